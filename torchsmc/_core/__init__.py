@@ -1,0 +1,1 @@
+"""Small foundations: shapes, randomness, observations, densities and weights."""

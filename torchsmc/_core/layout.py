@@ -1,0 +1,60 @@
+"""What probing a model finds out about it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+
+from .tree import leaves
+
+
+class Part(NamedTuple):
+    """The event shape and dtype of one tensor of a state."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+@dataclass
+class Layout:
+    """The shapes, dtype and device of a model on some data.
+
+    Attributes:
+        dtype: The floating-point type of states and weights.
+        device: Where everything lives.
+        batch: The batch shape: that of the data broadcast with that of the model.
+        state: A `Part`, or a dict of them.
+        observation_shape: The event shape of an observation.
+        labelled: Whether observations are integer labels.
+        has_marginals: Whether an observation may be partly missing.
+        weighs_gaps: Whether a step with nothing seen may still change the weights.
+        simulators: The methods that return values rather than distributions.
+        random: The methods that draw random numbers themselves.
+        differentiable: Whether anything that the model uses requires a gradient.
+        gradient_lost: The methods that draw in a way no gradient passes through.
+        complete: Whether the methods of steps after the first could be probed.
+    """
+
+    dtype: torch.dtype
+    device: torch.device
+    batch: torch.Size = field(default_factory=torch.Size)
+    state: Any = None
+    observation_shape: torch.Size = field(default_factory=torch.Size)
+    labelled: bool = False
+    has_marginals: bool = True
+    weighs_gaps: bool = False
+    simulators: set[str] = field(default_factory=set)
+    random: set[str] = field(default_factory=set)
+    differentiable: bool = False
+    gradient_lost: set[str] = field(default_factory=set)
+    complete: bool = True
+
+    @property
+    def width(self) -> int:
+        """How many numbers make one particle."""
+        return sum(part.shape.numel() for part in leaves(self.state))
+
+    def bytes_for(self, num_particles: int) -> int:
+        """The size of that many weighted particles in every batch member, with their ancestors."""
+        state = sum(part.shape.numel() * part.dtype.itemsize for part in leaves(self.state))
+        return num_particles * self.batch.numel() * (state + self.dtype.itemsize + 8)

@@ -1,0 +1,40 @@
+"""Every use of a private name of PyTorch outside the compiler, each with a fallback."""
+
+import contextlib
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+try:
+    from torch._subclasses.fake_tensor import FakeTensor, unset_fake_temporarily
+except ImportError:  # Without fake tensors, every tensor off the meta device is real.
+    FakeTensor, unset_fake_temporarily = (), contextlib.nullcontext  # type: ignore
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether `tensor` holds numbers, which meta and fake tensors do not."""
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def real_tensors() -> contextlib.AbstractContextManager[Any]:
+    """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
+    return unset_fake_temporarily()
+
+
+def validation_enabled() -> bool:
+    """Whether distributions validate by default. PyTorch has a setter, but no getter."""
+    return getattr(Distribution, "_validate_args", __debug__)
+
+
+def given_probs(distribution: Any) -> Tensor | None:
+    """The `probs` that a distribution was built from, or None if it was built from logits."""
+    probs = vars(distribution).get("probs")
+    return probs if getattr(distribution, "_param", probs) is probs else None
+
+
+def mask_of(distribution: Any) -> Tensor | bool | None:
+    """The mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
+    if type(distribution).__name__ != "MaskedDistribution":
+        return None
+    return getattr(distribution, "_mask", None)

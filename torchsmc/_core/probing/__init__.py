@@ -1,0 +1,83 @@
+"""Finds a model's dtype, device and shapes by calling it, and explains what does not fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..context import settings
+from ..layout import Layout
+from ..series import Data
+from ..streams import new_stream, using
+from ..tree import State, leaves
+from .numbers import check_numbers
+from .shapes import find_shapes
+from .trial import Trial
+
+_STREAM = new_stream(0, "probe")
+
+
+def probe(
+    model: Any,
+    data: Data,
+    methods: Sequence[str] = (),
+    *,
+    particles: State = None,
+    batch: Sequence[int] = (),
+    validate: bool = True,
+) -> Layout:
+    """The `Layout` of a model on `data`. It uses none of the caller's random numbers.
+
+    Args:
+        model: The model.
+        data: The data, whose first rows are used.
+        methods: What to try beside `initial`, `transition` and `likelihood`.
+        particles: When going on from a state, its particles, of shape `(N, *batch, *event)`.
+        batch: Their batch shape.
+        validate: Whether the distributions validate their parameters.
+    """
+    dtype, device = data.dtype, data.devices[0] if data.devices else torch.get_default_device()
+    if particles is not None:
+        dtype = next((x.dtype for x in leaves(particles) if x.is_floating_point()), dtype)
+        device = device if data.devices else leaves(particles)[0].device
+    tried = set()
+    while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
+        tried.add((dtype, device))
+        trial, failure = Trial(model, data, methods, Layout(dtype, device), validate), None
+        trial.watcher.ignore(particles)
+        try:
+            with settings(dtype, device), using(_STREAM, device), trial.watcher:
+                find_shapes(trial, particles, torch.Size(batch))
+        except Exception as error:
+            failure = error
+        dtype, device = _placement(trial.watcher.held, dtype, device)
+        _check_devices(device, data)
+    if failure is not None:
+        raise failure
+    layout, watcher = trial.layout, trial.watcher
+    used = watcher.held + leaves(data.y) + leaves(data.inputs)
+    layout.differentiable = any(tensor.requires_grad for tensor in used)
+    layout.random, layout.gradient_lost = watcher.random, watcher.random & watcher.detached
+    with settings(layout.dtype, layout.device), using(_STREAM, layout.device), torch.no_grad():
+        check_numbers(trial)
+    return layout
+
+
+def _placement(
+    tensors: list[torch.Tensor], dtype: torch.dtype, device: torch.device
+) -> tuple[torch.dtype, torch.device]:
+    """As in PyTorch's own promotion, tensors with dimensions outrank those without."""
+    floats = [t for t in tensors if t.dtype in (torch.float32, torch.float64)]
+    dtypes = {t.dtype for t in floats if t.dim()} or {t.dtype for t in floats} or {dtype}
+    devices = [t.device for t in tensors] or [device]
+    device = next((device for device in devices if device.type != "cpu"), devices[0])
+    return max(dtypes, key=lambda dtype: dtype.itemsize), device
+
+
+def _check_devices(device: torch.device, data: Data) -> None:
+    for given in data.devices:
+        if given != device:
+            raise ValueError(
+                f"the model is on {device}, but y or inputs are on {given}; "
+                "move one of them with .to(...)"
+            )

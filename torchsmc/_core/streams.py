@@ -1,0 +1,87 @@
+"""Random streams that belong to one run.
+
+Distributions draw on PyTorch's global generators and accept no other, so a run swaps its own
+stream in while it works and swaps the caller's back afterwards.
+"""
+
+import hashlib
+import operator
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .private import real_tensors
+
+Stream = dict[str, Tensor]
+"""Generator states by device type."""
+
+LOCK = threading.RLock()
+"""Held while global settings are swapped, so that runs in different threads take turns."""
+
+
+def resolve_seed(seed: int | None) -> int:
+    """`seed` itself, or for None a seed drawn from the global generator."""
+    if seed is None:
+        with LOCK, real_tensors():
+            return int(torch.randint(2**62, (), device="cpu"))
+    if isinstance(seed, bool) or not hasattr(seed, "__index__"):
+        raise TypeError(f"seed must be an integer or None, got {seed!r}")
+    return operator.index(seed)
+
+
+def new_stream(seed: int | None, purpose: str) -> Stream:
+    """The stream of a seed.
+
+    `purpose` is mixed in, so that data simulated with a seed and a filter run with the same seed
+    share no noise.
+    """
+    mixed = _digest(f"{purpose}:{resolve_seed(seed)}".encode())
+    with real_tensors():
+        return {"cpu": torch.Generator().manual_seed(mixed).get_state()}
+
+
+def current_stream(device: torch.device) -> Stream:
+    """A copy of the state of the global generators that serve `device`."""
+    with real_tensors():
+        stream = {"cpu": torch.get_rng_state()}
+        if module := _accelerator(device):
+            stream[device.type] = module.get_rng_state(device)
+    return stream
+
+
+@contextmanager
+def using(stream: Stream, device: torch.device) -> Iterator[None]:
+    """Draw from `stream` inside the block, and leave the global generators as they were."""
+    with LOCK:
+        before = current_stream(device)
+        try:
+            _install(stream, device)
+            yield
+        finally:
+            _install(before, device)
+
+
+def _install(stream: Stream, device: torch.device) -> None:
+    with real_tensors():
+        torch.set_rng_state(stream["cpu"])
+        if module := _accelerator(device):
+            state = stream.get(device.type)
+            if state is None:
+                seed = _digest(stream["cpu"].numpy().tobytes())
+                state = torch.Generator(device).manual_seed(seed).get_state()
+            module.set_rng_state(state, device)
+
+
+def _accelerator(device: torch.device) -> Any:
+    if device.type in ("cpu", "meta"):
+        return None
+    module = torch.get_device_module(device)
+    return module if module.is_available() else None
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest(), "little") >> 1

@@ -1,0 +1,53 @@
+"""Values outside a support get a density of zero, without ever reaching `log_prob`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints, transform_to
+
+from .weights import NEG_INF
+
+
+def support_of(distribution: Any) -> Any:
+    """The support that a distribution declares, or None."""
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def confine(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Move `value` into `support`.
+
+    Returns:
+        The moved value, and a term to add to its log density: -inf where it had to move, else 0,
+        or None where every value is allowed. Adding keeps a NaN in the parameters visible.
+    """
+    base = support
+    while isinstance(base, constraints.independent):
+        base = base.base_constraint
+    if base is None or base is constraints.real or constraints.is_dependent(base):
+        return value, None
+    inside = support.check(value)
+    keep = inside.view(inside.shape + (1,) * support.event_dim)
+    return torch.where(keep, value, _point_in(base, value)), torch.where(inside, 0.0, NEG_INF)
+
+
+def _point_in(support: Any, like: Tensor) -> Any:
+    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support is constraints.one_hot:
+        return (torch.arange(like.shape[-1], device=like.device) == 0).to(like.dtype)
+    if support.is_discrete:
+        return 0 if lower is None else lower
+    if lower is not None and upper is not None:
+        return (lower + upper) / 2
+    if lower is not None:
+        return lower + abs(lower) + 1
+    if upper is not None:
+        return upper - abs(upper) - 1
+    try:
+        transform = transform_to(support)
+    except NotImplementedError:
+        return like
+    return transform(like.new_ones(transform.inverse_shape(like.shape)))

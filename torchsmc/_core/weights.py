@@ -1,0 +1,94 @@
+"""Arithmetic on log weights. Particles are dimension 0, and -inf is a weight of zero."""
+
+import torch
+from torch import Tensor
+
+from .context import widest_float
+
+NEG_INF = float("-inf")
+_UNIT = 2.0**50
+
+
+def floored(log_values: Tensor) -> Tensor:
+    """-inf raised to the lowest finite number, so that it can be subtracted without a NaN."""
+    return log_values.clamp(min=torch.finfo(log_values.dtype).min)
+
+
+def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The normalised log weights and the log of their sum.
+
+    Weights that are all zero stay so, with a sum of -inf and a finite gradient.
+    """
+    top = (log_weights.detach() if log_weights.requires_grad else log_weights).amax(0)
+    shifted = log_weights - floored(top)
+    log_total = shifted.exp().sum(0).clamp(min=1.0).log()
+    return shifted - log_total, top + log_total
+
+
+def log_sum(log_weights: Tensor) -> Tensor:
+    """`logsumexp` along dimension 0, with a finite gradient where every weight is zero."""
+    return normalise(log_weights)[1]
+
+
+def gradient_only(log_values: Tensor) -> Tensor:
+    """Zero in value, `log_values` in gradient: the stop-gradient term of Scibior and Wood."""
+    finite = floored(log_values)
+    return finite - finite.detach()
+
+
+def effective_size(log_weights: Tensor, criterion: str = "ess") -> Tensor:
+    """1 / sum(w^2), or exp(entropy), of normalised weights."""
+    weights = log_weights.exp()
+    if criterion == "ess":
+        return (weights * weights).sum(0).reciprocal()
+    return (weights * floored(log_weights)).sum(0).neg().exp()
+
+
+def cumulative(weights: Tensor) -> Tensor:
+    """The distribution function of weights whose sum is at most about 1,000.
+
+    The running sum is taken in integers. It is then exact in whatever order a device adds, so it
+    never dips, stands still at a weight of zero, and ends on exactly 1.
+    """
+    running = (weights * _UNIT).long().cumsum(0).to(widest_float(weights.device))
+    return running / running[-1].clamp(min=1.0)
+
+
+def uniforms(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Uniform draws on [0, 1), on the device and in the dtype of `like`."""
+    return torch.rand(shape, dtype=like.dtype, device=like.device)
+
+
+def invert(cdf: Tensor, points: Tensor) -> Tensor:
+    """For each of `points`, `(M, *batch)`, the first index at which `cdf` exceeds it."""
+    found = torch.searchsorted(
+        cdf.movedim(0, -1).contiguous(), points.movedim(0, -1).contiguous(), right=True
+    )
+    # Only weights that are all zero reach the bound.
+    return found.movedim(-1, 0).clamp(max=cdf.shape[0] - 1)
+
+
+def draw_indices(log_weights: Tensor, num_samples: int) -> Tensor:
+    """Independent draws from normalised weights, in no order: `(num_samples, *batch)`."""
+    cdf = cumulative(log_weights.detach().exp())
+    return invert(cdf, uniforms((num_samples, *cdf.shape[1:]), cdf))
+
+
+def draw_index(weights: Tensor) -> Tensor:
+    """One draw along dimension 0 from weights between 0 and 1, in the shape of the rest.
+
+    A running sum is serial, so a long column is cut into groups: one draw picks the group from
+    plain sums, and a second picks inside it.
+    """
+    size = weights.shape[0]
+    if size <= 32:
+        cdf = cumulative(weights)
+        return (cdf <= uniforms(cdf.shape[1:], cdf)).sum(0).clamp(max=size - 1)
+    root = round(size**0.5)
+    width = next((w for w in range(root, root // 2, -1) if size % w == 0), root)
+    if size % width:
+        weights = torch.cat([weights, weights.new_zeros(-size % width, *weights.shape[1:])])
+    groups = weights.unflatten(0, (-1, width))
+    group = draw_index(groups.sum(1) / width)
+    inside = groups.gather(0, group.expand(1, *groups.shape[1:]))[0]
+    return (group * width + draw_index(inside)).clamp(max=size - 1)

@@ -1,0 +1,1 @@
+"""The one loop, and a file for each filter."""

@@ -1,0 +1,146 @@
+"""The time loop that every filter and every resampler goes through."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._core.bound import BoundModel
+from .._core.private import has_values
+from .._core.series import Gaps, Observation, Series, Step
+from .._core.tree import State, stack
+from .._core.weights import gradient_only, normalise
+from ..compiler import Compiler
+from ..resampling.base import ALWAYS, NEVER, Generation, Move, Policy, Resampler
+from .ledger import Ledger
+from .move import Engine, FilterMove, Kernel, Scene, count_seen, where_complete
+
+Report = dict[str, Any]
+"""What a step leaves behind. The reports of a stretch of steps are stacked."""
+
+Summary = Callable[[BoundModel, Generation, Observation, Step], Report]
+"""Adds to a step's report, given the generation with its weights normalised."""
+
+
+class Filter(Kernel, Protocol):
+    """What the loop asks of a filter."""
+
+    num_particles: int
+    _policy: Policy
+    _resampler: Resampler
+    _looks_ahead: bool
+
+    def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor: ...
+
+    def _select(
+        self, log_weights: Tensor, move: Move, policy: Policy, first: bool
+    ) -> Generation: ...
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next. `due` is kept only where the host acts on it."""
+
+    particles: State
+    log_weights: Tensor
+    due: Tensor | None = None
+
+
+class Loop:
+    """One pass of a filter over a series. Use it under the model's `settings` and a stream."""
+
+    def __init__(
+        self, pf: Filter, model: BoundModel, ledger: Ledger, summary: Summary | None, compile: bool
+    ) -> None:
+        self.pf, self.model, self.ledger, self.summary = pf, model, ledger, summary
+        self.engine = Engine(pf, model, Compiler(enabled=compile))
+        self.shape = (pf.num_particles, *model.layout.batch)
+        # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
+        self.host_decides = (
+            0 < pf._policy.threshold < 1
+            and pf._resampler._decides_on_weights
+            and not pf._looks_ahead
+            and model.layout.batch.numel() == 1
+            and model.layout.device.type == "cpu"
+            and has_values(ledger.total)
+        )
+
+    def run(self, series: Series, particles: State, log_weights: Tensor | None) -> Iterator[Any]:
+        """Yield the rows done, the carry after them and their reports, stretch by stretch."""
+        if log_weights is None:
+            log_weights = torch.full(self.shape, -math.log(self.pf.num_particles))
+        carry = self._carry(particles, log_weights)
+        if self.engine.compiler.enabled and self.pf._handles_gaps:
+            series.level_gaps()
+        for rows in series.stretches(max(1, min(512, 2**24 // math.prod(self.shape)))):
+            carry, reports = self._stretch(series, rows, carry)
+            yield rows, carry, self.ledger.settle(series.data.start + rows.start, reports)
+
+    def step(
+        self, policy: Policy, carry: Carry, y: Observation, step: Step
+    ) -> tuple[Carry, Report]:
+        """Absorb one observation."""
+        pf, model = self.pf, self.model
+        model.witnesses = {}
+        scene, log_weights, log_first = Scene(carry.particles, y, step), carry.log_weights, None
+        first = carry.particles is None
+        if pf._looks_ahead and not first and y.gaps is not Gaps.ALL:
+            lookahead = self._lookahead(scene, log_weights)
+            scene = Scene(carry.particles, y, step, lookahead)
+            log_weights, log_first = normalise(log_weights + lookahead)
+
+        move = FilterMove(self.engine, scene)
+        particles, log_weights, ancestors = pf._select(log_weights, move, policy, first)
+        log_weights, increment = normalise(log_weights)
+
+        if log_first is not None:
+            increment = increment + log_first
+        if y.seen is not None and not model.layout.weighs_gaps:
+            # With nothing seen the weights sum to 1, and what is left is rounding.
+            increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
+        report = {"increment": increment, "witnesses": model.witnesses}
+        if self.summary is not None:
+            report |= self.summary(model, (particles, log_weights, ancestors), y, step)
+        return self._carry(particles, log_weights), report
+
+    def _carry(self, particles: State, log_weights: Tensor) -> Carry:
+        due = self.pf._policy.due(log_weights) if self.host_decides else None
+        return Carry(particles, log_weights, due)
+
+    def _lookahead(self, scene: Scene, log_weights: Tensor) -> Tensor:
+        def given(y: Observation) -> Tensor:
+            lookahead = self.pf._lookahead(self.model, scene._replace(y=y), log_weights)
+            return lookahead.expand(self.shape)
+
+        if scene.y.gaps is Gaps.NONE:
+            return given(scene.y)
+        complete, lookahead = where_complete(self.model, scene.y, given)
+        return lookahead.where(complete, 0.0)
+
+    def _stretch(self, series: Series, rows: range, carry: Carry) -> tuple[Carry, Report]:
+        policies = (NEVER, ALWAYS) if self.host_decides else (self.pf._policy,)
+        steps = [partial(self.step, policy) for policy in policies]
+        if self.engine.compiler.enabled and carry.particles is not None and self._is_one_graph():
+            done = self.engine.compiler.scan(steps, carry, series.block(rows))
+            if done is not None:
+                return done
+        reports = []
+        try:
+            for row in rows:
+                carry, report = steps[bool(carry.due)](carry, *series[row])
+                reports.append(report)
+        except Exception:
+            # A NaN of an earlier step is the likelier cause, and the better message.
+            first = series.data.start + rows.start
+            if reports:
+                self.ledger.settle(first, stack(reports))
+            self.ledger.blame(first + len(reports), self.model.witnesses)
+            raise
+        return carry, stack(reports)
+
+    def _is_one_graph(self) -> bool:
+        layout = self.model.layout
+        grad = torch.is_grad_enabled() and layout.differentiable
+        return self.pf._resampler._is_one_graph(self.shape, layout.width, self.pf._policy, grad)

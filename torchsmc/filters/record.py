@@ -1,0 +1,84 @@
+"""What `run` keeps of each step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import moments
+from .._core.bound import BoundModel
+from .._core.series import Observation, Step
+from .._core.tree import tree_map
+from ..resampling.base import Generation
+
+
+class Summaries:
+    """The `Summary` behind `run`: moments and ESS, and whatever else was asked for."""
+
+    def __init__(self, history: bool, quantiles: Any, expectations: Any) -> None:
+        functions = expectations.values() if isinstance(expectations, Mapping) else [expectations]
+        if expectations is not None and not all(map(callable, functions)):
+            raise TypeError(
+                f"expectations must be a function of the particles or a dict of them, "
+                f"got {expectations!r}"
+            )
+        self.history = history
+        self.expectations = (
+            dict(expectations) if isinstance(expectations, Mapping) else expectations
+        )
+        self.levels = tuple(np.ravel(quantiles).astype(float).tolist())
+        if not all(0 <= level <= 1 for level in self.levels):
+            raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}")
+        self._levels: Tensor | None = None
+
+    def prepare(self, device: torch.device) -> "Summaries":
+        """Put what the steps need on the device, before the loop."""
+        self._levels = moments.as_levels(self.levels, device) if self.levels else None
+        return self
+
+    def __call__(
+        self, model: BoundModel, generation: Generation, y: Observation, step: Step
+    ) -> dict[str, Any]:
+        particles, log_weights, ancestors = generation
+        weights = log_weights.exp()
+        mean = tree_map(lambda x: moments.mean(x, weights), particles)
+        report = {
+            "mean": mean,
+            "variance": tree_map(lambda x, m: moments.variance(x, weights, m), particles, mean),
+            "ess": (weights * weights).sum(0).reciprocal(),
+        }
+        if (levels := self._levels) is not None:
+            report["quantiles"] = tree_map(
+                lambda x: moments.quantile(x, weights, levels), particles
+            )
+        if self.expectations:
+            report["expectations"] = tree_map(
+                lambda f: moments.expectation(f, particles, weights), self.expectations
+            )
+        if self.history:
+            report |= {"particles": particles, "log_weights": log_weights, "ancestors": ancestors}
+        return report
+
+
+def size_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+    """The `Summary` behind `init` and `step`: enough to notice a collapse."""
+    return {"ess": (2 * generation[1]).exp().sum(0).reciprocal()}
+
+
+class Record:
+    """The reports of a whole run, written into tensors that are allocated once."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.tensors: Any = None
+
+    def write(self, rows: range, reports: dict[str, Any]) -> None:
+        """Keep the stacked reports of `rows`."""
+        if len(rows) == self.length:
+            self.tensors = reports
+            return
+        if self.tensors is None:
+            self.tensors = tree_map(lambda x: x.new_empty(self.length, *x.shape[1:]), reports)
+        tree_map(lambda all, new: all[rows.start : rows.stop].copy_(new), self.tensors, reports)

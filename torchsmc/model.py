@@ -1,0 +1,141 @@
+"""What a user declares: a state-space model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._core.bound import BoundModel
+from ._core.checks import count
+from ._core.context import settings
+from ._core.probing import probe
+from ._core.series import Data, Step
+from ._core.simulation import roll_forward
+from ._core.streams import new_stream, using
+from ._core.tree import State
+from .errors import ModelError
+
+_SIGNATURES = {
+    "initial": ("self", "the distribution of x_0"),
+    "transition": ("self, x, step", "the distribution of x_t given x_{t-1} = x"),
+    "likelihood": ("self, x, step", "the distribution of y_t given x_t = x"),
+    "proposal": ("self, x, y, step", "a distribution for x_t given x_{t-1} = x and y_t = y"),
+    "predictive": ("self, x, step", "the exact distribution of y_t given x_{t-1} = x"),
+    "optimal_proposal": ("self, x, y, step", "the exact law of x_t given x_{t-1} = x and y_t = y"),
+}
+
+
+class StateSpaceModel(torch.nn.Module):
+    """A hidden Markov chain x_0, x_1, ... with an observation y_t of each x_t.
+
+    Subclass it and write `initial`, `transition` and `likelihood`. The other methods are for the
+    filters that ask for them.
+
+    A method sees `x` with shape `(*anything, *batch, *event)`, so it indexes with `x[..., i]`.
+    A state may be a dict of tensors; the methods for it then return a dict of distributions.
+    Methods are called any number of times a step, and must keep nothing on `self`.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> class Walk(StateSpaceModel):
+        ...     def initial(self):
+        ...         return Normal(0.0, 1.0)
+        ...     def transition(self, x, step):
+        ...         return Normal(x, 0.1)
+        ...     def likelihood(self, x, step):
+        ...         return Normal(x, 0.5)
+        >>> states, observations = Walk().simulate(100, seed=0)
+        >>> observations.shape
+        torch.Size([100])
+    """
+
+    def initial(self) -> Any:
+        """p(x_0). `y[0]` observes x_0: no transition comes before it.
+
+        A tensor in place of a distribution is a known start, and all its dimensions are event.
+        """
+        raise _missing(self, "initial")
+
+    def transition(self, x: State, step: Step) -> Any:
+        """p(x_t | x_{t-1} = x) for t >= 1, or for a simulator the next state itself."""
+        raise _missing(self, "transition")
+
+    def likelihood(self, x: State, step: Step) -> Any:
+        """p(y_t | x_t = x)."""
+        raise _missing(self, "likelihood")
+
+    def proposal(self, x: State, y: Tensor, step: Step) -> Any:
+        """q(x_t | x_{t-1} = x, y_t = y). It defaults to `optimal_proposal`."""
+        return self.optimal_proposal(x, y, step)
+
+    def initial_proposal(self, y: Tensor, step: Step) -> Any:
+        """q(x_0 | y_0 = y). It defaults to `initial`."""
+        return self.initial()
+
+    def lookahead(self, x: State, y: Tensor, step: Step) -> Tensor:
+        """The log first-stage weight of x_{t-1} = x, for `AuxiliaryFilter`.
+
+        Without it the filter takes the log density of `predictive`, and failing that the
+        likelihood at the mean of the transition.
+        """
+        return self.predictive(x, step).log_prob(y)
+
+    def predictive(self, x: State, step: Step) -> Any:
+        """The exact p(y_t | x_{t-1} = x)."""
+        raise _missing(self, "predictive")
+
+    def optimal_proposal(self, x: State, y: Tensor, step: Step) -> Any:
+        """The exact p(x_t | x_{t-1} = x, y_t = y)."""
+        raise _missing(self, "optimal_proposal")
+
+    def simulate(
+        self,
+        num_steps: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        inputs: Any = None,
+        seed: int | None = None,
+    ) -> tuple[State, Tensor]:
+        """Draw a series from the model.
+
+        Args:
+            num_steps: Its length T.
+            sample_shape: The shape of the independent copies.
+            inputs: A tensor or a dict of tensors with T rows, handed to the model row by row.
+            seed: Makes the draw repeatable. None draws on PyTorch's global generator.
+
+        Returns:
+            States `(T, *sample_shape, *batch, *event)` and observations
+            `(T, *sample_shape, *batch, *obs_event)`.
+        """
+        data = Data.unobserved(count("num_steps", num_steps), inputs)
+        require(self, "simulate", "initial", "transition", "likelihood")
+        layout, stream = probe(self, data), new_stream(seed, "simulate")
+        copies = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+        with settings(layout.dtype, layout.device), using(stream, layout.device):
+            return roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
+
+
+def defines(model: StateSpaceModel, method: str) -> bool:
+    """Whether `model` has its own `method`, rather than the default."""
+    own = getattr(model, method)
+    return getattr(own, "__func__", own) is not getattr(StateSpaceModel, method)
+
+
+def require(model: Any, needed_by: str, *methods: str) -> None:
+    """Refuse a model that lacks one of `methods`, giving the signature to write."""
+    if not isinstance(model, StateSpaceModel):
+        hint = f"; did you mean {model.__name__}()?" if isinstance(model, type) else ""
+        raise TypeError(f"{needed_by} needs a StateSpaceModel instance, got {model!r}{hint}")
+    for method in methods:
+        if not defines(model, method):
+            raise _missing(model, method, f"{needed_by} needs {method}, but ")
+
+
+def _missing(model: StateSpaceModel, method: str, context: str = "") -> ModelError:
+    arguments, meaning = _SIGNATURES[method]
+    return ModelError(
+        f"{context}{type(model).__name__} does not define it. "
+        f"Write `def {method}({arguments})`, returning {meaning}."
+    )

@@ -1,0 +1,18 @@
+"""Ready-made models. A parameter may be a number, a tensor, a batch or an `nn.Parameter`."""
+
+from .arch import ARCH
+from .gaussian import GaussianTransitionModel
+from .kalman import KalmanResult
+from .linear import LinearGaussian
+from .tracking import RangeBearing, Singer
+from .volatility import StochasticVolatility
+
+__all__ = [
+    "ARCH",
+    "GaussianTransitionModel",
+    "KalmanResult",
+    "LinearGaussian",
+    "RangeBearing",
+    "Singer",
+    "StochasticVolatility",
+]

@@ -1,0 +1,103 @@
+"""A base class whose models get the fully adapted filter without the algebra."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.gaussians import Gaussian, Linear
+from .._core.series import Step
+from ..errors import ModelError
+from ..model import StateSpaceModel
+from .parameters import like
+
+
+class GaussianTransitionModel(StateSpaceModel):
+    """A Gaussian transition, with any mean and covariance, under a linear Gaussian observation.
+
+        x_t ~ N(m(x_{t-1}), Q(x_{t-1})),    y_t = H x_t + b + N(0, R)
+
+    Write `initial`, `transition` and `observation`. The first two return a `Normal`, a
+    `MultivariateNormal` or an `Independent(Normal(...), 1)`, though `initial` may be anything.
+    `likelihood`, `predictive`, `optimal_proposal` and `initial_proposal` are then derived.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> class Growth(GaussianTransitionModel):
+        ...     def initial(self):
+        ...         return Normal(0.0, 2.0)
+        ...     def transition(self, x, step):
+        ...         return Normal(x / 2 + 25 * x / (1 + x**2), 3.0)
+        ...     def observation(self, step):
+        ...         return 0.5, 1.0
+        >>> pf = torchsmc.FullyAdaptedFilter(Growth(), num_particles=100)
+    """
+
+    def observation(self, step: Step) -> tuple[Any, ...]:
+        """(H, R) or (H, R, b).
+
+        For a vector state they have shapes `(*batch, p, d)`, `(*batch, p, p)` and `(*batch, p)`,
+        and y has event shape `(p,)`. For a scalar state all three are numbers or of shape `batch`,
+        and y is a scalar too.
+        """
+        raise ModelError(
+            f"{type(self).__name__} does not define observation. Write "
+            "`def observation(self, step)`, returning the matrix H and the noise covariance R."
+        )
+
+    def likelihood(self, x: Tensor, step: Step) -> Any:
+        scalar = self._is_scalar()
+        return self._sensor(step, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
+
+    def predictive(self, x: Tensor, step: Step) -> Any:
+        transition = self.transition(x, step)
+        scalar = not transition.event_shape
+        return self._sensor(step, x, scalar).push(Gaussian.of(transition)).distribution(scalar)
+
+    def optimal_proposal(self, x: Tensor, y: Tensor, step: Step) -> Any:
+        return self._posterior(self.transition(x, step), y, step)
+
+    def initial_proposal(self, y: Tensor, step: Step) -> Any:
+        initial = self.initial()
+        try:
+            Gaussian.of(initial)
+        except TypeError:
+            return initial
+        return self._posterior(initial, y, step)
+
+    def _posterior(self, prior: Any, y: Tensor, step: Step) -> Any:
+        scalar, moments = not prior.event_shape, Gaussian.of(prior)
+        sensor = self._sensor(step, moments.mean, scalar)
+        return sensor.condition(moments, y[..., None] if scalar else y).distribution(scalar)
+
+    def _is_scalar(self) -> bool:
+        initial = self.initial()
+        return not getattr(initial, "event_shape", getattr(initial, "shape", ()))
+
+    def _sensor(self, step: Step, x: Tensor, scalar: bool) -> Linear:
+        return as_linear(self.observation(step), x, scalar)
+
+
+def as_linear(parts: tuple[Any, ...], x: Tensor, scalar: bool) -> Linear:
+    """(matrix, covariance[, offset]) as a map between vectors, in the dtype of `x`.
+
+    Among vectors, a plain number stands for that multiple of the identity.
+    """
+    matrix, covariance, *rest = (None if part is None else like(part, x) for part in parts)
+    offset = rest[0] if rest else None
+    assert matrix is not None and covariance is not None
+    if scalar:
+        offset = None if offset is None else offset[..., None]
+        return Linear(matrix[..., None, None], covariance[..., None, None], offset)
+    matrix = as_matrix(matrix, x.shape[-1])
+    return Linear(matrix, as_matrix(covariance, matrix.shape[-2]), offset)
+
+
+def as_matrix(value: Tensor, size: int) -> Tensor:
+    """`value`, or for a number that multiple of the identity."""
+    if value.dim() == 1:
+        raise ValueError(
+            f"expected a matrix or a number, got shape {tuple(value.shape)}; "
+            "use torch.diag(...) for a diagonal, or [None] for a single row"
+        )
+    return value if value.dim() else value * torch.eye(size, dtype=value.dtype, device=value.device)

@@ -1,0 +1,75 @@
+"""The Kalman filter and smoother."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.context import settings, widest_float
+from .._core.densities import log_density
+from .._core.gaussians import Gaussian, Linear
+from .._core.linalg import cholesky, matvec
+from .._core.probing import probe
+from .._core.series import Data, Series
+
+
+@dataclass(frozen=True, eq=False)
+class KalmanResult:
+    """Exact moments of the state, in the shapes of a `FilterResult`.
+
+    Attributes:
+        mean: `(T, *batch, *event)`.
+        variance: `(T, *batch, *event)`.
+        covariance: `(T, *batch, *event, *event)`.
+        log_likelihood_increments: `(T, *batch)`.
+        log_likelihood: `batch`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    covariance: Tensor
+    log_likelihood_increments: Tensor
+    log_likelihood: Tensor
+
+
+def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
+    """Filter, and if asked smooth, a `LinearGaussian`."""
+    data = Data.read(y, inputs)
+    layout = probe(model, data)
+    series, scalar = Series(data, layout), model.scalar
+    beliefs: list[Gaussian] = []
+    motions, increments = [], []
+    with settings(layout.dtype, layout.device):
+        belief = Gaussian.of(model.initial())
+        for row in range(len(series)):
+            (value, seen, _), step = series[row]
+            if scalar:
+                value, seen = value[..., None], None if seen is None else seen[..., None]
+            if row:
+                motions.append(model._motion(step, belief.mean))
+                belief = motions[-1].push(belief)
+            sensor = model._sensor(step, belief.mean, scalar)
+            increments.append(log_density(sensor.push(belief).distribution(), value, seen))
+            beliefs.append(belief := sensor.condition(belief, value, seen))
+        for row in reversed(range(len(motions) if smooth else 0)):
+            beliefs[row] = _smoothed(beliefs[row], motions[row], beliefs[row + 1])
+
+    size, batch = belief.mean.shape[-1], layout.batch
+    mean = torch.stack([belief.mean.expand(*batch, size) for belief in beliefs])
+    covariance = torch.stack([belief.covariance.expand(*batch, size, size) for belief in beliefs])
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    if scalar:
+        mean, variance, covariance = mean[..., 0], variance[..., 0], covariance[..., 0, 0]
+    terms = torch.stack([term.expand(batch) for term in increments]).to(widest_float(layout.device))
+    return KalmanResult(mean, variance, covariance, terms, terms.sum(0))
+
+
+def _smoothed(filtered: Gaussian, motion: Linear, following: Gaussian) -> Gaussian:
+    predicted = motion.push(filtered)
+    cross = motion.matrix @ filtered.covariance
+    gain = torch.cholesky_solve(cross, cholesky(predicted.covariance)).mT
+    return Gaussian(
+        filtered.mean + matvec(gain, following.mean - predicted.mean),
+        filtered.covariance + gain @ (following.covariance - predicted.covariance) @ gain.mT,
+    )

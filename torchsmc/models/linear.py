@@ -1,0 +1,118 @@
+"""The linear Gaussian model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.gaussians import Gaussian, Linear
+from .._core.series import Step
+from .gaussian import GaussianTransitionModel, as_linear, as_matrix
+from .kalman import KalmanResult, kalman
+from .parameters import hold, like
+
+
+class LinearGaussian(GaussianTransitionModel):
+    """The model that the Kalman filter solves exactly. It suits all four filters.
+
+        x_0 ~ N(m, P),    x_t = F x_{t-1} + c + N(0, Q),    y_t = H x_t + b + N(0, R)
+
+    If any of F, Q, H, R and P has two dimensions or more, the state and the observation are
+    vectors, matrices are `(*batch, rows, columns)`, and a number stands for that multiple of the
+    identity. Otherwise both are scalars, and each parameter is a number or a vector of them: a
+    batch. For parameters that change with time or inputs, override `dynamics` or `observation`.
+
+    Args:
+        transition_matrix: F.
+        transition_covariance: Q.
+        observation_matrix: H.
+        observation_covariance: R.
+        initial_mean: m.
+        initial_covariance: P.
+        transition_offset: c.
+        observation_offset: b.
+        scalar: Overrides the rule above, for a scalar model with several batch dimensions.
+
+    Example:
+        >>> level = LinearGaussian(1.0, 0.5, 1.0, 2.0)
+        >>> round(level.kalman_filter([0.3, -0.1, 1.2]).log_likelihood.item(), 3)
+        -4.677
+    """
+
+    transition_matrix: Any
+    transition_covariance: Any
+    transition_offset: Any
+    observation_matrix: Any
+    observation_covariance: Any
+    observation_offset: Any
+    initial_mean: Any
+    initial_covariance: Any
+
+    def __init__(
+        self,
+        transition_matrix: Any,
+        transition_covariance: Any,
+        observation_matrix: Any,
+        observation_covariance: Any,
+        initial_mean: Any = 0.0,
+        initial_covariance: Any = 1.0,
+        *,
+        transition_offset: Any = None,
+        observation_offset: Any = None,
+        scalar: bool | None = None,
+    ) -> None:
+        super().__init__()
+        hold(
+            self,
+            transition_matrix=transition_matrix,
+            transition_covariance=transition_covariance,
+            transition_offset=transition_offset,
+            observation_matrix=observation_matrix,
+            observation_covariance=observation_covariance,
+            observation_offset=observation_offset,
+            initial_mean=initial_mean,
+            initial_covariance=initial_covariance,
+        )
+        square = (self.transition_matrix, self.transition_covariance, self.initial_covariance)
+        matrices = (*square, self.observation_matrix, self.observation_covariance)
+        sizes = [m.shape[-1] for m in matrices if isinstance(m, Tensor) and m.dim() > 1]
+        self.scalar = not sizes if scalar is None else scalar
+        self._size = sizes[0] if sizes else 1
+
+    def dynamics(self, step: Step) -> tuple[Any, ...]:
+        """(F, Q) or (F, Q, c) for the transition into step `step.t`."""
+        return self.transition_matrix, self.transition_covariance, self.transition_offset
+
+    def observation(self, step: Step) -> tuple[Any, ...]:
+        """(H, R) or (H, R, b) at step `step.t`."""
+        return self.observation_matrix, self.observation_covariance, self.observation_offset
+
+    def initial(self) -> Any:
+        mean = like(self.initial_mean).to(torch.get_default_dtype())
+        covariance = like(self.initial_covariance, mean)
+        if self.scalar:
+            return Gaussian(mean[..., None], covariance[..., None, None]).distribution(scalar=True)
+        mean = mean.expand(*mean.shape[:-1], self._size)
+        return Gaussian(mean, as_matrix(covariance, self._size)).distribution()
+
+    def transition(self, x: Tensor, step: Step) -> Any:
+        return (
+            self._motion(step, x).at(x[..., None] if self.scalar else x).distribution(self.scalar)
+        )
+
+    def kalman_filter(self, y: Any, *, inputs: Any = None) -> KalmanResult:
+        """The exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
+
+        `y` and `inputs` are as for `ParticleFilter.run`.
+        """
+        return kalman(self, y, inputs, smooth=False)
+
+    def kalman_smoother(self, y: Any, *, inputs: Any = None) -> KalmanResult:
+        """The exact p(x_t | all of y), by the recursion of Rauch, Tung and Striebel (1965)."""
+        return kalman(self, y, inputs, smooth=True)
+
+    def _is_scalar(self) -> bool:
+        return self.scalar
+
+    def _motion(self, step: Step, x: Tensor) -> Linear:
+        return as_linear(self.dynamics(step), x, self.scalar)

@@ -1,0 +1,41 @@
+"""How the ready-made models hold their parameters."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.data import as_tensor
+
+
+def hold(model: nn.Module, **parameters: Any) -> None:
+    """Set attributes so that `.to()`, `.parameters()` and `.state_dict()` find the tensors.
+
+    A plain number stays one, and so follows the data. A list takes the dtype and device of the
+    tensors and arrays beside it.
+    """
+    tensors = {
+        name: as_tensor(value, name)
+        for name, value in parameters.items()
+        if value is not None and not isinstance(value, numbers.Real)
+    }
+    typed = [x for name, x in tensors.items() if hasattr(parameters[name], "dtype")]
+    dtypes = [x.dtype for x in typed if x.is_floating_point()] or [torch.get_default_dtype()]
+    dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
+    for name, value in parameters.items():
+        if name not in tensors:
+            setattr(model, name, None if value is None else float(value))
+        elif isinstance(value, nn.Parameter):
+            setattr(model, name, value)
+        elif isinstance(value, Tensor):
+            model.register_buffer(name, value if value.is_floating_point() else value.to(dtype))
+        else:
+            model.register_buffer(name, tensors[name].to(typed[0].device if typed else None, dtype))
+
+
+def like(value: Any, x: Tensor | None = None) -> Tensor:
+    """A parameter as a tensor, in the dtype of `x` if it is given."""
+    if x is None:
+        return torch.as_tensor(value)
+    return value.to(x.dtype) if isinstance(value, Tensor) else x.new_full((), value)

@@ -1,0 +1,153 @@
+"""Moving targets."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, MultivariateNormal, Normal
+
+from .._core.series import Step
+from ..model import StateSpaceModel
+from .parameters import hold, like
+
+
+class RangeBearing(StateSpaceModel):
+    """A target of nearly constant velocity, seen from the origin by range and bearing.
+
+    The state is (east, east velocity, north, north velocity), and a step is one unit of time. The
+    observation is (range, bearing). The bearing is anticlockwise from east, in radians, and its
+    error is measured the short way round the circle.
+
+    Args:
+        process_variance: The intensity of the acceleration noise. Each axis gains the covariance
+            `process_variance * [[1/3, 1/2], [1/2, 1]]` a step.
+        range_std: The standard deviation of the range.
+        bearing_std: That of the bearing, which should be well under 1.
+        initial_mean: The mean of x_0, `(*batch, 4)`; by default (100, 0, 100, 0).
+        initial_std: The standard deviation of each coordinate of x_0.
+    """
+
+    process_variance: Any
+    range_std: Any
+    bearing_std: Any
+    initial_mean: Any
+    initial_std: Any
+
+    def __init__(
+        self,
+        process_variance: Any = 10.0,
+        range_std: Any = 0.25,
+        bearing_std: Any = math.pi / 720,
+        *,
+        initial_mean: Any = None,
+        initial_std: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        hold(
+            self,
+            process_variance=process_variance,
+            range_std=range_std,
+            bearing_std=bearing_std,
+            initial_mean=initial_mean,
+            initial_std=initial_std,
+        )
+
+    def initial(self) -> Independent:
+        mean = self.initial_mean
+        mean = torch.tensor([100.0, 0.0, 100.0, 0.0]) if mean is None else mean
+        return Independent(Normal(mean, like(self.initial_std, mean)[..., None]), 1)
+
+    def transition(self, x: Tensor, step: Step) -> MultivariateNormal:
+        east, east_speed, north, north_speed = x.unbind(-1)
+        mean = torch.stack([east + east_speed, east_speed, north + north_speed, north_speed], -1)
+        return MultivariateNormal(mean, scale_tril=self._noise_factor(x))
+
+    def likelihood(self, x: Tensor, step: Step) -> Independent:
+        east, north = x[..., 0], x[..., 2]
+        mean = torch.stack([torch.hypot(east, north), torch.atan2(north, east)], -1)
+        stds = torch.broadcast_tensors(like(self.range_std, x), like(self.bearing_std, x))
+        return Independent(_RangeAndAngle(mean, torch.stack(stds, -1)), 1)
+
+    def _noise_factor(self, x: Tensor) -> Tensor:
+        """The Cholesky factor, built on the device: a copy from the host would stall it."""
+        place = torch.arange(4, device=x.device)
+        is_speed = (place % 2).to(x.dtype)
+        diagonal = torch.diag(3**-0.5 + is_speed * (0.5 - 3**-0.5))
+        below = torch.diag((1 - is_speed[:3]) * 0.75**0.5, -1)
+        return like(self.process_variance, x).sqrt()[..., None, None] * (diagonal + below)
+
+
+class _RangeAndAngle(Normal):
+    """Two normal coordinates, of which the second is an angle."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        is_angle = torch.arange(2, device=value.device) == 1
+        turns = ((value - self.loc) / (2 * math.pi)).round() * is_angle
+        return super().log_prob(value - 2 * math.pi * turns)
+
+
+class Singer(StateSpaceModel):
+    """A target on a line whose acceleration is constant between rare manoeuvres.
+
+    The state is (position, speed, acceleration), and the position is seen through noise:
+
+        acceleration_t = acceleration_{t-1} + Bernoulli(p) N(0, manoeuvre_std^2)
+        speed_t = (1 - drag dt) speed_{t-1} + gain dt acceleration_t
+        position_t = position_{t-1} + dt speed_t
+
+    Its transition has no density, so it is a simulator.
+
+    Args:
+        manoeuvre_probability: p, the chance of a manoeuvre at a step.
+        manoeuvre_std: The standard deviation of the change it makes.
+        observation_std: That of the observed position.
+        drag: The rate at which speed decays.
+        gain: The effect of acceleration on speed.
+        dt: The length of a step.
+        initial_std: The standard deviation of each coordinate of x_0, whose mean is zero.
+
+    Reference:
+        Singer (1970), Estimating optimal tracking filter performance for manned maneuvering
+        targets.
+    """
+
+    manoeuvre_probability: Any
+    manoeuvre_std: Any
+    observation_std: Any
+    drag: Any
+    gain: Any
+    dt: Any
+    initial_std: Any
+
+    def __init__(
+        self,
+        manoeuvre_probability: Any = 0.05,
+        manoeuvre_std: Any = 1.0,
+        observation_std: Any = 1.0,
+        *,
+        drag: Any = 0.1,
+        gain: Any = 1.0,
+        dt: Any = 1.0,
+        initial_std: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        hold(self, manoeuvre_probability=manoeuvre_probability, manoeuvre_std=manoeuvre_std)
+        hold(self, observation_std=observation_std, drag=drag, gain=gain, dt=dt)
+        hold(self, initial_std=initial_std)
+
+    def initial(self) -> Independent:
+        # A simulator's batch shape must be in its state from the start.
+        others = (self.manoeuvre_probability, self.manoeuvre_std, self.drag, self.gain, self.dt)
+        std = torch.broadcast_tensors(like(self.initial_std), *map(like, others))[0]
+        return Independent(Normal(std.new_zeros(3), std[..., None]), 1)
+
+    def transition(self, x: Tensor, step: Step) -> Tensor:
+        position, speed, acceleration = x.unbind(-1)
+        manoeuvres = torch.rand_like(speed) < self.manoeuvre_probability
+        acceleration = acceleration + manoeuvres * self.manoeuvre_std * torch.randn_like(speed)
+        speed = (1 - self.drag * self.dt) * speed + self.gain * self.dt * acceleration
+        return torch.stack([position + self.dt * speed, speed, acceleration], -1)
+
+    def likelihood(self, x: Tensor, step: Step) -> Normal:
+        return Normal(x[..., 0], self.observation_std)

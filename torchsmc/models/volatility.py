@@ -1,0 +1,43 @@
+"""Stochastic volatility."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Normal
+
+from .._core.series import Step
+from ..model import StateSpaceModel
+from .parameters import hold, like
+
+
+class StochasticVolatility(StateSpaceModel):
+    """Returns whose log variance x is an autoregression, started from its stationary law.
+
+        x_t = mu + phi (x_{t-1} - mu) + N(0, sigma^2),    y_t ~ N(0, exp x_t)
+
+    Args:
+        mu: The mean of the log variance.
+        phi: Its persistence, between -1 and 1.
+        sigma: The standard deviation of its shocks.
+
+    Reference:
+        Kim, Shephard and Chib (1998), Stochastic volatility: likelihood inference and comparison
+        with ARCH models.
+    """
+
+    mu: Any
+    phi: Any
+    sigma: Any
+
+    def __init__(self, mu: Any, phi: Any, sigma: Any) -> None:
+        super().__init__()
+        hold(self, mu=mu, phi=phi, sigma=sigma)
+
+    def initial(self) -> Normal:
+        return Normal(self.mu, self.sigma * like(1 - self.phi**2).rsqrt())
+
+    def transition(self, x: Tensor, step: Step) -> Normal:
+        return Normal(self.mu + self.phi * (x - self.mu), self.sigma)
+
+    def likelihood(self, x: Tensor, step: Step) -> Normal:
+        return Normal(0.0, (x / 2).exp())

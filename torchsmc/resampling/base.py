@@ -1,0 +1,114 @@
+"""The one hook between filters and resamplers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._core.tree import State, select
+from .._core.weights import effective_size
+
+Generation = tuple[State, Tensor, Tensor]
+"""Particles, their unnormalised log weights, and their ancestors."""
+
+
+class Move(ABC):
+    """Carries chosen ancestors one step on. To a user's resampler it is only a callable."""
+
+    width: int = 1
+    """How many numbers make one particle."""
+
+    @abstractmethod
+    def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
+        """A new particle for each entry of `ancestors`, and its log weight ratio."""
+
+    @abstractmethod
+    def stay(self, log_weights: Tensor) -> Generation:
+        """Move each particle once, keeping its weight: a step without resampling."""
+
+    def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
+        """`work(log_weights, move, *options)`, for work whose temporaries are large.
+
+        A filter compiles it, and for gradients repeats it rather than keep the temporaries.
+        """
+        return work(log_weights, self, *options)
+
+
+class Policy(NamedTuple):
+    """When to resample: whenever the sample's size is below the fraction `threshold` of N."""
+
+    threshold: float
+    criterion: str = "ess"
+
+    def due(self, log_weights: Tensor) -> Tensor:
+        """For each batch member, whether these normalised weights call for resampling."""
+        size = effective_size(log_weights.detach(), self.criterion)
+        return size < self.threshold * log_weights.shape[0]
+
+
+ALWAYS, NEVER = Policy(1.0), Policy(0.0)
+
+
+class Resampler(ABC):
+    """Chooses the next generation of particles. Subclass it and write `resample`.
+
+    For a scheme that only picks indices, pass the function to `ClassicalResampler` instead.
+
+    Attributes:
+        unbiased: Whether a filter's likelihood estimate is unbiased under this resampler. The
+            samplers that rely on that refuse one that does not say so.
+    """
+
+    unbiased: bool = False
+
+    _default_threshold = 0.5
+    _decides_on_weights = True  # False if `Policy.due` of the incoming weights is not the rule.
+
+    @abstractmethod
+    def resample(
+        self, log_weights: Tensor, move: Callable[[Tensor], tuple[State, Tensor]]
+    ) -> tuple[State, Tensor, Tensor]:
+        """Choose ancestors and move them.
+
+        Args:
+            log_weights: The normalised weights w of the ancestors, `(N, *batch)`.
+            move: Takes indices of ancestors, `(*any, *batch)`. Returns a new, independently drawn
+                particle for each, `(*any, *batch, *event)`, and the log of its weight ratio r,
+                `(*any, *batch)`. It may be called any number of times.
+
+        Returns:
+            N particles, their log weights, and their ancestors. The weights are not normalised:
+            their sum is the estimate of the sum over ancestors of w E[r]. After drawing N
+            ancestors in proportion to w, each weight is r / N.
+        """
+
+    def _advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        """A step in which each batch member resamples if `policy` says so."""
+        if policy.threshold == 0:
+            return move.stay(log_weights)
+        if policy.threshold == 1:
+            return self.resample(log_weights, move)
+        return self._where(policy.due(log_weights), log_weights, move)
+
+    def _where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
+        """Resample the batch members that are `due`, and only move the others."""
+        both = zip(self.resample(log_weights, move), move.stay(log_weights), strict=True)
+        particles, new_weights, ancestors = (select(due[None], *pair) for pair in both)
+        return particles, new_weights, ancestors
+
+    def _start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        """Step 0, where there are no ancestors to choose among."""
+        return move.stay(log_weights)
+
+    def _for_adapted_moves(self) -> "Resampler":
+        """An equivalent for moves whose ratio is always 1."""
+        return self
+
+    def _check_size(self, num_particles: int) -> None:
+        """Refuse a number of particles that is out of reach."""
+        return
+
+    def _is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+        """Whether a whole step should be compiled, rather than only its blocks."""
+        return True

@@ -1,0 +1,182 @@
+"""Independent resampling (Lamberti, Petetin, Desbouvries and Septier, 2017)."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.checks import count
+from .._core.private import has_values
+from .._core.tree import State, identity, take, tree_map
+from .._core.weights import (
+    NEG_INF,
+    draw_index,
+    draw_indices,
+    floored,
+    gradient_only,
+    log_sum,
+    normalise,
+)
+from .base import Generation, Move, Policy, Resampler
+from .classical import ClassicalResampler
+from .recycling import recycled_log_weights
+from .schemes import multinomial
+
+_MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
+_WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
+_BLOCK = 2**21  # Numbers in a block of any other table.
+
+
+class Rows(NamedTuple):
+    """What is kept of each row of the table of candidates. Rows are dimension 0."""
+
+    particles: State
+    ancestors: Tensor
+    log_weights: Tensor
+    score: Tensor | None
+
+
+class IndependentResampler(Resampler):
+    r"""Gives each new particle a row of candidates of its own, and keeps one from each row.
+
+    The new particles are independent given the old, and so all distinct. A step costs N^2 moves,
+    made in blocks of bounded size. With `ess_threshold < 1` a pilot row decides whether to
+    resample, and that decision is read from the device once a step.
+
+    Args:
+        weighted: False for I-SIR, whose particles have equal weights and whose likelihood estimate
+            is biased. True for I-SIR-w, which weights them and is unbiased.
+        num_candidates: K. Each row then draws K ancestors by their weights, instead of taking all
+            N, and a step costs N K moves.
+
+    Reference:
+        Lamberti, Petetin, Desbouvries and Septier (2017), Independent resampling sequential Monte
+        Carlo algorithms, IEEE Transactions on Signal Processing 65(20).
+    """
+
+    _default_threshold = 1.0
+    _decides_on_weights = False
+
+    def __init__(self, weighted: bool = False, num_candidates: int | None = None) -> None:
+        if not isinstance(weighted, bool):
+            raise TypeError(f"weighted must be True or False, got {weighted!r}")
+        self.weighted = self.unbiased = weighted
+        self.num_candidates = None
+        if num_candidates is not None:
+            self.num_candidates = count("num_candidates", num_candidates)
+
+    def __repr__(self) -> str:
+        name = "independent_weighted" if self.weighted else "independent"
+        return name if self.num_candidates is None else f"{name}(K={self.num_candidates})"
+
+    def resample(self, log_weights: Tensor, move: Any) -> Generation:
+        """See `Resampler.resample`."""
+        return self._generation(log_weights, move, len(log_weights))
+
+    def _generation(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+        rows = self._all_rows(log_weights, move, size)
+        new_weights = rows.log_weights if self.weighted else _levelled(rows.log_weights)
+        if rows.score is not None:
+            new_weights = new_weights + rows.score
+        return rows.particles, new_weights - math.log(size), rows.ancestors
+
+    def _all_rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
+        block = self._block_size(log_weights.shape, move.width, size)
+        sizes = [min(block, size - start) for start in range(0, size, block)]
+        parts = [
+            move.in_block(draw_rows, log_weights, rows, self.num_candidates, self.weighted)
+            for rows in sizes
+        ]
+        if len(parts) == 1:
+            return Rows(*parts[0])
+        return Rows(
+            *(tree_map(lambda *p: torch.cat(p), *field) for field in zip(*parts, strict=True))
+        )
+
+    def _block_size(self, shape: tuple[int, ...], width: int, size: int) -> int:
+        row = (self.num_candidates or shape[0]) * math.prod(shape[1:]) * width
+        if size <= 1000 and size * row <= _WHOLE_TABLE:
+            return size
+        most = max(1, _BLOCK // row)
+        # Equal blocks share one compiled graph.
+        even = (rows for rows in range(min(most, size), most // 2, -1) if size % rows == 0)
+        return next(even, min(most, size))
+
+    def _advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        if policy.threshold in (0, 1):
+            return super()._advance(log_weights, move, policy)
+        # The pilot row is discarded either way: keeping it when it looks good biases the estimate.
+        with torch.no_grad():
+            pilot, log_total = normalise(move.stay(log_weights)[1])
+            due = policy.due(pilot) | (log_total == NEG_INF)
+        if has_values(due) and due.numel() == 1:
+            return self.resample(log_weights, move) if due else move.stay(log_weights)
+        if has_values(due) and not due.any():
+            return move.stay(log_weights)
+        return self._where(due, log_weights, move)
+
+    _start = _advance
+
+    def _for_adapted_moves(self) -> Resampler:
+        return ClassicalResampler(multinomial)
+
+    def _check_size(self, num_particles: int) -> None:
+        total = num_particles * (self.num_candidates or num_particles)
+        if total > _MAX_CANDIDATES:
+            raise ValueError(
+                f"independent resampling of {num_particles:,} particles draws {total:,} "
+                f"candidates a step, over the limit of {_MAX_CANDIDATES:,}. Use fewer particles, "
+                "or IndependentResampler(num_candidates=K) for a cost of N K."
+            )
+
+    def _is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+        one_block = self._block_size(shape, width, shape[0]) == shape[0]
+        return policy.threshold == 0 or (policy.threshold == 1 and one_block and not grad)
+
+
+def draw_rows(
+    log_weights: Tensor, move: Move, size: int, num_candidates: int | None, weighted: bool
+) -> Rows:
+    """The three steps, for `size` rows. Tables have shape `(candidates, rows, *batch)`."""
+    # 1. Each row draws a candidate from every ancestor.
+    ancestors, log_shares = _ancestors(log_weights, size, num_candidates)
+    candidates, log_ratios = move(ancestors)
+
+    # 2. A candidate's weight r is its ancestor's times the ratio of its move.
+    table = log_shares + log_ratios
+    log_r = table.detach()
+    top = floored(log_r.amax(0))
+    scaled = (log_r - top).exp()
+
+    # 3. Each row keeps one candidate, with probability r over the row's sum S.
+    kept = draw_index(scaled)[None]
+
+    log_row_weights = (
+        recycled_log_weights(log_r, top, scaled, kept[0]) if weighted else top + scaled.sum(0).log()
+    )
+    return Rows(
+        particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
+        ancestors=ancestors.gather(0, kept)[0],
+        log_weights=log_row_weights,
+        score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
+    )
+
+
+def _ancestors(log_weights: Tensor, size: int, num_candidates: int | None) -> tuple[Tensor, Any]:
+    """The table of ancestors, and the log of the weight that each passes on."""
+    batch = log_weights.shape[1:]
+    if num_candidates is None:
+        return identity(log_weights)[:, None].expand(-1, size, *batch), log_weights[:, None]
+    drawn = draw_indices(log_weights, num_candidates * size).view(num_candidates, size, *batch)
+    log_shares: Any = -math.log(num_candidates)
+    if log_weights.requires_grad:
+        log_shares = log_shares + gradient_only(take(log_weights, drawn, len(batch)))
+    return drawn, log_shares
+
+
+def _levelled(log_sums: Tensor) -> Tensor:
+    """I-SIR: the rows share the total of their sums equally. An empty row gets nothing."""
+    filled = log_sums != NEG_INF
+    share = log_sum(log_sums) - filled.sum(0).clamp(min=1).to(log_sums.dtype).log()
+    return torch.where(filled, share, NEG_INF)

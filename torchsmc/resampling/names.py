@@ -1,0 +1,29 @@
+"""The resamplers that can be asked for by name."""
+
+from functools import partial
+from typing import Any
+
+from .._core.checks import choice
+from .base import Resampler
+from .classical import ClassicalResampler
+from .independent import IndependentResampler
+from .schemes import multinomial, residual, stratified, systematic
+
+_BY_NAME: dict[str, Any] = {
+    "multinomial": partial(ClassicalResampler, multinomial),
+    "systematic": partial(ClassicalResampler, systematic),
+    "stratified": partial(ClassicalResampler, stratified),
+    "residual": partial(ClassicalResampler, residual),
+    "independent": partial(IndependentResampler, weighted=False),
+    "independent_weighted": partial(IndependentResampler, weighted=True),
+}
+
+
+def as_resampler(resampler: Any) -> Resampler:
+    """The resampler that a `resampler=` argument stands for."""
+    if isinstance(resampler, Resampler):
+        return resampler
+    if callable(resampler) and not isinstance(resampler, type):
+        return ClassicalResampler(resampler)
+    choice("resampler", resampler, _BY_NAME)
+    return _BY_NAME[resampler]()

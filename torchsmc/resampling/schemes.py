@@ -1,0 +1,142 @@
+"""The classical schemes, as functions from log weights to indices.
+
+Each lays M sorted points on [0, 1) and gives particle j those in its stretch of the distribution
+function. They differ only in the points. Counting the points below each particle's upper end, then
+marking where each particle's offspring stop, takes O(N + M) with no search.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import count
+from .._core.data import as_tensor
+from .._core.private import has_values
+from .._core.tree import pad_right
+from .._core.weights import cumulative, invert, normalise, uniforms
+
+Scheme = Callable[[Tensor, int], Tensor]
+"""From normalised weights `(N, *batch)` and M, to sorted indices `(M, *batch)`."""
+
+
+def systematic(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
+    """Systematic resampling (Kitagawa, 1996): the points (i + u) / M, with one uniform u.
+
+    Args:
+        log_weights: `(N, *batch)`, normalised or not.
+        num_samples: M, by default N.
+
+    Returns:
+        Indices along dimension 0, `(M, *batch)`, in ascending order.
+
+    Example:
+        >>> systematic(torch.tensor([0.5, 0.0, 0.5]).log(), 4)
+        tensor([0, 0, 2, 2])
+    """
+    return _checked(draw_systematic, log_weights, num_samples)
+
+
+def stratified(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
+    """Stratified resampling (Kitagawa, 1996): the points (i + u_i) / M. See `systematic`."""
+    return _checked(draw_stratified, log_weights, num_samples)
+
+
+def multinomial(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
+    """Multinomial resampling: M independent draws, returned sorted. See `systematic`."""
+    return _checked(draw_multinomial, log_weights, num_samples)
+
+
+def residual(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
+    """Residual resampling (Liu and Chen, 1998): floor(M w) copies of each, the rest multinomial.
+
+    See `systematic`.
+    """
+    return _checked(draw_residual, log_weights, num_samples)
+
+
+def draw_systematic(weights: Tensor, size: int) -> Tensor:
+    """`systematic`, as a `Scheme`."""
+    return indices_from(systematic_ends(weights, _offsets(weights.shape[1:], weights), size), size)
+
+
+def draw_stratified(weights: Tensor, size: int) -> Tensor:
+    """`stratified`, as a `Scheme`."""
+    offsets = _offsets((size, *weights.shape[1:]), weights)
+    return indices_from(stratified_ends(weights, offsets), size)
+
+
+def draw_multinomial(weights: Tensor, size: int) -> Tensor:
+    """`multinomial`, as a `Scheme`."""
+    cdf = cumulative(weights)
+    arrivals = _arrivals(size, weights).to(cdf.dtype)
+    return invert(cdf, arrivals[:-1] / arrivals[-1])
+
+
+def draw_residual(weights: Tensor, size: int) -> Tensor:
+    """`residual`, as a `Scheme`."""
+    cdf = cumulative(weights)
+    expected = cdf.diff(dim=0, prepend=torch.zeros_like(cdf[:1])) * size
+    # Without the slack, equal weights that round to just under 1 / M would get no sure copy.
+    sure = (expected * (1 + min(1e-6, 0.5 / size))).floor()
+    remaining = (size - sure.sum(0, keepdim=True)).long()
+    arrivals = _arrivals(size, weights).to(cdf.dtype)
+    points = arrivals[:-1] / arrivals.gather(0, remaining.clamp(0, size))
+    drawn = invert(cumulative((expected - sure).clamp(min=0) / remaining.clamp(min=1)), points)
+    wanted = pad_right(torch.arange(size, device=cdf.device), cdf.dim()) < remaining
+    return indices_from(sure.long().scatter_add(0, drawn, wanted.long()).cumsum(0), size)
+
+
+def systematic_ends(weights: Tensor, offset: Tensor, size: int) -> Tensor:
+    """How many of the points (i + 1 - offset) / M lie at or below each particle's upper end."""
+    return torch.add(offset, cumulative(weights), alpha=size).long()
+
+
+def stratified_ends(weights: Tensor, offsets: Tensor) -> Tensor:
+    """How many of the points (i + 1 - offsets[i]) / M lie at or below each particle's upper end."""
+    scaled = cumulative(weights) * len(offsets)
+    return (scaled + offsets.gather(0, scaled.long().clamp(0, len(offsets) - 1))).long()
+
+
+def indices_from(ends: Tensor, size: int) -> Tensor:
+    """The sorted indices in which the copies of particle j stop before position `ends[j]`."""
+    stops = ends[:-1].clamp(0, size)
+    marks = ends.new_zeros(size + 1, *ends.shape[1:]).scatter_add_(0, stops, torch.ones_like(stops))
+    return marks[:size].cumsum(0)
+
+
+def _offsets(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Uniforms in float32, so that added in float64 to a whole number they never round it up."""
+    return torch.rand(shape, dtype=torch.float32, device=like.device)
+
+
+def _arrivals(size: int, like: Tensor) -> Tensor:
+    """M + 1 arrival times of a Poisson process. Over the last, they are M sorted uniforms.
+
+    Time runs in whole ticks, at least one a gap, so that the sum is exact and strictly rising.
+    """
+    gaps = uniforms((size + 1, *like.shape[1:]), like).neg().log1p()
+    return ((gaps * -(2.0**20)).long() + 1).cumsum(0)
+
+
+def _checked(scheme: Scheme, log_weights: Any, num_samples: int | None) -> Tensor:
+    log_weights = as_tensor(log_weights, "log_weights").detach()
+    if log_weights.dim() == 0 or len(log_weights) == 0:
+        raise ValueError(f"log_weights must have shape (N, *batch), got {tuple(log_weights.shape)}")
+    size = len(log_weights) if num_samples is None else count("num_samples", num_samples)
+    normalised, total = normalise(
+        log_weights.to(torch.promote_types(log_weights.dtype, torch.float))
+    )
+    if total.is_cpu and has_values(total) and not total.isfinite().all():
+        raise ValueError("log_weights must not hold NaN or +inf, nor be all -inf")
+    return scheme(normalised.exp(), size)
+
+
+UNCHECKED: dict[Any, Scheme] = {
+    systematic: draw_systematic,
+    stratified: draw_stratified,
+    multinomial: draw_multinomial,
+    residual: draw_residual,
+}
+"""The scheme behind each public function, for callers whose weights are already normalised."""

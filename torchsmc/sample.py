@@ -1,0 +1,73 @@
+"""A weighted sample, and the estimates it gives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._core import moments
+from ._core.checks import count
+from ._core.streams import new_stream, using
+from ._core.tree import State, pad_right, take, tree_map
+from ._core.weights import NEG_INF, draw_indices, effective_size
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedSample:
+    """Particles with weights. Where every weight is zero, the estimates are NaN.
+
+    Attributes:
+        particles: `(N, *batch, *event)`, or a dict of such tensors.
+        log_weights: `(N, *batch)`, normalised.
+    """
+
+    particles: State
+    log_weights: Tensor
+
+    @property
+    def mean(self) -> State:
+        """The weighted mean, `(*batch, *event)`."""
+        return self.expectation(lambda x: x)
+
+    @property
+    def variance(self) -> State:
+        """The weighted variance of each coordinate, `(*batch, *event)`."""
+        weights = self.log_weights.exp()
+        return self._each(lambda x: moments.variance(x, weights, moments.mean(x, weights)))
+
+    @property
+    def covariance(self) -> State:
+        """The weighted covariance, `(*batch, *event, *event)`."""
+        return self._each(lambda x: moments.covariance(x, self.log_weights.exp()))
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size 1 / sum(w^2), of shape `batch`; 0 if every weight is zero."""
+        return effective_size(self.log_weights).nan_to_num(torch.nan, posinf=0.0)
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+        """The smallest value of each coordinate with at least the weight `q` at or below it.
+
+        The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
+        """
+        weights = self.log_weights.exp()
+        levels = moments.as_levels(q, weights.device)
+        return self._each(lambda x: moments.quantile(x, weights, levels), levels.dim())
+
+    def expectation(self, f: Callable[[State], State]) -> State:
+        """The weighted mean of `f(particles)`, which keeps the dimensions `(N, *batch)` first."""
+        means = moments.expectation(f, self.particles, self.log_weights.exp())
+        return self._undefined_if_empty(means)
+
+    def sample(self, n: int, *, seed: int | None = None) -> State:
+        """Independent draws, `(n, *batch, *event)`."""
+        with using(new_stream(seed, "sample"), self.log_weights.device):
+            return take(self.particles, draw_indices(self.log_weights, count("n", n)))
+
+    def _each(self, estimate: Callable[[Tensor], Tensor], lead: int = 0) -> State:
+        return self._undefined_if_empty(tree_map(estimate, self.particles), lead)
+
+    def _undefined_if_empty(self, estimates: State, lead: int = 0) -> State:
+        alive = (self.log_weights.amax(0) > NEG_INF)[(None,) * lead]
+        return tree_map(lambda x: torch.where(pad_right(alive, x.dim()), x, torch.nan), estimates)
