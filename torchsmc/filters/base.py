@@ -12,6 +12,7 @@ from .._core.checks import choice, count, warn
 from .._core.layout import Layout
 from .._core.series import Data, Observation, Step
 from .._core.tree import State
+from ..errors import CompileWarning
 from ..model import StateSpaceModel, require
 from ..resampling.base import Generation, Move, Policy, Resampler
 from ..resampling.names import as_resampler
@@ -68,7 +69,7 @@ class ParticleFilter:
         self.ess_threshold = float(ess_threshold)
         self._resampler._check_size(self.num_particles)
         self._methods = self._extra_methods()
-        self._token = object()
+        self._token, self._warned = object(), False
 
     def __repr__(self) -> str:
         return (
@@ -218,6 +219,11 @@ class ParticleFilter:
         needed |= {"initial"} if "initial_proposal" in needed else set()
         for method in sorted(needed & layout.simulators):
             raise no_density(method, type(self).__name__)
+
+    def _cannot_compile(self, reason: str) -> None:
+        if not self._warned:
+            self._warned = True
+            warn(f"compile=True is running eagerly: {reason}", CompileWarning)
 
     def _select(self, log_weights: Tensor, move: Move, policy: Policy, first: bool) -> Generation:
         resampler = self._resampler

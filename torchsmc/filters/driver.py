@@ -26,7 +26,6 @@ from .state import FilterState
 class Drivable(Filter, Protocol):
     """What the driver asks of a filter."""
 
-    model: Any
     _target: Any
     _methods: tuple[str, ...]
     _token: object
@@ -84,6 +83,8 @@ class Driver:
             settings(layout.dtype, layout.device),
             using(stream, layout.device),
         ):
+            if compile and pf._handles_gaps:
+                series.level_gaps()
             loop = Loop(pf, self.model, ledger, summary, compile)
             for rows, carry, reports in loop.run(series, particles, log_weights):
                 particles, log_weights = carry.particles, carry.log_weights

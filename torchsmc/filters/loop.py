@@ -28,10 +28,13 @@ Summary = Callable[[BoundModel, Generation, Observation, Step], Report]
 class Filter(Kernel, Protocol):
     """What the loop asks of a filter."""
 
+    model: Any
     num_particles: int
     _policy: Policy
     _resampler: Resampler
     _looks_ahead: bool
+
+    def _cannot_compile(self, reason: str) -> None: ...
 
     def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor: ...
 
@@ -55,7 +58,8 @@ class Loop:
         self, pf: Filter, model: BoundModel, ledger: Ledger, summary: Summary | None, compile: bool
     ) -> None:
         self.pf, self.model, self.ledger, self.summary = pf, model, ledger, summary
-        self.engine = Engine(pf, model, Compiler(enabled=compile))
+        on_failure = pf._cannot_compile if compile and has_values(ledger.total) else None
+        self.engine = Engine(pf, model, Compiler(on_failure, type(pf.model), model.layout.batch))
         self.shape = (pf.num_particles, *model.layout.batch)
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
         self.host_decides = (
@@ -72,8 +76,6 @@ class Loop:
         if log_weights is None:
             log_weights = torch.full(self.shape, -math.log(self.pf.num_particles))
         carry = self._carry(particles, log_weights)
-        if self.engine.compiler.enabled and self.pf._handles_gaps:
-            series.level_gaps()
         for rows in series.stretches(max(1, min(512, 2**24 // math.prod(self.shape)))):
             carry, reports = self._stretch(series, rows, carry)
             yield rows, carry, self.ledger.settle(series.data.start + rows.start, reports)

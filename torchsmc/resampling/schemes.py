@@ -102,7 +102,7 @@ def stratified_ends(weights: Tensor, offsets: Tensor) -> Tensor:
 def indices_from(ends: Tensor, size: int) -> Tensor:
     """The sorted indices in which the copies of particle j stop before position `ends[j]`."""
     stops = ends[:-1].clamp(0, size)
-    marks = ends.new_zeros(size + 1, *ends.shape[1:]).scatter_add_(0, stops, torch.ones_like(stops))
+    marks = ends.new_zeros(size + 1, *ends.shape[1:]).scatter_add(0, stops, torch.ones_like(stops))
     return marks[:size].cumsum(0)
 
 

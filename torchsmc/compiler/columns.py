@@ -1,0 +1,148 @@
+"""Short vectors as one tensor for each coordinate.
+
+A compiler vectorises the innermost dimension, and a state of four numbers leaves most lanes
+empty. Taken apart, the coordinates become plain arrays over the particles, and indexing, stacking
+and small matrix products all fuse into one loop.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.linalg import matvec
+from .nests import map_nest, reversed_dims
+
+aten = torch.ops.aten
+
+_MOST_COLUMNS, _FEWEST_ROWS = 8, 128
+
+
+class Columns:
+    """A tensor, as its slices along the last dimension."""
+
+    def __init__(self, parts: Any) -> None:
+        self.parts: list[Tensor] = list(parts)
+        self.shape = (*self.parts[0].shape, len(self.parts))
+        self._whole: Tensor | None = None
+
+    def whole(self) -> Tensor:
+        """The tensor itself, with each column in one piece of memory."""
+        if self._whole is None:
+            self._whole = reversed_dims(torch.stack([reversed_dims(part) for part in self.parts]))
+        return self._whole
+
+
+def is_narrow(shape: tuple[int, ...], batch: tuple[int, ...]) -> bool:
+    """Whether a shape is that of many short vectors, whose last dimension is not the batch's."""
+    if len(shape) < 2 or not 0 < shape[-1] <= _MOST_COLUMNS:
+        return False
+    return math.prod(shape[:-1]) >= _FEWEST_ROWS and not (batch and shape[-len(batch) :] == batch)
+
+
+def column(value: Any, place: int) -> Tensor:
+    """One column of `Columns`, or of a tensor that broadcasts with them."""
+    if isinstance(value, Columns):
+        return value.parts[place if len(value.parts) > 1 else 0]
+    return value.select(-1, place if value.shape[-1] > 1 else 0) if value.dim() else value
+
+
+def by_column(function: Callable[..., Any], width: int, *args: Any, **kwargs: Any) -> Columns:
+    """An operation that treats each column alone."""
+
+    def one(place: int) -> Tensor:
+        own, named = map_nest(lambda x: column(x, place), (args, kwargs), Tensor | Columns)
+        return function(*own, **named)
+
+    return Columns(map(one, range(width)))
+
+
+def _is_last(value: Any, dim: int) -> bool:
+    return dim in (-1, len(value.shape) - 1)
+
+
+def _along(target: Any, shape: Any, value: Any, dim: int, *rest: Any, **kwargs: Any) -> Any:
+    """An operation on one of the other dimensions."""
+    if _is_last(value, dim):
+        return NotImplemented
+    dim %= len(value.shape)
+    if target is aten.gather.default:
+        return by_column(lambda x, index: target(x, dim, index), shape[-1], value, rest[0])
+    return by_column(lambda x: target(x, dim, *rest, **kwargs), shape[-1], value)
+
+
+def _select(target: Any, shape: Any, value: Any, dim: int, place: int) -> Any:
+    if _is_last(value, dim):
+        return column(value, place)
+    return _along(target, shape, value, dim, place)
+
+
+def _slice(target: Any, shape: Any, value: Any, dim: int = 0, *bounds: Any) -> Any:
+    if not _is_last(value, dim):
+        return _along(target, shape, value, dim, *bounds)
+    places = range(value.shape[-1])[slice(*bounds, *[None] * (3 - len(bounds)))]
+    return Columns(column(value, place) for place in places) if places else NotImplemented
+
+
+def _unbind(target: Any, shape: Any, value: Any, dim: int = 0) -> Any:
+    return value.parts if isinstance(value, Columns) and _is_last(value, dim) else NotImplemented
+
+
+def _reshape(target: Any, shape: Any, value: Any, *_: Any, **__: Any) -> Any:
+    if not isinstance(value, Columns) or not shape:
+        return NotImplemented
+    if target is aten.expand.default:
+        return by_column(lambda x: x.expand(shape[:-1]), shape[-1], value)
+    if shape[-1] == value.shape[-1]:
+        return by_column(lambda x: x.reshape(shape[:-1]), shape[-1], value)
+    return value.parts[0].reshape(shape) if len(value.parts) == 1 else NotImplemented
+
+
+def _stack(target: Any, shape: Any, values: Any, dim: int = 0) -> Any:
+    if dim not in (-1, len(shape) - 1) or any(isinstance(x, Columns) for x in values):
+        return NotImplemented
+    return Columns(values)
+
+
+def _cat(target: Any, shape: Any, values: Any, dim: int = 0) -> Any:
+    if dim not in (-1, len(shape) - 1):
+        return NotImplemented
+    return Columns(column(x, place) for x in values for place in range(x.shape[-1]))
+
+
+def _reduce(target: Any, shape: Any, value: Any, dims: Any = (), keep: bool = False) -> Any:
+    rank = len(value.shape)
+    dims = {dim % rank for dim in dims or range(rank)}
+    others = sorted(dims - {rank - 1})
+    if not isinstance(value, Columns) or not value.parts[0].is_floating_point():
+        return NotImplemented
+    if rank - 1 not in dims:
+        return by_column(lambda x: target(x, others, keep), shape[-1], value)
+    joined = reduce(torch.maximum if target is aten.amax.default else torch.add, value.parts)
+    return (target(joined, others) if others else joined).reshape(shape)
+
+
+def _matvec(target: Any, shape: Any, matrix: Any, vector: Any) -> Any:
+    def row(i: int) -> Tensor:
+        terms = (column(matrix, j)[..., i] * column(vector, j) for j in range(vector.shape[-1]))
+        return reduce(torch.add, terms).reshape(shape[:-1])
+
+    return Columns(map(row, range(shape[-1])))
+
+
+RULES: dict[Any, Any] = {
+    aten.select.int: _select,
+    aten.slice.Tensor: _slice,
+    aten.unbind.int: _unbind,
+    aten.stack.default: _stack,
+    aten.cat.default: _cat,
+    matvec: _matvec,
+    **dict.fromkeys((aten.index_select.default, aten.gather.default), _along),
+    **dict.fromkeys((aten.sum.dim_IntList, aten.amax.default), _reduce),
+    **dict.fromkeys((aten.view.default, aten.expand.default, aten.unsqueeze.default), _reshape),
+    **dict.fromkeys((aten.squeeze.dim, aten.squeeze.dims), _reshape),
+}
+"""Operations on columns, from (operation, result's shape, *arguments). They may decline."""

@@ -1,0 +1,109 @@
+"""Replays a graph in the form that compiles best."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backend import ALIASES, ELEMENTWISE
+from .columns import RULES, Columns, by_column, is_narrow
+from .graph import FILL, Constant, Graph, Node, Value
+from .nests import flatten, map_nest, reversed_dims
+from .noise import DRAWS, Noise
+
+aten = torch.ops.aten
+
+
+def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
+    """The graph as a function of a random key, its used inputs and its constants.
+
+    Inputs and outputs have their dimensions reversed. Particles are then innermost in memory, and
+    the scans and sums over them run along it.
+    """
+
+    def function(key: Tensor, *tensors: Tensor) -> list[Tensor]:
+        values: dict[int, Any] = dict(zip(graph.used, map(reversed_dims, tensors), strict=False))
+        constants, noise = tensors[len(graph.used) :], Noise(key, len(batch))
+
+        def look_up(reference: Value | Constant) -> Any:
+            if isinstance(reference, Value):
+                return values[reference.number]
+            held = constants[reference.slot]
+            return (held if reference.entry is None else held[reference.entry]).expand(reference.shape)
+
+        for node in graph.nodes:
+            args, kwargs = map_nest(look_up, (node.args, node.kwargs), Value | Constant)
+            results = flatten(_run(node, args, kwargs, noise, batch), Tensor | Columns)
+            for value, result, dtype in zip(node.results, results, node.dtypes, strict=True):
+                values[value.number] = _finished(result, dtype, node)
+        return [reversed_dims(_whole(look_up(output))).contiguous() for output in graph.outputs]
+
+    return function
+
+
+def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...]) -> Any:
+    target, shape, dtype = ALIASES.get(node.target, node.target), node.shapes[0], node.dtypes[0]
+    family = getattr(target, "overloadpacket", None)
+    split = not node.pinned and is_narrow(shape, batch)
+    if target is FILL:
+        return (torch.zeros(shape, dtype=dtype, device=noise.key.device) + args[0]).to(dtype)
+    if family in DRAWS and dtype in (torch.float32, torch.float64):
+        if split:
+            return by_column(lambda *a: DRAWS[family](noise, shape[:-1], dtype, *a), shape[-1], *args)
+        drawn = DRAWS[family](noise, shape, dtype, *_whole(args))
+        return args[0].copy_(drawn) if family.__name__.endswith("_") else drawn
+
+    operation = _FASTER.get(target, target)
+    if family is not None and any(isinstance(arg, Constant) for arg in node.args):
+        operation = _FASTER.get(target, family)  # A number may have become a tensor.
+    if split and (target in ELEMENTWISE or torch.Tag.pointwise in getattr(target, "tags", ())):
+        return by_column(operation, shape[-1], *args, **kwargs)
+    applies = split or isinstance(args[0] if args else None, Columns)
+    if applies and not node.pinned and target in RULES and not kwargs:
+        result = RULES[target](target, shape, *args)
+        if result is not NotImplemented:
+            return result
+    if target is aten.view.default and not node.pinned:
+        operation = torch.reshape  # The layout may differ from the traced one.
+    return operation(*_whole(args), **_whole(kwargs))
+
+
+def _finished(result: Any, dtype: torch.dtype, node: Node) -> Any:
+    """Columns have fewer dimensions than their tensor, which can change how dtypes promote."""
+    if isinstance(result, Columns):
+        return Columns(_finished(part, dtype, node) for part in result.parts)
+    result = result if result.dtype == dtype else result.to(dtype)
+    return result.detach() if node.detached and result.requires_grad else result
+
+
+def _whole(nest: Any) -> Any:
+    return map_nest(Columns.whole, nest, Columns)
+
+
+def _innermost(tensor: Tensor, dim: int) -> Tensor:
+    return tensor.movedim(dim, -1).contiguous()
+
+
+def _cumsum(tensor: Tensor, dim: int, **kwargs: Any) -> Tensor:
+    if not tensor.dim():
+        return tensor
+    return _innermost(tensor, dim).cumsum(-1, **kwargs).movedim(-1, dim)
+
+
+def _scatter_add(tensor: Tensor, dim: int, index: Tensor, source: Tensor) -> Tensor:
+    parts = [_innermost(part, dim) for part in (tensor, index, source)]
+    return parts[0].scatter_add(-1, *parts[1:]).movedim(-1, dim)
+
+
+def _cholesky(matrix: Tensor, **kwargs: Any) -> tuple[Tensor, Tensor]:
+    """A compiled step cannot raise for a matrix with no factor, so it gives NaN."""
+    factor, failed = torch.linalg.cholesky_ex(matrix, **kwargs)
+    return torch.where(failed[..., None, None] == 0, factor, torch.nan), failed
+
+
+_FASTER: dict[Any, Any] = {
+    aten.cumsum.default: _cumsum,
+    aten.scatter_add.default: _scatter_add,
+    aten.linalg_cholesky_ex.default: _cholesky,
+}

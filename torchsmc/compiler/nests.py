@@ -1,0 +1,43 @@
+"""Nested arguments as a flat list of tensors, and back."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import Tensor
+
+
+def map_nest(function: Callable[[Any], Any], nest: Any, kind: Any = Tensor) -> Any:
+    """Apply `function` to each `kind` inside tuples, lists and dicts. The rest stays as it is."""
+    if isinstance(nest, kind):
+        return function(nest)
+    if isinstance(nest, dict):
+        return {key: map_nest(function, value, kind) for key, value in nest.items()}
+    if isinstance(nest, tuple | list):
+        items = [map_nest(function, item, kind) for item in nest]
+        if hasattr(nest, "_make"):
+            return nest._make(items)
+        return items if isinstance(nest, list) else tuple(items)
+    return nest
+
+
+def flatten(nest: Any, kind: Any = Tensor) -> list[Any]:
+    """Each `kind` inside `nest`, in the order that `map_nest` visits them."""
+    found: list[Any] = []
+    map_nest(found.append, nest, kind)
+    return found
+
+
+def refill(nest: Any, tensors: Iterable[Any], kind: Any = Tensor) -> Any:
+    """`nest` with its tensors replaced by these."""
+    supply = iter(tensors)
+    return map_nest(lambda _: next(supply), nest, kind)
+
+
+def signature(nest: Any) -> str:
+    """Everything about `nest` but the values of its tensors."""
+    return repr(map_nest(lambda x: (tuple(x.shape), x.dtype, x.device, x.requires_grad), nest))
+
+
+def reversed_dims(tensor: Tensor) -> Tensor:
+    """The view with the dimensions in the opposite order."""
+    return tensor.permute(*reversed(range(tensor.dim()))) if tensor.dim() > 1 else tensor
