@@ -1,6 +1,7 @@
 """Checks of the arguments that many functions share."""
 
 import importlib
+import numbers
 import operator
 import os
 import sys
@@ -23,6 +24,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return operator.index(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """`value` as a float from 0 to 1, or an error that names the argument."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a fraction from 0 to 1, got {value!r}")
+    return float(value)
 
 
 def choice(name: str, value: Any, choices: Any) -> None:

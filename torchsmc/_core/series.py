@@ -80,6 +80,25 @@ class Data:
         """The same data with their inputs in the model's dtype and on its device."""
         return replace(self, inputs=place(self.inputs, layout.dtype, layout.device))
 
+    @property
+    def labels(self) -> Any:
+        """The row labels of y if it came from pandas, else the step numbers."""
+        return range(self.start, self.start + self.length) if self.index is None else self.index
+
+    def rows(self, start: int, stop: int | None) -> "Data":
+        """A stretch of the rows."""
+        y, inputs = (tree_map(lambda x: x[start:stop], part) for part in (self.y, self.inputs))
+        return replace(
+            self, y=y, inputs=inputs, length=len(y), start=self.start + start, index=None
+        )
+
+    def replicated(self, layout: Layout, copies: int) -> "Data":
+        """The data with one more batch dimension, of this size, before the model's."""
+        assert self.y is not None
+        padding = len(layout.batch) + len(layout.observation_shape) + 1 - self.y.dim()
+        y = self.y[(slice(None), *[None] * (1 + padding))]
+        return replace(self, y=y.expand(-1, copies, *y.shape[2:]))
+
     def step(self, row: int) -> Step:
         """The `Step` of a row."""
         return Step(self.start + row, tree_map(lambda leaf: leaf[row], self.inputs))

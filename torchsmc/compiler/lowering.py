@@ -30,7 +30,9 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
             if isinstance(reference, Value):
                 return values[reference.number]
             held = constants[reference.slot]
-            return (held if reference.entry is None else held[reference.entry]).expand(reference.shape)
+            return (held if reference.entry is None else held[reference.entry]).expand(
+                reference.shape
+            )
 
         for node in graph.nodes:
             args, kwargs = map_nest(look_up, (node.args, node.kwargs), Value | Constant)
@@ -50,7 +52,9 @@ def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...
         return (torch.zeros(shape, dtype=dtype, device=noise.key.device) + args[0]).to(dtype)
     if family in DRAWS and dtype in (torch.float32, torch.float64):
         if split:
-            return by_column(lambda *a: DRAWS[family](noise, shape[:-1], dtype, *a), shape[-1], *args)
+            return by_column(
+                lambda *a: DRAWS[family](noise, shape[:-1], dtype, *a), shape[-1], *args
+            )
         drawn = DRAWS[family](noise, shape, dtype, *_whole(args))
         return args[0].copy_(drawn) if family.__name__.endswith("_") else drawn
 

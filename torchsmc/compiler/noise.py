@@ -92,7 +92,9 @@ def _bernoulli(noise: Noise, shape: Any, dtype: torch.dtype, like: Tensor, p: An
     return ((noise.uniform(shape, p.dtype) < p) + 0 * p.detach()).to(dtype)
 
 
-def _normal(noise: Noise, shape: Any, dtype: torch.dtype, mean: Any = 0, std: Any = 1, *_: Any) -> Any:
+def _normal(
+    noise: Noise, shape: Any, dtype: torch.dtype, mean: Any = 0, std: Any = 1, *_: Any
+) -> Any:
     return (mean + std * noise.normal(shape, dtype)).detach()
 
 
@@ -100,7 +102,9 @@ def _uniform(noise: Noise, shape: Any, dtype: Any, _: Any, low: Any = 0, high: A
     return low + (high - low) * noise.uniform(shape, dtype)
 
 
-def _cauchy(noise: Noise, shape: Any, dtype: Any, _: Any, median: Any = 0, scale: Any = 1) -> Tensor:
+def _cauchy(
+    noise: Noise, shape: Any, dtype: Any, _: Any, median: Any = 0, scale: Any = 1
+) -> Tensor:
     return median + scale * (math.pi * (noise.uniform(shape, torch.float64) - 0.5)).tan().to(dtype)
 
 
@@ -110,7 +114,9 @@ DRAWS: dict[Any, Any] = {
     aten.uniform_: _uniform,
     aten.normal: _normal,
     aten.normal_: lambda noise, shape, dtype, _, *rest: _normal(noise, shape, dtype, *rest),
-    aten.exponential_: lambda noise, shape, dtype, _, rate=1: noise.exponential(shape, dtype) / rate,
+    aten.exponential_: lambda noise, shape, dtype, _, rate=1: (
+        noise.exponential(shape, dtype) / rate
+    ),
     aten.cauchy_: _cauchy,
     aten.bernoulli: _bernoulli,
 }

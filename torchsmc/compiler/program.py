@@ -32,7 +32,9 @@ class Program:
         template: The result of the traced call, with its tensors on the meta device.
     """
 
-    def __init__(self, function: Callable[..., Any], args: Any, owner: type, batch: Any, looped: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], args: Any, owner: type, batch: Any, looped: bool
+    ) -> None:
         graph, result = _graph_of(function, args)
         if looped and requires_grad(result):
             # Later steps receive a carry with gradients, even if this one did not.

@@ -70,7 +70,9 @@ class Compiler:
             results = program(key, state + row)
             state = list(results[:size])
             reports.append(results[size:])
-        history = (reversed_dims(torch.stack(parts).movedim(0, -1)) for parts in zip(*reports, strict=True))
+        history = (
+            reversed_dims(torch.stack(parts).movedim(0, -1)) for parts in zip(*reports, strict=True)
+        )
         return refill(program.template, [*map(reversed_dims, state), *history])
 
     def _program(self, name: Any, function: Any, args: Any, looped: bool) -> Program | None:

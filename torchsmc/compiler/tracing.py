@@ -116,7 +116,9 @@ class _PythonLevel(TorchFunctionMode):
         entries = flatten(data, Tensor | int | float)
         if dtype is None:
             typed = [x.dtype for x in flatten(data) if id(x) not in self.numbers]
-            real = any(isinstance(x, float) or torch.as_tensor(x).is_floating_point() for x in entries)
+            real = any(
+                isinstance(x, float) or torch.as_tensor(x).is_floating_point() for x in entries
+            )
             dtype = torch.get_default_dtype() if real else torch.int64
             dtype = torch.float64 if torch.float64 in typed else dtype
         device = flatten(data)[0].device

@@ -1,14 +1,14 @@
 """What every filter can do."""
 
-import numbers
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
 from .._core.bound import BoundModel, no_density
-from .._core.checks import choice, count, warn
+from .._core.checks import choice, count, fraction, warn
 from .._core.layout import Layout
 from .._core.series import Data, Observation, Step
 from .._core.tree import State
@@ -62,11 +62,7 @@ class ParticleFilter:
         self.resampler, self.criterion, self.compile = as_resampler(resampler), criterion, compile
         if ess_threshold is None:
             ess_threshold = 1.0 if self._adapted else self.resampler._default_threshold
-        if not isinstance(ess_threshold, numbers.Real) or not 0 <= float(ess_threshold) <= 1:
-            raise ValueError(
-                f"ess_threshold is a fraction of num_particles, from 0 to 1; got {ess_threshold!r}"
-            )
-        self.ess_threshold = float(ess_threshold)
+        self.ess_threshold = fraction("ess_threshold", ess_threshold)
         self._resampler._check_size(self.num_particles)
         self._methods = self._extra_methods()
         self._token, self._warned = object(), False
@@ -116,7 +112,7 @@ class ParticleFilter:
         return FilterResult(
             state=last,
             log_likelihood_increments=record.pop("increment"),
-            index=range(data.start, last.t + 1) if data.index is None else data.index,
+            index=data.labels,
             quantile_levels=summaries.levels,
             **record,
         )
@@ -184,7 +180,7 @@ class ParticleFilter:
             inputs: As for `run`.
             seed: As for `run`.
         """
-        from ..smoothing import smooth  # The one import that points upwards.
+        from ..smoothing.paths import smooth  # The one import that points upwards.
 
         return smooth(self, y, num_paths, method, inputs, seed)
 
@@ -201,12 +197,28 @@ class ParticleFilter:
         return self.model
 
     @property
+    def _simulator(self) -> Any:
+        """The model that draws whole series of observations."""
+        return self.model
+
+    @property
+    def _unbiased(self) -> bool:
+        return self._resampler.unbiased
+
+    @property
     def _policy(self) -> Policy:
         return Policy(self.ess_threshold, self.criterion)
 
     @property
     def _resampler(self) -> Resampler:
         return self.resampler._for_adapted_moves() if self._adapted else self.resampler
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        other = copy.copy(self)
+        vars(other).update(changes, _token=object())
+        other._resampler._check_size(other.num_particles)
+        return other
 
     def _extra_methods(self) -> tuple[str, ...]:
         """The model's optional methods that will be called. It refuses a model that lacks one."""

@@ -26,6 +26,7 @@ from .state import FilterState
 class Drivable(Filter, Protocol):
     """What the driver asks of a filter."""
 
+    compile: bool
     _target: Any
     _methods: tuple[str, ...]
     _token: object
@@ -40,7 +41,7 @@ class Driver:
         pf: The filter.
         data: The data.
         state: Where to go on from.
-        strict: If false, a batch member with invalid parameters is impossible, not an error.
+        strict: If false, a NaN makes its batch member impossible, and is no error.
     """
 
     def __init__(
@@ -103,13 +104,13 @@ class Driver:
     def _layout(self, data: Data) -> Layout:
         pf, state = self.pf, self.state
         if state is None:
-            layout = probe(pf._target, data, pf._methods, validate=self.strict)
+            layout = probe(pf._target, data, pf._methods)
         elif state._probed and state._probed[0] == self._key and state._probed[1].complete:
             return state._probed[1]
         else:
             check_state(pf, state)
             start = {"particles": state.particles, "batch": state.log_weights.shape[1:]}
-            layout = probe(pf._target, data, pf._methods, validate=self.strict, **start)
+            layout = probe(pf._target, data, pf._methods, **start)
         pf._accept(layout)
         return layout
 

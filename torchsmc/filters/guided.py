@@ -1,5 +1,7 @@
 """The guided filter."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -48,14 +50,18 @@ def propose_guided(
     y: Observation,
     step: Step,
     shape: torch.Size,
+    pin: Callable[[State], State] | None = None,
 ) -> tuple[State, Tensor]:
-    """Move by the proposal for this step if it is among `methods`, else blind."""
+    """Move by the proposal for this step if it is among `methods`, else blind.
+
+    `pin` may replace some of the draws before they are weighted.
+    """
     if x is None and "initial_proposal" in methods:
         proposal = Law(model, "initial_proposal", model.model.initial_proposal(y.value, step), step)
     elif x is not None and "proposal" in methods:
         proposal = model.law("proposal", x, y.value, step)
     else:
-        return propose_blind(model, x, y, step, shape)
-    new = proposal.draw(shape)
+        return propose_blind(model, x, y, step, shape, pin)
+    new = proposal.draw(shape) if pin is None else pin(proposal.draw(shape))
     log_target = model.prior(x, step).log_density(new) + model.log_likelihood(new, y, step)
     return new, proposal.scored(log_target - proposal.log_density(new), new)

@@ -118,11 +118,16 @@ class FilterMove(Move):
 
 
 def propose_blind(
-    model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
+    model: BoundModel,
+    x: State,
+    y: Observation,
+    step: Step,
+    shape: torch.Size,
+    pin: Callable[[State], State] | None = None,
 ) -> tuple[State, Tensor]:
     """Move by the model's own dynamics, and weight by the likelihood."""
     prior = model.prior(x, step)
-    new = prior.draw(shape)
+    new = prior.draw(shape) if pin is None else pin(prior.draw(shape))
     return new, prior.scored(model.log_likelihood(new, y, step), new)
 
 

@@ -67,6 +67,12 @@ def size_only(model: BoundModel, generation: Generation, y: Observation, step: S
     return {"ess": (2 * generation[1]).exp().sum(0).reciprocal()}
 
 
+def history_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+    """The `Summary` behind the smoothers."""
+    kept = dict(zip(("particles", "log_weights", "ancestors"), generation, strict=True))
+    return kept | size_only(model, generation, y, step)
+
+
 class Record:
     """The reports of a whole run, written into tensors that are allocated once."""
 

@@ -19,6 +19,9 @@ class Move(ABC):
     width: int = 1
     """How many numbers make one particle."""
 
+    once: bool = False
+    """Whether it can be called only once a step."""
+
     @abstractmethod
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         """A new particle for each entry of `ancestors`, and its log weight ratio."""

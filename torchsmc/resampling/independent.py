@@ -82,7 +82,7 @@ class IndependentResampler(Resampler):
         return rows.particles, new_weights - math.log(size), rows.ancestors
 
     def _all_rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
-        block = self._block_size(log_weights.shape, move.width, size)
+        block = size if move.once else self._block_size(log_weights.shape, move.width, size)
         sizes = [min(block, size - start) for start in range(0, size, block)]
         parts = [
             move.in_block(draw_rows, log_weights, rows, self.num_candidates, self.weighted)
@@ -144,7 +144,7 @@ def draw_rows(
     candidates, log_ratios = move(ancestors)
 
     # 2. A candidate's weight r is its ancestor's times the ratio of its move.
-    table = log_shares + log_ratios
+    table = log_shares.to(log_ratios.device) + log_ratios
     log_r = table.detach()
     top = floored(log_r.amax(0))
     scaled = (log_r - top).exp()
@@ -157,19 +157,19 @@ def draw_rows(
     )
     return Rows(
         particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
-        ancestors=ancestors.gather(0, kept)[0],
+        ancestors=ancestors.to(kept.device).gather(0, kept)[0],
         log_weights=log_row_weights,
         score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
     )
 
 
-def _ancestors(log_weights: Tensor, size: int, num_candidates: int | None) -> tuple[Tensor, Any]:
+def _ancestors(log_weights: Tensor, size: int, num_candidates: int | None) -> tuple[Tensor, Tensor]:
     """The table of ancestors, and the log of the weight that each passes on."""
     batch = log_weights.shape[1:]
     if num_candidates is None:
         return identity(log_weights)[:, None].expand(-1, size, *batch), log_weights[:, None]
     drawn = draw_indices(log_weights, num_candidates * size).view(num_candidates, size, *batch)
-    log_shares: Any = -math.log(num_candidates)
+    log_shares = log_weights.new_full((), -math.log(num_candidates))
     if log_weights.requires_grad:
         log_shares = log_shares + gradient_only(take(log_weights, drawn, len(batch)))
     return drawn, log_shares

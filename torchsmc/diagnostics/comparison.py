@@ -1,0 +1,117 @@
+"""Error against wall time, for several filters on one model and series."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import count, optional
+from .._core.data import as_tensor
+from .._core.progress import progress_bar
+from .._core.streams import resolve_seed
+from .._core.tree import State, leaves, tree_map
+from ..errors import DegeneracyWarning
+from ..filters.base import ParticleFilter
+from ..resampling.names import as_resampler
+
+_COLUMNS = ("particles", "seconds", "rmse", "log_likelihood", "log_likelihood_sd")
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A table that prints itself.
+
+    Attributes:
+        rows: For each filter, its `particles`; the median `seconds` of a run; the `rmse` of its
+            filtered mean; and the mean and standard deviation of its log-likelihood, as
+            `log_likelihood` and `log_likelihood_sd`.
+    """
+
+    rows: dict[str, dict[str, float]]
+
+    def to_frame(self) -> Any:
+        """The table as a pandas frame."""
+        return optional("pandas", "pandas").DataFrame.from_dict(self.rows, orient="index")
+
+    def __repr__(self) -> str:
+        width, formats = max(map(len, self.rows)), (",d", ".4f", ".4g", ".3f", ".3f")
+        lines = [" " * width + "".join(f"{column:>{len(column) + 4}}" for column in _COLUMNS)]
+        for name, row in self.rows.items():
+            cells = (f" {row[c]:>{len(c) + 3}{f}}" for c, f in zip(_COLUMNS, formats, strict=True))
+            lines.append(f"{name:<{width}}" + "".join(cells))
+        return "\n".join(lines)
+
+
+def compare(
+    filters: Mapping[str, ParticleFilter],
+    y: Any,
+    *,
+    reference: Any = None,
+    num_runs: int = 20,
+    inputs: Any = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run each filter many times, and tabulate its error against its wall time.
+
+    The error is the root of the mean, over runs and steps, of the squared distance between the
+    filtered mean and the reference. The first run, in which a filter may compile, is not timed.
+
+    Args:
+        filters: The filters, by name.
+        y: As for `ParticleFilter.run`.
+        reference: A filter to trust, or the right answer in the shape of `result.mean`. By default
+            the first filter, with systematic resampling and 50 times the most particles that any
+            filter has, and at least 50,000.
+        num_runs: How many runs to time.
+        inputs: As for `ParticleFilter.run`.
+        seed: As for `ParticleFilter.run`.
+        progress: As for `ParticleFilter.run`.
+    """
+    if not isinstance(filters, Mapping) or not filters:
+        raise TypeError(f"filters must be a dict of filters by name, got {filters!r}")
+    runs, seed, rows = count("num_runs", num_runs, least=2), resolve_seed(seed), {}
+    if reference is None:
+        size = max(50_000, 50 * max(pf.num_particles for pf in filters.values()))
+        plain = {"resampler": as_resampler("systematic"), "compile": False}
+        reference = next(iter(filters.values()))._with(num_particles=size, **plain)
+    if isinstance(reference, ParticleFilter):
+        reference = reference.run(y, inputs=inputs, seed=seed - 1, progress=progress).mean
+    reference = tree_map(lambda x: as_tensor(x, "reference"), reference)
+
+    with (
+        progress_bar(len(filters) * (runs + 1), progress, "compare") as bar,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", DegeneracyWarning)  # The table shows it.
+        for name, pf in filters.items():
+            measured = []
+            for run in range(runs + 1):
+                start = time.perf_counter()
+                result = pf.run(y, inputs=inputs, seed=seed + run, progress=False)
+                total = float(result.log_likelihood.sum())  # It waits for the device too.
+                seconds = time.perf_counter() - start
+                measured.append(
+                    (seconds, _squared_error(result.mean, reference, result.ess), total)
+                )
+                bar.update()
+            times, errors, totals = torch.tensor(measured[1:], dtype=torch.float64).unbind(1)
+            figures = (statistics.median(times), errors.mean().sqrt(), totals.mean(), totals.std())
+            rows[name] = dict(zip(_COLUMNS, (pf.num_particles, *map(float, figures)), strict=True))
+    return Comparison(rows)
+
+
+def _squared_error(mean: State, reference: State, ess: Tensor) -> float:
+    def part(estimate: Tensor, truth: Tensor) -> float:
+        if truth.shape != estimate.shape:
+            raise ValueError(
+                f"reference has shape {tuple(truth.shape)}, the filtered mean {tuple(estimate.shape)}"
+            )
+        return float((estimate - truth.to(estimate)).square().sum()) / ess.numel()
+
+    return sum(leaves(tree_map(part, mean, reference)))

@@ -1,0 +1,170 @@
+"""The Monte Carlo error of a filter."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import moments
+from .._core.bound import BoundModel
+from .._core.checks import choice, count
+from .._core.series import Data, Observation, Step
+from .._core.streams import resolve_seed
+from .._core.tree import State, identity, pad_right, tree_map
+from ..errors import DegeneracyWarning
+from ..filters.base import ParticleFilter
+from ..filters.driver import Driver
+from ..resampling.base import Generation
+from ..resampling.schemes import multinomial
+
+_FEWEST_FAMILIES = 20
+_BATCH = 2**22  # Particles in a batch of replicates.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StandardErrors:
+    """How far the estimates of one run stray from run to run. They say nothing of bias.
+
+    Attributes:
+        mean: The standard error of `result.mean`, in its shape.
+        log_likelihood: That of `result.log_likelihood`.
+        method: `"genealogy"` or `"replicates"`, whichever was used.
+    """
+
+    mean: State
+    log_likelihood: Tensor
+    method: str
+
+
+@torch.no_grad()
+def standard_errors(
+    pf: ParticleFilter,
+    y: Any,
+    *,
+    method: str = "auto",
+    num_replicates: int = 50,
+    inputs: Any = None,
+    seed: int | None = None,
+) -> StandardErrors:
+    """The Monte Carlo standard errors of the filtered mean and of the log-likelihood.
+
+    Args:
+        pf: The filter.
+        y: As for `ParticleFilter.run`.
+        method: `"replicates"` repeats the run in a batch. `"genealogy"` needs a single run (Lee and
+            Whiteley, 2018), but holds only for multinomial resampling at every step, and is too low
+            once few of the first particles have descendants. `"auto"` takes it where it holds and
+            at least 20 effectively do.
+        num_replicates: How many runs `"replicates"` makes.
+        inputs: As for `ParticleFilter.run`.
+        seed: As for `ParticleFilter.run`.
+    """
+    choice("method", method, ("auto", "genealogy", "replicates"))
+    data, seed = Data.read(y, inputs), resolve_seed(seed)
+    holds = getattr(pf._resampler, "scheme", None) is multinomial and pf.ess_threshold == 1
+    holds = holds and pf.num_particles > 1 and type(pf)._select is ParticleFilter._select
+    if method == "genealogy" and not holds:
+        raise ValueError(
+            "one run's genealogy gives the error only with resampler='multinomial' and "
+            "ess_threshold=1; use method='replicates'"
+        )
+    if holds and method != "replicates":
+        errors, families = _from_genealogy(pf, data, seed)
+        if method == "genealogy" or (families >= _FEWEST_FAMILIES).all():
+            return errors
+    means, totals = replicates(pf, data, count("num_replicates", num_replicates, least=2), seed)
+    return StandardErrors(
+        mean=tree_map(lambda x: x.std(1), means), log_likelihood=totals.std(0), method="replicates"
+    )
+
+
+@torch.no_grad()
+def choose_num_particles(
+    pf: ParticleFilter,
+    y: Any,
+    *,
+    variance: float = 1.0,
+    num_replicates: int = 100,
+    max_particles: int = 1_000_000,
+    inputs: Any = None,
+    seed: int | None = None,
+) -> int:
+    """The number of particles at which the log-likelihood has about this variance.
+
+    It starts from the filter's own number, and rescales by the variance of replicates until the two
+    agree. For a batch it serves the worst member. A variance near 1 suits PMMH.
+
+    Raises:
+        ValueError: If more than `max_particles` would be needed.
+    """
+    if not variance > 0:
+        raise ValueError(f"variance must be positive, got {variance!r}")
+    data, seed, size = Data.read(y, inputs), resolve_seed(seed), pf.num_particles
+    runs = count("num_replicates", num_replicates, least=2)
+    for attempt in range(12):
+        trial = pf._with(num_particles=size)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DegeneracyWarning)
+            totals = replicates(trial, data, runs, seed + attempt * runs)[1]
+        excess = float(totals.var(0).nan_to_num(math.inf, math.inf).max()) / variance
+        wanted = max(2, math.ceil(trial.num_particles * min(max(excess, 0.05), 20)))
+        if size >= max_particles and excess > 1:
+            raise ValueError(
+                f"the variance is still {excess * variance:.3g} with {size:,} particles. Raise "
+                "max_particles, or look for an outlier or a better proposal."
+            )
+        size = min(wanted, max_particles)
+        if 1 / 1.5 < excess < 1.5 or size == trial.num_particles:
+            break
+    return size
+
+
+def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor]:
+    """The means, `(T, runs, *batch, *event)`, and log-likelihoods, `(runs, *batch)`, of many runs."""
+    layout = Driver(pf, data).layout
+    size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
+    means, totals = [], []
+    for start in range(0, runs, size):
+        driver = Driver(pf, data.replicated(layout, min(size, runs - start)))
+        state, record = driver.run(seed + start, _mean_only, compile=pf.compile)
+        means.append(record["mean"])
+        totals.append(state.log_likelihood)
+    return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals)
+
+
+def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+    return {"mean": moments.expectation(lambda x: x, generation[0], generation[1].exp())}
+
+
+def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[StandardErrors, Tensor]:
+    """Families, the descendants of each first particle, are as good as independent."""
+    founders: Any = None
+    growth = math.log(pf.num_particles / (pf.num_particles - 1))
+
+    def by_family(values: Tensor) -> Tensor:
+        places = pad_right(founders, values.dim()).expand_as(values)
+        return torch.zeros_like(values).scatter_add(0, places, values)
+
+    def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+        nonlocal founders
+        particles, log_weights, ancestors = generation
+        founders = identity(ancestors) if founders is None else founders.gather(0, ancestors)
+        weights = log_weights.exp()
+
+        def error(x: Tensor) -> Tensor:
+            pulls = pad_right(weights, x.dim()) * (x - moments.mean(x, weights))
+            spread = by_family(pulls.nan_to_num(0.0)).square().sum(0)
+            return (spread * math.exp(min(growth * (step.t + 1), 80))).sqrt()
+
+        return {"mean": tree_map(error, particles)}
+
+    state, record = Driver(pf, data).run(seed, summary)
+    overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
+    variance = -(1 - overlap).clamp(min=0).log() - growth * data.length
+    errors = StandardErrors(
+        mean=record["mean"], log_likelihood=variance.clamp(min=0).sqrt(), method="genealogy"
+    )
+    return errors, 1 / overlap

@@ -1,0 +1,122 @@
+"""Particle Gibbs with ancestor sampling."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._core.bound import BoundModel, is_distribution, no_density
+from .._core.checks import count, fits_in_memory
+from .._core.context import settings
+from .._core.progress import progress_bar
+from .._core.tree import State, leaves, select, stack, tree_map
+from .._core.weights import NEG_INF
+from ..filters.driver import Driver
+from ..smoothing.history import History
+from ..smoothing.paths import draw_paths, require_density
+from .conditional import redraw, require_conditionable
+from .posterior import Chains
+from .problem import Build, Problem, sampling
+from .walk import RandomWalk, accepts
+
+
+def particle_gibbs(
+    priors: Mapping[str, Distribution],
+    build: Build,
+    y: Any,
+    *,
+    num_samples: int = 1000,
+    warmup_steps: int = 500,
+    num_chains: int = 4,
+    num_moves: int = 2,
+    initial_params: Mapping[str, Any] | None = None,
+    inputs: Any = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Chains:
+    """Sample parameters and states in turn: `conditional_filter`, then a walk given the path.
+
+    It is exact for any N >= 2, and a few dozen particles usually do. It needs the density of the
+    transition and a classical resampler. The arguments are those of `pmmh`, and `num_moves`: how
+    many Metropolis steps the parameters take for each path.
+
+    Reference:
+        Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
+    """
+    steps = count("warmup_steps", warmup_steps, least=0) + count("num_samples", num_samples)
+    moves, chains = count("num_moves", num_moves), count("num_chains", num_chains)
+    with sampling(priors, seed, "particle_gibbs"):
+        problem = Problem(priors, build, y, inputs)
+        require_conditionable(problem.example)
+        require_density(problem.layout, "particle Gibbs")
+        walk = RandomWalk(problem.space.draw(100), warmup_steps * moves, target=0.3)
+        points, data, kept = problem.starts(chains, initial_params)[0], problem.rows(chains), []
+        needed = 2 * problem.layout.bytes_for(chains * num_samples * data.length)
+        fits_in_memory(needed, points, "the sampled paths", "Ask for fewer samples or chains.")
+        path = _first_path(problem, points)
+        with progress_bar(steps, progress, "particle Gibbs") as bar:
+            for step in range(steps):
+                path = redraw(problem.filter_at(points), data, path, True, None)
+                current = _log_joint(problem, points, path)
+                for _ in range(moves):
+                    proposal = walk.propose(points)
+                    proposed = _log_joint(problem, proposal, path)
+                    accepted = accepts(proposed - current)
+                    points = proposal.where(accepted[:, None], points)
+                    current = proposed.where(accepted, current)
+                    walk.observe(points, accepted)
+                if step >= warmup_steps:
+                    kept.append({"points": points, "path": path})
+                bar.update()
+    draws = stack(kept)
+    return Chains(
+        samples=problem.space.parameters(draws["points"].transpose(0, 1)),
+        acceptance_rate=walk.acceptance_rate,
+        states=tree_map(lambda x: x.movedim(2, 0), draws["path"]),
+    )
+
+
+def _first_path(problem: Problem, points: Tensor) -> State:
+    """A path of nonzero probability for each chain. A small filter may need several tries."""
+    path, found = None, None
+    for _ in range(100):
+        history = History(Driver(problem.filter_at(points), problem.rows(len(points))), None)
+        new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
+        path = new if path is None else select(alive, new, path)
+        found = alive if found is None else found | alive
+        if found.all():
+            return tree_map(lambda x: x[:, 0], path)
+    raise ValueError("found no path that explains the data; use more particles")
+
+
+def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
+    """log p(parameters, path, y) for each chain."""
+
+    def bind(points: Tensor, _: bool) -> Driver:
+        return Driver(problem.filter_at(points), problem.rows(len(points)))
+
+    driver, valid = problem.tolerantly(bind, points)
+    model, layout = BoundModel(driver.model.model, driver.layout), driver.layout
+    total, previous = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device), None
+    with settings(layout.dtype, layout.device):
+        for row in range(len(driver.series)):
+            y, step = driver.series[row]
+            x = tree_map(lambda leaf, row=row: leaf[row][None], path)
+            total = total + model.log_likelihood(x, y, step)
+            if previous is not None or "initial" not in layout.simulators:
+                total = total + model.prior(previous, step).log_density(x)
+            elif not _starts_at(model, x):
+                raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
+            previous = x
+    total = problem.total(total.reshape(layout.batch)) + problem.space.log_prior(points)
+    return total.where(valid & total.isfinite(), NEG_INF)
+
+
+def _starts_at(model: BoundModel, x: State) -> bool:
+    """Whether the start is a known point that no parameter moves."""
+    pairs = leaves(tree_map(lambda *pair: pair, model.model.initial(), x))
+    return all(
+        not is_distribution(start) and bool((start == value).all()) for start, value in pairs
+    )

@@ -1,0 +1,106 @@
+"""What the samplers return."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import optional
+from .._core.tree import State, stack, tree_map
+from ..sample import WeightedSample
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chains:
+    """Draws from MCMC, after warm-up.
+
+    Attributes:
+        samples: By parameter, `(chains, draws, *shape)`.
+        acceptance_rate: `(chains,)`.
+        log_likelihood: From `pmmh`, the estimate at each draw, `(chains, draws)`.
+        states: From `particle_gibbs`, the paths, `(chains, draws, T, *batch, *event)`.
+    """
+
+    samples: dict[str, Tensor]
+    acceptance_rate: Tensor
+    log_likelihood: Tensor | None = None
+    states: State = None
+
+    def to_arviz(self) -> Any:
+        """The draws of the parameters, for ArviZ."""
+        return _to_arviz(self.samples)
+
+    def __repr__(self) -> str:
+        chains, draws = next(iter(self.samples.values())).shape[:2]
+        flat = tree_map(lambda x: x.flatten(0, 1), self.samples)
+        head = f"Chains: {chains} x {draws} draws, acceptance {self.acceptance_rate.mean():.2f}"
+        return _table(head, tree_map(lambda x: x.mean(0), flat), tree_map(lambda x: x.var(0), flat))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SMC2Result:
+    """The posterior after each observation.
+
+    Attributes:
+        posteriors: For each t, a weighted sample of the parameters given y_0, ..., y_t.
+        log_evidence_increments: log p(y_t | y_0, ..., y_{t-1}), `(T,)`.
+        acceptance_rates: That of each rejuvenation, by the step at which it was made.
+    """
+
+    posteriors: list[WeightedSample]
+    log_evidence_increments: Tensor
+    acceptance_rates: dict[int, float]
+
+    @property
+    def posterior(self) -> WeightedSample:
+        """The parameters given all of y."""
+        return self.posteriors[-1]
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """log p(y), with the parameters integrated out."""
+        return self.log_evidence_increments.sum()
+
+    @property
+    def mean(self) -> dict[str, Tensor]:
+        """The posterior mean as the data arrive: by parameter, `(T, *shape)`."""
+        return stack([posterior.mean for posterior in self.posteriors])
+
+    @property
+    def variance(self) -> dict[str, Tensor]:
+        """The posterior variance as the data arrive: by parameter, `(T, *shape)`."""
+        return stack([posterior.variance for posterior in self.posteriors])
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective number of parameter particles, `(T,)`."""
+        return torch.stack([posterior.ess for posterior in self.posteriors])
+
+    def to_arviz(self, *, seed: int | None = None) -> Any:
+        """Equally weighted draws from the last posterior, as one chain, for ArviZ."""
+        draws = self.posterior.sample(len(self.posterior.log_weights), seed=seed)
+        return _to_arviz(tree_map(lambda x: x[None], draws))
+
+    def __repr__(self) -> str:
+        head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
+        return _table(head, self.posterior.mean, self.posterior.variance)
+
+
+def _to_arviz(samples: dict[str, Tensor]) -> Any:
+    arviz = optional("arviz", "arviz")
+    arrays = tree_map(lambda x: x.cpu().numpy(), samples)
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=arrays)
+    return arviz.from_dict({"posterior": arrays})
+
+
+def _table(head: str, means: dict[str, Tensor], variances: dict[str, Tensor]) -> str:
+    def brief(values: Tensor) -> str:
+        return " ".join(f"{value:.4g}" for value in values.flatten()[:6].tolist())
+
+    rows = (
+        f"  {name:<12}mean {brief(means[name])}, sd {brief(variances[name].sqrt())}"
+        for name in means
+    )
+    return "\n".join([head, *rows])

@@ -1,0 +1,145 @@
+"""A model, its priors and its data, evaluated for a batch of parameters at once."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._core.series import Data
+from .._core.streams import new_stream, using
+from .._core.tree import pad_right, tree_map
+from .._core.weights import NEG_INF
+from ..errors import DegeneracyWarning
+from ..filters.base import ParticleFilter
+from ..filters.driver import Driver
+from ..filters.state import FilterState
+from .space import INVALID, Space
+
+Build = Callable[[dict[str, Tensor]], ParticleFilter]
+
+_TRIES = 100
+
+
+class Problem:
+    """Points of `space` become the first batch dimension of one filter.
+
+    Attributes:
+        example: The filter for one draw from the priors.
+        failure: The last error that a model raised for its parameters.
+    """
+
+    def __init__(
+        self, priors: Mapping[str, Distribution], build: Build, y: Any, inputs: Any
+    ) -> None:
+        if not callable(build):
+            raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
+        self.space, self.build = Space(priors), build
+        self.failure: Exception | None = None
+        data = Data.read(y, inputs)
+        for _ in range(_TRIES):
+            try:
+                self.example = self._built(self.space.parameters(self.space.draw(1)[0]))
+                self.layout = Driver(self.example, data).layout
+                break
+            except INVALID as error:
+                self.failure = error
+        else:
+            raise self.failure  # type: ignore[misc]
+        self.data = data.replicated(self.layout, 1)
+
+    def filter_at(self, points: Tensor) -> ParticleFilter:
+        """The filter whose batch shape is `(count, *batch of y)`."""
+        lead = (len(points), *[1] * len(self.layout.batch))
+        parameters = self.space.parameters(points)
+        return self._built(tree_map(lambda x: x.reshape(lead + x.shape[1:]), parameters))
+
+    def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
+        """Rows of the data, repeated for `count` points."""
+        data = self.data.rows(start, stop)
+        assert data.y is not None
+        return replace(data, y=data.y.expand(-1, count, *data.y.shape[2:]))
+
+    def total(self, values: Tensor) -> Tensor:
+        """Log-likelihoods summed over the series that share each point."""
+        return values.reshape(len(values), -1).sum(-1)
+
+    def run(self, points: Tensor, stop: int | None = None) -> FilterState:
+        """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
+
+        def attempt(points: Tensor, whole: bool) -> FilterState:
+            pf = self.filter_at(points)
+            driver = Driver(pf, self.rows(len(points), 0, stop), strict=False)
+            return driver.run(None, compile=pf.compile and whole)[0]
+
+        state, valid = self.tolerantly(attempt, points)
+        valid = pad_right(valid, state.log_likelihood.dim())
+        return replace(state, log_likelihood=state.log_likelihood.where(valid, NEG_INF))
+
+    def tolerantly(self, work: Callable[[Tensor, bool], Any], points: Tensor) -> tuple[Any, Tensor]:
+        """`work(points, True)` with a valid point standing in for each invalid one, and which are.
+
+        One invalid point makes a whole batch raise, so the culprits are found by halving.
+        """
+        valid = torch.ones(len(points), dtype=torch.bool, device=points.device)
+        for _ in range(_TRIES):
+            try:
+                stand_in = points[valid.int().argmax()] if valid.any() else self.space.draw(1)[0]
+                return work(points.where(valid[:, None], stand_in), True), valid
+            except INVALID as error:
+                self.failure = error
+                valid &= self._valid(work, points)
+        raise self.failure  # type: ignore[misc]
+
+    def starts(self, count: int, given: Mapping[str, Any] | None) -> tuple[Tensor, Tensor]:
+        """A point for each chain, the best of a few from the priors, and its log-likelihood."""
+        best = torch.full((count,), NEG_INF, device=self.layout.device)
+        points, likelihood = self.space.draw(count), best
+        for attempt in range(_TRIES):
+            new = self.space.draw(count) if given is None else self.space.point(given, count)
+            estimate = self.total(self.run(new).log_likelihood)
+            joint = estimate + self.space.log_prior(new)
+            better = joint > best
+            points, likelihood = (
+                new.where(better[:, None], points),
+                estimate.where(better, likelihood),
+            )
+            best = joint.where(better, best)
+            if best.isfinite().all() and (given is not None or attempt >= 9):
+                return points, likelihood
+        reason = f" The last error was: {self.failure}" if self.failure else ""
+        raise ValueError(
+            f"found no start of nonzero probability in {_TRIES} tries; pass initial_params, or "
+            f"use more particles.{reason}"
+        ) from self.failure
+
+    def _valid(self, work: Callable[[Tensor, bool], Any], points: Tensor) -> Tensor:
+        try:
+            work(points, False)
+            return torch.ones(len(points), dtype=torch.bool, device=points.device)
+        except INVALID:
+            if len(points) == 1:
+                return torch.zeros(1, dtype=torch.bool, device=points.device)
+        return torch.cat([self._valid(work, half) for half in points.chunk(2)])
+
+    def _built(self, parameters: dict[str, Tensor]) -> ParticleFilter:
+        pf = self.build(parameters)
+        if not isinstance(pf, ParticleFilter):
+            raise TypeError(
+                f"build must return a filter, as BootstrapFilter(model, 500), not {pf!r}"
+            )
+        return pf
+
+
+@contextmanager
+def sampling(priors: Any, seed: int | None, purpose: str) -> Iterator[None]:
+    """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
+    with using(stream := new_stream(seed, purpose), torch.device("cpu")):
+        device = Space(priors).draw(1).device
+    with using(stream, device), torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegeneracyWarning)
+        yield

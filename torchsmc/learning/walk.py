@@ -1,0 +1,79 @@
+"""The random walk that every Metropolis sampler here proposes with."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_UPDATE_EVERY = 20
+
+
+class RandomWalk:
+    """Gaussian steps whose covariance is learnt in warm-up, and fixed afterwards.
+
+    The step has 2.38^2 / d times the covariance of the chains (Haario, Saksman and Tamminen, 2001).
+    It is not tuned to an acceptance rate by default: a noisy likelihood caps that rate whatever
+    the step, so tuning would shrink the step to nothing.
+
+    Args:
+        spread: Draws from the prior, `(count, d)`, which set the first steps.
+        warmup_steps: For how many calls of `observe` to learn.
+        target: An acceptance rate to tune to as well, for an exact density.
+    """
+
+    def __init__(self, spread: Tensor, warmup_steps: int, target: float | None = None) -> None:
+        quartiles = spread.nan_to_num(0, 0, 0).quantile(spread.new_tensor([0.25, 0.75]), 0)
+        self.covariance = torch.diag((0.1 * quartiles.diff(dim=0)[0]).clamp(min=1e-6) ** 2)
+        self.factor = step_factor(self.covariance)
+        self.warmup_steps, self.target, self.scale = warmup_steps, target, 1.0
+        self._positions: list[Tensor] = []
+        self._moves: list[float] = []
+        self._steps, self._accepted = 0, torch.zeros((), device=spread.device)
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        """For each chain, since warm-up ended; during warm-up, since it began."""
+        steps = self._steps - self.warmup_steps if self._steps > self.warmup_steps else self._steps
+        return self._accepted / max(steps, 1)
+
+    def propose(self, positions: Tensor) -> Tensor:
+        """A step from each of `positions`, `(..., d)`."""
+        return positions + self.scale * torch.randn_like(positions) @ self.factor.mT
+
+    def observe(self, positions: Tensor, accepted: Tensor) -> None:
+        """Note where the chains, `(chains, d)`, are after a step, and which of them moved."""
+        self._steps += 1
+        self._accepted = self._accepted * (self._steps != self.warmup_steps + 1) + accepted
+        if self._steps > self.warmup_steps:
+            return
+        self._positions.append(positions)
+        self._moves.append(float(accepted.sum()))
+        if self.target is not None:
+            self.scale *= math.exp(
+                (self._moves[-1] / len(positions) - self.target) / self._steps**0.5
+            )
+        if self._steps % max(_UPDATE_EVERY, self.warmup_steps // 100) == 0:
+            self._learn()
+
+    def _learn(self) -> None:
+        """Use the later half of the chains, so that their start is forgotten."""
+        half = self._steps // 2
+        recent = torch.stack(self._positions[half:])
+        deviations = (recent - recent.mean(0)).flatten(0, 1)
+        seen, moves = deviations.mT @ deviations / len(deviations), sum(self._moves[half:])
+        stuck = not any(self._moves[-_UPDATE_EVERY:])
+        earlier, trust = self.covariance * (0.25 if stuck else 1.0), len(seen) + 2
+        self.covariance = (moves * seen + trust * earlier) / (moves + trust)
+        self.factor = step_factor(self.covariance)
+
+
+def step_factor(covariance: Tensor) -> Tensor:
+    """A square root of the covariance of a good step, for a target of this covariance."""
+    scales = covariance.diagonal().sqrt().clamp(min=1e-12)
+    values, vectors = torch.linalg.eigh(covariance / scales / scales[:, None])
+    return scales[:, None] * vectors * values.clamp(min=1e-6).sqrt() * 2.38 / len(values) ** 0.5
+
+
+def accepts(log_ratio: Tensor) -> Tensor:
+    """The Metropolis test. A NaN ratio fails it."""
+    return torch.rand_like(log_ratio).log() < log_ratio

@@ -1,0 +1,170 @@
+"""Pictures of results. Each function draws on `ax`, or on new axes, and returns the `Axes`.
+
+A picture shows one number of the state. Where there are more, `component` picks it: a dict key,
+an index into the batch and event dimensions, or a tuple of both, as in `("position", 0)`.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ._core.checks import optional
+from ._core.data import as_tensor
+from ._core.tree import State
+from .filters.forecast import Forecast
+from .filters.result import FilterResult
+
+__all__ = ["cloud", "ess", "estimates", "forecast", "genealogy"]
+
+
+def estimates(
+    result: Any,
+    y: Any = None,
+    *,
+    component: Any = (),
+    level: float = 0.9,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The mean of a filter or a smoother with a credible band, over the data `y` if given.
+
+    The band comes from a smoother's paths, or from a run's outermost `quantiles` if it recorded
+    any. Otherwise it is the normal band of probability `level` about the mean.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, got {level}")
+    ax, mean = _axes(ax), _pick(result.mean, component, 1)
+    steps, levels = _steps(result, len(mean)), getattr(result, "quantile_levels", ())
+    if hasattr(result, "paths"):
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        low, high = np.quantile(_pick(result.paths, component, 2), tails, axis=1)
+    elif len(levels) > 1:
+        quantiles, level = _pick(result.quantiles, component, 2), max(levels) - min(levels)
+        low, high = quantiles[:, np.argmin(levels)], quantiles[:, np.argmax(levels)]
+    else:
+        reach = NormalDist().inv_cdf((1 + level) / 2) * _pick(result.variance, component, 1) ** 0.5
+        low, high = mean - reach, mean + reach
+    if y is not None:
+        ax.plot(
+            steps, as_tensor(y, "y").detach().cpu(), ".", color="0.35", markersize=3, label="data"
+        )
+    label = label or ("filtered" if isinstance(result, FilterResult) else "smoothed")
+    (line,) = ax.plot(steps, mean, linewidth=1.2, label=f"{label}, with {level:.0%} band")
+    ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.22, linewidth=0)
+    ax.legend()
+    return ax
+
+
+def ess(result: FilterResult, *, label: str | None = None, ax: Any = None) -> Any:
+    """The effective sample size over time, a line for each batch member, under a line at N."""
+    ax, sizes = _axes(ax), result.ess.reshape(len(result.ess), -1).cpu()
+    ax.plot(_steps(result, len(sizes)), sizes, linewidth=0.8)[0].set_label(label)
+    ax.axhline(len(result.state.log_weights), color="0.5", linestyle=":", linewidth=1)
+    ax.set_ylabel("effective sample size")
+    ax.set_ylim(bottom=0)
+    if label:
+        ax.legend()
+    return ax
+
+
+def forecast(
+    future: Forecast,
+    index: Any = None,
+    *,
+    states: bool = False,
+    component: Any = (),
+    levels: tuple[float, ...] = (0.5, 0.8, 0.95),
+    ax: Any = None,
+) -> Any:
+    """A fan of the future observations, or of the `states`, about their median.
+
+    `index` labels the steps ahead, with dates for instance. By default they count from 1.
+    """
+    ax, draws = _axes(ax), _pick(future.states if states else future.observations, component, 2)
+    steps = np.arange(1, len(draws) + 1) if index is None else _plottable(index)
+    bands = ", ".join(f"{level:.0%}" for level in levels)
+    (line,) = ax.plot(steps, np.median(draws, 1), linewidth=1.2, label=f"forecast ({bands})")
+    for level in levels:
+        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.17, linewidth=0)
+    ax.legend()
+    return ax
+
+
+def cloud(
+    result: FilterResult,
+    components: tuple[Any, Any] = (0, 1),
+    *,
+    truth: State = None,
+    ax: Any = None,
+) -> Any:
+    """The last particles in the plane of two components, sized by weight, with the mean's track.
+
+    `truth` is a path to draw beside it, in the shape of `result.mean`.
+    """
+    ax, state = _axes(ax), result.state
+    across, up = (_pick(state.particles, component, 1) for component in components)
+    member = tuple(part for part in _parts(components[0]) if not isinstance(part, str))
+    weights = _pick(state.log_weights.exp(), member[: state.log_weights.dim() - 1], 1)
+    if truth is not None:
+        ax.plot(*(_pick(truth, c, 1) for c in components), "--", color="0.3", label="truth")
+    ax.plot(*(_pick(result.mean, c, 1) for c in components), linewidth=1.2, label="filtered mean")
+    sizes = 1 + 30 * weights / max(weights.max(), 1e-30)
+    ax.scatter(across, up, s=sizes, color="C1", alpha=0.4, linewidths=0, label="particles")
+    ax.legend()
+    return ax
+
+
+def genealogy(result: FilterResult, *, component: Any = (), ax: Any = None) -> Any:
+    """Every particle of a run with `history=True`, and the ancestral lines of the last ones."""
+    if result.ancestors is None:
+        raise ValueError("a genealogy needs a run with history=True")
+    ax, values = _axes(ax), _pick(result.particles, component, 2)
+    member = tuple(part for part in _parts(component) if not isinstance(part, str))
+    ancestors = _pick(result.ancestors, member[: result.ancestors.dim() - 2], 2)
+    steps, shown = _steps(result, len(values)), slice(None, None, -(-values.shape[1] // 300))
+    chosen, lines = np.arange(values.shape[1])[shown], []
+    for row, parents in zip(values[::-1], ancestors[::-1], strict=True):
+        lines.append(row[chosen])
+        chosen = parents[chosen]
+    dots = values[:, shown]
+    ax.scatter(
+        np.repeat(steps, dots.shape[1]), dots, s=3, color="0.75", linewidths=0, label="particles"
+    )
+    drawn = ax.plot(steps, np.stack(lines[::-1]), color="C0", linewidth=0.6, alpha=0.6)
+    drawn[0].set_label("ancestral lines")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    return optional("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.5), layout="constrained")[1]
+
+
+def _steps(result: Any, length: int) -> Any:
+    return _plottable(getattr(result, "index", range(length)))
+
+
+def _plottable(index: Any) -> Any:
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+
+
+def _parts(component: Any) -> tuple[Any, ...]:
+    return component if isinstance(component, tuple) else (component,)
+
+
+def _pick(values: State, component: Any, lead: int) -> np.ndarray:
+    """One number for each entry of the first `lead` dimensions."""
+    parts = _parts(component)
+    while isinstance(values, dict):
+        if not parts or parts[0] not in values:
+            raise ValueError(f"the state is a dict: start component= with one of {list(values)}")
+        values, parts = values[parts[0]], parts[1:]
+    array = as_tensor(values, "values").detach().cpu().numpy()
+    picked = array[(slice(None),) * lead + parts]
+    if picked.size != np.prod(picked.shape[:lead]):
+        raise ValueError(f"pick one number from the shape {array.shape[lead:]} with component=")
+    return picked.reshape(picked.shape[:lead])

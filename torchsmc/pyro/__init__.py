@@ -1,0 +1,8 @@
+"""torchsmc inside Pyro: a drop-in filter, a distribution, and an MCMC kernel."""
+
+from .hmm import ParticleHMM
+from .pmmh import PMMH
+from .smcfilter import SMCFilter
+from .states import sample_states
+
+__all__ = ["PMMH", "ParticleHMM", "SMCFilter", "sample_states"]

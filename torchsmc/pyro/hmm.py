@@ -1,0 +1,207 @@
+"""A state-space model as a Pyro distribution."""
+
+import copy
+import inspect
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from pyro import poutine
+from pyro.contrib.forecast.util import reshape_batch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Size, Tensor
+
+from .._core.bound import BoundModel
+from .._core.checks import count, warn
+from .._core.context import settings
+from .._core.data import as_tensor
+from .._core.probing import probe
+from .._core.series import Data
+from .._core.simulation import roll_forward
+from .._core.streams import resolve_seed
+from .._core.tree import State, tree_map
+from ..filters.base import ParticleFilter
+from .frozen import frozen
+
+
+class _RealOrMissing(constraints.Constraint):
+    def check(self, value: Tensor) -> Tensor:
+        return ~value.isinf()
+
+
+class ParticleHMM(TorchDistribution):
+    """The law of a model's observations, with the hidden states integrated out by a filter.
+
+    The event shape is `(duration, *obs_event)`, and the batch shape is the model's. NaN in a value
+    means missing. `log_prob` is a random estimate, with the gradient of `pf.log_likelihood`: it
+    suits SVI and `PMMH`. HMC and NUTS need a deterministic density, and are wrong with it.
+
+    Args:
+        pf: The filter. Building it anew in each call of a Pyro program is cheap.
+        duration: The number of steps.
+        inputs: As for `pf.run`, with time first.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    has_rsample = False
+
+    def __init__(self, pf: ParticleFilter, duration: int, *, inputs: Any = None) -> None:
+        if not isinstance(pf, ParticleFilter):
+            raise TypeError(
+                f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
+            )
+        model = frozen(pf.model)
+        self.pf = pf if model is pf.model else pf._with(model=model)
+        self._data = Data.unobserved(count("duration", duration), inputs)
+        with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
+            self._layout = probe(self.pf._simulator, self._data, validate=False)
+        self._prefix: Tensor | None = None
+        self._trailing = 0  # Batch dimensions that Pyro has added to the right of the model's.
+        event = Size([duration, *self._layout.observation_shape])
+        super().__init__(self._layout.batch, event, validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"ParticleHMM({self.pf!r}, duration={self.duration})"
+
+    @property
+    def duration(self) -> int:
+        """The number of steps."""
+        return self.event_shape[0]
+
+    @property
+    def support(self) -> Any:
+        """Any finite numbers, or NaN."""
+        return constraints.independent(_RealOrMissing(), self.event_dim)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "ParticleHMM":
+        """The same law with a wider batch shape."""
+        return self._reshaped(torch.broadcast_shapes(self.batch_shape, batch_shape), self.duration)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The filter's estimate, made independently for each batch member."""
+        _warn_under_hmc()
+        value = self._checked(value, self.duration)
+        seed, past = resolve_seed(None), self._prefix
+        total = self._estimate(value if past is None else self._joined(past, value), seed)
+        if past is not None:  # With one seed the two runs share their start, so it cancels.
+            total = total - self._estimate(self._joined(past, value)[self._steps(past)], seed)
+        return total.to(torch.promote_types(value.dtype, self._layout.dtype))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """Simulated series, `(*sample_shape, *batch, duration, *obs_event)`."""
+        shape, size = Size(sample_shape) + self.batch_shape, Size(sample_shape).numel()
+        with poutine.block():
+            if self._prefix is None:
+                layout = replace(self._layout, batch=self._inward(self.batch_shape))
+                with settings(layout.dtype, layout.device):
+                    model = BoundModel(self.pf._simulator, layout)
+                    y = roll_forward(model, None, self._data, (size, *layout.batch))[1]
+            else:
+                past = self._time_first(self._prefix)
+                state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
+                future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
+                y = self.pf.forecast(state, self.duration, **future).observations
+        y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
+        return y.reshape(shape + self.event_shape)
+
+    def sample_states(self, value: Tensor) -> State:
+        """A path of the hidden state given `value`, `(*batch, duration, *event)`."""
+        value = self._checked(value, self.duration)
+        whole = value if self._prefix is None else self._joined(self._prefix, value)
+        y = self._time_first(whole)
+        with poutine.block():
+            # One path from one run has the same law by any method, and this one needs no density.
+            smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=self._data.inputs)
+        dims = y.dim() - self.event_dim
+        return tree_map(
+            lambda x: self._outward(x[-self.duration :, 0], 1, dims).movedim(0, dims),
+            smoothed.paths,
+        )
+
+    def prefix_condition(self, data: Tensor) -> "ParticleHMM":
+        """The law of the remaining steps given the first ones, `(*batch, t, *obs_event)`."""
+        steps = data.shape[-self.event_dim]
+        if not 0 < steps < self.duration:
+            raise ValueError(f"a prefix must have from 1 to {self.duration - 1} steps, got {steps}")
+        data = self._checked(data, steps)
+        new = self._reshaped(self._batch_with(data), self.duration - steps)
+        new._prefix = data if self._prefix is None else self._joined(self._prefix, data)
+        return new
+
+    def _estimate(self, value: Tensor, seed: int) -> Tensor:
+        y = self._time_first(value)
+        with poutine.block():
+            total = self.pf.log_likelihood(y, inputs=self._inputs(0, len(y)), seed=seed)
+        return self._outward(total, 0, total.dim())
+
+    def _checked(self, value: Any, steps: int) -> Tensor:
+        value, event = as_tensor(value, "value"), (steps, *self.event_shape[1:])
+        if value.shape[-self.event_dim :] != event:
+            raise ValueError(
+                f"expected a value of shape (*batch, duration, *obs_event) ending in {event}, "
+                f"got {tuple(value.shape)}"
+            )
+        return value
+
+    def _batch_with(self, *values: Tensor) -> Size:
+        shapes = (value.shape[: -self.event_dim] for value in values)
+        return torch.broadcast_shapes(self.batch_shape, *shapes)
+
+    def _joined(self, *parts: Tensor) -> Tensor:
+        batch = self._batch_with(*parts)
+        wide = [part.expand(batch + part.shape[-self.event_dim :]) for part in parts]
+        return torch.cat(wide, -self.event_dim)
+
+    def _steps(self, part: Tensor) -> Any:
+        return (..., slice(part.shape[-self.event_dim]), *[slice(None)] * (self.event_dim - 1))
+
+    def _time_first(self, value: Tensor) -> Tensor:
+        """A value as a filter takes it, with the trailing batch dimensions moved to the front."""
+        dims = len(self._batch_with(value))
+        order = [dims, *self._inward(range(dims)), *range(dims + 1, dims + self.event_dim)]
+        return self._joined(value).permute(order)
+
+    def _inward(self, batch: Any) -> Size:
+        split = len(batch) - self._trailing
+        return Size([*batch[split:], *batch[:split]])
+
+    def _outward(self, tensor: Tensor, start: int, dims: int) -> Tensor:
+        """Undo `_inward` on the `dims` batch dimensions that begin at `start`."""
+        for _ in range(self._trailing):
+            tensor = tensor.movedim(start, start + dims - 1)
+        return tensor
+
+    def _inputs(self, start: int, stop: int | None) -> Any:
+        return tree_map(lambda rows: rows[start:stop], self._data.inputs)
+
+    def _reshaped(self, batch_shape: Any, duration: int) -> "ParticleHMM":
+        new, event = copy.copy(self), Size([duration, *self.event_shape[1:]])
+        TorchDistribution.__init__(new, Size(batch_shape), event, validate_args=False)
+        return new
+
+
+@reshape_batch.register(ParticleHMM)
+def _add_time_dimension(hmm: ParticleHMM, batch_shape: Any) -> ParticleHMM:
+    """`contrib.forecast` keeps the last batch dimension for time, and asks for a 1 there."""
+    added, batch = len(batch_shape) - len(hmm.batch_shape), hmm.batch_shape
+    if tuple(batch_shape) != (*batch, *[1] * added):
+        raise NotImplementedError("a ParticleHMM can only gain batch dimensions of size 1")
+    depth = max((-plate.dim for plate in poutine.runtime.get_plates() if plate.dim), default=0)
+    if added == 1 and batch[-1:] == (1,) and len(batch) >= depth:
+        return hmm  # Its parameters were drawn in the program, and have that dimension already.
+    new = hmm._reshaped(batch_shape, hmm.duration)
+    new._trailing += added
+    if hmm._prefix is not None:
+        new._prefix = hmm._prefix[(..., *[None] * added, *[slice(None)] * hmm.event_dim)]
+    return new
+
+
+def _warn_under_hmc() -> None:
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "pyro.infer.mcmc.hmc":
+            return warn(
+                "HMC and NUTS need a smooth, deterministic density, and a particle filter's is "
+                "neither: the samples will be wrong. Use torchsmc.pyro.PMMH, or SVI."
+            )
+        frame = frame.f_back

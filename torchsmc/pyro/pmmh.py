@@ -1,0 +1,155 @@
+"""Particle marginal Metropolis-Hastings as a kernel for Pyro's MCMC."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.transforms import identity_transform
+
+from ..errors import DegeneracyWarning
+from ..learning.space import INVALID, Packing, require_unbiased
+from ..learning.walk import RandomWalk, accepts
+from .hmm import ParticleHMM
+from .sites import sample_sites, site_log_density, unwrapped
+
+_PRIOR_DRAWS, _STARTS, _MOST_TRIES = 20, 10, 200
+
+
+class PMMH(MCMCKernel):
+    """A random walk that is exact with a particle likelihood, and needs no gradient.
+
+    It walks in unconstrained space with a covariance learnt during warm-up. Parameters that make
+    the model invalid or the data impossible are rejected. It mixes well when the log-likelihood
+    has a variance of about 1: see `torchsmc.diagnostics.choose_num_particles`.
+
+    Args:
+        pyro_model: A program whose latent sites are continuous, and whose `ParticleHMM` sites use
+            an unbiased resampler.
+
+    Reference:
+        Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
+    """
+
+    def __init__(self, pyro_model: Callable[..., Any]) -> None:
+        self.model = pyro_model
+        self.transforms: dict[str, Any] | None = None
+        self._given: dict[str, Tensor] | None = None
+        self._start: dict[str, Tensor] | None = None
+
+    @property
+    def initial_params(self) -> Any:
+        """Where the chain starts, in unconstrained space. By default, the best of a few draws."""
+        return self._start if self._given is None else self._given
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor]) -> None:
+        self._given = params
+
+    @torch.no_grad()
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Find the latent sites and a place to start."""
+        self._arguments, self._failure = (args, kwargs), None
+        draws = [self._prior_draw() for _ in range(_PRIOR_DRAWS)]
+        self.transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
+        self._packing = Packing(self._unconstrained(draws[0]))
+        spread = torch.stack([self._packing.pack(self._unconstrained(draw)) for draw in draws])
+        self._walk = RandomWalk(spread, warmup_steps)
+        self._position, self._log_joint = self._starting_point()
+        self._start = self._packing.unpack(self._position)
+
+    @torch.no_grad()
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        """One step. The current point keeps its estimate, which is what makes the chain exact."""
+        proposal = self._walk.propose(self._position)
+        log_joint = self._evaluate(proposal)
+        accepted = accepts(log_joint - self._log_joint)
+        if accepted:
+            self._position, self._log_joint = proposal, log_joint
+        self._walk.observe(self._position[None], accepted[None])
+        return self._packing.unpack(self._position)
+
+    def logging(self) -> dict[str, str]:
+        """For the progress bar."""
+        return {"acc. rate": f"{float(self._walk.acceptance_rate):.3f}"}
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The acceptance rate after warm-up. ArviZ expects `divergences`; there never are any."""
+        return {"acceptance rate": float(self._walk.acceptance_rate), "divergences": []}
+
+    def _trace(self, values: dict[str, Tensor]) -> dict[str, Any]:
+        args, kwargs = self._arguments
+        with poutine.block():
+            trace = poutine.trace(poutine.condition(self.model, values)).get_trace(*args, **kwargs)
+        return sample_sites(trace)
+
+    def _prior_draw(self) -> dict[str, Any]:
+        for _ in range(_MOST_TRIES):
+            try:
+                sites = self._trace({})
+            except INVALID as error:
+                failure = error
+                continue
+            for site in sites.values():
+                if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM):
+                    require_unbiased(hmm.pf, "PMMH")
+            latent = {name: site for name, site in sites.items() if not site["is_observed"]}
+            if not latent:
+                raise ValueError("the program has no latent site for PMMH to sample")
+            return latent
+        raise failure
+
+    def _unconstrained(self, sites: dict[str, Any]) -> dict[str, Tensor]:
+        assert self.transforms is not None
+        return {name: self.transforms[name](site["value"]) for name, site in sites.items()}
+
+    def _starting_point(self) -> tuple[Tensor, Tensor]:
+        found = []
+        for _ in range(_MOST_TRIES):
+            start = self._given or self._unconstrained(self._prior_draw())
+            position = self._packing.pack(start)
+            if (log_joint := self._evaluate(position)).isfinite():
+                found.append((position, log_joint))
+            if len(found) == (1 if self._given else _STARTS):
+                break
+        if not found:
+            reason = f" The last error was: {self._failure}" if self._failure else ""
+            raise ValueError(
+                f"PMMH found no start of nonzero probability in {_MOST_TRIES} tries; "
+                f"pass initial_params to MCMC, or use more particles.{reason}"
+            ) from self._failure
+        return max(found, key=lambda pair: float(pair[1]))
+
+    def _evaluate(self, position: Tensor) -> Tensor:
+        """The estimate of the log joint density in unconstrained space, or -inf."""
+        assert self.transforms is not None
+        total, values = position.new_zeros((), dtype=torch.float64), {}
+        for name, free in self._packing.unpack(position).items():
+            constrain = self.transforms[name].inv
+            values[name] = constrain(free)
+            total = total + constrain.log_abs_det_jacobian(free, values[name]).sum()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DegeneracyWarning)
+                for site in self._trace(values).values():
+                    if total.isfinite():  # The priors come first, and can spare the filter.
+                        total = total + site_log_density(site).sum()
+        except INVALID as error:
+            self._failure, total = error, total - math.inf  # type: ignore[assignment]
+        return total.where(total.isfinite(), -math.inf)
+
+
+def _to_unconstrained(name: str, draws: list[dict[str, Any]]) -> Any:
+    site = draws[0][name]
+    if isinstance(unwrapped(site["fn"]), ParticleHMM) or site["fn"].support.is_discrete:
+        raise ValueError(f"PMMH samples continuous parameters, and the site {name!r} is not one")
+    maps = [biject_to(draw[name]["fn"].support) for draw in draws]
+    point = torch.full_like(maps[0].inv(site["value"]), 0.5)
+    # MCMC maps samples back with one fixed transform, so a support that moves gets none.
+    fixed = all(torch.equal(other(point), maps[0](point)) for other in maps)
+    return maps[0].inv if fixed else identity_transform

@@ -1,0 +1,172 @@
+"""A drop-in for `pyro.infer.SMCFilter`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions import Empirical
+from pyro.infer import smcfilter
+from torch import Tensor
+
+from .._core.checks import count, fits_in_memory, fraction, warn
+from .._core.context import widest_float
+from .._core.tree import take
+from .._core.weights import normalise
+from ..errors import ModelError
+from ..resampling.base import Generation, Move, Policy, Resampler
+from ..resampling.classical import ClassicalResampler
+from ..resampling.names import as_resampler
+from .sites import sample_sites, site_log_density
+from .table import WAY_OUT, OneCall, TableState
+
+_MOST_CELLS = 10**8
+
+
+class _NotANumber(ModelError, smcfilter.SMCFailed):
+    """Pyro reports a NaN weight as `SMCFailed`, and programs catch that."""
+
+
+class SMCFilter(smcfilter.SMCFilter):
+    """Runs any program written for `pyro.infer.SMCFilter`, with any resampler.
+
+    A classical resampler acts at the end of `init` and `step`, as in Pyro. An independent one runs
+    the program once on a plate of N x N (or N x K) candidates. A program cannot be run twice for
+    one observation, so there is no pilot row: it then resamples at every step, whatever
+    `ess_threshold` is.
+
+    Args:
+        model: Has `init(state, ...)` and `step(state, ...)`.
+        guide: The same. A latent site that it lacks is drawn from the model.
+        num_particles: N.
+        max_plate_nesting: How deep the program's own plates go.
+        ess_threshold: Resample when the ESS falls below this fraction of N.
+        resampler: As for `ParticleFilter`.
+
+    Attributes:
+        log_likelihood: The estimate of the log density of all observations so far.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        guide: Any,
+        num_particles: int,
+        max_plate_nesting: int,
+        *,
+        ess_threshold: float = 0.5,
+        resampler: str | Resampler = "systematic",
+    ) -> None:
+        self.model, self.guide = model, guide
+        self.num_particles = count("num_particles", num_particles)
+        self.max_plate_nesting = count("max_plate_nesting", max_plate_nesting, least=0)
+        self.ess_threshold = fraction("ess_threshold", ess_threshold)
+        self.resampler = as_resampler(resampler)
+        cells = num_particles * (getattr(self.resampler, "num_candidates", 1) or num_particles)
+        if cells > max(_MOST_CELLS, num_particles):
+            raise ValueError(
+                f"a Pyro program holds all {cells:,} candidates at once, over the limit of "
+                f"{_MOST_CELLS:,}. {WAY_OUT}"
+            )
+        self.state = TableState(self.num_particles)
+        self.log_likelihood = torch.zeros((), dtype=torch.float64)
+        self._t, self._warned, self._plates = 0, False, dict[int, Any]()
+
+    def init(self, *args: Any, **kwargs: Any) -> None:
+        """Start, passing the arguments to the `init` of the guide and of the model."""
+        self.state._log_weights = torch.zeros_like(self.state._log_weights)
+        self.log_likelihood, self._t = torch.zeros_like(self.log_likelihood), 0
+        self._advance(partial(self._run, "init", args, kwargs))
+
+    def step(self, *args: Any, **kwargs: Any) -> None:
+        """Take one step, passing the arguments to the `step` of the guide and of the model."""
+        self._advance(partial(self._run, "step", args, kwargs))
+
+    def get_empirical(self) -> dict[Any, Empirical]:
+        """The weighted sample of each entry of the state, which later steps leave alone."""
+        log_weights = self.state._log_weights.clone()
+        return {key: Empirical(value.clone(), log_weights) for key, value in self.state.items()}
+
+    def _advance(self, run: Callable[[], Tensor]) -> None:
+        state, resampler = self.state, self.resampler
+        before, log_weights = dict(state), state._log_weights
+        classical = isinstance(resampler, ClassicalResampler)
+        try:
+            if classical:
+                log_ratios = run()
+                tensors, new_weights = None, log_weights.to(log_ratios).log_softmax(0) + log_ratios
+            else:
+                move = OneCall(state, run)
+                tensors, new_weights, _ = resampler.resample(log_weights.log_softmax(0), move)
+            new_weights, increment = normalise(new_weights)
+            if not increment.isfinite():
+                raise smcfilter.SMCFailed(f"Failed to find feasible hypothesis at step {self._t}")
+        except BaseException:
+            state.load(before, log_weights)
+            raise
+        state.load(dict(state) if tensors is None else tensors, new_weights)
+        increment = increment.to(widest_float(increment.device))
+        self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
+        due = self.ess_threshold == 1 or Policy(self.ess_threshold).due(new_weights)
+        if isinstance(resampler, ClassicalResampler) and state and due:
+            chosen = take(state.tensors(), resampler._pick(new_weights)[0])
+            state.load(chosen, torch.zeros_like(new_weights))
+
+    def _run(self, method: str, args: Any, kwargs: Any) -> Tensor:
+        """Run the guide and the model once, and return each particle's log weight ratio."""
+        state, size = self.state, self.state._num_particles
+        if size not in self._plates:
+            self._plates[size] = pyro.plate("particles", size, dim=-1 - self.max_plate_nesting)
+        self.particle_plate = self._plates[size]
+        known = list(self._kept_on_self(size).values())
+        with poutine.block(), self.particle_plate:
+            with state._lock():
+                guide = poutine.trace(getattr(self.guide, method)).get_trace(state, *args, **kwargs)
+            replayed = poutine.replay(getattr(self.model, method), guide)
+            model = poutine.trace(replayed).get_trace(state, *args, **kwargs)
+        proposed, sites = sample_sites(guide), sample_sites(model)
+        self._warn_of_draws_on_self(size, [*known, *args, *kwargs.values()])
+        with torch.no_grad():
+            return self._log_ratios(sites, proposed, size)
+
+    def _log_ratios(self, sites: Any, proposed: Any, size: int) -> Tensor:
+        terms = {}
+        for name, site in sites.items():
+            if site["is_observed"] or name in proposed:
+                terms[name] = site_log_density(site).reshape(size, -1).sum(-1)
+        for name, site in proposed.items():
+            if name in sites:
+                terms[name] = terms[name] - site_log_density(site).reshape(size, -1).sum(-1)
+            elif not site["is_observed"]:
+                raise ModelError(f"the guide samples {name!r}, but the model has no such site")
+        if not terms:
+            like = next((site["value"] for site in sites.values()), self.state._log_weights)
+            return torch.zeros(size, device=like.device)
+        first, *others = terms.values()
+        total = sum(others, first)
+        if not total.amax() < math.inf:
+            name = next((name for name, x in terms.items() if not x.amax() < math.inf), None)
+            raise _NotANumber(f"the site {name!r} has a NaN or infinite density at step {self._t}")
+        return total
+
+    def _kept_on_self(self, size: int) -> dict[str, Tensor]:
+        """The program's attributes that have a value for each particle."""
+        found = {}
+        for owner in (self.model, self.guide):
+            for name, value in getattr(owner, "__dict__", {}).items():
+                value = value[-1] if isinstance(value, list) and value else value
+                if isinstance(value, Tensor) and value.shape[:1] == (size,) and size > 1:
+                    found[f"{type(owner).__name__}.{name}"] = value
+        return found
+
+    def _warn_of_draws_on_self(self, size: int, known: list[Any]) -> None:
+        """Only `state` is resampled. A draw kept anywhere else parts from its particle."""
+        for name, value in self._kept_on_self(size).items():
+            if not self._warned and not any(value is other for other in known):
+                self._warned = True
+                warn(
+                    f"{name} has a value for each particle, but would never be resampled: keep it in `state`"
+                )

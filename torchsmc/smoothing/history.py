@@ -1,0 +1,67 @@
+"""A filter's whole run, kept for a pass backwards."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from .._core.bound import Law
+from .._core.context import settings
+from .._core.streams import using
+from .._core.tree import State, tree_map
+from .._core.weights import NEG_INF
+from ..filters.driver import Driver
+from ..filters.record import history_only
+
+_BLOCK = 2**20  # Numbers in a table of transition densities.
+
+
+class History:
+    """Runs a filter, and keeps the particles, weights and ancestors of every step."""
+
+    def __init__(self, driver: Driver, seed: int | None) -> None:
+        self.model, self.data = driver.model, driver.series.data
+        driver.require_room(
+            self.data.length,
+            "the history that smoothing keeps",
+            "Use fewer particles, or FixedLagSmoother or AdditiveSmoother, which keep none.",
+        )
+        self.state, record = driver.run(seed, history_only, compile=driver.pf.compile)
+        self.log_weights, self.ancestors = record["log_weights"], record["ancestors"]
+        self.particles = record["particles"]
+        self.alive = self.state.log_likelihood > NEG_INF
+        self._witnesses: list[tuple[int, dict[str, Tensor]]] = []
+
+    def at(self, t: int) -> State:
+        """The particles of step `t`."""
+        return tree_map(lambda x: x[t], self.particles)
+
+    @contextmanager
+    def backwards(self) -> Iterator[None]:
+        """The setting of the pass. It goes on with the run's stream, and ends by raising any NaN."""
+        layout = self.model.layout
+        with settings(layout.dtype, layout.device), using(self.state._stream, layout.device):
+            yield
+        for t, witnesses in reversed(self._witnesses):
+            self.model.witnesses = {k: v.where(self.alive, 0.0) for k, v in witnesses.items()}
+            self.model.check(t)
+
+    def transition(self, x: State, t: int) -> Law:
+        """The law of step `t` given the states `x` of the step before."""
+        if not self._witnesses or self._witnesses[-1][0] != t:
+            self.model.witnesses = {}
+            self._witnesses.append((t, self.model.witnesses))
+        return self.model.prior(x, self.data.step(t))
+
+    def backward_weights(
+        self, t: int, following: State, size: int
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """log w_t[n] + log f(following[m] | x_t[n]), as `(N, m, *batch)`, in blocks of m."""
+        log_weights = self.log_weights[t][:, None]
+        law = self.transition(tree_map(lambda x: x[:, None], self.at(t)), t + 1)
+        block = max(1, _BLOCK // (log_weights.numel() * self.model.layout.width))
+        for start in range(0, size, block):
+            cut = slice(start, min(start + block, size))
+            table = log_weights + law.log_density(tree_map(lambda x, c=cut: x[None, c], following))
+            yield cut, torch.broadcast_to(table, (-1, cut.stop - start, *table.shape[2:]))

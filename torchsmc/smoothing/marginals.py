@@ -1,0 +1,78 @@
+"""New weights for a filter's particles, given the whole series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.series import Data
+from .._core.tree import State, tree_map
+from .._core.weights import NEG_INF, log_sum, normalise
+from ..filters.base import ParticleFilter
+from ..filters.driver import Driver
+from ..filters.result import as_frame
+from ..sample import WeightedSample
+from .history import History
+from .paths import require_density
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothedMarginals:
+    """For each step, a weighted sample for p(x_t | y).
+
+    Attributes:
+        particles: `(T, N, *batch, *event)`.
+        log_weights: `(T, N, *batch)`, normalised.
+        mean: `(T, *batch, *event)`.
+        variance: `(T, *batch, *event)`.
+        index: The row labels of `y` if it came from pandas, else the step numbers.
+    """
+
+    particles: State
+    log_weights: Tensor
+    mean: State
+    variance: State
+    index: Any
+
+    def to_frame(self) -> Any:
+        """The mean and variance as a pandas frame, labelled as `y` was."""
+        return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
+
+
+@torch.no_grad()
+def smooth_marginals(
+    pf: ParticleFilter, y: Any, *, inputs: Any = None, seed: int | None = None
+) -> SmoothedMarginals:
+    """Reweight the particles of each step backwards, at a cost of N^2 a step.
+
+        v_t[n] = sum over m of v_{t+1}[m] w_t[n] f(x[m] | x[n]) / sum over k of w_t[k] f(x[m] | x[k])
+
+    The arguments are as for `ParticleFilter.run`.
+
+    Reference:
+        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
+        Bayesian filtering.
+    """
+    driver = Driver(pf, data := Data.read(y, inputs))
+    require_density(driver.layout, "smooth_marginals")
+    history = History(driver, seed)
+    smoothed = [history.log_weights[-1]]
+    with history.backwards():
+        for t in reversed(range(data.length - 1)):
+            total = torch.full_like(smoothed[-1], NEG_INF)
+            for cut, table in history.backward_weights(t, history.at(t + 1), pf.num_particles):
+                shares = normalise(table)[0] + smoothed[-1][cut]
+                total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
+            smoothed.append(normalise(total)[0])
+    log_weights = torch.stack(smoothed[::-1]).where(history.alive, NEG_INF)
+    sample = WeightedSample(
+        tree_map(lambda x: x.transpose(0, 1), history.particles), log_weights.transpose(0, 1)
+    )
+    return SmoothedMarginals(
+        particles=history.particles,
+        log_weights=log_weights,
+        mean=sample.mean,
+        variance=sample.variance,
+        index=data.labels,
+    )

@@ -1,0 +1,176 @@
+"""Smoothers that go forwards only, in memory that does not grow with the series."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import moments
+from .._core.bound import BoundModel
+from .._core.checks import count
+from .._core.series import Data, Observation, Step
+from .._core.tree import State, stack, take, tree_map
+from ..filters.base import ParticleFilter
+from ..filters.driver import Driver
+from ..filters.state import FilterState
+from ..resampling.base import Generation
+from ..sample import WeightedSample
+from .paths import metropolis_ancestors, require_density
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmootherState:
+    """An online smoother between two observations. It is immutable.
+
+    Attributes:
+        filtered: The state of the filter beneath.
+        estimate: The smoother's estimate, given the observations so far.
+    """
+
+    filtered: FilterState
+    estimate: State
+    _memory: Any
+
+
+class _OnlineSmoother(ABC):
+    def __init__(self, pf: ParticleFilter) -> None:
+        if not isinstance(pf, ParticleFilter):
+            raise TypeError(f"{type(self).__name__} takes a filter, got {pf!r}")
+        self.pf = pf
+
+    def init(self, y0: Any, *, inputs: Any = None, seed: int | None = None) -> SmootherState:
+        """Start, as `ParticleFilter.init` does."""
+        return self._absorb(Data.read(y0, inputs, one_row=True), None, seed)[0]
+
+    def step(self, state: SmootherState, y_t: Any, *, inputs: Any = None) -> SmootherState:
+        """Absorb one more observation, as `ParticleFilter.step` does."""
+        return self._absorb(
+            Data.read(y_t, inputs, state.filtered.t + 1, one_row=True), state, None
+        )[0]
+
+    @torch.no_grad()
+    def _absorb(
+        self, data: Data, state: SmootherState | None, seed: int | None
+    ) -> tuple[SmootherState, State]:
+        driver = Driver(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
+        self._accept(driver)
+        memory = state and state._memory
+
+        def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+            nonlocal memory
+            memory, values = self._update(memory, model, generation, y, step)
+            return {"mean": moments.expectation(lambda _: values, None, generation[1].exp())}
+
+        filtered, record = driver.run(seed, summary)
+        estimate = tree_map(lambda x: x[-1], record["mean"])
+        return SmootherState(filtered, estimate, memory), record["mean"]
+
+    @abstractmethod
+    def _accept(self, driver: Driver) -> None:
+        """Refuse a model or a size that cannot be served."""
+
+    @abstractmethod
+    def _update(
+        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
+    ) -> tuple[Any, State]:
+        """What to remember, and each particle's value, whose weighted mean is the estimate."""
+
+
+class AdditiveSmoother(_OnlineSmoother):
+    """PaRIS: the expectation of a sum over the path, given the observations so far.
+
+    Its variance grows linearly with the series, where following ancestral lines gives the square.
+    Each particle averages over a short Metropolis chain of possible ancestors, so a step is O(N).
+
+    Args:
+        pf: The filter. Its model needs a transition density.
+        term: `term(x_prev, x, y, step)` gives the summand of a step for each particle, as a tensor
+            `(N, *batch, ...)` or a dict of them. `x_prev` is None at step 0, and `y` is NaN where
+            it is missing.
+        num_draws: How many ancestors each particle averages over, at least 2.
+
+    Reference:
+        Olsson and Westerborn (2017), Efficient particle-based online smoothing in general hidden
+        Markov models: the PaRIS algorithm. Dau and Chopin (2023), On backward smoothing algorithms.
+    """
+
+    def __init__(
+        self, pf: ParticleFilter, term: Callable[..., State], *, num_draws: int = 3
+    ) -> None:
+        super().__init__(pf)
+        self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
+
+    def run(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> State:
+        """The estimate after each observation, `(T, *batch, ...)`."""
+        return self._absorb(Data.read(y, inputs), None, seed)[1]
+
+    def _accept(self, driver: Driver) -> None:
+        require_density(driver.layout, "AdditiveSmoother")
+
+    def _update(
+        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
+    ) -> tuple[Any, State]:
+        x, log_weights, ancestors = generation
+        seen = y.value if y.seen is None else torch.where(y.seen, y.value, torch.nan)
+        if memory is None:
+            sums = self.term(None, x, seen, step)
+        else:
+            before, weights_before, sums_before = memory
+
+            def extended(chosen: Tensor) -> State:
+                term = self.term(take(before, chosen), x, seen, step)
+                return tree_map(torch.add, take(sums_before, chosen), term)
+
+            chain = metropolis_ancestors(
+                lambda x: model.prior(x, step),
+                before,
+                weights_before,
+                x,
+                ancestors,
+                self.num_draws - 1,
+            )
+            sums = tree_map(lambda *draws: sum(draws) / len(draws), *map(extended, chain))
+        return (x, log_weights, sums), sums
+
+
+class FixedLagSmoother(_OnlineSmoother):
+    """The mean of x_{t - lag} given y_0, ..., y_t, from the particles' last ancestors.
+
+    It needs no density. Until `lag` steps have passed, the estimate is of x_0.
+
+    Args:
+        pf: The filter.
+        lag: How many steps to look back. Memory is N times this.
+        function: Estimate the mean of this function of the state, rather than of the state.
+
+    Reference:
+        Kitagawa and Sato (2001), Monte Carlo smoothing and self-organising state-space model.
+    """
+
+    def __init__(
+        self, pf: ParticleFilter, lag: int, *, function: Callable[[State], State] | None = None
+    ) -> None:
+        super().__init__(pf)
+        self.lag, self.function = count("lag", lag, least=0), function or (lambda x: x)
+
+    def run(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> State:
+        """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
+        state, estimates = self._absorb(Data.read(y, inputs), None, seed)
+        log_weights = state.filtered.log_weights
+        tail = stack([WeightedSample(values, log_weights).mean for values in state._memory])
+        return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
+
+    def _accept(self, driver: Driver) -> None:
+        steps = min(self.lag, driver.series.data.start + len(driver.series))
+        driver.require_room(2 * steps, "a window of this lag", "Use a shorter lag.")
+
+    def _update(
+        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
+    ) -> tuple[Any, State]:
+        x, _, ancestors = generation
+        kept = memory[-self.lag :] if memory and self.lag else []
+        window = [*(take(values, ancestors) for values in kept), self.function(x)]
+        return window, window[0]

@@ -1,0 +1,142 @@
+"""Whole paths of the state, drawn backwards through a filter's history."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.bound import Law, no_density
+from .._core.checks import choice, count, fits_in_memory
+from .._core.layout import Layout
+from .._core.series import Data
+from .._core.tree import State, stack, take, tree_map
+from .._core.weights import draw_index, draw_indices, floored
+from ..errors import ModelError
+from ..filters.base import ParticleFilter
+from ..filters.driver import Driver
+from ..filters.forecast import blank_where_dead
+from ..filters.result import as_frame
+from .history import History
+
+_METROPOLIS_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothingResult:
+    """Equally weighted draws from p(x_0, ..., x_{T-1} | y).
+
+    Attributes:
+        paths: `(T, num_paths, *batch, *event)`.
+        mean: Their mean, `(T, *batch, *event)`.
+        variance: Their variance, `(T, *batch, *event)`.
+        log_likelihood: The estimate of the filter beneath, of shape `batch`.
+        index: The row labels of `y` if it came from pandas, else the step numbers.
+    """
+
+    paths: State
+    mean: State
+    variance: State
+    log_likelihood: Tensor
+    index: Any
+
+    def to_frame(self) -> Any:
+        """The mean and variance as a pandas frame, labelled as `y` was."""
+        return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
+
+    def __repr__(self) -> str:
+        return f"SmoothingResult(paths={tree_map(lambda x: tuple(x.shape), self.paths)})"
+
+
+@torch.no_grad()
+def smooth(
+    pf: ParticleFilter, y: Any, num_paths: int, method: str, inputs: Any, seed: int | None
+) -> SmoothingResult:
+    """See `ParticleFilter.smooth`."""
+    choice("method", method, _STEPS_BACK)
+    size, data = count("num_paths", num_paths), Data.read(y, inputs)
+    driver = Driver(pf, data)
+    if method != "genealogy":
+        require_density(driver.layout, f"method={method!r} (unlike 'genealogy')")
+    needed = 2 * data.length * driver.layout.bytes_for(size)
+    fits_in_memory(needed, driver.series.y, "these paths", "Ask for fewer.")
+    history = History(driver, seed)
+    paths = draw_paths(history, size, method)
+    real = tree_map(lambda x: x.to(driver.layout.dtype), paths)
+    real = blank_where_dead(real, history.alive[None, None])
+    return SmoothingResult(
+        paths=paths,
+        mean=tree_map(lambda x: x.mean(1), real),
+        variance=tree_map(lambda x: x.var(1, correction=0), real),
+        log_likelihood=history.state.log_likelihood,
+        index=data.labels,
+    )
+
+
+def draw_paths(history: History, size: int, method: str) -> State:
+    """`size` paths, `(T, size, *batch, *event)`."""
+    last = history.data.length - 1
+    with history.backwards():
+        chosen = draw_indices(history.log_weights[last], size)
+        path = [take(history.at(last), chosen)]
+        for t in reversed(range(last)):
+            chosen = _STEPS_BACK[method](history, t, path[-1], chosen)
+            path.append(take(history.at(t), chosen))
+    return blank_where_dead(stack(path[::-1]), history.alive[None, None])
+
+
+def require_density(layout: Layout, needed_by: str) -> None:
+    """Refuse a model whose transition density cannot be evaluated."""
+    if "transition" in layout.simulators:
+        raise no_density("transition", needed_by)
+    if "transition" in layout.random:
+        raise ModelError(
+            f"{needed_by} needs the density of transition, but transition draws random numbers "
+            "of its own, so the distribution that it returns is not the whole of it"
+        )
+
+
+def metropolis_ancestors(
+    transition: Any, x: State, log_weights: Tensor, following: State, start: Tensor, steps: int
+) -> list[Tensor]:
+    """A chain whose law is w[n] f(following | x[n]), from `start`, with proposals drawn from w.
+
+    The recorded ancestor already has that law, so no step is wasted (Bunch and Godsill, 2013).
+    """
+
+    def reach(indices: Tensor) -> Tensor:
+        law: Law = transition(take(x, indices))
+        return law.log_density(following).expand(indices.shape)
+
+    chain, current = [start], reach(start)
+    for _ in range(steps):
+        proposal = draw_indices(log_weights, len(start))
+        proposed = reach(proposal)
+        accepted = torch.rand(start.shape).log() < proposed - current
+        chain.append(proposal.where(accepted, chain[-1]))
+        current = proposed.where(accepted, current)
+    return chain
+
+
+def _genealogy(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
+    return history.ancestors[t + 1].gather(0, chosen)
+
+
+def _backward(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
+    """Godsill, Doucet and West (2004): draw n in proportion to w[n] f(following | x[n])."""
+    blocks = history.backward_weights(t, following, len(chosen))
+    return torch.cat([draw_index((table - floored(table.amax(0))).exp_()) for _, table in blocks])
+
+
+def _mcmc(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
+    return metropolis_ancestors(
+        lambda x: history.transition(x, t + 1),
+        history.at(t),
+        history.log_weights[t],
+        following,
+        _genealogy(history, t, following, chosen),
+        _METROPOLIS_STEPS,
+    )[-1]
+
+
+_STEPS_BACK = {"backward": _backward, "mcmc": _mcmc, "genealogy": _genealogy}
