@@ -34,7 +34,7 @@ class WeightedSample:
     def variance(self) -> State:
         """The weighted variance of each coordinate, `(*batch, *event)`."""
         weights = self.log_weights.exp()
-        return self._each(lambda x: moments.variance(x, weights, moments.mean(x, weights)))
+        return self._each(lambda x: moments.mean_and_variance(x, weights)[1])
 
     @property
     def covariance(self) -> State:

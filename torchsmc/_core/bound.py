@@ -93,11 +93,13 @@ class Law:
     def __init__(self, model: BoundModel, method: str, parts: Any, step: Step) -> None:
         self.model, self.method, self.parts, self.step = model, method, parts, step
 
-    def draw(self, shape: tuple[int, ...]) -> State:
-        """Independent states of shape `(*shape, *event)`, where `shape` ends with the batch."""
-        return tree_map(
-            lambda spec, part: self._draw(part, shape, spec), self.model.layout.state, self.parts
-        )
+    def draw(self, shape: tuple[int, ...], specs: Any = None) -> State:
+        """Independent states of shape `(*shape, *event)`, where `shape` ends with the batch.
+
+        `specs` are the `Part`s of a law that covers only some of the state.
+        """
+        specs = self.model.layout.state if specs is None else specs
+        return tree_map(lambda spec, part: self._draw(part, shape, spec), specs, self.parts)
 
     def draw_observation(self, shape: tuple[int, ...]) -> Tensor:
         """Independent observations of shape `(*shape, *obs_event)`."""

@@ -13,7 +13,7 @@ import torch.distributions as dist
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from .linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen
+from .linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
 from .private import given_probs, mask_of
 from .supports import confine, support_of
 from .tree import compact
@@ -200,7 +200,7 @@ def _sum_right(terms: Tensor, dims: int, distribution: Any = None) -> Tensor:
         return terms
     if distribution is not None and terms.shape[-dims:] != distribution.event_shape[:dims]:
         terms = terms + terms.new_zeros(distribution.event_shape[:dims])
-    return terms.sum(tuple(range(-dims, 0)))
+    return sum_last(terms) if dims == 1 else terms.sum(tuple(range(-dims, 0)))
 
 
 _FAMILIES: dict[type, Any] = {

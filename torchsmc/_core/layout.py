@@ -27,7 +27,7 @@ class Layout:
         observation_shape: The event shape of an observation.
         labelled: Whether observations are integer labels.
         has_marginals: Whether an observation may be partly missing.
-        weighs_gaps: Whether a step with nothing seen may still change the weights.
+        no_smoothing: Why a filter's particles cannot be smoothed, if they cannot.
         simulators: The methods that return values rather than distributions.
         random: The methods that draw random numbers themselves.
         differentiable: Whether anything that the model uses requires a gradient.
@@ -42,7 +42,7 @@ class Layout:
     observation_shape: torch.Size = field(default_factory=torch.Size)
     labelled: bool = False
     has_marginals: bool = True
-    weighs_gaps: bool = False
+    no_smoothing: str = ""
     simulators: set[str] = field(default_factory=set)
     random: set[str] = field(default_factory=set)
     differentiable: bool = False
@@ -53,6 +53,12 @@ class Layout:
     def width(self) -> int:
         """How many numbers make one particle."""
         return sum(part.shape.numel() for part in leaves(self.state))
+
+    @property
+    def draws_in_moves(self) -> bool:
+        """Whether two calls with one ancestor differ, so that no call can serve for both."""
+        movers = {"transition", "proposal", "optimal_proposal"}
+        return not movers.isdisjoint(self.random | self.simulators)
 
     def bytes_for(self, num_particles: int) -> int:
         """The size of that many weighted particles in every batch member, with their ancestors."""

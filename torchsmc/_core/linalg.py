@@ -1,6 +1,7 @@
 """Small matrices applied to many vectors."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,6 +14,13 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     if math.prod(matrix.shape[:-2]) == 1:
         return vector @ matrix.reshape(matrix.shape[-2:]).mT
     return torch.einsum("...ij,...j->...i", matrix, vector)
+
+
+def sum_last(terms: Tensor) -> Tensor:
+    """The sum over the last dimension. Adding a few columns beats reducing many short rows."""
+    if terms.is_cpu and 1 < terms.shape[-1] <= 4 and terms.numel() > 2048:
+        return reduce(torch.add, terms.unbind(-1))
+    return terms.sum(-1)
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -39,7 +47,8 @@ def gaussian_log_density(residual: Tensor, factor: Tensor) -> Tensor:
     """log N(residual; 0, factor factor^T)."""
     white = matvec(invert_lower(factor), residual)
     log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return -0.5 * (white * white).sum(-1) - (log_determinant + factor.shape[-1] * HALF_LOG_TWO_PI)
+    constant = log_determinant + factor.shape[-1] * HALF_LOG_TWO_PI
+    return torch.add(-constant, sum_last(white * white), alpha=-0.5)
 
 
 def keep_seen(covariance: Tensor, seen: Tensor) -> Tensor:

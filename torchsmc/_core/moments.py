@@ -18,10 +18,12 @@ def mean(values: Tensor, weights: Tensor) -> Tensor:
     return torch.where(weights == 0, 0.0, weights * values).sum(0)
 
 
-def variance(values: Tensor, weights: Tensor, centre: Tensor) -> Tensor:
-    """The weighted mean of the squared distance from `centre`."""
-    deviations = values.to(centre.dtype) - centre
-    return mean(deviations * deviations, weights)
+def mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Both at less cost, for values known to hold no NaN: any that arises is 0 times infinity."""
+    weights = pad_right(weights, values.dim())
+    centre = (weights * values).nansum(0)
+    deviations = (values if values.is_floating_point() else values.to(centre.dtype)) - centre
+    return centre, (deviations * deviations * weights).nansum(0)
 
 
 def covariance(values: Tensor, weights: Tensor) -> Tensor:

@@ -45,13 +45,21 @@ def effective_size(log_weights: Tensor, criterion: str = "ess") -> Tensor:
 
 
 def cumulative(weights: Tensor) -> Tensor:
-    """The distribution function of weights whose sum is at most about 1,000.
+    """The distribution function of weights whose sum is at most about 1,000; NaN if it is 0.
 
-    The running sum is taken in integers. It is then exact in whatever order a device adds, so it
-    never dips, stands still at a weight of zero, and ends on exactly 1.
+    It never dips, stands still at a weight of zero, and ends on exactly 1. A CPU adds in order,
+    which ensures that. Other devices add in any order, so there the sum is taken in integers.
     """
-    running = (weights * _UNIT).long().cumsum(0).to(widest_float(weights.device))
-    return running / running[-1].clamp(min=1.0)
+    if weights.is_cpu:
+        running = weights.cumsum(0, dtype=torch.float64)
+    else:
+        running = exact_running_sum(weights)
+    return running / running[-1]
+
+
+def exact_running_sum(weights: Tensor) -> Tensor:
+    """The running sum of the weights, in units of 2^-50."""
+    return (weights * _UNIT).long().cumsum(0).to(widest_float(weights.device))
 
 
 def uniforms(shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -3,9 +3,10 @@
 If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
 """
 
-import importlib
+import copy
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -18,6 +19,9 @@ try:
 except ImportError:
     DispatchMode = object  # type: ignore
 
+Compiled = Callable[[list[Tensor]], Any]
+"""It may empty the list that it is given."""
+
 ALIASES: dict[Any, Any] = {aten._unsafe_view.default: aten.view.default}
 """Operations that may be replayed as another."""
 
@@ -27,8 +31,18 @@ ELEMENTWISE = {aten._to_copy.default, aten.detach.default, aten.alias.default, a
 _OPTIONS = {
     "fallback_random": True,  # The draws that do not fuse stay on the run's stream.
     "size_asserts": False,  # The runner makes every input itself.
+    "alignment_asserts": False,
     "cpp.min_chunk_size": 4096,  # Fewer elements a thread do not repay starting the threads.
+    "cpp.enable_floating_point_contract_flag": "fast",  # Fused multiply-add.
 }
+_CPU_OPTIONS = {
+    "cpp_wrapper": True,  # Between kernels, C++ rather than Python.
+    # Trial builds and precompiled headers take longer than the one small build that they serve.
+    "cpp.vec_isa_ok": True,
+    "cpp_cache_precompile_headers": False,
+}
+_ONE_THREAD = {"cpp.threads": 1, "cpp.fallback_scatter_reduce_sum": False}
+_WORTH_THREADS = 8192
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -45,20 +59,52 @@ def written_by(target: Any, args: Any) -> list[Tensor]:
     return [arg for formal, arg in pairs if formal.alias_info and formal.alias_info.is_write]
 
 
-def compile_function(function: Callable[..., Any], example: list[Tensor]) -> Callable[..., Any]:
+def while_loop(*args: Any) -> Any:
+    """A loop inside a graph, from (condition, body, carried tensors, other tensors)."""
+    from torch._higher_order_ops.while_loop import while_loop_op
+
+    return while_loop_op(*args)
+
+
+def compile_function(function: Callable[..., Any], example: list[Tensor], largest: int) -> Compiled:
     """Compile a function of tensors with Inductor, the compiler behind `torch.compile`.
 
     Calling Inductor directly spares each step the guards of `torch.compile`, which cost more than
     a step of a thousand particles. The cache of programs does their job once a run.
+    `largest` is the size of the largest tensor that the function makes.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
         module = make_fx(function, tracing_mode="fake")(*example)
-        inductor = importlib.import_module("torch._inductor")
-        if not hasattr(inductor, "compile"):
-            return torch.compile(module, dynamic=False, fullgraph=True, options=dict(_OPTIONS))
-        # A donated buffer would forbid a second backward pass through the same graph.
-        with importlib.import_module("torch._functorch.config").patch(donated_buffer=False):
-            return inductor.compile(module, example, dict(_OPTIONS))
+        threads = _ONE_THREAD if largest < _WORTH_THREADS else {}
+        if example[0].is_cpu:
+            with suppress(Exception):  # An old compiler or a rare operation may refuse these.
+                return _inductor(copy.deepcopy(module), example, _OPTIONS | _CPU_OPTIONS | threads)
+        try:
+            return _inductor(module, example, _OPTIONS)
+        except (ImportError, AttributeError):
+            public = torch.compile(module, dynamic=False, fullgraph=True)
+            public(*example)
+            return lambda tensors: public(*tensors)
+
+
+def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Compiled:
+    from torch._functorch import config
+    from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+
+    inner = []
+
+    def remember(graph: Any, inputs: Any, **kwargs: Any) -> Any:
+        compiled = compile_fx_inner(graph, inputs, **kwargs)
+        inner.append((compiled, len(inputs), len(graph.graph.output_node().args[0])))
+        return compiled
+
+    # A donated buffer would forbid a second backward pass through the same graph.
+    with config.patch(donated_buffer=False, enable_autograd_cache=False):
+        wrapped: Any = compile_fx(module, example, remember, dict(options))
+    shape = (len(example), len(module.graph.output_node().args[0]))
+    if len(inner) == 1 and inner[0][1:] == shape and not any(x.requires_grad for x in example):
+        return inner[0][0].current_callable  # With no gradient, the wrappers only cost time.
+    return lambda tensors: wrapped(*tensors)

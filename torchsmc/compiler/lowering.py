@@ -22,6 +22,8 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
     the scans and sums over them run along it.
     """
 
+    makers = {value: node for node in graph.nodes for value in node.results}
+
     def function(key: Tensor, *tensors: Tensor) -> list[Tensor]:
         values: dict[int, Any] = dict(zip(graph.used, map(reversed_dims, tensors), strict=False))
         constants, noise = tensors[len(graph.used) :], Noise(key, len(batch))
@@ -35,6 +37,9 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
             )
 
         for node in graph.nodes:
+            if (exponent := _exponent(node, makers)) is not None:
+                values[node.results[0].number] = _finished(look_up(exponent), node.dtypes[0], node)
+                continue
             args, kwargs = map_nest(look_up, (node.args, node.kwargs), Value | Constant)
             results = flatten(_run(node, args, kwargs, noise, batch), Tensor | Columns)
             for value, result, dtype in zip(node.results, results, node.dtypes, strict=True):
@@ -42,6 +47,20 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
         return [reversed_dims(_whole(look_up(output))).contiguous() for output in graph.outputs]
 
     return function
+
+
+def _exponent(node: Node, makers: dict[Value, Node]) -> Value | Constant | None:
+    """The x of log(exp(x)), which is what the density makes of a scale or rate with a log link."""
+    if node.target is not aten.log.default or node.pinned:
+        return None
+    maker = makers.get(node.args[0])
+    while maker is not None and maker.target is aten.expand.default and not maker.detached:
+        maker = makers.get(maker.args[0])
+    if maker is None or maker.target is not aten.exp.default or maker.shapes != node.shapes:
+        return None
+    source = makers.get(maker.args[0])
+    changes = maker.pinned or (source is not None and source.pinned)
+    return None if changes or maker.detached != node.detached else maker.args[0]
 
 
 def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...]) -> Any:
@@ -92,12 +111,13 @@ def _innermost(tensor: Tensor, dim: int) -> Tensor:
 def _cumsum(tensor: Tensor, dim: int, **kwargs: Any) -> Tensor:
     if not tensor.dim():
         return tensor
+    tensor = tensor.to(kwargs.get("dtype") or tensor.dtype)  # Here the cast fuses.
     return _innermost(tensor, dim).cumsum(-1, **kwargs).movedim(-1, dim)
 
 
 def _scatter_add(tensor: Tensor, dim: int, index: Tensor, source: Tensor) -> Tensor:
-    parts = [_innermost(part, dim) for part in (tensor, index, source)]
-    return parts[0].scatter_add(-1, *parts[1:]).movedim(-1, dim)
+    inner = _innermost(tensor, dim), _innermost(index, dim), source.movedim(dim, -1)
+    return inner[0].scatter_add(-1, *inner[1:]).movedim(-1, dim)
 
 
 def _cholesky(matrix: Tensor, **kwargs: Any) -> tuple[Tensor, Tensor]:

@@ -3,28 +3,41 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
+
+_PLAIN = frozenset({int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout})
 
 
 def map_nest(function: Callable[[Any], Any], nest: Any, kind: Any = Tensor) -> Any:
     """Apply `function` to each `kind` inside tuples, lists and dicts. The rest stays as it is."""
+    if type(nest) in _PLAIN:
+        return nest
     if isinstance(nest, kind):
         return function(nest)
     if isinstance(nest, dict):
         return {key: map_nest(function, value, kind) for key, value in nest.items()}
-    if isinstance(nest, tuple | list):
-        items = [map_nest(function, item, kind) for item in nest]
-        if hasattr(nest, "_make"):
-            return nest._make(items)
-        return items if isinstance(nest, list) else tuple(items)
+    if isinstance(nest, list):
+        return [map_nest(function, item, kind) for item in nest]
+    if isinstance(nest, tuple):
+        return getattr(nest, "_make", tuple)([map_nest(function, item, kind) for item in nest])
     return nest
 
 
 def flatten(nest: Any, kind: Any = Tensor) -> list[Any]:
     """Each `kind` inside `nest`, in the order that `map_nest` visits them."""
-    found: list[Any] = []
-    map_nest(found.append, nest, kind)
-    return found
+    found, pending = [], [nest]
+    while pending:
+        item = pending.pop()
+        if type(item) in _PLAIN:
+            continue
+        if isinstance(item, kind):
+            found.append(item)
+        elif isinstance(item, (tuple, list)):
+            pending += item
+        elif isinstance(item, dict):
+            pending += item.values()
+    return found[::-1]
 
 
 def refill(nest: Any, tensors: Iterable[Any], kind: Any = Tensor) -> Any:

@@ -1,5 +1,6 @@
 """A function of nested tensors, compiled and bound to the constants of one run."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
@@ -12,52 +13,103 @@ from .._core.streams import current_stream, using
 from .._core.tree import requires_grad
 from . import backend
 from .graph import Graph
+from .looping import LENGTH, is_worth_looping, looped, padded
 from .lowering import lower
 from .nests import flatten, map_nest, reversed_dims, signature
 from .tracing import Unsupported, trace
 
 _MOST_PROGRAMS = 256
-_PROGRAMS: OrderedDict[Any, Any] = OrderedDict()
+_PROGRAMS: OrderedDict[Any, backend.Compiled] = OrderedDict()
 """By structure, the compiled functions, least recently used first."""
 
 
 class Program:
-    """`function(*args)`, compiled for arguments like these.
+    """`function(*args)`, traced for arguments like these, and compiled when first needed.
 
-    If it is `looped`, its first argument is a carry that it will be handed back.
+    Tensors go in and come out flattened, in the layout that `enter` gives.
+
+    Args:
+        function: What to compile.
+        args: Example arguments.
+        owner: The class of the model.
+        batch: The batch shape.
+        is_step: Whether `function` takes a carry first, and returns a carry and a report.
 
     Attributes:
-        compiled: Takes a random key, the `used` arguments and the `constants`, and returns the
-            flattened result. Arguments and results are in the layout that `enter` gives.
         template: The result of the traced call, with its tensors on the meta device.
+        used: The places of the arguments that it needs.
+        loops: Whether `many` can be called.
     """
 
     def __init__(
-        self, function: Callable[..., Any], args: Any, owner: type, batch: Any, looped: bool
+        self, function: Callable[..., Any], args: Any, owner: type, batch: Any, is_step: bool
     ) -> None:
         graph, result = _graph_of(function, args)
-        if looped and requires_grad(result):
-            # Later steps receive a carry with gradients, even if this one did not.
-            tracked = map_nest(lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0])
-            args = (tracked, *args[1:])
-            graph, result = _graph_of(function, args)
-        self.used, self.constants = graph.used, graph.constants
-        self.template = map_nest(_without_values, result)
-        tensors = flatten(args)
-        example = [new_keys((), tensors[0].device)]
-        example += [enter(tensors[place]) for place in self.used] + self.constants
+        if differentiable := requires_grad(result):
+            if is_step:  # Later steps receive a carry with gradients, even if this one did not.
+                carry = map_nest(
+                    lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0]
+                )
+                args = (carry, *args[1:])
+                graph, result = _graph_of(function, args)
+        else:
+            graph.constants = [x.detach() for x in graph.constants]
+        self._graph, self._batch, self.used = graph, batch, graph.used
+        self._retrace = lambda: _graph_of(function, args)[0]
+        self.template = map_nest(
+            lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), result
+        )
+        self._inputs = flatten(args)
         settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
-        key = (owner.__qualname__, graph.structure(), signature(example), batch, settings)
+        self._key = (owner.__qualname__, graph.structure(), batch, settings)
+        self.loops = is_step and not differentiable and is_worth_looping(*map(flatten, result))
+
+    def build(self, loops: bool) -> None:
+        """Compile, or find in the cache, the form that `many` needs if `loops`, else `one`."""
+        graph, inputs, self.loops = self._graph, self._inputs, loops
+        function, example = lower(graph, self._batch), [new_keys((), inputs[0].device)]
+        if loops:
+            carry, reports = map(flatten, self.template)
+            function = looped(function, len(carry), self.used, sum(x.numel() for x in reports))
+            rows = [
+                padded(enter(inputs[place])[None]) for place in self.used if place >= len(carry)
+            ]
+            example += [torch.ones_like(example[0]), *map(enter, inputs[: len(carry)]), *rows]
+        else:
+            example += [enter(inputs[place]) for place in self.used]
+        example += graph.constants
+        key = (self._key, loops, signature(example))
         if key not in _PROGRAMS:
-            _check_pure(graph, _graph_of(function, args)[0])
-            _PROGRAMS[key] = backend.compile_function(lower(graph, batch), _as_leaves(example))
+            _check_pure(graph, self._retrace())
+            largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)
+            _PROGRAMS[key] = backend.compile_function(function, _as_leaves(example), largest)
             if len(_PROGRAMS) > _MOST_PROGRAMS:
                 _PROGRAMS.popitem(last=False)
         _PROGRAMS.move_to_end(key)
-        self.compiled = _PROGRAMS[key]
+        self._compiled, self._inputs = _PROGRAMS[key], []
+        del self._retrace
 
-    def __call__(self, key: Tensor, entered: list[Tensor]) -> list[Tensor]:
-        return self.compiled(key, *[entered[place] for place in self.used], *self.constants)
+    def one(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+        """One call."""
+        return self._compiled(
+            [key, *[inputs[place] for place in self.used], *self._graph.constants]
+        )
+
+    def many(self, carry: list[Tensor], rows: list[Tensor], length: int) -> list[Tensor]:
+        """The carry after `length` steps over the stacked `rows`, then the stacked reports."""
+        needed = [rows[place - len(carry)] for place in self.used if place >= len(carry)]
+        tables = []
+        for start in range(0, length, LENGTH):
+            count = min(LENGTH, length - start)
+            key, blocks = new_keys((), carry[0].device), (x[start : start + count] for x in needed)
+            inputs = [key, torch.full_like(key, count), *carry, *map(padded, blocks)]
+            *carry, table = self._compiled(inputs + self._graph.constants)
+            tables.append(table[:count])
+        reports = flatten(self.template[1])
+        parts = torch.cat(tables).split([x.numel() for x in reports], 1)
+        return carry + [
+            part.reshape(length, *x.shape[::-1]) for part, x in zip(parts, reports, strict=True)
+        ]
 
 
 def enter(tensor: Tensor) -> Tensor:
@@ -84,10 +136,6 @@ def _graph_of(function: Callable[..., Any], args: Any) -> tuple[Graph, Any]:
 def _as_leaves(tensors: list[Tensor]) -> list[Tensor]:
     copies = [x.detach().clone(memory_format=torch.contiguous_format) for x in tensors]
     return [copy.requires_grad_(x.requires_grad) for copy, x in zip(copies, tensors, strict=True)]
-
-
-def _without_values(tensor: Tensor) -> Tensor:
-    return torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")
 
 
 def _check_pure(first: Graph, second: Graph) -> None:

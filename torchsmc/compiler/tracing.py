@@ -113,13 +113,9 @@ class _PythonLevel(TorchFunctionMode):
 
     def _assemble(self, data: Any, dtype: torch.dtype | None) -> Tensor:
         """`torch.tensor([[1, dt], [0, 1]])` by stacking, since it would copy `dt` on the host."""
-        entries = flatten(data, Tensor | int | float)
         if dtype is None:
             typed = [x.dtype for x in flatten(data) if id(x) not in self.numbers]
-            real = any(
-                isinstance(x, float) or torch.as_tensor(x).is_floating_point() for x in entries
-            )
-            dtype = torch.get_default_dtype() if real else torch.int64
+            dtype = torch.get_default_dtype() if _has_real(data) else torch.int64
             dtype = torch.float64 if torch.float64 in typed else dtype
         device = flatten(data)[0].device
 
@@ -129,6 +125,12 @@ class _PythonLevel(TorchFunctionMode):
             return torch.as_tensor(part, dtype=dtype, device=device).detach().reshape(()).clone()
 
         return build(data)
+
+
+def _has_real(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return any(map(_has_real, data))
+    return data.is_floating_point() if isinstance(data, Tensor) else isinstance(data, float)
 
 
 def _index(tensor: Tensor, index: Any) -> Tensor:

@@ -110,7 +110,7 @@ def _squared_error(mean: State, reference: State, ess: Tensor) -> float:
     def part(estimate: Tensor, truth: Tensor) -> float:
         if truth.shape != estimate.shape:
             raise ValueError(
-                f"reference has shape {tuple(truth.shape)}, the filtered mean {tuple(estimate.shape)}"
+                f"reference has shape {tuple(truth.shape)}, not {tuple(estimate.shape)}"
             )
         return float((estimate - truth.to(estimate)).square().sum()) / ess.numel()
 

@@ -123,7 +123,7 @@ def choose_num_particles(
 
 
 def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor]:
-    """The means, `(T, runs, *batch, *event)`, and log-likelihoods, `(runs, *batch)`, of many runs."""
+    """The means, `(T, runs, *batch, *event)`, and the log-likelihoods, `(runs, *batch)`."""
     layout = Driver(pf, data).layout
     size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
     means, totals = [], []

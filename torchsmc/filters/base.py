@@ -16,6 +16,7 @@ from ..errors import CompileWarning
 from ..model import StateSpaceModel, require
 from ..resampling.base import Generation, Move, Policy, Resampler
 from ..resampling.names import as_resampler
+from ..sample import WeightedSample
 from .driver import Driver, check_state, next_step
 from .forecast import Forecast, forecast
 from .move import Scene
@@ -45,6 +46,8 @@ class ParticleFilter:
     _handles_gaps = False  # Whether `_propose` takes an observation with missing parts.
     _looks_ahead = False  # Whether ancestors are weighted by `_lookahead` first.
     _adapted = False  # Whether the ratio of `_propose` already allows for the lookahead.
+    _decides_on_weights = True  # Whether one ESS decides if a step resamples.
+    _draws_per_move = 1
 
     def __init__(
         self,
@@ -158,7 +161,8 @@ class ParticleFilter:
         """
         t = next_step(state) - 1
         check_state(self, state)
-        return forecast(self._generative, state, t, num_steps, num_samples, inputs, seed)
+        now = WeightedSample(self._visible(state.particles), state.log_weights)
+        return forecast(self.model, now, t, num_steps, num_samples, inputs, seed)
 
     def smooth(
         self,
@@ -187,19 +191,8 @@ class ParticleFilter:
     # What follows is for the filters of this package to fill in.
 
     @property
-    def _target(self) -> Any:
-        """The model that the loop runs."""
-        return self.model
-
-    @property
-    def _generative(self) -> Any:
-        """The model that draws the future of the loop's particles."""
-        return self.model
-
-    @property
-    def _simulator(self) -> Any:
-        """The model that draws whole series of observations."""
-        return self.model
+    def _group(self) -> Any:
+        return self._resampler._group
 
     @property
     def _unbiased(self) -> bool:
@@ -219,6 +212,15 @@ class ParticleFilter:
         vars(other).update(changes, _token=object())
         other._resampler._check_size(other.num_particles)
         return other
+
+    def _is_one_graph(self, batch: torch.Size, width: int, grad: bool) -> bool:
+        """Whether a whole step is compiled, rather than only the blocks of its resampler."""
+        shape, width = (self.num_particles, *batch), width * self._draws_per_move
+        return self._resampler._is_one_graph(shape, width, self._policy, grad)
+
+    def _visible(self, particles: State) -> State:
+        """The part of the particles that is the model's state."""
+        return particles
 
     def _extra_methods(self) -> tuple[str, ...]:
         """The model's optional methods that will be called. It refuses a model that lacks one."""

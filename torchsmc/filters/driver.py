@@ -1,6 +1,6 @@
 """Takes a filter from a caller's arguments to its last state: probe, check, loop, close."""
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -12,26 +12,19 @@ from .._core.layout import Layout
 from .._core.private import has_values
 from .._core.probing import probe
 from .._core.progress import progress_bar
+from .._core.ranks import common_stream
 from .._core.series import Data, Series
 from .._core.streams import current_stream, new_stream, using
 from .._core.tree import leaves
 from .._core.weights import NEG_INF
 from .forecast import fitted
 from .ledger import Ledger
-from .loop import Filter, Loop, Summary
+from .loop import Loop, Summary
 from .record import Record
 from .state import FilterState
 
-
-class Drivable(Filter, Protocol):
-    """What the driver asks of a filter."""
-
-    compile: bool
-    _target: Any
-    _methods: tuple[str, ...]
-    _token: object
-
-    def _accept(self, layout: Layout) -> None: ...
+if TYPE_CHECKING:
+    from .base import ParticleFilter
 
 
 class Driver:
@@ -45,15 +38,21 @@ class Driver:
     """
 
     def __init__(
-        self, pf: Drivable, data: Data, state: FilterState | None = None, strict: bool = True
+        self,
+        pf: "ParticleFilter",
+        data: Data,
+        state: FilterState | None = None,
+        strict: bool = True,
     ) -> None:
         self.pf, self.state, self.strict = pf, state, strict
         shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
         self._key = (pf._token, shapes)
         self.layout = self._layout(data)
         self.series = Series(data, self.layout)
-        self.model = BoundModel(pf._target, self.layout)
-        self.require_room(4, "this filter", "Use fewer particles or a smaller batch.")
+        self.model = BoundModel(pf.model, self.layout)
+        self.require_room(
+            4 * pf._draws_per_move, "this filter", "Use fewer particles or a smaller batch."
+        )
 
     def require_room(self, generations: int, what: str, way_out: str) -> None:
         """Refuse at once if that many generations of particles cannot fit in memory."""
@@ -71,6 +70,7 @@ class Driver:
         """The last state, and what `summary` reported of each step."""
         pf, layout, state, series = self.pf, self.layout, self.state, self.series
         stream = state._stream if state and seed is None else new_stream(seed, "filter")
+        stream = common_stream(stream, pf._group, layout.device)
         total = torch.zeros(layout.batch, dtype=widest_float(layout.device), device=layout.device)
         particles = log_weights = None
         if state is not None:
@@ -104,13 +104,16 @@ class Driver:
     def _layout(self, data: Data) -> Layout:
         pf, state = self.pf, self.state
         if state is None:
-            layout = probe(pf._target, data, pf._methods)
+            layout = probe(pf.model, data, pf._methods)
         elif state._probed and state._probed[0] == self._key and state._probed[1].complete:
             return state._probed[1]
         else:
             check_state(pf, state)
-            start = {"particles": state.particles, "batch": state.log_weights.shape[1:]}
-            layout = probe(pf._target, data, pf._methods, **start)
+            start = {
+                "particles": pf._visible(state.particles),
+                "batch": state.log_weights.shape[1:],
+            }
+            layout = probe(pf.model, data, pf._methods, **start)
         pf._accept(layout)
         return layout
 
@@ -124,7 +127,7 @@ def next_step(state: Any) -> int:
     return state.t + 1
 
 
-def check_state(pf: Drivable, state: FilterState) -> None:
+def check_state(pf: "ParticleFilter", state: FilterState) -> None:
     """Refuse a state that another model or number of particles produced."""
     if state._model != name_of(pf):
         raise ValueError(
@@ -137,7 +140,7 @@ def check_state(pf: Drivable, state: FilterState) -> None:
         )
 
 
-def name_of(pf: Drivable) -> str:
+def name_of(pf: "ParticleFilter") -> str:
     """The name under which a filter's model is known in its states."""
     return type(pf.model).__name__
 

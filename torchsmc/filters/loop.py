@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,34 +13,19 @@ from .._core.private import has_values
 from .._core.series import Gaps, Observation, Series, Step
 from .._core.tree import State, stack
 from .._core.weights import gradient_only, normalise
-from ..compiler import Compiler
-from ..resampling.base import ALWAYS, NEVER, Generation, Move, Policy, Resampler
+from ..compiler import Compiler, Steps
+from ..resampling.base import ALWAYS, NEVER, Generation, Policy
 from .ledger import Ledger
-from .move import Engine, FilterMove, Kernel, Scene, count_seen, where_complete
+from .move import Engine, FilterMove, Scene, count_seen, where_complete
+
+if TYPE_CHECKING:
+    from .base import ParticleFilter
 
 Report = dict[str, Any]
 """What a step leaves behind. The reports of a stretch of steps are stacked."""
 
 Summary = Callable[[BoundModel, Generation, Observation, Step], Report]
 """Adds to a step's report, given the generation with its weights normalised."""
-
-
-class Filter(Kernel, Protocol):
-    """What the loop asks of a filter."""
-
-    model: Any
-    num_particles: int
-    _policy: Policy
-    _resampler: Resampler
-    _looks_ahead: bool
-
-    def _cannot_compile(self, reason: str) -> None: ...
-
-    def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor: ...
-
-    def _select(
-        self, log_weights: Tensor, move: Move, policy: Policy, first: bool
-    ) -> Generation: ...
 
 
 class Carry(NamedTuple):
@@ -55,7 +40,12 @@ class Loop:
     """One pass of a filter over a series. Use it under the model's `settings` and a stream."""
 
     def __init__(
-        self, pf: Filter, model: BoundModel, ledger: Ledger, summary: Summary | None, compile: bool
+        self,
+        pf: "ParticleFilter",
+        model: BoundModel,
+        ledger: Ledger,
+        summary: Summary | None,
+        compile: bool,
     ) -> None:
         self.pf, self.model, self.ledger, self.summary = pf, model, ledger, summary
         on_failure = pf._cannot_compile if compile and has_values(ledger.total) else None
@@ -64,6 +54,7 @@ class Loop:
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
         self.host_decides = (
             0 < pf._policy.threshold < 1
+            and pf._decides_on_weights
             and pf._resampler._decides_on_weights
             and not pf._looks_ahead
             and model.layout.batch.numel() == 1
@@ -99,7 +90,7 @@ class Loop:
 
         if log_first is not None:
             increment = increment + log_first
-        if y.seen is not None and not model.layout.weighs_gaps:
+        if y.seen is not None:
             # With nothing seen the weights sum to 1, and what is left is rounding.
             increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
         report = {"increment": increment, "witnesses": model.witnesses}
@@ -122,8 +113,8 @@ class Loop:
         return lookahead.where(complete, 0.0)
 
     def _stretch(self, series: Series, rows: range, carry: Carry) -> tuple[Carry, Report]:
-        policies = (NEVER, ALWAYS) if self.host_decides else (self.pf._policy,)
-        steps = [partial(self.step, policy) for policy in policies]
+        branches = [partial(self.step, policy) for policy in (NEVER, ALWAYS)]
+        steps = Steps(partial(self.step, self.pf._policy), branches if self.host_decides else None)
         if self.engine.compiler.enabled and carry.particles is not None and self._is_one_graph():
             done = self.engine.compiler.scan(steps, carry, series.block(rows))
             if done is not None:
@@ -131,7 +122,8 @@ class Loop:
         reports = []
         try:
             for row in rows:
-                carry, report = steps[bool(carry.due)](carry, *series[row])
+                step = branches[bool(carry.due)] if self.host_decides else steps.general
+                carry, report = step(carry, *series[row])
                 reports.append(report)
         except Exception:
             # A NaN of an earlier step is the likelier cause, and the better message.
@@ -145,4 +137,4 @@ class Loop:
     def _is_one_graph(self) -> bool:
         layout = self.model.layout
         grad = torch.is_grad_enabled() and layout.differentiable
-        return self.pf._resampler._is_one_graph(self.shape, layout.width, self.pf._policy, grad)
+        return self.pf._is_one_graph(layout.batch, layout.width, grad)

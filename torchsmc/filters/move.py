@@ -1,7 +1,7 @@
 """The move that a filter hands to its resampler."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,29 +9,20 @@ from torch.utils.checkpoint import checkpoint
 
 from .._core.bound import BoundModel
 from .._core.context import settings
+from .._core.ranks import spread
 from .._core.series import Gaps, Observation, Step
 from .._core.tree import State, compact, identity, requires_grad, select, take
 from ..compiler import Compiler
 from ..resampling.base import Generation, Move
 
-_MOVERS = frozenset({"transition", "proposal", "optimal_proposal"})
-
-
-class Kernel(Protocol):
-    """How a particle moves and is weighted: what one filter does differently from another."""
-
-    _handles_gaps: bool
-    _adapted: bool
-
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]: ...
+if TYPE_CHECKING:
+    from .base import ParticleFilter
 
 
 class Engine(NamedTuple):
     """What stays the same through a run."""
 
-    kernel: Kernel
+    kernel: "ParticleFilter"
     model: BoundModel
     compiler: Compiler
 
@@ -53,14 +44,12 @@ class FilterMove(Move):
 
     @property
     def width(self) -> int:  # type: ignore[override]
-        return self.engine.model.layout.width
+        return self.engine.model.layout.width * self.engine.kernel._draws_per_move
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         layout, shape = self.engine.model.layout, ancestors.shape
         batch_dims = len(layout.batch)
-        if ancestors.dim() > 1 + batch_dims and _MOVERS.isdisjoint(
-            layout.random | layout.simulators
-        ):
+        if ancestors.dim() > 1 + batch_dims and not layout.draws_in_moves:
             # The law of an ancestor that fills a whole column is worked out once.
             ancestors = compact(ancestors, batch_dims)
         x = take(self.scene.particles, ancestors, batch_dims)
@@ -94,6 +83,24 @@ class FilterMove(Move):
             result, witnesses = run(log_weights)
         model.merge(witnesses)
         return result
+
+    def on_ranks(self, work: Callable[[], Any], size: int, group: Any, like: Tensor) -> Any:
+        model = self.engine.model
+
+        def watched() -> Any:
+            with model.apart() as witnesses:
+                return {"rows": work(), "whole": witnesses}
+
+        everyone = spread(watched, size, group, like.device)
+        model.merge({method: by_rank.amax(0) for method, by_rank in everyone["whole"].items()})
+        return everyone["rows"]
+
+    def reordered(self, sources: Tensor) -> "FilterMove":
+        """The move whose ancestor i is this one's `sources[i]`."""
+        particles, y, step, lookahead = self.scene
+        return FilterMove(
+            self.engine, Scene(take(particles, sources), y, step, take(lookahead, sources))
+        )
 
     def _correction(self) -> Tensor | None:
         return None if self.engine.kernel._adapted else self.scene.lookahead

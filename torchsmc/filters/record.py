@@ -1,6 +1,7 @@
 """What `run` keeps of each step."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -43,10 +44,10 @@ class Summaries:
     ) -> dict[str, Any]:
         particles, log_weights, ancestors = generation
         weights = log_weights.exp()
-        mean = tree_map(lambda x: moments.mean(x, weights), particles)
+        both = tree_map(lambda x: moments.mean_and_variance(x, weights), particles)
         report = {
-            "mean": mean,
-            "variance": tree_map(lambda x, m: moments.variance(x, weights, m), particles, mean),
+            "mean": tree_map(itemgetter(0), both),
+            "variance": tree_map(itemgetter(1), both),
             "ess": (weights * weights).sum(0).reciprocal(),
         }
         if (levels := self._levels) is not None:

@@ -84,7 +84,7 @@ class _Conditional(ParticleFilter):
 
     def __init__(self, pf: ParticleFilter, ancestor_sampling: bool) -> None:
         require_conditionable(pf)
-        super().__init__(pf._target, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
+        super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
         self._methods = () if isinstance(pf, BootstrapFilter) else proposals_of(self.model)
         self.ancestor_sampling = ancestor_sampling
 

@@ -100,7 +100,7 @@ class _Cloud:
         return increment
 
     def rejuvenate(self, t: int, moves: int) -> float:
-        """Resample, then move by PMMH on the first `t` observations. Returns the acceptance rate."""
+        """Resample, move by PMMH on the first `t` observations, and give the acceptance rate."""
         problem, space, accepted = self.problem, self.problem.space, 0.0
         spread = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
         factor, chosen = step_factor(spread), systematic(self.log_weights)

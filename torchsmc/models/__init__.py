@@ -1,6 +1,8 @@
 """Ready-made models. A parameter may be a number, a tensor, a batch or an `nn.Parameter`."""
 
 from .arch import ARCH
+from .conditional import ConditionallyLinearGaussian
+from .feynman_kac import FeynmanKac
 from .gaussian import GaussianTransitionModel
 from .kalman import KalmanResult
 from .linear import LinearGaussian
@@ -9,6 +11,8 @@ from .volatility import StochasticVolatility
 
 __all__ = [
     "ARCH",
+    "ConditionallyLinearGaussian",
+    "FeynmanKac",
     "GaussianTransitionModel",
     "KalmanResult",
     "LinearGaussian",

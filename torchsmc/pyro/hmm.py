@@ -54,7 +54,7 @@ class ParticleHMM(TorchDistribution):
         self.pf = pf if model is pf.model else pf._with(model=model)
         self._data = Data.unobserved(count("duration", duration), inputs)
         with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
-            self._layout = probe(self.pf._simulator, self._data, validate=False)
+            self._layout = probe(self.pf.model, self._data, validate=False)
         self._prefix: Tensor | None = None
         self._trailing = 0  # Batch dimensions that Pyro has added to the right of the model's.
         event = Size([duration, *self._layout.observation_shape])
@@ -94,7 +94,7 @@ class ParticleHMM(TorchDistribution):
             if self._prefix is None:
                 layout = replace(self._layout, batch=self._inward(self.batch_shape))
                 with settings(layout.dtype, layout.device):
-                    model = BoundModel(self.pf._simulator, layout)
+                    model = BoundModel(self.pf.model, layout)
                     y = roll_forward(model, None, self._data, (size, *layout.batch))[1]
             else:
                 past = self._time_first(self._prefix)

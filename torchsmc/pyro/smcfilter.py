@@ -12,12 +12,12 @@ from pyro.distributions import Empirical
 from pyro.infer import smcfilter
 from torch import Tensor
 
-from .._core.checks import count, fits_in_memory, fraction, warn
+from .._core.checks import count, fraction, warn
 from .._core.context import widest_float
 from .._core.tree import take
 from .._core.weights import normalise
 from ..errors import ModelError
-from ..resampling.base import Generation, Move, Policy, Resampler
+from ..resampling.base import Policy, Resampler
 from ..resampling.classical import ClassicalResampler
 from ..resampling.names import as_resampler
 from .sites import sample_sites, site_log_density
@@ -168,5 +168,6 @@ class SMCFilter(smcfilter.SMCFilter):
             if not self._warned and not any(value is other for other in known):
                 self._warned = True
                 warn(
-                    f"{name} has a value for each particle, but would never be resampled: keep it in `state`"
+                    f"{name} has a value for each particle, but would never be resampled: "
+                    "keep it in `state`"
                 )

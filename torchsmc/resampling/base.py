@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._core.ranks import spread
 from .._core.tree import State, select
 from .._core.weights import effective_size
 
@@ -37,6 +38,10 @@ class Move(ABC):
         """
         return work(log_weights, self, *options)
 
+    def on_ranks(self, work: Callable[[], Any], size: int, group: Any, like: Tensor) -> Any:
+        """Each rank does `work` for its share of `size` rows, and all get the rows joined."""
+        return spread(lambda: {"rows": work()}, size, group, like.device)["rows"]
+
 
 class Policy(NamedTuple):
     """When to resample: whenever the sample's size is below the fraction `threshold` of N."""
@@ -65,6 +70,7 @@ class Resampler(ABC):
 
     unbiased: bool = False
 
+    _group: Any = None
     _default_threshold = 0.5
     _decides_on_weights = True  # False if `Policy.due` of the incoming weights is not the rule.
 
@@ -103,6 +109,10 @@ class Resampler(ABC):
     def _start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
         """Step 0, where there are no ancestors to choose among."""
         return move.stay(log_weights)
+
+    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+        """`size` particles from the candidates of a move that has no ancestors."""
+        raise TypeError("importance_resample takes a classical or an independent resampler")
 
     def _for_adapted_moves(self) -> "Resampler":
         """An equivalent for moves whose ratio is always 1."""

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tree import identity
-from .._core.weights import gradient_only
+from .._core.tree import identity, take
+from .._core.weights import gradient_only, normalise
 from .base import Generation, Move, Resampler
 from .schemes import UNCHECKED
 
@@ -18,12 +18,13 @@ class ClassicalResampler(Resampler):
 
     Args:
         scheme: Takes log weights `(N, *batch)` and returns indices of that shape, in which
-            particle j appears N w_j times on average.
+            particle j appears N w_j times on average. `importance_resample` also passes it
+            the number of indices wanted.
     """
 
     unbiased = True
 
-    def __init__(self, scheme: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, scheme: Callable[..., Tensor]) -> None:
         self.scheme = scheme
 
     def __repr__(self) -> str:
@@ -40,6 +41,13 @@ class ClassicalResampler(Resampler):
         ancestors = torch.where(due, ancestors, identity(log_weights))
         particles, log_ratios = move(ancestors)
         return particles, log_ratios + torch.where(due, inherited, log_weights), ancestors
+
+    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+        candidates, log_weights, _ = move.stay(log_weights)
+        log_weights, log_total = normalise(log_weights)
+        scheme: Any = UNCHECKED.get(self.scheme)
+        chosen = scheme(log_weights.exp(), size) if scheme else self.scheme(log_weights, size)
+        return take(candidates, chosen), (log_total - math.log(size)).expand(chosen.shape), chosen
 
     def _pick(self, log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
         """Ancestors, and the log weight 1/N of each, which carries the gradient of its pick."""

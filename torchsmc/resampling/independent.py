@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core.checks import count
 from .._core.private import has_values
+from .._core.ranks import checked_group, own_share
 from .._core.tree import State, identity, take, tree_map
 from .._core.weights import (
     NEG_INF,
@@ -38,7 +39,7 @@ class Rows(NamedTuple):
 
 
 class IndependentResampler(Resampler):
-    r"""Gives each new particle a row of candidates of its own, and keeps one from each row.
+    """Gives each new particle a row of candidates of its own, and keeps one from each row.
 
     The new particles are independent given the old, and so all distinct. A step costs N^2 moves,
     made in blocks of bounded size. With `ess_threshold < 1` a pilot row decides whether to
@@ -49,6 +50,8 @@ class IndependentResampler(Resampler):
             is biased. True for I-SIR-w, which weights them and is unbiased.
         num_candidates: K. Each row then draws K ancestors by their weights, instead of taking all
             N, and a step costs N K moves.
+        group: A `torch.distributed` group to spread the rows over. Every rank makes the same calls
+            on the same data, and gets the whole result.
 
     Reference:
         Lamberti, Petetin, Desbouvries and Septier (2017), Independent resampling sequential Monte
@@ -58,11 +61,13 @@ class IndependentResampler(Resampler):
     _default_threshold = 1.0
     _decides_on_weights = False
 
-    def __init__(self, weighted: bool = False, num_candidates: int | None = None) -> None:
+    def __init__(
+        self, weighted: bool = False, num_candidates: int | None = None, *, group: Any = None
+    ) -> None:
         if not isinstance(weighted, bool):
             raise TypeError(f"weighted must be True or False, got {weighted!r}")
         self.weighted = self.unbiased = weighted
-        self.num_candidates = None
+        self._group, self.num_candidates = checked_group(group), None
         if num_candidates is not None:
             self.num_candidates = count("num_candidates", num_candidates)
 
@@ -75,13 +80,24 @@ class IndependentResampler(Resampler):
         return self._generation(log_weights, move, len(log_weights))
 
     def _generation(self, log_weights: Tensor, move: Move, size: int) -> Generation:
-        rows = self._all_rows(log_weights, move, size)
+        if self._group is None:
+            rows = self._rows(log_weights, move, size)
+        else:
+            share = len(own_share(size, self._group, "rows"))
+            rows = Rows(
+                **move.on_ranks(
+                    lambda: self._rows(log_weights, move, share)._asdict(),
+                    size,
+                    self._group,
+                    log_weights,
+                )
+            )
         new_weights = rows.log_weights if self.weighted else _levelled(rows.log_weights)
         if rows.score is not None:
             new_weights = new_weights + rows.score
         return rows.particles, new_weights - math.log(size), rows.ancestors
 
-    def _all_rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
+    def _rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
         block = size if move.once else self._block_size(log_weights.shape, move.width, size)
         sizes = [min(block, size - start) for start in range(0, size, block)]
         parts = [
@@ -118,20 +134,20 @@ class IndependentResampler(Resampler):
 
     _start = _advance
 
+    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+        if self.num_candidates not in (None, len(log_weights)):
+            raise ValueError("give num_candidates to importance_resample, not to its resampler")
+        _check_table(size, len(log_weights))
+        return self._generation(log_weights, move, size)
+
     def _for_adapted_moves(self) -> Resampler:
         return ClassicalResampler(multinomial)
 
     def _check_size(self, num_particles: int) -> None:
-        total = num_particles * (self.num_candidates or num_particles)
-        if total > _MAX_CANDIDATES:
-            raise ValueError(
-                f"independent resampling of {num_particles:,} particles draws {total:,} "
-                f"candidates a step, over the limit of {_MAX_CANDIDATES:,}. Use fewer particles, "
-                "or IndependentResampler(num_candidates=K) for a cost of N K."
-            )
+        _check_table(num_particles, self.num_candidates or num_particles)
 
     def _is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
-        one_block = self._block_size(shape, width, shape[0]) == shape[0]
+        one_block = self._group is None and self._block_size(shape, width, shape[0]) == shape[0]
         return policy.threshold == 0 or (policy.threshold == 1 and one_block and not grad)
 
 
@@ -161,6 +177,15 @@ def draw_rows(
         log_weights=log_row_weights,
         score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
     )
+
+
+def _check_table(rows: int, candidates: int) -> None:
+    if rows * candidates > _MAX_CANDIDATES:
+        raise ValueError(
+            f"independent resampling of {rows:,} particles draws {rows * candidates:,} candidates "
+            f"a step, over the limit of {_MAX_CANDIDATES:,}. Use fewer particles, or a smaller "
+            "num_candidates: IndependentResampler(num_candidates=K) costs N K."
+        )
 
 
 def _ancestors(log_weights: Tensor, size: int, num_candidates: int | None) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._core.checks import count
+from .._core.context import widest_float
 from .._core.data import as_tensor
 from .._core.private import has_values
-from .._core.tree import pad_right
-from .._core.weights import cumulative, invert, normalise, uniforms
+from .._core.weights import cumulative, normalise, uniforms
 
 Scheme = Callable[[Tensor, int], Tensor]
 """From normalised weights `(N, *batch)` and M, to sorted indices `(M, *batch)`."""
@@ -69,9 +69,9 @@ def draw_stratified(weights: Tensor, size: int) -> Tensor:
 
 def draw_multinomial(weights: Tensor, size: int) -> Tensor:
     """`multinomial`, as a `Scheme`."""
-    cdf = cumulative(weights)
-    arrivals = _arrivals(size, weights).to(cdf.dtype)
-    return invert(cdf, arrivals[:-1] / arrivals[-1])
+    arrivals = _arrivals(size, weights)
+    points = arrivals[:-1] / arrivals[-1] * size
+    return indices_from(count_below(points, cumulative(weights) * size), size)
 
 
 def draw_residual(weights: Tensor, size: int) -> Tensor:
@@ -80,12 +80,11 @@ def draw_residual(weights: Tensor, size: int) -> Tensor:
     expected = cdf.diff(dim=0, prepend=torch.zeros_like(cdf[:1])) * size
     # Without the slack, equal weights that round to just under 1 / M would get no sure copy.
     sure = (expected * (1 + min(1e-6, 0.5 / size))).floor()
-    remaining = (size - sure.sum(0, keepdim=True)).long()
-    arrivals = _arrivals(size, weights).to(cdf.dtype)
-    points = arrivals[:-1] / arrivals.gather(0, remaining.clamp(0, size))
-    drawn = invert(cumulative((expected - sure).clamp(min=0) / remaining.clamp(min=1)), points)
-    wanted = pad_right(torch.arange(size, device=cdf.device), cdf.dim()) < remaining
-    return indices_from(sure.long().scatter_add(0, drawn, wanted.long()).cumsum(0), size)
+    remaining = (size - sure.sum(0, keepdim=True)).clamp(min=0)
+    arrivals = _arrivals(size, weights)
+    points = arrivals[:-1] / arrivals.gather(0, remaining.long().clamp(0, size)) * remaining
+    extra = count_below(points, cumulative((expected - sure).clamp(min=0) / size) * remaining)
+    return indices_from(sure.long().cumsum(0) + extra, size)
 
 
 def systematic_ends(weights: Tensor, offset: Tensor, size: int) -> Tensor:
@@ -99,11 +98,31 @@ def stratified_ends(weights: Tensor, offsets: Tensor) -> Tensor:
     return (scaled + offsets.gather(0, scaled.long().clamp(0, len(offsets) - 1))).long()
 
 
+def count_below(points: Tensor, limits: Tensor) -> Tensor:
+    """How many of the sorted `points`, about one to a unit, lie below each of `limits`.
+
+    A table gives the count up to each whole number, and four halvings finish the job. That covers
+    15 points in a unit; uniform points exceed it once in 10^13 units.
+    """
+    size = len(points)
+    table = _running_count(points.long() + 1, size + 1)
+    counts = table.gather(0, limits.long().clamp(0, size))
+    padded = torch.cat([points, points.new_full((16, *points.shape[1:]), torch.inf)])
+    for stride in (8, 4, 2, 1):
+        counts = counts.add(padded[stride - 1 :].gather(0, counts) < limits, alpha=stride)
+    return counts
+
+
 def indices_from(ends: Tensor, size: int) -> Tensor:
     """The sorted indices in which the copies of particle j stop before position `ends[j]`."""
-    stops = ends[:-1].clamp(0, size)
-    marks = ends.new_zeros(size + 1, *ends.shape[1:]).scatter_add(0, stops, torch.ones_like(stops))
-    return marks[:size].cumsum(0)
+    return _running_count(ends[:-1], size)
+
+
+def _running_count(values: Tensor, size: int) -> Tensor:
+    """For each whole number below `size`, how many of `values` are at most that."""
+    marks = values.new_zeros((size + 1, *values.shape[1:]), dtype=torch.int32)
+    marks = marks.scatter_add(0, values.clamp(0, size), marks.new_ones(()).expand_as(values))
+    return marks[:size].cumsum(0, dtype=torch.int32).long()
 
 
 def _offsets(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -114,10 +133,10 @@ def _offsets(shape: tuple[int, ...], like: Tensor) -> Tensor:
 def _arrivals(size: int, like: Tensor) -> Tensor:
     """M + 1 arrival times of a Poisson process. Over the last, they are M sorted uniforms.
 
-    Time runs in whole ticks, at least one a gap, so that the sum is exact and strictly rising.
+    No gap is zero, so no point falls on an end of the interval.
     """
-    gaps = uniforms((size + 1, *like.shape[1:]), like).neg().log1p()
-    return ((gaps * -(2.0**20)).long() + 1).cumsum(0)
+    gaps = 2.0**-24 - (1 - uniforms((size + 1, *like.shape[1:]), like)).log()
+    return gaps.cumsum(0, dtype=widest_float(like.device))
 
 
 def _checked(scheme: Scheme, log_weights: Any, num_samples: int | None) -> Tensor:

@@ -21,6 +21,8 @@ class History:
     """Runs a filter, and keeps the particles, weights and ancestors of every step."""
 
     def __init__(self, driver: Driver, seed: int | None) -> None:
+        if driver.layout.no_smoothing:
+            raise ValueError(driver.layout.no_smoothing)
         self.model, self.data = driver.model, driver.series.data
         driver.require_room(
             self.data.length,
@@ -39,7 +41,7 @@ class History:
 
     @contextmanager
     def backwards(self) -> Iterator[None]:
-        """The setting of the pass. It goes on with the run's stream, and ends by raising any NaN."""
+        """The setting of the pass. It goes on with the run's stream, and raises for any NaN."""
         layout = self.model.layout
         with settings(layout.dtype, layout.device), using(self.state._stream, layout.device):
             yield

@@ -46,7 +46,7 @@ def smooth_marginals(
 ) -> SmoothedMarginals:
     """Reweight the particles of each step backwards, at a cost of N^2 a step.
 
-        v_t[n] = sum over m of v_{t+1}[m] w_t[n] f(x[m] | x[n]) / sum over k of w_t[k] f(x[m] | x[k])
+        v_t[n] = sum_m v_{t+1}[m] w_t[n] f(x[m] | x[n]) / sum_k w_t[k] f(x[m] | x[k])
 
     The arguments are as for `ParticleFilter.run`.
 

@@ -56,6 +56,8 @@ class _OnlineSmoother(ABC):
         self, data: Data, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
         driver = Driver(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
+        if driver.layout.no_smoothing:
+            raise ValueError(driver.layout.no_smoothing)
         self._accept(driver)
         memory = state and state._memory
 

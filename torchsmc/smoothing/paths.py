@@ -87,6 +87,8 @@ def draw_paths(history: History, size: int, method: str) -> State:
 
 def require_density(layout: Layout, needed_by: str) -> None:
     """Refuse a model whose transition density cannot be evaluated."""
+    if layout.no_smoothing:
+        raise ValueError(layout.no_smoothing)
     if "transition" in layout.simulators:
         raise no_density("transition", needed_by)
     if "transition" in layout.random:

@@ -1,0 +1,78 @@
+"""Work split over the ranks of a `torch.distributed` group, with the result on every rank.
+
+All ranks hold the same particles and the same random stream, so they take the same decisions. Only
+the work that is split draws on a stream of each rank's own.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .streams import Stream, new_stream, using
+from .tree import leaves, requires_grad, tree_map
+
+
+def checked_group(group: Any) -> Any:
+    """`group`, if it is None or a process group."""
+    if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            "group must be a process group, such as torch.distributed.group.WORLD after "
+            f"init_process_group(); got {group!r}"
+        )
+    return group
+
+
+def common_stream(stream: Stream, group: Any, device: torch.device) -> Stream:
+    """The stream of the group's first rank."""
+    if group is None:
+        return stream
+    state = stream["cpu"].to(device, copy=True)
+    dist.broadcast(state, dist.get_global_rank(group, 0), group)
+    agrees = torch.equal(state.cpu(), stream["cpu"])
+    return stream if agrees and "cuda" in stream else {"cpu": state.cpu()}
+
+
+def own_share(size: int, group: Any, what: str) -> range:
+    """This rank's part of `range(size)`."""
+    rank, ranks = group.rank(), group.size()
+    if size < ranks:
+        raise ValueError(f"{size} {what} cannot be spread over {ranks} ranks")
+    return range(size * rank // ranks, size * (rank + 1) // ranks)
+
+
+def spread(work: Callable[[], Any], size: int, group: Any, device: torch.device) -> Any:
+    """Each rank does `work` for its `own_share` of `size`, and all get the joined results.
+
+    `work` returns `{"rows": ..., "whole": ...}`. Tensors in the first have the share as dimension 0
+    and are concatenated. Those in the second are stacked, by rank. One message carries them all.
+    """
+    with using(new_stream(None, f"rank {group.rank()}"), device):
+        local = work()
+    if requires_grad(local):
+        raise ValueError("gradients do not cross ranks: use torch.no_grad(), or leave out group=")
+    ranks = group.size()
+    sizes = [size * (rank + 1) // ranks - size * rank // ranks for rank in range(ranks)]
+    local["rows"] = tree_map(lambda x: torch.cat([x, x[: max(sizes) - len(x)]]), local["rows"])
+    everyone = _all_gather(local, group)
+    everyone["rows"] = tree_map(
+        lambda x: torch.cat([part[:rows] for part, rows in zip(x, sizes, strict=True)]),
+        everyone["rows"],
+    )
+    return everyone
+
+
+def _all_gather(tree: Any, group: Any) -> Any:
+    def as_bytes(x: Tensor) -> Tensor:
+        return x.reshape(-1).clone(memory_format=torch.contiguous_format).view(torch.uint8)
+
+    parts = [as_bytes(x) for x in leaves(tree)]
+    message = torch.cat(parts)
+    received = message.new_empty(group.size(), len(message))
+    dist.all_gather(list(received), message, group)
+    columns = iter(received.split([len(part) for part in parts], 1))
+    return tree_map(
+        lambda x: next(columns).reshape(-1).clone().view(x.dtype).view(-1, *x.shape), tree
+    )

@@ -1,0 +1,110 @@
+"""The "direct" filter, which draws by rejection."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.checks import count
+from .._core.series import Observation, Step
+from .._core.tree import pad_right, tree_map
+from .._core.weights import draw_indices, gradient_only
+from ..model import StateSpaceModel
+from ..resampling.base import Generation, Policy
+from .bootstrap import BootstrapFilter
+from .move import FilterMove, count_seen
+
+_ROUND = 2**20  # The most numbers drawn at once.
+
+
+class RejectionFilter(BootstrapFilter):
+    """Moves random ancestors, and accepts each with probability likelihood / bound, until N are in.
+
+    The particles are independent and equally weighted. One more than N is awaited and dropped,
+    which makes the likelihood estimate unbiased. How long a step takes depends on the data, so it
+    reads the device at every round of draws, and is not compiled.
+
+    Args:
+        model: The model.
+        num_particles: N.
+        log_bound: An upper bound on the log-likelihood of any state: a number, a tensor of shape
+            `batch`, or a function of `(y, step)` that returns one. Missing parts of `y` are NaN.
+        max_attempts: Give up when a step has needed this many draws for each particle.
+
+    Raises:
+        ValueError: While running, if a likelihood exceeds the bound, or `max_attempts` is reached.
+
+    Reference:
+        Del Moral, Jasra, Lee, Yau and Zhang (2015), The alive particle filter and its use in
+        particle Markov chain Monte Carlo.
+    """
+
+    _decides_on_weights = False
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        log_bound: float | Tensor | Callable[[Tensor, Step], Any],
+        *,
+        max_attempts: int = 10_000,
+    ) -> None:
+        super().__init__(model, num_particles, resampler="multinomial", ess_threshold=1.0)
+        self.log_bound, self.max_attempts = log_bound, count("max_attempts", max_attempts)
+
+    def _select(self, log_weights: Tensor, move: Any, policy: Policy, first: bool) -> Generation:
+        size, batch, t = self.num_particles, log_weights.shape[1:], move.scene.step.t
+        bound = self._bound(move, move.scene.y)
+        found = torch.zeros(batch, dtype=torch.int64)
+        attempts, drawn, kept = torch.zeros_like(found), 0, None
+        while (fewest := int(found.min())) <= size:
+            if drawn >= self.max_attempts * size:
+                raise ValueError(
+                    f"the acceptance rate at step {t} is hopeless: {fewest} of {drawn:,} draws "
+                    "passed. Tighten log_bound, raise max_attempts, or use another filter."
+                )
+            wanted = math.ceil(1.2 * (size + 1 - fewest) * (drawn + 2) / (fewest + 1))
+            rows = max(1, min(wanted, _ROUND // (batch.numel() * move.width)))
+            ancestors = draw_indices(log_weights, rows)
+            particles, log_ratios = move(ancestors)
+            if not (excess := (log_ratios - bound).detach()).amax() <= 1e-4:
+                raise ValueError(
+                    f"log_bound is not a bound: at step {t} a log-likelihood exceeds it by "
+                    f"{float(excess.amax()):.3g}"
+                )
+            accepted = torch.rand(excess.shape).log() < excess
+            counts = found + accepted.cumsum(0)
+            attempts += (counts <= size).sum(0)
+            score = gradient_only(log_ratios + log_weights.gather(0, ancestors))
+            new = {"particles": particles, "ancestors": ancestors, "score": score}
+            kept = _filled(kept, new, (counts - 1).where(accepted, size).clamp(max=size), size)
+            found, drawn = counts[-1], drawn + rows
+        kept = tree_map(lambda x: x[:size], kept)
+        # The estimate is bound N / attempts, where the attempts stop short of acceptance N + 1.
+        new_weights = kept["score"] + bound - attempts.to(log_weights.dtype).log()
+        return kept["particles"], new_weights, kept["ancestors"]
+
+    def _bound(self, move: FilterMove, y: Observation) -> Tensor:
+        bound: Any = self.log_bound
+        if callable(bound):
+            bound = bound(
+                y.value if y.seen is None else y.value.where(y.seen, torch.nan), move.scene.step
+            )
+        bound = torch.as_tensor(bound, dtype=torch.get_default_dtype()).detach()
+        if y.seen is not None:
+            bound = bound.where(count_seen(move.engine.model, y) > 0, 0.0)
+        if not bound.isfinite().all():
+            raise ValueError(
+                f"log_bound must be finite, but is {bound} at step {move.scene.step.t}"
+            )
+        return bound
+
+
+def _filled(kept: Any, new: Any, slots: Tensor, size: int) -> Any:
+    """Write each new draw to its slot. Slot `size` takes those that are not wanted."""
+    kept = kept or tree_map(lambda x: x.new_zeros(size + 1, *x.shape[1:]), new)
+    return tree_map(
+        lambda old, x: old.scatter(0, pad_right(slots, x.dim()).expand_as(x), x), kept, new
+    )

@@ -1,0 +1,63 @@
+"""Models that are linear and Gaussian once one part of the state is known."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.draws import draw
+from .._core.gaussians import Linear
+from .._core.series import Step
+from .._core.tree import State, tree_map
+from ..model import StateSpaceModel
+from .gaussian import as_linear
+
+
+class ConditionallyLinearGaussian(StateSpaceModel, ABC):
+    """Any Markov chain u, the outer part, which steers a linear Gaussian vector z.
+
+        z_t = F(u_t) z_{t-1} + c(u_t) + N(0, Q(u_t)),    y_t = H(u_t) z_t + b(u_t) + N(0, R(u_t))
+
+    Write the five abstract methods. The state is `{"outer": u, "linear": z}`, and y is a vector.
+    `RaoBlackwellizedFilter` integrates z out; `BootstrapFilter` takes the model too.
+    """
+
+    @abstractmethod
+    def outer_initial(self) -> Any:
+        """p(u_0)."""
+
+    @abstractmethod
+    def outer_transition(self, u: State, step: Step) -> Any:
+        """p(u_t | u_{t-1} = u)."""
+
+    @abstractmethod
+    def linear_initial(self) -> Any:
+        """p(z_0), a `MultivariateNormal`."""
+
+    @abstractmethod
+    def dynamics(self, u: State, step: Step) -> tuple[Any, ...]:
+        """(F, Q) or (F, Q, c) given u_t = u. Matrices are `(..., d, d)`, or numbers."""
+
+    @abstractmethod
+    def observation(self, u: State, step: Step) -> tuple[Any, ...]:
+        """(H, R) or (H, R, b) given u_t = u. Matrices are `(..., p, d)` and `(..., p, p)`."""
+
+    def initial(self) -> Any:
+        return {"outer": self.outer_initial(), "linear": self.linear_initial()}
+
+    def transition(self, x: State, step: Step) -> Any:
+        shape = x["linear"].shape[:-1]
+        outer = tree_map(
+            lambda part: draw(part, torch.broadcast_shapes(part.batch_shape, shape)),
+            self.outer_transition(x["outer"], step),
+        )
+        motion = self._linear_maps("dynamics", outer, x["linear"], step)
+        return {"outer": outer, "linear": motion.at(x["linear"]).distribution()}
+
+    def likelihood(self, x: State, step: Step) -> Any:
+        sensor = self._linear_maps("observation", x["outer"], x["linear"], step)
+        return sensor.at(x["linear"]).distribution()
+
+    def _linear_maps(self, method: str, u: State, z: Tensor, step: Step) -> Linear:
+        return as_linear(getattr(self, method)(u, step), z, scalar=False)

@@ -1,0 +1,61 @@
+"""Markov chains weighted by any potential."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .._core.series import Step
+from .._core.tree import State
+from .._core.weights import NEG_INF
+from ..errors import ModelError
+from ..model import StateSpaceModel
+
+
+class FeynmanKac(StateSpaceModel, ABC):
+    """A chain whose paths are weighted by potentials G_t(x_t) >= 0 in place of a likelihood.
+
+    Write `initial`, `transition` and `log_potential`, and give any filter `torch.zeros(T)` as y:
+    only its shape counts. The filter's "log-likelihood" is log E[G_0(x_0) ... G_{T-1}(x_{T-1})].
+    A potential that depends on the previous state too needs that kept in the state.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> class Tube(FeynmanKac):
+        ...     def initial(self):
+        ...         return Normal(0.0, 1.0)
+        ...     def transition(self, x, step):
+        ...         return Normal(x, 1.0)
+        ...     def log_potential(self, x, step):
+        ...         return x.abs() < 2
+        >>> pf = torchsmc.BootstrapFilter(Tube(), num_particles=10_000)
+        >>> log_chance_of_staying = pf.log_likelihood(torch.zeros(100))
+
+    Reference:
+        Del Moral (2004), Feynman-Kac Formulae.
+    """
+
+    @abstractmethod
+    def log_potential(self, x: State, step: Step) -> Tensor:
+        """log G_t(x), of shape `(*anything, *batch)`. A boolean stands for a G of 1 or 0."""
+
+    def likelihood(self, x: State, step: Step) -> Any:
+        value = self.log_potential(x, step)
+        return _Potential(torch.where(value, 0.0, NEG_INF) if value.dtype == torch.bool else value)
+
+
+class _Potential(Distribution):
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.real  # type: ignore[assignment]
+
+    def __init__(self, log_value: Tensor) -> None:
+        self.log_value = log_value
+        super().__init__(log_value.shape, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.log_value
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        raise ModelError("a Feynman-Kac model has no observations to simulate or forecast")

@@ -1,0 +1,113 @@
+"""Importance sampling and resampling of a fixed target, outside any filter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._core.bound import is_distribution
+from ._core.checks import count, fits_in_memory, warn
+from ._core.context import settings
+from ._core.densities import log_density as density_of
+from ._core.draws import draw
+from ._core.private import has_values
+from ._core.ranks import common_stream
+from ._core.streams import new_stream, using
+from ._core.tree import State, identity, leaves, tensors_in, tree_map
+from ._core.weights import NEG_INF, normalise
+from .errors import DegeneracyWarning, ModelError
+from .resampling.base import Generation, Move, Resampler
+from .resampling.names import as_resampler
+from .sample import WeightedSample
+
+
+@dataclass(frozen=True, eq=False)
+class ImportanceSample(WeightedSample):
+    """A `WeightedSample` with `log_normalizer`, the log of the target's estimated integral."""
+
+    log_normalizer: Tensor
+
+
+@torch.no_grad()
+def importance_resample(
+    log_density: Callable[[State], Tensor],
+    proposal: Any,
+    num_samples: int,
+    num_candidates: int,
+    *,
+    resampler: str | Resampler | None = "independent",
+    seed: int | None = None,
+) -> ImportanceSample:
+    """Sample a target known up to a constant, from draws of a proposal.
+
+    Args:
+        log_density: The target. It takes `(*anything, *batch, *event)` to `(*anything, *batch)`.
+        proposal: A distribution, or a dict of them. Expand it for a batch of replicates.
+        num_samples: M, the size of the result.
+        num_candidates: N, the draws that each of the M is chosen among.
+        resampler: `"independent"` (I-SIR) and `"independent_weighted"` (I-SIR-w) draw N afresh for
+            each sample. A classical one is Rubin's SIR, in which all M share the same N. None is
+            plain importance sampling, and returns the N weighted draws.
+        seed: As for `ParticleFilter.run`.
+
+    Reference:
+        Lamberti, Petetin, Desbouvries and Septier (2017), section II.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> target = lambda x: -((x - 1) ** 2)
+        >>> sample = importance_resample(target, Normal(0.0, 2.0), 500, 100, seed=0)
+        >>> bool((sample.mean - 1).abs() < 0.2)
+        True
+    """
+    size, candidates = count("num_samples", num_samples), count("num_candidates", num_candidates)
+    if not leaves(proposal) or not all(map(is_distribution, leaves(proposal))):
+        raise TypeError(f"proposal must be a distribution or a dict of them, got {proposal!r}")
+    chooser = None if resampler is None else as_resampler(resampler)
+    like = next((x for x in tensors_in(proposal) if x.is_floating_point()), torch.empty(0))
+    stream = common_stream(new_stream(seed, "static"), chooser and chooser._group, like.device)
+    with settings(like.dtype, like.device), using(stream, like.device):
+        move = _Propose(log_density, proposal)
+        needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
+        fits_in_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")
+        equal = torch.full((candidates, *move.batch), -math.log(candidates))
+        particles, log_weights, _ = (
+            chooser._static(equal, move, size) if chooser else move.stay(equal)
+        )
+    log_weights, log_normalizer = normalise(log_weights)
+    if has_values(log_normalizer):
+        if not (move.largest < math.inf and (log_normalizer < math.inf).all()):
+            raise ModelError("log_density gave NaN or +inf for a draw of the proposal")
+        if (log_normalizer == NEG_INF).any():
+            warn("every weight is zero: the proposal misses the target", DegeneracyWarning)
+    return ImportanceSample(particles, log_weights, log_normalizer)
+
+
+class _Propose(Move):
+    """A move that has no ancestors to look at."""
+
+    def __init__(self, log_density: Callable[[State], Tensor], proposal: Any) -> None:
+        self.log_density, self.proposal, self.largest = log_density, proposal, torch.zeros(())
+        self.width = sum(part.event_shape.numel() for part in leaves(proposal))
+        batch = torch.broadcast_shapes(*(part.batch_shape for part in leaves(proposal)))
+        trial = log_density(tree_map(lambda part: draw(part, batch), proposal))
+        self.batch = torch.broadcast_shapes(batch, trial.shape)
+
+    def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
+        x = tree_map(lambda part: draw(part, ancestors.shape), self.proposal)
+        target = self.log_density(x)
+        if target.shape != ancestors.shape:
+            raise ModelError(
+                f"log_density must return one number for each draw, {tuple(ancestors.shape)}, "
+                f"but returned {tuple(target.shape)}; index with x[..., i] and sum over dim -1"
+            )
+        log_ratios = target - sum(leaves(tree_map(density_of, self.proposal, x)))
+        self.largest = self.largest.maximum(log_ratios.amax())
+        return x, log_ratios
+
+    def stay(self, log_weights: Tensor) -> Generation:
+        particles, log_ratios = self(places := identity(log_weights))
+        return particles, log_weights + log_ratios, places
