@@ -11,7 +11,7 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """`matrix @ vector` with batch dimensions broadcast."""
-    if math.prod(matrix.shape[:-2]) == 1:
+    if math.prod(matrix.shape[:-2]) == 1 and matrix.dim() <= vector.dim() + 1:
         return vector @ matrix.reshape(matrix.shape[-2:]).mT
     return torch.einsum("...ij,...j->...i", matrix, vector)
 

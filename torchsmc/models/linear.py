@@ -36,7 +36,7 @@ class LinearGaussian(GaussianTransitionModel):
     Example:
         >>> level = LinearGaussian(1.0, 0.5, 1.0, 2.0)
         >>> round(level.kalman_filter([0.3, -0.1, 1.2]).log_likelihood.item(), 3)
-        -4.677
+        -4.704
     """
 
     transition_matrix: Any

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal
 
+from .._core.linalg import HALF_LOG_TWO_PI
 from .._core.series import Step
+from .._core.tree import compact
 from ..model import StateSpaceModel
 from .parameters import hold, like
 
@@ -82,9 +84,10 @@ class _RangeAndAngle(Normal):
     """Two normal coordinates, of which the second is an angle."""
 
     def log_prob(self, value: Tensor) -> Tensor:
-        is_angle = torch.arange(2, device=value.device) == 1
-        turns = ((value - self.loc) / (2 * math.pi)).round() * is_angle
-        return super().log_prob(value - 2 * math.pi * turns)
+        error, scale = value - self.loc, compact(self.scale)
+        circle = torch.arange(2, device=value.device, dtype=value.dtype) * (2 * math.pi)
+        white = (error - (error / (2 * math.pi)).round() * circle) / scale
+        return -0.5 * white * white - (scale.log() + HALF_LOG_TWO_PI)
 
 
 class Singer(StateSpaceModel):
