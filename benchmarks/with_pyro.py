@@ -10,6 +10,7 @@ from pyro.infer import SMCFilter
 
 import torchsmc
 
+from . import with_torchsmc
 from .with_torchsmc import MODELS, series
 
 
@@ -43,8 +44,6 @@ def filtering(
     model: str, size: list[int], device: str, drop_in: bool = False
 ) -> Callable[[int], float]:
     """Pyro's filter has no likelihood to compare, and no batch: many filters run in turn."""
-    from . import with_torchsmc
-
     for name in ("Normal", "MultivariateNormal", "Poisson"):  # `pyro.sample` needs Pyro's own.
         setattr(with_torchsmc, name, getattr(dist, name))
     pyro.enable_validation(False)

@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 
-FEWEST_RUNS, MOST_RUNS, SECONDS = 3, 15, 1.5
+FEWEST_RUNS, MOST_RUNS, SECONDS = 3, 25, 1.5
 
 
 def peak_megabytes() -> float:

@@ -5,7 +5,7 @@ from torch.distributions import LogNormal, Uniform
 
 from tests.exact import NAN, Level
 
-Y = torch.tensor([0.9, 2.8, NAN, 3.6, 1.1, -0.7])
+Y = torch.tensor([1.5, 2.0, NAN, 2.4, 2.0, 1.6])
 PRIORS = {"pull": Uniform(-1.0, 1.0), "sensor": LogNormal(0.0, 0.5)}
 
 

@@ -33,7 +33,7 @@ def written_in_place(x, step):
     out[..., 0] = x[..., 1]
     out[..., 1:] += 2 * x[..., :2]
     scale = torch.tensor([1.0, 2.0, 3.0])
-    early = x * scale
+    early = x + scale
     scale += 1
     scale[0] = step.inputs
     return out * scale + early

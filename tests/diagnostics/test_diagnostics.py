@@ -54,7 +54,9 @@ def test_a_comparison_ranks_filters_by_their_error():
     table = compare(filters, SERIES, num_runs=40)
     truth = Level().kalman_filter(SERIES)
     assert 6 < table.rows["few"]["rmse"] / table.rows["many"]["rmse"] < 16
-    assert table.rows["many"]["log_likelihood"] == pytest.approx(truth.log_likelihood, abs=0.05)
+    assert table.rows["many"]["log_likelihood"] == pytest.approx(
+        truth.log_likelihood.item(), abs=0.05
+    )
     assert table.to_frame().index.tolist() == ["few", "many"] and "2,000" in repr(table)
     shifted = compare(filters, SERIES, reference=truth.mean + 1, num_runs=3)
     assert shifted.rows["many"]["rmse"] == pytest.approx(1, abs=0.05)

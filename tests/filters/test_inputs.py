@@ -214,6 +214,7 @@ def test_bad_data_is_explained(y, options, words):
     ("options", "words"),
     [
         ({"num_particles": 0}, "num_particles must be at least 1"),
+        ({"num_particles": 10**9}, "limited to 268,435,456"),
         ({"num_particles": 1e3}, "num_particles must be an integer"),
         ({"resampler": "sistematic"}, "'sistematic'.*'systematic'.*'independent_weighted'"),
         ({"ess_threshold": 50}, "ess_threshold must be a fraction"),
@@ -246,7 +247,7 @@ def test_what_cannot_fit_is_refused_at_once():
     with pytest.raises(ValueError, match=r"GB.*FixedLagSmoother"):
         pf.smooth(y)
     with pytest.raises(ValueError, match=r"GB.*fewer particles"):
-        BootstrapFilter(Level(), 10**9).run(torch.zeros(2, 10**4))
+        BootstrapFilter(Level(), 10**8).run(torch.zeros(2, 10**5))
 
 
 def test_noise_below_the_resolution_of_float32():

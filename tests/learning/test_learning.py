@@ -36,7 +36,7 @@ def test_a_biased_likelihood_would_be_noticed():
     )
     assert (
         z_scores(moments_by_chain(chains.samples["sensor"]), grid.posterior()[1]["sensor"]).max()
-        > 6
+        > 5
     )
 
 

@@ -66,7 +66,7 @@ def test_svi_with_vectorised_particles_finds_the_posterior():
         svi.step(grid.Y)
     draws = Predictive(guide, num_samples=2000, parallel=True)(grid.Y)
     for name, moments in grid.posterior()[1].items():
-        assert draws[name].mean() == pytest.approx(moments[0], abs=0.1)
+        assert draws[name].mean() == pytest.approx(moments[0].item(), abs=0.1)
 
 
 @pytest.mark.parametrize("parallel", [False, True])
@@ -103,10 +103,10 @@ def test_pyro_modules_and_params(nested):
     lone = Learnt()
     model = Outer() if nested else lambda y: pyro.sample("y", hmm(lone), obs=y)
     svi = SVI(model, autoguide.AutoDelta(model), pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
-    for _ in range(20):
+    for _ in range(80):
         svi.step(SERIES + 2)
     values = {name.split(".")[-1]: value for name, value in pyro.get_param_store().items()}
-    assert values["start"] > 0.5 and values["pull"] > 0.3 and values["sensor"] != pytest.approx(0.7)
+    assert values["start"] > 0.5 and values["pull"] > 0.3 and abs(values["sensor"] - 0.7) > 0.01
 
 
 @pytest.mark.parametrize("squeeze", [False, True])
@@ -117,14 +117,15 @@ def test_the_forecaster(squeeze):
             noise = pyro.sample("noise", dist.LogNormal(-4.0, 0.1))
             noise = noise.squeeze(-1) if squeeze and noise.dim() else noise
             walk = LinearGaussian(torch.eye(1), noise[..., None, None], torch.eye(1), 0.1)
-            self.predict(hmm(walk, zero_data.size(-2), 500), zero_data + shift[..., None])
+            with pyro.plate("series", 2, dim=-2):
+                self.predict(hmm(walk, zero_data.size(-2), 500), zero_data + shift[..., None])
 
     data = torch.stack([torch.ones(6, 1), -torch.ones(6, 1)])
     forecaster = Forecaster(
         Trend(), data, torch.zeros(6, 0), num_steps=5, num_particles=3, log_every=0
     )
     futures = forecaster(data, torch.zeros(9, 0), num_samples=100)
-    assert futures.shape == (100, 2, 3, 1)
+    assert futures.shape == (100, 1, 2, 3, 1)  # Pyro keeps the dimension of the ELBO's particles.
     assert torch.allclose(futures.mean(0), data[:, :3], atol=0.3)
 
 

@@ -139,7 +139,10 @@ def test_mistakes_in_a_program_are_named():
     with pytest.warns(UserWarning, match=r"Hoarder\.last.*never be resampled") as caught:
         filtered(Empty(), 10, Hoarder())
     assert len(caught) == 1
-    with pytest.raises(torchsmc.ModelError, match=r"'bonus'.*step 1"):
+    with (
+        pytest.raises(torchsmc.ModelError, match=r"'bonus'.*step 1"),
+        pyro.validation_enabled(False),
+    ):
         filtered(Empty(), 50, Broken())
     with pytest.raises(ValueError, match="num_candidates"):
         SMCFilter(Model(), Empty(), 10**5, 1, resampler="independent")

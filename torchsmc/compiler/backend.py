@@ -36,7 +36,6 @@ _OPTIONS = {
     "cpp.enable_floating_point_contract_flag": "fast",  # Fused multiply-add.
 }
 _CPU_OPTIONS = {
-    "cpp_wrapper": True,  # Between kernels, C++ rather than Python.
     # Trial builds and precompiled headers take longer than the one small build that they serve.
     "cpp.vec_isa_ok": True,
     "cpp_cache_precompile_headers": False,
@@ -79,9 +78,13 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
         warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
         module = make_fx(function, tracing_mode="fake")(*example)
         threads = _ONE_THREAD if largest < _WORTH_THREADS else {}
+        # Between kernels, C++ rather than Python. That path forgets which inputs need gradients.
+        wrapper = {"cpp_wrapper": not any(x.requires_grad for x in example)}
         if example[0].is_cpu:
             with suppress(Exception):  # An old compiler or a rare operation may refuse these.
-                return _inductor(copy.deepcopy(module), example, _OPTIONS | _CPU_OPTIONS | threads)
+                return _inductor(
+                    copy.deepcopy(module), example, _OPTIONS | _CPU_OPTIONS | threads | wrapper
+                )
         try:
             return _inductor(module, example, _OPTIONS)
         except (ImportError, AttributeError):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.tree import compact
 from .backend import storage_of, written_by
-from .liveness import FILLS, family, live_calls
+from .liveness import FILLS, family, live_calls, reads
 from .nests import flatten, map_nest
 from .tracing import Call, Unsupported
 
@@ -44,7 +44,10 @@ class Constant:
 
 
 class Node(NamedTuple):
-    """An operation of the step. It is `pinned` if its memory is written to in place."""
+    """An operation of the step.
+
+    It is `pinned` if its memory is written to in place, and `fresh` if that memory is new.
+    """
 
     target: Any
     args: Any
@@ -54,6 +57,7 @@ class Node(NamedTuple):
     dtypes: list[torch.dtype]
     detached: bool
     pinned: bool
+    fresh: bool
 
 
 class Graph:
@@ -109,6 +113,7 @@ class Graph:
             [result.dtype for result in results],
             detached=not call.grad_enabled,
             pinned=any(storage_of(result) in self._written for result in results),
+            fresh=set(map(storage_of, results)).isdisjoint(map(storage_of, reads(call))),
         )
 
     def _lifted(self, call: Call, place: int) -> Any:

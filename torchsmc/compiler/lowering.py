@@ -97,6 +97,8 @@ def _finished(result: Any, dtype: torch.dtype, node: Node) -> Any:
     if isinstance(result, Columns):
         return Columns(_finished(part, dtype, node) for part in result.parts)
     result = result if result.dtype == dtype else result.to(dtype)
+    if node.pinned and node.fresh:  # Its views must be possible, as they were in the trace.
+        result = result.contiguous()
     return result.detach() if node.detached and result.requires_grad else result
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._core.series import Step
-from .._core.streams import current_stream, using
 from .._core.tree import requires_grad
 from . import backend
 from .graph import Graph
@@ -123,14 +122,12 @@ def new_keys(shape: tuple[int, ...], device: torch.device) -> Tensor:
 
 
 def _graph_of(function: Callable[..., Any], args: Any) -> tuple[Graph, Any]:
-    """Trace on copies, leaving no mark on the random stream or on a checkpoint around us."""
+    """Trace on copies, which share no memory with anything that the model holds."""
     args = map_nest(lambda x: _as_leaves([x])[0], args)
     inputs = flatten(args)
     numbers = [step.t for step in flatten(args, Step)]
-    own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
-    with using(current_stream(inputs[0].device), inputs[0].device), own_hooks:
-        result, calls = trace(function, args, numbers)
-        return Graph(calls, inputs, flatten(result)), result
+    result, calls = trace(function, args, numbers)
+    return Graph(calls, inputs, flatten(result)), result
 
 
 def _as_leaves(tensors: list[Tensor]) -> list[Tensor]:

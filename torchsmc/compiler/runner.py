@@ -87,8 +87,10 @@ class Compiler:
         if key not in self._programs:
             device = flatten(args)[0].device
             self.enabled = False
+            # Building leaves no mark on the random stream, nor on a checkpoint around us.
+            own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
             try:
-                with using(current_stream(device), device):
+                with using(current_stream(device), device), own_hooks:
                     self._programs[key] = make()
             except Exception as error:
                 assert self._on_failure is not None

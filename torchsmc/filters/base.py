@@ -16,6 +16,7 @@ from ..errors import CompileWarning
 from ..model import StateSpaceModel, require
 from ..resampling.base import Generation, Move, Policy, Resampler
 from ..resampling.names import as_resampler
+from ..resampling.schemes import MOST_PARTICLES
 from ..sample import WeightedSample
 from .driver import Driver, check_state, next_step
 from .forecast import Forecast, forecast
@@ -66,7 +67,7 @@ class ParticleFilter:
         if ess_threshold is None:
             ess_threshold = 1.0 if self._adapted else self.resampler._default_threshold
         self.ess_threshold = fraction("ess_threshold", ess_threshold)
-        self._resampler._check_size(self.num_particles)
+        self._check_size()
         self._methods = self._extra_methods()
         self._token, self._warned = object(), False
 
@@ -210,8 +211,16 @@ class ParticleFilter:
         """A copy with some attributes changed."""
         other = copy.copy(self)
         vars(other).update(changes, _token=object())
-        other._resampler._check_size(other.num_particles)
+        other._check_size()
         return other
+
+    def _check_size(self) -> None:
+        if self.num_particles > MOST_PARTICLES:
+            raise ValueError(
+                f"num_particles is limited to {MOST_PARTICLES:,}, got {self.num_particles:,}; "
+                "for more, use an IslandFilter"
+            )
+        self._resampler._check_size(self.num_particles)
 
     def _is_one_graph(self, batch: torch.Size, width: int, grad: bool) -> bool:
         """Whether a whole step is compiled, rather than only the blocks of its resampler."""

@@ -73,6 +73,8 @@ class Problem:
 
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
+            if stop == 1:  # A lone first step would leave the transition unchecked.
+                Driver(pf, self.rows(len(points), 0, 2))
             driver = Driver(pf, self.rows(len(points), 0, stop), strict=False)
             return driver.run(None, compile=pf.compile and whole)[0]
 

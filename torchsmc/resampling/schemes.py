@@ -17,6 +17,9 @@ from .._core.data import as_tensor
 from .._core.private import has_values
 from .._core.weights import cumulative, normalise, uniforms
 
+MOST_PARTICLES = 2**28
+"""Up to here, a float32 uniform added to a count in float64 is exact."""
+
 Scheme = Callable[[Tensor, int], Tensor]
 """From normalised weights `(N, *batch)` and M, to sorted indices `(M, *batch)`."""
 
@@ -144,6 +147,8 @@ def _checked(scheme: Scheme, log_weights: Any, num_samples: int | None) -> Tenso
     if log_weights.dim() == 0 or len(log_weights) == 0:
         raise ValueError(f"log_weights must have shape (N, *batch), got {tuple(log_weights.shape)}")
     size = len(log_weights) if num_samples is None else count("num_samples", num_samples)
+    if size > MOST_PARTICLES:
+        raise ValueError(f"num_samples is limited to {MOST_PARTICLES:,}, got {size:,}")
     normalised, total = normalise(
         log_weights.to(torch.promote_types(log_weights.dtype, torch.float))
     )

@@ -69,7 +69,7 @@ def _check_resolution(trial: Trial, method: str) -> None:
 
 
 def _distributions(trial: Trial, method: str, x: State) -> list[Any]:
-    with suppress(ModelError):  # A made-up state need not be one that the model accepts.
+    with suppress(Exception):  # A made-up state need not be one that the model accepts.
         return [part for part in leaves(trial.call(method, x)) if is_distribution(part)]
     return []
 

@@ -23,7 +23,7 @@ def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
     _promote_integers(trial, batch)
     failures = []
     for guess in _guesses(batch, trial):
-        with suppress(ShapeError):  # Some code needs a leading dimension.
+        with suppress(Exception):  # Some code needs a leading dimension. A true fault comes again.
             guess = _discover(trial, guess)
         try:
             trial.layout.batch = _confirm(trial, guess)

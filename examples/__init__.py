@@ -1,0 +1,1 @@
+"""Programs on the public API. Run one from the project's root: `python -m examples.demo`."""

@@ -1,0 +1,1 @@
+"""The experiments of the papers. Run one as `python -m examples.papers.static`."""

@@ -1,0 +1,34 @@
+site_name: torchsmc
+site_description: Particle filtering for PyTorch and Pyro
+theme:
+  name: material
+  font: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: true
+            members_order: source
+            filters: ["!^_"]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+nav:
+  - Getting started: index.md
+  - Writing a model: models.md
+  - Choosing a filter: choosing.md
+  - Independent resampling: independent.md
+  - Pyro: pyro.md
+  - Smoothing and forecasting: smoothing.md
+  - Learning parameters: learning.md
+  - Performance and devices: performance.md
+  - Several machines: distributed.md
+  - Troubleshooting: troubleshooting.md
+  - The papers: papers.md
+  - Coming from Pyro or particles: migrating.md
+  - Architecture: architecture.md
+  - API reference: api.md
