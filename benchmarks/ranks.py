@@ -30,9 +30,7 @@ def main() -> None:
             times.append((time.perf_counter() - start) / STEPS)
     if dist.get_rank() == 0:
         one, many = map(statistics.median, seconds.values())
-        print(
-            f"one rank {one:.3f} s a step, {dist.get_world_size()} ranks {many:.3f} s: {one / many:.2f}x"
-        )
+        print(f"a step on one rank {one:.3f} s, on all {many:.3f} s: {one / many:.2f}x")
     dist.destroy_process_group()
 
 

@@ -47,7 +47,11 @@ def test_matches_the_forward_algorithm(device):
 def test_score_matches_kalman(kind, resampler, monkeypatch):
     if kind is AuxiliaryFilter:  # Each kind of gap is another graph.
         monkeypatch.setattr("tests.filters.test_gradients.Y", SERIES)
-    assert_mean(*weighted_scores(lambda model: kind(model, 15, resampler=resampler, compile=True)))
+    assert_mean(
+        *weighted_scores(
+            lambda model: kind(model, 15, resampler=resampler, ess_threshold=1, compile=True)
+        )
+    )
 
 
 def test_one_program_serves_every_value_length_and_instance(monkeypatch):
@@ -153,7 +157,8 @@ def test_with_no_compiler(tmp_path):
     program = """
 import torchsmc
 model = torchsmc.models.ARCH(1, 0.1, 3)
-totals = [torchsmc.BootstrapFilter(model, 50, compile=c).log_likelihood([1, 2], seed=0) for c in (0, 1)]
+filters = [torchsmc.BootstrapFilter(model, 50, compile=c) for c in (False, True)]
+totals = [pf.log_likelihood([1, 2], seed=0) for pf in filters]
 assert totals[0] == totals[1]
 """
     hidden = {"CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}

@@ -128,8 +128,9 @@ def test_going_on_in_a_new_process(tmp_path):
     program = f"""
 import torch, torchsmc
 from tests.exact import Level
-state = torchsmc.FilterState.from_state_dict(torch.load({str(tmp_path / "state.pt")!r}, weights_only=True))
-print(torchsmc.BootstrapFilter(Level(), 30).run(torch.arange(10.0).sin()[5:], state=state).log_likelihood.item())
+saved = torch.load({str(tmp_path / "state.pt")!r}, weights_only=True)
+state, y = torchsmc.FilterState.from_state_dict(saved), torch.arange(10.0).sin()
+print(torchsmc.BootstrapFilter(Level(), 30).run(y[5:], state=state).log_likelihood.item())
 """
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
     assert float(printed) == pf.run(y, seed=4).log_likelihood.item()

@@ -20,19 +20,19 @@ def builder(size, resampler="systematic"):
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_pmmh(resampler):
     chains = pmmh(
-        PRIORS, builder(5, resampler), Y, num_samples=300, warmup_steps=300, num_chains=200
+        PRIORS, builder(5, resampler), Y, num_samples=300, warmup_steps=300, num_chains=1000
     )
     for name, moments in grid.posterior()[1].items():
         assert_mean(moments_by_chain(chains.samples[name]), moments)
     assert arviz.summary(chains.to_arviz()).index.tolist() == ["pull", "sensor"]
-    assert 0.05 < chains.acceptance_rate.mean() < 0.6 and "200 x 300" in repr(chains)
+    assert 0.05 < chains.acceptance_rate.mean() < 0.6 and "1000 x 300" in repr(chains)
 
 
 def test_a_biased_likelihood_would_be_noticed():
     resampler = torchsmc.IndependentResampler()
     resampler.unbiased = True
     chains = pmmh(
-        PRIORS, builder(2, resampler), Y, num_samples=300, warmup_steps=300, num_chains=200
+        PRIORS, builder(2, resampler), Y, num_samples=300, warmup_steps=300, num_chains=1000
     )
     assert (
         z_scores(moments_by_chain(chains.samples["sensor"]), grid.posterior()[1]["sensor"]).max()

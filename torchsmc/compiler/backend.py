@@ -76,10 +76,12 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
-        module = make_fx(function, tracing_mode="fake")(*example)
+        # Below autograd, `detach` is traced as a plain view, and gradients would pass through it.
+        grad = any(x.requires_grad for x in example)
+        module = make_fx(function, tracing_mode="fake", pre_dispatch=grad)(*example)
         threads = _ONE_THREAD if largest < _WORTH_THREADS else {}
         # Between kernels, C++ rather than Python. That path forgets which inputs need gradients.
-        wrapper = {"cpp_wrapper": not any(x.requires_grad for x in example)}
+        wrapper = {"cpp_wrapper": not grad}
         if example[0].is_cpu:
             with suppress(Exception):  # An old compiler or a rare operation may refuse these.
                 return _inductor(
@@ -97,7 +99,7 @@ def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Co
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
 
-    inner = []
+    inner: list[Any] = []
 
     def remember(graph: Any, inputs: Any, **kwargs: Any) -> Any:
         compiled = compile_fx_inner(graph, inputs, **kwargs)

@@ -65,7 +65,7 @@ def _exponent(node: Node, makers: dict[Value, Node]) -> Value | Constant | None:
 
 def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...]) -> Any:
     target, shape, dtype = ALIASES.get(node.target, node.target), node.shapes[0], node.dtypes[0]
-    family = getattr(target, "overloadpacket", None)
+    family: Any = getattr(target, "overloadpacket", None)
     split = not node.pinned and is_narrow(shape, batch)
     if target is FILL:
         return (torch.zeros(shape, dtype=dtype, device=noise.key.device) + args[0]).to(dtype)

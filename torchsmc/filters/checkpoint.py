@@ -60,4 +60,4 @@ def _checksum(value: Any, crc: int = 0) -> int:
         return zlib.crc32(repr(value).encode(), crc)
     crc = _checksum(f"{list(value.shape)} {value.dtype}", crc)
     flat = value.cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
-    return zlib.crc32(flat.view(torch.uint8).numpy(), crc)
+    return zlib.crc32(flat.view(torch.uint8).numpy().data, crc)
