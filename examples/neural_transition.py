@@ -36,12 +36,16 @@ _, y = truth.simulate(15, (100,))
 
 pf = torchsmc.FullyAdaptedFilter(learnt, num_particles=32)
 optimiser = torch.optim.Adam(learnt.parameters(), lr=0.05)
-for step in range(options.pick(2, 151)):
+steps = options.pick(2, 301)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+for step in range(steps):
     optimiser.zero_grad()
     loss = -pf.log_likelihood(y).sum() / y.numel()
     loss.backward()
+    nn.utils.clip_grad_norm_(learnt.parameters(), 0.2)  # Steep dynamics give a rare huge one.
     optimiser.step()
-    if step % 50 == 0:
+    schedule.step()
+    if step % 100 == 0:
         print(f"step {step}: {loss:.3f} nats an observation")
 best = -torchsmc.FullyAdaptedFilter(truth, 32).log_likelihood(y).sum() / y.numel()
 print(f"the true model: {best:.3f}")

@@ -46,7 +46,7 @@ for size in options.pick((5, 10), (50, 100, 200, 400, 800)):
     means = {"optimal SIR": optimal_sir(model, y, size)[0], "FA-APF": adapted(model, y, size)}
     rows[size] = {name: against_truth(estimates) for name, estimates in means.items()}
 show("N", rows)
-draw(left, rows, xlabel="N", ylabel="RMSE", xscale="log", title="(1, 0.1, 3)")
+draw(left, rows, xlabel="N", ylabel="RMSE", title="(1, 0.1, 3)")
 
 model = ARCH(*torch.tensor([9.0, 5.0, 1.0], dtype=torch.float64))
 x, y = model.simulate(steps, (runs,))

@@ -25,6 +25,7 @@ def _interpreted(monkeypatch):
 
     monkeypatch.setattr(backend, "compile_function", lambda f, *_: lambda tensors: f(*tensors))
     monkeypatch.setattr(looping, "while_loop", loop)
+    monkeypatch.setattr(looping, "cond", lambda test, yes, no, x: (yes if test else no)(*x))
     monkeypatch.setattr(program, "_PROGRAMS", type(program._PROGRAMS)())
 
 

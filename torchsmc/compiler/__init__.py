@@ -6,6 +6,6 @@ is the key to a cache of programs, so that new values, lengths and model instanc
 miss the structure is rewritten for speed (`lowering`) and given to Inductor (`backend`).
 """
 
-from .runner import Compiler, Steps
+from .runner import Compiler
 
-__all__ = ["Compiler", "Steps"]
+__all__ = ["Compiler"]

@@ -65,6 +65,13 @@ def while_loop(*args: Any) -> Any:
     return while_loop_op(*args)
 
 
+def cond(*args: Any) -> Any:
+    """A branch inside a graph, from (condition, if true, if false, tensors for either)."""
+    from torch._higher_order_ops.cond import cond_op
+
+    return cond_op(*args)
+
+
 def compile_function(function: Callable[..., Any], example: list[Tensor], largest: int) -> Compiled:
     """Compile a function of tensors with Inductor, the compiler behind `torch.compile`.
 

@@ -1,8 +1,9 @@
-"""A function of nested tensors, compiled and bound to the constants of one run."""
+"""A function of nested tensors, traced and bound to the constants of one run."""
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ from .._core.series import Step
 from .._core.tree import requires_grad
 from . import backend
 from .graph import Graph
-from .looping import LENGTH, is_worth_looping, looped, padded
 from .lowering import lower
 from .nests import flatten, map_nest, reversed_dims, signature
 from .tracing import Unsupported, trace
@@ -23,7 +23,7 @@ _PROGRAMS: OrderedDict[Any, backend.Compiled] = OrderedDict()
 
 
 class Program:
-    """`function(*args)`, traced for arguments like these, and compiled when first needed.
+    """`function(*args)`, traced for arguments like these.
 
     Tensors go in and come out flattened, in the layout that `enter` gives.
 
@@ -36,79 +36,64 @@ class Program:
 
     Attributes:
         template: The result of the traced call, with its tensors on the meta device.
-        used: The places of the arguments that it needs.
-        loops: Whether `many` can be called.
+        differentiable: Whether that result requires a gradient.
     """
 
     def __init__(
         self, function: Callable[..., Any], args: Any, owner: type, batch: Any, is_step: bool
     ) -> None:
         graph, result = _graph_of(function, args)
-        if differentiable := requires_grad(result):
-            if is_step:  # Later steps receive a carry with gradients, even if this one did not.
-                carry = map_nest(
-                    lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0]
-                )
-                args = (carry, *args[1:])
-                graph, result = _graph_of(function, args)
-        else:
+        self.differentiable = requires_grad(result)
+        if not self.differentiable:
             graph.constants = [x.detach() for x in graph.constants]
-        self._graph, self._batch, self.used = graph, batch, graph.used
-        self._retrace = lambda: _graph_of(function, args)[0]
+        elif is_step:  # Later steps receive a carry with gradients, even if this one did not.
+            carry = map_nest(lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0])
+            args = (carry, *args[1:])
+            graph, result = _graph_of(function, args)
+        self.function, self.args, self.graph, self.batch = function, args, graph, batch
         self.template = map_nest(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), result
         )
-        self._inputs = flatten(args)
-        settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
-        self._key = (owner.__qualname__, graph.structure(), batch, settings)
-        self.loops = is_step and not differentiable and is_worth_looping(*map(flatten, result))
+        self.key = (owner.__qualname__, graph.structure(), batch)
 
-    def build(self, loops: bool) -> None:
-        """Compile, or find in the cache, the form that `many` needs if `loops`, else `one`."""
-        graph, inputs, self.loops = self._graph, self._inputs, loops
-        function, example = lower(graph, self._batch), [new_keys((), inputs[0].device)]
-        if loops:
-            carry, reports = map(flatten, self.template)
-            function = looped(function, len(carry), self.used, sum(x.numel() for x in reports))
-            rows = [
-                padded(enter(inputs[place])[None]) for place in self.used if place >= len(carry)
-            ]
-            example += [torch.ones_like(example[0]), *map(enter, inputs[: len(carry)]), *rows]
-        else:
-            example += [enter(inputs[place]) for place in self.used]
-        example += graph.constants
-        key = (self._key, loops, signature(example))
-        if key not in _PROGRAMS:
-            _check_pure(graph, self._retrace())
-            largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)
-            _PROGRAMS[key] = backend.compile_function(function, _as_leaves(example), largest)
-            if len(_PROGRAMS) > _MOST_PROGRAMS:
-                _PROGRAMS.popitem(last=False)
-        _PROGRAMS.move_to_end(key)
-        self._compiled, self._inputs = _PROGRAMS[key], []
-        del self._retrace
+    @cached_property
+    def lowered(self) -> Callable[..., list[Tensor]]:
+        """A function of a random key, the `graph.used` arguments and the `graph.constants`."""
+        return lower(self.graph, self.batch)
 
-    def one(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-        """One call."""
-        return self._compiled(
-            [key, *[inputs[place] for place in self.used], *self._graph.constants]
-        )
+    def build(self) -> "Program":
+        """Compile it, or find it in the cache, so that it can be called."""
+        inputs = flatten(self.args)
+        example = [new_keys((), inputs[0].device), *(enter(inputs[i]) for i in self.graph.used)]
+        self._compiled = compiled([self], self.lowered, example + self.graph.constants)
+        return self
 
-    def many(self, carry: list[Tensor], rows: list[Tensor], length: int) -> list[Tensor]:
-        """The carry after `length` steps over the stacked `rows`, then the stacked reports."""
-        needed = [rows[place - len(carry)] for place in self.used if place >= len(carry)]
-        tables = []
-        for start in range(0, length, LENGTH):
-            count = min(LENGTH, length - start)
-            key, blocks = new_keys((), carry[0].device), (x[start : start + count] for x in needed)
-            inputs = [key, torch.full_like(key, count), *carry, *map(padded, blocks)]
-            *carry, table = self._compiled(inputs + self._graph.constants)
-            tables.append(table[:count])
-        reports = flatten(self.template[1])
-        parts = torch.cat(tables).split([x.numel() for x in reports], 1)
-        return carry + [
-            part.reshape(length, *x.shape[::-1]) for part, x in zip(parts, reports, strict=True)
-        ]
+    def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+        graph = self.graph
+        return self._compiled([key, *[inputs[place] for place in graph.used], *graph.constants])
+
+
+def compiled(
+    programs: Sequence[Program], function: Callable[..., Any], example: list[Tensor]
+) -> backend.Compiled:
+    """The compiled form of a `function` made of these programs, from the cache if it is there."""
+    settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
+    key = (
+        *(program.key for program in programs),
+        function.__module__,
+        signature(example),
+        settings,
+    )
+    if key not in _PROGRAMS:
+        for program in programs:
+            _check_pure(program.graph, _graph_of(program.function, program.args)[0])
+        nodes = (node for program in programs for node in program.graph.nodes)
+        largest = max(math.prod(shape) for node in nodes for shape in node.shapes)
+        _PROGRAMS[key] = backend.compile_function(function, _as_leaves(example), largest)
+        if len(_PROGRAMS) > _MOST_PROGRAMS:
+            _PROGRAMS.popitem(last=False)
+    _PROGRAMS.move_to_end(key)
+    return _PROGRAMS[key]
 
 
 def enter(tensor: Tensor) -> Tensor:

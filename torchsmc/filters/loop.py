@@ -13,7 +13,7 @@ from .._core.private import has_values
 from .._core.series import Gaps, Observation, Series, Step
 from .._core.tree import State, stack
 from .._core.weights import gradient_only, normalise
-from ..compiler import Compiler, Steps
+from ..compiler import Compiler
 from ..resampling.base import ALWAYS, NEVER, Generation, Policy
 from .ledger import Ledger
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
@@ -113,8 +113,8 @@ class Loop:
         return lookahead.where(complete, 0.0)
 
     def _stretch(self, series: Series, rows: range, carry: Carry) -> tuple[Carry, Report]:
-        branches = [partial(self.step, policy) for policy in (NEVER, ALWAYS)]
-        steps = Steps(partial(self.step, self.pf._policy), branches if self.host_decides else None)
+        policies = (NEVER, ALWAYS) if self.host_decides else (self.pf._policy,)
+        steps = [partial(self.step, policy) for policy in policies]
         if self.engine.compiler.enabled and carry.particles is not None and self._is_one_graph():
             done = self.engine.compiler.scan(steps, carry, series.block(rows))
             if done is not None:
@@ -122,8 +122,7 @@ class Loop:
         reports = []
         try:
             for row in rows:
-                step = branches[bool(carry.due)] if self.host_decides else steps.general
-                carry, report = step(carry, *series[row])
+                carry, report = steps[bool(carry.due)](carry, *series[row])
                 reports.append(report)
         except Exception:
             # A NaN of an earlier step is the likelier cause, and the better message.
