@@ -9,7 +9,7 @@ from tests.exact import assert_mean
 from torchsmc import WeightedSample
 
 SAMPLE = WeightedSample(
-    torch.tensor([3.0, -math.inf, 1.0, 2.0]), torch.tensor([0.5, 0, 0.2, 0.3]).log()
+    torch.tensor([3.0, -math.inf, 1.0, 2.0]), torch.tensor([5, 0, 2, 3.0]).log()
 )
 
 

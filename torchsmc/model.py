@@ -1,6 +1,7 @@
 """What a user declares: a state-space model."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -112,7 +113,7 @@ class StateSpaceModel(torch.nn.Module):
         data = Data.unobserved(count("num_steps", num_steps), inputs)
         require(self, "simulate", "initial", "transition", "likelihood")
         layout, stream = probe(self, data), new_stream(seed, "simulate")
-        copies = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
+        copies: Any = (sample_shape,) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         with settings(layout.dtype, layout.device), using(stream, layout.device):
             return roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
 

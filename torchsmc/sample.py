@@ -10,7 +10,7 @@ from ._core import moments
 from ._core.checks import count
 from ._core.streams import new_stream, using
 from ._core.tree import State, pad_right, take, tree_map
-from ._core.weights import NEG_INF, draw_indices, effective_size
+from ._core.weights import NEG_INF, draw_indices, effective_size, normalise
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class WeightedSample:
 
     Attributes:
         particles: `(N, *batch, *event)`, or a dict of such tensors.
-        log_weights: `(N, *batch)`, normalised.
+        log_weights: `(N, *batch)`. Those that torchsmc returns are normalised; yours need not be.
     """
 
     particles: State
@@ -33,37 +33,41 @@ class WeightedSample:
     @property
     def variance(self) -> State:
         """The weighted variance of each coordinate, `(*batch, *event)`."""
-        weights = self.log_weights.exp()
+        weights = self._normalised.exp()
         return self._each(lambda x: moments.mean_and_variance(x, weights)[1])
 
     @property
     def covariance(self) -> State:
         """The weighted covariance, `(*batch, *event, *event)`."""
-        return self._each(lambda x: moments.covariance(x, self.log_weights.exp()))
+        return self._each(lambda x: moments.covariance(x, self._normalised.exp()))
 
     @property
     def ess(self) -> Tensor:
         """The effective sample size 1 / sum(w^2), of shape `batch`; 0 if every weight is zero."""
-        return effective_size(self.log_weights).nan_to_num(torch.nan, posinf=0.0)
+        return effective_size(self._normalised).nan_to_num(torch.nan, posinf=0.0)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
         """The smallest value of each coordinate with at least the weight `q` at or below it.
 
         The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
         """
-        weights = self.log_weights.exp()
+        weights = self._normalised.exp()
         levels = moments.as_levels(q, weights.device)
         return self._each(lambda x: moments.quantile(x, weights, levels), levels.dim())
 
     def expectation(self, f: Callable[[State], State]) -> State:
         """The weighted mean of `f(particles)`, which keeps the dimensions `(N, *batch)` first."""
-        means = moments.expectation(f, self.particles, self.log_weights.exp())
+        means = moments.expectation(f, self.particles, self._normalised.exp())
         return self._undefined_if_empty(means)
 
     def sample(self, n: int, *, seed: int | None = None) -> State:
         """Independent draws, `(n, *batch, *event)`."""
         with using(new_stream(seed, "sample"), self.log_weights.device):
-            return take(self.particles, draw_indices(self.log_weights, count("n", n)))
+            return take(self.particles, draw_indices(self._normalised, count("n", n)))
+
+    @property
+    def _normalised(self) -> Tensor:
+        return normalise(self.log_weights)[0]
 
     def _each(self, estimate: Callable[[Tensor], Tensor], lead: int = 0) -> State:
         return self._undefined_if_empty(tree_map(estimate, self.particles), lead)

@@ -139,7 +139,7 @@ def counting():
     [
         (lambda x, step: Normal(x if step.t < 3 else -x, 1.0), "into Python"),
         (lambda x, step: Normal(torch.from_numpy(x.numpy() / 2), 1.0), "into Python"),
-        (lambda x, step: Normal(x - x[x > -99].mean(), 1.0), "depends on the data"),
+        (lambda x, step: Normal(x + 0 * x[x > -99].mean(), 1.0), "depends on the data"),
         (counting(), "keeps state"),
     ],
 )

@@ -47,7 +47,18 @@ def through_a_copy(x, step):
     return grown.log() + copy.view(-1).view(x.shape)
 
 
+def stacked_then_written(x, step):
+    first = x[..., 0].clone()
+    both = torch.stack([first, x[..., 1]], -1)
+    first += 1
+    return both + first[..., None]
+
+
 FUNCTIONS = [
+    stacked_then_written,
+    lambda x, step: x * 2 ** (-step.t) + ((step.t > 0) + (step.t > 1)) * x + step.t**2 % 3,
+    lambda x, step: x @ TABLE[step.t, :, [0, 2]] + TABLE[None, ..., step.t % 3, 0][0, :2],
+    lambda x, step: (x + torch.tensor([1e9, 2e9, 3e9], dtype=torch.float64)) % 1e9,
     lambda x, step: x @ A.T + (A @ x[..., None])[..., 0] + (x @ A[0])[..., None],
     lambda x, step: x @ TABLE[step.t] + TABLE[step.t - 1, :, 1] + TABLE[:3, step.t % 3, 0],
     lambda x, step: x @ torch.tensor([[1, step.inputs, 0], [0, 1, 0.5 * step.t], [0, 0, 1]]),
@@ -119,3 +130,33 @@ def test_quantiles_and_expectations_inside_the_step():
     assert torch.allclose(
         result.expectations[-1], result.state.expectation(lambda x: x["level"] > 0)
     )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, step: x + {3: 100.0}.get(step.t, 0.0),
+        lambda x, step: x + (step.t % 7 in {5, 6}),
+        lambda x, step: x.clone()[..., step.t % 3].add_(5),
+    ],
+)
+def test_what_a_tensor_cannot_do_for_an_int_is_noticed(function):
+    reasons = []
+    Compiler(reasons.append, object, ()).call("f", function, torch.zeros(200, 3), Step(2))
+    assert len(reasons) == 1
+
+
+def test_an_impure_model_is_noticed_even_if_its_program_is_cached():
+    def reasons_for(spread):
+        reasons, shifts = [], iter(range(1, 9))
+        compiler = Compiler(reasons.append, object, ())
+        compiler.call("f", lambda x: x + spread * next(shifts), torch.zeros(3))
+        return reasons
+
+    assert not reasons_for(0.0) and reasons_for(5.0)
+
+
+def test_a_gap_leaves_the_proposal_in_use_elsewhere():
+    pf = torchsmc.NestedFilter(exact.Level(sensor=0.05).linear(), 20, 2, compile=True)
+    y = exact.repeated(torch.tensor([0.5, exact.NAN, 1.0, 2.0, -1.0]), 100)
+    assert pf.log_likelihood(y).std() < 1

@@ -112,8 +112,39 @@ def test_an_impossible_member_leaves_the_gradient_finite(resampler):
     assert width.grad.isfinite() and width.grad != 0
 
 
-def test_a_simulator_that_loses_the_gradient_is_pointed_out():
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda x, pull: Normal(pull * x, 1.0).sample(),
+        lambda x, pull: torch.normal(pull * x, 1.0),
+        lambda x, pull: Normal(x, 1.0).sample() + pull,
+    ],
+)
+def test_a_simulator_that_loses_the_gradient_is_pointed_out(draw):
     pull = torch.tensor(0.8, requires_grad=True)
-    lossy = exact.model_with(transition=lambda x, step: Normal(pull * x, 1.0).sample())
+    lossy = exact.model_with(transition=lambda x, step: draw(x, pull))
     with pytest.warns(UserWarning, match="transition draws inside itself"):
         torchsmc.BootstrapFilter(lossy, 10).log_likelihood(Y)
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
+def test_a_likelihood_with_an_edge_that_moves_with_the_state(resampler):
+    shift = torch.zeros(2000, requires_grad=True)
+    model = exact.model_with(
+        transition=lambda x, step: Normal(x + shift, 1.0),
+        likelihood=lambda x, step: torch.distributions.Uniform(x - 1, x + 1),
+    )
+    pf = torchsmc.BootstrapFilter(model, 60, resampler=resampler)
+    pf.log_likelihood([NAN, 1.0]).exp().sum().backward()
+    assert_mean(shift.grad, (1 - math.exp(-1)) / (2 * math.sqrt(4 * math.pi)))
+
+
+def test_the_backward_pass_sees_the_model_as_it_was():
+    def gradient(later):
+        model = exact.Level(pull := torch.tensor(0.8, requires_grad=True))
+        pf = torchsmc.BootstrapFilter(model, 20, resampler="independent_weighted")
+        total = pf.log_likelihood(Y, seed=0)
+        model.noise = later
+        return torch.autograd.grad(total, pull)[0]
+
+    assert gradient(1.0) == gradient(3.0)

@@ -68,6 +68,8 @@ def vector_model(**changes):
         ({"likelihood": lambda x, step: Normal(x[:, 0], 1.0)}, r"likelihood.*x\[\.\.\., i\]"),
         ({"likelihood": lambda x, step: Normal(x[0], 1.0)}, r"likelihood.*x\[\.\.\., i\]"),
         ({"likelihood": lambda x, step: Normal(x[..., 0], -1.0)}, r"likelihood.*step 0.*scale"),
+        ({"likelihood": lambda x, step: Normal(x.norm(), 1.0)}, "likelihood reduces over"),
+        ({"transition": lambda x, step: x + step.inputs}, "No inputs= were given"),
         ({"transition": lambda x, step: None}, "transition must return"),
         ({"transition": lambda x, step: {"a": x}}, r"transition returned a dict"),
     ],
@@ -269,3 +271,22 @@ def test_a_result_prints_and_becomes_a_frame():
     assert frame["mean.level"].tolist() == result.mean["level"].tolist()
     assert {"q0.5.age", "ess", "log_likelihood_increment"} <= set(frame)
     assert "6 steps, 50 particles" in repr(result) and "2001-03" in repr(result)
+
+
+def test_times_that_float32_would_round_together():
+    with pytest.warns(UserWarning, match="cannot resolve the changes in inputs"):
+        BootstrapFilter(Level(), 10).run(SERIES, inputs=1.7e9 + np.arange(6))
+
+
+def test_a_simulator_whose_noise_all_particles_share():
+    model = model_with(transition=lambda x, step: x + Normal(0.0, 1.0).sample())
+    with pytest.warns(UserWarning, match="all particles share"):
+        BootstrapFilter(model, 10).run(SERIES)
+
+
+def test_a_frame_of_inputs_by_column_name():
+    model = model_with(transition=lambda x, step: Normal(x + step.inputs["push"], 0.1))
+    pf, frame = BootstrapFilter(model, 500), pd.DataFrame({"push": [0.0, 5.0]})
+    assert pf.run([NAN, NAN], inputs=dict(frame)).mean[1] == pytest.approx(5, abs=0.3)
+    with pytest.raises(ModelError, match=r"inputs=dict\(frame\)"):
+        pf.run([NAN, NAN], inputs=frame)

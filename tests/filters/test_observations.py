@@ -203,3 +203,37 @@ def test_an_ordinary_run_is_silent():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert BootstrapFilter(exact.Level(), 200).run(SERIES).ess.min() > 20
+
+
+@pytest.mark.parametrize("threshold", [0.5, 1])
+@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
+@pytest.mark.parametrize("kind", FILTERS[2:])
+def test_ancestors_and_series_that_the_predictive_rules_out(kind, resampler, threshold):
+    moves = [[0.6, 0.4, 0], [0, 0.5, 0.5], [0, 0, 1]]
+    model = exact.Chain([0.5, 0.3, 0.2], moves, [[0.5, 0.5, 0], [0.2, 0.8, 0], [0, 0.6, 0.4]])
+    possible, impossible = torch.tensor([1, 0, 1, 2]), torch.tensor([1, 2, 0, 1])
+    y = torch.cat([exact.repeated(possible, 2000), impossible[:, None]], 1)
+    with pytest.warns(DegeneracyWarning):
+        totals = kind(model, 20, resampler=resampler, ess_threshold=threshold).log_likelihood(y)
+    assert totals[-1] == -math.inf
+    exact.assert_mean((totals[:-1] - model.forward_algorithm(possible)[0].sum()).exp(), 1.0)
+
+
+def test_distributions_built_on_inverted_transforms():
+    model = model_with(
+        initial=lambda: dist.Gumbel(0.0, 1.0), likelihood=lambda x, step: dist.Gumbel(x, 1.0)
+    )
+    totals = BootstrapFilter(model, 50).log_likelihood(torch.ones(1, 1000))
+    x = dist.Gumbel(0.0, 1.0).sample((50, 1000))
+    exact.assert_mean(
+        totals.exp() - dist.Gumbel(x, 1.0).log_prob(torch.ones(())).exp().mean(0), 0.0
+    )
+
+
+def test_draws_that_would_be_shared_are_refused():
+    with pytest.raises(ModelError, match="initial draws random numbers"):
+        BootstrapFilter(model_with(initial=lambda: torch.randn(())), 10).run(SERIES)
+    model = exact.Level().linear()
+    model.transition = lambda x, step: Normal(x + torch.rand_like(x), 1.0)
+    with pytest.raises(ModelError, match="to be exact"):
+        torchsmc.FullyAdaptedFilter(model, 10).run(SERIES)

@@ -202,3 +202,18 @@ assert torchsmc.pyro.PMMH
 def test_the_public_names_exist():
     for module in (torchsmc, torchsmc.models, torchsmc.resampling, torchsmc.learning):
         assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_a_method_that_writes_to_x_and_returns_a_distribution():
+    model = exact.model_with(transition=lambda x, step: Normal(x.add_(1), 0.1))
+    result = BootstrapFilter(model, 20, ess_threshold=0).run([exact.NAN] * 4, history=True)
+    assert torch.allclose(result.particles.mean(1), result.mean, atol=1e-5)
+
+
+def test_going_on_from_a_particle_that_validation_would_refuse():
+    model = exact.model_with(transition=lambda x, step: Normal(x, x.clamp(min=0)))
+    pf = BootstrapFilter(model, 20)
+    state = pf.init(0.0)
+    state = dataclasses.replace(state, particles=-state.particles.abs(), _probed=None)
+    assert pf.step(state, 0.0).t == 1
+    assert pf.forecast(state, 1).states.isfinite().all()

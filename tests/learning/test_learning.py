@@ -130,3 +130,37 @@ def test_particle_gibbs_refuses_what_it_cannot_condition():
         particle_gibbs(PRIORS, lambda p: BootstrapFilter(exact.Split(**p), 5), Y)
     with pytest.raises(ValueError, match=r"reference must have shape.*\(6,\)"):
         conditional_filter(BootstrapFilter(Level(), 5), Y, torch.zeros(5))
+
+
+def test_a_parameter_for_each_series_beside_a_shared_one():
+    def build(p):
+        model = exact.model_with(likelihood=lambda x, step: Normal(p["mean"] + 0 * p["other"], 1.0))
+        return BootstrapFilter(model, 2)
+
+    priors = {"mean": Normal(torch.zeros(3), 1.0), "other": Normal(0.0, 1.0)}
+    y = torch.tensor([[1.0, 0.0, -2.0]]).expand(3, 3)
+    draws = pmmh(priors, build, y, num_samples=150, warmup_steps=250, num_chains=100).samples[
+        "mean"
+    ]
+    assert_mean(draws.mean(1), 0.75 * y[0])
+    assert_mean((draws - 0.75 * y[0]).square().mean(1), 0.25)
+
+
+def test_a_build_that_cannot_take_a_batch_is_explained():
+    with pytest.raises(ValueError, match="must take a batch"):
+        pmmh(PRIORS, lambda p: BootstrapFilter(Level(float(p["pull"])), 5), Y)
+
+
+def test_particle_gibbs_with_a_partly_known_start():
+    class Known(exact.Pair):
+        def initial(self):
+            return {"level": Normal(0.0, 1.0), "pushed": torch.tensor(0.0)}
+
+    options = {"num_samples": 3, "warmup_steps": 2, "inputs": {"push": torch.ones(6)}}
+    chains = particle_gibbs(PRIORS, lambda p: BootstrapFilter(Known(**p), 5), Y, **options)
+    assert not chains.states["pushed"][:, :, 0].any()
+
+
+def test_a_start_outside_the_prior_is_refused():
+    with pytest.raises(ValueError, match="pull = 2 is outside"):
+        pmmh(PRIORS, builder(5), Y, initial_params={"pull": 2, "sensor": 1})

@@ -35,8 +35,8 @@ class BoundModel:
 
     def law(self, method: str, x: State, *arguments: Any) -> "Law":
         """What `method(x, *arguments)` returns. The last argument is the `Step`."""
-        if method in self.layout.simulators:
-            x = tree_map(torch.clone, x)  # A simulator may well update its state in place.
+        if method in self.layout.simulators or method in self.layout.writers:
+            x = tree_map(torch.clone, x)
         elif isinstance(x, dict):
             x = dict(x)
         return Law(self, method, getattr(self.model, method)(x, *arguments), arguments[-1])
@@ -117,11 +117,11 @@ class Law:
         return total
 
     def scored(self, log_ratios: Tensor, drawn: State) -> Tensor:
-        """`log_ratios`, unchanged in value, plus the score of draws that have no `rsample`."""
+        """`log_ratios`, unchanged in value, plus the score of draws that carry no gradient."""
         if not torch.is_grad_enabled():
             return log_ratios
         for part, value in leaves(tree_map(lambda *pair: pair, self.parts, drawn)):
-            if not getattr(part, "has_rsample", True) and requires_grad(part):
+            if self._needs_score(part) and requires_grad(part):
                 log_ratios = log_ratios + gradient_only(self._log_density(part, value, None))
         return log_ratios
 
@@ -135,10 +135,14 @@ class Law:
                     f"{self.step.t}; are its parameters NaN or out of range? {error}"
                 ) from error
             self._watch_labels(part)
+            value = value.detach() if value.requires_grad and self._needs_score(part) else value
         else:
             value = torch.as_tensor(part).expand((*shape, *spec.shape))
         self.model.watch(self.method, value, len(spec.shape))
         return value if value.dtype == spec.dtype else value.to(spec.dtype)
+
+    def _needs_score(self, part: Any) -> bool:
+        return is_distribution(part) and not (part.has_rsample and self.model.layout.pathwise)
 
     def _watch_labels(self, part: Any) -> None:
         """An integer draw cannot be NaN, so its probabilities bear witness instead."""
@@ -165,7 +169,7 @@ def nan_error(method: str, t: int) -> ModelError:
     """The error for a NaN that `method` produced."""
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "
-        "range, an overflow, or the log or root of a negative number."
+        "range, an overflow, the log or root of a negative number, or a NaN in inputs."
     )
 
 

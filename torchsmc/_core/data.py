@@ -21,6 +21,8 @@ def as_tensor(data: Any, name: str) -> Tensor:
             raise ValueError(f"{name} must hold real numbers, not {data.dtype}")
         return data
     if isinstance(data, list | tuple) and data and all(isinstance(v, Tensor) for v in data):
+        if type(data) is tuple and len(data) == 2 and data[0].dim():
+            raise TypeError(f"{name} is a pair of tensors; unpack it: states, y = simulate(...)")
         return torch.stack(list(data))
     if isinstance(data, Mapping):
         raise TypeError(f"{name} must be one array, not a dict: stack its entries as columns")
@@ -62,7 +64,7 @@ def as_inputs(inputs: Any, length: int | None) -> State:
         if leaf.shape[:1] != (length,):
             raise ValueError(
                 f"inputs must have a row for each step: length {length}, "
-                f"but got shape {tuple(leaf.shape)}"
+                f"but got {tree_map(lambda x: tuple(x.shape), tensors)}"
             )
     return tensors
 

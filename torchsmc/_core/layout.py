@@ -29,6 +29,9 @@ class Layout:
         has_marginals: Whether an observation may be partly missing.
         no_smoothing: Why a filter's particles cannot be smoothed, if they cannot.
         simulators: The methods that return values rather than distributions.
+        writers: The methods that were seen to change `x` in place.
+        pathwise: Whether gradients may flow along reparameterised draws. They may not when the
+            likelihood jumps to zero at an edge that moves with the state.
         random: The methods that draw random numbers themselves.
         differentiable: Whether anything that the model uses requires a gradient.
         gradient_lost: The methods that draw in a way no gradient passes through.
@@ -44,6 +47,8 @@ class Layout:
     has_marginals: bool = True
     no_smoothing: str = ""
     simulators: set[str] = field(default_factory=set)
+    writers: set[str] = field(default_factory=set)
+    pathwise: bool = True
     random: set[str] = field(default_factory=set)
     differentiable: bool = False
     gradient_lost: set[str] = field(default_factory=set)

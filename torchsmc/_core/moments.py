@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .context import widest_float
+from .data import as_tensor
 from .private import has_values
 from .tree import State, pad_right, tree_map
 from .weights import cumulative
@@ -38,10 +39,11 @@ def expectation(f: Callable[[State], State], particles: State, weights: Tensor) 
     """The weighted mean of `f(particles)`."""
 
     def average(values: Any) -> Tensor:
-        if not isinstance(values, Tensor) or values.shape[: weights.dim()] != weights.shape:
+        values = as_tensor(values, "the value of a function to average")
+        if values.shape[: weights.dim()] != weights.shape:
             raise ValueError(
                 f"a function to average must return a tensor whose shape starts with (N, *batch) "
-                f"= {tuple(weights.shape)}, got {tuple(getattr(values, 'shape', ()))}"
+                f"= {tuple(weights.shape)}, got {tuple(values.shape)}"
             )
         return mean(values, weights)
 

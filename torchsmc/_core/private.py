@@ -6,6 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .tree import leaves
+
 try:
     from torch._subclasses.fake_tensor import FakeTensor, unset_fake_temporarily
 except ImportError:  # Without fake tensors, every tensor off the meta device is real.
@@ -15,6 +17,25 @@ except ImportError:  # Without fake tensors, every tensor off the meta device is
 def has_values(tensor: Tensor) -> bool:
     """Whether `tensor` holds numbers, which meta and fake tensors do not."""
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def writes_to(state: Any) -> list[int]:
+    """For each tensor of a state, a count that rises whenever it is written to in place."""
+    return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
+
+
+def snapshot(module: Any) -> Any:
+    """A copy of a module and its submodules that shares their tensors."""
+    copy = object.__new__(type(module))
+    fields = vars(copy)
+    fields.update(vars(module))
+    fields.update(
+        {name: fields[name].copy() for name in ("_parameters", "_buffers") if name in fields}
+    )
+    if isinstance(fields.get("_modules"), dict):
+        inner = fields["_modules"].items()
+        fields["_modules"] = {k: m if m is None else snapshot(m) for k, m in inner}
+    return copy
 
 
 def real_tensors() -> contextlib.AbstractContextManager[Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints, transform_to
+from torch.distributions import TransformedDistribution, constraints, transform_to
 
 from .weights import NEG_INF
 
@@ -15,6 +15,19 @@ def support_of(distribution: Any) -> Any:
         return distribution.support
     except NotImplementedError:
         return None
+
+
+def has_moving_edge(distribution: Any) -> bool:
+    """Whether the density may jump to zero at a place that depends on the parameters."""
+    inner = getattr(
+        distribution, "base_dist", getattr(distribution, "component_distribution", None)
+    )
+    if getattr(type(distribution), "support", None) is TransformedDistribution.support:
+        return support_of(inner) not in (constraints.real, constraints.real_vector)
+    support = support_of(distribution)
+    bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+    own = getattr(distribution, "has_edge", False) or any(isinstance(b, Tensor) for b in bounds)
+    return own or (inner is not None and has_moving_edge(inner))
 
 
 def confine(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:

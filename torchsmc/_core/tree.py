@@ -29,13 +29,16 @@ def leaves(tree: Any) -> list[Any]:
 
 def tensors_in(tree: Any) -> Iterator[Tensor]:
     """The tensors inside nested tuples, lists, dicts, distributions and transforms."""
-    if isinstance(tree, Tensor):
-        yield tree
-    elif isinstance(tree, tuple | list | dict):
-        for item in tree.values() if isinstance(tree, dict) else tree:
-            yield from tensors_in(item)
-    elif isinstance(tree, Distribution | Transform):
-        yield from tensors_in(vars(tree))
+    pending, visited = [tree], set()
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, (tuple, list, dict)):
+            pending += reversed(item.values() if isinstance(item, dict) else item)
+        elif isinstance(item, (Distribution, Transform)) and id(item) not in visited:
+            visited.add(id(item))  # A transform and its inverse refer to each other.
+            pending.append(vars(item))
 
 
 def requires_grad(tree: Any) -> bool:

@@ -87,8 +87,9 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
         grad = any(x.requires_grad for x in example)
         module = make_fx(function, tracing_mode="fake", pre_dispatch=grad)(*example)
         threads = _ONE_THREAD if largest < _WORTH_THREADS else {}
-        # Between kernels, C++ rather than Python. That path forgets which inputs need gradients.
-        wrapper = {"cpp_wrapper": not grad}
+        # Between kernels, C++ rather than Python. That path forgets which inputs need gradients,
+        # and has no quick way to call PyTorch's samplers.
+        wrapper = {"cpp_wrapper": not grad and not _calls_samplers(module)}
         if example[0].is_cpu:
             with suppress(Exception):  # An old compiler or a rare operation may refuse these.
                 return _inductor(
@@ -100,6 +101,11 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
             public = torch.compile(module, dynamic=False, fullgraph=True)
             public(*example)
             return lambda tensors: public(*tensors)
+
+
+def _calls_samplers(module: Any) -> bool:
+    nodes = (node for inner in module.modules() for node in inner.graph.nodes)
+    return any(torch.Tag.nondeterministic_seeded in getattr(n.target, "tags", ()) for n in nodes)
 
 
 def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Compiled:

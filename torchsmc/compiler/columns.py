@@ -47,7 +47,10 @@ def column(value: Any, place: int) -> Tensor:
     """One column of `Columns`, or of a tensor that broadcasts with them."""
     if isinstance(value, Columns):
         return value.parts[place if len(value.parts) > 1 else 0]
-    return value.select(-1, place if value.shape[-1] > 1 else 0) if value.dim() else value
+    if not value.dim():
+        return value
+    picked = value.select(-1, place if value.shape[-1] > 1 else 0)
+    return picked if picked.dim() else picked[None]  # With no dimension it would promote weakly.
 
 
 def by_column(function: Callable[..., Any], width: int, *args: Any, **kwargs: Any) -> Columns:

@@ -86,8 +86,8 @@ def _check(call: Call) -> None:
     if call.target is HOST_READ or isinstance(call.result, bool | int | float):
         raise Unsupported(
             "the model reads a value that changes from step to step into Python (an `if` on "
-            "step.t or on a tensor, .item(), .numpy(), a list index, or validate_args=True); "
-            "torch.where and tensor indexing can be compiled"
+            "step.t or on a tensor, .item(), .numpy(), a list index or dict key, or "
+            "validate_args=True); torch.where and tensor indexing can be compiled"
         )
     masked = any(index.dtype == torch.bool for index in flatten(call.args[1:2]))
     dynamic = torch.Tag.dynamic_output_shape in getattr(call.target, "tags", ())

@@ -36,11 +36,19 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
                 reference.shape
             )
 
+        def snapshot(reference: Value | Constant) -> Any:
+            """Columns keep their sources, which a later write must not change."""
+            changes = (
+                isinstance(reference, Value) and reference in makers and makers[reference].pinned
+            )
+            return look_up(reference).clone() if changes else look_up(reference)
+
         for node in graph.nodes:
             if (exponent := _exponent(node, makers)) is not None:
                 values[node.results[0].number] = _finished(look_up(exponent), node.dtypes[0], node)
                 continue
-            args, kwargs = map_nest(look_up, (node.args, node.kwargs), Value | Constant)
+            fetch = look_up if node.pinned else snapshot
+            args, kwargs = map_nest(fetch, (node.args, node.kwargs), Value | Constant)
             results = flatten(_run(node, args, kwargs, noise, batch), Tensor | Columns)
             for value, result, dtype in zip(node.results, results, node.dtypes, strict=True):
                 values[value.number] = _finished(result, dtype, node)

@@ -18,8 +18,8 @@ from .nests import flatten, map_nest, reversed_dims, signature
 from .tracing import Unsupported, trace
 
 _MOST_PROGRAMS = 256
-_PROGRAMS: OrderedDict[Any, backend.Compiled] = OrderedDict()
-"""By structure, the compiled functions, least recently used first."""
+_PROGRAMS: OrderedDict[Any, tuple[backend.Compiled, list[Tensor]]] = OrderedDict()
+"""By structure, a compiled function, and the last constants that a second trace confirmed."""
 
 
 class Program:
@@ -84,16 +84,21 @@ def compiled(
         signature(example),
         settings,
     )
-    if key not in _PROGRAMS:
+    constants = [x.detach() for program in programs for x in program.graph.constants]
+    function_built, known = _PROGRAMS.get(key, (None, None))
+    if known is None or not _equal(constants, known):
         for program in programs:
             _check_pure(program.graph, _graph_of(program.function, program.args)[0])
+        known = [x.clone() for x in constants]
+    if function_built is None:
         nodes = (node for program in programs for node in program.graph.nodes)
         largest = max(math.prod(shape) for node in nodes for shape in node.shapes)
-        _PROGRAMS[key] = backend.compile_function(function, _as_leaves(example), largest)
-        if len(_PROGRAMS) > _MOST_PROGRAMS:
-            _PROGRAMS.popitem(last=False)
+        function_built = backend.compile_function(function, _as_leaves(example), largest)
+    _PROGRAMS[key] = function_built, known
     _PROGRAMS.move_to_end(key)
-    return _PROGRAMS[key]
+    if len(_PROGRAMS) > _MOST_PROGRAMS:
+        _PROGRAMS.popitem(last=False)
+    return function_built
 
 
 def enter(tensor: Tensor) -> Tensor:
@@ -120,13 +125,13 @@ def _as_leaves(tensors: list[Tensor]) -> list[Tensor]:
     return [copy.requires_grad_(x.requires_grad) for copy, x in zip(copies, tensors, strict=True)]
 
 
+def _equal(first: list[Tensor], second: list[Tensor]) -> bool:
+    return all(a.nan_to_num().equal(b.nan_to_num()) for a, b in zip(first, second, strict=True))
+
+
 def _check_pure(first: Graph, second: Graph) -> None:
     """A model that counts its calls or draws from NumPy would be frozen at its first value."""
-    same = first.structure() == second.structure() and all(
-        torch.equal(a.nan_to_num(), b.nan_to_num())
-        for a, b in zip(first.constants, second.constants, strict=True)
-    )
-    if not same:
+    if first.structure() != second.structure() or not _equal(first.constants, second.constants):
         raise Unsupported(
             "the model gives different results for the same arguments: it keeps state between "
             "calls, or draws random numbers from outside PyTorch"

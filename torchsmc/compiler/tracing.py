@@ -11,13 +11,28 @@ from torch.overrides import TorchFunctionMode
 
 from .._core.context import settings, widest_float
 from .._core.linalg import matvec
-from .backend import DispatchMode
+from .backend import DispatchMode, storage_of, written_by
 from .nests import flatten, map_nest
 
 HOST_READ = "host read"
 _READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
-_ARITHMETIC = {"add", "sub", "mul", "div", "pow", "neg", "remainder"}
+_ARITHMETIC = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "pow",
+    "neg",
+    "remainder",
+    "gt",
+    "ge",
+    "lt",
+    "le",
+    "eq",
+    "ne",
+}
 _MATH = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "log1p", "expm1", "atan")
+_INDICES = (torch.int64, torch.int32)
 _SMALL = 8
 
 
@@ -42,8 +57,12 @@ def trace(function: Callable[..., Any], args: Any, numbers: list[Tensor]) -> tup
     """
     recorder = _Recorder()
     python = _PythonLevel(recorder, numbers)
-    with _math_on_tensors(python), python, recorder:
-        return function(*args), recorder.calls
+    with _numbers_as_tensors(python), python, recorder:
+        result = function(*args)
+    written = (storage_of(x) for call in recorder.calls for x in written_by(call.target, call.args))
+    if python.copies and not set(map(storage_of, python.copies)).isdisjoint(written):
+        raise Unsupported("the model writes in place to a tensor that it indexed by step.t")
+    return result, recorder.calls
 
 
 class _Recorder(DispatchMode):
@@ -80,6 +99,7 @@ class _PythonLevel(TorchFunctionMode):
     def __init__(self, recorder: _Recorder, numbers: list[Tensor]) -> None:
         super().__init__()
         self.recorder = recorder
+        self.copies: list[Tensor] = []  # They stand for views, so a write would be lost.
         self.numbers = {id(number): number for number in numbers}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -87,7 +107,7 @@ class _PythonLevel(TorchFunctionMode):
         if name in _READS:
             self.recorder.record(HOST_READ, args[:1], {}, True)
         elif name == "__getitem__":
-            return _index(*args)
+            return self._index(*args)
         elif name in ("tensor", "as_tensor", "new_tensor") and args:
             data, dtype = args[name == "new_tensor"], kwargs.get("dtype")
             dtype = dtype or (args[0].dtype if name == "new_tensor" else None)
@@ -101,11 +121,28 @@ class _PythonLevel(TorchFunctionMode):
 
     def as_number(self, func: Any, *args: Any, **kwargs: Any) -> Any:
         """Arithmetic on `step.t` is done as Python would do it, in double precision."""
-        with settings(widest_float(flatten(args)[0].device), torch.get_default_device()):
+        wide, name = widest_float(flatten(args)[0].device), func.__name__.strip("_")
+        if name.removeprefix("r") in ("add", "sub", "neg"):
+            args = map_nest(lambda x: x.long() if x.dtype == torch.bool else x, args)
+        elif name == "rpow" or (name == "pow" and not (type(args[1]) is int and args[1] >= 0)):
+            args = map_nest(lambda x: x.to(wide), args)
+        with settings(wide, torch.get_default_device()):
             result = func(*args, **kwargs)
         if isinstance(result, Tensor):
             self.numbers[id(result)] = result
         return result
+
+    def _index(self, tensor: Tensor, index: Any) -> Tensor:
+        """`A[step.t]` as a gather, since an index with no dimensions is read on the host."""
+        parts, dim = list(index) if isinstance(index, tuple) else [index], 0
+        for place, part in enumerate(parts):
+            if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDICES:
+                tensor, parts[place] = tensor[(*[slice(None)] * dim, part[None])], 0
+                index = tuple(parts)
+                self.copies.append(tensor)
+            rest = tensor.dim() - sum(map(_dimensions_used, parts))
+            dim += rest if part is Ellipsis else _dimensions_used(part)
+        return tensor[index]
 
     def _only_numbers(self, args: Any) -> bool:
         tensors = flatten(args)
@@ -133,15 +170,11 @@ def _has_real(data: Any) -> bool:
     return data.is_floating_point() if isinstance(data, Tensor) else isinstance(data, float)
 
 
-def _index(tensor: Tensor, index: Any) -> Tensor:
-    """`A[step.t]` as a gather, since an index with no dimensions is read on the host."""
-    parts = index if isinstance(index, tuple) else (index,)
-    tensors = [part for part in parts if isinstance(part, Tensor)]
-    lone = [x for x in tensors if x.dim() == 0 and x.dtype in (torch.int64, torch.int32)]
-    if not lone or (len(lone) != len(tensors) and len(tensors) != len(parts)):
-        return tensor[index]
-    shape = tensor[map_nest(lambda x: x if x.dim() else 0, parts)].shape
-    return tensor[map_nest(lambda x: x if x.dim() else x[None], parts)].reshape(shape)
+def _dimensions_used(part: Any) -> int:
+    """How many dimensions a part of an index takes, other than an ellipsis."""
+    if isinstance(part, Tensor) and part.dtype == torch.bool:
+        return part.dim()
+    return int(part is not None and part is not Ellipsis and not isinstance(part, bool))
 
 
 def _as_matvec(name: str, args: Any, recorder: _Recorder) -> Tensor | None:
@@ -171,8 +204,18 @@ def _as_matvec(name: str, args: Any, recorder: _Recorder) -> Tensor | None:
 
 
 @contextmanager
-def _math_on_tensors(python: _PythonLevel) -> Iterator[None]:
-    """Let `math.cos(1.2 * step.t)` stay in the graph while `step.t` is a tensor."""
+def _numbers_as_tensors(python: _PythonLevel) -> Iterator[None]:
+    """Keep `math.cos(1.2 * step.t)` in the graph, and notice `step.t in {2, 5}`.
+
+    Neither reaches PyTorch. A tensor hashes by identity, so the second would just be false.
+    """
+    plain_hash = Tensor.__hash__
+
+    def watched_hash(tensor: Tensor) -> int:
+        if id(tensor) in python.numbers:
+            python.recorder.record(HOST_READ, (tensor,), {}, True)
+        return plain_hash(tensor)
+
     originals = {name: getattr(math, name) for name in _MATH}
 
     def widened(name: str) -> Callable[..., Any]:
@@ -185,9 +228,11 @@ def _math_on_tensors(python: _PythonLevel) -> Iterator[None]:
         return function
 
     try:
+        Tensor.__hash__ = watched_hash  # type: ignore
         for name in _MATH:
             setattr(math, name, widened(name))
         yield
     finally:
+        Tensor.__hash__ = plain_hash  # type: ignore
         for name, original in originals.items():
             setattr(math, name, original)

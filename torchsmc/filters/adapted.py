@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from .._core.bound import BoundModel
+from .._core.layout import Layout
 from .._core.series import Observation, Step
 from .._core.tree import State
+from ..errors import ModelError
 from ..model import defines, require
 from .base import ParticleFilter
 from .guided import propose_guided
@@ -30,6 +32,14 @@ class FullyAdaptedFilter(ParticleFilter):
         needed = ("predictive", "optimal_proposal")
         require(self.model, type(self).__name__, *needed)
         return ("initial_proposal", *needed) if defines(self.model, "initial_proposal") else needed
+
+    def _accept(self, layout: Layout) -> None:
+        super()._accept(layout)
+        for method in sorted(layout.random & {"predictive", "optimal_proposal"}):
+            raise ModelError(
+                f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
+                "its own, directly or through transition. Make that draw a part of the state."
+            )
 
     def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor:
         return model.law("predictive", scene.particles, scene.step).log_density(scene.y.value)

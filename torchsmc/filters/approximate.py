@@ -57,7 +57,14 @@ class ABCFilter(ParticleFilter):
         self.bandwidth, self.kernel = bandwidth, kernel
 
     def _accept(self, layout: Layout) -> None:
+        shape = torch.as_tensor(self.bandwidth).shape
+        if shape and shape != layout.observation_shape:
+            raise ValueError(
+                f"bandwidth must be a number or have an observation's shape "
+                f"{tuple(layout.observation_shape)}, got {tuple(shape)}"
+            )
         layout.has_marginals = True  # The kernel treats each coordinate alone.
+        layout.pathwise = self.kernel == "gaussian"
 
     def _propose(
         self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size

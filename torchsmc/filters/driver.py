@@ -9,7 +9,7 @@ from .._core.bound import BoundModel
 from .._core.checks import fits_in_memory
 from .._core.context import settings, widest_float
 from .._core.layout import Layout
-from .._core.private import has_values
+from .._core.private import has_values, snapshot
 from .._core.probing import probe
 from .._core.progress import progress_bar
 from .._core.ranks import common_stream
@@ -49,7 +49,9 @@ class Driver:
         self._key = (pf._token, shapes)
         self.layout = self._layout(data)
         self.series = Series(data, self.layout)
-        self.model = BoundModel(pf.model, self.layout)
+        # A backward pass may call the model again, by when its attributes may have been rebound.
+        replayed = torch.is_grad_enabled() and self.layout.differentiable
+        self.model = BoundModel(snapshot(pf.model) if replayed else pf.model, self.layout)
         self.require_room(
             4 * pf._draws_per_move, "this filter", "Use fewer particles or a smaller batch."
         )
@@ -84,7 +86,7 @@ class Driver:
             settings(layout.dtype, layout.device),
             using(stream, layout.device),
         ):
-            if compile and pf._handles_gaps:
+            if compile and pf._handles_gaps and not pf._methods:
                 series.level_gaps()
             loop = Loop(pf, self.model, ledger, summary, compile)
             for rows, carry, reports in loop.run(series, particles, log_weights):

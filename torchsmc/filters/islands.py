@@ -18,6 +18,7 @@ from .base import ParticleFilter
 _FROM_ISLAND = (
     *("model", "resampler", "ess_threshold", "criterion", "compile", "_methods", "_adapted"),
     *("_handles_gaps", "_looks_ahead", "_propose", "_lookahead", "_accept", "_visible"),
+    "_draws_per_move",
 )
 
 
@@ -27,7 +28,7 @@ class IslandFilter(ParticleFilter):
     It runs like any filter. Its particles are those of all the islands, one island after another.
 
     Args:
-        pf: The filter of each island.
+        pf: The filter of each island: any but a `RejectionFilter` or another `IslandFilter`.
         num_islands: How many.
         interacting: Whether whole islands are resampled too, by the threshold of `pf`. If not, they
             never meet, and over a long series one of them takes all the weight.
@@ -45,7 +46,9 @@ class IslandFilter(ParticleFilter):
         self, pf: ParticleFilter, num_islands: int, *, interacting: bool = True, group: Any = None
     ) -> None:
         if not isinstance(pf, ParticleFilter) or type(pf)._select is not ParticleFilter._select:
-            raise TypeError(f"an island must be a filter with a resampler of its own, got {pf!r}")
+            raise TypeError(
+                f"an island may be any filter but an island or rejection filter, got {pf!r}"
+            )
         if pf._group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")
         self.pf, self.num_islands = pf, count("num_islands", num_islands)

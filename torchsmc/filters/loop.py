@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,8 +12,8 @@ from torch import Tensor
 from .._core.bound import BoundModel
 from .._core.private import has_values
 from .._core.series import Gaps, Observation, Series, Step
-from .._core.tree import State, stack
-from .._core.weights import gradient_only, normalise
+from .._core.tree import State, select, stack, take
+from .._core.weights import NEG_INF, gradient_only, normalise
 from ..compiler import Compiler
 from ..resampling.base import ALWAYS, NEVER, Generation, Policy
 from .ledger import Ledger
@@ -80,16 +81,17 @@ class Loop:
         scene, log_weights, log_first = Scene(carry.particles, y, step), carry.log_weights, None
         first = carry.particles is None
         if pf._looks_ahead and not first and y.gaps is not Gaps.ALL:
-            lookahead = self._lookahead(scene, log_weights)
-            scene = Scene(carry.particles, y, step, lookahead)
-            log_weights, log_first = normalise(log_weights + lookahead)
+            scene, log_weights, log_first = self._first_stage(scene, log_weights, policy)
 
-        move = FilterMove(self.engine, scene)
-        particles, log_weights, ancestors = pf._select(log_weights, move, policy, first)
+        with model.apart() if log_first is not None else nullcontext({}) as of_move:
+            move = FilterMove(self.engine, scene)
+            particles, log_weights, ancestors = pf._select(log_weights, move, policy, first)
         log_weights, increment = normalise(log_weights)
 
         if log_first is not None:
-            increment = increment + log_first
+            alive = log_first != NEG_INF  # A proposal given an impossible y is 0 / 0.
+            model.merge({name: witness.where(alive, 0.0) for name, witness in of_move.items()})
+            increment = (increment + log_first).where(alive, NEG_INF)
         if y.seen is not None:
             # With nothing seen the weights sum to 1, and what is left is rounding.
             increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
@@ -101,6 +103,21 @@ class Loop:
     def _carry(self, particles: State, log_weights: Tensor) -> Carry:
         due = self.pf._policy.due(log_weights) if self.host_decides else None
         return Carry(particles, log_weights, due)
+
+    def _first_stage(
+        self, scene: Scene, log_weights: Tensor, policy: Policy
+    ) -> tuple[Scene, Tensor, Tensor]:
+        """The scene with its lookahead, the ancestors' new weights, and the log of their sum."""
+        lookahead, x = self._lookahead(scene, log_weights), scene.particles
+        log_weights, log_total = normalise(log_weights + lookahead)
+        picks_only = policy.threshold == 1 and self.pf._resampler._decides_on_weights
+        if "predictive" in self.pf._methods and not (picks_only and self.pf._decides_on_weights):
+            # An ancestor that cannot explain y is moved all the same, with weight zero. Another
+            # stands in for it, since its own proposal would be 0 / 0.
+            possible = lookahead != NEG_INF
+            x = select(possible, x, take(x, lookahead.argmax(0, keepdim=True)))
+            lookahead = lookahead.where(possible, 0.0)
+        return Scene(x, scene.y, scene.step, lookahead), log_weights, log_total
 
     def _lookahead(self, scene: Scene, log_weights: Tensor) -> Tensor:
         def given(y: Observation) -> Tensor:

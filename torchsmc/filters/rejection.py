@@ -34,7 +34,8 @@ class RejectionFilter(BootstrapFilter):
         max_attempts: Give up when a step has needed this many draws for each particle.
 
     Raises:
-        ValueError: While running, if a likelihood exceeds the bound, or `max_attempts` is reached.
+        ValueError: While running, if a likelihood exceeds the bound, or `max_attempts` is reached,
+            in any member of a batch.
 
     Reference:
         Del Moral, Jasra, Lee, Yau and Zhang (2015), The alive particle filter and its use in

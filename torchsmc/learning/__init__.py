@@ -2,7 +2,7 @@
 
 Each sampler takes `priors`, a dict of distributions, and `build`, a function from a dict of
 parameters to a filter. `build` is handed a whole batch of parameters at once. If `y` holds a batch
-of series, they share the parameters.
+of series, they share the parameters, unless a prior has that batch shape too.
 """
 
 from .conditional import conditional_filter

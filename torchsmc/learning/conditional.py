@@ -13,6 +13,7 @@ from .._core.series import Data, Gaps, Observation, Step
 from .._core.streams import resolve_seed
 from .._core.tree import State, leaves, tree_map
 from .._core.weights import draw_indices, normalise
+from ..filters.approximate import ABCFilter
 from ..filters.base import ParticleFilter
 from ..filters.bootstrap import BootstrapFilter
 from ..filters.driver import Driver
@@ -73,6 +74,8 @@ def require_conditionable(pf: ParticleFilter) -> None:
             "hold one particle fixed and draw each of the others from a single ancestor. Use a "
             "classical resampler, or pmmh with 'independent_weighted'."
         )
+    if isinstance(pf, ABCFilter):
+        raise ValueError("the conditional filter would ignore the kernel of an ABCFilter; use pmmh")
     if pf.num_particles < 2:
         raise ValueError("the conditional filter needs at least 2 particles, or it cannot move")
 

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from .._core.bound import BoundModel, is_distribution, no_density
 from .._core.checks import count, fits_in_memory
 from .._core.context import settings
+from .._core.densities import log_density
 from .._core.progress import progress_bar
 from .._core.tree import State, leaves, select, stack, tree_map
 from .._core.weights import NEG_INF
@@ -105,18 +106,19 @@ def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
             y, step = driver.series[row]
             x = tree_map(lambda leaf, row=row: leaf[row][None], path)
             total = total + model.log_likelihood(x, y, step)
-            if previous is not None or "initial" not in layout.simulators:
-                total = total + model.prior(previous, step).log_density(x)
-            elif not _starts_at(model, x):
-                raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
+            prior = model.prior(previous, step)
+            total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
             previous = x
     total = problem.total(total.reshape(layout.batch)) + problem.space.log_prior(points)
     return total.where(valid & total.isfinite(), NEG_INF)
 
 
-def _starts_at(model: BoundModel, x: State) -> bool:
-    """Whether the start is a known point that no parameter moves."""
-    pairs = leaves(tree_map(lambda *pair: pair, model.model.initial(), x))
-    return all(
-        not is_distribution(start) and bool((start == value).all()) for start, value in pairs
-    )
+def _log_start(initial: Any, x: State) -> Any:
+    """The log density of the first state. A known part of it counts for nothing."""
+    total: Any = 0.0
+    for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
+        if is_distribution(start):
+            total = total + log_density(start, value)
+        elif not (value == start).all():
+            raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
+    return total

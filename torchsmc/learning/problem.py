@@ -1,5 +1,6 @@
 """A model, its priors and its data, evaluated for a batch of parameters at once."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -43,7 +44,8 @@ class Problem:
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
             try:
-                self.example = self._built(self.space.parameters(self.space.draw(1)[0]))
+                point = self.space.draw(1)
+                self.example = self._built(self.space.parameters(point[0]))
                 self.layout = Driver(self.example, data).layout
                 break
             except INVALID as error:
@@ -51,12 +53,14 @@ class Problem:
         else:
             raise self.failure  # type: ignore[misc]
         self.data = data.replicated(self.layout, 1)
+        self._align(point)
 
     def filter_at(self, points: Tensor) -> ParticleFilter:
         """The filter whose batch shape is `(count, *batch of y)`."""
-        lead = (len(points), *[1] * len(self.layout.batch))
         parameters = self.space.parameters(points)
-        return self._built(tree_map(lambda x: x.reshape(lead + x.shape[1:]), parameters))
+        return self._built(
+            tree_map(lambda x, n: x[(slice(None), *[None] * n)], parameters, self._gaps)
+        )
 
     def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
         """Rows of the data, repeated for `count` points."""
@@ -117,6 +121,34 @@ class Problem:
         raise ValueError(
             f"found no start of nonzero probability in {_TRIES} tries; pass initial_params, or "
             f"use more particles.{reason}"
+        ) from self.failure
+
+    def _align(self, point: Tensor) -> None:
+        """Find how many ones each parameter needs between the points and its own dimensions.
+
+        A parameter that the series share needs one for each dimension of their batch. One with a
+        value for each series has those dimensions already.
+        """
+        batch, example = self.layout.batch, self.space.parameters(point[0])
+        count = max(1, 2, *batch, *(size for x in example.values() for size in x.shape)) + 1
+        choices = [
+            range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
+        ]
+        for gaps in itertools.product(*choices):
+            self._gaps = dict(zip(example, gaps, strict=True))
+            try:
+                found = Driver(
+                    self.filter_at(point.expand(count, -1)), self.rows(count)
+                ).layout.batch
+            except (ValueError, RuntimeError, TypeError, IndexError) as error:
+                self.failure = error
+                continue
+            if found == (count, *batch):
+                return
+        raise ValueError(
+            "build works for one set of parameters, but must take a batch of them, in a first "
+            "dimension that becomes the filter's first batch dimension. Index a vector with "
+            f"[..., i], and scale a matrix by value[..., None, None]. {self.failure or ''}"
         ) from self.failure
 
     def _valid(self, work: Callable[[Tensor, bool], Any], points: Tensor) -> Tensor:

@@ -64,6 +64,8 @@ class Space:
         free = {}
         for name, like in self.parameters(self.draw(size)).items():
             value = torch.as_tensor(values[name], dtype=like.dtype, device=like.device)
+            if not self.priors[name].support.check(value.expand_as(like)).all():  # type: ignore
+                raise ValueError(f"{name} = {values[name]} is outside the support of its prior")
             free[name] = self.maps[name].inv(value.expand_as(like))
         return self.packing.pack(free)
 

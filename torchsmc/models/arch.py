@@ -11,7 +11,7 @@ from .parameters import hold, like
 
 
 class ARCH(StateSpaceModel):
-    """A state whose variance grows with its last value. It suits all four filters.
+    """A state whose variance grows with its last value. It has what FA-APF needs.
 
         x_0 ~ N(0, beta0),    x_t ~ N(0, beta0 + beta1 x_{t-1}^2),    y_t ~ N(x_t, R)
 

@@ -42,17 +42,17 @@ class FeynmanKac(StateSpaceModel, ABC):
         """log G_t(x), of shape `(*anything, *batch)`. A boolean stands for a G of 1 or 0."""
 
     def likelihood(self, x: State, step: Step) -> Any:
-        value = self.log_potential(x, step)
-        return _Potential(torch.where(value, 0.0, NEG_INF) if value.dtype == torch.bool else value)
+        return _Potential(self.log_potential(x, step))
 
 
 class _Potential(Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = constraints.real  # type: ignore[assignment]
 
-    def __init__(self, log_value: Tensor) -> None:
-        self.log_value = log_value
-        super().__init__(log_value.shape, validate_args=False)
+    def __init__(self, value: Tensor) -> None:
+        self.has_edge = value.dtype == torch.bool
+        self.log_value = torch.where(value, 0.0, NEG_INF) if self.has_edge else value
+        super().__init__(value.shape, validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.log_value

@@ -13,7 +13,7 @@ from .parameters import hold, like
 
 
 class LinearGaussian(GaussianTransitionModel):
-    """The model that the Kalman filter solves exactly. It suits all four filters.
+    """The model that the Kalman filter solves exactly. It has what FA-APF needs.
 
         x_0 ~ N(m, P),    x_t = F x_{t-1} + c + N(0, Q),    y_t = H x_t + b + N(0, R)
 
@@ -78,6 +78,13 @@ class LinearGaussian(GaussianTransitionModel):
         sizes = [m.shape[-1] for m in matrices if isinstance(m, Tensor) and m.dim() > 1]
         self.scalar = not sizes if scalar is None else scalar
         self._size = sizes[0] if sizes else 1
+        for name in ("transition_matrix", "transition_covariance", "initial_covariance"):
+            shape = getattr(getattr(self, name), "shape", ())
+            if not self.scalar and shape and shape[-2:] != (self._size, self._size):
+                raise ValueError(
+                    f"{name} has shape {tuple(shape)}, where a square matrix of the state's size "
+                    "was expected. If these are batch dimensions of a number, pass scalar=True."
+                )
 
     def dynamics(self, step: Step) -> tuple[Any, ...]:
         """(F, Q) or (F, Q, c) for the transition into step `step.t`."""

@@ -26,7 +26,7 @@ from .table import WAY_OUT, OneCall, TableState
 _MOST_CELLS = 10**8
 
 
-class _NotANumber(ModelError, smcfilter.SMCFailed):
+class NaNWeightError(ModelError, smcfilter.SMCFailed):
     """Pyro reports a NaN weight as `SMCFailed`, and programs catch that."""
 
 
@@ -83,6 +83,8 @@ class SMCFilter(smcfilter.SMCFilter):
 
     def step(self, *args: Any, **kwargs: Any) -> None:
         """Take one step, passing the arguments to the `step` of the guide and of the model."""
+        if not self._t:
+            raise RuntimeError("call init before step")
         self._advance(partial(self._run, "step", args, kwargs))
 
     def get_empirical(self) -> dict[Any, Empirical]:
@@ -149,7 +151,9 @@ class SMCFilter(smcfilter.SMCFilter):
         total = sum(others, first)
         if not total.amax() < math.inf:
             name = next((name for name, x in terms.items() if not x.amax() < math.inf), None)
-            raise _NotANumber(f"the site {name!r} has a NaN or infinite density at step {self._t}")
+            raise NaNWeightError(
+                f"the site {name!r} has a NaN or infinite density at step {self._t}"
+            )
         return total
 
     def _kept_on_self(self, size: int) -> dict[str, Tensor]:

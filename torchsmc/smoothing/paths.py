@@ -59,7 +59,7 @@ def smooth(
     if method != "genealogy":
         require_density(driver.layout, f"method={method!r} (unlike 'genealogy')")
     needed = 2 * data.length * driver.layout.bytes_for(size)
-    fits_in_memory(needed, driver.series.y, "these paths", "Ask for fewer.")
+    fits_in_memory(needed, driver.series.y, "this number of paths", "Ask for fewer.")
     history = History(driver, seed)
     paths = draw_paths(history, size, method)
     real = tree_map(lambda x: x.to(driver.layout.dtype), paths)

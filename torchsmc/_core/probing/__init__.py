@@ -1,15 +1,17 @@
 """Finds a model's dtype, device and shapes by calling it, and explains what does not fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 
+from ...errors import ModelError
 from ..context import settings
 from ..layout import Layout
 from ..series import Data
 from ..streams import new_stream, using
-from ..tree import State, leaves
+from ..tree import State, leaves, tree_map
 from .numbers import check_numbers
 from .shapes import find_shapes
 from .trial import Trial
@@ -57,9 +59,21 @@ def probe(
     layout, watcher = trial.layout, trial.watcher
     used = watcher.held + leaves(data.y) + leaves(data.inputs)
     layout.differentiable = any(tensor.requires_grad for tensor in used)
-    layout.random, layout.gradient_lost = watcher.random, watcher.random & watcher.detached
-    with settings(layout.dtype, layout.device), using(_STREAM, layout.device), torch.no_grad():
-        check_numbers(trial)
+    layout.random = watcher.random
+    if "initial" in layout.random:
+        raise ModelError(
+            "initial draws random numbers itself, so every particle would get the same draw. "
+            "Return a distribution."
+        )
+    with settings(layout.dtype, layout.device), using(_STREAM, layout.device):
+        if "transition" in watcher.random and watcher.learnt & {"initial", "transition"}:
+            with watcher, suppress(Exception):  # The state has a gradient too, and may lose it.
+                x = trial.states(layout.batch)
+                x = tree_map(lambda v: v.detach().requires_grad_(v.is_floating_point()).clone(), x)
+                trial.call("transition", x)
+        layout.gradient_lost = watcher.random & watcher.detached
+        with torch.no_grad():
+            check_numbers(trial)
     return layout
 
 

@@ -1,4 +1,4 @@
-"""Two faults that shapes do not show: a vector taken for a batch, and noise lost to rounding."""
+"""Faults that shapes do not show: particles or filters that mix, and digits lost to rounding."""
 
 from contextlib import suppress
 from typing import Any
@@ -10,8 +10,13 @@ from ...errors import ModelError
 from ..bound import is_distribution
 from ..checks import warn
 from ..private import has_values
-from ..tree import State, leaves, tree_map
+from ..tree import State, leaves, tensors_in, tree_map
 from .trial import ShapeError, Trial
+
+_CURE = (
+    "Call .double() on y and on every tensor of the model (model.double() reaches only parameters "
+    "and buffers), or measure from a nearer origin."
+)
 
 
 def check_numbers(trial: Trial) -> None:
@@ -23,8 +28,33 @@ def check_numbers(trial: Trial) -> None:
     for method in ["likelihood", "transition"] if layout.complete else ["likelihood"]:
         if any(leaves(batched)) and method not in layout.random:
             _check_members_apart(trial, method)
+        if method in trial.shapeless and method not in layout.random:
+            _check_not_reduced(trial, method)
         if layout.dtype == torch.float32:
             _check_resolution(trial, method)
+    for name, tree in {"y": trial.data.y, "inputs": trial.data.inputs}.items():
+        for rows in leaves(tree) if layout.dtype == torch.float32 else ():
+            _check_cast(name, rows)
+
+
+def _check_not_reduced(trial: Trial, method: str) -> None:
+    """A result with no particle dimension should not depend on the particles."""
+    x = trial.states(torch.Size([2]) + trial.layout.batch)
+    moved = tree_map(lambda leaf: leaf * 1.1 if leaf.is_floating_point() else leaf, x)
+    before, after = (tensors_in(_distributions(trial, method, states)) for states in (x, moved))
+    for old, new in zip(before, after, strict=False):
+        shared = old.shape[:1] != (2,) or old.dim() <= len(trial.layout.batch)
+        if shared and not torch.allclose(old, new, equal_nan=True):
+            problem = f"{method} reduces over the particles, as a sum or norm without dim=-1 does"
+            raise ModelError(str(ShapeError(problem)))
+
+
+def _check_cast(name: str, rows: Tensor) -> None:
+    """Rounding to float32 should be small beside the changes from row to row."""
+    if rows.dtype == torch.float64 and len(rows) > 1 and has_values(rows):
+        change = rows.diff(dim=0).abs().nanmean(0)
+        if ((change > 0) & ((rows.float() - rows).abs().nanmean(0) > 0.01 * change)).any():
+            warn(f"the model works in float32, which cannot resolve the changes in {name}. {_CURE}")
 
 
 def _check_members_apart(trial: Trial, method: str) -> None:
@@ -64,7 +94,7 @@ def _check_resolution(trial: Trial, method: str) -> None:
         if (lost & mean.isfinite() & (mean.abs() > 1e3)).any():
             warn(
                 f"float32 cannot resolve the noise of {method} beside values near "
-                f"{float(mean.abs().max()):.3g}. Call .double() on the model and on y."
+                f"{float(mean.abs().max()):.3g}. {_CURE}"
             )
 
 

@@ -10,9 +10,11 @@ from torch.distributions import Categorical
 
 from ...errors import ModelError
 from ..bound import is_distribution
+from ..checks import warn
 from ..densities import has_marginals
 from ..draws import draw
 from ..layout import Part
+from ..supports import has_moving_edge
 from ..tree import State, leaves, tree_map
 from .trial import FIRST_STEP, ShapeError, Trial
 
@@ -23,10 +25,8 @@ def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
     _promote_integers(trial, batch)
     failures = []
     for guess in _guesses(batch, trial):
-        with suppress(Exception):  # Some code needs a leading dimension. A true fault comes again.
-            guess = _discover(trial, guess)
         try:
-            trial.layout.batch = _confirm(trial, guess)
+            trial.layout.batch = _confirm(trial, _discover(trial, guess))
             return
         except ShapeError as error:
             failures.append(error)
@@ -85,8 +85,9 @@ def _guesses(batch: Size, trial: Trial) -> Iterator[Size]:
 
 def _discover(trial: Trial, batch: Size) -> Size:
     for method in trial.methods:
-        batch = _widened(method, batch, _try(trial, method, batch))
-    return _with_observations(trial, batch)
+        with suppress(Exception):  # Some code needs a leading dimension. A true fault comes again.
+            batch = _with_observations(trial, _widened(method, batch, _try(trial, method, batch)))
+    return batch
 
 
 def _confirm(trial: Trial, batch: Size) -> Size:
@@ -96,7 +97,16 @@ def _confirm(trial: Trial, batch: Size) -> Size:
     taken.update(size for tensor in trial.watcher.held for size in tensor.shape)
     full = Size([size for size in range(2, len(taken) + 4) if size not in taken][:2]) + batch
     for method in trial.methods:
-        for shape in _try(trial, method, full):
+        trial.watcher.draw_sizes.clear()
+        shapes = _try(trial, method, full)
+        if any(size % full[:2].numel() for size in trial.watcher.draw_sizes):
+            warn(
+                f"{method} makes a random draw that all particles share. Give it the shape of x, "
+                "as torch.randn_like(x) has."
+            )
+        for shape in shapes:
+            if len(shape) < len(full):
+                trial.shapeless.add(method)
             if not _compatible(shape, full) or torch.broadcast_shapes(shape, full) != full:
                 raise ShapeError(
                     f"{method} returned batch shape {tuple(shape)} for {trial.describe(full)}, "
@@ -140,6 +150,7 @@ def _observed(trial: Trial, method: str, law: Any, shape: Size) -> Size:
     event = law.event_shape if is_distribution(law) else law.shape[len(shape) :]
     if method == "likelihood":
         layout.observation_shape, layout.labelled = event, _draws_labels(law)
+        layout.pathwise = not (is_distribution(law) and has_moving_edge(law))
         layout.has_marginals = not is_distribution(law) or has_marginals(law)
     elif event != layout.observation_shape:
         raise ShapeError(

@@ -10,12 +10,13 @@ from ...errors import ModelError
 from ..bound import is_distribution
 from ..context import validation
 from ..layout import Layout, Part
-from ..private import has_values
+from ..private import has_values, writes_to
 from ..series import Data, Step
 from ..tree import State, leaves, tree_map
 from .watcher import Watcher
 
 FIRST_STEP = ("initial", "initial_proposal", "likelihood")
+_BLIND = ("initial", "transition", "likelihood", "predictive")
 
 
 class ShapeError(ModelError):
@@ -34,6 +35,7 @@ class Trial:
 
     Attributes:
         x: One state in each batch member, from which the particles are made up.
+        shapeless: The methods that returned something with no particle dimension.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Trial:
         self.watcher = Watcher()
         self.watcher.ignore((data.y, data.inputs))
         self.x: State = None
+        self.shapeless: set[str] = set()
 
     def states(self, shape: Size) -> State:
         """Fresh particles of shape `(*shape, *event)`."""
@@ -77,10 +80,12 @@ class Trial:
             arguments = ()
         elif method == "initial_proposal":
             arguments = (self.observation(row), step)
-        elif method not in ("transition", "likelihood", "predictive"):
+        elif method not in _BLIND:
             arguments = (x, self.observation(row), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
-        self.watcher.method = method
+        # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
+        check = check and not self.data.start and method in _BLIND
+        versions, self.watcher.method = writes_to(x), method
         try:
             with validation(check):
                 returned = getattr(self.model, method)(*arguments)
@@ -89,12 +94,19 @@ class Trial:
         except ValueError as error:
             raise ModelError(f"{method} failed at step {step.t}: {error}") from error
         except (RuntimeError, IndexError, TypeError) as error:
+            if step.inputs is None and "NoneType" in str(error):
+                problem = f"{method} failed at step {step.t}: {error}"
+                raise ModelError(
+                    f"{problem}. No inputs= were given, so step.inputs is None."
+                ) from error
             if not _about_shapes(error):
                 raise
             given = "" if x is None else f" for x of shape {tree_map(lambda v: tuple(v.shape), x)}"
             raise ShapeError(f"{method} failed at step {step.t}{given}: {error}") from error
         finally:
             self.watcher.method = None
+        if writes_to(x) != versions:
+            self.layout.writers.add(method)
         return self._accepted(method, returned)
 
     def _accepted(self, method: str, returned: Any) -> Any:

@@ -8,9 +8,9 @@ from torch.overrides import TorchFunctionMode
 
 from ..tree import tensors_in
 
-_DISCRETE_DRAWS = {"bernoulli", "binomial", "multinomial", "poisson"}
-_DRAWS = _DISCRETE_DRAWS | {
-    *("rand", "randn", "randint", "randperm", "random", "normal", "uniform", "exponential"),
+_FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
+_DRAWS = _FLAT_DRAWS | {
+    *("rand", "randn", "randint", "randperm", "random", "uniform", "exponential"),
     *("cauchy", "geometric", "log_normal", "standard_gamma", "sample_dirichlet"),
     *("dropout", "gumbel_softmax"),
 }
@@ -23,7 +23,9 @@ class Watcher(TorchFunctionMode):
         held: The tensors that were used but not made under the watcher.
         method: The model's method now running, which the caller sets.
         random: The methods that drew random numbers.
-        detached: The methods that used a tensor that requires a gradient without passing one on.
+        draw_sizes: How many each draw made.
+        learnt: The methods that used a tensor that requires a gradient.
+        detached: Those among them that did so without passing the gradient on.
     """
 
     def __init__(self) -> None:
@@ -31,6 +33,8 @@ class Watcher(TorchFunctionMode):
         self.held: list[Tensor] = []
         self.method: str | None = None
         self.random: set[str] = set()
+        self.draw_sizes: list[int] = []
+        self.learnt: set[str] = set()
         self.detached: set[str] = set()
         self._known: dict[int, Tensor] = {}
 
@@ -47,26 +51,35 @@ class Watcher(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        name = getattr(func, "__name__", "").strip("_").removesuffix("_like")
-        if name == "get":  # Looking at a shape or a dtype is no use of a tensor.
+        name = getattr(func, "__name__", "")
+        if name == "__get__":  # Looking at a shape or a dtype is no use of a tensor.
             result = func(*args, **kwargs)
             if not isinstance(result, Tensor):
                 return result
         used = self.notice((args, kwargs))
+        draws = name.strip("_").removesuffix("_like") in _DRAWS and kwargs.get("training", True)
         if self.method is not None:
-            self._note(self.method, name, used)
+            self._note(self.method, name, used, draws)
+            if name == "__getitem__" and isinstance(args[1], str):
+                raise ValueError(
+                    f"{args[1]!r} is looked up in a tensor. For the columns of a data frame by "
+                    "name, pass inputs=dict(frame)."
+                )
             if name == "tensor" and args:
                 _refuse_rounding(args[0], kwargs.get("dtype"))
         result = func(*args, **kwargs)
         self.ignore(result)
+        if draws and self.method is not None:
+            self.draw_sizes += [tensor.numel() for tensor in tensors_in(result)]
         return result
 
-    def _note(self, method: str, name: str, used: list[Tensor]) -> None:
-        if name in _DRAWS:
+    def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
+        if draws:
             self.random.add(method)
-        blocks_gradient = name in _DISCRETE_DRAWS or not torch.is_grad_enabled()
-        if blocks_gradient and any(tensor.requires_grad for tensor in used):
-            self.detached.add(method)
+        if any(tensor.requires_grad for tensor in used):
+            self.learnt.add(method)
+            if name in _FLAT_DRAWS or not torch.is_grad_enabled():
+                self.detached.add(method)
 
 
 def _refuse_rounding(number: Any, dtype: torch.dtype | None) -> None:
