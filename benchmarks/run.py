@@ -114,7 +114,7 @@ def against_peers(bench: Bench) -> bool:
     eager, compiled = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
     print(f"\nGeometric mean: eager {eager:.2f}, compiled {compiled:.2f}.", *notes, sep="\n")
     print("\nFirst call, and peak memory above that of the imports:")
-    head("model", "particles", *names)
+    head("model", "size", *names)
     print(*details, sep="\n")
     return sound
 

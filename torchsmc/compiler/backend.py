@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import shelf
+
 aten = torch.ops.aten
 
 try:
@@ -28,7 +30,7 @@ ALIASES: dict[Any, Any] = {aten._unsafe_view.default: aten.view.default}
 ELEMENTWISE = {aten._to_copy.default, aten.detach.default, aten.alias.default, aten.clone.default}
 """Operations that act on each element alone, though not tagged so."""
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "fallback_random": True,  # The draws that do not fuse stay on the run's stream.
     "size_asserts": False,  # The runner makes every input itself.
     "alignment_asserts": False,
@@ -72,35 +74,54 @@ def cond(*args: Any) -> Any:
     return cond_op(*args)
 
 
-def compile_function(function: Callable[..., Any], example: list[Tensor], largest: int) -> Compiled:
+def compile_function(
+    function: Callable[..., Any], example: list[Tensor], largest: int, key: Any
+) -> Compiled:
     """Compile a function of tensors with Inductor, the compiler behind `torch.compile`.
 
     Calling Inductor directly spares each step the guards of `torch.compile`, which cost more than
     a step of a thousand particles. The cache of programs does their job once a run.
-    `largest` is the size of the largest tensor that the function makes.
+
+    Args:
+        function: What to compile.
+        example: Its arguments.
+        largest: The size of the largest tensor that it makes.
+        key: Equal for two functions only if one build serves both.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
+    on_cpu, grad = example[0].is_cpu, any(x.requires_grad for x in example)
+    tuned = _OPTIONS | _CPU_OPTIONS | (_ONE_THREAD if largest < _WORTH_THREADS else {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
+        with suppress(Exception):
+            if on_cpu and not grad and (earlier := _load(key, tuned)):
+                return earlier
         # Below autograd, `detach` is traced as a plain view, and gradients would pass through it.
-        grad = any(x.requires_grad for x in example)
         module = make_fx(function, tracing_mode="fake", pre_dispatch=grad)(*example)
-        threads = _ONE_THREAD if largest < _WORTH_THREADS else {}
         # Between kernels, C++ rather than Python. That path forgets which inputs need gradients,
         # and has no quick way to call PyTorch's samplers.
-        wrapper = {"cpp_wrapper": not grad and not _calls_samplers(module)}
-        if example[0].is_cpu:
-            with suppress(Exception):  # An old compiler or a rare operation may refuse these.
-                return _inductor(
-                    copy.deepcopy(module), example, _OPTIONS | _CPU_OPTIONS | threads | wrapper
-                )
+        tuned["cpp_wrapper"] = not grad and not _calls_samplers(module)
+        with suppress(Exception):  # An old compiler or a rare operation may refuse the tuning.
+            if on_cpu:
+                return _inductor(copy.deepcopy(module), example, tuned, key)
         try:
-            return _inductor(module, example, _OPTIONS)
+            return _inductor(module, example, _OPTIONS, None)
         except (ImportError, AttributeError):
             public = torch.compile(module, dynamic=False, fullgraph=True)
             public(*example)
             return lambda tensors: public(*tensors)
+
+
+def _load(key: Any, options: dict[str, Any]) -> Compiled | None:
+    from torch._inductor import config
+    from torch._inductor.codecache import PyCodeCache
+    from torch._inductor.runtime.cache_dir_utils import cache_dir
+
+    if config.force_disable_caches or (path := shelf.recall(cache_dir(), key)) is None:
+        return None
+    with config.patch(options):
+        return PyCodeCache.load_by_key_path(path.stem, str(path)).call
 
 
 def _calls_samplers(module: Any) -> bool:
@@ -108,9 +129,11 @@ def _calls_samplers(module: Any) -> bool:
     return any(torch.Tag.nondeterministic_seeded in getattr(n.target, "tags", ()) for n in nodes)
 
 
-def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Compiled:
+def _inductor(module: Any, example: list[Tensor], options: dict[str, Any], key: Any) -> Compiled:
     from torch._functorch import config
+    from torch._inductor.codecache import get_path
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+    from torch._inductor.runtime.cache_dir_utils import cache_dir
 
     inner: list[Any] = []
 
@@ -124,5 +147,10 @@ def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Co
         wrapped: Any = compile_fx(module, example, remember, dict(options))
     shape = (len(example), len(module.graph.output_node().args[0]))
     if len(inner) == 1 and inner[0][1:] == shape and not any(x.requires_grad for x in example):
-        return inner[0][0].current_callable  # With no gradient, the wrappers only cost time.
+        built = inner[0][0]
+        with suppress(Exception):
+            if key is not None and not built.constants:
+                path = get_path(built.cache_key, "py")[2]
+                shelf.remember(cache_dir(), key, path)
+        return built.current_callable  # With no gradient, the wrappers only cost time.
     return lambda tensors: wrapped(*tensors)

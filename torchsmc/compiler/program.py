@@ -93,7 +93,7 @@ def compiled(
     if function_built is None:
         nodes = (node for program in programs for node in program.graph.nodes)
         largest = max(math.prod(shape) for node in nodes for shape in node.shapes)
-        function_built = backend.compile_function(function, _as_leaves(example), largest)
+        function_built = backend.compile_function(function, _as_leaves(example), largest, key)
     _PROGRAMS[key] = function_built, known
     _PROGRAMS.move_to_end(key)
     if len(_PROGRAMS) > _MOST_PROGRAMS:

@@ -68,7 +68,7 @@ class Loop:
         if log_weights is None:
             log_weights = torch.full(self.shape, -math.log(self.pf.num_particles))
         carry = self._carry(particles, log_weights)
-        for rows in series.stretches(max(1, min(512, 2**24 // math.prod(self.shape)))):
+        for rows in series.stretches(max(1, min(512, 2**22 // math.prod(self.shape)))):
             carry, reports = self._stretch(series, rows, carry)
             yield rows, carry, self.ledger.settle(series.data.start + rows.start, reports)
 
