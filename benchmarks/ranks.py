@@ -5,6 +5,7 @@ torchrun --nproc-per-node=2 --master-addr=127.0.0.1 -m benchmarks.ranks
 
 import statistics
 import time
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -13,24 +14,32 @@ import torchsmc
 
 from .with_torchsmc import Volatility, series
 
-SIZE, STEPS, RUNS = 4000, 6, 5
+SIZE, STEPS, RUNS = 4000, 4, 9
 
 
 def main() -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
-    y, seconds = series("volatility", STEPS, "cpu"), {None: [], dist.group.WORLD: []}
-    for _ in range(RUNS):
-        for group, times in seconds.items():
-            resampler = torchsmc.IndependentResampler(group=group)
-            dist.barrier()
-            start = time.perf_counter()
-            if group is not None or dist.get_rank() == 0:
-                torchsmc.BootstrapFilter(Volatility(), SIZE, resampler=resampler).log_likelihood(y)
-            times.append((time.perf_counter() - start) / STEPS)
+    y = series("volatility", STEPS, "cpu")
+
+    def timed(group: Any, takes_part: bool) -> float:
+        pf = torchsmc.BootstrapFilter(
+            Volatility(), SIZE, resampler=torchsmc.IndependentResampler(group=group)
+        )
+        dist.barrier()
+        start = time.perf_counter()
+        if takes_part:
+            pf.log_likelihood(y)
+        dist.barrier()
+        return time.perf_counter() - start
+
+    ways = [(None, dist.get_rank() == 0), (dist.group.WORLD, True), (None, True)]
+    rounds = [[timed(*way) for way in ways] for _ in range(RUNS)]
     if dist.get_rank() == 0:
-        one, many = map(statistics.median, seconds.values())
-        print(f"a step on one rank {one:.3f} s, on all {many:.3f} s: {one / many:.2f}x")
+        gain = statistics.median(one / shared for one, shared, _ in rounds)
+        # Ranks that each run the whole filter, and send nothing, show what the machine allows.
+        best = statistics.median(dist.get_world_size() * one / apart for one, _, apart in rounds)
+        print(f"speed-up {gain:.2f}; with no communication at all, {best:.2f}")
     dist.destroy_process_group()
 
 
