@@ -36,4 +36,5 @@ for resampler, size in zip(("systematic", "independent_weighted"), sizes, strict
     torchsmc.plot.estimates(result, label=resampler, ax=bottom)
 
 print("Quadrature gives -6862.238 for all 5,030 days.")
+print("Few particles give a noisier estimate, whose log is too low by half its variance.")
 options.save(figure, "sp500")

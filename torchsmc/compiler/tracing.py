@@ -137,7 +137,8 @@ class _PythonLevel(TorchFunctionMode):
         parts, dim = list(index) if isinstance(index, tuple) else [index], 0
         for place, part in enumerate(parts):
             if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDICES:
-                tensor, parts[place] = tensor[(*[slice(None)] * dim, part[None])], 0
+                at: Any = (*[slice(None)] * dim, part[None])
+                tensor, parts[place] = tensor[at], 0
                 index = tuple(parts)
                 self.copies.append(tensor)
             rest = tensor.dim() - sum(map(_dimensions_used, parts))

@@ -83,7 +83,8 @@ class Loop:
         if pf._looks_ahead and not first and y.gaps is not Gaps.ALL:
             scene, log_weights, log_first = self._first_stage(scene, log_weights, policy)
 
-        with model.apart() if log_first is not None else nullcontext({}) as of_move:
+        watching: Any = nullcontext() if log_first is None else model.apart()
+        with watching as of_move:
             move = FilterMove(self.engine, scene)
             particles, log_weights, ancestors = pf._select(log_weights, move, policy, first)
         log_weights, increment = normalise(log_weights)
