@@ -9,7 +9,7 @@ from torch import Tensor
 from ._core import moments
 from ._core.checks import count
 from ._core.streams import new_stream, using
-from ._core.tree import State, pad_right, take, tree_map
+from ._core.tree import State, blank_where_dead, take, tree_map
 from ._core.weights import NEG_INF, draw_indices, effective_size, normalise
 
 
@@ -74,4 +74,4 @@ class WeightedSample:
 
     def _undefined_if_empty(self, estimates: State, lead: int = 0) -> State:
         alive = (self.log_weights.amax(0) > NEG_INF)[(None,) * lead]
-        return tree_map(lambda x: torch.where(pad_right(alive, x.dim()), x, torch.nan), estimates)
+        return blank_where_dead(estimates, alive)

@@ -65,6 +65,11 @@ class Layout:
         movers = {"transition", "proposal", "optimal_proposal"}
         return not movers.isdisjoint(self.random | self.simulators)
 
+    def require_smoothable(self) -> None:
+        """Refuse a filter whose particles cannot be smoothed."""
+        if self.no_smoothing:
+            raise ValueError(self.no_smoothing)
+
     def bytes_for(self, num_particles: int) -> int:
         """The size of that many weighted particles in every batch member, with their ancestors."""
         state = sum(part.shape.numel() * part.dtype.itemsize for part in leaves(self.state))

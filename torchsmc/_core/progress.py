@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-_SILENT = nullcontext(SimpleNamespace(update=lambda *_: None, set_postfix=lambda **_: None))
+_SILENT = nullcontext(SimpleNamespace(update=lambda *_: None))
 
 
 def progress_bar(total: int, show: bool | None, name: str) -> Any:

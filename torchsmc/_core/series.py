@@ -45,6 +45,10 @@ class Observation(NamedTuple):
     seen: Tensor | None = None
     gaps: Gaps = Gaps.NONE
 
+    def as_given(self) -> Tensor:
+        """The row for a user's function: NaN where it is missing."""
+        return self.value if self.seen is None else torch.where(self.seen, self.value, torch.nan)
+
 
 @dataclass(frozen=True)
 class Data:

@@ -62,6 +62,15 @@ def select(mask: Tensor, chosen: State, otherwise: State) -> State:
     return tree_map(lambda a, b: torch.where(pad_right(mask, a.dim()), a, b), chosen, otherwise)
 
 
+def blank_where_dead(values: State, alive: Tensor) -> State:
+    """NaN for the batch members that are not `alive`. Integers have no NaN, and are left."""
+
+    def blank(x: Tensor) -> Tensor:
+        return torch.where(pad_right(alive, x.dim()), x, torch.nan) if x.is_floating_point() else x
+
+    return tree_map(blank, values)
+
+
 def compact(tensor: Tensor, event_dims: int = 0) -> Tensor:
     """Undo broadcasting, so that work on a repeated value is done once."""
     strides = tensor.stride()[: tensor.dim() - event_dims]

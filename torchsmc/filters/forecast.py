@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._core.bound import BoundModel
@@ -13,7 +12,7 @@ from .._core.probing import probe
 from .._core.series import Data
 from .._core.simulation import roll_forward
 from .._core.streams import new_stream, using
-from .._core.tree import State, pad_right, take, tree_map
+from .._core.tree import State, blank_where_dead, take, tree_map
 from .._core.weights import NEG_INF, draw_indices
 from ..sample import WeightedSample
 
@@ -66,12 +65,3 @@ def fitted(sample: WeightedSample, layout: Any) -> WeightedSample:
 
     particles = tree_map(lambda part, x: fit(x).to(part.dtype), layout.state, sample.particles)
     return WeightedSample(particles, fit(sample.log_weights))
-
-
-def blank_where_dead(values: State, alive: Tensor) -> State:
-    """NaN for the batch members that are not `alive`. Integers have no NaN, and are left."""
-
-    def blank(x: Tensor) -> Tensor:
-        return torch.where(pad_right(alive, x.dim()), x, torch.nan) if x.is_floating_point() else x
-
-    return tree_map(blank, values)

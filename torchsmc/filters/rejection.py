@@ -90,9 +90,7 @@ class RejectionFilter(BootstrapFilter):
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
         bound: Any = self.log_bound
         if callable(bound):
-            bound = bound(
-                y.value if y.seen is None else y.value.where(y.seen, torch.nan), move.scene.step
-            )
+            bound = bound(y.as_given(), move.scene.step)
         bound = torch.as_tensor(bound, dtype=torch.get_default_dtype()).detach()
         if y.seen is not None:
             bound = bound.where(count_seen(move.engine.model, y) > 0, 0.0)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.bound import BoundModel, is_distribution, no_density
+from .._core.bound import is_distribution, no_density
 from .._core.checks import count, fits_in_memory
 from .._core.context import settings
 from .._core.densities import log_density
@@ -99,7 +99,7 @@ def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
         return Driver(problem.filter_at(points), problem.rows(len(points)))
 
     driver, valid = problem.tolerantly(bind, points)
-    model, layout = BoundModel(driver.model.model, driver.layout), driver.layout
+    model, layout = driver.model, driver.layout
     total, previous = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device), None
     with settings(layout.dtype, layout.device):
         for row in range(len(driver.series)):

@@ -130,7 +130,7 @@ class Problem:
         value for each series has those dimensions already.
         """
         batch, example = self.layout.batch, self.space.parameters(point[0])
-        count = max(1, 2, *batch, *(size for x in example.values() for size in x.shape)) + 1
+        count = max([2, *batch, *(size for x in example.values() for size in x.shape)]) + 1
         choices = [
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
         ]

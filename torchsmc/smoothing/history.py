@@ -21,8 +21,7 @@ class History:
     """Runs a filter, and keeps the particles, weights and ancestors of every step."""
 
     def __init__(self, driver: Driver, seed: int | None) -> None:
-        if driver.layout.no_smoothing:
-            raise ValueError(driver.layout.no_smoothing)
+        driver.layout.require_smoothable()
         self.model, self.data = driver.model, driver.series.data
         driver.require_room(
             self.data.length,

@@ -56,8 +56,7 @@ class _OnlineSmoother(ABC):
         self, data: Data, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
         driver = Driver(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
-        if driver.layout.no_smoothing:
-            raise ValueError(driver.layout.no_smoothing)
+        driver.layout.require_smoothable()
         self._accept(driver)
         memory = state and state._memory
 
@@ -116,7 +115,7 @@ class AdditiveSmoother(_OnlineSmoother):
         self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
     ) -> tuple[Any, State]:
         x, log_weights, ancestors = generation
-        seen = y.value if y.seen is None else torch.where(y.seen, y.value, torch.nan)
+        seen = y.as_given()
         if memory is None:
             sums = self.term(None, x, seen, step)
         else:

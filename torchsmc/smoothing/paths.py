@@ -10,12 +10,11 @@ from .._core.bound import Law, no_density
 from .._core.checks import choice, count, fits_in_memory
 from .._core.layout import Layout
 from .._core.series import Data
-from .._core.tree import State, stack, take, tree_map
+from .._core.tree import State, blank_where_dead, stack, take, tree_map
 from .._core.weights import draw_index, draw_indices, floored
 from ..errors import ModelError
 from ..filters.base import ParticleFilter
 from ..filters.driver import Driver
-from ..filters.forecast import blank_where_dead
 from ..filters.result import as_frame
 from .history import History
 
@@ -87,8 +86,7 @@ def draw_paths(history: History, size: int, method: str) -> State:
 
 def require_density(layout: Layout, needed_by: str) -> None:
     """Refuse a model whose transition density cannot be evaluated."""
-    if layout.no_smoothing:
-        raise ValueError(layout.no_smoothing)
+    layout.require_smoothable()
     if "transition" in layout.simulators:
         raise no_density("transition", needed_by)
     if "transition" in layout.random:
