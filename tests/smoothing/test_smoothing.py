@@ -3,15 +3,19 @@
 Weighted by the likelihood estimate of its run, a smoothed estimate is exactly unbiased.
 """
 
+from types import SimpleNamespace
+
 import pytest
 import torch
-from torch.distributions import Uniform
+from torch.distributions import Normal, Uniform
+from torch.nn.functional import one_hot
 
 import torchsmc
 from tests import exact
 from tests.exact import NAN, SERIES, assert_mean, repeated
 from torchsmc import BootstrapFilter
 from torchsmc.smoothing import AdditiveSmoother, FixedLagSmoother, history, smooth_marginals
+from torchsmc.smoothing.paths import metropolis_ancestors
 
 METHODS = ["genealogy", "backward", "mcmc"]
 
@@ -146,3 +150,17 @@ def test_a_simulator_is_refused_where_a_density_is_needed():
             call(SERIES)
     with pytest.raises(ValueError, match="'backward', 'mcmc', 'genealogy'"):
         pf.smooth(SERIES, method="ffbs")
+
+
+def test_metropolis_steps_keep_the_law_of_the_ancestor():
+    x, weights = torch.tensor([0.0, 0.1, 0.25]), torch.tensor([0.2, 0.3, 0.5])
+    law = weights * (-((x / 0.1) ** 2) / 2).exp()
+    law /= law.sum()
+    start = torch.multinomial(law, 20_000, replacement=True)
+
+    def transition(x):
+        return SimpleNamespace(log_density=Normal(x, 0.1).log_prob)
+
+    chain = metropolis_ancestors(transition, x, weights.log(), torch.zeros(20_000), start, 3)
+    assert (chain[-1] != start).any()
+    assert_mean(one_hot(chain[-1], 3), law)
