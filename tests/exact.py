@@ -4,13 +4,14 @@ Tests draw on the global generator, which is seeded before each. `TORCHSMC_TEST_
 seed, and every test should pass on almost any.
 """
 
+import itertools
 import math
 
 import torch
-from torch.distributions import Categorical, Normal
+from torch.distributions import Categorical, MultivariateNormal, Normal
 
 import torchsmc
-from torchsmc.models import LinearGaussian
+from torchsmc.models import ConditionallyLinearGaussian, LinearGaussian
 
 NAN = math.nan
 FILTERS = [
@@ -190,6 +191,45 @@ class Pair(Level):
 
     def likelihood(self, x, step):
         return super().likelihood(x["level"], step)
+
+
+class Switching(ConditionallyLinearGaussian):
+    start, moves = torch.tensor([0.7, 0.3]), torch.tensor([[0.8, 0.2], [0.4, 0.6]])
+    motions = torch.tensor([[[0.9, 0.3], [0.0, 0.5]], [[0.2, -0.6], [0.5, 0.4]]])
+    noises, shifts = torch.tensor([0.3, 1.5]), torch.tensor([[0.0, 0.0], [1.0, -0.5]])
+
+    def outer_initial(self):
+        return Categorical(self.start)
+
+    def outer_transition(self, u, step):
+        return Categorical(self.moves[u])
+
+    def linear_initial(self):
+        return MultivariateNormal(torch.zeros(2), torch.eye(2))
+
+    def dynamics(self, u, step):
+        return self.motions[u], 0.4, self.shifts[u]
+
+    def observation(self, u, step):
+        return torch.tensor([[1.0, 0.5], [0.2, 1.0]]), self.noises[u][..., None, None] * torch.eye(
+            2
+        )
+
+    def by_enumeration(self, y):
+        """The likelihood and the last mean, from a Kalman filter for every path of regimes."""
+        paths, outer = torch.tensor([*itertools.product((0, 1), repeat=len(y))]).T, self
+
+        class Given(LinearGaussian):
+            def dynamics(self, step):
+                return outer.dynamics(paths[step.t], step)
+
+            def observation(self, step):
+                return outer.observation(paths[step.t], step)
+
+        kalman = Given(torch.eye(2), 1.0, 1.0, 1.0).kalman_filter(y)
+        joint = self.start[paths[0]] * self.moves[paths[:-1], paths[1:]].prod(0)
+        joint = joint * kalman.log_likelihood.exp()
+        return joint.sum(), joint @ kalman.mean[-1].double() / joint.sum()
 
 
 SERIES = torch.tensor([0.9, 1.8, -0.4, 0.6, 2.1, 1.2])
