@@ -90,6 +90,15 @@ class StateSpaceModel(torch.nn.Module):
         """The exact p(x_t | x_{t-1} = x, y_t = y)."""
         raise _missing(self, "optimal_proposal")
 
+    def state_periods(self) -> Any:
+        """Which coordinates of the state are periodic, so that their summaries are circular.
+
+        Return the period of each, with 0 for the others: a number, a list in the event shape, or
+        for a dict state a dict of those, which may leave keys out. A pose (x, y, heading) has
+        `[0, 0, 2 * math.pi]`. By default the parts that are `VonMises` have a period of 2 pi.
+        """
+        return None
+
     def simulate(
         self,
         num_steps: int,
@@ -112,7 +121,7 @@ class StateSpaceModel(torch.nn.Module):
         """
         data = Data.unobserved(count("num_steps", num_steps), inputs)
         require(self, "simulate", "initial", "transition", "likelihood")
-        layout, stream = probe(self, data), new_stream(seed, "simulate")
+        layout, stream = probe(self, data).remark(), new_stream(seed, "simulate")
         copies: Any = (sample_shape,) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         with settings(layout.dtype, layout.device), using(stream, layout.device):
             return roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._core.checks import optional
+from ._core.circles import with_periods
 from ._core.data import as_tensor
 from ._core.tree import State
 from .filters.forecast import Forecast
@@ -30,25 +31,29 @@ def estimates(
     """The mean of a filter or a smoother with a credible band, over the data `y` if given.
 
     The band comes from a smoother's paths, or from a run's outermost `quantiles` if it recorded
-    any. Otherwise it is the normal band of probability `level` about the mean.
+    any. Otherwise it is the normal band of probability `level` about the mean. An angle is
+    drawn as one continuous line, which may leave its usual range.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level}")
     ax, mean = _axes(ax), _pick(result.mean, component, 1)
     steps, levels = _steps(result, len(mean)), getattr(result, "quantile_levels", ())
     if hasattr(result, "paths"):
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        low, high = np.quantile(_pick(result.paths, component, 2), tails, axis=1)
+        low, high = _pick(result.quantile([(1 - level) / 2, (1 + level) / 2]), component, 2).T
     elif len(levels) > 1:
         quantiles, level = _pick(result.quantiles, component, 2), max(levels) - min(levels)
         low, high = quantiles[:, np.argmin(levels)], quantiles[:, np.argmax(levels)]
     else:
         reach = NormalDist().inv_cdf((1 + level) / 2) * _pick(result.variance, component, 1) ** 0.5
         low, high = mean - reach, mean + reach
+    periods = getattr(getattr(result, "state", result), "periods", None)
+    period, wrapped = _period(periods, result.mean, component, 1), mean
+    mean = _continuous(mean, period)
+    low, high = low + mean - wrapped, high + mean - wrapped
     if y is not None:
-        ax.plot(
-            steps, as_tensor(y, "y").detach().cpu(), ".", color="0.35", markersize=3, label="data"
-        )
+        data = as_tensor(y, "y").detach().cpu().numpy()
+        data = _near(data, mean, period) if data.shape == mean.shape else data
+        ax.plot(steps, data, ".", color="0.35", markersize=3, label="data")
     label = label or ("filtered" if isinstance(result, FilterResult) else "smoothed")
     (line,) = ax.plot(steps, mean, linewidth=1.2, label=f"{label}, with {level:.0%} band")
     ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.22, linewidth=0)
@@ -81,7 +86,11 @@ def forecast(
 
     `index` labels the steps ahead, with dates for instance. By default they count from 1.
     """
-    ax, draws = _axes(ax), _pick(future.states if states else future.observations, component, 2)
+    name = "states" if states else "observations"
+    ax, draws = _axes(ax), _pick(getattr(future, name), component, 2)
+    if period := _period((future.periods or {}).get(name), getattr(future, name), component, 2):
+        turns = np.angle(np.exp(2j * np.pi / period * draws).mean(1)) / (2 * np.pi)
+        draws = _near(draws, _continuous(turns * period, period)[:, None], period)
     steps = np.arange(1, len(draws) + 1) if index is None else _plottable(index)
     bands = ", ".join(f"{level:.0%}" for level in levels)
     (line,) = ax.plot(steps, np.median(draws, 1), linewidth=1.2, label=f"forecast ({bands})")
@@ -104,12 +113,23 @@ def cloud(
     `truth` is a path to draw beside it, in the shape of `result.mean`.
     """
     ax, state = _axes(ax), result.state
-    across, up = (_pick(state.particles, component, 1) for component in components)
+    periods = [_period(state.periods, result.mean, c, 1) for c in components]
+    axes = list(zip(components, periods, strict=True))
+    track = [_continuous(_pick(result.mean, c, 1), period) for c, period in axes]
+    across, up = (
+        _near(_pick(state.particles, c, 1), line[-1], period)
+        for (c, period), line in zip(axes, track, strict=True)
+    )
     member = tuple(part for part in _parts(components[0]) if not isinstance(part, str))
     weights = _pick(state.log_weights.exp(), member[: state.log_weights.dim() - 1], 1)
     if truth is not None:
-        ax.plot(*(_pick(truth, c, 1) for c in components), "--", color="0.3", label="truth")
-    ax.plot(*(_pick(result.mean, c, 1) for c in components), linewidth=1.2, label="filtered mean")
+        ax.plot(
+            *(_continuous(_pick(truth, c, 1), period) for c, period in axes),
+            "--",
+            color="0.3",
+            label="truth",
+        )
+    ax.plot(*track, linewidth=1.2, label="filtered mean")
     sizes = 1 + 30 * weights / max(weights.max(), 1e-30)
     ax.scatter(across, up, s=sizes, color="C1", alpha=0.4, linewidths=0, label="particles")
     ax.legend()
@@ -121,6 +141,9 @@ def genealogy(result: FilterResult, *, component: Any = (), ax: Any = None) -> A
     if result.ancestors is None:
         raise ValueError("a genealogy needs a run with history=True")
     ax, values = _axes(ax), _pick(result.particles, component, 2)
+    if period := _period(result.state.periods, result.mean, component, 1):
+        centres = _continuous(_pick(result.mean, component, 1), period)
+        values = _near(values, centres[:, None], period)
     member = tuple(part for part in _parts(component) if not isinstance(part, str))
     ancestors = _pick(result.ancestors, member[: result.ancestors.dim() - 2], 2)
     steps, shown = _steps(result, len(values)), slice(None, None, -(-values.shape[1] // 300))
@@ -145,7 +168,8 @@ def _axes(ax: Any) -> Any:
 
 
 def _steps(result: Any, length: int) -> Any:
-    return _plottable(getattr(result, "index", range(length)))
+    index = getattr(result, "index", None)
+    return _plottable(range(length) if index is None else index)
 
 
 def _plottable(index: Any) -> Any:
@@ -154,6 +178,26 @@ def _plottable(index: Any) -> Any:
 
 def _parts(component: Any) -> tuple[Any, ...]:
     return component if isinstance(component, tuple) else (component,)
+
+
+def _period(periods: Any, values: State, component: Any, lead: int) -> float:
+    """The period of the number that `component` picks from `values`, or 0."""
+    if periods is None:
+        return 0.0
+
+    def spread(x: Any, own: Any) -> Any:
+        return np.broadcast_to(0.0 if own is None else own.cpu().numpy(), x.shape[lead:]).copy()
+
+    return float(_pick(with_periods(spread, values, periods), component, 0))
+
+
+def _continuous(line: np.ndarray, period: float) -> np.ndarray:
+    return np.unwrap(line, period=period) if period else line
+
+
+def _near(values: np.ndarray, centres: Any, period: float) -> np.ndarray:
+    """`values` moved by whole periods to where they are nearest to `centres`."""
+    return values - period * np.round((values - centres) / period) if period else values
 
 
 def _pick(values: State, component: Any, lead: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 
 from tests.exact import assert_mean
-from torchsmc.compiler import looping, noise
+from torchsmc.compiler import noise
 from torchsmc.compiler.noise import Noise, splitmix64
 
 
@@ -43,7 +43,7 @@ def test_independence_across_particles_rows_draws_steps_and_seeds():
     start = key()
     source = Noise(start)
     table = source.normal((500, 500), torch.float32)
-    others = [source, Noise(start + looping._KEY_STRIDE), Noise(key())]
+    others = [source, Noise(start + 2**44), Noise(key())]
     neighbours = [table.roll(1, 0), table.roll(1, 1)]
     for other in neighbours + [other.normal((500, 500), torch.float32) for other in others]:
         assert_mean((table * other).flatten(), 0.0)

@@ -9,24 +9,14 @@ from torch.distributions import MultivariateNormal
 import torchsmc
 from tests import exact
 from torchsmc import Step
-from torchsmc.compiler import Compiler, backend, looping, program
+from torchsmc.compiler import Compiler
 
 A, TABLE = torch.randn(3, 3), torch.randn(9, 3, 3)
 NET = torch.nn.Sequential(torch.nn.Linear(3, 20), torch.nn.Tanh(), torch.nn.Linear(20, 3))
 SMALL = torch.nn.Linear(3, 2)
 
 
-@pytest.fixture(autouse=True)
-def _interpreted(monkeypatch):
-    def loop(condition, body, carried, fixed):
-        while condition(*carried, *fixed):
-            carried = body(*carried, *fixed)
-        return carried
-
-    monkeypatch.setattr(backend, "compile_function", lambda f, *_: lambda tensors: f(*tensors))
-    monkeypatch.setattr(looping, "while_loop", loop)
-    monkeypatch.setattr(looping, "cond", lambda test, yes, no, x: (yes if test else no)(*x))
-    monkeypatch.setattr(program, "_PROGRAMS", type(program._PROGRAMS)())
+pytestmark = pytest.mark.usefixtures("replayed")
 
 
 def written_in_place(x, step):
@@ -89,7 +79,7 @@ FUNCTIONS = [
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_values_and_gradients_survive(function, batch):
-    compiler = Compiler(pytest.fail, object, batch)
+    compiler = Compiler(pytest.fail, batch, 5)
     with torchsmc._core.context.validation(False):
         for t in (2, 5):
             x, step = torch.randn(200, *batch, 3, requires_grad=True), Step(t, torch.randn(()))
@@ -142,14 +132,14 @@ def test_quantiles_and_expectations_inside_the_step():
 )
 def test_what_a_tensor_cannot_do_for_an_int_is_noticed(function):
     reasons = []
-    Compiler(reasons.append, object, ()).call("f", function, torch.zeros(200, 3), Step(2))
+    Compiler(reasons.append, (), 5).call("f", function, torch.zeros(200, 3), Step(2))
     assert len(reasons) == 1
 
 
 def test_an_impure_model_is_noticed_even_if_its_program_is_cached():
     def reasons_for(spread):
         reasons, shifts = [], iter(range(1, 9))
-        compiler = Compiler(reasons.append, object, ())
+        compiler = Compiler(reasons.append, (), 5)
         compiler.call("f", lambda x: x + spread * next(shifts), torch.zeros(3))
         return reasons
 

@@ -1,24 +1,29 @@
 """A model as the algorithms use it: draws and densities in known shapes, watched for NaN."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.distributions import Categorical, Independent
+from torch import Size, Tensor
+from torch.distributions import Categorical, Independent, Normal
 
 from ..errors import ModelError
+from .checks import warn
+from .clock import Whole
 from .densities import log_density
 from .draws import draw
-from .layout import Layout, Part
-from .private import has_values
+from .layout import MOVERS, Layout, Part
+from .private import distributions_built, has_values
+from .ranges import SLACK, Range, limits_of
 from .series import Observation, Step
-from .tree import State, leaves, requires_grad, tree_map
+from .streams import position
+from .tree import State, compact, leaves, requires_grad, tree_map
 from .weights import gradient_only
 
-Witnesses = dict[str, Tensor]
-"""By method, the largest number it gave in each batch member: NaN if it gave any NaN."""
+Witnesses = dict[str | Range, Tensor]
+"""For each batch member: by method, the largest number that it gave, which is NaN if any was; and
+by parameter, the furthest that it went beyond its range."""
 
 
 class BoundModel:
@@ -26,20 +31,61 @@ class BoundModel:
 
     Raising on a NaN at once would read the device at every step, so each draw and density leaves
     a witness in `witnesses`, for the caller to read when it suits.
+
+    Attributes:
+        may_look: Whether values may be read at once, to spare a witness of nothing.
+        alive: Gives the mask of the particles in hand that have any weight. The parameters of the
+            others may be out of range.
     """
 
     def __init__(self, model: Any, layout: Layout) -> None:
         self.model = model
         self.layout = layout
         self.witnesses: Witnesses = {}
+        self.may_look = layout.device.type == "cpu" and has_values(torch.empty(0))
+        self.alive: Callable[[], Tensor] | None = None
+        self._drew: bool | None = None
+        self._warned = False
 
     def law(self, method: str, x: State, *arguments: Any) -> "Law":
         """What `method(x, *arguments)` returns. The last argument is the `Step`."""
-        if method in self.layout.simulators or method in self.layout.writers:
+        layout, step = self.layout, arguments[-1]
+        if layout.clocked:
+            arguments = (*arguments[:-1], self.timed(step))
+        if method in layout.simulators or method in layout.writers:
             x = tree_map(torch.clone, x)
         elif isinstance(x, dict):
             x = dict(x)
-        return Law(self, method, getattr(self.model, method)(x, *arguments), arguments[-1])
+        if method not in layout.random:
+            watched = self._drew is not None and method in MOVERS
+            before = position(layout.device) if watched else None
+            parts = getattr(self.model, method)(x, *arguments)
+            if watched and position(layout.device) != before:
+                self._drew = True
+            return Law(self, method, parts, step)
+        with distributions_built() as inner:
+            parts = getattr(self.model, method)(x, *arguments)
+        if method in MOVERS or method == "likelihood":
+            key = next(iter(x)) if isinstance(x, dict) else None
+            leaf, spec = (x, layout.state) if key is None else (x[key], layout.state[key])
+            self.watch_ranges(method, inner, leaves(leaf)[0].shape, leaves(spec)[0].shape)
+        return Law(self, method, parts, step)
+
+    def timed(self, step: Step) -> Step:
+        """`step` as this model needs it."""
+        plain = self.layout.clocked and type(step.t) is int
+        return step._replace(t=Whole(step.t)) if plain else step
+
+    def noticing_draws(self, work: Callable[[], Any]) -> tuple[Any, bool]:
+        """`work()`, and whether a method that moves particles drew random numbers of its own in it.
+
+        The probe sees only the first steps, and a method may start to draw at any.
+        """
+        outer, self._drew = self._drew, False
+        try:
+            return work(), self._drew
+        finally:
+            self._drew = True if outer is not None and self._drew else outer
 
     def prior(self, x: State, step: Step) -> "Law":
         """The transition from `x`, or the initial law if `x` is None."""
@@ -51,7 +97,24 @@ class BoundModel:
         """log p(y | x) of the seen part of `y`. It broadcasts to `x`'s shape up to the event."""
         return self.law("likelihood", x, step).log_density(y.value, y.seen)
 
-    def watch(self, method: str, values: Tensor, event_dims: int = 0) -> None:
+    def watch_ranges(self, method: str, distributions: Any, shape: Size, event: Any = ()) -> None:
+        """Keep a witness of each parameter that is out of range, for particles of this shape."""
+        lead = shape[: len(shape) - len(event)]
+        for limit in limits_of(distributions):
+            if self.may_look and limit.is_kept():
+                continue
+            if limit.values.shape[: len(lead)] == lead:
+                excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
+            elif (single := compact(limit.values)).numel() == 1:
+                excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
+            else:
+                continue  # There is no telling whose values these are.
+            excess = excess.detach().to(self.layout.dtype)
+            if self.alive is not None and len(lead) > len(self.layout.batch):
+                excess = excess.where(self.alive()[(..., *[None] * event_dims)], 0.0)
+            self.watch(Range(method, limit.family, limit.name), excess, event_dims)
+
+    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
         """Keep a witness of `values`, which broadcast to `(*anything, *batch, *event)`."""
         if not values.is_floating_point():
             return
@@ -82,9 +145,14 @@ class BoundModel:
     def check(self, t: int) -> None:
         """Raise if a witness of step `t` saw a NaN, and forget them. This reads the device."""
         witnesses, self.witnesses = self.witnesses, {}
-        for method, witness in witnesses.items():
-            if has_values(witness) and witness.isnan().any():
-                raise nan_error(method, t)
+        for key, witness in witnesses.items():
+            if not has_values(witness) or not is_fault(key, witness).any():
+                continue
+            if not isinstance(key, Range):
+                raise nan_error(key, t)
+            if not self._warned:
+                self._warned = True
+                warn(out_of_range(key, t))
 
 
 class Law:
@@ -135,6 +203,7 @@ class Law:
                     f"{self.step.t}; are its parameters NaN or out of range? {error}"
                 ) from error
             self._watch_labels(part)
+            self.model.watch_ranges(self.method, [part], part.batch_shape)
             value = value.detach() if value.requires_grad and self._needs_score(part) else value
         else:
             value = torch.as_tensor(part).expand((*shape, *spec.shape))
@@ -156,6 +225,8 @@ class Law:
         if not is_distribution(part):
             raise no_density(self.method, "this algorithm")
         result = log_density(part, value, seen)
+        if type(part) is not Normal:  # Its density is NaN already.
+            self.model.watch_ranges(self.method, [part], part.batch_shape)
         dtype = self.model.layout.dtype
         return result if result.dtype == dtype else result.to(dtype)
 
@@ -163,6 +234,20 @@ class Law:
 def is_distribution(part: Any) -> bool:
     """Whether `part` is a distribution rather than a value."""
     return hasattr(part, "batch_shape")
+
+
+def is_fault(key: str | Range, witness: Tensor) -> Tensor:
+    """For each batch member, whether a witness shows a fault."""
+    return witness > SLACK if isinstance(key, Range) else witness.isnan()
+
+
+def out_of_range(key: Range, t: int) -> str:
+    """The warning of a parameter that left its range."""
+    return (
+        f"{key.method} gave {key.family} a `{key.name}` outside its range at step {t}, so the "
+        "results from there on are not those of a valid model. Keep it in range, with exp, "
+        "sigmoid or clamp."
+    )
 
 
 def nan_error(method: str, t: int) -> ModelError:

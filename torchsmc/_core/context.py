@@ -1,7 +1,7 @@
 """The global settings under which a model runs, restored whatever happens inside."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import torch
 from torch.distributions import Distribution
@@ -22,14 +22,24 @@ def validation(enabled: bool) -> Iterator[None]:
 
 
 @contextmanager
+def full_precision() -> Iterator[None]:
+    """Switch off a caller's autocast, which would round every matrix product to a few digits."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
 def settings(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
-    """Make plain numbers become tensors of this dtype and device, with validation off."""
+    """Make plain numbers tensors of this dtype and device, with no validation or autocast."""
     with LOCK:
         before = torch.get_default_dtype()
         placement = nullcontext() if device == torch.get_default_device() else device
         try:
             torch.set_default_dtype(dtype)
-            with placement, validation(False):
+            with placement, validation(False), full_precision():
                 yield
         finally:
             torch.set_default_dtype(before)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .labels import aligned
 from .private import has_values
 from .tree import State, leaves, tree_map
 
@@ -53,11 +54,14 @@ def _numbers(array: np.ndarray, name: str, columns: list[Any]) -> np.ndarray:
     return numbers
 
 
-def as_inputs(inputs: Any, length: int | None) -> State:
-    """`inputs` as tensors of `length` rows. For None they are one row, and gain that dimension."""
+def as_inputs(inputs: Any, length: int | None, y: Any = None) -> State:
+    """`inputs` as tensors of `length` rows. For None they are one row, and gain that dimension.
+
+    Labelled inputs follow the labels of `y`.
+    """
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
-    tensors = tree_map(lambda leaf: as_tensor(leaf, "inputs"), inputs)
+    tensors = tree_map(lambda leaf: as_tensor(aligned(leaf, y), "inputs"), inputs)
     if length is None:
         return tree_map(lambda leaf: leaf[None], tensors)
     for leaf in leaves(tensors):
@@ -89,8 +93,3 @@ def devices_given(*data: Any) -> list[torch.device]:
 def place(tree: State, dtype: torch.dtype, device: torch.device) -> State:
     """Move to `device`, with floating-point leaves cast to `dtype` and the others left whole."""
     return tree_map(lambda x: x.to(device, dtype if x.is_floating_point() else x.dtype), tree)
-
-
-def index_of(data: Any) -> Any:
-    """The row labels of a pandas series or frame, or None."""
-    return data.index if hasattr(data, "iloc") else None

@@ -13,8 +13,9 @@ import torch.distributions as dist
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .context import widest_float
 from .linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
-from .private import given_probs, mask_of
+from .private import given_probs, is_gamma_poisson, mask_of
 from .supports import confine, support_of
 from .tree import compact
 from .weights import NEG_INF, log_sum
@@ -70,7 +71,7 @@ def _formula(kind: Any) -> Any:
         for family, formula in _FAMILIES.items():
             if issubclass(kind, family):
                 return formula
-    return kind.log_prob
+    return _gamma_poisson if is_gamma_poisson(kind.log_prob) else kind.log_prob
 
 
 def _normal(distribution: dist.Normal, value: Tensor) -> Tensor:
@@ -119,6 +120,15 @@ def _negative_binomial(distribution: dist.NegativeBinomial, value: Tensor) -> Te
     return _trials(distribution, value, failures) + orders + impossible
 
 
+def _gamma_poisson(distribution: Any, value: Tensor) -> Tensor:
+    """A mean of zero, from an infinite rate or no concentration, makes the count zero."""
+    size, rate = compact(distribution.concentration), distribution.rate
+    none = (size == 0) | (rate == torch.inf)
+    size, rate = torch.where(none, 1.0, size), torch.where(none, 1.0, rate)
+    usual = _log_choose(value, size - 1) - size * rate.reciprocal().log1p() - value * rate.log1p()
+    return torch.where(none, torch.where(value == 0, 0.0, NEG_INF), usual)
+
+
 def _trials(distribution: Any, successes: Tensor, failures: Tensor) -> Tensor:
     """log(p^successes (1 - p)^failures), exact at p = 0 and p = 1."""
     probs = given_probs(distribution)
@@ -134,7 +144,11 @@ def _trials(distribution: Any, successes: Tensor, failures: Tensor) -> Tensor:
 
 
 def _log_choose(a: Tensor, b: Tensor) -> Tensor:
-    return (a + b + 1).lgamma() - (a + 1).lgamma() - (b + 1).lgamma()
+    """In float32 the three terms of a count of a million would leave no digit of their sum."""
+    dtype, wide = torch.result_type(a, b), widest_float(a.device)
+    a, b = a.to(wide), b.to(wide)
+    total = (a + b + 1).lgamma() - (a + 1).lgamma() - (b + 1).lgamma()
+    return total.to(dtype if dtype.is_floating_point else torch.get_default_dtype())
 
 
 def _log(value: Tensor) -> Tensor:

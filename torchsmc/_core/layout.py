@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .checks import warn
 from .tree import leaves
+
+MOVERS = frozenset({"transition", "proposal", "optimal_proposal"})
+"""The methods that take an ancestor to the law of a new particle."""
 
 
 class Part(NamedTuple):
@@ -36,6 +40,14 @@ class Layout:
         differentiable: Whether anything that the model uses requires a gradient.
         gradient_lost: The methods that draw in a way no gradient passes through.
         complete: Whether the methods of steps after the first could be probed.
+        clocked: Whether `step.t` must be a `clock.Whole`.
+        unrepeatable: Whether a move was seen to give two answers for one ancestor and one stream.
+        periods: For each part of the state, the period of each coordinate, or 0 for none. None
+            if no coordinate is periodic.
+        observation_periods: The same for an observation.
+        still: For each part of the state, which coordinates start spread out and get no noise.
+            None if none do.
+        remarks: What the probe found doubtful, for the caller to warn of.
     """
 
     dtype: torch.dtype
@@ -53,6 +65,12 @@ class Layout:
     differentiable: bool = False
     gradient_lost: set[str] = field(default_factory=set)
     complete: bool = True
+    clocked: bool = False
+    unrepeatable: bool = False
+    periods: Any = None
+    observation_periods: Any = None
+    still: Any = None
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -62,13 +80,18 @@ class Layout:
     @property
     def draws_in_moves(self) -> bool:
         """Whether two calls with one ancestor differ, so that no call can serve for both."""
-        movers = {"transition", "proposal", "optimal_proposal"}
-        return not movers.isdisjoint(self.random | self.simulators)
+        return self.unrepeatable or not MOVERS.isdisjoint(self.random | self.simulators)
 
     def require_smoothable(self) -> None:
         """Refuse a filter whose particles cannot be smoothed."""
         if self.no_smoothing:
             raise ValueError(self.no_smoothing)
+
+    def remark(self) -> "Layout":
+        """Warn of what the probe found doubtful."""
+        for message in self.remarks:
+            warn(message)
+        return self
 
     def bytes_for(self, num_particles: int) -> int:
         """The size of that many weighted particles in every batch member, with their ancestors."""

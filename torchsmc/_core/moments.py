@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .context import widest_float
+from .context import full_precision, widest_float
 from .data import as_tensor
 from .private import has_values
 from .tree import State, pad_right, tree_map
@@ -27,14 +27,17 @@ def mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return centre, (deviations * deviations * weights).nansum(0)
 
 
-def covariance(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted covariance, `(*batch, *event, *event)`."""
+@full_precision()
+def covariance(values: Tensor, weights: Tensor, centre: Tensor | None = None) -> Tensor:
+    """The weighted covariance, `(*batch, *event, *event)`, about the mean or a `centre`."""
+    centre = mean(values, weights) if centre is None else centre
     batch, event = weights.shape[1:], values.shape[weights.dim() :]
-    deviations = (values.to(weights.dtype) - mean(values, weights)).reshape(*weights.shape, -1)
+    deviations = (values.to(weights.dtype) - centre).reshape(*weights.shape, -1)
     scaled = torch.where(weights[..., None] == 0, 0.0, deviations * weights.sqrt()[..., None])
     return torch.einsum("n...i,n...j->...ij", scaled, scaled).reshape(batch + event + event)
 
 
+@full_precision()
 def expectation(f: Callable[[State], State], particles: State, weights: Tensor) -> State:
     """The weighted mean of `f(particles)`."""
 

@@ -1,6 +1,8 @@
 """Every use of a private name of PyTorch outside the compiler, each with a fallback."""
 
 import contextlib
+import threading
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -59,3 +61,31 @@ def mask_of(distribution: Any) -> Tensor | bool | None:
     if type(distribution).__name__ != "MaskedDistribution":
         return None
     return getattr(distribution, "_mask", None)
+
+
+def is_gamma_poisson(method: Any) -> bool:
+    """Whether this is a method of Pyro's `GammaPoisson`, told without importing Pyro."""
+    return method.__module__.startswith("pyro.") and method.__qualname__.startswith("GammaPoisson.")
+
+
+class _Census:
+    """Stands in for the class's validation flag, which every distribution reads as it is built."""
+
+    def __init__(self) -> None:
+        self.thread, self.built = threading.get_ident(), dict[int, Distribution]()
+
+    def __get__(self, instance: Any, owner: type) -> bool:
+        if instance is not None and threading.get_ident() == self.thread:
+            self.built[id(instance)] = instance
+        return False
+
+
+@contextlib.contextmanager
+def distributions_built() -> Iterator[Iterable[Distribution]]:
+    """Gather the distributions that a block builds, with validation off."""
+    before, census = vars(Distribution).get("_validate_args"), _Census()
+    Distribution._validate_args = census  # type: ignore[assignment]
+    try:
+        yield census.built.values()
+    finally:
+        Distribution._validate_args = before  # type: ignore[assignment]

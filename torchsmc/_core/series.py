@@ -1,6 +1,6 @@
 """A series of observations, with its inputs and its gaps."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import groupby
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .data import as_inputs, as_tensor, devices_given, index_of, natural_dtype, place
+from .data import as_inputs, as_tensor, devices_given, natural_dtype, place
+from .labels import check_order, index_of
 from .layout import Layout
 from .private import has_values
 from .tree import State, tree_map
@@ -21,8 +22,7 @@ class Step(NamedTuple):
     """Where in the series a model's method is being called.
 
     Attributes:
-        t: The index of the observation being absorbed. It is an `int`, except inside a compiled
-            step, where it is an integer tensor with no dimensions.
+        t: The index of the observation being absorbed. It acts as an `int`, compiled or not.
         inputs: Row `t` of the `inputs=` given to the filter, or None.
     """
 
@@ -70,8 +70,9 @@ class Data:
             raise ValueError("y must have time as its first dimension, but it is a single number")
         if tensor.numel() == 0:
             raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}")
-        rows = as_inputs(inputs, None if one_row else len(tensor))
+        rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
         dtype, index = natural_dtype(tensor, y), None if one_row else index_of(y)
+        check_order(index)
         return cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
 
     @classmethod
@@ -86,7 +87,7 @@ class Data:
 
     @property
     def labels(self) -> Any:
-        """The row labels of y if it came from pandas, else the step numbers."""
+        """The row labels of y if it has any, else the step numbers."""
         return range(self.start, self.start + self.length) if self.index is None else self.index
 
     def rows(self, start: int, stop: int | None) -> "Data":
@@ -134,10 +135,10 @@ class Series:
         return Observation(self.y[row], seen, gaps), self.data.step(row)
 
     def block(self, rows: range) -> tuple[Observation, Step]:
-        """The rows of a stretch, stacked, with their step numbers as a tensor."""
+        """The rows of a stretch, stacked, with their step numbers as a range."""
         cut, gaps = slice(rows.start, rows.stop), self.gaps[rows.start]
         seen = None if self.seen is None or gaps is Gaps.NONE else self.seen[cut]
-        t = torch.arange(rows.start, rows.stop, device=self.y.device) + self.data.start
+        t = range(self.data.start + rows.start, self.data.start + rows.stop)
         return Observation(self.y[cut], seen, gaps), Step(
             t, tree_map(lambda x: x[cut], self.data.inputs)
         )
@@ -147,17 +148,25 @@ class Series:
         if self.seen is not None:
             self.gaps = [Gaps.SOME] * len(self)
 
-    def stretches(self, longest: int) -> Iterator[range]:
-        """Runs of rows that one program can filter: the same gaps, and step 0 on its own."""
+    def stretches(
+        self, longest: int, pauses: Callable[[int], int] | None = None
+    ) -> Iterator[range]:
+        """Runs of rows that one program can filter: the same gaps, and step 0 on its own.
+
+        `pauses` gives the first step, from a given one on, that must end a stretch.
+        """
         first = 0
         if self.data.start == 0:
             yield range(1)
             first = 1
         for _, group in groupby(self.gaps[first:]):
             stop = first + sum(1 for _ in group)
-            for row in range(first, stop, longest):
-                yield range(row, min(row + longest, stop))
-            first = stop
+            while first < stop:
+                end = min(first + longest, stop)
+                if pauses is not None:
+                    end = min(end, pauses(self.data.start + first) + 1 - self.data.start)
+                yield range(first, end)
+                first = end
 
 
 def _inspect(y: Tensor, missing: Tensor, layout: Layout, start: int) -> list[Gaps]:

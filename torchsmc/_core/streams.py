@@ -53,6 +53,12 @@ def current_stream(device: torch.device) -> Stream:
     return stream
 
 
+def position(device: torch.device) -> list[bytes]:
+    """Something that changes with every draw on `device`. The device itself is not read."""
+    with real_tensors():
+        return [state.numpy().tobytes() for state in current_stream(device).values()]
+
+
 @contextmanager
 def using(stream: Stream, device: torch.device) -> Iterator[None]:
     """Draw from `stream` inside the block, and leave the global generators as they were."""

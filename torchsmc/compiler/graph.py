@@ -10,7 +10,8 @@ from .._core.tree import compact
 from .backend import storage_of, written_by
 from .liveness import FILLS, family, live_calls, reads
 from .nests import flatten, map_nest
-from .tracing import Call, Unsupported
+from .numbers import Unsupported
+from .tracing import Call, Trace
 
 aten = torch.ops.aten
 
@@ -61,16 +62,22 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """The operations that lead from `inputs` to `outputs`, with no value of the run in them.
+    """The operations that lead from `inputs` to the result, with no value of the run in them.
 
     Attributes:
+        inputs: The shape and dtype of each input: the arguments, then one for each rule.
+        rules: How the last inputs follow from the step number.
         nodes: The operations, in order.
         outputs: Where each output comes from.
         used: The places of the inputs that are needed.
         constants: This run's tensors. Single numbers share one for each dtype.
     """
 
-    def __init__(self, calls: list[Call], inputs: list[Tensor], outputs: list[Tensor]) -> None:
+    def __init__(self, trace: Trace, inputs: list[Tensor]) -> None:
+        calls, outputs = trace.calls, flatten(trace.result)
+        self.rules = [rule for _, rule in trace.timed]
+        inputs = inputs + [tensor for tensor, _ in trace.timed]
+        self.inputs = [(tuple(x.shape), x.dtype) for x in inputs]
         self._values = {id(tensor): Value(place) for place, tensor in enumerate(inputs)}
         self._count, self._device = len(inputs), inputs[0].device
         self._known: dict[int, Constant] = {}
@@ -87,7 +94,7 @@ class Graph:
 
     def structure(self) -> str:
         """Equal for two graphs if one program serves both."""
-        return repr((self.nodes, self.outputs))
+        return repr((self.inputs, self.nodes, self.outputs))
 
     def _node(self, call: Call) -> Node:
         target, args, kwargs = call.target, call.args, call.kwargs
@@ -109,7 +116,7 @@ class Graph:
             args,
             kwargs,
             values,
-            [tuple(result.shape) for result in results],
+            call.shapes,
             [result.dtype for result in results],
             detached=not call.grad_enabled,
             pinned=any(storage_of(result) in self._written for result in results),

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .backend import storage_of, written_by
 from .nests import flatten
-from .tracing import HOST_READ, Call, Unsupported
+from .numbers import Unsupported
+from .tracing import HOST_READ, INTO_PYTHON, Call
 
 aten = torch.ops.aten
 
@@ -84,11 +85,7 @@ def _is_large_factory(call: Call) -> bool:
 
 def _check(call: Call) -> None:
     if call.target is HOST_READ or isinstance(call.result, bool | int | float):
-        raise Unsupported(
-            "the model reads a value that changes from step to step into Python (an `if` on "
-            "step.t or on a tensor, .item(), .numpy(), a list index or dict key, or "
-            "validate_args=True); torch.where and tensor indexing can be compiled"
-        )
+        raise Unsupported(INTO_PYTHON)
     masked = any(index.dtype == torch.bool for index in flatten(call.args[1:2]))
     dynamic = torch.Tag.dynamic_output_shape in getattr(call.target, "tags", ())
     if dynamic and (family(call) is not aten.index or masked):

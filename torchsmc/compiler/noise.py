@@ -13,17 +13,23 @@ from torch import Tensor
 
 aten = torch.ops.aten
 
-_GAMMA = 0x9E3779B97F4A7C15 - 2**64
-_MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
+_GAMMA = 0x9E3779B97F4A7C15
+_MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6))
 
 
 def splitmix64(counter: Tensor) -> Tensor:
     """The output of SplitMix64 when its state has advanced from 0 `counter` times."""
-    z = counter * _GAMMA
-    z = (z ^ _top(z, 34)) * _MIXERS[0]
-    z = (z ^ _top(z, 37)) * _MIXERS[1]
+    z = _times(counter, _GAMMA)
+    z = _times(z ^ _top(z, 34), _MIXERS[0])
+    z = _times(z ^ _top(z, 37), _MIXERS[1])
     return z ^ _top(z, 33)
+
+
+def _times(z: Tensor, factor: int) -> Tensor:
+    """The product modulo 2^64. It is unsigned, since C++ may assume that signed ones never wrap."""
+    unsigned = torch.full((), factor - 2**64, device=z.device).to(torch.uint64)
+    return (z.to(torch.uint64) * unsigned).to(torch.int64)
 
 
 def _top(z: Tensor, bits: int) -> Tensor:

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from .._core.series import Step
 from .._core.streams import current_stream, using
-from .looping import loop_of
 from .nests import flatten, map_nest, refill, reversed_dims, signature
+from .numbers import Unsupported
 from .program import Program, enter, new_keys
-from .tracing import Unsupported
 
 
 class Compiler:
@@ -19,55 +18,54 @@ class Compiler:
 
     Args:
         on_failure: Is told the reason if something cannot be compiled. None turns compiling off.
-        owner: The class of the model.
         batch: The batch shape.
+        last: The number of the run's last step.
 
     Attributes:
         enabled: Whether calls are compiled. It is false after a failure, and during a trace.
     """
 
-    def __init__(self, on_failure: Callable[[str], None] | None, owner: type, batch: Any) -> None:
+    def __init__(self, on_failure: Callable[[str], None] | None, batch: Any, last: int) -> None:
         self.enabled = on_failure is not None
-        self._on_failure, self._context = on_failure, (owner, tuple(batch))
+        self._on_failure, self._context = on_failure, (tuple(batch), last)
         self._built: dict[Any, Any] = {}
 
     def call(self, name: Any, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`. Calls with one `name` and like arguments must do the same thing."""
-        if not self.enabled:
+        programs = self._prepare(name, [function], args, is_step=False) if self.enabled else None
+        if programs is None:
             return function(*args)
-        device = flatten(args)[0].device
-        traced = map_nest(lambda s: s._replace(t=torch.full((), s.t, device=device)), args, Step)
-        program = self._prepare(
-            name, traced, lambda: Program(function, traced, *self._context, is_step=False).build()
-        )
-        if program is None:
-            return function(*args)
-        results = program(new_keys((), device), [enter(x) for x in flatten(traced)])
+        program, t = programs[0], next((step.t for step in flatten(args, Step)), 0)
+        inputs = [*map(enter, flatten(args)), *(x[0] for x in program.timed(range(t, t + 1)))]
+        results = program(new_keys((), program.device), inputs)
         return refill(program.template, map(reversed_dims, results))
 
-    def scan(self, steps: Sequence[Callable[..., Any]], carry: Any, rows: Any) -> Any:
-        """Loop `carry, report = step(carry, *row)` over the rows of the stacked `rows`.
+    def scan(self, steps: Sequence[Callable[..., Any]], carry: Any, y: Any, step: Step) -> Any:
+        """Loop `carry, report = step(carry, y, step)` over stacked rows, whose `t` is a range.
 
         With two steps, the last tensor of the carry chooses between them.
 
         Returns:
             The last carry and the stacked reports, or None if the steps cannot be compiled.
         """
-        args = (carry, *map_nest(lambda x: x[0], rows))
-        loop = self._prepare(
-            "scan",
-            args,
-            lambda: loop_of([Program(f, args, *self._context, is_step=True) for f in steps]),
-        )
-        if loop is None:
+        first = map_nest(lambda x: x[0], (y, step._replace(t=step.t.start)))
+        programs = self._prepare("scan", steps, (carry, *first), is_step=True)
+        if programs is None:
             return None
-        state = [enter(x) for x in flatten(carry)]
-        results = loop(state, [reversed_dims(x).movedim(-1, 0) for x in flatten(rows)])
-        reports = (reversed_dims(x.movedim(0, -1)) for x in results[len(state) :])
-        return refill(loop.template, [*map(reversed_dims, results[: len(state)]), *reports])
+        state, reports = [enter(x) for x in flatten(carry)], []
+        rows = [reversed_dims(x).movedim(-1, 0).contiguous() for x in flatten((y, step))]
+        columns = [[x.unbind() for x in rows + program.timed(step.t)] for program in programs]
+        for row, key in enumerate(new_keys((len(step.t),), programs[0].device)):
+            which = bool(state[-1]) if len(programs) > 1 else 0
+            results = programs[which](key, state + [column[row] for column in columns[which]])
+            state = list(results[: len(state)])
+            reports.append(results[len(state) :])
+        stacked = (reversed_dims(torch.stack(parts, -1)) for parts in zip(*reports, strict=True))
+        return refill(programs[0].template, [*map(reversed_dims, state), *stacked])
 
-    def _prepare(self, name: Any, args: Any, make: Callable[[], Any]) -> Any:
-        key = (name, signature(args), torch.is_grad_enabled())
+    def _prepare(self, name: Any, functions: Any, args: Any, is_step: bool) -> list[Program] | None:
+        untimed = map_nest(lambda step: step._replace(t=None), args, Step)
+        key = (name, signature(untimed), torch.is_grad_enabled())
         if key not in self._built:
             device = flatten(args)[0].device
             self.enabled = False
@@ -75,16 +73,19 @@ class Compiler:
             own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
             try:
                 with using(current_stream(device), device), own_hooks:
-                    self._built[key] = make()
+                    self._built[key] = [
+                        Program(f, args, *self._context, is_step) for f in functions
+                    ]
             except Exception as error:
                 assert self._on_failure is not None
-                self._on_failure(_reason(error))
+                self._on_failure(reason_of(error))
                 return None
             self.enabled = True
         return self._built[key]
 
 
-def _reason(error: Exception) -> str:
+def reason_of(error: Exception) -> str:
+    """Why compiling failed, in a line."""
     if isinstance(error, Unsupported):
         return str(error)
     return f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"

@@ -1,68 +1,74 @@
 """Records the tensor operations of a function as it runs."""
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._core.context import settings, widest_float
+from .._core.context import widest_float
 from .._core.linalg import matvec
+from .._core.series import Step
 from .backend import DispatchMode, storage_of, written_by
 from .nests import flatten, map_nest
+from .numbers import Number, Rule, Unsupported, apply
 
 HOST_READ = "host read"
+INTO_PYTHON = (
+    "the model reads a value that changes from step to step into Python (an `if` on step.t or on "
+    "a tensor, .item(), .numpy(), a list index or dict key, or validate_args=True); torch.where "
+    "and tensor indexing can be compiled"
+)
 _READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
-_ARITHMETIC = {
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "pow",
-    "neg",
-    "remainder",
-    "gt",
-    "ge",
-    "lt",
-    "le",
-    "eq",
-    "ne",
-}
-_MATH = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "log1p", "expm1", "atan")
+_MATH = (
+    *("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "log1p", "expm1", "atan", "pow"),
+    *("sinh", "cosh", "log2", "log10", "erf", "lgamma"),
+)
 _INDICES = (torch.int64, torch.int32)
 _SMALL = 8
-
-
-class Unsupported(Exception):
-    """The step cannot be compiled, for the reason given."""
+_TRACING = threading.local()
 
 
 class Call(NamedTuple):
-    """One operation that ran."""
+    """One operation that ran, with the shapes that its results then had."""
 
     target: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     result: Any
+    shapes: list[tuple[int, ...]]
     grad_enabled: bool
 
 
-def trace(function: Callable[..., Any], args: Any, numbers: list[Tensor]) -> tuple[Any, list[Call]]:
-    """`function(*args)`, and the operations behind it.
+class Trace(NamedTuple):
+    """A function's result, the operations behind it, and the inputs that `step.t` gave rise to."""
 
-    `numbers` are the tensors among `args` that stand for Python numbers, such as `step.t`.
-    """
-    recorder = _Recorder()
-    python = _PythonLevel(recorder, numbers)
-    with _numbers_as_tensors(python), python, recorder:
-        result = function(*args)
+    result: Any
+    calls: list[Call]
+    timed: list[tuple[Tensor, Rule]]
+
+
+def trace(function: Callable[..., Any], args: Any) -> Trace:
+    """Run `function(*args)`. The `t` of each `Step` among `args` is followed."""
+    recorder, reads = _Recorder(), list[bool]()
+    python = _PythonLevel(recorder, flatten(args)[0].device)
+
+    def followed(step: Step) -> Step:
+        return step._replace(t=Number(step.t, int, lambda: reads.append(True)))
+
+    with _standing_in(recorder), python, recorder:
+        result = function(*map_nest(followed, args, Step))
+    if reads:
+        raise Unsupported(INTO_PYTHON)
     written = (storage_of(x) for call in recorder.calls for x in written_by(call.target, call.args))
     if python.copies and not set(map(storage_of, python.copies)).isdisjoint(written):
         raise Unsupported("the model writes in place to a tensor that it indexed by step.t")
-    return result, recorder.calls
+    return Trace(result, recorder.calls, python.timed)
 
 
 class _Recorder(DispatchMode):
@@ -70,6 +76,10 @@ class _Recorder(DispatchMode):
         super().__init__()
         self.calls: list[Call] = []
         self.paused = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # True would import Dynamo, which takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -80,15 +90,20 @@ class _Recorder(DispatchMode):
 
     def record(self, target: Any, args: Any, kwargs: Any, result: Any) -> None:
         if not self.paused:
-            self.calls.append(Call(target, args, kwargs, result, torch.is_grad_enabled()))
+            shapes = [tuple(x.shape) for x in flatten(result)]
+            self.calls.append(Call(target, args, kwargs, result, shapes, torch.is_grad_enabled()))
+
+    def unseen(self, function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+        """Call `function` off the record."""
+        before, self.paused = self.paused, True
+        try:
+            return function(*args, **kwargs)
+        finally:
+            self.paused = before
 
     def as_one(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
         """Record `function` whole, not the operations inside it."""
-        self.paused = True
-        try:
-            result = function(*args)
-        finally:
-            self.paused = False
+        result = self.unseen(function, *args)
         self.record(function, args, {}, result)
         return result
 
@@ -96,41 +111,56 @@ class _Recorder(DispatchMode):
 class _PythonLevel(TorchFunctionMode):
     """Catches what goes round the dispatcher, and keeps common idioms from reading the host."""
 
-    def __init__(self, recorder: _Recorder, numbers: list[Tensor]) -> None:
+    def __init__(self, recorder: _Recorder, device: torch.device) -> None:
         super().__init__()
-        self.recorder = recorder
+        self.recorder, self.device = recorder, device
         self.copies: list[Tensor] = []  # They stand for views, so a write would be lost.
-        self.numbers = {id(number): number for number in numbers}
+        self.timed: list[tuple[Tensor, Rule]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name == "__get__":
+            return func(*args)
         if name in _READS:
             self.recorder.record(HOST_READ, args[:1], {}, True)
         elif name == "__getitem__":
-            return self._index(*args)
+            return self._index(args[0], map_nest(self._input, args[1], Number))
         elif name in ("tensor", "as_tensor", "new_tensor") and args:
             data, dtype = args[name == "new_tensor"], kwargs.get("dtype")
             dtype = dtype or (args[0].dtype if name == "new_tensor" else None)
-            if flatten(data) and (not isinstance(data, Tensor) or id(data) in self.numbers):
+            if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
                 return self._assemble(data, dtype)
+        elif flatten((args, kwargs), Number):
+            return self._with_numbers(func, name, args, kwargs)
         elif not kwargs and (product := _as_matvec(name, args, self.recorder)) is not None:
             return product
-        elif (name in _ARITHMETIC or name.startswith("__")) and self._only_numbers(args):
-            return self.as_number(func, *args, **kwargs)
         return func(*args, **kwargs)
 
-    def as_number(self, func: Any, *args: Any, **kwargs: Any) -> Any:
-        """Arithmetic on `step.t` is done as Python would do it, in double precision."""
-        wide, name = widest_float(flatten(args)[0].device), func.__name__.strip("_")
-        if name.removeprefix("r") in ("add", "sub", "neg"):
-            args = map_nest(lambda x: x.long() if x.dtype == torch.bool else x, args)
-        elif name == "rpow" or (name == "pow" and not (type(args[1]) is int and args[1] >= 0)):
-            args = map_nest(lambda x: x.to(wide), args)
-        with settings(wide, torch.get_default_device()):
-            result = func(*args, **kwargs)
-        if isinstance(result, Tensor):
-            self.numbers[id(result)] = result
-        return result
+    def _input(self, number: Number, dtype: torch.dtype | None = None) -> Tensor:
+        tensor = self.recorder.unseen(torch.tensor, number.value, dtype=dtype, device=self.device)
+        self.timed.append((tensor, Rule(number.rule, tensor.dtype)))
+        return tensor
+
+    def _with_numbers(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+        """Each number becomes a tensor of the dtype that PyTorch would compute with it in."""
+        if name in ("full", "full_like", "new_full") and type(args[-1]) is Number:
+            filled = func(*args[:-1], type(args[-1].value)(0), **kwargs)
+            return filled + self._input(args[-1], filled.dtype)
+        if name == "where" and type(args[place := int(func is not torch.where)]) is Number:
+            args = (*args[:place], self._input(args[place], torch.bool), *args[place + 1 :])
+        beside = [x for x in flatten((args, kwargs)) if name != "where" or x.dtype != torch.bool]
+
+        def converted(number: Number) -> Tensor:
+            if name == "broadcast_tensors":  # The parameters of a distribution.
+                return self._input(number, beside[0].dtype if beside else torch.get_default_dtype())
+            return self._input(
+                number, torch.result_type(beside[0], number.value) if beside else None
+            )
+
+        if name == "__setitem__":
+            args = (args[0], map_nest(self._input, args[1], Number), args[2])
+        args, kwargs = map_nest(converted, (args, kwargs), Number)
+        return func(*args, **kwargs)
 
     def _index(self, tensor: Tensor, index: Any) -> Tensor:
         """`A[step.t]` as a gather, since an index with no dimensions is read on the host."""
@@ -145,30 +175,21 @@ class _PythonLevel(TorchFunctionMode):
             dim += rest if part is Ellipsis else _dimensions_used(part)
         return tensor[index]
 
-    def _only_numbers(self, args: Any) -> bool:
-        tensors = flatten(args)
-        return bool(tensors) and all(id(tensor) in self.numbers for tensor in tensors)
-
     def _assemble(self, data: Any, dtype: torch.dtype | None) -> Tensor:
         """`torch.tensor([[1, dt], [0, 1]])` by stacking, since it would copy `dt` on the host."""
         if dtype is None:
-            typed = [x.dtype for x in flatten(data) if id(x) not in self.numbers]
-            dtype = torch.get_default_dtype() if _has_real(data) else torch.int64
-            dtype = torch.float64 if torch.float64 in typed else dtype
-        device = flatten(data)[0].device
+            plain = map_nest(lambda x: x.value, data, Number)
+            blank = map_nest(lambda x: self.recorder.unseen(torch.zeros, (), dtype=x.dtype), plain)
+            dtype = self.recorder.unseen(torch.tensor, blank).dtype
 
         def build(part: Any) -> Tensor:
             if isinstance(part, list | tuple):
                 return torch.stack([build(item) for item in part])
-            return torch.as_tensor(part, dtype=dtype, device=device).detach().reshape(()).clone()
+            part = self._input(part, dtype) if type(part) is Number else part
+            part = torch.as_tensor(part, dtype=dtype, device=self.device)
+            return part.detach().reshape(()).clone()
 
         return build(data)
-
-
-def _has_real(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return any(map(_has_real, data))
-    return data.is_floating_point() if isinstance(data, Tensor) else isinstance(data, float)
 
 
 def _dimensions_used(part: Any) -> int:
@@ -204,36 +225,39 @@ def _as_matvec(name: str, args: Any, recorder: _Recorder) -> Tensor | None:
     return None
 
 
-@contextmanager
-def _numbers_as_tensors(python: _PythonLevel) -> Iterator[None]:
-    """Keep `math.cos(1.2 * step.t)` in the graph, and notice `step.t in {2, 5}`.
+def _stand_in(original: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of `math` that a trace can follow. Anywhere else it is the original.
 
-    Neither reaches PyTorch. A tensor hashes by identity, so the second would just be false.
+    That matters, since a module imported during a trace may keep it for good.
     """
-    plain_hash = Tensor.__hash__
 
-    def watched_hash(tensor: Tensor) -> int:
-        if id(tensor) in python.numbers:
-            python.recorder.record(HOST_READ, (tensor,), {}, True)
-        return plain_hash(tensor)
+    @wraps(original)
+    def function(*operands: Any) -> Any:
+        if any(type(x) is Number for x in operands) and not flatten(operands):
+            return apply(original, *operands)
+        if getattr(_TRACING, "recorder", None) is None or len(operands) != 1:
+            return original(*operands)
+        if not isinstance(x := operands[0], Tensor) or x.dim():
+            return original(x)
+        result = getattr(torch, original.__name__)(x.detach().to(widest_float(x.device)))
+        return result.to(torch.get_default_dtype())
 
-    originals = {name: getattr(math, name) for name in _MATH}
+    return function
 
-    def widened(name: str) -> Callable[..., Any]:
-        def function(x: Any, *rest: Any) -> Any:
-            if rest or not isinstance(x, Tensor) or x.dim():
-                return originals[name](x, *rest)
-            wide = x.detach().to(widest_float(x.device))
-            return python.as_number(getattr(torch, name), wide)
 
-        return function
+_STAND_INS = {(math, name): _stand_in(getattr(math, name)) for name in _MATH}
 
+
+@contextmanager
+def _standing_in(recorder: _Recorder) -> Iterator[None]:
+    """Keep in the graph what would not reach PyTorch, such as `math.cos(1.2 * step.t)`."""
+    originals = {place: getattr(*place) for place in _STAND_INS}
     try:
-        Tensor.__hash__ = watched_hash  # type: ignore
-        for name in _MATH:
-            setattr(math, name, widened(name))
+        _TRACING.recorder = recorder
+        for place, function in _STAND_INS.items():
+            setattr(*place, function)
         yield
     finally:
-        Tensor.__hash__ = plain_hash  # type: ignore
-        for name, original in originals.items():
-            setattr(math, name, original)
+        _TRACING.recorder = None
+        for place, original in originals.items():
+            setattr(*place, original)

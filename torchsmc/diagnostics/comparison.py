@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core import circles
 from .._core.checks import count, optional
 from .._core.data import as_tensor
 from .._core.progress import progress_bar
@@ -17,6 +18,7 @@ from .._core.streams import resolve_seed
 from .._core.tree import State, leaves, tree_map
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
+from ..filters.result import FilterResult
 from ..resampling.names import as_resampler
 
 _COLUMNS = ("particles", "seconds", "rmse", "log_likelihood", "log_likelihood_sd")
@@ -96,9 +98,7 @@ def compare(
                 result = pf.run(y, inputs=inputs, seed=seed + run, progress=False)
                 total = float(result.log_likelihood.sum())  # It waits for the device too.
                 seconds = time.perf_counter() - start
-                measured.append(
-                    (seconds, _squared_error(result.mean, reference, result.ess), total)
-                )
+                measured.append((seconds, _squared_error(result, reference), total))
                 bar.update()
             times, errors, totals = torch.tensor(measured[1:], dtype=torch.float64).unbind(1)
             figures = (statistics.median(times), errors.mean().sqrt(), totals.mean(), totals.std())
@@ -106,12 +106,14 @@ def compare(
     return Comparison(rows)
 
 
-def _squared_error(mean: State, reference: State, ess: Tensor) -> float:
-    def part(estimate: Tensor, truth: Tensor) -> float:
+def _squared_error(result: FilterResult, reference: State) -> float:
+    def part(pair: tuple[Tensor, Tensor], periods: Tensor | None) -> float:
+        estimate, truth = pair
         if truth.shape != estimate.shape:
             raise ValueError(
                 f"reference has shape {tuple(truth.shape)}, not {tuple(estimate.shape)}"
             )
-        return float((estimate - truth.to(estimate)).square().sum()) / ess.numel()
+        return float(circles.difference(estimate, truth.to(estimate), periods).square().sum())
 
-    return sum(leaves(tree_map(part, mean, reference)))
+    pairs = tree_map(lambda *pair: pair, result.mean, reference)
+    return sum(leaves(circles.with_periods(part, pairs, result.state.periods))) / result.ess.numel()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import moments
+from .._core import circles
 from .._core.bound import BoundModel
 from .._core.checks import choice, count
 from .._core.series import Data, Observation, Step
@@ -75,10 +75,13 @@ def standard_errors(
         errors, families = _from_genealogy(pf, data, seed)
         if method == "genealogy" or (families >= _FEWEST_FAMILIES).all():
             return errors
-    means, totals = replicates(pf, data, count("num_replicates", num_replicates, least=2), seed)
-    return StandardErrors(
-        mean=tree_map(lambda x: x.std(1), means), log_likelihood=totals.std(0), method="replicates"
+    means, totals, periods = replicates(
+        pf, data, count("num_replicates", num_replicates, least=2), seed
     )
+    spreads = circles.with_periods(
+        lambda x, own: circles.difference(x, x[:, :1], own).std(1), means, periods
+    )
+    return StandardErrors(mean=spreads, log_likelihood=totals.std(0), method="replicates")
 
 
 @torch.no_grad()
@@ -122,9 +125,9 @@ def choose_num_particles(
     return size
 
 
-def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor]:
-    """The means, `(T, runs, *batch, *event)`, and the log-likelihoods, `(runs, *batch)`."""
-    layout = Driver(pf, data).layout
+def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, Any]:
+    """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
+    layout = Driver(pf, data, remark=False).layout
     size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
     means, totals = [], []
     for start in range(0, runs, size):
@@ -132,11 +135,16 @@ def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[St
         state, record = driver.run(seed + start, _mean_only, compile=pf.compile)
         means.append(record["mean"])
         totals.append(state.log_likelihood)
-    return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals)
+    return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals), layout.periods
 
 
 def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
-    return {"mean": moments.expectation(lambda x: x, generation[0], generation[1].exp())}
+    weights, periods = generation[1].exp(), model.layout.periods
+    return {
+        "mean": circles.with_periods(
+            lambda x, p: circles.mean(x, weights, p), generation[0], periods
+        )
+    }
 
 
 def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[StandardErrors, Tensor]:
@@ -154,12 +162,13 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
         founders = identity(ancestors) if founders is None else founders.gather(0, ancestors)
         weights = log_weights.exp()
 
-        def error(x: Tensor) -> Tensor:
-            pulls = pad_right(weights, x.dim()) * (x - moments.mean(x, weights))
+        def error(x: Tensor, periods: Tensor | None) -> Tensor:
+            deviations = circles.difference(x, circles.mean(x, weights, periods), periods)
+            pulls = pad_right(weights, x.dim()) * deviations
             spread = by_family(pulls.nan_to_num(0.0)).square().sum(0)
             return (spread * math.exp(min(growth * (step.t + 1), 80))).sqrt()
 
-        return {"mean": tree_map(error, particles)}
+        return {"mean": circles.with_periods(error, particles, model.layout.periods)}
 
     state, record = Driver(pf, data).run(seed, summary)
     overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)

@@ -34,7 +34,7 @@ class AuxiliaryFilter(GuidedFilter):
         return (*proposals_of(self.model), *offered[:1])
 
     def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor:
-        x, y, step, _ = scene
+        x, y, step, *_ = scene
         if "predictive" in self._methods:
             return model.law("predictive", x, step).log_density(y.value)
         if "lookahead" in self._methods:

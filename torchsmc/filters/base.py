@@ -88,6 +88,7 @@ class ParticleFilter:
         history: bool = False,
         quantiles: Sequence[float] = (),
         expectations: Mapping[str, Callable[[State], Tensor]] | Callable[..., Any] | None = None,
+        covariance: bool = False,
         progress: bool | None = None,
     ) -> FilterResult:
         """Filter a series. No autograd graph is kept.
@@ -103,15 +104,16 @@ class ParticleFilter:
             history: Keep the particles, weights and ancestors of every step.
             quantiles: Levels of quantiles to record.
             expectations: Functions of the particles, by name, whose weighted means to record.
+            covariance: Record the covariance of each step. A dict state has one for each key.
             progress: Whether to show a bar. None shows one on a terminal, for a long run.
         """
-        summaries = Summaries(history, quantiles, expectations)
+        summaries = Summaries(history, quantiles, expectations, covariance)
         data = Data.read(y, inputs, 0 if state is None else next_step(state))
         driver = Driver(self, data, state)
         if history:
             way_out = "Leave history off, and ask for quantiles= or expectations= instead."
             driver.require_room(data.length, "the history of this run", way_out)
-        summaries.prepare(driver.layout.device)
+        summaries.prepare(driver.layout)
         last, record = driver.run(seed, summaries, compile=self.compile, progress=progress)
         return FilterResult(
             state=last,

@@ -1,7 +1,8 @@
 """The stored form of a filter's state. Every later release must open what this one writes.
 
 Version 1 is a dict of `format`, `version`, the fields below, and `checksum`: the CRC-32 of the
-fields' names, shapes, dtypes and little-endian bytes.
+fields' names, shapes, dtypes and little-endian bytes. A state with periodic coordinates adds
+`periods`, and a `periods_checksum` of its own.
 """
 
 import zlib
@@ -17,14 +18,17 @@ FORMAT, VERSION = "torchsmc.FilterState", 1
 FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")
 
 
-def pack(**fields: Any) -> dict[str, Any]:
+def pack(periods: Any, **fields: Any) -> dict[str, Any]:
     """The checkpoint of these fields. It shares no memory with them."""
     fields = tree_map(_copy, fields)
-    return {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
+    saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
+    if periods is not None:
+        saved |= {"periods": tree_map(_copy, periods), "periods_checksum": _checksum(periods)}
+    return saved
 
 
 def unpack(saved: Any) -> list[Any]:
-    """The fields of a checkpoint, in the order of `FIELDS`."""
+    """The fields of a checkpoint, in the order of `FIELDS`, and then its periods."""
     if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
         raise ValueError(
             "this is not a torchsmc checkpoint, or its `format` is damaged: "
@@ -41,10 +45,12 @@ def unpack(saved: Any) -> list[Any]:
     if lacking := [name for name in (*FIELDS, "checksum") if name not in saved]:
         raise ValueError(f"this checkpoint is damaged: it lacks {', '.join(lacking)}")
     fields = tree_map(_copy, {name: saved[name] for name in FIELDS})
-    if _checksum(fields) != saved["checksum"]:
+    periods, unstated = tree_map(_copy, saved.get("periods")), _checksum(None)
+    expected = saved["checksum"], saved.get("periods_checksum", unstated)
+    if (_checksum(fields), _checksum(periods)) != expected:
         raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
     fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
-    return list(fields.values())
+    return [*fields.values(), periods]
 
 
 def _copy(value: Any) -> Any:

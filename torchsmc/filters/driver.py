@@ -35,6 +35,7 @@ class Driver:
         data: The data.
         state: Where to go on from.
         strict: If false, a NaN makes its batch member impossible, and is no error.
+        remark: Whether to probe thoroughly, and warn of what is found.
     """
 
     def __init__(
@@ -43,11 +44,12 @@ class Driver:
         data: Data,
         state: FilterState | None = None,
         strict: bool = True,
+        remark: bool = True,
     ) -> None:
         self.pf, self.state, self.strict = pf, state, strict
         shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
         self._key = (pf._token, shapes)
-        self.layout = self._layout(data)
+        self.layout = self._layout(data, remark and strict)
         self.series = Series(data, self.layout)
         # A backward pass may call the model again, by when its attributes may have been rebound.
         replayed = torch.is_grad_enabled() and self.layout.differentiable
@@ -68,6 +70,7 @@ class Driver:
         *,
         compile: bool = False,
         progress: bool | None = False,
+        said: set[Any] | None = None,
     ) -> tuple[FilterState, dict[str, Any]]:
         """The last state, and what `summary` reported of each step."""
         pf, layout, state, series = self.pf, self.layout, self.state, self.series
@@ -88,25 +91,36 @@ class Driver:
         ):
             if compile and pf._handles_gaps and not pf._methods:
                 series.level_gaps()
-            loop = Loop(pf, self.model, ledger, summary, compile)
+            loop = Loop(
+                pf, self.model, ledger, summary, compile, series.data.start + len(series) - 1
+            )
             for rows, carry, reports in loop.run(series, particles, log_weights):
                 particles, log_weights = carry.particles, carry.log_weights
                 if summary is not None:
                     record.write(rows, reports)
                 bar.update(len(rows))
             stream = current_stream(layout.device)
-        ledger.close()
+        ledger.close(said)
 
         assert log_weights is not None
         t, probed = series.data.start + len(series) - 1, (self._key, layout)
         log_weights = _zero_where_dead(log_weights, ledger.total)
-        last = FilterState(particles, log_weights, t, ledger.total, stream, name_of(pf), probed)
+        last = FilterState(
+            particles,
+            log_weights,
+            t,
+            ledger.total,
+            stream,
+            name_of(pf),
+            probed,
+            periods=layout.periods,
+        )
         return last, record.tensors
 
-    def _layout(self, data: Data) -> Layout:
+    def _layout(self, data: Data, remark: bool) -> Layout:
         pf, state = self.pf, self.state
         if state is None:
-            layout = probe(pf.model, data, pf._methods)
+            layout = probe(pf.model, data, pf._methods, thorough=remark)
         elif state._probed and state._probed[0] == self._key and state._probed[1].complete:
             return state._probed[1]
         else:
@@ -115,9 +129,9 @@ class Driver:
                 "particles": pf._visible(state.particles),
                 "batch": state.log_weights.shape[1:],
             }
-            layout = probe(pf.model, data, pf._methods, **start)
+            layout = probe(pf.model, data, pf._methods, **start, thorough=remark)
         pf._accept(layout)
-        return layout
+        return layout.remark() if remark else layout
 
 
 def next_step(state: Any) -> int:

@@ -57,7 +57,12 @@ def propose_guided(
     `pin` may replace some of the draws before they are weighted.
     """
     if x is None and "initial_proposal" in methods:
-        proposal = Law(model, "initial_proposal", model.model.initial_proposal(y.value, step), step)
+        proposal = Law(
+            model,
+            "initial_proposal",
+            model.model.initial_proposal(y.value, model.timed(step)),
+            step,
+        )
     elif x is not None and "proposal" in methods:
         proposal = model.law("proposal", x, y.value, step)
     else:

@@ -135,6 +135,9 @@ class _IslandMove(Move):
         places = compact(ancestors, dims) + pad_right(starts, dims)
         return self.move(places.expand_as(ancestors))
 
+    def note_lost(self, evidence: Tensor) -> None:
+        self.move.note_lost(evidence.amin(0))
+
     def stay(self, log_weights: Tensor) -> Generation:
         particles, log_ratios = self(places := identity(log_weights))
         return particles, log_weights + log_ratios, places

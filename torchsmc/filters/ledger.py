@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.bound import Witnesses, nan_error
-from .._core.checks import warn
+from .._core.bound import Witnesses, is_fault, nan_error
 from .._core.private import has_values
+from .._core.ranges import Range
 from .._core.tree import pad_right, tree_map
 from .._core.weights import NEG_INF
-from ..errors import DegeneracyWarning, ModelError
+from ..errors import ModelError
+from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
 
-_VANISHED, _COLLAPSED, _UNBOUNDED = " vanished", " collapsed", " unbounded"
-_ESTIMATES = ("mean", "variance", "quantiles", "expectations")
+_UNBOUNDED = " unbounded"
+_ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
 
 
 class Ledger:
@@ -24,64 +25,69 @@ class Ledger:
     Args:
         total: The log-likelihood so far, of shape `batch`.
         num_particles: N.
-        strict: If false, a NaN only makes its batch member impossible, and nothing is said.
+        strict: If false, a NaN only makes its batch member impossible, as does a parameter that is
+            out of range from the start, and nothing is said of degeneracy.
+
+    Attributes:
+        alarms: The first step of each kind of failure that is no error.
     """
 
     def __init__(self, total: Tensor, num_particles: int, strict: bool = True) -> None:
         self.total, self.num_particles, self.strict = total, num_particles, strict
-        self._unread: list[tuple[int, list[str], Tensor]] = []
-        self._first: dict[str, int] = {}
+        self._unread: list[tuple[int, list[Any], Tensor]] = []
+        self.alarms: dict[Any, int] = {}
 
     def settle(self, t: int, reports: dict[str, Any]) -> dict[str, Any]:
         """Take in the stacked reports of the steps from `t`; return them as users see them."""
         increments, witnesses = reports.pop("increment"), reports.pop("witnesses")
-        faults = {method: witness.isnan() for method, witness in witnesses.items()}
+        lost = witnesses.pop(LOST, None)
+        faults = {key: is_fault(key, witness) for key, witness in witnesses.items()}
         faults[_UNBOUNDED] = ~(increments < torch.inf)
         ended = increments == NEG_INF
         if not self.strict:
-            ended = ended | torch.stack(list(faults.values())).any(0)
+            early = pad_right(torch.arange(t, t + len(ended), device=ended.device) < 2, ended.dim())
+            for key, fault in faults.items():
+                ended = ended | (fault & early if isinstance(key, Range) else fault)
         over = torch.cat([(self.total == NEG_INF)[None], ended]).cumsum(0) > 0
         dead_before, dead = over[:-1], over[1:]
 
         increments = torch.where(dead, NEG_INF, increments.to(self.total.dtype))
         # One sum from left to right, so that how the series is split does not change the rounding.
         self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
-        if self.strict:
-            faults[_VANISHED] = dead
-            if "ess" in reports and self.num_particles >= 20:
-                faults[_COLLAPSED] = reports["ess"] < 1.001
-            flags = torch.stack(list(faults.values()), 1) & ~dead_before[:, None]
-            self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
-            if flags.is_cpu:
-                self._read()
+        if not self.strict:
+            faults = {key: fault & ~dead for key, fault in faults.items() if isinstance(key, Range)}
+        else:
+            faults[VANISHED] = dead
+            if "ess" in reports and self.num_particles >= FEWEST_PARTICLES:
+                faults[COLLAPSED] = reports["ess"] < 1.001
+            if lost is not None and self.num_particles >= FEWEST_PARTICLES:
+                faults[LOST] = lost > 0
+        self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})
         return _masked(reports, dead) | {"increment": increments}
+
+    def note_stuck(self, t: int, stuck: Tensor) -> None:
+        """Take in which members have a part of the state stuck at step `t`."""
+        self._flag(t, {STUCK: (stuck & (self.total > NEG_INF))[None]})
 
     def blame(self, t: int, witnesses: Witnesses) -> None:
         """Raise for the first NaN so far, if there is one, up to the unfinished step `t`."""
         self._read()
-        for method, witness in witnesses.items():
-            if self.strict and has_values(witness) and witness.isnan().any():
-                raise nan_error(method, t)
+        for key, witness in witnesses.items():
+            is_method = not isinstance(key, Range) and key != LOST
+            if self.strict and is_method and has_values(witness) and witness.isnan().any():
+                raise nan_error(key, t)
 
-    def close(self) -> None:
-        """Raise for the first NaN, or give one warning if the sample degenerated."""
+    def close(self, said: set[Any] | None = None) -> None:
+        """Raise for the first NaN, and warn of the alarms whose kinds are not among `said`."""
         self._read()
-        if _VANISHED in self._first:
-            dead, members = int((self.total == NEG_INF).sum()), self.total.numel()
-            who = f" in {dead} of {members} batch members, first" if members > 1 else ""
-            warn(
-                f"every weight is zero{who} at step {self._first[_VANISHED]}: no particle can "
-                "explain that observation. The log-likelihood is -inf, and the moments are NaN "
-                "from there on.",
-                DegeneracyWarning,
-            )
-        elif _COLLAPSED in self._first:
-            warn(
-                f"the sample collapsed to one particle at step {self._first[_COLLAPSED]}, so the "
-                "estimates there are unreliable. Look for an outlier, or use more particles or a "
-                "better proposal.",
-                DegeneracyWarning,
-            )
+        sound(self.alarms, self.total, set() if said is None else said)
+
+    def _flag(self, t: int, faults: dict[Any, Tensor]) -> None:
+        if faults:
+            flags = torch.stack(list(faults.values()), 1)
+            self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
+            if flags.is_cpu:
+                self._read()
 
     def _read(self) -> None:
         unread, self._unread = self._unread, []
@@ -93,9 +99,9 @@ class Ledger:
                         f"a weight is infinite at step {t}: likelihood or transition gave an "
                         "infinite density, or proposal gave zero density to its own draw"
                     )
-                if name not in (_VANISHED, _COLLAPSED):
+                if not isinstance(name, Range) and name not in (VANISHED, COLLAPSED, LOST, STUCK):
                     raise nan_error(name, t)
-                self._first.setdefault(name, t)
+                self.alarms.setdefault(name, t)
 
 
 def _masked(reports: dict[str, Any], dead: Tensor) -> dict[str, Any]:

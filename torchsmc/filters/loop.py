@@ -16,6 +16,7 @@ from .._core.tree import State, select, stack, take
 from .._core.weights import NEG_INF, gradient_only, normalise
 from ..compiler import Compiler
 from ..resampling.base import ALWAYS, NEVER, Generation, Policy
+from .alarms import is_stuck, next_look
 from .ledger import Ledger
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
 
@@ -47,10 +48,12 @@ class Loop:
         ledger: Ledger,
         summary: Summary | None,
         compile: bool,
+        last: int,
     ) -> None:
         self.pf, self.model, self.ledger, self.summary = pf, model, ledger, summary
         on_failure = pf._cannot_compile if compile and has_values(ledger.total) else None
-        self.engine = Engine(pf, model, Compiler(on_failure, type(pf.model), model.layout.batch))
+        self.engine = Engine(pf, model, Compiler(on_failure, model.layout.batch, last))
+        model.may_look &= not compile and pf._group is None
         self.shape = (pf.num_particles, *model.layout.batch)
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
         self.host_decides = (
@@ -68,9 +71,15 @@ class Loop:
         if log_weights is None:
             log_weights = torch.full(self.shape, -math.log(self.pf.num_particles))
         carry = self._carry(particles, log_weights)
-        for rows in series.stretches(max(1, min(512, 2**22 // math.prod(self.shape)))):
+        still, start = self.model.layout.still if self.ledger.strict else None, series.data.start
+        longest = max(1, min(512, 2**22 // math.prod(self.shape)))
+        for rows in series.stretches(longest, None if still is None else next_look):
             carry, reports = self._stretch(series, rows, carry)
-            yield rows, carry, self.ledger.settle(series.data.start + rows.start, reports)
+            reports, t = self.ledger.settle(start + rows.start, reports), start + rows[-1]
+            if still is not None and (t == next_look(t) or 1 < rows.stop == len(series)):
+                stuck = is_stuck(still, self.pf._visible(carry.particles), carry.log_weights)
+                self.ledger.note_stuck(t, stuck)
+            yield rows, carry, reports
 
     def step(
         self, policy: Policy, carry: Carry, y: Observation, step: Step
@@ -85,7 +94,7 @@ class Loop:
 
         watching: Any = nullcontext() if log_first is None else model.apart()
         with watching as of_move:
-            move = FilterMove(self.engine, scene)
+            move = FilterMove(self.engine, scene._replace(log_weights=log_weights))
             particles, log_weights, ancestors = pf._select(log_weights, move, policy, first)
         log_weights, increment = normalise(log_weights)
 
@@ -134,7 +143,7 @@ class Loop:
         policies = (NEVER, ALWAYS) if self.host_decides else (self.pf._policy,)
         steps = [partial(self.step, policy) for policy in policies]
         if self.engine.compiler.enabled and carry.particles is not None and self._is_one_graph():
-            done = self.engine.compiler.scan(steps, carry, series.block(rows))
+            done = self.engine.compiler.scan(steps, carry, *series.block(rows))
             if done is not None:
                 return done
         reports = []
@@ -146,12 +155,22 @@ class Loop:
             # A NaN of an earlier step is the likelier cause, and the better message.
             first = series.data.start + rows.start
             if reports:
-                self.ledger.settle(first, stack(reports))
+                self.ledger.settle(first, _stacked(reports))
             self.ledger.blame(first + len(reports), self.model.witnesses)
             raise
-        return carry, stack(reports)
+        return carry, _stacked(reports)
 
     def _is_one_graph(self) -> bool:
         layout = self.model.layout
         grad = torch.is_grad_enabled() and layout.differentiable
         return self.pf._is_one_graph(layout.batch, layout.width, grad)
+
+
+def _stacked(reports: list[Report]) -> Report:
+    """Steps need not leave the same witnesses. One that is missing saw nothing."""
+    known = {key: witness for report in reports for key, witness in report["witnesses"].items()}
+    for report in reports:
+        if len(report["witnesses"]) < len(known):
+            blank = {key: torch.zeros_like(witness) for key, witness in known.items()}
+            report["witnesses"] = blank | report["witnesses"]
+    return stack(reports)

@@ -49,7 +49,7 @@ class RaoBlackwellizedFilter(ParticleFilter):
     def _propose(
         self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
     ) -> tuple[State, Tensor]:
-        user, parts = model.model, model.layout.state
+        user, parts, step = model.model, model.layout.state, model.timed(step)
         if x is None:
             prior = Law(model, "outer_initial", user.outer_initial(), step)
             belief = Gaussian.of(user.linear_initial())

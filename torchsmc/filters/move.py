@@ -12,8 +12,10 @@ from .._core.context import settings
 from .._core.ranks import spread
 from .._core.series import Gaps, Observation, Step
 from .._core.tree import State, compact, identity, requires_grad, select, take
+from .._core.weights import NEG_INF
 from ..compiler import Compiler
 from ..resampling.base import Generation, Move
+from .alarms import LOST
 
 if TYPE_CHECKING:
     from .base import ParticleFilter
@@ -34,6 +36,7 @@ class Scene(NamedTuple):
     y: Observation
     step: Step
     lookahead: Tensor | None = None
+    log_weights: Tensor | None = None
 
 
 class FilterMove(Move):
@@ -47,16 +50,24 @@ class FilterMove(Move):
         return self.engine.model.layout.width * self.engine.kernel._draws_per_move
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
-        layout, shape = self.engine.model.layout, ancestors.shape
-        batch_dims = len(layout.batch)
-        if ancestors.dim() > 1 + batch_dims and not layout.draws_in_moves:
+        model, shape = self.engine.model, ancestors.shape
+        batch_dims = len(model.layout.batch)
+
+        def moved(chosen: Tensor) -> tuple[State, Tensor]:
+            return self._from(lambda values: take(values, chosen, batch_dims), shape)
+
+        if ancestors.dim() > 1 + batch_dims and not model.layout.draws_in_moves:
             # The law of an ancestor that fills a whole column is worked out once.
-            ancestors = compact(ancestors, batch_dims)
-        x = take(self.scene.particles, ancestors, batch_dims)
-        return self._from(x, take(self._correction(), ancestors, batch_dims), shape)
+            result, drew = model.noticing_draws(lambda: moved(compact(ancestors, batch_dims)))
+            if not drew:
+                return result
+        return moved(ancestors)
+
+    def note_lost(self, evidence: Tensor) -> None:
+        self.engine.model.watch(LOST, evidence)
 
     def stay(self, log_weights: Tensor) -> Generation:
-        new, log_ratios = self._from(self.scene.particles, self._correction(), log_weights.shape)
+        new, log_ratios = self._from(lambda values: values, log_weights.shape)
         return new, log_weights + log_ratios, identity(log_weights)
 
     def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
@@ -97,17 +108,25 @@ class FilterMove(Move):
 
     def reordered(self, sources: Tensor) -> "FilterMove":
         """The move whose ancestor i is this one's `sources[i]`."""
-        particles, y, step, lookahead = self.scene
+        x, y, step, *by_ancestor = self.scene
         return FilterMove(
-            self.engine, Scene(take(particles, sources), y, step, take(lookahead, sources))
+            self.engine, Scene(take(x, sources), y, step, *(take(v, sources) for v in by_ancestor))
         )
 
     def _correction(self) -> Tensor | None:
         return None if self.engine.kernel._adapted else self.scene.lookahead
 
-    def _from(self, x: State, lookahead: Tensor | None, shape: torch.Size) -> tuple[State, Tensor]:
+    def _from(self, pick: Callable[[State], State], shape: torch.Size) -> tuple[State, Tensor]:
+        model, scene = self.engine.model, self.scene
+        model.alive = lambda: pick(scene.log_weights) > NEG_INF
+        try:
+            return self._moved(pick(scene.particles), pick(self._correction()), shape)
+        finally:
+            model.alive = None
+
+    def _moved(self, x: State, lookahead: Tensor | None, shape: torch.Size) -> tuple[State, Tensor]:
         kernel, model, _ = self.engine
-        _, y, step, _ = self.scene
+        _, y, step, *_ = self.scene
         if y.gaps is Gaps.NONE or kernel._handles_gaps:
             new, log_ratios = kernel._propose(model, x, y, step, shape)
         else:

@@ -48,10 +48,14 @@ class NestedFilter(ParticleFilter):
         self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
     ) -> tuple[State, Tensor]:
         table = torch.Size([self.num_candidates, *shape])
-        if model.layout.draws_in_moves:
+        methods, draws = self._methods if y.gaps is Gaps.NONE else (), model.layout.draws_in_moves
+        if not draws:
+            (candidates, log_ratios), draws = model.noticing_draws(
+                lambda: propose_guided(methods, model, x, y, step, table)
+            )
+        if draws:
             x = tree_map(lambda leaf: leaf.expand(self.num_candidates, *leaf.shape), x)
-        methods = self._methods if y.gaps is Gaps.NONE else ()
-        candidates, log_ratios = propose_guided(methods, model, x, y, step, table)
+            candidates, log_ratios = propose_guided(methods, model, x, y, step, table)
         log_ratios = log_ratios.expand(table)
         shares, log_total = normalise(log_ratios.detach())
         kept = draw_index(shares.exp())[None]

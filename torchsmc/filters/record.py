@@ -5,11 +5,12 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._core import moments
+from .._core import circles, moments
 from .._core.bound import BoundModel
+from .._core.data import place
+from .._core.layout import Layout
 from .._core.series import Observation, Step
 from .._core.tree import tree_map
 from ..resampling.base import Generation
@@ -18,14 +19,16 @@ from ..resampling.base import Generation
 class Summaries:
     """The `Summary` behind `run`: moments and ESS, and whatever else was asked for."""
 
-    def __init__(self, history: bool, quantiles: Any, expectations: Any) -> None:
+    def __init__(
+        self, history: bool, quantiles: Any, expectations: Any, covariance: bool = False
+    ) -> None:
         functions = expectations.values() if isinstance(expectations, Mapping) else [expectations]
         if expectations is not None and not all(map(callable, functions)):
             raise TypeError(
                 f"expectations must be a function of the particles or a dict of them, "
                 f"got {expectations!r}"
             )
-        self.history = history
+        self.history, self.covariance = history, covariance
         self.expectations = (
             dict(expectations) if isinstance(expectations, Mapping) else expectations
         )
@@ -34,9 +37,10 @@ class Summaries:
             raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}")
         self._levels: Tensor | None = None
 
-    def prepare(self, device: torch.device) -> "Summaries":
+    def prepare(self, layout: Layout) -> "Summaries":
         """Put what the steps need on the device, before the loop."""
-        self._levels = moments.as_levels(self.levels, device) if self.levels else None
+        self._levels = moments.as_levels(self.levels, layout.device) if self.levels else None
+        self._periods = place(layout.periods, layout.dtype, layout.device)
         return self
 
     def __call__(
@@ -44,16 +48,22 @@ class Summaries:
     ) -> dict[str, Any]:
         particles, log_weights, ancestors = generation
         weights = log_weights.exp()
-        both = tree_map(lambda x: moments.mean_and_variance(x, weights), particles)
+
+        def each(estimate: Any, *rest: Any) -> Any:
+            return circles.with_periods(
+                lambda x, periods: estimate(x, weights, periods, *rest), particles, self._periods
+            )
+
+        both = each(circles.mean_and_variance)
         report = {
             "mean": tree_map(itemgetter(0), both),
             "variance": tree_map(itemgetter(1), both),
             "ess": (weights * weights).sum(0).reciprocal(),
         }
         if (levels := self._levels) is not None:
-            report["quantiles"] = tree_map(
-                lambda x: moments.quantile(x, weights, levels), particles
-            )
+            report["quantiles"] = each(circles.quantile, levels)
+        if self.covariance:
+            report["covariance"] = each(circles.covariance)
         if self.expectations:
             report["expectations"] = tree_map(
                 lambda f: moments.expectation(f, particles, weights), self.expectations

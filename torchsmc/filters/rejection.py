@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._core.checks import count
 from .._core.series import Observation, Step
-from .._core.tree import pad_right, tree_map
-from .._core.weights import draw_indices, gradient_only
+from .._core.tree import pad_right, select, tree_map
+from .._core.weights import NEG_INF, draw_indices, gradient_only
 from ..model import StateSpaceModel
 from ..resampling.base import Generation, Policy
 from .bootstrap import BootstrapFilter
@@ -31,11 +31,11 @@ class RejectionFilter(BootstrapFilter):
         num_particles: N.
         log_bound: An upper bound on the log-likelihood of any state: a number, a tensor of shape
             `batch`, or a function of `(y, step)` that returns one. Missing parts of `y` are NaN.
-        max_attempts: Give up when a step has needed this many draws for each particle.
+        max_attempts: Give up when a step has needed this many draws for each particle. In a batch,
+            that series alone ends, with a log-likelihood of -inf and a warning.
 
     Raises:
-        ValueError: While running, if a likelihood exceeds the bound, or `max_attempts` is reached,
-            in any member of a batch.
+        ValueError: While running, if a likelihood exceeds the bound, or a lone filter gives up.
 
     Reference:
         Del Moral, Jasra, Lee, Yau and Zhang (2015), The alive particle filter and its use in
@@ -60,8 +60,12 @@ class RejectionFilter(BootstrapFilter):
         bound = self._bound(move, move.scene.y)
         found = torch.zeros(batch, dtype=torch.int64)
         attempts, drawn, kept = torch.zeros_like(found), 0, None
-        while (fewest := int(found.min())) <= size:
+        waiting = log_weights.amax(0) > NEG_INF  # A member that was given up stays so.
+        while kept is None or (waiting & (found <= size)).any():
+            fewest = int(found.where(waiting, size).min())
             if drawn >= self.max_attempts * size:
+                if batch.numel() > 1:
+                    break
                 raise ValueError(
                     f"the acceptance rate at step {t} is hopeless: {fewest} of {drawn:,} draws "
                     "passed. Tighten log_bound, raise max_attempts, or use another filter."
@@ -70,7 +74,7 @@ class RejectionFilter(BootstrapFilter):
             rows = max(1, min(wanted, _ROUND // (batch.numel() * move.width)))
             ancestors = draw_indices(log_weights, rows)
             particles, log_ratios = move(ancestors)
-            if not (excess := (log_ratios - bound).detach()).amax() <= 1e-4:
+            if not (excess := (log_ratios - bound).detach().where(waiting, NEG_INF)).amax() <= 1e-4:
                 raise ValueError(
                     f"log_bound is not a bound: at step {t} a log-likelihood exceeds it by "
                     f"{float(excess.amax()):.3g}"
@@ -85,7 +89,11 @@ class RejectionFilter(BootstrapFilter):
         kept = tree_map(lambda x: x[:size], kept)
         # The estimate is bound N / attempts, where the attempts stop short of acceptance N + 1.
         new_weights = kept["score"] + bound - attempts.to(log_weights.dtype).log()
-        return kept["particles"], new_weights, kept["ancestors"]
+        served = (waiting & (found > size)).expand(size, *batch)
+        # A member that is given up runs on with weight zero, on a particle that the model made.
+        spare = tree_map(lambda x: x[:1], particles)
+        particles = select(served, kept["particles"], spare)
+        return particles, new_weights.where(served, NEG_INF), kept["ancestors"]
 
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
         bound: Any = self.log_bound

@@ -24,6 +24,7 @@ class FilterResult:
         ess: The effective sample size, `(T, *batch)`.
         log_likelihood_increments: log p(y_t | y_0, ..., y_{t-1}), `(T, *batch)`.
         state: The state after the last observation.
+        covariance: `(T, *batch, *event, *event)`, with `covariance=True`.
         quantiles: `(T, Q, *batch, *event)`, if `run` was given Q of them.
         quantile_levels: Those Q levels.
         expectations: `(T, *batch, ...)` for each function given to `run`, under the same key.
@@ -31,7 +32,7 @@ class FilterResult:
         log_weights: `(T, N, *batch)`, normalised, with `history=True`.
         ancestors: `(T, N, *batch)`, with `history=True`. Particle i of step t descends from
             particle `ancestors[t, i]` of step t - 1. Row 0 of a run from the start means nothing.
-        index: The row labels of `y` if it came from pandas, else the step numbers.
+        index: The row labels of `y` if it has any, else the step numbers.
     """
 
     mean: State
@@ -46,6 +47,7 @@ class FilterResult:
     particles: State = None
     log_weights: Tensor | None = None
     ancestors: Tensor | None = None
+    covariance: State = None
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -60,7 +62,7 @@ class FilterResult:
         estimates = {"mean": self.mean, "variance": self.variance}
         for place, level in enumerate(self.quantile_levels):
             estimates[f"q{level:g}"] = tree_map(lambda x, at=place: x[:, at], self.quantiles)
-        estimates["expectation"] = self.expectations
+        estimates |= {"covariance": self.covariance, "expectation": self.expectations}
         estimates |= {"ess": self.ess, "log_likelihood_increment": self.log_likelihood_increments}
         return as_frame(estimates, self.index)
 

@@ -42,6 +42,7 @@ class FilterState(WeightedSample):
             log_likelihood=self.log_likelihood,
             stream=self._stream,
             model=self._model,
+            periods=self.periods,
         )
 
     @classmethod
@@ -51,4 +52,5 @@ class FilterState(WeightedSample):
         Raises:
             ValueError: If it is damaged, or was written by a later release.
         """
-        return cls(*checkpoint.unpack(state_dict))
+        *fields, periods = checkpoint.unpack(state_dict)
+        return cls(*fields, periods=periods)

@@ -51,16 +51,21 @@ def conditional_filter(
     Reference:
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
-    return redraw(pf, Data.read(y, inputs), reference, ancestor_sampling, seed)
+    return redraw(pf, Data.read(y, inputs), reference, ancestor_sampling, seed, remark=True)
 
 
 @torch.no_grad()
 def redraw(
-    pf: ParticleFilter, data: Data, reference: State, ancestor_sampling: bool, seed: int | None
+    pf: ParticleFilter,
+    data: Data,
+    reference: State,
+    ancestor_sampling: bool,
+    seed: int | None,
+    remark: bool = False,
 ) -> State:
     """`conditional_filter` on data that have been read."""
     conditional, seed = _Conditional(pf, ancestor_sampling), resolve_seed(seed)
-    driver = Driver(conditional, data)
+    driver = Driver(conditional, data, remark=remark)
     conditional.hold(reference, driver.layout, data.length)
     paths = draw_paths(History(driver, seed), 1, "genealogy")
     return tree_map(lambda x: x[:, 0], paths)
@@ -115,7 +120,7 @@ class _Conditional(ParticleFilter):
         others = draw_indices(log_weights, len(log_weights) - 1)
         own = torch.zeros_like(others[:1])
         if self.ancestor_sampling:
-            x, _, step, _ = move.scene
+            x, _, step, *_ = move.scene
             reach = move.engine.model.prior(x, step).log_density(self._now(step))
             own = draw_indices(normalise(log_weights + reach)[0], 1)
         ancestors = torch.cat([own, others])

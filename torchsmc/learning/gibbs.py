@@ -18,6 +18,7 @@ from ..filters.driver import Driver
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
 from .conditional import redraw, require_conditionable
+from .mixing import check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
 from .walk import RandomWalk, accepts
@@ -72,8 +73,10 @@ def particle_gibbs(
                     kept.append({"points": points, "path": path})
                 bar.update()
     draws = stack(kept)
+    samples = problem.space.parameters(draws["points"].transpose(0, 1))
+    check_mixing(samples, "particle Gibbs", "Run longer, or use more particles or pmmh.")
     return Chains(
-        samples=problem.space.parameters(draws["points"].transpose(0, 1)),
+        samples=samples,
         acceptance_rate=walk.acceptance_rate,
         states=tree_map(lambda x: x.movedim(2, 0), draws["path"]),
     )
@@ -83,7 +86,9 @@ def _first_path(problem: Problem, points: Tensor) -> State:
     """A path of nonzero probability for each chain. A small filter may need several tries."""
     path, found = None, None
     for _ in range(100):
-        history = History(Driver(problem.filter_at(points), problem.rows(len(points))), None)
+        history = History(
+            Driver(problem.filter_at(points), problem.rows(len(points)), remark=False), None
+        )
         new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
         path = new if path is None else select(alive, new, path)
         found = alive if found is None else found | alive
@@ -96,7 +101,7 @@ def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
     """log p(parameters, path, y) for each chain."""
 
     def bind(points: Tensor, _: bool) -> Driver:
-        return Driver(problem.filter_at(points), problem.rows(len(points)))
+        return Driver(problem.filter_at(points), problem.rows(len(points)), remark=False)
 
     driver, valid = problem.tolerantly(bind, points)
     model, layout = driver.model, driver.layout

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from .._core.checks import count
 from .._core.progress import progress_bar
+from .mixing import MORE_PARTICLES, check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
@@ -67,8 +68,9 @@ def pmmh(
                 kept.append((points, likelihood))
                 bar.update()
     points, likelihood = (torch.stack(part, 1) for part in zip(*kept[warmup_steps:], strict=True))
+    check_mixing(samples := space.parameters(points), "PMMH", MORE_PARTICLES)
     return Chains(
-        samples=space.parameters(points),
+        samples=samples,
         acceptance_rate=walk.acceptance_rate,
         log_likelihood=likelihood,
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core.checks import optional
 from .._core.tree import State, stack, tree_map
 from ..sample import WeightedSample
+from . import mixing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +28,16 @@ class Chains:
     log_likelihood: Tensor | None = None
     states: State = None
 
+    @property
+    def r_hat(self) -> dict[str, Tensor]:
+        """By parameter, the rank-normalised split R-hat. Chains that have mixed give about 1."""
+        return tree_map(mixing.r_hat, self.samples)
+
+    @property
+    def effective_size(self) -> dict[str, Tensor]:
+        """By parameter, how many independent draws all the chains are worth."""
+        return tree_map(mixing.effective_size, self.samples)
+
     def to_arviz(self) -> Any:
         """The draws of the parameters, for ArviZ."""
         return _to_arviz(self.samples)
@@ -35,7 +46,13 @@ class Chains:
         chains, draws = next(iter(self.samples.values())).shape[:2]
         flat = tree_map(lambda x: x.flatten(0, 1), self.samples)
         head = f"Chains: {chains} x {draws} draws, acceptance {self.acceptance_rate.mean():.2f}"
-        return _table(head, tree_map(lambda x: x.mean(0), flat), tree_map(lambda x: x.var(0), flat))
+        columns = {
+            "mean": tree_map(lambda x: x.mean(0), flat),
+            "sd": tree_map(lambda x: x.std(0), flat),
+            "R-hat": tree_map(lambda x: x.round(decimals=2), self.r_hat),
+            "effective size": tree_map(Tensor.round, self.effective_size),
+        }
+        return table(head, columns)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,7 +101,8 @@ class SMC2Result:
 
     def __repr__(self) -> str:
         head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
-        return _table(head, self.posterior.mean, self.posterior.variance)
+        spreads = tree_map(Tensor.sqrt, self.posterior.variance)
+        return table(head, {"mean": self.posterior.mean, "sd": spreads})
 
 
 def _to_arviz(samples: dict[str, Tensor]) -> Any:
@@ -95,12 +113,12 @@ def _to_arviz(samples: dict[str, Tensor]) -> Any:
     return arviz.from_dict({"posterior": arrays})
 
 
-def _table(head: str, means: dict[str, Tensor], variances: dict[str, Tensor]) -> str:
-    def brief(values: Tensor) -> str:
-        return " ".join(f"{value:.4g}" for value in values.flatten()[:6].tolist())
+def table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
+    """A line for each parameter, with its first few numbers in each of the columns."""
 
-    rows = (
-        f"  {name:<12}mean {brief(means[name])}, sd {brief(variances[name].sqrt())}"
-        for name in means
-    )
-    return "\n".join([head, *rows])
+    def line(name: str) -> str:
+        shown = ((label, values[name].flatten()[:6].tolist()) for label, values in columns.items())
+        cells = (" ".join([label, *(f"{x:.4g}" for x in numbers)]) for label, numbers in shown)
+        return f"  {name:<11} {', '.join(cells)}"
+
+    return "\n".join([head, *map(line, next(iter(columns.values())))])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._core.context import full_precision
 from .._core.series import Data
 from .._core.streams import new_stream, using
 from .._core.tree import pad_right, tree_map
@@ -32,6 +33,7 @@ class Problem:
     Attributes:
         example: The filter for one draw from the priors.
         failure: The last error that a model raised for its parameters.
+        said: The kinds of warning that have been given.
     """
 
     def __init__(
@@ -41,12 +43,13 @@ class Problem:
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
         self.space, self.build = Space(priors), build
         self.failure: Exception | None = None
+        self.said: set[Any] = set()
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
             try:
                 point = self.space.draw(1)
                 self.example = self._built(self.space.parameters(point[0]))
-                self.layout = Driver(self.example, data).layout
+                self.layout = Driver(self.example, data, remark=False).layout
                 break
             except INVALID as error:
                 self.failure = error
@@ -78,9 +81,9 @@ class Problem:
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
             if stop == 1:  # A lone first step would leave the transition unchecked.
-                Driver(pf, self.rows(len(points), 0, 2))
+                Driver(pf, self.rows(len(points), 0, 2), remark=False)
             driver = Driver(pf, self.rows(len(points), 0, stop), strict=False)
-            return driver.run(None, compile=pf.compile and whole)[0]
+            return driver.run(None, compile=pf.compile and whole, said=self.said)[0]
 
         state, valid = self.tolerantly(attempt, points)
         valid = pad_right(valid, state.log_likelihood.dim())
@@ -174,6 +177,6 @@ def sampling(priors: Any, seed: int | None, purpose: str) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
     with using(stream := new_stream(seed, purpose), torch.device("cpu")):
         device = Space(priors).draw(1).device
-    with using(stream, device), torch.no_grad(), warnings.catch_warnings():
+    with using(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)
         yield

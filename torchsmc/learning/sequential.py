@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.checks import count, fraction
+from .._core.checks import count, fraction, warn
 from .._core.progress import progress_bar
 from .._core.tree import select, tree_map
 from .._core.weights import NEG_INF, effective_size, normalise
+from ..errors import DegeneracyWarning
 from ..filters.driver import Driver
 from ..filters.state import FilterState
 from ..resampling.schemes import systematic
@@ -21,6 +22,8 @@ from .posterior import SMC2Result
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
 from .walk import accepts, step_factor
+
+_FEWEST_POINTS = 3
 
 
 def smc2(
@@ -55,7 +58,7 @@ def smc2(
     """
     size, moves = count("num_samples", num_samples, least=2), count("num_moves", num_moves)
     least = fraction("ess_threshold", ess_threshold) * size
-    posteriors, increments, rates = [], [], {}
+    posteriors, increments, rates, collapsed = [], [], {}, None
     with sampling(priors, seed, "smc2"):
         problem = Problem(priors, build, y, inputs)
         require_unbiased(problem.example, "SMC^2")
@@ -67,7 +70,16 @@ def smc2(
                 increments.append(cloud.absorb(t))
                 parameters = problem.space.parameters(cloud.points)
                 posteriors.append(WeightedSample(parameters, cloud.log_weights.to(cloud.points)))
+                if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
+                    collapsed = t
                 bar.update()
+    if collapsed is not None:
+        warn(
+            f"SMC^2 collapsed at step {collapsed}: its weight fell on fewer than {_FEWEST_POINTS} "
+            "values of the parameters, so the posteriors from there on and the evidence are "
+            "unreliable. Use more samples or moves, more particles, or narrower priors.",
+            DegeneracyWarning,
+        )
     return SMC2Result(
         posteriors=posteriors,
         log_evidence_increments=torch.stack(increments),
@@ -88,7 +100,9 @@ class _Cloud:
         before = self._likelihood(self.state) if t else 0.0
         if t:
             row = self.problem.rows(len(self.points), t, t + 1)
-            self.state = Driver(self.pf, row, self.state, strict=False).run(None)[0]
+            self.state = Driver(self.pf, row, self.state, strict=False).run(
+                None, said=self.problem.said
+            )[0]
         after = self._likelihood(self.state)
         gained = torch.where(after == NEG_INF, NEG_INF, after - before)
         self.log_weights, increment = normalise(self.log_weights + gained)
@@ -98,6 +112,12 @@ class _Cloud:
                 "in the filter"
             ) from self.problem.failure
         return increment
+
+    def distinct(self) -> float:
+        """The effective number of different points."""
+        groups = self.points.unique(dim=0, return_inverse=True)[1]
+        weights = torch.zeros_like(self.log_weights).index_add(0, groups, self.log_weights.exp())
+        return float(weights.square().sum().reciprocal())
 
     def rejuvenate(self, t: int, moves: int) -> float:
         """Resample, move by PMMH on the first `t` observations, and give the acceptance rate."""

@@ -6,12 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.bound import BoundModel
 from .._core.context import settings, widest_float
 from .._core.densities import log_density
 from .._core.gaussians import Gaussian, Linear
 from .._core.linalg import cholesky, matvec
 from .._core.probing import probe
 from .._core.series import Data, Series
+from ..filters.result import as_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class KalmanResult:
         covariance: `(T, *batch, *event, *event)`.
         log_likelihood_increments: `(T, *batch)`.
         log_likelihood: `batch`.
+        index: The row labels of `y` if it has any, else the step numbers.
     """
 
     mean: Tensor
@@ -31,12 +34,19 @@ class KalmanResult:
     covariance: Tensor
     log_likelihood_increments: Tensor
     log_likelihood: Tensor
+    index: Any = None
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each step, as `FilterResult.to_frame` gives."""
+        estimates = {"mean": self.mean, "variance": self.variance}
+        estimates["log_likelihood_increment"] = self.log_likelihood_increments
+        return as_frame(estimates, self.index)
 
 
 def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
     """Filter, and if asked smooth, a `LinearGaussian`."""
     data = Data.read(y, inputs)
-    layout = probe(model, data)
+    layout = probe(model, data).remark()
     series, scalar = Series(data, layout), model.scalar
     beliefs: list[Gaussian] = []
     motions, increments = [], []
@@ -44,6 +54,7 @@ def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
         belief = Gaussian.of(model.initial())
         for row in range(len(series)):
             (value, seen, _), step = series[row]
+            step = BoundModel(model, layout).timed(step)
             if scalar:
                 value, seen = value[..., None], None if seen is None else seen[..., None]
             if row:
@@ -62,7 +73,7 @@ def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
     if scalar:
         mean, variance, covariance = mean[..., 0], variance[..., 0], covariance[..., 0, 0]
     terms = torch.stack([term.expand(batch) for term in increments]).to(widest_float(layout.device))
-    return KalmanResult(mean, variance, covariance, terms, terms.sum(0))
+    return KalmanResult(mean, variance, covariance, terms, terms.sum(0), data.labels)
 
 
 def _smoothed(filtered: Gaussian, motion: Linear, following: Gaussian) -> Gaussian:

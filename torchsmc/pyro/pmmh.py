@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import identity_transform
 
+from .._core.context import full_precision
 from ..errors import DegeneracyWarning
+from ..learning.mixing import MORE_PARTICLES, check_mixing
 from ..learning.space import INVALID, Packing, require_unbiased
 from ..learning.walk import RandomWalk, accepts
 from .hmm import ParticleHMM
@@ -41,6 +43,7 @@ class PMMH(MCMCKernel):
         self.transforms: dict[str, Any] | None = None
         self._given: dict[str, Tensor] | None = None
         self._start: dict[str, Tensor] | None = None
+        self._visited: list[Tensor] = []
 
     @property
     def initial_params(self) -> Any:
@@ -52,6 +55,7 @@ class PMMH(MCMCKernel):
         self._given = params
 
     @torch.no_grad()
+    @full_precision()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Find the latent sites and a place to start."""
         self._arguments, self._failure = (args, kwargs), None
@@ -62,8 +66,10 @@ class PMMH(MCMCKernel):
         self._walk = RandomWalk(spread, warmup_steps)
         self._position, self._log_joint = self._starting_point()
         self._start = self._packing.unpack(self._position)
+        self._visited = []
 
     @torch.no_grad()
+    @full_precision()
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """One step. The current point keeps its estimate, which is what makes the chain exact."""
         proposal = self._walk.propose(self._position)
@@ -72,7 +78,14 @@ class PMMH(MCMCKernel):
         if accepted:
             self._position, self._log_joint = proposal, log_joint
         self._walk.observe(self._position[None], accepted[None])
+        self._visited.append(self._position)
         return self._packing.unpack(self._position)
+
+    def cleanup(self) -> None:
+        """Warn if the chain has not mixed."""
+        visited, self._visited = self._visited, []
+        if visited and (kept := visited[self._walk.warmup_steps :]):
+            check_mixing(self._packing.unpack(torch.stack(kept)[None]), "PMMH", MORE_PARTICLES)
 
     def logging(self) -> dict[str, str]:
         """For the progress bar."""

@@ -13,10 +13,11 @@ from pyro.infer import smcfilter
 from torch import Tensor
 
 from .._core.checks import count, fraction, warn
-from .._core.context import widest_float
+from .._core.context import full_precision, widest_float
 from .._core.tree import take
 from .._core.weights import normalise
 from ..errors import ModelError
+from ..filters.alarms import FEWEST_PARTICLES, LOST, sound
 from ..resampling.base import Policy, Resampler
 from ..resampling.classical import ClassicalResampler
 from ..resampling.names import as_resampler
@@ -35,15 +36,17 @@ class SMCFilter(smcfilter.SMCFilter):
 
     A classical resampler acts at the end of `init` and `step`, as in Pyro. An independent one runs
     the program once on a plate of N x N (or N x K) candidates. A program cannot be run twice for
-    one observation, so there is no pilot row: it then resamples at every step, whatever
-    `ess_threshold` is.
+    one observation, so there is no pilot row: the weights that a step starts with decide whether
+    it resamples.
 
     Args:
         model: Has `init(state, ...)` and `step(state, ...)`.
-        guide: The same. A latent site that it lacks is drawn from the model.
+        guide: The same. A latent site that it lacks is drawn from the model, so None
+            gives a bootstrap filter.
         num_particles: N.
         max_plate_nesting: How deep the program's own plates go.
-        ess_threshold: Resample when the ESS falls below this fraction of N.
+        ess_threshold: Resample when the ESS falls below this fraction of N. None means 0.5 for a
+            classical resampler, and 1 for any other.
         resampler: As for `ParticleFilter`.
 
     Attributes:
@@ -57,14 +60,16 @@ class SMCFilter(smcfilter.SMCFilter):
         num_particles: int,
         max_plate_nesting: int,
         *,
-        ess_threshold: float = 0.5,
+        ess_threshold: float | None = None,
         resampler: str | Resampler = "systematic",
     ) -> None:
         self.model, self.guide = model, guide
         self.num_particles = count("num_particles", num_particles)
         self.max_plate_nesting = count("max_plate_nesting", max_plate_nesting, least=0)
-        self.ess_threshold = fraction("ess_threshold", ess_threshold)
         self.resampler = as_resampler(resampler)
+        if ess_threshold is None:
+            ess_threshold = 0.5 if isinstance(self.resampler, ClassicalResampler) else 1.0
+        self.ess_threshold = fraction("ess_threshold", ess_threshold)
         cells = num_particles * (getattr(self.resampler, "num_candidates", 1) or num_particles)
         if cells > max(_MOST_CELLS, num_particles):
             raise ValueError(
@@ -74,6 +79,7 @@ class SMCFilter(smcfilter.SMCFilter):
         self.state = TableState(self.num_particles)
         self.log_likelihood = torch.zeros((), dtype=torch.float64)
         self._t, self._warned, self._plates = 0, False, dict[int, Any]()
+        self._said: set[Any] = set()
 
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start, passing the arguments to the `init` of the guide and of the model."""
@@ -92,17 +98,20 @@ class SMCFilter(smcfilter.SMCFilter):
         log_weights = self.state._log_weights.clone()
         return {key: Empirical(value.clone(), log_weights) for key, value in self.state.items()}
 
+    @full_precision()
     def _advance(self, run: Callable[[], Tensor]) -> None:
         state, resampler = self.state, self.resampler
         before, log_weights = dict(state), state._log_weights
         classical = isinstance(resampler, ClassicalResampler)
         try:
-            if classical:
+            if classical or not self._is_due(log_weights.log_softmax(0)):
                 log_ratios = run()
                 tensors, new_weights = None, log_weights.to(log_ratios).log_softmax(0) + log_ratios
             else:
                 move = OneCall(state, run)
                 tensors, new_weights, _ = resampler.resample(log_weights.log_softmax(0), move)
+                if move.lost and self.num_particles >= FEWEST_PARTICLES:
+                    sound({LOST: self._t}, self.log_likelihood, self._said)
             new_weights, increment = normalise(new_weights)
             if not increment.isfinite():
                 raise smcfilter.SMCFailed(f"Failed to find feasible hypothesis at step {self._t}")
@@ -112,10 +121,12 @@ class SMCFilter(smcfilter.SMCFilter):
         state.load(dict(state) if tensors is None else tensors, new_weights)
         increment = increment.to(widest_float(increment.device))
         self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
-        due = self.ess_threshold == 1 or Policy(self.ess_threshold).due(new_weights)
-        if isinstance(resampler, ClassicalResampler) and state and due:
+        if isinstance(resampler, ClassicalResampler) and state and self._is_due(new_weights):
             chosen = take(state.tensors(), resampler._pick(new_weights)[0])
             state.load(chosen, torch.zeros_like(new_weights))
+
+    def _is_due(self, log_weights: Tensor) -> bool:
+        return self.ess_threshold == 1 or bool(Policy(self.ess_threshold).due(log_weights))
 
     def _run(self, method: str, args: Any, kwargs: Any) -> Tensor:
         """Run the guide and the model once, and return each particle's log weight ratio."""
@@ -126,7 +137,8 @@ class SMCFilter(smcfilter.SMCFilter):
         known = list(self._kept_on_self(size).values())
         with poutine.block(), self.particle_plate:
             with state._lock():
-                guide = poutine.trace(getattr(self.guide, method)).get_trace(state, *args, **kwargs)
+                propose = _nothing if self.guide is None else getattr(self.guide, method)
+                guide = poutine.trace(propose).get_trace(state, *args, **kwargs)
             replayed = poutine.replay(getattr(self.model, method), guide)
             model = poutine.trace(replayed).get_trace(state, *args, **kwargs)
         proposed, sites = sample_sites(guide), sample_sites(model)
@@ -175,3 +187,7 @@ class SMCFilter(smcfilter.SMCFilter):
                     f"{name} has a value for each particle, but would never be resampled: "
                     "keep it in `state`"
                 )
+
+
+def _nothing(*args: Any, **kwargs: Any) -> None:
+    """The guide of a bootstrap filter."""

@@ -59,7 +59,7 @@ class OneCall(Move):
     once = True
 
     def __init__(self, state: TableState, run: Callable[[], Tensor]) -> None:
-        self.state, self.run, self.called = state, run, False
+        self.state, self.run, self.called, self.lost = state, run, False, False
 
     def __call__(self, ancestors: Tensor) -> tuple[Any, Tensor]:
         if self.called:
@@ -72,6 +72,9 @@ class OneCall(Move):
         log_ratios = self.run()
         table = {key: x.unflatten(0, ancestors.shape) for key, x in self.state.tensors().items()}
         return table, log_ratios.view(ancestors.shape)
+
+    def note_lost(self, evidence: Tensor) -> None:
+        self.lost = bool(evidence > 0)
 
     def stay(self, log_weights: Tensor) -> Generation:
         raise NotImplementedError

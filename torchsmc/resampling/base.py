@@ -31,6 +31,10 @@ class Move(ABC):
     def stay(self, log_weights: Tensor) -> Generation:
         """Move each particle once, keeping its weight: a step without resampling."""
 
+    def note_lost(self, evidence: Tensor) -> None:
+        """Say of each batch member, by a positive number, that the track seems lost."""
+        return
+
     def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
         """`work(log_weights, move, *options)`, for work whose temporaries are large.
 

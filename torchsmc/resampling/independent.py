@@ -25,6 +25,7 @@ from .recycling import recycled_log_weights
 from .schemes import multinomial
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
+_FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
 _WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
 _BLOCK = 2**21  # Numbers in a block of any other table.
 
@@ -35,6 +36,7 @@ class Rows(NamedTuple):
     particles: State
     ancestors: Tensor
     log_weights: Tensor
+    log_first: Tensor
     score: Tensor | None
 
 
@@ -93,6 +95,8 @@ class IndependentResampler(Resampler):
                 )
             )
         new_weights = rows.log_weights if self.weighted else _levelled(rows.log_weights)
+        if not self.weighted:
+            move.note_lost(lost_track(rows.log_weights, rows.log_first))
         if rows.score is not None:
             new_weights = new_weights + rows.score
         return rows.particles, new_weights - math.log(size), rows.ancestors
@@ -175,8 +179,25 @@ def draw_rows(
         particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
         ancestors=ancestors.to(kept.device).gather(0, kept)[0],
         log_weights=log_row_weights,
+        log_first=log_r[0],
         score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
     )
+
+
+def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
+    """Positive where the observation lies beyond all the candidates, which equal weights hide.
+
+    The best row then beats the typical row by far, and by a good part of what that beats a single
+    candidate by. A sensor that is merely sharp, and aimed among the candidates, gives the first
+    sign but not the second: a row then comes nearly all the way.
+
+    Args:
+        log_sums: The log of each row's sum S.
+        log_first: The log weight of each row's first candidate.
+    """
+    typical = log_sums.mean(0)
+    beyond = log_sums.amax(0) - typical
+    return (beyond - ((typical - log_first.mean(0)) / 4).clamp(min=_FAR)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _check_table(rows: int, candidates: int) -> None:

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._core.bound import Law
+from .._core.bound import BoundModel, Law
+from .._core.checks import warn
 from .._core.context import settings
+from .._core.series import Step
 from .._core.streams import using
 from .._core.tree import State, tree_map
 from .._core.weights import NEG_INF
@@ -15,6 +17,29 @@ from ..filters.driver import Driver
 from ..filters.record import history_only
 
 _BLOCK = 2**20  # Numbers in a table of transition densities.
+
+DRAWS_INSIDE = (
+    "needs the density of transition, but transition draws random numbers of its own, so the "
+    "distribution that it returns is not the whole of it"
+)
+
+
+class Densities:
+    """A model's transitions for their density, with one warning if they start to draw."""
+
+    def __init__(self, model: BoundModel) -> None:
+        self.model, self._warned = model, False
+
+    def transition(self, x: State, step: Step) -> Law:
+        """The law of the step given the states `x` of the step before."""
+        law, drew = self.model.noticing_draws(lambda: self.model.prior(x, step))
+        if drew and not self._warned:
+            self._warned = True
+            warn(
+                f"smoothing {DRAWS_INSIDE}, at step {step.t}. The smoothed estimates are noisier "
+                "and biased; make that draw a part of the state, or use method='genealogy'."
+            )
+        return law
 
 
 class History:
@@ -31,6 +56,7 @@ class History:
         self.state, record = driver.run(seed, history_only, compile=driver.pf.compile)
         self.log_weights, self.ancestors = record["log_weights"], record["ancestors"]
         self.particles = record["particles"]
+        self.densities = Densities(self.model)
         self.alive = self.state.log_likelihood > NEG_INF
         self._witnesses: list[tuple[int, dict[str, Tensor]]] = []
 
@@ -53,7 +79,7 @@ class History:
         if not self._witnesses or self._witnesses[-1][0] != t:
             self.model.witnesses = {}
             self._witnesses.append((t, self.model.witnesses))
-        return self.model.prior(x, self.data.step(t))
+        return self.densities.transition(x, self.data.step(t))
 
     def backward_weights(
         self, t: int, following: State, size: int

@@ -1,5 +1,6 @@
 """New weights for a filter's particles, given the whole series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._core.series import Data
-from .._core.tree import State, tree_map
+from .._core.tree import State
 from .._core.weights import NEG_INF, log_sum, normalise
 from ..filters.base import ParticleFilter
 from ..filters.driver import Driver
 from ..filters.result import as_frame
-from ..sample import WeightedSample
+from ..sample import by_step, quantiles_by_step
 from .history import History
 from .paths import require_density
 
@@ -26,7 +27,8 @@ class SmoothedMarginals:
         log_weights: `(T, N, *batch)`, normalised.
         mean: `(T, *batch, *event)`.
         variance: `(T, *batch, *event)`.
-        index: The row labels of `y` if it came from pandas, else the step numbers.
+        index: The row labels of `y` if it has any, else the step numbers.
+        periods: Those of the state's periodic coordinates.
     """
 
     particles: State
@@ -34,6 +36,11 @@ class SmoothedMarginals:
     mean: State
     variance: State
     index: Any
+    periods: Any = None
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+        """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
+        return quantiles_by_step(by_step(self.particles, self.log_weights, self.periods), q)
 
     def to_frame(self) -> Any:
         """The mean and variance as a pandas frame, labelled as `y` was."""
@@ -66,13 +73,12 @@ def smooth_marginals(
                 total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
             smoothed.append(normalise(total)[0])
     log_weights = torch.stack(smoothed[::-1]).where(history.alive, NEG_INF)
-    sample = WeightedSample(
-        tree_map(lambda x: x.transpose(0, 1), history.particles), log_weights.transpose(0, 1)
-    )
+    sample = by_step(history.particles, log_weights, driver.layout.periods)
     return SmoothedMarginals(
         particles=history.particles,
         log_weights=log_weights,
         mean=sample.mean,
         variance=sample.variance,
         index=data.labels,
+        periods=driver.layout.periods,
     )

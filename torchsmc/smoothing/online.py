@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import moments
+from .._core import circles, moments
 from .._core.bound import BoundModel
 from .._core.checks import count
 from .._core.series import Data, Observation, Step
@@ -18,6 +18,7 @@ from ..filters.driver import Driver
 from ..filters.state import FilterState
 from ..resampling.base import Generation
 from ..sample import WeightedSample
+from .history import Densities
 from .paths import metropolis_ancestors, require_density
 
 
@@ -58,16 +59,20 @@ class _OnlineSmoother(ABC):
         driver = Driver(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
         driver.layout.require_smoothable()
         self._accept(driver)
-        memory = state and state._memory
+        memory, periods = state and state._memory, self._periods(driver.layout.periods)
 
         def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
             nonlocal memory
             memory, values = self._update(memory, model, generation, y, step)
-            return {"mean": moments.expectation(lambda _: values, None, generation[1].exp())}
+            return {"mean": _mean(values, generation[1].exp(), periods)}
 
         filtered, record = driver.run(seed, summary)
         estimate = tree_map(lambda x: x[-1], record["mean"])
         return SmootherState(filtered, estimate, memory), record["mean"]
+
+    def _periods(self, of_state: Any) -> Any:
+        """The periods of the values that are averaged."""
+        return None
 
     @abstractmethod
     def _accept(self, driver: Driver) -> None:
@@ -125,8 +130,9 @@ class AdditiveSmoother(_OnlineSmoother):
                 term = self.term(take(before, chosen), x, seen, step)
                 return tree_map(torch.add, take(sums_before, chosen), term)
 
+            densities = Densities(model)
             chain = metropolis_ancestors(
-                lambda x: model.prior(x, step),
+                lambda x: densities.transition(x, step),
                 before,
                 weights_before,
                 x,
@@ -155,14 +161,19 @@ class FixedLagSmoother(_OnlineSmoother):
         self, pf: ParticleFilter, lag: int, *, function: Callable[[State], State] | None = None
     ) -> None:
         super().__init__(pf)
-        self.lag, self.function = count("lag", lag, least=0), function or (lambda x: x)
+        self.lag, self.function = count("lag", lag, least=0), function or _itself
 
     def run(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> State:
         """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
         state, estimates = self._absorb(Data.read(y, inputs), None, seed)
-        log_weights = state.filtered.log_weights
-        tail = stack([WeightedSample(values, log_weights).mean for values in state._memory])
+        log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
+        tail = stack(
+            [WeightedSample(values, log_weights, periods=periods).mean for values in state._memory]
+        )
         return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
+
+    def _periods(self, of_state: Any) -> Any:
+        return of_state if self.function is _itself else None
 
     def _accept(self, driver: Driver) -> None:
         steps = min(self.lag, driver.series.data.start + len(driver.series))
@@ -175,3 +186,13 @@ class FixedLagSmoother(_OnlineSmoother):
         kept = memory[-self.lag :] if memory and self.lag else []
         window = [*(take(values, ancestors) for values in kept), self.function(x)]
         return window, window[0]
+
+
+def _itself(x: State) -> State:
+    return x
+
+
+def _mean(values: State, weights: Tensor, periods: Any) -> State:
+    if periods is None:
+        return moments.expectation(_itself, values, weights)
+    return circles.with_periods(lambda x, own: circles.mean(x, weights, own), values, periods)

@@ -1,5 +1,6 @@
 """Whole paths of the state, drawn backwards through a filter's history."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ from .._core.bound import Law, no_density
 from .._core.checks import choice, count, fits_in_memory
 from .._core.layout import Layout
 from .._core.series import Data
-from .._core.tree import State, blank_where_dead, stack, take, tree_map
-from .._core.weights import draw_index, draw_indices, floored
+from .._core.tree import State, blank_where_dead, leaves, stack, take, tree_map
+from .._core.weights import NEG_INF, draw_index, draw_indices, floored
 from ..errors import ModelError
 from ..filters.base import ParticleFilter
 from ..filters.driver import Driver
 from ..filters.result import as_frame
-from .history import History
+from ..sample import WeightedSample, by_step, quantiles_by_step
+from .history import DRAWS_INSIDE, History
 
 _METROPOLIS_STEPS = 2
 
@@ -30,7 +32,8 @@ class SmoothingResult:
         mean: Their mean, `(T, *batch, *event)`.
         variance: Their variance, `(T, *batch, *event)`.
         log_likelihood: The estimate of the filter beneath, of shape `batch`.
-        index: The row labels of `y` if it came from pandas, else the step numbers.
+        index: The row labels of `y` if it has any, else the step numbers.
+        periods: Those of the state's periodic coordinates.
     """
 
     paths: State
@@ -38,6 +41,12 @@ class SmoothingResult:
     variance: State
     log_likelihood: Tensor
     index: Any
+    periods: Any = None
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+        """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
+        sample = _sample(self.paths, self.log_likelihood, leaves(self.mean)[0].dtype, self.periods)
+        return quantiles_by_step(sample, q)
 
     def to_frame(self) -> Any:
         """The mean and variance as a pandas frame, labelled as `y` was."""
@@ -61,15 +70,21 @@ def smooth(
     fits_in_memory(needed, driver.series.y, "this number of paths", "Ask for fewer.")
     history = History(driver, seed)
     paths = draw_paths(history, size, method)
-    real = tree_map(lambda x: x.to(driver.layout.dtype), paths)
-    real = blank_where_dead(real, history.alive[None, None])
+    total, periods = history.state.log_likelihood, driver.layout.periods
+    sample = _sample(paths, total, driver.layout.dtype, periods)
     return SmoothingResult(
         paths=paths,
-        mean=tree_map(lambda x: x.mean(1), real),
-        variance=tree_map(lambda x: x.var(1, correction=0), real),
-        log_likelihood=history.state.log_likelihood,
+        mean=sample.mean,
+        variance=sample.variance,
+        log_likelihood=total,
         index=data.labels,
+        periods=periods,
     )
+
+
+def _sample(paths: State, total: Tensor, dtype: torch.dtype, periods: Any) -> WeightedSample:
+    log_weights = torch.where(total > NEG_INF, 0.0, NEG_INF).to(dtype)
+    return by_step(paths, log_weights.expand(*leaves(paths)[0].shape[:2], *total.shape), periods)
 
 
 def draw_paths(history: History, size: int, method: str) -> State:
@@ -90,10 +105,7 @@ def require_density(layout: Layout, needed_by: str) -> None:
     if "transition" in layout.simulators:
         raise no_density("transition", needed_by)
     if "transition" in layout.random:
-        raise ModelError(
-            f"{needed_by} needs the density of transition, but transition draws random numbers "
-            "of its own, so the distribution that it returns is not the whole of it"
-        )
+        raise ModelError(f"{needed_by} {DRAWS_INSIDE}")
 
 
 def metropolis_ancestors(

@@ -12,7 +12,9 @@ from ..layout import Layout
 from ..series import Data
 from ..streams import new_stream, using
 from ..tree import State, leaves, tree_map
+from .habits import check_habits
 from .numbers import check_numbers
+from .periods import find_periods
 from .shapes import find_shapes
 from .trial import Trial
 
@@ -27,6 +29,7 @@ def probe(
     particles: State = None,
     batch: Sequence[int] = (),
     validate: bool = True,
+    thorough: bool = True,
 ) -> Layout:
     """The `Layout` of a model on `data`. It uses none of the caller's random numbers.
 
@@ -37,6 +40,7 @@ def probe(
         particles: When going on from a state, its particles, of shape `(N, *batch, *event)`.
         batch: Their batch shape.
         validate: Whether the distributions validate their parameters.
+        thorough: Whether to look for particles that mix, and for parts that never move.
     """
     dtype, device = data.dtype, data.devices[0] if data.devices else torch.get_default_device()
     if particles is not None:
@@ -73,7 +77,11 @@ def probe(
                 trial.call("transition", x)
         layout.gradient_lost = watcher.random & watcher.detached
         with torch.no_grad():
+            find_periods(trial)
             check_numbers(trial)
+            if thorough and validate and layout.complete:
+                check_habits(trial)
+    layout.remarks = list(dict.fromkeys(layout.remarks))
     return layout
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ..bound import is_distribution
-from ..checks import warn
 from ..private import has_values
 from ..tree import State, leaves, tensors_in, tree_map
 from .trial import ShapeError, Trial
@@ -34,7 +33,7 @@ def check_numbers(trial: Trial) -> None:
             _check_resolution(trial, method)
     for name, tree in {"y": trial.data.y, "inputs": trial.data.inputs}.items():
         for rows in leaves(tree) if layout.dtype == torch.float32 else ():
-            _check_cast(name, rows)
+            _check_cast(trial, name, rows)
 
 
 def _check_not_reduced(trial: Trial, method: str) -> None:
@@ -49,12 +48,14 @@ def _check_not_reduced(trial: Trial, method: str) -> None:
             raise ModelError(str(ShapeError(problem)))
 
 
-def _check_cast(name: str, rows: Tensor) -> None:
+def _check_cast(trial: Trial, name: str, rows: Tensor) -> None:
     """Rounding to float32 should be small beside the changes from row to row."""
     if rows.dtype == torch.float64 and len(rows) > 1 and has_values(rows):
         change = rows.diff(dim=0).abs().nanmean(0)
         if ((change > 0) & ((rows.float() - rows).abs().nanmean(0) > 0.01 * change)).any():
-            warn(f"the model works in float32, which cannot resolve the changes in {name}. {_CURE}")
+            trial.layout.remarks.append(
+                f"the model works in float32, which cannot resolve the changes in {name}. {_CURE}"
+            )
 
 
 def _check_members_apart(trial: Trial, method: str) -> None:
@@ -92,7 +93,7 @@ def _check_resolution(trial: Trial, method: str) -> None:
             continue
         lost = (spread > 0) & (spread < mean.abs() * torch.finfo(torch.float32).eps)
         if (lost & mean.isfinite() & (mean.abs() > 1e3)).any():
-            warn(
+            trial.layout.remarks.append(
                 f"float32 cannot resolve the noise of {method} beside values near "
                 f"{float(mean.abs().max()):.3g}. {_CURE}"
             )

@@ -10,7 +10,6 @@ from torch.distributions import Categorical
 
 from ...errors import ModelError
 from ..bound import is_distribution
-from ..checks import warn
 from ..densities import has_marginals
 from ..draws import draw
 from ..layout import Part
@@ -100,7 +99,7 @@ def _confirm(trial: Trial, batch: Size) -> Size:
         trial.watcher.draw_sizes.clear()
         shapes = _try(trial, method, full)
         if any(size % full[:2].numel() for size in trial.watcher.draw_sizes):
-            warn(
+            trial.layout.remarks.append(
                 f"{method} makes a random draw that all particles share. Give it the shape of x, "
                 "as torch.randn_like(x) has."
             )

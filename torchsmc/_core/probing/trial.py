@@ -8,7 +8,9 @@ from torch import Size, Tensor
 
 from ...errors import ModelError
 from ..bound import is_distribution
+from ..clock import Whole
 from ..context import validation
+from ..data import place
 from ..layout import Layout, Part
 from ..private import has_values, writes_to
 from ..series import Data, Step
@@ -35,6 +37,7 @@ class Trial:
 
     Attributes:
         x: One state in each batch member, from which the particles are made up.
+        laws: What each method last returned.
         shapeless: The methods that returned something with no particle dimension.
     """
 
@@ -48,6 +51,7 @@ class Trial:
         self.watcher = Watcher()
         self.watcher.ignore((data.y, data.inputs))
         self.x: State = None
+        self.laws: dict[str, Any] = {}
         self.shapeless: set[str] = set()
 
     def states(self, shape: Size) -> State:
@@ -70,11 +74,12 @@ class Trial:
         y = self.data.y[row].to(self.layout.device, self.layout.dtype).nan_to_num(1, 1, 1)
         return y.long() if self.layout.labelled else y
 
-    def call(self, method: str, x: State) -> Any:
+    def call(self, method: str, x: State, validate: bool = True) -> Any:
         """What `method` returns, as distributions and tensors."""
         offset = 0 if method in FIRST_STEP or self.data.start else 1
         row = min(offset, self.data.length - 1)
-        step = Step(self.data.start + offset, self.data.placed(self.layout).step(row).inputs)
+        inputs = place(self.data.step(row).inputs, self.layout.dtype, self.layout.device)
+        step = Step((Whole if self.layout.clocked else int)(self.data.start + offset), inputs)
         arguments: tuple[Any, ...] = (x, step)
         if method == "initial":
             arguments = ()
@@ -84,7 +89,7 @@ class Trial:
             arguments = (x, self.observation(row), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
-        check = check and not self.data.start and method in _BLIND
+        check = check and validate and not self.data.start and method in _BLIND
         versions, self.watcher.method = writes_to(x), method
         try:
             with validation(check):
@@ -94,6 +99,9 @@ class Trial:
         except ValueError as error:
             raise ModelError(f"{method} failed at step {step.t}: {error}") from error
         except (RuntimeError, IndexError, TypeError) as error:
+            if not self.layout.clocked and "where" in str(error) and "bool" in str(error):
+                self.layout.clocked = True
+                return self.call(method, x, validate)
             if step.inputs is None and "NoneType" in str(error):
                 problem = f"{method} failed at step {step.t}: {error}"
                 raise ModelError(
@@ -119,7 +127,9 @@ class Trial:
         if values:
             self.layout.simulators.add(method)
         self.watcher.notice(returned)
-        return tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
+        returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
+        self.laws[method] = returned
+        return returned
 
 
 def _about_shapes(error: Exception) -> bool:

@@ -1,0 +1,111 @@
+"""Compiled against eager, on generated models: exactly with no noise, and in law with it.
+
+`TORCHSMC_CASES=500` tries that many models of each kind. Gradients go through Inductor, whose
+builds take a quarter of a minute each, so all but `TORCHSMC_BUILDS` of them stop short of the build
+and replay the rewritten graph.
+"""
+
+import os
+
+import pytest
+import torch
+
+import torchsmc
+from tests import exact
+from tests.compiler.generated import Case
+from torchsmc._core.tree import leaves
+
+FIRST = 10_000 * int(os.environ.get("TORCHSMC_TEST_SEED", "0"))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("TORCHSMC_CASES", "10")))
+BUILT = SEEDS[: int(os.environ.get("TORCHSMC_BUILDS", "1"))]
+COPIES = 600
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::torchsmc.DegeneracyWarning")
+
+
+@pytest.fixture(params=SEEDS)
+def seed(request):
+    if request.param not in BUILT:
+        request.getfixturevalue("replayed")
+    return request.param
+
+
+def both(case, work, model, *size, kind=torchsmc.BootstrapFilter, **options):
+    print(case.source)
+    return [work(kind(model, *size, compile=compile, **options)) for compile in (False, True)]
+
+
+def close(found, expected):
+    tolerance = 1e-3 if expected.dtype == torch.float32 else 1e-9
+    return torch.isclose(found, expected, tolerance, tolerance)
+
+
+def assert_same_law(found, expected):
+    scale = expected.std(0) * 3 + 1e-3
+    first, second = (((x - expected.mean(0)) / scale).tanh() for x in (found, expected))
+    exact.assert_mean(first - second, 0.0, bias=2e-3)
+    exact.assert_mean(first**2 - second**2, 0.0, bias=2e-3)
+
+
+def with_gradient(case, a):
+    def work(pf):
+        total = pf.log_likelihood(exact.repeated(case.y, len(a)), inputs=case.inputs)
+        return torch.stack([total.to(a), *torch.autograd.grad(total.sum(), a)], -1).detach()
+
+    return work
+
+
+def test_values_with_no_noise(seed):
+    case = Case(seed, noisy=False)
+    batch = case.pick([(), (3,), (2, 2)])
+    model = case.model(0.5 + torch.rand(batch, dtype=case.dtype), spread=True)
+    start = torchsmc.BootstrapFilter(model, 300).init(case.y[0], inputs=case.inputs[0])
+
+    def work(pf):
+        return pf.run(case.y[1:], inputs=case.inputs[1:], state=start, history=True)
+
+    expected, found = both(case, work, model, 300, ess_threshold=0)
+    pairs = zip(leaves(found.particles), leaves(expected.particles), strict=True)
+    # Rounding may take the odd particle across a jump.
+    assert all(close(*pair).double().mean() > 0.99 for pair in pairs)
+    assert close(found.log_weights, expected.log_weights).double().mean() > 0.99
+    assert close(found.log_likelihood.float(), expected.log_likelihood.float()).all()
+    pairs = zip(leaves(found.mean), leaves(expected.mean), strict=True)
+    assert all(torch.allclose(*pair, atol=0.02) for pair in pairs)
+
+
+def test_gradients_with_no_noise(seed):
+    case = Case(seed, noisy=False)
+    a = torch.linspace(0.53, 1.41, 40, dtype=case.dtype, requires_grad=True)
+    expected, found = both(case, with_gradient(case, a), case.model(a, spread=False), 4)
+    assert close(found, expected).all(-1).sum() >= 39
+
+
+def noisy_options(case):
+    return {
+        "kind": case.pick([torchsmc.BootstrapFilter] * 2 + [torchsmc.AuxiliaryFilter]),
+        "resampler": case.pick(exact.RESAMPLERS),
+        "ess_threshold": case.pick([1.0, 0.9]),
+    }
+
+
+def test_values_in_law(seed):
+    case = Case(seed, noisy=True)
+
+    def work(pf):
+        result = pf.run(exact.repeated(case.y, COPIES), inputs=case.inputs)
+        parts = [*leaves(result.mean), *leaves(result.variance), result.ess]
+        columns = [x[-1].reshape(COPIES, -1) for x in parts] + [result.log_likelihood[:, None]]
+        return torch.cat(columns, 1)
+
+    model = case.model(torch.tensor(0.8, dtype=case.dtype), spread=True)
+    expected, found = both(case, work, model, 9, **noisy_options(case))
+    assert_same_law(found, expected)
+
+
+def test_gradients_in_law(seed):
+    case = Case(seed, noisy=True)
+    a = torch.full((COPIES,), 0.8, dtype=case.dtype, requires_grad=True)
+    model = case.model(a, spread=True)
+    expected, found = both(case, with_gradient(case, a), model, 9, **noisy_options(case))
+    assert_same_law(found, expected)
