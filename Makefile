@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test bench docs
+.PHONY: demo test test-oldest bench docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python -m examples.demo
@@ -14,6 +14,13 @@ test: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -q -n 2
+
+# The oldest PyTorch that is accepted, with the vector instructions of an older processor.
+test-oldest:
+	$(MAKE) VENV=.venv-oldest .venv-oldest/bin/pip
+	.venv-oldest/bin/pip install --quiet torch==2.13.0
+	$(MAKE) VENV=.venv-oldest .venv-oldest/dev.installed
+	ATEN_CPU_CAPABILITY=avx2 .venv-oldest/bin/pytest -q -n 2 $(ARGS)
 
 bench: $(VENV)/examples.installed
 	$(BIN)/python -m benchmarks.run $(ARGS)

@@ -171,3 +171,18 @@ assert totals[0] == totals[1]
         check=True,
     )
     assert "CompileWarning" in done.stderr and "C++ compiler" in done.stderr
+
+
+def test_a_batch_of_four_under_a_gradient_with_two_like_draws():
+    """Signed overflow in the generator would crash it, and merged draws would cancel."""
+    a = torch.full((4,), 0.5, requires_grad=True)
+    model = model_with(
+        transition=lambda x, step: a * x + torch.randint_like(x, 5) - torch.randint_like(x, 5)
+    )
+
+    def gradients(pf):
+        totals = (pf.log_likelihood(repeated(SERIES, 4)).sum() for _ in range(40))
+        return torch.cat([torch.autograd.grad(total, a)[0] for total in totals])
+
+    eager, compiled = (gradients(BootstrapFilter(model, 200, compile=c)) for c in (False, True))
+    assert_mean(compiled - eager, 0.0)

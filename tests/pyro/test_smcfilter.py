@@ -146,3 +146,28 @@ def test_mistakes_in_a_program_are_named():
         filtered(Empty(), 50, Broken())
     with pytest.raises(ValueError, match="num_candidates"):
         SMCFilter(Model(), Empty(), 10**5, 1, resampler="independent")
+
+
+class Blind:
+    def init(self, state):
+        state["z"] = pyro.sample("z", dist.Normal(0.0, 1.0))
+
+    def step(self, state, y):
+        self.width = len(state["z"])
+        state["z"] = pyro.sample("z", dist.Normal(state["z"], 1.0))
+        pyro.sample("y", dist.Normal(state["z"], 1.0), obs=y)
+
+
+@pytest.mark.parametrize(("threshold", "width"), [(0.0, 30), (None, 900)])
+def test_with_no_guide_an_independent_resampler_keeps_to_its_threshold(threshold, width):
+    program = Blind()
+    smc = SMCFilter(program, None, 30, 0, resampler="independent_weighted", ess_threshold=threshold)
+    totals = []
+    for _ in range(100):
+        smc.init()
+        smc.step(torch.tensor(1.0))
+        totals.append(smc.log_likelihood)
+    assert program.width == width
+    assert_mean(
+        torch.stack(totals).exp(), dist.Normal(0.0, 3**0.5).log_prob(torch.tensor(1.0)).exp()
+    )

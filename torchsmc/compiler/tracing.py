@@ -132,6 +132,10 @@ class _PythonLevel(TorchFunctionMode):
                 return self._assemble(data, dtype)
         elif flatten((args, kwargs), Number):
             return self._with_numbers(func, name, args, kwargs)
+        elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
+            # PyTorch's own reads the labels to check them. Here a negative one is out of range too.
+            labels = args[0].where(args[0] >= 0, classes)
+            return self._index(torch.eye(classes, dtype=torch.int64, device=self.device), labels)
         elif not kwargs and (product := _as_matvec(name, args, self.recorder)) is not None:
             return product
         return func(*args, **kwargs)

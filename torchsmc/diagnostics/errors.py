@@ -79,7 +79,9 @@ def standard_errors(
         pf, data, count("num_replicates", num_replicates, least=2), seed
     )
     spreads = circles.with_periods(
-        lambda x, own: circles.difference(x, x[:, :1], own).std(1), means, periods
+        lambda x, own: (x if own is None else circles.difference(x, x[:, :1], own)).std(1),
+        means,
+        periods,
     )
     return StandardErrors(mean=spreads, log_likelihood=totals.std(0), method="replicates")
 

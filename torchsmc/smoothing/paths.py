@@ -71,11 +71,16 @@ def smooth(
     history = History(driver, seed)
     paths = draw_paths(history, size, method)
     total, periods = history.state.log_likelihood, driver.layout.periods
-    sample = _sample(paths, total, driver.layout.dtype, periods)
+    real = tree_map(lambda x: x.to(driver.layout.dtype), paths)
+    real = blank_where_dead(real, history.alive[None, None])
+    mean, variance = tree_map(lambda x: x.mean(1), real), tree_map(lambda x: x.var(1, False), real)
+    if periods is not None:
+        sample = _sample(paths, total, driver.layout.dtype, periods)
+        mean, variance = sample.mean, sample.variance
     return SmoothingResult(
         paths=paths,
-        mean=sample.mean,
-        variance=sample.variance,
+        mean=mean,
+        variance=variance,
         log_likelihood=total,
         index=data.labels,
         periods=periods,
