@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class WeightedSample:
         The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
         """
         levels = moments.as_levels(q, self.log_weights.device)
-        return self._each(lambda *sample: circles.quantile(*sample, levels), levels.dim())
+        return self._each(partial(circles.quantile, levels=levels), levels.dim())
 
     def expectation(self, f: Callable[[State], State]) -> State:
         """The weighted mean of `f(particles)`, which keeps the dimensions `(N, *batch)` first."""

@@ -1,4 +1,4 @@
-"""A model that breaks the rules is told so, at every entry point, and one that keeps them is not."""
+"""A model that breaks the rules is told so at every entry point, and no other model is."""
 
 import warnings
 
@@ -93,7 +93,7 @@ def test_a_draw_that_starts_late_is_made_for_each_candidate(make):
     ("transition", "name"),
     [
         (lambda x, step: Normal(x, 0.35 - 0.1 * step.t), "Normal a `scale`"),
-        (lambda x, step: Normal(x, 0.35 - 0.1 * step.t).sample(), "Normal a `scale`"),
+        (lambda x, step: Normal(x, 0.35 - 0.1 * step.t).rsample(), "Normal a `scale`"),
         (lambda x, step: Binomial(2.0, 0.3 * step.t + 0 * x), "Binomial a `probs`"),
     ],
 )
@@ -103,10 +103,16 @@ def test_a_parameter_that_leaves_its_range_late_is_named(transition, name, entry
         ENTRIES[entry](pf, SERIES)
 
 
+def test_a_sampler_that_refuses_a_late_parameter_names_it():
+    model = model_with(transition=lambda x, step: Normal(x, 0.35 - 0.1 * step.t).sample())
+    with pytest.raises(torchsmc.ModelError, match="Normal a `scale` outside its range at step 4"):
+        BootstrapFilter(model, 10).run(SERIES)
+
+
 def test_a_particle_of_weight_zero_may_be_out_of_range():
     model = model_with(
         initial=lambda: Uniform(0.0, 1.0),
-        transition=lambda x, step: x + 0 * Normal(0.0, 1.0 if step.t < 2 else 0.6 - x).sample(),
+        transition=lambda x, step: x + 0 * Normal(0.0, 1.0 if step.t < 2 else 0.6 - x).rsample(),
         likelihood=lambda x, step: Bernoulli((x < 0.5).float()),
     )
     with warnings.catch_warnings():

@@ -26,6 +26,10 @@ Witnesses = dict[str | Range, Tensor]
 by parameter, the furthest that it went beyond its range."""
 
 
+class _RangeError(ModelError, RuntimeError):
+    """It is a `RuntimeError` too, as what it explains is."""
+
+
 class BoundModel:
     """A model with its `Layout`. Call it under `settings(layout.dtype, layout.device)`.
 
@@ -64,7 +68,14 @@ class BoundModel:
                 self._drew = True
             return Law(self, method, parts, step)
         with distributions_built() as inner:
-            parts = getattr(self.model, method)(x, *arguments)
+            try:
+                parts = getattr(self.model, method)(x, *arguments)
+            except RuntimeError as error:  # Some samplers refuse a parameter out of its range.
+                for limit in limits_of(inner) if self.may_look else ():
+                    if not limit.is_kept():
+                        key = Range(method, limit.family, limit.name)
+                        raise _RangeError(out_of_range(key, step.t)) from error
+                raise
         if method in MOVERS or method == "likelihood":
             key = next(iter(x)) if isinstance(x, dict) else None
             leaf, spec = (x, layout.state) if key is None else (x[key], layout.state[key])
@@ -250,7 +261,7 @@ def out_of_range(key: Range, t: int) -> str:
     )
 
 
-def nan_error(method: str, t: int) -> ModelError:
+def nan_error(method: Any, t: int) -> ModelError:
     """The error for a NaN that `method` produced."""
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "

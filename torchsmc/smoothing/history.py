@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel, Law
+from .._core.bound import BoundModel, Law, Witnesses
 from .._core.checks import warn
 from .._core.context import settings
 from .._core.series import Step
@@ -58,7 +58,7 @@ class History:
         self.particles = record["particles"]
         self.densities = Densities(self.model)
         self.alive = self.state.log_likelihood > NEG_INF
-        self._witnesses: list[tuple[int, dict[str, Tensor]]] = []
+        self._witnesses: list[tuple[int, Witnesses]] = []
 
     def at(self, t: int) -> State:
         """The particles of step `t`."""
