@@ -22,6 +22,7 @@ nav:
   - Writing a model: models.md
   - Choosing a filter: choosing.md
   - Independent resampling: independent.md
+  - Writing a filter: extending.md
   - Pyro: pyro.md
   - Smoothing and forecasting: smoothing.md
   - Learning parameters: learning.md

@@ -4,24 +4,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import diagnostics, learning, models, plot, resampling, smoothing
-from ._core.series import Step
+from .data.series import Step
+from .engine.recipe import Recipe
+from .engine.stage import Stage
 from .errors import CompileWarning, DegeneracyWarning, ModelError
 from .filters.adapted import FullyAdaptedFilter
 from .filters.approximate import ABCFilter
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import ParticleFilter
 from .filters.bootstrap import BootstrapFilter
-from .filters.forecast import Forecast
 from .filters.guided import GuidedFilter
 from .filters.islands import IslandFilter
 from .filters.marginalised import RaoBlackwellizedFilter
 from .filters.nested import NestedFilter
 from .filters.rejection import RejectionFilter
-from .filters.result import FilterResult
-from .filters.state import FilterState
 from .model import StateSpaceModel
 from .resampling import IndependentResampler, Resampler
-from .sample import WeightedSample
+from .results.forecast import Forecast
+from .results.result import FilterResult
+from .results.sample import WeightedSample
+from .results.state import FilterState
 from .static import importance_resample
 
 if TYPE_CHECKING:
@@ -46,8 +48,10 @@ __all__ = [
     "NestedFilter",
     "ParticleFilter",
     "RaoBlackwellizedFilter",
+    "Recipe",
     "RejectionFilter",
     "Resampler",
+    "Stage",
     "StateSpaceModel",
     "Step",
     "WeightedSample",
@@ -63,6 +67,6 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """`torchsmc.pyro` is loaded on first use, since importing Pyro changes global settings."""
-    if name == "pyro":
-        return importlib.import_module(".pyro", __name__)
+    if name in ("pyro", "sample"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

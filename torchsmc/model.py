@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.bound import BoundModel
-from ._core.checks import count
-from ._core.context import settings
-from ._core.probing import probe
-from ._core.series import Data, Step
-from ._core.simulation import roll_forward
-from ._core.streams import new_stream, using
-from ._core.tree import State
+from .binding.bound import BoundModel
+from .binding.probing import probe
+from .binding.simulation import roll_forward
+from .data.series import Data, Step
 from .errors import ModelError
+from .tensors.checks import count
+from .tensors.context import settings
+from .tensors.streams import new_stream, using
+from .tensors.tree import State
 
 _SIGNATURES = {
     "initial": ("self", "the distribution of x_0"),

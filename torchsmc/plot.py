@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ._core.checks import optional
-from ._core.circles import with_periods
-from ._core.data import as_tensor
-from ._core.tree import State
-from .filters.forecast import Forecast
-from .filters.result import FilterResult
+from .results.forecast import Forecast
+from .results.result import FilterResult
+from .tensors.arrays import as_tensor
+from .tensors.checks import optional
+from .tensors.circles import with_periods
+from .tensors.tree import State
 
 __all__ = ["cloud", "ess", "estimates", "forecast", "genealogy"]
 

@@ -8,20 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.bound import is_distribution
-from ._core.checks import count, fits_in_memory, warn
-from ._core.context import settings
-from ._core.densities import log_density as density_of
-from ._core.draws import draw
-from ._core.private import has_values
-from ._core.ranks import common_stream
-from ._core.streams import new_stream, using
-from ._core.tree import State, identity, leaves, tensors_in, tree_map
-from ._core.weights import NEG_INF, normalise
+from .binding.bound import is_distribution
 from .errors import DegeneracyWarning, ModelError
+from .laws.densities import log_density as density_of
+from .laws.draws import draw
 from .resampling.base import Generation, Move, Resampler
 from .resampling.names import as_resampler
-from .sample import WeightedSample
+from .resampling.selector import selector_of
+from .results.sample import WeightedSample
+from .tensors.checks import count, fits_in_memory, warn
+from .tensors.context import settings
+from .tensors.private import has_values
+from .tensors.ranks import common_stream
+from .tensors.streams import new_stream, using
+from .tensors.tree import State, identity, leaves, tensors_in, tree_map
+from .tensors.weights import NEG_INF, normalise
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +67,16 @@ def importance_resample(
     size, candidates = count("num_samples", num_samples), count("num_candidates", num_candidates)
     if not leaves(proposal) or not all(map(is_distribution, leaves(proposal))):
         raise TypeError(f"proposal must be a distribution or a dict of them, got {proposal!r}")
-    chooser = None if resampler is None else as_resampler(resampler)
+    chooser = None if resampler is None else selector_of(as_resampler(resampler))
     like = next((x for x in tensors_in(proposal) if x.is_floating_point()), torch.empty(0))
-    stream = common_stream(new_stream(seed, "static"), chooser and chooser._group, like.device)
+    stream = common_stream(new_stream(seed, "static"), chooser and chooser.group, like.device)
     with settings(like.dtype, like.device), using(stream, like.device):
         move = _Propose(log_density, proposal)
         needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
         fits_in_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")
         equal = torch.full((candidates, *move.batch), -math.log(candidates))
         particles, log_weights, _ = (
-            chooser._static(equal, move, size) if chooser else move.stay(equal)
+            chooser.static(equal, move, size) if chooser else move.stay(equal)
         )
     log_weights, log_normalizer = normalise(log_weights)
     if has_values(log_normalizer):

@@ -12,8 +12,8 @@ from torch.distributions import Normal, Uniform
 
 import torchsmc
 from tests import exact
+from tests.engine.test_gradients import weighted_scores
 from tests.exact import NAN, SERIES, assert_matches_kalman, assert_mean, model_with, repeated
-from tests.filters.test_gradients import weighted_scores
 from torchsmc import AuxiliaryFilter, BootstrapFilter, FullyAdaptedFilter, GuidedFilter
 from torchsmc.compiler import backend
 
@@ -46,7 +46,7 @@ def test_matches_the_forward_algorithm(device):
 )
 def test_score_matches_kalman(kind, resampler, monkeypatch):
     if kind is AuxiliaryFilter:  # Each kind of gap is another graph.
-        monkeypatch.setattr("tests.filters.test_gradients.Y", SERIES)
+        monkeypatch.setattr("tests.engine.test_gradients.Y", SERIES)
     assert_mean(
         *weighted_scores(
             lambda model: kind(model, 15, resampler=resampler, ess_threshold=1, compile=True)

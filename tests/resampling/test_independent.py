@@ -37,7 +37,7 @@ def test_the_likelihood_found_by_enumeration(resampler, threshold, expected, dev
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_blocks_keep_the_estimate_unbiased(rows, monkeypatch):
-    monkeypatch.setattr(IndependentResampler, "_block_size", lambda *_: rows)
+    monkeypatch.setattr(independent.IndependentSelector, "block_size", lambda *_: rows)
     pf = BootstrapFilter(exact.Level(), 7, resampler="independent_weighted")
     exact.assert_matches_kalman(pf, exact.SERIES, copies=4000)
 

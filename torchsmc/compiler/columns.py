@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.linalg import matvec
+from ..tensors.linalg import matvec
 from .nests import map_nest, reversed_dims
 
 aten = torch.ops.aten

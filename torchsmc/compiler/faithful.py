@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.private import has_values
-from .._core.series import Step
-from .._core.streams import current_stream, using
+from ..data.series import Step
+from ..tensors.private import has_values
+from ..tensors.streams import current_stream, using
 from .graph import Graph
 from .nests import flatten, map_nest
 from .numbers import Unsupported

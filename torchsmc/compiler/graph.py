@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.tree import compact
+from ..tensors.tree import compact
 from .backend import storage_of, written_by
 from .liveness import FILLS, family, live_calls, reads
 from .nests import flatten, map_nest

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.clock import overload
+from ..data.clock import overload
 
 _SCALARS = (int, float, np.number, np.bool_)
 

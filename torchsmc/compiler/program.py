@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tree import requires_grad
+from ..tensors.tree import requires_grad
 from . import backend
 from .faithful import as_leaf, confirm, graph_of
 from .lowering import lower

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.series import Step
-from .._core.streams import current_stream, using
+from ..data.series import Step
+from ..tensors.streams import current_stream, using
 from .nests import flatten, map_nest, refill, reversed_dims, signature
 from .numbers import Unsupported
 from .program import Program, enter, new_keys

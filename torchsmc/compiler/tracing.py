@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._core.context import widest_float
-from .._core.linalg import matvec
-from .._core.series import Step
+from ..data.series import Step
+from ..tensors.context import widest_float
+from ..tensors.linalg import matvec
 from .backend import DispatchMode, storage_of, written_by
 from .nests import flatten, map_nest
 from .numbers import Number, Rule, Unsupported, apply

@@ -10,16 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import circles
-from .._core.checks import count, optional
-from .._core.data import as_tensor
-from .._core.progress import progress_bar
-from .._core.streams import resolve_seed
-from .._core.tree import State, leaves, tree_map
+from ..engine.plan import altered
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
-from ..filters.result import FilterResult
 from ..resampling.names import as_resampler
+from ..results.result import FilterResult
+from ..tensors import circles
+from ..tensors.arrays import as_tensor
+from ..tensors.checks import count, optional
+from ..tensors.progress import progress_bar
+from ..tensors.streams import resolve_seed
+from ..tensors.tree import State, leaves, tree_map
 
 _COLUMNS = ("particles", "seconds", "rmse", "log_likelihood", "log_likelihood_sd")
 
@@ -81,7 +82,7 @@ def compare(
     if reference is None:
         size = max(50_000, 50 * max(pf.num_particles for pf in filters.values()))
         plain = {"resampler": as_resampler("systematic"), "compile": False}
-        reference = next(iter(filters.values()))._with(num_particles=size, **plain)
+        reference = altered(next(iter(filters.values())), num_particles=size, **plain)
     if isinstance(reference, ParticleFilter):
         reference = reference.run(y, inputs=inputs, seed=seed - 1, progress=progress).mean
     reference = tree_map(lambda x: as_tensor(x, "reference"), reference)

@@ -8,17 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import circles
-from .._core.bound import BoundModel
-from .._core.checks import choice, count
-from .._core.series import Data, Observation, Step
-from .._core.streams import resolve_seed
-from .._core.tree import State, identity, pad_right, tree_map
+from ..binding.bound import BoundModel
+from ..data.series import Data, Observation, Step
+from ..engine.plan import Plan, altered
+from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
-from ..filters.driver import Driver
 from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
+from ..tensors import circles
+from ..tensors.checks import choice, count
+from ..tensors.streams import resolve_seed
+from ..tensors.tree import State, identity, pad_right, tree_map
 
 _FEWEST_FAMILIES = 20
 _BATCH = 2**22  # Particles in a batch of replicates.
@@ -64,8 +65,8 @@ def standard_errors(
     """
     choice("method", method, ("auto", "genealogy", "replicates"))
     data, seed = Data.read(y, inputs), resolve_seed(seed)
-    holds = getattr(pf._resampler, "scheme", None) is multinomial and pf.ess_threshold == 1
-    holds = holds and pf.num_particles > 1 and type(pf)._select is ParticleFilter._select
+    scheme = getattr(Plan(pf).selector, "scheme", None)
+    holds = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
     if method == "genealogy" and not holds:
         raise ValueError(
             "one run's genealogy gives the error only with resampler='multinomial' and "
@@ -110,7 +111,7 @@ def choose_num_particles(
     data, seed, size = Data.read(y, inputs), resolve_seed(seed), pf.num_particles
     runs = count("num_replicates", num_replicates, least=2)
     for attempt in range(12):
-        trial = pf._with(num_particles=size)
+        trial = altered(pf, num_particles=size)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DegeneracyWarning)
             totals = replicates(trial, data, runs, seed + attempt * runs)[1]
@@ -129,12 +130,12 @@ def choose_num_particles(
 
 def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, Any]:
     """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
-    layout = Driver(pf, data, remark=False).layout
+    layout = Run(pf, data, remark=False).layout
     size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
     means, totals = [], []
     for start in range(0, runs, size):
-        driver = Driver(pf, data.replicated(layout, min(size, runs - start)))
-        state, record = driver.run(seed + start, _mean_only, compile=pf.compile)
+        run = Run(pf, data.replicated(layout, min(size, runs - start)))
+        state, record = run.finish(seed + start, _mean_only, compile=pf.compile)
         means.append(record["mean"])
         totals.append(state.log_likelihood)
     return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals), layout.periods
@@ -172,7 +173,7 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
 
         return {"mean": circles.with_periods(error, particles, model.layout.periods)}
 
-    state, record = Driver(pf, data).run(seed, summary)
+    state, record = Run(pf, data).finish(seed, summary)
     overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
     variance = -(1 - overlap).clamp(min=0).log() - growth * data.length
     errors = StandardErrors(

@@ -1,1 +1,1 @@
-"""The one loop, and a file for each filter."""
+"""The filters, a page each. Each hands the engine a `Recipe`."""

@@ -1,17 +1,24 @@
 """The fully adapted auxiliary filter."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel
-from .._core.layout import Layout
-from .._core.series import Observation, Step
-from .._core.tree import State
+from ..data.layout import Layout
+from ..engine.plan import require_densities
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
 from ..errors import ModelError
-from ..model import defines, require
+from ..model import StateSpaceModel, defines, require
+from ..resampling.names import as_resampler
+from ..tensors.tree import State
+from .auxiliary import first_stage
 from .base import ParticleFilter
 from .guided import propose_guided
-from .move import Scene
+
+_EXACT = ("predictive", "optimal_proposal")
 
 
 class FullyAdaptedFilter(ParticleFilter):
@@ -25,30 +32,42 @@ class FullyAdaptedFilter(ParticleFilter):
         Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
     """
 
-    _looks_ahead = True
-    _adapted = True
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        resampler: Any = "systematic",
+        ess_threshold: float | None = None,
+        **options: Any,
+    ) -> None:
+        threshold = 1.0 if ess_threshold is None else ess_threshold
+        super().__init__(model, num_particles, ess_threshold=threshold, **options)
+        self.resampler = as_resampler(resampler)  # No table is made, so none is too large.
+        require(model, type(self).__name__, *_EXACT)
 
-    def _extra_methods(self) -> tuple[str, ...]:
-        needed = ("predictive", "optimal_proposal")
-        require(self.model, type(self).__name__, *needed)
-        return ("initial_proposal", *needed) if defines(self.model, "initial_proposal") else needed
+    def recipe(self) -> Recipe:
+        first = ("initial_proposal",) if defines(self.model, "initial_proposal") else ()
+        methods = (*first, *_EXACT)
+        return Recipe(
+            partial(_propose, methods),
+            lookahead=partial(first_stage, methods),
+            methods=methods,
+            adapted=True,
+            prepare=partial(_require_exact, methods),
+        )
 
-    def _accept(self, layout: Layout) -> None:
-        super()._accept(layout)
-        for method in sorted(layout.random & {"predictive", "optimal_proposal"}):
-            raise ModelError(
-                f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
-                "its own, directly or through transition. Make that draw a part of the state."
-            )
 
-    def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor:
-        return model.law("predictive", scene.particles, scene.step).log_density(scene.y.value)
+def _propose(methods: tuple[str, ...], stage: Stage) -> tuple[State, Tensor]:
+    if stage.is_first:
+        return propose_guided(methods, stage)
+    return stage.draw(stage.law("optimal_proposal")), torch.zeros(())
 
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        if x is None:
-            return propose_guided(self._methods, model, x, y, step, shape)
-        proposal = model.law("optimal_proposal", x, y.value, step)
-        new = proposal.draw(shape)
-        return new, proposal.scored(torch.zeros(()), new)
+
+def _require_exact(methods: tuple[str, ...], layout: Layout) -> None:
+    require_densities(layout, methods, "FullyAdaptedFilter")
+    for method in sorted(layout.random.intersection(_EXACT)):
+        raise ModelError(
+            f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
+            "its own, directly or through transition. Make that draw a part of the state."
+        )

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, Normal, Uniform
 
-from .._core.bound import BoundModel, Law
-from .._core.checks import choice
-from .._core.layout import Layout
-from .._core.series import Observation, Step
-from .._core.tree import State
+from ..data.layout import Layout
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
 from ..model import StateSpaceModel
+from ..tensors.checks import choice
+from ..tensors.tree import State
 from .base import ParticleFilter
 
 _KERNELS = {
@@ -39,8 +39,6 @@ class ABCFilter(ParticleFilter):
         Jasra, Singh, Martin and McCoy (2012), Filtering via approximate Bayesian computation.
     """
 
-    _handles_gaps = True
-
     def __init__(
         self,
         model: StateSpaceModel,
@@ -56,7 +54,10 @@ class ABCFilter(ParticleFilter):
             raise ValueError(f"bandwidth must be positive, got {bandwidth!r}")
         self.bandwidth, self.kernel = bandwidth, kernel
 
-    def _accept(self, layout: Layout) -> None:
+    def recipe(self) -> Recipe:
+        return Recipe(self._by_kernel, handles_gaps=True, prepare=self._prepare)
+
+    def _prepare(self, layout: Layout) -> None:
         shape = torch.as_tensor(self.bandwidth).shape
         if shape and shape != layout.observation_shape:
             raise ValueError(
@@ -66,16 +67,11 @@ class ABCFilter(ParticleFilter):
         layout.has_marginals = True  # The kernel treats each coordinate alone.
         layout.pathwise = self.kernel == "gaussian"
 
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        prior, event = model.prior(x, step), model.layout.observation_shape
-        new = prior.draw(shape)
-        likelihood = model.law("likelihood", new, step)
-        simulated = likelihood.draw_observation(shape)
-        width = torch.as_tensor(self.bandwidth, dtype=model.layout.dtype).expand(event)
-        kernel = Law(
-            model, "likelihood", Independent(_KERNELS[self.kernel](width), len(event)), step
-        )
-        log_ratios = kernel.log_density((y.value - simulated).to(width.dtype), y.seen)
-        return new, prior.scored(likelihood.scored(log_ratios, simulated), new)
+    def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
+        new = stage.draw(stage.prior())
+        simulated = stage.draw(stage.law("likelihood", new))
+        event = simulated.shape[len(stage.shape) :]
+        width = torch.as_tensor(self.bandwidth, dtype=torch.get_default_dtype()).expand(event)
+        kernel = Independent(_KERNELS[self.kernel](width), len(event))
+        gap = (stage.y - simulated).to(width.dtype)
+        return new, stage.log_density(kernel, gap, stage.seen, name="likelihood")

@@ -1,18 +1,19 @@
 """The auxiliary filter."""
 
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel, Law, is_distribution
-from .._core.supports import support_of
-from .._core.tree import State, tree_map
-from .._core.weights import NEG_INF, log_sum
-from ..model import defines
-from .guided import GuidedFilter, proposals_of
-from .move import Scene
+from ..binding.bound import is_distribution
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
+from ..laws.supports import support_of
+from ..model import StateSpaceModel, defines
+from ..tensors.tree import tree_map
+from .base import ParticleFilter
+from .guided import GuidedFilter, proposals_of, propose_guided
 
 
 class AuxiliaryFilter(GuidedFilter):
@@ -27,32 +28,31 @@ class AuxiliaryFilter(GuidedFilter):
         Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
     """
 
-    _looks_ahead = True
+    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+        ParticleFilter.__init__(self, model, num_particles, **options)  # It needs no proposal.
 
-    def _extra_methods(self) -> tuple[str, ...]:
-        offered = [name for name in ("lookahead", "predictive") if defines(self.model, name)]
-        return (*proposals_of(self.model), *offered[:1])
-
-    def _lookahead(self, model: BoundModel, scene: Scene, log_weights: Tensor) -> Tensor:
-        x, y, step, *_ = scene
-        if "predictive" in self._methods:
-            return model.law("predictive", x, step).log_density(y.value)
-        if "lookahead" in self._methods:
-            guess = model.law("lookahead", x, y.value, step).parts.to(log_weights.dtype)
-            model.watch("lookahead", guess)
-        else:
-            typical = _typical(model.prior(x, step), x, log_weights.shape)
-            guess = model.log_likelihood(typical, y, step)
-        # A guess of zero would shut out an ancestor that may yet explain y, and bias the filter.
-        average = log_sum(log_weights + guess)
-        return torch.where(guess == NEG_INF, average.where(average != NEG_INF, 0.0), guess).detach()
+    def recipe(self) -> Recipe:
+        offered = [name for name in ("lookahead", "predictive") if defines(self.model, name)][:1]
+        methods = (*proposals_of(self.model), *offered)
+        return Recipe(
+            partial(propose_guided, methods),
+            lookahead=partial(first_stage, methods),
+            methods=methods,
+        )
 
 
-def _typical(transition: Law, x: State, shape: torch.Size) -> State:
-    """The transition's mean where that is a possible state, and otherwise a draw."""
-    with suppress(NotImplementedError):
-        return tree_map(_mean, transition.parts, x)
-    return transition.draw(shape)
+def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
+    """The log first-stage weight of each ancestor, by the best of `methods`."""
+    if "predictive" in methods:
+        return stage.log_density(stage.law("predictive"), stage.y)
+    if "lookahead" in methods:
+        return stage.law("lookahead")
+    transition = stage.prior()
+    try:
+        typical = tree_map(_mean, transition, stage.x)
+    except NotImplementedError:  # The mean is no possible state.
+        typical = stage.draw(transition)
+    return stage.log_likelihood(typical)
 
 
 def _mean(part: Any, x: Tensor) -> Tensor:

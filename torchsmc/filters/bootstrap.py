@@ -1,7 +1,8 @@
 """The bootstrap filter."""
 
+from ..engine.recipe import Recipe
+from ..engine.stage import propose_blind
 from .base import ParticleFilter
-from .move import propose_blind
 
 
 class BootstrapFilter(ParticleFilter):
@@ -14,5 +15,5 @@ class BootstrapFilter(ParticleFilter):
         estimation.
     """
 
-    _handles_gaps = True
-    _propose = staticmethod(propose_blind)  # type: ignore[assignment]
+    def recipe(self) -> Recipe:
+        return Recipe(propose_blind, handles_gaps=True)

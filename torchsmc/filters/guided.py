@@ -1,16 +1,16 @@
 """The guided filter."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel, Law
-from .._core.series import Observation, Step
-from .._core.tree import State
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
 from ..model import StateSpaceModel, defines, require
+from ..tensors.tree import State
 from .base import ParticleFilter
-from .move import propose_blind
 
 
 class GuidedFilter(ParticleFilter):
@@ -25,15 +25,14 @@ class GuidedFilter(ParticleFilter):
         Bayesian filtering.
     """
 
-    def _extra_methods(self) -> tuple[str, ...]:
-        if not defines(self.model, "optimal_proposal"):
-            require(self.model, type(self).__name__, "proposal")
-        return proposals_of(self.model)
+    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+        super().__init__(model, num_particles, **options)
+        if not defines(model, "optimal_proposal"):
+            require(model, type(self).__name__, "proposal")
 
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        return propose_guided(self._methods, model, x, y, step, shape)
+    def recipe(self) -> Recipe:
+        methods = proposals_of(self.model)
+        return Recipe(partial(propose_guided, methods), methods=methods)
 
 
 def proposals_of(model: StateSpaceModel) -> tuple[str, ...]:
@@ -44,29 +43,17 @@ def proposals_of(model: StateSpaceModel) -> tuple[str, ...]:
 
 
 def propose_guided(
-    methods: tuple[str, ...],
-    model: BoundModel,
-    x: State,
-    y: Observation,
-    step: Step,
-    shape: torch.Size,
-    pin: Callable[[State], State] | None = None,
+    methods: tuple[str, ...], stage: Stage, pin: Callable[[State], State] = lambda x: x
 ) -> tuple[State, Tensor]:
-    """Move by the proposal for this step if it is among `methods`, else blind.
+    """Move by the proposal for this step if it is among `methods` and y is whole, else blind.
 
     `pin` may replace some of the draws before they are weighted.
     """
-    if x is None and "initial_proposal" in methods:
-        proposal = Law(
-            model,
-            "initial_proposal",
-            model.model.initial_proposal(y.value, model.timed(step)),
-            step,
-        )
-    elif x is not None and "proposal" in methods:
-        proposal = model.law("proposal", x, y.value, step)
-    else:
-        return propose_blind(model, x, y, step, shape, pin)
-    new = proposal.draw(shape) if pin is None else pin(proposal.draw(shape))
-    log_target = model.prior(x, step).log_density(new) + model.log_likelihood(new, y, step)
-    return new, proposal.scored(log_target - proposal.log_density(new), new)
+    method = "initial_proposal" if stage.is_first else "proposal"
+    if method not in methods or stage.seen is not None:
+        new = pin(stage.draw(stage.prior()))
+        return new, stage.log_likelihood(new)
+    proposal = stage.law(method)
+    new = pin(stage.draw(proposal))
+    log_target = stage.log_density(stage.prior(), new) + stage.log_likelihood(new)
+    return new, log_target - stage.log_density(proposal, new)

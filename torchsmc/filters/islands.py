@@ -2,24 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.checks import count
-from .._core.ranks import checked_group, own_share
-from .._core.tree import State, compact, identity, pad_right, select, tree_map
-from .._core.weights import gradient_only, normalise
+from ..engine.plan import Plan, altered
+from ..engine.recipe import Recipe
 from ..resampling.base import Generation, Move, Policy
 from ..resampling.schemes import draw_systematic
+from ..resampling.selector import Selector
+from ..tensors.checks import count
+from ..tensors.ranks import checked_group, own_share
+from ..tensors.tree import State, compact, identity, pad_right, select, tree_map
+from ..tensors.weights import gradient_only, normalise
 from .base import ParticleFilter
-
-_FROM_ISLAND = (
-    *("model", "resampler", "ess_threshold", "criterion", "compile", "_methods", "_adapted"),
-    *("_handles_gaps", "_looks_ahead", "_propose", "_lookahead", "_accept", "_visible"),
-    "_draws_per_move",
-)
 
 
 class IslandFilter(ParticleFilter):
@@ -40,45 +38,64 @@ class IslandFilter(ParticleFilter):
         Monte Carlo methods: the island particle model.
     """
 
-    _decides_on_weights = False
-
     def __init__(
         self, pf: ParticleFilter, num_islands: int, *, interacting: bool = True, group: Any = None
     ) -> None:
-        if not isinstance(pf, ParticleFilter) or type(pf)._select is not ParticleFilter._select:
+        if not isinstance(pf, ParticleFilter) or pf.recipe().resampler is not None:
             raise TypeError(
                 f"an island may be any filter but an island or rejection filter, got {pf!r}"
             )
-        if pf._group is not None:
+        if Plan(pf).selector.group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")
         self.pf, self.num_islands = pf, count("num_islands", num_islands)
         self.interacting, self.group = interacting, checked_group(group)
         self.num_particles = pf.num_particles * self.num_islands
-        vars(self).update({name: getattr(pf, name) for name in _FROM_ISLAND})
-        self._token, self._warned = object(), False
-        self._own = (
-            range(num_islands) if group is None else own_share(num_islands, group, "islands")
-        )
+        self.model, self.resampler, self.compile = pf.model, pf.resampler, pf.compile
+        self.ess_threshold, self.criterion = pf.ess_threshold, pf.criterion
+        Plan(self)  # It refuses more ranks than islands.
 
     def __repr__(self) -> str:
         return f"IslandFilter({self.pf!r}, {self.num_islands}, interacting={self.interacting})"
 
-    @property
-    def _group(self) -> Any:
-        return self.group
+    def recipe(self) -> Recipe:
+        island = Plan(self.pf)
+        return replace(island.recipe, resampler=_Islands(self, island.selector))
 
-    def _with(self, **changes: Any) -> Self:
-        if "num_particles" in changes:
-            changes["num_particles"] = -(-changes["num_particles"] // self.num_islands)
-        options = {"interacting": self.interacting, "group": self.group}
-        return type(self)(self.pf._with(**changes), self.num_islands, **options)
 
-    def _is_one_graph(self, batch: torch.Size, width: int, grad: bool) -> bool:
-        islands = torch.Size([len(self._own), *batch])
-        return self.group is None and self.pf._is_one_graph(islands, width, grad)
+@altered.register
+def _altered(pf: IslandFilter, **changes: Any) -> IslandFilter:
+    if "num_particles" in changes:
+        changes["num_particles"] = -(-changes["num_particles"] // pf.num_islands)
+    options = {"interacting": pf.interacting, "group": pf.group}
+    return type(pf)(altered(pf.pf, **changes), pf.num_islands, **options)
 
-    def _select(self, log_weights: Tensor, move: Any, policy: Policy, first: bool) -> Generation:
-        size, islands, own = self.pf.num_particles, self.num_islands, self._own
+
+class _Islands(Selector):
+    """Resamples whole islands, and then lets `inner` choose within each."""
+
+    decides_on_weights = False
+
+    def __init__(self, pf: IslandFilter, inner: Selector) -> None:
+        super().__init__(inner)
+        self.inner, self.size, self.islands = inner, pf.pf.num_particles, pf.num_islands
+        self.interacting, self.group = pf.interacting, pf.group
+        spread = self.group is not None
+        self.own = own_share(self.islands, self.group, "islands") if spread else range(self.islands)
+
+    def check_size(self, num_particles: int) -> None:
+        """The limits are those of one island."""
+
+    def is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+        islands = (self.size, len(self.own), *shape[1:])
+        return self.group is None and self.inner.is_one_graph(islands, width, policy, grad)
+
+    def start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        return self.advance(log_weights, move, policy, first=True)
+
+    def advance(
+        self, log_weights: Tensor, move: Any, policy: Policy, first: bool = False
+    ) -> Generation:
+        size, islands, own = self.size, self.islands, self.own
         within, between = normalise(log_weights.unflatten(0, (islands, size)).transpose(0, 1))
         sources = identity(log_weights)
         if self.interacting and not first and policy.threshold > 0:
@@ -89,10 +106,10 @@ class IslandFilter(ParticleFilter):
 
         def local() -> Any:
             weights = within[:, own.start : own.stop]
-            options = (self.pf._select, (policy, first), size, own)
+            options = (self.inner.start if first else self.inner.advance, (policy,), size, own)
             grad = torch.is_grad_enabled()
-            if self.group is not None and self.pf._is_one_graph(
-                weights.shape[1:], move.width, grad
+            if self.group is not None and self.inner.is_one_graph(
+                weights.shape, move.width, policy, grad
             ):
                 parts = move.in_block(_on_islands, weights, *options)
             else:

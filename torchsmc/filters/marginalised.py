@@ -1,14 +1,17 @@
 """The Rao-Blackwellised filter."""
 
-import torch
+from typing import Any
+
 from torch import Tensor
 
-from .._core.bound import BoundModel, Law
-from .._core.draws import draw
-from .._core.gaussians import Gaussian
-from .._core.layout import Layout, Part
-from .._core.series import Observation, Step
-from .._core.tree import State
+from ..data.layout import Layout, Part
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
+from ..laws.draws import draw
+from ..laws.gaussians import Gaussian
+from ..models.conditional import ConditionallyLinearGaussian
+from ..models.gaussian import as_linear
+from ..tensors.tree import State
 from .base import ParticleFilter
 
 
@@ -27,49 +30,47 @@ class RaoBlackwellizedFilter(ParticleFilter):
         Chen and Liu (2000), Mixture Kalman filters.
     """
 
-    _handles_gaps = True
-
-    def _extra_methods(self) -> tuple[str, ...]:
-        if not hasattr(self.model, "_linear_maps"):
+    def __init__(self, model: Any, num_particles: int, **options: Any) -> None:
+        super().__init__(model, num_particles, **options)
+        if not isinstance(model, ConditionallyLinearGaussian):
             raise TypeError(
                 "RaoBlackwellizedFilter needs a torchsmc.models.ConditionallyLinearGaussian, "
-                f"got {type(self.model).__name__}"
+                f"got {type(model).__name__}"
             )
-        return ()
 
-    def _visible(self, particles: State) -> State:
-        return {key: particles[key] for key in ("outer", "linear")}
+    def recipe(self) -> Recipe:
+        carried = ("linear_mean", "linear_covariance")
+        return Recipe(_propose, handles_gaps=True, carried=carried, prepare=_prepare)
 
-    def _accept(self, layout: Layout) -> None:
-        size = layout.state["linear"].shape
-        layout.state["linear_mean"] = Part(size, layout.dtype)
-        layout.state["linear_covariance"] = Part(size + size, layout.dtype)
-        layout.gradient_lost, layout.no_smoothing = set(), _NO_SMOOTHING
 
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        user, parts, step = model.model, model.layout.state, model.timed(step)
-        if x is None:
-            prior = Law(model, "outer_initial", user.outer_initial(), step)
-            belief = Gaussian.of(user.linear_initial())
-        else:
-            prior = model.law("outer_transition", x["outer"], step)
-            belief = Gaussian(x["linear_mean"], x["linear_covariance"])
-        outer = prior.draw(shape, parts["outer"])
-        if x is not None:
-            belief = user._linear_maps("dynamics", outer, belief.mean, step).push(belief)
-        sensor = user._linear_maps("observation", outer, belief.mean, step)
-        predictive = Law(model, "dynamics or observation", sensor.push(belief).distribution(), step)
-        log_ratios = prior.scored(predictive.log_density(y.value, y.seen), outer)
-        belief = sensor.condition(belief, y.value, y.seen)
-        new = {
-            "outer": outer,
-            "linear": draw(belief.distribution(), shape),
-            "linear_mean": belief.mean.expand(shape + parts["linear_mean"].shape),
-            "linear_covariance": belief.covariance.expand(shape + parts["linear_covariance"].shape),
-        }
-        return new, log_ratios
+def _prepare(layout: Layout) -> None:
+    size = layout.state["linear"].shape
+    layout.state["linear_mean"] = Part(size, layout.dtype)
+    layout.state["linear_covariance"] = Part(size + size, layout.dtype)
+    layout.gradient_lost, layout.no_smoothing = set(), _NO_SMOOTHING
+
+
+def _propose(stage: Stage) -> tuple[State, Tensor]:
+    model, x, step = stage.model, stage.x, stage.step
+    if x is None:
+        outer = stage.draw(model.outer_initial(), part="outer", name="outer_initial")
+        belief = Gaussian.of(model.linear_initial())
+    else:
+        outer = stage.draw(stage.law("outer_transition", x["outer"]), part="outer")
+        belief = Gaussian(x["linear_mean"], x["linear_covariance"])
+        belief = as_linear(model.dynamics(outer, step), belief.mean, scalar=False).push(belief)
+    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False)
+    predictive = sensor.push(belief).distribution()
+    log_ratios = stage.log_density(predictive, stage.y, stage.seen, name="dynamics or observation")
+    belief = sensor.condition(belief, stage.y, stage.seen)
+    size = belief.mean.shape[-1]
+    new = {
+        "outer": outer,
+        "linear": draw(belief.distribution(), stage.shape),
+        "linear_mean": belief.mean.expand(*stage.shape, size),
+        "linear_covariance": belief.covariance.expand(*stage.shape, size, size),
+    }
+    return new, log_ratios
 
 
 _NO_SMOOTHING = (

@@ -1,17 +1,17 @@
 """The local particle approximation of the optimal proposal."""
 
 import math
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel
-from .._core.checks import count
-from .._core.series import Gaps, Observation, Step
-from .._core.tree import State, take, tree_map
-from .._core.weights import draw_index, gradient_only, normalise
+from ..engine.recipe import Recipe
+from ..engine.stage import Stage
 from ..model import StateSpaceModel
+from ..tensors.checks import count
+from ..tensors.tree import State, take, tree_map
+from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
 from .guided import proposals_of, propose_guided
 
@@ -33,30 +33,19 @@ class NestedFilter(ParticleFilter):
         Naesseth, Lindsten and Schon (2015), Nested sequential Monte Carlo methods.
     """
 
-    _handles_gaps = True
-
     def __init__(
         self, model: StateSpaceModel, num_particles: int, num_candidates: int, **options: Any
     ) -> None:
         super().__init__(model, num_particles, **options)
-        self.num_candidates = self._draws_per_move = count("num_candidates", num_candidates)
+        self.num_candidates = count("num_candidates", num_candidates)
 
-    def _extra_methods(self) -> tuple[str, ...]:
-        return proposals_of(self.model)
+    def recipe(self) -> Recipe:
+        methods = proposals_of(self.model)
+        propose = partial(self._best_of, partial(propose_guided, methods))
+        return Recipe(propose, methods=methods, handles_gaps=True, draws=self.num_candidates)
 
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        table = torch.Size([self.num_candidates, *shape])
-        methods, draws = self._methods if y.gaps is Gaps.NONE else (), model.layout.draws_in_moves
-        if not draws:
-            (candidates, log_ratios), draws = model.noticing_draws(
-                lambda: propose_guided(methods, model, x, y, step, table)
-            )
-        if draws:
-            x = tree_map(lambda leaf: leaf.expand(self.num_candidates, *leaf.shape), x)
-            candidates, log_ratios = propose_guided(methods, model, x, y, step, table)
-        log_ratios = log_ratios.expand(table)
+    def _best_of(self, propose: Any, stage: Stage) -> tuple[State, Tensor]:
+        candidates, log_ratios = stage.repeat(propose, self.num_candidates)
         shares, log_total = normalise(log_ratios.detach())
         kept = draw_index(shares.exp())[None]
         log_mean = log_total - math.log(self.num_candidates)

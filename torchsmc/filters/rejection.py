@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.checks import count
-from .._core.series import Observation, Step
-from .._core.tree import pad_right, select, tree_map
-from .._core.weights import NEG_INF, draw_indices, gradient_only
+from ..data.series import Observation, Step
+from ..engine.move import FilterMove, count_seen
+from ..engine.recipe import Recipe
 from ..model import StateSpaceModel
 from ..resampling.base import Generation, Policy
+from ..resampling.selector import Selector
+from ..tensors.checks import count
+from ..tensors.tree import pad_right, select, tree_map
+from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
-from .move import FilterMove, count_seen
 
 _ROUND = 2**20  # The most numbers drawn at once.
 
@@ -42,8 +45,6 @@ class RejectionFilter(BootstrapFilter):
         particle Markov chain Monte Carlo.
     """
 
-    _decides_on_weights = False
-
     def __init__(
         self,
         model: StateSpaceModel,
@@ -55,8 +56,19 @@ class RejectionFilter(BootstrapFilter):
         super().__init__(model, num_particles, resampler="multinomial", ess_threshold=1.0)
         self.log_bound, self.max_attempts = log_bound, count("max_attempts", max_attempts)
 
-    def _select(self, log_weights: Tensor, move: Any, policy: Policy, first: bool) -> Generation:
-        size, batch, t = self.num_particles, log_weights.shape[1:], move.scene.step.t
+    def recipe(self) -> Recipe:
+        return replace(super().recipe(), resampler=_Rejection(self))
+
+
+class _Rejection(Selector):
+    decides_on_weights = False
+
+    def __init__(self, pf: RejectionFilter) -> None:
+        super().__init__(pf.resampler)
+        self.log_bound, self.max_attempts = pf.log_bound, pf.max_attempts
+
+    def advance(self, log_weights: Tensor, move: Any, policy: Policy) -> Generation:
+        size, batch, t = len(log_weights), log_weights.shape[1:], move.scene.step.t
         bound = self._bound(move, move.scene.y)
         found = torch.zeros(batch, dtype=torch.int64)
         attempts, drawn, kept = torch.zeros_like(found), 0, None
@@ -94,6 +106,8 @@ class RejectionFilter(BootstrapFilter):
         spare = tree_map(lambda x: x[:1], particles)
         particles = select(served, kept["particles"], spare)
         return particles, new_weights.where(served, NEG_INF), kept["ancestors"]
+
+    start = advance
 
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
         bound: Any = self.log_bound

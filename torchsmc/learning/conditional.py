@@ -1,27 +1,31 @@
 """The conditional particle filter: a Markov kernel on paths that keeps the smoothing law."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel
-from .._core.data import as_tensor
-from .._core.layout import Layout
-from .._core.series import Data, Gaps, Observation, Step
-from .._core.streams import resolve_seed
-from .._core.tree import State, leaves, tree_map
-from .._core.weights import draw_indices, normalise
+from ..data.layout import Layout
+from ..data.series import Data, Step
+from ..engine.plan import Plan, require_densities
+from ..engine.recipe import Recipe
+from ..engine.run import Run
+from ..engine.stage import Stage, places_of
 from ..filters.approximate import ABCFilter
 from ..filters.base import ParticleFilter
 from ..filters.bootstrap import BootstrapFilter
-from ..filters.driver import Driver
 from ..filters.guided import proposals_of, propose_guided
-from ..resampling.base import Generation, Policy
+from ..resampling.base import Generation
 from ..resampling.classical import ClassicalResampler
+from ..resampling.selector import Selector
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
+from ..tensors.arrays import as_tensor
+from ..tensors.streams import resolve_seed
+from ..tensors.tree import State, leaves, select, tree_map
+from ..tensors.weights import draw_indices, normalise
 
 
 def conditional_filter(
@@ -65,15 +69,16 @@ def redraw(
 ) -> State:
     """`conditional_filter` on data that have been read."""
     conditional, seed = _Conditional(pf, ancestor_sampling), resolve_seed(seed)
-    driver = Driver(conditional, data, remark=remark)
-    conditional.hold(reference, driver.layout, data.length)
-    paths = draw_paths(History(driver, seed), 1, "genealogy")
+    run = Run(conditional, data, remark=remark)
+    conditional.hold(reference, run.layout, data.length)
+    paths = draw_paths(History(run, seed), 1, "genealogy")
     return tree_map(lambda x: x[:, 0], paths)
 
 
 def require_conditionable(pf: ParticleFilter) -> None:
     """Refuse a filter that has no conditional form."""
-    if not isinstance(pf._resampler, ClassicalResampler):
+    selector = Plan(pf).selector
+    if not isinstance(getattr(selector, "inner", selector).resampler, ClassicalResampler):
         raise ValueError(
             f"the conditional filter would be wrong with the resampler {pf.resampler!r}: it must "
             "hold one particle fixed and draw each of the others from a single ancestor. Use a "
@@ -88,12 +93,10 @@ def require_conditionable(pf: ParticleFilter) -> None:
 class _Conditional(ParticleFilter):
     """Particle 0 is the reference."""
 
-    _handles_gaps = True
-
     def __init__(self, pf: ParticleFilter, ancestor_sampling: bool) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
-        self._methods = () if isinstance(pf, BootstrapFilter) else proposals_of(self.model)
+        self.methods = () if isinstance(pf, BootstrapFilter) else proposals_of(self.model)
         self.ancestor_sampling = ancestor_sampling
 
     def hold(self, reference: State, layout: Layout, length: int) -> None:
@@ -109,32 +112,43 @@ class _Conditional(ParticleFilter):
             lambda part, x: x.to(layout.device, part.dtype), layout.state, reference
         )
 
-    def _accept(self, layout: Layout) -> None:
-        super()._accept(layout)
+    def recipe(self) -> Recipe:
+        return Recipe(
+            self._pinned,
+            methods=self.methods,
+            handles_gaps=True,
+            resampler=_Held(self),
+            prepare=self._prepare,
+        )
+
+    def now(self, step: Step) -> State:
+        """The reference at a step, as one particle."""
+        return tree_map(lambda path: path[step.t][None], self.reference)
+
+    def _prepare(self, layout: Layout) -> None:
+        require_densities(layout, self.methods, "the conditional filter")
         if self.ancestor_sampling:
             require_density(layout, "ancestor sampling")
 
-    def _select(self, log_weights: Tensor, move: Any, policy: Policy, first: bool) -> Generation:
-        if first:
-            return move.stay(log_weights)
+    def _pinned(self, stage: Stage) -> tuple[State, Tensor]:
+        pin = partial(select, places_of(stage) == 0, self.now(stage.step))
+        return propose_guided(self.methods, stage, pin)
+
+
+class _Held(Selector):
+    """Draws the ancestors of the others freely, and that of the reference given where it goes."""
+
+    def __init__(self, pf: _Conditional) -> None:
+        super().__init__(pf.resampler)
+        self.pf = pf
+
+    def resample(self, log_weights: Tensor, move: Any) -> Generation:
         others = draw_indices(log_weights, len(log_weights) - 1)
         own = torch.zeros_like(others[:1])
-        if self.ancestor_sampling:
+        if self.pf.ancestor_sampling:
             x, _, step, *_ = move.scene
-            reach = move.engine.model.prior(x, step).log_density(self._now(step))
+            reach = move.engine.model.prior(x, step).log_density(self.pf.now(step))
             own = draw_indices(normalise(log_weights + reach)[0], 1)
         ancestors = torch.cat([own, others])
         particles, log_ratios = move(ancestors)
         return particles, log_ratios - math.log(len(log_weights)), ancestors
-
-    def _propose(
-        self, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
-    ) -> tuple[State, Tensor]:
-        def pin(drawn: State) -> State:
-            return tree_map(lambda x, now: torch.cat([now, x[1:]]), drawn, self._now(step))
-
-        methods = self._methods if y.gaps is Gaps.NONE else ()
-        return propose_guided(methods, model, x, y, step, shape, pin)
-
-    def _now(self, step: Step) -> State:
-        return tree_map(lambda path: path[step.t][None], self.reference)

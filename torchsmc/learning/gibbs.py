@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.bound import is_distribution, no_density
-from .._core.checks import count, fits_in_memory
-from .._core.context import settings
-from .._core.densities import log_density
-from .._core.progress import progress_bar
-from .._core.tree import State, leaves, select, stack, tree_map
-from .._core.weights import NEG_INF
-from ..filters.driver import Driver
+from ..binding.bound import is_distribution, no_density
+from ..engine.run import Run
+from ..laws.densities import log_density
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
+from ..tensors.checks import count, fits_in_memory
+from ..tensors.context import settings
+from ..tensors.progress import progress_bar
+from ..tensors.tree import State, leaves, select, stack, tree_map
+from ..tensors.weights import NEG_INF
 from .conditional import redraw, require_conditionable
 from .mixing import check_mixing
 from .posterior import Chains
@@ -87,7 +87,7 @@ def _first_path(problem: Problem, points: Tensor) -> State:
     path, found = None, None
     for _ in range(100):
         history = History(
-            Driver(problem.filter_at(points), problem.rows(len(points)), remark=False), None
+            Run(problem.filter_at(points), problem.rows(len(points)), remark=False), None
         )
         new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
         path = new if path is None else select(alive, new, path)
@@ -100,15 +100,15 @@ def _first_path(problem: Problem, points: Tensor) -> State:
 def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
     """log p(parameters, path, y) for each chain."""
 
-    def bind(points: Tensor, _: bool) -> Driver:
-        return Driver(problem.filter_at(points), problem.rows(len(points)), remark=False)
+    def bind(points: Tensor, _: bool) -> Run:
+        return Run(problem.filter_at(points), problem.rows(len(points)), remark=False)
 
-    driver, valid = problem.tolerantly(bind, points)
-    model, layout = driver.model, driver.layout
+    run, valid = problem.tolerantly(bind, points)
+    model, layout = run.model, run.layout
     total, previous = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device), None
     with settings(layout.dtype, layout.device):
-        for row in range(len(driver.series)):
-            y, step = driver.series[row]
+        for row in range(len(run.series)):
+            y, step = run.series[row]
             x = tree_map(lambda leaf, row=row: leaf[row][None], path)
             total = total + model.log_likelihood(x, y, step)
             prior = model.prior(previous, step)

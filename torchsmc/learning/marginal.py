@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from .._core.checks import count
-from .._core.progress import progress_bar
+from ..tensors.checks import count
+from ..tensors.progress import progress_bar
 from .mixing import MORE_PARTICLES, check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .._core.checks import warn
 from ..errors import DegeneracyWarning
+from ..tensors.checks import warn
 
 _MOST_R_HAT, _LEAST_SIZE = 1.2, 20
 
@@ -67,7 +67,7 @@ def _halves(draws: Tensor) -> Tensor:
     halves = torch.cat([flat[:, :length], flat[:, flat.shape[1] - length :]])
     columns = halves.flatten(0, 1).T.contiguous()
     ordered = columns.sort().values
-    ranks = sum(torch.searchsorted(ordered, columns, right=r) for r in (False, True)) / 2
+    ranks = torch.add(*(torch.searchsorted(ordered, columns, right=r) for r in (False, True))) / 2
     return torch.special.ndtri((ranks.double() + 0.125) / (columns.shape[1] + 0.25)).T.reshape(
         halves.shape
     )

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import optional
-from .._core.tree import State, stack, tree_map
-from ..sample import WeightedSample
+from ..results.sample import WeightedSample
+from ..tensors.checks import optional
+from ..tensors.tree import State, stack, tree_map
 from . import mixing
 
 

@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.context import full_precision
-from .._core.series import Data
-from .._core.streams import new_stream, using
-from .._core.tree import pad_right, tree_map
-from .._core.weights import NEG_INF
+from ..data.series import Data
+from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
-from ..filters.driver import Driver
-from ..filters.state import FilterState
+from ..results.state import FilterState
+from ..tensors.context import full_precision
+from ..tensors.streams import new_stream, using
+from ..tensors.tree import pad_right, tree_map
+from ..tensors.weights import NEG_INF
 from .space import INVALID, Space
+from .walk import best_starts
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
 
@@ -49,7 +50,7 @@ class Problem:
             try:
                 point = self.space.draw(1)
                 self.example = self._built(self.space.parameters(point[0]))
-                self.layout = Driver(self.example, data, remark=False).layout
+                self.layout = Run(self.example, data, remark=False).layout
                 break
             except INVALID as error:
                 self.failure = error
@@ -81,9 +82,9 @@ class Problem:
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
             if stop == 1:  # A lone first step would leave the transition unchecked.
-                Driver(pf, self.rows(len(points), 0, 2), remark=False)
-            driver = Driver(pf, self.rows(len(points), 0, stop), strict=False)
-            return driver.run(None, compile=pf.compile and whole, said=self.said)[0]
+                Run(pf, self.rows(len(points), 0, 2), remark=False)
+            run = Run(pf, self.rows(len(points), 0, stop), strict=False)
+            return run.finish(None, compile=pf.compile and whole, said=self.said)[0]
 
         state, valid = self.tolerantly(attempt, points)
         valid = pad_right(valid, state.log_likelihood.dim())
@@ -106,25 +107,14 @@ class Problem:
 
     def starts(self, count: int, given: Mapping[str, Any] | None) -> tuple[Tensor, Tensor]:
         """A point for each chain, the best of a few from the priors, and its log-likelihood."""
-        best = torch.full((count,), NEG_INF, device=self.layout.device)
-        points, likelihood = self.space.draw(count), best
-        for attempt in range(_TRIES):
+        self.space.draw(count)  # Skipped, which keeps the chains that a seed gives.
+
+        def candidates() -> tuple[Tensor, Tensor, Tensor]:
             new = self.space.draw(count) if given is None else self.space.point(given, count)
             estimate = self.total(self.run(new).log_likelihood)
-            joint = estimate + self.space.log_prior(new)
-            better = joint > best
-            points, likelihood = (
-                new.where(better[:, None], points),
-                estimate.where(better, likelihood),
-            )
-            best = joint.where(better, best)
-            if best.isfinite().all() and (given is not None or attempt >= 9):
-                return points, likelihood
-        reason = f" The last error was: {self.failure}" if self.failure else ""
-        raise ValueError(
-            f"found no start of nonzero probability in {_TRIES} tries; pass initial_params, or "
-            f"use more particles.{reason}"
-        ) from self.failure
+            return new, estimate + self.space.log_prior(new), estimate
+
+        return best_starts(candidates, 10 if given is None else 1, lambda: self.failure)
 
     def _align(self, point: Tensor) -> None:
         """Find how many ones each parameter needs between the points and its own dimensions.
@@ -140,9 +130,7 @@ class Problem:
         for gaps in itertools.product(*choices):
             self._gaps = dict(zip(example, gaps, strict=True))
             try:
-                found = Driver(
-                    self.filter_at(point.expand(count, -1)), self.rows(count)
-                ).layout.batch
+                found = Run(self.filter_at(point.expand(count, -1)), self.rows(count)).layout.batch
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
                 self.failure = error
                 continue

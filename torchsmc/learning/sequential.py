@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.checks import count, fraction, warn
-from .._core.progress import progress_bar
-from .._core.tree import select, tree_map
-from .._core.weights import NEG_INF, effective_size, normalise
+from ..engine.run import Run
 from ..errors import DegeneracyWarning
-from ..filters.driver import Driver
-from ..filters.state import FilterState
 from ..resampling.schemes import systematic
-from ..sample import WeightedSample
+from ..results.sample import WeightedSample
+from ..results.state import FilterState
+from ..tensors.checks import count, fraction, warn
+from ..tensors.progress import progress_bar
+from ..tensors.tree import select, tree_map
+from ..tensors.weights import NEG_INF, effective_size, normalise
 from .posterior import SMC2Result
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
@@ -100,7 +100,7 @@ class _Cloud:
         before = self._likelihood(self.state) if t else 0.0
         if t:
             row = self.problem.rows(len(self.points), t, t + 1)
-            self.state = Driver(self.pf, row, self.state, strict=False).run(
+            self.state = Run(self.pf, row, self.state, strict=False).finish(
                 None, said=self.problem.said
             )[0]
         after = self._likelihood(self.state)

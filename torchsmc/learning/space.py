@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
-from .._core.context import validation
-from .._core.densities import log_density
-from .._core.weights import NEG_INF
+from ..engine.plan import Plan
 from ..filters.base import ParticleFilter
+from ..laws.densities import log_density
+from ..tensors.context import validation
+from ..tensors.weights import NEG_INF
 
 INVALID = (ValueError, torch.linalg.LinAlgError)
 """What a model raises for parameters that it cannot take."""
@@ -90,7 +91,7 @@ class Space:
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:
     """Refuse a filter whose likelihood estimate is biased."""
-    if not pf._unbiased:
+    if not Plan(pf).unbiased:
         raise ValueError(
             f"{sampler} is exact only with an unbiased likelihood estimate, and that of {pf!r} is "
             "biased. Use resampler='independent_weighted', or a classical one such as 'systematic'."

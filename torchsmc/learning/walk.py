@@ -1,11 +1,13 @@
 """The random walk that every Metropolis sampler here proposes with."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 _UPDATE_EVERY = 20
+_MOST_TRIES = 200
 
 
 class RandomWalk:
@@ -77,3 +79,35 @@ def step_factor(covariance: Tensor) -> Tensor:
 def accepts(log_ratio: Tensor) -> Tensor:
     """The Metropolis test. A NaN ratio fails it."""
     return torch.rand_like(log_ratio).log() < log_ratio
+
+
+def best_starts(
+    candidates: Callable[[], tuple[Tensor, Tensor, Tensor]],
+    enough: int,
+    failure: Callable[[], Exception | None],
+) -> tuple[Tensor, Tensor]:
+    """For each chain the best of `enough` candidates, or of more until one is possible.
+
+    Args:
+        candidates: Gives points `(chains, d)`, their log joint densities, and a number to keep
+            with each.
+        enough: How many to try at least.
+        failure: Gives the last error that a model raised.
+
+    Returns:
+        The points, and the numbers that came with them.
+    """
+    points, best, kept = candidates()
+    best = best.nan_to_num(-math.inf, math.inf, -math.inf)
+    for tried in range(1, _MOST_TRIES + 1):
+        if tried >= enough and best.isfinite().all():
+            return points, kept
+        new, joint, own = candidates()
+        better = joint > best
+        points, kept = new.where(better[:, None], points), own.where(better, kept)
+        best = joint.where(better, best)
+    reason = f" The last error was: {failure()}" if failure() else ""
+    raise ValueError(
+        f"found no start of nonzero probability in {_MOST_TRIES} tries; pass initial_params, or "
+        f"use more particles.{reason}"
+    ) from failure()

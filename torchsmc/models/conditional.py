@@ -4,13 +4,11 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._core.draws import draw
-from .._core.gaussians import Linear
-from .._core.series import Step
-from .._core.tree import State, tree_map
+from ..data.series import Step
+from ..laws.draws import draw
 from ..model import StateSpaceModel
+from ..tensors.tree import State, tree_map
 from .gaussian import as_linear
 
 
@@ -52,12 +50,9 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
             lambda part: draw(part, torch.broadcast_shapes(part.batch_shape, shape)),
             self.outer_transition(x["outer"], step),
         )
-        motion = self._linear_maps("dynamics", outer, x["linear"], step)
+        motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
         return {"outer": outer, "linear": motion.at(x["linear"]).distribution()}
 
     def likelihood(self, x: State, step: Step) -> Any:
-        sensor = self._linear_maps("observation", x["outer"], x["linear"], step)
+        sensor = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
         return sensor.at(x["linear"]).distribution()
-
-    def _linear_maps(self, method: str, u: State, z: Tensor, step: Step) -> Linear:
-        return as_linear(getattr(self, method)(u, step), z, scalar=False)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._core.series import Step
-from .._core.tree import State
-from .._core.weights import NEG_INF
+from ..data.series import Step
 from ..errors import ModelError
 from ..model import StateSpaceModel
+from ..tensors.tree import State
+from ..tensors.weights import NEG_INF
 
 
 class FeynmanKac(StateSpaceModel, ABC):

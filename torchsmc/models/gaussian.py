@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.gaussians import Gaussian, Linear
-from .._core.series import Step
+from ..data.series import Step
 from ..errors import ModelError
+from ..laws.gaussians import Gaussian, Linear
 from ..model import StateSpaceModel
 from .parameters import like
 
@@ -46,13 +46,18 @@ class GaussianTransitionModel(StateSpaceModel):
         )
 
     def likelihood(self, x: Tensor, step: Step) -> Any:
-        scalar = self._is_scalar()
-        return self._sensor(step, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
+        initial = self.initial()
+        scalar = not getattr(initial, "event_shape", getattr(initial, "shape", ()))
+        return image_of(self.observation(step), x, scalar)
 
     def predictive(self, x: Tensor, step: Step) -> Any:
         transition = self.transition(x, step)
         scalar = not transition.event_shape
-        return self._sensor(step, x, scalar).push(Gaussian.of(transition)).distribution(scalar)
+        return (
+            as_linear(self.observation(step), x, scalar)
+            .push(Gaussian.of(transition))
+            .distribution(scalar)
+        )
 
     def optimal_proposal(self, x: Tensor, y: Tensor, step: Step) -> Any:
         return self._posterior(self.transition(x, step), y, step)
@@ -67,15 +72,13 @@ class GaussianTransitionModel(StateSpaceModel):
 
     def _posterior(self, prior: Any, y: Tensor, step: Step) -> Any:
         scalar, moments = not prior.event_shape, Gaussian.of(prior)
-        sensor = self._sensor(step, moments.mean, scalar)
+        sensor = as_linear(self.observation(step), moments.mean, scalar)
         return sensor.condition(moments, y[..., None] if scalar else y).distribution(scalar)
 
-    def _is_scalar(self) -> bool:
-        initial = self.initial()
-        return not getattr(initial, "event_shape", getattr(initial, "shape", ()))
 
-    def _sensor(self, step: Step, x: Tensor, scalar: bool) -> Linear:
-        return as_linear(self.observation(step), x, scalar)
+def image_of(parts: tuple[Any, ...], x: Tensor, scalar: bool) -> Any:
+    """The law of the image of `x` under (matrix, covariance[, offset])."""
+    return as_linear(parts, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
 
 
 def as_linear(parts: tuple[Any, ...], x: Tensor, scalar: bool) -> Linear:

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel
-from .._core.context import settings, widest_float
-from .._core.densities import log_density
-from .._core.gaussians import Gaussian, Linear
-from .._core.linalg import cholesky, matvec
-from .._core.probing import probe
-from .._core.series import Data, Series
-from ..filters.result import as_frame
+from ..binding.bound import BoundModel
+from ..binding.probing import probe
+from ..data.series import Data, Series
+from ..laws.densities import log_density
+from ..laws.gaussians import Gaussian, Linear
+from ..results.frames import as_frame
+from ..tensors.context import settings, widest_float
+from ..tensors.linalg import cholesky, matvec
+from .gaussian import as_linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,9 @@ def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
             if scalar:
                 value, seen = value[..., None], None if seen is None else seen[..., None]
             if row:
-                motions.append(model._motion(step, belief.mean))
+                motions.append(as_linear(model.dynamics(step), belief.mean, scalar))
                 belief = motions[-1].push(belief)
-            sensor = model._sensor(step, belief.mean, scalar)
+            sensor = as_linear(model.observation(step), belief.mean, scalar)
             increments.append(log_density(sensor.push(belief).distribution(), value, seen))
             beliefs.append(belief := sensor.condition(belief, value, seen))
         for row in reversed(range(len(motions) if smooth else 0)):

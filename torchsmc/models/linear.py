@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.gaussians import Gaussian, Linear
-from .._core.series import Step
-from .gaussian import GaussianTransitionModel, as_linear, as_matrix
+from ..data.series import Step
+from ..laws.gaussians import Gaussian
+from .gaussian import GaussianTransitionModel, as_matrix, image_of
 from .kalman import KalmanResult, kalman
 from .parameters import hold, like
 
@@ -103,9 +103,10 @@ class LinearGaussian(GaussianTransitionModel):
         return Gaussian(mean, as_matrix(covariance, self._size)).distribution()
 
     def transition(self, x: Tensor, step: Step) -> Any:
-        return (
-            self._motion(step, x).at(x[..., None] if self.scalar else x).distribution(self.scalar)
-        )
+        return image_of(self.dynamics(step), x, self.scalar)
+
+    def likelihood(self, x: Tensor, step: Step) -> Any:
+        return image_of(self.observation(step), x, self.scalar)
 
     def kalman_filter(self, y: Any, *, inputs: Any = None) -> KalmanResult:
         """The exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
@@ -117,9 +118,3 @@ class LinearGaussian(GaussianTransitionModel):
     def kalman_smoother(self, y: Any, *, inputs: Any = None) -> KalmanResult:
         """The exact p(x_t | all of y), by the recursion of Rauch, Tung and Striebel (1965)."""
         return kalman(self, y, inputs, smooth=True)
-
-    def _is_scalar(self) -> bool:
-        return self.scalar
-
-    def _motion(self, step: Step, x: Tensor) -> Linear:
-        return as_linear(self.dynamics(step), x, self.scalar)

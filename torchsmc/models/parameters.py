@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.data import as_tensor
+from ..tensors.arrays import as_tensor
 
 
 def hold(model: nn.Module, **parameters: Any) -> None:

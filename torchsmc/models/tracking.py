@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal
 
-from .._core.linalg import HALF_LOG_TWO_PI
-from .._core.series import Step
-from .._core.tree import compact
+from ..data.series import Step
 from ..model import StateSpaceModel
+from ..tensors.linalg import HALF_LOG_TWO_PI
+from ..tensors.tree import compact
 from .parameters import hold, like
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Normal
 
-from .._core.series import Step
+from ..data.series import Step
 from ..model import StateSpaceModel
 from .parameters import hold, like
 

@@ -11,16 +11,17 @@ from pyro.contrib.forecast.util import reshape_batch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
-from .._core.bound import BoundModel
-from .._core.checks import count, warn
-from .._core.context import settings
-from .._core.data import as_tensor
-from .._core.probing import probe
-from .._core.series import Data
-from .._core.simulation import roll_forward
-from .._core.streams import resolve_seed
-from .._core.tree import State, tree_map
+from ..binding.bound import BoundModel
+from ..binding.probing import probe
+from ..binding.simulation import roll_forward
+from ..data.series import Data
+from ..engine.plan import altered
 from ..filters.base import ParticleFilter
+from ..tensors.arrays import as_tensor
+from ..tensors.checks import count, warn
+from ..tensors.context import settings
+from ..tensors.streams import resolve_seed
+from ..tensors.tree import State, tree_map
 from .frozen import frozen
 
 
@@ -51,7 +52,7 @@ class ParticleHMM(TorchDistribution):
                 f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
             )
         model = frozen(pf.model)
-        self.pf = pf if model is pf.model else pf._with(model=model)
+        self.pf = pf if model is pf.model else altered(pf, model=model)
         self._data = Data.unobserved(count("duration", duration), inputs)
         with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
             self._layout = probe(self.pf.model, self._data, validate=False)

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import identity_transform
 
-from .._core.context import full_precision
 from ..errors import DegeneracyWarning
 from ..learning.mixing import MORE_PARTICLES, check_mixing
 from ..learning.space import INVALID, Packing, require_unbiased
-from ..learning.walk import RandomWalk, accepts
+from ..learning.walk import RandomWalk, accepts, best_starts
+from ..tensors.context import full_precision
 from .hmm import ParticleHMM
 from .sites import sample_sites, site_log_density, unwrapped
 
@@ -64,7 +64,8 @@ class PMMH(MCMCKernel):
         self._packing = Packing(self._unconstrained(draws[0]))
         spread = torch.stack([self._packing.pack(self._unconstrained(draw)) for draw in draws])
         self._walk = RandomWalk(spread, warmup_steps)
-        self._position, self._log_joint = self._starting_point()
+        start = best_starts(self._candidate, 1 if self._given else _STARTS, lambda: self._failure)
+        self._position, self._log_joint = (x[0] for x in start)
         self._start = self._packing.unpack(self._position)
         self._visited = []
 
@@ -121,22 +122,10 @@ class PMMH(MCMCKernel):
         assert self.transforms is not None
         return {name: self.transforms[name](site["value"]) for name, site in sites.items()}
 
-    def _starting_point(self) -> tuple[Tensor, Tensor]:
-        found = []
-        for _ in range(_MOST_TRIES):
-            start = self._given or self._unconstrained(self._prior_draw())
-            position = self._packing.pack(start)
-            if (log_joint := self._evaluate(position)).isfinite():
-                found.append((position, log_joint))
-            if len(found) == (1 if self._given else _STARTS):
-                break
-        if not found:
-            reason = f" The last error was: {self._failure}" if self._failure else ""
-            raise ValueError(
-                f"PMMH found no start of nonzero probability in {_MOST_TRIES} tries; "
-                f"pass initial_params to MCMC, or use more particles.{reason}"
-            ) from self._failure
-        return max(found, key=lambda pair: float(pair[1]))
+    def _candidate(self) -> tuple[Tensor, Tensor, Tensor]:
+        position = self._packing.pack(self._given or self._unconstrained(self._prior_draw()))
+        log_joint = self._evaluate(position)[None]
+        return position[None], log_joint, log_joint
 
     def _evaluate(self, position: Tensor) -> Tensor:
         """The estimate of the log joint density in unconstrained space, or -inf."""

@@ -7,8 +7,8 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .._core.context import validation
-from .._core.densities import log_density
+from ..laws.densities import log_density
+from ..tensors.context import validation
 
 
 def sample_sites(trace: Any) -> dict[str, Any]:

@@ -12,15 +12,15 @@ from pyro.distributions import Empirical
 from pyro.infer import smcfilter
 from torch import Tensor
 
-from .._core.checks import count, fraction, warn
-from .._core.context import full_precision, widest_float
-from .._core.tree import take
-from .._core.weights import normalise
+from ..engine.alarms import FEWEST_PARTICLES, LOST, sound
 from ..errors import ModelError
-from ..filters.alarms import FEWEST_PARTICLES, LOST, sound
 from ..resampling.base import Policy, Resampler
-from ..resampling.classical import ClassicalResampler
+from ..resampling.classical import ClassicalResampler, pick
 from ..resampling.names import as_resampler
+from ..tensors.checks import count, fraction, warn
+from ..tensors.context import full_precision, widest_float
+from ..tensors.tree import take
+from ..tensors.weights import normalise
 from .sites import sample_sites, site_log_density
 from .table import WAY_OUT, OneCall, TableState
 
@@ -83,7 +83,7 @@ class SMCFilter(smcfilter.SMCFilter):
 
     def init(self, *args: Any, **kwargs: Any) -> None:
         """Start, passing the arguments to the `init` of the guide and of the model."""
-        self.state._log_weights = torch.zeros_like(self.state._log_weights)
+        self.state.load(dict(self.state), torch.zeros_like(self.state.log_weights))
         self.log_likelihood, self._t = torch.zeros_like(self.log_likelihood), 0
         self._advance(partial(self._run, "init", args, kwargs))
 
@@ -95,13 +95,13 @@ class SMCFilter(smcfilter.SMCFilter):
 
     def get_empirical(self) -> dict[Any, Empirical]:
         """The weighted sample of each entry of the state, which later steps leave alone."""
-        log_weights = self.state._log_weights.clone()
+        log_weights = self.state.log_weights.clone()
         return {key: Empirical(value.clone(), log_weights) for key, value in self.state.items()}
 
     @full_precision()
     def _advance(self, run: Callable[[], Tensor]) -> None:
         state, resampler = self.state, self.resampler
-        before, log_weights = dict(state), state._log_weights
+        before, log_weights = dict(state), state.log_weights
         classical = isinstance(resampler, ClassicalResampler)
         try:
             if classical or not self._is_due(log_weights.log_softmax(0)):
@@ -122,7 +122,7 @@ class SMCFilter(smcfilter.SMCFilter):
         increment = increment.to(widest_float(increment.device))
         self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
         if isinstance(resampler, ClassicalResampler) and state and self._is_due(new_weights):
-            chosen = take(state.tensors(), resampler._pick(new_weights)[0])
+            chosen = take(state.tensors(), pick(resampler.scheme, new_weights)[0])
             state.load(chosen, torch.zeros_like(new_weights))
 
     def _is_due(self, log_weights: Tensor) -> bool:
@@ -130,13 +130,13 @@ class SMCFilter(smcfilter.SMCFilter):
 
     def _run(self, method: str, args: Any, kwargs: Any) -> Tensor:
         """Run the guide and the model once, and return each particle's log weight ratio."""
-        state, size = self.state, self.state._num_particles
+        state, size = self.state, len(self.state.log_weights)
         if size not in self._plates:
             self._plates[size] = pyro.plate("particles", size, dim=-1 - self.max_plate_nesting)
         self.particle_plate = self._plates[size]
         known = list(self._kept_on_self(size).values())
         with poutine.block(), self.particle_plate:
-            with state._lock():
+            with state.read_only():
                 propose = _nothing if self.guide is None else getattr(self.guide, method)
                 guide = poutine.trace(propose).get_trace(state, *args, **kwargs)
             replayed = poutine.replay(getattr(self.model, method), guide)
@@ -157,7 +157,7 @@ class SMCFilter(smcfilter.SMCFilter):
             elif not site["is_observed"]:
                 raise ModelError(f"the guide samples {name!r}, but the model has no such site")
         if not terms:
-            like = next((site["value"] for site in sites.values()), self.state._log_weights)
+            like = next((site["value"] for site in sites.values()), self.state.log_weights)
             return torch.zeros(size, device=like.device)
         first, *others = terms.values()
         total = sum(others, first)

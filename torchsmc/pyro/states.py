@@ -7,7 +7,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from .._core.tree import State, stack
+from ..tensors.tree import State, stack
 from .hmm import ParticleHMM
 from .sites import sample_sites, unwrapped
 

@@ -6,10 +6,10 @@ from typing import Any
 from pyro.infer import smcfilter
 from torch import Tensor
 
-from .._core.checks import fits_in_memory
-from .._core.tree import take
 from ..errors import ModelError
 from ..resampling.base import Generation, Move
+from ..tensors.checks import fits_in_memory
+from ..tensors.tree import take
 
 WAY_OUT = "Use fewer particles, or IndependentResampler(num_candidates=K)."
 
@@ -23,6 +23,15 @@ class TableState(smcfilter.SMCState):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         super().__setitem__(key, self.spread(value))
+
+    @property
+    def log_weights(self) -> Tensor:
+        """The weight of each entry."""
+        return self._log_weights
+
+    def read_only(self) -> Any:
+        """A context in which nothing can be set, for a guide."""
+        return self._lock()
 
     def spread(self, value: Any) -> Any:
         """A constant that a program built for N particles, repeated to fill the table."""
@@ -68,7 +77,7 @@ class OneCall(Move):
         each = sum(x[0].numel() * x.element_size() for x in tensors.values()) + 8
         fits_in_memory(4 * cells * each, ancestors, "the table of candidates", WAY_OUT)
         flat = ancestors.reshape(-1)
-        self.state.load(take(tensors, flat), self.state._log_weights[flat])
+        self.state.load(take(tensors, flat), self.state.log_weights[flat])
         log_ratios = self.run()
         table = {key: x.unflatten(0, ancestors.shape) for key, x in self.state.tensors().items()}
         return table, log_ratios.view(ancestors.shape)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._core.ranks import spread
-from .._core.tree import State, select
-from .._core.weights import effective_size
+from ..tensors.ranks import spread
+from ..tensors.tree import State
+from ..tensors.weights import effective_size
 
 Generation = tuple[State, Tensor, Tensor]
 """Particles, their unnormalised log weights, and their ancestors."""
@@ -74,10 +74,6 @@ class Resampler(ABC):
 
     unbiased: bool = False
 
-    _group: Any = None
-    _default_threshold = 0.5
-    _decides_on_weights = True  # False if `Policy.due` of the incoming weights is not the rule.
-
     @abstractmethod
     def resample(
         self, log_weights: Tensor, move: Callable[[Tensor], tuple[State, Tensor]]
@@ -95,37 +91,3 @@ class Resampler(ABC):
             their sum is the estimate of the sum over ancestors of w E[r]. After drawing N
             ancestors in proportion to w, each weight is r / N.
         """
-
-    def _advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
-        """A step in which each batch member resamples if `policy` says so."""
-        if policy.threshold == 0:
-            return move.stay(log_weights)
-        if policy.threshold == 1:
-            return self.resample(log_weights, move)
-        return self._where(policy.due(log_weights), log_weights, move)
-
-    def _where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
-        """Resample the batch members that are `due`, and only move the others."""
-        both = zip(self.resample(log_weights, move), move.stay(log_weights), strict=True)
-        particles, new_weights, ancestors = (select(due[None], *pair) for pair in both)
-        return particles, new_weights, ancestors
-
-    def _start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
-        """Step 0, where there are no ancestors to choose among."""
-        return move.stay(log_weights)
-
-    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
-        """`size` particles from the candidates of a move that has no ancestors."""
-        raise TypeError("importance_resample takes a classical or an independent resampler")
-
-    def _for_adapted_moves(self) -> "Resampler":
-        """An equivalent for moves whose ratio is always 1."""
-        return self
-
-    def _check_size(self, num_particles: int) -> None:
-        """Refuse a number of particles that is out of reach."""
-        return
-
-    def _is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
-        """Whether a whole step should be compiled, rather than only its blocks."""
-        return True

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tree import identity, take
-from .._core.weights import gradient_only, normalise
+from ..tensors.tree import identity, take
+from ..tensors.weights import gradient_only, normalise
 from .base import Generation, Move, Resampler
 from .schemes import UNCHECKED
+from .selector import Selector, selector_of
 
 
 class ClassicalResampler(Resampler):
@@ -32,28 +33,45 @@ class ClassicalResampler(Resampler):
 
     def resample(self, log_weights: Tensor, move: Any) -> Generation:
         """See `Resampler.resample`."""
-        ancestors, inherited = self._pick(log_weights)
+        ancestors, inherited = pick(self.scheme, log_weights)
         particles, log_ratios = move(ancestors)
         return particles, log_ratios + inherited, ancestors
 
-    def _where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
-        ancestors, inherited = self._pick(log_weights)
+
+@selector_of.register(ClassicalResampler)
+class ClassicalSelector(Selector):
+    """Moves each particle once, whether its batch member resamples or not.
+
+    Attributes:
+        scheme: The resampler's, or None if a subclass resamples in its own way.
+    """
+
+    def __init__(self, resampler: ClassicalResampler) -> None:
+        super().__init__(resampler)
+        plain = type(resampler).resample is ClassicalResampler.resample
+        self.scheme = resampler.scheme if plain else None
+
+    def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
+        if self.scheme is None:
+            return super().where(due, log_weights, move)
+        ancestors, inherited = pick(self.scheme, log_weights)
         ancestors = torch.where(due, ancestors, identity(log_weights))
         particles, log_ratios = move(ancestors)
         return particles, log_ratios + torch.where(due, inherited, log_weights), ancestors
 
-    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+    def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
         candidates, log_weights, _ = move.stay(log_weights)
         log_weights, log_total = normalise(log_weights)
-        scheme: Any = UNCHECKED.get(self.scheme)
-        chosen = scheme(log_weights.exp(), size) if scheme else self.scheme(log_weights, size)
+        quick: Any = UNCHECKED.get(scheme := self.resampler.scheme)
+        chosen = quick(log_weights.exp(), size) if quick else scheme(log_weights, size)
         return take(candidates, chosen), (log_total - math.log(size)).expand(chosen.shape), chosen
 
-    def _pick(self, log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Ancestors, and the log weight 1/N of each, which carries the gradient of its pick."""
-        size, scheme = log_weights.shape[0], UNCHECKED.get(self.scheme)
-        plain = log_weights.detach() if log_weights.requires_grad else log_weights
-        ancestors = self.scheme(plain) if scheme is None else scheme(plain.exp(), size)
-        if not log_weights.requires_grad:
-            return ancestors, -math.log(size)
-        return ancestors, gradient_only(log_weights.gather(0, ancestors)) - math.log(size)
+
+def pick(scheme: Callable[..., Tensor], log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Ancestors, and the log weight 1/N of each, which carries the gradient of its pick."""
+    size, quick = log_weights.shape[0], UNCHECKED.get(scheme)
+    plain = log_weights.detach() if log_weights.requires_grad else log_weights
+    ancestors = scheme(plain) if quick is None else quick(plain.exp(), size)
+    if not log_weights.requires_grad:
+        return ancestors, -math.log(size)
+    return ancestors, gradient_only(log_weights.gather(0, ancestors)) - math.log(size)

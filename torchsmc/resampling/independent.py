@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.checks import count
-from .._core.private import has_values
-from .._core.ranks import checked_group, own_share
-from .._core.tree import State, identity, take, tree_map
-from .._core.weights import (
+from ..tensors.checks import count
+from ..tensors.private import has_values
+from ..tensors.ranks import checked_group, own_share
+from ..tensors.tree import State, identity, take, tree_map
+from ..tensors.weights import (
     NEG_INF,
     draw_index,
     draw_indices,
@@ -23,6 +23,7 @@ from .base import Generation, Move, Policy, Resampler
 from .classical import ClassicalResampler
 from .recycling import recycled_log_weights
 from .schemes import multinomial
+from .selector import Selector, selector_of
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
 _FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
@@ -60,8 +61,7 @@ class IndependentResampler(Resampler):
         Carlo algorithms, IEEE Transactions on Signal Processing 65(20).
     """
 
-    _default_threshold = 1.0
-    _decides_on_weights = False
+    group: Any = None
 
     def __init__(
         self, weighted: bool = False, num_candidates: int | None = None, *, group: Any = None
@@ -69,7 +69,7 @@ class IndependentResampler(Resampler):
         if not isinstance(weighted, bool):
             raise TypeError(f"weighted must be True or False, got {weighted!r}")
         self.weighted = self.unbiased = weighted
-        self._group, self.num_candidates = checked_group(group), None
+        self.group, self.num_candidates = checked_group(group), None
         if num_candidates is not None:
             self.num_candidates = count("num_candidates", num_candidates)
 
@@ -79,18 +79,32 @@ class IndependentResampler(Resampler):
 
     def resample(self, log_weights: Tensor, move: Any) -> Generation:
         """See `Resampler.resample`."""
-        return self._generation(log_weights, move, len(log_weights))
+        return IndependentSelector(self).generation(log_weights, move, len(log_weights))
 
-    def _generation(self, log_weights: Tensor, move: Move, size: int) -> Generation:
-        if self._group is None:
+
+@selector_of.register(IndependentResampler)
+class IndependentSelector(Selector):
+    """Makes the table of candidates block by block, and lets a pilot row decide if it is due."""
+
+    default_threshold = 1.0
+    decides_on_weights = False
+
+    def __init__(self, resampler: IndependentResampler) -> None:
+        super().__init__(resampler)
+        self.weighted, self.num_candidates = resampler.weighted, resampler.num_candidates
+        self.group = resampler.group
+
+    def generation(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+        """`size` new particles, one from each row."""
+        if self.group is None:
             rows = self._rows(log_weights, move, size)
         else:
-            share = len(own_share(size, self._group, "rows"))
+            share = len(own_share(size, self.group, "rows"))
             rows = Rows(
                 **move.on_ranks(
                     lambda: self._rows(log_weights, move, share)._asdict(),
                     size,
-                    self._group,
+                    self.group,
                     log_weights,
                 )
             )
@@ -102,7 +116,7 @@ class IndependentResampler(Resampler):
         return rows.particles, new_weights - math.log(size), rows.ancestors
 
     def _rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
-        block = size if move.once else self._block_size(log_weights.shape, move.width, size)
+        block = size if move.once else self.block_size(log_weights.shape, move.width, size)
         sizes = [min(block, size - start) for start in range(0, size, block)]
         parts = [
             move.in_block(draw_rows, log_weights, rows, self.num_candidates, self.weighted)
@@ -114,7 +128,8 @@ class IndependentResampler(Resampler):
             *(tree_map(lambda *p: torch.cat(p), *field) for field in zip(*parts, strict=True))
         )
 
-    def _block_size(self, shape: tuple[int, ...], width: int, size: int) -> int:
+    def block_size(self, shape: tuple[int, ...], width: int, size: int) -> int:
+        """How many of `size` rows are made at once, for weights of this shape."""
         row = (self.num_candidates or shape[0]) * math.prod(shape[1:]) * width
         if size <= 1000 and size * row <= _WHOLE_TABLE:
             return size
@@ -123,9 +138,9 @@ class IndependentResampler(Resampler):
         even = (rows for rows in range(min(most, size), most // 2, -1) if size % rows == 0)
         return next(even, min(most, size))
 
-    def _advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
         if policy.threshold in (0, 1):
-            return super()._advance(log_weights, move, policy)
+            return super().advance(log_weights, move, policy)
         # The pilot row is discarded either way: keeping it when it looks good biases the estimate.
         with torch.no_grad():
             pilot, log_total = normalise(move.stay(log_weights)[1])
@@ -134,24 +149,25 @@ class IndependentResampler(Resampler):
             return self.resample(log_weights, move) if due else move.stay(log_weights)
         if has_values(due) and not due.any():
             return move.stay(log_weights)
-        return self._where(due, log_weights, move)
+        return self.where(due, log_weights, move)
 
-    _start = _advance
+    start = advance
 
-    def _static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
+    def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
         if self.num_candidates not in (None, len(log_weights)):
             raise ValueError("give num_candidates to importance_resample, not to its resampler")
         _check_table(size, len(log_weights))
-        return self._generation(log_weights, move, size)
+        return self.generation(log_weights, move, size)
 
-    def _for_adapted_moves(self) -> Resampler:
-        return ClassicalResampler(multinomial)
+    def for_adapted_moves(self) -> Selector:
+        return selector_of(ClassicalResampler(multinomial))
 
-    def _check_size(self, num_particles: int) -> None:
+    def check_size(self, num_particles: int) -> None:
+        super().check_size(num_particles)
         _check_table(num_particles, self.num_candidates or num_particles)
 
-    def _is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
-        one_block = self._group is None and self._block_size(shape, width, shape[0]) == shape[0]
+    def is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+        one_block = self.group is None and self.block_size(shape, width, shape[0]) == shape[0]
         return policy.threshold == 0 or (policy.threshold == 1 and one_block and not grad)
 
 

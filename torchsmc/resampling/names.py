@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from .._core.checks import choice
+from ..tensors.checks import choice
 from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.tree import identity, pad_right
-from .._core.weights import NEG_INF, log_sum
+from ..tensors.tree import identity, pad_right
+from ..tensors.weights import NEG_INF, log_sum
 
 _FEWEST_ROWS = 128
 

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import count
-from .._core.context import widest_float
-from .._core.data import as_tensor
-from .._core.private import has_values
-from .._core.weights import cumulative, normalise, uniforms
+from ..tensors.arrays import as_tensor
+from ..tensors.checks import count
+from ..tensors.context import widest_float
+from ..tensors.private import has_values
+from ..tensors.weights import cumulative, normalise, uniforms
 
 MOST_PARTICLES = 2**28
 """Up to here, a float32 uniform added to a count in float64 is exact."""

@@ -6,15 +6,16 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._core.bound import BoundModel, Law, Witnesses
-from .._core.checks import warn
-from .._core.context import settings
-from .._core.series import Step
-from .._core.streams import using
-from .._core.tree import State, tree_map
-from .._core.weights import NEG_INF
-from ..filters.driver import Driver
-from ..filters.record import history_only
+from ..binding.bound import BoundModel, Law, Witnesses
+from ..data.series import Step
+from ..engine.record import history_only
+from ..engine.run import Run
+from ..results.state import stream_of
+from ..tensors.checks import warn
+from ..tensors.context import settings
+from ..tensors.streams import using
+from ..tensors.tree import State, tree_map
+from ..tensors.weights import NEG_INF
 
 _BLOCK = 2**20  # Numbers in a table of transition densities.
 
@@ -45,15 +46,15 @@ class Densities:
 class History:
     """Runs a filter, and keeps the particles, weights and ancestors of every step."""
 
-    def __init__(self, driver: Driver, seed: int | None) -> None:
-        driver.layout.require_smoothable()
-        self.model, self.data = driver.model, driver.series.data
-        driver.require_room(
+    def __init__(self, run: Run, seed: int | None) -> None:
+        run.layout.require_smoothable()
+        self.model, self.data = run.model, run.series.data
+        run.require_room(
             self.data.length,
             "the history that smoothing keeps",
             "Use fewer particles, or FixedLagSmoother or AdditiveSmoother, which keep none.",
         )
-        self.state, record = driver.run(seed, history_only, compile=driver.pf.compile)
+        self.state, record = run.finish(seed, history_only, compile=run.plan.compile)
         self.log_weights, self.ancestors = record["log_weights"], record["ancestors"]
         self.particles = record["particles"]
         self.densities = Densities(self.model)
@@ -68,7 +69,7 @@ class History:
     def backwards(self) -> Iterator[None]:
         """The setting of the pass. It goes on with the run's stream, and raises for any NaN."""
         layout = self.model.layout
-        with settings(layout.dtype, layout.device), using(self.state._stream, layout.device):
+        with settings(layout.dtype, layout.device), using(stream_of(self.state), layout.device):
             yield
         for t, witnesses in reversed(self._witnesses):
             self.model.witnesses = {k: v.where(self.alive, 0.0) for k, v in witnesses.items()}

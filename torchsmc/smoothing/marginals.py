@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.series import Data
-from .._core.tree import State
-from .._core.weights import NEG_INF, log_sum, normalise
-from ..filters.base import ParticleFilter
-from ..filters.driver import Driver
-from ..filters.result import as_frame
-from ..sample import by_step, quantiles_by_step
+from ..data.series import Data
+from ..engine.plan import Filter
+from ..engine.run import Run
+from ..results.frames import as_frame
+from ..results.sample import by_step, quantiles_by_step
+from ..tensors.tree import State
+from ..tensors.weights import NEG_INF, log_sum, normalise
 from .history import History
 from .paths import require_density
 
@@ -49,7 +49,7 @@ class SmoothedMarginals:
 
 @torch.no_grad()
 def smooth_marginals(
-    pf: ParticleFilter, y: Any, *, inputs: Any = None, seed: int | None = None
+    pf: Filter, y: Any, *, inputs: Any = None, seed: int | None = None
 ) -> SmoothedMarginals:
     """Reweight the particles of each step backwards, at a cost of N^2 a step.
 
@@ -61,9 +61,9 @@ def smooth_marginals(
         Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
         Bayesian filtering.
     """
-    driver = Driver(pf, data := Data.read(y, inputs))
-    require_density(driver.layout, "smooth_marginals")
-    history = History(driver, seed)
+    run = Run(pf, data := Data.read(y, inputs))
+    require_density(run.layout, "smooth_marginals")
+    history = History(run, seed)
     smoothed = [history.log_weights[-1]]
     with history.backwards():
         for t in reversed(range(data.length - 1)):
@@ -73,12 +73,12 @@ def smooth_marginals(
                 total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
             smoothed.append(normalise(total)[0])
     log_weights = torch.stack(smoothed[::-1]).where(history.alive, NEG_INF)
-    sample = by_step(history.particles, log_weights, driver.layout.periods)
+    sample = by_step(history.particles, log_weights, run.layout.periods)
     return SmoothedMarginals(
         particles=history.particles,
         log_weights=log_weights,
         mean=sample.mean,
         variance=sample.variance,
         index=data.labels,
-        periods=driver.layout.periods,
+        periods=run.layout.periods,
     )

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import circles, moments
-from .._core.bound import BoundModel
-from .._core.checks import count
-from .._core.series import Data, Observation, Step
-from .._core.tree import State, stack, take, tree_map
-from ..filters.base import ParticleFilter
-from ..filters.driver import Driver
-from ..filters.state import FilterState
+from ..binding.bound import BoundModel
+from ..data.series import Data, Observation, Step
+from ..engine.plan import Filter, Plan
+from ..engine.run import Run
 from ..resampling.base import Generation
-from ..sample import WeightedSample
+from ..results.sample import WeightedSample
+from ..results.state import FilterState
+from ..tensors import circles, moments
+from ..tensors.checks import count
+from ..tensors.tree import State, stack, take, tree_map
 from .history import Densities
 from .paths import metropolis_ancestors, require_density
 
@@ -37,9 +37,8 @@ class SmootherState:
 
 
 class _OnlineSmoother(ABC):
-    def __init__(self, pf: ParticleFilter) -> None:
-        if not isinstance(pf, ParticleFilter):
-            raise TypeError(f"{type(self).__name__} takes a filter, got {pf!r}")
+    def __init__(self, pf: Filter) -> None:
+        Plan(pf)  # It refuses what is no filter.
         self.pf = pf
 
     def init(self, y0: Any, *, inputs: Any = None, seed: int | None = None) -> SmootherState:
@@ -56,17 +55,17 @@ class _OnlineSmoother(ABC):
     def _absorb(
         self, data: Data, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
-        driver = Driver(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
-        driver.layout.require_smoothable()
-        self._accept(driver)
-        memory, periods = state and state._memory, self._periods(driver.layout.periods)
+        run = Run(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
+        run.layout.require_smoothable()
+        self._accept(run)
+        memory, periods = state and state._memory, self._periods(run.layout.periods)
 
         def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
             nonlocal memory
             memory, values = self._update(memory, model, generation, y, step)
             return {"mean": _mean(values, generation[1].exp(), periods)}
 
-        filtered, record = driver.run(seed, summary)
+        filtered, record = run.finish(seed, summary)
         estimate = tree_map(lambda x: x[-1], record["mean"])
         return SmootherState(filtered, estimate, memory), record["mean"]
 
@@ -75,7 +74,7 @@ class _OnlineSmoother(ABC):
         return None
 
     @abstractmethod
-    def _accept(self, driver: Driver) -> None:
+    def _accept(self, run: Run) -> None:
         """Refuse a model or a size that cannot be served."""
 
     @abstractmethod
@@ -103,9 +102,7 @@ class AdditiveSmoother(_OnlineSmoother):
         Markov models: the PaRIS algorithm. Dau and Chopin (2023), On backward smoothing algorithms.
     """
 
-    def __init__(
-        self, pf: ParticleFilter, term: Callable[..., State], *, num_draws: int = 3
-    ) -> None:
+    def __init__(self, pf: Filter, term: Callable[..., State], *, num_draws: int = 3) -> None:
         super().__init__(pf)
         self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
 
@@ -113,8 +110,8 @@ class AdditiveSmoother(_OnlineSmoother):
         """The estimate after each observation, `(T, *batch, ...)`."""
         return self._absorb(Data.read(y, inputs), None, seed)[1]
 
-    def _accept(self, driver: Driver) -> None:
-        require_density(driver.layout, "AdditiveSmoother")
+    def _accept(self, run: Run) -> None:
+        require_density(run.layout, "AdditiveSmoother")
 
     def _update(
         self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
@@ -158,7 +155,7 @@ class FixedLagSmoother(_OnlineSmoother):
     """
 
     def __init__(
-        self, pf: ParticleFilter, lag: int, *, function: Callable[[State], State] | None = None
+        self, pf: Filter, lag: int, *, function: Callable[[State], State] | None = None
     ) -> None:
         super().__init__(pf)
         self.lag, self.function = count("lag", lag, least=0), function or _itself
@@ -175,9 +172,9 @@ class FixedLagSmoother(_OnlineSmoother):
     def _periods(self, of_state: Any) -> Any:
         return of_state if self.function is _itself else None
 
-    def _accept(self, driver: Driver) -> None:
-        steps = min(self.lag, driver.series.data.start + len(driver.series))
-        driver.require_room(2 * steps, "a window of this lag", "Use a shorter lag.")
+    def _accept(self, run: Run) -> None:
+        steps = min(self.lag, run.series.data.start + len(run.series))
+        run.require_room(2 * steps, "a window of this lag", "Use a shorter lag.")
 
     def _update(
         self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step

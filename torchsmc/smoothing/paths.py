@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.bound import Law, no_density
-from .._core.checks import choice, count, fits_in_memory
-from .._core.layout import Layout
-from .._core.series import Data
-from .._core.tree import State, blank_where_dead, leaves, stack, take, tree_map
-from .._core.weights import NEG_INF, draw_index, draw_indices, floored
+from ..binding.bound import Law, no_density
+from ..data.layout import Layout
+from ..data.series import Data
+from ..engine.plan import Filter
+from ..engine.run import Run
 from ..errors import ModelError
-from ..filters.base import ParticleFilter
-from ..filters.driver import Driver
-from ..filters.result import as_frame
-from ..sample import WeightedSample, by_step, quantiles_by_step
+from ..results.frames import as_frame
+from ..results.sample import WeightedSample, by_step, quantiles_by_step
+from ..tensors.checks import choice, count, fits_in_memory
+from ..tensors.tree import State, blank_where_dead, leaves, stack, take, tree_map
+from ..tensors.weights import NEG_INF, draw_index, draw_indices, floored
 from .history import DRAWS_INSIDE, History
 
 _METROPOLIS_STEPS = 2
@@ -58,24 +58,24 @@ class SmoothingResult:
 
 @torch.no_grad()
 def smooth(
-    pf: ParticleFilter, y: Any, num_paths: int, method: str, inputs: Any, seed: int | None
+    pf: Filter, y: Any, num_paths: int, method: str, inputs: Any, seed: int | None
 ) -> SmoothingResult:
     """See `ParticleFilter.smooth`."""
     choice("method", method, _STEPS_BACK)
     size, data = count("num_paths", num_paths), Data.read(y, inputs)
-    driver = Driver(pf, data)
+    run = Run(pf, data)
     if method != "genealogy":
-        require_density(driver.layout, f"method={method!r} (unlike 'genealogy')")
-    needed = 2 * data.length * driver.layout.bytes_for(size)
-    fits_in_memory(needed, driver.series.y, "this number of paths", "Ask for fewer.")
-    history = History(driver, seed)
+        require_density(run.layout, f"method={method!r} (unlike 'genealogy')")
+    needed = 2 * data.length * run.layout.bytes_for(size)
+    fits_in_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
+    history = History(run, seed)
     paths = draw_paths(history, size, method)
-    total, periods = history.state.log_likelihood, driver.layout.periods
-    real = tree_map(lambda x: x.to(driver.layout.dtype), paths)
+    total, periods = history.state.log_likelihood, run.layout.periods
+    real = tree_map(lambda x: x.to(run.layout.dtype), paths)
     real = blank_where_dead(real, history.alive[None, None])
     mean, variance = tree_map(lambda x: x.mean(1), real), tree_map(lambda x: x.var(1, False), real)
     if periods is not None:
-        sample = _sample(paths, total, driver.layout.dtype, periods)
+        sample = _sample(paths, total, run.layout.dtype, periods)
         mean, variance = sample.mean, sample.variance
     return SmoothingResult(
         paths=paths,

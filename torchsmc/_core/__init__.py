@@ -1,1 +1,0 @@
-"""Small foundations: shapes, randomness, observations, densities and weights."""

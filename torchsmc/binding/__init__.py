@@ -1,0 +1,1 @@
+"""Probes a model, and calls it safely."""

@@ -1,0 +1,105 @@
+"""Finds a model's dtype, device and shapes by calling it, and explains what does not fit."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from ...data.layout import Layout
+from ...data.series import Data
+from ...errors import ModelError
+from ...tensors.context import settings
+from ...tensors.streams import new_stream, using
+from ...tensors.tree import State, leaves, tree_map
+from .habits import check_habits
+from .numbers import check_numbers
+from .periods import find_periods
+from .shapes import find_shapes
+from .trial import Trial
+
+_STREAM = new_stream(0, "probe")
+
+
+def probe(
+    model: Any,
+    data: Data,
+    methods: Sequence[str] = (),
+    *,
+    particles: State = None,
+    batch: Sequence[int] = (),
+    validate: bool = True,
+    thorough: bool = True,
+) -> Layout:
+    """The `Layout` of a model on `data`. It uses none of the caller's random numbers.
+
+    Args:
+        model: The model.
+        data: The data, whose first rows are used.
+        methods: What to try beside `initial`, `transition` and `likelihood`.
+        particles: When going on from a state, its particles, of shape `(N, *batch, *event)`.
+        batch: Their batch shape.
+        validate: Whether the distributions validate their parameters.
+        thorough: Whether to look for particles that mix, and for parts that never move.
+    """
+    dtype, device = data.dtype, data.devices[0] if data.devices else torch.get_default_device()
+    if particles is not None:
+        dtype = next((x.dtype for x in leaves(particles) if x.is_floating_point()), dtype)
+        device = device if data.devices else leaves(particles)[0].device
+    tried = set()
+    while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
+        tried.add((dtype, device))
+        trial, failure = Trial(model, data, methods, Layout(dtype, device), validate), None
+        trial.watcher.ignore(particles)
+        try:
+            with settings(dtype, device), using(_STREAM, device), trial.watcher:
+                find_shapes(trial, particles, torch.Size(batch))
+        except Exception as error:
+            failure = error
+        dtype, device = _placement(trial.watcher.held, dtype, device)
+        _check_devices(device, data)
+    if failure is not None:
+        raise failure
+    layout, watcher = trial.layout, trial.watcher
+    used = watcher.held + leaves(data.y) + leaves(data.inputs)
+    layout.differentiable = any(tensor.requires_grad for tensor in used)
+    layout.random = watcher.random
+    if "initial" in layout.random:
+        raise ModelError(
+            "initial draws random numbers itself, so every particle would get the same draw. "
+            "Return a distribution."
+        )
+    with settings(layout.dtype, layout.device), using(_STREAM, layout.device):
+        if "transition" in watcher.random and watcher.learnt & {"initial", "transition"}:
+            with watcher, suppress(Exception):  # The state has a gradient too, and may lose it.
+                x = trial.states(layout.batch)
+                x = tree_map(lambda v: v.detach().requires_grad_(v.is_floating_point()).clone(), x)
+                trial.call("transition", x)
+        layout.gradient_lost = watcher.random & watcher.detached
+        with torch.no_grad():
+            find_periods(trial)
+            check_numbers(trial)
+            if thorough and validate and layout.complete:
+                check_habits(trial)
+    layout.remarks = list(dict.fromkeys(layout.remarks))
+    return layout
+
+
+def _placement(
+    tensors: list[torch.Tensor], dtype: torch.dtype, device: torch.device
+) -> tuple[torch.dtype, torch.device]:
+    """As in PyTorch's own promotion, tensors with dimensions outrank those without."""
+    floats = [t for t in tensors if t.dtype in (torch.float32, torch.float64)]
+    dtypes = {t.dtype for t in floats if t.dim()} or {t.dtype for t in floats} or {dtype}
+    devices = [t.device for t in tensors] or [device]
+    device = next((device for device in devices if device.type != "cpu"), devices[0])
+    return max(dtypes, key=lambda dtype: dtype.itemsize), device
+
+
+def _check_devices(device: torch.device, data: Data) -> None:
+    for given in data.devices:
+        if given != device:
+            raise ValueError(
+                f"the model is on {device}, but y or inputs are on {given}; "
+                "move one of them with .to(...)"
+            )

@@ -1,0 +1,151 @@
+"""What a model does with several different particles: whether they mix, and what never moves."""
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...data.layout import MOVERS, Part
+from ...laws.draws import draw
+from ...tensors.private import has_values
+from ...tensors.streams import new_stream, position, using
+from ...tensors.tree import State, leaves, tensors_in, tree_map
+from ..bound import is_distribution
+from .trial import Trial
+
+_SIZE = 7
+_STREAM = new_stream(1, "probe")
+_MEANS: dict[str, Any] = {
+    "poisson": lambda rate, *_: rate.clone(),
+    "binomial": lambda count, chance, *_: count * chance,
+    "_standard_gamma": lambda shape, *_: shape.clone(),
+    "_sample_dirichlet": lambda shapes, *_: shapes / shapes.sum(-1, keepdim=True),
+}
+
+
+class _Steady(TorchFunctionMode):
+    """Puts means for the draws that use more or fewer random numbers as their parameters vary.
+
+    Changing one particle would otherwise change the noise of all that come after it.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        mean = _MEANS.get(getattr(func, "__name__", ""))
+        return mean(*args) if mean and args else func(*args, **(kwargs or {}))
+
+
+def check_habits(trial: Trial) -> None:
+    """Fill in `still` and `unrepeatable`, and remark on each method that mixes particles."""
+    if not all(map(has_values, leaves(trial.x))):
+        return
+    shape = Size([_SIZE]) + trial.layout.batch
+    x = trial.states(shape)
+    with suppress(Exception):  # A made-up state need not be one that the model accepts.
+        start = _drawn(trial, trial.call("initial", None, validate=False), shape)
+        x = _find_still(trial, start, shape)
+    for method in trial.methods:
+        if method != "initial_proposal":
+            _check_apart(trial, method, x, shape)
+
+
+def _drawn(trial: Trial, law: Any, shape: Size) -> State:
+    def one(spec: Part, part: Any) -> Tensor:
+        value = draw(part, shape) if is_distribution(part) else part.expand(shape + spec.shape)
+        return value.to(spec.dtype).clone(memory_format=torch.contiguous_format)
+
+    return tree_map(one, trial.layout.state, law)
+
+
+def _find_still(trial: Trial, start: State, shape: Size) -> State:
+    """Move the same particles twice over, and see what comes out the same. Returns moved ones."""
+
+    def moved(x: State) -> State:
+        law = trial.call("transition", tree_map(torch.clone, x), validate=False)
+        return _drawn(trial, law, shape)
+
+    def stays(still: Tensor, before: Tensor, one: Tensor, other: Tensor) -> Tensor:
+        """A part that shrinks may come to one value rightly."""
+        kept = one.amax(0) - one.amin(0) >= 0.999 * (before.amax(0) - before.amin(0))
+        return still & (one == other).all(0) & kept
+
+    still = tree_map(_is_spread, start)
+    first = result = moved(start)
+    second = start
+    for turn in range(3):  # Noise may reach a coordinate by way of others.
+        if not any(mask.any() for mask in leaves(still)):
+            return result
+        first, second = moved(first) if turn else first, moved(second)
+        still = tree_map(stays, still, start, first, second)
+    if any(mask.any() for mask in leaves(still)):
+        trial.layout.still = still
+    return result
+
+
+def _is_spread(x: Tensor) -> Tensor:
+    """Labels and counts may rightly come to one value, so only real numbers are watched."""
+    if not x.is_floating_point():
+        return torch.zeros_like(x[0], dtype=torch.bool)
+    return (x[1:] != x[:-1]).all(0) & (x != x.round()).any(0)
+
+
+def _check_apart(trial: Trial, method: str, x: State, shape: Size) -> None:
+    """Change one particle of one batch member, and see whether the result of another changes."""
+    before = _outcome(trial, method, x, shape)
+    for place, sign in ((shape.numel() - 1, 1), (0, -1)):
+        changed = tree_map(lambda leaf, at=place, by=sign: _changed(leaf, shape, at, by), x)
+        differs = _differences(before, _outcome(trial, method, changed, shape), x)
+        if differs is None:
+            continue
+        differs[place] = False
+        if not differs.any():
+            continue
+        again = _differences(before, _outcome(trial, method, x, shape), x)
+        if again is None or again.any():
+            trial.layout.unrepeatable |= method in MOVERS
+            return
+        members = differs.view(_SIZE, -1).any(0)
+        members[place % len(members)] = False
+        whose = "the series of the batch" if members.any() else "the particles"
+        trial.layout.remarks.append(
+            f"{method} mixes {whose}: changing one particle changes the result for others. Look "
+            "for a sum, norm or softmax without dim=-1, or for batch normalisation in training "
+            "mode. Unless that is meant, as in a mean-field model, the estimates are wrong."
+        )
+        return
+
+
+def _changed(leaf: Tensor, shape: Size, place: int, sign: int) -> Tensor:
+    leaf = leaf.clone()
+    rows = leaf.view(shape.numel(), -1)
+    if leaf.is_floating_point():
+        rows[place] += sign * (1 + rows.abs().amax(0))
+    else:
+        rows[place] = rows.amax(0) if sign > 0 else rows.amin(0)
+    return leaf
+
+
+def _outcome(trial: Trial, method: str, x: State, shape: Size) -> tuple[Any, list[Tensor]]:
+    """Where the method leaves the stream, and what it gives each particle, as rows."""
+    x, device, dims = tree_map(torch.clone, x), trial.layout.device, len(shape)
+    with suppress(Exception):
+        if method in trial.layout.random:
+            with using(_STREAM, device), _Steady():
+                law, end = trial.call(method, x, validate=False), position(device)
+        else:
+            law, end = trial.call(method, x, validate=False), None
+        own = (t for t in tensors_in(law) if t.dim() >= dims and t.shape[0] == _SIZE)
+        return end, [t.expand(shape + t.shape[dims:]).reshape(shape.numel(), -1) for t in own]
+    return None, []
+
+
+def _differences(first: Any, second: Any, x: State) -> Tensor | None:
+    """For each particle, whether two outcomes differ by more than rounding. None if unknown."""
+    if first[0] != second[0] or not first[1] or len(first[1]) != len(second[1]):
+        return None
+    rounding = 1e-6 * (1 + max(float(leaf.double().abs().max()) for leaf in leaves(x)))
+    rounding = rounding if rounding < torch.inf else 0.0
+    pairs = zip(first[1], second[1], strict=True)
+    same = [torch.isclose(a, b, 1e-5, rounding, equal_nan=True).all(1) for a, b in pairs]
+    return ~torch.stack(same).all(0)

@@ -1,0 +1,215 @@
+"""Finds the shapes with no particle dimension, then confirms them with two."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import Categorical
+
+from ...data.layout import Part
+from ...errors import ModelError
+from ...laws.densities import has_marginals
+from ...laws.draws import draw
+from ...laws.supports import has_moving_edge
+from ...tensors.tree import State, leaves, tree_map
+from ..bound import is_distribution
+from .trial import FIRST_STEP, ShapeError, Trial
+
+
+def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
+    """Fill in the state, observation and batch shapes of `trial.layout`."""
+    batch = _from_initial(trial) if particles is None else _from_particles(trial, particles, batch)
+    _promote_integers(trial, batch)
+    failures = []
+    for guess in _guesses(batch, trial):
+        try:
+            trial.layout.batch = _confirm(trial, _discover(trial, guess))
+            return
+        except ShapeError as error:
+            failures.append(error)
+    raise ModelError(str(failures[0])) from failures[0].__cause__
+
+
+def _from_initial(trial: Trial) -> Size:
+    law = trial.call("initial", None)
+    trial.x = tree_map(_one_draw, law)
+    for x in leaves(trial.x):  # The method may have chosen a dtype or device of its own.
+        if x.device != trial.layout.device or x.dtype.itemsize > trial.layout.dtype.itemsize:
+            trial.watcher.held.append(x)
+    events = tree_map(lambda part: getattr(part, "event_shape", None), law)
+    trial.layout.state = tree_map(
+        lambda x, event: _part(trial, x, x.shape if event is None else event), trial.x, events
+    )
+    return _widened("initial", Size(), _batches(law, trial.layout.state))
+
+
+def _from_particles(trial: Trial, particles: State, batch: Size) -> Size:
+    trial.x = tree_map(lambda leaf: leaf[0], particles)
+    trial.layout.state = tree_map(lambda x: _part(trial, x, x.shape[len(batch) :]), trial.x)
+    return batch
+
+
+def _promote_integers(trial: Trial, batch: Size) -> None:
+    """Make an integer state real if the transition makes it so, and can take it so."""
+    layout, whole = trial.layout, trial.layout.state
+    if all(part.dtype.is_floating_point for part in leaves(whole)):
+        return
+
+    def following(state: Any) -> State:
+        layout.state = state
+        with suppress(Exception):  # A model that works neither way fails again, with a message.
+            law = trial.call("transition", trial.states(batch))
+            return tree_map(lambda _, part: _one_draw(part), state, law)
+        return None
+
+    real = tree_map(lambda part: Part(part.shape, layout.dtype), whole)
+    drawn = following(whole)
+    drawn = following(real) if drawn is None else drawn
+    mixed = tree_map(lambda x, a, b: a if x.is_floating_point() else b, drawn, real, whole)
+    works = mixed is not None and following(mixed) is not None
+    layout.state = tree_map(lambda _, part: part, whole, mixed) if works else whole
+
+
+def _guesses(batch: Size, trial: Trial) -> Iterator[Size]:
+    """A method that stacks or indexes may work only once `x` has the batch of its parameters."""
+    yield batch
+    held = trial.watcher.held + [row[0] for row in leaves(trial.data.inputs)]
+    shapes = {tensor.shape[:dims] for tensor in held for dims in range(1, tensor.dim() + 1)}
+    for shape in sorted(shapes, key=lambda shape: (len(shape), shape))[:8]:
+        if _compatible(shape, batch) and shape.numel() <= 2**20:
+            yield torch.broadcast_shapes(shape, batch)
+
+
+def _discover(trial: Trial, batch: Size) -> Size:
+    for method in trial.methods:
+        with suppress(Exception):  # Some code needs a leading dimension. A true fault comes again.
+            batch = _with_observations(trial, _widened(method, batch, _try(trial, method, batch)))
+    return batch
+
+
+def _confirm(trial: Trial, batch: Size) -> Size:
+    """Check that two leading dimensions, of sizes seen nowhere else, pass through intact."""
+    taken = {*batch, *trial.layout.observation_shape}
+    taken.update(size for part in leaves(trial.layout.state) for size in part.shape)
+    taken.update(size for tensor in trial.watcher.held for size in tensor.shape)
+    full = Size([size for size in range(2, len(taken) + 4) if size not in taken][:2]) + batch
+    for method in trial.methods:
+        trial.watcher.draw_sizes.clear()
+        shapes = _try(trial, method, full)
+        if any(size % full[:2].numel() for size in trial.watcher.draw_sizes):
+            trial.layout.remarks.append(
+                f"{method} makes a random draw that all particles share. Give it the shape of x, "
+                "as torch.randn_like(x) has."
+            )
+        for shape in shapes:
+            if len(shape) < len(full):
+                trial.shapeless.add(method)
+            if not _compatible(shape, full) or torch.broadcast_shapes(shape, full) != full:
+                raise ShapeError(
+                    f"{method} returned batch shape {tuple(shape)} for {trial.describe(full)}, "
+                    f"where {tuple(full)} was expected"
+                )
+    return _with_observations(trial, batch)
+
+
+def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
+    """The batch shapes of what `method` returns for states of this shape."""
+    try:
+        law = trial.call(method, trial.states(shape))
+    except Exception:
+        if method in FIRST_STEP or trial.data.start + trial.data.length > 1:
+            raise
+        trial.layout.complete = False  # A model need not have a step 1 when y has none.
+        return []
+    if method in ("likelihood", "predictive"):
+        return [_observed(trial, method, law, shape)]
+    if method == "lookahead":
+        if not isinstance(law, Tensor):
+            raise ModelError(f"lookahead must return a tensor of log weights, got {law!r}")
+        return [law.shape]
+    state = trial.layout.state
+    if _kind(law) != _kind(state):
+        raise ModelError(f"{method} returned {_kind(law)}, but the state is {_kind(state)}")
+    for part, spec in leaves(tree_map(lambda *pair: pair, law, state)):
+        event = part.event_shape if is_distribution(part) else part.shape[-len(spec.shape) :]
+        if event != spec.shape and (spec.shape or is_distribution(part)):
+            raise ShapeError(
+                f"{method} returned event shape {tuple(event)} for {trial.describe(shape)}, "
+                f"whose event shape is {tuple(spec.shape)}"
+            )
+    return _batches(law, state)
+
+
+def _observed(trial: Trial, method: str, law: Any, shape: Size) -> Size:
+    layout = trial.layout
+    if isinstance(law, dict):
+        raise ModelError(f"{method} must return one distribution, not a dict")
+    event = law.event_shape if is_distribution(law) else law.shape[len(shape) :]
+    if method == "likelihood":
+        layout.observation_shape, layout.labelled = event, _draws_labels(law)
+        layout.pathwise = not (is_distribution(law) and has_moving_edge(law))
+        layout.has_marginals = not is_distribution(law) or has_marginals(law)
+    elif event != layout.observation_shape:
+        raise ShapeError(
+            f"{method} returned event shape {tuple(event)}, "
+            f"but that of likelihood is {tuple(layout.observation_shape)}"
+        )
+    return _batches(law, Part(event, layout.dtype))[0]
+
+
+def _with_observations(trial: Trial, batch: Size) -> Size:
+    if trial.data.y is None:
+        return batch
+    row, event = trial.data.y.shape[1:], trial.layout.observation_shape
+    split = len(row) - len(event)
+    if split < 0 or row[split:] != event or not _compatible(row[:split], batch):
+        expected = ", ".join(["T", *map(str, batch + event)])
+        raise ShapeError(
+            f"y has shape {tuple(trial.data.y.shape)}, but the expected shape is ({expected}): "
+            f"time first, then a batch that broadcasts with the model's {tuple(batch)}, "
+            f"then the event shape {tuple(event)} of likelihood"
+        )
+    return torch.broadcast_shapes(row[:split], batch)
+
+
+def _batches(law: Any, state: Any) -> list[Size]:
+    def batch_of(part: Any, spec: Part) -> Size:
+        if is_distribution(part):
+            return Size(part.batch_shape)
+        return part.shape[: part.dim() - len(spec.shape)]
+
+    return leaves(tree_map(batch_of, law, state))
+
+
+def _widened(method: str, batch: Size, shapes: list[Size]) -> Size:
+    for shape in shapes:
+        if not _compatible(shape, batch):
+            raise ShapeError(
+                f"{method} returned batch shape {tuple(shape)}, "
+                f"which does not broadcast with {tuple(batch)}"
+            )
+        batch = batch if shape == batch else torch.broadcast_shapes(batch, shape)
+    return batch
+
+
+def _compatible(first: Size, second: Size) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def _one_draw(part: Any) -> Tensor:
+    return draw(part, part.batch_shape) if is_distribution(part) else part
+
+
+def _part(trial: Trial, x: Tensor, event: Size) -> Part:
+    return Part(Size(event), trial.layout.dtype if x.is_floating_point() else x.dtype)
+
+
+def _kind(state: Any) -> str:
+    return f"a dict with keys {sorted(state)}" if isinstance(state, dict) else "not a dict"
+
+
+def _draws_labels(law: Any) -> bool:
+    inner = getattr(law, "base_dist", None) or getattr(law, "component_distribution", None)
+    return isinstance(law, Categorical) if inner is None else _draws_labels(inner)

@@ -1,0 +1,1 @@
+"""The observations and inputs of a run, and the shapes that they take."""

@@ -1,0 +1,199 @@
+"""A series of observations, with its inputs and its gaps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors.arrays import as_tensor, place
+from ..tensors.private import has_values
+from ..tensors.tree import State, tree_map
+from .labels import check_order, index_of
+from .layout import Layout
+from .reading import as_inputs, devices_given, natural_dtype
+
+_FILL = 1.0  # Stands in for a missing value, so that no NaN reaches a gradient.
+
+
+class Step(NamedTuple):
+    """Where in the series a model's method is being called.
+
+    Attributes:
+        t: The index of the observation being absorbed. It acts as an `int`, compiled or not.
+        inputs: Row `t` of the `inputs=` given to the filter, or None.
+    """
+
+    t: Any
+    inputs: Any = None
+
+
+class Gaps(Enum):
+    """Which batch members lack part or all of their observation at a step."""
+
+    NONE = 0
+    SOME = 1
+    ALL = 2
+
+
+class Observation(NamedTuple):
+    """One row of `y`, with a finite stand-in wherever it is not `seen`."""
+
+    value: Tensor
+    seen: Tensor | None = None
+    gaps: Gaps = Gaps.NONE
+
+    def as_given(self) -> Tensor:
+        """The row for a user's function: NaN where it is missing."""
+        return self.value if self.seen is None else torch.where(self.seen, self.value, torch.nan)
+
+
+@dataclass(frozen=True)
+class Data:
+    """What a caller passed, as tensors, before the model has had its say on dtype and device."""
+
+    y: Tensor | None
+    inputs: State
+    length: int
+    start: int
+    dtype: torch.dtype
+    devices: list[torch.device]
+    index: Any = None
+
+    @classmethod
+    def read(cls, y: Any, inputs: Any = None, start: int = 0, *, one_row: bool = False) -> "Data":
+        """Convert a series whose first row is step `start`, or with `one_row` that row alone."""
+        tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
+        if tensor.dim() == 0:
+            raise ValueError("y must have time as its first dimension, but it is a single number")
+        if tensor.numel() == 0:
+            raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}")
+        rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
+        dtype, index = natural_dtype(tensor, y), None if one_row else index_of(y)
+        check_order(index)
+        return cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
+
+    @classmethod
+    def unobserved(cls, length: int, inputs: Any = None, start: int = 0) -> "Data":
+        """Steps with inputs alone, for simulating."""
+        rows = as_inputs(inputs, length)
+        return cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
+
+    def placed(self, layout: Layout) -> "Data":
+        """The same data with their inputs in the model's dtype and on its device."""
+        return replace(self, inputs=place(self.inputs, layout.dtype, layout.device))
+
+    @property
+    def labels(self) -> Any:
+        """The row labels of y if it has any, else the step numbers."""
+        return range(self.start, self.start + self.length) if self.index is None else self.index
+
+    def rows(self, start: int, stop: int | None) -> "Data":
+        """A stretch of the rows."""
+        y, inputs = (tree_map(lambda x: x[start:stop], part) for part in (self.y, self.inputs))
+        return replace(
+            self, y=y, inputs=inputs, length=len(y), start=self.start + start, index=None
+        )
+
+    def replicated(self, layout: Layout, copies: int) -> "Data":
+        """The data with one more batch dimension, of this size, before the model's."""
+        assert self.y is not None
+        padding = len(layout.batch) + len(layout.observation_shape) + 1 - self.y.dim()
+        y = self.y[(slice(None), *[None] * (1 + padding))]
+        return replace(self, y=y.expand(-1, copies, *y.shape[2:]))
+
+    def step(self, row: int) -> Step:
+        """The `Step` of a row."""
+        return Step(self.start + row, tree_map(lambda leaf: leaf[row], self.inputs))
+
+
+class Series:
+    """Checked data in the model's dtype and on its device, ready for a time loop.
+
+    `y` is inspected once, here, so that the loop knows its gaps without reading the device.
+    """
+
+    def __init__(self, data: Data, layout: Layout) -> None:
+        assert data.y is not None
+        self.data = data.placed(layout)
+        y = data.y.to(layout.dtype)
+        missing = y.isnan()
+        self.gaps = _inspect(y, missing, layout, data.start)
+        self.seen = None
+        if any(gaps is not Gaps.NONE for gaps in self.gaps):
+            self.seen, y = (~missing).to(layout.device), y.masked_fill(missing, _FILL)
+        self.y = _as_labels(y, layout).to(layout.device)
+
+    def __len__(self) -> int:
+        return self.data.length
+
+    def __getitem__(self, row: int) -> tuple[Observation, Step]:
+        gaps = self.gaps[row]
+        seen = None if self.seen is None or gaps is Gaps.NONE else self.seen[row]
+        return Observation(self.y[row], seen, gaps), self.data.step(row)
+
+    def block(self, rows: range) -> tuple[Observation, Step]:
+        """The rows of a stretch, stacked, with their step numbers as a range."""
+        cut, gaps = slice(rows.start, rows.stop), self.gaps[rows.start]
+        seen = None if self.seen is None or gaps is Gaps.NONE else self.seen[cut]
+        t = range(self.data.start + rows.start, self.data.start + rows.stop)
+        return Observation(self.y[cut], seen, gaps), Step(
+            t, tree_map(lambda x: x[cut], self.data.inputs)
+        )
+
+    def level_gaps(self) -> None:
+        """If any step has a gap, treat all as if they might, so that one program serves."""
+        if self.seen is not None:
+            self.gaps = [Gaps.SOME] * len(self)
+
+    def stretches(
+        self, longest: int, pauses: Callable[[int], int] | None = None
+    ) -> Iterator[range]:
+        """Runs of rows that one program can filter: the same gaps, and step 0 on its own.
+
+        `pauses` gives the first step, from a given one on, that must end a stretch.
+        """
+        first = 0
+        if self.data.start == 0:
+            yield range(1)
+            first = 1
+        for _, group in groupby(self.gaps[first:]):
+            stop = first + sum(1 for _ in group)
+            while first < stop:
+                end = min(first + longest, stop)
+                if pauses is not None:
+                    end = min(end, pauses(self.data.start + first) + 1 - self.data.start)
+                yield range(first, end)
+                first = end
+
+
+def _inspect(y: Tensor, missing: Tensor, layout: Layout, start: int) -> list[Gaps]:
+    if not has_values(y):
+        return [Gaps.SOME] * len(y)
+    if y.isfinite().all():
+        return [Gaps.NONE] * len(y)
+    if y.isinf().any():
+        step = start + int(y.isinf().nonzero()[0, 0])
+        raise ValueError(f"y is infinite in {y.dtype} at step {step}; mark missing values with NaN")
+    missing = missing.reshape(len(y), -1, layout.observation_shape.numel())
+    incomplete = missing.any(-1)
+    partial = incomplete & ~missing.all(-1)
+    if not layout.has_marginals and partial.any():
+        raise ValueError(
+            f"y is partly missing at step {start + int(partial.nonzero()[0, 0])}, and the "
+            "distribution that likelihood returns cannot be marginalised over the missing part. "
+            "Use Independent(...) or a multivariate normal, or make the whole observation NaN."
+        )
+    return [Gaps(code) for code in (incomplete.any(-1).int() + incomplete.all(-1).int()).tolist()]
+
+
+def _as_labels(y: Tensor, layout: Layout) -> Tensor:
+    """Integers where the likelihood draws integers, so that a model can index with `y`."""
+    if not layout.labelled:
+        return y
+    if has_values(y) and (y != y.round()).any():
+        raise ValueError("likelihood is a distribution over whole numbers, but y has fractions")
+    return y.long()

@@ -1,0 +1,122 @@
+"""Keeps the log-likelihood of a run, and what went wrong in it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..binding.bound import Witnesses, is_fault, nan_error
+from ..errors import ModelError
+from ..laws.ranges import Range
+from ..tensors.private import has_values
+from ..tensors.tree import pad_right, tree_map
+from ..tensors.weights import NEG_INF
+from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
+
+_UNBOUNDED = " unbounded"
+_ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
+
+
+class Ledger:
+    """Turns the reports of steps into a running total, and their faults into flags.
+
+    On a CPU the flags are read at once. On an accelerator they wait for `close`.
+
+    Args:
+        total: The log-likelihood so far, of shape `batch`.
+        num_particles: N.
+        strict: If false, a NaN only makes its batch member impossible, as does a parameter that is
+            out of range from the start, and nothing is said of degeneracy.
+
+    Attributes:
+        alarms: The first step of each kind of failure that is no error.
+    """
+
+    def __init__(self, total: Tensor, num_particles: int, strict: bool = True) -> None:
+        self.total, self.num_particles, self.strict = total, num_particles, strict
+        self._unread: list[tuple[int, list[Any], Tensor]] = []
+        self.alarms: dict[Any, int] = {}
+
+    def settle(self, t: int, reports: dict[str, Any]) -> dict[str, Any]:
+        """Take in the stacked reports of the steps from `t`; return them as users see them."""
+        increments, witnesses = reports.pop("increment"), reports.pop("witnesses")
+        lost = witnesses.pop(LOST, None)
+        faults = {key: is_fault(key, witness) for key, witness in witnesses.items()}
+        faults[_UNBOUNDED] = ~(increments < torch.inf)
+        ended = increments == NEG_INF
+        if not self.strict:
+            early = pad_right(torch.arange(t, t + len(ended), device=ended.device) < 2, ended.dim())
+            for key, fault in faults.items():
+                ended = ended | (fault & early if isinstance(key, Range) else fault)
+        over = torch.cat([(self.total == NEG_INF)[None], ended]).cumsum(0) > 0
+        dead_before, dead = over[:-1], over[1:]
+
+        increments = torch.where(dead, NEG_INF, increments.to(self.total.dtype))
+        # One sum from left to right, so that how the series is split does not change the rounding.
+        self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
+        if not self.strict:
+            faults = {key: fault & ~dead for key, fault in faults.items() if isinstance(key, Range)}
+        else:
+            faults[VANISHED] = dead
+            if "ess" in reports and self.num_particles >= FEWEST_PARTICLES:
+                faults[COLLAPSED] = reports["ess"] < 1.001
+            if lost is not None and self.num_particles >= FEWEST_PARTICLES:
+                faults[LOST] = lost > 0
+        self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})
+        return _masked(reports, dead) | {"increment": increments}
+
+    def note_stuck(self, t: int, stuck: Tensor) -> None:
+        """Take in which members have a part of the state stuck at step `t`."""
+        self._flag(t, {STUCK: (stuck & (self.total > NEG_INF))[None]})
+
+    def blame(self, t: int, witnesses: Witnesses) -> None:
+        """Raise for the first NaN so far, if there is one, up to the unfinished step `t`."""
+        self._read()
+        for key, witness in witnesses.items():
+            is_method = not isinstance(key, Range) and key != LOST
+            if self.strict and is_method and has_values(witness) and witness.isnan().any():
+                raise nan_error(key, t)
+
+    def close(self, said: set[Any] | None = None) -> None:
+        """Raise for the first NaN, and warn of the alarms whose kinds are not among `said`."""
+        self._read()
+        sound(self.alarms, self.total, set() if said is None else said)
+
+    def _flag(self, t: int, faults: dict[Any, Tensor]) -> None:
+        if faults:
+            flags = torch.stack(list(faults.values()), 1)
+            self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
+            if flags.is_cpu:
+                self._read()
+
+    def _read(self) -> None:
+        unread, self._unread = self._unread, []
+        for first, names, flags in unread:
+            for row, column in flags.nonzero().tolist() if has_values(flags) else ():
+                name, t = names[column], first + row
+                if name == _UNBOUNDED:
+                    raise ModelError(
+                        f"a weight is infinite at step {t}: likelihood or transition gave an "
+                        "infinite density, or proposal gave zero density to its own draw"
+                    )
+                if not isinstance(name, Range) and name not in (VANISHED, COLLAPSED, LOST, STUCK):
+                    raise nan_error(name, t)
+                self.alarms.setdefault(name, t)
+
+
+def _masked(reports: dict[str, Any], dead: Tensor) -> dict[str, Any]:
+    """A dead member's particles run on, to keep the shapes. Their numbers mean nothing."""
+    if not reports or (dead.is_cpu and has_values(dead) and not dead.any()):
+        return reports
+
+    def fill(name: str, value: float, mask: Tensor) -> None:
+        if name in reports:
+            reports[name] = tree_map(
+                lambda x: torch.where(pad_right(mask, x.dim()), value, x), reports[name]
+            )
+
+    for name in _ESTIMATES:
+        fill(name, torch.nan, dead[:, None] if name == "quantiles" else dead)
+    fill("ess", 0.0, dead)
+    fill("log_weights", NEG_INF, dead[:, None])
+    return reports

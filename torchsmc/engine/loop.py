@@ -1,0 +1,114 @@
+"""The time loop."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..binding.bound import BoundModel
+from ..compiler import Compiler
+from ..data.series import Observation, Series, Step
+from ..resampling.base import ALWAYS, NEVER, Policy
+from ..tensors.private import has_values
+from ..tensors.tree import State, stack
+from .alarms import is_stuck, next_look
+from .ledger import Ledger
+from .move import Engine
+from .plan import Plan
+from .step import Carry, Report, Summary, absorb
+
+
+class Loop:
+    """One pass of a filter over a series. Use it under the model's `settings` and a stream."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        model: BoundModel,
+        ledger: Ledger,
+        summary: Summary | None,
+        compile: bool,
+        last: int,
+    ) -> None:
+        self.plan, self.model, self.ledger, self.summary = plan, model, ledger, summary
+        on_failure = plan.cannot_compile if compile and has_values(ledger.total) else None
+        self.engine = Engine(plan, model, Compiler(on_failure, model.layout.batch, last))
+        model.may_look &= not compile and plan.selector.group is None
+        self.shape = (plan.size, *model.layout.batch)
+        # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
+        self.host_decides = (
+            0 < plan.policy.threshold < 1
+            and plan.selector.decides_on_weights
+            and plan.recipe.lookahead is None
+            and model.layout.batch.numel() == 1
+            and model.layout.device.type == "cpu"
+            and has_values(ledger.total)
+        )
+
+    def run(self, series: Series, particles: State, log_weights: Tensor | None) -> Iterator[Any]:
+        """Yield the rows done, the carry after them and their reports, stretch by stretch."""
+        if log_weights is None:
+            log_weights = torch.full(self.shape, -math.log(self.plan.size))
+        carry = self._carry(particles, log_weights)
+        still, start = self.model.layout.still if self.ledger.strict else None, series.data.start
+        longest = max(1, min(512, 2**22 // math.prod(self.shape)))
+        for rows in series.stretches(longest, None if still is None else next_look):
+            carry, reports = self._stretch(series, rows, carry)
+            reports, t = self.ledger.settle(start + rows.start, reports), start + rows[-1]
+            if still is not None and (t == next_look(t) or 1 < rows.stop == len(series)):
+                stuck = is_stuck(still, self.plan.visible(carry.particles), carry.log_weights)
+                self.ledger.note_stuck(t, stuck)
+            yield rows, carry, reports
+
+    def step(
+        self, policy: Policy, carry: Carry, y: Observation, step: Step
+    ) -> tuple[Carry, Report]:
+        """Absorb one observation."""
+        generation, report = absorb(self.engine, policy, carry, y, step)
+        if self.summary is not None:
+            report |= self.summary(self.model, generation, y, step)
+        return self._carry(*generation[:2]), report
+
+    def _carry(self, particles: State, log_weights: Tensor) -> Carry:
+        due = self.plan.policy.due(log_weights) if self.host_decides else None
+        return Carry(particles, log_weights, due)
+
+    def _stretch(self, series: Series, rows: range, carry: Carry) -> tuple[Carry, Report]:
+        policies = (NEVER, ALWAYS) if self.host_decides else (self.plan.policy,)
+        steps = [partial(self.step, policy) for policy in policies]
+        if self.engine.compiler.enabled and carry.particles is not None and self._is_one_graph():
+            done = self.engine.compiler.scan(steps, carry, *series.block(rows))
+            if done is not None:
+                return done
+        reports = []
+        try:
+            for row in rows:
+                carry, report = steps[bool(carry.due)](carry, *series[row])
+                reports.append(report)
+        except Exception:
+            # A NaN of an earlier step is the likelier cause, and the better message.
+            first = series.data.start + rows.start
+            if reports:
+                self.ledger.settle(first, _stacked(reports))
+            self.ledger.blame(first + len(reports), self.model.witnesses)
+            raise
+        return carry, _stacked(reports)
+
+    def _is_one_graph(self) -> bool:
+        layout = self.model.layout
+        grad = torch.is_grad_enabled() and layout.differentiable
+        width = layout.width * self.plan.recipe.draws
+        return self.plan.selector.is_one_graph(self.shape, width, self.plan.policy, grad)
+
+
+def _stacked(reports: list[Report]) -> Report:
+    """Steps need not leave the same witnesses. One that is missing saw nothing."""
+    known = {key: witness for report in reports for key, witness in report["witnesses"].items()}
+    for report in reports:
+        if len(report["witnesses"]) < len(known):
+            blank = {key: torch.zeros_like(witness) for key, witness in known.items()}
+            report["witnesses"] = blank | report["witnesses"]
+    return stack(reports)

@@ -1,0 +1,139 @@
+"""Prepares a filter for some data, and takes it through them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..binding.bound import BoundModel
+from ..binding.probing import probe
+from ..data.layout import Layout
+from ..data.series import Data, Series
+from ..results.state import FilterState, check_state, probed_for, stream_of
+from ..tensors.checks import fits_in_memory
+from ..tensors.context import settings, widest_float
+from ..tensors.private import has_values, snapshot
+from ..tensors.progress import progress_bar
+from ..tensors.ranks import common_stream
+from ..tensors.streams import current_stream, new_stream, using
+from ..tensors.tree import leaves
+from ..tensors.weights import NEG_INF
+from .forecasting import fitted
+from .ledger import Ledger
+from .loop import Loop
+from .plan import Filter, Plan
+from .record import Record
+from .step import Summary
+
+
+class Run:
+    """A filter prepared for some data, from the start or from a state: read, probed and bound.
+
+    Args:
+        pf: The filter.
+        data: The data.
+        state: Where to go on from.
+        strict: If false, a NaN makes its batch member impossible, and is no error.
+        remark: Whether to probe thoroughly, and warn of what is found.
+    """
+
+    def __init__(
+        self,
+        pf: Filter,
+        data: Data,
+        state: FilterState | None = None,
+        strict: bool = True,
+        remark: bool = True,
+    ) -> None:
+        plan = self.plan = Plan(pf)
+        self.state, self.strict = state, strict
+        shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
+        self._key = (plan.memory.token, shapes)
+        self.layout = self._layout(data, remark and strict)
+        self.series = Series(data, self.layout)
+        # A backward pass may call the model again, by when its attributes may have been rebound.
+        replayed = torch.is_grad_enabled() and self.layout.differentiable
+        self.model = BoundModel(snapshot(pf.model) if replayed else pf.model, self.layout)
+        self.require_room(
+            4 * plan.recipe.draws, "this filter", "Use fewer particles or a smaller batch."
+        )
+
+    def require_room(self, generations: int, what: str, way_out: str) -> None:
+        """Refuse at once if that many generations of particles cannot fit in memory."""
+        needed = generations * self.layout.bytes_for(self.plan.size)
+        fits_in_memory(needed, self.series.y, what, way_out)
+
+    def finish(
+        self,
+        seed: int | None,
+        summary: Summary | None = None,
+        *,
+        compile: bool = False,
+        progress: bool | None = False,
+        said: set[Any] | None = None,
+    ) -> tuple[FilterState, dict[str, Any]]:
+        """The last state, and what `summary` reported of each step."""
+        plan, layout, state, series = self.plan, self.layout, self.state, self.series
+        stream = stream_of(state) if state and seed is None else new_stream(seed, "filter")
+        stream = common_stream(stream, plan.selector.group, layout.device)
+        total = torch.zeros(layout.batch, dtype=widest_float(layout.device), device=layout.device)
+        particles = log_weights = None
+        if state is not None:
+            start = fitted(state, layout)
+            particles, log_weights = start.particles, start.log_weights
+            total = total + state.log_likelihood.to(total)
+        ledger, record = Ledger(total, plan.size, self.strict), Record(len(series))
+
+        with (
+            progress_bar(len(series), progress, plan.name) as bar,
+            settings(layout.dtype, layout.device),
+            using(stream, layout.device),
+        ):
+            if compile and plan.recipe.handles_gaps and not plan.recipe.methods:
+                series.level_gaps()
+            loop = Loop(
+                plan, self.model, ledger, summary, compile, series.data.start + len(series) - 1
+            )
+            for rows, carry, reports in loop.run(series, particles, log_weights):
+                particles, log_weights = carry.particles, carry.log_weights
+                if summary is not None:
+                    record.write(rows, reports)
+                bar.update(len(rows))
+            stream = current_stream(layout.device)
+        ledger.close(said)
+
+        assert log_weights is not None
+        t, probed = series.data.start + len(series) - 1, (self._key, layout)
+        log_weights = _zero_where_dead(log_weights, ledger.total)
+        last = FilterState(
+            particles,
+            log_weights,
+            t,
+            ledger.total,
+            stream,
+            type(plan.model).__name__,
+            probed,
+            periods=layout.periods,
+        )
+        return last, record.tensors
+
+    def _layout(self, data: Data, remark: bool) -> Layout:
+        plan, state, start = self.plan, self.state, {}
+        if state is not None:
+            if (known := probed_for(state, self._key)) is not None:
+                return known
+            check_state(state, plan.model, plan.size)
+            start = {
+                "particles": plan.visible(state.particles),
+                "batch": state.log_weights.shape[1:],
+            }
+        layout = probe(plan.model, data, plan.recipe.methods, **start, thorough=remark)
+        plan.accept(layout)
+        return layout.remark() if remark else layout
+
+
+def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:
+    dead = total == NEG_INF
+    if dead.is_cpu and has_values(dead) and not dead.any():
+        return log_weights
+    return torch.where(dead, NEG_INF, log_weights)

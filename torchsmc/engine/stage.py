@@ -1,0 +1,177 @@
+"""What the engine hands to a filter: one step, for some ancestors."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+
+from ..binding.bound import BoundModel, Law, is_distribution
+from ..data.layout import MOVERS, Part
+from ..data.series import Observation, Step
+from ..errors import ModelError
+from ..tensors.tree import State, leaves, pad_right, tree_map
+
+Propose = Callable[["Stage"], tuple[State, Tensor]]
+
+_OF_STATES = MOVERS | {"initial", "initial_proposal"}
+_SEE_Y = ("proposal", "optimal_proposal", "lookahead")
+
+
+class Stage:
+    """The ancestors and the observation of a step, and the model's laws given them.
+
+    Draws and densities that go through it have the right shapes and gradients, and a NaN among
+    them is reported with its method and step.
+
+    Attributes:
+        y: The observation. A missing part holds a finite stand-in.
+        seen: Which parts of `y` are there, or None if all are.
+        step: What the model's methods take as `step`.
+        shape: That of the new particles before their event: `(*anything, *batch)`.
+        model: The filter's model.
+    """
+
+    def __init__(
+        self,
+        bound: BoundModel,
+        x: State,
+        y: Observation,
+        step: Step,
+        shape: Size,
+        places: Tensor | None = None,
+    ) -> None:
+        self.y, self.seen, self.step = y.value, y.seen, bound.timed(step)
+        self.shape, self.model = shape, bound.model
+        self._bound, self._x, self._observation, self._places = bound, x, y, places
+        self._methods: dict[int, tuple[Any, str]] = {}
+        self._drawn: list[tuple[Law, State]] = []
+
+    @cached_property
+    def x(self) -> State:
+        """A copy of the ancestor of each new particle, `(*shape, *event)`. None at step 0."""
+        return tree_map(lambda x: x.clone(memory_format=torch.contiguous_format), self._spread())
+
+    @property
+    def is_first(self) -> bool:
+        """Whether this is step 0."""
+        return self._x is None
+
+    def prior(self) -> Any:
+        """The transition from the ancestors, or at step 0 the initial law."""
+        return self.law("initial" if self._x is None else "transition")
+
+    def law(self, method: str, x: State = None) -> Any:
+        """What a method of the model returns for `x`, by default for the ancestors.
+
+        It may be narrower than `shape`, where particles share an ancestor, so draw with `draw`.
+        """
+        bound, rest = self._bound, (self.y, self.step) if method in _SEE_Y else (self.step,)
+        if method == "initial":
+            parts = self.model.initial()
+        elif method == "initial_proposal":
+            parts = self.model.initial_proposal(self.y, self.step)
+        elif x is not None or not self._is_narrow():
+            parts = bound.law(method, self._x if x is None else x, *rest).parts
+        else:
+            law, drew = bound.noticing_draws(lambda: bound.law(method, self._x, *rest))
+            parts = (bound.law(method, self.x, *rest) if drew else law).parts
+        self._methods[id(parts)] = parts, method
+        return parts
+
+    def draw(self, law: Any, *, part: str | None = None, name: str = "propose") -> State:
+        """An independent draw for each new particle, `(*shape, *event)`.
+
+        Args:
+            law: A distribution or a dict of them, or whatever `law` or `prior` returned.
+            part: The key of the state that it covers, if it covers only one.
+            name: What to call it in errors, unless it came from `law` or `prior`.
+        """
+        named, state = self._named(law, name), self._bound.layout.state
+        if named.method == "likelihood":
+            value = named.draw_observation(self.shape)
+        elif part is not None or named.method in _OF_STATES:
+            value = named.draw(self.shape, state if part is None else state[part])
+        else:
+            value = named.draw(self.shape, tree_map(_as_drawn, law))
+        self._drawn.append((named, value))
+        return value
+
+    def log_density(
+        self, law: Any, value: State, seen: Tensor | None = None, *, name: str = "propose"
+    ) -> Tensor:
+        """The log density of the `seen` part of `value`: -inf outside the support of `law`."""
+        return self._named(law, name).log_density(value, seen)
+
+    def log_likelihood(self, x: State) -> Tensor:
+        """log p(y | x), of the part of `y` that is there."""
+        return self._bound.log_likelihood(x, self._observation, self.step)
+
+    def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
+        """What `propose` gives `times` over for each ancestor, along a new first dimension."""
+        x, shape = self._x, Size([times, *self.shape])
+        if self._bound.layout.draws_in_moves:
+            x = tree_map(lambda leaf: leaf.expand(times, *leaf.shape), x)
+        elif x is not None:
+            x = tree_map(lambda leaf: leaf[None], x)
+        new, log_ratios = perform(
+            propose, Stage(self._bound, x, self._observation, self.step, shape)
+        )
+        return new, log_ratios.expand(shape)
+
+    def _named(self, law: Any, name: str) -> Law:
+        return Law(self._bound, self._methods.get(id(law), (law, name))[1], law, self.step)
+
+    def _is_narrow(self) -> bool:
+        return leaves(self._x)[0].shape[: len(self.shape)] != self.shape
+
+    def _spread(self) -> State:
+        return tree_map(lambda x: x.expand(self.shape + x.shape[len(self.shape) :]), self._x)
+
+
+def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
+    """`propose(stage)`, checked, with the scores of its draws that carry no gradient."""
+    returned, shape = propose(stage), stage.shape
+    if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Tensor)):
+        raise ModelError("propose must return a pair: the new particles and their log ratios")
+    new, log_ratios = returned
+    state = stage._bound.layout.state
+    found = tree_map(lambda x: getattr(x, "shape", None), new)
+    if found != (expected := tree_map(lambda part: shape + part.shape, state)):
+        raise ModelError(f"propose must return particles of shape {expected}, got {found}")
+    if log_ratios.shape != shape and not _fits(log_ratios.shape, shape):
+        raise ModelError(
+            f"propose must return a log ratio for each particle, {shape}, got {log_ratios.shape}"
+        )
+    for law, value in reversed(stage._drawn):
+        log_ratios = law.scored(log_ratios, value)
+    return tree_map(_cast, state, new), _cast(stage._bound.layout, log_ratios)
+
+
+def propose_blind(stage: Stage) -> tuple[State, Tensor]:
+    """Move by the model's own dynamics, and weight by the likelihood."""
+    new = stage.draw(stage.prior())
+    return new, stage.log_likelihood(new)
+
+
+def places_of(stage: Stage) -> Tensor:
+    """The index of each new particle along dimension 0."""
+    if stage._places is not None:
+        return stage._places
+    return pad_right(torch.arange(stage.shape[0]), len(stage.shape))
+
+
+def _as_drawn(law: Any) -> Part:
+    if not is_distribution(law):
+        raise TypeError(f"draw takes a distribution or a dict of them, got {law!r}")
+    return Part(law.event_shape, None)  # type: ignore[arg-type]
+
+
+def _cast(like: Any, x: Tensor) -> Tensor:
+    return x if x.dtype == like.dtype else x.to(like.dtype)
+
+
+def _fits(shape: Size, into: Size) -> bool:
+    pairs = zip(reversed(shape), reversed(into), strict=False)
+    return len(shape) <= len(into) and all(size in (1, wanted) for size, wanted in pairs)

@@ -1,0 +1,1 @@
+"""Draws, densities and ranges of single distributions."""

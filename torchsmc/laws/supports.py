@@ -1,0 +1,66 @@
+"""Values outside a support get a density of zero, without ever reaching `log_prob`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import TransformedDistribution, constraints, transform_to
+
+from ..tensors.weights import NEG_INF
+
+
+def support_of(distribution: Any) -> Any:
+    """The support that a distribution declares, or None."""
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def has_moving_edge(distribution: Any) -> bool:
+    """Whether the density may jump to zero at a place that depends on the parameters."""
+    inner = getattr(
+        distribution, "base_dist", getattr(distribution, "component_distribution", None)
+    )
+    if getattr(type(distribution), "support", None) is TransformedDistribution.support:
+        return support_of(inner) not in (constraints.real, constraints.real_vector)
+    support = support_of(distribution)
+    bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+    own = getattr(distribution, "has_edge", False) or any(isinstance(b, Tensor) for b in bounds)
+    return own or (inner is not None and has_moving_edge(inner))
+
+
+def confine(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Move `value` into `support`.
+
+    Returns:
+        The moved value, and a term to add to its log density: -inf where it had to move, else 0,
+        or None where every value is allowed. Adding keeps a NaN in the parameters visible.
+    """
+    base = support
+    while isinstance(base, constraints.independent):
+        base = base.base_constraint
+    if base is None or base is constraints.real or constraints.is_dependent(base):
+        return value, None
+    inside = support.check(value)
+    keep = inside.view(inside.shape + (1,) * support.event_dim)
+    return torch.where(keep, value, _point_in(base, value)), torch.where(inside, 0.0, NEG_INF)
+
+
+def _point_in(support: Any, like: Tensor) -> Any:
+    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support is constraints.one_hot:
+        return (torch.arange(like.shape[-1], device=like.device) == 0).to(like.dtype)
+    if support.is_discrete:
+        return 0 if lower is None else lower
+    if lower is not None and upper is not None:
+        return (lower + upper) / 2
+    if lower is not None:
+        return lower + abs(lower) + 1
+    if upper is not None:
+        return upper - abs(upper) - 1
+    try:
+        transform = transform_to(support)
+    except NotImplementedError:
+        return like
+    return transform(like.new_ones(transform.inverse_shape(like.shape)))

@@ -1,0 +1,69 @@
+"""The stored form of a filter's state. Every later release must open what this one writes.
+
+Version 1 is a dict of `format`, `version`, the fields below, and `checksum`: the CRC-32 of the
+fields' names, shapes, dtypes and little-endian bytes. A state with periodic coordinates adds
+`periods`, and a `periods_checksum` of its own.
+"""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..tensors.tree import tree_map
+
+FORMAT, VERSION = "torchsmc.FilterState", 1
+FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")
+
+
+def pack(periods: Any, **fields: Any) -> dict[str, Any]:
+    """The checkpoint of these fields. It shares no memory with them."""
+    fields = tree_map(_copy, fields)
+    saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
+    if periods is not None:
+        saved |= {"periods": tree_map(_copy, periods), "periods_checksum": _checksum(periods)}
+    return saved
+
+
+def unpack(saved: Any) -> list[Any]:
+    """The fields of a checkpoint, in the order of `FIELDS`, and then its periods."""
+    if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
+        raise ValueError(
+            "this is not a torchsmc checkpoint, or its `format` is damaged: "
+            "expected the dict that FilterState.state_dict() returns"
+        )
+    version = saved.get("version")
+    if type(version) is int and version > VERSION:
+        raise ValueError(
+            f"this checkpoint has format version {version}, newer than the version {VERSION} "
+            "that this release reads; upgrade torchsmc"
+        )
+    if type(version) is not int or version != VERSION:
+        raise ValueError(f"this checkpoint is damaged: its version is {version!r}")
+    if lacking := [name for name in (*FIELDS, "checksum") if name not in saved]:
+        raise ValueError(f"this checkpoint is damaged: it lacks {', '.join(lacking)}")
+    fields = tree_map(_copy, {name: saved[name] for name in FIELDS})
+    periods, unstated = tree_map(_copy, saved.get("periods")), _checksum(None)
+    expected = saved["checksum"], saved.get("periods_checksum", unstated)
+    if (_checksum(fields), _checksum(periods)) != expected:
+        raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
+    fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
+    return [*fields.values(), periods]
+
+
+def _copy(value: Any) -> Any:
+    return value.detach().clone() if isinstance(value, Tensor) else value
+
+
+def _checksum(value: Any, crc: int = 0) -> int:
+    if isinstance(value, dict):
+        for key in sorted(value, key=str):
+            crc = _checksum(value[key], _checksum(key, crc))
+        return crc
+    if not isinstance(value, Tensor):
+        return zlib.crc32(repr(value).encode(), crc)
+    crc = _checksum(f"{list(value.shape)} {value.dtype}", crc)
+    flat = value.cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
+    return zlib.crc32(flat.view(torch.uint8).numpy().data, crc)

@@ -1,0 +1,47 @@
+"""What a forecast returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors.tree import State, leaves, tree_map
+from .frames import as_frame
+from .sample import by_step
+
+
+class _Futures(NamedTuple):
+    states: State
+    observations: Tensor
+
+
+class Forecast(_Futures):
+    """Equally weighted futures, as a named tuple. Row 0 is the step after their start.
+
+    Attributes:
+        states: `(num_steps, num_samples, *batch, *event)`.
+        observations: `(num_steps, num_samples, *batch, *obs_event)`.
+        periods: Those of the `"states"` and `"observations"` that are periodic.
+    """
+
+    periods: Any = None
+
+    def to_frame(self, index: Any = None, quantiles: Sequence[float] = (0.05, 0.95)) -> Any:
+        """The mean, variance and quantiles of both as a pandas frame, with a row for each step.
+
+        `index` labels the rows, with dates for instance. By default they count from 1.
+        """
+        draws, (steps, size) = self._asdict(), self.observations.shape[:2]
+        like = next((x for x in leaves(draws) if x.is_floating_point()), torch.zeros(()))
+        equal = like.new_zeros(steps, size, device=self.observations.device)
+        sample, columns = by_step(draws, equal, self.periods), {}
+        estimates = {"mean": sample.mean, "variance": sample.variance}
+        estimates |= {f"q{level:g}": sample.quantile(level) for level in quantiles}
+        for part, values in draws.items():
+            dead = tree_map(lambda x: x.isnan().any(1), values)
+            for name, estimate in estimates.items():
+                columns[f"{part[:-1]}.{name}"] = tree_map(
+                    lambda x, mask: x.masked_fill(mask, torch.nan), estimate[part], dead
+                )
+        return as_frame(columns, range(1, steps + 1) if index is None else index)

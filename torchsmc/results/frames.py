@@ -1,0 +1,26 @@
+"""Estimates as pandas frames."""
+
+from typing import Any
+
+import numpy as np
+
+from ..tensors.checks import optional
+
+
+def as_frame(estimates: dict[str, Any], index: Any) -> Any:
+    """A pandas frame with one column for each number that `estimates` holds for a step."""
+    pandas, columns = optional("pandas", "pandas"), {}
+
+    def add(name: str, values: Any) -> None:
+        if isinstance(values, dict):
+            for key, inner in values.items():
+                add(f"{name}.{key}", inner)
+        elif values is not None:
+            array = values.detach().cpu().numpy()
+            for place in np.ndindex(array.shape[1:]):
+                suffix = f"[{','.join(map(str, place))}]" if place else ""
+                columns[name + suffix] = array[(slice(None), *place)]
+
+    for name, values in estimates.items():
+        add(name, values)
+    return pandas.DataFrame(columns, index=index)

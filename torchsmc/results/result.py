@@ -1,0 +1,90 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..tensors.private import has_values
+from ..tensors.tree import State, tree_map
+from .frames import as_frame
+from .state import FilterState
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FilterResult:
+    """The estimates of a run, each from the weighted sample for p(x_t | y_0, ..., y_t).
+
+    For a dict state, whatever describes the state is a dict with the same keys.
+
+    Attributes:
+        mean: `(T, *batch, *event)`.
+        variance: `(T, *batch, *event)`.
+        ess: The effective sample size, `(T, *batch)`.
+        log_likelihood_increments: log p(y_t | y_0, ..., y_{t-1}), `(T, *batch)`.
+        state: The state after the last observation.
+        covariance: `(T, *batch, *event, *event)`, with `covariance=True`.
+        quantiles: `(T, Q, *batch, *event)`, if `run` was given Q of them.
+        quantile_levels: Those Q levels.
+        expectations: `(T, *batch, ...)` for each function given to `run`, under the same key.
+        particles: `(T, N, *batch, *event)`, with `history=True`.
+        log_weights: `(T, N, *batch)`, normalised, with `history=True`.
+        ancestors: `(T, N, *batch)`, with `history=True`. Particle i of step t descends from
+            particle `ancestors[t, i]` of step t - 1. Row 0 of a run from the start means nothing.
+        index: The row labels of `y` if it has any, else the step numbers.
+    """
+
+    mean: State
+    variance: State
+    ess: Tensor
+    log_likelihood_increments: Tensor
+    state: FilterState
+    index: Any
+    quantiles: State = None
+    quantile_levels: tuple[float, ...] = field(default=())
+    expectations: Any = None
+    particles: State = None
+    log_weights: Tensor | None = None
+    ancestors: Tensor | None = None
+    covariance: State = None
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The estimate of log p(y), of shape `batch`. A resumed run counts from step 0."""
+        return self.state.log_likelihood
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each step, labelled as `y` was.
+
+        A column is named for its estimate, dict key and position: `mean`, `mean.S`, `mean[0]`.
+        """
+        estimates = {"mean": self.mean, "variance": self.variance}
+        for place, level in enumerate(self.quantile_levels):
+            estimates[f"q{level:g}"] = tree_map(lambda x, at=place: x[:, at], self.quantiles)
+        estimates |= {"covariance": self.covariance, "expectation": self.expectations}
+        estimates |= {"ess": self.ess, "log_likelihood_increment": self.log_likelihood_increments}
+        return as_frame(estimates, self.index)
+
+    def __repr__(self) -> str:
+        size, *batch = self.state.log_weights.shape
+        head = f"FilterResult: {len(self.ess)} steps, {size} particles"
+        head += f", batch {tuple(batch)}" if batch else ""
+        if not has_values(self.ess):
+            return head
+        lowest = self.ess.reshape(len(self.ess), -1).amin(1)
+        where = self.index[int(lowest.argmin())]
+        lines = {
+            "log-likelihood": _brief(self.log_likelihood, 3),
+            "ESS": f"median {self.ess.median():.1f}, lowest {lowest.min():.1f} at {where}",
+            "last mean": _brief(self.state.mean),
+            "last sd": _brief(tree_map(Tensor.sqrt, self.state.variance)),
+        }
+        return "\n".join([head, *(f"  {name:<16}{text}" for name, text in lines.items())])
+
+
+def _brief(values: State, digits: int = 4) -> str:
+    if isinstance(values, dict):
+        return ", ".join(f"{key} {_brief(value)}" for key, value in values.items())
+    flat = values.detach().cpu().numpy().reshape(-1) if values.dim() else values.cpu().numpy()
+    return np.array2string(flat, precision=digits, threshold=6, edgeitems=2, max_line_width=200)

@@ -1,0 +1,90 @@
+"""The state of a filter between two observations."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..data.layout import Layout
+from ..tensors.streams import Stream
+from ..tensors.tree import tree_map
+from . import checkpoint
+from .sample import WeightedSample
+
+
+@dataclass(frozen=True, eq=False)
+class FilterState(WeightedSample):
+    """The weighted sample for p(x_t | y_0, ..., y_t), and all that is needed to go on from it.
+
+    It is immutable: stepping from one state twice gives the same result twice.
+
+    Attributes:
+        t: The index of the last observation absorbed.
+        log_likelihood: The estimate of log p(y_0, ..., y_t), of shape `batch`.
+    """
+
+    t: int
+    log_likelihood: Tensor
+    _stream: Stream
+    _model: str
+    _probed: tuple[Any, Layout] | None = field(default=None)
+
+    def __repr__(self) -> str:
+        shapes = tree_map(lambda x: tuple(x.shape), self.particles)
+        return f"FilterState(t={self.t}, model={self._model}, particles={shapes})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_probed": None}
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy in tensors, numbers and strings, for `torch.save`."""
+        return checkpoint.pack(
+            particles=self.particles,
+            log_weights=self.log_weights,
+            t=self.t,
+            log_likelihood=self.log_likelihood,
+            stream=self._stream,
+            model=self._model,
+            periods=self.periods,
+        )
+
+    @classmethod
+    def from_state_dict(cls, state_dict: dict[str, Any]) -> "FilterState":
+        """The state that `state_dict` saved. Read its file with `torch.load(weights_only=True)`.
+
+        Raises:
+            ValueError: If it is damaged, or was written by a later release.
+        """
+        *fields, periods = checkpoint.unpack(state_dict)
+        return cls(*fields, periods=periods)
+
+
+def stream_of(state: FilterState) -> Stream:
+    """The random stream that goes on from a state."""
+    return state._stream
+
+
+def probed_for(state: FilterState, key: Any) -> Layout | None:
+    """The layout of the run that made a state, if that run had this key and probed all steps."""
+    same = state._probed and state._probed[0] == key and state._probed[1].complete
+    return state._probed[1] if state._probed and same else None
+
+
+def next_step(state: Any) -> int:
+    """The index of the observation that follows `state`."""
+    if not isinstance(state, FilterState):
+        hint = "; pass result.state" if hasattr(state, "state") else ""
+        hint = "; load it with FilterState.from_state_dict" if isinstance(state, dict) else hint
+        raise TypeError(f"state must be a FilterState, got {type(state).__name__}{hint}")
+    return state.t + 1
+
+
+def check_state(state: FilterState, model: Any, num_particles: int) -> None:
+    """Refuse a state that another model or number of particles produced."""
+    if state._model != (name := type(model).__name__):
+        raise ValueError(f"this state is from the model {state._model}, but the filter's is {name}")
+    if len(state.log_weights) != num_particles:
+        raise ValueError(
+            f"this state has {len(state.log_weights)} particles, "
+            f"but the filter has num_particles={num_particles}"
+        )

@@ -1,0 +1,1 @@
+"""Trees, weights, moments and random streams: what knows nothing of models."""

@@ -1,0 +1,57 @@
+"""Whatever users hold their data in, as tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .tree import State, tree_map
+
+
+def as_tensor(data: Any, name: str) -> Tensor:
+    """A tensor from a tensor, number, list, NumPy array, or pandas or polars series or frame.
+
+    Missing entries of every kind become NaN. No precision is lost: lists give float64.
+    """
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise ValueError(f"{name} must hold real numbers, not {data.dtype}")
+        return data
+    if isinstance(data, list | tuple) and data and all(isinstance(v, Tensor) for v in data):
+        if type(data) is tuple and len(data) == 2 and data[0].dim():
+            raise TypeError(f"{name} is a pair of tensors; unpack it: states, y = simulate(...)")
+        return torch.stack(list(data))
+    if isinstance(data, Mapping):
+        raise TypeError(f"{name} must be one array, not a dict: stack its entries as columns")
+    try:
+        array = np.asanyarray(data.to_numpy() if hasattr(data, "to_numpy") else data)
+    except ValueError as error:
+        raise ValueError(f"the rows of {name} must all have one shape") from error
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), None, np.ma.getdata(array))  # type: ignore
+    if array.dtype.kind not in "biuf":
+        array = _numbers(array, name, list(getattr(data, "columns", ())))
+    dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "bf" else np.dtype(np.int64)
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def _numbers(array: np.ndarray, name: str, columns: list[Any]) -> np.ndarray:
+    if array.dtype.kind in "mMc":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    numbers = np.full(array.shape, np.nan)
+    for place, value in np.ndenumerate(array):
+        if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
+            continue
+        if isinstance(value, str | bytes) or not hasattr(value, "__float__"):
+            column = f" in column {columns[place[-1]]!r}" if columns else ""
+            kind = "text" if isinstance(value, str | bytes) else type(value).__name__
+            raise ValueError(f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}")
+        numbers[place] = float(value)
+    return numbers
+
+
+def place(tree: State, dtype: torch.dtype, device: torch.device) -> State:
+    """Move to `device`, with floating-point leaves cast to `dtype` and the others left whole."""
+    return tree_map(lambda x: x.to(device, dtype if x.is_floating_point() else x.dtype), tree)

@@ -1,0 +1,73 @@
+"""Estimates from values `(N, *batch, *event)` and normalised weights `(N, *batch)`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import as_tensor
+from .context import full_precision, widest_float
+from .private import has_values
+from .tree import State, pad_right, tree_map
+from .weights import cumulative
+
+
+def mean(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean. A value of weight zero counts for nothing, even an infinite one."""
+    weights = pad_right(weights, values.dim())
+    return torch.where(weights == 0, 0.0, weights * values).sum(0)
+
+
+def mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Both at less cost, for values known to hold no NaN: any that arises is 0 times infinity."""
+    weights = pad_right(weights, values.dim())
+    centre = (weights * values).nansum(0)
+    deviations = (values if values.is_floating_point() else values.to(centre.dtype)) - centre
+    return centre, (deviations * deviations * weights).nansum(0)
+
+
+@full_precision()
+def covariance(values: Tensor, weights: Tensor, centre: Tensor | None = None) -> Tensor:
+    """The weighted covariance, `(*batch, *event, *event)`, about the mean or a `centre`."""
+    centre = mean(values, weights) if centre is None else centre
+    batch, event = weights.shape[1:], values.shape[weights.dim() :]
+    deviations = (values.to(weights.dtype) - centre).reshape(*weights.shape, -1)
+    scaled = torch.where(weights[..., None] == 0, 0.0, deviations * weights.sqrt()[..., None])
+    return torch.einsum("n...i,n...j->...ij", scaled, scaled).reshape(batch + event + event)
+
+
+@full_precision()
+def expectation(f: Callable[[State], State], particles: State, weights: Tensor) -> State:
+    """The weighted mean of `f(particles)`."""
+
+    def average(values: Any) -> Tensor:
+        values = as_tensor(values, "the value of a function to average")
+        if values.shape[: weights.dim()] != weights.shape:
+            raise ValueError(
+                f"a function to average must return a tensor whose shape starts with (N, *batch) "
+                f"= {tuple(weights.shape)}, got {tuple(values.shape)}"
+            )
+        return mean(values, weights)
+
+    return tree_map(average, f(particles))
+
+
+def as_levels(q: Any, device: torch.device) -> Tensor:
+    """The levels of quantiles, as a tensor."""
+    levels = q if isinstance(q, Tensor) else torch.tensor(q, dtype=torch.float64, device="cpu")
+    if levels.dim() > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(f"quantiles must be numbers between 0 and 1, got {q!r}")
+    return levels.to(device, widest_float(device))
+
+
+def quantile(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """The inverse of the weighted distribution function, `(*levels.shape, *batch, *event)`."""
+    ordered, order = values.to(weights.dtype).sort(0)
+    cdf = cumulative(pad_right(weights, values.dim()).expand_as(values).gather(0, order))
+    # The floor keeps level 0 off the values of weight zero; the slack forgives rounded weights.
+    slack = 1 - torch.finfo(weights.dtype).eps * (levels < 1)
+    wanted = (levels * slack).clamp(min=torch.finfo(levels.dtype).tiny).reshape(-1)
+    wanted = wanted.expand(*values.shape[1:], -1).contiguous()
+    found = torch.searchsorted(cdf.movedim(0, -1).contiguous(), wanted).movedim(-1, 0)
+    return ordered.gather(0, found.clamp(max=len(values) - 1)).reshape(levels.shape + cdf.shape[1:])
