@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchsmc.compiler import backend, program
+from torchsmc.compiler.inductor import backend, program
 
 
 @pytest.fixture

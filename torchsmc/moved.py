@@ -18,12 +18,14 @@ _SAME_NAME = {
     ("filters", "results"): "checkpoint state",
     ("filters", "engine"): "ledger record",
 }
+_INDUCTOR = "backend columns lowering noise program runner"
 MOVED = {
     **{
         f"{old}.{name}": [f"{new}.{name}"]
         for (old, new), names in _SAME_NAME.items()
         for name in names.split()
     },
+    **{f"compiler.{name}": [f"compiler.inductor.{name}"] for name in _INDUCTOR.split()},
     "_core": [],
     "_core.data": ["tensors.arrays", "data.reading"],
     "filters.driver": ["engine.run", "results.state"],

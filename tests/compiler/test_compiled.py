@@ -15,7 +15,7 @@ from tests import exact
 from tests.engine.test_gradients import weighted_scores
 from tests.exact import NAN, SERIES, assert_matches_kalman, assert_mean, model_with, repeated
 from torchsmc import AuxiliaryFilter, BootstrapFilter, FullyAdaptedFilter, GuidedFilter
-from torchsmc.compiler import backend
+from torchsmc.compiler.inductor import backend
 
 
 @pytest.mark.parametrize(

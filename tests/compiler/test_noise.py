@@ -5,8 +5,8 @@ import torch
 from scipy import stats
 
 from tests.exact import assert_mean
-from torchsmc.compiler import noise
-from torchsmc.compiler.noise import Noise, splitmix64
+from torchsmc.compiler.inductor import noise
+from torchsmc.compiler.inductor.noise import Noise, splitmix64
 
 
 def test_the_published_outputs():

@@ -1,11 +1,12 @@
-"""`compile=True`: a step, with the user's model inside it, as one fused program.
+"""`compile=True`: a front end that follows a model, and two back ends that run what it finds.
 
-Each run traces one step on real tensors (`tracing`). What does not change from step to step, the
+A run traces one step on real tensors (`tracing`). What does not change from step to step, the
 model's parameters and plain numbers among it, becomes an input (`graph`). The remaining structure
 is the key to a cache of programs, so that new values, lengths and model instances reuse one. On a
-miss the structure is rewritten for speed (`lowering`) and given to Inductor (`backend`).
+miss `native` rewrites it for the `machine`, or `inductor` builds it.
 """
 
-from .runner import Compiler
+from .inductor.runner import Compiler
+from .refusals import Heavy, Unsupported, reason_of
 
-__all__ = ["Compiler"]
+__all__ = ["Compiler", "Heavy", "Unsupported", "reason_of"]

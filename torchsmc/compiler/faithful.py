@@ -11,17 +11,17 @@ from ..tensors.private import has_values
 from ..tensors.streams import current_stream, using
 from .graph import Graph
 from .nests import flatten, map_nest
-from .numbers import Unsupported
+from .refusals import Unsupported
 from .tracing import trace
 
 
-def graph_of(function: Callable[..., Any], args: Any) -> tuple[Graph, Any]:
+def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -> tuple[Graph, Any]:
     """The graph of `function(*args)`, and its result. It leaves no mark on the random stream."""
     args = map_nest(as_leaf, args)  # Copies share no memory with anything that the model holds.
     inputs = flatten(args)
     with using(current_stream(inputs[0].device), inputs[0].device):
         traced = trace(function, args)
-    return Graph(traced, inputs), traced.result
+    return Graph(traced, inputs, fuse_fills), traced.result
 
 
 def confirm(function: Callable[..., Any], args: Any, graph: Graph, result: Any, last: int) -> None:
@@ -31,7 +31,7 @@ def confirm(function: Callable[..., Any], args: Any, graph: Graph, result: Any, 
         expected = _plainly(function, later)
     except Exception:  # That step fails, and the run will say so when it gets there.
         later, expected = args, _plainly(function, args)
-    second, found = graph_of(function, later)
+    second, found = graph_of(function, later, graph.fuse_fills)
     if graph.structure() != second.structure() or not equal(graph.constants, second.constants):
         raise Unsupported(
             "the model gives different results for the same arguments: it keeps state between "

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ..tensors.tree import compact
-from .backend import storage_of, written_by
 from .liveness import FILLS, family, live_calls, reads
 from .nests import flatten, map_nest
-from .numbers import Unsupported
+from .private import storage_of, written_by
+from .refusals import Unsupported
 from .tracing import Call, Trace
 
 aten = torch.ops.aten
 
-FILL = "fill"
+FILL = "filled"
 _TAKE_NUMBERS = {
     getattr(aten, name + suffix)
     for name in (
@@ -43,11 +43,17 @@ class Constant:
     entry: int | None
     shape: tuple[int, ...]
 
+    def among(self, constants: Any) -> Tensor:
+        """This one, given all."""
+        held = constants[self.slot]
+        return (held if self.entry is None else held[self.entry]).expand(self.shape)
+
 
 class Node(NamedTuple):
     """An operation of the step.
 
-    It is `pinned` if its memory is written to in place, and `fresh` if that memory is new.
+    It is `pinned` if its memory is written to in place, and `fresh` if that memory is new. Only
+    then are its `strides` kept. `method` is the model's method that was running, if any.
     """
 
     target: Any
@@ -59,6 +65,8 @@ class Node(NamedTuple):
     detached: bool
     pinned: bool
     fresh: bool
+    strides: list[tuple[int, ...]] | None
+    method: str | None
 
 
 class Graph:
@@ -73,8 +81,9 @@ class Graph:
         constants: This run's tensors. Single numbers share one for each dtype.
     """
 
-    def __init__(self, trace: Trace, inputs: list[Tensor]) -> None:
+    def __init__(self, trace: Trace, inputs: list[Tensor], fuse_fills: bool) -> None:
         calls, outputs = trace.calls, flatten(trace.result)
+        self.fuse_fills = fuse_fills
         self.rules = [rule for _, rule in trace.timed]
         inputs = inputs + [tensor for tensor, _ in trace.timed]
         self.inputs = [(tuple(x.shape), x.dtype) for x in inputs]
@@ -83,7 +92,7 @@ class Graph:
         self._known: dict[int, Constant] = {}
         self._slots: list[Any] = []
         self._packs: dict[Any, int] = {}
-        calls = live_calls(calls, inputs, outputs)
+        calls = live_calls(calls, inputs, outputs, fuse_fills)
         self._varying = {storage_of(x) for x in flatten([inputs, [call.result for call in calls]])}
         self._written = {storage_of(x) for c in calls for x in written_by(c.target, c.args)}
         self.nodes = [self._node(call) for call in calls]
@@ -111,6 +120,7 @@ class Graph:
         values = [Value(self._count + place) for place in range(len(results))]
         self._count += len(results)
         self._values.update(zip(map(id, results), values, strict=True))
+        pinned = any(storage_of(result) in self._written for result in results)
         return Node(
             target,
             args,
@@ -119,8 +129,10 @@ class Graph:
             call.shapes,
             [result.dtype for result in results],
             detached=not call.grad_enabled,
-            pinned=any(storage_of(result) in self._written for result in results),
+            pinned=pinned,
             fresh=set(map(storage_of, results)).isdisjoint(map(storage_of, reads(call))),
+            strides=[result.stride() for result in results] if pinned else None,
+            method=call.method,
         )
 
     def _lifted(self, call: Call, place: int) -> Any:

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .backend import storage_of, written_by
 from .nests import flatten
-from .numbers import Unsupported
+from .private import storage_of, written_by
+from .refusals import Unsupported
 from .tracing import HOST_READ, INTO_PYTHON, Call
 
 aten = torch.ops.aten
@@ -38,11 +38,14 @@ def reads(call: Call) -> list[Tensor]:
     return [] if family(call) in FILLS else flatten((call.args, call.kwargs))
 
 
-def live_calls(calls: list[Call], inputs: list[Tensor], outputs: list[Tensor]) -> list[Call]:
+def live_calls(
+    calls: list[Call], inputs: list[Tensor], outputs: list[Tensor], fuse_fills: bool
+) -> list[Call]:
     """The calls that lead to `outputs` and depend on `inputs` or on chance.
 
     The others have already given their results, which hold for the whole run. Dependence is
-    followed by storage, so that views and in-place writes are covered.
+    followed by storage, so that views and in-place writes are covered. With `fuse_fills`, large
+    tensors of one value are made at every step too.
     """
     read = [set(map(storage_of, reads(call))) for call in calls]
     made = [set(map(storage_of, flatten(call.result))) for call in calls]
@@ -51,7 +54,7 @@ def live_calls(calls: list[Call], inputs: list[Tensor], outputs: list[Tensor]) -
     if set().union(*written) - own:
         raise Unsupported("the model writes in place to a tensor that it did not make in this step")
 
-    live = [is_random(call) or _is_large_factory(call) for call in calls]
+    live = [is_random(call) or (fuse_fills and _is_large_factory(call)) for call in calls]
     varying, settled = set(map(storage_of, inputs)), False
     while not settled:
         size, used = len(varying), set[int]()

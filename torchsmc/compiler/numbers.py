@@ -13,12 +13,9 @@ import torch
 from torch import Tensor
 
 from ..data.clock import overload
+from .refusals import Unsupported
 
 _SCALARS = (int, float, np.number, np.bool_)
-
-
-class Unsupported(Exception):
-    """The step cannot be compiled, for the reason given."""
 
 
 class Number:

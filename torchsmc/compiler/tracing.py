@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import VonMises
 from torch.overrides import TorchFunctionMode
 
 from ..data.series import Step
 from ..tensors.context import widest_float
 from ..tensors.linalg import matvec
-from .backend import DispatchMode, storage_of, written_by
 from .nests import flatten, map_nest
-from .numbers import Number, Rule, Unsupported, apply
+from .numbers import Number, Rule, apply
+from .private import DispatchMode, storage_of, written_by
+from .refusals import Unsupported
 
 HOST_READ = "host read"
 INTO_PYTHON = (
@@ -43,6 +45,7 @@ class Call(NamedTuple):
     result: Any
     shapes: list[tuple[int, ...]]
     grad_enabled: bool
+    method: str | None
 
 
 class Trace(NamedTuple):
@@ -71,11 +74,18 @@ def trace(function: Callable[..., Any], args: Any) -> Trace:
     return Trace(result, recorder.calls, python.timed)
 
 
+def entering(method: str) -> None:
+    """Tell the trace, if one is being made, that this method of the model is about to run."""
+    if (recorder := getattr(_TRACING, "recorder", None)) is not None:
+        recorder.method = method
+
+
 class _Recorder(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Call] = []
         self.paused = False
+        self.method: str | None = None
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -91,7 +101,8 @@ class _Recorder(DispatchMode):
     def record(self, target: Any, args: Any, kwargs: Any, result: Any) -> None:
         if not self.paused:
             shapes = [tuple(x.shape) for x in flatten(result)]
-            self.calls.append(Call(target, args, kwargs, result, shapes, torch.is_grad_enabled()))
+            grad = torch.is_grad_enabled()
+            self.calls.append(Call(target, args, kwargs, result, shapes, grad, self.method))
 
     def unseen(self, function: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
         """Call `function` off the record."""
@@ -249,7 +260,22 @@ def _stand_in(original: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-_STAND_INS = {(math, name): _stand_in(getattr(math, name)) for name in _MATH}
+def von_mises(loc: Tensor, concentration: Tensor) -> Tensor:
+    """A draw as one operation. PyTorch's own is a loop that reads the host."""
+    return _VON_MISES(VonMises(loc, concentration, validate_args=False))
+
+
+def _sample_von_mises(self: Any, sample_shape: Any = ()) -> Tensor:
+    if (recorder := getattr(_TRACING, "recorder", None)) is None:
+        return _VON_MISES(self, sample_shape)
+    parameters = (x.expand(*sample_shape, *x.shape) for x in (self.loc, self.concentration))
+    return recorder.as_one(von_mises, *parameters)
+
+
+von_mises.tags = (torch.Tag.nondeterministic_seeded,)  # type: ignore[attr-defined]
+_VON_MISES = VonMises.sample
+_STAND_INS: dict[Any, Any] = {(math, name): _stand_in(getattr(math, name)) for name in _MATH}
+_STAND_INS[VonMises, "sample"] = _sample_von_mises
 
 
 @contextmanager

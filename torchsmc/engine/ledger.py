@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..binding.bound import Witnesses, is_fault, nan_error
+from ..binding.bound import Stray, Witnesses, is_fault, nan_error
 from ..errors import ModelError
 from ..laws.ranges import Range
 from ..tensors.private import has_values
@@ -56,6 +56,7 @@ class Ledger:
         self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
         if not self.strict:
             faults = {key: fault & ~dead for key, fault in faults.items() if isinstance(key, Range)}
+            faults |= {key: x.isnan() for key, x in witnesses.items() if isinstance(key, Stray)}
         else:
             faults[VANISHED] = dead
             if "ess" in reports and self.num_particles >= FEWEST_PARTICLES:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..binding.bound import BoundModel
-from ..compiler import Compiler
+from ..compiler import Compiler, Heavy, Unsupported, reason_of
 from ..data.series import Observation, Series, Step
 from ..resampling.base import ALWAYS, NEVER, Policy
 from ..tensors.private import has_values
@@ -34,9 +34,10 @@ class Loop:
         last: int,
     ) -> None:
         self.plan, self.model, self.ledger, self.summary = plan, model, ledger, summary
-        on_failure = plan.cannot_compile if compile and has_values(ledger.total) else None
-        self.engine = Engine(plan, model, Compiler(on_failure, model.layout.batch, last))
+        self.compile = compile and has_values(ledger.total)
+        self.engine = Engine(plan, model, Compiler(None, model.layout.batch, last))
         model.may_look &= not compile and plan.selector.group is None
+        self._stepper: Any = None
         self.shape = (plan.size, *model.layout.batch)
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
         self.host_decides = (
@@ -49,19 +50,23 @@ class Loop:
         )
 
     def run(self, series: Series, particles: State, log_weights: Tensor | None) -> Iterator[Any]:
-        """Yield the rows done, the carry after them and their reports, stretch by stretch."""
+        """Yield the rows done and their reports, stretch by stretch."""
         if log_weights is None:
             log_weights = torch.full(self.shape, -math.log(self.plan.size))
-        carry = self._carry(particles, log_weights)
+        self._latest = self._carry(particles, log_weights)
         still, start = self.model.layout.still if self.ledger.strict else None, series.data.start
-        longest = max(1, min(512, 2**22 // math.prod(self.shape)))
-        for rows in series.stretches(longest, None if still is None else next_look):
-            carry, reports = self._stretch(series, rows, carry)
+        for rows, reports in self._reports(series, None if still is None else next_look):
             reports, t = self.ledger.settle(start + rows.start, reports), start + rows[-1]
             if still is not None and (t == next_look(t) or 1 < rows.stop == len(series)):
-                stuck = is_stuck(still, self.plan.visible(carry.particles), carry.log_weights)
-                self.ledger.note_stuck(t, stuck)
-            yield rows, carry, reports
+                particles, log_weights = self.latest()
+                self.ledger.note_stuck(
+                    t, is_stuck(still, self.plan.visible(particles), log_weights)
+                )
+            yield rows, reports
+
+    def latest(self) -> tuple[State, Tensor]:
+        """The particles and log weights after the rows that are done."""
+        return self._latest[:2] if self._stepper is None else self._stepper.cloud.latest()
 
     def step(
         self, policy: Policy, carry: Carry, y: Observation, step: Step
@@ -71,6 +76,57 @@ class Loop:
         if self.summary is not None:
             report |= self.summary(self.model, generation, y, step)
         return self._carry(*generation[:2]), report
+
+    def _reports(self, series: Series, pauses: Any) -> Iterator[tuple[range, Report]]:
+        """By the best back end that takes the filter, or else eagerly."""
+        layout, done, failure = self.model.layout, 0, None
+        grad = torch.is_grad_enabled() and layout.differentiable
+        native = self.compile and layout.device.type == "cpu" and not grad
+        if self.compile and not native:
+            self._use_inductor(series)
+        stretches = series.stretches(max(1, min(512, 2**22 // math.prod(self.shape))), pauses)
+        while done < len(series):
+            if native:
+                failure = self._go_native(series, done)
+                native = failure is not None and self._latest.particles is None  # Try after step 0.
+            if (stepper := self._stepper) is not None:
+                for rows in stepper.stretches(done, pauses):
+                    yield rows, stepper.reports(rows, stepper.records(rows))
+                return
+            if isinstance(failure, Heavy) and not native:
+                failure = self._use_inductor(series)
+            elif isinstance(failure, Unsupported) and not native:
+                failure = self.plan.cannot_compile(str(failure))
+            rows = next(stretches)
+            self._latest, reports = self._stretch(series, rows, self._latest)
+            done = rows.stop
+            yield rows, reports
+        if failure is not None and not native:  # It was no fault of the model's, which has run.
+            self.plan.cannot_compile(reason_of(failure))
+
+    def _go_native(self, series: Series, first: int) -> Exception | None:
+        """Hand the steps from `first` on to the kernel, or only their moves; or say why not."""
+        plan, model, (particles, log_weights, _) = self.plan, self.model, self._latest
+        try:
+            from .native import stepper
+
+            if stepper.takes_whole(plan):
+                whole = stepper.Stepper(plan, model, series, self.summary, particles, first)
+                whole.cloud.put(particles, None if particles is None else log_weights)
+                self._stepper = whole
+            elif particles is None:
+                return Unsupported("step 0 has no move")
+            else:
+                mover = stepper.Mover(plan, model, series, particles)
+                self.engine = self.engine._replace(mover=mover)
+        except Exception as error:
+            return error
+        return None
+
+    def _use_inductor(self, series: Series) -> None:
+        self.engine.compiler.enable(self.plan.cannot_compile)
+        if self.plan.recipe.handles_gaps and not self.plan.recipe.methods:
+            series.level_gaps()
 
     def _carry(self, particles: State, log_weights: Tensor) -> Carry:
         due = self.plan.policy.due(log_weights) if self.host_decides else None

@@ -22,11 +22,12 @@ from .stage import Propose, Stage, perform, propose_blind
 
 
 class Engine(NamedTuple):
-    """What stays the same through a run."""
+    """What stays the same through a run. A `mover` stands in for `moved`."""
 
     plan: Plan
     model: BoundModel
     compiler: Compiler
+    mover: Callable[..., tuple[State, Tensor]] | None = None
 
 
 class Scene(NamedTuple):
@@ -65,7 +66,7 @@ class FilterMove(Move):
         return new, log_weights + log_ratios, identity(log_weights)
 
     def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
-        _, model, compiler = self.engine
+        _, model, compiler, _ = self.engine
         layout = model.layout
 
         def isolated(scene: Scene, log_weights: Tensor) -> Any:
@@ -108,10 +109,13 @@ class FilterMove(Move):
         )
 
     def _from(self, pick: Callable[[State], State], shape: torch.Size) -> tuple[State, Tensor]:
-        (plan, model, _), (x, y, step, lookahead, log_weights) = self.engine, self.scene
+        (plan, model, _, mover), (x, y, step, lookahead, log_weights) = self.engine, self.scene
         model.alive = lambda: pick(log_weights) > NEG_INF
         try:
-            new, log_ratios = moved(plan.recipe, model, pick(x), y, step, shape)
+            if mover is None or x is None:
+                new, log_ratios = moved(plan.recipe, model, pick(x), y, step, shape)
+            else:
+                new, log_ratios = mover(pick(x), pick(log_weights), y, step, shape)
         finally:
             model.alive = None
         if lookahead is not None and not plan.recipe.adapted:

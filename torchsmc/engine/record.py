@@ -37,6 +37,11 @@ class Summaries:
             raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}")
         self._levels: Tensor | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing is asked for beyond the moments, the ESS and the history."""
+        return not (self.levels or self.covariance or self.expectations)
+
     def prepare(self, layout: Layout) -> "Summaries":
         """Put what the steps need on the device, before the loop."""
         self._levels = moments.as_levels(self.levels, layout.device) if self.levels else None

@@ -89,20 +89,16 @@ class Run:
             settings(layout.dtype, layout.device),
             using(stream, layout.device),
         ):
-            if compile and plan.recipe.handles_gaps and not plan.recipe.methods:
-                series.level_gaps()
             loop = Loop(
                 plan, self.model, ledger, summary, compile, series.data.start + len(series) - 1
             )
-            for rows, carry, reports in loop.run(series, particles, log_weights):
-                particles, log_weights = carry.particles, carry.log_weights
+            for rows, reports in loop.run(series, particles, log_weights):
                 if summary is not None:
                     record.write(rows, reports)
                 bar.update(len(rows))
-            stream = current_stream(layout.device)
+            (particles, log_weights), stream = loop.latest(), current_stream(layout.device)
         ledger.close(said)
 
-        assert log_weights is not None
         t, probed = series.data.start + len(series) - 1, (self._key, layout)
         log_weights = _zero_where_dead(log_weights, ledger.total)
         last = FilterState(

@@ -34,7 +34,7 @@ def absorb(
     engine: Engine, policy: Policy, carry: Carry, y: Observation, step: Step
 ) -> tuple[Generation, Report]:
     """The next generation, with its weights normalised, and the increment and witnesses."""
-    plan, model, _ = engine
+    plan, model, *_ = engine
     model.witnesses = {}
     scene, log_weights, log_first = Scene(carry.particles, y, step), carry.log_weights, None
     first = carry.particles is None
@@ -80,7 +80,7 @@ def _first_stage(
     engine: Engine, scene: Scene, log_weights: Tensor, policy: Policy
 ) -> tuple[Scene, Tensor, Tensor]:
     """The scene with its lookahead, the ancestors' new weights, and the log of their sum."""
-    (plan, model, _), (x, y, step, *_) = engine, scene
+    (plan, model, *_), (x, y, step, *_) = engine, scene
     lookahead = look_ahead(plan.recipe, model, x, y, step, log_weights.shape)
     possible, exact = lookahead != NEG_INF, "predictive" in plan.recipe.methods
     if not exact:

@@ -26,7 +26,7 @@ from .schemes import multinomial
 from .selector import Selector, selector_of
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
-_FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
+FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
 _WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
 _BLOCK = 2**21  # Numbers in a block of any other table.
 
@@ -213,7 +213,7 @@ def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
     """
     typical = log_sums.mean(0)
     beyond = log_sums.amax(0) - typical
-    return (beyond - ((typical - log_first.mean(0)) / 4).clamp(min=_FAR)).nan_to_num(0.0, 0.0, 0.0)
+    return (beyond - ((typical - log_first.mean(0)) / 4).clamp(min=FAR)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _check_table(rows: int, candidates: int) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..tensors.tree import identity, pad_right
 from ..tensors.weights import NEG_INF, log_sum
 
-_FEWEST_ROWS = 128
+FEWEST_ROWS = 128
 
 
 def recycled_log_weights(log_r: Tensor, top: Tensor, scaled: Tensor, kept: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def recycled_log_weights(log_r: Tensor, top: Tensor, scaled: Tensor, kept: Tenso
 def _rivals(table: Tensor, kept: Tensor, by_row: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """table[kept[i], m] and by_row[m], for each i along dimension 0 and its rows m along 1."""
     num_candidates, size = table.shape[:2]
-    reach = max(num_candidates, _FEWEST_ROWS)
+    reach = max(num_candidates, FEWEST_ROWS)
     if size <= reach:
         return table.gather(0, kept[:, None].expand(-1, *table.shape[1:])), by_row
     offsets = pad_right(torch.arange(reach, device=kept.device)[None], table.dim())

@@ -53,6 +53,11 @@ def current_stream(device: torch.device) -> Stream:
     return stream
 
 
+def stream_key() -> int:
+    """A number that stands for the state of the CPU's generator, which it leaves as it is."""
+    return _digest(torch.get_rng_state().numpy().tobytes())
+
+
 def position(device: torch.device) -> list[bytes]:
     """Something that changes with every draw on `device`. The device itself is not read."""
     with real_tensors():

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors.linalg import matvec
-from .nests import map_nest, reversed_dims
+from ...tensors.linalg import matvec
+from ..nests import map_nest, reversed_dims
 
 aten = torch.ops.aten
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.series import Step
-from ..tensors.streams import current_stream, using
-from .nests import flatten, map_nest, refill, reversed_dims, signature
-from .numbers import Unsupported
+from ...data.series import Step
+from ...tensors.streams import current_stream, using
+from ..nests import flatten, map_nest, refill, reversed_dims, signature
+from ..refusals import reason_of
 from .program import Program, enter, new_keys
 
 
@@ -29,6 +29,10 @@ class Compiler:
         self.enabled = on_failure is not None
         self._on_failure, self._context = on_failure, (tuple(batch), last)
         self._built: dict[Any, Any] = {}
+
+    def enable(self, on_failure: Callable[[str], None]) -> None:
+        """Compile from here on."""
+        self.enabled, self._on_failure = True, on_failure
 
     def call(self, name: Any, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`. Calls with one `name` and like arguments must do the same thing."""
@@ -82,10 +86,3 @@ class Compiler:
                 return None
             self.enabled = True
         return self._built[key]
-
-
-def reason_of(error: Exception) -> str:
-    """Why compiling failed, in a line."""
-    if isinstance(error, Unsupported):
-        return str(error)
-    return f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..graph import FILL, Constant, Graph, Node, Value
+from ..nests import flatten, map_nest, reversed_dims
 from .backend import ALIASES, ELEMENTWISE
 from .columns import RULES, Columns, by_column, is_narrow
-from .graph import FILL, Constant, Graph, Node, Value
-from .nests import flatten, map_nest, reversed_dims
 from .noise import DRAWS, Noise
 
 aten = torch.ops.aten
@@ -31,10 +31,7 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
         def look_up(reference: Value | Constant) -> Any:
             if isinstance(reference, Value):
                 return values[reference.number]
-            held = constants[reference.slot]
-            return (held if reference.entry is None else held[reference.entry]).expand(
-                reference.shape
-            )
+            return reference.among(constants)
 
         def snapshot(reference: Value | Constant) -> Any:
             """Columns keep their sources, which a later write must not change."""

@@ -1,4 +1,4 @@
-"""Every private name of PyTorch that compiling uses.
+"""Every private name of PyTorch that Inductor needs.
 
 If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
 """
@@ -13,11 +13,6 @@ import torch
 from torch import Tensor
 
 aten = torch.ops.aten
-
-try:
-    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
-except ImportError:
-    DispatchMode = object  # type: ignore
 
 Compiled = Callable[[list[Tensor]], Any]
 """It may empty the list that it is given."""
@@ -42,20 +37,6 @@ _CPU_OPTIONS = {
 }
 _ONE_THREAD = {"cpp.threads": 1, "cpp.fallback_scatter_reduce_sum": False}
 _WORTH_THREADS = 8192
-
-
-def storage_of(tensor: Tensor) -> int:
-    """Equal for tensors that share memory."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-def written_by(target: Any, args: Any) -> list[Tensor]:
-    """The positional arguments that an operation writes to."""
-    schema = getattr(target, "_schema", None)
-    if schema is None or not schema.is_mutable:
-        return []
-    pairs = zip(schema.arguments, args, strict=False)
-    return [arg for formal, arg in pairs if formal.alias_info and formal.alias_info.is_write]
 
 
 def compile_function(function: Callable[..., Any], example: list[Tensor], largest: int) -> Compiled:

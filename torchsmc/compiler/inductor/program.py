@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors.tree import requires_grad
+from ...tensors.tree import requires_grad
+from ..faithful import as_leaf, confirm, graph_of
+from ..nests import flatten, map_nest, reversed_dims, signature
 from . import backend
-from .faithful import as_leaf, confirm, graph_of
 from .lowering import lower
-from .nests import flatten, map_nest, reversed_dims, signature
 
 _MOST_PROGRAMS = 256
 _PROGRAMS: OrderedDict[Any, backend.Compiled] = OrderedDict()

@@ -1,0 +1,288 @@
+"""The table of instructions. Each exists in float32 and in float64; a truth value is 0 or 1.
+
+To add an operation on lanes, add a line to `ARITHMETIC`.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from inspect import signature
+from itertools import count
+from typing import Any
+
+from . import elementary, samplers
+from .elementary import INF
+from .frame import AREA, FRAME, LANES, OPERANDS, PLACE, RESULT, VARYING
+from .samplers import GOLDEN, mixed
+from .vectors import F32, F64, I32, I64, SIZES, Variable, Vector, counting, from_library, repeat
+
+ARITHMETIC: dict[str, Callable[..., Vector]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "neg", "abs")},
+    **{name: getattr(operator, name) for name in ("lt", "le", "eq", "ne")},
+    "fma": lambda a, b, c: a.fma(b, c),
+    "where": lambda mask, a, b: (mask != 0).where(a, b),
+    "maximum": lambda a, b: (b != b).where(b, a.at_least(b)),
+    "minimum": lambda a, b: (b != b).where(b, a.at_most(b)),
+    "copysign": lambda a, b: a.builtin("copysign", b),
+    "sqrt": lambda a: a.builtin("sqrt"),
+    "floor": lambda a: a.builtin("floor"),
+    "trunc": lambda a: a.builtin("trunc"),
+    "round": lambda a: a.builtin("rint"),
+    "exp": elementary.exp,
+    "expm1": elementary.expm1,
+    "log": elementary.log,
+    "log1p": elementary.log1p,
+    "pow": elementary.power,
+    "tanh": elementary.tanh,
+    "sin": lambda a: elementary.sine(a),
+    "cos": lambda a: elementary.sine(a, 1),
+    "atan2": elementary.atan2,
+    "lgamma": elementary.lgamma,
+    "erf": lambda a: from_library("erf", a),
+    "erfc": lambda a: from_library("erfc", a),
+    "fmod": lambda a, b: from_library("fmod", a, b),
+}
+
+REJECTION: dict[str, Callable[..., tuple[Vector, Vector]]] = {
+    "poisson": samplers.poisson,
+    "binomial": samplers.binomial,
+    "gamma": samplers.gamma,
+    "von_mises": samplers.von_mises,
+}
+"""These exist in float64 alone."""
+
+
+class Site:
+    """One instruction, at an address that is known when the program runs, and its frame."""
+
+    def __init__(self, kind: Any, instruction: Vector, frame: Vector) -> None:
+        self.kind, self.size, self.code = kind, SIZES[kind], frame.code
+        self._instruction, self._frame = instruction, frame
+        # All is read before any loop, since a write there might be to any address.
+        self.area, self.place, varying = self._word(AREA), self._word(PLACE), self._word(VARYING)
+        registers = self.field("registers")
+        self.result = registers + self._word(RESULT)
+        self.operands = [registers + self._word(OPERANDS + i) for i in range(3)]
+        self.masks = [0 - ((varying >> i) & 1) for i in range(3)]
+        self.count = ((varying & 8) != 0).where(self.field("count"), 1)
+
+    def field(self, name: str, area: Any = 0) -> Vector:
+        """A field of the frame."""
+        return (self.address_of(name) + area * 8).read(I64)
+
+    def address_of(self, name: str) -> Vector:
+        """Where a field of the frame lies."""
+        return self._frame + FRAME.fields[name][1]  # type: ignore[index]
+
+    def operand(self, which: int, at: Any, kind: Any = None) -> Vector:
+        """The vector of an operand that starts at lane `at`."""
+        kind = kind or self.kind
+        return (self.operands[which] + (self.masks[which] & at * SIZES[kind])).read(kind, True)
+
+    def fill(self, vector_at: Callable[[Vector], Vector]) -> None:
+        """Write the result, vector by vector."""
+        with counting(self.count, LANES) as at:
+            (self.result + at * self.size).write(vector_at(at).to(self.kind))
+
+    def broadcast(self, single: Vector) -> None:
+        """Write a result that is the same in every lane."""
+        self.result.write(single.to(self.kind).spread())
+
+    def lanes(self) -> Vector:
+        """0, 1, 2, ... as int32."""
+        return self.count.to(I32).spread().like([*range(LANES)])
+
+    def inside(self, at: Vector) -> Vector:
+        """Which lanes of a vector hold particles, and not padding."""
+        return self.lanes() < (self.count - at).to(I32)
+
+    def column(self, whole: bool = False) -> Vector:
+        """The address of the block's part of the instruction's column, or of all of it."""
+        start = self.field("address", self.area) + self.place * self.field("stride", self.area)
+        return start if whole else start + self.field("first", self.area) * self.size
+
+    def slot(self) -> Vector:
+        """The address of the instruction's float64 in its area."""
+        return self.field("address", self.area) + self.place * 8
+
+    def entry(self) -> Vector:
+        """The address of this batch member's float64, by way of the table."""
+        place = (self.field("table") + self.place * 8).read(I64)
+        return self.field("address", self.area) + place * 8
+
+    def literal(self) -> Vector:
+        """The number in the instruction."""
+        return (self._instruction + 4 * AREA).read(F64)
+
+    def stream(self) -> Vector:
+        """The generator's state for the block's first particle. `place` numbers the draw."""
+        return mixed(self.field("seed") + (self.place + 1) * GOLDEN) + self.field("start") * GOLDEN
+
+    def _word(self, index: int) -> Vector:
+        return (self._instruction + 4 * index).read(I32).to(I64)
+
+
+def _arithmetic(function: Callable[..., Vector], site: Site) -> None:
+    arity = len(signature(function).parameters)
+    site.fill(lambda at: function(*(site.operand(i, at) for i in range(arity))))
+
+
+def _load(site: Site) -> None:
+    column = site.column()
+    site.fill(lambda at: (column + at * site.size).read(site.kind, True))
+
+
+def _gather(site: Site) -> None:
+    indices, column = site.field("indices"), site.column(whole=True)
+    with site.code.if_else((indices == 0).value) as (in_place, picked):
+        with in_place:
+            _load(site)
+        with picked:
+            site.fill(lambda at: column.pick(indices + at * 4, site.kind))
+
+
+def _store(site: Site) -> None:
+    column = site.column()
+    with counting(site.count, LANES) as at:
+        (column + at * site.size).write(site.operand(0, at))
+
+
+def _lookup(site: Site) -> None:
+    """The index must have been checked."""
+    first = site.entry()
+    site.fill(lambda at: (site.operand(0, at).to(I32).to(I64) * 8 + first).read(F64))
+
+
+def _index(site: Site) -> None:
+    start = site.field("start")
+    site.fill(lambda at: site.lanes() + (start + at).to(I32))
+
+
+def _reduced(site: Site, combine: Any, neutral: float) -> Vector:
+    total = Variable(site.lanes().like(neutral, site.kind))
+    whole = site.count & -LANES
+    with site.code.if_then((whole > 0).value), counting(whole, LANES) as at:
+        total.set(combine(total.get(), site.operand(0, at)))
+    with site.code.if_then((whole < site.count).value):
+        total.set(combine(total.get(), site.inside(whole).where(site.operand(0, whole), neutral)))
+    lanes = total.get()
+    for distance in (8, 4, 2, 1):
+        lanes = combine(lanes, lanes.shuffled([lane ^ distance for lane in range(LANES)]))
+    return lanes.lane(0)
+
+
+def _flag(site: Site) -> None:
+    """Set a slot to 1 if any lane is not 0, and the area's first slot with it."""
+    with site.code.if_then((_reduced(site, operator.add, 0) != 0).value):
+        for address in (site.slot(), site.field("address", site.area)):
+            address.write(address.like(1, F64))
+
+
+def _cumsum(site: Site) -> None:
+    """It adds in no fixed order, so it is for numbers whose sums are exact."""
+    before = Variable(site.lanes().like(0, site.kind))
+
+    def running(at: Vector) -> Vector:
+        sums = site.operand(0, at)
+        for span in (1, 2, 4, 8):
+            sums += sums.shuffled([(i & -span) - 1 if i & span else LANES for i in range(LANES)])
+        sums += before.get()
+        before.set(sums.shuffled([LANES - 1] * LANES))
+        return sums
+
+    site.fill(running)
+
+
+def _bits(state: Vector, steps: Vector) -> samplers.Bits:
+    """Each call moves far enough along the stream to clear every particle."""
+    calls = count()
+    return lambda: mixed(steps + (state + (next(calls) * GOLDEN << 32) % 2**64))
+
+
+def _steps(site: Site) -> Vector:
+    return site.lanes().to(I64) * GOLDEN
+
+
+def _uniform(site: Site) -> None:
+    state, wide = site.stream(), site.kind == F64
+    site.fill(lambda at: samplers.uniform(_bits(state + at * GOLDEN, _steps(site))(), wide))
+
+
+def _normal(site: Site) -> None:
+    state = site.stream()
+    with counting(site.count, 2 * LANES) as at:
+        pair = samplers.normal_pair(_bits(state + at * GOLDEN, _steps(site)), site.kind == F64)
+        for offset, draws in zip((0, LANES), pair, strict=True):
+            (site.result + (at + offset) * site.size).write(draws)
+
+
+def _rejection(attempt: Callable[..., tuple[Vector, Vector]], site: Site) -> None:
+    """Attempt every lane, then only those that are still pending, packed into full vectors."""
+    pending, arity = site.address_of("pending"), len(signature(attempt).parameters) - 1
+    state, left, again = Variable(site.stream()), Variable(site.count), Variable(site.count < 0)
+    with repeat(site.code, lambda: left.get() > 0):
+        size, kept = left.get(), Variable(site.count.like(0))
+        with counting(size, LANES) as at:
+            inside = site.lanes() < (size - at).to(I32)
+            places = Variable(site.lanes() + at.to(I32))
+            operands = [Variable(site.operand(i, at)) for i in range(arity)]
+            with site.code.if_then(again.get().value):
+                listed = (pending + at * 4).read(I32, True)
+                places.set(inside.where(listed, listed.lane(0)))
+                for i, operand in enumerate(operands):
+                    offsets = (places.get().to(I64) * 8) & site.masks[i]
+                    operand.set((offsets + site.operands[i]).read(F64))
+            bits = _bits(state.get(), places.get().to(I64) * GOLDEN)
+            value, stands = attempt(bits, *(inside.where(x.get(), 1) for x in operands))
+            _scatter(site, again.get(), at, size, places.get(), value)
+            failed = (inside & ~stands).to(I32)
+            with site.code.if_then((failed != 0).any().value):
+                for lane in range(LANES):
+                    (pending + kept.get() * 4).write(places.get().lane(lane))
+                    kept.set(kept.get() + failed.lane(lane).to(I64))
+        left.set(kept.get())
+        again.set(again.get().like(1))
+        state.set(state.get() + (GOLDEN << 36) % 2**64)
+
+
+def _scatter(site: Site, packed: Vector, at: Vector, size: Vector, places: Any, value: Any) -> None:
+    with site.code.if_else(packed.value) as (one_by_one, in_place):
+        with one_by_one, counting((size - at).at_most(LANES), 1) as lane:
+            (site.result + places.lane(lane).to(I64) * 8).write(value.lane(lane))
+        with in_place:
+            (site.result + at * 8).write(value)
+
+
+TABLE: dict[str, Callable[[Site], None]] = {
+    **{name: partial(_arithmetic, function) for name, function in ARITHMETIC.items()},
+    **{name: partial(_rejection, attempt) for name, attempt in REJECTION.items()},
+    "uniform": _uniform,
+    "normal": _normal,
+    "convert": lambda site: site.fill(
+        lambda at: site.operand(0, at, F32 if site.kind == F64 else F64)
+    ),
+    "index": _index,
+    # Between registers and single numbers in memory:
+    "literal": lambda site: site.broadcast(site.literal()),
+    "read": lambda site: site.broadcast(site.slot().read(F64)),
+    "fetch": lambda site: site.broadcast(site.entry().read(F64)),
+    "lookup": _lookup,
+    "write": lambda site: site.slot().write(site.operands[0].read(site.kind).to(F64)),
+    "flag": _flag,
+    # Between registers and columns of particles:
+    "load": _load,
+    "gather": _gather,
+    "store": _store,
+    # Across the block. `max` passes over NaN.
+    "sum": lambda site: site.broadcast(_reduced(site, operator.add, 0)),
+    "max": lambda site: site.broadcast(_reduced(site, Vector.at_least, -INF)),
+    "cumsum": _cumsum,
+}
+
+CODES = {
+    pair: code
+    for code, pair in enumerate(
+        (name, wide) for name in TABLE for wide in (False, True) if wide or name not in REJECTION
+    )
+}
+"""The number of each instruction, by its name and whether it is in float64."""

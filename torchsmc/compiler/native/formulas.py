@@ -1,0 +1,266 @@
+"""PyTorch's operations on single numbers, by their names, as terms.
+
+To add one, add a line to `FORMULAS`, or to `DRAWS` if it is random. It takes the operation's
+arguments, with a term for each tensor and number.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..machine.terms import Sheet, Term
+
+INF, NAN = math.inf, math.nan
+_ROOT_HALF = math.sqrt(0.5)
+
+
+def _power(x: Term, y: Term) -> Term:
+    if y.number in (-0.5, -1, -2):
+        return 1 / _power(x, x.sheet.number(-y.number, x.wide))
+    if y.number in (0.5, 1, 2, 3):
+        return x.sqrt() if y.number == 0.5 else math.prod([x] * int(y.number))  # type: ignore
+    return x.pow(y)
+
+
+def _divide(a: Term, b: Term, rounding_mode: str | None = None) -> Term:
+    if rounding_mode == "floor":
+        return b.eq(0).where(a / b, ((a - _remainder(a, b)) / b).round())
+    return (a / b).trunc() if rounding_mode else a / b
+
+
+def _remainder(a: Term, b: Term) -> Term:
+    rest = a.fmod(b)
+    return (rest.ne(0) & (rest < 0).ne(b < 0)).where(rest + b, rest)
+
+
+def _clamp(x: Term, min: Any = None, max: Any = None) -> Term:
+    x = x if min is None else x.maximum(min)
+    return x if max is None else x.minimum(max)
+
+
+def _softplus(x: Term, beta: Any = 1, threshold: Any = 20) -> Term:
+    return (x * beta > threshold).where(x, (x * beta).exp().log1p() / beta)
+
+
+def _log_sigmoid(x: Term) -> Term:
+    return x.minimum(0) - (-abs(x)).exp().log1p()
+
+
+def _sigmoid(x: Term) -> Term:
+    return 1 / (1 + (-x).exp())
+
+
+def log_add_exp(a: Term, b: Term) -> Term:
+    """log(e^a + e^b)."""
+    return a.maximum(b) + a.eq(b).where(0, -abs(a - b)).exp().log1p()
+
+
+def _hypot(a: Term, b: Term) -> Term:
+    if not a.wide:  # No square of a float32 overflows a float64.
+        return (a.to(True) * a + b.to(True) * b).sqrt()
+    large = abs(a).maximum(abs(b))
+    unit = (large > 1e150).where(2.0**600, (large < 1e-150).where(2.0**-600, 1))
+    return ((a / unit) * (a / unit) + (b / unit) * (b / unit)).sqrt() * unit
+
+
+def _asinh(x: Term) -> Term:
+    size = abs(x)
+    usual = (size + size * size / (1 + (1 + size * size).sqrt())).log1p()
+    return (size > 1e9).where(size.log() + math.log(2), usual).copysign(x)
+
+
+def _gelu(x: Term, approximate: str = "none") -> Term:
+    if approximate == "tanh":
+        return 0.5 * x * (1 + (math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)).tanh())
+    return 0.5 * x * (1 + (x * _ROOT_HALF).erf())
+
+
+def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
+    most = 1.7976931348623157e308 if x.wide else 3.4028234663852886e38
+    finite = x.eq(-INF).where(-most if neginf is None else neginf, x)
+    finite = x.eq(INF).where(most if posinf is None else posinf, finite)
+    return x.ne(x).where(0 if nan is None else nan, finite)
+
+
+def _logit(x: Term, eps: Any = None) -> Term:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return (x / (1 - x)).log()
+
+
+def _normal_quantile(p: Term) -> Term:
+    """Formula 26.2.23 of Abramowitz and Stegun, and then two of Halley's steps."""
+    p = p.to(True)
+    tail = p.minimum(1 - p)
+    t = (-2 * tail.log()).sqrt()
+    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
+        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    ) - t
+    for _ in range(2):
+        step = (0.5 * (-z * _ROOT_HALF).erfc() - tail) * math.sqrt(2 * math.pi) * (z * z / 2).exp()
+        z = z - step / (1 + z * step / 2)
+    return tail.eq(0).where(INF, p.eq(0.5).where(0, z)).copysign(p - 0.5)
+
+
+def _polygamma(order: int, x: Term) -> Term:
+    """Digamma or trigamma: reflected if need be, raised by ten, and summed asymptotically."""
+    x = x.to(True)
+    z, turn = (x < 0).where(1 - x, x), math.pi * (x - x.round())
+    v = 1 / (z + 10)
+    series = sum(
+        bernoulli / (1 if order else 2 * k) * math.prod([v * v] * k)  # type: ignore
+        for k, bernoulli in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730), 1)
+    )
+    if order:
+        value = v * (1 + v / 2 + series) + sum(1 / ((z + k) * (z + k)) for k in range(10))
+        return (x < 0).where(math.pi**2 / (turn.sin() * turn.sin()) - value, value)
+    value = -v.log() - v / 2 - series - sum(1 / (z + k) for k in range(10))
+    return (x < 0).where(value - math.pi * turn.cos() / turn.sin(), value)
+
+
+def _as_is(name: str) -> Callable[..., Term]:
+    return lambda x, *others: x.sheet.apply(name, x, *others)
+
+
+_AS_IS = (
+    "mul neg abs lt le eq ne where maximum minimum copysign sqrt floor trunc exp expm1 log log1p "
+    "tanh sin cos atan2 lgamma erf erfc fmod"
+)
+FORMULAS: dict[str, Callable[..., Term]] = {
+    **{name: _as_is(name) for name in _AS_IS.split()},
+    "add": lambda a, b, alpha=1: a + b * alpha,
+    "sub": lambda a, b, alpha=1: a - b * alpha,
+    "rsub": lambda a, b, alpha=1: b - a * alpha,
+    "addcmul": lambda a, b, c, value=1: a + b * value * c,
+    "addcdiv": lambda a, b, c, value=1: a + b * value / c,
+    "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
+    "remainder": _remainder,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / x.sqrt(),
+    "pow": _power,
+    "hypot": _hypot,
+    "lerp": lambda a, b, share: a + share * (b - a),
+    "gt": lambda a, b: a > b,
+    "ge": lambda a, b: a >= b,
+    "isnan": lambda x: x.ne(x),
+    "isinf": lambda x: abs(x).eq(INF),
+    "isposinf": lambda x: x.eq(INF),
+    "isneginf": lambda x: x.eq(-INF),
+    "logical_not": lambda x: ~x,
+    "logical_and": lambda a, b: a.ne(0) & b.ne(0),
+    "logical_or": lambda a, b: a.ne(0) | b.ne(0),
+    "logical_xor": lambda a, b: a.ne(0).ne(b.ne(0)),
+    "masked_fill": lambda x, mask, value: mask.where(value, x),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, max: x.minimum(max),
+    "fmax": lambda a, b: ((a < b) | a.ne(a)).where(b, a),
+    "fmin": lambda a, b: ((a > b) | a.ne(a)).where(b, a),
+    "nan_to_num": _nan_to_num,
+    "ceil": lambda x: -(-x).floor(),
+    "round": lambda x, decimals=0: (x * 10.0**decimals).round() / 10.0**decimals,
+    "frac": lambda x: x - x.trunc(),
+    "sign": lambda x: (x > 0) - (x < 0),
+    "signbit": lambda x: x.sheet.apply("copysign", 1, x) < 0,
+    "heaviside": lambda x, middle: x.eq(0).where(middle, x > 0),
+    "exp2": lambda x: x.sheet.apply("pow", 2, x),
+    "log2": lambda x: x.to(True).log() / math.log(2),
+    "log10": lambda x: x.to(True).log() / math.log(10),
+    "logaddexp": log_add_exp,
+    "xlogy": lambda a, b: (a.eq(0) & b.eq(b)).where(0, a * b.log()),
+    "special_xlog1py": lambda a, b: (a.eq(0) & b.eq(b)).where(0, a * b.log1p()),
+    "special_entr": lambda x: (x < 0).where(-INF, x.eq(0).where(0, -x * x.log())),
+    "logit": _logit,
+    "tan": lambda x: x.sin() / x.cos(),
+    "atan": lambda x: x.atan2(1),
+    "asin": lambda x: x.atan2(((1 - x) * (1 + x)).sqrt()),
+    "acos": lambda x: ((1 - x) * (1 + x)).sqrt().atan2(x),
+    "sinh": lambda x: (x.to(True).expm1() - (-x.to(True)).expm1()) / 2,
+    "cosh": lambda x: (x.to(True).exp() + (-x.to(True)).exp()) / 2,
+    "asinh": _asinh,
+    "acosh": lambda x: _asinh((x - 1).sqrt() * (x + 1).sqrt()),
+    "atanh": lambda x: (x.log1p() - (-x).log1p()) / 2,
+    "sinc": lambda x: x.eq(0).where(1, (math.pi * x).sin() / (math.pi * x)),
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
+    "special_ndtri": _normal_quantile,
+    "erfinv": lambda x: (_normal_quantile((1 - abs(x.to(True))) / 2) * _ROOT_HALF).copysign(x),
+    "digamma": lambda x: _polygamma(0, x),
+    "sigmoid": _sigmoid,
+    "log_sigmoid_forward": _log_sigmoid,
+    "softplus": _softplus,
+    "relu": lambda x: x.maximum(0),
+    "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),
+    "elu": lambda x, alpha=1, scale=1, inner=1: (
+        scale * (x > 0).where(x, alpha * (x * inner).expm1())
+    ),
+    "gelu": _gelu,
+    "silu": lambda x: x * _sigmoid(x),
+    "mish": lambda x: x * _softplus(x).tanh(),
+    "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
+    "threshold": lambda x, bound, value: (x <= bound).where(value, x),
+}
+FORMULAS["sgn"] = FORMULAS["sign"]
+
+ON_TRUTHS: dict[str, Callable[..., Term]] = {
+    "add": lambda a, b: a | b,
+    "bitwise_or": lambda a, b: a | b,
+    "bitwise_and": lambda a, b: a & b,
+    "bitwise_xor": lambda a, b: a.ne(b),
+    "bitwise_not": lambda x: ~x,
+}
+"""What some operations are when their result is a truth value."""
+
+
+def _normal(sheet: Sheet, wide: bool, mean: Any = 0, std: Any = 1, *_: Any) -> Term:
+    std = (std < 0).where(NAN, std) if isinstance(std, Term) else std
+    return mean + std * sheet.draw("normal", wide)
+
+
+def _uniform(sheet: Sheet, wide: bool, low: Any = 0, high: Any = 1) -> Term:
+    return low + (high - low) * sheet.draw("uniform", wide)
+
+
+def _whole(sheet: Sheet, wide: bool, *args: Any) -> Term:
+    low, high = (0, *(x for x in args if isinstance(x, Term)))[-2:]
+    return low + ((high - low) * sheet.draw("uniform", True)).floor()
+
+
+def _bernoulli(sheet: Sheet, wide: bool, p: Any = 0.5) -> Term:
+    p = sheet.number(p, True)
+    return ((p >= 0) & (p <= 1)).where(sheet.draw("uniform", True) < p, NAN)
+
+
+def _cauchy(sheet: Sheet, wide: bool, median: Any = 0, scale: Any = 1) -> Term:
+    return median + scale * FORMULAS["tan"](math.pi * (sheet.draw("uniform", True) - 0.5))
+
+
+def _von_mises(sheet: Sheet, wide: bool, loc: Term, concentration: Term) -> Term:
+    angle = loc + sheet.draw("von_mises", True, concentration)
+    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
+
+
+def gamma(sheet: Sheet, wide: bool, shape: Term) -> Term:
+    """As in PyTorch, it is never below the smallest normal number."""
+    return sheet.draw("gamma", wide, shape).maximum(2.0 ** (-1022 if wide else -126))
+
+
+DRAWS: dict[str, Callable[..., Term]] = {
+    "rand": lambda sheet, wide, *_: sheet.draw("uniform", wide),
+    "randn": lambda sheet, wide, *_: sheet.draw("normal", wide),
+    "randint": _whole,
+    "uniform": _uniform,
+    "normal": _normal,
+    "log_normal": lambda sheet, wide, mean=1, std=2: _normal(sheet, wide, mean, std).exp(),
+    "exponential": lambda sheet, wide, rate=1: sheet.draw("uniform", True).log() / -rate,
+    "geometric": lambda sheet, wide, p: (
+        1 + (sheet.draw("uniform", True).log() / (-p).log1p()).floor()
+    ),
+    "cauchy": _cauchy,
+    "bernoulli": _bernoulli,
+    "poisson": lambda sheet, wide, rate: sheet.draw("poisson", wide, rate),
+    "binomial": lambda sheet, wide, count, chance: sheet.draw("binomial", wide, count, chance),
+    "_standard_gamma": gamma,
+    "von_mises": _von_mises,
+}
+"""Each takes a sheet, the result's width, and the arguments other than a tensor to fill."""

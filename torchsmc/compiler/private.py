@@ -1,0 +1,30 @@
+"""The private names of PyTorch that tracing uses.
+
+If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+try:
+    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+except ImportError:
+    DispatchMode = object  # type: ignore
+
+__all__ = ["DispatchMode", "storage_of", "written_by"]
+
+
+def storage_of(tensor: Tensor) -> int:
+    """Equal for tensors that share memory."""
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def written_by(target: Any, args: Any) -> list[Tensor]:
+    """The positional arguments that an operation writes to."""
+    schema = getattr(target, "_schema", None)
+    if schema is None or not schema.is_mutable:
+        return []
+    pairs = zip(schema.arguments, args, strict=False)
+    return [arg for formal, arg in pairs if formal.alias_info and formal.alias_info.is_write]
