@@ -12,16 +12,51 @@ from ..tensors.streams import current_stream, using
 from .graph import Graph
 from .nests import flatten, map_nest
 from .refusals import Unsupported
-from .tracing import trace
+from .tracing import Trace, trace
 
 
-def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -> tuple[Graph, Any]:
-    """The graph of `function(*args)`, and its result. It leaves no mark on the random stream."""
+def traced(function: Callable[..., Any], args: Any) -> tuple[Trace, list[Tensor]]:
+    """The trace of `function(*args)`, and its inputs. It leaves no mark on the random stream."""
     args = map_nest(as_leaf, args)  # Copies share no memory with anything that the model holds.
     inputs = flatten(args)
     with using(current_stream(inputs[0].device), inputs[0].device):
-        traced = trace(function, args)
-    return Graph(traced, inputs, fuse_fills), traced.result
+        return trace(function, args), inputs
+
+
+def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -> tuple[Graph, Any]:
+    """The graph of `function(*args)`, and its result."""
+    found, inputs = traced(function, args)
+    return Graph(found, inputs, fuse_fills), found.result
+
+
+def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
+    """Equal for two traces on a CPU if they did the same to the same numbers, inputs aside."""
+    known, marks = {id(x): place for place, x in enumerate(inputs)}, list[Any]()
+
+    def mark(x: Any) -> None:
+        if isinstance(x, Tensor):
+            place = known.get(id(x))
+            held = place is None and (
+                x.shape,
+                x.dtype,
+                x.requires_grad,
+                x.numpy(force=True).tobytes(),
+            )
+            marks.append(held or [place])
+        elif isinstance(x, list | tuple | dict):
+            marks.append((len(x),))
+            for part in x.items() if isinstance(x, dict) else x:
+                mark(part)
+        else:
+            marks.append(x)
+
+    for call in found.calls:
+        mark((call.target, *call.args, *call.kwargs.items()))
+        for result in [call.result] if isinstance(call.result, Tensor) else flatten(call.result):
+            known[id(result)] = len(marks)
+            marks.append(result.dtype)
+    mark(found.result)
+    return marks
 
 
 def confirm(function: Callable[..., Any], args: Any, graph: Graph, result: Any, last: int) -> None:

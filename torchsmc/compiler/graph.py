@@ -99,7 +99,14 @@ class Graph:
         self.outputs = [self._refer(tensor) for tensor in outputs]
         referred = flatten([[node[1:3] for node in self.nodes], self.outputs], Value)
         self.used = sorted({value.number for value in referred if value.number < len(inputs)})
-        self.constants = [torch.stack(s) if isinstance(s, list) else s for s in self._slots]
+        self.constants = self._slots
+        for kind, slot in self._packs.items():
+            numbers, plain = self._slots[slot], isinstance(kind, torch.dtype)
+            self.constants[slot] = (
+                torch.tensor(numbers, dtype=kind, device=self._device)
+                if plain
+                else torch.stack(numbers)
+            )
 
     def structure(self) -> str:
         """Equal for two graphs if one program serves both."""
@@ -147,7 +154,9 @@ class Graph:
         return self._number(value, other.dtype if writes else torch.result_type(other, value))
 
     def _number(self, value: Any, dtype: torch.dtype) -> Constant:
-        return self._packed(torch.full((), value, dtype=dtype, device=self._device), ())
+        slot = self._slot(dtype)
+        self._slots[slot].append(value)
+        return Constant(slot, len(self._slots[slot]) - 1, ())
 
     def _refer(self, tensor: Tensor) -> Value | Constant:
         if id(tensor) in self._values:
@@ -168,11 +177,15 @@ class Graph:
         return self._known[id(tensor)]
 
     def _packed(self, number: Tensor, shape: tuple[int, ...]) -> Constant:
-        slot = self._packs.setdefault((number.dtype, number.requires_grad), len(self._slots))
-        if slot == len(self._slots):
-            self._slots.append([])
+        slot = self._slot((number.dtype, number.requires_grad))
         self._slots[slot].append(number)
         return Constant(slot, len(self._slots[slot]) - 1, shape)
+
+    def _slot(self, kind: Any) -> int:
+        if kind not in self._packs:
+            self._packs[kind] = len(self._slots)
+            self._slots.append([])
+        return self._packs[kind]
 
 
 def _is_custom(grad_fn: Any) -> bool:

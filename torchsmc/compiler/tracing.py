@@ -33,6 +33,7 @@ _MATH = (
 )
 _INDICES = (torch.int64, torch.int32)
 _SMALL = 8
+_SIMPLE = frozenset({Tensor, int, float, torch.Size})
 _TRACING = threading.local()
 
 
@@ -100,7 +101,9 @@ class _Recorder(DispatchMode):
 
     def record(self, target: Any, args: Any, kwargs: Any, result: Any) -> None:
         if not self.paused:
-            shapes = [tuple(x.shape) for x in flatten(result)]
+            shapes = [
+                tuple(x.shape) for x in ([result] if type(result) is Tensor else flatten(result))
+            ]
             grad = torch.is_grad_enabled()
             self.calls.append(Call(target, args, kwargs, result, shapes, grad, self.method))
 
@@ -141,7 +144,9 @@ class _PythonLevel(TorchFunctionMode):
             dtype = dtype or (args[0].dtype if name == "new_tensor" else None)
             if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
                 return self._assemble(data, dtype)
-        elif flatten((args, kwargs), Number):
+        elif (kwargs or not _SIMPLE.issuperset(map(type, args))) and flatten(
+            (args, kwargs), Number
+        ):
             return self._with_numbers(func, name, args, kwargs)
         elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
             # PyTorch's own reads the labels to check them. Here a negative one is out of range too.

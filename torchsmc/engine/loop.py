@@ -22,7 +22,11 @@ from .step import Carry, Report, Summary, absorb
 
 
 class Loop:
-    """One pass of a filter over a series. Use it under the model's `settings` and a stream."""
+    """One pass of a filter over a series. Use it under the model's `settings` and a stream.
+
+    Attributes:
+        known: A `Recollection` that holds for this run, if there is one.
+    """
 
     def __init__(
         self,
@@ -32,11 +36,13 @@ class Loop:
         summary: Summary | None,
         compile: bool,
         last: int,
+        known: Any = None,
     ) -> None:
         self.plan, self.model, self.ledger, self.summary = plan, model, ledger, summary
         self.compile = compile and has_values(ledger.total)
         self.engine = Engine(plan, model, Compiler(None, model.layout.batch, last))
         model.may_look &= not compile and plan.selector.group is None
+        self.known = known
         self._stepper: Any = None
         self.shape = (plan.size, *model.layout.batch)
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
@@ -111,9 +117,11 @@ class Loop:
             from .native import stepper
 
             if stepper.takes_whole(plan):
-                whole = stepper.Stepper(plan, model, series, self.summary, particles, first)
+                whole = stepper.Stepper(
+                    plan, model, series, self.summary, particles, first, known=self.known
+                )
                 whole.cloud.put(particles, None if particles is None else log_weights)
-                self._stepper = whole
+                self._stepper, self.known = whole, whole.recollection
             elif particles is None:
                 return Unsupported("step 0 has no move")
             else:

@@ -34,6 +34,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.token, self.warned = object(), False
+        self.last_run: tuple[Any, Any] = (None, None)
 
 
 _MEMORIES: dict[int, Memory] = {}

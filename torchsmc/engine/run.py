@@ -16,7 +16,7 @@ from ..tensors.private import has_values, snapshot
 from ..tensors.progress import progress_bar
 from ..tensors.ranks import common_stream
 from ..tensors.streams import current_stream, new_stream, using
-from ..tensors.tree import leaves
+from ..tensors.tree import compact, leaves, tree_map
 from ..tensors.weights import NEG_INF
 from .forecasting import fitted
 from .ledger import Ledger
@@ -49,6 +49,7 @@ class Run:
         self.state, self.strict = state, strict
         shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
         self._key = (plan.memory.token, shapes)
+        self._known, self._occasion = None, _occasion(plan, data, state, remark and strict)
         self.layout = self._layout(data, remark and strict)
         self.series = Series(data, self.layout)
         # A backward pass may call the model again, by when its attributes may have been rebound.
@@ -89,17 +90,17 @@ class Run:
             settings(layout.dtype, layout.device),
             using(stream, layout.device),
         ):
-            loop = Loop(
-                plan, self.model, ledger, summary, compile, series.data.start + len(series) - 1
-            )
+            t = series.data.start + len(series) - 1
+            loop = Loop(plan, self.model, ledger, summary, compile, t, self._known)
             for rows, reports in loop.run(series, particles, log_weights):
                 if summary is not None:
                     record.write(rows, reports)
                 bar.update(len(rows))
             (particles, log_weights), stream = loop.latest(), current_stream(layout.device)
         ledger.close(said)
+        if self._occasion is not None:
+            plan.memory.last_run = self._occasion, loop.known
 
-        t, probed = series.data.start + len(series) - 1, (self._key, layout)
         log_weights = _zero_where_dead(log_weights, ledger.total)
         last = FilterState(
             particles,
@@ -108,7 +109,7 @@ class Run:
             ledger.total,
             stream,
             type(plan.model).__name__,
-            probed,
+            (self._key, layout),
             periods=layout.periods,
         )
         return last, record.tensors
@@ -123,9 +124,26 @@ class Run:
                 "particles": plan.visible(state.particles),
                 "batch": state.log_weights.shape[1:],
             }
-        layout = probe(plan.model, data, plan.recipe.methods, **start, thorough=remark)
+        occasion, known = plan.memory.last_run
+        self._known = known.renewed(plan) if known and occasion == self._occasion else None
+        if self._known is None:
+            layout = probe(plan.model, data, plan.recipe.methods, **start, thorough=remark)
+        else:
+            layout = self._known.layout
         plan.accept(layout)
         return layout.remark() if remark else layout
+
+
+def _occasion(plan: Plan, data: Data, state: FilterState | None, remark: bool) -> Any:
+    """All that probing goes by, but for what a trace shows. None if the run cannot be native."""
+    given = leaves(data.y) + leaves(data.inputs)
+    if not plan.compile or state or not all(x.is_cpu and has_values(x) for x in given):
+        return None
+    numbers = (compact(x.detach()).double().numpy() for x in given)
+    shapes = tree_map(lambda x: (x.shape, x.dtype, x.requires_grad), {"": data.y, 0: data.inputs})
+    periods = getattr(plan.model, "state_periods", lambda: None)
+    setting = data.dtype, torch.get_default_device(), plan.recipe.methods, remark
+    return [hash(x.tobytes()) for x in numbers], shapes, repr(periods and periods()), setting
 
 
 def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:

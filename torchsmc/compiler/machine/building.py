@@ -4,20 +4,21 @@ import ctypes
 import hashlib
 from collections.abc import Callable
 from functools import cache
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
-from .vectors import I64
+from .vectors import I64, Vector
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}  # No reference counts, and no exceptions.
 _PACKAGE = Path(__file__).parents[2]
 
-inner: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+inner: Any = register_jitable(no_cfunc_wrapper=True, **_OPTIONS)
 """Marks a function that built code may call."""
 
 
@@ -27,11 +28,11 @@ def build(make: Callable[[int], Callable[[int, int], None]]) -> Any:
     That cache watches one file, and the variables that a function closes over. So `make` is given
     a digest of all the sources, and must return a function that refers to it.
     """
-    function, signature = make(_digest()), types.void(types.int64, types.int64)
+    function, kind = make(_digest()), types.void(types.int64, types.int64)
     try:
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+        return numba.cfunc(kind, cache=True, **_OPTIONS)(function)
     except Exception:  # There is no place for a cache, or the one that is there is damaged.
-        return numba.cfunc(signature, **_OPTIONS)(function)
+        return numba.cfunc(kind, **_OPTIONS)(function)
 
 
 def callable_from_python(built: Any) -> Callable[[int, int], None]:
@@ -53,7 +54,7 @@ def viewer(dtype: Any) -> Any:
 
     @intrinsic
     def view(typing: Any, address: Any) -> Any:
-        def emit(context: Any, code: Any, signature: Any, args: Any) -> Any:
+        def emit(context: Any, code: Any, _: Any, args: Any) -> Any:
             return code.inttoptr(args[0], context.get_value_type(kind))
 
         return kind(types.int64), emit
@@ -61,42 +62,52 @@ def viewer(dtype: Any) -> Any:
     return view
 
 
-def _primitive(emit: Callable[..., Any], arity: int) -> Any:
-    """A function of that many int64, which returns one."""
-    signature = types.int64(*[types.int64] * arity)
+def primitive(emit: Callable[..., Vector]) -> Any:
+    """A function for built code, written in `vectors`. It returns an int64.
 
-    def typed() -> Any:
-        return signature, lambda context, code, _, args: emit(code, *args)
+    An argument is a float64 if its name starts with `real`, and otherwise an int64.
+    """
+    formal = signature(emit)
+    kinds = [types.float64 if x.startswith("real") else types.int64 for x in formal.parameters]
 
-    shapes: dict[int, Any] = {
-        1: lambda typing, a: typed(),
-        2: lambda typing, a, b: typed(),
-        3: lambda typing, a, b, c: typed(),
-    }
-    return intrinsic(shapes[arity])
+    def lower(context: Any, code: Any, _: Any, args: Any) -> Any:
+        return emit(*(Vector(code, arg) for arg in args)).value
 
+    def typed(*args: Any) -> Any:
+        return types.int64(*kinds), lower
 
-def _call(code: Any, address: Any, *args: Any) -> Any:
-    signature = ir.FunctionType(ir.VoidType(), [I64] * len(args))
-    code.call(code.inttoptr(address, signature.as_pointer()), args)
-    return I64(0)
-
-
-def _at(code: Any, address: Any) -> Any:
-    return code.inttoptr(address, I64.as_pointer())
+    typing = Parameter("typing", Parameter.POSITIONAL_OR_KEYWORD)
+    typed.__signature__ = formal.replace(parameters=[typing, *formal.parameters.values()])  # type: ignore
+    typed.__name__ = typed.__qualname__ = emit.__name__
+    return intrinsic(typed)
 
 
-call, call_bare = _primitive(_call, 3), _primitive(_call, 1)
-"""Call the C function at an address, with two arguments or none."""
+@primitive
+def call(function: Vector, first: Vector, second: Vector) -> Vector:
+    """Call the C function at an address. One that takes no arguments ignores them."""
+    code, kind = function.code, ir.FunctionType(ir.VoidType(), [I64, I64])
+    code.call(code.inttoptr(function.value, kind.as_pointer()), [first.value, second.value])
+    return function
 
-atomic_read = _primitive(lambda code, at: code.load_atomic(_at(code, at), "acquire", 8), 1)
-atomic_add = _primitive(lambda code, at, n: code.atomic_rmw("add", _at(code, at), n, "acq_rel"), 2)
-"""Returns what was there before."""
 
-atomic_swap = _primitive(
-    lambda code, at, old, new: code.extract_value(
-        code.cmpxchg(_at(code, at), old, new, "acq_rel", "acquire"), 0
-    ),
-    3,
-)
-"""Writes `new` if `old` is there, and returns what was there."""
+@primitive
+def atomic_read(at: Vector) -> Vector:
+    """The int64 at an address."""
+    return Vector(at.code, at.code.load_atomic(_pointer(at), "acquire", 8))
+
+
+@primitive
+def atomic_add(at: Vector, amount: Vector) -> Vector:
+    """Add to it, and return what was there."""
+    return Vector(at.code, at.code.atomic_rmw("add", _pointer(at), amount.value, "acq_rel"))
+
+
+@primitive
+def atomic_swap(at: Vector, old: Vector, new: Vector) -> Vector:
+    """Write `new` if `old` is there, and return what was there."""
+    pair = at.code.cmpxchg(_pointer(at), old.value, new.value, "acq_rel", "acquire")
+    return Vector(at.code, at.code.extract_value(pair, 0))
+
+
+def _pointer(at: Vector) -> Any:
+    return at.code.inttoptr(at.value, I64.as_pointer())

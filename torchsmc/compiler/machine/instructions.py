@@ -96,10 +96,10 @@ class Site:
         """Which lanes of a vector hold particles, and not padding."""
         return self.lanes() < (self.count - at).to(I32)
 
-    def column(self, whole: bool = False) -> Vector:
-        """The address of the block's part of the instruction's column, or of all of it."""
+    def column(self, size: int | None = None) -> Vector:
+        """The address of the block's part of the instruction's column, of entries that size."""
         start = self.field("address", self.area) + self.place * self.field("stride", self.area)
-        return start if whole else start + self.field("first", self.area) * self.size
+        return start + self.field("first", self.area) * (self.size if size is None else size)
 
     def slot(self) -> Vector:
         """The address of the instruction's float64 in its area."""
@@ -133,7 +133,7 @@ def _load(site: Site) -> None:
 
 
 def _gather(site: Site) -> None:
-    indices, column = site.field("indices"), site.column(whole=True)
+    indices, column = site.field("indices"), site.column(size=0)
     with site.code.if_else((indices == 0).value) as (in_place, picked):
         with in_place:
             _load(site)
@@ -171,26 +171,23 @@ def _reduced(site: Site, combine: Any, neutral: float) -> Vector:
     return lanes.lane(0)
 
 
-def _flag(site: Site) -> None:
-    """Set a slot to 1 if any lane is not 0, and the area's first slot with it."""
-    with site.code.if_then((_reduced(site, operator.add, 0) != 0).value):
-        for address in (site.slot(), site.field("address", site.area)):
-            address.write(address.like(1, F64))
+def _flag(holds: Callable[[Vector], Vector], site: Site) -> None:
+    """Set a slot to 1 if the test holds in any lane, and the area's first slot with it."""
+    with counting(site.count, LANES) as at:
+        found = holds(site.operand(0, at))
+        rare = site.code.if_then(found.any().value, likely=False)
+        with rare, site.code.if_then((found & site.inside(at)).any().value):
+            for address in (site.slot(), site.field("address", site.area)):
+                address.write(address.like(1, F64))
 
 
-def _cumsum(site: Site) -> None:
-    """It adds in no fixed order, so it is for numbers whose sums are exact."""
-    before = Variable(site.lanes().like(0, site.kind))
-
-    def running(at: Vector) -> Vector:
-        sums = site.operand(0, at)
-        for span in (1, 2, 4, 8):
-            sums += sums.shuffled([(i & -span) - 1 if i & span else LANES for i in range(LANES)])
-        sums += before.get()
-        before.set(sums.shuffled([LANES - 1] * LANES))
-        return sums
-
-    site.fill(running)
+def _accumulate(site: Site) -> None:
+    """Store the running sum of weights in float64. As multiples of 2^-52, their sums are exact."""
+    before, column = Variable(site.lanes().like(0, F64)), site.column(size=8)
+    with counting(site.count, LANES) as at:
+        sums = (site.operand(0, at).to(F64) + 1 - 1).running(operator.add)
+        (column + at * 8).write(sums + before.get())
+        before.set(before.get() + sums.lane(LANES - 1))
 
 
 def _bits(state: Vector, steps: Vector) -> samplers.Bits:
@@ -268,15 +265,16 @@ TABLE: dict[str, Callable[[Site], None]] = {
     "fetch": lambda site: site.broadcast(site.entry().read(F64)),
     "lookup": _lookup,
     "write": lambda site: site.slot().write(site.operands[0].read(site.kind).to(F64)),
-    "flag": _flag,
+    "flag": partial(_flag, lambda x: x != 0),
+    "flag_nan": partial(_flag, lambda x: x != x),
     # Between registers and columns of particles:
     "load": _load,
     "gather": _gather,
     "store": _store,
+    "accumulate": _accumulate,
     # Across the block. `max` passes over NaN.
     "sum": lambda site: site.broadcast(_reduced(site, operator.add, 0)),
     "max": lambda site: site.broadcast(_reduced(site, Vector.at_least, -INF)),
-    "cumsum": _cumsum,
 }
 
 CODES = {

@@ -67,14 +67,15 @@ class Term:
         return self.sheet.make("convert", wide, self)
 
     def across(self, name: str) -> "Term":
-        """The `sum`, `max` or `cumsum` over the block."""
-        return self.sheet.make(name, self.wide, self, level=Level.DRAW, varies=name == "cumsum")
+        """The `sum` or `max` over the block."""
+        return self.sheet.make(name, self.wide, self, level=Level.DRAW, varies=False)
 
     def put(self, name: str, area: int, place: int) -> "Term":
-        """The effect of `store`, `write` or `flag`."""
-        level = {"store": Level.DRAW, "write": Level.DRAW, "flag": Level.STEP}[name]
+        """The effect of `store`, `accumulate`, `write`, `flag` or `flag_nan`."""
+        level = Level.STEP if name.startswith("flag") else Level.DRAW
+        varies = name in ("store", "accumulate") or None
         return self.sheet.make(
-            name, self.wide, self, detail=(area, place), level=level, varies=name == "store" or None
+            name, self.wide, self, detail=(area, place), level=level, varies=varies
         )
 
     @property

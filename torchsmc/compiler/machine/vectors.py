@@ -81,6 +81,14 @@ class Vector:
         order = ir.VectorType(I32, LANES)([I32(lane) for lane in lanes])
         return Vector(self.code, self.code.shuffle_vector(self.value, self.like(0).value, order))
 
+    def running(self, combine: Any) -> "Vector":
+        """Each lane combined with all before it, in no fixed order. Zero must be neutral."""
+        result = self
+        for span in (1, 2, 4, 8):
+            earlier = [(i & -span) - 1 if i & span else LANES for i in range(LANES)]
+            result = combine(result, result.shuffled(earlier))
+        return result
+
     def lane(self, index: Any) -> "Vector":
         """The value in one lane."""
         index = index.value if isinstance(index, Vector) else I32(index)
@@ -111,8 +119,8 @@ class Vector:
 
     def where(self, chosen: Any, otherwise: Any) -> "Vector":
         """`chosen` in the lanes where this mask holds."""
-        model = chosen if isinstance(chosen, Vector) else otherwise
-        pair = model.like(chosen).value, model.like(otherwise).value
+        kind = (chosen if isinstance(chosen, Vector) else otherwise).kind
+        pair = self.like(chosen, kind).value, self.like(otherwise, kind).value
         return Vector(self.code, self.code.select(self.value, *pair))
 
     def any(self) -> "Vector":

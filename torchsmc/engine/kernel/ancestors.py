@@ -7,10 +7,12 @@ So a block of new particles finds its ancestors without waiting for any other.
 import math
 from typing import Any
 
-from ...compiler.machine.building import inner
-from ...compiler.machine.frame import BLOCK
+from ...compiler.machine.building import inner, primitive
+from ...compiler.machine.frame import BLOCK, LANES
+from ...compiler.machine.vectors import F64, I32, I64, Variable, Vector, counting
 from .job import (
     CDF,
+    CHOSEN,
     GUIDE,
     PICKS,
     RESIDUAL,
@@ -34,12 +36,12 @@ def _end(job: Any, scaled: float, layered: bool, seed: Any) -> int:
 
 
 @inner
-def spread(job: Any, address: int, first: int, count: int, j: int) -> int:
-    """Write the ancestors of `count` points from `first` on: stratified, or `job.offset` apart.
+def spread(job: Any, seat: Any, address: int, j: int) -> int:
+    """Write the ancestors of the seat's block, from stratified points or evenly spaced ones.
 
-    `j` is what the call for the points just before returned, or else -1.
+    `j` is what the call for the block before returned, or else -1.
     """
-    out, scale, last = indices(address), job.size / job.total, job.size - 1
+    scale, last, first, count = job.size / job.total, job.size - 1, seat.start, seat.count
     layered, seed = job.picking == STRATIFIED, derived(job.seed, 1)
     if j < 0:
         j, high = 0, last
@@ -47,23 +49,51 @@ def spread(job: Any, address: int, first: int, count: int, j: int) -> int:
             middle = (j + high) >> 1
             beyond = _end(job, _below(job, middle) * scale, layered, seed) > first
             j, high = (j, middle) if beyond else (middle + 1, high)
-    for i in range(count):
-        out[i] = j
-    sums, offset, end = doubles(job.work + CDF * job.stride), job.offset, 0
+    marks, sums, end = indices(seat.own + CHOSEN), job.work + CDF * job.stride, 0
+    for i in range(BLOCK):
+        marks[i] = 0
+    marks[0], j = j, j & -LANES
     while j < last and end < count:
-        before, stop = doubles(job.offsets)[j >> 8], min((j | (BLOCK - 1)) + 1, last)
-        while j < stop:
-            scaled = (before + sums[j]) * scale
-            end = int(scaled + (uniform(seed, int(scaled)) if layered else offset)) - first
-            if end >= count:
-                break
-            j += 1
-            out[max(end, 0)] = j
-    running = out[0]
-    for i in range(count):
-        running = max(running, out[i])
-        out[i] = running
-    return j
+        if layered or j + LANES > last:
+            for k in range(j, min(j + LANES, last)):
+                end = min(max(_end(job, _below(job, k) * scale, layered, seed) - first, 0), count)
+                marks[end] = k + 1
+        else:
+            before = doubles(job.offsets)[j >> 8]
+            end = _mark(seat.own + CHOSEN, sums, j, first, count, before, scale, job.offset)
+        j += LANES
+    _fill(seat.own + CHOSEN, address, count)
+    return j - LANES if end >= count else min(j, last)
+
+
+@primitive
+def _mark(
+    marks: Vector,
+    sums: Vector,
+    j: Vector,
+    first: Vector,
+    count: Vector,
+    real_before: Vector,
+    real_scale: Vector,
+    real_offset: Vector,
+) -> Vector:
+    """Mark where the offspring of each of a vector of particles stop. Return the last mark."""
+    ends = (((sums + j * 8).read(F64, True) + real_before) * real_scale + real_offset).to(I32)
+    ends = (ends - first.to(I32)).at_least(0).at_most(count.to(I32))
+    for lane in range(LANES):
+        (marks + ends.lane(lane).to(I64) * 4).write(j.to(I32) + (lane + 1))
+    return ends.lane(LANES - 1).to(I64)
+
+
+@primitive
+def _fill(marks: Vector, out: Vector, count: Vector) -> Vector:
+    """Each place takes the last mark at or before it."""
+    before = Variable(count.to(I32).like(0).spread())
+    with counting(count, LANES) as at:
+        found = (marks + at * 4).read(I32, True).running(Vector.at_least).at_least(before.get())
+        (out + at * 4).write(found)
+        before.set(found.lane(LANES - 1).spread())
+    return count
 
 
 @inner

@@ -87,7 +87,7 @@ def _on_blocks(job: Any, seat: Any, first: int, stop: int) -> None:
         start = seat.start = block * BLOCK
         count = seat.count = min(BLOCK, job.size - start)
         if job.phase == INDEX:
-            j = spread(job, job.work + GUIDE * job.stride + 4 * start, start, count, j)
+            j = spread(job, seat, job.work + GUIDE * job.stride + 4 * start, j)
             continue
         seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = start
         seat.address[TALLY], seat.indices = job.tallies + block * job.tally_bytes, 0
@@ -97,7 +97,7 @@ def _on_blocks(job: Any, seat: Any, first: int, stop: int) -> None:
                 for i in range(count):
                     indices(ancestors)[i] = start + i
             elif job.picking <= STRATIFIED:
-                seat.indices, j = ancestors, spread(job, ancestors, start, count, j)
+                seat.indices, j = ancestors, spread(job, seat, ancestors, j)
             else:
                 seat.indices = ancestors
                 draw(job, ancestors, start, count, derived(job.seed, 1))

@@ -23,7 +23,7 @@ SHIFT, INHERITED, OTHER = range(3)
 MOMENTS = 4
 # The record of a step and batch member starts with three. Moments and flags follow.
 INCREMENT, ESS, LOST, SUMMARY = range(4)
-# The routines of a program, and the phases of a step. The first three are `terms.Level`.
+# The routines of a program, and the phases of a step. The first three are a `Level`.
 MEMBER, STEP, ANCESTOR, MOVE, LOOK, PRIME, SETTLE, RECYCLE, INDEX, ROWS = range(10)
 # The ways of choosing ancestors.
 STAY, SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL, BRANCHING, INDEPENDENT, UNWEIGHED = range(8)
@@ -79,6 +79,9 @@ _GOLDEN, _FIRST, _SECOND = map(np.uint64, (GOLDEN, *MIXERS))
 def offset_of(record: np.dtype, name: str) -> int:
     """Where a field starts."""
     return record.fields[name][1]  # type: ignore[index]
+
+
+CHOSEN = offset_of(SEAT, "chosen")
 
 
 @inner

@@ -14,6 +14,7 @@ from .ancestors import draw
 from .job import (
     ANCESTOR,
     ANCESTORS,
+    CHOSEN,
     INHERITED,
     LOG_WEIGHTS,
     LOST,
@@ -31,7 +32,6 @@ from .job import (
     ROW_SUM,
     ROW_TOP,
     SCRATCH,
-    SEAT,
     SUM,
     TABLE,
     TALLY,
@@ -42,13 +42,12 @@ from .job import (
     doubles,
     indices,
     longs,
-    offset_of,
     read,
     uniform,
     write,
 )
 
-_CHOSEN, _SPARE_STRIDE = offset_of(SEAT, "chosen"), 4 * BLOCK
+_SPARE_STRIDE = 4 * BLOCK
 
 
 @inner
@@ -66,7 +65,7 @@ def draw_rows(job: Any, seat: Any, first: int, stop: int) -> None:
     """Fill these rows. Where all have the same ancestors, the law of each is worked out once."""
     routines, wide = as_program(job.program).routines, job.wide
     seat.address[NEW], seat.stride[NEW], seat.first[NEW] = seat.spare, _SPARE_STRIDE, 0
-    seat.address[TALLY], seat.indices = seat.tally, seat.own + _CHOSEN if job.drawn else 0
+    seat.address[TALLY], seat.indices = seat.tally, seat.own + CHOSEN if job.drawn else 0
     seat.given[INHERITED] = -math.log(job.candidates) if job.drawn else math.nan
     for start in range(0, job.candidates, BLOCK):
         seat.start, seat.count = start, min(BLOCK, job.candidates - start)

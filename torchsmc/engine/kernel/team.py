@@ -18,7 +18,6 @@ from ...compiler.machine.building import (
     atomic_read,
     atomic_swap,
     call,
-    call_bare,
     inner,
 )
 from .job import JOB, offset_of
@@ -58,7 +57,7 @@ def _take_or_wait(job: Any, seat: Any, spins: int) -> int:
     ticket = atomic_read(seat.job + _TAKEN)
     if ticket >= atomic_read(seat.job + _LIMIT):
         if spins > _SPINS:
-            call_bare(job.pause)
+            call(job.pause, 0, 0)
         return spins + 1
     if atomic_swap(seat.job + _TAKEN, ticket, ticket + 1) == ticket:
         call(job.task, seat.own, ticket - job.first)

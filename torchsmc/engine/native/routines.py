@@ -122,12 +122,13 @@ class Routines:
         if not self.form.wide:  # A large shift would lose its fraction in float32.
             log_weight -= (shift - coarse).to(False)
         weight = log_weight.exp()
-        # As multiples of 2^-52 the weights have exact sums, which never dip.
-        running = (weight.to(True) + 1 - 1).across("cumsum")
         tallies = [(weight * weight).across("sum")]
         if self.form.entropy:
             tallies.append((weight > 0).where(weight * log_weight, 0).across("sum"))
-        stores = [log_weight.put("store", area, column), running.put("store", job.WORK, job.CDF)]
+        stores = [
+            log_weight.put("store", area, column),
+            weight.put("accumulate", job.WORK, job.CDF),
+        ]
         return weight, stores + _tallied(tallies, 1)
 
     def _recycle(self) -> list[Term]:
@@ -140,15 +141,16 @@ class Routines:
     def _flags(self, part: dict[str, Any], alive: Term, possible: Term | None) -> list[Term]:
         found = [(key, x) for key, (x,) in part["witnesses"].items()] + part["strays"]
         effects = []
-        for key, x in found:
-            self.sheet.rank = x.rank  # So that it holds no register for long.
-            if isinstance(key, Range):
-                x = (x > SLACK) & alive if x.varies else x > SLACK
-            elif isinstance(key, str):
-                x = x.ne(x)
+        for key, witness in found:
             self.faults += [key] * (key not in self.faults)
-            x = x if possible is None else x & possible
-            effects.append(x.put("flag", job.FLAGS, 1 + self.faults.index(key)))
+            for x in _parts(witness):
+                self.sheet.rank, kind = x.rank, "flag"  # So that it holds no register for long.
+                if isinstance(key, Range):
+                    x = (x > SLACK) & alive if x.varies else x > SLACK
+                elif isinstance(key, str):
+                    kind = "flag_nan"
+                x = x if possible is None else possible.where(x, 0)
+                effects.append(x.put(kind, job.FLAGS, 1 + self.faults.index(key)))
         self.sheet.rank = _LAST
         return effects
 
@@ -166,3 +168,15 @@ class Routines:
 
 def _tallied(numbers: list[Term], first: int = 0) -> list[Term]:
     return [x.put("write", job.TALLY, slot) for slot, x in enumerate(numbers, first)]
+
+
+def _parts(witness: Term) -> list[Term]:
+    """The terms that a witness is the largest of. Each is quicker to check alone."""
+    pending, parts = [witness], {}
+    while pending:
+        x = pending.pop()
+        if x.name == "maximum" and all(part.number is None for part in x.operands):
+            pending += x.operands
+        else:
+            parts[x] = None
+    return list(parts)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,9 @@ from torch import Size, Tensor
 
 from ...binding.bound import BoundModel
 from ...compiler.nests import flatten
+from ...data.layout import Layout
 from ...data.series import Gaps, Observation, Series, Step
+from ...tensors.context import settings
 from ...tensors.streams import stream_key
 from ...tensors.tree import State, stack, tree_map
 from ..kernel import job
@@ -20,6 +23,7 @@ from ..record import Summaries, history_only
 from ..step import Report, Summary
 from .cloud import Cloud, form_of, scheme_of
 from .records import moments_of, rows_of, witnesses_of
+from .routines import Form
 from .tracing import Source, Traced, Tracer
 
 _KEPT = 2**22  # The most numbers of history, or of records, in one call.
@@ -28,6 +32,26 @@ _KEPT = 2**22  # The most numbers of history, or of records, in one call.
 def takes_whole(plan: Plan) -> bool:
     """Whether the kernel knows the filter's resampler."""
     return scheme_of(plan) != job.UNWEIGHED
+
+
+def _source_of(plan: Plan) -> Source:
+    return lambda _: (plan.recipe, plan.model)
+
+
+class Recollection(NamedTuple):
+    """What a filter keeps of its last native run, so that a run like it needs no probing."""
+
+    layout: Layout
+    form: Form
+    traces: list[Traced]
+
+    def renewed(self, plan: Plan) -> "Recollection | None":
+        """The same, if the filter and its model still do exactly what they did."""
+        tracer = Tracer(_source_of(plan), None, self.layout, self.form)
+        with suppress(Exception), settings(self.layout.dtype, self.layout.device):
+            traces: list[Any] = [tracer.again(trace) for trace in self.traces]
+            return self._replace(traces=traces) if all(traces) else None
+        return None
 
 
 class Stepper:
@@ -42,6 +66,7 @@ class Stepper:
         first: The first row.
         source: With `parameters`, what to trace in place of the plan's recipe and model.
         parameters: See `Tracer`.
+        known: The traces of an earlier run on these data, which still hold.
     """
 
     def __init__(
@@ -54,6 +79,7 @@ class Stepper:
         first: int = 0,
         source: Source | None = None,
         parameters: Any = None,
+        known: Recollection | None = None,
     ) -> None:
         layout, start = model.layout, series.data.start
         self.model, self.series, self.summary = model, series, summary
@@ -61,17 +87,21 @@ class Stepper:
         self._by_step = not (plain or summary in (None, history_only))
         self._history = self._by_step or summary is history_only or (plain and summary.history)  # type: ignore
         form = form_of(plan, layout, plain)
-        tracer = Tracer(source or (lambda _: (plan.recipe, plan.model)), parameters, layout, form)
-        used: dict[Gaps | None, list[int]] = {}
-        for row in range(first, len(series)):
-            used.setdefault(series.gaps[row] if start + row else None, []).append(row)
+        tracer = Tracer(source or _source_of(plan), parameters, layout, form)
+        ready = known.traces if known and known.form == form and not first else None
+        later = range(max(first, start == 0), len(series))
+        used = [[0]] * (start + first == 0)
+        used += filter(None, ([x for x in later if series.gaps[x] is gaps] for gaps in Gaps))
         self.traces, self._kinds, rows = list[Traced](), np.zeros(len(series), np.int64), []
-        for kind, own in enumerate(used.values()):
-            trace = tracer.trace(example, *series[own[0]], start + own[-1])
+        for kind, own in enumerate(used):
+            trace = (
+                ready[kind] if ready else tracer.trace(example, *series[own[0]], start + own[-1])
+            )
             example = trace.example if example is None else example
             self.traces.append(trace)
             self._kinds[own] = kind
             rows.append(rows_of(series, series.gaps[own[0]], trace, own))
+        self.recollection = None if first else Recollection(layout, form, self.traces)
         kept = (plan.size if self._history else 4) * layout.batch.numel() * (layout.width + 2)
         self._most = max(1, min(len(series), _KEPT // kept))
         self.cloud = Cloud(plan, layout, form, plan.size, 1 + (self._most if self._history else 1))
@@ -96,7 +126,8 @@ class Stepper:
     def reports(self, rows: range, records: np.ndarray) -> Report:
         """The stacked reports of the steps just taken."""
         cloud, series, layout = self.cloud, self.series, self.model.layout
-        shape, traces = (len(rows), *layout.batch), [self.traces[self._kinds[x]] for x in rows]
+        shape, kinds = (len(rows), *layout.batch), self._kinds[rows.start : rows.stop].tolist()
+        traces = [self.traces[kind] for kind in kinds]
         increments = torch.tensor(records[..., job.INCREMENT]).view(shape)
         if series.seen is not None:
             seen = Observation(series.y, series.seen[rows.start : rows.stop])
@@ -126,7 +157,7 @@ class Mover:
 
     def __init__(self, plan: Plan, model: BoundModel, series: Series, example: State) -> None:
         self.plan, self.model, self.form = plan, model, form_of(plan, model.layout)
-        tracer = Tracer(lambda _: (plan.recipe, plan.model), None, model.layout, self.form, False)
+        tracer = Tracer(_source_of(plan), None, model.layout, self.form, False)
         first, last = int(series.data.start == 0), series.data.start + len(series) - 1
         rows = {series.gaps[row]: row for row in reversed(range(first, len(series)))}
         self._traces = {gaps: tracer.trace(example, *series[x], last) for gaps, x in rows.items()}

@@ -9,12 +9,12 @@ import torch
 from torch import Size, Tensor
 
 from ...binding.bound import BoundModel, Law, Stray
-from ...compiler.faithful import confirm, equal, graph_of
+from ...compiler.faithful import as_leaf, confirm, fingerprint, graph_of, traced
 from ...compiler.graph import Graph
 from ...compiler.machine.frame import CONSTANTS, ROW
 from ...compiler.machine.terms import Term
 from ...compiler.native.lowering import Lowered
-from ...compiler.nests import flatten, refill, signature
+from ...compiler.nests import flatten, map_nest, refill, signature
 from ...compiler.refusals import Unsupported
 from ...compiler.tracing import entering
 from ...data.layout import Layout
@@ -37,11 +37,7 @@ _PROGRAMS: OrderedDict[Any, "Program"] = OrderedDict()
 
 
 class Program:
-    """The assembled routines for every step whose graph has one structure.
-
-    Attributes:
-        vouched: The constants and the last step with which the trace was last confirmed.
-    """
+    """The assembled routines for every step whose graph has one structure."""
 
     def __init__(self, graph: Graph, args: Any, result: Any, form: Form) -> None:
         routines, (parameters, x, y, step, _) = Routines(form), args
@@ -58,7 +54,6 @@ class Program:
         terms["move"]["new"] = [x for leaf in leaves(terms["move"]["new"]) for x in leaf]
         self.code = routines.assembled(terms["move"], terms["look"])
         self.faults, self.looks = routines.faults, terms["look"] is not None
-        self.vouched: Any = None
 
 
 class Traced(NamedTuple):
@@ -68,6 +63,7 @@ class Traced(NamedTuple):
         constants: Their first entries are the parameters.
         rules: How the last numbers of a row follow from the step.
         example: New particles, from which to trace another step.
+        proof: The arguments of the trace, and its fingerprint.
     """
 
     program: Program
@@ -75,6 +71,7 @@ class Traced(NamedTuple):
     rules: list[Any]
     is_first: bool
     example: State
+    proof: Any
 
 
 class Tracer:
@@ -97,25 +94,28 @@ class Tracer:
     def trace(self, x: State, y: Observation, step: Step, last: int) -> Traced:
         """The program for steps like this one, up to `last`. At step 0, `x` is None."""
         args = self._arguments(x, y, step, FEW)
-        graph, result = graph_of(self.one_step, args, fuse_fills=False)
+        found, inputs = traced(self.one_step, args)
+        graph, result = Graph(found, inputs, fuse_fills=False), found.result
+        confirm(self.one_step, args, graph, result, last)
         key = (graph.structure(), signature(result), self.form, x is None, y.gaps)
         program = _PROGRAMS.get(key)
-        vouched = program.vouched if program and program.lowered.fits(graph) else None
-        # A model that keeps state would have given other constants than it did before.
-        if not (vouched and vouched[1] == last and equal(vouched[0], graph.constants)):
-            confirm(self.one_step, args, graph, result, last)
-        if program is None or not vouched:
+        if program is None or not program.lowered.fits(graph):
             wider = graph_of(self.one_step, self._arguments(x, y, step, FEW + 1), fuse_fills=False)
             if _numbers(wider[0]) != _numbers(graph):
                 raise Unsupported("the model's result depends on the number of particles")
-            program = Program(graph, args, result, self.form)
-        program.vouched = [x.clone() for x in graph.constants], last
-        _PROGRAMS[key] = program
+            program = _PROGRAMS[key] = Program(graph, args, result, self.form)
         _PROGRAMS.move_to_end(key)
         if len(_PROGRAMS) > _MOST_PROGRAMS:
             _PROGRAMS.popitem(last=False)
-        constants = program.lowered.constants(graph)
-        return Traced(program, constants, graph.rules, x is None, result["move"]["new"])
+        constants, new = program.lowered.constants(graph), result["move"]["new"]
+        proof = map_nest(as_leaf, args), fingerprint(found, inputs)
+        return Traced(program, constants, graph.rules, x is None, new, proof)
+
+    def again(self, earlier: Traced) -> Traced | None:
+        """An earlier trace if the model still does the very same, which spares every check."""
+        found, inputs = traced(self.one_step, earlier.proof[0])
+        same = fingerprint(found, inputs) == earlier.proof[1]
+        return earlier._replace(rules=[rule for _, rule in found.timed]) if same else None
 
     def one_step(self, parameters: Any, x: State, y: Observation, step: Step, places: Any) -> Any:
         """The lookahead and the move, with a witness for each particle."""
