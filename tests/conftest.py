@@ -2,11 +2,26 @@
 
 import pytest
 
+from torchsmc.compiler import Heavy
 from torchsmc.compiler.inductor import backend, program
+from torchsmc.engine.loop import Loop
 
 
 @pytest.fixture
 def replayed(monkeypatch):
-    """What would go to Inductor is traced and rewritten, and then run with no build."""
-    monkeypatch.setattr(backend, "compile_function", lambda f, *_: lambda tensors: f(*tensors))
+    """What would go to Inductor is run with no build. It gives the list of those functions."""
+    functions = []
+
+    def replay(function, *_):
+        functions.append(function)
+        return lambda tensors: function(*tensors)
+
+    monkeypatch.setattr(backend, "compile_function", replay)
     monkeypatch.setattr(program, "_PROGRAMS", type(program._PROGRAMS)())
+    return functions
+
+
+@pytest.fixture
+def not_native(monkeypatch):
+    """A CPU run takes the way of an accelerator's, to Inductor."""
+    monkeypatch.setattr(Loop, "_go_native", lambda *_: Heavy())

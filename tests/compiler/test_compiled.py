@@ -54,7 +54,7 @@ def test_score_matches_kalman(kind, resampler, monkeypatch):
     )
 
 
-def test_one_program_serves_every_value_length_and_instance(monkeypatch):
+def test_one_program_serves_every_value_length_and_instance(monkeypatch, not_native):
     built = []
     original = backend.compile_function
     monkeypatch.setattr(backend, "compile_function", lambda *a: built.append(1) or original(*a))
@@ -153,12 +153,13 @@ def test_what_cannot_be_compiled_warns_once_and_runs_eagerly(transition, reason)
     assert torch.allclose(torch.stack(totals), eager, atol=1e-3)
 
 
-def test_with_no_compiler(tmp_path):
+def test_a_gradient_with_no_compiler(tmp_path):
     program = """
-import torchsmc
+import torch, torchsmc
+y = torch.tensor([1.0, 2.0], requires_grad=True)
 model = torchsmc.models.ARCH(1, 0.1, 3)
 filters = [torchsmc.BootstrapFilter(model, 50, compile=c) for c in (False, True)]
-totals = [pf.log_likelihood([1, 2], seed=0) for pf in filters]
+totals = [pf.log_likelihood(y, seed=0) for pf in filters]
 assert totals[0] == totals[1]
 """
     hidden = {"CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}

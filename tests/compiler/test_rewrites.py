@@ -92,12 +92,13 @@ def test_values_and_gradients_survive(function, batch):
 
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
-def test_every_pair_can_be_lowered(kind, resampler):
+def test_every_pair_can_be_lowered(kind, resampler, not_native):
     model, y, inputs = exact.skewed(gaps=True)
     pf = kind(model, 10, resampler=resampler, ess_threshold=0.8, compile=True)
     exact.assert_matches_kalman(pf, y, inputs, copies=1000)
 
 
+@pytest.mark.parametrize("native", [False, True])
 @pytest.mark.parametrize(
     "make",
     [
@@ -108,7 +109,9 @@ def test_every_pair_can_be_lowered(kind, resampler):
         ),
     ],
 )
-def test_other_filters_can_be_lowered(make):
+def test_other_filters_can_be_lowered(make, native, request):
+    if not native:
+        request.getfixturevalue("not_native")
     model, y, inputs = exact.skewed(gaps=True)
     exact.assert_matches_kalman(make(model), y, inputs, copies=2000)
 

@@ -93,7 +93,8 @@ class Graph:
         self._slots: list[Any] = []
         self._packs: dict[Any, int] = {}
         calls = live_calls(calls, inputs, outputs, fuse_fills)
-        self._varying = {storage_of(x) for x in flatten([inputs, [call.result for call in calls]])}
+        self._tensors = flatten([inputs, [call.result for call in calls]])
+        self._varying = set(map(storage_of, self._tensors))
         self._written = {storage_of(x) for c in calls for x in written_by(c.target, c.args)}
         self.nodes = [self._node(call) for call in calls]
         self.outputs = [self._refer(tensor) for tensor in outputs]
@@ -110,7 +111,8 @@ class Graph:
 
     def structure(self) -> str:
         """Equal for two graphs if one program serves both."""
-        return repr((self.inputs, self.nodes, self.outputs))
+        held = [(x.shape, x.dtype) for x in self.constants]
+        return repr((self.inputs, self.nodes, self.outputs, held))
 
     def _node(self, call: Call) -> Node:
         target, args, kwargs = call.target, call.args, call.kwargs
@@ -162,6 +164,10 @@ class Graph:
         if id(tensor) in self._values:
             return self._values[id(tensor)]
         if storage_of(tensor) in self._varying:
+            # A Parameter is made from a tensor out of the trace's sight.
+            twins = (x for x in self._tensors if id(x) in self._values and x.is_set_to(tensor))
+            if not torch.is_grad_enabled() and (twin := next(twins, None)) is not None:
+                return self._values[id(twin)]
             raise Unsupported("the model takes a view of a tensor in a way that cannot be followed")
         if tensor.layout != torch.strided:
             raise Unsupported("the model uses a sparse tensor")

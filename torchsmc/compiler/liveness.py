@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from .nests import flatten
 from .private import storage_of, written_by
@@ -67,17 +68,22 @@ def live_calls(
         settled = len(varying) == size
 
     kept, needed = [], set(map(storage_of, outputs))
-    wanted = set(map(id, outputs))
+    wanted, twinned = set(map(id, outputs)), set[int]()
     mutated = set().union(*written)
     for place in reversed(range(len(calls))):
         if live[place]:
             call = calls[place]
             _check(call)
             results = flatten(call.result)
-            if not wanted.isdisjoint(map(id, results)) or written[place] & needed & mutated:
+            if (
+                not wanted.isdisjoint(map(id, results))
+                or written[place] & needed & mutated
+                or twinned & made[place]
+            ):
                 kept.append(call)
                 needed |= read[place]
                 wanted.update(map(id, reads(call)))
+                twinned |= {storage_of(x) for x in reads(call) if isinstance(x, Parameter)}
     return kept[::-1]
 
 

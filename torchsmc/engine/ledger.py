@@ -13,6 +13,9 @@ from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
 from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
 
+COLLAPSE = 1.001
+"""An ESS below this is one particle."""
+
 _UNBOUNDED = " unbounded"
 _ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
 
@@ -60,7 +63,7 @@ class Ledger:
         else:
             faults[VANISHED] = dead
             if "ess" in reports and self.num_particles >= FEWEST_PARTICLES:
-                faults[COLLAPSED] = reports["ess"] < 1.001
+                faults[COLLAPSED] = reports["ess"] < COLLAPSE
             if lost is not None and self.num_particles >= FEWEST_PARTICLES:
                 faults[LOST] = lost > 0
         self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})

@@ -57,9 +57,7 @@ class Loop:
 
     def run(self, series: Series, particles: State, log_weights: Tensor | None) -> Iterator[Any]:
         """Yield the rows done and their reports, stretch by stretch."""
-        if log_weights is None:
-            log_weights = torch.full(self.shape, -math.log(self.plan.size))
-        self._latest = self._carry(particles, log_weights)
+        self._latest: Any = Carry(particles, log_weights)  # type: ignore[arg-type]
         still, start = self.model.layout.still if self.ledger.strict else None, series.data.start
         for rows, reports in self._reports(series, None if still is None else next_look):
             reports, t = self.ledger.settle(start + rows.start, reports), start + rows[-1]
@@ -103,7 +101,11 @@ class Loop:
                 failure = self._use_inductor(series)
             elif isinstance(failure, Unsupported) and not native:
                 failure = self.plan.cannot_compile(str(failure))
-            rows = next(stretches)
+            rows, (particles, log_weights, _) = next(stretches), self._latest
+            if not done:
+                equal = -math.log(self.plan.size)
+                log_weights = torch.full(self.shape, equal) if log_weights is None else log_weights
+                self._latest = self._carry(particles, log_weights)
             self._latest, reports = self._stretch(series, rows, self._latest)
             done = rows.stop
             yield rows, reports
@@ -120,7 +122,7 @@ class Loop:
                 whole = stepper.Stepper(
                     plan, model, series, self.summary, particles, first, known=self.known
                 )
-                whole.cloud.put(particles, None if particles is None else log_weights)
+                whole.cloud.put(particles, log_weights)
                 self._stepper, self.known = whole, whole.recollection
             elif particles is None:
                 return Unsupported("step 0 has no move")

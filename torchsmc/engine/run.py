@@ -15,8 +15,8 @@ from ..tensors.context import settings, widest_float
 from ..tensors.private import has_values, snapshot
 from ..tensors.progress import progress_bar
 from ..tensors.ranks import common_stream
-from ..tensors.streams import current_stream, new_stream, using
-from ..tensors.tree import compact, leaves, tree_map
+from ..tensors.streams import Stream, current_stream, new_stream, using
+from ..tensors.tree import State, compact, leaves, tree_map
 from ..tensors.weights import NEG_INF
 from .forecasting import fitted
 from .ledger import Ledger
@@ -74,15 +74,8 @@ class Run:
         said: set[Any] | None = None,
     ) -> tuple[FilterState, dict[str, Any]]:
         """The last state, and what `summary` reported of each step."""
-        plan, layout, state, series = self.plan, self.layout, self.state, self.series
-        stream = stream_of(state) if state and seed is None else new_stream(seed, "filter")
-        stream = common_stream(stream, plan.selector.group, layout.device)
-        total = torch.zeros(layout.batch, dtype=widest_float(layout.device), device=layout.device)
-        particles = log_weights = None
-        if state is not None:
-            start = fitted(state, layout)
-            particles, log_weights = start.particles, start.log_weights
-            total = total + state.log_likelihood.to(total)
+        plan, layout, series = self.plan, self.layout, self.series
+        stream, particles, log_weights, total = self.start(seed)
         ledger, record = Ledger(total, plan.size, self.strict), Record(len(series))
 
         with (
@@ -101,18 +94,26 @@ class Run:
         if self._occasion is not None:
             plan.memory.last_run = self._occasion, loop.known
 
-        log_weights = _zero_where_dead(log_weights, ledger.total)
-        last = FilterState(
-            particles,
-            log_weights,
-            t,
-            ledger.total,
-            stream,
-            type(plan.model).__name__,
-            (self._key, layout),
-            periods=layout.periods,
-        )
-        return last, record.tensors
+        return self.state_at(t, particles, log_weights, ledger.total, stream), record.tensors
+
+    def start(self, seed: int | None) -> tuple[Stream, State, Tensor | None, Tensor]:
+        """The stream, particles, log weights and log-likelihood before the first row."""
+        layout, state = self.layout, self.state
+        stream = stream_of(state) if state and seed is None else new_stream(seed, "filter")
+        stream = common_stream(stream, self.plan.selector.group, layout.device)
+        total = torch.zeros(layout.batch, dtype=widest_float(layout.device), device=layout.device)
+        if state is None:
+            return stream, None, None, total
+        start = fitted(state, layout)
+        return stream, start.particles, start.log_weights, total + state.log_likelihood.to(total)
+
+    def state_at(
+        self, t: int, particles: State, log_weights: Tensor, total: Tensor, stream: Stream
+    ) -> FilterState:
+        """The state after step `t`."""
+        name, probed = type(self.plan.model).__name__, (self._key, self.layout)
+        log_weights, periods = _zero_where_dead(log_weights, total), self.layout.periods
+        return FilterState(particles, log_weights, t, total, stream, name, probed, periods=periods)
 
     def _layout(self, data: Data, remark: bool) -> Layout:
         plan, state, start = self.plan, self.state, {}

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..data.series import Data
 from ..engine.forecasting import forecast
+from ..engine.online import OnlineFilter
 from ..engine.plan import Plan
 from ..engine.recipe import Recipe
 from ..engine.record import Summaries, size_only
@@ -37,7 +38,7 @@ class ParticleFilter:
         ess_threshold: Resample when the sample's size falls below this fraction of N: 0 never, 1
             always. None means 0.5, or 1 for independent resampling and the fully adapted filter.
         criterion: The measure of size: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
-        compile: Compile the step, model included, for `run` and `log_likelihood`. If that is not
+        compile: Compile the step, model included, for all but `init` and `step`. If that is not
             possible, a `CompileWarning` says why and the filter runs eagerly.
     """
 
@@ -144,6 +145,22 @@ class ParticleFilter:
         """The state after one more observation, exactly as an eager `run` would give it."""
         data = Data.read(y_t, inputs, next_step(state), one_row=True)
         return Run(self, data, state).finish(None, size_only)[0]
+
+    def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
+        """A filter for live data, which takes one observation at each call of its `update`.
+
+        It is far quicker than `step` under `compile=True`, because the model and its parameters
+        are taken as fixed from here on. The arguments are as for `run`.
+
+        Example:
+            >>> from torchsmc import BootstrapFilter, models
+            >>> live = BootstrapFilter(models.ARCH(1.0, 0.1, 3.0), 500).online(seed=0)
+            >>> for y_t in (0.3, -1.2):
+            ...     live.update(y_t)
+            >>> live.t, live.mean.shape
+            (1, torch.Size([]))
+        """
+        return OnlineFilter(self, seed, state)
 
     def forecast(
         self,

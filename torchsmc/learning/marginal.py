@@ -56,12 +56,13 @@ def pmmh(
         space, kept = problem.space, []
         walk = RandomWalk(space.draw(100), warmup_steps)
         points, likelihood = problem.starts(count("num_chains", num_chains), initial_params)
+        prior = space.log_prior(points)
         with progress_bar(steps, progress, "PMMH") as bar:
             for _ in range(steps):
                 proposal = walk.propose(points)
-                estimate = problem.total(problem.run(proposal).log_likelihood)
-                prior_ratio = space.log_prior(proposal) - space.log_prior(points)
-                accepted = accepts(estimate - likelihood + prior_ratio)
+                estimate, new_prior = problem.log_likelihood(proposal), space.log_prior(proposal)
+                accepted = accepts(estimate - likelihood + (new_prior - prior))
+                prior = new_prior.where(accepted, prior)
                 points = proposal.where(accepted[:, None], points)
                 likelihood = estimate.where(accepted, likelihood)
                 walk.observe(points, accepted)

@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -45,10 +45,11 @@ class Problem:
         self.space, self.build = Space(priors), build
         self.failure: Exception | None = None
         self.said: set[Any] = set()
+        self._sweeps: dict[int, Any] = {}
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
             try:
-                point = self.space.draw(1)
+                point = self._point = self.space.draw(1)
                 self.example = self._built(self.space.parameters(point[0]))
                 self.layout = Run(self.example, data, remark=False).layout
                 break
@@ -61,9 +62,13 @@ class Problem:
 
     def filter_at(self, points: Tensor) -> ParticleFilter:
         """The filter whose batch shape is `(count, *batch of y)`."""
+        return self._built(self.parameters_at(points))
+
+    def parameters_at(self, points: Tensor) -> dict[str, Tensor]:
+        """What `build` is given for these points."""
         parameters = self.space.parameters(points)
-        return self._built(
-            tree_map(lambda x, n: x[(slice(None), *[None] * n)], parameters, self._gaps)
+        return tree_map(
+            lambda x, n: x[(slice(None), *[None] * n)] if n else x, parameters, self._gaps
         )
 
     def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
@@ -76,8 +81,17 @@ class Problem:
         """Log-likelihoods summed over the series that share each point."""
         return values.reshape(len(values), -1).sum(-1)
 
+    def log_likelihood(self, points: Tensor) -> Tensor:
+        """The estimate for each point, from all the data."""
+        if (sweep := self._sweep(len(points))) is None:
+            return self.total(self.run(points).log_likelihood)
+        return self.total(sweep.log_likelihood(self.parameters_at(points), None, self.said))
+
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
+        if stop != 1 and (sweep := self._sweep(len(points))) is not None:
+            sweep.log_likelihood(self.parameters_at(points), stop, self.said)
+            return sweep.state()
 
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
@@ -111,10 +125,24 @@ class Problem:
 
         def candidates() -> tuple[Tensor, Tensor, Tensor]:
             new = self.space.draw(count) if given is None else self.space.point(given, count)
-            estimate = self.total(self.run(new).log_likelihood)
+            estimate = self.log_likelihood(new)
             return new, estimate + self.space.log_prior(new), estimate
 
         return best_starts(candidates, 10 if given is None else 1, lambda: self.failure)
+
+    def _sweep(self, count: int) -> Any:
+        """A native filter for that many points, if `build` can be traced. If not, it is called."""
+        if count not in self._sweeps:
+            self._sweeps[count] = None
+            if self.example.compile and self.layout.device.type == "cpu":
+                from ..engine.native.sweep import Sweep
+
+                points = self._point.expand(count, -1).clone()
+                first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
+                with suppress(Exception):
+                    run = Run(self._built(first), self.rows(count), strict=False)
+                    self._sweeps[count] = Sweep(run, self._built, first, other)
+        return self._sweeps[count]
 
     def _align(self, point: Tensor) -> None:
         """Find how many ones each parameter needs between the points and its own dimensions.

@@ -24,7 +24,8 @@ def _power(x: Term, y: Term) -> Term:
 
 def _divide(a: Term, b: Term, rounding_mode: str | None = None) -> Term:
     if rounding_mode == "floor":
-        return b.eq(0).where(a / b, ((a - _remainder(a, b)) / b).round())
+        rest = a.fmod(b)
+        return b.eq(0).where(a / b, ((a - rest) / b).round() - (rest.ne(0) & (rest < 0).ne(b < 0)))
     return (a / b).trunc() if rounding_mode else a / b
 
 
@@ -114,7 +115,7 @@ def _polygamma(order: int, x: Term) -> Term:
         value = v * (1 + v / 2 + series) + sum(1 / ((z + k) * (z + k)) for k in range(10))
         return (x < 0).where(math.pi**2 / (turn.sin() * turn.sin()) - value, value)
     value = -v.log() - v / 2 - series - sum(1 / (z + k) for k in range(10))
-    return (x < 0).where(value - math.pi * turn.cos() / turn.sin(), value)
+    return (x < 0).where(turn.eq(0).where(NAN, value - math.pi * turn.cos() / turn.sin()), value)
 
 
 def _as_is(name: str) -> Callable[..., Term]:
@@ -194,6 +195,10 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "elu": lambda x, alpha=1, scale=1, inner=1: (
         scale * (x > 0).where(x, alpha * (x * inner).expm1())
     ),
+    "celu": lambda x, alpha=1: (x > 0).where(x, alpha * (x / alpha).expm1()),
+    "_prelu_kernel": lambda x, slope: (x > 0).where(x, x * slope),
+    "hardsigmoid": lambda x: _clamp(x + 3, 0, 6) / 6,
+    "hardswish": lambda x: x * _clamp(x + 3, 0, 6) / 6,
     "gelu": _gelu,
     "silu": lambda x: x * _sigmoid(x),
     "mish": lambda x: x * _softplus(x).tanh(),

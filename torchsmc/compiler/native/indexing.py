@@ -105,16 +105,20 @@ def put(op: Operation) -> Tensor:
 
 
 def scatter(op: Operation) -> Tensor:
-    """`scatter` or `scatter_add`."""
+    """`scatter`, `scatter_add`, `index_fill`, `index_copy` or `index_add`."""
     target, dim, index, values = op.args
+    if op.name.startswith("index"):
+        spread = index.ids.reshape(-1).expand(*target.ids.movedim(dim, -1).shape[:-1], -1)
+        index = Shadow(spread.movedim(-1, dim), index.dtype)
     old, places = target.ids.movedim(dim, -1), index.ids.movedim(dim, -1)
     if places.shape[:-1] != old.shape[:-1] or op.kwargs:
         raise Unsupported("the model scatters into a part of a tensor")
     if isinstance(values, Shadow):
-        new = values.ids[tuple(map(slice, index.ids.shape))].movedim(dim, -1)
+        new = values.ids[tuple(map(slice, index.ids.shape[: values.ids.dim()]))]
+        new = new.expand(index.ids.shape).movedim(dim, -1)
     else:
         new = op.follower.rows([], (), 1, lambda: [values]).expand(places.shape)
-    return _scattered(op, old, places, new, op.name == "scatter_add").movedim(-1, dim)
+    return _scattered(op, old, places, new, op.name.endswith("add")).movedim(-1, dim)
 
 
 def _scattered(op: Operation, old: Tensor, places: Tensor, new: Tensor, adds: bool) -> Tensor:
@@ -125,7 +129,7 @@ def _scattered(op: Operation, old: Tensor, places: Tensor, new: Tensor, adds: bo
     def make(*terms: Term) -> list[Any]:
         row = list(terms[:size])
         for place, value in zip(terms[size : size + count], terms[size + count :], strict=True):
-            place = _checked(op, place, size, op.name == "index_put")
+            place = _checked(op, place, size, op.name in ("index_put", "index_fill"))
             row = [_written(op, adds, place.eq(k), x, value) for k, x in enumerate(row)]
         return row
 

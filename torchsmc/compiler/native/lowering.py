@@ -24,6 +24,7 @@ Feed = int | list[Term]
 """Where an input comes from: the next entries of an area, or these terms of each particle."""
 
 _MOST_TERMS = 300_000
+_OF_NETWORKS = ("convolution", "attention", "_norm", "rnn", "pool", "upsample", "grid_sampler")
 _MOVES = (
     "alias detach expand select slice squeeze unsqueeze permute transpose t diagonal unfold unbind "
     "split split_with_sizes unsafe_split cat stack flip roll repeat tril triu diag_embed "
@@ -142,6 +143,8 @@ def _run(op: Operation, known: Callable[[Shadow], Tensor] | None) -> Any:
     result = _with_known_indices(op, known) if known and op.name in _INDICES else None
     if result is None:
         rule = RULES.get(op.name)
+        if rule is None and any(word in op.name for word in _OF_NETWORKS):
+            raise Heavy(f"the model uses {op.name}")
         if rule is None:
             raise Unsupported(f"the model uses {op.name}, which has no native form")
         result = rule(op)
@@ -192,9 +195,12 @@ RULES: dict[str, Callable[[Operation], Any]] = {
     **dict.fromkeys(("_linalg_det", "_linalg_slogdet"), rules.determinant),
     **dict.fromkeys(("bucketize", "searchsorted"), rules.search),
     **dict.fromkeys(("index", "gather", "index_select", "embedding"), indexing.pick),
-    **dict.fromkeys(("scatter", "scatter_add"), indexing.scatter),
+    **dict.fromkeys(
+        ("scatter", "scatter_add", "index_fill", "index_copy", "index_add"), indexing.scatter
+    ),
     **dict.fromkeys((FILL, "clone", "_to_copy", "copy", "fill"), _copy),
     "index_put": indexing.put,
+    "linalg_cross": rules.cross,
     "constant_pad_nd": _pad,
     "native_layer_norm": rules.layer_norm,
 }

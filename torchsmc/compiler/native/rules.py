@@ -5,6 +5,7 @@ from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,6 +67,7 @@ def cast(op: Operation, source: Shadow, dtype: torch.dtype) -> Tensor:
     def make(x: Term) -> list[Term]:
         if dtype == torch.bool:
             return [x.ne(0)]
+        x = x.to(is_wide(source.dtype))
         return [(x if dtype.is_floating_point else x.trunc()).to(is_wide(dtype))]
 
     return op.follower.rows([source.ids[..., None]], source.ids.shape, 1, make)[..., 0]
@@ -165,9 +167,17 @@ def _on_matrices(op: Operation, function: Any, operands: list[Tensor], shape: An
 def factorise(op: Operation) -> Any:
     """One of `MATRICES`. A failure shows as NaN, so its flags and by-products are left at zero."""
     operands, shape = [x.ids for x in flatten(op.args, Shadow)], op.shape
-    if op.name == "_linalg_solve_ex" and len(shape) < operands[0].dim():
-        operands[1], shape = operands[1][..., None], (*shape, 1)
-    first = _on_matrices(op, MATRICES[op.name], operands, shape).view(op.shape)
+    function = MATRICES[op.name]
+    if len(operands) == 1:
+        first = _on_matrices(op, function, operands, shape)
+    else:  # Each right-hand side is solved for alone, since they may be different particles'.
+        turn = slice(None, None, -1 if op.name == "cholesky_solve" else 1)
+        (a, b), by_rows = operands[turn], not op.named.get("left", True)
+        b = b[..., None, :] if len(shape) < a.dim() else b if by_rows else b.mT
+        batch = np.broadcast_shapes((*a.shape[:-2], 1), b.shape[:-1])
+        pair = [a[..., None, :, :], b.unsqueeze(-1 - by_rows)]
+        first = _on_matrices(op, function, pair[turn], (*batch, *pair[1].shape[-2:])).flatten(-2)
+        first = (first if by_rows else first.mT).reshape(shape)
     return [first, *(torch.zeros(shape, dtype=torch.int64) for shape in op.node.shapes[1:])]
 
 
@@ -205,6 +215,18 @@ def layer_norm(op: Operation) -> Any:
     operands = [ids, *(part.ids.flatten() for part in (weight, bias) if part)]
     first = op.follower.rows(operands, ids.shape[:-1], size, make).view(op.shape)
     return [first, *(torch.zeros(shape, dtype=torch.int64) for shape in op.node.shapes[1:])]
+
+
+def cross(op: Operation) -> Any:
+    """The cross product."""
+    dim, wide = op.kwargs.get("dim", -1), is_wide(op.dtype)
+    operands = [x.ids.expand(op.shape).movedim(dim, -1) for x in op.args]
+
+    def make(*terms: Term) -> list[Any]:
+        a, b = ([x.to(wide) for x in part] for part in (terms[:3], terms[3:]))
+        return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+    return op.follower.rows(operands, operands[0].shape[:-1], 3, make).movedim(-1, dim)
 
 
 def search(op: Operation) -> Any:

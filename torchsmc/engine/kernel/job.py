@@ -42,8 +42,8 @@ PROGRAM = _record(
 JOB = _record(
     # For a run:
     "interpreter task pause size blocks stride members wide scheme entropy candidates drawn "
-    "weighted group width columns coordinates arena depth generation programs kinds kind_bytes start "
-    "record_bytes flags work tallies tally_bytes offsets table "
+    "weighted group pitch width columns coordinates arena depth generation programs "
+    "kinds kind_bytes start record_bytes flags work tallies tally_bytes offsets table "
     # For a call:
     "t current steps helpers records key grain claimed stop finished "
     # For a step, and a phase of it:

@@ -82,7 +82,7 @@ def draw_rows(job: Any, seat: Any, first: int, stop: int) -> None:
             if job.weighted:
                 weights, place = seat.spare + LOG_WEIGHTS * _SPARE_STRIDE, row - job.low
                 for k in range(seat.count):
-                    write(job.table, (start + k) * job.group + place, wide, read(weights, k, wide))
+                    write(job.table, (start + k) * job.pitch + place, wide, read(weights, k, wide))
     for row in range(first, stop):
         top, total = _column(job, ROW_TOP)[row], _column(job, ROW_SUM)[row]
         _column(job, ROW_LOG)[row] = top + math.log(total)
@@ -152,7 +152,7 @@ def recycle(job: Any, seat: Any, first: int, stop: int) -> None:
         own, kept = _column(job, ROW_OWN)[row], indices(job.work + PICKS * job.stride)[row]
         if not _column(job, ROW_LOG)[row] > -math.inf:
             continue
-        seat.given[OTHER], seat.address[TABLE] = own, job.table + (kept * job.group << 2 + job.wide)
+        seat.given[OTHER], seat.address[TABLE] = own, job.table + (kept * job.pitch << 2 + job.wide)
         place, left, shares = row - job.low if reach < size else 0, reach, 0.0
         while left:
             seat.count = min(BLOCK, left, size - place)

@@ -107,6 +107,7 @@ class Cloud:
             "drawn": bool(drawn),
             "weighted": form.weighted,
             "group": group,
+            "pitch": LANES * (-(-group // LANES) | 1),  # An odd number of cache lines.
             "width": len(form.columns),
             "columns": self._columns.ctypes.data,
             "coordinates": self.coordinates,
@@ -246,7 +247,7 @@ class Cloud:
             lead["tallies"] = room(fixed["blocks"] * fixed["tally_bytes"])
             lead["offsets"] = room(8 * fixed["blocks"])
             if self.form.weighted:
-                lead["table"] = room(self._candidates * fixed["group"] << 2 + self.form.wide)
+                lead["table"] = room(self._candidates * fixed["pitch"] << 2 + self.form.wide)
 
 
 _CALL = slice(job.offset_of(job.JOB, "t") // 8, job.offset_of(job.JOB, "key") // 8 + 1)

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...binding.bound import BoundModel
 from ...data.layout import Part
-from ...data.series import Gaps, Series
+from ...data.series import Gaps, Observation, Series
 from ...laws.ranges import Range
 from ...tensors.tree import State, leaves, tree_map
 from ..alarms import LOST
 from ..kernel import job
+from ..move import count_seen
 from .cloud import Cloud
 from .tracing import Traced
 
@@ -26,6 +28,16 @@ def rows_of(series: Series, gaps: Gaps, trace: Traced, used: Sequence[int]) -> n
     for column, rule in enumerate(trace.rules):
         timed[used, column] = [rule.function(start + row) for row in used]
     return np.concatenate([*(x.reshape(stop, -1) for x in parts), timed], 1)
+
+
+def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -> Tensor:
+    """Those of the log-likelihood. With nothing `seen`, what is left is only rounding."""
+    increments = torch.from_numpy(records[..., job.INCREMENT].copy()).view(-1, *model.layout.batch)
+    if seen is None:
+        return increments
+    counts = count_seen(model, Observation(seen, seen))
+    counts = counts[(slice(None), *[None] * (increments.dim() - counts.dim()))]
+    return increments.where((counts > 0) | ~increments.isfinite(), 0.0)
 
 
 def witnesses_of(cloud: Cloud, records: np.ndarray, traces: Sequence[Traced]) -> dict[Any, Tensor]:
@@ -51,6 +63,6 @@ def moments_of(cloud: Cloud, records: np.ndarray, which: int) -> State:
         wide = cloud.form.wide or part.dtype == torch.float64
         values, place = records[..., place : place + part.shape.numel()], place + part.shape.numel()
         values = values.astype(np.float64 if wide else np.float32)
-        return torch.from_numpy(values.reshape(*records.shape[:-2], *layout.batch, *part.shape))
+        return torch.from_numpy(values.reshape(records.shape[:-2] + layout.batch + part.shape))
 
     return tree_map(cut, layout.state)

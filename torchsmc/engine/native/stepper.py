@@ -17,12 +17,11 @@ from ...tensors.context import settings
 from ...tensors.streams import stream_key
 from ...tensors.tree import State, stack, tree_map
 from ..kernel import job
-from ..move import count_seen
 from ..plan import Plan
 from ..record import Summaries, history_only
 from ..step import Report, Summary
 from .cloud import Cloud, form_of, scheme_of
-from .records import moments_of, rows_of, witnesses_of
+from .records import increments_of, moments_of, rows_of, witnesses_of
 from .routines import Form
 from .tracing import Source, Traced, Tracer
 
@@ -34,7 +33,8 @@ def takes_whole(plan: Plan) -> bool:
     return scheme_of(plan) != job.UNWEIGHED
 
 
-def _source_of(plan: Plan) -> Source:
+def source_of(plan: Plan) -> Source:
+    """What to trace for a filter with no parameters."""
     return lambda _: (plan.recipe, plan.model)
 
 
@@ -47,7 +47,7 @@ class Recollection(NamedTuple):
 
     def renewed(self, plan: Plan) -> "Recollection | None":
         """The same, if the filter and its model still do exactly what they did."""
-        tracer = Tracer(_source_of(plan), None, self.layout, self.form)
+        tracer = Tracer(source_of(plan), None, self.layout, self.form)
         with suppress(Exception), settings(self.layout.dtype, self.layout.device):
             traces: list[Any] = [tracer.again(trace) for trace in self.traces]
             return self._replace(traces=traces) if all(traces) else None
@@ -87,7 +87,7 @@ class Stepper:
         self._by_step = not (plain or summary in (None, history_only))
         self._history = self._by_step or summary is history_only or (plain and summary.history)  # type: ignore
         form = form_of(plan, layout, plain)
-        tracer = Tracer(source or _source_of(plan), parameters, layout, form)
+        tracer = self.tracer = Tracer(source or source_of(plan), parameters, layout, form)
         ready = known.traces if known and known.form == form and not first else None
         later = range(max(first, start == 0), len(series))
         used = [[0]] * (start + first == 0)
@@ -108,11 +108,12 @@ class Stepper:
         self.cloud.install(self.traces, rows, self._kinds, start)
         self.cloud.key = stream_key()
 
-    def stretches(self, first: int, pauses: Any) -> Iterator[range]:
+    def stretches(self, first: int, pauses: Any, end: int | None = None) -> Iterator[range]:
         """As `Series.stretches`, but across gaps."""
         start, longest = self.series.data.start, min(self._most, self.cloud.longest())
-        while first < len(self.series):
-            stop = min(first + longest, len(self.series))
+        end = len(self.series) if end is None else end
+        while first < end:
+            stop = min(first + longest, end)
             stop = stop if pauses is None else min(stop, pauses(start + first) + 1 - start)
             yield range(first, stop)
             first = stop
@@ -128,12 +129,8 @@ class Stepper:
         cloud, series, layout = self.cloud, self.series, self.model.layout
         shape, kinds = (len(rows), *layout.batch), self._kinds[rows.start : rows.stop].tolist()
         traces = [self.traces[kind] for kind in kinds]
-        increments = torch.tensor(records[..., job.INCREMENT]).view(shape)
-        if series.seen is not None:
-            seen = Observation(series.y, series.seen[rows.start : rows.stop])
-            seen = count_seen(self.model, seen)
-            seen = seen.view(len(rows), *[1] * (len(shape) - seen.dim()), *seen.shape[1:])
-            increments = increments.where((seen > 0) | ~increments.isfinite(), 0.0)
+        seen = None if series.seen is None else series.seen[rows.start : rows.stop]
+        increments = increments_of(self.model, records, seen)
         report = {"increment": increments, "witnesses": witnesses_of(cloud, records, traces)}
         if self._by_step:
             assert self.summary is not None
@@ -157,7 +154,7 @@ class Mover:
 
     def __init__(self, plan: Plan, model: BoundModel, series: Series, example: State) -> None:
         self.plan, self.model, self.form = plan, model, form_of(plan, model.layout)
-        tracer = Tracer(_source_of(plan), None, model.layout, self.form, False)
+        tracer = Tracer(source_of(plan), None, model.layout, self.form, False)
         first, last = int(series.data.start == 0), series.data.start + len(series) - 1
         rows = {series.gaps[row]: row for row in reversed(range(first, len(series)))}
         self._traces = {gaps: tracer.trace(example, *series[x], last) for gaps, x in rows.items()}

@@ -111,9 +111,9 @@ class Tracer:
         proof = map_nest(as_leaf, args), fingerprint(found, inputs)
         return Traced(program, constants, graph.rules, x is None, new, proof)
 
-    def again(self, earlier: Traced) -> Traced | None:
+    def again(self, earlier: Traced, parameters: Any = None) -> Traced | None:
         """An earlier trace if the model still does the very same, which spares every check."""
-        found, inputs = traced(self.one_step, earlier.proof[0])
+        found, inputs = traced(self.one_step, (parameters, *earlier.proof[0][1:]))
         same = fingerprint(found, inputs) == earlier.proof[1]
         return earlier._replace(rules=[rule for _, rule in found.timed]) if same else None
 

@@ -1,0 +1,44 @@
+"""Runs a function of tensors on the interpreter, with no filter around it."""
+
+import numpy as np
+import torch
+
+from torchsmc.compiler.faithful import graph_of
+from torchsmc.compiler.machine.assembly import assemble
+from torchsmc.compiler.machine.building import callable_from_python
+from torchsmc.compiler.machine.frame import BLOCK, CONSTANTS, FRAME
+from torchsmc.compiler.machine.interpreter import interpreter
+from torchsmc.compiler.machine.terms import Level, Sheet
+from torchsmc.compiler.native.lowering import Lowered
+from torchsmc.compiler.native.shadows import is_wide
+from torchsmc.tensors.context import validation
+
+IN, OUT = 2, 3
+
+
+def natively(function, *args, examples=None):
+    """`function(*args)`, where dimension 0 of each is the particles. It is traced on `examples`."""
+    size, sheet = len(args[0]), Sheet()
+    with validation(False), torch.no_grad():
+        graph, result = graph_of(function, examples or [x[:2] for x in args], fuse_fills=False)
+    columns = torch.cat([x.reshape(size, -1).double() for x in args], 1).T.numpy()
+    places = iter(range(len(columns)))
+    feeds = [
+        [sheet.get("load", True, IN, 2 * next(places)).to(is_wide(x.dtype)) for _ in x[0].flatten()]
+        for x in args
+    ]
+    lowered = Lowered(graph, sheet, (2,), feeds)
+    stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
+    code, constants = assemble({"main": stores}), lowered.constants(graph)
+
+    given, found = (np.zeros((count, size + BLOCK)) for count in (len(columns), len(stores)))
+    given[:, :size], registers, frame = columns, np.zeros(code.registers), np.zeros(1, FRAME)
+    frame["registers"], frame["table"] = registers.ctypes.data, lowered.table.ctypes.data
+    frame["seed"], frame["stride"] = int(torch.randint(2**62, ())), 4 * (size + BLOCK)
+    frame["address"][0, [CONSTANTS, IN, OUT]] = [x.ctypes.data for x in (constants, given, found)]
+    run = callable_from_python(interpreter())
+    run(code.address(Level.MEMBER), frame.ctypes.data)
+    for start in range(0, size, BLOCK):
+        frame["start"], frame["first"], frame["count"] = start, start, min(BLOCK, size - start)
+        run(code.address("main"), frame.ctypes.data)
+    return torch.from_numpy(found[:, :size].T).reshape(size, *result.shape[1:]).to(result.dtype)
