@@ -5,11 +5,10 @@ import statistics
 import sys
 from typing import Any
 
-from torch._inductor import metrics
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .bench import head, row
 from .cases import SIZES, Size
-from .run import head, row
 from .with_torchsmc import filtering
 from .worker import timed
 
@@ -68,14 +67,7 @@ def main() -> None:
         )
         name = f"ten times the particles; steps; batch, {'compiled' if compile else 'eager'}"
         print(row(name, "; ".join(f"{ratio:.1f}" for ratio in found)), flush=True)
-    metrics.reset()
-    filtering("volatility", Size(300_000, 2), DEVICE, compile=True)(0)
-    eager = (operations(12) - operations(2)) // 10
-    print(
-        row(
-            "operations in a step: eager; fused loops", f"{eager}; {metrics.generated_kernel_count}"
-        )
-    )
+    print(row("operations in an eager step", (operations(12) - operations(2)) // 10))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Times torchsmc and its peers in one run, each case in a process of its own."""
 
 import argparse
-import json
 import math
 import os
 import platform
@@ -9,72 +8,12 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import venv
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from . import cases
-
-PEERS = {"particles": ["particles==0.4"], "smcx": ["smcx==2.1.0"]}
-Result = dict[str, Any]
-
-
-def python_for(library: str, folder: Path, device: str) -> str:
-    """The interpreter that has a library. The peers need NumPy versions of their own."""
-    if library not in PEERS:
-        return sys.executable
-    home = folder / f"{library}-{device}"
-    python = str(home / "bin" / "python")
-    if not (home / "ready").exists():
-        venv.create(home, with_pip=True)
-        extra = ["jax[cuda13]"] if (library, device) == ("smcx", "cuda") else []
-        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[library], *extra], check=True)
-        (home / "ready").touch()
-    return python
-
-
-class Bench:
-    def __init__(self, device: str, folder: Path) -> None:
-        self.device, self.folder = device, folder
-
-    def time(
-        self, library: str, task: str = "filtering", cache: str = "", **arguments: Any
-    ) -> Result:
-        """A worker's result, or its last words under "crash"."""
-        command = [python_for(library, self.folder, self.device), "-m", "benchmarks.worker"]
-        command += [f"with_{library}", task, json.dumps(arguments | {"device": self.device})]
-        environment = os.environ | ({"TORCHINDUCTOR_CACHE_DIR": cache} if cache else {})
-        done = subprocess.run(command, capture_output=True, text=True, env=environment)
-        if done.returncode:
-            return {"crash": (done.stderr.strip().splitlines() or ["killed"])[-1]}
-        result = json.loads(done.stdout.splitlines()[-1])
-        return result | {"median": statistics.median(result["seconds"])}
-
-
-def cell(result: Result, work: int) -> str:
-    """Nanoseconds for a particle and step: the median, and the range."""
-    if "crash" in result:
-        return "crash"
-    low, median, high = (f(result["seconds"]) / work * 1e9 for f in (min, statistics.median, max))
-    return f"{median:.{median < 20:d}f} ({low:.0f}-{high:.0f})"
-
-
-def agree(first: Result, second: Result) -> bool:
-    """Whether two libraries' log-likelihoods are within their Monte Carlo error."""
-    spread = math.sqrt(sum(statistics.variance(r["values"]) for r in (first, second)))
-    return (
-        abs(statistics.mean(first["values"]) - statistics.mean(second["values"]))
-        < 5 * spread + 0.01
-    )
-
-
-def row(*cells: Any) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
-
-
-def head(*names: str) -> None:
-    print("", row(*names), row(*["---"] * len(names)), sep="\n")
+from .bench import PEERS, Bench, agree, cell, head, row
+from .jobs import real_jobs
 
 
 def against_peers(bench: Bench) -> bool:
@@ -89,7 +28,9 @@ def against_peers(bench: Bench) -> bool:
     ratios, details, notes, sound = [], [], [], True
     for model in cases.MODELS:
         for label, size in cases.SIZES.items():
-            results = [bench.time(peer, model=model, size=size) for peer in (*PEERS, "pyro")]
+            results = [
+                bench.time(peer, model=model, size=size) for peer in ("particles", "smcx", "pyro")
+            ]
             best = min(result.get("median", math.inf) for result in results)
             results += [
                 bench.time("torchsmc", model=model, size=size, compile=c) for c in (False, True)
@@ -122,18 +63,24 @@ def against_peers(bench: Bench) -> bool:
 def the_rest(bench: Bench) -> None:
     head("measure", "value")
     small = {"model": "volatility", "size": cases.SIZES["1,000"]}
-    for model in ("volatility", "tracking"):
-        with tempfile.TemporaryDirectory() as cache:
-            case = small | {"model": model, "compile": True}
-            cold, warm = (bench.time("torchsmc", cache=cache, **case)["first"] for _ in range(2))
-        print(row(f"first call, {model}: empty cache; warm cache", f"{cold:.1f} s; {warm:.1f} s"))
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (
+            bench.time("torchsmc", cache=cache, compile=True, **small | {"model": model})["first"]
+            for model in ("volatility", "tracking")
+        )
+    print(
+        row(
+            "first call: on a machine; of a new model in a new process",
+            f"{cold:.1f} s; {warm:.1f} s",
+        )
+    )
     peaks = [
-        bench.time("torchsmc", model="volatility", size=(100_000, n, 1))["memory"]
-        for n in (100, 1000)
+        bench.time("torchsmc", model="volatility", size=(100_000, n, 1), compile=True)["memory"]
+        for n in (100, 3000)
     ]
     print(
         row(
-            "memory at 100,000 particles: 100 steps; 1,000 steps",
+            "memory at 100,000 particles: 100 steps; 3,000 steps",
             "{:.0f} MB; {:.0f} MB".format(*peaks),
         )
     )
@@ -156,7 +103,7 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, default=Path(".venv-peers"), help="for their environments"
     )
-    parser.add_argument("--only", choices=["peers", "rest", "costs"])
+    parser.add_argument("--only", choices=["peers", "jobs", "rest", "costs"])
     options = parser.parse_args()
     if options.device == "cuda":
         probe = "import torch; assert torch.cuda.is_available()"
@@ -168,6 +115,8 @@ def main() -> None:
     )
     if options.only in (None, "peers"):
         sound = against_peers(bench)
+    if options.only in (None, "jobs"):
+        sound &= real_jobs(bench)
     if options.only in (None, "rest"):
         the_rest(bench)
     if options.only in (None, "costs"):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import particles
 from particles import distributions as dists
+from particles import mcmc
 from particles import state_space_models as ssm
 
 from . import cases
@@ -78,5 +79,24 @@ def smoothing(num_particles: int, steps: int, paths: int, device: str) -> Callab
         smc = particles.SMC(fk=fk, N=num_particles, store_history=True)
         smc.run()
         return np.mean(smc.hist.backward_sampling_ON2(paths))
+
+    return run
+
+
+class _Learnt(Volatility):
+    def PX(self, t: int, xp: Any) -> Any:
+        return dists.Normal(loc=self.mu + self.phi * (xp - self.mu), scale=self.sigma)
+
+
+def pmmh(num_particles: int, steps: int, draws: int, device: str) -> Callable[[int], float]:
+    priors = {"mu": dists.Normal(scale=2.0), "phi": dists.Uniform(), "sigma": dists.Gamma(2, 4)}
+    options = {"ssm_cls": _Learnt, "prior": dists.StructDist(priors), "Nx": num_particles}
+
+    def run(seed: int) -> float:
+        """It skips the filter where a proposal is outside the prior, and those draws count."""
+        np.random.seed(seed)
+        chain = mcmc.PMMH(niter=draws, data=cases.observations("volatility", steps), **options)
+        chain.run()
+        return chain.chain.theta["mu"].mean()
 
     return run

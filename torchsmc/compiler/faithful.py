@@ -5,12 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from ..data.series import Step
 from ..tensors.private import has_values
 from ..tensors.streams import current_stream, using
 from .graph import Graph
 from .nests import flatten, map_nest
+from .private import storage_of
 from .refusals import Unsupported
 from .tracing import Trace, trace
 
@@ -32,10 +34,16 @@ def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -
 def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
     """Equal for two traces on a CPU if they did the same to the same numbers, inputs aside."""
     known, marks = {id(x): place for place, x in enumerate(inputs)}, list[Any]()
+    made = {storage_of(x): [x] for x in inputs}
 
     def mark(x: Any) -> None:
         if isinstance(x, Tensor):
             place = known.get(id(x))
+            if place is None and isinstance(x, Parameter):  # It may have been made in the trace.
+                place = next(
+                    (known[id(twin)] for twin in made.get(storage_of(x), ()) if twin.is_set_to(x)),
+                    None,
+                )
             held = place is None and (
                 x.shape,
                 x.dtype,
@@ -55,6 +63,7 @@ def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
         for result in [call.result] if isinstance(call.result, Tensor) else flatten(call.result):
             known[id(result)] = len(marks)
             marks.append(result.dtype)
+            made.setdefault(storage_of(result), []).append(result)
     mark(found.result)
     return marks
 

@@ -1,0 +1,76 @@
+"""Runs a case of any library in a process of its own, and prints tables."""
+
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import venv
+from pathlib import Path
+from typing import Any
+
+PEERS = {"particles": ["particles==0.4"], "smcx": ["smcx==2.1.0"], "pypomp": ["pypomp==1.1.0"]}
+Result = dict[str, Any]
+
+
+def python_for(library: str, folder: Path, device: str) -> str:
+    """The interpreter that has a library. The peers need NumPy versions of their own."""
+    if library not in PEERS:
+        return sys.executable
+    home = folder.absolute() / f"{library}-{device}"
+    python = str(home / "bin" / "python")
+    if not (home / "ready").exists():
+        venv.create(home, with_pip=True)
+        extra = ["jax[cuda13]"] if library != "particles" and device == "cuda" else []
+        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[library], *extra], check=True)
+        (home / "ready").touch()
+    return python
+
+
+class Bench:
+    def __init__(self, device: str, folder: Path) -> None:
+        self.device, self.folder = device, folder
+
+    def time(
+        self,
+        library: str,
+        task: str = "filtering",
+        cache: str = "",
+        root: str = ".",
+        **arguments: Any,
+    ) -> Result:
+        """A worker's result, or its last words under "crash"."""
+        command = [python_for(library, self.folder, self.device), "-m", "benchmarks.worker"]
+        command += [f"with_{library}", task, json.dumps(arguments | {"device": self.device})]
+        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+        done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=root)
+        if done.returncode:
+            return {"crash": (done.stderr.strip().splitlines() or ["killed"])[-1]}
+        result = json.loads(done.stdout.splitlines()[-1])
+        return result | {"median": statistics.median(result["seconds"])}
+
+
+def cell(result: Result, work: int) -> str:
+    """Nanoseconds for a particle and step: the median, and the range."""
+    if "crash" in result:
+        return "crash"
+    low, median, high = (f(result["seconds"]) / work * 1e9 for f in (min, statistics.median, max))
+    return f"{median:.{median < 20:d}f} ({low:.0f}-{high:.0f})"
+
+
+def agree(first: Result, second: Result) -> bool:
+    """Whether two libraries' log-likelihoods are within their Monte Carlo error."""
+    spread = math.sqrt(sum(statistics.variance(r["values"]) for r in (first, second)))
+    return (
+        abs(statistics.mean(first["values"]) - statistics.mean(second["values"]))
+        < 5 * spread + 0.01
+    )
+
+
+def row(*cells: Any) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def head(*names: str) -> None:
+    print("", row(*names), row(*["---"] * len(names)), sep="\n")
