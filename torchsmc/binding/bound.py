@@ -14,7 +14,7 @@ from ..data.series import Observation, Step
 from ..errors import ModelError
 from ..laws.densities import log_density
 from ..laws.draws import draw
-from ..laws.ranges import SLACK, Range, limits_of
+from ..laws.ranges import SLACK, Limit, Range, limits_of
 from ..tensors.checks import warn
 from ..tensors.private import distributions_built, has_values
 from ..tensors.streams import position
@@ -118,18 +118,21 @@ class BoundModel:
         """Keep a witness of each parameter that is out of range, for particles of this shape."""
         lead = shape[: len(shape) - len(event)]
         for limit in limits_of(distributions):
-            if self.may_look and limit.is_kept():
-                continue
-            if limit.values.shape[: len(lead)] == lead:
-                excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
-            elif (single := compact(limit.values)).numel() == 1:
-                excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
-            else:
-                continue  # There is no telling whose values these are.
-            excess = excess.detach().to(self.layout.dtype)
-            if self.alive is not None and len(lead) > len(self.layout.batch):
-                excess = excess.where(self.alive()[(..., *[None] * event_dims)], 0.0)
-            self.watch(Range(method, limit.family, limit.name), excess, event_dims)
+            if not (self.may_look and limit.is_kept()):
+                self.watch_limit(method, limit, lead)
+
+    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
+        """The same for one bound of one parameter."""
+        if limit.values.shape[: len(lead)] == lead:
+            excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
+        elif (single := compact(limit.values)).numel() == 1:
+            excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
+        else:
+            return  # There is no telling whose values these are.
+        excess = (excess.detach() if excess.requires_grad else excess).to(self.layout.dtype)
+        if self.alive is not None and len(lead) > len(self.layout.batch):
+            excess = excess.where(self.alive()[(..., *[None] * event_dims)], 0.0)
+        self.watch(Range(method, limit.family, limit.name), excess, event_dims)
 
     def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
         """Keep a witness of `values`, which broadcast to `(*anything, *batch, *event)`."""

@@ -12,9 +12,10 @@ from ..tensors.private import has_values
 from ..tensors.streams import current_stream, using
 from .graph import Graph
 from .nests import flatten, map_nest
-from .private import storage_of
 from .refusals import Unsupported
 from .tracing import Trace, trace
+
+_NESTS = (list, tuple, dict)
 
 
 def traced(function: Callable[..., Any], args: Any) -> tuple[Trace, list[Tensor]]:
@@ -33,38 +34,33 @@ def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -
 
 def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
     """Equal for two traces on a CPU if they did the same to the same numbers, inputs aside."""
-    known, marks = {id(x): place for place, x in enumerate(inputs)}, list[Any]()
-    made = {storage_of(x): [x] for x in inputs}
+    known, marks = {id(x): [place] for place, x in enumerate(inputs)}, list[Any]()
+    made = list(inputs)
 
-    def mark(x: Any) -> None:
-        if isinstance(x, Tensor):
-            place = known.get(id(x))
-            if place is None and isinstance(x, Parameter):  # It may have been made in the trace.
-                place = next(
-                    (known[id(twin)] for twin in made.get(storage_of(x), ()) if twin.is_set_to(x)),
-                    None,
+    def mark(parts: Any) -> None:
+        for x in parts:
+            if id(x) in known:
+                marks.append(known[id(x)])
+            elif isinstance(x, Tensor):
+                # A Parameter may have been made from a tensor of the trace, out of its sight.
+                twins = (
+                    (y for y in made if y.is_set_to(x)) if isinstance(x, Parameter) else iter(())
                 )
-            held = place is None and (
-                x.shape,
-                x.dtype,
-                x.requires_grad,
-                x.numpy(force=True).tobytes(),
-            )
-            marks.append(held or [place])
-        elif isinstance(x, list | tuple | dict):
-            marks.append((len(x),))
-            for part in x.items() if isinstance(x, dict) else x:
-                mark(part)
-        else:
-            marks.append(x)
+                held = x.shape, x.dtype, x.requires_grad, x.numpy(force=True).tobytes()
+                marks.append(known.get(id(next(twins, None)), held))
+            elif isinstance(x, _NESTS):
+                marks.append((len(x),))
+                mark(x.items() if isinstance(x, dict) else x)
+            else:
+                marks.append(x)
 
-    for call in found.calls:
-        mark((call.target, *call.args, *call.kwargs.items()))
-        for result in [call.result] if isinstance(call.result, Tensor) else flatten(call.result):
-            known[id(result)] = len(marks)
-            marks.append(result.dtype)
-            made.setdefault(storage_of(result), []).append(result)
-    mark(found.result)
+    for target, args, kwargs, result, *_ in found.calls:
+        marks.append(target)
+        mark((*args, kwargs) if kwargs else args)
+        for x in [result] if type(result) is Tensor else flatten(result):
+            known[id(x)] = [len(marks), x.dtype]
+            made.append(x)
+    mark([found.result])
     return marks
 
 

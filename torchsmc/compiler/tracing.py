@@ -33,7 +33,8 @@ _MATH = (
 )
 _INDICES = (torch.int64, torch.int32)
 _SMALL = 8
-_SIMPLE = frozenset({Tensor, int, float, torch.Size})
+_SIMPLE = frozenset({Tensor, int, float, torch.Size, torch.dtype})
+_SPECIAL = {*_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
 _TRACING = threading.local()
 
 
@@ -133,7 +134,7 @@ class _PythonLevel(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name == "__get__":
+        if name == "__get__" or (name not in _SPECIAL and not kwargs and _is_simple(args)):
             return func(*args)
         if name in _READS:
             self.recorder.record(HOST_READ, args[:1], {}, True)
@@ -144,9 +145,7 @@ class _PythonLevel(TorchFunctionMode):
             dtype = dtype or (args[0].dtype if name == "new_tensor" else None)
             if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
                 return self._assemble(data, dtype)
-        elif (kwargs or not _SIMPLE.issuperset(map(type, args))) and flatten(
-            (args, kwargs), Number
-        ):
+        elif flatten((args, kwargs), Number):
             return self._with_numbers(func, name, args, kwargs)
         elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
             # PyTorch's own reads the labels to check them. Here a negative one is out of range too.
@@ -210,6 +209,10 @@ class _PythonLevel(TorchFunctionMode):
             return part.detach().reshape(()).clone()
 
         return build(data)
+
+
+def _is_simple(args: Any) -> bool:
+    return _SIMPLE.issuperset(map(type, args))
 
 
 def _dimensions_used(part: Any) -> int:

@@ -10,7 +10,7 @@ from inspect import signature
 from itertools import count
 from typing import Any
 
-from . import elementary, samplers
+from . import counts, elementary, samplers
 from .elementary import INF
 from .frame import AREA, FRAME, LANES, OPERANDS, PLACE, RESULT, VARYING
 from .samplers import GOLDEN, mixed
@@ -44,8 +44,8 @@ ARITHMETIC: dict[str, Callable[..., Vector]] = {
 }
 
 REJECTION: dict[str, Callable[..., tuple[Vector, Vector]]] = {
-    "poisson": samplers.poisson,
-    "binomial": samplers.binomial,
+    "poisson": counts.poisson,
+    "binomial": counts.binomial,
     "gamma": samplers.gamma,
     "von_mises": samplers.von_mises,
 }

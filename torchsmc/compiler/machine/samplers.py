@@ -8,17 +8,13 @@ whether that stands. Attempts are in float64, and give NaN for parameters that m
 import math
 from collections.abc import Callable
 
-from .elementary import INF, atan2, exp, log1p, log_normal, sine, sine_and_cosine, stirling_rest
-from .vectors import F32, F64, I32, Variable, Vector, amended, repeat
+from .elementary import atan2, exp, log1p, log_normal, sine, sine_and_cosine
+from .vectors import F32, I32, Vector, amended
 
 GOLDEN = 0x9E3779B97F4A7C15
 MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 Bits = Callable[[], Vector]
 """Each call gives 64 fresh bits in each lane."""
-
-_SMALL_MEAN = 24  # Below it, a search from zero is quicker than rejection.
-_LONGEST_SEARCH = 120  # Beyond it lies less than 2^-100, so only rounding gets that far.
-_REJECTED = -1.0
 
 
 def mixed(state: Vector) -> Vector:
@@ -51,62 +47,6 @@ def normal_pair(bits: Bits, wide: bool) -> tuple[Vector, Vector]:
     return radius * across, radius.builtin("copysign", sign) * along
 
 
-def poisson(bits: Bits, rate: Vector) -> tuple[Vector, Vector]:
-    """By a search from zero, or for a large rate by PTRS (Hörmann, 1993)."""
-    u = uniform(bits())
-    small, large = (rate >= 0) & (rate < _SMALL_MEAN), (rate >= _SMALL_MEAN) & (rate < INF)
-
-    def transformed() -> Vector:
-        root, v, edge = rate.builtin("sqrt"), uniform(bits()), 0.5 - abs(u - 0.5)
-        b = root.fma(2.53, 0.931)
-        a = b.fma(0.02483, -0.059)
-        k = ((2 * a / edge + b) * (u - 0.5) + rate + 0.43).builtin("floor")
-        hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-        # With Stirling's formula for k!, what would cancel is taken out by hand.
-        j = k.at_least(0) + 1
-        density = (j - rate) - j * log1p((j - rate) / rate) - _log_factorial_rest(j)
-        scale = (j / (2 * math.pi)).builtin("sqrt") / rate
-        return ((k >= 0) & (hat <= scale * exp(density))).where(k, _REJECTED)
-
-    value = amended(rate.like(math.nan), small, lambda: _search(u, small, exp(-rate), rate, 0))
-    value = amended(value, large, transformed)
-    return value, value != _REJECTED
-
-
-def binomial(bits: Bits, count: Vector, chance: Vector) -> tuple[Vector, Vector]:
-    """By a search from zero, or for a large mean by BTRS (Hörmann, 1993).
-
-    As in PyTorch, a count below 0 acts as 0, and a chance beyond 0 or 1 as that bound.
-    """
-    u, count, flipped = uniform(bits()), count.at_least(0), chance > 0.5
-    n, p = count.builtin("floor"), flipped.where(1 - chance, chance).at_least(0)
-    mean, odds = n * p, p / (1 - p)
-    small, large = mean < _SMALL_MEAN, (mean >= _SMALL_MEAN) & (mean < INF)
-
-    def searched() -> Vector:
-        k = _search(u, small, exp(n * log1p(-p)), (n + 1) * odds, odds)
-        return (k > n).where(_REJECTED, k)
-
-    def transformed() -> Vector:
-        spread, v, edge = (mean * (1 - p)).builtin("sqrt"), uniform(bits()), 0.5 - abs(u - 0.5)
-        b = spread.fma(2.53, 1.15)
-        a = b.fma(0.0248, p.fma(0.01, -0.0873))
-        k = ((2 * a / edge + b) * (u - 0.5) + mean + 0.5).builtin("floor")
-        hat = v * b.fma(2.83, 5.1) * spread * (edge * edge) / (b * (edge * edge).fma(b, a))
-        # The density at k over that at the mode, by Stirling's formula for four factorials.
-        mode = ((n + 1) * p).builtin("floor")
-        j, i = k.at_least(0).at_most(n) + 1, mode + 1
-        rest_j, rest_i, gap = n + 2 - j, n + 2 - i, j - i
-        ratio = gap * log_normal(odds * rest_i / i)
-        ratio -= (j - 0.5) * log1p(gap / i) + (rest_j - 0.5) * log1p(-gap / rest_i)
-        ratio += stirling_rest(i) + stirling_rest(rest_i)
-        ratio -= _log_factorial_rest(j) + _log_factorial_rest(rest_j)
-        return ((k >= 0) & (k <= n) & (hat <= exp(ratio))).where(k, _REJECTED)
-
-    value = amended(amended(n.like(math.nan), small, searched), large, transformed)
-    return flipped.where(count - value, value), value != _REJECTED
-
-
 def gamma(bits: Bits, shape: Vector) -> tuple[Vector, Vector]:
     """Of scale 1 (Marsaglia and Tsang, 2000). A shape below 1 is drawn one higher, and shrunk."""
     d = (shape < 1).where(shape + 1, shape) - 1 / 3
@@ -134,29 +74,3 @@ def von_mises(bits: Bits, concentration: Vector) -> tuple[Vector, Vector]:
     stands = uniform(bits()) <= c * exp(1 - c)
     angle = (concentration >= 1e150).where(0, valid.where(2 * atan2(up, along), math.nan))
     return angle, stands | ~valid
-
-
-def _search(u: Vector, wanted: Vector, first: Vector, above: Vector, less: Vector | int) -> Vector:
-    """Inverts a law on 0, 1, ... in which p(k) / p(k - 1) is `above / k - less`."""
-    left, term = Variable(wanted.where(u - first, -1)), Variable(first)
-    found, k = Variable(u.like(0)), Variable(Vector(u.code, F64(0)))
-    with repeat(u.code, lambda: (left.get() > 0).any() & (k.get() < _LONGEST_SEARCH)):
-        for _ in range(2):
-            k.set(k.get() + 1)
-            found.set(found.get() + (left.get() > 0).to(F64))
-            term.set(term.get() * above.fma(1 / k.get(), -above.like(less)))
-            left.set(left.get() - term.get())
-    return (left.get() > 0).where(_REJECTED, found.get())
-
-
-def _log_factorial_rest(x: Vector) -> Vector:
-    """`stirling_rest` at any whole number from 1."""
-
-    def exact() -> Vector:
-        value = x.like(0)
-        for k in range(1, 10):
-            rest = math.lgamma(k) - (k - 0.5) * math.log(k) + k - 0.5 * math.log(2 * math.pi)
-            value = (x == k).where(rest, value)
-        return value
-
-    return amended(stirling_rest(x), x < 10, exact)

@@ -63,7 +63,7 @@ SEAT = _record(
     *((name, FRAME[name]) for name in FRAME.names or ()),
     *(
         (name, "i8")
-        for name in ("own", "job", "helps", "member", "now", "program", "spare", "tally")
+        for name in ("own", "job", "helps", "member", "now", "program", "spare", "tally", "tile")
     ),
     ("given", "f8", 3),
     ("chosen", "i4", BLOCK + LANES),

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from ...compiler.machine.building import call, inner
-from ...compiler.machine.frame import BLOCK
+from ...compiler.machine.frame import BLOCK, LANES
 from ...resampling.independent import FAR
 from ...resampling.recycling import FEWEST_ROWS
 from .ancestors import draw
@@ -43,11 +43,12 @@ from .job import (
     indices,
     longs,
     read,
+    singles,
     uniform,
     write,
 )
 
-_SPARE_STRIDE = 4 * BLOCK
+_SPARE_STRIDE, _TILE_ROW = 4 * BLOCK, 8 * BLOCK + 64
 
 
 @inner
@@ -80,9 +81,7 @@ def draw_rows(job: Any, seat: Any, first: int, stop: int) -> None:
             call(job.interpreter, routines[MOVE], seat.own)
             _take_in(job, seat, row, uniform(derived(seed, 2), start))
             if job.weighted:
-                weights, place = seat.spare + LOG_WEIGHTS * _SPARE_STRIDE, row - job.low
-                for k in range(seat.count):
-                    write(job.table, (start + k) * job.pitch + place, wide, read(weights, k, wide))
+                _tabulate(job, seat, row - job.low, row + 1 == stop)
     for row in range(first, stop):
         top, total = _column(job, ROW_TOP)[row], _column(job, ROW_SUM)[row]
         _column(job, ROW_LOG)[row] = top + math.log(total)
@@ -122,6 +121,22 @@ def _take_in(job: Any, seat: Any, row: int, u: float) -> None:
             )
             value = read(seat.spare + column * _SPARE_STRIDE, k, wide)
             write(job.new + column * job.stride, row, wide, value)
+
+
+@inner
+def _tabulate(job: Any, seat: Any, place: int, is_last: bool) -> None:
+    """Keep a block's log weights. Rows are innermost in the table, so sixteen go in at once."""
+    weights, tile = seat.spare + LOG_WEIGHTS * _SPARE_STRIDE, seat.tile + place % LANES * _TILE_ROW
+    for word in range((seat.count << job.wide) + 1 >> 1):
+        longs(tile)[word] = longs(weights)[word]
+    if is_last or place % LANES == LANES - 1:
+        for k in range(seat.count):
+            line = job.table + ((seat.start + k) * job.pitch + (place & -LANES) << 2 + job.wide)
+            for i in range(LANES):
+                if job.wide:
+                    doubles(line)[i] = doubles(seat.tile + i * _TILE_ROW)[k]
+                else:
+                    singles(line)[i] = singles(seat.tile + i * _TILE_ROW)[k]
 
 
 @inner

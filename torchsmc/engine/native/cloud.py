@@ -240,6 +240,7 @@ class Cloud:
         seat["address"][job.GIVEN] = own + job.offset_of(job.SEAT, "given")
         if self.form.scheme == job.INDEPENDENT:
             seat["spare"], seat["tally"] = room(4 * BLOCK * self._units), room(0)
+            seat["tile"] = room(8 * BLOCK * LANES)
         seat["address"][job.SCRATCH] = room(0)
         if leads:
             lead = jobs[number]

@@ -139,17 +139,17 @@ class Routines:
         return _tallied([(1 / (1 + cancelled.where(1, others) * scale)).across("sum")])
 
     def _flags(self, part: dict[str, Any], alive: Term, possible: Term | None) -> list[Term]:
-        found = [(key, x) for key, (x,) in part["witnesses"].items()] + part["strays"]
+        found = [(key, sign, bound, x) for (key, _, sign, bound), (x,) in part["witnesses"].items()]
         effects = []
-        for key, witness in found:
+        for key, sign, bound, witness in found + [(key, 1, 0, x) for key, x in part["strays"]]:
             self.faults += [key] * (key not in self.faults)
-            for x in _parts(witness):
-                self.sheet.rank, kind = x.rank, "flag"  # So that it holds no register for long.
+            for x in _parts(witness) if isinstance(key, str) else [witness]:
+                self.sheet.rank = x.rank  # So that it holds no register for long.
                 if isinstance(key, Range):
-                    x = (x > SLACK) & alive if x.varies else x > SLACK
-                elif isinstance(key, str):
-                    kind = "flag_nan"
+                    x = x > bound + SLACK if sign > 0 else x < bound - SLACK
+                    x = x & alive if x.varies else x
                 x = x if possible is None else possible.where(x, 0)
+                kind = "flag_nan" if isinstance(key, str) else "flag"
                 effects.append(x.put(kind, job.FLAGS, 1 + self.faults.index(key)))
         self.sheet.rank = _LAST
         return effects

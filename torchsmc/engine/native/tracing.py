@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ...compiler.refusals import Unsupported
 from ...compiler.tracing import entering
 from ...data.layout import Layout
 from ...data.series import Gaps, Observation, Step
-from ...laws.ranges import Range
+from ...laws.ranges import Limit, Range
 from ...tensors.tree import State, leaves, pad_right, tree_map
 from ..move import moved
 from ..recipe import Recipe
@@ -143,11 +144,28 @@ class _Watched(BoundModel):
 
     def __init__(self, model: Any, layout: Layout, shape: Size) -> None:
         super().__init__(model, layout)
-        self.may_look, self.dims = False, len(shape)
+        self.may_look, self.dims, self._numbers = False, len(shape), count()
 
     def law(self, method: str, x: State, *arguments: Any) -> Law:
         entering(method)
         return super().law(method, x, *arguments)
+
+    def merge(self, witnesses: Any) -> None:
+        for (
+            key,
+            witness,
+        ) in witnesses.items():  # Each is kept apart, with a number, a sign and a bound.
+            self.witnesses[key if type(key) is tuple else (key, next(self._numbers), 1, 0)] = (
+                witness  # type: ignore
+            )
+
+    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
+        """A parameter is its own witness where it can be, which keeps the trace short."""
+        plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
+        if not (plain and limit.values.shape == lead and len(lead) == self.dims):
+            return super().watch_limit(method, limit, lead)
+        key = Range(method, limit.family, limit.name), next(self._numbers), limit.sign, limit.bound
+        self.merge({key: limit.values})
 
     def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
         if values.is_floating_point():
