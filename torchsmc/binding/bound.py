@@ -16,6 +16,7 @@ from ..laws.densities import log_density
 from ..laws.draws import draw
 from ..laws.ranges import SLACK, Limit, Range, limits_of
 from ..tensors.checks import warn
+from ..tensors.context import is_host
 from ..tensors.private import distributions_built, has_values
 from ..tensors.streams import position
 from ..tensors.tree import State, compact, leaves, requires_grad, tree_map
@@ -52,7 +53,7 @@ class BoundModel:
         self.model = model
         self.layout = layout
         self.witnesses: Witnesses = {}
-        self.may_look = layout.device.type == "cpu" and has_values(torch.empty(0))
+        self.may_look = is_host(layout.device) and has_values(torch.empty(0))
         self.alive: Callable[[], Tensor] | None = None
         self._drew: bool | None = None
         self._warned = False

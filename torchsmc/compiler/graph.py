@@ -178,7 +178,7 @@ class Graph:
                 constant = self._packed(small.reshape(()).to(self._device), tuple(tensor.shape))
             else:
                 constant = Constant(len(self._slots), None, tuple(tensor.shape))
-                self._slots.append(small.contiguous())
+                self._slots.append(small.to(self._device).contiguous())
             self._known[id(tensor)] = constant
         return self._known[id(tensor)]
 

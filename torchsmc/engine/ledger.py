@@ -8,6 +8,7 @@ from torch import Tensor
 from ..binding.bound import Stray, Witnesses, is_fault, nan_error
 from ..errors import ModelError
 from ..laws.ranges import Range
+from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
@@ -90,7 +91,7 @@ class Ledger:
         if faults:
             flags = torch.stack(list(faults.values()), 1)
             self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
-            if flags.is_cpu:
+            if is_host(flags.device):
                 self._read()
 
     def _read(self) -> None:
@@ -110,7 +111,7 @@ class Ledger:
 
 def _masked(reports: dict[str, Any], dead: Tensor) -> dict[str, Any]:
     """A dead member's particles run on, to keep the shapes. Their numbers mean nothing."""
-    if not reports or (dead.is_cpu and has_values(dead) and not dead.any()):
+    if not reports or (is_host(dead.device) and has_values(dead) and not dead.any()):
         return reports
 
     def fill(name: str, value: float, mask: Tensor) -> None:

@@ -12,6 +12,7 @@ from ..binding.bound import BoundModel
 from ..compiler import Compiler, Heavy, Unsupported, reason_of
 from ..data.series import Observation, Series, Step
 from ..resampling.base import ALWAYS, NEVER, Policy
+from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.tree import State, stack
 from .alarms import is_stuck, next_look
@@ -39,7 +40,7 @@ class Loop:
         known: Any = None,
     ) -> None:
         self.plan, self.model, self.ledger, self.summary = plan, model, ledger, summary
-        self.compile = compile and has_values(ledger.total)
+        self.compile = bool(compile) and has_values(ledger.total)
         self.engine = Engine(plan, model, Compiler(None, model.layout.batch, last))
         model.may_look &= not compile and plan.selector.group is None
         self.known = known
@@ -51,7 +52,7 @@ class Loop:
             and plan.selector.decides_on_weights
             and plan.recipe.lookahead is None
             and model.layout.batch.numel() == 1
-            and model.layout.device.type == "cpu"
+            and is_host(model.layout.device)
             and has_values(ledger.total)
         )
 
@@ -85,7 +86,7 @@ class Loop:
         """By the best back end that takes the filter, or else eagerly."""
         layout, done, failure = self.model.layout, 0, None
         grad = torch.is_grad_enabled() and layout.differentiable
-        native = self.compile and layout.device.type == "cpu" and not grad
+        native = self.compile and is_host(layout.device) and not grad
         if self.compile and not native:
             self._use_inductor(series)
         stretches = series.stretches(max(1, min(512, 2**22 // math.prod(self.shape))), pauses)
@@ -134,7 +135,9 @@ class Loop:
         return None
 
     def _use_inductor(self, series: Series) -> None:
-        self.engine.compiler.enable(self.plan.cannot_compile)
+        graphs = self.plan.compile == "cuda_graphs" and not is_host(self.model.layout.device)
+        on_capture = self.plan.cannot_replay if graphs and self.plan.memory.replays else None
+        self.engine.compiler.enable(self.plan.cannot_compile, on_capture)
         if self.plan.recipe.handles_gaps and not self.plan.recipe.methods:
             series.level_gaps()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..compiler import reason_of
 from ..data.series import Data
 from ..results.state import FilterState, check_state, next_step
+from ..tensors.context import is_host
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State
 from .plan import Filter, Plan, altered
@@ -96,7 +97,7 @@ class OnlineFilter:
             feed, run = None, Run(self._pf, data, before, remark=not self._said & {"remarks"})
             self._said.add("remarks")
         try:
-            if run is not None and self._native and run.layout.device.type == "cpu":
+            if run is not None and self._native and is_host(run.layout.device):
                 from .native.feed import Feed
 
                 feed = Feed(run, self._seed, self._said) if Feed.serves(run) else None

@@ -23,7 +23,7 @@ class Filter(Protocol):
     resampler: Resampler
     ess_threshold: float
     criterion: str
-    compile: bool
+    compile: Any
 
     def recipe(self) -> Recipe:
         """How it moves and weights."""
@@ -33,7 +33,7 @@ class Memory:
     """What the engine keeps of one filter between its runs. It is never copied or saved."""
 
     def __init__(self) -> None:
-        self.token, self.warned = object(), False
+        self.token, self.warned, self.replays = object(), False, True
         self.last_run: tuple[Any, Any] = (None, None)
 
 
@@ -77,6 +77,11 @@ class Plan:
         if not self.memory.warned:
             self.memory.warned = True
             warn(f"compile=True is running eagerly: {reason}", CompileWarning)
+
+    def cannot_replay(self, reason: str) -> None:
+        """Say why no CUDA graph is used. This filter will not try again."""
+        self.memory.replays = False
+        warn(f"the compiled steps are running without CUDA graphs: {reason}", CompileWarning)
 
 
 def require_densities(layout: Layout, methods: tuple[str, ...], needed_by: str) -> None:

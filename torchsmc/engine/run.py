@@ -11,7 +11,7 @@ from ..data.layout import Layout
 from ..data.series import Data, Series
 from ..results.state import FilterState, check_state, probed_for, stream_of
 from ..tensors.checks import fits_in_memory
-from ..tensors.context import settings, widest_float
+from ..tensors.context import is_host, settings, widest_float
 from ..tensors.private import has_values, snapshot
 from ..tensors.progress import progress_bar
 from ..tensors.ranks import common_stream
@@ -69,7 +69,7 @@ class Run:
         seed: int | None,
         summary: Summary | None = None,
         *,
-        compile: bool = False,
+        compile: Any = False,
         progress: bool | None = False,
         said: set[Any] | None = None,
     ) -> tuple[FilterState, dict[str, Any]]:
@@ -149,6 +149,6 @@ def _occasion(plan: Plan, data: Data, state: FilterState | None, remark: bool) -
 
 def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:
     dead = total == NEG_INF
-    if dead.is_cpu and has_values(dead) and not dead.any():
+    if is_host(dead.device) and has_values(dead) and not dead.any():
         return log_weights
     return torch.where(dead, NEG_INF, log_weights)

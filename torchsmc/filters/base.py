@@ -1,7 +1,7 @@
 """What every filter can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
@@ -39,7 +39,8 @@ class ParticleFilter:
             always. None means 0.5, or 1 for independent resampling and the fully adapted filter.
         criterion: The measure of size: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
         compile: Compile the step, model included, for all but `init` and `step`. If that is not
-            possible, a `CompileWarning` says why and the filter runs eagerly.
+            possible, a `CompileWarning` says why and the filter runs eagerly. `"cuda_graphs"` also
+            replays the steps on a GPU as CUDA graphs, which has never been tried on one.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class ParticleFilter:
         resampler: str | Resampler = "systematic",
         ess_threshold: float | None = None,
         criterion: str = "ess",
-        compile: bool = False,
+        compile: bool | Literal["cuda_graphs"] = False,
     ) -> None:
         require(model, type(self).__name__, "initial", "transition", "likelihood")
         choice("criterion", criterion, ("ess", "entropy"))

@@ -16,7 +16,7 @@ from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..results.state import FilterState
-from ..tensors.context import full_precision
+from ..tensors.context import full_precision, is_host
 from ..tensors.streams import new_stream, using
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
@@ -134,7 +134,7 @@ class Problem:
         """A native filter for that many points, if `build` can be traced. If not, it is called."""
         if count not in self._sweeps:
             self._sweeps[count] = None
-            if self.example.compile and self.layout.device.type == "cpu":
+            if self.example.compile and is_host(self.layout.device):
                 from ..engine.native.sweep import Sweep
 
                 points = self._point.expand(count, -1).clone()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.checks import count
+from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.ranks import checked_group, own_share
 from ..tensors.tree import State, identity, take, tree_map
@@ -28,7 +29,8 @@ from .selector import Selector, selector_of
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
 FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
 _WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
-_BLOCK = 2**21  # Numbers in a block of any other table.
+_BLOCK = 2**21  # Numbers in a block of any other table, on a CPU.
+_LARGE_BLOCK = 2**26  # And on an accelerator, which needs that many to be busy.
 
 
 class Rows(NamedTuple):
@@ -129,11 +131,11 @@ class IndependentSelector(Selector):
         )
 
     def block_size(self, shape: tuple[int, ...], width: int, size: int) -> int:
-        """How many of `size` rows are made at once, for weights of this shape."""
+        """How many of `size` rows the default device makes at once, for weights of this shape."""
         row = (self.num_candidates or shape[0]) * math.prod(shape[1:]) * width
         if size <= 1000 and size * row <= _WHOLE_TABLE:
             return size
-        most = max(1, _BLOCK // row)
+        most = max(1, (_BLOCK if is_host(torch.get_default_device()) else _LARGE_BLOCK) // row)
         # Equal blocks share one compiled graph.
         even = (rows for rows in range(min(most, size), most // 2, -1) if size % rows == 0)
         return next(even, min(most, size))

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from ..tensors.arrays import as_tensor
 from ..tensors.checks import count
-from ..tensors.context import widest_float
+from ..tensors.context import is_host, widest_float
 from ..tensors.private import has_values
-from ..tensors.weights import cumulative, normalise, uniforms
+from ..tensors.tree import pad_right
+from ..tensors.weights import cumulative, normalise, reach, uniforms, whole_sums
 
 MOST_PARTICLES = 2**28
 """Up to here, a float32 uniform added to a count in float64 is exact."""
@@ -61,12 +62,17 @@ def residual(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
 
 def draw_systematic(weights: Tensor, size: int) -> Tensor:
     """`systematic`, as a `Scheme`."""
-    return indices_from(systematic_ends(weights, _offsets(weights.shape[1:], weights), size), size)
+    offset = _offsets(weights.shape[1:], weights)
+    if not is_host(weights.device):
+        return _searched(weights, offset, size)
+    return indices_from(systematic_ends(weights, offset, size), size)
 
 
 def draw_stratified(weights: Tensor, size: int) -> Tensor:
     """`stratified`, as a `Scheme`."""
     offsets = _offsets((size, *weights.shape[1:]), weights)
+    if not is_host(weights.device):
+        return _searched(weights, offsets, size)
     return indices_from(stratified_ends(weights, offsets), size)
 
 
@@ -121,6 +127,12 @@ def indices_from(ends: Tensor, size: int) -> Tensor:
     return _running_count(ends[:-1], size)
 
 
+def _searched(weights: Tensor, offsets: Tensor, size: int) -> Tensor:
+    """On an accelerator each point searches for itself, which fuses with the move that follows."""
+    cells = pad_right(torch.arange(size, device=weights.device), weights.dim())
+    return reach(whole_sums(weights), cells, offsets, size)
+
+
 def _running_count(values: Tensor, size: int) -> Tensor:
     """For each whole number below `size`, how many of `values` are at most that."""
     marks = values.new_zeros((size + 1, *values.shape[1:]), dtype=torch.int32)
@@ -139,6 +151,8 @@ def _arrivals(size: int, like: Tensor) -> Tensor:
     No gap is zero, so no point falls on an end of the interval.
     """
     gaps = 2.0**-24 - (1 - uniforms((size + 1, *like.shape[1:]), like)).log()
+    if not is_host(like.device):  # In integers, the sum cannot dip.
+        return (gaps * 2.0**28).long().cumsum(0).to(widest_float(like.device))
     return gaps.cumsum(0, dtype=widest_float(like.device))
 
 

@@ -2,7 +2,8 @@
 
 Version 1 is a dict of `format`, `version`, the fields below, and `checksum`: the CRC-32 of the
 fields' names, shapes, dtypes and little-endian bytes. A state with periodic coordinates adds
-`periods`, and a `periods_checksum` of its own.
+`periods`, and a `periods_checksum` of its own. Tensors are stored on the CPU, so that any machine
+can load them, and a state from another device adds its name as `device`.
 """
 
 import zlib
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..tensors.context import is_host
 from ..tensors.tree import tree_map
 
 FORMAT, VERSION = "torchsmc.FilterState", 1
@@ -20,11 +22,11 @@ FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")
 
 def pack(periods: Any, **fields: Any) -> dict[str, Any]:
     """The checkpoint of these fields. It shares no memory with them."""
-    fields = tree_map(_copy, fields)
+    device, fields = fields["log_weights"].device, tree_map(_on_cpu, fields)
     saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
     if periods is not None:
-        saved |= {"periods": tree_map(_copy, periods), "periods_checksum": _checksum(periods)}
-    return saved
+        saved |= {"periods": tree_map(_on_cpu, periods), "periods_checksum": _checksum(periods)}
+    return saved if is_host(device) else saved | {"device": str(device)}
 
 
 def unpack(saved: Any) -> list[Any]:
@@ -50,7 +52,21 @@ def unpack(saved: Any) -> list[Any]:
     if (_checksum(fields), _checksum(periods)) != expected:
         raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
     fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
+    if fields["log_weights"].is_cpu and (device := _if_present(saved.get("device"))):
+        for name in ("particles", "log_weights", "log_likelihood"):
+            fields[name] = tree_map(lambda x: x.to(device), fields[name])
     return [*fields.values(), periods]
+
+
+def _if_present(name: Any) -> torch.device | None:
+    try:
+        return torch.empty(0, device=name).device if name else None
+    except (RuntimeError, AssertionError, TypeError):
+        return None
+
+
+def _on_cpu(value: Any) -> Any:
+    return value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
 
 
 def _copy(value: Any) -> Any:

@@ -9,6 +9,13 @@ from torch.distributions import Distribution
 from .private import validation_enabled
 from .streams import LOCK
 
+HOST = "cpu"
+
+
+def is_host(device: torch.device) -> bool:
+    """Whether values can be read for nothing, sums run in order, and float64 is cheap."""
+    return device.type == HOST
+
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
@@ -23,11 +30,28 @@ def validation(enabled: bool) -> Iterator[None]:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Switch off a caller's autocast, which would round every matrix product to a few digits."""
+    """Switch off a caller's autocast and TF32, which round matrix products to a few digits."""
     with ExitStack() as stack:
+        if torch.backends.cuda.matmul.fp32_precision == "tf32":
+            stack.enter_context(_without_tf32())
         for kind in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """PyTorch has an old switch and a new one, and refuses to read the old once they disagree."""
+    matmul = torch.backends.cuda.matmul
+    with LOCK, ExitStack() as stack:
+        for backend in (matmul, torch.backends.mkldnn.matmul):
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        try:
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        except RuntimeError:
+            matmul.fp32_precision = "ieee"
         yield
 
 

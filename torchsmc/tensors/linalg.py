@@ -6,6 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from .context import is_host
+
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -18,7 +20,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def sum_last(terms: Tensor) -> Tensor:
     """The sum over the last dimension. Adding a few columns beats reducing many short rows."""
-    if terms.is_cpu and 1 < terms.shape[-1] <= 4 and terms.numel() > 2048:
+    if is_host(terms.device) and 1 < terms.shape[-1] <= 4 and terms.numel() > 2048:
         return reduce(torch.add, terms.unbind(-1))
     return terms.sum(-1)
 

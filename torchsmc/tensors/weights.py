@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .context import widest_float
+from .context import is_host, widest_float
 
 NEG_INF = float("-inf")
 _UNIT = 2.0**50
@@ -50,7 +50,7 @@ def cumulative(weights: Tensor) -> Tensor:
     It never dips, stands still at a weight of zero, and ends on exactly 1. A CPU adds in order,
     which ensures that. Other devices add in any order, so there the sum is taken in integers.
     """
-    if weights.is_cpu:
+    if is_host(weights.device):
         running = weights.cumsum(0, dtype=torch.float64)
     else:
         running = exact_running_sum(weights)
@@ -60,6 +60,21 @@ def cumulative(weights: Tensor) -> Tensor:
 def exact_running_sum(weights: Tensor) -> Tensor:
     """The running sum of the weights, in units of 2^-50."""
     return (weights * _UNIT).long().cumsum(0).to(widest_float(weights.device))
+
+
+def whole_sums(weights: Tensor) -> Tensor:
+    """The running sum of normalised weights as int64, in units of 2^-60. It cannot dip."""
+    return (weights * 2.0**60).long().cumsum(0)
+
+
+def reach(sums: Tensor, cells: Tensor, offsets: Tensor, count: int) -> Tensor:
+    """The particles under the points (cells + 1 - offsets) / count, with no float64.
+
+    `sums` are `whole_sums`. A point is never at 0 nor beyond their end, so it finds some weight.
+    """
+    cell = sums[-1] // count
+    inside = (offsets * cell.to(offsets.dtype)).long().minimum(cell - 1)
+    return invert(sums, (cells + 1) * cell - inside - 1)
 
 
 def uniforms(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -78,17 +93,27 @@ def invert(cdf: Tensor, points: Tensor) -> Tensor:
 
 def draw_indices(log_weights: Tensor, num_samples: int) -> Tensor:
     """Independent draws from normalised weights, in no order: `(num_samples, *batch)`."""
-    cdf = cumulative(log_weights.detach().exp())
-    return invert(cdf, uniforms((num_samples, *cdf.shape[1:]), cdf))
+    weights, shape = log_weights.detach().exp(), (num_samples, *log_weights.shape[1:])
+    if not is_host(weights.device):
+        cells = (uniforms(shape, weights) * 2**23).long().clamp(max=2**23 - 1)
+        return reach(whole_sums(weights), cells, uniforms(shape, weights), 2**23)
+    cdf = cumulative(weights)
+    return invert(cdf, uniforms(shape, cdf))
 
 
 def draw_index(weights: Tensor) -> Tensor:
     """One draw along dimension 0 from weights between 0 and 1, in the shape of the rest.
 
     A running sum is serial, so a long column is cut into groups: one draw picks the group from
-    plain sums, and a second picks inside it.
+    plain sums, and a second picks inside it. An accelerator runs a race of exponential clocks
+    instead, which is one reduction, and so needs the weights in no memory.
     """
     size = weights.shape[0]
+    if not is_host(weights.device):
+        # The race is won in the lower tail, which the second uniform takes down to 2^-48.
+        coarse = (uniforms(weights.shape, weights) * 2**23).floor()
+        early = (coarse + uniforms(weights.shape, weights) + 2**-25) * 2**-23
+        return (weights / -(-early.clamp(max=1 - 2**-24)).log1p()).argmax(0)
     if size <= 32:
         cdf = cumulative(weights)
         return (cdf <= uniforms(cdf.shape[1:], cdf)).sum(0).clamp(max=size - 1)

@@ -12,6 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...tensors.context import is_host
+from ..nests import flatten
+
 aten = torch.ops.aten
 
 Compiled = Callable[[list[Tensor]], Any]
@@ -35,8 +38,14 @@ _CPU_OPTIONS = {
     "cpp.vec_isa_ok": True,
     "cpp_cache_precompile_headers": False,
 }
+_RECOMPUTE = {
+    # Noise follows from a counter, so a GPU makes a candidate again sooner than it would store it.
+    "realize_opcount_threshold": 400,
+    "realize_reads_threshold": 64,
+    "realize_acc_reads_threshold": 64,
+}
 _ONE_THREAD = {"cpp.threads": 1, "cpp.fallback_scatter_reduce_sum": False}
-_WORTH_THREADS = 8192
+_WORTH_THREADS, _LONGEST = 8192, 5000
 
 
 def compile_function(function: Callable[..., Any], example: list[Tensor], largest: int) -> Compiled:
@@ -52,14 +61,16 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    on_cpu, grad = example[0].is_cpu, any(x.requires_grad for x in example)
+    on_cpu, grad = is_host(example[0].device), any(x.requires_grad for x in example)
     tuned = _OPTIONS | _CPU_OPTIONS | (_ONE_THREAD if largest < _WORTH_THREADS else {})
+    is_table = largest > 16 * max(x.numel() for x in example)
+    tuned = tuned if on_cpu else _OPTIONS | _RECOMPUTE
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
         # Below autograd, `detach` is traced as a plain view, and gradients would pass through it.
         module = make_fx(function, tracing_mode="fake", pre_dispatch=grad)(*example)
         with suppress(Exception):  # An old compiler or a rare operation may refuse the tuning.
-            if on_cpu:
+            if on_cpu or (is_table and not grad and _unfolded(module) < _LONGEST):
                 return _inductor(copy.deepcopy(module), example, tuned)
         try:
             return _inductor(module, example, _OPTIONS)
@@ -67,6 +78,17 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
             public = torch.compile(module, dynamic=False, fullgraph=True)
             public(*example)
             return lambda tensors: public(*tensors)
+
+
+def _unfolded(module: Any) -> int:
+    """The size of the longest expression if nothing in it is shared, which Inductor's time follows."""
+    sizes: dict[Any, int] = {}
+    for node in module.graph.nodes:
+        operands = [x for x in flatten(node.args, torch.fx.Node) if x.meta.get("val") is not None]
+        stored = torch.Tag.reduction in getattr(node.target, "tags", ()) or node.op == "output"
+        sizes[node] = 1 if stored else 1 + sum(sizes[x] for x in operands)
+    print("UNFOLDED", max(sizes.values()))
+    return max(sizes.values())
 
 
 def _inductor(module: Any, example: list[Tensor], options: dict[str, Any]) -> Compiled:

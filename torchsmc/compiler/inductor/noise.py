@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...tensors.context import is_host
+
 aten = torch.ops.aten
 
 _GAMMA = 0x9E3779B97F4A7C15
@@ -53,6 +55,10 @@ class Noise:
         bits = 53 if dtype == torch.float64 else 24
         return _top(self._bits(shape), bits).to(dtype) * 2.0**-bits
 
+    def signed(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        """Uniform on [-1, 1], never 0, and as fine near 0 as 64 bits allow."""
+        return (self._bits(shape) | 1).to(dtype) * 2.0**-63
+
     def exponential(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Exponential of mean 1."""
         return _exponential(_top(self._bits(shape), 62), 62, dtype)
@@ -86,6 +92,8 @@ def _exponential(whole: Tensor, bits: int, dtype: torch.dtype) -> Tensor:
 
 def _sin_pi(x: Tensor) -> Tensor:
     """sin(pi x) on [-1/2, 1/2] to float32's precision, without the library's range reduction."""
+    if not is_host(x.device):  # A GPU's own is quick, and keeps the kernel's expression short.
+        return (math.pi * x).sin()
     square, total = x * x, torch.full_like(x, _SINE[-1])
     for coefficient in _SINE[-2::-1]:
         total = total * square + coefficient
@@ -111,7 +119,8 @@ def _uniform(noise: Noise, shape: Any, dtype: Any, _: Any, low: Any = 0, high: A
 def _cauchy(
     noise: Noise, shape: Any, dtype: Any, _: Any, median: Any = 0, scale: Any = 1
 ) -> Tensor:
-    return median + scale * (math.pi * (noise.uniform(shape, torch.float64) - 0.5)).tan().to(dtype)
+    """The angle is measured from the pole, where a float is finest, so the tails are whole."""
+    return median + scale / (math.pi / 2 * noise.signed(shape, dtype)).tan()
 
 
 DRAWS: dict[Any, Any] = {

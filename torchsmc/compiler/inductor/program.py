@@ -46,6 +46,7 @@ class Program:
         confirm(function, args, graph, result, last)
         if not differentiable:
             graph.constants = [x.detach() for x in graph.constants]
+        graph.constants = [x.clone() if x.storage_offset() else x for x in graph.constants]
         self.graph, self.device = graph, flatten(args)[0].device
         self.template = map_nest(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), result
@@ -77,9 +78,17 @@ class Program:
         return [key, *[inputs[place] for place in self.graph.used], *self.graph.constants]
 
 
+def by_row(column: Tensor) -> Tensor:
+    """The same rows, each starting on 16 bytes, as Triton's kernels take every argument to."""
+    flat = column.reshape(len(column), -1).contiguous()
+    spare = -flat.shape[1] % (16 // column.element_size())
+    return torch.nn.functional.pad(flat, (0, spare))[:, : flat.shape[1]].view(column.shape)
+
+
 def enter(tensor: Tensor) -> Tensor:
-    """A tensor in the layout of programs: contiguous, with its dimensions reversed."""
-    return reversed_dims(tensor).contiguous()
+    """A tensor in the layout of programs: contiguous and aligned, with its dimensions reversed."""
+    tensor = reversed_dims(tensor).contiguous()
+    return tensor.clone() if tensor.storage_offset() * tensor.element_size() % 16 else tensor
 
 
 def new_keys(shape: tuple[int, ...], device: torch.device) -> Tensor:

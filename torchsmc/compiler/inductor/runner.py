@@ -1,6 +1,7 @@
 """Runs compiled programs for one pass of a filter, or says once why it cannot."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 
 from ...data.series import Step
 from ...tensors.streams import current_stream, using
+from ...tensors.tree import requires_grad
 from ..nests import flatten, map_nest, refill, reversed_dims, signature
 from ..refusals import reason_of
-from .program import Program, enter, new_keys
+from . import replay
+from .program import Program, by_row, enter, new_keys
 
 
 class Compiler:
@@ -29,10 +32,12 @@ class Compiler:
         self.enabled = on_failure is not None
         self._on_failure, self._context = on_failure, (tuple(batch), last)
         self._built: dict[Any, Any] = {}
+        self._replays: dict[Program, replay.Replay] = {}
+        self._on_capture: Any = None
 
-    def enable(self, on_failure: Callable[[str], None]) -> None:
-        """Compile from here on."""
-        self.enabled, self._on_failure = True, on_failure
+    def enable(self, on_failure: Callable[[str], None], on_capture: Any = None) -> None:
+        """Compile from here on. With `on_capture`, which is told why one fails, use CUDA graphs."""
+        self.enabled, self._on_failure, self._on_capture = True, on_failure, on_capture
 
     def call(self, name: Any, function: Callable[..., Any], *args: Any) -> Any:
         """`function(*args)`. Calls with one `name` and like arguments must do the same thing."""
@@ -56,16 +61,36 @@ class Compiler:
         programs = self._prepare("scan", steps, (carry, *first), is_step=True)
         if programs is None:
             return None
-        state, reports = [enter(x) for x in flatten(carry)], []
+        state, device = [enter(x) for x in flatten(carry)], programs[0].device
         rows = [reversed_dims(x).movedim(-1, 0).contiguous() for x in flatten((y, step))]
-        columns = [[x.unbind() for x in rows + program.timed(step.t)] for program in programs]
-        for row, key in enumerate(new_keys((len(step.t),), programs[0].device)):
-            which = bool(state[-1]) if len(programs) > 1 else 0
-            results = programs[which](key, state + [column[row] for column in columns[which]])
-            state = list(results[: len(state)])
-            reports.append(results[len(state) :])
-        stacked = (reversed_dims(torch.stack(parts, -1)) for parts in zip(*reports, strict=True))
-        return refill(programs[0].template, [*map(reversed_dims, state), *stacked])
+        timed = [column for program in programs for column in program.timed(step.t)]
+        columns, parts = [new_keys((len(step.t),), device), *rows, *timed], []
+        stretch, done = partial(_stretch, programs), 0
+        while len(step.t) - done >= replay.STEPS:
+            some = [column[done : done + replay.STEPS] for column in columns]
+            if (graph := self._replay(programs, stretch, state, some)) is None:
+                break
+            (state, reports), done = graph(state, some), done + replay.STEPS
+            parts.append(reports)
+        state = [x.clone() for x in state] if done else state
+        if done < len(step.t):
+            state, reports = stretch(state, [column[done:] for column in columns])
+            parts.append(reports)
+        stacked = (torch.cat(x, -1) if x[1:] else x[0] for x in zip(*parts, strict=True))
+        return refill(programs[0].template, map(reversed_dims, [*state, *stacked]))
+
+    def _replay(self, programs: list[Program], stretch: Any, state: Any, columns: Any) -> Any:
+        program = programs[0]
+        if self._on_capture is None or requires_grad((state, columns, program.graph.constants)):
+            return None
+        if program not in self._replays:
+            try:
+                with using(current_stream(program.device), program.device):
+                    self._replays[program] = replay.Replay(stretch, state, columns)
+            except Exception as error:
+                tell, self._on_capture = self._on_capture, None
+                return tell(reason_of(error))
+        return self._replays[program]
 
     def _prepare(self, name: Any, functions: Any, args: Any, is_step: bool) -> list[Program] | None:
         untimed = map_nest(lambda step: step._replace(t=None), args, Step)
@@ -86,3 +111,17 @@ class Compiler:
                 return None
             self.enabled = True
         return self._built[key]
+
+
+def _stretch(programs: list[Program], state: list[Tensor], columns: list[Tensor]) -> Any:
+    """The columns are the keys, the rows of the arguments, and then those of each one's rules."""
+    keys, *given = (by_row(column).unbind() for column in columns)
+    shared, reports = len(given) - sum(len(x.graph.rules) for x in programs), []
+    middle = shared + len(programs[0].graph.rules)
+    own = given[:middle], given[:shared] + given[middle:]
+    for row, key in enumerate(keys):
+        which = bool(state[-1]) if len(programs) > 1 else 0
+        results = programs[which](key, state + [column[row] for column in own[which]])
+        state = list(results[: len(state)])
+        reports.append(results[len(state) :])
+    return state, [torch.stack(parts, -1) for parts in zip(*reports, strict=True)]

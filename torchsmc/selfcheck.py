@@ -1,0 +1,140 @@
+"""`python -m torchsmc.selfcheck` runs each path on each device against an exact answer."""
+
+import math
+import platform
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Binomial
+
+import torchsmc
+
+from .compiler import reason_of
+from .data.series import Step
+from .models import LinearGaussian
+
+_COPIES, _MOST_ERRORS = 2000, 5.0
+_SERIES = (0.9, 1.8, math.nan, 0.6, 2.1, 1.2) * 3
+
+Check = Callable[[torch.device], Tensor]
+"""Gives independent draws, along dimension 0, whose mean should be zero."""
+
+
+def _linear(device: torch.device, pull: Any = 0.8) -> tuple[LinearGaussian, Tensor]:
+    pull = torch.as_tensor(pull, device=device)
+    y = torch.tensor(_SERIES, device=device)[:, None].expand(-1, _COPIES)
+    return LinearGaussian(pull[..., None, None], 1.0, 1.0, 2.0, scalar=True), y
+
+
+def _filtering(kind: Any, device: torch.device, online: bool = False, **options: Any) -> Tensor:
+    """The likelihood estimate is unbiased, and so is the mean when weighted by it."""
+    model, y = _linear(device)
+    pf, exact = kind(model, 40, **options), model.kalman_filter(y)
+    if online:
+        last = pf.online(seed=0)
+        for y_t in y:
+            last.update(y_t)
+    else:
+        last = pf.run(y, seed=0, progress=False).state
+    ratio = (last.log_likelihood - exact.log_likelihood).exp()
+    return torch.stack([ratio - 1, ratio * (last.mean - exact.mean[-1])], 1)
+
+
+def _large(device: torch.device, **options: Any) -> Tensor:
+    model, y = _linear(device)
+    pf = torchsmc.BootstrapFilter(model, 300_000, ess_threshold=1.0, **options)
+    totals = torch.stack([pf.log_likelihood(y[:2, 0], seed=seed) for seed in range(20)])
+    return (totals - model.kalman_filter(y[:2, 0]).log_likelihood).exp() - 1
+
+
+def _gradient(device: torch.device, **options: Any) -> Tensor:
+    pull = torch.full((_COPIES,), 0.8, device=device, requires_grad=True)
+    model, y = _linear(device, pull)
+    found = torchsmc.BootstrapFilter(model, 40, **options).log_likelihood(y[:2], seed=0)
+    exact = model.kalman_filter(y[:2]).log_likelihood
+    gap = torch.autograd.grad((found - exact).sum(), pull)[0]
+    return gap * (found - exact).detach().exp()
+
+
+class _Thinning(torchsmc.StateSpaceModel):
+    """Half of a population survives each step, and half of the survivors are seen."""
+
+    def initial(self) -> Any:
+        return torch.tensor(400.0)
+
+    def transition(self, x: Tensor, step: Step) -> Any:
+        return Binomial(x, 0.5).sample()
+
+    def likelihood(self, x: Tensor, step: Step) -> Any:
+        return Binomial(x, 0.5)
+
+
+def _counts(device: torch.device, **options: Any) -> Tensor:
+    y = torch.tensor([math.nan, math.nan, 46.0], device=device)[:, None].expand(-1, _COPIES)
+    found = torchsmc.BootstrapFilter(_Thinning(), 40, **options).log_likelihood(y, seed=0)
+    return (found - Binomial(400, 0.125).log_prob(y[-1].cpu()).to(device)).exp() - 1
+
+
+def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:
+    bootstrap = partial(_filtering, torchsmc.BootstrapFilter)
+    for path, compile in (("eager", False), ("compiled", True)):
+        for name in ("systematic", "multinomial", "independent_weighted"):
+            yield f"{path}, {name}", partial(bootstrap, resampler=name, compile=compile)
+        yield f"{path}, adapted", partial(_filtering, torchsmc.FullyAdaptedFilter, compile=compile)
+        yield f"{path}, 300,000 particles", partial(_large, compile=compile)
+        yield f"{path}, count simulator", partial(_counts, compile=compile)
+        yield f"{path}, online", partial(bootstrap, online=True, compile=compile)
+    yield "eager, gradient", _gradient
+    if device.type == "cuda":
+        yield "compiled, gradient", partial(_gradient, compile=True)
+        yield "CUDA graphs", partial(bootstrap, compile="cuda_graphs")
+
+
+def _outcome(check: Check, device: torch.device) -> tuple[bool, str]:
+    seconds = []
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)
+            warnings.simplefilter("error", torchsmc.CompileWarning)
+            for _ in range(2):
+                start = time.perf_counter()
+                draws = check(device).cpu().double()
+                seconds.append(time.perf_counter() - start)
+    except Exception as error:
+        return False, f"| | | FAILED: {reason_of(error)}"
+    errors = float((draws.mean(0).abs() / (draws.std(0) / len(draws) ** 0.5)).max())
+    passed = errors < _MOST_ERRORS
+    return (
+        passed,
+        f"{errors:.1f} | {seconds[0]:.2f} | {seconds[1]:.2f} | {'ok' if passed else 'FAILED'}",
+    )
+
+
+def main() -> int:
+    """Print the table, and return the exit status."""
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "numba"))
+    print(f"torchsmc {torchsmc.__version__}, {libraries}, Python {platform.python_version()}")
+    print(f"{platform.platform()}, {torch.get_num_threads()} threads")
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    print(*(f"{gpu}: {torch.cuda.get_device_name(gpu)}" for gpu in gpus), sep="\n")
+    print("| device | path | standard errors off | first call, s | second, s | result |")
+    print("| --- " * 6 + "|")
+    failures = 0
+    for device in (torch.device("cpu"), *gpus):
+        for name, check in _checks(device):
+            passed, cells = _outcome(check, device)
+            failures += not passed
+            print(f"| {device} | {name} | {cells} |", flush=True)
+    print(f"\n{failures} failed." + " No CUDA device was found." * (not gpus))
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
