@@ -16,7 +16,7 @@ from .tensors.checks import optional
 from .tensors.circles import with_periods
 from .tensors.tree import State
 
-__all__ = ["cloud", "ess", "estimates", "forecast", "genealogy"]
+__all__ = ["cloud", "ess", "estimates", "forecast", "genealogy", "profile", "traces"]
 
 
 def estimates(
@@ -157,6 +157,54 @@ def genealogy(result: FilterResult, *, component: Any = (), ax: Any = None) -> A
     )
     drawn = ax.plot(steps, np.stack(lines[::-1]), color="C0", linewidth=0.6, alpha=0.6)
     drawn[0].set_label("ancestral lines")
+    ax.legend()
+    return ax
+
+
+def traces(fit: Any, *, axes: Any = None) -> Any:
+    """The log-likelihood and each parameter of `iterated_filtering`, with a line for each start.
+
+    The best start is in colour. It takes and returns an array of `Axes`, one for each panel.
+    """
+    panels = {"log-likelihood": fit.log_likelihood_traces.cpu().numpy()}
+    for name, values in fit.traces.items():
+        for index in np.ndindex(*values.shape[2:]):
+            panels[name + str(list(index) or "")] = values.cpu().numpy()[(..., *index)]
+    if axes is None:
+        columns = 2 if len(panels) in (2, 4) else 3
+        rows, pyplot = -(-len(panels) // columns), optional("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), layout="constrained")[1]
+        for spare in axes.flat[len(panels) :]:
+            spare.set_visible(False)
+    if np.size(axes) < len(panels):
+        raise ValueError(f"axes must hold {len(panels)} panels, for {', '.join(panels)}")
+    for ax, (name, lines) in zip(np.ravel(axes), panels.items(), strict=False):
+        steps = np.arange(1, len(lines) + 1)
+        ax.plot(steps, lines, color="0.7", linewidth=0.6)
+        ax.plot(steps, lines[:, int(fit.log_likelihoods.argmax())], linewidth=1.3)
+        ax.set(title=name, xlabel="iteration")
+    totals = panels["log-likelihood"][np.isfinite(panels["log-likelihood"])]
+    if len(totals) > 1:  # The first iterations may be far below all the rest.
+        low, high = np.quantile(totals, [0.05, 1])
+        np.ravel(axes)[0].set_ylim(low - 1, high + 0.05 * (high - low) + 1)
+    return axes
+
+
+def profile(result: Any, *, ax: Any = None) -> Any:
+    """The points of a profile likelihood, their smoothed curve, and the confidence interval."""
+    ax, (grid, curve) = _axes(ax), result.curve
+    values, scores, errors = (
+        x.cpu().numpy() for x in (result.values, result.log_likelihoods, result.standard_errors)
+    )
+    shown = scores >= curve.min(initial=np.inf) - 3
+    ax.errorbar(values[shown], scores[shown], errors[shown], fmt="o", color="0.35", markersize=4)
+    (line,) = ax.plot(grid, curve, linewidth=1.2, label="smoothed profile")
+    ax.axhline(result.cutoff, color="0.5", linestyle=":", linewidth=1)
+    span = np.clip(result.interval, values[0], values[-1])
+    ax.axvspan(
+        *span, color=line.get_color(), alpha=0.15, lw=0, label=f"{result.level:.0%} interval"
+    )
+    ax.set(xlabel=result.name, ylabel="log-likelihood")
     ax.legend()
     return ax
 

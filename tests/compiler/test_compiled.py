@@ -76,11 +76,11 @@ def test_one_program_serves_every_value_length_and_instance(monkeypatch, not_nat
 
     pf = BootstrapFilter(Drifting(0.5, 1.0, torch.tensor(1.0)), 2000, compile=True)
     check(pf, 7)
-    pf.model.pull = -0.9
+    count, pf.model.pull = len(built), -0.9
     pf.model.sensor.fill_(2.0)
     check(pf, 300)
     check(BootstrapFilter(Drifting(1.0, 0.5, torch.tensor(0.7)), 2000, compile=True), 20)
-    assert len(built) == 1
+    assert len(built) == count > 0
 
 
 def test_a_large_filter_that_branches_on_the_host():

@@ -7,7 +7,6 @@ to cubins, or, under `TRITON_INTERPRET=1`, run by Triton's interpreter.
 
 import contextlib
 import importlib.util
-import math
 import os
 import re
 import sys
@@ -59,7 +58,7 @@ class Kernel:
         self.kind, self.function, self.hints, self.meta = kind, function, hints, meta
         names = [name for name in meta["signature"] if name.endswith("BLOCK")]
         wide = "R0_BLOCK" if "R0_BLOCK" in names else "XBLOCK" if kind == "pointwise" else None
-        narrow = 1 if kind == "split_scan" or not INTERPRETS else 64
+        narrow = 1 if kind == "split_scan" or not INTERPRETS else min(64, hints["x"])
         self.blocks = {name: 256 if name == wide else narrow for name in names}
 
     def run(self, *args, stream=None):
@@ -85,7 +84,7 @@ class Kernel:
             "kind": self.kind,
             "sizes": self.hints,
             "scans": "associative_scan" in self.function.src,
-            "float64": ".f64" in built[0]["ptx"],
+            "float64": "f64" in built[0]["ttir"],
         }
 
 
@@ -177,7 +176,14 @@ def compile_for_cuda(graph, inputs, capabilities, inner=compile_fx.compile_fx_in
         found["kernels"] = [] if INTERPRETS else [x.build(capabilities) for x in kernels]
 
     def call(tensors):
-        return module.call(list(tensors)) if INTERPRETS else graph(*tensors)
+        expected = graph(*tensors)
+        if not INTERPRETS:
+            return expected
+        results = module.call([x.clone() for x in tensors])
+        pairs = (pair for pair in zip(results, expected, strict=True) if pair[1] is not None)
+        same = [torch.isclose(a, b, 1e-4, 1e-4).double().mean().item() for a, b in pairs]
+        found["agreement"] = min(found.get("agreement", 1), *same)
+        return results
 
     call._boxed_call, call.current_callable = True, call
     return call
@@ -213,8 +219,3 @@ def install(capabilities=(80, 90)):
         setattr(triton_heuristics, kind, decorator)
     GraphLowering.compile_to_module = write_only
     compile_fx.compile_fx_inner = lambda *a, **k: compile_for_cuda(*a, capabilities, **k)
-
-
-def particles_in(kernel):
-    """How many numbers a kernel goes over."""
-    return math.prod(kernel["sizes"].values())

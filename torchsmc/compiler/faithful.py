@@ -52,7 +52,7 @@ def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
                 marks.append((len(x),))
                 mark(x.items() if isinstance(x, dict) else x)
             else:
-                marks.append(x)
+                marks.append(x if x == x else "nan")
 
     for target, args, kwargs, result, *_ in found.calls:
         marks.append(target)

@@ -1,6 +1,14 @@
-"""Can I trust this run? Monte Carlo errors, how many particles to use, and which filter."""
+"""Can I trust this run? Monte Carlo errors, how many particles, which filter, and the fit."""
 
+from .calibration import predictive_quantiles
 from .comparison import Comparison, compare
 from .errors import StandardErrors, choose_num_particles, standard_errors
 
-__all__ = ["Comparison", "StandardErrors", "choose_num_particles", "compare", "standard_errors"]
+__all__ = [
+    "Comparison",
+    "StandardErrors",
+    "choose_num_particles",
+    "compare",
+    "predictive_quantiles",
+    "standard_errors",
+]

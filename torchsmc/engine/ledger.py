@@ -56,6 +56,7 @@ class Ledger:
         dead_before, dead = over[:-1], over[1:]
 
         increments = torch.where(dead, NEG_INF, increments.to(self.total.dtype))
+        self.last_increment = increments[-1]
         # One sum from left to right, so that how the series is split does not change the rounding.
         self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
         if not self.strict:

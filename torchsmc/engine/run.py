@@ -35,6 +35,7 @@ class Run:
         state: Where to go on from.
         strict: If false, a NaN makes its batch member impossible, and is no error.
         remark: Whether to probe thoroughly, and warn of what is found.
+        layout: What to take in place of probing.
     """
 
     def __init__(
@@ -44,13 +45,14 @@ class Run:
         state: FilterState | None = None,
         strict: bool = True,
         remark: bool = True,
+        layout: Layout | None = None,
     ) -> None:
         plan = self.plan = Plan(pf)
         self.state, self.strict = state, strict
         shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
         self._key = (plan.memory.token, shapes)
         self._known, self._occasion = None, _occasion(plan, data, state, remark and strict)
-        self.layout = self._layout(data, remark and strict)
+        self.layout = layout or self._layout(data, remark and strict)
         self.series = Series(data, self.layout)
         # A backward pass may call the model again, by when its attributes may have been rebound.
         replayed = torch.is_grad_enabled() and self.layout.differentiable
@@ -91,6 +93,7 @@ class Run:
                 bar.update(len(rows))
             (particles, log_weights), stream = loop.latest(), current_stream(layout.device)
         ledger.close(said)
+        self.last_increment = ledger.last_increment
         if self._occasion is not None:
             plan.memory.last_run = self._occasion, loop.known
 

@@ -20,7 +20,7 @@ from ..tensors.context import full_precision, is_host
 from ..tensors.streams import new_stream, using
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
-from .space import INVALID, Space
+from .space import INVALID, Space, space_of
 from .walk import best_starts
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
@@ -34,15 +34,17 @@ class Problem:
     Attributes:
         example: The filter for one draw from the priors.
         failure: The last error that a model raised for its parameters.
+        gaps: How many ones each parameter has between the points and its own dimensions.
+        last_increment: What the last row of the last `run` added to the log-likelihood.
         said: The kinds of warning that have been given.
     """
 
     def __init__(
-        self, priors: Mapping[str, Distribution], build: Build, y: Any, inputs: Any
+        self, priors: Mapping[str, Distribution] | Space, build: Build, y: Any, inputs: Any
     ) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
-        self.space, self.build = Space(priors), build
+        self.space, self.build = space_of(priors), build
         self.failure: Exception | None = None
         self.said: set[Any] = set()
         self._sweeps: dict[int, Any] = {}
@@ -68,7 +70,7 @@ class Problem:
         """What `build` is given for these points."""
         parameters = self.space.parameters(points)
         return tree_map(
-            lambda x, n: x[(slice(None), *[None] * n)] if n else x, parameters, self._gaps
+            lambda x, n: x[(slice(None), *[None] * n)] if n else x, parameters, self.gaps
         )
 
     def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
@@ -91,6 +93,7 @@ class Problem:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
         if stop != 1 and (sweep := self._sweep(len(points))) is not None:
             sweep.log_likelihood(self.parameters_at(points), stop, self.said)
+            self.last_increment = sweep.last_increment
             return sweep.state()
 
         def attempt(points: Tensor, whole: bool) -> FilterState:
@@ -98,7 +101,9 @@ class Problem:
             if stop == 1:  # A lone first step would leave the transition unchecked.
                 Run(pf, self.rows(len(points), 0, 2), remark=False)
             run = Run(pf, self.rows(len(points), 0, stop), strict=False)
-            return run.finish(None, compile=pf.compile and whole, said=self.said)[0]
+            state = run.finish(None, compile=pf.compile and whole, said=self.said)[0]
+            self.last_increment = run.last_increment
+            return state
 
         state, valid = self.tolerantly(attempt, points)
         valid = pad_right(valid, state.log_likelihood.dim())
@@ -156,7 +161,7 @@ class Problem:
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
         ]
         for gaps in itertools.product(*choices):
-            self._gaps = dict(zip(example, gaps, strict=True))
+            self.gaps = dict(zip(example, gaps, strict=True))
             try:
                 found = Run(self.filter_at(point.expand(count, -1)), self.rows(count)).layout.batch
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
@@ -192,7 +197,7 @@ class Problem:
 def sampling(priors: Any, seed: int | None, purpose: str) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
     with using(stream := new_stream(seed, purpose), torch.device("cpu")):
-        device = Space(priors).draw(1).device
+        device = space_of(priors).draw(1).device
     with using(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)
         yield

@@ -24,6 +24,8 @@ from .space import require_unbiased
 from .walk import accepts, step_factor
 
 _FEWEST_POINTS = 3
+_SHOCK = 0.2  # An observation that would leave less than this share of the threshold is tempered.
+_MOST_STAGES = 50
 
 
 def smc2(
@@ -39,6 +41,9 @@ def smc2(
     progress: bool | None = None,
 ) -> SMC2Result:
     """The posterior of the parameters after each observation, and the evidence p(y).
+
+    An observation that would leave the weight on a few parameters is taken in stages: its
+    likelihood is raised to powers that grow to 1, with a rejuvenation after each.
 
     Args:
         priors: A continuous distribution for each parameter.
@@ -67,7 +72,7 @@ def smc2(
             for t in range(problem.data.length):
                 if t and effective_size(cloud.log_weights) < least:
                     rates[t] = cloud.rejuvenate(t, moves)
-                increments.append(cloud.absorb(t))
+                increments.append(cloud.absorb(t, _SHOCK * least, moves))
                 parameters = problem.space.parameters(cloud.points)
                 posteriors.append(WeightedSample(parameters, cloud.log_weights.to(cloud.points)))
                 if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
@@ -92,26 +97,53 @@ class _Cloud:
 
     def __init__(self, problem: Problem, points: Tensor) -> None:
         self.problem, self.state = problem, problem.run(points, 1)
+        self._gained = self._likelihood(self.state)
         self.log_weights = torch.full_like(self._likelihood(self.state), -math.log(len(points)))
         self._settle(points, self._likelihood(self.state) > NEG_INF)
 
-    def absorb(self, t: int) -> Tensor:
-        """Weight by observation `t`, and return the log of its evidence."""
-        before = self._likelihood(self.state) if t else 0.0
+    def absorb(self, t: int, least: float, moves: int) -> Tensor:
+        """Weight by observation `t`, by stages if the ESS would fall below `least`.
+
+        Returns:
+            The log of its evidence.
+        """
         if t:
-            row = self.problem.rows(len(self.points), t, t + 1)
-            self.state = Run(self.pf, row, self.state, strict=False).finish(
-                None, said=self.problem.said
-            )[0]
-        after = self._likelihood(self.state)
-        gained = torch.where(after == NEG_INF, NEG_INF, after - before)
-        self.log_weights, increment = normalise(self.log_weights + gained)
-        if increment == NEG_INF:
+            before, row = (
+                self._likelihood(self.state),
+                self.problem.rows(len(self.points), t, t + 1),
+            )
+            run = Run(self.pf, row, self.state, strict=False)
+            self.state = run.finish(None, said=self.problem.said)[0]
+            after = self._likelihood(self.state)
+            self._gained = torch.where(after == NEG_INF, NEG_INF, after - before)
+        if (self.log_weights + self._gained).max() == NEG_INF:
             raise ValueError(
                 f"no parameter particle can explain step {t}; use more of them, or more particles "
                 "in the filter"
             ) from self.problem.failure
-        return increment
+        left, evidence = 1.0, torch.zeros_like(self._gained[0])
+        for stage in range(_MOST_STAGES + 1):
+            whole = stage == _MOST_STAGES or (not stage and self._size(left) >= least)
+            power = left if whole else self._halving(left)
+            self.log_weights, increment = normalise(self.log_weights + power * self._gained)
+            evidence, left = evidence + increment, left - power
+            if left <= 0:
+                break
+            self.rejuvenate(t + 1, moves, left)
+        return evidence
+
+    def _size(self, power: float) -> float:
+        return float(effective_size(normalise(self.log_weights + power * self._gained)[0]))
+
+    def _halving(self, most: float) -> float:
+        """The power, up to `most`, that halves the ESS of the points that remain possible."""
+        low, high, wanted = -200.0, math.log(most), self._size(1e-200) / 2
+        if self._size(most) >= wanted:
+            return most
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self._size(math.exp(middle)) > wanted else (low, middle)
+        return math.exp(low)
 
     def distinct(self) -> float:
         """The effective number of different points."""
@@ -119,20 +151,27 @@ class _Cloud:
         weights = torch.zeros_like(self.log_weights).index_add(0, groups, self.log_weights.exp())
         return float(weights.square().sum().reciprocal())
 
-    def rejuvenate(self, t: int, moves: int) -> float:
-        """Resample, move by PMMH on the first `t` observations, and give the acceptance rate."""
+    def rejuvenate(self, t: int, moves: int, withheld: float = 0.0) -> float:
+        """Resample, move by PMMH on the first `t` observations, and give the acceptance rate.
+
+        The last of them counts to the power 1 - `withheld`.
+        """
         problem, space, accepted = self.problem, self.problem.space, 0.0
         spread = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
         factor, chosen = step_factor(spread), systematic(self.log_weights)
         points, state = self.points[chosen], _members(self.state, chosen)
+        gained = self._gained[chosen]
         for _ in range(moves):
             proposal = points + torch.randn_like(points) @ factor.mT
             rival = problem.run(proposal, t)
             gain = self._likelihood(rival) - self._likelihood(state)
+            last = problem.total(problem.last_increment)
+            gain = gain - withheld * (last - gained) if withheld else gain
             moved = accepts(gain + space.log_prior(proposal) - space.log_prior(points))
             points, state = proposal.where(moved[:, None], points), _mixed(moved, rival, state)
+            gained = last.where(moved, gained)
             accepted += float(moved.float().mean()) / moves
-        self.state = state
+        self.state, self._gained = state, gained
         self.log_weights = torch.full_like(self.log_weights, -math.log(len(points)))
         self._settle(points, torch.ones_like(moved))
         return accepted

@@ -10,6 +10,7 @@ from torch.distributions import Distribution, biject_to
 from ..engine.plan import Plan
 from ..filters.base import ParticleFilter
 from ..laws.densities import log_density
+from ..results.sample import WeightedSample
 from ..tensors.context import validation
 from ..tensors.weights import NEG_INF
 
@@ -87,6 +88,25 @@ class Space:
 
     def _free(self, shape: tuple[int, ...]) -> dict[str, Tensor]:
         return {name: self.maps[name].inv(p.sample(shape)) for name, p in self.priors.items()}
+
+
+class Draws(Space):
+    """The space of a posterior sample, whose points are its parameters as they are."""
+
+    def __init__(self, sample: WeightedSample) -> None:
+        self.packing = Packing({name: x[0] for name, x in sample.particles.items()})
+        self._sample = sample
+
+    def draw(self, size: int) -> Tensor:
+        return self.packing.pack(self._sample.sample(size))
+
+    def parameters(self, points: Tensor) -> dict[str, Tensor]:
+        return self.packing.unpack(points)
+
+
+def space_of(priors: Mapping[str, Distribution] | Space) -> Space:
+    """The space of some priors, unless they are one already."""
+    return priors if isinstance(priors, Space) else Space(priors)
 
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:

@@ -1,6 +1,7 @@
 """Ready-made models. A parameter may be a number, a tensor, a batch or an `nn.Parameter`."""
 
 from .arch import ARCH
+from .compartments import euler_multinomial, gamma_white_noise
 from .conditional import ConditionallyLinearGaussian
 from .feynman_kac import FeynmanKac
 from .gaussian import GaussianTransitionModel
@@ -19,4 +20,6 @@ __all__ = [
     "RangeBearing",
     "Singer",
     "StochasticVolatility",
+    "euler_multinomial",
+    "gamma_white_noise",
 ]

@@ -81,13 +81,12 @@ def compile_function(function: Callable[..., Any], example: list[Tensor], larges
 
 
 def _unfolded(module: Any) -> int:
-    """The size of the longest expression if nothing in it is shared, which Inductor's time follows."""
+    """The size of the longest expression with nothing shared, which Inductor's time follows."""
     sizes: dict[Any, int] = {}
     for node in module.graph.nodes:
         operands = [x for x in flatten(node.args, torch.fx.Node) if x.meta.get("val") is not None]
         stored = torch.Tag.reduction in getattr(node.target, "tags", ()) or node.op == "output"
         sizes[node] = 1 if stored else 1 + sum(sizes[x] for x in operands)
-    print("UNFOLDED", max(sizes.values()))
     return max(sizes.values())
 
 

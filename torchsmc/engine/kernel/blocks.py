@@ -10,6 +10,7 @@ from .ancestors import draw, spread
 from .job import (
     ANCESTOR,
     ANCESTORS,
+    FINE,
     FLAGS,
     GUIDE,
     INDEX,
@@ -82,6 +83,7 @@ def _prepare(job: Any, seat: Any) -> None:
 def _on_blocks(job: Any, seat: Any, first: int, stop: int) -> None:
     routines, j = as_program(job.program).routines, -1
     seat.seed, seat.given[SHIFT], seat.given[OTHER] = derived(job.seed, 0), job.shift, job.other
+    seat.given[FINE] = job.fine
     seat.given[INHERITED] = math.nan if job.picking == STAY else -math.log(job.size)
     for block in range(first, stop):
         start = seat.start = block * BLOCK

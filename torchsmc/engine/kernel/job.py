@@ -18,7 +18,7 @@ ANCESTORS, LOG_WEIGHTS = 0, 1
 CDF, LOOKAHEAD, PRIMED, GUIDE, PICKS = 0, 2, 4, 6, 7
 ROW_TOP, ROW_SUM, ROW_REST, ROW_OWN, ROW_FIRST, ROW_LOG, TOP, SUM, REST, COLUMNS = range(8, 28, 2)
 # The numbers in GIVEN.
-SHIFT, INHERITED, OTHER = range(3)
+SHIFT, FINE, INHERITED, OTHER = range(4)
 # A block's TALLY starts with four numbers. Two follow for each coordinate of the state.
 MOMENTS = 4
 # The record of a step and batch member starts with three. Moments and flags follow.
@@ -48,7 +48,7 @@ JOB = _record(
     "t current steps helpers records key grain claimed stop finished "
     # For a step, and a phase of it:
     "member now program record old new phase items picking sure low high first",
-    "threshold shift other total ess spread offset",
+    "threshold shift fine other total ess spread offset",
     ("seed", "u8"),
     # The counters of items, which threads contend for, have a cache line to themselves.
     ("before", "i8", 8),
@@ -65,7 +65,7 @@ SEAT = _record(
         (name, "i8")
         for name in ("own", "job", "helps", "member", "now", "program", "spare", "tally", "tile")
     ),
-    ("given", "f8", 3),
+    ("given", "f8", 4),
     ("chosen", "i4", BLOCK + LANES),
     ("after", "i8", 8),
 )

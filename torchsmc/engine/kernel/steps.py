@@ -86,7 +86,7 @@ def _lead(job: Any, seat: Any) -> None:
             job.seed, job.picking = derived(derived(np.uint64(job.key), job.now), member), STAY
             if step == 0 and job.scheme != UNWEIGHED:
                 job.new = job.old
-                _settle(job, seat, SETTLE, 0.0)
+                _settle(job, seat, SETTLE, 0.0, 0.0)
             job.new = new
             if job.scheme == UNWEIGHED:
                 _on_blocks(job, seat, MOVE)
@@ -97,7 +97,7 @@ def _lead(job: Any, seat: Any) -> None:
 @inner
 def _step(job: Any, seat: Any) -> float:
     """Make the new generation, and return the increment of the log-likelihood."""
-    program, increment, shift = as_program(job.program), 0.0, 0.0
+    program, increment, top, rest = as_program(job.program), 0.0, 0.0, 0.0
     if program.looks and job.total > 0:
         increment = _look_ahead(job, seat)
     if not (job.total > 0 and math.isfinite(increment)):
@@ -113,9 +113,9 @@ def _step(job: Any, seat: Any) -> float:
         if due:
             _choose(job, seat, job.scheme)
         _on_blocks(job, seat, MOVE)
-        shift = _log_total(job)
-        increment += shift
-    _settle(job, seat, SETTLE, shift if shift != -math.inf else 0.0)
+        top, rest = _log_total(job)
+        increment += top + rest
+    _settle(job, seat, SETTLE, top, rest if rest != -math.inf else 0.0)
     _summarise(job)
     return increment
 
@@ -131,20 +131,20 @@ def _tally(job: Any, block: int) -> Any:
 
 
 @inner
-def _log_total(job: Any) -> float:
-    """From each block's largest log weight, and its sum of weights relative to that."""
+def _log_total(job: Any) -> tuple[float, float]:
+    """The largest log weight, and the log of the sum relative to it. Each block gave its own."""
     top, total = -math.inf, 0.0
     for block in range(job.blocks):
         top = max(top, _tally(job, block)[0])
     for block in range(job.blocks):
         total += _tally(job, block)[1] * math.exp(_tally(job, block)[0] - top)
-    return top + math.log(total)
+    return top, math.log(total)
 
 
 @inner
-def _settle(job: Any, seat: Any, phase: int, shift: float) -> None:
-    """Normalise the log weights by `shift`, and find their distribution function and size."""
-    job.shift = shift
+def _settle(job: Any, seat: Any, phase: int, shift: float, fine: float) -> None:
+    """Normalise the log weights by two shifts, and find their distribution function and size."""
+    job.shift, job.fine = shift, fine
     _on_blocks(job, seat, phase)
     total, squares, entropy = 0.0, 0.0, 0.0
     for block in range(job.blocks):
@@ -159,14 +159,16 @@ def _settle(job: Any, seat: Any, phase: int, shift: float) -> None:
 def _look_ahead(job: Any, seat: Any) -> float:
     """Weight the ancestors by the lookahead. One that is guessed impossible gets the average."""
     _on_blocks(job, seat, LOOK)
-    average, missed = _log_total(job), 0.0
+    (top, rest), missed = _log_total(job), 0.0
     for block in range(job.blocks):
         missed += _tally(job, block)[2]
-    job.other = average if average != -math.inf else 0.0
-    log_total = average + math.log1p(missed) if average != -math.inf else math.log(missed)
-    if math.isfinite(log_total):
-        _settle(job, seat, PRIME, log_total)
-    return log_total
+    if rest == -math.inf:
+        job.other, top, rest = 0.0, 0.0, math.log(missed)
+    else:
+        job.other, rest = top + rest, rest + math.log1p(missed)
+    if math.isfinite(rest):
+        _settle(job, seat, PRIME, top, rest)
+    return top + rest
 
 
 @inner
@@ -184,15 +186,16 @@ def _choose(job: Any, seat: Any, scheme: int) -> None:
 @inner
 def _pilot(job: Any, seat: Any) -> bool:
     """Whether a trial move, which is thrown away, calls for independent resampling."""
-    seed, new, shift = job.seed, job.new, job.shift
+    seed, new, shift, fine = job.seed, job.new, job.shift, job.fine
     job.seed = derived(seed, 3)
     _on_blocks(job, seat, MOVE)
-    _settle(job, seat, SETTLE, _log_total(job))
+    top, rest = _log_total(job)
+    _settle(job, seat, SETTLE, top, rest)
     due = not job.spread >= job.threshold * job.size
     if due and job.drawn:  # The ancestors' distribution function is wanted again.
         looks = as_program(job.program).looks
         job.new = job.old
-        _settle(job, seat, PRIME if looks else SETTLE, shift if looks else 0.0)
+        _settle(job, seat, PRIME if looks else SETTLE, shift * looks, fine * looks)
     job.seed, job.new = seed, new
     return due
 

@@ -116,11 +116,7 @@ class Routines:
         return effects + _tallied(tallies, job.MOMENTS - 1) * self.form.moments
 
     def _normalised(self, log_weight: Term, area: int, column: int) -> tuple[Term, list[Term]]:
-        shift = self.sheet.get("read", True, job.GIVEN, job.SHIFT)
-        coarse = shift.to(self.form.wide)
-        log_weight = log_weight - coarse
-        if not self.form.wide:  # A large shift would lose its fraction in float32.
-            log_weight -= (shift - coarse).to(False)
+        log_weight = log_weight - self._given(job.SHIFT) - self._given(job.FINE)
         weight = log_weight.exp()
         tallies = [(weight * weight).across("sum")]
         if self.form.entropy:

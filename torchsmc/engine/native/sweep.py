@@ -11,6 +11,7 @@ from ...compiler import Unsupported
 from ...results.state import FilterState
 from ...tensors.context import settings
 from ...tensors.streams import new_stream
+from ..kernel.job import INCREMENT
 from ..ledger import Ledger
 from ..plan import Plan
 from .records import increments_of
@@ -49,32 +50,41 @@ class Sweep:
             seen.add((plan.name, plan.size, plan.policy, repr(plan.selector.resampler)))
             return plan.recipe, plan.model
 
+        x = run.state and run.state.particles
         with settings(layout.dtype, layout.device):
-            stepper = Stepper(run.plan, run.model, run.series, None, None, 0, source, parameters)
+            stepper = Stepper(run.plan, run.model, run.series, None, x, 0, source, parameters)
             alike = all(stepper.tracer.again(trace, others) for trace in stepper.traces)
         if not alike or len(seen) > 1:
             raise Unsupported("build uses the parameters in a way that a trace cannot follow")
         self._stepper = stepper
 
-    def log_likelihood(self, parameters: Parameters, stop: int | None, said: set[Any]) -> Tensor:
-        """That of the rows before `stop`. The random numbers follow from the current stream."""
+    def log_likelihood(
+        self, parameters: Parameters, stop: int | None, said: set[Any], state: Any = None
+    ) -> Tensor:
+        """That of the rows before `stop`, from a `state` if the run had one.
+
+        The random numbers follow from the current stream.
+        """
         run, stepper, cloud = self._run, self._stepper, self._stepper.cloud
         numbers = np.concatenate([x.numpy().ravel() for x in parameters.values()])
         for trace in stepper.traces:
             trace.constants[: len(numbers)] = numbers
-        cloud.put(None, None)
-        cloud.key, total = int(torch.randint(2**62, ())), torch.zeros(run.layout.batch).double()
+        cloud.put(state and state.particles, state and state.log_weights)
+        cloud.key, start = int(torch.randint(2**62, ())), run.series.data.start
+        total = state.log_likelihood if state else torch.zeros(run.layout.batch).double()
         for rows in stepper.stretches(0, None, stop):
             records = stepper.records(rows)
-            if records[..., cloud.flags].any() or not (records[..., 0] < np.inf).all():
+            if records[..., cloud.flags].any() or not (records[..., INCREMENT] < np.inf).all():
                 ledger = Ledger(total, run.plan.size, strict=False)
-                ledger.settle(rows.start, stepper.reports(rows, records))
+                increments = ledger.settle(start + rows.start, stepper.reports(rows, records))[
+                    "increment"
+                ]
                 ledger.close(said)
-                total = ledger.total
             else:
                 seen = None if run.series.seen is None else run.series.seen[rows.start : rows.stop]
-                total = total + increments_of(run.model, records, seen).sum(0)
-        self._end = rows[-1], total
+                increments = increments_of(run.model, records, seen)
+            total = total + increments.sum(0)
+        self._end, self.last_increment = (start + rows[-1], total), increments[-1]
         return total
 
     def state(self) -> FilterState:

@@ -1,0 +1,56 @@
+"""Does the model fit? Where each observation falls among those that it predicted."""
+
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.series import Data
+from ..engine.plan import Filter
+from ..engine.record import history_only
+from ..engine.run import Run
+from ..results.state import stream_of
+from ..tensors.context import settings
+from ..tensors.streams import using
+from ..tensors.tree import pad_right, tree_map
+
+
+@torch.no_grad()
+def predictive_quantiles(
+    pf: Filter, y: Any, *, inputs: Any = None, seed: int | None = None
+) -> Tensor:
+    """For each number in `y`, the probability of a lower one given the steps before.
+
+    Under the right model they are uniform, and independent from step to step. Each is the weighted
+    rank of the observation among simulated ones, with ties broken at random, so this holds for
+    counts too, and the model needs no density but the filter's.
+
+    Returns:
+        `(T, *batch, *obs_event)`. It is NaN where `y` is missing, or the filter has no weight left.
+
+    Reference:
+        Dunn and Smyth (1996), Randomized quantile residuals.
+    """
+    run = Run(pf, Data.read(y, inputs))
+    run.require_room(len(run.series), "the history of this run", "Use fewer particles.")
+    state, history = run.finish(seed, history_only, compile=run.plan.compile)
+    model, layout, levels = run.model, run.layout, []
+    x, log_weights = None, torch.zeros_like(state.log_weights)
+    model.witnesses, shape = {}, log_weights.shape
+    with settings(layout.dtype, layout.device), using(stream_of(state), layout.device):
+        for row in range(len(run.series)):
+            observed, step = run.series[row]
+            x = model.prior(x, step).draw(shape, run.plan.visible(layout.state))
+            draws = model.law("likelihood", x, step).draw_observation(shape)
+            weights = pad_right(log_weights.softmax(0), draws.dim())
+            own = weights.square().sum(0)  # The observation's place, as one more typical draw.
+            below, equal = (
+                (weights * mask).sum(0)
+                for mask in (draws < observed.value, draws == observed.value)
+            )
+            level = (below + torch.rand_like(below) * (equal + own)) / (1 + own)
+            levels.append(level if observed.seen is None else level.where(observed.seen, torch.nan))
+            x = run.plan.visible(tree_map(itemgetter(row), history["particles"]))
+            log_weights = history["log_weights"][row]
+    return torch.stack(levels)

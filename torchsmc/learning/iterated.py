@@ -1,0 +1,222 @@
+"""Maximum likelihood by iterated filtering, which only has to simulate the model."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..engine.plan import altered
+from ..errors import DegeneracyWarning
+from ..results.frames import as_frame
+from ..tensors.checks import count, warn
+from ..tensors.progress import progress_bar
+from ..tensors.tree import tree_map
+from .posterior import table
+from .problem import Build, Problem, sampling
+from .swarm import Swarm
+
+_LOGISTIC_RANGE = 2 * math.log(3)  # Between the quartiles of a uniform prior, when unconstrained.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """Where each start of `iterated_filtering` ended, scored by plain filters.
+
+    Attributes:
+        estimates: By parameter, `(starts, *shape)`.
+        log_likelihoods: Their scores, `(starts,)`.
+        standard_errors: The Monte Carlo errors of those.
+        traces: By parameter, the estimates after each iteration, `(iterations, starts, *shape)`.
+        log_likelihood_traces: That of the perturbed model in each, `(iterations, starts)`.
+        interrupted: Whether Ctrl-C ended it early.
+    """
+
+    estimates: dict[str, Tensor]
+    log_likelihoods: Tensor
+    standard_errors: Tensor
+    traces: dict[str, Tensor]
+    log_likelihood_traces: Tensor
+    interrupted: bool = False
+
+    @property
+    def best(self) -> dict[str, Tensor]:
+        """The parameters with the highest score, as `build` takes them."""
+        return tree_map(lambda x: x[self.log_likelihoods.argmax()], self.estimates)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """That score."""
+        return self.log_likelihoods.max()
+
+    @property
+    def standard_error(self) -> Tensor:
+        """Its Monte Carlo error. For the uncertainty of a parameter, see `profile`."""
+        return self.standard_errors[self.log_likelihoods.argmax()]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each start, the best first."""
+        scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
+        frame = as_frame(self.estimates | scores, range(len(self.log_likelihoods)))
+        return frame.rename_axis("start").sort_values("log_likelihood", ascending=False)
+
+    def __repr__(self) -> str:
+        near = int((self.log_likelihoods > self.log_likelihood - 2).sum())
+        head = f"Fit: log-likelihood {self.log_likelihood:.2f} ± {self.standard_error:.2f}"
+        starts = f"{near} of {len(self.log_likelihoods)} starts within 2 of it"
+        return table(f"{head}, {starts}", {"at": self.best})
+
+
+def iterated_filtering(
+    priors: Mapping[str, Distribution],
+    build: Build,
+    y: Any,
+    *,
+    inputs: Any = None,
+    num_starts: int = 12,
+    num_iterations: int = 100,
+    num_replicates: int = 10,
+    perturbation: float | Mapping[str, float] = 1.0,
+    cooling: float | None = None,
+    initial_params: Mapping[str, Any] | None = None,
+    start_only: Collection[str] | None = None,
+    compile: bool = True,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """IF2: filter again and again with parameters that take a random walk of shrinking steps.
+
+    Args:
+        priors: A continuous distribution for each parameter. They give the ranges, the starts and
+            the scale of the steps, and do not weigh in the estimate.
+        build: As for `pmmh`. Its filter gives the number of particles, and the proposal.
+        y: As for `ParticleFilter.run`. The series of a batch share parameters as in `pmmh`.
+        inputs: As for `ParticleFilter.run`.
+        num_starts: How many searches run side by side, as one batch.
+        num_iterations: How often each takes the data.
+        num_replicates: How many plain filters score each end point.
+        perturbation: Multiplies the steps, for all the parameters or by name. At 1 the first
+            iteration's add up to a third of the prior's spread, on the unconstrained scale.
+        cooling: The last iteration's steps over the first's. By default it is 0.05 / sqrt(T).
+        initial_params: Where to start, once or for each start. By default each start's particles
+            are drawn from the priors.
+        start_only: The parameters that only set the state at step 0, and are perturbed only there.
+            By default they are those that a later step does not use.
+        compile: Whether to compile, whatever the filter says.
+        seed: As for `ParticleFilter.run`.
+        progress: As for `ParticleFilter.run`. After Ctrl-C, the fit so far is scored and returned.
+
+    Reference:
+        Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
+        models via iterated, perturbed Bayes maps.
+    """
+    options = {"perturbation": perturbation, "cooling": cooling, "start_only": start_only}
+    with sampling(priors, seed, "iterated filtering"):
+        problem = problem_for(priors, build, y, inputs, compile)
+        size, starts = problem.example.num_particles, count("num_starts", num_starts)
+        if initial_params is None:
+            points = problem.space.draw(size * starts).view(size, starts, -1)
+        else:
+            points = problem.space.point(initial_params, starts).expand(size, -1, -1)
+        fit = search(problem, points, set(), num_iterations, num_replicates, progress, **options)
+    remark(fit)
+    return fit
+
+
+def problem_for(priors: Any, build: Build, y: Any, inputs: Any, compile: bool) -> Problem:
+    """The problem whose filters are compiled, or not, whatever `build` says."""
+
+    def built(parameters: Any) -> Any:
+        pf = build(parameters)
+        return altered(pf, compile=compile) if getattr(pf, "compile", compile) != compile else pf
+
+    return Problem(priors, built if callable(build) else build, y, inputs)
+
+
+def search(
+    problem: Problem,
+    points: Tensor,
+    held: set[str],
+    iterations: int,
+    replicates: int,
+    progress: bool | None,
+    perturbation: Any = 1.0,
+    cooling: float | None = None,
+    start_only: Any = None,
+) -> Fit:
+    """IF2 from `points`, `(N, starts, d)`, with the parameters in `held` left as they are."""
+    space, length = problem.space, problem.data.length
+    count("num_iterations", iterations), count("num_replicates", replicates, least=2)
+    factors = (
+        perturbation
+        if isinstance(perturbation, Mapping)
+        else dict.fromkeys(space.priors, perturbation)
+    )
+    if unknown := {*factors, *(start_only or ())} - set(space.priors):
+        raise ValueError(f"{sorted(unknown)} are not among the parameters {sorted(space.priors)}")
+    cooling = 0.05 / length**0.5 if cooling is None else cooling
+    if not (0 < cooling <= 1 and all(0 <= factor < math.inf for factor in factors.values())):
+        raise ValueError("cooling must be above 0 and at most 1, and perturbation not negative")
+    swarm, draws = Swarm(problem, points, held, start_only), space.draw(1000).nan_to_num(0, 0, 0)
+    spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_RANGE
+    whole = {k: 0.6 * factors.get(k, 1) * x for k, x in space.packing.unpack(spreads).items()}
+    later = space.packing.pack(whole).to(problem.layout.dtype) / length**0.5
+    first = {k: x if k in swarm.early else x / length**0.5 for k, x in whole.items()}
+    done, interrupted = [], False
+    try:
+        with progress_bar(iterations, progress, "IF2") as bar:
+            for iteration in range(iterations):
+                share = cooling ** (iteration / max(iterations - 1, 1))
+                total = swarm.filter(space.packing.pack(first).to(later) * share, later * share)
+                done.append((swarm.centres().to(points), total))
+                bar.update()
+    except KeyboardInterrupt:
+        if not done:
+            raise
+        interrupted = True
+    centres, totals = (torch.stack(part) for part in zip(*done, strict=True))
+    try:
+        scores, errors = _scored(problem, centres[-1], replicates)
+    except KeyboardInterrupt:
+        scores, errors, interrupted = totals[-1], totals[-1] * math.nan, True
+    return Fit(
+        estimates=space.parameters(centres[-1]),
+        log_likelihoods=scores,
+        standard_errors=errors,
+        traces=space.parameters(centres),
+        log_likelihood_traces=totals,
+        interrupted=interrupted,
+    )
+
+
+def remark(fit: Fit) -> None:
+    """Warn of a fit that should not be trusted as it is."""
+    if fit.interrupted:
+        warn(f"interrupted: this is the fit after {len(fit.log_likelihood_traces)} iterations")
+    elif fit.log_likelihood == -math.inf:
+        warn(
+            "no start reached parameters that can explain the data. Use more particles, wider "
+            "priors, or a likelihood with heavier tails.",
+            DegeneracyWarning,
+        )
+    elif fit.standard_error > 0.8:  # The jackknife saturates near 1 when one filter dominates.
+        warn(
+            "the filter is too noisy at the best parameters to score them, or to have found the "
+            "maximum. Use more particles.",
+            DegeneracyWarning,
+        )
+
+
+def _scored(problem: Problem, points: Tensor, replicates: int) -> tuple[Tensor, Tensor]:
+    """The log of the mean of some estimates for each series, and its error by the jackknife."""
+    runs = [problem.run(points).log_likelihood.reshape(len(points), -1) for _ in range(replicates)]
+    every = torch.stack(runs)
+    others = every.masked_fill(
+        torch.eye(replicates, device=every.device)[..., None, None] > 0, -math.inf
+    )
+    variance = (replicates - 1) * others.logsumexp(1).var(0, correction=0)
+    errors = variance.sum(-1).sqrt().nan_to_num(math.inf, math.inf)
+    return (every.logsumexp(0) - math.log(replicates)).sum(-1), errors

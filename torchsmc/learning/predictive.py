@@ -1,0 +1,106 @@
+"""Forecasts and smoothed paths that carry the uncertainty of the parameters."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..results.forecast import Forecast
+from ..results.sample import WeightedSample, by_step
+from ..smoothing.paths import SmoothingResult
+from ..tensors.checks import count, warn
+from ..tensors.streams import resolve_seed
+from ..tensors.tree import State, leaves, tree_map
+from ..tensors.weights import NEG_INF
+from .posterior import Chains, SMC2Result
+from .problem import Build, Problem, sampling
+from .space import Draws
+
+
+def forecast(
+    posterior: Chains | SMC2Result,
+    build: Build,
+    y: Any,
+    num_steps: int,
+    *,
+    num_samples: int = 1000,
+    inputs: Any = None,
+    future_inputs: Any = None,
+    seed: int | None = None,
+) -> Forecast:
+    """Futures after `y`, each from a filter with its own draw of the parameters.
+
+    Args:
+        posterior: What `pmmh`, `particle_gibbs` or `smc2` returned.
+        build: As it was given to them, as are `y` and `inputs`.
+        num_steps: How far ahead.
+        num_samples: How many futures. Each costs one filter.
+        future_inputs: A row for each of the steps to come.
+        seed: As for `ParticleFilter.run`.
+    """
+    with sampling(space := _draws(posterior), seed, "posterior forecast"):
+        problem = Problem(space, build, y, inputs)
+        points = space.draw(count("num_samples", num_samples))
+        state = problem.run(points)
+        options = {"num_samples": 1, "inputs": future_inputs, "seed": resolve_seed(None)}
+        future = problem.filter_at(points).forecast(state, num_steps, **options)
+        kept = _possible(problem.total(state.log_likelihood))
+    result = Forecast(*(_as_samples(part, kept) for part in future))
+    result.periods = future.periods
+    return result
+
+
+def smooth(
+    posterior: Chains | SMC2Result,
+    build: Build,
+    y: Any,
+    *,
+    num_paths: int = 100,
+    method: str = "genealogy",
+    inputs: Any = None,
+    seed: int | None = None,
+) -> SmoothingResult:
+    """Paths of the state given all of `y`, each with its own draw of the parameters.
+
+    The arguments are as for `forecast` and `ParticleFilter.smooth`. The default `method` is one
+    that a simulator allows, and it loses nothing when each filter gives a single path.
+    The `log_likelihood` of the result is the mean of the filters'.
+    """
+    with sampling(space := _draws(posterior), seed, "posterior smoothing"):
+        problem, size = Problem(space, build, y, inputs), count("num_paths", num_paths)
+        rows, pf = problem.rows(size), problem.filter_at(space.draw(size))
+        each = pf.smooth(rows.y, num_paths=1, method=method, inputs=rows.inputs)
+        kept = _possible(problem.total(each.log_likelihood))
+    paths, total = _as_samples(each.paths, kept), each.log_likelihood[kept].mean(0)
+    equal = leaves(each.mean)[0].new_zeros(rows.length, size, *total.shape)
+    sample = by_step(paths, equal, each.periods)
+    moments = {"mean": sample.mean, "variance": sample.variance}
+    return replace(each, paths=paths, log_likelihood=total, index=problem.data.labels, **moments)
+
+
+def _draws(posterior: Any) -> Draws:
+    if isinstance(posterior, SMC2Result):
+        return Draws(posterior.posterior)
+    if not isinstance(posterior, Chains):
+        raise TypeError(
+            f"expected the result of pmmh or smc2, got {type(posterior).__name__}. For the best "
+            "parameters of a fit, use the methods of build(fit.best)."
+        )
+    samples = tree_map(lambda x: x.flatten(0, 1), posterior.samples)
+    first = leaves(samples)[0]
+    return Draws(WeightedSample(samples, first.new_zeros(len(first))))
+
+
+def _possible(totals: Tensor) -> Tensor:
+    """As many indices, in which the filters that lived stand in for those that died."""
+    alive = (totals > NEG_INF).nonzero()[:, 0]
+    if not len(alive):
+        raise ValueError("no draw of the parameters can explain y; is it the data that was fitted?")
+    if len(alive) < 0.9 * len(totals):
+        warn(f"only {len(alive)} of {len(totals)} filters explained y; use more particles")
+    return alive[torch.arange(len(totals), device=alive.device) % len(alive)]
+
+
+def _as_samples(draws: State, kept: Tensor) -> State:
+    return tree_map(lambda x: x[:, 0, kept], draws)

@@ -1,0 +1,188 @@
+"""One pass of iterated filtering: a filter in which each particle has parameters of its own."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+
+from ..binding.bound import BoundModel, is_fault
+from ..compiler import reason_of
+from ..compiler.faithful import graph_of
+from ..data.layout import Layout, Part
+from ..data.series import Gaps, Observation, Series, Step
+from ..engine.move import moved
+from ..engine.plan import Plan
+from ..engine.recipe import Recipe
+from ..engine.run import Run
+from ..engine.stage import Stage, propose_blind
+from ..filters.base import ParticleFilter
+from ..resampling.schemes import systematic
+from ..tensors.context import is_host, settings
+from ..tensors.tree import State, take, tree_map
+from .problem import Problem
+
+Free = dict[str, Tensor]
+"""Parameters on the unconstrained scale."""
+
+HOPELESS = -1e30
+"""The log weight of an impossible particle. Where all are, the swarm goes on unchanged."""
+
+
+class Swarm:
+    """For each start, and each series of the batch, particles that carry parameters.
+
+    Args:
+        problem: The model and its data.
+        points: Where the particles start, `(N, starts, d)`.
+        held: The parameters that are never perturbed.
+        early: Those that are perturbed at step 0 alone, or None to find them.
+
+    Attributes:
+        free: By name, `(N, starts, *batch, *own shape)`.
+    """
+
+    def __init__(self, problem: Problem, points: Tensor, held: set[str], early: Any) -> None:
+        self.problem, self.size, batch = problem, len(points), problem.layout.batch
+        self._given = problem.space.packing.unpack(points)
+        self.free = {name: self._spread(name, x, 2) for name, x in self._given.items()}
+        self.held, self._data = held, problem.rows(points.shape[1])
+        self._outer_dtype = torch.get_default_dtype()
+        own = {
+            k: Part(x.shape[2 + len(batch) :], problem.layout.dtype) for k, x in self.free.items()
+        }
+        self._layout = replace(
+            problem.layout,
+            batch=Size([points.shape[1], *batch]),
+            state={"state": problem.layout.state, "free": own},
+            periods=None,
+            still=None,
+        )
+        self.early = self._only_at_the_start() if early is None else set(early)
+        self._sweep: Any = None
+        self._native = problem.example.compile and is_host(self._layout.device)
+
+    def filter(self, first: Tensor, later: Tensor) -> Tensor:
+        """Take the data once, with perturbations of these sizes, `(d,)`, at step 0 and after it.
+
+        Returns:
+            The log-likelihood of the perturbed model for each start.
+        """
+        start, scales = self._data.rows(0, 1), {"scale": later}
+        state = self._run({"scale": first}, start, None).finish(None)[0]
+        if self._data.length > 1:
+            rest = self._data.rows(1, None)
+            if self._native and self._sweep is None:
+                self._trace(self._run(scales, rest, state), scales)
+            if self._sweep is not None:
+                self._sweep.log_likelihood(scales, None, set(), state)
+                state = self._sweep.state()
+            else:
+                compile = self.problem.example.compile and not is_host(self._layout.device)
+                state = self._run(scales, rest, state).finish(None, compile=compile)[0]
+        free = take(state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0)))
+        self.free = {name: self._passed_on(name, x) for name, x in free.items()}
+        total = self.problem.total(state.log_likelihood)
+        return total.where(total > HOPELESS / 2, -math.inf)
+
+    def centres(self) -> Tensor:
+        """The mean point of each start, `(starts, d)`."""
+        means = {
+            name: x.mean([0, *(dim + 2 for dim in self._shared(name))]).view(
+                self._given[name].shape[1:]
+            )
+            for name, x in self.free.items()
+        }
+        return self.problem.space.packing.pack(means)
+
+    def _run(self, scales: Free, data: Any, state: Any) -> Run:
+        return Run(_Perturbed(self, scales), data, state, strict=False, layout=self._layout)
+
+    def _trace(self, run: Run, scales: Free) -> None:
+        from ..engine.native.sweep import Sweep
+
+        try:
+            others = {"scale": scales["scale"] / 2}
+            self._sweep = Sweep(run, lambda given: _Perturbed(self, given), scales, others)
+        except Exception as error:
+            self._native = False
+            run.plan.cannot_compile(reason_of(error))
+
+    def _spread(self, name: str, x: Tensor, lead: int) -> Tensor:
+        batch = self.problem.layout.batch
+        x = x[(*[slice(None)] * lead, *[None] * self.problem.gaps[name])]
+        return x.expand(x.shape[:lead] + batch + x.shape[lead + len(batch) :])
+
+    def _shared(self, name: str) -> list[int]:
+        """The dimensions of the batch along which the series share a parameter."""
+        sizes = [1] * self.problem.gaps[name] + list(self._given[name].shape[2:])
+        return [dim for dim in range(len(self.problem.layout.batch)) if sizes[dim] == 1]
+
+    def _passed_on(self, name: str, x: Tensor) -> Tensor:
+        """What series share goes on to the next, so that in turn it learns from them all."""
+        dims = [dim + 2 for dim in self._shared(name)]
+        front = x.movedim(dims, list(range(len(dims))))
+        rolled = front.reshape(-1, *front.shape[len(dims) :]).roll(1, 0).view(front.shape)
+        return rolled.movedim(list(range(len(dims))), dims)
+
+    def propose(self, scales: Free, stage: Stage) -> tuple[State, Tensor]:
+        """Perturb each particle's parameters, and move it by the model that they make."""
+        before, free = self.free if stage.is_first else stage.x["free"], {}
+        for name, scale in self.problem.space.packing.unpack(scales["scale"]).items():
+            x, moves = (
+                before[name],
+                name not in self.held and (stage.is_first or name not in self.early),
+            )
+            free[name] = x + self._spread(name, scale, 0) * torch.randn_like(x) if moves else x
+        gaps = Gaps.NONE if stage.seen is None else Gaps.SOME
+        y = Observation(stage.y[:1], None if stage.seen is None else stage.seen[:1], gaps)
+        new, log_ratios = self._moved(
+            free, stage.x and stage.x["state"], y, stage.step, stage.shape
+        )
+        return {"state": new, "free": free}, log_ratios
+
+    def _moved(self, free: Free, x: State, y: Observation, step: Step, shape: Size) -> Any:
+        """To `build`, the particles of all the starts are one batch of parameters."""
+        problem, maps = self.problem, self.problem.space.maps
+        with settings(self._outer_dtype, self._layout.device):
+            parameters = {
+                k: maps[k](v.to(self._given[k].dtype)).flatten(0, 1) for k, v in free.items()
+            }
+            plan = Plan(problem.build(parameters))
+        layout: Layout = replace(problem.layout, batch=Size([shape[0] * shape[1], *shape[2:]]))
+        model = BoundModel(plan.model, layout)
+        model.may_look = False
+        recipe = Recipe(propose_blind, handles_gaps=True) if plan.recipe.adapted else plan.recipe
+        x = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x)
+        new, log_ratios = moved(recipe, model, x, y, step, Size([1, *layout.batch]))
+        possible = log_ratios.expand(1, *layout.batch)[0].abs() < -HOPELESS
+        for key, witness in model.witnesses.items():
+            possible = possible & ~is_fault(key, witness)
+        new = tree_map(lambda leaf: leaf[0].unflatten(0, shape[:2]), new)
+        return new, torch.where(possible, log_ratios, HOPELESS).reshape(shape)
+
+    def _only_at_the_start(self) -> set[str]:
+        """The parameters that a trace of a later step does not use."""
+        layout, free = self._layout, tree_map(lambda x: x[:2].to(self._layout.dtype), self.free)
+        series, shape = Series(self._data, layout), Size([2, *layout.batch])
+
+        def rows(row: int) -> tuple[Observation, Step]:
+            return Observation(series.y[row, :1]), series.data.step(row)
+
+        with suppress(Exception), settings(layout.dtype, layout.device):
+            x = self._moved(free, None, *rows(0), shape)[0]
+            graph, _ = graph_of(lambda *given: self._moved(*given, shape), (free, x, *rows(1)))
+            return {name for place, name in enumerate(free) if place not in graph.used}
+        return set()
+
+
+class _Perturbed(ParticleFilter):
+    def __init__(self, swarm: Swarm, scales: Free) -> None:
+        example = swarm.problem.example
+        super().__init__(example.model, swarm.size)
+        self.swarm, self.scales, self.compile = swarm, scales, example.compile
+
+    def recipe(self) -> Recipe:
+        return Recipe(lambda stage: self.swarm.propose(self.scales, stage), handles_gaps=True)
