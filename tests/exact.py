@@ -20,7 +20,7 @@ FILTERS = [
     torchsmc.AuxiliaryFilter,
     torchsmc.FullyAdaptedFilter,
 ]
-CLASSICAL = ["multinomial", "systematic", "stratified", "residual"]
+CLASSICAL = ["multinomial", "systematic", "stratified", "residual", "branching"]
 RESAMPLERS = [*CLASSICAL, "independent", "independent_weighted"]
 
 

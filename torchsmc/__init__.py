@@ -17,6 +17,7 @@ from .filters.guided import GuidedFilter
 from .filters.islands import IslandFilter
 from .filters.marginalised import RaoBlackwellizedFilter
 from .filters.nested import NestedFilter
+from .filters.regularized import RegularizedFilter
 from .filters.rejection import RejectionFilter
 from .model import StateSpaceModel
 from .resampling import IndependentResampler, Resampler
@@ -49,6 +50,7 @@ __all__ = [
     "ParticleFilter",
     "RaoBlackwellizedFilter",
     "Recipe",
+    "RegularizedFilter",
     "RejectionFilter",
     "Resampler",
     "Stage",

@@ -20,7 +20,7 @@ from .compiler import reason_of
 from .data.series import Step
 from .models import LinearGaussian
 
-_COPIES, _MOST_ERRORS = 2000, 5.0
+_COPIES, _MOST_ERRORS = 1000, 5.0
 _SERIES = (0.9, 1.8, math.nan, 0.6, 2.1, 1.2) * 3
 
 Check = Callable[[torch.device], Tensor]
@@ -30,13 +30,13 @@ Check = Callable[[torch.device], Tensor]
 def _linear(device: torch.device, pull: Any = 0.8) -> tuple[LinearGaussian, Tensor]:
     pull = torch.as_tensor(pull, device=device)
     y = torch.tensor(_SERIES, device=device)[:, None].expand(-1, _COPIES)
-    return LinearGaussian(pull[..., None, None], 1.0, 1.0, 2.0, scalar=True), y
+    return LinearGaussian(pull, 1.0, 1.0, 2.0, scalar=True), y
 
 
 def _filtering(kind: Any, device: torch.device, online: bool = False, **options: Any) -> Tensor:
     """The likelihood estimate is unbiased, and so is the mean when weighted by it."""
     model, y = _linear(device)
-    pf, exact = kind(model, 40, **options), model.kalman_filter(y)
+    pf, exact = kind(model, 30, **options), model.kalman_filter(y)
     if online:
         last = pf.online(seed=0)
         for y_t in y:

@@ -65,7 +65,9 @@ def test_kernels_build_and_suit_a_gpu(cases):
         for kernel in kernels:
             if kernel["scans"] and kernel["sizes"]["r0_"] >= 2**19:
                 assert kernel["kind"] == "split_scan"
-            plain = resampler not in ("multinomial", "residual") and problem != "counts"
+            plain = (
+                resampler not in ("multinomial", "residual", "branching") and problem != "counts"
+            )
             if plain and (kind != "FullyAdaptedFilter" or "independent" not in resampler):
                 assert not kernel["float64"] or math.prod(kernel["sizes"].values()) < int(size)
         if (kind, problem) == ("BootstrapFilter", "scalar"):

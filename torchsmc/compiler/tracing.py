@@ -86,7 +86,7 @@ class _Recorder(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.calls: list[Call] = []
-        self.paused = False
+        self.paused, self.is_for_gradients = False, torch.is_grad_enabled()
         self.method: str | None = None
 
     @classmethod
@@ -227,6 +227,8 @@ def _as_matvec(name: str, args: Any, recorder: _Recorder) -> Tensor | None:
 
     def product(matrix: Tensor, vector: Tensor) -> Tensor | None:
         fits = matrix.shape[-1] == vector.shape[-1] and max(matrix.shape[-2:]) <= _SMALL
+        if torch.is_grad_enabled() and not recorder.is_for_gradients:
+            return None  # Its backward pass will be traced too, and needs all that it saves.
         if not fits or matrix.dtype != vector.dtype or matrix.dim() > vector.dim() + 1:
             return None
         return recorder.as_one(matvec, matrix, vector)

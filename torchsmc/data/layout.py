@@ -47,6 +47,8 @@ class Layout:
         observation_periods: The same for an observation.
         still: For each part of the state, which coordinates start spread out and get no noise.
             None if none do.
+        maps: For each key of the state whose transition is a distribution (None for a lone tensor),
+            the map from the reals onto its support, or None if there is no one such map.
         remarks: What the probe found doubtful, for the caller to warn of.
     """
 
@@ -70,6 +72,7 @@ class Layout:
     periods: Any = None
     observation_periods: Any = None
     still: Any = None
+    maps: dict[Any, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
 
     @property

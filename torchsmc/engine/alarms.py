@@ -33,7 +33,7 @@ _MESSAGES = {  # The gravest first: it is the cause of any others.
     STUCK: (
         "a part of the state that gets no noise, such as a fixed parameter, has collapsed to a few "
         "values by step {t}, so its estimates are unreliable whatever the ESS says. Give it some "
-        "noise, or learn it with learning.smc2 or learning.pmmh."
+        "noise, use RegularizedFilter, or learn it with learning.smc2 or learning.pmmh."
     ),
 }
 

@@ -31,13 +31,17 @@ class Engine(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """What changes from step to step. At step 0 there are no particles."""
+    """What changes from step to step. At step 0 there are no particles.
+
+    `shake(x, shape)` may change the ancestors that a resampler has chosen, before they move.
+    """
 
     particles: State
     y: Observation
     step: Step
     lookahead: Tensor | None = None
     log_weights: Tensor | None = None
+    shake: Any = None
 
 
 class FilterMove(Move):
@@ -56,7 +60,9 @@ class FilterMove(Move):
         if ancestors.dim() > 1 + batch_dims and not layout.draws_in_moves:
             # The law of an ancestor that fills a whole column is worked out once.
             ancestors = compact(ancestors, batch_dims)
-        return self._from(lambda values: take(values, ancestors, batch_dims), shape)
+        return self._from(
+            lambda values: take(values, ancestors, batch_dims), shape, self.scene.shake
+        )
 
     def note_lost(self, evidence: Tensor) -> None:
         self.engine.model.watch(LOST, evidence)
@@ -108,14 +114,17 @@ class FilterMove(Move):
             self.engine, Scene(take(x, sources), y, step, *(take(v, sources) for v in by_ancestor))
         )
 
-    def _from(self, pick: Callable[[State], State], shape: torch.Size) -> tuple[State, Tensor]:
-        (plan, model, _, mover), (x, y, step, lookahead, log_weights) = self.engine, self.scene
+    def _from(
+        self, pick: Callable[[State], State], shape: torch.Size, shake: Any = None
+    ) -> tuple[State, Tensor]:
+        (plan, model, _, mover), (x, y, step, lookahead, log_weights, _) = self.engine, self.scene
+        x = pick(x) if shake is None else shake(pick(x), shape)
         model.alive = lambda: pick(log_weights) > NEG_INF
         try:
             if mover is None or x is None:
-                new, log_ratios = moved(plan.recipe, model, pick(x), y, step, shape)
+                new, log_ratios = moved(plan.recipe, model, x, y, step, shape)
             else:
-                new, log_ratios = mover(pick(x), pick(log_weights), y, step, shape)
+                new, log_ratios = mover(x, pick(log_weights), y, step, shape)
         finally:
             model.alive = None
         if lookahead is not None and not plan.recipe.adapted:

@@ -12,8 +12,9 @@ from ..engine.stage import Stage
 from ..laws.supports import support_of
 from ..model import StateSpaceModel, defines
 from ..tensors.tree import tree_map
+from .automatic import look_ahead_automatic, propose_automatic
 from .base import ParticleFilter
-from .guided import GuidedFilter, proposals_of, propose_guided
+from .guided import GuidedFilter, checked_proposal, proposals_of, propose_guided
 
 
 class AuxiliaryFilter(GuidedFilter):
@@ -21,18 +22,32 @@ class AuxiliaryFilter(GuidedFilter):
 
     The first-stage weight is the model's `lookahead`, else the density of its `predictive`, else
     the likelihood at the transition's mean (at one draw, for a discrete or simulated state).
-    Particles move by `proposal` if the model has one, and by the transition if not. See
-    `ParticleFilter` for the arguments.
+    Particles move by `proposal` if the model has one, and by the transition if not. With
+    `proposal="auto"`, its approximation also takes the place of the likelihood at the mean. See
+    `GuidedFilter` for the arguments.
 
     Reference:
         Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
     """
 
-    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        proposal: str | None = None,
+        **options: Any,
+    ) -> None:
         ParticleFilter.__init__(self, model, num_particles, **options)  # It needs no proposal.
+        self.proposal = checked_proposal(proposal)
 
     def recipe(self) -> Recipe:
         offered = [name for name in ("lookahead", "predictive") if defines(self.model, name)][:1]
+        if self.proposal == "auto":
+            lookahead = partial(first_stage, (*offered,)) if offered else look_ahead_automatic
+            return Recipe(
+                propose_automatic, lookahead=lookahead, methods=(*offered,), handles_gaps=True
+            )
         methods = (*proposals_of(self.model), *offered)
         return Recipe(
             partial(propose_guided, methods),

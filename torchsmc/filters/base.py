@@ -33,8 +33,8 @@ class ParticleFilter:
     Args:
         model: The model.
         num_particles: N.
-        resampler: `"systematic"`, `"stratified"`, `"residual"`, `"multinomial"`, `"independent"`,
-            `"independent_weighted"`, or a `Resampler`.
+        resampler: `"systematic"`, `"stratified"`, `"residual"`, `"multinomial"`, `"branching"`,
+            `"independent"`, `"independent_weighted"`, or a `Resampler`.
         ess_threshold: Resample when the sample's size falls below this fraction of N: 0 never, 1
             always. None means 0.5, or 1 for independent resampling and the fully adapted filter.
         criterion: The measure of size: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).

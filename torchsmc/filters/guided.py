@@ -10,6 +10,7 @@ from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..model import StateSpaceModel, defines, require
 from ..tensors.tree import State
+from .automatic import propose_automatic
 from .base import ParticleFilter
 
 
@@ -17,22 +18,51 @@ class GuidedFilter(ParticleFilter):
     """Moves particles by the model's `proposal` q, which sees y, and weights them by f g / q.
 
     Here f is the transition and g the likelihood. With `optimal_proposal` as q it is optimal SIR.
-    Where part of y is missing, the particles move by the transition. See `ParticleFilter` for the
-    arguments.
+    Where part of y is missing, the particles move by the transition.
+
+    Args:
+        model: The model.
+        num_particles: N.
+        proposal: `"auto"` derives q from `transition` and `likelihood`, by a Gaussian approximation
+            for each particle. It uses whatever part of y is there, and is exact for a linear
+            Gaussian model. A discrete, simulated or von Mises part of the state moves blind.
+        **options: As for `ParticleFilter`.
 
     Reference:
         Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
         Bayesian filtering.
     """
 
-    def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:
+    proposal: str | None = None
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        proposal: str | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(model, num_particles, **options)
-        if not defines(model, "optimal_proposal"):
-            require(model, type(self).__name__, "proposal")
+        self.proposal = checked_proposal(proposal)
+        if proposal is None and not defines(model, "optimal_proposal"):
+            require(model, f"{type(self).__name__} (unless proposal='auto')", "proposal")
 
     def recipe(self) -> Recipe:
+        if self.proposal == "auto":
+            return Recipe(propose_automatic, handles_gaps=True)
         methods = proposals_of(self.model)
         return Recipe(partial(propose_guided, methods), methods=methods)
+
+
+def checked_proposal(proposal: Any) -> str | None:
+    """The argument `proposal`."""
+    if proposal is not None and not (isinstance(proposal, str) and proposal == "auto"):
+        raise ValueError(
+            f"proposal must be 'auto' or None, got {proposal!r}; a proposal of your own is a method "
+            "of the model"
+        )
+    return proposal
 
 
 def proposals_of(model: StateSpaceModel) -> tuple[str, ...]:

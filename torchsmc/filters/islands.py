@@ -26,7 +26,7 @@ class IslandFilter(ParticleFilter):
     It runs like any filter. Its particles are those of all the islands, one island after another.
 
     Args:
-        pf: The filter of each island: any but a `RejectionFilter` or another `IslandFilter`.
+        pf: The filter of each island: any but a rejection, regularised or island filter.
         num_islands: How many.
         interacting: Whether whole islands are resampled too, by the threshold of `pf`. If not, they
             never meet, and over a long series one of them takes all the weight.
@@ -43,7 +43,8 @@ class IslandFilter(ParticleFilter):
     ) -> None:
         if not isinstance(pf, ParticleFilter) or pf.recipe().resampler is not None:
             raise TypeError(
-                f"an island may be any filter but an island or rejection filter, got {pf!r}"
+                f"an island may be any filter but an island or rejection filter, or a "
+                f"regularised one; got {pf!r}"
             )
         if Plan(pf).selector.group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")

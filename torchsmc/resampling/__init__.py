@@ -3,12 +3,13 @@
 from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler
-from .schemes import multinomial, residual, stratified, systematic
+from .schemes import branching, multinomial, residual, stratified, systematic
 
 __all__ = [
     "ClassicalResampler",
     "IndependentResampler",
     "Resampler",
+    "branching",
     "multinomial",
     "residual",
     "stratified",

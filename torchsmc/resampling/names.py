@@ -7,13 +7,14 @@ from ..tensors.checks import choice
 from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler
-from .schemes import multinomial, residual, stratified, systematic
+from .schemes import branching, multinomial, residual, stratified, systematic
 
 _BY_NAME: dict[str, Any] = {
     "multinomial": partial(ClassicalResampler, multinomial),
     "systematic": partial(ClassicalResampler, systematic),
     "stratified": partial(ClassicalResampler, stratified),
     "residual": partial(ClassicalResampler, residual),
+    "branching": partial(ClassicalResampler, branching),
     "independent": partial(IndependentResampler, weighted=False),
     "independent_weighted": partial(IndependentResampler, weighted=True),
 }

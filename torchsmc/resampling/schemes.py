@@ -60,6 +60,15 @@ def residual(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
     return _checked(draw_residual, log_weights, num_samples)
 
 
+def branching(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
+    """Tree-based branching (Crisan and Lyons, 2002): each count is M w, rounded up or down.
+
+    Their sum is M, and none could have less variance. Unlike those of `systematic`, the counts are
+    never positively correlated. See `systematic`.
+    """
+    return _checked(draw_branching, log_weights, num_samples)
+
+
 def draw_systematic(weights: Tensor, size: int) -> Tensor:
     """`systematic`, as a `Scheme`."""
     offset = _offsets(weights.shape[1:], weights)
@@ -94,6 +103,23 @@ def draw_residual(weights: Tensor, size: int) -> Tensor:
     points = arrivals[:-1] / arrivals.gather(0, remaining.long().clamp(0, size)) * remaining
     extra = count_below(points, cumulative((expected - sure).clamp(min=0) / size) * remaining)
     return indices_from(sure.long().cumsum(0) + extra, size)
+
+
+def draw_branching(weights: Tensor, size: int) -> Tensor:
+    """`branching`, as a `Scheme`, on the tree that splits off one particle at a time.
+
+    The offspring up to each particle are their mean rounded down, and one more with the chance of
+    what was cut off. That one is gained or lost only as often as the change in the chance requires.
+    """
+    upper = cumulative(weights) * size
+    now, u = upper.frac(), _offsets(weights.shape, weights)
+    was = torch.cat([torch.zeros_like(now[:1]), now[:-1]])
+    gained = u * (1 - was) < now - was
+    changed = gained | ((now < was) & (u * was >= now))
+    changes = changed.cumsum(0)  # Each particle is as the last change left it.
+    outcomes = changes.new_zeros(len(changes) + 1, *changes.shape[1:])
+    outcomes = outcomes.scatter_add(0, changes, gained.long())
+    return indices_from(upper.long() + outcomes.gather(0, changes), size)
 
 
 def systematic_ends(weights: Tensor, offset: Tensor, size: int) -> Tensor:
@@ -176,5 +202,6 @@ UNCHECKED: dict[Any, Scheme] = {
     stratified: draw_stratified,
     multinomial: draw_multinomial,
     residual: draw_residual,
+    branching: draw_branching,
 }
 """The scheme behind each public function, for callers whose weights are already normalised."""

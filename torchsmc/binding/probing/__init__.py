@@ -9,9 +9,11 @@ import torch
 from ...data.layout import Layout
 from ...data.series import Data
 from ...errors import ModelError
+from ...laws.charts import has_own_edge, unconstraining
 from ...tensors.context import settings
 from ...tensors.streams import new_stream, using
 from ...tensors.tree import State, leaves, tree_map
+from ..bound import is_distribution
 from .habits import check_habits
 from .numbers import check_numbers
 from .periods import find_periods
@@ -78,11 +80,19 @@ def probe(
         layout.gradient_lost = watcher.random & watcher.detached
         with torch.no_grad():
             find_periods(trial)
+            layout.maps = _maps(trial.laws.get("transition"))
             check_numbers(trial)
             if thorough and validate and layout.complete:
                 check_habits(trial)
     layout.remarks = list(dict.fromkeys(layout.remarks))
     return layout
+
+
+def _maps(law: Any) -> dict[Any, Any]:
+    parts = (law if isinstance(law, dict) else {None: law}).items()
+    return {
+        k: None if has_own_edge(x) else unconstraining(x) for k, x in parts if is_distribution(x)
+    }
 
 
 def _placement(
@@ -91,7 +101,8 @@ def _placement(
     """As in PyTorch's own promotion, tensors with dimensions outrank those without."""
     floats = [t for t in tensors if t.dtype in (torch.float32, torch.float64)]
     dtypes = {t.dtype for t in floats if t.dim()} or {t.dtype for t in floats} or {dtype}
-    devices = [t.device for t in tensors] or [device]
+    # PyTorch takes a single number on the CPU among the tensors of any device.
+    devices = [t.device for t in tensors if t.dim() or not t.is_cpu] or [device]
     device = next((device for device in devices if device.type != "cpu"), devices[0])
     return max(dtypes, key=lambda dtype: dtype.itemsize), device
 

@@ -126,6 +126,13 @@ class Sheet:
             return first
         if name in ("add", "mul") and first.number == neutral:
             return rest[0]
+        if name in ("mul", "truediv") and 0 in (
+            first.number,
+            rest[0].number if name == "mul" else 1,
+        ):
+            return self.number(0, wide)  # Such zeros come of structure, as in a triangle.
+        if name == "neg" and first.number == 0:
+            return first
         if name == "log" and first.name == "exp":  # A scale or a rate with a log link.
             return first.operands[0]
         return self.make(name, wide, *terms)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..machine.terms import Sheet, Term
+from ..refusals import Unsupported
 
 INF, NAN = math.inf, math.nan
 _ROOT_HALF = math.sqrt(0.5)
@@ -104,6 +105,8 @@ def _normal_quantile(p: Term) -> Term:
 
 def _polygamma(order: int, x: Term) -> Term:
     """Digamma or trigamma: reflected if need be, raised by ten, and summed asymptotically."""
+    if order > 1:
+        raise Unsupported("the model uses polygamma of an order above 1")
     x = x.to(True)
     z, turn = (x < 0).where(1 - x, x), math.pi * (x - x.round())
     v = 1 / (z + 10)
@@ -204,6 +207,16 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "mish": lambda x: x * _softplus(x).tanh(),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
     "threshold": lambda x, bound, value: (x <= bound).where(value, x),
+    # What autograd makes of some of them:
+    "tanh_backward": lambda g, y: g * (1 - y * y),
+    "sigmoid_backward": lambda g, y: g * y * (1 - y),
+    "log_sigmoid_backward": lambda g, x, _: g * _sigmoid(-x),
+    "softplus_backward": lambda g, x, beta, top: (x * beta > top).where(g, g * _sigmoid(x * beta)),
+    "threshold_backward": lambda g, x, bound: (x <= bound).where(0, g),
+    "leaky_relu_backward": lambda g, x, slope, _: (x > 0).where(g, g * slope),
+    "hardtanh_backward": lambda g, x, low, high: ((x > low) & (x < high)).where(g, 0),
+    "silu_backward": lambda g, x: g * _sigmoid(x) * (1 + x * _sigmoid(-x)),
+    "polygamma": lambda order, x: _polygamma(order.number, x),
 }
 FORMULAS["sgn"] = FORMULAS["sign"]
 

@@ -13,6 +13,7 @@ from ..refusals import Heavy, Unsupported
 from .rules import Operation, cast
 from .shadows import Mixed, Shadow, is_wide
 
+_UNSIGNED = ("scatter", "scatter_add", "index_copy", "index_add")
 _FEW_CHOICES, _MOST_CHOICES = 8, 512
 
 
@@ -91,17 +92,19 @@ def put(op: Operation) -> Tensor:
     masks = index.dtype == torch.bool
     rest = dims - dim - (index.ids.dim() if masks else 1)
     if len(given) > 1 or (
-        new.numel() > math.prod(op.shape[dims - rest :]) if masks else index.ids.numel() > 1
+        new.numel() > math.prod(op.shape[dims - rest :]) if masks else index.ids.dim() > 1
     ):
         raise Unsupported("the model writes through indices that change from step to step")
     if masks:
         mask = index.ids[(..., *[None] * rest)]
         new = new.reshape(new.shape[max(new.dim() - rest, 0) :])
-        return op.each([mask, target, new], lambda *x: _written(op, any(accumulate), *x))
+        return op.each([mask, target, new], lambda *x: _written(op, any(accumulate[:1]), *x))
     old = target.ids.movedim(dim, -1)
     new = new if index.ids.dim() or new.dim() <= rest else new.unsqueeze(-1 - rest)
-    new = new.expand([1 if d == dim else n for d, n in enumerate(op.shape)]).movedim(dim, -1)
-    return _scattered(op, old, index.ids.reshape(1), new, any(accumulate)).movedim(-1, dim)
+    new = new.expand(
+        [index.ids.numel() if d == dim else n for d, n in enumerate(op.shape)]
+    ).movedim(dim, -1)
+    return _scattered(op, old, index.ids.reshape(-1), new, any(accumulate[:1])).movedim(-1, dim)
 
 
 def scatter(op: Operation) -> Tensor:
@@ -129,7 +132,7 @@ def _scattered(op: Operation, old: Tensor, places: Tensor, new: Tensor, adds: bo
     def make(*terms: Term) -> list[Any]:
         row = list(terms[:size])
         for place, value in zip(terms[size : size + count], terms[size + count :], strict=True):
-            place = _checked(op, place, size, op.name in ("index_put", "index_fill"))
+            place = _checked(op, place, size, op.name not in _UNSIGNED)
             row = [_written(op, adds, place.eq(k), x, value) for k, x in enumerate(row)]
         return row
 

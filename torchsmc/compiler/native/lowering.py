@@ -199,7 +199,7 @@ RULES: dict[str, Callable[[Operation], Any]] = {
         ("scatter", "scatter_add", "index_fill", "index_copy", "index_add"), indexing.scatter
     ),
     **dict.fromkeys((FILL, "clone", "_to_copy", "copy", "fill"), _copy),
-    "index_put": indexing.put,
+    **dict.fromkeys(("index_put", "_index_put_impl"), indexing.put),
     "linalg_cross": rules.cross,
     "constant_pad_nd": _pad,
     "native_layer_norm": rules.layer_norm,

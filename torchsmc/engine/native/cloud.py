@@ -30,6 +30,7 @@ _SCHEMES = {
     schemes.stratified: job.STRATIFIED,
     schemes.multinomial: job.MULTINOMIAL,
     schemes.residual: job.RESIDUAL,
+    schemes.branching: job.BRANCHING,
 }
 # Rough times in nanoseconds, which only decide how work is cut up and shared.
 _INSTRUCTION, _WORTH_A_THREAD, _WORTH_SHARING, _PATIENCE = 0.07, 3e5, 1.2e4, 2e8

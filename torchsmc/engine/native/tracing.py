@@ -92,6 +92,7 @@ class Tracer:
         self.source, self.parameters, self.layout = source, parameters, layout
         self.form, self.looks = form, looks
 
+    @torch.no_grad()
     def trace(self, x: State, y: Observation, step: Step, last: int) -> Traced:
         """The program for steps like this one, up to `last`. At step 0, `x` is None."""
         args = self._arguments(x, y, step, FEW)
@@ -112,6 +113,7 @@ class Tracer:
         proof = map_nest(as_leaf, args), fingerprint(found, inputs)
         return Traced(program, constants, graph.rules, x is None, new, proof)
 
+    @torch.no_grad()
     def again(self, earlier: Traced, parameters: Any = None) -> Traced | None:
         """An earlier trace if the model still does the very same, which spares every check."""
         found, inputs = traced(self.one_step, (parameters, *earlier.proof[0][1:]))

@@ -1,0 +1,142 @@
+"""`proposal="auto"`: a Gaussian approximation of p(x_t | x_{t-1}, y_t), found for each particle.
+
+It is made in coordinates z in which the transition is about a standard normal (Doucet, Godsill and
+Andrieu, 2000, section II-D). Unless it is exact, a few particles are drawn from the transition
+instead (Hesterberg, 1995). No weight then exceeds the likelihood over their share.
+"""
+
+import torch
+from torch import Tensor
+
+from ..engine.stage import Stage
+from ..laws.charts import Chart, unconstraining
+from ..laws.curvature import Expansion, expand
+from ..laws.densities import log_density
+from ..laws.draws import draw
+from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
+from ..tensors.tree import State, select
+
+_STEPS, _BLIND_SHARE, _LONGEST_STEP = 4, 0.05, 4.0
+
+
+def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
+    """Move by the approximation, and weight by the true densities."""
+    guess = _Guess(stage)
+    if not guess.charts:
+        return (new := guess.whole({})), stage.log_likelihood(new)
+    with torch.no_grad():
+        noise, share = torch.randn_like(guess.mode), guess.blind_share()
+        z = guess.mode + _solved(guess.factor.mT, noise, upper=True)
+        parts = guess.parts(z)
+        if share is not None:
+            is_blind = torch.rand(stage.shape) < share
+            blind = {key: draw(guess.laws[key], stage.shape) for key in parts}
+            parts = select(is_blind, blind, parts)
+            own = torch.cat([chart.standard(blind[key]) for key, chart in guess.charts.items()], -1)
+            z = select(is_blind, own, z)
+            noise = select(is_blind, (guess.factor * (z - guess.mode)[..., None]).sum(-2), noise)
+        log_q = guess.log_height() - (0.5 * noise * noise + HALF_LOG_TWO_PI).sum(-1)
+        log_q = log_q - sum(chart.log_volume(x) for chart, x in guess.split(z).values())
+    log_f = sum(stage.log_density(guess.laws[k], x, name=guess.method) for k, x in parts.items())
+    if share is not None:
+        # A blind draw may lie on an edge, where its z and so its other density are not finite.
+        log_q = log_q.nan_to_num(-torch.inf, -torch.inf, -torch.inf) + (-share).log1p()
+        log_q = torch.logaddexp(log_q, log_f.detach() + share.log())  # type: ignore[union-attr]
+    return (new := guess.whole(parts)), stage.log_likelihood(new) + (log_f - log_q)
+
+
+def look_ahead_automatic(stage: Stage) -> Tensor:
+    """Laplace's approximation of log p(y_t | x_{t-1})."""
+    guess = _Guess(stage)
+    if not guess.charts:
+        return stage.log_likelihood(guess.whole({}))
+    fit = log_density(stage.law("likelihood", guess.whole(guess.parts(guess.mode))), stage.y)
+    evidence = fit - 0.5 * (guess.mode * guess.mode).sum(-1) - guess.log_height()
+    return evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+class _Guess:
+    """The normal law of z with this `mode`, whose precision has this Cholesky `factor`.
+
+    Parts of the state with no chart (discrete, simulated, or on a circle) are drawn blind first.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        prior, self.stage = stage.prior(), stage
+        self.laws = prior if isinstance(prior, dict) else {None: prior}
+        self.method = "initial" if stage.is_first else "transition"
+        self.charts, self.drawn = {}, {}
+        for key, law in self.laws.items():
+            if unconstraining(law) is None:
+                self.drawn[key] = stage.draw(law, part=key, name=self.method)
+            else:
+                self.charts[key] = Chart(law, stage.shape)
+        if self.charts:
+            self._climb(torch.zeros(*stage.shape, sum(x.size for x in self.charts.values())))
+
+    def split(self, z: Tensor) -> dict[str | None, tuple[Chart, Tensor]]:
+        pieces = (
+            z.split([x.size for x in self.charts.values()], -1) if len(self.charts) > 1 else [z]
+        )
+        return dict(zip(self.charts, zip(self.charts.values(), pieces, strict=True), strict=True))
+
+    def parts(self, z: Tensor) -> State:
+        return {key: chart.state(x) for key, (chart, x) in self.split(z).items()}
+
+    def whole(self, parts: State) -> State:
+        state = {key: (self.drawn | parts)[key] for key in self.laws}
+        return state.get(None, state)
+
+    def log_height(self) -> Tensor:
+        return self.factor.diagonal(0, -2, -1).log().sum(-1)
+
+    def blind_share(self) -> Tensor | None:
+        """None if the approximation is exact. Where nothing is seen, every particle moves blind."""
+        seen = self.stage.seen
+        if self._is_exact and all(chart.is_exact for chart in self.charts.values()):
+            return None
+        if seen is None:
+            return torch.tensor(_BLIND_SHARE)
+        return torch.where(
+            seen[..., None].flatten(-1 - self._event_dims).any(-1), _BLIND_SHARE, 1.0
+        )
+
+    def _climb(self, z: Tensor) -> None:
+        """Newton's steps from the transition's centre. One that loses height is taken back."""
+        best = self._look(z)
+        rate = torch.ones_like(best["height"])
+        for _ in range(0 if self._is_exact else _STEPS - 1):
+            tried = self._look(best["z"] + rate[..., None] * best["step"])
+            higher = tried["height"] >= best["height"]
+            best, rate = select(higher, tried, best), torch.where(higher, 1.0, rate / 4)
+        self.mode, self.factor = best["z"] + rate[..., None] * best["step"], best["factor"]
+
+    def _look(self, z: Tensor) -> dict[str, Tensor]:
+        near = self._expansion(z)
+        self._is_exact, eye = near.is_exact, eye_like(near.curvature)
+        factor = cholesky(near.curvature + eye)
+        step = _solved(factor.mT, _solved(factor, near.slope - z), upper=True)
+        if not near.is_exact:
+            limit = _LONGEST_STEP + z.norm(dim=-1, keepdim=True)
+            step = step * (limit / step.norm(dim=-1, keepdim=True)).clamp(max=1)
+        sound = (step.sum(-1) + factor.diagonal(0, -2, -1).sum(-1)).abs() < torch.inf
+        return {
+            "z": z,
+            "height": (near.value - 0.5 * (z * z).sum(-1)).nan_to_num(-torch.inf, None, -torch.inf),
+            "step": step.where(sound[..., None], 0.0),
+            "factor": factor.where(sound[..., None, None], eye),
+        }
+
+    def _expansion(self, z: Tensor) -> Expansion:
+        def likelihood(z: Tensor) -> object:
+            law = self.stage.law("likelihood", self.whole(self.parts(z)))
+            self._event_dims = len(law.event_shape)
+            return law
+
+        return expand(likelihood, z, self.stage.y, self.stage.seen)
+
+
+def _solved(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:
+    if factor.shape[-1] == 1:
+        return vector / factor[..., 0]
+    return torch.linalg.solve_triangular(factor, vector[..., None], upper=upper)[..., 0]

@@ -1,0 +1,150 @@
+"""The regularised filter."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import torch
+from torch import Size, Tensor
+
+from ..engine.move import FilterMove
+from ..engine.recipe import Recipe
+from ..engine.stage import propose_blind
+from ..errors import ModelError
+from ..laws.charts import times, unconstraining
+from ..model import StateSpaceModel
+from ..resampling.base import Generation, Policy
+from ..resampling.selector import Selector, selector_of
+from ..tensors import moments
+from ..tensors.checks import fraction
+from ..tensors.linalg import cholesky, eye_like
+from ..tensors.tree import State, pad_right
+from .base import ParticleFilter
+
+
+class RegularizedFilter(ParticleFilter):
+    """A bootstrap filter that resamples from a smooth density, so that no two particles are alike.
+
+    Each chosen ancestor is drawn towards the sample's mean and given Gaussian noise, on the
+    unconstrained scale, such that the mean and the covariance stay as they were. This keeps alive a
+    part of the state that gets no noise, such as a fixed parameter. The smoothing is an
+    approximation, so **the likelihood estimate is biased**, and `pmmh` and `smc2` refuse it.
+
+    A part's range is the support of its `transition`, or of its `initial` if the transition returns
+    a value. Parts that are discrete, periodic, or values in both, are left as they are.
+
+    Args:
+        model: The model.
+        num_particles: N.
+        bandwidth: The noise's share h of the sample's spread, from 0 to 1. Particles shrink by
+            sqrt(1 - h^2). The default is the best for a normal law in d dimensions,
+            (4 / (N (d + 2)))^(1 / (d + 4)).
+        parts: The keys of a dict state to smooth. By default, all that can be.
+        **options: As for `ParticleFilter`.
+
+    Reference:
+        Musso, Oudjane and Le Gland (2001), Improving regularised particle filters. Liu and West
+        (2001), Combined parameter and state estimation in simulation-based filtering.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        bandwidth: float | None = None,
+        parts: Collection[str] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, num_particles, **options)
+        self.bandwidth = None if bandwidth is None else fraction("bandwidth", bandwidth)
+        self.parts = (parts,) if isinstance(parts, str) else parts
+
+    def recipe(self) -> Recipe:
+        return Recipe(propose_blind, handles_gaps=True, unbiased=False, resampler=_Smooth(self))
+
+
+class _Smooth(Selector):
+    """Lets the filter's resampler choose, with a move that shakes each ancestor first."""
+
+    def __init__(self, pf: RegularizedFilter) -> None:
+        self.inner, self.bandwidth, self.parts = selector_of(pf.resampler), pf.bandwidth, pf.parts
+        super().__init__(pf.resampler)
+        self.group, self.decides_on_weights = self.inner.group, self.inner.decides_on_weights
+        self.start, self.is_one_graph = self.inner.start, self.inner.is_one_graph  # type: ignore
+        self._maps: dict[Any, Any] = {}
+
+    def advance(self, log_weights: Tensor, move: Any, policy: Policy) -> Generation:
+        self._maps = self._maps or self._find_maps(move.engine.model)
+        if policy.threshold == 0:
+            return move.stay(log_weights)
+        due = policy.due(log_weights) if self.decides_on_weights and policy.threshold < 1 else None
+        kernel = _Kernel.of(move.scene.particles, log_weights, self._maps, self.bandwidth, due)
+        shaken = FilterMove(move.engine, move.scene._replace(shake=kernel))
+        return self.inner.advance(log_weights, shaken, policy)
+
+    def _find_maps(self, model: Any) -> dict[Any, Any]:
+        layout, periods = model.layout, _by_key(model.layout.periods)
+        maps = {key: unconstraining(law) for key, law in _by_key(model.model.initial()).items()}
+        maps = {k: x for k, x in (maps | layout.maps).items() if x and periods.get(k) is None}
+        if not maps or not set(self.parts or ()) <= set(maps):
+            raise ModelError(
+                f"RegularizedFilter can smooth {[*filter(None, maps)] or 'nothing'} of this state. "
+                "A part must have a continuous distribution in initial or transition, with a "
+                "support that does not move, and must not be periodic."
+            )
+        return {key: maps[key] for key in self.parts or maps}
+
+
+class _Kernel(NamedTuple):
+    """The smoothing of one step. It acts on the coordinates that are `used`, side by side."""
+
+    maps: dict[Any, Any]
+    mean: Tensor
+    root: Tensor
+    used: Tensor
+    shrink: float
+
+    @classmethod
+    def of(cls, x: State, log_weights: Tensor, maps: Any, width: Any, due: Any) -> "_Kernel":
+        weights, x = log_weights.detach().exp(), _by_key(x)
+        columns, valid = [], []
+        for key, onto in maps.items():
+            columns.append(_flat(onto.inv(x[key]), weights.shape))
+            # A simulator may leave the support that it started in. Such a part is then let be.
+            inside = _flat(onto.codomain.check(x[key]), weights.shape).all(-1, keepdim=True)
+            valid.append(inside & columns[-1].isfinite())
+        free, used = (
+            torch.cat(columns, -1),
+            (torch.cat(valid, -1) | (weights == 0)[..., None]).all(0),
+        )
+        free = free.detach().where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
+        covariance, size = moments.covariance(free, weights), free.shape[-1]
+        spread = covariance.diagonal(0, -2, -1).sqrt()[..., None]
+        correlation = (covariance / spread / spread.mT).nan_to_num(0.0, 0.0, 0.0)
+        root = (spread * cholesky(correlation + 1e-5 * eye_like(correlation))).nan_to_num(0.0)
+        width = (4 / (len(weights) * (size + 2))) ** (1 / (size + 4)) if width is None else width
+        used = used if due is None else used & due[..., None]
+        return cls(
+            maps, moments.mean(free, weights), width * root, used, max(1 - width**2, 0) ** 0.5
+        )
+
+    def __call__(self, x: State, shape: Size) -> State:
+        """Ancestors that broadcast to `shape`, each with noise of its own."""
+        parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in _by_key(x).items()}
+        noise, place = times(self.root, torch.randn(*shape, self.mean.shape[-1])), 0
+        for key, onto in self.maps.items():
+            free = onto.inv(parts[key])
+            own = slice(place, place := place + free.shape[len(shape) :].numel())
+            mean = self.mean[..., own]
+            moved = mean + self.shrink * (_flat(free, shape) - mean) + noise[..., own]
+            new, used = onto(moved.reshape(free.shape)), self.used[..., own].all(-1).expand(shape)
+            parts[key] = torch.where(pad_right(used, new.dim()), new, parts[key])
+        return parts.get(None, parts)
+
+
+def _by_key(tree: Any) -> dict[Any, Any]:
+    return tree if isinstance(tree, dict) else {None: tree}
+
+
+def _flat(x: Tensor, shape: Size) -> Tensor:
+    return x.reshape(*shape, -1)

@@ -1,0 +1,120 @@
+"""The slope and the curvature of a log-likelihood, for each particle, by autograd."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
+from ..tensors.tree import compact
+from .charts import GAUSSIANS, bare, times
+from .densities import log_density
+
+_ADDITIVE = (
+    "Add Sub Rsub Neg Sum Mean Cumsum Clone ToCopy View UnsafeView ReshapeAlias Expand Select "
+    "Slice Index Squeeze Unsqueeze Permute Transpose T Stack Cat Unbind Split SplitWithSizes Alias"
+)
+_PRODUCTS = "Mul Mm Bmm Mv Dot Addmm"
+
+
+class Expansion(NamedTuple):
+    """A log-likelihood near z, up to a constant.
+
+    Attributes:
+        curvature: Minus the Hessian, or a stand-in, and above -I / 2 in any case.
+        is_exact: Whether it holds everywhere: the likelihood is Gaussian and linear.
+    """
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor
+    is_exact: bool
+
+
+def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expansion:
+    """That of `y` under the distribution `likelihood(z)`, at z of shape `(*particles, size)`.
+
+    A Gaussian whose mean alone moves has the curvature of Gauss and Newton, which is never negative
+    and takes first derivatives only. Any other has Newton's.
+    """
+    with _differentiating():
+        z = z.detach().requires_grad_()
+        law = likelihood(z)
+        misses = _whitened(bare(law), z, y, seen)
+        if misses is not None:
+            misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
+            is_exact, rows = _degree(misses, z) < 2, _jacobian(misses, z)
+        else:
+            value = log_density(law, y, seen).expand(z.shape[:-1])
+            slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
+            bend = -_jacobian(slope, z)
+    if misses is not None:
+        misses = misses.detach()
+        curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
+        slope = -(rows * misses[..., None]).sum(-2)
+        return Expansion(-0.5 * (misses * misses).sum(-1), slope, curvature, is_exact)
+    slope = slope.detach()
+    convex = cholesky(bend + 0.5 * eye_like(bend))[..., -1:, -1:].isnan()
+    bend = torch.where(convex, 0.5 * slope[..., :, None] * slope[..., None, :], bend)
+    return Expansion(value.detach(), slope, bend, False)
+
+
+@contextmanager
+def _differentiating() -> Iterator[None]:
+    """On this thread, where a trace can follow, and apart from any checkpoint around it."""
+    own: Any = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+    own = own if torch.is_grad_enabled() else nullcontext()
+    with own, torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):
+        yield
+
+
+def _whitened(law: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | None:
+    """How far the mean misses y, in independent standard units, if only the mean depends on z."""
+    if not isinstance(law, (Normal, *GAUSSIANS)):
+        return None
+    scale = law.scale if isinstance(law, Normal) else compact(law.scale_tril, 2)
+    if _degree(scale, z):
+        return None
+    misses = law.loc - y if seen is None else (law.loc - y) * seen
+    if isinstance(law, Normal):
+        return misses / scale
+    if seen is not None:
+        scale = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
+    return times(invert_lower(scale), misses)
+
+
+def _jacobian(values: Tensor, z: Tensor, again: bool = False) -> Tensor:
+    """`(*particles, values, size)`. Particles do not mix, so one pass gives a row for all."""
+
+    def row(value: Tensor) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(z)
+        options = {"retain_graph": True, "create_graph": again, "materialize_grads": True}
+        return torch.autograd.grad(value, z, torch.ones_like(value), **options)[0]
+
+    return torch.stack([row(values[..., i]) for i in range(values.shape[-1])], -2)
+
+
+def _degree(value: Tensor, z: Tensor) -> int:
+    """By autograd's graph: 0 if it does not depend on z, 1 if surely linear in it, else 2."""
+    degrees: dict[Any, int] = {None: 0}
+    pending: list[Any] = [value.grad_fn]
+    while pending:
+        node = pending[-1]
+        inputs = [] if node in degrees else [pair[0] for pair in node.next_functions]
+        if waiting := [x for x in inputs if x not in degrees]:
+            pending += waiting
+            continue
+        if pending.pop() in degrees:
+            continue
+        name, found = node.name().partition("Backward")[0], [degrees[x] for x in inputs]
+        if not any(found):
+            degrees[node] = int(getattr(node, "variable", None) is z)
+        elif name in _ADDITIVE.split() or (name == "Div" and not any(found[1:])):
+            degrees[node] = max(found)
+        else:
+            degrees[node] = min(sum(found), 2) if name in _PRODUCTS.split() else 2
+    return degrees[value.grad_fn]
