@@ -34,12 +34,24 @@ def test_mean_offspring(scheme, size, device):
     [
         (resampling.multinomial, 3 * 0.3 * 0.7),
         (resampling.systematic, 0.9 * 0.1),
+        (resampling.branching, 0.9 * 0.1),
         (resampling.stratified, 0.5 * 0.5 + 0.4 * 0.6),
         (resampling.residual, 2 * 0.45 * 0.55),
     ],
 )
 def test_each_scheme_has_its_own_variance(scheme, variance):
     assert_mean((offspring(scheme, [0.5, 0.3, 0.2], 3, 20_000)[:, 1] - 0.9) ** 2, variance)
+
+
+@pytest.mark.parametrize("size", [5, 13, 100])
+def test_branching_rounds_each_mean_and_never_two_together(size):
+    weights = (2 * torch.rand(13)).softmax(0)
+    counts = offspring(resampling.branching, weights.tolist(), size, 40_000)
+    gaps = counts - size * weights
+    assert (counts.sum(1) == size).all() and gaps.abs().max() < 1
+    assert_mean(gaps, 0.0)
+    products = (gaps[:, :, None] * gaps[:, None]) * (1 - torch.eye(13))
+    assert (products.mean(0) < 4.8 * products.std(0) / 200 + 1e-9).all()
 
 
 def test_multinomial_leaves_the_expected_number_distinct():

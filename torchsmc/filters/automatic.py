@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..engine.stage import Stage
-from ..laws.charts import Chart, unconstraining
+from ..laws.charts import Chart, times, unconstraining
 from ..laws.curvature import Expansion, expand
 from ..laws.densities import log_density
 from ..laws.draws import draw
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
-from ..tensors.tree import State, select
+from ..tensors.tree import State, by_key, select
 
-_STEPS, _BLIND_SHARE, _LONGEST_STEP = 4, 0.05, 4.0
+_BLIND_SHARE, _LONGEST_STEP = 0.05, 4.0
 
 
 def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
@@ -50,20 +50,23 @@ def look_ahead_automatic(stage: Stage) -> Tensor:
     guess = _Guess(stage)
     if not guess.charts:
         return stage.log_likelihood(guess.whole({}))
-    fit = log_density(stage.law("likelihood", guess.whole(guess.parts(guess.mode))), stage.y)
-    evidence = fit - 0.5 * (guess.mode * guess.mode).sum(-1) - guess.log_height()
+    # The last step may overshoot, and a guess that is too low does the harm. Trust its rise.
+    fit = log_density(stage.law("likelihood", guess.whole(guess.parts(guess.last))), stage.y)
+    rise = times(guess.factor.mT, guess.step)
+    evidence = fit + 0.5 * (rise * rise - guess.last * guess.last).sum(-1) - guess.log_height()
     return evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 class _Guess:
     """The normal law of z with this `mode`, whose precision has this Cholesky `factor`.
 
+    The mode is a `step` from the `last` point at which the likelihood was looked at.
     Parts of the state with no chart (discrete, simulated, or on a circle) are drawn blind first.
     """
 
     def __init__(self, stage: Stage) -> None:
         prior, self.stage = stage.prior(), stage
-        self.laws = prior if isinstance(prior, dict) else {None: prior}
+        self.laws = by_key(prior)
         self.method = "initial" if stage.is_first else "transition"
         self.charts, self.drawn = {}, {}
         for key, law in self.laws.items():
@@ -105,15 +108,16 @@ class _Guess:
         """Newton's steps from the transition's centre. One that loses height is taken back."""
         best = self._look(z)
         rate = torch.ones_like(best["height"])
-        for _ in range(0 if self._is_exact else _STEPS - 1):
+        for _ in range(self._steps - 1):
             tried = self._look(best["z"] + rate[..., None] * best["step"])
             higher = tried["height"] >= best["height"]
             best, rate = select(higher, tried, best), torch.where(higher, 1.0, rate / 4)
-        self.mode, self.factor = best["z"] + rate[..., None] * best["step"], best["factor"]
+        self.last, self.step = best["z"], rate[..., None] * best["step"]
+        self.mode, self.factor = self.last + self.step, best["factor"]
 
     def _look(self, z: Tensor) -> dict[str, Tensor]:
         near = self._expansion(z)
-        self._is_exact, eye = near.is_exact, eye_like(near.curvature)
+        self._is_exact, self._steps, eye = near.is_exact, near.steps, eye_like(near.curvature)
         factor = cholesky(near.curvature + eye)
         step = _solved(factor.mT, _solved(factor, near.slope - z), upper=True)
         if not near.is_exact:

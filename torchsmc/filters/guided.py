@@ -59,8 +59,8 @@ def checked_proposal(proposal: Any) -> str | None:
     """The argument `proposal`."""
     if proposal is not None and not (isinstance(proposal, str) and proposal == "auto"):
         raise ValueError(
-            f"proposal must be 'auto' or None, got {proposal!r}; a proposal of your own is a method "
-            "of the model"
+            f"proposal must be 'auto' or None, got {proposal!r}; a proposal of your own is a "
+            "method of the model"
         )
     return proposal
 

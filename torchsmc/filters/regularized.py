@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Size, Tensor
 
+from ..data.layout import Layout
 from ..engine.move import FilterMove
 from ..engine.recipe import Recipe
 from ..engine.stage import propose_blind
@@ -17,7 +18,7 @@ from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
 from ..tensors.checks import fraction
 from ..tensors.linalg import cholesky, eye_like
-from ..tensors.tree import State, pad_right
+from ..tensors.tree import State, by_key, pad_right
 from .base import ParticleFilter
 
 
@@ -37,7 +38,8 @@ class RegularizedFilter(ParticleFilter):
         num_particles: N.
         bandwidth: The noise's share h of the sample's spread, from 0 to 1. Particles shrink by
             sqrt(1 - h^2). The default is the best for a normal law in d dimensions,
-            (4 / (N (d + 2)))^(1 / (d + 4)).
+            (4 / (N (d + 2)))^(1 / (d + 4)), or twice that if a part gets no noise, since the
+            kernel alone must then refill its tails. A wide one blurs separate modes together.
         parts: The keys of a dict state to smooth. By default, all that can be.
         **options: As for `ParticleFilter`.
 
@@ -74,17 +76,24 @@ class _Smooth(Selector):
         self._maps: dict[Any, Any] = {}
 
     def advance(self, log_weights: Tensor, move: Any, policy: Policy) -> Generation:
+        layout = move.engine.model.layout
         self._maps = self._maps or self._find_maps(move.engine.model)
         if policy.threshold == 0:
             return move.stay(log_weights)
         due = policy.due(log_weights) if self.decides_on_weights and policy.threshold < 1 else None
-        kernel = _Kernel.of(move.scene.particles, log_weights, self._maps, self.bandwidth, due)
+        width = self._width(len(log_weights), layout) if self.bandwidth is None else self.bandwidth
+        kernel = _Kernel.of(move.scene.particles, log_weights, self._maps, width, due)
         shaken = FilterMove(move.engine, move.scene._replace(shake=kernel))
         return self.inner.advance(log_weights, shaken, policy)
 
+    def _width(self, count: int, layout: Layout) -> float:
+        size = sum(by_key(layout.state)[key].shape.numel() for key in self._maps)
+        best = (4 / (count * (size + 2))) ** (1 / (size + 4))
+        return min(best if layout.still is None else 2 * best, 1.0)
+
     def _find_maps(self, model: Any) -> dict[Any, Any]:
-        layout, periods = model.layout, _by_key(model.layout.periods)
-        maps = {key: unconstraining(law) for key, law in _by_key(model.model.initial()).items()}
+        layout, periods = model.layout, by_key(model.layout.periods)
+        maps = {key: unconstraining(law) for key, law in by_key(model.model.initial()).items()}
         maps = {k: x for k, x in (maps | layout.maps).items() if x and periods.get(k) is None}
         if not maps or not set(self.parts or ()) <= set(maps):
             raise ModelError(
@@ -105,8 +114,8 @@ class _Kernel(NamedTuple):
     shrink: float
 
     @classmethod
-    def of(cls, x: State, log_weights: Tensor, maps: Any, width: Any, due: Any) -> "_Kernel":
-        weights, x = log_weights.detach().exp(), _by_key(x)
+    def of(cls, x: State, log_weights: Tensor, maps: Any, width: float, due: Any) -> "_Kernel":
+        weights, x = log_weights.detach().exp(), by_key(x)
         columns, valid = [], []
         for key, onto in maps.items():
             columns.append(_flat(onto.inv(x[key]), weights.shape))
@@ -118,19 +127,16 @@ class _Kernel(NamedTuple):
             (torch.cat(valid, -1) | (weights == 0)[..., None]).all(0),
         )
         free = free.detach().where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
-        covariance, size = moments.covariance(free, weights), free.shape[-1]
+        covariance = moments.covariance(free, weights)
         spread = covariance.diagonal(0, -2, -1).sqrt()[..., None]
         correlation = (covariance / spread / spread.mT).nan_to_num(0.0, 0.0, 0.0)
         root = (spread * cholesky(correlation + 1e-5 * eye_like(correlation))).nan_to_num(0.0)
-        width = (4 / (len(weights) * (size + 2))) ** (1 / (size + 4)) if width is None else width
         used = used if due is None else used & due[..., None]
-        return cls(
-            maps, moments.mean(free, weights), width * root, used, max(1 - width**2, 0) ** 0.5
-        )
+        return cls(maps, moments.mean(free, weights), width * root, used, (1 - width**2) ** 0.5)
 
     def __call__(self, x: State, shape: Size) -> State:
         """Ancestors that broadcast to `shape`, each with noise of its own."""
-        parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in _by_key(x).items()}
+        parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in by_key(x).items()}
         noise, place = times(self.root, torch.randn(*shape, self.mean.shape[-1])), 0
         for key, onto in self.maps.items():
             free = onto.inv(parts[key])
@@ -140,10 +146,6 @@ class _Kernel(NamedTuple):
             new, used = onto(moved.reshape(free.shape)), self.used[..., own].all(-1).expand(shape)
             parts[key] = torch.where(pad_right(used, new.dim()), new, parts[key])
         return parts.get(None, parts)
-
-
-def _by_key(tree: Any) -> dict[Any, Any]:
-    return tree if isinstance(tree, dict) else {None: tree}
 
 
 def _flat(x: Tensor, shape: Size) -> Tensor:

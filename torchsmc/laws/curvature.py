@@ -26,12 +26,14 @@ class Expansion(NamedTuple):
     Attributes:
         curvature: Minus the Hessian, or a stand-in, and above -I / 2 in any case.
         is_exact: Whether it holds everywhere: the likelihood is Gaussian and linear.
+        steps: How many expansions it takes, as a rule, to reach the peak.
     """
 
     value: Tensor
     slope: Tensor
     curvature: Tensor
     is_exact: bool
+    steps: int
 
 
 def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expansion:
@@ -46,7 +48,7 @@ def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expans
         misses = _whitened(bare(law), z, y, seen)
         if misses is not None:
             misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
-            is_exact, rows = _degree(misses, z) < 2, _jacobian(misses, z)
+            is_exact, rows = _is_plain(bare(law)) and _degree(misses, z) < 2, _jacobian(misses, z)
         else:
             value = log_density(law, y, seen).expand(z.shape[:-1])
             slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
@@ -55,11 +57,13 @@ def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expans
         misses = misses.detach()
         curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
         slope = -(rows * misses[..., None]).sum(-2)
-        return Expansion(-0.5 * (misses * misses).sum(-1), slope, curvature, is_exact)
+        return Expansion(
+            -0.5 * (misses * misses).sum(-1), slope, curvature, is_exact, 1 if is_exact else 4
+        )
     slope = slope.detach()
     convex = cholesky(bend + 0.5 * eye_like(bend))[..., -1:, -1:].isnan()
     bend = torch.where(convex, 0.5 * slope[..., :, None] * slope[..., None, :], bend)
-    return Expansion(value.detach(), slope, bend, False)
+    return Expansion(value.detach(), slope, bend, False, 6)
 
 
 @contextmanager
@@ -78,12 +82,23 @@ def _whitened(law: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | N
     scale = law.scale if isinstance(law, Normal) else compact(law.scale_tril, 2)
     if _degree(scale, z):
         return None
-    misses = law.loc - y if seen is None else (law.loc - y) * seen
+    misses = law.loc - y
+    if not _is_plain(law):  # It may measure a miss in its own way, as round a circle.
+        if not isinstance(law, Normal) or not law.loc.requires_grad:
+            return None
+        own = law.log_prob(y)
+        (score,) = torch.autograd.grad(own, law.loc, torch.ones_like(own), retain_graph=True)
+        misses = misses - misses.detach() - score * scale.detach() ** 2
+    misses = misses if seen is None else misses * seen
     if isinstance(law, Normal):
         return misses / scale
     if seen is not None:
         scale = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
     return times(invert_lower(scale), misses)
+
+
+def _is_plain(law: Any) -> bool:
+    return any(type(law).log_prob is kind.log_prob for kind in (Normal, *GAUSSIANS))
 
 
 def _jacobian(values: Tensor, z: Tensor, again: bool = False) -> Tensor:

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..binding.starts import growing_starts, with_known_starts
 from ..data.series import Data
+from ..engine.plan import altered
 from ..engine.run import Run
-from ..errors import DegeneracyWarning
+from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
 from ..results.state import FilterState
 from ..tensors.context import full_precision, is_host
@@ -52,8 +54,7 @@ class Problem:
         for _ in range(_TRIES):
             try:
                 point = self._point = self.space.draw(1)
-                self.example = self._built(self.space.parameters(point[0]))
-                self.layout = Run(self.example, data, remark=False).layout
+                self._probe(point, data)
                 break
             except INVALID as error:
                 self.failure = error
@@ -135,6 +136,25 @@ class Problem:
 
         return best_starts(candidates, 10 if given is None else 1, lambda: self.failure)
 
+    def _probe(self, point: Tensor, data: Data) -> None:
+        """Find the `example` and its layout. A start may have a value for each series."""
+        self._starts: dict[Any, int] = {}
+        lone, ranks, errors = self._built(self.space.parameters(point[0])), {}, []
+        with suppress(Exception):
+            ranks = growing_starts(lone.model, self.build(self.space.parameters(point)).model)
+        for batch_dims in range(max(ranks.values(), default=0) + 1):
+            self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
+            self.example = self._with_starts(lone)
+            try:
+                self.layout = Run(self.example, data, remark=False).layout
+                return
+            except ModelError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _with_starts(self, pf: ParticleFilter) -> ParticleFilter:
+        return altered(pf, model=with_known_starts(pf.model, self._starts)) if self._starts else pf
+
     def _sweep(self, count: int) -> Any:
         """A native filter for that many points, if `build` can be traced. If not, it is called."""
         if count not in self._sweeps:
@@ -190,7 +210,7 @@ class Problem:
             raise TypeError(
                 f"build must return a filter, as BootstrapFilter(model, 500), not {pf!r}"
             )
-        return pf
+        return self._with_starts(pf)
 
 
 @contextmanager

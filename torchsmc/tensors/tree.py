@@ -106,3 +106,8 @@ def take(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
 def identity(like: Tensor) -> Tensor:
     """The indices that leave every particle in its place, in the shape of `like`."""
     return pad_right(torch.arange(like.shape[0], device=like.device), like.dim()).expand_as(like)
+
+
+def by_key(tree: Any) -> dict[Any, Any]:
+    """A dict as it is, and anything else under the key None."""
+    return tree if isinstance(tree, dict) else {None: tree}

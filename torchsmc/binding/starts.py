@@ -1,0 +1,55 @@
+"""Known starts that parameters set, as in `{"susceptible": share * population}`.
+
+A tensor in `initial` is all event, but under a sampler it gains the dimensions of a batch.
+"""
+
+import copy
+from contextlib import suppress
+from typing import Any
+
+from torch import Size, Tensor
+from torch.distributions import Distribution, constraints
+
+from ..tensors.tree import by_key
+
+
+class Known(Distribution):
+    """All the mass is at `value`, whose last `rank` dimensions are the event."""
+
+    arg_constraints: Any = {}  # noqa: RUF012
+    support: Any = constraints.dependent
+    has_rsample = True
+
+    def __init__(self, value: Tensor, rank: int) -> None:
+        self.value, cut = value, value.dim() - rank
+        super().__init__(value.shape[:cut], value.shape[cut:], validate_args=False)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.value.expand(Size(sample_shape) + self.value.shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        same = value == self.value
+        return same.reshape(*same.shape[: same.dim() - len(self.event_shape)], -1).all(-1).log()
+
+
+def growing_starts(lone: Any, batched: Any) -> dict[Any, int]:
+    """By key, the dimensions of each tensor in `lone.initial()` that has more in `batched`."""
+    with suppress(Exception):  # Probing reports what is wrong with a model.
+        one, many = (by_key(model.initial()) for model in (lone, batched))
+        return {
+            k: x.dim() for k, x in one.items() if isinstance(x, Tensor) and many[k].dim() > x.dim()
+        }
+    return {}
+
+
+def with_known_starts(model: Any, ranks: dict[Any, int]) -> Any:
+    """A copy of `model` whose starts have, by key, that many event dimensions."""
+
+    def initial() -> Any:
+        parts = by_key(model.initial())
+        parts = parts | {key: Known(parts[key], rank) for key, rank in ranks.items()}
+        return parts.get(None, parts)
+
+    other = copy.copy(model)
+    other.initial = initial
+    return other
