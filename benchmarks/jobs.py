@@ -41,6 +41,10 @@ def real_jobs(bench: Bench) -> bool:
     compare("Euler scheme, N = 2,000", "`pypomp`", "ms", pair, (1e-3, 1e-3))
     firsts = [result | {"median": result.get("first")} for result in pair]
     compare("its first call", "`pypomp`", "s", firsts, (1, 1))
+    plain, fit = pair[1], {"num_particles": 2000, "iterations": 50}
+    pair = [bench.time(library, "fitting", **fit) for library in ("pypomp", "torchsmc")]
+    compare("an iteration of IF2 on it", "`pypomp`", "ms", pair, (0.05, 0.05))
+    compare("the same", "our plain filter", "ms", [plain, pair[1]], (1e-3, 0.05))
     for size in (100, 1000):
         pair = both("numpy", "online", num_particles=size, steps=20_000)
         compare(f"`update` and `mean`, N = {size:,}", "NumPy", "µs", pair, (0.02, 0.02))

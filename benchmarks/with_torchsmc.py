@@ -1,5 +1,6 @@
 """The cases in torchsmc, written as a user would write them, in float32."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Binomial, Gamma, MultivariateNormal, Normal, Poisson, Uniform
+from torch.distributions import (
+    Binomial,
+    Gamma,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    Uniform,
+)
 
 import torchsmc
 from torchsmc import Step
@@ -133,6 +142,27 @@ def _endemic_filter(rates: Any, num_particles: int) -> torchsmc.ParticleFilter:
 def endemic(num_particles: int, device: str) -> Callable[[int], float]:
     (y, inputs), pf = _endemic_data(device), _endemic_filter(cases.RATES, num_particles)
     return lambda seed: pf.log_likelihood(y, inputs=inputs, seed=seed).item()
+
+
+def fitting(num_particles: int, iterations: int, device: str) -> Callable[[int], float]:
+    y, inputs = _endemic_data(device)
+    priors = {name: LogNormal(math.log(rate), 0.5) for name, rate in cases.RATES.items()}
+    options = {"num_starts": 1, "num_iterations": iterations, "num_replicates": 2}
+
+    def run(seed: int) -> float:
+        fit = torchsmc.learning.iterated_filtering(
+            priors,
+            lambda rates: _endemic_filter(rates, num_particles),
+            y,
+            inputs=inputs,
+            initial_params=cases.RATES,
+            seed=seed,
+            progress=False,
+            **options,
+        )
+        return fit.best["recovery"].item()
+
+    return run
 
 
 def online(num_particles: int, steps: int, device: str) -> Callable[[int], float]:

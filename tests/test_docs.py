@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SCRIPTS = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
-    for path in [*sorted(ROOT.glob("examples/**/*.py")), ROOT / "benchmarks/choosing.py"]
+    for path in [*sorted(ROOT.glob("examples/**/*.py")), *sorted(ROOT.glob("benchmarks/*.py"))]
     if "Options(__doc__)" in path.read_text()
 ]
 

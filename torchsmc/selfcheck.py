@@ -70,16 +70,16 @@ class _Thinning(torchsmc.StateSpaceModel):
         return torch.tensor(400.0)
 
     def transition(self, x: Tensor, step: Step) -> Any:
-        return Binomial(x, 0.5).sample()
+        return Binomial(x, torch.tensor(0.5)).sample()
 
     def likelihood(self, x: Tensor, step: Step) -> Any:
-        return Binomial(x, 0.5)
+        return Binomial(x, torch.tensor(0.5))
 
 
 def _counts(device: torch.device, **options: Any) -> Tensor:
     y = torch.tensor([math.nan, math.nan, 46.0], device=device)[:, None].expand(-1, _COPIES)
     found = torchsmc.BootstrapFilter(_Thinning(), 40, **options).log_likelihood(y, seed=0)
-    return (found - Binomial(400, 0.125).log_prob(y[-1].cpu()).to(device)).exp() - 1
+    return (found - math.log(math.comb(400, 46) * 0.125**46 * 0.875**354)).exp() - 1
 
 
 def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:

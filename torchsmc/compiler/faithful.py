@@ -34,7 +34,8 @@ def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -
 
 def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
     """Equal for two traces on a CPU if they did the same to the same numbers, inputs aside."""
-    known, marks = {id(x): [place] for place, x in enumerate(inputs)}, list[Any]()
+    known: dict[int, Any] = {id(x): [place] for place, x in enumerate(inputs)}
+    marks: list[Any] = []
     made = list(inputs)
 
     def mark(parts: Any) -> None:

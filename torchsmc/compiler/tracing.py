@@ -295,9 +295,9 @@ def _standing_in(recorder: _Recorder) -> Iterator[None]:
     try:
         _TRACING.recorder = recorder
         for place, function in _STAND_INS.items():
-            setattr(*place, function)
+            setattr(place[0], place[1], function)
         yield
     finally:
         _TRACING.recorder = None
         for place, original in originals.items():
-            setattr(*place, original)
+            setattr(place[0], place[1], original)

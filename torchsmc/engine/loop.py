@@ -99,9 +99,10 @@ class Loop:
                     yield rows, stepper.reports(rows, stepper.records(rows))
                 return
             if isinstance(failure, Heavy) and not native:
-                failure = self._use_inductor(series)
+                self._use_inductor(series)
             elif isinstance(failure, Unsupported) and not native:
-                failure = self.plan.cannot_compile(str(failure))
+                self.plan.cannot_compile(str(failure))
+            failure = failure if native else None
             rows, (particles, log_weights, _) = next(stretches), self._latest
             if not done:
                 equal = -math.log(self.plan.size)

@@ -55,7 +55,7 @@ class Chart:
         ):
             inner = bare(base.base_dist)
             if isinstance(inner, (dist.Normal, *GAUSSIANS)):
-                base, self.onto = inner, ComposeTransform(base.transforms)
+                self.onto, base = ComposeTransform(base.transforms), inner
         self._is_matrix = isinstance(base, GAUSSIANS)
         if self._is_matrix:
             centre, scale = base.loc, compact(base.scale_tril, 2)

@@ -113,7 +113,7 @@ def iterated_filtering(
         Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
         models via iterated, perturbed Bayes maps.
     """
-    options = {"perturbation": perturbation, "cooling": cooling, "start_only": start_only}
+    steps = perturbation, cooling, start_only
     with sampling(priors, seed, "iterated filtering"):
         problem = problem_for(priors, build, y, inputs, compile)
         size, starts = problem.example.num_particles, count("num_starts", num_starts)
@@ -121,7 +121,7 @@ def iterated_filtering(
             points = problem.space.draw(size * starts).view(size, starts, -1)
         else:
             points = problem.space.point(initial_params, starts).expand(size, -1, -1)
-        fit = search(problem, points, set(), num_iterations, num_replicates, progress, **options)
+        fit = search(problem, points, set(), num_iterations, num_replicates, progress, *steps)
     remark(fit)
     return fit
 

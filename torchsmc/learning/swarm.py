@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -173,7 +174,7 @@ class Swarm:
 
         with suppress(Exception), settings(layout.dtype, layout.device):
             x = self._moved(free, None, *rows(0), shape)[0]
-            graph, _ = graph_of(lambda *given: self._moved(*given, shape), (free, x, *rows(1)))
+            graph, _ = graph_of(partial(self._moved, shape=shape), (free, x, *rows(1)))
             return {name for place, name in enumerate(free) if place not in graph.used}
         return set()
 

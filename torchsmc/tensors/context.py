@@ -45,7 +45,7 @@ def _without_tf32() -> Iterator[None]:
     """PyTorch has an old switch and a new one, and refuses to read the old once they disagree."""
     matmul = torch.backends.cuda.matmul
     with LOCK, ExitStack() as stack:
-        for backend in (matmul, torch.backends.mkldnn.matmul):
+        for backend in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         try:
             stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())

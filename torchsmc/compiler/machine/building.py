@@ -15,7 +15,10 @@ from numba.extending import intrinsic, register_jitable
 
 from .vectors import I64, Vector
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}  # No reference counts, and no exceptions.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+}  # No reference counts, and no exceptions.
 _PACKAGE = Path(__file__).parents[2]
 
 inner: Any = register_jitable(no_cfunc_wrapper=True, **_OPTIONS)

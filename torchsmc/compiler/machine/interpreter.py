@@ -23,7 +23,7 @@ def interpreter() -> Any:
     def make(digest: int) -> Any:
         def interpret(routine: int, frame: int) -> None:
             if digest:
-                _interpret(routine, frame)
+                _interpret(routine, frame)  # type: ignore[call-arg]
 
         return interpret
 

@@ -240,7 +240,8 @@ def _uniform(sheet: Sheet, wide: bool, low: Any = 0, high: Any = 1) -> Term:
 
 
 def _whole(sheet: Sheet, wide: bool, *args: Any) -> Term:
-    low, high = (0, *(x for x in args if isinstance(x, Term)))[-2:]
+    bounds: list[Any] = [0, *(x for x in args if isinstance(x, Term))]
+    low, high = bounds[-2:]
     return low + ((high - low) * sheet.draw("uniform", True)).floor()
 
 
@@ -263,7 +264,7 @@ def gamma(sheet: Sheet, wide: bool, shape: Term) -> Term:
     return sheet.draw("gamma", wide, shape).maximum(2.0 ** (-1022 if wide else -126))
 
 
-DRAWS: dict[str, Callable[..., Term]] = {
+DRAWS: dict[str, Any] = {
     "rand": lambda sheet, wide, *_: sheet.draw("uniform", wide),
     "randn": lambda sheet, wide, *_: sheet.draw("normal", wide),
     "randint": _whole,

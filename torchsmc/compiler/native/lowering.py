@@ -151,7 +151,7 @@ def _run(op: Operation, known: Callable[[Shadow], Tensor] | None) -> Any:
     if op.in_place:
         return op.args[0].ids.copy_(flatten(result)[0].clone())
     if node.pinned:  # It must have memory of its own, in the layout that its views expect.
-        laid = zip(flatten(result), node.shapes, node.strides, strict=True)
+        laid = zip(flatten(result), node.shapes, node.strides or (), strict=True)
         return [torch.empty_strided(*form, dtype=torch.int64).copy_(x) for x, *form in laid]
     return result
 

@@ -231,8 +231,8 @@ class Cloud:
 
     def _seat(self, jobs: Any, seats: Any, number: int, registers: int) -> None:
         def room(size: int) -> int:
-            self._held.append(_zeros(size + 8 * BLOCK))
-            return self._held[-1].ctypes.data
+            self._held.append(memory := _zeros(size + 8 * BLOCK))
+            return memory.ctypes.data
 
         seat, leads, fixed = seats[number], self._by_members or number == 0, self._fixed
         own = seats.ctypes.data + number * seats.itemsize

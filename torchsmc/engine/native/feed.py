@@ -142,7 +142,7 @@ class Feed:
         run, t, cloud = self._run, self.t + 1, self._cloud
         ledger = Ledger(self.log_likelihood(), run.plan.size)
         report = {
-            "increment": increments_of(run.model, records, series and series.seen),
+            "increment": increments_of(run.model, records, None if series is None else series.seen),
             "witnesses": witnesses_of(cloud, records, [trace]),
             "ess": self._by_member(records[0, :, ESS].copy())[None],
         }

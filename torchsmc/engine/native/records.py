@@ -46,7 +46,7 @@ def witnesses_of(cloud: Cloud, records: np.ndarray, traces: Sequence[Traced]) ->
     shape = (len(records), *cloud.layout.batch)
     if records[..., job.LOST].any():
         found[LOST] = torch.tensor(records[..., job.LOST]).view(shape)
-    for step in np.flatnonzero(records[..., cloud.flags].any(1)):
+    for step in np.flatnonzero(records[..., cloud.flags].any(1)).tolist():
         for slot, key in enumerate(traces[step].program.faults, cloud.flags + 1):
             raised = torch.from_numpy(records[step, :, slot] > 0).view(shape[1:])
             witness = found.setdefault(key, torch.zeros(shape))[step]

@@ -168,7 +168,8 @@ def _tallied(numbers: list[Term], first: int = 0) -> list[Term]:
 
 def _parts(witness: Term) -> list[Term]:
     """The terms that a witness is the largest of. Each is quicker to check alone."""
-    pending, parts = [witness], {}
+    pending = [witness]
+    parts: dict[Any, Any] = {}
     while pending:
         x = pending.pop()
         if x.name == "maximum" and all(part.number is None for part in x.operands):

@@ -165,8 +165,8 @@ class Mover:
     ) -> tuple[State, Tensor]:
         """As `moved`. The ancestors `x` and their weights broadcast to `shape`."""
         layout, trace = self.model.layout, self._traces[y.gaps]
-        row = [leaf.detach().numpy().ravel() for leaf in flatten((y, step))]
-        row = np.concatenate([*row, [rule.function(step.t) for rule in trace.rules], [0.0]])
+        given = [leaf.detach().numpy().ravel() for leaf in flatten((y, step))]
+        row = np.concatenate([*given, [rule.function(step.t) for rule in trace.rules], [0.0]])
         size = math.prod(shape[: len(shape) - len(layout.batch)])
         if (size, y.gaps) not in self._clouds:
             cloud = Cloud(self.plan, layout, self.form, size)

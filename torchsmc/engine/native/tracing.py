@@ -153,13 +153,9 @@ class _Watched(BoundModel):
         return super().law(method, x, *arguments)
 
     def merge(self, witnesses: Any) -> None:
-        for (
-            key,
-            witness,
-        ) in witnesses.items():  # Each is kept apart, with a number, a sign and a bound.
-            self.witnesses[key if type(key) is tuple else (key, next(self._numbers), 1, 0)] = (
-                witness  # type: ignore
-            )
+        for key, witness in witnesses.items():  # Each apart, with a number, a sign and a bound.
+            whole: Any = key if type(key) is tuple else (key, next(self._numbers), 1, 0)
+            self.witnesses[whole] = witness
 
     def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
         """A parameter is its own witness where it can be, which keeps the trace short."""

@@ -1,0 +1,52 @@
+"""Four sharp series at once, where independent resampling keeps the track that systematic loses.
+
+The error is the distance from Kalman's mean, in posterior standard deviations.
+"""
+
+import statistics
+import time
+import warnings
+
+import matplotlib.pyplot as plt
+import torch
+
+from examples.options import Options
+from examples.trends import Trends, quarters
+from torchsmc import BootstrapFilter, DegeneracyWarning, GuidedFilter
+
+
+def main(options: Options) -> None:
+    y, runs = quarters(options.pick(8, 80)), options.pick(2, 10, 100)
+    model, dates = Trends(y.iloc[0]), y.index.to_timestamp()
+    exact = model.linear().kalman_filter(y)
+    filters = {
+        "systematic": BootstrapFilter(model, 10_000, compile=True),
+        "independent": BootstrapFilter(model, 100, resampler="independent", compile=True),
+        'proposal="auto"': GuidedFilter(model, 1000, proposal="auto", compile=True),
+    }
+    print(f"Four US series, {len(y)} quarters: the error in posterior sd, over {runs} runs")
+    figure, ax = plt.subplots(figsize=(9, 4), layout="constrained")
+    for color, (name, pf) in zip(("C3", "C0", "C2"), filters.items(), strict=True):
+        means, seconds = [], []
+        with warnings.catch_warnings(record=True) as alarms:
+            warnings.simplefilter("always", DegeneracyWarning)
+            for _ in range(runs):
+                start = time.perf_counter()
+                means.append(pf.run(y, progress=False).mean)
+                seconds.append(time.perf_counter() - start)
+        squares = ((torch.stack(means) - exact.mean).square() / exact.variance).mean(-1)
+        label = f"{name}, {pf.num_particles:,} particles"
+        print(
+            f"{label:34}{squares.mean().sqrt():6.2f} in {1e3 * statistics.median(seconds):3.0f} ms"
+            + f"; {len(alarms)} runs warned that they had failed" * bool(alarms)
+        )
+        ax.semilogy(dates, squares.sqrt().T, color=color, linewidth=0.5, alpha=0.25)
+        ax.semilogy(dates, squares.mean(0).sqrt(), color=color, linewidth=1.6, label=label)
+    ax.set(title="US output, consumption, income and prices: each run, and their root mean square")
+    ax.set(ylabel="error, in posterior standard deviations")
+    ax.legend(loc="upper left")
+    options.save(figure, "economy")
+
+
+if __name__ == "__main__":
+    main(Options(__doc__))
