@@ -1,4 +1,4 @@
-"""The automatic proposal and independent resampling beside the bootstrap filter, at equal wall time.
+"""The automatic proposal, I-SIR and the bootstrap filter, at equal wall time.
 
 Each filter runs alone and compiled, and its time includes tracing the model. The error is the
 distance from Kalman's mean, or from that of a far larger filter, in posterior standard deviations.
@@ -8,8 +8,6 @@ import statistics
 import time
 import warnings
 from typing import Any
-
-import torch
 
 import torchsmc
 from examples.options import Options
@@ -29,14 +27,14 @@ FILTERS = {  # From a model and a number of draws a step.
 
 
 def measured(pf: torchsmc.ParticleFilter, y: Any, exact: Any, runs: int) -> tuple[float, float]:
-    """Milliseconds for a run, and the error."""
-    seconds, squares = [], []
+    """The milliseconds and the error of the median run."""
+    seconds, errors = [], []
     for _ in range(runs):
         start = time.perf_counter()
         means = pf.run(y, progress=False).mean
         seconds.append(time.perf_counter() - start)
-        squares.append(((means - exact.mean).square() / exact.variance).mean())
-    return 1e3 * statistics.median(seconds), float(torch.stack(squares).mean().sqrt())
+        errors.append(float(((means - exact.mean).square() / exact.variance).mean().sqrt()))
+    return 1e3 * statistics.median(seconds), statistics.median(errors)
 
 
 def main() -> None:

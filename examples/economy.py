@@ -1,6 +1,7 @@
 """Four sharp series at once, where independent resampling keeps the track that systematic loses.
 
-The error is the distance from Kalman's mean, in posterior standard deviations.
+The error is the distance from Kalman's mean, in posterior standard deviations. Both filters that
+move blind rightly warn: in the recession of 1974, I-SIR too is far off for some quarters.
 """
 
 import statistics
@@ -16,7 +17,7 @@ from torchsmc import BootstrapFilter, DegeneracyWarning, GuidedFilter
 
 
 def main(options: Options) -> None:
-    y, runs = quarters(options.pick(8, 80)), options.pick(2, 10, 100)
+    y, runs = quarters(options.pick(8, 80)), options.pick(2, 20, 100)
     model, dates = Trends(y.iloc[0]), y.index.to_timestamp()
     exact = model.linear().kalman_filter(y)
     filters = {
@@ -24,7 +25,7 @@ def main(options: Options) -> None:
         "independent": BootstrapFilter(model, 100, resampler="independent", compile=True),
         'proposal="auto"': GuidedFilter(model, 1000, proposal="auto", compile=True),
     }
-    print(f"Four US series, {len(y)} quarters: the error in posterior sd, over {runs} runs")
+    print(f"Four US series, {len(y)} quarters: the median error of {runs} runs, in posterior sd")
     figure, ax = plt.subplots(figsize=(9, 4), layout="constrained")
     for color, (name, pf) in zip(("C3", "C0", "C2"), filters.items(), strict=True):
         means, seconds = [], []
@@ -36,13 +37,14 @@ def main(options: Options) -> None:
                 seconds.append(time.perf_counter() - start)
         squares = ((torch.stack(means) - exact.mean).square() / exact.variance).mean(-1)
         label = f"{name}, {pf.num_particles:,} particles"
+        errors, milliseconds = squares.mean(1).sqrt(), 1e3 * statistics.median(seconds)
         print(
-            f"{label:34}{squares.mean().sqrt():6.2f} in {1e3 * statistics.median(seconds):3.0f} ms"
-            + f"; {len(alarms)} runs warned that they had failed" * bool(alarms)
+            f"{label:33}{errors.median():6.2f} (worst {errors.max():6.2f}) in {milliseconds:.0f} ms"
+            + f"; {len(alarms)} runs warned" * bool(alarms)
         )
         ax.semilogy(dates, squares.sqrt().T, color=color, linewidth=0.5, alpha=0.25)
-        ax.semilogy(dates, squares.mean(0).sqrt(), color=color, linewidth=1.6, label=label)
-    ax.set(title="US output, consumption, income and prices: each run, and their root mean square")
+        ax.semilogy(dates, squares.median(0).values.sqrt(), color=color, linewidth=1.6, label=label)
+    ax.set(title="US output, consumption, income and prices: each run, and the median")
     ax.set(ylabel="error, in posterior standard deviations")
     ax.legend(loc="upper left")
     options.save(figure, "economy")

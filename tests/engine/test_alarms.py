@@ -67,6 +67,13 @@ def test_independent_resampling_loses_the_track(compile, replayed):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("compile", [False, True])
+def test_it_loses_the_track_under_a_blunt_sensor(compile):
+    pf = BootstrapFilter(exact.Level(1.0, 0.1, 1.0), 100, resampler="independent", compile=compile)
+    with pytest.warns(DegeneracyWarning, match="lost the track"):
+        pf.run(torch.tensor([0.0] * 5 + [40.0] * 15))
+
+
 def test_a_sharp_sensor_is_no_lost_track():
     model = exact.Level(1.0, 1.0, 0.01)
     result = BootstrapFilter(model, 100, resampler="independent").run(torch.arange(20.0).sin())

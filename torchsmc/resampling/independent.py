@@ -28,6 +28,7 @@ from .selector import Selector, selector_of
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
 FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
+REMOTE = -100.0  # One this low is fourteen away, unless the observation has very many numbers.
 _WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
 _BLOCK = 2**21  # Numbers in a block of any other table, on a CPU.
 _LARGE_BLOCK = 2**26  # And on an accelerator, which needs that many to be busy.
@@ -207,15 +208,17 @@ def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
 
     The best row then beats the typical row by far, and by a good part of what that beats a single
     candidate by. A sensor that is merely sharp, and aimed among the candidates, gives the first
-    sign but not the second: a row then comes nearly all the way.
+    sign but not the second: a row then comes nearly all the way. Under a blunt sensor the rows
+    differ less, so less is asked of the first sign, and more of the second, if all are `REMOTE`.
 
     Args:
         log_sums: The log of each row's sum S.
         log_first: The log weight of each row's first candidate.
     """
     typical = log_sums.mean(0)
-    beyond = log_sums.amax(0) - typical
-    return (beyond - ((typical - log_first.mean(0)) / 4).clamp(min=FAR)).nan_to_num(0.0, 0.0, 0.0)
+    beyond, gain = log_sums.amax(0) - typical, typical - log_first.mean(0)
+    least = (gain / 2).clamp(FAR / 5, FAR).where(typical < REMOTE, FAR)
+    return (beyond - least.maximum(gain / 4)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _check_table(rows: int, candidates: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...compiler.machine.building import call, inner
 from ...compiler.machine.frame import BLOCK, LANES
-from ...resampling.independent import FAR
+from ...resampling.independent import FAR, REMOTE
 from ...resampling.recycling import FEWEST_ROWS
 from .ancestors import draw
 from .job import (
@@ -193,6 +193,7 @@ def weigh_rows(job: Any) -> float:
         value = logs[row] - top - math.log(total) if job.weighted else level
         value = value if logs[row] != -math.inf else -math.inf
         write(job.new + LOG_WEIGHTS * job.stride, row, job.wide, value)
-    lost = not job.weighted and math.inf > top - typical > max((typical - single) / 4, FAR)
+    least = min(max((typical - single) / 2, FAR / 5), FAR) if typical < REMOTE else FAR
+    lost = not job.weighted and math.inf > top - typical > max((typical - single) / 4, least)
     doubles(job.record)[LOST] = lost
     return top + math.log(total / size)
