@@ -26,10 +26,11 @@ nav:
   - Pyro: pyro.md
   - Smoothing and forecasting: smoothing.md
   - Learning parameters: learning.md
+  - Fitting a simulator: fitting.md
   - Performance and devices: performance.md
   - Several machines: distributed.md
   - Troubleshooting: troubleshooting.md
   - The papers: papers.md
-  - Coming from Pyro or particles: migrating.md
+  - Coming from Pyro, particles or pomp: migrating.md
   - Architecture: architecture.md
   - API reference: api.md

@@ -1,7 +1,7 @@
 """`proposal="auto"`: a Gaussian approximation of p(x_t | x_{t-1}, y_t), found for each particle.
 
 It is made in coordinates z in which the transition is about a standard normal (Doucet, Godsill and
-Andrieu, 2000, section II-D). Unless it is exact, a few particles are drawn from the transition
+Andrieu, 2000). Unless it is exact, a few particles are drawn from the transition
 instead (Hesterberg, 1995). No weight then exceeds the likelihood over their share.
 """
 
