@@ -7,6 +7,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch.distributions import Normal, Poisson, VonMises
@@ -174,6 +175,23 @@ def test_a_repeated_run_is_not_probed_again_but_sees_every_change(monkeypatch):
         expected = BootstrapFilter(model, 50).run(y).mean[-1]
         assert abs(pf.run(y).mean[-1] - expected) < 2e-3
     assert len(tracing._PROGRAMS) == programs
+
+
+HIDDEN = {
+    "an array": lambda x, held: x + torch.tensor(np.array([held[0]], "float32"))[0],
+    "a slice": lambda x, held: x + torch.arange(9.0)[held[0] :][0],
+    "a keyword": lambda x, held: torch.add(x, torch.ones(()), alpha=held[0]),
+    "a list that is emptied": lambda x, held: x + (torch.tensor(a := [held[0]])[0], a.clear())[0],
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_repeated_run_sees_a_change_in(name):
+    held, y = [1], torch.full((3,), NAN)
+    model = model_with(initial=lambda: 0.0, transition=lambda x, step: HIDDEN[name](x, held))
+    pf = BootstrapFilter(model, 4, compile=True)
+    for held[0] in (1, 1, 3):
+        assert pf.run(y).mean[-1] == 2 * held[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*(mixes|share)")

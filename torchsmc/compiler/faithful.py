@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
 
 from ..data.series import Step
 from ..tensors.private import has_values
@@ -15,54 +14,21 @@ from .nests import flatten, map_nest
 from .refusals import Unsupported
 from .tracing import Trace, trace
 
-_NESTS = (list, tuple, dict)
 
-
-def traced(function: Callable[..., Any], args: Any) -> tuple[Trace, list[Tensor]]:
+def traced(
+    function: Callable[..., Any], args: Any, outline_only: bool = False
+) -> tuple[Trace, list[Tensor]]:
     """The trace of `function(*args)`, and its inputs. It leaves no mark on the random stream."""
     args = map_nest(as_leaf, args)  # Copies share no memory with anything that the model holds.
     inputs = flatten(args)
     with using(current_stream(inputs[0].device), inputs[0].device):
-        return trace(function, args), inputs
+        return trace(function, args, outline_only), inputs
 
 
 def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -> tuple[Graph, Any]:
     """The graph of `function(*args)`, and its result."""
     found, inputs = traced(function, args)
     return Graph(found, inputs, fuse_fills), found.result
-
-
-def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
-    """Equal for two traces on a CPU if they did the same to the same numbers, inputs aside."""
-    known: dict[int, Any] = {id(x): [place] for place, x in enumerate(inputs)}
-    marks: list[Any] = []
-    made = list(inputs)
-
-    def mark(parts: Any) -> None:
-        for x in parts:
-            if id(x) in known:
-                marks.append(known[id(x)])
-            elif isinstance(x, Tensor):
-                # A Parameter may have been made from a tensor of the trace, out of its sight.
-                twins = (
-                    (y for y in made if y.is_set_to(x)) if isinstance(x, Parameter) else iter(())
-                )
-                held = x.shape, x.dtype, x.requires_grad, x.numpy(force=True).tobytes()
-                marks.append(known.get(id(next(twins, None)), held))
-            elif isinstance(x, _NESTS):
-                marks.append((len(x),))
-                mark(x.items() if isinstance(x, dict) else x)
-            else:
-                marks.append(x if x == x else "nan")
-
-    for target, args, kwargs, result, *_ in found.calls:
-        marks.append(target)
-        mark((*args, kwargs) if kwargs else args)
-        for x in [result] if type(result) is Tensor else flatten(result):
-            known[id(x)] = [len(marks), x.dtype]
-            made.append(x)
-    mark([found.result])
-    return marks
 
 
 def confirm(function: Callable[..., Any], args: Any, graph: Graph, result: Any, last: int) -> None:

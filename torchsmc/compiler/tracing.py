@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from typing import Any, NamedTuple
 
@@ -35,6 +35,8 @@ _INDICES = (torch.int64, torch.int32)
 _SMALL = 8
 _SIMPLE = frozenset({Tensor, int, float, torch.Size, torch.dtype})
 _SPECIAL = {*_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
+_ASKING = {"__get__", "dim", "size", "numel", "is_floating_point", "stride"}
+_WRAPPING = (torch.ops.aten.lift_fresh.default, torch.ops.aten.detach.default)
 _TRACING = threading.local()
 
 
@@ -51,14 +53,20 @@ class Call(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A function's result, the operations behind it, and the inputs that `step.t` gave rise to."""
+    """A function's result, the operations behind it, and the inputs that `step.t` gave rise to.
+
+    Attributes:
+        outline: The calls that Python made to PyTorch, as (function, args, kwargs, result). They
+            decide the operations, unless it is None.
+    """
 
     result: Any
     calls: list[Call]
     timed: list[tuple[Tensor, Rule]]
+    outline: list[Any] | None
 
 
-def trace(function: Callable[..., Any], args: Any) -> Trace:
+def trace(function: Callable[..., Any], args: Any, outline_only: bool = False) -> Trace:
     """Run `function(*args)`. The `t` of each `Step` among `args` is followed."""
     recorder, reads = _Recorder(), list[bool]()
     python = _PythonLevel(recorder, flatten(args)[0].device)
@@ -66,14 +74,16 @@ def trace(function: Callable[..., Any], args: Any) -> Trace:
     def followed(step: Step) -> Step:
         return step._replace(t=Number(step.t, int, lambda: reads.append(True)))
 
-    with _standing_in(recorder), python, recorder:
+    with _standing_in(recorder), python, nullcontext() if outline_only else recorder:
         result = function(*map_nest(followed, args, Step))
     if reads:
         raise Unsupported(INTO_PYTHON)
     written = (storage_of(x) for call in recorder.calls for x in written_by(call.target, call.args))
     if python.copies and not set(map(storage_of, python.copies)).isdisjoint(written):
         raise Unsupported("the model writes in place to a tensor that it indexed by step.t")
-    return Trace(result, recorder.calls, python.timed)
+    return Trace(
+        result, recorder.calls, python.timed, recorder.outline if recorder.is_whole else None
+    )
 
 
 def entering(method: str) -> None:
@@ -88,6 +98,8 @@ class _Recorder(DispatchMode):
         self.calls: list[Call] = []
         self.paused, self.is_for_gradients = False, torch.is_grad_enabled()
         self.method: str | None = None
+        self.outline: list[Any] = []
+        self.is_inside, self.is_whole = False, True
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -95,6 +107,8 @@ class _Recorder(DispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        if not (self.is_inside or self.paused or func in _WRAPPING):  # From TorchScript, say.
+            self.is_whole = False
         if func is torch.ops.aten.lift_fresh.default:  # A literal, which may be written to later.
             func, args = torch.ops.aten.clone.default, (result.clone(),)
         self.record(func, args, kwargs or {}, result)
@@ -120,6 +134,7 @@ class _Recorder(DispatchMode):
         """Record `function` whole, not the operations inside it."""
         result = self.unseen(function, *args)
         self.record(function, args, {}, result)
+        self.outline.append((function, args, None, result))
         return result
 
 
@@ -133,9 +148,19 @@ class _PythonLevel(TorchFunctionMode):
         self.timed: list[tuple[Tensor, Rule]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name == "__get__" or (name not in _SPECIAL and not kwargs and _is_simple(args)):
-            return func(*args)
+        name, recorder = getattr(func, "__name__", ""), self.recorder
+        before, recorder.is_inside = recorder.is_inside, True
+        try:
+            plain = name == "__get__" or (name not in _SPECIAL and not kwargs and _is_simple(args))
+            result = func(*args) if plain else self._call(func, name, args, kwargs or {})
+        finally:
+            recorder.is_inside = before
+        if (name not in _ASKING or isinstance(result, Tensor)) and not recorder.paused:
+            given = (args, kwargs) if plain else map_nest(lambda x: x, (args, kwargs))
+            recorder.outline.append((func, *given, result))  # With copies of any lists.
+        return result
+
+    def _call(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         if name in _READS:
             self.recorder.record(HOST_READ, args[:1], {}, True)
         elif name == "__getitem__":

@@ -10,7 +10,8 @@ import torch
 from torch import Size, Tensor
 
 from ...binding.bound import BoundModel, Law, Stray
-from ...compiler.faithful import as_leaf, confirm, fingerprint, graph_of, traced
+from ...compiler.faithful import as_leaf, confirm, graph_of, traced
+from ...compiler.fingerprints import fingerprint
 from ...compiler.graph import Graph
 from ...compiler.machine.frame import CONSTANTS, ROW
 from ...compiler.machine.terms import Term
@@ -116,7 +117,7 @@ class Tracer:
     @torch.no_grad()
     def again(self, earlier: Traced, parameters: Any = None) -> Traced | None:
         """An earlier trace if the model still does the very same, which spares every check."""
-        found, inputs = traced(self.one_step, (parameters, *earlier.proof[0][1:]))
+        found, inputs = traced(self.one_step, (parameters, *earlier.proof[0][1:]), True)
         same = fingerprint(found, inputs) == earlier.proof[1]
         return earlier._replace(rules=[rule for _, rule in found.timed]) if same else None
 
