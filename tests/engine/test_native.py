@@ -270,3 +270,9 @@ def test_it_works_with_no_place_for_a_cache(tmp_path):
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     in_a_process("assert torchsmc.__file__.startswith(os.getcwd())", tmp_path, **homes)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_inference_mode_stays_native():
+    with torch.inference_mode():
+        model, y, inputs = exact.skewed()
+        exact.assert_matches_kalman(BootstrapFilter(model, 50, compile=True), y, inputs)

@@ -64,7 +64,7 @@ def quadrature(model, y, points, widths):
     return torch.stack(increments), torch.stack(means)
 
 
-FREE = torch.linspace(-9, 9, 1500, dtype=torch.float64)
+FREE = torch.linspace(-9, 9, 3000, dtype=torch.float64)
 LINE, POSITIVE = (FREE, FREE[1] - FREE[0]), (FREE.exp(), FREE.exp() * (FREE[1] - FREE[0]))
 UNIT = (FREE.sigmoid(), FREE.sigmoid() * (-FREE).sigmoid() * (FREE[1] - FREE[0]))
 HARD = {
@@ -77,6 +77,26 @@ HARD = {
         [0.3, 3.0, 2.0],
         LINE,
     ),
+    "a jump": (
+        {
+            "transition": lambda x, s: dist.StudentT(3.0, x, 0.1),
+            "likelihood": lambda x, s: dist.Normal(x, 0.05),
+        },
+        [0.0, 3.0, 3.1],
+        LINE,
+    ),
+    "regimes": (
+        {
+            "transition": lambda x, s: dist.MixtureSameFamily(
+                dist.Categorical(torch.tensor([0.9, 0.1]).expand(*x.shape, 2)),
+                dist.Normal(x[..., None], torch.tensor([0.3, 2.0])),
+            ),
+            "likelihood": lambda x, s: dist.Normal(x, 0.05),
+        },
+        [0.0, 0.2, 2.5],
+        LINE,
+    ),
+    "a cusp": ({"likelihood": lambda x, s: dist.Laplace(x, 0.05)}, [0.3, 1.5, -0.5], LINE),
     "positive": (
         {
             "initial": lambda: dist.LogNormal(0.0, 0.5),
@@ -106,9 +126,22 @@ def test_against_quadrature(name, compile):
     kind = AuxiliaryFilter if name in ("counts", "positive") else GuidedFilter
     result = automatic(model, 100, kind, compile=compile).run(repeated(y, 1000))
     exact.assert_filters_exactly(result, *quadrature(model, y.double(), *grid))
-    if name in ("counts", "positive", "a share"):
+    if name in ("counts", "a jump", "regimes", "a cusp", "positive", "a share"):
         blind = BootstrapFilter(model, 100).log_likelihood(repeated(y, 1000))
         assert result.log_likelihood.std() < blind.std() / 2
+
+
+@both_paths
+def test_a_support_that_moves_with_the_ancestor(compile):
+    model = model_with(
+        initial=lambda: 0.0,
+        transition=lambda x, step: dist.Uniform(x - 1, x + 1),
+        likelihood=lambda x, step: dist.Normal(x, 0.05),
+    )
+    y = repeated(torch.tensor([NAN, 0.4, 0.7]), 300)
+    ratios = 4 * automatic(model, 50, compile=compile).log_likelihood(y).exp()
+    assert_mean(ratios, 1.0)
+    assert ratios.std() < 0.2
 
 
 def test_no_weight_exceeds_a_bound():
@@ -149,7 +182,9 @@ def test_the_gradient():
     assert_mean(scores[0], scores[1][0], bias=0.02)
 
 
-def test_another_word_is_refused():
+def test_what_it_refuses():
+    with torch.inference_mode(), pytest.raises(RuntimeError, match="no_grad"):
+        automatic(exact.Level(), 10).run([0.0])
     with pytest.raises(ValueError, match="'auto' or None"):
         GuidedFilter(exact.Level(), 10, proposal="laplace")
     with pytest.raises(torchsmc.ModelError, match="proposal='auto'"):

@@ -19,10 +19,12 @@ def traced(
     function: Callable[..., Any], args: Any, outline_only: bool = False
 ) -> tuple[Trace, list[Tensor]]:
     """The trace of `function(*args)`, and its inputs. It leaves no mark on the random stream."""
-    args = map_nest(as_leaf, args)  # Copies share no memory with anything that the model holds.
-    inputs = flatten(args)
-    with using(current_stream(inputs[0].device), inputs[0].device):
-        return trace(function, args, outline_only), inputs
+    grad = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):  # Or none would be decomposed.
+        args = map_nest(as_leaf, args)  # Copies share no memory with anything that the model holds.
+        inputs = flatten(args)
+        with using(current_stream(inputs[0].device), inputs[0].device):
+            return trace(function, args, outline_only), inputs
 
 
 def graph_of(function: Callable[..., Any], args: Any, fuse_fills: bool = True) -> tuple[Graph, Any]:

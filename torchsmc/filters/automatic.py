@@ -2,21 +2,33 @@
 
 It is made in coordinates z in which the transition is about a standard normal (Doucet, Godsill and
 Andrieu, 2000). Unless it is exact, a few particles are drawn from the transition
-instead (Hesterberg, 1995). No weight then exceeds the likelihood over their share.
+instead (Hesterberg, 1995), and half if the peak is in doubt. No weight then exceeds the likelihood
+over their share.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..engine.stage import Stage
-from ..laws.charts import Chart, times, unconstraining
+from ..laws.charts import Chart, bare, times, unconstraining
 from ..laws.curvature import Expansion, expand
 from ..laws.densities import log_density
 from ..laws.draws import draw
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.tree import State, by_key, select
 
-_BLIND_SHARE, _LONGEST_STEP = 0.05, 4.0
+_BLIND_SHARE, _SHARE_IN_DOUBT, _LONGEST_STEP = 0.05, 0.5, 4.0
+
+
+def require_autograd() -> None:
+    """Refuse the one mode in which no derivative can be taken."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError(
+            "proposal='auto' differentiates the model, which inference_mode forbids; use "
+            "torch.no_grad() instead"
+        )
 
 
 def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
@@ -52,15 +64,14 @@ def look_ahead_automatic(stage: Stage) -> Tensor:
         return stage.log_likelihood(guess.whole({}))
     # The last step may overshoot, and a guess that is too low does the harm. Trust its rise.
     fit = log_density(stage.law("likelihood", guess.whole(guess.parts(guess.last))), stage.y)
-    rise = times(guess.factor.mT, guess.step)
-    evidence = fit + 0.5 * (rise * rise - guess.last * guess.last).sum(-1) - guess.log_height()
+    evidence = fit + guess.prior(guess.last)[0] + guess.rise - guess.log_height()
     return evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 class _Guess:
     """The normal law of z with this `mode`, whose precision has this Cholesky `factor`.
 
-    The mode is a `step` from the `last` point at which the likelihood was looked at.
+    The mode is a step, of a predicted `rise`, from the `last` point that was looked at.
     Parts of the state with no chart (discrete, simulated, or on a circle) are drawn blind first.
     """
 
@@ -90,6 +101,10 @@ class _Guess:
         state = {key: (self.drawn | parts)[key] for key in self.laws}
         return state.get(None, state)
 
+    def prior(self, z: Tensor) -> tuple[Any, Tensor]:
+        logs, precisions = zip(*(c.prior(x) for c, x in self.split(z).values()), strict=True)
+        return sum(logs), torch.cat(precisions, -1)
+
     def log_height(self) -> Tensor:
         return self.factor.diagonal(0, -2, -1).log().sum(-1)
 
@@ -98,35 +113,38 @@ class _Guess:
         seen = self.stage.seen
         if self._is_exact and all(chart.is_exact for chart in self.charts.values()):
             return None
+        least = _SHARE_IN_DOUBT if self._has_modes else _BLIND_SHARE
+        share = torch.where(self._is_settled, least, _SHARE_IN_DOUBT)
         if seen is None:
-            return torch.tensor(_BLIND_SHARE)
-        return torch.where(
-            seen[..., None].flatten(-1 - self._event_dims).any(-1), _BLIND_SHARE, 1.0
-        )
+            return share
+        return share.where(seen[..., None].flatten(-1 - self._event_dims).any(-1), 1.0)
 
     def _climb(self, z: Tensor) -> None:
         """Newton's steps from the transition's centre. One that loses height is taken back."""
         best = self._look(z)
         rate = torch.ones_like(best["height"])
-        for _ in range(self._steps - 1):
+        jumps = any(chart.is_heavy for chart in self.charts.values())
+        for _ in range(max(self._steps, 4 * jumps) - 1):
             tried = self._look(best["z"] + rate[..., None] * best["step"])
             higher = tried["height"] >= best["height"]
             best, rate = select(higher, tried, best), torch.where(higher, 1.0, rate / 4)
-        self.last, self.step = best["z"], rate[..., None] * best["step"]
-        self.mode, self.factor = self.last + self.step, best["factor"]
+        self.last, self.factor, step = best["z"], best["factor"], rate[..., None] * best["step"]
+        self.mode, self.rise = self.last + step, 0.5 * times(self.factor.mT, step).square().sum(-1)
+        self._is_settled = self.rise < 8 * rate**3
 
     def _look(self, z: Tensor) -> dict[str, Tensor]:
         near = self._expansion(z)
         self._is_exact, self._steps, eye = near.is_exact, near.steps, eye_like(near.curvature)
-        factor = cholesky(near.curvature + eye)
-        step = _solved(factor.mT, _solved(factor, near.slope - z), upper=True)
+        log_prior, precision = self.prior(z)
+        factor = cholesky(near.curvature + eye * precision[..., None])
+        step = _solved(factor.mT, _solved(factor, near.slope - precision * z), upper=True)
         if not near.is_exact:
             limit = _LONGEST_STEP + z.norm(dim=-1, keepdim=True)
             step = step * (limit / step.norm(dim=-1, keepdim=True)).clamp(max=1)
         sound = (step.sum(-1) + factor.diagonal(0, -2, -1).sum(-1)).abs() < torch.inf
         return {
             "z": z,
-            "height": (near.value - 0.5 * (z * z).sum(-1)).nan_to_num(-torch.inf, None, -torch.inf),
+            "height": (near.value + log_prior).nan_to_num(-torch.inf, None, -torch.inf),
             "step": step.where(sound[..., None], 0.0),
             "factor": factor.where(sound[..., None, None], eye),
         }
@@ -135,6 +153,7 @@ class _Guess:
         def likelihood(z: Tensor) -> object:
             law = self.stage.law("likelihood", self.whole(self.parts(z)))
             self._event_dims = len(law.event_shape)
+            self._has_modes = hasattr(bare(law), "component_distribution")
             return law
 
         return expand(likelihood, z, self.stage.y, self.stage.seen)

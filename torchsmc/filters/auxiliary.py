@@ -12,7 +12,7 @@ from ..engine.stage import Stage
 from ..laws.supports import support_of
 from ..model import StateSpaceModel, defines
 from ..tensors.tree import tree_map
-from .automatic import look_ahead_automatic, propose_automatic
+from .automatic import look_ahead_automatic, propose_automatic, require_autograd
 from .base import ParticleFilter
 from .guided import GuidedFilter, checked_proposal, proposals_of, propose_guided
 
@@ -44,6 +44,7 @@ class AuxiliaryFilter(GuidedFilter):
     def recipe(self) -> Recipe:
         offered = [name for name in ("lookahead", "predictive") if defines(self.model, name)][:1]
         if self.proposal == "auto":
+            require_autograd()
             lookahead = partial(first_stage, (*offered,)) if offered else look_ahead_automatic
             return Recipe(
                 propose_automatic, lookahead=lookahead, methods=(*offered,), handles_gaps=True

@@ -10,7 +10,7 @@ from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..model import StateSpaceModel, defines, require
 from ..tensors.tree import State
-from .automatic import propose_automatic
+from .automatic import propose_automatic, require_autograd
 from .base import ParticleFilter
 
 
@@ -50,6 +50,7 @@ class GuidedFilter(ParticleFilter):
 
     def recipe(self) -> Recipe:
         if self.proposal == "auto":
+            require_autograd()
             return Recipe(propose_automatic, handles_gaps=True)
         methods = proposals_of(self.model)
         return Recipe(partial(propose_guided, methods), methods=methods)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 import torch.distributions as dist
 from torch import Size, Tensor
 from torch.distributions.transforms import ComposeTransform, identity_transform
@@ -12,7 +13,7 @@ from .draws import draw
 from .supports import support_of
 
 GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
-_HEAVY = (dist.StudentT, dist.Cauchy, dist.Laplace)
+HEAVY = (dist.StudentT, dist.Cauchy, dist.Laplace)
 _PILOTS = 12
 
 
@@ -25,6 +26,9 @@ def unconstraining(law: Any) -> Any:
     """The map from the reals onto a law's support. None if there is none, or it is a circle."""
     if not hasattr(law, "batch_shape") or isinstance(bare(law), dist.VonMises):
         return None
+    if isinstance(bare(law), dist.MixtureSameFamily):
+        parts = bare(law).component_distribution
+        return None if has_own_edge(parts) else unconstraining(parts)
     try:
         return dist.biject_to(support_of(law))
     except NotImplementedError:
@@ -46,6 +50,7 @@ class Chart:
     Attributes:
         size: How many numbers z has.
         is_exact: Whether z is a standard normal.
+        is_heavy: Whether it is not, though the law is on the whole line.
     """
 
     def __init__(self, law: Any, shape: Size) -> None:
@@ -59,7 +64,7 @@ class Chart:
         self._is_matrix = isinstance(base, GAUSSIANS)
         if self._is_matrix:
             centre, scale = base.loc, compact(base.scale_tril, 2)
-        elif isinstance(base, (dist.Normal, *_HEAVY)):
+        elif isinstance(base, (dist.Normal, *HEAVY)):
             self.is_exact = isinstance(base, dist.Normal)
             centre, scale = base.loc, base.scale if self.is_exact else 1.4 * base.scale
         else:  # Any choice leaves the weights right, so a few draws will do.
@@ -67,7 +72,8 @@ class Chart:
             pilots = self.onto.inv(draw(law, (_PILOTS, *shape)))
             centre, scale = pilots.mean(0), 1.2 * pilots.std(0) + 1e-12
         self._centre, self._scale = (x.detach() if x.requires_grad else x for x in (centre, scale))
-        self._event = Size(self.onto.inverse_shape(law.event_shape))
+        self._event = Size(self.onto.inverse_shape(shape + law.event_shape)[len(shape) :])
+        self.is_heavy = not self.is_exact and unconstraining(base) == identity_transform
         self.size = self._event.numel()
 
     def state(self, z: Tensor) -> Tensor:
@@ -87,6 +93,15 @@ class Chart:
         if self.onto is not identity_transform:
             terms.append(self.onto.log_abs_det_jacobian(free := self._free(z), self.onto(free)))
         return sum(x.reshape(*self.shape, -1).sum(-1) for x in terms)  # type: ignore[return-value]
+
+    def prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """About the log density of z, and a precision for each coordinate that gives its slope.
+
+        One that `is_heavy` is taken for Student's t, so that it can jump.
+        """
+        if self.is_heavy:
+            return -2.5 * (z * z / 4).log1p().sum(-1), 5 / (4 + z * z)
+        return -0.5 * (z * z).sum(-1), torch.ones_like(z)
 
     def _free(self, z: Tensor) -> Tensor:
         z = z.reshape(self.shape + self._event)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Laplace, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
 from ..tensors.tree import compact
-from .charts import GAUSSIANS, bare, times
+from .charts import GAUSSIANS, HEAVY, bare, times
 from .densities import log_density
 
 _ADDITIVE = (
@@ -40,26 +40,28 @@ def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expans
     """That of `y` under the distribution `likelihood(z)`, at z of shape `(*particles, size)`.
 
     A Gaussian whose mean alone moves has the curvature of Gauss and Newton, which is never negative
-    and takes first derivatives only. Any other has Newton's.
+    and takes first derivatives only. So have Student's, Cauchy's and Laplace's laws, each as the
+    Gaussian with its slope. Any other has Newton's.
     """
     with _differentiating():
         z = z.detach().requires_grad_()
         law = likelihood(z)
-        misses = _whitened(bare(law), z, y, seen)
+        misses, is_gaussian = _whitened(bare(law), z, y, seen), _is_plain(bare(law))
         if misses is not None:
             misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
-            is_exact, rows = _is_plain(bare(law)) and _degree(misses, z) < 2, _jacobian(misses, z)
-        else:
+            is_exact, rows = is_gaussian and _degree(misses, z) < 2, _jacobian(misses, z)
+        if misses is None or not is_gaussian:
             value = log_density(law, y, seen).expand(z.shape[:-1])
+        if misses is None:
             slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
             bend = -_jacobian(slope, z)
     if misses is not None:
         misses = misses.detach()
         curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
         slope = -(rows * misses[..., None]).sum(-2)
-        return Expansion(
-            -0.5 * (misses * misses).sum(-1), slope, curvature, is_exact, 1 if is_exact else 4
-        )
+        value = -0.5 * (misses * misses).sum(-1) if is_gaussian else value.detach()
+        steps = 6 if isinstance(bare(law), HEAVY) else 4
+        return Expansion(value, slope, curvature, is_exact, 1 if is_exact else steps)
     slope = slope.detach()
     convex = cholesky(bend + 0.5 * eye_like(bend))[..., -1:, -1:].isnan()
     bend = torch.where(convex, 0.5 * slope[..., :, None] * slope[..., None, :], bend)
@@ -77,20 +79,24 @@ def _differentiating() -> Iterator[None]:
 
 def _whitened(law: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | None:
     """How far the mean misses y, in independent standard units, if only the mean depends on z."""
-    if not isinstance(law, (Normal, *GAUSSIANS)):
+    if not isinstance(law, (Normal, *HEAVY, *GAUSSIANS)):
         return None
-    scale = law.scale if isinstance(law, Normal) else compact(law.scale_tril, 2)
+    scale = compact(law.scale_tril, 2) if isinstance(law, GAUSSIANS) else law.scale
     if _degree(scale, z):
         return None
     misses = law.loc - y
-    if not _is_plain(law):  # It may measure a miss in its own way, as round a circle.
+    if isinstance(law, HEAVY):
+        gap, df = misses.detach() / scale, getattr(law, "df", 1)
+        spread = gap.abs() if isinstance(law, Laplace) else (df + gap * gap) / (df + 1)
+        scale = (scale * spread.clamp(min=2).sqrt()).detach()
+    elif not _is_plain(law):  # It may measure a miss in its own way, as round a circle.
         if not isinstance(law, Normal) or not law.loc.requires_grad:
             return None
         own = law.log_prob(y)
         (score,) = torch.autograd.grad(own, law.loc, torch.ones_like(own), retain_graph=True)
         misses = misses - misses.detach() - score * scale.detach() ** 2
     misses = misses if seen is None else misses * seen
-    if isinstance(law, Normal):
+    if not isinstance(law, GAUSSIANS):
         return misses / scale
     if seen is not None:
         scale = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
