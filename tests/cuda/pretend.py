@@ -29,7 +29,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import _disable_current_modes
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
-from triton.runtime.interpreter import TensorHandle
+from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
 
 from torchsmc.tensors import context
 
@@ -47,6 +47,7 @@ A100 = SimpleNamespace(
     warp_size=32,
     total_memory=2**35,
 )
+META = torch.library.Library("aten", "IMPL")
 graphs = []
 """What was found of each graph so far."""
 
@@ -122,7 +123,7 @@ class Written(Exception):
 
 def write_only(lowering):
     source = lowering.codegen()[0].value
-    sizes = {x.get_name(): x.get_numel() for x in lowering.buffers if hasattr(x.layout, "size")}
+    sizes = {x.get_name(): x.get_numel() for x in lowering.buffers if x.has_tensor_output()}
     made = re.findall(r"(\w+) = empty_strided_cuda", source)
     largest = max((int(sizes.get(name, 0)) for name in made), default=0)
     graphs.append({"source": source, "bytes": int(lowering.count_bytes()[0]), "largest": largest})
@@ -217,5 +218,11 @@ def install(capabilities=(80, 90)):
             return lambda function: Kernel(kind, function, size_hints, triton_meta)
 
         setattr(triton_heuristics, kind, decorator)
+    # With no rule for its shape, fake tensors would run the real kernel to find it.
+    META.impl("binomial", lambda count, *_, **__: torch.empty_like(count), "Meta")
+    # The interpreter's atomics misread an operand that is broadcast.
+    InterpreterBuilder.create_broadcast = lambda _, x, shape: TensorHandle(
+        np.broadcast_to(x.data, shape).copy(), x.dtype.scalar
+    )
     GraphLowering.compile_to_module = write_only
     compile_fx.compile_fx_inner = lambda *a, **k: compile_for_cuda(*a, capabilities, **k)

@@ -1,6 +1,6 @@
 """The Triton kernels that a GPU would get: built for sm_80 and sm_90, and run by the interpreter.
 
-`TORCHSMC_CUDA_GRID=1` takes the whole grid, in about half an hour.
+`TORCHSMC_CUDA_GRID=1` takes the whole grid, in about a quarter of an hour.
 """
 
 import json

@@ -198,7 +198,7 @@ def draw_rows(
         particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
         ancestors=ancestors.to(kept.device).gather(0, kept)[0],
         log_weights=log_row_weights,
-        log_first=log_r[0],
+        log_first=log_r.gather(0, torch.zeros_like(kept))[0],  # A view would keep the table.
         score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
     )
 
