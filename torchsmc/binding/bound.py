@@ -19,7 +19,7 @@ from ..tensors.checks import warn
 from ..tensors.context import is_host
 from ..tensors.private import distributions_built, has_values
 from ..tensors.streams import position
-from ..tensors.tree import State, compact, leaves, requires_grad, tree_map
+from ..tensors.tree import State, compact, identity, leaves, requires_grad, tree_map
 from ..tensors.weights import gradient_only
 
 Witnesses = dict[str | Range, Tensor]
@@ -57,6 +57,7 @@ class BoundModel:
         self.alive: Callable[[], Tensor] | None = None
         self._drew: bool | None = None
         self._warned = False
+        self._places: Tensor | None = None
 
     def law(self, method: str, x: State, *arguments: Any) -> "Law":
         """What `method(x, *arguments)` returns. The last argument is the `Step`."""
@@ -89,6 +90,14 @@ class BoundModel:
             self.watch_ranges(method, inner, leaves(leaf)[0].shape, leaves(spec)[0].shape)
         return Law(self, method, parts, step)
 
+    def in_place(self, like: Tensor) -> Tensor:
+        """The ancestors of particles that stay where they are. An eager run makes them once."""
+        if not self.may_look:
+            return identity(like)
+        if self._places is None or self._places.shape != like.shape:
+            self._places = identity(like)
+        return self._places
+
     def timed(self, step: Step) -> Step:
         """`step` as this model needs it."""
         plain = self.layout.clocked and type(step.t) is int
@@ -117,10 +126,9 @@ class BoundModel:
 
     def watch_ranges(self, method: str, distributions: Any, shape: Size, event: Any = ()) -> None:
         """Keep a witness of each parameter that is out of range, for particles of this shape."""
-        lead = shape[: len(shape) - len(event)]
         for limit in limits_of(distributions):
             if not (self.may_look and limit.is_kept()):
-                self.watch_limit(method, limit, lead)
+                self.watch_limit(method, limit, shape[: len(shape) - len(event)])
 
     def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
         """The same for one bound of one parameter."""
@@ -188,6 +196,8 @@ class Law:
         `specs` are the `Part`s of a law that covers only some of the state.
         """
         specs = self.model.layout.state if specs is None else specs
+        if type(specs) is Part:
+            return self._draw(self.parts, shape, specs)
         return tree_map(lambda spec, part: self._draw(part, shape, spec), specs, self.parts)
 
     def draw_observation(self, shape: tuple[int, ...]) -> Tensor:
@@ -198,16 +208,20 @@ class Law:
 
     def log_density(self, value: State, seen: Tensor | None = None) -> Tensor:
         """The log density, -inf outside the support. It may need broadcasting."""
-        first, *others = leaves(
-            tree_map(lambda part, leaf: self._log_density(part, leaf, seen), self.parts, value)
-        )
-        total = sum(others, first)
+        if isinstance(self.parts, dict):
+            terms = tree_map(lambda part, x: self._log_density(part, x, seen), self.parts, value)
+            first, *others = leaves(terms)
+            total = sum(others, first)
+        else:
+            total = self._log_density(self.parts, value, seen)
         self.model.watch(self.method, total)
         return total
 
     def scored(self, log_ratios: Tensor, drawn: State) -> Tensor:
         """`log_ratios`, unchanged in value, plus the score of draws that carry no gradient."""
-        if not torch.is_grad_enabled():
+        if not torch.is_grad_enabled() or not (
+            isinstance(self.parts, dict) or self._needs_score(self.parts)
+        ):
             return log_ratios
         for part, value in leaves(tree_map(lambda *pair: pair, self.parts, drawn)):
             if self._needs_score(part) and requires_grad(part):

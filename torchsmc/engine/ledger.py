@@ -1,5 +1,6 @@
 """Keeps the log-likelihood of a run, and what went wrong in it."""
 
+import math
 from typing import Any
 
 import torch
@@ -45,6 +46,8 @@ class Ledger:
         """Take in the stacked reports of the steps from `t`; return them as users see them."""
         increments, witnesses = reports.pop("increment"), reports.pop("witnesses")
         lost = witnesses.pop(LOST, None)
+        if lost is None and self._is_healthy(increments, witnesses, reports.get("ess")):
+            return reports | {"increment": self._add(increments.to(self.total.dtype))}
         faults = {key: is_fault(key, witness) for key, witness in witnesses.items()}
         faults[_UNBOUNDED] = ~(increments < torch.inf)
         ended = increments == NEG_INF
@@ -55,10 +58,7 @@ class Ledger:
         over = torch.cat([(self.total == NEG_INF)[None], ended]).cumsum(0) > 0
         dead_before, dead = over[:-1], over[1:]
 
-        increments = torch.where(dead, NEG_INF, increments.to(self.total.dtype))
-        self.last_increment = increments[-1]
-        # One sum from left to right, so that how the series is split does not change the rounding.
-        self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
+        increments = self._add(torch.where(dead, NEG_INF, increments.to(self.total.dtype)))
         if not self.strict:
             faults = {key: fault & ~dead for key, fault in faults.items() if isinstance(key, Range)}
             faults |= {key: x.isnan() for key, x in witnesses.items() if isinstance(key, Stray)}
@@ -87,6 +87,22 @@ class Ledger:
         """Raise for the first NaN, and warn of the alarms whose kinds are not among `said`."""
         self._read()
         sound(self.alarms, self.total, set() if said is None else said)
+
+    def _is_healthy(self, increments: Tensor, witnesses: Witnesses, ess: Tensor | None) -> bool:
+        """A quick look, where values can be read for nothing."""
+        return (
+            is_host(increments.device)
+            and has_values(increments)
+            and math.isfinite(increments.sum().item() + self.total.sum().item())
+            and not any(is_fault(key, witness).any() for key, witness in witnesses.items())
+            and (ess is None or ess.min().item() >= COLLAPSE)
+        )
+
+    def _add(self, increments: Tensor) -> Tensor:
+        self.last_increment = increments[-1]
+        # One sum from left to right, so that how the series is split does not change the rounding.
+        self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
+        return increments
 
     def _flag(self, t: int, faults: dict[Any, Tensor]) -> None:
         if faults:

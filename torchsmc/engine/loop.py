@@ -80,7 +80,7 @@ class Loop:
         generation, report = absorb(self.engine, policy, carry, y, step)
         if self.summary is not None:
             report |= self.summary(self.model, generation, y, step)
-        return self._carry(*generation[:2]), report
+        return self._carry(*generation[:2], report.get("ess")), report
 
     def _reports(self, series: Series, pauses: Any) -> Iterator[tuple[range, Report]]:
         """By the best back end that takes the filter, or else eagerly."""
@@ -142,8 +142,8 @@ class Loop:
         if self.plan.recipe.handles_gaps and not self.plan.recipe.methods:
             series.level_gaps()
 
-    def _carry(self, particles: State, log_weights: Tensor) -> Carry:
-        due = self.plan.policy.due(log_weights) if self.host_decides else None
+    def _carry(self, particles: State, log_weights: Tensor, ess: Any = None) -> Carry:
+        due = self.plan.policy.due(log_weights, ess) if self.host_decides else None
         return Carry(particles, log_weights, due)
 
     def _stretch(self, series: Series, rows: range, carry: Carry) -> tuple[Carry, Report]:

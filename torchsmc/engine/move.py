@@ -13,7 +13,7 @@ from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Move
 from ..tensors.context import settings
 from ..tensors.ranks import spread
-from ..tensors.tree import State, compact, identity, requires_grad, select, take
+from ..tensors.tree import State, compact, requires_grad, select, take
 from ..tensors.weights import NEG_INF
 from .alarms import LOST
 from .plan import Plan
@@ -54,6 +54,10 @@ class FilterMove(Move):
     def width(self) -> int:  # type: ignore[override]
         return self.engine.model.layout.width * self.engine.plan.recipe.draws
 
+    @property
+    def may_look(self) -> bool:
+        return self.engine.model.may_look
+
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         layout, shape = self.engine.model.layout, ancestors.shape
         batch_dims = len(layout.batch)
@@ -69,7 +73,7 @@ class FilterMove(Move):
 
     def stay(self, log_weights: Tensor) -> Generation:
         new, log_ratios = self._from(lambda values: values, log_weights.shape)
-        return new, log_weights + log_ratios, identity(log_weights)
+        return new, log_weights + log_ratios, self.engine.model.in_place(log_weights)
 
     def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
         _, model, compiler, _ = self.engine

@@ -14,6 +14,7 @@ from ..resampling.base import Generation
 from ..tensors import circles, moments
 from ..tensors.arrays import place
 from ..tensors.tree import tree_map
+from ..tensors.weights import effective_size
 
 
 class Summaries:
@@ -80,7 +81,7 @@ class Summaries:
 
 def size_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
     """The `Summary` behind `init` and `step`: enough to notice a collapse."""
-    return {"ess": (2 * generation[1]).exp().sum(0).reciprocal()}
+    return {"ess": effective_size(generation[1])}
 
 
 def history_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:

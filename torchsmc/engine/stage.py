@@ -124,7 +124,8 @@ class Stage:
         return Law(self._bound, self._methods.get(id(law), (law, name))[1], law, self.step)
 
     def _is_narrow(self) -> bool:
-        return leaves(self._x)[0].shape[: len(self.shape)] != self.shape
+        x = self._x if type(self._x) is Tensor else leaves(self._x)[0]
+        return x.shape[: len(self.shape)] != self.shape
 
     def _spread(self) -> State:
         return tree_map(lambda x: x.expand(self.shape + x.shape[len(self.shape) :]), self._x)
@@ -137,16 +138,19 @@ def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
         raise ModelError("propose must return a pair: the new particles and their log ratios")
     new, log_ratios = returned
     state = stage._bound.layout.state
-    found = tree_map(lambda x: getattr(x, "shape", None), new)
-    if found != (expected := tree_map(lambda part: shape + part.shape, state)):
-        raise ModelError(f"propose must return particles of shape {expected}, got {found}")
+    usual = type(new) is Tensor and type(state) is Part and new.dtype == state.dtype
+    if not (usual and new.shape == shape + state.shape):
+        found = tree_map(lambda x: getattr(x, "shape", None), new)
+        if found != (expected := tree_map(lambda part: shape + part.shape, state)):
+            raise ModelError(f"propose must return particles of shape {expected}, got {found}")
+        new = tree_map(_cast, state, new)
     if log_ratios.shape != shape and not _fits(log_ratios.shape, shape):
         raise ModelError(
             f"propose must return a log ratio for each particle, {shape}, got {log_ratios.shape}"
         )
     for law, value in reversed(stage._drawn):
         log_ratios = law.scored(log_ratios, value)
-    return tree_map(_cast, state, new), _cast(stage._bound.layout, log_ratios)
+    return new, _cast(stage._bound.layout, log_ratios)
 
 
 def propose_blind(stage: Stage) -> tuple[State, Tensor]:

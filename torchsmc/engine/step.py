@@ -36,14 +36,15 @@ def absorb(
     """The next generation, with its weights normalised, and the increment and witnesses."""
     plan, model, *_ = engine
     model.witnesses = {}
-    scene, log_weights, log_first = Scene(carry.particles, y, step), carry.log_weights, None
+    log_weights, log_first = carry.log_weights, None
+    scene = Scene(carry.particles, y, step, None, log_weights)
     first = carry.particles is None
     if plan.recipe.lookahead is not None and not first and y.gaps is not Gaps.ALL:
         scene, log_weights, log_first = _first_stage(engine, scene, log_weights, policy)
 
     watching: Any = nullcontext() if log_first is None else model.apart()
     with watching as of_move:
-        move = FilterMove(engine, scene._replace(log_weights=log_weights))
+        move = FilterMove(engine, scene)
         choose = plan.selector.start if first else plan.selector.advance
         particles, log_weights, ancestors = choose(log_weights, move, policy)
     log_weights, increment = normalise(log_weights)
@@ -93,4 +94,4 @@ def _first_stage(
         # stands in for it, since its own proposal would be 0 / 0.
         x = select(possible, x, take(x, lookahead.argmax(0, keepdim=True)))
         lookahead = lookahead.where(possible, 0.0)
-    return Scene(x, y, step, lookahead), log_weights, log_total
+    return Scene(x, y, step, lookahead, log_weights), log_weights, log_total

@@ -4,6 +4,7 @@ Many give no NaN: a draw with a negative scale looks like any other.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -45,16 +46,27 @@ class Limit(NamedTuple):
 def limits_of(distributions: Iterable[Any]) -> Iterator[Limit]:
     """The limits of these distributions, and of those that they are made of."""
     for distribution in distributions:
-        fields = getattr(distribution, "__dict__", {})
-        try:
-            declared = distribution.arg_constraints
-        except (NotImplementedError, AttributeError):
-            declared = {}
-        for name, constraint in declared.items():
+        fields, kind = getattr(distribution, "__dict__", {}), type(distribution)
+        fixed = None if "arg_constraints" in fields else _fixed_bounds(kind)
+        for name, sign, bound in _all_bounds(distribution) if fixed is None else fixed:
             if isinstance(values := fields.get(name), Tensor):
-                for sign, bound in _bounds(constraint):
-                    yield Limit(type(distribution).__name__, name, values, sign, bound)
-        yield from limits_of(part for part in fields.values() if isinstance(part, Distribution))
+                yield Limit(kind.__name__, name, values, sign, bound)
+        if parts := [part for part in fields.values() if isinstance(part, Distribution)]:
+            yield from limits_of(parts)
+
+
+@lru_cache(256)
+def _fixed_bounds(kind: Any) -> list[tuple[str, int, Any]] | None:
+    """Those of a family, unless they depend on the instance."""
+    return _all_bounds(kind) if isinstance(getattr(kind, "arg_constraints", None), dict) else None
+
+
+def _all_bounds(owner: Any) -> list[tuple[str, int, Any]]:
+    try:
+        declared = owner.arg_constraints
+    except (NotImplementedError, AttributeError):
+        return []
+    return [(name, *pair) for name, constraint in declared.items() for pair in _bounds(constraint)]
 
 
 def _bounds(constraint: Any) -> Iterator[tuple[int, Any]]:

@@ -31,6 +31,11 @@ class Move(ABC):
     def stay(self, log_weights: Tensor) -> Generation:
         """Move each particle once, keeping its weight: a step without resampling."""
 
+    @property
+    def may_look(self) -> bool:
+        """Whether values may be read at once, as they may in an eager run on a CPU."""
+        return False
+
     def note_lost(self, evidence: Tensor) -> None:
         """Say of each batch member, by a positive number, that the track seems lost."""
         return
@@ -53,10 +58,11 @@ class Policy(NamedTuple):
     threshold: float
     criterion: str = "ess"
 
-    def due(self, log_weights: Tensor) -> Tensor:
+    def due(self, log_weights: Tensor, ess: Tensor | None = None) -> Tensor:
         """For each batch member, whether these normalised weights call for resampling."""
-        size = effective_size(log_weights.detach(), self.criterion)
-        return size < self.threshold * log_weights.shape[0]
+        if ess is None or self.criterion != "ess":
+            ess = effective_size(log_weights.detach(), self.criterion)
+        return ess < self.threshold * log_weights.shape[0]
 
 
 ALWAYS, NEVER = Policy(1.0), Policy(0.0)

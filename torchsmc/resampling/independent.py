@@ -111,8 +111,12 @@ class IndependentSelector(Selector):
                     log_weights,
                 )
             )
-        new_weights = rows.log_weights if self.weighted else _levelled(rows.log_weights)
-        if not self.weighted:
+        if self.weighted:
+            new_weights = rows.log_weights
+        elif move.may_look and _are_close(sums := rows.log_weights):
+            new_weights = (log_sum(sums) - sums.new_full((), size).log()).expand_as(sums)
+        else:
+            new_weights = _levelled(rows.log_weights)
             move.note_lost(lost_track(rows.log_weights, rows.log_first))
         if rows.score is not None:
             new_weights = new_weights + rows.score
@@ -219,6 +223,12 @@ def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
     beyond, gain = log_sums.amax(0) - typical, typical - log_first.mean(0)
     least = (gain / 2).clamp(FAR / 5, FAR).where(typical < REMOTE, FAR)
     return (beyond - least.maximum(gain / 4)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _are_close(log_sums: Tensor) -> bool:
+    """Whether no row is empty, and `lost_track` could find nothing. This reads the device."""
+    low, high = log_sums.detach().aminmax()
+    return high.item() - low.item() < FAR / 5
 
 
 def _check_table(rows: int, candidates: int) -> None:

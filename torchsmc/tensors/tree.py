@@ -76,6 +76,8 @@ def compact(tensor: Tensor, event_dims: int = 0) -> Tensor:
     strides = tensor.stride()[: tensor.dim() - event_dims]
     if 0 not in strides:
         return tensor
+    if len(strides) == 1:
+        return tensor[:1]
     return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
 
 
