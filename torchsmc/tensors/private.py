@@ -42,7 +42,8 @@ def snapshot(module: Any) -> Any:
 
 def real_tensors() -> contextlib.AbstractContextManager[Any]:
     """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
-    return unset_fake_temporarily()
+    in_mode = torch._C._len_torch_dispatch_stack() > 0
+    return unset_fake_temporarily() if in_mode else contextlib.nullcontext()
 
 
 def validation_enabled() -> bool:

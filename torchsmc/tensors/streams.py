@@ -61,7 +61,9 @@ def stream_key() -> int:
 def position(device: torch.device) -> list[bytes]:
     """Something that changes with every draw on `device`. The device itself is not read."""
     with real_tensors():
-        return [state.numpy().tobytes() for state in current_stream(device).values()]
+        on_cpu = device.type == "cpu"
+        states = [torch.get_rng_state()] if on_cpu else current_stream(device).values()
+        return [state.numpy().tobytes() for state in states]
 
 
 @contextmanager
