@@ -12,6 +12,7 @@ from .numbers import Number
 from .tracing import Trace
 
 _NUMBERS = frozenset({int, float, bool})
+_GRAD = Tensor.grad.__get__  # type: ignore[union-attr]
 _FIXED = (str, range, torch.Size, torch.dtype, torch.device, torch.layout, torch.memory_format)
 
 
@@ -47,6 +48,8 @@ def fingerprint(found: Trace, inputs: list[Tensor]) -> list[Any]:
                 marks.append(object())
 
     for function, args, kwargs, result in found.outline or ():
+        if function == _GRAD:  # It does not follow from the tensor that it is read off.
+            continue
         marks.append(function)
         mark((*args, kwargs) if kwargs else args)
         for x in [result] if type(result) is Tensor else flatten(result):

@@ -46,7 +46,8 @@ class Limit(NamedTuple):
 def limits_of(distributions: Iterable[Any]) -> Iterator[Limit]:
     """The limits of these distributions, and of those that they are made of."""
     for distribution in distributions:
-        fields, kind = getattr(distribution, "__dict__", {}), type(distribution)
+        kind: Any = type(distribution)
+        fields = getattr(distribution, "__dict__", {})
         fixed = None if "arg_constraints" in fields else _fixed_bounds(kind)
         for name, sign, bound in _all_bounds(distribution) if fixed is None else fixed:
             if isinstance(values := fields.get(name), Tensor):

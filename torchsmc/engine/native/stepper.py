@@ -11,6 +11,7 @@ from torch import Size, Tensor
 
 from ...binding.bound import BoundModel
 from ...compiler.nests import flatten
+from ...compiler.reach import reach
 from ...data.layout import Layout
 from ...data.series import Gaps, Observation, Series, Step
 from ...tensors.context import settings
@@ -44,14 +45,22 @@ class Recollection(NamedTuple):
     layout: Layout
     form: Form
     traces: list[Traced]
+    within_reach: list[Any] | None
 
     def renewed(self, plan: Plan) -> "Recollection | None":
         """The same, if the filter and its model still do exactly what they did."""
         tracer = Tracer(source_of(plan), None, self.layout, self.form)
         with suppress(Exception), settings(self.layout.dtype, self.layout.device):
+            now = _within_reach(plan)
+            if now is not None and now == self.within_reach:
+                return self
             traces: list[Any] = [tracer.again(trace) for trace in self.traces]
-            return self._replace(traces=traces) if all(traces) else None
+            return self._replace(traces=traces, within_reach=now) if all(traces) else None
         return None
+
+
+def _within_reach(plan: Plan) -> list[Any] | None:
+    return reach(plan.model, plan.recipe)
 
 
 class Stepper:
@@ -101,7 +110,9 @@ class Stepper:
             self.traces.append(trace)
             self._kinds[own] = kind
             rows.append(rows_of(series, series.gaps[own[0]], trace, own))
-        self.recollection = None if first else Recollection(layout, form, self.traces)
+        self.recollection = known if ready else None
+        if not (ready or first or source):
+            self.recollection = Recollection(layout, form, self.traces, _within_reach(plan))
         kept = (plan.size if self._history else 4) * layout.batch.numel() * (layout.width + 2)
         self._most = max(1, min(len(series), _KEPT // kept))
         self.cloud = Cloud(plan, layout, form, plan.size, 1 + (self._most if self._history else 1))
