@@ -66,7 +66,7 @@ def main() -> None:
         for name, curve in curves.items():
             ax.loglog(*zip(*curve, strict=True), marker="o", markersize=3, linewidth=1, label=name)
         ax.set_title(f"dimension, sensor sd: {title}", fontsize="medium")
-    axes[0, 0].legend(fontsize="small")
+    figure.legend(axes[0, 0].lines, FILTERS, loc="outside upper center", ncols=len(FILTERS))
     figure.supxlabel("milliseconds a step")
     figure.supylabel("error, in posterior standard deviations")
     show("dimension, sensor sd", rows)
