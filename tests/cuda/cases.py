@@ -6,6 +6,7 @@ python -m tests.cuda.cases BootstrapFilter,systematic,scalar,1000 ...
 import json
 import sys
 import warnings
+from functools import partial
 
 import torch
 from torch.distributions import Binomial, Poisson
@@ -49,11 +50,26 @@ def gradient():
     return exact.Level(torch.tensor(0.8, requires_grad=True)), exact.SERIES[:2], None
 
 
+def switching():
+    return exact.Switching(), exact.Switching().simulate(2, seed=0)[1], None
+
+
+OTHERS = {
+    "nested": partial(torchsmc.NestedFilter, num_candidates=4),
+    "abc": partial(torchsmc.ABCFilter, bandwidth=0.5),
+    "islands": lambda *args, **options: torchsmc.IslandFilter(
+        torchsmc.BootstrapFilter(*args, **options), 4
+    ),
+    "automatic": partial(torchsmc.GuidedFilter, proposal="auto"),
+    "automatic_auxiliary": partial(torchsmc.AuxiliaryFilter, proposal="auto"),
+}
+
+
 def attempt(case, graphs):
     kind, resampler, problem, size = case.split(",")
     (model, y, inputs), before = globals()[problem](), len(graphs)
     options = {"resampler": resampler, "ess_threshold": 1.0, "compile": True}
-    pf, found = getattr(torchsmc, kind)(model, int(size), **options), {}
+    pf, found = (OTHERS.get(kind) or getattr(torchsmc, kind))(model, int(size), **options), {}
     if problem == "gradient":
         pf.log_likelihood(y).backward()
     elif problem == "batch":

@@ -59,7 +59,15 @@ def test_the_rest_stays_on_the_device(fake):
     outputs += [torchsmc.IslandFilter(pf, 3).run(y).mean, pf.model.kalman_smoother(y).mean]
     outputs.append(torchsmc.NestedFilter(pf.model, 4, 3).run(y).mean)
     outputs.append(torchsmc.ABCFilter(pf.model, 4, 0.3).run(y).mean)
+    outputs.append(torchsmc.RegularizedFilter(pf.model, 4).run(y).mean)
     assert {tensor.device for tensor in outputs} == {fake}
+
+
+@pytest.mark.parametrize("kind", [torchsmc.GuidedFilter, torchsmc.AuxiliaryFilter])
+def test_the_automatic_proposal_stays_on_the_device(kind):
+    """Autograd opens the device even of a fake CUDA tensor, so the meta device stands in."""
+    pf = kind(RangeBearing().to("meta"), 4, proposal="auto")
+    assert pf.run(torch.zeros(2, 2, device="meta")).mean.is_meta
 
 
 def test_a_read_from_the_device_is_caught(fake):

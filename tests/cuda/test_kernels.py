@@ -1,6 +1,6 @@
 """The Triton kernels that a GPU would get: built for sm_80 and sm_90, and run by the interpreter.
 
-`TORCHSMC_CUDA_GRID=1` takes the whole grid, in about a quarter of an hour.
+`TORCHSMC_CUDA_GRID=1` takes the whole grid, in about half an hour.
 """
 
 import json
@@ -37,6 +37,13 @@ if os.environ.get("TORCHSMC_CUDA_GRID"):
     ]
     BUILT += [[f"BootstrapFilter,{name},scalar,10000000"] for name in ("systematic", "multinomial")]
     BUILT += [["BootstrapFilter,independent,scalar,10000"]]
+    OTHERS = {"nested": "vector", "abc": "scalar", "islands": "scalar", "automatic": "vector"}
+    OTHERS |= {"automatic_auxiliary": "dictionary", "RegularizedFilter": "vector"}
+    OTHERS |= {"RaoBlackwellizedFilter": "switching"}
+    BUILT += [
+        [f"{kind},{name},{problem},200" for kind, problem in OTHERS.items()]
+        for name in exact.RESAMPLERS
+    ]
     RUN += [[f"GuidedFilter,{name},batch,12"] for name in exact.RESAMPLERS if name != "systematic"]
     RUN += [["AuxiliaryFilter,stratified,gaps,50", "BootstrapFilter,systematic,gradient,100"]]
 
