@@ -136,6 +136,9 @@ def written(x):
         lambda x: x.index_add(-1, torch.tensor([2, 2, 0]), x.sin()),
         lambda x: x.scatter(-1, labels(x, 3)[:, None], 7.0).scatter_add(-1, x.argsort(-1), x),
         lambda x: torch.bucketize(x, EDGES_OF_BINS) + torch.searchsorted(x.sort().values, x),
+        lambda x: x.median(-1).values + x[:, :2].median(-1).indices + x.log().median(-1).values,
+        lambda x: torch.linalg.matrix_exp((spd(x).tril() - spd(x).triu() - torch.eye(3)) * 4),
+        lambda x: functional.binary_cross_entropy_with_logits(x, x.sigmoid(), reduction="none"),
         written,
     ],
 )

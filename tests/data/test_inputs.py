@@ -1,5 +1,7 @@
 """Shapes, types and devices, and what is said when they are wrong."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -282,6 +284,15 @@ def test_a_simulator_whose_noise_all_particles_share():
     model = model_with(transition=lambda x, step: x + Normal(0.0, 1.0).sample())
     with pytest.warns(UserWarning, match="all particles share"):
         BootstrapFilter(model, 10).run(SERIES)
+
+
+def test_noise_from_numpy_is_named_only_if_it_is_shared():
+    shared = model_with(transition=lambda x, step: x + torch.randn_like(x) + np.random.randn())
+    with pytest.warns(UserWarning, match="outside PyTorch that all particles share"):
+        BootstrapFilter(shared, 10).run(SERIES)
+    own = model_with(transition=lambda x, step: x + torch.tensor(np.random.randn(*x.shape)).float())
+    with warnings.catch_warnings(action="error"):
+        BootstrapFilter(own, 10).run(SERIES)
 
 
 def test_a_frame_of_inputs_by_column_name():

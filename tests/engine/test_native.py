@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Normal, Poisson, VonMises
+from torch.distributions import Categorical, MixtureSameFamily, Normal, Poisson, VonMises
 
 import torchsmc
 from tests import exact
@@ -276,3 +276,22 @@ def test_inference_mode_stays_native():
     with torch.inference_mode():
         model, y, inputs = exact.skewed()
         exact.assert_matches_kalman(BootstrapFilter(model, 50, compile=True), y, inputs)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("parts", [2, 3])
+def test_mixtures_whose_shares_all_particles_have(parts, compile):
+    def mixture(mean, scale):
+        shares = Categorical(torch.arange(1.0, parts + 1))
+        return MixtureSameFamily(shares, Normal(mean[..., None], torch.full((parts,), scale)))
+
+    mixed = model_with(
+        initial=lambda: Normal(0.0, 1.0),
+        transition=lambda x, step: mixture(0.5 * x, 1.0),
+        likelihood=lambda x, step: mixture(x, 2.0),
+    )
+    pf = BootstrapFilter(mixed, 20, compile=compile)
+    pf.resampler = "stratified"
+    truth = torchsmc.models.LinearGaussian(0.5, 1, 1, 4, 0, 1).kalman_filter(SERIES).log_likelihood
+    assert_mean((pf.log_likelihood(repeated(SERIES, 2000)) - truth).exp(), 1.0)
+    assert pf.log_likelihood(SERIES).isfinite()

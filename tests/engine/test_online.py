@@ -4,6 +4,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.distributions import Normal, Uniform
@@ -112,3 +113,27 @@ def test_a_model_that_does_not_compile_goes_on_eagerly(compile):
         for y_t in SERIES:
             live.update(y_t)
     assert [x.category for x in caught] == [torchsmc.CompileWarning] * compile and live.t == 5
+
+
+def test_later_changes_to_the_model_leave_it_alone(compile):
+    class Rising(exact.Level):
+        def transition(self, x, step):
+            return 0 * x + self.pull * self.scale
+
+    model = Rising(1.0)
+    model.scale = torch.ones(())
+    live = BootstrapFilter(model, 10, compile=compile).online()
+    for t, y in enumerate([0.0, 0.0, 0.0, NAN, 0.0]):
+        live.update(y)
+        assert t == 0 or live.mean == pytest.approx(1)
+        model.pull, _ = model.pull + 1, model.scale.add_(1)
+
+
+def test_rows_keep_the_order_of_labels_and_the_batch_of_the_first(compile):
+    live, clean = (BootstrapFilter(exact.Level(), 50, compile=compile).online(0) for _ in range(2))
+    row = pd.Series({"a": 1.0, "b": -1.0})
+    for given in (row, row, row[::-1]):
+        live.update(given), clean.update(row)
+    with pytest.raises(ValueError, match=r"batch of shape \(3, 2\) out of one of shape \(2,\)"):
+        live.update(np.zeros((3, 2)))
+    assert live.t == 2 and live.mean.equal(clean.mean)

@@ -181,3 +181,26 @@ def test_a_known_start_may_be_a_parameter_in_any_sampler(batch):
     assert (learning.smc2(priors, build, y).posterior.mean["half"] - half).abs().max() < 0.06
     future = learning.forecast(chains, build, y, 1).states["level"]
     assert (future.mean((0, 1)) - 2 * half).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-4, 1.0])
+def test_a_start_at_an_edge_and_a_build_that_reuses_its_model(start):
+    class Constant(torchsmc.StateSpaceModel):
+        def initial(self):
+            return self.level + self.shift
+
+        def transition(self, x, step):
+            return 0 * x + self.level + self.shift
+
+        def likelihood(self, x, step):
+            return Normal(x, 0.1)
+
+    def build(p):
+        model.level, model.shift = p["level"], p["shift"]
+        return BootstrapFilter(model, 100)
+
+    model, priors = Constant(), {"level": Uniform(0.0, 1.0), "shift": Uniform(0.0, 1.0)}
+    options = {"initial_params": {"level": start, "shift": 1e-4}, "perturbation": {"shift": 0}}
+    fit = learning.iterated_filtering(priors, build, torch.full((10,), 0.6), **options)
+    assert abs(fit.best["level"] - 0.6) < 0.02
+    assert torch.allclose(fit.estimates["shift"], torch.tensor(1e-4))

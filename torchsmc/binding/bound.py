@@ -132,10 +132,12 @@ class BoundModel:
 
     def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
         """The same for one bound of one parameter."""
-        if limit.values.shape[: len(lead)] == lead:
+        if limit.batch_dims >= len(lead) and limit.values.shape[: len(lead)] == lead:
             excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
         elif (single := compact(limit.values)).numel() == 1:
             excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
+        elif not limit.batch_dims:
+            excess, event_dims = limit.excess().amax(), 0
         else:
             return  # There is no telling whose values these are.
         excess = (excess.detach() if excess.requires_grad else excess).to(self.layout.dtype)

@@ -4,6 +4,7 @@ A tensor in `initial` is all event, but under a sampler it gains the dimensions 
 """
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -32,10 +33,10 @@ class Known(Distribution):
         return same.reshape(*same.shape[: same.dim() - len(self.event_shape)], -1).all(-1).log()
 
 
-def growing_starts(lone: Any, batched: Any) -> dict[Any, int]:
-    """By key, the dimensions of each tensor in `lone.initial()` that has more in `batched`."""
+def growing_starts(model_at: Callable[[Tensor], Any], point: Tensor) -> dict[Any, int]:
+    """By key, the dimensions of each tensor in `initial()` that has more for a batch of points."""
     with suppress(Exception):  # Probing reports what is wrong with a model.
-        one, many = (by_key(model.initial()) for model in (lone, batched))
+        one, many = (by_key(model_at(x).initial()) for x in (point[0], point))
         return {
             k: x.dim() for k, x in one.items() if isinstance(x, Tensor) and many[k].dim() > x.dim()
         }

@@ -11,7 +11,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 
 def index_of(data: Any) -> Any:
     """The labels of the first dimension, or None."""
-    axes = _axes(data)
+    axes = labels_of(data)
     return axes[0] if axes else None
 
 
@@ -37,21 +37,31 @@ def check_order(index: Any) -> None:
 
 def aligned(inputs: Any, y: Any) -> Any:
     """One array of inputs, with the rows and columns that it shares with `y` in that order."""
-    for axis, (own, wanted) in enumerate(zip(_axes(inputs), _axes(y), strict=False)):
-        if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
-            continue
-        if (order := _order(own, wanted)) is not None:
-            inputs = getattr(inputs, "iloc", inputs)[(*[slice(None)] * axis, order)]
-        elif axis == 0 and not (_is_filler(own, wanted) or _is_filler(wanted, own)):
-            warn(
-                f"inputs are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
-                f"{wanted[0]} to {wanted[-1]}, so their rows are matched by position. Use "
-                "inputs.reindex(y.index) to match by label, or inputs.to_numpy() to keep this."
-            )
+    inputs = in_order_of(inputs, labels_of(y))
+    own, wanted = index_of(inputs), index_of(y)
+    if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+        return inputs
+    if not (_is_filler(own, wanted) or _is_filler(wanted, own) or _order(own, wanted) is not None):
+        warn(
+            f"inputs are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
+            f"{wanted[0]} to {wanted[-1]}, so their rows are matched by position. Use "
+            "inputs.reindex(y.index) to match by label, or inputs.to_numpy() to keep this."
+        )
     return inputs
 
 
-def _axes(data: Any) -> list[Any]:
+def in_order_of(data: Any, labels: list[Any]) -> Any:
+    """`data` with each dimension that has these labels, in any order, put into this one."""
+    for axis, (own, wanted) in enumerate(zip(labels_of(data), labels, strict=False)):
+        if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+            continue
+        if (order := _order(own, wanted)) is not None:
+            data = getattr(data, "iloc", data)[(*[slice(None)] * axis, order)]
+    return data
+
+
+def labels_of(data: Any) -> list[Any]:
+    """Those of each dimension, where there are any."""
     if hasattr(data, "iloc"):
         return list(data.axes)
     if hasattr(data, "indexes") and hasattr(data, "sel"):

@@ -158,12 +158,13 @@ class Loop:
             for row in rows:
                 carry, report = steps[bool(carry.due)](carry, *series[row])
                 reports.append(report)
-        except Exception:
+        except Exception as error:
             # A NaN of an earlier step is the likelier cause, and the better message.
             first = series.data.start + rows.start
             if reports:
                 self.ledger.settle(first, _stacked(reports))
             self.ledger.blame(first + len(reports), self.model.witnesses)
+            error.add_note(f"The filter was at step {first + len(reports)}.")
             raise
         return carry, _stacked(reports)
 

@@ -1,14 +1,17 @@
 """A filter that takes observations one at a time, prepared once."""
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..compiler import reason_of
+from ..data.labels import in_order_of, labels_of
 from ..data.series import Data
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.context import is_host
+from ..tensors.private import snapshot
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State
 from .plan import Filter, Plan, altered
@@ -19,17 +22,19 @@ from .run import Run
 class OnlineFilter:
     """What `ParticleFilter.online` returns. Its estimates are those after the last `update`.
 
-    Each kind of warning is given once. An update that raises changes nothing.
+    Each kind of warning is given once. An update that raises changes nothing. A labelled row is
+    read in the order of the first one's labels.
     """
 
     def __init__(self, pf: Filter, seed: int | None, state: FilterState | None) -> None:
         if state is not None:
             next_step(state)
             check_state(state, pf.model, pf.num_particles)
-        self._pf, self._state, self._said = altered(pf), state, set[Any]()
+        self._pf, self._state, self._said = altered(pf, model=_own(pf.model)), state, set[Any]()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
         self._native = Plan(pf).compile
         self._feed: Any = None
+        self._first: Any = None
 
     def update(self, y_t: Any, inputs: Any = None) -> None:
         """Absorb an observation. Both arguments are single rows of what `run` takes."""
@@ -87,6 +92,8 @@ class OnlineFilter:
 
     @torch.no_grad()
     def _read_and_take(self, y_t: Any, inputs: Any) -> None:
+        if self._first is not None:
+            y_t, inputs = map(in_order_of, (y_t, inputs), self._first)
         data, feed = Data.read(y_t, inputs, self.t + 1, one_row=True), self._feed
         before, run, failure = (
             self.state if feed and not feed.suits(data) else self._state,
@@ -96,6 +103,12 @@ class OnlineFilter:
         if feed is None or not feed.suits(data):
             feed, run = None, Run(self._pf, data, before, remark=not self._said & {"remarks"})
             self._said.add("remarks")
+            if self._first is not None and run.layout.batch != self.log_likelihood.shape:
+                raise ValueError(
+                    f"this update would make a batch of shape {tuple(run.layout.batch)} out of one "
+                    f"of shape {tuple(self.log_likelihood.shape)}. If that is meant, go on with "
+                    "pf.online(state=live.state)."
+                )
         try:
             if run is not None and self._native and is_host(run.layout.device):
                 from .native.feed import Feed
@@ -113,3 +126,12 @@ class OnlineFilter:
                 self._native = False
                 run.plan.cannot_compile(reason_of(failure))
         self._feed, self._seed = feed, None
+        self._first = self._first or (labels_of(y_t), labels_of(inputs))
+
+
+def _own(model: Any) -> Any:
+    """A copy that later changes to the model's attributes leave alone."""
+    try:
+        return copy.deepcopy(model)
+    except Exception:  # A tensor with a history, say. The copy then shares the tensors.
+        return snapshot(model)

@@ -4,7 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Independent, MultivariateNormal, Normal
+from torch.distributions import (
+    Categorical,
+    Independent,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+)
 
 from ..tensors.linalg import matvec
 from ..tensors.tree import compact
@@ -50,6 +56,13 @@ def _independent(distribution: Independent, shape: tuple[int, ...]) -> Tensor:
     return draw(distribution.base_dist, (*shape, *reinterpreted))
 
 
+def _mixture(distribution: MixtureSameFamily, shape: tuple[int, ...]) -> Tensor:
+    """PyTorch cannot draw from one whose shares lack the batch dimensions of its components."""
+    if distribution.mixture_distribution.batch_shape != distribution.batch_shape:
+        distribution = distribution.expand(distribution.batch_shape)
+    return _any(distribution, shape)
+
+
 # Keyed by method, so that a subclass with a sampler of its own keeps it.
 _SAMPLERS: dict[Any, Any] = {
     Normal.rsample: _normal,
@@ -57,4 +70,5 @@ _SAMPLERS: dict[Any, Any] = {
     Categorical.sample: _categorical,
     Independent.rsample: _independent,
     Independent.sample: _independent,
+    MixtureSameFamily.sample: _mixture,
 }

@@ -30,6 +30,7 @@ class Limit(NamedTuple):
     values: Tensor
     sign: int
     bound: Any
+    batch_dims: int
 
     def excess(self) -> Tensor:
         """How far each value is beyond the bound."""
@@ -51,7 +52,8 @@ def limits_of(distributions: Iterable[Any]) -> Iterator[Limit]:
         fixed = None if "arg_constraints" in fields else _fixed_bounds(kind)
         for name, sign, bound in _all_bounds(distribution) if fixed is None else fixed:
             if isinstance(values := fields.get(name), Tensor):
-                yield Limit(kind.__name__, name, values, sign, bound)
+                dims = len(getattr(distribution, "batch_shape", values.shape))
+                yield Limit(kind.__name__, name, values, sign, bound, dims)
         if parts := [part for part in fields.values() if isinstance(part, Distribution)]:
             yield from limits_of(parts)
 

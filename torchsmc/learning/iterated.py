@@ -17,6 +17,7 @@ from ..tensors.progress import progress_bar
 from ..tensors.tree import tree_map
 from .posterior import table
 from .problem import Build, Problem, sampling
+from .space import Space
 from .swarm import Swarm
 
 _LOGISTIC_RANGE = 2 * math.log(3)  # Between the quartiles of a uniform prior, when unconstrained.
@@ -102,7 +103,8 @@ def iterated_filtering(
             iteration's add up to a third of the prior's spread, on the unconstrained scale.
         cooling: The last iteration's steps over the first's. By default it is 0.05 / sqrt(T).
         initial_params: Where to start, once or for each start. By default each start's particles
-            are drawn from the priors.
+            are drawn from the priors. Where all are given one value in the outer 1% of a prior,
+            every second start takes a draw instead, since a search can stick at an edge.
         start_only: The parameters that only set the state at step 0, and are perturbed only there.
             By default they are those that a later step does not use.
         compile: Whether to compile, whatever the filter says.
@@ -120,10 +122,27 @@ def iterated_filtering(
         if initial_params is None:
             points = problem.space.draw(size * starts).view(size, starts, -1)
         else:
-            points = problem.space.point(initial_params, starts).expand(size, -1, -1)
+            points = _hedged(problem.space, initial_params, starts, perturbation).expand(
+                size, -1, -1
+            )
         fit = search(problem, points, set(), num_iterations, num_replicates, progress, *steps)
     remark(fit)
     return fit
+
+
+def _hedged(space: Space, given: Mapping[str, Any], starts: int, perturbation: Any) -> Tensor:
+    """The starts. Near an edge the steps are too short to get away, and all would then agree."""
+    points, draws = space.point(given, starts), space.draw(1000)
+    far = (points < draws.quantile(0.01, 0)) | (points > draws.quantile(0.99, 0))
+    for name, part in (flags := space.packing.unpack(far & (points == points[0]).all(0))).items():
+        part *= _factors(perturbation, space).get(name, 1) != 0
+        part[::2] = 0
+    return points.where(space.packing.pack(flags) == 0, space.draw(starts))
+
+
+def _factors(perturbation: Any, space: Space) -> Mapping[str, float]:
+    by_name = isinstance(perturbation, Mapping)
+    return perturbation if by_name else dict.fromkeys(space.priors, perturbation)
 
 
 def problem_for(priors: Any, build: Build, y: Any, inputs: Any, compile: bool) -> Problem:
@@ -150,11 +169,8 @@ def search(
     """IF2 from `points`, `(N, starts, d)`, with the parameters in `held` left as they are."""
     space, length = problem.space, problem.data.length
     count("num_iterations", iterations), count("num_replicates", replicates, least=2)
-    factors = (
-        perturbation
-        if isinstance(perturbation, Mapping)
-        else dict.fromkeys(space.priors, perturbation)
-    )
+    factors = _factors(perturbation, space)
+    start_only = [start_only] if isinstance(start_only, str) else start_only
     if unknown := {*factors, *(start_only or ())} - set(space.priors):
         raise ValueError(f"{sorted(unknown)} are not among the parameters {sorted(space.priors)}")
     cooling = 0.05 / length**0.5 if cooling is None else cooling

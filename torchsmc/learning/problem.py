@@ -139,9 +139,8 @@ class Problem:
     def _probe(self, point: Tensor, data: Data) -> None:
         """Find the `example` and its layout. A start may have a value for each series."""
         self._starts: dict[Any, int] = {}
-        lone, ranks, errors = self._built(self.space.parameters(point[0])), {}, []
-        with suppress(Exception):
-            ranks = growing_starts(lone.model, self.build(self.space.parameters(point)).model)
+        ranks = growing_starts(lambda x: self.build(self.space.parameters(x)).model, point)
+        lone, errors = self._built(self.space.parameters(point[0])), []
         for batch_dims in range(max(ranks.values(), default=0) + 1):
             self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
             self.example = self._with_starts(lone)

@@ -8,6 +8,7 @@ from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler
 from .schemes import branching, multinomial, residual, stratified, systematic
+from .selector import Selector, selector_of
 
 _BY_NAME: dict[str, Any] = {
     "multinomial": partial(ClassicalResampler, multinomial),
@@ -28,3 +29,9 @@ def as_resampler(resampler: Any) -> Resampler:
         return ClassicalResampler(resampler)
     choice("resampler", resampler, _BY_NAME)
     return _BY_NAME[resampler]()
+
+
+@selector_of.register(str)
+def _by_name(name: str) -> Selector:
+    """For a name that was assigned to a filter's `resampler`."""
+    return selector_of(as_resampler(name))

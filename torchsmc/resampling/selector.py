@@ -70,6 +70,6 @@ class Selector(Resampler):
 
 
 @singledispatch
-def selector_of(resampler: Resampler) -> Selector:
+def selector_of(resampler: Any) -> Selector:
     """The selector that serves a resampler."""
     return resampler if isinstance(resampler, Selector) else Selector(resampler)

@@ -104,6 +104,12 @@ def _check_apart(trial: Trial, method: str, x: State, shape: Size) -> None:
         again = _differences(before, _outcome(trial, method, x, shape), x)
         if again is None or again.any():
             trial.layout.unrepeatable |= method in MOVERS
+            if _is_shared(trial, method, shape):
+                trial.layout.remarks.append(
+                    f"{method} changes from call to call, and alike for every particle: it keeps "
+                    "state, or makes a draw outside PyTorch that all particles share. Keep nothing "
+                    "on self, and draw as torch.randn_like(x) does."
+                )
             return
         members = differs.view(_SIZE, -1).any(0)
         members[place % len(members)] = False
@@ -114,6 +120,14 @@ def _check_apart(trial: Trial, method: str, x: State, shape: Size) -> None:
             "mode. Unless that is meant, as in a mean-field model, the estimates are wrong."
         )
         return
+
+
+def _is_shared(trial: Trial, method: str, shape: Size) -> bool:
+    """Whether a second call changes the results of equal particles by one amount."""
+    first, second = (_outcome(trial, method, trial.states(shape), shape)[1] for _ in range(2))
+    pairs = (pair for pair in zip(first, second, strict=False) if pair[0].is_floating_point())
+    changes = ((a - b).view(_SIZE, -1) for a, b in pairs)
+    return any(((x.std(0) < 1e-3 * x[0].abs()) & (x[0] != x[0].round())).any() for x in changes)
 
 
 def _changed(leaf: Tensor, shape: Size, place: int, sign: int) -> Tensor:

@@ -61,6 +61,13 @@ def _variance(terms: Terms, correction: Any = None) -> Term:
     )
 
 
+def _median(terms: Terms) -> tuple[Term, Any]:
+    """The lower of two middle ones, or NaN if any is."""
+    (values, places), middle = _sorted(terms), (len(terms) - 1) // 2
+    sound = values[-1].eq(values[-1])
+    return sound.where(values[middle], values[-1]), sound.where(places[middle], places[-1])
+
+
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": total,
     "nansum": lambda terms: total(x.ne(x).where(0, x) for x in terms),
@@ -72,6 +79,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "argmin": lambda terms: _place_of_largest([-x for x in terms]),
     "max": lambda terms: (_largest(terms), _place_of_largest(terms)),
     "min": lambda terms: (_smallest(terms), _place_of_largest([-x for x in terms])),
+    "median": _median,
     "any": lambda terms: _largest([x.ne(0) for x in terms]),
     "all": lambda terms: math.prod(x.ne(0) for x in terms),
     "count_nonzero": lambda terms: total(x.ne(0) for x in terms),

@@ -121,6 +121,12 @@ def _polygamma(order: int, x: Term) -> Term:
     return (x < 0).where(turn.eq(0).where(NAN, value - math.pi * turn.cos() / turn.sin()), value)
 
 
+def _cross_entropy(x: Term, y: Term, weight: Any = None, pos: Any = None, mode: Any = None) -> Term:
+    if weight is not None or pos is not None or mode is None or mode.number:
+        raise Unsupported("the model weights or reduces a binary cross-entropy")
+    return (1 - y) * x - _log_sigmoid(x)
+
+
 def _as_is(name: str) -> Callable[..., Term]:
     return lambda x, *others: x.sheet.apply(name, x, *others)
 
@@ -192,6 +198,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "digamma": lambda x: _polygamma(0, x),
     "sigmoid": _sigmoid,
     "log_sigmoid_forward": _log_sigmoid,
+    "binary_cross_entropy_with_logits": _cross_entropy,
     "softplus": _softplus,
     "relu": lambda x: x.maximum(0),
     "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),

@@ -1,11 +1,13 @@
-"""Factorisations of small matrices, as lists of rows of terms."""
+"""Factorisations and functions of small matrices, as lists of rows of terms."""
 
 import math
+import operator
 from typing import Any
 
 from .events import total
 
 Matrix = list[list[Any]]
+_SQUARINGS = 22
 
 
 def cholesky(a: Matrix, upper: bool = False) -> Matrix:
@@ -59,9 +61,31 @@ def pivots(a: Matrix) -> list[Any]:
     return [rows[i][i] * (1 if i else sign) for i in range(len(a))]
 
 
+def exponential(a: Matrix) -> Matrix:
+    """Taylor's series of a small multiple, squared as often as needed. NaN past a norm of 10^6."""
+    a, size = [[x.to(True) for x in row] for row in a], len(a)
+    norm = total(abs(x) for row in a for x in row)
+    needed = [norm > 2.0 ** (k - 2) for k in range(_SQUARINGS)]
+    scale = (norm > 2.0 ** (_SQUARINGS - 2)).where(math.nan, norm * 0 + 1)
+    for is_needed in needed:
+        scale = is_needed.where(scale / 2, scale)
+    result: Matrix = [[int(i == j) for j in range(size)] for i in range(size)]
+    for order in range(12, 0, -1):
+        rows = enumerate(_product(a, result))
+        result = [[x * (scale / order) + int(i == j) for j, x in enumerate(row)] for i, row in rows]
+    for is_needed in needed:
+        pairs = zip(_product(result, result), result, strict=True)
+        result = [list(map(is_needed.where, *pair)) for pair in pairs]
+    return result
+
+
 def transposed(a: Matrix) -> Matrix:
     """The transpose."""
     return [list(column) for column in zip(*a, strict=True)]
+
+
+def _product(a: Matrix, b: Matrix) -> Matrix:
+    return [[total(map(operator.mul, row, column)) for column in transposed(b)] for row in a]
 
 
 def _eliminated(rows: Matrix) -> tuple[Matrix, Any]:

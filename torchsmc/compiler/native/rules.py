@@ -249,4 +249,5 @@ MATRICES: dict[str, Callable[..., matrices.Matrix]] = {
     "cholesky_solve": matrices.cholesky_solve,
     "_linalg_solve_ex": matrices.solve,
     "linalg_inv_ex": matrices.inverse,
+    "linalg_matrix_exp": matrices.exponential,
 }

@@ -161,7 +161,9 @@ class _Watched(BoundModel):
     def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
         """A parameter is its own witness where it can be, which keeps the trace short."""
         plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
-        if not (plain and limit.values.shape == lead and len(lead) == self.dims):
+        if not (
+            plain and limit.values.shape == lead and len(lead) == self.dims == limit.batch_dims
+        ):
             return super().watch_limit(method, limit, lead)
         key = Range(method, limit.family, limit.name), next(self._numbers), limit.sign, limit.bound
         self.merge({key: limit.values})
