@@ -68,6 +68,8 @@ def assert_same(found, expected):
         *(getattr(torch, name) for name in UNARY.split()),
         *(getattr(functional, name) for name in ACTIVATIONS.split()),
         *(torch.special.ndtri, torch.special.ndtr, torch.special.entr),
+        *(torch.special.log_ndtr, torch.special.i0e, torch.special.i1e, torch.special.i0),
+        *(torch.special.i1, functional.hardshrink, functional.softshrink),
     ],
     ids=lambda function: function.__name__,
 )
@@ -139,6 +141,17 @@ def written(x):
         lambda x: x.median(-1).values + x[:, :2].median(-1).indices + x.log().median(-1).values,
         lambda x: torch.linalg.matrix_exp((spd(x).tril() - spd(x).triu() - torch.eye(3)) * 4),
         lambda x: functional.binary_cross_entropy_with_logits(x, x.sigmoid(), reduction="none"),
+        lambda x: torch.stack(
+            [*torch.var_mean(x, -1), *torch.std_mean(x, -1), *x.aminmax(dim=1)], 1
+        ),
+        lambda x: sum([*x.round().cummax(-1), *x.round().cummin(-1), *x.kthvalue(2, -1, True)]),
+        lambda x: torch.cdist(x[:, None], TABLE[:4], 1)[:, 0] + torch.cdist(x, TABLE[:4]),
+        lambda x: functional.pairwise_distance(x, x.sin()),
+        lambda x: torch.cholesky_inverse(torch.linalg.cholesky(spd(x))),
+        lambda x: functional.pad(x, (1, 2), "reflect") + functional.pad(x, (2, 1), "replicate"),
+        lambda x: (
+            torch.special.log_ndtr(15 * x) + torch.special.i0e(15 * x) + torch.special.i1e(15 * x)
+        ),
         written,
     ],
 )

@@ -54,8 +54,12 @@ def _norm(terms: Terms, ord: Any = 2) -> Term:
     return power(total(power(x, number(ord)) for x in sizes), number(1 / ord))
 
 
+def _mean(terms: Terms) -> Term:
+    return total(terms) / len(terms)
+
+
 def _variance(terms: Terms, correction: Any = None) -> Term:
-    mean = total(terms) / len(terms)
+    mean = _mean(terms)
     return total((x - mean) * (x - mean) for x in terms) / (
         len(terms) - (1 if correction is None else correction)
     )
@@ -71,7 +75,7 @@ def _median(terms: Terms) -> tuple[Term, Any]:
 REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": total,
     "nansum": lambda terms: total(x.ne(x).where(0, x) for x in terms),
-    "mean": lambda terms: total(terms) / len(terms),
+    "mean": _mean,
     "prod": math.prod,
     "amax": _largest,
     "amin": _smallest,
@@ -85,8 +89,13 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "count_nonzero": lambda terms: total(x.ne(0) for x in terms),
     "logsumexp": _log_sum_exp,
     "linalg_vector_norm": _norm,
+    "norm": lambda terms, p=None: _norm(terms, 2 if p is None else p),
+    "aminmax": lambda terms: (_smallest(terms), _largest(terms)),
+    "kthvalue": lambda terms, k: tuple(row[k - 1] for row in _sorted(terms)),
     "var": _variance,
     "std": lambda terms, correction=None: _variance(terms, correction).sqrt(),
+    "var_mean": lambda terms, correction=None: (_variance(terms, correction), _mean(terms)),
+    "std_mean": lambda terms, correction=None: (_variance(terms, correction).sqrt(), _mean(terms)),
 }
 """Each takes the terms, and by name those of the operation's arguments that it has a use for."""
 
@@ -112,6 +121,16 @@ def _sorted(terms: Terms, descending: bool = False) -> tuple[Terms, list[Any]]:
             swap = ~(low <= high) & high.eq(high)
             for row in (values, places):
                 row[i : i + 2] = swap.where(row[i + 1], row[i]), swap.where(row[i], row[i + 1])
+    return values, places
+
+
+def _records(terms: Terms, sign: int) -> tuple[Terms, list[Any]]:
+    """The extreme so far, and its last place. A NaN stays."""
+    values, places = [terms[0]], list[Any]([0])
+    for index, x in enumerate(terms[1:], 1):
+        better = (x * sign >= values[-1] * sign) | x.ne(x)
+        values.append(better.where(x, values[-1]))
+        places.append(better.where(index, places[-1]))
     return values, places
 
 
@@ -143,6 +162,8 @@ SWEEPS: dict[str, Callable[..., Any]] = {
     "cumsum": lambda terms: [*accumulate(terms)],
     "cumprod": lambda terms: [*accumulate(terms, operator.mul)],
     "logcumsumexp": lambda terms: [*accumulate(terms, log_add_exp)],
+    "cummax": lambda terms: _records(terms, 1),
+    "cummin": lambda terms: _records(terms, -1),
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
     "sort": _sorted,

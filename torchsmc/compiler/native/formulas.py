@@ -10,9 +10,7 @@ from typing import Any
 
 from ..machine.terms import Sheet, Term
 from ..refusals import Unsupported
-
-INF, NAN = math.inf, math.nan
-_ROOT_HALF = math.sqrt(0.5)
+from .special import INF, NAN, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
 
 
 def _power(x: Term, y: Term) -> Term:
@@ -74,7 +72,7 @@ def _asinh(x: Term) -> Term:
 def _gelu(x: Term, approximate: str = "none") -> Term:
     if approximate == "tanh":
         return 0.5 * x * (1 + (math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)).tanh())
-    return 0.5 * x * (1 + (x * _ROOT_HALF).erf())
+    return 0.5 * x * (1 + (x * ROOT_HALF).erf())
 
 
 def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
@@ -87,38 +85,6 @@ def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None
 def _logit(x: Term, eps: Any = None) -> Term:
     x = x if eps is None else _clamp(x, eps, 1 - eps)
     return (x / (1 - x)).log()
-
-
-def _normal_quantile(p: Term) -> Term:
-    """Formula 26.2.23 of Abramowitz and Stegun, and then two of Halley's steps."""
-    p = p.to(True)
-    tail = p.minimum(1 - p)
-    t = (-2 * tail.log()).sqrt()
-    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    ) - t
-    for _ in range(2):
-        step = (0.5 * (-z * _ROOT_HALF).erfc() - tail) * math.sqrt(2 * math.pi) * (z * z / 2).exp()
-        z = z - step / (1 + z * step / 2)
-    return tail.eq(0).where(INF, p.eq(0.5).where(0, z)).copysign(p - 0.5)
-
-
-def _polygamma(order: int, x: Term) -> Term:
-    """Digamma or trigamma: reflected if need be, raised by ten, and summed asymptotically."""
-    if order > 1:
-        raise Unsupported("the model uses polygamma of an order above 1")
-    x = x.to(True)
-    z, turn = (x < 0).where(1 - x, x), math.pi * (x - x.round())
-    v = 1 / (z + 10)
-    series = sum(
-        bernoulli / (1 if order else 2 * k) * math.prod([v * v] * k)  # type: ignore
-        for k, bernoulli in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730), 1)
-    )
-    if order:
-        value = v * (1 + v / 2 + series) + sum(1 / ((z + k) * (z + k)) for k in range(10))
-        return (x < 0).where(math.pi**2 / (turn.sin() * turn.sin()) - value, value)
-    value = -v.log() - v / 2 - series - sum(1 / (z + k) for k in range(10))
-    return (x < 0).where(turn.eq(0).where(NAN, value - math.pi * turn.cos() / turn.sin()), value)
 
 
 def _cross_entropy(x: Term, y: Term, weight: Any = None, pos: Any = None, mode: Any = None) -> Term:
@@ -193,9 +159,16 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "sinc": lambda x: x.eq(0).where(1, (math.pi * x).sin() / (math.pi * x)),
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
-    "special_ndtri": _normal_quantile,
-    "erfinv": lambda x: (_normal_quantile((1 - abs(x.to(True))) / 2) * _ROOT_HALF).copysign(x),
-    "digamma": lambda x: _polygamma(0, x),
+    "special_ndtri": normal_quantile,
+    "erfinv": lambda x: (normal_quantile((1 - abs(x.to(True))) / 2) * ROOT_HALF).copysign(x),
+    "digamma": lambda x: polygamma(0, x),
+    "special_log_ndtr": log_normal_cdf,
+    "special_i0e": lambda x: scaled_bessel(0, x),
+    "special_i1e": lambda x: scaled_bessel(1, x),
+    "i0": lambda x: scaled_bessel(0, x) * abs(x).exp(),
+    "special_i1": lambda x: scaled_bessel(1, x) * abs(x).exp(),
+    "hardshrink": lambda x, bound=0.5: (abs(x) <= bound).where(0, x),
+    "softshrink": lambda x, bound=0.5: x - _clamp(x, -bound, bound),
     "sigmoid": _sigmoid,
     "log_sigmoid_forward": _log_sigmoid,
     "binary_cross_entropy_with_logits": _cross_entropy,
@@ -223,7 +196,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "leaky_relu_backward": lambda g, x, slope, _: (x > 0).where(g, g * slope),
     "hardtanh_backward": lambda g, x, low, high: ((x > low) & (x < high)).where(g, 0),
     "silu_backward": lambda g, x: g * _sigmoid(x) * (1 + x * _sigmoid(-x)),
-    "polygamma": lambda order, x: _polygamma(order.number, x),
+    "polygamma": lambda order, x: polygamma(order.number, x),
 }
 FORMULAS["sgn"] = FORMULAS["sign"]
 

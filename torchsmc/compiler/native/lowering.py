@@ -28,7 +28,8 @@ _OF_NETWORKS = ("convolution", "attention", "_norm", "rnn", "pool", "upsample", 
 _MOVES = (
     "alias detach expand select slice squeeze unsqueeze permute transpose t diagonal unfold unbind "
     "split split_with_sizes unsafe_split cat stack flip roll repeat tril triu diag_embed "
-    "select_scatter slice_scatter select_backward slice_backward diagonal_backward block_diag zero"
+    "select_scatter slice_scatter select_backward slice_backward diagonal_backward block_diag zero "
+    "replication_pad1d reflection_pad1d"
 )
 """These only move entries about, or put zeros among them."""
 
@@ -200,6 +201,7 @@ RULES: dict[str, Callable[[Operation], Any]] = {
     ),
     **dict.fromkeys((FILL, "clone", "_to_copy", "copy", "fill"), _copy),
     **dict.fromkeys(("index_put", "_index_put_impl"), indexing.put),
+    **dict.fromkeys(("_cdist_forward", "_euclidean_dist"), rules.distances),
     "linalg_cross": rules.cross,
     "constant_pad_nd": _pad,
     "native_layer_norm": rules.layer_norm,

@@ -52,7 +52,12 @@ def solve(a: Matrix, b: Matrix, left: bool = True) -> Matrix:
 
 def inverse(a: Matrix) -> Matrix:
     """The inverse."""
-    return solve(a, [[int(i == j) for j in range(len(a))] for i in range(len(a))])
+    return solve(a, _identity(len(a)))
+
+
+def cholesky_inverse(factor: Matrix, upper: bool = False) -> Matrix:
+    """The inverse of a matrix, given its factor."""
+    return cholesky_solve(_identity(len(factor)), factor, upper)
 
 
 def pivots(a: Matrix) -> list[Any]:
@@ -63,13 +68,13 @@ def pivots(a: Matrix) -> list[Any]:
 
 def exponential(a: Matrix) -> Matrix:
     """Taylor's series of a small multiple, squared as often as needed. NaN past a norm of 10^6."""
-    a, size = [[x.to(True) for x in row] for row in a], len(a)
+    a = [[x.to(True) for x in row] for row in a]
     norm = total(abs(x) for row in a for x in row)
     needed = [norm > 2.0 ** (k - 2) for k in range(_SQUARINGS)]
     scale = (norm > 2.0 ** (_SQUARINGS - 2)).where(math.nan, norm * 0 + 1)
     for is_needed in needed:
         scale = is_needed.where(scale / 2, scale)
-    result: Matrix = [[int(i == j) for j in range(size)] for i in range(size)]
+    result = _identity(len(a))
     for order in range(12, 0, -1):
         rows = enumerate(_product(a, result))
         result = [[x * (scale / order) + int(i == j) for j, x in enumerate(row)] for i, row in rows]
@@ -82,6 +87,10 @@ def exponential(a: Matrix) -> Matrix:
 def transposed(a: Matrix) -> Matrix:
     """The transpose."""
     return [list(column) for column in zip(*a, strict=True)]
+
+
+def _identity(size: int) -> Matrix:
+    return [[int(i == j) for j in range(size)] for i in range(size)]
 
 
 def _product(a: Matrix, b: Matrix) -> Matrix:

@@ -229,6 +229,19 @@ def cross(op: Operation) -> Any:
     return op.follower.rows(operands, operands[0].shape[:-1], 3, make).movedim(-1, dim)
 
 
+def distances(op: Operation) -> Any:
+    """`cdist`: from each row of one matrix to each row of another."""
+    size, wide = op.args[0].ids.shape[-1], is_wide(op.dtype)
+    order = op.args[2] if len(op.args) > 2 else 2
+
+    def make(*terms: Term) -> list[Any]:
+        gaps = [a.to(wide) - b.to(wide) for a, b in zip(terms[:size], terms[size:], strict=True)]
+        return [REDUCTIONS["norm"](gaps, order)]
+
+    operands = [op.args[0].ids[..., :, None, :], op.args[1].ids[..., None, :, :]]
+    return op.follower.rows(operands, op.shape, 1, make)[..., 0]
+
+
 def search(op: Operation) -> Any:
     """`bucketize` or `searchsorted`: how many bounds each value is beyond."""
     values, bounds = (x.ids for x in (op.args if op.name == "bucketize" else op.args[::-1]))
@@ -249,5 +262,6 @@ MATRICES: dict[str, Callable[..., matrices.Matrix]] = {
     "cholesky_solve": matrices.cholesky_solve,
     "_linalg_solve_ex": matrices.solve,
     "linalg_inv_ex": matrices.inverse,
+    "cholesky_inverse": matrices.cholesky_inverse,
     "linalg_matrix_exp": matrices.exponential,
 }
