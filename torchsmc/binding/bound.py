@@ -70,9 +70,9 @@ class BoundModel:
             x = dict(x)
         if method not in layout.random:
             watched = self._drew is not None and method in MOVERS
-            before = position(layout.device) if watched else None
+            before = self._position() if watched else None
             parts = getattr(self.model, method)(x, *arguments)
-            if watched and position(layout.device) != before:
+            if watched and self._has_drawn(before):
                 self._drew = True
             return Law(self, method, parts, step)
         with distributions_built() as inner:
@@ -89,6 +89,14 @@ class BoundModel:
             leaf, spec = (x, layout.state) if key is None else (x[key], layout.state[key])
             self.watch_ranges(method, inner, leaves(leaf)[0].shape, leaves(spec)[0].shape)
         return Law(self, method, parts, step)
+
+    def _position(self) -> Any:
+        return (
+            torch.default_generator.get_state() if self.may_look else position(self.layout.device)
+        )
+
+    def _has_drawn(self, before: Any) -> bool:
+        return not before.equal(self._position()) if self.may_look else before != self._position()
 
     def in_place(self, like: Tensor) -> Tensor:
         """The ancestors of particles that stay where they are. An eager run makes them once."""

@@ -198,11 +198,13 @@ def draw_rows(
     log_row_weights = (
         recycled_log_weights(log_r, top, scaled, kept[0]) if weighted else top + scaled.sum(0).log()
     )
+    # A view would keep the table, and Inductor makes one of a clone.
+    first = log_r[0].clone() if move.may_look else log_r.gather(0, torch.zeros_like(kept))[0]
     return Rows(
         particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
         ancestors=ancestors.to(kept.device).gather(0, kept)[0],
         log_weights=log_row_weights,
-        log_first=log_r.gather(0, torch.zeros_like(kept))[0],  # A view would keep the table.
+        log_first=first,
         score=gradient_only(table.gather(0, kept)[0]) if table.requires_grad else None,
     )
 
