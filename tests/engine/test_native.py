@@ -2,8 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,6 +20,7 @@ from tests import exact
 from tests.exact import NAN, SERIES, assert_mean, model_with, repeated
 from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, IndependentResampler
 from torchsmc.engine import run as running
+from torchsmc.engine.kernel import job, team
 from torchsmc.engine.native import tracing
 
 RESAMPLERS = [*exact.RESAMPLERS, IndependentResampler(True, 5), IndependentResampler(True, 300)]
@@ -295,3 +299,24 @@ def test_mixtures_whose_shares_all_particles_have(parts, compile):
     truth = torchsmc.models.LinearGaussian(0.5, 1, 1, 4, 0, 1).kalman_filter(SERIES).log_likelihood
     assert_mean((pf.log_likelihood(repeated(SERIES, 2000)) - truth).exp(), 1.0)
     assert pf.log_likelihood(SERIES).isfinite()
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="a thread cannot be signalled here")
+def test_ctrl_c_returns_only_after_every_thread_has_left_the_kernel():
+    jobs, left = np.zeros(1, job.JOB), []
+
+    def enter(*_):
+        time.sleep(0.1)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        while not jobs["stop"][0]:
+            time.sleep(0.01)
+        time.sleep(0.2)
+        left.append(True)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            team.together(enter, jobs, np.zeros(1, job.SEAT), True, None)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert left

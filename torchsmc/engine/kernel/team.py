@@ -73,28 +73,51 @@ def pause() -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def together(enter: Callable[[int, int], None], jobs: Any, seats: np.ndarray, long: bool) -> None:
-    """Enter the kernel from each seat. In a `long` call this thread only waits, to hear Ctrl-C."""
+def together(
+    enter: Callable[[int, int], None], jobs: Any, seats: np.ndarray, long: bool, memory: Any
+) -> None:
+    """Enter the kernel from each seat. In a `long` call this thread only waits, to hear Ctrl-C.
+
+    Each thread keeps its `memory` alive, since a second Ctrl-C can leave it behind.
+    """
     jobs["finished"] = jobs["stop"] = 0
-    threads: list[threading.Thread] = []
+    team: list[_Worker] = []
     try:
         for seat in seats[not long :]:
-            thread = threading.Thread(target=enter, args=(int(seat["own"]), 0), daemon=True)
+            team.append(_Worker(enter, int(seat["own"]), memory))
             try:
-                thread.start()
-                threads.append(thread)
+                team[-1].start()
             except RuntimeError:  # No more threads can be had, and the work needs none.
-                long = long and bool(threads)
+                team.pop()
+                long = long and bool(team)
                 break
         if not long:
             enter(int(seats[0]["own"]), 0)
-        for thread in threads[: long if jobs["helpers"][0] else None]:
-            while thread.is_alive():
-                thread.join(0.05)
+        for worker in team[: long if jobs["helpers"][0] else None]:
+            worker.wait()
     except BaseException:
         jobs["stop"] = 1
         raise
     finally:
         jobs["finished"] = 1
-        for thread in threads:
-            thread.join()
+        for worker in team:
+            worker.wait()
+
+
+class _Worker(threading.Thread):
+    def __init__(self, enter: Callable[[int, int], None], seat: int, memory: Any) -> None:
+        super().__init__(daemon=True)
+        self._work, self._has_left = (enter, seat, memory), threading.Event()
+
+    def run(self) -> None:
+        try:
+            self._work[0](self._work[1], 0)
+        finally:
+            self._has_left.set()
+
+    def wait(self) -> None:
+        """In Python 3.11 a `join` alone takes a thread for ended once Ctrl-C interrupts it."""
+        while not self._has_left.wait(0.05) and self.ident is not None:
+            pass
+        if self._has_left.is_set():
+            self.join()

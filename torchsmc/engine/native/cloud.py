@@ -170,7 +170,7 @@ class Cloud:
         words[:, _CALL] = t, self.current, steps, helpers, address, self.key
         self._claimed[0] = 0
         if shared or time > 2 * _PATIENCE:
-            together(self._enter, self._jobs, self._seats, time > 2 * _PATIENCE)
+            together(self._enter, self._jobs, self._seats, time > 2 * _PATIENCE, (self, records))
         else:
             self._enter(self._first, 0)
         self.current = (self.current + steps) % self.depth
