@@ -5,7 +5,6 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -43,8 +42,7 @@ def snapshot(module: Any) -> Any:
 
 def real_tensors() -> contextlib.AbstractContextManager[Any]:
     """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
-    in_mode = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)() > 0
-    return unset_fake_temporarily() if in_mode else contextlib.nullcontext()
+    return unset_fake_temporarily()
 
 
 def validation_enabled() -> bool:

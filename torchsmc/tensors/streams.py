@@ -61,9 +61,7 @@ def stream_key() -> int:
 def position(device: torch.device) -> list[bytes]:
     """Something that changes with every draw on `device`. The device itself is not read."""
     with real_tensors():
-        on_cpu = device.type == "cpu"
-        states = [torch.get_rng_state()] if on_cpu else current_stream(device).values()
-        return [state.numpy().tobytes() for state in states]
+        return [state.numpy().tobytes() for state in current_stream(device).values()]
 
 
 @contextmanager
