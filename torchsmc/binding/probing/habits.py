@@ -126,7 +126,7 @@ def _is_shared(trial: Trial, method: str, shape: Size) -> bool:
     """Whether a second call changes the results of equal particles by one amount."""
     first, second = (_outcome(trial, method, trial.states(shape), shape)[1] for _ in range(2))
     pairs = (pair for pair in zip(first, second, strict=False) if pair[0].is_floating_point())
-    changes = ((a - b).view(_SIZE, -1) for a, b in pairs)
+    changes = ((a - b).reshape(_SIZE, -1) for a, b in pairs)
     return any(((x.std(0) < 1e-3 * x[0].abs()) & (x[0] != x[0].round())).any() for x in changes)
 
 
