@@ -30,7 +30,7 @@ from .static import importance_resample
 if TYPE_CHECKING:
     from . import pyro as pyro
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ABCFilter",

@@ -1,4 +1,4 @@
-"""Where the modules of release 0.1.0 went, for the programs and the pickles that name them."""
+"""Where the modules of earlier releases went, for the programs and the pickles that name them."""
 
 import importlib
 import sys
@@ -19,6 +19,7 @@ _SAME_NAME = {
     ("filters", "engine"): "ledger record",
 }
 _INDUCTOR = "backend columns lowering noise program runner"
+_LOWERING = "events formulas indexing matrices rules shadows special"
 MOVED = {
     **{
         f"{old}.{name}": [f"{new}.{name}"]
@@ -26,6 +27,9 @@ MOVED = {
         for name in names.split()
     },
     **{f"compiler.{name}": [f"compiler.inductor.{name}"] for name in _INDUCTOR.split()},
+    **{f"compiler.native.{name}": [f"compiler.lowering.{name}"] for name in _LOWERING.split()},
+    "compiler.native": [],
+    "compiler.native.lowering": ["compiler.lowering.lowered"],
     "_core": [],
     "_core.data": ["tensors.arrays", "data.reading"],
     "filters.driver": ["engine.run", "results.state"],

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 
 from torchsmc.compiler.faithful import graph_of
+from torchsmc.compiler.lowering.lowered import Lowered
+from torchsmc.compiler.lowering.shadows import is_wide
 from torchsmc.compiler.machine.assembly import assemble
 from torchsmc.compiler.machine.building import callable_from_python
 from torchsmc.compiler.machine.frame import BLOCK, CONSTANTS, FRAME
 from torchsmc.compiler.machine.interpreter import interpreter
 from torchsmc.compiler.machine.terms import Level, Sheet
-from torchsmc.compiler.native.lowering import Lowered
-from torchsmc.compiler.native.shadows import is_wide
 from torchsmc.tensors.context import validation
 
 IN, OUT = 2, 3
@@ -29,7 +29,7 @@ def natively(function, *args, examples=None):
     ]
     lowered = Lowered(graph, sheet, (2,), feeds)
     stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
-    code, constants = assemble({"main": stores}), lowered.constants(graph)
+    code, constants = assemble({"main": stores}), lowered.pool(graph.constants)
 
     given, found = (np.zeros((count, size + BLOCK)) for count in (len(columns), len(stores)))
     given[:, :size], registers, frame = columns, np.zeros(code.registers), np.zeros(1, FRAME)

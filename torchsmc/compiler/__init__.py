@@ -3,7 +3,7 @@
 A run traces one step on real tensors (`tracing`). What does not change from step to step, the
 model's parameters and plain numbers among it, becomes an input (`graph`). The remaining structure
 is the key to a cache of programs, so that new values, lengths and model instances reuse one. On a
-miss `native` rewrites it for the `machine`, or `inductor` builds it.
+miss `lowering` rewrites it for the `machine`, or `inductor` builds it.
 """
 
 from .inductor.runner import Compiler

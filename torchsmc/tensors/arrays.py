@@ -1,13 +1,20 @@
 """Whatever users hold their data in, as tensors."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .tree import State, tree_map
+
+Array: TypeAlias = Tensor | ArrayLike
+"""A tensor, a number, a list, or an array, series or frame of NumPy, pandas, polars or xarray."""
+
+Inputs: TypeAlias = Array | Mapping[str, "Inputs"] | None
+"""What a caller gives as `inputs=`."""
 
 
 def as_tensor(data: Any, name: str) -> Tensor:

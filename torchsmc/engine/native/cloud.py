@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compiler.lowering.shadows import is_wide
 from ...compiler.machine.building import callable_from_python
 from ...compiler.machine.frame import BLOCK, LANES
 from ...compiler.machine.interpreter import interpreter
-from ...compiler.native.shadows import is_wide
 from ...data.layout import Layout, Part
 from ...resampling import schemes
 from ...resampling.classical import ClassicalSelector

@@ -13,9 +13,9 @@ from ...binding.bound import BoundModel, Law, Stray
 from ...compiler.faithful import as_leaf, confirm, graph_of, traced
 from ...compiler.fingerprints import fingerprint
 from ...compiler.graph import Graph
+from ...compiler.lowering.lowered import Lowered
 from ...compiler.machine.frame import CONSTANTS, ROW
 from ...compiler.machine.terms import Term
-from ...compiler.native.lowering import Lowered
 from ...compiler.nests import flatten, map_nest, refill, signature
 from ...compiler.refusals import Unsupported
 from ...compiler.tracing import entering
@@ -102,7 +102,7 @@ class Tracer:
         confirm(self.one_step, args, graph, result, last)
         key = (graph.structure(), signature(result), self.form, x is None, y.gaps)
         program = _PROGRAMS.get(key)
-        if program is None or not program.lowered.fits(graph):
+        if program is None or not program.lowered.fits(graph.constants):
             wider = graph_of(self.one_step, self._arguments(x, y, step, FEW + 1), fuse_fills=False)
             if _numbers(wider[0]) != _numbers(graph):
                 raise Unsupported("the model's result depends on the number of particles")
@@ -110,7 +110,7 @@ class Tracer:
         _PROGRAMS.move_to_end(key)
         if len(_PROGRAMS) > _MOST_PROGRAMS:
             _PROGRAMS.popitem(last=False)
-        constants, new = program.lowered.constants(graph), result["move"]["new"]
+        constants, new = program.lowered.pool(graph.constants), result["move"]["new"]
         proof = map_nest(as_leaf, args), fingerprint(found, inputs)
         return Traced(program, constants, graph.rules, x is None, new, proof)
 

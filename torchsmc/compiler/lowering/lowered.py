@@ -70,13 +70,13 @@ class Lowered:
         behind = set(needed(outputs)) if self._strays else set()
         return [(method, ~inside) for method, inside in self._strays if inside in behind]
 
-    def fits(self, graph: Graph) -> bool:
-        """Whether a graph has the constant indices that went into the terms."""
-        return all(graph.constants[slot].equal(value) for slot, value in self._baked.items())
+    def fits(self, constants: Sequence[Tensor]) -> bool:
+        """Whether a run's constants hold the indices that went into the terms."""
+        return all(constants[slot].equal(value) for slot, value in self._baked.items())
 
-    def constants(self, graph: Graph) -> np.ndarray:
+    def pool(self, constants: Sequence[Tensor]) -> np.ndarray:
         """The area `CONSTANTS` of a run, with the arguments' part left for the caller."""
-        parts = [x.detach().numpy().ravel() for x in graph.constants]
+        parts = [x.detach().numpy().ravel() for x in constants]
         pool = np.concatenate([np.zeros(self._fed), *parts, [0.0]], dtype=np.float64)
         if self._alike is not None:  # Every particle is given the first one's numbers.
             values = pool[self._alike].view(np.int64)
