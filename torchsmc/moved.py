@@ -18,7 +18,7 @@ _SAME_NAME = {
     ("filters", "results"): "checkpoint state",
     ("filters", "engine"): "ledger record",
 }
-_INDUCTOR = "backend columns lowering noise program runner"
+_INDUCTOR = "backend columns noise program runner"
 _LOWERING = "events formulas indexing matrices rules shadows special"
 MOVED = {
     **{
