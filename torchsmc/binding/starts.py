@@ -5,13 +5,13 @@ A tensor in `initial` is all event, but under a sampler it gains the dimensions 
 
 import copy
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from torch import Size, Tensor
 from torch.distributions import Distribution, constraints
 
 from ..tensors.tree import by_key
+from .probing.trial import attempt
 
 
 class Known(Distribution):
@@ -35,12 +35,15 @@ class Known(Distribution):
 
 def growing_starts(model_at: Callable[[Tensor], Any], point: Tensor) -> dict[Any, int]:
     """By key, the dimensions of each tensor in `initial()` that has more for a batch of points."""
-    with suppress(Exception):  # Probing reports what is wrong with a model.
+
+    def compare() -> dict[str | None, int]:
         one, many = (by_key(model_at(x).initial()) for x in (point[0], point))
         return {
             k: x.dim() for k, x in one.items() if isinstance(x, Tensor) and many[k].dim() > x.dim()
         }
-    return {}
+
+    ranks = attempt(compare)
+    return {} if isinstance(ranks, Exception) else ranks
 
 
 def with_known_starts(model: Any, ranks: dict[Any, int]) -> Any:

@@ -1,6 +1,5 @@
 """What a model does with several different particles: whether they mix, and what never moves."""
 
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,7 +12,9 @@ from ...tensors.private import has_values
 from ...tensors.streams import new_stream, position, using
 from ...tensors.tree import State, leaves, tensors_in, tree_map
 from ..bound import is_distribution
-from .trial import Trial
+from .trial import Trial, attempt
+
+_Outcome = tuple[object, list[Tensor]]
 
 _SIZE = 7
 _STREAM = new_stream(1, "probe")
@@ -41,10 +42,8 @@ def check_habits(trial: Trial) -> None:
     if not all(map(has_values, leaves(trial.x))):
         return
     shape = Size([_SIZE]) + trial.layout.batch
-    x = trial.states(shape)
-    with suppress(Exception):  # A made-up state need not be one that the model accepts.
-        start = _drawn(trial, trial.call("initial", None, validate=False), shape)
-        x = _find_still(trial, start, shape)
+    moved = attempt(lambda: _find_still(trial, shape))
+    x = trial.states(shape) if isinstance(moved, Exception) else moved
     for method in trial.methods:
         if method != "initial_proposal":
             _check_apart(trial, method, x, shape)
@@ -58,7 +57,7 @@ def _drawn(trial: Trial, law: Any, shape: Size) -> State:
     return tree_map(one, trial.layout.state, law)
 
 
-def _find_still(trial: Trial, start: State, shape: Size) -> State:
+def _find_still(trial: Trial, shape: Size) -> State:
     """Move the same particles twice over, and see what comes out the same. Returns moved ones."""
 
     def moved(x: State) -> State:
@@ -70,6 +69,7 @@ def _find_still(trial: Trial, start: State, shape: Size) -> State:
         kept = one.amax(0) - one.amin(0) >= 0.999 * (before.amax(0) - before.amin(0))
         return still & (one == other).all(0) & kept
 
+    start = _drawn(trial, trial.call("initial", None, validate=False), shape)
     still = tree_map(_is_spread, start)
     first = result = moved(start)
     second = start
@@ -140,10 +140,13 @@ def _changed(leaf: Tensor, shape: Size, place: int, sign: int) -> Tensor:
     return leaf
 
 
-def _outcome(trial: Trial, method: str, x: State, shape: Size) -> tuple[Any, list[Tensor]]:
+def _outcome(trial: Trial, method: str, x: State, shape: Size) -> _Outcome:
     """Where the method leaves the stream, and what it gives each particle, as rows."""
-    x, device, dims = tree_map(torch.clone, x), trial.layout.device, len(shape)
-    with suppress(Exception):
+    x = tree_map(torch.clone, x)
+    device = trial.layout.device
+    dims = len(shape)
+
+    def run() -> _Outcome:
         if method in trial.layout.random:
             with using(_STREAM, device), _Steady():
                 law, end = trial.call(method, x, validate=False), position(device)
@@ -151,10 +154,12 @@ def _outcome(trial: Trial, method: str, x: State, shape: Size) -> tuple[Any, lis
             law, end = trial.call(method, x, validate=False), None
         own = (t for t in tensors_in(law) if t.dim() >= dims and t.shape[0] == _SIZE)
         return end, [t.expand(shape + t.shape[dims:]).reshape(shape.numel(), -1) for t in own]
-    return None, []
+
+    outcome = attempt(run)
+    return (None, []) if isinstance(outcome, Exception) else outcome
 
 
-def _differences(first: Any, second: Any, x: State) -> Tensor | None:
+def _differences(first: _Outcome, second: _Outcome, x: State) -> Tensor | None:
     """For each particle, whether two outcomes differ by more than rounding. None if unknown."""
     if first[0] != second[0] or not first[1] or len(first[1]) != len(second[1]):
         return None

@@ -1,7 +1,7 @@
 """Finds the shapes with no particle dimension, then confirms them with two."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from ...laws.draws import draw
 from ...laws.supports import has_moving_edge
 from ...tensors.tree import State, leaves, tree_map
 from ..bound import is_distribution
-from .trial import FIRST_STEP, ShapeError, Trial
+from .trial import FIRST_STEP, ShapeError, Trial, attempt
 
 
 def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
@@ -57,12 +57,14 @@ def _promote_integers(trial: Trial, batch: Size) -> None:
     if all(part.dtype.is_floating_point for part in leaves(whole)):
         return
 
-    def following(state: Any) -> State:
+    def move() -> State:
+        law = trial.call("transition", trial.states(batch))
+        return tree_map(lambda _, part: _one_draw(part), layout.state, law)
+
+    def following(state: Part | dict[str, Part]) -> State:
         layout.state = state
-        with suppress(Exception):  # A model that works neither way fails again, with a message.
-            law = trial.call("transition", trial.states(batch))
-            return tree_map(lambda _, part: _one_draw(part), state, law)
-        return None
+        moved = attempt(move)
+        return None if isinstance(moved, Exception) else moved
 
     real = tree_map(lambda part: Part(part.shape, layout.dtype), whole)
     drawn = following(whole)
@@ -83,9 +85,12 @@ def _guesses(batch: Size, trial: Trial) -> Iterator[Size]:
 
 
 def _discover(trial: Trial, batch: Size) -> Size:
+    def widen(method: str, batch: Size) -> Size:
+        return _with_observations(trial, _widened(method, batch, _try(trial, method, batch)))
+
     for method in trial.methods:
-        with suppress(Exception):  # Some code needs a leading dimension. A true fault comes again.
-            batch = _with_observations(trial, _widened(method, batch, _try(trial, method, batch)))
+        wider = attempt(partial(widen, method, batch))  # Some code needs a leading dimension.
+        batch = batch if isinstance(wider, Exception) else wider
     return batch
 
 
@@ -116,11 +121,10 @@ def _confirm(trial: Trial, batch: Size) -> Size:
 
 def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
     """The batch shapes of what `method` returns for states of this shape."""
-    try:
-        law = trial.call(method, trial.states(shape))
-    except Exception:
+    law = attempt(lambda: trial.call(method, trial.states(shape)))
+    if isinstance(law, Exception):
         if method in FIRST_STEP or trial.data.start + trial.data.length > 1:
-            raise
+            raise law
         trial.layout.complete = False  # A model need not have a step 1 when y has none.
         return []
     if method in ("likelihood", "predictive"):

@@ -1,7 +1,7 @@
 """Calls a model's methods on made-up particles, and names the method in whatever goes wrong."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Size, Tensor
@@ -19,6 +19,20 @@ from .watcher import Watcher
 
 FIRST_STEP = ("initial", "initial_proposal", "likelihood")
 _BLIND = ("initial", "transition", "likelihood", "predictive")
+
+T = TypeVar("T")
+
+
+def attempt(work: Callable[[], T]) -> T | Exception:
+    """What `work()` returns, or else what it raises.
+
+    A model is the user's code, and may raise anything at a state, shape or step that we made up.
+    That is no fault of its own. A true fault comes again at a real state, and is reported there.
+    """
+    try:
+        return work()
+    except Exception as error:
+        return error
 
 
 class ShapeError(ModelError):
