@@ -1,47 +1,90 @@
-"""The labels that pandas and xarray put on rows and columns."""
+"""The labels that pandas, polars and xarray put on rows and columns. None of them is imported."""
 
 import datetime
 import re
-from typing import Any
+from collections import namedtuple
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ..tensors.arrays import Array
 from ..tensors.checks import warn
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 
 
-def index_of(data: Any) -> Any:
-    """The labels of the first dimension, or None."""
-    axes = labels_of(data)
-    return axes[0] if axes else None
+def labels_of(data: Any) -> list[Any]:
+    """Those of each dimension: an index of pandas, a list of names, or None."""
+    if hasattr(data, "iloc"):
+        return list(data.axes)
+    if dimension_names(data):
+        return [data.indexes.get(dim) for dim in data.dims]
+    if hasattr(data, "get_column"):
+        return [None, data.columns]
+    fields = getattr(data, "_fields", ()) if isinstance(data, tuple) else ()
+    renamed = any(name.startswith("_") for name in fields)  # By `itertuples`, if it must.
+    return [list(fields)] if fields and not renamed else []
 
 
-def check_order(index: Any) -> None:
+def dimension_names(data: object) -> list[str | None]:
+    """Those that xarray gives. Nothing else has any."""
+    return [str(dim) for dim in getattr(data, "dims", ())] if hasattr(data, "sel") else []
+
+
+def picked(data: Any, dim: int, order: list[int]) -> Array:
+    """Labelled data with one dimension put in this order."""
+    if hasattr(data, "_asdict"):
+        row = {data._fields[at]: data[at] for at in order}
+        return _named_row(row)
+    return getattr(data, "iloc", data)[(*[slice(None)] * dim, order)]
+
+
+def _named_row(values: dict[str, object]) -> Array:
+    return namedtuple("Row", values)(**values)  # type: ignore[misc]
+
+
+def transposed(data: Any, order: list[int]) -> Array:
+    """An array of xarray with its dimensions put in this order."""
+    return data.transpose(*(data.dims[at] for at in order))
+
+
+def index_of(data: object) -> "Index | None":
+    """The labels of the first dimension, if pandas holds some."""
+    first = next(iter(labels_of(data)), None)
+    return None if isinstance(first, list) else first
+
+
+def check_order(index: "Index | None", name: str = "y") -> None:
     """Warn of dates that run backwards or repeat: rows are filtered in the order given."""
-    if index is None or not _holds_dates(index):
+    if index is None or not holds_dates(index):
         return
     if not index.is_monotonic_increasing:
         step = _first(index[1:] < index[:-1])
         warn(
-            f"the dates of y are out of order at step {step} ({index[step - 1]}, then "
+            f"the dates of {name} are out of order at step {step} ({index[step - 1]}, then "
             f"{index[step]}), and rows are filtered in the order given. Sort y and inputs, with "
             ".sort_index() in pandas or .sortby(...) in xarray."
         )
     elif not index.is_unique:
         step = _first(index[1:] == index[:-1])
         warn(
-            f"the dates of y repeat at step {step} ({index[step]}), and each row is a step of its "
-            "own. Merge them with y.groupby(level=0).mean(), or drop them with "
-            "y[~y.index.duplicated()]."
+            f"the dates of {name} repeat at step {step} ({index[step]}), and each row is a step "
+            f"of its own. Merge them with {name}.groupby(level=0).mean(), or drop them "
+            f"with {name}[~{name}.index.duplicated()]."
         )
 
 
-def aligned(inputs: Any, y: Any) -> Any:
-    """One array of inputs, with the rows and columns that it shares with `y` in that order."""
-    inputs = in_order_of(inputs, labels_of(y))
+def aligned(inputs: Array, y: object) -> Array:
+    """One array of inputs, with its rows in the order of those of `y` if they have its labels."""
     own, wanted = index_of(inputs), index_of(y)
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
         return inputs
-    if not (_is_filler(own, wanted) or _is_filler(wanted, own) or _order(own, wanted) is not None):
+    if (order := _order(own, wanted)) is not None:
+        return picked(inputs, 0, order)
+    if not (_is_filler(own, wanted) or _is_filler(wanted, own)):
         warn(
             f"inputs are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
             f"{wanted[0]} to {wanted[-1]}, so their rows are matched by position. Use "
@@ -50,40 +93,20 @@ def aligned(inputs: Any, y: Any) -> Any:
     return inputs
 
 
-def in_order_of(data: Any, labels: list[Any]) -> Any:
+def in_order_of(data: Array, labels: "list[Index | None]") -> Array:
     """`data` with each dimension that has these labels, in any order, put into this one."""
     for axis, (own, wanted) in enumerate(zip(labels_of(data), labels, strict=False)):
-        if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+        if not hasattr(own, "equals") or not hasattr(wanted, "equals") or len(own) != len(wanted):
             continue
         if (order := _order(own, wanted)) is not None:
-            data = getattr(data, "iloc", data)[(*[slice(None)] * axis, order)]
+            data = picked(data, axis, order)
     return data
 
 
-def labels_of(data: Any) -> list[Any]:
-    """Those of each dimension, where there are any."""
-    if hasattr(data, "iloc"):
-        return list(data.axes)
-    if hasattr(data, "indexes") and hasattr(data, "sel"):
-        return [data.indexes.get(dim) for dim in data.dims]
-    return []
-
-
-def _order(own: Any, wanted: Any) -> Any:
-    """Where in `own` each of `wanted` is, if they hold the same labels, each once."""
-    if not (own.is_unique and wanted.is_unique) or own.nlevels != wanted.nlevels:
-        return None
-    places = own.get_indexer(wanted)
-    return places if (places >= 0).all() else None
-
-
-def _is_filler(index: Any, other: Any) -> bool:
-    """Whether `index` is the 0, 1, 2, ... of unlabelled data, beside labels of another kind."""
-    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    return counts and other.dtype.kind not in "iu"
-
-
-def _holds_dates(index: Any) -> bool:
+def holds_dates(index: "Index | None") -> bool:
+    """Whether these labels are all dates or times, if only as text."""
+    if index is None or not len(index):
+        return False
     first = index[0]
     if isinstance(first, str):
         return all(isinstance(label, str) and _ISO_DATE.fullmatch(label) for label in index)
@@ -91,5 +114,19 @@ def _holds_dates(index: Any) -> bool:
     return is_date and not index.hasnans
 
 
-def _first(changes: Any) -> int:
+def _order(own: "Index", wanted: "Index") -> list[int] | None:
+    """Where in `own` each of `wanted` is, if they hold the same labels, each once."""
+    if not (own.is_unique and wanted.is_unique) or own.nlevels != wanted.nlevels:
+        return None
+    places = own.get_indexer(wanted)
+    return places.tolist() if (places >= 0).all() else None
+
+
+def _is_filler(index: "Index", other: "Index") -> bool:
+    """Whether `index` is the 0, 1, 2, ... of unlabelled data, beside labels of another kind."""
+    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return counts and other.dtype.kind not in "iu"
+
+
+def _first(changes: np.ndarray) -> int:
     return int(changes.argmax()) + 1

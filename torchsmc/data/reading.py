@@ -1,21 +1,20 @@
 """What a caller's `y` and `inputs` say of a run: its rows, its dtype and its device."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import as_tensor
+from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.private import has_values
 from ..tensors.tree import State, leaves, tree_map
 from .labels import aligned
 
 
-def as_inputs(inputs: Any, length: int | None, y: Any = None) -> State:
+def as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> State:
     """`inputs` as tensors of `length` rows. For None they are one row, and gain that dimension.
 
-    Labelled inputs follow the labels of `y`.
+    Labelled rows follow the labels of `y`.
     """
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
@@ -31,7 +30,7 @@ def as_inputs(inputs: Any, length: int | None, y: Any = None) -> State:
     return tensors
 
 
-def natural_dtype(tensor: Tensor, data: Any) -> torch.dtype:
+def natural_dtype(tensor: Tensor, data: object) -> torch.dtype:
     """The dtype that a model of plain numbers takes from `data`, converted as `tensor`."""
     typed = hasattr(data, "dtype") or hasattr(data, "dtypes")
     if typed and tensor.dtype in (torch.float32, torch.float64):
@@ -43,6 +42,6 @@ def natural_dtype(tensor: Tensor, data: Any) -> torch.dtype:
     return torch.get_default_dtype()
 
 
-def devices_given(*data: Any) -> list[torch.device]:
+def devices_given(*data: object) -> list[torch.device]:
     """The devices of whatever among `data` is already a tensor."""
     return [leaf.device for tree in data for leaf in leaves(tree) if isinstance(leaf, Tensor)]

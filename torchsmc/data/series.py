@@ -1,7 +1,7 @@
 """A series of observations, with its inputs and its gaps."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import as_tensor, place
+from ..tensors.arrays import Array, Inputs, as_tensor, place
+from ..tensors.checks import warn
 from ..tensors.private import has_values
-from ..tensors.tree import State, tree_map
+from ..tensors.tree import State, leaves, tree_map
+from .columns import Arranger, Columns
 from .labels import check_order, index_of
 from .layout import Layout
 from .reading import as_inputs, devices_given, natural_dtype
+from .rounding import Trail, rounded, rounding_warning
 
 _FILL = 1.0  # Stands in for a missing value, so that no NaN reaches a gradient.
 
@@ -53,7 +56,13 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class Data:
-    """What a caller passed, as tensors, before the model has had its say on dtype and device."""
+    """What a caller passed, as tensors, before the model has had its say on dtype and device.
+
+    Attributes:
+        index: The labels of the rows of `y`, if it has any.
+        columns: What to read later data by, or None if there is nothing to remember.
+        unresolved: Which of y and the inputs float32 would round too far, until that is said.
+    """
 
     y: Tensor | None
     inputs: State
@@ -61,33 +70,69 @@ class Data:
     start: int
     dtype: torch.dtype
     devices: list[torch.device]
-    index: Any = None
+    index: Sequence[object] | None = None
+    columns: Columns | None = None
+    unresolved: list[str] = field(default_factory=list)
 
     @classmethod
-    def read(cls, y: Any, inputs: Any = None, start: int = 0, *, one_row: bool = False) -> "Data":
-        """Convert a series whose first row is step `start`, or with `one_row` that row alone."""
+    def read(
+        cls,
+        y: Array,
+        inputs: Inputs = None,
+        start: int = 0,
+        *,
+        one_row: bool = False,
+        columns: Columns | None = None,
+    ) -> "Data":
+        """Convert a series whose first row is step `start`, or with `one_row` that row alone.
+
+        Labelled data are put in the order of `columns`, which are those of the data before.
+        """
+        arranger = Arranger(columns, one_row)
+        y = arranger.y(y)
+        inputs = arranger.inputs(inputs)
         tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
         if tensor.dim() == 0:
             raise ValueError("y must have time as its first dimension, but it is a single number")
         if tensor.numel() == 0:
             raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}")
         rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
-        dtype, index = natural_dtype(tensor, y), None if one_row else index_of(y)
+        index = None if one_row else index_of(y)
         check_order(index)
-        return cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
+        dtype = natural_dtype(tensor, y)
+        data = cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
+        return data._remembered(arranger, columns, one_row)
 
     @classmethod
-    def unobserved(cls, length: int, inputs: Any = None, start: int = 0) -> "Data":
-        """Steps with inputs alone, for simulating."""
-        rows = as_inputs(inputs, length)
-        return cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
+    def unobserved(
+        cls, length: int, inputs: Inputs = None, start: int = 0, *, columns: Columns | None = None
+    ) -> "Data":
+        """Steps with inputs alone, for simulating. `columns` are as for `read`."""
+        arranger = Arranger(columns)
+        rows = as_inputs(arranger.inputs(inputs), length)
+        check_order(index_of(inputs), "inputs")
+        data = cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
+        return data._remembered(arranger, columns, one_row=False)
+
+    def _remembered(self, arranger: Arranger, before: Columns | None, one_row: bool) -> "Data":
+        trail = before.trail if before else Trail()
+        unresolved, trail = rounded(leaves(self.y), _by_name(self.inputs), trail, one_row)
+        if not arranger.axes and not unresolved and trail == Trail():
+            return self
+        columns = Columns(tuple(arranger.axes.items()), trail)
+        return replace(self, columns=columns, unresolved=unresolved)
 
     def placed(self, layout: Layout) -> "Data":
-        """The same data with their inputs in the model's dtype and on its device."""
+        """The same data with their inputs in the model's dtype and on its device.
+
+        If that dtype cannot resolve them it warns, once for all that is made from one reading.
+        """
+        while self.unresolved and layout.dtype == torch.float32:
+            warn(rounding_warning(self.unresolved.pop(0)))
         return replace(self, inputs=place(self.inputs, layout.dtype, layout.device))
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> Sequence[object]:
         """The row labels of y if it has any, else the step numbers."""
         return range(self.start, self.start + self.length) if self.index is None else self.index
 
@@ -168,6 +213,13 @@ class Series:
                     end = min(end, pauses(self.data.start + first) + 1 - self.data.start)
                 yield range(first, end)
                 first = end
+
+
+def _by_name(inputs: State) -> list[Tensor]:
+    """The tensors, in an order that does not depend on how a dict of them was written."""
+    if not isinstance(inputs, dict):
+        return leaves(inputs)
+    return [leaf for key in sorted(inputs, key=str) for leaf in _by_name(inputs[key])]
 
 
 def _inspect(y: Tensor, missing: Tensor, layout: Layout, start: int) -> list[Gaps]:

@@ -1,7 +1,7 @@
 """What every filter can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from ..results.result import FilterResult
 from ..results.sample import WeightedSample
 from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import choice, count, fraction, warn
 from ..tensors.tree import State
 
@@ -78,14 +79,16 @@ class ParticleFilter:
     @torch.no_grad()
     def run(
         self,
-        y: Any,
+        y: Array,
         *,
-        inputs: Any = None,
+        inputs: Inputs = None,
         seed: int | None = None,
         state: FilterState | None = None,
         history: bool = False,
         quantiles: Sequence[float] = (),
-        expectations: Mapping[str, Callable[[State], Tensor]] | Callable[..., Any] | None = None,
+        expectations: Mapping[str, Callable[[State], Tensor]]
+        | Callable[[State], State]
+        | None = None,
         covariance: bool = False,
         progress: bool | None = None,
     ) -> FilterResult:
@@ -99,6 +102,7 @@ class ParticleFilter:
             seed: Makes the run repeatable, and leaves PyTorch's global generator alone. None
                 draws on that generator or, with `state`, goes on with the state's own stream.
             state: Go on from this state: `y[0]` is then the observation that follows it.
+                Labelled columns are put in the order of those that it has seen.
             history: Keep the particles, weights and ancestors of every step.
             quantiles: Levels of quantiles to record.
             expectations: Functions of the particles, by name, whose weighted means to record.
@@ -106,7 +110,8 @@ class ParticleFilter:
             progress: Whether to show a bar. None shows one on a terminal, for a long run.
         """
         summaries = Summaries(history, quantiles, expectations, covariance)
-        data = Data.read(y, inputs, 0 if state is None else next_step(state))
+        start = 0 if state is None else next_step(state)
+        data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
         run = Run(self, data, state)
         if history:
             way_out = "Leave history off, and ask for quantiles= or expectations= instead."
@@ -121,7 +126,7 @@ class ParticleFilter:
             **record,
         )
 
-    def log_likelihood(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> Tensor:
+    def log_likelihood(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> Tensor:
         """The estimate of log p(y), of shape `batch`, without the other estimates of `run`.
 
         Its gradient is a consistent estimate of the score: the dependence through resampling is
@@ -137,14 +142,14 @@ class ParticleFilter:
         return run.finish(seed, compile=self.compile)[0].log_likelihood
 
     @torch.no_grad()
-    def init(self, y0: Any, *, inputs: Any = None, seed: int | None = None) -> FilterState:
+    def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:
         """Start filtering online. `y0` and `inputs` are single rows of what `run` takes."""
         return Run(self, Data.read(y0, inputs, one_row=True)).finish(seed, size_only)[0]
 
     @torch.no_grad()
-    def step(self, state: FilterState, y_t: Any, *, inputs: Any = None) -> FilterState:
+    def step(self, state: FilterState, y_t: Array, *, inputs: Inputs = None) -> FilterState:
         """The state after one more observation, exactly as an eager `run` would give it."""
-        data = Data.read(y_t, inputs, next_step(state), one_row=True)
+        data = Data.read(y_t, inputs, next_step(state), one_row=True, columns=state.columns)
         return Run(self, data, state).finish(None, size_only)[0]
 
     def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
@@ -169,7 +174,7 @@ class ParticleFilter:
         num_steps: int,
         *,
         num_samples: int = 1000,
-        inputs: Any = None,
+        inputs: Inputs = None,
         seed: int | None = None,
     ) -> Forecast:
         """Draw `num_samples` futures of the states and observations that follow `state`.
@@ -183,11 +188,11 @@ class ParticleFilter:
 
     def smooth(
         self,
-        y: Any,
+        y: Array,
         *,
         num_paths: int = 100,
         method: str = "backward",
-        inputs: Any = None,
+        inputs: Inputs = None,
         seed: int | None = None,
     ) -> SmoothingResult:
         """Draw paths of the state given the whole series.
@@ -203,12 +208,12 @@ class ParticleFilter:
         """
         return smooth(self, y, num_paths, method, inputs, seed)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({name: value for name, value in state.items() if name not in RETIRED})
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> object:
             if name in RETIRED:  # A pickled IslandFilter of release 0.1.0 looks these up.
                 return None
             return object.__getattribute__(self, name)

@@ -1,10 +1,12 @@
 """The state of a filter between two observations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
+from ..data.columns import Columns
 from ..data.layout import Layout
 from ..tensors.streams import Stream
 from ..tensors.tree import tree_map
@@ -21,19 +23,21 @@ class FilterState(WeightedSample):
     Attributes:
         t: The index of the last observation absorbed.
         log_likelihood: The estimate of log p(y_0, ..., y_t), of shape `batch`.
+        columns: The labels of the data so far, by which later data are put in the same order.
     """
 
     t: int
     log_likelihood: Tensor
     _stream: Stream
     _model: str
-    _probed: tuple[Any, Layout] | None = field(default=None)
+    _probed: tuple[object, Layout] | None = field(default=None)
+    columns: Columns | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         shapes = tree_map(lambda x: tuple(x.shape), self.particles)
         return f"FilterState(t={self.t}, model={self._model}, particles={shapes})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_probed": None}
 
     def state_dict(self) -> dict[str, Any]:
@@ -46,17 +50,20 @@ class FilterState(WeightedSample):
             stream=self._stream,
             model=self._model,
             periods=self.periods,
+            columns=self.columns and self.columns.to_text(),
         )
 
     @classmethod
-    def from_state_dict(cls, state_dict: dict[str, Any]) -> "FilterState":
+    def from_state_dict(cls, state_dict: Mapping[str, object]) -> "FilterState":
         """The state that `state_dict` saved. Read its file with `torch.load(weights_only=True)`.
 
         Raises:
             ValueError: If it is damaged, or was written by a later release.
         """
-        *fields, periods = checkpoint.unpack(state_dict)
-        return cls(*fields, periods=periods)
+        saved = checkpoint.unpack(state_dict)
+        columns = saved["columns"] and Columns.from_text(saved["columns"])
+        fields = [saved[name] for name in checkpoint.FIELDS]
+        return cls(*fields, periods=saved["periods"], columns=columns)
 
 
 def stream_of(state: FilterState) -> Stream:
@@ -64,13 +71,13 @@ def stream_of(state: FilterState) -> Stream:
     return state._stream
 
 
-def probed_for(state: FilterState, key: Any) -> Layout | None:
+def probed_for(state: FilterState, key: object) -> Layout | None:
     """The layout of the run that made a state, if that run had this key and probed all steps."""
     same = state._probed and state._probed[0] == key and state._probed[1].complete
     return state._probed[1] if state._probed and same else None
 
 
-def next_step(state: Any) -> int:
+def next_step(state: object) -> int:
     """The index of the observation that follows `state`."""
     if not isinstance(state, FilterState):
         hint = "; pass result.state" if hasattr(state, "state") else ""
@@ -79,7 +86,7 @@ def next_step(state: Any) -> int:
     return state.t + 1
 
 
-def check_state(state: FilterState, model: Any, num_particles: int) -> None:
+def check_state(state: FilterState, model: object, num_particles: int) -> None:
     """Refuse a state that another model or number of particles produced."""
     if state._model != (name := type(model).__name__):
         raise ValueError(f"this state is from the model {state._model}, but the filter's is {name}")

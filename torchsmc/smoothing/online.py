@@ -47,9 +47,9 @@ class _OnlineSmoother(ABC):
 
     def step(self, state: SmootherState, y_t: Any, *, inputs: Any = None) -> SmootherState:
         """Absorb one more observation, as `ParticleFilter.step` does."""
-        return self._absorb(
-            Data.read(y_t, inputs, state.filtered.t + 1, one_row=True), state, None
-        )[0]
+        before = state.filtered
+        data = Data.read(y_t, inputs, before.t + 1, one_row=True, columns=before.columns)
+        return self._absorb(data, state, None)[0]
 
     @torch.no_grad()
     def _absorb(

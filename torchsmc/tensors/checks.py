@@ -6,34 +6,41 @@ import operator
 import os
 import sys
 import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import SupportsIndex, cast
 
 import torch
 
 from .private import has_values
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_WITHHELD: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
+    "withheld", default=()
+)
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """`value` as an int, or an error that names the argument."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if value < least:
+    whole = operator.index(cast(SupportsIndex, value))
+    if whole < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
-    return operator.index(value)
+    return whole
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: object) -> float:
     """`value` as a float from 0 to 1, or an error that names the argument."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a fraction from 0 to 1, got {value!r}")
     return float(value)
 
 
-def choice(name: str, value: Any, choices: Any) -> None:
+def choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is not among `choices`, listing them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
@@ -69,7 +76,26 @@ def optional(module: str, extra: str) -> ModuleType:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside torchsmc."""
+    for kind, heard in _WITHHELD.get():
+        if category is kind:
+            heard.append(message)
+            return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def withheld(category: type[Warning]) -> Iterator[list[str]]:
+    """Gather what `warn` would say in this category, and say none of it.
+
+    Unlike `warnings.catch_warnings`, it leaves other threads alone, and does not make Python
+    forget which warnings it has shown.
+    """
+    heard: list[str] = []
+    token = _WITHHELD.set(((category, heard), *_WITHHELD.get()))
+    try:
+        yield heard
+    finally:
+        _WITHHELD.reset(token)
