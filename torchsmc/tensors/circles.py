@@ -6,7 +6,8 @@ those values about that mean. So a band of quantiles is in order, and may reach 
 """
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -14,11 +15,15 @@ from torch import Tensor
 from . import moments
 from .tree import State, pad_right
 
+Periods: TypeAlias = Tensor | Mapping[str, "Periods"] | None
+"""The period of each coordinate of a state, or 0 for none, under the state's keys."""
 
-def with_periods(function: Any, state: State, periods: Any) -> State:
+
+def with_periods(function: Callable[..., object], state: State, periods: Periods) -> State:
     """`function(leaf, its periods or None)` for each leaf. A dict of periods may lack keys."""
     if isinstance(state, dict):
-        return {k: with_periods(function, v, (periods or {}).get(k)) for k, v in state.items()}
+        by_key = periods if isinstance(periods, Mapping) else {}
+        return {key: with_periods(function, part, by_key.get(key)) for key, part in state.items()}
     return function(state, periods)
 
 
@@ -26,7 +31,9 @@ def centred(values: Tensor, weights: Tensor, periods: Tensor) -> tuple[Tensor, T
     """The mean, and the values unwrapped about it. Coordinates of period 0 are left as they are.
 
     The mean is within half a period of 0, or from 0 to the period if no value is negative.
+    Both are as precise as `moments.widened` makes them.
     """
+    values, weights = moments.widened(values, weights)
     values = values if values.is_floating_point() else values.to(weights.dtype)
     periods = periods.to(values)
     circular = periods > 0
@@ -37,16 +44,15 @@ def centred(values: Tensor, weights: Tensor, periods: Tensor) -> tuple[Tensor, T
     signed = ((values < 0) & (pad_right(weights, values.dim()) > 0)).any(0)
     direction = torch.where(signed | (direction >= 0), direction, direction + turn)
     unwrapped = values - turn * ((values - direction) / turn).round()
-    return direction.where(circular, moments.mean(values, weights)), unwrapped.where(
-        circular, values
-    )
+    centre = direction.where(circular, moments.mean(values, weights))
+    return centre, unwrapped.where(circular, values)
 
 
 def mean(values: Tensor, weights: Tensor, periods: Tensor | None) -> Tensor:
     """The weighted mean."""
-    return (
-        moments.mean(values, weights) if periods is None else centred(values, weights, periods)[0]
-    )
+    if periods is None:
+        return moments.mean(values, weights)
+    return centred(values, weights, periods)[0].to(moments.dtype_of(values, weights))
 
 
 def mean_and_variance(
@@ -55,16 +61,17 @@ def mean_and_variance(
     """The weighted mean, and the mean square of the distances from it."""
     if periods is None:
         return moments.mean_and_variance(values, weights)
+    dtype = moments.dtype_of(values, weights)
     centre, values = centred(values, weights, periods)
-    return centre, moments.mean((values - centre) ** 2, weights)
+    return centre.to(dtype), moments.mean((values - centre) ** 2, weights).to(dtype)
 
 
 def covariance(values: Tensor, weights: Tensor, periods: Tensor | None) -> Tensor:
     """The weighted covariance."""
     if periods is None:
         return moments.covariance(values, weights)
-    centre, values = centred(values, weights, periods)
-    return moments.covariance(values, weights, centre)
+    centre, unwrapped = centred(values, weights, periods)
+    return moments.covariance(unwrapped, weights, centre).to(moments.dtype_of(values, weights))
 
 
 def quantile(values: Tensor, weights: Tensor, periods: Tensor | None, levels: Tensor) -> Tensor:
