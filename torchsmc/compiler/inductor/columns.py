@@ -6,9 +6,8 @@ and small matrix products all fuse into one loop.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,13 +17,17 @@ from ..nests import map_nest, reversed_dims
 
 aten = torch.ops.aten
 
-_MOST_COLUMNS, _FEWEST_ROWS = 8, 128
+Shape = tuple[int, ...]
+Operation = Callable[..., Tensor]
+
+_MOST_COLUMNS = 8
+_FEWEST_ROWS = 128
 
 
 class Columns:
     """A tensor, as its slices along the last dimension."""
 
-    def __init__(self, parts: Any) -> None:
+    def __init__(self, parts: Iterable[Tensor]) -> None:
         self.parts: list[Tensor] = list(parts)
         self.shape = (*self.parts[0].shape, len(self.parts))
         self._whole: Tensor | None = None
@@ -36,14 +39,18 @@ class Columns:
         return self._whole
 
 
-def is_narrow(shape: tuple[int, ...], batch: tuple[int, ...]) -> bool:
+Held = Tensor | Columns
+"""A tensor, whole or in columns."""
+
+
+def is_narrow(shape: Shape, batch: Shape) -> bool:
     """Whether a shape is that of many short vectors, whose last dimension is not the batch's."""
     if len(shape) < 2 or not 0 < shape[-1] <= _MOST_COLUMNS:
         return False
     return math.prod(shape[:-1]) >= _FEWEST_ROWS and not (batch and shape[-len(batch) :] == batch)
 
 
-def column(value: Any, place: int) -> Tensor:
+def column(value: Held, place: int) -> Tensor:
     """One column of `Columns`, or of a tensor that broadcasts with them."""
     if isinstance(value, Columns):
         return value.parts[place if len(value.parts) > 1 else 0]
@@ -53,7 +60,7 @@ def column(value: Any, place: int) -> Tensor:
     return picked if picked.dim() else picked[None]  # With no dimension it would promote weakly.
 
 
-def by_column(function: Callable[..., Any], width: int, *args: Any, **kwargs: Any) -> Columns:
+def by_column(function: Operation, width: int, *args: object, **kwargs: object) -> Columns:
     """An operation that treats each column alone."""
 
     def one(place: int) -> Tensor:
@@ -63,72 +70,83 @@ def by_column(function: Callable[..., Any], width: int, *args: Any, **kwargs: An
     return Columns(map(one, range(width)))
 
 
-def _is_last(value: Any, dim: int) -> bool:
+def _is_last(value: Held, dim: int) -> bool:
     return dim in (-1, len(value.shape) - 1)
 
 
-def _along(target: Any, shape: Any, value: Any, dim: int, *rest: Any, **kwargs: Any) -> Any:
+def _along(
+    target: Operation, shape: Shape, value: Held, dim: int, *rest: object, **kwargs: object
+) -> Columns | None:
     """An operation on one of the other dimensions."""
     if _is_last(value, dim):
-        return NotImplemented
+        return None
     dim %= len(value.shape)
     if target is aten.gather.default:
         return by_column(lambda x, index: target(x, dim, index), shape[-1], value, rest[0])
     return by_column(lambda x: target(x, dim, *rest, **kwargs), shape[-1], value)
 
 
-def _select(target: Any, shape: Any, value: Any, dim: int, place: int) -> Any:
+def _select(target: Operation, shape: Shape, value: Held, dim: int, place: int) -> Held | None:
     if _is_last(value, dim):
         return column(value, place)
     return _along(target, shape, value, dim, place)
 
 
-def _slice(target: Any, shape: Any, value: Any, dim: int = 0, *bounds: Any) -> Any:
+def _slice(
+    target: Operation, shape: Shape, value: Held, dim: int = 0, *bounds: int | None
+) -> Columns | None:
     if not _is_last(value, dim):
         return _along(target, shape, value, dim, *bounds)
     places = range(value.shape[-1])[slice(*bounds, *[None] * (3 - len(bounds)))]
-    return Columns(column(value, place) for place in places) if places else NotImplemented
+    return Columns(column(value, place) for place in places) if places else None
 
 
-def _unbind(target: Any, shape: Any, value: Any, dim: int = 0) -> Any:
-    return value.parts if isinstance(value, Columns) and _is_last(value, dim) else NotImplemented
+def _unbind(target: Operation, shape: Shape, value: Held, dim: int = 0) -> list[Tensor] | None:
+    return value.parts if isinstance(value, Columns) and _is_last(value, dim) else None
 
 
-def _reshape(target: Any, shape: Any, value: Any, *_: Any, **__: Any) -> Any:
+def _reshape(target: Operation, shape: Shape, value: Held, *_: object, **__: object) -> Held | None:
     if not isinstance(value, Columns) or not shape:
-        return NotImplemented
+        return None
     if target is aten.expand.default:
         return by_column(lambda x: x.expand(shape[:-1]), shape[-1], value)
     if shape[-1] == value.shape[-1]:
         return by_column(lambda x: x.reshape(shape[:-1]), shape[-1], value)
-    return value.parts[0].reshape(shape) if len(value.parts) == 1 else NotImplemented
+    return value.parts[0].reshape(shape) if len(value.parts) == 1 else None
 
 
-def _stack(target: Any, shape: Any, values: Any, dim: int = 0) -> Any:
-    if dim not in (-1, len(shape) - 1) or any(isinstance(x, Columns) for x in values):
-        return NotImplemented
-    return Columns(values)
+def _stack(target: Operation, shape: Shape, values: Sequence[Held], dim: int = 0) -> Columns | None:
+    whole = [x for x in values if not isinstance(x, Columns)]
+    if dim not in (-1, len(shape) - 1) or len(whole) < len(values):
+        return None
+    return Columns(whole)
 
 
-def _cat(target: Any, shape: Any, values: Any, dim: int = 0) -> Any:
+def _cat(target: Operation, shape: Shape, values: Sequence[Held], dim: int = 0) -> Columns | None:
     if dim not in (-1, len(shape) - 1):
-        return NotImplemented
+        return None
     return Columns(column(x, place) for x in values for place in range(x.shape[-1]))
 
 
-def _reduce(target: Any, shape: Any, value: Any, dims: Any = (), keep: bool = False) -> Any:
+def _reduce(
+    target: Operation,
+    shape: Shape,
+    value: Held,
+    dims: Iterable[int] | None = (),
+    keep: bool = False,
+) -> Held | None:
     rank = len(value.shape)
     dims = {dim % rank for dim in dims or range(rank)}
     others = sorted(dims - {rank - 1})
     if not isinstance(value, Columns) or not value.parts[0].is_floating_point():
-        return NotImplemented
+        return None
     if rank - 1 not in dims:
         return by_column(lambda x: target(x, others, keep), shape[-1], value)
     joined = reduce(torch.maximum if target is aten.amax.default else torch.add, value.parts)
     return (target(joined, others) if others else joined).reshape(shape)
 
 
-def _matvec(target: Any, shape: Any, matrix: Any, vector: Any) -> Any:
+def _matvec(target: Operation, shape: Shape, matrix: Held, vector: Held) -> Columns:
     def row(i: int) -> Tensor:
         terms = (column(matrix, j)[..., i] * column(vector, j) for j in range(vector.shape[-1]))
         return reduce(torch.add, terms).reshape(shape[:-1])
@@ -136,7 +154,7 @@ def _matvec(target: Any, shape: Any, matrix: Any, vector: Any) -> Any:
     return Columns(map(row, range(shape[-1])))
 
 
-RULES: dict[Any, Any] = {
+RULES: dict[object, Callable[..., Held | list[Tensor] | None]] = {
     aten.select.int: _select,
     aten.slice.Tensor: _slice,
     aten.unbind.int: _unbind,
@@ -148,4 +166,4 @@ RULES: dict[Any, Any] = {
     **dict.fromkeys((aten.view.default, aten.expand.default, aten.unsqueeze.default), _reshape),
     **dict.fromkeys((aten.squeeze.dim, aten.squeeze.dims), _reshape),
 }
-"""Operations on columns, from (operation, result's shape, *arguments). They may decline."""
+"""Operations on columns, from (operation, result's shape, *arguments). None declines."""

@@ -1,7 +1,7 @@
 """Replays a graph in the form that compiles best."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,13 +9,13 @@ from torch import Tensor
 from ..graph import FILL, Constant, Graph, Node, Value
 from ..nests import flatten, map_nest, reversed_dims
 from .backend import ALIASES, ELEMENTWISE
-from .columns import RULES, Columns, by_column, is_narrow
+from .columns import RULES, Columns, Held, Operation, Shape, by_column, is_narrow
 from .noise import DRAWS, Noise
 
 aten = torch.ops.aten
 
 
-def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
+def lower(graph: Graph, batch: Shape) -> Callable[..., list[Tensor]]:
     """The graph as a function of a random key, its used inputs and its constants.
 
     Inputs and outputs have their dimensions reversed. Particles are then innermost in memory, and
@@ -25,20 +25,22 @@ def lower(graph: Graph, batch: tuple[int, ...]) -> Callable[..., list[Tensor]]:
     makers = {value: node for node in graph.nodes for value in node.results}
 
     def function(key: Tensor, *tensors: Tensor) -> list[Tensor]:
-        values: dict[int, Any] = dict(zip(graph.used, map(reversed_dims, tensors), strict=False))
-        constants, noise = tensors[len(graph.used) :], Noise(key, len(batch))
+        values: dict[int, Held] = dict(zip(graph.used, map(reversed_dims, tensors), strict=False))
+        constants = tensors[len(graph.used) :]
+        noise = Noise(key, len(batch))
 
-        def look_up(reference: Value | Constant) -> Any:
+        def look_up(reference: Value | Constant) -> Held:
             if isinstance(reference, Value):
                 return values[reference.number]
             return reference.among(constants)
 
-        def snapshot(reference: Value | Constant) -> Any:
+        def snapshot(reference: Value | Constant) -> Held:
             """Columns keep their sources, which a later write must not change."""
             changes = (
                 isinstance(reference, Value) and reference in makers and makers[reference].pinned
             )
-            return look_up(reference).clone() if changes else look_up(reference)
+            held = look_up(reference)
+            return held.clone() if changes and isinstance(held, Tensor) else held
 
         for node in graph.nodes:
             if (exponent := _exponent(node, makers)) is not None:
@@ -68,13 +70,17 @@ def _exponent(node: Node, makers: dict[Value, Node]) -> Value | Constant | None:
     return None if changes or maker.detached != node.detached else maker.args[0]
 
 
-def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...]) -> Any:
-    target, shape, dtype = ALIASES.get(node.target, node.target), node.shapes[0], node.dtypes[0]
-    family: Any = getattr(target, "overloadpacket", None)
+def _run(
+    node: Node, args: Sequence[Any], kwargs: Mapping[str, object], noise: Noise, batch: Shape
+) -> Held | Sequence[Tensor]:
+    target = ALIASES.get(node.target, node.target)
+    shape = node.shapes[0]
+    dtype = node.dtypes[0]
+    family = getattr(target, "overloadpacket", None)
     split = not node.pinned and is_narrow(shape, batch)
     if target is FILL:
         return (torch.zeros(shape, dtype=dtype, device=noise.key.device) + args[0]).to(dtype)
-    if family in DRAWS and dtype in (torch.float32, torch.float64):
+    if family is not None and family in DRAWS and dtype in (torch.float32, torch.float64):
         if split:
             return by_column(
                 lambda *a: DRAWS[family](noise, shape[:-1], dtype, *a), shape[-1], *args
@@ -86,28 +92,32 @@ def _run(node: Node, args: Any, kwargs: Any, noise: Noise, batch: tuple[int, ...
     if family is not None and any(isinstance(arg, Constant) for arg in node.args):
         operation = _FASTER.get(target, family)  # A number may have become a tensor.
     if split and (target in ELEMENTWISE or torch.Tag.pointwise in getattr(target, "tags", ())):
-        return by_column(operation, shape[-1], *args, **kwargs)
+        return by_column(cast(Operation, operation), shape[-1], *args, **kwargs)
     applies = split or isinstance(args[0] if args else None, Columns)
     if applies and not node.pinned and target in RULES and not kwargs:
         result = RULES[target](target, shape, *args)
-        if result is not NotImplemented:
+        if result is not None:
             return result
     if target is aten.view.default and not node.pinned:
         operation = torch.reshape  # The layout may differ from the traced one.
     return operation(*_whole(args), **_whole(kwargs))
 
 
-def _finished(result: Any, dtype: torch.dtype, node: Node) -> Any:
+def _finished(result: Held, dtype: torch.dtype, node: Node) -> Held:
     """Columns have fewer dimensions than their tensor, which can change how dtypes promote."""
     if isinstance(result, Columns):
-        return Columns(_finished(part, dtype, node) for part in result.parts)
+        return Columns(_as_traced(part, dtype, node) for part in result.parts)
+    return _as_traced(result, dtype, node)
+
+
+def _as_traced(result: Tensor, dtype: torch.dtype, node: Node) -> Tensor:
     result = result if result.dtype == dtype else result.to(dtype)
     if node.pinned and node.fresh:  # Its views must be possible, as they were in the trace.
         result = result.contiguous()
     return result.detach() if node.detached and result.requires_grad else result
 
 
-def _whole(nest: Any) -> Any:
+def _whole(nest: object) -> Any:
     return map_nest(Columns.whole, nest, Columns)
 
 
@@ -115,11 +125,11 @@ def _innermost(tensor: Tensor, dim: int) -> Tensor:
     return tensor.movedim(dim, -1).contiguous()
 
 
-def _cumsum(tensor: Tensor, dim: int, **kwargs: Any) -> Tensor:
+def _cumsum(tensor: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tensor:
     if not tensor.dim():
         return tensor
-    tensor = tensor.to(kwargs.get("dtype") or tensor.dtype)  # Here the cast fuses.
-    return _innermost(tensor, dim).cumsum(-1, **kwargs).movedim(-1, dim)
+    tensor = tensor.to(dtype or tensor.dtype)  # Here the cast fuses.
+    return _innermost(tensor, dim).cumsum(-1, dtype=dtype).movedim(-1, dim)
 
 
 def _scatter_add(tensor: Tensor, dim: int, index: Tensor, source: Tensor) -> Tensor:
@@ -127,13 +137,13 @@ def _scatter_add(tensor: Tensor, dim: int, index: Tensor, source: Tensor) -> Ten
     return inner[0].scatter_add(-1, *inner[1:]).movedim(-1, dim)
 
 
-def _cholesky(matrix: Tensor, **kwargs: Any) -> tuple[Tensor, Tensor]:
+def _cholesky(matrix: Tensor, **kwargs: bool) -> tuple[Tensor, Tensor]:
     """A compiled step cannot raise for a matrix with no factor, so it gives NaN."""
     factor, failed = torch.linalg.cholesky_ex(matrix, **kwargs)
     return torch.where(failed[..., None, None] == 0, factor, torch.nan), failed
 
 
-_FASTER: dict[Any, Any] = {
+_FASTER: dict[object, Callable[..., Tensor | Sequence[Tensor]]] = {
     aten.cumsum.default: _cumsum,
     aten.scatter_add.default: _scatter_add,
     aten.linalg_cholesky_ex.default: _cholesky,

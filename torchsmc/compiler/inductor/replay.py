@@ -5,7 +5,6 @@ keys and the step numbers included, is copied into buffers that last.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,8 @@ class Replay:
     """A `Stretch` of `STEPS` steps, captured on arguments like these."""
 
     def __init__(self, stretch: Stretch, carry: list[Tensor], columns: list[Tensor]) -> None:
-        self._carry, self._columns = ([x.clone() for x in part] for part in (carry, columns))
+        self._carry = [x.clone() for x in carry]
+        self._columns = [x.clone() for x in columns]
         self._reports: list[Tensor] = []
 
         def work() -> None:
@@ -31,7 +31,9 @@ class Replay:
 
         self._replay = capture(work, carry[0].device)
 
-    def __call__(self, carry: list[Tensor], columns: list[Tensor]) -> Any:
+    def __call__(
+        self, carry: list[Tensor], columns: list[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """As the stretch. The carry that it returns is only good until the next call."""
         for buffer, value in zip(self._carry + self._columns, carry + columns, strict=True):
             if value is not buffer:
