@@ -1,116 +1,110 @@
-"""Builds functions with Numba, and what those need beyond its language."""
+"""Builds C functions with Numba, once for a machine, and keeps its cache of them sound."""
 
 import ctypes
 import hashlib
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
-from inspect import Parameter, signature
 from pathlib import Path
-from typing import Any
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar
 
 import numba
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
 
-from .vectors import I64, Vector
+from .digest import digest_of
 
+Entry = Callable[[int, int], None]
+"""A function of two addresses or integers. All that is built has this signature."""
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS: dict[str, Any] = {
-    "_nrt": False,
-    "error_model": "numpy",
-}  # No reference counts, and no exceptions.
-_PACKAGE = Path(__file__).parents[2]
-
-inner: Any = register_jitable(no_cfunc_wrapper=True, **_OPTIONS)
-"""Marks a function that built code may call."""
+    "_nrt": False,  # No reference counts.
+    "error_model": "numpy",  # No exceptions.
+}
 
 
-def build(make: Callable[[int], Callable[[int, int], None]]) -> Any:
-    """A C function of two addresses, from Numba's cache if it is there.
+class Built(NamedTuple):
+    """An `Entry` in machine code."""
 
-    That cache watches one file, and the variables that a function closes over. So `make` is given
-    a digest of all the sources, and must return a function that refers to it.
+    address: int
+    owner: CFunc  # It keeps the code alive.
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would inherit a lock that nobody releases, and LLVM in the middle of a change.
+    # So a fork waits for a build in another thread to end.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+def inner(function: _Function) -> _Function:
+    """Mark a function that built code may call."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@cache
+def build(function: Entry) -> Built:
+    """A module's function as a C function, which lasts as long as the process.
+
+    Threads that ask at once get the same one.
     """
-    function, kind = make(_digest()), types.void(types.int64, types.int64)
-    try:
-        return numba.cfunc(kind, cache=True, **_OPTIONS)(function)
-    except Exception:  # There is no place for a cache, or the one that is there is damaged.
-        return numba.cfunc(kind, **_OPTIONS)(function)
+    with global_compiler_lock:
+        return _build_once(function)
 
 
-def callable_from_python(built: Any) -> Callable[[int, int], None]:
+@cache
+def callable_from_python(built: Built) -> Entry:
     """It releases the GIL while it runs."""
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(built.address)
 
 
 @cache
-def _digest() -> int:
-    files = sorted([*_PACKAGE.glob("compiler/machine/*.py"), *_PACKAGE.glob("engine/kernel/*.py")])
-    digest = hashlib.blake2b(b"".join(file.read_bytes() for file in files), digest_size=7)
-    return int.from_bytes(digest.digest(), "little")
+def _build_once(function: Entry) -> Built:
+    # Numba names its files after the function, so the digest in this name is a part of their key.
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__name__}.of_{digest_of(function.__module__)}"
+    try:
+        folder = Path(FunctionCache(named).cache_path)
+    except RuntimeError:  # No folder can be written to.
+        return _compile(named, cached=False)
+    try:
+        return _through_cache(named, folder)
+    except OSError:  # The disk is full, say, or the files are another user's.
+        return _compile(named, cached=False)
 
 
-def viewer(dtype: Any) -> Any:
-    """A function from an address to the record, or the array of numbers, that lies there."""
-    kind = numba.from_dtype(dtype)
-    kind = kind if isinstance(kind, types.Record) else types.CPointer(kind)
+def _through_cache(function: FunctionType, folder: Path) -> Built:
+    """Numba would run whatever its files hold, so they are kept with a checksum.
 
-    @intrinsic
-    def view(typing: Any, address: Any) -> Any:
-        def emit(context: Any, code: Any, _: Any, args: Any) -> Any:
-            return code.inttoptr(args[0], context.get_value_type(kind))
-
-        return kind(types.int64), emit
-
-    return view
-
-
-def primitive(emit: Callable[..., Vector]) -> Any:
-    """A function for built code, written in `vectors`. It returns an int64.
-
-    An argument is a float64 if its name starts with `real`, and otherwise an int64.
+    If that does not match, they are removed, and with them those of earlier sources.
     """
-    formal = signature(emit)
-    kinds = [types.float64 if x.startswith("real") else types.int64 for x in formal.parameters]
-
-    def lower(context: Any, code: Any, _: Any, args: Any) -> Any:
-        return emit(*(Vector(code, arg) for arg in args)).value
-
-    def typed(*args: Any) -> Any:
-        return types.int64(*kinds), lower
-
-    typing = Parameter("typing", Parameter.POSITIONAL_OR_KEYWORD)
-    typed.__signature__ = formal.replace(parameters=[typing, *formal.parameters.values()])  # type: ignore
-    typed.__name__ = typed.__qualname__ = emit.__name__
-    return intrinsic(typed)
+    module = Path(function.__code__.co_filename).stem
+    stem = f"{module}.{function.__qualname__}"
+    seal = folder / f"{stem}.nbs"
+    if not seal.exists() or seal.read_bytes() != _checksum(folder, stem):
+        for file in folder.glob(f"{module}.{function.__name__}.*.nb[ics]"):
+            file.unlink(missing_ok=True)
+    built = _compile(function, cached=True)
+    if not built.owner.cache_hits:
+        with suppress(OSError):  # Then the next process builds again.
+            seal.write_bytes(_checksum(folder, stem))
+    return built
 
 
-@primitive
-def call(function: Vector, first: Vector, second: Vector) -> Vector:
-    """Call the C function at an address. One that takes no arguments ignores them."""
-    code, kind = function.code, ir.FunctionType(ir.VoidType(), [I64, I64])
-    code.call(code.inttoptr(function.value, kind.as_pointer()), [first.value, second.value])
-    return function
+def _compile(function: FunctionType, cached: bool) -> Built:
+    owner = numba.cfunc("void(int64, int64)", cache=cached, **_OPTIONS)(function)
+    assert owner.address is not None
+    return Built(owner.address, owner)
 
 
-@primitive
-def atomic_read(at: Vector) -> Vector:
-    """The int64 at an address."""
-    return Vector(at.code, at.code.load_atomic(_pointer(at), "acquire", 8))
-
-
-@primitive
-def atomic_add(at: Vector, amount: Vector) -> Vector:
-    """Add to it, and return what was there."""
-    return Vector(at.code, at.code.atomic_rmw("add", _pointer(at), amount.value, "acq_rel"))
-
-
-@primitive
-def atomic_swap(at: Vector, old: Vector, new: Vector) -> Vector:
-    """Write `new` if `old` is there, and return what was there."""
-    pair = at.code.cmpxchg(_pointer(at), old.value, new.value, "acq_rel", "acquire")
-    return Vector(at.code, at.code.extract_value(pair, 0))
-
-
-def _pointer(at: Vector) -> Any:
-    return at.code.inttoptr(at.value, I64.as_pointer())
+def _checksum(folder: Path, stem: str) -> bytes:
+    files = sorted(folder.glob(f"{stem}-*.nb[ic]"))
+    return b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)

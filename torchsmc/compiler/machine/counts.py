@@ -6,11 +6,11 @@ Where that could change the outcome, the same attempt is made again in float64.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 from .elementary import INF, exp, log1p, log_normal, stirling_rest
 from .samplers import Bits, uniform
-from .vectors import F32, F64, Variable, Vector, amended, repeat
+from .vectors import F32, F64, Operand, Variable, Vector, amended, repeat
 
 _SMALL_MEAN = 24
 _LONGEST_SEARCH = 120  # Beyond it lies less than 2^-100, so only rounding gets that far.
@@ -44,7 +44,8 @@ def binomial(bits: Bits, count: Vector, chance: Vector) -> tuple[Vector, Vector]
 
     As in PyTorch, a count below 0 acts as 0, and a chance beyond 0 or 1 as that bound.
     """
-    count, flipped = count.at_least(0), chance > 0.5
+    count = count.at_least(0)
+    flipped = chance > 0.5
     n, p = count.builtin("floor"), flipped.where(1 - chance, chance).at_least(0)
     small, large = n * p < _SMALL_MEAN, (n * p >= _SMALL_MEAN) & (n * p < INF)
 
@@ -72,18 +73,21 @@ def binomial(bits: Bits, count: Vector, chance: Vector) -> tuple[Vector, Vector]
     return flipped.where(count - value, value), value != _REJECTED
 
 
-def _attempt(bits: Bits, ways: list[tuple[Vector, Any]], *parameters: Vector) -> Vector:
+def _attempt(
+    bits: Bits, ways: list[tuple[Vector, Callable[..., Vector]]], *parameters: Vector
+) -> Vector:
     """Each way serves the lanes of its mask. Float64 extends the uniforms that float32 had."""
     word = bits()
 
     def made(*given: Vector) -> Vector:
         value = given[0].like(math.nan)
         for mask, way in ways:
-            value = amended(value, mask, lambda way=way: way(*given))  # type: ignore[misc]
+            value = amended(value, mask, partial(way, *given))
         return value
 
     def again() -> Vector:
-        more, half = bits(), 2**32 - 1
+        more = bits()
+        half = 2**32 - 1
         u, v = (word & (half << 32)) | (more >> 32), (word << 32) | (more & half)
         return made(uniform(u), uniform(v), *parameters)
 
@@ -92,14 +96,18 @@ def _attempt(bits: Bits, ways: list[tuple[Vector, Any]], *parameters: Vector) ->
     return amended(value.to(F64), value == _UNSURE, again)
 
 
-def _search(u: Vector, wanted: Vector, mean: Vector, law: Callable[[], Any]) -> Vector:
+def _search(
+    u: Vector, wanted: Vector, mean: Vector, law: Callable[[], tuple[Vector, Vector, Operand]]
+) -> Vector:
     """Inverts a law on 0, 1, ... given by p(0), a and b, where p(k) / p(k - 1) = a / k - b."""
     margin = 0 if u.is_wide else 100 * _ROUNDING
 
     def searched() -> Vector:
         first, above, less = law()
-        left, term = Variable(wanted.where(u - first, -1)), Variable(first)
-        found, k = Variable(u.like(0)), Variable(u.lane(0).like(0))
+        left = Variable(wanted.where(u - first, -1))
+        term = Variable(first)
+        found = Variable(u.like(0))
+        k = Variable(u.lane(0).like(0))
         closest = Variable(abs(left.get()))
         with repeat(u.code, lambda: (left.get() > 0).any() & (k.get() < _LONGEST_SEARCH)):
             for _ in range(3):

@@ -1,6 +1,9 @@
 """How a program and its surroundings lie in memory."""
 
-import numpy as np
+from ctypes import c_int32, c_int64
+from typing import Annotated
+
+from .structs import Numbers, dtype_of
 
 LANES = 16
 """Particles in a vector. Every array that a program touches is padded to a multiple."""
@@ -8,28 +11,39 @@ LANES = 16
 BLOCK = 256
 """Particles in a register."""
 
-AREAS = 10
-CONSTANTS, ROW = 0, 1
-"""The areas that hold the numbers of a run and those of a step. The others are the caller's."""
+# An area is a stretch of memory that instructions name by its number.
+CONSTANTS = 0  # The numbers of a run.
+ROW = 1  # The numbers of a step.
+AREAS = 10  # How many there are. The others are the caller's.
 
-FRAME = np.dtype(
-    [
-        ("registers", "i8"),
-        ("count", "i8"),  # Of the particles in the block.
-        ("start", "i8"),  # The number of its first particle, which counts the random draws.
-        ("seed", "u8"),
-        ("indices", "i8"),  # Where `gather` finds an int32 for each lane. With 0 it is `load`.
-        ("table", "i8"),  # Where `fetch` finds the places of this batch member's numbers.
-        ("address", "i8", AREAS),
-        ("stride", "i8", AREAS),  # Bytes in a float32 column. One of float64 takes two.
-        ("first", "i8", AREAS),  # The block's place in a column.
-        ("pending", "i4", BLOCK + LANES),  # The lanes whose draws were rejected.
-    ],
-    align=True,
-)
-"""What one thread tells the interpreter."""
+ByArea = Annotated[Numbers[int], c_int64 * AREAS]
+ByLane = Annotated[Numbers[int], c_int32 * (BLOCK + LANES)]
 
-CODE, RESULT, OPERANDS, VARYING, AREA, PLACE, WORDS = 0, 1, 2, 5, 6, 7, 8
-"""An instruction is eight int32. Registers are given by their offsets in bytes. Bits 0 to 2 of
-`VARYING` say which operands differ between lanes, and bit 3 whether the instruction does: a
-register that does not holds one vector. A literal is a float64 in the last two words."""
+
+class Frame:
+    """What one thread tells the interpreter."""
+
+    registers: int  # The address of the thread's registers.
+    count: int  # How many particles the block has.
+    start: int  # The number of its first particle, which counts the random draws.
+    seed: int  # That of the draws.
+    indices: int  # Where `gather` finds an int32 for each lane. With 0 it is `load`.
+    table: int  # Where `fetch` finds the places of this batch member's numbers.
+    address: ByArea  # Where the area starts.
+    stride: ByArea  # Bytes in a float32 column. One of float64 takes two.
+    first: ByArea  # The block's place in a column.
+    pending: ByLane  # The lanes whose draws were rejected.
+
+
+FRAME = dtype_of(Frame)
+
+# The words of an instruction, each an int32. A register is given by its offset in bytes.
+CODE = 0  # Which instruction it is.
+RESULT = 1  # The register that it writes.
+OPERANDS = 2  # The three that it may read.
+# Bits 0 to 2 say which operands differ between lanes, and bit 3 whether the instruction does.
+# A register that does not holds one vector.
+VARYING = 5
+AREA = 6  # The area that it touches. A literal is a float64 in this word and the next.
+PLACE = 7  # The column or slot in that area, or the number of a draw.
+WORDS = 8  # How many there are.

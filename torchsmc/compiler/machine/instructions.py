@@ -8,12 +8,14 @@ from collections.abc import Callable
 from functools import partial
 from inspect import signature
 from itertools import count
-from typing import Any
 
+from llvmlite import ir
+
+from ..splitmix import GOLDEN, mixed
 from . import counts, elementary, samplers
 from .elementary import INF
-from .frame import AREA, FRAME, LANES, OPERANDS, PLACE, RESULT, VARYING
-from .samplers import GOLDEN, mixed
+from .frame import AREA, LANES, OPERANDS, PLACE, RESULT, VARYING, Frame
+from .structs import offset_of
 from .vectors import F32, F64, I32, I64, SIZES, Variable, Vector, counting, from_library, repeat
 
 ARITHMETIC: dict[str, Callable[..., Vector]] = {
@@ -55,26 +57,31 @@ REJECTION: dict[str, Callable[..., tuple[Vector, Vector]]] = {
 class Site:
     """One instruction, at an address that is known when the program runs, and its frame."""
 
-    def __init__(self, kind: Any, instruction: Vector, frame: Vector) -> None:
-        self.kind, self.size, self.code = kind, SIZES[kind], frame.code
-        self._instruction, self._frame = instruction, frame
+    def __init__(self, kind: ir.Type, instruction: Vector, frame: Vector) -> None:
+        self.kind = kind
+        self.size = SIZES[kind]
+        self.code = frame.code
+        self._instruction = instruction
+        self._frame = frame
         # All is read before any loop, since a write there might be to any address.
-        self.area, self.place, varying = self._word(AREA), self._word(PLACE), self._word(VARYING)
+        self.area = self._word(AREA)
+        self.place = self._word(PLACE)
+        varying = self._word(VARYING)
         registers = self.field("registers")
         self.result = registers + self._word(RESULT)
         self.operands = [registers + self._word(OPERANDS + i) for i in range(3)]
         self.masks = [0 - ((varying >> i) & 1) for i in range(3)]
         self.count = ((varying & 8) != 0).where(self.field("count"), 1)
 
-    def field(self, name: str, area: Any = 0) -> Vector:
+    def field(self, name: str, area: Vector | int = 0) -> Vector:
         """A field of the frame."""
         return (self.address_of(name) + area * 8).read(I64)
 
     def address_of(self, name: str) -> Vector:
         """Where a field of the frame lies."""
-        return self._frame + FRAME.fields[name][1]  # type: ignore[index]
+        return self._frame + offset_of(Frame, name)
 
-    def operand(self, which: int, at: Any, kind: Any = None) -> Vector:
+    def operand(self, which: int, at: Vector, kind: ir.Type | None = None) -> Vector:
         """The vector of an operand that starts at lane `at`."""
         kind = kind or self.kind
         return (self.operands[which] + (self.masks[which] & at * SIZES[kind])).read(kind, True)
@@ -116,7 +123,7 @@ class Site:
 
     def stream(self) -> Vector:
         """The generator's state for the block's first particle. `place` numbers the draw."""
-        return mixed(self.field("seed") + (self.place + 1) * GOLDEN) + self.field("start") * GOLDEN
+        return samplers.output(self.field("seed"), self.place) + self.field("start") * GOLDEN
 
     def _word(self, index: int) -> Vector:
         return (self._instruction + 4 * index).read(I32).to(I64)
@@ -133,7 +140,8 @@ def _load(site: Site) -> None:
 
 
 def _gather(site: Site) -> None:
-    indices, column = site.field("indices"), site.column(size=0)
+    indices = site.field("indices")
+    column = site.column(size=0)
     with site.code.if_else((indices == 0).value) as (in_place, picked):
         with in_place:
             _load(site)
@@ -158,7 +166,7 @@ def _index(site: Site) -> None:
     site.fill(lambda at: site.lanes() + (start + at).to(I32))
 
 
-def _reduced(site: Site, combine: Any, neutral: float) -> Vector:
+def _reduced(site: Site, combine: Callable[[Vector, Vector], Vector], neutral: float) -> Vector:
     total = Variable(site.lanes().like(neutral, site.kind))
     whole = site.count & -LANES
     with site.code.if_then((whole > 0).value), counting(whole, LANES) as at:
@@ -183,7 +191,8 @@ def _flag(holds: Callable[[Vector], Vector], site: Site) -> None:
 
 def _accumulate(site: Site) -> None:
     """Store the running sum of weights in float64. As multiples of 2^-52, their sums are exact."""
-    before, column = Variable(site.lanes().like(0, F64)), site.column(size=8)
+    before = Variable(site.lanes().like(0, F64))
+    column = site.column(size=8)
     with counting(site.count, LANES) as at:
         sums = (site.operand(0, at).to(F64) + 1 - 1).running(operator.add)
         (column + at * 8).write(sums + before.get())
@@ -201,7 +210,8 @@ def _steps(site: Site) -> Vector:
 
 
 def _uniform(site: Site) -> None:
-    state, wide = site.stream(), site.kind == F64
+    state = site.stream()
+    wide = site.kind == F64
     site.fill(lambda at: samplers.uniform(_bits(state + at * GOLDEN, _steps(site))(), wide))
 
 
@@ -215,10 +225,14 @@ def _normal(site: Site) -> None:
 
 def _rejection(attempt: Callable[..., tuple[Vector, Vector]], site: Site) -> None:
     """Attempt every lane, then only those that are still pending, packed into full vectors."""
-    pending, arity = site.address_of("pending"), len(signature(attempt).parameters) - 1
-    state, left, again = Variable(site.stream()), Variable(site.count), Variable(site.count < 0)
+    pending = site.address_of("pending")
+    arity = len(signature(attempt).parameters) - 1
+    state = Variable(site.stream())
+    left = Variable(site.count)
+    again = Variable(site.count < 0)  # False in the first round.
     with repeat(site.code, lambda: left.get() > 0):
-        size, kept = left.get(), Variable(site.count.like(0))
+        size = left.get()
+        kept = Variable(site.count.like(0))
         with counting(size, LANES) as at:
             inside = site.lanes() < (size - at).to(I32)
             places = Variable(site.lanes() + at.to(I32))
@@ -242,7 +256,9 @@ def _rejection(attempt: Callable[..., tuple[Vector, Vector]], site: Site) -> Non
         state.set(state.get() + (GOLDEN << 36) % 2**64)
 
 
-def _scatter(site: Site, packed: Vector, at: Vector, size: Vector, places: Any, value: Any) -> None:
+def _scatter(
+    site: Site, packed: Vector, at: Vector, size: Vector, places: Vector, value: Vector
+) -> None:
     with site.code.if_else(packed.value) as (one_by_one, in_place):
         with one_by_one, counting((size - at).at_most(LANES), 1) as lane:
             (site.result + places.lane(lane).to(I64) * 8).write(value.lane(lane))

@@ -1,27 +1,24 @@
 """Exact random draws on vectors.
 
-The bits are those of SplitMix64 (Steele, Lea and Flood, 2014), counted by particle, so that a draw
-does not depend on which thread makes it. A rejection sampler is one attempt: it returns a value and
-whether that stands. Attempts are in float64, and give NaN for parameters that make no law.
+The bits are those of SplitMix64, counted by particle, so that a draw does not depend on which
+thread makes it. A rejection sampler is one attempt: it returns a value and whether that stands.
+Attempts are in float64, and give NaN for parameters that make no law.
 """
 
 import math
 from collections.abc import Callable
 
+from ..splitmix import GOLDEN, mixed
 from .elementary import atan2, exp, log1p, log_normal, sine, sine_and_cosine
 from .vectors import F32, I32, Vector, amended
 
-GOLDEN = 0x9E3779B97F4A7C15
-MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 Bits = Callable[[], Vector]
 """Each call gives 64 fresh bits in each lane."""
 
 
-def mixed(state: Vector) -> Vector:
-    """The output of SplitMix64 in this state."""
-    state = (state ^ (state >> 30)) * MIXERS[0]
-    state = (state ^ (state >> 27)) * MIXERS[1]
-    return state ^ (state >> 31)
+def output(seed: Vector, number: Vector) -> Vector:
+    """That number of the stream from a seed, counted from 0."""
+    return mixed(seed + (number + 1) * GOLDEN)
 
 
 def uniform(bits: Vector, wide: bool = True) -> Vector:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -14,9 +14,12 @@ BIT, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 SIZES = {F32: 4, F64: 8, I32: 4, I64: 8}
 _NAMES = {F32: "f32", F64: "f64", I32: "i32", I64: "i64"}
 
+Operand: TypeAlias = "Vector | float"
+_Binary: TypeAlias = Callable[["Vector", Operand], "Vector"]
 
-def _operator(on_floats: str, on_integers: str, swapped: bool = False) -> Any:
-    def method(self: "Vector", other: Any) -> "Vector":
+
+def _operator(on_floats: str, on_integers: str, swapped: bool = False) -> _Binary:
+    def method(self: "Vector", other: Operand) -> "Vector":
         pair = self.value, self.like(other).value
         emit = getattr(self.code, on_floats if self.is_float else on_integers)
         return Vector(self.code, emit(*(pair[::-1] if swapped else pair)))
@@ -24,8 +27,8 @@ def _operator(on_floats: str, on_integers: str, swapped: bool = False) -> Any:
     return method
 
 
-def _comparison(sign: str) -> Any:
-    def method(self: "Vector", other: Any) -> "Vector":
+def _comparison(sign: str) -> _Binary:
+    def method(self: "Vector", other: Operand) -> "Vector":
         floats = self.code.fcmp_unordered if sign == "!=" else self.code.fcmp_ordered
         emit = floats if self.is_float else self.code.icmp_signed
         return Vector(self.code, emit(sign, self.value, self.like(other).value))
@@ -38,18 +41,29 @@ class Vector:
 
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
-    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swapped=True)
-    __truediv__, __rtruediv__ = _operator("fdiv", ""), _operator("fdiv", "", swapped=True)
-    __and__, __or__, __xor__ = (_operator("", name) for name in ("and_", "or_", "xor"))
-    __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = map(_comparison, ("==", "!="))
+    __sub__ = _operator("fsub", "sub")
+    __rsub__ = _operator("fsub", "sub", swapped=True)
+    __truediv__ = _operator("fdiv", "")
+    __rtruediv__ = _operator("fdiv", "", swapped=True)
+    __and__ = _operator("", "and_")
+    __or__ = _operator("", "or_")
+    __xor__ = _operator("", "xor")
+    __lshift__ = _operator("", "shl")
+    __rshift__ = _operator("", "lshr")
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+    __eq__ = _comparison("==")  # type: ignore[assignment]  # A mask, as in NumPy.
+    __ne__ = _comparison("!=")  # type: ignore[assignment]
 
-    def __init__(self, code: Any, value: Any) -> None:
-        self.code, self.value = code, value
+    def __init__(self, code: ir.IRBuilder, value: ir.Value) -> None:
+        self.code = code
+        self.value = value
         self.many = isinstance(value.type, ir.VectorType)
         self.kind = value.type.element if self.many else value.type
-        self.is_float, self.is_wide = self.kind in (F32, F64), self.kind in (F64, I64)
+        self.is_float = self.kind in (F32, F64)
+        self.is_wide = self.kind in (F64, I64)
 
     def __neg__(self) -> "Vector":
         return Vector(self.code, self.code.fneg(self.value))
@@ -60,15 +74,15 @@ class Vector:
     def __abs__(self) -> "Vector":
         return self.builtin("fabs")
 
-    def like(self, number: Any, kind: Any = None) -> "Vector":
+    def like(self, number: "Operand | list[int]", kind: ir.Type | None = None) -> "Vector":
         """A number, or a list with one for each lane, as a value of this type."""
         if isinstance(number, Vector):
             return number.spread() if self.many and not number.many else number
         kind = kind or self.kind
         plain = float if kind in (F32, F64) else int
-        if not self.many:
-            return Vector(self.code, kind(plain(number)))
         numbers = number if isinstance(number, list) else [number] * LANES
+        if not self.many:
+            return Vector(self.code, kind(plain(numbers[0])))
         return Vector(self.code, self._typed(kind)([kind(plain(x)) for x in numbers]))
 
     def spread(self) -> "Vector":
@@ -81,7 +95,7 @@ class Vector:
         order = ir.VectorType(I32, LANES)([I32(lane) for lane in lanes])
         return Vector(self.code, self.code.shuffle_vector(self.value, self.like(0).value, order))
 
-    def running(self, combine: Any) -> "Vector":
+    def running(self, combine: Callable[["Vector", "Vector"], "Vector"]) -> "Vector":
         """Each lane combined with all before it, in no fixed order. Zero must be neutral."""
         result = self
         for span in (1, 2, 4, 8):
@@ -89,16 +103,16 @@ class Vector:
             result = combine(result, result.shuffled(earlier))
         return result
 
-    def lane(self, index: Any) -> "Vector":
+    def lane(self, index: "Vector | int") -> "Vector":
         """The value in one lane."""
-        index = index.value if isinstance(index, Vector) else I32(index)
-        return Vector(self.code, self.code.extract_element(self.value, index))
+        place = index.value if isinstance(index, Vector) else I32(index)
+        return Vector(self.code, self.code.extract_element(self.value, place))
 
     def with_lane(self, index: int, single: "Vector") -> "Vector":
         """A copy with one lane changed."""
         return Vector(self.code, self.code.insert_element(self.value, single.value, I32(index)))
 
-    def to(self, kind: Any) -> "Vector":
+    def to(self, kind: ir.Type) -> "Vector":
         """The same number in another type. A float must fit the integer that it becomes."""
         if kind == self.kind:
             return self
@@ -117,9 +131,9 @@ class Vector:
         kind = {F32: I32, F64: I64, I32: F32, I64: F64}[self.kind]
         return Vector(self.code, self.code.bitcast(self.value, self._typed(kind)))
 
-    def where(self, chosen: Any, otherwise: Any) -> "Vector":
-        """`chosen` in the lanes where this mask holds."""
-        kind = (chosen if isinstance(chosen, Vector) else otherwise).kind
+    def where(self, chosen: Operand, otherwise: Operand) -> "Vector":
+        """`chosen` in the lanes where this mask holds. One of the two must be a vector."""
+        kind = next(x.kind for x in (chosen, otherwise) if isinstance(x, Vector))
         pair = self.like(chosen, kind).value, self.like(otherwise, kind).value
         return Vector(self.code, self.code.select(self.value, *pair))
 
@@ -127,27 +141,27 @@ class Vector:
         """Whether this mask holds in any lane."""
         return Vector(self.code, self.code.bitcast(self.value, ir.IntType(LANES))) != 0
 
-    def at_least(self, bound: Any) -> "Vector":
+    def at_least(self, bound: Operand) -> "Vector":
         """Raised to a bound. NaN stays."""
         return (self < bound).where(bound, self)
 
-    def at_most(self, bound: Any) -> "Vector":
+    def at_most(self, bound: Operand) -> "Vector":
         """Lowered to a bound. NaN stays."""
         return (self > bound).where(bound, self)
 
-    def builtin(self, name: str, *others: Any) -> "Vector":
+    def builtin(self, name: str, *others: Operand) -> "Vector":
         """One of LLVM's functions, such as `sqrt`."""
         suffix = f"v{LANES}" * self.many + _NAMES[self.kind]
         return self.called(f"llvm.{name}.{suffix}", *others)
 
-    def called(self, name: str, *others: Any) -> "Vector":
+    def called(self, name: str, *others: Operand) -> "Vector":
         """The result of a function whose arguments and result have this type."""
         values = [self.value, *(self.like(x).value for x in others)]
         signature = ir.FunctionType(self.value.type, [x.type for x in values])
         function = cgutils.get_or_insert_function(self.code.module, signature, name)
         return Vector(self.code, self.code.call(function, values))
 
-    def fma(self, factor: Any, term: Any) -> "Vector":
+    def fma(self, factor: Operand, term: Operand) -> "Vector":
         """`self * factor + term`, in one operation if the processor has it."""
         return self.builtin("fmuladd", factor, term)
 
@@ -158,7 +172,7 @@ class Vector:
             total = total.fma(self, coefficient)
         return total
 
-    def read(self, kind: Any, many: bool = False) -> "Vector":
+    def read(self, kind: ir.Type, many: bool = False) -> "Vector":
         """What lies at this address, or at the address in each lane."""
         if self.many:
             result = self.like(0, kind)
@@ -169,7 +183,7 @@ class Vector:
         pointer = self.code.inttoptr(self.value, kind.as_pointer())
         return Vector(self.code, self.code.load(pointer, align=4))
 
-    def pick(self, indices: "Vector", kind: Any) -> "Vector":
+    def pick(self, indices: "Vector", kind: ir.Type) -> "Vector":
         """The entries of the array at this address whose int32 indices lie at `indices`."""
         result = self.like(0, kind).spread()
         for lane in range(LANES):
@@ -182,7 +196,7 @@ class Vector:
         pointer = self.code.inttoptr(self.value, what.value.type.as_pointer())
         self.code.store(what.value, pointer, align=4)
 
-    def _typed(self, kind: Any) -> Any:
+    def _typed(self, kind: ir.Type) -> ir.Type:
         return ir.VectorType(kind, LANES) if self.many else kind
 
 
@@ -190,7 +204,8 @@ class Variable:
     """A value that loops and branches may change."""
 
     def __init__(self, first: Vector) -> None:
-        self.code, self.place = first.code, cgutils.alloca_once(first.code, first.value.type)
+        self.code = first.code
+        self.place = cgutils.alloca_once(first.code, first.value.type)
         self.set(first)
 
     def get(self) -> Vector:
@@ -203,7 +218,7 @@ class Variable:
 
 
 @contextmanager
-def repeat(code: Any, condition: Callable[[], Vector]) -> Iterator[None]:
+def repeat(code: ir.IRBuilder, condition: Callable[[], Vector]) -> Iterator[None]:
     """Do the block, and again for as long as `condition()` holds."""
     body, after = code.append_basic_block(), code.append_basic_block()
     code.branch(body)

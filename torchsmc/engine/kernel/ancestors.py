@@ -5,10 +5,10 @@ So a block of new particles finds its ancestors without waiting for any other.
 """
 
 import math
-from typing import Any
 
-from ...compiler.machine.building import inner, primitive
+from ...compiler.machine.building import inner
 from ...compiler.machine.frame import BLOCK, LANES
+from ...compiler.machine.primitives import primitive
 from ...compiler.machine.vectors import F64, I32, I64, Variable, Vector, counting
 from .job import (
     CDF,
@@ -17,52 +17,71 @@ from .job import (
     PICKS,
     RESIDUAL,
     STRATIFIED,
-    derived,
+    Job,
+    Seat,
     doubles,
     indices,
-    uniform,
+    work_column,
 )
+from .seeds import FOR_ANCESTORS, derived, uniform
+
+_BLOCK_BITS = BLOCK.bit_length() - 1
 
 
 @inner
-def _below(job: Any, j: int) -> float:
+def _before_block(job: Job, j: int) -> float:
+    """The weight of the blocks before that of particle j."""
+    return doubles(job.weight_before)[j >> _BLOCK_BITS]
+
+
+@inner
+def _below(job: Job, j: int) -> float:
     """The weight of the particles up to and with j."""
-    return doubles(job.offsets)[j >> 8] + doubles(job.work + CDF * job.stride)[j]
+    return _before_block(job, j) + doubles(work_column(job, CDF))[j]
 
 
 @inner
-def _end(job: Any, scaled: float, layered: bool, seed: Any) -> int:
-    return int(scaled + (uniform(seed, int(scaled)) if layered else job.offset))
+def _end(job: Job, scaled: float, stratified: bool, seed: int) -> int:
+    """How many points lie below a weight, on the scale where each has a stratum of length 1."""
+    return int(scaled + (uniform(seed, int(scaled)) if stratified else job.offset))
 
 
 @inner
-def spread(job: Any, seat: Any, address: int, j: int) -> int:
+def spread(job: Job, seat: Seat, address: int, j: int) -> int:
     """Write the ancestors of the seat's block, from stratified points or evenly spaced ones.
 
-    `j` is what the call for the block before returned, or else -1.
+    `j` is the first particle that may be one. It is what the call for the block before returned,
+    or else -1.
     """
-    scale, last, first, count = job.size / job.total, job.size - 1, seat.start, seat.count
-    layered, seed = job.picking == STRATIFIED, derived(job.seed, 1)
-    if j < 0:
+    scale = job.size / job.total
+    last = job.size - 1
+    first = seat.start
+    count = seat.count
+    stratified = job.picking == STRATIFIED
+    seed = derived(job.seed, FOR_ANCESTORS)
+    if j < 0:  # Find it by bisection.
         j, high = 0, last
         while j < high:
             middle = (j + high) >> 1
-            beyond = _end(job, _below(job, middle) * scale, layered, seed) > first
+            beyond = _end(job, _below(job, middle) * scale, stratified, seed) > first
             j, high = (j, middle) if beyond else (middle + 1, high)
-    marks, sums, end = indices(seat.own + CHOSEN), job.work + CDF * job.stride, 0
+    marks = seat.own + CHOSEN
     for i in range(BLOCK):
-        marks[i] = 0
-    marks[0], j = j, j & -LANES
+        indices(marks)[i] = 0
+    indices(marks)[0] = j
+    sums = work_column(job, CDF)
+    j &= -LANES
+    end = 0
     while j < last and end < count:
-        if layered or j + LANES > last:
+        if stratified or j + LANES > last:
             for k in range(j, min(j + LANES, last)):
-                end = min(max(_end(job, _below(job, k) * scale, layered, seed) - first, 0), count)
-                marks[end] = k + 1
+                end = _end(job, _below(job, k) * scale, stratified, seed) - first
+                end = min(max(end, 0), count)
+                indices(marks)[end] = k + 1
         else:
-            before = doubles(job.offsets)[j >> 8]
-            end = _mark(seat.own + CHOSEN, sums, j, first, count, before, scale, job.offset)
+            end = _mark(marks, sums, j, first, count, _before_block(job, j), scale, job.offset)
         j += LANES
-    _fill(seat.own + CHOSEN, address, count)
+    _fill(marks, address, count)
     return j - LANES if end >= count else min(j, last)
 
 
@@ -97,20 +116,23 @@ def _fill(marks: Vector, out: Vector, count: Vector) -> Vector:
 
 
 @inner
-def draw(job: Any, address: int, first: int, count: int, seed: Any) -> None:
+def draw(job: Job, address: int, first: int, count: int, seed: int) -> None:
     """Write independent draws, each found from a table of where to start (Chen and Asau, 1974).
 
     The first `job.sure` of a generation have been picked already.
     """
-    out, last = indices(address), job.size - 1
-    guide, picks = indices(job.work + GUIDE * job.stride), indices(job.work + PICKS * job.stride)
+    out = indices(address)
+    guide = indices(work_column(job, GUIDE))
+    picks = indices(work_column(job, PICKS))
+    last = job.size - 1
     sure = min(max(job.sure - first, 0), count)
     for i in range(sure):
         out[i] = picks[first + i]
     for i in range(sure, count):  # In a loop of its own, these reads from memory overlap.
         out[i] = guide[min(int(uniform(seed, first + i) * job.size), last)]
     for i in range(sure, count):
-        j, point = int(out[i]), uniform(seed, first + i) * job.total
+        j = int(out[i])
+        point = uniform(seed, first + i) * job.total
         j += (_below(job, j) < point) & (j < last)
         while _below(job, j) < point and j < last:
             j += 1
@@ -118,34 +140,47 @@ def draw(job: Any, address: int, first: int, count: int, seed: Any) -> None:
 
 
 @inner
-def pick_sure(job: Any) -> None:
+def pick_sure(job: Job) -> None:
     """Pick what needs one pass in order. Residual resampling leaves its remainders as weights."""
-    sums, offsets = doubles(job.work + CDF * job.stride), doubles(job.offsets)
-    picks, size = indices(job.work + PICKS * job.stride), job.size
-    scale, slack, seed = size / job.total, 1 + min(1e-6, 0.5 / size), derived(job.seed, 1)
-    taken, total, reach = 0, 0.0, 0.0
+    sums = doubles(work_column(job, CDF))
+    weight_before = doubles(job.weight_before)
+    picks = indices(work_column(job, PICKS))
+    size = job.size
+    scale = size / job.total
+    slack = 1 + min(1e-6, 0.5 / size)  # A whole number that was rounded down still counts.
+    seed = derived(job.seed, FOR_ANCESTORS)
+    taken = 0  # How many have been picked.
+    total = 0.0  # The remainders of the blocks so far.
+    lower = 0.0  # The expected offspring of the particles so far.
     for block in range(job.blocks):
-        before, previous, rests = offsets[block], 0.0, 0.0
+        before = weight_before[block]
+        running = 0.0  # The block's weight so far.
+        remainders = 0.0
         for j in range(block * BLOCK, min(block * BLOCK + BLOCK, size)):
-            expected, previous = (sums[j] - previous) * scale, sums[j]
+            expected = (sums[j] - running) * scale
+            running = sums[j]
             if job.picking == RESIDUAL:
                 end = taken + int(expected * slack)
-                rests += max(expected - (end - taken), 0.0)
-                sums[j] = rests
+                remainders += max(expected - (end - taken), 0.0)
+                sums[j] = remainders
             else:
-                upper = size if before + previous == job.total else (before + previous) * scale
-                end, reach = _branched(reach, upper, taken, uniform(seed, j)), upper
+                upper = size if before + running == job.total else (before + running) * scale
+                end = _branched(lower, upper, taken, uniform(seed, j))
+                lower = upper
             for i in range(taken, min(end, size)):
                 picks[i] = j
             taken = min(end, size)
-        offsets[block], total = total, total + rests
-    job.sure, job.total = taken, total
+        weight_before[block] = total
+        total += remainders
+    job.sure = taken
+    job.total = total
 
 
 @inner
 def _branched(lower: float, upper: float, taken: int, u: float) -> int:
     """How many offspring there are up to a particle's upper end, as `schemes.draw_branching`."""
-    was, now = lower - math.floor(lower), upper - math.floor(upper)
+    was = lower - math.floor(lower)
+    now = upper - math.floor(upper)
     if now >= was:
         return int(upper) + ((taken > lower) | (u * (1 - was) < now - was))
     return int(upper) + ((taken > lower) & (u * was < now))

@@ -1,11 +1,10 @@
 """The share of a phase that one thread takes at a time: some blocks, or some rows."""
 
 import math
-from functools import cache
-from typing import Any
 
-from ...compiler.machine.building import build, call, inner
+from ...compiler.machine.building import Built, build, inner
 from ...compiler.machine.frame import BLOCK, CONSTANTS, ROW
+from ...compiler.machine.primitives import call
 from .ancestors import draw, spread
 from .job import (
     ANCESTOR,
@@ -28,48 +27,52 @@ from .job import (
     STRATIFIED,
     TALLY,
     WORK,
+    Job,
+    Seat,
     as_job,
     as_program,
     as_seat,
-    derived,
     indices,
+    work_column,
 )
 from .rows import draw_rows, recycle
+from .seeds import FOR_ANCESTORS, FOR_MOVES, derived
 
 
-@cache
-def task() -> Any:
+def task() -> Built:
     """The C function that takes a seat and the number of an item in its job's phase."""
+    return build(_do_item)
 
-    def make(digest: int) -> Any:
-        def do_item(address: int, item: int) -> None:
-            seat = as_seat(address)
-            job = as_job(seat.job)
-            if digest and not job.stop:
-                _prepare(job, seat)
-                first = job.low + item * job.items
-                stop = min(first + job.items, job.high)
-                if job.phase == ROWS:
-                    draw_rows(job, seat, first, stop)
-                elif job.phase == RECYCLE:
-                    recycle(job, seat, first, stop)
-                else:
-                    _on_blocks(job, seat, first, stop)
 
-        return do_item
-
-    return build(make)
+def _do_item(address: int, item: int) -> None:
+    seat = as_seat(address)
+    job = as_job(seat.job)
+    if job.stop:
+        return
+    _prepare(job, seat)
+    first = job.low + item * job.per_item
+    stop = min(first + job.per_item, job.high)
+    if job.phase == ROWS:
+        draw_rows(job, seat, first, stop)
+    elif job.phase == RECYCLE:
+        recycle(job, seat, first, stop)
+    else:
+        _on_blocks(job, seat, first, stop)
 
 
 @inner
-def _prepare(job: Any, seat: Any) -> None:
+def _prepare(job: Job, seat: Seat) -> None:
     """Work out what all the particles of this member and step share, unless the seat has."""
     program = as_program(job.program)
-    seat.address[OLD], seat.address[NEW], seat.address[WORK] = job.old, job.new, job.work
+    seat.address[OLD] = job.old
+    seat.address[NEW] = job.new
+    seat.address[WORK] = job.work
+    seat.address[FLAGS] = job.record + job.flags_offset
     seat.stride[OLD] = seat.stride[NEW] = seat.stride[WORK] = job.stride
-    seat.address[FLAGS] = job.record + job.flags
     if seat.member != job.member or seat.program != job.program:
-        seat.member, seat.program, seat.now = job.member, job.program, -1
+        seat.member = job.member
+        seat.program = job.program
+        seat.now = -1
         seat.table = program.table + job.member * program.table_bytes
         seat.address[CONSTANTS] = program.constants
         call(job.interpreter, program.routines[MEMBER], seat.own)
@@ -80,28 +83,41 @@ def _prepare(job: Any, seat: Any) -> None:
 
 
 @inner
-def _on_blocks(job: Any, seat: Any, first: int, stop: int) -> None:
-    routines, j = as_program(job.program).routines, -1
-    seat.seed, seat.given[SHIFT], seat.given[OTHER] = derived(job.seed, 0), job.shift, job.other
+def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
+    """Run the routine of the phase on each of these blocks."""
+    routines = as_program(job.program).routines
+    seat.seed = derived(job.seed, FOR_MOVES)
+    seat.given[SHIFT] = job.shift
     seat.given[FINE] = job.fine
+    seat.given[OTHER] = job.average_lookahead
     seat.given[INHERITED] = math.nan if job.picking == STAY else -math.log(job.size)
+    reached = -1
     for block in range(first, stop):
-        start = seat.start = block * BLOCK
-        count = seat.count = min(BLOCK, job.size - start)
+        seat.start = block * BLOCK
+        seat.count = min(BLOCK, job.size - seat.start)
         if job.phase == INDEX:
-            j = spread(job, seat, job.work + GUIDE * job.stride + 4 * start, j)
+            reached = spread(job, seat, work_column(job, GUIDE) + 4 * seat.start, reached)
             continue
-        seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = start
-        seat.address[TALLY], seat.indices = job.tallies + block * job.tally_bytes, 0
+        seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = seat.start
+        seat.address[TALLY] = job.tallies + block * job.tally_bytes
+        seat.indices = 0
         if job.phase == MOVE:
-            ancestors = job.new + ANCESTORS * job.stride + 4 * start
-            if job.picking == STAY:
-                for i in range(count):
-                    indices(ancestors)[i] = start + i
-            elif job.picking <= STRATIFIED:
-                seat.indices, j = ancestors, spread(job, seat, ancestors, j)
-            else:
-                seat.indices = ancestors
-                draw(job, ancestors, start, count, derived(job.seed, 1))
+            reached = _find_ancestors(job, seat, reached)
             call(job.interpreter, routines[ANCESTOR], seat.own)
         call(job.interpreter, routines[job.phase], seat.own)
+
+
+@inner
+def _find_ancestors(job: Job, seat: Seat, reached: int) -> int:
+    """Write those of the seat's block, and have it gather from them. `reached` is `spread`'s."""
+    start = seat.start
+    ancestors = job.new + ANCESTORS * job.stride + 4 * start
+    if job.picking == STAY:
+        for i in range(seat.count):
+            indices(ancestors)[i] = start + i
+        return reached
+    seat.indices = ancestors
+    if job.picking <= STRATIFIED:
+        return spread(job, seat, ancestors, reached)
+    draw(job, ancestors, start, seat.count, derived(job.seed, FOR_ANCESTORS))
+    return reached

@@ -5,62 +5,64 @@ PyTorch's and nothing to go wrong after a `fork`. The leader never waits for a h
 """
 
 import ctypes
-import os
+import sys
 import threading
-from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from ...compiler.machine.building import (
-    atomic_add,
-    atomic_read,
-    atomic_swap,
-    call,
-    inner,
-)
-from .job import JOB, offset_of
+from ...compiler.machine.building import Entry, inner
+from ...compiler.machine.primitives import atomic_add, atomic_read, atomic_swap, call
+from ...compiler.machine.structs import offset_of
+from .job import Job, Seat
 
-_TAKEN, _LIMIT, _DONE, _FINISHED = (
-    offset_of(JOB, x) for x in ("taken", "limit", "done", "finished")
-)
+_TAKEN = offset_of(Job, "taken")
+_ISSUED = offset_of(Job, "issued")
+_DONE = offset_of(Job, "done")
+_STOP = offset_of(Job, "stop")
 _SPINS = 2000  # After that many looks, a thread that waits offers its core to others.
 
 
 @inner
-def perform(job: Any, seat: Any, phase: int, low: int, high: int, grain: int) -> None:
-    """Do a phase for the blocks or rows from `low` to `high`, `grain` to an item."""
-    job.phase, job.low, job.high, job.items = phase, low, high, grain
-    count = (high - low + grain - 1) // grain
-    if not job.helpers or count == 1:
-        for item in range(count):
+def perform(job: Job, seat: Seat, phase: int, low: int, high: int, per_item: int) -> None:
+    """Do a phase for the blocks or rows from `low` to `high`."""
+    job.phase = phase
+    job.low = low
+    job.high = high
+    job.per_item = per_item
+    items = (high - low + per_item - 1) // per_item
+    if not job.has_helpers or items == 1:
+        for item in range(items):
             call(job.task, seat.own, item)
         return
-    job.first = job.limit
-    limit, spins = atomic_add(seat.job + _LIMIT, count) + count, 0
-    while atomic_read(seat.job + _DONE) < limit:
-        spins = _take_or_wait(job, seat, spins)
-
-
-@inner
-def serve(job: Any, seat: Any) -> None:
-    """Take items until the leader has finished."""
+    job.first_ticket = job.issued
+    issued = atomic_add(seat.job + _ISSUED, items) + items
     spins = 0
-    while not atomic_read(seat.job + _FINISHED):
+    while atomic_read(seat.job + _DONE) < issued:
         spins = _take_or_wait(job, seat, spins)
 
 
 @inner
-def _take_or_wait(job: Any, seat: Any, spins: int) -> int:
-    """The job holds still while any item that was taken is not done."""
+def serve(job: Job, seat: Seat) -> None:
+    """Take items until the job stops."""
+    spins = 0
+    while not atomic_read(seat.job + _STOP):
+        spins = _take_or_wait(job, seat, spins)
+
+
+@inner
+def _take_or_wait(job: Job, seat: Seat, spins: int) -> int:
+    """Do an item if there is one, and return how many looks in a row have found none.
+
+    The job holds still while any item that was taken is not done.
+    """
     ticket = atomic_read(seat.job + _TAKEN)
-    if ticket >= atomic_read(seat.job + _LIMIT):
+    if ticket >= atomic_read(seat.job + _ISSUED):
         if spins > _SPINS:
             call(job.pause, 0, 0)
         return spins + 1
     if atomic_swap(seat.job + _TAKEN, ticket, ticket + 1) == ticket:
-        call(job.task, seat.own, ticket - job.first)
+        call(job.task, seat.own, ticket - job.first_ticket)
         atomic_add(seat.job + _DONE, 1)
     return 0
 
@@ -68,50 +70,55 @@ def _take_or_wait(job: Any, seat: Any, spins: int) -> int:
 @cache
 def pause() -> int:
     """The address of the system's function that yields the processor."""
-    windows: Any = getattr(ctypes, "windll", None)
-    function = windows.kernel32.SwitchToThread if os.name == "nt" else ctypes.CDLL(None).sched_yield
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def together(
-    enter: Callable[[int, int], None], jobs: Any, seats: np.ndarray, long: bool, memory: Any
-) -> None:
+def together(enter: Entry, jobs: np.ndarray, seats: np.ndarray, long: bool, memory: object) -> None:
     """Enter the kernel from each seat. In a `long` call this thread only waits, to hear Ctrl-C.
 
     Each thread keeps its `memory` alive, since a second Ctrl-C can leave it behind.
+    The jobs are left stopped.
     """
-    jobs["finished"] = jobs["stop"] = 0
+    addresses = seats["own"].tolist()
     team: list[_Worker] = []
+    jobs["stop"] = False
     try:
-        for seat in seats[not long :]:
-            team.append(_Worker(enter, int(seat["own"]), memory))
+        for address in addresses if long else addresses[1:]:
+            team.append(_Worker(enter, address, memory))
             try:
                 team[-1].start()
             except RuntimeError:  # No more threads can be had, and the work needs none.
                 team.pop()
-                long = long and bool(team)
                 break
-        if not long:
-            enter(int(seats[0]["own"]), 0)
-        for worker in team[: long if jobs["helpers"][0] else None]:
-            worker.wait()
-    except BaseException:
-        jobs["stop"] = 1
-        raise
+        leads_here = not (long and team)
+        if leads_here:
+            enter(addresses[0], 0)
+        if not jobs["has_helpers"][0]:
+            for leader in team:
+                leader.wait()
+        elif not leads_here:
+            team[0].wait()
     finally:
-        jobs["finished"] = 1
+        jobs["stop"] = True
         for worker in team:
             worker.wait()
 
 
 class _Worker(threading.Thread):
-    def __init__(self, enter: Callable[[int, int], None], seat: int, memory: Any) -> None:
+    def __init__(self, enter: Entry, seat: int, memory: object) -> None:
         super().__init__(daemon=True)
-        self._work, self._has_left = (enter, seat, memory), threading.Event()
+        self._enter = enter
+        self._seat = seat
+        self._memory = memory
+        self._has_left = threading.Event()
 
     def run(self) -> None:
         try:
-            self._work[0](self._work[1], 0)
+            self._enter(self._seat, 0)
         finally:
             self._has_left.set()
 

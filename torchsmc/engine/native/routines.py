@@ -1,7 +1,8 @@
 """The routines of a step, as terms around those of the traced move."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypedDict
 
 from ...compiler.machine.assembly import Assembly, assemble
 from ...compiler.machine.terms import Sheet, Term
@@ -9,7 +10,20 @@ from ...laws.ranges import SLACK, Range
 from ..kernel import job
 
 NEVER = -math.inf
-_LAST = 2**62
+_LAST = 2**62  # The rank of the kernel's own terms, which come after the model's.
+
+Fault = Hashable
+"""What a flag stands for: the name of a method that gave NaN, a `Range`, or a stray index."""
+
+
+class Terms(TypedDict):
+    """What a traced move or lookahead works out for one particle."""
+
+    new: Sequence[Term]  # The coordinates of the new state. A lookahead has none.
+    ratio: Sequence[Term]  # One term: the log weight, or the log lookahead.
+    # One term each, by its fault, a number to tell it apart, and the sign and bound of its range.
+    witnesses: Mapping[tuple[Fault, int, float, float], Sequence[Term]]
+    strays: Sequence[tuple[Fault, Term]]  # Witnesses that the lowering has added.
 
 
 class Form(NamedTuple):
@@ -35,6 +49,16 @@ class Form(NamedTuple):
     exact: bool
     adapted: bool
 
+    @property
+    def summarised(self) -> int:
+        """How many coordinates have their moments recorded."""
+        return len(self.columns) if self.moments else 0
+
+    @property
+    def first_flag(self) -> int:
+        """The place in a record of the flag for any fault. One for each follows."""
+        return job.SUMMARY + 2 * self.summarised
+
 
 class Routines:
     """Writes the routines of one program.
@@ -45,10 +69,12 @@ class Routines:
     """
 
     def __init__(self, form: Form) -> None:
-        self.form, self.sheet, self.faults = form, Sheet(), list[Any]()
+        self.form = form
+        self.sheet = Sheet()
+        self.faults: list[Fault] = []
         self.ancestor = [self.sheet.get("gather", w, job.OLD, c) for c, w in form.columns]
 
-    def assembled(self, move: dict[str, Any], look: dict[str, Any] | None) -> Assembly:
+    def assembled(self, move: Terms, look: Terms | None) -> Assembly:
         """Given the terms of the move and of the lookahead, as `tracing.one_step` lays them out."""
         self.sheet.rank = _LAST
         routines = {job.SETTLE: self._settle(), job.MOVE: self._move(move, look is not None)}
@@ -58,11 +84,14 @@ class Routines:
             routines[job.RECYCLE] = self._recycle()
         return assemble(routines, job.MOVE if self.form.scheme == job.INDEPENDENT else None)
 
-    def _move(self, move: dict[str, Any], looks: bool) -> list[Term]:
-        form, new, (log_weight,) = self.form, move["new"], move["ratio"]
-        own = self._load(*((job.WORK, job.PRIMED) if looks else (job.OLD, job.LOG_WEIGHTS)))
-        equal, possible = self._given(job.INHERITED), None
+    def _move(self, move: Terms, looks: bool) -> list[Term]:
+        form = self.form
+        new = move["new"]
+        (log_weight,) = move["ratio"]
+        own = self._load(job.WORK, job.PRIMED) if looks else self._load(job.OLD, job.LOG_WEIGHTS)
+        equal = self._given(job.INHERITED)
         inherited = equal.eq(equal).where(equal, own)
+        possible = None
         if looks:
             lookahead = self.sheet.get("gather", form.wide, job.WORK, job.LOOKAHEAD)
             log_weight = log_weight if form.adapted else log_weight - lookahead
@@ -77,27 +106,31 @@ class Routines:
             return [*effects, log_weight.put("store", job.NEW, job.LOG_WEIGHTS)]
         log_weight = log_weight + inherited
         top, scaled = self._scaled(log_weight)
-        tallies = [top, scaled.across("sum")]
+        tallies = {job.LARGEST: top, job.RELATIVE_SUM: scaled.across("sum")}
         if form.scheme == job.INDEPENDENT:
             effects.append(scaled.put("store", job.SCRATCH, 0))
         if form.weighted:
             second, rest = self._scaled((log_weight < top).where(log_weight, NEVER))
-            tallies += [second, rest.across("sum")]
+            tallies |= {job.SECOND: second, job.SECOND_SUM: rest.across("sum")}
         return [*effects, log_weight.put("store", job.NEW, job.LOG_WEIGHTS), *_tallied(tallies)]
 
-    def _look(self, look: dict[str, Any]) -> list[Term]:
-        (lookahead,), own = look["ratio"], self._load(job.OLD, job.LOG_WEIGHTS)
+    def _look(self, look: Terms) -> list[Term]:
+        (lookahead,) = look["ratio"]
+        own = self._load(job.OLD, job.LOG_WEIGHTS)
         top, scaled = self._scaled(own + lookahead)
         missed = lookahead.eq(NEVER).where(own.exp(), 0).across("sum")
         missed = self.sheet.number(0, False) if self.form.exact else missed
         return [
             *self._flags(look, own > NEVER, None),
             lookahead.put("store", job.WORK, job.LOOKAHEAD),
-            *_tallied([top, scaled.across("sum"), missed]),
+            *_tallied(
+                {job.LARGEST: top, job.RELATIVE_SUM: scaled.across("sum"), job.MISSED: missed}
+            ),
         ]
 
     def _prime(self) -> list[Term]:
-        lookahead, effects = self._load(job.WORK, job.LOOKAHEAD), []
+        lookahead = self._load(job.WORK, job.LOOKAHEAD)
+        effects = []
         if not self.form.exact:
             lookahead = lookahead.eq(NEVER).where(self._given(job.OTHER), lookahead)
             effects.append(lookahead.put("store", job.WORK, job.LOOKAHEAD))
@@ -107,38 +140,53 @@ class Routines:
     def _settle(self) -> list[Term]:
         log_weight = self._load(job.NEW, job.LOG_WEIGHTS)
         weight, effects = self._normalised(log_weight, job.NEW, job.LOG_WEIGHTS)
-        tallies = [weight.across("sum")]
-        for column, wide in self.form.columns if self.form.moments else ():
-            x = weight.eq(0).where(0, self.sheet.get("load", wide, job.NEW, column))
-            total = (weight * x).across("sum")
-            gap = x - (tallies[0] > 0).where(total / tallies[0], 0)
-            tallies += [total, (weight * gap * gap).across("sum")]
-        return effects + _tallied(tallies, job.MOMENTS - 1) * self.form.moments
+        return effects + self._moments(weight) if self.form.moments else effects
+
+    def _moments(self, weight: Term) -> list[Term]:
+        """A mean is a ratio of two sums, and both must be as precise as its coordinate.
+
+        A sum of weights in float32 would move a mean of 3e8 by 30, and add 900 to the variance.
+        """
+        widest = weight.wide or any(wide for _, wide in self.form.columns)
+        tallies = {job.WEIGHT: weight.to(widest).across("sum")}
+        for coordinate, (column, wide) in enumerate(self.form.columns):
+            own = weight.to(weight.wide or wide)
+            mass = own.across("sum")
+            x = own.eq(0).where(0, self.sheet.get("load", wide, job.NEW, column))
+            total = (own * x).across("sum")
+            gap = x - (mass > 0).where(total / mass, 0)
+            slot = job.MOMENTS + 2 * coordinate
+            tallies[slot] = total
+            tallies[slot + 1] = (own * gap * gap).across("sum")
+        return _tallied(tallies)
 
     def _normalised(self, log_weight: Term, area: int, column: int) -> tuple[Term, list[Term]]:
         log_weight = log_weight - self._given(job.SHIFT) - self._given(job.FINE)
         weight = log_weight.exp()
-        tallies = [(weight * weight).across("sum")]
+        tallies = {job.SQUARES: (weight * weight).across("sum")}
         if self.form.entropy:
-            tallies.append((weight > 0).where(weight * log_weight, 0).across("sum"))
+            tallies[job.NEGENTROPY] = (weight > 0).where(weight * log_weight, 0).across("sum")
         stores = [
             log_weight.put("store", area, column),
             weight.put("accumulate", job.WORK, job.CDF),
         ]
-        return weight, stores + _tallied(tallies, 1)
+        return weight, stores + _tallied(tallies)
 
     def _recycle(self) -> list[Term]:
         top, total, rest = (self._load(job.WORK, x) for x in (job.TOP, job.SUM, job.REST))
         others = total - (self._load(job.TABLE, 0) - top).exp()
         cancelled = others < 0.5
         scale = (cancelled.where(rest, top) - self._given(job.OTHER)).exp()
-        return _tallied([(1 / (1 + cancelled.where(1, others) * scale)).across("sum")])
+        share = 1 / (1 + cancelled.where(1, others) * scale)
+        return _tallied({job.SHARES: share.across("sum")})
 
-    def _flags(self, part: dict[str, Any], alive: Term, possible: Term | None) -> list[Term]:
+    def _flags(self, part: Terms, alive: Term, possible: Term | None) -> list[Term]:
         found = [(key, sign, bound, x) for (key, _, sign, bound), (x,) in part["witnesses"].items()]
+        found += [(key, 1, 0, x) for key, x in part["strays"]]
         effects = []
-        for key, sign, bound, witness in found + [(key, 1, 0, x) for key, x in part["strays"]]:
-            self.faults += [key] * (key not in self.faults)
+        for key, sign, bound, witness in found:
+            if key not in self.faults:
+                self.faults.append(key)
             for x in _parts(witness) if isinstance(key, str) else [witness]:
                 self.sheet.rank = x.rank  # So that it holds no register for long.
                 if isinstance(key, Range):
@@ -162,14 +210,14 @@ class Routines:
         return self.sheet.get("read", self.form.wide, job.GIVEN, slot)
 
 
-def _tallied(numbers: list[Term], first: int = 0) -> list[Term]:
-    return [x.put("write", job.TALLY, slot) for slot, x in enumerate(numbers, first)]
+def _tallied(numbers: dict[int, Term]) -> list[Term]:
+    return [x.put("write", job.TALLY, slot) for slot, x in numbers.items()]
 
 
 def _parts(witness: Term) -> list[Term]:
     """The terms that a witness is the largest of. Each is quicker to check alone."""
     pending = [witness]
-    parts: dict[Any, Any] = {}
+    parts: dict[Term, None] = {}
     while pending:
         x = pending.pop()
         if x.name == "maximum" and all(part.number is None for part in x.operands):

@@ -1,0 +1,92 @@
+"""What built code needs beyond Numba's language: addresses, calls and atomic operations."""
+
+from collections.abc import Callable, Sequence
+from inspect import Parameter, signature
+from typing import TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.core.base import BaseContext
+from numba.extending import intrinsic
+
+from .structs import Numbers, dtype_of
+from .vectors import I64, Vector
+
+_Viewed = TypeVar("_Viewed")
+
+
+def struct_viewer(declared: type[_Viewed]) -> Callable[[int], _Viewed]:
+    """A function for built code, from an address to the struct that lies there."""
+    return _viewer(numba.from_dtype(dtype_of(declared)))
+
+
+def numbers_viewer(dtype: str, _: type[_Viewed]) -> Callable[[int], Numbers[_Viewed]]:
+    """The same for an array, whose numbers read as that type of Python's."""
+    return _viewer(types.CPointer(numba.from_dtype(np.dtype(dtype))))
+
+
+def _viewer(kind: types.Type) -> Callable[[int], _Viewed]:
+    def emit(
+        context: BaseContext, code: ir.IRBuilder, _: object, args: Sequence[ir.Value]
+    ) -> ir.Value:
+        return code.inttoptr(args[0], context.get_value_type(kind))
+
+    def view(typing: object, address: object) -> tuple[object, object]:
+        return kind(types.int64), emit
+
+    return cast(Callable[[int], _Viewed], intrinsic(view))
+
+
+def primitive(emit: Callable[..., Vector]) -> Callable[..., int]:
+    """A function for built code, written in `vectors`. It returns an int64.
+
+    An argument is a float64 if its name starts with `real`, and otherwise an int64.
+    """
+    formal = signature(emit)
+    kinds = [types.float64 if x.startswith("real") else types.int64 for x in formal.parameters]
+
+    def lower(context: object, code: ir.IRBuilder, _: object, args: Sequence[ir.Value]) -> ir.Value:
+        return emit(*(Vector(code, arg) for arg in args)).value
+
+    def typed(*args: object) -> tuple[object, object]:
+        return types.int64(*kinds), lower
+
+    typing = Parameter("typing", Parameter.POSITIONAL_OR_KEYWORD)
+    vars(typed)["__signature__"] = formal.replace(parameters=[typing, *formal.parameters.values()])
+    typed.__name__ = typed.__qualname__ = emit.__name__
+    typed.__module__ = emit.__module__
+    return intrinsic(typed)
+
+
+@primitive
+def call(function: Vector, first: Vector, second: Vector) -> Vector:
+    """Call the C function at an address. One that takes no arguments ignores them."""
+    code = function.code
+    kind = ir.FunctionType(ir.VoidType(), [I64, I64])
+    code.call(code.inttoptr(function.value, kind.as_pointer()), [first.value, second.value])
+    return function
+
+
+@primitive
+def atomic_read(at: Vector) -> Vector:
+    """The int64 at an address."""
+    return Vector(at.code, at.code.load_atomic(_pointer(at), "acquire", 8))
+
+
+@primitive
+def atomic_add(at: Vector, amount: Vector) -> Vector:
+    """Add to it, and return what was there."""
+    return Vector(at.code, at.code.atomic_rmw("add", _pointer(at), amount.value, "acq_rel"))
+
+
+@primitive
+def atomic_swap(at: Vector, old: Vector, new: Vector) -> Vector:
+    """Write `new` if `old` is there, and return what was there."""
+    pair = at.code.cmpxchg(_pointer(at), old.value, new.value, "acq_rel", "acquire")
+    return Vector(at.code, at.code.extract_value(pair, 0))
+
+
+def _pointer(at: Vector) -> ir.Value:
+    return at.code.inttoptr(at.value, I64.as_pointer())

@@ -1,0 +1,107 @@
+"""The memory in which the kernel keeps particles, and the way of tensors into and out of it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...compiler.machine.frame import BLOCK, LANES
+from ...data.layout import Layout, Part
+from ...tensors.tree import State, tree_map
+from ..kernel import job
+from .routines import Form
+
+_CACHE_LINE = 64
+
+
+class Generations:
+    """A ring of generations for each batch member.
+
+    Args:
+        layout: The model's.
+        form: That of the programs.
+        size: The number of particles.
+        depth: How many generations a ring has.
+        candidates: How many a row of independent resampling has.
+
+    Attributes:
+        stride: Bytes in a float32 column.
+        units: How many such columns a generation amounts to.
+        rings: The bytes, `(members, depth, units * stride)`.
+    """
+
+    def __init__(self, layout: Layout, form: Form, size: int, depth: int, candidates: int) -> None:
+        self.layout = layout
+        self.form = form
+        self.size = size
+        self.depth = depth
+        self.members = layout.batch.numel()
+        longest = max(size, min(candidates, BLOCK))  # A block of candidates reads that far.
+        self.stride = 4 * LANES * math.ceil(longest / LANES)
+        last_column, last_is_wide = form.columns[-1]
+        self.units = last_column + 1 + last_is_wide
+        self.rings = aligned_zeros(self.members, depth, self.units * self.stride)
+
+    def put(self, place: int, particles: State, log_weights: Tensor | None) -> None:
+        """Set the generation at a place. None stands for no particles, or for equal weights."""
+
+        def enter(view: np.ndarray, x: Tensor) -> None:
+            by_particle = x.detach().numpy().reshape(self.size, self.members, -1)
+            np.copyto(view[:, place], by_particle.transpose(1, 2, 0), "unsafe")
+
+        if log_weights is None:
+            self._log_weights()[:, place] = -math.log(self.size)
+        else:
+            enter(self._log_weights(), log_weights)
+        if particles is not None:
+            tree_map(enter, self._state(), particles)
+
+    def copies(self, places: Sequence[int]) -> tuple[State, Tensor, Tensor]:
+        """The particles, log weights and ancestors at these places, stacked."""
+
+        def copy(part: Part, view: np.ndarray) -> Tensor:
+            shape = (len(places), self.size, *self.layout.batch, *part.shape)
+            out = torch.empty(shape, dtype=part.dtype)
+            flat = out.numpy().reshape(len(places), self.size, self.members, -1)
+            for row, place in zip(flat, places, strict=True):
+                np.copyto(row, view[:, place].transpose(2, 0, 1), "unsafe")
+            return out
+
+        ancestors = self._view(job.ANCESTORS, 1, False).view(np.int32)
+        return (
+            tree_map(copy, self.layout.state, self._state()),
+            copy(Part(torch.Size(), self.layout.dtype), self._log_weights()),
+            copy(Part(torch.Size(), torch.int64), ancestors),
+        )
+
+    def _log_weights(self) -> np.ndarray:
+        return self._view(job.LOG_WEIGHTS, 1, self.form.wide)
+
+    def _state(self) -> State:
+        """A view for each part of the state."""
+        coordinate = 0
+
+        def view(part: Part) -> np.ndarray:
+            nonlocal coordinate
+            column, wide = self.form.columns[coordinate]
+            coordinate += part.shape.numel()
+            return self._view(column, part.shape.numel(), wide)
+
+        return tree_map(view, self.layout.state)
+
+    def _view(self, column: int, count: int, wide: bool) -> np.ndarray:
+        """That many columns, `(members, depth, count, size)`."""
+        stop = column + count * (1 + wide)
+        part = self.rings[..., column * self.stride : stop * self.stride]
+        part = part.view(np.float64 if wide else np.float32)
+        return part.reshape(self.members, self.depth, count, -1)[..., : self.size]
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Bytes that start on a cache line. Pages that are never touched take no memory."""
+    size = math.prod(shape)
+    whole = np.zeros(size + _CACHE_LINE, np.uint8)
+    skip = -whole.ctypes.data % _CACHE_LINE
+    return whole[skip : skip + size].reshape(shape)
