@@ -15,6 +15,7 @@ from ..machine.terms import Sheet, Term
 from ..nests import flatten, map_nest
 from ..refusals import Heavy, Unsupported
 from . import indexing, rules
+from .checks import STRAY_INDEX, STRAY_PLACE, Check
 from .events import REDUCTIONS, SWEEPS
 from .formulas import DRAWS, FORMULAS, ON_TRUTHS
 from .rules import Operation
@@ -65,10 +66,15 @@ class Lowered:
             raise Mixed
         self._alike = np.stack([x for _, x in uneven], 1) if uneven else None
 
-    def strays_behind(self, outputs: list[Term]) -> list[tuple[Any, Term]]:
-        """For each index that these terms use, its method and whether it is out of range."""
+    def checks_behind(self, outputs: list[Term]) -> list[Check]:
+        """The checks of the operations that lead up to these outputs, in the model's order."""
         behind = set(needed(outputs)) if self._strays else set()
-        return [(method, ~inside) for method, inside in self._strays if inside in behind]
+        return [Check(method, ~x, STRAY_INDEX) for method, x in self._strays if x in behind]
+
+    def strays_behind(self, outputs: list[Term]) -> list[tuple[str | None, Term]]:
+        """Those of them that are of indices."""
+        checks = self.checks_behind(outputs)
+        return [(x.method, x.failed) for x in checks if x.kind in (STRAY_INDEX, STRAY_PLACE)]
 
     def fits(self, constants: Sequence[Tensor]) -> bool:
         """Whether a run's constants hold the indices that went into the terms."""
