@@ -13,7 +13,7 @@ from ...tensors.tree import State, tree_map
 from ..kernel import job
 from .routines import Form
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 class Generations:
@@ -42,7 +42,7 @@ class Generations:
         self.stride = 4 * LANES * math.ceil(longest / LANES)
         last_column, last_is_wide = form.columns[-1]
         self.units = last_column + 1 + last_is_wide
-        self.rings = aligned_zeros(self.members, depth, self.units * self.stride)
+        self.rings = _aligned_zeros(self.members, depth, self.units * self.stride)
 
     def put(self, place: int, particles: State, log_weights: Tensor | None) -> None:
         """Set the generation at a place. None stands for no particles, or for equal weights."""
@@ -99,9 +99,9 @@ class Generations:
         return part.reshape(self.members, self.depth, count, -1)[..., : self.size]
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+def _aligned_zeros(*shape: int) -> np.ndarray:
     """Bytes that start on a cache line. Pages that are never touched take no memory."""
     size = math.prod(shape)
-    whole = np.zeros(size + _CACHE_LINE, np.uint8)
-    skip = -whole.ctypes.data % _CACHE_LINE
+    whole = np.zeros(size + CACHE_LINE, np.uint8)
+    skip = -whole.ctypes.data % CACHE_LINE
     return whole[skip : skip + size].reshape(shape)

@@ -9,7 +9,7 @@ import torch
 
 from ...compiler.machine.assembly import Assembly
 from ...compiler.machine.building import Entry, callable_from_python
-from ...compiler.machine.frame import BLOCK, LANES
+from ...compiler.machine.frame import BLOCK, LANES, WORDS
 from ...compiler.machine.interpreter import interpreter
 from ...compiler.machine.structs import offset_of, struct_at
 from ..kernel import job as kernel
@@ -18,7 +18,7 @@ from ..kernel.job import JOB, PROGRAM, SEAT, Job, Program, Seat
 from ..kernel.rows import SPARE_STRIDE, TILE_ROW
 from ..kernel.steps import entry
 from ..kernel.team import pause, together
-from .generations import Generations, aligned_zeros
+from .generations import CACHE_LINE, Generations
 
 # Rough times in nanoseconds, which only decide how work is cut up and shared.
 _INSTRUCTION = 0.07  # The simplest, for one particle.
@@ -29,6 +29,7 @@ _PATIENCE = 2e8  # A call that may keep Ctrl-C waiting.
 _OWN_COST = 20  # The kernel's own work on a particle, in instructions.
 _ITEMS_PER_THREAD = 4  # Of a phase that is shared, so that a slow thread holds up little.
 _MOST_GRAIN = 64  # Blocks in an item.
+_INSTRUCTION_BYTES = 4 * WORDS
 _GIVEN = offset_of(Seat, "given")
 
 
@@ -64,7 +65,7 @@ class Launch(NamedTuple):
     claimed: np.ndarray  # See `Job.claimed`.
     record_size: int  # Numbers in the record of a step and member.
     step_time: float  # Roughly, for all members, in nanoseconds.
-    held: tuple[object, ...]  # All else that the jobs and seats have addresses of.
+    held: tuple[np.ndarray, ...]  # All else that the jobs and seats have addresses of.
 
     def longest(self) -> int:
         """How many steps a call may have, and still return soon."""
@@ -129,7 +130,7 @@ def prepare(
     _set_functions(job)
     _set_particles(job, generations, memory)
     _set_resampling(job, generations, selection)
-    job.programs = memory.hold(_programs(kinds, memory))
+    job.programs = _programs(kinds, memory)
     job.start = start
     job.kinds = memory.hold(schedule)
     job.kind_bytes = schedule.strides[0] if len(schedule) > 1 else 0
@@ -161,7 +162,7 @@ def prepare(
         claimed=claimed,
         record_size=record_size,
         step_time=member_time * generations.members,
-        held=(*kinds, *memory.arrays),
+        held=tuple(memory.arrays),
     )
 
 
@@ -176,8 +177,9 @@ class _Memory:
         return array.ctypes.data
 
     def room(self, size: int) -> int:
-        """That many bytes, and a block of float64 more, which a vector may run over into."""
-        return self.hold(aligned_zeros(size + 8 * BLOCK))
+        """That many bytes from the start of a cache line, and more for a vector to run into."""
+        address = self.hold(np.zeros(size + 8 * BLOCK + CACHE_LINE, np.uint8))
+        return address + -address % CACHE_LINE
 
 
 def _addresses(structs: np.ndarray) -> range:
@@ -185,12 +187,14 @@ def _addresses(structs: np.ndarray) -> range:
     return range(first, first + structs.nbytes, structs.itemsize)
 
 
-def _programs(kinds: Sequence[Kind], memory: _Memory) -> np.ndarray:
-    programs = np.zeros(len(kinds), PROGRAM)
-    for kind, address in zip(kinds, _addresses(programs), strict=True):
-        program = struct_at(Program, address)
-        for routine in kind.code.starts:
-            program.routines[routine] = kind.code.address(routine)
+def _programs(kinds: Sequence[Kind], memory: _Memory) -> int:
+    """The address of a `Program` for each kind."""
+    programs = memory.hold(np.zeros(len(kinds), PROGRAM))
+    for number, kind in enumerate(kinds):
+        program = struct_at(Program, programs + number * PROGRAM.itemsize)
+        instructions = memory.hold(kind.code.code)
+        for routine, row in kind.code.starts.items():
+            program.routines[routine] = instructions + row * _INSTRUCTION_BYTES
         program.constants = memory.hold(kind.constants)
         program.table = memory.hold(kind.table)
         program.table_bytes = kind.table.strides[0]
