@@ -4,30 +4,48 @@ A picture shows one number of the state. Where there are more, `component` picks
 an index into the batch and event dimensions, or a tuple of both, as in `("position", 0)`.
 """
 
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
+from torch import Tensor
 
 from .results.forecast import Forecast
 from .results.result import FilterResult
-from .tensors.arrays import as_tensor
+from .tensors.arrays import Array, as_tensor
 from .tensors.checks import optional
 from .tensors.circles import with_periods
 from .tensors.tree import State
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .learning import Fit, Profile
+
 __all__ = ["cloud", "ess", "estimates", "forecast", "genealogy", "profile", "traces"]
+
+Component = str | int | tuple[str | int, ...]
+
+
+class _Estimates(Protocol):
+    """The result of a filter or a smoother."""
+
+    @property
+    def mean(self) -> State: ...
+    @property
+    def variance(self) -> State: ...
 
 
 def estimates(
-    result: Any,
-    y: Any = None,
+    result: _Estimates,
+    y: Array | None = None,
     *,
-    component: Any = (),
+    component: Component = (),
     level: float = 0.9,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The mean of a filter or a smoother with a credible band, over the data `y` if given.
 
     The band comes from a smoother's paths, or from a run's outermost `quantiles` if it recorded
@@ -38,9 +56,9 @@ def estimates(
         raise ValueError(f"level must be between 0 and 1, got {level}")
     ax, mean = _axes(ax), _pick(result.mean, component, 1)
     steps, levels = _steps(result, len(mean)), getattr(result, "quantile_levels", ())
-    if hasattr(result, "paths"):
+    if hasattr(result, "paths") and hasattr(result, "quantile"):
         low, high = _pick(result.quantile([(1 - level) / 2, (1 + level) / 2]), component, 2).T
-    elif len(levels) > 1:
+    elif isinstance(result, FilterResult) and len(levels) > 1:
         quantiles, level = _pick(result.quantiles, component, 2), max(levels) - min(levels)
         low, high = quantiles[:, np.argmin(levels)], quantiles[:, np.argmax(levels)]
     else:
@@ -61,7 +79,7 @@ def estimates(
     return ax
 
 
-def ess(result: FilterResult, *, label: str | None = None, ax: Any = None) -> Any:
+def ess(result: FilterResult, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The effective sample size over time, a line for each batch member, under a line at N."""
     ax, sizes = _axes(ax), result.ess.reshape(len(result.ess), -1).cpu()
     ax.plot(_steps(result, len(sizes)), sizes, linewidth=0.8)[0].set_label(label)
@@ -75,13 +93,13 @@ def ess(result: FilterResult, *, label: str | None = None, ax: Any = None) -> An
 
 def forecast(
     future: Forecast,
-    index: Any = None,
+    index: Sequence[object] | None = None,
     *,
     states: bool = False,
-    component: Any = (),
+    component: Component = (),
     levels: tuple[float, ...] = (0.5, 0.8, 0.95),
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """A fan of the future observations, or of the `states`, about their median.
 
     `index` labels the steps ahead, with dates for instance. By default they count from 1.
@@ -103,11 +121,11 @@ def forecast(
 
 def cloud(
     result: FilterResult,
-    components: tuple[Any, Any] = (0, 1),
+    components: tuple[Component, Component] = (0, 1),
     *,
     truth: State = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The last particles in the plane of two components, sized by weight, with the mean's track.
 
     `truth` is a path to draw beside it, in the shape of `result.mean`.
@@ -136,7 +154,9 @@ def cloud(
     return ax
 
 
-def genealogy(result: FilterResult, *, component: Any = (), ax: Any = None) -> Any:
+def genealogy(
+    result: FilterResult, *, component: Component = (), ax: "Axes | None" = None
+) -> "Axes":
     """Every particle of a run with `history=True`, and the ancestral lines of the last ones."""
     if result.ancestors is None:
         raise ValueError("a genealogy needs a run with history=True")
@@ -161,7 +181,7 @@ def genealogy(result: FilterResult, *, component: Any = (), ax: Any = None) -> A
     return ax
 
 
-def traces(fit: Any, *, axes: Any = None) -> Any:
+def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
     """The log-likelihood and each parameter of `iterated_filtering`, with a line for each start.
 
     The best start is in colour. It takes and returns an array of `Axes`, one for each panel.
@@ -190,7 +210,7 @@ def traces(fit: Any, *, axes: Any = None) -> Any:
     return axes
 
 
-def profile(result: Any, *, ax: Any = None) -> Any:
+def profile(result: "Profile", *, ax: "Axes | None" = None) -> "Axes":
     """The points of a profile likelihood, their smoothed curve, and the confidence interval."""
     ax, (grid, curve) = _axes(ax), result.curve
     values, scores, errors = (
@@ -209,31 +229,31 @@ def profile(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return optional("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.5), layout="constrained")[1]
 
 
-def _steps(result: Any, length: int) -> Any:
+def _steps(result: object, length: int) -> np.ndarray:
     index = getattr(result, "index", None)
     return _plottable(range(length) if index is None else index)
 
 
-def _plottable(index: Any) -> Any:
+def _plottable(index: Sequence[object]) -> np.ndarray:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
-def _parts(component: Any) -> tuple[Any, ...]:
+def _parts(component: Component) -> tuple[str | int, ...]:
     return component if isinstance(component, tuple) else (component,)
 
 
-def _period(periods: Any, values: State, component: Any, lead: int) -> float:
+def _period(periods: State, values: State, component: Component, lead: int) -> float:
     """The period of the number that `component` picks from `values`, or 0."""
     if periods is None:
         return 0.0
 
-    def spread(x: Any, own: Any) -> Any:
+    def spread(x: Tensor, own: Tensor | None) -> np.ndarray:
         return np.broadcast_to(0.0 if own is None else own.cpu().numpy(), x.shape[lead:]).copy()
 
     return float(_pick(with_periods(spread, values, periods), component, 0))
@@ -243,12 +263,12 @@ def _continuous(line: np.ndarray, period: float) -> np.ndarray:
     return np.unwrap(line, period=period) if period else line
 
 
-def _near(values: np.ndarray, centres: Any, period: float) -> np.ndarray:
+def _near(values: np.ndarray, centres: np.ndarray, period: float) -> np.ndarray:
     """`values` moved by whole periods to where they are nearest to `centres`."""
     return values - period * np.round((values - centres) / period) if period else values
 
 
-def _pick(values: State, component: Any, lead: int) -> np.ndarray:
+def _pick(values: State, component: Component, lead: int) -> np.ndarray:
     """One number for each entry of the first `lead` dimensions."""
     parts = _parts(component)
     while isinstance(values, dict):
@@ -256,7 +276,7 @@ def _pick(values: State, component: Any, lead: int) -> np.ndarray:
             raise ValueError(f"the state is a dict: start component= with one of {list(values)}")
         values, parts = values[parts[0]], parts[1:]
     array = as_tensor(values, "values").detach().cpu().numpy()
-    picked = array[(slice(None),) * lead + parts]
+    picked = array[(slice(None),) * lead + cast(tuple[int, ...], parts)]
     if picked.size != np.prod(picked.shape[:lead]):
         raise ValueError(f"pick one number from the shape {array.shape[lead:]} with component=")
     return picked.reshape(picked.shape[:lead])

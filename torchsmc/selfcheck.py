@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Literal, TypedDict, Unpack
 
 import torch
 from torch import Tensor
@@ -27,34 +27,46 @@ Check = Callable[[torch.device], Tensor]
 """Gives independent draws, along dimension 0, whose mean should be zero."""
 
 
-def _linear(device: torch.device, pull: Any = 0.8) -> tuple[LinearGaussian, Tensor]:
+class _Options(TypedDict, total=False):
+    resampler: str
+    compile: bool | Literal["cuda_graphs"]
+
+
+def _linear(device: torch.device, pull: float | Tensor = 0.8) -> tuple[LinearGaussian, Tensor]:
     pull = torch.as_tensor(pull, device=device)
     y = torch.tensor(_SERIES, device=device)[:, None].expand(-1, _COPIES)
     return LinearGaussian(pull, 1.0, 1.0, 2.0, scalar=True), y
 
 
-def _filtering(kind: Any, device: torch.device, online: bool = False, **options: Any) -> Tensor:
+def _filtering(
+    kind: type[torchsmc.ParticleFilter],
+    device: torch.device,
+    online: bool = False,
+    **options: Unpack[_Options],
+) -> Tensor:
     """The likelihood estimate is unbiased, and so is the mean when weighted by it."""
     model, y = _linear(device)
     pf, exact = kind(model, 30, **options), model.kalman_filter(y)
     if online:
-        last = pf.online(seed=0)
+        live = pf.online(seed=0)
         for y_t in y:
-            last.update(y_t)
+            live.update(y_t)
+        total, mean = live.log_likelihood, live.mean
     else:
         last = pf.run(y, seed=0, progress=False).state
-    ratio = (last.log_likelihood - exact.log_likelihood).exp()
-    return torch.stack([ratio - 1, ratio * (last.mean - exact.mean[-1])], 1)
+        total, mean = last.log_likelihood, last.mean
+    ratio = (total - exact.log_likelihood).exp()
+    return torch.stack([ratio - 1, ratio * (mean - exact.mean[-1])], 1)
 
 
-def _large(device: torch.device, **options: Any) -> Tensor:
+def _large(device: torch.device, **options: Unpack[_Options]) -> Tensor:
     model, y = _linear(device)
     pf = torchsmc.BootstrapFilter(model, 300_000, ess_threshold=1.0, **options)
     totals = torch.stack([pf.log_likelihood(y[:2, 0], seed=seed) for seed in range(20)])
     return (totals - model.kalman_filter(y[:2, 0]).log_likelihood).exp() - 1
 
 
-def _gradient(device: torch.device, **options: Any) -> Tensor:
+def _gradient(device: torch.device, **options: Unpack[_Options]) -> Tensor:
     pull = torch.full((_COPIES,), 0.8, device=device, requires_grad=True)
     model, y = _linear(device, pull)
     found = torchsmc.BootstrapFilter(model, 40, **options).log_likelihood(y[:2], seed=0)
@@ -66,17 +78,17 @@ def _gradient(device: torch.device, **options: Any) -> Tensor:
 class _Thinning(torchsmc.StateSpaceModel):
     """Half of a population survives each step, and half of the survivors are seen."""
 
-    def initial(self) -> Any:
+    def initial(self) -> Tensor:
         return torch.tensor(400.0)
 
-    def transition(self, x: Tensor, step: Step) -> Any:
+    def transition(self, x: Tensor, step: Step) -> Tensor:
         return Binomial(x, torch.tensor(0.5)).sample()
 
-    def likelihood(self, x: Tensor, step: Step) -> Any:
+    def likelihood(self, x: Tensor, step: Step) -> Binomial:
         return Binomial(x, torch.tensor(0.5))
 
 
-def _counts(device: torch.device, **options: Any) -> Tensor:
+def _counts(device: torch.device, **options: Unpack[_Options]) -> Tensor:
     y = torch.tensor([math.nan, math.nan, 46.0], device=device)[:, None].expand(-1, _COPIES)
     found = torchsmc.BootstrapFilter(_Thinning(), 40, **options).log_likelihood(y, seed=0)
     return (found - math.log(math.comb(400, 46) * 0.125**46 * 0.875**354)).exp() - 1
@@ -107,7 +119,7 @@ def _outcome(check: Check, device: torch.device) -> tuple[bool, str]:
                 start = time.perf_counter()
                 draws = check(device).cpu().double()
                 seconds.append(time.perf_counter() - start)
-    except Exception as error:
+    except Exception as error:  # Whatever one path raises, the others must still be tried.
         return False, f"| | | FAILED: {reason_of(error)}"
     errors = float((draws.mean(0).abs() / (draws.std(0) / len(draws) ** 0.5)).max())
     passed = errors < _MOST_ERRORS

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .binding.bound import is_distribution
 from .errors import DegeneracyWarning, ModelError
@@ -21,6 +21,7 @@ from .tensors.context import settings
 from .tensors.private import has_values
 from .tensors.ranks import common_stream
 from .tensors.streams import new_stream, using
+from .tensors.transforms import refuse_vmap
 from .tensors.tree import State, identity, leaves, tensors_in, tree_map
 from .tensors.weights import NEG_INF, normalise
 
@@ -35,7 +36,7 @@ class ImportanceSample(WeightedSample):
 @torch.no_grad()
 def importance_resample(
     log_density: Callable[[State], Tensor],
-    proposal: Any,
+    proposal: Distribution | dict[str, Distribution],
     num_samples: int,
     num_candidates: int,
     *,
@@ -64,12 +65,14 @@ def importance_resample(
         >>> bool((sample.mean - 1).abs() < 0.2)
         True
     """
+    refuse_vmap()
     size, candidates = count("num_samples", num_samples), count("num_candidates", num_candidates)
     if not leaves(proposal) or not all(map(is_distribution, leaves(proposal))):
         raise TypeError(f"proposal must be a distribution or a dict of them, got {proposal!r}")
     chooser = None if resampler is None else selector_of(as_resampler(resampler))
     like = next((x for x in tensors_in(proposal) if x.is_floating_point()), torch.empty(0))
-    stream = common_stream(new_stream(seed, "static"), chooser and chooser.group, like.device)
+    group = None if chooser is None else chooser.group
+    stream = common_stream(new_stream(seed, "static"), group, like.device)
     with settings(like.dtype, like.device), using(stream, like.device):
         move = _Propose(log_density, proposal)
         needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
@@ -90,7 +93,11 @@ def importance_resample(
 class _Propose(Move):
     """A move that has no ancestors to look at."""
 
-    def __init__(self, log_density: Callable[[State], Tensor], proposal: Any) -> None:
+    def __init__(
+        self,
+        log_density: Callable[[State], Tensor],
+        proposal: Distribution | dict[str, Distribution],
+    ) -> None:
         self.log_density, self.proposal, self.largest = log_density, proposal, torch.zeros(())
         self.width = sum(part.event_shape.numel() for part in leaves(proposal))
         batch = torch.broadcast_shapes(*(part.batch_shape for part in leaves(proposal)))

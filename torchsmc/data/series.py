@@ -12,6 +12,7 @@ from torch import Tensor
 from ..tensors.arrays import Array, Inputs, as_tensor, place
 from ..tensors.checks import warn
 from ..tensors.private import has_values
+from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import State, leaves, tree_map
 from .columns import Arranger, Columns
 from .labels import check_order, index_of
@@ -88,6 +89,7 @@ class Data:
 
         Labelled data are put in the order of `columns`, which are those of the data before.
         """
+        refuse_vmap()
         arranger = Arranger(columns, one_row)
         y = arranger.y(y)
         inputs = arranger.inputs(inputs)
@@ -108,6 +110,7 @@ class Data:
         cls, length: int, inputs: Inputs = None, start: int = 0, *, columns: Columns | None = None
     ) -> "Data":
         """Steps with inputs alone, for simulating. `columns` are as for `read`."""
+        refuse_vmap()
         arranger = Arranger(columns)
         rows = as_inputs(arranger.inputs(inputs), length)
         check_order(index_of(inputs), "inputs")

@@ -1,7 +1,6 @@
 """Does the model fit? Where each observation falls among those that it predicted."""
 
 from operator import itemgetter
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from ..engine.plan import Filter
 from ..engine.record import history_only
 from ..engine.run import Run
 from ..results.state import stream_of
+from ..tensors.arrays import Array, Inputs
 from ..tensors.context import settings
 from ..tensors.streams import using
 from ..tensors.tree import pad_right, tree_map
@@ -18,7 +18,7 @@ from ..tensors.tree import pad_right, tree_map
 
 @torch.no_grad()
 def predictive_quantiles(
-    pf: Filter, y: Any, *, inputs: Any = None, seed: int | None = None
+    pf: Filter, y: Array, *, inputs: Inputs = None, seed: int | None = None
 ) -> Tensor:
     """For each number in `y`, the probability of a lower one given the steps before.
 

@@ -2,10 +2,9 @@
 
 import statistics
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,11 +15,14 @@ from ..filters.base import ParticleFilter
 from ..resampling.names import as_resampler
 from ..results.result import FilterResult
 from ..tensors import circles
-from ..tensors.arrays import as_tensor
-from ..tensors.checks import count, optional
+from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.checks import count, optional, withheld
 from ..tensors.progress import progress_bar
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, tree_map
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _COLUMNS = ("particles", "seconds", "rmse", "log_likelihood", "log_likelihood_sd")
 
@@ -37,7 +39,7 @@ class Comparison:
 
     rows: dict[str, dict[str, float]]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The table as a pandas frame."""
         return optional("pandas", "pandas").DataFrame.from_dict(self.rows, orient="index")
 
@@ -52,11 +54,11 @@ class Comparison:
 
 def compare(
     filters: Mapping[str, ParticleFilter],
-    y: Any,
+    y: Array,
     *,
-    reference: Any = None,
+    reference: ParticleFilter | Array | dict[str, Array] | None = None,
     num_runs: int = 20,
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -89,9 +91,8 @@ def compare(
 
     with (
         progress_bar(len(filters) * (runs + 1), progress, "compare") as bar,
-        warnings.catch_warnings(),
+        withheld(DegeneracyWarning),  # The table shows it.
     ):
-        warnings.simplefilter("ignore", DegeneracyWarning)  # The table shows it.
         for name, pf in filters.items():
             measured = []
             for run in range(runs + 1):

@@ -1,9 +1,7 @@
 """The Monte Carlo error of a filter."""
 
 import math
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +10,14 @@ from ..binding.bound import BoundModel
 from ..data.series import Data, Observation, Step
 from ..engine.plan import Plan, altered
 from ..engine.run import Run
+from ..engine.step import Report
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
 from ..tensors import circles
-from ..tensors.checks import choice, count
+from ..tensors.arrays import Array, Inputs
+from ..tensors.checks import choice, count, withheld
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, identity, pad_right, tree_map
 
@@ -43,11 +43,11 @@ class StandardErrors:
 @torch.no_grad()
 def standard_errors(
     pf: ParticleFilter,
-    y: Any,
+    y: Array,
     *,
     method: str = "auto",
     num_replicates: int = 50,
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
 ) -> StandardErrors:
     """The Monte Carlo standard errors of the filtered mean and of the log-likelihood.
@@ -90,12 +90,12 @@ def standard_errors(
 @torch.no_grad()
 def choose_num_particles(
     pf: ParticleFilter,
-    y: Any,
+    y: Array,
     *,
     variance: float = 1.0,
     num_replicates: int = 100,
     max_particles: int = 1_000_000,
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
 ) -> int:
     """The number of particles at which the log-likelihood has about this variance.
@@ -112,8 +112,7 @@ def choose_num_particles(
     runs = count("num_replicates", num_replicates, least=2)
     for attempt in range(12):
         trial = altered(pf, num_particles=size)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DegeneracyWarning)
+        with withheld(DegeneracyWarning):
             totals = replicates(trial, data, runs, seed + attempt * runs)[1]
         excess = float(totals.var(0).nan_to_num(math.inf, math.inf).max()) / variance
         wanted = max(2, math.ceil(trial.num_particles * min(max(excess, 0.05), 20)))
@@ -128,20 +127,21 @@ def choose_num_particles(
     return size
 
 
-def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, Any]:
+def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, State]:
     """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
     layout = Run(pf, data, remark=False).layout
     size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
     means, totals = [], []
+    said: set[object] = set()
     for start in range(0, runs, size):
         run = Run(pf, data.replicated(layout, min(size, runs - start)))
-        state, record = run.finish(seed + start, _mean_only, compile=pf.compile)
+        state, record = run.finish(seed + start, _mean_only, compile=pf.compile, said=said)
         means.append(record["mean"])
         totals.append(state.log_likelihood)
     return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals), layout.periods
 
 
-def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
     weights, periods = generation[1].exp(), model.layout.periods
     return {
         "mean": circles.with_periods(
@@ -152,17 +152,17 @@ def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: 
 
 def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[StandardErrors, Tensor]:
     """Families, the descendants of each first particle, are as good as independent."""
-    founders: Any = None
+    founders = torch.empty(0)
     growth = math.log(pf.num_particles / (pf.num_particles - 1))
 
     def by_family(values: Tensor) -> Tensor:
         places = pad_right(founders, values.dim()).expand_as(values)
         return torch.zeros_like(values).scatter_add(0, places, values)
 
-    def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+    def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
         nonlocal founders
         particles, log_weights, ancestors = generation
-        founders = identity(ancestors) if founders is None else founders.gather(0, ancestors)
+        founders = founders.gather(0, ancestors) if step.t else identity(ancestors)
         weights = log_weights.exp()
 
         def error(x: Tensor, periods: Tensor | None) -> Tensor:

@@ -25,6 +25,7 @@ from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import choice, count, fraction, warn
+from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import State
 
 
@@ -166,6 +167,7 @@ class ParticleFilter:
             >>> live.t, live.mean.shape
             (1, torch.Size([]))
         """
+        refuse_vmap()
         return OnlineFilter(self, seed, state)
 
     def forecast(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -10,8 +10,16 @@ from ..tensors.ranks import spread
 from ..tensors.tree import State
 from ..tensors.weights import effective_size
 
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+Result = TypeVar("Result")
+
 Generation = tuple[State, Tensor, Tensor]
 """Particles, their unnormalised log weights, and their ancestors."""
+
+Mover = Callable[[Tensor], tuple[State, Tensor]]
+"""A `Move`, as a user's resampler sees it."""
 
 
 class Move(ABC):
@@ -40,14 +48,18 @@ class Move(ABC):
         """Say of each batch member, by a positive number, that the track seems lost."""
         return
 
-    def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
+    def in_block(
+        self, work: Callable[..., Result], log_weights: Tensor, *options: object
+    ) -> Result:
         """`work(log_weights, move, *options)`, for work whose temporaries are large.
 
         A filter compiles it, and for gradients repeats it rather than keep the temporaries.
         """
         return work(log_weights, self, *options)
 
-    def on_ranks(self, work: Callable[[], Any], size: int, group: Any, like: Tensor) -> Any:
+    def on_ranks(
+        self, work: Callable[[], Result], size: int, group: "ProcessGroup", like: Tensor
+    ) -> Result:
         """Each rank does `work` for its share of `size` rows, and all get the rows joined."""
         return spread(lambda: {"rows": work()}, size, group, like.device)["rows"]
 

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..tensors.tree import identity, take
 from ..tensors.weights import gradient_only, normalise
-from .base import Generation, Move, Resampler
+from .base import Generation, Move, Mover, Resampler
 from .schemes import UNCHECKED
 from .selector import Selector, selector_of
 
@@ -31,7 +30,7 @@ class ClassicalResampler(Resampler):
     def __repr__(self) -> str:
         return getattr(self.scheme, "__name__", None) or f"ClassicalResampler({self.scheme!r})"
 
-    def resample(self, log_weights: Tensor, move: Any) -> Generation:
+    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
         """See `Resampler.resample`."""
         ancestors, inherited = pick(self.scheme, log_weights)
         particles, log_ratios = move(ancestors)
@@ -45,6 +44,8 @@ class ClassicalSelector(Selector):
     Attributes:
         scheme: The resampler's, or None if a subclass resamples in its own way.
     """
+
+    resampler: ClassicalResampler
 
     def __init__(self, resampler: ClassicalResampler) -> None:
         super().__init__(resampler)
@@ -62,7 +63,7 @@ class ClassicalSelector(Selector):
     def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
         candidates, log_weights, _ = move.stay(log_weights)
         log_weights, log_total = normalise(log_weights)
-        quick: Any = UNCHECKED.get(scheme := self.resampler.scheme)
+        quick = UNCHECKED.get(scheme := self.resampler.scheme)
         chosen = quick(log_weights.exp(), size) if quick else scheme(log_weights, size)
         return take(candidates, chosen), (log_total - math.log(size)).expand(chosen.shape), chosen
 

@@ -1,7 +1,7 @@
 """Independent resampling (Lamberti, Petetin, Desbouvries and Septier, 2017)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,9 @@ from .classical import ClassicalResampler
 from .recycling import recycled_log_weights
 from .schemes import multinomial
 from .selector import Selector, selector_of
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
 FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
@@ -64,10 +67,14 @@ class IndependentResampler(Resampler):
         Carlo algorithms, IEEE Transactions on Signal Processing 65(20).
     """
 
-    group: Any = None
+    group: "ProcessGroup | None" = None
 
     def __init__(
-        self, weighted: bool = False, num_candidates: int | None = None, *, group: Any = None
+        self,
+        weighted: bool = False,
+        num_candidates: int | None = None,
+        *,
+        group: "ProcessGroup | None" = None,
     ) -> None:
         if not isinstance(weighted, bool):
             raise TypeError(f"weighted must be True or False, got {weighted!r}")

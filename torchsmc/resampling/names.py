@@ -1,7 +1,9 @@
 """The resamplers that can be asked for by name."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+
+from torch import Tensor
 
 from ..tensors.checks import choice
 from .base import Resampler
@@ -10,7 +12,7 @@ from .independent import IndependentResampler
 from .schemes import branching, multinomial, residual, stratified, systematic
 from .selector import Selector, selector_of
 
-_BY_NAME: dict[str, Any] = {
+_BY_NAME: dict[str, Callable[[], Resampler]] = {
     "multinomial": partial(ClassicalResampler, multinomial),
     "systematic": partial(ClassicalResampler, systematic),
     "stratified": partial(ClassicalResampler, stratified),
@@ -21,14 +23,14 @@ _BY_NAME: dict[str, Any] = {
 }
 
 
-def as_resampler(resampler: Any) -> Resampler:
+def as_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resampler:
     """The resampler that a `resampler=` argument stands for."""
     if isinstance(resampler, Resampler):
         return resampler
     if callable(resampler) and not isinstance(resampler, type):
         return ClassicalResampler(resampler)
     choice("resampler", resampler, _BY_NAME)
-    return _BY_NAME[resampler]()
+    return _BY_NAME[str(resampler)]()
 
 
 @selector_of.register(str)

@@ -6,12 +6,11 @@ marking where each particle's offspring stop, takes O(N + M) with no search.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import as_tensor
+from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import count
 from ..tensors.context import is_host, widest_float
 from ..tensors.private import has_values
@@ -182,7 +181,7 @@ def _arrivals(size: int, like: Tensor) -> Tensor:
     return gaps.cumsum(0, dtype=widest_float(like.device))
 
 
-def _checked(scheme: Scheme, log_weights: Any, num_samples: int | None) -> Tensor:
+def _checked(scheme: Scheme, log_weights: Array, num_samples: int | None) -> Tensor:
     log_weights = as_tensor(log_weights, "log_weights").detach()
     if log_weights.dim() == 0 or len(log_weights) == 0:
         raise ValueError(f"log_weights must have shape (N, *batch), got {tuple(log_weights.shape)}")
@@ -197,7 +196,7 @@ def _checked(scheme: Scheme, log_weights: Any, num_samples: int | None) -> Tenso
     return scheme(normalised.exp(), size)
 
 
-UNCHECKED: dict[Any, Scheme] = {
+UNCHECKED: dict[Callable[..., Tensor], Scheme] = {
     systematic: draw_systematic,
     stratified: draw_stratified,
     multinomial: draw_multinomial,

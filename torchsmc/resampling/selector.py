@@ -1,13 +1,16 @@
 """What the engine asks of a resampler beyond `resample`, with answers that suit any."""
 
 from functools import singledispatch
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
 
 from ..tensors.tree import select
-from .base import Generation, Move, Policy, Resampler
+from .base import Generation, Move, Mover, Policy, Resampler
 from .schemes import MOST_PARTICLES
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 class Selector(Resampler):
@@ -19,14 +22,14 @@ class Selector(Resampler):
         decides_on_weights: Whether `Policy.due` of the incoming weights says if a step resamples.
     """
 
-    group: Any = None
+    group: "ProcessGroup | None" = None
     default_threshold = 0.5
     decides_on_weights = True
 
-    def __init__(self, resampler: Any) -> None:
+    def __init__(self, resampler: Resampler) -> None:
         self.resampler, self.unbiased = resampler, resampler.unbiased
 
-    def resample(self, log_weights: Tensor, move: Any) -> Generation:
+    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
         """See `Resampler.resample`."""
         return self.resampler.resample(log_weights, move)
 
@@ -70,6 +73,6 @@ class Selector(Resampler):
 
 
 @singledispatch
-def selector_of(resampler: Any) -> Selector:
+def selector_of(resampler: Resampler | str) -> Selector:
     """The selector that serves a resampler."""
-    return resampler if isinstance(resampler, Selector) else Selector(resampler)
+    return resampler if isinstance(resampler, Selector) else Selector(cast(Resampler, resampler))

@@ -1,7 +1,7 @@
 """What a forecast returns."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,9 @@ from torch import Tensor
 from ..tensors.tree import State, leaves, tree_map
 from .frames import as_frame
 from .sample import by_step
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class _Futures(NamedTuple):
@@ -25,9 +28,11 @@ class Forecast(_Futures):
         periods: Those of the `"states"` and `"observations"` that are periodic.
     """
 
-    periods: Any = None
+    periods: dict[str, State] | None = None
 
-    def to_frame(self, index: Any = None, quantiles: Sequence[float] = (0.05, 0.95)) -> Any:
+    def to_frame(
+        self, index: Iterable[object] | None = None, quantiles: Sequence[float] = (0.05, 0.95)
+    ) -> "DataFrame":
         """The mean, variance and quantiles of both as a pandas frame, with a row for each step.
 
         `index` labels the rows, with dates for instance. By default they count from 1.

@@ -1,17 +1,22 @@
 """Estimates as pandas frames."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..tensors.checks import optional
+from ..tensors.tree import State
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-def as_frame(estimates: dict[str, Any], index: Any) -> Any:
+def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFrame":
     """A pandas frame with one column for each number that `estimates` holds for a step."""
     pandas, columns = optional("pandas", "pandas"), {}
 
-    def add(name: str, values: Any) -> None:
+    def add(name: str, values: State) -> None:
         if isinstance(values, dict):
             for key, inner in values.items():
                 add(f"{name}.{key}", inner)

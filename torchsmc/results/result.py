@@ -1,7 +1,8 @@
 """What a run returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +11,9 @@ from ..tensors.private import has_values
 from ..tensors.tree import State, tree_map
 from .frames import as_frame
 from .state import FilterState
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,10 +44,10 @@ class FilterResult:
     ess: Tensor
     log_likelihood_increments: Tensor
     state: FilterState
-    index: Any
+    index: Sequence[object]
     quantiles: State = None
     quantile_levels: tuple[float, ...] = field(default=())
-    expectations: Any = None
+    expectations: State = None
     particles: State = None
     log_weights: Tensor | None = None
     ancestors: Tensor | None = None
@@ -54,7 +58,7 @@ class FilterResult:
         """The estimate of log p(y), of shape `batch`. A resumed run counts from step 0."""
         return self.state.log_likelihood
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each step, labelled as `y` was.
 
         A column is named for its estimate, dict key and position: `mean`, `mean.S`, `mean[0]`.

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +28,7 @@ class WeightedSample:
 
     particles: State
     log_weights: Tensor
-    periods: Any = field(default=None, kw_only=True, repr=False)
+    periods: State = field(default=None, kw_only=True, repr=False)
 
     @property
     def mean(self) -> State:
@@ -87,7 +86,7 @@ class WeightedSample:
         return blank_where_dead(estimates, alive)
 
 
-def by_step(draws: State, log_weights: Tensor, periods: Any = None) -> WeightedSample:
+def by_step(draws: State, log_weights: Tensor, periods: State = None) -> WeightedSample:
     """Draws `(T, M, *batch, *event)` and weights `(T, M, *batch)`, with time as the first batch."""
     draws = tree_map(lambda x: x.transpose(0, 1), draws)
     return WeightedSample(draws, log_weights.transpose(0, 1), periods=periods)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,14 +12,21 @@ from ..binding.bound import BoundModel
 from ..data.series import Data, Observation, Step
 from ..engine.plan import Filter, Plan
 from ..engine.run import Run
+from ..engine.step import Report
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
 from ..tensors import circles, moments
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count
 from ..tensors.tree import State, stack, take, tree_map
 from .history import Densities
 from .paths import metropolis_ancestors, require_density
+
+Memory = TypeVar("Memory")
+
+_Sums = tuple[State, Tensor, State]
+"""The last particles, their log weights, and the sum that each carries."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,19 +40,19 @@ class SmootherState:
 
     filtered: FilterState
     estimate: State
-    _memory: Any
+    _memory: object
 
 
-class _OnlineSmoother(ABC):
+class _OnlineSmoother(ABC, Generic[Memory]):
     def __init__(self, pf: Filter) -> None:
         Plan(pf)  # It refuses what is no filter.
         self.pf = pf
 
-    def init(self, y0: Any, *, inputs: Any = None, seed: int | None = None) -> SmootherState:
+    def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> SmootherState:
         """Start, as `ParticleFilter.init` does."""
         return self._absorb(Data.read(y0, inputs, one_row=True), None, seed)[0]
 
-    def step(self, state: SmootherState, y_t: Any, *, inputs: Any = None) -> SmootherState:
+    def step(self, state: SmootherState, y_t: Array, *, inputs: Inputs = None) -> SmootherState:
         """Absorb one more observation, as `ParticleFilter.step` does."""
         before = state.filtered
         data = Data.read(y_t, inputs, before.t + 1, one_row=True, columns=before.columns)
@@ -58,9 +65,12 @@ class _OnlineSmoother(ABC):
         run = Run(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
         run.layout.require_smoothable()
         self._accept(run)
-        memory, periods = state and state._memory, self._periods(run.layout.periods)
+        memory = None if state is None else cast(Memory, state._memory)
+        periods = self._periods(run.layout.periods)
 
-        def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+        def summary(
+            model: BoundModel, generation: Generation, y: Observation, step: Step
+        ) -> Report:
             nonlocal memory
             memory, values = self._update(memory, model, generation, y, step)
             return {"mean": _mean(values, generation[1].exp(), periods)}
@@ -69,7 +79,7 @@ class _OnlineSmoother(ABC):
         estimate = tree_map(lambda x: x[-1], record["mean"])
         return SmootherState(filtered, estimate, memory), record["mean"]
 
-    def _periods(self, of_state: Any) -> Any:
+    def _periods(self, of_state: State) -> State:
         """The periods of the values that are averaged."""
         return None
 
@@ -79,12 +89,17 @@ class _OnlineSmoother(ABC):
 
     @abstractmethod
     def _update(
-        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
-    ) -> tuple[Any, State]:
+        self,
+        memory: Memory | None,
+        model: BoundModel,
+        generation: Generation,
+        y: Observation,
+        step: Step,
+    ) -> tuple[Memory, State]:
         """What to remember, and each particle's value, whose weighted mean is the estimate."""
 
 
-class AdditiveSmoother(_OnlineSmoother):
+class AdditiveSmoother(_OnlineSmoother[_Sums]):
     """PaRIS: the expectation of a sum over the path, given the observations so far.
 
     Its variance grows linearly with the series, where following ancestral lines gives the square.
@@ -106,7 +121,7 @@ class AdditiveSmoother(_OnlineSmoother):
         super().__init__(pf)
         self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
 
-    def run(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> State:
+    def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """The estimate after each observation, `(T, *batch, ...)`."""
         return self._absorb(Data.read(y, inputs), None, seed)[1]
 
@@ -114,8 +129,13 @@ class AdditiveSmoother(_OnlineSmoother):
         require_density(run.layout, "AdditiveSmoother")
 
     def _update(
-        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
-    ) -> tuple[Any, State]:
+        self,
+        memory: _Sums | None,
+        model: BoundModel,
+        generation: Generation,
+        y: Observation,
+        step: Step,
+    ) -> tuple[_Sums, State]:
         x, log_weights, ancestors = generation
         seen = y.as_given()
         if memory is None:
@@ -140,7 +160,7 @@ class AdditiveSmoother(_OnlineSmoother):
         return (x, log_weights, sums), sums
 
 
-class FixedLagSmoother(_OnlineSmoother):
+class FixedLagSmoother(_OnlineSmoother[list[State]]):
     """The mean of x_{t - lag} given y_0, ..., y_t, from the particles' last ancestors.
 
     It needs no density. Until `lag` steps have passed, the estimate is of x_0.
@@ -160,16 +180,17 @@ class FixedLagSmoother(_OnlineSmoother):
         super().__init__(pf)
         self.lag, self.function = count("lag", lag, least=0), function or _itself
 
-    def run(self, y: Any, *, inputs: Any = None, seed: int | None = None) -> State:
+    def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
         state, estimates = self._absorb(Data.read(y, inputs), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
+        window = cast(list[State], state._memory)
         tail = stack(
-            [WeightedSample(values, log_weights, periods=periods).mean for values in state._memory]
+            [WeightedSample(values, log_weights, periods=periods).mean for values in window]
         )
         return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
 
-    def _periods(self, of_state: Any) -> Any:
+    def _periods(self, of_state: State) -> State:
         return of_state if self.function is _itself else None
 
     def _accept(self, run: Run) -> None:
@@ -177,8 +198,13 @@ class FixedLagSmoother(_OnlineSmoother):
         run.require_room(2 * steps, "a window of this lag", "Use a shorter lag.")
 
     def _update(
-        self, memory: Any, model: BoundModel, generation: Generation, y: Observation, step: Step
-    ) -> tuple[Any, State]:
+        self,
+        memory: list[State] | None,
+        model: BoundModel,
+        generation: Generation,
+        y: Observation,
+        step: Step,
+    ) -> tuple[list[State], State]:
         x, _, ancestors = generation
         kept = memory[-self.lag :] if memory and self.lag else []
         window = [*(take(values, ancestors) for values in kept), self.function(x)]
@@ -189,7 +215,7 @@ def _itself(x: State) -> State:
     return x
 
 
-def _mean(values: State, weights: Tensor, periods: Any) -> State:
+def _mean(values: State, weights: Tensor, periods: State) -> State:
     if periods is None:
         return moments.expectation(_itself, values, weights)
     return circles.with_periods(lambda x, own: circles.mean(x, weights, own), values, periods)

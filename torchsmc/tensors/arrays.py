@@ -1,7 +1,7 @@
 """Whatever users hold their data in, as tensors."""
 
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ Inputs: TypeAlias = Array | Mapping[str, "Inputs"] | None
 """What a caller gives as `inputs=`."""
 
 
-def as_tensor(data: Any, name: str) -> Tensor:
+def as_tensor(data: object, name: str) -> Tensor:
     """A tensor from a tensor, number, list, NumPy array, or pandas or polars series or frame.
 
     Missing entries of every kind become NaN. No precision is lost: lists give float64.
@@ -44,7 +44,7 @@ def as_tensor(data: Any, name: str) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
-def _numbers(array: np.ndarray, name: str, columns: list[Any]) -> np.ndarray:
+def _numbers(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
     if array.dtype.kind in "mMc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     numbers = np.full(array.shape, np.nan)

@@ -1,15 +1,27 @@
 """Progress bars."""
 
-from contextlib import nullcontext
-from types import SimpleNamespace
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol
 
 from tqdm import tqdm
 
-_SILENT = nullcontext(SimpleNamespace(update=lambda *_: None))
+
+class Bar(Protocol):
+    """What is asked of a progress bar."""
+
+    def update(self, n: int = 1, /) -> object:
+        """Count that many more steps as done."""
 
 
-def progress_bar(total: int, show: bool | None, name: str) -> Any:
+class _NoBar:
+    def update(self, n: int = 1, /) -> None:
+        pass
+
+
+_SILENT = nullcontext(_NoBar())
+
+
+def progress_bar(total: int, show: bool | None, name: str) -> AbstractContextManager[Bar]:
     """A bar to use in a `with` block. For None it shows on a terminal, after two seconds."""
     if show is None:
         return tqdm(total=total, desc=name, disable=None, delay=2.0, leave=False)

@@ -12,10 +12,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .streams import Stream, new_stream, using
-from .tree import leaves, requires_grad, tree_map
+from .tree import State, leaves, requires_grad, tree_map
 
 
-def checked_group(group: Any) -> Any:
+def checked_group(group: "dist.ProcessGroup | None") -> Any:
     """`group`, if it is None or a process group."""
     if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(
@@ -25,7 +25,9 @@ def checked_group(group: Any) -> Any:
     return group
 
 
-def common_stream(stream: Stream, group: Any, device: torch.device) -> Stream:
+def common_stream(
+    stream: Stream, group: "dist.ProcessGroup | None", device: torch.device
+) -> Stream:
     """The stream of the group's first rank."""
     if group is None:
         return stream
@@ -35,15 +37,22 @@ def common_stream(stream: Stream, group: Any, device: torch.device) -> Stream:
     return stream if agrees and "cuda" in stream else {"cpu": state.cpu()}
 
 
-def own_share(size: int, group: Any, what: str) -> range:
-    """This rank's part of `range(size)`."""
+def own_share(size: int, group: "dist.ProcessGroup | None", what: str) -> range:
+    """This rank's part of `range(size)`: all of it, if there is no group."""
+    if group is None:
+        return range(size)
     rank, ranks = group.rank(), group.size()
     if size < ranks:
         raise ValueError(f"{size} {what} cannot be spread over {ranks} ranks")
     return range(size * rank // ranks, size * (rank + 1) // ranks)
 
 
-def spread(work: Callable[[], Any], size: int, group: Any, device: torch.device) -> Any:
+def spread(
+    work: Callable[[], dict[str, State]],
+    size: int,
+    group: "dist.ProcessGroup",
+    device: torch.device,
+) -> dict[str, State]:
     """Each rank does `work` for its `own_share` of `size`, and all get the joined results.
 
     `work` returns `{"rows": ..., "whole": ...}`. Tensors in the first have the share as dimension 0
@@ -64,7 +73,7 @@ def spread(work: Callable[[], Any], size: int, group: Any, device: torch.device)
     return everyone
 
 
-def _all_gather(tree: Any, group: Any) -> Any:
+def _all_gather(tree: dict[str, State], group: "dist.ProcessGroup") -> dict[str, State]:
     def as_bytes(x: Tensor) -> Tensor:
         return x.reshape(-1).clone(memory_format=torch.contiguous_format).view(torch.uint8)
 
