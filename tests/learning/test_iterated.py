@@ -13,7 +13,7 @@ import torchsmc
 from tests.exact import Level, model_with
 from torchsmc import BootstrapFilter, learning
 from torchsmc.learning import swarm
-from torchsmc.learning.profiles import adjusted_interval
+from torchsmc.learning.intervals import adjusted_interval
 from torchsmc.models import LinearGaussian
 
 NILE = torch.tensor(nile.load_pandas().data["volume"].to_numpy(), dtype=torch.float32)

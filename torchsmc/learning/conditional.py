@@ -2,13 +2,13 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data.layout import Layout
 from ..data.series import Data, Step
+from ..engine.move import FilterMove
 from ..engine.plan import Plan, require_densities
 from ..engine.recipe import Recipe
 from ..engine.run import Run
@@ -17,12 +17,12 @@ from ..filters.approximate import ABCFilter
 from ..filters.base import ParticleFilter
 from ..filters.bootstrap import BootstrapFilter
 from ..filters.guided import proposals_of, propose_guided
-from ..resampling.base import Generation
+from ..resampling.base import Generation, Mover
 from ..resampling.classical import ClassicalResampler
 from ..resampling.selector import Selector
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
-from ..tensors.arrays import as_tensor
+from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, select, tree_map
 from ..tensors.weights import draw_indices, normalise
@@ -30,11 +30,11 @@ from ..tensors.weights import draw_indices, normalise
 
 def conditional_filter(
     pf: ParticleFilter,
-    y: Any,
+    y: Array,
     reference: State,
     *,
     ancestor_sampling: bool = True,
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
 ) -> State:
     """A new path of the state, from a filter in which one particle is held to `reference`.
@@ -142,10 +142,11 @@ class _Held(Selector):
         super().__init__(pf.resampler)
         self.pf = pf
 
-    def resample(self, log_weights: Tensor, move: Any) -> Generation:
+    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
         others = draw_indices(log_weights, len(log_weights) - 1)
         own = torch.zeros_like(others[:1])
         if self.pf.ancestor_sampling:
+            assert isinstance(move, FilterMove)
             x, _, step, *_ = move.scene
             reach = move.engine.model.prior(x, step).log_density(self.pf.now(step))
             own = draw_indices(normalise(log_weights + reach)[0], 1)

@@ -1,7 +1,6 @@
 """Particle Gibbs with ancestor sampling."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from ..engine.run import Run
 from ..laws.densities import log_density
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fits_in_memory
 from ..tensors.context import settings
 from ..tensors.progress import progress_bar
@@ -21,20 +21,21 @@ from .conditional import redraw, require_conditionable
 from .mixing import check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
+from .verdict import blaming_the_model
 from .walk import RandomWalk, accepts
 
 
 def particle_gibbs(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Any,
+    y: Array,
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,
     num_chains: int = 4,
     num_moves: int = 2,
-    initial_params: Mapping[str, Any] | None = None,
-    inputs: Any = None,
+    initial_params: Mapping[str, Array] | None = None,
+    inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Chains:
@@ -54,7 +55,9 @@ def particle_gibbs(
         require_conditionable(problem.example)
         require_density(problem.layout, "particle Gibbs")
         walk = RandomWalk(problem.space.draw(100), warmup_steps * moves, target=0.3)
-        points, data, kept = problem.starts(chains, initial_params)[0], problem.rows(chains), []
+        with blaming_the_model(problem):
+            points = problem.starts(chains, initial_params)[0]
+        data, kept = problem.rows(chains), []
         needed = 2 * problem.layout.bytes_for(chains * num_samples * data.length)
         fits_in_memory(needed, points, "the sampled paths", "Ask for fewer samples or chains.")
         path = _first_path(problem, points)
@@ -79,6 +82,7 @@ def particle_gibbs(
         samples=samples,
         acceptance_rate=walk.acceptance_rate,
         states=tree_map(lambda x: x.movedim(2, 0), draws["path"]),
+        columns=problem.data.columns,
     )
 
 
@@ -118,9 +122,9 @@ def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
     return total.where(valid & total.isfinite(), NEG_INF)
 
 
-def _log_start(initial: Any, x: State) -> Any:
+def _log_start(initial: object, x: State) -> Tensor | float:
     """The log density of the first state. A known part of it counts for nothing."""
-    total: Any = 0.0
+    total: Tensor | float = 0.0
     for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
         if is_distribution(start):
             total = total + log_density(start, value)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,15 +11,23 @@ from torch.distributions import Distribution
 
 from ..engine.plan import altered
 from ..errors import DegeneracyWarning
+from ..filters.base import ParticleFilter
 from ..results.frames import as_frame
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, warn
 from ..tensors.progress import progress_bar
 from ..tensors.tree import tree_map
+from .pooling import gentleness
 from .posterior import table
 from .problem import Build, Problem, sampling
 from .space import Space
 from .swarm import Swarm
+from .verdict import Trouble, tell, trouble_at
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_NEAR = 2  # Log-likelihoods closer than this fit about as well.
 _LOGISTIC_RANGE = 2 * math.log(3)  # Between the quartiles of a uniform prior, when unconstrained.
 
 
@@ -58,14 +66,14 @@ class Fit:
         """Its Monte Carlo error. For the uncertainty of a parameter, see `profile`."""
         return self.standard_errors[self.log_likelihoods.argmax()]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each start, the best first."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
         frame = as_frame(self.estimates | scores, range(len(self.log_likelihoods)))
         return frame.rename_axis("start").sort_values("log_likelihood", ascending=False)
 
     def __repr__(self) -> str:
-        near = int((self.log_likelihoods > self.log_likelihood - 2).sum())
+        near = int((self.log_likelihoods > self.log_likelihood - _NEAR).sum())
         head = f"Fit: log-likelihood {self.log_likelihood:.2f} ± {self.standard_error:.2f}"
         starts = f"{near} of {len(self.log_likelihoods)} starts within 2 of it"
         return table(f"{head}, {starts}", {"at": self.best})
@@ -74,15 +82,15 @@ class Fit:
 def iterated_filtering(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Any,
+    y: Array,
     *,
-    inputs: Any = None,
+    inputs: Inputs = None,
     num_starts: int = 12,
     num_iterations: int = 100,
     num_replicates: int = 10,
     perturbation: float | Mapping[str, float] = 1.0,
     cooling: float | None = None,
-    initial_params: Mapping[str, Any] | None = None,
+    initial_params: Mapping[str, Array] | None = None,
     start_only: Collection[str] | None = None,
     compile: bool = True,
     seed: int | None = None,
@@ -102,6 +110,7 @@ def iterated_filtering(
         perturbation: Multiplies the steps, for all the parameters or by name. At 1 the first
             iteration's add up to a third of the prior's spread, on the unconstrained scale.
         cooling: The last iteration's steps over the first's. By default it is 0.05 / sqrt(T).
+            A parameter that many series share ends there too, but starts more gently.
         initial_params: Where to start, once or for each start. By default each start's particles
             are drawn from the priors. Where all are given one value in the outer 1% of a prior,
             every second start takes a draw instead, since a search can stick at an edge.
@@ -125,12 +134,15 @@ def iterated_filtering(
             points = _hedged(problem.space, initial_params, starts, perturbation).expand(
                 size, -1, -1
             )
-        fit = search(problem, points, set(), num_iterations, num_replicates, progress, *steps)
-    remark(fit)
+        fit, ends = search(problem, points, set(), num_iterations, num_replicates, progress, *steps)
+        trouble = trouble_of(fit, problem, ends)
+    remark(fit, trouble)
     return fit
 
 
-def _hedged(space: Space, given: Mapping[str, Any], starts: int, perturbation: Any) -> Tensor:
+def _hedged(
+    space: Space, given: Mapping[str, Array], starts: int, perturbation: float | Mapping[str, float]
+) -> Tensor:
     """The starts. Near an edge the steps are too short to get away, and all would then agree."""
     points, draws = space.point(given, starts), space.draw(1000)
     far = (points < draws.quantile(0.01, 0)) | (points > draws.quantile(0.99, 0))
@@ -140,15 +152,18 @@ def _hedged(space: Space, given: Mapping[str, Any], starts: int, perturbation: A
     return points.where(space.packing.pack(flags) == 0, space.draw(starts))
 
 
-def _factors(perturbation: Any, space: Space) -> Mapping[str, float]:
-    by_name = isinstance(perturbation, Mapping)
-    return perturbation if by_name else dict.fromkeys(space.priors, perturbation)
+def _factors(perturbation: float | Mapping[str, float], space: Space) -> Mapping[str, float]:
+    if isinstance(perturbation, Mapping):
+        return perturbation
+    return dict.fromkeys(space.priors, perturbation)
 
 
-def problem_for(priors: Any, build: Build, y: Any, inputs: Any, compile: bool) -> Problem:
+def problem_for(
+    priors: Mapping[str, Distribution], build: Build, y: Array, inputs: Inputs, compile: bool
+) -> Problem:
     """The problem whose filters are compiled, or not, whatever `build` says."""
 
-    def built(parameters: Any) -> Any:
+    def built(parameters: dict[str, Tensor]) -> ParticleFilter:
         pf = build(parameters)
         return altered(pf, compile=compile) if getattr(pf, "compile", compile) != compile else pf
 
@@ -162,11 +177,15 @@ def search(
     iterations: int,
     replicates: int,
     progress: bool | None,
-    perturbation: Any = 1.0,
+    perturbation: float | Mapping[str, float] = 1.0,
     cooling: float | None = None,
-    start_only: Any = None,
-) -> Fit:
-    """IF2 from `points`, `(N, starts, d)`, with the parameters in `held` left as they are."""
+    start_only: Collection[str] | None = None,
+) -> tuple[Fit, Tensor]:
+    """IF2 from `points`, `(N, starts, d)`, with the parameters in `held` left as they are.
+
+    Returns:
+        The fit, and its estimates as points.
+    """
     space, length = problem.space, problem.data.length
     count("num_iterations", iterations), count("num_replicates", replicates, least=2)
     factors = _factors(perturbation, space)
@@ -180,13 +199,17 @@ def search(
     spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_RANGE
     whole = {k: 0.6 * factors.get(k, 1) * x for k, x in space.packing.unpack(spreads).items()}
     later = space.packing.pack(whole).to(problem.layout.dtype) / length**0.5
-    first = {k: x if k in swarm.early else x / length**0.5 for k, x in whole.items()}
+    at_start = {k: x if k in swarm.early else x / length**0.5 for k, x in whole.items()}
+    first = space.packing.pack(at_start).to(later)
+    shares = {k: torch.full_like(x, gentleness(swarm.sharers(k))) for k, x in whole.items()}
+    gentle = space.packing.pack(shares).to(later)
     done, interrupted = [], False
     try:
         with progress_bar(iterations, progress, "IF2") as bar:
             for iteration in range(iterations):
-                share = cooling ** (iteration / max(iterations - 1, 1))
-                total = swarm.filter(space.packing.pack(first).to(later) * share, later * share)
+                way = iteration / max(iterations - 1, 1)
+                share = cooling**way * gentle.clamp(min=cooling) ** (1 - way)
+                total = swarm.filter(first * share, later * share, cooling ** (2 * way))
                 done.append((swarm.centres().to(points), total))
                 bar.update()
     except KeyboardInterrupt:
@@ -198,7 +221,7 @@ def search(
         scores, errors = _scored(problem, centres[-1], replicates)
     except KeyboardInterrupt:
         scores, errors, interrupted = totals[-1], totals[-1] * math.nan, True
-    return Fit(
+    fit = Fit(
         estimates=space.parameters(centres[-1]),
         log_likelihoods=scores,
         standard_errors=errors,
@@ -206,12 +229,31 @@ def search(
         log_likelihood_traces=totals,
         interrupted=interrupted,
     )
+    return fit, centres[-1]
 
 
-def remark(fit: Fit) -> None:
+def trouble_of(fit: Fit, problem: Problem, ends: Tensor) -> Trouble | None:
+    """What goes wrong in a plain run at the best of a fit's `ends`, or at one that should be.
+
+    The search drops only the particles for which the model fails, but a score is lost whole. So a
+    start may have found the maximum, and have no score.
+    """
+    if fit.interrupted:
+        return None
+    searched = fit.log_likelihood_traces[-1].where(fit.log_likelihoods == -math.inf, -math.inf)
+    if searched.max() > fit.log_likelihood - _NEAR:
+        trouble = trouble_at(problem, ends[searched.argmax()][None])
+        if trouble is not None and trouble.error is not None:
+            return trouble
+    return trouble_at(problem, ends[fit.log_likelihoods.argmax()][None])
+
+
+def remark(fit: Fit, trouble: Trouble | None) -> None:
     """Warn of a fit that should not be trusted as it is."""
     if fit.interrupted:
         warn(f"interrupted: this is the fit after {len(fit.log_likelihood_traces)} iterations")
+    elif trouble is not None and trouble.error is not None:
+        tell(trouble, "where the search ended")
     elif fit.log_likelihood == -math.inf:
         warn(
             "no start reached parameters that can explain the data. Use more particles, wider "
@@ -224,6 +266,8 @@ def remark(fit: Fit) -> None:
             "maximum. Use more particles.",
             DegeneracyWarning,
         )
+    else:
+        tell(trouble, "at the best parameters")
 
 
 def _scored(problem: Problem, points: Tensor, replicates: int) -> tuple[Tensor, Tensor]:

@@ -1,30 +1,31 @@
 """Particle marginal Metropolis-Hastings, over many chains at once."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch.distributions import Distribution
 
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count
 from ..tensors.progress import progress_bar
 from .mixing import MORE_PARTICLES, check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
+from .verdict import blaming_the_model, tell, trouble_at
 from .walk import RandomWalk, accepts
 
 
 def pmmh(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Any,
+    y: Array,
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,
     num_chains: int = 4,
-    initial_params: Mapping[str, Any] | None = None,
-    inputs: Any = None,
+    initial_params: Mapping[str, Array] | None = None,
+    inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Chains:
@@ -55,7 +56,8 @@ def pmmh(
         require_unbiased(problem.example, "PMMH")
         space, kept = problem.space, []
         walk = RandomWalk(space.draw(100), warmup_steps)
-        points, likelihood = problem.starts(count("num_chains", num_chains), initial_params)
+        with blaming_the_model(problem):
+            points, likelihood = problem.starts(count("num_chains", num_chains), initial_params)
         prior = space.log_prior(points)
         with progress_bar(steps, progress, "PMMH") as bar:
             for _ in range(steps):
@@ -68,10 +70,13 @@ def pmmh(
                 walk.observe(points, accepted)
                 kept.append((points, likelihood))
                 bar.update()
+        trouble = trouble_at(problem, points)
+    tell(trouble, "where the chains ended")
     points, likelihood = (torch.stack(part, 1) for part in zip(*kept[warmup_steps:], strict=True))
     check_mixing(samples := space.parameters(points), "PMMH", MORE_PARTICLES)
     return Chains(
         samples=samples,
         acceptance_rate=walk.acceptance_rate,
         log_likelihood=likelihood,
+        columns=problem.data.columns,
     )

@@ -1,15 +1,19 @@
 """What the samplers return."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..data.columns import Columns
 from ..results.sample import WeightedSample
 from ..tensors.checks import optional
 from ..tensors.tree import State, stack, tree_map
 from . import mixing
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,12 +25,14 @@ class Chains:
         acceptance_rate: `(chains,)`.
         log_likelihood: From `pmmh`, the estimate at each draw, `(chains, draws)`.
         states: From `particle_gibbs`, the paths, `(chains, draws, T, *batch, *event)`.
+        columns: The labels of the data, by which `forecast` and `smooth` read theirs.
     """
 
     samples: dict[str, Tensor]
     acceptance_rate: Tensor
     log_likelihood: Tensor | None = None
     states: State = None
+    columns: Columns | None = None
 
     @property
     def r_hat(self) -> dict[str, Tensor]:
@@ -38,7 +44,7 @@ class Chains:
         """By parameter, how many independent draws all the chains are worth."""
         return tree_map(mixing.effective_size, self.samples)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "DataTree":
         """The draws of the parameters, for ArviZ."""
         return _to_arviz(self.samples)
 
@@ -63,11 +69,13 @@ class SMC2Result:
         posteriors: For each t, a weighted sample of the parameters given y_0, ..., y_t.
         log_evidence_increments: log p(y_t | y_0, ..., y_{t-1}), `(T,)`.
         acceptance_rates: That of each rejuvenation, by the step at which it was made.
+        columns: As for `Chains`.
     """
 
     posteriors: list[WeightedSample]
     log_evidence_increments: Tensor
     acceptance_rates: dict[int, float]
+    columns: Columns | None = None
 
     @property
     def posterior(self) -> WeightedSample:
@@ -94,7 +102,7 @@ class SMC2Result:
         """The effective number of parameter particles, `(T,)`."""
         return torch.stack([posterior.ess for posterior in self.posteriors])
 
-    def to_arviz(self, *, seed: int | None = None) -> Any:
+    def to_arviz(self, *, seed: int | None = None) -> "DataTree":
         """Equally weighted draws from the last posterior, as one chain, for ArviZ."""
         draws = self.posterior.sample(len(self.posterior.log_weights), seed=seed)
         return _to_arviz(tree_map(lambda x: x[None], draws))
@@ -105,7 +113,7 @@ class SMC2Result:
         return table(head, {"mean": self.posterior.mean, "sd": spreads})
 
 
-def _to_arviz(samples: dict[str, Tensor]) -> Any:
+def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
     arviz = optional("arviz", "arviz")
     arrays = tree_map(lambda x: x.cpu().numpy(), samples)
     if arviz.__version__.startswith("0."):

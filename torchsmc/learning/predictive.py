@@ -1,14 +1,15 @@
 """Forecasts and smoothed paths that carry the uncertainty of the parameters."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..data.columns import Arranger
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample, by_step
 from ..smoothing.paths import SmoothingResult
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, warn
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, tree_map
@@ -16,36 +17,41 @@ from ..tensors.weights import NEG_INF
 from .posterior import Chains, SMC2Result
 from .problem import Build, Problem, sampling
 from .space import Draws
+from .verdict import trouble_at
 
 
 def forecast(
     posterior: Chains | SMC2Result,
     build: Build,
-    y: Any,
+    y: Array,
     num_steps: int,
     *,
     num_samples: int = 1000,
-    inputs: Any = None,
-    future_inputs: Any = None,
+    inputs: Inputs = None,
+    future_inputs: Inputs = None,
     seed: int | None = None,
 ) -> Forecast:
     """Futures after `y`, each from a filter with its own draw of the parameters.
 
     Args:
         posterior: What `pmmh`, `particle_gibbs` or `smc2` returned.
-        build: As it was given to them, as are `y` and `inputs`.
+        build: As it was given to them, as are `y` and `inputs`. Labelled columns, here and in
+            `future_inputs`, are put in the order of those that were fitted.
         num_steps: How far ahead.
         num_samples: How many futures. Each costs one filter.
         future_inputs: A row for each of the steps to come.
         seed: As for `ParticleFilter.run`.
     """
     with sampling(space := _draws(posterior), seed, "posterior forecast"):
-        problem = Problem(space, build, y, inputs)
+        arranger = Arranger(posterior.columns)
+        problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
+        future_inputs = arranger.inputs(future_inputs)
         points = space.draw(count("num_samples", num_samples))
         state = problem.run(points)
-        options = {"num_samples": 1, "inputs": future_inputs, "seed": resolve_seed(None)}
-        future = problem.filter_at(points).forecast(state, num_steps, **options)
-        kept = _possible(problem.total(state.log_likelihood))
+        kept = _possible(problem, points, state.log_likelihood)
+        future = problem.filter_at(points).forecast(
+            state, num_steps, num_samples=1, inputs=future_inputs, seed=resolve_seed(None)
+        )
     result = Forecast(*(_as_samples(part, kept) for part in future))
     result.periods = future.periods
     return result
@@ -54,11 +60,11 @@ def forecast(
 def smooth(
     posterior: Chains | SMC2Result,
     build: Build,
-    y: Any,
+    y: Array,
     *,
     num_paths: int = 100,
     method: str = "genealogy",
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
 ) -> SmoothingResult:
     """Paths of the state given all of `y`, each with its own draw of the parameters.
@@ -68,10 +74,14 @@ def smooth(
     The `log_likelihood` of the result is the mean of the filters'.
     """
     with sampling(space := _draws(posterior), seed, "posterior smoothing"):
-        problem, size = Problem(space, build, y, inputs), count("num_paths", num_paths)
-        rows, pf = problem.rows(size), problem.filter_at(space.draw(size))
+        arranger = Arranger(posterior.columns)
+        problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
+        size = count("num_paths", num_paths)
+        points = space.draw(size)
+        rows, pf = problem.rows(size), problem.filter_at(points)
+        assert rows.y is not None
         each = pf.smooth(rows.y, num_paths=1, method=method, inputs=rows.inputs)
-        kept = _possible(problem.total(each.log_likelihood))
+        kept = _possible(problem, points, each.log_likelihood)
     paths, total = _as_samples(each.paths, kept), each.log_likelihood[kept].mean(0)
     equal = leaves(each.mean)[0].new_zeros(rows.length, size, *total.shape)
     sample = by_step(paths, equal, each.periods)
@@ -79,7 +89,7 @@ def smooth(
     return replace(each, paths=paths, log_likelihood=total, index=problem.data.labels, **moments)
 
 
-def _draws(posterior: Any) -> Draws:
+def _draws(posterior: object) -> Draws:
     if isinstance(posterior, SMC2Result):
         return Draws(posterior.posterior)
     if not isinstance(posterior, Chains):
@@ -92,14 +102,19 @@ def _draws(posterior: Any) -> Draws:
     return Draws(WeightedSample(samples, first.new_zeros(len(first))))
 
 
-def _possible(totals: Tensor) -> Tensor:
+def _possible(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:
     """As many indices, in which the filters that lived stand in for those that died."""
-    alive = (totals > NEG_INF).nonzero()[:, 0]
-    if not len(alive):
-        raise ValueError("no draw of the parameters can explain y; is it the data that was fitted?")
-    if len(alive) < 0.9 * len(totals):
-        warn(f"only {len(alive)} of {len(totals)} filters explained y; use more particles")
-    return alive[torch.arange(len(totals), device=alive.device) % len(alive)]
+    lived = problem.total(log_likelihoods) > NEG_INF
+    alive = lived.nonzero()[:, 0]
+    if len(alive) < 0.9 * len(points):
+        trouble = trouble_at(problem, points[~lived])
+        failure = trouble and trouble.error and f"the model fails: {trouble.words}"
+        if not len(alive):
+            reason = failure or "is it the data that was fitted?"
+            raise ValueError(f"no draw of the parameters can explain y; {reason}")
+        reason = failure or "use more particles"
+        warn(f"only {len(alive)} of {len(points)} filters explained y; {reason}")
+    return alive[torch.arange(len(points), device=alive.device) % len(alive)]
 
 
 def _as_samples(draws: State, kept: Tensor) -> State:

@@ -1,10 +1,10 @@
 """A profile likelihood, and a confidence interval that allows for its Monte Carlo error."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from statistics import NormalDist
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -12,13 +12,26 @@ from torch import Tensor
 from torch.distributions import Distribution, Uniform
 
 from ..results.frames import as_frame
-from ..tensors.arrays import as_tensor
+from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
-from .iterated import problem_for, remark, search
-from .problem import Build, sampling
+from .intervals import FEWEST_VALUES, Points, Smoothed, best_curve
+from .iterated import Fit, problem_for, remark, search, trouble_of
+from .problem import Build, Problem, sampling
+from .verdict import tell, trouble_at
 
-_FEWEST_VALUES, _SPAN = 7, 0.75
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_ADDED_VALUES = 10
+_MOST_ROUNDS = 3
+_WORST_MISFIT = 1.5
+
+
+class _Options(TypedDict, total=False):
+    perturbation: float | Mapping[str, float]
+    cooling: float | None
+    start_only: Collection[str] | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +65,7 @@ class Profile:
         """Those at which the parameter was held, in ascending order."""
         return self.estimates[self.name]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each value."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
         return as_frame(self.estimates | scores, range(len(self.values))).rename_axis(None)
@@ -65,12 +78,12 @@ class Profile:
 
 def profile(
     name: str,
-    values: Any,
+    values: Array,
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Any,
+    y: Array,
     *,
-    inputs: Any = None,
+    inputs: Inputs = None,
     level: float = 0.95,
     num_starts: int = 3,
     num_iterations: int = 60,
@@ -78,12 +91,14 @@ def profile(
     compile: bool = True,
     seed: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Profile:
     """Hold one parameter at each of `values`, and maximise over the others by iterated filtering.
 
     The points are smoothed by local quadratics, on the log scale if they are more evenly spaced
     there. The usual drop of 1.92 is then widened by what their scatter says of the error.
+    If `values` are too coarse for the curve to follow them, ten more are searched about the peak,
+    up to three times. Those shape only the curve, the estimate and the interval.
 
     Args:
         name: A parameter that is a single number. It need not have a prior.
@@ -97,81 +112,105 @@ def profile(
         Ionides, Breto, Park, Smith and King (2017), Monte Carlo profile confidence intervals for
         dynamic systems.
     """
-    values = as_tensor(values, "values").double().unique()
-    if len(values) < _FEWEST_VALUES or not values.isfinite().all():
-        raise ValueError(f"a profile needs at least {_FEWEST_VALUES} different finite values")
+    grid: Tensor = as_tensor(values, "values").double().unique()
+    if len(grid) < FEWEST_VALUES or not grid.isfinite().all():
+        raise ValueError(f"a profile needs at least {FEWEST_VALUES} different finite values")
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level}")
     with sampling(priors, seed, "profile"):
         like = next(iter(priors.values())).sample()
-        priors = {name: Uniform(*values[[0, -1]].to(like)), **priors}
+        priors = {name: Uniform(*grid[[0, -1]].to(like)), **priors}
         if priors[name].sample().dim():
             raise ValueError(f"{name} must be a single number; give that entry a name of its own")
         problem = problem_for(priors, build, y, inputs, compile)
-        space, size, starts = (
-            problem.space,
-            problem.example.num_particles,
-            count("num_starts", num_starts),
+        searched = partial(
+            search,
+            problem,
+            held={name},
+            iterations=num_iterations,
+            replicates=num_replicates,
+            progress=progress,
+            **options,
         )
-        total = len(values) * starts
-        drawn = space.packing.unpack(space.draw(size * total).view(size, total, -1))
-        given = space.parameters(space.draw(total)) | {name: values.repeat_interleave(starts)}
-        drawn[name] = space.packing.unpack(space.point(given, total))[name].expand(size, -1)
-        points = space.packing.pack(drawn)
-        fit = search(problem, points, {name}, num_iterations, num_replicates, progress, **options)
-    remark(fit)
-    best = fit.log_likelihoods.view(-1, starts).argmax(1)
-    best = best + starts * torch.arange(len(best), device=best.device)
-    scores = fit.log_likelihoods[best]
-    summary = adjusted_interval(values.cpu().numpy(), scores.cpu().numpy(), level)
-    if not all(map(math.isfinite, summary["interval"])):
+        slices_at = partial(_slices, problem, searched, name, count("num_starts", num_starts))
+        found = slices_at(grid)
+        points, smoothed, misfit = _refined(found, slices_at, level)
+        trouble = trouble_of(found.fit, problem, found.ends)
+        closed = all(map(math.isfinite, smoothed["interval"]))
+        dead = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
+        cause = trouble_at(problem, found.ends[dead]) if len(dead) and not closed else None
+    remark(found.fit, trouble)
+    if cause and cause.error and not (trouble and trouble.error):
+        tell(cause, f"at {len(dead)} of the values of {name}")
+    elif not closed:
         warn(f"the interval of {name} is not closed by these values; take a wider range of them")
-    estimates = tree_map(lambda x: x[best], fit.estimates)
-    estimates[name] = values.to(estimates[name])
-    errors = fit.standard_errors[best]
+    if misfit > _WORST_MISFIT:
+        low, high = points.bracket()
+        warn(
+            f"the smoothed profile of {name} does not follow its points, so its peak and interval "
+            f"are unreliable. Refine the values between {low:.4g} and {high:.4g}; if the points "
+            "there are ragged, use more iterations or starts."
+        )
+    estimates = tree_map(lambda x: x[found.best], found.fit.estimates)
+    estimates[name] = grid.to(estimates[name])
     return Profile(
-        name=name, estimates=estimates, log_likelihoods=scores, standard_errors=errors, **summary
+        name=name,
+        estimates=estimates,
+        log_likelihoods=found.fit.log_likelihoods[found.best],
+        standard_errors=found.fit.standard_errors[found.best],
+        **smoothed,
     )
 
 
-def adjusted_interval(values: np.ndarray, scores: np.ndarray, level: float) -> dict[str, Any]:
-    """The fields of a `Profile` that follow from its points."""
-    values, scores = values[np.isfinite(scores)], scores[np.isfinite(scores)]
-    if len(values) < _FEWEST_VALUES:
-        nothing = {"estimate": math.nan, "cutoff": math.nan, "curve": (values, scores)}
-        return nothing | {"interval": (-math.inf, math.inf), "level": level}
-    logs = values[0] > 0 and _unevenness(np.log(values)) < _unevenness(values)
-    x = np.log(values) if logs else values
-    near = np.flatnonzero(scores > scores.max() - 10)  # A far tail would bend the top.
-    first, last = max(near[0] - 1, 0), min(near[-1] + 1, len(x) - 1)
-    while last - first + 1 < _FEWEST_VALUES:
-        first, last = max(first - 1, 0), min(last + 1, len(x) - 1)
-    x, scores = x[first : last + 1], scores[first : last + 1]
-    grid = np.linspace(x[0], x[-1], 1000)
-    smooth = np.array([_quadratic(x - at, scores)[0][0] for at in grid])
-    (_, slope, bend), covariance = _quadratic(x - grid[smooth.argmax()], scores)
-    # The variance of the quadratic's peak, over the variance that the data alone would leave.
-    gradient = np.array([0, -1, slope / bend]) / (2 * bend) if bend < 0 else np.zeros(3)
-    share = -2 * bend * (gradient @ covariance @ gradient)
-    cutoff = smooth.max() - NormalDist().inv_cdf((1 + level) / 2) ** 2 * (1 + share) / 2
-    grid, inside = np.exp(grid) if logs else grid, np.flatnonzero(smooth > cutoff)
-    low = grid[inside[0]] if inside[0] > 0 else -math.inf
-    high = grid[inside[-1]] if inside[-1] < len(grid) - 1 else math.inf
-    found = {"estimate": float(grid[smooth.argmax()]), "interval": (float(low), float(high))}
-    return found | {"level": level, "cutoff": float(cutoff), "curve": (grid, smooth)}
+class _Slices(NamedTuple):
+    """A search from several starts at each of some values.
+
+    Attributes:
+        fit: With the starts of each value next to one another.
+        ends: Where they ended, as points.
+        best: The best start of each value.
+        points: The profile that those give.
+    """
+
+    fit: Fit
+    ends: Tensor
+    best: Tensor
+    points: Points
 
 
-def _unevenness(x: np.ndarray) -> float:
-    return float(np.diff(x).std() / np.diff(x).mean())
+def _refined(
+    found: _Slices, slices_at: Callable[[Tensor], _Slices], level: float
+) -> tuple[Points, Smoothed, float]:
+    """The points, with more about the peak while that may help; their curve; and its misfit."""
+    points = found.points
+    smoothed, misfit = best_curve(points, level)
+    for done in range(_MOST_ROUNDS):
+        if misfit <= 1 or found.fit.interrupted or (done and not points.is_coarse()):
+            break
+        added = np.linspace(*points.bracket(), _ADDED_VALUES + 2)[1:-1]
+        found = slices_at(torch.from_numpy(added))
+        points = points.joined(found.points)
+        smoothed, misfit = best_curve(points, level)
+    return points, smoothed, misfit
 
 
-def _quadratic(gaps: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of a fit with tricube weights about a gap of 0, and their covariance."""
-    reach = np.sort(np.abs(gaps))[max(int(_SPAN * len(gaps)), 5)]
-    weights = np.clip(1 - (np.abs(gaps) / reach) ** 3, 0, None) ** 3
-    design = np.vander(gaps / reach, 3, increasing=True)
-    inverse = np.linalg.inv(design.T * weights @ design)
-    fitted = inverse @ (design.T * weights) @ scores
-    noise = weights @ (scores - design @ fitted) ** 2 / max(np.count_nonzero(weights) - 3, 1)
-    units = reach ** -np.arange(3.0)
-    return fitted * units, noise * inverse * np.outer(units, units)
+def _slices(
+    problem: Problem,
+    searched: Callable[[Tensor], tuple[Fit, Tensor]],
+    name: str,
+    starts: int,
+    values: Tensor,
+) -> _Slices:
+    space, size = problem.space, problem.example.num_particles
+    total = len(values) * starts
+    drawn = space.packing.unpack(space.draw(size * total).view(size, total, -1))
+    given = space.parameters(space.draw(total)) | {name: values.repeat_interleave(starts)}
+    drawn[name] = space.packing.unpack(space.point(given, total))[name].expand(size, -1)
+    fit, ends = searched(space.packing.pack(drawn))
+    scores, places = fit.log_likelihoods.view(-1, starts).topk(min(starts, 2))
+    best = places[:, 0] + starts * torch.arange(len(values), device=places.device)
+    # The lead over the second start tells how far short of its maximum a search may stop.
+    lead = (scores[:, 0] - scores[:, -1]).nan_to_num(0, 0, 0).median()
+    noise = fit.standard_errors[best].nan_to_num(0, 0, 0).hypot(lead)
+    points = Points(*(x.cpu().numpy() for x in (values, scores[:, 0], noise)))
+    return _Slices(fit, ends, best, points)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from ..errors import DegeneracyWarning
 from ..resampling.schemes import systematic
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fraction, warn
 from ..tensors.progress import progress_bar
 from ..tensors.tree import select, tree_map
@@ -21,7 +21,8 @@ from ..tensors.weights import NEG_INF, effective_size, normalise
 from .posterior import SMC2Result
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
-from .walk import accepts, step_factor
+from .verdict import TRIALS, blaming_the_model, tell, trouble_at
+from .walk import ImpossibleError, accepts, step_factor
 
 _FEWEST_POINTS = 3
 _SHOCK = 0.2  # An observation that would leave less than this share of the threshold is tempered.
@@ -31,12 +32,12 @@ _MOST_STAGES = 50
 def smc2(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Any,
+    y: Array,
     *,
     num_samples: int = 500,
     ess_threshold: float = 0.5,
     num_moves: int = 3,
-    inputs: Any = None,
+    inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> SMC2Result:
@@ -68,7 +69,10 @@ def smc2(
         problem = Problem(priors, build, y, inputs)
         require_unbiased(problem.example, "SMC^2")
         cloud = _Cloud(problem, problem.space.draw(size))
-        with progress_bar(problem.data.length, progress, "SMC^2") as bar:
+        with (
+            progress_bar(problem.data.length, progress, "SMC^2") as bar,
+            blaming_the_model(problem),
+        ):
             for t in range(problem.data.length):
                 if t and effective_size(cloud.log_weights) < least:
                     rates[t] = cloud.rejuvenate(t, moves)
@@ -78,6 +82,8 @@ def smc2(
                 if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
                     collapsed = t
                 bar.update()
+        trouble = trouble_at(problem, cloud.points[systematic(cloud.log_weights, TRIALS)])
+    tell(trouble, "where SMC^2 ended")
     if collapsed is not None:
         warn(
             f"SMC^2 collapsed at step {collapsed}: its weight fell on fewer than {_FEWEST_POINTS} "
@@ -89,6 +95,7 @@ def smc2(
         posteriors=posteriors,
         log_evidence_increments=torch.stack(increments),
         acceptance_rates=rates,
+        columns=problem.data.columns,
     )
 
 
@@ -117,9 +124,9 @@ class _Cloud:
             after = self._likelihood(self.state)
             self._gained = torch.where(after == NEG_INF, NEG_INF, after - before)
         if (self.log_weights + self._gained).max() == NEG_INF:
-            raise ValueError(
-                f"no parameter particle can explain step {t}; use more of them, or more particles "
-                "in the filter"
+            raise ImpossibleError(
+                f"no parameter particle can explain step {t}",
+                "use more of them, or more particles in the filter",
             ) from self.problem.failure
         left, evidence = 1.0, torch.zeros_like(self._gained[0])
         for stage in range(_MOST_STAGES + 1):

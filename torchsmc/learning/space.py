@@ -1,7 +1,6 @@
 """Named parameters as points of an unconstrained space."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,9 @@ from ..engine.plan import Plan
 from ..filters.base import ParticleFilter
 from ..laws.densities import log_density
 from ..results.sample import WeightedSample
+from ..tensors.arrays import Array
 from ..tensors.context import validation
+from ..tensors.transforms import refuse_vmap
 from ..tensors.weights import NEG_INF
 
 INVALID = (ValueError, torch.linalg.LinAlgError)
@@ -51,6 +52,7 @@ class Space:
         for name, prior in priors.items():
             if not isinstance(prior, Distribution) or prior.support.is_discrete:  # type: ignore
                 raise ValueError(f"the prior of {name!r} must be a continuous distribution")
+        refuse_vmap()
         self.priors = dict(priors)
         self.maps = {name: biject_to(prior.support) for name, prior in priors.items()}
         self.packing = Packing(self._free(()))
@@ -59,7 +61,7 @@ class Space:
         """Points drawn from the priors."""
         return self.packing.pack(self._free((size,)))
 
-    def point(self, values: Mapping[str, Any], size: int) -> Tensor:
+    def point(self, values: Mapping[str, Array], size: int) -> Tensor:
         """Points from parameters, given once or for each of `size`."""
         if set(values) != set(self.priors):
             raise ValueError(f"expected the parameters {sorted(self.priors)}, got {sorted(values)}")
@@ -67,7 +69,7 @@ class Space:
         for name, like in self.parameters(self.draw(size)).items():
             value = torch.as_tensor(values[name], dtype=like.dtype, device=like.device)
             if not self.priors[name].support.check(value.expand_as(like)).all():  # type: ignore
-                raise ValueError(f"{name} = {values[name]} is outside the support of its prior")
+                raise ValueError(f"{name} = {values[name]!s} is outside the support of its prior")
             free[name] = self.maps[name].inv(value.expand_as(like))
         return self.packing.pack(free)
 

@@ -1,6 +1,7 @@
 """One pass of iterated filtering: a filter in which each particle has parameters of its own."""
 
 import math
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,10 +11,10 @@ import torch
 from torch import Size, Tensor
 
 from ..binding.bound import BoundModel, is_fault
-from ..compiler import reason_of
+from ..compiler import Unsupported, reason_of
 from ..compiler.faithful import graph_of
 from ..data.layout import Layout, Part
-from ..data.series import Gaps, Observation, Series, Step
+from ..data.series import Data, Gaps, Observation, Series, Step
 from ..engine.move import moved
 from ..engine.plan import Plan
 from ..engine.recipe import Recipe
@@ -21,15 +22,21 @@ from ..engine.run import Run
 from ..engine.stage import Stage, propose_blind
 from ..filters.base import ParticleFilter
 from ..resampling.schemes import systematic
+from ..results.state import FilterState
 from ..tensors.context import is_host, settings
 from ..tensors.tree import State, take, tree_map
+from .pooling import pooled
 from .problem import Problem
+from .space import Packing
 
 Free = dict[str, Tensor]
 """Parameters on the unconstrained scale."""
 
 HOPELESS = -1e30
 """The log weight of an impossible particle. Where all are, the swarm goes on unchanged."""
+
+_UNTRACEABLE = (Unsupported, RuntimeError, ValueError, TypeError, LookupError, AttributeError)
+"""What a model raises when a trace hands it tensors without values."""
 
 
 class Swarm:
@@ -45,7 +52,9 @@ class Swarm:
         free: By name, `(N, starts, *batch, *own shape)`.
     """
 
-    def __init__(self, problem: Problem, points: Tensor, held: set[str], early: Any) -> None:
+    def __init__(
+        self, problem: Problem, points: Tensor, held: set[str], early: Collection[str] | None
+    ) -> None:
         self.problem, self.size, batch = problem, len(points), problem.layout.batch
         self._given = problem.space.packing.unpack(points)
         self.free = {name: self._spread(name, x, 2) for name, x in self._given.items()}
@@ -65,8 +74,10 @@ class Swarm:
         self._sweep: Any = None
         self._native = problem.example.compile and is_host(self._layout.device)
 
-    def filter(self, first: Tensor, later: Tensor) -> Tensor:
+    def filter(self, first: Tensor, later: Tensor, heat: float) -> Tensor:
         """Take the data once, with perturbations of these sizes, `(d,)`, at step 0 and after it.
+
+        `heat` is as for `pooled`.
 
         Returns:
             The log-likelihood of the perturbed model for each start.
@@ -84,9 +95,14 @@ class Swarm:
                 compile = self.problem.example.compile and not is_host(self._layout.device)
                 state = self._run(scales, rest, state).finish(None, compile=compile)[0]
         free = take(state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0)))
+        free |= self._pooled(free, first, later, heat)
         self.free = {name: self._passed_on(name, x) for name, x in free.items()}
         total = self.problem.total(state.log_likelihood)
         return total.where(total > HOPELESS / 2, -math.inf)
+
+    def sharers(self, name: str) -> int:
+        """How many series share each value of a parameter."""
+        return math.prod(self.problem.layout.batch[dim] for dim in self._shared(name))
 
     def centres(self) -> Tensor:
         """The mean point of each start, `(starts, d)`."""
@@ -98,7 +114,7 @@ class Swarm:
         }
         return self.problem.space.packing.pack(means)
 
-    def _run(self, scales: Free, data: Any, state: Any) -> Run:
+    def _run(self, scales: Free, data: Data, state: FilterState | None) -> Run:
         return Run(_Perturbed(self, scales), data, state, strict=False, layout=self._layout)
 
     def _trace(self, run: Run, scales: Free) -> None:
@@ -120,6 +136,33 @@ class Swarm:
         """The dimensions of the batch along which the series share a parameter."""
         sizes = [1] * self.problem.gaps[name] + list(self._given[name].shape[2:])
         return [dim for dim in range(len(self.problem.layout.batch)) if sizes[dim] == 1]
+
+    def _pooled(self, free: Free, first: Tensor, later: Tensor, heat: float) -> Free:
+        """The moving parameters that series share, after a pass, with what all of them taught."""
+        packing, added = self.problem.space.packing, {}
+        groups: dict[tuple[int, ...], list[str]] = {}
+        for name, scale in packing.unpack(first).items():
+            steps = 0 if name in self.early else self._data.length - 1
+            variance = scale.square() + steps * packing.unpack(later)[name].square()
+            dims = tuple(dim + 2 for dim in self._shared(name) if free[name].shape[dim + 2] > 1)
+            if dims and name not in self.held and variance.all():
+                added[name] = self._spread(name, variance, 0)
+                groups.setdefault(dims, []).append(name)
+        moved_on: Free = {}
+        for dims, names in groups.items():
+            moved_on |= self._pooled_along(dims, {name: added[name] for name in names}, free, heat)
+        return moved_on
+
+    def _pooled_along(self, dims: tuple[int, ...], added: Free, free: Free, heat: float) -> Free:
+        """`pooled` for the parameters in `added`, which are shared along these dimensions."""
+        lead = 2 + len(self.problem.layout.batch)
+        packing = Packing({name: free[name][(0,) * lead] for name in added})
+        front = tuple(range(1, 1 + len(dims)))
+        before, after = (packing.pack(x).movedim(dims, front) for x in (self.free, free))
+        variances = packing.pack(added).expand(*free[next(iter(added))].shape[:lead], -1)
+        variances = variances.movedim(dims, front).flatten(1, len(dims))[0, 0]
+        new = pooled(before.flatten(1, len(dims)), after.flatten(1, len(dims)), variances, heat)
+        return packing.unpack(new.reshape(after.shape).movedim(front, dims))
 
     def _passed_on(self, name: str, x: Tensor) -> Tensor:
         """What series share goes on to the next, so that in turn it learns from them all."""
@@ -144,7 +187,9 @@ class Swarm:
         )
         return {"state": new, "free": free}, log_ratios
 
-    def _moved(self, free: Free, x: State, y: Observation, step: Step, shape: Size) -> Any:
+    def _moved(
+        self, free: Free, x: State, y: Observation, step: Step, shape: Size
+    ) -> tuple[State, Tensor]:
         """To `build`, the particles of all the starts are one batch of parameters."""
         problem, maps = self.problem, self.problem.space.maps
         with settings(self._outer_dtype, self._layout.device):
@@ -172,7 +217,7 @@ class Swarm:
         def rows(row: int) -> tuple[Observation, Step]:
             return Observation(series.y[row, :1]), series.data.step(row)
 
-        with suppress(Exception), settings(layout.dtype, layout.device):
+        with suppress(*_UNTRACEABLE), settings(layout.dtype, layout.device):
             x = self._moved(free, None, *rows(0), shape)[0]
             graph, _ = graph_of(partial(self._moved, shape=shape), (free, x, *rows(1)))
             return {name for place, name in enumerate(free) if place not in graph.used}

@@ -10,6 +10,14 @@ _UPDATE_EVERY = 20
 _MOST_TRIES = 200
 
 
+class ImpossibleError(ValueError):
+    """No parameters that were tried can explain the data. `finding` says so, without advice."""
+
+    def __init__(self, finding: str, advice: str = "") -> None:
+        super().__init__(f"{finding}; {advice}" if advice else finding)
+        self.finding = finding
+
+
 class RandomWalk:
     """Gaussian steps whose covariance is learnt in warm-up, and fixed afterwards.
 
@@ -106,8 +114,8 @@ def best_starts(
         better = joint > best
         points, kept = new.where(better[:, None], points), own.where(better, kept)
         best = joint.where(better, best)
-    reason = f" The last error was: {failure()}" if failure() else ""
-    raise ValueError(
-        f"found no start of nonzero probability in {_MOST_TRIES} tries; pass initial_params, or "
-        f"use more particles.{reason}"
-    ) from failure()
+    finding = f"found no start of nonzero probability in {_MOST_TRIES} tries"
+    if (error := failure()) is not None:
+        advice = f"pass initial_params, or mend the model, whose last error was: {error}"
+        raise ImpossibleError(finding, advice) from error
+    raise ImpossibleError(finding, "pass initial_params, or use more particles.")
