@@ -1,18 +1,22 @@
 """Fixes the attributes of a `PyroModule`. Its private names are used here and nowhere else."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import TypeVar
 
+import pyro
 from pyro.nn import PyroModule
-from torch import nn
+from torch import Tensor, nn
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
-def frozen(module: Any) -> Any:
+def frozen(module: Module) -> Module:
     """A shallow copy in which each `PyroSample` and `PyroParam` has been read exactly once.
 
-    Reading one is a Pyro statement, and a filter reads its model at every step.
+    Reading one is a Pyro statement, and a filter reads its model at every step. A value of
+    `pyro.param` that a module keeps as an attribute is read again, since it may be an old one.
     """
-    if not any(isinstance(inner, PyroModule) for inner in module.modules()):
+    if not any(isinstance(inner, PyroModule) or _kept_params(inner) for inner in module.modules()):
         return module
     copy = object.__new__(type(module))
     fields = vars(module)
@@ -23,12 +27,29 @@ def frozen(module: Any) -> Any:
         lazy += [name for name in fields["_parameters"] if not name.endswith("_unconstrained")]
         lazy += _declared_on_class(type(module))
         values = {name: getattr(module, name) for name in lazy}
+        values |= {name: pyro.param(key) for name, key in _kept_params(module).items()}
         children = {
             name: frozen(child) if isinstance(child, nn.Module) else child
             for name, child in fields["_modules"].items()
         }
     vars(copy).update(fields, **values, _modules=children)
     return copy
+
+
+def held_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """The tensors that a module keeps as plain attributes or as buffers."""
+    held = vars(module) | vars(module)["_buffers"]
+    return {name: value for name, value in held.items() if isinstance(value, Tensor)}
+
+
+def _kept_params(module: nn.Module) -> dict[str, str]:
+    """The attributes that hold what `pyro.param` returned, each with its name in the store."""
+    store, names = pyro.get_param_store(), {}
+    for name, value in held_tensors(module).items():
+        source = getattr(value, "unconstrained", None)
+        if source is not None and (key := store.param_name(source())) is not None:
+            names[name] = key
+    return names
 
 
 def _declared_on_class(kind: type) -> list[str]:

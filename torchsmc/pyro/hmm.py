@@ -1,10 +1,12 @@
 """A state-space model as a Pyro distribution."""
 
 import copy
-import inspect
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from types import EllipsisType
+from typing import ClassVar
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.contrib.forecast.util import reshape_batch
@@ -16,13 +18,23 @@ from ..binding.probing import probe
 from ..binding.simulation import roll_forward
 from ..data.series import Data
 from ..engine.plan import altered
+from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
-from ..tensors.arrays import as_tensor
-from ..tensors.checks import count, warn
+from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.checks import count, warn, withheld
 from ..tensors.context import settings
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, tree_map
 from .frozen import frozen
+from .outside import (
+    Statements,
+    calling_modules,
+    may_be_in_a_program,
+    svi_saw_no_parameter,
+    warn_of_draws,
+    warn_of_spent_tensors,
+    warn_of_unseen_parameters,
+)
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -36,6 +48,7 @@ class ParticleHMM(TorchDistribution):
     The event shape is `(duration, *obs_event)`, and the batch shape is the model's. NaN in a value
     means missing. `log_prob` is a random estimate, with the gradient of `pf.log_likelihood`: it
     suits SVI and `PMMH`. HMC and NUTS need a deterministic density, and are wrong with it.
+    Inference visits bad parameters on purpose, so under it nothing is said of a collapse.
 
     Args:
         pf: The filter. Building it anew in each call of a Pyro program is cheap.
@@ -43,19 +56,27 @@ class ParticleHMM(TorchDistribution):
         inputs: As for `pf.run`, with time first.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     has_rsample = False
+    _source: ParticleFilter | None = None  # The filter as given, if its parameters are read anew.
+    _params: tuple[str, ...] = ()
+    _lost_draws: tuple[str, ...] = ()
 
-    def __init__(self, pf: ParticleFilter, duration: int, *, inputs: Any = None) -> None:
+    def __init__(self, pf: ParticleFilter, duration: int, *, inputs: Inputs = None) -> None:
         if not isinstance(pf, ParticleFilter):
             raise TypeError(
                 f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
             )
-        model = frozen(pf.model)
-        self.pf = pf if model is pf.model else altered(pf, model=model)
         self._data = Data.unobserved(count("duration", duration), inputs)
-        with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
-            self._layout = probe(self.pf.model, self._data, validate=False)
+        with Statements() as made:
+            self.pf = _with_frozen_model(pf)
+            with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
+                self._layout = probe(self.pf.model, self._data, validate=False)
+        if not poutine.runtime.am_i_wrapped():
+            self._params, self._lost_draws = tuple(made.params), tuple(made.samples)
+            self._source = pf if made.params and not made.samples else None
+            if made.samples and not may_be_in_a_program():
+                warn_of_draws(self._lost_draws)
         self._prefix: Tensor | None = None
         self._trailing = 0  # Batch dimensions that Pyro has added to the right of the model's.
         event = Size([duration, *self._layout.observation_shape])
@@ -70,28 +91,42 @@ class ParticleHMM(TorchDistribution):
         return self.event_shape[0]
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         """Any finite numbers, or NaN."""
         return constraints.independent(_RealOrMissing(), self.event_dim)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "ParticleHMM":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "ParticleHMM":
         """The same law with a wider batch shape."""
         return self._reshaped(torch.broadcast_shapes(self.batch_shape, batch_shape), self.duration)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The filter's estimate, made independently for each batch member."""
-        _warn_under_hmc()
+        callers = calling_modules()
+        under_pyro = any(name.startswith(("pyro.infer.", "pyro.poutine.")) for name in callers)
+        if "pyro.infer.mcmc.hmc" in callers:
+            warn(
+                "HMC and NUTS need a smooth, deterministic density, and a particle filter's is "
+                "neither: the samples will be wrong. Use torchsmc.pyro.PMMH, or SVI."
+            )
+        under_svi = "pyro.infer.svi" in callers
+        unseen = under_svi and svi_saw_no_parameter()
+        self._catch_up(under_pyro)
+        if under_svi:
+            warn_of_spent_tensors(self.pf.model)
         value = self._checked(value, self.duration)
-        seed, past = resolve_seed(None), self._prefix
-        total = self._estimate(value if past is None else self._joined(past, value), seed)
-        if past is not None:  # With one seed the two runs share their start, so it cancels.
-            total = total - self._estimate(self._joined(past, value)[self._steps(past)], seed)
+        with withheld(DegeneracyWarning) as heard:
+            total = self._conditional(value)
+        if unseen and total.requires_grad:
+            warn_of_unseen_parameters()
+        if heard and (not under_pyro or total.isinf().any()):  # An infinite loss has no gradient.
+            warn(heard[0], DegeneracyWarning)
         return total.to(torch.promote_types(value.dtype, self._layout.dtype))
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Simulated series, `(*sample_shape, *batch, duration, *obs_event)`."""
         shape, size = Size(sample_shape) + self.batch_shape, Size(sample_shape).numel()
-        with poutine.block():
+        self._catch_up(poutine.runtime.am_i_wrapped())
+        with poutine.block(), withheld(DegeneracyWarning) as heard:
             if self._prefix is None:
                 layout = replace(self._layout, batch=self._inward(self.batch_shape))
                 with settings(layout.dtype, layout.device):
@@ -102,12 +137,15 @@ class ParticleHMM(TorchDistribution):
                 state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
                 future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
                 y = self.pf.forecast(state, self.duration, **future).observations
+        if heard and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
+            warn(heard[0], DegeneracyWarning)
         y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
         return y.reshape(shape + self.event_shape)
 
     def sample_states(self, value: Tensor) -> State:
         """A path of the hidden state given `value`, `(*batch, duration, *event)`."""
         value = self._checked(value, self.duration)
+        self._catch_up(False)
         whole = value if self._prefix is None else self._joined(self._prefix, value)
         y = self._time_first(whole)
         with poutine.block():
@@ -129,13 +167,30 @@ class ParticleHMM(TorchDistribution):
         new._prefix = data if self._prefix is None else self._joined(self._prefix, data)
         return new
 
+    def _catch_up(self, under_pyro: bool) -> None:
+        """Make again the statements that were made with no program about, or say what is lost."""
+        if self._lost_draws and under_pyro:
+            warn_of_draws(self._lost_draws)
+        if self._source is not None:
+            self.pf = _with_frozen_model(self._source)
+            for name in filter(pyro.get_param_store().__contains__, self._params):
+                pyro.param(name)
+
+    def _conditional(self, value: Tensor) -> Tensor:
+        """The estimate of `value` given any prefix."""
+        seed, past = resolve_seed(None), self._prefix
+        if past is None:
+            return self._estimate(value, seed)
+        whole = self._joined(past, value)  # With one seed the two runs share their start.
+        return self._estimate(whole, seed) - self._estimate(whole[self._steps(past)], seed)
+
     def _estimate(self, value: Tensor, seed: int) -> Tensor:
         y = self._time_first(value)
         with poutine.block():
             total = self.pf.log_likelihood(y, inputs=self._inputs(0, len(y)), seed=seed)
         return self._outward(total, 0, total.dim())
 
-    def _checked(self, value: Any, steps: int) -> Tensor:
+    def _checked(self, value: Array, steps: int) -> Tensor:
         value, event = as_tensor(value, "value"), (steps, *self.event_shape[1:])
         if value.shape[-self.event_dim :] != event:
             raise ValueError(
@@ -153,7 +208,7 @@ class ParticleHMM(TorchDistribution):
         wide = [part.expand(batch + part.shape[-self.event_dim :]) for part in parts]
         return torch.cat(wide, -self.event_dim)
 
-    def _steps(self, part: Tensor) -> Any:
+    def _steps(self, part: Tensor) -> tuple[EllipsisType | slice, ...]:
         return (..., slice(part.shape[-self.event_dim]), *[slice(None)] * (self.event_dim - 1))
 
     def _time_first(self, value: Tensor) -> Tensor:
@@ -162,7 +217,7 @@ class ParticleHMM(TorchDistribution):
         order = [dims, *self._inward(range(dims)), *range(dims + 1, dims + self.event_dim)]
         return self._joined(value).permute(order)
 
-    def _inward(self, batch: Any) -> Size:
+    def _inward(self, batch: Sequence[int]) -> Size:
         split = len(batch) - self._trailing
         return Size([*batch[split:], *batch[:split]])
 
@@ -172,17 +227,17 @@ class ParticleHMM(TorchDistribution):
             tensor = tensor.movedim(start, start + dims - 1)
         return tensor
 
-    def _inputs(self, start: int, stop: int | None) -> Any:
+    def _inputs(self, start: int, stop: int | None) -> State:
         return tree_map(lambda rows: rows[start:stop], self._data.inputs)
 
-    def _reshaped(self, batch_shape: Any, duration: int) -> "ParticleHMM":
+    def _reshaped(self, batch_shape: Sequence[int], duration: int) -> "ParticleHMM":
         new, event = copy.copy(self), Size([duration, *self.event_shape[1:]])
         TorchDistribution.__init__(new, Size(batch_shape), event, validate_args=False)
         return new
 
 
 @reshape_batch.register(ParticleHMM)
-def _add_time_dimension(hmm: ParticleHMM, batch_shape: Any) -> ParticleHMM:
+def _add_time_dimension(hmm: ParticleHMM, batch_shape: Sequence[int]) -> ParticleHMM:
     """`contrib.forecast` keeps the last batch dimension for time, and asks for a 1 there."""
     added, batch = len(batch_shape) - len(hmm.batch_shape), hmm.batch_shape
     if tuple(batch_shape) != (*batch, *[1] * added):
@@ -197,12 +252,18 @@ def _add_time_dimension(hmm: ParticleHMM, batch_shape: Any) -> ParticleHMM:
     return new
 
 
-def _warn_under_hmc() -> None:
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__") == "pyro.infer.mcmc.hmc":
-            return warn(
-                "HMC and NUTS need a smooth, deterministic density, and a particle filter's is "
-                "neither: the samples will be wrong. Use torchsmc.pyro.PMMH, or SVI."
-            )
-        frame = frame.f_back
+def is_a_ratio(hmm: ParticleHMM) -> bool:
+    """Whether it is conditioned on a prefix, so that its estimate is a ratio of two."""
+    return hmm._prefix is not None
+
+
+def run_plainly(hmm: ParticleHMM, value: Tensor) -> None:
+    """Filter `value` as `run` would, for the sake of its errors and warnings."""
+    y = hmm._time_first(value if hmm._prefix is None else hmm._joined(hmm._prefix, value))
+    with poutine.block():
+        hmm.pf.run(y, inputs=hmm._data.inputs, progress=False)
+
+
+def _with_frozen_model(pf: ParticleFilter) -> ParticleFilter:
+    model = frozen(pf.model)
+    return pf if model is pf.model else altered(pf, model=model)

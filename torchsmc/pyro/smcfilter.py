@@ -1,9 +1,8 @@
 """A drop-in for `pyro.infer.SMCFilter`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import pyro
 import torch
@@ -21,7 +20,7 @@ from ..tensors.checks import count, fraction, warn
 from ..tensors.context import full_precision, widest_float
 from ..tensors.tree import take
 from ..tensors.weights import normalise
-from .sites import sample_sites, site_log_density
+from .sites import Site, sample_sites, site_log_density
 from .table import WAY_OUT, OneCall, TableState
 
 _MOST_CELLS = 10**8
@@ -55,8 +54,8 @@ class SMCFilter(smcfilter.SMCFilter):
 
     def __init__(
         self,
-        model: Any,
-        guide: Any,
+        model: object,
+        guide: object,
         num_particles: int,
         max_plate_nesting: int,
         *,
@@ -78,22 +77,22 @@ class SMCFilter(smcfilter.SMCFilter):
             )
         self.state = TableState(self.num_particles)
         self.log_likelihood = torch.zeros((), dtype=torch.float64)
-        self._t, self._warned, self._plates = 0, False, dict[int, Any]()
-        self._said: set[Any] = set()
+        self._t, self._warned, self._plates = 0, False, dict[int, pyro.plate]()
+        self._said: set[object] = set()
 
-    def init(self, *args: Any, **kwargs: Any) -> None:
+    def init(self, *args: object, **kwargs: object) -> None:
         """Start, passing the arguments to the `init` of the guide and of the model."""
         self.state.load(dict(self.state), torch.zeros_like(self.state.log_weights))
         self.log_likelihood, self._t = torch.zeros_like(self.log_likelihood), 0
         self._advance(partial(self._run, "init", args, kwargs))
 
-    def step(self, *args: Any, **kwargs: Any) -> None:
+    def step(self, *args: object, **kwargs: object) -> None:
         """Take one step, passing the arguments to the `step` of the guide and of the model."""
         if not self._t:
             raise RuntimeError("call init before step")
         self._advance(partial(self._run, "step", args, kwargs))
 
-    def get_empirical(self) -> dict[Any, Empirical]:
+    def get_empirical(self) -> dict[Hashable, Empirical]:
         """The weighted sample of each entry of the state, which later steps leave alone."""
         log_weights = self.state.log_weights.clone()
         return {key: Empirical(value.clone(), log_weights) for key, value in self.state.items()}
@@ -103,6 +102,7 @@ class SMCFilter(smcfilter.SMCFilter):
         state, resampler = self.state, self.resampler
         before, log_weights = dict(state), state.log_weights
         classical = isinstance(resampler, ClassicalResampler)
+        done = False
         try:
             if classical or not self._is_due(log_weights.log_softmax(0)):
                 log_ratios = run()
@@ -115,9 +115,10 @@ class SMCFilter(smcfilter.SMCFilter):
             new_weights, increment = normalise(new_weights)
             if not increment.isfinite():
                 raise smcfilter.SMCFailed(f"Failed to find feasible hypothesis at step {self._t}")
-        except BaseException:
-            state.load(before, log_weights)
-            raise
+            done = True
+        finally:
+            if not done:  # A step that fails, or is interrupted, changes nothing.
+                state.load(before, log_weights)
         state.load(dict(state) if tensors is None else tensors, new_weights)
         increment = increment.to(widest_float(increment.device))
         self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
@@ -128,7 +129,7 @@ class SMCFilter(smcfilter.SMCFilter):
     def _is_due(self, log_weights: Tensor) -> bool:
         return self.ess_threshold == 1 or bool(Policy(self.ess_threshold).due(log_weights))
 
-    def _run(self, method: str, args: Any, kwargs: Any) -> Tensor:
+    def _run(self, method: str, args: tuple[object, ...], kwargs: dict[str, object]) -> Tensor:
         """Run the guide and the model once, and return each particle's log weight ratio."""
         state, size = self.state, len(self.state.log_weights)
         if size not in self._plates:
@@ -146,7 +147,7 @@ class SMCFilter(smcfilter.SMCFilter):
         with torch.no_grad():
             return self._log_ratios(sites, proposed, size)
 
-    def _log_ratios(self, sites: Any, proposed: Any, size: int) -> Tensor:
+    def _log_ratios(self, sites: dict[str, Site], proposed: dict[str, Site], size: int) -> Tensor:
         terms = {}
         for name, site in sites.items():
             if site["is_observed"] or name in proposed:
@@ -154,7 +155,9 @@ class SMCFilter(smcfilter.SMCFilter):
         for name, site in proposed.items():
             if name in sites:
                 terms[name] = terms[name] - site_log_density(site).reshape(size, -1).sum(-1)
-            elif not site["is_observed"]:
+            elif site["is_observed"]:  # A factor of the guide is a part of its density.
+                terms[name] = -site_log_density(site).reshape(size, -1).sum(-1)
+            else:
                 raise ModelError(f"the guide samples {name!r}, but the model has no such site")
         if not terms:
             like = next((site["value"] for site in sites.values()), self.state.log_weights)
@@ -162,7 +165,7 @@ class SMCFilter(smcfilter.SMCFilter):
         first, *others = terms.values()
         total = sum(others, first)
         if not total.amax() < math.inf:
-            name = next((name for name, x in terms.items() if not x.amax() < math.inf), None)
+            name = next((name for name, x in terms.items() if not x.amax() < math.inf), "")
             raise NaNWeightError(
                 f"the site {name!r} has a NaN or infinite density at step {self._t}"
             )
@@ -178,7 +181,7 @@ class SMCFilter(smcfilter.SMCFilter):
                     found[f"{type(owner).__name__}.{name}"] = value
         return found
 
-    def _warn_of_draws_on_self(self, size: int, known: list[Any]) -> None:
+    def _warn_of_draws_on_self(self, size: int, known: list[object]) -> None:
         """Only `state` is resampled. A draw kept anywhere else parts from its particle."""
         for name, value in self._kept_on_self(size).items():
             if not self._warned and not any(value is other for other in known):
@@ -189,5 +192,5 @@ class SMCFilter(smcfilter.SMCFilter):
                 )
 
 
-def _nothing(*args: Any, **kwargs: Any) -> None:
+def _nothing(*args: object, **kwargs: object) -> None:
     """The guide of a bootstrap filter."""

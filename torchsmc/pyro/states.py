@@ -1,7 +1,6 @@
 """From draws of the parameters to draws of the hidden states."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import torch
 from pyro import poutine
@@ -9,15 +8,15 @@ from torch import Tensor
 
 from ..tensors.tree import State, stack
 from .hmm import ParticleHMM
-from .sites import sample_sites, unwrapped
+from .sites import refuse_subsampling, sample_sites, unmasked_value, unwrapped
 
 
 @torch.no_grad()
 def sample_states(
-    pyro_model: Callable[..., Any],
+    pyro_model: Callable[..., object],
     posterior_samples: Mapping[str, Tensor],
-    *args: Any,
-    **kwargs: Any,
+    *args: object,
+    **kwargs: object,
 ) -> dict[str, State]:
     """One path of the hidden state for each posterior draw of the parameters.
 
@@ -29,18 +28,21 @@ def sample_states(
         **kwargs: For the program.
 
     Returns:
-        For each such site, paths of shape `(draws, *batch, duration, *event)`.
+        For each such site, paths of shape `(draws, *batch, duration, *event)`. A masked
+        series counts as unobserved.
     """
     sizes = {len(draws) for draws in posterior_samples.values()}
     if len(sizes) != 1:
         raise ValueError(f"posterior_samples must have one number of draws, got {sorted(sizes)}")
-    paths = []
+    paths, first = [], None
     for draw in range(sizes.pop()):
         values = {name: draws[draw] for name, draws in posterior_samples.items()}
         with poutine.block():
             trace = poutine.trace(poutine.condition(pyro_model, values)).get_trace(*args, **kwargs)
+        first = trace if first is None else first
+        refuse_subsampling([first, trace], "sample_states")
         sites = {
-            name: hmm.sample_states(site["value"])
+            name: hmm.sample_states(unmasked_value(site))
             for name, site in sample_sites(trace).items()
             if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM)
         }

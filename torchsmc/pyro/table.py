@@ -1,7 +1,7 @@
 """Lets a Pyro program, which can run only once a step, move a whole table of candidates."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 
 from pyro.infer import smcfilter
 from torch import Tensor
@@ -21,7 +21,7 @@ class TableState(smcfilter.SMCState):
         super().__init__(num_particles)
         self._nominal = num_particles
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Hashable, value: Tensor) -> None:
         super().__setitem__(key, self.spread(value))
 
     @property
@@ -29,11 +29,11 @@ class TableState(smcfilter.SMCState):
         """The weight of each entry."""
         return self._log_weights
 
-    def read_only(self) -> Any:
+    def read_only(self) -> AbstractContextManager[None]:
         """A context in which nothing can be set, for a guide."""
         return self._lock()
 
-    def spread(self, value: Any) -> Any:
+    def spread(self, value: Tensor) -> Tensor:
         """A constant that a program built for N particles, repeated to fill the table."""
         size = self._num_particles
         if (
@@ -44,13 +44,13 @@ class TableState(smcfilter.SMCState):
             return value.repeat_interleave(size // self._nominal, 0)
         return value
 
-    def load(self, tensors: dict[Any, Tensor], log_weights: Tensor) -> None:
+    def load(self, tensors: dict[Hashable, Tensor], log_weights: Tensor) -> None:
         """Replace everything."""
         self.clear()
         self.update(tensors)
         self._num_particles, self._log_weights = len(log_weights), log_weights
 
-    def tensors(self) -> dict[Any, Tensor]:
+    def tensors(self) -> dict[Hashable, Tensor]:
         """The contents, checked: `update` and `copy` let anything in."""
         tensors = {key: self.spread(value) for key, value in self.items()}
         for key, value in tensors.items():
@@ -70,7 +70,7 @@ class OneCall(Move):
     def __init__(self, state: TableState, run: Callable[[], Tensor]) -> None:
         self.state, self.run, self.called, self.lost = state, run, False, False
 
-    def __call__(self, ancestors: Tensor) -> tuple[Any, Tensor]:
+    def __call__(self, ancestors: Tensor) -> tuple[dict[Hashable, Tensor], Tensor]:
         if self.called:
             raise ValueError("a Pyro program can be moved only once a step")
         self.called, tensors, cells = True, self.state.tensors(), ancestors.numel()
