@@ -1,6 +1,6 @@
 """What a user declares: a state-space model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +12,7 @@ from .binding.probing import probe
 from .binding.simulation import roll_forward
 from .data.series import Data, Step
 from .errors import ModelError
+from .tensors.arrays import Array, Inputs
 from .tensors.checks import count
 from .tensors.context import settings
 from .tensors.streams import new_stream, using
@@ -90,7 +91,7 @@ class StateSpaceModel(torch.nn.Module):
         """The exact p(x_t | x_{t-1} = x, y_t = y)."""
         raise _missing(self, "optimal_proposal")
 
-    def state_periods(self) -> Any:
+    def state_periods(self) -> Array | Mapping[str, Array] | None:
         """Which coordinates of the state are periodic, so that their summaries are circular.
 
         Return the period of each, with 0 for the others: a number, a list in the event shape, or
@@ -104,7 +105,7 @@ class StateSpaceModel(torch.nn.Module):
         num_steps: int,
         sample_shape: Sequence[int] = (),
         *,
-        inputs: Any = None,
+        inputs: Inputs = None,
         seed: int | None = None,
     ) -> tuple[State, Tensor]:
         """Draw a series from the model.
@@ -122,7 +123,7 @@ class StateSpaceModel(torch.nn.Module):
         data = Data.unobserved(count("num_steps", num_steps), inputs)
         require(self, "simulate", "initial", "transition", "likelihood")
         layout, stream = probe(self, data).remark(), new_stream(seed, "simulate")
-        copies: Any = (sample_shape,) if isinstance(sample_shape, Integral) else tuple(sample_shape)
+        copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         with settings(layout.dtype, layout.device), using(stream, layout.device):
             return roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
 
@@ -133,7 +134,7 @@ def defines(model: StateSpaceModel, method: str) -> bool:
     return getattr(own, "__func__", own) is not getattr(StateSpaceModel, method)
 
 
-def require(model: Any, needed_by: str, *methods: str) -> None:
+def require(model: object, needed_by: str, *methods: str) -> None:
     """Refuse a model that lacks one of `methods`, giving the signature to write."""
     if not isinstance(model, StateSpaceModel):
         hint = f"; did you mean {model.__name__}()?" if isinstance(model, type) else ""

@@ -156,3 +156,52 @@ def test_overdispersed_counts_whose_mean_may_be_zero():
         )
     states, counts = model.simulate(3, (50,))
     assert not counts[states == 0].any()
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_binomial_draw_from_a_fraction_is_named(compile):
+    model = model_with(
+        initial=lambda: 3.0, transition=lambda x, step: 0.5 + Binomial(x, 0.9).sample()
+    )
+    with pytest.warns(UserWarning, match="Binomial a `total_count` outside its range at step 2"):
+        BootstrapFilter(model, 10, compile=compile).run(SERIES)
+
+
+class Both(torch.distributions.Distribution):
+    """Its shapes are tuples."""
+
+    arg_constraints = {}  # noqa: RUF012
+    support = torch.distributions.constraints.real_vector
+
+    def __init__(self, mean):
+        self.inner = Independent(Normal(mean, 1.0), 1)
+        super().__init__(tuple(mean.shape[:-1]), (2,))
+
+    def sample(self, sample_shape=()):
+        return self.inner.sample(sample_shape)
+
+    def log_prob(self, value):
+        return self.inner.log_prob(value)
+
+
+@pytest.mark.parametrize("proposal", [None, "auto"])
+def test_shapes_may_be_tuples(proposal):
+    model = model_with(
+        initial=lambda: Both(torch.zeros(2)),
+        transition=lambda x, step: Both(x),
+        likelihood=lambda x, step: Both(x),
+    )
+    y = model.simulate(3, seed=0)[1]
+    y[1] = torch.nan
+    truth = torchsmc.models.LinearGaussian(torch.eye(2), 1.0, 1.0, 1.0).kalman_filter(y)
+    found = torchsmc.AuxiliaryFilter(model, 100, proposal=proposal).smooth(
+        repeated(y, 100), num_paths=2
+    )
+    assert_mean((found.log_likelihood - truth.log_likelihood).exp(), 1.0)
+
+
+@pytest.mark.parametrize("wrap", [tuple, lambda laws: dict(enumerate(laws))])
+def test_several_likelihoods_get_one_advice(wrap):
+    model = model_with(likelihood=lambda x, step: wrap([Normal(x, 1.0), Poisson(x.exp())]))
+    with pytest.raises(torchsmc.ModelError, match="must return one distribution, not a dict or"):
+        BootstrapFilter(model, 10).run(torch.ones(3, 2))

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from pyro.distributions import Delta
 from torch import distributions as dist
 
 import torchsmc
@@ -68,3 +69,28 @@ def test_what_it_refuses():
         torchsmc.learning.pmmh(
             grid.PRIORS, lambda p: RegularizedFilter(exact.Level(**p), 10), grid.Y
         )
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_state_that_leaves_the_range_of_its_start(compile):
+    """A steady drift gets no noise, so only the kernel keeps its particles apart."""
+    model = model_with(
+        initial=lambda: dist.Uniform(0.0, 1.0),
+        transition=lambda x, step: x + 0.25,
+        likelihood=lambda x, step: dist.Normal(x, 0.2),
+    )
+    y = 0.5 + 0.25 * torch.arange(16.0)
+    result = RegularizedFilter(model, 500, ess_threshold=1.0, compile=compile).run(repeated(y, 30))
+    assert_mean(result.mean[-1], y[-1], bias=0.002)
+    assert_mean(result.variance[-1].sqrt(), 0.05, bias=0.003)
+    assert len(result.state.particles[:, 0].unique()) > 480
+
+
+def test_a_delta_keeps_the_range_of_the_start():
+    model = model_with(
+        initial=lambda: dist.Exponential(1.0),
+        transition=lambda x, step: Delta(x),
+        likelihood=lambda x, step: dist.Poisson(x),
+    )
+    x = RegularizedFilter(model, 500, ess_threshold=1.0).run(torch.zeros(10)).state.particles
+    assert (x > 0).all() and len(x.unique()) > 490

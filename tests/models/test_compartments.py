@@ -50,3 +50,26 @@ def test_a_negative_rate_is_an_error(compile):
 def test_rates_in_a_list_are_refused():
     with pytest.raises(TypeError, match="each rate"):
         euler_multinomial(torch.ones(3), [1.0, 2.0], dt=1.0)
+
+
+@both_paths
+@pytest.mark.parametrize(("count", "individuals"), [(0.3, 1), (2.4, 2), (2.6, 3)])
+def test_a_fraction_leaves_with_the_last_individual(count, individuals, compile):
+    exits = drawn(lambda n: euler_multinomial(0 * n + count, 1.0, 1.0, dt=0.5), "ab", compile)
+    left = count - exits.sum(-1)
+    assert (left > -1e-6).all() and (exits >= 0).all()
+    assert_mean(left < 1e-6, (1 - math.exp(-1)) ** individuals)
+
+
+@both_paths
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_exits_from_a_whole_country(compile):
+    def exits_from(size):
+        return drawn(lambda n: [euler_multinomial(0 * n + size, 0.01, dt=1.0)], "a", compile)
+
+    with pytest.warns(UserWarning, match="float64"):
+        exits_from(3e8)
+    exits, law = exits_from(1.6e7), stats.binom(1.6e7, -math.expm1(-0.01))
+    white = (exits.double() - law.mean()) / law.std()
+    assert_mean(white, 0.0)
+    assert_mean(white**2, 1.0)

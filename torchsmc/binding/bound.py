@@ -1,26 +1,38 @@
 """A model as the algorithms use it: draws and densities in known shapes, watched for NaN."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import Categorical, Independent, Normal
+from torch.distributions import Categorical, Distribution, Normal
 
 from ..data.clock import Whole
 from ..data.layout import MOVERS, Layout, Part
 from ..data.series import Observation, Step
 from ..errors import ModelError
+from ..laws.atoms import DOMINANT, Atoms, is_delta
 from ..laws.densities import log_density
 from ..laws.draws import draw
-from ..laws.ranges import SLACK, Limit, Range, limits_of
+from ..laws.families import bare
+from ..laws.ranges import SLACK, TOO_MANY, Limit, Range, limits_of
+from ..laws.unused import sparing
 from ..tensors.checks import warn
 from ..tensors.context import is_host
 from ..tensors.private import distributions_built, has_values
 from ..tensors.streams import position
 from ..tensors.tree import State, compact, identity, leaves, requires_grad, tree_map
 from ..tensors.weights import gradient_only
+from .selecting import is_selecting
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+T = TypeVar("T")
+
+OF_STATES = MOVERS | {"initial", "initial_proposal"}
+"""The methods that return the law of a state."""
 
 Witnesses = dict[str | Range, Tensor]
 """For each batch member: by method, the largest number that it gave, which is NaN if any was; and
@@ -61,6 +73,27 @@ class BoundModel:
 
     def law(self, method: str, x: State, *arguments: Any) -> "Law":
         """What `method(x, *arguments)` returns. The last argument is the `Step`."""
+        with self.sparing(method, arguments[-1], x):
+            return self._law(method, x, *arguments)
+
+    def sparing(
+        self, method: str, step: Step, given: object, seen: Tensor | None = None
+    ) -> AbstractContextManager[None]:
+        """A block in which what `method` leaves unused cannot spoil a gradient.
+
+        That is the other branch of a `where`, or an input that is NaN where y is not `seen`.
+        """
+        if not torch.is_grad_enabled() or not (self.layout.differentiable or requires_grad(given)):
+            return nullcontext()
+        inputs = leaves(step.inputs)
+        if self.may_look:
+            padded = any(x.isnan().any() for x in inputs)
+        else:  # In a batch, a proposal is worked out even for the members that have gaps.
+            guided = self.layout.differentiable and bool(self.layout.batch)
+            padded = bool(inputs) and (seen is not None or guided)
+        return sparing(padded or is_selecting(getattr(self.model, method, None)))
+
+    def _law(self, method: str, x: State, *arguments: Any) -> "Law":
         layout, step = self.layout, arguments[-1]
         if layout.clocked:
             arguments = (*arguments[:-1], self.timed(step))
@@ -90,13 +123,16 @@ class BoundModel:
             self.watch_ranges(method, inner, leaves(leaf)[0].shape, leaves(spec)[0].shape)
         return Law(self, method, parts, step)
 
-    def _position(self) -> Any:
+    def _position(self) -> object:
         return (
             torch.default_generator.get_state() if self.may_look else position(self.layout.device)
         )
 
-    def _has_drawn(self, before: Any) -> bool:
-        return not before.equal(self._position()) if self.may_look else before != self._position()
+    def _has_drawn(self, before: object) -> bool:
+        now = self._position()
+        if isinstance(before, Tensor) and isinstance(now, Tensor):
+            return not before.equal(now)
+        return before != now
 
     def in_place(self, like: Tensor) -> Tensor:
         """The ancestors of particles that stay where they are. An eager run makes them once."""
@@ -111,7 +147,7 @@ class BoundModel:
         plain = self.layout.clocked and type(step.t) is int
         return step._replace(t=Whole(step.t)) if plain else step
 
-    def noticing_draws(self, work: Callable[[], Any]) -> tuple[Any, bool]:
+    def noticing_draws(self, work: Callable[[], T]) -> tuple[T, bool]:
         """`work()`, and whether a method that moves particles drew random numbers of its own in it.
 
         The probe sees only the first steps, and a method may start to draw at any.
@@ -125,16 +161,25 @@ class BoundModel:
     def prior(self, x: State, step: Step) -> "Law":
         """The transition from `x`, or the initial law if `x` is None."""
         if x is None:
-            return Law(self, "initial", self.model.initial(), step)
+            with self.sparing("initial", step, None):
+                return Law(self, "initial", self.model.initial(), step)
         return self.law("transition", x, step)
 
     def log_likelihood(self, x: State, y: Observation, step: Step) -> Tensor:
         """log p(y | x) of the seen part of `y`. It broadcasts to `x`'s shape up to the event."""
-        return self.law("likelihood", x, step).log_density(y.value, y.seen)
+        with self.sparing("likelihood", step, x, y.seen):
+            return self._law("likelihood", x, step).log_density(y.value, y.seen)
 
-    def watch_ranges(self, method: str, distributions: Any, shape: Size, event: Any = ()) -> None:
+    def watch_ranges(
+        self,
+        method: str,
+        distributions: Iterable[object],
+        shape: Size,
+        event: tuple[int, ...] = (),
+        drawn: bool = True,
+    ) -> None:
         """Keep a witness of each parameter that is out of range, for particles of this shape."""
-        for limit in limits_of(distributions):
+        for limit in limits_of(distributions, drawn):
             if not (self.may_look and limit.is_kept()):
                 self.watch_limit(method, limit, shape[: len(shape) - len(event)])
 
@@ -200,7 +245,7 @@ class Law:
     def __init__(self, model: BoundModel, method: str, parts: Any, step: Step) -> None:
         self.model, self.method, self.parts, self.step = model, method, parts, step
 
-    def draw(self, shape: tuple[int, ...], specs: Any = None) -> State:
+    def draw(self, shape: tuple[int, ...], specs: Part | dict[str, Part] | None = None) -> State:
         """Independent states of shape `(*shape, *event)`, where `shape` ends with the batch.
 
         `specs` are the `Part`s of a law that covers only some of the state.
@@ -210,20 +255,23 @@ class Law:
             return self._draw(self.parts, shape, specs)
         return tree_map(lambda spec, part: self._draw(part, shape, spec), specs, self.parts)
 
-    def draw_observation(self, shape: tuple[int, ...]) -> Tensor:
-        """Independent observations of shape `(*shape, *obs_event)`."""
+    def draw_observation(self, shape: tuple[int, ...], seen: Tensor | None = None) -> Tensor:
+        """Independent observations of shape `(*shape, *obs_event)`, with 0 where not `seen`."""
         layout = self.model.layout
         dtype = torch.int64 if layout.labelled else layout.dtype
-        return self._draw(self.parts, shape, Part(layout.observation_shape, dtype))
+        return self._draw(self.parts, shape, Part(layout.observation_shape, dtype), seen)
 
-    def log_density(self, value: State, seen: Tensor | None = None) -> Tensor:
-        """The log density, -inf outside the support. It may need broadcasting."""
-        if isinstance(self.parts, dict):
-            terms = tree_map(lambda part, x: self._log_density(part, x, seen), self.parts, value)
-            first, *others = leaves(terms)
-            total = sum(others, first)
-        else:
-            total = self._log_density(self.parts, value, seen)
+    def log_density(
+        self, value: State, seen: Tensor | None = None, atoms: Atoms = DOMINANT
+    ) -> Tensor:
+        """The log density, -inf outside the support. It may need broadcasting.
+
+        `atoms` says how to weigh the coordinates of a state that have no spread.
+        """
+        rule = atoms if self.method in OF_STATES else None
+        terms = tree_map(lambda part, x: self._log_density(part, x, seen, rule), self.parts, value)
+        first, *others = leaves(terms)
+        total = sum(others, first)
         self.model.watch(self.method, total)
         return total
 
@@ -238,7 +286,13 @@ class Law:
                 log_ratios = log_ratios + gradient_only(self._log_density(part, value, None))
         return log_ratios
 
-    def _draw(self, part: Any, shape: tuple[int, ...], spec: Part) -> Tensor:
+    def _draw(
+        self,
+        part: Distribution | Tensor,
+        shape: tuple[int, ...],
+        spec: Part,
+        seen: Tensor | None = None,
+    ) -> Tensor:
         if is_distribution(part):
             try:
                 value = draw(part, shape)
@@ -252,31 +306,33 @@ class Law:
             value = value.detach() if value.requires_grad and self._needs_score(part) else value
         else:
             value = torch.as_tensor(part).expand((*shape, *spec.shape))
+        value = value if seen is None else value.where(seen, 0)
         self.model.watch(self.method, value, len(spec.shape))
         return value if spec.dtype in (None, value.dtype) else value.to(spec.dtype)
 
-    def _needs_score(self, part: Any) -> bool:
-        return is_distribution(part) and not (part.has_rsample and self.model.layout.pathwise)
+    def _needs_score(self, part: object) -> bool:
+        if not is_distribution(part):
+            return False
+        return not (part.has_rsample and (self.model.layout.pathwise or is_delta(bare(part))))
 
-    def _watch_labels(self, part: Any) -> None:
+    def _watch_labels(self, part: Distribution) -> None:
         """An integer draw cannot be NaN, so its probabilities bear witness instead."""
-        event_dims = len(part.event_shape)
-        while isinstance(part, Independent):
-            part = part.base_dist
-        if isinstance(part, Categorical):
-            self.model.watch(self.method, part.probs, event_dims + 1)
+        if isinstance(inner := bare(part), Categorical):
+            self.model.watch(self.method, inner.probs, len(part.event_shape) + 1)
 
-    def _log_density(self, part: Any, value: Tensor, seen: Tensor | None) -> Tensor:
+    def _log_density(
+        self, part: object, value: Tensor, seen: Tensor | None, atoms: Atoms | None = None
+    ) -> Tensor:
         if not is_distribution(part):
             raise no_density(self.method, "this algorithm")
-        result = log_density(part, value, seen)
+        result = log_density(part, value, seen, atoms)
         if type(part) is not Normal:  # Its density is NaN already.
-            self.model.watch_ranges(self.method, [part], part.batch_shape)
+            self.model.watch_ranges(self.method, [part], part.batch_shape, drawn=False)
         dtype = self.model.layout.dtype
         return result if result.dtype == dtype else result.to(dtype)
 
 
-def is_distribution(part: Any) -> bool:
+def is_distribution(part: object) -> "TypeIs[Distribution]":
     """Whether `part` is a distribution rather than a value."""
     return hasattr(part, "batch_shape")
 
@@ -288,14 +344,21 @@ def is_fault(key: str | Range, witness: Tensor) -> Tensor:
 
 def out_of_range(key: Range, t: int) -> str:
     """The warning of a parameter that left its range."""
+    if key.name == TOO_MANY:
+        return (
+            f"{key.method} makes a binomial draw from more than 2^24 at step {t}, which float32 "
+            "cannot count one by one. Use float64: call .double() on y and on the model's tensors."
+        )
+    cure = "in range, with exp, sigmoid or clamp"
+    if key.name == "total_count" and "Negative" not in key.family:
+        cure = "whole and not negative, with round and clamp"
     return (
         f"{key.method} gave {key.family} a `{key.name}` outside its range at step {t}, so the "
-        "results from there on are not those of a valid model. Keep it in range, with exp, "
-        "sigmoid or clamp."
+        f"results from there on are not those of a valid model. Keep it {cure}."
     )
 
 
-def nan_error(method: Any, t: int) -> Exception:
+def nan_error(method: str | Range | Stray, t: int) -> Exception:
     """The error for a witness of NaN."""
     if isinstance(method, Stray):
         return IndexError(f"{method.method or 'the model'} has an index out of range at step {t}")

@@ -1,21 +1,22 @@
 """What the engine hands to a filter: one step, for some ancestors."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Size, Tensor
 
-from ..binding.bound import BoundModel, Law, is_distribution
-from ..data.layout import MOVERS, Part
+from ..binding.bound import OF_STATES, BoundModel, Law, is_distribution
+from ..data.layout import Layout, Part
 from ..data.series import Observation, Step
 from ..errors import ModelError
+from ..laws.atoms import COUNTED
 from ..tensors.tree import State, leaves, pad_right, tree_map
 
 Propose = Callable[["Stage"], tuple[State, Tensor]]
 
-_OF_STATES = MOVERS | {"initial", "initial_proposal"}
 _SEE_Y = ("proposal", "optimal_proposal", "lookahead")
 
 
@@ -45,7 +46,7 @@ class Stage:
         self.y, self.seen, self.step = y.value, y.seen, bound.timed(step)
         self.shape, self.model = shape, bound.model
         self._bound, self._x, self._observation, self._places = bound, x, y, places
-        self._methods: dict[int, tuple[Any, str]] = {}
+        self._methods: dict[int, tuple[object, str]] = {}
         self._drawn: list[tuple[Law, State]] = []
 
     @cached_property
@@ -69,9 +70,10 @@ class Stage:
         """
         bound, rest = self._bound, (self.y, self.step) if method in _SEE_Y else (self.step,)
         if method == "initial":
-            parts = self.model.initial()
+            parts = bound.prior(None, self.step).parts
         elif method == "initial_proposal":
-            parts = self.model.initial_proposal(self.y, self.step)
+            with self.sparing(method):
+                parts = self.model.initial_proposal(self.y, self.step)
         elif x is not None or not self._is_narrow():
             parts = bound.law(method, self._x if x is None else x, *rest).parts
         else:
@@ -80,7 +82,7 @@ class Stage:
         self._methods[id(parts)] = parts, method
         return parts
 
-    def draw(self, law: Any, *, part: str | None = None, name: str = "propose") -> State:
+    def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> State:
         """An independent draw for each new particle, `(*shape, *event)`.
 
         Args:
@@ -90,8 +92,8 @@ class Stage:
         """
         named, state = self._named(law, name), self._bound.layout.state
         if named.method == "likelihood":
-            value = named.draw_observation(self.shape)
-        elif part is not None or named.method in _OF_STATES:
+            value = named.draw_observation(self.shape, self.seen)
+        elif part is not None or named.method in OF_STATES:
             value = named.draw(self.shape, state if part is None else state[part])
         else:
             value = named.draw(self.shape, tree_map(_as_drawn, law))
@@ -99,10 +101,16 @@ class Stage:
         return value
 
     def log_density(
-        self, law: Any, value: State, seen: Tensor | None = None, *, name: str = "propose"
+        self, law: object, value: State, seen: Tensor | None = None, *, name: str = "propose"
     ) -> Tensor:
         """The log density of the `seen` part of `value`: -inf outside the support of `law`."""
-        return self._named(law, name).log_density(value, seen)
+        named = self._named(law, name)
+        with self.sparing(named.method):
+            return named.log_density(value, seen, COUNTED)
+
+    def sparing(self, method: str) -> AbstractContextManager[None]:
+        """A block in which values that `method` leaves unused cannot spoil a gradient."""
+        return self._bound.sparing(method, self.step, self._x, self.seen)
 
     def log_likelihood(self, x: State) -> Tensor:
         """log p(y | x), of the part of `y` that is there."""
@@ -120,7 +128,7 @@ class Stage:
         )
         return new, log_ratios.expand(shape)
 
-    def _named(self, law: Any, name: str) -> Law:
+    def _named(self, law: object, name: str) -> Law:
         return Law(self._bound, self._methods.get(id(law), (law, name))[1], law, self.step)
 
     def _is_narrow(self) -> bool:
@@ -166,13 +174,13 @@ def places_of(stage: Stage) -> Tensor:
     return pad_right(torch.arange(stage.shape[0]), len(stage.shape))
 
 
-def _as_drawn(law: Any) -> Part:
+def _as_drawn(law: object) -> Part:
     if not is_distribution(law):
         raise TypeError(f"draw takes a distribution or a dict of them, got {law!r}")
-    return Part(law.event_shape, None)  # type: ignore[arg-type]
+    return Part(Size(law.event_shape), None)  # type: ignore[arg-type]
 
 
-def _cast(like: Any, x: Tensor) -> Tensor:
+def _cast(like: Part | Layout, x: Tensor) -> Tensor:
     return x if x.dtype == like.dtype else x.to(like.dtype)
 
 

@@ -1,7 +1,7 @@
 """The fully adapted auxiliary filter."""
 
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -12,11 +12,13 @@ from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..errors import ModelError
 from ..model import StateSpaceModel, defines, require
+from ..resampling.base import Resampler
 from ..resampling.names import as_resampler
 from ..tensors.tree import State
 from .auxiliary import first_stage
 from .base import ParticleFilter
 from .guided import propose_guided
+from .options import RunOptions
 
 _EXACT = ("predictive", "optimal_proposal")
 
@@ -37,9 +39,9 @@ class FullyAdaptedFilter(ParticleFilter):
         model: StateSpaceModel,
         num_particles: int,
         *,
-        resampler: Any = "systematic",
+        resampler: str | Resampler = "systematic",
         ess_threshold: float | None = None,
-        **options: Any,
+        **options: Unpack[RunOptions],
     ) -> None:
         threshold = 1.0 if ess_threshold is None else ess_threshold
         super().__init__(model, num_particles, ess_threshold=threshold, **options)

@@ -1,6 +1,6 @@
 """The ABC filter."""
 
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..model import StateSpaceModel
 from ..tensors.checks import choice
 from ..tensors.tree import State
 from .base import ParticleFilter
+from .options import Options
 
 _KERNELS = {
     "gaussian": lambda width: Normal(0.0, width),
@@ -46,7 +47,7 @@ class ABCFilter(ParticleFilter):
         bandwidth: float | Tensor,
         *,
         kernel: str = "gaussian",
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         choice("kernel", kernel, _KERNELS)

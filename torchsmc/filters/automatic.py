@@ -6,16 +6,17 @@ instead (Hesterberg, 1995), and half if the peak is in doubt. No weight then exc
 over their share.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..engine.stage import Stage
-from ..laws.charts import Chart, bare, times, unconstraining
+from ..laws.atoms import has_point_mass, on_atoms
+from ..laws.charts import Chart, times, unconstraining
 from ..laws.curvature import Expansion, expand
 from ..laws.densities import log_density
 from ..laws.draws import draw
+from ..laws.families import bare
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.tree import State, by_key, select
 
@@ -37,7 +38,9 @@ def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
     if not guess.charts:
         return (new := guess.whole({})), stage.log_likelihood(new)
     with torch.no_grad():
-        noise, share = torch.randn_like(guess.mode), guess.blind_share()
+        is_fixed = torch.cat([chart.is_fixed for chart in guess.charts.values()], -1)
+        noise = torch.randn_like(guess.mode).masked_fill(is_fixed, 0.0)
+        share = guess.blind_share()
         z = guess.mode + _solved(guess.factor.mT, noise, upper=True)
         parts = guess.parts(z)
         if share is not None:
@@ -49,6 +52,8 @@ def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
             noise = select(is_blind, (guess.factor * (z - guess.mode)[..., None]).sum(-2), noise)
         log_q = guess.log_height() - (0.5 * noise * noise + HALF_LOG_TWO_PI).sum(-1)
         log_q = log_q - sum(chart.log_volume(x) for chart, x in guess.split(z).values())
+    if torch.is_grad_enabled():
+        parts = {key: on_atoms(guess.laws[key], x) for key, x in parts.items()}
     log_f = sum(stage.log_density(guess.laws[k], x, name=guess.method) for k, x in parts.items())
     if share is not None:
         # A blind draw may lie on an edge, where its z and so its other density are not finite.
@@ -72,7 +77,8 @@ class _Guess:
     """The normal law of z with this `mode`, whose precision has this Cholesky `factor`.
 
     The mode is a step, of a predicted `rise`, from the `last` point that was looked at.
-    Parts of the state with no chart (discrete, simulated, or on a circle) are drawn blind first.
+    Parts of the state with no chart (discrete, simulated, a point, or on a circle) are drawn blind
+    first.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -81,7 +87,7 @@ class _Guess:
         self.method = "initial" if stage.is_first else "transition"
         self.charts, self.drawn = {}, {}
         for key, law in self.laws.items():
-            if unconstraining(law) is None:
+            if unconstraining(law) is None or has_point_mass(law):
                 self.drawn[key] = stage.draw(law, part=key, name=self.method)
             else:
                 self.charts[key] = Chart(law, stage.shape)
@@ -101,9 +107,9 @@ class _Guess:
         state = {key: (self.drawn | parts)[key] for key in self.laws}
         return state.get(None, state)
 
-    def prior(self, z: Tensor) -> tuple[Any, Tensor]:
+    def prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
         logs, precisions = zip(*(c.prior(x) for c, x in self.split(z).values()), strict=True)
-        return sum(logs), torch.cat(precisions, -1)
+        return sum(logs[1:], logs[0]), torch.cat(precisions, -1)
 
     def log_height(self) -> Tensor:
         return self.factor.diagonal(0, -2, -1).log().sum(-1)
@@ -115,6 +121,8 @@ class _Guess:
             return None
         least = _SHARE_IN_DOUBT if self._has_modes else _BLIND_SHARE
         share = torch.where(self._is_settled, least, _SHARE_IN_DOUBT)
+        for chart in self.charts.values():
+            share = share if chart.is_lost is None else share.masked_fill(chart.is_lost, 1.0)
         if seen is None:
             return share
         return share.where(seen[..., None].flatten(-1 - self._event_dims).any(-1), 1.0)
@@ -150,13 +158,14 @@ class _Guess:
         }
 
     def _expansion(self, z: Tensor) -> Expansion:
-        def likelihood(z: Tensor) -> object:
+        def likelihood(z: Tensor) -> Distribution:
             law = self.stage.law("likelihood", self.whole(self.parts(z)))
             self._event_dims = len(law.event_shape)
             self._has_modes = hasattr(bare(law), "component_distribution")
             return law
 
-        return expand(likelihood, z, self.stage.y, self.stage.seen)
+        padded = self.stage.seen is not None and self.stage.step.inputs is not None
+        return expand(likelihood, z, self.stage.y, self.stage.seen, padded)
 
 
 def _solved(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:

@@ -1,7 +1,7 @@
 """The auxiliary filter."""
 
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..tensors.tree import tree_map
 from .automatic import look_ahead_automatic, propose_automatic, require_autograd
 from .base import ParticleFilter
 from .guided import GuidedFilter, checked_proposal, proposals_of, propose_guided
+from .options import Options
 
 
 class AuxiliaryFilter(GuidedFilter):
@@ -36,7 +37,7 @@ class AuxiliaryFilter(GuidedFilter):
         num_particles: int,
         *,
         proposal: str | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         ParticleFilter.__init__(self, model, num_particles, **options)  # It needs no proposal.
         self.proposal = checked_proposal(proposal)
@@ -71,7 +72,7 @@ def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
     return stage.log_likelihood(typical)
 
 
-def _mean(part: Any, x: Tensor) -> Tensor:
+def _mean(part: object, x: Tensor) -> Tensor:
     if not is_distribution(part) or getattr(support_of(part), "is_discrete", False):
         raise NotImplementedError
     mean = part.mean

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from ..model import StateSpaceModel, defines, require
 from ..tensors.tree import State
 from .automatic import propose_automatic, require_autograd
 from .base import ParticleFilter
+from .options import Options
 
 
 class GuidedFilter(ParticleFilter):
@@ -41,7 +42,7 @@ class GuidedFilter(ParticleFilter):
         num_particles: int,
         *,
         proposal: str | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.proposal = checked_proposal(proposal)
@@ -56,7 +57,7 @@ class GuidedFilter(ParticleFilter):
         return Recipe(partial(propose_guided, methods), methods=methods)
 
 
-def checked_proposal(proposal: Any) -> str | None:
+def checked_proposal(proposal: str | None) -> str | None:
     """The argument `proposal`."""
     if proposal is not None and not (isinstance(proposal, str) and proposal == "auto"):
         raise ValueError(

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..engine.move import FilterMove
 from ..engine.plan import Plan, altered
 from ..engine.recipe import Recipe
 from ..resampling.base import Generation, Move, Policy
@@ -18,6 +19,11 @@ from ..tensors.ranks import checked_group, own_share
 from ..tensors.tree import State, compact, identity, pad_right, select, tree_map
 from ..tensors.weights import gradient_only, normalise
 from .base import ParticleFilter
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+T = TypeVar("T")
 
 
 class IslandFilter(ParticleFilter):
@@ -39,7 +45,12 @@ class IslandFilter(ParticleFilter):
     """
 
     def __init__(
-        self, pf: ParticleFilter, num_islands: int, *, interacting: bool = True, group: Any = None
+        self,
+        pf: ParticleFilter,
+        num_islands: int,
+        *,
+        interacting: bool = True,
+        group: "ProcessGroup | None" = None,
     ) -> None:
         if not isinstance(pf, ParticleFilter) or pf.recipe().resampler is not None:
             raise TypeError(
@@ -94,8 +105,9 @@ class _Islands(Selector):
         return self.advance(log_weights, move, policy, first=True)
 
     def advance(
-        self, log_weights: Tensor, move: Any, policy: Policy, first: bool = False
+        self, log_weights: Tensor, move: Move, policy: Policy, first: bool = False
     ) -> Generation:
+        assert isinstance(move, FilterMove)
         size, islands, own = self.size, self.islands, self.own
         within, between = normalise(log_weights.unflatten(0, (islands, size)).transpose(0, 1))
         sources = identity(log_weights)
@@ -105,7 +117,7 @@ class _Islands(Selector):
             sources = (chosen[:, None] * size + identity(within).transpose(0, 1)).flatten(0, 1)
             move = move.reordered(sources)
 
-        def local() -> Any:
+        def local() -> dict[int, State]:
             weights = within[:, own.start : own.stop]
             options = (self.inner.start if first else self.inner.advance, (policy,), size, own)
             grad = torch.is_grad_enabled()
@@ -136,15 +148,20 @@ def _resample_islands(log_weights: Tensor, policy: Policy) -> tuple[Tensor, Tens
 
 
 def _on_islands(
-    log_weights: Tensor, move: Move, work: Callable[..., Any], options: Any, size: int, own: range
-) -> Any:
+    log_weights: Tensor,
+    move: FilterMove,
+    work: Callable[..., T],
+    options: tuple[object, ...],
+    size: int,
+    own: range,
+) -> T:
     return work(log_weights, _IslandMove(move, size, own), *options)
 
 
 class _IslandMove(Move):
     """Shows a resampler the islands `own` as a batch dimension: `(size, islands, *batch)`."""
 
-    def __init__(self, move: Any, size: int, own: range) -> None:
+    def __init__(self, move: FilterMove, size: int, own: range) -> None:
         self.move, self.size, self.own, self.width = move, size, own, move.width
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
@@ -160,5 +177,5 @@ class _IslandMove(Move):
         particles, log_ratios = self(places := identity(log_weights))
         return particles, log_weights + log_ratios, places
 
-    def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
+    def in_block(self, work: Callable[..., T], log_weights: Tensor, *options: object) -> T:
         return self.move.in_block(_on_islands, log_weights, work, options, self.size, self.own)

@@ -1,6 +1,6 @@
 """The Rao-Blackwellised filter."""
 
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
@@ -13,6 +13,7 @@ from ..models.conditional import ConditionallyLinearGaussian
 from ..models.gaussian import as_linear
 from ..tensors.tree import State
 from .base import ParticleFilter
+from .options import Options
 
 
 class RaoBlackwellizedFilter(ParticleFilter):
@@ -30,7 +31,9 @@ class RaoBlackwellizedFilter(ParticleFilter):
         Chen and Liu (2000), Mixture Kalman filters.
     """
 
-    def __init__(self, model: Any, num_particles: int, **options: Any) -> None:
+    def __init__(
+        self, model: ConditionallyLinearGaussian, num_particles: int, **options: Unpack[Options]
+    ) -> None:
         super().__init__(model, num_particles, **options)
         if not isinstance(model, ConditionallyLinearGaussian):
             raise TypeError(
@@ -51,6 +54,11 @@ def _prepare(layout: Layout) -> None:
 
 
 def _propose(stage: Stage) -> tuple[State, Tensor]:
+    with stage.sparing("likelihood"):
+        return _kalman_step(stage)
+
+
+def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
     model, x, step = stage.model, stage.x, stage.step
     if x is None:
         outer = stage.draw(model.outer_initial(), part="outer", name="outer_initial")
@@ -59,7 +67,7 @@ def _propose(stage: Stage) -> tuple[State, Tensor]:
         outer = stage.draw(stage.law("outer_transition", x["outer"]), part="outer")
         belief = Gaussian(x["linear_mean"], x["linear_covariance"])
         belief = as_linear(model.dynamics(outer, step), belief.mean, scalar=False).push(belief)
-    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False)
+    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False).only(stage.seen)
     predictive = sensor.push(belief).distribution()
     log_ratios = stage.log_density(predictive, stage.y, stage.seen, name="dynamics or observation")
     belief = sensor.condition(belief, stage.y, stage.seen)

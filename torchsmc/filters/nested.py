@@ -2,18 +2,19 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
 from ..engine.recipe import Recipe
-from ..engine.stage import Stage
+from ..engine.stage import Propose, Stage
 from ..model import StateSpaceModel
 from ..tensors.checks import count
 from ..tensors.tree import State, take, tree_map
 from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
 from .guided import proposals_of, propose_guided
+from .options import Options
 
 
 class NestedFilter(ParticleFilter):
@@ -34,7 +35,11 @@ class NestedFilter(ParticleFilter):
     """
 
     def __init__(
-        self, model: StateSpaceModel, num_particles: int, num_candidates: int, **options: Any
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        num_candidates: int,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.num_candidates = count("num_candidates", num_candidates)
@@ -44,7 +49,7 @@ class NestedFilter(ParticleFilter):
         propose = partial(self._best_of, partial(propose_guided, methods))
         return Recipe(propose, methods=methods, handles_gaps=True, draws=self.num_candidates)
 
-    def _best_of(self, propose: Any, stage: Stage) -> tuple[State, Tensor]:
+    def _best_of(self, propose: Propose, stage: Stage) -> tuple[State, Tensor]:
         candidates, log_ratios = stage.repeat(propose, self.num_candidates)
         shares, log_total = normalise(log_ratios.detach())
         kept = draw_index(shares.exp())[None]

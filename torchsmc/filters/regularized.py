@@ -1,25 +1,28 @@
 """The regularised filter."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Size, Tensor
+from torch.distributions import IndependentTransform, Transform
 
+from ..binding.bound import BoundModel
 from ..data.layout import Layout
 from ..engine.move import FilterMove
 from ..engine.recipe import Recipe
 from ..engine.stage import propose_blind
 from ..errors import ModelError
-from ..laws.charts import times, unconstraining
+from ..laws.charts import Anywhere, times, unconstraining
 from ..model import StateSpaceModel
-from ..resampling.base import Generation, Policy
+from ..resampling.base import Generation, Move, Policy
 from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
 from ..tensors.checks import fraction
 from ..tensors.linalg import cholesky, eye_like
 from ..tensors.tree import State, by_key, pad_right
 from .base import ParticleFilter
+from .options import Options
 
 
 class RegularizedFilter(ParticleFilter):
@@ -31,7 +34,8 @@ class RegularizedFilter(ParticleFilter):
     approximation, so **the likelihood estimate is biased**, and `pmmh` and `smc2` refuse it.
 
     A part's range is the support of its `transition`, or of its `initial` if the transition returns
-    a value. Parts that are discrete, periodic, or values in both, are left as they are.
+    a value or a `Delta`. A coordinate that has left that range is smoothed on its own scale, within
+    the span of the sample. Parts that are discrete, periodic, or values in both, are left alone.
 
     Args:
         model: The model.
@@ -55,7 +59,7 @@ class RegularizedFilter(ParticleFilter):
         *,
         bandwidth: float | None = None,
         parts: Collection[str] | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.bandwidth = None if bandwidth is None else fraction("bandwidth", bandwidth)
@@ -73,9 +77,10 @@ class _Smooth(Selector):
         super().__init__(pf.resampler)
         self.group, self.decides_on_weights = self.inner.group, self.inner.decides_on_weights
         self.start, self.is_one_graph = self.inner.start, self.inner.is_one_graph  # type: ignore
-        self._maps: dict[Any, Any] = {}
+        self._maps: dict[str | None, Transform] = {}
 
-    def advance(self, log_weights: Tensor, move: Any, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        assert isinstance(move, FilterMove)
         layout = move.engine.model.layout
         self._maps = self._maps or self._find_maps(move.engine.model)
         if policy.threshold == 0:
@@ -91,59 +96,118 @@ class _Smooth(Selector):
         best = (4 / (count * (size + 2))) ** (1 / (size + 4))
         return min(best if layout.still is None else 2 * best, 1.0)
 
-    def _find_maps(self, model: Any) -> dict[Any, Any]:
+    def _find_maps(self, model: BoundModel) -> dict[str | None, Transform]:
         layout, periods = model.layout, by_key(model.layout.periods)
         maps = {key: unconstraining(law) for key, law in by_key(model.model.initial()).items()}
-        maps = {k: x for k, x in (maps | layout.maps).items() if x and periods.get(k) is None}
-        if not maps or not set(self.parts or ()) <= set(maps):
+        maps |= {key: x for key, x in layout.maps.items() if not isinstance(x, Anywhere)}
+        usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
+        if not usable or not set(self.parts or ()) <= set(usable):
+            names = [*filter(None, usable)]
             raise ModelError(
-                f"RegularizedFilter can smooth {[*filter(None, maps)] or 'nothing'} of this state. "
+                f"RegularizedFilter can smooth {names or 'nothing'} of this state. "
                 "A part must have a continuous distribution in initial or transition, with a "
                 "support that does not move, and must not be periodic."
             )
-        return {key: maps[key] for key in self.parts or maps}
+        return {key: usable[key] for key in self.parts or usable}
+
+
+class _Scale(NamedTuple):
+    """The coordinates in which one part is smoothed at one step.
+
+    Attributes:
+        onto: The map from the reals onto its range.
+        has_left: For each coordinate, whether a particle lies outside that range. None if the
+            coordinates have no ranges of their own.
+        least: The least value of each coordinate in the sample.
+        most: The greatest.
+    """
+
+    onto: Transform
+    has_left: Tensor | None
+    least: Tensor
+    most: Tensor
+
+    @classmethod
+    def of(cls, onto: Transform, x: Tensor, alive: Tensor) -> "_Scale":
+        alive = pad_right(alive, x.dim())
+        least = x.detach().where(alive, torch.inf).amin(0)
+        most = x.detach().where(alive, -torch.inf).amax(0)
+        each = onto
+        while isinstance(each, IndependentTransform):
+            each = each.base_transform
+        if each.domain.event_dim:
+            return cls(onto, None, least, most)
+        one, other = (each(torch.full_like(least, end)) for end in (-torch.inf, torch.inf))
+        has_left = (least <= one.minimum(other)) | (most >= one.maximum(other))
+        return cls(each, has_left, least, most)
+
+    def free(self, x: Tensor) -> Tensor:
+        if self.has_left is None:
+            return self.onto.inv(x)
+        inside = x.where(~self.has_left, self.onto(torch.zeros_like(self.least)))
+        return torch.where(self.has_left, x, self.onto.inv(inside))
+
+    def moved(self, x: Tensor, free: Tensor) -> Tensor:
+        """`x` at new coordinates. Beyond the range, only the sample shows where it can go."""
+        if self.has_left is None:
+            return self.onto(free)
+        spanned = torch.where((free >= self.least) & (free <= self.most), free, x)
+        return torch.where(self.has_left, spanned, self.onto(free.where(~self.has_left, 0.0)))
+
+    def holds(self, x: Tensor, shape: Size) -> Tensor:
+        """Whether each particle has coordinates, `(*shape, 1)`."""
+        inside = self.onto.codomain.check(x) if self.has_left is None else x.isfinite()
+        return _flat(inside, shape).all(-1, keepdim=True)
 
 
 class _Kernel(NamedTuple):
     """The smoothing of one step. It acts on the coordinates that are `used`, side by side."""
 
-    maps: dict[Any, Any]
+    scales: dict[str | None, _Scale]
     mean: Tensor
     root: Tensor
     used: Tensor
     shrink: float
 
     @classmethod
-    def of(cls, x: State, log_weights: Tensor, maps: Any, width: float, due: Any) -> "_Kernel":
-        weights, x = log_weights.detach().exp(), by_key(x)
-        columns, valid = [], []
-        for key, onto in maps.items():
-            columns.append(_flat(onto.inv(x[key]), weights.shape))
-            # A simulator may leave the support that it started in. Such a part is then let be.
-            inside = _flat(onto.codomain.check(x[key]), weights.shape).all(-1, keepdim=True)
-            valid.append(inside & columns[-1].isfinite())
-        free, used = (
-            torch.cat(columns, -1),
-            (torch.cat(valid, -1) | (weights == 0)[..., None]).all(0),
-        )
-        free = free.detach().where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
+    def of(
+        cls,
+        x: State,
+        log_weights: Tensor,
+        maps: dict[str | None, Transform],
+        width: float,
+        due: Tensor | None,
+    ) -> "_Kernel":
+        weights = log_weights.detach().exp()
+        parts = by_key(x)
+        scales = {key: _Scale.of(onto, parts[key], weights > 0) for key, onto in maps.items()}
+        columns = []
+        valid = []
+        for key, scale in scales.items():
+            columns.append(_flat(scale.free(parts[key]), weights.shape))
+            valid.append(scale.holds(parts[key], weights.shape) & columns[-1].isfinite())
+        used = (torch.cat(valid, -1) | (weights == 0)[..., None]).all(0)
+        free = torch.cat(columns, -1).detach()
+        free = free.where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
         covariance = moments.covariance(free, weights)
         spread = covariance.diagonal(0, -2, -1).sqrt()[..., None]
         correlation = (covariance / spread / spread.mT).nan_to_num(0.0, 0.0, 0.0)
         root = (spread * cholesky(correlation + 1e-5 * eye_like(correlation))).nan_to_num(0.0)
         used = used if due is None else used & due[..., None]
-        return cls(maps, moments.mean(free, weights), width * root, used, (1 - width**2) ** 0.5)
+        return cls(scales, moments.mean(free, weights), width * root, used, (1 - width**2) ** 0.5)
 
     def __call__(self, x: State, shape: Size) -> State:
         """Ancestors that broadcast to `shape`, each with noise of its own."""
         parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in by_key(x).items()}
-        noise, place = times(self.root, torch.randn(*shape, self.mean.shape[-1])), 0
-        for key, onto in self.maps.items():
-            free = onto.inv(parts[key])
+        noise = times(self.root, torch.randn(*shape, self.mean.shape[-1]))
+        place = 0
+        for key, scale in self.scales.items():
+            free = scale.free(parts[key])
             own = slice(place, place := place + free.shape[len(shape) :].numel())
             mean = self.mean[..., own]
             moved = mean + self.shrink * (_flat(free, shape) - mean) + noise[..., own]
-            new, used = onto(moved.reshape(free.shape)), self.used[..., own].all(-1).expand(shape)
+            new = scale.moved(parts[key], moved.reshape(free.shape))
+            used = self.used[..., own].all(-1).expand(shape)
             parts[key] = torch.where(pad_right(used, new.dim()), new, parts[key])
         return parts.get(None, parts)
 

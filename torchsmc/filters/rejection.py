@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +11,10 @@ from ..data.series import Observation, Step
 from ..engine.move import FilterMove, count_seen
 from ..engine.recipe import Recipe
 from ..model import StateSpaceModel
-from ..resampling.base import Generation, Policy
+from ..resampling.base import Generation, Move, Policy
 from ..resampling.selector import Selector
 from ..tensors.checks import count
-from ..tensors.tree import pad_right, select, tree_map
+from ..tensors.tree import State, pad_right, select, tree_map
 from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 
@@ -49,7 +48,7 @@ class RejectionFilter(BootstrapFilter):
         self,
         model: StateSpaceModel,
         num_particles: int,
-        log_bound: float | Tensor | Callable[[Tensor, Step], Any],
+        log_bound: float | Tensor | Callable[[Tensor, Step], float | Tensor],
         *,
         max_attempts: int = 10_000,
     ) -> None:
@@ -67,7 +66,8 @@ class _Rejection(Selector):
         super().__init__(pf.resampler)
         self.log_bound, self.max_attempts = pf.log_bound, pf.max_attempts
 
-    def advance(self, log_weights: Tensor, move: Any, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+        assert isinstance(move, FilterMove)
         size, batch, t = len(log_weights), log_weights.shape[1:], move.scene.step.t
         bound = self._bound(move, move.scene.y)
         found = torch.zeros(batch, dtype=torch.int64)
@@ -110,10 +110,10 @@ class _Rejection(Selector):
     start = advance
 
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
-        bound: Any = self.log_bound
-        if callable(bound):
-            bound = bound(y.as_given(), move.scene.step)
-        bound = torch.as_tensor(bound, dtype=torch.get_default_dtype()).detach()
+        given = self.log_bound
+        if callable(given):
+            given = given(y.as_given(), move.scene.step)
+        bound = torch.as_tensor(given, dtype=torch.get_default_dtype()).detach()
         if y.seen is not None:
             bound = bound.where(count_seen(move.engine.model, y) > 0, 0.0)
         if not bound.isfinite().all():
@@ -123,7 +123,9 @@ class _Rejection(Selector):
         return bound
 
 
-def _filled(kept: Any, new: Any, slots: Tensor, size: int) -> Any:
+def _filled(
+    kept: dict[str, State] | None, new: dict[str, State], slots: Tensor, size: int
+) -> dict[str, State]:
     """Write each new draw to its slot. Slot `size` takes those that are not wanted."""
     kept = kept or tree_map(lambda x: x.new_zeros(size + 1, *x.shape[1:]), new)
     return tree_map(

@@ -1,15 +1,16 @@
 """Coordinates in which a continuous distribution is a standard normal, exactly or roughly."""
 
-from typing import Any
-
 import torch
 import torch.distributions as dist
 from torch import Size, Tensor
+from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import ComposeTransform, identity_transform
 
-from ..tensors.linalg import invert_lower
+from ..tensors.linalg import HALF_LOG_TWO_PI, invert_lower
 from ..tensors.tree import compact
+from .atoms import atoms_of, is_delta
 from .draws import draw
+from .families import bare
 from .supports import support_of
 
 GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -17,17 +18,18 @@ HEAVY = (dist.StudentT, dist.Cauchy, dist.Laplace)
 _PILOTS = 12
 
 
-def bare(law: Any) -> Any:
-    """A distribution without the `Independent` around it."""
-    return bare(law.base_dist) if isinstance(law, dist.Independent) else law
+class Anywhere(ComposeTransform):
+    """The identity, as the map of a `Delta`. Like a plain value, that tells nothing of a range."""
 
 
-def unconstraining(law: Any) -> Any:
+def unconstraining(law: Distribution) -> Transform | None:
     """The map from the reals onto a law's support. None if there is none, or it is a circle."""
     if not hasattr(law, "batch_shape") or isinstance(bare(law), dist.VonMises):
         return None
-    if isinstance(bare(law), dist.MixtureSameFamily):
-        parts = bare(law).component_distribution
+    if is_delta(inner := bare(law)):
+        return Anywhere([])
+    if isinstance(inner, dist.MixtureSameFamily):
+        parts = inner.component_distribution
         return None if has_own_edge(parts) else unconstraining(parts)
     try:
         return dist.biject_to(support_of(law))
@@ -35,10 +37,10 @@ def unconstraining(law: Any) -> Any:
         return None
 
 
-def has_own_edge(law: Any) -> bool:
+def has_own_edge(law: Distribution) -> bool:
     """Whether the support of a law has bounds that may differ between its particles."""
     support = support_of(law)
-    while hasattr(support, "base_constraint"):
+    while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
     bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
     return any(isinstance(x, Tensor) and x.dim() > len(law.event_shape) for x in bounds)
@@ -51,10 +53,15 @@ class Chart:
         size: How many numbers z has.
         is_exact: Whether z is a standard normal.
         is_heavy: Whether it is not, though the law is on the whole line.
+        is_fixed: Which numbers of z have no effect, since a normal law has no spread there.
+        is_lost: For a law that is not normal, the particles that it gives no spread to chart.
     """
 
-    def __init__(self, law: Any, shape: Size) -> None:
-        base, self.onto, self.shape, self.is_exact = bare(law), identity_transform, shape, True
+    def __init__(self, law: Distribution, shape: Size) -> None:
+        base = bare(law)
+        self.onto: Transform = identity_transform
+        self.shape = shape
+        self.is_exact = True
         if isinstance(base, dist.TransformedDistribution) and all(
             t.bijective for t in base.transforms
         ):
@@ -62,19 +69,25 @@ class Chart:
             if isinstance(inner, (dist.Normal, *GAUSSIANS)):
                 self.onto, base = ComposeTransform(base.transforms), inner
         self._is_matrix = isinstance(base, GAUSSIANS)
-        if self._is_matrix:
+        if isinstance(base, GAUSSIANS):
             centre, scale = base.loc, compact(base.scale_tril, 2)
         elif isinstance(base, (dist.Normal, *HEAVY)):
             self.is_exact = isinstance(base, dist.Normal)
             centre, scale = base.loc, base.scale if self.is_exact else 1.4 * base.scale
-        else:  # Any choice leaves the weights right, so a few draws will do.
-            self.onto, self.is_exact = unconstraining(law), False
+        else:  # Every choice leaves the weights right, so a few draws will do.
+            self.onto = unconstraining(law) or identity_transform
+            self.is_exact = False
             pilots = self.onto.inv(draw(law, (_PILOTS, *shape)))
             centre, scale = pilots.mean(0), 1.2 * pilots.std(0) + 1e-12
+            scale = scale.where(pilots.amax(0) > pilots.amin(0), 0.0)
         self._centre, self._scale = (x.detach() if x.requires_grad else x for x in (centre, scale))
         self._event = Size(self.onto.inverse_shape(shape + law.event_shape)[len(shape) :])
         self.is_heavy = not self.is_exact and unconstraining(base) == identity_transform
         self.size = self._event.numel()
+        atoms = atoms_of(base) if self.is_exact else None
+        self._is_atom = torch.zeros((), dtype=torch.bool) if atoms is None else atoms[0]
+        self.is_fixed = self._flat(self._is_atom)
+        self.is_lost = None if self.is_exact else ~self._flat(self._scale > 0).all(-1)
 
     def state(self, z: Tensor) -> Tensor:
         """The x of z, `(*shape, size)`."""
@@ -83,13 +96,16 @@ class Chart:
     def standard(self, x: Tensor) -> Tensor:
         """The z of x."""
         gap = self.onto.inv(x) - self._centre
-        z = times(invert_lower(self._scale), gap) if self._is_matrix else gap / self._scale
-        return z.reshape(*self.shape, self.size)
+        if self._is_matrix:
+            filler = torch.diag_embed(self._is_atom.expand(self._scale.shape[:-1]).to(gap.dtype))
+            return self._flat(times(invert_lower(self._scale + filler), gap))
+        return self._flat(gap / self._scale.where(~self._is_atom, 1.0))
 
     def log_volume(self, z: Tensor) -> Tensor:
-        """log |dx / dz|."""
+        """log |dx / dz|. For a fixed number, it is what gives a z of 0 the log density 0."""
         scales = self._scale.diagonal(0, -2, -1) if self._is_matrix else self._scale
-        terms = [scales.abs().log().expand(self.shape + self._event)]
+        logs = scales.abs().log().where(~self._is_atom, -HALF_LOG_TWO_PI)
+        terms = [logs.expand(self.shape + self._event)]
         if self.onto is not identity_transform:
             terms.append(self.onto.log_abs_det_jacobian(free := self._free(z), self.onto(free)))
         return sum(x.reshape(*self.shape, -1).sum(-1) for x in terms)  # type: ignore[return-value]
@@ -102,6 +118,9 @@ class Chart:
         if self.is_heavy:
             return -2.5 * (z * z / 4).log1p().sum(-1), 5 / (4 + z * z)
         return -0.5 * (z * z).sum(-1), torch.ones_like(z)
+
+    def _flat(self, x: Tensor) -> Tensor:
+        return x.expand(self.shape + self._event).reshape(*self.shape, self.size)
 
     def _free(self, z: Tensor) -> Tensor:
         z = z.reshape(self.shape + self._event)

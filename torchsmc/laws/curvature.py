@@ -1,17 +1,20 @@
 """The slope and the curvature of a log-likelihood, for each particle, by autograd."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Laplace, Normal
+from torch.autograd.graph import Node
+from torch.distributions import Distribution, Laplace, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
 from ..tensors.tree import compact
-from .charts import GAUSSIANS, HEAVY, bare, times
+from .charts import GAUSSIANS, HEAVY, times
 from .densities import log_density
+from .families import bare
+from .unused import only_spares, sparing
 
 _ADDITIVE = (
     "Add Sub Rsub Neg Sum Mean Cumsum Clone ToCopy View UnsafeView ReshapeAlias Expand Select "
@@ -36,14 +39,22 @@ class Expansion(NamedTuple):
     steps: int
 
 
-def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expansion:
+def expand(
+    likelihood: Callable[[Tensor], Distribution],
+    z: Tensor,
+    y: Tensor,
+    seen: Tensor | None,
+    padded: bool,
+) -> Expansion:
     """That of `y` under the distribution `likelihood(z)`, at z of shape `(*particles, size)`.
 
     A Gaussian whose mean alone moves has the curvature of Gauss and Newton, which is never negative
     and takes first derivatives only. So have Student's, Cauchy's and Laplace's laws, each as the
-    Gaussian with its slope. Any other has Newton's.
+    Gaussian with its slope. Every other has Newton's.
+
+    If `padded`, the parameters of the unseen coordinates may be NaN.
     """
-    with _differentiating():
+    with _differentiating(), sparing(padded):
         z = z.detach().requires_grad_()
         law = likelihood(z)
         misses, is_gaussian = _whitened(bare(law), z, y, seen), _is_plain(bare(law))
@@ -71,13 +82,14 @@ def expand(likelihood: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Expans
 @contextmanager
 def _differentiating() -> Iterator[None]:
     """On this thread, where a trace can follow, and apart from any checkpoint around it."""
-    own: Any = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
-    own = own if torch.is_grad_enabled() else nullcontext()
+    own: AbstractContextManager[None] = nullcontext()
+    if torch.is_grad_enabled():
+        own = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
     with own, torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):
         yield
 
 
-def _whitened(law: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | None:
+def _whitened(law: Distribution, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | None:
     """How far the mean misses y, in independent standard units, if only the mean depends on z."""
     if not isinstance(law, (Normal, *HEAVY, *GAUSSIANS)):
         return None
@@ -92,18 +104,18 @@ def _whitened(law: Any, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | N
     elif not _is_plain(law):  # It may measure a miss in its own way, as round a circle.
         if not isinstance(law, Normal) or not law.loc.requires_grad:
             return None
-        own = law.log_prob(y)
+        own = log_density(law, y)
         (score,) = torch.autograd.grad(own, law.loc, torch.ones_like(own), retain_graph=True)
         misses = misses - misses.detach() - score * scale.detach() ** 2
-    misses = misses if seen is None else misses * seen
+    misses = misses if seen is None else misses.where(seen, 0.0)
     if not isinstance(law, GAUSSIANS):
-        return misses / scale
+        return misses / (scale if seen is None else scale.where(seen, 1.0))
     if seen is not None:
         scale = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
     return times(invert_lower(scale), misses)
 
 
-def _is_plain(law: Any) -> bool:
+def _is_plain(law: Distribution) -> bool:
     return any(type(law).log_prob is kind.log_prob for kind in (Normal, *GAUSSIANS))
 
 
@@ -121,20 +133,24 @@ def _jacobian(values: Tensor, z: Tensor, again: bool = False) -> Tensor:
 
 def _degree(value: Tensor, z: Tensor) -> int:
     """By autograd's graph: 0 if it does not depend on z, 1 if surely linear in it, else 2."""
-    degrees: dict[Any, int] = {None: 0}
-    pending: list[Any] = [value.grad_fn]
+    degrees: dict[Node | None, int] = {None: 0}
+    pending: list[Node | None] = [value.grad_fn]
     while pending:
         node = pending[-1]
-        inputs = [] if node in degrees else [pair[0] for pair in node.next_functions]
+        inputs = (
+            [] if node is None or node in degrees else [pair[0] for pair in node.next_functions]
+        )
         if waiting := [x for x in inputs if x not in degrees]:
             pending += waiting
             continue
-        if pending.pop() in degrees:
+        if pending.pop() in degrees or node is None:
             continue
         name, found = node.name().partition("Backward")[0], [degrees[x] for x in inputs]
         if not any(found):
             degrees[node] = int(getattr(node, "variable", None) is z)
-        elif name in _ADDITIVE.split() or (name == "Div" and not any(found[1:])):
+        elif (
+            name in _ADDITIVE.split() or only_spares(node) or (name == "Div" and not any(found[1:]))
+        ):
             degrees[node] = max(found)
         else:
             degrees[node] = min(sum(found), 2) if name in _PRODUCTS.split() else 2

@@ -5,189 +5,206 @@ value, and it clamps probabilities of zero. The common families are also written
 work on a value or parameter shared by all particles is done once.
 """
 
-from collections.abc import Iterator
+import copy
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 import torch.distributions as dist
 from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
 from torch.nn.functional import logsigmoid
 
-from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
-from ..tensors.private import given_probs, is_gamma_poisson, mask_of
-from ..tensors.tree import compact
+from ..tensors.private import given_probs, mask_of
+from ..tensors.tree import compact, requires_grad
 from ..tensors.weights import NEG_INF, log_sum
+from . import counts
+from .atoms import DOMINANT, WIDTH, Atoms, atoms_of, is_delta, with_spread
+from .families import has_own_density, pyro_family
+from .logs import safe_log
 from .supports import confine, support_of
+from .unused import sparing
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
 
-def log_density(distribution: Any, value: Tensor, seen: Tensor | None = None) -> Tensor:
+def log_density(
+    law: Distribution, value: Tensor, seen: Tensor | None = None, atoms: Atoms | None = None
+) -> Tensor:
     """The log density of the coordinates of `value` that `seen` marks (all, by default).
 
     The result broadcasts to the batch shape, and may be smaller. Unseen coordinates must be finite.
+    `atoms` says how to weigh a coordinate with no spread. Without it, that gives NaN.
     """
-    method = type(distribution).log_prob
-    if method in _COMPOSITES:
-        return _COMPOSITES[method](distribution, value, seen)
-    if (mask := mask_of(distribution)) is not None:
-        inner = log_density(distribution.base_dist, value, seen)
-        return torch.where(torch.as_tensor(mask, device=inner.device), inner, 0.0)
+    composite = _COMPOSITES.get(type(law).log_prob) or _COMPOSITES.get(pyro_family(law))
+    if composite is not None:
+        return composite(law, value, seen, atoms)
     if seen is None:
-        return _plain(distribution, value)
-    if isinstance(distribution, _GAUSSIANS):
-        return _gaussian_marginal(distribution, value, seen)
-    whole = _sum_right(~seen, len(distribution.event_shape)) == 0
-    return torch.where(whole, _plain(distribution, value), 0.0)
+        return _plain(law, value) if atoms is None else _with_atoms(law, value, atoms)
+    if isinstance(law, _GAUSSIANS):
+        return _gaussian_marginal(law, value, seen)
+    whole = _sum_right(~seen, len(law.event_shape)) == 0
+    return torch.where(whole, _plain(law, value), 0.0)
 
 
-def has_marginals(distribution: Any) -> bool:
+def has_marginals(law: Any) -> bool:
     """Whether `log_density` can leave out some coordinates of an event and keep others."""
-    method = type(distribution).log_prob
-    if distribution.event_shape.numel() == 1 or isinstance(distribution, _GAUSSIANS):
+    method = type(law).log_prob
+    if math.prod(law.event_shape) == 1 or isinstance(law, _GAUSSIANS):
         return True
-    if method is dist.Independent.log_prob or mask_of(distribution) is not None:
-        return has_marginals(distribution.base_dist)
+    if method is dist.Independent.log_prob or mask_of(law) is not None:
+        return has_marginals(law.base_dist)
     if method is dist.MixtureSameFamily.log_prob:
-        return has_marginals(distribution.component_distribution)
+        return has_marginals(law.component_distribution)
     if method is dist.TransformedDistribution.log_prob:
-        elementwise = all(part.domain.event_dim == 0 for part in _parts(distribution.transforms))
-        return elementwise and has_marginals(distribution.base_dist)
+        elementwise = all(part.domain.event_dim == 0 for part in _parts(law.transforms))
+        return elementwise and has_marginals(law.base_dist)
     return False
 
 
-def _plain(distribution: Any, value: Tensor) -> Tensor:
-    if type(distribution).log_prob is dist.Normal.log_prob:
-        return _normal(distribution, value)
-    value, penalty = confine(support_of(distribution), value)
-    result = _formula(type(distribution))(distribution, value)
+def _plain(law: Distribution, value: Tensor) -> Tensor:
+    if isinstance(law, dist.Normal) and type(law).log_prob is dist.Normal.log_prob:
+        return _normal(value - compact(law.loc), compact(law.scale))
+    value, penalty = confine(support_of(law), value)
+    with sparing(has_own_density(law) and torch.is_grad_enabled() and requires_grad((law, value))):
+        result = _formula(law)(law, value)
     return result if penalty is None else result + penalty
 
 
-def _formula(kind: Any) -> Any:
+def _formula(law: Distribution) -> Callable[..., Tensor]:
     """Ours for a family as PyTorch or Pyro ships it; `log_prob` for anything else."""
-    if kind.log_prob.__module__ in ("pyro.distributions.torch", *_FAMILY_MODULES):
+    method = type(law).log_prob
+    if method.__module__ in ("pyro.distributions.torch", *_FAMILY_MODULES):
         for family, formula in _FAMILIES.items():
-            if issubclass(kind, family):
+            if isinstance(law, family):
                 return formula
-    return _gamma_poisson if is_gamma_poisson(kind.log_prob) else kind.log_prob
+    return _PYRO_FAMILIES.get(pyro_family(law), method)
 
 
-def _normal(distribution: dist.Normal, value: Tensor) -> Tensor:
-    scale = compact(distribution.scale)
-    white = (value - compact(distribution.loc)) / scale
-    return torch.addcmul(torch.rsub(scale.log(), -HALF_LOG_TWO_PI), white, white, value=-0.5)
+def _with_atoms(law: Distribution, value: Tensor, atoms: Atoms) -> Tensor:
+    if is_delta(law):
+        return _delta(law, value, atoms)
+    if (found := atoms_of(law)) is None:
+        return _plain(law, value)
+    is_atom, place = found
+    if isinstance(law, dist.Normal) and type(law).log_prob is dist.Normal.log_prob:
+        scale = torch.where(is_atom, WIDTH, compact(law.scale))
+        return _normal(atoms.miss(value, compact(place), is_atom), scale, atoms.lift(is_atom))
+    if isinstance(law, dist.MultivariateNormal):
+        if has_own_density(law):
+            return _plain(law, value)
+        factor = compact(law.scale_tril, 2) + torch.diag_embed(torch.where(is_atom, WIDTH, 0.0))
+        gap = atoms.miss(value, place, is_atom)
+        return gaussian_log_density(gap, factor) + atoms.lift(is_atom).sum(-1)
+    usual = _plain(with_spread(law, is_atom), value)
+    hit = atoms.log_density(value.where(is_atom, place), place, is_atom)
+    return torch.where(is_atom, hit, usual)
 
 
-def _multivariate_normal(distribution: dist.MultivariateNormal, value: Tensor) -> Tensor:
-    return gaussian_log_density(value - distribution.loc, compact(distribution.scale_tril, 2))
+def _delta(law: Any, value: Tensor, atoms: Atoms) -> Tensor:
+    terms = atoms.log_density(value, law.v, torch.ones((), dtype=torch.bool, device=value.device))
+    return _sum_right(terms, len(law.event_shape)) + law.log_density
 
 
-def _gaussian_marginal(distribution: Any, value: Tensor, seen: Tensor) -> Tensor:
-    factor = cholesky(keep_seen(compact(distribution.covariance_matrix, 2), seen))
-    padded = gaussian_log_density(torch.where(seen, value - distribution.loc, 0.0), factor)
+def _normal(gap: Tensor, scale: Tensor, plus: Tensor | None = None) -> Tensor:
+    white = gap / scale
+    peak = torch.rsub(scale.log(), -HALF_LOG_TWO_PI)
+    return torch.addcmul(peak if plus is None else peak + plus, white, white, value=-0.5)
+
+
+def _multivariate_normal(law: dist.MultivariateNormal, value: Tensor) -> Tensor:
+    return gaussian_log_density(value - law.loc, compact(law.scale_tril, 2))
+
+
+def _gaussian_marginal(
+    law: dist.MultivariateNormal | dist.LowRankMultivariateNormal, value: Tensor, seen: Tensor
+) -> Tensor:
+    factor = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
+    padded = gaussian_log_density(torch.where(seen, value - law.loc, 0.0), factor)
     marginal = padded + HALF_LOG_TWO_PI * (~seen).sum(-1).to(padded.dtype)
     return torch.where(seen.any(-1), marginal, 0.0)
 
 
-def _categorical(distribution: dist.Categorical, value: Tensor) -> Tensor:
-    probs = given_probs(distribution)
-    table = distribution.logits if probs is None else probs
+def _categorical(law: dist.Categorical, value: Tensor) -> Tensor:
+    probs = given_probs(law)
+    table = law.logits if probs is None else probs
     index, table = torch.broadcast_tensors(value.long().unsqueeze(-1), table)
     picked = table.gather(-1, index[..., :1]).squeeze(-1)
-    return picked if probs is None else _log(picked)
+    return picked if probs is None else safe_log(picked)
 
 
-def _poisson(distribution: dist.Poisson, value: Tensor) -> Tensor:
-    rate = compact(distribution.rate)
-    return _times(value, _log(rate)) - rate - (value + 1).lgamma()
-
-
-def _bernoulli(distribution: dist.Bernoulli, value: Tensor) -> Tensor:
-    return _trials(distribution, value, 1 - value)
-
-
-def _binomial(distribution: dist.Binomial, value: Tensor) -> Tensor:
-    failures = compact(distribution.total_count) - value
-    return _trials(distribution, value, failures) + _log_choose(value, failures)
-
-
-def _negative_binomial(distribution: dist.NegativeBinomial, value: Tensor) -> Tensor:
-    failures = compact(distribution.total_count)
-    orders = _log_choose(value, torch.where(failures == 0, 0.0, failures - 1))
-    impossible = torch.where((failures == 0) & (value > 0), NEG_INF, 0.0)
-    return _trials(distribution, value, failures) + orders + impossible
-
-
-def _gamma_poisson(distribution: Any, value: Tensor) -> Tensor:
-    """A mean of zero, from an infinite rate or no concentration, makes the count zero."""
-    size, rate = compact(distribution.concentration), distribution.rate
-    none = (size == 0) | (rate == torch.inf)
-    size, rate = torch.where(none, 1.0, size), torch.where(none, 1.0, rate)
-    usual = _log_choose(value, size - 1) - size * rate.reciprocal().log1p() - value * rate.log1p()
-    return torch.where(none, torch.where(value == 0, 0.0, NEG_INF), usual)
-
-
-def _trials(distribution: Any, successes: Tensor, failures: Tensor) -> Tensor:
-    """log(p^successes (1 - p)^failures), exact at p = 0 and p = 1."""
-    probs = given_probs(distribution)
-    if probs is None:
-        logits = compact(distribution.logits)
-        log_p, log_q = logsigmoid(logits), logsigmoid(-logits)
+def _zero_inflated(law: Any, value: Tensor) -> Tensor:
+    given = next(name for name in vars(law) if name in ("gate", "gate_logits"))
+    gate = compact(getattr(law, given))
+    if given == "gate":
+        log_shut, log_open = safe_log(gate), safe_log(1 - gate)
     else:
-        probs = compact(probs)
-        sure = probs == 1
-        log_p = _log(probs)
-        log_q = torch.where(sure, NEG_INF, torch.where(sure, 0.0, -probs).log1p())
-    return _times(successes, log_p) + _times(failures, log_q)
+        log_shut, log_open = logsigmoid(gate), logsigmoid(-gate)
+    drawn = log_open + log_density(law.base_dist, value)
+    shut = torch.where(value == 0, log_shut, NEG_INF)
+    neither = (drawn == NEG_INF) & (shut == NEG_INF)  # There `logaddexp` has no gradient.
+    return torch.where(neither, NEG_INF, torch.logaddexp(drawn.where(~neither, 0.0), shut))
 
 
-def _log_choose(a: Tensor, b: Tensor) -> Tensor:
-    """In float32 the three terms of a count of a million would leave no digit of their sum."""
-    dtype, wide = torch.result_type(a, b), widest_float(a.device)
-    a, b = a.to(wide), b.to(wide)
-    total = (a + b + 1).lgamma() - (a + 1).lgamma() - (b + 1).lgamma()
-    return total.to(dtype if dtype.is_floating_point else torch.get_default_dtype())
+def _extended(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """For Pyro's binomial laws that take any whole number, as a value or as a total."""
+
+    def extended(law: dist.Binomial, value: Tensor) -> Tensor:
+        value, penalty = confine(constraints.integer_interval(0, law.total_count), value)
+        law = copy.copy(law)
+        law.total_count = law.total_count.clamp(min=0)
+        assert penalty is not None
+        return formula(law, value) + penalty
+
+    return extended
 
 
-def _log(value: Tensor) -> Tensor:
-    """The logarithm, with a finite gradient at zero."""
-    if not value.requires_grad:
-        return value.log()
-    zero = value == 0
-    return torch.where(zero, NEG_INF, torch.where(zero, 1.0, value).log())
+def _independent(
+    law: dist.Independent, value: Tensor, seen: Tensor | None, atoms: Atoms | None
+) -> Tensor:
+    dims = law.reinterpreted_batch_ndims
+    return _sum_right(log_density(law.base_dist, value, seen, atoms), dims, law)
 
 
-def _times(number: Tensor, log_value: Tensor) -> Tensor:
-    """The product in which 0 times -inf is 0."""
-    if not number.requires_grad:
-        return number * log_value.clamp(min=torch.where(number == 0, 0.0, NEG_INF))
-    zero = log_value == NEG_INF
-    return torch.where(zero & (number != 0), NEG_INF, number * torch.where(zero, 0.0, log_value))
+def _masked(law: Any, value: Tensor, seen: Tensor | None, atoms: Atoms | None) -> Tensor:
+    inner = log_density(law.base_dist, value, seen, atoms)
+    return torch.where(torch.as_tensor(mask_of(law), device=inner.device), inner, 0.0)
 
 
-def _independent(distribution: dist.Independent, value: Tensor, seen: Tensor | None) -> Tensor:
-    dims = distribution.reinterpreted_batch_ndims
-    return _sum_right(log_density(distribution.base_dist, value, seen), dims, distribution)
+def _expanded(law: Any, value: Tensor, seen: Tensor | None, atoms: Atoms | None) -> Tensor:
+    return log_density(law.base_dist, value, seen, atoms)
 
 
-def _mixture(distribution: dist.MixtureSameFamily, value: Tensor, seen: Tensor | None) -> Tensor:
-    dim = -1 - len(distribution.event_shape)
+def _either(law: Any, value: Tensor, seen: Tensor | None, atoms: Atoms | None) -> Tensor:
+    off, on = (log_density(x, value, seen, atoms) for x in (law.component0, law.component1))
+    return torch.where(law.mask, on, off)
+
+
+def _mixture(
+    law: dist.MixtureSameFamily, value: Tensor, seen: Tensor | None, atoms: Atoms | None
+) -> Tensor:
+    dim = -1 - len(law.event_shape)
     seen = None if seen is None else seen.unsqueeze(dim)
-    parts = log_density(distribution.component_distribution, value.unsqueeze(dim), seen)
-    probs = given_probs(distribution.mixture_distribution)
-    shares = distribution.mixture_distribution.logits if probs is None else _log(probs)
+    components = law.component_distribution
+    if atoms is not None and not is_delta(components):  # An atom may stand beside a density.
+        atoms = atoms._replace(height=DOMINANT.height)
+    parts = log_density(components, value.unsqueeze(dim), seen, atoms)
+    probs = given_probs(law.mixture_distribution)
+    shares = law.mixture_distribution.logits if probs is None else safe_log(probs)
     return log_sum((parts + shares).movedim(-1, 0))
 
 
-def _transformed(distribution: Any, value: Tensor, seen: Tensor | None) -> Tensor:
-    dims = len(distribution.event_shape)
-    if seen is not None and not has_marginals(distribution):
+def _transformed(
+    law: dist.TransformedDistribution, value: Tensor, seen: Tensor | None, atoms: Atoms | None
+) -> Tensor:
+    dims = len(law.event_shape)
+    if seen is not None and not has_marginals(law):
         whole = _sum_right(~seen, dims) == 0
-        return torch.where(whole, _transformed(distribution, value, None), 0.0)
-    total: Any = 0.0
-    for transform in reversed(list(_parts(distribution.transforms))):
+        return torch.where(whole, _transformed(law, value, None, atoms), 0.0)
+    total: Tensor | float = 0.0
+    for transform in reversed(list(_parts(law.transforms))):
         value, penalty = confine(transform.codomain, value)
         inverse = transform.inv(value)
         change = -transform.log_abs_det_jacobian(inverse, value)
@@ -196,11 +213,12 @@ def _transformed(distribution: Any, value: Tensor, seen: Tensor | None) -> Tenso
         total = total + _sum_right(change, dims - transform.codomain.event_dim)
         dims += transform.domain.event_dim - transform.codomain.event_dim
         value = inverse
-    base = distribution.base_dist
-    return total + _sum_right(log_density(base, value, seen), dims - len(base.event_shape))
+    atoms = None if atoms is None else atoms._replace(rounded=True, mapped=True)
+    base = log_density(law.base_dist, value, seen, atoms)
+    return total + _sum_right(base, dims - len(law.base_dist.event_shape))
 
 
-def _parts(transforms: list[Any]) -> Iterator[Any]:
+def _parts(transforms: list[Transform]) -> Iterator[Transform]:
     for transform in transforms:
         if isinstance(transform, dist.ComposeTransform):
             yield from _parts(transform.parts)
@@ -208,28 +226,45 @@ def _parts(transforms: list[Any]) -> Iterator[Any]:
             yield transform
 
 
-def _sum_right(terms: Tensor, dims: int, distribution: Any = None) -> Tensor:
-    """Sum the last `dims` dimensions, at the full size of `distribution`'s event if given."""
+def _sum_right(terms: Tensor, dims: int, law: Distribution | None = None) -> Tensor:
+    """Sum the last `dims` dimensions, at the full size of `law`'s event if given."""
     if not dims:
         return terms
-    if distribution is not None and terms.shape[-dims:] != distribution.event_shape[:dims]:
-        terms = terms + terms.new_zeros(distribution.event_shape[:dims])
+    if law is not None and terms.shape[-dims:] != law.event_shape[:dims]:
+        terms = terms + terms.new_zeros(law.event_shape[:dims])
     return sum_last(terms) if dims == 1 else terms.sum(tuple(range(-dims, 0)))
 
 
-_FAMILIES: dict[type, Any] = {
+_FAMILIES: dict[type, Callable[..., Tensor]] = {
     dist.MultivariateNormal: _multivariate_normal,
     dist.Categorical: _categorical,
-    dist.Poisson: _poisson,
-    dist.Bernoulli: _bernoulli,
-    dist.Binomial: _binomial,
-    dist.NegativeBinomial: _negative_binomial,
+    dist.Poisson: counts.poisson,
+    dist.Bernoulli: counts.bernoulli,
+    dist.Binomial: counts.binomial,
+    dist.NegativeBinomial: counts.negative_binomial,
+    dist.Geometric: counts.geometric,
+    dist.Multinomial: counts.multinomial,
+    dist.Gamma: counts.gamma,
+    dist.Beta: counts.beta,
+    dist.Dirichlet: counts.dirichlet,
 }
 _FAMILY_MODULES = tuple(family.__module__ for family in _FAMILIES)
 
-# Keyed by method, so that a subclass with a density of its own keeps it.
-_COMPOSITES: dict[Any, Any] = {
+_PYRO_FAMILIES: dict[str | None, Callable[..., Tensor]] = {
+    "GammaPoisson": counts.gamma_poisson,
+    "BetaBinomial": counts.beta_binomial,
+    "DirichletMultinomial": counts.dirichlet_multinomial,
+    "ExtendedBinomial": _extended(counts.binomial),
+    "ExtendedBetaBinomial": _extended(counts.beta_binomial),
+    "ZeroInflatedDistribution": _zero_inflated,
+}
+
+# Keyed by method or by `pyro_family`, so that a subclass with a density of its own keeps it.
+_COMPOSITES: dict[object, Callable[..., Tensor]] = {
     dist.Independent.log_prob: _independent,
     dist.MixtureSameFamily.log_prob: _mixture,
     dist.TransformedDistribution.log_prob: _transformed,
+    "MaskedDistribution": _masked,
+    "ExpandedDistribution": _expanded,
+    "MaskedMixture": _either,
 }

@@ -1,11 +1,12 @@
 """Independent draws from a distribution, one for each cell of a shape that it broadcasts to."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.distributions import (
     Categorical,
+    Distribution,
     Independent,
     MixtureSameFamily,
     MultivariateNormal,
@@ -17,14 +18,14 @@ from ..tensors.tree import compact
 from ..tensors.weights import draw_index
 
 
-def draw(distribution: Any, shape: tuple[int, ...]) -> Tensor:
+def draw(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
     """A draw of shape `(*shape, *event)`, reparameterised where the distribution can be."""
     kind = type(distribution)
     sampler = kind.rsample if distribution.has_rsample else kind.sample
     return _SAMPLERS.get(sampler, _any)(distribution, shape)
 
 
-def _any(distribution: Any, shape: tuple[int, ...]) -> Tensor:
+def _any(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
     """Draw the dimensions that the batch lacks as a sample shape: `expand` is optional."""
     batch = (1,) * (len(shape) - len(distribution.batch_shape)) + tuple(distribution.batch_shape)
     lacking = [dim for dim, size in enumerate(shape) if batch[dim] != size]
@@ -64,7 +65,7 @@ def _mixture(distribution: MixtureSameFamily, shape: tuple[int, ...]) -> Tensor:
 
 
 # Keyed by method, so that a subclass with a sampler of its own keeps it.
-_SAMPLERS: dict[Any, Any] = {
+_SAMPLERS: dict[object, Callable[..., Tensor]] = {
     Normal.rsample: _normal,
     MultivariateNormal.rsample: _multivariate_normal,
     Categorical.sample: _categorical,

@@ -1,10 +1,10 @@
 """The algebra of a Gaussian state under linear maps with Gaussian noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MultivariateNormal, Normal
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
 from ..tensors.tree import compact
@@ -17,7 +17,7 @@ class Gaussian(NamedTuple):
     covariance: Tensor
 
     @classmethod
-    def of(cls, distribution: Any) -> "Gaussian":
+    def of(cls, distribution: Distribution) -> "Gaussian":
         """The moments of a normal distribution. A scalar becomes a vector of one."""
         if isinstance(distribution, MultivariateNormal):
             return cls(distribution.loc, compact(distribution.covariance_matrix, 2))
@@ -34,7 +34,9 @@ class Gaussian(NamedTuple):
         """The distribution, over numbers if `scalar` and otherwise over vectors."""
         if scalar:
             return Normal(self.mean[..., 0], self.covariance[..., 0, 0].sqrt())
-        return MultivariateNormal(self.mean, scale_tril=cholesky(self.covariance))
+        spread = self.covariance.diagonal(0, -2, -1) != 0  # The others have no Cholesky factor.
+        factor = cholesky(keep_seen(self.covariance, spread)) * spread[..., None]
+        return MultivariateNormal(self.mean, scale_tril=factor)
 
 
 class Linear(NamedTuple):
@@ -42,7 +44,7 @@ class Linear(NamedTuple):
 
     matrix: Tensor
     covariance: Tensor
-    offset: Any = None
+    offset: Tensor | None = None
 
     def at(self, x: Tensor) -> Gaussian:
         """The law of the image of a point."""
@@ -54,11 +56,20 @@ class Linear(NamedTuple):
         spread = self.matrix @ prior.covariance @ self.matrix.mT + self.covariance
         return Gaussian(self.at(prior.mean).mean, spread)
 
+    def only(self, seen: Tensor | None) -> "Linear":
+        """The map in which each coordinate that is not `seen` is mere noise, even if it was NaN."""
+        if seen is None:
+            return self
+        matrix = torch.where(seen[..., None], self.matrix, 0.0)
+        offset = None if self.offset is None else torch.where(seen, self.offset, 0.0)
+        return Linear(matrix, keep_seen(self.covariance, seen), offset)
+
     def condition(self, prior: Gaussian, y: Tensor, seen: Tensor | None = None) -> Gaussian:
         """The law of x given the coordinates of its image `y` that are `seen`."""
-        matrix, noise, residual = self.matrix, self.covariance, y - self.at(prior.mean).mean
+        sensor = self.only(seen)
+        matrix, noise, _ = sensor
+        residual = y - sensor.at(prior.mean).mean
         if seen is not None:
-            matrix, noise = matrix * seen[..., None], keep_seen(noise, seen)
             residual = torch.where(seen, residual, 0.0)
         cross = prior.covariance @ matrix.mT
         whitener = invert_lower(cholesky(matrix @ cross + noise))

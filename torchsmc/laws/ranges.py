@@ -5,13 +5,23 @@ Many give no NaN: a draw with a negative scale looks like any other.
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Binomial, Distribution, constraints
+from torch.distributions.constraints import Constraint
+from torch.distributions.utils import lazy_property
+
+from .families import parts_of
 
 SLACK = 1e-6
 """Rounding may take a probability this far outside its range."""
+
+TOO_MANY = "number of trials"
+"""The name of the limit on a binomial draw in float32."""
+
+_WHOLE = 0  # In place of the sign of a lower bound, for a parameter that must be whole too.
 
 
 class Range(NamedTuple):
@@ -29,7 +39,7 @@ class Limit(NamedTuple):
     name: str
     values: Tensor
     sign: int
-    bound: Any
+    bound: Tensor | float
     batch_dims: int
 
     def excess(self) -> Tensor:
@@ -44,37 +54,95 @@ class Limit(NamedTuple):
         return not self.sign * (extreme.item() - self.bound) > SLACK
 
 
-def limits_of(distributions: Iterable[Any]) -> Iterator[Limit]:
-    """The limits of these distributions, and of those that they are made of."""
+def limits_of(distributions: Iterable[object], drawn: bool = False) -> Iterator[Limit]:
+    """The limits of these distributions, and of those that they are made of.
+
+    There is one more if they are `drawn` from: beyond 2^24 trials, PyTorch's binomial draws in
+    float32 have the wrong variance, and no longer add up.
+    """
     for distribution in distributions:
-        kind: Any = type(distribution)
+        kind: type = type(distribution)
         fields = getattr(distribution, "__dict__", {})
         fixed = None if "arg_constraints" in fields else _fixed_bounds(kind)
         for name, sign, bound in _all_bounds(distribution) if fixed is None else fixed:
             if isinstance(values := fields.get(name), Tensor):
                 dims = len(getattr(distribution, "batch_shape", values.shape))
-                yield Limit(kind.__name__, name, values, sign, bound, dims)
-        if parts := [part for part in fields.values() if isinstance(part, Distribution)]:
-            yield from limits_of(parts)
+                if sign == _WHOLE:
+                    miss = (values - values.round().clamp(min=bound)).abs()
+                    yield Limit(kind.__name__, name, miss, 1, 0.0, dims)
+                else:
+                    yield Limit(kind.__name__, name, values, sign, bound, dims)
+        if drawn and isinstance(distribution, Binomial):
+            counts = distribution.total_count
+            if counts.dtype == torch.float32:
+                yield Limit("Binomial", TOO_MANY, counts, 1, 2.0**24, counts.dim())
+        if parts := parts_of(distribution):
+            yield from limits_of(parts, drawn)
+
+
+def are_borderline(distributions: Iterable[Distribution], allow_nan: bool) -> bool:
+    """Whether validation refuses these only for a parameter on its bound, or an allowed NaN."""
+    refused = False
+    for constraint, values in _constrained(distributions):
+        valid = constraint.check(values)
+        refused = refused or not valid.all()
+        passes = valid | _is_on_bound(constraint, values)
+        if allow_nan:
+            passes = passes | values.isnan().reshape(*valid.shape, -1).any(-1)
+        if not passes.all():
+            return False
+    return refused
+
+
+def _constrained(distributions: Iterable[Distribution]) -> Iterator[tuple[Constraint, Tensor]]:
+    """What validation checks, entry by entry where it can be."""
+    for distribution in distributions:
+        for name, constraint in _declared(distribution).items():
+            is_lazy = isinstance(getattr(type(distribution), name, None), lazy_property)
+            if constraints.is_dependent(constraint) or (is_lazy and name not in vars(distribution)):
+                continue
+            if isinstance(values := getattr(distribution, name, None), Tensor):
+                yield _entrywise(constraint), values
+
+
+def _is_on_bound(constraint: Constraint, values: Tensor) -> Tensor | bool:
+    if constraint is constraints.lower_cholesky:
+        return (values == values.tril()).all((-2, -1)) & (values.diagonal(0, -2, -1) >= 0).all(-1)
+    found: Tensor | bool = False
+    for _, bound in () if constraint.event_dim else _bounds(constraint):
+        found = found | (values == bound)
+    return found
 
 
 @lru_cache(256)
-def _fixed_bounds(kind: Any) -> list[tuple[str, int, Any]] | None:
+def _fixed_bounds(kind: type) -> list[tuple[str, int, Tensor | float]] | None:
     """Those of a family, unless they depend on the instance."""
     return _all_bounds(kind) if isinstance(getattr(kind, "arg_constraints", None), dict) else None
 
 
-def _all_bounds(owner: Any) -> list[tuple[str, int, Any]]:
+def _all_bounds(owner: object) -> list[tuple[str, int, Tensor | float]]:
+    declared = _declared(owner).items()
+    return [(name, *pair) for name, constraint in declared for pair in _bounds(constraint)]
+
+
+def _declared(owner: object) -> dict[str, Constraint]:
     try:
-        declared = owner.arg_constraints
-    except (NotImplementedError, AttributeError):
-        return []
-    return [(name, *pair) for name, constraint in declared.items() for pair in _bounds(constraint)]
+        return getattr(owner, "arg_constraints", {})
+    except NotImplementedError:
+        return {}
 
 
-def _bounds(constraint: Any) -> Iterator[tuple[int, Any]]:
+def _entrywise(constraint: Constraint) -> Constraint:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
+    return constraint
+
+
+def _bounds(constraint: Constraint) -> Iterator[tuple[int, Tensor | float]]:
+    constraint = _entrywise(constraint)
+    if constraint is constraints.nonnegative_integer:
+        yield _WHOLE, 0.0
+        return
     if constraint is constraints.simplex:
         yield -1, 0.0
     for sign, name in ((-1, "lower_bound"), (1, "upper_bound")):

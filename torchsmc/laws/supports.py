@@ -1,15 +1,14 @@
 """Values outside a support get a density of zero, without ever reaching `log_prob`."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.distributions import TransformedDistribution, constraints, transform_to
+from torch.distributions import Distribution, TransformedDistribution, constraints, transform_to
+from torch.distributions.constraints import Constraint
 
 from ..tensors.weights import NEG_INF
 
 
-def support_of(distribution: Any) -> Any:
+def support_of(distribution: Distribution) -> Constraint | None:
     """The support that a distribution declares, or None."""
     try:
         return distribution.support
@@ -17,20 +16,20 @@ def support_of(distribution: Any) -> Any:
         return None
 
 
-def has_moving_edge(distribution: Any) -> bool:
+def has_moving_edge(distribution: Distribution) -> bool:
     """Whether the density may jump to zero at a place that depends on the parameters."""
     inner = getattr(
         distribution, "base_dist", getattr(distribution, "component_distribution", None)
     )
     if getattr(type(distribution), "support", None) is TransformedDistribution.support:
-        return support_of(inner) not in (constraints.real, constraints.real_vector)
+        return inner is None or support_of(inner) not in (constraints.real, constraints.real_vector)
     support = support_of(distribution)
     bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
     own = getattr(distribution, "has_edge", False) or any(isinstance(b, Tensor) for b in bounds)
     return own or (inner is not None and has_moving_edge(inner))
 
 
-def confine(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:
+def confine(support: Constraint | None, value: Tensor) -> tuple[Tensor, Tensor | None]:
     """Move `value` into `support`.
 
     Returns:
@@ -40,14 +39,22 @@ def confine(support: Any, value: Tensor) -> tuple[Tensor, Tensor | None]:
     base = support
     while isinstance(base, constraints.independent):
         base = base.base_constraint
-    if base is None or base is constraints.real or constraints.is_dependent(base):
+    if (
+        support is None
+        or base is None
+        or base is constraints.real
+        or constraints.is_dependent(base)
+    ):
         return value, None
-    inside = support.check(value)
+    checked = value
+    if isinstance(base, constraints.multinomial) and value.is_floating_point():
+        checked = value * (1 - 4 * torch.finfo(value.dtype).eps)  # Their sum may be rounded up.
+    inside = support.check(checked)
     keep = inside.view(inside.shape + (1,) * support.event_dim)
     return torch.where(keep, value, _point_in(base, value)), torch.where(inside, 0.0, NEG_INF)
 
 
-def _point_in(support: Any, like: Tensor) -> Any:
+def _point_in(support: Constraint, like: Tensor) -> Tensor | float:
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     if support is constraints.one_hot:
         return (torch.arange(like.shape[-1], device=like.device) == 0).to(like.dtype)

@@ -1,12 +1,11 @@
 """An ARCH process seen through noise."""
 
-from typing import Any
-
 from torch import Tensor
 from torch.distributions import Normal
 
 from ..data.series import Step
 from ..model import StateSpaceModel
+from ..tensors.arrays import Array
 from .parameters import hold, like
 
 
@@ -25,11 +24,11 @@ class ARCH(StateSpaceModel):
         of United Kingdom inflation.
     """
 
-    beta0: Any
-    beta1: Any
-    observation_variance: Any
+    beta0: Tensor | float
+    beta1: Tensor | float
+    observation_variance: Tensor | float
 
-    def __init__(self, beta0: Any, beta1: Any, observation_variance: Any) -> None:
+    def __init__(self, beta0: Array, beta1: Array, observation_variance: Array) -> None:
         super().__init__()
         hold(self, beta0=beta0, beta1=beta1, observation_variance=observation_variance)
 

@@ -5,17 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Gamma
+from torch.distributions import Binomial, Gamma
 
 
-def euler_multinomial(count: Tensor, *rates: Any, dt: Any) -> Any:
+def euler_multinomial(count: Tensor, *rates: Tensor | float, dt: Tensor | float) -> Any:
     """How many of `count` individuals leave in the time `dt`, by each of some competing ways.
 
     Each leaves with probability 1 - exp(-dt sum(rates)), by a way in proportion to its rate, so
     no more leave than there are. A negative rate gives NaN, which a filter reports.
 
     Args:
-        count: Whole numbers, one for each particle.
+        count: How many there are, for each particle. One that is not whole stands for the nearest
+            number of individuals, and at least one. The last of them to leave takes what is left.
         *rates: For each way out, the rate per individual: a number or a tensor.
         dt: The length of the step, in the rates' unit of time.
 
@@ -45,7 +46,7 @@ def euler_multinomial(count: Tensor, *rates: Any, dt: Any) -> Any:
     return (*exits, left) if exits else left
 
 
-def gamma_white_noise(sigma: Any, dt: Any, like: Tensor) -> Tensor:
+def gamma_white_noise(sigma: Tensor | float, dt: Tensor | float, like: Tensor) -> Tensor:
     """An increment of mean `dt` and variance `sigma^2 dt` for each entry of `like`.
 
     Multiply a rate by this over `dt`, to give it noise that keeps it positive. With a `sigma` of
@@ -63,6 +64,15 @@ def gamma_white_noise(sigma: Any, dt: Any, like: Tensor) -> Tensor:
     return torch.where(quiet, dt, Gamma(shape, 1.0, validate_args=False).rsample() * variance)
 
 
+class _Exits(Binomial):
+    """It lets a NaN through. Being a distribution, it shows a filter how many it is drawn from."""
+
+    arg_constraints = {}  # noqa: RUF012
+
+
 def _binomial(count: Tensor, chance: Tensor) -> Tensor:
-    """PyTorch's own gives 0 for a count of 0 even if the chance is NaN."""
-    return torch.binomial(*torch.broadcast_tensors(count, chance.detach())).detach() + 0 * chance
+    """PyTorch's own strands a fraction, and gives 0 for a count of 0 even if the chance is NaN."""
+    count = count.detach().clamp(min=0)
+    individuals = count.round().maximum(count > 0)
+    leaving = _Exits(individuals, chance.detach()).sample()
+    return torch.where(leaving == individuals, count, leaving) + 0 * chance

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from ..data.series import Step
 from ..laws.draws import draw
 from ..model import StateSpaceModel
 from ..tensors.tree import State, tree_map
-from .gaussian import as_linear
+from .gaussian import Coefficients, as_linear
 
 
 class ConditionallyLinearGaussian(StateSpaceModel, ABC):
@@ -30,21 +31,21 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         """p(u_t | u_{t-1} = u)."""
 
     @abstractmethod
-    def linear_initial(self) -> Any:
+    def linear_initial(self) -> Distribution:
         """p(z_0), a `MultivariateNormal`."""
 
     @abstractmethod
-    def dynamics(self, u: State, step: Step) -> tuple[Any, ...]:
+    def dynamics(self, u: State, step: Step) -> Coefficients:
         """(F, Q) or (F, Q, c) given u_t = u. Matrices are `(..., d, d)`, or numbers."""
 
     @abstractmethod
-    def observation(self, u: State, step: Step) -> tuple[Any, ...]:
+    def observation(self, u: State, step: Step) -> Coefficients:
         """(H, R) or (H, R, b) given u_t = u. Matrices are `(..., p, d)` and `(..., p, p)`."""
 
-    def initial(self) -> Any:
+    def initial(self) -> dict[str, object]:
         return {"outer": self.outer_initial(), "linear": self.linear_initial()}
 
-    def transition(self, x: State, step: Step) -> Any:
+    def transition(self, x: State, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
             lambda part: draw(part, torch.broadcast_shapes(part.batch_shape, shape)),
@@ -53,6 +54,6 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
         return {"outer": outer, "linear": motion.at(x["linear"]).distribution()}
 
-    def likelihood(self, x: State, step: Step) -> Any:
+    def likelihood(self, x: State, step: Step) -> Distribution:
         sensor = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
         return sensor.at(x["linear"]).distribution()

@@ -1,7 +1,7 @@
 """Markov chains weighted by any potential."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -41,12 +41,12 @@ class FeynmanKac(StateSpaceModel, ABC):
     def log_potential(self, x: State, step: Step) -> Tensor:
         """log G_t(x), of shape `(*anything, *batch)`. A boolean stands for a G of 1 or 0."""
 
-    def likelihood(self, x: State, step: Step) -> Any:
+    def likelihood(self, x: State, step: Step) -> Distribution:
         return _Potential(self.log_potential(x, step))
 
 
 class _Potential(Distribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints = {}  # noqa: RUF012
     support = constraints.real  # type: ignore[assignment]
 
     def __init__(self, value: Tensor) -> None:
@@ -57,5 +57,5 @@ class _Potential(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         return self.log_value
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         raise ModelError("a Feynman-Kac model has no observations to simulate or forecast")

@@ -1,15 +1,17 @@
 """A base class whose models get the fully adapted filter without the algebra."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..data.series import Step
 from ..errors import ModelError
 from ..laws.gaussians import Gaussian, Linear
 from ..model import StateSpaceModel
 from .parameters import like
+
+Coefficients = tuple[Tensor | float | None, ...]
+"""A matrix, a covariance, and perhaps an offset."""
 
 
 class GaussianTransitionModel(StateSpaceModel):
@@ -33,7 +35,7 @@ class GaussianTransitionModel(StateSpaceModel):
         >>> pf = torchsmc.FullyAdaptedFilter(Growth(), num_particles=100)
     """
 
-    def observation(self, step: Step) -> tuple[Any, ...]:
+    def observation(self, step: Step) -> Coefficients:
         """(H, R) or (H, R, b).
 
         For a vector state they have shapes `(*batch, p, d)`, `(*batch, p, p)` and `(*batch, p)`,
@@ -45,12 +47,12 @@ class GaussianTransitionModel(StateSpaceModel):
             "`def observation(self, step)`, returning the matrix H and the noise covariance R."
         )
 
-    def likelihood(self, x: Tensor, step: Step) -> Any:
+    def likelihood(self, x: Tensor, step: Step) -> Distribution:
         initial = self.initial()
         scalar = not getattr(initial, "event_shape", getattr(initial, "shape", ()))
         return image_of(self.observation(step), x, scalar)
 
-    def predictive(self, x: Tensor, step: Step) -> Any:
+    def predictive(self, x: Tensor, step: Step) -> Distribution:
         transition = self.transition(x, step)
         scalar = not transition.event_shape
         return (
@@ -59,10 +61,10 @@ class GaussianTransitionModel(StateSpaceModel):
             .distribution(scalar)
         )
 
-    def optimal_proposal(self, x: Tensor, y: Tensor, step: Step) -> Any:
+    def optimal_proposal(self, x: Tensor, y: Tensor, step: Step) -> Distribution:
         return self._posterior(self.transition(x, step), y, step)
 
-    def initial_proposal(self, y: Tensor, step: Step) -> Any:
+    def initial_proposal(self, y: Tensor, step: Step) -> Distribution:
         initial = self.initial()
         try:
             Gaussian.of(initial)
@@ -70,18 +72,18 @@ class GaussianTransitionModel(StateSpaceModel):
             return initial
         return self._posterior(initial, y, step)
 
-    def _posterior(self, prior: Any, y: Tensor, step: Step) -> Any:
+    def _posterior(self, prior: Distribution, y: Tensor, step: Step) -> Distribution:
         scalar, moments = not prior.event_shape, Gaussian.of(prior)
         sensor = as_linear(self.observation(step), moments.mean, scalar)
         return sensor.condition(moments, y[..., None] if scalar else y).distribution(scalar)
 
 
-def image_of(parts: tuple[Any, ...], x: Tensor, scalar: bool) -> Any:
+def image_of(parts: Coefficients, x: Tensor, scalar: bool) -> Distribution:
     """The law of the image of `x` under (matrix, covariance[, offset])."""
     return as_linear(parts, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
 
 
-def as_linear(parts: tuple[Any, ...], x: Tensor, scalar: bool) -> Linear:
+def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> Linear:
     """(matrix, covariance[, offset]) as a map between vectors, in the dtype of `x`.
 
     Among vectors, a plain number stands for that multiple of the identity.

@@ -1,7 +1,7 @@
 """The Kalman filter and smoother."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,10 +11,15 @@ from ..binding.probing import probe
 from ..data.series import Data, Series
 from ..laws.densities import log_density
 from ..laws.gaussians import Gaussian, Linear
+from ..laws.unused import sparing
 from ..results.frames import as_frame
+from ..tensors.arrays import Array, Inputs
 from ..tensors.context import settings, widest_float
 from ..tensors.linalg import cholesky, matvec
 from .gaussian import as_linear
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +40,16 @@ class KalmanResult:
     covariance: Tensor
     log_likelihood_increments: Tensor
     log_likelihood: Tensor
-    index: Any = None
+    index: object = None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each step, as `FilterResult.to_frame` gives."""
         estimates = {"mean": self.mean, "variance": self.variance}
         estimates["log_likelihood_increment"] = self.log_likelihood_increments
         return as_frame(estimates, self.index)
 
 
-def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
+def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
     """Filter, and if asked smooth, a `LinearGaussian`."""
     data = Data.read(y, inputs)
     layout = probe(model, data).remark()
@@ -61,7 +66,8 @@ def kalman(model: Any, y: Any, inputs: Any, smooth: bool) -> KalmanResult:
             if row:
                 motions.append(as_linear(model.dynamics(step), belief.mean, scalar))
                 belief = motions[-1].push(belief)
-            sensor = as_linear(model.observation(step), belief.mean, scalar)
+            with sparing(seen is not None and step.inputs is not None):
+                sensor = as_linear(model.observation(step), belief.mean, scalar).only(seen)
             increments.append(log_density(sensor.push(belief).distribution(), value, seen))
             beliefs.append(belief := sensor.condition(belief, value, seen))
         for row in reversed(range(len(motions) if smooth else 0)):

@@ -1,13 +1,13 @@
 """The linear Gaussian model."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..data.series import Step
 from ..laws.gaussians import Gaussian
-from .gaussian import GaussianTransitionModel, as_matrix, image_of
+from ..tensors.arrays import Array, Inputs
+from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, image_of
 from .kalman import KalmanResult, kalman
 from .parameters import hold, like
 
@@ -39,26 +39,26 @@ class LinearGaussian(GaussianTransitionModel):
         -4.704
     """
 
-    transition_matrix: Any
-    transition_covariance: Any
-    transition_offset: Any
-    observation_matrix: Any
-    observation_covariance: Any
-    observation_offset: Any
-    initial_mean: Any
-    initial_covariance: Any
+    transition_matrix: Tensor | float
+    transition_covariance: Tensor | float
+    transition_offset: Tensor | float | None
+    observation_matrix: Tensor | float
+    observation_covariance: Tensor | float
+    observation_offset: Tensor | float | None
+    initial_mean: Tensor | float
+    initial_covariance: Tensor | float
 
     def __init__(
         self,
-        transition_matrix: Any,
-        transition_covariance: Any,
-        observation_matrix: Any,
-        observation_covariance: Any,
-        initial_mean: Any = 0.0,
-        initial_covariance: Any = 1.0,
+        transition_matrix: Array,
+        transition_covariance: Array,
+        observation_matrix: Array,
+        observation_covariance: Array,
+        initial_mean: Array = 0.0,
+        initial_covariance: Array = 1.0,
         *,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
+        transition_offset: Array | None = None,
+        observation_offset: Array | None = None,
         scalar: bool | None = None,
     ) -> None:
         super().__init__()
@@ -86,15 +86,15 @@ class LinearGaussian(GaussianTransitionModel):
                     "was expected. If these are batch dimensions of a number, pass scalar=True."
                 )
 
-    def dynamics(self, step: Step) -> tuple[Any, ...]:
+    def dynamics(self, step: Step) -> Coefficients:
         """(F, Q) or (F, Q, c) for the transition into step `step.t`."""
         return self.transition_matrix, self.transition_covariance, self.transition_offset
 
-    def observation(self, step: Step) -> tuple[Any, ...]:
+    def observation(self, step: Step) -> Coefficients:
         """(H, R) or (H, R, b) at step `step.t`."""
         return self.observation_matrix, self.observation_covariance, self.observation_offset
 
-    def initial(self) -> Any:
+    def initial(self) -> Distribution:
         mean = like(self.initial_mean).to(torch.get_default_dtype())
         covariance = like(self.initial_covariance, mean)
         if self.scalar:
@@ -102,19 +102,19 @@ class LinearGaussian(GaussianTransitionModel):
         mean = mean.expand(*mean.shape[:-1], self._size)
         return Gaussian(mean, as_matrix(covariance, self._size)).distribution()
 
-    def transition(self, x: Tensor, step: Step) -> Any:
+    def transition(self, x: Tensor, step: Step) -> Distribution:
         return image_of(self.dynamics(step), x, self.scalar)
 
-    def likelihood(self, x: Tensor, step: Step) -> Any:
+    def likelihood(self, x: Tensor, step: Step) -> Distribution:
         return image_of(self.observation(step), x, self.scalar)
 
-    def kalman_filter(self, y: Any, *, inputs: Any = None) -> KalmanResult:
+    def kalman_filter(self, y: Array, *, inputs: Inputs = None) -> KalmanResult:
         """The exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
 
         `y` and `inputs` are as for `ParticleFilter.run`.
         """
         return kalman(self, y, inputs, smooth=False)
 
-    def kalman_smoother(self, y: Any, *, inputs: Any = None) -> KalmanResult:
+    def kalman_smoother(self, y: Array, *, inputs: Inputs = None) -> KalmanResult:
         """The exact p(x_t | all of y), by the recursion of Rauch, Tung and Striebel (1965)."""
         return kalman(self, y, inputs, smooth=True)

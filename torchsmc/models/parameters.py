@@ -34,7 +34,7 @@ def hold(model: nn.Module, **parameters: Any) -> None:
             model.register_buffer(name, tensors[name].to(typed[0].device if typed else None, dtype))
 
 
-def like(value: Any, x: Tensor | None = None) -> Tensor:
+def like(value: Tensor | float, x: Tensor | None = None) -> Tensor:
     """A parameter as a tensor, in the dtype of `x` if it is given."""
     if x is None:
         return torch.as_tensor(value)

@@ -1,7 +1,6 @@
 """Moving targets."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 
 from ..data.series import Step
 from ..model import StateSpaceModel
+from ..tensors.arrays import Array
 from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.tree import compact
 from .parameters import hold, like
@@ -30,20 +30,20 @@ class RangeBearing(StateSpaceModel):
         initial_std: The standard deviation of each coordinate of x_0.
     """
 
-    process_variance: Any
-    range_std: Any
-    bearing_std: Any
-    initial_mean: Any
-    initial_std: Any
+    process_variance: Tensor | float
+    range_std: Tensor | float
+    bearing_std: Tensor | float
+    initial_mean: Tensor | None
+    initial_std: Tensor | float
 
     def __init__(
         self,
-        process_variance: Any = 10.0,
-        range_std: Any = 0.25,
-        bearing_std: Any = math.pi / 720,
+        process_variance: Array = 10.0,
+        range_std: Array = 0.25,
+        bearing_std: Array = math.pi / 720,
         *,
-        initial_mean: Any = None,
-        initial_std: Any = 1.0,
+        initial_mean: Array | None = None,
+        initial_std: Array = 1.0,
     ) -> None:
         super().__init__()
         hold(
@@ -115,24 +115,24 @@ class Singer(StateSpaceModel):
         targets.
     """
 
-    manoeuvre_probability: Any
-    manoeuvre_std: Any
-    observation_std: Any
-    drag: Any
-    gain: Any
-    dt: Any
-    initial_std: Any
+    manoeuvre_probability: Tensor | float
+    manoeuvre_std: Tensor | float
+    observation_std: Tensor | float
+    drag: Tensor | float
+    gain: Tensor | float
+    dt: Tensor | float
+    initial_std: Tensor | float
 
     def __init__(
         self,
-        manoeuvre_probability: Any = 0.05,
-        manoeuvre_std: Any = 1.0,
-        observation_std: Any = 1.0,
+        manoeuvre_probability: Array = 0.05,
+        manoeuvre_std: Array = 1.0,
+        observation_std: Array = 1.0,
         *,
-        drag: Any = 0.1,
-        gain: Any = 1.0,
-        dt: Any = 1.0,
-        initial_std: Any = 1.0,
+        drag: Array = 0.1,
+        gain: Array = 1.0,
+        dt: Array = 1.0,
+        initial_std: Array = 1.0,
     ) -> None:
         super().__init__()
         hold(self, manoeuvre_probability=manoeuvre_probability, manoeuvre_std=manoeuvre_std)

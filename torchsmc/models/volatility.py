@@ -1,12 +1,11 @@
 """Stochastic volatility."""
 
-from typing import Any
-
 from torch import Tensor
 from torch.distributions import Normal
 
 from ..data.series import Step
 from ..model import StateSpaceModel
+from ..tensors.arrays import Array
 from .parameters import hold, like
 
 
@@ -25,11 +24,11 @@ class StochasticVolatility(StateSpaceModel):
         with ARCH models.
     """
 
-    mu: Any
-    phi: Any
-    sigma: Any
+    mu: Tensor | float
+    phi: Tensor | float
+    sigma: Tensor | float
 
-    def __init__(self, mu: Any, phi: Any, sigma: Any) -> None:
+    def __init__(self, mu: Array, phi: Array, sigma: Array) -> None:
         super().__init__()
         hold(self, mu=mu, phi=phi, sigma=sigma)
 

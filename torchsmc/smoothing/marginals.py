@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,10 +12,14 @@ from ..engine.plan import Filter
 from ..engine.run import Run
 from ..results.frames import as_frame
 from ..results.sample import by_step, quantiles_by_step
+from ..tensors.arrays import Array, Inputs
 from ..tensors.tree import State
 from ..tensors.weights import NEG_INF, log_sum, normalise
 from .history import History
 from .paths import require_density
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,21 +39,21 @@ class SmoothedMarginals:
     log_weights: Tensor
     mean: State
     variance: State
-    index: Any
-    periods: Any = None
+    index: object
+    periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
         """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
         return quantiles_by_step(by_step(self.particles, self.log_weights, self.periods), q)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The mean and variance as a pandas frame, labelled as `y` was."""
         return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
 
 
 @torch.no_grad()
 def smooth_marginals(
-    pf: Filter, y: Any, *, inputs: Any = None, seed: int | None = None
+    pf: Filter, y: Array, *, inputs: Inputs = None, seed: int | None = None
 ) -> SmoothedMarginals:
     """Reweight the particles of each step backwards, at a cost of N^2 a step.
 

@@ -1,8 +1,8 @@
 """Whole paths of the state, drawn backwards through a filter's history."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,10 +15,14 @@ from ..engine.run import Run
 from ..errors import ModelError
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, by_step, quantiles_by_step
+from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import choice, count, fits_in_memory
 from ..tensors.tree import State, blank_where_dead, leaves, stack, take, tree_map
 from ..tensors.weights import NEG_INF, draw_index, draw_indices, floored
 from .history import DRAWS_INSIDE, History
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _METROPOLIS_STEPS = 2
 
@@ -40,15 +44,15 @@ class SmoothingResult:
     mean: State
     variance: State
     log_likelihood: Tensor
-    index: Any
-    periods: Any = None
+    index: object
+    periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
         """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
         sample = _sample(self.paths, self.log_likelihood, leaves(self.mean)[0].dtype, self.periods)
         return quantiles_by_step(sample, q)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """The mean and variance as a pandas frame, labelled as `y` was."""
         return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
 
@@ -58,7 +62,7 @@ class SmoothingResult:
 
 @torch.no_grad()
 def smooth(
-    pf: Filter, y: Any, num_paths: int, method: str, inputs: Any, seed: int | None
+    pf: Filter, y: Array, num_paths: int, method: str, inputs: Inputs, seed: int | None
 ) -> SmoothingResult:
     """See `ParticleFilter.smooth`."""
     choice("method", method, _STEPS_BACK)
@@ -87,7 +91,9 @@ def smooth(
     )
 
 
-def _sample(paths: State, total: Tensor, dtype: torch.dtype, periods: Any) -> WeightedSample:
+def _sample(
+    paths: State, total: Tensor, dtype: torch.dtype, periods: Tensor | dict[str, Tensor] | None
+) -> WeightedSample:
     log_weights = torch.where(total > NEG_INF, 0.0, NEG_INF).to(dtype)
     return by_step(paths, log_weights.expand(*leaves(paths)[0].shape[:2], *total.shape), periods)
 
@@ -114,7 +120,12 @@ def require_density(layout: Layout, needed_by: str) -> None:
 
 
 def metropolis_ancestors(
-    transition: Any, x: State, log_weights: Tensor, following: State, start: Tensor, steps: int
+    transition: Callable[[State], Law],
+    x: State,
+    log_weights: Tensor,
+    following: State,
+    start: Tensor,
+    steps: int,
 ) -> list[Tensor]:
     """A chain whose law is w[n] f(following | x[n]), from `start`, with proposals drawn from w.
 
@@ -122,7 +133,7 @@ def metropolis_ancestors(
     """
 
     def reach(indices: Tensor) -> Tensor:
-        law: Law = transition(take(x, indices))
+        law = transition(take(x, indices))
         return law.log_density(following).expand(indices.shape)
 
     chain, current = [start], reach(start)

@@ -1,9 +1,10 @@
 """What a model does with several different particles: whether they mix, and what never moves."""
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Size, Tensor
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ...data.layout import MOVERS, Part
@@ -18,7 +19,7 @@ _Outcome = tuple[object, list[Tensor]]
 
 _SIZE = 7
 _STREAM = new_stream(1, "probe")
-_MEANS: dict[str, Any] = {
+_MEANS: dict[str, Callable[..., Tensor]] = {
     "poisson": lambda rate, *_: rate.clone(),
     "binomial": lambda count, chance, *_: count * chance,
     "_standard_gamma": lambda shape, *_: shape.clone(),
@@ -32,7 +33,13 @@ class _Steady(TorchFunctionMode):
     Changing one particle would otherwise change the noise of all that come after it.
     """
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
         mean = _MEANS.get(getattr(func, "__name__", ""))
         return mean(*args) if mean and args else func(*args, **(kwargs or {}))
 
@@ -49,8 +56,8 @@ def check_habits(trial: Trial) -> None:
             _check_apart(trial, method, x, shape)
 
 
-def _drawn(trial: Trial, law: Any, shape: Size) -> State:
-    def one(spec: Part, part: Any) -> Tensor:
+def _drawn(trial: Trial, law: object, shape: Size) -> State:
+    def one(spec: Part, part: Distribution | Tensor) -> Tensor:
         value = draw(part, shape) if is_distribution(part) else part.expand(shape + spec.shape)
         return value.to(spec.dtype).clone(memory_format=torch.contiguous_format)
 
@@ -60,8 +67,8 @@ def _drawn(trial: Trial, law: Any, shape: Size) -> State:
 def _find_still(trial: Trial, shape: Size) -> State:
     """Move the same particles twice over, and see what comes out the same. Returns moved ones."""
 
-    def moved(x: State) -> State:
-        law = trial.call("transition", tree_map(torch.clone, x), validate=False)
+    def moved(x: State, later: int = 0) -> State:
+        law = trial.call("transition", tree_map(torch.clone, x), validate=False, later=later)
         return _drawn(trial, law, shape)
 
     def stays(still: Tensor, before: Tensor, one: Tensor, other: Tensor) -> Tensor:
@@ -73,10 +80,11 @@ def _find_still(trial: Trial, shape: Size) -> State:
     still = tree_map(_is_spread, start)
     first = result = moved(start)
     second = start
-    for turn in range(3):  # Noise may reach a coordinate by way of others.
+    for turn in range(3):  # Noise may reach a coordinate by way of others, or after a gap of 0.
         if not any(mask.any() for mask in leaves(still)):
             return result
-        first, second = moved(first) if turn else first, moved(second)
+        first = moved(first, turn) if turn else first
+        second = moved(second, turn)
         still = tree_map(stays, still, start, first, second)
     if any(mask.any() for mask in leaves(still)):
         trial.layout.still = still

@@ -24,7 +24,7 @@ def find_periods(trial: Trial) -> None:
         layout.observation_periods = _periods(observation, None, [trial.laws.get("likelihood")])
 
 
-def _periods(state: Any, declared: Any, laws: list[Any]) -> Any:
+def _periods(state: Part | dict[str, Part], declared: Any, laws: list[Any]) -> object:
     if not isinstance(state, dict):
         if declared is None and any(map(_is_von_mises, laws)):
             declared = 2 * math.pi
@@ -40,7 +40,7 @@ def _periods(state: Any, declared: Any, laws: list[Any]) -> Any:
     return {key: periods for key, periods in found.items() if periods is not None} or None
 
 
-def _checked(declared: Any, part: Part) -> Tensor | None:
+def _checked(declared: object, part: Part) -> Tensor | None:
     try:
         periods = torch.as_tensor(declared, dtype=torch.float64, device="cpu").expand(part.shape)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -53,7 +53,7 @@ def _checked(declared: Any, part: Part) -> Tensor | None:
     return periods.detach().clone() if periods.any() else None
 
 
-def _is_von_mises(law: Any) -> bool:
+def _is_von_mises(law: object) -> bool:
     if isinstance(law, Independent):
         return _is_von_mises(law.base_dist)
     if isinstance(law, MixtureSameFamily):

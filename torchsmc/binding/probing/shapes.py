@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Distribution
 
 from ...data.layout import Part
 from ...errors import ModelError
@@ -146,11 +145,9 @@ def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
     return _batches(law, state)
 
 
-def _observed(trial: Trial, method: str, law: Any, shape: Size) -> Size:
+def _observed(trial: Trial, method: str, law: Distribution | Tensor, shape: Size) -> Size:
     layout = trial.layout
-    if isinstance(law, dict):
-        raise ModelError(f"{method} must return one distribution, not a dict")
-    event = law.event_shape if is_distribution(law) else law.shape[len(shape) :]
+    event = Size(law.event_shape) if is_distribution(law) else law.shape[len(shape) :]
     if method == "likelihood":
         layout.observation_shape, layout.labelled = event, _draws_labels(law)
         layout.pathwise = not (is_distribution(law) and has_moving_edge(law))
@@ -178,8 +175,8 @@ def _with_observations(trial: Trial, batch: Size) -> Size:
     return torch.broadcast_shapes(row[:split], batch)
 
 
-def _batches(law: Any, state: Any) -> list[Size]:
-    def batch_of(part: Any, spec: Part) -> Size:
+def _batches(law: object, state: Part | dict[str, Part]) -> list[Size]:
+    def batch_of(part: Distribution | Tensor, spec: Part) -> Size:
         if is_distribution(part):
             return Size(part.batch_shape)
         return part.shape[: part.dim() - len(spec.shape)]
@@ -202,7 +199,7 @@ def _compatible(first: Size, second: Size) -> bool:
     return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
 
 
-def _one_draw(part: Any) -> Tensor:
+def _one_draw(part: Distribution | Tensor) -> Tensor:
     return draw(part, part.batch_shape) if is_distribution(part) else part
 
 
@@ -210,10 +207,10 @@ def _part(trial: Trial, x: Tensor, event: Size) -> Part:
     return Part(Size(event), trial.layout.dtype if x.is_floating_point() else x.dtype)
 
 
-def _kind(state: Any) -> str:
+def _kind(state: object) -> str:
     return f"a dict with keys {sorted(state)}" if isinstance(state, dict) else "not a dict"
 
 
-def _draws_labels(law: Any) -> bool:
+def _draws_labels(law: object) -> bool:
     inner = getattr(law, "base_dist", None) or getattr(law, "component_distribution", None)
     return isinstance(law, Categorical) if inner is None else _draws_labels(inner)

@@ -1,24 +1,30 @@
 """Calls a model's methods on made-up particles, and names the method in whatever goes wrong."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Size, Tensor
+from torch.nn import Module
 
 from ...data.clock import Whole
 from ...data.layout import Layout, Part
 from ...data.series import Data, Step
 from ...errors import ModelError
+from ...laws.ranges import are_borderline
 from ...tensors.arrays import place
 from ...tensors.context import validation
-from ...tensors.private import has_values, writes_to
+from ...tensors.private import distributions_built, has_values, writes_to
 from ...tensors.tree import State, leaves, tree_map
 from ..bound import is_distribution
+from ..selecting import note_selecting
 from .watcher import Watcher
 
 FIRST_STEP = ("initial", "initial_proposal", "likelihood")
 _BLIND = ("initial", "transition", "likelihood", "predictive")
+_ONE_LAW = "one distribution, not a dict or a tuple (several columns of y are one event of it)"
+_RETURNS = {"likelihood": _ONE_LAW, "predictive": _ONE_LAW, "lookahead": "a tensor of log weights"}
 
 T = TypeVar("T")
 
@@ -56,7 +62,7 @@ class Trial:
     """
 
     def __init__(
-        self, model: Any, data: Data, methods: Sequence[str], layout: Layout, validate: bool
+        self, model: Module, data: Data, methods: Sequence[str], layout: Layout, validate: bool
     ) -> None:
         self.model, self.data, self.layout, self.validate = model, data, layout, validate
         self.methods = ["likelihood", "transition", *methods]
@@ -88,13 +94,14 @@ class Trial:
         y = self.data.y[row].to(self.layout.device, self.layout.dtype).nan_to_num(1, 1, 1)
         return y.long() if self.layout.labelled else y
 
-    def call(self, method: str, x: State, validate: bool = True) -> Any:
-        """What `method` returns, as distributions and tensors."""
+    def call(self, method: str, x: State, validate: bool = True, later: int = 0) -> Any:
+        """What `method` returns, as distributions and tensors, `later` steps after its first."""
         offset = 0 if method in FIRST_STEP or self.data.start else 1
+        offset = max(offset, min(offset + later, self.data.length - 1))
         row = min(offset, self.data.length - 1)
         inputs = place(self.data.step(row).inputs, self.layout.dtype, self.layout.device)
         step = Step((Whole if self.layout.clocked else int)(self.data.start + offset), inputs)
-        arguments: tuple[Any, ...] = (x, step)
+        arguments: tuple[object, ...] = (x, step)
         if method == "initial":
             arguments = ()
         elif method == "initial_proposal":
@@ -106,8 +113,7 @@ class Trial:
         check = check and validate and not self.data.start and method in _BLIND
         versions, self.watcher.method = writes_to(x), method
         try:
-            with validation(check):
-                returned = getattr(self.model, method)(*arguments)
+            returned = _validated(partial(getattr(self.model, method), *arguments), check, step)
         except (ModelError, NotImplementedError):
             raise
         except ValueError as error:
@@ -115,7 +121,7 @@ class Trial:
         except (RuntimeError, IndexError, TypeError) as error:
             if not self.layout.clocked and "where" in str(error) and "bool" in str(error):
                 self.layout.clocked = True
-                return self.call(method, x, validate)
+                return self.call(method, x, validate, later)
             if step.inputs is None and "NoneType" in str(error):
                 problem = f"{method} failed at step {step.t}: {error}"
                 raise ModelError(
@@ -129,20 +135,41 @@ class Trial:
             self.watcher.method = None
         if writes_to(x) != versions:
             self.layout.writers.add(method)
+        if method in self.watcher.selecting:
+            note_selecting(getattr(self.model, method))
         return self._accepted(method, returned)
 
-    def _accepted(self, method: str, returned: Any) -> Any:
+    def _accepted(self, method: str, returned: object) -> object:
         parts = leaves(returned)
         values = [part for part in parts if not is_distribution(part)]
-        if not parts or not all(isinstance(value, Tensor | int | float) for value in values):
-            raise ModelError(
-                f"{method} must return a distribution, a tensor or a dict of them, got {returned!r}"
-            )
+        is_plain = parts and all(isinstance(value, Tensor | int | float) for value in values)
+        if not is_plain or (method in _RETURNS and isinstance(returned, dict)):
+            expected = _RETURNS.get(method, "a distribution, a tensor or a dict of them")
+            raise ModelError(f"{method} must return {expected}, got {returned!r}")
         if values:
             self.layout.simulators.add(method)
         self.watcher.notice(returned)
         returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
         self.laws[method] = returned
+        return returned
+
+
+def _validated(call: Callable[[], T], check: bool, step: Step) -> T:
+    """`call()`, with validation if `check`. What a later step would take passes here too.
+
+    That is a scale of zero, or the NaN of an input. If such a NaN is used, the run reports it.
+    """
+    try:
+        with validation(check):
+            return call()
+    except ValueError:
+        if not check:
+            raise
+        with distributions_built() as built:
+            returned = attempt(call)
+        has_nan = any(x.isnan().any() for x in leaves(step.inputs))
+        if isinstance(returned, Exception) or not are_borderline(built, allow_nan=has_nan):
+            raise
         return returned
 
 

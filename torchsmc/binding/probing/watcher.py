@@ -1,5 +1,6 @@
 """Watches a model's methods run, to learn which tensors they use and whether they draw."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...tensors.tree import tensors_in
+from ..selecting import SELECTORS
 
 _FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
 _DRAWS = _FLAT_DRAWS | {
@@ -26,6 +28,7 @@ class Watcher(TorchFunctionMode):
         draw_sizes: How many each draw made.
         learnt: The methods that used a tensor that requires a gradient.
         detached: Those among them that did so without passing the gradient on.
+        selecting: The methods that chose between values, and so may leave some unused.
     """
 
     def __init__(self) -> None:
@@ -36,20 +39,27 @@ class Watcher(TorchFunctionMode):
         self.draw_sizes: list[int] = []
         self.learnt: set[str] = set()
         self.detached: set[str] = set()
+        self.selecting: set[str] = set()
         self._known: dict[int, Tensor] = {}
 
-    def ignore(self, tree: Any) -> None:
+    def ignore(self, tree: object) -> None:
         """Count these tensors as not the model's."""
         self._known.update((id(tensor), tensor) for tensor in tensors_in(tree))
 
-    def notice(self, tree: Any) -> list[Tensor]:
+    def notice(self, tree: object) -> list[Tensor]:
         """Count the tensors of `tree` as used, and return them."""
         used = list(tensors_in(tree))
         self.held += [tensor for tensor in used if id(tensor) not in self._known]
         self.ignore(used)
         return used
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> object:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "")
         if name == "__get__":  # Looking at a shape or a dtype is no use of a tensor.
@@ -76,13 +86,15 @@ class Watcher(TorchFunctionMode):
     def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
         if draws:
             self.random.add(method)
+        if name in SELECTORS:
+            self.selecting.add(method)
         if any(tensor.requires_grad for tensor in used):
             self.learnt.add(method)
             if name in _FLAT_DRAWS or not torch.is_grad_enabled():
                 self.detached.add(method)
 
 
-def _refuse_rounding(number: Any, dtype: torch.dtype | None) -> None:
+def _refuse_rounding(number: object, dtype: torch.dtype | None) -> None:
     """`Normal(integers, 0.5)` silently gives its number the dtype of its tensor."""
     if isinstance(number, float) and dtype and not dtype.is_floating_point and number % 1:
         raise ValueError(
