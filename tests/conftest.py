@@ -2,9 +2,9 @@
 
 import pytest
 
-from torchsmc.compiler import Heavy
 from torchsmc.compiler.inductor import backend, program
-from torchsmc.engine.loop import Loop
+from torchsmc.compiler.refusals import Heavy
+from torchsmc.engine.native import start
 
 
 @pytest.fixture
@@ -24,4 +24,8 @@ def replayed(monkeypatch):
 @pytest.fixture
 def not_native(monkeypatch):
     """A CPU run takes the way of an accelerator's, to Inductor."""
-    monkeypatch.setattr(Loop, "_go_native", lambda *_: Heavy())
+
+    def refuse(*_):
+        raise Heavy
+
+    monkeypatch.setattr(start, "start_natively", refuse)

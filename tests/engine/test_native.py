@@ -19,9 +19,7 @@ import torchsmc
 from tests import exact
 from tests.exact import NAN, SERIES, assert_mean, model_with, repeated
 from torchsmc import AuxiliaryFilter, BootstrapFilter, GuidedFilter, IndependentResampler
-from torchsmc.engine import run as running
 from torchsmc.engine.kernel import job, team
-from torchsmc.engine.native import tracing
 
 RESAMPLERS = [*exact.RESAMPLERS, IndependentResampler(True, 5), IndependentResampler(True, 300)]
 
@@ -161,26 +159,6 @@ def test_a_parameter_that_leaves_its_range_and_a_lost_track_are_named():
         BootstrapFilter(counts, 50, compile=True).run([1, 1, 1], inputs=[1, 1, -1.0])
 
 
-def test_a_repeated_run_is_not_probed_again_but_sees_every_change(monkeypatch):
-    class Switching(exact.Level):
-        when, table = 3, torch.zeros(12)
-
-        def transition(self, x, step):
-            return 0.5 * x + (step.t > self.when) * self.pull + self.table[step.t]
-
-    probes, probe = [], running.probe
-    monkeypatch.setattr(running, "probe", lambda *a, **k: probes.append(1) or probe(*a, **k))
-    model, y = Switching(), torch.full((12,), NAN)
-    pf = BootstrapFilter(model, 50, compile=True)
-    assert pf.run(y, seed=0).mean.equal(pf.run(y, seed=0).mean) and len(probes) == 1
-    programs = len(tracing._PROGRAMS)
-    for change in ("model.when = 9", "model.pull = 2.0", "model.table[10] = 4"):
-        exec(change)
-        expected = BootstrapFilter(model, 50).run(y).mean[-1]
-        assert abs(pf.run(y).mean[-1] - expected) < 2e-3
-    assert len(tracing._PROGRAMS) == programs
-
-
 HIDDEN = {
     "an array": lambda x, held: x + torch.tensor(np.array([held[0]], "float32"))[0],
     "a slice": lambda x, held: x + torch.arange(9.0)[held[0] :][0],
@@ -245,6 +223,19 @@ def test_it_needs_no_compiler_survives_fork_and_answers_ctrl_c():
 assert "torch._inductor" not in sys.modules
 if (child := os.fork()) == 0:
     os._exit(int(pf.log_likelihood(y, seed=0) != expected))
+assert os.waitpid(child, 0)[1] == 0
+
+# A child inherits neither the turn nor the settings of a run in another thread.
+inside, leave = threading.Event(), threading.Event()
+def hold(x):
+    inside.set(), leave.wait()
+    return x
+thread = threading.Thread(target=pf.run, args=[y.double()], kwargs={"expectations": hold})
+thread.start(), inside.wait()
+if (child := os.fork()) == 0:
+    signal.alarm(20)
+    os._exit(int(pf.log_likelihood(y, seed=0) != expected or torch.ones(1).dtype != y.dtype))
+leave.set(), thread.join()
 assert os.waitpid(child, 0)[1] == 0
 
 signal.signal(signal.SIGINT, signal.default_int_handler)

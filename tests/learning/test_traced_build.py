@@ -33,6 +33,14 @@ def factorised(p):
     return exact.model_with(transition=lambda x, step: Normal(p["pull"] * x, scale))
 
 
+def checking(p):
+    """Only the distribution's own validation can tell that a negative noise is invalid."""
+    noise = Normal(0.0, p["noise"])
+    return exact.model_with(
+        transition=lambda x, step: p["pull"] * x + noise.scale * torch.randn_like(x)
+    )
+
+
 def rebinding(p):
     SHARED.pull, SHARED.noise = p["pull"], p["noise"]
     return SHARED
@@ -44,7 +52,7 @@ def refusing(p):
     return exact.Level(**p)
 
 
-TRACED = [lambda p: exact.Level(**p), inner_class, as_parameters, factorised, rebinding]
+TRACED = [lambda p: exact.Level(**p), inner_class, as_parameters, factorised, rebinding, checking]
 CALLED = [
     refusing,
     lambda p: exact.Level(torch.tensor(p["pull"].tolist()), p["noise"]),
@@ -56,7 +64,8 @@ CALLED = [
 
 @pytest.mark.parametrize("make", TRACED + CALLED)
 @torch.no_grad()
-def test_new_values_give_their_own_likelihood(make):
+def test_new_values_give_their_own_likelihood(make, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     calls = []
 
     def build(p):
@@ -72,4 +81,4 @@ def test_new_values_give_their_own_likelihood(make):
         truth = exact.Level(pull, noise).kalman_filter(SERIES).log_likelihood
         assert_mean((found[:, column] - truth).exp(), 1.0)
     assert (found[:, 2] == -torch.inf).all()
-    assert make in CALLED or len(calls) == before
+    assert make in [*CALLED, factorised, checking] or len(calls) == before

@@ -1,9 +1,9 @@
 """`compile=True`: a front end that follows a model, and two back ends that run what it finds.
 
-A run traces one step on real tensors (`tracing`). What does not change from step to step, the
-model's parameters and plain numbers among it, becomes an input (`graph`). The remaining structure
-is the key to a cache of programs, so that new values, lengths and model instances reuse one. On a
-miss `lowering` rewrites it for the `machine`, or `inductor` builds it.
+A step is traced on real tensors (`tracing`), and a plain call vouches for the trace (`faithful`).
+Its `structure` is the key to a cache of programs, and all else, the model's parameters and plain
+numbers among it, is an input (`constants`, `timetable`). On a miss it becomes a `graph`, which
+`lowering` rewrites for the `machine`, or `inductor` builds.
 """
 
 from .inductor.runner import Compiler

@@ -1,6 +1,8 @@
 """Which of the traced operations must run at every step."""
 
-from typing import Any
+import math
+from collections import defaultdict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,12 +10,13 @@ from torch.nn import Parameter
 
 from .nests import flatten
 from .private import storage_of, written_by
-from .refusals import Unsupported
-from .tracing import HOST_READ, INTO_PYTHON, Call
+from .recorder import HOST_READ, Call
+from .refusals import INTO_PYTHON, Unsupported
+from .structure import family
 
 aten = torch.ops.aten
 
-FILLS: dict[Any, Any] = {
+FILLS: dict[object, int | None] = {
     **dict.fromkeys((aten.zeros, aten.zeros_like, aten.new_zeros), 0),
     **dict.fromkeys((aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided), 0),
     **dict.fromkeys((aten.ones, aten.ones_like, aten.new_ones), 1),
@@ -22,11 +25,6 @@ FILLS: dict[Any, Any] = {
 """The operations that fill a new tensor, and their value. None is their last argument."""
 
 _WORTH_A_KERNEL = 256  # A constant larger than this is cheaper to make than to read.
-
-
-def family(call: Call) -> Any:
-    """The operation of a call, whatever its overload."""
-    return getattr(call.target, "overloadpacket", call.target)
 
 
 def is_random(call: Call) -> bool:
@@ -41,55 +39,75 @@ def reads(call: Call) -> list[Tensor]:
 
 def live_calls(
     calls: list[Call], inputs: list[Tensor], outputs: list[Tensor], fuse_fills: bool
-) -> list[Call]:
-    """The calls that lead to `outputs` and depend on `inputs` or on chance.
+) -> list[int]:
+    """The places of the calls that lead to `outputs` and depend on `inputs` or on chance.
 
     The others have already given their results, which hold for the whole run. Dependence is
     followed by storage, so that views and in-place writes are covered. With `fuse_fills`, large
     tensors of one value are made at every step too.
     """
-    read = [set(map(storage_of, reads(call))) for call in calls]
-    made = [set(map(storage_of, flatten(call.result))) for call in calls]
-    written = [set(map(storage_of, written_by(call.target, call.args))) for call in calls]
-    own = set().union(*(new - old for new, old in zip(made, read, strict=True)))
-    if set().union(*written) - own:
+    uses = [_Use.of(call) for call in calls]
+    own = set().union(*(use.made - use.read for use in uses))
+    if any(use.written - own for use in uses):
         raise Unsupported("the model writes in place to a tensor that it did not make in this step")
+    seeds = [is_random(call) or (fuse_fills and _is_large_factory(call)) for call in calls]
+    varying = _varying(uses, seeds, set(map(storage_of, inputs)))
 
-    live = [is_random(call) or (fuse_fills and _is_large_factory(call)) for call in calls]
-    varying, settled = set(map(storage_of, inputs)), False
-    while not settled:
-        size, used = len(varying), set[int]()
-        for place in range(len(calls)):
-            touched = read[place] | made[place]
-            if live[place] or not varying.isdisjoint(touched) or written[place] & used:
-                live[place] = True
-                varying |= made[place] | written[place]
-                used |= read[place]
-        settled = len(varying) == size
-
-    kept, needed = [], set(map(storage_of, outputs))
-    wanted, twinned = set(map(id, outputs)), set[int]()
-    mutated = set().union(*written)
-    for place in reversed(range(len(calls))):
-        if live[place]:
-            call = calls[place]
-            _check(call)
-            results = flatten(call.result)
-            if (
-                not wanted.isdisjoint(map(id, results))
-                or written[place] & needed & mutated
-                or twinned & made[place]
-            ):
-                kept.append(call)
-                needed |= read[place]
-                wanted.update(map(id, reads(call)))
-                twinned |= {storage_of(x) for x in reads(call) if isinstance(x, Parameter)}
+    kept = []
+    wanted = set(map(id, outputs))
+    needed = set(map(storage_of, outputs))
+    twinned: set[int] = set()  # The memory of Parameters, which are made out of the trace's sight.
+    for place in reversed(varying):
+        call, use = calls[place], uses[place]
+        _check(call)
+        is_wanted = not wanted.isdisjoint(map(id, flatten(call.result)))
+        if is_wanted or use.written & needed or use.made & twinned:
+            kept.append(place)
+            needed |= use.read
+            wanted.update(map(id, reads(call)))
+            twinned.update(storage_of(x) for x in reads(call) if isinstance(x, Parameter))
     return kept[::-1]
+
+
+class _Use(NamedTuple):
+    """The memory that a call touches."""
+
+    read: set[int]
+    made: set[int]
+    written: set[int]
+
+    @classmethod
+    def of(cls, call: Call) -> "_Use":
+        parts = reads(call), flatten(call.result), written_by(call.target, call.args)
+        return cls(*(set(map(storage_of, tensors)) for tensors in parts))
+
+
+def _varying(uses: list[_Use], seeds: list[bool], inputs: set[int]) -> list[int]:
+    """The calls that touch memory which varies, or write to what such a call has read."""
+    touching, writing = defaultdict(list), defaultdict(list)
+    for place, use in enumerate(uses):
+        for storage in use.read | use.made:
+            touching[storage].append(place)
+        for storage in use.written:
+            writing[storage].append(place)
+    pending = [place for place, is_seed in enumerate(seeds) if is_seed]
+    pending += [place for storage in inputs for place in touching.pop(storage, ())]
+    live = set()
+    while pending:
+        if (place := pending.pop()) in live:
+            continue
+        live.add(place)
+        for storage in uses[place].made | uses[place].written:
+            pending += touching.pop(storage, ())
+        for storage in uses[place].read:
+            while writing[storage] and writing[storage][-1] > place:
+                pending.append(writing[storage].pop())
+    return sorted(live)
 
 
 def _is_large_factory(call: Call) -> bool:
     makes = family(call) in FILLS or family(call) is aten.arange
-    return makes and call.result.numel() > _WORTH_A_KERNEL
+    return makes and math.prod(call.shapes[0]) > _WORTH_A_KERNEL
 
 
 def _check(call: Call) -> None:

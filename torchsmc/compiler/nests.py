@@ -1,6 +1,7 @@
 """Nested arguments as a flat list of tensors, and back."""
 
 from collections.abc import Callable, Iterable
+from types import UnionType
 from typing import Any
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 _PLAIN = frozenset({int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout})
 
 
-def map_nest(function: Callable[[Any], Any], nest: Any, kind: Any = Tensor) -> Any:
+def map_nest(
+    function: Callable[[Any], object], nest: object, kind: type | UnionType = Tensor
+) -> Any:
     """Apply `function` to each `kind` inside tuples, lists and dicts. The rest stays as it is."""
     if type(nest) in _PLAIN:
         return nest
@@ -24,7 +27,7 @@ def map_nest(function: Callable[[Any], Any], nest: Any, kind: Any = Tensor) -> A
     return nest
 
 
-def flatten(nest: Any, kind: Any = Tensor) -> list[Any]:
+def flatten(nest: object, kind: type | UnionType = Tensor) -> list[Any]:
     """Each `kind` inside `nest`, in the order that `map_nest` visits them."""
     found, pending = [], [nest]
     while pending:
@@ -40,13 +43,13 @@ def flatten(nest: Any, kind: Any = Tensor) -> list[Any]:
     return found[::-1]
 
 
-def refill(nest: Any, tensors: Iterable[Any], kind: Any = Tensor) -> Any:
+def refill(nest: object, tensors: Iterable[object], kind: type | UnionType = Tensor) -> Any:
     """`nest` with its tensors replaced by these."""
     supply = iter(tensors)
     return map_nest(lambda _: next(supply), nest, kind)
 
 
-def signature(nest: Any) -> str:
+def signature(nest: object) -> str:
     """Everything about `nest` but the values of its tensors."""
     return repr(map_nest(lambda x: (tuple(x.shape), x.dtype, x.device, x.requires_grad), nest))
 

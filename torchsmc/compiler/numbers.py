@@ -1,104 +1,136 @@
-"""`step.t` in a trace: a Python number that remembers how it follows from the step.
+"""The stand-in for a Python number that changes from step to step.
 
-Arithmetic on it is Python's own, so it has Python's types and rounding. Where one reaches
-PyTorch it becomes an input of the graph, which its rule fills in for each step.
+One that follows from `step.t` alone is an entry of a `Timetable`, so it has Python's own types and
+rounding. One that a function of `math` took out of a tensor is worked out in the graph, in float64
+as Python would. Where either reaches PyTorch, it takes the dtype that a plain number would.
 """
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Protocol, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.clock import overload
+from ..tensors.context import widest_float
 from .refusals import Unsupported
+from .timetable import Entry, Line, Scalar
 
-_SCALARS = (int, float, np.number, np.bool_)
+MATH = (
+    *("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "log1p", "expm1", "atan", "pow"),
+    *("sinh", "cosh", "log2", "log10", "erf", "erfc", "lgamma", "asin", "acos", "atan2", "hypot"),
+)
+"""The functions of `math` that a trace follows. PyTorch has each by the same name."""
+
+_ON_TENSORS: dict[object, Callable[..., Tensor]] = {
+    **{getattr(math, name): getattr(torch, name) for name in (*MATH, "floor", "ceil", "trunc")},
+    **{
+        getattr(operator, name): getattr(operator, name)
+        for name in "add sub mul truediv floordiv mod pow neg pos abs lt le gt ge eq ne".split()  # noqa: SIM905
+    },
+    operator.and_: torch.logical_and,
+    operator.or_: torch.logical_or,
+}
+
+
+class Notebook(Protocol):
+    """Where a trace keeps what is done with its numbers."""
+
+    device: torch.device
+
+    def line(self, line: Line) -> Entry:
+        """Add a line to the timetable."""
+
+    def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
+        """A new input of the graph."""
+
+    def note_read(self, origin: Entry | Tensor) -> None:
+        """Python has taken the value itself."""
 
 
 class Number:
-    """It passes for the type of its `value`, which is `rule(t)`.
+    """It passes for the type of its `value`, which came from `origin`."""
 
-    `on_read` is called if Python takes the value itself, after which the trace is of one step only.
-    """
+    __slots__ = ("notebook", "origin", "value")
 
-    __slots__ = ("on_read", "rule", "value")
+    def __init__(self, value: Scalar, origin: Entry | Tensor, notebook: Notebook) -> None:
+        self.value = value
+        self.origin = origin
+        self.notebook = notebook
 
-    def __init__(self, value: Any, rule: Callable[[int], Any], on_read: Callable[[], Any]) -> None:
-        self.value, self.rule, self.on_read = value, rule, on_read
+    def as_tensor(self, dtype: torch.dtype | None = None) -> Tensor:
+        """With no dimensions. By default it has the dtype that `torch.tensor` gives."""
+        if isinstance(self.origin, Entry):
+            return self.notebook.timed(self.origin, self.value, dtype)
+        return self.origin.to(dtype or torch.result_type(self.value, self.value))  # type: ignore[arg-type]
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return type(self.value)
 
     @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(cls, *_: object, **__: object) -> None:
         raise Unsupported("the model keeps step.t from one call to another")
 
-    def __array_ufunc__(self, function: Any, how: str, *operands: Any, **options: Any) -> Any:
-        if how == "__call__" and not options and all(isinstance(x, _SCALARS) for x in operands):
+    def __array_ufunc__(
+        self, function: np.ufunc, how: str, *operands: object, **options: object
+    ) -> object:
+        if how == "__call__" and not options and all(isinstance(x, Scalar) for x in operands):
             return apply(function, *operands)
         return getattr(function, how)(*map(_read, operands), **options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         found = getattr(self.value, name)
-        self.on_read()
+        self.notebook.note_read(self.origin)
         return found
 
 
-class Rule(NamedTuple):
-    """An input that follows from the step number."""
-
-    function: Callable[[int], Any]
-    dtype: torch.dtype
-
-    def column(self, steps: range, device: torch.device) -> Tensor:
-        """Its value at each of these steps."""
-        return torch.tensor([*map(self.function, steps)], dtype=self.dtype, device=device)
-
-
-def apply(function: Callable[..., Any], *operands: Any) -> Any:
+def apply(function: Callable[..., Any], *operands: Any) -> object:
     """`function` of some numbers, at least one of them a `Number`."""
-    if not all(isinstance(x, _SCALARS) for x in operands):
-        return NotImplemented if Tensor in _bases(operands) else function(*map(_read, operands))
-    rules = [x.rule if type(x) is Number else _fixed(x) for x in operands]
+    if any(isinstance(x, Tensor) for x in operands):
+        return NotImplemented
+    numbers = [x for x in operands if type(x) is Number]
+    is_timed = all(isinstance(x.origin, Entry) for x in numbers)
+    in_graph = function in _ON_TENSORS and (function is not _LOG or len(operands) == 1)
+    if not all(isinstance(x, Scalar) for x in operands) or not (is_timed or in_graph):
+        return function(*map(_read, operands))
+    notebook = numbers[0].notebook
     value = function(*(x.value if type(x) is Number else x for x in operands))
-    on_read = next(x.on_read for x in operands if type(x) is Number)
-    if len(rules) == 2:
-        left, right = rules
-        return Number(value, lambda t: function(left(t), right(t)), on_read)
-    return Number(value, lambda t: function(*[rule(t) for rule in rules]), on_read)
-
-
-def _bases(operands: Any) -> set[type]:
-    return {base for x in operands for base in type(x).__mro__}
-
-
-def _fixed(value: Any) -> Callable[[int], Any]:
-    return lambda t: value
+    if is_timed:
+        entries = (cast(Entry, x.origin) if type(x) is Number else x for x in operands)
+        return Number(value, notebook.line(Line(function, tuple(entries))), notebook)
+    wide = widest_float(notebook.device)
+    tensors = (
+        x.as_tensor(wide) if type(x) is Number else torch.tensor(x, dtype=wide) for x in operands
+    )
+    return Number(value, _ON_TENSORS[function](*tensors), notebook)
 
 
 def _read(x: Any) -> Any:
     if type(x) is not Number:
         return x
-    x.on_read()
+    x.notebook.note_read(x.origin)
     return x.value
 
 
-def _reading(function: Callable[..., Any]) -> Callable[..., Any]:
+def _reading(function: Callable[..., object]) -> Callable[..., object]:
     return lambda self, *rest: function(_read(self), *rest)
 
 
-def _following(function: Callable[..., Any]) -> Callable[..., Any]:
+def _following(function: Callable[..., object]) -> Callable[..., object]:
     return lambda *operands: apply(function, *operands)
 
 
+_LOG = math.log  # With a base it has no twin in PyTorch.
+_SPECIAL_METHODS = {
+    **{f.__name__: _reading(f) for f in (bool, int, float, hash, repr, str, format)},
+    **{f.__name__: _following(f) for f in (round, math.floor, math.ceil, math.trunc)},
+    "index": _reading(operator.index),
+    "divmod": lambda self, other: (self // other, self % other),
+}
 overload(Number, apply)
-for _function in (bool, int, float, hash, repr, str, format):
-    setattr(Number, f"__{_function.__name__}__", _reading(_function))
-for _function in (round, math.floor, math.ceil, math.trunc):  # type: ignore[assignment]
-    setattr(Number, f"__{_function.__name__}__", _following(_function))
-Number.__index__ = _reading(lambda value: range(value, value + 1).start)  # type: ignore
-Number.__divmod__ = lambda self, other: (self // other, self % other)  # type: ignore
+for _name, _method in _SPECIAL_METHODS.items():
+    setattr(Number, f"__{_name}__", _method)

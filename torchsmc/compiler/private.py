@@ -3,7 +3,7 @@
 If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-def written_by(target: Any, args: Any) -> list[Tensor]:
+def written_by(target: object, args: Sequence[Tensor]) -> list[Tensor]:
     """The positional arguments that an operation writes to."""
     schema = getattr(target, "_schema", None)
     if schema is None or not schema.is_mutable:

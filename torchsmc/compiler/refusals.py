@@ -1,5 +1,14 @@
 """Why a step is not compiled."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+INTO_PYTHON = (
+    "the model reads a value that changes from step to step into Python (an `if` on step.t or on "
+    "a tensor, .item(), .numpy(), a list index or dict key, or validate_args=True); torch.where "
+    "and tensor indexing can be compiled"
+)
+
 
 class Unsupported(Exception):
     """The step cannot be compiled, for the reason given."""
@@ -9,8 +18,24 @@ class Heavy(Unsupported):
     """The step is mostly large matrix products, which suit Inductor and not the interpreter."""
 
 
+class Failed(Unsupported):
+    """Compiling raised an error. It may be the model's own, which an eager run will then show."""
+
+
+@contextmanager
+def refusing_on_error() -> Iterator[None]:
+    """Whatever goes wrong in the block comes out as `Unsupported`."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:  # A model, and PyTorch's compiler, may raise anything.
+        raise Failed(reason_of(error)) from error
+
+
 def reason_of(error: Exception) -> str:
     """Why compiling failed, in a line."""
     if isinstance(error, Unsupported):
         return str(error)
-    return f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error) else ''}"
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}"

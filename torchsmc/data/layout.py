@@ -1,5 +1,6 @@
 """What probing a model finds out about it."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -84,6 +85,14 @@ class Layout:
     def draws_in_moves(self) -> bool:
         """Whether two calls with one ancestor differ, so that no call can serve for both."""
         return self.unrepeatable or not MOVERS.isdisjoint(self.random | self.simulators)
+
+    def copy(self) -> "Layout":
+        """One that can be changed, its sets and dicts too, without changing this."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, set | dict | list):
+                setattr(other, name, value.copy())
+        return other
 
     def require_smoothable(self) -> None:
         """Refuse a filter whose particles cannot be smoothed."""

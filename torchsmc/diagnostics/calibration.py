@@ -32,7 +32,7 @@ def predictive_quantiles(
     Reference:
         Dunn and Smyth (1996), Randomized quantile residuals.
     """
-    run = Run(pf, Data.read(y, inputs))
+    run = Run.of(pf, Data.read(y, inputs))
     run.require_room(len(run.series), "the history of this run", "Use fewer particles.")
     state, history = run.finish(seed, history_only, compile=run.plan.compile)
     model, layout, levels = run.model, run.layout, []

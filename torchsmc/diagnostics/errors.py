@@ -65,7 +65,7 @@ def standard_errors(
     """
     choice("method", method, ("auto", "genealogy", "replicates"))
     data, seed = Data.read(y, inputs), resolve_seed(seed)
-    scheme = getattr(Plan(pf).selector, "scheme", None)
+    scheme = getattr(Plan.of(pf).selector, "scheme", None)
     holds = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
     if method == "genealogy" and not holds:
         raise ValueError(
@@ -129,12 +129,12 @@ def choose_num_particles(
 
 def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, State]:
     """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
-    layout = Run(pf, data, remark=False).layout
+    layout = Run.of(pf, data, remark=False).layout
     size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
     means, totals = [], []
     said: set[object] = set()
     for start in range(0, runs, size):
-        run = Run(pf, data.replicated(layout, min(size, runs - start)))
+        run = Run.of(pf, data.replicated(layout, min(size, runs - start)))
         state, record = run.finish(seed + start, _mean_only, compile=pf.compile, said=said)
         means.append(record["mean"])
         totals.append(state.log_likelihood)
@@ -173,7 +173,7 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
 
         return {"mean": circles.with_periods(error, particles, model.layout.periods)}
 
-    state, record = Run(pf, data).finish(seed, summary)
+    state, record = Run.of(pf, data).finish(seed, summary)
     overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
     variance = -(1 - overlap).clamp(min=0).log() - growth * data.length
     errors = StandardErrors(

@@ -1,6 +1,6 @@
 """The ways in which a run fails without an error, and what is said of each."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ _MESSAGES = {  # The gravest first: it is the cause of any others.
 }
 
 
-def sound(first: dict[Any, int], total: Tensor, said: set[Any]) -> None:
+def sound(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> None:
     """Warn of the alarms, given the step of each. Kinds in `said` are passed over, and added."""
     ranges = {key: t for key, t in first.items() if isinstance(key, Range)}
     if ranges and Range not in said:
@@ -61,7 +61,7 @@ def next_look(t: int) -> int:
     return max(3, -(-(t + 1) // unit) * unit - 1)
 
 
-def is_stuck(still: Any, particles: State, log_weights: Tensor) -> Tensor:
+def is_stuck(still: State, particles: State, log_weights: Tensor) -> Tensor:
     """For each batch member, whether a `still` coordinate has far fewer values than the ESS."""
     weights = log_weights.detach().exp()
     most = (weights.square().sum(0).reciprocal() / 4).clamp(max=_FEWEST_VALUES)

@@ -1,16 +1,17 @@
 """Draws of the future, from a filter's state."""
 
-from typing import Any
-
 from torch import Tensor
+from torch.nn import Module
 
 from ..binding.bound import BoundModel
 from ..binding.probing import probe
 from ..binding.simulation import roll_forward
+from ..data.columns import Columns
+from ..data.layout import Layout
 from ..data.series import Data
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample
-from ..tensors.arrays import place
+from ..tensors.arrays import Inputs, place
 from ..tensors.checks import count, fits_in_memory
 from ..tensors.context import settings
 from ..tensors.streams import new_stream, using
@@ -19,16 +20,17 @@ from ..tensors.weights import NEG_INF, draw_indices
 
 
 def forecast(
-    model: Any,
+    model: Module,
     now: WeightedSample,
     t: int,
     num_steps: int,
     size: int,
-    inputs: Any,
+    inputs: Inputs,
     seed: int | None,
+    columns: Columns | None = None,
 ) -> Forecast:
     """Draw `size` particles from the sample `now` of step `t`, and run each forwards."""
-    data = Data.unobserved(count("num_steps", num_steps), inputs, start=t + 1)
+    data = Data.unobserved(count("num_steps", num_steps), inputs, start=t + 1, columns=columns)
     size, log_weights = count("num_samples", size), now.log_weights
     layout = probe(
         model, data, particles=now.particles, batch=log_weights.shape[1:], thorough=False
@@ -46,7 +48,7 @@ def forecast(
     return result
 
 
-def fitted(sample: WeightedSample, layout: Any) -> WeightedSample:
+def fitted(sample: WeightedSample, layout: Layout) -> WeightedSample:
     """`sample` in the dtype, on the device and with the batch shape of `layout`."""
     size, *batch = sample.log_weights.shape
 

@@ -1,12 +1,13 @@
 """Keeps the log-likelihood of a run, and what went wrong in it."""
 
 import math
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..binding.bound import Stray, Witnesses, is_fault, nan_error
+from ..binding.bound import Witnesses, is_fault, nan_error
 from ..errors import ModelError
 from ..laws.ranges import Range
 from ..tensors.context import is_host
@@ -14,12 +15,45 @@ from ..tensors.private import has_values
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
 from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
+from .step import Report
 
 COLLAPSE = 1.001
 """An ESS below this is one particle."""
 
 _UNBOUNDED = " unbounded"
 _ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
+
+
+class Breach(NamedTuple):
+    """The key of a witness that is NaN where compiled code did what PyTorch would raise on.
+
+    Attributes:
+        method: The model's method that did it.
+        error: The class that PyTorch raises.
+        words: What it was.
+    """
+
+    method: str | None
+    error: type[Exception]
+    words: str
+
+    def raised(self, t: int) -> Exception:
+        """The error for step `t`."""
+        kind = _InvalidValue if self.error is RuntimeError else self.error
+        return kind(f"{self.method or 'the model'} has {self.words} at step {t}")
+
+    @property
+    def is_of_parameters(self) -> bool:
+        """Whether other parameters could cure it, so that a sampler only rejects the point."""
+        return issubclass(self.error, RuntimeError) and "index" not in self.words
+
+
+class _InvalidValue(ModelError, RuntimeError):
+    """Eagerly it is the one if a distribution was made, and the other if not."""
+
+
+Fault = str | Range | Breach
+"""What a witness is of: a method that may give NaN, a parameter's range, or an operation."""
 
 
 class Ledger:
@@ -38,11 +72,13 @@ class Ledger:
     """
 
     def __init__(self, total: Tensor, num_particles: int, strict: bool = True) -> None:
-        self.total, self.num_particles, self.strict = total, num_particles, strict
-        self._unread: list[tuple[int, list[Any], Tensor]] = []
-        self.alarms: dict[Any, int] = {}
+        self.total = total
+        self.num_particles = num_particles
+        self.strict = strict
+        self._unread: list[tuple[int, list[Fault], Tensor]] = []
+        self.alarms: dict[Hashable, int] = {}
 
-    def settle(self, t: int, reports: dict[str, Any]) -> dict[str, Any]:
+    def settle(self, t: int, reports: Report) -> Report:
         """Take in the stacked reports of the steps from `t`; return them as users see them."""
         increments, witnesses = reports.pop("increment"), reports.pop("witnesses")
         lost = witnesses.pop(LOST, None)
@@ -61,7 +97,9 @@ class Ledger:
         increments = self._add(torch.where(dead, NEG_INF, increments.to(self.total.dtype)))
         if not self.strict:
             faults = {key: fault & ~dead for key, fault in faults.items() if isinstance(key, Range)}
-            faults |= {key: x.isnan() for key, x in witnesses.items() if isinstance(key, Stray)}
+            for key, witness in witnesses.items():
+                if isinstance(key, Breach) and not key.is_of_parameters:
+                    faults[key] = witness.isnan()
         else:
             faults[VANISHED] = dead
             if "ess" in reports and self.num_particles >= FEWEST_PARTICLES:
@@ -81,9 +119,9 @@ class Ledger:
         for key, witness in witnesses.items():
             is_method = not isinstance(key, Range) and key != LOST
             if self.strict and is_method and has_values(witness) and witness.isnan().any():
-                raise nan_error(key, t)
+                raise key.raised(t) if isinstance(key, Breach) else nan_error(key, t)
 
-    def close(self, said: set[Any] | None = None) -> None:
+    def close(self, said: set[object] | None = None) -> None:
         """Raise for the first NaN, and warn of the alarms whose kinds are not among `said`."""
         self._read()
         sound(self.alarms, self.total, set() if said is None else said)
@@ -95,16 +133,15 @@ class Ledger:
             and has_values(increments)
             and math.isfinite(increments.sum().item() + self.total.sum().item())
             and not any(is_fault(key, witness).any() for key, witness in witnesses.items())
-            and (ess is None or ess.min().item() >= COLLAPSE)
+            and (ess is None or not self.strict or ess.min().item() >= COLLAPSE)
         )
 
     def _add(self, increments: Tensor) -> Tensor:
-        self.last_increment = increments[-1]
         # One sum from left to right, so that how the series is split does not change the rounding.
         self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
         return increments
 
-    def _flag(self, t: int, faults: dict[Any, Tensor]) -> None:
+    def _flag(self, t: int, faults: dict[Fault, Tensor]) -> None:
         if faults:
             flags = torch.stack(list(faults.values()), 1)
             self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
@@ -121,12 +158,14 @@ class Ledger:
                         f"a weight is infinite at step {t}: likelihood or transition gave an "
                         "infinite density, or proposal gave zero density to its own draw"
                     )
+                if isinstance(name, Breach):
+                    raise name.raised(t)
                 if not isinstance(name, Range) and name not in (VANISHED, COLLAPSED, LOST, STUCK):
                     raise nan_error(name, t)
                 self.alarms.setdefault(name, t)
 
 
-def _masked(reports: dict[str, Any], dead: Tensor) -> dict[str, Any]:
+def _masked(reports: Report, dead: Tensor) -> Report:
     """A dead member's particles run on, to keep the shapes. Their numbers mean nothing."""
     if not reports or (is_host(dead.device) and has_values(dead) and not dead.any()):
         return reports

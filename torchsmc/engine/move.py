@@ -1,14 +1,14 @@
 """The move that a filter hands to its resampler."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..binding.bound import BoundModel
-from ..compiler import Compiler
+from ..binding.bound import BoundModel, Witnesses
+from ..compiler.inductor.runner import Compiler
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Move
 from ..tensors.context import settings
@@ -20,6 +20,21 @@ from .plan import Plan
 from .recipe import Recipe
 from .stage import Propose, Stage, perform, propose_blind
 
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+T = TypeVar("T")
+
+Mover = Callable[[State, Tensor, Observation, Step, torch.Size], tuple[State, Tensor]]
+"""As `moved`, from ancestors and their log weights."""
+
+
+class Shake(Protocol):
+    """Changes the ancestors that a resampler has chosen, before they move."""
+
+    def __call__(self, x: State, shape: torch.Size) -> State:
+        """Ancestors of this shape, from some that broadcast to it."""
+
 
 class Engine(NamedTuple):
     """What stays the same through a run. A `mover` stands in for `moved`."""
@@ -27,21 +42,18 @@ class Engine(NamedTuple):
     plan: Plan
     model: BoundModel
     compiler: Compiler
-    mover: Callable[..., tuple[State, Tensor]] | None = None
+    mover: Mover | None = None
 
 
 class Scene(NamedTuple):
-    """What changes from step to step. At step 0 there are no particles.
-
-    `shake(x, shape)` may change the ancestors that a resampler has chosen, before they move.
-    """
+    """What changes from step to step. At step 0 there are no particles."""
 
     particles: State
     y: Observation
     step: Step
     lookahead: Tensor | None = None
     log_weights: Tensor | None = None
-    shake: Any = None
+    shake: Shake | None = None
 
 
 class FilterMove(Move):
@@ -75,20 +87,20 @@ class FilterMove(Move):
         new, log_ratios = self._from(lambda values: values, log_weights.shape)
         return new, log_weights + log_ratios, self.engine.model.in_place(log_weights)
 
-    def in_block(self, work: Callable[..., Any], log_weights: Tensor, *options: Any) -> Any:
+    def in_block(self, work: Callable[..., T], log_weights: Tensor, *options: Hashable) -> T:
         _, model, compiler, _ = self.engine
         layout = model.layout
 
-        def isolated(scene: Scene, log_weights: Tensor) -> Any:
+        def isolated(scene: Scene, log_weights: Tensor) -> tuple[T, Witnesses]:
             with model.apart() as witnesses:
                 return work(log_weights, FilterMove(self.engine, scene), *options), witnesses
 
-        def run(log_weights: Tensor) -> Any:
+        def run(log_weights: Tensor) -> tuple[T, Witnesses]:
             if self.scene.particles is None:
                 return isolated(self.scene, log_weights)
             return compiler.call((work, *options), isolated, self.scene, log_weights)
 
-        def repeatable(log_weights: Tensor) -> Any:
+        def repeatable(log_weights: Tensor) -> tuple[T, Witnesses]:
             with settings(layout.dtype, layout.device):  # The backward pass comes from outside.
                 return run(log_weights)
 
@@ -100,10 +112,10 @@ class FilterMove(Move):
         model.merge(witnesses)
         return result
 
-    def on_ranks(self, work: Callable[[], Any], size: int, group: Any, like: Tensor) -> Any:
+    def on_ranks(self, work: Callable[[], T], size: int, group: "ProcessGroup", like: Tensor) -> T:
         model = self.engine.model
 
-        def watched() -> Any:
+        def watched() -> dict[str, object]:
             with model.apart() as witnesses:
                 return {"rows": work(), "whole": witnesses}
 
@@ -119,7 +131,10 @@ class FilterMove(Move):
         )
 
     def _from(
-        self, pick: Callable[[State], State], shape: torch.Size, shake: Any = None
+        self,
+        pick: Callable[[State], State],
+        shape: torch.Size,
+        shake: Shake | None = None,
     ) -> tuple[State, Tensor]:
         (plan, model, _, mover), (x, y, step, lookahead, log_weights, _) = self.engine, self.scene
         x = pick(x) if shake is None else shake(pick(x), shape)
@@ -162,8 +177,8 @@ def moved(
 
 
 def where_complete(
-    model: BoundModel, y: Observation, work: Callable[[Observation], Any]
-) -> tuple[Tensor, Any]:
+    model: BoundModel, y: Observation, work: Callable[[Observation], T]
+) -> tuple[Tensor, T]:
     """Which members have all of `y`, and `work` done as if all had. Only theirs is watched."""
     complete = count_seen(model, y) == model.layout.observation_shape.numel()
     with model.apart() as witnesses:

@@ -1,22 +1,43 @@
 """A filter that takes observations one at a time, prepared once."""
 
 import copy
-from typing import Any
+import pickle
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
-from ..compiler import reason_of
-from ..data.labels import in_order_of, labels_of
-from ..data.series import Data
+from ..compiler.refusals import Unsupported
+from ..data.columns import Columns
+from ..data.series import Data, Gaps, Series
 from ..results.state import FilterState, check_state, next_step
-from ..tensors.context import is_host
+from ..tensors.arrays import Array, Inputs
 from ..tensors.private import snapshot
 from ..tensors.streams import resolve_seed
-from ..tensors.tree import State
+from ..tensors.tree import State, tree_map
+from .backend import Backend, Task
+from .choice import say_why_eager
+from .eager import Eager
 from .plan import Filter, Plan, altered
 from .record import size_only
-from .run import Run
+from .run import Position, Run
+
+if TYPE_CHECKING:
+    from .native.shortcut import Shortcut
+    from .native.whole import Native
+
+
+class _Ready(NamedTuple):
+    """What serves all rows of these `shapes`."""
+
+    shapes: str
+    run: Run
+    task: Task
+    backend: Backend
+    shortcut: "Shortcut | None"
 
 
 class OnlineFilter:
@@ -26,112 +47,142 @@ class OnlineFilter:
     read in the order of the first one's labels.
     """
 
+    _has_begun = False
+    _ready: _Ready | None = None
+    _ahead: "Shortcut | None" = None  # The shortcut, if it took the last step.
+
     def __init__(self, pf: Filter, seed: int | None, state: FilterState | None) -> None:
+        Plan.of(pf)  # It refuses what is no filter.
         if state is not None:
             next_step(state)
             check_state(state, pf.model, pf.num_particles)
-        self._pf, self._state, self._said = altered(pf, model=_own(pf.model)), state, set[Any]()
+        self._pf = altered(pf, model=_own(pf.model))
+        self._state = state
+        self._said: set[object] = set()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
-        self._native = Plan(pf).compile
-        self._feed: Any = None
-        self._first: Any = None
 
-    def update(self, y_t: Any, inputs: Any = None) -> None:
+    def update(self, y_t: Array, inputs: Inputs = None) -> None:
         """Absorb an observation. Both arguments are single rows of what `run` takes."""
-        if self._feed is None or not self._feed.take_plain(y_t, inputs):
-            self._read_and_take(y_t, inputs)
-        if self._feed is not None:
+        shortcut = self._ready and self._ready.shortcut
+        if shortcut and shortcut.take(y_t, inputs):
+            self._ahead = shortcut
             self._state = None
+        else:
+            self._read_and_take(y_t, inputs)
 
     @property
     def t(self) -> int:
         """The index of the last observation absorbed, or -1 if there is none."""
-        if self._feed is not None:
-            return self._feed.t
-        return -1 if self._state is None else self._state.t
+        last = self._ahead or self._state
+        return -1 if last is None else last.t
 
     @property
     def state(self) -> FilterState:
         """A copy that later updates leave alone: to save, to forecast from, or to go on from."""
-        if self._state is None and self._feed is None:
+        if (state := self._state_if_any()) is None:
             raise ValueError("nothing has been observed yet; call update first")
-        self._state = self._state or self._feed.state()
-        return self._state  # type: ignore[return-value]
+        return state
 
     @property
     def mean(self) -> State:
         """The filtered mean, `(*batch, *event)`."""
-        feed = self._feed
-        return feed.moments(0) if feed is not None and feed.is_plain else self.state.mean
+        mean = self._ahead and self._ahead.moments(0)
+        return self.state.mean if mean is None else mean
 
     @property
     def variance(self) -> State:
         """The filtered variance of each coordinate, `(*batch, *event)`."""
-        feed = self._feed
-        return feed.moments(1) if feed is not None and feed.is_plain else self.state.variance
+        variance = self._ahead and self._ahead.moments(1)
+        return self.state.variance if variance is None else variance
 
     @property
     def ess(self) -> Tensor:
         """The effective sample size, of shape `batch`."""
-        feed = self._feed
-        return feed.ess() if feed is not None and feed.is_plain else self.state.ess
+        return self._ahead.ess() if self._ahead else self.state.ess
 
     @property
     def log_likelihood(self) -> Tensor:
         """The estimate of log p(y_0, ..., y_t), of shape `batch`."""
-        return self.state.log_likelihood if self._feed is None else self._feed.log_likelihood()
+        return self._ahead.log_likelihood() if self._ahead else self.state.log_likelihood
 
     def __repr__(self) -> str:
         return f"OnlineFilter({self._pf!r}, t={self.t})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_state": self._feed.state() if self._feed else self._state,
-            "_feed": None,
-        }
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_state": self._state_if_any(), "_ready": None, "_ahead": None}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        first = saved.pop("_first", None)  # Release 0.2.0 kept the first row's labels here.
+        vars(self).update(saved)
+        if first is not None and self._state is not None:
+            self._state = replace(self._state, columns=Columns.of_indexes(*first))
+            self._has_begun = True
+
+    def _state_if_any(self) -> FilterState | None:
+        if self._state is None and self._ahead and self._ready:
+            ahead = self._ahead
+            position = Position(*ahead.latest(), ahead.log_likelihood(), ahead.stream)
+            self._state = self._ready.run.state_at(ahead.t, position, ahead.columns)
+        return self._state
 
     @torch.no_grad()
-    def _read_and_take(self, y_t: Any, inputs: Any) -> None:
-        if self._first is not None:
-            y_t, inputs = map(in_order_of, (y_t, inputs), self._first)
-        data, feed = Data.read(y_t, inputs, self.t + 1, one_row=True), self._feed
-        before, run, failure = (
-            self.state if feed and not feed.suits(data) else self._state,
-            None,
-            None,
-        )
-        if feed is None or not feed.suits(data):
-            feed, run = None, Run(self._pf, data, before, remark=not self._said & {"remarks"})
-            self._said.add("remarks")
-            if self._first is not None and run.layout.batch != self.log_likelihood.shape:
-                raise ValueError(
-                    f"this update would make a batch of shape {tuple(run.layout.batch)} out of one "
-                    f"of shape {tuple(self.log_likelihood.shape)}. If that is meant, go on with "
-                    "pf.online(state=live.state)."
-                )
-        try:
-            if run is not None and self._native and is_host(run.layout.device):
-                from .native.feed import Feed
+    def _read_and_take(self, y_t: Array, inputs: Inputs) -> None:
+        before = self._state_if_any()
+        columns = before.columns if before else None
+        data = Data.read(y_t, inputs, self.t + 1, one_row=True, columns=columns)
+        ready, state = self._ready, None
+        if ready is not None and ready.shapes == _shapes(data):
+            with suppress(Unsupported):  # This row needs another back end.
+                state = self._advance(ready, Series(data, ready.run.layout), before)
+        if state is None:
+            ready, state = self._start(data, before)
+        if ready is not None and ready.shortcut is not None:
+            ready.shortcut.load(state, self._said, was_compared=bool(before) and not self._ahead)
+        self._ready = ready
+        self._ahead = None
+        self._state = state
+        self._seed = None
+        self._has_begun = True
 
-                feed = Feed(run, self._seed, self._said) if Feed.serves(run) else None
-            row = feed and feed.prepared(data)
-        except Exception as error:
-            feed, failure, before = None, error, self.state if self._feed else before
-        if feed is not None:
-            feed.take(*row)
-        else:
-            run = run or Run(self._pf, data, before, remark=False)
-            self._state = run.finish(self._seed, size_only, said=self._said)[0]
-            if failure is not None and data.start:  # The model has run, so the fault was ours.
-                self._native = False
-                run.plan.cannot_compile(reason_of(failure))
-        self._feed, self._seed = feed, None
-        self._first = self._first or (labels_of(y_t), labels_of(inputs))
+    def _start(self, data: Data, before: FilterState | None) -> tuple[_Ready | None, FilterState]:
+        """Choose a back end for rows like this one, and take it."""
+        run = Run.of(self._pf, data, before, remark=not self._has_begun, is_live=True)
+        if self._has_begun and run.layout.batch != self.log_likelihood.shape:
+            raise ValueError(
+                f"this update would make a batch of shape {tuple(run.layout.batch)} out of one "
+                f"of shape {tuple(self.log_likelihood.shape)}. If that is meant, go on with "
+                "pf.online(state=live.state)."
+            )
+        task = run.task(size_only)
+        choice = run.choice(task, run.layout.complete and run.plan.compile, self._said)
+        ready = _Ready(_shapes(data), run, task, choice.backend, _shortcut(task, choice.backend))
+        state = self._advance(ready, run.series, before)
+        if choice.refusal is not None:
+            say_why_eager(self._said, choice.refusal)
+        return ready if run.layout.complete else None, state
+
+    def _advance(self, ready: _Ready, series: Series, before: FilterState | None) -> FilterState:
+        start = ready.run.position(before, self._seed)
+        return ready.run.advance(ready.task, ready.backend, series, start, self._said)[0]
 
 
-def _own(model: Any) -> Any:
+def _shortcut(task: Task, backend: Backend) -> "Shortcut | None":
+    if isinstance(backend, Eager) or Gaps.NONE not in cast("Native", backend).programs:
+        return None
+    from .native.shortcut import Shortcut
+
+    return Shortcut(task, cast("Native", backend))
+
+
+def _shapes(data: Data) -> str:
+    given = {"y": data.y, "inputs": data.inputs}
+    kinds = tree_map(Tensor.is_floating_point, data.inputs)
+    return repr((tree_map(lambda x: (x.shape, x.device), given), kinds))
+
+
+def _own(model: Module) -> Module:
     """A copy that later changes to the model's attributes leave alone."""
     try:
         return copy.deepcopy(model)
-    except Exception:  # A tensor with a history, say. The copy then shares the tensors.
-        return snapshot(model)
+    except (RuntimeError, TypeError, ValueError, AttributeError, pickle.PickleError, copy.Error):
+        return snapshot(model)  # A tensor with a history, say. This copy shares the tensors.

@@ -2,14 +2,16 @@
 
 import copy
 import weakref
+from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, Protocol
 
 from ..binding.bound import no_density
 from ..data.layout import Layout
 from ..errors import CompileWarning
+from ..model import StateSpaceModel
 from ..resampling.base import Policy, Resampler
-from ..resampling.selector import selector_of
+from ..resampling.selector import Selector, selector_of
 from ..tensors.checks import warn
 from ..tensors.tree import State
 from .recipe import Recipe
@@ -18,12 +20,15 @@ from .recipe import Recipe
 class Filter(Protocol):
     """All that the engine reads of a filter. `ParticleFilter` has it."""
 
-    model: Any
+    model: StateSpaceModel
     num_particles: int
     resampler: Resampler
     ess_threshold: float
     criterion: str
-    compile: Any
+
+    @property
+    def compile(self) -> bool | str:
+        """Whether to compile, and how."""
 
     def recipe(self) -> Recipe:
         """How it moves and weights."""
@@ -33,50 +38,76 @@ class Memory:
     """What the engine keeps of one filter between its runs. It is never copied or saved."""
 
     def __init__(self) -> None:
-        self.token, self.warned, self.replays = object(), False, True
-        self.last_run: tuple[Any, Any] = (None, None)
+        self.token = object()
+        self.said: set[object] = set()
+        self.replays = True
 
 
 _MEMORIES: dict[int, Memory] = {}
 
 
+@dataclass(frozen=True)
 class Plan:
-    """A filter's settings and its recipe, read once for a run."""
+    """A filter's settings and its recipe, read once for a run.
 
-    def __init__(self, pf: Filter) -> None:
+    Attributes:
+        name: That of the filter's class.
+        model: Its model.
+        size: The number of particles.
+        recipe: How they are moved and weighted.
+        policy: When they are resampled.
+        selector: How they are.
+        compile: As the filter has it.
+        memory: What is kept of the filter between its runs.
+    """
+
+    name: str
+    model: StateSpaceModel
+    size: int
+    recipe: Recipe
+    policy: Policy
+    selector: Selector
+    compile: bool | str
+    memory: Memory
+
+    @classmethod
+    def of(cls, pf: Filter) -> "Plan":
+        """That of a filter. It refuses anything else."""
         if isinstance(pf, type) or not hasattr(pf, "recipe"):
             raise TypeError(f"expected a filter, as BootstrapFilter(model, 500), got {pf!r}")
-        self.name, self.model, self.size = type(pf).__name__, pf.model, pf.num_particles
-        self.recipe, self.compile = pf.recipe(), pf.compile
-        if not isinstance(self.recipe, Recipe):
-            raise TypeError(f"{self.name}.recipe must return a Recipe, got {self.recipe!r}")
-        self.policy = Policy(pf.ess_threshold, pf.criterion)
-        selector = selector_of(self.recipe.resampler or pf.resampler)
-        self.selector = selector.for_adapted_moves() if self.recipe.adapted else selector
-        self.selector.check_size(self.size)
-        self.unbiased = self.recipe.unbiased and self.selector.unbiased
+        name = type(pf).__name__
+        recipe = pf.recipe()
+        if not isinstance(recipe, Recipe):
+            raise TypeError(f"{name}.recipe must return a Recipe, got {recipe!r}")
+        selector = selector_of(recipe.resampler or pf.resampler)
+        if recipe.adapted:
+            selector = selector.for_adapted_moves()
+        selector.check_size(pf.num_particles)
         if id(pf) not in _MEMORIES:
             _MEMORIES[id(pf)] = Memory()
             weakref.finalize(pf, _MEMORIES.pop, id(pf))
-        self.memory = _MEMORIES[id(pf)]
+        policy = Policy(pf.ess_threshold, pf.criterion)
+        memory = _MEMORIES[id(pf)]
+        return cls(name, pf.model, pf.num_particles, recipe, policy, selector, pf.compile, memory)
 
-    def accept(self, layout: Layout) -> None:
-        """Let the filter see what probing found."""
+    @property
+    def unbiased(self) -> bool:
+        """Whether the estimate of the likelihood is."""
+        return self.recipe.unbiased and self.selector.unbiased
+
+    def accepted(self, probed: Layout) -> Layout:
+        """A copy of what probing found, which the filter has seen, and may have changed."""
+        layout = probed.copy()
         if self.recipe.prepare is None:
             require_densities(layout, self.recipe.methods, self.name)
         else:
             self.recipe.prepare(layout)
+        return layout
 
     def visible(self, particles: State) -> State:
         """The part of the particles that is the model's state."""
         carried = self.recipe.carried
         return {k: x for k, x in particles.items() if k not in carried} if carried else particles
-
-    def cannot_compile(self, reason: str) -> None:
-        """Say why a run is eager, once for the filter."""
-        if not self.memory.warned:
-            self.memory.warned = True
-            warn(f"compile=True is running eagerly: {reason}", CompileWarning)
 
     def cannot_replay(self, reason: str) -> None:
         """Say why no CUDA graph is used. This filter will not try again."""
@@ -94,7 +125,7 @@ def require_densities(layout: Layout, methods: tuple[str, ...], needed_by: str) 
 
 
 @singledispatch
-def altered(pf: Any, **changes: Any) -> Any:
+def altered(pf: Any, **changes: object) -> Any:
     """A copy of a filter with some of its attributes changed."""
     other = copy.copy(pf)
     vars(other).update(changes)

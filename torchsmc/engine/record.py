@@ -1,8 +1,7 @@
 """What `run` keeps of each step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,15 +12,22 @@ from ..data.series import Observation, Step
 from ..resampling.base import Generation
 from ..tensors import circles, moments
 from ..tensors.arrays import place
-from ..tensors.tree import tree_map
+from ..tensors.tree import State, tree_map
 from ..tensors.weights import effective_size
+from .step import Report
+
+Expectations = Mapping[str, Callable[[State], Tensor]] | Callable[[State], State] | None
 
 
 class Summaries:
     """The `Summary` behind `run`: moments and ESS, and whatever else was asked for."""
 
     def __init__(
-        self, history: bool, quantiles: Any, expectations: Any, covariance: bool = False
+        self,
+        history: bool,
+        quantiles: Sequence[float],
+        expectations: Expectations,
+        covariance: bool = False,
     ) -> None:
         functions = expectations.values() if isinstance(expectations, Mapping) else [expectations]
         if expectations is not None and not all(map(callable, functions)):
@@ -51,11 +57,11 @@ class Summaries:
 
     def __call__(
         self, model: BoundModel, generation: Generation, y: Observation, step: Step
-    ) -> dict[str, Any]:
+    ) -> Report:
         particles, log_weights, ancestors = generation
         weights = log_weights.exp()
 
-        def each(estimate: Any, *rest: Any) -> Any:
+        def each(estimate: Callable[..., object], *rest: Tensor) -> State:
             return circles.with_periods(
                 lambda x, periods: estimate(x, weights, periods, *rest), particles, self._periods
             )
@@ -79,29 +85,30 @@ class Summaries:
         return report
 
 
-def size_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+def size_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
     """The `Summary` behind `init` and `step`: enough to notice a collapse."""
     return {"ess": effective_size(generation[1])}
 
 
-def history_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Any:
+def history_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
     """The `Summary` behind the smoothers."""
     kept = dict(zip(("particles", "log_weights", "ancestors"), generation, strict=True))
     return kept | size_only(model, generation, y, step)
 
 
 class Record:
-    """The reports of a whole run, written into tensors that are allocated once."""
+    """The reports of a whole run, in tensors that are allocated once; or only the last ones."""
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, keeps_all: bool) -> None:
         self.length = length
-        self.tensors: Any = None
+        self.keeps_all = keeps_all
+        self.tensors: Report = {}
 
-    def write(self, rows: range, reports: dict[str, Any]) -> None:
+    def write(self, rows: range, reports: Report) -> None:
         """Keep the stacked reports of `rows`."""
-        if len(rows) == self.length:
+        if len(rows) == self.length or not self.keeps_all:
             self.tensors = reports
             return
-        if self.tensors is None:
+        if not self.tensors:
             self.tensors = tree_map(lambda x: x.new_empty(self.length, *x.shape[1:]), reports)
         tree_map(lambda all, new: all[rows.start : rows.stop].copy_(new), self.tensors, reports)

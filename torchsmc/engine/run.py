@@ -1,65 +1,102 @@
 """Prepares a filter for some data, and takes it through them."""
 
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..binding.bound import BoundModel
-from ..binding.probing import probe
+from ..binding.probing.rounding import rounding_remark
+from ..data.columns import Columns
 from ..data.layout import Layout
 from ..data.series import Data, Series
-from ..results.state import FilterState, check_state, probed_for, stream_of
-from ..tensors.checks import fits_in_memory
+from ..results.state import FilterState, stream_of
+from ..tensors.checks import fits_in_memory, warn
 from ..tensors.context import is_host, settings, widest_float
 from ..tensors.private import has_values, snapshot
 from ..tensors.progress import progress_bar
 from ..tensors.ranks import common_stream
 from ..tensors.streams import Stream, current_stream, new_stream, using
-from ..tensors.tree import State, compact, leaves, tree_map
+from ..tensors.tree import State
 from ..tensors.weights import NEG_INF
+from .backend import Backend, Source, Task
+from .choice import Choice, choose, say_why_eager
 from .forecasting import fitted
+from .layouts import Found, find_layout, key_of
 from .ledger import Ledger
-from .loop import Loop
+from .loop import stretches
+from .native.recall import Probed, Recalled
 from .plan import Filter, Plan
 from .record import Record
-from .step import Summary
+from .step import Report, Summary
 
 
+class Position(NamedTuple):
+    """Where a filter stands. Before step 0 it has no particles and no weights."""
+
+    particles: State
+    log_weights: Tensor | None
+    log_likelihood: Tensor
+    stream: Stream
+
+
+@dataclass(frozen=True)
 class Run:
     """A filter prepared for some data, from the start or from a state: read, probed and bound.
 
-    Args:
-        pf: The filter.
-        data: The data.
+    Attributes:
+        plan: The filter.
+        model: Its model, with its layout.
+        series: The data, in that layout.
         state: Where to go on from.
         strict: If false, a NaN makes its batch member impossible, and is no error.
-        remark: Whether to probe thoroughly, and warn of what is found.
-        layout: What to take in place of probing.
+        is_live: Whether more rows will follow, one at a time.
+        known: How the layout was found, for the native back end.
+        key: What the states of this run keep their layout under.
     """
 
-    def __init__(
-        self,
+    plan: Plan
+    model: BoundModel
+    series: Series
+    state: FilterState | None
+    strict: bool
+    is_live: bool
+    known: Recalled | Probed | None
+    key: Hashable
+
+    @classmethod
+    def of(
+        cls,
         pf: Filter,
         data: Data,
         state: FilterState | None = None,
+        *,
         strict: bool = True,
         remark: bool = True,
         layout: Layout | None = None,
-    ) -> None:
-        plan = self.plan = Plan(pf)
-        self.state, self.strict = state, strict
-        shapes = [(x.shape[1:], x.dtype, x.device) for x in leaves(data.y) + leaves(data.inputs)]
-        self._key = (plan.memory.token, shapes)
-        self._known, self._occasion = None, _occasion(plan, data, state, remark and strict)
-        self.layout = layout or self._layout(data, remark and strict)
-        self.series = Series(data, self.layout)
+        is_live: bool = False,
+    ) -> "Run":
+        """`remark` is whether to probe thoroughly, and warn. A `layout` takes the probe's place."""
+        plan = Plan.of(pf)
+        if layout is None:
+            found = find_layout(plan, data, state, remark and strict, is_live)
+        else:
+            found = Found(layout, Series(data, layout))
         # A backward pass may call the model again, by when its attributes may have been rebound.
-        replayed = torch.is_grad_enabled() and self.layout.differentiable
-        self.model = BoundModel(snapshot(pf.model) if replayed else pf.model, self.layout)
-        self.require_room(
-            4 * plan.recipe.draws, "this filter", "Use fewer particles or a smaller batch."
-        )
+        replayed = torch.is_grad_enabled() and found.layout.differentiable
+        model = BoundModel(snapshot(plan.model) if replayed else plan.model, found.layout)
+        key = key_of(plan, data)
+        run = cls(plan, model, found.series, state, strict, is_live, found.known, key)
+        way_out = "Use fewer particles or a smaller batch."
+        run.require_room(4 * plan.recipe.draws, "this filter", way_out)
+        return run
+
+    @property
+    def layout(self) -> Layout:
+        """The model's."""
+        return self.model.layout
 
     def require_room(self, generations: int, what: str, way_out: str) -> None:
         """Refuse at once if that many generations of particles cannot fit in memory."""
@@ -71,83 +108,93 @@ class Run:
         seed: int | None,
         summary: Summary | None = None,
         *,
-        compile: Any = False,
+        compile: bool | str = False,
         progress: bool | None = False,
-        said: set[Any] | None = None,
-    ) -> tuple[FilterState, dict[str, Any]]:
-        """The last state, and what `summary` reported of each step."""
-        plan, layout, series = self.plan, self.layout, self.series
-        stream, particles, log_weights, total = self.start(seed)
-        ledger, record = Ledger(total, plan.size, self.strict), Record(len(series))
+        said: set[object] | None = None,
+    ) -> tuple[FilterState, Report]:
+        """The last state, and what `summary` reported of each step. With none, only the last steps.
 
-        with (
-            progress_bar(len(series), progress, plan.name) as bar,
-            settings(layout.dtype, layout.device),
-            using(stream, layout.device),
-        ):
-            t = series.data.start + len(series) - 1
-            loop = Loop(plan, self.model, ledger, summary, compile, t, self._known)
-            for rows, reports in loop.run(series, particles, log_weights):
-                if summary is not None:
-                    record.write(rows, reports)
-                bar.update(len(rows))
-            (particles, log_weights), stream = loop.latest(), current_stream(layout.device)
-        ledger.close(said)
-        self.last_increment = ledger.last_increment
-        if self._occasion is not None:
-            plan.memory.last_run = self._occasion, loop.known
+        Warnings of the kinds in `said` are passed over, and those that are given are added to it.
+        """
+        start = self.position(self.state, seed)
+        of_compiling = self.plan.memory.said if said is None else said
+        task = self.task(summary)
+        choice = self.choice(task, compile, of_compiling)
+        outcome = self.advance(task, choice.backend, self.series, start, said, progress)
+        if choice.refusal is not None:
+            say_why_eager(of_compiling, choice.refusal)
+        return outcome
 
-        return self.state_at(t, particles, log_weights, ledger.total, stream), record.tensors
-
-    def start(self, seed: int | None) -> tuple[Stream, State, Tensor | None, Tensor]:
-        """The stream, particles, log weights and log-likelihood before the first row."""
-        layout, state = self.layout, self.state
+    def position(self, state: FilterState | None, seed: int | None) -> Position:
+        """That of a state, or of the start, in this run's layout."""
+        layout = self.layout
         stream = stream_of(state) if state and seed is None else new_stream(seed, "filter")
         stream = common_stream(stream, self.plan.selector.group, layout.device)
         total = torch.zeros(layout.batch, dtype=widest_float(layout.device), device=layout.device)
         if state is None:
-            return stream, None, None, total
-        start = fitted(state, layout)
-        return stream, start.particles, start.log_weights, total + state.log_likelihood.to(total)
+            return Position(None, None, total, stream)
+        sample = fitted(state, layout)
+        total = total + state.log_likelihood.to(total)
+        return Position(sample.particles, sample.log_weights, total, stream)
 
-    def state_at(
-        self, t: int, particles: State, log_weights: Tensor, total: Tensor, stream: Stream
-    ) -> FilterState:
+    def task(self, summary: Summary | None, source: Source | None = None) -> Task:
+        """What a back end is asked to do."""
+        x = self.state and fitted(self.state, self.layout).particles
+        return Task(self.plan, self.model, self.series, x, summary, self.is_live, source)
+
+    def choice(self, task: Task, compile: bool | str, said: set[object]) -> Choice:
+        """The back end for a task of this run."""
+        with settings(self.layout.dtype, self.layout.device):
+            return choose(task, compile, said, None if task.source else self.known)
+
+    def advance(
+        self,
+        task: Task,
+        backend: Backend,
+        series: Series,
+        start: Position,
+        said: set[object] | None,
+        progress: bool | None = False,
+    ) -> tuple[FilterState, Report]:
+        """As `finish`, on a back end that was chosen, for any series like the run's own."""
+        layout = self.layout
+        said = set() if said is None else said
+        ledger = Ledger(start.log_likelihood, self.plan.size, self.strict)
+        record = Record(len(series), keeps_all=task.summary is not None)
+        with (
+            progress_bar(len(series), progress, self.plan.name) as bar,
+            settings(layout.dtype, layout.device),
+            using(start.stream, layout.device),
+        ):
+            backend.load(start.particles, start.log_weights)
+            for rows, reports in stretches(backend, task, series, ledger):
+                record.write(rows, reports)
+                bar.update(len(rows))
+            end = Position(*backend.latest(), ledger.total, current_stream(layout.device))
+        ledger.close(said)
+        if self.strict and not layout.remarks and "rounding" not in said:
+            step = series.data.step(len(series) - 1)
+            if remark := rounding_remark(self.model, self.plan.visible(end.particles), step):
+                said.add("rounding")
+                warn(remark)
+        last = series.data.start + len(series) - 1
+        return self.state_at(last, end, series.data.columns), record.tensors
+
+    def state_at(self, t: int, position: Position, columns: Columns | None) -> FilterState:
         """The state after step `t`."""
-        name, probed = type(self.plan.model).__name__, (self._key, self.layout)
-        log_weights, periods = _zero_where_dead(log_weights, total), self.layout.periods
-        return FilterState(particles, log_weights, t, total, stream, name, probed, periods=periods)
-
-    def _layout(self, data: Data, remark: bool) -> Layout:
-        plan, state, start = self.plan, self.state, {}
-        if state is not None:
-            if (known := probed_for(state, self._key)) is not None:
-                return known
-            check_state(state, plan.model, plan.size)
-            start = {
-                "particles": plan.visible(state.particles),
-                "batch": state.log_weights.shape[1:],
-            }
-        occasion, known = plan.memory.last_run
-        self._known = known.renewed(plan) if known and occasion == self._occasion else None
-        if self._known is None:
-            layout = probe(plan.model, data, plan.recipe.methods, **start, thorough=remark)
-        else:
-            layout = self._known.layout
-        plan.accept(layout)
-        return layout.remark() if remark else layout
-
-
-def _occasion(plan: Plan, data: Data, state: FilterState | None, remark: bool) -> Any:
-    """All that probing goes by, but for what a trace shows. None if the run cannot be native."""
-    given = leaves(data.y) + leaves(data.inputs)
-    if not plan.compile or state or not all(x.is_cpu and has_values(x) for x in given):
-        return None
-    numbers = (compact(x.detach()).double().numpy() for x in given)
-    shapes = tree_map(lambda x: (x.shape, x.dtype, x.requires_grad), {"": data.y, 0: data.inputs})
-    periods = getattr(plan.model, "state_periods", lambda: None)
-    setting = data.dtype, torch.get_default_device(), plan.recipe.methods, remark
-    return [hash(x.tobytes()) for x in numbers], shapes, repr(periods and periods()), setting
+        particles, log_weights, total, stream = position
+        assert log_weights is not None
+        return FilterState(
+            particles,
+            _zero_where_dead(log_weights, total),
+            t,
+            total,
+            stream,
+            type(self.plan.model).__name__,
+            (self.key, self.layout),
+            periods=self.layout.periods,
+            columns=columns,
+        )
 
 
 def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:

@@ -1,18 +1,19 @@
 """One observation, absorbed: the step that every filter and every resampler goes through."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
+from ..binding.bound import BoundModel, Witnesses
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Policy
 from ..tensors.tree import State, select, take
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
+from .recipe import Recipe
 from .stage import Stage
 
 Report = dict[str, Any]
@@ -42,7 +43,9 @@ def absorb(
     if plan.recipe.lookahead is not None and not first and y.gaps is not Gaps.ALL:
         scene, log_weights, log_first = _first_stage(engine, scene, log_weights, policy)
 
-    watching: Any = nullcontext() if log_first is None else model.apart()
+    watching: AbstractContextManager[Witnesses] = (
+        nullcontext({}) if log_first is None else model.apart()
+    )
     with watching as of_move:
         move = FilterMove(engine, scene)
         choose = plan.selector.start if first else plan.selector.advance
@@ -61,11 +64,12 @@ def absorb(
 
 
 def look_ahead(
-    recipe: Any, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
+    recipe: Recipe, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
 ) -> Tensor:
     """The filter's log first-stage weights, and 0 for the members whose `y` has gaps."""
 
     def given(y: Observation) -> Tensor:
+        assert recipe.lookahead is not None
         guess = recipe.lookahead(Stage(model, x, y, step, shape)).to(model.layout.dtype)
         if "predictive" not in recipe.methods:
             model.watch("lookahead", guess)

@@ -113,7 +113,7 @@ class ParticleFilter:
         summaries = Summaries(history, quantiles, expectations, covariance)
         start = 0 if state is None else next_step(state)
         data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
-        run = Run(self, data, state)
+        run = Run.of(self, data, state)
         if history:
             way_out = "Leave history off, and ask for quantiles= or expectations= instead."
             run.require_room(data.length, "the history of this run", way_out)
@@ -133,7 +133,7 @@ class ParticleFilter:
         Its gradient is a consistent estimate of the score: the dependence through resampling is
         carried as in Scibior and Wood (2021), and draws with no `rsample` add their score term.
         """
-        run = Run(self, Data.read(y, inputs))
+        run = Run.of(self, Data.read(y, inputs))
         if torch.is_grad_enabled() and run.layout.gradient_lost:
             warn(
                 f"{' and '.join(sorted(run.layout.gradient_lost))} draws inside itself with no "
@@ -145,13 +145,13 @@ class ParticleFilter:
     @torch.no_grad()
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:
         """Start filtering online. `y0` and `inputs` are single rows of what `run` takes."""
-        return Run(self, Data.read(y0, inputs, one_row=True)).finish(seed, size_only)[0]
+        return Run.of(self, Data.read(y0, inputs, one_row=True)).finish(seed, size_only)[0]
 
     @torch.no_grad()
     def step(self, state: FilterState, y_t: Array, *, inputs: Inputs = None) -> FilterState:
         """The state after one more observation, exactly as an eager `run` would give it."""
         data = Data.read(y_t, inputs, next_step(state), one_row=True, columns=state.columns)
-        return Run(self, data, state).finish(None, size_only)[0]
+        return Run.of(self, data, state).finish(None, size_only)[0]
 
     def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
         """A filter for live data, which takes one observation at each call of its `update`.
@@ -185,8 +185,8 @@ class ParticleFilter:
         """
         t = next_step(state) - 1
         check_state(state, self.model, self.num_particles)
-        now = WeightedSample(Plan(self).visible(state.particles), state.log_weights)
-        return forecast(self.model, now, t, num_steps, num_samples, inputs, seed)
+        now = WeightedSample(Plan.of(self).visible(state.particles), state.log_weights)
+        return forecast(self.model, now, t, num_steps, num_samples, inputs, seed, state.columns)
 
     def smooth(
         self,

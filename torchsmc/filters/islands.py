@@ -57,20 +57,20 @@ class IslandFilter(ParticleFilter):
                 f"an island may be any filter but an island or rejection filter, or a "
                 f"regularised one; got {pf!r}"
             )
-        if Plan(pf).selector.group is not None:
+        if Plan.of(pf).selector.group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")
         self.pf, self.num_islands = pf, count("num_islands", num_islands)
         self.interacting, self.group = interacting, checked_group(group)
         self.num_particles = pf.num_particles * self.num_islands
         self.model, self.resampler, self.compile = pf.model, pf.resampler, pf.compile
         self.ess_threshold, self.criterion = pf.ess_threshold, pf.criterion
-        Plan(self)  # It refuses more ranks than islands.
+        Plan.of(self)  # It refuses more ranks than islands.
 
     def __repr__(self) -> str:
         return f"IslandFilter({self.pf!r}, {self.num_islands}, interacting={self.interacting})"
 
     def recipe(self) -> Recipe:
-        island = Plan(self.pf)
+        island = Plan.of(self.pf)
         return replace(island.recipe, resampler=_Islands(self, island.selector))
 
 

@@ -69,7 +69,7 @@ def redraw(
 ) -> State:
     """`conditional_filter` on data that have been read."""
     conditional, seed = _Conditional(pf, ancestor_sampling), resolve_seed(seed)
-    run = Run(conditional, data, remark=remark)
+    run = Run.of(conditional, data, remark=remark)
     conditional.hold(reference, run.layout, data.length)
     paths = draw_paths(History(run, seed), 1, "genealogy")
     return tree_map(lambda x: x[:, 0], paths)
@@ -77,7 +77,7 @@ def redraw(
 
 def require_conditionable(pf: ParticleFilter) -> None:
     """Refuse a filter that has no conditional form."""
-    selector = Plan(pf).selector
+    selector = Plan.of(pf).selector
     if not isinstance(getattr(selector, "inner", selector).resampler, ClassicalResampler):
         raise ValueError(
             f"the conditional filter would be wrong with the resampler {pf.resampler!r}: it must "

@@ -91,7 +91,7 @@ def _first_path(problem: Problem, points: Tensor) -> State:
     path, found = None, None
     for _ in range(100):
         history = History(
-            Run(problem.filter_at(points), problem.rows(len(points)), remark=False), None
+            Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False), None
         )
         new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
         path = new if path is None else select(alive, new, path)
@@ -105,7 +105,7 @@ def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
     """log p(parameters, path, y) for each chain."""
 
     def bind(points: Tensor, _: bool) -> Run:
-        return Run(problem.filter_at(points), problem.rows(len(points)), remark=False)
+        return Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
 
     run, valid = problem.tolerantly(bind, points)
     model, layout = run.model, run.layout

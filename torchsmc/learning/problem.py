@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,10 +15,12 @@ from ..binding.starts import growing_starts, with_known_starts
 from ..data.series import Data
 from ..engine.plan import altered
 from ..engine.run import Run
+from ..engine.sweep import Sweep, Swept
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
 from ..results.state import FilterState
-from ..tensors.context import full_precision, is_host
+from ..tensors.arrays import Array, Inputs
+from ..tensors.context import full_precision
 from ..tensors.streams import new_stream, using
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
@@ -26,6 +28,8 @@ from .space import INVALID, Space, space_of
 from .walk import best_starts
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
+
+T = TypeVar("T")
 
 _TRIES = 100
 
@@ -42,14 +46,14 @@ class Problem:
     """
 
     def __init__(
-        self, priors: Mapping[str, Distribution] | Space, build: Build, y: Any, inputs: Any
+        self, priors: Mapping[str, Distribution] | Space, build: Build, y: Array, inputs: Inputs
     ) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
         self.space, self.build = space_of(priors), build
         self.failure: Exception | None = None
-        self.said: set[Any] = set()
-        self._sweeps: dict[int, Any] = {}
+        self.said: set[object] = set()
+        self._sweeps: dict[int, Sweep | None] = {}
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
             try:
@@ -88,29 +92,29 @@ class Problem:
         """The estimate for each point, from all the data."""
         if (sweep := self._sweep(len(points))) is None:
             return self.total(self.run(points).log_likelihood)
-        return self.total(sweep.log_likelihood(self.parameters_at(points), None, self.said))
+        return self.total(self._swept(sweep, points, None).log_likelihood)
 
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
         if stop != 1 and (sweep := self._sweep(len(points))) is not None:
-            sweep.log_likelihood(self.parameters_at(points), stop, self.said)
-            self.last_increment = sweep.last_increment
-            return sweep.state()
+            swept = self._swept(sweep, points, stop)
+            self.last_increment = swept.last_increment
+            return sweep.state(swept)
 
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
             if stop == 1:  # A lone first step would leave the transition unchecked.
-                Run(pf, self.rows(len(points), 0, 2), remark=False)
-            run = Run(pf, self.rows(len(points), 0, stop), strict=False)
-            state = run.finish(None, compile=pf.compile and whole, said=self.said)[0]
-            self.last_increment = run.last_increment
+                Run.of(pf, self.rows(len(points), 0, 2), remark=False)
+            run = Run.of(pf, self.rows(len(points), 0, stop), strict=False)
+            state, record = run.finish(None, compile=whole and pf.compile, said=self.said)
+            self.last_increment = record["increment"][-1]
             return state
 
         state, valid = self.tolerantly(attempt, points)
         valid = pad_right(valid, state.log_likelihood.dim())
         return replace(state, log_likelihood=state.log_likelihood.where(valid, NEG_INF))
 
-    def tolerantly(self, work: Callable[[Tensor, bool], Any], points: Tensor) -> tuple[Any, Tensor]:
+    def tolerantly(self, work: Callable[[Tensor, bool], T], points: Tensor) -> tuple[T, Tensor]:
         """`work(points, True)` with a valid point standing in for each invalid one, and which are.
 
         One invalid point makes a whole batch raise, so the culprits are found by halving.
@@ -125,7 +129,7 @@ class Problem:
                 valid &= self._valid(work, points)
         raise self.failure  # type: ignore[misc]
 
-    def starts(self, count: int, given: Mapping[str, Any] | None) -> tuple[Tensor, Tensor]:
+    def starts(self, count: int, given: Mapping[str, Array] | None) -> tuple[Tensor, Tensor]:
         """A point for each chain, the best of a few from the priors, and its log-likelihood."""
         self.space.draw(count)  # Skipped, which keeps the chains that a seed gives.
 
@@ -138,14 +142,14 @@ class Problem:
 
     def _probe(self, point: Tensor, data: Data) -> None:
         """Find the `example` and its layout. A start may have a value for each series."""
-        self._starts: dict[Any, int] = {}
+        self._starts: dict[str | None, int] = {}
         ranks = growing_starts(lambda x: self.build(self.space.parameters(x)).model, point)
         lone, errors = self._built(self.space.parameters(point[0])), []
         for batch_dims in range(max(ranks.values(), default=0) + 1):
             self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
             self.example = self._with_starts(lone)
             try:
-                self.layout = Run(self.example, data, remark=False).layout
+                self.layout = Run.of(self.example, data, remark=False).layout
                 return
             except ModelError as error:
                 errors.append(error)
@@ -154,19 +158,32 @@ class Problem:
     def _with_starts(self, pf: ParticleFilter) -> ParticleFilter:
         return altered(pf, model=with_known_starts(pf.model, self._starts)) if self._starts else pf
 
-    def _sweep(self, count: int) -> Any:
+    def _sweep(self, count: int) -> Sweep | None:
         """A native filter for that many points, if `build` can be traced. If not, it is called."""
+        if not self.example.compile:
+            return None
         if count not in self._sweeps:
+            points = self._point.expand(count, -1).clone()
+            first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
             self._sweeps[count] = None
-            if self.example.compile and is_host(self.layout.device):
-                from ..engine.native.sweep import Sweep
-
-                points = self._point.expand(count, -1).clone()
-                first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
-                with suppress(Exception):
-                    run = Run(self._built(first), self.rows(count), strict=False)
-                    self._sweeps[count] = Sweep(run, self._built, first, other)
+            with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
+                run = Run.of(self._built(first), self.rows(count), strict=False)
+                self._sweeps[count] = Sweep.of(run, self._built, first, other)
         return self._sweeps[count]
+
+    def _swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:
+        """A pass of the sweep, in which a point that `build` refuses is impossible."""
+        if not sweep.has_checks:
+            return sweep.filter(self.parameters_at(points), self.said, stop)
+
+        def checked(points: Tensor, _: bool) -> dict[str, Tensor]:
+            self._built(parameters := self.parameters_at(points))
+            return parameters
+
+        parameters, valid = self.tolerantly(checked, points)
+        swept = sweep.filter(parameters, self.said, stop)
+        valid = pad_right(valid, swept.log_likelihood.dim())
+        return swept._replace(log_likelihood=swept.log_likelihood.where(valid, NEG_INF))
 
     def _align(self, point: Tensor) -> None:
         """Find how many ones each parameter needs between the points and its own dimensions.
@@ -182,7 +199,9 @@ class Problem:
         for gaps in itertools.product(*choices):
             self.gaps = dict(zip(example, gaps, strict=True))
             try:
-                found = Run(self.filter_at(point.expand(count, -1)), self.rows(count)).layout.batch
+                found = Run.of(
+                    self.filter_at(point.expand(count, -1)), self.rows(count)
+                ).layout.batch
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
                 self.failure = error
                 continue
@@ -194,7 +213,7 @@ class Problem:
             f"[..., i], and scale a matrix by value[..., None, None]. {self.failure or ''}"
         ) from self.failure
 
-    def _valid(self, work: Callable[[Tensor, bool], Any], points: Tensor) -> Tensor:
+    def _valid(self, work: Callable[[Tensor, bool], object], points: Tensor) -> Tensor:
         try:
             work(points, False)
             return torch.ones(len(points), dtype=torch.bool, device=points.device)
@@ -213,7 +232,9 @@ class Problem:
 
 
 @contextmanager
-def sampling(priors: Any, seed: int | None, purpose: str) -> Iterator[None]:
+def sampling(
+    priors: Mapping[str, Distribution] | Space, seed: int | None, purpose: str
+) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
     with using(stream := new_stream(seed, purpose), torch.device("cpu")):
         device = space_of(priors).draw(1).device

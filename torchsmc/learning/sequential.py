@@ -119,7 +119,7 @@ class _Cloud:
                 self._likelihood(self.state),
                 self.problem.rows(len(self.points), t, t + 1),
             )
-            run = Run(self.pf, row, self.state, strict=False)
+            run = Run.of(self.pf, row, self.state, strict=False)
             self.state = run.finish(None, said=self.problem.said)[0]
             after = self._likelihood(self.state)
             self._gained = torch.where(after == NEG_INF, NEG_INF, after - before)

@@ -113,7 +113,7 @@ def space_of(priors: Mapping[str, Distribution] | Space) -> Space:
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:
     """Refuse a filter whose likelihood estimate is biased."""
-    if not Plan(pf).unbiased:
+    if not Plan.of(pf).unbiased:
         raise ValueError(
             f"{sampler} is exact only with an unbiased likelihood estimate, and that of {pf!r} is "
             "biased. Use resampler='independent_weighted', or a classical one such as 'systematic'."

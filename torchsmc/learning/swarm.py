@@ -5,14 +5,13 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Size, Tensor
 
 from ..binding.bound import BoundModel, is_fault
-from ..compiler import Unsupported, reason_of
 from ..compiler.faithful import graph_of
+from ..compiler.refusals import Unsupported, refusing_on_error
 from ..data.layout import Layout, Part
 from ..data.series import Data, Gaps, Observation, Series, Step
 from ..engine.move import moved
@@ -20,10 +19,11 @@ from ..engine.plan import Plan
 from ..engine.recipe import Recipe
 from ..engine.run import Run
 from ..engine.stage import Stage, propose_blind
+from ..engine.sweep import Sweep
 from ..filters.base import ParticleFilter
 from ..resampling.schemes import systematic
 from ..results.state import FilterState
-from ..tensors.context import is_host, settings
+from ..tensors.context import settings
 from ..tensors.tree import State, take, tree_map
 from .pooling import pooled
 from .problem import Problem
@@ -34,9 +34,6 @@ Free = dict[str, Tensor]
 
 HOPELESS = -1e30
 """The log weight of an impossible particle. Where all are, the swarm goes on unchanged."""
-
-_UNTRACEABLE = (Unsupported, RuntimeError, ValueError, TypeError, LookupError, AttributeError)
-"""What a model raises when a trace hands it tensors without values."""
 
 
 class Swarm:
@@ -71,8 +68,7 @@ class Swarm:
             still=None,
         )
         self.early = self._only_at_the_start() if early is None else set(early)
-        self._sweep: Any = None
-        self._native = problem.example.compile and is_host(self._layout.device)
+        self._sweeps: list[Sweep | None] = []  # It is tried for once.
 
     def filter(self, first: Tensor, later: Tensor, heat: float) -> Tensor:
         """Take the data once, with perturbations of these sizes, `(d,)`, at step 0 and after it.
@@ -85,15 +81,7 @@ class Swarm:
         start, scales = self._data.rows(0, 1), {"scale": later}
         state = self._run({"scale": first}, start, None).finish(None)[0]
         if self._data.length > 1:
-            rest = self._data.rows(1, None)
-            if self._native and self._sweep is None:
-                self._trace(self._run(scales, rest, state), scales)
-            if self._sweep is not None:
-                self._sweep.log_likelihood(scales, None, set(), state)
-                state = self._sweep.state()
-            else:
-                compile = self.problem.example.compile and not is_host(self._layout.device)
-                state = self._run(scales, rest, state).finish(None, compile=compile)[0]
+            state = self._after_the_start(scales, state)
         free = take(state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0)))
         free |= self._pooled(free, first, later, heat)
         self.free = {name: self._passed_on(name, x) for name, x in free.items()}
@@ -115,17 +103,17 @@ class Swarm:
         return self.problem.space.packing.pack(means)
 
     def _run(self, scales: Free, data: Data, state: FilterState | None) -> Run:
-        return Run(_Perturbed(self, scales), data, state, strict=False, layout=self._layout)
+        return Run.of(_Perturbed(self, scales), data, state, strict=False, layout=self._layout)
 
-    def _trace(self, run: Run, scales: Free) -> None:
-        from ..engine.native.sweep import Sweep
-
-        try:
-            others = {"scale": scales["scale"] / 2}
-            self._sweep = Sweep(run, lambda given: _Perturbed(self, given), scales, others)
-        except Exception as error:
-            self._native = False
-            run.plan.cannot_compile(reason_of(error))
+    def _after_the_start(self, scales: Free, state: FilterState) -> FilterState:
+        rest, said = self._data.rows(1, None), self.problem.said
+        if not self._sweeps:
+            run, others = self._run(scales, rest, state), {"scale": scales["scale"] / 2}
+            self._sweeps.append(Sweep.of(run, partial(_Perturbed, self), scales, others))
+        if (sweep := self._sweeps[0]) is not None:
+            return sweep.state(sweep.filter(scales, said, state=state))
+        run = self._run(scales, rest, state)
+        return run.finish(None, compile=run.plan.compile, said=said)[0]
 
     def _spread(self, name: str, x: Tensor, lead: int) -> Tensor:
         batch = self.problem.layout.batch
@@ -196,7 +184,7 @@ class Swarm:
             parameters = {
                 k: maps[k](v.to(self._given[k].dtype)).flatten(0, 1) for k, v in free.items()
             }
-            plan = Plan(problem.build(parameters))
+            plan = Plan.of(problem.build(parameters))
         layout: Layout = replace(problem.layout, batch=Size([shape[0] * shape[1], *shape[2:]]))
         model = BoundModel(plan.model, layout)
         model.may_look = False
@@ -217,7 +205,7 @@ class Swarm:
         def rows(row: int) -> tuple[Observation, Step]:
             return Observation(series.y[row, :1]), series.data.step(row)
 
-        with suppress(*_UNTRACEABLE), settings(layout.dtype, layout.device):
+        with suppress(Unsupported), refusing_on_error(), settings(layout.dtype, layout.device):
             x = self._moved(free, None, *rows(0), shape)[0]
             graph, _ = graph_of(partial(self._moved, shape=shape), (free, x, *rows(1)))
             return {name for place, name in enumerate(free) if place not in graph.used}

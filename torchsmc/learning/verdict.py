@@ -54,7 +54,7 @@ def trouble_at(problem: Problem, points: Tensor) -> Trouble | None:
 
     def run(place: int) -> None:
         pf = problem.filter_at(points[place % len(points)][None])
-        Run(pf, problem.rows(1), remark=False).finish(None, size_only)
+        Run.of(pf, problem.rows(1), remark=False).finish(None, size_only)
 
     return trouble_in(partial(run, place) for place in range(TRIALS))
 

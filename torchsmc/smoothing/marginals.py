@@ -65,7 +65,7 @@ def smooth_marginals(
         Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
         Bayesian filtering.
     """
-    run = Run(pf, data := Data.read(y, inputs))
+    run = Run.of(pf, data := Data.read(y, inputs))
     require_density(run.layout, "smooth_marginals")
     history = History(run, seed)
     smoothed = [history.log_weights[-1]]

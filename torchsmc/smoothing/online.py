@@ -45,7 +45,7 @@ class SmootherState:
 
 class _OnlineSmoother(ABC, Generic[Memory]):
     def __init__(self, pf: Filter) -> None:
-        Plan(pf)  # It refuses what is no filter.
+        Plan.of(pf)  # It refuses what is no filter.
         self.pf = pf
 
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> SmootherState:
@@ -62,7 +62,7 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     def _absorb(
         self, data: Data, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
-        run = Run(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
+        run = Run.of(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
         run.layout.require_smoothable()
         self._accept(run)
         memory = None if state is None else cast(Memory, state._memory)

@@ -67,7 +67,7 @@ def smooth(
     """See `ParticleFilter.smooth`."""
     choice("method", method, _STEPS_BACK)
     size, data = count("num_paths", num_paths), Data.read(y, inputs)
-    run = Run(pf, data)
+    run = Run.of(pf, data)
     if method != "genealogy":
         require_density(run.layout, f"method={method!r} (unlike 'genealogy')")
     needed = 2 * data.length * run.layout.bytes_for(size)

@@ -1,13 +1,13 @@
 """The global settings under which a model runs, restored whatever happens inside."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch.distributions import Distribution
 
 from .private import validation_enabled
-from .streams import LOCK
+from .turns import swapped, turn
 
 HOST = "cpu"
 
@@ -17,15 +17,9 @@ def is_host(device: torch.device) -> bool:
     return device.type == HOST
 
 
-@contextmanager
-def validation(enabled: bool) -> Iterator[None]:
+def validation(enabled: bool) -> AbstractContextManager[None]:
     """Turn the validation of distributions on or off."""
-    before = validation_enabled()
-    Distribution.set_default_validate_args(enabled)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+    return swapped(validation_enabled, Distribution.set_default_validate_args, enabled)
 
 
 @contextmanager
@@ -44,7 +38,7 @@ def full_precision() -> Iterator[None]:
 def _without_tf32() -> Iterator[None]:
     """PyTorch has an old switch and a new one, and refuses to read the old once they disagree."""
     matmul = torch.backends.cuda.matmul
-    with LOCK, ExitStack() as stack:
+    with turn(), ExitStack() as stack:
         for backend in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         try:
@@ -58,15 +52,10 @@ def _without_tf32() -> Iterator[None]:
 @contextmanager
 def settings(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
     """Make plain numbers tensors of this dtype and device, with no validation or autocast."""
-    with LOCK:
-        before = torch.get_default_dtype()
+    with swapped(torch.get_default_dtype, torch.set_default_dtype, dtype):
         placement = nullcontext() if device == torch.get_default_device() else device
-        try:
-            torch.set_default_dtype(dtype)
-            with placement, validation(False), full_precision():
-                yield
-        finally:
-            torch.set_default_dtype(before)
+        with placement, validation(False), full_precision():
+            yield
 
 
 def widest_float(device: torch.device) -> torch.dtype:

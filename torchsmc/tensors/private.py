@@ -2,13 +2,17 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar, cast
 
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn import Module
 
-from .tree import leaves
+from .tree import State, leaves
+from .turns import swapped
+
+M = TypeVar("M", bound=Module)
 
 try:
     from torch._subclasses.fake_tensor import FakeTensor, unset_fake_temporarily
@@ -21,12 +25,12 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
-def writes_to(state: Any) -> list[int]:
+def writes_to(state: State) -> list[int]:
     """For each tensor of a state, a count that rises whenever it is written to in place."""
     return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
 
 
-def snapshot(module: Any) -> Any:
+def snapshot(module: M) -> M:
     """A copy of a module and its submodules that shares their tensors."""
     copy = object.__new__(type(module))
     fields = vars(copy)
@@ -40,7 +44,7 @@ def snapshot(module: Any) -> Any:
     return copy
 
 
-def real_tensors() -> contextlib.AbstractContextManager[Any]:
+def real_tensors() -> contextlib.AbstractContextManager[object]:
     """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
     return unset_fake_temporarily()
 
@@ -50,20 +54,20 @@ def validation_enabled() -> bool:
     return getattr(Distribution, "_validate_args", __debug__)
 
 
-def given_probs(distribution: Any) -> Tensor | None:
+def given_probs(distribution: object) -> Tensor | None:
     """The `probs` that a distribution was built from, or None if it was built from logits."""
     probs = vars(distribution).get("probs")
     return probs if getattr(distribution, "_param", probs) is probs else None
 
 
-def mask_of(distribution: Any) -> Tensor | bool | None:
+def mask_of(distribution: object) -> Tensor | bool | None:
     """The mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
     if type(distribution).__name__ != "MaskedDistribution":
         return None
     return getattr(distribution, "_mask", None)
 
 
-def is_gamma_poisson(method: Any) -> bool:
+def is_gamma_poisson(method: Callable[..., Tensor]) -> bool:
     """Whether this is a method of Pyro's `GammaPoisson`, told without importing Pyro."""
     return method.__module__.startswith("pyro.") and method.__qualname__.startswith("GammaPoisson.")
 
@@ -71,21 +75,28 @@ def is_gamma_poisson(method: Any) -> bool:
 class _Census:
     """Stands in for the class's validation flag, which every distribution reads as it is built."""
 
-    def __init__(self) -> None:
-        self.thread, self.built = threading.get_ident(), dict[int, Distribution]()
+    def __init__(self, validates: bool) -> None:
+        self.validates = validates
+        self.thread = threading.get_ident()
+        self.built: dict[int, Distribution] = {}
 
-    def __get__(self, instance: Any, owner: type) -> bool:
+    def __get__(self, instance: Distribution | None, owner: type) -> bool:
         if instance is not None and threading.get_ident() == self.thread:
             self.built[id(instance)] = instance
-        return False
+        return self.validates
 
 
 @contextlib.contextmanager
 def distributions_built() -> Iterator[Iterable[Distribution]]:
-    """Gather the distributions that a block builds, with validation off."""
-    before, census = vars(Distribution).get("_validate_args"), _Census()
-    Distribution._validate_args = census  # type: ignore[assignment]
-    try:
+    """Gather the distributions that a block builds."""
+    census = _Census(validation_enabled())
+    with swapped(_validation_flag, _set_validation_flag, cast(object, census)):
         yield census.built.values()
-    finally:
-        Distribution._validate_args = before  # type: ignore[assignment]
+
+
+def _validation_flag() -> object:
+    return vars(Distribution).get("_validate_args")
+
+
+def _set_validation_flag(flag: object) -> None:
+    Distribution._validate_args = flag  # type: ignore[assignment]

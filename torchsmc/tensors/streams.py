@@ -6,27 +6,24 @@ stream in while it works and swaps the caller's back afterwards.
 
 import hashlib
 import operator
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from .private import real_tensors
+from .turns import swapped, turn
 
 Stream = dict[str, Tensor]
 """Generator states by device type."""
-
-LOCK = threading.RLock()
-"""Held while global settings are swapped, so that runs in different threads take turns."""
 
 
 def resolve_seed(seed: int | None) -> int:
     """`seed` itself, or for None a seed drawn from the global generator."""
     if seed is None:
-        with LOCK, real_tensors():
+        with turn(), real_tensors():
             return int(torch.randint(2**62, (), device="cpu"))
     if isinstance(seed, bool) or not hasattr(seed, "__index__"):
         raise TypeError(f"seed must be an integer or None, got {seed!r}")
@@ -41,7 +38,7 @@ def new_stream(seed: int | None, purpose: str) -> Stream:
     """
     mixed = _digest(f"{purpose}:{resolve_seed(seed)}".encode())
     with real_tensors():
-        return {"cpu": torch.Generator().manual_seed(mixed).get_state()}
+        return {"cpu": torch.Generator("cpu").manual_seed(mixed).get_state()}
 
 
 def current_stream(device: torch.device) -> Stream:
@@ -64,13 +61,17 @@ def position(device: torch.device) -> list[bytes]:
         return [state.numpy().tobytes() for state in current_stream(device).values()]
 
 
-@contextmanager
-def using(stream: Stream, device: torch.device) -> Iterator[None]:
+def using(stream: Stream, device: torch.device) -> AbstractContextManager[None]:
     """Draw from `stream` inside the block, and leave the global generators as they were."""
-    with LOCK:
+    return swapped(lambda: current_stream(device), lambda new: _install(new, device), stream)
+
+
+@contextmanager
+def undisturbed(device: torch.device) -> Iterator[None]:
+    """Draw on from the current stream inside the block, and put it back where it was."""
+    with turn():
         before = current_stream(device)
         try:
-            _install(stream, device)
             yield
         finally:
             _install(before, device)
@@ -87,7 +88,7 @@ def _install(stream: Stream, device: torch.device) -> None:
             module.set_rng_state(state, device)
 
 
-def _accelerator(device: torch.device) -> Any:
+def _accelerator(device: torch.device) -> ModuleType | None:
     if device.type in ("cpu", "meta"):
         return None
     module = torch.get_device_module(device)

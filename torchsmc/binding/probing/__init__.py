@@ -1,10 +1,10 @@
 """Finds a model's dtype, device and shapes by calling it, and explains what does not fit."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from typing import Any
+from functools import partial
 
 import torch
+from torch.distributions import Transform
 
 from ...data.layout import Layout
 from ...data.series import Data
@@ -18,13 +18,13 @@ from .habits import check_habits
 from .numbers import check_numbers
 from .periods import find_periods
 from .shapes import find_shapes
-from .trial import Trial
+from .trial import Trial, attempt
 
 _STREAM = new_stream(0, "probe")
 
 
 def probe(
-    model: Any,
+    model: torch.nn.Module,
     data: Data,
     methods: Sequence[str] = (),
     *,
@@ -51,13 +51,10 @@ def probe(
     tried = set()
     while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
         tried.add((dtype, device))
-        trial, failure = Trial(model, data, methods, Layout(dtype, device), validate), None
+        trial = Trial(model, data, methods, Layout(dtype, device), validate)
         trial.watcher.ignore(particles)
-        try:
-            with settings(dtype, device), using(_STREAM, device), trial.watcher:
-                find_shapes(trial, particles, torch.Size(batch))
-        except Exception as error:
-            failure = error
+        with settings(dtype, device), using(_STREAM, device), trial.watcher:
+            failure = attempt(partial(find_shapes, trial, particles, torch.Size(batch)))
         dtype, device = _placement(trial.watcher.held, dtype, device)
         _check_devices(device, data)
     if failure is not None:
@@ -73,10 +70,10 @@ def probe(
         )
     with settings(layout.dtype, layout.device), using(_STREAM, layout.device):
         if "transition" in watcher.random and watcher.learnt & {"initial", "transition"}:
-            with watcher, suppress(Exception):  # The state has a gradient too, and may lose it.
+            with watcher:  # The state has a gradient too, and may lose it.
                 x = trial.states(layout.batch)
                 x = tree_map(lambda v: v.detach().requires_grad_(v.is_floating_point()).clone(), x)
-                trial.call("transition", x)
+                attempt(lambda: trial.call("transition", x))
         layout.gradient_lost = watcher.random & watcher.detached
         with torch.no_grad():
             find_periods(trial)
@@ -88,7 +85,7 @@ def probe(
     return layout
 
 
-def _maps(law: Any) -> dict[Any, Any]:
+def _maps(law: object) -> dict[str | None, Transform | None]:
     parts = (law if isinstance(law, dict) else {None: law}).items()
     return {
         k: None if has_own_edge(x) else unconstraining(x) for k, x in parts if is_distribution(x)

@@ -1,21 +1,16 @@
 """Faults that shapes do not show: particles or filters that mix, and digits lost to rounding."""
 
-from contextlib import suppress
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ...errors import ModelError
+from ...tensors.arrays import place
 from ...tensors.private import has_values
 from ...tensors.tree import State, leaves, tensors_in, tree_map
-from ..bound import is_distribution
-from .trial import ShapeError, Trial
-
-_CURE = (
-    "Call .double() on y and on every tensor of the model (model.double() reaches only parameters "
-    "and buffers), or measure from a nearer origin."
-)
+from ..bound import BoundModel, is_distribution
+from .rounding import CURE, moment, rounding_remark, unresolved
+from .trial import ShapeError, Trial, attempt
 
 
 def check_numbers(trial: Trial) -> None:
@@ -31,9 +26,12 @@ def check_numbers(trial: Trial) -> None:
             _check_not_reduced(trial, method)
         if layout.dtype == torch.float32:
             _check_resolution(trial, method)
-    for name, tree in {"y": trial.data.y, "inputs": trial.data.inputs}.items():
-        for rows in leaves(tree) if layout.dtype == torch.float32 else ():
-            _check_cast(trial, name, rows)
+    if layout.dtype == torch.float32 and layout.complete and not layout.remarks:
+        particles = trial.states(torch.Size([1]) + layout.batch)
+        step = trial.data.step(min(1, trial.data.length - 1))
+        step = step._replace(inputs=place(step.inputs, layout.dtype, layout.device))
+        if remark := rounding_remark(BoundModel(trial.model, layout), particles, step):
+            layout.remarks.append(remark)
 
 
 def _check_not_reduced(trial: Trial, method: str) -> None:
@@ -46,16 +44,6 @@ def _check_not_reduced(trial: Trial, method: str) -> None:
         if shared and not torch.allclose(old, new, equal_nan=True):
             problem = f"{method} reduces over the particles, as a sum or norm without dim=-1 does"
             raise ModelError(str(ShapeError(problem)))
-
-
-def _check_cast(trial: Trial, name: str, rows: Tensor) -> None:
-    """Rounding to float32 should be small beside the changes from row to row."""
-    if rows.dtype == torch.float64 and len(rows) > 1 and has_values(rows):
-        change = rows.diff(dim=0).abs().nanmean(0)
-        if ((change > 0) & ((rows.float() - rows).abs().nanmean(0) > 0.01 * change)).any():
-            trial.layout.remarks.append(
-                f"the model works in float32, which cannot resolve the changes in {name}. {_CURE}"
-            )
 
 
 def _check_members_apart(trial: Trial, method: str) -> None:
@@ -81,31 +69,21 @@ def _check_members_apart(trial: Trial, method: str) -> None:
 def _means(trial: Trial, method: str, x: State) -> list[Tensor]:
     batch, means = trial.layout.batch, []
     for part in _distributions(trial, method, x):
-        if (mean := _moment(part, "mean")) is not None:
+        if (mean := moment(part, "mean")) is not None:
             means.append(mean.expand(batch + part.event_shape).reshape(batch.numel(), -1))
     return means
 
 
 def _check_resolution(trial: Trial, method: str) -> None:
     for part in _distributions(trial, method, trial.states(trial.layout.batch)):
-        mean, spread = _moment(part, "mean"), _moment(part, "stddev")
-        if mean is None or spread is None:
-            continue
-        lost = (spread > 0) & (spread < mean.abs() * torch.finfo(torch.float32).eps)
-        if (lost & mean.isfinite() & (mean.abs() > 1e3)).any():
+        if (size := unresolved(part)) is not None:
             trial.layout.remarks.append(
-                f"float32 cannot resolve the noise of {method} beside values near "
-                f"{float(mean.abs().max()):.3g}. {_CURE}"
+                f"float32 cannot resolve the noise of {method} beside values near {size:.3g}. "
+                + CURE
             )
 
 
-def _distributions(trial: Trial, method: str, x: State) -> list[Any]:
-    with suppress(Exception):  # A made-up state need not be one that the model accepts.
-        return [part for part in leaves(trial.call(method, x)) if is_distribution(part)]
-    return []
-
-
-def _moment(distribution: Any, name: str) -> Tensor | None:
-    with suppress(NotImplementedError, AttributeError, RuntimeError):
-        return getattr(distribution, name)
-    return None
+def _distributions(trial: Trial, method: str, x: State) -> list[Distribution]:
+    return [
+        part for part in leaves(attempt(lambda: trial.call(method, x))) if is_distribution(part)
+    ]

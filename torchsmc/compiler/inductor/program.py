@@ -1,21 +1,20 @@
 """A function of nested tensors, traced and bound to the constants of one run."""
 
 import math
-from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...tensors.tree import requires_grad
-from ..faithful import as_leaf, confirm, graph_of
+from ..cache import Recent
+from ..faithful import Function, as_leaf, confirm, vouched
+from ..graph import Graph
 from ..nests import flatten, map_nest, reversed_dims, signature
 from . import backend
 from .lowering import lower
 
-_MOST_PROGRAMS = 256
-_PROGRAMS: OrderedDict[Any, backend.Compiled] = OrderedDict()
+_PROGRAMS: Recent[backend.Compiled] = Recent()
 
 
 class Program:
@@ -32,50 +31,49 @@ class Program:
 
     Attributes:
         template: The result of the traced call, with its tensors on the meta device.
+        constants: The tensors that hold for the run.
     """
 
     def __init__(
-        self, function: Callable[..., Any], args: Any, batch: Any, last: int, is_step: bool
+        self, function: Function, args: Any, batch: tuple[int, ...], last: int, is_step: bool
     ) -> None:
-        graph, result = graph_of(function, args)
-        differentiable = requires_grad(result)
+        outline = vouched(function, args).outline
+        differentiable = requires_grad(outline.trace.result)
         if differentiable and is_step:  # Later steps receive a carry with gradients.
             carry = map_nest(lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0])
             args = (carry, *args[1:])
-            graph, result = graph_of(function, args)
-        confirm(function, args, graph, result, last)
-        if not differentiable:
-            graph.constants = [x.detach() for x in graph.constants]
-        graph.constants = [x.clone() if x.storage_offset() else x for x in graph.constants]
-        self.graph, self.device = graph, flatten(args)[0].device
+            outline = vouched(function, args).outline
+        self.graph = Graph.of(outline, fuse_fills=True)
+        confirm(function, args, self.graph, last, fuse_fills=True)
+        constants = (x if differentiable else x.detach() for x in self.graph.constants)
+        self.constants = [x.clone() if x.storage_offset() else x for x in constants]
+        self.device = flatten(args)[0].device
         self.template = map_nest(
-            lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), result
+            lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), outline.trace.result
         )
-        inputs = [
-            *map(enter, flatten(args)),
-            *(flatten(args)[0].new_zeros((), dtype=rule.dtype) for rule in graph.rules),
-        ]
-        example = self._arguments(new_keys((), self.device), inputs)
-        settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
-        key = (graph.structure(), batch, signature(example), settings)
-        if key not in _PROGRAMS:
-            largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)
-            example = [*map(as_leaf, example)]
-            _PROGRAMS[key] = backend.compile_function(lower(graph, batch), example, largest)
-        _PROGRAMS.move_to_end(key)
-        self._compiled = _PROGRAMS[key]
-        if len(_PROGRAMS) > _MOST_PROGRAMS:
-            _PROGRAMS.popitem(last=False)
+        self._compiled = self._built(flatten(args), batch)
 
     def timed(self, steps: range) -> list[Tensor]:
         """The inputs that follow the arguments, with a row for each of these steps."""
-        return [rule.column(steps, self.device) for rule in self.graph.rules]
+        return self.graph.timetable.columns(steps, self.device)
 
     def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return self._compiled(self._arguments(key, inputs))
 
     def _arguments(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-        return [key, *[inputs[place] for place in self.graph.used], *self.graph.constants]
+        return [key, *[inputs[place] for place in self.graph.used], *self.constants]
+
+    def _built(self, tensors: list[Tensor], batch: tuple[int, ...]) -> backend.Compiled:
+        graph = self.graph
+        timed = [tensors[0].new_zeros((), dtype=dtype) for _, dtype in graph.timetable.inputs]
+        example = self._arguments(new_keys((), self.device), [*map(enter, tensors), *timed])
+        settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
+        key = (graph.structure(), batch, signature(example), settings)
+        if (compiled := _PROGRAMS.get(key)) is not None:
+            return compiled
+        largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)
+        example = [*map(as_leaf, example)]
+        return _PROGRAMS.put(key, backend.compile_function(lower(graph, batch), example, largest))
 
 
 def by_row(column: Tensor) -> Tensor:

@@ -1,19 +1,22 @@
 """Runs compiled programs for one pass of a filter, or says once why it cannot."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...data.series import Step
-from ...tensors.streams import current_stream, using
+from ...data.series import Observation, Step
+from ...tensors.streams import undisturbed
 from ...tensors.tree import requires_grad
+from ..faithful import Function
 from ..nests import flatten, map_nest, refill, reversed_dims, signature
-from ..refusals import reason_of
+from ..refusals import Unsupported, refusing_on_error
 from . import replay
 from .program import Program, by_row, enter, new_keys
+
+Tell = Callable[[str], None]
 
 
 class Compiler:
@@ -23,23 +26,28 @@ class Compiler:
         on_failure: Is told the reason if something cannot be compiled. None turns compiling off.
         batch: The batch shape.
         last: The number of the run's last step.
+        on_capture: Is told the reason if a CUDA graph cannot be captured. None uses none.
 
     Attributes:
         enabled: Whether calls are compiled. It is false after a failure, and during a trace.
     """
 
-    def __init__(self, on_failure: Callable[[str], None] | None, batch: Any, last: int) -> None:
+    def __init__(
+        self,
+        on_failure: Tell | None,
+        batch: Sequence[int],
+        last: int,
+        on_capture: Tell | None = None,
+    ) -> None:
         self.enabled = on_failure is not None
-        self._on_failure, self._context = on_failure, (tuple(batch), last)
-        self._built: dict[Any, Any] = {}
+        self._on_failure = on_failure
+        self._on_capture = on_capture
+        self._batch = tuple(batch)
+        self._last = last
+        self._built: dict[Hashable, list[Program]] = {}
         self._replays: dict[Program, replay.Replay] = {}
-        self._on_capture: Any = None
 
-    def enable(self, on_failure: Callable[[str], None], on_capture: Any = None) -> None:
-        """Compile from here on. With `on_capture`, which is told why one fails, use CUDA graphs."""
-        self.enabled, self._on_failure, self._on_capture = True, on_failure, on_capture
-
-    def call(self, name: Any, function: Callable[..., Any], *args: Any) -> Any:
+    def call(self, name: Hashable, function: Function, *args: object) -> Any:
         """`function(*args)`. Calls with one `name` and like arguments must do the same thing."""
         programs = self._prepare(name, [function], args, is_step=False) if self.enabled else None
         if programs is None:
@@ -49,7 +57,7 @@ class Compiler:
         results = program(new_keys((), program.device), inputs)
         return refill(program.template, map(reversed_dims, results))
 
-    def scan(self, steps: Sequence[Callable[..., Any]], carry: Any, y: Any, step: Step) -> Any:
+    def scan(self, steps: Sequence[Function], carry: object, y: Observation, step: Step) -> Any:
         """Loop `carry, report = step(carry, y, step)` over stacked rows, whose `t` is a range.
 
         With two steps, the last tensor of the carry chooses between them.
@@ -68,7 +76,7 @@ class Compiler:
         stretch, done = partial(_stretch, programs), 0
         while len(step.t) - done >= replay.STEPS:
             some = [column[done : done + replay.STEPS] for column in columns]
-            if (graph := self._replay(programs, stretch, state, some)) is None:
+            if (graph := self._replay(programs[0], stretch, state, some)) is None:
                 break
             (state, reports), done = graph(state, some), done + replay.STEPS
             parts.append(reports)
@@ -79,20 +87,24 @@ class Compiler:
         stacked = (torch.cat(x, -1) if x[1:] else x[0] for x in zip(*parts, strict=True))
         return refill(programs[0].template, map(reversed_dims, [*state, *stacked]))
 
-    def _replay(self, programs: list[Program], stretch: Any, state: Any, columns: Any) -> Any:
-        program = programs[0]
-        if self._on_capture is None or requires_grad((state, columns, program.graph.constants)):
+    def _replay(
+        self, program: Program, stretch: replay.Stretch, state: list[Tensor], columns: list[Tensor]
+    ) -> replay.Replay | None:
+        if self._on_capture is None or requires_grad((state, columns, program.constants)):
             return None
         if program not in self._replays:
             try:
-                with using(current_stream(program.device), program.device):
+                with refusing_on_error(), undisturbed(program.device):
                     self._replays[program] = replay.Replay(stretch, state, columns)
-            except Exception as error:
-                tell, self._on_capture = self._on_capture, None
-                return tell(reason_of(error))
-        return self._replays[program]
+            except Unsupported as refusal:
+                tell = self._on_capture
+                self._on_capture = None
+                tell(str(refusal))
+        return self._replays.get(program)
 
-    def _prepare(self, name: Any, functions: Any, args: Any, is_step: bool) -> list[Program] | None:
+    def _prepare(
+        self, name: Hashable, functions: Sequence[Function], args: object, is_step: bool
+    ) -> list[Program] | None:
         untimed = map_nest(lambda step: step._replace(t=None), args, Step)
         key = (name, signature(untimed), torch.is_grad_enabled())
         if key not in self._built:
@@ -101,24 +113,27 @@ class Compiler:
             # Building leaves no mark on the random stream, nor on a checkpoint around us.
             own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
             try:
-                with using(current_stream(device), device), own_hooks:
+                with refusing_on_error(), undisturbed(device), own_hooks:
                     self._built[key] = [
-                        Program(f, args, *self._context, is_step) for f in functions
+                        Program(f, args, self._batch, self._last, is_step) for f in functions
                     ]
-            except Exception as error:
+            except Unsupported as refusal:
                 assert self._on_failure is not None
-                self._on_failure(reason_of(error))
+                self._on_failure(str(refusal))
                 return None
             self.enabled = True
         return self._built[key]
 
 
-def _stretch(programs: list[Program], state: list[Tensor], columns: list[Tensor]) -> Any:
-    """The columns are the keys, the rows of the arguments, and then those of each one's rules."""
+def _stretch(
+    programs: list[Program], state: list[Tensor], columns: list[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The columns are the keys, the rows of the arguments, and then each program's timed inputs."""
     keys, *given = (by_row(column).unbind() for column in columns)
-    shared, reports = len(given) - sum(len(x.graph.rules) for x in programs), []
-    middle = shared + len(programs[0].graph.rules)
-    own = given[:middle], given[:shared] + given[middle:]
+    timed = [len(program.graph.timetable.inputs) for program in programs]
+    shared = len(given) - sum(timed)
+    own = given[: shared + timed[0]], given[:shared] + given[shared + timed[0] :]
+    reports = []
     for row, key in enumerate(keys):
         which = bool(state[-1]) if len(programs) > 1 else 0
         results = programs[which](key, state + [column[row] for column in own[which]])

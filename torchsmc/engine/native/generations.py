@@ -63,7 +63,7 @@ class Generations:
 
         def copy(part: Part, view: np.ndarray) -> Tensor:
             shape = (len(places), self.size, *self.layout.batch, *part.shape)
-            out = torch.empty(shape, dtype=part.dtype)
+            out = torch.empty(shape, dtype=part.dtype, device="cpu")
             flat = out.numpy().reshape(len(places), self.size, self.members, -1)
             for row, place in zip(flat, places, strict=True):
                 np.copyto(row, view[:, place].transpose(2, 0, 1), "unsafe")
@@ -75,6 +75,11 @@ class Generations:
             copy(Part(torch.Size(), self.layout.dtype), self._log_weights()),
             copy(Part(torch.Size(), torch.int64), ancestors),
         )
+
+    def at(self, place: int) -> tuple[State, Tensor]:
+        """Copies of the particles and log weights at one place."""
+        particles, log_weights, _ = self.copies([place])
+        return tree_map(lambda x: x[0], particles), log_weights[0]
 
     def _log_weights(self) -> np.ndarray:
         return self._view(job.LOG_WEIGHTS, 1, self.form.wide)

@@ -1,38 +1,31 @@
-"""Between the engine's tensors and the kernel's rows and records."""
+"""From the kernel's records, `(steps, members, numbers)`, to the engine's reports."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...binding.bound import BoundModel
-from ...data.layout import Part
-from ...data.series import Gaps, Observation, Series
+from ...data.layout import Layout, Part
+from ...data.series import Observation
 from ...laws.ranges import Range
-from ...tensors.tree import State, leaves, tree_map
+from ...tensors.tree import State, tree_map
 from ..alarms import LOST
 from ..kernel import job
 from ..move import count_seen
-from .cloud import Cloud
-from .tracing import Traced
+from .programs import Program
+from .routines import Form
 
 
-def rows_of(series: Series, gaps: Gaps, trace: Traced, used: Sequence[int]) -> np.ndarray:
-    """What a program fetches at each step: y, its gaps, the inputs, and the rules where `used`."""
-    stop, start = used[-1] + 1, series.data.start
-    parts = [series.y, *leaves(None if gaps is Gaps.NONE else series.seen)]
-    parts = [x[:stop].detach().numpy() for x in parts + leaves(series.data.inputs)]
-    timed = np.zeros((stop, len(trace.rules) + 1))
-    for column, rule in enumerate(trace.rules):
-        timed[used, column] = [rule.function(start + row) for row in used]
-    return np.concatenate([*(x.reshape(stop, -1) for x in parts), timed], 1)
+def column_of(records: np.ndarray, slot: int, batch: torch.Size) -> Tensor:
+    """One number of each record, `(steps, *batch)`."""
+    return torch.from_numpy(records[..., slot].copy().reshape(-1, *batch))
 
 
 def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -> Tensor:
     """Those of the log-likelihood. With nothing `seen`, what is left is only rounding."""
-    increments = torch.from_numpy(records[..., job.INCREMENT].copy()).view(-1, *model.layout.batch)
+    increments = column_of(records, job.INCREMENT, model.layout.batch)
     if seen is None:
         return increments
     counts = count_seen(model, Observation(seen, seen))
@@ -40,28 +33,34 @@ def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -
     return increments.where((counts > 0) | ~increments.isfinite(), 0.0)
 
 
-def witnesses_of(cloud: Cloud, records: np.ndarray, traces: Sequence[Traced]) -> dict[Any, Tensor]:
-    """Witnesses of the faults in the records of some steps, given the trace of each step."""
-    found: dict[Any, Tensor] = {}
-    shape = (len(records), *cloud.layout.batch)
+def witnesses_of(
+    records: np.ndarray,
+    programs: Sequence[Program],
+    schedule: np.ndarray,
+    form: Form,
+    batch: torch.Size,
+) -> dict[object, Tensor]:
+    """Witnesses of the faults in some records, where step i ran `programs[schedule[i]]`."""
+    found: dict[object, Tensor] = {}
     if records[..., job.LOST].any():
-        found[LOST] = torch.tensor(records[..., job.LOST]).view(shape)
-    for step in np.flatnonzero(records[..., cloud.flags].any(1)).tolist():
-        for slot, key in enumerate(traces[step].program.faults, cloud.flags + 1):
-            raised = torch.from_numpy(records[step, :, slot] > 0).view(shape[1:])
-            witness = found.setdefault(key, torch.zeros(shape))[step]
-            witness.masked_fill_(raised, 1.0 if isinstance(key, Range) else torch.nan)
+        found[LOST] = column_of(records, job.LOST, batch)
+    for step in np.flatnonzero(records[..., form.first_flag].any(1)).tolist():
+        for slot, key in enumerate(programs[schedule[step]].faults, form.first_flag + 1):
+            raised = torch.from_numpy(records[step, :, slot] > 0).view(batch)
+            witness = found.setdefault(key, torch.zeros(len(records), *batch, device="cpu"))
+            witness[step].masked_fill_(raised, 1.0 if isinstance(key, Range) else torch.nan)
     return found
 
 
-def moments_of(cloud: Cloud, records: np.ndarray, which: int) -> State:
+def moments_of(records: np.ndarray, which: int, form: Form, layout: Layout) -> State:
     """The means (0) or the variances (1) in records, `(*records.shape[:-2], *batch, *event)`."""
-    place, layout = job.SUMMARY + which * cloud.coordinates, cloud.layout
+    place = job.SUMMARY + which * form.summarised
 
     def cut(part: Part) -> Tensor:
         nonlocal place
-        wide = cloud.form.wide or part.dtype == torch.float64
-        values, place = records[..., place : place + part.shape.numel()], place + part.shape.numel()
+        values = records[..., place : place + part.shape.numel()]
+        place += part.shape.numel()
+        wide = form.wide or part.dtype == torch.float64
         values = values.astype(np.float64 if wide else np.float32)
         return torch.from_numpy(values.reshape(records.shape[:-2] + layout.batch + part.shape))
 

@@ -1,29 +1,27 @@
 """The routines of a step, as terms around those of the traced move."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypedDict
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ...compiler.machine.assembly import Assembly, assemble
 from ...compiler.machine.terms import Sheet, Term
 from ...laws.ranges import SLACK, Range
 from ..kernel import job
+from ..ledger import Breach, Fault
+from .traces import Mark
 
 NEVER = -math.inf
 _LAST = 2**62  # The rank of the kernel's own terms, which come after the model's.
 
-Fault = Hashable
-"""What a flag stands for: the name of a method that gave NaN, a `Range`, or a stray index."""
 
-
-class Terms(TypedDict):
+class Terms(NamedTuple):
     """What a traced move or lookahead works out for one particle."""
 
     new: Sequence[Term]  # The coordinates of the new state. A lookahead has none.
-    ratio: Sequence[Term]  # One term: the log weight, or the log lookahead.
-    # One term each, by its fault, a number to tell it apart, and the sign and bound of its range.
-    witnesses: Mapping[tuple[Fault, int, float, float], Sequence[Term]]
-    strays: Sequence[tuple[Fault, Term]]  # Witnesses that the lowering has added.
+    log_ratio: Term  # The log weight, or the log lookahead.
+    witnesses: Sequence[tuple[Mark, Term]]
+    checks: Sequence[tuple[Breach, Term]]  # What the lowering found that eager would raise on.
 
 
 class Form(NamedTuple):
@@ -75,7 +73,7 @@ class Routines:
         self.ancestor = [self.sheet.get("gather", w, job.OLD, c) for c, w in form.columns]
 
     def assembled(self, move: Terms, look: Terms | None) -> Assembly:
-        """Given the terms of the move and of the lookahead, as `tracing.one_step` lays them out."""
+        """Given the terms of the move and of the lookahead."""
         self.sheet.rank = _LAST
         routines = {job.SETTLE: self._settle(), job.MOVE: self._move(move, look is not None)}
         if look is not None:
@@ -86,8 +84,8 @@ class Routines:
 
     def _move(self, move: Terms, looks: bool) -> list[Term]:
         form = self.form
-        new = move["new"]
-        (log_weight,) = move["ratio"]
+        new = move.new
+        log_weight = move.log_ratio
         own = self._load(job.WORK, job.PRIMED) if looks else self._load(job.OLD, job.LOG_WEIGHTS)
         equal = self._given(job.INHERITED)
         inherited = equal.eq(equal).where(equal, own)
@@ -115,7 +113,7 @@ class Routines:
         return [*effects, log_weight.put("store", job.NEW, job.LOG_WEIGHTS), *_tallied(tallies)]
 
     def _look(self, look: Terms) -> list[Term]:
-        (lookahead,) = look["ratio"]
+        lookahead = look.log_ratio
         own = self._load(job.OLD, job.LOG_WEIGHTS)
         top, scaled = self._scaled(own + lookahead)
         missed = lookahead.eq(NEVER).where(own.exp(), 0).across("sum")
@@ -181,8 +179,9 @@ class Routines:
         return _tallied({job.SHARES: share.across("sum")})
 
     def _flags(self, part: Terms, alive: Term, possible: Term | None) -> list[Term]:
-        found = [(key, sign, bound, x) for (key, _, sign, bound), (x,) in part["witnesses"].items()]
-        found += [(key, 1, 0, x) for key, x in part["strays"]]
+        found: list[tuple[Fault, float, float, Term]]
+        found = [(mark.key, mark.sign, mark.bound, x) for mark, x in part.witnesses]
+        found += [(breach, 1, 0, x) for breach, x in part.checks]
         effects = []
         for key, sign, bound, witness in found:
             if key not in self.faults:

@@ -1,0 +1,89 @@
+"""The one place where a back end is chosen."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from ..compiler.inductor.runner import Compiler
+from ..compiler.refusals import Failed, Heavy, Unsupported, refusing_on_error
+from ..errors import CompileWarning
+from ..tensors.checks import warn
+from ..tensors.context import is_host
+from ..tensors.private import has_values
+from .backend import Backend, Task
+from .eager import Eager
+from .native.recall import Probed, Recalled
+
+
+class Choice(NamedTuple):
+    """A back end, and why it is not the native one if `compile=True` asked for that.
+
+    Attributes:
+        backend: It stands nowhere yet.
+        refusal: Why the steps are eager, or None if nothing was refused. Pass it to
+            `say_why_eager` once they have run: until then it may be a fault of the model's.
+    """
+
+    backend: Backend
+    refusal: Unsupported | None = None
+
+
+def choose(
+    task: Task, compile: bool | str, said: set[object], known: Recalled | Probed | None
+) -> Choice:
+    """The quickest back end that gives what eager would. Call it under the model's `settings`.
+
+    | The task | Runs |
+    | --- | --- |
+    | is not to be compiled, or its tensors hold no values | eagerly |
+    | is on an accelerator, needs a gradient, or has large matrix products | through Inductor |
+    | is such a one, on live data | eagerly, with the reason |
+    | has a resampler that the kernel knows | in the kernel |
+    | has any other | with its moves in the kernel |
+    | cannot be traced or lowered | eagerly, with the reason |
+
+    Args:
+        task: The steps.
+        compile: As a filter's.
+        said: The kinds of warning that have been given. A refusal that is surely no fault of the
+            model's is told at once, and added.
+        known: How the layout was found.
+    """
+    layout = task.model.layout
+    if not compile or not has_values(task.series.y):
+        return Choice(Eager(task))
+    try:
+        if not is_host(layout.device):
+            raise Heavy("live data are compiled only on a CPU")
+        if torch.is_grad_enabled() and layout.differentiable:
+            raise Heavy("the run needs a gradient")
+        with refusing_on_error():
+            from .native.start import start_natively  # The first import of Numba.
+
+            return Choice(start_natively(task, known))
+    except Unsupported as refusal:
+        if task.source is not None:  # The caller goes on without a sweep, and chooses again.
+            return Choice(Eager(task), refusal)
+        if isinstance(refusal, Heavy) and not task.is_live:
+            return Choice(Eager(task, _inductor(task, compile, said)))
+        if not isinstance(refusal, Failed):
+            say_why_eager(said, refusal)
+        return Choice(Eager(task), refusal)
+
+
+def say_why_eager(said: set[object], reason: object) -> None:
+    """Give the one `CompileWarning` of those who share `said`."""
+    if CompileWarning not in said:
+        said.add(CompileWarning)
+        warn(f"compile=True is running eagerly: {reason}", CompileWarning)
+
+
+def _inductor(task: Task, compile: bool | str, said: set[object]) -> Compiler:
+    plan, layout, series = task.plan, task.model.layout, task.series
+    if plan.recipe.handles_gaps and not plan.recipe.methods:
+        series.level_gaps()
+    replays = compile == "cuda_graphs" and not is_host(layout.device) and plan.memory.replays
+    last = series.data.start + len(series) - 1
+    on_capture = plan.cannot_replay if replays else None
+    return Compiler(partial(say_why_eager, said), layout.batch, last, on_capture)

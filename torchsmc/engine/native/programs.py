@@ -1,0 +1,128 @@
+"""From the trace of a step to its program, by way of a cache of structures."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...compiler.cache import Recent
+from ...compiler.constants import Harvest
+from ...compiler.graph import Graph
+from ...compiler.lowering.lowered import Feed, Lowered
+from ...compiler.machine.assembly import Assembly
+from ...compiler.machine.frame import CONSTANTS, ROW
+from ...compiler.machine.terms import Term
+from ...compiler.nests import flatten, refill
+from ...compiler.structure import Outline
+from ...compiler.timetable import Timetable
+from ...tensors.tree import State, leaves
+from ..ledger import Breach, Fault
+from .launch import Kind
+from .routines import Form, Routines, Terms
+from .rows import Rows, require_exact
+from .traces import Arguments, Mark, StepTrace
+
+
+@dataclass(frozen=True)
+class Program:
+    """The routines for every step whose trace has one structure. It holds none of their numbers.
+
+    Attributes:
+        harvest: Where a trace has those.
+        lowered: Where the routines fetch them from.
+        code: The routines.
+        faults: What each of the flags that they may raise stands for.
+        looks: Whether they include a lookahead.
+    """
+
+    harvest: Harvest
+    lowered: Lowered
+    code: Assembly
+    faults: list[Fault]
+    looks: bool
+
+    def constants_of(self, outline: Outline) -> list[Tensor] | None:
+        """Those of a trace, or None if it differs in a number that is written into the code."""
+        if not self.harvest.fits(outline):
+            return None
+        constants = self.harvest.constants(outline)
+        return constants if self.lowered.fits(constants) else None
+
+
+class Loaded(NamedTuple):
+    """A program with the numbers of one run.
+
+    Attributes:
+        constants: The area `CONSTANTS`. Its first entries are left for a sweep's parameters.
+        timetable: How the last numbers of a row follow from the step.
+    """
+
+    program: Program
+    constants: np.ndarray
+    timetable: Timetable
+
+    def with_rows(self, rows: Rows, is_first: bool = False) -> Kind:
+        """As a launch takes it."""
+        return Kind(
+            code=self.program.code,
+            table=self.program.lowered.table,
+            constants=self.constants,
+            rows=rows.numbers,
+            is_first=is_first,
+            looks=self.program.looks,
+            faults=len(self.program.faults),
+        )
+
+
+_PROGRAMS: Recent[Program] = Recent()
+
+
+def loaded(outline: Outline, purpose: Hashable, lower: Callable[[Graph], Program]) -> Loaded:
+    """The program of a trace for some purpose. `lower` makes it, if none is kept that fits."""
+    key = (outline.structure, purpose)
+    program = _PROGRAMS.get(key)
+    constants = None if program is None else program.constants_of(outline)
+    if program is None or constants is None:
+        graph = Graph.of(outline, fuse_fills=False)
+        program = _PROGRAMS.put(key, lower(graph))
+        constants = graph.constants
+    require_exact(constants)
+    return Loaded(program, program.lowered.pool(constants), outline.trace.timetable)
+
+
+def loaded_step(trace: StepTrace, form: Form) -> Loaded:
+    """The program of a filter's step."""
+    purpose = (form, trace.arguments.x is None, trace.arguments.y.gaps)
+    return loaded(trace.vouched.outline, purpose, lambda graph: _lowered(graph, trace, form))
+
+
+def _lowered(graph: Graph, trace: StepTrace, form: Form) -> Program:
+    routines = Routines(form)
+    lead = tuple(trace.arguments.places.shape)
+    lowered = Lowered(graph, routines.sheet, lead, list(_feeds(trace.arguments, routines)))
+
+    def terms_of(new: State, log_ratio: list[Term], witnesses: dict[Mark, list[Term]]) -> Terms:
+        checks = lowered.checks_behind(flatten((new, log_ratio, witnesses), Term))
+        return Terms(
+            new=[x for leaf in leaves(new) for x in leaf],
+            log_ratio=log_ratio[0],
+            witnesses=[(mark, x) for mark, (x,) in witnesses.items()],
+            checks=[(Breach(check.method, *check.kind), check.failed) for check in checks],
+        )
+
+    look, move = refill(trace.vouched.outline.trace.result, lowered.outputs)
+    code = routines.assembled(terms_of(*move), look and terms_of(*look))
+    return Program(graph.harvest, lowered, code, routines.faults, looks=look is not None)
+
+
+def _feeds(arguments: Arguments, routines: Routines) -> Iterator[Feed]:
+    """Where the kernel has each tensor of the arguments."""
+    yield from [CONSTANTS] * len(flatten(arguments.parameters))
+    coordinates = iter(routines.ancestor)
+    for leaf in leaves(arguments.x):
+        event = leaf.shape[arguments.places.dim() :]
+        yield [next(coordinates) for _ in range(event.numel())]
+    yield from [ROW] * len(flatten((arguments.y, arguments.step)))
+    yield [routines.sheet.get("index", True, 0, 0)]

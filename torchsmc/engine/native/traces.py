@@ -1,0 +1,259 @@
+"""Traces each kind of step in a series, on a few particles."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Size, Tensor
+
+from ...binding.bound import BoundModel, Law, Witnesses
+from ...compiler.faithful import Vouched, confirm, graph_of, same_graph, traced, vouched
+from ...compiler.graph import Graph
+from ...compiler.refusals import Unsupported, refusing_on_error
+from ...compiler.tracing import entering
+from ...data.layout import Layout
+from ...data.series import Gaps, Observation, Series, Step
+from ...laws.ranges import Limit, Range
+from ...model import StateSpaceModel
+from ...tensors.context import validation
+from ...tensors.streams import undisturbed
+from ...tensors.tree import State, pad_right, tree_map
+from ..backend import Parameters, Source
+from ..move import moved
+from ..plan import Plan
+from ..step import look_ahead
+
+FEW = 2
+"""The number of particles in a trace."""
+
+Kind = Gaps | None
+"""What decides a step's program: the gaps of its observation, or None for step 0."""
+
+
+class Arguments(NamedTuple):
+    """What a step is traced on. Their tensors, in this order, are the inputs of its graph."""
+
+    parameters: Parameters | None
+    x: State
+    y: Observation
+    step: Step
+    places: Tensor
+
+
+class Weighed(NamedTuple):
+    """What a move or a lookahead gives each particle: a new state, a log ratio, and witnesses."""
+
+    new: State
+    log_ratio: Tensor
+    witnesses: Witnesses
+
+
+class Outcome(NamedTuple):
+    """What a traced step returns."""
+
+    look: Weighed | None
+    move: Weighed
+
+
+class StepTrace(NamedTuple):
+    """The trace of one kind of step.
+
+    Attributes:
+        last: The last step of that kind.
+        is_needed: Whether the series has such a step. If not, it may come later.
+        laws: What `transition` and `likelihood` returned.
+    """
+
+    arguments: Arguments
+    vouched: Vouched
+    last: int
+    is_needed: bool
+    laws: list[object]
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for traces of the same code, with the same structure and the same zeros."""
+        return self.vouched.outline.structure, self.vouched.outline.zeros, self.vouched.code
+
+
+Traces = dict[Kind, StepTrace]
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """Traces the steps of one filter. Use it under the model's `settings`.
+
+    Attributes:
+        plan: The filter.
+        layout: Its model's.
+        source: What to trace in place of the plan's recipe and model.
+        looks: Whether to include the recipe's lookahead.
+    """
+
+    plan: Plan
+    layout: Layout
+    source: Source | None = None
+    looks: bool = True
+
+    @torch.no_grad()
+    def traces(self, series: Series, x: State, is_live: bool, validate: bool = False) -> Traces:
+        """One for each kind of step, from the particles `x` before the series.
+
+        A kind that is not needed is left out if it cannot be traced. So is step 0, which can be
+        taken eagerly.
+        """
+        traces: Traces = {}
+        for example in _examples(series, is_live):
+            with suppress(*() if example.is_needed else (Unsupported,)), refusing_on_error():
+                traces[example.kind] = self._trace(example, x, validate)
+            if x is None and None in traces:
+                x = traces[None].vouched.outline.trace.result.move.new
+            elif x is None:
+                with undisturbed(self.layout.device):
+                    x = self._step([], *self._arguments(x, example.y, example.step, FEW)).move.new
+        return traces
+
+    @torch.no_grad()
+    def confirm(self, trace: StepTrace, graph: Graph) -> None:
+        """Refuse a graph that another step, more particles or other parameters would contradict."""
+        step, arguments = partial(self._step, []), trace.arguments
+        confirm(step, arguments, graph, trace.last, fuse_fills=False)
+        wider = self._arguments(arguments.x, arguments.y, arguments.step, FEW + 1)
+        if _numbers(graph_of(step, wider, fuse_fills=False)[0]) != _numbers(graph):
+            raise Unsupported("the model's result depends on the number of particles")
+        if self.source is not None:
+            others = arguments._replace(parameters=self.source.others)
+            if not same_graph(graph, graph_of(step, others, fuse_fills=False)[0]):
+                raise Unsupported("build uses the parameters in a way that a trace cannot follow")
+
+    def _trace(self, example: "_Example", x: State, validate: bool) -> StepTrace:
+        arguments = self._arguments(x, example.y, example.step, FEW)
+        laws: list[object] = []
+        function = partial(self._step, laws)
+        if example.is_followed:
+            # Step 0 is taken once, and a later step shows what all of them do unseen.
+            with validation(validate):
+                self.plan.model.initial()
+            found = Vouched(traced(function, arguments), frozenset())
+        else:
+            found = vouched(function, arguments, validate)
+        return StepTrace(arguments, found, example.last, example.is_needed, laws)
+
+    def _step(
+        self,
+        laws: list[object],
+        parameters: Parameters | None,
+        x: State,
+        y: Observation,
+        step: Step,
+        places: Tensor,
+    ) -> Outcome:
+        """The lookahead and the move, with a witness for each particle."""
+        recipe, declared = self.plan.recipe, self.plan.model
+        if self.source is not None and parameters is not None:
+            recipe, declared = self.source.build(parameters)
+        shape = places.shape
+        model = _Watched(declared, self.layout, shape)
+        look = None
+        if self.looks and recipe.lookahead and x is not None and y.gaps is not Gaps.ALL:
+            with model.apart() as witnesses:
+                look = Weighed(None, look_ahead(recipe, model, x, y, step, shape), witnesses)
+        new, log_ratio = moved(recipe, model, x, y, step, shape, places)
+        laws[:] = model.laws
+        return Outcome(look, Weighed(new, log_ratio.expand(shape), model.witnesses))
+
+    def _arguments(self, x: State, y: Observation, step: Step, size: int) -> Arguments:
+        order = torch.arange(size)
+        if x is not None:
+            x = tree_map(lambda _, leaf: leaf[order % len(leaf)], self.layout.state, x)
+        batch = self.layout.batch
+        places = pad_right(order, 1 + len(batch)).expand(size, *batch)
+        return Arguments(self.source and self.source.parameters, x, y, step, places)
+
+
+class _Example(NamedTuple):
+    kind: Kind
+    y: Observation
+    step: Step
+    last: int
+    is_needed: bool
+    is_followed: bool = False  # Whether it is step 0, and another kind comes after it.
+
+
+def _examples(series: Series, is_live: bool) -> Iterator[_Example]:
+    """Live data may bring any kind. All are traced now, so that all see the same parameters."""
+    start, later = series.data.start, series.gaps[series.data.start == 0 :]
+    if start == 0:
+        yield _Example(
+            None, *series[0], last=0, is_needed=False, is_followed=is_live or bool(later)
+        )
+    skipped = len(series) - len(later)
+    for gaps in Gaps:
+        if gaps in later:
+            last = start + len(series) - 1 - later[::-1].index(gaps) + is_live
+            yield _Example(gaps, *series[skipped + later.index(gaps)], last, is_needed=True)
+        elif is_live and (gaps is not Gaps.SOME or series.y[0].numel() > 1):
+            y, step = series[0]
+            seen = torch.full(y.value.shape, gaps is Gaps.SOME)
+            made_up = Observation(y.value, None if gaps is Gaps.NONE else seen, gaps)
+            yield _Example(gaps, made_up, step._replace(t=start + 1), start + 2, is_needed=False)
+
+
+class _Watched(BoundModel):
+    """Its witnesses are not reduced over the particles, and it reads no value."""
+
+    def __init__(self, model: StateSpaceModel, layout: Layout, shape: Size) -> None:
+        super().__init__(model, layout)
+        self.may_look = False
+        self.laws: list[object] = []
+        self._dims = len(shape)
+        self._numbers = count()
+
+    def law(self, method: str, x: State, *arguments: object) -> Law:
+        entering(method)
+        law = super().law(method, x, *arguments)
+        if method in ("transition", "likelihood"):
+            self.laws.append(law.parts)
+        return law
+
+    def merge(self, witnesses: Witnesses) -> None:
+        for key, witness in witnesses.items():
+            mark = key if isinstance(key, Mark) else Mark(key, next(self._numbers))
+            self.witnesses[mark] = witness  # type: ignore[index]
+
+    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
+        """A parameter is its own witness where it can be, which keeps the trace short."""
+        is_plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
+        is_whole = limit.values.shape == lead and len(lead) == self._dims == limit.batch_dims
+        if not (is_plain and is_whole):
+            return super().watch_limit(method, limit, lead)
+        key = Range(method, limit.family, limit.name)
+        self.merge({Mark(key, next(self._numbers), limit.sign, float(limit.bound)): limit.values})  # type: ignore[dict-item]
+
+    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
+        if values.is_floating_point():
+            dims = values.dim()
+            reduced = [*range(dims - event_dims - self._dims), *range(dims - event_dims, dims)]
+            self.merge({method: values.amax(reduced) if reduced else values})
+
+
+class Mark(NamedTuple):
+    """The key of one witness of a trace. A `Range` is broken if `sign` times it passes `bound`."""
+
+    key: str | Range
+    number: int
+    sign: int = 1
+    bound: float = 0
+
+
+def _numbers(graph: Graph) -> set[float]:
+    """All the different numbers that a graph holds."""
+    plain = {x for _, x in graph.harvest.fixed if type(x) is float}
+    plain |= {x for node in graph.nodes for x in node.kwargs.values() if type(x) is float}
+    held = (np.unique(np.nan_to_num(x.numpy(force=True))).tolist() for x in graph.constants)
+    return plain.union(*held)
