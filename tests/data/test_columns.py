@@ -85,6 +85,17 @@ def test_a_moving_window_is_no_set_of_columns(index):
         assert data.inputs.tolist() == [[t, t + 1, t + 2]]
 
 
+def test_the_rows_of_a_long_table_and_frames_of_one_row():
+    named = FRAME.set_axis(["Jan", "Feb", "Mar", "Apr"])
+    long = SHUFFLED.stack()
+    for rows in ([long.loc[[t]] for t in range(4)], [named.iloc[[t]] for t in range(4)]):
+        columns = SEEN
+        for row, numbers in zip(rows, NUMBERS, strict=True):
+            data = Data.read(row, one_row=True, columns=columns)
+            columns = data.columns
+            assert data.y.flatten().equal(numbers)
+
+
 def test_the_indexes_that_an_earlier_live_filter_kept():
     columns = Columns.of_indexes([FRAME.columns], [])
     assert Data.read(SHUFFLED.iloc[0], one_row=True, columns=columns).y.equal(NUMBERS[:1])

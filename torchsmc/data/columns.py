@@ -139,6 +139,8 @@ class Arranger:
         indexes = labels_of(data)[self._lead :]
         if not self._lead:  # Dates within a row are a window of the past, and move on with it.
             indexes = [None if holds_dates(index) else index for index in indexes]
+            if len(indexes) == 2 and indexes[0] is not None and len(indexes[0]) == 1:
+                indexes[0] = None  # A frame of one row, whose label is that of the step.
         names = dimension_names(data)[self._lead :] or [None] * len(indexes)
         return tuple(Axis(name, _plain(x)) for name, x in zip(names, indexes, strict=True))
 
@@ -147,7 +149,12 @@ def _plain(index: object) -> tuple[Label, ...] | None:
     """Labels as text and whole numbers, which any checkpoint can hold."""
     if not isinstance(index, Iterable):
         return None
-    return tuple(label if type(label) is int else str(label) for label in index)
+    labels = list(index)
+    if len(labels) > 1 and all(isinstance(label, tuple) for label in labels):
+        # A level that they all share tells none apart. In a row of a long table it is the time.
+        levels = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
+        labels = list(levels[0] if len(levels) == 1 else zip(*levels, strict=True)) or labels
+    return tuple(label if type(label) is int else str(label) for label in labels)
 
 
 def _last(axes: Axes, count: int) -> Axes:

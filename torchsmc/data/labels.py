@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from pandas import Index
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
+_UNNAMED = re.compile(r"Unnamed: \d+")
+_FIRST_ROWS = 5
 
 
 def labels_of(data: Any) -> list[Any]:
@@ -59,8 +61,10 @@ def index_of(data: object) -> "Index | None":
 
 def check_order(index: "Index | None", name: str = "y") -> None:
     """Warn of dates that run backwards or repeat: rows are filtered in the order given."""
-    if index is None or not holds_dates(index):
+    if index is None:
         return
+    if not holds_dates(index):
+        return _check_undated(index, name)
     if not index.is_monotonic_increasing:
         step = _first(index[1:] < index[:-1])
         warn(
@@ -75,6 +79,36 @@ def check_order(index: "Index | None", name: str = "y") -> None:
             f"of its own. Merge them with {name}.groupby(level=0).mean(), or drop them "
             f"with {name}[~{name}.index.duplicated()]."
         )
+
+
+def check_names(data: object, name: str) -> None:
+    """Warn of a column to which `read_csv` found no heading: row numbers, or nothing at all."""
+    columns = data.columns if hasattr(data, "iloc") and hasattr(data, "columns") else ()
+    for label in columns:
+        if isinstance(label, str) and _UNNAMED.fullmatch(label):
+            return warn(
+                f"{name} has a column {label!r}, which had no heading in its file, and is taken as "
+                "data. Drop it, or if it labels the rows, read the file with index_col=."
+            )
+
+
+def _check_undated(index: "Index", name: str) -> None:
+    """Warn of a few rows without a date among dated ones, such as blank lines and totals."""
+    if index.dtype.kind in "iufb" or not any(map(_is_date, index[:_FIRST_ROWS])):
+        return
+    undated = [step for step, label in enumerate(index) if not _is_date(label)]
+    if 0 < len(undated) <= len(index) / 2:
+        warn(
+            f"{name} has no date at step {undated[0]}, which is labelled {index[undated[0]]!r}, "
+            "and each row is a step of its own. If that is a blank line or a total, drop it."
+        )
+
+
+def _is_date(label: object) -> bool:
+    if isinstance(label, str):
+        return bool(_ISO_DATE.fullmatch(label))
+    is_time = isinstance(label, datetime.timedelta) or hasattr(label, "strftime")
+    return is_time and type(label).__name__ != "NaTType"
 
 
 def aligned(inputs: Array, y: object) -> Array:
@@ -107,11 +141,9 @@ def holds_dates(index: "Index | None") -> bool:
     """Whether these labels are all dates or times, if only as text."""
     if index is None or not len(index):
         return False
-    first = index[0]
-    if isinstance(first, str):
-        return all(isinstance(label, str) and _ISO_DATE.fullmatch(label) for label in index)
-    is_date = isinstance(first, datetime.date | datetime.timedelta) or hasattr(first, "strftime")
-    return is_date and not index.hasnans
+    if isinstance(index[0], str):
+        return all(isinstance(label, str) and _is_date(label) for label in index)
+    return _is_date(index[0]) and not index.hasnans
 
 
 def _order(own: "Index", wanted: "Index") -> list[int] | None:

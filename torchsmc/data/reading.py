@@ -8,7 +8,7 @@ from torch import Tensor
 from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.private import has_values
 from ..tensors.tree import State, leaves, tree_map
-from .labels import aligned
+from .labels import aligned, check_names
 
 
 def as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> State:
@@ -18,6 +18,8 @@ def as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> Sta
     """
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
+    for leaf in leaves(inputs):
+        check_names(leaf, "inputs")
     tensors = tree_map(lambda leaf: as_tensor(aligned(leaf, y), "inputs"), inputs)
     if length is None:
         return tree_map(lambda leaf: leaf[None], tensors)

@@ -49,8 +49,8 @@ def rounded(
     """
     observed = _table([x for x in y if x.dtype in (torch.float64, torch.int64)], trail.y)
     given = _table([x for x in inputs if x.dtype == torch.float64], trail.inputs)
-    names = ["y"] if _loses_changes(observed) else []
-    if _loses_changes(given) or _merges_columns(given):
+    names = ["y"] if observed is not None and _loses_changes(observed) else []
+    if given is not None and (_loses_changes(given) or _merges_columns(given)):
         names.append("inputs")
     repeated = one_row and trail.told
     told = repeated or (one_row and bool(names))
@@ -66,18 +66,25 @@ def rounding_warning(name: str) -> str:
     )
 
 
-def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray:
-    """A corner of the arrays, side by side, beneath the row that came `before` them."""
+def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None:
+    """A corner of the arrays, side by side, beneath the row that came `before` them.
+
+    None if it holds nothing to judge.
+    """
     values = [plain_values(x[-_MOST_ROWS:]) for x in arrays if has_values(x) and x.numel()]
     if not values:
-        return np.empty((0, 0))
-    table = np.hstack([x.reshape(len(x), -1)[:, :_MOST_COLUMNS] for x in values], dtype=float)
+        return None
+    corners = [x.reshape(len(x), -1)[:, :_MOST_COLUMNS] for x in values]
+    table = np.concatenate(corners, 1, dtype=float)
+    if len(table) <= _FEW_ROWS and not (np.abs(table) >= LARGE).any():
+        return None
     follows = len(before) == table.shape[1] and len(table) < _MOST_ROWS
     return np.vstack([before, table]) if follows else table
 
 
-def _last_row(table: np.ndarray) -> tuple[float, ...]:
-    return tuple(table[-1].tolist()) if (np.abs(table[-1:]) >= LARGE).any() else ()
+def _last_row(table: np.ndarray | None) -> tuple[float, ...]:
+    row = () if table is None else tuple(table[-1].tolist())
+    return row if any(abs(value) >= LARGE for value in row) else ()
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,7 @@
 """A series of observations, with its inputs and its gaps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from ..tensors.private import has_values
 from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import State, leaves, tree_map
 from .columns import Arranger, Columns
-from .labels import check_order, index_of
+from .labels import check_names, check_order, index_of
 from .layout import Layout
 from .reading import as_inputs, devices_given, natural_dtype
 from .rounding import Trail, rounded, rounding_warning
@@ -73,7 +73,7 @@ class Data:
     devices: list[torch.device]
     index: Sequence[object] | None = None
     columns: Columns | None = None
-    unresolved: list[str] = field(default_factory=list)
+    unresolved: list[str] | None = None
 
     @classmethod
     def read(
@@ -97,10 +97,13 @@ class Data:
         if tensor.dim() == 0:
             raise ValueError("y must have time as its first dimension, but it is a single number")
         if tensor.numel() == 0:
-            raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}")
+            no_columns = len(tensor) and hasattr(y, "columns")
+            hint = ". If it was read from a file, check the separator, sep=" if no_columns else ""
+            raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}{hint}")
         rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
         index = None if one_row else index_of(y)
         check_order(index)
+        check_names(y, "y")
         dtype = natural_dtype(tensor, y)
         data = cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
         return data._remembered(arranger, columns, one_row)

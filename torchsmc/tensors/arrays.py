@@ -1,5 +1,6 @@
 """Whatever users hold their data in, as tensors."""
 
+import re
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,6 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .tree import State, tree_map
+
+_NUMERAL = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)?\s*", re.ASCII)
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
 
 Array: TypeAlias = Tensor | ArrayLike
 """A tensor, a number, a list, or an array, series or frame of NumPy, pandas, polars or xarray."""
@@ -51,12 +55,36 @@ def _numbers(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
     for place, value in np.ndenumerate(array):
         if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
             continue
-        if isinstance(value, str | bytes) or not hasattr(value, "__float__"):
-            column = f" in column {columns[place[-1]]!r}" if columns else ""
-            kind = "text" if isinstance(value, str | bytes) else type(value).__name__
-            raise ValueError(f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}")
+        if not _is_number(value):
+            raise _not_numeric(array, place, name, columns)
         numbers[place] = float(value)
     return numbers
+
+
+def _is_number(value: object) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | bytes)
+
+
+def _not_numeric(
+    array: np.ndarray, first: tuple[int, ...], name: str, columns: list[object]
+) -> ValueError:
+    """One bad cell makes text of a whole column of a CSV file, so that cell is the one to show."""
+    texts = ((at, x) for at, x in np.ndenumerate(array) if isinstance(x, str))
+    spoilt = (at for at, text in texts if at[1:] == first[1:] and not _NUMERAL.fullmatch(text))
+    place = next(spoilt, first)
+    value = array[place]
+    kind = "text" if isinstance(value, str | bytes) else type(value).__name__
+    column = f" in column {columns[place[-1]]!r}" if columns else ""
+    row = f" (row {place[0]})" if place else ""
+    if hasattr(value, "strftime") or _DATE.match(str(value)):
+        cure = "Make the dates the index, with .set_index(...), or leave them out."
+    elif _NUMERAL.fullmatch(str(value)):
+        cure = "Convert it with .astype(float), or read_csv(..., skipinitialspace=True)."
+    else:
+        cure = "Leave the column out, or tell read_csv its na_values=, thousands= or skiprows=."
+    return ValueError(
+        f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}{row}. {cure}"
+    )
 
 
 def place(tree: State, dtype: torch.dtype, device: torch.device) -> State:
