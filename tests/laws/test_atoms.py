@@ -82,6 +82,19 @@ def test_the_gradient_passes_over_a_gap_of_zero(name):
     assert_mean(pull.grad, truth[0], bias=0.005)
 
 
+@pytest.mark.parametrize("name", ["bootstrap", "automatic"])
+@pytest.mark.parametrize("root", [torch.sqrt, lambda x: x**0.5])
+def test_the_gradient_of_a_variance_times_a_gap_of_zero(name, root):
+    variance = torch.ones(100, requires_grad=True)
+    exact = Uneven().kalman_filter(Y, inputs=variance[0] * GAPS).log_likelihood
+    (truth,) = torch.autograd.grad(exact, variance)
+    model = model_with(
+        transition=lambda x, step: dist.Normal(0.9 * x + 0.3, root(variance * step.inputs))
+    )
+    FILTERS[name](model, 500).log_likelihood(Y, inputs=GAPS).sum().backward()
+    assert_mean(variance.grad, truth[0], bias=0.005)
+
+
 @both_paths
 @pytest.mark.parametrize("method", ["backward", "mcmc", "marginals"])
 def test_smoothing_over_gaps_of_zero(method, compile):

@@ -1,5 +1,6 @@
 """Remembers which functions were seen to choose between values, as `torch.where` does.
 
+It counts those that take a root of what may be a gap of zero, which leaves their noise unused.
 Only their gradients need `sparing`, which is too slow to give to all.
 """
 
@@ -12,7 +13,7 @@ _SEEN: WeakSet[FunctionType] = WeakSet()
 
 
 def note_selecting(method: object) -> None:
-    """Remember that this method of a model called one of `SELECTORS`."""
+    """Remember that this method of a model may leave a value unused."""
     if isinstance(function := getattr(method, "__func__", method), FunctionType):
         _SEEN.add(function)
 

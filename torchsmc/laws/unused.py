@@ -2,7 +2,7 @@
 
 Autograd gives the unused branch of a `where`, or an unseen coordinate, a gradient of 0, and then
 multiplies that by a derivative which may be NaN or infinite. Under `sparing`, an entry that is not
-finite keeps its value and passes no gradient.
+finite keeps its value and passes no gradient. Nor does a root of 0, as of a variance times a gap.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -42,6 +42,12 @@ def sparing(needed: bool = True) -> Iterator[None]:
         _ACTIVE.reset(token)
 
 
+def is_root(name: str, args: Sequence[object]) -> bool:
+    """Whether this operation is a root, whose slope at 0 is infinite."""
+    power = args[1] if name == "pow" and len(args) > 1 else None
+    return name == "sqrt" or (isinstance(power, float) and 0 < power < 1)
+
+
 def only_spares(node: Node) -> bool:
     """Whether `sparing` made this node, which then changes no value that is used."""
     return _MARK in node.metadata  # type: ignore[operator]
@@ -66,7 +72,7 @@ class _Sparing(TorchFunctionMode):
             return result
         value = result.detach()
         sound = _is_finite(value)
-        if name == "sqrt":
+        if is_root(name, args):
             sound = sound & (value != 0)
 
         def operand(x: object) -> object:

@@ -135,7 +135,8 @@ class Trial:
             self.watcher.method = None
         if writes_to(x) != versions:
             self.layout.writers.add(method)
-        if method in self.watcher.selecting:
+        root_of_gap = method in self.watcher.rooting and step.inputs is not None
+        if method in self.watcher.selecting or root_of_gap:
             note_selecting(getattr(self.model, method))
         return self._accepted(method, returned)
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...tensors.tree import tensors_in
+from ...laws.unused import is_root
+from ...tensors.tree import requires_grad, tensors_in
 from ..selecting import SELECTORS
 
 _FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
@@ -29,6 +30,7 @@ class Watcher(TorchFunctionMode):
         learnt: The methods that used a tensor that requires a gradient.
         detached: Those among them that did so without passing the gradient on.
         selecting: The methods that chose between values, and so may leave some unused.
+        rooting: The methods that took a root of a tensor that requires a gradient.
     """
 
     def __init__(self) -> None:
@@ -40,6 +42,7 @@ class Watcher(TorchFunctionMode):
         self.learnt: set[str] = set()
         self.detached: set[str] = set()
         self.selecting: set[str] = set()
+        self.rooting: set[str] = set()
         self._known: dict[int, Tensor] = {}
 
     def ignore(self, tree: object) -> None:
@@ -70,6 +73,8 @@ class Watcher(TorchFunctionMode):
         draws = name.strip("_").removesuffix("_like") in _DRAWS and kwargs.get("training", True)
         if self.method is not None:
             self._note(self.method, name, used, draws)
+            if is_root(name, args) and requires_grad(used):
+                self.rooting.add(self.method)
             if name == "__getitem__" and isinstance(args[1], str):
                 raise ValueError(
                     f"{args[1]!r} is looked up in a tensor. For the columns of a data frame by "
