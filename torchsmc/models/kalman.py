@@ -40,7 +40,7 @@ class KalmanResult:
     covariance: Tensor
     log_likelihood_increments: Tensor
     log_likelihood: Tensor
-    index: object = None
+    index: Any = None
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each step, as `FilterResult.to_frame` gives."""

@@ -1,6 +1,6 @@
 """New weights for a filter's particles, given the whole series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -39,7 +39,7 @@ class SmoothedMarginals:
     log_weights: Tensor
     mean: State
     variance: State
-    index: object
+    index: Iterable[object]
     periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:

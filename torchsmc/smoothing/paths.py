@@ -1,6 +1,6 @@
 """Whole paths of the state, drawn backwards through a filter's history."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -44,7 +44,7 @@ class SmoothingResult:
     mean: State
     variance: State
     log_likelihood: Tensor
-    index: object
+    index: Iterable[object]
     periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
