@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from tests.compiler.loweringly import natively
+from tests.compiler.natively import natively
 from torch.nn import functional
 
 from torchsmc.compiler import Heavy, Unsupported

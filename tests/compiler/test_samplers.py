@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributions as dist
 from scipy import stats
-from tests.compiler.loweringly import natively
+from tests.compiler.natively import natively
 
 SIZE = 400_000
 LEVELS = np.concatenate([[1e-4, 1e-3], np.linspace(0.01, 0.99, 50), [1 - 1e-3, 1 - 1e-4]])

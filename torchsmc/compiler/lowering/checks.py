@@ -20,7 +20,7 @@ class Kind(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A term that is 1 for each particle on which an operation of this method fails."""
+    """A term that is not 0 for each particle on which an operation of this method fails."""
 
     method: str | None
     failed: Term

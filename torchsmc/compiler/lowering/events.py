@@ -5,20 +5,21 @@ To add one, add a line to `REDUCTIONS` if it gives a number for a list, or else 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from itertools import accumulate
 from typing import Any
 
-from ..machine.terms import Term
-from .formulas import FORMULAS, gamma, log_add_exp
+from ..machine.terms import Operand, Term
+from .draws import gamma
+from .formulas import FORMULAS, log_add_exp
 
 Terms = list[Term]
 
 
-def total(terms: Any) -> Any:
-    """The sum, which is 0 for none."""
-    return reduce(operator.add, terms, 0)
+def total(terms: Iterable[Term]) -> Term:
+    """The sum of one or more."""
+    return reduce(operator.add, terms)
 
 
 def _largest(terms: Terms) -> Term:
@@ -31,10 +32,12 @@ def _smallest(terms: Terms) -> Term:
 
 def _place_of_largest(terms: Terms) -> Term:
     """The first, where NaN is the largest."""
-    best, place = terms[0], terms[0].sheet.number(0, terms[0].wide)
+    best = terms[0]
+    place = best.sheet.number(0, best.wide)
     for index, x in enumerate(terms[1:], 1):
         better = ~(x <= best) & best.eq(best)
-        best, place = better.where(x, best), better.where(index, place)
+        best = better.where(x, best)
+        place = better.where(index, place)
     return place
 
 
@@ -44,39 +47,43 @@ def _log_sum_exp(terms: Terms) -> Term:
     return total((x - top).exp() for x in terms).log() + top
 
 
-def _norm(terms: Terms, ord: Any = 2) -> Term:
+def _norm(terms: Terms, ord: float = 2) -> Term:
     sizes = [abs(x) for x in terms]
     if abs(ord) == math.inf:
         return _largest(sizes) if ord > 0 else _smallest(sizes)
     if ord == 0:
         return total(x.ne(0) for x in terms)
-    power, number = FORMULAS["pow"], lambda value: sizes[0].sheet.number(value, sizes[0].wide)
-    return power(total(power(x, number(ord)) for x in sizes), number(1 / ord))
+
+    def power(x: Term, exponent: float) -> Term:
+        return FORMULAS["pow"](x, x.sheet.number(exponent, x.wide))
+
+    return power(total(power(x, ord) for x in sizes), 1 / ord)
 
 
 def _mean(terms: Terms) -> Term:
     return total(terms) / len(terms)
 
 
-def _variance(terms: Terms, correction: Any = None) -> Term:
+def _variance(terms: Terms, correction: float | None = None) -> Term:
     mean = _mean(terms)
-    return total((x - mean) * (x - mean) for x in terms) / (
-        len(terms) - (1 if correction is None else correction)
+    return total((x - mean) * (x - mean) for x in terms) / max(
+        len(terms) - (1 if correction is None else correction), 0
     )
 
 
-def _median(terms: Terms) -> tuple[Term, Any]:
+def _median(terms: Terms) -> tuple[Term, Term]:
     """The lower of two middle ones, or NaN if any is."""
-    (values, places), middle = _sorted(terms), (len(terms) - 1) // 2
+    values, places = _sorted(terms)
+    middle = (len(terms) - 1) // 2
     sound = values[-1].eq(values[-1])
     return sound.where(values[middle], values[-1]), sound.where(places[middle], places[-1])
 
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "sum": total,
+    "sum": lambda terms: total(terms) if terms else 0,
     "nansum": lambda terms: total(x.ne(x).where(0, x) for x in terms),
     "mean": _mean,
-    "prod": math.prod,
+    "prod": lambda terms: math.prod(terms),
     "amax": _largest,
     "amin": _smallest,
     "argmax": _place_of_largest,
@@ -108,25 +115,32 @@ def _softmax(terms: Terms) -> Terms:
 
 
 def _log_softmax(terms: Terms) -> Terms:
-    whole = _log_sum_exp(terms)
-    return [x - whole for x in terms]
+    top = _largest(terms)
+    whole = total((x - top).exp() for x in terms).log()
+    return [x - top - whole for x in terms]
 
 
-def _sorted(terms: Terms, descending: bool = False) -> tuple[Terms, list[Any]]:
+def _sorted(terms: Terms, descending: bool = False) -> tuple[Terms, list[Operand]]:
     """By exchanging neighbours, which is stable. NaN is the largest."""
-    values, places = list(terms), list[Any](range(len(terms)))
+    values = list(terms)
+    places = list[Operand](range(len(terms)))
     for sweep in range(len(terms)):
         for i in range(sweep % 2, len(terms) - 1, 2):
             low, high = (values[i + 1], values[i]) if descending else values[i : i + 2]
             swap = ~(low <= high) & high.eq(high)
-            for row in (values, places):
-                row[i : i + 2] = swap.where(row[i + 1], row[i]), swap.where(row[i], row[i + 1])
+            values[i : i + 2] = _exchanged(swap, *values[i : i + 2])
+            places[i : i + 2] = _exchanged(swap, *places[i : i + 2])
     return values, places
 
 
-def _records(terms: Terms, sign: int) -> tuple[Terms, list[Any]]:
+def _exchanged(swap: Term, first: Operand, second: Operand) -> Terms:
+    return [swap.where(second, first), swap.where(first, second)]
+
+
+def _records(terms: Terms, sign: int) -> tuple[Terms, list[Operand]]:
     """The extreme so far, and its last place. A NaN stays."""
-    values, places = [terms[0]], list[Any]([0])
+    values = [terms[0]]
+    places: list[Operand] = [0]
     for index, x in enumerate(terms[1:], 1):
         better = (x * sign >= values[-1] * sign) | x.ne(x)
         values.append(better.where(x, values[-1]))
@@ -134,25 +148,35 @@ def _records(terms: Terms, sign: int) -> tuple[Terms, list[Any]]:
     return values, places
 
 
-def _top(terms: Terms, k: int, largest: bool = True) -> tuple[Terms, list[Any]]:
+def _top(terms: Terms, k: int, largest: bool = True) -> tuple[Terms, list[Operand]]:
     values, places = _sorted(terms, largest)
     return values[:k], places[:k]
 
 
 def _dirichlet(shapes: Terms) -> Terms:
-    draws, wide = [gamma(x.sheet, True, x) for x in shapes], shapes[0].wide
-    least, most = (2.0**-1022, 1 - 2.0**-53) if wide else (2.0**-126, 1 - 2.0**-24)
+    draws = [gamma(x.sheet, True, x) for x in shapes]
+    least, most = (2.0**-1022, 1 - 2.0**-53) if shapes[0].wide else (2.0**-126, 1 - 2.0**-24)
     whole = total(draws)
     return [(x / whole).maximum(least).minimum(most) for x in draws]
 
 
+def can_be_drawn_from(weights: Terms) -> Term:
+    """Whether `multinomial` accepts them."""
+    top = _largest(weights)
+    return (_smallest(weights) >= 0) & (top > 0) & (top < math.inf)
+
+
 def _multinomial(weights: Terms, num_samples: int, replacement: bool = False) -> Terms:
-    """A label is NaN if a weight is, or is negative."""
-    weights, labels = [(x < 0).where(math.nan, x).to(True) for x in weights], []
+    """Without replacement, the labels that have no weight come last. Bad weights give NaN."""
+    is_valid = can_be_drawn_from(weights)
+    weights = [x.to(True) for x in weights]
+    if not replacement and num_samples > 1:
+        weights = [x.maximum(2.0**-1000) for x in weights]
+    labels = []
     for _ in range(num_samples):
         *ends, whole = accumulate(weights)
         point = whole.sheet.draw("uniform", True) * whole
-        labels.append((whole > 0).where(total(end <= point for end in ends), math.nan))
+        labels.append(is_valid.where(sum(end <= point for end in ends), math.nan))
         if not replacement:
             weights = [labels[-1].eq(index).where(0, x) for index, x in enumerate(weights)]
     return labels

@@ -1,23 +1,26 @@
 """PyTorch's operations on single numbers, by their names, as terms.
 
-To add one, add a line to `FORMULAS`, or to `DRAWS` if it is random. It takes the operation's
-arguments, with a term for each tensor and number.
+To add one, add a line to `FORMULAS`. It takes the operation's arguments, with a term for each
+tensor and number.
 """
 
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
 
-from ..machine.terms import Sheet, Term
+from ..machine.terms import Operand, Term
 from ..refusals import Unsupported
-from .special import INF, NAN, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
+from .special import INF, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
 
 
 def _power(x: Term, y: Term) -> Term:
-    if y.number in (-0.5, -1, -2):
-        return 1 / _power(x, x.sheet.number(-y.number, x.wide))
-    if y.number in (0.5, 1, 2, 3):
-        return x.sqrt() if y.number == 0.5 else math.prod([x] * int(y.number))  # type: ignore
+    exponent = y.number or 0
+    if exponent in (-0.5, -1, -2):
+        return 1 / _power(x, x.sheet.number(-exponent, x.wide))
+    if exponent == 0.5:
+        return x.sqrt()
+    if exponent in (1, 2, 3):
+        return math.prod([x] * int(exponent - 1), start=x)
     return x.pow(y)
 
 
@@ -33,12 +36,12 @@ def _remainder(a: Term, b: Term) -> Term:
     return (rest.ne(0) & (rest < 0).ne(b < 0)).where(rest + b, rest)
 
 
-def _clamp(x: Term, min: Any = None, max: Any = None) -> Term:
+def _clamp(x: Term, min: Operand | None = None, max: Operand | None = None) -> Term:
     x = x if min is None else x.maximum(min)
     return x if max is None else x.minimum(max)
 
 
-def _softplus(x: Term, beta: Any = 1, threshold: Any = 20) -> Term:
+def _softplus(x: Term, beta: Operand = 1, threshold: Operand = 20) -> Term:
     return (x * beta > threshold).where(x, (x * beta).exp().log1p() / beta)
 
 
@@ -75,39 +78,67 @@ def _gelu(x: Term, approximate: str = "none") -> Term:
     return 0.5 * x * (1 + (x * ROOT_HALF).erf())
 
 
-def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
+def _nan_to_num(
+    x: Term, nan: Term | None = None, posinf: Term | None = None, neginf: Term | None = None
+) -> Term:
     most = 1.7976931348623157e308 if x.wide else 3.4028234663852886e38
     finite = x.eq(-INF).where(-most if neginf is None else neginf, x)
     finite = x.eq(INF).where(most if posinf is None else posinf, finite)
     return x.ne(x).where(0 if nan is None else nan, finite)
 
 
-def _logit(x: Term, eps: Any = None) -> Term:
+def _logit(x: Term, eps: Term | None = None) -> Term:
     x = x if eps is None else _clamp(x, eps, 1 - eps)
     return (x / (1 - x)).log()
 
 
-def _cross_entropy(x: Term, y: Term, weight: Any = None, pos: Any = None, mode: Any = None) -> Term:
+def _cross_entropy(
+    x: Term, y: Term, weight: Term | None = None, pos: Term | None = None, mode: Term | None = None
+) -> Term:
     if weight is not None or pos is not None or mode is None or mode.number:
         raise Unsupported("the model weights or reduces a binary cross-entropy")
     return (1 - y) * x - _log_sigmoid(x)
 
 
-def _as_is(name: str) -> Callable[..., Term]:
-    return lambda x, *others: x.sheet.apply(name, x, *others)
+def _logarithm(x: Term, base: int) -> Term:
+    """Near a whole power it is taken from there, so that the power's own is exact."""
+    rough = x.to(True).log() / math.log(base)
+    if not x.wide:  # Rounding to float32 does as much.
+        return rough
+    whole = rough.round()
+    near = (abs(rough - whole) < 1e-9) & whole.ne(0)
+    power = x.sheet.apply("pow", base, near.where(whole, 0.5))  # A whole power is slow.
+    near &= (power < INF) & (power > (0 if base == 2 else 1e-308))
+    return near.where(whole + ((x - power) / power).log1p() / math.log(base), rough)
+
+
+def _round(x: Term, decimals: int = 0) -> Term:
+    unit = 10.0 ** abs(decimals)
+    return (x * unit).round() / unit if decimals >= 0 else (x / unit).round() * unit
+
+
+def _lerp(a: Term, b: Term, share: Term) -> Term:
+    """From the nearer end, so that it is exact at both."""
+    is_near = abs(share) < 0.5
+    return is_near.where(a, b) + is_near.where(share, share - 1) * (b - a)
+
+
+def _scaled(x: Term, factor: Operand) -> Term:
+    return x if factor == 1 else x * factor
 
 
 _AS_IS = (
-    "mul neg abs lt le eq ne where maximum minimum copysign sqrt floor trunc exp expm1 log log1p "
+    "eq ne where maximum minimum copysign sqrt floor trunc exp expm1 log log1p "
     "tanh sin cos atan2 lgamma erf erfc fmod"
 )
 FORMULAS: dict[str, Callable[..., Term]] = {
-    **{name: _as_is(name) for name in _AS_IS.split()},
-    "add": lambda a, b, alpha=1: a + b * alpha,
-    "sub": lambda a, b, alpha=1: a - b * alpha,
-    "rsub": lambda a, b, alpha=1: b - a * alpha,
-    "addcmul": lambda a, b, c, value=1: a + b * value * c,
-    "addcdiv": lambda a, b, c, value=1: a + b * value / c,
+    **{name: getattr(Term, name) for name in _AS_IS.split()},
+    **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "lt", "le", "gt", "ge")},
+    "add": lambda a, b, alpha=1: a + _scaled(b, alpha),
+    "sub": lambda a, b, alpha=1: a - _scaled(b, alpha),
+    "rsub": lambda a, b, alpha=1: b - _scaled(a, alpha),
+    "addcmul": lambda a, b, c, value=1: a + _scaled(b, value) * c,
+    "addcdiv": lambda a, b, c, value=1: a + _scaled(b, value) / c,
     "div": _divide,
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "remainder": _remainder,
@@ -115,9 +146,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "rsqrt": lambda x: 1 / x.sqrt(),
     "pow": _power,
     "hypot": _hypot,
-    "lerp": lambda a, b, share: a + share * (b - a),
-    "gt": lambda a, b: a > b,
-    "ge": lambda a, b: a >= b,
+    "lerp": _lerp,
     "isnan": lambda x: x.ne(x),
     "isinf": lambda x: abs(x).eq(INF),
     "isposinf": lambda x: x.eq(INF),
@@ -134,14 +163,14 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "fmin": lambda a, b: ((a > b) | a.ne(a)).where(b, a),
     "nan_to_num": _nan_to_num,
     "ceil": lambda x: -(-x).floor(),
-    "round": lambda x, decimals=0: (x * 10.0**decimals).round() / 10.0**decimals,
+    "round": _round,
     "frac": lambda x: x - x.trunc(),
     "sign": lambda x: (x > 0) - (x < 0),
     "signbit": lambda x: x.sheet.apply("copysign", 1, x) < 0,
     "heaviside": lambda x, middle: x.eq(0).where(middle, x > 0),
     "exp2": lambda x: x.sheet.apply("pow", 2, x),
-    "log2": lambda x: x.to(True).log() / math.log(2),
-    "log10": lambda x: x.to(True).log() / math.log(10),
+    "log2": lambda x: _logarithm(x, 2),
+    "log10": lambda x: _logarithm(x, 10),
     "logaddexp": log_add_exp,
     "xlogy": lambda a, b: (a.eq(0) & b.eq(b)).where(0, a * b.log()),
     "special_xlog1py": lambda a, b: (a.eq(0) & b.eq(b)).where(0, a * b.log1p()),
@@ -196,7 +225,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "leaky_relu_backward": lambda g, x, slope, _: (x > 0).where(g, g * slope),
     "hardtanh_backward": lambda g, x, low, high: ((x > low) & (x < high)).where(g, 0),
     "silu_backward": lambda g, x: g * _sigmoid(x) * (1 + x * _sigmoid(-x)),
-    "polygamma": lambda order, x: polygamma(order.number, x),
+    "polygamma": lambda order, x: polygamma(int(order.number), x),
 }
 FORMULAS["sgn"] = FORMULAS["sign"]
 
@@ -208,58 +237,3 @@ ON_TRUTHS: dict[str, Callable[..., Term]] = {
     "bitwise_not": lambda x: ~x,
 }
 """What some operations are when their result is a truth value."""
-
-
-def _normal(sheet: Sheet, wide: bool, mean: Any = 0, std: Any = 1, *_: Any) -> Term:
-    std = (std < 0).where(NAN, std) if isinstance(std, Term) else std
-    return mean + std * sheet.draw("normal", wide)
-
-
-def _uniform(sheet: Sheet, wide: bool, low: Any = 0, high: Any = 1) -> Term:
-    return low + (high - low) * sheet.draw("uniform", wide)
-
-
-def _whole(sheet: Sheet, wide: bool, *args: Any) -> Term:
-    bounds: list[Any] = [0, *(x for x in args if isinstance(x, Term))]
-    low, high = bounds[-2:]
-    return low + ((high - low) * sheet.draw("uniform", True)).floor()
-
-
-def _bernoulli(sheet: Sheet, wide: bool, p: Any = 0.5) -> Term:
-    p = sheet.number(p, True)
-    return ((p >= 0) & (p <= 1)).where(sheet.draw("uniform", True) < p, NAN)
-
-
-def _cauchy(sheet: Sheet, wide: bool, median: Any = 0, scale: Any = 1) -> Term:
-    return median + scale * FORMULAS["tan"](math.pi * (sheet.draw("uniform", True) - 0.5))
-
-
-def _von_mises(sheet: Sheet, wide: bool, loc: Term, concentration: Term) -> Term:
-    angle = loc + sheet.draw("von_mises", True, concentration)
-    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
-
-
-def gamma(sheet: Sheet, wide: bool, shape: Term) -> Term:
-    """As in PyTorch, it is never below the smallest normal number."""
-    return sheet.draw("gamma", wide, shape).maximum(2.0 ** (-1022 if wide else -126))
-
-
-DRAWS: dict[str, Any] = {
-    "rand": lambda sheet, wide, *_: sheet.draw("uniform", wide),
-    "randn": lambda sheet, wide, *_: sheet.draw("normal", wide),
-    "randint": _whole,
-    "uniform": _uniform,
-    "normal": _normal,
-    "log_normal": lambda sheet, wide, mean=1, std=2: _normal(sheet, wide, mean, std).exp(),
-    "exponential": lambda sheet, wide, rate=1: sheet.draw("uniform", True).log() / -rate,
-    "geometric": lambda sheet, wide, p: (
-        1 + (sheet.draw("uniform", True).log() / (-p).log1p()).floor()
-    ),
-    "cauchy": _cauchy,
-    "bernoulli": _bernoulli,
-    "poisson": lambda sheet, wide, rate: sheet.draw("poisson", wide, rate),
-    "binomial": lambda sheet, wide, count, chance: sheet.draw("binomial", wide, count, chance),
-    "_standard_gamma": gamma,
-    "von_mises": _von_mises,
-}
-"""Each takes a sheet, the result's width, and the arguments other than a tensor to fill."""

@@ -1,8 +1,8 @@
 """Indices that are only known as the program runs. One out of range is noted, and never used."""
 
 import math
+from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,142 +10,163 @@ from torch import Tensor
 from ..machine.frame import CONSTANTS
 from ..machine.terms import Term
 from ..refusals import Heavy, Unsupported
-from .rules import Operation, cast
-from .shadows import Mixed, Shadow, is_wide
+from .checks import STRAY_INDEX, STRAY_PLACE
+from .dtypes import is_integer
+from .integers import ON_INTEGERS
+from .operation import Operation
+from .shadows import Mixed, Shadow
 
-_UNSIGNED = ("scatter", "scatter_add", "index_copy", "index_add")
-_FEW_CHOICES, _MOST_CHOICES = 8, 512
+_FROM_THE_END = ("index", "index_put", "_index_put_impl", "index_fill")  # These take -1 too.
+_OF_PLACES = ("gather", "scatter", "scatter_add")
+_FEW_CHOICES = 8
+_MOST_CHOICES = 512
 
 
-def pick(op: Operation) -> Tensor:
+def pick(op: Operation) -> list[Tensor]:
     """`index`, `gather`, `index_select` or `embedding`."""
-    source, named = op.args[0], op.named
+    source: Shadow = op.args[0]
+    named = op.named
     given = named["indices"] if op.name in ("index", "embedding") else named["index"]
     if op.name == "index":
         dims = [dim for dim, index in enumerate(given) if index is not None]
-        indices = [given[dim].ids for dim in dims]
     else:
-        dims, indices = [named.get("dim", 0) % source.ids.dim()], [given.ids]
-    sizes, wide = [source.ids.shape[dim] for dim in dims], is_wide(op.dtype)
+        dims = [named.get("dim", 0) % source.ids.dim()]
+    sizes = [source.ids.shape[dim] for dim in dims]
+    indices = [
+        _checked(op, given[dim] if op.name == "index" else given, source.ids.shape[dim], dim)
+        for dim in dims
+    ]
 
-    def replayed(ids: Tensor, places: Any) -> Tensor:
+    def replayed(ids: Tensor, places: Sequence[Tensor]) -> Tensor:
         """The operation on `ids`, with these indices."""
         if op.name != "index":
             dim = () if op.name == "embedding" else dims
-            return op.node.target(ids, *dim, places[0])
+            return op.target(ids, *dim, places[0])
         supply = iter(places)
-        return op.node.target(ids, [x and next(supply) for x in given])
+        return op.target(ids, [x and next(supply) for x in given])
 
-    def choice(places: Any) -> Tensor:
+    def choice(places: Sequence[int]) -> Tensor:
         return replayed(source.ids, list(map(torch.full_like, indices, places)))
 
-    operands = [_aligned(op, source, dims, x, indices, replayed) for x in indices]
+    def look_up(first: Term, *terms: Term) -> Term:
+        column = first.detail[1]
+        if op.follower.fetched[column].is_uneven():
+            raise Mixed
+        offset = op.sheet.number(0, True)
+        for x, dim in zip(terms, dims, strict=True):
+            offset += x * source.ids.stride(dim)
+        return op.finished(op.sheet.make("lookup", True, offset, detail=(CONSTANTS, column)))
 
-    def checked(terms: Any) -> list[Term]:
-        return [_checked(op, x, n, op.name == "index") for x, n in zip(terms, sizes, strict=True)]
-
-    if source.constant and math.prod(sizes) > _FEW_CHOICES:
-
-        def look_up(first: Term, *terms: Term) -> Any:
-            places = op.follower.fetched[first.detail[1]][1]
-            if (places != places[0]).any():
-                raise Mixed
-            pairs = zip(checked(terms), dims, strict=True)
-            offset: Any = sum(x.to(True) * source.ids.stride(dim) for x, dim in pairs)
-            found = first.sheet.make("lookup", True, offset, detail=(CONSTANTS, first.detail[1]))
-            return found.to(wide)
-
-        return op.each([choice([0] * len(dims)), *operands], look_up)
-    if math.prod(sizes) > _MOST_CHOICES:
-        raise Heavy("the model indexes a large tensor that changes from step to step")
-
-    def select(*terms: Term) -> Any:
-        flat: Any = 0
-        for x, size in zip(checked(terms[: len(dims)]), sizes, strict=True):
+    def select(*terms: Term) -> Term:
+        flat = terms[0]
+        for x, size in zip(terms[1:], sizes[1:], strict=False):
             flat = flat * size + x
-        found, *others = (x.to(wide) for x in terms[len(dims) :])
+        found, *others = map(op.finished, terms[len(dims) :])
         for place, other in enumerate(others, 1):
             found = flat.eq(place).where(other, found)
         return found
 
-    return op.each([*operands, *map(choice, product(*map(range, sizes)))], select)
+    operands = indices if op.name == "gather" else _aligned(source.ids, dims, indices, replayed)
+    if source.constant and math.prod(sizes) > _FEW_CHOICES:
+        return [op.each([choice([0] * len(dims)), *operands], look_up)]
+    if math.prod(sizes) > _MOST_CHOICES:
+        raise Heavy("the model indexes a large tensor that changes from step to step")
+    return [op.each([*operands, *map(choice, product(*map(range, sizes)))], select)]
 
 
-def _aligned(op: Operation, source: Shadow, dims: Any, index: Tensor, all: Any, replay: Any) -> Any:
-    """The shadow of an index, spread as the entries of the result use it."""
-    if op.name == "gather":
-        return index
-    sizes = [1] * source.ids.dim()
-    index = torch.broadcast_tensors(index, *all)[0]
-    sizes[dims[0]] = index.numel()
-    shape = [sizes[dim] if dim in dims else n for dim, n in enumerate(source.ids.shape)]
-    order = torch.arange(index.numel()).view(index.shape)
+def _aligned(
+    source: Tensor,
+    dims: list[int],
+    indices: list[Tensor],
+    replayed: Callable[[Tensor, Sequence[Tensor]], Tensor],
+) -> list[Tensor]:
+    """The shadow of each index, spread as the entries of the result use it."""
+    spread = torch.broadcast_tensors(*indices)
+    sizes = [1] * source.dim()
+    sizes[dims[0]] = spread[0].numel()
+    shape = [sizes[dim] if dim in dims else n for dim, n in enumerate(source.shape)]
+    order = torch.arange(spread[0].numel(), device="cpu").view(spread[0].shape)
     places = [order, *[torch.zeros_like(order)] * (len(dims) - 1)]
-    return replay(index.reshape(sizes).expand(shape), places)
+    return [replayed(index.reshape(sizes).expand(shape), places) for index in spread]
 
 
-def put(op: Operation) -> Tensor:
+def put(op: Operation) -> list[Tensor]:
     """`index_put` through one mask, or through one index."""
-    target, indices, values, *accumulate = op.args
-    given = [(dim, index) for dim, index in enumerate(indices) if index is not None]
-    (dim, index), new, dims = given[0], cast(op, values, op.dtype), len(op.shape)
+    target, indices, values, *flags = op.args
+    adds = any(flags[:1])
+    (dim, index), *others = [(dim, x) for dim, x in enumerate(indices) if x is not None]
+    new = op.cast(values, op.dtype)
+    dims = len(op.shape)
     masks = index.dtype == torch.bool
     rest = dims - dim - (index.ids.dim() if masks else 1)
-    if len(given) > 1 or (
+    if others or (
         new.numel() > math.prod(op.shape[dims - rest :]) if masks else index.ids.dim() > 1
     ):
         raise Unsupported("the model writes through indices that change from step to step")
     if masks:
         mask = index.ids[(..., *[None] * rest)]
         new = new.reshape(new.shape[max(new.dim() - rest, 0) :])
-        return op.each([mask, target, new], lambda *x: _written(op, any(accumulate[:1]), *x))
-    old = target.ids.movedim(dim, -1)
+        return [op.each([mask, target.ids, new], lambda *x: _written(op, adds, *x))]
+    places = _checked(op, index, op.shape[dim], dim).reshape(-1)
     new = new if index.ids.dim() or new.dim() <= rest else new.unsqueeze(-1 - rest)
-    new = new.expand(
-        [index.ids.numel() if d == dim else n for d, n in enumerate(op.shape)]
-    ).movedim(dim, -1)
-    return _scattered(op, old, index.ids.reshape(-1), new, any(accumulate[:1])).movedim(-1, dim)
+    new = new.expand([len(places) if d == dim else n for d, n in enumerate(op.shape)])
+    old = target.ids.movedim(dim, -1)
+    return [_scattered(op, old, places, new.movedim(dim, -1), adds).movedim(-1, dim)]
 
 
-def scatter(op: Operation) -> Tensor:
+def scatter(op: Operation) -> list[Tensor]:
     """`scatter`, `scatter_add`, `index_fill`, `index_copy` or `index_add`."""
-    target, dim, index, values = op.args
+    target, dim, given, values = op.args
+    old = target.ids.movedim(dim, -1)
+    index = _checked(op, given, old.shape[-1], dim)
     if op.name.startswith("index"):
-        spread = index.ids.reshape(-1).expand(*target.ids.movedim(dim, -1).shape[:-1], -1)
-        index = Shadow(spread.movedim(-1, dim), index.dtype)
-    old, places = target.ids.movedim(dim, -1), index.ids.movedim(dim, -1)
+        index = index.reshape(-1).expand(*old.shape[:-1], -1).movedim(-1, dim)
+    places = index.movedim(dim, -1)
     if places.shape[:-1] != old.shape[:-1] or op.kwargs:
         raise Unsupported("the model scatters into a part of a tensor")
     if isinstance(values, Shadow):
-        new = values.ids[tuple(map(slice, index.ids.shape[: values.ids.dim()]))]
-        new = new.expand(index.ids.shape).movedim(dim, -1)
+        new = op.cast(values, op.dtype)[tuple(map(slice, index.shape[: values.ids.dim()]))]
+        new = new.expand(index.shape).movedim(dim, -1)
     else:
-        new = op.follower.rows([], (), 1, lambda: [values]).expand(places.shape)
-    return _scattered(op, old, places, new, op.name.endswith("add")).movedim(-1, dim)
+        new = op.each([], lambda: op.finished(values), ()).expand(places.shape)
+    return [_scattered(op, old, places, new, op.name.endswith("add")).movedim(-1, dim)]
 
 
 def _scattered(op: Operation, old: Tensor, places: Tensor, new: Tensor, adds: bool) -> Tensor:
-    size, count = old.shape[-1], places.shape[-1]
+    size = old.shape[-1]
+    count = places.shape[-1]
     if size * count > 10 * _MOST_CHOICES:
         raise Heavy("the model scatters many values")
 
-    def make(*terms: Term) -> list[Any]:
+    def make(*terms: Term) -> list[Term]:
         row = list(terms[:size])
         for place, value in zip(terms[size : size + count], terms[size + count :], strict=True):
-            place = _checked(op, place, size, op.name not in _UNSIGNED)
             row = [_written(op, adds, place.eq(k), x, value) for k, x in enumerate(row)]
         return row
 
-    return op.follower.rows([old, places, new], old.shape[:-1], size, make)
+    return op.rows([old, places, new], old.shape[:-1], size, make)
 
 
-def _written(op: Operation, adds: bool, mask: Term, old: Term, new: Term) -> Any:
-    old, new = op.finished(old), op.finished(new)
-    return mask.where(old + new if adds else new, old)
+def _written(op: Operation, adds: bool, mask: Term, old: Term, new: Term) -> Term:
+    old = op.finished(old)
+    new = op.finished(new)
+    if adds and is_integer(op.dtype):
+        return ON_INTEGERS["add"](op, old, mask.where(new, 0))
+    if adds:
+        new = old | new if op.dtype == torch.bool else old + new
+    return mask.where(new, old)
 
 
-def _checked(op: Operation, index: Term, size: int, wraps: bool) -> Term:
-    index = (index < 0).where(index + size, index) if wraps else index
-    inside = (index >= 0) & (index < size)
-    op.follower.strays.append((op.node.method, inside))
-    return inside.where(index, 0)
+def _checked(op: Operation, index: Shadow, size: int, dim: int) -> Tensor:
+    """The places from 0 that an index stands for, with 0 for any that is out of range."""
+    of_places = op.name in _OF_PLACES or (op.name in ("index_select", "index_add") and dim != 0)
+
+    def make(place: Term) -> Term:
+        place = place.to(True)
+        if op.name in _FROM_THE_END:
+            place = (place < 0).where(place + size, place)
+        inside = (place >= 0) & (place < size)
+        op.fails(~inside, STRAY_PLACE if of_places else STRAY_INDEX)
+        return inside.where(place, 0)
+
+    return op.each([index.ids], make, index.ids.shape, can_fail=True)

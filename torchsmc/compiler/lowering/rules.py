@@ -1,267 +1,191 @@
-"""What each family of operations does to shadows."""
+"""What operations on single entries, and along an event, do to shadows."""
 
 import math
-from collections.abc import Callable
-from inspect import signature
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..graph import Node
-from ..machine.terms import Term
-from ..nests import flatten, refill
-from ..refusals import Heavy, Unsupported
-from . import matrices
-from .events import REDUCTIONS, SWEEPS, total
-from .formulas import DRAWS, FORMULAS, ON_TRUTHS
-from .shadows import Follower, Shadow, is_wide
+from ..graph import Constant
+from ..machine.terms import Operand, Term
+from ..refusals import Unsupported
+from . import integers
+from .checks import INVALID_DRAW, can_fail
+from .draws import DRAWS, IN_FLOAT64, VALID
+from .dtypes import converter, is_integer, promoted, wrapped
+from .events import REDUCTIONS, SWEEPS, can_be_drawn_from, total
+from .formulas import FORMULAS, ON_TRUTHS
+from .operation import Operation
+from .shadows import Shadow, is_wide
 
-_MOST_PRODUCTS = 2000  # For a particle in one operation. Beyond it, BLAS is the quicker.
-
-
-class Operation:
-    """A node, with shadows for its tensors.
-
-    Attributes:
-        name: That of the operation, without the underscore of one that works in place.
-        named: All the arguments that were given, by their names in the operation's schema.
-    """
-
-    def __init__(self, follower: Follower, node: Node, args: Any, kwargs: Any) -> None:
-        self.follower, self.node, self.args, self.kwargs = follower, node, args, kwargs
-        family: Any = getattr(node.target, "overloadpacket", node.target)
-        whole_name = getattr(family, "__name__", family)
-        self.name, self.in_place = whole_name.removesuffix("_"), whole_name.endswith("_")
-        self.shape, self.dtype = node.shapes[0], node.dtypes[0]
-
-    @property
-    def named(self) -> dict[str, Any]:
-        formal = (argument.name for argument in self.node.target._schema.arguments)
-        return dict(zip(formal, self.args, strict=False)) | self.kwargs
-
-    def options(self, function: Callable[..., Any]) -> dict[str, Any]:
-        """The plain arguments that `function` has a name for."""
-        wanted = list(signature(function).parameters)[1:] if hasattr(function, "__code__") else ()
-        return {k: v for k, v in self.named.items() if k in wanted and not isinstance(v, Shadow)}
-
-    def each(self, operands: list[Any], make: Callable[..., Any], random: bool = False) -> Tensor:
-        """The first result, each entry of which is `make` of those of the operands."""
-        ids = [(x.ids if isinstance(x, Shadow) else x)[..., None] for x in operands]
-        return self.follower.rows(ids, self.shape, 1, lambda *x: [make(*x)], random)[..., 0]
-
-    def finished(self, value: Any, which: int = 0) -> Any:
-        """A term or a number, in the width of one of the results."""
-        dtype = self.node.dtypes[which]
-        if dtype == torch.bool and isinstance(value, Term):
-            return value
-        return self.follower.sheet.number(value, is_wide(dtype))
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_ACCUMULATIONS = ("sum", "nansum", "prod", "cumsum", "cumprod")
 
 
-def cast(op: Operation, source: Shadow, dtype: torch.dtype) -> Tensor:
-    """The entries of `source` in another dtype."""
-    if source.dtype in (dtype, torch.bool):
-        return source.ids
+def pointwise(op: Operation) -> list[Tensor]:
+    """One of `FORMULAS`, in the dtype that PyTorch works it out in."""
+    shadows = [x for x in op.args if isinstance(x, Shadow)]
+    is_logical = op.name.startswith("logical")
+    dtype = promoted(shadows) if op.in_place or op.name in _COMPARISONS else op.dtype
+    formula = _formula(op, dtype)
+    keeps_dtypes = is_logical or dtype == torch.bool  # As `isnan` does.
+    casts = [converter(x.dtype, x.dtype if keeps_dtypes else dtype) for x in shadows]
+    filled = _filler(op, op.args, casts, is_wide(dtype))
+    finish = converter(torch.bool if is_logical or op.name in _COMPARISONS else dtype, op.dtype)
 
-    def make(x: Term) -> list[Term]:
-        if dtype == torch.bool:
-            return [x.ne(0)]
-        x = x.to(is_wide(source.dtype))
-        return [(x if dtype.is_floating_point else x.trunc()).to(is_wide(dtype))]
+    def make(*terms: Term) -> Term:
+        return finish(formula(*filled(terms), **op.kwargs))
 
-    return op.follower.rows([source.ids[..., None]], source.ids.shape, 1, make)[..., 0]
+    first = op.each([x.ids for x in shadows], make, can_fail=can_fail(op.name, op.dtype))
+    if op.name == "log_sigmoid_forward":  # With what it saves for its derivative.
+        return [first, op.each([shadows[0].ids], lambda x: (-abs(casts[0](x))).exp())]
+    return [first]
 
 
-def pointwise(op: Operation) -> Any:
-    """One of `FORMULAS`."""
-    shadows, dtype, sheet = flatten((op.args, op.kwargs), Shadow), op.dtype, op.follower.sheet
-    formula = (dtype == torch.bool and ON_TRUTHS.get(op.name)) or FORMULAS.get(op.name)
-    if formula is None:
+def _formula(op: Operation, dtype: torch.dtype) -> Callable[..., Term]:
+    if dtype == torch.bool and op.name in ON_TRUTHS:
+        return ON_TRUTHS[op.name]
+    if is_integer(dtype) and op.name in integers.ON_INTEGERS:
+        return partial(integers.ON_INTEGERS[op.name], op)
+    if op.name not in FORMULAS:
         raise Unsupported(f"the model uses {op.name} on integers")
-    if dtype == torch.bool:
-        examples = [torch.empty([1] * bool(x.ids.dim()), dtype=x.dtype) for x in shadows]
-        dtype = torch.result_type(examples[0], examples[-1])
-
-    def make(*terms: Term) -> Any:
-        wide = max(terms, key=lambda x: x.level).wide if dtype == torch.bool else is_wide(dtype)
-        args, kwargs = refill((op.args, op.kwargs), [x.to(wide) for x in terms], Shadow)
-        args = (sheet.number(x, wide) if isinstance(x, int | float) else x for x in args)
-        return op.finished(formula(*args, **kwargs))
-
-    return [op.each(shadows, make)] * len(op.node.shapes)  # A second result is only a buffer.
+    return FORMULAS[op.name]
 
 
-def draw(op: Operation) -> Any:
+def _filler(
+    op: Operation, args: Sequence[object], casts: Sequence[Callable[[Term], Term]], wide: bool
+) -> Callable[[Sequence[Term]], list[object]]:
+    """From terms for the shadows among `args`, to all of them. Plain numbers become terms too."""
+    blank = [op.sheet.number(x, wide) if isinstance(x, int | float) else x for x in args]
+    places = [place for place, x in enumerate(args) if isinstance(x, Shadow)]
+
+    def filled(terms: Sequence[Term]) -> list[object]:
+        given = blank.copy()
+        for i, place in enumerate(places):
+            given[place] = casts[i](terms[i])
+        return given
+
+    return filled
+
+
+def draw(op: Operation) -> list[Tensor]:
     """One of `DRAWS`."""
-    gives_shape = (
-        op.in_place or op.name.endswith("_like") or (op.name == "bernoulli" and op.args[1:])
-    )
-    args, sheet, wide = op.args[bool(gives_shape) :], op.follower.sheet, is_wide(op.dtype)
+    name = op.name.removesuffix("_like")
+    gives_shape = op.in_place or name != op.name or (name == "bernoulli" and len(op.args) > 1)
+    args = op.args[gives_shape:]
+    shadows = [x for x in args if isinstance(x, Shadow)]
+    dtype = torch.float64 if name in IN_FLOAT64 else op.dtype
+    filled = _filler(op, args, [converter(x.dtype, dtype) for x in shadows], is_wide(dtype))
+    is_checked = name in VALID and not all(map(_was_accepted, shadows))
 
-    def make(*terms: Term) -> Any:
-        given = refill(args, terms, Shadow)
-        given = (sheet.number(x, wide) if isinstance(x, int | float | Term) else x for x in given)
-        return op.finished(DRAWS[op.name.removesuffix("_like")](sheet, wide, *given))
+    def make(*terms: Term) -> Term:
+        given = filled(terms)
+        if is_checked and isinstance(valid := VALID[name](*given), Term):
+            op.fails(~valid, INVALID_DRAW)
+        return op.finished(DRAWS[name](op.sheet, is_wide(op.dtype), *given))
 
-    return op.each(flatten(args, Shadow), make, random=True)
+    return [op.each([x.ids for x in shadows], make, is_random=True, can_fail=is_checked)]
 
 
-def along(op: Operation) -> Any:
+def _was_accepted(parameter: Shadow) -> bool:
+    """A constant has been through PyTorch's own sampler, in this run's trace."""
+    return isinstance(parameter.constant, Constant)
+
+
+def along(op: Operation) -> list[Tensor]:
     """One of `REDUCTIONS` or `SWEEPS`."""
-    reduces, ids = op.name in REDUCTIONS, torch.atleast_1d(op.args[0].ids)
+    reduces = op.name in REDUCTIONS
     function = REDUCTIONS[op.name] if reduces else SWEEPS[op.name]
+    options = op.options(function)
+    source: Shadow = op.args[0]
+    ids = torch.atleast_1d(source.ids)
     dims = op.named.get("dim", None if reduces else -1)
     dims = [dims] if isinstance(dims, int) else dims or list(range(ids.dim()))
     ids = ids.movedim(dims, list(range(-len(dims), 0))).flatten(-len(dims))
-    count, options = len(op.node.shapes), op.options(function)
+    count = len(op.node.shapes)
     size = math.prod(op.shape) // math.prod(ids.shape[:-1])
-    wide = is_wide(op.dtype if op.dtype.is_floating_point else op.args[0].dtype)
+    accumulates = op.name in _ACCUMULATIONS
+    counts = source.dtype == torch.bool and op.dtype == torch.int64  # Float32 does for these.
+    dtype = op.dtype if op.dtype.is_floating_point or (accumulates and not counts) else source.dtype
+    cast = converter(source.dtype, dtype)
 
-    def make(*terms: Term) -> list[Any]:
-        results = function([x.to(wide) for x in terms], **options)
+    def make(*terms: Term) -> list[Term]:
+        given = [cast(x).to(is_wide(dtype)) for x in terms]
+        if op.name == "multinomial":
+            op.fails(~can_be_drawn_from(given), INVALID_DRAW)
+        results = function(given, **options)
         results = results[:count] if isinstance(results, tuple) else [results]
         lists = [[x] for x in results] if reduces else results
-        return [op.finished(x, which) for which, values in enumerate(lists) for x in values]
+        found = [op.finished(x, which) for which, values in enumerate(lists) for x in values]
+        return _accumulated(op, given, found) if accumulates and not counts else found
 
-    random = torch.Tag.nondeterministic_seeded in op.node.target.tags
-    parts = op.follower.rows([ids], ids.shape[:-1], count * size, make, random).split(size, -1)
+    is_random = op.name in ("multinomial", "_sample_dirichlet")
+    both = op.rows([ids], ids.shape[:-1], count * size, make, is_random, can_fail(op.name, dtype))
+    parts = both.split(size, -1)
     return [(x if reduces else x.movedim(-1, dims[0])).reshape(op.shape) for x in parts]
 
 
-def product(op: Operation) -> Any:
-    """A matrix product, perhaps with something added."""
-    *added, left, right = (x.ids for x in op.args)
-    if op.name in ("mm", "bmm", "addmm", "baddbmm"):
-        left, right = left[..., :, None, :], right.mT[..., None, :, :]
-    elif op.name == "matvec":
-        right = right[..., None, :]
-    size, wide = left.shape[-1], is_wide(op.dtype)
-    if size * math.prod(op.shape) > _MOST_PRODUCTS * math.prod(op.follower.lead):
-        raise Heavy("the model multiplies large matrices")
-
-    def make(*terms: Term) -> list[Any]:
-        terms = tuple(x.to(wide) for x in terms)
-        value = total(a * b for a, b in zip(terms[:size], terms[size : 2 * size], strict=True))
-        beta = op.kwargs.get("beta", 1)
-        return [value * op.kwargs.get("alpha", 1) + (terms[-1] * beta if added and beta else 0)]
-
-    operands = [left, right, *(x[..., None] for x in added)]
-    return op.follower.rows(operands, op.shape, 1, make)[..., 0]
+def _accumulated(op: Operation, given: list[Term], found: list[Term]) -> list[Term]:
+    """Sums or products, in the range of their dtype."""
+    if op.dtype == torch.bool:
+        return [x.ne(0) for x in found]
+    if is_integer(op.dtype):
+        for x in found if op.name.endswith("prod") else [total(abs(x) for x in given)]:
+            integers.exact(op, x)
+        return [wrapped(x, op.dtype) for x in found]
+    return found
 
 
-def _on_matrices(op: Operation, function: Any, operands: list[Tensor], shape: Any) -> Tensor:
-    """`function` of each batch of matrices, whose result has the last two dimensions of `shape`."""
-    if operands[0].shape[-1] ** 3 > 3 * _MOST_PRODUCTS:
-        raise Heavy("the model factorises large matrices")
-
-    def make(*terms: Term) -> list[Any]:
-        supply = (x.to(is_wide(op.dtype)) for x in terms)
-        given = [[[next(supply) for _ in row] for row in x[(0,) * (x.dim() - 2)]] for x in operands]
-        return [op.finished(x) for row in function(*given, **op.options(function)) for x in row]
-
-    flat = [x.flatten(-2) for x in operands]
-    return op.follower.rows(flat, shape[:-2], shape[-2] * shape[-1], make).view(shape)
-
-
-def factorise(op: Operation) -> Any:
-    """One of `MATRICES`. A failure shows as NaN, so its flags and by-products are left at zero."""
-    operands, shape = [x.ids for x in flatten(op.args, Shadow)], op.shape
-    function = MATRICES[op.name]
-    if len(operands) == 1:
-        first = _on_matrices(op, function, operands, shape)
-    else:  # Each right-hand side is solved for alone, since they may be different particles'.
-        turn = slice(None, None, -1 if op.name == "cholesky_solve" else 1)
-        (a, b), by_rows = operands[turn], not op.named.get("left", True)
-        b = b[..., None, :] if len(shape) < a.dim() else b if by_rows else b.mT
-        batch = np.broadcast_shapes((*a.shape[:-2], 1), b.shape[:-1])
-        pair = [a[..., None, :, :], b.unsqueeze(-1 - by_rows)]
-        first = _on_matrices(op, function, pair[turn], (*batch, *pair[1].shape[-2:])).flatten(-2)
-        first = (first if by_rows else first.mT).reshape(shape)
-    return [first, *(torch.zeros(shape, dtype=torch.int64) for shape in op.node.shapes[1:])]
-
-
-def determinant(op: Operation) -> Any:
-    """The determinant, or its sign and the log of its size."""
-
-    def both(a: matrices.Matrix) -> matrices.Matrix:
-        pivots = matrices.pivots(a)
-        if op.name == "_linalg_det":
-            return [[math.prod(pivots), 0]]
-        return [[math.prod(map(FORMULAS["sign"], pivots)), total(abs(x).log() for x in pivots)]]
-
-    found = _on_matrices(op, both, [op.args[0].ids], (*op.shape, 1, 2))[..., 0, :].unbind(-1)
-    return [
-        *found[: -2 + len(op.node.shapes)],
-        *(torch.zeros(s).long() for s in op.node.shapes[-2:]),
-    ]
-
-
-def layer_norm(op: Operation) -> Any:
-    """Only its first result is of use without gradients."""
+def layer_norm(op: Operation) -> list[Tensor]:
+    """With the mean, and the inverse of the standard deviation."""
     x, event, weight, bias, eps = op.args
-    size, ids = math.prod(event), x.ids.flatten(-len(event))
+    size = math.prod(event)
+    ids = x.ids.flatten(-len(event))
 
-    def make(*terms: Term) -> list[Any]:
-        terms = tuple(term.to(is_wide(op.dtype)) for term in terms)
-        values = list(terms[:size])
-        mean, spread = total(values) / size, (REDUCTIONS["var"](values, 0) + eps).sqrt()
-        scales, shifts = (
-            terms[size:] if weight else [1] * size,
-            terms[-size:] if bias else [0] * size,
-        )
-        return [(values[i] - mean) / spread * scales[i] + shifts[i] for i in range(size)]
+    def make(*terms: Term) -> list[Term]:
+        given = [op.finished(term) for term in terms]
+        values = given[:size]
+        scales: Sequence[Operand] = given[size:] if weight else [1] * size
+        shifts: Sequence[Operand] = given[-size:] if bias else [0] * size
+        mean = total(values) / size
+        inverse = 1 / (REDUCTIONS["var"](values, 0) + eps).sqrt()
+        normed = [(values[i] - mean) * inverse * scales[i] + shifts[i] for i in range(size)]
+        return [*normed, mean, inverse]
 
     operands = [ids, *(part.ids.flatten() for part in (weight, bias) if part)]
-    first = op.follower.rows(operands, ids.shape[:-1], size, make).view(op.shape)
-    return [first, *(torch.zeros(shape, dtype=torch.int64) for shape in op.node.shapes[1:])]
+    parts = op.rows(operands, ids.shape[:-1], size + 2, make).split([size, 1, 1], -1)
+    return [part.reshape(shape) for part, shape in zip(parts, op.node.shapes, strict=True)]
 
 
-def cross(op: Operation) -> Any:
-    """The cross product."""
-    dim, wide = op.kwargs.get("dim", -1), is_wide(op.dtype)
-    operands = [x.ids.expand(op.shape).movedim(dim, -1) for x in op.args]
-
-    def make(*terms: Term) -> list[Any]:
-        a, b = ([x.to(wide) for x in part] for part in (terms[:3], terms[3:]))
-        return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
-
-    return op.follower.rows(operands, operands[0].shape[:-1], 3, make).movedim(-1, dim)
-
-
-def distances(op: Operation) -> Any:
-    """`cdist`: from each row of one matrix to each row of another."""
-    size, wide = op.args[0].ids.shape[-1], is_wide(op.dtype)
-    order = op.args[2] if len(op.args) > 2 else 2
-
-    def make(*terms: Term) -> list[Any]:
-        gaps = [a.to(wide) - b.to(wide) for a, b in zip(terms[:size], terms[size:], strict=True)]
-        return [REDUCTIONS["norm"](gaps, order)]
-
-    operands = [op.args[0].ids[..., :, None, :], op.args[1].ids[..., None, :, :]]
-    return op.follower.rows(operands, op.shape, 1, make)[..., 0]
-
-
-def search(op: Operation) -> Any:
+def search(op: Operation) -> list[Tensor]:
     """`bucketize` or `searchsorted`: how many bounds each value is beyond."""
-    values, bounds = (x.ids for x in (op.args if op.name == "bucketize" else op.args[::-1]))
+    values, bounds = op.args if op.name == "bucketize" else op.args[::-1]
+    if not isinstance(values, Shadow):
+        number = op.sheet.number(values, True)
+        dtype = torch.result_type(torch.empty(1, dtype=bounds.dtype), values)
+        values = Shadow(op.each([], lambda: number.to(is_wide(dtype))), dtype)
     right = op.kwargs.get("right") or op.kwargs.get("side") == "right"
-    if op.kwargs.get("sorter") or bounds.shape[-1] > _MOST_PRODUCTS:
-        raise Heavy("the model searches a long table")
+    common = promoted([values, bounds])
 
-    def make(x: Term, *limits: Term) -> list[Any]:
+    def make(x: Term, *limits: Term) -> list[Term]:
         return [op.finished(total(~(x < b) if right else ~(x <= b) for b in limits))]
 
-    bounds = bounds[..., None, :] if bounds.dim() > 1 else bounds
-    return op.follower.rows([values[..., None], bounds], op.shape, 1, make)[..., 0]
+    table = op.cast(bounds, common)
+    table = table[..., None, :] if table.dim() > 1 else table
+    return [op.rows([op.cast(values, common)[..., None], table], op.shape, 1, make)[..., 0]]
 
 
-MATRICES: dict[str, Callable[..., matrices.Matrix]] = {
-    "linalg_cholesky_ex": matrices.cholesky,
-    "linalg_solve_triangular": matrices.solve_triangular,
-    "cholesky_solve": matrices.cholesky_solve,
-    "_linalg_solve_ex": matrices.solve,
-    "linalg_inv_ex": matrices.inverse,
-    "cholesky_inverse": matrices.cholesky_inverse,
-    "linalg_matrix_exp": matrices.exponential,
-}
+def copy(op: Operation) -> list[Tensor]:
+    """A copy, a cast, or a tensor of one value."""
+    source = op.args[op.name in ("copy", "fill")]
+    if not isinstance(source, Shadow):
+        return [op.each([], lambda: op.finished(source))]
+    return [op.cast(source, op.dtype).expand(op.shape).clone()]
+
+
+def pad(op: Operation) -> list[Tensor]:
+    """Padding with one value."""
+    filler = op.each([], lambda: op.finished(op.named.get("value", 0)), ())
+    zero = torch.ops.aten.constant_pad_nd(op.args[0].ids - filler, op.args[1])
+    return [zero + filler]

@@ -1,13 +1,14 @@
 """Special functions, as terms in float64."""
 
 import math
-from functools import reduce
-from typing import Any
+from collections.abc import Sequence
 
 from ..machine.terms import Term
 from ..refusals import Unsupported
 
-INF, NAN, ROOT_HALF = math.inf, math.nan, math.sqrt(0.5)
+INF = math.inf
+NAN = math.nan
+ROOT_HALF = math.sqrt(0.5)
 
 
 def normal_quantile(p: Term) -> Term:
@@ -29,10 +30,11 @@ def polygamma(order: int, x: Term) -> Term:
     if order > 1:
         raise Unsupported("the model uses polygamma of an order above 1")
     x = x.to(True)
-    z, turn = (x < 0).where(1 - x, x), math.pi * (x - x.round())
+    z = (x < 0).where(1 - x, x)
+    turn = math.pi * (x - x.round())
     v = 1 / (z + 10)
     series = sum(
-        bernoulli / (1 if order else 2 * k) * math.prod([v * v] * k)  # type: ignore
+        bernoulli / (1 if order else 2 * k) * math.prod([v * v] * (k - 1), start=v * v)
         for k, bernoulli in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730), 1)
     )
     if order:
@@ -61,6 +63,9 @@ def scaled_bessel(order: int, x: Term) -> Term:
     return value.copysign(x) if order else value
 
 
-def _series(x: Term, ratios: list[Any]) -> Term:
+def _series(x: Term, ratios: Sequence[float]) -> Term:
     """1 + a x + a b x^2 + ..., for the ratios a, b, ..."""
-    return reduce(lambda rest, ratio: 1 + rest * x * ratio, reversed(ratios), 1)  # type: ignore
+    rest = x.sheet.number(1, x.wide)
+    for ratio in reversed(ratios):
+        rest = 1 + rest * x * ratio
+    return rest

@@ -1,11 +1,12 @@
 """Expressions on one particle, from which programs are assembled."""
 
+import math
 import struct
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any
 
 from .frame import CONSTANTS
-from .instructions import ARITHMETIC, REJECTION
+from .instructions import REJECTION
 
 
 class Level(IntEnum):
@@ -17,38 +18,78 @@ class Level(IntEnum):
     DRAW = 3
 
 
-def _operator(name: str, swapped: bool = False) -> Any:
-    if swapped:
-        return lambda self, other: self.sheet.apply(name, other, self)
-    return lambda self, *other: self.sheet.apply(name, self, *other)
+def _unary(name: str) -> Callable[["Term"], "Term"]:
+    return lambda x: x.sheet.make(name, x.wide, x)
+
+
+def _binary(name: str) -> Callable[["Term", "Operand"], "Term"]:
+    return lambda a, b: a.sheet.apply(name, a, b)
+
+
+def _swapped(name: str) -> Callable[["Term", "Operand"], "Term"]:
+    return lambda a, b: a.sheet.apply(name, b, a)
 
 
 class Term:
-    """The result of an instruction. Each of `ARITHMETIC` is a method, as in `x.exp()`.
+    """The result of an instruction. Each of `ARITHMETIC` is an operator or a method.
 
     Attributes:
         wide: Whether it is in float64, as integers are too.
+        detail: The last two words of the instruction: an area and a place, or a literal's bits.
         varies: Whether it differs between the particles of a block.
         rank: Terms are worked out in this order, which is that of the model's own code.
+        number: The value of a literal, or None.
     """
 
-    __slots__ = ("detail", "level", "name", "operands", "rank", "sheet", "varies", "wide")
-    __hash__ = object.__hash__
-    __add__, __sub__, __mul__, __truediv__ = map(_operator, ("add", "sub", "mul", "truediv"))
-    __radd__, __rsub__ = _operator("add", True), _operator("sub", True)
-    __rmul__, __rtruediv__ = _operator("mul", True), _operator("truediv", True)
-    __neg__, __abs__, __lt__, __le__ = map(_operator, ("neg", "abs", "lt", "le"))
-    __gt__, __ge__ = _operator("lt", True), _operator("le", True)
-    __and__, __or__ = _operator("mul"), _operator("maximum")
+    __slots__ = ("detail", "level", "name", "number", "operands", "rank", "sheet", "varies", "wide")
 
-    def __init__(self, sheet: "Sheet", key: Any, level: Level, varies: bool) -> None:
+    def __init__(self, sheet: "Sheet", key: "Key", level: Level, varies: bool) -> None:
         self.name, self.wide, self.detail, self.operands = key
-        self.sheet, self.level, self.varies, self.rank = sheet, level, varies, sheet.rank
+        self.sheet = sheet
+        self.level = level
+        self.varies = varies
+        self.rank = sheet.rank
+        self.number: float | None = None
+        if self.name == "literal":
+            (self.number,) = struct.unpack("d", struct.pack("ii", *self.detail))
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ARITHMETIC:
-            raise AttributeError(name)
-        return lambda *others: self.sheet.apply(name, self, *others)
+    __add__ = _binary("add")
+    __sub__ = _binary("sub")
+    __mul__ = _binary("mul")
+    __truediv__ = _binary("truediv")
+    __radd__ = _swapped("add")
+    __rsub__ = _swapped("sub")
+    __rmul__ = _swapped("mul")
+    __rtruediv__ = _swapped("truediv")
+    __neg__ = _unary("neg")
+    __abs__ = _unary("abs")
+    __lt__ = _binary("lt")
+    __le__ = _binary("le")
+    __gt__ = _swapped("lt")
+    __ge__ = _swapped("le")
+    __and__ = _binary("mul")
+    __or__ = _binary("maximum")
+    eq = _binary("eq")
+    ne = _binary("ne")
+    maximum = _binary("maximum")
+    minimum = _binary("minimum")
+    copysign = _binary("copysign")
+    pow = _binary("pow")
+    atan2 = _binary("atan2")
+    fmod = _binary("fmod")
+    sqrt = _unary("sqrt")
+    floor = _unary("floor")
+    trunc = _unary("trunc")
+    round = _unary("round")
+    exp = _unary("exp")
+    expm1 = _unary("expm1")
+    log1p = _unary("log1p")
+    tanh = _unary("tanh")
+    sin = _unary("sin")
+    cos = _unary("cos")
+    lgamma = _unary("lgamma")
+    erf = _unary("erf")
+    erfc = _unary("erfc")
 
     def __invert__(self) -> "Term":
         return self.eq(0)
@@ -56,13 +97,29 @@ class Term:
     def __bool__(self) -> bool:
         raise TypeError("a term has no truth value; use where")
 
+    def log(self) -> "Term":
+        """The logarithm. A scale or a rate with a log link needs none, but may have overflowed."""
+        if self.name != "exp":
+            return self.sheet.make("log", self.wide, self)
+        (x,) = self.operands
+        return self.eq(0).where(-math.inf, self.eq(math.inf).where(math.inf, x))
+
+    def where(self, chosen: "Operand", otherwise: "Operand") -> "Term":
+        """`chosen` where this is not zero, in the width of the wider choice."""
+        widths = [x.wide for x in (chosen, otherwise) if isinstance(x, Term)]
+        wide = any(widths) if widths else self.wide
+        number = self.sheet.number
+        return self.sheet.make(
+            "where", wide, self.to(wide), number(chosen, wide), number(otherwise, wide)
+        )
+
     def to(self, wide: bool) -> "Term":
         """In float64, or in float32."""
         if wide == self.wide:
             return self
         if self.name == "convert" and self.wide:
             return self.operands[0]
-        if self.name == "literal" and not wide:
+        if self.number is not None and not wide:
             return self.sheet.number(self.number, wide)
         return self.sheet.make("convert", wide, self)
 
@@ -78,20 +135,27 @@ class Term:
             name, self.wide, self, detail=(area, place), level=level, varies=varies
         )
 
-    @property
-    def number(self) -> Any:
-        """The value of a literal, or None."""
-        if self.name != "literal":
-            return None
-        return struct.unpack("d", struct.pack("ii", *self.detail))[0]
+
+Operand = Term | float
+Key = tuple[str, bool, tuple[int, int], tuple[Term, ...]]
+"""The name, width, detail and operands of a term."""
+
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "truediv": 1}
+_NEVER_INFINITE = frozenset({"normal", "uniform", "lt", "le", "eq", "ne"})
 
 
 class Sheet:
-    """The terms of one program. Equal expressions are one term."""
+    """The terms of one program. Equal expressions are one term.
+
+    Attributes:
+        rank: That of the terms that are made next.
+        draws: How many there have been.
+    """
 
     def __init__(self) -> None:
-        self.terms: dict[Any, Term] = {}
-        self.rank = self.draws = 0
+        self.terms: dict[Key, Term] = {}
+        self.rank = 0
+        self.draws = 0
 
     def make(
         self,
@@ -105,45 +169,46 @@ class Sheet:
         """Any instruction, on operands that have its width already."""
         key = (name, wide, detail, operands)
         if (term := self.terms.get(key)) is None:
-            level = max([level, *[x.level for x in operands]])
-            varies = any(x.varies for x in operands) if varies is None else varies
-            term = self.terms[key] = Term(self, key, level, varies)
+            inherited = False
+            for x in operands:
+                inherited |= x.varies
+                if x.level > level:
+                    level = x.level
+            term = self.terms[key] = Term(self, key, level, inherited if varies is None else varies)
         return term
 
-    def number(self, value: Any, wide: bool) -> Term:
+    def number(self, value: Operand, wide: bool) -> Term:
         """A number or a term, as a term of this width."""
         if isinstance(value, Term):
-            return value.to(wide)
+            return value if value.wide == wide else value.to(wide)
         return self.make("literal", wide, detail=struct.unpack("ii", struct.pack("d", value)))
 
-    def apply(self, name: str, *operands: Any) -> Term:
-        """One of `ARITHMETIC`, in the width of the widest operand."""
-        deciding = [x for x in operands[name == "where" :] if isinstance(x, Term)] or operands[:1]
-        wide = any(x.wide for x in deciding)
-        first, *rest = terms = [self.number(x, wide) for x in operands]
-        neutral = {"add": 0, "sub": 0, "mul": 1, "truediv": 1}.get(name)
-        if neutral is not None and rest[0].number == neutral:
-            return first
-        if name in ("add", "mul") and first.number == neutral:
-            return rest[0]
-        if name in ("mul", "truediv") and 0 in (
-            first.number,
-            rest[0].number if name == "mul" else 1,
-        ):
-            return self.number(0, wide)  # Such zeros come of structure, as in a triangle.
-        if name == "neg" and first.number == 0:
-            return first
-        if name == "log" and first.name == "exp":  # A scale or a rate with a log link.
-            return first.operands[0]
-        return self.make(name, wide, *terms)
+    def apply(self, name: str, left: Operand, right: Operand) -> Term:
+        """One of `ARITHMETIC` that has two operands, in the width of the wider.
 
-    def draw(self, name: str, wide: bool, *parameters: Any) -> Term:
+        It is left out only where no value could tell, infinities and NaN included.
+        """
+        wide = (isinstance(left, Term) and left.wide) or (isinstance(right, Term) and right.wide)
+        a = self.number(left, wide)
+        b = self.number(right, wide)
+        if name in _NEUTRAL and not (a.number is None and b.number is None):
+            if b.number == _NEUTRAL[name]:
+                return a
+            if a.number == _NEUTRAL[name] and name in ("add", "mul"):
+                return b
+            if name == "mul" and (_cancels(a, b) or _cancels(b, a)):  # As a triangle times noise.
+                return self.number(0, wide)
+        return self.make(name, wide, a, b)
+
+    def draw(self, name: str, wide: bool, *parameters: Operand) -> Term:
         """A random number that is independent of all others."""
         self.draws += 1
         own = wide or name in REJECTION
         operands = (self.number(x, own) for x in parameters)
-        options: dict[str, Any] = {"detail": (0, self.draws), "level": Level.DRAW, "varies": True}
-        return self.make(name, own, *operands, **options).to(wide)
+        drawn = self.make(
+            name, own, *operands, detail=(0, self.draws), level=Level.DRAW, varies=True
+        )
+        return drawn.to(wide)
 
     def get(self, name: str, wide: bool, area: int, place: int) -> Term:
         """The result of `fetch`, `read`, `load`, `gather` or `index`."""
@@ -151,3 +216,7 @@ class Sheet:
         level = fetched if name == "fetch" else Level.ANCESTOR
         varies = name not in ("fetch", "read")
         return self.make(name, wide, detail=(area, place), level=level, varies=varies)
+
+
+def _cancels(zero: Term, other: Term) -> bool:
+    return zero.number == 0 and (other.name in _NEVER_INFINITE or other.number == 0)
