@@ -51,7 +51,43 @@ OPERATIONS = [
     "dist.Normal(u, 2.0).log_prob(v.tanh()).tanh()",
     "dist.MultivariateNormal(pair(u, v).tanh(), MATRIX @ MATRIX.T).log_prob(TABLE[:2]) / 9",
 ]
+# `k` and `m` are small whole numbers, of both signs.
+INTEGERS = [
+    *("k // 3 + k % 3", "torch.fmod(k, 3) - k.div(-2, rounding_mode='trunc')", "k * m % 5"),
+    *("(k.to(torch.int8) * 50) / 100", "k.to(torch.uint8) / 200", "-k.to(torch.uint8) / 200"),
+    *("(k.short() * 9000 + m.short()) / 30000", "(k.int() * 1103515245 + 12345) % 7", "k / 3"),
+    *("(k % 3) ** (m % 3)", "(k % 3 - 1) ** (m % 3 - 2)", "k // (m.abs() + 1)", "k.clamp(-1, 2)"),
+    *("pair(k, m).cumsum(-1).prod(-1) % 4", "pair(k, m).to(torch.int8).sum(-1) % 3", "k > 0.5"),
+    *("(k + 2**24).float() - 2**24", "(k + 2**40) % 5", "torch.where(k > m, k, 0.5 * v)"),
+    *("torch.bucketize(k / 10, KNOTS)", "torch.stack([k, v], -1).mean(-1)", "(k + t) % 4"),
+    "(10 ** k.abs().clamp(max=15)).to(u.dtype).log10().floor() / 4",
+]
+# Each is about a matrix that has no factor, or no inverse, for some of the particles.
+REPORTS = [
+    "torch.where(torch.linalg.cholesky_ex(square(1, u, u, 1)).info == 0, v, 0.5)",
+    "torch.linalg.cholesky_ex(square(u, 0.5, 0.5, v), upper=True).info + 0 * u",
+    "torch.linalg.inv_ex(square(1, 2, 2, 4 + (u > 0.11))).info + v",
+    "torch.linalg.solve_ex(square(u > 0.11, 0, 0, 1), pair(u, v)[..., None]).info + v",
+    "torch.native_layer_norm(pair(u, v + 9), (2,), None, None, 1e-5)[1][..., 0] - 4",
+    "torch.native_layer_norm(pair(u, v + 9), (2,), None, None, 1e-5)[2][..., 0]",
+]
+# Each is valid while `c`, which falls from step to step, is positive for every particle.
+FALLIBLE = [
+    *("torch.bernoulli(c.clamp(max=1))", "torch.poisson(c)", "torch.normal(u, c)"),
+    *("torch.empty_like(u).bernoulli_(c.clamp(max=1))", "torch.poisson(pair(c.abs(), c))[..., 0]"),
+    "torch.multinomial(pair(c, 1 + c * c).reshape(-1, 2), 1).reshape(u.shape)",
+    *("7 // (c > 0).long()", "7 % (c > 0).int()", "TABLE[9 * (c < 0)]"),
+    "pair(u, v).gather(-1, 2 * (c < 0)[..., None])[..., 0]",
+    "torch.linalg.cholesky_ex(square(1, 0, 0, c), check_errors=True).L[..., 0, 0]",
+    "torch.cholesky_inverse(square(1, 0, 0, c.relu()))[..., 0, 0]",
+]
+USES = ["u + {}.bool()", "torch.where(u > 99, {}, u)", "u + 0 * {}", "u + ({} > 0.5)"]
 TIMED = [
+    *("u + (t * t - 3 * t) % 4 / 3", "u + divmod(7 * t, 3)[1] - round(t / 3)", "u * (-1) ** t"),
+    *("u + math.floor(0.7 * t) / 3", "u + math.cos(t - 0.3 * math.sin(t - 0.3 * math.sin(t)))"),
+    *("u + torch.bucketize(torch.tensor(0.1 * t), KNOTS, right=True)", "u + (0.1 * t < KNOTS[1])"),
+    *("u + 1e7 * (1 - math.exp(-1e-7 * TABLE[0]))", "u * math.sqrt(TABLE[2]) + math.sin(i)"),
+    *("u + 1e7 * math.log(1 + 1e-7 * math.tanh(i))", "u + math.pow(TABLE[2], t)"),
     *("u + 0.1 * t", "u * math.cos(1.2 * t)", "u + np.sin(t / 3)", "u + TABLE[t]", "u * 2**-t"),
     *("u + TABLE[t % 2 - 1]", "u + (t > 2) * v", "torch.where(t < 3, u, v)", "u + t // 2 * 0.3"),
     *("u + (0.5 if isinstance(t, int) else 0.0)", "u + torch.tensor(t / 7).sin()", "u + i"),
@@ -60,6 +96,7 @@ TIMED = [
     "torch.where(i > 0, u, -v)",
 ]
 WRITES = [
+    "k = (u + 0.013).to(torch.int8); k += 126; w = k / 99 + 0 * v",
     "w = u.clone(); w += v; w *= 0.5",
     "w = u * 1.0; early = w.sin(); w = w.clone(); w.mul_(0.3); w = w + early",
     "b = torch.zeros_like(pair(u, v)); b[..., 0] = u; b[..., 1] -= v; w = b.sum(-1)",
@@ -114,13 +151,16 @@ STATES = {
 
 
 class Case:
-    """The model of a seed. With `noisy` false, its moves draw nothing."""
+    """The model of a seed. With `noisy` false, its moves draw nothing.
 
-    def __init__(self, seed, noisy):
-        self.random, self.noisy = random.Random(seed), noisy
+    If it `fails_at` a step, an operation of its transition is invalid from there on.
+    """
+
+    def __init__(self, seed, noisy, fails_at=None):
+        self.random, self.noisy, self.fails_at = random.Random(seed), noisy, fails_at
         self.dtype = self.pick([torch.float32, torch.float64])
         self.state = self.pick([*STATES])
-        menu = [OPERATIONS, OPERATIONS, TIMED, WRITES] + [DRAWS] * noisy
+        menu = [OPERATIONS, OPERATIONS, TIMED, WRITES, INTEGERS, REPORTS] + [DRAWS] * noisy
         result = STATES[self.state][0].format(p="u", q="v")
         if noisy and self.state != "vector":
             result = STATES[self.state][0].format(p=self.pick(MOVES), q="v")
@@ -140,8 +180,15 @@ class Case:
         lines = [f"u, v = {STATES[self.state][1]}", "t, i = step.t, step.inputs"]
         for _ in range(self.random.randint(1, most)):
             kind = self.pick(menu)
-            lines.append(self.pick(kind) if kind is WRITES else f"w = {self.pick(kind)}")
+            if kind is INTEGERS:
+                lines.append("k, m = (3 * u + 0.013).long(), (2 * v + 0.013).long()")
+                lines.append(f"w = ({self.pick(kind)}).to(u.dtype) + 0.1 * v")
+            else:
+                lines.append(self.pick(kind) if kind is WRITES else f"w = {self.pick(kind)}")
             lines.append(self.pick(["u, v = w, u", "u, v = v, w", "u = w"]))
+        if name == "transition" and self.fails_at is not None:
+            lines.append(f"c = ({self.fails_at} - 0.5 - t) * (0.2 + u.sigmoid())")
+            lines.append("u = " + self.pick(USES).format(f"({self.pick(FALLIBLE)})"))
         lines += ["u, v = 2 * (a * u).tanh(), (v + 0.1).tanh()", f"return {result}"]
         return f"def {name}(self, x, step):\n" + "".join(f"    {line}\n" for line in lines)
 
@@ -153,6 +200,10 @@ class Case:
 
         def pair(u, v):
             return torch.stack(torch.broadcast_tensors(u, v), -1)
+
+        def square(*entries):
+            entries = (torch.as_tensor(x).to(self.dtype) for x in entries)
+            return torch.stack(torch.broadcast_tensors(*entries), -1).unflatten(-1, (2, 2))
 
         def initial(_):
             start = {"scalar": tensor(0.37), "vector": tensor([0.37, -0.62])}
@@ -166,6 +217,7 @@ class Case:
         layers = tensor([[0.5, -0.3], [0.2, 0.9], [-0.7, 0.4]]), tensor([[0.6, -0.8, 0.3]])
         names = {"torch": torch, "dist": dist, "F": functional, "math": math, "np": np}
         names |= {"a": a, "pair": pair, "MATRIX": tensor([[0.9, 0.3], [-0.4, 0.6]])}
+        names |= {"square": square, "KNOTS": tensor([0.1, 0.3, 0.4])}
         names["TABLE"] = tensor([0.3, -0.5, 0.8, 0.1, -0.9])
         names["NET"] = lambda x: functional.linear(
             functional.linear(x, layers[0]).tanh(), layers[1]

@@ -13,11 +13,14 @@ from torchsmc.compiler.machine.interpreter import interpreter
 from torchsmc.compiler.machine.terms import Level, Sheet
 from torchsmc.tensors.context import validation
 
-IN, OUT = 2, 3
+IN, OUT, FLAGS = 2, 3, 4
 
 
 def natively(function, *args, examples=None):
-    """`function(*args)`, where dimension 0 of each is the particles. It is traced on `examples`."""
+    """`function(*args)`, where dimension 0 of each is the particles. It is traced on `examples`.
+
+    It raises the error of the first check that any particle fails.
+    """
     size, sheet = len(args[0]), Sheet()
     with validation(False), torch.no_grad():
         graph, result = graph_of(function, examples or [x[:2] for x in args], fuse_fills=False)
@@ -29,16 +32,24 @@ def natively(function, *args, examples=None):
     ]
     lowered = Lowered(graph, sheet, (2,), feeds)
     stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
-    code, constants = assemble({"main": stores}), lowered.pool(graph.constants)
+    checks = lowered.checks_behind([x for output in lowered.outputs for x in output])
+    effects = [check.failed.put("flag", FLAGS, place) for place, check in enumerate(checks, 1)]
+    code, constants = assemble({"main": stores + effects}), lowered.pool(graph.constants)
+    flags = np.zeros(1 + len(checks))
 
     given, found = (np.zeros((count, size + BLOCK)) for count in (len(columns), len(stores)))
     given[:, :size], registers, frame = columns, np.zeros(code.registers), np.zeros(1, FRAME)
     frame["registers"], frame["table"] = registers.ctypes.data, lowered.table.ctypes.data
     frame["seed"], frame["stride"] = int(torch.randint(2**62, ())), 4 * (size + BLOCK)
     frame["address"][0, [CONSTANTS, IN, OUT]] = [x.ctypes.data for x in (constants, given, found)]
+    frame["address"][0, FLAGS] = flags.ctypes.data
     run = callable_from_python(interpreter())
     run(code.address(Level.MEMBER), frame.ctypes.data)
+    run(code.address(Level.STEP), frame.ctypes.data)
     for start in range(0, size, BLOCK):
         frame["start"], frame["first"], frame["count"] = start, start, min(BLOCK, size - start)
         run(code.address("main"), frame.ctypes.data)
+    for check, is_raised in zip(checks, flags[1:], strict=True):
+        if is_raised:
+            raise check.kind.error(check.kind.words)
     return torch.from_numpy(found[:, :size].T).reshape(size, *result.shape[1:]).to(result.dtype)

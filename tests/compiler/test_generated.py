@@ -74,6 +74,23 @@ def test_values_with_no_noise(seed):
     assert all(torch.allclose(*pair, atol=0.02) for pair in pairs)
 
 
+def test_an_invalid_operation_fails_as_eagerly(seed):
+    step = 2 + seed % 3
+    case = Case(seed, noisy=False, fails_at=step)
+    model = case.model(0.5 + torch.rand(case.pick([(), (3,)]), dtype=case.dtype), spread=True)
+
+    def work(pf):
+        before = pf.run(case.y[:step], inputs=case.inputs[:step])
+        with pytest.raises((RuntimeError, IndexError)) as caught:
+            pf.run(case.y[step : step + 1], inputs=case.inputs[step : step + 1], state=before.state)
+        with pytest.raises(caught.type):
+            pf.run(case.y, inputs=case.inputs)
+        return caught.type
+
+    expected, found = both(case, work, model, 50)
+    assert issubclass(found, expected)
+
+
 def test_gradients_with_no_noise(seed):
     case = Case(seed, noisy=False)
     a = torch.linspace(0.53, 1.41, 40, dtype=case.dtype, requires_grad=True)

@@ -5,9 +5,9 @@ import math
 
 import pytest
 import torch
-from tests.compiler.natively import natively
 from torch.nn import functional
 
+from tests.compiler.natively import natively
 from torchsmc.compiler import Heavy, Unsupported
 
 DTYPES = [torch.float32, torch.float64]

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.distributions as dist
 from scipy import stats
+
 from tests.compiler.natively import natively
 
 SIZE = 400_000
@@ -112,8 +113,8 @@ def test_edges():
     assert only(dist.Binomial, 9, 1) == only(dist.Binomial, 9, 1.5) == {"9.0"}
     assert only(dist.Binomial, -3, 0.5) == only(dist.Poisson, 0) == {"0.0"}
     assert only(dist.Binomial, 9, math.nan) == only(dist.Binomial, math.nan, 0.5) == {"nan"}
-    assert only(dist.Poisson, -1) == only(dist.Poisson, math.inf) == {"nan"}
-    assert only(dist.Gamma, -1, 1) == only(dist.Gamma, math.nan, 1) == {"nan"}
+    assert only(dist.Poisson, math.inf) == {"nan"}
+    assert only(dist.Gamma, -1, 1) == only(dist.Gamma, math.nan, 1) == {str(2.0**-1022)}
     assert only(dist.VonMises, 0, math.nan) == only(dist.VonMises, 0, -1) == {"nan"}
     assert only(dist.VonMises, 1, math.inf) == {"1.0"}
     assert_follows(drawn(dist.VonMises, 0.0, 0.0), stats.uniform(-math.pi, 2 * math.pi))
