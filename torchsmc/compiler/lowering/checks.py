@@ -32,7 +32,7 @@ STRAY_PLACE = Kind(RuntimeError, "an index out of range")  # As `gather` and `sc
 INVALID_DRAW = Kind(RuntimeError, "a draw whose parameters are NaN or out of range")
 ZERO_DIVISOR = Kind(RuntimeError, "an integer division by zero")
 BAD_MATRIX = Kind(torch.linalg.LinAlgError, "a matrix that is singular or not positive-definite")
-HUGE_INTEGER = Kind(OverflowError, "an integer of 2^53 or more, which needs compile=False,")
+HUGE_INTEGER = Kind(OverflowError, "an integer of 2^53 or more (use compile=False)")
 """The one kind that eager does not have: a program holds its integers in float64."""
 
 _FALLIBLE = frozenset(

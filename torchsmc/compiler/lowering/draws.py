@@ -65,8 +65,8 @@ def gamma(sheet: Sheet, wide: bool, shape: Term) -> Term:
 
 
 DRAWS: dict[str, Callable[..., Term]] = {
-    "rand": lambda sheet, wide, *_: sheet.draw("uniform", wide),
-    "randn": lambda sheet, wide, *_: sheet.draw("normal", wide),
+    "rand": lambda sheet, wide, size=None: sheet.draw("uniform", wide),
+    "randn": lambda sheet, wide, size=None: sheet.draw("normal", wide),
     "randint": _whole,
     "uniform": _uniform,
     "normal": _normal,
@@ -90,7 +90,7 @@ IN_FLOAT64 = frozenset({"randint", "bernoulli", "geometric"})
 VALID: dict[str, Callable[..., Term | bool]] = {
     "randint": _has_integers,
     "uniform": lambda low=0, high=1: (high - low >= 0) & (high - low < INF),
-    "normal": lambda mean=0, std=1, *_: std >= 0,
+    "normal": lambda mean=0, std=1, size=None: std >= 0,
     "log_normal": lambda mean=1, std=2: std > 0,
     "exponential": lambda rate=1: rate > 0,
     "geometric": lambda p: (p > 0) & (p < 1),

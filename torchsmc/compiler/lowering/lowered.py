@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..graph import Constant, Graph, Value
 from ..machine.frame import CONSTANTS, ROW
-from ..machine.terms import Sheet, Term
+from ..machine.terms import Sheet, Term, without_collections
 from ..nests import flatten
 from ..refusals import Heavy, Unsupported
-from .checks import STRAY_INDEX, STRAY_PLACE, Check
+from .checks import Check
 from .operation import Operation
 from .shadows import Fetch, Follower, Mixed, Pool, Shadow, is_wide
 from .sizes import require_small
@@ -58,11 +58,6 @@ class Lowered:
         is_given = [given.issuperset(terms) for terms in self.outputs]
         return list(dict.fromkeys(check for owner, check in self._found.checks if is_given[owner]))
 
-    def strays_behind(self, outputs: list[Term]) -> list[tuple[str | None, Term]]:
-        """Those of them that are of indices."""
-        checks = self.checks_behind(outputs)
-        return [(x.method, x.failed) for x in checks if x.kind in (STRAY_INDEX, STRAY_PLACE)]
-
     def fits(self, constants: Sequence[Tensor]) -> bool:
         """Whether a run's constants hold the indices that went into the terms."""
         return all(constants[slot].equal(value) for slot, value in self._found.baked.items())
@@ -94,6 +89,7 @@ class _Found(NamedTuple):
     fed: int
 
 
+@without_collections()
 def _lowered(graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: list[Feed]) -> _Found:
     try:
         require_small(graph, lead)

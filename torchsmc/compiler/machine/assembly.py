@@ -11,7 +11,7 @@ import numpy as np
 from .frame import BLOCK, LANES, WORDS
 from .instructions import CODES
 from .interpreter import END
-from .terms import Level, Term
+from .terms import Level, Term, without_collections
 
 Name = TypeVar("Name")
 Fusions = dict[Term, tuple[Term, ...]]
@@ -47,6 +47,7 @@ class Assembly(NamedTuple):
         return self.code.ctypes.data + self.starts[routine] * self.code.strides[0]
 
 
+@without_collections()
 def assemble(routines: Mapping[Name, Iterable[Term]], repeated: Name | None = None) -> Assembly:
     """The routines that have these effects.
 

@@ -1,8 +1,10 @@
 """Expressions on one particle, from which programs are assembled."""
 
+import gc
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 from .frame import CONSTANTS
@@ -216,6 +218,18 @@ class Sheet:
         level = fetched if name == "fetch" else Level.ANCESTOR
         varies = name not in ("fetch", "read")
         return self.make(name, wide, detail=(area, place), level=level, varies=varies)
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Terms come in great numbers and all survive, so searching them for garbage is wasted time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _cancels(zero: Term, other: Term) -> bool:
