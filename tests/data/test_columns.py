@@ -3,7 +3,6 @@
 import io
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import xarray as xr
 from torch.distributions import Normal
 
 from tests import exact
-from torchsmc import BootstrapFilter, FilterState
+from torchsmc import BootstrapFilter, FilterState, smoothing
 from torchsmc.data.columns import Columns
 from torchsmc.data.layout import Layout
 from torchsmc.data.series import Data
@@ -103,7 +102,7 @@ def test_the_indexes_that_an_earlier_live_filter_kept():
 
 def test_a_state_keeps_its_columns_in_a_checkpoint_and_a_pickle():
     pf = BootstrapFilter(exact.model_with(), 10)
-    state = replace(pf.run(FRAME, seed=0).state, columns=SEEN)
+    state = pf.run(FRAME, seed=0).state
     torch.save(state.state_dict(), file := io.BytesIO())
     saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     expected = pf.run(FRAME.to_numpy(), state=state).mean
@@ -112,6 +111,54 @@ def test_a_state_keeps_its_columns_in_a_checkpoint_and_a_pickle():
         assert torch.allclose(pf.step(loaded, SHUFFLED.iloc[0]).mean, expected[0])
     with pytest.raises(ValueError, match="damaged"):
         FilterState.from_state_dict(saved | {"columns": saved["columns"].replace('"a"', '"z"')})
+
+
+def live(pf, later):
+    online = pf.online(seed=0)
+    online.update(FRAME.iloc[0], FRAME.iloc[0])
+    for t in range(1, 4):
+        online.update(later.iloc[t], later.iloc[t])
+    return online.mean
+
+
+def lagged(pf, later):
+    smoother = smoothing.FixedLagSmoother(pf, 1)
+    state = smoother.init(FRAME.iloc[0], inputs=FRAME.iloc[0], seed=0)
+    return smoother.step(state, later.iloc[1], inputs=later.iloc[1]).estimate
+
+
+def so_far(pf):
+    return pf.run(FRAME, inputs=FRAME, seed=0).state
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize(
+    "go_on",
+    [
+        live,
+        lagged,
+        lambda pf, later: pf.run(later, inputs=later, state=so_far(pf)).mean,
+        lambda pf, later: pf.step(so_far(pf), later.iloc[1], inputs=later.iloc[1]).mean,
+        lambda pf, later: pf.forecast(so_far(pf), 4, inputs=later, seed=0).states,
+    ],
+)
+def test_every_way_of_going_on_reads_by_label(go_on, compile):
+    model = exact.model_with(transition=lambda x, step: Normal(x + step.inputs, 1.0))
+    pf = BootstrapFilter(model, 20, compile=compile)
+    assert go_on(pf, SHUFFLED).equal(go_on(pf, FRAME))
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_lone_clock_is_told_to_a_live_filter_and_to_a_forecast(compile):
+    model = exact.model_with(transition=lambda x, step: Normal(x + 0 * step.inputs, 1.0))
+    pf = BootstrapFilter(model, 20, compile=compile)
+    online = pf.online()
+    with pytest.warns(UserWarning, match="changes in inputs") as caught:
+        for t in range(6):
+            online.update(0.0, 1.7e9 + 4 * t)
+    assert len(caught) == 1
+    with pytest.warns(UserWarning, match="changes in inputs"):
+        pf.forecast(pf.init(0.0, inputs=1.7e9), 1, inputs=[1.7e9 + 4])
 
 
 def warnings_of(rows, one_by_one):

@@ -127,16 +127,6 @@ def aligned(inputs: Array, y: object) -> Array:
     return inputs
 
 
-def in_order_of(data: Array, labels: "list[Index | None]") -> Array:
-    """`data` with each dimension that has these labels, in any order, put into this one."""
-    for axis, (own, wanted) in enumerate(zip(labels_of(data), labels, strict=False)):
-        if not hasattr(own, "equals") or wanted is None or len(own) != len(wanted):
-            continue
-        if (order := _order(own, wanted)) is not None:
-            data = picked(data, axis, order)
-    return data
-
-
 def holds_dates(index: "Index | None") -> bool:
     """Whether these labels are all dates or times, if only as text."""
     if index is None or not len(index):
