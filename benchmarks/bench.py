@@ -37,14 +37,13 @@ class Bench:
         library: str,
         task: str = "filtering",
         cache: str = "",
-        root: str = ".",
         **arguments: Any,
     ) -> Result:
         """A worker's result, or its last words under "crash"."""
         command = [python_for(library, self.folder, self.device), "-m", "benchmarks.worker"]
         command += [f"with_{library}", task, json.dumps(arguments | {"device": self.device})]
         environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-        done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=root)
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         if done.returncode:
             return {"crash": (done.stderr.strip().splitlines() or ["killed"])[-1]}
         result = json.loads(done.stdout.splitlines()[-1])

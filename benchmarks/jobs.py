@@ -1,12 +1,7 @@
 """Live data, simulators and fitting, each beside what people would otherwise use."""
 
-import subprocess
-import tempfile
-
 from . import cases
 from .bench import Bench, Result, agree, head, row
-
-RELEASE = "ea8666c"  # Release 0.1.0, which compiled with Inductor.
 
 
 def real_jobs(bench: Bench) -> bool:
@@ -48,15 +43,17 @@ def real_jobs(bench: Bench) -> bool:
     for size in (100, 1000):
         pair = both("numpy", "online", num_particles=size, steps=20_000)
         compare(f"`update` and `mean`, N = {size:,}", "NumPy", "µs", pair, (0.02, 0.02))
+        pair = both("numpy", "online", num_particles=size, steps=1500)
+        compare(f"`online()` and 1,500 of those, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
     draws, size = {"particles": 200, "torchsmc": 4000}, {"num_particles": 200, "steps": 100}
     pair = [bench.time(library, "pmmh", draws=count, **size) for library, count in draws.items()]
     compare("a PMMH draw, N = 200, T = 100", "`particles`", "ms", pair, (0.2, 4))
 
-    with tempfile.TemporaryDirectory() as root:
-        old = subprocess.run(["git", "archive", RELEASE], capture_output=True).stdout
-        subprocess.run(["tar", "x", "-C", root], input=old, capture_output=True)
-        for name, resampler in (("I-SIR", "independent"), ("I-SIR-w", "independent_weighted")):
-            case = {"model": "volatility", "size": cases.Size(1000, 100), "resampler": resampler}
-            pair = [bench.time("torchsmc", root=x, compile=True, **case) for x in (root, ".")]
-            compare(f"a candidate of {name}, N = 1,000", "release 0.1.0", "ns", pair, (0.1, 0.1))
+    size = {"num_particles": 200, "steps": 100}
+    pair = [bench.time("torchsmc", "new_filter", compile=c, **size) for c in (False, True)]
+    compare("a new model and filter, N = 200, T = 100", "eager", "ms", pair, (1e-3, 1e-3))
+    for name, resampler in (("I-SIR", "independent"), ("I-SIR-w", "independent_weighted")):
+        case = {"model": "volatility", "size": cases.Size(1000, 100), "resampler": resampler}
+        pair = [bench.time("torchsmc", compile=c, **case) for c in (False, True)]
+        compare(f"a candidate of {name}, N = 1,000", "eager", "ns", pair, (0.1, 0.1))
     return sound

@@ -91,6 +91,28 @@ def smoothing(
     return lambda seed: pf.smooth(y, num_paths=paths, seed=seed).mean.mean().item()
 
 
+class Tuned(Volatility):
+    def __init__(self, pull: float | Tensor, noise: float | Tensor) -> None:
+        super().__init__()
+        self.pull, self.noise = pull, noise
+
+    def transition(self, x: Tensor, step: Step) -> Any:
+        return Normal(self.level + self.pull * (x - self.level), self.noise)
+
+
+def new_filter(
+    num_particles: int, steps: int, compile: bool, device: str
+) -> Callable[[int], float]:
+    y = series("volatility", steps, device)
+
+    def run(seed: int) -> float:
+        model = Tuned(cases.PHI - 1e-4 * seed, cases.SIGMA + 1e-4 * seed)
+        pf = torchsmc.BootstrapFilter(model, num_particles, compile=compile)
+        return pf.log_likelihood(y, seed=seed).item()
+
+    return run
+
+
 class Outbreak(torchsmc.StateSpaceModel):
     def initial(self) -> Any:
         return {"s": cases.PEOPLE - 50.0, "i": 50.0, "recovered": 0.0}
