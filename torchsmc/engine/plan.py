@@ -59,6 +59,7 @@ class Plan:
         selector: How they are.
         compile: As the filter has it.
         memory: What is kept of the filter between its runs.
+        variational: Whether gradients leave out the terms of resampling.
     """
 
     name: str
@@ -69,6 +70,7 @@ class Plan:
     selector: Selector
     compile: bool | str
     memory: Memory
+    variational: bool = False
 
     @classmethod
     def of(cls, pf: Filter) -> "Plan":

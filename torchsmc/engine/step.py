@@ -10,7 +10,7 @@ from torch import Tensor
 from ..binding.bound import BoundModel, Witnesses
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Policy
-from ..tensors.tree import State, select, take
+from ..tensors.tree import State, identity, select, take
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
 from .recipe import Recipe
@@ -50,6 +50,8 @@ def absorb(
         move = FilterMove(engine, scene)
         choose = plan.selector.start if first else plan.selector.advance
         particles, log_weights, ancestors = choose(log_weights, move, policy)
+    if plan.variational and carry.log_weights.requires_grad:
+        log_weights = log_weights - _resampling_terms(carry.log_weights, ancestors)
     log_weights, increment = normalise(log_weights)
 
     if log_first is not None:
@@ -61,6 +63,12 @@ def absorb(
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
     report = {"increment": increment, "witnesses": model.witnesses}
     return (particles, log_weights, ancestors), report
+
+
+def _resampling_terms(log_weights: Tensor, ancestors: Tensor) -> Tensor:
+    """The gradient that each particle has from being picked, where any has changed its place."""
+    was_resampled = (ancestors != identity(ancestors)).any(0)
+    return gradient_only(log_weights.gather(0, ancestors)).where(was_resampled, 0.0)
 
 
 def look_ahead(

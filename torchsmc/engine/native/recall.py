@@ -76,7 +76,7 @@ def recall(
 ) -> Recalled | None:
     """None unless the model does what it did then, with numbers that probing would pass."""
     known = _KNOWN.get(occasion)
-    if known is None or (known.layout.differentiable and torch.is_grad_enabled()):
+    if known is None:
         return None
     with suppress(Unsupported), refusing_on_error():  # Probing then says what is wrong.
         layout = plan.accepted(known.layout)
