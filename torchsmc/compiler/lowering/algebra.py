@@ -61,8 +61,9 @@ def factorise(op: Operation) -> list[Tensor]:
     """One of `MATRICES`, with its `info` as the last result if it has one."""
     operands = [x.ids for x in op.args if isinstance(x, Shadow)]
     function = MATRICES[op.name]
-    if op.name == "linalg_cholesky_ex" and op.is_used(1):
-        function = matrices.cholesky_so_far  # The model deals with a failure, so no NaN need tell.
+    raises = op.name == "cholesky_inverse" or op.kwargs.get("check_errors")
+    if op.name == "linalg_cholesky_ex" and (raises or op.is_used(1)):
+        function = matrices.cholesky_so_far  # A failure is dealt with, so no NaN need tell of it.
     if len(operands) == 1:
         first = _on_matrices(op, function, operands, op.shape)
     else:
@@ -70,7 +71,7 @@ def factorise(op: Operation) -> list[Tensor]:
     if op.name not in _FAILURES:
         return [first]
     info = _info(op, operands[0])
-    if op.name == "cholesky_inverse" or op.kwargs.get("check_errors"):
+    if raises:
         _raise_on(op, info)
     others = [op.refused(which) for which in range(1, len(op.node.shapes) - 1)]
     return [first, *others, info][: len(op.node.shapes)]

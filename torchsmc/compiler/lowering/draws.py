@@ -9,11 +9,10 @@ from collections.abc import Callable
 from ..machine.terms import Operand, Sheet, Term
 from ..refusals import Unsupported
 from .formulas import FORMULAS
-from .special import INF, NAN
+from .special import INF
 
 
 def _normal(sheet: Sheet, wide: bool, mean: Operand = 0, std: Operand = 1, *_: object) -> Term:
-    std = (std >= 0).where(std, NAN) if isinstance(std, Term) else std
     return mean + std * sheet.draw("normal", wide)
 
 
@@ -37,15 +36,6 @@ def _whole(sheet: Sheet, wide: bool, *args: object) -> Term:
 def _has_integers(*args: object) -> Term:
     low, high = _bounds(*args)
     return high > low
-
-
-def _is_chance(p: Term) -> Term:
-    return (p >= 0) & (p <= 1)
-
-
-def _bernoulli(sheet: Sheet, wide: bool, p: Operand = 0.5) -> Term:
-    p = sheet.number(p, True)
-    return _is_chance(p).where(sheet.draw("uniform", True) < p, NAN)
 
 
 def _cauchy(sheet: Sheet, wide: bool, median: Operand = 0, scale: Operand = 1) -> Term:
@@ -76,7 +66,7 @@ DRAWS: dict[str, Callable[..., Term]] = {
         1 + (sheet.draw("uniform", True).log() / (-p).log1p()).floor()
     ),
     "cauchy": _cauchy,
-    "bernoulli": _bernoulli,
+    "bernoulli": lambda sheet, wide, p=0.5: sheet.draw("uniform", True) < p,
     "poisson": lambda sheet, wide, rate: sheet.draw("poisson", wide, rate),
     "binomial": lambda sheet, wide, count, chance: sheet.draw("binomial", wide, count, chance),
     "_standard_gamma": gamma,
@@ -95,7 +85,7 @@ VALID: dict[str, Callable[..., Term | bool]] = {
     "exponential": lambda rate=1: rate > 0,
     "geometric": lambda p: (p > 0) & (p < 1),
     "cauchy": lambda median=0, scale=1: scale > 0,
-    "bernoulli": _is_chance,
+    "bernoulli": lambda p: (p >= 0) & (p <= 1),
     "poisson": lambda rate: rate >= 0,
 }
 """Whether PyTorch accepts those arguments."""

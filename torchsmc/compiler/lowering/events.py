@@ -167,8 +167,7 @@ def can_be_drawn_from(weights: Terms) -> Term:
 
 
 def _multinomial(weights: Terms, num_samples: int, replacement: bool = False) -> Terms:
-    """Without replacement, the labels that have no weight come last. Bad weights give NaN."""
-    is_valid = can_be_drawn_from(weights)
+    """Without replacement, the labels that have no weight come last."""
     weights = [x.to(True) for x in weights]
     if not replacement and num_samples > 1:
         weights = [x.maximum(2.0**-1000) for x in weights]
@@ -176,7 +175,7 @@ def _multinomial(weights: Terms, num_samples: int, replacement: bool = False) ->
     for _ in range(num_samples):
         *ends, whole = accumulate(weights)
         point = whole.sheet.draw("uniform", True) * whole
-        labels.append(is_valid.where(sum(end <= point for end in ends), math.nan))
+        labels.append(sum((end <= point for end in ends), point.sheet.number(0, True)))
         if not replacement:
             weights = [labels[-1].eq(index).where(0, x) for index, x in enumerate(weights)]
     return labels

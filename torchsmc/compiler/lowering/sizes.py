@@ -6,7 +6,7 @@ from functools import cache
 from ..graph import FILL, Constant, Graph, Node, Value
 from ..refusals import Heavy, Unsupported
 
-MOST_TERMS = 400_000
+MOST_TERMS = 200_000
 """Lowering and assembling that many takes a few seconds."""
 
 MOVES = frozenset(
@@ -23,7 +23,7 @@ MOVES = frozenset(
 VIEWS = frozenset({"view", "_unsafe_view", "_reshape_alias"})
 PRODUCTS = frozenset({"matvec", "mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"})
 
-_A_NODE = 5  # A node costs as much as this many terms, whatever it makes.
+_A_NODE = 3  # A node costs as much as this many terms, whatever it makes.
 _MOST_PRODUCTS = 2000  # For a particle in one operation. Beyond it, BLAS is the quicker.
 _OF_NETWORKS = ("convolution", "attention", "_norm", "rnn", "pool", "upsample", "grid_sampler")
 _SORTS = ("sort", "topk", "median", "kthvalue")
