@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import MCMC, SVI, Predictive, Trace_ELBO
+from pyro.infer import MCMC, SVI, Predictive, Trace_ELBO, autoguide
 from pyro.nn import PyroModule, PyroParam, PyroSample
 
 from tests.exact import SERIES, Level, assert_mean
@@ -152,6 +152,14 @@ def test_a_program_that_reads_no_parameter_is_told():
     once = hmm(Level(pyro.param("pull", torch.tensor(0.1))))
     with pytest.warns(UserWarning, match="SVI learns nothing"):
         fitted(lambda: pyro.sample("y", once, obs=SERIES), 1, guide=lambda: None)
+
+
+def test_the_trial_run_of_a_vectorised_loss_is_no_such_program():
+    def program():
+        pyro.sample("y", hmm(Level(pyro.sample("pull", dist.Uniform(-1.0, 1.0)))), obs=SERIES)
+
+    loss = Trace_ELBO(num_particles=2, vectorize_particles=True)
+    assert SVI(program, autoguide.AutoNormal(program), pyro.optim.Adam({}), loss).step() > 0
 
 
 def test_a_collapse_is_judged_only_where_inference_ends():

@@ -57,8 +57,10 @@ def may_be_in_a_program() -> bool:
 
 def svi_saw_no_parameter() -> bool:
     """Whether a step of SVI is under way whose model and guide made no parameter statement."""
-    traces = [x.trace for x in _PYRO_STACK if isinstance(x, TraceMessenger) and x.param_only]
-    return bool(traces) and not traces[0].nodes
+    if len(_PYRO_STACK) != 1:  # Within another handler, such as a block, it may be a trial run.
+        return False
+    capture = _PYRO_STACK[0]
+    return isinstance(capture, TraceMessenger) and capture.param_only and not capture.trace.nodes
 
 
 def warn_of_unseen_parameters() -> None:
