@@ -58,28 +58,43 @@ class Generations:
         if particles is not None:
             tree_map(enter, self._state(), particles)
 
+    def fill(self, first: int, particles: State, log_weights: Tensor, ancestors: Tensor) -> None:
+        """Set the generations from a place on, which come stacked as `copies` gives them."""
+
+        def enter(view: np.ndarray, x: Tensor) -> None:
+            by_step = x.detach().numpy().reshape(len(x), self.size, self.members, -1)
+            np.copyto(view[:, first : first + len(x)], by_step.transpose(2, 0, 3, 1), "unsafe")
+
+        tree_map(enter, self._state(), particles)
+        enter(self._log_weights(), log_weights)
+        enter(self.ancestors(), ancestors)
+
     def copies(self, places: Sequence[int]) -> tuple[State, Tensor, Tensor]:
-        """The particles, log weights and ancestors at these places, stacked."""
+        """The particles, log weights and ancestors at places that follow one another, stacked."""
+        is_run = places[-1] - places[0] == len(places) - 1  # They may wrap round the ring.
+        cut = slice(places[0], places[-1] + 1) if is_run else list(places)
 
         def copy(part: Part, view: np.ndarray) -> Tensor:
             shape = (len(places), self.size, *self.layout.batch, *part.shape)
             out = torch.empty(shape, dtype=part.dtype, device="cpu")
             flat = out.numpy().reshape(len(places), self.size, self.members, -1)
-            for row, place in zip(flat, places, strict=True):
-                np.copyto(row, view[:, place].transpose(2, 0, 1), "unsafe")
+            np.copyto(flat, view[:, cut].transpose(1, 3, 0, 2), "unsafe")
             return out
 
-        ancestors = self._view(job.ANCESTORS, 1, False).view(np.int32)
         return (
             tree_map(copy, self.layout.state, self._state()),
             copy(Part(torch.Size(), self.layout.dtype), self._log_weights()),
-            copy(Part(torch.Size(), torch.int64), ancestors),
+            copy(Part(torch.Size(), torch.int64), self.ancestors()),
         )
 
     def at(self, place: int) -> tuple[State, Tensor]:
         """Copies of the particles and log weights at one place."""
         particles, log_weights, _ = self.copies([place])
         return tree_map(lambda x: x[0], particles), log_weights[0]
+
+    def ancestors(self) -> np.ndarray:
+        """A view of them, `(members, depth, 1, size)`."""
+        return self._view(job.ANCESTORS, 1, False).view(np.int32)
 
     def _log_weights(self) -> np.ndarray:
         return self._view(job.LOG_WEIGHTS, 1, self.form.wide)

@@ -119,9 +119,9 @@ def prepare(
     if by_members:
         threads = min(threads, generations.members)
 
-    memory = _Memory()
+    memory = Memory()
     jobs = np.zeros(threads if by_members else 1, JOB)
-    job_addresses = _addresses(jobs)
+    job_addresses = addresses_of(jobs)
     job_views = tuple(struct_at(Job, address) for address in job_addresses)
     claimed = np.zeros(1, np.int64)
     record_size = generations.form.first_flag + 1 + max(kind.faults for kind in kinds)
@@ -130,7 +130,7 @@ def prepare(
     _set_functions(job)
     _set_particles(job, generations, memory)
     _set_resampling(job, generations, selection)
-    job.programs = _programs(kinds, memory)
+    job.programs = programs_at(kinds, memory)
     job.start = start
     job.kinds = memory.hold(schedule)
     job.kind_bytes = schedule.strides[0] if len(schedule) > 1 else 0
@@ -144,7 +144,7 @@ def prepare(
         _give_workspace(job, memory)
 
     seats = np.zeros(threads, SEAT)
-    seat_addresses = _addresses(seats)
+    seat_addresses = addresses_of(seats)
     registers = max(kind.code.registers for kind in kinds)
     for number, address in enumerate(seat_addresses):
         seat = struct_at(Seat, address)
@@ -166,13 +166,14 @@ def prepare(
     )
 
 
-class _Memory:
+class Memory:
     """Gives addresses, and keeps alive what lies at them."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
 
     def hold(self, array: np.ndarray) -> int:
+        """The address of an array."""
         self.arrays.append(array)
         return array.ctypes.data
 
@@ -182,12 +183,13 @@ class _Memory:
         return address + -address % CACHE_LINE
 
 
-def _addresses(structs: np.ndarray) -> range:
+def addresses_of(structs: np.ndarray) -> range:
+    """Where each of an array of structs lies."""
     first = structs.ctypes.data
     return range(first, first + structs.nbytes, structs.itemsize)
 
 
-def _programs(kinds: Sequence[Kind], memory: _Memory) -> int:
+def programs_at(kinds: Sequence[Kind], memory: Memory) -> int:
     """The address of a `Program` for each kind."""
     programs = memory.hold(np.zeros(len(kinds), PROGRAM))
     for number, kind in enumerate(kinds):
@@ -211,7 +213,7 @@ def _set_functions(job: Job) -> None:
     job.pause = pause()
 
 
-def _set_particles(job: Job, generations: Generations, memory: _Memory) -> None:
+def _set_particles(job: Job, generations: Generations, memory: Memory) -> None:
     form = generations.form
     job.size = generations.size
     job.blocks = math.ceil(generations.size / BLOCK)
@@ -239,7 +241,7 @@ def _set_resampling(job: Job, generations: Generations, selection: Selection) ->
     job.pitch = LANES * (math.ceil(selection.group / LANES) | 1)  # An odd number of cache lines.
 
 
-def _give_workspace(job: Job, memory: _Memory) -> None:
+def _give_workspace(job: Job, memory: Memory) -> None:
     job.work = memory.room(kernel.COLUMNS * job.stride)
     job.tallies = memory.room(job.blocks * job.tally_bytes)
     job.weight_before = memory.room(8 * job.blocks)
@@ -247,7 +249,7 @@ def _give_workspace(job: Job, memory: _Memory) -> None:
         job.table = memory.room(job.candidates * job.pitch * (8 if job.wide else 4))
 
 
-def _furnish(seat: Seat, registers: int, generations: Generations, memory: _Memory) -> None:
+def _furnish(seat: Seat, registers: int, generations: Generations, memory: Memory) -> None:
     seat.registers = memory.room(registers)
     seat.address[kernel.GIVEN] = seat.own + _GIVEN
     if generations.form.scheme == kernel.INDEPENDENT:

@@ -1,4 +1,8 @@
-"""The back end whose time loop is the kernel's."""
+"""The back end whose time loop is the kernel's.
+
+With the summary `kept.kept_history` its ring holds every generation of the series, and nothing is
+copied out. `Native.kept()` then gives what a pass backwards needs.
+"""
 
 from operator import itemgetter
 from typing import NamedTuple
@@ -18,6 +22,7 @@ from ..record import Summaries, history_only, size_only
 from ..step import Report
 from .forms import selection_of
 from .generations import Generations
+from .kept import kept_history
 from .launch import Launch, prepare
 from .programs import Loaded
 from .records import column_of, increments_of, moments_of, witnesses_of
@@ -44,6 +49,24 @@ class _Scheduled(NamedTuple):
     launch: Launch
 
 
+class Kept(NamedTuple):
+    """A whole run as the kernel left it. It holds until the back end is loaded again.
+
+    Attributes:
+        generations: Row r of the series is at place r + 1. Place 0 has what was loaded before it.
+        programs: By the kind of step. Step 0 was taken eagerly if None is not among them.
+        schedule: For each row, the place of its program among them.
+        launch: What took the steps.
+        key: All its random numbers followed from this, the step and the member.
+    """
+
+    generations: Generations
+    programs: dict[Kind, Loaded]
+    schedule: np.ndarray
+    launch: Launch
+    key: int
+
+
 class Native:
     """Takes whole steps in the kernel. Step 0 is eager if it has no program.
 
@@ -57,15 +80,17 @@ class Native:
         self.programs = programs
         self._task = task
         summary, layout, size = task.summary, task.model.layout, task.plan.size
-        is_known = form.moments or summary in (None, size_only, history_only)
+        is_known = form.moments or summary in (None, size_only, history_only, kept_history)
         self._summary_by_step = None if is_known else summary
-        self._keeps_history = (
+        self._reports_history = (
             not is_known or summary is history_only or getattr(summary, "history", False)
         )
-        kept = (size if self._keeps_history else 4) * layout.batch.numel() * (layout.width + 2)
+        kept = (size if self._reports_history else 4) * layout.batch.numel() * (layout.width + 2)
         self._most_steps = max(1, min(len(task.series), _KEPT // kept))
         self._selection = selection_of(task.plan, layout, form, size)
-        depth = 1 + (self._most_steps if self._keeps_history else 1)
+        depth = 1 + (self._most_steps if self._reports_history else 1)
+        if summary is kept_history:
+            depth = 1 + len(task.series)
         self._generations = Generations(layout, form, size, depth, self._selection.candidates)
         require_exact(leaves(task.particles))
         if task.source is not None and task.particles is None and None not in programs:
@@ -82,8 +107,7 @@ class Native:
 
     def load(self, particles: State, log_weights: Tensor | None) -> None:
         """See `Backend`. All random numbers follow from the stream, which stays where it is."""
-        self._generations.put(self._place, particles, log_weights)
-        self._key = stream_key()
+        self._stand_at(0, particles, log_weights)
 
     def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
         """See `Backend`. It raises `Unsupported` for a later series that it has no program for."""
@@ -103,11 +127,23 @@ class Native:
         """See `Backend`."""
         return self._generations.at(self._place)
 
+    def kept(self) -> Kept:
+        """The run that was just taken, with the summary `kept_history`."""
+        assert self._task.summary is kept_history
+        _, schedule, launch = self._scheduled
+        return Kept(self._generations, self.programs, schedule, launch, self._key)
+
+    def _stand_at(self, place: int, particles: State, log_weights: Tensor | None) -> None:
+        self._place = place
+        self._generations.put(place, particles, log_weights)
+        self._key = stream_key()
+
     def _open_eagerly(self, series: Series, ledger: Ledger) -> tuple[range, Report]:
-        eager = Eager(self._task)
+        task = self._task
+        eager = Eager(task._replace(summary=size_only) if task.summary is kept_history else task)
         eager.load(None, None)
         taken = eager.take(series, range(1), ledger)
-        self.load(*eager.latest())
+        self._stand_at(1, *eager.latest())
         return taken
 
     def _schedule(self, series: Series) -> _Scheduled:
@@ -145,7 +181,7 @@ class Native:
         if self.form.moments:
             report["mean"] = moments_of(records, 0, self.form, layout)
             report["variance"] = moments_of(records, 1, self.form, layout)
-        if not self._keeps_history:
+        if not self._reports_history:
             return report
         depth = self._generations.depth
         places = [(self._place - age) % depth for age in reversed(range(len(rows)))]
