@@ -57,7 +57,8 @@ def may_be_in_a_program() -> bool:
 
 def svi_saw_no_parameter() -> bool:
     """Whether a step of SVI is under way whose model and guide made no parameter statement."""
-    if len(_PYRO_STACK) != 1:  # Within another handler, such as a block, it may be a trial run.
+    is_trial = any(frame.f_code.co_name == "_guess_max_plate_nesting" for frame in _frames())
+    if is_trial or len(_PYRO_STACK) != 1:  # A trial run, or another handler, hides the statements.
         return False
     capture = _PYRO_STACK[0]
     return isinstance(capture, TraceMessenger) and capture.param_only and not capture.trace.nodes
