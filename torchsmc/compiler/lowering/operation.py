@@ -19,6 +19,8 @@ from .dtypes import as_stored, converter
 from .shadows import Follower, Make, Shadow, Source, is_wide
 from .sizes import full_name
 
+_TENSORS = Value | Constant
+
 
 class Operation:
     """A node, with shadows for its tensors.
@@ -48,8 +50,8 @@ class Operation:
         self.sheet = follower.sheet
         self.node = node
         self.rank = rank
-        self.args: Sequence[Any] = map_nest(shadow, node.args, (Value, Constant))
-        self.kwargs: dict[str, Any] = map_nest(shadow, node.kwargs, (Value, Constant))
+        self.args: Sequence[Any] = map_nest(shadow, node.args, _TENSORS)
+        self.kwargs: dict[str, Any] = map_nest(shadow, node.kwargs, _TENSORS)
         self.name = full_name(node.target).removesuffix("_")
         self.in_place = full_name(node.target).endswith("_")
         self.shape = node.shapes[0] if node.shapes else ()
