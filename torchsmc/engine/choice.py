@@ -1,7 +1,8 @@
 """The one place where a back end is chosen."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 
@@ -14,6 +15,8 @@ from ..tensors.private import has_values
 from .backend import Backend, Task
 from .eager import Eager
 from .native.recall import Probed, Recalled
+
+T = TypeVar("T")
 
 
 class Choice(NamedTuple):
@@ -70,6 +73,22 @@ def choose(
         if not isinstance(refusal, Failed):
             say_why_eager(said, refusal)
         return Choice(Eager(task), refusal)
+
+
+def choose_pass(
+    task: Task, start_native: Callable[[Task], T]
+) -> tuple[T | None, Unsupported | None]:
+    """A smoother's pass in the kernel, or None for the eager one; and a refusal, as `Choice` has.
+
+    It is native if the filter is compiled on a CPU. Call it under the model's `settings`.
+    """
+    if not (task.plan.compile and is_host(task.model.layout.device) and has_values(task.series.y)):
+        return None, None
+    try:
+        with refusing_on_error():
+            return start_native(task), None
+    except Unsupported as refusal:
+        return None, refusal
 
 
 def say_why_eager(said: set[object], reason: object) -> None:

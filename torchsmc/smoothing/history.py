@@ -2,20 +2,31 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
 
 from ..binding.bound import BoundModel, Law, Witnesses
+from ..compiler.refusals import Unsupported
 from ..data.series import Step
-from ..engine.record import history_only
+from ..engine.backend import Task
+from ..engine.choice import choose_pass, say_why_eager
+from ..engine.native.kept import kept_history
 from ..engine.run import Run
+from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.checks import warn
 from ..tensors.context import settings
 from ..tensors.streams import using
 from ..tensors.tree import State, tree_map
 from ..tensors.weights import NEG_INF
+
+if TYPE_CHECKING:
+    from ..engine.native.generations import Generations
+    from ..engine.native.walks import Backwards
+    from ..engine.native.whole import Kept, Native
 
 _BLOCK = 2**20  # Numbers in a table of transition densities.
 
@@ -44,8 +55,16 @@ class Densities:
 
 
 class History:
-    """Runs a filter, and keeps the particles, weights and ancestors of every step."""
+    """Runs a filter, and keeps the particles, weights and ancestors of every step.
 
+    Attributes:
+        state: The filter's last.
+        alive: Which batch members have any weight left in it.
+        kept: The run as the kernel left it, if it took whole steps. The tensors are then copied
+            out only when they are asked for.
+    """
+
+    @torch.no_grad()
     def __init__(self, run: Run, seed: int | None) -> None:
         run.layout.require_smoothable()
         self.model, self.data = run.model, run.series.data
@@ -54,26 +73,61 @@ class History:
             "the history that smoothing keeps",
             "Use fewer particles, or FixedLagSmoother or AdditiveSmoother, which keep none.",
         )
-        self.state, record = run.finish(seed, history_only, compile=run.plan.compile)
-        self.log_weights, self.ancestors = record["log_weights"], record["ancestors"]
-        self.particles = record["particles"]
+        self._run = run
+        start = run.position(run.state, seed)
+        task = run.task(kept_history)
+        backend, refusal = run.choice(task, run.plan.compile, run.plan.memory.said)
+        self.state, self._record = run.advance(task, backend, run.series, start, None)
+        self._explain(refusal)
+        self.kept: Kept | None = None
+        if "particles" not in self._record:
+            self.kept = cast("Native", backend).kept()
         self.densities = Densities(self.model)
         self.alive = self.state.log_likelihood > NEG_INF
         self._witnesses: list[tuple[int, Witnesses]] = []
+
+    @property
+    def particles(self) -> State:
+        """`(T, N, *batch, *event)`."""
+        return self._generations[0]
+
+    @property
+    def log_weights(self) -> Tensor:
+        """`(T, N, *batch)`, normalised."""
+        return self._generations[1]
+
+    @property
+    def ancestors(self) -> Tensor:
+        """`(T, N, *batch)`."""
+        return self._generations[2]
 
     def at(self, t: int) -> State:
         """The particles of step `t`."""
         return tree_map(lambda x: x[t], self.particles)
 
     @contextmanager
-    def backwards(self) -> Iterator[None]:
-        """The setting of the pass. It goes on with the run's stream, and raises for any NaN."""
+    def backwards(self, method: str) -> Iterator["Backwards | None"]:
+        """The setting of a pass, and the kernel's form of it, or None if it is to be eager.
+
+        It goes on with the run's stream, and raises for any NaN.
+        """
         layout = self.model.layout
+        task = self._run.task(None)._replace(particles=self.state.particles)
         with settings(layout.dtype, layout.device), using(stream_of(self.state), layout.device):
-            yield
+            native, refusal = choose_pass(task, partial(native_backwards, method))
+            yield native
         for t, witnesses in reversed(self._witnesses):
             self.model.witnesses = {k: v.where(self.alive, 0.0) for k, v in witnesses.items()}
             self.model.check(t)
+        self._explain(refusal)
+
+    def ring(self, native: "Backwards") -> "Generations":
+        """The history as the kernel reads it."""
+        if self.kept is not None:
+            return self.kept.generations
+        ring = native.walk.ring(self._run.plan.size, self.data.length)
+        ring.fill(1, *self._generations)
+        return ring
 
     def transition(self, x: State, t: int) -> Law:
         """The law of step `t` given the states `x` of the step before."""
@@ -93,3 +147,20 @@ class History:
             cut = slice(start, min(start + block, size))
             table = log_weights + law.log_density(tree_map(lambda x, c=cut: x[None, c], following))
             yield cut, torch.broadcast_to(table, (-1, cut.stop - start, *table.shape[2:]))
+
+    @cached_property
+    def _generations(self) -> Generation:
+        if self.kept is None:
+            return self._record["particles"], self._record["log_weights"], self._record["ancestors"]
+        return self.kept.generations.copies(range(1, self.data.length + 1))
+
+    def _explain(self, refusal: Unsupported | None) -> None:
+        if refusal is not None:
+            say_why_eager(self._run.plan.memory.said, refusal)
+
+
+def native_backwards(method: str, task: Task) -> "Backwards":
+    """For `choose_pass`. Numba is imported only if it is called."""
+    from ..engine.native.walks import Backwards
+
+    return Backwards(task, method)

@@ -68,15 +68,13 @@ def smooth_marginals(
     run = Run.of(pf, data := Data.read(y, inputs))
     require_density(run.layout, "smooth_marginals")
     history = History(run, seed)
-    smoothed = [history.log_weights[-1]]
-    with history.backwards():
-        for t in reversed(range(data.length - 1)):
-            total = torch.full_like(smoothed[-1], NEG_INF)
-            for cut, table in history.backward_weights(t, history.at(t + 1), pf.num_particles):
-                shares = normalise(table)[0] + smoothed[-1][cut]
-                total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
-            smoothed.append(normalise(total)[0])
-    log_weights = torch.stack(smoothed[::-1]).where(history.alive, NEG_INF)
+    with history.backwards("backward") as native:
+        if native is None:
+            log_weights = _weight_eagerly(history)
+        else:
+            last = history.state.log_weights
+            log_weights = native.marginals(history.ring(native), last, history.alive)
+    log_weights = log_weights.where(history.alive, NEG_INF)
     sample = by_step(history.particles, log_weights, run.layout.periods)
     return SmoothedMarginals(
         particles=history.particles,
@@ -86,3 +84,14 @@ def smooth_marginals(
         index=data.labels,
         periods=run.layout.periods,
     )
+
+
+def _weight_eagerly(history: History) -> Tensor:
+    smoothed = [history.log_weights[-1]]
+    for t in reversed(range(history.data.length - 1)):
+        total = torch.full_like(smoothed[-1], NEG_INF)
+        for cut, table in history.backward_weights(t, history.at(t + 1), len(total)):
+            shares = normalise(table)[0] + smoothed[-1][cut]
+            total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
+        smoothed.append(normalise(total)[0])
+    return torch.stack(smoothed[::-1])

@@ -3,14 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ..binding.bound import BoundModel
 from ..data.series import Data, Observation, Step
+from ..engine.backend import Task
+from ..engine.choice import choose_pass, say_why_eager
 from ..engine.plan import Filter, Plan
+from ..engine.record import history_only
 from ..engine.run import Run
 from ..engine.step import Report
 from ..resampling.base import Generation
@@ -19,9 +22,13 @@ from ..results.state import FilterState
 from ..tensors import circles, moments
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count
+from ..tensors.context import settings
 from ..tensors.tree import State, stack, take, tree_map
 from .history import Densities
 from .paths import metropolis_ancestors, require_density
+
+if TYPE_CHECKING:
+    from ..engine.native.sums import Sums
 
 Memory = TypeVar("Memory")
 
@@ -50,21 +57,25 @@ class _OnlineSmoother(ABC, Generic[Memory]):
 
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> SmootherState:
         """Start, as `ParticleFilter.init` does."""
-        return self._absorb(Data.read(y0, inputs, one_row=True), None, seed)[0]
+        return self._absorb(self._prepared(Data.read(y0, inputs, one_row=True)), None, seed)[0]
 
     def step(self, state: SmootherState, y_t: Array, *, inputs: Inputs = None) -> SmootherState:
         """Absorb one more observation, as `ParticleFilter.step` does."""
         before = state.filtered
         data = Data.read(y_t, inputs, before.t + 1, one_row=True, columns=before.columns)
-        return self._absorb(data, state, None)[0]
+        return self._absorb(self._prepared(data, state), state, None)[0]
+
+    @torch.no_grad()
+    def _prepared(self, data: Data, state: SmootherState | None = None) -> Run:
+        run = Run.of(self.pf, data, None if state is None else state.filtered)
+        run.layout.require_smoothable()
+        self._accept(run)
+        return run
 
     @torch.no_grad()
     def _absorb(
-        self, data: Data, state: SmootherState | None, seed: int | None
+        self, run: Run, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
-        run = Run.of(self.pf, data, state and state.filtered)  # type: ignore[arg-type]
-        run.layout.require_smoothable()
-        self._accept(run)
         memory = None if state is None else cast(Memory, state._memory)
         periods = self._periods(run.layout.periods)
 
@@ -121,9 +132,30 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         super().__init__(pf)
         self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
 
+    @torch.no_grad()
     def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """The estimate after each observation, `(T, *batch, ...)`."""
-        return self._absorb(Data.read(y, inputs), None, seed)[1]
+        run = self._prepared(Data.read(y, inputs))
+        if len(run.series) == 1:  # There are no ancestors to draw.
+            return self._absorb(run, None, seed)[1]
+        with settings(run.layout.dtype, run.layout.device):
+            sums, refusal = choose_pass(run.task(None), self._native_sums)
+        if sums is None:
+            estimates = self._absorb(run, None, seed)[1]
+        else:
+            start = run.position(None, seed)
+            task = run.task(history_only)
+            backend, refusal = run.choice(task, run.plan.compile, run.plan.memory.said)
+            _, record = run.advance(task, sums.behind(backend), run.series, start, None)
+            estimates = record["mean"]
+        if refusal is not None:
+            say_why_eager(run.plan.memory.said, refusal)
+        return estimates
+
+    def _native_sums(self, task: Task) -> "Sums":
+        from ..engine.native.sums import Additive, Sums  # It imports Numba.
+
+        return Sums(task, Additive(self.term, self.num_draws))
 
     def _accept(self, run: Run) -> None:
         require_density(run.layout, "AdditiveSmoother")
@@ -182,7 +214,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
 
     def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
-        state, estimates = self._absorb(Data.read(y, inputs), None, seed)
+        state, estimates = self._absorb(self._prepared(Data.read(y, inputs)), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
         window = cast(list[State], state._memory)
         tail = stack(

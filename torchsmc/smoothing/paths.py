@@ -100,14 +100,31 @@ def _sample(
 
 def draw_paths(history: History, size: int, method: str) -> State:
     """`size` paths, `(T, size, *batch, *event)`."""
+    return draw_lines(history, size, method)[0]
+
+
+@torch.no_grad()
+def draw_lines(history: History, size: int, method: str) -> tuple[State, Tensor]:
+    """The same, and which particle each path is at each step, `(T, size, *batch)`."""
+    with history.backwards(method) as native:
+        if native is None:
+            paths, chosen = _draw_eagerly(history, size, method)
+        else:
+            last = draw_indices(history.state.log_weights, size)
+            paths, chosen = native.paths(
+                history.ring(native), last, _METROPOLIS_STEPS, history.alive
+            )
+    return blank_where_dead(paths, history.alive[None, None]), chosen
+
+
+def _draw_eagerly(history: History, size: int, method: str) -> tuple[State, Tensor]:
     last = history.data.length - 1
-    with history.backwards():
-        chosen = draw_indices(history.log_weights[last], size)
-        path = [take(history.at(last), chosen)]
-        for t in reversed(range(last)):
-            chosen = _STEPS_BACK[method](history, t, path[-1], chosen)
-            path.append(take(history.at(t), chosen))
-    return blank_where_dead(stack(path[::-1]), history.alive[None, None])
+    chosen = [draw_indices(history.log_weights[last], size)]
+    path = [take(history.at(last), chosen[-1])]
+    for t in reversed(range(last)):
+        chosen.append(_STEPS_BACK[method](history, t, path[-1], chosen[-1]))
+        path.append(take(history.at(t), chosen[-1]))
+    return stack(path[::-1]), torch.stack(chosen[::-1])
 
 
 def require_density(layout: Layout, needed_by: str) -> None:

@@ -142,7 +142,7 @@ def _take_in(job: Job, seat: Seat, row: int, u: float) -> None:
         factor = 1.0
     sums[row] += total * factor
     if seat.start == 0 or u * sums[row] < total * factor:
-        k = _search(seat.address[SCRATCH], seat.count, job.wide, u * sums[row] / factor)
+        k = search(seat.address[SCRATCH], seat.count, job.wide, u * sums[row] / factor)
         _keep(job, seat, row, k)
 
 
@@ -178,7 +178,7 @@ def _tabulate(job: Job, seat: Seat, place: int, is_last: bool) -> None:
 
 
 @inner
-def _search(weights: int, count: int, wide: int, point: float) -> int:
+def search(weights: int, count: int, wide: int, point: float) -> int:
     """The first place at which the running sum exceeds `point`. It has weight, if any has."""
     k = 0
     while k + 8 < count:

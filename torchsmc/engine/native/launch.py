@@ -83,9 +83,8 @@ class Launch(NamedTuple):
             records: `(steps, members, record_size)`.
             address: Theirs, which is slow to look up, if the caller has it.
         """
-        time = self.step_time * len(records)
-        shared = time > _WORTH_A_THREAD and len(self.seats) > 1
-        long = time > 2 * _PATIENCE
+        is_worth_threads, long = sharing(self.step_time * len(records))
+        shared = is_worth_threads and len(self.seats) > 1
         for job in self.job_views:
             job.first_step = t
             job.steps = len(records)
@@ -101,6 +100,16 @@ class Launch(NamedTuple):
             self.enter(self.first_seat, 0)
 
 
+def rough_time(cost: int, particles: int) -> float:
+    """How many nanoseconds routines of this cost take on that many particles."""
+    return _INSTRUCTION * (cost + _OWN_COST) * particles
+
+
+def sharing(time: float) -> tuple[bool, bool]:
+    """Whether a call that takes so long is worth threads, and would keep Ctrl-C waiting."""
+    return time > _WORTH_A_THREAD, time > 2 * _PATIENCE
+
+
 def prepare(
     generations: Generations,
     selection: Selection,
@@ -112,8 +121,8 @@ def prepare(
 
     Either each thread leads a job and takes whole members, or one leads and the others help.
     """
-    cost = max(sum(kind.code.cost.values()) for kind in kinds) + _OWN_COST
-    member_time = _INSTRUCTION * cost * generations.size * selection.candidates
+    cost = max(sum(kind.code.cost.values()) for kind in kinds)
+    member_time = rough_time(cost, generations.size * selection.candidates)
     threads = torch.get_num_threads()
     by_members = generations.members >= threads or member_time < _WORTH_SHARING
     if by_members:
