@@ -13,6 +13,7 @@ from ..engine.plan import Plan
 from ..engine.recipe import Recipe
 from ..engine.record import Summaries, size_only
 from ..engine.run import Run
+from ..gradients.estimators import Gradient, log_likelihood
 from ..model import StateSpaceModel, require
 from ..moved import RETIRED
 from ..resampling.base import Resampler
@@ -24,7 +25,7 @@ from ..results.sample import WeightedSample
 from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs
-from ..tensors.checks import choice, count, fraction, warn
+from ..tensors.checks import choice, count, fraction
 from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import State
 
@@ -127,20 +128,21 @@ class ParticleFilter:
             **record,
         )
 
-    def log_likelihood(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> Tensor:
+    def log_likelihood(
+        self,
+        y: Array,
+        *,
+        inputs: Inputs = None,
+        seed: int | None = None,
+        gradient: Gradient = "auto",
+    ) -> Tensor:
         """The estimate of log p(y), of shape `batch`, without the other estimates of `run`.
 
         Its gradient is a consistent estimate of the score: the dependence through resampling is
         carried as in Scibior and Wood (2021), and draws with no `rsample` add their score term.
+        With `gradient="variational"` the terms of resampling are left out.
         """
-        run = Run.of(self, Data.read(y, inputs))
-        if torch.is_grad_enabled() and run.layout.gradient_lost:
-            warn(
-                f"{' and '.join(sorted(run.layout.gradient_lost))} draws inside itself with no "
-                "gradient, so the gradient of the log-likelihood leaves those draws out. Use "
-                "rsample, return a distribution, or work under torch.no_grad()."
-            )
-        return run.finish(seed, compile=self.compile)[0].log_likelihood
+        return log_likelihood(self, Data.read(y, inputs), gradient, seed)
 
     @torch.no_grad()
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:

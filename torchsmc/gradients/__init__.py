@@ -1,0 +1,1 @@
+"""The estimators of the gradient of the log-likelihood, and the choice among them."""
