@@ -1,13 +1,14 @@
 """The conditional particle filter: a Markov kernel on paths that keeps the smoothing law."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..data.layout import Layout
-from ..data.series import Data, Step
+from ..data.series import Data, Observation, Step
 from ..engine.move import FilterMove
 from ..engine.plan import Plan, require_densities
 from ..engine.recipe import Recipe
@@ -18,10 +19,11 @@ from ..filters.base import ParticleFilter
 from ..filters.bootstrap import BootstrapFilter
 from ..filters.guided import proposals_of, propose_guided
 from ..resampling.base import Generation, Mover
-from ..resampling.classical import ClassicalResampler
+from ..resampling.classical import ClassicalResampler, ClassicalSelector
+from ..resampling.schemes import multinomial
 from ..resampling.selector import Selector
 from ..smoothing.history import History
-from ..smoothing.paths import draw_paths, require_density
+from ..smoothing.paths import draw_lines, require_density
 from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, select, tree_map
@@ -55,7 +57,9 @@ def conditional_filter(
     Reference:
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
-    return redraw(pf, Data.read(y, inputs), reference, ancestor_sampling, seed, remark=True)
+    data = Data.read(y, inputs)
+    said = Plan.of(pf).memory.said
+    return redraw(pf, data, reference, ancestor_sampling, seed, said, remark=True)
 
 
 @torch.no_grad()
@@ -65,14 +69,22 @@ def redraw(
     reference: State,
     ancestor_sampling: bool,
     seed: int | None,
+    said: set[object],
     remark: bool = False,
 ) -> State:
-    """`conditional_filter` on data that have been read."""
-    conditional, seed = _Conditional(pf, ancestor_sampling), resolve_seed(seed)
+    """`conditional_filter` on data that have been read. `said` is as for `History`."""
+    conditional = Conditional(pf, ancestor_sampling, reference)
+    seed = resolve_seed(seed)
     run = Run.of(conditional, data, remark=remark)
-    conditional.hold(reference, run.layout, data.length)
-    paths = draw_paths(History(run, seed), 1, "genealogy")
-    return tree_map(lambda x: x[:, 0], paths)
+    conditional.accept(run.layout, data.length)
+    history = History(run, seed, said)
+    method = "backward" if pf.compile and ancestor_sampling else "genealogy"
+    path, chosen = draw_lines(history, 1, method)
+    if pf.compile and not ancestor_sampling:  # A line that has met the reference stays on it.
+        has_met = (chosen == 0).flip(0).cumsum(0).flip(0) > 0
+        is_held = has_met & history.alive
+        path = select(is_held, tree_map(lambda x: x[:, None], conditional.reference), path)
+    return tree_map(lambda x: x[:, 0], path)
 
 
 def require_conditionable(pf: ParticleFilter) -> None:
@@ -90,55 +102,91 @@ def require_conditionable(pf: ParticleFilter) -> None:
         raise ValueError("the conditional filter needs at least 2 particles, or it cannot move")
 
 
-class _Conditional(ParticleFilter):
-    """Particle 0 is the reference."""
+class Conditional(ParticleFilter):
+    """Particle 0 is the reference.
 
-    def __init__(self, pf: ParticleFilter, ancestor_sampling: bool) -> None:
+    Eagerly its ancestor is drawn as the filter goes. If it is compiled, it follows on from the
+    reference whatever ancestor is recorded. A path that is then drawn backwards has the law that
+    ancestor sampling gives.
+    """
+
+    def __init__(self, pf: ParticleFilter, ancestor_sampling: bool, reference: State) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
         self.methods = () if isinstance(pf, BootstrapFilter) else proposals_of(self.model)
         self.ancestor_sampling = ancestor_sampling
+        self.reference = tree_map(lambda x: as_tensor(x, "reference").contiguous(), reference)
 
-    def hold(self, reference: State, layout: Layout, length: int) -> None:
+    def accept(self, layout: Layout, length: int) -> None:
+        """Check the reference, and put it in the model's dtypes and on its device."""
         expected = tree_map(lambda part: (length, *layout.batch, *part.shape), layout.state)
-        reference = tree_map(lambda x: as_tensor(x, "reference"), reference)
-        if (found := tree_map(lambda x: tuple(x.shape), reference)) != expected:
+        if (found := tree_map(lambda x: tuple(x.shape), self.reference)) != expected:
             raise ValueError(
                 f"reference must have shape (T, *batch, *event) = {expected}, got {found}"
             )
-        if any(x.isnan().any() for x in leaves(reference)):
+        if any(x.isnan().any() for x in leaves(self.reference)):
             raise ValueError("reference holds NaN")
         self.reference = tree_map(
-            lambda part, x: x.to(layout.device, part.dtype), layout.state, reference
+            lambda part, x: x.to(layout.device, part.dtype), layout.state, self.reference
         )
 
     def recipe(self) -> Recipe:
         return Recipe(
-            self._pinned,
+            self.propose,
             methods=self.methods,
             handles_gaps=True,
-            resampler=_Held(self),
+            resampler=_unsorted_multinomial() if self.compile else _Held(self),
             prepare=self._prepare,
         )
 
-    def now(self, step: Step) -> State:
+    def at(self, t: int) -> State:
         """The reference at a step, as one particle."""
-        return tree_map(lambda path: path[step.t][None], self.reference)
+        return tree_map(lambda path: path[t][None], self.reference)
+
+    def propose(self, stage: Stage) -> tuple[State, Tensor]:
+        """The recipe's."""
+        t = stage.step.t
+        return self.holding(stage, self.at(t), lambda: self.at(t - 1))
+
+    def holding(
+        self, stage: Stage, now: State, before: Callable[[], State]
+    ) -> tuple[State, Tensor]:
+        """The move, given the reference at this step and the one before, each as one particle."""
+        is_held = places_of(stage) == 0
+        if self.compile and "proposal" in self.methods and not stage.is_first:
+            stage = restaged(stage, x=select(is_held, before(), stage.x))  # Its weight needs it.
+        return propose_guided(self.methods, stage, partial(select, is_held, now))
 
     def _prepare(self, layout: Layout) -> None:
         require_densities(layout, self.methods, "the conditional filter")
         if self.ancestor_sampling:
             require_density(layout, "ancestor sampling")
 
-    def _pinned(self, stage: Stage) -> tuple[State, Tensor]:
-        pin = partial(select, places_of(stage) == 0, self.now(stage.step))
-        return propose_guided(self.methods, stage, pin)
+
+def restaged(
+    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
+) -> Stage:
+    """A stage with other ancestors, another observation or another step."""
+    x = stage._x if x is None else x
+    y = y or stage._observation
+    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._places)
+
+
+def _unsorted_multinomial() -> ClassicalSelector:
+    """Were the ancestors sorted, the others would lose the lowest to particle 0."""
+    selector = ClassicalSelector(ClassicalResampler(_independent_draws))
+    selector.scheme = multinomial  # The kernel knows it by this, and does not sort its draws.
+    return selector
+
+
+def _independent_draws(log_weights: Tensor) -> Tensor:
+    return draw_indices(log_weights, len(log_weights))
 
 
 class _Held(Selector):
     """Draws the ancestors of the others freely, and that of the reference given where it goes."""
 
-    def __init__(self, pf: _Conditional) -> None:
+    def __init__(self, pf: Conditional) -> None:
         super().__init__(pf.resampler)
         self.pf = pf
 
@@ -148,7 +196,7 @@ class _Held(Selector):
         if self.pf.ancestor_sampling:
             assert isinstance(move, FilterMove)
             x, _, step, *_ = move.scene
-            reach = move.engine.model.prior(x, step).log_density(self.pf.now(step))
+            reach = move.engine.model.prior(x, step).log_density(self.pf.at(step.t))
             own = draw_indices(normalise(log_weights + reach)[0], 1)
         ancestors = torch.cat([own, others])
         particles, log_ratios = move(ancestors)

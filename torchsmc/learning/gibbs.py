@@ -2,22 +2,18 @@
 
 from collections.abc import Mapping
 
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..binding.bound import is_distribution, no_density
 from ..engine.run import Run
-from ..laws.densities import log_density
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fits_in_memory
-from ..tensors.context import settings
 from ..tensors.progress import progress_bar
-from ..tensors.tree import State, leaves, select, stack, tree_map
-from ..tensors.weights import NEG_INF
-from .conditional import redraw, require_conditionable
+from ..tensors.tree import State, select, stack, tree_map
+from .conditional import require_conditionable
+from .halves import halves_of
 from .mixing import check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
@@ -57,17 +53,18 @@ def particle_gibbs(
         walk = RandomWalk(problem.space.draw(100), warmup_steps * moves, target=0.3)
         with blaming_the_model(problem):
             points = problem.starts(chains, initial_params)[0]
-        data, kept = problem.rows(chains), []
-        needed = 2 * problem.layout.bytes_for(chains * num_samples * data.length)
+        kept = []
+        needed = 2 * problem.layout.bytes_for(chains * num_samples * problem.data.length)
         fits_in_memory(needed, points, "the sampled paths", "Ask for fewer samples or chains.")
         path = _first_path(problem, points)
+        halves = halves_of(problem, points, path)
         with progress_bar(steps, progress, "particle Gibbs") as bar:
             for step in range(steps):
-                path = redraw(problem.filter_at(points), data, path, True, None)
-                current = _log_joint(problem, points, path)
+                path = halves.redraw(points, path)
+                current = halves.log_joint(points, path)
                 for _ in range(moves):
                     proposal = walk.propose(points)
-                    proposed = _log_joint(problem, proposal, path)
+                    proposed = halves.log_joint(proposal, path)
                     accepted = accepts(proposed - current)
                     points = proposal.where(accepted[:, None], points)
                     current = proposed.where(accepted, current)
@@ -90,44 +87,11 @@ def _first_path(problem: Problem, points: Tensor) -> State:
     """A path of nonzero probability for each chain. A small filter may need several tries."""
     path, found = None, None
     for _ in range(100):
-        history = History(
-            Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False), None
-        )
+        run = Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
+        history = History(run, None, problem.said)
         new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
         path = new if path is None else select(alive, new, path)
         found = alive if found is None else found | alive
         if found.all():
             return tree_map(lambda x: x[:, 0], path)
     raise ValueError("found no path that explains the data; use more particles")
-
-
-def _log_joint(problem: Problem, points: Tensor, path: State) -> Tensor:
-    """log p(parameters, path, y) for each chain."""
-
-    def bind(points: Tensor, _: bool) -> Run:
-        return Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
-
-    run, valid = problem.tolerantly(bind, points)
-    model, layout = run.model, run.layout
-    total, previous = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device), None
-    with settings(layout.dtype, layout.device):
-        for row in range(len(run.series)):
-            y, step = run.series[row]
-            x = tree_map(lambda leaf, row=row: leaf[row][None], path)
-            total = total + model.log_likelihood(x, y, step)
-            prior = model.prior(previous, step)
-            total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
-            previous = x
-    total = problem.total(total.reshape(layout.batch)) + problem.space.log_prior(points)
-    return total.where(valid & total.isfinite(), NEG_INF)
-
-
-def _log_start(initial: object, x: State) -> Tensor | float:
-    """The log density of the first state. A known part of it counts for nothing."""
-    total: Tensor | float = 0.0
-    for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
-        if is_distribution(start):
-            total = total + log_density(start, value)
-        elif not (value == start).all():
-            raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
-    return total

@@ -57,6 +57,11 @@ class Densities:
 class History:
     """Runs a filter, and keeps the particles, weights and ancestors of every step.
 
+    Args:
+        run: The filter and its data.
+        seed: As for `ParticleFilter.run`.
+        said: Those who share it give one `CompileWarning`. By default the filter's runs do.
+
     Attributes:
         state: The filter's last.
         alive: Which batch members have any weight left in it.
@@ -65,7 +70,7 @@ class History:
     """
 
     @torch.no_grad()
-    def __init__(self, run: Run, seed: int | None) -> None:
+    def __init__(self, run: Run, seed: int | None, said: set[object] | None = None) -> None:
         run.layout.require_smoothable()
         self.model, self.data = run.model, run.series.data
         run.require_room(
@@ -74,9 +79,10 @@ class History:
             "Use fewer particles, or FixedLagSmoother or AdditiveSmoother, which keep none.",
         )
         self._run = run
+        self._said = run.plan.memory.said if said is None else said
         start = run.position(run.state, seed)
         task = run.task(kept_history)
-        backend, refusal = run.choice(task, run.plan.compile, run.plan.memory.said)
+        backend, refusal = run.choice(task, run.plan.compile, self._said)
         self.state, self._record = run.advance(task, backend, run.series, start, None)
         self._explain(refusal)
         self.kept: Kept | None = None
@@ -156,7 +162,7 @@ class History:
 
     def _explain(self, refusal: Unsupported | None) -> None:
         if refusal is not None:
-            say_why_eager(self._run.plan.memory.said, refusal)
+            say_why_eager(self._said, refusal)
 
 
 def native_backwards(method: str, task: Task) -> "Backwards":

@@ -19,7 +19,7 @@ from ..eager import Eager
 from ..kernel import job
 from ..ledger import Ledger
 from ..record import Summaries, history_only, size_only
-from ..step import Report
+from ..step import Report, Summary
 from .forms import selection_of
 from .generations import Generations
 from .kept import kept_history
@@ -27,7 +27,7 @@ from .launch import Launch, prepare
 from .programs import Loaded
 from .records import column_of, increments_of, moments_of, witnesses_of
 from .routines import Form
-from .rows import require_exact, rows_of
+from .rows import Rows, require_exact, rows_of
 from .traces import Kind
 
 _KEPT = 2**22  # The most numbers of history, or of records, in one call.
@@ -42,11 +42,15 @@ def wants_moments(task: Task) -> bool:
 
 
 class _Scheduled(NamedTuple):
-    """A series, the place among the programs of each row's, and the launch that takes them."""
+    """A series, the place among the programs of each row's, and the launch that takes them.
+
+    Each program fetches from its own `rows`.
+    """
 
     series: Series
     schedule: np.ndarray
     launch: Launch
+    rows: list[Rows]
 
 
 class Kept(NamedTuple):
@@ -105,6 +109,18 @@ class Native:
         for program in self.programs.values():
             program.constants[: len(numbers)] = numbers
 
+    def set_inputs(self, inputs: State) -> None:
+        """Put in other values for the inputs of the task's series, in the same shapes."""
+        tensors = leaves(inputs)
+        require_exact(tensors)
+        for rows in self._scheduled.rows:
+            for part, x in zip(rows.parts[-len(tensors) :], tensors, strict=True):
+                part[...] = x.numpy()
+
+    def reporting(self, summary: Summary) -> "Native":
+        """Another for the same programs and task, with a summary that needs no moments."""
+        return Native(self._task._replace(summary=summary), self.form, self.programs)
+
     def load(self, particles: State, log_weights: Tensor | None) -> None:
         """See `Backend`. All random numbers follow from the stream, which stays where it is."""
         self._stand_at(0, particles, log_weights)
@@ -130,7 +146,7 @@ class Native:
     def kept(self) -> Kept:
         """The run that was just taken, with the summary `kept_history`."""
         assert self._task.summary is kept_history
-        _, schedule, launch = self._scheduled
+        _, schedule, launch, _ = self._scheduled
         return Kept(self._generations, self.programs, schedule, launch, self._key)
 
     def _stand_at(self, place: int, particles: State, log_weights: Tensor | None) -> None:
@@ -156,15 +172,17 @@ class Native:
         schedule = np.zeros(len(series), np.int64)
         step = Step(range(start, start + len(series)), series.data.inputs)
         scheduled = []
+        fetched = []
         for place, (kind, program) in enumerate(self.programs.items()):
             used = [row for row, own in enumerate(kinds) if own is kind]
             schedule[used] = place
             has_gaps = bool(used) and series.gaps[used[0]] is not Gaps.NONE
             y = Observation(series.y, series.seen if has_gaps else None)
             rows = rows_of(y, step, program.timetable, used)
+            fetched.append(rows)
             scheduled.append(program.with_rows(rows, is_first=kind is None))
         launch = prepare(self._generations, self._selection, scheduled, schedule, start)
-        return _Scheduled(series, schedule, launch)
+        return _Scheduled(series, schedule, launch, fetched)
 
     def _reports(self, series: Series, rows: range, records: np.ndarray) -> Report:
         """The stacked reports of the steps just taken."""

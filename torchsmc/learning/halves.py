@@ -1,0 +1,214 @@
+"""The two halves of a step of particle Gibbs: a new path, and the density of parameters given it.
+
+If `build` can be traced, both are programs with the parameters and the path among their inputs.
+"""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..binding.bound import is_distribution, no_density
+from ..data.series import Gaps, Observation, Series
+from ..engine.choice import choose_pass
+from ..engine.ledger import Ledger
+from ..engine.loop import stretches
+from ..engine.native.kept import kept_history
+from ..engine.plan import Plan
+from ..engine.recipe import Recipe
+from ..engine.run import Run
+from ..engine.stage import Stage
+from ..engine.sweep import Sweep
+from ..filters.base import ParticleFilter
+from ..laws.densities import log_density
+from ..smoothing.history import native_backwards
+from ..tensors.context import settings
+from ..tensors.tree import State, leaves, tree_map
+from ..tensors.weights import NEG_INF, draw_indices
+from .conditional import Conditional, redraw, restaged
+from .problem import Problem
+from .space import INVALID
+
+if TYPE_CHECKING:
+    from ..engine.native.walks import Backwards
+
+
+class Halves(Protocol):
+    """Points are `(chains, d)`, and a path is `(T, chains, *batch, *event)`."""
+
+    def redraw(self, points: Tensor, path: State) -> State:
+        """What `conditional_filter` gives."""
+
+    def log_joint(self, points: Tensor, path: State) -> Tensor:
+        """log p(parameters, path, y) for each chain, and -inf where the model refuses them."""
+
+
+def halves_of(problem: Problem, points: Tensor, path: State) -> Halves:
+    """The quickest for a problem, given valid points and a path."""
+    traced = None
+    if problem.example.compile:
+        with suppress(*INVALID):  # Probing may refuse these points for other draws of the state.
+            traced = _Traced.of(problem, points, path)
+    return traced or _Called(problem)
+
+
+class _Called(NamedTuple):
+    """Calls `build` for each set of points."""
+
+    problem: Problem
+
+    def redraw(self, points: Tensor, path: State) -> State:
+        problem = self.problem
+        data = problem.rows(len(points))
+        return redraw(problem.filter_at(points), data, path, True, None, problem.said)
+
+    def log_joint(self, points: Tensor, path: State) -> Tensor:
+        problem = self.problem
+
+        def bind(points: Tensor, _: bool) -> Run:
+            return Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
+
+        run, valid = problem.tolerantly(bind, points)
+        model, layout = run.model, run.layout
+        total = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device)
+        previous = None
+        with settings(layout.dtype, layout.device):
+            for row in range(len(run.series)):
+                y, step = run.series[row]
+                x = tree_map(lambda leaf, row=row: leaf[row][None], path)
+                total = total + model.log_likelihood(x, y, step)
+                prior = model.prior(previous, step)
+                if not row:
+                    _require_same_start(prior.parts, x)
+                total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
+                previous = x
+        return _with_prior(problem, points, total.reshape(layout.batch)).where(valid, NEG_INF)
+
+
+class _Traced(NamedTuple):
+    """Runs in the kernel.
+
+    Attributes:
+        series: The data, without any path.
+        conditional: The conditional filter, which keeps its history.
+        backwards: Draws a path through that.
+        joint: A filter of one particle that follows the path. Its likelihood is the joint density.
+    """
+
+    problem: Problem
+    series: Series
+    conditional: Sweep
+    backwards: "Backwards"
+    joint: Sweep
+
+    @classmethod
+    def of(cls, problem: Problem, points: Tensor, path: State) -> "_Traced | None":
+        """None unless all three programs can be made."""
+        pf = problem.filter_at(points)
+        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), remark=False)
+        examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
+        fed = copy.copy(run.series)
+        fed.data = replace(fed.data, inputs=_inputs(run.series, path))
+        # The kernel gives a step with nothing seen no increment, but its transition has a density.
+        gapless = copy.copy(fed)
+        gapless.seen = None
+        gapless.gaps = [Gaps.NONE] * len(fed)
+
+        def sweep(kind: Callable[[ParticleFilter], ParticleFilter], series: Series) -> Sweep | None:
+            own = replace(run, plan=Plan.of(kind(pf)), series=series, known=None)
+            return Sweep.of(own, lambda given: kind(problem._built(given)), *examples)
+
+        conditional = sweep(_FedConditional, fed)
+        joint = conditional and sweep(_Following, gapless)
+        if conditional is None or joint is None:
+            return None
+        example = tree_map(lambda x: x[:1], path)
+        task = conditional.task._replace(series=run.series, particles=example)
+        with settings(run.layout.dtype, run.layout.device):
+            backwards, _ = choose_pass(task, partial(native_backwards, "backward"))
+        if backwards is None:
+            return None
+        conditional = conditional._replace(backend=conditional.backend.reporting(kept_history))
+        return cls(problem, run.series, conditional, backwards, joint)
+
+    def redraw(self, points: Tensor, path: State) -> State:
+        run, task, backend, _ = self.conditional
+        parameters = self.problem.parameters_at(points)
+        backend.set_parameters(parameters)
+        backend.set_inputs(_inputs(self.series, path))
+        backend.load(None, None)
+        ledger = Ledger(torch.zeros(run.layout.batch, dtype=torch.float64), run.plan.size)
+        for _ in stretches(backend, task, run.series, ledger):
+            pass
+        ledger.close(self.problem.said)
+        last = draw_indices(backend.latest()[1], 1)  # This moves the stream on.
+        self.backwards.set_parameters(parameters)
+        new, _ = self.backwards.paths(backend.kept().generations, last, 0, ledger.total > NEG_INF)
+        return tree_map(lambda x: x[:, 0], new)
+
+    def log_joint(self, points: Tensor, path: State) -> Tensor:
+        problem = self.problem
+        self.joint.backend.set_inputs(_inputs(self.series, path))
+        return _with_prior(problem, points, problem._swept(self.joint, points, None).log_likelihood)
+
+
+def _inputs(series: Series, path: State) -> dict[str, State]:
+    """The inputs of the two filters below."""
+    before = tree_map(lambda x: x.roll(1, 0), path)
+    return {"given": series.data.inputs, "seen": series.seen, "now": path, "before": before}
+
+
+def _unpacked(stage: Stage) -> tuple[Stage, State, State]:
+    """The stage that the model is to see, and the path at its step and the one before."""
+    inputs = stage.step.inputs
+    now, before = (tree_map(lambda x: x[None], inputs[key]) for key in ("now", "before"))
+    return restaged(stage, step=stage.step._replace(inputs=inputs["given"])), now, before
+
+
+class _FedConditional(Conditional):
+    def __init__(self, pf: ParticleFilter) -> None:
+        super().__init__(pf, True, None)
+
+    def propose(self, stage: Stage) -> tuple[State, Tensor]:
+        stage, now, before = _unpacked(stage)
+        return self.holding(stage, now, lambda: before)
+
+
+class _Following(ParticleFilter):
+    def __init__(self, pf: ParticleFilter) -> None:
+        super().__init__(pf.model, 1, ess_threshold=0.0, compile=pf.compile)
+
+    def recipe(self) -> Recipe:
+        return Recipe(self._follow)
+
+    def _follow(self, stage: Stage) -> tuple[State, Tensor]:
+        seen = stage.step.inputs["seen"]
+        stage, now, _ = _unpacked(stage)
+        if seen is not None:
+            stage = restaged(stage, y=Observation(stage.y, seen, Gaps.SOME))
+        x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), now)
+        prior = stage._bound.prior(stage._x, stage.step)  # Its rule for atoms allows for rounding.
+        log_prior = _log_start(prior.parts, x) if stage.is_first else prior.log_density(x)
+        return x, stage.log_likelihood(x) + log_prior
+
+
+def _with_prior(problem: Problem, points: Tensor, by_series: Tensor) -> Tensor:
+    total = problem.total(by_series) + problem.space.log_prior(points)
+    return total.where(total.isfinite(), NEG_INF)
+
+
+def _log_start(initial: object, x: State) -> Tensor | float:
+    """The log density of the first state. A known part of it counts for nothing."""
+    pairs = leaves(tree_map(lambda *pair: pair, initial, x))
+    return sum(log_density(start, value) for start, value in pairs if is_distribution(start))
+
+
+def _require_same_start(initial: object, x: State) -> None:
+    for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
+        if not is_distribution(start) and not (value == start).all():
+            raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
