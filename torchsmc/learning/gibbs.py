@@ -58,16 +58,19 @@ def particle_gibbs(
         fits_in_memory(needed, points, "the sampled paths", "Ask for fewer samples or chains.")
         path = _first_path(problem, points)
         halves = halves_of(problem, points, path)
+        prior = problem.space.log_prior(points)
         with progress_bar(steps, progress, "particle Gibbs") as bar:
             for step in range(steps):
                 path = halves.redraw(points, path)
-                current = halves.log_joint(points, path)
+                current = halves.log_joint(points, path) + prior
                 for _ in range(moves):
                     proposal = walk.propose(points)
-                    proposed = halves.log_joint(proposal, path)
+                    new_prior = problem.space.log_prior(proposal)
+                    proposed = halves.log_joint(proposal, path) + new_prior
                     accepted = accepts(proposed - current)
                     points = proposal.where(accepted[:, None], points)
                     current = proposed.where(accepted, current)
+                    prior = new_prior.where(accepted, prior)
                     walk.observe(points, accepted)
                 if step >= warmup_steps:
                     kept.append({"points": points, "path": path})

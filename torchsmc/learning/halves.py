@@ -1,4 +1,4 @@
-"""The two halves of a step of particle Gibbs: a new path, and the density of parameters given it.
+"""The two halves of a step of particle Gibbs: a new path, and its density given parameters.
 
 If `build` can be traced, both are programs with the parameters and the path among their inputs.
 """
@@ -45,7 +45,7 @@ class Halves(Protocol):
         """What `conditional_filter` gives."""
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        """log p(parameters, path, y) for each chain, and -inf where the model refuses them."""
+        """log p(path, y | parameters) for each chain, and -inf where the model refuses them."""
 
 
 def halves_of(problem: Problem, points: Tensor, path: State) -> Halves:
@@ -87,7 +87,7 @@ class _Called(NamedTuple):
                     _require_same_start(prior.parts, x)
                 total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
                 previous = x
-        return _with_prior(problem, points, total.reshape(layout.batch)).where(valid, NEG_INF)
+        return _by_chain(problem, total.reshape(layout.batch)).where(valid, NEG_INF)
 
 
 class _Traced(NamedTuple):
@@ -152,9 +152,13 @@ class _Traced(NamedTuple):
         return tree_map(lambda x: x[:, 0], new)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        problem = self.problem
-        self.joint.backend.set_inputs(_inputs(self.series, path))
-        return _with_prior(problem, points, problem._swept(self.joint, points, None).log_likelihood)
+        problem, backend = self.problem, self.joint.backend
+        backend.set_inputs(_inputs(self.series, path))
+        if not self.joint.has_checks:
+            backend.set_parameters(problem.parameters_at(points))
+            if (total := backend.healthy_total()) is not None:
+                return problem.total(total)
+        return _by_chain(problem, problem._swept(self.joint, points, None).log_likelihood)
 
 
 def _inputs(series: Series, path: State) -> dict[str, State]:
@@ -197,8 +201,8 @@ class _Following(ParticleFilter):
         return x, stage.log_likelihood(x) + log_prior
 
 
-def _with_prior(problem: Problem, points: Tensor, by_series: Tensor) -> Tensor:
-    total = problem.total(by_series) + problem.space.log_prior(points)
+def _by_chain(problem: Problem, by_series: Tensor) -> Tensor:
+    total = problem.total(by_series)
     return total.where(total.isfinite(), NEG_INF)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -205,7 +205,7 @@ def programs_at(kinds: Sequence[Kind], memory: Memory) -> int:
         program = struct_at(Program, programs + number * PROGRAM.itemsize)
         instructions = memory.hold(kind.code.code)
         for routine, row in kind.code.starts.items():
-            program.routines[routine] = instructions + row * _INSTRUCTION_BYTES
+            program.routines[cast(int, routine)] = instructions + row * _INSTRUCTION_BYTES
         program.constants = memory.hold(kind.constants)
         program.table = memory.hold(kind.table)
         program.table_bytes = kind.table.strides[0]

@@ -68,7 +68,7 @@ class Walk(NamedTuple):
         """
         code = self.program and self.program.program.code
         cost = sum(code.cost.values()) if code else 0
-        time = rough_time(cost, history.members * steps * (asked + history.size))
+        time = rough_time(cost, history.members * steps * asked)
         is_shared, is_long = sharing(time)
         threads = min(torch.get_num_threads(), history.members) if is_shared else 1
         faults = len(self.program.program.faults) if self.program else 0
@@ -167,8 +167,8 @@ class Backwards:
         steps, size = history.depth - 1, len(last)
         paths = self.walk.ring(size, steps)
         paths.ancestors()[:, steps, 0] = last.numpy().reshape(size, -1).T
-        tried = history.size if self._method == "backward" else 1 + moves
-        team = self.walk.team(history, steps, size, size * tried)
+        asked = {"genealogy": size, "mcmc": size * (1 + moves), "backward": size * history.size}
+        team = self.walk.team(history, steps, size, asked[self._method])
         team.walkers["stride"][:, job.NEW] = paths.stride
         team.walkers["method"] = _METHODS[self._method]
         team.walkers["moves"] = moves

@@ -8,6 +8,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...compiler.refusals import Unsupported
@@ -138,6 +139,20 @@ class Native:
         launch.advance(t, self._place, self._key, records)
         self._place = (self._place + len(rows)) % self._generations.depth
         return rows, ledger.settle(t, self._reports(series, rows, records))
+
+    def healthy_total(self) -> Tensor | None:
+        """The log-likelihood of the task's series from step 0, without the cost of any report.
+
+        It is None if a ledger is needed, because a step had a fault or gave no finite number.
+        """
+        launch = self._scheduled.launch
+        records = np.zeros((len(self._task.series), self._generations.members, launch.record_size))
+        self.load(None, None)
+        launch.advance(0, 0, self._key, records)
+        total = records[..., job.INCREMENT].sum(0)
+        if records[..., self.form.first_flag].any() or not np.isfinite(total).all():
+            return None
+        return torch.from_numpy(total).view(self._task.model.layout.batch)
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""
