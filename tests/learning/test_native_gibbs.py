@@ -1,8 +1,10 @@
 """The conditional filter and particle Gibbs with `compile=True`, against exact answers."""
 
+from functools import partial
+
 import pytest
 import torch
-from torch.distributions import Normal, Uniform
+from torch.distributions import MultivariateNormal, Normal, Uniform
 
 import torchsmc
 from tests import exact
@@ -13,6 +15,7 @@ from torchsmc.compiler.refusals import Unsupported
 from torchsmc.engine.native import start
 from torchsmc.learning import conditional_filter, halves, particle_gibbs
 from torchsmc.learning.problem import Problem
+from torchsmc.tensors.tree import tree_map
 
 
 class Drifting(exact.Level):
@@ -38,28 +41,44 @@ class Drifting(exact.Level):
 PUSH = torch.tensor([9.0, 0.5, -1.0, 1.5, 0.0, 0.7])
 
 
-def smoothed_draws(copies):
-    pf = BootstrapFilter(Drifting(), 500, compile=True)
-    return pf.smooth(repeated(Y, copies), num_paths=1, inputs=PUSH, method="mcmc").paths[:, 0]
+SHARP = {"pull": 0.95, "noise": 0.5, "sensor": 1.0}  # So that an ancestor matters.
+COPIES = 10_000
 
 
-def assert_keeps_the_smoothing_law(pf, ancestor_sampling):
-    truth = Drifting().kalman().kalman_smoother(Y, inputs=PUSH)
-    path = first = smoothed_draws(4000)
+def smoothing_law():
+    """That of the whole path of `Drifting(**SHARP)`, from its precision matrix."""
+    pulls = SHARP["pull"] * (1 - 0.15 * torch.arange(1.0, 6))
+    scales = torch.tensor([1.0, *[SHARP["noise"]] * 5])
+    to_shocks = (torch.eye(6) - torch.diag(pulls, -1)) / scales[:, None]
+    pushes = torch.cat([torch.zeros(1), PUSH[1:]]) / scales
+    precision = to_shocks.T @ to_shocks + torch.diag(Y.isfinite().float())
+    mean = torch.linalg.solve(precision, to_shocks.T @ pushes + Y.nan_to_num())
+    return MultivariateNormal(mean, precision_matrix=precision)
+
+
+def assert_keeps_the_smoothing_law(redraw, moves_the_start=True):
+    law = smoothing_law()
+    path = first = law.sample((COPIES,)).T
     for _ in range(15):
-        path = conditional_filter(
-            pf, repeated(Y, 4000), path, inputs=PUSH, ancestor_sampling=ancestor_sampling
-        )
-    assert (path[-1] != first[-1]).float().mean() > 0.8
-    assert ((path[0] != first[0]).float().mean() > 0.8) == ancestor_sampling
-    assert_mean(path.T, truth.mean[:, 0])
-    assert_mean((path.T - truth.mean[:, 0]) ** 2, truth.variance[:, 0])
+        path = redraw(path)
+    assert (path[-1] != first[-1]).float().mean() > 0.6
+    assert ((path[0] != first[0]).float().mean() > 0.4) == moves_the_start
+    errors = path.T - law.mean
+    assert_mean(errors, 0.0)
+    assert_mean(errors[:, None] * errors[..., None], law.covariance_matrix)
+
+
+def redrawing(kind, **options):
+    pf = kind(Drifting(**SHARP), 2, compile=True)
+    return partial(conditional_filter, pf, repeated(Y, COPIES), inputs=PUSH, **options)
 
 
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampling):
-    assert_keeps_the_smoothing_law(kind(Drifting(), 2, compile=True), ancestor_sampling)
+    assert_keeps_the_smoothing_law(
+        redrawing(kind, ancestor_sampling=ancestor_sampling), ancestor_sampling
+    )
 
 
 def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
@@ -71,7 +90,7 @@ def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
     natively = start.start_natively
     monkeypatch.setattr(start, "start_natively", refuse)
     with pytest.warns(torchsmc.CompileWarning) as caught:
-        assert_keeps_the_smoothing_law(GuidedFilter(Drifting(), 2, compile=True), True)
+        assert_keeps_the_smoothing_law(redrawing(BootstrapFilter))
     assert len(caught) == 1
 
 
@@ -110,12 +129,25 @@ def test_particle_gibbs_matches_a_grid_and_calls_build_only_to_trace_it(kind):
         assert_mean(moments_by_chain(chains.samples[name]), moments)
 
 
+@torch.no_grad()
+def test_a_traced_redraw_follows_parameters_other_than_those_of_the_trace():
+    def build(parameters):
+        return GuidedFilter(Drifting(noise=SHARP["noise"], **parameters), 2, compile=True)
+
+    problem = Problem(PRIORS, build, Y, PUSH)
+    points = problem.space.point({"pull": -0.5, "sensor": 2.0}, COPIES)
+    traced = halves.halves_of(problem, points, torch.ones(6, COPIES))
+    assert type(traced) is halves._Traced
+    points = problem.space.point({name: SHARP[name] for name in PRIORS}, COPIES)
+    assert_keeps_the_smoothing_law(partial(traced.redraw, points))
+
+
 def both_halves(priors, build, y, inputs=None):
     problem = Problem(priors, build, y, inputs)
     points = problem.starts(20, None)[0]
     pf, data = problem.filter_at(points), problem.rows(20)
     paths = pf.smooth(data.y, num_paths=1, inputs=inputs).paths
-    path = torchsmc.tensors.tree.tree_map(lambda x: x[:, 0], paths)
+    path = tree_map(lambda x: x[:, 0], paths)
     return halves.halves_of(problem, points, path), halves._Called(problem), points, path
 
 
