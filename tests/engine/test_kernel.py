@@ -1,6 +1,5 @@
 """The kernel's structs and seeds, and moments of coordinates with more digits than the weights."""
 
-import math
 
 import numpy as np
 import pytest
@@ -80,7 +79,7 @@ def test_short_calls_still_run_after_threads_have_stopped_the_job(monkeypatch):
     def total(threaded_steps):
         live = BootstrapFilter(Counter(torch.int64), 100, compile=True).online(seed=0)
         for t in range(6):
-            monkeypatch.setattr(launch, "_PATIENCE", 0 if t in threaded_steps else math.inf)
+            monkeypatch.setattr(launch, "_PATIENCE", 0 if t in threaded_steps else 1e18)
             live.update(1.0)
         return live.log_likelihood
 
