@@ -1,19 +1,21 @@
 """Particle marginal Metropolis-Hastings, over many chains at once."""
 
 from collections.abc import Mapping
+from itertools import islice
 
 import torch
 from torch.distributions import Distribution
 
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count
-from ..tensors.progress import progress_bar
+from ..tensors.progress import Bar, progress_bar
+from .joint import Joint
 from .mixing import MORE_PARTICLES, check_mixing
 from .posterior import Chains
 from .problem import Build, Problem, sampling
 from .space import require_unbiased
 from .verdict import blaming_the_model, tell, trouble_at
-from .walk import RandomWalk, accepts
+from .walkers import Walkers
 
 
 def pmmh(
@@ -29,15 +31,15 @@ def pmmh(
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Chains:
-    """Sample the parameters by a random walk, with a filter's estimate as their likelihood.
+    """Sample the parameters by Metropolis-Hastings, with a filter's estimate as the likelihood.
 
     It is exact for any number of particles, and mixes well when the variance of the log-likelihood
     is about 1. Invalid or impossible parameters are rejected.
 
     Args:
         priors: A continuous distribution for each parameter.
-        build: From a dict of parameters, each `(num_chains, *shape)`, to a filter whose resampler
-            is unbiased.
+        build: From a dict of parameters, each `(count, *shape)`, to a filter whose resampler is
+            unbiased. A batch holds one or more proposals for each chain.
         y: As for `ParticleFilter.run`.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps before those, in which the proposal is learnt.
@@ -50,33 +52,35 @@ def pmmh(
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
-    steps = count("warmup_steps", warmup_steps, least=0) + count("num_samples", num_samples)
+    steps = count("warmup_steps", warmup_steps, least=0)
+    draws = count("num_samples", num_samples)
+    chains = count("num_chains", num_chains)
     with sampling(priors, seed, "pmmh"):
         problem = Problem(priors, build, y, inputs)
         require_unbiased(problem.example, "PMMH")
-        space, kept = problem.space, []
-        walk = RandomWalk(space.draw(100), warmup_steps)
-        with blaming_the_model(problem):
-            points, likelihood = problem.starts(count("num_chains", num_chains), initial_params)
-        prior = space.log_prior(points)
-        with progress_bar(steps, progress, "PMMH") as bar:
-            for _ in range(steps):
-                proposal = walk.propose(points)
-                estimate, new_prior = problem.log_likelihood(proposal), space.log_prior(proposal)
-                accepted = accepts(estimate - likelihood + (new_prior - prior))
-                prior = new_prior.where(accepted, prior)
-                points = proposal.where(accepted[:, None], points)
-                likelihood = estimate.where(accepted, likelihood)
-                walk.observe(points, accepted)
-                kept.append((points, likelihood))
+        kept = []
+        with progress_bar(steps + draws, progress, "PMMH") as bar:
+            walkers = warm_up(problem, chains, steps, initial_params, bar)
+            for after in islice(walkers.draws(problem), draws):
+                kept.append((after.points, after.log_likelihood))
+                walkers = after
                 bar.update()
-        trouble = trouble_at(problem, points)
+        trouble = trouble_at(problem, walkers.points)
     tell(trouble, "where the chains ended")
-    points, likelihood = (torch.stack(part, 1) for part in zip(*kept[warmup_steps:], strict=True))
-    check_mixing(samples := space.parameters(points), "PMMH", MORE_PARTICLES)
+    points, likelihood = (torch.stack(part, 1) for part in zip(*kept, strict=True))
+    check_mixing(samples := problem.space.parameters(points), "PMMH", MORE_PARTICLES)
     return Chains(
         samples=samples,
-        acceptance_rate=walk.acceptance_rate,
+        acceptance_rate=walkers.acceptance_rate,
         log_likelihood=likelihood,
         columns=problem.data.columns,
     )
+
+
+def warm_up(
+    problem: Problem, chains: int, steps: int, start: Mapping[str, Array] | None, bar: Bar
+) -> Walkers:
+    """Chains that are ready to draw, after that many steps in which they tune their moves."""
+    with blaming_the_model(problem):
+        points, estimates = problem.starts(chains, start)
+    return Joint.warm_up(problem, points, estimates, steps, bar)

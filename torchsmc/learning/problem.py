@@ -22,6 +22,7 @@ from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs
 from ..tensors.context import full_precision
 from ..tensors.streams import new_stream, using
+from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
 from .space import INVALID, Space, space_of
@@ -90,9 +91,17 @@ class Problem:
 
     def log_likelihood(self, points: Tensor) -> Tensor:
         """The estimate for each point, from all the data."""
-        if (sweep := self._sweep(len(points))) is None:
-            return self.total(self.run(points).log_likelihood)
-        return self.total(self._swept(sweep, points, None).log_likelihood)
+        return self.total(self.estimates(points))
+
+    def estimates(self, points: Tensor) -> Tensor:
+        """The log-likelihood of each series at each point, `(count, series)`."""
+        sweep = self._sweep(len(points))
+        result = self.run(points) if sweep is None else self._swept(sweep, points, None)
+        return result.log_likelihood.reshape(len(points), -1)
+
+    def bytes_for(self, count: int) -> int:
+        """The size of the particles of a filter for that many points."""
+        return self.layout.bytes_for(count * self.example.num_particles)
 
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
@@ -130,13 +139,13 @@ class Problem:
         raise self.failure  # type: ignore[misc]
 
     def starts(self, count: int, given: Mapping[str, Array] | None) -> tuple[Tensor, Tensor]:
-        """A point for each chain, the best of a few from the priors, and its log-likelihood."""
+        """A point for each chain, the best of a few from the priors, and its `estimates`."""
         self.space.draw(count)  # Skipped, which keeps the chains that a seed gives.
 
         def candidates() -> tuple[Tensor, Tensor, Tensor]:
             new = self.space.draw(count) if given is None else self.space.point(given, count)
-            estimate = self.log_likelihood(new)
-            return new, estimate + self.space.log_prior(new), estimate
+            estimates = self.estimates(new)
+            return new, self.total(estimates) + self.space.log_prior(new), estimates
 
         return best_starts(candidates, 10 if given is None else 1, lambda: self.failure)
 
@@ -236,6 +245,7 @@ def sampling(
     priors: Mapping[str, Distribution] | Space, seed: int | None, purpose: str
 ) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
+    refuse_vmap()
     with using(stream := new_stream(seed, purpose), torch.device("cpu")):
         device = space_of(priors).draw(1).device
     with using(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():

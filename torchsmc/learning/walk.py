@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..tensors.tree import pad_right
+
 _UPDATE_EVERY = 20
 _MOST_TRIES = 200
 
@@ -32,8 +34,7 @@ class RandomWalk:
     """
 
     def __init__(self, spread: Tensor, warmup_steps: int, target: float | None = None) -> None:
-        quartiles = spread.nan_to_num(0, 0, 0).quantile(spread.new_tensor([0.25, 0.75]), 0)
-        self.covariance = torch.diag((0.1 * quartiles.diff(dim=0)[0]).clamp(min=1e-6) ** 2)
+        self.covariance = first_covariance(spread)
         self.factor = step_factor(self.covariance)
         self.warmup_steps, self.target, self.scale = warmup_steps, target, 1.0
         self._positions: list[Tensor] = []
@@ -69,19 +70,37 @@ class RandomWalk:
         """Use the later half of the chains, so that their start is forgotten."""
         half = self._steps // 2
         recent = torch.stack(self._positions[half:])
-        deviations = (recent - recent.mean(0)).flatten(0, 1)
-        seen, moves = deviations.mT @ deviations / len(deviations), sum(self._moves[half:])
-        stuck = not any(self._moves[-_UPDATE_EVERY:])
-        earlier, trust = self.covariance * (0.25 if stuck else 1.0), len(seen) + 2
-        self.covariance = (moves * seen + trust * earlier) / (moves + trust)
+        moves = recent.new_tensor(sum(self._moves[half:]))
+        stuck = torch.tensor(not any(self._moves[-_UPDATE_EVERY:]), device=recent.device)
+        self.covariance = learnt_covariance(self.covariance, recent, moves, stuck)
         self.factor = step_factor(self.covariance)
+
+
+def first_covariance(spread: Tensor) -> Tensor:
+    """A cautious guess at the posterior's, from draws of the prior, `(count, ..., d)`."""
+    low, high = spread.nan_to_num(0, 0, 0).quantile(spread.new_tensor([0.25, 0.75]), 0)
+    return (0.1 * (high - low)).clamp(min=1e-6).square().diag_embed()
+
+
+def learnt_covariance(earlier: Tensor, recent: Tensor, moves: Tensor, stuck: Tensor) -> Tensor:
+    """The covariance within chains, `(steps, chains, ..., d)`, as far as `moves` vouch for it.
+
+    The rest is the `earlier` one, which shrinks where they are `stuck`.
+    """
+    deviations = (recent - recent.mean(0)).flatten(0, 1).movedim(0, -1)
+    seen = deviations @ deviations.mT / deviations.shape[-1]
+    earlier = torch.where(stuck[..., None, None], earlier / 4, earlier)
+    trust = recent.shape[-1] + 2
+    moves = moves[..., None, None]
+    return (moves * seen + trust * earlier) / (moves + trust)
 
 
 def step_factor(covariance: Tensor) -> Tensor:
     """A square root of the covariance of a good step, for a target of this covariance."""
-    scales = covariance.diagonal().sqrt().clamp(min=1e-12)
-    values, vectors = torch.linalg.eigh(covariance / scales / scales[:, None])
-    return scales[:, None] * vectors * values.clamp(min=1e-6).sqrt() * 2.38 / len(values) ** 0.5
+    scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=1e-12)[..., None]
+    values, vectors = torch.linalg.eigh(covariance / scales.mT / scales)
+    lengths = values.clamp(min=1e-6).sqrt()[..., None, :]
+    return scales * vectors * lengths * 2.38 / values.shape[-1] ** 0.5
 
 
 def accepts(log_ratio: Tensor) -> Tensor:
@@ -97,7 +116,7 @@ def best_starts(
     """For each chain the best of `enough` candidates, or of more until one is possible.
 
     Args:
-        candidates: Gives points `(chains, d)`, their log joint densities, and a number to keep
+        candidates: Gives points `(chains, d)`, their log joint densities, and numbers to keep
             with each.
         enough: How many to try at least.
         failure: Gives the last error that a model raised.
@@ -112,7 +131,8 @@ def best_starts(
             return points, kept
         new, joint, own = candidates()
         better = joint > best
-        points, kept = new.where(better[:, None], points), own.where(better, kept)
+        points = new.where(better[:, None], points)
+        kept = own.where(pad_right(better, own.dim()), kept)
         best = joint.where(better, best)
     finding = f"found no start of nonzero probability in {_MOST_TRIES} tries"
     if (error := failure()) is not None:
