@@ -21,8 +21,13 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """
     top = (log_weights.detach() if log_weights.requires_grad else log_weights).amax(0)
     shifted = log_weights - floored(top)
-    log_total = shifted.exp().sum(0).clamp(min=1.0).log()
+    log_total = _at_least_one(shifted.exp().sum(0)).log()
     return shifted - log_total, top + log_total
+
+
+def _at_least_one(total: Tensor) -> Tensor:
+    """A sum of exactly 1 keeps its gradient, which `clamp` would not pass on."""
+    return total.masked_fill(total < 1, 1.0) if total.requires_grad else total.clamp(min=1.0)
 
 
 def log_sum(log_weights: Tensor) -> Tensor:
