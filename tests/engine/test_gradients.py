@@ -4,6 +4,7 @@ The estimate is consistent, and Z times it is unbiased for the gradient of Z.
 """
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -18,22 +19,29 @@ from torchsmc.resampling import classical
 Y = torch.tensor([1.5, 2.8, NAN, 3.5, -0.5, 1.0])
 
 
-def weighted_scores(make, copies=3000):
+def weighted_scores(make, copies=3000, gradient="auto"):
     """Z times the score over the exact Z, for each replicate, and the exact score."""
     truth = torch.tensor([0.7, 0.8, 1.5], requires_grad=True)
     each = truth.detach().repeat(copies, 1).requires_grad_()
     models = [LinearGaussian(p[..., 0], p[..., 1], 1.0, p[..., 2]) for p in (truth, each)]
-    reference, total = models[0].kalman_filter(Y).log_likelihood, make(models[1]).log_likelihood(Y)
+    reference = models[0].kalman_filter(Y).log_likelihood
+    total = make(models[1]).log_likelihood(Y, gradient=gradient)
     (total - reference.detach()).exp().sum().backward()
     return each.grad, torch.autograd.grad(reference, truth)[0]
 
 
+@pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
 @pytest.mark.parametrize("resampler", [*RESAMPLERS, torchsmc.IndependentResampler(True, 4)])
 @pytest.mark.parametrize("kind", FILTERS)
-def test_score_matches_kalman(kind, resampler):
+def test_score_matches_kalman(kind, resampler, gradient):
     size, copies, bias = (80, 300, 6 / 80) if resampler == "independent" else (15, 3000, 0)
-    scores = weighted_scores(lambda m: kind(m, size, resampler=resampler, ess_threshold=1), copies)
-    assert_mean(*scores, bias)
+    make = partial(kind, num_particles=size, resampler=resampler, ess_threshold=1)
+    assert_mean(*weighted_scores(make, copies, gradient), bias)
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_choosing_between_them_adds_no_bias(kind):
+    assert_mean(*weighted_scores(lambda m: kind(m, 15, ess_threshold=1)))
 
 
 @pytest.mark.parametrize(
@@ -46,19 +54,33 @@ def test_score_matches_kalman(kind, resampler):
         lambda m: torchsmc.RejectionFilter(m, 6, -0.5 * math.log(2 * math.pi * 1.5)),
     ],
 )
-def test_score_of_other_filters(make):
-    assert_mean(*weighted_scores(make))
+@pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
+def test_score_of_other_filters(make, gradient):
+    assert_mean(*weighted_scores(make, gradient=gradient))
 
 
 def test_dropping_the_resampling_term_is_noticed(monkeypatch):
     monkeypatch.setattr(classical, "gradient_only", lambda x: 0.0)
-    scores = weighted_scores(lambda m: torchsmc.BootstrapFilter(m, 15, ess_threshold=1))
-    assert z_scores(*scores).max() > 10
+    make = partial(torchsmc.BootstrapFilter, num_particles=15, ess_threshold=1)
+    assert z_scores(*weighted_scores(make, gradient="pathwise")).max() > 10
 
 
+def test_the_variational_gradient_is_that_without_the_resampling_term(monkeypatch):
+    def gradient(name):
+        pf = torchsmc.BootstrapFilter(exact.Level(pull), 30, ess_threshold=1)
+        return torch.autograd.grad(pf.log_likelihood(Y[3:], seed=0, gradient=name), pull)[0]
+
+    pull = torch.tensor(0.8, requires_grad=True)
+    variational = gradient("variational")
+    assert not torch.allclose(variational, gradient("pathwise"), atol=1e-4)
+    monkeypatch.setattr(classical, "gradient_only", lambda x: 0.0)
+    assert torch.allclose(variational, gradient("pathwise"), atol=1e-4)
+
+
+@pytest.mark.parametrize("estimator", ["auto", "pathwise"])
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
-def test_score_matches_the_forward_algorithm(kind, resampler):
+def test_score_matches_the_forward_algorithm(kind, resampler, estimator):
     model, y = exact.chain(torch.float64)
     logits = torch.tensor([[1.0, 0, -1], [-1, 0.5, 0], [0, -1, 1]], dtype=torch.float64)
     logits.requires_grad_()
@@ -68,7 +90,8 @@ def test_score_matches_the_forward_algorithm(kind, resampler):
         return torch.autograd.grad(value().exp().mean(), logits)[0]
 
     pf = kind(model, 6, resampler=resampler)
-    draws = [gradient(lambda: pf.log_likelihood(exact.repeated(y, 100))) for _ in range(30)]
+    total = partial(pf.log_likelihood, exact.repeated(y, 100), gradient=estimator)
+    draws = [gradient(total) for _ in range(30)]
     truth = gradient(lambda: model.forward_algorithm(y)[0].sum())
     assert_mean(1e2 * torch.stack(draws), 1e2 * truth)
 
@@ -90,7 +113,7 @@ def test_independent_resampling_saves_no_table():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda x: numbers.append(x.numel()) or x.detach(), lambda x: x
         ):
-            total = pf.log_likelihood(Y)
+            total = pf.log_likelihood(Y, gradient="pathwise")
         total.backward()
         assert model.pull.grad != 0
         return sum(numbers)
@@ -128,14 +151,15 @@ def test_a_simulator_that_loses_the_gradient_is_pointed_out(draw):
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
-def test_a_likelihood_with_an_edge_that_moves_with_the_state(resampler):
+@pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
+def test_a_likelihood_with_an_edge_that_moves_with_the_state(resampler, gradient):
     shift = torch.zeros(2000, requires_grad=True)
     model = exact.model_with(
         transition=lambda x, step: Normal(x + shift, 1.0),
         likelihood=lambda x, step: torch.distributions.Uniform(x - 1, x + 1),
     )
     pf = torchsmc.BootstrapFilter(model, 60, resampler=resampler)
-    pf.log_likelihood([NAN, 1.0]).exp().sum().backward()
+    pf.log_likelihood([NAN, 1.0], gradient=gradient).exp().sum().backward()
     assert_mean(shift.grad, (1 - math.exp(-1)) / (2 * math.sqrt(4 * math.pi)))
 
 
@@ -143,7 +167,7 @@ def test_the_backward_pass_sees_the_model_as_it_was():
     def gradient(later):
         model = exact.Level(pull := torch.tensor(0.8, requires_grad=True))
         pf = torchsmc.BootstrapFilter(model, 20, resampler="independent_weighted")
-        total = pf.log_likelihood(Y, seed=0)
+        total = pf.log_likelihood(Y, seed=0, gradient="pathwise")
         model.noise = later
         return torch.autograd.grad(total, pull)[0]
 

@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, cast
 
@@ -53,12 +54,7 @@ def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     followed = map_nest(
         lambda step: step._replace(t=Number(step.t, Entry(0), recorder)), args, Step
     )
-    with (
-        swapped(lambda: _TRACING.recorder, _set_recorder, cast(Recorder | None, recorder)),
-        swapped(_installed, _install, _STAND_INS),
-        idioms,
-        recorder,
-    ):
+    with standing_in(recorder), idioms, recorder:
         result = function(*followed)
     if recorder.has_read_t:
         raise Unsupported(INTO_PYTHON)
@@ -66,6 +62,16 @@ def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     if idioms.copies and not set(map(storage_of, idioms.copies)).isdisjoint(written):
         raise Unsupported("the model writes in place to a tensor that it indexed by step.t")
     return Trace(inputs + recorder.timed_inputs, recorder.calls, result, recorder.timetable())
+
+
+@contextmanager
+def standing_in(recorder: Recorder) -> Iterator[None]:
+    """A block in which the functions of `math` hand their numbers to this recorder."""
+    with (
+        swapped(lambda: _TRACING.recorder, _set_recorder, cast(Recorder | None, recorder)),
+        swapped(_installed, _install, _STAND_INS),
+    ):
+        yield
 
 
 def entering(method: str) -> None:

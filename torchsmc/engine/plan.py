@@ -10,6 +10,7 @@ from ..binding.bound import no_density
 from ..data.layout import Layout
 from ..errors import CompileWarning
 from ..model import StateSpaceModel
+from ..resampling.adapting import is_fully_adapted, not_adaptable
 from ..resampling.base import Policy, Resampler
 from ..resampling.selector import Selector, selector_of
 from ..tensors.checks import warn
@@ -81,6 +82,8 @@ class Plan:
         recipe = pf.recipe()
         if not isinstance(recipe, Recipe):
             raise TypeError(f"{name}.recipe must return a Recipe, got {recipe!r}")
+        if is_fully_adapted(pf.resampler) and not recipe.adapted:
+            recipe = adapted_recipe(pf)
         selector = selector_of(recipe.resampler or pf.resampler)
         if recipe.adapted:
             selector = selector.for_adapted_moves()
@@ -124,6 +127,12 @@ def require_densities(layout: Layout, methods: tuple[str, ...], needed_by: str) 
     needed |= {"initial"} if "initial_proposal" in needed else set()
     for method in sorted(needed & layout.simulators):
         raise no_density(method, needed_by)
+
+
+@singledispatch
+def adapted_recipe(pf: Filter) -> Recipe:
+    """The recipe that `resampler="fully_adapted"` puts in the place of a filter's own."""
+    raise not_adaptable(type(pf).__name__)
 
 
 @singledispatch

@@ -7,17 +7,19 @@ import torch
 from torch import Tensor
 
 from ..data.layout import Layout
-from ..engine.plan import require_densities
+from ..engine.plan import adapted_recipe, require_densities
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..errors import ModelError
 from ..model import StateSpaceModel, defines, require
+from ..resampling.adapting import not_adaptable
 from ..resampling.base import Resampler
-from ..resampling.names import as_resampler
+from ..resampling.names import as_filters_resampler
 from ..tensors.tree import State
-from .auxiliary import first_stage
+from .auxiliary import AuxiliaryFilter, first_stage
 from .base import ParticleFilter
-from .guided import propose_guided
+from .bootstrap import BootstrapFilter
+from .guided import GuidedFilter, propose_guided
 from .options import RunOptions
 
 _EXACT = ("predictive", "optimal_proposal")
@@ -45,19 +47,41 @@ class FullyAdaptedFilter(ParticleFilter):
     ) -> None:
         threshold = 1.0 if ess_threshold is None else ess_threshold
         super().__init__(model, num_particles, ess_threshold=threshold, **options)
-        self.resampler = as_resampler(resampler)  # No table is made, so none is too large.
+        # No table is made, so none is too large.
+        self.resampler = as_filters_resampler(resampler)
         require(model, type(self).__name__, *_EXACT)
 
     def recipe(self) -> Recipe:
-        first = ("initial_proposal",) if defines(self.model, "initial_proposal") else ()
-        methods = (*first, *_EXACT)
-        return Recipe(
-            partial(_propose, methods),
-            lookahead=partial(first_stage, methods),
-            methods=methods,
-            adapted=True,
-            prepare=partial(_require_exact, methods),
+        return _recipe(self.model)
+
+
+@adapted_recipe.register(BootstrapFilter)
+@adapted_recipe.register(GuidedFilter)
+@adapted_recipe.register(FullyAdaptedFilter)
+def _swapped(pf: ParticleFilter) -> Recipe:
+    plain = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
+    if not any(type(pf).recipe is kind.recipe for kind in plain):
+        raise not_adaptable(type(pf).__name__)
+    if lacking := [method for method in _EXACT if not defines(pf.model, method)]:
+        raise ModelError(
+            "resampler='fully_adapted' needs the exact laws predictive(self, x, step) and "
+            f"optimal_proposal(self, x, y, step), but {type(pf.model).__name__} does not define "
+            f'{" or ".join(lacking)}. AuxiliaryFilter with proposal="auto" and another resampler '
+            "approximates both."
         )
+    return _recipe(pf.model)
+
+
+def _recipe(model: StateSpaceModel) -> Recipe:
+    first = ("initial_proposal",) if defines(model, "initial_proposal") else ()
+    methods = (*first, *_EXACT)
+    return Recipe(
+        partial(_propose, methods),
+        lookahead=partial(first_stage, methods),
+        methods=methods,
+        adapted=True,
+        prepare=partial(_require_exact, methods),
+    )
 
 
 def _propose(methods: tuple[str, ...], stage: Stage) -> tuple[State, Tensor]:

@@ -9,15 +9,17 @@ from torch import Tensor
 from ..data.series import Data
 from ..engine.forecasting import forecast
 from ..engine.online import OnlineFilter
-from ..engine.plan import Plan
+from ..engine.plan import Plan, adapted_recipe
 from ..engine.recipe import Recipe
 from ..engine.record import Summaries, size_only
 from ..engine.run import Run
-from ..gradients.estimators import Gradient, log_likelihood
+from ..gradients.estimators import Gradient, log_likelihood, warn_of_lost_gradients
+from ..gradients.windows import cut_if_spent, watch_for_backward
 from ..model import StateSpaceModel, require
 from ..moved import RETIRED
+from ..resampling.adapting import is_fully_adapted
 from ..resampling.base import Resampler
-from ..resampling.names import as_resampler
+from ..resampling.names import as_filters_resampler
 from ..resampling.selector import selector_of
 from ..results.forecast import Forecast
 from ..results.result import FilterResult
@@ -26,7 +28,7 @@ from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import choice, count, fraction
-from ..tensors.transforms import refuse_vmap
+from ..tensors.transforms import refuse_vmap, under_transforms
 from ..tensors.tree import State
 
 
@@ -37,7 +39,8 @@ class ParticleFilter:
         model: The model.
         num_particles: N.
         resampler: `"systematic"`, `"stratified"`, `"residual"`, `"multinomial"`, `"branching"`,
-            `"independent"`, `"independent_weighted"`, or a `Resampler`.
+            `"independent"`, `"independent_weighted"`, or a `Resampler`. `"fully_adapted"` makes a
+            bootstrap, guided or auxiliary filter a `FullyAdaptedFilter`.
         ess_threshold: Resample when the sample's size falls below this fraction of N: 0 never, 1
             always. None means 0.5, or 1 for independent resampling and the fully adapted filter.
         criterion: The measure of size: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
@@ -45,6 +48,8 @@ class ParticleFilter:
             possible, a `CompileWarning` says why and the filter runs eagerly. `"cuda_graphs"` also
             replays the steps on a GPU as CUDA graphs, which has never been tried on one.
     """
+
+    _has_default_threshold = False
 
     def __init__(
         self,
@@ -59,11 +64,15 @@ class ParticleFilter:
         require(model, type(self).__name__, "initial", "transition", "likelihood")
         choice("criterion", criterion, ("ess", "entropy"))
         self.model, self.num_particles = model, count("num_particles", num_particles)
-        self.resampler, self.criterion, self.compile = as_resampler(resampler), criterion, compile
-        if ess_threshold is None:
-            ess_threshold = selector_of(self.resampler).default_threshold
-        self.ess_threshold = fraction("ess_threshold", ess_threshold)
-        selector_of(self.resampler).check_size(self.num_particles)
+        self.resampler = as_filters_resampler(resampler)
+        self.criterion, self.compile = criterion, compile
+        selector = selector_of(self.resampler)
+        threshold = selector.default_threshold if ess_threshold is None else ess_threshold
+        self.ess_threshold = fraction("ess_threshold", threshold)
+        self._has_default_threshold = ess_threshold is None
+        selector.check_size(self.num_particles)
+        if is_fully_adapted(self.resampler):
+            adapted_recipe(self)  # It refuses a filter or a model that has no such form.
 
     def recipe(self) -> Recipe:
         """How this filter moves and weights its particles. A new filter writes only this."""
@@ -78,7 +87,6 @@ class ParticleFilter:
             f"resampler={self.resampler!r}, ess_threshold={self.ess_threshold:g})"
         )
 
-    @torch.no_grad()
     def run(
         self,
         y: Array,
@@ -93,8 +101,9 @@ class ParticleFilter:
         | None = None,
         covariance: bool = False,
         progress: bool | None = None,
+        differentiable: bool = False,
     ) -> FilterResult:
-        """Filter a series. No autograd graph is kept.
+        """Filter a series.
 
         Args:
             y: Observations, `(T, *batch, *obs_event)`: a tensor, list, NumPy array, or pandas or
@@ -110,16 +119,23 @@ class ParticleFilter:
             expectations: Functions of the particles, by name, whose weighted means to record.
             covariance: Record the covariance of each step. A dict state has one for each key.
             progress: Whether to show a bar. None shows one on a terminal, for a long run.
+            differentiable: Keep autograd's graph of the estimates and the last state, with the
+                pathwise gradient. It reaches back through `state`, unless a backward pass has
+                been through the run that made it: that is truncated backpropagation.
         """
         summaries = Summaries(history, quantiles, expectations, covariance)
         start = 0 if state is None else next_step(state)
-        data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
-        run = Run.of(self, data, state)
-        if history:
-            way_out = "Leave history off, and ask for quantiles= or expectations= instead."
-            run.require_room(data.length, "the history of this run", way_out)
-        summaries.prepare(run.layout)
-        last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
+        with under_transforms() if differentiable else torch.no_grad():
+            data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
+            run = Run.of(self, data, cut_if_spent(state))
+            if history:
+                way_out = "Leave history off, and ask for quantiles= or expectations= instead."
+                run.require_room(data.length, "the history of this run", way_out)
+            summaries.prepare(run.layout)
+            warn_of_lost_gradients(run)
+            last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
+        if differentiable:
+            watch_for_backward(last, record)
         return FilterResult(
             state=last,
             log_likelihood_increments=record.pop("increment"),
@@ -138,9 +154,15 @@ class ParticleFilter:
     ) -> Tensor:
         """The estimate of log p(y), of shape `batch`, without the other estimates of `run`.
 
-        Its gradient is a consistent estimate of the score: the dependence through resampling is
-        carried as in Scibior and Wood (2021), and draws with no `rsample` add their score term.
-        With `gradient="variational"` the terms of resampling are left out.
+        Args:
+            y: As for `run`.
+            inputs: As for `run`.
+            seed: As for `run`.
+            gradient: How it is differentiated, which leaves the law of its value alone.
+                `"smoothed"` is the mean score of the complete data over smoothed paths, and needs
+                the model's densities. `"pathwise"` follows the particles, and carries resampling as
+                Scibior and Wood (2021) do. Both are consistent, and `"auto"` takes the less noisy
+                that applies. `"variational"` has no terms of resampling, and trains proposals.
         """
         return log_likelihood(self, Data.read(y, inputs), gradient, seed)
 
@@ -221,3 +243,12 @@ class ParticleFilter:
             if name in RETIRED:  # A pickled IslandFilter of release 0.1.0 looks these up.
                 return None
             return object.__getattribute__(self, name)
+
+        def __setattr__(self, name: str, value: object) -> None:
+            if name == "ess_threshold":
+                self._has_default_threshold = False
+            elif name == "resampler" and is_fully_adapted(value):
+                value = as_filters_resampler(value)
+                if self._has_default_threshold:
+                    self.ess_threshold = selector_of(value).default_threshold
+            super().__setattr__(name, value)

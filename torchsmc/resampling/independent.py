@@ -10,6 +10,7 @@ from ..tensors.checks import count
 from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.ranks import checked_group, own_share
+from ..tensors.transforms import is_transformed
 from ..tensors.tree import State, identity, take, tree_map
 from ..tensors.weights import (
     NEG_INF,
@@ -132,10 +133,11 @@ class IndependentSelector(Selector):
     def _rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
         block = size if move.once else self.block_size(log_weights.shape, move.width, size)
         sizes = [min(block, size - start) for start in range(0, size, block)]
-        parts = [
-            move.in_block(draw_rows, log_weights, rows, self.num_candidates, self.weighted)
-            for rows in sizes
-        ]
+        options = (self.num_candidates, self.weighted)
+        if is_transformed():  # A block is repeated by way of hooks, which transforms do not have.
+            parts = [draw_rows(log_weights, move, rows, *options) for rows in sizes]
+        else:
+            parts = [move.in_block(draw_rows, log_weights, rows, *options) for rows in sizes]
         if len(parts) == 1:
             return Rows(*parts[0])
         return Rows(

@@ -6,6 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from ..tensors.checks import choice
+from .adapting import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable
 from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler
@@ -20,11 +21,19 @@ _BY_NAME: dict[str, Callable[[], Resampler]] = {
     "branching": partial(ClassicalResampler, branching),
     "independent": partial(IndependentResampler, weighted=False),
     "independent_weighted": partial(IndependentResampler, weighted=True),
+    FULLY_ADAPTED: FullyAdapted,
 }
 
 
 def as_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resampler:
-    """The resampler that a `resampler=` argument stands for."""
+    """The resampler that a `resampler=` argument stands for, where there is no model."""
+    if is_fully_adapted(resampler):
+        raise not_adaptable("a sampler with no StateSpaceModel")
+    return as_filters_resampler(resampler)
+
+
+def as_filters_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resampler:
+    """The same for the argument of a `ParticleFilter`."""
     if isinstance(resampler, Resampler):
         return resampler
     if callable(resampler) and not isinstance(resampler, type):
@@ -36,4 +45,4 @@ def as_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resample
 @selector_of.register(str)
 def _by_name(name: str) -> Selector:
     """For a name that was assigned to a filter's `resampler`."""
-    return selector_of(as_resampler(name))
+    return selector_of(as_filters_resampler(name))

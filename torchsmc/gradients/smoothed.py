@@ -1,0 +1,85 @@
+"""Fisher's identity: the score is the mean score of the complete data over smoothed paths."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..engine.run import Run
+from ..errors import ModelError
+from ..laws.unused import sparing
+from ..smoothing.history import DRAWS_INSIDE, History
+from ..smoothing.paths import draw_lines
+from ..tensors.checks import withheld
+from ..tensors.context import settings
+from ..tensors.private import has_values
+from ..tensors.streams import position, undisturbed
+from ..tensors.transforms import has_nonzero, outside_transforms
+from ..tensors.tree import State, select, tree_map
+from ..tensors.weights import gradient_only
+from .complete import Terms, complete_data
+from .scope import obstacle_in_terms
+
+FEWEST_PATHS = 16
+_CHEAP_PATHS = 100
+_PARTICLES_A_PATH = 4  # With more paths than that, the error of the filter is nearly all there is.
+
+
+class Smoothed(NamedTuple):
+    """Paths through a filter's history, and their density as a function of the parameters.
+
+    Attributes:
+        paths: `(T, M, *batch, *event)`.
+        chosen: Which particle each is at each step, `(T, M, *batch)`.
+        terms: By method, the parts of `log_joint`.
+        log_joint: log p(x, y) of each path, `(M, *batch)`. It is 0 in a member that is dead.
+    """
+
+    history: History
+    paths: State
+    chosen: Tensor
+    terms: dict[str, Terms]
+    log_joint: Tensor
+
+    def surrogate(self) -> Tensor:
+        """0, with Fisher's identity as its gradient and Louis's as its Hessian."""
+        nothing = gradient_only(self.log_joint)
+        total = nothing.logsumexp(0) - math.log(len(nothing))
+        return total - total.detach()
+
+
+def num_paths(num_particles: int) -> int:
+    """M."""
+    return max(FEWEST_PATHS, min(num_particles, _CHEAP_PATHS), num_particles // _PARTICLES_A_PATH)
+
+
+def smoothed(run: Run, history: History, size: int) -> Smoothed | str:
+    """That many paths and their density, or else why Fisher's identity does not hold."""
+    try:
+        with withheld(UserWarning) as heard, outside_transforms():
+            paths, chosen = draw_lines(history, size, "mcmc")
+            some_dead = has_values(chosen) and not history.alive.all()
+            if some_dead:  # Any particle of theirs is a state that the model takes.
+                spare = tree_map(lambda x: x[:, :1], history.particles)
+                paths = select(history.alive[None, None], paths, spare)
+        device = run.layout.device
+        with settings(run.layout.dtype, device), undisturbed(device), sparing(some_dead):
+            before = _position(device)
+            terms = complete_data(run, paths)
+            has_drawn = _position(device) != before
+    except (ModelError, NotImplementedError) as error:  # The filter may only have drawn from it.
+        return f"the density of the paths cannot be evaluated ({error!r})"
+    if has_drawn or any(DRAWS_INSIDE in message for message in heard):
+        return "the model draws random numbers of its own"
+
+    first, *others = (part.log_density for part in terms.values())
+    log_joint = sum(others, first).where(history.alive, 0.0)
+    if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
+        return "the density of the paths is not finite"
+    return obstacle_in_terms(terms) or Smoothed(history, paths, chosen, terms, log_joint)
+
+
+def _position(device: torch.device) -> object:
+    with outside_transforms():
+        return position(device)
