@@ -7,6 +7,7 @@ of series, they share the parameters, unless a prior has that batch shape too.
 
 from .conditional import conditional_filter
 from .gibbs import particle_gibbs
+from .information import standard_errors
 from .iterated import Fit, iterated_filtering
 from .marginal import pmmh
 from .posterior import Chains, SMC2Result
@@ -27,4 +28,5 @@ __all__ = [
     "profile",
     "smc2",
     "smooth",
+    "standard_errors",
 ]
