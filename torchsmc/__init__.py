@@ -13,6 +13,7 @@ from .filters.approximate import ABCFilter
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import ParticleFilter
 from .filters.bootstrap import BootstrapFilter
+from .filters.ensemble import EnsembleKalmanFilter
 from .filters.guided import GuidedFilter
 from .filters.islands import IslandFilter
 from .filters.marginalised import RaoBlackwellizedFilter
@@ -38,6 +39,7 @@ __all__ = [
     "BootstrapFilter",
     "CompileWarning",
     "DegeneracyWarning",
+    "EnsembleKalmanFilter",
     "FilterResult",
     "FilterState",
     "Forecast",

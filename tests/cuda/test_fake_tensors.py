@@ -70,6 +70,15 @@ def test_the_automatic_proposal_stays_on_the_device(kind):
     assert pf.run(torch.zeros(2, 2, device="meta")).mean.is_meta
 
 
+@pytest.mark.parametrize("taper", [None, [[1, 0.5, 0], [0, 0.5, 1]]])
+def test_the_ensemble_stays_on_the_device(taper, fake):
+    pf = torchsmc.EnsembleKalmanFilter(linear(fake), 6, 1.1, taper)
+    y = torch.zeros(2, 5, 3, device=fake)
+    result = pf.run(y, quantiles=[0.5], seed=0)
+    outputs = [result.mean, pf.step(result.state, y[0]).log_likelihood]
+    assert {tensor.device for tensor in (*outputs, *pf.forecast(result.state, 2))} == {fake}
+
+
 def test_a_read_from_the_device_is_caught(fake):
     model = exact.model_with(transition=lambda x, step: x + float(x.sum()))
     with pytest.raises((RuntimeError, torchsmc.ModelError)):

@@ -32,6 +32,8 @@ class Recipe:
         draws: How many states `propose` draws for each one that it returns, to budget memory.
         carried: The keys of a dict of particles that are the filter's own, not the model's.
         resampler: Chooses the generations in place of the filter's `resampler`.
+        update: Changes the sample as a whole, after each move. From a `Stage`, the new particles
+            and their log weights to the same two, whose weights sum to the step's likelihood.
         prepare: Is shown the shapes that probing found, and may refuse the model. It takes the
             place of the check that the model has the densities which `methods` call for.
     """
@@ -46,4 +48,5 @@ class Recipe:
     draws: int = 1
     carried: tuple[str, ...] = ()
     resampler: Resampler | None = None
+    update: Callable[[Stage, State, Tensor], tuple[State, Tensor]] | None = None
     prepare: Callable[[Layout], None] | None = None

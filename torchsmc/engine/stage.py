@@ -59,6 +59,11 @@ class Stage:
         """Whether this is step 0."""
         return self._x is None
 
+    @property
+    def observation_shape(self) -> Size:
+        """The event shape of `y`. The dimensions before it broadcast to the batch."""
+        return self._bound.layout.observation_shape
+
     def prior(self) -> Any:
         """The transition from the ancestors, or at step 0 the initial law."""
         return self.law("initial" if self._x is None else "transition")
@@ -115,6 +120,10 @@ class Stage:
     def log_likelihood(self, x: State) -> Tensor:
         """log p(y | x), of the part of `y` that is there."""
         return self._bound.log_likelihood(x, self._observation, self.step)
+
+    def watch(self, name: str, values: Tensor, event_dims: int = 0) -> None:
+        """Have a NaN among `values`, `(*anything, *batch, *event)`, reported as that of `name`."""
+        self._bound.watch(name, values, event_dims)
 
     def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
         """What `propose` gives `times` over for each ancestor, along a new first dimension."""

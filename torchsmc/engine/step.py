@@ -50,6 +50,9 @@ def absorb(
         move = FilterMove(engine, scene)
         choose = plan.selector.start if first else plan.selector.advance
         particles, log_weights, ancestors = choose(log_weights, move, policy)
+    if plan.recipe.update is not None:
+        stage = Stage(model, carry.particles, y, step, log_weights.shape)
+        particles, log_weights = plan.recipe.update(stage, particles, log_weights)
     if plan.variational and carry.log_weights.requires_grad:
         log_weights = log_weights - _resampling_terms(carry.log_weights, ancestors)
     log_weights, increment = normalise(log_weights)

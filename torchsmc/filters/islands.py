@@ -57,6 +57,8 @@ class IslandFilter(ParticleFilter):
                 f"an island may be any filter but an island or rejection filter, or a "
                 f"regularised one; got {pf!r}"
             )
+        if pf.recipe().update is not None:
+            raise TypeError(f"{pf!r} updates its sample as a whole, so it cannot be an island")
         if Plan.of(pf).selector.group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")
         self.pf, self.num_islands = pf, count("num_islands", num_islands)

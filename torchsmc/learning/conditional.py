@@ -98,6 +98,10 @@ def require_conditionable(pf: ParticleFilter) -> None:
         )
     if isinstance(pf, ABCFilter):
         raise ValueError("the conditional filter would ignore the kernel of an ABCFilter; use pmmh")
+    if Plan.of(pf).recipe.update is not None:
+        raise ValueError(
+            f"{pf!r} is biased, and cannot hold one particle fixed as the conditional filter must"
+        )
     if pf.num_particles < 2:
         raise ValueError("the conditional filter needs at least 2 particles, or it cannot move")
 

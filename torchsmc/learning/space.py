@@ -113,8 +113,12 @@ def space_of(priors: Mapping[str, Distribution] | Space) -> Space:
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:
     """Refuse a filter whose likelihood estimate is biased."""
-    if not Plan.of(pf).unbiased:
+    plan = Plan.of(pf)
+    if not plan.unbiased:
+        cure = "Use resampler='independent_weighted', or a classical one such as 'systematic'."
+        if not plan.recipe.unbiased:
+            cure = "Use another filter, or fit with this one by iterated_filtering."
         raise ValueError(
             f"{sampler} is exact only with an unbiased likelihood estimate, and that of {pf!r} is "
-            "biased. Use resampler='independent_weighted', or a classical one such as 'systematic'."
+            f"biased. {cure}"
         )

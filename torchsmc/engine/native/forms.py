@@ -23,6 +23,8 @@ _SCHEMES = {
 def scheme_of(plan: Plan) -> int:
     """The kernel's scheme for a plan, or `UNWEIGHED` if it can only move the particles."""
     selector = plan.selector
+    if plan.recipe.update is not None:
+        return job.UNWEIGHED
     if type(selector) is ClassicalSelector:
         return next((n for f, n in _SCHEMES.items() if f is selector.scheme), job.UNWEIGHED)
     if type(selector) is IndependentSelector and selector.group is None:
