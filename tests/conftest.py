@@ -29,3 +29,4 @@ def not_native(monkeypatch):
         raise Heavy
 
     monkeypatch.setattr(start, "start_natively", refuse)
+    monkeypatch.setattr(start, "start_reversibly", refuse)

@@ -44,7 +44,7 @@ def test_matches_the_forward_algorithm(device):
     ("kind", "resampler"),
     [(AuxiliaryFilter, "systematic"), (BootstrapFilter, "independent_weighted")],
 )
-def test_score_matches_kalman(kind, resampler, monkeypatch):
+def test_score_matches_kalman(kind, resampler, monkeypatch, not_native):
     if kind is AuxiliaryFilter:  # Each kind of gap is another graph.
         monkeypatch.setattr("tests.engine.test_gradients.Y", SERIES)
     assert_mean(
@@ -153,13 +153,19 @@ def test_what_cannot_be_compiled_warns_once_and_runs_eagerly(transition, reason)
     assert torch.allclose(torch.stack(totals), eager, atol=1e-3)
 
 
-def test_a_gradient_with_no_compiler(tmp_path):
+def test_only_a_large_network_needs_a_compiler(tmp_path):
     program = """
-import torch, torchsmc
+import warnings, torch, torchsmc
 y = torch.tensor([1.0, 2.0], requires_grad=True)
 model = torchsmc.models.ARCH(1, 0.1, 3)
+with warnings.catch_warnings(action="error", category=torchsmc.CompileWarning):
+    pf = torchsmc.BootstrapFilter(model, 50, compile=True)
+    pf.log_likelihood(y, gradient="pathwise").backward()
+weights, sense = torch.full((300, 300), 1e-5), model.likelihood
+wide = lambda x: (x[..., None] * weights[0] @ weights).sum(-1)
+model.likelihood = lambda x, step: sense(x + wide(x), step)
 filters = [torchsmc.BootstrapFilter(model, 50, compile=c) for c in (False, True)]
-totals = [pf.log_likelihood(y, seed=0) for pf in filters]
+totals = [pf.log_likelihood(y, seed=0, gradient="pathwise") for pf in filters]
 assert totals[0] == totals[1]
 """
     hidden = {"CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
@@ -174,7 +180,7 @@ assert totals[0] == totals[1]
     assert "CompileWarning" in done.stderr and "C++ compiler" in done.stderr
 
 
-def test_a_batch_of_four_under_a_gradient_with_two_like_draws():
+def test_a_batch_of_four_under_a_gradient_with_two_like_draws(not_native):
     """Signed overflow in the generator would crash it, and merged draws would cancel."""
     a = torch.full((4,), 0.5, requires_grad=True)
     model = model_with(

@@ -57,6 +57,10 @@ FALLIBLE = {
         :, 0, 0
     ],
     "inverse": lambda x: linalg.inv_ex(diagonal(x.nan_to_num()), check_errors=True)[0][:, 0, 0],
+    "plain cholesky": lambda x: linalg.cholesky(diagonal(x.nan_to_num()))[:, 0, 0],
+    "plain inverse": lambda x: linalg.inv(diagonal(x.nan_to_num()))[:, 0, 0],
+    "plain solve": lambda x: linalg.solve(diagonal(x.nan_to_num()), pair(x, x)[..., None])[:, 0, 0],
+    "an unused draw": lambda x: (torch.bernoulli(x), x)[1],
     "cholesky_inverse": lambda x: torch.cholesky_inverse(diagonal(x))[:, 0, 0],
     "an unused entry": lambda x: torch.poisson(pair(torch.ones_like(x), x.clamp(max=9)))[:, 0],
     "an unused sample": lambda x: torch.bernoulli(torch.stack([(x > 0).float(), x]))[0],
@@ -218,6 +222,10 @@ def test_whole_results_are_exact(dtype):
     assert_equal(torch.log2, whole.exp2())
     assert_equal(lambda x: x.sqrt() + x**0.5, whole * whole)
     assert_equal(lambda x: x.log2().floor(), 2 ** torch.arange(2, 50, dtype=dtype) - 1)
+    roots = torch.arange(1, 99, dtype=dtype)
+    assert_equal(lambda x: (x**0.25).floor(), roots**4)
+    assert_equal(lambda x: (x**1.5).floor(), roots**2)
+    assert_equal(lambda x: (x ** (1 / 3)).floor(), roots[:4] ** 3)
     assert_equal(lambda x: x.round(decimals=-5), 1e5 * whole[reach * 3 :][:99] + 7)
 
 

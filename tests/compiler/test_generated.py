@@ -1,8 +1,8 @@
 """Compiled against eager, on generated models: exactly with no noise, and in law with it.
 
-`TORCHSMC_CASES=500` tries that many models of each kind. Gradients go through Inductor, whose
-builds take a quarter of a minute each, so all but `TORCHSMC_BUILDS` of them stop short of the build
-and replay the rewritten graph.
+`TORCHSMC_CASES=500` tries that many models of each kind. Gradients are tried through Inductor too,
+whose builds take a quarter of a minute each, so all but `TORCHSMC_BUILDS` of them stop short of the
+build and replay the rewritten graph.
 """
 
 import os
@@ -30,6 +30,12 @@ def seed(request):
     return request.param
 
 
+@pytest.fixture(params=["native", "inductor"])
+def either_way(request):
+    if request.param == "inductor":
+        request.getfixturevalue("not_native")
+
+
 def both(case, work, model, *size, kind=torchsmc.BootstrapFilter, **options):
     print(case.source)
     return [work(kind(model, *size, compile=compile, **options)) for compile in (False, True)]
@@ -49,7 +55,8 @@ def assert_same_law(found, expected):
 
 def with_gradient(case, a):
     def work(pf):
-        total = pf.log_likelihood(exact.repeated(case.y, len(a)), inputs=case.inputs)
+        y = exact.repeated(case.y, len(a))
+        total = pf.log_likelihood(y, inputs=case.inputs, gradient="pathwise")
         return torch.stack([total.to(a), *torch.autograd.grad(total.sum(), a)], -1).detach()
 
     return work
@@ -91,7 +98,7 @@ def test_an_invalid_operation_fails_as_eagerly(seed):
     assert issubclass(found, expected)
 
 
-def test_gradients_with_no_noise(seed):
+def test_gradients_with_no_noise(seed, either_way):
     case = Case(seed, noisy=False)
     a = torch.linspace(0.53, 1.41, 40, dtype=case.dtype, requires_grad=True)
     expected, found = both(case, with_gradient(case, a), case.model(a, spread=False), 4)
@@ -120,7 +127,7 @@ def test_values_in_law(seed):
     assert_same_law(found, expected)
 
 
-def test_gradients_in_law(seed):
+def test_gradients_in_law(seed, either_way):
     case = Case(seed, noisy=True)
     a = torch.full((COPIES,), 0.8, dtype=case.dtype, requires_grad=True)
     model = case.model(a, spread=True)

@@ -1,6 +1,5 @@
 """The kernel's structs and seeds, and moments of coordinates with more digits than the weights."""
 
-
 import numpy as np
 import pytest
 import torch

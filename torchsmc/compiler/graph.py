@@ -21,6 +21,9 @@ aten = torch.ops.aten
 FILL = "filled"
 """The target of a node that makes a tensor of one value."""
 
+DIRICHLET = aten._sample_dirichlet.default
+"""PyTorch gives this draw its gradient by a `Function`. The kernel has a gradient of its own."""
+
 _WRITE_NUMBERS = (aten.masked_fill, aten.masked_fill_, aten.fill, aten.fill_)
 
 
@@ -92,11 +95,6 @@ class Graph:
         inputs = [(tuple(x.shape), x.dtype) for x in trace.inputs]
         return cls(inputs, trace.timetable, nodes, outputs, harvest.constants(outline), harvest)
 
-    @property
-    def rules(self) -> tuple[object, ...]:
-        """One entry for each input that follows from the step number."""
-        return self.timetable.inputs
-
     @cached_property
     def used(self) -> list[int]:
         """The places of the inputs that are needed."""
@@ -126,7 +124,8 @@ class _Builder:
 
     def node(self, index: int, call: Call) -> Node:
         results = flatten(call.result)
-        if any(_is_custom(result.grad_fn) for result in results):
+        is_in_function = any(_is_custom(result.grad_fn) for result in results)
+        if is_in_function and call.target is not DIRICHLET:
             raise Unsupported("the model uses a torch.autograd.Function")
         args: tuple[object, ...]
         if family(call) in FILLS:
@@ -149,7 +148,7 @@ class _Builder:
             values,
             call.shapes,
             [result.dtype for result in results],
-            detached=not call.grad_enabled,
+            detached=not (call.grad_enabled or is_in_function),
             pinned=pinned,
             fresh=storages.isdisjoint(map(storage_of, reads(call))),
             strides=[result.stride() for result in results] if pinned else None,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from .lowering.checks import can_fail
 from .nests import flatten
 from .private import storage_of, written_by
 from .recorder import HOST_READ, Call
@@ -44,7 +45,7 @@ def live_calls(
 
     The others have already given their results, which hold for the whole run. Dependence is
     followed by storage, so that views and in-place writes are covered. With `fuse_fills`, large
-    tensors of one value are made at every step too.
+    tensors of one value are made at every step too. Without it, calls that can fail are kept.
     """
     uses = [_Use.of(call) for call in calls]
     own = set().union(*(use.made - use.read for use in uses))
@@ -61,6 +62,7 @@ def live_calls(
         call, use = calls[place], uses[place]
         _check(call)
         is_wanted = not wanted.isdisjoint(map(id, flatten(call.result)))
+        is_wanted = is_wanted or (not fuse_fills and _can_fail(call))
         if is_wanted or use.written & needed or use.made & twinned:
             kept.append(place)
             needed |= use.read
@@ -103,6 +105,11 @@ def _varying(uses: list[_Use], seeds: list[bool], inputs: set[int]) -> list[int]
             while writing[storage] and writing[storage][-1] > place:
                 pending.append(writing[storage].pop())
     return sorted(live)
+
+
+def _can_fail(call: Call) -> bool:
+    dtypes = (x.dtype for x in flatten(call.result))
+    return can_fail(getattr(family(call), "__name__", ""), next(dtypes, None))
 
 
 def _is_large_factory(call: Call) -> bool:

@@ -13,12 +13,22 @@ try:
 except ImportError:
     DispatchMode = object  # type: ignore
 
-__all__ = ["DispatchMode", "storage_of", "written_by"]
+__all__ = ["DispatchMode", "gamma_slope", "is_mutable", "storage_of", "written_by"]
 
 
 def storage_of(tensor: Tensor) -> int:
     """Equal for tensors that share memory."""
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def gamma_slope(shape: Tensor, draw: Tensor) -> Tensor:
+    """The derivative of a standard gamma draw in its shape, as `rsample` has it."""
+    return torch._standard_gamma_grad(shape, draw)
+
+
+def is_mutable(target: object) -> bool:
+    """Whether an operation writes to any of its arguments."""
+    return getattr(getattr(target, "_schema", None), "is_mutable", False)
 
 
 def written_by(target: object, args: Sequence[Tensor]) -> list[Tensor]:

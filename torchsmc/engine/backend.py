@@ -60,7 +60,10 @@ class Backend(Protocol):
         """Stand at this generation. Before step 0 both are None."""
 
     def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
-        """Take as many of `rows` as suits, and settle them. Returns those, and their reports."""
+        """Take as many rows as suits from the first of `rows`, and settle them.
+
+        Returns those, and their reports.
+        """
 
     def latest(self) -> tuple[State, Tensor]:
         """The particles and log weights where it stands. Later steps leave them alone."""

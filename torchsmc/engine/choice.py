@@ -12,6 +12,7 @@ from ..errors import CompileWarning
 from ..tensors.checks import warn
 from ..tensors.context import is_host
 from ..tensors.private import has_values
+from ..tensors.transforms import is_transformed
 from .backend import Backend, Task
 from .eager import Eager
 from .native.recall import Probed, Recalled
@@ -40,10 +41,11 @@ def choose(
     | The task | Runs |
     | --- | --- |
     | is not to be compiled, or its tensors hold no values | eagerly |
-    | is on an accelerator, needs a gradient, or has large matrix products | through Inductor |
-    | is such a one, on live data | eagerly, with the reason |
-    | has a resampler that the kernel knows | in the kernel |
-    | has any other | with its moves in the kernel |
+    | is on an accelerator, or has large matrix products | through Inductor |
+    | is such a one, or needs a gradient, on live data | eagerly, with the reason |
+    | has a resampler that the kernel knows | in the kernel, and its gradient too |
+    | has any other | with its moves in the kernel; eagerly for a gradient |
+    | is under a transform of `torch.func` | eagerly, with the reason |
     | cannot be traced or lowered | eagerly, with the reason |
 
     Args:
@@ -57,14 +59,18 @@ def choose(
     if not compile or not has_values(task.series.y):
         return Choice(Eager(task))
     try:
+        if is_transformed():
+            raise Unsupported("compiled steps have no derivatives for torch.func or forward mode")
         if not is_host(layout.device):
             raise Heavy("live data are compiled only on a CPU")
-        if torch.is_grad_enabled() and layout.differentiable:
-            raise Heavy("the run needs a gradient")
         with refusing_on_error():
-            from .native.start import start_natively  # The first import of Numba.
+            from .native import start  # The first import of Numba.
 
-            return Choice(start_natively(task, known))
+            if not (torch.is_grad_enabled() and layout.differentiable):
+                return Choice(start.start_natively(task, known))
+            if task.is_live:
+                raise Unsupported("the run needs a gradient")
+            return Choice(start.start_reversibly(task, known, partial(say_why_eager, said)))
     except Unsupported as refusal:
         if task.source is not None:  # The caller goes on without a sweep, and chooses again.
             return Choice(Eager(task), refusal)

@@ -13,7 +13,7 @@ from ..laws.ranges import Range
 from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.tree import pad_right, tree_map
-from ..tensors.weights import NEG_INF
+from ..tensors.weights import NEG_INF, gradient_only
 from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
 from .step import Report
 
@@ -107,7 +107,11 @@ class Ledger:
             if lost is not None and self.num_particles >= FEWEST_PARTICLES:
                 faults[LOST] = lost > 0
         self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})
-        return _masked(reports, dead) | {"increment": increments}
+        return masked(reports, dead) | {"increment": increments}
+
+    def add_gradient(self, terms: Tensor) -> None:
+        """Give the total the gradient of `terms`, and leave its value."""
+        self.total = self.total + gradient_only(terms)
 
     def note_stuck(self, t: int, stuck: Tensor) -> None:
         """Take in which members have a part of the state stuck at step `t`."""
@@ -165,7 +169,7 @@ class Ledger:
                 self.alarms.setdefault(name, t)
 
 
-def _masked(reports: Report, dead: Tensor) -> Report:
+def masked(reports: Report, dead: Tensor) -> Report:
     """A dead member's particles run on, to keep the shapes. Their numbers mean nothing."""
     if not reports or (is_host(dead.device) and has_values(dead) and not dead.any()):
         return reports

@@ -9,8 +9,9 @@ from torch import Tensor
 from ...tensors.tree import requires_grad
 from ..cache import Recent
 from ..faithful import Function, as_leaf, confirm, vouched
-from ..graph import Graph
+from ..graph import DIRICHLET, Graph
 from ..nests import flatten, map_nest, reversed_dims, signature
+from ..refusals import Unsupported
 from . import backend
 from .lowering import lower
 
@@ -44,6 +45,8 @@ class Program:
             args = (carry, *args[1:])
             outline = vouched(function, args).outline
         self.graph = Graph.of(outline, fuse_fills=True)
+        if any(node.target is DIRICHLET and not node.detached for node in self.graph.nodes):
+            raise Unsupported("Inductor has no gradient for a beta or Dirichlet draw")
         confirm(function, args, self.graph, last, fuse_fills=True)
         constants = (x if differentiable else x.detach() for x in self.graph.constants)
         self.constants = [x.clone() if x.storage_offset() else x for x in constants]

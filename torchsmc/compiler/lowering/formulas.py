@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 from ..machine.terms import Operand, Term
 from ..refusals import Unsupported
+from .derivatives import stop
 from .special import INF, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
 
 
@@ -55,7 +56,7 @@ def _sigmoid(x: Term) -> Term:
 
 def log_add_exp(a: Term, b: Term) -> Term:
     """log(e^a + e^b)."""
-    return a.maximum(b) + a.eq(b).where(0, -abs(a - b)).exp().log1p()
+    return a.maximum(b) + (a.eq(b) & abs(a).eq(math.inf)).where(0, -abs(a - b)).exp().log1p()
 
 
 def _hypot(a: Term, b: Term) -> Term:
@@ -228,6 +229,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "polygamma": lambda order, x: polygamma(int(order.number), x),
 }
 FORMULAS["sgn"] = FORMULAS["sign"]
+FORMULAS["stop_gradient"] = stop
 
 ON_TRUTHS: dict[str, Callable[..., Term]] = {
     "add": lambda a, b: a | b,

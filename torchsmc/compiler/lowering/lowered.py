@@ -44,7 +44,7 @@ class Lowered:
     def __init__(
         self, graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: Sequence[Feed]
     ) -> None:
-        self._found = _lowered(graph, sheet, lead, [*feeds, *[ROW] * len(graph.rules)])
+        self._found = _lowered(graph, sheet, lead, [*feeds, *[ROW] * len(graph.timetable.inputs)])
         self.outputs = self._found.outputs
         self.table = _table(self._found.fetched, math.prod(lead[1:]))
         self._alike = _uneven_places(self._found.fetched)

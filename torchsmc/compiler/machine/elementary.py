@@ -67,11 +67,12 @@ def log1p(x: Vector) -> Vector:
 
 
 def power(x: Vector, y: Vector) -> Vector:
-    """x^y. Whole powers are exact where they can be."""
+    """x^y. Whole powers and whole results are exact where they can be."""
     usual = (x < INF) & (abs(y) < INF) & ((x > 0) | ((x.recast() == 0) & (y > 0)))
+    quick = exp(y.to(F64) * log(x.to(F64))).to(x.kind)
     if x.is_wide:
         usual &= y != y.builtin("floor")
-    quick = exp(y.to(F64) * log(x.to(F64))).to(x.kind)
+        usual &= abs(quick - quick.builtin("rint")) >= 1e-13 * quick
     return amended(quick, ~usual, lambda: from_library("pow", x, y))
 
 

@@ -94,10 +94,10 @@ class Generations:
 
     def ancestors(self) -> np.ndarray:
         """A view of them, `(members, depth, 1, size)`."""
-        return self._view(job.ANCESTORS, 1, False).view(np.int32)
+        return self.columns(job.ANCESTORS, 1, False).view(np.int32)
 
     def _log_weights(self) -> np.ndarray:
-        return self._view(job.LOG_WEIGHTS, 1, self.form.wide)
+        return self.columns(job.LOG_WEIGHTS, 1, self.form.wide)
 
     def _state(self) -> State:
         """A view for each part of the state."""
@@ -107,11 +107,11 @@ class Generations:
             nonlocal coordinate
             column, wide = self.form.columns[coordinate]
             coordinate += part.shape.numel()
-            return self._view(column, part.shape.numel(), wide)
+            return self.columns(column, part.shape.numel(), wide)
 
         return tree_map(view, self.layout.state)
 
-    def _view(self, column: int, count: int, wide: bool) -> np.ndarray:
+    def columns(self, column: int, count: int, wide: bool) -> np.ndarray:
         """That many columns, `(members, depth, count, size)`."""
         stop = column + count * (1 + wide)
         part = self.rings[..., column * self.stride : stop * self.stride]

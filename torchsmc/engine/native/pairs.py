@@ -14,7 +14,7 @@ from ...compiler.graph import Graph
 from ...compiler.lowering.lowered import Feed, Lowered
 from ...compiler.machine.assembly import Assembly, assemble
 from ...compiler.machine.frame import CONSTANTS, ROW
-from ...compiler.machine.terms import Level, Term
+from ...compiler.machine.terms import Level, Sheet, Term
 from ...compiler.nests import flatten, refill
 from ...compiler.refusals import Unsupported
 from ...compiler.structure import Outline
@@ -128,7 +128,7 @@ class Pairs:
                 raise Unsupported("build uses the parameters in a way that a trace cannot follow")
 
     def _lowered(self, graph: Graph, outline: Outline, pair: _Pair) -> Program:
-        routines = _PairRoutines(self.form)
+        routines = _PairRoutines(self.form, Sheet())
         lead = (FEW, *self.task.model.layout.batch)
         after = routines.given() if self.is_table else routines.following()
         feeds = [

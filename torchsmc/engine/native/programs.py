@@ -1,6 +1,6 @@
 """From the trace of a step to its program, by way of a cache of structures."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ...compiler.graph import Graph
 from ...compiler.lowering.lowered import Feed, Lowered
 from ...compiler.machine.assembly import Assembly
 from ...compiler.machine.frame import CONSTANTS, ROW
-from ...compiler.machine.terms import Term
+from ...compiler.machine.terms import Sheet, Term
 from ...compiler.nests import flatten, refill
 from ...compiler.structure import Outline
 from ...compiler.timetable import Timetable
@@ -94,19 +94,27 @@ def loaded(outline: Outline, purpose: Hashable, lower: Callable[[Graph], Program
 
 def loaded_step(trace: StepTrace, form: Form) -> Loaded:
     """The program of a filter's step."""
+
+    def lower(graph: Graph) -> Program:
+        return step_program(graph, trace, Routines(form, Sheet()))
+
     purpose = (form, trace.arguments.x is None, trace.arguments.y.gaps)
-    return loaded(trace.vouched.outline, purpose, lambda graph: _lowered(graph, trace, form))
+    return loaded(trace.vouched.outline, purpose, lower)
 
 
-def _lowered(graph: Graph, trace: StepTrace, form: Form) -> Program:
-    routines = Routines(form)
+def step_program(
+    graph: Graph, trace: StepTrace, routines: Routines, kept: Sequence[Term] = ()
+) -> Program:
+    """Lower a step. Columns of the form that the state leaves over hold `kept`, and then zeros."""
     lead = tuple(trace.arguments.places.shape)
-    lowered = Lowered(graph, routines.sheet, lead, list(_feeds(trace.arguments, routines)))
+    lowered = Lowered(graph, routines.sheet, lead, feeds_of(trace.arguments, routines.ancestor))
 
     def terms_of(new: State, log_ratio: list[Term], witnesses: dict[Mark, list[Term]]) -> Terms:
         checks = lowered.checks_behind(flatten((new, log_ratio, witnesses), Term))
+        columns = [*(x for leaf in leaves(new) for x in leaf), *kept]
+        spare = len(routines.ancestor) - len(columns)
         return Terms(
-            new=[x for leaf in leaves(new) for x in leaf],
+            new=columns + [routines.sheet.number(0, True)] * spare,
             log_ratio=log_ratio[0],
             witnesses=[(mark, x) for mark, (x,) in witnesses.items()],
             checks=[(Breach(check.method, *check.kind), check.failed) for check in checks],
@@ -117,12 +125,12 @@ def _lowered(graph: Graph, trace: StepTrace, form: Form) -> Program:
     return Program(graph.harvest, lowered, code, routines.faults, looks=look is not None)
 
 
-def _feeds(arguments: Arguments, routines: Routines) -> Iterator[Feed]:
+def feeds_of(arguments: Arguments, ancestor: Sequence[Term]) -> list[Feed]:
     """Where the kernel has each tensor of the arguments."""
-    yield from [CONSTANTS] * len(flatten(arguments.parameters))
-    coordinates = iter(routines.ancestor)
+    feeds: list[Feed] = [CONSTANTS] * len(flatten(arguments.parameters))
+    coordinates = iter(ancestor)
     for leaf in leaves(arguments.x):
         event = leaf.shape[arguments.places.dim() :]
-        yield [next(coordinates) for _ in range(event.numel())]
-    yield from [ROW] * len(flatten((arguments.y, arguments.step)))
-    yield [routines.sheet.get("index", True, 0, 0)]
+        feeds.append([next(coordinates) for _ in range(event.numel())])
+    feeds += [ROW] * len(flatten((arguments.y, arguments.step)))
+    return [*feeds, [ancestor[0].sheet.get("index", True, 0, 0)]]

@@ -24,17 +24,10 @@ from .traces import Tracer, Traces
 class _Known(NamedTuple):
     layout: Layout  # As probing found it, before the filter had its say.
     identities: list[Hashable]  # Those of the traces that were confirmed under it.
+    differentiable: bool  # As their `Tracer` had it.
 
 
 _KNOWN: Recent[_Known] = Recent()
-
-
-class Recalled(NamedTuple):
-    """A layout that was not probed for, with the data in it, and the traces that bear it out."""
-
-    layout: Layout
-    series: Series
-    traces: Traces
 
 
 class Probed(NamedTuple):
@@ -43,10 +36,25 @@ class Probed(NamedTuple):
     occasion: Hashable
     layout: Layout
 
-    def remember(self, traces: Traces) -> None:
+    def remember(self, traces: Traces, differentiable: bool) -> None:
         """What probing had a remark on is probed each time, and so remarked on."""
         if not self.layout.remarks:
-            _KNOWN.put(self.occasion, _Known(self.layout, _identities(traces)))
+            _KNOWN.put(self.occasion, _Known(self.layout, _identities(traces), differentiable))
+
+
+class Recalled(NamedTuple):
+    """A layout that was not probed for, with the data in it, and the traces that bear it out.
+
+    Attributes:
+        differentiable: Whether they were made with autograd on.
+        probed: The layout as it was first found.
+    """
+
+    layout: Layout
+    series: Series
+    traces: Traces
+    differentiable: bool
+    probed: Probed
 
 
 def occasion_of(
@@ -65,7 +73,8 @@ def occasion_of(
     return (
         repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.requires_grad), given)),
         (data.dtype, torch.get_default_device(), data.start == 0, data.length == 1),
-        (plan.recipe.methods, thorough, is_live, repr(model.state_periods())),
+        (plan.recipe.methods, thorough, is_live, torch.is_grad_enabled()),
+        repr(model.state_periods()),
         getattr(model.transition, "__code__", None),
         tuple(x.shape for x in vars(model).values() if isinstance(x, Tensor)),
     )
@@ -83,10 +92,12 @@ def recall(
         series = Series(data, layout)
         with settings(layout.dtype, layout.device):
             x = state and fitted(state, layout).particles
-            traces = Tracer(plan, layout).traces(series, x, is_live, validate=True)
+            tracer = Tracer(plan, layout, differentiable=known.differentiable)
+            traces = tracer.traces(series, x, is_live, validate=True)
             laws = (law for trace in traces.values() for law in trace.laws)
             if _identities(traces) == known.identities and not any(map(is_doubtful, laws)):
-                return Recalled(layout, series, traces)
+                probed = Probed(occasion, known.layout)
+                return Recalled(layout, series, traces, known.differentiable, probed)
     return None
 
 

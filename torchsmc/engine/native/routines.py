@@ -66,9 +66,9 @@ class Routines:
         faults: What each of the flags that the program may raise stands for.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, sheet: Sheet) -> None:
         self.form = form
-        self.sheet = Sheet()
+        self.sheet = sheet
         self.faults: list[Fault] = []
         self.ancestor = [self.sheet.get("gather", w, job.OLD, c) for c, w in form.columns]
 
@@ -180,8 +180,8 @@ class Routines:
 
     def _flags(self, part: Terms, alive: Term, possible: Term | None) -> list[Term]:
         found: list[tuple[Fault, float, float, Term]]
-        found = [(mark.key, mark.sign, mark.bound, x) for mark, x in part.witnesses]
-        found += [(breach, 1, 0, x) for breach, x in part.checks]
+        found = [(breach, 1, 0, x) for breach, x in part.checks]  # Before the NaN that they cause.
+        found += [(mark.key, mark.sign, mark.bound, x) for mark, x in part.witnesses]
         effects = []
         for key, sign, bound, witness in found:
             if key not in self.faults:

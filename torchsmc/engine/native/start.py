@@ -1,8 +1,9 @@
 """The way into the native back end: from a task to traces, to programs, to what runs them."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
-from ...compiler.graph import Graph
 from ...compiler.refusals import Unsupported, refusing_on_error
 from ..backend import Backend, Task
 from ..eager import Eager
@@ -10,9 +11,10 @@ from ..kernel.job import UNWEIGHED
 from .forms import form_of
 from .mover import NativeMover
 from .programs import Loaded, loaded_step
+from .pullbacks import loaded_pullback
 from .recall import Probed, Recalled
-from .routines import Form
-from .traces import Kind, Tracer, Traces
+from .reversible import Reversible
+from .traces import Kind, StepTrace, Tracer, Traces
 from .whole import Native, wants_moments
 
 
@@ -24,34 +26,53 @@ def start_natively(task: Task, known: Recalled | Probed | None) -> Backend:
     """
     plan, layout = task.plan, task.model.layout
     form = form_of(plan, layout, wants_moments(task))
-    is_whole = form.scheme != UNWEIGHED
-    if task.source is not None and not is_whole:
-        raise Unsupported("the resampler is not one of the kernel's")
-    if not is_whole:
-        form, known = form._replace(moments=False), None
-
-    if isinstance(known, Recalled):
-        programs = _programs(known.traces, form, None)
-    else:
-        tracer = Tracer(plan, layout, task.source, looks=is_whole)
-        traces = tracer.traces(task.series, task.particles, task.is_live)
-        if not is_whole:
-            traces.pop(None, None)
-        programs = _programs(traces, form, tracer)
-        if known is not None and len(programs) == len(traces):
-            known.remember(traces)
-    if is_whole:
+    if form.scheme != UNWEIGHED:
+        tracer = Tracer(plan, layout, task.source)
+        _, programs = _programs(task, tracer, partial(loaded_step, form=form), known)
         return Native(task, form, programs)
+    if task.source is not None:
+        raise Unsupported("the resampler is not one of the kernel's")
+    form = form._replace(moments=False)
+    tracer = Tracer(plan, layout, looks=False)
+    _, programs = _programs(task, tracer, partial(loaded_step, form=form), None)
+    programs.pop(None, None)
     return Eager(task, mover=NativeMover(task, form, programs))
 
 
-def _programs(traces: Traces, form: Form, confirming: Tracer | None) -> dict[Kind, Loaded]:
-    """Lowering comes first, since it refuses a step that is too long at once."""
+def start_reversibly(
+    task: Task, known: Recalled | Probed | None, tell: Callable[[str], None]
+) -> Backend:
+    """The kernel, for a run with a gradient. See `Reversible` for `tell`."""
+    form = form_of(task.plan, task.model.layout)
+    if form.scheme == UNWEIGHED:
+        raise Unsupported("the run needs a gradient, and the resampler is not one of the kernel's")
+    tracer = Tracer(task.plan, task.model.layout, differentiable=True)
+    traces, pullbacks = _programs(task, tracer, partial(loaded_pullback, form=form), known)
+    if task.particles is None and None not in pullbacks:
+        raise Unsupported("the run needs a gradient, and step 0 cannot be traced")
+    return Reversible(task, form, traces, list(pullbacks.values()), tell)
+
+
+def _programs(
+    task: Task,
+    tracer: Tracer,
+    load: Callable[[StepTrace], Loaded],
+    known: Recalled | Probed | None,
+) -> tuple[Traces, dict[Kind, Loaded]]:
+    """Lowering comes before confirming, since it refuses a step that is too long at once."""
+    if isinstance(known, Recalled) and known.differentiable != tracer.differentiable:
+        known = known.probed
+    if isinstance(known, Recalled):
+        traces = known.traces
+    else:
+        traces = tracer.traces(task.series, task.particles, task.is_live)
     programs = {}
     for kind, trace in traces.items():
         with suppress(*() if trace.is_needed else (Unsupported,)), refusing_on_error():
-            program = loaded_step(trace, form)
-            if confirming is not None:
-                confirming.confirm(trace, Graph.of(trace.vouched.outline, fuse_fills=False))
+            program = load(trace)
+            if not isinstance(known, Recalled):
+                tracer.confirm(trace)
             programs[kind] = program
-    return programs
+    if isinstance(known, Probed) and len(programs) == len(traces):
+        known.remember(traces, tracer.differentiable)
+    return traces, programs

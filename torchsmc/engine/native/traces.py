@@ -1,7 +1,7 @@
 """Traces each kind of step in a series, on a few particles."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -93,14 +93,15 @@ class Tracer:
         layout: Its model's.
         source: What to trace in place of the plan's recipe and model.
         looks: Whether to include the recipe's lookahead.
+        differentiable: Whether to trace with autograd on, so that a trace shows where it stops.
     """
 
     plan: Plan
     layout: Layout
     source: Source | None = None
     looks: bool = True
+    differentiable: bool = False
 
-    @torch.no_grad()
     def traces(self, series: Series, x: State, is_live: bool, validate: bool = False) -> Traces:
         """One for each kind of step, from the particles `x` before the series.
 
@@ -109,18 +110,25 @@ class Tracer:
         """
         traces: Traces = {}
         for example in _examples(series, is_live):
-            with suppress(*() if example.is_needed else (Unsupported,)), refusing_on_error():
+            with (
+                suppress(*() if example.is_needed else (Unsupported,)),
+                refusing_on_error(),
+                torch.set_grad_enabled(self.differentiable),
+            ):
                 traces[example.kind] = self._trace(example, x, validate)
             if x is None and None in traces:
                 x = traces[None].vouched.outline.trace.result.move.new
             elif x is None:
-                with undisturbed(self.layout.device):
+                with undisturbed(self.layout.device), torch.no_grad():
                     x = self._step([], *self._arguments(x, example.y, example.step, FEW)).move.new
         return traces
 
-    @torch.no_grad()
-    def confirm(self, trace: StepTrace, graph: Graph) -> None:
+    def confirm(self, trace: StepTrace) -> None:
         """Refuse a graph that another step, more particles or other parameters would contradict."""
+        with torch.set_grad_enabled(self.differentiable):
+            self._confirm(trace, Graph.of(trace.vouched.outline, fuse_fills=False))
+
+    def _confirm(self, trace: StepTrace, graph: Graph) -> None:
         step, arguments = partial(self._step, []), trace.arguments
         confirm(step, arguments, graph, trace.last, fuse_fills=False)
         wider = self._arguments(arguments.x, arguments.y, arguments.step, FEW + 1)
@@ -170,10 +178,14 @@ class Tracer:
     def _arguments(self, x: State, y: Observation, step: Step, size: int) -> Arguments:
         order = torch.arange(size)
         if x is not None:
-            x = tree_map(lambda _, leaf: leaf[order % len(leaf)], self.layout.state, x)
+            x = tree_map(lambda _, leaf: self._few(leaf, order), self.layout.state, x)
         batch = self.layout.batch
         places = pad_right(order, 1 + len(batch)).expand(size, *batch)
         return Arguments(self.source and self.source.parameters, x, y, step, places)
+
+    def _few(self, leaf: Tensor, order: Tensor) -> Tensor:
+        few = leaf.detach()[order % len(leaf)]
+        return few.requires_grad_(self.differentiable and few.is_floating_point())
 
 
 class _Example(NamedTuple):
@@ -214,9 +226,13 @@ class _Watched(BoundModel):
         self._dims = len(shape)
         self._numbers = count()
 
-    def law(self, method: str, x: State, *arguments: object) -> Law:
+    def sparing(self, *_: object) -> AbstractContextManager[None]:
+        """The kernel's own derivatives leave out what is not used."""
+        return nullcontext()
+
+    def _law(self, method: str, x: State, *arguments: object) -> Law:
         entering(method)
-        law = super().law(method, x, *arguments)
+        law = super()._law(method, x, *arguments)
         if method in ("transition", "likelihood"):
             self.laws.append(law.parts)
         return law

@@ -61,6 +61,7 @@ class Kept(NamedTuple):
         generations: Row r of the series is at place r + 1. Place 0 has what was loaded before it.
         programs: By the kind of step. Step 0 was taken eagerly if None is not among them.
         schedule: For each row, the place of its program among them.
+        rows: For each program, the numbers that it fetched at each step.
         launch: What took the steps.
         key: All its random numbers followed from this, the step and the member.
     """
@@ -68,6 +69,7 @@ class Kept(NamedTuple):
     generations: Generations
     programs: dict[Kind, Loaded]
     schedule: np.ndarray
+    rows: list[np.ndarray]
     launch: Launch
     key: int
 
@@ -161,8 +163,9 @@ class Native:
     def kept(self) -> Kept:
         """The run that was just taken, with the summary `kept_history`."""
         assert self._task.summary is kept_history
-        _, schedule, launch, _ = self._scheduled
-        return Kept(self._generations, self.programs, schedule, launch, self._key)
+        _, schedule, launch, rows = self._scheduled
+        numbers = [x.numbers for x in rows]
+        return Kept(self._generations, self.programs, schedule, numbers, launch, self._key)
 
     def _stand_at(self, place: int, particles: State, log_weights: Tensor | None) -> None:
         self._place = place
