@@ -140,3 +140,19 @@ def test_nuts_is_warned_off():
     with pytest.warns(UserWarning, match="HMC and NUTS"):
         kernel = NUTS(program, max_tree_depth=1, adapt_step_size=False)
         MCMC(kernel, 1, warmup_steps=0, disable_progbar=True).run(SERIES)
+
+
+def test_the_gradient_is_the_one_asked_for():
+    def slope(gradient, through_pyro):
+        pull = torch.tensor(0.5, requires_grad=True)
+        pf = BootstrapFilter(Level(pull), 30, ess_threshold=1.0)
+        torch.manual_seed(0)
+        if through_pyro:
+            total = ParticleHMM(pf, 6, gradient=gradient).expand([1]).log_prob(SERIES)
+        else:
+            total = pf.log_likelihood(SERIES[:, None], gradient=gradient)
+        return torch.autograd.grad(total.sum(), pull)[0]
+
+    assert slope("variational", True) == slope("variational", False) != slope("pathwise", True)
+    with pytest.raises(ValueError, match="unknown gradient 'exact'"):
+        hmm(Level(), gradient="exact")

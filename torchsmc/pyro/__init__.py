@@ -3,6 +3,6 @@
 from .hmm import ParticleHMM
 from .pmmh import PMMH
 from .smcfilter import SMCFilter
-from .states import sample_states
+from .states import filter_states, forecast, sample_states
 
-__all__ = ["PMMH", "ParticleHMM", "SMCFilter", "sample_states"]
+__all__ = ["PMMH", "ParticleHMM", "SMCFilter", "filter_states", "forecast", "sample_states"]

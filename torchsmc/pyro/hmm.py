@@ -16,15 +16,20 @@ from torch import Size, Tensor
 from ..binding.bound import BoundModel
 from ..binding.probing import probe
 from ..binding.simulation import roll_forward
+from ..compiler.refusals import Unsupported
 from ..data.series import Data
-from ..engine.plan import altered
+from ..engine.plan import Plan, altered
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
+from ..gradients.estimators import Gradient, check_gradient
+from ..results.forecast import Forecast
+from ..results.sample import by_step
 from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.checks import count, warn, withheld
 from ..tensors.context import settings
 from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, tree_map
+from ..tensors.tree import State, blank_where_dead, tree_map
+from ..tensors.weights import NEG_INF
 from .frozen import frozen
 from .outside import (
     Statements,
@@ -35,6 +40,8 @@ from .outside import (
     warn_of_spent_tensors,
     warn_of_unseen_parameters,
 )
+from .shapes import is_being_traced, shapes_of
+from .voice import once_each
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -54,24 +61,35 @@ class ParticleHMM(TorchDistribution):
         pf: The filter. Building it anew in each call of a Pyro program is cheap.
         duration: The number of steps.
         inputs: As for `pf.run`, with time first.
+        gradient: As for `pf.log_likelihood`.
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
     has_rsample = False
+    gradient: Gradient = "auto"
     _source: ParticleFilter | None = None  # The filter as given, if its parameters are read anew.
     _params: tuple[str, ...] = ()
     _lost_draws: tuple[str, ...] = ()
 
-    def __init__(self, pf: ParticleFilter, duration: int, *, inputs: Inputs = None) -> None:
+    def __init__(
+        self,
+        pf: ParticleFilter,
+        duration: int,
+        *,
+        inputs: Inputs = None,
+        gradient: Gradient = "auto",
+    ) -> None:
         if not isinstance(pf, ParticleFilter):
             raise TypeError(
                 f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
             )
+        check_gradient(gradient)
+        self.gradient = gradient
         self._data = Data.unobserved(count("duration", duration), inputs)
         with Statements() as made:
             self.pf = _with_frozen_model(pf)
             with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
-                self._layout = probe(self.pf.model, self._data, validate=False)
+                self._layout = shapes_of(self.pf.model, self._data)
         if not poutine.runtime.am_i_wrapped():
             self._params, self._lost_draws = tuple(made.params), tuple(made.samples)
             self._source = pf if made.params and not made.samples else None
@@ -99,8 +117,11 @@ class ParticleHMM(TorchDistribution):
         """The same law with a wider batch shape."""
         return self._reshaped(torch.broadcast_shapes(self.batch_shape, batch_shape), self.duration)
 
+    @once_each
     def log_prob(self, value: Tensor) -> Tensor:
         """The filter's estimate, made independently for each batch member."""
+        if is_being_traced():
+            raise Unsupported("the program calls the log_prob of a ParticleHMM itself")
         callers = calling_modules()
         under_pyro = any(name.startswith(("pyro.infer.", "pyro.poutine.")) for name in callers)
         if "pyro.infer.mcmc.hmc" in callers:
@@ -128,7 +149,8 @@ class ParticleHMM(TorchDistribution):
         self._catch_up(poutine.runtime.am_i_wrapped())
         with poutine.block(), withheld(DegeneracyWarning) as heard:
             if self._prefix is None:
-                layout = replace(self._layout, batch=self._inward(self.batch_shape))
+                layout = probe(self.pf.model, self._data, validate=False)
+                layout = replace(layout, batch=self._inward(self.batch_shape))
                 with settings(layout.dtype, layout.device):
                     model = BoundModel(self.pf.model, layout)
                     y = roll_forward(model, None, self._data, (size, *layout.batch))[1]
@@ -144,18 +166,40 @@ class ParticleHMM(TorchDistribution):
 
     def sample_states(self, value: Tensor) -> State:
         """A path of the hidden state given `value`, `(*batch, duration, *event)`."""
-        value = self._checked(value, self.duration)
         self._catch_up(False)
-        whole = value if self._prefix is None else self._joined(self._prefix, value)
-        y = self._time_first(whole)
+        y, inputs = as_filtered(self, value)
         with poutine.block():
             # One path from one run has the same law by any method, and this one needs no density.
-            smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=self._data.inputs)
+            smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=inputs)
+        return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
+
+    def filter_states(self, value: Tensor) -> State:
+        """For each step, a draw of its state given `value` up to there. Shaped as a path is."""
+        self._catch_up(False)
+        y, inputs = as_filtered(self, value)
+        with poutine.block():
+            run = self.pf.run(y, inputs=inputs, history=True, progress=False)
+        assert run.log_weights is not None
+        drawn = by_step(Plan.of(self.pf).visible(run.particles), run.log_weights).sample(1)
+        drawn = tree_map(lambda x: x[0], drawn)
+        return self._time_last(blank_where_dead(drawn, run.log_weights.amax(1) > NEG_INF), y)
+
+    def forecast(
+        self, value: Tensor, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
+    ) -> Forecast:
+        """Futures after `value`, as from `pf.forecast`. `inputs` are those of the steps to come."""
+        self._catch_up(False)
+        y, past_inputs = as_filtered(self, value)
+        if past_inputs is not None and inputs is None:
+            raise ValueError("this ParticleHMM has inputs, so a forecast needs future inputs too")
+        with poutine.block():
+            state = self.pf.run(y, inputs=past_inputs, progress=False).state
+            state = replace(state, columns=self._data.columns)
+            future = self.pf.forecast(state, num_steps, num_samples=num_samples, inputs=inputs)
         dims = y.dim() - self.event_dim
-        return tree_map(
-            lambda x: self._outward(x[-self.duration :, 0], 1, dims).movedim(0, dims),
-            smoothed.paths,
-        )
+        result = Forecast(*(tree_map(lambda x: self._outward(x, 2, dims), part) for part in future))
+        result.periods = future.periods
+        return result
 
     def prefix_condition(self, data: Tensor) -> "ParticleHMM":
         """The law of the remaining steps given the first ones, `(*batch, t, *obs_event)`."""
@@ -186,8 +230,9 @@ class ParticleHMM(TorchDistribution):
 
     def _estimate(self, value: Tensor, seed: int) -> Tensor:
         y = self._time_first(value)
+        inputs = self._inputs(0, len(y))
         with poutine.block():
-            total = self.pf.log_likelihood(y, inputs=self._inputs(0, len(y)), seed=seed)
+            total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
         return self._outward(total, 0, total.dim())
 
     def _checked(self, value: Array, steps: int) -> Tensor:
@@ -216,6 +261,12 @@ class ParticleHMM(TorchDistribution):
         dims = len(self._batch_with(value))
         order = [dims, *self._inward(range(dims)), *range(dims + 1, dims + self.event_dim)]
         return self._joined(value).permute(order)
+
+    def _time_last(self, states: State, y: Tensor) -> State:
+        """The states of a run on `y`, without those of a prefix, and with the batch first."""
+        dims = y.dim() - self.event_dim
+        own = tree_map(lambda x: self._outward(x[-self.duration :], 1, dims), states)
+        return tree_map(lambda x: x.movedim(0, dims), own)
 
     def _inward(self, batch: Sequence[int]) -> Size:
         split = len(batch) - self._trailing
@@ -257,11 +308,11 @@ def is_a_ratio(hmm: ParticleHMM) -> bool:
     return hmm._prefix is not None
 
 
-def run_plainly(hmm: ParticleHMM, value: Tensor) -> None:
-    """Filter `value` as `run` would, for the sake of its errors and warnings."""
-    y = hmm._time_first(value if hmm._prefix is None else hmm._joined(hmm._prefix, value))
-    with poutine.block():
-        hmm.pf.run(y, inputs=hmm._data.inputs, progress=False)
+def as_filtered(hmm: ParticleHMM, value: Tensor) -> tuple[Tensor, State]:
+    """The `y` and the inputs that its filter takes for `value`, with any prefix in front."""
+    value = hmm._checked(value, hmm.duration)
+    whole = value if hmm._prefix is None else hmm._joined(hmm._prefix, value)
+    return hmm._time_first(whole), hmm._data.inputs
 
 
 def _with_frozen_model(pf: ParticleFilter) -> ParticleFilter:

@@ -42,7 +42,7 @@ class Statements(Messenger):
 
 def calling_modules() -> set[str]:
     """The names of the modules whose functions are running."""
-    return {frame.f_globals.get("__name__", "") for frame in _frames()}
+    return {frame.f_globals.get("__name__", "") for frame in frames()}
 
 
 def may_be_in_a_program() -> bool:
@@ -50,14 +50,14 @@ def may_be_in_a_program() -> bool:
 
     A program that is called to simulate has no handler about it, so nothing else shows it.
     """
-    theirs = (f for f in _frames() if not f.f_globals.get("__name__", "").startswith("torchsmc."))
+    theirs = (f for f in frames() if not f.f_globals.get("__name__", "").startswith("torchsmc."))
     codes = (frame.f_code for frame in islice(theirs, _NEAREST_CALLERS))
     return any(code.co_name != "<module>" and "sample" in code.co_names for code in codes)
 
 
 def svi_saw_no_parameter() -> bool:
     """Whether a step of SVI is under way whose model and guide made no parameter statement."""
-    is_trial = any(frame.f_code.co_name == "_guess_max_plate_nesting" for frame in _frames())
+    is_trial = any(frame.f_code.co_name == "_guess_max_plate_nesting" for frame in frames())
     if is_trial or len(_PYRO_STACK) != 1:  # A trial run, or another handler, hides the statements.
         return False
     capture = _PYRO_STACK[0]
@@ -109,7 +109,8 @@ def _watch(value: Tensor) -> None:
     value.register_hook(spend)
 
 
-def _frames() -> Iterator[FrameType]:
+def frames() -> Iterator[FrameType]:
+    """Those of the functions that are running, from the innermost out."""
     frame = inspect.currentframe()
     while frame is not None:
         yield frame

@@ -1,7 +1,7 @@
 """Particle marginal Metropolis-Hastings as a kernel for Pyro's MCMC."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import torch
@@ -12,33 +12,35 @@ from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import identity_transform
 
-from ..errors import DegeneracyWarning
+from ..compiler.refusals import Unsupported
+from ..errors import CompileWarning, DegeneracyWarning
 from ..learning.mixing import MORE_PARTICLES, check_mixing
 from ..learning.space import INVALID, Packing, require_unbiased
 from ..learning.verdict import TRIALS, Trouble, tell, trouble_in
-from ..learning.walk import RandomWalk, accepts, best_starts
+from ..learning.walk import best_starts
 from ..tensors.checks import warn, withheld
-from ..tensors.context import full_precision
+from ..tensors.context import full_precision, widest_float
 from ..tensors.streams import new_stream, using
-from .hmm import ParticleHMM, is_a_ratio, run_plainly
-from .sites import (
-    Site,
-    refuse_subsampling,
-    sample_sites,
-    site_log_density,
-    unmasked_value,
-    unwrapped,
-)
+from .chain import Chain
+from .hmm import ParticleHMM, as_filtered, is_a_ratio
+from .program import Density, Program, latent_sites, refuse_other_sites
+from .sites import Site, refuse_subsampling, sample_sites, unmasked_value, unwrapped
+from .traced import TracedDensity
+from .voice import once_each
 
 _PRIOR_DRAWS, _STARTS, _MOST_TRIES = 20, 10, 200
 
 
 class PMMH(MCMCKernel):
-    """A random walk that is exact with a particle likelihood, and needs no gradient.
+    """Metropolis-Hastings that is exact with a particle likelihood, and needs no gradient.
 
-    It walks in unconstrained space with a covariance learnt during warm-up. Parameters that make
-    the model invalid or the data impossible are rejected. It mixes well when the log-likelihood
-    has a variance of about 1: see `torchsmc.diagnostics.choose_num_particles`.
+    It moves in unconstrained space, with the proposals of `learning.pmmh`, which it learns during
+    warm-up. Parameters that make the model invalid or the data impossible are rejected. It mixes
+    well when the log-likelihood has a variance of about 1: see
+    `torchsmc.diagnostics.choose_num_particles`.
+
+    If the program's filters have `compile=True`, it is traced once, and not called for each
+    proposal. Where a trace cannot follow it, a `CompileWarning` says why, and it is called.
 
     Args:
         pyro_model: A program whose latent sites are continuous, and whose `ParticleHMM` sites use
@@ -48,12 +50,17 @@ class PMMH(MCMCKernel):
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
 
+    _draws: Iterator[Tensor] | None = None
+    _traced: TracedDensity | None = None
+
     def __init__(self, pyro_model: Callable[..., object]) -> None:
         self.model = pyro_model
         self.transforms: dict[str, Transform] | None = None
         self._given: dict[str, Tensor] | None = None
         self._start: dict[str, Tensor] | None = None
-        self._visited: list[Tensor] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_draws": None, "_traced": None}
 
     @property
     def initial_params(self) -> dict[str, Tensor] | None:
@@ -67,126 +74,124 @@ class PMMH(MCMCKernel):
     @torch.no_grad()
     @full_precision()
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
-        """Find the latent sites and a place to start."""
-        self._arguments, self._failure = (args, kwargs), None
-        traces = [self._prior_trace() for _ in range(_PRIOR_DRAWS)]
-        refuse_subsampling(traces, "PMMH")
-        _check_estimates(sample_sites(traces[0]))
-        draws = [_latent(trace) for trace in traces]
-        if not draws[0]:
-            raise ValueError("the program has no latent site for PMMH to sample")
-        for draw in draws:
-            _refuse_other_sites(draw.keys() ^ draws[0].keys())
-        self.transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
-        self._packing = Packing(self._unconstrained(draws[0]))
-        spread = torch.stack([self._packing.pack(self._unconstrained(draw)) for draw in draws])
-        self._walk = RandomWalk(spread, warmup_steps)
+        """Find the latent sites and a place to start, and trace the program."""
+        program = Program(self.model, args, kwargs)
+        traces = [_prior_trace(program) for _ in range(_PRIOR_DRAWS)]
+        self._density = _density_of(program, traces)
+        self.transforms = self._density.transforms
+        self._failure: Exception | None = None
         start = best_starts(self._candidate, 1 if self._given else _STARTS, lambda: self._failure)
-        self._position, self._log_joint = (x[0] for x in start)
-        self._start = self._packing.unpack(self._position)
-        self._visited = []
+        position, log_density = (x[0] for x in start)
+        self._start = self._density.packing.unpack(position)
+        self._traced = self._traced_at(position)
+        spread = torch.stack([self._density.position(_latent_values(trace)) for trace in traces])
+        self._chain = Chain(self._estimates, position, float(log_density), spread, warmup_steps)
+        self._draws = self._chain.draws()
 
     @torch.no_grad()
     @full_precision()
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One step. The current point keeps its estimate, which is what makes the chain exact."""
-        proposal = self._walk.propose(self._position)
-        log_joint = self._evaluate(proposal)
-        accepted = accepts(log_joint - self._log_joint)
-        if accepted:
-            self._position, self._log_joint = proposal, log_joint
-        self._walk.observe(self._position[None], accepted[None])
-        self._visited.append(self._position)
-        return self._packing.unpack(self._position)
+        """One draw. The chain knows where it stands, so `params` is not read."""
+        assert self._draws is not None
+        return self._density.packing.unpack(next(self._draws))
 
     def cleanup(self) -> None:
         """Warn if the filter fails where the chain ended, or if the chain has not mixed."""
-        visited, self._visited = self._visited, []
-        if visited and (kept := visited[self._walk.warmup_steps :]):
+        has_run = self._draws is not None
+        self._draws = self._traced = None
+        if has_run and self._chain.kept:
             tell(self._trouble(), "where the chain ended")
-            check_mixing(self._packing.unpack(torch.stack(kept)[None]), "PMMH", MORE_PARTICLES)
+            draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
+            check_mixing(draws, "PMMH", MORE_PARTICLES)
 
     def logging(self) -> dict[str, str]:
         """For the progress bar."""
-        return {"acc. rate": f"{float(self._walk.acceptance_rate):.3f}"}
+        return {"acc. rate": f"{self._chain.acceptance_rate:.3f}"}
 
     def diagnostics(self) -> dict[str, object]:
         """The acceptance rate after warm-up. ArviZ expects `divergences`; there never are any."""
-        return {"acceptance rate": float(self._walk.acceptance_rate), "divergences": []}
+        return {"acceptance rate": self._chain.acceptance_rate, "divergences": []}
 
-    def _trace(self, values: dict[str, Tensor]) -> poutine.Trace:
-        args, kwargs = self._arguments
-        with poutine.block():
-            return poutine.trace(poutine.condition(self.model, values)).get_trace(*args, **kwargs)
+    @once_each
+    def _traced_at(self, position: Tensor) -> TracedDensity | None:
+        try:
+            return TracedDensity.of(self._density, position)
+        except Unsupported as refusal:
+            warn(
+                f"PMMH is calling the program for each proposal, which is slower: {refusal}",
+                CompileWarning,
+            )
+        except INVALID:  # Probing may refuse this point for other draws of the state.
+            pass
+        return None
 
-    def _prior_trace(self) -> poutine.Trace:
-        for _ in range(_MOST_TRIES):
-            try:
-                with withheld(DegeneracyWarning):
-                    return self._trace({})
-            except INVALID as error:
-                failure = error
-        raise failure
+    def _estimates(self, positions: Tensor) -> list[float]:
+        if self._traced is not None:
+            with withheld(DegeneracyWarning):
+                return self._traced.log_densities(positions)
+        return [self._by_a_call(position) for position in positions]
+
+    def _by_a_call(self, position: Tensor) -> float:
+        try:
+            with withheld(DegeneracyWarning):
+                return float(self._density.log_density(position))
+        except INVALID as error:
+            self._failure = error
+            return -math.inf
+
+    def _candidate(self) -> tuple[Tensor, Tensor, Tensor]:
+        density = self._density
+        if self._given:
+            position = density.packing.pack(self._given)
+        else:
+            position = density.position(_latent_values(_prior_trace(density.program)))
+        dtype = widest_float(position.device)
+        log_density = position.new_tensor([self._by_a_call(position)], dtype=dtype)
+        return position[None], log_density, log_density
 
     @torch.no_grad()
     @full_precision()
     def _trouble(self) -> Trouble | None:
         """What goes wrong in plain runs of the program's filters, where the chain stands."""
+        position = self._chain.position
 
         def run() -> None:
-            for site in sample_sites(self._trace(self._values(self._position))).values():
+            for site in self._density.sites(self._density.values(position)[0]).values():
                 if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM):
-                    run_plainly(hmm, unmasked_value(site))
+                    y, inputs = as_filtered(hmm, unmasked_value(site))
+                    with poutine.block():
+                        hmm.pf.run(y, inputs=inputs, progress=False)
 
-        with using(new_stream(0, "verdict"), self._position.device):
+        with using(new_stream(0, "verdict"), position.device), withheld(CompileWarning):
             return trouble_in([run] * TRIALS)
 
-    def _values(self, position: Tensor) -> dict[str, Tensor]:
-        assert self.transforms is not None
-        free = self._packing.unpack(position)
-        return {name: self.transforms[name].inv(value) for name, value in free.items()}
 
-    def _unconstrained(self, sites: dict[str, Site]) -> dict[str, Tensor]:
-        assert self.transforms is not None
-        return {name: self.transforms[name](site["value"]) for name, site in sites.items()}
-
-    def _candidate(self) -> tuple[Tensor, Tensor, Tensor]:
-        position = self._packing.pack(
-            self._given or self._unconstrained(_latent(self._prior_trace()))
-        )
-        log_joint = self._evaluate(position)[None]
-        return position[None], log_joint, log_joint
-
-    def _evaluate(self, position: Tensor) -> Tensor:
-        """The estimate of the log joint density in unconstrained space, or -inf."""
-        assert self.transforms is not None
-        total, values = position.new_zeros((), dtype=torch.float64), self._values(position)
-        for name, free in self._packing.unpack(position).items():
-            total = total + self.transforms[name].inv.log_abs_det_jacobian(free, values[name]).sum()
+def _prior_trace(program: Program) -> poutine.Trace:
+    for _ in range(_MOST_TRIES):
         try:
             with withheld(DegeneracyWarning):
-                trace = self._trace(values)
-                sites = sample_sites(trace)
-                _refuse_other_sites(_latent(trace).keys() | (values.keys() - sites.keys()))
-                for site in sites.values():
-                    if total.isfinite():  # The priors come first, and can spare the filter.
-                        total = total + site_log_density(site).sum()
+                return program.trace({})
         except INVALID as error:
-            self._failure, total = error, total - math.inf  # type: ignore[assignment]
-        return total.where(total.isfinite(), -math.inf)
+            failure = error
+    raise failure
 
 
-def _latent(trace: poutine.Trace) -> dict[str, Site]:
-    return {name: site for name, site in sample_sites(trace).items() if not site["is_observed"]}
+def _latent_values(trace: poutine.Trace) -> dict[str, Tensor]:
+    return {name: site["value"] for name, site in latent_sites(trace).items()}
 
 
-def _refuse_other_sites(names: set[str]) -> None:
-    """Not by a `ValueError`, which would pass for an impossible point."""
-    if names:
-        raise NotImplementedError(
-            f"PMMH needs the same latent sites in every run of the program, but only some runs "
-            f"have {sorted(names)}. Sample them in every run, whether they are used or not."
-        )
+def _density_of(program: Program, traces: list[poutine.Trace]) -> Density:
+    """From some runs under the prior. It refuses a program for which the chain would be wrong."""
+    refuse_subsampling(traces, "PMMH")
+    _check_estimates(sample_sites(traces[0]))
+    draws = [latent_sites(trace) for trace in traces]
+    if not draws[0]:
+        raise ValueError("the program has no latent site for PMMH to sample")
+    for draw in draws:
+        refuse_other_sites(draw.keys() ^ draws[0].keys())
+    transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
+    free = {name: transforms[name](site["value"]) for name, site in draws[0].items()}
+    return Density(program, transforms, Packing(free))
 
 
 def _check_estimates(sites: dict[str, Site]) -> None:
