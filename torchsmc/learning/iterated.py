@@ -15,17 +15,18 @@ from ..filters.base import ParticleFilter
 from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, warn
-from ..tensors.progress import progress_bar
 from ..tensors.tree import tree_map
 from .pooling import gentleness
 from .posterior import table
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem
+from .ranks import Ranks
 from .space import Space
 from .swarm import Swarm
 from .verdict import Trouble, tell, trouble_at
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from torch.distributed import ProcessGroup
 
 _NEAR = 2  # Log-likelihoods closer than this fit about as well.
 _LOGISTIC_RANGE = 2 * math.log(3)  # Between the quartiles of a uniform prior, when unconstrained.
@@ -95,6 +96,7 @@ def iterated_filtering(
     compile: bool = True,
     seed: int | None = None,
     progress: bool | None = None,
+    group: "ProcessGroup | None" = None,
 ) -> Fit:
     """IF2: filter again and again with parameters that take a random walk of shrinking steps.
 
@@ -119,23 +121,32 @@ def iterated_filtering(
         compile: Whether to compile, whatever the filter says.
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the fit so far is scored and returned.
+        group: A `torch.distributed` group to spread the starts over. Every rank makes the same
+            call, holds the particles of its share, and gets the whole fit.
 
     Reference:
         Ionides, Nguyen, Atchade, Stoev and King (2015), Inference for dynamic and latent variable
         models via iterated, perturbed Bayes maps.
     """
     steps = perturbation, cooling, start_only
-    with sampling(priors, seed, "iterated filtering"):
+    ranks = Ranks(group)
+    with ranks.sampling(priors, seed, "iterated filtering"):
         problem = problem_for(priors, build, y, inputs, compile)
         size, starts = problem.example.num_particles, count("num_starts", num_starts)
+        ranks.require_agreement(problem, num_starts=starts, num_iterations=num_iterations)
+        share = ranks.share(starts, "starts")
         if initial_params is None:
-            points = problem.space.draw(size * starts).view(size, starts, -1)
+            own = share.stop - share.start
+            points = problem.space.draw(size * own).view(size, own, -1)
         else:
-            points = _hedged(problem.space, initial_params, starts, perturbation).expand(
-                size, -1, -1
-            )
-        fit, ends = search(problem, points, set(), num_iterations, num_replicates, progress, *steps)
-        trouble = trouble_of(fit, problem, ends)
+            given = _hedged(problem.space, initial_params, starts, perturbation)
+            points = given[share].expand(size, -1, -1)
+        fit, ends = search(
+            problem, ranks, points, starts, set(), num_iterations, num_replicates, progress, *steps
+        )
+        trouble = None
+        with ranks.until_interrupted():
+            trouble = trouble_of(fit, problem, ends)
     remark(fit, trouble)
     return fit
 
@@ -172,7 +183,9 @@ def problem_for(
 
 def search(
     problem: Problem,
+    ranks: Ranks,
     points: Tensor,
+    starts: int,
     held: set[str],
     iterations: int,
     replicates: int,
@@ -181,10 +194,10 @@ def search(
     cooling: float | None = None,
     start_only: Collection[str] | None = None,
 ) -> tuple[Fit, Tensor]:
-    """IF2 from `points`, `(N, starts, d)`, with the parameters in `held` left as they are.
+    """IF2 from `points`, `(N, own starts, d)`, with the parameters in `held` left as they are.
 
     Returns:
-        The fit, and its estimates as points.
+        The fit of all the ranks' `starts`, and its estimates as points.
     """
     space, length = problem.space, problem.data.length
     count("num_iterations", iterations), count("num_replicates", replicates, least=2)
@@ -203,33 +216,34 @@ def search(
     first = space.packing.pack(at_start).to(later)
     shares = {k: torch.full_like(x, gentleness(swarm.sharers(k))) for k, x in whole.items()}
     gentle = space.packing.pack(shares).to(later)
-    done, interrupted = [], False
-    try:
-        with progress_bar(iterations, progress, "IF2") as bar:
-            for iteration in range(iterations):
-                way = iteration / max(iterations - 1, 1)
-                share = cooling**way * gentle.clamp(min=cooling) ** (1 - way)
-                total = swarm.filter(first * share, later * share, cooling ** (2 * way))
-                done.append((swarm.centres().to(points), total))
-                bar.update()
-    except KeyboardInterrupt:
-        if not done:
-            raise
-        interrupted = True
-    centres, totals = (torch.stack(part) for part in zip(*done, strict=True))
-    try:
-        scores, errors = _scored(problem, centres[-1], replicates)
-    except KeyboardInterrupt:
-        scores, errors, interrupted = totals[-1], totals[-1] * math.nan, True
+    done = []
+    with ranks.until_interrupted(), ranks.progress_bar(iterations, progress, "IF2") as bar:
+        for iteration in range(iterations):
+            way = iteration / max(iterations - 1, 1)
+            share = cooling**way * gentle.clamp(min=cooling) ** (1 - way)
+            total = swarm.filter(first * share, later * share, cooling ** (2 * way))
+            done.append((swarm.centres().to(points), total))
+            bar.update()
+            ranks.poll()
+    del done[ranks.least(len(done)) :]
+    if not done:
+        raise KeyboardInterrupt
+    centres, totals = (torch.stack(part, 1) for part in zip(*done, strict=True))
+    own = {"centres": centres, "totals": totals}
+    own |= {"scores": totals[:, -1], "errors": totals[:, -1] * math.nan}
+    with ranks.until_interrupted():
+        own["scores"], own["errors"] = _scored(problem, ranks, centres[:, -1], replicates)
+    whole = ranks.joined(own, starts)
+    ends = whole["centres"][:, -1].contiguous()
     fit = Fit(
-        estimates=space.parameters(centres[-1]),
-        log_likelihoods=scores,
-        standard_errors=errors,
-        traces=space.parameters(centres),
-        log_likelihood_traces=totals,
-        interrupted=interrupted,
+        estimates=space.parameters(ends),
+        log_likelihoods=whole["scores"],
+        standard_errors=whole["errors"],
+        traces=space.parameters(whole["centres"].transpose(0, 1).contiguous()),
+        log_likelihood_traces=whole["totals"].T.contiguous(),
+        interrupted=ranks.interrupted,
     )
-    return fit, centres[-1]
+    return fit, ends
 
 
 def trouble_of(fit: Fit, problem: Problem, ends: Tensor) -> Trouble | None:
@@ -270,9 +284,14 @@ def remark(fit: Fit, trouble: Trouble | None) -> None:
         tell(trouble, "at the best parameters")
 
 
-def _scored(problem: Problem, points: Tensor, replicates: int) -> tuple[Tensor, Tensor]:
+def _scored(
+    problem: Problem, ranks: Ranks, points: Tensor, replicates: int
+) -> tuple[Tensor, Tensor]:
     """The log of the mean of some estimates for each series, and its error by the jackknife."""
-    runs = [problem.run(points).log_likelihood.reshape(len(points), -1) for _ in range(replicates)]
+    runs = []
+    for _ in range(replicates):
+        runs.append(problem.run(points).log_likelihood.reshape(len(points), -1))
+        ranks.poll()
     every = torch.stack(runs)
     others = every.masked_fill(
         torch.eye(replicates, device=every.device)[..., None, None] > 0, -math.inf

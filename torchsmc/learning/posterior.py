@@ -11,6 +11,7 @@ from ..results.sample import WeightedSample
 from ..tensors.checks import optional
 from ..tensors.tree import State, stack, tree_map
 from . import mixing
+from .bookmarks import CloudBookmark
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -70,12 +71,16 @@ class SMC2Result:
         log_evidence_increments: log p(y_t | y_0, ..., y_{t-1}), `(T,)`.
         acceptance_rates: That of each rejuvenation, by the step at which it was made.
         columns: As for `Chains`.
+        interrupted: Whether Ctrl-C ended it before the last row of `y`.
+        bookmark: What `resume=` goes on from, the filters among it. Its contents are not public.
     """
 
     posteriors: list[WeightedSample]
     log_evidence_increments: Tensor
     acceptance_rates: dict[int, float]
     columns: Columns | None = None
+    interrupted: bool = False
+    bookmark: CloudBookmark | None = None
 
     @property
     def posterior(self) -> WeightedSample:

@@ -17,11 +17,13 @@ from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
 from .intervals import FEWEST_VALUES, Points, Smoothed, best_curve
 from .iterated import Fit, problem_for, remark, search, trouble_of
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem
+from .ranks import Ranks
 from .verdict import tell, trouble_at
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from torch.distributed import ProcessGroup
 
 _ADDED_VALUES = 10
 _MOST_ROUNDS = 3
@@ -91,6 +93,7 @@ def profile(
     compile: bool = True,
     seed: int | None = None,
     progress: bool | None = None,
+    group: "ProcessGroup | None" = None,
     **options: Unpack[_Options],
 ) -> Profile:
     """Hold one parameter at each of `values`, and maximise over the others by iterated filtering.
@@ -106,6 +109,7 @@ def profile(
         priors: As for `iterated_filtering`, as are the arguments not listed here.
         level: The confidence of the interval.
         num_starts: For each value.
+        group: A `torch.distributed` group to spread the values and their starts over.
         **options: `perturbation`, `cooling` or `start_only`.
 
     Reference:
@@ -117,24 +121,35 @@ def profile(
         raise ValueError(f"a profile needs at least {FEWEST_VALUES} different finite values")
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level}")
-    with sampling(priors, seed, "profile"):
+    ranks = Ranks(group)
+    with ranks.sampling(priors, seed, "profile"):
         like = next(iter(priors.values())).sample()
         priors = {name: Uniform(*grid[[0, -1]].to(like)), **priors}
         if priors[name].sample().dim():
             raise ValueError(f"{name} must be a single number; give that entry a name of its own")
         problem = problem_for(priors, build, y, inputs, compile)
+        starts = count("num_starts", num_starts)
+        ranks.require_agreement(
+            problem,
+            name=name,
+            values=grid.tolist(),
+            level=level,
+            num_starts=starts,
+            num_iterations=num_iterations,
+        )
         searched = partial(
             search,
             problem,
+            ranks,
             held={name},
             iterations=num_iterations,
             replicates=num_replicates,
             progress=progress,
             **options,
         )
-        slices_at = partial(_slices, problem, searched, name, count("num_starts", num_starts))
+        slices_at = partial(_slices, problem, ranks, searched, name, starts)
         found = slices_at(grid)
-        points, smoothed, misfit = _refined(found, slices_at, level)
+        points, smoothed, misfit = _refined(found, slices_at, level, math.ceil(ranks.size / starts))
         trouble = trouble_of(found.fit, problem, found.ends)
         closed = all(map(math.isfinite, smoothed["interval"]))
         dead = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
@@ -179,16 +194,21 @@ class _Slices(NamedTuple):
 
 
 def _refined(
-    found: _Slices, slices_at: Callable[[Tensor], _Slices], level: float
+    found: _Slices, slices_at: Callable[[Tensor], _Slices], level: float, fewest: int
 ) -> tuple[Points, Smoothed, float]:
-    """The points, with more about the peak while that may help; their curve; and its misfit."""
+    """The points, with more about the peak while that may help; their curve; and its misfit.
+
+    It adds at least `fewest` values at a time, so that every rank has a start to search from.
+    """
     points = found.points
     smoothed, misfit = best_curve(points, level)
     for done in range(_MOST_ROUNDS):
         if misfit <= 1 or found.fit.interrupted or (done and not points.is_coarse()):
             break
-        added = np.linspace(*points.bracket(), _ADDED_VALUES + 2)[1:-1]
+        added = np.linspace(*points.bracket(), max(_ADDED_VALUES, fewest) + 2)[1:-1]
         found = slices_at(torch.from_numpy(added))
+        if found.fit.interrupted:
+            break
         points = points.joined(found.points)
         smoothed, misfit = best_curve(points, level)
     return points, smoothed, misfit
@@ -196,17 +216,20 @@ def _refined(
 
 def _slices(
     problem: Problem,
-    searched: Callable[[Tensor], tuple[Fit, Tensor]],
+    ranks: Ranks,
+    searched: Callable[[Tensor, int], tuple[Fit, Tensor]],
     name: str,
     starts: int,
     values: Tensor,
 ) -> _Slices:
     space, size = problem.space, problem.example.num_particles
     total = len(values) * starts
-    drawn = space.packing.unpack(space.draw(size * total).view(size, total, -1))
-    given = space.parameters(space.draw(total)) | {name: values.repeat_interleave(starts)}
-    drawn[name] = space.packing.unpack(space.point(given, total))[name].expand(size, -1)
-    fit, ends = searched(space.packing.pack(drawn))
+    held = values.repeat_interleave(starts)[ranks.share(total, "searches")]
+    own = len(held)
+    drawn = space.packing.unpack(space.draw(size * own).view(size, own, -1))
+    given = space.parameters(space.draw(own)) | {name: held}
+    drawn[name] = space.packing.unpack(space.point(given, own))[name].expand(size, -1)
+    fit, ends = searched(space.packing.pack(drawn), total)
     scores, places = fit.log_likelihoods.view(-1, starts).topk(min(starts, 2))
     best = places[:, 0] + starts * torch.arange(len(values), device=places.device)
     # The lead over the second start tells how far short of its maximum a search may stop.

@@ -1,32 +1,37 @@
 """SMC^2: particles for the parameters, each with a filter of its own."""
 
-import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..resampling.schemes import systematic
 from ..results.sample import WeightedSample
-from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fraction, warn
-from ..tensors.progress import progress_bar
-from ..tensors.tree import select, tree_map
-from ..tensors.weights import NEG_INF, effective_size, normalise
+from ..tensors.streams import current_stream, using
+from ..tensors.weights import effective_size
+from .bookmarks import CloudBookmark
+from .cloud import Cloud, at_hand
+from .fingerprint import Fingerprint
 from .posterior import SMC2Result
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem
+from .ranks import Ranks
+from .resuming import count_after, problem_after, require_resumable
 from .space import require_unbiased
 from .verdict import TRIALS, blaming_the_model, tell, trouble_at
-from .walk import ImpossibleError, accepts, step_factor
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 _FEWEST_POINTS = 3
 _SHOCK = 0.2  # An observation that would leave less than this share of the threshold is tempered.
-_MOST_STAGES = 50
 
 
 def smc2(
@@ -34,12 +39,14 @@ def smc2(
     build: Build,
     y: Array,
     *,
-    num_samples: int = 500,
+    num_samples: int | None = None,
     ess_threshold: float = 0.5,
     num_moves: int = 3,
     inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
+    resume: SMC2Result | None = None,
+    group: "ProcessGroup | None" = None,
 ) -> SMC2Result:
     """The posterior of the parameters after each observation, and the evidence p(y).
 
@@ -51,166 +58,150 @@ def smc2(
         build: From a dict of parameters, each `(num_samples, *shape)`, to a filter whose resampler
             is unbiased.
         y: As for `ParticleFilter.run`.
-        num_samples: The number of parameter particles.
+        num_samples: The number of parameter particles: 500, or as many as `resume` has.
         ess_threshold: When their ESS falls below this fraction, they are resampled and moved.
         num_moves: The PMMH steps of each such rejuvenation. Each filters all the data so far.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
-        progress: As for `ParticleFilter.run`.
+        progress: As for `ParticleFilter.run`. After Ctrl-C, the result so far is returned.
+        resume: An earlier result to go on from. `y` and `inputs` are the whole series, of which
+            only the new rows are filtered. The earlier rows and the priors must be as they were.
+        group: A `torch.distributed` group to spread the parameter particles over. Every rank makes
+            the same call, holds the filters of its share, and gets the whole posterior.
 
     Reference:
         Chopin, Jacob and Papaspiliopoulos (2013), SMC^2: an efficient algorithm for sequential
         analysis of state space models.
     """
-    size, moves = count("num_samples", num_samples, least=2), count("num_moves", num_moves)
+    require_resumable(resume, "smc2")
+    saved = None if resume is None else resume.bookmark
+    size = count_after("num_samples", num_samples, saved and len(saved.points), 500, least=2)
+    moves = count("num_moves", num_moves)
     least = fraction("ess_threshold", ess_threshold) * size
-    posteriors, increments, rates, collapsed = [], [], {}, None
-    with sampling(priors, seed, "smc2"):
-        problem = Problem(priors, build, y, inputs)
+    done = [] if resume is None else _steps_of(resume)
+    ranks = Ranks(group)
+    with ranks.sampling(priors, seed, f"smc2 from step {len(done)}" if done else "smc2"):
+        problem = problem_after(resume, priors, build, y, inputs)
         require_unbiased(problem.example, "SMC^2")
-        cloud = _Cloud(problem, problem.space.draw(size))
-        with (
-            progress_bar(problem.data.length, progress, "SMC^2") as bar,
-            blaming_the_model(problem),
-        ):
-            for t in range(problem.data.length):
-                if t and effective_size(cloud.log_weights) < least:
-                    rates[t] = cloud.rejuvenate(t, moves)
-                increments.append(cloud.absorb(t, _SHOCK * least, moves))
-                parameters = problem.space.parameters(cloud.points)
-                posteriors.append(WeightedSample(parameters, cloud.log_weights.to(cloud.points)))
-                if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
-                    collapsed = t
-                bar.update()
-        trouble = trouble_at(problem, cloud.points[systematic(cloud.log_weights, TRIALS)])
+        ranks.require_agreement(
+            problem,
+            num_samples=size,
+            num_moves=moves,
+            ess_threshold=ess_threshold,
+            resume=saved and f"at step {len(done)} with evidence {_evidence(done)}",
+        )
+        goes_on = saved is not None and seed is None and saved.share == ranks.share(size, "points")
+        with using(saved.stream, problem.layout.device) if saved and goes_on else nullcontext():
+            steps = _steps(problem, ranks, saved, size, least, moves)
+            bookmark = _take(steps, problem, ranks, done, saved, progress)
+        trouble = None
+        if not ranks.interrupted:
+            with ranks.until_interrupted():
+                typical = bookmark.points[systematic(bookmark.log_weights, TRIALS)]
+                trouble = trouble_at(problem, typical)
+    is_short = len(done) < problem.data.length
+    if is_short:
+        warn(f"interrupted: this is the posterior after {len(done)} steps; go on with resume=")
     tell(trouble, "where SMC^2 ended")
-    if collapsed is not None:
+    if bookmark.collapsed is not None:
         warn(
-            f"SMC^2 collapsed at step {collapsed}: its weight fell on fewer than {_FEWEST_POINTS} "
-            "values of the parameters, so the posteriors from there on and the evidence are "
-            "unreliable. Use more samples or moves, more particles, or narrower priors.",
+            f"SMC^2 collapsed at step {bookmark.collapsed}: its weight fell on fewer than "
+            f"{_FEWEST_POINTS} values of the parameters, so the posteriors from there on and the "
+            "evidence are unreliable. Use more samples or moves, more particles, or narrower "
+            "priors.",
             DegeneracyWarning,
         )
     return SMC2Result(
-        posteriors=posteriors,
-        log_evidence_increments=torch.stack(increments),
-        acceptance_rates=rates,
+        posteriors=[step.posterior for step in done],
+        log_evidence_increments=torch.stack([step.increment for step in done]),
+        acceptance_rates={t: step.rate for t, step in enumerate(done) if step.rate is not None},
         columns=problem.data.columns,
+        interrupted=is_short,
+        bookmark=replace(bookmark, fingerprint=bookmark.fingerprint.until(len(done))),
     )
 
 
-class _Cloud:
-    """Weighted points, and the state of one filter that has them as its first batch dimension."""
+class _Step(NamedTuple):
+    """What the result keeps of an observation. `rate` is that of a rejuvenation before it."""
 
-    def __init__(self, problem: Problem, points: Tensor) -> None:
-        self.problem, self.state = problem, problem.run(points, 1)
-        self._gained = self._likelihood(self.state)
-        self.log_weights = torch.full_like(self._likelihood(self.state), -math.log(len(points)))
-        self._settle(points, self._likelihood(self.state) > NEG_INF)
+    posterior: WeightedSample
+    increment: Tensor
+    rate: float | None
 
-    def absorb(self, t: int, least: float, moves: int) -> Tensor:
-        """Weight by observation `t`, by stages if the ESS would fall below `least`.
 
-        Returns:
-            The log of its evidence.
-        """
-        if t:
-            before, row = (
-                self._likelihood(self.state),
-                self.problem.rows(len(self.points), t, t + 1),
+def _steps_of(result: SMC2Result) -> list[_Step]:
+    pairs = zip(result.posteriors, result.log_evidence_increments, strict=True)
+    return [_Step(*pair, result.acceptance_rates.get(t)) for t, pair in enumerate(pairs)]
+
+
+def _evidence(steps: list[_Step]) -> float:
+    return sum(float(step.increment) for step in steps)
+
+
+def _steps(
+    problem: Problem,
+    ranks: Ranks,
+    saved: CloudBookmark | None,
+    size: int,
+    least: float,
+    moves: int,
+) -> Iterator[tuple[_Step, CloudBookmark]]:
+    """Take each observation after those that were `saved`. `least` is the ESS to keep."""
+    first = 0 if saved is None else saved.filters.t + 1
+    if first == problem.data.length:
+        return
+    if saved is None:
+        cloud = Cloud.drawn(problem, ranks, size)
+    else:
+        if not at_hand(problem, ranks, saved):
+            warn(
+                "the fit to resume holds another rank's filters, or filters of another size, so "
+                f"they are run again through its {first} rows, and the parameters reweighted"
             )
-            run = Run.of(self.pf, row, self.state, strict=False)
-            self.state = run.finish(None, said=self.problem.said)[0]
-            after = self._likelihood(self.state)
-            self._gained = torch.where(after == NEG_INF, NEG_INF, after - before)
-        if (self.log_weights + self._gained).max() == NEG_INF:
-            raise ImpossibleError(
-                f"no parameter particle can explain step {t}",
-                "use more of them, or more particles in the filter",
-            ) from self.problem.failure
-        left, evidence = 1.0, torch.zeros_like(self._gained[0])
-        for stage in range(_MOST_STAGES + 1):
-            whole = stage == _MOST_STAGES or (not stage and self._size(left) >= least)
-            power = left if whole else self._halving(left)
-            self.log_weights, increment = normalise(self.log_weights + power * self._gained)
-            evidence, left = evidence + increment, left - power
-            if left <= 0:
-                break
-            self.rejuvenate(t + 1, moves, left)
-        return evidence
-
-    def _size(self, power: float) -> float:
-        return float(effective_size(normalise(self.log_weights + power * self._gained)[0]))
-
-    def _halving(self, most: float) -> float:
-        """The power, up to `most`, that halves the ESS of the points that remain possible."""
-        low, high, wanted = -200.0, math.log(most), self._size(1e-200) / 2
-        if self._size(most) >= wanted:
-            return most
-        for _ in range(30):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self._size(math.exp(middle)) > wanted else (low, middle)
-        return math.exp(low)
-
-    def distinct(self) -> float:
-        """The effective number of different points."""
-        groups = self.points.unique(dim=0, return_inverse=True)[1]
-        weights = torch.zeros_like(self.log_weights).index_add(0, groups, self.log_weights.exp())
-        return float(weights.square().sum().reciprocal())
-
-    def rejuvenate(self, t: int, moves: int, withheld: float = 0.0) -> float:
-        """Resample, move by PMMH on the first `t` observations, and give the acceptance rate.
-
-        The last of them counts to the power 1 - `withheld`.
-        """
-        problem, space, accepted = self.problem, self.problem.space, 0.0
-        spread = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
-        factor, chosen = step_factor(spread), systematic(self.log_weights)
-        points, state = self.points[chosen], _members(self.state, chosen)
-        gained = self._gained[chosen]
-        for _ in range(moves):
-            proposal = points + torch.randn_like(points) @ factor.mT
-            rival = problem.run(proposal, t)
-            gain = self._likelihood(rival) - self._likelihood(state)
-            last = problem.total(problem.last_increment)
-            gain = gain - withheld * (last - gained) if withheld else gain
-            moved = accepts(gain + space.log_prior(proposal) - space.log_prior(points))
-            points, state = proposal.where(moved[:, None], points), _mixed(moved, rival, state)
-            gained = last.where(moved, gained)
-            accepted += float(moved.float().mean()) / moves
-        self.state, self._gained = state, gained
-        self.log_weights = torch.full_like(self.log_weights, -math.log(len(points)))
-        self._settle(points, torch.ones_like(moved))
-        return accepted
-
-    def _settle(self, points: Tensor, valid: Tensor) -> None:
-        """A point of weight zero may be invalid, so a valid one stands in for it."""
-        self.points = points.where(valid[:, None], points[valid.int().argmax()])
-        if valid.any():
-            self.pf = self.problem.filter_at(self.points)
-            places = torch.arange(len(valid), device=valid.device).where(
-                valid, valid.int().argmax()
-            )
-            likelihood = self.state.log_likelihood
-            self.state = replace(_members(self.state, places), log_likelihood=likelihood)
-
-    def _likelihood(self, state: FilterState) -> Tensor:
-        return self.problem.total(state.log_likelihood)
+        cloud = Cloud.resumed(problem, ranks, saved)
+    fingerprint = Fingerprint.of(problem)
+    collapsed = None if saved is None else saved.collapsed
+    for t in range(first, problem.data.length):
+        is_due = t > 0 and effective_size(cloud.log_weights) < least
+        rate = cloud.rejuvenate(t, moves) if is_due else None
+        increment = cloud.absorb(t, _SHOCK * least, moves)
+        if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
+            collapsed = t
+        parameters = problem.space.parameters(cloud.points)
+        posterior = WeightedSample(parameters, cloud.log_weights.to(cloud.points))
+        bookmark = CloudBookmark(
+            fingerprint=fingerprint,
+            points=cloud.points,
+            log_weights=cloud.log_weights,
+            log_likelihoods=cloud.log_likelihoods,
+            share=cloud.share,
+            filters=cloud.state,
+            stream=current_stream(problem.layout.device),
+            collapsed=collapsed,
+        )
+        yield _Step(posterior, increment, rate), bookmark
 
 
-def _members(state: FilterState, chosen: Tensor) -> FilterState:
-    return replace(
-        state,
-        particles=tree_map(lambda x: x[:, chosen], state.particles),
-        log_weights=state.log_weights[:, chosen],
-        log_likelihood=state.log_likelihood[chosen],
-    )
-
-
-def _mixed(mask: Tensor, chosen: FilterState, otherwise: FilterState) -> FilterState:
-    return replace(
-        chosen,
-        particles=select(mask[None], chosen.particles, otherwise.particles),
-        log_weights=select(mask[None], chosen.log_weights, otherwise.log_weights),
-        log_likelihood=select(mask, chosen.log_likelihood, otherwise.log_likelihood),
-    )
+def _take(
+    steps: Iterator[tuple[_Step, CloudBookmark]],
+    problem: Problem,
+    ranks: Ranks,
+    done: list[_Step],
+    saved: CloudBookmark | None,
+    progress: bool | None,
+) -> CloudBookmark:
+    """Add to `done` the steps that all the ranks finish, and give the bookmark of the last."""
+    latest = deque([] if saved is None else [saved], 2)  # Ctrl-C may find a rank a step behind.
+    with (
+        ranks.until_interrupted(),
+        ranks.progress_bar(problem.data.length - len(done), progress, "SMC^2") as bar,
+        blaming_the_model(problem),
+    ):
+        for step, bookmark in steps:
+            latest.append(bookmark)
+            done.append(step)
+            bar.update()
+    del done[ranks.least(len(done)) :]
+    if not done:
+        raise KeyboardInterrupt
+    return next(bookmark for bookmark in latest if bookmark.filters.t == len(done) - 1)

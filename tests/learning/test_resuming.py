@@ -1,0 +1,170 @@
+"""Going on from a fit: after new data, after Ctrl-C, and in another process."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from torch.distributions import Beta, LogNormal, Normal, Uniform
+
+from tests import exact, grid
+from tests.exact import Level, assert_mean
+from tests.grid import PRIORS, Y
+from torchsmc import BootstrapFilter
+from torchsmc.learning import smc2
+
+ROOT = Path(__file__).parents[2]
+BRIEF = {smc2: {"num_samples": 30}}
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning")
+
+
+def builder(size=8, compile=False):
+    return lambda parameters: BootstrapFilter(Level(**parameters), size, compile=compile)
+
+
+def reopened(fit):
+    return pickle.loads(pickle.dumps(fit))
+
+
+class Watched(Level):
+    """Notes each step that it weighs for `WATCHED` points, and is interrupted at `stop`."""
+
+    def __init__(self, seen, stop=None, **parameters):
+        super().__init__(**parameters)
+        self.note = lambda t: seen.append(t) or len(seen) == stop
+
+    def likelihood(self, x, step):
+        if x.shape[1:] == (WATCHED,) and self.note(int(step.t)):
+            raise KeyboardInterrupt
+        return super().likelihood(x, step)
+
+
+WATCHED = 31
+
+
+def watching(seen, stop=None):
+    return lambda parameters: BootstrapFilter(Watched(seen, stop, **parameters), 8)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_smc2_in_three_goes_is_smc2_in_one(compile):
+    options = {"num_samples": 50, "ess_threshold": 0.9}
+    whole = smc2(PRIORS, builder(compile=compile), Y, seed=1, **options)
+    fit = smc2(PRIORS, builder(compile=compile), Y[:2], seed=1, **options)
+    first = fit
+    for stop in (4, 4, 6):
+        fit = smc2(PRIORS, builder(compile=compile), Y[:stop], resume=reopened(fit), **options)
+    assert whole.acceptance_rates and fit.acceptance_rates == whole.acceptance_rates
+    assert torch.equal(fit.log_evidence_increments, whole.log_evidence_increments)
+    assert torch.equal(fit.mean["pull"], whole.mean["pull"])
+    assert len(first.posteriors) == 2 and not fit.interrupted
+
+
+def test_smc2_filters_only_the_new_rows():
+    earlier = smc2(PRIORS, watching([]), Y[:4], num_samples=WATCHED, ess_threshold=0)
+    smc2(PRIORS, watching(seen := []), Y, resume=earlier, ess_threshold=0)
+    assert set(seen) == {4, 5}
+
+
+def test_smc2_may_go_on_with_more_particles():
+    def run():
+        earlier = smc2(PRIORS, builder(6), Y[:4], num_samples=2000)
+        with pytest.warns(UserWarning, match="run again through its 4 rows"):
+            return smc2(PRIORS, builder(20), Y, resume=earlier)
+
+    runs, (evidence, moments) = [run() for _ in range(12)], grid.posterior()
+    assert_mean(torch.stack([fit.log_evidence for fit in runs]), evidence, 0.01)
+    for name in PRIORS:
+        assert_mean(
+            torch.stack([fit.posterior.mean[name] for fit in runs]), moments[name][0], 0.003
+        )
+
+
+def test_ctrl_c_keeps_the_steps_of_smc2():
+    options = {"num_samples": WATCHED, "ess_threshold": 0.9, "seed": 2}
+    whole = smc2(PRIORS, watching(seen := []), Y, **options)
+    with pytest.warns(UserWarning, match="interrupted.*resume="):
+        part = smc2(PRIORS, watching([], stop=len(seen) - 1), Y, **options)
+    assert part.interrupted and 0 < len(part.posteriors) < len(Y)
+    rest = smc2(PRIORS, watching([]), Y, ess_threshold=0.9, resume=part)
+    assert torch.equal(rest.mean["pull"], whole.mean["pull"])
+    with pytest.raises(KeyboardInterrupt):
+        smc2(PRIORS, watching([], stop=1), Y, **options)
+
+
+@pytest.mark.parametrize("sampler", BRIEF)
+def test_other_data_or_priors_are_refused(sampler):
+    y = Y.clone()
+    fit = sampler(PRIORS, builder(), y, **BRIEF[sampler])
+
+    def refused(words, priors=PRIORS, build=None, y=Y, **options):
+        with pytest.raises(ValueError, match=words):
+            sampler(priors, build or builder(), y, resume=fit, **options)
+
+    y[3] += 0.001
+    refused("y differs at step 3", y=y)
+    refused("y differs at step 2", y=Y.nan_to_num(1.0))
+    refused("y has 4 rows, but had 6", y=Y[2:])
+    refused("a row of y has shape", y=torch.stack([Y, Y], 1))
+    refused("the data are .*inputs", inputs=torch.ones(6))
+    refused("prior of 'sensor' differs", PRIORS | {"sensor": LogNormal(0.0, 0.501)})
+    refused("prior of 'pull' differs in its support", PRIORS | {"pull": Uniform(-0.9, 1.1)})
+    refused("prior of 'pull' differs", PRIORS | {"pull": Beta(1.0, 1.0)})
+    refused("the priors are of", {"pull": PRIORS["pull"]})
+    refused("makes a Watched, but made a Level", build=watching([]))
+    size = "num_samples" if sampler is smc2 else "num_chains"
+    refused(f"{size} is 7, but was", **{size: 7})
+    with pytest.raises(TypeError, match="resume must be what"):
+        sampler(PRIORS, builder(), Y, resume="fit.pt")
+
+
+@pytest.mark.parametrize("sampler", BRIEF)
+def test_the_same_problem_may_be_written_another_way(sampler):
+    def build(p):
+        return BootstrapFilter(exact.Pair(p["pull"], sensor=p["sensor"]), 8)
+
+    frame, push = pd.DataFrame({"a": Y.tolist(), "b": (-Y).tolist()}), torch.linspace(0, 1, 6)
+    fit = sampler(PRIORS, build, frame, inputs={"push": push}, **BRIEF[sampler])
+    priors = {"sensor": LogNormal(torch.tensor(0.0), 0.5), "pull": Uniform(-1, 1)}
+    options = {"resume": fit, **BRIEF[sampler]}
+    sampler(priors, build, frame[["b", "a"]], inputs={"push": push.tolist()}, **options)
+    with pytest.raises(ValueError, match=r"inputs\['push'\] differs at step 1"):
+        sampler(priors, build, frame, inputs={"push": 2 * push}, **options)
+    with pytest.raises(ValueError, match="prior of 'pull' differs in shape"):
+        sampler(
+            priors | {"pull": Normal(torch.zeros(2), 1.0)},
+            build,
+            frame,
+            **options | {"inputs": {"push": push}},
+        )
+
+
+@pytest.mark.parametrize("release", ["0_1_0", "0_2_0"])
+@pytest.mark.parametrize(("sampler", "name"), [(smc2, "smc2")])
+def test_a_released_fit_says_why_it_cannot_go_on(release, sampler, name):
+    fit = torch.load(ROOT / f"tests/released/pickles_{release}.pt", weights_only=False)[name]
+    assert not fit.interrupted
+    with pytest.raises(ValueError, match=r"saved by an earlier release.*holds neither"):
+        sampler(PRIORS, builder(), Y, resume=fit)
+
+
+def go_on(fits):
+    return [sampler(PRIORS, builder(), Y, resume=fit, **BRIEF[sampler]) for sampler, fit in fits]
+
+
+def test_another_process_goes_on_as_this_one_would(tmp_path):
+    fits = [
+        (sampler, sampler(PRIORS, builder(), Y[:3] if sampler is smc2 else Y, **options))
+        for sampler, options in BRIEF.items()
+    ]
+    torch.save(fits, path := tmp_path / "fits.pt")
+    program = (
+        "import sys, torch; from tests.learning.test_resuming import go_on; "
+        "torch.save(go_on(torch.load(sys.argv[1], weights_only=False)), sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", program, path], cwd=ROOT, check=True, timeout=300)
+    assert repr(torch.load(path, weights_only=False)) == repr(go_on(fits))
