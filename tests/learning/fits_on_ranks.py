@@ -13,13 +13,15 @@ from torch.distributions import Normal
 import torchsmc
 from tests import exact, grid
 from tests.exact import Level, assert_mean
-from tests.grid import PRIORS, Y
+from tests.grid import PRIORS, Y, moments_by_chain
 from torchsmc import BootstrapFilter, learning
 from torchsmc.learning.ranks import Ranks
 
 READINGS = torch.tensor([0.3, 1.9, 1.1, 0.4, 1.6, 0.7, 1.3, 0.9])
 MEAN = {"mean": Normal(0.0, 3.0)}
+SAMPLERS = [learning.pmmh]
 ENDLESS = {
+    "pmmh": {"num_chains": 22, "warmup_steps": 0, "num_samples": 10**6},
     "smc2": {"num_samples": 22, "ess_threshold": 0.0},
     "iterated_filtering": {"num_starts": 22, "num_iterations": 10**6, "compile": False},
 }
@@ -53,6 +55,28 @@ def rows_cross_ranks(group):
         picked = ranks.picked(own, torch.tensor(chosen))
         assert all(torch.equal(picked[name], x[chosen][share]) for name, x in whole.items())
     assert torch.equal(ranks.joined(own, 7)["x"], rows)
+
+
+def chains_are_exact(group):
+    for sampler in SAMPLERS:
+        options = {"num_samples": 20, "group": group}
+        earlier = sampler(PRIORS, build, Y, num_chains=201, warmup_steps=120, seed=0, **options)
+        assert len(earlier.bookmark.states[group.rank()].points) == 100 + group.rank()
+        assert len(earlier.samples["pull"][:, 0].unique()) > 195
+        chains = sampler(PRIORS, build, Y, resume=earlier, **options)
+        assert_on_all(chains.samples["pull"], chains.acceptance_rate)
+        alone = sampler(PRIORS, build, Y, resume=chains, num_samples=1, seed=0)
+        chains = sampler(PRIORS, build, Y, resume=alone, **options)
+        draws = chains.samples["pull"]
+        assert draws.shape == (201, 61) and chains.acceptance_rate.shape == (201,)
+        assert (draws.diff() == 0)[100:, [19, 39, 40]].any(0).all(), "chains changed places"
+        for name, moments in grid.posterior()[1].items():
+            assert_mean(moments_by_chain(chains.samples[name]), moments)
+
+    start = {"pull": torch.linspace(-0.9, 0.9, 3), "sensor": 1.0}
+    options = {"num_chains": 3, "warmup_steps": 0, "num_samples": 1, "group": group}
+    chains = learning.pmmh(PRIORS, build, Y, initial_params=start, **options)
+    assert (chains.samples["pull"][:, 0] - start["pull"]).abs().max() < 0.4
 
 
 def smc2_is_exact(group):
@@ -109,7 +133,7 @@ def searches_find_the_maximum(group):
     assert_on_all(curve.log_likelihoods)
 
 
-def fit_in_which(happens, name, group, after=40):
+def fit_in_which(happens, name, group, after=100):
     """A fit that would not end, with something that happens on rank 1 when it is under way."""
     calls = []
 
@@ -149,6 +173,7 @@ def mistakes_are_errors_on_all(group):
 def check(group):
     rows_cross_ranks(group)
     mistakes_are_errors_on_all(group)
+    chains_are_exact(group)
     smc2_is_exact(group)
     smc2_goes_on_with_other_ranks(group)
     searches_find_the_maximum(group)

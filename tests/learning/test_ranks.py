@@ -21,7 +21,7 @@ def test_two_ranks_fit_as_one_process_does():
     subprocess.run(command, cwd=ROOT, env=os.environ | LOOPBACK, check=True, timeout=600)
 
 
-@pytest.mark.parametrize("fit", ["smc2", "iterated_filtering"])
+@pytest.mark.parametrize("fit", ["smc2", "pmmh"])
 def test_a_rank_that_dies_ends_the_other(fit):
     """They are started by hand, since torchrun would end the survivor itself."""
     world = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}

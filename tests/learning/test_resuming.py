@@ -12,12 +12,13 @@ from torch.distributions import Beta, LogNormal, Normal, Uniform
 
 from tests import exact, grid
 from tests.exact import Level, assert_mean
-from tests.grid import PRIORS, Y
+from tests.grid import PRIORS, Y, moments_by_chain
 from torchsmc import BootstrapFilter
-from torchsmc.learning import smc2
+from torchsmc.learning import pmmh, smc2
 
 ROOT = Path(__file__).parents[2]
-BRIEF = {smc2: {"num_samples": 30}}
+CHAINS = {pmmh: {"num_samples": 5, "warmup_steps": 5}}
+BRIEF = {smc2: {"num_samples": 30}, **CHAINS}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning")
 
@@ -96,6 +97,55 @@ def test_ctrl_c_keeps_the_steps_of_smc2():
         smc2(PRIORS, watching([], stop=1), Y, **options)
 
 
+@pytest.mark.parametrize("sampler", CHAINS)
+def test_chains_go_on_from_where_they_were(sampler):
+    """One draw at a time from a good start: a fresh start, or a fresh estimate, would show."""
+    options = {"num_chains": 400, "warmup_steps": 120, "seed": 3, "num_samples": 1}
+    chains = first = sampler(PRIORS, builder(4), Y, **options)
+    for _ in range(12):
+        chains = sampler(PRIORS, builder(4), Y, resume=reopened(chains), **options)
+    draws = chains.samples["pull"]
+    assert draws.shape == (400, 13) and torch.equal(draws[:, :1], first.samples["pull"])
+    stayed = draws.diff() == 0
+    assert 0.2 < stayed.float().mean() < 0.9 and not torch.equal(stayed[:, 0], stayed[:, 1])
+    if sampler is pmmh:
+        assert torch.equal(chains.log_likelihood.diff() == 0, stayed)
+    else:
+        assert chains.states.shape == (400, 13, 6)
+    for name, moments in grid.posterior()[1].items():
+        assert_mean(moments_by_chain(chains.samples[name]), moments)
+
+
+@pytest.mark.parametrize("sampler", CHAINS)
+def test_ctrl_c_keeps_the_draws_and_there_is_no_new_warm_up(sampler):
+    options = {"num_chains": WATCHED, "warmup_steps": 10, "seed": 2}
+    whole = sampler(PRIORS, watching(seen := []), Y, num_samples=8, **options)
+    with pytest.warns(UserWarning, match="interrupted: these are the first 7 draws"):
+        part = sampler(
+            PRIORS,
+            watching([], stop=len(seen)),
+            Y,
+            num_samples=10**9 if sampler is pmmh else 99,
+            **options,
+        )
+    assert part.interrupted and torch.equal(part.samples["pull"], whole.samples["pull"][:, :7])
+    with pytest.warns(UserWarning, match="the first 7 draws"):
+        same = sampler(PRIORS, watching([], stop=1), Y, resume=part)
+    rest = sampler(PRIORS, watching(later := []), Y, num_samples=1, resume=same)
+    assert rest.samples["pull"].shape == (WATCHED, 8) and not rest.interrupted
+    assert len(later) < len(seen) / 8
+    with pytest.raises(KeyboardInterrupt):
+        sampler(PRIORS, watching([], stop=1), Y, **options)
+
+
+def test_pmmh_may_go_on_with_more_particles():
+    earlier = pmmh(PRIORS, builder(2), Y, num_samples=1, warmup_steps=10, num_chains=50)
+    chains = pmmh(PRIORS, builder(2000), Y, num_samples=1, resume=earlier)
+    last = {name: x[:, -1] for name, x in chains.samples.items()}
+    truth = Level(**last).kalman_filter(Y).log_likelihood
+    assert (chains.log_likelihood[:, -1] - truth).abs().median() < 0.1
+
+
 @pytest.mark.parametrize("sampler", BRIEF)
 def test_other_data_or_priors_are_refused(sampler):
     y = Y.clone()
@@ -144,7 +194,7 @@ def test_the_same_problem_may_be_written_another_way(sampler):
 
 
 @pytest.mark.parametrize("release", ["0_1_0", "0_2_0"])
-@pytest.mark.parametrize(("sampler", "name"), [(smc2, "smc2")])
+@pytest.mark.parametrize(("sampler", "name"), [(smc2, "smc2"), (pmmh, "chains")])
 def test_a_released_fit_says_why_it_cannot_go_on(release, sampler, name):
     fit = torch.load(ROOT / f"tests/released/pickles_{release}.pt", weights_only=False)[name]
     assert not fit.interrupted

@@ -1,21 +1,27 @@
 """Particle marginal Metropolis-Hastings, over many chains at once."""
 
 from collections.abc import Mapping
-from itertools import islice
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-import torch
+from torch import Tensor
 from torch.distributions import Distribution
 
 from ..tensors.arrays import Array, Inputs
-from ..tensors.checks import count
-from ..tensors.progress import Bar, progress_bar
+from ..tensors.progress import Bar
+from .drawing import Request, draw_chains, remark
 from .joint import Joint
-from .mixing import MORE_PARTICLES, check_mixing
+from .mixing import MORE_PARTICLES
 from .posterior import Chains
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem
+from .ranks import Ranks
+from .resuming import problem_after
 from .space import require_unbiased
 from .verdict import blaming_the_model, tell, trouble_at
 from .walkers import Walkers
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 def pmmh(
@@ -25,11 +31,13 @@ def pmmh(
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,
-    num_chains: int = 4,
+    num_chains: int | None = None,
     initial_params: Mapping[str, Array] | None = None,
     inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
+    resume: Chains | None = None,
+    group: "ProcessGroup | None" = None,
 ) -> Chains:
     """Sample the parameters by Metropolis-Hastings, with a filter's estimate as the likelihood.
 
@@ -43,38 +51,51 @@ def pmmh(
         y: As for `ParticleFilter.run`.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps before those, in which the proposal is learnt.
-        num_chains: How many chains run side by side, as one batch.
+        num_chains: How many chains run side by side, as one batch: 4, or as many as `resume` has.
         initial_params: Where to start. By default each chain takes the best of ten prior draws.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
-        progress: As for `ParticleFilter.run`.
+        progress: As for `ParticleFilter.run`. After Ctrl-C, the draws so far are returned.
+        resume: Earlier chains, for the same data and priors, to append `num_samples` draws to.
+            They keep their proposal, so `warmup_steps` and `initial_params` are not used.
+        group: A `torch.distributed` group to spread the chains over. Every rank makes the same
+            call, holds the particles of its share, and gets all the chains.
 
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
-    steps = count("warmup_steps", warmup_steps, least=0)
-    draws = count("num_samples", num_samples)
-    chains = count("num_chains", num_chains)
-    with sampling(priors, seed, "pmmh"):
-        problem = Problem(priors, build, y, inputs)
-        require_unbiased(problem.example, "PMMH")
-        kept = []
-        with progress_bar(steps + draws, progress, "PMMH") as bar:
-            walkers = warm_up(problem, chains, steps, initial_params, bar)
-            for after in islice(walkers.draws(problem), draws):
-                kept.append((after.points, after.log_likelihood))
-                walkers = after
-                bar.update()
-        trouble = trouble_at(problem, walkers.points)
-    tell(trouble, "where the chains ended")
-    points, likelihood = (torch.stack(part, 1) for part in zip(*kept, strict=True))
-    check_mixing(samples := problem.space.parameters(points), "PMMH", MORE_PARTICLES)
-    return Chains(
-        samples=samples,
-        acceptance_rate=walkers.acceptance_rate,
-        log_likelihood=likelihood,
-        columns=problem.data.columns,
+    request = Request(
+        sampler="pmmh",
+        num_samples=num_samples,
+        warmup_steps=warmup_steps,
+        num_chains=num_chains,
+        initial_params=initial_params,
+        seed=seed,
+        progress=progress,
+        resume=resume,
     )
+    ranks = Ranks(group)
+    with ranks.sampling(priors, seed, request.purpose):
+        problem = problem_after(resume, priors, build, y, inputs)
+        require_unbiased(problem.example, "PMMH")
+        chains = draw_chains(request, problem, ranks, warm_up, _kept, _estimated_again)
+        trouble = None
+        if chains.bookmark is not None and not chains.interrupted:
+            with ranks.until_interrupted():
+                trouble = trouble_at(problem, chains.bookmark.points)
+    tell(trouble, "where the chains ended")
+    remark(chains, "PMMH", MORE_PARTICLES)
+    return chains
+
+
+def _kept(walkers: Walkers) -> dict[str, Tensor]:
+    return {"log_likelihood": walkers.log_likelihood}
+
+
+def _estimated_again(problem: Problem, walkers: Walkers) -> Walkers:
+    """A noisier filter leaves lucky estimates, at which the chains would stick."""
+    new = problem.estimates(walkers.points)
+    return replace(walkers, estimates=new.where(new.isfinite(), walkers.estimates))
 
 
 def warm_up(

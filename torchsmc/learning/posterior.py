@@ -11,7 +11,7 @@ from ..results.sample import WeightedSample
 from ..tensors.checks import optional
 from ..tensors.tree import State, stack, tree_map
 from . import mixing
-from .bookmarks import CloudBookmark
+from .bookmarks import ChainsBookmark, CloudBookmark
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -27,6 +27,8 @@ class Chains:
         log_likelihood: From `pmmh`, the estimate at each draw, `(chains, draws)`.
         states: From `particle_gibbs`, the paths, `(chains, draws, T, *batch, *event)`.
         columns: The labels of the data, by which `forecast` and `smooth` read theirs.
+        interrupted: Whether Ctrl-C ended them short of the draws that were asked for.
+        bookmark: What `resume=` goes on from. Its contents are not public.
     """
 
     samples: dict[str, Tensor]
@@ -34,6 +36,8 @@ class Chains:
     log_likelihood: Tensor | None = None
     states: State = None
     columns: Columns | None = None
+    interrupted: bool = False
+    bookmark: ChainsBookmark | None = None
 
     @property
     def r_hat(self) -> dict[str, Tensor]:

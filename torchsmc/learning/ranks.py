@@ -98,18 +98,15 @@ class Ranks:
         return min(self.gathered(number, torch.device("cpu")))
 
     def gathered(self, value: T, device: torch.device) -> list[T]:
-        """Each rank's value. Its tensors that are not on the CPU arrive on `device`."""
+        """Each rank's value. What it holds on its own `device` arrives on this rank's."""
         if self._calls is None:
             return [value]
-
-        def placed(storage: torch.UntypedStorage, origin: str) -> torch.UntypedStorage:
-            return storage if origin == "cpu" else storage.to(device=device)
-
         torch.save(value, own := io.BytesIO())
-        messages = [b""] * self.size
+        messages = [("cpu", b"")] * self.size
         with self._calls.meeting():
-            dist.all_gather_object(messages, own.getvalue(), self.group)
-        return [torch.load(io.BytesIO(x), placed, weights_only=False) for x in messages]
+            dist.all_gather_object(messages, (str(device), own.getvalue()), self.group)
+        places = {origin: str(device) for origin, _ in messages if origin != "cpu"}
+        return [torch.load(io.BytesIO(x), places, weights_only=False) for _, x in messages]
 
     def joined(self, own: State, total: int) -> State:
         """All `total` rows of some tensors, from each rank's `share` of them."""
@@ -146,6 +143,7 @@ class Ranks:
         flat = rows.reshape(-1).clone(memory_format=torch.contiguous_format)
         message = flat.view(torch.uint8).to(self._calls.device)
         reply = message.new_empty(sum(received) * width)
-        splits = ([count * width for count in counts] for counts in (received, sent))
-        dist.all_to_all_single(reply, message, *splits, group=self.group)
+        bytes_received = [count * width for count in received]
+        bytes_sent = [count * width for count in sent]
+        dist.all_to_all_single(reply, message, bytes_received, bytes_sent, self.group)
         return reply.to(rows.device).view(rows.dtype).view(sum(received), *rows.shape[1:])

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +16,7 @@ from ..results.sample import WeightedSample
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fraction, warn
 from ..tensors.streams import current_stream, using
+from ..tensors.tree import tree_map
 from ..tensors.weights import effective_size
 from .bookmarks import CloudBookmark
 from .cloud import Cloud, at_hand
@@ -75,7 +76,8 @@ def smc2(
     """
     require_resumable(resume, "smc2")
     saved = None if resume is None else resume.bookmark
-    size = count_after("num_samples", num_samples, saved and len(saved.points), 500, least=2)
+    earlier = None if saved is None else len(saved.points)
+    size = count_after("num_samples", num_samples, earlier, 500, least=2)
     moves = count("num_moves", num_moves)
     least = fraction("ess_threshold", ess_threshold) * size
     done = [] if resume is None else _steps_of(resume)
@@ -90,8 +92,7 @@ def smc2(
             ess_threshold=ess_threshold,
             resume=saved and f"at step {len(done)} with evidence {_evidence(done)}",
         )
-        goes_on = saved is not None and seed is None and saved.share == ranks.share(size, "points")
-        with using(saved.stream, problem.layout.device) if saved and goes_on else nullcontext():
+        with _stream_after(saved, seed, problem, ranks):
             steps = _steps(problem, ranks, saved, size, least, moves)
             bookmark = _take(steps, problem, ranks, done, saved, progress)
         trouble = None
@@ -136,6 +137,17 @@ def _steps_of(result: SMC2Result) -> list[_Step]:
 
 def _evidence(steps: list[_Step]) -> float:
     return sum(float(step.increment) for step in steps)
+
+
+def _stream_after(
+    saved: CloudBookmark | None, seed: int | None, problem: Problem, ranks: Ranks
+) -> AbstractContextManager[None]:
+    """With no seed, a rank that has the share it had before goes on with its random numbers."""
+    if saved is None or seed is not None:
+        return nullcontext()
+    if saved.share != ranks.share(len(saved.points), "parameter particles"):
+        return nullcontext()
+    return using(tree_map(Tensor.cpu, saved.stream), problem.layout.device)
 
 
 def _steps(
