@@ -1,5 +1,7 @@
 """The kernel's pass backwards: against differences of its own value, against eager, and exactly."""
 
+import gc
+
 import pytest
 import torch
 from torch.distributions import (
@@ -19,6 +21,8 @@ import torchsmc
 from tests import exact
 from tests.exact import FILTERS, NAN, assert_mean, z_scores
 from torchsmc import BootstrapFilter, CompileWarning, StateSpaceModel
+from torchsmc.engine.native.finished import FinishedRun
+from torchsmc.engine.native.traces import Tracer
 from torchsmc.models import LinearGaussian
 
 Y = torch.tensor([1.5, 2.8, NAN, 3.5, -0.5, 1.0])
@@ -132,6 +136,45 @@ def test_draws_pass_what_they_pass_eagerly(move):
         return a.grad
 
     assert_mean(scores(True) - scores(False), 0.0)
+
+
+def test_a_start_that_cannot_be_traced_is_eager_and_has_its_gradient(monkeypatch):
+    def traces(*args, **options):
+        return {kind: x for kind, x in original(*args, **options).items() if kind is not None}
+
+    original = Tracer.traces
+    monkeypatch.setattr(Tracer, "traces", traces)
+
+    def total(a):
+        model = Model(
+            lambda: Normal(a, 1.0),
+            lambda x, step: Normal(a * x, 1.0),
+            lambda x, step: Normal(x, 1.0),
+        )
+        return pathwise(BootstrapFilter(model, 50, ess_threshold=0, compile=True), COUNTS, seed=2)
+
+    assert torch.autograd.gradcheck(total, torch.tensor(0.6, dtype=torch.float64).requires_grad_())
+
+
+def test_a_write_in_place_keeps_its_gradient():
+    def move(x, step):
+        both = torch.zeros_like(torch.stack([x, x], -1))
+        both[..., 0] = a * x
+        both[..., 1] -= x.sin()
+        return both.sum(-1)
+
+    a = torch.tensor(0.5, requires_grad=True)
+    model = Model(lambda: torch.tensor(0.3), move, lambda x, step: Normal(x, 1.0))
+    totals = (pathwise(BootstrapFilter(model, 4, compile=c), Y) for c in (False, True))
+    assert torch.allclose(*(torch.autograd.grad(total, a)[0] for total in totals))
+
+
+def test_the_history_goes_with_the_result():
+    model = exact.Level(torch.tensor(0.8, requires_grad=True))
+    total = pathwise(BootstrapFilter(model, 20, compile=True), Y)
+    before = sum(type(x) is FinishedRun for x in gc.get_objects())
+    del total
+    assert sum(type(x) is FinishedRun for x in gc.get_objects()) == before - 1
 
 
 def test_y_gets_its_gradient():

@@ -42,7 +42,7 @@ class Node(NamedTuple):
         args: Its arguments, with a `Value` or a `Constant` for each tensor and free number.
         kwargs: Likewise.
         results: With `shapes` and `dtypes`, what it returns.
-        detached: Whether it ran with autograd off.
+        detached: Whether it ran with autograd off, or cut a gradient off.
         pinned: Whether the memory of a result is written to in place.
         fresh: Whether that memory is new.
         strides: The layout of each result, if it is pinned.
@@ -139,6 +139,7 @@ class _Builder:
         values = [Value(self._count + place) for place in range(len(results))]
         self._count += len(results)
         self._values.update(zip(map(id, results), values, strict=True))
+        cuts = call.target is aten.detach.default and call.args[0].requires_grad
         storages = set(map(storage_of, results))
         pinned = not storages.isdisjoint(self._written)
         return Node(
@@ -148,7 +149,7 @@ class _Builder:
             values,
             call.shapes,
             [result.dtype for result in results],
-            detached=not (call.grad_enabled or is_in_function),
+            detached=cuts or not (call.grad_enabled or is_in_function),
             pinned=pinned,
             fresh=storages.isdisjoint(map(storage_of, reads(call))),
             strides=[result.stride() for result in results] if pinned else None,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from .lowering.checks import can_fail
+from .fallible import can_fail
 from .nests import flatten
 from .private import storage_of, written_by
 from .recorder import HOST_READ, Call

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from .constants import Constant
 from .graph import DIRICHLET, Graph, Node, Value
-from .nests import map_nest
+from .nests import flatten, map_nest
 from .private import is_mutable
+from .refusals import Unsupported
 
 aten = torch.ops.aten
 
@@ -57,9 +58,12 @@ def with_stops(graph: Graph) -> Graph:
         stops = node.detached or (is_random and node.target not in _REPARAMETERISED)
         shared = 0 if node.fresh else 1  # A view, or a write in place, keeps its first argument.
         is_view = shared and not is_mutable(node.target)
-        if is_view and (node.detached or node.target is aten.detach.default):
+        if is_view and node.detached:
             marked.update(node.results)
         if shared and node.args[0] in marked:
+            written = flatten((node.args[1:], node.kwargs), Value | Constant)
+            if not (is_view or stops) and any(stopped(x) != x for x in set(written) - marked):
+                raise Unsupported("the model writes in place to a tensor that it has detached")
             marked.update(node.results)
         if node.target is aten.native_layer_norm.default:  # Its statistics have no gradient.
             marked.update(node.results[1:])

@@ -1,9 +1,8 @@
 """A series of observations, with its inputs and its gaps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -199,26 +198,6 @@ class Series:
         """If any step has a gap, treat all as if they might, so that one program serves."""
         if self.seen is not None:
             self.gaps = [Gaps.SOME] * len(self)
-
-    def stretches(
-        self, longest: int, pauses: Callable[[int], int] | None = None
-    ) -> Iterator[range]:
-        """Runs of rows that one program can filter: the same gaps, and step 0 on its own.
-
-        `pauses` gives the first step, from a given one on, that must end a stretch.
-        """
-        first = 0
-        if self.data.start == 0:
-            yield range(1)
-            first = 1
-        for _, group in groupby(self.gaps[first:]):
-            stop = first + sum(1 for _ in group)
-            while first < stop:
-                end = min(first + longest, stop)
-                if pauses is not None:
-                    end = min(end, pauses(self.data.start + first) + 1 - self.data.start)
-                yield range(first, end)
-                first = end
 
 
 def _by_name(inputs: State) -> list[Tensor]:

@@ -7,11 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..fallible import can_fail
 from ..graph import Constant
 from ..machine.terms import Operand, Term
 from ..refusals import Unsupported
 from . import integers
-from .checks import INVALID_DRAW, can_fail
+from .checks import INVALID_DRAW
 from .draws import DRAWS, IN_FLOAT64, VALID
 from .dtypes import converter, is_integer, promoted, wrapped
 from .events import REDUCTIONS, SWEEPS, can_be_drawn_from, total

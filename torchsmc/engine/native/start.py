@@ -48,8 +48,8 @@ def start_reversibly(
         raise Unsupported("the run needs a gradient, and the resampler is not one of the kernel's")
     tracer = Tracer(task.plan, task.model.layout, differentiable=True)
     traces, pullbacks = _programs(task, tracer, partial(loaded_pullback, form=form), known)
-    if task.particles is None and None not in pullbacks:
-        raise Unsupported("the run needs a gradient, and step 0 cannot be traced")
+    if not pullbacks:  # There is only step 0.
+        return Eager(task)
     return Reversible(task, form, traces, list(pullbacks.values()), tell)
 
 
@@ -75,4 +75,4 @@ def _programs(
             programs[kind] = program
     if isinstance(known, Probed) and len(programs) == len(traces):
         known.remember(traces, tracer.differentiable)
-    return traces, programs
+    return {kind: traces[kind] for kind in programs}, programs
