@@ -250,7 +250,8 @@ for endless, steps in ((many, 50_000), (slow, 100)):
         assert pf.log_likelihood(y, seed=0) == expected
     else:
         sys.exit("not interrupted")
-time.sleep(0.1)
+for other in set(threading.enumerate()) - {threading.current_thread()}:
+    other.join(20)
 assert threading.active_count() == 1
 """
     in_a_process(program, PATH="", CXX="none")
