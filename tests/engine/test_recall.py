@@ -12,7 +12,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from torch.distributions import Normal
+from torch.distributions import Normal, Poisson
 
 import torchsmc
 from tests import exact
@@ -105,7 +105,7 @@ def test_a_filter_that_its_model_refers_to_is_freed():
 @pytest.fixture
 def work(monkeypatch):
     """Counts the probes and the lowerings."""
-    done = {"probe": 0, "_lowered": 0}
+    done = {"probe": 0, "step_program": 0}
 
     def count_calls(module, name):
         original = getattr(module, name)
@@ -117,7 +117,7 @@ def work(monkeypatch):
         monkeypatch.setattr(module, name, counted)
 
     count_calls(layouts, "probe")
-    count_calls(programs, "_lowered")
+    count_calls(programs, "step_program")
     return done
 
 
@@ -135,7 +135,7 @@ def test_a_new_filter_with_new_numbers_is_neither_probed_nor_lowered(work):
     for turn, (pull, when, size) in enumerate([(0.7, 3, 50), (2.2, 9, 50), (-4.0, 10, 333)]):
         model = Switching(pull, when, 1 + torch.rand(12))
         found = torchsmc.BootstrapFilter(model, size, compile=True).run(y).mean[-1]
-        assert turn == 0 or work == {"probe": 0, "_lowered": 0}
+        assert turn == 0 or work == {"probe": 0, "step_program": 0}
         assert abs(found - torchsmc.BootstrapFilter(model, size).run(y).mean[-1]) < 1e-4
         work.update(probe=0, _lowered=0)
 
@@ -236,3 +236,12 @@ def test_threads_share_a_program_but_not_its_numbers():
     for thread in threads:
         thread.join()
     assert found == {pull: {pull} for pull in (4.0, 5.0, 6.0)}
+
+
+def test_small_counts_and_then_large_ones_both_keep_their_digits():
+    for count in (0.0, 7.0, 200.0, 4e6, 3.0):
+        mean, y = count + 1.5 + count**0.5, torch.full((3,), count)
+        model = exact.model_with(likelihood=lambda x, step, m=mean: Poisson(m + 0 * x))
+        found = torchsmc.BootstrapFilter(model, 10, compile=True).log_likelihood(y)
+        expected = Poisson(torch.tensor(mean).double()).log_prob(y.double()).sum()
+        assert found.item() == pytest.approx(expected.item(), abs=1e-3)

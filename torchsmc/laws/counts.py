@@ -25,6 +25,9 @@ from ..tensors.tree import compact
 from ..tensors.weights import NEG_INF
 from .logs import log_power, safe_log
 
+FEW_COUNTS = 200
+"""Up to this count the terms of a Poisson log density leave float32 four decimals."""
+
 _FAR = 60.0  # Beyond this logit a chance may underflow, and its logarithm is a straight line.
 _LARGE_SHAPE = 100.0  # Below it, PyTorch's own gamma and beta densities lose little.
 
@@ -43,6 +46,12 @@ def poisson(law: dist.Poisson, value: Tensor) -> Tensor:
     """log Poisson(k; m)."""
     count = value.to(law.rate.dtype)
     return _closeness(count, compact(law.rate), -_rest(count))
+
+
+def poisson_of_few(law: dist.Poisson, value: Tensor) -> Tensor:
+    """The same for counts up to `FEW_COUNTS`, with no logarithm to take of a log link."""
+    count, mean = value.to(law.rate.dtype), compact(law.rate)
+    return log_power(count, safe_log(mean)) - mean - (count + 1).lgamma()
 
 
 def bernoulli(law: dist.Bernoulli, value: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ work on a value or parameter shared by all particles is done once.
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -28,6 +30,8 @@ from .supports import confine, support_of
 from .unused import sparing
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
+
+_SMALL: ContextVar[Tensor | None] = ContextVar("small", default=None)
 
 
 def log_density(
@@ -64,12 +68,25 @@ def has_marginals(law: Any) -> bool:
     return False
 
 
+@contextmanager
+def known_to_be_small(value: Tensor | None) -> Iterator[None]:
+    """A block in which this very tensor is taken to be at most `counts.FEW_COUNTS`."""
+    token = _SMALL.set(value)
+    try:
+        yield
+    finally:
+        _SMALL.reset(token)
+
+
 def _plain(law: Distribution, value: Tensor) -> Tensor:
     if isinstance(law, dist.Normal) and type(law).log_prob is dist.Normal.log_prob:
         return _normal(value - compact(law.loc), compact(law.scale))
+    formula = _formula(law)
+    if formula is counts.poisson and value is _SMALL.get():
+        formula = counts.poisson_of_few
     value, penalty = confine(support_of(law), value)
     with sparing(has_own_density(law) and torch.is_grad_enabled() and requires_grad((law, value))):
-        result = _formula(law)(law, value)
+        result = formula(law, value)
     return result if penalty is None else result + penalty
 
 

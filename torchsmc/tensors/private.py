@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import TypeVar, cast
 
 from torch import Tensor
@@ -65,11 +65,6 @@ def mask_of(distribution: object) -> Tensor | bool | None:
     if type(distribution).__name__ != "MaskedDistribution":
         return None
     return getattr(distribution, "_mask", None)
-
-
-def is_gamma_poisson(method: Callable[..., Tensor]) -> bool:
-    """Whether this is a method of Pyro's `GammaPoisson`, told without importing Pyro."""
-    return method.__module__.startswith("pyro.") and method.__qualname__.startswith("GammaPoisson.")
 
 
 class _Census:

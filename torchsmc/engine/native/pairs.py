@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...binding.bound import Witnesses
-from ...compiler.faithful import confirm, graph_of, same_graph, vouched
+from ...compiler.faithful import vouched
 from ...compiler.graph import Graph
 from ...compiler.lowering.lowered import Feed, Lowered
 from ...compiler.machine.assembly import Assembly, assemble
@@ -23,9 +23,11 @@ from ...tensors.tree import State, leaves, tree_map
 from ..backend import Parameters, Task
 from ..kernel import job, walker
 from ..ledger import Breach
+from .confirming import confirm_anew
 from .programs import Loaded, Program, loaded
-from .routines import _LAST, Form, Routines, Terms, _tallied
-from .traces import FEW, _numbers, _Watched
+from .routines import LAST, Form, Routines, Terms, tallied
+from .traces import FEW
+from .watched import Watched
 
 
 class Additive(NamedTuple):
@@ -106,7 +108,7 @@ class Pairs:
         if self.task.source is not None and parameters is not None:
             _, declared = self.task.source.build(parameters)
         shape = torch.Size([len(leaves(before)[0]), *layout.batch])
-        model = _Watched(declared, layout, shape)
+        model = Watched(declared, layout, shape)
         log_density = model.prior(before, step).log_density(after).expand(shape)
         term = None
         if self.additive is not None:
@@ -116,16 +118,10 @@ class Pairs:
         return _Reached(log_density, model.witnesses, term)
 
     def _confirm(self, graph: Graph, pair: _Pair) -> None:
-        """Refuse a graph that another step, more particles or other parameters would contradict."""
         series, source = self.task.series, self.task.source
-        confirm(self._reach, pair, graph, series.data.start + len(series) - 1, fuse_fills=False)
-        wider, _ = graph_of(self._reach, self._pair(FEW + 1), fuse_fills=False)
-        if _numbers(wider) != _numbers(graph):
-            raise Unsupported("the model's result depends on the number of particles")
-        if source is not None:
-            others = pair._replace(parameters=source.others)
-            if not same_graph(graph, graph_of(self._reach, others, fuse_fills=False)[0]):
-                raise Unsupported("build uses the parameters in a way that a trace cannot follow")
+        last = series.data.start + len(series) - 1
+        others = source and pair._replace(parameters=source.others)
+        confirm_anew(self._reach, graph, pair, last, self._pair(FEW + 1), others)
 
     def _lowered(self, graph: Graph, outline: Outline, pair: _Pair) -> Program:
         routines = _PairRoutines(self.form, Sheet())
@@ -180,7 +176,7 @@ class _PairRoutines(Routines):
         """The backward weights of a block of ancestors."""
         flags = self._all_flags(reach)
         top, scaled = self._scaled(self._load(job.OLD, job.LOG_WEIGHTS) + reach.log_ratio)
-        tallies = _tallied({job.LARGEST: top, job.RELATIVE_SUM: scaled.across("sum")})
+        tallies = tallied({job.LARGEST: top, job.RELATIVE_SUM: scaled.across("sum")})
         effects = [*flags, scaled.put("store", job.WORK, walker.SCALED), *tallies]
         return assemble({walker.TABULATE: effects}, walker.TABULATE)
 
@@ -200,7 +196,7 @@ class _PairRoutines(Routines):
             extended = own + (inherited + summand) * (1 / draws)
             added.append(extended.put("store", walker.NEW_SUMS, 2 * number))
             tallies[number] = weight.eq(0).where(0, weight * own).across("sum")
-        return assemble(routines | {walker.ADD: added, walker.MEAN: _tallied(tallies)})
+        return assemble(routines | {walker.ADD: added, walker.MEAN: tallied(tallies)})
 
     def _chains(self, reach: Terms) -> dict[int, list[Term]]:
         flags = self._all_flags(reach)
@@ -220,5 +216,5 @@ class _PairRoutines(Routines):
 
     def _all_flags(self, part: Terms) -> list[Term]:
         """As eagerly, an ancestor's faults count whether or not it has any weight."""
-        self.sheet.rank = _LAST
+        self.sheet.rank = LAST
         return self._flags(part, self.sheet.number(1, False), None)

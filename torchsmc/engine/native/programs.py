@@ -22,7 +22,8 @@ from ..ledger import Breach, Fault
 from .launch import Kind
 from .routines import Form, Routines, Terms
 from .rows import Rows, require_exact
-from .traces import Arguments, Mark, StepTrace
+from .traces import Arguments, StepTrace
+from .watched import Mark
 
 
 @dataclass(frozen=True)

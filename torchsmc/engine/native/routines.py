@@ -9,10 +9,10 @@ from ...compiler.machine.terms import Sheet, Term
 from ...laws.ranges import SLACK, Range
 from ..kernel import job
 from ..ledger import Breach, Fault
-from .traces import Mark
+from .watched import Mark
 
 NEVER = -math.inf
-_LAST = 2**62  # The rank of the kernel's own terms, which come after the model's.
+LAST = 2**62  # The rank of the kernel's own terms, which come after the model's.
 
 
 class Terms(NamedTuple):
@@ -74,7 +74,7 @@ class Routines:
 
     def assembled(self, move: Terms, look: Terms | None) -> Assembly:
         """Given the terms of the move and of the lookahead."""
-        self.sheet.rank = _LAST
+        self.sheet.rank = LAST
         routines = {job.SETTLE: self._settle(), job.MOVE: self._move(move, look is not None)}
         if look is not None:
             routines |= {job.LOOK: self._look(look), job.PRIME: self._prime()}
@@ -110,7 +110,7 @@ class Routines:
         if form.weighted:
             second, rest = self._scaled((log_weight < top).where(log_weight, NEVER))
             tallies |= {job.SECOND: second, job.SECOND_SUM: rest.across("sum")}
-        return [*effects, log_weight.put("store", job.NEW, job.LOG_WEIGHTS), *_tallied(tallies)]
+        return [*effects, log_weight.put("store", job.NEW, job.LOG_WEIGHTS), *tallied(tallies)]
 
     def _look(self, look: Terms) -> list[Term]:
         lookahead = look.log_ratio
@@ -121,7 +121,7 @@ class Routines:
         return [
             *self._flags(look, own > NEVER, None),
             lookahead.put("store", job.WORK, job.LOOKAHEAD),
-            *_tallied(
+            *tallied(
                 {job.LARGEST: top, job.RELATIVE_SUM: scaled.across("sum"), job.MISSED: missed}
             ),
         ]
@@ -156,7 +156,7 @@ class Routines:
             slot = job.MOMENTS + 2 * coordinate
             tallies[slot] = total
             tallies[slot + 1] = (own * gap * gap).across("sum")
-        return _tallied(tallies)
+        return tallied(tallies)
 
     def _normalised(self, log_weight: Term, area: int, column: int) -> tuple[Term, list[Term]]:
         log_weight = log_weight - self._given(job.SHIFT) - self._given(job.FINE)
@@ -168,7 +168,7 @@ class Routines:
             log_weight.put("store", area, column),
             weight.put("accumulate", job.WORK, job.CDF),
         ]
-        return weight, stores + _tallied(tallies)
+        return weight, stores + tallied(tallies)
 
     def _recycle(self) -> list[Term]:
         top, total, rest = (self._load(job.WORK, x) for x in (job.TOP, job.SUM, job.REST))
@@ -176,7 +176,7 @@ class Routines:
         cancelled = others < 0.5
         scale = (cancelled.where(rest, top) - self._given(job.OTHER)).exp()
         share = 1 / (1 + cancelled.where(1, others) * scale)
-        return _tallied({job.SHARES: share.across("sum")})
+        return tallied({job.SHARES: share.across("sum")})
 
     def _flags(self, part: Terms, alive: Term, possible: Term | None) -> list[Term]:
         found: list[tuple[Fault, float, float, Term]]
@@ -194,7 +194,7 @@ class Routines:
                 x = x if possible is None else possible.where(x, 0)
                 kind = "flag_nan" if isinstance(key, str) else "flag"
                 effects.append(x.put(kind, job.FLAGS, 1 + self.faults.index(key)))
-        self.sheet.rank = _LAST
+        self.sheet.rank = LAST
         return effects
 
     def _scaled(self, log_weight: Term) -> tuple[Term, Term]:
@@ -209,7 +209,7 @@ class Routines:
         return self.sheet.get("read", self.form.wide, job.GIVEN, slot)
 
 
-def _tallied(numbers: dict[int, Term]) -> list[Term]:
+def tallied(numbers: dict[int, Term]) -> list[Term]:
     return [x.put("write", job.TALLY, slot) for slot, x in numbers.items()]
 
 

@@ -1,25 +1,22 @@
 """Traces each kind of step in a series, on a few particles."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Size, Tensor
+from torch import Tensor
 
-from ...binding.bound import BoundModel, Law, Witnesses
-from ...compiler.faithful import Vouched, confirm, graph_of, same_graph, traced, vouched
+from ...binding.bound import Witnesses
+from ...compiler.faithful import Vouched, traced, vouched
 from ...compiler.graph import Graph
 from ...compiler.refusals import Unsupported, refusing_on_error
-from ...compiler.tracing import entering
 from ...data.layout import Layout
 from ...data.series import Gaps, Observation, Series, Step
-from ...laws.ranges import Limit, Range
-from ...model import StateSpaceModel
+from ...laws.counts import FEW_COUNTS
+from ...laws.densities import known_to_be_small
 from ...tensors.context import validation
 from ...tensors.streams import undisturbed
 from ...tensors.tree import State, pad_right, tree_map
@@ -27,6 +24,8 @@ from ..backend import Parameters, Source
 from ..move import moved
 from ..plan import Plan
 from ..step import look_ahead
+from .confirming import confirm_anew
+from .watched import Watched
 
 FEW = 2
 """The number of particles in a trace."""
@@ -67,6 +66,7 @@ class StepTrace(NamedTuple):
         last: The last step of that kind.
         is_needed: Whether the series has such a step. If not, it may come later.
         laws: What `transition` and `likelihood` returned.
+        is_small: Whether all of y is known to be small, which spares a count's density some care.
     """
 
     arguments: Arguments
@@ -74,6 +74,7 @@ class StepTrace(NamedTuple):
     last: int
     is_needed: bool
     laws: list[object]
+    is_small: bool
 
     @property
     def identity(self) -> Hashable:
@@ -109,40 +110,38 @@ class Tracer:
         taken eagerly.
         """
         traces: Traces = {}
+        is_small = not is_live and bool(series.y.max() <= FEW_COUNTS)
         for example in _examples(series, is_live):
             with (
                 suppress(*() if example.is_needed else (Unsupported,)),
                 refusing_on_error(),
                 torch.set_grad_enabled(self.differentiable),
             ):
-                traces[example.kind] = self._trace(example, x, validate)
+                traces[example.kind] = self._trace(example, x, validate, is_small)
             if x is None and None in traces:
                 x = traces[None].vouched.outline.trace.result.move.new
             elif x is None:
                 with undisturbed(self.layout.device), torch.no_grad():
-                    x = self._step([], *self._arguments(x, example.y, example.step, FEW)).move.new
+                    x = self._step(
+                        [], False, *self._arguments(x, example.y, example.step, FEW)
+                    ).move.new
         return traces
 
     def confirm(self, trace: StepTrace) -> None:
-        """Refuse a graph that another step, more particles or other parameters would contradict."""
+        """See `confirm_anew`."""
+        arguments, source = trace.arguments, self.source
         with torch.set_grad_enabled(self.differentiable):
-            self._confirm(trace, Graph.of(trace.vouched.outline, fuse_fills=False))
+            graph = Graph.of(trace.vouched.outline, fuse_fills=False)
+            wider = self._arguments(arguments.x, arguments.y, arguments.step, FEW + 1)
+            others = source and arguments._replace(parameters=source.others)
+            confirm_anew(
+                partial(self._step, [], trace.is_small), graph, arguments, trace.last, wider, others
+            )
 
-    def _confirm(self, trace: StepTrace, graph: Graph) -> None:
-        step, arguments = partial(self._step, []), trace.arguments
-        confirm(step, arguments, graph, trace.last, fuse_fills=False)
-        wider = self._arguments(arguments.x, arguments.y, arguments.step, FEW + 1)
-        if _numbers(graph_of(step, wider, fuse_fills=False)[0]) != _numbers(graph):
-            raise Unsupported("the model's result depends on the number of particles")
-        if self.source is not None:
-            others = arguments._replace(parameters=self.source.others)
-            if not same_graph(graph, graph_of(step, others, fuse_fills=False)[0]):
-                raise Unsupported("build uses the parameters in a way that a trace cannot follow")
-
-    def _trace(self, example: "_Example", x: State, validate: bool) -> StepTrace:
+    def _trace(self, example: "_Example", x: State, validate: bool, is_small: bool) -> StepTrace:
         arguments = self._arguments(x, example.y, example.step, FEW)
         laws: list[object] = []
-        function = partial(self._step, laws)
+        function = partial(self._step, laws, is_small)
         if example.is_followed:
             # Step 0 is taken once, and a later step shows what all of them do unseen.
             with validation(validate):
@@ -150,11 +149,12 @@ class Tracer:
             found = Vouched(traced(function, arguments), frozenset())
         else:
             found = vouched(function, arguments, validate)
-        return StepTrace(arguments, found, example.last, example.is_needed, laws)
+        return StepTrace(arguments, found, example.last, example.is_needed, laws, is_small)
 
     def _step(
         self,
         laws: list[object],
+        is_small: bool,
         parameters: Parameters | None,
         x: State,
         y: Observation,
@@ -166,12 +166,13 @@ class Tracer:
         if self.source is not None and parameters is not None:
             recipe, declared = self.source.build(parameters)
         shape = places.shape
-        model = _Watched(declared, self.layout, shape)
+        model = Watched(declared, self.layout, shape)
         look = None
         if self.looks and recipe.lookahead and x is not None and y.gaps is not Gaps.ALL:
             with model.apart() as witnesses:
                 look = Weighed(None, look_ahead(recipe, model, x, y, step, shape), witnesses)
-        new, log_ratio = moved(recipe, model, x, y, step, shape, places)
+        with known_to_be_small(y.value if is_small else None):
+            new, log_ratio = moved(recipe, model, x, y, step, shape, places)
         laws[:] = model.laws
         return Outcome(look, Weighed(new, log_ratio.expand(shape), model.witnesses))
 
@@ -214,62 +215,3 @@ def _examples(series: Series, is_live: bool) -> Iterator[_Example]:
             seen = torch.full(y.value.shape, gaps is Gaps.SOME)
             made_up = Observation(y.value, None if gaps is Gaps.NONE else seen, gaps)
             yield _Example(gaps, made_up, step._replace(t=start + 1), start + 2, is_needed=False)
-
-
-class _Watched(BoundModel):
-    """Its witnesses are not reduced over the particles, and it reads no value."""
-
-    def __init__(self, model: StateSpaceModel, layout: Layout, shape: Size) -> None:
-        super().__init__(model, layout)
-        self.may_look = False
-        self.laws: list[object] = []
-        self._dims = len(shape)
-        self._numbers = count()
-
-    def sparing(self, *_: object) -> AbstractContextManager[None]:
-        """The kernel's own derivatives leave out what is not used."""
-        return nullcontext()
-
-    def _law(self, method: str, x: State, *arguments: object) -> Law:
-        entering(method)
-        law = super()._law(method, x, *arguments)
-        if method in ("transition", "likelihood"):
-            self.laws.append(law.parts)
-        return law
-
-    def merge(self, witnesses: Witnesses) -> None:
-        for key, witness in witnesses.items():
-            mark = key if isinstance(key, Mark) else Mark(key, next(self._numbers))
-            self.witnesses[mark] = witness  # type: ignore[index]
-
-    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
-        """A parameter is its own witness where it can be, which keeps the trace short."""
-        is_plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
-        is_whole = limit.values.shape == lead and len(lead) == self._dims == limit.batch_dims
-        if not (is_plain and is_whole):
-            return super().watch_limit(method, limit, lead)
-        key = Range(method, limit.family, limit.name)
-        self.merge({Mark(key, next(self._numbers), limit.sign, float(limit.bound)): limit.values})  # type: ignore[dict-item]
-
-    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
-        if values.is_floating_point():
-            dims = values.dim()
-            reduced = [*range(dims - event_dims - self._dims), *range(dims - event_dims, dims)]
-            self.merge({method: values.amax(reduced) if reduced else values})
-
-
-class Mark(NamedTuple):
-    """The key of one witness of a trace. A `Range` is broken if `sign` times it passes `bound`."""
-
-    key: str | Range
-    number: int
-    sign: int = 1
-    bound: float = 0
-
-
-def _numbers(graph: Graph) -> set[float]:
-    """All the different numbers that a graph holds."""
-    plain = {x for _, x in graph.harvest.fixed if type(x) is float}
-    plain |= {x for node in graph.nodes for x in node.kwargs.values() if type(x) is float}
-    held = (np.unique(np.nan_to_num(x.numpy(force=True))).tolist() for x in graph.constants)
-    return plain.union(*held)
