@@ -137,7 +137,7 @@ def test_a_new_filter_with_new_numbers_is_neither_probed_nor_lowered(work):
         found = torchsmc.BootstrapFilter(model, size, compile=True).run(y).mean[-1]
         assert turn == 0 or work == {"probe": 0, "step_program": 0}
         assert abs(found - torchsmc.BootstrapFilter(model, size).run(y).mean[-1]) < 1e-4
-        work.update(probe=0, _lowered=0)
+        work.update(probe=0, step_program=0)
 
 
 def test_a_seed_gives_the_same_numbers_whatever_was_cached(monkeypatch):
