@@ -12,6 +12,7 @@ from .filters.adapted import FullyAdaptedFilter
 from .filters.approximate import ABCFilter
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import ParticleFilter
+from .filters.block import BlockFilter
 from .filters.bootstrap import BootstrapFilter
 from .filters.ensemble import EnsembleKalmanFilter
 from .filters.guided import GuidedFilter
@@ -36,6 +37,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ABCFilter",
     "AuxiliaryFilter",
+    "BlockFilter",
     "BootstrapFilter",
     "CompileWarning",
     "DegeneracyWarning",

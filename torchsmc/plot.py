@@ -159,7 +159,7 @@ def genealogy(
 ) -> "Axes":
     """Every particle of a run with `history=True`, and the ancestral lines of the last ones."""
     if result.ancestors is None:
-        raise ValueError("a genealogy needs a run with history=True")
+        raise ValueError("a genealogy needs a run with history=True, of a filter without blocks")
     ax, values = _axes(ax), _pick(result.particles, component, 2)
     if period := _period(result.state.periods, result.mean, component, 1):
         centres = _continuous(_pick(result.mean, component, 1), period)

@@ -8,6 +8,7 @@ import torch
 
 from ..tensors.checks import warn
 from ..tensors.tree import leaves
+from .blocks import Blocks
 
 MOVERS = frozenset({"transition", "proposal", "optimal_proposal"})
 """The methods that take an ancestor to the law of a new particle."""
@@ -50,6 +51,7 @@ class Layout:
             None if none do.
         maps: For each key of the state whose transition is a distribution (None for a lone tensor),
             the map from the reals onto its support, or None if there is no one such map.
+        blocks: The blocks of units that are resampled each alone, if the filter has such.
         remarks: What the probe found doubtful, for the caller to warn of.
     """
 
@@ -75,6 +77,12 @@ class Layout:
     still: Any = None
     maps: dict[Any, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    blocks: Blocks | None = None
+
+    @property
+    def ratio_shape(self) -> torch.Size:
+        """That of one particle's log ratio. In blocks there is one for each unit."""
+        return torch.Size() if self.blocks is None else self.blocks.owner.shape
 
     @property
     def width(self) -> int:

@@ -65,12 +65,13 @@ def standard_errors(
     """
     choice("method", method, ("auto", "genealogy", "replicates"))
     data, seed = Data.read(y, inputs), resolve_seed(seed)
-    scheme = getattr(Plan.of(pf).selector, "scheme", None)
+    plan = Plan.of(pf)
+    scheme = getattr(plan.selector, "scheme", None) if plan.recipe.blocks is None else None
     holds = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
     if method == "genealogy" and not holds:
         raise ValueError(
             "one run's genealogy gives the error only with resampler='multinomial' and "
-            "ess_threshold=1; use method='replicates'"
+            "ess_threshold=1, and not in blocks; use method='replicates'"
         )
     if holds and method != "replicates":
         errors, families = _from_genealogy(pf, data, seed)

@@ -57,6 +57,10 @@ class Eager:
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
         self._carry = self._carried(particles, log_weights)
+        layout = self._task.model.layout
+        if layout.blocks is not None and torch.is_grad_enabled():
+            scores = log_weights.new_zeros(*self._shape, len(layout.blocks.lists))
+            self._carry = self._carry._replace(scores=scores)
 
     def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
         """See `Backend`."""
@@ -78,10 +82,11 @@ class Eager:
         generation, report = absorb(self._engine, policy, carry, y, step)
         particles, log_weights, _ = generation
         if self._task.summary is not None:
-            report |= self._task.summary(self._task.model, generation, y, step)
+            report = self._task.summary(self._task.model, generation, y, step) | report
         if "ess" not in report:
             report["ess"] = effective_size(log_weights.detach())
-        return self._carried(particles, log_weights, report["ess"]), report
+        carry = self._carried(particles, log_weights, report["ess"])
+        return carry._replace(scores=report.pop("scores", None)), report
 
     def _carried(self, particles: State, log_weights: Tensor, ess: Tensor | None = None) -> Carry:
         due = self._task.plan.policy.due(log_weights, ess) if self._host_decides else None

@@ -93,7 +93,7 @@ class FilterMove(Move):
 
         def isolated(scene: Scene, log_weights: Tensor) -> tuple[T, Witnesses]:
             with model.apart() as witnesses:
-                return work(log_weights, FilterMove(self.engine, scene), *options), witnesses
+                return work(log_weights, type(self)(self.engine, scene), *options), witnesses
 
         def run(log_weights: Tensor) -> tuple[T, Witnesses]:
             if self.scene.particles is None:

@@ -7,6 +7,8 @@ from functools import singledispatch
 from typing import Any, Protocol
 
 from ..binding.bound import no_density
+from ..binding.units import count_units
+from ..data.blocks import Blocks
 from ..data.layout import Layout
 from ..errors import CompileWarning
 from ..model import StateSpaceModel
@@ -98,7 +100,7 @@ class Plan:
     @property
     def unbiased(self) -> bool:
         """Whether the estimate of the likelihood is."""
-        return self.recipe.unbiased and self.selector.unbiased
+        return self.recipe.unbiased and self.selector.unbiased and self.recipe.blocks is None
 
     def accepted(self, probed: Layout) -> Layout:
         """A copy of what probing found, which the filter has seen, and may have changed."""
@@ -107,6 +109,13 @@ class Plan:
             require_densities(layout, self.recipe.methods, self.name)
         else:
             self.recipe.prepare(layout)
+        if self.recipe.blocks is not None:
+            units = count_units(layout, self.name)
+            layout.blocks = Blocks.of(self.recipe.blocks, units, layout.device)
+            layout.no_smoothing = (
+                f"{self.name} cannot smooth: each block of a particle has an ancestor of its own, "
+                "so no whole state has a past"
+            )
         return layout
 
     def visible(self, particles: State) -> State:

@@ -1,6 +1,6 @@
 """What a filter hands to the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
@@ -36,6 +36,8 @@ class Recipe:
             and their log weights to the same two, whose weights sum to the step's likelihood.
         prepare: Is shown the shapes that probing found, and may refuse the model. It takes the
             place of the check that the model has the densities which `methods` call for.
+        blocks: As for `BlockFilter`. `propose` then handles gaps, and returns a log ratio for each
+            unit, in a last dimension. Each block is resampled alone, at every step.
     """
 
     propose: Callable[[Stage], tuple[State, Tensor]]
@@ -50,3 +52,11 @@ class Recipe:
     resampler: Resampler | None = None
     update: Callable[[Stage, State, Tensor], tuple[State, Tensor]] | None = None
     prepare: Callable[[Layout], None] | None = None
+    blocks: int | Sequence[Sequence[int]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.blocks is not None and (self.lookahead or self.resampler or not self.handles_gaps):
+            raise ValueError(
+                "a recipe with blocks must say handles_gaps=True, and can have no lookahead, no "
+                "resampler of its own, and so no islands"
+            )

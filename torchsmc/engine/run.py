@@ -1,7 +1,7 @@
 """Prepares a filter for some data, and takes it through them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..binding.bound import BoundModel
 from ..binding.probing.rounding import rounding_remark
+from ..binding.units import require_local
 from ..data.columns import Columns
 from ..data.layout import Layout
 from ..data.series import Data, Series
@@ -40,6 +41,7 @@ class Position(NamedTuple):
     log_weights: Tensor | None
     log_likelihood: Tensor
     stream: Stream
+    block_log_likelihood: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,10 @@ class Run:
         run = cls(plan, model, found.series, state, strict, is_live, found.known, key)
         way_out = "Use fewer particles or a smaller batch."
         run.require_room(4 * plan.recipe.draws, "this filter", way_out)
+        if run.layout.blocks is not None and remark and strict and "blocks" not in plan.memory.said:
+            require_local(model, run.series, state and fitted(state, run.layout).particles)
+            if run.layout.complete:
+                plan.memory.said.add("blocks")
         return run
 
     @property
@@ -135,7 +141,8 @@ class Run:
             return Position(None, None, total, stream)
         sample = fitted(state, layout)
         total = total + state.log_likelihood.to(total)
-        return Position(sample.particles, sample.log_weights, total, stream)
+        by_block = state.block_log_likelihood
+        return Position(sample.particles, sample.log_weights, total, stream, by_block)
 
     def task(self, summary: Summary | None, source: Source | None = None) -> Task:
         """What a back end is asked to do."""
@@ -178,11 +185,14 @@ class Run:
                 said.add("rounding")
                 warn(remark)
         last = series.data.start + len(series) - 1
-        return self.state_at(last, end, series.data.columns), record.tensors
+        state = self.state_at(last, end, series.data.columns)
+        if layout.blocks is not None and record.keeps_all:
+            state = _with_blocks(state, start, record.tensors)
+        return state, record.tensors
 
     def state_at(self, t: int, position: Position, columns: Columns | None) -> FilterState:
         """The state after step `t`."""
-        particles, log_weights, total, stream = position
+        particles, log_weights, total, stream, _ = position
         assert log_weights is not None
         return FilterState(
             particles,
@@ -195,6 +205,15 @@ class Run:
             periods=self.layout.periods,
             columns=columns,
         )
+
+
+def _with_blocks(state: FilterState, start: Position, reports: Report) -> FilterState:
+    """After a state of other blocks, or of none, theirs count from where this run started."""
+    increments = reports["block_log_likelihood_increments"].to(state.log_likelihood)
+    total, before = increments.sum(0), start.block_log_likelihood
+    if before is not None and before.shape[-1] == total.shape[-1]:
+        total = total + before.to(total)
+    return replace(state, block_ess=reports["block_ess"][-1].clone(), block_log_likelihood=total)
 
 
 def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Size, Tensor
 
 from ..binding.bound import OF_STATES, BoundModel, Law, is_distribution
+from ..binding.units import log_likelihood_by_unit
+from ..data.blocks import Blocks
 from ..data.layout import Layout, Part
 from ..data.series import Observation, Step
 from ..errors import ModelError
@@ -125,6 +127,10 @@ class Stage:
         """Have a NaN among `values`, `(*anything, *batch, *event)`, reported as that of `name`."""
         self._bound.watch(name, values, event_dims)
 
+    def log_likelihood_by_unit(self, x: State) -> Tensor:
+        """The same for each unit, in a last dimension, of a likelihood that is `Independent`."""
+        return log_likelihood_by_unit(self._bound, x, self._observation, self.step)
+
     def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
         """What `propose` gives `times` over for each ancestor, along a new first dimension."""
         x, shape = self._x, Size([times, *self.shape])
@@ -135,7 +141,7 @@ class Stage:
         new, log_ratios = perform(
             propose, Stage(self._bound, x, self._observation, self.step, shape)
         )
-        return new, log_ratios.expand(shape)
+        return new, log_ratios.expand(shape + self._bound.layout.ratio_shape)
 
     def _named(self, law: object, name: str) -> Law:
         return Law(self._bound, self._methods.get(id(law), (law, name))[1], law, self.step)
@@ -161,6 +167,8 @@ def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
         if found != (expected := tree_map(lambda part: shape + part.shape, state)):
             raise ModelError(f"propose must return particles of shape {expected}, got {found}")
         new = tree_map(_cast, state, new)
+    if stage._bound.layout.blocks is not None:
+        return new, _by_unit(stage, stage._bound.layout.blocks, log_ratios)
     if log_ratios.shape != shape and not _fits(log_ratios.shape, shape):
         raise ModelError(
             f"propose must return a log ratio for each particle, {shape}, got {log_ratios.shape}"
@@ -168,6 +176,19 @@ def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
     for law, value in reversed(stage._drawn):
         log_ratios = law.scored(log_ratios, value)
     return new, _cast(stage._bound.layout, log_ratios)
+
+
+def _by_unit(stage: Stage, blocks: Blocks, log_ratios: Tensor) -> Tensor:
+    """The ratios of a filter in blocks. Each block gets the whole score of a draw."""
+    shape = stage.shape + blocks.owner.shape
+    if log_ratios.shape[-1:] != shape[-1:] or not _fits(log_ratios.shape, shape):
+        raise ModelError(
+            f"propose must return a log ratio for each unit, {shape}, got {log_ratios.shape}"
+        )
+    for law, value in reversed(stage._drawn) if torch.is_grad_enabled() else ():
+        if (score := law.scored(log_ratios.new_zeros(()), value)).requires_grad:
+            log_ratios = log_ratios + score[..., None] * blocks.share
+    return _cast(stage._bound.layout, log_ratios)
 
 
 def propose_blind(stage: Stage) -> tuple[State, Tensor]:

@@ -1,5 +1,6 @@
 """One observation, absorbed: the step that every filter and every resampler goes through."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Policy
 from ..tensors.tree import State, identity, select, take
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise
+from .blockwise import step_in_blocks
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
 from .recipe import Recipe
 from .stage import Stage
@@ -24,11 +26,15 @@ Summary = Callable[[BoundModel, Generation, Observation, Step], Report]
 
 
 class Carry(NamedTuple):
-    """What one step hands to the next. `due` is kept only where the host acts on it."""
+    """What one step hands to the next. `due` is kept only where the host acts on it.
+
+    `scores` are those of a step in blocks, if a gradient is wanted.
+    """
 
     particles: State
     log_weights: Tensor
     due: Tensor | None = None
+    scores: Tensor | None = None
 
 
 def absorb(
@@ -39,6 +45,8 @@ def absorb(
     model.witnesses = {}
     log_weights, log_first = carry.log_weights, None
     scene = Scene(carry.particles, y, step, None, log_weights)
+    if model.layout.blocks is not None:
+        return _absorb_in_blocks(engine, scene, carry)
     first = carry.particles is None
     if plan.recipe.lookahead is not None and not first and y.gaps is not Gaps.ALL:
         scene, log_weights, log_first = _first_stage(engine, scene, log_weights, policy)
@@ -66,6 +74,21 @@ def absorb(
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
     report = {"increment": increment, "witnesses": model.witnesses}
     return (particles, log_weights, ancestors), report
+
+
+def _absorb_in_blocks(engine: Engine, scene: Scene, carry: Carry) -> tuple[Generation, Report]:
+    """The report also has the `scores` for the next `Carry`."""
+    new = step_in_blocks(engine, scene, carry.scores)
+    log_weights = torch.full_like(carry.log_weights, -math.log(len(carry.log_weights)))
+    report = {
+        "increment": new.increments.sum(-1),
+        "witnesses": engine.model.witnesses,
+        "ess": new.ess.amin(-1),
+        "block_ess": new.ess,
+        "block_log_likelihood_increments": new.increments,
+        "scores": new.scores,
+    }
+    return (new.particles, log_weights, identity(log_weights)), report
 
 
 def _resampling_terms(log_weights: Tensor, ancestors: Tensor) -> Tensor:

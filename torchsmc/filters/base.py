@@ -136,6 +136,8 @@ class ParticleFilter:
             last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
         if differentiable:
             watch_for_backward(last, record)
+        if run.layout.blocks is not None:  # Each block of a particle has an ancestor of its own.
+            record.pop("ancestors", None)
         return FilterResult(
             state=last,
             log_likelihood_increments=record.pop("increment"),

@@ -3,8 +3,9 @@
 Version 1 is a dict of `format`, `version`, the fields below, and `checksum`: the CRC-32 of the
 fields' names, shapes, dtypes and little-endian bytes. A state with periodic coordinates adds
 `periods`, and a `periods_checksum` of its own; one that remembers its data adds `columns`, as JSON,
-and a `columns_checksum`. Tensors are stored on the CPU, so that any machine can load them, and a
-state from another device adds its name as `device`.
+and a `columns_checksum`; one of a filter in blocks adds those of `BY_BLOCK` in the same way.
+Tensors are stored on the CPU, so that any machine can load them, and a state from another device
+adds its name as `device`.
 """
 
 import zlib
@@ -19,7 +20,8 @@ from ..tensors.tree import tree_map
 
 FORMAT, VERSION = "torchsmc.FilterState", 1
 FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")
-EXTRAS = ("periods", "columns")
+BY_BLOCK = ("block_ess", "block_log_likelihood")
+EXTRAS = ("periods", "columns", *BY_BLOCK)
 
 
 def pack(**given: object) -> dict[str, object]:
@@ -56,10 +58,11 @@ def unpack(saved: object) -> dict[str, Any]:
     if _checksum(fields) != saved["checksum"] or [*map(_checksum, extras.values())] != expected:
         raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
     fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
+    fields |= extras
     if fields["log_weights"].is_cpu and (device := _if_present(saved.get("device"))):
-        for name in ("particles", "log_weights", "log_likelihood"):
+        for name in ("particles", "log_weights", "log_likelihood", *BY_BLOCK):
             fields[name] = tree_map(lambda x: x.to(device), fields[name])
-    return fields | extras
+    return fields
 
 
 def _if_present(name: str | None) -> torch.device | None:

@@ -36,7 +36,10 @@ class FilterResult:
         log_weights: `(T, N, *batch)`, normalised, with `history=True`.
         ancestors: `(T, N, *batch)`, with `history=True`. Particle i of step t descends from
             particle `ancestors[t, i]` of step t - 1. Row 0 of a run from the start means nothing.
+            A filter in blocks has none.
         index: The row labels of `y` if it has any, else the step numbers.
+        block_ess: For a filter in B blocks, that of each, `(T, *batch, B)`. `ess` is their lowest.
+        block_log_likelihood_increments: Each block's share of the increments, `(T, *batch, B)`.
     """
 
     mean: State
@@ -52,11 +55,18 @@ class FilterResult:
     log_weights: Tensor | None = None
     ancestors: Tensor | None = None
     covariance: State = None
+    block_ess: Tensor | None = None
+    block_log_likelihood_increments: Tensor | None = None
 
     @property
     def log_likelihood(self) -> Tensor:
         """The estimate of log p(y), of shape `batch`. A resumed run counts from step 0."""
         return self.state.log_likelihood
+
+    @property
+    def block_log_likelihood(self) -> Tensor | None:
+        """For a filter in B blocks, each one's share of `log_likelihood`, `(*batch, B)`."""
+        return self.state.block_log_likelihood
 
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each step, labelled as `y` was.
@@ -68,6 +78,8 @@ class FilterResult:
             estimates[f"q{level:g}"] = tree_map(lambda x, at=place: x[:, at], self.quantiles)
         estimates |= {"covariance": self.covariance, "expectation": self.expectations}
         estimates |= {"ess": self.ess, "log_likelihood_increment": self.log_likelihood_increments}
+        estimates["block_ess"] = self.block_ess
+        estimates["block_log_likelihood_increment"] = self.block_log_likelihood_increments
         return as_frame(estimates, self.index)
 
     def __repr__(self) -> str:

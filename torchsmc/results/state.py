@@ -1,5 +1,6 @@
 """The state of a filter between two observations."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +25,8 @@ class FilterState(WeightedSample):
         t: The index of the last observation absorbed.
         log_likelihood: The estimate of log p(y_0, ..., y_t), of shape `batch`.
         columns: The labels of the data so far, by which later data are put in the same order.
+        block_ess: For a filter in B blocks, that of each before it was resampled, `(*batch, B)`.
+        block_log_likelihood: Each block's share of `log_likelihood`, `(*batch, B)`.
     """
 
     t: int
@@ -32,6 +35,15 @@ class FilterState(WeightedSample):
     _model: str
     _probed: tuple[object, Layout] | None = field(default=None)
     columns: Columns | None = field(default=None, kw_only=True)
+    block_ess: Tensor | None = field(default=None, kw_only=True)
+    block_log_likelihood: Tensor | None = field(default=None, kw_only=True)
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size, of shape `batch`. In blocks it is the lowest block's."""
+        if self.block_ess is None:
+            return super().ess
+        return self.block_ess.amin(-1).where(self.log_likelihood > -math.inf, 0.0)
 
     def __repr__(self) -> str:
         shapes = tree_map(lambda x: tuple(x.shape), self.particles)
@@ -51,6 +63,8 @@ class FilterState(WeightedSample):
             model=self._model,
             periods=self.periods,
             columns=self.columns and self.columns.to_text(),
+            block_ess=self.block_ess,
+            block_log_likelihood=self.block_log_likelihood,
         )
 
     @classmethod
@@ -63,7 +77,8 @@ class FilterState(WeightedSample):
         saved = checkpoint.unpack(state_dict)
         columns = saved["columns"] and Columns.from_text(saved["columns"])
         fields = [saved[name] for name in checkpoint.FIELDS]
-        return cls(*fields, periods=saved["periods"], columns=columns)
+        by_block = {name: saved[name] for name in checkpoint.BY_BLOCK}
+        return cls(*fields, periods=saved["periods"], columns=columns, **by_block)
 
 
 def stream_of(state: FilterState) -> Stream:

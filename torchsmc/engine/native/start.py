@@ -25,6 +25,8 @@ def start_natively(task: Task, known: Recalled | Probed | None) -> Backend:
         Unsupported: If a step that the task needs cannot be traced, vouched for or lowered.
     """
     plan, layout = task.plan, task.model.layout
+    if layout.blocks is not None:
+        raise Unsupported("the kernel does not resample in blocks")
     form = form_of(plan, layout, wants_moments(task))
     if form.scheme != UNWEIGHED:
         tracer = Tracer(plan, layout, task.source)
