@@ -9,7 +9,7 @@ from tests import exact
 from tests.units import BLOCKS, SERIES, Counted, Ring, with_gaps
 from torchsmc import BlockFilter, DegeneracyWarning, FilterState, IndependentResampler, ModelError
 
-either_way = pytest.mark.parametrize("compile", [False])
+either_way = pytest.mark.parametrize("compile", [False, True])
 
 
 class Copying(torchsmc.Resampler):

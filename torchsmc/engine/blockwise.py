@@ -80,6 +80,8 @@ def any_seen(layout: Layout, seen: Tensor) -> Tensor:
 class _BlockMove(FilterMove):
     """Takes ancestors `(*any, *batch, B)`, and gives parts `(*any, *batch, B, *event, M)`."""
 
+    in_blocks = True
+
     @property
     def blocks(self) -> Blocks:
         blocks = self.engine.model.layout.blocks
@@ -113,10 +115,9 @@ class _BlockMove(FilterMove):
     def whole(self, x: State, shape: Size) -> tuple[State, Tensor]:
         """Whole new particles from the ancestors `x`, and the log ratio of each block."""
         (plan, model, _, mover), y, step = self.engine, self.scene.y, self.scene.step
-        if mover is None or x is None:
-            new, by_unit = moved(plan.recipe, model, x, y, step, shape)
-        else:
-            new, by_unit = mover(x, torch.zeros(()), y, step, shape)
+        if mover is not None and x is not None:
+            return mover(x, torch.zeros(()), y, step, shape)
+        new, by_unit = moved(plan.recipe, model, x, y, step, shape)
         return new, self.blocks.total(by_unit.expand(shape + model.layout.ratio_shape))
 
     def joined(self, parts: State) -> State:

@@ -106,7 +106,7 @@ def say_why_eager(said: set[object], reason: object) -> None:
 
 def _inductor(task: Task, compile: bool | str, said: set[object]) -> Compiler:
     plan, layout, series = task.plan, task.model.layout, task.series
-    if plan.recipe.handles_gaps and not plan.recipe.methods:
+    if plan.recipe.handles_gaps and not plan.recipe.methods and layout.blocks is None:
         series.level_gaps()
     replays = compile == "cuda_graphs" and not is_host(layout.device) and plan.memory.replays
     last = series.data.start + len(series) - 1

@@ -169,6 +169,8 @@ class OnlineFilter:
 def _shortcut(task: Task, backend: Backend) -> "Shortcut | None":
     if isinstance(backend, Eager) or Gaps.NONE not in cast("Native", backend).programs:
         return None
+    if task.model.layout.blocks is not None:  # It keeps no account of each block.
+        return None
     from .native.shortcut import Shortcut
 
     return Shortcut(task, cast("Native", backend))

@@ -31,6 +31,9 @@ class Move(ABC):
     once: bool = False
     """Whether it can be called only once a step."""
 
+    in_blocks: bool = False
+    """Whether the last batch dimension holds the blocks of one state, whose weights are alike."""
+
     @abstractmethod
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         """A new particle for each entry of `ancestors`, and its log weight ratio."""

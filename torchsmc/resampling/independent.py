@@ -192,7 +192,7 @@ def draw_rows(
 ) -> Rows:
     """The three steps, for `size` rows. Tables have shape `(candidates, rows, *batch)`."""
     # 1. Each row draws a candidate from every ancestor.
-    ancestors, log_shares = _ancestors(log_weights, size, num_candidates)
+    ancestors, log_shares = _ancestors(log_weights, size, num_candidates, move.in_blocks)
     candidates, log_ratios = move(ancestors)
 
     # 2. A candidate's weight r is its ancestor's times the ratio of its move.
@@ -251,12 +251,16 @@ def _check_table(rows: int, candidates: int) -> None:
         )
 
 
-def _ancestors(log_weights: Tensor, size: int, num_candidates: int | None) -> tuple[Tensor, Tensor]:
+def _ancestors(
+    log_weights: Tensor, size: int, num_candidates: int | None, in_blocks: bool
+) -> tuple[Tensor, Tensor]:
     """The table of ancestors, and the log of the weight that each passes on."""
     batch = log_weights.shape[1:]
     if num_candidates is None:
         return identity(log_weights)[:, None].expand(-1, size, *batch), log_weights[:, None]
-    drawn = draw_indices(log_weights, num_candidates * size).view(num_candidates, size, *batch)
+    own = log_weights[..., :1] if in_blocks else log_weights  # A candidate has one whole ancestor.
+    drawn = draw_indices(own, num_candidates * size).view(num_candidates, size, *own.shape[1:])
+    drawn = drawn.expand(-1, -1, *batch)
     log_shares = log_weights.new_full((), -math.log(num_candidates))
     if log_weights.requires_grad:
         log_shares = log_shares + gradient_only(take(log_weights, drawn, len(batch)))

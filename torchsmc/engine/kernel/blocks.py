@@ -19,12 +19,15 @@ from .job import (
     NEW,
     OLD,
     OTHER,
+    PATCHES,
+    RACE,
     RECYCLE,
     ROWS,
     SHIFT,
     STAY,
     STEP,
     STRATIFIED,
+    TABLE,
     TALLY,
     WORK,
     Job,
@@ -35,6 +38,7 @@ from .job import (
     indices,
     work_column,
 )
+from .patches import patch_table, race, resample
 from .rows import draw_rows, recycle
 from .seeds import FOR_ANCESTORS, FOR_MOVES, derived
 
@@ -56,6 +60,12 @@ def _do_item(address: int, item: int) -> None:
         draw_rows(job, seat, first, stop)
     elif job.phase == RECYCLE:
         recycle(job, seat, first, stop)
+    elif job.phase == RACE:
+        for block in range(first, stop):
+            race(job, seat, block)
+    elif job.phase == PATCHES:
+        for patch in range(first, stop):
+            resample(job, seat, patch)
     else:
         _on_blocks(job, seat, first, stop)
 
@@ -69,6 +79,8 @@ def _prepare(job: Job, seat: Seat) -> None:
     seat.address[WORK] = job.work
     seat.address[FLAGS] = job.record + job.flags_offset
     seat.stride[OLD] = seat.stride[NEW] = seat.stride[WORK] = job.stride
+    seat.address[TABLE] = patch_table(job)
+    seat.stride[TABLE] = job.stride
     if seat.member != job.member or seat.program != job.program:
         seat.member = job.member
         seat.program = job.program
@@ -98,7 +110,7 @@ def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
         if job.phase == INDEX:
             reached = spread(job, seat, work_column(job, GUIDE) + 4 * seat.start, reached)
             continue
-        seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = seat.start
+        seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = seat.first[TABLE] = seat.start
         seat.address[TALLY] = job.tallies + block * job.tally_bytes
         seat.indices = 0
         if job.phase == MOVE:

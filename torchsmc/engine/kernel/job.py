@@ -25,7 +25,7 @@ GIVEN = 5  # Numbers that the kernel hands to a routine.
 TALLY = 6  # Numbers that a routine hands back about its block.
 FLAGS = 7  # The flags in the step's record.
 SCRATCH = 8  # The weights of a block of candidates, relative to the largest.
-TABLE = 9  # The log weight of one candidate in each row of a group.
+TABLE = 9  # The log weight of one candidate in each row of a group, or those of patches.
 
 # The columns of a generation. The coordinates of the state follow.
 ANCESTORS = 0  # As int32.
@@ -47,6 +47,8 @@ ROW_LOG = 18  # The log weight of the new particle, not yet normalised.
 TOP = 20  # ROW_TOP in the width of the weights, for the routine RECYCLE.
 SUM = 22  # ROW_SUM likewise.
 REST = 24  # ROW_REST likewise.
+PATCH_PICKS = 8  # In a seat's own WORK, the ancestors of a patch, as int32,
+PATCH_COPY = 10  # and one of its coordinates on the way to its new places.
 COLUMNS = 26  # How many there are.
 
 # The numbers in GIVEN.
@@ -66,6 +68,10 @@ SQUARES = 1  # The sum of the squares of the weights.
 NEGENTROPY = 2  # The sum of w log w.
 WEIGHT = 3  # The sum of the weights.
 MOMENTS = 4  # From here, for each coordinate, the sums of w x and of w (x - the block's mean)^2.
+# After the moments, each patch has LARGEST and RELATIVE_SUM of its own, and:
+ROW_LOGS = 2  # The sum over rows of the logs of their sums.
+SINGLE_LOGS = 3  # That of the log weights of one candidate in each.
+PATCH_SLOTS = 4  # How many that makes.
 # After RECYCLE.
 SHARES = 0  # The sum over rows of the chance that they would have kept a candidate.
 
@@ -73,7 +79,9 @@ SHARES = 0  # The sum over rows of the chance that they would have kept a candid
 INCREMENT = 0  # That of the log-likelihood.
 ESS = 1  # The effective sample size.
 LOST = 2  # Whether independent resampling has lost the track.
-SUMMARY = 3  # From here the means, the variances, a flag for any fault, and one for each.
+# From here the means, the variances, the increment and ESS of each patch, a flag for any fault, and
+# one for each.
+SUMMARY = 3
 
 # The routines of a program. The first three are the `Level`s of the terms that they work out.
 MEMBER = 0  # What all steps of a batch member share.
@@ -85,10 +93,15 @@ LOOK = 4  # Work out the lookahead.
 PRIME = 5  # Normalise the ancestors' weights times the lookahead.
 SETTLE = 6  # Normalise the new weights, and take moments.
 RECYCLE = 7  # Weight rows by the candidates of other rows.
-ROUTINES = 8  # How many there are.
+# These two are called by the phases of a filter in patches, which are its blocks of units.
+WEIGH = 8  # Find the distribution function of one patch.
+LEVEL = 9  # Sum up each patch's rows of candidates.
+ROUTINES = 10  # How many there are.
 # The phases that have no routine of their own.
-INDEX = 8  # Fill the column GUIDE.
-ROWS = 9  # Draw rows of candidates, and keep one of each.
+INDEX = 10  # Fill the column GUIDE.
+ROWS = 11  # Draw rows of candidates, and keep one of each.
+RACE = 12  # The same, where each patch keeps its own.
+PATCHES = 13  # Resample each patch.
 
 # The ways of choosing ancestors. Up to STRATIFIED their points are in order. From MULTINOMIAL they
 # are drawn one by one, and from RESIDUAL only after those that are sure.
@@ -115,6 +128,7 @@ class Program:
     row_bytes: int  # From one step's numbers to the next's. With 0, one row serves all.
     is_first: bool  # Whether it draws the initial state.
     looks: bool  # Whether it has a lookahead.
+    is_blind: bool  # Whether nothing is observed.
 
 
 class Job:
@@ -146,6 +160,13 @@ class Job:
     weighted: bool  # Whether rows are weighted, as in I-SIR-w.
     group: int  # How many rows recycle each other's candidates.
     pitch: int  # Numbers in `table` from one candidate to the next.
+
+    # The patches.
+    patches: int  # How many there are, or 0 if the state is resampled whole.
+    patch_coordinates: int  # The address of the coordinates of each in turn, as int64.
+    patch_starts: int  # The address of where each one's start among those, and the last one's end.
+    patch_tables: int  # The address of their log weights, by member and then by patch.
+    patch_bytes: int  # From one patch's to the next's.
 
     # The steps.
     programs: int  # The address of a `Program` for each kind of step.
@@ -223,6 +244,7 @@ class Seat(Frame):
     spare: int  # The address of a generation of one block, for candidates.
     tally: int  # The address of their area TALLY.
     tile: int  # The address of the log weights of some rows, on their way into `Job.table`.
+    patch_job: int  # The address of the job with which it resamples a patch.
     given: Annotated[Numbers[float], c_double * 4]  # The area GIVEN.
     chosen: ByLane  # The ancestors of a block of candidates, or marks on the way to ancestors.
     gap_after: _CacheLine  # Keeps the next seat off this one's cache lines.

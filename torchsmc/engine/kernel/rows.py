@@ -253,6 +253,12 @@ def _is_lost(job: Job, top: float) -> bool:
     for row in range(job.size):
         typical += _by_row(job, ROW_LOG)[row] / job.size
         single += _by_row(job, ROW_FIRST)[row] / job.size
+    return is_far(top, typical, single)
+
+
+@inner
+def is_far(top: float, typical: float, single: float) -> bool:
+    """As `lost_track`, from the log weights of the best row, a typical one and one candidate."""
     gain = typical - single
     least = min(max(gain / 2, FAR / 5), FAR) if typical < REMOTE else FAR
     return math.inf > top - typical > max(gain / 4, least)

@@ -10,6 +10,7 @@ FOR_ANCESTORS = 1
 FOR_OFFSET = 2  # Of a step.
 FOR_PICK = 2  # Of a row.
 FOR_PILOT = 3
+FOR_PATCHES = 7
 FOR_ROWS = 8  # From here, the seed of each row.
 
 _SIGNIFICAND = 2**52 - 1

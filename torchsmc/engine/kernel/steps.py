@@ -24,8 +24,10 @@ from .job import (
     MOVE,
     MULTINOMIAL,
     NEGENTROPY,
+    PATCHES,
     PRIME,
     PROGRAM,
+    RACE,
     RECYCLE,
     RELATIVE_SUM,
     RESIDUAL,
@@ -47,11 +49,13 @@ from .job import (
     work_column,
     write,
 )
+from .patches import is_race, total_of_patches
 from .rows import weigh_rows
 from .seeds import FOR_OFFSET, FOR_PILOT, derived, uniform
 from .team import perform, serve
 
 _PROGRAM_BYTES = PROGRAM.itemsize
+_PATCH_GRAIN = 16  # Blocks of particles in an item of patches, at least.
 _ROWS_AT_ONCE = 16  # Their weights fill a cache line of the table.
 
 
@@ -111,6 +115,8 @@ def _step(job: Job, seat: Seat) -> float:
     if not (job.total > 0 and math.isfinite(increment)):
         _bury(job)
         return increment if increment != 0 else -math.inf
+    if job.patches:
+        return _in_patches(job, seat)
     due = _is_due(job, seat)
     top = rest = 0.0
     if due and job.scheme == INDEPENDENT:
@@ -124,6 +130,21 @@ def _step(job: Job, seat: Seat) -> float:
     _settle(job, seat, SETTLE, top, rest if rest != -math.inf else 0.0)
     _summarise(job)
     return increment
+
+
+@inner
+def _in_patches(job: Job, seat: Seat) -> float:
+    """The same for a filter that moves the whole state, and then resamples each patch alone."""
+    if is_race(job):
+        if job.drawn:
+            _choose(job, seat, MULTINOMIAL)
+        perform(job, seat, RACE, 0, job.blocks, 1)
+    else:
+        _on_blocks(job, seat, MOVE)
+    perform(job, seat, PATCHES, 0, job.patches, max(1, _PATCH_GRAIN // job.blocks))
+    _settle(job, seat, SETTLE, 0.0, math.log(job.size))
+    _summarise(job)
+    return total_of_patches(job)
 
 
 @inner

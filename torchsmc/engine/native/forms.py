@@ -29,6 +29,7 @@ def scheme_of(plan: Plan) -> int:
         return next((n for f, n in _SCHEMES.items() if f is selector.scheme), job.UNWEIGHED)
     if type(selector) is IndependentSelector and selector.group is None:
         plain = type(selector.resampler).resample is IndependentResampler.resample
+        plain = plain and not (selector.weighted and plan.recipe.blocks is not None)
         return job.INDEPENDENT if plain else job.UNWEIGHED
     return job.UNWEIGHED
 
@@ -52,6 +53,7 @@ def form_of(plan: Plan, layout: Layout, moments: bool = False) -> Form:
         moments=moments,
         exact="predictive" in plan.recipe.methods,
         adapted=plan.recipe.adapted,
+        patches=() if layout.blocks is None else layout.blocks.lists,
     )
 
 

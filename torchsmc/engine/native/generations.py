@@ -30,6 +30,7 @@ class Generations:
         stride: Bytes in a float32 column.
         units: How many such columns a generation amounts to.
         rings: The bytes, `(members, depth, units * stride)`.
+        patch_tables: Those of the log weights of a filter in blocks, `(members, patches, bytes)`.
     """
 
     def __init__(self, layout: Layout, form: Form, size: int, depth: int, candidates: int) -> None:
@@ -43,6 +44,8 @@ class Generations:
         last_column, last_is_wide = form.columns[-1]
         self.units = last_column + 1 + last_is_wide
         self.rings = _aligned_zeros(self.members, depth, self.units * self.stride)
+        patch_bytes = form.patch_columns * self.stride
+        self.patch_tables = _aligned_zeros(self.members, len(form.patches), patch_bytes)
 
     def put(self, place: int, particles: State, log_weights: Tensor | None) -> None:
         """Set the generation at a place. None stands for no particles, or for equal weights."""
@@ -91,6 +94,11 @@ class Generations:
         """Copies of the particles and log weights at one place."""
         particles, log_weights, _ = self.copies([place])
         return tree_map(lambda x: x[0], particles), log_weights[0]
+
+    def log_ratios_by_patch(self) -> Tensor:
+        """A copy of those of the last move, `(size, members, patches)`."""
+        logs = self.patch_tables.view(np.float64 if self.form.wide else np.float32)
+        return torch.from_numpy(logs[..., : self.size].transpose(2, 0, 1).copy())
 
     def ancestors(self) -> np.ndarray:
         """A view of them, `(members, depth, 1, size)`."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -52,6 +53,7 @@ class Kind(NamedTuple):
     is_first: bool
     looks: bool
     faults: int  # How many flags it may raise.
+    is_blind: bool = False
 
 
 class Launch(NamedTuple):
@@ -139,6 +141,7 @@ def prepare(
     _set_functions(job)
     _set_particles(job, generations, memory)
     _set_resampling(job, generations, selection)
+    _set_patches(job, generations, memory)
     job.programs = programs_at(kinds, memory)
     job.start = start
     job.kinds = memory.hold(schedule)
@@ -213,6 +216,7 @@ def programs_at(kinds: Sequence[Kind], memory: Memory) -> int:
         program.row_bytes = kind.rows.strides[0] if len(kind.rows) > 1 else 0
         program.is_first = bool(kind.is_first)
         program.looks = bool(kind.looks)
+        program.is_blind = kind.is_blind
     return programs
 
 
@@ -250,6 +254,26 @@ def _set_resampling(job: Job, generations: Generations, selection: Selection) ->
     job.pitch = LANES * (math.ceil(selection.group / LANES) | 1)  # An odd number of cache lines.
 
 
+def _set_patches(job: Job, generations: Generations, memory: Memory) -> None:
+    form = generations.form
+    coordinates = [form.coordinates_of(patch) for patch in range(len(form.patches))]
+    job.patches = len(form.patches)
+    job.patch_coordinates = memory.hold(np.fromiter(chain(*coordinates), np.int64))
+    job.patch_starts = memory.hold(np.cumsum([0, *map(len, coordinates)], dtype=np.int64))
+    job.patch_tables = memory.hold(generations.patch_tables)
+    job.patch_bytes = form.patch_columns * generations.stride
+    job.tally_bytes += 8 * kernel.PATCH_SLOTS * job.patches
+
+
+def _patch_job(generations: Generations, memory: Memory) -> int:
+    """The address of a job that has what it takes to pick ancestors."""
+    address = memory.hold(np.zeros(1, JOB))
+    job = struct_at(Job, address)
+    _set_particles(job, generations, memory)
+    _give_workspace(job, memory)
+    return address
+
+
 def _give_workspace(job: Job, memory: Memory) -> None:
     job.work = memory.room(kernel.COLUMNS * job.stride)
     job.tallies = memory.room(job.blocks * job.tally_bytes)
@@ -261,7 +285,9 @@ def _give_workspace(job: Job, memory: Memory) -> None:
 def _furnish(seat: Seat, registers: int, generations: Generations, memory: Memory) -> None:
     seat.registers = memory.room(registers)
     seat.address[kernel.GIVEN] = seat.own + _GIVEN
-    if generations.form.scheme == kernel.INDEPENDENT:
+    if generations.form.patches:
+        seat.patch_job = _patch_job(generations, memory)
+    elif generations.form.scheme == kernel.INDEPENDENT:
         seat.address[kernel.SCRATCH] = memory.room(8 * BLOCK)
         seat.spare = memory.room(generations.units * SPARE_STRIDE)
         seat.tally = memory.room(8 * kernel.MOMENTS)

@@ -37,7 +37,10 @@ class NativeMover:
     def __call__(
         self, x: State, log_weights: Tensor, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
-        """As `moved`. The ancestors `x` and their weights broadcast to `shape`."""
+        """As `moved`. The ancestors `x` and their weights broadcast to `shape`.
+
+        A filter in blocks gets the log ratio of each block, not of each unit.
+        """
         if y.gaps not in self._programs:
             raise Unsupported("this kind of step has no program")
         layout, loaded = self._task.model.layout, self._programs[y.gaps]
@@ -59,6 +62,8 @@ class NativeMover:
         self._task.model.merge({key: witness[0] for key, witness in witnesses.items()})  # type: ignore[misc]
         new, log_ratios = generations.at(1)
         new = tree_map(lambda part, leaf: leaf.view(shape + part.shape), layout.state, new)
+        if self._form.patches:
+            return new, generations.log_ratios_by_patch().view(*shape, -1).to(layout.dtype)
         return new, log_ratios.view(shape)
 
     def _prepared(self, loaded: Loaded, size: int, rows: Rows) -> tuple[Generations, Launch, Rows]:

@@ -1,7 +1,7 @@
 """From the trace of a step to its program, by way of a cache of structures."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,11 @@ from ...compiler.machine.terms import Sheet, Term
 from ...compiler.nests import flatten, refill
 from ...compiler.structure import Outline
 from ...compiler.timetable import Timetable
+from ...data.series import Gaps
 from ...tensors.tree import State, leaves
 from ..ledger import Breach, Fault
 from .launch import Kind
+from .patches import PatchRoutines
 from .routines import Form, Routines, Terms
 from .rows import Rows, require_exact
 from .traces import Arguments, StepTrace
@@ -36,6 +38,7 @@ class Program:
         code: The routines.
         faults: What each of the flags that they may raise stands for.
         looks: Whether they include a lookahead.
+        is_blind: Whether they are for steps at which nothing is observed.
     """
 
     harvest: Harvest
@@ -43,6 +46,7 @@ class Program:
     code: Assembly
     faults: list[Fault]
     looks: bool
+    is_blind: bool = field(default=False, kw_only=True)
 
     def constants_of(self, outline: Outline) -> list[Tensor] | None:
         """Those of a trace, or None if it differs in a number that is written into the code."""
@@ -74,6 +78,7 @@ class Loaded(NamedTuple):
             is_first=is_first,
             looks=self.program.looks,
             faults=len(self.program.faults),
+            is_blind=self.program.is_blind,
         )
 
 
@@ -95,11 +100,14 @@ def loaded(outline: Outline, purpose: Hashable, lower: Callable[[Graph], Program
 
 def loaded_step(trace: StepTrace, form: Form) -> Loaded:
     """The program of a filter's step."""
+    gaps = trace.arguments.y.gaps
 
     def lower(graph: Graph) -> Program:
+        if form.patches:
+            return step_program(graph, trace, PatchRoutines(form, is_blind=gaps is Gaps.ALL))
         return step_program(graph, trace, Routines(form, Sheet()))
 
-    purpose = (form, trace.arguments.x is None, trace.arguments.y.gaps)
+    purpose = (form, trace.arguments.x is None, gaps)
     return loaded(trace.vouched.outline, purpose, lower)
 
 
@@ -119,11 +127,14 @@ def step_program(
             log_ratio=log_ratio[0],
             witnesses=[(mark, x) for mark, (x,) in witnesses.items()],
             checks=[(Breach(check.method, *check.kind), check.failed) for check in checks],
+            by_unit=log_ratio,
         )
 
     look, move = refill(trace.vouched.outline.trace.result, lowered.outputs)
     code = routines.assembled(terms_of(*move), look and terms_of(*look))
-    return Program(graph.harvest, lowered, code, routines.faults, looks=look is not None)
+    is_blind = trace.arguments.y.gaps is Gaps.ALL
+    looks = look is not None
+    return Program(graph.harvest, lowered, code, routines.faults, looks, is_blind=is_blind)
 
 
 def feeds_of(arguments: Arguments, ancestor: Sequence[Term]) -> list[Feed]:

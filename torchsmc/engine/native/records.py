@@ -12,8 +12,10 @@ from ...data.series import Observation
 from ...laws.ranges import Range
 from ...tensors.tree import State, tree_map
 from ..alarms import LOST
+from ..blockwise import any_seen
 from ..kernel import job
 from ..move import count_seen
+from ..step import Report
 from .programs import Program
 from .routines import Form
 
@@ -31,6 +33,23 @@ def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -
     counts = count_seen(model, Observation(seen, seen))
     counts = counts[(slice(None), *[None] * (increments.dim() - counts.dim()))]
     return increments.where((counts > 0) | ~increments.isfinite(), 0.0)
+
+
+def blocks_of(records: np.ndarray, form: Form, layout: Layout, seen: Tensor | None) -> Report:
+    """The increments and ESS of a filter's blocks, `(steps, *batch, B)`."""
+    pairs = records[..., form.first_flag - 2 * len(form.patches) : form.first_flag]
+    increments, ess = (
+        torch.from_numpy(pairs[..., which::2].copy()).view(len(records), *layout.batch, -1)
+        for which in (0, 1)
+    )
+    if seen is not None:
+        is_seen = any_seen(layout, seen)
+        is_seen = is_seen[:, *[None] * (increments.dim() - is_seen.dim())]
+        increments = increments.where(is_seen | ~increments.isfinite(), 0.0)
+    return {
+        "block_log_likelihood_increments": increments.to(layout.dtype),
+        "block_ess": ess.to(layout.dtype),
+    }
 
 
 def witnesses_of(

@@ -22,6 +22,7 @@ class Terms(NamedTuple):
     log_ratio: Term  # The log weight, or the log lookahead.
     witnesses: Sequence[tuple[Mark, Term]]
     checks: Sequence[tuple[Breach, Term]]  # What the lowering found that eager would raise on.
+    by_unit: Sequence[Term] = ()  # In patches, the log weight of each unit.
 
 
 class Form(NamedTuple):
@@ -36,6 +37,7 @@ class Form(NamedTuple):
         moments: Whether means and variances are wanted.
         exact: Whether the lookahead is the predictive density.
         adapted: Whether the ratios have the lookahead divided out already.
+        patches: For a filter in blocks, the units of each.
     """
 
     wide: bool
@@ -46,6 +48,7 @@ class Form(NamedTuple):
     moments: bool
     exact: bool
     adapted: bool
+    patches: tuple[tuple[int, ...], ...] = ()
 
     @property
     def summarised(self) -> int:
@@ -55,7 +58,17 @@ class Form(NamedTuple):
     @property
     def first_flag(self) -> int:
         """The place in a record of the flag for any fault. One for each follows."""
-        return job.SUMMARY + 2 * self.summarised
+        return job.SUMMARY + 2 * self.summarised + 2 * len(self.patches)
+
+    @property
+    def patch_columns(self) -> int:
+        """How many a patch has: for its log weights, or for the tops and sums of its rows."""
+        return (1 + self.wide) * (2 if self.scheme == job.INDEPENDENT else 1)
+
+    def coordinates_of(self, patch: int) -> list[int]:
+        """Those of a patch. Units are the last dimension of every part of the state."""
+        units = sum(map(len, self.patches))
+        return [x for unit in self.patches[patch] for x in range(unit, len(self.columns), units)]
 
 
 class Routines:
@@ -199,8 +212,15 @@ class Routines:
 
     def _scaled(self, log_weight: Term) -> tuple[Term, Term]:
         """A block's largest log weight, kept finite, and the weights relative to it."""
-        top = log_weight.across("max").maximum(-1e300 if self.form.wide else -3e38)
+        top = self._top(log_weight)
         return top, (log_weight - top).exp()
+
+    def _top(self, log_weight: Term) -> Term:
+        return log_weight.across("max").maximum(self._floor)
+
+    @property
+    def _floor(self) -> float:
+        return -1e300 if self.form.wide else -3e38
 
     def _load(self, area: int, column: int) -> Term:
         return self.sheet.get("load", self.form.wide, area, column)

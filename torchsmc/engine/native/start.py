@@ -25,8 +25,6 @@ def start_natively(task: Task, known: Recalled | Probed | None) -> Backend:
         Unsupported: If a step that the task needs cannot be traced, vouched for or lowered.
     """
     plan, layout = task.plan, task.model.layout
-    if layout.blocks is not None:
-        raise Unsupported("the kernel does not resample in blocks")
     form = form_of(plan, layout, wants_moments(task))
     if form.scheme != UNWEIGHED:
         tracer = Tracer(plan, layout, task.source)
@@ -48,6 +46,8 @@ def start_reversibly(
     form = form_of(task.plan, task.model.layout)
     if form.scheme == UNWEIGHED:
         raise Unsupported("the run needs a gradient, and the resampler is not one of the kernel's")
+    if form.patches:
+        raise Unsupported("the run needs a gradient, and resamples in blocks")
     tracer = Tracer(task.plan, task.model.layout, differentiable=True)
     traces, pullbacks = _programs(task, tracer, partial(loaded_pullback, form=form), known)
     if not pullbacks:  # There is only step 0.

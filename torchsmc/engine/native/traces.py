@@ -174,7 +174,8 @@ class Tracer:
         with known_to_be_small(y.value if is_small else None):
             new, log_ratio = moved(recipe, model, x, y, step, shape, places)
         laws[:] = model.laws
-        return Outcome(look, Weighed(new, log_ratio.expand(shape), model.witnesses))
+        log_ratio = log_ratio.expand(shape + self.layout.ratio_shape)
+        return Outcome(look, Weighed(new, log_ratio, model.witnesses))
 
     def _arguments(self, x: State, y: Observation, step: Step, size: int) -> Arguments:
         order = torch.arange(size)

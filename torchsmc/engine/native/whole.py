@@ -26,7 +26,7 @@ from .generations import Generations
 from .kept import kept_history
 from .launch import Launch, prepare
 from .programs import Loaded
-from .records import column_of, increments_of, moments_of, witnesses_of
+from .records import blocks_of, column_of, increments_of, moments_of, witnesses_of
 from .routines import Form
 from .rows import Rows, require_exact, rows_of
 from .traces import Kind
@@ -207,13 +207,14 @@ class Native:
         model, layout, cut = self._task.model, self._task.model.layout, slice(rows.start, rows.stop)
         programs = [loaded.program for loaded in self.programs.values()]
         schedule = self._scheduled.schedule[cut]
+        seen = None if series.seen is None else series.seen[cut]
         report = {
-            "increment": increments_of(
-                model, records, None if series.seen is None else series.seen[cut]
-            ),
+            "increment": increments_of(model, records, seen),
             "witnesses": witnesses_of(records, programs, schedule, self.form, layout.batch),
             "ess": column_of(records, job.ESS, layout.batch).to(layout.dtype),
         }
+        if self.form.patches:
+            report |= blocks_of(records, self.form, layout, seen)
         if self.form.moments:
             report["mean"] = moments_of(records, 0, self.form, layout)
             report["variance"] = moments_of(records, 1, self.form, layout)
@@ -230,4 +231,4 @@ class Native:
             summaries.append(
                 self._summary_by_step(model, (x, log_weights, ancestors), *series[row])
             )
-        return report | stack(summaries)
+        return report | stack(summaries) | {"ess": report["ess"]}
