@@ -258,6 +258,27 @@ def test_a_parameter_of_the_proposal_alone_keeps_its_pathwise_gradient(is_one_te
     assert auto[1] == pathwise[1] != 0
 
 
+def test_a_proposal_network_comes_close_to_the_optimal_one():
+    network = torch.nn.Linear(2, 2)
+    torch.nn.init.zeros_(network.weight)
+
+    def proposal(x, y, step):
+        mean, log_scale = network(torch.stack([x, y.expand_as(x)], -1)).unbind(-1)
+        return Normal(mean, log_scale.exp())
+
+    model = model_with(proposal=proposal, likelihood=lambda x, step: Normal(x, 0.5))
+    y = model.simulate(5, (200,))[1]
+    optimiser = torch.optim.Adam(network.parameters(), lr=0.03, betas=(0.8, 0.9))
+    late = []
+    for _ in range(150):
+        optimiser.zero_grad()
+        (-GuidedFilter(model, 4).log_likelihood(y, gradient="variational").mean()).backward()
+        optimiser.step()
+        late = [*late[-20:], torch.cat([network.weight[0], network.bias[1:].exp()]).detach()]
+    optimal = torch.tensor([0.16, 0.8, 0.2**0.5])
+    assert torch.allclose(torch.stack(late).mean(0), optimal, atol=0.08)
+
+
 def test_the_smoothed_gradient_reads_no_value_of_an_accelerator():
     """Autograd opens the device even of a fake CUDA tensor, so the meta device stands in."""
     pull = torch.ones(3, device="meta", requires_grad=True)

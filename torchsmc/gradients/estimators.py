@@ -18,7 +18,7 @@ from ..tensors.streams import resolve_seed
 from ..tensors.transforms import is_transformed, outside_transforms, under_transforms
 from ..tensors.weights import gradient_only
 from .guides import for_own_parameters, has_own_parameters
-from .noise import prefers_pathwise
+from .noise import prefers_pathwise, wants_more_paths
 from .scope import is_familiar, obstacle_in_run
 from .smoothed import Smoothed, num_paths, smoothed
 
@@ -43,7 +43,7 @@ def log_likelihood(
         run = replace(run, plan=replace(run.plan, variational=True))
     if not (torch.is_grad_enabled() and run.layout.differentiable):
         return _pathwise(run, seed)
-    size = size or num_paths(run.plan.size)
+    size = size or num_paths(run.plan.size, data.length)
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
     if gradient == "auto" and is_familiar(run) and obstacle_in_run(run) is None:
@@ -70,7 +70,13 @@ def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
     found = obstacle_in_run(run) or smoothed(run, _history(run, seed), size)
     if isinstance(found, str):
         raise ModelError(f"gradient='smoothed' does not apply: {found}. Use 'auto' or 'pathwise'.")
-    return found.history.state.log_likelihood + found.surrogate()
+    return _with_score(run, found)
+
+
+def _with_score(run: Run, found: Smoothed) -> Tensor:
+    more = smoothed(run, found.history, run.plan.size) if wants_more_paths(found) else found
+    best = found if isinstance(more, str) else more
+    return found.history.state.log_likelihood + best.surrogate()
 
 
 def _less_noisy(run: Run, seed: int | None, size: int) -> Tensor:
@@ -90,7 +96,7 @@ def _less_noisy(run: Run, seed: int | None, size: int) -> Tensor:
     preferred = prefers_pathwise(found if isinstance(judged, str) else judged)
     if (is_guided and is_transformed()) or (preferred is not None and preferred.all()):
         return again()
-    total = history.state.log_likelihood + found.surrogate()
+    total = _with_score(run, found)
     if preferred is None and not is_guided:
         return total
     pathwise = again()

@@ -17,7 +17,9 @@ from .smoothed import FEWEST_PATHS, Smoothed
 
 _GOOD_ENOUGH = 0.25
 _SMOOTHED_SCALE = 4.0
+_WORTH_MORE_PATHS = 0.35
 _PATHWISE_SCALE = 3.0
+_WORTH_A_RUN = 2.0  # The guesses are rough, and the pathwise gradient takes a second run.
 
 
 @outside_transforms()
@@ -28,31 +30,42 @@ def prefers_pathwise(found: Smoothed) -> Tensor | None:
     if not (has_rsample and history.model.layout.pathwise and has_values(found.chosen)):
         return None  # The pathwise score is then the same, on fewer lines.
     together = _together(found.chosen)
-    of_smoothed = _smoothed_variance(found, together).where(history.alive, 0.0)
+    most_paths = max(found.chosen.shape[1], len(history.state.log_weights))
+    of_smoothed = _smoothed_variance(found, together, most_paths)
     if (of_smoothed <= _GOOD_ENOUGH).all():
         return None
     ancestral = _together(draw_lines(history, found.chosen.shape[1], "genealogy")[1])
     # Paths that coincide show no spread, though they have one.
     sharpness = _sharpness(found.paths, history.alive.dim()) * (1 - _share(together))
     of_pathwise = _PATHWISE_SCALE * _share(ancestral) * sharpness.clamp(min=1.0)
-    preferred = of_smoothed > of_pathwise.clamp(min=_GOOD_ENOUGH)
+    preferred = of_smoothed > (_WORTH_A_RUN * of_pathwise).clamp(min=_GOOD_ENOUGH)
     return preferred if preferred.any() else None
 
 
-def _smoothed_variance(found: Smoothed, together: Tensor) -> Tensor:
+@outside_transforms()
+def wants_more_paths(found: Smoothed) -> bool:
+    """Whether the gradient is noisy, and a path for each particle would be many more."""
+    size = found.chosen.shape[1]
+    if 2 * size > len(found.history.state.log_weights) or not has_values(found.chosen):
+        return False
+    return bool(_smoothed_variance(found, _together(found.chosen), size).amax() > _WORTH_MORE_PATHS)
+
+
+def _smoothed_variance(found: Smoothed, together: Tensor, size: int) -> Tensor:
     """A path's score is noisy when the data resolve only a small share of each step's noise.
 
     That share is about twice what they tell of a coordinate in a step, in nats. If the backward
     moves seldom part two paths, some coordinate has far less noise than that suggests.
     """
-    steps, size = found.chosen.shape[:2]
+    steps = len(found.chosen)
     total = found.history.state.log_likelihood
     nats = found.terms["likelihood"].log_density.to(total.dtype).mean(0) - total
     told = 2 * nats.clamp(min=0.0) / (steps * found.history.model.layout.width)
-    parted = (together[1:] & ~together[:-1]).sum((0, 1))
-    parting = (parted + 1) / (together[1:].sum((0, 1)) + 1)
+    parted = (together[1:] & ~together[:-1]).count_nonzero((0, 1))
+    parting = (parted + 1) / (together[1:].count_nonzero((0, 1)) + 1)
     resolved = told.minimum(parting.square())
-    return _SMOOTHED_SCALE * (1 / size + _share(together)) / resolved
+    variance = _SMOOTHED_SCALE * (1 / size + _share(together)) / resolved
+    return variance.where(found.history.alive, 0.0)
 
 
 def _sharpness(paths: State, batch_dims: int) -> Tensor:
@@ -76,4 +89,4 @@ def _together(chosen: Tensor) -> Tensor:
 
 
 def _share(mask: Tensor) -> Tensor:
-    return mask.sum((0, 1)) / (mask.shape[0] * mask.shape[1])
+    return mask.count_nonzero((0, 1)) / (mask.shape[0] * mask.shape[1])

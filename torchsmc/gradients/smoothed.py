@@ -22,8 +22,9 @@ from .complete import Terms, complete_data
 from .scope import obstacle_in_terms
 
 FEWEST_PATHS = 16
-_CHEAP_PATHS = 100
-_PARTICLES_A_PATH = 4  # With more paths than that, the error of the filter is nearly all there is.
+_USUAL_PATHS = 100
+_CHEAP_STEPS = 2**15  # So many steps of paths cost less than preparing to draw them.
+_PARTICLES_A_PATH = 4
 
 
 class Smoothed(NamedTuple):
@@ -49,9 +50,10 @@ class Smoothed(NamedTuple):
         return total - total.detach()
 
 
-def num_paths(num_particles: int) -> int:
-    """M."""
-    return max(FEWEST_PATHS, min(num_particles, _CHEAP_PATHS), num_particles // _PARTICLES_A_PATH)
+def num_paths(num_particles: int, steps: int) -> int:
+    """How many paths to try first. Beyond one for each particle, more gain little."""
+    wanted = max(_USUAL_PATHS, _CHEAP_STEPS // steps, num_particles // _PARTICLES_A_PATH)
+    return max(FEWEST_PATHS, min(num_particles, wanted))
 
 
 def smoothed(run: Run, history: History, size: int) -> Smoothed | str:

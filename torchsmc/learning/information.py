@@ -58,7 +58,8 @@ def standard_errors(
         )
     data = Data.read(y, inputs)
     assert data.y is not None
-    size = max(num_paths(pf.num_particles), min(_MOST_PATHS, _MOST_NUMBERS // data.y.numel()))
+    affordable = min(_MOST_PATHS, _MOST_NUMBERS // data.y.numel())
+    size = max(num_paths(pf.num_particles, data.length), affordable)
 
     derivatives = []
     for run in range(runs):

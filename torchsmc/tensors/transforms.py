@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from .turns import swapped
 
 _FUNCTORCH = torch._C._functorch
+_IS_OUTSIDE = ContextVar("outside transforms", default=False)
 
 
 def plain_values(tensor: Tensor) -> np.ndarray:
@@ -40,7 +42,7 @@ def is_forward_mode() -> bool:
 
 def is_transformed() -> bool:
     """Whether derivatives are being taken by anything but plain reverse mode."""
-    return is_forward_mode() or bool(_kinds())
+    return (is_forward_mode() and not _IS_OUTSIDE.get()) or bool(_kinds())
 
 
 def keeps_graph() -> bool:
@@ -98,6 +100,7 @@ def outside_transforms() -> Iterator[None]:
     """A block with no derivative of any kind, in which every tensor is a plain one with storage."""
     with ExitStack() as stack:
         if is_transformed():
+            stack.callback(_IS_OUTSIDE.reset, _IS_OUTSIDE.set(True))
             stack.enter_context(_lifted())
             stack.enter_context(_Unwrapping())
         stack.enter_context(torch.no_grad())
