@@ -40,9 +40,8 @@ steps = options.pick(2, 301)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
 for step in range(steps):
     optimiser.zero_grad()
-    loss = -pf.log_likelihood(y).sum() / y.numel()
+    loss = -pf.log_likelihood(y, gradient="smoothed").sum() / y.numel()
     loss.backward()
-    nn.utils.clip_grad_norm_(learnt.parameters(), 0.2)  # Steep dynamics give a rare huge one.
     optimiser.step()
     schedule.step()
     if step % 100 == 0:

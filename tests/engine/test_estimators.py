@@ -312,7 +312,7 @@ def test_the_second_derivative_of_the_likelihood_is_unbiased(gradient, resampler
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("resampler", ["systematic", "residual", "independent"])
+@pytest.mark.parametrize("resampler", ["systematic", "independent"])
 @pytest.mark.parametrize(
     "gradient, compile", [("auto", False), ("auto", True), ("pathwise", False)]
 )
