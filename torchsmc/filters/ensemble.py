@@ -15,7 +15,7 @@ from ..data.layout import Layout
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..errors import ModelError
-from ..laws.ensembles import Prediction, Taper, analyse, as_members, as_particles
+from ..laws.ensembles import Innovation, Moments, Prediction, Taper, as_members, as_particles
 from ..model import StateSpaceModel
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import count
@@ -87,15 +87,17 @@ class EnsembleKalmanFilter(ParticleFilter):
         y, seen = observed(stage)
         x = inflated(x, weights, self.inflation, seen)
         with stage.sparing("likelihood"):
-            prediction = Prediction.of(stage.law("likelihood", x), weights, seen)
+            moments = Moments.of(stage.law("likelihood", x), stage.shape)
+        prediction = Prediction.of(moments, weights, seen)
         stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
 
-        events = tuple(part.shape[len(stage.shape) :] for part in leaves(x))
-        local = taper(events, stage.observation_shape, y.device)
         members = as_members(x, len(stage.shape))
-        members, log_density = analyse(members, weights, prediction, y, seen, local)
+        local = taper(events_of(x, stage), stage.observation_shape, y.device)
+        innovation = Innovation.of(members, weights, prediction, y, local)
+        members = members + innovation.shifts(prediction.noise)
         stage.watch(_UPDATE, members.sum(-2), 1)
-        return as_particles(members, x), log_weights + log_density.to(log_weights.dtype)
+        log_density = innovation.log_density(seen).to(log_weights.dtype)
+        return as_particles(members, x), log_weights + log_density
 
     def taper(
         self, events: tuple[torch.Size, ...], observation: torch.Size, device: torch.device
@@ -116,13 +118,20 @@ class EnsembleKalmanFilter(ParticleFilter):
 
 
 def observed(stage: Stage) -> tuple[Tensor, Tensor | None]:
-    """`stage.y` and `stage.seen`, as `(*batch, m)`."""
+    """`stage.y`, with 0 where it is missing, and `stage.seen`, as `(*batch, m)`."""
     batch = stage.shape[1:]
 
     def flat(row: Tensor) -> Tensor:
         return row.expand(batch + stage.observation_shape).reshape(*batch, -1)
 
-    return flat(stage.y), None if stage.seen is None else flat(stage.seen)
+    if stage.seen is None:
+        return flat(stage.y), None
+    return flat(stage.y.where(stage.seen, 0)), flat(stage.seen)
+
+
+def events_of(x: State, stage: Stage) -> tuple[torch.Size, ...]:
+    """The event shape of each part of the members."""
+    return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
 
 
 def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import Distribution
 from torch.linalg import solve_triangular
 
 from ..errors import ModelError
 from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, keep_seen
-from ..tensors.tree import State, compact, leaves, tree_map
+from ..tensors.tree import State, leaves, tree_map
 from .families import bare
 
 
@@ -35,8 +35,36 @@ class Taper(NamedTuple):
         return cls(cross, within / spread / spread[:, None])
 
 
+class Moments(NamedTuple):
+    """What each member expects of an observation of m numbers.
+
+    Attributes:
+        means: `(N, *batch, m)`.
+        blocks: The covariances of its independent blocks of k numbers, `(N, *batch, m / k, k, k)`.
+    """
+
+    means: Tensor
+    blocks: Tensor
+
+    @classmethod
+    def of(cls, law: Distribution, shape: Size) -> "Moments":
+        """Those of a likelihood, for members of this shape."""
+        inner = bare(law)
+        size = inner.event_shape.numel()
+        wanted = "variance" if size == 1 else "covariance_matrix"
+        try:
+            means = law.mean.expand(shape + law.event_shape).reshape(*shape, -1)
+            blocks = getattr(inner, wanted).reshape(*law.batch_shape, -1, size, size)
+        except (NotImplementedError, AttributeError) as error:
+            raise ModelError(
+                f"the ensemble Kalman filter needs the mean and {wanted} of likelihood, which "
+                f"{type(inner).__name__} does not give. Return a Normal with those moments."
+            ) from error
+        return cls(means, blocks.expand(shape + blocks.shape[-3:]))
+
+
 class Prediction(NamedTuple):
-    """What the members expect of an observation of m numbers.
+    """What the ensemble expects of it.
 
     Attributes:
         means: Each member's, `(*batch, N, m)`.
@@ -47,71 +75,70 @@ class Prediction(NamedTuple):
     noise: Tensor
 
     @classmethod
-    def of(cls, law: Distribution, weights: Tensor, seen: Tensor | None) -> "Prediction":
-        """That of a likelihood, for members of these weights, `(N, *batch)`.
-
-        A coordinate that is not `seen`, `(*batch, m)`, is a standard normal in every member.
-        """
-        wide = widest_float(weights.device)
-        means, blocks = _moments(law)
-        means = means.expand(weights.shape + law.event_shape).reshape(*weights.shape, -1)
-        means = means.movedim(0, -2).to(wide)
-        blocks = compact(blocks.expand(weights.shape + blocks.shape[-3:]), 3)
-        if len(blocks) > 1:
-            blocks = (blocks * weights[..., None, None, None]).sum(0, keepdim=True)
-        noise = _block_diagonal(blocks[0].to(wide))
+    def of(cls, moments: Moments, weights: Tensor, seen: Tensor | None) -> "Prediction":
+        """A coordinate that is not `seen`, `(*batch, m)`, is a standard normal in every member."""
+        means = as_members(moments.means, weights.dim())
+        blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
+        noise = _block_diagonal(blocks.to(means.dtype))
         if seen is None:
             return cls(means, noise)
         return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))
 
 
-class Analysis(NamedTuple):
-    """The members after an observation, `(*batch, N, d)`, and its log density, `batch`."""
+class Innovation(NamedTuple):
+    """An observation beside a prediction. It is white in the coordinates in which that is.
 
-    members: Tensor
-    log_density: Tensor
-
-
-def analyse(
-    members: Tensor,
-    weights: Tensor,
-    prediction: Prediction,
-    y: Tensor,
-    seen: Tensor | None,
-    taper: Taper | None,
-) -> Analysis:
-    """The square-root update (Andrews, 1968), which adds no noise of its own.
-
-    Without a taper, the sample's mean and covariance change exactly as Kalman's would.
-
-    Args:
-        members: `(*batch, N, d)`.
-        weights: Theirs, `(N, *batch)`. They sum to 1.
-        prediction: Theirs.
-        y: `(*batch, m)`.
-        seen: Which of its numbers are there.
-        taper: For the covariances.
+    Attributes:
+        deviations: Of the members' means from the ensemble's, `(*batch, N, m)`.
+        root: The Cholesky factor of the prediction's whole covariance, `(*batch, m, m)`.
+        white: How far the observation is from the ensemble's mean, white, `(*batch, 1, m)`.
+        gain: The covariance of the white observation with the members, `(*batch, m, d)`.
     """
-    shares = weights.movedim(0, -1)[..., None].to(members.dtype)
-    expected = shares.mT @ prediction.means
-    deviations = prediction.means - expected
-    scaled = (deviations * (shares / (1 - shares.mT @ shares))).mT
-    cross = scaled @ (members - shares.mT @ members)
-    within = scaled @ deviations
-    if taper is not None:
-        cross = cross * taper.cross.mT
-        within = within * taper.within
 
-    miss = y - expected[..., 0, :]
-    miss = miss if seen is None else miss.where(seen, 0.0)
-    root = cholesky(within + prediction.noise)
-    white = solve_triangular(root, miss[..., None], upper=False)
-    gain = solve_triangular(root, cross, upper=False)
-    reduced = solve_triangular((root + cholesky(prediction.noise)).mT, gain, upper=True)
+    deviations: Tensor
+    root: Tensor
+    white: Tensor
+    gain: Tensor
 
-    terms = 0.5 * white[..., 0].square() + root.diagonal(0, -2, -1).log() + HALF_LOG_TWO_PI
-    terms = terms if seen is None else terms.where(seen, 0.0)
-    return Analysis(members + white.mT @ gain - deviations @ reduced, -terms.sum(-1))
+    @classmethod
+    def of(
+        cls,
+        members: Tensor,
+        weights: Tensor,
+        prediction: Prediction,
+        y: Tensor,
+        taper: Taper | None,
+    ) -> "Innovation":
+        """That of `y`, `(*batch, m)`, which is 0 where it is not seen.
+
+        The members are `(*batch, N, d)`, and their weights, `(N, *batch)`, sum to 1.
+        """
+        shares = weights.movedim(0, -1)[..., None, :].to(members.dtype)
+        expected = shares @ prediction.means
+        deviations = prediction.means - expected
+        scaled = deviations.mT * (shares / (1 - shares @ shares.mT))
+        cross = scaled @ (members - shares @ members)
+        within = scaled @ deviations
+        if taper is not None:
+            cross = cross * taper.cross.mT
+            within = within * taper.within
+        root = cholesky(within + prediction.noise)
+        white = solve_triangular(root, (y[..., None, :] - expected).mT, upper=False).mT
+        return cls(deviations, root, white, solve_triangular(root, cross, upper=False))
+
+    def log_density(self, seen: Tensor | None) -> Tensor:
+        """That of the observation, under the normal law with the prediction's moments."""
+        heights = self.root.diagonal(0, -2, -1).log() + HALF_LOG_TWO_PI
+        terms = heights + 0.5 * self.white[..., 0, :].square()
+        return -(terms if seen is None else terms.where(seen, 0.0)).sum(-1)
+
+    def shifts(self, noise: Tensor) -> Tensor:
+        """For each member, by the square-root update (Andrews, 1968), which draws nothing.
+
+        Without a taper, the sample's mean and covariance change exactly as Kalman's would.
+        """
+        reduced = solve_triangular((self.root + cholesky(noise)).mT, self.gain, upper=True)
+        return self.white @ self.gain - self.deviations @ reduced
 
 
 def as_members(x: State, dims: int) -> Tensor:
@@ -126,23 +153,6 @@ def as_particles(members: Tensor, like: State) -> State:
     sizes = [part.shape[members.dim() - 1 :].numel() for part in leaves(like)]
     pieces = iter(members.movedim(-2, 0).split(sizes, -1))
     return tree_map(lambda part: next(pieces).reshape(part.shape).to(part.dtype), like)
-
-
-def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
-    """The mean, and the covariances of an event's independent blocks, `(..., blocks, k, k)`."""
-    inner = bare(law)
-    size = inner.event_shape.numel()
-    try:
-        mean = law.mean
-        blocks = inner.variance if size == 1 else inner.covariance_matrix  # type: ignore[attr-defined]
-    except (NotImplementedError, AttributeError) as error:
-        wanted = "mean and variance" if size == 1 else "mean and covariance_matrix"
-        raise ModelError(
-            f"the ensemble Kalman filter needs the {wanted} of likelihood, which "
-            f"{type(inner).__name__} does not give. Return a Normal with those moments."
-        ) from error
-    count = law.event_shape.numel() // size
-    return mean, blocks.reshape(*law.batch_shape, count, size, size)
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:

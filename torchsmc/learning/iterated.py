@@ -16,6 +16,7 @@ from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
+from .ensembles import EnsembleSwarm
 from .pooling import gentleness
 from .posterior import table
 from .problem import Build, Problem
@@ -208,7 +209,9 @@ def search(
     cooling = 0.05 / length**0.5 if cooling is None else cooling
     if not (0 < cooling <= 1 and all(0 <= factor < math.inf for factor in factors.values())):
         raise ValueError("cooling must be above 0 and at most 1, and perturbation not negative")
-    swarm, draws = Swarm(problem, points, held, start_only), space.draw(1000).nan_to_num(0, 0, 0)
+    kind = Swarm if problem.example.recipe().update is None else EnsembleSwarm
+    swarm = kind(problem, points, held, start_only)
+    draws = space.draw(1000).nan_to_num(0, 0, 0)
     spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_RANGE
     whole = {k: 0.6 * factors.get(k, 1) * x for k, x in space.packing.unpack(spreads).items()}
     later = space.packing.pack(whole).to(problem.layout.dtype) / length**0.5

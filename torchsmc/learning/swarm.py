@@ -159,6 +159,10 @@ class Swarm:
         rolled = front.reshape(-1, *front.shape[len(dims) :]).roll(1, 0).view(front.shape)
         return rolled.movedim(list(range(len(dims))), dims)
 
+    def recipe(self, scales: Free) -> Recipe:
+        """That of a pass with perturbations of these sizes."""
+        return Recipe(partial(self.propose, scales), handles_gaps=True)
+
     def propose(self, scales: Free, stage: Stage) -> tuple[State, Tensor]:
         """Perturb each particle's parameters, and move it by the model that they make."""
         before, free = self.free if stage.is_first else stage.x["free"], {}
@@ -175,9 +179,7 @@ class Swarm:
         )
         return {"state": new, "free": free}, log_ratios
 
-    def _moved(
-        self, free: Free, x: State, y: Observation, step: Step, shape: Size
-    ) -> tuple[State, Tensor]:
+    def _bound(self, free: Free, shape: Size) -> tuple[Plan, BoundModel]:
         """To `build`, the particles of all the starts are one batch of parameters."""
         problem, maps = self.problem, self.problem.space.maps
         with settings(self._outer_dtype, self._layout.device):
@@ -188,6 +190,13 @@ class Swarm:
         layout: Layout = replace(problem.layout, batch=Size([shape[0] * shape[1], *shape[2:]]))
         model = BoundModel(plan.model, layout)
         model.may_look = False
+        return plan, model
+
+    def _moved(
+        self, free: Free, x: State, y: Observation, step: Step, shape: Size
+    ) -> tuple[State, Tensor]:
+        plan, model = self._bound(free, shape)
+        layout = model.layout
         recipe = Recipe(propose_blind, handles_gaps=True) if plan.recipe.adapted else plan.recipe
         x = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x)
         new, log_ratios = moved(recipe, model, x, y, step, Size([1, *layout.batch]))
@@ -219,4 +228,4 @@ class _Perturbed(ParticleFilter):
         self.swarm, self.scales, self.compile = swarm, scales, example.compile
 
     def recipe(self) -> Recipe:
-        return Recipe(lambda stage: self.swarm.propose(self.scales, stage), handles_gaps=True)
+        return self.swarm.recipe(self.scales)
