@@ -19,8 +19,9 @@ from torchsmc.learning.ranks import Ranks
 
 READINGS = torch.tensor([0.3, 1.9, 1.1, 0.4, 1.6, 0.7, 1.3, 0.9])
 MEAN = {"mean": Normal(0.0, 3.0)}
-SAMPLERS = [learning.pmmh]
+SAMPLERS = [learning.pmmh, learning.particle_gibbs]
 ENDLESS = {
+    "particle_gibbs": {"num_chains": 22, "warmup_steps": 0, "num_samples": 10**5},
     "pmmh": {"num_chains": 22, "warmup_steps": 0, "num_samples": 10**6},
     "smc2": {"num_samples": 22, "ess_threshold": 0.0},
     "iterated_filtering": {"num_starts": 22, "num_iterations": 10**6, "compile": False},

@@ -14,10 +14,10 @@ from tests import exact, grid
 from tests.exact import Level, assert_mean
 from tests.grid import PRIORS, Y, moments_by_chain
 from torchsmc import BootstrapFilter
-from torchsmc.learning import pmmh, smc2
+from torchsmc.learning import particle_gibbs, pmmh, smc2
 
 ROOT = Path(__file__).parents[2]
-CHAINS = {pmmh: {"num_samples": 5, "warmup_steps": 5}}
+CHAINS = {sampler: {"num_samples": 5, "warmup_steps": 5} for sampler in (pmmh, particle_gibbs)}
 BRIEF = {smc2: {"num_samples": 30}, **CHAINS}
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning")
@@ -32,14 +32,14 @@ def reopened(fit):
 
 
 class Watched(Level):
-    """Notes each step that it weighs for `WATCHED` points, and is interrupted at `stop`."""
+    """Notes each step that it weighs for `WATCHED` points, or a multiple. Ctrl-C at `stop`."""
 
     def __init__(self, seen, stop=None, **parameters):
         super().__init__(**parameters)
         self.note = lambda t: seen.append(t) or len(seen) == stop
 
     def likelihood(self, x, step):
-        if x.shape[1:] == (WATCHED,) and self.note(int(step.t)):
+        if x.numel() % (8 * WATCHED) == 0 and self.note(int(step.t)):
             raise KeyboardInterrupt
         return super().likelihood(x, step)
 
@@ -100,7 +100,7 @@ def test_ctrl_c_keeps_the_steps_of_smc2():
 @pytest.mark.parametrize("sampler", CHAINS)
 def test_chains_go_on_from_where_they_were(sampler):
     """One draw at a time from a good start: a fresh start, or a fresh estimate, would show."""
-    options = {"num_chains": 400, "warmup_steps": 120, "seed": 3, "num_samples": 1}
+    options = {"num_chains": 400, "warmup_steps": 80, "seed": 3, "num_samples": 1}
     chains = first = sampler(PRIORS, builder(4), Y, **options)
     for _ in range(12):
         chains = sampler(PRIORS, builder(4), Y, resume=reopened(chains), **options)
@@ -118,22 +118,18 @@ def test_chains_go_on_from_where_they_were(sampler):
 
 @pytest.mark.parametrize("sampler", CHAINS)
 def test_ctrl_c_keeps_the_draws_and_there_is_no_new_warm_up(sampler):
-    options = {"num_chains": WATCHED, "warmup_steps": 10, "seed": 2}
-    whole = sampler(PRIORS, watching(seen := []), Y, num_samples=8, **options)
-    with pytest.warns(UserWarning, match="interrupted: these are the first 7 draws"):
-        part = sampler(
-            PRIORS,
-            watching([], stop=len(seen)),
-            Y,
-            num_samples=10**9 if sampler is pmmh else 99,
-            **options,
-        )
-    assert part.interrupted and torch.equal(part.samples["pull"], whole.samples["pull"][:, :7])
-    with pytest.warns(UserWarning, match="the first 7 draws"):
+    options = {"num_chains": WATCHED, "warmup_steps": 10, "num_samples": 36, "seed": 2}
+    whole = sampler(PRIORS, watching(seen := []), Y, **options)
+    with pytest.warns(UserWarning, match=r"interrupted: these are the first \d+ draws"):
+        part = sampler(PRIORS, watching([], stop=len(seen)), Y, **options)
+    length = part.samples["pull"].shape[1]
+    assert part.interrupted and 32 <= length < 36
+    assert torch.equal(part.samples["pull"], whole.samples["pull"][:, :length])
+    with pytest.warns(UserWarning, match=f"the first {length} draws"):
         same = sampler(PRIORS, watching([], stop=1), Y, resume=part)
     rest = sampler(PRIORS, watching(later := []), Y, num_samples=1, resume=same)
-    assert rest.samples["pull"].shape == (WATCHED, 8) and not rest.interrupted
-    assert len(later) < len(seen) / 8
+    assert rest.samples["pull"].shape == (WATCHED, length + 1) and not rest.interrupted
+    assert len(later) < 10 * len(Y)
     with pytest.raises(KeyboardInterrupt):
         sampler(PRIORS, watching([], stop=1), Y, **options)
 
@@ -200,6 +196,14 @@ def test_a_released_fit_says_why_it_cannot_go_on(release, sampler, name):
     assert not fit.interrupted
     with pytest.raises(ValueError, match=r"saved by an earlier release.*holds neither"):
         sampler(PRIORS, builder(), Y, resume=fit)
+
+
+def test_chains_go_on_only_with_their_own_sampler():
+    chains = pmmh(PRIORS, builder(), Y, **BRIEF[pmmh])
+    with pytest.raises(ValueError, match="these chains are from pmmh"):
+        particle_gibbs(PRIORS, builder(), Y, resume=chains)
+    with pytest.raises(TypeError, match="what smc2 returned, got Chains"):
+        smc2(PRIORS, builder(), Y, resume=chains)
 
 
 def go_on(fits):

@@ -70,7 +70,7 @@ def draw_chains(
     ranks: Ranks,
     warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, Bar], S],
     keep: Callable[[S], dict[str, State]],
-    resized: Callable[[Problem, S], S] | None = None,
+    refit: Callable[[S], S],
 ) -> Chains:
     """The chains of all the ranks, after any earlier draws.
 
@@ -80,7 +80,7 @@ def draw_chains(
         ranks: Inside whose `sampling` this is called.
         warm_up: From a number of chains, one of steps and a start, chains that are ready to draw.
         keep: The fields of `Chains` that a draw adds to, beside `samples`, with the chains first.
-        resized: Fits chains to a filter with another number of particles than they last had.
+        refit: Fits chains that are resumed to what this call may have changed.
     """
     saved = None if request.resume is None else request.resume.bookmark
     share = ranks.share(request.chains, "chains")
@@ -116,8 +116,8 @@ def draw_chains(
             if state is None:
                 start = _own_start(request, problem, ranks)
                 state = warm_up(problem, share.stop - share.start, steps, start, bar)
-            elif resized and saved and saved.num_particles != problem.example.num_particles:
-                state = resized(problem, state)
+            else:
+                state = refit(state)
             draw(request.num_samples, bar)
         if ranks.interrupted:
             longest = max(ranks.gathered(len(kept), problem.layout.device))

@@ -1,7 +1,11 @@
 """Particle Gibbs with ancestor sampling."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -10,15 +14,20 @@ from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, fits_in_memory
-from ..tensors.progress import progress_bar
-from ..tensors.tree import State, select, stack, tree_map
+from ..tensors.progress import Bar
+from ..tensors.tree import State, select, tree_map
 from .conditional import require_conditionable
+from .drawing import Request, draw_chains, remark
 from .halves import halves_of
-from .mixing import check_mixing
 from .posterior import Chains
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem
+from .ranks import Ranks
+from .resuming import problem_after
 from .verdict import blaming_the_model
 from .walk import RandomWalk, accepts
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 def particle_gibbs(
@@ -28,12 +37,14 @@ def particle_gibbs(
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,
-    num_chains: int = 4,
+    num_chains: int | None = None,
     num_moves: int = 2,
     initial_params: Mapping[str, Array] | None = None,
     inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
+    resume: Chains | None = None,
+    group: "ProcessGroup | None" = None,
 ) -> Chains:
     """Sample parameters and states in turn: `conditional_filter`, then a walk given the path.
 
@@ -44,46 +55,142 @@ def particle_gibbs(
     Reference:
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
-    steps = count("warmup_steps", warmup_steps, least=0) + count("num_samples", num_samples)
-    moves, chains = count("num_moves", num_moves), count("num_chains", num_chains)
-    with sampling(priors, seed, "particle_gibbs"):
-        problem = Problem(priors, build, y, inputs)
+    request = Request(
+        sampler="particle_gibbs",
+        num_samples=num_samples,
+        warmup_steps=warmup_steps,
+        num_chains=num_chains,
+        initial_params=initial_params,
+        seed=seed,
+        progress=progress,
+        resume=resume,
+    )
+    moves = count("num_moves", num_moves)
+    ranks = Ranks(group)
+    with ranks.sampling(priors, seed, request.purpose):
+        problem = problem_after(resume, priors, build, y, inputs)
         require_conditionable(problem.example)
         require_density(problem.layout, "particle Gibbs")
-        walk = RandomWalk(problem.space.draw(100), warmup_steps * moves, target=0.3)
-        with blaming_the_model(problem):
-            points = problem.starts(chains, initial_params)[0]
-        kept = []
-        needed = 2 * problem.layout.bytes_for(chains * num_samples * problem.data.length)
-        fits_in_memory(needed, points, "the sampled paths", "Ask for fewer samples or chains.")
-        path = _first_path(problem, points)
-        halves = halves_of(problem, points, path)
-        prior = problem.space.log_prior(points)
-        with progress_bar(steps, progress, "particle Gibbs") as bar:
-            for step in range(steps):
-                path = halves.redraw(points, path)
-                current = halves.log_joint(points, path) + prior
-                for _ in range(moves):
-                    proposal = walk.propose(points)
-                    new_prior = problem.space.log_prior(proposal)
-                    proposed = halves.log_joint(proposal, path) + new_prior
-                    accepted = accepts(proposed - current)
-                    points = proposal.where(accepted[:, None], points)
-                    current = proposed.where(accepted, current)
-                    prior = new_prior.where(accepted, prior)
-                    walk.observe(points, accepted)
-                if step >= warmup_steps:
-                    kept.append({"points": points, "path": path})
-                bar.update()
-    draws = stack(kept)
-    samples = problem.space.parameters(draws["points"].transpose(0, 1))
-    check_mixing(samples, "particle Gibbs", "Run longer, or use more particles or pmmh.")
-    return Chains(
-        samples=samples,
-        acceptance_rate=walk.acceptance_rate,
-        states=tree_map(lambda x: x.movedim(2, 0), draws["path"]),
-        columns=problem.data.columns,
-    )
+        paths = request.chains * (request.earlier_draws + num_samples)
+        needed = 2 * problem.layout.bytes_for(paths * problem.data.length)
+        like = torch.empty(0, device=problem.layout.device)
+        fits_in_memory(needed, like, "the sampled paths", "Ask for fewer samples or chains.")
+        chains = draw_chains(
+            request,
+            problem,
+            ranks,
+            partial(_warm_up, moves),
+            keep=lambda state: {"states": state.paths},
+            refit=lambda state: replace(state, walk=state.walk._replace(moves=moves)),
+        )
+    remark(chains, "particle Gibbs", "Run longer, or use more particles or pmmh.")
+    return chains
+
+
+class TunedWalk(NamedTuple):
+    """`factor` is a root of the covariance of a step, of which `moves` are taken for each path."""
+
+    factor: Tensor
+    moves: int
+
+    def propose(self, points: Tensor) -> Tensor:
+        """A step from each point."""
+        return points + torch.randn_like(points) @ self.factor.mT
+
+
+@dataclass(frozen=True, eq=False)
+class GibbsChains:
+    """Chains of particle Gibbs between two draws, after warm-up.
+
+    Attributes:
+        points: Where they are, `(chains, d)`.
+        paths: Their states, `(chains, T, *batch, *event)`.
+        accepted: The sum over their draws of the share of steps that were accepted, `(chains,)`.
+        walk: What warm-up has tuned.
+        turn: How many draws have been made.
+    """
+
+    points: Tensor
+    paths: State
+    accepted: Tensor
+    walk: TunedWalk
+    turn: int = 0
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        """Since warm-up, `(chains,)`."""
+        return self.accepted / max(self.turn, 1)
+
+    def draws(self, problem: Problem) -> Iterator["GibbsChains"]:
+        """The chains after each further draw, without end."""
+        state = self
+        walk = self.walk
+        sweeps = _sweeps(problem, self.points, _swapped(self.paths), walk.moves, walk.propose)
+        for points, path, share in sweeps:
+            state = replace(
+                state,
+                points=points,
+                paths=_swapped(path),
+                accepted=state.accepted + share,
+                turn=state.turn + 1,
+            )
+            yield state
+
+
+def _warm_up(
+    moves: int,
+    problem: Problem,
+    chains: int,
+    steps: int,
+    start: Mapping[str, Array] | None,
+    bar: Bar,
+) -> GibbsChains:
+    """Chains that have taken that many steps, in which they tuned their walk."""
+    walk = RandomWalk(problem.space.draw(100), steps * moves, target=0.3)
+    with blaming_the_model(problem):
+        points = problem.starts(chains, start)[0]
+    path = _first_path(problem, points)
+    sweeps = _sweeps(problem, points, path, moves, walk.propose, walk.observe)
+    for _ in range(steps):
+        points, path = next(sweeps)[:2]
+        bar.update()
+    accepted = torch.zeros_like(points[:, 0])
+    tuned = TunedWalk(walk.scale * walk.factor, moves)
+    return GibbsChains(points, _swapped(path), accepted, tuned)
+
+
+def _sweeps(
+    problem: Problem,
+    points: Tensor,
+    path: State,
+    moves: int,
+    propose: Callable[[Tensor], Tensor],
+    observe: Callable[[Tensor, Tensor], None] | None = None,
+) -> Iterator[tuple[Tensor, State, Tensor]]:
+    """The points, the path and the share of steps that were accepted, after each sweep."""
+    halves = halves_of(problem, points, path)
+    prior = problem.space.log_prior(points)
+    while True:
+        path = halves.redraw(points, path)
+        current = halves.log_joint(points, path) + prior
+        taken = torch.zeros_like(prior)
+        for _ in range(moves):
+            proposal = propose(points)
+            new_prior = problem.space.log_prior(proposal)
+            proposed = halves.log_joint(proposal, path) + new_prior
+            accepted = accepts(proposed - current)
+            points = proposal.where(accepted[:, None], points)
+            current = proposed.where(accepted, current)
+            prior = new_prior.where(accepted, prior)
+            taken = taken + accepted
+            if observe is not None:
+                observe(points, accepted)
+        yield points, path, taken / moves
+
+
+def _swapped(path: State) -> State:
+    """From time first to the chains first, or back."""
+    return tree_map(lambda x: x.transpose(0, 1).contiguous(), path)
 
 
 def _first_path(problem: Problem, points: Tensor) -> State:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -78,7 +79,8 @@ def pmmh(
     with ranks.sampling(priors, seed, request.purpose):
         problem = problem_after(resume, priors, build, y, inputs)
         require_unbiased(problem.example, "PMMH")
-        chains = draw_chains(request, problem, ranks, warm_up, _kept, _estimated_again)
+        refit = partial(_refitted, problem, resume)
+        chains = draw_chains(request, problem, ranks, warm_up, _kept, refit)
         trouble = None
         if chains.bookmark is not None and not chains.interrupted:
             with ranks.until_interrupted():
@@ -92,8 +94,11 @@ def _kept(walkers: Walkers) -> dict[str, Tensor]:
     return {"log_likelihood": walkers.log_likelihood}
 
 
-def _estimated_again(problem: Problem, walkers: Walkers) -> Walkers:
-    """A noisier filter leaves lucky estimates, at which the chains would stick."""
+def _refitted(problem: Problem, earlier: Chains | None, walkers: Walkers) -> Walkers:
+    """Estimate anew if the filter's size has changed. Lucky estimates would hold the chains."""
+    assert earlier is not None and earlier.bookmark is not None
+    if earlier.bookmark.num_particles == problem.example.num_particles:
+        return walkers
     new = problem.estimates(walkers.points)
     return replace(walkers, estimates=new.where(new.isfinite(), walkers.estimates))
 
