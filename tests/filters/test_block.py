@@ -1,5 +1,7 @@
 """The block filter, against a Kalman filter that is cut between the blocks."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.distributions import Independent, MultivariateNormal, Normal, Poisson, Uniform
@@ -228,3 +230,30 @@ def test_exact_samplers_say_that_it_is_biased(sampler):
 
     with pytest.raises(ValueError, match="biased"):
         getattr(torchsmc.learning, sampler)({"pull": Uniform(0.0, 1.0)}, build, SERIES)
+
+
+@pytest.mark.parametrize(
+    ("kind", "units", "outlier", "is_the_cause"),
+    [
+        (torchsmc.BootstrapFilter, 200, 0.0, True),
+        (partial(BlockFilter, blocks=200), 400, 0.0, True),
+        (torchsmc.BootstrapFilter, 2, 300.0, False),
+        (BlockFilter, 200, 300.0, False),
+    ],
+)
+def test_a_collapse_points_here_if_the_dimension_is_the_cause(kind, units, outlier, is_the_cause):
+    model = Ring(pull=0.2, units=units)
+    y = model.simulate(12)[1]
+    y[5, 0] += outlier
+    with pytest.warns(DegeneracyWarning, match="collapsed") as said:
+        kind(model, 100).run(y)
+    assert ("BlockFilter" in str(said[0].message)) == is_the_cause
+
+
+def test_an_outlier_among_many_blunt_sensors_is_not_laid_to_the_dimension():
+    model = ring_with(likelihood=lambda x, step: Independent(Normal(x, 30.0), 1))
+    model.noise = torch.ones(20)
+    y = torch.zeros(8, 20)
+    y[5] = 1e4
+    with pytest.warns(DegeneracyWarning, match="or a better proposal.$"):
+        torchsmc.BootstrapFilter(model, 100).run(y)

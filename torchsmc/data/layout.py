@@ -90,6 +90,14 @@ class Layout:
         return sum(part.shape.numel() for part in leaves(self.state))
 
     @property
+    def dimension(self) -> int:
+        """How many coordinates of the state one weight can answer for, at most."""
+        whole = min(self.width, self.observation_shape.numel())
+        if self.blocks is None:
+            return whole
+        return whole * self.blocks.table.shape[-1] // len(self.blocks.owner)
+
+    @property
     def draws_in_moves(self) -> bool:
         """Whether two calls with one ancestor differ, so that no call can serve for both."""
         return self.unrepeatable or not MOVERS.isdisjoint(self.random | self.simulators)

@@ -12,6 +12,10 @@ from ..tensors.checks import warn
 from ..tensors.tree import State, leaves, pad_right, tree_map
 
 VANISHED, COLLAPSED, LOST, STUCK = " vanished", " collapsed", " lost", " stuck"
+CROWDED = " crowded"
+"""No failure, but the cause of one: many dimensions, in which most steps leave few particles."""
+
+MANY_DIMENSIONS = 8
 FEWEST_PARTICLES = 20
 """A smaller sample collapses as a matter of course."""
 
@@ -36,6 +40,10 @@ _MESSAGES = {  # The gravest first: it is the cause of any others.
         "noise, use RegularizedFilter, or learn it with learning.smc2 or learning.pmmh."
     ),
 }
+_OF_DIMENSION = (
+    " Here the likely cause is the dimension, which more particles barely help: use BlockFilter "
+    "with small blocks, or EnsembleKalmanFilter."
+)
 
 
 def sound(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> None:
@@ -49,7 +57,8 @@ def sound(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> No
         said.update(kind for kind in _MESSAGES if kind in first)
         dead, members = int((total == -torch.inf).sum()), total.numel()
         who = f" in {dead} of {members} batch members, first" if members > 1 else ""
-        warn(_MESSAGES[kind].format(t=first[kind], who=who), DegeneracyWarning)
+        cause = _OF_DIMENSION if CROWDED in first and kind != STUCK else ""
+        warn(_MESSAGES[kind].format(t=first[kind], who=who) + cause, DegeneracyWarning)
 
 
 def next_look(t: int) -> int:

@@ -14,13 +14,23 @@ from ..tensors.context import is_host
 from ..tensors.private import has_values
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF, gradient_only
-from .alarms import COLLAPSED, FEWEST_PARTICLES, LOST, STUCK, VANISHED, sound
+from .alarms import (
+    COLLAPSED,
+    CROWDED,
+    FEWEST_PARTICLES,
+    LOST,
+    MANY_DIMENSIONS,
+    STUCK,
+    VANISHED,
+    sound,
+)
 from .step import Report
 
 COLLAPSE = 1.001
 """An ESS below this is one particle."""
 
 _UNBOUNDED = " unbounded"
+_ALARMS = (VANISHED, COLLAPSED, LOST, STUCK, CROWDED)
 _ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
 
 
@@ -66,15 +76,19 @@ class Ledger:
         num_particles: N.
         strict: If false, a NaN only makes its batch member impossible, as does a parameter that is
             out of range from the start, and nothing is said of degeneracy.
+        dimension: How many observed coordinates of the state one weight answers for.
 
     Attributes:
         alarms: The first step of each kind of failure that is no error.
     """
 
-    def __init__(self, total: Tensor, num_particles: int, strict: bool = True) -> None:
+    def __init__(
+        self, total: Tensor, num_particles: int, strict: bool = True, dimension: int = 1
+    ) -> None:
         self.total = total
         self.num_particles = num_particles
         self.strict = strict
+        self.dimension = dimension
         self._unread: list[tuple[int, list[Fault], Tensor]] = []
         self.alarms: dict[Hashable, int] = {}
 
@@ -106,6 +120,9 @@ class Ledger:
                 faults[COLLAPSED] = reports["ess"] < COLLAPSE
             if lost is not None and self.num_particles >= FEWEST_PARTICLES:
                 faults[LOST] = lost > 0
+            if "ess" in reports and self.dimension >= MANY_DIMENSIONS:
+                is_thin = (reports["ess"] < self.num_particles / 10) | faults.get(LOST, False)
+                faults[CROWDED] = is_thin & (2 * is_thin.sum(0) >= len(is_thin))
         self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})
         return masked(reports, dead) | {"increment": increments}
 
@@ -164,7 +181,7 @@ class Ledger:
                     )
                 if isinstance(name, Breach):
                     raise name.raised(t)
-                if not isinstance(name, Range) and name not in (VANISHED, COLLAPSED, LOST, STUCK):
+                if not isinstance(name, Range) and name not in _ALARMS:
                     raise nan_error(name, t)
                 self.alarms.setdefault(name, t)
 

@@ -166,7 +166,7 @@ class Run:
         """As `finish`, on a back end that was chosen, for any series like the run's own."""
         layout = self.layout
         said = set() if said is None else said
-        ledger = Ledger(start.log_likelihood, self.plan.size, self.strict)
+        ledger = Ledger(start.log_likelihood, self.plan.size, self.strict, layout.dimension)
         record = Record(len(series), keeps_all=task.summary is not None)
         with (
             progress_bar(len(series), progress, self.plan.name) as bar,

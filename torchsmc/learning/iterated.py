@@ -16,6 +16,7 @@ from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
+from .blocks import BlockSwarm
 from .ensembles import EnsembleSwarm
 from .pooling import gentleness
 from .posterior import table
@@ -210,6 +211,7 @@ def search(
     if not (0 < cooling <= 1 and all(0 <= factor < math.inf for factor in factors.values())):
         raise ValueError("cooling must be above 0 and at most 1, and perturbation not negative")
     kind = Swarm if problem.example.recipe().update is None else EnsembleSwarm
+    kind = kind if problem.layout.blocks is None else BlockSwarm
     swarm = kind(problem, points, held, start_only)
     draws = space.draw(1000).nan_to_num(0, 0, 0)
     spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_RANGE

@@ -57,9 +57,8 @@ class Swarm:
         self.free = {name: self._spread(name, x, 2) for name, x in self._given.items()}
         self.held, self._data = held, problem.rows(points.shape[1])
         self._outer_dtype = torch.get_default_dtype()
-        own = {
-            k: Part(x.shape[2 + len(batch) :], problem.layout.dtype) for k, x in self.free.items()
-        }
+        carried = self._as_carried(self.free)
+        own = {k: Part(x.shape[2 + len(batch) :], problem.layout.dtype) for k, x in carried.items()}
         self._layout = replace(
             problem.layout,
             batch=Size([points.shape[1], *batch]),
@@ -83,6 +82,7 @@ class Swarm:
         if self._data.length > 1:
             state = self._after_the_start(scales, state)
         free = take(state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0)))
+        free = self._as_free(free)
         free |= self._pooled(free, first, later, heat)
         self.free = {name: self._passed_on(name, x) for name, x in free.items()}
         total = self.problem.total(state.log_likelihood)
@@ -90,7 +90,7 @@ class Swarm:
 
     def sharers(self, name: str) -> int:
         """How many series share each value of a parameter."""
-        return math.prod(self.problem.layout.batch[dim] for dim in self._shared(name))
+        return math.prod(self._holders(name)[dim] for dim in self._shared(name))
 
     def centres(self) -> Tensor:
         """The mean point of each start, `(starts, d)`."""
@@ -120,6 +120,18 @@ class Swarm:
         x = x[(*[slice(None)] * lead, *[None] * self.problem.gaps[name])]
         return x.expand(x.shape[:lead] + batch + x.shape[lead + len(batch) :])
 
+    def _holders(self, name: str) -> Size:
+        """The dimensions of `free` after the starts, along which each has a swarm of its own."""
+        return self.problem.layout.batch
+
+    def _as_carried(self, free: Free) -> Free:
+        """The parameters as a part of the particles."""
+        return free
+
+    def _as_free(self, carried: Free) -> Free:
+        """The inverse of `_as_carried`."""
+        return carried
+
     def _shared(self, name: str) -> list[int]:
         """The dimensions of the batch along which the series share a parameter."""
         sizes = [1] * self.problem.gaps[name] + list(self._given[name].shape[2:])
@@ -143,7 +155,7 @@ class Swarm:
 
     def _pooled_along(self, dims: tuple[int, ...], added: Free, free: Free, heat: float) -> Free:
         """`pooled` for the parameters in `added`, which are shared along these dimensions."""
-        lead = 2 + len(self.problem.layout.batch)
+        lead = 2 + len(self._holders(next(iter(added))))
         packing = Packing({name: free[name][(0,) * lead] for name in added})
         front = tuple(range(1, 1 + len(dims)))
         before, after = (packing.pack(x).movedim(dims, front) for x in (self.free, free))
@@ -165,7 +177,8 @@ class Swarm:
 
     def propose(self, scales: Free, stage: Stage) -> tuple[State, Tensor]:
         """Perturb each particle's parameters, and move it by the model that they make."""
-        before, free = self.free if stage.is_first else stage.x["free"], {}
+        before = self.free if stage.is_first else self._as_free(stage.x["free"])
+        free = {}
         for name, scale in self.problem.space.packing.unpack(scales["scale"]).items():
             x, moves = (
                 before[name],
@@ -177,7 +190,7 @@ class Swarm:
         new, log_ratios = self._moved(
             free, stage.x and stage.x["state"], y, stage.step, stage.shape
         )
-        return {"state": new, "free": free}, log_ratios
+        return {"state": new, "free": self._as_carried(free)}, log_ratios
 
     def _bound(self, free: Free, shape: Size) -> tuple[Plan, BoundModel]:
         """To `build`, the particles of all the starts are one batch of parameters."""
