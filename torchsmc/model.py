@@ -1,8 +1,9 @@
 """What a user declares: a state-space model."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .binding.bound import BoundModel
 from .binding.probing import probe
 from .binding.simulation import roll_forward
+from .data.named import by_name
 from .data.series import Data, Step
 from .errors import ModelError
 from .tensors.arrays import Array, Inputs
@@ -26,6 +28,7 @@ _SIGNATURES = {
     "predictive": ("self, x, step", "the exact distribution of y_t given x_{t-1} = x"),
     "optimal_proposal": ("self, x, y, step", "the exact law of x_t given x_{t-1} = x and y_t = y"),
 }
+_METHODS = (*_SIGNATURES, "initial_proposal", "lookahead", "state_periods")
 
 
 class StateSpaceModel(torch.nn.Module):
@@ -37,6 +40,10 @@ class StateSpaceModel(torch.nn.Module):
     A method sees `x` with shape `(*anything, *batch, *event)`, so it indexes with `x[..., i]`.
     A state may be a dict of tensors; the methods for it then return a dict of distributions.
     Methods are called any number of times a step, and must keep nothing on `self`.
+
+    A method may instead be a Pyro program. `initial` and `transition` then draw with `pyro.sample`
+    and return the state, the sites of `likelihood` are observed by name, and a `proposal` is a
+    guide. `obs=` and `pyro.factor` add to the weight.
 
     Example:
         >>> from torch.distributions import Normal
@@ -51,6 +58,35 @@ class StateSpaceModel(torch.nn.Module):
         >>> observations.shape
         torch.Size([100])
     """
+
+    @classmethod
+    def from_functions(
+        cls,
+        initial: Callable[[], object],
+        transition: Callable[[State, Step], object],
+        likelihood: Callable[[State, Step], object],
+        **other_methods: Callable[..., object],
+    ) -> Self:
+        """A model whose methods are these functions, which take no `self`.
+
+        Example:
+            >>> from torch.distributions import Normal
+            >>> walk = StateSpaceModel.from_functions(
+            ...     lambda: Normal(0.0, 1.0),
+            ...     lambda x, step: Normal(x, 0.1),
+            ...     lambda x, step: {"near": Normal(x, 0.5), "far": Normal(x, 2.0)},
+            ... )
+            >>> list(walk.simulate(100)[1])
+            ['near', 'far']
+        """
+        model = cls()
+        given = {"initial": initial, "transition": transition, "likelihood": likelihood}
+        for name, function in (given | other_methods).items():
+            _check_function(name, function)
+            vars(model)[name] = function
+            if isinstance(function, torch.nn.Module):
+                model.add_module(f"{name}_module", function)
+        return model
 
     def initial(self) -> Any:
         """p(x_0). `y[0]` observes x_0: no transition comes before it.
@@ -107,7 +143,7 @@ class StateSpaceModel(torch.nn.Module):
         *,
         inputs: Inputs = None,
         seed: int | None = None,
-    ) -> tuple[State, Tensor]:
+    ) -> tuple[State, State]:
         """Draw a series from the model.
 
         Args:
@@ -118,14 +154,15 @@ class StateSpaceModel(torch.nn.Module):
 
         Returns:
             States `(T, *sample_shape, *batch, *event)` and observations
-            `(T, *sample_shape, *batch, *obs_event)`.
+            `(T, *sample_shape, *batch, *obs_event)`. Named observations come as a dict.
         """
         data = Data.unobserved(count("num_steps", num_steps), inputs)
         require(self, "simulate", "initial", "transition", "likelihood")
         layout, stream = probe(self, data).remark(), new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         with settings(layout.dtype, layout.device), using(stream, layout.device):
-            return roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
+            states, y = roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
+        return states, by_name(y, layout)
 
 
 def defines(model: StateSpaceModel, method: str) -> bool:
@@ -142,6 +179,21 @@ def require(model: object, needed_by: str, *methods: str) -> None:
     for method in methods:
         if not defines(model, method):
             raise _missing(model, method, f"{needed_by} needs {method}, but ")
+
+
+def _check_function(name: str, function: object) -> None:
+    if name not in _METHODS:
+        raise TypeError(f"a model has no method {name!r}; its methods are {list(_METHODS)}")
+    arguments = list(inspect.signature(getattr(StateSpaceModel, name)).parameters)[1:]
+    problem = f"{name} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(f"{problem}, got {function!r}")
+    try:
+        inspect.signature(function).bind(*arguments)
+    except ValueError:  # It does not show its signature.
+        pass
+    except TypeError as error:
+        raise TypeError(f"{problem}, but it takes {inspect.signature(function)}") from error
 
 
 def _missing(model: StateSpaceModel, method: str, context: str = "") -> ModelError:

@@ -4,16 +4,18 @@ A picture shows one number of the state. Where there are more, `component` picks
 an index into the batch and event dimensions, or a tuple of both, as in `("position", 0)`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 from torch import Tensor
 
+from .data.named import naming_of
 from .results.forecast import Forecast
 from .results.result import FilterResult
-from .tensors.arrays import Array, as_tensor
+from .tensors.arrays import Array, Observations, as_tensor
 from .tensors.checks import optional
 from .tensors.circles import with_periods
 from .tensors.tree import State
@@ -39,7 +41,7 @@ class _Estimates(Protocol):
 
 def estimates(
     result: _Estimates,
-    y: Array | None = None,
+    y: Observations | None = None,
     *,
     component: Component = (),
     level: float = 0.9,
@@ -69,9 +71,10 @@ def estimates(
     mean = _continuous(mean, period)
     low, high = low + mean - wrapped, high + mean - wrapped
     if y is not None:
-        data = as_tensor(y, "y").detach().cpu().numpy()
-        data = _near(data, mean, period) if data.shape == mean.shape else data
-        ax.plot(steps, data, ".", color="0.35", markersize=3, label="data")
+        for (name, values), marker in zip(_by_name(y).items(), cycle(".x+1"), strict=False):
+            data = as_tensor(values, "y").detach().cpu().numpy()
+            data = _near(data, mean, period) if data.shape == mean.shape else data
+            ax.plot(steps, data, marker, color="0.35", markersize=3, label=name)
     label = label or ("filtered" if isinstance(result, FilterResult) else "smoothed")
     (line,) = ax.plot(steps, mean, linewidth=1.2, label=f"{label}, with {level:.0%} band")
     ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.22, linewidth=0)
@@ -268,10 +271,22 @@ def _near(values: np.ndarray, centres: np.ndarray, period: float) -> np.ndarray:
     return values - period * np.round((values - centres) / period) if period else values
 
 
+def _by_name(y: Observations) -> Mapping[str, Array]:
+    """The entries of a dict, or the named columns of a frame. Anything else is just data."""
+    if isinstance(y, Mapping):
+        return y
+    naming = naming_of(y, one_row=False)
+    if naming is None or len(naming.names) == 1:
+        return {"data": y}
+    return dict(zip(naming.names, as_tensor(y, "y").T, strict=True))
+
+
 def _pick(values: State, component: Component, lead: int) -> np.ndarray:
     """One number for each entry of the first `lead` dimensions."""
     parts = _parts(component)
     while isinstance(values, dict):
+        if not parts and len(values) == 1:
+            parts = (*values,)
         if not parts or parts[0] not in values:
             raise ValueError(f"the state is a dict: start component= with one of {list(values)}")
         values, parts = values[parts[0]], parts[1:]

@@ -135,21 +135,6 @@ def test_an_impossible_member_leaves_the_gradient_finite(resampler):
     assert width.grad.isfinite() and width.grad != 0
 
 
-@pytest.mark.parametrize(
-    "draw",
-    [
-        lambda x, pull: Normal(pull * x, 1.0).sample(),
-        lambda x, pull: torch.normal(pull * x, 1.0),
-        lambda x, pull: Normal(x, 1.0).sample() + pull,
-    ],
-)
-def test_a_simulator_that_loses_the_gradient_is_pointed_out(draw):
-    pull = torch.tensor(0.8, requires_grad=True)
-    lossy = exact.model_with(transition=lambda x, step: draw(x, pull))
-    with pytest.warns(UserWarning, match="transition draws inside itself"):
-        torchsmc.BootstrapFilter(lossy, 10).log_likelihood(Y)
-
-
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
 def test_a_likelihood_with_an_edge_that_moves_with_the_state(resampler, gradient):

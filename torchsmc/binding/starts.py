@@ -4,13 +4,16 @@ A tensor in `initial` is all event, but under a sampler it gains the dimensions 
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from torch import Size, Tensor
-from torch.distributions import Distribution, constraints
 
+from ..laws.terms import Known
+from ..sites.boundary import Boundary, Statement
 from ..tensors.tree import by_key
+from .probing.lineage import Lineage
+from .probing.survey import made_up
 from .probing.trial import attempt
 
 
@@ -24,38 +27,33 @@ class StartedModel(Protocol):
 M = TypeVar("M", bound=StartedModel)
 
 
-class Known(Distribution):
-    """All the mass is at `value`, whose last `rank` dimensions are the event."""
-
-    arg_constraints = {}  # noqa: RUF012
-    support = constraints.dependent
-    has_rsample = True
-
-    def __init__(self, value: Tensor, rank: int) -> None:
-        self.value, cut = value, value.dim() - rank
-        super().__init__(value.shape[:cut], value.shape[cut:], validate_args=False)
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self.value.expand(Size(sample_shape) + self.value.shape)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        same = value == self.value
-        return same.reshape(*same.shape[: same.dim() - len(self.event_shape)], -1).all(-1).log()
-
-
 def growing_starts(
     model_at: Callable[[Tensor], StartedModel], point: Tensor
 ) -> dict[str | None, int]:
     """By key, the dimensions of each tensor in `initial()` that has more for a batch of points."""
 
     def compare() -> dict[str | None, int]:
-        one, many = (by_key(model_at(x).initial()) for x in (point[0], point))
-        return {
-            k: x.dim() for k, x in one.items() if isinstance(x, Tensor) and many[k].dim() > x.dim()
-        }
+        one, many = (_known_parts(model_at(x)) for x in (point[0], point))
+        return {key: x.dim() for key, x in one.items() if many[key].dim() > x.dim()}
 
     ranks = attempt(compare)
     return {} if isinstance(ranks, Exception) else ranks
+
+
+def _known_parts(model: StartedModel) -> dict[str | None, Tensor]:
+    """The tensors in `initial()` that follow from no site."""
+    lineage = Lineage()
+
+    def meet(statement: Statement) -> Tensor | None:
+        if statement.law is None or statement.observed is not None:
+            return None
+        value = made_up(statement.law, Size(), "initial")
+        lineage.mark(value, frozenset({statement.name}))
+        return value
+
+    with lineage, Boundary(meet):
+        parts = by_key(model.initial())
+    return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not lineage.parents(x)}
 
 
 def with_known_starts(model: M, ranks: dict[str | None, int]) -> M:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import warn
 from .labels import dimension_names, holds_dates, labels_of, picked, transposed
 from .rounding import Trail
@@ -72,8 +72,10 @@ class Arranger:
         self.axes = dict(columns.axes) if columns else {}
         self._lead = 0 if one_row else 1
 
-    def y(self, y: Array) -> Array:
+    def y(self, y: Observations) -> Observations:
         """The observations, in order."""
+        if isinstance(y, Mapping):
+            return {key: self._arranged(part, f"y[{key!r}]") for key, part in y.items()}
         return self._arranged(y, "y")
 
     def inputs(self, inputs: Inputs, name: str = "inputs") -> Inputs:

@@ -111,7 +111,7 @@ def _is_date(label: object) -> bool:
     return is_time and type(label).__name__ != "NaTType"
 
 
-def aligned(inputs: Array, y: object) -> Array:
+def aligned(inputs: Array, y: object, name: str = "inputs") -> Array:
     """One array of inputs, with its rows in the order of those of `y` if they have its labels."""
     own, wanted = index_of(inputs), index_of(y)
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
@@ -120,9 +120,9 @@ def aligned(inputs: Array, y: object) -> Array:
         return picked(inputs, 0, order)
     if not (_is_filler(own, wanted) or _is_filler(wanted, own)):
         warn(
-            f"inputs are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
+            f"{name} are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
             f"{wanted[0]} to {wanted[-1]}, so their rows are matched by position. Use "
-            "inputs.reindex(y.index) to match by label, or inputs.to_numpy() to keep this."
+            f"{name}.reindex(y.index) to match by label, or {name}.to_numpy() to keep this."
         )
     return inputs
 

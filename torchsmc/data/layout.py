@@ -9,9 +9,20 @@ import torch
 from ..tensors.checks import warn
 from ..tensors.tree import leaves
 from .blocks import Blocks
+from .scripts import Script
 
 MOVERS = frozenset({"transition", "proposal", "optimal_proposal"})
 """The methods that take an ancestor to the law of a new particle."""
+
+OBSERVERS = frozenset({"likelihood", "predictive"})
+"""The methods that give the law of an observation."""
+
+PRIOR_OF = {
+    "proposal": "transition",
+    "optimal_proposal": "transition",
+    "initial_proposal": "initial",
+}
+"""For each proposal, the method that it stands in for."""
 
 
 class Part(NamedTuple):
@@ -31,6 +42,13 @@ class Layout:
         batch: The batch shape: that of the data broadcast with that of the model.
         state: A `Part`, or a dict of them.
         observation_shape: The event shape of an observation.
+        observed: By name, the parts that it holds side by side. None if it has no names.
+        indivisible: Those of them that may not be partly missing.
+        scripts: Those of the methods that are programs.
+        takes_names: The methods that are given `y` as a dict.
+        selecting: The methods that were seen to choose between values, as `torch.where` does, or
+            to take a root of what may be a gap of zero. Only their gradients need `sparing`.
+        unscored: The methods whose own draws cannot be scored.
         labelled: Whether observations are integer labels.
         has_marginals: Whether an observation may be partly missing.
         no_smoothing: Why a filter's particles cannot be smoothed, if they cannot.
@@ -40,7 +58,7 @@ class Layout:
             likelihood jumps to zero at an edge that moves with the state.
         random: The methods that draw random numbers themselves.
         differentiable: Whether anything that the model uses requires a gradient.
-        gradient_lost: The methods that draw in a way no gradient passes through.
+        gradient_lost: The methods that draw in a way that neither a gradient nor a score covers.
         complete: Whether the methods of steps after the first could be probed.
         clocked: Whether `step.t` must be a `clock.Whole`.
         unrepeatable: Whether a move was seen to give two answers for one ancestor and one stream.
@@ -78,11 +96,25 @@ class Layout:
     maps: dict[Any, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
     blocks: Blocks | None = None
+    observed: dict[str, Part] | None = None
+    indivisible: frozenset[str] = frozenset()
+    scripts: dict[str, Script] = field(default_factory=dict)
+    takes_names: frozenset[str] = frozenset()
+    selecting: frozenset[str] = frozenset()
+    unscored: frozenset[str] = frozenset()
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        vars(self).update({"scripts": {}} | fields)  # Earlier releases had none.
 
     @property
     def ratio_shape(self) -> torch.Size:
         """That of one particle's log ratio. In blocks there is one for each unit."""
         return torch.Size() if self.blocks is None else self.blocks.owner.shape
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether a step has a weight even when nothing of `y` is seen."""
+        return any(script.has_factors for script in self.scripts.values())
 
     @property
     def width(self) -> int:

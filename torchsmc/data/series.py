@@ -1,6 +1,6 @@
 """A series of observations, with its inputs and its gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import Array, Inputs, as_tensor, place
+from ..tensors.arrays import Inputs, Observations, as_tensor, place
 from ..tensors.checks import warn
 from ..tensors.private import has_values
 from ..tensors.transforms import refuse_vmap
@@ -16,6 +16,7 @@ from ..tensors.tree import State, leaves, tree_map
 from .columns import Arranger, Columns
 from .labels import check_names, check_order, index_of
 from .layout import Layout
+from .named import Naming, check_parts, in_order, naming_of, read_entries
 from .reading import as_inputs, devices_given, natural_dtype
 from .rounding import Trail, rounded, rounding_warning
 
@@ -62,6 +63,7 @@ class Data:
         index: The labels of the rows of `y`, if it has any.
         columns: What to read later data by, or None if there is nothing to remember.
         unresolved: Which of y and the inputs float32 would round too far, until that is said.
+        naming: The names that came with `y`, if any.
     """
 
     y: Tensor | None
@@ -73,11 +75,12 @@ class Data:
     index: Sequence[object] | None = None
     columns: Columns | None = None
     unresolved: list[str] | None = None
+    naming: Naming | None = None
 
     @classmethod
     def read(
         cls,
-        y: Array,
+        y: Observations,
         inputs: Inputs = None,
         start: int = 0,
         *,
@@ -92,7 +95,13 @@ class Data:
         arranger = Arranger(columns, one_row)
         y = arranger.y(y)
         inputs = arranger.inputs(inputs)
-        tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
+        devices = devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
+        if isinstance(y, Mapping):
+            tensor, naming, dtype, y = read_entries(y, one_row)
+        else:
+            tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
+            naming = naming_of(y, one_row)
+            dtype = natural_dtype(tensor, y)
         if tensor.dim() == 0:
             raise ValueError("y must have time as its first dimension, but it is a single number")
         if tensor.numel() == 0:
@@ -103,8 +112,7 @@ class Data:
         index = None if one_row else index_of(y)
         check_order(index)
         check_names(y, "y")
-        dtype = natural_dtype(tensor, y)
-        data = cls(tensor, rows, len(tensor), start, dtype, devices_given(y, inputs), index)
+        data = cls(tensor, rows, len(tensor), start, dtype, devices, index, naming=naming)
         return data._remembered(arranger, columns, one_row)
 
     @classmethod
@@ -136,6 +144,13 @@ class Data:
             warn(rounding_warning(self.unresolved.pop(0)))
         return replace(self, inputs=place(self.inputs, layout.dtype, layout.device))
 
+    def ordered(self, layout: Layout) -> "Data":
+        """The same data with the named parts of `y` side by side, in the order of the model's."""
+        if self.y is None or self.naming is None:
+            return self
+        y = in_order(self.y, self.naming, layout)
+        return replace(self, y=y, naming=self.naming._replace(is_ordered=True))
+
     @property
     def labels(self) -> Sequence[object]:
         """The row labels of y if it has any, else the step numbers."""
@@ -150,10 +165,11 @@ class Data:
 
     def replicated(self, layout: Layout, copies: int) -> "Data":
         """The data with one more batch dimension, of this size, before the model's."""
-        assert self.y is not None
-        padding = len(layout.batch) + len(layout.observation_shape) + 1 - self.y.dim()
-        y = self.y[(slice(None), *[None] * (1 + padding))]
-        return replace(self, y=y.expand(-1, copies, *y.shape[2:]))
+        data = self.ordered(layout)
+        assert data.y is not None
+        padding = len(layout.batch) + len(layout.observation_shape) + 1 - data.y.dim()
+        y = data.y[(slice(None), *[None] * (1 + padding))]
+        return replace(data, y=y.expand(-1, copies, *y.shape[2:]))
 
     def step(self, row: int) -> Step:
         """The `Step` of a row."""
@@ -167,9 +183,10 @@ class Series:
     """
 
     def __init__(self, data: Data, layout: Layout) -> None:
-        assert data.y is not None
-        self.data = data.placed(layout)
-        y = data.y.to(layout.dtype)
+        self.data = data.ordered(layout).placed(layout)
+        assert self.data.y is not None
+        y = self.data.y.to(layout.dtype)
+        check_parts(y, layout, data.start)
         missing = y.isnan()
         self.gaps = _inspect(y, missing, layout, data.start)
         self.seen = None

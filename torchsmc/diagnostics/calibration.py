@@ -3,23 +3,23 @@
 from operator import itemgetter
 
 import torch
-from torch import Tensor
 
+from ..data.named import by_name
 from ..data.series import Data
 from ..engine.plan import Filter
 from ..engine.record import history_only
 from ..engine.run import Run
 from ..results.state import stream_of
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import settings
 from ..tensors.streams import using
-from ..tensors.tree import pad_right, tree_map
+from ..tensors.tree import State, pad_right, tree_map
 
 
 @torch.no_grad()
 def predictive_quantiles(
-    pf: Filter, y: Array, *, inputs: Inputs = None, seed: int | None = None
-) -> Tensor:
+    pf: Filter, y: Observations, *, inputs: Inputs = None, seed: int | None = None
+) -> State:
     """For each number in `y`, the probability of a lower one given the steps before.
 
     Under the right model they are uniform, and independent from step to step. Each is the weighted
@@ -28,6 +28,7 @@ def predictive_quantiles(
 
     Returns:
         `(T, *batch, *obs_event)`. It is NaN where `y` is missing, or the filter has no weight left.
+        Named observations give a dict of those.
 
     Reference:
         Dunn and Smyth (1996), Randomized quantile residuals.
@@ -53,4 +54,4 @@ def predictive_quantiles(
             levels.append(level if observed.seen is None else level.where(observed.seen, torch.nan))
             x = run.plan.visible(tree_map(itemgetter(row), history["particles"]))
             log_weights = history["log_weights"][row]
-    return torch.stack(levels)
+    return by_name(torch.stack(levels), layout, cast=False)

@@ -8,6 +8,7 @@ from ..binding.probing import probe
 from ..binding.simulation import roll_forward
 from ..data.columns import Columns
 from ..data.layout import Layout
+from ..data.named import by_name
 from ..data.series import Data
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample
@@ -40,9 +41,9 @@ def forecast(
     now = fitted(now, layout)
     with settings(layout.dtype, layout.device), using(new_stream(seed, "forecast"), layout.device):
         x = take(now.particles, draw_indices(now.log_weights, size))
-        futures = roll_forward(BoundModel(model, layout), x, data, (size, *layout.batch))
+        states, y = roll_forward(BoundModel(model, layout), x, data, (size, *layout.batch))
     alive = now.log_weights.amax(0)[None, None] > NEG_INF
-    result = Forecast(*(blank_where_dead(future, alive) for future in futures))
+    result = Forecast(blank_where_dead(states, alive), blank_where_dead(by_name(y, layout), alive))
     periods = {"states": layout.periods, "observations": layout.observation_periods}
     result.periods = {name: value for name, value in periods.items() if value is not None}
     return result

@@ -18,7 +18,8 @@ from ..tensors.weights import NEG_INF
 from .alarms import LOST
 from .plan import Plan
 from .recipe import Recipe
-from .stage import Propose, Stage, perform, propose_blind
+from .stage import Propose, Stage, perform, propose_blind, seen_by_member
+from .stage import count_seen as count_seen
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -180,15 +181,8 @@ def where_complete(
     model: BoundModel, y: Observation, work: Callable[[Observation], T]
 ) -> tuple[Tensor, T]:
     """Which members have all of `y`, and `work` done as if all had. Only theirs is watched."""
-    complete = count_seen(model, y) == model.layout.observation_shape.numel()
+    complete = seen_by_member(model, y).all(-1)
     with model.apart() as witnesses:
         result = work(Observation(y.value))
     model.merge({method: witness.where(complete, 0.0) for method, witness in witnesses.items()})
     return complete, result
-
-
-def count_seen(model: BoundModel, y: Observation) -> Tensor:
-    """How many coordinates of its observation each batch member has."""
-    assert y.seen is not None
-    event_dims = len(model.layout.observation_shape)
-    return y.seen[..., None].flatten(-1 - event_dims).sum(-1)

@@ -16,6 +16,7 @@ from ..data.series import Observation, Step
 from ..errors import ModelError
 from ..laws.atoms import COUNTED
 from ..tensors.tree import State, leaves, pad_right, tree_map
+from ..tensors.weights import gradient_only
 
 Propose = Callable[["Stage"], tuple[State, Tensor]]
 
@@ -48,7 +49,8 @@ class Stage:
         self.y, self.seen, self.step = y.value, y.seen, bound.timed(step)
         self.shape, self.model = shape, bound.model
         self._bound, self._x, self._observation, self._places = bound, x, y, places
-        self._methods: dict[int, tuple[object, str]] = {}
+        self._laws: dict[int, Law] = {}
+        self._scores: list[Tensor] = []
         self._drawn: list[tuple[Law, State]] = []
 
     @cached_property
@@ -66,6 +68,10 @@ class Stage:
         """The event shape of `y`. The dimensions before it broadcast to the batch."""
         return self._bound.layout.observation_shape
 
+    def is_weighed(self) -> Tensor:
+        """For each batch member, whether anything is seen of its `y`, or a factor weighs it."""
+        return count_seen(self._bound, self._observation) > 0
+
     def prior(self) -> Any:
         """The transition from the ancestors, or at step 0 the initial law."""
         return self.law("initial" if self._x is None else "transition")
@@ -77,17 +83,19 @@ class Stage:
         """
         bound, rest = self._bound, (self.y, self.step) if method in _SEE_Y else (self.step,)
         if method == "initial":
-            parts = bound.prior(None, self.step).parts
+            law = bound.prior(None, self.step)
         elif method == "initial_proposal":
             with self.sparing(method):
-                parts = self.model.initial_proposal(self.y, self.step)
+                law = bound.initial_proposal(self.y, self.step)
         elif x is not None or not self._is_narrow():
-            parts = bound.law(method, self._x if x is None else x, *rest).parts
+            law = bound.law(method, self._x if x is None else x, *rest)
         else:
             law, drew = bound.noticing_draws(lambda: bound.law(method, self._x, *rest))
-            parts = (bound.law(method, self.x, *rest) if drew else law).parts
-        self._methods[id(parts)] = parts, method
-        return parts
+            law = bound.law(method, self.x, *rest) if drew else law
+        self._laws[id(law.parts)] = law
+        if law.score is not None and method != "likelihood":
+            self._scores.append(law.score)
+        return law.parts
 
     def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> State:
         """An independent draw for each new particle, `(*shape, *event)`.
@@ -100,12 +108,20 @@ class Stage:
         named, state = self._named(law, name), self._bound.layout.state
         if named.method == "likelihood":
             value = named.draw_observation(self.shape, self.seen)
+            self._scores += [] if named.score is None else [named.score]
         elif part is not None or named.method in OF_STATES:
             value = named.draw(self.shape, state if part is None else state[part])
         else:
             value = named.draw(self.shape, tree_map(_as_drawn, law))
         self._drawn.append((named, value))
         return value
+
+    def pin(self, drawn: State, pin: Callable[[State], State]) -> State:
+        """The last draw with some particles replaced, which a program's factors then weigh."""
+        law, last = self._drawn[-1]
+        assert last is drawn
+        self._drawn[-1] = law, pin(drawn)
+        return self._drawn[-1][1]
 
     def log_density(
         self, law: object, value: State, seen: Tensor | None = None, *, name: str = "propose"
@@ -144,7 +160,7 @@ class Stage:
         return new, log_ratios.expand(shape + self._bound.layout.ratio_shape)
 
     def _named(self, law: object, name: str) -> Law:
-        return Law(self._bound, self._methods.get(id(law), (law, name))[1], law, self.step)
+        return self._laws.get(id(law)) or Law(self._bound, name, law, self.step)
 
     def _is_narrow(self) -> bool:
         x = self._x if type(self._x) is Tensor else leaves(self._x)[0]
@@ -155,7 +171,7 @@ class Stage:
 
 
 def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
-    """`propose(stage)`, checked, with the scores of its draws that carry no gradient."""
+    """`propose(stage)`, checked, with factors, and the scores of draws that carry no gradient."""
     returned, shape = propose(stage), stage.shape
     if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Tensor)):
         raise ModelError("propose must return a pair: the new particles and their log ratios")
@@ -175,6 +191,8 @@ def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
         )
     for law, value in reversed(stage._drawn):
         log_ratios = law.scored(log_ratios, value)
+    for score in stage._scores:
+        log_ratios = log_ratios + gradient_only(score)
     return new, _cast(stage._bound.layout, log_ratios)
 
 
@@ -195,6 +213,18 @@ def propose_blind(stage: Stage) -> tuple[State, Tensor]:
     """Move by the model's own dynamics, and weight by the likelihood."""
     new = stage.draw(stage.prior())
     return new, stage.log_likelihood(new)
+
+
+def count_seen(model: BoundModel, y: Observation) -> Tensor:
+    """How many things weigh each batch member: coordinates of `y`, and one for any factors."""
+    counts = seen_by_member(model, y).sum(-1)
+    return counts + 1 if model.layout.has_factors else counts
+
+
+def seen_by_member(model: BoundModel, y: Observation) -> Tensor:
+    """`y.seen` with its event flat."""
+    assert y.seen is not None
+    return y.seen[..., None].flatten(-1 - len(model.layout.observation_shape))
 
 
 def places_of(stage: Stage) -> Tensor:

@@ -66,6 +66,7 @@ class ABCFilter(ParticleFilter):
                 f"{tuple(layout.observation_shape)}, got {tuple(shape)}"
             )
         layout.has_marginals = True  # The kernel treats each coordinate alone.
+        layout.indivisible = frozenset()
         layout.pathwise = self.kernel == "gaussian"
 
     def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:

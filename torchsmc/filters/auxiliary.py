@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..binding.bound import is_distribution
+from ..binding.joint import Joint
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..laws.supports import support_of
@@ -65,6 +66,8 @@ def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
     if "lookahead" in methods:
         return stage.law("lookahead")
     transition = stage.prior()
+    if isinstance(transition, Joint):
+        return stage.log_likelihood(transition.typical(stage.shape))
     try:
         typical = tree_map(_mean, transition, stage.x)
     except NotImplementedError:  # The mean is no possible state.

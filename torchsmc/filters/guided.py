@@ -6,6 +6,7 @@ from typing import Unpack
 
 from torch import Tensor
 
+from ..binding.guides import Guide
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
 from ..model import StateSpaceModel, defines, require
@@ -75,17 +76,22 @@ def proposals_of(model: StateSpaceModel) -> tuple[str, ...]:
 
 
 def propose_guided(
-    methods: tuple[str, ...], stage: Stage, pin: Callable[[State], State] = lambda x: x
+    methods: tuple[str, ...], stage: Stage, pin: Callable[[State], State] | None = None
 ) -> tuple[State, Tensor]:
     """Move by the proposal for this step if it is among `methods` and y is whole, else blind.
 
     `pin` may replace some of the draws before they are weighted.
     """
     method = "initial_proposal" if stage.is_first else "proposal"
-    if method not in methods or stage.seen is not None:
-        new = pin(stage.draw(stage.prior()))
+    is_blind = method not in methods or stage.seen is not None
+    proposal = stage.prior() if is_blind else stage.law(method)
+    new = stage.draw(proposal)
+    new = new if pin is None else stage.pin(new, pin)
+    if is_blind:
         return new, stage.log_likelihood(new)
-    proposal = stage.law(method)
-    new = pin(stage.draw(proposal))
+    if isinstance(proposal, Guide):
+        with stage.sparing(method):
+            log_ratio = proposal.log_ratio(new)
+        return new, log_ratio + stage.log_likelihood(new)
     log_target = stage.log_density(stage.prior(), new) + stage.log_likelihood(new)
     return new, log_target - stage.log_density(proposal, new)

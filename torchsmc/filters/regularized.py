@@ -8,7 +8,9 @@ from torch import Size, Tensor
 from torch.distributions import IndependentTransform, Transform
 
 from ..binding.bound import BoundModel
+from ..binding.joint import Joint
 from ..data.layout import Layout
+from ..data.series import Step
 from ..engine.move import FilterMove
 from ..engine.recipe import Recipe
 from ..engine.stage import propose_blind
@@ -20,6 +22,7 @@ from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
 from ..tensors.checks import fraction
 from ..tensors.linalg import cholesky, eye_like
+from ..tensors.paths import nested
 from ..tensors.tree import State, by_key, pad_right
 from .base import ParticleFilter
 from .options import Options
@@ -98,7 +101,7 @@ class _Smooth(Selector):
 
     def _find_maps(self, model: BoundModel) -> dict[str | None, Transform]:
         layout, periods = model.layout, by_key(model.layout.periods)
-        maps = {key: unconstraining(law) for key, law in by_key(model.model.initial()).items()}
+        maps = {key: unconstraining(law) for key, law in by_key(_initial_laws(model)).items()}
         maps |= {key: x for key, x in layout.maps.items() if not isinstance(x, Anywhere)}
         usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
         if not usable or not set(self.parts or ()) <= set(usable):
@@ -210,6 +213,17 @@ class _Kernel(NamedTuple):
             used = self.used[..., own].all(-1).expand(shape)
             parts[key] = torch.where(pad_right(used, new.dim()), new, parts[key])
         return parts.get(None, parts)
+
+
+def _initial_laws(model: BoundModel) -> State:
+    """For each part, its distribution or its value at the start."""
+    with model.apart():
+        initial = model.prior(None, Step(0)).parts
+        if not isinstance(initial, Joint):
+            return initial
+        run = initial.execute(model.layout.batch)
+    parts = initial.script.parts.items()
+    return nested({key: run.sites[x.site].law if x.site else run.parts[key] for key, x in parts})
 
 
 def _flat(x: Tensor, shape: Size) -> Tensor:

@@ -47,7 +47,9 @@ def has_own_edge(law: Distribution) -> bool:
 
 
 class Chart:
-    """x = onto(centre + scale z), for particles of some `shape`. It carries no gradient.
+    """x = onto(centre + scale z), for particles of some `shape`.
+
+    It carries no gradient, unless it is `attached` to the parameters of the law.
 
     Attributes:
         size: How many numbers z has.
@@ -57,17 +59,10 @@ class Chart:
         is_lost: For a law that is not normal, the particles that it gives no spread to chart.
     """
 
-    def __init__(self, law: Distribution, shape: Size) -> None:
-        base = bare(law)
-        self.onto: Transform = identity_transform
+    def __init__(self, law: Distribution, shape: Size, attached: bool = False) -> None:
+        self.onto, base = _unwrapped(law)
         self.shape = shape
         self.is_exact = True
-        if isinstance(base, dist.TransformedDistribution) and all(
-            t.bijective for t in base.transforms
-        ):
-            inner = bare(base.base_dist)
-            if isinstance(inner, (dist.Normal, *GAUSSIANS)):
-                self.onto, base = ComposeTransform(base.transforms), inner
         self._is_matrix = isinstance(base, GAUSSIANS)
         if isinstance(base, GAUSSIANS):
             centre, scale = base.loc, compact(base.scale_tril, 2)
@@ -80,7 +75,8 @@ class Chart:
             pilots = self.onto.inv(draw(law, (_PILOTS, *shape)))
             centre, scale = pilots.mean(0), 1.2 * pilots.std(0) + 1e-12
             scale = scale.where(pilots.amax(0) > pilots.amin(0), 0.0)
-        self._centre, self._scale = (x.detach() if x.requires_grad else x for x in (centre, scale))
+        self._centre = centre.detach() if centre.requires_grad and not attached else centre
+        self._scale = scale.detach() if scale.requires_grad and not attached else scale
         self._event = Size(self.onto.inverse_shape(shape + law.event_shape)[len(shape) :])
         self.is_heavy = not self.is_exact and unconstraining(base) == identity_transform
         self.size = self._event.numel()
@@ -125,6 +121,21 @@ class Chart:
     def _free(self, z: Tensor) -> Tensor:
         z = z.reshape(self.shape + self._event)
         return self._centre + (times(self._scale, z) if self._is_matrix else self._scale * z)
+
+
+def has_location(law: Distribution) -> bool:
+    """Whether its chart is made from its parameters, rather than from some draws."""
+    return isinstance(_unwrapped(law)[1], (dist.Normal, *GAUSSIANS, *HEAVY))
+
+
+def _unwrapped(law: Distribution) -> tuple[Transform, Distribution]:
+    """The image of a Gaussian as the map and the Gaussian. Any other law is its own image."""
+    base = bare(law)
+    if isinstance(base, dist.TransformedDistribution) and all(t.bijective for t in base.transforms):
+        inner = bare(base.base_dist)
+        if isinstance(inner, (dist.Normal, *GAUSSIANS)):
+            return ComposeTransform(base.transforms), inner
+    return identity_transform, base
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

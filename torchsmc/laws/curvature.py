@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..tensors.tree import compact
 from .charts import GAUSSIANS, HEAVY, times
 from .densities import log_density
 from .families import bare
+from .terms import Term
 from .unused import only_spares, sparing
 
 _ADDITIVE = (
@@ -39,14 +41,8 @@ class Expansion(NamedTuple):
     steps: int
 
 
-def expand(
-    likelihood: Callable[[Tensor], Distribution],
-    z: Tensor,
-    y: Tensor,
-    seen: Tensor | None,
-    padded: bool,
-) -> Expansion:
-    """That of `y` under the distribution `likelihood(z)`, at z of shape `(*particles, size)`.
+def expand(likelihood: Callable[[Tensor], list[Term]], z: Tensor, padded: bool) -> Expansion:
+    """That of the sum of the terms `likelihood(z)`, at z of shape `(*particles, size)`.
 
     A Gaussian whose mean alone moves has the curvature of Gauss and Newton, which is never negative
     and takes first derivatives only. So have Student's, Cauchy's and Laplace's laws, each as the
@@ -56,27 +52,54 @@ def expand(
     """
     with _differentiating(), sparing(padded):
         z = z.detach().requires_grad_()
-        law = likelihood(z)
-        misses, is_gaussian = _whitened(bare(law), z, y, seen), _is_plain(bare(law))
-        if misses is not None:
-            misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
-            is_exact, rows = is_gaussian and _degree(misses, z) < 2, _jacobian(misses, z)
-        if misses is None or not is_gaussian:
-            value = log_density(law, y, seen).expand(z.shape[:-1])
-        if misses is None:
-            slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
-            bend = -_jacobian(slope, z)
-    if misses is not None:
-        misses = misses.detach()
-        curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
-        slope = -(rows * misses[..., None]).sum(-2)
-        value = -0.5 * (misses * misses).sum(-1) if is_gaussian else value.detach()
-        steps = 6 if isinstance(bare(law), HEAVY) else 4
-        return Expansion(value, slope, curvature, is_exact, 1 if is_exact else steps)
+        found, others = [], []
+        for term in likelihood(z):
+            misses = _whitened(bare(term.law), z, term.value, term.seen)
+            if misses is None or term.scale is not None:
+                others.append(term)
+            else:
+                found.append(_gauss_newton(term, misses, z))
+        if others or not found:
+            found.append(_newton(others, z))
+    return reduce(_added, found)
+
+
+def _gauss_newton(term: Term, misses: Tensor, z: Tensor) -> Expansion:
+    law, is_gaussian = term.law, _is_plain(bare(term.law))
+    misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
+    is_exact = is_gaussian and _degree(misses, z) < 2
+    rows, misses = _jacobian(misses, z), misses.detach()
+    curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
+    slope = -(rows * misses[..., None]).sum(-2)
+    value = -0.5 * (misses * misses).sum(-1) if is_gaussian else log_sum_of([term], z).detach()
+    steps = 6 if isinstance(bare(law), HEAVY) else 4
+    return Expansion(value, slope, curvature, is_exact, 1 if is_exact else steps)
+
+
+def _newton(terms: list[Term], z: Tensor) -> Expansion:
+    value = log_sum_of(terms, z)
+    slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
+    bend = -_jacobian(slope, z)
     slope = slope.detach()
     convex = cholesky(bend + 0.5 * eye_like(bend))[..., -1:, -1:].isnan()
     bend = torch.where(convex, 0.5 * slope[..., :, None] * slope[..., None, :], bend)
     return Expansion(value.detach(), slope, bend, False, 6)
+
+
+def _added(one: Expansion, other: Expansion) -> Expansion:
+    return Expansion(
+        one.value + other.value,
+        one.slope + other.slope,
+        one.curvature + other.curvature,
+        one.is_exact and other.is_exact,
+        max(one.steps, other.steps),
+    )
+
+
+def log_sum_of(terms: list[Term], z: Tensor) -> Tensor:
+    """The sum of some terms, for each particle of `z`."""
+    logs = [term.scaled(log_density(term.law, term.value, term.seen)) for term in terms]
+    return (reduce(torch.add, logs) if logs else z.new_zeros(())).expand(z.shape[:-1])
 
 
 @contextmanager

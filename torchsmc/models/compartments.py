@@ -74,5 +74,5 @@ def _binomial(count: Tensor, chance: Tensor) -> Tensor:
     """PyTorch's own strands a fraction, and gives 0 for a count of 0 even if the chance is NaN."""
     count = count.detach().clamp(min=0)
     individuals = count.round().maximum(count > 0)
-    leaving = _Exits(individuals, chance.detach()).sample()
+    leaving = _Exits(individuals, chance).sample()
     return torch.where(leaving == individuals, count, leaving) + 0 * chance

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from ..data.series import Step
 from ..laws.draws import draw
+from ..laws.scores import with_score
 from ..model import StateSpaceModel
 from ..tensors.tree import State, tree_map
 from .gaussian import Coefficients, as_linear
@@ -48,7 +49,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
     def transition(self, x: State, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
-            lambda part: draw(part, torch.broadcast_shapes(part.batch_shape, shape)),
+            lambda part: _drawn(part, torch.broadcast_shapes(part.batch_shape, shape)),
             self.outer_transition(x["outer"], step),
         )
         motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
@@ -57,3 +58,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
     def likelihood(self, x: State, step: Step) -> Distribution:
         sensor = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
         return sensor.at(x["linear"]).distribution()
+
+
+def _drawn(law: Distribution, shape: torch.Size) -> torch.Tensor:
+    return draw(law, shape) if law.has_rsample else with_score(law, lambda: draw(law, shape))

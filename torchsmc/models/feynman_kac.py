@@ -1,17 +1,14 @@
 """Markov chains weighted by any potential."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
-import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..errors import ModelError
+from ..laws.terms import Potential
 from ..model import StateSpaceModel
 from ..tensors.tree import State
-from ..tensors.weights import NEG_INF
 
 
 class FeynmanKac(StateSpaceModel, ABC):
@@ -42,20 +39,4 @@ class FeynmanKac(StateSpaceModel, ABC):
         """log G_t(x), of shape `(*anything, *batch)`. A boolean stands for a G of 1 or 0."""
 
     def likelihood(self, x: State, step: Step) -> Distribution:
-        return _Potential(self.log_potential(x, step))
-
-
-class _Potential(Distribution):
-    arg_constraints = {}  # noqa: RUF012
-    support = constraints.real  # type: ignore[assignment]
-
-    def __init__(self, value: Tensor) -> None:
-        self.has_edge = value.dtype == torch.bool
-        self.log_value = torch.where(value, 0.0, NEG_INF) if self.has_edge else value
-        super().__init__(value.shape, validate_args=False)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self.log_value
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        raise ModelError("a Feynman-Kac model has no observations to simulate or forecast")
+        return Potential(self.log_potential(x, step))

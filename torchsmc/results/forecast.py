@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from torch import Tensor
 
 from ..tensors.tree import State, leaves, tree_map
 from .frames import as_frame
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
 
 class _Futures(NamedTuple):
     states: State
-    observations: Tensor
+    observations: State
 
 
 class Forecast(_Futures):
@@ -24,7 +23,7 @@ class Forecast(_Futures):
 
     Attributes:
         states: `(num_steps, num_samples, *batch, *event)`.
-        observations: `(num_steps, num_samples, *batch, *obs_event)`.
+        observations: `(num_steps, num_samples, *batch, *obs_event)`, or a dict of those by name.
         periods: Those of the `"states"` and `"observations"` that are periodic.
     """
 
@@ -37,9 +36,10 @@ class Forecast(_Futures):
 
         `index` labels the rows, with dates for instance. By default they count from 1.
         """
-        draws, (steps, size) = self._asdict(), self.observations.shape[:2]
+        draws, first = self._asdict(), leaves(self.observations)[0]
+        steps, size = first.shape[:2]
         like = next((x for x in leaves(draws) if x.is_floating_point()), torch.zeros(()))
-        equal = like.new_zeros(steps, size, device=self.observations.device)
+        equal = like.new_zeros(steps, size, device=first.device)
         sample, columns = by_step(draws, equal, self.periods), {}
         estimates = {"mean": sample.mean, "variance": sample.variance}
         estimates |= {f"q{level:g}": sample.quantile(level) for level in quantiles}

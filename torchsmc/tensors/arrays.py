@@ -17,6 +17,9 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
 Array: TypeAlias = Tensor | ArrayLike
 """A tensor, a number, a list, or an array, series or frame of NumPy, pandas, polars or xarray."""
 
+Observations: TypeAlias = Array | Mapping[str, Array]
+"""What a caller gives as `y`. The keys of a dict, and a frame's columns, go to sites by name."""
+
 Inputs: TypeAlias = Array | Mapping[str, "Inputs"] | None
 """What a caller gives as `inputs=`."""
 

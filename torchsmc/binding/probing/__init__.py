@@ -6,17 +6,20 @@ from functools import partial
 import torch
 from torch.distributions import Transform
 
-from ...data.layout import Layout
+from ...data.layout import MOVERS, Layout
 from ...data.series import Data
 from ...errors import ModelError
 from ...laws.charts import has_own_edge, unconstraining
+from ...laws.families import is_distribution
+from ...laws.scores import scoring
 from ...tensors.context import settings
+from ...tensors.private import has_values
 from ...tensors.streams import new_stream, using
 from ...tensors.tree import State, leaves, tree_map
-from ..bound import is_distribution
 from .habits import check_habits
 from .numbers import check_numbers
 from .periods import find_periods
+from .programs import require_factors, settle
 from .shapes import find_shapes
 from .trial import Trial, attempt
 
@@ -62,19 +65,16 @@ def probe(
     layout, watcher = trial.layout, trial.watcher
     used = watcher.held + leaves(data.y) + leaves(data.inputs)
     layout.differentiable = any(tensor.requires_grad for tensor in used)
-    layout.random = watcher.random
+    layout.random = set(watcher.random)
     if "initial" in layout.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "
-            "Return a distribution."
+            "Return a distribution, or draw with pyro.sample."
         )
     with settings(layout.dtype, layout.device), using(_STREAM, layout.device):
-        if "transition" in watcher.random and watcher.learnt & {"initial", "transition"}:
-            with watcher:  # The state has a gradient too, and may lose it.
-                x = trial.states(layout.batch)
-                x = tree_map(lambda v: v.detach().requires_grad_(v.is_floating_point()).clone(), x)
-                attempt(lambda: trial.call("transition", x))
-        layout.gradient_lost = watcher.random & watcher.detached
+        _find_lost_gradients(trial)
+        settle(layout, trial.runs.values(), _has_gaps(data))
+        require_factors(layout, methods)
         with torch.no_grad():
             find_periods(trial)
             layout.maps = _maps(trial.laws.get("transition"))
@@ -83,6 +83,32 @@ def probe(
                 check_habits(trial)
     layout.remarks = list(dict.fromkeys(layout.remarks))
     return layout
+
+
+def _find_lost_gradients(trial: Trial) -> None:
+    """Call each method that draws by itself with its draws scored, and see what is left out."""
+    layout, watcher = trial.layout, trial.watcher
+    lost = watcher.random & watcher.detached
+    is_learnt = bool(watcher.learnt & {"initial", "transition"})
+    for method in sorted(watcher.random & {*MOVERS, "likelihood"}) if layout.differentiable else ():
+        lead = torch.Size([2, 3]) + layout.batch
+        x = tree_map(torch.Tensor.detach, trial.states(lead))
+        if is_learnt:  # The state has a gradient too, and may lose it.
+            x = tree_map(lambda v: v.requires_grad_(v.is_floating_point()).clone(), x)
+        watcher.detached.discard(method)
+        with torch.enable_grad(), watcher, scoring(lead) as scores:
+            outcome = attempt(partial(trial.call, method, x))
+        if isinstance(outcome, Exception) or scores.is_partial:
+            layout.unscored |= {method}
+        if method in watcher.detached or scores.is_partial:
+            lost.add(method)
+        elif not isinstance(outcome, Exception):
+            lost.discard(method)
+    layout.gradient_lost = lost
+
+
+def _has_gaps(data: Data) -> bool:
+    return data.y is not None and has_values(data.y) and bool(data.y.isnan().any())
 
 
 def _maps(law: object) -> dict[str | None, Transform | None]:

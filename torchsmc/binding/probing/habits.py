@@ -155,7 +155,7 @@ def _outcome(trial: Trial, method: str, x: State, shape: Size) -> _Outcome:
     dims = len(shape)
 
     def run() -> _Outcome:
-        if method in trial.layout.random:
+        if method in trial.layout.random or method in trial.layout.scripts:
             with using(_STREAM, device), _Steady():
                 law, end = trial.call(method, x, validate=False), position(device)
         else:

@@ -20,9 +20,11 @@ def check_numbers(trial: Trial) -> None:
         return
     batched = tree_map(lambda x, part: x.numel() > part.shape.numel(), trial.x, layout.state)
     for method in ["likelihood", "transition"] if layout.complete else ["likelihood"]:
-        if any(leaves(batched)) and method not in layout.random:
+        script = layout.scripts.get(method)
+        is_steady = method not in layout.random and not (script and script.read)
+        if any(leaves(batched)) and is_steady:
             _check_members_apart(trial, method)
-        if method in trial.shapeless and method not in layout.random:
+        if method in trial.shapeless and is_steady:
             _check_not_reduced(trial, method)
         if layout.dtype == torch.float32:
             _check_resolution(trial, method)

@@ -18,7 +18,7 @@ def find_periods(trial: Trial) -> None:
     """Fill in the periods: as the model declares them, or else 2 pi for each von Mises part."""
     layout, declare = trial.layout, getattr(trial.model, "state_periods", None)
     laws = [trial.laws.get(method) for method in ("initial", "transition")]
-    observation = Part(layout.observation_shape, layout.dtype)
+    observation = layout.observed or Part(layout.observation_shape, layout.dtype)
     with real_tensors():
         layout.periods = _periods(layout.state, declare() if callable(declare) else None, laws)
         layout.observation_periods = _periods(observation, None, [trial.laws.get("likelihood")])

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ...data.series import Step
@@ -14,6 +15,8 @@ from ...tensors.private import has_values
 from ...tensors.streams import new_stream, using
 from ...tensors.tree import State, leaves, tree_map
 from ..bound import BoundModel, is_distribution
+from ..joint import Joint
+from ..law import pieces_of
 from .trial import attempt
 
 LARGEST_WHOLE = 2**24
@@ -30,7 +33,7 @@ _SUMS = ("add", "radd", "iadd", "sub", "rsub", "isub")
 
 def is_doubtful(law: object) -> bool:
     """Whether what a method returned holds numbers so large that float32 may not resolve it."""
-    for part in leaves(law):
+    for part in pieces_of(law):
         centre = moment(part, "mean") if is_distribution(part) else part
         if isinstance(centre, Tensor) and centre.dtype == torch.float32:
             size = centre.abs().max().item()
@@ -71,11 +74,18 @@ def rounding_remark(model: BoundModel, particles: State, step: Step) -> str | No
     x = tree_map(lambda leaf: leaf[torch.arange(count, device=leaf.device) % len(leaf)], particles)
     sums = _Sums()
     with settings(layout.dtype, layout.device), using(_STREAM, layout.device), model.apart(), sums:
-        law = attempt(lambda: model.prior(x, step._replace(t=max(step.t, 1))).parts)
-    parts = [] if isinstance(law, Exception) else leaves(law)
+        found = attempt(lambda: _transition(model, x, step._replace(t=max(step.t, 1))))
+    parts = [] if isinstance(found, Exception) else found
     if not (sums.lost or any(map(_loses_counts, parts))):
         return None
     return f"float32 cannot hold the state: near {size:.3g} its changes are rounded. {CURE}"
+
+
+def _transition(model: BoundModel, x: State, step: Step) -> list[Distribution | Tensor]:
+    law = model.prior(x, step)
+    if isinstance(law.parts, Joint):
+        law.parts.execute(law.parts.batch_shape)
+    return pieces_of(law.parts)
 
 
 def _loses_counts(part: object) -> bool:

@@ -5,15 +5,18 @@ from functools import partial
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Distribution
 
-from ...data.layout import Part
+from ...data.layout import OBSERVERS, Part
 from ...errors import ModelError
 from ...laws.densities import has_marginals
 from ...laws.draws import draw
+from ...laws.families import draws_labels, is_distribution
 from ...laws.supports import has_moving_edge
+from ...sites.execution import Execution
+from ...tensors.paths import nested
 from ...tensors.tree import State, leaves, tree_map
-from ..bound import is_distribution
+from .programs import batches_of, observation_shape
 from .trial import FIRST_STEP, ShapeError, Trial, attempt
 
 
@@ -33,7 +36,11 @@ def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
 
 def _from_initial(trial: Trial) -> Size:
     law = trial.call("initial", None)
-    trial.x = tree_map(_one_draw, law)
+    run = trial.runs.get("initial")
+    if run is None:
+        trial.x = tree_map(_one_draw, law)
+    else:  # Its parts depend on each other, so they are taken from one run.
+        trial.x = nested({k: x.to(run.script.parts[k].dtype) for k, x in run.parts.items()})
     for x in leaves(trial.x):  # The method may have chosen a dtype or device of its own.
         if x.device != trial.layout.device or x.dtype.itemsize > trial.layout.dtype.itemsize:
             trial.watcher.held.append(x)
@@ -41,7 +48,7 @@ def _from_initial(trial: Trial) -> Size:
     trial.layout.state = tree_map(
         lambda x, event: _part(trial, x, x.shape if event is None else event), trial.x, events
     )
-    return _widened("initial", Size(), _batches(law, trial.layout.state))
+    return _widened("initial", run.lead if run else Size(), _batches(law, trial.layout.state))
 
 
 def _from_particles(trial: Trial, particles: State, batch: Size) -> Size:
@@ -126,7 +133,12 @@ def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
             raise law
         trial.layout.complete = False  # A model need not have a step 1 when y has none.
         return []
-    if method in ("likelihood", "predictive"):
+    run = trial.runs.get(method)
+    if run is not None and (method in OBSERVERS or method == "lookahead" or run.script.prior):
+        if method == "predictive":
+            _check_predictive(trial, run)
+        return batches_of(run)
+    if method in OBSERVERS:
         return [_observed(trial, method, law, shape)]
     if method == "lookahead":
         if not isinstance(law, Tensor):
@@ -142,14 +154,25 @@ def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
                 f"{method} returned event shape {tuple(event)} for {trial.describe(shape)}, "
                 f"whose event shape is {tuple(spec.shape)}"
             )
-    return _batches(law, state)
+    return _batches(law, state) + (batches_of(run) if run else [])
+
+
+def _check_predictive(trial: Trial, run: Execution) -> None:
+    layout = trial.layout
+    own = {key[0]: tuple(source.shape) for key, source in run.script.parts.items() if key}
+    wanted = {name: tuple(part.shape) for name, part in (layout.observed or {}).items()}
+    if (own and own != wanted) or observation_shape(run.script) != layout.observation_shape:
+        raise ModelError(
+            f"predictive observes {own or tuple(observation_shape(run.script))}, but likelihood "
+            f"observes {wanted or tuple(layout.observation_shape)}"
+        )
 
 
 def _observed(trial: Trial, method: str, law: Distribution | Tensor, shape: Size) -> Size:
     layout = trial.layout
     event = Size(law.event_shape) if is_distribution(law) else law.shape[len(shape) :]
     if method == "likelihood":
-        layout.observation_shape, layout.labelled = event, _draws_labels(law)
+        layout.observation_shape, layout.labelled = event, draws_labels(law)
         layout.pathwise = not (is_distribution(law) and has_moving_edge(law))
         layout.has_marginals = not is_distribution(law) or has_marginals(law)
     elif event != layout.observation_shape:
@@ -161,16 +184,17 @@ def _observed(trial: Trial, method: str, law: Distribution | Tensor, shape: Size
 
 
 def _with_observations(trial: Trial, batch: Size) -> Size:
-    if trial.data.y is None:
+    if "likelihood" not in trial.laws or (y := trial.data.ordered(trial.layout).y) is None:
         return batch
-    row, event = trial.data.y.shape[1:], trial.layout.observation_shape
+    row, event = y.shape[1:], trial.layout.observation_shape
     split = len(row) - len(event)
     if split < 0 or row[split:] != event or not _compatible(row[:split], batch):
         expected = ", ".join(["T", *map(str, batch + event)])
         raise ShapeError(
-            f"y has shape {tuple(trial.data.y.shape)}, but the expected shape is ({expected}): "
+            f"y has shape {tuple(y.shape)}, but the expected shape is ({expected}): "
             f"time first, then a batch that broadcasts with the model's {tuple(batch)}, "
             f"then the event shape {tuple(event)} of likelihood"
+            + (f", whose parts are {[*parts]}" if (parts := trial.layout.observed) else "")
         )
     return torch.broadcast_shapes(row[:split], batch)
 
@@ -209,8 +233,3 @@ def _part(trial: Trial, x: Tensor, event: Size) -> Part:
 
 def _kind(state: object) -> str:
     return f"a dict with keys {sorted(state)}" if isinstance(state, dict) else "not a dict"
-
-
-def _draws_labels(law: object) -> bool:
-    inner = getattr(law, "base_dist", None) or getattr(law, "component_distribution", None)
-    return isinstance(law, Categorical) if inner is None else _draws_labels(inner)

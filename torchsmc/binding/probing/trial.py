@@ -9,21 +9,26 @@ from torch import Size, Tensor
 from torch.nn import Module
 
 from ...data.clock import Whole
-from ...data.layout import Layout, Part
+from ...data.layout import OBSERVERS, PRIOR_OF, Layout, Part
+from ...data.named import by_name
+from ...data.scripts import Script
 from ...data.series import Data, Step
 from ...errors import ModelError
+from ...laws.families import is_distribution
 from ...laws.ranges import are_borderline
+from ...sites.boundary import Boundary, Statement, is_pyro_imported
+from ...sites.execution import Execution, check_late_site
 from ...tensors.arrays import place
 from ...tensors.context import validation
 from ...tensors.private import distributions_built, has_values, writes_to
 from ...tensors.tree import State, leaves, tree_map
-from ..bound import is_distribution
-from ..selecting import note_selecting
+from .programs import Surveyed, as_guide, note_observed, rehearse, survey, unrolled
 from .watcher import Watcher
 
 FIRST_STEP = ("initial", "initial_proposal", "likelihood")
+_STARTS = ("initial", "initial_proposal")
 _BLIND = ("initial", "transition", "likelihood", "predictive")
-_ONE_LAW = "one distribution, not a dict or a tuple (several columns of y are one event of it)"
+_ONE_LAW = "one distribution, or a dict of them whose keys name the parts of y"
 _RETURNS = {"likelihood": _ONE_LAW, "predictive": _ONE_LAW, "lookahead": "a tensor of log weights"}
 
 T = TypeVar("T")
@@ -58,6 +63,7 @@ class Trial:
     Attributes:
         x: One state in each batch member, from which the particles are made up.
         laws: What each method last returned.
+        runs: The last run of each method that is a program. In `laws` it is `unrolled`.
         shapeless: The methods that returned something with no particle dimension.
     """
 
@@ -72,7 +78,10 @@ class Trial:
         self.watcher.ignore((data.y, data.inputs))
         self.x: State = None
         self.laws: dict[str, Any] = {}
+        self.runs: dict[str, Execution] = {}
         self.shapeless: set[str] = set()
+        self._plain: set[str] = set()
+        self._surveys: dict[str, tuple[object, Surveyed]] = {}
 
     def states(self, shape: Size) -> State:
         """Fresh particles of shape `(*shape, *event)`."""
@@ -87,33 +96,47 @@ class Trial:
         """Words for the particles that `states` makes."""
         return f"x of shape {tree_map(lambda part: tuple(shape + part.shape), self.layout.state)}"
 
-    def observation(self, row: int) -> Tensor | None:
-        """A row of y, with its gaps filled."""
-        if self.data.y is None:
+    def observation(self, row: int, method: str) -> Tensor | dict[str, Tensor] | None:
+        """A row of y, with its gaps filled, as `method` takes it."""
+        if (y := self.data.ordered(self.layout).y) is None:
             return None
-        y = self.data.y[row].to(self.layout.device, self.layout.dtype).nan_to_num(1, 1, 1)
-        return y.long() if self.layout.labelled else y
+        y = y[row].to(self.layout.device, self.layout.dtype).nan_to_num(1, 1, 1)
+        y = y.long() if self.layout.labelled else y
+        return by_name(y, self.layout) if method in self.layout.takes_names else y
 
     def call(self, method: str, x: State, validate: bool = True, later: int = 0) -> Any:
-        """What `method` returns, as distributions and tensors, `later` steps after its first."""
+        """What `method` returns, as distributions and tensors, `later` steps after its first.
+
+        Named observations are offered as a dict, and to a method that cannot take one, as a tensor.
+        """
+        layout = self.layout
+        if method in _BLIND or layout.observed is None or method in self.laws:
+            return self._call(method, x, validate, later)
+        layout.takes_names |= {method}
+        first = attempt(partial(self._call, method, x, validate, later))
+        if not isinstance(first, Exception):
+            return first
+        layout.takes_names -= {method}
+        second = attempt(partial(self._call, method, x, validate, later))
+        if isinstance(second, Exception):
+            raise first
+        return second
+
+    def _call(self, method: str, x: State, validate: bool, later: int) -> object:
         offset = 0 if method in FIRST_STEP or self.data.start else 1
         offset = max(offset, min(offset + later, self.data.length - 1))
         row = min(offset, self.data.length - 1)
         inputs = place(self.data.step(row).inputs, self.layout.dtype, self.layout.device)
         step = Step((Whole if self.layout.clocked else int)(self.data.start + offset), inputs)
-        arguments: tuple[object, ...] = (x, step)
-        if method == "initial":
-            arguments = ()
-        elif method == "initial_proposal":
-            arguments = (self.observation(row), step)
-        elif method not in _BLIND:
-            arguments = (x, self.observation(row), step)
+        arguments: tuple[object, ...] = () if method == "initial" else (step,)
+        if method not in _BLIND:
+            arguments = (self.observation(row, method), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
         check = check and validate and not self.data.start and method in _BLIND
         versions, self.watcher.method = writes_to(x), method
         try:
-            returned = _validated(partial(getattr(self.model, method), *arguments), check, step)
+            returned = _validated(partial(self._invoke, method, x, arguments, step), check, step)
         except (ModelError, NotImplementedError):
             raise
         except ValueError as error:
@@ -121,7 +144,7 @@ class Trial:
         except (RuntimeError, IndexError, TypeError) as error:
             if not self.layout.clocked and "where" in str(error) and "bool" in str(error):
                 self.layout.clocked = True
-                return self.call(method, x, validate, later)
+                return self._call(method, x, validate, later)
             if step.inputs is None and "NoneType" in str(error):
                 problem = f"{method} failed at step {step.t}: {error}"
                 raise ModelError(
@@ -137,8 +160,85 @@ class Trial:
             self.layout.writers.add(method)
         root_of_gap = method in self.watcher.rooting and step.inputs is not None
         if method in self.watcher.selecting or root_of_gap:
-            note_selecting(getattr(self.model, method))
+            self.layout.selecting |= {method}
+        if isinstance(returned, Execution):
+            return self._accepted_run(returned)
         return self._accepted(method, returned)
+
+    def _invoke(self, method: str, x: State, arguments: tuple[object, ...], step: Step) -> object:
+        """What a plain method returns, or the `Execution` of a program."""
+
+        def call(x: State) -> object:
+            return getattr(self.model, method)(*arguments if method in _STARTS else (x, *arguments))
+
+        if method in self._plain:
+            lead = self._lead(x) if method in self.layout.simulators else None
+            with Boundary(lambda site: check_late_site(site, method, step.t, lead)):
+                return call(x)
+        if method not in self._surveys:
+            had_pyro = is_pyro_imported()
+            plain = _plainly(call, x)
+            if is_pyro_imported() and not had_pyro:  # Its sites went unseen.
+                self.watcher.random.discard(method)
+                plain = _plainly(call, x)
+            has_names = method in OBSERVERS and isinstance(plain, dict)
+            if not (isinstance(plain, _Program) or has_names):
+                self._plain.add(method)
+                return plain
+        if method not in self._surveys or self._surveys[method][0] != self.layout.state:
+            found = self._survey(method, call, x, step)
+            self.layout.scripts[method] = self._in_its_place(method, found.script, x, step)
+            self._surveys[method] = self.layout.state, found
+        lead = self._surveys[method][1].batch if method == "initial" else self._lead(x)
+        return rehearse(self.layout.scripts[method], method, step.t, partial(call, x), lead)
+
+    def _survey(
+        self, method: str, call: Callable[[State], object], x: State, step: Step
+    ) -> Surveyed:
+        lead = self._lead(x)
+        used = [*self.watcher.held, *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
+        taken = {size for tensor in used for size in tensor.shape}
+        named = self.data.naming.sites if self.data.naming else set()
+        if method == "predictive":
+            named = set(self.layout.observed or ())
+        states = (lambda _: None) if x is None else self.states
+        return survey(method, step.t, call, states, lead, taken, named)
+
+    def _in_its_place(self, method: str, script: Script, x: State, step: Step) -> Script:
+        """A proposal with latent sites is a guide, and needs the script of what it guides."""
+        if method not in PRIOR_OF or all(site.is_factor for site in script.sites.values()):
+            return script
+        guided = PRIOR_OF[method]
+        function = getattr(self.model, guided)
+        self.watcher.method = None
+        prior = self._survey(
+            guided, lambda x: function() if guided == "initial" else function(x, step), x, step
+        )
+        self.watcher.method = method
+        return as_guide(method, script, prior.script)
+
+    def _lead(self, x: State) -> Size:
+        """The shape of states before their event."""
+        if x is None:
+            return Size()
+        shapes = tree_map(
+            lambda v, part: v.shape[: v.dim() - len(part.shape)], x, self.layout.state
+        )
+        return torch.broadcast_shapes(*leaves(shapes))
+
+    def _accepted_run(self, run: Execution) -> object:
+        is_guide = run.script.prior is not None
+        if not (run.parts or is_guide or run.method in (*OBSERVERS, "lookahead")):
+            raise ModelError(
+                f"{run.method} must return the state: the values of its sites, as a tensor or a "
+                "dict of them. It returned None."
+            )
+        if run.method == "likelihood":
+            note_observed(self.layout, run)
+        self.watcher.notice([*run.sites.values(), *run.factors.values(), run.parts])
+        self.runs[run.method] = run
+        self.laws[run.method] = unrolled(run)
+        return self.laws[run.method]
 
     def _accepted(self, method: str, returned: object) -> object:
         parts = leaves(returned)
@@ -153,6 +253,23 @@ class Trial:
         returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
         self.laws[method] = returned
         return returned
+
+
+class _Program(Exception):
+    """Ends the first call of a method at its first site."""
+
+
+def _plainly(call: Callable[[State], object], x: State) -> object:
+    """What `call(x)` returns, or a `_Program` if it has a site."""
+
+    def meet(statement: Statement) -> None:
+        raise _Program
+
+    try:
+        with Boundary(meet):
+            return call(x)
+    except _Program as program:
+        return program
 
 
 def _validated(call: Callable[[], T], check: bool, step: Step) -> T:

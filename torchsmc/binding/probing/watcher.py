@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...laws.scores import is_counted
 from ...laws.unused import is_root
 from ...tensors.tree import requires_grad, tensors_in
-from ..selecting import SELECTORS
 
+_SELECTORS = {"where", "masked_fill", "nan_to_num", "nansum", "nanmean", "fmax", "fmin"}
 _FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
 _DRAWS = _FLAT_DRAWS | {
     *("rand", "randn", "randint", "randperm", "random", "uniform", "exponential"),
@@ -70,7 +71,7 @@ class Watcher(TorchFunctionMode):
             if not isinstance(result, Tensor):
                 return result
         used = self.notice((args, kwargs))
-        draws = name.strip("_").removesuffix("_like") in _DRAWS and kwargs.get("training", True)
+        draws = is_draw(name, kwargs) and not is_counted()
         if self.method is not None:
             self._note(self.method, name, used, draws)
             if is_root(name, args) and requires_grad(used):
@@ -91,12 +92,17 @@ class Watcher(TorchFunctionMode):
     def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
         if draws:
             self.random.add(method)
-        if name in SELECTORS:
+        if name in _SELECTORS:
             self.selecting.add(method)
         if any(tensor.requires_grad for tensor in used):
             self.learnt.add(method)
-            if name in _FLAT_DRAWS or not torch.is_grad_enabled():
+            if (name in _FLAT_DRAWS or not torch.is_grad_enabled()) and not is_counted():
                 self.detached.add(method)
+
+
+def is_draw(name: str, kwargs: Mapping[str, object]) -> bool:
+    """Whether a function of PyTorch of this name draws random numbers."""
+    return name.strip("_").removesuffix("_like") in _DRAWS and bool(kwargs.get("training", True))
 
 
 def _refuse_rounding(number: object, dtype: torch.dtype | None) -> None:
