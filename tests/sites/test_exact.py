@@ -178,6 +178,19 @@ def test_the_automatic_proposal_is_optimal_for_dependent_gaussian_sites():
     assert result.ess[0].min() > 9.99 and result.log_likelihood.std() < 0.3
 
 
+def test_the_ensemble_filter_takes_independent_sites():
+    def likelihood(x, step):
+        pyro.sample("near", dist.Normal(x[..., 0], 0.5))
+        pyro.sample("far", dist.Normal(2 * x[..., 0], 2.0))
+
+    sensor, noise = torch.tensor([[1.0], [2.0]]), torch.tensor([0.25, 4.0]).diag()
+    plain = torchsmc.models.LinearGaussian(torch.eye(1), 1.0, sensor, noise)
+    truth = plain.kalman_filter(torch.stack([READINGS, COUNTS], -1))
+    pf = torchsmc.EnsembleKalmanFilter(model_of(plain.initial, plain.transition, likelihood), 500)
+    found = pf.run(copies({"far": COUNTS, "near": READINGS}, 50))
+    assert_mean(found.log_likelihood, truth.log_likelihood, bias=0.03)
+
+
 def test_the_automatic_proposal_before_a_discrete_site():
     def transition(x, step):
         u = pyro.sample("u", dist.Normal(0.0, 1.0))
@@ -194,6 +207,15 @@ def test_the_automatic_proposal_before_a_discrete_site():
     mixed = torch.lerp(off, on, (2 * u).sigmoid())
     total = 2 * torch.trapezoid(dist.Normal(0.0, 1.0).log_prob(u).exp() * mixed, u).log()
     assert_exact(GuidedFilter(model, 10, proposal="auto"), torch.full((2,), 0.8), total, {})
+
+
+def test_the_compiled_gradient_passes_through_discrete_sites():
+    stay = torch.tensor(0.8, requires_grad=True)
+    (truth,) = torch.autograd.grad(enumerated(Y, stay)[0], stay)
+    wide = stay.detach().repeat(2000).requires_grad_()
+    pf = BootstrapFilter(switching(wide), 16, compile=True)
+    (pf.log_likelihood(Y, gradient="pathwise") - TOTAL).exp().sum().backward()
+    assert_mean(wide.grad, truth)
 
 
 def with_counts_in(method):

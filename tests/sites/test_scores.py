@@ -64,27 +64,29 @@ CASES = {
 }
 
 
-def gradients(draw, size=4000):
+def gradients(draw, size=4000, compile=False):
     a = torch.full((size,), 0.8, requires_grad=True)
     model = model_with(
         initial=lambda: torch.tensor(0.0),
         transition=lambda x, step: draw(x, a),
         likelihood=lambda x, step: Normal(x + 0 * a, 1.0),
     )
-    BootstrapFilter(model, 10).log_likelihood(Y).exp().sum().backward()
+    BootstrapFilter(model, 10, compile=compile).log_likelihood(Y).exp().sum().backward()
     return a.grad
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", CASES)
-def test_the_draws_of_a_simulator_are_scored(name):
+@pytest.mark.parametrize(
+    ("name", "compile"), [*((name, False) for name in CASES), ("poisson", True), ("exits", True)]
+)
+def test_the_draws_of_a_simulator_are_scored(name, compile):
     draw, law, grid = CASES[name]
     a, width = torch.tensor(0.8, requires_grad=True), grid[1] - grid[0]
     fits = Normal(grid, 1.0).log_prob(Y[:, None]).exp() * width
     first = law(torch.zeros(()), a).log_prob(grid).exp() * fits[1]
     total = first @ law(grid[:, None], a).log_prob(grid).exp() @ fits[2] / (2 * torch.pi) ** 0.5
     (truth,) = torch.autograd.grad(total, a)
-    found = gradients(draw)
+    found = gradients(draw, compile=compile)
     assert found.std() / len(found) ** 0.5 < truth.abs() / 10
     assert_mean(found, truth)
 

@@ -42,13 +42,26 @@ class Observed(Joint):
 
     def simplified(self) -> Distribution:
         """The distribution of its one site, if there is no more to it than that. Else itself."""
+        laws = self.marginals() if len(self.script.sites) == 1 else None
+        return laws[0] if laws else self
+
+    def marginals(self) -> list[Distribution] | None:
+        """Those of its parts, in order, if they are independent and nothing else weighs."""
         script = self.script
-        if len(script.sites) > 1 or len(script.parts) > 1 or not script.keys or script.draws:
-            return self
-        ((name, site),) = script.sites.items()
-        stand_in = torch.ones(site.shape, dtype=site.dtype)
-        term = self.execute(self.batch_shape, lambda *_: stand_in).sites[name]
-        return term.law if term.seen is None and term.scale is None else self
+        if (
+            script.read
+            or script.has_factors
+            or script.draws
+            or len(script.keys) < len(script.parts)
+        ):
+            return None
+        run = self.execute(
+            self.batch_shape,
+            lambda name, _: torch.ones(script.sites[name].shape, dtype=script.sites[name].dtype),
+        )
+        terms = [run.sites[name] for name in script.keys]
+        is_plain = all(term.seen is None and term.scale is None for term in terms)
+        return [term.law for term in terms] if is_plain else None
 
     def _run_on(self, y: Tensor, seen: Tensor | None) -> tuple[list[Term], Execution]:
         script = self.script

@@ -20,6 +20,11 @@ _PAIRS = 4
 
 def count_units(layout: Layout, needed_by: str) -> int:
     """The length of the observation's last dimension, which each part of the state must share."""
+    if layout.has_factors or len(layout.observed or ()) > 1:
+        raise ModelError(
+            f"{needed_by} needs a likelihood that is one distribution over units, so the model "
+            "may have only one observed site, and no obs= or pyro.factor."
+        )
     if not layout.observation_shape:
         raise ModelError(
             f"{needed_by} needs a likelihood that is Independent over units, but an observation of "

@@ -206,6 +206,8 @@ def _by_unit(stage: Stage, blocks: Blocks, log_ratios: Tensor) -> Tensor:
     for law, value in reversed(stage._drawn) if torch.is_grad_enabled() else ():
         if (score := law.scored(log_ratios.new_zeros(()), value)).requires_grad:
             log_ratios = log_ratios + score[..., None] * blocks.share
+    for score in stage._scores:
+        log_ratios = log_ratios + gradient_only(score)[..., None] * blocks.share
     return _cast(stage._bound.layout, log_ratios)
 
 

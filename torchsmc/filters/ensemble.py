@@ -8,9 +8,10 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.distributions import IndependentTransform
+from torch.distributions import Distribution, IndependentTransform
 from torch.distributions.transforms import identity_transform
 
+from ..binding.observed import Observed
 from ..data.layout import Layout
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
@@ -87,8 +88,9 @@ class EnsembleKalmanFilter(ParticleFilter):
         y, seen = observed(stage)
         x = inflated(x, weights, self.inflation, seen)
         with stage.sparing("likelihood"):
-            moments = Moments.of(stage.law("likelihood", x), stage.shape)
-        prediction = Prediction.of(moments, weights, seen)
+            laws = _independent_parts(stage.law("likelihood", x))
+            moments = [Moments.of(law, stage.shape) for law in laws]
+        prediction = Prediction.of_parts(moments, weights, seen)
         stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
 
         members = as_members(x, len(stage.shape))
@@ -145,6 +147,16 @@ def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> S
         return wider if seen is None else wider.where(pad_right(seen.any(-1), mean.dim()), part)
 
     return tree_map(spread, x)
+
+
+def _independent_parts(likelihood: Distribution) -> list[Distribution]:
+    parts = likelihood.marginals() if isinstance(likelihood, Observed) else [likelihood]
+    if not parts:
+        raise ModelError(
+            "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
+            "be independent, with no obs=, factor, mask or scale. Use a particle filter."
+        )
+    return parts
 
 
 def _move(stage: Stage) -> tuple[State, Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 from torch.linalg import solve_triangular
+from torch.nn.functional import pad
 
 from ..errors import ModelError
 from ..tensors.context import widest_float
@@ -80,6 +81,21 @@ class Prediction(NamedTuple):
         means = as_members(moments.means, weights.dim())
         blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
+        if seen is None:
+            return cls(means, noise)
+        return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))
+
+    @classmethod
+    def of_parts(cls, parts: list[Moments], weights: Tensor, seen: Tensor | None) -> "Prediction":
+        """That of independent parts of an observation, side by side."""
+        if len(parts) == 1:
+            return cls.of(parts[0], weights, seen)
+        means, noise = cls.of(parts[0], weights, None)
+        for moments in parts[1:]:
+            part = cls.of(moments, weights, None)
+            before, added = means.shape[-1], part.means.shape[-1]
+            noise = pad(noise, (0, added) * 2) + pad(part.noise, (before, 0) * 2)
+            means = torch.cat([means, part.means], -1)
         if seen is None:
             return cls(means, noise)
         return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))
