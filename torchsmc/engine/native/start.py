@@ -62,8 +62,8 @@ def _programs(
     known: Recalled | Probed | None,
 ) -> tuple[Traces, dict[Kind, Loaded]]:
     """Lowering comes before confirming, since it refuses a step that is too long at once."""
-    if isinstance(known, Recalled) and known.differentiable != tracer.differentiable:
-        known = known.probed
+    if isinstance(known, Recalled) and tracer.differentiable and not known.differentiable:
+        known = known.probed  # The other way round, the traces serve as they are.
     if isinstance(known, Recalled):
         traces = known.traces
     else:
