@@ -16,6 +16,7 @@ Result = dict[str, Any]
 
 def python_for(library: str, folder: Path, device: str) -> str:
     """The interpreter that has a library. The peers need NumPy versions of their own."""
+    library = "smcx" if library == "jax" else library  # Which brings JAX with it.
     if library not in PEERS:
         return sys.executable
     home = folder.absolute() / f"{library}-{device}"

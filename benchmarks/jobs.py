@@ -1,41 +1,58 @@
-"""Live data, simulators and fitting, each beside what people would otherwise use."""
+"""Whole jobs, each beside what people would otherwise use."""
 
 from . import cases
 from .bench import Bench, Result, agree, head, row
 
+SMALL = {"num_particles": 200, "steps": 100}
+LONG = {"num_particles": 1000, "steps": 500}
 
-def real_jobs(bench: Bench) -> bool:
-    """Print the table, and return whether the libraries ran and agreed."""
-    head("job", "beside", "theirs", "ours", "ratio")
-    sound = True
+
+class Table:
+    """Prints a row for each job.
+
+    Attributes:
+        sound: Whether the libraries have run and agreed.
+    """
+
+    def __init__(self, bench: Bench) -> None:
+        head("job", "beside", "theirs", "ours", "ratio")
+        self.bench = bench
+        self.sound = True
 
     def compare(
-        job: str, peer: str, unit: str, pair: list[Result], works: tuple[float, float]
+        self, job: str, peer: str, unit: str, pair: list[Result], works: tuple[float, float]
     ) -> None:
-        nonlocal sound
+        """Each median is divided by its number in `works`, which gives it in `unit`."""
         if crashes := [result["crash"] for result in pair if "crash" in result]:
-            sound = False
+            self.sound = False
             print(row(job, peer, *crashes))
             return
         theirs, ours = (result["median"] / work for result, work in zip(pair, works, strict=True))
         times = (f"{time:.3g} {unit}" for time in (theirs, ours))
-        print(row(job, peer, *times, f"{theirs / ours:.1f}"), flush=True)
+        print(row(job, peer, *times, f"{theirs / ours:.{1 + (theirs < ours)}f}"), flush=True)
 
-    def both(peer: str, task: str, **size: int) -> list[Result]:
-        nonlocal sound
-        pair = [bench.time(library, task, **size) for library in (peer, "torchsmc")]
+    def both(self, peer: str, task: str, **size: int) -> list[Result]:
+        """The same task in a peer and in torchsmc."""
+        return self.checked(task, [self.bench.time(x, task, **size) for x in (peer, "torchsmc")])
+
+    def checked(self, task: str, pair: list[Result]) -> list[Result]:
+        """Two results that must agree."""
         if not any("crash" in result for result in pair) and not agree(*pair):
-            sound = False
-            print(f"{peer} DISAGREES on {task}: {[result['values'] for result in pair]}")
+            self.sound = False
+            print(f"DISAGREEMENT on {task}: {[result['values'] for result in pair]}")
         return pair
 
+
+def forward_jobs(bench: Bench) -> bool:
+    """Live data, simulators and fitting. Returns whether the libraries ran and agreed."""
+    table = Table(bench)
+    compare, both = table.compare, table.both
     for size in (2000, 20_000):
         pair = both("numpy", "outbreak", num_particles=size)
         compare(f"binomial epidemic, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
     pair = both("pypomp", "endemic", num_particles=2000)
     compare("Euler scheme, N = 2,000", "`pypomp`", "ms", pair, (1e-3, 1e-3))
-    firsts = [result | {"median": result.get("first")} for result in pair]
-    compare("its first call", "`pypomp`", "s", firsts, (1, 1))
+    compare("its first call", "`pypomp`", "s", _first_calls(pair), (1, 1))
     plain, fit = pair[1], {"num_particles": 2000, "iterations": 50}
     pair = [bench.time(library, "fitting", **fit) for library in ("pypomp", "torchsmc")]
     compare("an iteration of IF2 on it", "`pypomp`", "ms", pair, (0.05, 0.05))
@@ -45,15 +62,43 @@ def real_jobs(bench: Bench) -> bool:
         compare(f"`update` and `mean`, N = {size:,}", "NumPy", "µs", pair, (0.02, 0.02))
         pair = both("numpy", "online", num_particles=size, steps=1500)
         compare(f"`online()` and 1,500 of those, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
-    draws, size = {"particles": 200, "torchsmc": 4000}, {"num_particles": 200, "steps": 100}
-    pair = [bench.time(library, "pmmh", draws=count, **size) for library, count in draws.items()]
+    draws = {"particles": 200, "torchsmc": 4000}
+    pair = [bench.time(library, "pmmh", draws=count, **SMALL) for library, count in draws.items()]
     compare("a PMMH draw, N = 200, T = 100", "`particles`", "ms", pair, (0.2, 4))
 
-    size = {"num_particles": 200, "steps": 100}
-    pair = [bench.time("torchsmc", "new_filter", compile=c, **size) for c in (False, True)]
+    pair = [bench.time("torchsmc", "new_filter", compile=c, **SMALL) for c in (False, True)]
     compare("a new model and filter, N = 200, T = 100", "eager", "ms", pair, (1e-3, 1e-3))
     for name, resampler in (("I-SIR", "independent"), ("I-SIR-w", "independent_weighted")):
         case = {"model": "volatility", "size": cases.Size(1000, 100), "resampler": resampler}
         pair = [bench.time("torchsmc", compile=c, **case) for c in (False, True)]
         compare(f"a candidate of {name}, N = 1,000", "eager", "ns", pair, (0.1, 0.1))
-    return sound
+    return table.sound
+
+
+def backward_jobs(bench: Bench) -> bool:
+    """Gradients, smoothers and Pyro's workflows."""
+    table = Table(bench)
+    by_hand = bench.time("jax", "value_and_gradient", **LONG)
+    for gradient in ("auto", "pathwise"):
+        ours = bench.time("gradients", "value_and_gradient", gradient=gradient, **LONG)
+        pair = table.checked(gradient, [by_hand, ours])
+        job = f'value and `"{gradient}"` gradient, N = 1,000, T = 500'
+        table.compare(job, "JAX", "ms", pair, (1e-3, 1e-3))
+        table.compare("its first call", "JAX", "s", _first_calls(pair), (1, 1))
+
+    pair = [bench.time("smoothers", "smoothing", paths=count, **LONG) for count in (0, 100)]
+    table.compare('`smooth(method="mcmc")`, 100 paths', "the filter", "ms", pair, (1e-3, 1e-3))
+    pair = [
+        bench.time("torchsmc", "pmmh", draws=2000, **SMALL),
+        bench.time("smoothers", "particle_gibbs", draws=2000, **SMALL),
+    ]
+    table.compare("a draw of particle Gibbs", "`learning.pmmh`", "ms", pair, (2, 2))
+    pair = [bench.time("programs", "pmmh", draws=2000, in_pyro=x, **SMALL) for x in (False, True)]
+    table.compare("a draw of Pyro's `PMMH`", "`learning.pmmh`, one chain", "ms", pair, (2, 2))
+    pair = [bench.time("programs", "svi", iterations=10, compile=c, **SMALL) for c in (False, True)]
+    table.compare("an SVI step, N = 200, T = 100", "eager", "ms", pair, (0.01, 0.01))
+    return table.sound
+
+
+def _first_calls(pair: list[Result]) -> list[Result]:
+    return [result | {"median": result.get("first")} for result in pair]

@@ -69,7 +69,8 @@ def _large(device: torch.device, **options: Unpack[_Options]) -> Tensor:
 def _gradient(device: torch.device, **options: Unpack[_Options]) -> Tensor:
     pull = torch.full((_COPIES,), 0.8, device=device, requires_grad=True)
     model, y = _linear(device, pull)
-    found = torchsmc.BootstrapFilter(model, 40, **options).log_likelihood(y[:2], seed=0)
+    pf = torchsmc.BootstrapFilter(model, 40, **options)
+    found = pf.log_likelihood(y[:2], seed=0, gradient="pathwise")
     exact = model.kalman_filter(y[:2]).log_likelihood
     gap = torch.autograd.grad((found - exact).sum(), pull)[0]
     return gap * (found - exact).detach().exp()

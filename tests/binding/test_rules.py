@@ -203,5 +203,7 @@ def test_shapes_may_be_tuples(proposal):
 @pytest.mark.parametrize("wrap", [tuple, lambda laws: dict(enumerate(laws))])
 def test_several_likelihoods_get_one_advice(wrap):
     model = model_with(likelihood=lambda x, step: wrap([Normal(x, 1.0), Poisson(x.exp())]))
-    with pytest.raises(torchsmc.ModelError, match="must return one distribution, or a dict of them"):
+    with pytest.raises(
+        torchsmc.ModelError, match="must return one distribution, or a dict of them"
+    ):
         BootstrapFilter(model, 10).run(torch.ones(3, 2))

@@ -188,7 +188,9 @@ def test_a_batch_of_four_under_a_gradient_with_two_like_draws(not_native):
     )
 
     def gradients(pf):
-        totals = (pf.log_likelihood(repeated(SERIES, 4)).sum() for _ in range(40))
+        totals = (
+            pf.log_likelihood(repeated(SERIES, 4), gradient="pathwise").sum() for _ in range(40)
+        )
         return torch.cat([torch.autograd.grad(total, a)[0] for total in totals])
 
     eager, compiled = (gradients(BootstrapFilter(model, 200, compile=c)) for c in (False, True))

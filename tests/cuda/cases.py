@@ -71,7 +71,7 @@ def attempt(case, graphs):
     options = {"resampler": resampler, "ess_threshold": 1.0, "compile": True}
     pf, found = (OTHERS.get(kind) or getattr(torchsmc, kind))(model, int(size), **options), {}
     if problem == "gradient":
-        pf.log_likelihood(y).backward()
+        pf.log_likelihood(y, gradient="pathwise").backward()
     elif problem == "batch":
         result, truth = pf.run(y, history=True), model.kalman_filter(y)
         ratio = (result.log_likelihood - truth.log_likelihood).exp()

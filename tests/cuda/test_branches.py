@@ -152,7 +152,9 @@ def test_recomputed_blocks_are_given_a_tensor_on_the_device(monkeypatch, acceler
         "torchsmc.engine.move.checkpoint", lambda f, x, **k: given.append(x) or original(f, x, **k)
     )
     model = exact.Level(torch.tensor(0.8, requires_grad=True))
-    total = BootstrapFilter(model, 9, resampler="independent").log_likelihood(SERIES)
+    total = BootstrapFilter(model, 9, resampler="independent").log_likelihood(
+        SERIES, gradient="pathwise"
+    )
     first, second = (torch.autograd.grad(total, model.pull, retain_graph=True) for _ in range(2))
     assert given and all(map(torch.is_tensor, given)) and first == second
 

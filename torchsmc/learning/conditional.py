@@ -117,7 +117,8 @@ class Conditional(ParticleFilter):
     def __init__(self, pf: ParticleFilter, ancestor_sampling: bool, reference: State) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
-        self.methods = () if isinstance(pf, BootstrapFilter) else proposals_of(self.model)
+        is_blind = isinstance(pf, BootstrapFilter) and not Plan.of(pf).recipe.adapted
+        self.methods = () if is_blind else proposals_of(self.model)
         self.ancestor_sampling = ancestor_sampling
         self.reference = tree_map(lambda x: as_tensor(x, "reference").contiguous(), reference)
 
