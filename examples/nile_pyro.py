@@ -16,7 +16,7 @@ flow = torch.tensor(FLOW.to_numpy(), dtype=torch.float32)[: options.pick(10, Non
 def program(y: torch.Tensor) -> None:
     observation = pyro.sample("observation", dist.LogNormal(9.0, 2.0))
     level = pyro.sample("level", dist.LogNormal(7.0, 2.0))
-    pf = torchsmc.GuidedFilter(local_level(observation, level), num_particles=300)
+    pf = torchsmc.GuidedFilter(local_level(observation, level), num_particles=300, compile=True)
     pyro.sample("flow", torchsmc.pyro.ParticleHMM(pf, len(y)), obs=y)
 
 

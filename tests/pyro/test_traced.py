@@ -182,6 +182,23 @@ def test_what_a_call_would_refuse_is_impossible(invalid):
     assert [math.isfinite(x) for x in found] == [True, False] * 4
 
 
+def test_a_batch_of_positions_has_the_density_of_each():
+    def program():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.tensor([2.0, 3.0, 5.0])))
+        size = pyro.sample("size", dist.Gamma(2.0, 1 + shares[0]))
+        pyro.sample("under", dist.Uniform(0.0, size))
+        observe(Level(shares[1]), torch.full((2,), torch.nan))
+
+    kernel = PMMH(program)
+    kernel.setup(0)
+    assert kernel._traced is not None
+    positions = torch.rand(20, 4) * 2
+    with torch.no_grad():
+        called = [kernel._by_a_call(position) for position in positions]
+        assert kernel._estimates(positions) == pytest.approx(called, abs=1e-4)
+        assert kernel._estimates(positions[:1]) == pytest.approx(called[:1], abs=1e-4)
+
+
 def test_a_traced_chain_against_the_grid():
     model = Drawn()
     model.pull, model.sensor = PyroSample(PULL), PyroSample(dist.LogNormal(0.0, 0.5))

@@ -24,7 +24,7 @@ from ..filters.base import ParticleFilter
 from ..gradients.estimators import Gradient, check_gradient
 from ..results.forecast import Forecast
 from ..results.sample import by_step
-from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn, withheld
 from ..tensors.context import settings
 from ..tensors.streams import resolve_seed
@@ -41,12 +41,9 @@ from .outside import (
     warn_of_unseen_parameters,
 )
 from .shapes import is_being_traced, shapes_of
+from .sites import Site, unmasked
+from .values import RealOrMissing, as_value
 from .voice import once_each
-
-
-class _RealOrMissing(constraints.Constraint):
-    def check(self, value: Tensor) -> Tensor:
-        return ~value.isinf()
 
 
 class ParticleHMM(TorchDistribution):
@@ -56,6 +53,9 @@ class ParticleHMM(TorchDistribution):
     means missing. `log_prob` is a random estimate, with the gradient of `pf.log_likelihood`: it
     suits SVI and `PMMH`. HMC and NUTS need a deterministic density, and are wrong with it.
     Inference visits bad parameters on purpose, so under it nothing is said of a collapse.
+
+    If the model names its observations, a value may be a frame, or a dict whose entries are
+    `(*batch, duration, *event)`. A tensor, such as `sample` gives, holds them side by side.
 
     Args:
         pf: The filter. Building it anew in each call of a Pyro program is cheap.
@@ -111,14 +111,14 @@ class ParticleHMM(TorchDistribution):
     @property
     def support(self) -> constraints.Constraint:
         """Any finite numbers, or NaN."""
-        return constraints.independent(_RealOrMissing(), self.event_dim)
+        return constraints.independent(RealOrMissing(), self.event_dim)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "ParticleHMM":
         """The same law with a wider batch shape."""
         return self._reshaped(torch.broadcast_shapes(self.batch_shape, batch_shape), self.duration)
 
     @once_each
-    def log_prob(self, value: Tensor) -> Tensor:
+    def log_prob(self, value: Observations) -> Tensor:
         """The filter's estimate, made independently for each batch member."""
         if is_being_traced():
             raise Unsupported("the program calls the log_prob of a ParticleHMM itself")
@@ -164,7 +164,7 @@ class ParticleHMM(TorchDistribution):
         y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
         return y.reshape(shape + self.event_shape)
 
-    def sample_states(self, value: Tensor) -> State:
+    def sample_states(self, value: Observations) -> State:
         """A path of the hidden state given `value`, `(*batch, duration, *event)`."""
         self._catch_up(False)
         y, inputs = as_filtered(self, value)
@@ -173,7 +173,7 @@ class ParticleHMM(TorchDistribution):
             smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=inputs)
         return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
 
-    def filter_states(self, value: Tensor) -> State:
+    def filter_states(self, value: Observations) -> State:
         """For each step, a draw of its state given `value` up to there. Shaped as a path is."""
         self._catch_up(False)
         y, inputs = as_filtered(self, value)
@@ -185,7 +185,7 @@ class ParticleHMM(TorchDistribution):
         return self._time_last(blank_where_dead(drawn, run.log_weights.amax(1) > NEG_INF), y)
 
     def forecast(
-        self, value: Tensor, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
+        self, value: Observations, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
     ) -> Forecast:
         """Futures after `value`, as from `pf.forecast`. `inputs` are those of the steps to come."""
         self._catch_up(False)
@@ -201,8 +201,9 @@ class ParticleHMM(TorchDistribution):
         result.periods = future.periods
         return result
 
-    def prefix_condition(self, data: Tensor) -> "ParticleHMM":
+    def prefix_condition(self, data: Observations) -> "ParticleHMM":
         """The law of the remaining steps given the first ones, `(*batch, t, *obs_event)`."""
+        data = as_value(data, self._layout)
         steps = data.shape[-self.event_dim]
         if not 0 < steps < self.duration:
             raise ValueError(f"a prefix must have from 1 to {self.duration - 1} steps, got {steps}")
@@ -235,8 +236,9 @@ class ParticleHMM(TorchDistribution):
             total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
         return self._outward(total, 0, total.dim())
 
-    def _checked(self, value: Array, steps: int) -> Tensor:
-        value, event = as_tensor(value, "value"), (steps, *self.event_shape[1:])
+    def _checked(self, value: Observations, steps: int) -> Tensor:
+        value = as_value(value, self._layout)
+        event = (steps, *self.event_shape[1:])
         if value.shape[-self.event_dim :] != event:
             raise ValueError(
                 f"expected a value of shape (*batch, duration, *obs_event) ending in {event}, "
@@ -308,7 +310,12 @@ def is_a_ratio(hmm: ParticleHMM) -> bool:
     return hmm._prefix is not None
 
 
-def as_filtered(hmm: ParticleHMM, value: Tensor) -> tuple[Tensor, State]:
+def observed_at(hmm: ParticleHMM, site: Site) -> Tensor:
+    """The value of a site of it, with NaN wherever a mask leaves that out of the density."""
+    return unmasked(site, as_value(site["value"], hmm._layout))
+
+
+def as_filtered(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State]:
     """The `y` and the inputs that its filter takes for `value`, with any prefix in front."""
     value = hmm._checked(value, hmm.duration)
     whole = value if hmm._prefix is None else hmm._joined(hmm._prefix, value)

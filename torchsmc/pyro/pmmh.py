@@ -22,9 +22,9 @@ from ..tensors.checks import warn, withheld
 from ..tensors.context import full_precision, widest_float
 from ..tensors.streams import new_stream, using
 from .chain import Chain
-from .hmm import ParticleHMM, as_filtered, is_a_ratio
+from .hmm import ParticleHMM, as_filtered, is_a_ratio, observed_at
 from .program import Density, Program, latent_sites, refuse_other_sites
-from .sites import Site, refuse_subsampling, sample_sites, unmasked_value, unwrapped
+from .sites import Site, refuse_subsampling, sample_sites, unwrapped
 from .traced import TracedDensity
 from .voice import once_each
 
@@ -158,7 +158,7 @@ class PMMH(MCMCKernel):
         def run() -> None:
             for site in self._density.sites(self._density.values(position)[0]).values():
                 if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM):
-                    y, inputs = as_filtered(hmm, unmasked_value(site))
+                    y, inputs = as_filtered(hmm, observed_at(hmm, site))
                     with poutine.block():
                         hmm.pf.run(y, inputs=inputs, progress=False)
 

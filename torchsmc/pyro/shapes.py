@@ -9,12 +9,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..binding.probing import probe
-from ..binding.probing.trial import Trial, attempt
+from ..binding.probing.trial import attempt
 from ..compiler.cache import Recent
+from ..compiler.nests import map_nest
+from ..data.clock import Whole
 from ..data.layout import Layout
-from ..data.series import Data
+from ..data.series import Data, Step
 from ..laws.draws import draw
 from ..model import StateSpaceModel
+from ..sites.boundary import Boundary, Statement
+from ..tensors.arrays import place
 from ..tensors.context import settings
 from ..tensors.streams import undisturbed
 from ..tensors.tree import leaves, tensors_in, tree_map
@@ -25,7 +29,7 @@ _FOUND: ContextVar[list[Layout] | None] = ContextVar("found", default=None)
 
 
 def shapes_of(model: StateSpaceModel, data: Data) -> Layout:
-    """A layout with only the dtype, the device, the batch shape and that of an observation.
+    """A layout with only the dtype, the device, the batch shape and the parts of an observation.
 
     Probing takes longer than a compiled filter does. So a model whose three methods give what
     they gave in an earlier call, but for the numbers, is not probed again.
@@ -36,8 +40,7 @@ def shapes_of(model: StateSpaceModel, data: Data) -> Layout:
     is_sketched = not isinstance(sketch, Exception)
     layout = _KNOWN.get(sketch) if is_sketched else None
     if layout is None:
-        probed = probe(model, data, validate=False)
-        layout = Layout(probed.dtype, probed.device, probed.batch, None, probed.observation_shape)
+        layout = _only_shapes(probe(model, data, validate=False))
         if is_sketched:
             _KNOWN.put(sketch, layout)
     if (found := _FOUND.get()) is not None:
@@ -71,28 +74,52 @@ def is_being_traced() -> bool:
     return _GIVEN.get() is not None
 
 
+def _only_shapes(probed: Layout) -> Layout:
+    """The rest may hold tensors of one call, and their graph."""
+    return Layout(
+        probed.dtype,
+        probed.device,
+        probed.batch,
+        observation_shape=probed.observation_shape,
+        observed=probed.observed,
+    )
+
+
 def _sketch(model: StateSpaceModel, data: Data) -> Hashable:
-    """What one call of each method returns, without its numbers. A simulator may refuse this."""
-    device = data.devices[0] if data.devices else torch.get_default_device()
-    trial = Trial(model, data, (), Layout(data.dtype, device), validate=False)
-    methods = ("likelihood", "transition") if data.length > 1 else ("likelihood",)
-    with settings(data.dtype, device), torch.no_grad():
-        start = trial.call("initial", None)
-        places = {x.device for x in tensors_in(start)} - {torch.device("cpu")}
-        with undisturbed(next(iter(places), device)):
-            x = tree_map(_one_draw, start)
-            laws = [start, *(trial.call(name, tree_map(torch.clone, x)) for name in methods)]
-    code = tuple(getattr(getattr(model, name), "__code__", None) for name in methods)
+    """What one call of each method samples and returns, without its numbers.
+
+    The state has no particle dimension, which a model may refuse.
+    """
     held = (*leaves(data.inputs), *vars(model).values(), *model.buffers(), *model.parameters())
-    kinds = tuple(_kind(x) for x in held if isinstance(x, Tensor))
-    return code, data.dtype, device, kinds, repr([tree_map(_kind, law) for law in laws])
+    tensors = [x for x in held if isinstance(x, Tensor)]
+    device = next((x.device for x in tensors if not x.is_cpu), torch.get_default_device())
+    first = Step(Whole(0), place(data.step(0).inputs, data.dtype, device))
+    sites: list[object] = []
+
+    def meet(statement: Statement) -> Tensor | None:
+        sites.append((statement.name, statement.plate_dims, _kind(statement.observed)))
+        sites.append(_kind(statement.law))
+        return None if statement.law is None else _one_draw(statement.law)
+
+    with settings(data.dtype, device), torch.no_grad(), undisturbed(device), Boundary(meet):
+        returned = [model.initial()]
+        x = tree_map(_one_draw, returned[0])
+        returned.append(model.likelihood(x, first))
+        if data.length > 1:
+            second = Step(Whole(1), place(data.step(1).inputs, data.dtype, device))
+            returned.append(model.transition(x, second))
+    code = [getattr(method, "__code__", None) for method in (model.transition, model.likelihood)]
+    kinds = [sites, [*map(_kind, tensors)], map_nest(_kind, returned, Distribution | Tensor)]
+    return *code, data.dtype, device, repr(map_nest(lambda _: float, kinds, float))
 
 
-def _one_draw(part: Distribution | Tensor) -> Tensor:
-    return part if isinstance(part, Tensor) else draw(part, part.batch_shape)
+def _one_draw(part: Distribution | Tensor | float) -> Tensor:
+    if isinstance(part, Distribution):
+        return draw(part, part.batch_shape)
+    return torch.as_tensor(part).clone()  # A method may write to it.
 
 
-def _kind(part: Distribution | Tensor) -> Hashable:
-    if isinstance(part, Tensor):
-        return part.shape, part.dtype, part.device
-    return type(part).__name__, part.batch_shape, part.event_shape, *map(_kind, tensors_in(part))
+def _kind(part: Distribution | Tensor | None) -> object:
+    if isinstance(part, Distribution):
+        return type(part), [*part.batch_shape], [*part.event_shape], *map(_kind, tensors_in(part))
+    return None if part is None else (tuple(part.shape), part.dtype, part.device)

@@ -54,9 +54,8 @@ def unwrapped(fn: Distribution) -> Distribution:
     return [*_layers(fn)][-1]
 
 
-def unmasked_value(site: Site) -> Tensor:
+def unmasked(site: Site, value: Tensor) -> Tensor:
     """A site's value, with NaN wherever a mask leaves it out of the density."""
-    value = site["value"]
     masks = [(site["mask"], site["fn"]), *((mask_of(fn), fn) for fn in _layers(site["fn"]))]
     for mask, fn in masks:
         if mask is not None:

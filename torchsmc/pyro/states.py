@@ -9,9 +9,9 @@ from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
 from ..tensors.checks import count
 from ..tensors.tree import State, stack, tree_map
-from .hmm import ParticleHMM
+from .hmm import ParticleHMM, observed_at
 from .program import Program
-from .sites import refuse_subsampling, sample_sites, unmasked_value, unwrapped
+from .sites import refuse_subsampling, sample_sites, unwrapped
 from .voice import once_each
 
 Observed = dict[str, tuple[ParticleHMM, Tensor]]
@@ -97,7 +97,7 @@ def _runs(program: Program, draws: Mapping[str, Tensor], who: str) -> Iterator[O
         first = trace if first is None else first
         refuse_subsampling([first, trace], who)
         observed = {
-            name: (hmm, unmasked_value(site))
+            name: (hmm, observed_at(hmm, site))
             for name, site in sample_sites(trace).items()
             if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM)
         }

@@ -6,6 +6,7 @@ and all else, which is mostly the priors, a `Tape`.
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from ..filters.base import ParticleFilter
 from ..learning.space import INVALID
 from ..tensors.context import is_host, validation
 from ..tensors.private import distributions_built, validation_enabled
+from ..tensors.transforms import without_vmap_fallback
 from ..tensors.tree import State
 from .hmm import ParticleHMM, as_filtered, is_a_ratio
 from .program import Density
@@ -84,21 +86,30 @@ class TracedDensity(NamedTuple):
 
     def log_densities(self, positions: Tensor) -> list[float]:
         """An estimate for each of `positions`, `(count, d)`. It is -inf at an invalid one."""
-        return [self._completed(rest) for rest in map(self._rest_at, positions)]
+        return [self._completed(*rest) for rest in self._rests(positions)]
 
-    def _rest_at(self, position: Tensor) -> _Rest | None:
+    def _rests(self, positions: Tensor) -> list[tuple[Parameters, float]]:
+        """Several cost little more than one, unless an operation cannot be mapped, or raises."""
+        if len(positions) > 1:
+            with suppress(RuntimeError, *INVALID), without_vmap_fallback():
+                values, totals = torch.vmap(lambda x: self.tape(x)[:2])(positions)
+                return [
+                    ({name: x[place] for name, x in values.items()}, total)
+                    for place, total in enumerate(totals.tolist())
+                ]
+        return [*map(self._rest_at, positions)]
+
+    def _rest_at(self, position: Tensor) -> tuple[Parameters, float]:
         try:
-            return self.tape(position)
+            rest = self.tape(position)
         except INVALID:
-            return None
+            return {}, -math.inf
+        return rest.values, float(rest.log_density)
 
-    def _completed(self, rest: _Rest | None) -> float:
-        if rest is None:
-            return -math.inf
-        total = float(rest.log_density)
+    def _completed(self, values: Parameters, total: float) -> float:
         for sweep in self.sweeps:
             if math.isfinite(total):
-                total += float(sweep.filter(rest.values, self.said).log_likelihood.sum())
+                total += float(sweep.filter(values, self.said).log_likelihood.sum())
         return total if math.isfinite(total) else -math.inf
 
 
