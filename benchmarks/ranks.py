@@ -37,19 +37,19 @@ def builder(size: int) -> Callable[[dict[str, Tensor]], torchsmc.ParticleFilter]
 def fit(job: str, y: Tensor, group: Group, seed: int) -> None:
     """A rank has the same work with a group as without one."""
     ranks = 1 if group is None else group.size()
-    common = {"y": y, "group": group, "seed": seed, "progress": False}
+    common = {"y": y, "group": group, "seed": seed + 1000 * dist.get_rank(), "progress": False}
     chains = {"num_chains": 4 * ranks, "warmup_steps": 200, "num_samples": 400}
     if job == "pmmh":
-        learning.pmmh(PRIORS, builder(1000), **chains, **common)
+        learning.pmmh(PRIORS, builder(400), **chains, **common)
     elif job == "particle_gibbs":
-        learning.particle_gibbs(PRIORS, builder(200), **chains, **common)
+        learning.particle_gibbs(PRIORS, builder(50), **chains, **common)
     elif job == "smc2":
-        learning.smc2(PRIORS, builder(500), num_samples=500 * ranks, **common)
+        learning.smc2(PRIORS, builder(300), num_samples=500 * ranks, **common)
     elif job == "iterated_filtering":
-        learning.iterated_filtering(PRIORS, builder(1000), num_starts=12 * ranks, **common)
+        learning.iterated_filtering(PRIORS, builder(300), num_starts=12 * ranks, **common)
     else:
         values = torch.linspace(0.1, 1.0, 10 * ranks)
-        learning.profile("sigma", values, PRIORS, builder(500), **common)
+        learning.profile("sigma", values, PRIORS, builder(200), **common)
 
 
 def seconds(work: Callable[[], object]) -> float:
