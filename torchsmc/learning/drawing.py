@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple, TypeVar, cast
 
@@ -183,13 +183,16 @@ def _own_start(request: Request, problem: Problem, ranks: Ranks) -> Mapping[str,
 
 def _own_state(saved: ChainsBookmark, share: slice, ranks: Ranks) -> ChainState:
     """This rank's chains. Any rank's tuned moves keep the posterior, so they serve any chain."""
-    tuned = saved.states[ranks.rank * len(saved.states) // ranks.size]
-    own = {}
-    for field in fields(tuned):
-        parts = [getattr(state, field.name) for state in saved.states]
-        if isinstance(parts[0], Tensor | dict):
-            own[field.name] = tree_map(lambda *x: torch.cat(x)[share], *parts)
+    if len(saved.states) == ranks.size:
+        return saved.states[ranks.rank]
+    tuned = min(saved.states, key=lambda state: len(_by_chain(state)))  # The others have as much.
+    parts = [_by_chain(state) for state in saved.states]
+    own = tree_map(lambda *x: torch.cat(x[1:])[share], _by_chain(tuned), *parts)
     return replace(tuned, **own)
+
+
+def _by_chain(state: ChainState) -> dict[str, State]:
+    return {name: x for name, x in vars(state).items() if isinstance(x, Tensor | dict)}
 
 
 def _appended(

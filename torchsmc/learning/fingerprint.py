@@ -38,11 +38,13 @@ class Fingerprint:
     Attributes:
         data: A copy of `y` and of each input, in the model's dtype, under a name for messages.
         priors: By parameter.
+        log_prior: The joint density of their draws, in which priors may depend on one another.
         model: The name of the model's class.
     """
 
     data: dict[str, Tensor]
     priors: dict[str, _Probe]
+    log_prior: Tensor
     model: str
 
     @classmethod
@@ -55,7 +57,9 @@ class Fingerprint:
         densities = _log_densities(space, values)
         priors = {k: _Probe(free[k].cpu(), values[k].cpu(), densities[k].cpu()) for k in free}
         data = {name: x.clone() for name, x in _data_of(problem).items()}
-        return cls(data, priors, type(problem.example.model).__name__)
+        return cls(
+            data, priors, space.log_prior(points).cpu(), type(problem.example.model).__name__
+        )
 
     def until(self, stop: int) -> "Fingerprint":
         """That of the first rows."""
@@ -87,7 +91,8 @@ class Fingerprint:
                     f"the prior of {name!r} differs in shape or dtype from that {where}"
                 )
         free = {name: probe.free.to(like.device) for name, probe in self.priors.items()}
-        values = space.parameters(space.packing.pack(free))
+        points = space.packing.pack(free)
+        values = space.parameters(points)
         saved = {name: probe.values.to(like.device) for name, probe in self.priors.items()}
         for name, probe in self.priors.items():
             if not _is_close(values[name], probe.values, 0.0):
@@ -95,6 +100,8 @@ class Fingerprint:
         for name, found in _log_densities(space, saved).items():
             if not _is_close(found, self.priors[name].log_densities, 1.0):
                 raise ValueError(f"the prior of {name!r} differs from that {where}")
+        if not _is_close(space.log_prior(points), self.log_prior, 1.0):
+            raise ValueError(f"the priors depend on one another otherwise than {where}")
 
 
 def _log_densities(space: Space, values: dict[str, Tensor]) -> dict[str, Tensor]:
