@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..tensors.progress import Bar
 from .problem import Problem
-from .proposals import LEAPS, Proposals, Tuner
+from .proposals import LEAPS, Proposals, Tuner, tour
 from .walk import accepts
 from .walkers import Walkers
 
@@ -29,60 +30,66 @@ class Joint(NamedTuple):
         tuner = Tuner(problem.space.draw(100)[:, None], steps)
         prior = problem.space.log_prior(points)
         walkers = Walkers(points, estimates, prior, torch.zeros_like(prior), cls(tuner.proposals))
-        while walkers.turn < steps:
-            leapt = tuner.proposals.leaps_at(walkers.turn) > 0
-            for after in cls(tuner.proposals).stretch(problem, walkers)[: steps - walkers.turn]:
+        left = steps
+        while left:
+            proposals = tuner.proposals
+            walkers = walkers.restarted(cls(proposals))
+            for after in islice(walkers.draws(problem), min(proposals.period, left)):
                 moved = after.accepted > walkers.accepted
+                leapt = proposals.leaps_at(walkers.turn) > 0
                 tuner.observe(after.points[:, None], moved[:, None], leapt)
                 walkers = after
+                left -= 1
                 bar.update()
         return walkers.restarted(cls(tuner.proposals))
 
     def draws(self, problem: Problem, walkers: Walkers) -> Iterator[Walkers]:
         """The chains after each further draw, without end."""
         while True:
-            stretch = self.stretch(problem, walkers)
+            if leaps := self.proposals.leaps_at(walkers.turn):
+                stretch = self._leaps(problem, walkers)[:leaps]
+            else:
+                stretch = [self._step(problem, walkers)]
             yield from stretch
             walkers = stretch[-1]
 
-    def stretch(self, problem: Problem, walkers: Walkers) -> list[Walkers]:
-        """The chains after each of the draws that one filter serves: a step, or a run of leaps."""
+    def _step(self, problem: Problem, walkers: Walkers) -> Walkers:
+        points = self.proposals.propose(walkers.points[:, None], walkers.turn)[0][:, 0]
+        estimates = problem.estimates(points)
+        prior = problem.space.log_prior(points)
+        moved = accepts(estimates.sum(-1) - walkers.log_likelihood + (prior - walkers.log_prior))
+        return replace(
+            walkers,
+            points=points.where(moved[:, None], walkers.points),
+            estimates=estimates.where(moved[:, None], walkers.estimates),
+            log_prior=prior.where(moved, walkers.log_prior),
+            accepted=walkers.accepted + moved,
+            turn=walkers.turn + 1,
+        )
+
+    def _leaps(self, problem: Problem, walkers: Walkers) -> list[Walkers]:
+        """The chains after each draw of a tour through their own points and `LEAPS` new ones."""
         chains, fit = len(walkers.points), self.proposals.fit
-        is_run = self.proposals.leaps_at(walkers.turn) == LEAPS
-        if fit is None or not is_run or problem.bytes_for(LEAPS * chains) > _MOST_BYTES:
-            candidates, correction = self.proposals.propose(walkers.points[:, None], walkers.turn)
-            points = candidates[:, 0]
-            rivals = _Rivals(points, problem.estimates(points), problem.space.log_prior(points))
-            return [_tried(walkers, rivals, correction[:, 0])[0]]
+        assert fit is not None
+        new = fit.draw(LEAPS * chains)[:, 0]
+        found = map(problem.estimates, new.split(_batch_size(problem, chains)))
+        points = torch.cat([walkers.points, new])
+        estimates = torch.cat([walkers.estimates, *found])
+        priors = torch.cat([walkers.log_prior, problem.space.log_prior(new)])
+        log_weights = estimates.sum(-1) + priors - fit.log_density(points[:, None])[:, 0]
 
-        points = fit.draw(LEAPS * chains)[:, 0]
-        all_rivals = (points, problem.estimates(points), problem.space.log_prior(points))
-        densities = fit.log_density(torch.cat([walkers.points, points])[:, None])[:, 0]
-        here, *theirs = densities.split(chains)
-        stretch = []
-        for there, *parts in zip(theirs, *(x.split(chains) for x in all_rivals), strict=True):
-            walkers, moved = _tried(walkers, _Rivals(*parts), here - there)
-            here = there.where(moved, here)
-            stretch.append(walkers)
-        return stretch
+        stops = tour(log_weights.view(-1, chains))
+        moves = (stops.diff(dim=0, prepend=torch.zeros_like(stops[:1])) != 0).cumsum(0)
+        rows = stops * chains + torch.arange(chains, device=stops.device)
+        visits = zip(
+            points[rows], estimates[rows], priors[rows], walkers.accepted + moves, strict=True
+        )
+        return [Walkers(*visit, self, turn) for turn, visit in enumerate(visits, walkers.turn + 1)]
 
 
-class _Rivals(NamedTuple):
-    points: Tensor
-    estimates: Tensor
-    log_prior: Tensor
-
-
-def _tried(walkers: Walkers, rivals: _Rivals, correction: Tensor) -> tuple[Walkers, Tensor]:
-    """The chains after a Metropolis-Hastings test, and which of them moved."""
-    gain = rivals.estimates.sum(-1) - walkers.log_likelihood
-    moved = accepts(gain + (rivals.log_prior - walkers.log_prior) + correction)
-    after = replace(
-        walkers,
-        points=rivals.points.where(moved[:, None], walkers.points),
-        estimates=rivals.estimates.where(moved[:, None], walkers.estimates),
-        log_prior=rivals.log_prior.where(moved, walkers.log_prior),
-        accepted=walkers.accepted + moved,
-        turn=walkers.turn + 1,
-    )
-    return after, moved
+def _batch_size(problem: Problem, chains: int) -> int:
+    """How many leaps share one filter: all of a run, unless that takes much memory."""
+    each = LEAPS
+    while each > 1 and problem.bytes_for(each * chains) > _MOST_BYTES:
+        each //= 2
+    return each * chains

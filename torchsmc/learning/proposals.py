@@ -14,10 +14,11 @@ from torch import Tensor
 from .student import Students
 from .walk import first_covariance, learnt_covariance, step_factor
 
-LEAPS = 8
+LEAPS = 32
 """How many leaps come in a row."""
 
-_MOST_STEPS = 72  # Between two runs of leaps.
+_FEWEST_STEPS = 2
+_MOST_STEPS = 160  # Between two runs of leaps.
 _UPDATE_EVERY = 20
 _LEAST_MOVES = 10  # For each dimension, before a fit is worth leaping from.
 _MOST_FITTED = 2000
@@ -35,11 +36,16 @@ class Proposals(NamedTuple):
 
     factor: Tensor
     fit: Students | None = None
-    steps: int = LEAPS
+    steps: int = LEAPS // 4
+
+    @property
+    def period(self) -> int:
+        """How many turns make the cycle."""
+        return 1 if self.fit is None else LEAPS + self.steps
 
     def leaps_at(self, turn: int) -> int:
         """How many leaps in a row there are from this turn on. If none, it is a step's."""
-        return 0 if self.fit is None else max(LEAPS - turn % (LEAPS + self.steps), 0)
+        return 0 if self.fit is None else max(LEAPS - turn % self.period, 0)
 
     def propose(self, positions: Tensor, turn: int) -> tuple[Tensor, Tensor]:
         """Candidates, and what to add to their log ratios of acceptance, `(chains, blocks)`."""
@@ -48,6 +54,28 @@ class Proposals(NamedTuple):
             return positions + steps[..., 0], torch.zeros_like(positions[..., 0])
         candidates = self.fit.draw(len(positions))
         return candidates, self.fit.log_density(positions) - self.fit.log_density(candidates)
+
+
+def tour(log_weights: Tensor) -> Tensor:
+    """Which point each chain is at after each of a run of leaps, `(leaps, chains)`.
+
+    The points lie on a circle, each on an arc as long as its weight. A chain starts anywhere on its
+    own arc and goes round at a constant speed. A rotation keeps a place uniform, so every draw has
+    the target's law, provided that the speed does not depend on which point was the chain's. A
+    point is then held for as long as its weight says. Metropolis-Hastings would hold it for a
+    geometric time, which nearly doubles the variance.
+
+    Args:
+        log_weights: The target over the fit, `(1 + leaps, chains)`. The chain's own point is first.
+    """
+    arcs = log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf).softmax(0).T
+    leaps = arcs.shape[1] - 1
+    start = arcs[:, :1] * torch.rand_like(arcs[:, :1])
+    distance = 1 - arcs.amax(1, keepdim=True)  # The most that never leads back to the start.
+    places = start + distance * torch.arange(1, leaps + 1, device=arcs.device) / leaps
+    ends = arcs.cumsum(1)
+    last = (ends == ends[:, -1:]).int().argmax(1)  # Rounding must not reach an arc of length 0.
+    return torch.searchsorted(ends.contiguous(), places, right=True).T.minimum(last)
 
 
 class Tuner:
@@ -66,6 +94,7 @@ class Tuner:
         roots = 10 * self._covariance.sqrt()[:, None]
         self._prior = Students(torch.zeros_like(centres[..., 0]), centres, roots)
         self._turns = turns
+        self._due = _UPDATE_EVERY
         self._positions: list[Tensor] = []
         self._accepted: list[Tensor] = []
         self._leapt: list[bool] = []
@@ -75,7 +104,9 @@ class Tuner:
         self._positions.append(positions)
         self._accepted.append(accepted)
         self._leapt.append(leapt)
-        if (self._turns - len(self._leapt)) % max(_UPDATE_EVERY, self._turns // 25) == 0:
+        seen = len(self._leapt)
+        if seen == self._due or _UPDATE_EVERY < seen == self._turns:
+            self._due = seen + max(_UPDATE_EVERY, seen // 5)
             self._learn()
 
     def _learn(self) -> None:
@@ -101,4 +132,4 @@ class Tuner:
         jumps = (recent.diff(dim=0).square() / variances).mean((1, 2, 3))
         is_leap = torch.tensor(leapt, device=jumps.device)
         ratio = jumps[~is_leap].mean() / jumps[is_leap].mean().clamp(min=1e-12)
-        return round(float((LEAPS * ratio).clamp(1, _MOST_STEPS)))
+        return round(float((LEAPS * ratio.square()).clamp(_FEWEST_STEPS, _MOST_STEPS)))
