@@ -6,18 +6,20 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..tensors.arrays import Array, Inputs
 from ..tensors.progress import Bar
 from .drawing import Request, draw_chains, remark
 from .joint import Joint
 from .mixing import MORE_PARTICLES
+from .panel_warmup import warm_up_panel
 from .posterior import Chains
+from .priors import Priors
 from .problem import Build, Problem
 from .ranks import Ranks
 from .resuming import problem_after
 from .space import require_unbiased
+from .split import Split
 from .verdict import blaming_the_model, tell, trouble_at
 from .walkers import Walkers
 
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 
 def pmmh(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Array,
     *,
@@ -46,7 +48,9 @@ def pmmh(
     is about 1. Invalid or impossible parameters are rejected.
 
     Args:
-        priors: A continuous distribution for each parameter.
+        priors: A continuous distribution for each parameter, or a function that makes one from a
+            dict of the parameters before it. A prior with the batch shape of `y` gives each series
+            a value of its own.
         build: From a dict of parameters, each `(count, *shape)`, to a filter whose resampler is
             unbiased. A batch holds one or more proposals for each chain.
         y: As for `ParticleFilter.run`.
@@ -109,4 +113,8 @@ def warm_up(
     """Chains that are ready to draw, after that many steps in which they tune their moves."""
     with blaming_the_model(problem):
         points, estimates = problem.starts(chains, start)
+    if split := Split.of(problem, points):
+        walkers = warm_up_panel(problem, split, points, estimates, steps, bar)
+        if Split.of(problem, walkers.points) == split:  # Series may meet only near the posterior.
+            return walkers
     return Joint.warm_up(problem, points, estimates, steps, bar)

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..binding.starts import growing_starts, with_known_starts
 from ..data.series import Data
@@ -25,6 +24,7 @@ from ..tensors.streams import new_stream, using
 from ..tensors.transforms import refuse_vmap
 from ..tensors.tree import pad_right, tree_map
 from ..tensors.weights import NEG_INF
+from .priors import Priors
 from .space import INVALID, Space, space_of
 from .walk import best_starts
 
@@ -46,9 +46,7 @@ class Problem:
         said: The kinds of warning that have been given.
     """
 
-    def __init__(
-        self, priors: Mapping[str, Distribution] | Space, build: Build, y: Array, inputs: Inputs
-    ) -> None:
+    def __init__(self, priors: Priors | Space, build: Build, y: Array, inputs: Inputs) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
         self.space, self.build = space_of(priors), build
@@ -241,9 +239,7 @@ class Problem:
 
 
 @contextmanager
-def sampling(
-    priors: Mapping[str, Distribution] | Space, seed: int | None, purpose: str
-) -> Iterator[None]:
+def sampling(priors: Priors | Space, seed: int | None, purpose: str) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
     refuse_vmap()
     with using(stream := new_stream(seed, purpose), torch.device("cpu")):

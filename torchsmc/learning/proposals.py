@@ -83,10 +83,10 @@ class Tuner:
 
     Args:
         spread: Draws from the prior, `(count, blocks, d)`.
-        turns: How many times `observe` will be called.
+        turns: How many times `observe` will be called, if that is known.
     """
 
-    def __init__(self, spread: Tensor, turns: int) -> None:
+    def __init__(self, spread: Tensor, turns: int | None = None) -> None:
         self._covariance = first_covariance(spread)
         self.proposals = Proposals(step_factor(self._covariance))
         # Leaps as wide as the prior bound the wait in a tail, and may find another mode.
@@ -105,11 +105,20 @@ class Tuner:
         self._accepted.append(accepted)
         self._leapt.append(leapt)
         seen = len(self._leapt)
-        if seen == self._due or _UPDATE_EVERY < seen == self._turns:
+        if seen == self._due or seen == self._turns:
             self._due = seen + max(_UPDATE_EVERY, seen // 5)
-            self._learn()
+            self.learn()
 
-    def _learn(self) -> None:
+    def forget(self) -> None:
+        """Keep the proposals, but learn from now on only from what is yet to be seen."""
+        for history in (self._positions, self._accepted, self._leapt):
+            history.clear()
+        self._due = _UPDATE_EVERY
+
+    def learn(self) -> None:
+        """Bring the proposals up to date, as `observe` does now and then."""
+        if len(self._positions) < _UPDATE_EVERY:
+            return
         half = len(self._positions) // 2
         recent = torch.stack(self._positions[half:])
         moves = torch.stack(self._accepted[half:]).sum((0, 1))

@@ -1,10 +1,10 @@
 """Named parameters as points of an unconstrained space."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import biject_to
 
 from ..engine.plan import Plan
 from ..filters.base import ParticleFilter
@@ -14,6 +14,7 @@ from ..tensors.arrays import Array
 from ..tensors.context import validation
 from ..tensors.transforms import refuse_vmap
 from ..tensors.weights import NEG_INF
+from .priors import Priors, dependent_draws, dependent_log_density, example_priors, is_dependent
 
 INVALID = (ValueError, torch.linalg.LinAlgError)
 """What a model raises for parameters that it cannot take."""
@@ -44,17 +45,21 @@ class Packing:
 
 
 class Space:
-    """The unconstrained space of some priors. Its points are rows of a `(count, d)` tensor."""
+    """The unconstrained space of some priors. Its points are rows of a `(count, d)` tensor.
 
-    def __init__(self, priors: Mapping[str, Distribution]) -> None:
+    Attributes:
+        priors: By name. One that depends on other parameters is here as it is for some fixed
+            values of those, which tells its shape and its support.
+        dependent: For those, the function from the parameters before it to its prior.
+    """
+
+    def __init__(self, priors: Priors) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise TypeError(f"priors must be a dict of distributions by name, got {priors!r}")
-        for name, prior in priors.items():
-            if not isinstance(prior, Distribution) or prior.support.is_discrete:  # type: ignore
-                raise ValueError(f"the prior of {name!r} must be a continuous distribution")
         refuse_vmap()
-        self.priors = dict(priors)
-        self.maps = {name: biject_to(prior.support) for name, prior in priors.items()}
+        self.dependent = {name: p for name, p in priors.items() if is_dependent(p)}
+        self.priors = example_priors(priors)
+        self.maps = {name: biject_to(prior.support) for name, prior in self.priors.items()}
         self.packing = Packing(self._free(()))
 
     def draw(self, size: int) -> Tensor:
@@ -80,16 +85,32 @@ class Space:
     def log_prior(self, points: Tensor) -> Tensor:
         """The log density of the priors in this space."""
         total = torch.zeros_like(points[:, 0])
+        for _, term in self.log_prior_terms(points):
+            total = total + term.reshape(len(points), -1).sum(-1)
+        return total.where(total.isfinite(), NEG_INF)
+
+    def log_prior_terms(self, points: Tensor) -> Iterator[tuple[str, Tensor]]:
+        """What `log_prior` sums, by name. Each is `(count, *batch of its prior, ...)`."""
+        values: dict[str, Tensor] = {}
         for name, free in self.packing.unpack(points).items():
             value = self.maps[name](free)
             with validation(False):
-                terms = log_density(self.priors[name], value)
-            for term in (terms, self.maps[name].log_abs_det_jacobian(free, value)):
-                total = total + term.reshape(len(points), -1).sum(-1)
-        return total.where(total.isfinite(), NEG_INF)
+                if name in self.dependent:
+                    density = dependent_log_density(self.dependent[name], values, value)
+                else:
+                    density = log_density(self.priors[name], value)
+            yield name, density
+            yield name, self.maps[name].log_abs_det_jacobian(free, value)
+            values[name] = value
 
     def _free(self, shape: tuple[int, ...]) -> dict[str, Tensor]:
-        return {name: self.maps[name].inv(p.sample(shape)) for name, p in self.priors.items()}
+        values: dict[str, Tensor] = {}
+        for name, prior in self.priors.items():
+            if name in self.dependent:
+                values[name] = dependent_draws(self.dependent[name], values, shape)
+            else:
+                values[name] = prior.sample(shape)
+        return {name: self.maps[name].inv(value) for name, value in values.items()}
 
 
 class Draws(Space):
@@ -106,7 +127,7 @@ class Draws(Space):
         return self.packing.unpack(points)
 
 
-def space_of(priors: Mapping[str, Distribution] | Space) -> Space:
+def space_of(priors: Priors | Space) -> Space:
     """The space of some priors, unless they are one already."""
     return priors if isinstance(priors, Space) else Space(priors)
 

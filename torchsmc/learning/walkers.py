@@ -6,6 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..tensors.tree import State
 from .problem import Problem
 
 
@@ -30,6 +31,7 @@ class Walkers:
         accepted: How many proposals each has accepted since warm-up, at most one for a draw.
         moves: What warm-up has tuned.
         turn: How many draws have been made since warm-up.
+        path: The states of each series, `(chains, T, *batch, *event)`, if the moves need them.
     """
 
     points: Tensor
@@ -38,6 +40,7 @@ class Walkers:
     accepted: Tensor
     moves: Moves
     turn: int = 0
+    path: State = None
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -1,0 +1,128 @@
+"""Warm-up for many series: find the posterior, choose how shared parameters move, and tune."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..tensors.progress import Bar
+from ..tensors.tree import tree_map
+from .panel import Panel, Updates
+from .problem import Problem
+from .proposals import Tuner
+from .split import Split
+from .tracks import Tracks
+from .walkers import Walkers
+
+_NOISE = 1.2  # The variance that the mean of several filters may leave in the log-likelihood.
+_FEW_COPIES = 5  # Up to so many are better than paths.
+_MOST_COPIES = 32
+_LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as good as copies.
+_CORRELATION_TIME = 5  # Roughly, of a series' own parameters.
+
+
+def warm_up_panel(
+    problem: Problem, split: Split, points: Tensor, estimates: Tensor, steps: int, bar: Bar
+) -> Walkers:
+    """Chains that have taken that many steps from `points`, and tuned their moves."""
+    warmup = _Warmup(problem, split, points, estimates, bar)
+    stage = steps // 3
+    warmup.run(stage, forgetful=True)
+    if "shared" in warmup.places:
+        copies = math.ceil(min(noise_at(problem, warmup.walkers.points) / _NOISE, _MOST_COPIES))
+        warmup.panel = warmup.panel._replace(copies=max(copies, 1))
+        warmup.tuners["shared"].forget()
+        if copies > _FEW_COPIES and stage:
+            warmup.take_up_paths()
+    history = warmup.run(stage)
+    if warmup.tracks and not _jump(history[stage // 2 :, :, warmup.places["shared"]]) > _LEAST_JUMP:
+        warmup.give_up_paths()
+    warmup.run(steps - 2 * stage)
+    for tuner in warmup.tuners.values():
+        tuner.learn()
+    proposals = {kind: tuner.proposals for kind, tuner in warmup.tuners.items()}
+    return warmup.walkers.restarted(warmup.panel._replace(proposals=proposals))
+
+
+def noise_at(problem: Problem, points: Tensor) -> float:
+    """The variance of the log-likelihood at a typical one of the points. It may be infinite."""
+    variances = torch.stack([problem.estimates(points) for _ in range(8)]).var(0)
+    return float(variances.nan_to_num(math.inf, math.inf).sum(-1).median())
+
+
+class _Warmup:
+    def __init__(
+        self, problem: Problem, split: Split, points: Tensor, estimates: Tensor, bar: Bar
+    ) -> None:
+        self.problem = problem
+        self.bar = bar
+        self.places = split.places(problem)
+        spread = problem.space.draw(100)
+        self.tuners = {kind: Tuner(spread[:, places]) for kind, places in self.places.items()}
+        self.panel = Panel(split, {})
+        self.tracks: Tracks | None = None
+        prior = problem.space.log_prior(points)
+        self.walkers = Walkers(points, estimates, prior, torch.zeros_like(prior), self.panel)
+
+    def run(self, steps: int, forgetful: bool = False) -> Tensor:
+        """Take some draws, and give the points before and after each.
+
+        Chains that are `forgetful` estimate their likelihood anew for each. That is not exact, but
+        no luck can hold them while the noise is unknown.
+        """
+        updates = Updates(self.problem, self.panel, self.tracks, self.tuners)
+        points = [self.walkers.points]
+        for _ in range(steps):
+            if forgetful:
+                self._estimate_anew()
+            self.walkers = updates.draw(self.walkers)
+            points.append(self.walkers.points)
+            self.bar.update()
+        history = torch.stack(points)
+        if "shared" in self.places and steps:
+            recent = history[steps // 2 :].flatten(0, 1)
+            slopes = _slopes(recent[:, self.places["own"]], recent[:, self.places["shared"][0]])
+            self.panel = self.panel._replace(slopes=slopes)
+        return history
+
+    def take_up_paths(self) -> None:
+        """Give the chains a path of each series, if the model allows it."""
+        if (tracks := Tracks.of(self.problem, self.walkers.points)) is None:
+            return
+        estimates, path = tracks.free(self.walkers.points)
+        if estimates.isfinite().all():
+            path = tree_map(lambda x: x.movedim(1, 0), path)
+            self.walkers = replace(self.walkers, estimates=estimates, path=path)
+            self.tracks = tracks
+
+    def give_up_paths(self) -> None:
+        """A path may all but fix a shared parameter, as it does the size of small shocks."""
+        self.tracks = None
+        self.walkers = replace(self.walkers, path=None)
+        self.tuners["shared"].forget()
+        self._estimate_anew()
+
+    def _estimate_anew(self) -> None:
+        new = self.problem.estimates(self.walkers.points)
+        estimates = new.where(new.isfinite(), self.walkers.estimates)
+        self.walkers = replace(self.walkers, estimates=estimates)
+
+
+def _jump(history: Tensor) -> float:
+    """The mean squared jump of the slowest coordinate, in its variances."""
+    return float((history.diff(dim=0).square().mean((0, 1)) / history.var((0, 1))).min())
+
+
+def _slopes(own: Tensor, shared: Tensor) -> Tensor:
+    """The regression of `(count, series, k)` on `(count, d)`, less what chance explains."""
+    own = own - own.mean(0)
+    shared = shared - shared.mean(0)
+    scales = shared.std(0).clamp(min=1e-12)
+    slopes = (
+        torch.einsum("dn,nsk->skd", torch.linalg.pinv(shared / scales, rtol=1e-3), own) / scales
+    )
+    explained = torch.einsum("skd,nd->nsk", slopes, shared).var(0) / own.var(0)
+    by_chance = shared.shape[1] * _CORRELATION_TIME / len(shared)
+    trust = (1 - by_chance / explained.nanmean(0)).nan_to_num(0.0).clamp(min=0)
+    return slopes * trust[:, None]

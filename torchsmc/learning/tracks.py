@@ -1,0 +1,81 @@
+"""Filters that give a path of each series beside its estimate, so that PMMH can condition on it.
+
+Both resample multinomially at every step. The conditional filter then has the law that the free one
+has in a chain of PMMH, and the estimates of the two can meet in one test.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..engine.native.kept import kept_history
+from ..engine.run import Run
+from ..engine.stage import Stage
+from ..engine.sweep import Sweep
+from ..filters.base import ParticleFilter
+from ..filters.guided import propose_guided
+from ..smoothing.history import History
+from ..smoothing.paths import draw_paths, require_density
+from ..tensors.tree import State, tree_map
+from ..tensors.weights import NEG_INF, draw_indices
+from .conditional import Conditional
+from .halves import _inputs, _Traced
+from .problem import Problem
+from .space import INVALID
+
+
+class Tracks(NamedTuple):
+    """They run in the kernel. A path is `(T, chains, *batch, *event)`."""
+
+    halves: _Traced
+    unheld: Sweep
+
+    @classmethod
+    def of(cls, problem: Problem, points: Tensor, path: State = None) -> "Tracks | None":
+        """None unless the model compiles, and a path has a density from its first state on."""
+        layout = problem.layout
+        if not problem.example.compile or "initial" in layout.simulators | layout.random:
+            return None
+        with suppress(*INVALID):  # As the filter or the model cannot be conditioned.
+            require_density(layout, "paths")
+            rows = problem.rows(len(points))
+            run = Run.of(_Unheld(problem.filter_at(points)), rows, strict=False)
+            if path is None:
+                paths = draw_paths(History(run, None, problem.said), 1, "genealogy")
+                path = tree_map(lambda x: x[:, 0], paths)
+            examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
+            halves = _Traced.of(problem, points, path)
+            unheld = Sweep.of(run, lambda given: _Unheld(problem._built(given)), *examples)
+            if halves and unheld:
+                return cls(halves, unheld._replace(backend=unheld.backend.reporting(kept_history)))
+        return None
+
+    def free(self, points: Tensor) -> tuple[Tensor, State]:
+        """The log-likelihood of each series, `(chains, series)`, and a path."""
+        return self._filtered(self.unheld, points)
+
+    def held(self, points: Tensor, path: State) -> tuple[Tensor, State]:
+        """The same from a filter in which one particle keeps to `path`."""
+        self.halves.conditional.backend.set_inputs(_inputs(self.halves.series, path))
+        return self._filtered(self.halves.conditional, points)
+
+    def _filtered(self, sweep: Sweep, points: Tensor) -> tuple[Tensor, State]:
+        problem, backwards = self.halves.problem, self.halves.backwards
+        estimates = problem._swept(sweep, points, None).log_likelihood
+        alive = estimates > NEG_INF
+        last = draw_indices(torch.where(alive, sweep.backend.latest()[1], 0.0), 1)
+        backwards.set_parameters(problem.parameters_at(points))
+        paths, _ = backwards.paths(sweep.backend.kept().generations, last, 0, alive)
+        return estimates.reshape(len(points), -1), tree_map(lambda x: x[:, 0], paths)
+
+
+class _Unheld(Conditional):
+    """The conditional filter with no particle held."""
+
+    def __init__(self, pf: ParticleFilter) -> None:
+        super().__init__(pf, True, None)
+
+    def propose(self, stage: Stage) -> tuple[State, Tensor]:
+        return propose_guided(self.methods, stage)
