@@ -25,7 +25,9 @@ def test_pmmh(resampler):
     for name, moments in grid.posterior()[1].items():
         assert_mean(moments_by_chain(chains.samples[name]), moments)
     assert arviz.summary(chains.to_arviz()).index.tolist() == ["pull", "sensor"]
-    assert 0.05 < chains.acceptance_rate.mean() < 0.6 and "1000 x 300" in repr(chains)
+    moved = (chains.samples["pull"].diff() != 0).float().mean(1)
+    assert torch.allclose(chains.acceptance_rate, moved, atol=1 / 150)
+    assert moved.mean() > 0.3 and "1000 x 300" in repr(chains)
 
 
 def test_a_biased_likelihood_would_be_noticed():

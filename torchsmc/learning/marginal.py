@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..tensors.arrays import Array, Inputs
 from ..tensors.progress import Bar
+from .advice import advice
 from .drawing import Request, draw_chains, remark
 from .joint import Joint
-from .mixing import MORE_PARTICLES
+from .mixing import MORE_PARTICLES, unmixed
 from .panel_warmup import warm_up_panel
 from .posterior import Chains
 from .priors import Priors
@@ -86,11 +87,14 @@ def pmmh(
         refit = partial(_refitted, problem, resume)
         chains = draw_chains(request, problem, ranks, warm_up, _kept, refit)
         trouble = None
+        way_out = MORE_PARTICLES
         if chains.bookmark is not None and not chains.interrupted:
             with ranks.until_interrupted():
                 trouble = trouble_at(problem, chains.bookmark.points)
+                if unmixed(chains.samples):
+                    way_out = advice(problem, chains.bookmark.points)
     tell(trouble, "where the chains ended")
-    remark(chains, "PMMH", MORE_PARTICLES)
+    remark(chains, "PMMH", way_out)
     return chains
 
 

@@ -44,13 +44,17 @@ def effective_size(draws: Tensor) -> Tensor:
     return size.nan_to_num(1.0).view(draws.shape[2:])
 
 
-def check_mixing(samples: Mapping[str, Tensor], sampler: str, way_out: str) -> None:
-    """Warn once, of the worst parameter, if the chains have not mixed."""
+def unmixed(samples: Mapping[str, Tensor]) -> list[tuple[float, float, str]]:
+    """The effective size, R-hat and name of each parameter that has not mixed."""
     found = [
         (float(effective_size(x).min()), float(r_hat(x).max()), name) for name, x in samples.items()
     ]
-    poor = [(size, r, name) for size, r, name in found if size < _LEAST_SIZE or r > _MOST_R_HAT]
-    if poor:
+    return [(size, r, name) for size, r, name in found if size < _LEAST_SIZE or r > _MOST_R_HAT]
+
+
+def check_mixing(samples: Mapping[str, Tensor], sampler: str, way_out: str) -> None:
+    """Warn once, of the worst parameter, if the chains have not mixed."""
+    if poor := unmixed(samples):
         size, r, name = min(poor)
         warn(
             f"{sampler} has not mixed after {next(iter(samples.values())).shape[1]} steps: {name} "

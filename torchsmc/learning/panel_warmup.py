@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..tensors.progress import Bar
 from ..tensors.tree import tree_map
+from .advice import noise_at
 from .panel import Panel, Updates
 from .problem import Problem
 from .proposals import Tuner
@@ -43,12 +44,6 @@ def warm_up_panel(
         tuner.learn()
     proposals = {kind: tuner.proposals for kind, tuner in warmup.tuners.items()}
     return warmup.walkers.restarted(warmup.panel._replace(proposals=proposals))
-
-
-def noise_at(problem: Problem, points: Tensor) -> float:
-    """The variance of the log-likelihood at a typical one of the points. It may be infinite."""
-    variances = torch.stack([problem.estimates(points) for _ in range(8)]).var(0)
-    return float(variances.nan_to_num(math.inf, math.inf).sum(-1).median())
 
 
 class _Warmup:

@@ -66,6 +66,11 @@ class Problem:
         self.data = data.replicated(self.layout, 1)
         self._align(point)
 
+    @property
+    def is_native(self) -> bool:
+        """Whether the kernel has taken its filters so far."""
+        return any(sweep is not None for sweep in self._sweeps.values())
+
     def filter_at(self, points: Tensor) -> ParticleFilter:
         """The filter whose batch shape is `(count, *batch of y)`."""
         return self._built(self.parameters_at(points))

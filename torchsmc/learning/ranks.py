@@ -4,20 +4,20 @@ Each rank has a random stream of its own. With no group there is one rank, and n
 """
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..engine.plan import Plan
 from ..tensors.progress import Bar, progress_bar
 from ..tensors.ranks import checked_group, own_share
 from ..tensors.tree import State, tree_map
 from .fingerprint import Fingerprint
+from .priors import Priors
 from .problem import Problem, sampling
 from .rollcall import RollCall
 
@@ -39,9 +39,7 @@ class Ranks:
         self._calls = None if group is None else RollCall(group)
 
     @contextmanager
-    def sampling(
-        self, priors: Mapping[str, Distribution], seed: int | None, purpose: str
-    ) -> Iterator[None]:
+    def sampling(self, priors: Priors, seed: int | None, purpose: str) -> Iterator[None]:
         """The setting of a sampler, in which an error on one rank is an error on all."""
         own = f"{purpose} on rank {self.rank}" if self.rank else purpose
         with self._calls or nullcontext(), sampling(priors, seed, own):

@@ -1,13 +1,10 @@
 """Going on from the result of a sampler."""
 
-from collections.abc import Mapping
-
-from torch.distributions import Distribution
-
 from ..data.columns import Arranger
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import count
 from .posterior import Chains, SMC2Result
+from .priors import Priors
 from .problem import Build, Problem
 
 
@@ -32,7 +29,7 @@ def require_resumable(resume: object, sampler: str) -> None:
 
 def problem_after(
     resume: Chains | SMC2Result | None,
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Array,
     inputs: Inputs,

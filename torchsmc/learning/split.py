@@ -34,17 +34,21 @@ class Split(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, points: Tensor) -> "Split | None":
         """As tried about some valid points. None if too little is the series' own."""
-        space, series = problem.space, problem.layout.batch.numel()
-        own = shaped_as_series(problem)
-        if series < 2 or _size(problem, own) <= _FEW:
+        if not (candidates := _candidates(problem)):
             return None
-        trial = _Trial(problem, points)
-        own = tuple(filter(trial.is_own, own))
+        space, trial = problem.space, _Trial(problem, points)
+        own = tuple(filter(trial.is_own, candidates))
         if _size(problem, own) <= _FEW:
             return None
         rest = [name for name in space.priors if name not in own]
         upper = tuple(filter(trial.is_unread, rest)) if space.dependent else ()
         return cls(own, upper, tuple(name for name in rest if name not in upper))
+
+    @classmethod
+    def entangled(cls, problem: Problem, points: Tensor) -> list[str]:
+        """The parameters that have the shape of the series' own, but are not."""
+        split = cls.of(problem, points)
+        return [name for name in _candidates(problem) if split is None or name not in split.own]
 
     def places(self, problem: Problem) -> dict[str, Tensor]:
         """For each kind that has parameters, their coordinates in a point, `(blocks, d)`."""
@@ -55,7 +59,7 @@ class Split(NamedTuple):
         }
 
 
-def shaped_as_series(problem: Problem) -> tuple[str, ...]:
+def _shaped_as_series(problem: Problem) -> tuple[str, ...]:
     """The parameters whose prior is a batch with a member for each series."""
     batch, priors = problem.layout.batch, problem.space.priors
     return tuple(name for name in priors if priors[name].batch_shape[: len(batch)] == batch)
@@ -63,7 +67,7 @@ def shaped_as_series(problem: Problem) -> tuple[str, ...]:
 
 def priors_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
     """The log prior as a term for each series, `(count, series)`, and the rest, `(count,)`."""
-    names = shaped_as_series(problem)
+    names = _shaped_as_series(problem)
     each = points.new_zeros(len(points), problem.layout.batch.numel())
     rest = points.new_zeros(len(points))
     for name, term in problem.space.log_prior_terms(points):
@@ -72,6 +76,12 @@ def priors_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
         else:
             rest = rest + term.reshape(len(rest), -1).sum(-1)
     return each.where(each.isfinite(), -torch.inf), rest.where(rest.isfinite(), -torch.inf)
+
+
+def _candidates(problem: Problem) -> tuple[str, ...]:
+    """The parameters that may be the series' own, if they are enough to be worth a trial."""
+    names = _shaped_as_series(problem)
+    return names if problem.layout.batch.numel() > 1 and _size(problem, names) > _FEW else ()
 
 
 def _size(problem: Problem, names: Sequence[str]) -> int:

@@ -54,7 +54,8 @@ def trouble_at(problem: Problem, points: Tensor) -> Trouble | None:
 
     def run(place: int) -> None:
         pf = problem.filter_at(points[place % len(points)][None])
-        Run.of(pf, problem.rows(1), remark=False).finish(None, size_only)
+        plain = Run.of(pf, problem.rows(1), remark=False)
+        plain.finish(None, size_only, compile=problem.is_native)
 
     return trouble_in(partial(run, place) for place in range(TRIALS))
 
