@@ -1,6 +1,7 @@
 """What to change when chains of PMMH have not mixed, from a look at where they ended."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,15 +13,16 @@ _FILTERS = 8
 _MOST_NOISE = 3.0
 
 
-def noise_at(problem: Problem, points: Tensor) -> float:
+def noise_at(estimates: Callable[[Tensor], Tensor], points: Tensor) -> float:
     """The variance of the log-likelihood at a typical one of the points. It may be infinite."""
-    variances = torch.stack([problem.estimates(points) for _ in range(_FILTERS)]).var(0)
+    variances = torch.stack([estimates(points) for _ in range(_FILTERS)]).var(0)
     return float(variances.nan_to_num(math.inf, math.inf).sum(-1).median())
 
 
 def advice(problem: Problem, points: Tensor) -> str:
     """Some sentences, for chains that ended at `points`."""
-    noise, size = noise_at(problem, points), problem.example.num_particles
+    noise = noise_at(problem.estimates, points)
+    size = problem.example.num_particles
     if noise <= _MOST_NOISE:
         words = (
             f"The log-likelihood has a variance of only {noise:.2g}, so there are particles "

@@ -19,6 +19,7 @@ from .walkers import Walkers
 _NOISE = 1.2  # The variance that the mean of several filters may leave in the log-likelihood.
 _FEW_COPIES = 5  # Up to so many are better than paths.
 _MOST_COPIES = 32
+_NOISIER = 4  # So much noisier may the filters that give paths be. They lack proposal="auto".
 _LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as good as copies.
 _CORRELATION_TIME = 5  # Roughly, of a series' own parameters.
 
@@ -31,11 +32,12 @@ def warm_up_panel(
     stage = steps // 3
     warmup.run(stage, forgetful=True)
     if "shared" in warmup.places:
-        copies = math.ceil(min(noise_at(problem, warmup.walkers.points) / _NOISE, _MOST_COPIES))
+        noise = noise_at(problem.estimates, warmup.walkers.points)
+        copies = math.ceil(min(noise / _NOISE, _MOST_COPIES))
         warmup.panel = warmup.panel._replace(copies=max(copies, 1))
         warmup.tuners["shared"].forget()
         if copies > _FEW_COPIES and stage:
-            warmup.take_up_paths()
+            warmup.take_up_paths(_NOISIER * noise)
     history = warmup.run(stage)
     if warmup.tracks and not _jump(history[stage // 2 :, :, warmup.places["shared"]]) > _LEAST_JUMP:
         warmup.give_up_paths()
@@ -81,12 +83,13 @@ class _Warmup:
             self.panel = self.panel._replace(slopes=slopes)
         return history
 
-    def take_up_paths(self) -> None:
+    def take_up_paths(self, most_noise: float) -> None:
         """Give the chains a path of each series, if the model allows it."""
         if (tracks := Tracks.of(self.problem, self.walkers.points)) is None:
             return
+        noise = noise_at(lambda points: tracks.free(points)[0], self.walkers.points)
         estimates, path = tracks.free(self.walkers.points)
-        if estimates.isfinite().all():
+        if noise <= most_noise and estimates.isfinite().all():
             path = tree_map(lambda x: x.movedim(1, 0), path)
             self.walkers = replace(self.walkers, estimates=estimates, path=path)
             self.tracks = tracks

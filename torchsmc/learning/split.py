@@ -158,21 +158,23 @@ class _FixedAppetite(TorchFunctionMode):
         args: Sequence[object] = (),
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
-        stand_in = _STAND_INS.get(getattr(func, "__name__", ""), func)
-        return (func if kwargs else stand_in)(*args, **(kwargs or {}))
+        stand_in = _STAND_INS.get(getattr(func, "__name__", ""))
+        if stand_in is None or not args or any(x is not None for x in (kwargs or {}).values()):
+            return func(*args, **(kwargs or {}))
+        return stand_in(*args)
 
 
 def _count(mean: Tensor, variance: Tensor) -> Tensor:
     return (mean + variance.sqrt() * torch.randn_like(mean) + torch.rand_like(mean)).floor().relu()
 
 
-def _gamma(shape: Tensor) -> Tensor:
+def _gamma(shape: Tensor, *_: object) -> Tensor:
     return shape * (0.5 + torch.rand_like(shape))
 
 
 _STAND_INS: dict[str, Callable[..., object]] = {
-    "poisson": lambda rate: _count(rate, rate),
-    "binomial": lambda total, p: _count(total * p, total * p * (1 - p)).minimum(total),
+    "poisson": lambda rate, *_: _count(rate, rate),
+    "binomial": lambda total, p, *_: _count(total * p, total * p * (1 - p)).minimum(total),
     "_standard_gamma": _gamma,
-    "_sample_dirichlet": lambda shape: torch.nn.functional.normalize(_gamma(shape), 1, -1),
+    "_sample_dirichlet": lambda shape, *_: torch.nn.functional.normalize(_gamma(shape), 1, -1),
 }

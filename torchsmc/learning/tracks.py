@@ -14,8 +14,11 @@ from ..engine.native.kept import kept_history
 from ..engine.run import Run
 from ..engine.stage import Stage
 from ..engine.sweep import Sweep
+from ..filters.adapted import FullyAdaptedFilter
+from ..filters.auxiliary import AuxiliaryFilter
 from ..filters.base import ParticleFilter
-from ..filters.guided import propose_guided
+from ..filters.bootstrap import BootstrapFilter
+from ..filters.guided import GuidedFilter, propose_guided
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
 from ..tensors.tree import State, tree_map
@@ -24,6 +27,9 @@ from .conditional import Conditional
 from .halves import _inputs, _Traced
 from .problem import Problem
 from .space import INVALID
+
+_PLAIN = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
+"""The filters that are known to estimate the likelihood of the model as it is written."""
 
 
 class Tracks(NamedTuple):
@@ -36,7 +42,8 @@ class Tracks(NamedTuple):
     def of(cls, problem: Problem, points: Tensor, path: State = None) -> "Tracks | None":
         """None unless the model compiles, and a path has a density from its first state on."""
         layout = problem.layout
-        if not problem.example.compile or "initial" in layout.simulators | layout.random:
+        is_plain = type(problem.example) in _PLAIN and not (layout.simulators or layout.random)
+        if not (is_plain and problem.example.compile):
             return None
         with suppress(*INVALID):  # As the filter or the model cannot be conditioned.
             require_density(layout, "paths")
