@@ -15,7 +15,7 @@ class Unsupported(Exception):
 
 
 class Heavy(Unsupported):
-    """The step is mostly large matrix products, which suit Inductor and not the interpreter."""
+    """The step suits Inductor: it is on an accelerator, or is mostly large matrix products."""
 
 
 class Failed(Unsupported):

@@ -62,6 +62,7 @@ def choose(
         if is_transformed():
             raise Unsupported("compiled steps have no derivatives for torch.func or forward mode")
         if not is_host(layout.device):
+            # Only live data are told this reason. Any other task goes to Inductor, below.
             raise Heavy("live data are compiled only on a CPU")
         with refusing_on_error():
             from .native import start  # The first import of Numba.

@@ -33,8 +33,8 @@ class Lowered:
         graph: The graph. Its outputs' shapes start with `lead`, or broadcast to it.
         sheet: Where the terms go.
         lead: The traced number of particles, and the batch shape.
-        feeds: One for each of the graph's arguments. Its rules follow them in the area `ROW`, and
-            its constants in `CONSTANTS`.
+        feeds: One for each of the graph's arguments. After them come the numbers of its timetable
+            in the area `ROW`, and its constants in `CONSTANTS`.
 
     Attributes:
         outputs: For each output, the terms of one particle.

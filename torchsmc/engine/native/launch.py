@@ -43,8 +43,8 @@ class Selection(NamedTuple):
     group: int
 
 
-class Kind(NamedTuple):
-    """A kind of step. The numbers in its arrays stay the caller's to change. See `Program`."""
+class Runnable(NamedTuple):
+    """The program for a kind of step, with numbers that the caller may change. See `Program`."""
 
     code: Assembly
     table: np.ndarray
@@ -115,7 +115,7 @@ def sharing(time: float) -> tuple[bool, bool]:
 def prepare(
     generations: Generations,
     selection: Selection,
-    kinds: Sequence[Kind],
+    kinds: Sequence[Runnable],
     schedule: np.ndarray,
     start: int,
 ) -> Launch:
@@ -201,7 +201,7 @@ def addresses_of(structs: np.ndarray) -> range:
     return range(first, first + structs.nbytes, structs.itemsize)
 
 
-def programs_at(kinds: Sequence[Kind], memory: Memory) -> int:
+def programs_at(kinds: Sequence[Runnable], memory: Memory) -> int:
     """The address of a `Program` for each kind."""
     programs = memory.hold(np.zeros(len(kinds), PROGRAM))
     for number, kind in enumerate(kinds):

@@ -20,7 +20,7 @@ from ...compiler.timetable import Timetable
 from ...data.series import Gaps
 from ...tensors.tree import State, leaves
 from ..ledger import Breach, Fault
-from .launch import Kind
+from .launch import Runnable
 from .patches import PatchRoutines
 from .routines import Form, Routines, Terms
 from .rows import Rows, require_exact
@@ -68,9 +68,9 @@ class Loaded(NamedTuple):
     constants: np.ndarray
     timetable: Timetable
 
-    def with_rows(self, rows: Rows, is_first: bool = False) -> Kind:
+    def with_rows(self, rows: Rows, is_first: bool = False) -> Runnable:
         """As a launch takes it."""
-        return Kind(
+        return Runnable(
             code=self.program.code,
             table=self.program.lowered.table,
             constants=self.constants,

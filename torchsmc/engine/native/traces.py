@@ -201,12 +201,13 @@ class _Example(NamedTuple):
 
 def _examples(series: Series, is_live: bool) -> Iterator[_Example]:
     """Live data may bring any kind. All are traced now, so that all see the same parameters."""
-    start, later = series.data.start, series.gaps[series.data.start == 0 :]
+    start = series.data.start
+    skipped = 1 if start == 0 else 0  # Step 0 is a kind of its own.
+    later = series.gaps[skipped:]
     if start == 0:
         yield _Example(
             None, *series[0], last=0, is_needed=False, is_followed=is_live or bool(later)
         )
-    skipped = len(series) - len(later)
     for gaps in Gaps:
         if gaps in later:
             last = start + len(series) - 1 - later[::-1].index(gaps) + is_live
