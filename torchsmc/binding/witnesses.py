@@ -8,6 +8,7 @@ import torch
 from torch import Size, Tensor
 
 from ..data.layout import Layout
+from ..data.rounding import USE_FLOAT64
 from ..errors import ModelError
 from ..laws.ranges import SLACK, TOO_MANY, Limit, Range, limits_of
 from ..tensors.checks import warn
@@ -124,7 +125,7 @@ def out_of_range(key: Range, t: int) -> str:
     if key.name == TOO_MANY:
         return (
             f"{key.method} makes a binomial draw from more than 2^24 at step {t}, which float32 "
-            "cannot count one by one. Use float64: call .double() on y and on the model's tensors."
+            f"cannot count one by one. {USE_FLOAT64}"
         )
     cure = "in range, with exp, sigmoid or clamp"
     if key.name == "total_count" and "Negative" not in key.family:

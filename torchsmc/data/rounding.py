@@ -16,6 +16,13 @@ from ..tensors.transforms import plain_values
 LARGE = 1e3
 """Smaller values are judged only in a series of some length, since two may be close by chance."""
 
+USE_FLOAT64 = (
+    "Use float64: call .double() on y and on every tensor of the model (model.double() reaches "
+    "only parameters and buffers). To simulate a model of plain numbers, call "
+    "torch.set_default_dtype(torch.float64)."
+)
+CURE = f"{USE_FLOAT64} Or measure from a nearer origin."
+
 _HUGE = 2.0**20  # From here on, float32 keeps no tenths.
 _MOST_ROWS = 1000
 _MOST_COLUMNS = 64
@@ -59,11 +66,7 @@ def rounded(
 
 def rounding_warning(name: str) -> str:
     """What to say to a model in float32 of one of those names."""
-    return (
-        f"the model works in float32, which cannot resolve the changes in {name}. Measure from a "
-        "nearer origin, or call .double() on y and on every tensor of the model (model.double() "
-        "reaches only parameters and buffers)."
-    )
+    return f"the model works in float32, which cannot resolve the changes in {name}. {CURE}"
 
 
 def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None:

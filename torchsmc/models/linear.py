@@ -21,6 +21,7 @@ class LinearGaussian(GaussianTransitionModel):
     vectors, matrices are `(*batch, rows, columns)`, and a number stands for that multiple of the
     identity. Otherwise both are scalars, and each parameter is a number or a vector of them: a
     batch. For parameters that change with time or inputs, override `dynamics` or `observation`.
+    To be drawn from, Q and P must be positive definite, apart from rows and columns of zeros.
 
     Args:
         transition_matrix: F.

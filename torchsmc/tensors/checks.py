@@ -17,7 +17,12 @@ import torch
 
 from .private import has_values
 
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+# Decorators and context managers put frames of PyTorch and of contextlib among our own.
+_NOT_THE_CALLER = (
+    str(Path(__file__).parents[1]) + os.sep,
+    str(Path(torch.__file__).parent) + os.sep,
+    contextmanager.__code__.co_filename,
+)
 _WITHHELD: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
     "withheld", default=()
 )
@@ -75,13 +80,13 @@ def optional(module: str, extra: str) -> ModuleType:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first caller outside torchsmc."""
+    """Warn, pointing at the first caller outside torchsmc and PyTorch."""
     for kind, heard in _WITHHELD.get():
         if category is kind:
             heard.append(message)
             return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

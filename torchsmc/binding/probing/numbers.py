@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...data.rounding import CURE
 from ...errors import ModelError
 from ...tensors.arrays import place
 from ...tensors.private import has_values
 from ...tensors.tree import State, leaves, tensors_in, tree_map
 from ..bound import BoundModel, is_distribution
-from .rounding import CURE, moment, rounding_remark, unresolved
+from .rounding import moment, rounding_remark, unresolved
 from .trial import ShapeError, Trial, attempt
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from ...data.rounding import CURE
 from ...data.series import Step
 from ...laws.supports import support_of
 from ...tensors.context import settings
@@ -22,10 +23,6 @@ from .trial import attempt
 LARGEST_WHOLE = 2**24
 """From here on, float32 lacks some whole numbers."""
 
-CURE = (
-    "Use float64: call .double() on y and on every tensor of the model (model.double() reaches "
-    "only parameters and buffers), or measure from a nearer origin."
-)
 _STREAM = new_stream(2, "probe")
 _SAMPLE = 2**10  # Numbers of each part to move, so that a rare change is among them.
 _SUMS = ("add", "radd", "iadd", "sub", "rsub", "isub")

@@ -140,7 +140,7 @@ class Trial:
         except (ModelError, NotImplementedError):
             raise
         except ValueError as error:
-            raise ModelError(f"{method} failed at step {step.t}: {error}") from error
+            raise ModelError(f"{method} failed at step {step.t}: {_explained(error)}") from error
         except (RuntimeError, IndexError, TypeError) as error:
             if not self.layout.clocked and "where" in str(error) and "bool" in str(error):
                 self.layout.clocked = True
@@ -289,6 +289,18 @@ def _validated(call: Callable[[], T], check: bool, step: Step) -> T:
         if isinstance(returned, Exception) or not are_borderline(built, allow_nan=has_nan):
             raise
         return returned
+
+
+def _explained(error: ValueError) -> str:
+    """What an error says, with the way out in place of a table if it is about a covariance."""
+    text = str(error)
+    if "LowerCholesky()" not in text and "PositiveDefinite()" not in text:
+        return text
+    return (
+        f"{text.partition(', but found')[0]}. A covariance must be finite and positive definite, "
+        "and a scale_tril its lower factor. For a state with fewer shocks than coordinates, add a "
+        "little to the diagonal, or have transition return the next state itself."
+    )
 
 
 def _about_shapes(error: Exception) -> bool:
