@@ -19,13 +19,12 @@ from torch.distributions import (
 
 import torchsmc
 from tests import exact
+from tests.engine.test_gradients import Y, weighted_scores
 from tests.exact import FILTERS, NAN, assert_mean, z_scores
 from torchsmc import BootstrapFilter, CompileWarning, StateSpaceModel
 from torchsmc.engine.native.finished import FinishedRun
 from torchsmc.engine.native.traces import Tracer
-from torchsmc.models import LinearGaussian
 
-Y = torch.tensor([1.5, 2.8, NAN, 3.5, -0.5, 1.0])
 COUNTS = torch.tensor([1.0, 0.0, 3.0, NAN, 2.0], dtype=torch.float64)
 
 
@@ -39,22 +38,12 @@ def pathwise(pf, y, **options):
     return pf.log_likelihood(y, gradient="pathwise", **options)
 
 
-def weighted_scores(make, copies=3000, gradient="pathwise"):
-    truth = torch.tensor([0.7, 0.8, 1.5], requires_grad=True)
-    each = truth.detach().repeat(copies, 1).requires_grad_()
-    models = [LinearGaussian(p[..., 0], p[..., 1], 1.0, p[..., 2]) for p in (truth, each)]
-    reference = models[0].kalman_filter(Y).log_likelihood
-    total = make(models[1]).log_likelihood(Y, gradient=gradient)
-    (total - reference.detach()).exp().sum().backward()
-    return each.grad, torch.autograd.grad(reference, truth)[0]
-
-
 @pytest.mark.parametrize("resampler", ["systematic", "residual", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
 @pytest.mark.parametrize("threshold", [0.7, 1])
 def test_score_matches_kalman(kind, resampler, threshold):
     options = {"resampler": resampler, "ess_threshold": threshold, "compile": True}
-    assert_mean(*weighted_scores(lambda model: kind(model, 15, **options)))
+    assert_mean(*weighted_scores(lambda model: kind(model, 15, **options), gradient="pathwise"))
 
 
 def test_the_variational_gradient_lacks_what_eager_lacks():

@@ -29,13 +29,12 @@ from .joint import Joint, widest
 from .law import Law
 from .observed import Observed
 from .parts import OF_STATES, Parts, no_density
-from .witnesses import Stray, Witnessed, Witnesses, is_fault, nan_error, out_of_range
+from .witnesses import Witnessed, Witnesses, is_fault, nan_error, out_of_range
 
 __all__ = [
     "OF_STATES",
     "BoundModel",
     "Law",
-    "Stray",
     "Witnesses",
     "is_distribution",
     "is_fault",

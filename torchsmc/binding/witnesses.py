@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import torch
 from torch import Size, Tensor
@@ -19,12 +18,6 @@ from ..tensors.tree import compact
 Witnesses = dict[str | Range, Tensor]
 """For each batch member: by method, the largest number that it gave, which is NaN if any was; and
 by parameter, the furthest that it went beyond its range."""
-
-
-class Stray(NamedTuple):
-    """The key of a witness that is NaN if a method's index was out of range, in compiled code."""
-
-    method: str | None
 
 
 class Witnessed:
@@ -136,10 +129,8 @@ def out_of_range(key: Range, t: int) -> str:
     )
 
 
-def nan_error(method: str | Range | Stray, t: int) -> Exception:
+def nan_error(method: str | Range, t: int) -> Exception:
     """The error for a witness of NaN."""
-    if isinstance(method, Stray):
-        return IndexError(f"{method.method or 'the model'} has an index out of range at step {t}")
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "
         "range, an overflow, the log or root of a negative number, or a NaN in inputs."

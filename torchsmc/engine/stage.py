@@ -229,6 +229,20 @@ def seen_by_member(model: BoundModel, y: Observation) -> Tensor:
     return y.seen[..., None].flatten(-1 - len(model.layout.observation_shape))
 
 
+def restaged(
+    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
+) -> Stage:
+    """A stage with other ancestors, another observation or another step."""
+    x = stage._x if x is None else x
+    y = y or stage._observation
+    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._places)
+
+
+def prior_of(stage: Stage) -> Law:
+    """The law of the new state as the engine has it, whose rule for atoms allows for rounding."""
+    return stage._bound.prior(stage._x, stage.step)
+
+
 def places_of(stage: Stage) -> Tensor:
     """The index of each new particle along dimension 0."""
     if stage._places is not None:

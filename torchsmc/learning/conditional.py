@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..data.layout import Layout
-from ..data.series import Data, Observation, Step
+from ..data.series import Data
 from ..engine.move import FilterMove
 from ..engine.plan import Plan, require_densities
 from ..engine.recipe import Recipe
 from ..engine.run import Run
-from ..engine.stage import Stage, places_of
+from ..engine.stage import Stage, places_of, restaged
 from ..filters.approximate import ABCFilter
 from ..filters.base import ParticleFilter
 from ..filters.bootstrap import BootstrapFilter
@@ -166,15 +166,6 @@ class Conditional(ParticleFilter):
         require_densities(layout, self.methods, "the conditional filter")
         if self.ancestor_sampling:
             require_density(layout, "ancestor sampling")
-
-
-def restaged(
-    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
-) -> Stage:
-    """A stage with other ancestors, another observation or another step."""
-    x = stage._x if x is None else x
-    y = y or stage._observation
-    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._places)
 
 
 def _unsorted_multinomial() -> ClassicalSelector:

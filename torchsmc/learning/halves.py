@@ -22,7 +22,7 @@ from ..engine.native.kept import kept_history
 from ..engine.plan import Plan
 from ..engine.recipe import Recipe
 from ..engine.run import Run
-from ..engine.stage import Stage
+from ..engine.stage import Stage, prior_of, restaged
 from ..engine.sweep import Sweep
 from ..filters.base import ParticleFilter
 from ..laws.densities import log_density
@@ -30,7 +30,7 @@ from ..smoothing.history import native_backwards
 from ..tensors.context import settings
 from ..tensors.tree import State, leaves, tree_map
 from ..tensors.weights import NEG_INF, draw_indices
-from .conditional import Conditional, redraw, restaged
+from .conditional import Conditional, redraw
 from .problem import Problem
 from .space import INVALID
 
@@ -196,7 +196,7 @@ class _Following(ParticleFilter):
         if seen is not None:
             stage = restaged(stage, y=Observation(stage.y, seen, Gaps.SOME))
         x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), now)
-        prior = stage._bound.prior(stage._x, stage.step)  # Its rule for atoms allows for rounding.
+        prior = prior_of(stage)
         log_prior = _log_start(prior.parts, x) if stage.is_first else prior.log_density(x)
         return x, stage.log_likelihood(x) + log_prior
 
