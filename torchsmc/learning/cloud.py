@@ -43,6 +43,7 @@ class Cloud:
         self.log_weights = torch.full_like(self.log_likelihoods, -math.log(len(points)))
         self._gained = self.log_likelihoods
         self._pf: ParticleFilter | None = None
+        self._copies: Tensor | None = None
 
     @classmethod
     def drawn(cls, problem: Problem, ranks: Ranks, size: int) -> "Cloud":
@@ -115,8 +116,10 @@ class Cloud:
 
     def distinct(self) -> float:
         """The effective number of different points."""
-        groups = self.points.unique(dim=0, return_inverse=True)[1]
-        weights = torch.zeros_like(self.log_weights).index_add(0, groups, self.log_weights.exp())
+        if self._copies is None:  # It is slow, and every rank does it for all the points.
+            self._copies = self.points.unique(dim=0, return_inverse=True)[1]
+        weights = torch.zeros_like(self.log_weights)
+        weights.index_add_(0, self._copies, self.log_weights.exp())
         return float(weights.square().sum().reciprocal())
 
     def rejuvenate(self, t: int, moves: int, withheld: float = 0.0) -> float:
@@ -148,6 +151,7 @@ class Cloud:
         self.log_weights = torch.full_like(self.log_weights, -math.log(size))
         self.state = state
         self._pf = None
+        self._copies = None
         return float(accepted.mean()) / moves
 
     def _filter(self, t: int) -> None:
