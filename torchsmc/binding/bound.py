@@ -156,7 +156,7 @@ class BoundModel(Witnessed):
         if method in layout.random:
             with self._drawing(method, x, step) as scores, boundary:
                 parts = function(*arguments)
-            return Law(self, method, parts, step, scores and scores.total)
+            return Law(self, method, parts, step, scores.total if scores else None)
         watched = self._drew is not None and method in MOVERS
         before = self._position() if watched else None
         with boundary:
@@ -170,13 +170,15 @@ class BoundModel(Witnessed):
     ) -> Joint:
         function = getattr(self.model, method)
 
+        may_write = method in self.layout.writers or method in self.layout.simulators
+
         def call(run: Execution) -> None:
-            own = tree_map(partial(_spread, run.lead), x, self.layout.state)
+            own = tree_map(partial(_spread, run.lead, may_write), x, self.layout.state)
             given = arguments if x is None else (own, *arguments)
             drawing = self._drawing(method, own, step) if script.draws else nullcontext()
             with self.sparing(method, step, x), drawing as scores:
                 run.run(partial(function, *given))
-            run.score = scores and scores.total
+            run.score = scores.total if scores else None
 
         common = Parts(self, method, step), script, call, self._lead(x)
         if script.prior is not None:
@@ -234,10 +236,12 @@ def _before_event(x: Tensor, part: Part) -> Size:
     return x.shape[: x.dim() - len(part.shape)]
 
 
-def _spread(lead: Size, x: Tensor, part: Part) -> Tensor:
-    """A program's own copy, as wide as its draws."""
-    wide = x if x.shape == lead + part.shape else x.expand(lead + part.shape)
-    return wide.clone(memory_format=torch.contiguous_format)
+def _spread(lead: Size, may_write: bool, x: Tensor, part: Part) -> Tensor:
+    """Ancestors as wide as a program's draws."""
+    whole = lead + part.shape
+    if x.shape == whole and not may_write:
+        return x
+    return x.expand(whole).clone(memory_format=torch.contiguous_format)
 
 
 def _added_up(lookahead: Joint) -> Tensor:

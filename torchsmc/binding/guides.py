@@ -10,7 +10,7 @@ from ..laws.atoms import COUNTED, DOMINANT, Atoms
 from ..sites.execution import Execution
 from ..tensors.paths import Key, by_path
 from ..tensors.tree import State
-from .joint import Joint, widest
+from .joint import Joint, cast, widest
 from .parts import Parts, no_density
 
 
@@ -35,7 +35,7 @@ class Guide(Joint):
         own = self.execute(shape)
         sites = self.prior.script.sites
         values = {
-            to: own.sites[name].value.to(sites[to].dtype) for name, to in self._targets.items()
+            to: cast(own.sites[name].value, sites[to].dtype) for name, to in self._targets.items()
         }
         for name, value in values.items():
             self.parts.model.watch(self.parts.method, value, len(sites[name].shape))
@@ -80,7 +80,7 @@ class Guide(Joint):
 
         def given(name: str, law: Distribution) -> Tensor | None:
             if name not in self._targets:
-                return earlier and earlier.sites[name].value
+                return earlier.sites[name].value if earlier else None
             return guided.sites[self._targets[name]].value.to(self.script.sites[name].dtype)
 
         self._pairs.append((values, self.execute(shape, given), guided))

@@ -231,6 +231,11 @@ def widest(shapes: Iterable[Size]) -> Size:
     return distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
 
 
+def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x.to(dtype)`. A trace pays for every call, even one that does nothing."""
+    return x if x.dtype == dtype else x.to(dtype)
+
+
 def _lead(x: Tensor, event: Size) -> Size:
     return x.shape[: x.dim() - len(event)]
 

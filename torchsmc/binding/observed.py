@@ -11,7 +11,7 @@ from ..sites.execution import Execution, both
 from ..tensors.paths import Key, by_path, nested
 from ..tensors.tree import requires_grad
 from ..tensors.weights import gradient_only
-from .joint import Joint, widest
+from .joint import Joint, cast, widest
 from .parts import no_density
 
 
@@ -68,6 +68,7 @@ class Observed(Joint):
         if any(source.site is None for source in script.parts.values()):
             raise no_density(self.parts.method, "this algorithm")
         values = self._split(y)
+        values = {key: cast(values[key], script.sites[k].dtype) for k, key in script.keys.items()}
         masks = {} if seen is None else self._split(seen)
         event_dims = len(self.parts.model.layout.observation_shape)
         shape = widest([self.batch_shape, y.shape[: y.dim() - event_dims] or self.batch_shape])
@@ -76,7 +77,7 @@ class Observed(Joint):
             if name not in script.keys:
                 return None
             key, site = script.keys[name], script.sites[name]
-            value = values[key].to(site.dtype)
+            value = values[key]
             if name in script.read and masks:
                 return torch.where(masks[key], value, self.sample_site(law, shape))
             if name in script.read:
@@ -89,7 +90,7 @@ class Observed(Joint):
         terms = []
         for name, key in script.keys.items():
             term = run.sites[name]
-            value = values[key].to(script.sites[name].dtype)
+            value = values[key]
             terms.append(term._replace(value=value, seen=both(term.seen, masks.get(key))))
         return [*terms, *run.factors.values()], run
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import warn
@@ -72,6 +72,10 @@ class Arranger:
         self.axes = dict(columns.axes) if columns else {}
         self._lead = 0 if one_row else 1
 
+    @overload
+    def y(self, y: Array) -> Array: ...
+    @overload
+    def y(self, y: Mapping[str, Array]) -> Mapping[str, Array]: ...
     def y(self, y: Observations) -> Observations:
         """The observations, in order."""
         if isinstance(y, Mapping):

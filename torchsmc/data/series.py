@@ -96,6 +96,7 @@ class Data:
         y = arranger.y(y)
         inputs = arranger.inputs(inputs)
         devices = devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
+        naming: Naming | None
         if isinstance(y, Mapping):
             tensor, naming, dtype, y = read_entries(y, one_row)
         else:

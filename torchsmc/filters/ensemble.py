@@ -70,8 +70,8 @@ class EnsembleKalmanFilter(ParticleFilter):
         super().__init__(model, size, ess_threshold=0.0, compile=compile)
         if not (isinstance(inflation, Real) and 1 <= float(inflation) < math.inf):
             raise ValueError(f"inflation must be a number, at least 1, got {inflation!r}")
-        self.inflation = float(inflation)
-        self.localization = None if localization is None else _checked(localization)
+        self.inflation: float = float(inflation)
+        self.localization: Tensor | None = None if localization is None else _checked(localization)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
