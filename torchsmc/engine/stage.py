@@ -97,6 +97,11 @@ class Stage:
             self._scores.append(law.score)
         return law.parts
 
+    def withdraw(self, law: object) -> None:
+        """Say that what `law` or `prior` returned goes unused, so that its draws add no score."""
+        unused = self._laws[id(law)].score
+        self._scores = [score for score in self._scores if score is not unused]
+
     def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> State:
         """An independent draw for each new particle, `(*shape, *event)`.
 

@@ -6,6 +6,8 @@ instead (Hesterberg, 1995), and half if the peak is in doubt. No weight then exc
 over their share.
 """
 
+from weakref import WeakSet
+
 import torch
 from torch import Tensor
 
@@ -15,11 +17,20 @@ from ..laws.charts import times
 from ..laws.curvature import Expansion, expand, log_sum_of
 from ..laws.families import bare
 from ..laws.terms import Term
+from ..tensors.checks import warn
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.tree import State, select
-from .coordinates import Coordinates, coordinates_of
+from .base import ParticleFilter
+from .coordinates import Coordinates
+from .simulators import MOST_AIMED, find_coordinates
 
 _BLIND_SHARE, _SHARE_IN_DOUBT, _LONGEST_STEP = 0.05, 0.5, 4.0
+_NOTHING_TO_AIM = (
+    "proposal='auto' has nothing to aim, so the particles move blind, as in BootstrapFilter. It "
+    "needs a transition that returns a continuous distribution, or that makes normal draws (it "
+    f"aims up to {MOST_AIMED} numbers a step) which autograd can follow to the likelihood."
+)
+_TOLD: WeakSet[ParticleFilter] = WeakSet()
 
 
 def require_autograd() -> None:
@@ -31,10 +42,13 @@ def require_autograd() -> None:
         )
 
 
-def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
+def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
     """Move by the approximation, and weight by the true densities."""
-    space = coordinates_of(stage)
+    space = find_coordinates(stage)
     if not space.charts:
+        if not stage.is_first and pf not in _TOLD:
+            _TOLD.add(pf)
+            warn(_NOTHING_TO_AIM)
         new, weight = space.blind()
         return new, _plus(stage.log_likelihood(new), weight)
     guess = _Guess(stage, space)
@@ -56,7 +70,7 @@ def propose_automatic(stage: Stage) -> tuple[State, Tensor]:
 
 def look_ahead_automatic(stage: Stage) -> Tensor:
     """Laplace's approximation of log p(y_t | x_{t-1})."""
-    space = coordinates_of(stage)
+    space = find_coordinates(stage)
     if not space.charts:
         return stage.log_likelihood(space.blind()[0])
     guess = _Guess(stage, space)
@@ -116,7 +130,7 @@ class _Guess:
             best, rate = select(higher, tried, best), torch.where(higher, 1.0, rate / 4)
         self.last, self.factor, step = best["z"], best["factor"], rate[..., None] * best["step"]
         self.mode, self.rise = self.last + step, 0.5 * times(self.factor.mT, step).square().sum(-1)
-        self._is_settled = self.rise < 8 * rate**3
+        self._is_settled = (self.rise < 8 * rate**3) | (self._is_exact and not jumps)
 
     def _look(self, z: Tensor) -> dict[str, Tensor]:
         near = self._expansion(z)

@@ -48,9 +48,8 @@ class AuxiliaryFilter(GuidedFilter):
         if self.proposal == "auto":
             require_autograd()
             lookahead = partial(first_stage, (*offered,)) if offered else look_ahead_automatic
-            return Recipe(
-                propose_automatic, lookahead=lookahead, methods=(*offered,), handles_gaps=True
-            )
+            propose = partial(propose_automatic, self)
+            return Recipe(propose, lookahead=lookahead, methods=(*offered,), handles_gaps=True)
         methods = (*proposals_of(self.model), *offered)
         return Recipe(
             partial(propose_guided, methods),

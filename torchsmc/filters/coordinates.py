@@ -72,9 +72,8 @@ class Coordinates(ABC):
         """To z, but for the particles that are to be drawn from the transition."""
 
 
-def coordinates_of(stage: Stage) -> Coordinates:
-    """Those of the transition, or at step 0 of the initial law."""
-    prior = stage.prior()
+def coordinates_of(stage: Stage, prior: object) -> Coordinates:
+    """Those of what `stage.prior()` gave."""
     return _OfSites(stage, prior) if isinstance(prior, Joint) else _OfParts(stage, prior)
 
 
@@ -87,7 +86,7 @@ class _OfParts(Coordinates):
         self._method = "initial" if stage.is_first else "transition"
         self._drawn = {}
         for key, law in self._laws.items():
-            if _has_chart(law):
+            if has_chart(law):
                 self.charts[key] = Chart(law, stage.shape)
             else:
                 self._drawn[key] = stage.draw(law, part=key, name=self._method)
@@ -204,7 +203,7 @@ class _OfSites(Coordinates):
         site = self._joint.script.sites[name]
         if not site.parents.isdisjoint([*self.charts, *self._following, RAW_DRAW]):
             self._following.add(name)
-        if not _has_chart(law) or (name in self._following and not has_location(law)):
+        if not has_chart(law) or (name in self._following and not has_location(law)):
             return None
         chart = self.charts[name] = Chart(law, self.stage.shape)
         return chart.state(torch.zeros(*self.stage.shape, chart.size))
@@ -215,7 +214,8 @@ class _OfSites(Coordinates):
         return self.charts[name]
 
 
-def _has_chart(law: Distribution) -> bool:
+def has_chart(law: Distribution) -> bool:
+    """Whether a law has coordinates of its own."""
     return unconstraining(law) is not None and not has_point_mass(law)
 
 

@@ -27,7 +27,8 @@ class GuidedFilter(ParticleFilter):
         num_particles: N.
         proposal: `"auto"` derives q from `transition` and `likelihood`, by a Gaussian approximation
             for each particle. It uses whatever part of y is there, and is exact for a linear
-            Gaussian model. A discrete, simulated or von Mises part of the state moves blind.
+            Gaussian model. Of a simulator it aims the normal draws. What is discrete, von Mises or
+            drawn in another way moves blind, and if that is everything, a warning says so.
         **options: As for `ParticleFilter`.
 
     Reference:
@@ -53,7 +54,7 @@ class GuidedFilter(ParticleFilter):
     def recipe(self) -> Recipe:
         if self.proposal == "auto":
             require_autograd()
-            return Recipe(propose_automatic, handles_gaps=True)
+            return Recipe(partial(propose_automatic, self), handles_gaps=True)
         methods = proposals_of(self.model)
         return Recipe(partial(propose_guided, methods), methods=methods)
 

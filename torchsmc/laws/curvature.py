@@ -20,7 +20,8 @@ from .unused import only_spares, sparing
 
 _ADDITIVE = (
     "Add Sub Rsub Neg Sum Mean Cumsum Clone ToCopy View UnsafeView ReshapeAlias Expand Select "
-    "Slice Index Squeeze Unsqueeze Permute Transpose T Stack Cat Unbind Split SplitWithSizes Alias"
+    "Slice Index Squeeze Unsqueeze Permute Transpose T Stack Cat Unbind Split SplitWithSizes Alias "
+    "torch::autograd::Copy"
 )
 _PRODUCTS = "Mul Mm Bmm Mv Dot Addmm"
 
@@ -50,7 +51,7 @@ def expand(likelihood: Callable[[Tensor], list[Term]], z: Tensor, padded: bool) 
 
     If `padded`, the parameters of the unseen coordinates may be NaN.
     """
-    with _differentiating(), sparing(padded):
+    with differentiating(), sparing(padded):
         z = z.detach().requires_grad_()
         found, others = [], []
         for term in likelihood(z):
@@ -103,7 +104,7 @@ def log_sum_of(terms: list[Term], z: Tensor) -> Tensor:
 
 
 @contextmanager
-def _differentiating() -> Iterator[None]:
+def differentiating() -> Iterator[None]:
     """On this thread, where a trace can follow, and apart from any checkpoint around it."""
     own: AbstractContextManager[None] = nullcontext()
     if torch.is_grad_enabled():
@@ -175,6 +176,8 @@ def _degree(value: Tensor, z: Tensor) -> int:
             name in _ADDITIVE.split() or only_spares(node) or (name == "Div" and not any(found[1:]))
         ):
             degrees[node] = max(found)
+        elif name == "Addcmul":
+            degrees[node] = min(max(found[0], sum(found[1:])), 2)
         else:
             degrees[node] = min(sum(found), 2) if name in _PRODUCTS.split() else 2
     return degrees[value.grad_fn]
