@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from numbers import Real
 from typing import Literal
 
@@ -88,9 +88,8 @@ class EnsembleKalmanFilter(ParticleFilter):
         y, seen = observed(stage)
         x = inflated(x, weights, self.inflation, seen)
         with stage.sparing("likelihood"):
-            laws = _independent_parts(stage.law("likelihood", x))
-            moments = [Moments.of(law, stage.shape) for law in laws]
-        prediction = Prediction.of_parts(moments, weights, seen)
+            moments = moments_of(stage.law("likelihood", x), stage.shape)
+        prediction = Prediction.of(moments, weights, seen)
         stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
 
         members = as_members(x, len(stage.shape))
@@ -149,14 +148,15 @@ def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> S
     return tree_map(spread, x)
 
 
-def _independent_parts(likelihood: Distribution) -> list[Distribution]:
+def moments_of(likelihood: Distribution, shape: torch.Size) -> Moments:
+    """Those of a distribution, or of a program's sites, for members of this shape."""
     parts = likelihood.marginals() if isinstance(likelihood, Observed) else [likelihood]
     if not parts:
         raise ModelError(
             "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
             "be independent, with no obs=, factor, mask or scale. Use a particle filter."
         )
-    return parts
+    return reduce(Moments.joined, (Moments.of(part, shape) for part in parts))
 
 
 def _move(stage: Stage) -> tuple[State, Tensor]:

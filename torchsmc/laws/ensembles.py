@@ -63,6 +63,15 @@ class Moments(NamedTuple):
             ) from error
         return cls(means, blocks.expand(shape + blocks.shape[-3:]))
 
+    def joined(self, other: "Moments") -> "Moments":
+        """Those of two independent parts, side by side."""
+        means = torch.cat([self.means, other.means], -1)
+        if self.blocks.shape[-1] == other.blocks.shape[-1]:
+            return Moments(means, torch.cat([self.blocks, other.blocks], -3))
+        first = pad(_block_diagonal(self.blocks), (0, other.means.shape[-1]) * 2)
+        second = pad(_block_diagonal(other.blocks), (self.means.shape[-1], 0) * 2)
+        return Moments(means, (first + second)[..., None, :, :])
+
 
 class Prediction(NamedTuple):
     """What the ensemble expects of it.
@@ -81,21 +90,6 @@ class Prediction(NamedTuple):
         means = as_members(moments.means, weights.dim())
         blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
-        if seen is None:
-            return cls(means, noise)
-        return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))
-
-    @classmethod
-    def of_parts(cls, parts: list[Moments], weights: Tensor, seen: Tensor | None) -> "Prediction":
-        """That of independent parts of an observation, side by side."""
-        if len(parts) == 1:
-            return cls.of(parts[0], weights, seen)
-        means, noise = cls.of(parts[0], weights, None)
-        for moments in parts[1:]:
-            part = cls.of(moments, weights, None)
-            before, added = means.shape[-1], part.means.shape[-1]
-            noise = pad(noise, (0, added) * 2) + pad(part.noise, (before, 0) * 2)
-            means = torch.cat([means, part.means], -1)
         if seen is None:
             return cls(means, noise)
         return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))

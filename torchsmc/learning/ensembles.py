@@ -16,7 +16,7 @@ from torch.linalg import solve_triangular
 from ..data.layout import Part
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
-from ..filters.ensemble import EnsembleKalmanFilter, events_of, inflated, observed
+from ..filters.ensemble import EnsembleKalmanFilter, events_of, inflated, moments_of, observed
 from ..laws.ensembles import Innovation, Moments, Prediction, Taper, as_members, as_particles
 from ..resampling.schemes import systematic
 from ..tensors.linalg import cholesky
@@ -106,7 +106,7 @@ class EnsembleSwarm(Swarm):
         _, model = self._bound(x["free"], stage.shape)
         state = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x["state"])
         law = model.law("likelihood", state, stage.step).parts
-        moments = Moments.of(law, Size([1, *model.layout.batch]))
+        moments = moments_of(law, Size([1, *model.layout.batch]))
         return Moments(*(part[0].unflatten(0, stage.shape[:2]) for part in moments))
 
     def _taught(
