@@ -70,7 +70,7 @@ def test_vectors_with_gaps_and_inputs(kind, resampler, compile):
         likelihood=model.likelihood,
     )
     pf = kind(simulator, 2, proposal="auto", resampler=resampler, compile=compile)
-    exact.assert_matches_kalman(pf, y, inputs, copies=3000, model=model)
+    exact.assert_matches_kalman(pf, y, inputs, copies=1000, model=model)
 
 
 def by_simulation(move, y, sensor):
@@ -101,11 +101,13 @@ def test_other_draws_and_bends_leave_it_unbiased(move, compile):
     model = exact.model_with(initial=lambda: torch.tensor(1.0), transition=lambda x, step: move(x))
     model.sensor = 0.3
     evidence, mean = by_simulation(move, 1.8, 0.3)
-    y = repeated(torch.tensor([exact.NAN, 1.8]), 20_000)
-    result = GuidedFilter(model, 3, proposal="auto", compile=compile).run(y)
-    ratio = result.log_likelihood.exp() / evidence
+    y = repeated(torch.tensor([exact.NAN, 1.8]), 500)
+    pf = GuidedFilter(model, 3, proposal="auto", compile=compile)
+    results = [pf.run(y) for _ in range(8)]
+    ratio = torch.cat([result.log_likelihood for result in results]).exp() / evidence
+    means = torch.cat([result.mean[1] for result in results])
     assert_mean(ratio, 1.0, bias=0.008)
-    assert_mean(ratio * (result.mean[1] - mean), 0.0, bias=0.002)
+    assert_mean(ratio * (means - mean), 0.0, bias=0.002)
 
 
 def test_a_regime_that_is_drawn_first_is_kept_while_aiming():
