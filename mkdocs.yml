@@ -31,6 +31,6 @@ nav:
   - Several machines: distributed.md
   - Troubleshooting: troubleshooting.md
   - The papers: papers.md
-  - Coming from Pyro, particles or pomp: migrating.md
+  - Coming from Pyro, NumPyro, particles or pomp: migrating.md
   - Architecture: architecture.md
   - API reference: api.md

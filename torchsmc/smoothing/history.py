@@ -120,7 +120,8 @@ class History:
         layout = self.model.layout
         task = self._run.task(None)._replace(particles=self.state.particles)
         with settings(layout.dtype, layout.device), using(stream_of(self.state), layout.device):
-            native, refusal = choose_pass(task, partial(native_backwards, method))
+            start = partial(native_backwards, method, is_vouched=self.kept is not None)
+            native, refusal = choose_pass(task, start)
             yield native
         for t, witnesses in reversed(self._witnesses):
             self.model.witnesses = {k: v.where(self.alive, 0.0) for k, v in witnesses.items()}
@@ -165,8 +166,8 @@ class History:
             say_why_eager(self._said, refusal)
 
 
-def native_backwards(method: str, task: Task) -> "Backwards":
+def native_backwards(method: str, task: Task, is_vouched: bool = False) -> "Backwards":
     """For `choose_pass`. Numba is imported only if it is called."""
     from ..engine.native.walks import Backwards
 
-    return Backwards(task, method)
+    return Backwards(task, method, is_vouched)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...binding.bound import Witnesses
-from ...compiler.faithful import vouched
+from ...compiler.faithful import Vouched, traced, vouched
 from ...compiler.graph import Graph
 from ...compiler.lowering.lowered import Feed, Lowered
 from ...compiler.machine.assembly import Assembly, assemble
@@ -64,12 +64,14 @@ class Pairs:
         form: That of the generations.
         is_table: Whether a block of ancestors is asked about one state, and not one each.
         additive: What is summed, if anything is.
+        is_vouched: Whether the filter's own trace has just vouched for the transition.
     """
 
     task: Task
     form: Form
     is_table: bool = False
     additive: Additive | None = None
+    is_vouched: bool = False
 
     def stacked(self) -> tuple[Observation, Step]:
         """What the program fetches from its rows."""
@@ -84,7 +86,10 @@ class Pairs:
     def loaded(self) -> tuple[Loaded, State]:
         """The program, and the term of the few particles that were traced."""
         pair = self._pair(FEW)
-        outline, code = vouched(self._reach, pair)
+        if self.is_vouched:
+            outline, code = Vouched(traced(self._reach, pair), frozenset())
+        else:
+            outline, code = vouched(self._reach, pair)
 
         def lower(graph: Graph) -> Program:
             program = self._lowered(graph, outline, pair)

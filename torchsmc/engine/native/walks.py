@@ -138,11 +138,13 @@ class Backwards:
     Args:
         task: Its particles are an example, of any step.
         method: As `ParticleFilter.smooth` has it. The marginal weights need `"backward"`.
+        is_vouched: As for `Pairs`.
     """
 
-    def __init__(self, task: Task, method: str) -> None:
+    def __init__(self, task: Task, method: str, is_vouched: bool) -> None:
         require_exact(leaves(task.particles))
-        pairs = Pairs(task, form_of(task.plan, task.model.layout), method == "backward")
+        form = form_of(task.plan, task.model.layout)
+        pairs = Pairs(task, form, is_table=method == "backward", is_vouched=is_vouched)
         needs_density = method != "genealogy" and len(task.series) > 1
         self.walk = Walk.of(pairs, pairs.loaded()[0] if needs_density else None)
         self._method = method
