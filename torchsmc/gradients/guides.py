@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from ..binding.bound import Law
 from ..data.series import Gaps
 from ..engine.run import Run
 from ..tensors.context import settings
@@ -49,8 +48,7 @@ def _guide_densities(run: Run, paths: State) -> Iterator[Tensor]:
     model, series, methods = run.model, run.series, run.plan.recipe.methods
     if "initial_proposal" in methods:
         y, step = series[0]
-        parts = model.model.initial_proposal(y.value, model.timed(step))
-        yield Law(model, "initial_proposal", parts, step).log_density(_row(paths, 0))
+        yield model.initial_proposal(y.value, model.timed(step)).log_density(_row(paths, 0))
     rows = [row for row in range(1, len(series)) if series.gaps[row] is not Gaps.ALL]
     if not rows:
         return

@@ -17,6 +17,7 @@ from ..binding.bound import BoundModel
 from ..binding.probing import probe
 from ..binding.simulation import roll_forward
 from ..compiler.refusals import Unsupported
+from ..data.named import side_by_side
 from ..data.series import Data
 from ..engine.plan import Plan, altered
 from ..errors import DegeneracyWarning
@@ -158,7 +159,8 @@ class ParticleHMM(TorchDistribution):
                 past = self._time_first(self._prefix)
                 state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
                 future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
-                y = self.pf.forecast(state, self.duration, **future).observations
+                ahead = self.pf.forecast(state, self.duration, **future)
+                y = side_by_side(ahead.observations, self._layout)
         if heard and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
             warn(heard[0], DegeneracyWarning)
         y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))

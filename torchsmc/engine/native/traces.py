@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...binding.bound import Witnesses
+from ...binding.bound import BoundModel, Witnesses
 from ...compiler.faithful import Vouched, traced, vouched
 from ...compiler.graph import Graph
 from ...compiler.refusals import Unsupported, refusing_on_error
@@ -145,7 +145,7 @@ class Tracer:
         if example.is_followed:
             # Step 0 is taken once, and a later step shows what all of them do unseen.
             with validation(validate):
-                self.plan.model.initial()
+                BoundModel(self.plan.model, self.layout).check_initial()
             found = Vouched(traced(function, arguments), frozenset())
         else:
             found = vouched(function, arguments, validate)
