@@ -12,7 +12,7 @@ import torch
 from torch.distributions import Binomial, Poisson
 
 import torchsmc
-from tests import exact
+from tests import exact, units
 
 
 def scalar():
@@ -46,6 +46,10 @@ def counts():
     return model, torch.tensor([50.0, 38.0]), None
 
 
+def ring():
+    return units.Ring(), units.SERIES[:2], None
+
+
 def gradient():
     return exact.Level(torch.tensor(0.8, requires_grad=True)), exact.SERIES[:2], None
 
@@ -56,6 +60,7 @@ def switching():
 
 OTHERS = {
     "nested": partial(torchsmc.NestedFilter, num_candidates=4),
+    "blocks": partial(torchsmc.BlockFilter, blocks=units.BLOCKS),
     "abc": partial(torchsmc.ABCFilter, bandwidth=0.5),
     "islands": lambda *args, **options: torchsmc.IslandFilter(
         torchsmc.BootstrapFilter(*args, **options), 4

@@ -9,7 +9,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsmc
-from tests import exact
+from tests import exact, units
 from torchsmc.models import ARCH, LinearGaussian, RangeBearing, Singer, StochasticVolatility
 from torchsmc.tensors import weights
 
@@ -77,6 +77,16 @@ def test_the_ensemble_stays_on_the_device(taper, fake):
     result = pf.run(y, quantiles=[0.5], seed=0)
     outputs = [result.mean, pf.step(result.state, y[0]).log_likelihood]
     assert {tensor.device for tensor in (*outputs, *pf.forecast(result.state, 2))} == {fake}
+
+
+@pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 3)])
+def test_the_block_filter_stays_on_the_device(resampler, fake):
+    pf = torchsmc.BlockFilter(units.Counted(device=fake), 40, units.BLOCKS, resampler=resampler)
+    y = torch.zeros(2, 3, 5, device=fake)
+    result = pf.run(y, quantiles=[0.5], history=True, seed=0)
+    state = pf.step(result.state, y[0])
+    outputs = [result.block_ess, state.block_log_likelihood, state.ess, state.mean["level"]]
+    assert {tensor.device for tensor in outputs} == {fake}
 
 
 def test_a_read_from_the_device_is_caught(fake):

@@ -39,7 +39,7 @@ if os.environ.get("TORCHSMC_CUDA_GRID"):
     BUILT += [["BootstrapFilter,independent,scalar,10000"]]
     OTHERS = {"nested": "vector", "abc": "scalar", "islands": "scalar", "automatic": "vector"}
     OTHERS |= {"automatic_auxiliary": "dictionary", "RegularizedFilter": "vector"}
-    OTHERS |= {"RaoBlackwellizedFilter": "switching"}
+    OTHERS |= {"RaoBlackwellizedFilter": "switching", "blocks": "ring"}
     BUILT += [
         [f"{kind},{name},{problem},200" for kind, problem in OTHERS.items()]
         for name in exact.RESAMPLERS

@@ -10,6 +10,9 @@ import torchsmc
 from tests import exact
 from tests.units import BLOCKS, SERIES, Counted, Ring, with_gaps
 from torchsmc import BlockFilter, DegeneracyWarning, FilterState, IndependentResampler, ModelError
+from torchsmc.data.series import Data
+from torchsmc.engine.native.whole import Native
+from torchsmc.engine.run import Run
 
 either_way = pytest.mark.parametrize("compile", [False, True])
 
@@ -223,7 +226,7 @@ def test_what_needs_whole_ancestors_is_refused():
         torchsmc.diagnostics.standard_errors(pf, SERIES, method="genealogy")
 
 
-@pytest.mark.parametrize("sampler", ["pmmh", "smc2"])
+@pytest.mark.parametrize("sampler", ["pmmh", "smc2", "particle_gibbs"])
 def test_exact_samplers_say_that_it_is_biased(sampler):
     def build(p):
         return BlockFilter(Ring(p["pull"][..., None]), 10)
@@ -257,3 +260,21 @@ def test_an_outlier_among_many_blunt_sensors_is_not_laid_to_the_dimension():
     y[5] = 1e4
     with pytest.warns(DegeneracyWarning, match="or a better proposal.$"):
         torchsmc.BootstrapFilter(model, 100).run(y)
+
+
+def test_a_dense_coupling_stays_in_the_kernel():
+    """A bootstrap filter would leave so large a product to Inductor."""
+    model = Ring(units=46)
+    mixing = 0.5 * torch.eye(46) + 0.01
+    model.transition = lambda x, step: x @ mixing + torch.randn_like(x)
+    pf = BlockFilter(model, 50, compile=True)
+    run = Run.of(pf, Data.read(torch.zeros(2, 46), None))
+    assert isinstance(run.choice(run.task(None), True, set()).backend, Native)
+
+
+def test_plots_and_pyro_take_it():
+    pf = BlockFilter(Ring(), 2000, BLOCKS)
+    result = pf.run(SERIES)
+    assert torchsmc.plot.ess(result).lines[0].get_ydata().tolist() == result.ess.tolist()
+    truth = Ring().in_the_limit(SERIES, BLOCKS)[2].sum()
+    assert abs(torchsmc.pyro.ParticleHMM(pf, duration=4).log_prob(SERIES) - truth) < 0.6

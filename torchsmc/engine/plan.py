@@ -114,7 +114,7 @@ class Plan:
             layout.blocks = Blocks.of(self.recipe.blocks, units, layout.device)
             layout.no_smoothing = (
                 f"{self.name} cannot smooth: each block of a particle has an ancestor of its own, "
-                "so no whole state has a past"
+                "so no whole state has a past, and paths drawn from it would be biased"
             )
         return layout
 

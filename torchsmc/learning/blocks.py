@@ -75,7 +75,7 @@ class BlockSwarm(Swarm):
     def _moved(
         self, free: Free, x: State, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
-        """A model takes one value of a shared parameter, so each block's copy has a move of its own.
+        """A model takes one value of a shared parameter, so each block's copy has its own move.
 
         Only that block is kept of it, and a compiled step works out no more than is kept.
         """

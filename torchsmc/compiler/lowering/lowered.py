@@ -35,6 +35,7 @@ class Lowered:
         lead: The traced number of particles, and the batch shape.
         feeds: One for each of the graph's arguments. After them come the numbers of its timetable
             in the area `ROW`, and its constants in `CONSTANTS`.
+        is_patient: See `require_small`.
 
     Attributes:
         outputs: For each output, the terms of one particle.
@@ -42,9 +43,15 @@ class Lowered:
     """
 
     def __init__(
-        self, graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: Sequence[Feed]
+        self,
+        graph: Graph,
+        sheet: Sheet,
+        lead: tuple[int, ...],
+        feeds: Sequence[Feed],
+        is_patient: bool = False,
     ) -> None:
-        self._found = _lowered(graph, sheet, lead, [*feeds, *[ROW] * len(graph.timetable.inputs)])
+        feeds = [*feeds, *[ROW] * len(graph.timetable.inputs)]
+        self._found = _lowered(graph, sheet, lead, feeds, is_patient)
         self.outputs = self._found.outputs
         self.table = _table(self._found.fetched, math.prod(lead[1:]))
         self._alike = _uneven_places(self._found.fetched)
@@ -90,9 +97,11 @@ class _Found(NamedTuple):
 
 
 @without_collections()
-def _lowered(graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: list[Feed]) -> _Found:
+def _lowered(
+    graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: list[Feed], is_patient: bool
+) -> _Found:
     try:
-        require_small(graph, lead)
+        require_small(graph, lead, is_patient)
         try:
             return _followed(graph, Follower(sheet, lead), feeds, bakes=True)
         except Mixed:  # A constant index may differ between the batch members.

@@ -46,8 +46,12 @@ _BY_ENTRY = {
 _USUAL = 5  # Terms for each entry of any other operation.
 
 
-def require_small(graph: Graph, lead: tuple[int, ...]) -> None:
-    """Refuse a graph that would take too long to lower, or that suits BLAS better."""
+def require_small(graph: Graph, lead: tuple[int, ...], is_patient: bool = False) -> None:
+    """Refuse a graph that would take too long to lower, or that suits BLAS better.
+
+    A caller `is_patient` with large products if the rest of its step is slow in PyTorch.
+    """
+    most_products = MOST_TERMS // 4 if is_patient else _MOST_PRODUCTS
     shapes = {number: shape for number, (shape, _) in enumerate(graph.inputs)}
     size = 0
     for node in graph.nodes:
@@ -57,7 +61,7 @@ def require_small(graph: Graph, lead: tuple[int, ...]) -> None:
             for x in node.args
             if isinstance(x, (Value, Constant))
         ]
-        size += _A_NODE + _terms(node, operands, math.prod(lead))
+        size += _A_NODE + _terms(node, operands, math.prod(lead), most_products)
     if size > MOST_TERMS:
         raise too_long(size)
 
@@ -77,7 +81,7 @@ def full_name(target: object) -> str:
     return str(getattr(family, "__name__", family))
 
 
-def _terms(node: Node, operands: list[tuple[int, ...]], particles: int) -> int:
+def _terms(node: Node, operands: list[tuple[int, ...]], particles: int, most_products: int) -> int:
     """Roughly, for a node whose tensor arguments have these shapes."""
     name = full_name(node.target).removesuffix("_")
     if name in _FREE or not node.shapes:
@@ -90,7 +94,7 @@ def _terms(node: Node, operands: list[tuple[int, ...]], particles: int) -> int:
     results = entries(node.shapes[0])
     if name in PRODUCTS:
         inner = operands[-2][-1]
-        if inner * math.prod(node.shapes[0]) > _MOST_PRODUCTS * particles:
+        if inner * math.prod(node.shapes[0]) > most_products * particles:
             raise Heavy("the model multiplies large matrices")
         return 2 * inner * results
     if name in _BY_SIDE_CUBED or name in _SOLVERS:

@@ -116,7 +116,8 @@ def step_program(
 ) -> Program:
     """Lower a step. Columns of the form that the state leaves over hold `kept`, and then zeros."""
     lead = tuple(trace.arguments.places.shape)
-    lowered = Lowered(graph, routines.sheet, lead, feeds_of(trace.arguments, routines.ancestor))
+    feeds = feeds_of(trace.arguments, routines.ancestor)
+    lowered = Lowered(graph, routines.sheet, lead, feeds, is_patient=bool(routines.form.patches))
 
     def terms_of(new: State, log_ratio: list[Term], witnesses: dict[Mark, list[Term]]) -> Terms:
         checks = lowered.checks_behind(flatten((new, log_ratio, witnesses), Term))

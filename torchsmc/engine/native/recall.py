@@ -73,7 +73,8 @@ def occasion_of(
     return (
         repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.requires_grad), given)),
         (data.dtype, torch.get_default_device(), data.start == 0, data.length == 1),
-        (plan.recipe.methods, thorough, is_live, torch.is_grad_enabled()),
+        (plan.recipe.methods, plan.recipe.blocks is None),
+        (thorough, is_live, torch.is_grad_enabled()),
         repr(model.state_periods()),
         getattr(model.transition, "__code__", None),
         tuple(x.shape for x in vars(model).values() if isinstance(x, Tensor)),
