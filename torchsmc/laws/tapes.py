@@ -7,6 +7,8 @@ import torch
 from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..tensors.tree import tensors_in
+
 _NORMAL = {"randn", "randn_like", "normal", "normal_"}
 _FIXED_LAW = {"rand", "rand_like", "randint", "randint_like", "uniform_", "exponential_", "cauchy_"}
 _ELEMENTWISE = {"bernoulli", "binomial", "poisson", "_standard_gamma"}
@@ -32,6 +34,11 @@ class Draw(NamedTuple):
     def is_normal(self) -> bool:
         """Whether it is made of standard normal numbers."""
         return self.name in _NORMAL
+
+    def stands_in_for(self, name: str, settings: list[object]) -> bool:
+        """Whether that is a call of this sampler with parameters of the same shapes."""
+        ours, theirs = ([x.shape for x in tensors_in(given)] for given in (self.settings, settings))
+        return name == self.name and name in _ELEMENTWISE | _BY_ROW and ours == theirs
 
 
 class Tape(TorchFunctionMode):
@@ -107,6 +114,12 @@ class Replay(TorchFunctionMode):
     ) -> Tensor:
         name = func.__name__
         place, taped = next(self._rest, (-1, None))
+        if (
+            self._trial
+            and taped is not None
+            and taped.stands_in_for(name, [*args, *given.values()])
+        ):
+            return taped.value.clone()  # The sampler might refuse the parameters of a trial.
         in_place = name.endswith("_")
         if in_place and isinstance(args[0], Tensor):
             target, args = args[0], (torch.empty_like(args[0]), *args[1:])
