@@ -95,8 +95,8 @@ class EnsembleKalmanFilter(ParticleFilter):
         members = as_members(x, len(stage.shape))
         local = taper(events_of(x, stage), stage.observation_shape, y.device)
         innovation = Innovation.of(members, weights, prediction, y, local)
-        members = members + innovation.shifts(prediction.noise)
-        stage.watch(_UPDATE, members.sum(-2), 1)
+        members = members + innovation.shifts(prediction)
+        stage.watch(_UPDATE, members, 2)
         log_density = innovation.log_density(seen).to(log_weights.dtype)
         return as_particles(members, x), log_weights + log_density
 

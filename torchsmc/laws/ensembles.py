@@ -79,10 +79,12 @@ class Prediction(NamedTuple):
     Attributes:
         means: Each member's, `(*batch, N, m)`.
         noise: The mean over the members of the covariance about that, `(*batch, m, m)`.
+        is_diagonal: Whether that is known to be.
     """
 
     means: Tensor
     noise: Tensor
+    is_diagonal: bool
 
     @classmethod
     def of(cls, moments: Moments, weights: Tensor, seen: Tensor | None) -> "Prediction":
@@ -90,9 +92,16 @@ class Prediction(NamedTuple):
         means = as_members(moments.means, weights.dim())
         blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
-        if seen is None:
-            return cls(means, noise)
-        return cls(means.where(seen[..., None, :], 0.0), keep_seen(noise, seen))
+        if seen is not None:
+            means = means.where(seen[..., None, :], 0.0)
+            noise = keep_seen(noise, seen)
+        return cls(means, noise, is_diagonal=blocks.shape[-1] == 1)
+
+    def noise_root(self) -> Tensor:
+        """The Cholesky factor of `noise`. A diagonal one may have zeros."""
+        if self.is_diagonal:
+            return self.noise.diagonal(0, -2, -1).sqrt().diag_embed()
+        return cholesky(self.noise)
 
 
 class Innovation(NamedTuple):
@@ -142,12 +151,13 @@ class Innovation(NamedTuple):
         terms = heights + 0.5 * self.white[..., 0, :].square()
         return -(terms if seen is None else terms.where(seen, 0.0)).sum(-1)
 
-    def shifts(self, noise: Tensor) -> Tensor:
+    def shifts(self, prediction: Prediction) -> Tensor:
         """For each member, by the square-root update (Andrews, 1968), which draws nothing.
 
         Without a taper, the sample's mean and covariance change exactly as Kalman's would.
         """
-        reduced = solve_triangular((self.root + cholesky(noise)).mT, self.gain, upper=True)
+        both = self.root + prediction.noise_root()
+        reduced = solve_triangular(both.mT, self.gain, upper=True)
         return self.white @ self.gain - self.deviations @ reduced
 
 
@@ -160,6 +170,8 @@ def as_members(x: State, dims: int) -> Tensor:
 
 def as_particles(members: Tensor, like: State) -> State:
     """The inverse of `as_members`."""
+    if isinstance(like, Tensor):
+        return members.movedim(-2, 0).reshape(like.shape).to(like.dtype)
     sizes = [part.shape[members.dim() - 1 :].numel() for part in leaves(like)]
     pieces = iter(members.movedim(-2, 0).split(sizes, -1))
     return tree_map(lambda part: next(pieces).reshape(part.shape).to(part.dtype), like)

@@ -148,7 +148,7 @@ def _regressed(free: Free, weights: Tensor, products: list[Tensor], taper: Taper
     members = as_members(free, weights.dim())
     noise = torch.eye(products[0].shape[-1], dtype=members.dtype)
     for product in products:
-        prediction = Prediction(product[..., 1, :], noise)
+        prediction = Prediction(product[..., 1, :], noise, is_diagonal=True)
         innovation = Innovation.of(members, weights, prediction, product[..., 0, 0, :], taper)
-        members = members + innovation.shifts(noise)
+        members = members + innovation.shifts(prediction)
     return as_particles(members, free)
