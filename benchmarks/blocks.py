@@ -102,10 +102,10 @@ def errors(blocks: int, sensor_sd: float, sizes: tuple[int, ...], steps: int) ->
 
 def main() -> None:
     options = Options(__doc__)
-    units, size, steps = options.pick(((4,), 50, 3), ((25, 100, 400), 5000, 50))
+    units, size, steps = options.pick(((4,), 50, 3), ((25, 100, 400), 5000, 30))
     show("units", {str(count): cost(count, size, steps) for count in units})
     settings, sizes, steps = options.pick(
-        (SETTINGS[:1], (4, 5, 6), 3), (SETTINGS, (32, 64, 128), 30)
+        (SETTINGS[:1], (4, 5, 6), 3), (SETTINGS, (32, 64, 128), 10)
     )
     compare = partial(errors, sizes=sizes, steps=steps)
     show("block, sensor sd", {f"{n}, {sd:g}": compare(n, sd) for n, sd in settings})
