@@ -20,7 +20,8 @@ markdown_extensions:
 nav:
   - Getting started: index.md
   - Writing a model: models.md
-  - Choosing a filter: choosing.md
+  - Which filter, which fit?: choosing.md
+  - Many dimensions: dimensions.md
   - Independent resampling: independent.md
   - Writing a filter: extending.md
   - Pyro: pyro.md
