@@ -278,3 +278,15 @@ def test_plots_and_pyro_take_it():
     assert torchsmc.plot.ess(result).lines[0].get_ydata().tolist() == result.ess.tolist()
     truth = Ring().in_the_limit(SERIES, BLOCKS)[2].sum()
     assert abs(torchsmc.pyro.ParticleHMM(pf, duration=4).log_prob(SERIES) - truth) < 0.6
+
+
+@either_way
+def test_pyro_laws_with_a_mask_in_float64(compile):
+    import pyro.distributions as dist
+
+    model, y = Ring().double(), SERIES.double()
+    is_seen = torch.tensor([True, False, True, True, True])
+    model.likelihood = lambda x, step: dist.Normal(x, model.noise.flip(0)).mask(is_seen).to_event(1)
+    result = BlockFilter(model, 1000, BLOCKS, compile=compile).run(exact.repeated(y, 30))
+    mean = Ring().in_the_limit(SERIES.where(is_seen, torch.nan), BLOCKS)[0]
+    exact.assert_mean(result.mean.transpose(0, 1), mean, bias=0.02)
