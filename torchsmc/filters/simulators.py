@@ -4,7 +4,7 @@ A pilot run shows what it draws. It is then run again with z in place of its nor
 weight needs only their density. Its other draws are blind.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import prod
 
 import torch
@@ -51,12 +51,17 @@ class _OfDraws(Coordinates):
         super().__init__(stage)
         self._tape = tape
         self._aimed: dict[int, tuple[int, Size]] = {}
-        size, wider = 0, cache(self._shapes_with_one_more)
+        size = 0
+        shapes = cache(self._shapes_with_one_more)
+
+        def wider(place: int) -> Size | None:
+            return shapes().get(place)
+
         for place, taped in reversed(list(enumerate(tape.draws))):
             shape = taped.value.shape
             if not taped.is_normal:
                 continue
-            dim = place_of(stage.shape, shape, lambda place=place: wider().get(place))
+            dim = place_of(stage.shape, shape, partial(wider, place))
             own = Size() if dim is None else shape[:dim] + shape[dim + len(stage.shape) :]
             if dim is not None and size + prod(own) <= MOST_AIMED:
                 self._aimed[place] = dim, own
