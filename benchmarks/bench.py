@@ -10,7 +10,13 @@ import venv
 from pathlib import Path
 from typing import Any
 
-PEERS = {"particles": ["particles==0.4"], "smcx": ["smcx==2.1.0"], "pypomp": ["pypomp==1.1.0"]}
+PEERS = {
+    "particles": ["particles==0.4"],
+    "smcx": ["smcx==2.1.0"],
+    "pypomp": ["pypomp==1.1.0"],
+    "numpyro": ["numpyro==0.22.0", "arch"],
+    "dapper": ["dapper==1.7.1"],
+}
 Result = dict[str, Any]
 
 
@@ -23,7 +29,9 @@ def python_for(library: str, folder: Path, device: str) -> str:
     python = str(home / "bin" / "python")
     if not (home / "ready").exists():
         venv.create(home, with_pip=True)
-        extra = ["jax[cuda13]"] if library != "particles" and device == "cuda" else []
+        extra = (
+            ["jax[cuda13]"] if library not in ("particles", "dapper") and device == "cuda" else []
+        )
         subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[library], *extra], check=True)
         (home / "ready").touch()
     return python
@@ -38,17 +46,19 @@ class Bench:
         library: str,
         task: str = "filtering",
         cache: str = "",
+        once: bool = False,
         **arguments: Any,
     ) -> Result:
-        """A worker's result, or its last words under "crash"."""
+        """A worker's result, or its last words under "crash". `once` times a first run alone."""
         command = [python_for(library, self.folder, self.device), "-m", "benchmarks.worker"]
         command += [f"with_{library}", task, json.dumps(arguments | {"device": self.device})]
+        command += ["once"] * once
         environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
         done = subprocess.run(command, capture_output=True, text=True, env=environment)
         if done.returncode:
             return {"crash": (done.stderr.strip().splitlines() or ["killed"])[-1]}
         result = json.loads(done.stdout.splitlines()[-1])
-        return result | {"median": statistics.median(result["seconds"])}
+        return result | {"median": statistics.median(result["seconds"] or [result["first"]])}
 
 
 def cell(result: Result, work: int) -> str:

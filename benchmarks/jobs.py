@@ -100,5 +100,22 @@ def backward_jobs(bench: Bench) -> bool:
     return table.sound
 
 
+def fitting_jobs(bench: Bench) -> bool:
+    """Effective draws, warm-up and compiling included; and the ensemble filter."""
+    table = Table(bench)
+    pair = [
+        bench.time("numpyro", "effective_draws", once=True, steps=1000),
+        bench.time("pmmh", "effective_draws", once=True, steps=1000, num_particles=512),
+    ]
+    theirs, ours = (1e-3 * result.get("values", [1])[0] for result in pair)
+    table.compare("an effective draw, T = 1,000", "NumPyro's NUTS", "ms", pair, (theirs, ours))
+    for size, local in ((40, False), (10, True)):
+        case = {"num_particles": size, "steps": 1000, "local": local}
+        pair = [bench.time(library, "lorenz", **case) for library in ("dapper", "ensemble")]
+        job = f"a step of {size} members on Lorenz-96{', localised' if local else ''}"
+        table.compare(job, "DAPPER", "ms", pair, (1, 1))
+    return table.sound
+
+
 def _first_calls(pair: list[Result]) -> list[Result]:
     return [result | {"median": result.get("first")} for result in pair]

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from . import cases
 from .bench import PEERS, Bench, agree, cell, head, row
-from .jobs import backward_jobs, forward_jobs
+from .jobs import backward_jobs, fitting_jobs, forward_jobs
 
 
 def against_peers(bench: Bench) -> bool:
@@ -103,7 +103,7 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, default=Path(".venv-peers"), help="for their environments"
     )
-    parser.add_argument("--only", choices=["peers", "jobs", "backward", "rest", "costs"])
+    parser.add_argument("--only", choices=["peers", "jobs", "backward", "fits", "rest", "costs"])
     options = parser.parse_args()
     if options.device == "cuda":
         probe = "import torch; assert torch.cuda.is_available()"
@@ -120,6 +120,8 @@ def main() -> None:
     if options.only in (None, "backward"):
         sound &= backward_jobs(bench)
         subprocess.run([sys.executable, "-m", "benchmarks.with_gradients"], check=True)
+    if options.only in (None, "fits"):
+        sound &= fitting_jobs(bench)
     if options.only in (None, "rest"):
         the_rest(bench)
     if options.only in (None, "costs"):

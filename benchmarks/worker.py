@@ -1,6 +1,6 @@
 """Times one case in a process of its own, and prints the result as JSON.
 
-    python -m benchmarks.worker MODULE FUNCTION '{"argument": ...}'
+    python -m benchmarks.worker MODULE FUNCTION '{"argument": ...}' [once]
 
 The function builds the case and returns a callable that runs it once from a seed.
 """
@@ -28,14 +28,19 @@ def timed(run: Callable[[int], float], seed: int) -> tuple[float, float]:
     return time.perf_counter() - start, value
 
 
-def main(module: str, function: str, arguments: str) -> None:
+def wants_more(seconds: list[float]) -> bool:
+    """Whether to time another run."""
+    return len(seconds) < FEWEST_RUNS or (len(seconds) < MOST_RUNS and sum(seconds) < SECONDS)
+
+
+def main(module: str, function: str, arguments: str, once: str = "") -> None:
     build = getattr(importlib.import_module(f"benchmarks.{module}"), function)
     before = peak_megabytes()
     run = build(**json.loads(arguments))
     first, value = timed(run, 0)
     seconds: list[float] = []
     values = [value]
-    while len(seconds) < FEWEST_RUNS or (len(seconds) < MOST_RUNS and sum(seconds) < SECONDS):
+    while not once and wants_more(seconds):
         elapsed, value = timed(run, len(values))
         seconds.append(elapsed)
         values.append(value)

@@ -1,6 +1,5 @@
 """Hessians, the transforms of `torch.func`, and the graph of a run."""
 
-
 import pytest
 import torch
 from torch.distributions import Categorical, Normal, Uniform

@@ -15,7 +15,7 @@ from ..filters.base import ParticleFilter
 from ..resampling.names import as_resampler
 from ..results.result import FilterResult
 from ..tensors import circles
-from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.arrays import Array, Inputs, Observations, as_tensor
 from ..tensors.checks import count, optional, withheld
 from ..tensors.progress import progress_bar
 from ..tensors.streams import resolve_seed
@@ -54,7 +54,7 @@ class Comparison:
 
 def compare(
     filters: Mapping[str, ParticleFilter],
-    y: Array,
+    y: Observations,
     *,
     reference: ParticleFilter | Array | dict[str, Array] | None = None,
     num_runs: int = 20,

@@ -16,7 +16,7 @@ from ..filters.base import ParticleFilter
 from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
 from ..tensors import circles
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import choice, count, withheld
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, identity, pad_right, tree_map
@@ -43,7 +43,7 @@ class StandardErrors:
 @torch.no_grad()
 def standard_errors(
     pf: ParticleFilter,
-    y: Array,
+    y: Observations,
     *,
     method: str = "auto",
     num_replicates: int = 50,
@@ -91,7 +91,7 @@ def standard_errors(
 @torch.no_grad()
 def choose_num_particles(
     pf: ParticleFilter,
-    y: Array,
+    y: Observations,
     *,
     variance: float = 1.0,
     num_replicates: int = 100,

@@ -26,7 +26,7 @@ from ..results.result import FilterResult
 from ..results.sample import WeightedSample
 from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import choice, count, fraction
 from ..tensors.transforms import refuse_vmap, under_transforms
 from ..tensors.tree import State
@@ -89,7 +89,7 @@ class ParticleFilter:
 
     def run(
         self,
-        y: Array,
+        y: Observations,
         *,
         inputs: Inputs = None,
         seed: int | None = None,
@@ -148,7 +148,7 @@ class ParticleFilter:
 
     def log_likelihood(
         self,
-        y: Array,
+        y: Observations,
         *,
         inputs: Inputs = None,
         seed: int | None = None,
@@ -216,7 +216,7 @@ class ParticleFilter:
 
     def smooth(
         self,
-        y: Array,
+        y: Observations,
         *,
         num_paths: int = 100,
         method: str = "backward",

@@ -24,7 +24,7 @@ from ..resampling.schemes import multinomial
 from ..resampling.selector import Selector
 from ..smoothing.history import History
 from ..smoothing.paths import draw_lines, require_density
-from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.arrays import Inputs, Observations, as_tensor
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, select, tree_map
 from ..tensors.weights import draw_indices, normalise
@@ -32,7 +32,7 @@ from ..tensors.weights import draw_indices, normalise
 
 def conditional_filter(
     pf: ParticleFilter,
-    y: Array,
+    y: Observations,
     reference: State,
     *,
     ancestor_sampling: bool = True,

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from ..engine.run import Run
 from ..smoothing.history import History
 from ..smoothing.paths import draw_paths, require_density
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import count, fits_in_memory
 from ..tensors.progress import Bar
 from ..tensors.tree import State, select, tree_map
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 def particle_gibbs(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,

@@ -53,7 +53,7 @@ def halves_of(problem: Problem, points: Tensor, path: State) -> Halves:
     traced = None
     if problem.example.compile:
         with suppress(*INVALID):  # Probing may refuse these points for other draws of the state.
-            traced = _Traced.of(problem, points, path)
+            traced = Traced.of(problem, points, path)
     return traced or _Called(problem)
 
 
@@ -90,7 +90,7 @@ class _Called(NamedTuple):
         return _by_chain(problem, total.reshape(layout.batch)).where(valid, NEG_INF)
 
 
-class _Traced(NamedTuple):
+class Traced(NamedTuple):
     """Runs in the kernel.
 
     Attributes:
@@ -107,13 +107,13 @@ class _Traced(NamedTuple):
     joint: Sweep
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor, path: State) -> "_Traced | None":
+    def of(cls, problem: Problem, points: Tensor, path: State) -> "Traced | None":
         """None unless all three programs can be made."""
         pf = problem.filter_at(points)
         run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), remark=False)
         examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
         fed = copy.copy(run.series)
-        fed.data = replace(fed.data, inputs=_inputs(run.series, path))
+        fed.data = replace(fed.data, inputs=inputs_with(run.series, path))
         # The kernel gives a step with nothing seen no increment, but its transition has a density.
         gapless = copy.copy(fed)
         gapless.seen = None
@@ -121,7 +121,7 @@ class _Traced(NamedTuple):
 
         def sweep(kind: Callable[[ParticleFilter], ParticleFilter], series: Series) -> Sweep | None:
             own = replace(run, plan=Plan.of(kind(pf)), series=series, known=None)
-            return Sweep.of(own, lambda given: kind(problem._built(given)), *examples)
+            return Sweep.of(own, lambda given: kind(problem.built(given)), *examples)
 
         conditional = sweep(_FedConditional, fed)
         joint = conditional and sweep(_Following, gapless)
@@ -140,7 +140,7 @@ class _Traced(NamedTuple):
         run, task, backend, _ = self.conditional
         parameters = self.problem.parameters_at(points)
         backend.set_parameters(parameters)
-        backend.set_inputs(_inputs(self.series, path))
+        backend.set_inputs(inputs_with(self.series, path))
         backend.load(None, None)
         ledger = Ledger(torch.zeros(run.layout.batch, dtype=torch.float64), run.plan.size)
         for _ in stretches(backend, task, run.series, ledger):
@@ -153,15 +153,15 @@ class _Traced(NamedTuple):
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
         problem, backend = self.problem, self.joint.backend
-        backend.set_inputs(_inputs(self.series, path))
+        backend.set_inputs(inputs_with(self.series, path))
         if not self.joint.has_checks:
             backend.set_parameters(problem.parameters_at(points))
             if (total := backend.healthy_total()) is not None:
                 return problem.total(total)
-        return _by_chain(problem, problem._swept(self.joint, points, None).log_likelihood)
+        return _by_chain(problem, problem.swept(self.joint, points, None).log_likelihood)
 
 
-def _inputs(series: Series, path: State) -> dict[str, State]:
+def inputs_with(series: Series, path: State) -> dict[str, State]:
     """The inputs of the two filters below."""
     before = tree_map(lambda x: x.roll(1, 0), path)
     return {"given": series.data.inputs, "seen": series.seen, "now": path, "before": before}

@@ -9,7 +9,7 @@ from ..data.series import Data
 from ..filters.base import ParticleFilter
 from ..gradients.estimators import log_likelihood
 from ..gradients.smoothed import num_paths
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn
 from ..tensors.streams import resolve_seed
 
@@ -22,7 +22,7 @@ _MOST_NUMBERS = 2**20  # In the paths of one run, unless the filter's own share 
 @torch.enable_grad()
 def standard_errors(
     pf: ParticleFilter,
-    y: Array,
+    y: Observations,
     parameters: Mapping[str, Tensor] | None = None,
     *,
     inputs: Inputs = None,

@@ -13,7 +13,7 @@ from ..engine.plan import altered
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..results.frames import as_frame
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
 from .blocks import BlockSwarm
@@ -85,7 +85,7 @@ class Fit:
 def iterated_filtering(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     inputs: Inputs = None,
     num_starts: int = 12,
@@ -172,7 +172,7 @@ def _factors(perturbation: float | Mapping[str, float], space: Space) -> Mapping
 
 
 def problem_for(
-    priors: Mapping[str, Distribution], build: Build, y: Array, inputs: Inputs, compile: bool
+    priors: Mapping[str, Distribution], build: Build, y: Observations, inputs: Inputs, compile: bool
 ) -> Problem:
     """The problem whose filters are compiled, or not, whatever `build` says."""
 

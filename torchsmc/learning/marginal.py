@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.progress import Bar
 from .advice import advice
 from .drawing import Request, draw_chains, remark
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 def pmmh(
     priors: Priors,
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     num_samples: int = 1000,
     warmup_steps: int = 500,

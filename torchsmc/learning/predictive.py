@@ -9,7 +9,7 @@ from ..data.columns import Arranger
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample, by_step
 from ..smoothing.paths import SmoothingResult
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, leaves, tree_map
@@ -23,7 +23,7 @@ from .verdict import trouble_at
 def forecast(
     posterior: Chains | SMC2Result,
     build: Build,
-    y: Array,
+    y: Observations,
     num_steps: int,
     *,
     num_samples: int = 1000,
@@ -60,7 +60,7 @@ def forecast(
 def smooth(
     posterior: Chains | SMC2Result,
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     num_paths: int = 100,
     method: str = "genealogy",

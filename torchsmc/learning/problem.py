@@ -18,7 +18,7 @@ from ..engine.sweep import Sweep, Swept
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
 from ..results.state import FilterState
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.context import full_precision
 from ..tensors.streams import new_stream, using
 from ..tensors.transforms import refuse_vmap
@@ -46,7 +46,9 @@ class Problem:
         said: The kinds of warning that have been given.
     """
 
-    def __init__(self, priors: Priors | Space, build: Build, y: Array, inputs: Inputs) -> None:
+    def __init__(
+        self, priors: Priors | Space, build: Build, y: Observations, inputs: Inputs
+    ) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
         self.space, self.build = space_of(priors), build
@@ -73,7 +75,7 @@ class Problem:
 
     def filter_at(self, points: Tensor) -> ParticleFilter:
         """The filter whose batch shape is `(count, *batch of y)`."""
-        return self._built(self.parameters_at(points))
+        return self.built(self.parameters_at(points))
 
     def parameters_at(self, points: Tensor) -> dict[str, Tensor]:
         """What `build` is given for these points."""
@@ -99,7 +101,7 @@ class Problem:
     def estimates(self, points: Tensor) -> Tensor:
         """The log-likelihood of each series at each point, `(count, series)`."""
         sweep = self._sweep(len(points))
-        result = self.run(points) if sweep is None else self._swept(sweep, points, None)
+        result = self.run(points) if sweep is None else self.swept(sweep, points, None)
         return result.log_likelihood.reshape(len(points), -1)
 
     def bytes_for(self, count: int) -> int:
@@ -109,7 +111,7 @@ class Problem:
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
         if stop != 1 and (sweep := self._sweep(len(points))) is not None:
-            swept = self._swept(sweep, points, stop)
+            swept = self.swept(sweep, points, stop)
             self.last_increment = swept.last_increment
             return sweep.state(swept)
 
@@ -156,7 +158,7 @@ class Problem:
         """Find the `example` and its layout. A start may have a value for each series."""
         self._starts: dict[str | None, int] = {}
         ranks = growing_starts(lambda x: self.build(self.space.parameters(x)).model, point)
-        lone, errors = self._built(self.space.parameters(point[0])), []
+        lone, errors = self.built(self.space.parameters(point[0])), []
         for batch_dims in range(max(ranks.values(), default=0) + 1):
             self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
             self.example = self._with_starts(lone)
@@ -179,17 +181,17 @@ class Problem:
             first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
             self._sweeps[count] = None
             with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
-                run = Run.of(self._built(first), self.rows(count), strict=False)
-                self._sweeps[count] = Sweep.of(run, self._built, first, other)
+                run = Run.of(self.built(first), self.rows(count), strict=False)
+                self._sweeps[count] = Sweep.of(run, self.built, first, other)
         return self._sweeps[count]
 
-    def _swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:
+    def swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:
         """A pass of the sweep, in which a point that `build` refuses is impossible."""
         if not sweep.has_checks:
             return sweep.filter(self.parameters_at(points), self.said, stop)
 
         def checked(points: Tensor, _: bool) -> dict[str, Tensor]:
-            self._built(parameters := self.parameters_at(points))
+            self.built(parameters := self.parameters_at(points))
             return parameters
 
         parameters, valid = self.tolerantly(checked, points)
@@ -234,7 +236,8 @@ class Problem:
                 return torch.zeros(1, dtype=torch.bool, device=points.device)
         return torch.cat([self._valid(work, half) for half in points.chunk(2)])
 
-    def _built(self, parameters: dict[str, Tensor]) -> ParticleFilter:
+    def built(self, parameters: dict[str, Tensor]) -> ParticleFilter:
+        """What `build` returns, if that is a filter."""
         pf = self.build(parameters)
         if not isinstance(pf, ParticleFilter):
             raise TypeError(

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Uniform
 
 from ..results.frames import as_frame
-from ..tensors.arrays import Array, Inputs, as_tensor
+from ..tensors.arrays import Array, Inputs, Observations, as_tensor
 from ..tensors.checks import count, warn
 from ..tensors.tree import tree_map
 from .intervals import FEWEST_VALUES, Points, Smoothed, best_curve
@@ -83,7 +83,7 @@ def profile(
     values: Array,
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     inputs: Inputs = None,
     level: float = 0.95,

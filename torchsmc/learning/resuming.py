@@ -1,7 +1,7 @@
 """Going on from the result of a sampler."""
 
 from ..data.columns import Arranger
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count
 from .posterior import Chains, SMC2Result
 from .priors import Priors
@@ -31,7 +31,7 @@ def problem_after(
     resume: Chains | SMC2Result | None,
     priors: Priors,
     build: Build,
-    y: Array,
+    y: Observations,
     inputs: Inputs,
 ) -> Problem:
     """The problem, with its parameters and columns in the earlier order, if it is the same one."""

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from ..errors import DegeneracyWarning
 from ..resampling.schemes import systematic
 from ..results.sample import WeightedSample
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, fraction, warn
 from ..tensors.streams import current_stream, using
 from ..tensors.tree import tree_map
@@ -38,7 +38,7 @@ _SHOCK = 0.2  # An observation that would leave less than this share of the thre
 def smc2(
     priors: Mapping[str, Distribution],
     build: Build,
-    y: Array,
+    y: Observations,
     *,
     num_samples: int | None = None,
     ess_threshold: float = 0.5,

@@ -24,7 +24,7 @@ from ..smoothing.paths import draw_paths, require_density
 from ..tensors.tree import State, tree_map
 from ..tensors.weights import NEG_INF, draw_indices
 from .conditional import Conditional
-from .halves import _inputs, _Traced
+from .halves import Traced, inputs_with
 from .problem import Problem
 from .space import INVALID
 
@@ -35,7 +35,7 @@ _PLAIN = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
 class Tracks(NamedTuple):
     """They run in the kernel. A path is `(T, chains, *batch, *event)`."""
 
-    halves: _Traced
+    halves: Traced
     unheld: Sweep
 
     @classmethod
@@ -53,8 +53,8 @@ class Tracks(NamedTuple):
                 paths = draw_paths(History(run, None, problem.said), 1, "genealogy")
                 path = tree_map(lambda x: x[:, 0], paths)
             examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-            halves = _Traced.of(problem, points, path)
-            unheld = Sweep.of(run, lambda given: _Unheld(problem._built(given)), *examples)
+            halves = Traced.of(problem, points, path)
+            unheld = Sweep.of(run, lambda given: _Unheld(problem.built(given)), *examples)
             if halves and unheld:
                 return cls(halves, unheld._replace(backend=unheld.backend.reporting(kept_history)))
         return None
@@ -65,12 +65,12 @@ class Tracks(NamedTuple):
 
     def held(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         """The same from a filter in which one particle keeps to `path`."""
-        self.halves.conditional.backend.set_inputs(_inputs(self.halves.series, path))
+        self.halves.conditional.backend.set_inputs(inputs_with(self.halves.series, path))
         return self._filtered(self.halves.conditional, points)
 
     def _filtered(self, sweep: Sweep, points: Tensor) -> tuple[Tensor, State]:
         problem, backwards = self.halves.problem, self.halves.backwards
-        estimates = problem._swept(sweep, points, None).log_likelihood
+        estimates = problem.swept(sweep, points, None).log_likelihood
         alive = estimates > NEG_INF
         last = draw_indices(torch.where(alive, sweep.backend.latest()[1], 0.0), 1)
         backwards.set_parameters(problem.parameters_at(points))

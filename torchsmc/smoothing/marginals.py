@@ -12,7 +12,7 @@ from ..engine.plan import Filter
 from ..engine.run import Run
 from ..results.frames import as_frame
 from ..results.sample import by_step, quantiles_by_step
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.tree import State
 from ..tensors.weights import NEG_INF, log_sum, normalise
 from .history import History
@@ -53,7 +53,7 @@ class SmoothedMarginals:
 
 @torch.no_grad()
 def smooth_marginals(
-    pf: Filter, y: Array, *, inputs: Inputs = None, seed: int | None = None
+    pf: Filter, y: Observations, *, inputs: Inputs = None, seed: int | None = None
 ) -> SmoothedMarginals:
     """Reweight the particles of each step backwards, at a cost of N^2 a step.
 

@@ -20,7 +20,7 @@ from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
 from ..tensors import circles, moments
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import count
 from ..tensors.context import settings
 from ..tensors.tree import State, stack, take, tree_map
@@ -133,7 +133,7 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
 
     @torch.no_grad()
-    def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
+    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """The estimate after each observation, `(T, *batch, ...)`."""
         run = self._prepared(Data.read(y, inputs))
         if len(run.series) == 1:  # There are no ancestors to draw.
@@ -212,7 +212,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         super().__init__(pf)
         self.lag, self.function = count("lag", lag, least=0), function or _itself
 
-    def run(self, y: Array, *, inputs: Inputs = None, seed: int | None = None) -> State:
+    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
         state, estimates = self._absorb(self._prepared(Data.read(y, inputs)), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)

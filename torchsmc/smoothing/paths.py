@@ -15,7 +15,7 @@ from ..engine.run import Run
 from ..errors import ModelError
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, by_step, quantiles_by_step
-from ..tensors.arrays import Array, Inputs
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import choice, count, fits_in_memory
 from ..tensors.tree import State, blank_where_dead, leaves, stack, take, tree_map
 from ..tensors.weights import NEG_INF, draw_index, draw_indices, floored
@@ -62,7 +62,7 @@ class SmoothingResult:
 
 @torch.no_grad()
 def smooth(
-    pf: Filter, y: Array, num_paths: int, method: str, inputs: Inputs, seed: int | None
+    pf: Filter, y: Observations, num_paths: int, method: str, inputs: Inputs, seed: int | None
 ) -> SmoothingResult:
     """See `ParticleFilter.smooth`."""
     choice("method", method, _STEPS_BACK)
