@@ -20,6 +20,7 @@ from .tensors.checks import count, fits_in_memory, warn
 from .tensors.context import settings
 from .tensors.private import has_values
 from .tensors.ranks import common_stream
+from .tensors.shapes import broadcast
 from .tensors.streams import new_stream, using
 from .tensors.transforms import refuse_vmap
 from .tensors.tree import State, identity, leaves, tensors_in, tree_map
@@ -100,9 +101,9 @@ class _Propose(Move):
     ) -> None:
         self.log_density, self.proposal, self.largest = log_density, proposal, torch.zeros(())
         self.width = sum(part.event_shape.numel() for part in leaves(proposal))
-        batch = torch.broadcast_shapes(*(part.batch_shape for part in leaves(proposal)))
+        batch = broadcast(*(part.batch_shape for part in leaves(proposal)))
         trial = log_density(tree_map(lambda part: draw(part, batch), proposal))
-        self.batch = torch.broadcast_shapes(batch, trial.shape)
+        self.batch = broadcast(batch, trial.shape)
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         x = tree_map(lambda part: draw(part, ancestors.shape), self.proposal)

@@ -17,6 +17,7 @@ from ..laws.supports import support_of
 from ..laws.terms import Term
 from ..sites.execution import Execution
 from ..tensors.paths import Key, by_path, nested
+from ..tensors.shapes import broadcast
 from ..tensors.tree import State, requires_grad
 from ..tensors.weights import gradient_only
 from .parts import Parts, no_density
@@ -228,7 +229,7 @@ class Joint(Compound):
 def widest(shapes: Iterable[Size]) -> Size:
     """What they broadcast to. As a rule they are equal, and PyTorch is slow to see that."""
     distinct = set(shapes)
-    return distinct.pop() if len(distinct) == 1 else torch.broadcast_shapes(*distinct)
+    return distinct.pop() if len(distinct) == 1 else broadcast(*distinct)
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:

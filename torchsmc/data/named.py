@@ -11,6 +11,7 @@ from ..errors import ModelError
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.context import widest_float
 from ..tensors.private import has_values
+from ..tensors.shapes import broadcast
 from .labels import aligned, dimension_names, index_of, labels_of
 from .layout import Layout
 from .reading import natural_dtype
@@ -201,7 +202,7 @@ def _with_one_batch(parts: dict[str, Tensor], layout: Layout) -> dict[str, Tenso
     batches = {k: x.shape[1 : x.dim() - len(events[k])] for k, x in parts.items()}
     fit = all(x.shape[1:] == batches[name] + events[name] for name, x in parts.items())
     try:
-        batch = torch.broadcast_shapes(*batches.values())
+        batch = broadcast(*batches.values())
     except RuntimeError:
         fit = False
     if not fit:

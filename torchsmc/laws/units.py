@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..tensors.private import mask_of
+from ..tensors.shapes import broadcast
 from .densities import log_density
 from .families import pyro_family
 
@@ -20,7 +21,7 @@ def is_by_unit(law: object) -> bool:
 def log_density_by_unit(law: Distribution, value: Tensor, seen: Tensor | None) -> Tensor:
     """As `log_density`, without the sum over the units: `(..., U)`. The law `is_by_unit`."""
     terms = _terms(law, value, seen)
-    terms = terms.expand(torch.broadcast_shapes(terms.shape, law.event_shape))
+    terms = terms.expand(broadcast(terms.shape, law.event_shape))
     others = tuple(range(-len(law.event_shape), -1))
     return terms.sum(others) if others else terms
 

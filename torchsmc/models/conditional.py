@@ -10,6 +10,7 @@ from ..data.series import Step
 from ..laws.draws import draw
 from ..laws.scores import with_score
 from ..model import StateSpaceModel
+from ..tensors.shapes import broadcast
 from ..tensors.tree import State, tree_map
 from .gaussian import Coefficients, as_linear
 
@@ -49,7 +50,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
     def transition(self, x: State, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
-            lambda part: _drawn(part, torch.broadcast_shapes(part.batch_shape, shape)),
+            lambda part: _drawn(part, broadcast(part.batch_shape, shape)),
             self.outer_transition(x["outer"], step),
         )
         motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)

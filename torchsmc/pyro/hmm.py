@@ -28,6 +28,7 @@ from ..results.sample import by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn, withheld
 from ..tensors.context import settings
+from ..tensors.shapes import broadcast
 from ..tensors.streams import resolve_seed
 from ..tensors.tree import State, blank_where_dead, tree_map
 from ..tensors.weights import NEG_INF
@@ -116,7 +117,7 @@ class ParticleHMM(TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "ParticleHMM":
         """The same law with a wider batch shape."""
-        return self._reshaped(torch.broadcast_shapes(self.batch_shape, batch_shape), self.duration)
+        return self._reshaped(broadcast(self.batch_shape, batch_shape), self.duration)
 
     @once_each
     def log_prob(self, value: Observations) -> Tensor:
@@ -250,7 +251,7 @@ class ParticleHMM(TorchDistribution):
 
     def _batch_with(self, *values: Tensor) -> Size:
         shapes = (value.shape[: -self.event_dim] for value in values)
-        return torch.broadcast_shapes(self.batch_shape, *shapes)
+        return broadcast(self.batch_shape, *shapes)
 
     def _joined(self, *parts: Tensor) -> Tensor:
         batch = self._batch_with(*parts)

@@ -20,6 +20,7 @@ from ..data.series import Data
 from ..engine.backend import Parameters
 from ..engine.run import Run
 from ..engine.sweep import Sweep
+from ..errors import CompileWarning
 from ..filters.base import ParticleFilter
 from ..learning.space import INVALID
 from ..tensors.context import is_host, validation
@@ -63,7 +64,7 @@ class TracedDensity(NamedTuple):
             position: One at which it is not zero.
 
         Raises:
-            Unsupported: If the program is at fault.
+            Unsupported: If the program is at fault, or how it makes a filter.
         """
         with noting_shapes() as layouts:
             sites = density.sites(density.values(position)[0])
@@ -80,6 +81,8 @@ class TracedDensity(NamedTuple):
             run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
             build = partial(_filter_of, density, layouts, name)
             if (sweep := Sweep.of(run, build, here.values, near.values)) is None:
+                if run.choice(run.task(None), hmm.pf.compile, {CompileWarning}).refusal is None:
+                    raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
                 return None
             sweeps.append(sweep)
         return cls(tape, sweeps, set())

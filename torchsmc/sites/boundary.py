@@ -17,6 +17,7 @@ from ..errors import ModelError
 from ..laws.families import is_distribution
 from ..laws.terms import Potential
 from ..tensors.private import mask_of
+from ..tensors.shapes import broadcast
 
 _RUNTIME = "pyro.poutine.runtime"
 _OWN_TYPES = ("sample", "subsample", "inspect")
@@ -189,7 +190,7 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
 
 def _widened(law: Distribution, repeats: Sequence[int], plates: Sequence[int]) -> Distribution:
     """A plate has already done this for Pyro's own distributions, but not for PyTorch's."""
-    shape = torch.broadcast_shapes(law.batch_shape, plates) if plates else law.batch_shape
+    shape = broadcast(law.batch_shape, plates) if plates else law.batch_shape
     shape = torch.Size([*repeats, *shape])
     return law if shape == law.batch_shape else law.expand(shape)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
@@ -15,6 +14,7 @@ from ...laws.families import draws_labels, is_distribution
 from ...laws.supports import has_moving_edge
 from ...sites.execution import Execution
 from ...tensors.paths import nested
+from ...tensors.shapes import broadcast
 from ...tensors.tree import State, leaves, tree_map
 from .programs import batches_of, observation_shape
 from .trial import FIRST_STEP, ShapeError, Trial, attempt
@@ -87,7 +87,7 @@ def _guesses(batch: Size, trial: Trial) -> Iterator[Size]:
     shapes = {tensor.shape[:dims] for tensor in held for dims in range(1, tensor.dim() + 1)}
     for shape in sorted(shapes, key=lambda shape: (len(shape), shape))[:8]:
         if _compatible(shape, batch) and shape.numel() <= 2**20:
-            yield torch.broadcast_shapes(shape, batch)
+            yield broadcast(shape, batch)
 
 
 def _discover(trial: Trial, batch: Size) -> Size:
@@ -117,7 +117,7 @@ def _confirm(trial: Trial, batch: Size) -> Size:
         for shape in shapes:
             if len(shape) < len(full):
                 trial.shapeless.add(method)
-            if not _compatible(shape, full) or torch.broadcast_shapes(shape, full) != full:
+            if not _compatible(shape, full) or broadcast(shape, full) != full:
                 raise ShapeError(
                     f"{method} returned batch shape {tuple(shape)} for {trial.describe(full)}, "
                     f"where {tuple(full)} was expected"
@@ -196,7 +196,7 @@ def _with_observations(trial: Trial, batch: Size) -> Size:
             f"then the event shape {tuple(event)} of likelihood"
             + (f", whose parts are {[*parts]}" if (parts := trial.layout.observed) else "")
         )
-    return torch.broadcast_shapes(row[:split], batch)
+    return broadcast(row[:split], batch)
 
 
 def _batches(law: object, state: Part | dict[str, Part]) -> list[Size]:
@@ -215,7 +215,7 @@ def _widened(method: str, batch: Size, shapes: list[Size]) -> Size:
                 f"{method} returned batch shape {tuple(shape)}, "
                 f"which does not broadcast with {tuple(batch)}"
             )
-        batch = batch if shape == batch else torch.broadcast_shapes(batch, shape)
+        batch = batch if shape == batch else broadcast(batch, shape)
     return batch
 
 

@@ -18,6 +18,7 @@ from ...sites.boundary import Statement
 from ...sites.execution import Execution, name_of
 from ...tensors.paths import Key
 from ...tensors.private import writes_to
+from ...tensors.shapes import broadcast
 from ...tensors.tree import State
 from .lineage import Lineage
 
@@ -160,7 +161,7 @@ class Survey(Execution):
         dims = len(self.lead) - MARKERS
         is_shifted = not is_marked and self._is_marked(Size(x for x in shape if x != 1))
         if not is_shifted and not (is_marked and len(batch) < dims):
-            self.batch = torch.broadcast_shapes(self.batch, batch)
+            self.batch = broadcast(self.batch, batch)
         if is_shifted or (is_marked and len(batch) < dims) or self.batch != self.lead[MARKERS:]:
             raise Unfit(f"{what} has the batch shape {tuple(shape)}")
 
@@ -176,7 +177,7 @@ class Survey(Execution):
 
 def made_up(law: Distribution, lead: Size, method: str) -> Tensor:
     """A value of a site for probing. The law of an observation need not be able to draw."""
-    shape = torch.broadcast_shapes(lead, law.batch_shape)
+    shape = broadcast(lead, law.batch_shape)
     try:
         return counted(lambda: draw(law, shape)).clone()
     except (NotImplementedError, RuntimeError, ModelError):

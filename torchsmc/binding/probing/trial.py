@@ -21,6 +21,7 @@ from ...sites.execution import Execution, check_late_site
 from ...tensors.arrays import place
 from ...tensors.context import validation
 from ...tensors.private import distributions_built, has_values, writes_to
+from ...tensors.shapes import broadcast
 from ...tensors.tree import State, leaves, tree_map
 from .programs import Surveyed, as_guide, note_observed, rehearse, survey, unrolled
 from .watcher import Watcher
@@ -224,7 +225,7 @@ class Trial:
         shapes = tree_map(
             lambda v, part: v.shape[: v.dim() - len(part.shape)], x, self.layout.state
         )
-        return torch.broadcast_shapes(*leaves(shapes))
+        return broadcast(*leaves(shapes))
 
     def _accepted_run(self, run: Execution) -> object:
         is_guide = run.script.prior is not None

@@ -31,6 +31,7 @@ Column = bytes
 """A serial number in int64 for each traced particle and batch member."""
 
 _ENTRY_BITS = 36  # The bits above these hold the place of a serial number's source.
+_MOST_SHARED = 2**24  # Rows times all who share each. Memory is quadratic in the batch without it.
 
 
 class Mixed(Unsupported):
@@ -233,6 +234,8 @@ class Follower:
         everyone = self._length
         members = everyone // self.lead[0]
         for owners, even in ((everyone, True), (members, True), (1, True), (everyone, False)):
+            if everyone // owners * sizes[-1] > max(_MOST_SHARED, sizes[-1]):
+                continue
             for before in sizes if owners > 1 else [1]:
                 if before * owners in sizes:
                     rows = np.arange(sizes[-1]).reshape(before, owners, -1).transpose(0, 2, 1)
