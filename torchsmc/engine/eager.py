@@ -48,6 +48,8 @@ class Eager:
             and is_host(layout.device)
             and has_values(task.series.y)
         )
+        is_ess_read = task.summary is not None or self._host_decides
+        self._bounds_ess = compiler is not None and not is_ess_read
         policies = (NEVER, ALWAYS) if self._host_decides else (plan.policy,)
         self._steps = [partial(self._step, policy) for policy in policies]
         self._carry = Carry(None, torch.empty(0))
@@ -79,7 +81,7 @@ class Eager:
     def _step(
         self, policy: Policy, carry: Carry, y: Observation, step: Step
     ) -> tuple[Carry, Report]:
-        generation, report = absorb(self._engine, policy, carry, y, step)
+        generation, report = absorb(self._engine, policy, carry, y, step, self._bounds_ess)
         particles, log_weights, _ = generation
         if self._task.summary is not None:
             report = self._task.summary(self._task.model, generation, y, step) | report

@@ -12,7 +12,7 @@ from ..binding.bound import BoundModel, Witnesses
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Policy
 from ..tensors.tree import State, identity, select, take
-from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise
+from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise, normalise_and_bound
 from .blockwise import step_in_blocks
 from .move import Engine, FilterMove, Scene, count_seen, where_complete
 from .recipe import Recipe
@@ -38,9 +38,17 @@ class Carry(NamedTuple):
 
 
 def absorb(
-    engine: Engine, policy: Policy, carry: Carry, y: Observation, step: Step
+    engine: Engine,
+    policy: Policy,
+    carry: Carry,
+    y: Observation,
+    step: Step,
+    bounds_ess: bool = False,
 ) -> tuple[Generation, Report]:
-    """The next generation, with its weights normalised, and the increment and witnesses."""
+    """The next generation, with its weights normalised, and the increment and witnesses.
+
+    With `bounds_ess` it reports a bound on the ESS, which shows a collapse with no pass of its own.
+    """
     plan, model, *_ = engine
     model.witnesses = {}
     log_weights, log_first = carry.log_weights, None
@@ -63,7 +71,8 @@ def absorb(
         particles, log_weights = plan.recipe.update(stage, particles, log_weights)
     if plan.variational and carry.log_weights.requires_grad:
         log_weights = log_weights - _resampling_terms(carry.log_weights, ancestors)
-    log_weights, increment = normalise(log_weights)
+    log_weights, increment, spread = normalise_and_bound(log_weights)
+    report: Report = {"ess": spread.detach().square()} if bounds_ess else {}
 
     if log_first is not None:
         alive = log_first != NEG_INF  # A proposal given an impossible y is 0 / 0.
@@ -72,7 +81,7 @@ def absorb(
     if y.seen is not None:
         # With nothing seen the weights sum to 1, and what is left is rounding.
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
-    report = {"increment": increment, "witnesses": model.witnesses}
+    report |= {"increment": increment, "witnesses": model.witnesses}
     return (particles, log_weights, ancestors), report
 
 

@@ -19,10 +19,19 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
 
     Weights that are all zero stay so, with a sum of -inf and a finite gradient.
     """
+    return normalise_and_bound(log_weights)[:2]
+
+
+def normalise_and_bound(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `normalise`, and then 1 over the largest weight.
+
+    Its square is no less than the ESS, and equal to it where one particle has nearly all weight.
+    """
     top = (log_weights.detach() if log_weights.requires_grad else log_weights).amax(0)
     shifted = log_weights - floored(top)
-    log_total = _at_least_one(shifted.exp().sum(0)).log()
-    return shifted - log_total, top + log_total
+    total = _at_least_one(shifted.exp().sum(0))
+    log_total = total.log()
+    return shifted - log_total, top + log_total, total
 
 
 def _at_least_one(total: Tensor) -> Tensor:
