@@ -230,7 +230,8 @@ inside, leave = threading.Event(), threading.Event()
 def hold(x):
     inside.set(), leave.wait()
     return x
-thread = threading.Thread(target=pf.run, args=[y.double()], kwargs={"expectations": hold})
+options = {"expectations": hold, "progress": False}  # A bar would start a thread of tqdm's.
+thread = threading.Thread(target=pf.run, args=[y.double()], kwargs=options)
 thread.start(), inside.wait()
 if (child := os.fork()) == 0:
     signal.alarm(20)

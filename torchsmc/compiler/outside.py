@@ -17,6 +17,8 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
+from .garbage import without_collections
+
 _OURS = frozenset(
     {"torch", "torchsmc", "pyro", "contextlib", "functools", "abc", "enum", "threading"}
 )
@@ -71,11 +73,12 @@ def visiting() -> Iterator[Visit]:
     visit = Visit()
     profiler = sys.getprofile()
     resume: Callable[[], None] = getattr(profiler, "enable", lambda: sys.setprofile(profiler))
-    sys.setprofile(visit._notice)
-    try:
-        yield visit
-    finally:
-        resume()
+    with without_collections():
+        sys.setprofile(visit._notice)
+        try:
+            yield visit
+        finally:
+            resume()
 
 
 def states_of(generators: Iterable[Generator]) -> list[object]:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..garbage import without_collections
 from ..graph import Constant, Graph, Value
 from ..machine.frame import CONSTANTS, ROW
-from ..machine.terms import Sheet, Term, without_collections
+from ..machine.terms import Sheet, Term
 from ..nests import flatten
 from ..refusals import Heavy, Unsupported
 from .checks import Check

@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..garbage import without_collections
 from .frame import BLOCK, LANES, WORDS
 from .instructions import CODES
 from .interpreter import END
-from .terms import Level, Term, without_collections
+from .terms import Level, Term
 
 Name = TypeVar("Name")
 Fusions = dict[Term, tuple[Term, ...]]

@@ -1,10 +1,8 @@
 """Expressions on one particle, from which programs are assembled."""
 
-import gc
 import math
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from enum import IntEnum
 
 from .frame import CONSTANTS
@@ -218,18 +216,6 @@ class Sheet:
         level = fetched if name == "fetch" else Level.ANCESTOR
         varies = name not in ("fetch", "read")
         return self.make(name, wide, detail=(area, place), level=level, varies=varies)
-
-
-@contextmanager
-def without_collections() -> Iterator[None]:
-    """Terms come in great numbers and all survive, so searching them for garbage is wasted time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _cancels(zero: Term, other: Term) -> bool:
