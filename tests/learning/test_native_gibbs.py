@@ -137,7 +137,7 @@ def test_a_traced_redraw_follows_parameters_other_than_those_of_the_trace():
     problem = Problem(PRIORS, build, Y, PUSH)
     points = problem.space.point({"pull": -0.5, "sensor": 2.0}, COPIES)
     traced = halves.halves_of(problem, points, torch.ones(6, COPIES))
-    assert type(traced) is halves._Traced
+    assert type(traced) is halves.Traced
     points = problem.space.point({name: SHARP[name] for name in PRIORS}, COPIES)
     assert_keeps_the_smoothing_law(partial(traced.redraw, points))
 
@@ -164,7 +164,7 @@ def test_the_joint_density_is_eager_s_for_several_series_with_gaps_and_refused_p
     priors = {"pull": Normal(0.5, 1.0), "noise": Normal(1.0, 0.5)}
     y = torch.stack([Y, exact.SERIES], 1)
     traced, called, points, path = both_halves(priors, build, y, {"push": PUSH})
-    assert type(traced) is halves._Traced
+    assert type(traced) is halves.Traced
     path = traced.redraw(points, path)
     points[0, 0] = -2.0
     points[1, 1] = -1.0
@@ -194,7 +194,7 @@ def test_a_known_start_is_kept_and_counts_for_nothing():
         return BootstrapFilter(model, 5, compile=True)
 
     traced, called, points, path = both_halves(PRIORS, build, Y)
-    assert type(traced) is halves._Traced
+    assert type(traced) is halves.Traced
     path = traced.redraw(points, path)
     assert (path[0] == 1.5).all()
     assert torch.allclose(traced.log_joint(points, path), called.log_joint(points, path), atol=1e-3)
