@@ -51,11 +51,11 @@ def check(group):
 
 def die(group):
     def transition(x, step):
-        if step.t == 3 and dist.get_rank():
+        if step.t == 17 and dist.get_rank():
             os._exit(3)
         return x
 
-    filters(exact.model_with(transition=transition), group)[0].run(exact.SERIES)
+    filters(exact.model_with(transition=transition), group)[0].run(torch.zeros(30))
 
 
 if __name__ == "__main__":

@@ -15,13 +15,15 @@ def stretches(
     """Take the rows before `stop`, and yield them with their reports, stretch by stretch.
 
     If a part of the state gets no noise, it pauses now and then to see whether that has collapsed.
+    Ranks always pause there, so that they meet a fault together whatever each found by probing.
     """
     start = series.data.start
     stop = len(series) if stop is None else stop
     still = task.model.layout.still if ledger.strict else None
+    pauses = still is not None or task.plan.selector.group is not None
     done = 0
     while done < stop:
-        pause = stop if still is None else min(stop, next_look(start + done) + 1 - start)
+        pause = min(stop, next_look(start + done) + 1 - start) if pauses else stop
         rows, reports = backend.take(series, range(done, pause), ledger)
         done = rows.stop
         t = start + rows[-1]
