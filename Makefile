@@ -14,7 +14,7 @@ test: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mkdocs build --strict --quiet
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The oldest PyTorch that is accepted, with the vector instructions of an older processor.
 test-oldest:

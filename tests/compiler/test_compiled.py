@@ -44,8 +44,9 @@ def test_matches_the_forward_algorithm(device):
     ("kind", "resampler"),
     [(AuxiliaryFilter, "systematic"), (BootstrapFilter, "independent_weighted")],
 )
-def test_score_matches_kalman(kind, resampler, monkeypatch, not_native):
-    if kind is AuxiliaryFilter:  # Each kind of gap is another graph.
+def test_score_matches_kalman(kind, resampler, monkeypatch, not_native, request):
+    if kind is AuxiliaryFilter:  # Each kind of gap is another graph, and the other case builds.
+        request.getfixturevalue("replayed")
         monkeypatch.setattr("tests.engine.test_gradients.Y", SERIES)
     assert_mean(
         *weighted_scores(

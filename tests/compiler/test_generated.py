@@ -1,8 +1,8 @@
 """Compiled against eager, on generated models: exactly with no noise, and in law with it.
 
 `TORCHSMC_CASES=500` tries that many models of each kind. Gradients are tried through Inductor too,
-whose builds take a quarter of a minute each, so all but `TORCHSMC_BUILDS` of them stop short of the
-build and replay the rewritten graph.
+whose builds take a minute each. So only the first `TORCHSMC_BUILDS` of them, none by default, are
+built, and the others replay the rewritten graph.
 """
 
 import os
@@ -17,7 +17,7 @@ from torchsmc.tensors.tree import leaves
 
 FIRST = 10_000 * int(os.environ.get("TORCHSMC_TEST_SEED", "0"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("TORCHSMC_CASES", "10")))
-BUILT = SEEDS[: int(os.environ.get("TORCHSMC_BUILDS", "1"))]
+BUILT = SEEDS[: int(os.environ.get("TORCHSMC_BUILDS", "0"))]
 COPIES = 600
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::torchsmc.DegeneracyWarning")
