@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .binding.bound import is_distribution
 from .errors import DegeneracyWarning, ModelError
 from .laws.densities import log_density as density_of
 from .laws.draws import draw
+from .laws.families import is_distribution
 from .resampling.base import Generation, Move, Resampler
 from .resampling.names import as_resampler
 from .resampling.selector import selector_of

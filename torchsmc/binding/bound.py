@@ -14,7 +14,6 @@ from ..data.named import by_name
 from ..data.scripts import Script
 from ..data.series import Observation, Step
 from ..errors import ModelError
-from ..laws.families import is_distribution
 from ..laws.ranges import Range, limits_of
 from ..laws.scores import Scores, scoring
 from ..laws.unused import sparing
@@ -28,20 +27,8 @@ from .guides import Guide
 from .joint import Joint, widest
 from .law import Law
 from .observed import Observed
-from .parts import OF_STATES, Parts, no_density
-from .witnesses import Witnessed, Witnesses, is_fault, nan_error, out_of_range
-
-__all__ = [
-    "OF_STATES",
-    "BoundModel",
-    "Law",
-    "Witnesses",
-    "is_distribution",
-    "is_fault",
-    "nan_error",
-    "no_density",
-    "out_of_range",
-]
+from .parts import OF_STATES, Parts
+from .witnesses import Witnessed, out_of_range
 
 T = TypeVar("T")
 

@@ -7,12 +7,14 @@ from ..data.blocks import Blocks
 from ..data.layout import Layout
 from ..data.series import Observation, Series, Step
 from ..errors import ModelError
+from ..laws.families import is_distribution
 from ..laws.units import is_by_unit, log_density_by_unit
 from ..tensors.context import settings
 from ..tensors.private import has_values
 from ..tensors.streams import new_stream, using
 from ..tensors.tree import State, by_key, pad_right
-from .bound import BoundModel, is_distribution, no_density
+from .bound import BoundModel
+from .parts import no_density
 
 _STEPS = 4  # A start may be one point, from which the particles take some steps to spread.
 _PAIRS = 4

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import torch
 from torch import Tensor
 
-from ..binding.bound import out_of_range
+from ..binding.witnesses import out_of_range
 from ..errors import DegeneracyWarning
 from ..laws.ranges import Range
 from ..tensors.checks import warn

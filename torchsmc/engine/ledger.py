@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..binding.bound import Witnesses, is_fault, nan_error
+from ..binding.witnesses import Witnesses, is_fault, nan_error
 from ..errors import ModelError
 from ..laws.ranges import Range
 from ..tensors.context import is_host

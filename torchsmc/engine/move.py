@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..binding.bound import BoundModel, Witnesses
+from ..binding.bound import BoundModel
+from ..binding.witnesses import Witnesses
 from ..compiler.inductor.runner import Compiler
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Move

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, Protocol
 
-from ..binding.bound import no_density
+from ..binding.parts import no_density
 from ..binding.units import count_units
 from ..data.blocks import Blocks
 from ..data.layout import Layout

@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ..binding.bound import OF_STATES, BoundModel, Law, is_distribution
+from ..binding.bound import BoundModel
+from ..binding.law import Law
+from ..binding.parts import OF_STATES
 from ..binding.units import log_likelihood_by_unit
 from ..data.blocks import Blocks
 from ..data.layout import Layout, Part
 from ..data.series import Observation, Step
 from ..errors import ModelError
 from ..laws.atoms import COUNTED
+from ..laws.families import is_distribution
 from ..tensors.tree import State, leaves, pad_right, tree_map
 from ..tensors.weights import gradient_only
 

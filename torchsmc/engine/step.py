@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel, Witnesses
+from ..binding.bound import BoundModel
+from ..binding.witnesses import Witnesses
 from ..data.series import Gaps, Observation, Step
 from ..resampling.base import Generation, Policy
 from ..tensors.tree import State, identity, select, take

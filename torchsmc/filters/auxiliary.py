@@ -6,10 +6,10 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..binding.bound import is_distribution
 from ..binding.joint import Joint
 from ..engine.recipe import Recipe
 from ..engine.stage import Stage
+from ..laws.families import is_distribution
 from ..laws.supports import support_of
 from ..model import StateSpaceModel, defines
 from ..tensors.tree import tree_map

@@ -11,13 +11,12 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Independent, Normal
 
-from ..binding.bound import is_distribution
 from ..binding.joint import Joint
 from ..engine.stage import Stage
 from ..laws.charts import GAUSSIANS, Chart
 from ..laws.curvature import differentiating
 from ..laws.draws import draw
-from ..laws.families import bare
+from ..laws.families import bare, is_distribution
 from ..laws.tapes import Replay, Tape, place_of
 from ..laws.terms import Term
 from ..tensors.linalg import HALF_LOG_TWO_PI

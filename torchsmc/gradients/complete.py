@@ -6,11 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Size, Tensor
 
-from ..binding.bound import BoundModel, Law, is_distribution
+from ..binding.bound import BoundModel
+from ..binding.law import Law
 from ..compiler.nests import map_nest
 from ..compiler.rowwise import at_every_step
 from ..data.series import Series, Step
 from ..engine.run import Run
+from ..laws.families import is_distribution
 from ..laws.ranges import Range
 from ..tensors.tree import State, by_key, leaves, tree_map
 from .anchors import Atom, atoms_in, edges_of

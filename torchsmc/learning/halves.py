@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..binding.bound import is_distribution, no_density
+from ..binding.parts import no_density
 from ..data.series import Gaps, Observation, Series
 from ..engine.choice import choose_pass
 from ..engine.ledger import Ledger
@@ -26,6 +26,7 @@ from ..engine.stage import Stage, prior_of, restaged
 from ..engine.sweep import Sweep
 from ..filters.base import ParticleFilter
 from ..laws.densities import log_density
+from ..laws.families import is_distribution
 from ..smoothing.history import native_backwards
 from ..tensors.context import settings
 from ..tensors.tree import State, leaves, tree_map

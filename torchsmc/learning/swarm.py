@@ -9,7 +9,8 @@ from functools import partial
 import torch
 from torch import Size, Tensor
 
-from ..binding.bound import BoundModel, is_fault
+from ..binding.bound import BoundModel
+from ..binding.witnesses import is_fault
 from ..compiler.faithful import graph_of
 from ..compiler.refusals import Unsupported, refusing_on_error
 from ..data.layout import Layout, Part

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel, Law, Witnesses
+from ..binding.bound import BoundModel
+from ..binding.law import Law
+from ..binding.witnesses import Witnesses
 from ..compiler.refusals import Unsupported
 from ..data.series import Step
 from ..engine.backend import Task

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..binding.bound import Law, no_density
+from ..binding.law import Law
+from ..binding.parts import no_density
 from ..data.layout import Layout
 from ..data.series import Data
 from ..engine.plan import Filter

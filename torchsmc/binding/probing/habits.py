@@ -9,10 +9,10 @@ from torch.overrides import TorchFunctionMode
 
 from ...data.layout import MOVERS, Part
 from ...laws.draws import draw
+from ...laws.families import is_distribution
 from ...tensors.private import has_values
 from ...tensors.streams import new_stream, position, using
 from ...tensors.tree import State, leaves, tensors_in, tree_map
-from ..bound import is_distribution
 from .trial import Trial, attempt
 
 _Outcome = tuple[object, list[Tensor]]

@@ -6,10 +6,11 @@ from torch.distributions import Distribution
 
 from ...data.rounding import CURE
 from ...errors import ModelError
+from ...laws.families import is_distribution
 from ...tensors.arrays import place
 from ...tensors.private import has_values
 from ...tensors.tree import State, leaves, tensors_in, tree_map
-from ..bound import BoundModel, is_distribution
+from ..bound import BoundModel
 from .rounding import moment, rounding_remark, unresolved
 from .trial import ShapeError, Trial, attempt
 

@@ -10,12 +10,13 @@ from torch.overrides import TorchFunctionMode
 
 from ...data.rounding import CURE
 from ...data.series import Step
+from ...laws.families import is_distribution
 from ...laws.supports import support_of
 from ...tensors.context import settings
 from ...tensors.private import has_values
 from ...tensors.streams import new_stream, using
 from ...tensors.tree import State, leaves, tree_map
-from ..bound import BoundModel, is_distribution
+from ..bound import BoundModel
 from ..joint import Joint
 from ..law import pieces_of
 from .trial import attempt

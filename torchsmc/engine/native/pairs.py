@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...binding.bound import Witnesses
+from ...binding.witnesses import Witnesses
 from ...compiler.faithful import Vouched, traced, vouched
 from ...compiler.graph import Graph
 from ...compiler.lowering.lowered import Feed, Lowered

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...binding.bound import BoundModel, Witnesses
+from ...binding.bound import BoundModel
+from ...binding.witnesses import Witnesses
 from ...compiler.faithful import Vouched, traced, vouched
 from ...compiler.graph import Graph
 from ...compiler.refusals import Unsupported, refusing_on_error

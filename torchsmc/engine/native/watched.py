@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from torch import Size, Tensor
 
-from ...binding.bound import BoundModel, Law, Witnesses
+from ...binding.bound import BoundModel
+from ...binding.law import Law
+from ...binding.witnesses import Witnesses
 from ...compiler.tracing import entering
 from ...data.layout import Layout
 from ...laws.ranges import Limit, Range
