@@ -114,6 +114,13 @@ def written(x):
     return out.index_fill(-1, torch.tensor([1]), 2.0) + out
 
 
+def reshaped_in_place(x):
+    column = (2 * x)[..., None].squeeze_(-1)
+    turned = (x[..., None] * TABLE[0]).transpose_(-1, -2)
+    turned[..., 0, 1] += 1
+    return column + turned.sum(-1) + x.exp().unsqueeze_(1)[:, 0]
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -153,6 +160,7 @@ def written(x):
             torch.special.log_ndtr(15 * x) + torch.special.i0e(15 * x) + torch.special.i1e(15 * x)
         ),
         written,
+        reshaped_in_place,
     ],
 )
 def test_along_an_event(function):

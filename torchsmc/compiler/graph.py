@@ -152,7 +152,7 @@ class _Builder:
             detached=cuts or not (call.grad_enabled or is_in_function),
             pinned=pinned,
             fresh=storages.isdisjoint(map(storage_of, reads(call))),
-            strides=[result.stride() for result in results] if pinned else None,
+            strides=call.strides if pinned else None,
             method=call.method,
         )
 

@@ -22,6 +22,7 @@ class Call(NamedTuple):
     Attributes:
         target: An operation of PyTorch's, a function that was recorded whole, or `HOST_READ`.
         shapes: Those that its results had at the time.
+        strides: Likewise. Both may change in place, as by the `squeeze_` inside `matmul`.
         grad_enabled: Whether autograd was on.
         method: The model's method that was running, if any.
     """
@@ -31,6 +32,7 @@ class Call(NamedTuple):
     kwargs: dict[str, object]
     result: object
     shapes: list[tuple[int, ...]]
+    strides: list[tuple[int, ...]]
     grad_enabled: bool
     method: str | None
 
@@ -75,8 +77,10 @@ class Recorder(DispatchMode):
         if not self._paused:
             tensors = [result] if type(result) is Tensor else flatten(result)
             shapes = [tuple(x.shape) for x in tensors]
+            strides = [x.stride() if x.layout is torch.strided else () for x in tensors]
             grad = torch.is_grad_enabled()
-            self.calls.append(Call(target, args, kwargs, result, shapes, grad, self.method))
+            call = Call(target, args, kwargs, result, shapes, strides, grad, self.method)
+            self.calls.append(call)
 
     def unseen(self, function: Callable[..., Tensor], *args: object, **kwargs: object) -> Tensor:
         """Call `function` off the record."""
