@@ -16,10 +16,11 @@ from torchsmc.tensors.context import validation
 IN, OUT, FLAGS = 2, 3, 4
 
 
-def natively(function, *args, examples=None):
+def natively(function, *args, examples=None, evenly=False):
     """`function(*args)`, where dimension 0 of each is the particles. It is traced on `examples`.
 
-    It raises the error of the first check that any particle fails.
+    It raises the error of the first check that any particle fails. With `evenly`, the first
+    normal draw is spread along the first argument.
     """
     size, sheet = len(args[0]), Sheet()
     with validation(False), torch.no_grad():
@@ -30,6 +31,7 @@ def natively(function, *args, examples=None):
         [sheet.get("load", True, IN, 2 * next(places)).to(is_wide(x.dtype)) for _ in x[0].flatten()]
         for x in args
     ]
+    sheet.even_along = feeds[0][0] if evenly else None
     lowered = Lowered(graph, sheet, (2,), feeds)
     stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
     checks = lowered.checks_behind([x for output in lowered.outputs for x in output])

@@ -24,11 +24,14 @@ class Source(NamedTuple):
         build: From parameters to a recipe and its model. It is traced with each step.
         parameters: An example.
         others: Another, with other values.
+        evenly: Whether it is enough that the estimate of the likelihood be unbiased. The particles'
+            draws may then depend on each other, so that it varies less.
     """
 
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]
     parameters: Parameters
     others: Parameters
+    evenly: bool
 
 
 class Task(NamedTuple):

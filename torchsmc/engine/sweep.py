@@ -51,6 +51,7 @@ class Sweep(NamedTuple):
         build: Callable[[Parameters], Filter],
         parameters: Parameters,
         others: Parameters,
+        evenly: bool = False,
     ) -> "Sweep | None":
         """None unless the kernel can take it, and a trace can follow all that parameters decide.
 
@@ -59,6 +60,7 @@ class Sweep(NamedTuple):
             build: From parameters to a filter.
             parameters: An example.
             others: Another, with other values.
+            evenly: As for `Source`.
         """
         callers_dtype = torch.get_default_dtype()
         settings_seen = set()
@@ -71,7 +73,7 @@ class Sweep(NamedTuple):
             settings_seen.add((plan.name, plan.size, plan.policy, repr(plan.selector.resampler)))
             return plan.recipe, plan.model
 
-        task = run.task(None, Source(traced_build, parameters, others))
+        task = run.task(None, Source(traced_build, parameters, others, evenly))
         backend = run.choice(task, run.plan.compile, set()).backend
         if isinstance(backend, Eager) or len(settings_seen) > 1:
             return None

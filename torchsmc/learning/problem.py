@@ -182,7 +182,7 @@ class Problem:
             self._sweeps[count] = None
             with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
                 run = Run.of(self.built(first), self.rows(count), strict=False)
-                self._sweeps[count] = Sweep.of(run, self.built, first, other)
+                self._sweeps[count] = Sweep.of(run, self.built, first, other, evenly=True)
         return self._sweeps[count]
 
     def swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:

@@ -1,11 +1,13 @@
 """One Metropolis-Hastings chain, a draw at a time, with the proposals of `learning.pmmh`."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from ..learning.proposals import Tuner
+from ..learning.proposals import Tuner, tour
+from ..learning.walk import accepts
 
 
 class Chain:
@@ -55,7 +57,11 @@ class Chain:
     def _step(self) -> bool:
         candidates, _ = self._tuner.proposals.propose(self.position[None, None], self._turn)
         (log_density,) = self._estimate(candidates[0])
-        return self._tried(candidates[0, 0], log_density, 0.0)
+        moved = bool(accepts(_on_host(log_density - self._log_density)))
+        if moved:
+            self.position = candidates[0, 0]
+            self._log_density = log_density
+        return moved
 
     def _leaps(self, count: int) -> Iterator[bool]:
         """They do not depend on the chain, so all are drawn and evaluated first."""
@@ -63,20 +69,13 @@ class Chain:
         assert fit is not None
         candidates = fit.draw(count)[:, 0]
         points = torch.cat([self.position[None], candidates])
-        here, *theirs = fit.log_density(points[:, None])[:, 0].tolist()
-        estimates = self._estimate(candidates)
-        for candidate, log_density, there in zip(candidates, estimates, theirs, strict=True):
-            moved = self._tried(candidate, log_density, here - there)
-            here = there if moved else here
-            yield moved
-
-    def _tried(self, candidate: Tensor, log_density: float, correction: float) -> bool:
-        threshold = torch.rand((), dtype=torch.float64, device="cpu").log().item()
-        moved = threshold < log_density - self._log_density + correction
-        if moved:
-            self.position = candidate
-            self._log_density = log_density
-        return moved
+        log_densities = [self._log_density, *self._estimate(candidates)]
+        log_weights = _on_host(log_densities)[:, None] - fit.log_density(points[:, None]).cpu()
+        stops = tour(log_weights)[:, 0].tolist()
+        for before, stop in pairwise([0, *stops]):
+            self.position = points[stop]
+            self._log_density = log_densities[stop]
+            yield stop != before
 
     def _note(self, moved: bool, leapt: bool) -> None:
         if self._turn == self._warmup_steps:
@@ -88,3 +87,7 @@ class Chain:
         else:
             accepted = torch.tensor([[moved]], device=self.position.device)
             self._tuner.observe(self.position[None, None], accepted, leapt)
+
+
+def _on_host(numbers: float | list[float]) -> Tensor:
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu")

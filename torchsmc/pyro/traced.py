@@ -80,7 +80,7 @@ class TracedDensity(NamedTuple):
         for (name, hmm), (y, inputs) in zip(hmms.items(), here.data, strict=True):
             run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
             build = partial(_filter_of, density, layouts, name)
-            if (sweep := Sweep.of(run, build, here.values, near.values)) is None:
+            if (sweep := Sweep.of(run, build, here.values, near.values, evenly=True)) is None:
                 if run.choice(run.task(None), hmm.pf.compile, {CompileWarning}).refusal is None:
                     raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
                 return None

@@ -12,7 +12,7 @@ from ..garbage import without_collections
 from .frame import BLOCK, LANES, WORDS
 from .instructions import CODES
 from .interpreter import END
-from .terms import Level, Term
+from .terms import NOISES, Level, Term
 
 Name = TypeVar("Name")
 Fusions = dict[Term, tuple[Term, ...]]
@@ -174,7 +174,7 @@ def _before_jumps(terms: list[Term]) -> set[Term]:
 def _adds_noise(term: Term) -> bool:
     """Then it lands on no particular number."""
     factors = (factor for x in term.operands if x.name == "mul" for factor in x.operands)
-    return term.name == "add" and any(x.name in ("normal", "uniform") for x in factors)
+    return term.name == "add" and any(x.name in NOISES for x in factors)
 
 
 def _ordered(terms: list[Term], fused: Fusions) -> list[Term]:

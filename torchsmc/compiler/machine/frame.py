@@ -1,6 +1,6 @@
 """How a program and its surroundings lie in memory."""
 
-from ctypes import c_int32, c_int64
+from ctypes import c_double, c_int32, c_int64
 from typing import Annotated
 
 from .structs import Numbers, dtype_of
@@ -10,6 +10,9 @@ LANES = 16
 
 BLOCK = 256
 """Particles in a register."""
+
+BINS = 64
+"""Keys are ranked by which of so many they fall in. More would gain next to nothing."""
 
 # An area is a stretch of memory that instructions name by its number.
 CONSTANTS = 0  # The numbers of a run.
@@ -33,6 +36,11 @@ class Frame:
     stride: ByArea  # Bytes in a float32 column. One of float64 takes two.
     first: ByArea  # The block's place in a column.
     pending: ByLane  # The lanes whose draws were rejected.
+    # Room for an even draw:
+    bins: ByLane  # The bin of each lane's key.
+    places: ByLane  # How many lanes came before it in that bin.
+    starts: Annotated[Numbers[int], c_int32 * BINS]  # The size of each bin, then its first rank.
+    shocks: Annotated[Numbers[float], c_double * BLOCK]  # The draw for each rank.
 
 
 FRAME = dtype_of(Frame)

@@ -4,8 +4,9 @@ from llvmlite import ir
 
 from .building import Built, build
 from .frame import WORDS
-from .instructions import CODES, TABLE, Site
+from .instructions import CODES, TABLE
 from .primitives import primitive
+from .site import Site
 from .vectors import F32, F64, I32, I64, Variable, Vector
 
 END = len(CODES)

@@ -141,7 +141,8 @@ Key = tuple[str, bool, tuple[int, int], tuple[Term, ...]]
 """The name, width, detail and operands of a term."""
 
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "truediv": 1}
-_NEVER_INFINITE = frozenset({"normal", "uniform", "lt", "le", "eq", "ne"})
+NOISES = frozenset({"normal", "even_normal", "uniform"})
+_NEVER_INFINITE = NOISES | frozenset({"lt", "le", "eq", "ne"})
 
 
 class Sheet:
@@ -150,12 +151,14 @@ class Sheet:
     Attributes:
         rank: That of the terms that are made next.
         draws: How many there have been.
+        even_along: If set, a key along which to spread the next normal draw. See `lattice`.
     """
 
     def __init__(self) -> None:
         self.terms: dict[Key, Term] = {}
         self.rank = 0
         self.draws = 0
+        self.even_along: Term | None = None
 
     def make(
         self,
@@ -201,8 +204,11 @@ class Sheet:
         return self.make(name, wide, a, b)
 
     def draw(self, name: str, wide: bool, *parameters: Operand) -> Term:
-        """A random number that is independent of all others."""
+        """A random number that is independent of the particle's others."""
         self.draws += 1
+        if name == "normal" and self.even_along is not None:
+            name, parameters = "even_normal", (self.even_along,)
+            self.even_along = None  # A second such draw would move in step with the first.
         own = wide or name in REJECTION
         operands = (self.number(x, own) for x in parameters)
         drawn = self.make(

@@ -57,6 +57,15 @@ def form_of(plan: Plan, layout: Layout, moments: bool = False) -> Form:
     )
 
 
+def evened(form: Form) -> Form:
+    """With even draws, if the state is one number and the scheme lets particles be dependent.
+
+    They take a third more time, and with two coordinates or more they save little beyond that.
+    """
+    is_classical = form.scheme < job.INDEPENDENT and not form.patches
+    return form._replace(evenly=is_classical and len(form.columns) == 1)
+
+
 def selection_of(plan: Plan, layout: Layout, form: Form, size: int) -> Selection:
     """How the kernel resamples that many particles."""
     selector = plan.selector

@@ -101,13 +101,17 @@ def loaded(outline: Outline, purpose: Hashable, lower: Callable[[Graph], Program
 def loaded_step(trace: StepTrace, form: Form) -> Loaded:
     """The program of a filter's step."""
     gaps = trace.arguments.y.gaps
+    is_first = trace.arguments.x is None
 
     def lower(graph: Graph) -> Program:
         if form.patches:
             return step_program(graph, trace, PatchRoutines(form, is_blind=gaps is Gaps.ALL))
-        return step_program(graph, trace, Routines(form, Sheet()))
+        routines = Routines(form, sheet := Sheet())
+        if form.evenly:
+            sheet.even_along = sheet.number(0, False) if is_first else routines.ancestor[0]
+        return step_program(graph, trace, routines)
 
-    purpose = (form, trace.arguments.x is None, gaps)
+    purpose = (form, is_first, gaps)
     return loaded(trace.vouched.outline, purpose, lower)
 
 

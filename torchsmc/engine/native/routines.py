@@ -38,6 +38,7 @@ class Form(NamedTuple):
         exact: Whether the lookahead is the predictive density.
         adapted: Whether the ratios have the lookahead divided out already.
         patches: For a filter in blocks, the units of each.
+        evenly: Whether the first normal draw is spread evenly along the ancestors.
     """
 
     wide: bool
@@ -49,6 +50,7 @@ class Form(NamedTuple):
     exact: bool
     adapted: bool
     patches: tuple[tuple[int, ...], ...] = ()
+    evenly: bool = False
 
     @property
     def summarised(self) -> int:
