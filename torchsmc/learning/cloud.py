@@ -1,6 +1,7 @@
 """The parameter particles of SMC^2. Every rank has them all, and the filters of its share."""
 
 import math
+from collections import deque
 from dataclasses import replace
 
 import torch
@@ -20,6 +21,8 @@ from .ranks import Ranks
 from .walk import ImpossibleError, accepts, step_factor
 
 _MOST_STAGES = 50
+_MOST_AHEAD = 8  # Rows that ranks filter between two messages,
+_BYTES_AHEAD = 2**25  # and the size of the particles that wait for them.
 
 
 class Cloud:
@@ -44,6 +47,7 @@ class Cloud:
         self._gained = self.log_likelihoods
         self._pf: ParticleFilter | None = None
         self._copies: Tensor | None = None
+        self._ahead: deque[tuple[FilterState, Tensor]] = deque()
 
     @classmethod
     def drawn(cls, problem: Problem, ranks: Ranks, size: int) -> "Cloud":
@@ -152,17 +156,39 @@ class Cloud:
         self.state = state
         self._pf = None
         self._copies = None
+        self._ahead.clear()
         return float(accepted.mean()) / moves
 
     def _filter(self, t: int) -> None:
         """Take this rank's filters through row `t`, and learn what all the filters gained."""
-        own = self.points[self.share]
-        self._pf = self._pf or self.problem.filter_at(own)
-        run = Run.of(self._pf, self.problem.rows(len(own), t, t + 1), self.state, strict=False)
-        self.state = run.finish(resolve_seed(None), said=self.problem.said)[0]
-        after = self.ranks.joined(self._likelihood(self.state), len(self.points))
+        if not self._ahead:
+            self._filter_ahead(t)
+        self.state, after = self._ahead.popleft()
         self._gained = torch.where(after == NEG_INF, NEG_INF, after - self.log_likelihoods)
         self.log_likelihoods = after
+
+    def _filter_ahead(self, t: int) -> None:
+        """Take some rows from `t` on, and send all their likelihoods in one message."""
+        own = self.points[self.share]
+        self._pf = self._pf or self.problem.filter_at(own)
+        state, states = self.state, []
+        for row in range(t, min(t + self._reach(t), self.problem.data.length)):
+            run = Run.of(self._pf, self.problem.rows(len(own), row, row + 1), state, strict=False)
+            state = run.finish(resolve_seed(None), said=self.problem.said)[0]
+            states.append(state)
+        likelihoods = torch.stack([self._likelihood(state) for state in states], 1)
+        joined = self.ranks.joined(likelihoods, len(self.points))
+        self._ahead.extend(zip(states, joined.unbind(1), strict=True))
+
+    def _reach(self, t: int) -> int:
+        """How many rows share a message. Only small filters are quick enough to feel its cost.
+
+        Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
+        """
+        if self.ranks.size == 1:
+            return 1
+        size = self.problem.bytes_for(math.ceil(len(self.points) / self.ranks.size))
+        return max(1, min(1 + t // 6, _MOST_AHEAD, _BYTES_AHEAD // size))
 
     def _replace_the_impossible(self) -> None:
         """A point of weight zero may be invalid, so a valid one stands in for it."""
