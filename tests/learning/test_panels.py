@@ -78,6 +78,19 @@ def test_exact_with_two_particles_and_after_resuming(by_paths, monkeypatch):
     assert_exact(chains, *exact(Y))
 
 
+def test_sixty_series_mix_along_the_ridge_between_their_centre_and_a_shared_parameter():
+    y = 1.3 * torch.randn(4, 60) + torch.randn(60) + 0.5
+    priors = NESTED | {"level": lambda p: Normal(p["top"], 1.0).expand([60])}
+    chains = pmmh(priors, builder(30), y, num_samples=300, warmup_steps=400)
+    draws = torch.cat([x.reshape(4 * 300, -1) for x in chains.samples.values()], -1)
+    sizes = torch.cat([x.reshape(-1) for x in chains.effective_size.values()])
+    assert sizes.min() > 100
+    mean, covariance = exact(y)
+    errors = (draws - mean) / covariance.diag().sqrt()
+    assert (errors.mean(0).abs() < 4.8 / sizes.sqrt()).all()
+    assert ((errors.square().mean(0) - 1).abs() < 4.8 * (2 / sizes).sqrt()).all()
+
+
 def test_exact_if_build_mixes_the_series():
     mixing = torch.eye(5)
     mixing[3, 1] = 1.0

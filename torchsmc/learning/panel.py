@@ -31,7 +31,7 @@ class Panel(NamedTuple):
     Attributes:
         split: Which parameters are of which kind.
         proposals: By kind.
-        slopes: How the series' own coordinates follow the shared, `(series, own, shared)`. They are
+        slopes: How the other coordinates follow the shared, `(coordinates, shared)`. They are
             carried along with those, so that a ridge between the two is no obstacle.
         copies: How many filters a shared parameter is judged on, if the chains hold no path.
     """
@@ -134,9 +134,7 @@ class Updates:
             rivals, correction = self._propose("shared", points, turn)
             if self.panel.slopes is not None:
                 shift = (rivals - points)[:, self.places["shared"][0]]
-                rivals[:, self.places["own"]] += torch.einsum(
-                    "sod,cd->cso", self.panel.slopes, shift
-                )
+                rivals = rivals + shift @ self.panel.slopes.T
             found = torch.stack([problem.estimates(rivals) for _ in range(copies)])
             new_prior = problem.space.log_prior(rivals)
             gain = (found.logsumexp(0) - held.logsumexp(0)).sum(-1) + (new_prior - prior)

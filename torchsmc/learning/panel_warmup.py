@@ -79,8 +79,7 @@ class _Warmup:
         history = torch.stack(points)
         if "shared" in self.places and steps:
             recent = history[steps // 2 :].flatten(0, 1)
-            slopes = _slopes(recent[:, self.places["own"]], recent[:, self.places["shared"][0]])
-            self.panel = self.panel._replace(slopes=slopes)
+            self.panel = self.panel._replace(slopes=_slopes(recent, self.places))
         return history
 
     def take_up_paths(self, most_noise: float) -> None:
@@ -112,15 +111,29 @@ def _jump(history: Tensor) -> float:
     return float((history.diff(dim=0).square().mean((0, 1)) / history.var((0, 1))).min())
 
 
-def _slopes(own: Tensor, shared: Tensor) -> Tensor:
-    """The regression of `(count, series, k)` on `(count, d)`, less what chance explains."""
-    own = own - own.mean(0)
-    shared = shared - shared.mean(0)
+def _slopes(points: Tensor, places: dict[str, Tensor]) -> Tensor:
+    """The regression of the other coordinates of some points on the shared ones.
+
+    What all the series have in common is far better known than how each differs from that.
+    """
+    points = points - points.mean(0)
+    shared = points[:, places["shared"][0]]
+    slopes = points.new_zeros(points.shape[1], shared.shape[1])
+    own = points[:, places["own"]]
+    common = own.mean(1, keepdim=True)
+    slopes[places["own"]] = _regression(common, shared) + _regression(own - common, shared)
+    if "upper" in places:
+        slopes[places["upper"]] = _regression(points[:, places["upper"]], shared)
+    return slopes
+
+
+def _regression(followers: Tensor, shared: Tensor) -> Tensor:
+    """Of `(count, blocks, k)` on `(count, d)`, both centred, less what chance explains."""
     scales = shared.std(0).clamp(min=1e-12)
-    slopes = (
-        torch.einsum("dn,nsk->skd", torch.linalg.pinv(shared / scales, rtol=1e-3), own) / scales
-    )
-    explained = torch.einsum("skd,nd->nsk", slopes, shared).var(0) / own.var(0)
-    by_chance = shared.shape[1] * _CORRELATION_TIME / len(shared)
-    trust = (1 - by_chance / explained.nanmean(0)).nan_to_num(0.0).clamp(min=0)
+    inverse = torch.linalg.pinv(shared / scales, rtol=1e-3)
+    slopes = torch.einsum("dn,nsk->skd", inverse, followers) / scales
+    explained = torch.einsum("skd,nd->nsk", slopes, shared).var(0) / followers.var(0)
+    unexplained = 1 - explained.nanmean(0)
+    by_chance = unexplained * shared.shape[1] * _CORRELATION_TIME / len(shared)
+    trust = (1 - by_chance / explained.nanmean(0)).nan_to_num(0.0).clamp(0, 1)
     return slopes * trust[:, None]
