@@ -16,6 +16,7 @@ from torch.distributions import (
 )
 
 from tests.exact import assert_mean, model_with
+from tests.grid import moments_by_chain
 from torchsmc import BootstrapFilter, DegeneracyWarning
 from torchsmc.learning import panel_warmup, pmmh, smc2
 from torchsmc.learning.problem import Problem
@@ -76,6 +77,29 @@ def test_exact_with_two_particles_and_after_resuming(by_paths, monkeypatch):
     assert state.moves.copies == 3 and (state.path is not None) == by_paths
     chains = pmmh(NESTED, builder(2), Y, num_samples=80, resume=pickle.loads(pickle.dumps(chains)))
     assert_exact(chains, *exact(Y))
+
+
+@pytest.mark.parametrize("by_paths", [False, True])
+def test_the_spread_of_a_hierarchy_is_exact_when_it_stretches_its_series(by_paths, monkeypatch):
+    monkeypatch.setattr(panel_warmup, "_MOST_COPIES", 2)
+    monkeypatch.setattr(panel_warmup, "_FEW_COPIES", 0 if by_paths else 2)
+    priors = {
+        "spread": LogNormal(-1.0, 1.0),
+        "level": lambda p: Normal(0.0, p["spread"]).expand([5]),
+        "shift": Normal(0.0, 1.0),
+    }
+    chains = pmmh(priors, builder(3), Y, num_samples=80, warmup_steps=150, num_chains=200)
+    (state,) = chains.bookmark.states
+    assert state.moves.ridge.stretches[0, 0] > 0.5 and (state.path is not None) == by_paths
+
+    logs = torch.linspace(-7, 4, 300)
+    lags = (torch.arange(3) - torch.arange(3)[:, None]).abs()
+    noise = torch.block_diag(*[0.5**lags + torch.eye(3)] * 5)
+    levels = torch.block_diag(*[torch.ones(3, 3)] * 5) * (2 * logs).exp()[:, None, None]
+    evidence = MultivariateNormal(torch.zeros(15), 1 + levels + noise).log_prob(Y.T.flatten())
+    weights = (evidence + Normal(-1.0, 1.0).log_prob(logs)).softmax(0)
+    found = moments_by_chain(chains.samples["spread"].log())
+    assert_mean(found, [weights @ logs, weights @ logs**2])
 
 
 def test_sixty_series_mix_along_the_ridge_between_their_centre_and_a_shared_parameter():

@@ -2,7 +2,8 @@
 
 Each series accepts its own parameters on its own likelihood, so one filter serves them all.
 Shared parameters would meet the noise of every series at once. They are updated given a path of
-each series, or else on the mean of several filters.
+each series, or else on the mean of several filters. The upper parameters of a hierarchy move with
+them, and also alone, which needs no filter.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,7 @@ from ..tensors.tree import select, tree_map
 from ..tensors.weights import draw_indices
 from .problem import Problem
 from .proposals import Proposals, Tuner
+from .ridges import Ridge
 from .split import Split, priors_by_series
 from .tracks import Tracks
 from .walk import accepts
@@ -31,14 +33,13 @@ class Panel(NamedTuple):
     Attributes:
         split: Which parameters are of which kind.
         proposals: By kind.
-        slopes: How the other coordinates follow the shared, `(coordinates, shared)`. They are
-            carried along with those, so that a ridge between the two is no obstacle.
+        ridge: How the series' own parameters are carried along with the shared.
         copies: How many filters a shared parameter is judged on, if the chains hold no path.
     """
 
     split: Split
     proposals: dict[str, Proposals]
-    slopes: Tensor | None = None
+    ridge: Ridge | None = None
     copies: int = 1
 
     def draws(self, problem: Problem, walkers: Walkers) -> Iterator[Walkers]:
@@ -132,14 +133,10 @@ class Updates:
         prior = walkers.log_prior
         for turn in range(_TRIES * occasion, _TRIES * (occasion + 1)):
             rivals, correction = self._propose("shared", points, turn)
-            if self.panel.slopes is not None:
-                shift = (rivals - points)[:, self.places["shared"][0]]
-                rivals = rivals + shift @ self.panel.slopes.T
             found = torch.stack([problem.estimates(rivals) for _ in range(copies)])
             new_prior = problem.space.log_prior(rivals)
             gain = (found.logsumexp(0) - held.logsumexp(0)).sum(-1) + (new_prior - prior)
-            _, moved = self._test("shared", points, rivals, gain[:, None] + correction, turn)
-            points = rivals.where(moved, points)
+            points, moved = self._test("shared", points, rivals, gain[:, None] + correction, turn)
             held = found.where(moved, held)
             prior = new_prior.where(moved[:, 0], prior)
         kept = draw_indices(held.clamp(min=-1e30).log_softmax(0), 1)
@@ -165,16 +162,23 @@ class Updates:
         """The points with candidates for one kind, and what each block adds to its log ratio."""
         places, rivals = self.places[kind], points.clone()
         rivals[:, places], correction = self._proposals(kind).propose(points[:, places], turn)
-        return rivals, correction
+        if kind != "shared" or self.panel.ridge is None:
+            return rivals, correction
+        own, step = self.places["own"], (rivals - points)[:, places[0]]
+        rivals[:, own], log_jacobian = self.panel.ridge.carried(points[:, own], step)
+        return rivals, correction + log_jacobian
 
     def _test(
         self, kind: str, points: Tensor, rivals: Tensor, log_ratios: Tensor, turn: int
     ) -> tuple[Tensor, Tensor]:
         """The points with the blocks that pass, and which those are, `(chains, blocks)`."""
         places, moved = self.places[kind], accepts(log_ratios)
-        positions = rivals[:, places].where(moved[..., None], points[:, places])
+        if kind == "own":
+            points = points.clone()
+            points[:, places] = rivals[:, places].where(moved[..., None], points[:, places])
+        else:
+            points = rivals.where(moved, points)
         if self.tuners:
-            self.tuners[kind].observe(positions, moved, self._proposals(kind).leaps_at(turn) > 0)
-        points = points.clone()
-        points[:, places] = positions
+            leapt = self._proposals(kind).leaps_at(turn) > 0
+            self.tuners[kind].observe(points[:, places], moved, leapt)
         return points, moved

@@ -12,6 +12,7 @@ from .advice import noise_at
 from .panel import Panel, Updates
 from .problem import Problem
 from .proposals import Tuner
+from .ridges import Ridge
 from .split import Split
 from .tracks import Tracks
 from .walkers import Walkers
@@ -21,7 +22,6 @@ _FEW_COPIES = 5  # Up to so many are better than paths.
 _MOST_COPIES = 32
 _NOISIER = 4  # So much noisier may the filters that give paths be. They lack proposal="auto".
 _LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as good as copies.
-_CORRELATION_TIME = 5  # Roughly, of a series' own parameters.
 
 
 def warm_up_panel(
@@ -57,7 +57,7 @@ class _Warmup:
         self.places = split.places(problem)
         spread = problem.space.draw(100)
         self.tuners = {kind: Tuner(spread[:, places]) for kind, places in self.places.items()}
-        self.panel = Panel(split, {})
+        self.panel = Panel(split, {}, Ridge.of(spread, self.places) if split.upper else None)
         self.tracks: Tracks | None = None
         prior = problem.space.log_prior(points)
         self.walkers = Walkers(points, estimates, prior, torch.zeros_like(prior), self.panel)
@@ -79,7 +79,7 @@ class _Warmup:
         history = torch.stack(points)
         if "shared" in self.places and steps:
             recent = history[steps // 2 :].flatten(0, 1)
-            self.panel = self.panel._replace(slopes=_slopes(recent, self.places))
+            self.panel = self.panel._replace(ridge=Ridge.of(recent, self.places))
         return history
 
     def take_up_paths(self, most_noise: float) -> None:
@@ -109,31 +109,3 @@ class _Warmup:
 def _jump(history: Tensor) -> float:
     """The mean squared jump of the slowest coordinate, in its variances."""
     return float((history.diff(dim=0).square().mean((0, 1)) / history.var((0, 1))).min())
-
-
-def _slopes(points: Tensor, places: dict[str, Tensor]) -> Tensor:
-    """The regression of the other coordinates of some points on the shared ones.
-
-    What all the series have in common is far better known than how each differs from that.
-    """
-    points = points - points.mean(0)
-    shared = points[:, places["shared"][0]]
-    slopes = points.new_zeros(points.shape[1], shared.shape[1])
-    own = points[:, places["own"]]
-    common = own.mean(1, keepdim=True)
-    slopes[places["own"]] = _regression(common, shared) + _regression(own - common, shared)
-    if "upper" in places:
-        slopes[places["upper"]] = _regression(points[:, places["upper"]], shared)
-    return slopes
-
-
-def _regression(followers: Tensor, shared: Tensor) -> Tensor:
-    """Of `(count, blocks, k)` on `(count, d)`, both centred, less what chance explains."""
-    scales = shared.std(0).clamp(min=1e-12)
-    inverse = torch.linalg.pinv(shared / scales, rtol=1e-3)
-    slopes = torch.einsum("dn,nsk->skd", inverse, followers) / scales
-    explained = torch.einsum("skd,nd->nsk", slopes, shared).var(0) / followers.var(0)
-    unexplained = 1 - explained.nanmean(0)
-    by_chance = unexplained * shared.shape[1] * _CORRELATION_TIME / len(shared)
-    trust = (1 - by_chance / explained.nanmean(0)).nan_to_num(0.0).clamp(0, 1)
-    return slopes * trust[:, None]

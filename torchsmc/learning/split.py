@@ -51,10 +51,14 @@ class Split(NamedTuple):
         return [name for name in _candidates(problem) if split is None or name not in split.own]
 
     def places(self, problem: Problem) -> dict[str, Tensor]:
-        """For each kind that has parameters, their coordinates in a point, `(blocks, d)`."""
+        """For each kind of update, the coordinates that it proposes, `(blocks, d)`.
+
+        The upper parameters move both alone and with the shared.
+        """
+        moved = {"own": self.own, "upper": self.upper, "shared": self.upper + self.shared}
         return {
             kind: _places(problem, names, problem.layout.batch.numel() if kind == "own" else 1)
-            for kind, names in self._asdict().items()
+            for kind, names in moved.items()
             if names
         }
 
