@@ -67,10 +67,16 @@ def assert_exact(chains, mean, covariance):
     assert_mean(errors.mT @ errors / errors.shape[1], covariance)
 
 
-@pytest.mark.parametrize("by_paths", [False, True])
-def test_exact_with_two_particles_and_after_resuming(by_paths, monkeypatch):
+@pytest.fixture(params=[False, True])
+def by_paths(request, monkeypatch):
+    """Makes warm-up choose paths, or three copies, whichever would be better."""
     monkeypatch.setattr(panel_warmup, "_MOST_COPIES", 3)
-    monkeypatch.setattr(panel_warmup, "_FEW_COPIES", 0 if by_paths else 3)
+    monkeypatch.setattr(panel_warmup, "_FEW_COPIES", 0 if request.param else 3)
+    monkeypatch.setattr(panel_warmup, "_LEAST_JUMP", 0)
+    return request.param
+
+
+def test_exact_with_two_particles_and_after_resuming(by_paths):
     chains = pmmh(NESTED, builder(2), Y, num_samples=5, warmup_steps=120, num_chains=200)
     (state,) = chains.bookmark.states
     assert state.moves.split == (("level",), ("top",), ("shift",))
@@ -79,10 +85,7 @@ def test_exact_with_two_particles_and_after_resuming(by_paths, monkeypatch):
     assert_exact(chains, *exact(Y))
 
 
-@pytest.mark.parametrize("by_paths", [False, True])
-def test_the_spread_of_a_hierarchy_is_exact_when_it_stretches_its_series(by_paths, monkeypatch):
-    monkeypatch.setattr(panel_warmup, "_MOST_COPIES", 2)
-    monkeypatch.setattr(panel_warmup, "_FEW_COPIES", 0 if by_paths else 2)
+def test_the_spread_of_a_hierarchy_is_exact_when_it_stretches_its_series(by_paths):
     priors = {
         "spread": LogNormal(-1.0, 1.0),
         "level": lambda p: Normal(0.0, p["spread"]).expand([5]),
