@@ -78,7 +78,7 @@ def confirm(function: Function, args: Arguments, graph: Graph, last: int, fuse_f
             outline = vouched(function, later).outline
     except Failed:  # That step fails, and the run will say so when it gets there.
         outline = vouched(function, args).outline
-    if not same_graph(graph, Graph.of(outline, fuse_fills)):
+    if not same_graph(graph, graph.retraced(outline, fuse_fills)):
         raise Unsupported(_UNREPEATABLE)
 
 

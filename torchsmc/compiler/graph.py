@@ -1,6 +1,6 @@
 """A traced step, split into a structure that can be compiled and the constants of this run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -73,6 +73,7 @@ class Graph:
         outputs: Where each output comes from.
         constants: This run's tensors. Single numbers share one for each dtype.
         harvest: How to take the `constants` from another trace of this structure.
+        origin: The `structure` of the outline that it was made from.
     """
 
     inputs: list[tuple[tuple[int, ...], torch.dtype]]
@@ -81,6 +82,7 @@ class Graph:
     outputs: list[Value | Constant]
     constants: list[Tensor]
     harvest: Harvest
+    origin: tuple[object, ...]
 
     @classmethod
     def of(cls, outline: Outline, fuse_fills: bool) -> "Graph":
@@ -93,7 +95,15 @@ class Graph:
         outputs = [builder.refer(tensor) for tensor in results]
         harvest = builder.slots.harvest()
         inputs = [(tuple(x.shape), x.dtype) for x in trace.inputs]
-        return cls(inputs, trace.timetable, nodes, outputs, harvest.constants(outline), harvest)
+        constants = harvest.constants(outline)
+        return cls(inputs, trace.timetable, nodes, outputs, constants, harvest, outline.structure)
+
+    def retraced(self, outline: Outline, fuse_fills: bool) -> "Graph":
+        """`Graph.of(outline)`, which is quick if that differs from this one only in its numbers."""
+        if outline.structure != self.origin or not self.harvest.fits(outline):
+            return Graph.of(outline, fuse_fills)
+        constants = self.harvest.constants(outline)
+        return replace(self, timetable=outline.trace.timetable, constants=constants)
 
     @cached_property
     def used(self) -> list[int]:

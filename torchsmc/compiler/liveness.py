@@ -66,8 +66,9 @@ def live_calls(
         if is_wanted or use.written & needed or use.made & twinned:
             kept.append(place)
             needed |= use.read
-            wanted.update(map(id, reads(call)))
-            twinned.update(storage_of(x) for x in reads(call) if isinstance(x, Parameter))
+            read = reads(call)
+            wanted.update(map(id, read))
+            twinned.update(storage_of(x) for x in read if isinstance(x, Parameter))
     return kept[::-1]
 
 

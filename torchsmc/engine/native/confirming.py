@@ -8,6 +8,7 @@ from ...compiler.faithful import (
     confirm,
     graph_of,
     same_graph,
+    traced,
 )
 from ...compiler.graph import Graph
 from ...compiler.refusals import Unsupported
@@ -34,7 +35,7 @@ def confirm_anew(
     confirm(function, arguments, graph, last, fuse_fills=False)
     if _numbers(graph_of(function, wider, fuse_fills=False)[0]) != _numbers(graph):
         raise Unsupported("the model's result depends on the number of particles")
-    if others and not same_graph(graph, graph_of(function, others, fuse_fills=False)[0]):
+    if others and not same_graph(graph, graph.retraced(traced(function, others), False)):
         raise Unsupported("build uses the parameters in a way that a trace cannot follow")
 
 

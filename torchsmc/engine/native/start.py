@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from ...compiler.garbage import without_collections
 from ...compiler.refusals import Unsupported, refusing_on_error
 from ..backend import Backend, Task
 from ..eager import Eager
@@ -57,6 +58,7 @@ def start_reversibly(
     return Reversible(task, form, traces, list(pullbacks.values()), tell)
 
 
+@without_collections()
 def _programs(
     task: Task,
     tracer: Tracer,
