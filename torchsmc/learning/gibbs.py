@@ -18,7 +18,7 @@ from ..tensors.progress import Bar
 from ..tensors.tree import State, select, tree_map
 from .conditional import require_conditionable
 from .drawing import Request, draw_chains, remark
-from .halves import halves_of
+from .halves import halves_of, repeated
 from .posterior import Chains
 from .problem import Build, Problem
 from .ranks import Ranks
@@ -28,6 +28,8 @@ from .walk import RandomWalk, accepts
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+_CORNERS = 4
 
 
 def particle_gibbs(
@@ -93,9 +95,9 @@ class TunedWalk(NamedTuple):
     factor: Tensor
     moves: int
 
-    def propose(self, points: Tensor) -> Tensor:
-        """A step from each point."""
-        return points + torch.randn_like(points) @ self.factor.mT
+    def step(self, points: Tensor) -> Tensor:
+        """One for each point."""
+        return torch.randn_like(points) @ self.factor.mT
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ class GibbsChains:
         """The chains after each further draw, without end."""
         state = self
         walk = self.walk
-        sweeps = _sweeps(problem, self.points, _swapped(self.paths), walk.moves, walk.propose)
+        sweeps = _sweeps(problem, self.points, _swapped(self.paths), walk.moves, walk.step)
         for points, path, share in sweeps:
             state = replace(
                 state,
@@ -150,7 +152,7 @@ def _warm_up(
     with blaming_the_model(problem):
         points = problem.starts(chains, start)[0]
     path = _first_path(problem, points)
-    sweeps = _sweeps(problem, points, path, moves, walk.propose, walk.observe)
+    sweeps = _sweeps(problem, points, path, moves, walk.step, walk.observe)
     for _ in range(steps):
         points, path = next(sweeps)[:2]
         bar.update()
@@ -164,27 +166,31 @@ def _sweeps(
     points: Tensor,
     path: State,
     moves: int,
-    propose: Callable[[Tensor], Tensor],
+    step: Callable[[Tensor], Tensor],
     observe: Callable[[Tensor, Tensor], None] | None = None,
 ) -> Iterator[tuple[Tensor, State, Tensor]]:
-    """The points, the path and the share of steps that were accepted, after each sweep."""
-    halves = halves_of(problem, points, path)
-    prior = problem.space.log_prior(points)
+    """The points, the path and the share of steps that were accepted, after each sweep.
+
+    Two steps of the walk can lead only to the corners of a parallelogram, so one batch serves both.
+    """
+    halves = halves_of(problem, points, path, _CORNERS)
+    chains = torch.arange(len(points), device=points.device)
     while True:
         path = halves.redraw(points, path)
-        current = halves.log_joint(points, path) + prior
-        taken = torch.zeros_like(prior)
-        for _ in range(moves):
-            proposal = propose(points)
-            new_prior = problem.space.log_prior(proposal)
-            proposed = halves.log_joint(proposal, path) + new_prior
-            accepted = accepts(proposed - current)
-            points = proposal.where(accepted[:, None], points)
-            current = proposed.where(accepted, current)
-            prior = new_prior.where(accepted, prior)
-            taken = taken + accepted
-            if observe is not None:
-                observe(points, accepted)
+        paths = repeated(path, _CORNERS)
+        taken = torch.zeros_like(points[:, 0])
+        for done in range(0, moves, 2):
+            corners = torch.cat([points, points + step(points)])
+            corners = torch.cat([corners, corners + step(points).repeat(2, 1)])
+            heights = halves.log_joint(corners, paths) + problem.space.log_prior(corners)
+            here = chains
+            for stride in (len(chains), 2 * len(chains))[: moves - done]:
+                accepted = accepts(heights[here + stride] - heights[here])
+                here = here + stride * accepted
+                points = corners[here]
+                taken = taken + accepted
+                if observe is not None:
+                    observe(points, accepted)
         yield points, path, taken / moves
 
 

@@ -4,7 +4,6 @@ If `build` can be traced, both are programs with the parameters and the path amo
 """
 
 import copy
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -46,15 +45,18 @@ class Halves(Protocol):
         """What `conditional_filter` gives."""
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        """log p(path, y | parameters) for each chain, and -inf where the model refuses them."""
+        """log p(path, y | parameters) for each point, and -inf where the model refuses them.
+
+        The points and the path have as many copies of the chains as these halves were made for.
+        """
 
 
-def halves_of(problem: Problem, points: Tensor, path: State) -> Halves:
+def halves_of(problem: Problem, points: Tensor, path: State, copies: int = 1) -> Halves:
     """The quickest for a problem, given valid points and a path."""
     traced = None
     if problem.example.compile:
         with suppress(*INVALID):  # Probing may refuse these points for other draws of the state.
-            traced = Traced.of(problem, points, path)
+            traced = Traced.of(problem, points, path, copies)
     return traced or _Called(problem)
 
 
@@ -91,57 +93,75 @@ class _Called(NamedTuple):
         return _by_chain(problem, total.reshape(layout.batch)).where(valid, NEG_INF)
 
 
+class _Fed(NamedTuple):
+    """A sweep that has a path among its inputs, and its data without that."""
+
+    sweep: Sweep
+    series: Series
+
+    @classmethod
+    def of(
+        cls,
+        kind: "type[_FedConditional | _Following]",
+        problem: Problem,
+        points: Tensor,
+        path: State,
+    ) -> "_Fed | None":
+        pf = problem.filter_at(points)
+        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), remark=False)
+        fed = copy.copy(run.series)
+        fed.data = replace(fed.data, inputs=_inputs_with(run.series, path))
+        if kind is _Following:
+            # The kernel gives a step with nothing seen no increment, but its move has a density.
+            fed.seen = None
+            fed.gaps = [Gaps.NONE] * len(fed)
+        own = replace(run, plan=Plan.of(kind(pf)), series=fed, known=None)
+        examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
+        sweep = Sweep.of(own, lambda given: kind(problem.built(given)), *examples)
+        return sweep and cls(sweep, run.series)
+
+    def along(self, path: State) -> Sweep:
+        """The sweep, with this path put in."""
+        self.sweep.backend.set_inputs(_inputs_with(self.series, path))
+        return self.sweep
+
+
 class Traced(NamedTuple):
     """Runs in the kernel.
 
     Attributes:
-        series: The data, without any path.
         conditional: The conditional filter, which keeps its history.
         backwards: Draws a path through that.
         joint: A filter of one particle that follows the path. Its likelihood is the joint density.
     """
 
     problem: Problem
-    series: Series
-    conditional: Sweep
+    conditional: _Fed
     backwards: "Backwards"
-    joint: Sweep
+    joint: _Fed
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor, path: State) -> "Traced | None":
-        """None unless all three programs can be made."""
-        pf = problem.filter_at(points)
-        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), remark=False)
-        examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-        fed = copy.copy(run.series)
-        fed.data = replace(fed.data, inputs=inputs_with(run.series, path))
-        # The kernel gives a step with nothing seen no increment, but its transition has a density.
-        gapless = copy.copy(fed)
-        gapless.seen = None
-        gapless.gaps = [Gaps.NONE] * len(fed)
-
-        def sweep(kind: Callable[[ParticleFilter], ParticleFilter], series: Series) -> Sweep | None:
-            own = replace(run, plan=Plan.of(kind(pf)), series=series, known=None)
-            return Sweep.of(own, lambda given: kind(problem.built(given)), *examples)
-
-        conditional = sweep(_FedConditional, fed)
-        joint = conditional and sweep(_Following, gapless)
-        if conditional is None or joint is None:
+    def of(cls, problem: Problem, points: Tensor, path: State, copies: int = 1) -> "Traced | None":
+        """None unless all three programs can be made. `copies` is for `log_joint`."""
+        if (held := _Fed.of(_FedConditional, problem, points, path)) is None:
             return None
+        following = _Fed.of(_Following, problem, points.repeat(copies, 1), repeated(path, copies))
+        if following is None:
+            return None
+        conditional, run = held.sweep, held.sweep.run
         example = tree_map(lambda x: x[:1], path)
-        task = conditional.task._replace(series=run.series, particles=example)
+        task = conditional.task._replace(series=held.series, particles=example)
         with settings(run.layout.dtype, run.layout.device):
             backwards, _ = choose_pass(task, partial(native_backwards, "backward"))
         if backwards is None:
             return None
         conditional = conditional._replace(backend=conditional.backend.reporting(kept_history))
-        return cls(problem, run.series, conditional, backwards, joint)
+        return cls(problem, held._replace(sweep=conditional), backwards, following)
 
     def redraw(self, points: Tensor, path: State) -> State:
-        run, task, backend, _ = self.conditional
+        run, task, backend, _ = self.conditional.along(path)
         parameters = self.problem.parameters_at(points)
         backend.set_parameters(parameters)
-        backend.set_inputs(inputs_with(self.series, path))
         backend.load(None, None)
         ledger = Ledger(torch.zeros(run.layout.batch, dtype=torch.float64), run.plan.size)
         for _ in stretches(backend, task, run.series, ledger):
@@ -153,16 +173,20 @@ class Traced(NamedTuple):
         return tree_map(lambda x: x[:, 0], new)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        problem, backend = self.problem, self.joint.backend
-        backend.set_inputs(inputs_with(self.series, path))
-        if not self.joint.has_checks:
-            backend.set_parameters(problem.parameters_at(points))
-            if (total := backend.healthy_total()) is not None:
+        problem, sweep = self.problem, self.joint.along(path)
+        if not sweep.has_checks:
+            sweep.backend.set_parameters(problem.parameters_at(points))
+            if (total := sweep.backend.healthy_total()) is not None:
                 return problem.total(total)
-        return _by_chain(problem, problem.swept(self.joint, points, None).log_likelihood)
+        return _by_chain(problem, problem.swept(sweep, points, None).log_likelihood)
 
 
-def inputs_with(series: Series, path: State) -> dict[str, State]:
+def repeated(path: State, copies: int) -> State:
+    """The path for that many copies of the chains, one after another."""
+    return tree_map(lambda x: torch.cat([x] * copies, 1), path)
+
+
+def _inputs_with(series: Series, path: State) -> dict[str, State]:
     """The inputs of the two filters below."""
     before = tree_map(lambda x: x.roll(1, 0), path)
     return {"given": series.data.inputs, "seen": series.seen, "now": path, "before": before}

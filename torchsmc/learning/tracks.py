@@ -24,7 +24,7 @@ from ..smoothing.paths import draw_paths, require_density
 from ..tensors.tree import State, tree_map
 from ..tensors.weights import NEG_INF, draw_indices
 from .conditional import Conditional
-from .halves import Traced, inputs_with
+from .halves import Traced
 from .problem import Problem
 from .space import INVALID
 
@@ -65,8 +65,7 @@ class Tracks(NamedTuple):
 
     def held(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         """The same from a filter in which one particle keeps to `path`."""
-        self.halves.conditional.backend.set_inputs(inputs_with(self.halves.series, path))
-        return self._filtered(self.halves.conditional, points)
+        return self._filtered(self.halves.conditional.along(path), points)
 
     def _filtered(self, sweep: Sweep, points: Tensor) -> tuple[Tensor, State]:
         problem, backwards = self.halves.problem, self.halves.backwards

@@ -47,9 +47,9 @@ class RandomWalk:
         steps = self._steps - self.warmup_steps if self._steps > self.warmup_steps else self._steps
         return self._accepted / max(steps, 1)
 
-    def propose(self, positions: Tensor) -> Tensor:
-        """A step from each of `positions`, `(..., d)`."""
-        return positions + self.scale * torch.randn_like(positions) @ self.factor.mT
+    def step(self, positions: Tensor) -> Tensor:
+        """One for each of `positions`, `(..., d)`."""
+        return self.scale * torch.randn_like(positions) @ self.factor.mT
 
     def observe(self, positions: Tensor, accepted: Tensor) -> None:
         """Note where the chains, `(chains, d)`, are after a step, and which of them moved."""
