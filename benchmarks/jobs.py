@@ -5,6 +5,7 @@ from .bench import Bench, Result, agree, head, row
 
 SMALL = {"num_particles": 200, "steps": 100}
 LONG = {"num_particles": 1000, "steps": 500}
+COLD_RUNS = 5  # Of each sampler, since one effective size is a noisy figure.
 
 
 class Table:
@@ -103,18 +104,26 @@ def backward_jobs(bench: Bench) -> bool:
 def fitting_jobs(bench: Bench) -> bool:
     """Effective draws, warm-up and compiling included; and the ensemble filter."""
     table = Table(bench)
-    pair = [
-        bench.time("numpyro", "effective_draws", once=True, steps=1000),
-        bench.time("pmmh", "effective_draws", once=True, steps=1000, num_particles=512),
-    ]
-    theirs, ours = (1e-3 * result.get("values", [1])[0] for result in pair)
-    table.compare("an effective draw, T = 1,000", "NumPyro's NUTS", "ms", pair, (theirs, ours))
+    theirs, ours = [], []
+    for offset in range(COLD_RUNS):
+        case = {"once": True, "steps": 1000, "offset": offset}
+        theirs.append(bench.time("numpyro", "effective_draws", **case))
+        ours.append(bench.time("pmmh", "effective_draws", num_particles=256, **case))
+    pair = [_for_one_draw(theirs), _for_one_draw(ours)]
+    table.compare("an effective draw, T = 1,000", "NumPyro's NUTS", "ms", pair, (1e-3, 1e-3))
     for size, local in ((40, False), (10, True)):
         case = {"num_particles": size, "steps": 1000, "local": local}
         pair = [bench.time(library, "lorenz", **case) for library in ("dapper", "ensemble")]
         job = f"a step of {size} members on Lorenz-96{', localised' if local else ''}"
         table.compare(job, "DAPPER", "ms", pair, (1, 1))
     return table.sound
+
+
+def _for_one_draw(runs: list[Result]) -> Result:
+    """The seconds of some runs, over their effective draws."""
+    if crashes := [run for run in runs if "crash" in run]:
+        return crashes[0]
+    return {"median": sum(run["first"] for run in runs) / sum(run["values"][0] for run in runs)}
 
 
 def _first_calls(pair: list[Result]) -> list[Result]:

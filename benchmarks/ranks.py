@@ -101,6 +101,7 @@ def main() -> None:
     if unknown := set(options.jobs) - set(jobs):
         parser.error(f"there is no job {unknown.pop()}; choose from {', '.join(jobs)}")
     warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)
+    warnings.filterwarnings("ignore", "the interval of")
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
     for job in options.jobs:

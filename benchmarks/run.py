@@ -103,7 +103,8 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, default=Path(".venv-peers"), help="for their environments"
     )
-    parser.add_argument("--only", choices=["peers", "jobs", "backward", "fits", "rest", "costs"])
+    sections = ["peers", "jobs", "backward", "fits", "ranks", "rest", "costs"]
+    parser.add_argument("--only", choices=sections)
     options = parser.parse_args()
     if options.device == "cuda":
         probe = "import torch; assert torch.cuda.is_available()"
@@ -122,6 +123,9 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "benchmarks.with_gradients"], check=True)
     if options.only in (None, "fits"):
         sound &= fitting_jobs(bench)
+    if options.only in (None, "ranks"):
+        torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+        subprocess.run([*torchrun, "--nproc-per-node=2", "-m", "benchmarks.ranks"], check=True)
     if options.only in (None, "rest"):
         the_rest(bench)
     if options.only in (None, "costs"):

@@ -29,8 +29,8 @@ def _model(y: jax.Array) -> None:
     numpyro.sample("y", distributions.Normal(0.0, jnp.exp((mu + x) / 2)), obs=y)
 
 
-def effective_draws(steps: int, device: str) -> Callable[[int], float]:
-    """A run gives the least effective size of the three parameters."""
+def effective_draws(steps: int, offset: int, device: str) -> Callable[[int], float]:
+    """A run gives the least effective size of the three parameters. `offset` shifts its seed."""
     y = jnp.asarray(returns(steps))
 
     def run(seed: int) -> float:
@@ -43,7 +43,7 @@ def effective_draws(steps: int, device: str) -> Callable[[int], float]:
             chain_method=method,
             progress_bar=False,
         )
-        sampler.run(jax.random.key(seed), y)
+        sampler.run(jax.random.key(seed + offset), y)
         draws = jax.device_get(sampler.get_samples(group_by_chain=True))
         return min(float(effective_sample_size(draws[name])) for name in ("mu", "phi", "sigma"))
 

@@ -12,8 +12,10 @@ from torchsmc.models import StochasticVolatility
 from .returns import returns
 
 
-def effective_draws(num_particles: int, steps: int, device: str) -> Callable[[int], float]:
-    """A run gives the least effective size of the three parameters."""
+def effective_draws(
+    num_particles: int, steps: int, offset: int, device: str
+) -> Callable[[int], float]:
+    """A run gives the least effective size of the three parameters. `offset` shifts its seed."""
     y = torch.tensor(returns(steps), dtype=torch.float32, device=device)
     one = y.new_ones(())
     priors = {
@@ -26,7 +28,7 @@ def effective_draws(num_particles: int, steps: int, device: str) -> Callable[[in
         return BootstrapFilter(StochasticVolatility(**parameters), num_particles, compile=True)
 
     def run(seed: int) -> float:
-        chains = learning.pmmh(priors, build, y, seed=seed, progress=False)
+        chains = learning.pmmh(priors, build, y, seed=seed + offset, progress=False)
         return min(float(size) for size in chains.effective_size.values())
 
     return run

@@ -20,7 +20,8 @@ from .walkers import Walkers
 _NOISE = 1.2  # The variance that the mean of several filters may leave in the log-likelihood.
 _FEW_COPIES = 5  # Up to so many are better than paths.
 _MOST_COPIES = 32
-_NOISIER = 4  # So much noisier may the filters that give paths be. They lack proposal="auto".
+_NOISIER = 4  # So much noisier may the filters that give paths be, which are of the plainest kind.
+_HARMLESS = 1.0  # Or they may have this variance for each series.
 _LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as good as copies.
 
 
@@ -37,7 +38,7 @@ def warm_up_panel(
         warmup.panel = warmup.panel._replace(copies=max(copies, 1))
         warmup.tuners["shared"].forget()
         if copies > _FEW_COPIES and stage:
-            warmup.take_up_paths(_NOISIER * noise)
+            warmup.take_up_paths(max(_NOISIER * noise, _HARMLESS * estimates.shape[1]))
     history = warmup.run(stage)
     if warmup.tracks and not _jump(history[stage // 2 :, :, warmup.places["shared"]]) > _LEAST_JUMP:
         warmup.give_up_paths()
