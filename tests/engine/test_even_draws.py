@@ -9,6 +9,7 @@ from tests import exact
 from tests.compiler.natively import natively
 from torchsmc import BootstrapFilter
 from torchsmc.compiler.machine.frame import BLOCK
+from torchsmc.engine.sweep import Sweep
 from torchsmc.learning.problem import Problem, sampling
 from torchsmc.models import LinearGaussian
 
@@ -70,3 +71,18 @@ def test_the_likelihood_is_less_noisy_than_eagerly(size):
     even, plain = (estimates(y, 500, size, compile=compile) for compile in (True, False))
     exact.assert_mean(even.exp(), 1.0)
     assert even.var() < plain.var() / 2
+
+
+def test_estimates_that_meet_in_a_test_have_one_law(monkeypatch):
+    """SMC^2 extends those of `run` by plain steps. PMMH asks for batches of two sizes."""
+    y = walk(0.5).simulate(40, seed=0)[1]
+    with sampling(PRIORS, None, "test"):
+        problem = Problem(PRIORS, lambda p: BootstrapFilter(walk(**p), 60, compile=True), y, None)
+        points = problem.space.point({"noise": 0.5}, 2000)
+        even = problem.log_likelihood(points[:1500])
+        plain = problem.run(points).log_likelihood
+        monkeypatch.setattr(Sweep, "of", lambda *args: None)
+        in_parts = problem.log_likelihood(points)
+    eager = estimates(y, 2000, 60, compile=False)
+    exact.assert_mean((plain - plain.mean()).square() - (eager - eager.mean()).square(), 0.0)
+    assert in_parts.shape == (2000,) and max(even.var(), in_parts.var()) < plain.var() / 2

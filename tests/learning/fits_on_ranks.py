@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ from tests import exact, grid
 from tests.exact import Level, assert_mean
 from tests.grid import PRIORS, Y, moments_by_chain
 from torchsmc import BootstrapFilter, learning
+from torchsmc.learning.cloud import Cloud
 from torchsmc.learning.ranks import Ranks
 
 READINGS = torch.tensor([0.3, 1.9, 1.1, 0.4, 1.6, 0.7, 1.3, 0.9])
@@ -162,6 +164,19 @@ def trouble_on_one_rank_reaches_all(group):
         assert fit.interrupted and len(set(from_all(repr(fit)))) == 1
 
 
+def ctrl_c_between_two_messages_of_smc2_keeps_the_fit(group):
+    absorb = Cloud.absorb
+
+    def interrupted(cloud, t, *args):
+        if group.rank() and t > 40 and len(cloud._ahead) > 4:
+            signal.raise_signal(signal.SIGINT)
+        return absorb(cloud, t, *args)
+
+    with mock.patch.object(Cloud, "absorb", interrupted), pytest.warns(match="interrupted"):
+        fit = learning.smc2(PRIORS, build, Y.repeat(20), group=group, **ENDLESS["smc2"])
+    assert from_all(len(fit.posteriors)) == [fit.bookmark.filters.t + 1] * 2
+
+
 def mistakes_are_errors_on_all(group):
     with pytest.raises(ValueError, match="y differs at step 0 from that on rank 0"):
         learning.smc2(PRIORS, build, Y + group.rank(), group=group)
@@ -179,6 +194,7 @@ def check(group):
     smc2_goes_on_with_other_ranks(group)
     searches_find_the_maximum(group)
     trouble_on_one_rank_reaches_all(group)
+    ctrl_c_between_two_messages_of_smc2_keeps_the_fit(group)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ class Source(NamedTuple):
         parameters: An example.
         others: Another, with other values.
         evenly: Whether it is enough that the estimate of the likelihood be unbiased. The particles'
-            draws may then depend on each other, so that it varies less.
+            draws may then depend on each other, so that it varies less. It must then meet only
+            others of its kind in a Metropolis test.
     """
 
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]

@@ -172,23 +172,15 @@ class Cloud:
         own = self.points[self.share]
         self._pf = self._pf or self.problem.filter_at(own)
         state, states = self.state, []
-        for row in range(t, min(t + self._reach(t), self.problem.data.length)):
+        # Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
+        ahead = min(1 + t // 6, reach(self.problem, self.ranks, len(self.points)))
+        for row in range(t, min(t + ahead, self.problem.data.length)):
             run = Run.of(self._pf, self.problem.rows(len(own), row, row + 1), state, strict=False)
             state = run.finish(resolve_seed(None), said=self.problem.said)[0]
             states.append(state)
         likelihoods = torch.stack([self._likelihood(state) for state in states], 1)
         joined = self.ranks.joined(likelihoods, len(self.points))
         self._ahead.extend(zip(states, joined.unbind(1), strict=True))
-
-    def _reach(self, t: int) -> int:
-        """How many rows share a message. Only small filters are quick enough to feel its cost.
-
-        Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
-        """
-        if self.ranks.size == 1:
-            return 1
-        size = self.problem.bytes_for(math.ceil(len(self.points) / self.ranks.size))
-        return max(1, min(1 + t // 6, _MOST_AHEAD, _BYTES_AHEAD // size))
 
     def _replace_the_impossible(self) -> None:
         """A point of weight zero may be invalid, so a valid one stands in for it."""
@@ -203,6 +195,14 @@ class Cloud:
 
     def _likelihood(self, state: FilterState) -> Tensor:
         return self.problem.total(state.log_likelihood)
+
+
+def reach(problem: Problem, ranks: Ranks, size: int) -> int:
+    """The most rows that share a message. Only small filters are quick enough to feel its cost."""
+    if ranks.size == 1:
+        return 1
+    share = problem.bytes_for(math.ceil(size / ranks.size))
+    return max(1, min(_MOST_AHEAD, _BYTES_AHEAD // share))
 
 
 def at_hand(problem: Problem, ranks: Ranks, saved: CloudBookmark) -> bool:

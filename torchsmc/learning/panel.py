@@ -2,8 +2,8 @@
 
 Each series accepts its own parameters on its own likelihood, so one filter serves them all.
 Shared parameters would meet the noise of every series at once. They are updated given a path of
-each series, or else on the mean of several filters. The upper parameters of a hierarchy move with
-them, and also alone, which needs no filter.
+each series, or else on the mean of several filters. The upper parameters of a hierarchy count as
+shared in that update, and also move alone, which needs no filter.
 """
 
 from collections.abc import Callable, Iterator, Mapping

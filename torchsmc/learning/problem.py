@@ -1,6 +1,7 @@
 """A model, its priors and its data, evaluated for a batch of parameters at once."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -54,7 +55,8 @@ class Problem:
         self.space, self.build = space_of(priors), build
         self.failure: Exception | None = None
         self.said: set[object] = set()
-        self._sweeps: dict[int, Sweep | None] = {}
+        self._sweeps: dict[tuple[int, bool], Sweep | None] = {}
+        self._first_count: int | None = None
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
             try:
@@ -99,10 +101,19 @@ class Problem:
         return self.total(self.estimates(points))
 
     def estimates(self, points: Tensor) -> Tensor:
-        """The log-likelihood of each series at each point, `(count, series)`."""
-        sweep = self._sweep(len(points))
-        result = self.run(points) if sweep is None else self.swept(sweep, points, None)
-        return result.log_likelihood.reshape(len(points), -1)
+        """The log-likelihood of each series at each point, `(count, series)`, for PMMH.
+
+        Estimates that meet in a test must have one law. These may be from even draws, unlike
+        those of `run`, and so all are made as the first were.
+        """
+        count = len(points)
+        first = self._first_count = self._first_count or count
+        if self._sweep(first, evenly=True) is None:
+            return self.run(points).log_likelihood.reshape(count, -1)
+        if (sweep := self._sweep(count, evenly=True)) is not None:
+            return self.swept(sweep, points, None).log_likelihood.reshape(count, -1)
+        batches = torch.arange(math.ceil(count / first) * first).remainder(count).split(first)
+        return torch.cat([self.estimates(points[rows]) for rows in batches])[:count]
 
     def bytes_for(self, count: int) -> int:
         """The size of the particles of a filter for that many points."""
@@ -110,7 +121,7 @@ class Problem:
 
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
-        if stop != 1 and (sweep := self._sweep(len(points))) is not None:
+        if stop != 1 and (sweep := self._sweep(len(points), evenly=False)) is not None:
             swept = self.swept(sweep, points, stop)
             self.last_increment = swept.last_increment
             return sweep.state(swept)
@@ -172,18 +183,18 @@ class Problem:
     def _with_starts(self, pf: ParticleFilter) -> ParticleFilter:
         return altered(pf, model=with_known_starts(pf.model, self._starts)) if self._starts else pf
 
-    def _sweep(self, count: int) -> Sweep | None:
+    def _sweep(self, count: int, evenly: bool) -> Sweep | None:
         """A native filter for that many points, if `build` can be traced. If not, it is called."""
         if not self.example.compile:
             return None
-        if count not in self._sweeps:
+        if (count, evenly) not in self._sweeps:
             points = self._point.expand(count, -1).clone()
             first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
-            self._sweeps[count] = None
+            self._sweeps[count, evenly] = None
             with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
                 run = Run.of(self.built(first), self.rows(count), strict=False)
-                self._sweeps[count] = Sweep.of(run, self.built, first, other, evenly=True)
-        return self._sweeps[count]
+                self._sweeps[count, evenly] = Sweep.of(run, self.built, first, other, evenly)
+        return self._sweeps[count, evenly]
 
     def swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:
         """A pass of the sweep, in which a point that `build` refuses is impossible."""

@@ -52,11 +52,15 @@ def _regression(followers: Tensor, leaders: Tensor) -> Tensor:
     """Of `(count, blocks, k)` on `(count, d)`, less what chance explains: `(blocks, k, d)`."""
     followers = followers - followers.mean(0)
     leaders = (leaders - leaders.mean(0)).nan_to_num(0, 0, 0)
+    size = min(len(leaders) / _CORRELATION_TIME, len(leaders.unique(dim=0)))
+    freedom = size - leaders.shape[1] - 1
+    if freedom <= 0:  # Any followers would fit.
+        return followers.new_zeros(*followers.shape[1:], leaders.shape[1])
     scales = leaders.std(0).clamp(min=1e-12)
     inverse = torch.linalg.pinv(leaders / scales, rtol=1e-3)
     slopes = torch.einsum("dn,nsk->skd", inverse, followers) / scales
     fitted = torch.einsum("skd,nd->nsk", slopes, leaders)
     explained = (fitted.var(0) / followers.var(0)).nanmean(0)
-    by_chance = (1 - explained) * leaders.shape[1] * _CORRELATION_TIME / len(leaders)
+    by_chance = (1 - explained) * leaders.shape[1] / freedom
     trust = (1 - by_chance / explained).clamp(0, 1)
     return (slopes * trust[:, None]).nan_to_num(0, 0, 0)

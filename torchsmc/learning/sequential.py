@@ -19,7 +19,7 @@ from ..tensors.streams import current_stream, using
 from ..tensors.tree import tree_map
 from ..tensors.weights import effective_size
 from .bookmarks import CloudBookmark
-from .cloud import Cloud, at_hand
+from .cloud import Cloud, at_hand, reach
 from .fingerprint import Fingerprint
 from .posterior import SMC2Result
 from .problem import Build, Problem
@@ -94,7 +94,7 @@ def smc2(
         )
         with _stream_after(saved, seed, problem, ranks):
             steps = _steps(problem, ranks, saved, size, least, moves)
-            bookmark = _take(steps, problem, ranks, done, saved, progress)
+            bookmark = _take(steps, problem, ranks, size, done, saved, progress)
         trouble = None
         if not ranks.interrupted:
             with ranks.until_interrupted():
@@ -198,12 +198,14 @@ def _take(
     steps: Iterator[tuple[_Step, CloudBookmark]],
     problem: Problem,
     ranks: Ranks,
+    size: int,
     done: list[_Step],
     saved: CloudBookmark | None,
     progress: bool | None,
 ) -> CloudBookmark:
     """Add to `done` the steps that all the ranks finish, and give the bookmark of the last."""
-    latest = deque([] if saved is None else [saved], 2)  # Ctrl-C may find a rank a step behind.
+    behind = reach(problem, ranks, size)  # By so many steps may Ctrl-C find another rank.
+    latest = deque([] if saved is None else [saved], 1 + behind)
     with (
         ranks.until_interrupted(),
         ranks.progress_bar(problem.data.length - len(done), progress, "SMC^2") as bar,

@@ -85,7 +85,8 @@ def _shocks(site: Site) -> Vector:
 def _binned(site: Site) -> Vector:
     """Give each lane a bin, and a place in it. Return the address of each bin's first rank.
 
-    The bins divide the range of the keys equally. A key that is not finite goes in the first.
+    The bins divide the range of the keys equally.
+    A NaN goes in the first, as all do beside an infinity.
     """
     bins, places, starts = map(site.address_of, ("bins", "places", "starts"))
     low = site.reduced(Vector.at_most, INF)
