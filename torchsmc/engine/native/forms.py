@@ -34,8 +34,12 @@ def scheme_of(plan: Plan) -> int:
     return job.UNWEIGHED
 
 
-def form_of(plan: Plan, layout: Layout, moments: bool = False) -> Form:
-    """The form of the programs of a run."""
+def form_of(plan: Plan, layout: Layout, moments: bool = False, evenly: bool = False) -> Form:
+    """The form of the programs of a run.
+
+    `evenly` holds only if the state is one number and the scheme lets particles be dependent. Even
+    draws take a third more time, and with two coordinates or more they save little beyond that.
+    """
     wide = is_wide(layout.dtype)
     scheme = scheme_of(plan)
     columns = []
@@ -54,16 +58,8 @@ def form_of(plan: Plan, layout: Layout, moments: bool = False) -> Form:
         exact="predictive" in plan.recipe.methods,
         adapted=plan.recipe.adapted,
         patches=() if layout.blocks is None else layout.blocks.lists,
+        evenly=evenly and len(columns) == 1 and scheme < job.INDEPENDENT and layout.blocks is None,
     )
-
-
-def evened(form: Form) -> Form:
-    """With even draws, if the state is one number and the scheme lets particles be dependent.
-
-    They take a third more time, and with two coordinates or more they save little beyond that.
-    """
-    is_classical = form.scheme < job.INDEPENDENT and not form.patches
-    return form._replace(evenly=is_classical and len(form.columns) == 1)
 
 
 def selection_of(plan: Plan, layout: Layout, form: Form, size: int) -> Selection:

@@ -9,7 +9,7 @@ from ...compiler.refusals import Unsupported, refusing_on_error
 from ..backend import Backend, Task
 from ..eager import Eager
 from ..kernel.job import UNWEIGHED
-from .forms import evened, form_of
+from .forms import form_of
 from .mover import NativeMover
 from .programs import Loaded, loaded_step
 from .pullbacks import loaded_pullback
@@ -26,9 +26,8 @@ def start_natively(task: Task, known: Recalled | Probed | None) -> Backend:
         Unsupported: If a step that the task needs cannot be traced, vouched for or lowered.
     """
     plan, layout = task.plan, task.model.layout
-    form = form_of(plan, layout, wants_moments(task))
-    if task.source is not None and task.source.evenly:
-        form = evened(form)
+    evenly = task.source is not None and task.source.evenly
+    form = form_of(plan, layout, wants_moments(task), evenly)
     if form.scheme != UNWEIGHED:
         tracer = Tracer(plan, layout, task.source)
         _, programs = _programs(task, tracer, partial(loaded_step, form=form), known)
