@@ -2,9 +2,9 @@
 
 import pytest
 
-from torchsmc.compiler.inductor import backend, program
-from torchsmc.compiler.refusals import Heavy
-from torchsmc.engine.native import start
+from torchsmc.backends.cpu import setup as start
+from torchsmc.backends.inductor import program, torch_compat
+from torchsmc.compiler.errors import Heavy
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def replayed(monkeypatch):
         functions.append(function)
         return lambda tensors: function(*tensors)
 
-    monkeypatch.setattr(backend, "compile_function", replay)
+    monkeypatch.setattr(torch_compat, "compile_function", replay)
     monkeypatch.setattr(program, "_PROGRAMS", type(program._PROGRAMS)())
     return functions
 

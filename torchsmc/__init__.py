@@ -4,24 +4,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import diagnostics, learning, models, plot, resampling, smoothing
+from .core.recipe import Recipe
+from .core.stage import Stage
 from .data.series import Step
-from .engine.recipe import Recipe
-from .engine.stage import Stage
 from .errors import CompileWarning, DegeneracyWarning, ModelError
-from .filters.adapted import FullyAdaptedFilter
-from .filters.approximate import ABCFilter
+from .filters.abc import ABCFilter
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import ParticleFilter
 from .filters.block import BlockFilter
 from .filters.bootstrap import BootstrapFilter
-from .filters.ensemble import EnsembleKalmanFilter
+from .filters.ensemble_kalman import EnsembleKalmanFilter
+from .filters.fully_adapted import FullyAdaptedFilter
 from .filters.guided import GuidedFilter
 from .filters.islands import IslandFilter
-from .filters.marginalised import RaoBlackwellizedFilter
 from .filters.nested import NestedFilter
+from .filters.rao_blackwellized import RaoBlackwellizedFilter
 from .filters.regularized import RegularizedFilter
 from .filters.rejection import RejectionFilter
-from .model import StateSpaceModel
+from .model.base import StateSpaceModel
 from .resampling import IndependentResampler, Resampler
 from .results.forecast import Forecast
 from .results.result import FilterResult

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Protocol, cast
 import numpy as np
 from torch import Tensor
 
-from .data.named import naming_of
+from .data.named_observations import naming_of
 from .results.forecast import Forecast
 from .results.result import FilterResult
 from .tensors.arrays import Array, Observations, as_tensor
 from .tensors.checks import optional
-from .tensors.circles import with_periods
-from .tensors.tree import State
+from .tensors.circular import with_periods
+from .tensors.pytree import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

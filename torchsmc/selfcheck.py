@@ -16,7 +16,7 @@ from torch.distributions import Binomial
 
 import torchsmc
 
-from .compiler import reason_of
+from .compiler.errors import reason_of
 from .data.series import Step
 from .models import LinearGaussian
 

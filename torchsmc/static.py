@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .distributions.densities import log_density as density_of
+from .distributions.families import is_distribution
+from .distributions.sampling import draw
 from .errors import DegeneracyWarning, ModelError
-from .laws.densities import log_density as density_of
-from .laws.draws import draw
-from .laws.families import is_distribution
 from .resampling.base import Generation, Move, Resampler
 from .resampling.names import as_resampler
 from .resampling.selector import selector_of
 from .results.sample import WeightedSample
 from .tensors.checks import count, fits_in_memory, warn
 from .tensors.context import settings
-from .tensors.private import has_values
+from .tensors.func_transforms import refuse_vmap
+from .tensors.pytree import State, identity, leaves, tensors_in, tree_map
 from .tensors.ranks import common_stream
+from .tensors.rng_streams import new_stream, using
 from .tensors.shapes import broadcast
-from .tensors.streams import new_stream, using
-from .tensors.transforms import refuse_vmap
-from .tensors.tree import State, identity, leaves, tensors_in, tree_map
+from .tensors.torch_compat import has_values
 from .tensors.weights import NEG_INF, normalise
 
 

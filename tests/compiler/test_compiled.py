@@ -12,10 +12,10 @@ from torch.distributions import Normal, Uniform
 
 import torchsmc
 from tests import exact
-from tests.engine.test_gradients import weighted_scores
 from tests.exact import NAN, SERIES, assert_matches_kalman, assert_mean, model_with, repeated
+from tests.gradients.test_gradients import weighted_scores
 from torchsmc import AuxiliaryFilter, BootstrapFilter, FullyAdaptedFilter, GuidedFilter
-from torchsmc.compiler.inductor import backend
+from torchsmc.backends.inductor import torch_compat
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_matches_the_forward_algorithm(device):
 def test_score_matches_kalman(kind, resampler, monkeypatch, not_native, request):
     if kind is AuxiliaryFilter:  # Each kind of gap is another graph, and the other case builds.
         request.getfixturevalue("replayed")
-        monkeypatch.setattr("tests.engine.test_gradients.Y", SERIES)
+        monkeypatch.setattr("tests.gradients.test_gradients.Y", SERIES)
     assert_mean(
         *weighted_scores(
             lambda model: kind(model, 15, resampler=resampler, ess_threshold=1, compile=True)
@@ -57,8 +57,10 @@ def test_score_matches_kalman(kind, resampler, monkeypatch, not_native, request)
 
 def test_one_program_serves_every_value_length_and_instance(monkeypatch, not_native):
     built = []
-    original = backend.compile_function
-    monkeypatch.setattr(backend, "compile_function", lambda *a: built.append(1) or original(*a))
+    original = torch_compat.compile_function
+    monkeypatch.setattr(
+        torch_compat, "compile_function", lambda *a: built.append(1) or original(*a)
+    )
 
     class Drifting(exact.Level):
         def transition(self, x, step):

@@ -7,9 +7,9 @@ import torch
 from torch import linalg
 from torch.nn import functional
 
-from tests.compiler.natively import natively
-from torchsmc.compiler import Heavy, Unsupported
-from torchsmc.compiler.lowering import lowered, sizes
+from tests.compiler.run_on_cpu import natively
+from torchsmc.compiler.errors import Heavy, Unsupported
+from torchsmc.compiler.ir import cost_model, lowering
 
 NAN, INF = math.nan, math.inf
 SMALL = [torch.uint8, torch.int8, torch.int16, torch.int32]
@@ -231,12 +231,12 @@ def test_whole_results_are_exact(dtype):
 
 def test_a_long_step_is_refused_before_it_is_lowered(monkeypatch):
     def function(x):
-        for _ in range(sizes.MOST_TERMS // 1000):
+        for _ in range(cost_model.MOST_TERMS // 1000):
             x = x.sin()
         return x
 
-    monkeypatch.setattr(lowered, "Follower", None)
-    with pytest.raises(Unsupported, match=f"about .* limit is {sizes.MOST_TERMS:,}") as caught:
+    monkeypatch.setattr(lowering, "Follower", None)
+    with pytest.raises(Unsupported, match=f"about .* limit is {cost_model.MOST_TERMS:,}") as caught:
         natively(function, torch.zeros(2, 1000))
     assert not isinstance(caught.value, Heavy)
 

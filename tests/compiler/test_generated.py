@@ -13,7 +13,7 @@ import torch
 import torchsmc
 from tests import exact
 from tests.compiler.generated import Case
-from torchsmc.tensors.tree import leaves
+from torchsmc.tensors.pytree import leaves
 
 FIRST = 10_000 * int(os.environ.get("TORCHSMC_TEST_SEED", "0"))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("TORCHSMC_CASES", "10")))

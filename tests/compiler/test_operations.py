@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from tests.compiler.natively import natively
-from torchsmc.compiler import Heavy, Unsupported
+from tests.compiler.run_on_cpu import natively
+from torchsmc.compiler.errors import Heavy, Unsupported
 
 DTYPES = [torch.float32, torch.float64]
 EDGES = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -2.5, 3.0, 1e-30, 60.0, -60.0, 1e6, math.inf, -math.inf]

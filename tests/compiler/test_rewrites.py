@@ -9,7 +9,7 @@ from torch.distributions import MultivariateNormal
 import torchsmc
 from tests import exact
 from torchsmc import Step
-from torchsmc.compiler import Compiler
+from torchsmc.backends.inductor.runner import Compiler
 
 A, TABLE = torch.randn(3, 3), torch.randn(9, 3, 3)
 NET = torch.nn.Sequential(torch.nn.Linear(3, 20), torch.nn.Tanh(), torch.nn.Linear(20, 3))

@@ -15,8 +15,8 @@ from torch.distributions import Normal
 from tests import exact
 from torchsmc import BootstrapFilter, FilterState, smoothing
 from torchsmc.data.columns import Columns
-from torchsmc.data.layout import Layout
 from torchsmc.data.series import Data
+from torchsmc.data.signature import Layout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -22,7 +22,7 @@ def assert_follows_run(pf, rows, y, inputs=None):
     for t, row in enumerate(rows):
         live.update(*row)
         for name in ("mean", "variance", "ess"):
-            expected = torchsmc.tensors.tree.tree_map(lambda x, t=t: x[t], getattr(result, name))
+            expected = torchsmc.tensors.pytree.tree_map(lambda x, t=t: x[t], getattr(result, name))
             torch.testing.assert_close(getattr(live, name), expected, rtol=1e-4, atol=1e-5)
         assert live.t == live.state.t == t
     assert live.log_likelihood.equal(result.log_likelihood)

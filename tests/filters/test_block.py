@@ -10,8 +10,8 @@ import torchsmc
 from tests import exact
 from tests.units import BLOCKS, SERIES, Counted, Ring, with_gaps
 from torchsmc import BlockFilter, DegeneracyWarning, FilterState, IndependentResampler, ModelError
+from torchsmc.backends.cpu.filter import Native
 from torchsmc.data.series import Data
-from torchsmc.engine.native.whole import Native
 from torchsmc.engine.run import Run
 
 either_way = pytest.mark.parametrize("compile", [False, True])

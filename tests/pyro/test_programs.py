@@ -9,7 +9,7 @@ from pyro import poutine
 from pyro.infer import MCMC, SVI, Predictive, Trace_ELBO, autoguide
 
 from tests.exact import assert_mean, model_with
-from tests.sites.programs import COUNTS, READINGS, Y, enumerated, switching
+from tests.model.sites.programs import COUNTS, READINGS, Y, enumerated, switching
 from torchsmc import BootstrapFilter, ModelError
 from torchsmc.pyro import PMMH, ParticleHMM, filter_states, forecast, sample_states
 

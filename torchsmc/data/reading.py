@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import Array, Inputs, as_tensor
-from ..tensors.private import has_values
-from ..tensors.tree import State, leaves, tree_map
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.torch_compat import has_values
 from .labels import aligned, check_names
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors.private import has_values
-from ..tensors.transforms import plain_values
+from ..tensors.func_transforms import plain_values
+from ..tensors.torch_compat import has_values
 
 LARGE = 1e3
 """Smaller values are judged only in a series of some length, since two may be close by chance."""

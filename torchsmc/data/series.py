@@ -10,15 +10,15 @@ from torch import Tensor
 
 from ..tensors.arrays import Inputs, Observations, as_tensor, place
 from ..tensors.checks import warn
-from ..tensors.private import has_values
-from ..tensors.transforms import refuse_vmap
-from ..tensors.tree import State, leaves, tree_map
+from ..tensors.func_transforms import refuse_vmap
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.torch_compat import has_values
 from .columns import Arranger, Columns
 from .labels import check_names, check_order, index_of
-from .layout import Layout
-from .named import Naming, check_parts, in_order, naming_of, read_entries
+from .named_observations import Naming, check_parts, in_order, naming_of, read_entries
 from .reading import as_inputs, devices_given, natural_dtype
 from .rounding import Trail, rounded, rounding_warning
+from .signature import Layout
 
 _FILL = 1.0  # Stands in for a missing value, so that no NaN reaches a gradient.
 

@@ -4,16 +4,16 @@ from operator import itemgetter
 
 import torch
 
-from ..data.named import by_name
+from ..core.config import Filter
+from ..core.summaries import history_only
+from ..data.named_observations import by_name
 from ..data.series import Data
-from ..engine.plan import Filter
-from ..engine.record import history_only
 from ..engine.run import Run
 from ..results.state import stream_of
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import settings
-from ..tensors.streams import using
-from ..tensors.tree import State, pad_right, tree_map
+from ..tensors.pytree import State, pad_right, tree_map
+from ..tensors.rng_streams import using
 
 
 @torch.no_grad()

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..engine.plan import altered
+from ..core.config import altered
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..resampling.names import as_resampler
 from ..results.result import FilterResult
-from ..tensors import circles
+from ..tensors import circular
 from ..tensors.arrays import Array, Inputs, Observations, as_tensor
 from ..tensors.checks import count, optional, withheld
 from ..tensors.progress import progress_bar
-from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, leaves, tree_map
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.rng_streams import resolve_seed
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -115,7 +115,9 @@ def _squared_error(result: FilterResult, reference: State) -> float:
             raise ValueError(
                 f"reference has shape {tuple(truth.shape)}, not {tuple(estimate.shape)}"
             )
-        return float(circles.difference(estimate, truth.to(estimate), periods).square().sum())
+        return float(circular.difference(estimate, truth.to(estimate), periods).square().sum())
 
     pairs = tree_map(lambda *pair: pair, result.mean, reference)
-    return sum(leaves(circles.with_periods(part, pairs, result.state.periods))) / result.ess.numel()
+    return (
+        sum(leaves(circular.with_periods(part, pairs, result.state.periods))) / result.ess.numel()
+    )

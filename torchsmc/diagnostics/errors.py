@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
+from ..core.config import Plan, altered
+from ..core.step import Report
 from ..data.series import Data, Observation, Step
-from ..engine.plan import Plan, altered
 from ..engine.run import Run
-from ..engine.step import Report
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
+from ..model.adapter import BoundModel
 from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
-from ..tensors import circles
+from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import choice, count, withheld
-from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, identity, pad_right, tree_map
+from ..tensors.pytree import State, identity, pad_right, tree_map
+from ..tensors.rng_streams import resolve_seed
 
 _FEWEST_FAMILIES = 20
 _BATCH = 2**22  # Particles in a batch of replicates.
@@ -80,8 +80,8 @@ def standard_errors(
     means, totals, periods = replicates(
         pf, data, count("num_replicates", num_replicates, least=2), seed
     )
-    spreads = circles.with_periods(
-        lambda x, own: (x if own is None else circles.difference(x, x[:, :1], own)).std(1),
+    spreads = circular.with_periods(
+        lambda x, own: (x if own is None else circular.difference(x, x[:, :1], own)).std(1),
         means,
         periods,
     )
@@ -145,8 +145,8 @@ def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[St
 def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
     weights, periods = generation[1].exp(), model.layout.periods
     return {
-        "mean": circles.with_periods(
-            lambda x, p: circles.mean(x, weights, p), generation[0], periods
+        "mean": circular.with_periods(
+            lambda x, p: circular.mean(x, weights, p), generation[0], periods
         )
     }
 
@@ -167,12 +167,12 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
         weights = log_weights.exp()
 
         def error(x: Tensor, periods: Tensor | None) -> Tensor:
-            deviations = circles.difference(x, circles.mean(x, weights, periods), periods)
+            deviations = circular.difference(x, circular.mean(x, weights, periods), periods)
             pulls = pad_right(weights, x.dim()) * deviations
             spread = by_family(pulls.nan_to_num(0.0)).square().sum(0)
             return (spread * math.exp(min(growth * (step.t + 1), 80))).sqrt()
 
-        return {"mean": circles.with_periods(error, particles, model.layout.periods)}
+        return {"mean": circular.with_periods(error, particles, model.layout.periods)}
 
     state, record = Run.of(pf, data).finish(seed, summary)
     overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)

@@ -10,24 +10,24 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..compiler.refusals import Unsupported
+from ..backends.eager import Eager
+from ..compiler.errors import Unsupported
+from ..core.backend import Backend, Task
+from ..core.config import Filter, Plan, altered
+from ..core.summaries import size_only
 from ..data.columns import Columns
 from ..data.series import Data, Gaps, Series
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
-from ..tensors.private import snapshot
-from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, tree_map
-from .backend import Backend, Task
-from .choice import say_why_eager
-from .eager import Eager
-from .plan import Filter, Plan, altered
-from .record import size_only
+from ..tensors.pytree import State, tree_map
+from ..tensors.rng_streams import resolve_seed
+from ..tensors.torch_compat import snapshot
 from .run import Position, Run
+from .select import say_why_eager
 
 if TYPE_CHECKING:
-    from .native.shortcut import Shortcut
-    from .native.whole import Native
+    from ..backends.cpu.filter import Native
+    from ..backends.cpu.online_fast_path import Shortcut
 
 
 class _Ready(NamedTuple):
@@ -171,7 +171,7 @@ def _shortcut(task: Task, backend: Backend) -> "Shortcut | None":
         return None
     if task.model.layout.blocks is not None:  # It keeps no account of each block.
         return None
-    from .native.shortcut import Shortcut
+    from ..backends.cpu.online_fast_path import Shortcut
 
     return Shortcut(task, cast("Native", backend))
 

@@ -7,31 +7,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
-from ..binding.probing.rounding import rounding_remark
-from ..binding.units import require_local
+from ..backends.cpu.signature_cache import Probed, Recalled
+from ..core.accumulator import Ledger
+from ..core.backend import Backend, Source, Task
+from ..core.config import Filter, Plan
+from ..core.forecasting import fitted
+from ..core.step import Report, Summary
+from ..core.summaries import Record
+from ..core.time_loop import stretches
 from ..data.columns import Columns
-from ..data.layout import Layout
 from ..data.series import Data, Series
+from ..data.signature import Layout
+from ..model.adapter import BoundModel
+from ..model.analysis.rounding import rounding_remark
+from ..model.locality import require_local
 from ..results.state import FilterState, stream_of
 from ..tensors.checks import fits_in_memory, warn
 from ..tensors.context import is_host, settings, widest_float
-from ..tensors.private import has_values, snapshot
 from ..tensors.progress import progress_bar
+from ..tensors.pytree import State
 from ..tensors.ranks import common_stream
-from ..tensors.streams import Stream, current_stream, new_stream, using
-from ..tensors.tree import State
+from ..tensors.rng_streams import Stream, current_stream, new_stream, using
+from ..tensors.torch_compat import has_values, snapshot
 from ..tensors.weights import NEG_INF
-from .backend import Backend, Source, Task
-from .choice import Choice, choose, say_why_eager
-from .forecasting import fitted
-from .layouts import Found, find_layout, key_of
-from .ledger import Ledger
-from .loop import stretches
-from .native.recall import Probed, Recalled
-from .plan import Filter, Plan
-from .record import Record
-from .step import Report, Summary
+from .select import Choice, choose, say_why_eager
+from .signatures import Found, find_layout, key_of
 
 
 class Position(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ..binding.joint import Joint
-from ..engine.recipe import Recipe
-from ..engine.stage import Stage
-from ..laws.families import is_distribution
-from ..laws.supports import support_of
-from ..model import StateSpaceModel, defines
-from ..tensors.tree import tree_map
-from .automatic import look_ahead_automatic, propose_automatic, require_autograd
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..distributions.families import is_distribution
+from ..distributions.supports import support_of
+from ..model.base import StateSpaceModel, defines
+from ..model.program_distribution import Joint
+from ..tensors.pytree import tree_map
 from .base import ParticleFilter
 from .guided import GuidedFilter, checked_proposal, proposals_of, propose_guided
+from .laplace_proposal import look_ahead_automatic, propose_automatic, require_autograd
 from .options import Options
 
 

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor
 
+from ..core.config import Plan, adapted_recipe
+from ..core.forecasting import forecast
+from ..core.recipe import Recipe
+from ..core.summaries import Summaries, size_only
 from ..data.series import Data
-from ..engine.forecasting import forecast
 from ..engine.online import OnlineFilter
-from ..engine.plan import Plan, adapted_recipe
-from ..engine.recipe import Recipe
-from ..engine.record import Summaries, size_only
 from ..engine.run import Run
 from ..gradients.estimators import Gradient, log_likelihood, warn_of_lost_gradients
-from ..gradients.windows import cut_if_spent, watch_for_backward
-from ..model import StateSpaceModel, require
+from ..gradients.truncation import cut_if_spent, watch_for_backward
+from ..model.base import StateSpaceModel, require
 from ..moved import RETIRED
-from ..resampling.adapting import is_fully_adapted
 from ..resampling.base import Resampler
+from ..resampling.fully_adapted import is_fully_adapted
 from ..resampling.names import as_filters_resampler
 from ..resampling.selector import selector_of
 from ..results.forecast import Forecast
@@ -28,8 +28,8 @@ from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import choice, count, fraction
-from ..tensors.transforms import refuse_vmap, under_transforms
-from ..tensors.tree import State
+from ..tensors.func_transforms import refuse_vmap, under_transforms
+from ..tensors.pytree import State
 
 
 class ParticleFilter:

@@ -5,11 +5,11 @@ from typing import Unpack
 
 from torch import Tensor
 
-from ..data.blocks import checked_blocks
-from ..engine.recipe import Recipe
-from ..engine.stage import Stage
-from ..model import StateSpaceModel
-from ..tensors.tree import State
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..data.partition import checked_blocks
+from ..model.base import StateSpaceModel
+from ..tensors.pytree import State
 from .base import ParticleFilter
 from .options import Options
 

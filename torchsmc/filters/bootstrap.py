@@ -1,7 +1,7 @@
 """The bootstrap filter."""
 
-from ..engine.recipe import Recipe
-from ..engine.stage import propose_blind
+from ..core.recipe import Recipe
+from ..core.stage import propose_blind
 from .base import ParticleFilter
 
 

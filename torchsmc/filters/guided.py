@@ -6,13 +6,13 @@ from typing import Unpack
 
 from torch import Tensor
 
-from ..binding.guides import Guide
-from ..engine.recipe import Recipe
-from ..engine.stage import Stage
-from ..model import StateSpaceModel, defines, require
-from ..tensors.tree import State
-from .automatic import propose_automatic, require_autograd
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..model.base import StateSpaceModel, defines, require
+from ..model.site_proposal import Guide
+from ..tensors.pytree import State
 from .base import ParticleFilter
+from .laplace_proposal import propose_automatic, require_autograd
 from .options import Options
 
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..engine.move import FilterMove
-from ..engine.plan import Plan, altered
-from ..engine.recipe import Recipe
+from ..core.config import Plan, altered
+from ..core.move import FilterMove
+from ..core.recipe import Recipe
 from ..resampling.base import Generation, Move, Policy
 from ..resampling.schemes import draw_systematic
 from ..resampling.selector import Selector
 from ..tensors.checks import count
+from ..tensors.pytree import State, compact, identity, pad_right, select, tree_map
 from ..tensors.ranks import checked_group, own_share
-from ..tensors.tree import State, compact, identity, pad_right, select, tree_map
 from ..tensors.weights import gradient_only, normalise
 from .base import ParticleFilter
 

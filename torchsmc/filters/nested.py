@@ -6,11 +6,11 @@ from typing import Unpack
 
 from torch import Tensor
 
-from ..engine.recipe import Recipe
-from ..engine.stage import Propose, Stage
-from ..model import StateSpaceModel
+from ..core.recipe import Recipe
+from ..core.stage import Propose, Stage
+from ..model.base import StateSpaceModel
 from ..tensors.checks import count
-from ..tensors.tree import State, take, tree_map
+from ..tensors.pytree import State, take, tree_map
 from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
 from .guided import proposals_of, propose_guided

@@ -7,23 +7,23 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import IndependentTransform, Transform
 
-from ..binding.bound import BoundModel
-from ..binding.joint import Joint
-from ..data.layout import Layout
+from ..core.move import FilterMove
+from ..core.recipe import Recipe
+from ..core.stage import propose_blind
 from ..data.series import Step
-from ..engine.move import FilterMove
-from ..engine.recipe import Recipe
-from ..engine.stage import propose_blind
+from ..data.signature import Layout
+from ..distributions.reparam import Anywhere, times, unconstraining
 from ..errors import ModelError
-from ..laws.charts import Anywhere, times, unconstraining
-from ..model import StateSpaceModel
+from ..model.adapter import BoundModel
+from ..model.base import StateSpaceModel
+from ..model.program_distribution import Joint
 from ..resampling.base import Generation, Move, Policy
 from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
 from ..tensors.checks import fraction
 from ..tensors.linalg import cholesky, eye_like
 from ..tensors.paths import nested
-from ..tensors.tree import State, by_key, pad_right
+from ..tensors.pytree import State, by_key, pad_right
 from .base import ParticleFilter
 from .options import Options
 

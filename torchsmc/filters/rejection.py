@@ -7,14 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.move import FilterMove, count_seen
+from ..core.recipe import Recipe
 from ..data.series import Observation, Step
-from ..engine.move import FilterMove, count_seen
-from ..engine.recipe import Recipe
-from ..model import StateSpaceModel
+from ..model.base import StateSpaceModel
 from ..resampling.base import Generation, Move, Policy
 from ..resampling.selector import Selector
 from ..tensors.checks import count
-from ..tensors.tree import State, pad_right, select, tree_map
+from ..tensors.pytree import State, pad_right, select, tree_map
 from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 

@@ -8,18 +8,18 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from ..core.config import Filter
 from ..data.series import Data
-from ..engine.plan import Filter
 from ..engine.run import Run
 from ..errors import DegeneracyWarning, ModelError
 from ..smoothing.history import History
 from ..tensors.checks import choice, warn, withheld
-from ..tensors.streams import resolve_seed
-from ..tensors.transforms import is_transformed, outside_transforms, under_transforms
+from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
+from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import gradient_only
-from .guides import for_own_parameters, has_own_parameters
-from .noise import prefers_pathwise, wants_more_paths
-from .scope import is_familiar, obstacle_in_run
+from .applicability import is_familiar, obstacle_in_run
+from .proposal_parameters import for_own_parameters, has_own_parameters
+from .selection import prefers_pathwise, wants_more_paths
 from .smoothed import Smoothed, num_paths, smoothed
 
 Gradient = Literal["auto", "smoothed", "pathwise", "variational"]

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..distributions.safe_grad import sparing
 from ..engine.run import Run
 from ..errors import ModelError
-from ..laws.unused import sparing
 from ..smoothing.history import DRAWS_INSIDE, History
 from ..smoothing.paths import draw_lines
 from ..tensors.checks import withheld
 from ..tensors.context import settings
-from ..tensors.private import has_values
-from ..tensors.streams import position, undisturbed
-from ..tensors.transforms import has_nonzero, outside_transforms
-from ..tensors.tree import State, select, tree_map
+from ..tensors.func_transforms import has_nonzero, outside_transforms
+from ..tensors.pytree import State, select, tree_map
+from ..tensors.rng_streams import position, undisturbed
+from ..tensors.torch_compat import has_values
 from ..tensors.weights import gradient_only
-from .complete import Terms, complete_data
-from .scope import obstacle_in_terms
+from .applicability import obstacle_in_terms
+from .complete_data import Terms, complete_data
 
 FEWEST_PATHS = 16
 _USUAL_PATHS = 100

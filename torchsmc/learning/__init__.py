@@ -5,15 +5,15 @@ parameters to a filter. `build` is handed a whole batch of parameters at once. I
 of series, they share the parameters, unless a prior has that batch shape too.
 """
 
-from .conditional import conditional_filter
-from .gibbs import particle_gibbs
-from .information import standard_errors
-from .iterated import Fit, iterated_filtering
-from .marginal import pmmh
-from .posterior import Chains, SMC2Result
+from .gibbs_sampler.conditional_smc import conditional_filter
+from .gibbs_sampler.sampler import particle_gibbs
+from .if2.profile import Profile, profile
+from .if2.search import Fit, iterated_filtering
+from .observed_information import standard_errors
+from .pmmh_sampler.sampler import pmmh
 from .predictive import forecast, smooth
-from .profiles import Profile, profile
-from .sequential import smc2
+from .results import Chains, SMC2Result
+from .smc2_sampler.sampler import smc2
 
 __all__ = [
     "Chains",

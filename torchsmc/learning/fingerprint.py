@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..laws.densities import log_density
+from ..distributions.densities import log_density
 from ..tensors.arrays import place
 from ..tensors.context import validation
-from ..tensors.streams import undisturbed
+from ..tensors.rng_streams import undisturbed
+from .parameter_space import Space
 from .problem import Problem
-from .space import Space
 
 _PROBES = 64
 _TOLERANCE = 1e-4  # Another machine may round a density differently.

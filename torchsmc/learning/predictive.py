@@ -11,13 +11,13 @@ from ..results.sample import WeightedSample, by_step
 from ..smoothing.paths import SmoothingResult
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn
-from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, leaves, tree_map
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import NEG_INF
-from .posterior import Chains, SMC2Result
+from .final_checks import trouble_at
+from .parameter_space import Draws
 from .problem import Build, Problem, sampling
-from .space import Draws
-from .verdict import trouble_at
+from .results import Chains, SMC2Result
 
 
 def forecast(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, biject_to
 
-from ..tensors.streams import undisturbed
+from ..tensors.rng_streams import undisturbed
 
 Dependent = Callable[[dict[str, Tensor]], Distribution]
 """From one value of each earlier parameter, with no batch of them, to a prior."""

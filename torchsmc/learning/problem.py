@@ -11,23 +11,23 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..binding.starts import growing_starts, with_known_starts
+from ..core.config import altered
 from ..data.series import Data
-from ..engine.plan import altered
+from ..engine.prepared import Sweep, Swept
 from ..engine.run import Run
-from ..engine.sweep import Sweep, Swept
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
+from ..model.initial_values import growing_starts, with_known_starts
 from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.context import full_precision
-from ..tensors.streams import new_stream, using
-from ..tensors.transforms import refuse_vmap
-from ..tensors.tree import pad_right, tree_map
+from ..tensors.func_transforms import refuse_vmap
+from ..tensors.pytree import pad_right, tree_map
+from ..tensors.rng_streams import new_stream, using
 from ..tensors.weights import NEG_INF
+from .mcmc.random_walk import best_starts
+from .parameter_space import INVALID, Space, space_of
 from .priors import Priors
-from .space import INVALID, Space, space_of
-from .walk import best_starts
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
 

@@ -3,9 +3,9 @@
 from ..data.columns import Arranger
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count
-from .posterior import Chains, SMC2Result
 from .priors import Priors
 from .problem import Build, Problem
+from .results import Chains, SMC2Result
 
 
 def require_resumable(resume: object, sampler: str) -> None:

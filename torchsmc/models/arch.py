@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from ..data.series import Step
-from ..model import StateSpaceModel
+from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
 from .parameters import hold, like
 

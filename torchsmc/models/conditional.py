@@ -7,11 +7,11 @@ import torch
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..laws.draws import draw
-from ..laws.scores import with_score
-from ..model import StateSpaceModel
+from ..distributions.sampling import draw
+from ..distributions.score_function import with_score
+from ..model.base import StateSpaceModel
+from ..tensors.pytree import State, tree_map
 from ..tensors.shapes import broadcast
-from ..tensors.tree import State, tree_map
 from .gaussian import Coefficients, as_linear
 
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..laws.terms import Potential
-from ..model import StateSpaceModel
-from ..tensors.tree import State
+from ..distributions.density_terms import Potential
+from ..model.base import StateSpaceModel
+from ..tensors.pytree import State
 
 
 class FeynmanKac(StateSpaceModel, ABC):

@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
+from ..distributions.gaussians import Gaussian, Linear
 from ..errors import ModelError
-from ..laws.gaussians import Gaussian, Linear
-from ..model import StateSpaceModel
+from ..model.base import StateSpaceModel
 from .parameters import like
 
 Coefficients = tuple[Tensor | float | None, ...]

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
-from ..binding.probing import probe
 from ..data.series import Data, Series
-from ..laws.densities import log_density
-from ..laws.gaussians import Gaussian, Linear
-from ..laws.unused import sparing
+from ..distributions.densities import log_density
+from ..distributions.gaussians import Gaussian, Linear
+from ..distributions.safe_grad import sparing
+from ..model.adapter import BoundModel
+from ..model.analysis import probe
 from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.context import settings, widest_float

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..laws.gaussians import Gaussian
+from ..distributions.gaussians import Gaussian
 from ..tensors.arrays import Array, Inputs
 from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, image_of
 from .kalman import KalmanResult, kalman

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.distributions import Independent, MultivariateNormal, Normal
 
 from ..data.series import Step
-from ..model import StateSpaceModel
+from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.tree import compact
+from ..tensors.pytree import compact
 from .parameters import hold, like
 
 

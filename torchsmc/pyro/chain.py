@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..learning.proposals import Tuner, tour
-from ..learning.walk import accepts
+from ..learning.mcmc.proposals import Tuner, tour
+from ..learning.mcmc.random_walk import accepts
 
 
 class Chain:

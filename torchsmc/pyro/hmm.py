@@ -13,27 +13,26 @@ from pyro.contrib.forecast.util import reshape_batch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
-from ..binding.bound import BoundModel
-from ..binding.probing import probe
-from ..binding.simulation import roll_forward
-from ..compiler.refusals import Unsupported
-from ..data.named import side_by_side
+from ..compiler.errors import Unsupported
+from ..core.config import Plan, altered
+from ..data.named_observations import side_by_side
 from ..data.series import Data
-from ..engine.plan import Plan, altered
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..gradients.estimators import Gradient, check_gradient
+from ..model.adapter import BoundModel
+from ..model.analysis import probe
+from ..model.simulation import roll_forward
 from ..results.forecast import Forecast
 from ..results.sample import by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import count, warn, withheld
 from ..tensors.context import settings
+from ..tensors.pytree import State, blank_where_dead, tree_map
+from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast
-from ..tensors.streams import resolve_seed
-from ..tensors.tree import State, blank_where_dead, tree_map
 from ..tensors.weights import NEG_INF
-from .frozen import frozen
-from .outside import (
+from .detached_params import (
     Statements,
     calling_modules,
     may_be_in_a_program,
@@ -42,10 +41,11 @@ from .outside import (
     warn_of_spent_tensors,
     warn_of_unseen_parameters,
 )
+from .freeze_module import frozen
 from .shapes import is_being_traced, shapes_of
 from .sites import Site, unmasked
 from .values import RealOrMissing, as_value
-from .voice import once_each
+from .warn_once import once_each
 
 
 class ParticleHMM(TorchDistribution):

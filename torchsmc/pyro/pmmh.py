@@ -12,21 +12,21 @@ from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import identity_transform
 
-from ..compiler.refusals import Unsupported
+from ..compiler.errors import Unsupported
 from ..errors import CompileWarning, DegeneracyWarning
-from ..learning.mixing import MORE_PARTICLES, check_mixing
-from ..learning.space import INVALID, Packing, require_unbiased
-from ..learning.verdict import TRIALS, Trouble, tell, trouble_in
-from ..learning.walk import best_starts
+from ..learning.final_checks import TRIALS, Trouble, tell, trouble_in
+from ..learning.mcmc.convergence import MORE_PARTICLES, check_mixing
+from ..learning.mcmc.random_walk import best_starts
+from ..learning.parameter_space import INVALID, Packing, require_unbiased
 from ..tensors.checks import warn, withheld
 from ..tensors.context import full_precision, widest_float
-from ..tensors.streams import new_stream, using
+from ..tensors.rng_streams import new_stream, using
 from .chain import Chain
 from .hmm import ParticleHMM, as_filtered, is_a_ratio, observed_at
 from .program import Density, Program, latent_sites, refuse_other_sites
 from .sites import Site, refuse_subsampling, sample_sites, unwrapped
-from .traced import TracedDensity
-from .voice import once_each
+from .traced_density import TracedDensity
+from .warn_once import once_each
 
 _PRIOR_DRAWS, _STARTS, _MOST_TRIES = 20, 10, 200
 

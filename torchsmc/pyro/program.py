@@ -9,7 +9,7 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..learning.space import Packing
+from ..learning.parameter_space import Packing
 from ..tensors.context import widest_float
 from .sites import Site, sample_sites, site_log_density
 

@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..binding.probing import probe
-from ..binding.probing.trial import attempt
-from ..compiler.cache import Recent
 from ..compiler.nests import map_nest
-from ..data.clock import Whole
-from ..data.layout import Layout
+from ..compiler.trace.cache import Recent
 from ..data.series import Data, Step
-from ..laws.draws import draw
-from ..model import StateSpaceModel
-from ..sites.boundary import Boundary, Statement
+from ..data.signature import Layout
+from ..data.step_index import Whole
+from ..distributions.sampling import draw
+from ..model.analysis import probe
+from ..model.analysis.dry_run import attempt
+from ..model.base import StateSpaceModel
+from ..model.sites.handler import Boundary, Statement
 from ..tensors.arrays import place
 from ..tensors.context import settings
-from ..tensors.streams import undisturbed
-from ..tensors.tree import leaves, tensors_in, tree_map
+from ..tensors.pytree import leaves, tensors_in, tree_map
+from ..tensors.rng_streams import undisturbed
 
 _KNOWN: Recent[Layout] = Recent()
 _GIVEN: ContextVar[Iterator[Layout] | None] = ContextVar("given", default=None)

@@ -10,9 +10,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..laws.densities import log_density
+from ..distributions.densities import log_density
 from ..tensors.context import validation
-from ..tensors.private import mask_of
+from ..tensors.torch_compat import mask_of
 
 
 class Site(TypedDict):

@@ -11,17 +11,17 @@ from pyro.distributions import Empirical
 from pyro.infer import smcfilter
 from torch import Tensor
 
-from ..engine.alarms import FEWEST_PARTICLES, LOST, sound
+from ..core.degeneracy import FEWEST_PARTICLES, LOST, sound
 from ..errors import ModelError
 from ..resampling.base import Policy, Resampler
 from ..resampling.classical import ClassicalResampler, pick
 from ..resampling.names import as_resampler
 from ..tensors.checks import count, fraction, warn
 from ..tensors.context import full_precision, widest_float
-from ..tensors.tree import take
+from ..tensors.pytree import take
 from ..tensors.weights import normalise
+from .candidate_plate import WAY_OUT, OneCall, TableState
 from .sites import Site, sample_sites, site_log_density
-from .table import WAY_OUT, OneCall, TableState
 
 _MOST_CELLS = 10**8
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
 from ..tensors.checks import count
-from ..tensors.tree import State, stack, tree_map
+from ..tensors.pytree import State, stack, tree_map
 from .hmm import ParticleHMM, observed_at
 from .program import Program
 from .sites import refuse_subsampling, sample_sites, unwrapped
-from .voice import once_each
+from .warn_once import once_each
 
 Observed = dict[str, tuple[ParticleHMM, Tensor]]
 """The `ParticleHMM` sites of one run of a program, each with its value."""

@@ -6,8 +6,8 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from ..data.labels import labels_of
-from ..data.layout import Layout
 from ..data.series import Data
+from ..data.signature import Layout
 from ..tensors.arrays import Array, Observations, as_tensor
 
 

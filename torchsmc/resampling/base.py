@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..tensors.pytree import State
 from ..tensors.ranks import spread
-from ..tensors.tree import State
 from ..tensors.weights import effective_size
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..tensors.tree import identity, take
+from ..tensors.pytree import identity, take
 from ..tensors.weights import gradient_only, normalise
 from .base import Generation, Move, Mover, Resampler
 from .schemes import UNCHECKED

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..tensors.checks import count
 from ..tensors.context import is_host
-from ..tensors.private import has_values
+from ..tensors.func_transforms import is_transformed
+from ..tensors.pytree import State, identity, take, tree_map
 from ..tensors.ranks import checked_group, own_share
-from ..tensors.transforms import is_transformed
-from ..tensors.tree import State, identity, take, tree_map
+from ..tensors.torch_compat import has_values
 from ..tensors.weights import (
     NEG_INF,
     draw_index,

@@ -6,9 +6,9 @@ from functools import partial
 from torch import Tensor
 
 from ..tensors.checks import choice
-from .adapting import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable
 from .base import Resampler
 from .classical import ClassicalResampler
+from .fully_adapted import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable
 from .independent import IndependentResampler
 from .schemes import branching, multinomial, residual, stratified, systematic
 from .selector import Selector, selector_of

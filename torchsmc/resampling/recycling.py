@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors.tree import identity, pad_right
+from ..tensors.pytree import identity, pad_right
 from ..tensors.weights import NEG_INF, log_sum
 
 FEWEST_ROWS = 128

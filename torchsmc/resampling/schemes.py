@@ -13,8 +13,8 @@ from torch import Tensor
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import count
 from ..tensors.context import is_host, widest_float
-from ..tensors.private import has_values
-from ..tensors.tree import pad_right
+from ..tensors.pytree import pad_right
+from ..tensors.torch_compat import has_values
 from ..tensors.weights import cumulative, normalise, reach, uniforms, whole_sums
 
 MOST_PARTICLES = 2**28

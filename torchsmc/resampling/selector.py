@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
 
-from ..tensors.tree import select
+from ..tensors.pytree import select
 from .base import Generation, Move, Mover, Policy, Resampler
 from .schemes import MOST_PARTICLES
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.context import is_host
-from ..tensors.tree import tree_map
+from ..tensors.pytree import tree_map
 
 FORMAT, VERSION = "torchsmc.FilterState", 1
 FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")

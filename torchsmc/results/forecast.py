@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
-from ..tensors.tree import State, leaves, tree_map
+from ..tensors.pytree import State, leaves, tree_map
 from .frames import as_frame
 from .sample import by_step
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..tensors.checks import optional
-from ..tensors.tree import State
+from ..tensors.pytree import State
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from ..tensors.private import has_values
-from ..tensors.tree import State, tree_map
+from ..tensors.pytree import State, tree_map
+from ..tensors.torch_compat import has_values
 from .frames import as_frame
 from .state import FilterState
 

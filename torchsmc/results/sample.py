@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..tensors import circles, moments
+from ..tensors import circular, moments
 from ..tensors.arrays import as_tensor
 from ..tensors.checks import count
-from ..tensors.streams import new_stream, using
-from ..tensors.tree import State, blank_where_dead, take, tree_map
+from ..tensors.pytree import State, blank_where_dead, take, tree_map
+from ..tensors.rng_streams import new_stream, using
 from ..tensors.weights import NEG_INF, draw_indices, effective_size, normalise
 
 
@@ -33,17 +33,17 @@ class WeightedSample:
     @property
     def mean(self) -> State:
         """The weighted mean, `(*batch, *event)`."""
-        return self._each(circles.mean)
+        return self._each(circular.mean)
 
     @property
     def variance(self) -> State:
         """The weighted variance of each coordinate, `(*batch, *event)`."""
-        return self._each(lambda *sample: circles.mean_and_variance(*sample)[1])
+        return self._each(lambda *sample: circular.mean_and_variance(*sample)[1])
 
     @property
     def covariance(self) -> State:
         """The weighted covariance, `(*batch, *event, *event)`."""
-        return self._each(circles.covariance)
+        return self._each(circular.covariance)
 
     @property
     def ess(self) -> Tensor:
@@ -56,7 +56,7 @@ class WeightedSample:
         The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
         """
         levels = moments.as_levels(q, self.log_weights.device)
-        return self._each(partial(circles.quantile, levels=levels), levels.dim())
+        return self._each(partial(circular.quantile, levels=levels), levels.dim())
 
     def expectation(self, f: Callable[[State], State]) -> State:
         """The weighted mean of `f(particles)`, which keeps the dimensions `(N, *batch)` first."""
@@ -74,7 +74,7 @@ class WeightedSample:
 
     def _each(self, estimate: Callable[..., Tensor], lead: int = 0) -> State:
         weights = self._normalised.exp()
-        estimates = circles.with_periods(
+        estimates = circular.with_periods(
             lambda x, periods: estimate(as_tensor(x, "particles"), weights, periods),
             self.particles,
             self.periods,

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from ..data.columns import Columns
-from ..data.layout import Layout
-from ..tensors.streams import Stream
-from ..tensors.tree import tree_map
+from ..data.signature import Layout
+from ..tensors.pytree import tree_map
+from ..tensors.rng_streams import Stream
 from . import checkpoint
 from .sample import WeightedSample
 

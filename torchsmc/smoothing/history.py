@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING, cast
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
-from ..binding.law import Law
-from ..binding.witnesses import Witnesses
-from ..compiler.refusals import Unsupported
+from ..backends.cpu.history import kept_history
+from ..compiler.errors import Unsupported
+from ..core.backend import Task
 from ..data.series import Step
-from ..engine.backend import Task
-from ..engine.choice import choose_pass, say_why_eager
-from ..engine.native.kept import kept_history
 from ..engine.run import Run
+from ..engine.select import choose_pass, say_why_eager
+from ..model.adapter import BoundModel
+from ..model.deferred_checks import Witnesses
+from ..model.method_output import Law
 from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.checks import warn
 from ..tensors.context import settings
-from ..tensors.streams import using
-from ..tensors.tree import State, tree_map
+from ..tensors.pytree import State, tree_map
+from ..tensors.rng_streams import using
 from ..tensors.weights import NEG_INF
 
 if TYPE_CHECKING:
-    from ..engine.native.generations import Generations
-    from ..engine.native.walks import Backwards
-    from ..engine.native.whole import Kept, Native
+    from ..backends.cpu.backward_sampling import Backwards
+    from ..backends.cpu.filter import Kept, Native
+    from ..backends.cpu.particle_buffers import Generations
 
 _BLOCK = 2**20  # Numbers in a table of transition densities.
 
@@ -170,6 +170,6 @@ class History:
 
 def native_backwards(method: str, task: Task, is_vouched: bool = False) -> "Backwards":
     """For `choose_pass`. Numba is imported only if it is called."""
-    from ..engine.native.walks import Backwards
+    from ..backends.cpu.backward_sampling import Backwards
 
     return Backwards(task, method, is_vouched)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..core.config import Filter
 from ..data.series import Data
-from ..engine.plan import Filter
 from ..engine.run import Run
 from ..results.frames import as_frame
 from ..results.sample import by_step, quantiles_by_step
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.tree import State
+from ..tensors.pytree import State
 from ..tensors.weights import NEG_INF, log_sum, normalise
 from .history import History
 from .paths import require_density

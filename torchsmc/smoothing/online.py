@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..binding.bound import BoundModel
+from ..core.backend import Task
+from ..core.config import Filter, Plan
+from ..core.step import Report
+from ..core.summaries import history_only
 from ..data.series import Data, Observation, Step
-from ..engine.backend import Task
-from ..engine.choice import choose_pass, say_why_eager
-from ..engine.plan import Filter, Plan
-from ..engine.record import history_only
 from ..engine.run import Run
-from ..engine.step import Report
+from ..engine.select import choose_pass, say_why_eager
+from ..model.adapter import BoundModel
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
-from ..tensors import circles, moments
+from ..tensors import circular, moments
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import count
 from ..tensors.context import settings
-from ..tensors.tree import State, stack, take, tree_map
+from ..tensors.pytree import State, stack, take, tree_map
 from .history import Densities
 from .paths import metropolis_ancestors, require_density
 
 if TYPE_CHECKING:
-    from ..engine.native.sums import Sums
+    from ..backends.cpu.paris import Sums
 
 Memory = TypeVar("Memory")
 
@@ -153,7 +153,7 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         return estimates
 
     def _native_sums(self, task: Task) -> "Sums":
-        from ..engine.native.sums import Additive, Sums  # It imports Numba.
+        from ..backends.cpu.paris import Additive, Sums  # It imports Numba.
 
         return Sums(task, Additive(self.term, self.num_draws))
 
@@ -250,4 +250,4 @@ def _itself(x: State) -> State:
 def _mean(values: State, weights: Tensor, periods: State) -> State:
     if periods is None:
         return moments.expectation(_itself, values, weights)
-    return circles.with_periods(lambda x, own: circles.mean(x, weights, own), values, periods)
+    return circular.with_periods(lambda x, own: circular.mean(x, weights, own), values, periods)

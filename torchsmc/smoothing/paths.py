@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..binding.law import Law
-from ..binding.parts import no_density
-from ..data.layout import Layout
+from ..core.config import Filter
 from ..data.series import Data
-from ..engine.plan import Filter
+from ..data.signature import Layout
 from ..engine.run import Run
 from ..errors import ModelError
+from ..model.components import no_density
+from ..model.method_output import Law
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, by_step, quantiles_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import choice, count, fits_in_memory
-from ..tensors.tree import State, blank_where_dead, leaves, stack, take, tree_map
+from ..tensors.pytree import State, blank_where_dead, leaves, stack, take, tree_map
 from ..tensors.weights import NEG_INF, draw_index, draw_indices, floored
 from .history import DRAWS_INSIDE, History
 

@@ -15,7 +15,7 @@ from typing import SupportsIndex, cast
 
 import torch
 
-from .private import has_values
+from .torch_compat import has_values
 
 # Decorators and context managers put frames of PyTorch and of contextlib among our own.
 _NOT_THE_CALLER = (

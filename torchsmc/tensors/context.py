@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import torch
 from torch.distributions import Distribution
 
-from .private import validation_enabled
-from .turns import swapped, turn
+from .global_lock import swapped, turn
+from .torch_compat import validation_enabled
 
 HOST = "cpu"
 

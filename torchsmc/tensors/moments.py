@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .arrays import Array, as_tensor
 from .context import full_precision, widest_float
-from .private import has_values
-from .tree import State, pad_right, tree_map
+from .pytree import State, pad_right, tree_map
+from .torch_compat import has_values
 from .weights import cumulative
 
 _LONG = (torch.float64, torch.int64, torch.int32)  # Those with more digits than float32.

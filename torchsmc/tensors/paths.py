@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
-from .tree import State
+from .pytree import State
 
 T = TypeVar("T")
 

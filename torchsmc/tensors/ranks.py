@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .streams import Stream, new_stream, using
-from .tree import State, leaves, requires_grad, tree_map
+from .pytree import State, leaves, requires_grad, tree_map
+from .rng_streams import Stream, new_stream, using
 
 
 def checked_group(group: "dist.ProcessGroup | None") -> Any:

@@ -1,0 +1,75 @@
+"""CUDA graphs, with a tape standing in for the capture."""
+
+import math
+
+import pytest
+import torch
+from torch.distributions import Normal
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchsmc
+from tests import exact
+from torchsmc.backends.inductor import cuda_graphs as replay
+
+pytestmark = pytest.mark.usefixtures("accelerated", "replayed")
+
+
+class Tape(TorchDispatchMode):
+    """Like a graph, it repeats operations on the memory that they had, and nothing else."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.replays = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert func is not torch.ops.aten.lift_fresh.default, "a copy from the host"
+        assert all(map(torch.is_tensor, tree_leaves(result))), "a read on the host"
+        self.calls += [(func, args, kwargs or {}, result)] * (not func.is_view)
+        return result
+
+    def replay(self):
+        self.replays += 1
+        for func, args, kwargs, result in self.calls:
+            for old, new in zip(*map(tree_leaves, (result, func(*args, **kwargs))), strict=True):
+                old.copy_(new)
+
+
+MODEL = exact.model_with(
+    transition=lambda x, step: Normal(0.8 * x + math.cos(step.t) + step.inputs, 1.0)
+)
+Y, INPUTS = exact.repeated(exact.SERIES.repeat(9), 2), torch.linspace(-1, 1, 54)
+
+
+def run(compile, resampler="systematic"):
+    pf = torchsmc.BootstrapFilter(MODEL, 30, resampler=resampler, compile=compile)
+    return lambda: pf.run(Y, inputs=INPUTS, seed=0, history=True)
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
+def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
+    tapes = []
+
+    def capture(work, device):
+        work()
+        with Tape() as tape:
+            work()
+        tapes.append(tape)
+        return tape.replay
+
+    monkeypatch.setattr(replay, "capture", capture)
+    expected = run(True, resampler)()
+    assert not tapes
+    found = run("cuda_graphs", resampler)()
+    assert [tape.replays for tape in tapes] == [53 // replay.STEPS]
+    for name in ("particles", "ancestors", "log_weights", "mean", "log_likelihood"):
+        assert getattr(found, name).equal(getattr(expected, name))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="a capture might succeed")
+def test_a_capture_that_fails_warns_once_and_changes_nothing():
+    attempt = run("cuda_graphs")
+    with pytest.warns(torchsmc.CompileWarning, match="without CUDA graphs") as caught:
+        results = [attempt(), attempt()]
+    assert len(caught) == 1 and all(x.mean.equal(run(True)().mean) for x in results)

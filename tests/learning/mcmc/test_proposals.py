@@ -1,0 +1,83 @@
+"""Leaps keep the posterior, and do no worse than steps alone where one t law fits badly."""
+
+import math
+
+import pytest
+import torch
+from torch.distributions import Normal
+
+from tests import grid
+from tests.exact import Level, assert_mean, model_with
+from torchsmc import BootstrapFilter, DegeneracyWarning
+from torchsmc.learning import pmmh
+from torchsmc.learning.mcmc import proposals
+from torchsmc.learning.mcmc.t_mixture import Students
+
+PRIORS = {"a": Normal(0.0, 1.0), "b": Normal(0.0, 2.0)}
+
+
+def test_a_tour_keeps_the_law_of_its_pool_and_never_visits_a_weight_of_zero():
+    """A chain in its stationary law is at each point of the pool in proportion to its weight."""
+    weights = torch.tensor([0.5, 0.0, 0.05, 0.3, 0.15, 0.0])
+    own = torch.multinomial(weights, 20_000, replacement=True)
+    pools = (own + torch.arange(6)[:, None]) % 6
+    visited = pools.gather(0, proposals.tour(weights.log()[pools]))
+    assert weights[visited].all()
+    assert_mean(torch.nn.functional.one_hot(visited.T, 6), weights)
+
+
+def test_a_tour_stays_put_if_nothing_else_is_possible():
+    log_weights = torch.tensor([[-5000.0], [-math.inf], [math.nan], [-math.inf]])
+    assert not proposals.tour(log_weights).any()
+
+
+def test_students_draw_from_their_density():
+    points = torch.randn(500, 3, 2).exp() * torch.tensor([1.0, 0.01]) + torch.randn(3, 2)
+    fit, whole = Students.fit(points, 500), Students.fit(points, 20)
+    assert fit.centres.shape == (3, 5, 2) and whole.centres.shape == (3, 1, 2)
+    draws = fit.draw(50_000)
+    assert_mean((whole.log_density(draws) - fit.log_density(draws)).exp(), 1.0)
+
+
+def test_exact_with_one_particle():
+    y = grid.Y[:2] / 2
+    build = lambda p: BootstrapFilter(Level(**p), 1, compile=True)  # noqa: E731
+    chains = pmmh(grid.PRIORS, build, y, num_samples=200, warmup_steps=300, num_chains=300)
+    for name, moments in grid.posterior(y)[1].items():
+        assert_mean(grid.moments_by_chain(chains.samples[name]), moments)
+
+
+def sampled(mean, scale, seen, **options):
+    def build(p):
+        model = model_with(likelihood=lambda x, step: Normal(mean(**p) + 0 * x, scale))
+        return BootstrapFilter(model, 1, compile=True)
+
+    return pmmh(PRIORS, build, torch.tensor([seen, seen]), num_samples=400, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*has not mixed")
+@pytest.mark.parametrize(
+    ("mean", "scale", "seen"),
+    [(lambda a, b: b - a**2, 0.3, -1.0), (lambda a, b: (a - 0.1) ** 2 + 0 * b, 0.3, 2.0)],
+    ids=["banana", "two modes"],
+)
+def test_awkward_posteriors_are_exact_and_no_worse_than_by_steps(mean, scale, seen, monkeypatch):
+    a, b = torch.cartesian_prod(torch.linspace(-5, 5, 600), torch.linspace(-9, 12, 600)).T
+    prior = PRIORS["a"].log_prob(a) + PRIORS["b"].log_prob(b)
+    weights = (prior + 2 * Normal(mean(a, b), scale).log_prob(torch.tensor(seen))).softmax(0)
+    chains = sampled(mean, scale, seen, num_chains=40)
+    for name, x in {"a": a, "b": b}.items():
+        assert_mean(grid.moments_by_chain(chains.samples[name]), [weights @ x, weights @ x**2])
+
+    leaping = sampled(mean, scale, seen).effective_size
+    monkeypatch.setattr(proposals, "_LEAST_MOVES", math.inf)
+    stepping = sampled(mean, scale, seen).effective_size
+    assert min(leaping.values()) > min(stepping.values())
+
+
+@pytest.mark.parametrize(("size", "words"), [(2, "more particles than 2"), (500, "enough")])
+def test_chains_that_have_not_mixed_are_told_why(size, words):
+    y = Level().simulate(30, seed=0)[1]
+    build = lambda p: BootstrapFilter(Level(**p), size, compile=True)  # noqa: E731
+    with pytest.warns(DegeneracyWarning, match=f"has not mixed.*{words}"):
+        pmmh(grid.PRIORS, build, y, num_samples=10, warmup_steps=0)

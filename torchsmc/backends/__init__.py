@@ -1,0 +1,1 @@
+"""The back ends that run a filter: eager PyTorch, a CPU kernel, and Inductor."""

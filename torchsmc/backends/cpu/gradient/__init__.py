@@ -1,0 +1,1 @@
+"""Pathwise gradients on the CPU back end."""

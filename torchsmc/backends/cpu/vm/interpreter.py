@@ -1,0 +1,55 @@
+"""The loop over a program's instructions."""
+
+from llvmlite import ir
+
+from .frame import WORDS
+from .instruction_context import Site
+from .instructions import CODES, TABLE
+from .jit_cache import Built, build
+from .primitives import primitive
+from .vectors import F32, F64, I32, I64, Variable, Vector
+
+END = len(CODES)
+"""The code that ends a routine."""
+
+
+def interpreter() -> Built:
+    """The C function that takes the address of a routine and that of a frame."""
+    return build(_interpret)
+
+
+def _interpret(routine: int, frame: int) -> None:
+    _dispatch(routine, frame)
+
+
+@primitive
+def _dispatch(routine: Vector, frame: Vector) -> Vector:
+    """Call the function of each instruction in turn, up to `END`."""
+    code = routine.code
+    place = Variable(routine)
+    fetch = code.append_basic_block()
+    after = code.append_basic_block()
+    code.branch(fetch)
+    code.position_at_end(fetch)
+    instruction = place.get()
+    place.set(instruction + 4 * WORDS)
+    choice = code.switch(instruction.read(I32).value, after)
+    for (name, wide), number in CODES.items():
+        choice.add_case(I32(number), case := code.append_basic_block())
+        code.position_at_end(case)
+        code.call(_function(code.module, name, wide), [instruction.value, frame.value])
+        code.branch(fetch)
+    code.position_at_end(after)
+    return routine
+
+
+def _function(module: ir.Module, name: str, wide: bool) -> ir.Function:
+    """Each instruction is a function of its own, which keeps the build short."""
+    signature = ir.FunctionType(ir.VoidType(), [I64, I64])
+    function = ir.Function(module, signature, f"torchsmc_{name}_{64 if wide else 32}")
+    function.linkage = "internal"
+    function.attributes.add("noinline")
+    code = ir.IRBuilder(function.append_basic_block())
+    TABLE[name](Site(F64 if wide else F32, *(Vector(code, arg) for arg in function.args)))
+    code.ret_void()
+    return function

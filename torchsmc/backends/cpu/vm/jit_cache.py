@@ -1,0 +1,110 @@
+"""Builds C functions with Numba, once for a machine, and keeps its cache of them sound."""
+
+import ctypes
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
+
+from .code_hash import digest_of
+
+Entry = Callable[[int, int], None]
+"""A function of two addresses or integers. All that is built has this signature."""
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,  # No reference counts.
+    "error_model": "numpy",  # No exceptions.
+}
+
+
+class Built(NamedTuple):
+    """An `Entry` in machine code."""
+
+    address: int
+    owner: CFunc  # It keeps the code alive.
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would inherit a lock that nobody releases, and LLVM in the middle of a change.
+    # So a fork waits for a build in another thread to end.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+def inner(function: _Function) -> _Function:
+    """Mark a function that built code may call."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@cache
+def build(function: Entry) -> Built:
+    """A module's function as a C function, which lasts as long as the process.
+
+    Threads that ask at once get the same one.
+    """
+    with global_compiler_lock:
+        return _build_once(function)
+
+
+@cache
+def callable_from_python(built: Built) -> Entry:
+    """It releases the GIL while it runs."""
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(built.address)
+
+
+@cache
+def _build_once(function: Entry) -> Built:
+    # Numba names its files after the function, so the digest in this name is a part of their key.
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__name__}.of_{digest_of(function.__module__)}"
+    try:
+        folder = Path(FunctionCache(named).cache_path)
+    except RuntimeError:  # No folder can be written to.
+        return _compile(named, cached=False)
+    try:
+        return _through_cache(named, folder)
+    except OSError:  # The disk is full, say, or the files are another user's.
+        return _compile(named, cached=False)
+
+
+def _through_cache(function: FunctionType, folder: Path) -> Built:
+    """Numba would run whatever its files hold, so they are kept with a checksum.
+
+    If that does not match, they are removed, and with them those of earlier sources.
+    """
+    module = Path(function.__code__.co_filename).stem
+    stem = f"{module}.{function.__qualname__}"
+    seal = folder / f"{stem}.nbs"
+    if not seal.exists() or seal.read_bytes() != _checksum(folder, stem):
+        for file in folder.glob(f"{module}.{function.__name__}.*.nb[ics]"):
+            file.unlink(missing_ok=True)
+    built = _compile(function, cached=True)
+    if not built.owner.cache_hits:
+        with suppress(OSError):  # Then the next process builds again.
+            seal.write_bytes(_checksum(folder, stem))
+    return built
+
+
+def _compile(function: FunctionType, cached: bool) -> Built:
+    owner = numba.cfunc("void(int64, int64)", cache=cached, **_OPTIONS)(function)
+    assert owner.address is not None
+    return Built(owner.address, owner)
+
+
+def _checksum(folder: Path, stem: str) -> bytes:
+    files = sorted(folder.glob(f"{stem}-*.nb[ic]"))
+    return b"".join(hashlib.sha256(file.read_bytes()).digest() for file in files)

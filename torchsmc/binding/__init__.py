@@ -1,1 +1,0 @@
-"""Probes a model, and calls it safely."""

@@ -1,0 +1,36 @@
+"""What eager would raise on, as conditions that a program reports."""
+
+from typing import NamedTuple
+
+import torch
+
+from .terms import Term
+
+
+class Kind(NamedTuple):
+    """A way for an operation to fail.
+
+    Attributes:
+        error: The class that PyTorch raises.
+        words: They complete "transition has ... at step 3".
+    """
+
+    error: type[Exception]
+    words: str
+
+
+class Check(NamedTuple):
+    """A term that is not 0 for each particle on which an operation of this method fails."""
+
+    method: str | None
+    failed: Term
+    kind: Kind
+
+
+STRAY_INDEX = Kind(IndexError, "an index out of range")
+STRAY_PLACE = Kind(RuntimeError, "an index out of range")  # As `gather` and `scatter` raise it.
+INVALID_DRAW = Kind(RuntimeError, "a draw whose parameters are NaN or out of range")
+ZERO_DIVISOR = Kind(RuntimeError, "an integer division by zero")
+BAD_MATRIX = Kind(torch.linalg.LinAlgError, "a matrix that is singular or not positive-definite")
+HUGE_INTEGER = Kind(OverflowError, "an integer of 2^53 or more (use compile=False)")
+"""The one kind that eager does not have: a program holds its integers in float64."""

@@ -1,0 +1,1 @@
+"""The rules that translate each PyTorch operation into scalar terms."""

@@ -1,0 +1,37 @@
+"""What is kept between runs."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+from ...tensors.global_lock import turn
+
+T = TypeVar("T")
+
+
+class Recent(Generic[T]):
+    """The `size` entries that were used last. Threads may share it, and a `fork` keeps it."""
+
+    def __init__(self, size: int = 256) -> None:
+        self._size = size
+        self._entries: OrderedDict[Hashable, T] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def get(self, key: Hashable) -> T | None:
+        """The entry for `key`, if there is one."""
+        with turn():
+            entry = self._entries.get(key)
+            if entry is not None:
+                self._entries.move_to_end(key)
+            return entry
+
+    def put(self, key: Hashable, entry: T) -> T:
+        """Keep an entry, and return it."""
+        with turn():
+            self._entries[key] = entry
+            self._entries.move_to_end(key)
+            while len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        return entry

@@ -1,0 +1,153 @@
+"""Catches what goes round the dispatcher, and keeps common idioms from reading the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...tensors.linalg import matvec
+from ..nests import flatten, map_nest
+from .recorder import Recorder
+from .symbolic_numbers import Number
+
+_READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
+_SPECIAL = {*_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
+_SIMPLE = frozenset({Tensor, int, float, torch.Size, torch.dtype})
+_INDICES = (torch.int64, torch.int32)
+_SMALL_MATRIX = 8
+
+
+class Idioms(TorchFunctionMode):
+    """Stands between the model and PyTorch's Python functions.
+
+    Attributes:
+        copies: Tensors that stand for views, so that a write to one would be lost.
+    """
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+        self.copies: list[Tensor] = []
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> object:
+        name = getattr(func, "__name__", "")
+        if name == "__get__":
+            return func(*args)
+        if name not in _SPECIAL and not kwargs and _SIMPLE.issuperset(map(type, args)):
+            return func(*args)
+        replaced = self._replaced(func, name, args, kwargs or {})
+        return func(*args, **(kwargs or {})) if replaced is NotImplemented else replaced
+
+    def _replaced(self, func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> object:
+        """The result of a call that needs another form, or else `NotImplemented`."""
+        if name in _READS:
+            self.recorder.note_read(args[0])
+        elif name == "__getitem__":
+            return _indexed(args[0], map_nest(Number.as_tensor, args[1], Number), self.copies)
+        elif name in ("tensor", "as_tensor", "new_tensor") and args:
+            data = args[name == "new_tensor"]
+            dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
+            if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
+                return self._assembled(data, dtype)
+        elif flatten((args, kwargs), Number):
+            return _with_numbers(func, name, args, kwargs)
+        elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
+            # PyTorch's own reads the labels to check them. Here a negative one is out of range too.
+            table = torch.eye(classes, dtype=torch.int64, device=self.recorder.device)
+            return _indexed(table, args[0].where(args[0] >= 0, classes), self.copies)
+        elif not kwargs and (product := _as_matvec(name, args, self.recorder)) is not None:
+            return product
+        return NotImplemented
+
+    def _assembled(self, data: object, dtype: torch.dtype | None) -> Tensor:
+        """`torch.tensor([[1, dt], [0, 1]])` by stacking, since it would copy `dt` on the host."""
+        recorder = self.recorder
+        if dtype is None:
+            plain = map_nest(lambda x: x.value, data, Number)
+            blank = map_nest(lambda x: recorder.unseen(torch.zeros, (), dtype=x.dtype), plain)
+            dtype = recorder.unseen(torch.tensor, blank).dtype
+
+        def build(part: object) -> Tensor:
+            if isinstance(part, list | tuple):
+                return torch.stack([build(item) for item in part])
+            part = part.as_tensor(dtype) if type(part) is Number else part
+            single = torch.as_tensor(part, dtype=dtype, device=recorder.device)
+            return single.detach().reshape(()).clone()
+
+        return build(data)
+
+
+def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> Tensor:
+    """Each number becomes a tensor of the dtype that PyTorch would compute with it in."""
+    if name in ("full", "full_like", "new_full") and type(args[-1]) is Number:
+        filled = func(*args[:-1], type(args[-1].value)(0), **kwargs)
+        return filled + args[-1].as_tensor(filled.dtype)
+    mask = 0 if func is torch.where else 1
+    if name == "where" and type(args[mask]) is Number:
+        args = (*args[:mask], args[mask].as_tensor(torch.bool), *args[mask + 1 :])
+    beside = [x for x in flatten((args, kwargs)) if name != "where" or x.dtype != torch.bool]
+
+    def converted(number: Number) -> Tensor:
+        if name == "broadcast_tensors":  # The parameters of a distribution.
+            return number.as_tensor(beside[0].dtype if beside else torch.get_default_dtype())
+        return number.as_tensor(torch.result_type(beside[0], number.value) if beside else None)  # type: ignore[arg-type]
+
+    if name == "__setitem__":
+        args = (args[0], map_nest(Number.as_tensor, args[1], Number), args[2])
+    args, kwargs = map_nest(converted, (args, kwargs), Number)
+    return func(*args, **kwargs)
+
+
+def _indexed(tensor: Tensor, index: Any, copies: list[Tensor]) -> Tensor:
+    """`A[step.t]` as a gather, since an index with no dimensions is read on the host."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    dim = 0
+    for place, part in enumerate(parts):
+        if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDICES:
+            tensor = tensor[(slice(None),) * dim + (part[None],)]
+            copies.append(tensor)
+            parts[place] = 0
+            index = tuple(parts)
+        if part is Ellipsis:
+            dim += tensor.dim() - sum(map(_dimensions_used, parts))
+        dim += _dimensions_used(part)
+    return tensor[index]
+
+
+def _dimensions_used(part: object) -> int:
+    """How many dimensions a part of an index takes, other than an ellipsis."""
+    if isinstance(part, Tensor) and part.dtype == torch.bool:
+        return part.dim()
+    return int(part is not None and part is not Ellipsis and not isinstance(part, bool))
+
+
+def _as_matvec(name: str, args: Any, recorder: Recorder) -> Tensor | None:
+    """A small matrix applied to many vectors, which fuses where a call to BLAS cannot."""
+
+    def product(matrix: Tensor, vector: Tensor) -> Tensor | None:
+        fits = matrix.shape[-1] == vector.shape[-1] and max(matrix.shape[-2:]) <= _SMALL_MATRIX
+        if torch.is_grad_enabled() and not recorder.is_for_gradients:
+            return None  # Its backward pass will be traced too, and needs all that it saves.
+        if not fits or matrix.dtype != vector.dtype or matrix.dim() > vector.dim() + 1:
+            return None
+        return recorder.as_one(matvec, matrix, vector)
+
+    if name == "einsum" and args[0] == "...ij,...j->...i" and len(args) == 3:
+        return product(*args[1:])
+    if name == "linear" and args[1].dim() == 2:
+        result = product(args[1], args[0])
+        return result if result is None or len(args) < 3 or args[2] is None else result + args[2]
+    if name not in ("matmul", "__matmul__") or len(flatten(args)) != 2 or args[0].dim() < 2:
+        return None
+    left, right = args
+    if right.dim() == 1:
+        return None if (result := product(right[None], left)) is None else result[..., 0]
+    if right.dim() == 2:
+        return product(right.mT, left)
+    if right.dim() > 2 and right.shape[-1] == 1:
+        return None if (result := product(left, right[..., 0])) is None else result[..., None]
+    return None

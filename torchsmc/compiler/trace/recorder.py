@@ -1,0 +1,121 @@
+"""Writes down the operations that reach PyTorch's dispatcher."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..nests import flatten
+from ..torch_compat import DispatchMode
+from .time_expressions import Entry, Line, Scalar, Timetable
+
+HOST_READ = "host read"
+"""The target of a call in which Python took the values of a tensor."""
+
+_LITERAL, _CLONE = torch.ops.aten.lift_fresh.default, torch.ops.aten.clone.default
+
+
+class Call(NamedTuple):
+    """One operation that ran.
+
+    Attributes:
+        target: An operation of PyTorch's, a function that was recorded whole, or `HOST_READ`.
+        shapes: Those that its results had at the time.
+        strides: Likewise. Both may change in place, as by the `squeeze_` inside `matmul`.
+        grad_enabled: Whether autograd was on.
+        method: The model's method that was running, if any.
+    """
+
+    target: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, object]
+    result: object
+    shapes: list[tuple[int, ...]]
+    strides: list[tuple[int, ...]]
+    grad_enabled: bool
+    method: str | None
+
+
+class Recorder(DispatchMode):
+    """Gathers the calls of one trace, and is the `Notebook` of its numbers.
+
+    Attributes:
+        timed_inputs: The inputs that follow from `step.t`.
+        has_read_t: Whether Python took such a number, so that the trace is of one step only.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+        self.is_for_gradients = torch.is_grad_enabled()
+        self.calls: list[Call] = []
+        self.method: str | None = None
+        self.timed_inputs: list[Tensor] = []
+        self.has_read_t = False
+        self._lines: list[Line] = []
+        self._timed: list[tuple[Entry, torch.dtype]] = []
+        self._paused = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # True would import Dynamo, which takes seconds.
+
+    def __torch_dispatch__(
+        self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> object:
+        result = func(*args, **kwargs) if kwargs else func(*args)
+        if func is _LITERAL:  # It may be written to later, so its value is kept apart.
+            func, args = _CLONE, (result.clone(),)
+        self.record(func, args, kwargs or {}, result)
+        return result
+
+    def record(
+        self, target: object, args: tuple[object, ...], kwargs: dict[str, object], result: object
+    ) -> None:
+        """Add a call."""
+        if not self._paused:
+            tensors = [result] if type(result) is Tensor else flatten(result)
+            shapes = [tuple(x.shape) for x in tensors]
+            strides = [x.stride() if x.layout is torch.strided else () for x in tensors]
+            grad = torch.is_grad_enabled()
+            call = Call(target, args, kwargs, result, shapes, strides, grad, self.method)
+            self.calls.append(call)
+
+    def unseen(self, function: Callable[..., Tensor], *args: object, **kwargs: object) -> Tensor:
+        """Call `function` off the record."""
+        before = self._paused
+        self._paused = True
+        try:
+            return function(*args, **kwargs)
+        finally:
+            self._paused = before
+
+    def as_one(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        """Record `function` whole, not the operations inside it."""
+        result = self.unseen(function, *args)
+        self.record(function, args, {}, result)
+        return result
+
+    def line(self, line: Line) -> Entry:
+        """See `Notebook`."""
+        self._lines.append(line)
+        return Entry(len(self._lines))
+
+    def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
+        """See `Notebook`."""
+        tensor = self.unseen(torch.tensor, value, dtype=dtype, device=self.device)
+        self.timed_inputs.append(tensor)
+        self._timed.append((entry, tensor.dtype))
+        return tensor
+
+    def note_read(self, origin: Entry | Tensor) -> None:
+        """See `Notebook`. Reading a tensor does no harm if it proves to be a constant."""
+        if isinstance(origin, Entry):
+            self.has_read_t = True
+        else:
+            self.record(HOST_READ, (origin,), {}, True)
+
+    def timetable(self) -> Timetable:
+        """That of the trace so far."""
+        return Timetable(tuple(self._lines), tuple(self._timed))

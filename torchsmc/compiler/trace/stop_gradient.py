@@ -1,0 +1,74 @@
+"""Says in a graph itself where autograd would pass no gradient.
+
+`detach` gives a view, so it cannot simply make new values: a write to the one must reach the
+other. Instead it marks its result, and whatever then computes with that takes it through a stop.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import Unsupported
+from ..nests import flatten, map_nest
+from ..torch_compat import is_mutable
+from .constants import Constant
+from .graph import DIRICHLET, Graph, Node, Value
+
+aten = torch.ops.aten
+
+_REPARAMETERISED = (aten._standard_gamma.default, DIRICHLET)
+
+
+def stop_gradient(x: Tensor) -> Tensor:
+    """The target of a stop."""
+    return x.detach()
+
+
+def with_stops(graph: Graph) -> Graph:
+    """The same graph, in which a gradient passes everywhere but through `stop_gradient`."""
+    kinds = dict(zip(map(Value, range(len(graph.inputs))), graph.inputs, strict=True))
+    for node in graph.nodes:
+        kinds.update(zip(node.results, zip(node.shapes, node.dtypes, strict=True), strict=True))
+    nodes: list[Node] = []
+    marked: set[Value | Constant] = set()
+
+    def stopped(x: Value | Constant) -> Value | Constant:
+        if isinstance(x, Constant) and not graph.constants[x.slot].requires_grad:
+            return x
+        shape, dtype = (
+            kinds[x] if isinstance(x, Value) else (x.shape, graph.constants[x.slot].dtype)
+        )
+        if not dtype.is_floating_point:
+            return x
+        result = Value(len(kinds))
+        kinds[result] = shape, dtype
+        nodes.append(
+            Node(
+                stop_gradient, (x,), {}, [result], [shape], [dtype], False, False, True, None, None
+            )
+        )
+        return result
+
+    def if_marked(x: Value | Constant) -> Value | Constant:
+        return stopped(x) if x in marked else x
+
+    for node in graph.nodes:
+        is_random = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+        stops = node.detached or (is_random and node.target not in _REPARAMETERISED)
+        shared = 0 if node.fresh else 1  # A view, or a write in place, keeps its first argument.
+        is_view = shared and not is_mutable(node.target)
+        if is_view and node.detached:
+            marked.update(node.results)
+        if shared and node.args[0] in marked:
+            written = flatten((node.args[1:], node.kwargs), Value | Constant)
+            if not (is_view or stops) and any(stopped(x) != x for x in set(written) - marked):
+                raise Unsupported("the model writes in place to a tensor that it has detached")
+            marked.update(node.results)
+        if node.target is aten.native_layer_norm.default:  # Its statistics have no gradient.
+            marked.update(node.results[1:])
+        take = stopped if stops else if_marked
+        rest, kwargs = map_nest(take, (node.args[shared:], node.kwargs), Value | Constant)
+        nodes.append(node._replace(args=(*node.args[:shared], *rest), kwargs=kwargs))
+    outputs = [if_marked(x) for x in graph.outputs]
+    return replace(graph, nodes=nodes, outputs=outputs)

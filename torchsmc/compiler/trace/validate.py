@@ -1,0 +1,121 @@
+"""Traces a function, and takes the trace only as far as it can be vouched for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import CodeType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.series import Step
+from ...tensors.context import validation
+from ...tensors.rng_streams import undisturbed
+from ...tensors.torch_compat import has_values
+from ..errors import Failed, Unsupported, refusing_on_error
+from ..nests import flatten, map_nest
+from .cache_key import Outline, outline_of
+from .foreign_rng import states_of, visiting
+from .graph import Graph
+from .tracer import trace
+
+Function = Callable[..., object]
+Arguments = tuple[object, ...]
+
+_OUTSIDE = (
+    "the model draws random numbers from outside PyTorch, which a trace would take for constants; "
+    "draw with torch.distributions or torch.rand_like"
+)
+_UNREPEATABLE = (
+    "the model gives different results for the same arguments: it keeps state between calls, "
+    "draws random numbers from outside PyTorch, or acts on the exact type of step.t"
+)
+
+
+class Vouched(NamedTuple):
+    """A trace that a plain call agreed with, and the user's code that ran in that call."""
+
+    outline: Outline
+    code: frozenset[CodeType]
+
+
+def traced(function: Function, args: Arguments) -> Outline:
+    """The trace of `function(*args)`. It leaves no mark on the random stream."""
+    with _apart(args) as copies:
+        return outline_of(trace(function, copies))
+
+
+def graph_of(function: Function, args: Arguments, fuse_fills: bool = True) -> tuple[Graph, Any]:
+    """The graph of `function(*args)`, and its result."""
+    outline = traced(function, args)
+    return Graph.of(outline, fuse_fills), outline.trace.result
+
+
+def vouched(function: Function, args: Arguments, validate: bool = False) -> Vouched:
+    """The trace of `function(*args)`, if a plain call gives the same and draws nothing unseen.
+
+    With `validate`, the distributions of the plain call check their parameters.
+    """
+    with _apart(args) as copies, validation(validate), visiting() as visit:
+        expected = function(*copies)
+    generators, code = visit.generators(), visit.code
+    visit.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
+    before = states_of(generators)
+    outline = traced(function, args)
+    if visit.took_entropy or states_of(generators) != before:
+        raise Unsupported(_OUTSIDE)
+    if not _agree(outline.trace.result, expected):
+        raise Unsupported(_UNREPEATABLE)
+    return Vouched(outline, code)
+
+
+def confirm(function: Function, args: Arguments, graph: Graph, last: int, fuse_fills: bool) -> None:
+    """Refuse a `graph` that a second trace, of step `last`, contradicts in any number."""
+    later = map_nest(lambda step: step._replace(t=last), args, Step)
+    try:
+        with refusing_on_error():
+            outline = vouched(function, later).outline
+    except Failed:  # That step fails, and the run will say so when it gets there.
+        outline = vouched(function, args).outline
+    if not same_graph(graph, graph.retraced(outline, fuse_fills)):
+        raise Unsupported(_UNREPEATABLE)
+
+
+def same_graph(first: Graph, second: Graph) -> bool:
+    """Whether two graphs do the same with the same numbers."""
+    one, other = ((graph.nodes, graph.outputs, graph.timetable) for graph in (first, second))
+    if one != other and repr(one) != repr(other):  # A NaN is equal only as text.
+        return False
+    pairs = (x for x in zip(first.constants, second.constants, strict=True) if has_values(x[0]))
+    return all(a.equal(b) or a.nan_to_num().equal(b.nan_to_num()) for a, b in pairs)
+
+
+def as_leaf(x: Tensor) -> Tensor:
+    """A contiguous copy with no past."""
+    if x.requires_grad:
+        return x.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
+    return x.clone(memory_format=torch.contiguous_format)
+
+
+@contextmanager
+def _apart(args: Arguments) -> Iterator[Arguments]:
+    """Copies that share no memory with anything that the model holds, and a copy of the stream."""
+    grad = torch.is_grad_enabled()
+    device = flatten(args)[0].device
+    # In inference mode no operation would be decomposed.
+    with torch.inference_mode(False), torch.set_grad_enabled(grad), undisturbed(device):
+        yield map_nest(as_leaf, args)
+
+
+def _agree(found: object, expected: object) -> bool:
+    """Rounding may tip a choice for the odd particle, so a few may differ."""
+    ours, theirs = flatten(found), flatten(expected)
+    if [x.shape for x in ours] != [x.shape for x in theirs]:
+        return False
+    for a, b in zip(ours, theirs, strict=True):
+        if has_values(a) and not a.equal(b):
+            close = np.isclose(a.numpy(force=True), b.numpy(force=True), 1e-3, 1e-4, equal_nan=True)
+            if close.mean() < 0.99:
+                return False
+    return True

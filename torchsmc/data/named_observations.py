@@ -1,0 +1,216 @@
+"""Observations by name, and the one tensor that holds their parts side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Size, Tensor
+
+from ..errors import ModelError
+from ..tensors.arrays import Array, as_tensor
+from ..tensors.context import widest_float
+from ..tensors.shapes import broadcast
+from ..tensors.torch_compat import has_values
+from .labels import aligned, dimension_names, index_of, labels_of
+from .reading import natural_dtype
+from .signature import Layout
+
+
+class Naming(NamedTuple):
+    """The names that came with `y`.
+
+    Attributes:
+        names: The keys of a dict, or the labels of a frame's columns.
+        shapes: For a dict, that of one row of each entry, which `y` holds flat. Otherwise None.
+        is_ordered: Whether `y` has since been put in the order of a model's sites.
+    """
+
+    names: tuple[str, ...]
+    shapes: tuple[Size, ...] | None = None
+    is_ordered: bool = False
+
+    @property
+    def sites(self) -> set[str]:
+        """The sites that they name. The column `position[0]` is a part of `position`."""
+        return {*self.names, *(name.partition("[")[0] for name in self.names)}
+
+
+class Entries(NamedTuple):
+    """A dict of observations as one tensor, with the entry whose rows set the order."""
+
+    y: Tensor
+    naming: Naming
+    dtype: torch.dtype
+    leader: Array
+
+
+def read_entries(y: Mapping[str, Array], one_row: bool) -> Entries:
+    """Each entry has time first, unless it is `one_row`. Labelled rows follow the first such."""
+    if not y:
+        raise ValueError("y is empty: it is a dict with no keys")
+    leader = next((x for x in y.values() if index_of(x) is not None), next(iter(y.values())))
+    tensors, dtypes = {}, []
+    for key in sorted(y, key=str):
+        name = f"y[{key!r}]"
+        tensor = as_tensor(y[key] if one_row else aligned(y[key], leader, name), name)
+        tensors[str(key)] = tensor[None] if one_row else tensor
+        dtypes.append(natural_dtype(tensor, y[key]))
+    shapes = {key: tuple(x.shape) for key, x in tensors.items()}
+    if len({shape[:1] for shape in shapes.values()}) > 1 or () in shapes.values():
+        raise ValueError(f"the entries of y must have time first, and one length; got {shapes}")
+    device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
+    dtype = max(dtypes, key=lambda x: x.itemsize)
+    is_alike = all(x.dtype == dtype for x in tensors.values())
+    common = dtype if is_alike else widest_float(device)
+    flat = [x.to(device, common).reshape(len(x), x.shape[1:].numel()) for x in tensors.values()]
+    naming = Naming(tuple(tensors), tuple(x.shape[1:] for x in tensors.values()))
+    return Entries(torch.cat(flat, -1), naming, dtype, leader)
+
+
+def naming_of(y: Array, one_row: bool) -> Naming | None:
+    """That of a frame, or of one row of it. None unless its columns are labelled with text."""
+    axes = labels_of(y)
+    if len(axes) != (1 if one_row else 2) and not (one_row and len(axes) == 2 and len(y) == 1):  # type: ignore[arg-type]
+        return None
+    if axes[-1] is None or len(dimension_names(y)) > 2:
+        return None
+    labels = list(axes[-1])
+    if all(isinstance(label, tuple) and isinstance(label[0], str) for label in labels):
+        return Naming(tuple(f"{x[0]}[{_place(labels, at)}]" for at, x in enumerate(labels)))
+    return Naming(tuple(labels)) if all(isinstance(label, str) for label in labels) else None
+
+
+def in_order(y: Tensor, naming: Naming, layout: Layout) -> Tensor:
+    """`y` with the parts of `layout.observed` side by side. It is as it was if there are none."""
+    if naming.is_ordered:
+        return y
+    if layout.observed is None:
+        if naming.shapes is None:
+            return y
+        raise TypeError(
+            f"y must be one array, not a dict with keys {list(naming.names)}, since likelihood "
+            "returns one distribution. Stack the entries as columns, or have likelihood return a "
+            "dict, or name its parts with pyro.sample."
+        )
+    if naming.shapes is None:
+        parts = _from_columns(y.reshape(len(y), -1), naming.names, layout)
+    else:
+        _require_same(naming.names, list(layout.observed), "keys")
+        pieces = y.split([shape.numel() for shape in naming.shapes], -1)
+        found = zip(naming.names, pieces, naming.shapes, strict=True)
+        parts = {name: x.reshape(len(y), *shape) for name, x, shape in found}
+    return side_by_side(_with_one_batch(parts, layout), layout)
+
+
+def side_by_side(parts: Tensor | Mapping[str, Tensor], layout: Layout) -> Tensor:
+    """One tensor from parts that have the same shape before their events."""
+    if isinstance(parts, Tensor):
+        return parts
+    assert layout.observed is not None
+    if len(layout.observed) == 1:
+        return parts[next(iter(layout.observed))]
+    flat = []
+    for name, spec in layout.observed.items():
+        part = parts[name]
+        part = part if part.is_floating_point() else part.to(layout.dtype)
+        flat.append(part.reshape(*part.shape[: part.dim() - len(spec.shape)], spec.shape.numel()))
+    return torch.cat(flat, -1)
+
+
+def by_name(y: Tensor, layout: Layout, cast: bool = True) -> Tensor | dict[str, Tensor]:
+    """The parts of `y`, each in its shape and, if `cast`, its dtype. `y` itself if it has none."""
+    if layout.observed is None:
+        return y
+    if len(layout.observed) == 1:
+        return dict.fromkeys(layout.observed, y)
+    parts, start = {}, 0
+    for name, spec in layout.observed.items():
+        if spec.shape:
+            part = y[..., start : start + spec.shape.numel()].reshape(y.shape[:-1] + spec.shape)
+        else:
+            part = y[..., start]
+        parts[name] = part.to(spec.dtype) if cast else part
+        start += spec.shape.numel()
+    return parts
+
+
+def check_parts(y: Tensor, layout: Layout, start: int) -> None:
+    """Refuse fractions for a site of labels, and gaps within a site that cannot take them."""
+    parts = by_name(y, layout, cast=False)
+    if isinstance(parts, Tensor) or layout.observed is None or not has_values(y):
+        return
+    for name, spec in layout.observed.items():
+        part = parts[name]
+        if not spec.dtype.is_floating_point and (part.frac().abs() > 0).any():
+            raise ValueError(f"the site {name!r} is over whole numbers, but its y has fractions")
+        if name not in layout.indivisible:
+            continue
+        missing = part.isnan().reshape(len(y), -1, spec.shape.numel())
+        if (partial := missing.any(-1) & ~missing.all(-1)).any():
+            raise ValueError(
+                f"y[{name!r}] is partly missing at step {start + int(partial.nonzero()[0, 0])}, "
+                "and that site cannot be marginalised over the missing part. Make all of it NaN."
+            )
+
+
+def _from_columns(y: Tensor, columns: Sequence[str], layout: Layout) -> dict[str, Tensor]:
+    assert layout.observed is not None
+    wanted = {name: _columns_of(name, spec.shape) for name, spec in layout.observed.items()}
+    # A site of one number takes the column `name[0]` or the column `name`.
+    lone = {f"{name}[0]": name for name, spec in layout.observed.items() if spec.shape.numel() == 1}
+    wanted |= {name: [name] for name in lone.values()}
+    columns = [lone.get(column, column) for column in columns]
+    _require_same(columns, [label for labels in wanted.values() for label in labels], "columns")
+    parts = {}
+    for name, labels in wanted.items():
+        picked = torch.stack([y[:, columns.index(label)] for label in labels], -1)
+        parts[name] = picked.reshape(len(y), *layout.observed[name].shape)
+    return parts
+
+
+def _columns_of(name: str, shape: Size) -> list[str]:
+    return [f"{name}[{','.join(map(str, place))}]" for place in np.ndindex(*shape)]
+
+
+def _place(labels: list[tuple[object, ...]], at: int) -> int:
+    """Among the columns that have its first level, that of the column `at`."""
+    return sum(label[0] == labels[at][0] for label in labels[:at])
+
+
+def _require_same(given: Sequence[str], sites: Sequence[str], kind: str) -> None:
+    if sorted(given) == sorted(sites):
+        return
+    unread = [name for name in given if name not in sites]
+    unfed = [name for name in sites if name not in given]
+    faults = [f"No site reads {unread}."] if unread else []
+    faults += [f"Nothing in y is for {unfed}; if that is meant, give it NaN."] if unfed else []
+    raise _NamesError(
+        f"y has the {kind} {list(given)}, but likelihood observes {list(sites)}. "
+        + " ".join(faults or ["A name is there twice."])
+    )
+
+
+class _NamesError(ModelError, ValueError):
+    """Either the model or the data may be at fault."""
+
+
+def _with_one_batch(parts: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
+    """Entries `(T, *batch, *event)`, whose batches broadcast, with the same batch."""
+    assert layout.observed is not None
+    events = {name: spec.shape for name, spec in layout.observed.items()}
+    batches = {k: x.shape[1 : x.dim() - len(events[k])] for k, x in parts.items()}
+    fit = all(x.shape[1:] == batches[name] + events[name] for name, x in parts.items())
+    try:
+        batch = broadcast(*batches.values())
+    except RuntimeError:
+        fit = False
+    if not fit:
+        found = {name: tuple(x.shape) for name, x in parts.items()}
+        expected = {name: tuple(event) for name, event in events.items()}
+        raise _NamesError(
+            f"the entries of y have the shapes {found}, but each must have time first, then a "
+            f"batch that they share, then the event shape of its site: {expected}"
+        )
+    padded = {k: x[:, *[None] * (len(batch) - len(batches[k]))] for k, x in parts.items()}
+    return {name: x.expand(len(x), *batch, *events[name]) for name, x in padded.items()}

@@ -1,0 +1,80 @@
+"""The algebra of a Gaussian state under linear maps with Gaussian noise."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+
+from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
+from ..tensors.pytree import compact
+
+
+class Gaussian(NamedTuple):
+    """A mean `(..., d)` and a covariance `(..., d, d)`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "Gaussian":
+        """The moments of a normal distribution. A scalar becomes a vector of one."""
+        if isinstance(distribution, MultivariateNormal):
+            return cls(distribution.loc, compact(distribution.covariance_matrix, 2))
+        if isinstance(distribution, Normal):
+            return cls(
+                distribution.loc[..., None], compact(distribution.scale)[..., None, None] ** 2
+            )
+        inner = getattr(distribution, "base_dist", None)
+        if isinstance(distribution, Independent) and isinstance(inner, Normal):
+            return cls(inner.loc, torch.diag_embed(compact(inner.scale, 1) ** 2))
+        raise TypeError(f"expected a normal distribution, got {type(distribution).__name__}")
+
+    def distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
+        """The distribution, over numbers if `scalar` and otherwise over vectors."""
+        if scalar:
+            return Normal(self.mean[..., 0], self.covariance[..., 0, 0].sqrt())
+        spread = self.covariance.diagonal(0, -2, -1) != 0  # The others have no Cholesky factor.
+        factor = cholesky(keep_seen(self.covariance, spread)) * spread[..., None]
+        return MultivariateNormal(self.mean, scale_tril=factor)
+
+
+class Linear(NamedTuple):
+    """The map x -> matrix x + offset + N(0, covariance)."""
+
+    matrix: Tensor
+    covariance: Tensor
+    offset: Tensor | None = None
+
+    def at(self, x: Tensor) -> Gaussian:
+        """The law of the image of a point."""
+        mean = matvec(self.matrix, x)
+        return Gaussian(mean if self.offset is None else mean + self.offset, self.covariance)
+
+    def push(self, prior: Gaussian) -> Gaussian:
+        """The law of the image of a Gaussian."""
+        spread = self.matrix @ prior.covariance @ self.matrix.mT + self.covariance
+        return Gaussian(self.at(prior.mean).mean, spread)
+
+    def only(self, seen: Tensor | None) -> "Linear":
+        """The map in which each coordinate that is not `seen` is mere noise, even if it was NaN."""
+        if seen is None:
+            return self
+        matrix = torch.where(seen[..., None], self.matrix, 0.0)
+        offset = None if self.offset is None else torch.where(seen, self.offset, 0.0)
+        return Linear(matrix, keep_seen(self.covariance, seen), offset)
+
+    def condition(self, prior: Gaussian, y: Tensor, seen: Tensor | None = None) -> Gaussian:
+        """The law of x given the coordinates of its image `y` that are `seen`."""
+        sensor = self.only(seen)
+        matrix, noise, _ = sensor
+        residual = y - sensor.at(prior.mean).mean
+        if seen is not None:
+            residual = torch.where(seen, residual, 0.0)
+        cross = prior.covariance @ matrix.mT
+        whitener = invert_lower(cholesky(matrix @ cross + noise))
+        gain = cross @ whitener.mT @ whitener
+        # Joseph's form stays positive definite when the observation is far sharper than the prior.
+        kept = eye_like(matrix) - gain @ matrix
+        covariance = kept @ prior.covariance @ kept.mT + gain @ noise @ gain.mT
+        return Gaussian(prior.mean + matvec(gain, residual), (covariance + covariance.mT) / 2)

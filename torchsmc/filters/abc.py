@@ -1,0 +1,79 @@
+"""The ABC filter."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, Normal, Uniform
+
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..data.signature import Layout
+from ..model.base import StateSpaceModel
+from ..tensors.checks import choice
+from ..tensors.pytree import State
+from .base import ParticleFilter
+from .options import Options
+
+_KERNELS = {
+    "gaussian": lambda width: Normal(0.0, width),
+    "uniform": lambda width: Uniform(-width, width),
+}
+
+
+class ABCFilter(ParticleFilter):
+    """For observations that can only be simulated: weights a particle by how near its own comes.
+
+    The model's `likelihood` may return a simulated observation. The filter is exact for the model
+    in which the kernel's noise is added to each observation, so a smaller `bandwidth` has less
+    bias and needs more particles.
+
+    Args:
+        model: The model.
+        num_particles: N.
+        bandwidth: The standard deviation of the Gaussian kernel, or the half-width of the uniform
+            one: a number, or a tensor with one for each coordinate of an observation.
+        kernel: `"gaussian"` or `"uniform"`.
+        **options: As for `ParticleFilter`.
+
+    Reference:
+        Jasra, Singh, Martin and McCoy (2012), Filtering via approximate Bayesian computation.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        bandwidth: float | Tensor,
+        *,
+        kernel: str = "gaussian",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(model, num_particles, **options)
+        choice("kernel", kernel, _KERNELS)
+        if not (torch.as_tensor(bandwidth) > 0).all():
+            raise ValueError(f"bandwidth must be positive, got {bandwidth!r}")
+        self.bandwidth, self.kernel = bandwidth, kernel
+
+    def recipe(self) -> Recipe:
+        return Recipe(self._by_kernel, handles_gaps=True, prepare=self._prepare)
+
+    def _prepare(self, layout: Layout) -> None:
+        shape = torch.as_tensor(self.bandwidth).shape
+        if shape and shape != layout.observation_shape:
+            raise ValueError(
+                f"bandwidth must be a number or have an observation's shape "
+                f"{tuple(layout.observation_shape)}, got {tuple(shape)}"
+            )
+        layout.has_marginals = True  # The kernel treats each coordinate alone.
+        layout.indivisible = frozenset()
+        layout.pathwise = self.kernel == "gaussian"
+
+    def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
+        new = stage.draw(stage.prior())
+        simulated = stage.draw(stage.law("likelihood", new))
+        event = simulated.shape[len(stage.shape) :]
+        width = torch.as_tensor(self.bandwidth, dtype=torch.get_default_dtype()).expand(event)
+        kernel = Independent(_KERNELS[self.kernel](width), len(event))
+        gap = (stage.y - simulated).to(width.dtype)
+        return new, stage.log_density(kernel, gap, stage.seen, name="likelihood")

@@ -1,0 +1,207 @@
+"""The ensemble Kalman filter."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from numbers import Real
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, IndependentTransform
+from torch.distributions.transforms import identity_transform
+
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..data.signature import Layout
+from ..distributions.ensemble_update import (
+    Innovation,
+    Moments,
+    Prediction,
+    Taper,
+    as_members,
+    as_particles,
+)
+from ..errors import ModelError
+from ..model.base import StateSpaceModel
+from ..model.observation_distribution import Observed
+from ..tensors.arrays import Array, as_tensor
+from ..tensors.checks import count
+from ..tensors.context import widest_float
+from ..tensors.pytree import State, by_key, leaves, pad_right, tree_map
+from ..tensors.torch_compat import has_values
+from .base import ParticleFilter
+
+_MOMENTS = "likelihood, whose mean and variance must be finite for an ensemble,"
+_UPDATE = "the ensemble's update, for which the variance of likelihood must be positive,"
+_NO_SMOOTHING = (
+    "EnsembleKalmanFilter shifts its members after they move, so they have no lines to follow "
+    "back, and cannot be smoothed"
+)
+
+
+class EnsembleKalmanFilter(ParticleFilter):
+    """Moves its members by the model, and shifts them towards y by Kalman's linear update.
+
+    Nothing is weighted or resampled, so it does not collapse in many dimensions. The transition may
+    be any simulator. Of the likelihood it uses only the mean and the covariance. It is exact only
+    for a linear Gaussian model and many members, so **the likelihood estimate is biased**, and the
+    exact samplers refuse it. The state must be real numbers with no bounds.
+
+    Args:
+        model: The model.
+        num_particles: The number of members, at least 2.
+        inflation: Multiplies each member's distance from the mean before an observation is taken
+            in. A small ensemble underrates its own error, and wants 1.02 to 1.1.
+        localization: A taper from 0 to 1, state by observation, that multiplies the sample's
+            covariances to remove those that are mere chance. It has a row for each number of the
+            state, in the order of its keys, and a column for each of an observation. Or it has one
+            for each unit, if units are the last dimension of every part.
+        compile: As for `ParticleFilter`. The moves are compiled, and the update stays in PyTorch.
+
+    Reference:
+        Evensen (1994), Sequential data assimilation with a nonlinear quasi-geostrophic model.
+        Whitaker and Hamill (2002), Ensemble data assimilation without perturbed observations.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        inflation: float = 1.0,
+        localization: Array | None = None,
+        *,
+        compile: bool | Literal["cuda_graphs"] = False,
+    ) -> None:
+        size = count("num_particles", num_particles, least=2)
+        super().__init__(model, size, ess_threshold=0.0, compile=compile)
+        if not (isinstance(inflation, Real) and 1 <= float(inflation) < math.inf):
+            raise ValueError(f"inflation must be a number, at least 1, got {inflation!r}")
+        self.inflation: float = float(inflation)
+        self.localization: Tensor | None = None if localization is None else _checked(localization)
+
+    def __repr__(self) -> str:
+        name = type(self.model).__name__
+        return f"{type(self).__name__}({name}, {self.num_particles}, inflation={self.inflation:g})"
+
+    def recipe(self) -> Recipe:
+        update = partial(self._update, cache(self.taper))
+        return Recipe(_move, handles_gaps=True, unbiased=False, update=update, prepare=_prepare)
+
+    def _update(
+        self, taper: Callable[..., Taper | None], stage: Stage, x: State, log_weights: Tensor
+    ) -> tuple[State, Tensor]:
+        weights = log_weights.softmax(0)
+        y, seen = observed(stage)
+        x = inflated(x, weights, self.inflation, seen)
+        with stage.sparing("likelihood"):
+            moments = moments_of(stage.law("likelihood", x), stage.shape)
+        prediction = Prediction.of(moments, weights, seen)
+        stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
+
+        members = as_members(x, len(stage.shape))
+        local = taper(events_of(x, stage), stage.observation_shape, y.device)
+        innovation = Innovation.of(members, weights, prediction, y, local)
+        members = members + innovation.shifts(prediction)
+        stage.watch(_UPDATE, members, 2)
+        log_density = innovation.log_density(seen).to(log_weights.dtype)
+        return as_particles(members, x), log_weights + log_density
+
+    def taper(
+        self, events: tuple[torch.Size, ...], observation: torch.Size, device: torch.device
+    ) -> Taper | None:
+        """`localization` in full, for a state whose parts have these event shapes."""
+        if (given := self.localization) is None:
+            return None
+        full = (sum(event.numel() for event in events), observation.numel())
+        rows, columns = given.shape
+        rows_fit = rows == full[0] or all(event[-1:] == (rows,) for event in events)
+        if not (rows_fit and (columns == full[1] or observation[-1:] == (columns,))):
+            raise ValueError(
+                f"localization must be state by observation, {full}, or have a row and a column "
+                f"for each unit; got {tuple(given.shape)}"
+            )
+        cross = given.to(device, widest_float(device))
+        return Taper.of(cross.repeat(full[0] // rows, full[1] // columns))
+
+
+def observed(stage: Stage) -> tuple[Tensor, Tensor | None]:
+    """`stage.y`, with 0 where it is missing, and `stage.seen`, as `(*batch, m)`."""
+    batch = stage.shape[1:]
+
+    def flat(row: Tensor) -> Tensor:
+        return row.expand(batch + stage.observation_shape).reshape(*batch, -1)
+
+    if stage.seen is None:
+        return flat(stage.y), None
+    return flat(stage.y.where(stage.seen, 0)), flat(stage.seen)
+
+
+def events_of(x: State, stage: Stage) -> tuple[torch.Size, ...]:
+    """The event shape of each part of the members."""
+    return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
+
+
+def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:
+    """The members spread about their mean, in each series of which anything is `seen`."""
+    if factor == 1:
+        return x
+
+    def spread(part: Tensor) -> Tensor:
+        mean = (part * pad_right(weights, part.dim())).sum(0).to(part.dtype)
+        wider = torch.lerp(mean, part, factor)
+        return wider if seen is None else wider.where(pad_right(seen.any(-1), mean.dim()), part)
+
+    return tree_map(spread, x)
+
+
+def moments_of(likelihood: Distribution, shape: torch.Size) -> Moments:
+    """Those of a distribution, or of a program's sites, for members of this shape."""
+    parts = likelihood.marginals() if isinstance(likelihood, Observed) else [likelihood]
+    if not parts:
+        raise ModelError(
+            "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
+            "be independent, with no obs=, factor, mask or scale. Use a particle filter."
+        )
+    return reduce(Moments.joined, (Moments.of(part, shape) for part in parts))
+
+
+def _move(stage: Stage) -> tuple[State, Tensor]:
+    return stage.draw(stage.prior()), torch.zeros(())
+
+
+def _checked(localization: Array) -> Tensor:
+    taper = as_tensor(localization, "localization").detach()
+    if taper.dim() != 2 or not taper.numel():
+        shape = tuple(taper.shape)
+        raise ValueError(f"localization must be a matrix, state by observation, got shape {shape}")
+    if has_values(taper) and not ((taper > -1e-4) & (taper < 1 + 1e-4)).all():
+        raise ValueError("localization must be a taper, with values from 0 to 1")
+    return taper
+
+
+def _prepare(layout: Layout) -> None:
+    if (misfit := _misfit(layout)) is not None:
+        raise ModelError(f"EnsembleKalmanFilter {misfit}. Change that, or use a particle filter.")
+    layout.has_marginals = layout.pathwise = True  # Only the likelihood's moments are used.
+    layout.no_smoothing = _NO_SMOOTHING
+
+
+def _misfit(layout: Layout) -> str | None:
+    """Which assumption the model breaks, if any."""
+    if "likelihood" in layout.simulators:
+        return "needs the mean and covariance of likelihood, which returns a simulated value"
+    if layout.labelled or layout.observation_periods is not None:
+        return "takes the mean of an observation, so it cannot be a label or an angle"
+    for key, part in by_key(layout.state).items():
+        onto = layout.maps.get(key, identity_transform)
+        while isinstance(onto, IndependentTransform):
+            onto = onto.base_transform
+        shifts = f"shifts {'the state' if key is None else repr(key)} along straight lines, so it"
+        if by_key(layout.periods).get(key) is not None:
+            return f"{shifts} cannot be periodic"
+        if not part.dtype.is_floating_point:
+            return f"{shifts} must be continuous, not of {part.dtype}"
+        if onto != identity_transform:
+            return f"{shifts} must be continuous and unbounded (a logarithm is), as its law is not"
+    return None

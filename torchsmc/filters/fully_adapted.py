@@ -1,0 +1,99 @@
+"""The fully adapted auxiliary filter."""
+
+from functools import partial
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from ..core.config import adapted_recipe, require_densities
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..data.signature import Layout
+from ..errors import ModelError
+from ..model.base import StateSpaceModel, defines, require
+from ..resampling.base import Resampler
+from ..resampling.fully_adapted import not_adaptable
+from ..resampling.names import as_filters_resampler
+from ..tensors.pytree import State
+from .auxiliary import AuxiliaryFilter, first_stage
+from .base import ParticleFilter
+from .bootstrap import BootstrapFilter
+from .guided import GuidedFilter, propose_guided
+from .options import RunOptions
+
+_EXACT = ("predictive", "optimal_proposal")
+
+
+class FullyAdaptedFilter(ParticleFilter):
+    """FA-APF: weights ancestors by `predictive`, resamples, then draws from `optimal_proposal`.
+
+    Its particles are distinct and equally weighted. Independent resampling has this very law when
+    the proposal is optimal, so here it is done as multinomial resampling, in O(N). See
+    `ParticleFilter` for the arguments.
+
+    Reference:
+        Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        resampler: str | Resampler = "systematic",
+        ess_threshold: float | None = None,
+        **options: Unpack[RunOptions],
+    ) -> None:
+        threshold = 1.0 if ess_threshold is None else ess_threshold
+        super().__init__(model, num_particles, ess_threshold=threshold, **options)
+        # No table is made, so none is too large.
+        self.resampler = as_filters_resampler(resampler)
+        require(model, type(self).__name__, *_EXACT)
+
+    def recipe(self) -> Recipe:
+        return _recipe(self.model)
+
+
+@adapted_recipe.register(BootstrapFilter)
+@adapted_recipe.register(GuidedFilter)
+@adapted_recipe.register(FullyAdaptedFilter)
+def _swapped(pf: ParticleFilter) -> Recipe:
+    plain = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
+    if not any(type(pf).recipe is kind.recipe for kind in plain):
+        raise not_adaptable(type(pf).__name__)
+    if lacking := [method for method in _EXACT if not defines(pf.model, method)]:
+        raise ModelError(
+            "resampler='fully_adapted' needs the exact laws predictive(self, x, step) and "
+            f"optimal_proposal(self, x, y, step), but {type(pf.model).__name__} does not define "
+            f'{" or ".join(lacking)}. AuxiliaryFilter with proposal="auto" and another resampler '
+            "approximates both."
+        )
+    return _recipe(pf.model)
+
+
+def _recipe(model: StateSpaceModel) -> Recipe:
+    first = ("initial_proposal",) if defines(model, "initial_proposal") else ()
+    methods = (*first, *_EXACT)
+    return Recipe(
+        partial(_propose, methods),
+        lookahead=partial(first_stage, methods),
+        methods=methods,
+        adapted=True,
+        prepare=partial(_require_exact, methods),
+    )
+
+
+def _propose(methods: tuple[str, ...], stage: Stage) -> tuple[State, Tensor]:
+    if stage.is_first:
+        return propose_guided(methods, stage)
+    return stage.draw(stage.law("optimal_proposal")), torch.zeros(())
+
+
+def _require_exact(methods: tuple[str, ...], layout: Layout) -> None:
+    require_densities(layout, methods, "FullyAdaptedFilter")
+    for method in sorted(layout.random.intersection(_EXACT)):
+        raise ModelError(
+            f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
+            "its own, directly or through transition. Make that draw a part of the state."
+        )

@@ -1,0 +1,87 @@
+"""The Rao-Blackwellised filter."""
+
+from typing import Unpack
+
+from torch import Tensor
+
+from ..core.recipe import Recipe
+from ..core.stage import Stage
+from ..data.signature import Layout, Part
+from ..distributions.gaussians import Gaussian
+from ..distributions.sampling import draw
+from ..models.conditional import ConditionallyLinearGaussian
+from ..models.gaussian import as_linear
+from ..tensors.pytree import State
+from .base import ParticleFilter
+from .options import Options
+
+
+class RaoBlackwellizedFilter(ParticleFilter):
+    """Particles for the outer part of a state, each with a Kalman filter for the linear part.
+
+    It takes a `torchsmc.models.ConditionallyLinearGaussian`; see `ParticleFilter` for the other
+    arguments. A particle is a dict of `"outer"`, its Kalman filter's `"linear_mean"` and
+    `"linear_covariance"`, and `"linear"`, one draw from that Gaussian.
+
+    The best estimate of the linear part is `result.mean["linear_mean"]`. Its variance is
+    `result.variance["linear_mean"]` plus the diagonal of `result.mean["linear_covariance"]`.
+    Quantiles and expectations are those of `"linear"`.
+
+    Reference:
+        Chen and Liu (2000), Mixture Kalman filters.
+    """
+
+    def __init__(
+        self, model: ConditionallyLinearGaussian, num_particles: int, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(model, num_particles, **options)
+        if not isinstance(model, ConditionallyLinearGaussian):
+            raise TypeError(
+                "RaoBlackwellizedFilter needs a torchsmc.models.ConditionallyLinearGaussian, "
+                f"got {type(model).__name__}"
+            )
+
+    def recipe(self) -> Recipe:
+        carried = ("linear_mean", "linear_covariance")
+        return Recipe(_propose, handles_gaps=True, carried=carried, prepare=_prepare)
+
+
+def _prepare(layout: Layout) -> None:
+    size = layout.state["linear"].shape
+    layout.state["linear_mean"] = Part(size, layout.dtype)
+    layout.state["linear_covariance"] = Part(size + size, layout.dtype)
+    layout.gradient_lost, layout.no_smoothing = set(), _NO_SMOOTHING
+
+
+def _propose(stage: Stage) -> tuple[State, Tensor]:
+    with stage.sparing("likelihood"):
+        return _kalman_step(stage)
+
+
+def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
+    model, x, step = stage.model, stage.x, stage.step
+    if x is None:
+        outer = stage.draw(model.outer_initial(), part="outer", name="outer_initial")
+        belief = Gaussian.of(model.linear_initial())
+    else:
+        outer = stage.draw(stage.law("outer_transition", x["outer"]), part="outer")
+        belief = Gaussian(x["linear_mean"], x["linear_covariance"])
+        belief = as_linear(model.dynamics(outer, step), belief.mean, scalar=False).push(belief)
+    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False).only(stage.seen)
+    predictive = sensor.push(belief).distribution()
+    log_ratios = stage.log_density(predictive, stage.y, stage.seen, name="dynamics or observation")
+    belief = sensor.condition(belief, stage.y, stage.seen)
+    size = belief.mean.shape[-1]
+    new = {
+        "outer": outer,
+        "linear": draw(belief.distribution(), stage.shape),
+        "linear_mean": belief.mean.expand(*stage.shape, size),
+        "linear_covariance": belief.covariance.expand(*stage.shape, size, size),
+    }
+    return new, log_ratios
+
+
+_NO_SMOOTHING = (
+    "RaoBlackwellizedFilter cannot smooth: its linear part rests on past observations alone. "
+    "BootstrapFilter takes the same model, and smooths it with method='genealogy'."
+)

@@ -1,0 +1,1 @@
+"""Fits shared among the ranks of a `torch.distributed` group."""

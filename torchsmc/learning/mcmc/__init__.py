@@ -1,0 +1,1 @@
+"""The parts of Markov chain Monte Carlo that the samplers share."""

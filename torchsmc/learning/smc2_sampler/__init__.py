@@ -1,0 +1,1 @@
+"""SMC^2: sequential Monte Carlo over the parameters."""

@@ -1,0 +1,114 @@
+"""Watches a model's methods run, to learn which tensors they use and whether they draw."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...distributions.safe_grad import is_root
+from ...distributions.score_function import is_counted
+from ...tensors.pytree import requires_grad, tensors_in
+
+_SELECTORS = {"where", "masked_fill", "nan_to_num", "nansum", "nanmean", "fmax", "fmin"}
+_FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
+_DRAWS = _FLAT_DRAWS | {
+    *("rand", "randn", "randint", "randperm", "random", "uniform", "exponential"),
+    *("cauchy", "geometric", "log_normal", "standard_gamma", "sample_dirichlet"),
+    *("dropout", "gumbel_softmax"),
+}
+
+
+class Watcher(TorchFunctionMode):
+    """Finds a model's tensors wherever it keeps them: as attributes, in closures or as globals.
+
+    Attributes:
+        held: The tensors that were used but not made under the watcher.
+        method: The model's method now running, which the caller sets.
+        random: The methods that drew random numbers.
+        draw_sizes: How many each draw made.
+        learnt: The methods that used a tensor that requires a gradient.
+        detached: Those among them that did so without passing the gradient on.
+        selecting: The methods that chose between values, and so may leave some unused.
+        rooting: The methods that took a root of a tensor that requires a gradient.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.held: list[Tensor] = []
+        self.method: str | None = None
+        self.random: set[str] = set()
+        self.draw_sizes: list[int] = []
+        self.learnt: set[str] = set()
+        self.detached: set[str] = set()
+        self.selecting: set[str] = set()
+        self.rooting: set[str] = set()
+        self._known: dict[int, Tensor] = {}
+
+    def ignore(self, tree: object) -> None:
+        """Count these tensors as not the model's."""
+        self._known.update((id(tensor), tensor) for tensor in tensors_in(tree))
+
+    def notice(self, tree: object) -> list[Tensor]:
+        """Count the tensors of `tree` as used, and return them."""
+        used = list(tensors_in(tree))
+        self.held += [tensor for tensor in used if id(tensor) not in self._known]
+        self.ignore(used)
+        return used
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
+        if name == "__get__":  # Looking at a shape or a dtype is no use of a tensor.
+            result = func(*args, **kwargs)
+            if not isinstance(result, Tensor):
+                return result
+        used = self.notice((args, kwargs))
+        draws = is_draw(name, kwargs) and not is_counted()
+        if self.method is not None:
+            self._note(self.method, name, used, draws)
+            if is_root(name, args) and requires_grad(used):
+                self.rooting.add(self.method)
+            if name == "__getitem__" and isinstance(args[1], str):
+                raise ValueError(
+                    f"{args[1]!r} is looked up in a tensor. For the columns of a data frame by "
+                    "name, pass inputs=dict(frame)."
+                )
+            if name == "tensor" and args:
+                _refuse_rounding(args[0], kwargs.get("dtype"))
+        result = func(*args, **kwargs)
+        self.ignore(result)
+        if draws and self.method is not None:
+            self.draw_sizes += [tensor.numel() for tensor in tensors_in(result)]
+        return result
+
+    def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
+        if draws:
+            self.random.add(method)
+        if name in _SELECTORS:
+            self.selecting.add(method)
+        if any(tensor.requires_grad for tensor in used):
+            self.learnt.add(method)
+            if (name in _FLAT_DRAWS or not torch.is_grad_enabled()) and not is_counted():
+                self.detached.add(method)
+
+
+def is_draw(name: str, kwargs: Mapping[str, object]) -> bool:
+    """Whether a function of PyTorch of this name draws random numbers."""
+    return name.strip("_").removesuffix("_like") in _DRAWS and bool(kwargs.get("training", True))
+
+
+def _refuse_rounding(number: object, dtype: torch.dtype | None) -> None:
+    """`Normal(integers, 0.5)` silently gives its number the dtype of its tensor."""
+    if isinstance(number, float) and dtype and not dtype.is_floating_point and number % 1:
+        raise ValueError(
+            f"the number {number} would be rounded to match an integer tensor; "
+            "convert that tensor with .float() or .double() first"
+        )

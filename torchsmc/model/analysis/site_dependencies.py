@@ -1,0 +1,75 @@
+"""Follows which tensors of a method come from which of its sites."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...data.site_spec import RAW_DRAW
+from ...distributions.score_function import is_counted
+from ...tensors.pytree import tensors_in
+from .captured_tensors import is_draw
+
+_CASTS = frozenset(
+    {"long", "int", "float", "double", "bool", "to", "type", "type_as", "clone", "contiguous"}
+)
+_EXITS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__"})
+_IN_PLACE = frozenset({"__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__"})
+
+
+class Lineage(TorchFunctionMode):
+    """It errs towards dependence: what leaves PyTorch, or is written in place, may be in anything.
+
+    Attributes:
+        has_drawn: Whether a draw was made that is no site.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.has_drawn = False
+        self._names: dict[int, tuple[Tensor, frozenset[str]]] = {}
+        self._originals: dict[int, Tensor] = {}
+        self._at_large: frozenset[str] = frozenset()
+
+    def mark(self, tree: object, names: frozenset[str]) -> None:
+        """These tensors follow from those names."""
+        for tensor in tensors_in(tree):
+            self._names[id(tensor)] = tensor, names
+            self._originals.pop(id(tensor), None)
+
+    def parents(self, tree: object) -> frozenset[str]:
+        """All that the tensors in `tree` follow from."""
+        known = (self._names[id(x)][1] for x in tensors_in(tree) if id(x) in self._names)
+        return self._at_large.union(*known)
+
+    def original(self, tensor: Tensor) -> Tensor:
+        """What it is a copy or a cast of, or else itself."""
+        return self._originals.get(id(tensor), tensor)
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        names = self.parents((args, kwargs))
+        if is_draw(name, kwargs) and not is_counted():
+            self.has_drawn = True
+            names |= {RAW_DRAW}
+        first = args[0] if args and isinstance(args[0], Tensor) else None
+        is_in_place = (name.endswith("_") and not name.endswith("__")) or name in _IN_PLACE
+        if name in _EXITS or (is_in_place and not is_counted() and not is_draw(name, kwargs)):
+            self._at_large |= names
+        for tensor in tensors_in(result):
+            if tensor is first and not is_in_place:
+                continue
+            # An argument that comes back as it is, as from `broadcast_tensors`, has not changed.
+            if is_in_place or id(tensor) not in self._names:
+                self.mark(tensor, names)
+            if name in _CASTS and first is not None:
+                self._originals[id(tensor)] = self.original(first)
+        return result

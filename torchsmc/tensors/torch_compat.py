@@ -1,0 +1,97 @@
+"""Every use of a private name of PyTorch outside the compiler, each with a fallback."""
+
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator
+from typing import TypeVar, cast
+
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn import Module
+
+from .global_lock import swapped
+from .pytree import State, leaves
+
+M = TypeVar("M", bound=Module)
+
+try:
+    from torch._subclasses.fake_tensor import FakeTensor, unset_fake_temporarily
+except ImportError:  # Without fake tensors, every tensor off the meta device is real.
+    FakeTensor, unset_fake_temporarily = (), contextlib.nullcontext  # type: ignore
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether `tensor` holds numbers, which meta and fake tensors do not."""
+    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def writes_to(state: State) -> list[int]:
+    """For each tensor of a state, a count that rises whenever it is written to in place."""
+    return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
+
+
+def snapshot(module: M) -> M:
+    """A copy of a module and its submodules that shares their tensors."""
+    copy = object.__new__(type(module))
+    fields = vars(copy)
+    fields.update(vars(module))
+    fields.update(
+        {name: fields[name].copy() for name in ("_parameters", "_buffers") if name in fields}
+    )
+    if isinstance(fields.get("_modules"), dict):
+        inner = fields["_modules"].items()
+        fields["_modules"] = {k: m if m is None else snapshot(m) for k, m in inner}
+    return copy
+
+
+def real_tensors() -> contextlib.AbstractContextManager[object]:
+    """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
+    return unset_fake_temporarily()
+
+
+def validation_enabled() -> bool:
+    """Whether distributions validate by default. PyTorch has a setter, but no getter."""
+    return getattr(Distribution, "_validate_args", __debug__)
+
+
+def given_probs(distribution: object) -> Tensor | None:
+    """The `probs` that a distribution was built from, or None if it was built from logits."""
+    probs = vars(distribution).get("probs")
+    return probs if getattr(distribution, "_param", probs) is probs else None
+
+
+def mask_of(distribution: object) -> Tensor | bool | None:
+    """The mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
+    if type(distribution).__name__ != "MaskedDistribution":
+        return None
+    return getattr(distribution, "_mask", None)
+
+
+class _Census:
+    """Stands in for the class's validation flag, which every distribution reads as it is built."""
+
+    def __init__(self, validates: bool) -> None:
+        self.validates = validates
+        self.thread = threading.get_ident()
+        self.built: dict[int, Distribution] = {}
+
+    def __get__(self, instance: Distribution | None, owner: type) -> bool:
+        if instance is not None and threading.get_ident() == self.thread:
+            self.built[id(instance)] = instance
+        return self.validates
+
+
+@contextlib.contextmanager
+def distributions_built() -> Iterator[Iterable[Distribution]]:
+    """Gather the distributions that a block builds."""
+    census = _Census(validation_enabled())
+    with swapped(_validation_flag, _set_validation_flag, cast(object, census)):
+        yield census.built.values()
+
+
+def _validation_flag() -> object:
+    return vars(Distribution).get("_validate_args")
+
+
+def _set_validation_flag(flag: object) -> None:
+    Distribution._validate_args = flag  # type: ignore[assignment]
