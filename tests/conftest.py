@@ -4,7 +4,7 @@ import pytest
 
 from torchsmc.backends.cpu import setup as start
 from torchsmc.backends.inductor import program, torch_compat
-from torchsmc.compiler.errors import Heavy
+from torchsmc.compiler.errors import NeedsInductor
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def not_native(monkeypatch):
     """A CPU run takes the way of an accelerator's, to Inductor."""
 
     def refuse(*_):
-        raise Heavy
+        raise NeedsInductor
 
-    monkeypatch.setattr(start, "start_natively", refuse)
-    monkeypatch.setattr(start, "start_reversibly", refuse)
+    monkeypatch.setattr(start, "make_cpu_backend", refuse)
+    monkeypatch.setattr(start, "make_cpu_gradient_backend", refuse)

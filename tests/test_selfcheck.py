@@ -12,8 +12,10 @@ def test_it_passes(capsys):
 
 
 def test_a_wrong_filter_and_a_crash_fail_it(monkeypatch, capsys):
-    pick = classical.pick
-    monkeypatch.setattr(classical, "pick", lambda scheme, weights: pick(scheme, weights / 2))
+    pick = classical.draw_ancestors
+    monkeypatch.setattr(
+        classical, "draw_ancestors", lambda scheme, weights: pick(scheme, weights / 2)
+    )
     checks = {"wrong": partial(selfcheck._filtering, BootstrapFilter), "crash": lambda _: 1 / 0}
     monkeypatch.setattr(selfcheck, "_checks", lambda device: checks.items())
     assert selfcheck.main() == 1

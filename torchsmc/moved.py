@@ -170,7 +170,19 @@ MOVED: dict[str, tuple[str, ...]] = {
 }
 """Each old module, and the modules that hold its names today."""
 
-RENAMED: dict[str, dict[str, str]] = {}
+RENAMED: dict[str, dict[str, str]] = {
+    "core.stage": {"propose_blind": "propose_bootstrap"},
+    "data.columns": {"Columns": "ColumnLabels"},
+    "data.partition": {"Blocks": "BlockPartition"},
+    "data.rounding": {"Trail": "PreviousRow"},
+    "data.signature": {"Part": "TensorSpec", "Layout": "ModelSignature"},
+    "data.site_spec": {"Script": "ProgramSpec", "Site": "SiteSpec", "Source": "OutputSpec"},
+    "distributions.reparam": {"Anywhere": "UnknownSupport"},
+    "filters.islands": {"_Islands": "_IslandSelector"},
+    "filters.regularized": {"_Smooth": "_RegularizedSelector"},
+    "filters.rejection": {"_Rejection": "_RejectionSelector"},
+    "pyro.program": {"Program": "PyroProgram", "Density": "PyroJointDensity"},
+}
 """For each of today's modules, the old names of its classes and functions, and their new names."""
 
 RETIRED = {

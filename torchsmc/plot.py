@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Protocol, cast
 import numpy as np
 from torch import Tensor
 
-from .data.named_observations import naming_of
+from .data.named_observations import column_names_of
 from .results.forecast import Forecast
 from .results.result import FilterResult
 from .tensors.arrays import Array, Observations, as_tensor
-from .tensors.checks import optional
-from .tensors.circular import with_periods
+from .tensors.checks import import_optional
+from .tensors.circular import map_with_periods
 from .tensors.pytree import State
 
 if TYPE_CHECKING:
@@ -195,8 +195,8 @@ def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
             panels[name + str(list(index) or "")] = values.cpu().numpy()[(..., *index)]
     if axes is None:
         columns = 2 if len(panels) in (2, 4) else 3
-        rows, pyplot = -(-len(panels) // columns), optional("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), layout="constrained")[1]
+        rows, pyplot = -(-len(panels) // columns), import_optional("matplotlib.pyplot", "plot")
+        axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), signature="constrained")[1]
         for spare in axes.flat[len(panels) :]:
             spare.set_visible(False)
     if np.size(axes) < len(panels):
@@ -235,7 +235,9 @@ def profile(result: "Profile", *, ax: "Axes | None" = None) -> "Axes":
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return optional("matplotlib.pyplot", "plot").subplots(figsize=(8, 3.5), layout="constrained")[1]
+    return import_optional("matplotlib.pyplot", "plot").subplots(
+        figsize=(8, 3.5), signature="constrained"
+    )[1]
 
 
 def _steps(result: object, length: int) -> np.ndarray:
@@ -259,7 +261,7 @@ def _period(periods: State, values: State, component: Component, lead: int) -> f
     def spread(x: Tensor, own: Tensor | None) -> np.ndarray:
         return np.broadcast_to(0.0 if own is None else own.cpu().numpy(), x.shape[lead:]).copy()
 
-    return float(_pick(with_periods(spread, values, periods), component, 0))
+    return float(_pick(map_with_periods(spread, values, periods), component, 0))
 
 
 def _continuous(line: np.ndarray, period: float) -> np.ndarray:
@@ -275,7 +277,7 @@ def _by_name(y: Observations) -> Mapping[str, Array]:
     """The entries of a dict, or the named columns of a frame. Anything else is just data."""
     if isinstance(y, Mapping):
         return y
-    naming = naming_of(y, one_row=False)
+    naming = column_names_of(y, one_row=False)
     if naming is None or len(naming.names) == 1:
         return {"data": y}
     return dict(zip(naming.names, as_tensor(y, "y").T, strict=True))

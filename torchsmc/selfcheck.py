@@ -16,7 +16,7 @@ from torch.distributions import Binomial
 
 import torchsmc
 
-from .compiler.errors import reason_of
+from .compiler.errors import describe_failure
 from .data.series import Step
 from .models import LinearGaussian
 
@@ -121,7 +121,7 @@ def _outcome(check: Check, device: torch.device) -> tuple[bool, str]:
                 draws = check(device).cpu().double()
                 seconds.append(time.perf_counter() - start)
     except Exception as error:  # Whatever one path raises, the others must still be tried.
-        return False, f"| | | FAILED: {reason_of(error)}"
+        return False, f"| | | FAILED: {describe_failure(error)}"
     errors = float((draws.mean(0).abs() / (draws.std(0) / len(draws) ** 0.5)).max())
     passed = errors < _MOST_ERRORS
     return (

@@ -16,13 +16,13 @@ from .resampling.base import Generation, Move, Resampler
 from .resampling.names import as_resampler
 from .resampling.selector import selector_of
 from .results.sample import WeightedSample
-from .tensors.checks import count, fits_in_memory, warn
-from .tensors.context import settings
-from .tensors.func_transforms import refuse_vmap
-from .tensors.pytree import State, identity, leaves, tensors_in, tree_map
-from .tensors.ranks import common_stream
-from .tensors.rng_streams import new_stream, using
-from .tensors.shapes import broadcast
+from .tensors.checks import check_count, check_memory, warn
+from .tensors.context import model_context
+from .tensors.func_transforms import check_not_vmapped
+from .tensors.pytree import State, identity_ancestors, iter_tensors, leaves, tree_map
+from .tensors.ranks import broadcast_stream
+from .tensors.rng_streams import new_stream, use_stream
+from .tensors.shapes import broadcast_shapes
 from .tensors.torch_compat import has_values
 from .tensors.weights import NEG_INF, normalise
 
@@ -66,21 +66,24 @@ def importance_resample(
         >>> bool((sample.mean - 1).abs() < 0.2)
         True
     """
-    refuse_vmap()
-    size, candidates = count("num_samples", num_samples), count("num_candidates", num_candidates)
+    check_not_vmapped()
+    size, candidates = (
+        check_count("num_samples", num_samples),
+        check_count("num_candidates", num_candidates),
+    )
     if not leaves(proposal) or not all(map(is_distribution, leaves(proposal))):
         raise TypeError(f"proposal must be a distribution or a dict of them, got {proposal!r}")
     chooser = None if resampler is None else selector_of(as_resampler(resampler))
-    like = next((x for x in tensors_in(proposal) if x.is_floating_point()), torch.empty(0))
+    like = next((x for x in iter_tensors(proposal) if x.is_floating_point()), torch.empty(0))
     group = None if chooser is None else chooser.group
-    stream = common_stream(new_stream(seed, "static"), group, like.device)
-    with settings(like.dtype, like.device), using(stream, like.device):
+    stream = broadcast_stream(new_stream(seed, "static"), group, like.device)
+    with model_context(like.dtype, like.device), use_stream(stream, like.device):
         move = _Propose(log_density, proposal)
         needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
-        fits_in_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")
+        check_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")
         equal = torch.full((candidates, *move.batch), -math.log(candidates))
         particles, log_weights, _ = (
-            chooser.static(equal, move, size) if chooser else move.stay(equal)
+            chooser.static(equal, move, size) if chooser else move.without_resampling(equal)
         )
     log_weights, log_normalizer = normalise(log_weights)
     if has_values(log_normalizer):
@@ -101,9 +104,9 @@ class _Propose(Move):
     ) -> None:
         self.log_density, self.proposal, self.largest = log_density, proposal, torch.zeros(())
         self.width = sum(part.event_shape.numel() for part in leaves(proposal))
-        batch = broadcast(*(part.batch_shape for part in leaves(proposal)))
+        batch = broadcast_shapes(*(part.batch_shape for part in leaves(proposal)))
         trial = log_density(tree_map(lambda part: draw(part, batch), proposal))
-        self.batch = broadcast(batch, trial.shape)
+        self.batch = broadcast_shapes(batch, trial.shape)
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         x = tree_map(lambda part: draw(part, ancestors.shape), self.proposal)
@@ -117,6 +120,6 @@ class _Propose(Move):
         self.largest = self.largest.maximum(log_ratios.amax())
         return x, log_ratios
 
-    def stay(self, log_weights: Tensor) -> Generation:
-        particles, log_ratios = self(places := identity(log_weights))
+    def without_resampling(self, log_weights: Tensor) -> Generation:
+        particles, log_ratios = self(places := identity_ancestors(log_weights))
         return particles, log_weights + log_ratios, places

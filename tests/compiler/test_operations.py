@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from tests.compiler.run_on_cpu import natively
-from torchsmc.compiler.errors import Heavy, Unsupported
+from torchsmc.compiler.errors import NeedsInductor, Unsupported
 
 DTYPES = [torch.float32, torch.float64]
 EDGES = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -2.5, 3.0, 1e-30, 60.0, -60.0, 1e6, math.inf, -math.inf]
@@ -186,5 +186,5 @@ def test_what_has_no_native_form_is_refused(function):
 
 
 def test_a_large_product_is_left_to_inductor():
-    with pytest.raises(Heavy):
+    with pytest.raises(NeedsInductor):
         natively(torch.nn.Linear(100, 100), torch.randn(5, 100))

@@ -14,9 +14,9 @@ from torch.distributions import Normal
 
 from tests import exact
 from torchsmc import BootstrapFilter, FilterState, smoothing
-from torchsmc.data.columns import Columns
+from torchsmc.data.columns import ColumnLabels
 from torchsmc.data.series import Data
-from torchsmc.data.signature import Layout
+from torchsmc.data.signature import ModelSignature
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -24,7 +24,7 @@ FRAME = pd.DataFrame(np.arange(12.0).reshape(4, 3) / 10, columns=["a", "b", "c"]
 SHUFFLED = FRAME[["c", "a", "b"]]
 SEEN = Data.read(FRAME, FRAME.add_prefix("u_")).columns
 NUMBERS = torch.tensor(FRAME.to_numpy())
-SINGLE = Layout(torch.float32, torch.device("cpu"))
+SINGLE = ModelSignature(torch.float32, torch.device("cpu"))
 
 
 def in_polars(frame):
@@ -96,7 +96,7 @@ def test_the_rows_of_a_long_table_and_frames_of_one_row():
 
 
 def test_the_indexes_that_an_earlier_live_filter_kept():
-    columns = Columns.of_indexes([FRAME.columns], [])
+    columns = ColumnLabels.of_indexes([FRAME.columns], [])
     assert Data.read(SHUFFLED.iloc[0], one_row=True, columns=columns).y.equal(NUMBERS[:1])
 
 
@@ -167,9 +167,9 @@ def warnings_of(rows, one_by_one):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if not one_by_one:
-            Data.unobserved(len(rows), rows).placed(SINGLE)
+            Data.unobserved(len(rows), rows).cast_inputs(SINGLE)
         for row in rows if one_by_one else ():
-            columns = Data.read(0.0, row, one_row=True, columns=columns).placed(SINGLE).columns
+            columns = Data.read(0.0, row, one_row=True, columns=columns).cast_inputs(SINGLE).columns
     return len(caught)
 
 

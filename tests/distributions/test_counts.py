@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from tests.compiler.run_on_cpu import natively
 from torchsmc.distributions.densities import log_density
-from torchsmc.tensors.context import validation
+from torchsmc.tensors.context import set_validation
 
 QUARTER = torch.tensor(0.25)
 SHARES = np.array([0.25, 0.25, 0.5])
@@ -93,7 +93,7 @@ def assert_density(make, value, n, truth):
         def density(n, value):
             return log_density(make(n), value)
 
-        with validation(False):
+        with set_validation(False):
             found = density(*given)
         assert found.dtype == dtype and found.numpy() == pytest.approx(truth, abs=slack)
         if dtype == torch.float32 and n in (1, 2**30):
@@ -138,7 +138,7 @@ def test_gradients(name, n):
     make, value = FAMILIES[name][0], torch.tensor(counts_near(n)[:2])
     narrow = torch.full((2,), n, requires_grad=True)
     wide = narrow.detach().double()
-    with validation(False):
+    with set_validation(False):
         log_density(make(narrow), value.float()).sum().backward()
         above, below = (log_density(make(wide + change), value) for change in (1e-4, -1e-4))
     assert torch.allclose(narrow.grad.double(), (above - below) / 2e-4, rtol=1e-4, atol=2e-6)
@@ -147,13 +147,13 @@ def test_gradients(name, n):
 def test_rare_events_among_very_many():
     k = torch.tensor([0.0, 1.0, 7.0])
     truth = stats.poisson.logpmf(k, 3.0)
-    for law in (
+    for distribution in (
         dist.Binomial(3e12, 1e-12),
         dist.Binomial(3e12, logits=math.log(1e-12)),
         dist.GammaPoisson(3e20, 1e20),
         dist.NegativeBinomial(3e12, 1e-12),
     ):
-        assert log_density(law, k).numpy() == pytest.approx(truth, abs=1e-5)
+        assert log_density(distribution, k).numpy() == pytest.approx(truth, abs=1e-5)
 
 
 def test_chances_too_small_for_float32():
@@ -161,8 +161,8 @@ def test_chances_too_small_for_float32():
     two, pair = torch.tensor(2.0), torch.tensor([2.0, 3.0])
     assert log_density(dist.Binomial(5, logits=-200.0), two) == pytest.approx(truth)
     assert log_density(dist.Binomial(5, logits=200.0), 5 - two) == pytest.approx(truth)
-    law = dist.Multinomial(5, logits=torch.tensor([-200.0, 0.0]))
-    assert log_density(law, pair) == pytest.approx(truth)
+    distribution = dist.Multinomial(5, logits=torch.tensor([-200.0, 0.0]))
+    assert log_density(distribution, pair) == pytest.approx(truth)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_chances_too_small_for_float32():
 )
 def test_a_mean_of_zero(make):
     mean = torch.zeros((), requires_grad=True)
-    with validation(False):
+    with set_validation(False):
         found = log_density(make(mean), torch.tensor([0.0, 1.0]))
     assert found.tolist() == pytest.approx([0.0, -math.inf], abs=1e-6)
     assert torch.autograd.grad(found[0], mean)[0].isfinite()

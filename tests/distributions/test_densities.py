@@ -33,14 +33,16 @@ LAWS = [
 ]
 
 
-@pytest.mark.parametrize("law", LAWS, ids=repr)
-def test_draws_and_densities(law):
-    values = draw(law, (4000, 2, *law.batch_shape))
-    reference = law.sample((4000, 2))
+@pytest.mark.parametrize("distribution", LAWS, ids=repr)
+def test_draws_and_densities(distribution):
+    values = draw(distribution, (4000, 2, *distribution.batch_shape))
+    reference = distribution.sample((4000, 2))
     assert values.shape == reference.shape
     assert_mean(values.float() - reference, 0.0)
-    assert_mean(law.log_prob(values) - law.log_prob(reference), 0.0)
-    assert torch.allclose(log_density(law, values), law.log_prob(values), atol=1e-4)
+    assert_mean(distribution.log_prob(values) - distribution.log_prob(reference), 0.0)
+    assert torch.allclose(
+        log_density(distribution, values), distribution.log_prob(values), atol=1e-4
+    )
 
 
 def test_a_batch_of_ones_is_drawn_apart():
@@ -50,7 +52,7 @@ def test_a_batch_of_ones_is_drawn_apart():
 
 
 @pytest.mark.parametrize(
-    ("law", "value"),
+    ("distribution", "value"),
     [
         (dist.LogNormal(A, 1.0), -1.0),
         (dist.HalfNormal(A), -1.0),
@@ -66,12 +68,12 @@ def test_a_batch_of_ones_is_drawn_apart():
     ],
     ids=repr,
 )
-def test_outside_the_support(law, value):
-    assert (log_density(law, torch.tensor(value)) == -math.inf).all()
+def test_outside_the_support(distribution, value):
+    assert (log_density(distribution, torch.tensor(value)) == -math.inf).all()
 
 
 @pytest.mark.parametrize(
-    ("law", "marginal"),
+    ("distribution", "marginal"),
     [
         (dist.MultivariateNormal(A, B), dist.Normal(0.3, 2**0.5)),
         (dist.Independent(dist.LogNormal(A, 2.0), 1), dist.LogNormal(0.3, 2.0)),
@@ -82,10 +84,10 @@ def test_outside_the_support(law, value):
         (LAWS[-1], dist.MixtureSameFamily(dist.Categorical(A), dist.Normal(B[:, 0], 0.3))),
     ],
 )
-def test_marginals(law, marginal):
+def test_marginals(distribution, marginal):
     value = torch.tensor([1.4, -9.0])
-    assert has_marginals(law)
-    found = log_density(law, value, torch.tensor([True, False]))
+    assert has_marginals(distribution)
+    found = log_density(distribution, value, torch.tensor([True, False]))
     assert found == pytest.approx(marginal.log_prob(value[0]).item(), abs=1e-5)
 
 

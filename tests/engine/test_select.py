@@ -113,7 +113,7 @@ def test_a_table_that_every_sub_step_reads_is_kept_once(view):
     run = torchsmc.engine.run.Run.of(
         BootstrapFilter(model, 4, compile=True), torchsmc.data.series.Data.read([NAN] * 5)
     )
-    backend = run.choice(run.task(None), True, set()).backend
+    backend = run.choose_backend(run.task(None), True, set()).backend
     assert max(len(x.constants) for x in backend.programs.values()) < 1.1 * table.numel()
     eager, compiled = (BootstrapFilter(model, 4, compile=c).run([NAN] * 5) for c in (False, True))
     torch.testing.assert_close(compiled.mean, eager.mean)

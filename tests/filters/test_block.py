@@ -10,7 +10,7 @@ import torchsmc
 from tests import exact
 from tests.units import BLOCKS, SERIES, Counted, Ring, with_gaps
 from torchsmc import BlockFilter, DegeneracyWarning, FilterState, IndependentResampler, ModelError
-from torchsmc.backends.cpu.filter import Native
+from torchsmc.backends.cpu.filter import CpuBackend
 from torchsmc.data.series import Data
 from torchsmc.engine.run import Run
 
@@ -269,7 +269,7 @@ def test_a_dense_coupling_stays_in_the_kernel():
     model.transition = lambda x, step: x @ mixing + torch.randn_like(x)
     pf = BlockFilter(model, 50, compile=True)
     run = Run.of(pf, Data.read(torch.zeros(2, 46), None))
-    assert isinstance(run.choice(run.task(None), True, set()).backend, Native)
+    assert isinstance(run.choose_backend(run.task(None), True, set()).backend, CpuBackend)
 
 
 def test_plots_and_pyro_take_it():

@@ -83,10 +83,10 @@ def test_a_batch_with_its_own_gaps_matches_kalman(compile):
 
 
 def test_compiled_moves_run_in_the_kernel(monkeypatch):
-    from torchsmc.backends.cpu.propagate import NativeMover
+    from torchsmc.backends.cpu.propagate import CpuMover
 
-    calls, move = [], NativeMover.__call__
-    monkeypatch.setattr(NativeMover, "__call__", lambda *args: calls.append(1) or move(*args))
+    calls, move = [], CpuMover.__call__
+    monkeypatch.setattr(CpuMover, "__call__", lambda *args: calls.append(1) or move(*args))
     EnsembleKalmanFilter(Units(3), 10, compile=True).run(torch.zeros(4, 3))
     assert len(calls) == 3
 
@@ -118,8 +118,11 @@ def test_a_taper_keeps_a_hundred_units_with_twenty_members():
 
 
 def test_a_taper_of_units_serves_every_part_of_a_dict():
-    def both(law):
-        return {"pair": Independent(law.expand([2, 3]), 2), "one": Independent(law.expand([3]), 1)}
+    def both(distribution):
+        return {
+            "pair": Independent(distribution.expand([2, 3]), 2),
+            "one": Independent(distribution.expand([3]), 1),
+        }
 
     model = exact.model_with(
         initial=lambda: both(Normal(0.0, 1.0)),
@@ -148,15 +151,17 @@ def test_the_noise_is_the_members_mean_and_may_come_in_blocks():
     exact.assert_mean(result.mean[0], 0.5 * 3 / 4.25, bias=0.002)
 
     noise = torch.tensor([[[1.0, 0.6], [0.6, 2.0]], [[0.5, -0.2], [-0.2, 0.3]]])
-    laws = {
+    distributions = {
         (2, 2): lambda x: Independent(MultivariateNormal(x[..., None, None] + noise[0], noise), 1),
         (4,): lambda x: MultivariateNormal(
             x[..., None] + noise[0].flatten(), torch.block_diag(*noise)
         ),
     }
     y, means = torch.randn(3, 4), []
-    for shape, law in laws.items():
-        model = exact.model_with(likelihood=lambda x, step, law=law: law(x))
+    for shape, distribution in distributions.items():
+        model = exact.model_with(
+            likelihood=lambda x, step, distribution=distribution: distribution(x)
+        )
         means.append(EnsembleKalmanFilter(model, 10).run(y.view(3, *shape), seed=0).mean)
     torch.testing.assert_close(*means)
 

@@ -66,8 +66,10 @@ def test_abc_with_a_uniform_kernel():
     total = torchsmc.ABCFilter(exact.Level(), 100, 0.5, kernel="uniform").log_likelihood(
         torch.ones(1, 2000)
     )
-    law = Normal(0.0, 2**0.5)
-    assert_mean(total.exp(), law.cdf(torch.tensor(1.5)) - law.cdf(torch.tensor(0.5)))
+    distribution = Normal(0.0, 2**0.5)
+    assert_mean(
+        total.exp(), distribution.cdf(torch.tensor(1.5)) - distribution.cdf(torch.tensor(0.5))
+    )
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])

@@ -167,9 +167,9 @@ class Unscored(Normal):
         raise NotImplementedError
 
 
-def shifted(law, shift):
+def shifted(distribution, shift):
     move = torch.distributions.AffineTransform(shift, 1.0)
-    return torch.distributions.TransformedDistribution(law, [move])
+    return torch.distributions.TransformedDistribution(distribution, [move])
 
 
 def late(a, x, step):

@@ -28,8 +28,10 @@ def as_parameters(p):
 
 
 def factorised(p):
-    law = MultivariateNormal(torch.zeros(1), (p["noise"] * p["noise"].abs())[..., None, None])
-    scale = law.scale_tril[..., 0, 0]
+    distribution = MultivariateNormal(
+        torch.zeros(1), (p["noise"] * p["noise"].abs())[..., None, None]
+    )
+    scale = distribution.scale_tril[..., 0, 0]
     return exact.model_with(transition=lambda x, step: Normal(p["pull"] * x, scale))
 
 

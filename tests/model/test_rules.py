@@ -200,7 +200,7 @@ def test_shapes_may_be_tuples(proposal):
     assert_mean((found.log_likelihood - truth.log_likelihood).exp(), 1.0)
 
 
-@pytest.mark.parametrize("wrap", [tuple, lambda laws: dict(enumerate(laws))])
+@pytest.mark.parametrize("wrap", [tuple, lambda distributions: dict(enumerate(distributions))])
 def test_several_likelihoods_get_one_advice(wrap):
     model = model_with(likelihood=lambda x, step: wrap([Normal(x, 1.0), Poisson(x.exp())]))
     with pytest.raises(

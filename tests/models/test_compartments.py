@@ -29,9 +29,9 @@ def test_competing_exits_are_multinomial(compile):
     exits = drawn(lambda n: euler_multinomial(n, 1.0, 0.0, 3.0, 0.0, dt=0.25), "abcd", compile)
     assert (exits[:, 1::2] == 0).all()
     leaving, pairs = 1 - math.exp(-1), [(a, c) for a in range(4) for c in range(7 - a)]
-    law = stats.multinomial(6, [leaving / 4, 3 * leaving / 4, 1 - leaving])
+    distribution = stats.multinomial(6, [leaving / 4, 3 * leaving / 4, 1 - leaving])
     hits = (exits[:, None, ::2] == torch.tensor(pairs)).all(-1)
-    assert_mean(hits, [law.pmf([a, c, 6 - a - c]) for a, c in pairs])
+    assert_mean(hits, [distribution.pmf([a, c, 6 - a - c]) for a, c in pairs])
 
 
 @both_paths
@@ -69,7 +69,7 @@ def test_the_exits_from_a_whole_country(compile):
 
     with pytest.warns(UserWarning, match="float64"):
         exits_from(3e8)
-    exits, law = exits_from(1.6e7), stats.binom(1.6e7, -math.expm1(-0.01))
-    white = (exits.double() - law.mean()) / law.std()
+    exits, distribution = exits_from(1.6e7), stats.binom(1.6e7, -math.expm1(-0.01))
+    white = (exits.double() - distribution.mean()) / distribution.std()
     assert_mean(white, 0.0)
     assert_mean(white**2, 1.0)

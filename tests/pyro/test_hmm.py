@@ -26,12 +26,18 @@ def hmm(model, duration=6, size=100, **options):
 
 def test_log_prob_with_batches_inputs_and_gaps():
     model, y, inputs = exact.skewed(gaps=True)
-    law = hmm(model, 5, 20, inputs=inputs).expand([2000])
-    assert (law.batch_shape, law.event_shape, law.duration) == ((2000,), (5, 3), 5)
-    assert law.support.check(y)
-    assert_mean((law.log_prob(y) - model.kalman_filter(y, inputs=inputs).log_likelihood).exp(), 1.0)
+    distribution = hmm(model, 5, 20, inputs=inputs).expand([2000])
+    assert (distribution.batch_shape, distribution.event_shape, distribution.duration) == (
+        (2000,),
+        (5, 3),
+        5,
+    )
+    assert distribution.support.check(y)
+    assert_mean(
+        (distribution.log_prob(y) - model.kalman_filter(y, inputs=inputs).log_likelihood).exp(), 1.0
+    )
     with pytest.raises(ValueError, match=r"ending in \(5, 3\)"):
-        law.log_prob(y.T)
+        distribution.log_prob(y.T)
 
 
 def test_each_batch_member_has_its_own_parameters_and_series():

@@ -94,9 +94,15 @@ def test_the_states_of_a_masked_series_follow_the_prior(by_handler):
     mask = torch.arange(400) < 200
 
     def program():
-        law = hmm(Level(pyro.sample("pull", dist.Uniform(-1.0, 1.0))), size=300).expand([400])
+        distribution = hmm(Level(pyro.sample("pull", dist.Uniform(-1.0, 1.0))), size=300).expand(
+            [400]
+        )
         with poutine.mask(mask=mask if by_handler else True):
-            pyro.sample("y", law if by_handler else law.mask(mask), obs=SERIES.expand(400, 6))
+            pyro.sample(
+                "y",
+                distribution if by_handler else distribution.mask(mask),
+                obs=SERIES.expand(400, 6),
+            )
 
     paths = sample_states(program, {"pull": torch.tensor([0.8])})["y"][0]
     assert_mean(paths[:200], Level().linear().kalman_smoother(SERIES).mean)
@@ -110,8 +116,8 @@ def test_a_prior_drawn_outside_the_program_is_told():
         hmm(model)
 
     def program():
-        law = hmm(model)
-        return law, pyro.sample("y", law)
+        distribution = hmm(model)
+        return distribution, pyro.sample("y", distribution)
 
     kept, _ = program()  # Simulating needs no handler, and is no fault.
     assert "pull" in poutine.trace(program).get_trace()

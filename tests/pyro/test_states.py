@@ -51,8 +51,8 @@ def test_future_inputs_go_to_their_sites():
 
     def two():
         for name in "ab":
-            law = ParticleHMM(BootstrapFilter(Pushed(0.0), 50), 6, inputs=torch.zeros(6))
-            pyro.sample(name, law, obs=SERIES)
+            distribution = ParticleHMM(BootstrapFilter(Pushed(0.0), 50), 6, inputs=torch.zeros(6))
+            pyro.sample(name, distribution, obs=SERIES)
 
     push = torch.tensor([5.0, -5.0])
     futures = forecast(two, {}, num_steps=2, future_inputs={"a": push, "b": -push})

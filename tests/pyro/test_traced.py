@@ -95,8 +95,8 @@ def a_mask(pull):
 
 
 def a_factor_of_a_filter(pull):
-    law = ParticleHMM(BootstrapFilter(Level(pull), 200), 6)
-    pyro.factor("again", law.log_prob(SERIES))
+    distribution = ParticleHMM(BootstrapFilter(Level(pull), 200), 6)
+    pyro.factor("again", distribution.log_prob(SERIES))
     observe(Level(pull))
     return lambda: 2 * exactly(Level(pull))
 
@@ -251,8 +251,10 @@ def test_a_model_is_probed_again_only_if_its_shapes_are_new(monkeypatch):
 
         return ParticleHMM(BootstrapFilter(Closed(), 10), 6).shape()
 
-    probed, probe = [], shapes.probe
-    monkeypatch.setattr(shapes, "probe", lambda *a, **k: probed.append(None) or probe(*a, **k))
+    probed, probe = [], shapes.analyse_model
+    monkeypatch.setattr(
+        shapes, "analyse_model", lambda *a, **k: probed.append(None) or probe(*a, **k)
+    )
     batches = [(), (3,), (), (2, 1), (3,)]
     assert [shape(torch.rand(batch)) for batch in batches] == [(*batch, 6) for batch in batches]
     assert len(probed) == 3

@@ -154,13 +154,13 @@ def test_a_simulator_is_refused_where_a_density_is_needed():
 
 def test_metropolis_steps_keep_the_law_of_the_ancestor():
     x, weights = torch.tensor([0.0, 0.1, 0.25]), torch.tensor([0.2, 0.3, 0.5])
-    law = weights * (-((x / 0.1) ** 2) / 2).exp()
-    law /= law.sum()
-    start = torch.multinomial(law, 20_000, replacement=True)
+    distribution = weights * (-((x / 0.1) ** 2) / 2).exp()
+    distribution /= distribution.sum()
+    start = torch.multinomial(distribution, 20_000, replacement=True)
 
     def transition(x):
         return SimpleNamespace(log_density=Normal(x, 0.1).log_prob)
 
     chain = metropolis_ancestors(transition, x, weights.log(), torch.zeros(20_000), start, 3)
     assert (chain[-1] != start).any()
-    assert_mean(one_hot(chain[-1], 3), law)
+    assert_mean(one_hot(chain[-1], 3), distribution)

@@ -6,22 +6,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core.accumulator import Ledger
+from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Task
-from ..core.move import Engine, Mover
-from ..core.step import Carry, Report, absorb
+from ..core.move import Mover, RunContext
+from ..core.step import Carry, StepReport, absorb
 from ..data.series import Observation, Series, Step
-from ..resampling.base import ALWAYS, NEVER, Policy
+from ..resampling.base import ALWAYS, NEVER, ResamplingPolicy
 from ..tensors.context import is_host
-from ..tensors.pytree import State, stack
+from ..tensors.pytree import State, tree_stack
 from ..tensors.torch_compat import has_values
-from ..tensors.weights import effective_size
+from ..tensors.weights import effective_sample_size
 from .inductor.runner import Compiler
 
 _MOST_STEPS, _MOST_NUMBERS = 512, 2**22  # In one stretch, whose reports are held together.
 
 
-class Eager:
+class EagerBackend:
     """Calls `absorb` for each row.
 
     Args:
@@ -33,24 +33,26 @@ class Eager:
     def __init__(
         self, task: Task, compiler: Compiler | None = None, mover: Mover | None = None
     ) -> None:
-        plan, layout = task.plan, task.model.layout
-        if compiler or mover or plan.selector.group is not None:
+        config, signature = task.config, task.model.signature
+        if compiler or mover or config.selector.group is not None:
             task.model.may_look = False
         self._task = task
-        self._engine = Engine(plan, task.model, compiler or Compiler(None, layout.batch, 0), mover)
-        self._shape = (plan.size, *layout.batch)
+        self._engine = RunContext(
+            config, task.model, compiler or Compiler(None, signature.batch, 0), mover
+        )
+        self._shape = (config.size, *signature.batch)
         # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
         self._host_decides = (
-            0 < plan.policy.threshold < 1
-            and plan.selector.decides_on_weights
-            and plan.recipe.lookahead is None
-            and layout.batch.numel() == 1
-            and is_host(layout.device)
+            0 < config.policy.threshold < 1
+            and config.selector.decides_on_weights
+            and config.recipe.lookahead is None
+            and signature.batch.numel() == 1
+            and is_host(signature.device)
             and has_values(task.series.y)
         )
         is_ess_read = task.summary is not None or self._host_decides
         self._bounds_ess = compiler is not None and not is_ess_read
-        policies = (NEVER, ALWAYS) if self._host_decides else (plan.policy,)
+        policies = (NEVER, ALWAYS) if self._host_decides else (config.policy,)
         self._steps = [partial(self._step, policy) for policy in policies]
         self._carry = Carry(None, torch.empty(0))
 
@@ -59,44 +61,48 @@ class Eager:
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
         self._carry = self._carried(particles, log_weights)
-        layout = self._task.model.layout
-        if layout.blocks is not None and torch.is_grad_enabled():
-            scores = log_weights.new_zeros(*self._shape, len(layout.blocks.lists))
+        signature = self._task.model.signature
+        if signature.blocks is not None and torch.is_grad_enabled():
+            scores = log_weights.new_zeros(*self._shape, len(signature.blocks.lists))
             self._carry = self._carry._replace(scores=scores)
 
-    def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
+    def take(
+        self, series: Series, rows: range, accumulator: LikelihoodAccumulator
+    ) -> tuple[range, StepReport]:
         """See `Backend`."""
         longest = max(1, min(_MOST_STEPS, _MOST_NUMBERS // math.prod(self._shape)))
         rows = _alike(series, rows[:longest])
         done = None
         if self._is_one_graph():
-            done = self._engine.compiler.scan(self._steps, self._carry, *series.block(rows))
-        self._carry, reports = done or self._one_by_one(series, rows, ledger)
-        return rows, ledger.settle(series.data.start + rows.start, reports)
+            done = self._engine.compiler.scan(self._steps, self._carry, *series.stacked_rows(rows))
+        self._carry, reports = done or self._one_by_one(series, rows, accumulator)
+        return rows, accumulator.add_steps(series.data.start + rows.start, reports)
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""
         return self._carry.particles, self._carry.log_weights
 
     def _step(
-        self, policy: Policy, carry: Carry, y: Observation, step: Step
-    ) -> tuple[Carry, Report]:
+        self, policy: ResamplingPolicy, carry: Carry, y: Observation, step: Step
+    ) -> tuple[Carry, StepReport]:
         generation, report = absorb(self._engine, policy, carry, y, step, self._bounds_ess)
         particles, log_weights, _ = generation
         if self._task.summary is not None:
             report = self._task.summary(self._task.model, generation, y, step) | report
         if "ess" not in report:
-            report["ess"] = effective_size(log_weights.detach())
+            report["ess"] = effective_sample_size(log_weights.detach())
         carry = self._carried(particles, log_weights, report["ess"])
         return carry._replace(scores=report.pop("scores", None)), report
 
     def _carried(self, particles: State, log_weights: Tensor, ess: Tensor | None = None) -> Carry:
-        due = self._task.plan.policy.due(log_weights, ess) if self._host_decides else None
+        due = self._task.config.policy.due(log_weights, ess) if self._host_decides else None
         return Carry(particles, log_weights, due)
 
-    def _one_by_one(self, series: Series, rows: range, ledger: Ledger) -> tuple[Carry, Report]:
+    def _one_by_one(
+        self, series: Series, rows: range, accumulator: LikelihoodAccumulator
+    ) -> tuple[Carry, StepReport]:
         carry = self._carry
-        reports: list[Report] = []
+        reports: list[StepReport] = []
         try:
             for row in rows:
                 carry, report = self._steps[bool(carry.due)](carry, *series[row])
@@ -104,8 +110,8 @@ class Eager:
         except Exception as error:  # It is raised again, unless an earlier NaN explains it better.
             first = series.data.start + rows.start
             if reports:
-                ledger.settle(first, _stacked(reports))
-            ledger.blame(first + len(reports), self._task.model.witnesses)
+                accumulator.add_steps(first, _stacked(reports))
+            accumulator.blame(first + len(reports), self._task.model.check_values)
             error.add_note(f"The filter was at step {first + len(reports)}.")
             raise
         return carry, _stacked(reports)
@@ -113,25 +119,29 @@ class Eager:
     def _is_one_graph(self) -> bool:
         if not self._engine.compiler.enabled or self._carry.particles is None:
             return False
-        plan, layout = self._task.plan, self._task.model.layout
-        grad = torch.is_grad_enabled() and layout.differentiable
-        width = layout.width * plan.recipe.draws
-        return plan.selector.is_one_graph(self._shape, width, plan.policy, grad)
+        config, signature = self._task.config, self._task.model.signature
+        grad = torch.is_grad_enabled() and signature.differentiable
+        width = signature.width * config.recipe.draws
+        return config.selector.is_one_graph(self._shape, width, config.policy, grad)
 
 
 def _alike(series: Series, rows: range) -> range:
     """The first of `rows` that one program can filter: the same gaps, and step 0 on its own."""
     if series.data.start + rows.start == 0:
         return rows[:1]
-    gaps = series.gaps[rows.start]
-    return range(rows.start, next((x for x in rows if series.gaps[x] is not gaps), rows.stop))
+    gaps = series.missingness[rows.start]
+    return range(
+        rows.start, next((x for x in rows if series.missingness[x] is not gaps), rows.stop)
+    )
 
 
-def _stacked(reports: list[Report]) -> Report:
+def _stacked(reports: list[StepReport]) -> StepReport:
     """Steps need not leave the same witnesses. One that is missing saw nothing."""
-    known = {key: witness for report in reports for key, witness in report["witnesses"].items()}
+    known = {
+        key: check_value for report in reports for key, check_value in report["witnesses"].items()
+    }
     for report in reports:
         if len(report["witnesses"]) < len(known):
-            blank = {key: torch.zeros_like(witness) for key, witness in known.items()}
+            blank = {key: torch.zeros_like(check_value) for key, check_value in known.items()}
             report["witnesses"] = blank | report["witnesses"]
-    return stack(reports)
+    return tree_stack(reports)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-INTO_PYTHON = (
+HOST_READ_MESSAGE = (
     "the model reads a value that changes from step to step into Python (an `if` on step.t or on "
     "a tensor, .item(), .numpy(), a list index or dict key, or validate_args=True); torch.where "
     "and tensor indexing can be compiled"
@@ -14,26 +14,26 @@ class Unsupported(Exception):
     """The step cannot be compiled, for the reason given."""
 
 
-class Heavy(Unsupported):
+class NeedsInductor(Unsupported):
     """The step suits Inductor: it is on an accelerator, or is mostly large matrix products."""
 
 
-class Failed(Unsupported):
+class CompilationFailed(Unsupported):
     """Compiling raised an error. It may be the model's own, which an eager run will then show."""
 
 
 @contextmanager
-def refusing_on_error() -> Iterator[None]:
+def errors_as_unsupported() -> Iterator[None]:
     """Whatever goes wrong in the block comes out as `Unsupported`."""
     try:
         yield
     except Unsupported:
         raise
     except Exception as error:  # A model, and PyTorch's compiler, may raise anything.
-        raise Failed(reason_of(error)) from error
+        raise CompilationFailed(describe_failure(error)) from error
 
 
-def reason_of(error: Exception) -> str:
+def describe_failure(error: Exception) -> str:
     """Why compiling failed, in a line."""
     if isinstance(error, Unsupported):
         return str(error)

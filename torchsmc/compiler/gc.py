@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def without_collections() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """For a block whose many objects all survive, or in which no finaliser may be seen to run."""
     was_enabled = gc.isenabled()
     gc.disable()

@@ -49,7 +49,7 @@ def refill(nest: object, tensors: Iterable[object], kind: type | UnionType = Ten
     return map_nest(lambda _: next(supply), nest, kind)
 
 
-def signature(nest: object) -> str:
+def describe_tree(nest: object) -> str:
     """Everything about `nest` but the values of its tensors."""
     return repr(map_nest(lambda x: (tuple(x.shape), x.dtype, x.device, x.requires_grad), nest))
 

@@ -6,11 +6,11 @@ can be had without those before it, in any thread.
 
 from typing import Protocol, Self, TypeVar
 
-GOLDEN = 0x9E3779B97F4A7C15
+GOLDEN_GAMMA = 0x9E3779B97F4A7C15
 """What each number of a stream adds to the state."""
 
 
-class Word(Protocol):
+class UInt64Like(Protocol):
     """64 bits, whose products wrap and whose shifts bring in zeros."""
 
     def __mul__(self, factor: int, /) -> Self: ...
@@ -18,10 +18,10 @@ class Word(Protocol):
     def __xor__(self, other: Self, /) -> Self: ...
 
 
-_W = TypeVar("_W", bound=Word)
+_W = TypeVar("_W", bound=UInt64Like)
 
 
-def mixed(state: _W) -> _W:
+def mix64(state: _W) -> _W:
     """The output in this state."""
     state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
     state = (state ^ (state >> 27)) * 0x94D049BB133111EB

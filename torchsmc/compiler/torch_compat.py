@@ -13,7 +13,7 @@ try:
 except ImportError:
     DispatchMode = object  # type: ignore
 
-__all__ = ["DispatchMode", "gamma_slope", "is_mutable", "storage_of", "written_by"]
+__all__ = ["DispatchMode", "is_mutable", "standard_gamma_grad", "storage_of", "written_by"]
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -21,7 +21,7 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-def gamma_slope(shape: Tensor, draw: Tensor) -> Tensor:
+def standard_gamma_grad(shape: Tensor, draw: Tensor) -> Tensor:
     """The derivative of a standard gamma draw in its shape, as `rsample` has it."""
     return torch._standard_gamma_grad(shape, draw)
 

@@ -9,15 +9,15 @@ from ..data.series import Series
 from ..model.adapter import BoundModel
 from ..model.base import StateSpaceModel
 from ..tensors.pytree import State
-from .accumulator import Ledger
-from .config import Plan
+from .accumulator import LikelihoodAccumulator
+from .config import FilterConfig
 from .recipe import Recipe
-from .step import Report, Summary
+from .step import StepReport, Summary
 
 Parameters = dict[str, Tensor]
 
 
-class Source(NamedTuple):
+class ParametricFilter(NamedTuple):
     """A filter that is made from parameters, so that they can be inputs of its programs.
 
     Attributes:
@@ -31,8 +31,8 @@ class Source(NamedTuple):
 
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]
     parameters: Parameters
-    others: Parameters
-    evenly: bool
+    other_parameters: Parameters
+    rqmc: bool
 
 
 class Task(NamedTuple):
@@ -48,13 +48,13 @@ class Task(NamedTuple):
         source: For a sweep of parameters, what to trace in place of the plan's recipe and model.
     """
 
-    plan: Plan
+    config: FilterConfig
     model: BoundModel
     series: Series
     particles: State
     summary: Summary | None = None
-    is_live: bool = False
-    source: Source | None = None
+    is_online: bool = False
+    parametric: ParametricFilter | None = None
 
 
 class Backend(Protocol):
@@ -63,7 +63,9 @@ class Backend(Protocol):
     def load(self, particles: State, log_weights: Tensor | None) -> None:
         """Stand at this generation. Before step 0 both are None."""
 
-    def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
+    def take(
+        self, series: Series, rows: range, accumulator: LikelihoodAccumulator
+    ) -> tuple[range, StepReport]:
         """Take as many rows as suits from the first of `rows`, and settle them.
 
         Returns those, and their reports.

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Size, Tensor
 
-from ..data.partition import Blocks
-from ..data.series import Gaps
-from ..data.signature import Layout
+from ..data.partition import BlockPartition
+from ..data.series import Missingness
+from ..data.signature import ModelSignature
 from ..resampling.base import ALWAYS, Generation
-from ..resampling.classical import ClassicalSelector, pick
+from ..resampling.classical import ClassicalSelector, draw_ancestors
 from ..resampling.schemes import systematic
-from ..tensors.pytree import State, compact, identity, take, tree_map
-from ..tensors.weights import NEG_INF, effective_size, gradient_only, normalise
-from .move import Engine, FilterMove, Scene, moved
+from ..tensors.pytree import State, gather_particles, identity_ancestors, tree_map, unbroadcast
+from ..tensors.weights import NEG_INF, effective_sample_size, gradient_only, normalise
+from .move import FilterMove, RunContext, StepData, move_particles
 
 
 class Resampled(NamedTuple):
@@ -37,44 +37,46 @@ class Resampled(NamedTuple):
     scores: Tensor | None
 
 
-def step_in_blocks(engine: Engine, scene: Scene, scores: Tensor | None) -> Resampled:
+def step_in_blocks(context: RunContext, step_data: StepData, scores: Tensor | None) -> Resampled:
     """Absorb the scene's observation, given the `scores` of the step before."""
-    move = _BlockMove(engine, scene)
-    blocks, selector = move.blocks, engine.plan.selector
-    assert scene.log_weights is not None
-    log_weights = scene.log_weights[..., None].expand(*scene.log_weights.shape, len(blocks.lists))
+    move = _BlockMove(context, step_data)
+    blocks, selector = move.blocks, context.config.selector
+    assert step_data.log_weights is not None
+    log_weights = step_data.log_weights[..., None].expand(
+        *step_data.log_weights.shape, len(blocks.lists)
+    )
     log_weights = log_weights if scores is None else log_weights + scores
 
     # With nothing seen, resampling would only cut the ties between blocks.
-    scheme = systematic if scene.y.gaps is Gaps.ALL else None
+    scheme = systematic if step_data.y.missingness is Missingness.ALL else None
     if scheme is None and isinstance(selector, ClassicalSelector):
         scheme = selector.scheme
     if scheme is None:  # The resampler makes the moves, and may leave uneven weights.
-        choose = selector.start if scene.particles is None else selector.advance
+        choose = selector.start if step_data.particles is None else selector.advance
         parts, log_weights, _ = choose(log_weights, move, ALWAYS)
-        particles = move.joined(parts)
+        particles = move.merge(parts)
     else:
-        particles, log_ratios = move.whole(scene.particles, log_weights.shape[:-1])
+        particles, log_ratios = move.whole(step_data.particles, log_weights.shape[:-1])
         log_weights = log_weights + log_ratios
 
     log_weights, increments = normalise(log_weights)
     is_alive = increments > NEG_INF
-    ess = effective_size(log_weights.detach()).where(is_alive, 0.0)
+    ess = effective_sample_size(log_weights.detach()).where(is_alive, 0.0)
     log_weights = log_weights.where(is_alive, -math.log(len(log_weights)))
-    ancestors, _ = pick(scheme or systematic, log_weights.detach())
-    if scores is not None and not engine.plan.variational:
+    ancestors, _ = draw_ancestors(scheme or systematic, log_weights.detach())
+    if scores is not None and not context.config.variational:
         scores = gradient_only(log_weights.gather(0, ancestors))
-    if scene.y.seen is not None:
-        is_seen = any_seen(engine.model.layout, scene.y.seen)
+    if step_data.y.seen is not None:
+        is_seen = seen_blocks(context.model.signature, step_data.y.seen)
         increments = increments.where(is_seen | ~is_alive, gradient_only(increments))
     return Resampled(blocks.take(particles, ancestors), increments, ess, scores)
 
 
-def any_seen(layout: Layout, seen: Tensor) -> Tensor:
+def seen_blocks(signature: ModelSignature, seen: Tensor) -> Tensor:
     """Which blocks have any of their observation. The increments of others are only rounding."""
-    assert layout.blocks is not None
-    by_unit = seen[..., None, :].flatten(-1 - len(layout.observation_shape), -2).sum(-2)
-    return layout.blocks.total(by_unit) > 0
+    assert signature.blocks is not None
+    by_unit = seen[..., None, :].flatten(-1 - len(signature.observation_shape), -2).sum(-2)
+    return signature.blocks.sum_by_block(by_unit) > 0
 
 
 class _BlockMove(FilterMove):
@@ -83,8 +85,8 @@ class _BlockMove(FilterMove):
     in_blocks = True
 
     @property
-    def blocks(self) -> Blocks:
-        blocks = self.engine.model.layout.blocks
+    def blocks(self) -> BlockPartition:
+        blocks = self.context.model.signature.blocks
         assert blocks is not None
         return blocks
 
@@ -93,34 +95,34 @@ class _BlockMove(FilterMove):
         return super().width // len(self.blocks.lists)
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
-        layout, shape = self.engine.model.layout, ancestors.shape[:-1]
-        lead = len(shape) - len(layout.batch)
-        if not layout.draws_in_moves:  # The law of an ancestor that fills a column is made once.
-            ancestors = compact(ancestors, 1 + len(layout.batch))
+        signature, shape = self.context.model.signature, ancestors.shape[:-1]
+        lead = len(shape) - len(signature.batch)
+        if not signature.draws_in_moves:  # The law of an ancestor that fills a column is made once.
+            ancestors = unbroadcast(ancestors, 1 + len(signature.batch))
         if ancestors.stride(-1) == 0:
-            x = take(self.scene.particles, ancestors[..., 0], len(layout.batch))
+            x = gather_particles(self.step_data.particles, ancestors[..., 0], len(signature.batch))
         else:
-            x = self.blocks.take(self.scene.particles, ancestors.flatten(0, lead - 1))
+            x = self.blocks.take(self.step_data.particles, ancestors.flatten(0, lead - 1))
             x = tree_map(lambda leaf: leaf.unflatten(0, ancestors.shape[:lead]), x)
         new, log_ratios = self.whole(x, shape)
         return tree_map(lambda x: self.blocks.split(x).movedim(-2, len(shape)), new), log_ratios
 
-    def stay(self, log_weights: Tensor) -> Generation:
-        parts, log_ratios = self(places := identity(log_weights))
+    def without_resampling(self, log_weights: Tensor) -> Generation:
+        parts, log_ratios = self(places := identity_ancestors(log_weights))
         return parts, log_weights + log_ratios, places
 
-    def note_lost(self, evidence: Tensor) -> None:
-        super().note_lost(evidence.amax(-1))
+    def report_lost_track(self, evidence: Tensor) -> None:
+        super().report_lost_track(evidence.amax(-1))
 
     def whole(self, x: State, shape: Size) -> tuple[State, Tensor]:
         """Whole new particles from the ancestors `x`, and the log ratio of each block."""
-        (plan, model, _, mover), y, step = self.engine, self.scene.y, self.scene.step
+        (config, model, _, mover), y, step = self.context, self.step_data.y, self.step_data.step
         if mover is not None and x is not None:
             return mover(x, torch.zeros(()), y, step, shape)
-        new, by_unit = moved(plan.recipe, model, x, y, step, shape)
-        return new, self.blocks.total(by_unit.expand(shape + model.layout.ratio_shape))
+        new, by_unit = move_particles(config.recipe, model, x, y, step, shape)
+        return new, self.blocks.sum_by_block(by_unit.expand(shape + model.signature.ratio_shape))
 
-    def joined(self, parts: State) -> State:
+    def merge(self, parts: State) -> State:
         """Whole particles, from the parts of a generation."""
-        dim = 1 + len(self.engine.model.layout.batch)
-        return tree_map(lambda x: self.blocks.joined(x.movedim(dim, -2)), parts)
+        dim = 1 + len(self.context.model.signature.batch)
+        return tree_map(lambda x: self.blocks.merge(x.movedim(dim, -2)), parts)

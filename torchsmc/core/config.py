@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, Protocol
 
-from ..data.partition import Blocks
-from ..data.signature import Layout
+from ..data.partition import BlockPartition
+from ..data.signature import ModelSignature
 from ..errors import CompileWarning
 from ..model.base import StateSpaceModel
-from ..model.components import no_density
+from ..model.components import no_density_error
 from ..model.locality import count_units
-from ..resampling.base import Policy, Resampler
+from ..resampling.base import Resampler, ResamplingPolicy
 from ..resampling.fully_adapted import is_fully_adapted, not_adaptable
 from ..resampling.selector import Selector, selector_of
 from ..tensors.checks import warn
@@ -20,7 +20,7 @@ from ..tensors.pytree import State
 from .recipe import Recipe
 
 
-class Filter(Protocol):
+class FilterLike(Protocol):
     """All that the engine reads of a filter. `ParticleFilter` has it."""
 
     model: StateSpaceModel
@@ -37,7 +37,7 @@ class Filter(Protocol):
         """How it moves and weights."""
 
 
-class Memory:
+class FilterMemory:
     """What the engine keeps of one filter between its runs. It is never copied or saved."""
 
     def __init__(self) -> None:
@@ -46,11 +46,11 @@ class Memory:
         self.replays = True
 
 
-_MEMORIES: dict[int, Memory] = {}
+_MEMORIES: dict[int, FilterMemory] = {}
 
 
 @dataclass(frozen=True)
-class Plan:
+class FilterConfig:
     """A filter's settings and its recipe, read once for a run.
 
     Attributes:
@@ -69,14 +69,14 @@ class Plan:
     model: StateSpaceModel
     size: int
     recipe: Recipe
-    policy: Policy
+    policy: ResamplingPolicy
     selector: Selector
     compile: bool | str
-    memory: Memory
+    memory: FilterMemory
     variational: bool = False
 
     @classmethod
-    def of(cls, pf: Filter) -> "Plan":
+    def of(cls, pf: FilterLike) -> "FilterConfig":
         """That of a filter. It refuses anything else."""
         if isinstance(pf, type) or not hasattr(pf, "recipe"):
             raise TypeError(f"expected a filter, as BootstrapFilter(model, 500), got {pf!r}")
@@ -91,9 +91,9 @@ class Plan:
             selector = selector.for_adapted_moves()
         selector.check_size(pf.num_particles)
         if id(pf) not in _MEMORIES:
-            _MEMORIES[id(pf)] = Memory()
+            _MEMORIES[id(pf)] = FilterMemory()
             weakref.finalize(pf, _MEMORIES.pop, id(pf))
-        policy = Policy(pf.ess_threshold, pf.criterion)
+        policy = ResamplingPolicy(pf.ess_threshold, pf.criterion)
         memory = _MEMORIES[id(pf)]
         return cls(name, pf.model, pf.num_particles, recipe, policy, selector, pf.compile, memory)
 
@@ -102,23 +102,23 @@ class Plan:
         """Whether the estimate of the likelihood is."""
         return self.recipe.unbiased and self.selector.unbiased and self.recipe.blocks is None
 
-    def accepted(self, probed: Layout) -> Layout:
+    def prepare_signature(self, probed: ModelSignature) -> ModelSignature:
         """A copy of what probing found, which the filter has seen, and may have changed."""
-        layout = probed.copy()
+        signature = probed.copy()
         if self.recipe.prepare is None:
-            require_densities(layout, self.recipe.methods, self.name)
+            require_densities(signature, self.recipe.methods, self.name)
         else:
-            self.recipe.prepare(layout)
+            self.recipe.prepare(signature)
         if self.recipe.blocks is not None:
-            units = count_units(layout, self.name)
-            layout.blocks = Blocks.of(self.recipe.blocks, units, layout.device)
-            layout.no_smoothing = (
+            units = count_units(signature, self.name)
+            signature.blocks = BlockPartition.of(self.recipe.blocks, units, signature.device)
+            signature.no_smoothing = (
                 f"{self.name} cannot smooth: each block of a particle has an ancestor of its own, "
                 "so no whole state has a past, and paths drawn from it would be biased"
             )
-        return layout
+        return signature
 
-    def visible(self, particles: State) -> State:
+    def model_state(self, particles: State) -> State:
         """The part of the particles that is the model's state."""
         carried = self.recipe.carried
         return {k: x for k, x in particles.items() if k not in carried} if carried else particles
@@ -129,23 +129,23 @@ class Plan:
         warn(f"the compiled steps are running without CUDA graphs: {reason}", CompileWarning)
 
 
-def require_densities(layout: Layout, methods: tuple[str, ...], needed_by: str) -> None:
+def require_densities(signature: ModelSignature, methods: tuple[str, ...], needed_by: str) -> None:
     """Refuse a model that has a simulator where a filter with these methods needs a density."""
     needed = {"likelihood", *methods} - {"lookahead", "optimal_proposal"}
     needed |= {"transition"} if "proposal" in needed else set()
     needed |= {"initial"} if "initial_proposal" in needed else set()
-    for method in sorted(needed & layout.simulators):
-        raise no_density(method, needed_by)
+    for method in sorted(needed & signature.simulators):
+        raise no_density_error(method, needed_by)
 
 
 @singledispatch
-def adapted_recipe(pf: Filter) -> Recipe:
+def adapted_recipe(pf: FilterLike) -> Recipe:
     """The recipe that `resampler="fully_adapted"` puts in the place of a filter's own."""
     raise not_adaptable(type(pf).__name__)
 
 
 @singledispatch
-def altered(pf: Any, **changes: object) -> Any:
+def copy_with(pf: Any, **changes: object) -> Any:
     """A copy of a filter with some of its attributes changed."""
     other = copy.copy(pf)
     vars(other).update(changes)

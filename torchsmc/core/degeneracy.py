@@ -5,18 +5,18 @@ from collections.abc import Hashable, Mapping
 import torch
 from torch import Tensor
 
-from ..distributions.validation import Range
+from ..distributions.validation import RangeCheck
 from ..errors import DegeneracyWarning
-from ..model.deferred_checks import out_of_range
+from ..model.deferred_checks import out_of_range_message
 from ..tensors.checks import warn
 from ..tensors.pytree import State, leaves, pad_right, tree_map
 
-VANISHED, COLLAPSED, LOST, STUCK = " vanished", " collapsed", " lost", " stuck"
+VANISHED, COLLAPSED, LOST_TRACK, STUCK = " vanished", " collapsed", " lost", " stuck"
 CROWDED = " crowded"
 """No failure, but the cause of one: many dimensions, in which most steps leave few particles."""
 
 MANY_DIMENSIONS = 8
-FEWEST_PARTICLES = 20
+MIN_PARTICLES_TO_WARN = 20
 """A smaller sample collapses as a matter of course."""
 
 _FEWEST_VALUES = 5
@@ -29,7 +29,7 @@ _MESSAGES = {  # The gravest first: it is the cause of any others.
         "the sample collapsed to one particle at step {t}, so the estimates there are unreliable. "
         "Look for an outlier, or use more particles or a better proposal."
     ),
-    LOST: (
+    LOST_TRACK: (
         "independent resampling lost the track at step {t}: the observation lies far beyond every "
         "candidate, which the ESS of I-SIR cannot show. Look for an outlier or a jump, or use a "
         "heavier-tailed transition or a better proposal."
@@ -46,12 +46,12 @@ _OF_DIMENSION = (
 )
 
 
-def sound(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> None:
+def warn_of_degeneracy(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> None:
     """Warn of the alarms, given the step of each. Kinds in `said` are passed over, and added."""
-    ranges = {key: t for key, t in first.items() if isinstance(key, Range)}
-    if ranges and Range not in said:
-        said.add(Range)
-        warn(out_of_range(*min(ranges.items(), key=lambda pair: pair[1])))
+    ranges = {key: t for key, t in first.items() if isinstance(key, RangeCheck)}
+    if ranges and RangeCheck not in said:
+        said.add(RangeCheck)
+        warn(out_of_range_message(*min(ranges.items(), key=lambda pair: pair[1])))
     kind = next((kind for kind in _MESSAGES if kind in first and kind not in said), None)
     if kind is not None:
         said.update(kind for kind in _MESSAGES if kind in first)
@@ -61,7 +61,7 @@ def sound(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> No
         warn(_MESSAGES[kind].format(t=first[kind], who=who) + cause, DegeneracyWarning)
 
 
-def next_look(t: int) -> int:
+def next_stuck_check(t: int) -> int:
     """The first step from `t` on at which to look for `is_stuck`: 3, 5, 7, 11, 15, 23, ...
 
     Looking takes a sort, and these steps are few, yet place a collapse to within a third.

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..resampling.base import Resampler
 from ..tensors.pytree import State
 from .stage import Stage
@@ -51,7 +51,7 @@ class Recipe:
     carried: tuple[str, ...] = ()
     resampler: Resampler | None = None
     update: Callable[[Stage, State, Tensor], tuple[State, Tensor]] | None = None
-    prepare: Callable[[Layout], None] | None = None
+    prepare: Callable[[ModelSignature], None] | None = None
     blocks: int | Sequence[Sequence[int]] | None = None
 
     def __post_init__(self) -> None:

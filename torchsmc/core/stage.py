@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ..data.partition import Blocks
+from ..data.partition import BlockPartition
 from ..data.series import Observation, Step
-from ..data.signature import Layout, Part
+from ..data.signature import ModelSignature, TensorSpec
 from ..distributions.families import is_distribution
-from ..distributions.point_masses import COUNTED
+from ..distributions.point_masses import UNIT_MASS
 from ..errors import ModelError
 from ..model.adapter import BoundModel
-from ..model.components import OF_STATES
+from ..model.components import STATE_METHODS
 from ..model.locality import log_likelihood_by_unit
-from ..model.method_output import Law
+from ..model.method_output import MethodOutput
 from ..tensors.pytree import State, leaves, pad_right, tree_map
 from ..tensors.weights import gradient_only
 
@@ -49,12 +49,12 @@ class Stage:
         shape: Size,
         places: Tensor | None = None,
     ) -> None:
-        self.y, self.seen, self.step = y.value, y.seen, bound.timed(step)
+        self.y, self.seen, self.step = y.value, y.seen, bound.wrap_step(step)
         self.shape, self.model = shape, bound.model
         self._bound, self._x, self._observation, self._places = bound, x, y, places
-        self._laws: dict[int, Law] = {}
+        self._laws: dict[int, MethodOutput] = {}
         self._scores: list[Tensor] = []
-        self._drawn: list[tuple[Law, State]] = []
+        self._drawn: list[tuple[MethodOutput, State]] = []
 
     @cached_property
     def x(self) -> State:
@@ -69,7 +69,7 @@ class Stage:
     @property
     def observation_shape(self) -> Size:
         """The event shape of `y`. The dimensions before it broadcast to the batch."""
-        return self._bound.layout.observation_shape
+        return self._bound.signature.observation_shape
 
     def is_weighed(self) -> Tensor:
         """For each batch member, whether anything is seen of its `y`, or a factor weighs it."""
@@ -91,10 +91,10 @@ class Stage:
             with self.sparing(method):
                 law = bound.initial_proposal(self.y, self.step)
         elif x is not None or not self._is_narrow():
-            law = bound.law(method, self._x if x is None else x, *rest)
+            law = bound.distribution(method, self._x if x is None else x, *rest)
         else:
-            law, drew = bound.noticing_draws(lambda: bound.law(method, self._x, *rest))
-            law = bound.law(method, self.x, *rest) if drew else law
+            law, drew = bound.detect_draws(lambda: bound.distribution(method, self._x, *rest))
+            law = bound.distribution(method, self.x, *rest) if drew else law
         self._laws[id(law.parts)] = law
         if law.score is not None and method != "likelihood":
             self._scores.append(law.score)
@@ -113,11 +113,11 @@ class Stage:
             part: The key of the state that it covers, if it covers only one.
             name: What to call it in errors, unless it came from `law` or `prior`.
         """
-        named, state = self._named(law, name), self._bound.layout.state
+        named, state = self._named(law, name), self._bound.signature.state
         if named.method == "likelihood":
             value = named.draw_observation(self.shape, self.seen)
             self._scores += [] if named.score is None else [named.score]
-        elif part is not None or named.method in OF_STATES:
+        elif part is not None or named.method in STATE_METHODS:
             value = named.draw(self.shape, state if part is None else state[part])
         else:
             value = named.draw(self.shape, tree_map(_as_drawn, law))
@@ -137,7 +137,7 @@ class Stage:
         """The log density of the `seen` part of `value`: -inf outside the support of `law`."""
         named = self._named(law, name)
         with self.sparing(named.method):
-            return named.log_density(value, seen, COUNTED)
+            return named.log_density(value, seen, UNIT_MASS)
 
     def sparing(self, method: str) -> AbstractContextManager[None]:
         """A block in which values that `method` leaves unused cannot spoil a gradient."""
@@ -158,17 +158,19 @@ class Stage:
     def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
         """What `propose` gives `times` over for each ancestor, along a new first dimension."""
         x, shape = self._x, Size([times, *self.shape])
-        if self._bound.layout.draws_in_moves:
+        if self._bound.signature.draws_in_moves:
             x = tree_map(lambda leaf: leaf.expand(times, *leaf.shape), x)
         elif x is not None:
             x = tree_map(lambda leaf: leaf[None], x)
         new, log_ratios = perform(
             propose, Stage(self._bound, x, self._observation, self.step, shape)
         )
-        return new, log_ratios.expand(shape + self._bound.layout.ratio_shape)
+        return new, log_ratios.expand(shape + self._bound.signature.ratio_shape)
 
-    def _named(self, law: object, name: str) -> Law:
-        return self._laws.get(id(law)) or Law(self._bound, name, law, self.step)
+    def _named(self, distribution: object, name: str) -> MethodOutput:
+        return self._laws.get(id(distribution)) or MethodOutput(
+            self._bound, name, distribution, self.step
+        )
 
     def _is_narrow(self) -> bool:
         x = self._x if type(self._x) is Tensor else leaves(self._x)[0]
@@ -184,42 +186,44 @@ def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
     if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Tensor)):
         raise ModelError("propose must return a pair: the new particles and their log ratios")
     new, log_ratios = returned
-    state = stage._bound.layout.state
-    usual = type(new) is Tensor and type(state) is Part and new.dtype == state.dtype
+    state = stage._bound.signature.state
+    usual = type(new) is Tensor and type(state) is TensorSpec and new.dtype == state.dtype
     if not (usual and new.shape == shape + state.shape):
         found = tree_map(lambda x: getattr(x, "shape", None), new)
         if found != (expected := tree_map(lambda part: shape + part.shape, state)):
             raise ModelError(f"propose must return particles of shape {expected}, got {found}")
         new = tree_map(_cast, state, new)
-    if stage._bound.layout.blocks is not None:
-        return new, _by_unit(stage, stage._bound.layout.blocks, log_ratios)
+    if stage._bound.signature.blocks is not None:
+        return new, _by_unit(stage, stage._bound.signature.blocks, log_ratios)
     if log_ratios.shape != shape and not _fits(log_ratios.shape, shape):
         raise ModelError(
             f"propose must return a log ratio for each particle, {shape}, got {log_ratios.shape}"
         )
-    for law, value in reversed(stage._drawn):
-        log_ratios = law.scored(log_ratios, value)
+    for distribution, value in reversed(stage._drawn):
+        log_ratios = distribution.add_factors_and_scores(log_ratios, value)
     for score in stage._scores:
         log_ratios = log_ratios + gradient_only(score)
-    return new, _cast(stage._bound.layout, log_ratios)
+    return new, _cast(stage._bound.signature, log_ratios)
 
 
-def _by_unit(stage: Stage, blocks: Blocks, log_ratios: Tensor) -> Tensor:
+def _by_unit(stage: Stage, blocks: BlockPartition, log_ratios: Tensor) -> Tensor:
     """The ratios of a filter in blocks. Each block gets the whole score of a draw."""
     shape = stage.shape + blocks.owner.shape
     if log_ratios.shape[-1:] != shape[-1:] or not _fits(log_ratios.shape, shape):
         raise ModelError(
             f"propose must return a log ratio for each unit, {shape}, got {log_ratios.shape}"
         )
-    for law, value in reversed(stage._drawn) if torch.is_grad_enabled() else ():
-        if (score := law.scored(log_ratios.new_zeros(()), value)).requires_grad:
+    for distribution, value in reversed(stage._drawn) if torch.is_grad_enabled() else ():
+        if (
+            score := distribution.add_factors_and_scores(log_ratios.new_zeros(()), value)
+        ).requires_grad:
             log_ratios = log_ratios + score[..., None] * blocks.share
     for score in stage._scores:
         log_ratios = log_ratios + gradient_only(score)[..., None] * blocks.share
-    return _cast(stage._bound.layout, log_ratios)
+    return _cast(stage._bound.signature, log_ratios)
 
 
-def propose_blind(stage: Stage) -> tuple[State, Tensor]:
+def propose_bootstrap(stage: Stage) -> tuple[State, Tensor]:
     """Move by the model's own dynamics, and weight by the likelihood."""
     new = stage.draw(stage.prior())
     return new, stage.log_likelihood(new)
@@ -228,16 +232,16 @@ def propose_blind(stage: Stage) -> tuple[State, Tensor]:
 def count_seen(model: BoundModel, y: Observation) -> Tensor:
     """How many things weigh each batch member: coordinates of `y`, and one for any factors."""
     counts = seen_by_member(model, y).sum(-1)
-    return counts + 1 if model.layout.has_factors else counts
+    return counts + 1 if model.signature.has_factors else counts
 
 
 def seen_by_member(model: BoundModel, y: Observation) -> Tensor:
     """`y.seen` with its event flat."""
     assert y.seen is not None
-    return y.seen[..., None].flatten(-1 - len(model.layout.observation_shape))
+    return y.seen[..., None].flatten(-1 - len(model.signature.observation_shape))
 
 
-def restaged(
+def replace_stage(
     stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
 ) -> Stage:
     """A stage with other ancestors, another observation or another step."""
@@ -246,25 +250,25 @@ def restaged(
     return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._places)
 
 
-def prior_of(stage: Stage) -> Law:
+def prior_output(stage: Stage) -> MethodOutput:
     """The law of the new state as the engine has it, whose rule for atoms allows for rounding."""
     return stage._bound.prior(stage._x, stage.step)
 
 
-def places_of(stage: Stage) -> Tensor:
+def particle_indices(stage: Stage) -> Tensor:
     """The index of each new particle along dimension 0."""
     if stage._places is not None:
         return stage._places
     return pad_right(torch.arange(stage.shape[0]), len(stage.shape))
 
 
-def _as_drawn(law: object) -> Part:
-    if not is_distribution(law):
-        raise TypeError(f"draw takes a distribution or a dict of them, got {law!r}")
-    return Part(Size(law.event_shape), None)  # type: ignore[arg-type]
+def _as_drawn(distribution: object) -> TensorSpec:
+    if not is_distribution(distribution):
+        raise TypeError(f"draw takes a distribution or a dict of them, got {distribution!r}")
+    return TensorSpec(Size(distribution.event_shape), None)  # type: ignore[arg-type]
 
 
-def _cast(like: Part | Layout, x: Tensor) -> Tensor:
+def _cast(like: TensorSpec | ModelSignature, x: Tensor) -> Tensor:
     return x if x.dtype == like.dtype else x.to(like.dtype)
 
 

@@ -7,14 +7,14 @@ import numpy as np
 from torch import Tensor
 
 from ..data.series import Observation, Step
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..model.adapter import BoundModel
 from ..resampling.base import Generation
 from ..tensors import circular, moments
-from ..tensors.arrays import place
+from ..tensors.arrays import to_dtype_and_device
 from ..tensors.pytree import State, tree_map
-from ..tensors.weights import effective_size
-from .step import Report
+from ..tensors.weights import effective_sample_size
+from .step import StepReport
 
 Expectations = Mapping[str, Callable[[State], Tensor]] | Callable[[State], State] | None
 
@@ -45,24 +45,26 @@ class Summaries:
         self._levels: Tensor | None = None
 
     @property
-    def is_plain(self) -> bool:
+    def has_no_extras(self) -> bool:
         """Whether nothing is asked for beyond the moments, the ESS and the history."""
         return not (self.levels or self.covariance or self.expectations)
 
-    def prepare(self, layout: Layout) -> "Summaries":
+    def prepare(self, signature: ModelSignature) -> "Summaries":
         """Put what the steps need on the device, before the loop."""
-        self._levels = moments.as_levels(self.levels, layout.device) if self.levels else None
-        self._periods = place(layout.periods, layout.dtype, layout.device)
+        self._levels = (
+            moments.as_quantile_levels(self.levels, signature.device) if self.levels else None
+        )
+        self._periods = to_dtype_and_device(signature.periods, signature.dtype, signature.device)
         return self
 
     def __call__(
         self, model: BoundModel, generation: Generation, y: Observation, step: Step
-    ) -> Report:
+    ) -> StepReport:
         particles, log_weights, ancestors = generation
         weights = log_weights.exp()
 
         def each(estimate: Callable[..., object], *rest: Tensor) -> State:
-            return circular.with_periods(
+            return circular.map_with_periods(
                 lambda x, periods: estimate(x, weights, periods, *rest), particles, self._periods
             )
 
@@ -85,15 +87,17 @@ class Summaries:
         return report
 
 
-def size_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
+def ess_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> StepReport:
     """The `Summary` behind `init` and `step`: enough to notice a collapse."""
-    return {"ess": effective_size(generation[1])}
+    return {"ess": effective_sample_size(generation[1])}
 
 
-def history_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
+def history_only(
+    model: BoundModel, generation: Generation, y: Observation, step: Step
+) -> StepReport:
     """The `Summary` behind the smoothers."""
     kept = dict(zip(("particles", "log_weights", "ancestors"), generation, strict=True))
-    return kept | size_only(model, generation, y, step)
+    return kept | ess_only(model, generation, y, step)
 
 
 class Record:
@@ -102,9 +106,9 @@ class Record:
     def __init__(self, length: int, keeps_all: bool) -> None:
         self.length = length
         self.keeps_all = keeps_all
-        self.tensors: Report = {}
+        self.tensors: StepReport = {}
 
-    def write(self, rows: range, reports: Report) -> None:
+    def write(self, rows: range, reports: StepReport) -> None:
         """Keep the stacked reports of `rows`."""
         if len(rows) == self.length or not self.keeps_all:
             self.tensors = reports

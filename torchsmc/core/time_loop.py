@@ -3,15 +3,19 @@
 from collections.abc import Iterator
 
 from ..data.series import Series
-from .accumulator import Ledger
+from .accumulator import LikelihoodAccumulator
 from .backend import Backend, Task
-from .degeneracy import is_stuck, next_look
-from .step import Report
+from .degeneracy import is_stuck, next_stuck_check
+from .step import StepReport
 
 
-def stretches(
-    backend: Backend, task: Task, series: Series, ledger: Ledger, stop: int | None = None
-) -> Iterator[tuple[range, Report]]:
+def run_in_chunks(
+    backend: Backend,
+    task: Task,
+    series: Series,
+    accumulator: LikelihoodAccumulator,
+    stop: int | None = None,
+) -> Iterator[tuple[range, StepReport]]:
     """Take the rows before `stop`, and yield them with their reports, stretch by stretch.
 
     If a part of the state gets no noise, it pauses now and then to see whether that has collapsed.
@@ -19,15 +23,17 @@ def stretches(
     """
     start = series.data.start
     stop = len(series) if stop is None else stop
-    still = task.model.layout.still if ledger.strict else None
-    pauses = still is not None or task.plan.selector.group is not None
+    still = task.model.signature.still if accumulator.strict else None
+    pauses = still is not None or task.config.selector.group is not None
     done = 0
     while done < stop:
-        pause = min(stop, next_look(start + done) + 1 - start) if pauses else stop
-        rows, reports = backend.take(series, range(done, pause), ledger)
+        pause = min(stop, next_stuck_check(start + done) + 1 - start) if pauses else stop
+        rows, reports = backend.take(series, range(done, pause), accumulator)
         done = rows.stop
         t = start + rows[-1]
-        if still is not None and (t == next_look(t) or 1 < done == stop):
+        if still is not None and (t == next_stuck_check(t) or 1 < done == stop):
             particles, log_weights = backend.latest()
-            ledger.note_stuck(t, is_stuck(still, task.plan.visible(particles), log_weights))
+            accumulator.note_stuck(
+                t, is_stuck(still, task.config.model_state(particles), log_weights)
+            )
         yield rows, reports

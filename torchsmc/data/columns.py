@@ -5,10 +5,11 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, overload
 
+from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import warn
 from .labels import dimension_names, holds_dates, labels_of, picked, transposed
-from .rounding import Trail
+from .rounding import PreviousRow
 
 Label = str | int
 
@@ -24,7 +25,7 @@ Axes = tuple[Axis, ...]
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnLabels:
     """What the reader remembers of the data so far.
 
     Attributes:
@@ -33,10 +34,10 @@ class Columns:
     """
 
     axes: tuple[tuple[str, Axes], ...] = ()
-    trail: Trail = field(default=Trail(), compare=False, repr=False)
+    trail: PreviousRow = field(default=PreviousRow(), compare=False, repr=False)
 
     @classmethod
-    def of_indexes(cls, y: Iterable[object], inputs: Iterable[object]) -> "Columns":
+    def of_indexes(cls, y: Iterable[object], inputs: Iterable[object]) -> "ColumnLabels":
         """From the pandas index, or None, of each dimension of a row of `y` and of `inputs`."""
         named = {"y": y, "inputs": inputs}
         axes = {name: tuple(Axis(None, _plain(x)) for x in given) for name, given in named.items()}
@@ -47,7 +48,7 @@ class Columns:
         return json.dumps({"axes": self.axes, "trail": self.trail})
 
     @classmethod
-    def from_text(cls, text: str) -> "Columns":
+    def from_text(cls, text: str) -> "ColumnLabels":
         """The inverse of `to_text`."""
         saved = json.loads(text)
         axes = {
@@ -55,10 +56,10 @@ class Columns:
             for name, given in saved["axes"]
         }
         y, inputs, told = saved["trail"]
-        return cls(tuple(axes.items()), Trail(tuple(y), tuple(inputs), told))
+        return cls(tuple(axes.items()), PreviousRow(tuple(y), tuple(inputs), told))
 
 
-class Arranger:
+class ColumnAligner:
     """Puts the arrays of one call into the order of the columns seen before, and notes new ones.
 
     What it returns is of the type that it was given.
@@ -68,7 +69,7 @@ class Arranger:
         one_row: Whether the arrays are single rows, with no dimension for time.
     """
 
-    def __init__(self, columns: Columns | None, one_row: bool = False) -> None:
+    def __init__(self, columns: ColumnLabels | None, one_row: bool = False) -> None:
         self.axes = dict(columns.axes) if columns else {}
         self._lead = 0 if one_row else 1
 
@@ -179,3 +180,6 @@ def _order(own: Iterable[Hashable], wanted: Iterable[Hashable]) -> list[int] | N
 
 def _brief(labels: tuple[Label, ...]) -> str:
     return f"[{', '.join(map(repr, labels[:8]))}{', ...' if len(labels) > 8 else ''}]"
+
+
+__getattr__ = old_names(__name__)

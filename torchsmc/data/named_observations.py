@@ -10,11 +10,11 @@ from torch import Size, Tensor
 from ..errors import ModelError
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.context import widest_float
-from ..tensors.shapes import broadcast
+from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
 from .labels import aligned, dimension_names, index_of, labels_of
 from .reading import natural_dtype
-from .signature import Layout
+from .signature import ModelSignature
 
 
 class Naming(NamedTuple):
@@ -68,7 +68,7 @@ def read_entries(y: Mapping[str, Array], one_row: bool) -> Entries:
     return Entries(torch.cat(flat, -1), naming, dtype, leader)
 
 
-def naming_of(y: Array, one_row: bool) -> Naming | None:
+def column_names_of(y: Array, one_row: bool) -> Naming | None:
     """That of a frame, or of one row of it. None unless its columns are labelled with text."""
     axes = labels_of(y)
     if len(axes) != (1 if one_row else 2) and not (one_row and len(axes) == 2 and len(y) == 1):  # type: ignore[arg-type]
@@ -81,11 +81,11 @@ def naming_of(y: Array, one_row: bool) -> Naming | None:
     return Naming(tuple(labels)) if all(isinstance(label, str) for label in labels) else None
 
 
-def in_order(y: Tensor, naming: Naming, layout: Layout) -> Tensor:
-    """`y` with the parts of `layout.observed` side by side. It is as it was if there are none."""
+def in_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tensor:
+    """`y` with the parts of `signature.observed` side by side. It is as it was if there are none."""
     if naming.is_ordered:
         return y
-    if layout.observed is None:
+    if signature.observed is None:
         if naming.shapes is None:
             return y
         raise TypeError(
@@ -94,38 +94,40 @@ def in_order(y: Tensor, naming: Naming, layout: Layout) -> Tensor:
             "dict, or name its parts with pyro.sample."
         )
     if naming.shapes is None:
-        parts = _from_columns(y.reshape(len(y), -1), naming.names, layout)
+        parts = _from_columns(y.reshape(len(y), -1), naming.names, signature)
     else:
-        _require_same(naming.names, list(layout.observed), "keys")
+        _require_same(naming.names, list(signature.observed), "keys")
         pieces = y.split([shape.numel() for shape in naming.shapes], -1)
         found = zip(naming.names, pieces, naming.shapes, strict=True)
         parts = {name: x.reshape(len(y), *shape) for name, x, shape in found}
-    return side_by_side(_with_one_batch(parts, layout), layout)
+    return concat_observation(_with_one_batch(parts, signature), signature)
 
 
-def side_by_side(parts: Tensor | Mapping[str, Tensor], layout: Layout) -> Tensor:
+def concat_observation(parts: Tensor | Mapping[str, Tensor], signature: ModelSignature) -> Tensor:
     """One tensor from parts that have the same shape before their events."""
     if isinstance(parts, Tensor):
         return parts
-    assert layout.observed is not None
-    if len(layout.observed) == 1:
-        return parts[next(iter(layout.observed))]
+    assert signature.observed is not None
+    if len(signature.observed) == 1:
+        return parts[next(iter(signature.observed))]
     flat = []
-    for name, spec in layout.observed.items():
+    for name, spec in signature.observed.items():
         part = parts[name]
-        part = part if part.is_floating_point() else part.to(layout.dtype)
+        part = part if part.is_floating_point() else part.to(signature.dtype)
         flat.append(part.reshape(*part.shape[: part.dim() - len(spec.shape)], spec.shape.numel()))
     return torch.cat(flat, -1)
 
 
-def by_name(y: Tensor, layout: Layout, cast: bool = True) -> Tensor | dict[str, Tensor]:
+def split_observation(
+    y: Tensor, signature: ModelSignature, cast: bool = True
+) -> Tensor | dict[str, Tensor]:
     """The parts of `y`, each in its shape and, if `cast`, its dtype. `y` itself if it has none."""
-    if layout.observed is None:
+    if signature.observed is None:
         return y
-    if len(layout.observed) == 1:
-        return dict.fromkeys(layout.observed, y)
+    if len(signature.observed) == 1:
+        return dict.fromkeys(signature.observed, y)
     parts, start = {}, 0
-    for name, spec in layout.observed.items():
+    for name, spec in signature.observed.items():
         if spec.shape:
             part = y[..., start : start + spec.shape.numel()].reshape(y.shape[:-1] + spec.shape)
         else:
@@ -135,16 +137,16 @@ def by_name(y: Tensor, layout: Layout, cast: bool = True) -> Tensor | dict[str, 
     return parts
 
 
-def check_parts(y: Tensor, layout: Layout, start: int) -> None:
+def check_parts(y: Tensor, signature: ModelSignature, start: int) -> None:
     """Refuse fractions for a site of labels, and gaps within a site that cannot take them."""
-    parts = by_name(y, layout, cast=False)
-    if isinstance(parts, Tensor) or layout.observed is None or not has_values(y):
+    parts = split_observation(y, signature, cast=False)
+    if isinstance(parts, Tensor) or signature.observed is None or not has_values(y):
         return
-    for name, spec in layout.observed.items():
+    for name, spec in signature.observed.items():
         part = parts[name]
         if not spec.dtype.is_floating_point and (part.frac().abs() > 0).any():
             raise ValueError(f"the site {name!r} is over whole numbers, but its y has fractions")
-        if name not in layout.indivisible:
+        if name not in signature.indivisible:
             continue
         missing = part.isnan().reshape(len(y), -1, spec.shape.numel())
         if (partial := missing.any(-1) & ~missing.all(-1)).any():
@@ -154,18 +156,22 @@ def check_parts(y: Tensor, layout: Layout, start: int) -> None:
             )
 
 
-def _from_columns(y: Tensor, columns: Sequence[str], layout: Layout) -> dict[str, Tensor]:
-    assert layout.observed is not None
-    wanted = {name: _columns_of(name, spec.shape) for name, spec in layout.observed.items()}
+def _from_columns(
+    y: Tensor, columns: Sequence[str], signature: ModelSignature
+) -> dict[str, Tensor]:
+    assert signature.observed is not None
+    wanted = {name: _columns_of(name, spec.shape) for name, spec in signature.observed.items()}
     # A site of one number takes the column `name[0]` or the column `name`.
-    lone = {f"{name}[0]": name for name, spec in layout.observed.items() if spec.shape.numel() == 1}
+    lone = {
+        f"{name}[0]": name for name, spec in signature.observed.items() if spec.shape.numel() == 1
+    }
     wanted |= {name: [name] for name in lone.values()}
     columns = [lone.get(column, column) for column in columns]
     _require_same(columns, [label for labels in wanted.values() for label in labels], "columns")
     parts = {}
     for name, labels in wanted.items():
         picked = torch.stack([y[:, columns.index(label)] for label in labels], -1)
-        parts[name] = picked.reshape(len(y), *layout.observed[name].shape)
+        parts[name] = picked.reshape(len(y), *signature.observed[name].shape)
     return parts
 
 
@@ -195,14 +201,14 @@ class _NamesError(ModelError, ValueError):
     """Either the model or the data may be at fault."""
 
 
-def _with_one_batch(parts: dict[str, Tensor], layout: Layout) -> dict[str, Tensor]:
+def _with_one_batch(parts: dict[str, Tensor], signature: ModelSignature) -> dict[str, Tensor]:
     """Entries `(T, *batch, *event)`, whose batches broadcast, with the same batch."""
-    assert layout.observed is not None
-    events = {name: spec.shape for name, spec in layout.observed.items()}
+    assert signature.observed is not None
+    events = {name: spec.shape for name, spec in signature.observed.items()}
     batches = {k: x.shape[1 : x.dim() - len(events[k])] for k, x in parts.items()}
     fit = all(x.shape[1:] == batches[name] + events[name] for name, x in parts.items())
     try:
-        batch = broadcast(*batches.values())
+        batch = broadcast_shapes(*batches.values())
     except RuntimeError:
         fit = False
     if not fit:

@@ -8,25 +8,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.checks import count
+from ..tensors.checks import check_count
 from ..tensors.pytree import State, tree_map
 
 Lists = tuple[tuple[int, ...], ...]
 """The units of each block."""
 
 
-def checked_blocks(blocks: int | Iterable[Iterable[int]]) -> int | Lists:
+def check_blocks(blocks: int | Iterable[Iterable[int]]) -> int | Lists:
     """A `blocks=` argument in plain numbers. How many units there are is not yet known."""
     if hasattr(blocks, "tolist"):
         blocks = blocks.tolist()
     if not isinstance(blocks, Iterable) or isinstance(blocks, str):
-        return count("blocks", blocks)
+        return check_count("blocks", blocks)
     given = list(blocks)
     if not given or not all(isinstance(block, Iterable) for block in given):
         raise TypeError(
             f"blocks must be a number of units, or lists of units as [[0, 1], [2]], got {blocks!r}"
         )
-    lists = tuple(tuple(count("a unit", unit, least=0) for unit in block) for block in given)
+    lists = tuple(tuple(check_count("a unit", unit, least=0) for unit in block) for block in given)
     if not all(lists):
         raise ValueError(f"block {lists.index(())} has no units")
     if repeated := [unit for unit, times in Counter(chain(*lists)).items() if times > 1]:
@@ -36,7 +36,7 @@ def checked_blocks(blocks: int | Iterable[Iterable[int]]) -> int | Lists:
     return lists
 
 
-class Blocks(NamedTuple):
+class BlockPartition(NamedTuple):
     """U units in B blocks, of which the largest has M.
 
     Attributes:
@@ -56,9 +56,9 @@ class Blocks(NamedTuple):
     @classmethod
     def of(
         cls, blocks: int | Sequence[Sequence[int]], units: int, device: torch.device
-    ) -> "Blocks":
+    ) -> "BlockPartition":
         """From a `blocks=` argument. It refuses lists that are not of exactly these units."""
-        lists = checked_blocks(blocks)
+        lists = check_blocks(blocks)
         if isinstance(lists, int):
             starts = range(0, units, lists)
             lists = tuple(tuple(range(start, min(start + lists, units))) for start in starts)
@@ -84,11 +84,11 @@ class Blocks(NamedTuple):
         """From `(..., U)` to `(..., B, M)`."""
         return _picked(x, self.table.flatten()).unflatten(-1, self.table.shape)
 
-    def joined(self, x: Tensor) -> Tensor:
+    def merge(self, x: Tensor) -> Tensor:
         """From `(..., B, M)` back to `(..., U)`."""
         return _picked(x.flatten(-2), self.place)
 
-    def total(self, by_unit: Tensor) -> Tensor:
+    def sum_by_block(self, by_unit: Tensor) -> Tensor:
         """The sum over each block, from `(..., U)` to `(..., B)`."""
         zeros = by_unit.new_zeros(*by_unit.shape[:-1], len(self.lists))
         return zeros.scatter_add(-1, self.owner.expand_as(by_unit), by_unit)

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..moved import old_names
 from ..tensors.func_transforms import plain_values
 from ..tensors.torch_compat import has_values
 
-LARGE = 1e3
+LARGE_VALUE = 1e3
 """Smaller values are judged only in a series of some length, since two may be close by chance."""
 
 USE_FLOAT64 = (
@@ -21,7 +22,7 @@ USE_FLOAT64 = (
     "only parameters and buffers). To simulate a model of plain numbers, call "
     "torch.set_default_dtype(torch.float64)."
 )
-CURE = f"{USE_FLOAT64} Or measure from a nearer origin."
+ROUNDING_ADVICE = f"{USE_FLOAT64} Or measure from a nearer origin."
 
 _HUGE = 2.0**20  # From here on, float32 keeps no tenths.
 _MOST_ROWS = 1000
@@ -33,7 +34,7 @@ _SHARE_OF_FEW = 0.05  # and how much where there are few to go by.
 _JITTER = 1e-9  # A constant that was worked out in float64 may vary by this share of itself.
 
 
-class Trail(NamedTuple):
+class PreviousRow(NamedTuple):
     """The last row that was read, as far as it bears on the next.
 
     Attributes:
@@ -48,8 +49,8 @@ class Trail(NamedTuple):
 
 
 def rounded(
-    y: list[Tensor], inputs: list[Tensor], trail: Trail, one_row: bool
-) -> tuple[list[str], Trail]:
+    y: list[Tensor], inputs: list[Tensor], trail: PreviousRow, one_row: bool
+) -> tuple[list[str], PreviousRow]:
     """Which of `"y"` and `"inputs"` float32 cannot resolve, and the trail that these rows leave.
 
     Integer inputs are never cast, so they are safe.
@@ -61,12 +62,14 @@ def rounded(
         names.append("inputs")
     repeated = one_row and trail.told
     told = repeated or (one_row and bool(names))
-    return [] if repeated else names, Trail(_last_row(observed), _last_row(given), told)
+    return [] if repeated else names, PreviousRow(_last_row(observed), _last_row(given), told)
 
 
 def rounding_warning(name: str) -> str:
     """What to say to a model in float32 of one of those names."""
-    return f"the model works in float32, which cannot resolve the changes in {name}. {CURE}"
+    return (
+        f"the model works in float32, which cannot resolve the changes in {name}. {ROUNDING_ADVICE}"
+    )
 
 
 def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None:
@@ -79,7 +82,7 @@ def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None
         return None
     corners = [x.reshape(len(x), -1)[:, :_MOST_COLUMNS] for x in values]
     table = np.concatenate(corners, 1, dtype=float)
-    if len(table) <= _FEW_ROWS and not (np.abs(table) >= LARGE).any():
+    if len(table) <= _FEW_ROWS and not (np.abs(table) >= LARGE_VALUE).any():
         return None
     follows = len(before) == table.shape[1] and len(table) < _MOST_ROWS
     return np.vstack([before, table]) if follows else table
@@ -87,7 +90,7 @@ def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None
 
 def _last_row(table: np.ndarray | None) -> tuple[float, ...]:
     row = () if table is None else tuple(table[-1].tolist())
-    return row if any(abs(value) >= LARGE for value in row) else ()
+    return row if any(abs(value) >= LARGE_VALUE for value in row) else ()
 
 
 @np.errstate(all="ignore")
@@ -102,7 +105,7 @@ def _loses_changes(table: np.ndarray) -> bool:
     if len(table) > _FEW_ROWS:
         judged = (size >= _HUGE) | (change > _JITTER * size * known.sum(0))
         return bool((judged & (errors.sum(0, where=known) > _SHARE_OF_MANY * change)).any())
-    judged = (size >= _HUGE) | ((size >= LARGE) & (change > _JITTER * size))
+    judged = (size >= _HUGE) | ((size >= LARGE_VALUE) & (change > _JITTER * size))
     return bool((judged & (errors.sum(0, where=known) > _SHARE_OF_FEW * change)).any())
 
 
@@ -121,3 +124,6 @@ def _differences(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sizes of the differences from row to row, and their errors in float32."""
     errors = table.astype(np.float32) - table
     return np.abs(table[1:] - table[:-1]), np.abs(errors[1:] - errors[:-1])
+
+
+__getattr__ = old_names(__name__)

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import Inputs, Observations, as_tensor, place
+from ..tensors.arrays import Inputs, Observations, as_tensor, to_dtype_and_device
 from ..tensors.checks import warn
-from ..tensors.func_transforms import refuse_vmap
+from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.torch_compat import has_values
-from .columns import Arranger, Columns
+from .columns import ColumnAligner, ColumnLabels
 from .labels import check_names, check_order, index_of
-from .named_observations import Naming, check_parts, in_order, naming_of, read_entries
+from .named_observations import Naming, check_parts, column_names_of, in_order, read_entries
 from .reading import as_inputs, devices_given, natural_dtype
-from .rounding import Trail, rounded, rounding_warning
-from .signature import Layout
+from .rounding import PreviousRow, rounded, rounding_warning
+from .signature import ModelSignature
 
 _FILL = 1.0  # Stands in for a missing value, so that no NaN reaches a gradient.
 
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     inputs: Any = None
 
 
-class Gaps(Enum):
+class Missingness(Enum):
     """Which batch members lack part or all of their observation at a step."""
 
     NONE = 0
@@ -48,9 +48,9 @@ class Observation(NamedTuple):
 
     value: Tensor
     seen: Tensor | None = None
-    gaps: Gaps = Gaps.NONE
+    missingness: Missingness = Missingness.NONE
 
-    def as_given(self) -> Tensor:
+    def with_nans(self) -> Tensor:
         """The row for a user's function: NaN where it is missing."""
         return self.value if self.seen is None else torch.where(self.seen, self.value, torch.nan)
 
@@ -73,8 +73,8 @@ class Data:
     dtype: torch.dtype
     devices: list[torch.device]
     index: Sequence[object] | None = None
-    columns: Columns | None = None
-    unresolved: list[str] | None = None
+    columns: ColumnLabels | None = None
+    lossy_in_float32: list[str] | None = None
     naming: Naming | None = None
 
     @classmethod
@@ -85,14 +85,14 @@ class Data:
         start: int = 0,
         *,
         one_row: bool = False,
-        columns: Columns | None = None,
+        columns: ColumnLabels | None = None,
     ) -> "Data":
         """Convert a series whose first row is step `start`, or with `one_row` that row alone.
 
         Labelled data are put in the order of `columns`, which are those of the data before.
         """
-        refuse_vmap()
-        arranger = Arranger(columns, one_row)
+        check_not_vmapped()
+        arranger = ColumnAligner(columns, one_row)
         y = arranger.y(y)
         inputs = arranger.inputs(inputs)
         devices = devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
@@ -101,7 +101,7 @@ class Data:
             tensor, naming, dtype, y = read_entries(y, one_row)
         else:
             tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
-            naming = naming_of(y, one_row)
+            naming = column_names_of(y, one_row)
             dtype = natural_dtype(tensor, y)
         if tensor.dim() == 0:
             raise ValueError("y must have time as its first dimension, but it is a single number")
@@ -118,38 +118,47 @@ class Data:
 
     @classmethod
     def unobserved(
-        cls, length: int, inputs: Inputs = None, start: int = 0, *, columns: Columns | None = None
+        cls,
+        length: int,
+        inputs: Inputs = None,
+        start: int = 0,
+        *,
+        columns: ColumnLabels | None = None,
     ) -> "Data":
         """Steps with inputs alone, for simulating. `columns` are as for `read`."""
-        refuse_vmap()
-        arranger = Arranger(columns)
+        check_not_vmapped()
+        arranger = ColumnAligner(columns)
         rows = as_inputs(arranger.inputs(inputs), length)
         check_order(index_of(inputs), "inputs")
         data = cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
         return data._remembered(arranger, columns, one_row=False)
 
-    def _remembered(self, arranger: Arranger, before: Columns | None, one_row: bool) -> "Data":
-        trail = before.trail if before else Trail()
-        unresolved, trail = rounded(leaves(self.y), _by_name(self.inputs), trail, one_row)
-        if not arranger.axes and not unresolved and trail == Trail():
+    def _remembered(
+        self, arranger: ColumnAligner, before: ColumnLabels | None, one_row: bool
+    ) -> "Data":
+        trail = before.trail if before else PreviousRow()
+        lossy_in_float32, trail = rounded(leaves(self.y), _by_name(self.inputs), trail, one_row)
+        if not arranger.axes and not lossy_in_float32 and trail == PreviousRow():
             return self
-        columns = Columns(tuple(arranger.axes.items()), trail)
-        return replace(self, columns=columns, unresolved=unresolved)
+        columns = ColumnLabels(tuple(arranger.axes.items()), trail)
+        return replace(self, columns=columns, lossy_in_float32=lossy_in_float32)
 
-    def placed(self, layout: Layout) -> "Data":
+    def cast_inputs(self, signature: ModelSignature) -> "Data":
         """The same data with their inputs in the model's dtype and on its device.
 
         If that dtype cannot resolve them it warns, once for all that is made from one reading.
         """
-        while self.unresolved and layout.dtype == torch.float32:
-            warn(rounding_warning(self.unresolved.pop(0)))
-        return replace(self, inputs=place(self.inputs, layout.dtype, layout.device))
+        while self.lossy_in_float32 and signature.dtype == torch.float32:
+            warn(rounding_warning(self.lossy_in_float32.pop(0)))
+        return replace(
+            self, inputs=to_dtype_and_device(self.inputs, signature.dtype, signature.device)
+        )
 
-    def ordered(self, layout: Layout) -> "Data":
+    def in_site_order(self, signature: ModelSignature) -> "Data":
         """The same data with the named parts of `y` side by side, in the order of the model's."""
         if self.y is None or self.naming is None:
             return self
-        y = in_order(self.y, self.naming, layout)
+        y = in_order(self.y, self.naming, signature)
         return replace(self, y=y, naming=self.naming._replace(is_ordered=True))
 
     @property
@@ -164,11 +173,11 @@ class Data:
             self, y=y, inputs=inputs, length=len(y), start=self.start + start, index=None
         )
 
-    def replicated(self, layout: Layout, copies: int) -> "Data":
+    def replicated(self, signature: ModelSignature, copies: int) -> "Data":
         """The data with one more batch dimension, of this size, before the model's."""
-        data = self.ordered(layout)
+        data = self.in_site_order(signature)
         assert data.y is not None
-        padding = len(layout.batch) + len(layout.observation_shape) + 1 - data.y.dim()
+        padding = len(signature.batch) + len(signature.observation_shape) + 1 - data.y.dim()
         y = data.y[(slice(None), *[None] * (1 + padding))]
         return replace(data, y=y.expand(-1, copies, *y.shape[2:]))
 
@@ -183,39 +192,39 @@ class Series:
     `y` is inspected once, here, so that the loop knows its gaps without reading the device.
     """
 
-    def __init__(self, data: Data, layout: Layout) -> None:
-        self.data = data.ordered(layout).placed(layout)
+    def __init__(self, data: Data, signature: ModelSignature) -> None:
+        self.data = data.in_site_order(signature).cast_inputs(signature)
         assert self.data.y is not None
-        y = self.data.y.to(layout.dtype)
-        check_parts(y, layout, data.start)
+        y = self.data.y.to(signature.dtype)
+        check_parts(y, signature, data.start)
         missing = y.isnan()
-        self.gaps = _inspect(y, missing, layout, data.start)
+        self.missingness = _inspect(y, missing, signature, data.start)
         self.seen = None
-        if any(gaps is not Gaps.NONE for gaps in self.gaps):
-            self.seen, y = (~missing).to(layout.device), y.masked_fill(missing, _FILL)
-        self.y = _as_labels(y, layout).to(layout.device)
+        if any(gaps is not Missingness.NONE for gaps in self.missingness):
+            self.seen, y = (~missing).to(signature.device), y.masked_fill(missing, _FILL)
+        self.y = _as_labels(y, signature).to(signature.device)
 
     def __len__(self) -> int:
         return self.data.length
 
     def __getitem__(self, row: int) -> tuple[Observation, Step]:
-        gaps = self.gaps[row]
-        seen = None if self.seen is None or gaps is Gaps.NONE else self.seen[row]
+        gaps = self.missingness[row]
+        seen = None if self.seen is None or gaps is Missingness.NONE else self.seen[row]
         return Observation(self.y[row], seen, gaps), self.data.step(row)
 
-    def block(self, rows: range) -> tuple[Observation, Step]:
+    def stacked_rows(self, rows: range) -> tuple[Observation, Step]:
         """The rows of a stretch, stacked, with their step numbers as a range."""
-        cut, gaps = slice(rows.start, rows.stop), self.gaps[rows.start]
-        seen = None if self.seen is None or gaps is Gaps.NONE else self.seen[cut]
+        cut, gaps = slice(rows.start, rows.stop), self.missingness[rows.start]
+        seen = None if self.seen is None or gaps is Missingness.NONE else self.seen[cut]
         t = range(self.data.start + rows.start, self.data.start + rows.stop)
         return Observation(self.y[cut], seen, gaps), Step(
             t, tree_map(lambda x: x[cut], self.data.inputs)
         )
 
-    def level_gaps(self) -> None:
+    def mask_every_step(self) -> None:
         """If any step has a gap, treat all as if they might, so that one program serves."""
         if self.seen is not None:
-            self.gaps = [Gaps.SOME] * len(self)
+            self.missingness = [Missingness.SOME] * len(self)
 
 
 def _by_name(inputs: State) -> list[Tensor]:
@@ -225,29 +234,33 @@ def _by_name(inputs: State) -> list[Tensor]:
     return [leaf for key in sorted(inputs, key=str) for leaf in _by_name(inputs[key])]
 
 
-def _inspect(y: Tensor, missing: Tensor, layout: Layout, start: int) -> list[Gaps]:
+def _inspect(
+    y: Tensor, missing: Tensor, signature: ModelSignature, start: int
+) -> list[Missingness]:
     if not has_values(y):
-        return [Gaps.SOME] * len(y)
+        return [Missingness.SOME] * len(y)
     if y.isfinite().all():
-        return [Gaps.NONE] * len(y)
+        return [Missingness.NONE] * len(y)
     if y.isinf().any():
         step = start + int(y.isinf().nonzero()[0, 0])
         raise ValueError(f"y is infinite in {y.dtype} at step {step}; mark missing values with NaN")
-    missing = missing.reshape(len(y), -1, layout.observation_shape.numel())
+    missing = missing.reshape(len(y), -1, signature.observation_shape.numel())
     incomplete = missing.any(-1)
     partial = incomplete & ~missing.all(-1)
-    if not layout.has_marginals and partial.any():
+    if not signature.has_marginals and partial.any():
         raise ValueError(
             f"y is partly missing at step {start + int(partial.nonzero()[0, 0])}, and the "
             "distribution that likelihood returns cannot be marginalised over the missing part. "
             "Use Independent(...) or a multivariate normal, or make the whole observation NaN."
         )
-    return [Gaps(code) for code in (incomplete.any(-1).int() + incomplete.all(-1).int()).tolist()]
+    return [
+        Missingness(code) for code in (incomplete.any(-1).int() + incomplete.all(-1).int()).tolist()
+    ]
 
 
-def _as_labels(y: Tensor, layout: Layout) -> Tensor:
+def _as_labels(y: Tensor, signature: ModelSignature) -> Tensor:
     """Integers where the likelihood draws integers, so that a model can index with `y`."""
-    if not layout.labelled:
+    if not signature.labelled:
         return y
     if has_values(y) and (y != y.round()).any():
         raise ValueError("likelihood is a distribution over whole numbers, but y has fractions")

@@ -8,13 +8,13 @@ import torch
 
 from ..tensors.checks import warn
 from ..tensors.pytree import leaves
-from .partition import Blocks
-from .site_spec import Script
+from .partition import BlockPartition
+from .site_spec import ProgramSpec
 
-MOVERS = frozenset({"transition", "proposal", "optimal_proposal"})
+PROPAGATION_METHODS = frozenset({"transition", "proposal", "optimal_proposal"})
 """The methods that take an ancestor to the law of a new particle."""
 
-OBSERVERS = frozenset({"likelihood", "predictive"})
+OBSERVATION_METHODS = frozenset({"likelihood", "predictive"})
 """The methods that give the law of an observation."""
 
 PRIOR_OF = {
@@ -25,7 +25,7 @@ PRIOR_OF = {
 """For each proposal, the method that it stands in for."""
 
 
-class Part(NamedTuple):
+class TensorSpec(NamedTuple):
     """The event shape and dtype of one tensor of a state."""
 
     shape: torch.Size
@@ -33,14 +33,14 @@ class Part(NamedTuple):
 
 
 @dataclass
-class Layout:
+class ModelSignature:
     """The shapes, dtype and device of a model on some data.
 
     Attributes:
         dtype: The floating-point type of states and weights.
         device: Where everything lives.
         batch: The batch shape: that of the data broadcast with that of the model.
-        state: A `Part`, or a dict of them.
+        state: A `TensorSpec`, or a dict of them.
         observation_shape: The event shape of an observation.
         observed: By name, the parts that it holds side by side. None if it has no names.
         indivisible: Those of them that may not be partly missing.
@@ -95,10 +95,10 @@ class Layout:
     still: Any = None
     maps: dict[Any, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
-    blocks: Blocks | None = None
-    observed: dict[str, Part] | None = None
+    blocks: BlockPartition | None = None
+    observed: dict[str, TensorSpec] | None = None
     indivisible: frozenset[str] = frozenset()
-    scripts: dict[str, Script] = field(default_factory=dict)
+    scripts: dict[str, ProgramSpec] = field(default_factory=dict)
     takes_names: frozenset[str] = frozenset()
     selecting: frozenset[str] = frozenset()
     unscored: frozenset[str] = frozenset()
@@ -132,9 +132,11 @@ class Layout:
     @property
     def draws_in_moves(self) -> bool:
         """Whether two calls with one ancestor differ, so that no call can serve for both."""
-        return self.unrepeatable or not MOVERS.isdisjoint(self.random | self.simulators)
+        return self.unrepeatable or not PROPAGATION_METHODS.isdisjoint(
+            self.random | self.simulators
+        )
 
-    def copy(self) -> "Layout":
+    def copy(self) -> "ModelSignature":
         """One that can be changed, its sets and dicts too, without changing this."""
         other = copy.copy(self)
         for name, value in vars(self).items():
@@ -147,7 +149,7 @@ class Layout:
         if self.no_smoothing:
             raise ValueError(self.no_smoothing)
 
-    def remark(self) -> "Layout":
+    def issue_warnings(self) -> "ModelSignature":
         """Warn of what the probe found doubtful."""
         for message in self.remarks:
             warn(message)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..tensors.paths import Key
+from ..tensors.paths import KeyPath
 
 ANCESTOR = "<x>"
 """Stands for the argument `x` among the names that something follows from."""
@@ -15,7 +15,7 @@ RAW_DRAW = "<draw>"
 """The same for a draw that is no site."""
 
 
-class Site(NamedTuple):
+class SiteSpec(NamedTuple):
     """One `pyro.sample` of a method, or one distribution that it returns.
 
     Attributes:
@@ -37,7 +37,7 @@ class Site(NamedTuple):
     is_written: bool = False
 
 
-class Source(NamedTuple):
+class OutputSpec(NamedTuple):
     """Where one part of a state, or of an observation, comes from.
 
     Attributes:
@@ -56,7 +56,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Script:
+class ProgramSpec:
     """What a method does at every step.
 
     Attributes:
@@ -68,15 +68,15 @@ class Script:
         targets: For a guide, the site of `prior` for which each of its own stands.
     """
 
-    sites: dict[str, Site]
-    parts: dict[Key, Source]
+    sites: dict[str, SiteSpec]
+    parts: dict[KeyPath, OutputSpec]
     loose: frozenset[str] = frozenset()
     draws: bool = False
-    prior: "Script | None" = None
+    prior: "ProgramSpec | None" = None
     targets: dict[str, str] | None = None
 
     @cached_property
-    def keys(self) -> dict[str, Key]:
+    def keys(self) -> dict[str, KeyPath]:
         """For each site that is a part, its key."""
         return {source.site: key for key, source in self.parts.items() if source.site is not None}
 

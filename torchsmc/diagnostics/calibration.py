@@ -4,21 +4,21 @@ from operator import itemgetter
 
 import torch
 
-from ..core.config import Filter
+from ..core.config import FilterLike
 from ..core.summaries import history_only
-from ..data.named_observations import by_name
+from ..data.named_observations import split_observation
 from ..data.series import Data
 from ..engine.run import Run
 from ..results.state import stream_of
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.context import settings
+from ..tensors.context import model_context
 from ..tensors.pytree import State, pad_right, tree_map
-from ..tensors.rng_streams import using
+from ..tensors.rng_streams import use_stream
 
 
 @torch.no_grad()
 def predictive_quantiles(
-    pf: Filter, y: Observations, *, inputs: Inputs = None, seed: int | None = None
+    pf: FilterLike, y: Observations, *, inputs: Inputs = None, seed: int | None = None
 ) -> State:
     """For each number in `y`, the probability of a lower one given the steps before.
 
@@ -34,16 +34,19 @@ def predictive_quantiles(
         Dunn and Smyth (1996), Randomized quantile residuals.
     """
     run = Run.of(pf, Data.read(y, inputs))
-    run.require_room(len(run.series), "the history of this run", "Use fewer particles.")
-    state, history = run.finish(seed, history_only, compile=run.plan.compile)
-    model, layout, levels = run.model, run.layout, []
+    run.require_memory(len(run.series), "the history of this run", "Use fewer particles.")
+    state, history = run.finish(seed, history_only, compile=run.config.compile)
+    model, signature, levels = run.model, run.signature, []
     x, log_weights = None, torch.zeros_like(state.log_weights)
-    model.witnesses, shape = {}, log_weights.shape
-    with settings(layout.dtype, layout.device), using(stream_of(state), layout.device):
+    model.check_values, shape = {}, log_weights.shape
+    with (
+        model_context(signature.dtype, signature.device),
+        use_stream(stream_of(state), signature.device),
+    ):
         for row in range(len(run.series)):
             observed, step = run.series[row]
-            x = model.prior(x, step).draw(shape, run.plan.visible(layout.state))
-            draws = model.law("likelihood", x, step).draw_observation(shape)
+            x = model.prior(x, step).draw(shape, run.config.model_state(signature.state))
+            draws = model.distribution("likelihood", x, step).draw_observation(shape)
             weights = pad_right(log_weights.softmax(0), draws.dim())
             own = weights.square().sum(0)  # The observation's place, as one more typical draw.
             below, equal = (
@@ -52,6 +55,6 @@ def predictive_quantiles(
             )
             level = (below + torch.rand_like(below) * (equal + own)) / (1 + own)
             levels.append(level if observed.seen is None else level.where(observed.seen, torch.nan))
-            x = run.plan.visible(tree_map(itemgetter(row), history["particles"]))
+            x = run.config.model_state(tree_map(itemgetter(row), history["particles"]))
             log_weights = history["log_weights"][row]
-    return by_name(torch.stack(levels), layout, cast=False)
+    return split_observation(torch.stack(levels), signature, cast=False)

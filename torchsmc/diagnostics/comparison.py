@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.config import altered
+from ..core.config import copy_with
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..resampling.names import as_resampler
 from ..results.result import FilterResult
 from ..tensors import circular
 from ..tensors.arrays import Array, Inputs, Observations, as_tensor
-from ..tensors.checks import count, optional, withheld
+from ..tensors.checks import capture_warnings, check_count, import_optional
 from ..tensors.progress import progress_bar
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
@@ -41,7 +41,7 @@ class Comparison:
 
     def to_frame(self) -> "DataFrame":
         """The table as a pandas frame."""
-        return optional("pandas", "pandas").DataFrame.from_dict(self.rows, orient="index")
+        return import_optional("pandas", "pandas").DataFrame.from_dict(self.rows, orient="index")
 
     def __repr__(self) -> str:
         width, formats = max(map(len, self.rows)), (",d", ".4f", ".4g", ".3f", ".3f")
@@ -80,18 +80,18 @@ def compare(
     """
     if not isinstance(filters, Mapping) or not filters:
         raise TypeError(f"filters must be a dict of filters by name, got {filters!r}")
-    runs, seed, rows = count("num_runs", num_runs, least=2), resolve_seed(seed), {}
+    runs, seed, rows = check_count("num_runs", num_runs, least=2), resolve_seed(seed), {}
     if reference is None:
         size = max(50_000, 50 * max(pf.num_particles for pf in filters.values()))
         plain = {"resampler": as_resampler("systematic"), "compile": False}
-        reference = altered(next(iter(filters.values())), num_particles=size, **plain)
+        reference = copy_with(next(iter(filters.values())), num_particles=size, **plain)
     if isinstance(reference, ParticleFilter):
         reference = reference.run(y, inputs=inputs, seed=seed - 1, progress=progress).mean
     reference = tree_map(lambda x: as_tensor(x, "reference"), reference)
 
     with (
         progress_bar(len(filters) * (runs + 1), progress, "compare") as bar,
-        withheld(DegeneracyWarning),  # The table shows it.
+        capture_warnings(DegeneracyWarning),  # The table shows it.
     ):
         for name, pf in filters.items():
             measured = []
@@ -119,5 +119,6 @@ def _squared_error(result: FilterResult, reference: State) -> float:
 
     pairs = tree_map(lambda *pair: pair, result.mean, reference)
     return (
-        sum(leaves(circular.with_periods(part, pairs, result.state.periods))) / result.ess.numel()
+        sum(leaves(circular.map_with_periods(part, pairs, result.state.periods)))
+        / result.ess.numel()
     )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.config import Plan, altered
-from ..core.step import Report
+from ..core.config import FilterConfig, copy_with
+from ..core.step import StepReport
 from ..data.series import Data, Observation, Step
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
@@ -17,8 +17,8 @@ from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
 from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import choice, count, withheld
-from ..tensors.pytree import State, identity, pad_right, tree_map
+from ..tensors.checks import capture_warnings, check_choice, check_count
+from ..tensors.pytree import State, identity_ancestors, pad_right, tree_map
 from ..tensors.rng_streams import resolve_seed
 
 _FEWEST_FAMILIES = 20
@@ -63,10 +63,10 @@ def standard_errors(
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
     """
-    choice("method", method, ("auto", "genealogy", "replicates"))
+    check_choice("method", method, ("auto", "genealogy", "replicates"))
     data, seed = Data.read(y, inputs), resolve_seed(seed)
-    plan = Plan.of(pf)
-    scheme = getattr(plan.selector, "scheme", None) if plan.recipe.blocks is None else None
+    config = FilterConfig.of(pf)
+    scheme = getattr(config.selector, "scheme", None) if config.recipe.blocks is None else None
     holds = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
     if method == "genealogy" and not holds:
         raise ValueError(
@@ -78,9 +78,9 @@ def standard_errors(
         if method == "genealogy" or (families >= _FEWEST_FAMILIES).all():
             return errors
     means, totals, periods = replicates(
-        pf, data, count("num_replicates", num_replicates, least=2), seed
+        pf, data, check_count("num_replicates", num_replicates, least=2), seed
     )
-    spreads = circular.with_periods(
+    spreads = circular.map_with_periods(
         lambda x, own: (x if own is None else circular.difference(x, x[:, :1], own)).std(1),
         means,
         periods,
@@ -110,10 +110,10 @@ def choose_num_particles(
     if not variance > 0:
         raise ValueError(f"variance must be positive, got {variance!r}")
     data, seed, size = Data.read(y, inputs), resolve_seed(seed), pf.num_particles
-    runs = count("num_replicates", num_replicates, least=2)
+    runs = check_count("num_replicates", num_replicates, least=2)
     for attempt in range(12):
-        trial = altered(pf, num_particles=size)
-        with withheld(DegeneracyWarning):
+        trial = copy_with(pf, num_particles=size)
+        with capture_warnings(DegeneracyWarning):
             totals = replicates(trial, data, runs, seed + attempt * runs)[1]
         excess = float(totals.var(0).nan_to_num(math.inf, math.inf).max()) / variance
         wanted = max(2, math.ceil(trial.num_particles * min(max(excess, 0.05), 20)))
@@ -130,22 +130,26 @@ def choose_num_particles(
 
 def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, State]:
     """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
-    layout = Run.of(pf, data, remark=False).layout
-    size = max(1, min(runs, _BATCH // (pf.num_particles * layout.batch.numel())))
+    signature = Run.of(pf, data, thorough=False).signature
+    size = max(1, min(runs, _BATCH // (pf.num_particles * signature.batch.numel())))
     means, totals = [], []
     said: set[object] = set()
     for start in range(0, runs, size):
-        run = Run.of(pf, data.replicated(layout, min(size, runs - start)))
+        run = Run.of(pf, data.replicated(signature, min(size, runs - start)))
         state, record = run.finish(seed + start, _mean_only, compile=pf.compile, said=said)
         means.append(record["mean"])
         totals.append(state.log_likelihood)
-    return tree_map(lambda *parts: torch.cat(parts, 1), *means), torch.cat(totals), layout.periods
+    return (
+        tree_map(lambda *parts: torch.cat(parts, 1), *means),
+        torch.cat(totals),
+        signature.periods,
+    )
 
 
-def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
-    weights, periods = generation[1].exp(), model.layout.periods
+def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> StepReport:
+    weights, periods = generation[1].exp(), model.signature.periods
     return {
-        "mean": circular.with_periods(
+        "mean": circular.map_with_periods(
             lambda x, p: circular.mean(x, weights, p), generation[0], periods
         )
     }
@@ -160,10 +164,12 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
         places = pad_right(founders, values.dim()).expand_as(values)
         return torch.zeros_like(values).scatter_add(0, places, values)
 
-    def summary(model: BoundModel, generation: Generation, y: Observation, step: Step) -> Report:
+    def summary(
+        model: BoundModel, generation: Generation, y: Observation, step: Step
+    ) -> StepReport:
         nonlocal founders
         particles, log_weights, ancestors = generation
-        founders = founders.gather(0, ancestors) if step.t else identity(ancestors)
+        founders = founders.gather(0, ancestors) if step.t else identity_ancestors(ancestors)
         weights = log_weights.exp()
 
         def error(x: Tensor, periods: Tensor | None) -> Tensor:
@@ -172,7 +178,7 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
             spread = by_family(pulls.nan_to_num(0.0)).square().sum(0)
             return (spread * math.exp(min(growth * (step.t + 1), 80))).sqrt()
 
-        return {"mean": circular.with_periods(error, particles, model.layout.periods)}
+        return {"mean": circular.map_with_periods(error, particles, model.signature.periods)}
 
     state, record = Run.of(pf, data).finish(seed, summary)
     overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)

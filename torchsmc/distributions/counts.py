@@ -20,12 +20,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 from ..tensors.torch_compat import given_probs
 from ..tensors.weights import NEG_INF
 from .safe_log import log_power, safe_log
 
-FEW_COUNTS = 200
+SMALL_COUNT = 200
 """Up to this count the terms of a Poisson log density leave float32 four decimals."""
 
 _FAR = 60.0  # Beyond this logit a chance may underflow, and its logarithm is a straight line.
@@ -42,78 +42,78 @@ class Conjugate(Protocol):
     total_count: Tensor
 
 
-def poisson(law: dist.Poisson, value: Tensor) -> Tensor:
+def poisson(distribution: dist.Poisson, value: Tensor) -> Tensor:
     """log Poisson(k; m)."""
-    count = value.to(law.rate.dtype)
-    return _closeness(count, compact(law.rate), -_rest(count))
+    count = value.to(distribution.rate.dtype)
+    return _closeness(count, unbroadcast(distribution.rate), -_rest(count))
 
 
-def poisson_of_few(law: dist.Poisson, value: Tensor) -> Tensor:
-    """The same for counts up to `FEW_COUNTS`, with no logarithm to take of a log link."""
-    count, mean = value.to(law.rate.dtype), compact(law.rate)
+def poisson_of_few(distribution: dist.Poisson, value: Tensor) -> Tensor:
+    """The same for counts up to `SMALL_COUNT`, with no logarithm to take of a log link."""
+    count, mean = value.to(distribution.rate.dtype), unbroadcast(distribution.rate)
     return log_power(count, safe_log(mean)) - mean - (count + 1).lgamma()
 
 
-def bernoulli(law: dist.Bernoulli, value: Tensor) -> Tensor:
+def bernoulli(distribution: dist.Bernoulli, value: Tensor) -> Tensor:
     """It is exact at p = 0 and p = 1."""
-    log_p, log_q = _log_chances(law)
+    log_p, log_q = _log_chances(distribution)
     return log_power(value, log_p) + log_power(1 - value, log_q)
 
 
-def geometric(law: dist.Geometric, value: Tensor) -> Tensor:
+def geometric(distribution: dist.Geometric, value: Tensor) -> Tensor:
     """That of so many failures before a success."""
-    log_p, log_q = _log_chances(law)
+    log_p, log_q = _log_chances(distribution)
     return log_p + log_power(value, log_q)
 
 
-def binomial(law: dist.Binomial, value: Tensor) -> Tensor:
+def binomial(distribution: dist.Binomial, value: Tensor) -> Tensor:
     """Poisson(k; n p) Poisson(n - k; n q) / Poisson(n; n)."""
-    total = compact(law.total_count)
+    total = unbroadcast(distribution.total_count)
     successes = value.to(total.dtype)
-    return _trials(law, successes, total - successes, total)
+    return _trials(distribution, successes, total - successes, total)
 
 
-def negative_binomial(law: dist.NegativeBinomial, value: Tensor) -> Tensor:
+def negative_binomial(distribution: dist.NegativeBinomial, value: Tensor) -> Tensor:
     """Binomial(k; k + r, p) r / (k + r)."""
-    size = compact(law.total_count)
+    size = unbroadcast(distribution.total_count)
     count = value.to(size.dtype)
-    return _trials(law, count, size, count + size) + _log_share(size, count)
+    return _trials(distribution, count, size, count + size) + _log_share(size, count)
 
 
-def gamma_poisson(law: Conjugate, value: Tensor) -> Tensor:
+def gamma_poisson(distribution: Conjugate, value: Tensor) -> Tensor:
     """A negative binomial. An infinite rate or no concentration makes the count zero."""
-    size = compact(law.concentration)
-    none = (size == 0) | (law.rate == torch.inf)
-    rate = torch.where(none, 1.0, law.rate)
+    size = unbroadcast(distribution.concentration)
+    none = (size == 0) | (distribution.rate == torch.inf)
+    rate = torch.where(none, 1.0, distribution.rate)
     p = (1 + rate).reciprocal()
     usual = _waiting(value.to(size.dtype), size, p, rate * p)
     return torch.where(none, torch.where(value == 0, 0.0, NEG_INF), usual)
 
 
-def multinomial(law: dist.Multinomial, value: Tensor) -> Tensor:
+def multinomial(distribution: dist.Multinomial, value: Tensor) -> Tensor:
     """The product of Poisson(k; n p) over the cells, over Poisson(n; n)."""
-    logits = compact(law.logits, 1)
+    logits = unbroadcast(distribution.logits, 1)
     counts = value.to(logits.dtype)
     total = counts.sum(-1)
-    chances = torch.where(logits < -_FAR, math.exp(-_FAR), compact(law.probs, 1))
+    chances = torch.where(logits < -_FAR, math.exp(-_FAR), unbroadcast(distribution.probs, 1))
     cells = _closeness(counts, total[..., None] * chances, _beyond(counts, logits))
     return cells.sum(-1) + (_rest(total) - _rest(counts).sum(-1))
 
 
-def beta_binomial(law: Conjugate, value: Tensor) -> Tensor:
+def beta_binomial(distribution: Conjugate, value: Tensor) -> Tensor:
     """A Dirichlet-multinomial law of two cells."""
-    a = compact(law.concentration1)
-    b = compact(law.concentration0)
-    total = compact(law.total_count).to(a.dtype)
+    a = unbroadcast(distribution.concentration1)
+    b = unbroadcast(distribution.concentration0)
+    total = unbroadcast(distribution.total_count).to(a.dtype)
     count = value.to(a.dtype)
     p, q = _shares(total, a + b)
     cells = _waiting(count, a, p, q) + _waiting(total - count, b, p, q)
     return cells - _waiting(total, a + b, p, q)
 
 
-def dirichlet_multinomial(law: Conjugate, value: Tensor) -> Tensor:
+def dirichlet_multinomial(distribution: Conjugate, value: Tensor) -> Tensor:
     """Negative binomial cells, given their sum. Every p is right, and this one loses least."""
-    sizes = compact(law.concentration, 1)
+    sizes = unbroadcast(distribution.concentration, 1)
     counts = value.to(sizes.dtype)
     total = counts.sum(-1)
     size = sizes.sum(-1)
@@ -122,36 +122,36 @@ def dirichlet_multinomial(law: Conjugate, value: Tensor) -> Tensor:
     return cells.sum(-1) - _waiting(total, size, p, q)
 
 
-def gamma(law: dist.Gamma, value: Tensor) -> Tensor:
+def gamma(distribution: dist.Gamma, value: Tensor) -> Tensor:
     """Poisson(a; b x) a / x, where the shape a is large."""
-    shape = compact(law.concentration)
+    shape = unbroadcast(distribution.concentration)
     inside = value > 0
     x = torch.where(inside, value, 1.0)
     a = shape.clamp(min=_LARGE_SHAPE)
     log_a = a.log()
-    large = _closeness(a, compact(law.rate) * x, log_a - _stirling(a, log_a)) - x.log()
-    return torch.where((shape > _LARGE_SHAPE) & inside, large, law.log_prob(value))
+    large = _closeness(a, unbroadcast(distribution.rate) * x, log_a - _stirling(a, log_a)) - x.log()
+    return torch.where((shape > _LARGE_SHAPE) & inside, large, distribution.log_prob(value))
 
 
-def beta(law: dist.Beta, value: Tensor) -> Tensor:
+def beta(distribution: dist.Beta, value: Tensor) -> Tensor:
     """Binomial(a; a + b, x) a b / ((a + b) x (1 - x)), where a + b is large."""
-    a = compact(law.concentration1)
-    b = compact(law.concentration0)
+    a = unbroadcast(distribution.concentration1)
+    b = unbroadcast(distribution.concentration0)
     inside = (value > 0) & (value < 1)
     x = torch.where(inside, value, 0.5)
     large = _split(a, b, a + b, x, 1 - x) + (a / (a + b) * b).log() - (x * (1 - x)).log()
-    return torch.where((a + b > _LARGE_SHAPE) & inside, large, law.log_prob(value))
+    return torch.where((a + b > _LARGE_SHAPE) & inside, large, distribution.log_prob(value))
 
 
-def dirichlet(law: dist.Dirichlet, value: Tensor) -> Tensor:
+def dirichlet(distribution: dist.Dirichlet, value: Tensor) -> Tensor:
     """Gamma cells, given their sum, where the sum of the shapes is large."""
-    shapes = compact(law.concentration, 1)
+    shapes = unbroadcast(distribution.concentration, 1)
     total = shapes.sum(-1)
     inside = (value > 0).all(-1)
     x = torch.where(inside[..., None], value, 1.0)
     cells = _closeness(shapes, total[..., None] * x, shapes.log() - _rest(shapes)) - x.log()
     large = cells.sum(-1) + _rest(total) - total.log()
-    return torch.where((total > _LARGE_SHAPE) & inside, large, law.log_prob(value))
+    return torch.where((total > _LARGE_SHAPE) & inside, large, distribution.log_prob(value))
 
 
 def _closeness(count: Tensor, mean: Tensor, plus: Tensor) -> Tensor:
@@ -208,13 +208,16 @@ def _shares(count: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _trials(
-    law: dist.Binomial | dist.NegativeBinomial, successes: Tensor, failures: Tensor, total: Tensor
+    distribution: dist.Binomial | dist.NegativeBinomial,
+    successes: Tensor,
+    failures: Tensor,
+    total: Tensor,
 ) -> Tensor:
-    """`_split`, by the chance that `law` was given."""
-    if (probs := given_probs(law)) is not None:
-        p = compact(probs)
+    """`_split`, by the chance that `distribution` was given."""
+    if (probs := given_probs(distribution)) is not None:
+        p = unbroadcast(probs)
         return _split(successes, failures, total, p, 1 - p)
-    logits = compact(law.logits)
+    logits = unbroadcast(distribution.logits)
     near = torch.where(logits.abs() > _FAR, _FAR * logits.sign(), logits)
     far = _beyond(successes, logits) + _beyond(failures, -logits)
     return _split(successes, failures, total, near.sigmoid(), (-near).sigmoid()) + far
@@ -225,11 +228,11 @@ def _beyond(count: Tensor, logits: Tensor) -> Tensor:
     return log_power(count, torch.where(logits < -_FAR, logits + _FAR, 0.0))
 
 
-def _log_chances(law: dist.Bernoulli | dist.Geometric) -> tuple[Tensor, Tensor]:
-    probs = given_probs(law)
+def _log_chances(distribution: dist.Bernoulli | dist.Geometric) -> tuple[Tensor, Tensor]:
+    probs = given_probs(distribution)
     if probs is None:
-        logits = compact(law.logits)
+        logits = unbroadcast(distribution.logits)
         return logsigmoid(logits), logsigmoid(-logits)
-    probs = compact(probs)
+    probs = unbroadcast(probs)
     sure = probs == 1
     return safe_log(probs), torch.where(sure, NEG_INF, torch.where(sure, 0.0, -probs).log1p())

@@ -11,12 +11,12 @@ from torch.autograd.graph import Node
 from torch.distributions import Distribution, Laplace, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 from .densities import log_density
-from .density_terms import Term
-from .families import bare
-from .reparam import GAUSSIANS, HEAVY, times
-from .safe_grad import only_spares, sparing
+from .density_terms import DensityTerm
+from .families import unwrap_independent
+from .reparam import GAUSSIANS, HEAVY, small_matvec
+from .safe_grad import nan_safe_gradients, only_spares
 
 _ADDITIVE = (
     "Add Sub Rsub Neg Sum Mean Cumsum Clone ToCopy View UnsafeView ReshapeAlias Expand Select "
@@ -26,7 +26,7 @@ _ADDITIVE = (
 _PRODUCTS = "Mul Mm Bmm Mv Dot Addmm"
 
 
-class Expansion(NamedTuple):
+class QuadraticExpansion(NamedTuple):
     """A log-likelihood near z, up to a constant.
 
     Attributes:
@@ -36,13 +36,15 @@ class Expansion(NamedTuple):
     """
 
     value: Tensor
-    slope: Tensor
+    gradient: Tensor
     curvature: Tensor
     is_exact: bool
     steps: int
 
 
-def expand(likelihood: Callable[[Tensor], list[Term]], z: Tensor, padded: bool) -> Expansion:
+def expand_log_likelihood(
+    likelihood: Callable[[Tensor], list[DensityTerm]], z: Tensor, padded: bool
+) -> QuadraticExpansion:
     """That of the sum of the terms `likelihood(z)`, at z of shape `(*particles, size)`.
 
     A Gaussian whose mean alone moves has the curvature of Gauss and Newton, which is never negative
@@ -51,11 +53,11 @@ def expand(likelihood: Callable[[Tensor], list[Term]], z: Tensor, padded: bool) 
 
     If `padded`, the parameters of the unseen coordinates may be NaN.
     """
-    with differentiating(), sparing(padded):
+    with local_autograd(), nan_safe_gradients(padded):
         z = z.detach().requires_grad_()
         found, others = [], []
         for term in likelihood(z):
-            misses = _whitened(bare(term.law), z, term.value, term.seen)
+            misses = _whitened(unwrap_independent(term.distribution), z, term.value, term.seen)
             if misses is None or term.scale is not None:
                 others.append(term)
             else:
@@ -65,46 +67,48 @@ def expand(likelihood: Callable[[Tensor], list[Term]], z: Tensor, padded: bool) 
     return reduce(_added, found)
 
 
-def _gauss_newton(term: Term, misses: Tensor, z: Tensor) -> Expansion:
-    law, is_gaussian = term.law, _is_plain(bare(term.law))
-    misses = misses.expand(z.shape[:-1] + law.event_shape).reshape(*z.shape[:-1], -1)
+def _gauss_newton(term: DensityTerm, misses: Tensor, z: Tensor) -> QuadraticExpansion:
+    distribution, is_gaussian = term.distribution, _is_plain(unwrap_independent(term.distribution))
+    misses = misses.expand(z.shape[:-1] + distribution.event_shape).reshape(*z.shape[:-1], -1)
     is_exact = is_gaussian and _degree(misses, z) < 2
     rows, misses = _jacobian(misses, z), misses.detach()
     curvature = (rows[..., :, None] * rows[..., None, :]).sum(-3)
     slope = -(rows * misses[..., None]).sum(-2)
-    value = -0.5 * (misses * misses).sum(-1) if is_gaussian else log_sum_of([term], z).detach()
-    steps = 6 if isinstance(bare(law), HEAVY) else 4
-    return Expansion(value, slope, curvature, is_exact, 1 if is_exact else steps)
+    value = (
+        -0.5 * (misses * misses).sum(-1) if is_gaussian else sum_log_densities([term], z).detach()
+    )
+    steps = 6 if isinstance(unwrap_independent(distribution), HEAVY) else 4
+    return QuadraticExpansion(value, slope, curvature, is_exact, 1 if is_exact else steps)
 
 
-def _newton(terms: list[Term], z: Tensor) -> Expansion:
-    value = log_sum_of(terms, z)
+def _newton(terms: list[DensityTerm], z: Tensor) -> QuadraticExpansion:
+    value = sum_log_densities(terms, z)
     slope = _jacobian(value[..., None], z, again=True)[..., 0, :]
     bend = -_jacobian(slope, z)
     slope = slope.detach()
     convex = cholesky(bend + 0.5 * eye_like(bend))[..., -1:, -1:].isnan()
     bend = torch.where(convex, 0.5 * slope[..., :, None] * slope[..., None, :], bend)
-    return Expansion(value.detach(), slope, bend, False, 6)
+    return QuadraticExpansion(value.detach(), slope, bend, False, 6)
 
 
-def _added(one: Expansion, other: Expansion) -> Expansion:
-    return Expansion(
+def _added(one: QuadraticExpansion, other: QuadraticExpansion) -> QuadraticExpansion:
+    return QuadraticExpansion(
         one.value + other.value,
-        one.slope + other.slope,
+        one.gradient + other.gradient,
         one.curvature + other.curvature,
         one.is_exact and other.is_exact,
         max(one.steps, other.steps),
     )
 
 
-def log_sum_of(terms: list[Term], z: Tensor) -> Tensor:
+def sum_log_densities(terms: list[DensityTerm], z: Tensor) -> Tensor:
     """The sum of some terms, for each particle of `z`."""
-    logs = [term.scaled(log_density(term.law, term.value, term.seen)) for term in terms]
+    logs = [term.scaled(log_density(term.distribution, term.value, term.seen)) for term in terms]
     return (reduce(torch.add, logs) if logs else z.new_zeros(())).expand(z.shape[:-1])
 
 
 @contextmanager
-def differentiating() -> Iterator[None]:
+def local_autograd() -> Iterator[None]:
     """On this thread, where a trace can follow, and apart from any checkpoint around it."""
     own: AbstractContextManager[None] = nullcontext()
     if torch.is_grad_enabled():
@@ -113,34 +117,42 @@ def differentiating() -> Iterator[None]:
         yield
 
 
-def _whitened(law: Distribution, z: Tensor, y: Tensor, seen: Tensor | None) -> Tensor | None:
+def _whitened(
+    distribution: Distribution, z: Tensor, y: Tensor, seen: Tensor | None
+) -> Tensor | None:
     """How far the mean misses y, in independent standard units, if only the mean depends on z."""
-    if not isinstance(law, (Normal, *HEAVY, *GAUSSIANS)):
+    if not isinstance(distribution, (Normal, *HEAVY, *GAUSSIANS)):
         return None
-    scale = compact(law.scale_tril, 2) if isinstance(law, GAUSSIANS) else law.scale
+    scale = (
+        unbroadcast(distribution.scale_tril, 2)
+        if isinstance(distribution, GAUSSIANS)
+        else distribution.scale
+    )
     if _degree(scale, z):
         return None
-    misses = law.loc - y
-    if isinstance(law, HEAVY):
-        gap, df = misses.detach() / scale, getattr(law, "df", 1)
-        spread = gap.abs() if isinstance(law, Laplace) else (df + gap * gap) / (df + 1)
+    misses = distribution.loc - y
+    if isinstance(distribution, HEAVY):
+        gap, df = misses.detach() / scale, getattr(distribution, "df", 1)
+        spread = gap.abs() if isinstance(distribution, Laplace) else (df + gap * gap) / (df + 1)
         scale = (scale * spread.clamp(min=2).sqrt()).detach()
-    elif not _is_plain(law):  # It may measure a miss in its own way, as round a circle.
-        if not isinstance(law, Normal) or not law.loc.requires_grad:
+    elif not _is_plain(distribution):  # It may measure a miss in its own way, as round a circle.
+        if not isinstance(distribution, Normal) or not distribution.loc.requires_grad:
             return None
-        own = log_density(law, y)
-        (score,) = torch.autograd.grad(own, law.loc, torch.ones_like(own), retain_graph=True)
+        own = log_density(distribution, y)
+        (score,) = torch.autograd.grad(
+            own, distribution.loc, torch.ones_like(own), retain_graph=True
+        )
         misses = misses - misses.detach() - score * scale.detach() ** 2
     misses = misses if seen is None else misses.where(seen, 0.0)
-    if not isinstance(law, GAUSSIANS):
+    if not isinstance(distribution, GAUSSIANS):
         return misses / (scale if seen is None else scale.where(seen, 1.0))
     if seen is not None:
-        scale = cholesky(keep_seen(compact(law.covariance_matrix, 2), seen))
-    return times(invert_lower(scale), misses)
+        scale = cholesky(keep_seen(unbroadcast(distribution.covariance_matrix, 2), seen))
+    return small_matvec(invert_lower(scale), misses)
 
 
-def _is_plain(law: Distribution) -> bool:
-    return any(type(law).log_prob is kind.log_prob for kind in (Normal, *GAUSSIANS))
+def _is_plain(distribution: Distribution) -> bool:
+    return any(type(distribution).log_prob is kind.log_prob for kind in (Normal, *GAUSSIANS))
 
 
 def _jacobian(values: Tensor, z: Tensor, again: bool = False) -> Tensor:

@@ -11,10 +11,10 @@ from ..errors import ModelError
 from ..tensors.weights import NEG_INF
 
 
-class Term(NamedTuple):
-    """`scale` times the log density under `law` of the coordinates of `value` that are `seen`."""
+class DensityTerm(NamedTuple):
+    """`scale` times the log density under `distribution` of the coordinates of `value` that are `seen`."""
 
-    law: Distribution
+    distribution: Distribution
     value: Tensor
     seen: Tensor | None = None
     scale: Tensor | None = None
@@ -42,7 +42,7 @@ class Potential(Distribution):
         raise ModelError("a Feynman-Kac model has no observations to simulate or forecast")
 
 
-class Known(Distribution):
+class PointMass(Distribution):
     """All the mass is at `value`, whose last `rank` dimensions are the event."""
 
     arg_constraints = {}  # noqa: RUF012

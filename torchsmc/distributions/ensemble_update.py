@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, keep_seen
 from ..tensors.pytree import State, leaves, tree_map
-from .families import bare
+from .families import unwrap_independent
 
 
 class Taper(NamedTuple):
@@ -36,7 +36,7 @@ class Taper(NamedTuple):
         return cls(cross, within / spread / spread[:, None])
 
 
-class Moments(NamedTuple):
+class ObservationMoments(NamedTuple):
     """What each member expects of an observation of m numbers.
 
     Attributes:
@@ -48,14 +48,14 @@ class Moments(NamedTuple):
     blocks: Tensor
 
     @classmethod
-    def of(cls, law: Distribution, shape: Size) -> "Moments":
+    def of(cls, distribution: Distribution, shape: Size) -> "ObservationMoments":
         """Those of a likelihood, for members of this shape."""
-        inner = bare(law)
+        inner = unwrap_independent(distribution)
         size = inner.event_shape.numel()
         wanted = "variance" if size == 1 else "covariance_matrix"
         try:
-            means = law.mean.expand(shape + law.event_shape).reshape(*shape, -1)
-            blocks = getattr(inner, wanted).reshape(*law.batch_shape, -1, size, size)
+            means = distribution.mean.expand(shape + distribution.event_shape).reshape(*shape, -1)
+            blocks = getattr(inner, wanted).reshape(*distribution.batch_shape, -1, size, size)
         except (NotImplementedError, AttributeError) as error:
             raise ModelError(
                 f"the ensemble Kalman filter needs the mean and {wanted} of likelihood, which "
@@ -63,17 +63,17 @@ class Moments(NamedTuple):
             ) from error
         return cls(means, blocks.expand(shape + blocks.shape[-3:]))
 
-    def joined(self, other: "Moments") -> "Moments":
+    def joined(self, other: "ObservationMoments") -> "ObservationMoments":
         """Those of two independent parts, side by side."""
         means = torch.cat([self.means, other.means], -1)
         if self.blocks.shape[-1] == other.blocks.shape[-1]:
-            return Moments(means, torch.cat([self.blocks, other.blocks], -3))
+            return ObservationMoments(means, torch.cat([self.blocks, other.blocks], -3))
         first = pad(_block_diagonal(self.blocks), (0, other.means.shape[-1]) * 2)
         second = pad(_block_diagonal(other.blocks), (self.means.shape[-1], 0) * 2)
-        return Moments(means, (first + second)[..., None, :, :])
+        return ObservationMoments(means, (first + second)[..., None, :, :])
 
 
-class Prediction(NamedTuple):
+class EnsemblePrediction(NamedTuple):
     """What the ensemble expects of it.
 
     Attributes:
@@ -87,9 +87,11 @@ class Prediction(NamedTuple):
     is_diagonal: bool
 
     @classmethod
-    def of(cls, moments: Moments, weights: Tensor, seen: Tensor | None) -> "Prediction":
+    def of(
+        cls, moments: ObservationMoments, weights: Tensor, seen: Tensor | None
+    ) -> "EnsemblePrediction":
         """A coordinate that is not `seen`, `(*batch, m)`, is a standard normal in every member."""
-        means = as_members(moments.means, weights.dim())
+        means = as_ensemble(moments.means, weights.dim())
         blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
         if seen is not None:
@@ -124,7 +126,7 @@ class Innovation(NamedTuple):
         cls,
         members: Tensor,
         weights: Tensor,
-        prediction: Prediction,
+        prediction: EnsemblePrediction,
         y: Tensor,
         taper: Taper | None,
     ) -> "Innovation":
@@ -151,7 +153,7 @@ class Innovation(NamedTuple):
         terms = heights + 0.5 * self.white[..., 0, :].square()
         return -(terms if seen is None else terms.where(seen, 0.0)).sum(-1)
 
-    def shifts(self, prediction: Prediction) -> Tensor:
+    def shifts(self, prediction: EnsemblePrediction) -> Tensor:
         """For each member, by the square-root update (Andrews, 1968), which draws nothing.
 
         Without a taper, the sample's mean and covariance change exactly as Kalman's would.
@@ -161,7 +163,7 @@ class Innovation(NamedTuple):
         return self.white @ self.gain - self.deviations @ reduced
 
 
-def as_members(x: State, dims: int) -> Tensor:
+def as_ensemble(x: State, dims: int) -> Tensor:
     """Particles with `dims` dimensions before their event, as `(*batch, N, d)`, widened."""
     parts = [part.reshape(*part.shape[:dims], -1) for part in leaves(x)]
     joined = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
@@ -169,7 +171,7 @@ def as_members(x: State, dims: int) -> Tensor:
 
 
 def as_particles(members: Tensor, like: State) -> State:
-    """The inverse of `as_members`."""
+    """The inverse of `as_ensemble`."""
     if isinstance(like, Tensor):
         return members.movedim(-2, 0).reshape(like.shape).to(like.dtype)
     sizes = [part.shape[members.dim() - 1 :].numel() for part in leaves(like)]

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 
-class Compound(Distribution):
+class CompoundDistribution(Distribution):
     """A law that builds the distributions it is made of anew for each draw and density."""
 
     def components(self) -> list[Distribution]:
@@ -16,27 +16,37 @@ class Compound(Distribution):
         raise NotImplementedError
 
 
-def bare(law: Distribution) -> Distribution:
+def unwrap_independent(distribution: Distribution) -> Distribution:
     """A distribution without the `Independent` around it."""
-    return bare(law.base_dist) if isinstance(law, Independent) else law
+    return (
+        unwrap_independent(distribution.base_dist)
+        if isinstance(distribution, Independent)
+        else distribution
+    )
 
 
-def parts_of(law: object) -> list[Distribution]:
+def inner_distributions(distribution: object) -> list[Distribution]:
     """The distributions that this one holds."""
-    if isinstance(law, Compound):
-        return law.components()
-    return [x for x in getattr(law, "__dict__", {}).values() if isinstance(x, Distribution)]
+    if isinstance(distribution, CompoundDistribution):
+        return distribution.components()
+    return [
+        x for x in getattr(distribution, "__dict__", {}).values() if isinstance(x, Distribution)
+    ]
 
 
-def pyro_family(law: Distribution) -> str | None:
+def pyro_family(distribution: Distribution) -> str | None:
     """The name of the class of Pyro's whose `log_prob` this law has, if any."""
-    method = type(law).log_prob
+    method = type(distribution).log_prob
     return method.__qualname__.partition(".")[0] if method.__module__.startswith("pyro.") else None
 
 
-def has_own_density(law: Distribution) -> bool:
+def has_custom_log_prob(distribution: Distribution) -> bool:
     """Whether the user wrote its `log_prob`."""
-    return type(law).log_prob.__module__.partition(".")[0] not in ("torch", "pyro", "torchsmc")
+    return type(distribution).log_prob.__module__.partition(".")[0] not in (
+        "torch",
+        "pyro",
+        "torchsmc",
+    )
 
 
 def is_distribution(part: object) -> "TypeIs[Distribution]":
@@ -44,7 +54,9 @@ def is_distribution(part: object) -> "TypeIs[Distribution]":
     return hasattr(part, "batch_shape")
 
 
-def draws_labels(law: object) -> bool:
+def is_categorical(distribution: object) -> bool:
     """Whether its values are integers, with which a model may index."""
-    inner = getattr(law, "base_dist", None) or getattr(law, "component_distribution", None)
-    return isinstance(law, Categorical) if inner is None else draws_labels(inner)
+    inner = getattr(distribution, "base_dist", None) or getattr(
+        distribution, "component_distribution", None
+    )
+    return isinstance(distribution, Categorical) if inner is None else is_categorical(inner)

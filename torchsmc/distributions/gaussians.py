@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 
 
 class Gaussian(NamedTuple):
@@ -20,14 +20,14 @@ class Gaussian(NamedTuple):
     def of(cls, distribution: Distribution) -> "Gaussian":
         """The moments of a normal distribution. A scalar becomes a vector of one."""
         if isinstance(distribution, MultivariateNormal):
-            return cls(distribution.loc, compact(distribution.covariance_matrix, 2))
+            return cls(distribution.loc, unbroadcast(distribution.covariance_matrix, 2))
         if isinstance(distribution, Normal):
             return cls(
-                distribution.loc[..., None], compact(distribution.scale)[..., None, None] ** 2
+                distribution.loc[..., None], unbroadcast(distribution.scale)[..., None, None] ** 2
             )
         inner = getattr(distribution, "base_dist", None)
         if isinstance(distribution, Independent) and isinstance(inner, Normal):
-            return cls(inner.loc, torch.diag_embed(compact(inner.scale, 1) ** 2))
+            return cls(inner.loc, torch.diag_embed(unbroadcast(inner.scale, 1) ** 2))
         raise TypeError(f"expected a normal distribution, got {type(distribution).__name__}")
 
     def distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
@@ -39,7 +39,7 @@ class Gaussian(NamedTuple):
         return MultivariateNormal(self.mean, scale_tril=factor)
 
 
-class Linear(NamedTuple):
+class LinearGaussianMap(NamedTuple):
     """The map x -> matrix x + offset + N(0, covariance)."""
 
     matrix: Tensor
@@ -51,22 +51,22 @@ class Linear(NamedTuple):
         mean = matvec(self.matrix, x)
         return Gaussian(mean if self.offset is None else mean + self.offset, self.covariance)
 
-    def push(self, prior: Gaussian) -> Gaussian:
+    def predict(self, prior: Gaussian) -> Gaussian:
         """The law of the image of a Gaussian."""
         spread = self.matrix @ prior.covariance @ self.matrix.mT + self.covariance
         return Gaussian(self.at(prior.mean).mean, spread)
 
-    def only(self, seen: Tensor | None) -> "Linear":
+    def restricted_to(self, seen: Tensor | None) -> "LinearGaussianMap":
         """The map in which each coordinate that is not `seen` is mere noise, even if it was NaN."""
         if seen is None:
             return self
         matrix = torch.where(seen[..., None], self.matrix, 0.0)
         offset = None if self.offset is None else torch.where(seen, self.offset, 0.0)
-        return Linear(matrix, keep_seen(self.covariance, seen), offset)
+        return LinearGaussianMap(matrix, keep_seen(self.covariance, seen), offset)
 
     def condition(self, prior: Gaussian, y: Tensor, seen: Tensor | None = None) -> Gaussian:
         """The law of x given the coordinates of its image `y` that are `seen`."""
-        sensor = self.only(seen)
+        sensor = self.restricted_to(seen)
         matrix, noise, _ = sensor
         residual = y - sensor.at(prior.mean).mean
         if seen is not None:

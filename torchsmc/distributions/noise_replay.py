@@ -7,7 +7,7 @@ import torch
 from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..tensors.pytree import tensors_in
+from ..tensors.pytree import iter_tensors
 
 _NORMAL = {"randn", "randn_like", "normal", "normal_"}
 _FIXED_LAW = {"rand", "rand_like", "randint", "randint_like", "uniform_", "exponential_", "cauchy_"}
@@ -37,11 +37,13 @@ class Draw(NamedTuple):
 
     def stands_in_for(self, name: str, settings: list[object]) -> bool:
         """Whether that is a call of this sampler with parameters of the same shapes."""
-        ours, theirs = ([x.shape for x in tensors_in(given)] for given in (self.settings, settings))
+        ours, theirs = (
+            [x.shape for x in iter_tensors(given)] for given in (self.settings, settings)
+        )
         return name == self.name and name in _ELEMENTWISE | _BY_ROW and ours == theirs
 
 
-class Tape(TorchFunctionMode):
+class DrawRecorder(TorchFunctionMode):
     """Gathers the `draws` of a block, and changes nothing.
 
     Attributes:
@@ -74,7 +76,7 @@ class Tape(TorchFunctionMode):
         return result
 
 
-class Replay(TorchFunctionMode):
+class DrawReplay(TorchFunctionMode):
     """A block that draws what a tape did, but for the standard normals in `noises`, by place.
 
     Any other draw is the tape's wherever its law is the same, and a new one elsewhere. So if the
@@ -84,7 +86,7 @@ class Replay(TorchFunctionMode):
     rounding, and keeps the tape's draws even where their laws have changed.
     """
 
-    def __init__(self, tape: Tape, noises: Mapping[int, Tensor], trial: bool) -> None:
+    def __init__(self, tape: DrawRecorder, noises: Mapping[int, Tensor], trial: bool) -> None:
         super().__init__()
         self._rest = iter(enumerate(tape.draws))
         self._noises = noises
@@ -161,7 +163,7 @@ def _settings(name: str, args: Sequence[object], given: Mapping[str, object]) ->
     return [*args[lends_shape:], *given.values()]
 
 
-def place_of(lead: Size, shape: Size, wider: Callable[[], Size | None]) -> int | None:
+def find_particle_dim(lead: Size, shape: Size, wider: Callable[[], Size | None]) -> int | None:
     """The dimension of a draw at which the particles' shape `lead` begins, if it is there.
 
     Where sizes coincide, `wider` tells: it gives the draw's shape with one more particle.

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import compact
-from .families import bare, parts_of, pyro_family
+from ..tensors.pytree import unbroadcast
+from .families import inner_distributions, pyro_family, unwrap_independent
 
 WIDTH = 1e-12
 """An atom is weighed as a normal law this narrow, so that the nearest wins if none is hit."""
@@ -20,7 +20,7 @@ _ULPS = 16
 _SCALED = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace)
 
 
-class Atoms(NamedTuple):
+class PointMassRule(NamedTuple):
     """How to weigh a value against a point mass.
 
     Attributes:
@@ -50,54 +50,54 @@ class Atoms(NamedTuple):
         return torch.where(is_atom, self.height + math.log(WIDTH) + HALF_LOG_TWO_PI, 0.0)
 
 
-COUNTED = Atoms(0.0)
+UNIT_MASS = PointMassRule(0.0)
 """For the ratio of two laws with the same atoms, at a draw from one of them."""
 
-DOMINANT = Atoms(-math.log(WIDTH), rounded=True)
+DOMINANT_MASS = PointMassRule(-math.log(WIDTH), rounded=True)
 """For comparing ancestors: one whose atom is hit outweighs any that has a density there."""
 
 
-def is_delta(law: Distribution) -> bool:
+def is_delta(distribution: Distribution) -> bool:
     """Whether this is Pyro's `Delta`."""
-    return pyro_family(law) == "Delta"
+    return pyro_family(distribution) == "Delta"
 
 
-def has_point_mass(law: Distribution) -> bool:
+def has_point_mass(distribution: Distribution) -> bool:
     """Whether a law puts mass on single points, whatever its parameters are."""
-    own = pyro_family(law) in ("Delta", "ZeroInflatedDistribution")
-    return own or any(map(has_point_mass, parts_of(law)))
+    own = pyro_family(distribution) in ("Delta", "ZeroInflatedDistribution")
+    return own or any(map(has_point_mass, inner_distributions(distribution)))
 
 
-def atoms_of(law: Distribution) -> tuple[Tensor, Tensor] | None:
+def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
     """Which coordinates have no spread, and where they lie. None for a family with no scale."""
-    if isinstance(law, _SCALED):
-        return compact(law.scale) == 0, law.loc
-    if isinstance(law, dist.Uniform):
-        return law.low == law.high, law.low
-    if isinstance(law, dist.MultivariateNormal):
-        sizes = compact(law.scale_tril, 2).detach().abs()
-        return sizes.sum(-1) + sizes.sum(-2) == 0, law.loc
+    if isinstance(distribution, _SCALED):
+        return unbroadcast(distribution.scale) == 0, distribution.loc
+    if isinstance(distribution, dist.Uniform):
+        return distribution.low == distribution.high, distribution.low
+    if isinstance(distribution, dist.MultivariateNormal):
+        sizes = unbroadcast(distribution.scale_tril, 2).detach().abs()
+        return sizes.sum(-1) + sizes.sum(-2) == 0, distribution.loc
     return None
 
 
-def with_spread(law: Distribution, is_atom: Tensor) -> Distribution:
+def with_spread(distribution: Distribution, is_atom: Tensor) -> Distribution:
     """A copy of a law over single numbers, in which the atoms have some spread."""
-    other = copy.copy(law)
+    other = copy.copy(distribution)
     if isinstance(other, dist.Uniform):
         other.high = torch.where(is_atom, other.low.abs() * 2 + 1, other.high)
     elif isinstance(other, _SCALED):
-        other.scale = torch.where(is_atom, 1.0, compact(other.scale))
+        other.scale = torch.where(is_atom, 1.0, unbroadcast(other.scale))
     return other
 
 
-def on_atoms(law: Distribution, x: Tensor) -> Tensor:
+def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor:
     """A draw `x` in which each atom has the gradient of its place, since it has no score."""
-    law = bare(law)
+    distribution = unwrap_independent(distribution)
     transforms = []
-    if isinstance(law, dist.TransformedDistribution):
-        transforms = law.transforms
-        law = bare(law.base_dist)
-    found = atoms_of(law)
+    if isinstance(distribution, dist.TransformedDistribution):
+        transforms = distribution.transforms
+        distribution = unwrap_independent(distribution.base_dist)
+    found = find_point_masses(distribution)
     if found is None or not found[1].requires_grad or any(t.domain.event_dim for t in transforms):
         return x
     is_atom, place = found

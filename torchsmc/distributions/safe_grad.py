@@ -1,7 +1,7 @@
 """Keeps a value that is never used from spoiling a gradient.
 
 Autograd gives the unused branch of a `where`, or an unseen coordinate, a gradient of 0, and then
-multiplies that by a derivative which may be NaN or infinite. Under `sparing`, an entry that is not
+multiplies that by a derivative which may be NaN or infinite. Under `nan_safe_gradients`, an entry that is not
 finite keeps its value and passes no gradient. Nor does a root of 0, as of a variance times a gap.
 """
 
@@ -29,7 +29,7 @@ _ACTIVE = ContextVar("sparing", default=False)
 
 
 @contextmanager
-def sparing(needed: bool = True) -> Iterator[None]:
+def nan_safe_gradients(needed: bool = True) -> Iterator[None]:
     """A block in which no gradient passes through a value that is not finite."""
     if not needed or _ACTIVE.get() or not torch.is_grad_enabled():
         yield
@@ -49,7 +49,7 @@ def is_root(name: str, args: Sequence[object]) -> bool:
 
 
 def only_spares(node: Node) -> bool:
-    """Whether `sparing` made this node, which then changes no value that is used."""
+    """Whether `nan_safe_gradients` made this node, which then changes no value that is used."""
     return _MARK in node.metadata  # type: ignore[operator]
 
 

@@ -14,7 +14,7 @@ from torch.distributions import (
 )
 
 from ..tensors.linalg import matvec
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 from ..tensors.weights import draw_index
 
 
@@ -43,7 +43,7 @@ def _normal(distribution: Normal, shape: tuple[int, ...]) -> Tensor:
 
 
 def _multivariate_normal(distribution: MultivariateNormal, shape: tuple[int, ...]) -> Tensor:
-    factor = compact(distribution.scale_tril, 2)
+    factor = unbroadcast(distribution.scale_tril, 2)
     noise = torch.randn(shape + distribution.event_shape, dtype=factor.dtype, device=factor.device)
     return distribution.loc + matvec(factor, noise)
 

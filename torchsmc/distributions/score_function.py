@@ -16,16 +16,16 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..tensors.global_lock import swapped
+from ..tensors.global_lock import override_global
 from ..tensors.pytree import requires_grad
 from .densities import log_density
-from .point_masses import COUNTED, has_point_mass, on_atoms
-from .supports import has_moving_edge
+from .point_masses import UNIT_MASS, has_point_mass, reparameterise_point_masses
+from .supports import support_depends_on_parameters
 
 _Samplers = dict[type[Distribution], Callable[..., Tensor]]
 
 
-class Scores:
+class ScoreAccumulator:
     """Gathers the log densities of the draws for particles of shape `lead`.
 
     Attributes:
@@ -38,19 +38,19 @@ class Scores:
         self.total: Tensor | None = None
         self.is_partial = False
 
-    def add(self, law: Distribution, value: Tensor) -> None:
-        """Count a draw from `law`."""
-        if isinstance(law, dist.Binomial):  # A number of trials has no slope.
-            law = copy.copy(law)
-            law.total_count = law.total_count.detach()
+    def add(self, distribution: Distribution, value: Tensor) -> None:
+        """Count a draw from `distribution`."""
+        if isinstance(distribution, dist.Binomial):  # A number of trials has no slope.
+            distribution = copy.copy(distribution)
+            distribution.total_count = distribution.total_count.detach()
         try:
-            terms = log_density(law, value.detach().clone(), None, COUNTED)
+            terms = log_density(distribution, value.detach().clone(), None, UNIT_MASS)
         except NotImplementedError:
             self.is_partial = True
             return
-        terms = terms.expand(value.shape[: value.dim() - len(law.event_shape)])
-        dims, repeats = len(self.lead), terms.dim() - len(law.batch_shape)
-        if repeats and law.batch_shape[:dims] == self.lead:
+        terms = terms.expand(value.shape[: value.dim() - len(distribution.event_shape)])
+        dims, repeats = len(self.lead), terms.dim() - len(distribution.batch_shape)
+        if repeats and distribution.batch_shape[:dims] == self.lead:
             terms = terms.sum(tuple(range(repeats)))
         if terms.shape[:dims] != self.lead:
             self.is_partial = True
@@ -59,25 +59,25 @@ class Scores:
         self.total = terms if self.total is None else self.total + terms
 
 
-_SCORES: ContextVar[Scores | None] = ContextVar("scores", default=None)
+_SCORES: ContextVar[ScoreAccumulator | None] = ContextVar("scores", default=None)
 _IS_COUNTED = ContextVar("counted", default=False)
 
 
 @contextmanager
-def scoring(lead: Size) -> Iterator[Scores]:
+def accumulate_scores(lead: Size) -> Iterator[ScoreAccumulator]:
     """A block whose draws are scored, be they by `sample` or by PyTorch's functions."""
-    scores = Scores(lead)
+    scores = ScoreAccumulator(lead)
     token = _SCORES.set(scores)
     own = _samplers()
     scored = {kind: _scored(sample) for kind, sample in own.items()}
     try:
-        with swapped(lambda: own, _install, scored), _Functions():
+        with override_global(lambda: own, _install, scored), _Functions():
             yield scores
     finally:
         _SCORES.reset(token)
 
 
-def counted(draw: Callable[[], Tensor]) -> Tensor:
+def draw_scored_by_caller(draw: Callable[[], Tensor]) -> Tensor:
     """`draw()`, whose score is the caller's to count."""
     token = _IS_COUNTED.set(True)
     try:
@@ -86,27 +86,27 @@ def counted(draw: Callable[[], Tensor]) -> Tensor:
         _IS_COUNTED.reset(token)
 
 
-def is_counted() -> bool:
+def is_scored_by_caller() -> bool:
     """Whether a draw is under way whose score is not lost."""
     return _IS_COUNTED.get()
 
 
-def with_score(law: Distribution, draw: Callable[[], Tensor]) -> Tensor:
-    """`draw()`, a draw from `law` with no gradient, scored if that is being done."""
-    if (scores := _listening(law)) is None:
+def draw_with_score(distribution: Distribution, draw: Callable[[], Tensor]) -> Tensor:
+    """`draw()`, a draw from `distribution` with no gradient, scored if that is being done."""
+    if (scores := _listening(distribution)) is None:
         return draw()
 
     def scored() -> Tensor:
         value = draw().detach()
-        scores.add(law, value)
-        return on_atoms(law, value)
+        scores.add(distribution, value)
+        return reparameterise_point_masses(distribution, value)
 
-    return counted(scored)
+    return draw_scored_by_caller(scored)
 
 
-def _listening(given: object) -> Scores | None:
+def _listening(given: object) -> ScoreAccumulator | None:
     scores = _SCORES.get()
-    if scores is None or is_counted() or not torch.is_grad_enabled():
+    if scores is None or is_scored_by_caller() or not torch.is_grad_enabled():
         return None
     return scores if requires_grad(given) else None
 
@@ -130,10 +130,16 @@ def _install(samplers: _Samplers) -> None:
 
 def _scored(original: Callable[..., Tensor]) -> Callable[..., Tensor]:
     @wraps(original)
-    def sample(law: Distribution, *args: Size, **kwargs: Size) -> Tensor:
-        if _listening(law) and law.has_rsample and (has_moving_edge(law) or has_point_mass(law)):
-            return counted(lambda: law.rsample(*args, **kwargs))  # A score would miss the edge.
-        return with_score(law, lambda: original(law, *args, **kwargs))
+    def sample(distribution: Distribution, *args: Size, **kwargs: Size) -> Tensor:
+        if (
+            _listening(distribution)
+            and distribution.has_rsample
+            and (support_depends_on_parameters(distribution) or has_point_mass(distribution))
+        ):
+            return draw_scored_by_caller(
+                lambda: distribution.rsample(*args, **kwargs)
+            )  # A score would miss the edge.
+        return draw_with_score(distribution, lambda: original(distribution, *args, **kwargs))
 
     return sample
 
@@ -171,7 +177,7 @@ class _Functions(TorchFunctionMode):
     ) -> object:
         given = kwargs or {}
         law_of = _LAWS.get(getattr(func, "__name__", ""))
-        law = law_of(*args, **given) if law_of and _listening((args, given)) else None
-        if law is None:
+        distribution = law_of(*args, **given) if law_of and _listening((args, given)) else None
+        if distribution is None:
             return func(*args, **given)
-        return with_score(law, lambda: func(*args, **given))
+        return draw_with_score(distribution, lambda: func(*args, **given))

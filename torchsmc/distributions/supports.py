@@ -16,7 +16,7 @@ def support_of(distribution: Distribution) -> Constraint | None:
         return None
 
 
-def has_moving_edge(distribution: Distribution) -> bool:
+def support_depends_on_parameters(distribution: Distribution) -> bool:
     """Whether the density may jump to zero at a place that depends on the parameters."""
     inner = getattr(
         distribution, "base_dist", getattr(distribution, "component_distribution", None)
@@ -26,7 +26,7 @@ def has_moving_edge(distribution: Distribution) -> bool:
     support = support_of(distribution)
     bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
     own = getattr(distribution, "has_edge", False) or any(isinstance(b, Tensor) for b in bounds)
-    return own or (inner is not None and has_moving_edge(inner))
+    return own or (inner is not None and support_depends_on_parameters(inner))
 
 
 def confine(support: Constraint | None, value: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -13,18 +13,18 @@ from torch.distributions import Binomial, Distribution, constraints
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
-from .families import parts_of
+from .families import inner_distributions
 
-SLACK = 1e-6
+BOUND_TOLERANCE = 1e-6
 """Rounding may take a probability this far outside its range."""
 
-TOO_MANY = "number of trials"
+TRIAL_COUNT_BOUND = "number of trials"
 """The name of the limit on a binomial draw in float32."""
 
 _WHOLE = 0  # In place of the sign of a lower bound, for a parameter that must be whole too.
 
 
-class Range(NamedTuple):
+class RangeCheck(NamedTuple):
     """A parameter that must stay in its range."""
 
     method: str
@@ -32,7 +32,7 @@ class Range(NamedTuple):
     name: str
 
 
-class Limit(NamedTuple):
+class ParameterBound(NamedTuple):
     """The values of a parameter, and a bound that they may reach: below if `sign` is -1."""
 
     family: str
@@ -46,15 +46,17 @@ class Limit(NamedTuple):
         """How far each value is beyond the bound."""
         return self.values - self.bound if self.sign > 0 else self.bound - self.values
 
-    def is_kept(self) -> bool:
+    def is_satisfied(self) -> bool:
         """Whether every value is within the bound. It is quick, but reads the device."""
         if isinstance(self.bound, Tensor) or not self.values.numel():
-            return not (self.excess() > SLACK).any()
+            return not (self.excess() > BOUND_TOLERANCE).any()
         extreme = self.values.max() if self.sign > 0 else self.values.min()
-        return not self.sign * (extreme.item() - self.bound) > SLACK
+        return not self.sign * (extreme.item() - self.bound) > BOUND_TOLERANCE
 
 
-def limits_of(distributions: Iterable[object], drawn: bool = False) -> Iterator[Limit]:
+def parameter_bounds(
+    distributions: Iterable[object], drawn: bool = False
+) -> Iterator[ParameterBound]:
     """The limits of these distributions, and of those that they are made of.
 
     There is one more if they are `drawn` from: beyond 2^24 trials, PyTorch's binomial draws in
@@ -69,18 +71,20 @@ def limits_of(distributions: Iterable[object], drawn: bool = False) -> Iterator[
                 dims = len(getattr(distribution, "batch_shape", values.shape))
                 if sign == _WHOLE:
                     miss = (values - values.round().clamp(min=bound)).abs()
-                    yield Limit(kind.__name__, name, miss, 1, 0.0, dims)
+                    yield ParameterBound(kind.__name__, name, miss, 1, 0.0, dims)
                 else:
-                    yield Limit(kind.__name__, name, values, sign, bound, dims)
+                    yield ParameterBound(kind.__name__, name, values, sign, bound, dims)
         if drawn and isinstance(distribution, Binomial):
             counts = distribution.total_count
             if counts.dtype == torch.float32:
-                yield Limit("Binomial", TOO_MANY, counts, 1, 2.0**24, counts.dim())
-        if parts := parts_of(distribution):
-            yield from limits_of(parts, drawn)
+                yield ParameterBound(
+                    "Binomial", TRIAL_COUNT_BOUND, counts, 1, 2.0**24, counts.dim()
+                )
+        if parts := inner_distributions(distribution):
+            yield from parameter_bounds(parts, drawn)
 
 
-def are_borderline(distributions: Iterable[Distribution], allow_nan: bool) -> bool:
+def fail_validation_only_on_bounds(distributions: Iterable[Distribution], allow_nan: bool) -> bool:
     """Whether validation refuses these only for a parameter on its bound, or an allowed NaN."""
     refused = False
     for constraint, values in _constrained(distributions):

@@ -10,24 +10,24 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..backends.eager import Eager
+from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
 from ..core.backend import Backend, Task
-from ..core.config import Filter, Plan, altered
-from ..core.summaries import size_only
-from ..data.columns import Columns
-from ..data.series import Data, Gaps, Series
+from ..core.config import FilterConfig, FilterLike, copy_with
+from ..core.summaries import ess_only
+from ..data.columns import ColumnLabels
+from ..data.series import Data, Missingness, Series
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
-from ..tensors.torch_compat import snapshot
+from ..tensors.torch_compat import shallow_copy_module
 from .run import Position, Run
-from .select import say_why_eager
+from .select import warn_eager_fallback
 
 if TYPE_CHECKING:
-    from ..backends.cpu.filter import Native
-    from ..backends.cpu.online_fast_path import Shortcut
+    from ..backends.cpu.filter import CpuBackend
+    from ..backends.cpu.online_fast_path import OnlineFastPath
 
 
 class _Ready(NamedTuple):
@@ -37,7 +37,7 @@ class _Ready(NamedTuple):
     run: Run
     task: Task
     backend: Backend
-    shortcut: "Shortcut | None"
+    shortcut: "OnlineFastPath | None"
 
 
 class OnlineFilter:
@@ -49,14 +49,14 @@ class OnlineFilter:
 
     _has_begun = False
     _ready: _Ready | None = None
-    _ahead: "Shortcut | None" = None  # The shortcut, if it took the last step.
+    _ahead: "OnlineFastPath | None" = None  # The shortcut, if it took the last step.
 
-    def __init__(self, pf: Filter, seed: int | None, state: FilterState | None) -> None:
-        Plan.of(pf)  # It refuses what is no filter.
+    def __init__(self, pf: FilterLike, seed: int | None, state: FilterState | None) -> None:
+        FilterConfig.of(pf)  # It refuses what is no filter.
         if state is not None:
             next_step(state)
             check_state(state, pf.model, pf.num_particles)
-        self._pf = altered(pf, model=_own(pf.model))
+        self._pf = copy_with(pf, model=_own(pf.model))
         self._state = state
         self._said: set[object] = set()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
@@ -115,7 +115,7 @@ class OnlineFilter:
         first = saved.pop("_first", None)  # Release 0.2.0 kept the first row's labels here.
         vars(self).update(saved)
         if first is not None and self._state is not None:
-            self._state = replace(self._state, columns=Columns.of_indexes(*first))
+            self._state = replace(self._state, columns=ColumnLabels.of_indexes(*first))
             self._has_begun = True
 
     def _state_if_any(self) -> FilterState | None:
@@ -133,7 +133,7 @@ class OnlineFilter:
         ready, state = self._ready, None
         if ready is not None and ready.shapes == _shapes(data):
             with suppress(Unsupported):  # This row needs another back end.
-                state = self._advance(ready, Series(data, ready.run.layout), before)
+                state = self._advance(ready, Series(data, ready.run.signature), before)
         if state is None:
             ready, state = self._start(data, before)
         if ready is not None and ready.shortcut is not None:
@@ -146,34 +146,37 @@ class OnlineFilter:
 
     def _start(self, data: Data, before: FilterState | None) -> tuple[_Ready | None, FilterState]:
         """Choose a back end for rows like this one, and take it."""
-        run = Run.of(self._pf, data, before, remark=not self._has_begun, is_live=True)
-        if self._has_begun and run.layout.batch != self.log_likelihood.shape:
+        run = Run.of(self._pf, data, before, thorough=not self._has_begun, is_online=True)
+        if self._has_begun and run.signature.batch != self.log_likelihood.shape:
             raise ValueError(
-                f"this update would make a batch of shape {tuple(run.layout.batch)} out of one "
+                f"this update would make a batch of shape {tuple(run.signature.batch)} out of one "
                 f"of shape {tuple(self.log_likelihood.shape)}. If that is meant, go on with "
                 "pf.online(state=live.state)."
             )
-        task = run.task(size_only)
-        choice = run.choice(task, run.layout.complete and run.plan.compile, self._said)
+        task = run.task(ess_only)
+        choice = run.choose_backend(task, run.signature.complete and run.config.compile, self._said)
         ready = _Ready(_shapes(data), run, task, choice.backend, _shortcut(task, choice.backend))
         state = self._advance(ready, run.series, before)
-        if choice.refusal is not None:
-            say_why_eager(self._said, choice.refusal)
-        return ready if run.layout.complete else None, state
+        if choice.fallback_reason is not None:
+            warn_eager_fallback(self._said, choice.fallback_reason)
+        return ready if run.signature.complete else None, state
 
     def _advance(self, ready: _Ready, series: Series, before: FilterState | None) -> FilterState:
         start = ready.run.position(before, self._seed)
         return ready.run.advance(ready.task, ready.backend, series, start, self._said)[0]
 
 
-def _shortcut(task: Task, backend: Backend) -> "Shortcut | None":
-    if isinstance(backend, Eager) or Gaps.NONE not in cast("Native", backend).programs:
+def _shortcut(task: Task, backend: Backend) -> "OnlineFastPath | None":
+    if (
+        isinstance(backend, EagerBackend)
+        or Missingness.NONE not in cast("CpuBackend", backend).programs
+    ):
         return None
-    if task.model.layout.blocks is not None:  # It keeps no account of each block.
+    if task.model.signature.blocks is not None:  # It keeps no account of each block.
         return None
-    from ..backends.cpu.online_fast_path import Shortcut
+    from ..backends.cpu.online_fast_path import OnlineFastPath
 
-    return Shortcut(task, cast("Native", backend))
+    return OnlineFastPath(task, cast("CpuBackend", backend))
 
 
 def _shapes(data: Data) -> str:
@@ -187,4 +190,6 @@ def _own(model: Module) -> Module:
     try:
         return copy.deepcopy(model)
     except (RuntimeError, TypeError, ValueError, AttributeError, pickle.PickleError, copy.Error):
-        return snapshot(model)  # A tensor with a history, say. This copy shares the tensors.
+        return shallow_copy_module(
+            model
+        )  # A tensor with a history, say. This copy shares the tensors.

@@ -6,24 +6,24 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..backends.eager import Eager
-from ..core.accumulator import Ledger
-from ..core.backend import Parameters, Source, Task
-from ..core.config import Filter, Plan
+from ..backends.eager import EagerBackend
+from ..core.accumulator import LikelihoodAccumulator
+from ..core.backend import Parameters, ParametricFilter, Task
+from ..core.config import FilterConfig, FilterLike
 from ..core.recipe import Recipe
-from ..core.time_loop import stretches
+from ..core.time_loop import run_in_chunks
 from ..model.base import StateSpaceModel
 from ..results.state import FilterState
-from ..tensors.context import settings
+from ..tensors.context import model_context
 from ..tensors.rng_streams import new_stream
-from ..tensors.torch_compat import distributions_built
+from ..tensors.torch_compat import collect_distributions
 from .run import Position, Run
 
 if TYPE_CHECKING:
-    from ..backends.cpu.filter import Native
+    from ..backends.cpu.filter import CpuBackend
 
 
-class Swept(NamedTuple):
+class LikelihoodEstimate(NamedTuple):
     """The last step of a pass, its log-likelihood, and what its last row added to that."""
 
     t: int
@@ -31,7 +31,7 @@ class Swept(NamedTuple):
     last_increment: Tensor
 
 
-class Sweep(NamedTuple):
+class PreparedLikelihood(NamedTuple):
     """Programs into which `build` was traced, so that the parameters are among their inputs.
 
     Attributes:
@@ -41,18 +41,18 @@ class Sweep(NamedTuple):
 
     run: Run
     task: Task
-    backend: "Native"
-    has_checks: bool
+    backend: "CpuBackend"
+    builds_distributions: bool
 
     @classmethod
     def of(
         cls,
         run: Run,
-        build: Callable[[Parameters], Filter],
+        build: Callable[[Parameters], FilterLike],
         parameters: Parameters,
         others: Parameters,
-        evenly: bool = False,
-    ) -> "Sweep | None":
+        rqmc: bool = False,
+    ) -> "PreparedLikelihood | None":
         """None unless the kernel can take it, and a trace can follow all that parameters decide.
 
         Args:
@@ -60,24 +60,29 @@ class Sweep(NamedTuple):
             build: From parameters to a filter.
             parameters: An example.
             others: Another, with other values.
-            evenly: As for `Source`.
+            evenly: As for `ParametricFilter`.
         """
         callers_dtype = torch.get_default_dtype()
         settings_seen = set()
         built: list[object] = []
 
         def traced_build(given: Parameters) -> tuple[Recipe, StateSpaceModel]:
-            with settings(callers_dtype, run.layout.device), distributions_built() as inner:
-                plan = Plan.of(build(dict(given)))
+            with (
+                model_context(callers_dtype, run.signature.device),
+                collect_distributions() as inner,
+            ):
+                config = FilterConfig.of(build(dict(given)))
             built[:] = inner
-            settings_seen.add((plan.name, plan.size, plan.policy, repr(plan.selector.resampler)))
-            return plan.recipe, plan.model
+            settings_seen.add(
+                (config.name, config.size, config.policy, repr(config.selector.resampler))
+            )
+            return config.recipe, config.model
 
-        task = run.task(None, Source(traced_build, parameters, others, evenly))
-        backend = run.choice(task, run.plan.compile, set()).backend
-        if isinstance(backend, Eager) or len(settings_seen) > 1:
+        task = run.task(None, ParametricFilter(traced_build, parameters, others, rqmc))
+        backend = run.choose_backend(task, run.config.compile, set()).backend
+        if isinstance(backend, EagerBackend) or len(settings_seen) > 1:
             return None
-        return cls(run, task, cast("Native", backend), has_checks=bool(built))
+        return cls(run, task, cast("CpuBackend", backend), builds_distributions=bool(built))
 
     def filter(
         self,
@@ -85,7 +90,7 @@ class Sweep(NamedTuple):
         said: set[object],
         stop: int | None = None,
         state: FilterState | None = None,
-    ) -> Swept:
+    ) -> LikelihoodEstimate:
         """Take the rows before `stop`, from a `state` if the run had one.
 
         The random numbers follow from the current stream, which moves on.
@@ -95,16 +100,18 @@ class Sweep(NamedTuple):
         backend.set_parameters(parameters)
         if state is None:
             backend.load(None, None)
-            before = torch.zeros(run.layout.batch, dtype=torch.float64, device="cpu")
+            before = torch.zeros(run.signature.batch, dtype=torch.float64, device="cpu")
         else:
             backend.load(state.particles, state.log_weights)
             before = state.log_likelihood
-        ledger = Ledger(before, run.plan.size, strict=False)
-        *_, (rows, reports) = stretches(backend, self.task, run.series, ledger, stop)
-        ledger.close(said)
-        return Swept(run.series.data.start + rows[-1], ledger.total, reports["increment"][-1])
+        accumulator = LikelihoodAccumulator(before, run.config.size, strict=False)
+        *_, (rows, reports) = run_in_chunks(backend, self.task, run.series, accumulator, stop)
+        accumulator.close(said)
+        return LikelihoodEstimate(
+            run.series.data.start + rows[-1], accumulator.total, reports["increment"][-1]
+        )
 
-    def state(self, last: Swept) -> FilterState:
+    def state(self, last: LikelihoodEstimate) -> FilterState:
         """Where the last pass ended."""
         stream = new_stream(None, "filter")
         position = Position(*self.backend.latest(), last.log_likelihood, stream)

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from ..backends.cpu.signature_cache import Probed, Recalled
-from ..backends.eager import Eager
+from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
+from ..backends.eager import EagerBackend
 from ..backends.inductor.runner import Compiler
-from ..compiler.errors import Failed, Heavy, Unsupported, refusing_on_error
+from ..compiler.errors import CompilationFailed, NeedsInductor, Unsupported, errors_as_unsupported
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
 from ..tensors.checks import warn
@@ -26,15 +26,18 @@ class Choice(NamedTuple):
     Attributes:
         backend: It stands nowhere yet.
         refusal: Why the steps are eager, or None if nothing was refused. Pass it to
-            `say_why_eager` once they have run: until then it may be a fault of the model's.
+            `warn_eager_fallback` once they have run: until then it may be a fault of the model's.
     """
 
     backend: Backend
-    refusal: Unsupported | None = None
+    fallback_reason: Unsupported | None = None
 
 
 def choose(
-    task: Task, compile: bool | str, said: set[object], known: Recalled | Probed | None
+    task: Task,
+    compile: bool | str,
+    said: set[object],
+    known: CachedSignature | AnalysedSignature | None,
 ) -> Choice:
     """The quickest back end that gives what eager would. Call it under the model's `settings`.
 
@@ -55,50 +58,54 @@ def choose(
             model's is told at once, and added.
         known: How the layout was found.
     """
-    layout = task.model.layout
+    signature = task.model.signature
     if not compile or not has_values(task.series.y):
-        return Choice(Eager(task))
+        return Choice(EagerBackend(task))
     try:
         if is_transformed():
             raise Unsupported("compiled steps have no derivatives for torch.func or forward mode")
-        if not is_host(layout.device):
+        if not is_host(signature.device):
             # Only live data are told this reason. Any other task goes to Inductor, below.
-            raise Heavy("live data are compiled only on a CPU")
-        with refusing_on_error():
+            raise NeedsInductor("live data are compiled only on a CPU")
+        with errors_as_unsupported():
             from ..backends.cpu import setup as start  # The first import of Numba.
 
-            if not (torch.is_grad_enabled() and layout.differentiable):
-                return Choice(start.start_natively(task, known))
-            if task.is_live:
+            if not (torch.is_grad_enabled() and signature.differentiable):
+                return Choice(start.make_cpu_backend(task, known))
+            if task.is_online:
                 raise Unsupported("the run needs a gradient")
-            return Choice(start.start_reversibly(task, known, partial(say_why_eager, said)))
+            return Choice(
+                start.make_cpu_gradient_backend(task, known, partial(warn_eager_fallback, said))
+            )
     except Unsupported as refusal:
-        if task.source is not None:  # The caller goes on without a sweep, and chooses again.
-            return Choice(Eager(task), refusal)
-        if isinstance(refusal, Heavy) and not task.is_live:
-            return Choice(Eager(task, _inductor(task, compile, said)))
-        if not isinstance(refusal, Failed):
-            say_why_eager(said, refusal)
-        return Choice(Eager(task), refusal)
+        if task.parametric is not None:  # The caller goes on without a sweep, and chooses again.
+            return Choice(EagerBackend(task), refusal)
+        if isinstance(refusal, NeedsInductor) and not task.is_online:
+            return Choice(EagerBackend(task, _inductor(task, compile, said)))
+        if not isinstance(refusal, CompilationFailed):
+            warn_eager_fallback(said, refusal)
+        return Choice(EagerBackend(task), refusal)
 
 
-def choose_pass(
+def choose_smoothing_pass(
     task: Task, start_native: Callable[[Task], T]
 ) -> tuple[T | None, Unsupported | None]:
     """A smoother's pass in the kernel, or None for the eager one; and a refusal, as `Choice` has.
 
     It is native if the filter is compiled on a CPU. Call it under the model's `settings`.
     """
-    if not (task.plan.compile and is_host(task.model.layout.device) and has_values(task.series.y)):
+    if not (
+        task.config.compile and is_host(task.model.signature.device) and has_values(task.series.y)
+    ):
         return None, None
     try:
-        with refusing_on_error():
+        with errors_as_unsupported():
             return start_native(task), None
     except Unsupported as refusal:
         return None, refusal
 
 
-def say_why_eager(said: set[object], reason: object) -> None:
+def warn_eager_fallback(said: set[object], reason: object) -> None:
     """Give the one `CompileWarning` of those who share `said`."""
     if CompileWarning not in said:
         said.add(CompileWarning)
@@ -106,10 +113,10 @@ def say_why_eager(said: set[object], reason: object) -> None:
 
 
 def _inductor(task: Task, compile: bool | str, said: set[object]) -> Compiler:
-    plan, layout, series = task.plan, task.model.layout, task.series
-    if plan.recipe.handles_gaps and not plan.recipe.methods and layout.blocks is None:
-        series.level_gaps()
-    replays = compile == "cuda_graphs" and not is_host(layout.device) and plan.memory.replays
+    config, signature, series = task.config, task.model.signature, task.series
+    if config.recipe.handles_gaps and not config.recipe.methods and signature.blocks is None:
+        series.mask_every_step()
+    replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
-    on_capture = plan.cannot_replay if replays else None
-    return Compiler(partial(say_why_eager, said), layout.batch, last, on_capture)
+    on_capture = config.cannot_replay if replays else None
+    return Compiler(partial(warn_eager_fallback, said), signature.batch, last, on_capture)

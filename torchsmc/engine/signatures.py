@@ -3,12 +3,17 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..backends.cpu.signature_cache import Probed, Recalled, occasion_of, recall
-from ..core.config import Plan
+from ..backends.cpu.signature_cache import (
+    AnalysedSignature,
+    CachedSignature,
+    look_up_signature,
+    signature_cache_key,
+)
+from ..core.config import FilterConfig
 from ..data.series import Data, Series
-from ..data.signature import Layout
-from ..model.analysis import probe
-from ..results.state import FilterState, check_state, probed_for
+from ..data.signature import ModelSignature
+from ..model.analysis import analyse_model
+from ..results.state import FilterState, cached_signature, check_state
 from ..tensors.pytree import leaves
 
 
@@ -19,37 +24,41 @@ class Found(NamedTuple):
         known: What the native back end can take from how it was found.
     """
 
-    layout: Layout
+    signature: ModelSignature
     series: Series
-    known: Recalled | Probed | None = None
+    known: CachedSignature | AnalysedSignature | None = None
 
 
-def key_of(plan: Plan, data: Data) -> Hashable:
+def key_of(config: FilterConfig, data: Data) -> Hashable:
     """Equal for two runs if the layout that one leaves in its state serves the other."""
     given = leaves(data.y) + leaves(data.inputs)
-    return plan.memory.token, tuple((x.shape[1:], x.dtype, x.device) for x in given)
+    return config.memory.token, tuple((x.shape[1:], x.dtype, x.device) for x in given)
 
 
 def find_layout(
-    plan: Plan, data: Data, state: FilterState | None, thorough: bool, is_live: bool
+    config: FilterConfig, data: Data, state: FilterState | None, thorough: bool, is_online: bool
 ) -> Found:
     """With `thorough`, probing looks for more, and warns of what it finds."""
     if state is not None:
-        if (layout := probed_for(state, key_of(plan, data))) is not None:
-            return Found(layout, Series(data, layout))
-        check_state(state, plan.model, plan.size)
-    occasion = occasion_of(plan, data, state, thorough, is_live)
-    if occasion and (recalled := recall(occasion, plan, data, state, is_live)):
-        return Found(recalled.layout, recalled.series, recalled)
-    probed = probe(
-        plan.model,
+        if (signature := cached_signature(state, key_of(config, data))) is not None:
+            return Found(signature, Series(data, signature))
+        check_state(state, config.model, config.size)
+    occasion = signature_cache_key(config, data, state, thorough, is_online)
+    if occasion and (recalled := look_up_signature(occasion, config, data, state, is_online)):
+        return Found(recalled.signature, recalled.series, recalled)
+    probed = analyse_model(
+        config.model,
         data,
-        plan.recipe.methods,
-        particles=None if state is None else plan.visible(state.particles),
+        config.recipe.methods,
+        particles=None if state is None else config.model_state(state.particles),
         batch=() if state is None else state.log_weights.shape[1:],
         thorough=thorough,
     )
-    layout = plan.accepted(probed)
+    signature = config.prepare_signature(probed)
     if thorough:
-        layout.remark()
-    return Found(layout, Series(data, layout), Probed(occasion, probed) if occasion else None)
+        signature.issue_warnings()
+    return Found(
+        signature,
+        Series(data, signature),
+        AnalysedSignature(occasion, probed) if occasion else None,
+    )

@@ -8,9 +8,9 @@ from torch.distributions import Independent, Normal, Uniform
 
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..model.base import StateSpaceModel
-from ..tensors.checks import choice
+from ..tensors.checks import check_choice
 from ..tensors.pytree import State
 from .base import ParticleFilter
 from .options import Options
@@ -50,7 +50,7 @@ class ABCFilter(ParticleFilter):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
-        choice("kernel", kernel, _KERNELS)
+        check_choice("kernel", kernel, _KERNELS)
         if not (torch.as_tensor(bandwidth) > 0).all():
             raise ValueError(f"bandwidth must be positive, got {bandwidth!r}")
         self.bandwidth, self.kernel = bandwidth, kernel
@@ -58,16 +58,16 @@ class ABCFilter(ParticleFilter):
     def recipe(self) -> Recipe:
         return Recipe(self._by_kernel, handles_gaps=True, prepare=self._prepare)
 
-    def _prepare(self, layout: Layout) -> None:
+    def _prepare(self, signature: ModelSignature) -> None:
         shape = torch.as_tensor(self.bandwidth).shape
-        if shape and shape != layout.observation_shape:
+        if shape and shape != signature.observation_shape:
             raise ValueError(
                 f"bandwidth must be a number or have an observation's shape "
-                f"{tuple(layout.observation_shape)}, got {tuple(shape)}"
+                f"{tuple(signature.observation_shape)}, got {tuple(shape)}"
             )
-        layout.has_marginals = True  # The kernel treats each coordinate alone.
-        layout.indivisible = frozenset()
-        layout.pathwise = self.kernel == "gaussian"
+        signature.has_marginals = True  # The kernel treats each coordinate alone.
+        signature.indivisible = frozenset()
+        signature.pathwise = self.kernel == "gaussian"
 
     def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
         new = stage.draw(stage.prior())

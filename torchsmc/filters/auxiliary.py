@@ -11,10 +11,10 @@ from ..core.stage import Stage
 from ..distributions.families import is_distribution
 from ..distributions.supports import support_of
 from ..model.base import StateSpaceModel, defines
-from ..model.program_distribution import Joint
+from ..model.program_distribution import ProgramDistribution
 from ..tensors.pytree import tree_map
 from .base import ParticleFilter
-from .guided import GuidedFilter, checked_proposal, proposals_of, propose_guided
+from .guided import GuidedFilter, checked_proposal, proposal_methods, propose_guided
 from .laplace_proposal import look_ahead_automatic, propose_automatic, require_autograd
 from .options import Options
 
@@ -50,7 +50,7 @@ class AuxiliaryFilter(GuidedFilter):
             lookahead = partial(first_stage, (*offered,)) if offered else look_ahead_automatic
             propose = partial(propose_automatic, self)
             return Recipe(propose, lookahead=lookahead, methods=(*offered,), handles_gaps=True)
-        methods = (*proposals_of(self.model), *offered)
+        methods = (*proposal_methods(self.model), *offered)
         return Recipe(
             partial(propose_guided, methods),
             lookahead=partial(first_stage, methods),
@@ -65,8 +65,8 @@ def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
     if "lookahead" in methods:
         return stage.law("lookahead")
     transition = stage.prior()
-    if isinstance(transition, Joint):
-        return stage.log_likelihood(transition.typical(stage.shape))
+    if isinstance(transition, ProgramDistribution):
+        return stage.log_likelihood(transition.mean_state(stage.shape))
     try:
         typical = tree_map(_mean, transition, stage.x)
     except NotImplementedError:  # The mean is no possible state.

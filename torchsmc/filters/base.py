@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor
 
-from ..core.config import Plan, adapted_recipe
+from ..core.config import FilterConfig, adapted_recipe
 from ..core.forecasting import forecast
 from ..core.recipe import Recipe
-from ..core.summaries import Summaries, size_only
+from ..core.summaries import Summaries, ess_only
 from ..data.series import Data
 from ..engine.online import OnlineFilter
 from ..engine.run import Run
 from ..gradients.estimators import Gradient, log_likelihood, warn_of_lost_gradients
 from ..gradients.truncation import cut_if_spent, watch_for_backward
-from ..model.base import StateSpaceModel, require
+from ..model.base import StateSpaceModel, require_methods
 from ..moved import RETIRED
 from ..resampling.base import Resampler
 from ..resampling.fully_adapted import is_fully_adapted
@@ -27,8 +27,8 @@ from ..results.sample import WeightedSample
 from ..results.state import FilterState, check_state, next_step
 from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs, Observations
-from ..tensors.checks import choice, count, fraction
-from ..tensors.func_transforms import refuse_vmap, under_transforms
+from ..tensors.checks import check_choice, check_count, check_fraction
+from ..tensors.func_transforms import check_not_vmapped, under_transforms
 from ..tensors.pytree import State
 
 
@@ -61,14 +61,14 @@ class ParticleFilter:
         criterion: str = "ess",
         compile: bool | Literal["cuda_graphs"] = False,
     ) -> None:
-        require(model, type(self).__name__, "initial", "transition", "likelihood")
-        choice("criterion", criterion, ("ess", "entropy"))
-        self.model, self.num_particles = model, count("num_particles", num_particles)
+        require_methods(model, type(self).__name__, "initial", "transition", "likelihood")
+        check_choice("criterion", criterion, ("ess", "entropy"))
+        self.model, self.num_particles = model, check_count("num_particles", num_particles)
         self.resampler = as_filters_resampler(resampler)
         self.criterion, self.compile = criterion, compile
         selector = selector_of(self.resampler)
         threshold = selector.default_threshold if ess_threshold is None else ess_threshold
-        self.ess_threshold = fraction("ess_threshold", threshold)
+        self.ess_threshold = check_fraction("ess_threshold", threshold)
         self._has_default_threshold = ess_threshold is None
         selector.check_size(self.num_particles)
         if is_fully_adapted(self.resampler):
@@ -130,13 +130,13 @@ class ParticleFilter:
             run = Run.of(self, data, cut_if_spent(state))
             if history:
                 way_out = "Leave history off, and ask for quantiles= or expectations= instead."
-                run.require_room(data.length, "the history of this run", way_out)
-            summaries.prepare(run.layout)
+                run.require_memory(data.length, "the history of this run", way_out)
+            summaries.prepare(run.signature)
             warn_of_lost_gradients(run)
             last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
         if differentiable:
             watch_for_backward(last, record)
-        if run.layout.blocks is not None:  # Each block of a particle has an ancestor of its own.
+        if run.signature.blocks is not None:  # Each block of a particle has an ancestor of its own.
             record.pop("ancestors", None)
         return FilterResult(
             state=last,
@@ -171,13 +171,13 @@ class ParticleFilter:
     @torch.no_grad()
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:
         """Start filtering online. `y0` and `inputs` are single rows of what `run` takes."""
-        return Run.of(self, Data.read(y0, inputs, one_row=True)).finish(seed, size_only)[0]
+        return Run.of(self, Data.read(y0, inputs, one_row=True)).finish(seed, ess_only)[0]
 
     @torch.no_grad()
     def step(self, state: FilterState, y_t: Array, *, inputs: Inputs = None) -> FilterState:
         """The state after one more observation, exactly as an eager `run` would give it."""
         data = Data.read(y_t, inputs, next_step(state), one_row=True, columns=state.columns)
-        return Run.of(self, data, state).finish(None, size_only)[0]
+        return Run.of(self, data, state).finish(None, ess_only)[0]
 
     def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
         """A filter for live data, which takes one observation at each call of its `update`.
@@ -193,7 +193,7 @@ class ParticleFilter:
             >>> live.t, live.mean.shape
             (1, torch.Size([]))
         """
-        refuse_vmap()
+        check_not_vmapped()
         return OnlineFilter(self, seed, state)
 
     def forecast(
@@ -211,7 +211,7 @@ class ParticleFilter:
         """
         t = next_step(state) - 1
         check_state(state, self.model, self.num_particles)
-        now = WeightedSample(Plan.of(self).visible(state.particles), state.log_weights)
+        now = WeightedSample(FilterConfig.of(self).model_state(state.particles), state.log_weights)
         return forecast(self.model, now, t, num_steps, num_samples, inputs, seed, state.columns)
 
     def smooth(

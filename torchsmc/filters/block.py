@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..data.partition import checked_blocks
+from ..data.partition import check_blocks
 from ..model.base import StateSpaceModel
 from ..tensors.pytree import State
 from .base import ParticleFilter
@@ -51,7 +51,7 @@ class BlockFilter(ParticleFilter):
                 "BlockFilter resamples at every step, since a block's neighbours cannot see its "
                 f"weights. Leave out ess_threshold={self.ess_threshold:g}."
             )
-        self.blocks = checked_blocks(blocks)
+        self.blocks = check_blocks(blocks)
 
     def __repr__(self) -> str:
         blocks = self.blocks if isinstance(self.blocks, int) else f"<{len(self.blocks)} lists>"

@@ -1,7 +1,7 @@
 """The bootstrap filter."""
 
 from ..core.recipe import Recipe
-from ..core.stage import propose_blind
+from ..core.stage import propose_bootstrap
 from .base import ParticleFilter
 
 
@@ -16,4 +16,4 @@ class BootstrapFilter(ParticleFilter):
     """
 
     def recipe(self) -> Recipe:
-        return Recipe(propose_blind, handles_gaps=True)
+        return Recipe(propose_bootstrap, handles_gaps=True)

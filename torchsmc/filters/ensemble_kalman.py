@@ -13,22 +13,22 @@ from torch.distributions.transforms import identity_transform
 
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..distributions.ensemble_update import (
+    EnsemblePrediction,
     Innovation,
-    Moments,
-    Prediction,
+    ObservationMoments,
     Taper,
-    as_members,
+    as_ensemble,
     as_particles,
 )
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
-from ..model.observation_distribution import Observed
+from ..model.observation_distribution import ObservationDistribution
 from ..tensors.arrays import Array, as_tensor
-from ..tensors.checks import count
+from ..tensors.checks import check_count
 from ..tensors.context import widest_float
-from ..tensors.pytree import State, by_key, leaves, pad_right, tree_map
+from ..tensors.pytree import State, as_dict, leaves, pad_right, tree_map
 from ..tensors.torch_compat import has_values
 from .base import ParticleFilter
 
@@ -73,7 +73,7 @@ class EnsembleKalmanFilter(ParticleFilter):
         *,
         compile: bool | Literal["cuda_graphs"] = False,
     ) -> None:
-        size = count("num_particles", num_particles, least=2)
+        size = check_count("num_particles", num_particles, least=2)
         super().__init__(model, size, ess_threshold=0.0, compile=compile)
         if not (isinstance(inflation, Real) and 1 <= float(inflation) < math.inf):
             raise ValueError(f"inflation must be a number, at least 1, got {inflation!r}")
@@ -92,15 +92,15 @@ class EnsembleKalmanFilter(ParticleFilter):
         self, taper: Callable[..., Taper | None], stage: Stage, x: State, log_weights: Tensor
     ) -> tuple[State, Tensor]:
         weights = log_weights.softmax(0)
-        y, seen = observed(stage)
-        x = inflated(x, weights, self.inflation, seen)
+        y, seen = flat_observation(stage)
+        x = inflate_ensemble(x, weights, self.inflation, seen)
         with stage.sparing("likelihood"):
-            moments = moments_of(stage.law("likelihood", x), stage.shape)
-        prediction = Prediction.of(moments, weights, seen)
+            moments = likelihood_moments(stage.law("likelihood", x), stage.shape)
+        prediction = EnsemblePrediction.of(moments, weights, seen)
         stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
 
-        members = as_members(x, len(stage.shape))
-        local = taper(events_of(x, stage), stage.observation_shape, y.device)
+        members = as_ensemble(x, len(stage.shape))
+        local = taper(event_shapes(x, stage), stage.observation_shape, y.device)
         innovation = Innovation.of(members, weights, prediction, y, local)
         members = members + innovation.shifts(prediction)
         stage.watch(_UPDATE, members, 2)
@@ -125,7 +125,7 @@ class EnsembleKalmanFilter(ParticleFilter):
         return Taper.of(cross.repeat(full[0] // rows, full[1] // columns))
 
 
-def observed(stage: Stage) -> tuple[Tensor, Tensor | None]:
+def flat_observation(stage: Stage) -> tuple[Tensor, Tensor | None]:
     """`stage.y`, with 0 where it is missing, and `stage.seen`, as `(*batch, m)`."""
     batch = stage.shape[1:]
 
@@ -137,12 +137,12 @@ def observed(stage: Stage) -> tuple[Tensor, Tensor | None]:
     return flat(stage.y.where(stage.seen, 0)), flat(stage.seen)
 
 
-def events_of(x: State, stage: Stage) -> tuple[torch.Size, ...]:
+def event_shapes(x: State, stage: Stage) -> tuple[torch.Size, ...]:
     """The event shape of each part of the members."""
     return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
 
 
-def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:
+def inflate_ensemble(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:
     """The members spread about their mean, in each series of which anything is `seen`."""
     if factor == 1:
         return x
@@ -155,15 +155,17 @@ def inflated(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> S
     return tree_map(spread, x)
 
 
-def moments_of(likelihood: Distribution, shape: torch.Size) -> Moments:
+def likelihood_moments(likelihood: Distribution, shape: torch.Size) -> ObservationMoments:
     """Those of a distribution, or of a program's sites, for members of this shape."""
-    parts = likelihood.marginals() if isinstance(likelihood, Observed) else [likelihood]
+    parts = (
+        likelihood.marginals() if isinstance(likelihood, ObservationDistribution) else [likelihood]
+    )
     if not parts:
         raise ModelError(
             "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
             "be independent, with no obs=, factor, mask or scale. Use a particle filter."
         )
-    return reduce(Moments.joined, (Moments.of(part, shape) for part in parts))
+    return reduce(ObservationMoments.joined, (ObservationMoments.of(part, shape) for part in parts))
 
 
 def _move(stage: Stage) -> tuple[State, Tensor]:
@@ -180,25 +182,25 @@ def _checked(localization: Array) -> Tensor:
     return taper
 
 
-def _prepare(layout: Layout) -> None:
-    if (misfit := _misfit(layout)) is not None:
+def _prepare(signature: ModelSignature) -> None:
+    if (misfit := _misfit(signature)) is not None:
         raise ModelError(f"EnsembleKalmanFilter {misfit}. Change that, or use a particle filter.")
-    layout.has_marginals = layout.pathwise = True  # Only the likelihood's moments are used.
-    layout.no_smoothing = _NO_SMOOTHING
+    signature.has_marginals = signature.pathwise = True  # Only the likelihood's moments are used.
+    signature.no_smoothing = _NO_SMOOTHING
 
 
-def _misfit(layout: Layout) -> str | None:
+def _misfit(signature: ModelSignature) -> str | None:
     """Which assumption the model breaks, if any."""
-    if "likelihood" in layout.simulators:
+    if "likelihood" in signature.simulators:
         return "needs the mean and covariance of likelihood, which returns a simulated value"
-    if layout.labelled or layout.observation_periods is not None:
+    if signature.labelled or signature.observation_periods is not None:
         return "takes the mean of an observation, so it cannot be a label or an angle"
-    for key, part in by_key(layout.state).items():
-        onto = layout.maps.get(key, identity_transform)
+    for key, part in as_dict(signature.state).items():
+        onto = signature.maps.get(key, identity_transform)
         while isinstance(onto, IndependentTransform):
             onto = onto.base_transform
         shifts = f"shifts {'the state' if key is None else repr(key)} along straight lines, so it"
-        if by_key(layout.periods).get(key) is not None:
+        if as_dict(signature.periods).get(key) is not None:
             return f"{shifts} cannot be periodic"
         if not part.dtype.is_floating_point:
             return f"{shifts} must be continuous, not of {part.dtype}"

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..core.config import adapted_recipe, require_densities
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..errors import ModelError
-from ..model.base import StateSpaceModel, defines, require
+from ..model.base import StateSpaceModel, defines, require_methods
 from ..resampling.base import Resampler
 from ..resampling.fully_adapted import not_adaptable
 from ..resampling.names import as_filters_resampler
@@ -49,7 +49,7 @@ class FullyAdaptedFilter(ParticleFilter):
         super().__init__(model, num_particles, ess_threshold=threshold, **options)
         # No table is made, so none is too large.
         self.resampler = as_filters_resampler(resampler)
-        require(model, type(self).__name__, *_EXACT)
+        require_methods(model, type(self).__name__, *_EXACT)
 
     def recipe(self) -> Recipe:
         return _recipe(self.model)
@@ -90,9 +90,9 @@ def _propose(methods: tuple[str, ...], stage: Stage) -> tuple[State, Tensor]:
     return stage.draw(stage.law("optimal_proposal")), torch.zeros(())
 
 
-def _require_exact(methods: tuple[str, ...], layout: Layout) -> None:
-    require_densities(layout, methods, "FullyAdaptedFilter")
-    for method in sorted(layout.random.intersection(_EXACT)):
+def _require_exact(methods: tuple[str, ...], signature: ModelSignature) -> None:
+    require_densities(signature, methods, "FullyAdaptedFilter")
+    for method in sorted(signature.random.intersection(_EXACT)):
         raise ModelError(
             f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
             "its own, directly or through transition. Make that draw a part of the state."

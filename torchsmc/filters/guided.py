@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..model.base import StateSpaceModel, defines, require
-from ..model.site_proposal import Guide
+from ..model.base import StateSpaceModel, defines, require_methods
+from ..model.site_proposal import GuideDistribution
 from ..tensors.pytree import State
 from .base import ParticleFilter
 from .laplace_proposal import propose_automatic, require_autograd
@@ -49,13 +49,13 @@ class GuidedFilter(ParticleFilter):
         super().__init__(model, num_particles, **options)
         self.proposal = checked_proposal(proposal)
         if proposal is None and not defines(model, "optimal_proposal"):
-            require(model, f"{type(self).__name__} (unless proposal='auto')", "proposal")
+            require_methods(model, f"{type(self).__name__} (unless proposal='auto')", "proposal")
 
     def recipe(self) -> Recipe:
         if self.proposal == "auto":
             require_autograd()
             return Recipe(partial(propose_automatic, self), handles_gaps=True)
-        methods = proposals_of(self.model)
+        methods = proposal_methods(self.model)
         return Recipe(partial(propose_guided, methods), methods=methods)
 
 
@@ -69,7 +69,7 @@ def checked_proposal(proposal: str | None) -> str | None:
     return proposal
 
 
-def proposals_of(model: StateSpaceModel) -> tuple[str, ...]:
+def proposal_methods(model: StateSpaceModel) -> tuple[str, ...]:
     """Which of `initial_proposal` and `proposal` a model offers."""
     first = ("initial_proposal",) if defines(model, "initial_proposal") else ()
     later = defines(model, "proposal") or defines(model, "optimal_proposal")
@@ -90,7 +90,7 @@ def propose_guided(
     new = new if pin is None else stage.pin(new, pin)
     if is_blind:
         return new, stage.log_likelihood(new)
-    if isinstance(proposal, Guide):
+    if isinstance(proposal, GuideDistribution):
         with stage.sparing(method):
             log_ratio = proposal.log_ratio(new)
         return new, log_ratio + stage.log_likelihood(new)

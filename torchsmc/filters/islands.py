@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..core.config import Plan, altered
+from ..core.config import FilterConfig, copy_with
 from ..core.move import FilterMove
 from ..core.recipe import Recipe
-from ..resampling.base import Generation, Move, Policy
+from ..moved import old_names
+from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.schemes import draw_systematic
 from ..resampling.selector import Selector
-from ..tensors.checks import count
-from ..tensors.pytree import State, compact, identity, pad_right, select, tree_map
-from ..tensors.ranks import checked_group, own_share
+from ..tensors.checks import check_count
+from ..tensors.pytree import State, identity_ancestors, pad_right, tree_map, tree_where, unbroadcast
+from ..tensors.ranks import check_group, local_shard
 from ..tensors.weights import gradient_only, normalise
 from .base import ParticleFilter
 
@@ -59,32 +60,32 @@ class IslandFilter(ParticleFilter):
             )
         if pf.recipe().update is not None:
             raise TypeError(f"{pf!r} updates its sample as a whole, so it cannot be an island")
-        if Plan.of(pf).selector.group is not None:
+        if FilterConfig.of(pf).selector.group is not None:
             raise ValueError("give group= to the IslandFilter, not to the resampler of its islands")
-        self.pf, self.num_islands = pf, count("num_islands", num_islands)
-        self.interacting, self.group = interacting, checked_group(group)
+        self.pf, self.num_islands = pf, check_count("num_islands", num_islands)
+        self.interacting, self.group = interacting, check_group(group)
         self.num_particles = pf.num_particles * self.num_islands
         self.model, self.resampler, self.compile = pf.model, pf.resampler, pf.compile
         self.ess_threshold, self.criterion = pf.ess_threshold, pf.criterion
-        Plan.of(self)  # It refuses more ranks than islands.
+        FilterConfig.of(self)  # It refuses more ranks than islands.
 
     def __repr__(self) -> str:
         return f"IslandFilter({self.pf!r}, {self.num_islands}, interacting={self.interacting})"
 
     def recipe(self) -> Recipe:
-        island = Plan.of(self.pf)
-        return replace(island.recipe, resampler=_Islands(self, island.selector))
+        island = FilterConfig.of(self.pf)
+        return replace(island.recipe, resampler=_IslandSelector(self, island.selector))
 
 
-@altered.register
+@copy_with.register
 def _altered(pf: IslandFilter, **changes: Any) -> IslandFilter:
     if "num_particles" in changes:
         changes["num_particles"] = -(-changes["num_particles"] // pf.num_islands)
     options = {"interacting": pf.interacting, "group": pf.group}
-    return type(pf)(altered(pf.pf, **changes), pf.num_islands, **options)
+    return type(pf)(copy_with(pf.pf, **changes), pf.num_islands, **options)
 
 
-class _Islands(Selector):
+class _IslandSelector(Selector):
     """Resamples whole islands, and then lets `inner` choose within each."""
 
     decides_on_weights = False
@@ -94,29 +95,35 @@ class _Islands(Selector):
         self.inner, self.size, self.islands = inner, pf.pf.num_particles, pf.num_islands
         self.interacting, self.group = pf.interacting, pf.group
         spread = self.group is not None
-        self.own = own_share(self.islands, self.group, "islands") if spread else range(self.islands)
+        self.own = (
+            local_shard(self.islands, self.group, "islands") if spread else range(self.islands)
+        )
 
     def check_size(self, num_particles: int) -> None:
         """The limits are those of one island."""
 
-    def is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+    def is_one_graph(
+        self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
+    ) -> bool:
         islands = (self.size, len(self.own), *shape[1:])
         return self.group is None and self.inner.is_one_graph(islands, width, policy, grad)
 
-    def start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def start(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         return self.advance(log_weights, move, policy, first=True)
 
     def advance(
-        self, log_weights: Tensor, move: Move, policy: Policy, first: bool = False
+        self, log_weights: Tensor, move: Move, policy: ResamplingPolicy, first: bool = False
     ) -> Generation:
         assert isinstance(move, FilterMove)
         size, islands, own = self.size, self.islands, self.own
         within, between = normalise(log_weights.unflatten(0, (islands, size)).transpose(0, 1))
-        sources = identity(log_weights)
+        sources = identity_ancestors(log_weights)
         if self.interacting and not first and policy.threshold > 0:
             chosen, between = _resample_islands(between, policy)
             within = within.gather(1, chosen.expand_as(within))
-            sources = (chosen[:, None] * size + identity(within).transpose(0, 1)).flatten(0, 1)
+            sources = (chosen[:, None] * size + identity_ancestors(within).transpose(0, 1)).flatten(
+                0, 1
+            )
             move = move.reordered(sources)
 
         def local() -> dict[int, State]:
@@ -132,7 +139,9 @@ class _Islands(Selector):
             return tree_map(lambda x: x.transpose(0, 1), dict(enumerate(parts)))
 
         parts = local() if self.group is None else move.on_ranks(local, islands, self.group, within)
-        ancestors = parts[2] + size * pad_right(identity(between), parts[2].dim() - 1)[:, None]
+        ancestors = (
+            parts[2] + size * pad_right(identity_ancestors(between), parts[2].dim() - 1)[:, None]
+        )
         return (
             tree_map(lambda x: x.flatten(0, 1), parts[0]),
             (parts[1] + between[:, None]).flatten(0, 1),
@@ -140,13 +149,15 @@ class _Islands(Selector):
         )
 
 
-def _resample_islands(log_weights: Tensor, policy: Policy) -> tuple[Tensor, Tensor]:
+def _resample_islands(log_weights: Tensor, policy: ResamplingPolicy) -> tuple[Tensor, Tensor]:
     chosen = draw_systematic(log_weights.detach().exp(), len(log_weights))
     equal = gradient_only(log_weights.gather(0, chosen)) - math.log(len(log_weights))
     if policy.threshold == 1:
         return chosen, equal
     due = policy.due(log_weights)[None]
-    return select(due, chosen, identity(log_weights)), select(due, equal, log_weights)
+    return tree_where(due, chosen, identity_ancestors(log_weights)), tree_where(
+        due, equal, log_weights
+    )
 
 
 def _on_islands(
@@ -167,17 +178,20 @@ class _IslandMove(Move):
         self.move, self.size, self.own, self.width = move, size, own, move.width
 
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
-        dims = 1 + len(self.move.engine.model.layout.batch)
+        dims = 1 + len(self.move.context.model.signature.batch)
         starts = torch.arange(self.own.start, self.own.stop, device=ancestors.device) * self.size
-        places = compact(ancestors, dims) + pad_right(starts, dims)
+        places = unbroadcast(ancestors, dims) + pad_right(starts, dims)
         return self.move(places.expand_as(ancestors))
 
-    def note_lost(self, evidence: Tensor) -> None:
-        self.move.note_lost(evidence.amin(0))
+    def report_lost_track(self, evidence: Tensor) -> None:
+        self.move.report_lost_track(evidence.amin(0))
 
-    def stay(self, log_weights: Tensor) -> Generation:
-        particles, log_ratios = self(places := identity(log_weights))
+    def without_resampling(self, log_weights: Tensor) -> Generation:
+        particles, log_ratios = self(places := identity_ancestors(log_weights))
         return particles, log_weights + log_ratios, places
 
     def in_block(self, work: Callable[..., T], log_weights: Tensor, *options: object) -> T:
         return self.move.in_block(_on_islands, log_weights, work, options, self.size, self.own)
+
+
+__getattr__ = old_names(__name__)

@@ -12,13 +12,13 @@ from torch.distributions import Distribution
 
 from ..core.stage import Stage
 from ..data.site_spec import RAW_DRAW
-from ..distributions.density_terms import Term
-from ..distributions.point_masses import COUNTED, has_point_mass, on_atoms
-from ..distributions.reparam import Chart, has_location, unconstraining
+from ..distributions.density_terms import DensityTerm
+from ..distributions.point_masses import UNIT_MASS, has_point_mass, reparameterise_point_masses
+from ..distributions.reparam import Standardisation, bijection_to_support, is_location_scale
 from ..distributions.sampling import draw
-from ..distributions.score_function import counted
-from ..model.program_distribution import Joint
-from ..tensors.pytree import State, by_key, select
+from ..distributions.score_function import draw_scored_by_caller
+from ..model.program_distribution import ProgramDistribution
+from ..tensors.pytree import State, as_dict, tree_where
 
 
 class Moved(NamedTuple):
@@ -36,7 +36,7 @@ class Moved(NamedTuple):
     z: Tensor
     log_volume: Tensor
     log_prior: Tensor
-    weight: Tensor | None = None
+    extra_log_weight: Tensor | None = None
 
 
 class Coordinates(ABC):
@@ -44,7 +44,7 @@ class Coordinates(ABC):
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
-        self.charts: dict[str | None, Chart] = {}
+        self.charts: dict[str | None, Standardisation] = {}
 
     def split(self, z: Tensor) -> dict[str | None, Tensor]:
         """The coordinates of each chart."""
@@ -61,10 +61,10 @@ class Coordinates(ABC):
 
     @abstractmethod
     def blind(self) -> tuple[State, Tensor | None]:
-        """The new particles and their `weight`, if there are no charts."""
+        """The new particles and their `extra_log_weight`, if there are no charts."""
 
     @abstractmethod
-    def at(self, z: Tensor) -> tuple[State, list[Term]]:
+    def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
         """The state at z, and the factors on the way there."""
 
     @abstractmethod
@@ -74,7 +74,9 @@ class Coordinates(ABC):
 
 def coordinates_of(stage: Stage, prior: object) -> Coordinates:
     """Those of what `stage.prior()` gave."""
-    return _OfSites(stage, prior) if isinstance(prior, Joint) else _OfParts(stage, prior)
+    return (
+        _OfSites(stage, prior) if isinstance(prior, ProgramDistribution) else _OfParts(stage, prior)
+    )
 
 
 class _OfParts(Coordinates):
@@ -82,19 +84,19 @@ class _OfParts(Coordinates):
 
     def __init__(self, stage: Stage, prior: object) -> None:
         super().__init__(stage)
-        self._laws = by_key(prior)
+        self._laws = as_dict(prior)
         self._method = "initial" if stage.is_first else "transition"
         self._drawn = {}
-        for key, law in self._laws.items():
-            if has_chart(law):
-                self.charts[key] = Chart(law, stage.shape)
+        for key, distribution in self._laws.items():
+            if has_chart(distribution):
+                self.charts[key] = Standardisation(distribution, stage.shape)
             else:
-                self._drawn[key] = stage.draw(law, part=key, name=self._method)
+                self._drawn[key] = stage.draw(distribution, part=key, name=self._method)
 
     def blind(self) -> tuple[State, Tensor | None]:
         return self._whole({}), None
 
-    def at(self, z: Tensor) -> tuple[State, list[Term]]:
+    def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
         return self._whole(self._parts(z)), []
 
     def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
@@ -103,12 +105,16 @@ class _OfParts(Coordinates):
             parts = self._parts(z)
             if is_blind is not None:
                 blind = {key: draw(self._laws[key], stage.shape) for key in parts}
-                parts = select(is_blind, blind, parts)
-                own = torch.cat([chart.standard(blind[key]) for key, chart in charts.items()], -1)
-                z = select(is_blind, own, z)
+                parts = tree_where(is_blind, blind, parts)
+                own = torch.cat(
+                    [chart.standardise(blind[key]) for key, chart in charts.items()], -1
+                )
+                z = tree_where(is_blind, own, z)
             volumes = [charts[key].log_volume(x) for key, x in self.split(z).items()]
         if torch.is_grad_enabled():
-            parts = {key: on_atoms(self._laws[key], x) for key, x in parts.items()}
+            parts = {
+                key: reparameterise_point_masses(self._laws[key], x) for key, x in parts.items()
+            }
         logs = [stage.log_density(self._laws[k], x, name=self._method) for k, x in parts.items()]
         return Moved(self._whole(parts), z, _total(volumes), _total(logs))
 
@@ -127,7 +133,7 @@ class _OfSites(Coordinates):
     again in the end, and until then the pilot's values stand in for them.
     """
 
-    def __init__(self, stage: Stage, joint: Joint) -> None:
+    def __init__(self, stage: Stage, joint: ProgramDistribution) -> None:
         super().__init__(stage)
         self._joint = joint
         self._following: set[str] = set()
@@ -145,78 +151,86 @@ class _OfSites(Coordinates):
         return super().is_exact() and self._following <= self.charts.keys()
 
     def blind(self) -> tuple[State, Tensor | None]:
-        new = self._joint.keep(self._pilot)
-        return new, self._joint.weight(new)
+        new = self._joint.record_draw(self._pilot)
+        return new, self._joint.extra_log_weight(new)
 
-    def at(self, z: Tensor) -> tuple[State, list[Term]]:
+    def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
         pieces = self.split(z)
 
-        def given(name: str, law: Distribution) -> Tensor:
+        def given(name: str, distribution: Distribution) -> Tensor:
             if name not in pieces:
                 return self._pilot.sites[name].value
-            return self._chart_now(name, law, attached=True).state(pieces[name])
+            return self._chart_now(name, distribution, attached=True).state(pieces[name])
 
         run = self._joint.execute(self.stage.shape, given)
-        return self._joint.state_of(run), list(run.factors.values())
+        return self._joint.unchecked_state(run), list(run.factors.values())
 
     def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
         joint, pieces, volumes = self._joint, self.split(z), []
 
-        def given(name: str, law: Distribution) -> Tensor | None:
+        def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in pieces:
                 return None if name in self._following else self._pilot.sites[name].value
             with torch.no_grad():
-                value, pieces[name], log_volume = self._place(name, law, pieces[name], is_blind)
+                value, pieces[name], log_volume = self._place(
+                    name, distribution, pieces[name], is_blind
+                )
             volumes.append(log_volume)
-            return on_atoms(law, value) if torch.is_grad_enabled() else value
+            return (
+                reparameterise_point_masses(distribution, value)
+                if torch.is_grad_enabled()
+                else value
+            )
 
         run = joint.execute(self.stage.shape, given)
         run.drawn += [name for name in self._pilot.drawn if name not in self._following]
-        new = joint.keep(run)
+        new = joint.record_draw(run)
         with self.stage.sparing(joint.parts.method):
-            logs = [joint.site_density(run, str(name), COUNTED) for name in self.charts]
-            weight = joint.weight(new)
+            logs = [joint.site_density(run, str(name), UNIT_MASS) for name in self.charts]
+            weight = joint.extra_log_weight(new)
         return Moved(
             new, torch.cat([*pieces.values()], -1), _total(volumes), joint.total(logs), weight
         )
 
     def _place(
-        self, name: str, law: Distribution, z: Tensor, is_blind: Tensor | None
+        self, name: str, distribution: Distribution, z: Tensor, is_blind: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The value of a site, its coordinates, and the log volume."""
-        chart = self._chart_now(name, law, attached=False)
+        chart = self._chart_now(name, distribution, attached=False)
         value = chart.state(z)
         if is_blind is not None:
-            blind = counted(lambda: draw(law, self.stage.shape))
-            own = chart.standard(blind)
+            blind = draw_scored_by_caller(lambda: draw(distribution, self.stage.shape))
+            own = chart.standardise(blind)
             if name in self._following:
                 own = torch.where(chart.is_fixed, torch.randn_like(own), own)
-            value = select(is_blind, blind, value)
-            z = select(is_blind, own, z)
+            value = tree_where(is_blind, blind, value)
+            z = tree_where(is_blind, own, z)
         log_volume = chart.log_volume(z)
         if name in self._following:  # A number of z that has no effect counts as a standard normal.
             log_volume = log_volume - 0.5 * z.where(chart.is_fixed, 0.0).square().sum(-1)
         return value, z, log_volume
 
-    def _chart(self, name: str, law: Distribution) -> Tensor | None:
+    def _chart(self, name: str, distribution: Distribution) -> Tensor | None:
         """In the pilot run, a site that has a chart is at its centre."""
-        site = self._joint.script.sites[name]
+        site = self._joint.spec.sites[name]
         if not site.parents.isdisjoint([*self.charts, *self._following, RAW_DRAW]):
             self._following.add(name)
-        if not has_chart(law) or (name in self._following and not has_location(law)):
+        if not has_chart(distribution) or (
+            name in self._following and not is_location_scale(distribution)
+        ):
             return None
-        chart = self.charts[name] = Chart(law, self.stage.shape)
+        chart = self.charts[name] = Standardisation(distribution, self.stage.shape)
         return chart.state(torch.zeros(*self.stage.shape, chart.size))
 
-    def _chart_now(self, name: str, law: Distribution, attached: bool) -> Chart:
+    def _chart_now(self, name: str, distribution: Distribution, attached: bool) -> Standardisation:
         if name in self._following:
-            return Chart(law, self.stage.shape, attached)
+            return Standardisation(distribution, self.stage.shape, attached)
         return self.charts[name]
 
 
-def has_chart(law: Distribution) -> bool:
+def has_chart(distribution: Distribution) -> bool:
     """Whether a law has coordinates of its own."""
-    return unconstraining(law) is not None and not has_point_mass(law)
+    return bijection_to_support(distribution) is not None and not has_point_mass(distribution)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

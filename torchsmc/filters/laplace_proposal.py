@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..core.stage import Stage
-from ..distributions.curvature import Expansion, expand, log_sum_of
-from ..distributions.density_terms import Term
-from ..distributions.families import bare
-from ..distributions.reparam import times
-from ..model.observation_distribution import Observed
+from ..distributions.curvature import QuadraticExpansion, expand_log_likelihood, sum_log_densities
+from ..distributions.density_terms import DensityTerm
+from ..distributions.families import unwrap_independent
+from ..distributions.reparam import small_matvec
+from ..model.observation_distribution import ObservationDistribution
 from ..tensors.checks import warn
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
-from ..tensors.pytree import State, select
+from ..tensors.pytree import State, tree_where
 from .base import ParticleFilter
 from .laplace_coordinates import Coordinates
 from .laplace_simulators import MOST_AIMED, find_coordinates
@@ -59,7 +59,7 @@ def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
         is_blind = None if share is None else torch.rand(stage.shape) < share
     new, z, log_volume, log_f, weight = space.move(z, is_blind)
     if is_blind is not None:
-        noise = select(is_blind, (guess.factor * (z - guess.mode)[..., None]).sum(-2), noise)
+        noise = tree_where(is_blind, (guess.factor * (z - guess.mode)[..., None]).sum(-2), noise)
     log_q = guess.log_height() - (0.5 * noise * noise + HALF_LOG_TWO_PI).sum(-1) - log_volume
     if share is not None:
         # A blind draw may lie on an edge, where its z and so its other density are not finite.
@@ -75,7 +75,7 @@ def look_ahead_automatic(stage: Stage) -> Tensor:
         return stage.log_likelihood(space.blind()[0])
     guess = _Guess(stage, space)
     # The last step may overshoot, and a guess that is too low does the harm. Trust its rise.
-    fit = log_sum_of(guess.terms(guess.last), guess.last)
+    fit = sum_log_densities(guess.terms(guess.last), guess.last)
     evidence = fit + guess.prior(guess.last)[0] + guess.rise - guess.log_height()
     return evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
@@ -92,12 +92,18 @@ class _Guess:
         self.charts = space.charts
         self._climb(torch.zeros(*stage.shape, sum(x.size for x in self.charts.values())))
 
-    def terms(self, z: Tensor) -> list[Term]:
+    def terms(self, z: Tensor) -> list[DensityTerm]:
         """All that weighs the state at z."""
         x, factors = self.space.at(z)
-        law, y, seen = self.stage.law("likelihood", x), self.stage.y, self.stage.seen
-        terms = law.terms(y, seen) if isinstance(law, Observed) else [Term(law, y, seen)]
-        self._has_modes = any(hasattr(bare(x.law), "component_distribution") for x in terms)
+        distribution, y, seen = self.stage.law("likelihood", x), self.stage.y, self.stage.seen
+        terms = (
+            distribution.terms(y, seen)
+            if isinstance(distribution, ObservationDistribution)
+            else [DensityTerm(distribution, y, seen)]
+        )
+        self._has_modes = any(
+            hasattr(unwrap_independent(x.distribution), "component_distribution") for x in terms
+        )
         return terms + factors
 
     def prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,20 +122,27 @@ class _Guess:
         least = _SHARE_IN_DOUBT if self._has_modes else _BLIND_SHARE
         share = torch.where(self._is_settled, least, _SHARE_IN_DOUBT)
         for chart in self.charts.values():
-            share = share if chart.is_lost is None else share.masked_fill(chart.is_lost, 1.0)
+            share = (
+                share
+                if chart.is_degenerate is None
+                else share.masked_fill(chart.is_degenerate, 1.0)
+            )
         return share if seen is None else share.where(self.stage.is_weighed(), 1.0)
 
     def _climb(self, z: Tensor) -> None:
         """Newton's steps from the transition's centre. One that loses height is taken back."""
         best = self._look(z)
         rate = torch.ones_like(best["height"])
-        jumps = any(chart.is_heavy for chart in self.charts.values())
+        jumps = any(chart.is_heavy_tailed for chart in self.charts.values())
         for _ in range(max(self._steps, 4 * jumps) - 1):
             tried = self._look(best["z"] + rate[..., None] * best["step"])
             higher = tried["height"] >= best["height"]
-            best, rate = select(higher, tried, best), torch.where(higher, 1.0, rate / 4)
+            best, rate = tree_where(higher, tried, best), torch.where(higher, 1.0, rate / 4)
         self.last, self.factor, step = best["z"], best["factor"], rate[..., None] * best["step"]
-        self.mode, self.rise = self.last + step, 0.5 * times(self.factor.mT, step).square().sum(-1)
+        self.mode, self.rise = (
+            self.last + step,
+            0.5 * small_matvec(self.factor.mT, step).square().sum(-1),
+        )
         self._is_settled = (self.rise < 8 * rate**3) | (self._is_exact and not jumps)
 
     def _look(self, z: Tensor) -> dict[str, Tensor]:
@@ -137,7 +150,7 @@ class _Guess:
         self._is_exact, self._steps, eye = near.is_exact, near.steps, eye_like(near.curvature)
         log_prior, precision = self.prior(z)
         factor = cholesky(near.curvature + eye * precision[..., None])
-        step = _solved(factor.mT, _solved(factor, near.slope - precision * z), upper=True)
+        step = _solved(factor.mT, _solved(factor, near.gradient - precision * z), upper=True)
         if not near.is_exact:
             limit = _LONGEST_STEP + z.norm(dim=-1, keepdim=True)
             step = step * (limit / step.norm(dim=-1, keepdim=True)).clamp(max=1)
@@ -149,9 +162,9 @@ class _Guess:
             "factor": factor.where(sound[..., None, None], eye),
         }
 
-    def _expansion(self, z: Tensor) -> Expansion:
+    def _expansion(self, z: Tensor) -> QuadraticExpansion:
         padded = self.stage.seen is not None and self.stage.step.inputs is not None
-        return expand(self.terms, z, padded)
+        return expand_log_likelihood(self.terms, z, padded)
 
 
 def _plus(log_ratios: Tensor, weight: Tensor | None) -> Tensor:

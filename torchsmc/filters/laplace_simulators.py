@@ -12,15 +12,15 @@ from torch import Size, Tensor
 from torch.distributions import Independent, Normal
 
 from ..core.stage import Stage
-from ..distributions.curvature import differentiating
-from ..distributions.density_terms import Term
-from ..distributions.families import bare, is_distribution
-from ..distributions.noise_replay import Replay, Tape, place_of
-from ..distributions.reparam import GAUSSIANS, Chart
+from ..distributions.curvature import local_autograd
+from ..distributions.density_terms import DensityTerm
+from ..distributions.families import is_distribution, unwrap_independent
+from ..distributions.noise_replay import DrawRecorder, DrawReplay, find_particle_dim
+from ..distributions.reparam import GAUSSIANS, Standardisation
 from ..distributions.sampling import draw
-from ..model.program_distribution import Joint
+from ..model.program_distribution import ProgramDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import State, leaves, select, tensors_in, tree_map
+from ..tensors.pytree import State, iter_tensors, leaves, tree_map, tree_where
 from .laplace_coordinates import Coordinates, Moved, coordinates_of, has_chart
 
 MOST_AIMED = 64
@@ -29,10 +29,10 @@ MOST_AIMED = 64
 
 def find_coordinates(stage: Stage) -> Coordinates:
     """Those of the transition's own normal draws if they can be aimed, else those of its law."""
-    with Tape() as tape:
+    with DrawRecorder() as tape:
         prior = stage.prior()
-    charted = (bare(part) for part in leaves(prior) if has_chart(part))
-    is_normal = all(isinstance(law, (Normal, *GAUSSIANS)) for law in charted)
+    charted = (unwrap_independent(part) for part in leaves(prior) if has_chart(part))
+    is_normal = all(isinstance(distribution, (Normal, *GAUSSIANS)) for distribution in charted)
     if is_normal and any(x.is_normal for x in tape.draws):
         with tape:
             _drawn(prior, stage.shape)
@@ -46,7 +46,7 @@ def find_coordinates(stage: Stage) -> Coordinates:
 class _OfDraws(Coordinates):
     """The last normal draws of the tape that have their own numbers for each particle."""
 
-    def __init__(self, stage: Stage, tape: Tape) -> None:
+    def __init__(self, stage: Stage, tape: DrawRecorder) -> None:
         super().__init__(stage)
         self._tape = tape
         self._aimed: dict[int, tuple[int, Size]] = {}
@@ -60,22 +60,26 @@ class _OfDraws(Coordinates):
             shape = taped.value.shape
             if not taped.is_normal:
                 continue
-            dim = place_of(stage.shape, shape, partial(wider, place))
+            dim = find_particle_dim(stage.shape, shape, partial(wider, place))
             own = Size() if dim is None else shape[:dim] + shape[dim + len(stage.shape) :]
             if dim is not None and size + prod(own) <= MOST_AIMED:
                 self._aimed[place] = dim, own
                 size += prod(own)
         if size:
-            self.charts[None] = Chart(Independent(Normal(torch.zeros(size), 1.0), 1), stage.shape)
+            self.charts[None] = Standardisation(
+                Independent(Normal(torch.zeros(size), 1.0), 1), stage.shape
+            )
 
     def reach_the_likelihood(self) -> bool:
         """Whether autograd can follow z to the law of the observation."""
         z = torch.zeros(*self.stage.shape, self.charts[None].size)
         try:
-            with differentiating():
+            with local_autograd():
                 x = self.at(z.requires_grad_())[0]
-                law = self.stage.law("likelihood", x)
-                ends = tensors_in(x if isinstance(law, Joint) else law)
+                distribution = self.stage.law("likelihood", x)
+                ends = iter_tensors(
+                    x if isinstance(distribution, ProgramDistribution) else distribution
+                )
                 sums = [end.sum() for end in ends if end.requires_grad]
                 return bool(sums) and torch.autograd.grad(sums, z, allow_unused=True)[0] is not None
         except RuntimeError:  # It goes through NumPy, say, or overwrites what a derivative needs.
@@ -88,14 +92,14 @@ class _OfDraws(Coordinates):
     def blind(self) -> tuple[State, Tensor | None]:
         return self.stage.draw(self.stage.prior()), None
 
-    def at(self, z: Tensor) -> tuple[State, list[Term]]:
-        with Replay(self._tape, self._noises(z), trial=True):
+    def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
+        with DrawReplay(self._tape, self._noises(z), trial=True):
             new = self._simulated(self.stage.x, self.stage.shape)
         return tree_map(lambda x, part: part.expand(x.shape).to(x.dtype), self.stage.x, new), []
 
     def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
-        z = z if is_blind is None else select(is_blind, torch.randn_like(z), z)
-        with Replay(self._tape, self._noises(z), trial=False):
+        z = z if is_blind is None else tree_where(is_blind, torch.randn_like(z), z)
+        with DrawReplay(self._tape, self._noises(z), trial=False):
             new = self.stage.draw(self.stage.prior())
         return Moved(new, z, torch.zeros(()), -(0.5 * z * z + HALF_LOG_TWO_PI).sum(-1))
 
@@ -116,7 +120,7 @@ class _OfDraws(Coordinates):
     def _shapes_with_one_more(self) -> dict[int, Size]:
         count, *rest = self.stage.shape
         x = tree_map(lambda part: torch.cat([part, part[:1]]), self.stage.x)
-        with Tape() as tape:
+        with DrawRecorder() as tape:
             self._simulated(x, Size([count + 1, *rest]))
         return {place: taped.value.shape for place, taped in enumerate(tape.draws)}
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..core.recipe import Recipe
 from ..core.stage import Propose, Stage
 from ..model.base import StateSpaceModel
-from ..tensors.checks import count
-from ..tensors.pytree import State, take, tree_map
+from ..tensors.checks import check_count
+from ..tensors.pytree import State, gather_particles, tree_map
 from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
-from .guided import proposals_of, propose_guided
+from .guided import proposal_methods, propose_guided
 from .options import Options
 
 
@@ -42,10 +42,10 @@ class NestedFilter(ParticleFilter):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
-        self.num_candidates = count("num_candidates", num_candidates)
+        self.num_candidates = check_count("num_candidates", num_candidates)
 
     def recipe(self) -> Recipe:
-        methods = proposals_of(self.model)
+        methods = proposal_methods(self.model)
         propose = partial(self._best_of, partial(propose_guided, methods))
         return Recipe(propose, methods=methods, handles_gaps=True, draws=self.num_candidates)
 
@@ -56,4 +56,4 @@ class NestedFilter(ParticleFilter):
         log_mean = log_total - math.log(self.num_candidates)
         if log_ratios.requires_grad:
             log_mean = log_mean + gradient_only(log_ratios.gather(0, kept)[0])
-        return tree_map(lambda leaf: leaf[0], take(candidates, kept)), log_mean
+        return tree_map(lambda leaf: leaf[0], gather_particles(candidates, kept)), log_mean

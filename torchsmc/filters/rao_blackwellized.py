@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..data.signature import Layout, Part
+from ..data.signature import ModelSignature, TensorSpec
 from ..distributions.gaussians import Gaussian
 from ..distributions.sampling import draw
 from ..models.conditional import ConditionallyLinearGaussian
@@ -46,11 +46,11 @@ class RaoBlackwellizedFilter(ParticleFilter):
         return Recipe(_propose, handles_gaps=True, carried=carried, prepare=_prepare)
 
 
-def _prepare(layout: Layout) -> None:
-    size = layout.state["linear"].shape
-    layout.state["linear_mean"] = Part(size, layout.dtype)
-    layout.state["linear_covariance"] = Part(size + size, layout.dtype)
-    layout.gradient_lost, layout.no_smoothing = set(), _NO_SMOOTHING
+def _prepare(signature: ModelSignature) -> None:
+    size = signature.state["linear"].shape
+    signature.state["linear_mean"] = TensorSpec(size, signature.dtype)
+    signature.state["linear_covariance"] = TensorSpec(size + size, signature.dtype)
+    signature.gradient_lost, signature.no_smoothing = set(), _NO_SMOOTHING
 
 
 def _propose(stage: Stage) -> tuple[State, Tensor]:
@@ -66,9 +66,11 @@ def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
     else:
         outer = stage.draw(stage.law("outer_transition", x["outer"]), part="outer")
         belief = Gaussian(x["linear_mean"], x["linear_covariance"])
-        belief = as_linear(model.dynamics(outer, step), belief.mean, scalar=False).push(belief)
-    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False).only(stage.seen)
-    predictive = sensor.push(belief).distribution()
+        belief = as_linear(model.dynamics(outer, step), belief.mean, scalar=False).predict(belief)
+    sensor = as_linear(model.observation(outer, step), belief.mean, scalar=False).restricted_to(
+        stage.seen
+    )
+    predictive = sensor.predict(belief).distribution()
     log_ratios = stage.log_density(predictive, stage.y, stage.seen, name="dynamics or observation")
     belief = sensor.condition(belief, stage.y, stage.seen)
     size = belief.mean.shape[-1]

@@ -9,21 +9,22 @@ from torch.distributions import IndependentTransform, Transform
 
 from ..core.move import FilterMove
 from ..core.recipe import Recipe
-from ..core.stage import propose_blind
+from ..core.stage import propose_bootstrap
 from ..data.series import Step
-from ..data.signature import Layout
-from ..distributions.reparam import Anywhere, times, unconstraining
+from ..data.signature import ModelSignature
+from ..distributions.reparam import UnknownSupport, bijection_to_support, small_matvec
 from ..errors import ModelError
 from ..model.adapter import BoundModel
 from ..model.base import StateSpaceModel
-from ..model.program_distribution import Joint
-from ..resampling.base import Generation, Move, Policy
+from ..model.program_distribution import ProgramDistribution
+from ..moved import old_names
+from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
-from ..tensors.checks import fraction
+from ..tensors.checks import check_fraction
 from ..tensors.linalg import cholesky, eye_like
-from ..tensors.paths import nested
-from ..tensors.pytree import State, by_key, pad_right
+from ..tensors.paths import unflatten_paths
+from ..tensors.pytree import State, as_dict, pad_right
 from .base import ParticleFilter
 from .options import Options
 
@@ -65,14 +66,19 @@ class RegularizedFilter(ParticleFilter):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
-        self.bandwidth = None if bandwidth is None else fraction("bandwidth", bandwidth)
+        self.bandwidth = None if bandwidth is None else check_fraction("bandwidth", bandwidth)
         self.parts = (parts,) if isinstance(parts, str) else parts
 
     def recipe(self) -> Recipe:
-        return Recipe(propose_blind, handles_gaps=True, unbiased=False, resampler=_Smooth(self))
+        return Recipe(
+            propose_bootstrap,
+            handles_gaps=True,
+            unbiased=False,
+            resampler=_RegularizedSelector(self),
+        )
 
 
-class _Smooth(Selector):
+class _RegularizedSelector(Selector):
     """Lets the filter's resampler choose, with a move that shakes each ancestor first."""
 
     def __init__(self, pf: RegularizedFilter) -> None:
@@ -82,27 +88,32 @@ class _Smooth(Selector):
         self.start, self.is_one_graph = self.inner.start, self.inner.is_one_graph  # type: ignore
         self._maps: dict[str | None, Transform] = {}
 
-    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         assert isinstance(move, FilterMove)
-        layout = move.engine.model.layout
-        self._maps = self._maps or self._find_maps(move.engine.model)
+        signature = move.context.model.signature
+        self._maps = self._maps or self._find_maps(move.context.model)
         if policy.threshold == 0:
-            return move.stay(log_weights)
+            return move.without_resampling(log_weights)
         due = policy.due(log_weights) if self.decides_on_weights and policy.threshold < 1 else None
-        width = self._width(len(log_weights), layout) if self.bandwidth is None else self.bandwidth
-        kernel = _Kernel.of(move.scene.particles, log_weights, self._maps, width, due)
-        shaken = FilterMove(move.engine, move.scene._replace(shake=kernel))
+        width = (
+            self._width(len(log_weights), signature) if self.bandwidth is None else self.bandwidth
+        )
+        kernel = _Kernel.of(move.step_data.particles, log_weights, self._maps, width, due)
+        shaken = FilterMove(move.context, move.step_data._replace(shake=kernel))
         return self.inner.advance(log_weights, shaken, policy)
 
-    def _width(self, count: int, layout: Layout) -> float:
-        size = sum(by_key(layout.state)[key].shape.numel() for key in self._maps)
+    def _width(self, count: int, signature: ModelSignature) -> float:
+        size = sum(as_dict(signature.state)[key].shape.numel() for key in self._maps)
         best = (4 / (count * (size + 2))) ** (1 / (size + 4))
-        return min(best if layout.still is None else 2 * best, 1.0)
+        return min(best if signature.still is None else 2 * best, 1.0)
 
     def _find_maps(self, model: BoundModel) -> dict[str | None, Transform]:
-        layout, periods = model.layout, by_key(model.layout.periods)
-        maps = {key: unconstraining(law) for key, law in by_key(_initial_laws(model)).items()}
-        maps |= {key: x for key, x in layout.maps.items() if not isinstance(x, Anywhere)}
+        signature, periods = model.signature, as_dict(model.signature.periods)
+        maps = {
+            key: bijection_to_support(distribution)
+            for key, distribution in as_dict(_initial_laws(model)).items()
+        }
+        maps |= {key: x for key, x in signature.maps.items() if not isinstance(x, UnknownSupport)}
         usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
         if not usable or not set(self.parts or ()) <= set(usable):
             names = [*filter(None, usable)]
@@ -182,7 +193,7 @@ class _Kernel(NamedTuple):
         due: Tensor | None,
     ) -> "_Kernel":
         weights = log_weights.detach().exp()
-        parts = by_key(x)
+        parts = as_dict(x)
         scales = {key: _Scale.of(onto, parts[key], weights > 0) for key, onto in maps.items()}
         columns = []
         valid = []
@@ -201,8 +212,8 @@ class _Kernel(NamedTuple):
 
     def __call__(self, x: State, shape: Size) -> State:
         """Ancestors that broadcast to `shape`, each with noise of its own."""
-        parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in by_key(x).items()}
-        noise = times(self.root, torch.randn(*shape, self.mean.shape[-1]))
+        parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in as_dict(x).items()}
+        noise = small_matvec(self.root, torch.randn(*shape, self.mean.shape[-1]))
         place = 0
         for key, scale in self.scales.items():
             free = scale.free(parts[key])
@@ -217,14 +228,19 @@ class _Kernel(NamedTuple):
 
 def _initial_laws(model: BoundModel) -> State:
     """For each part, its distribution or its value at the start."""
-    with model.apart():
+    with model.separate_checks():
         initial = model.prior(None, Step(0)).parts
-        if not isinstance(initial, Joint):
+        if not isinstance(initial, ProgramDistribution):
             return initial
-        run = initial.execute(model.layout.batch)
-    parts = initial.script.parts.items()
-    return nested({key: run.sites[x.site].law if x.site else run.parts[key] for key, x in parts})
+        run = initial.execute(model.signature.batch)
+    parts = initial.spec.parts.items()
+    return unflatten_paths(
+        {key: run.sites[x.site].distribution if x.site else run.parts[key] for key, x in parts}
+    )
 
 
 def _flat(x: Tensor, shape: Size) -> Tensor:
     return x.reshape(*shape, -1)
+
+
+__getattr__ = old_names(__name__)

@@ -11,10 +11,11 @@ from ..core.move import FilterMove, count_seen
 from ..core.recipe import Recipe
 from ..data.series import Observation, Step
 from ..model.base import StateSpaceModel
-from ..resampling.base import Generation, Move, Policy
+from ..moved import old_names
+from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector
-from ..tensors.checks import count
-from ..tensors.pytree import State, pad_right, select, tree_map
+from ..tensors.checks import check_count
+from ..tensors.pytree import State, pad_right, tree_map, tree_where
 from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 
@@ -53,23 +54,23 @@ class RejectionFilter(BootstrapFilter):
         max_attempts: int = 10_000,
     ) -> None:
         super().__init__(model, num_particles, resampler="multinomial", ess_threshold=1.0)
-        self.log_bound, self.max_attempts = log_bound, count("max_attempts", max_attempts)
+        self.log_bound, self.max_attempts = log_bound, check_count("max_attempts", max_attempts)
 
     def recipe(self) -> Recipe:
-        return replace(super().recipe(), resampler=_Rejection(self))
+        return replace(super().recipe(), resampler=_RejectionSelector(self))
 
 
-class _Rejection(Selector):
+class _RejectionSelector(Selector):
     decides_on_weights = False
 
     def __init__(self, pf: RejectionFilter) -> None:
         super().__init__(pf.resampler)
         self.log_bound, self.max_attempts = pf.log_bound, pf.max_attempts
 
-    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         assert isinstance(move, FilterMove)
-        size, batch, t = len(log_weights), log_weights.shape[1:], move.scene.step.t
-        bound = self._bound(move, move.scene.y)
+        size, batch, t = len(log_weights), log_weights.shape[1:], move.step_data.step.t
+        bound = self._bound(move, move.step_data.y)
         found = torch.zeros(batch, dtype=torch.int64)
         attempts, drawn, kept = torch.zeros_like(found), 0, None
         waiting = log_weights.amax(0) > NEG_INF  # A member that was given up stays so.
@@ -104,7 +105,7 @@ class _Rejection(Selector):
         served = (waiting & (found > size)).expand(size, *batch)
         # A member that is given up runs on with weight zero, on a particle that the model made.
         spare = tree_map(lambda x: x[:1], particles)
-        particles = select(served, kept["particles"], spare)
+        particles = tree_where(served, kept["particles"], spare)
         return particles, new_weights.where(served, NEG_INF), kept["ancestors"]
 
     start = advance
@@ -112,13 +113,13 @@ class _Rejection(Selector):
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
         given = self.log_bound
         if callable(given):
-            given = given(y.as_given(), move.scene.step)
+            given = given(y.with_nans(), move.step_data.step)
         bound = torch.as_tensor(given, dtype=torch.get_default_dtype()).detach()
         if y.seen is not None:
-            bound = bound.where(count_seen(move.engine.model, y) > 0, 0.0)
+            bound = bound.where(count_seen(move.context.model, y) > 0, 0.0)
         if not bound.isfinite().all():
             raise ValueError(
-                f"log_bound must be finite, but is {bound} at step {move.scene.step.t}"
+                f"log_bound must be finite, but is {bound} at step {move.step_data.step.t}"
             )
         return bound
 
@@ -131,3 +132,6 @@ def _filled(
     return tree_map(
         lambda old, x: old.scatter(0, pad_right(slots, x.dim()).expand_as(x), x), kept, new
     )
+
+
+__getattr__ = old_names(__name__)

@@ -10,18 +10,18 @@ from .complete_data import Terms
 
 def obstacle_in_run(run: Run) -> str | None:
     """Why a run cannot have the smoothed gradient, if that shows before it starts."""
-    layout, recipe = run.layout, run.plan.recipe
+    signature, recipe = run.signature, run.config.recipe
     has_own_rules = recipe.prepare is not None and not recipe.adapted
-    if layout.no_smoothing or has_own_rules or not recipe.unbiased:
-        return f"{run.plan.name} does not weight whole paths by the model's own densities"
-    if run.plan.selector.group is not None:
+    if signature.no_smoothing or has_own_rules or not recipe.unbiased:
+        return f"{run.config.name} does not weight whole paths by the model's own densities"
+    if run.config.selector.group is not None:
         return "gradients do not cross ranks"
     for method in ("transition", "likelihood"):
-        if method in layout.simulators:
+        if method in signature.simulators:
             return f"{method} returns a simulated value, which has no density"
-        if method in layout.random:
+        if method in signature.random:
             return f"{method} draws random numbers of its own"
-    return "the model draws random numbers of its own" if layout.unrepeatable else None
+    return "the model draws random numbers of its own" if signature.unrepeatable else None
 
 
 def obstacle_in_terms(terms: dict[str, Terms]) -> str | None:
@@ -36,13 +36,13 @@ def obstacle_in_terms(terms: dict[str, Terms]) -> str | None:
 
 def is_familiar(run: Run) -> bool:
     """Whether the filter is known to target the model. A user's own may aim at something else."""
-    propose = run.plan.recipe.propose
+    propose = run.config.recipe.propose
     module = getattr(getattr(propose, "func", propose), "__module__", None) or ""
-    resampler = run.plan.selector.resampler
+    resampler = run.config.selector.resampler
     while isinstance(resampler, Selector):
         resampler = resampler.resampler
     return (
         module.partition(".")[0] == __name__.partition(".")[0]
         and type(resampler) in (ClassicalResampler, IndependentResampler)
-        and not run.layout.remarks
+        and not run.signature.remarks
     )

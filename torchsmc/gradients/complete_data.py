@@ -7,14 +7,14 @@ import torch
 from torch import Size, Tensor
 
 from ..compiler.nests import map_nest
-from ..compiler.trace.vmap_time import at_every_step
+from ..compiler.trace.vmap_time import map_over_steps
 from ..data.series import Series, Step
 from ..distributions.families import is_distribution
-from ..distributions.validation import Range
+from ..distributions.validation import RangeCheck
 from ..engine.run import Run
 from ..model.adapter import BoundModel
-from ..model.method_output import Law
-from ..tensors.pytree import State, by_key, leaves, tree_map
+from ..model.method_output import MethodOutput
+from ..tensors.pytree import State, as_dict, leaves, tree_map
 from .support_checks import Atom, atoms_in, edges_of
 
 
@@ -50,9 +50,9 @@ def complete_data(run: Run, paths: State) -> dict[str, Terms]:
         before = tree_map(lambda x: x[:-1], paths)
         after, later_inputs = map_nest(lambda x: x[1:], (paths, inputs))
         pairs = (before, after)
-        found["transition"] = at_every_step(model.transition_terms, pairs, steps[1:], later_inputs)
+        found["transition"] = map_over_steps(model.transition_terms, pairs, steps[1:], later_inputs)
     observed = (paths, *_beside_paths(series, run))
-    found["likelihood"] = at_every_step(model.likelihood_terms, observed, steps, inputs)
+    found["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
     return {method: _summed(terms, shape) for method, terms in found.items()}
 
 
@@ -60,10 +60,10 @@ class _Unwatched(BoundModel):
     """It keeps no witness and reads no value: the filter has checked these very particles."""
 
     def __init__(self, bound: BoundModel) -> None:
-        super().__init__(bound.model, bound.layout)
+        super().__init__(bound.model, bound.signature)
         self.may_look = False
 
-    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
+    def watch(self, method: str | RangeCheck, values: Tensor, event_dims: int = 0) -> None:
         return
 
     def watch_ranges(
@@ -79,38 +79,38 @@ class _Unwatched(BoundModel):
     def lead(self, x: State) -> Size:
         """The shape of states up to their event."""
         shapes = tree_map(
-            lambda part, v: v.shape[: v.dim() - len(part.shape)], self.layout.state, x
+            lambda part, v: v.shape[: v.dim() - len(part.shape)], self.signature.state, x
         )
         return leaves(shapes)[0]
 
     def initial_terms(self, x: State, step: Step) -> Terms:
         """A known start is an atom, and has no density."""
         shape = self.lead(x)
-        parts = by_key(self.prior(None, step).parts)
+        parts = as_dict(self.prior(None, step).parts)
         drawn = {key: part for key, part in parts.items() if is_distribution(part)}
         known = [torch.as_tensor(part) for key, part in parts.items() if key not in drawn]
-        law = Law(self, "initial", drawn, step)
+        distribution = MethodOutput(self, "initial", drawn, step)
         with self.sparing("initial", step, None):
-            log_density = law.log_density(by_key(x)) if drawn else torch.zeros(())
-        terms = _terms(law, log_density.expand(shape))
+            log_density = distribution.log_density(as_dict(x)) if drawn else torch.zeros(())
+        terms = _terms(distribution, log_density.expand(shape))
         return terms._replace(atoms=terms.atoms + [Atom.of(place, True) for place in known])
 
     def transition_terms(self, pair: tuple[State, State], step: Step) -> Terms:
         before, after = pair
         with self.sparing("transition", step, None):
-            law = self.law("transition", before, step)
-            return _terms(law, law.log_density(after).expand(self.lead(after)))
+            distribution = self.distribution("transition", before, step)
+            return _terms(distribution, distribution.log_density(after).expand(self.lead(after)))
 
     def likelihood_terms(self, observed: tuple[State, Tensor, Tensor | None], step: Step) -> Terms:
         x, y, seen = observed
         with self.sparing("likelihood", step, None, seen):
-            law = self.law("likelihood", x, step)
-            return _terms(law, law.log_density(y, seen).expand(self.lead(x)))
+            distribution = self.distribution("likelihood", x, step)
+            return _terms(distribution, distribution.log_density(y, seen).expand(self.lead(x)))
 
 
-def _terms(law: Law, log_density: Tensor) -> Terms:
-    parts = leaves(law.parts)
-    is_of_state = law.method != "likelihood"
+def _terms(distribution: MethodOutput, log_density: Tensor) -> Terms:
+    parts = leaves(distribution.parts)
+    is_of_state = distribution.method != "likelihood"
     return Terms(
         log_density,
         edges=[edge for part in parts for edge in edges_of(part, is_of_state)],
@@ -121,7 +121,7 @@ def _terms(law: Law, log_density: Tensor) -> Terms:
 
 def _beside_paths(series: Series, run: Run) -> tuple[Tensor, Tensor | None]:
     """`y` and what is seen of it, with a dimension of 1 for the paths and any that it lacks."""
-    dims = 2 + len(run.layout.batch) + len(run.layout.observation_shape)
+    dims = 2 + len(run.signature.batch) + len(run.signature.observation_shape)
     return map_nest(lambda x: x[:, *[None] * (dims - x.dim())], (series.y, series.seen))
 
 

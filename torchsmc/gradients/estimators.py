@@ -8,12 +8,12 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from ..core.config import Filter
+from ..core.config import FilterLike
 from ..data.series import Data
 from ..engine.run import Run
 from ..errors import DegeneracyWarning, ModelError
 from ..smoothing.history import History
-from ..tensors.checks import choice, warn, withheld
+from ..tensors.checks import capture_warnings, check_choice, warn
 from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import gradient_only
@@ -29,21 +29,21 @@ _ENOUGH_TO_JUDGE = 100  # Particles.
 
 def check_gradient(gradient: object) -> None:
     """Refuse what is not the name of an estimator."""
-    choice("gradient", gradient, get_args(Gradient))
+    check_choice("gradient", gradient, get_args(Gradient))
 
 
 @under_transforms()
 def log_likelihood(
-    pf: Filter, data: Data, gradient: Gradient, seed: int | None, size: int | None = None
+    pf: FilterLike, data: Data, gradient: Gradient, seed: int | None, size: int | None = None
 ) -> Tensor:
     """See `ParticleFilter.log_likelihood`. `size` is the number of smoothed paths."""
     check_gradient(gradient)
     run = Run.of(pf, data)
     if gradient == "variational":
-        run = replace(run, plan=replace(run.plan, variational=True))
-    if not (torch.is_grad_enabled() and run.layout.differentiable):
+        run = replace(run, config=replace(run.config, variational=True))
+    if not (torch.is_grad_enabled() and run.signature.differentiable):
         return _pathwise(run, seed)
-    size = size or num_paths(run.plan.size, data.length)
+    size = size or num_paths(run.config.size, data.length)
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
     if gradient == "auto" and is_familiar(run) and obstacle_in_run(run) is None:
@@ -54,16 +54,16 @@ def log_likelihood(
 
 def warn_of_lost_gradients(run: Run) -> None:
     """Say which methods draw in a way that no gradient passes through."""
-    if torch.is_grad_enabled() and run.layout.gradient_lost:
+    if torch.is_grad_enabled() and run.signature.gradient_lost:
         warn(
-            f"{' and '.join(sorted(run.layout.gradient_lost))} draws inside itself with no "
+            f"{' and '.join(sorted(run.signature.gradient_lost))} draws inside itself with no "
             "gradient, so the gradient of the log-likelihood leaves those draws out. Use "
             "rsample, return a distribution, or work under torch.no_grad()."
         )
 
 
 def _pathwise(run: Run, seed: int | None) -> Tensor:
-    return run.finish(seed, compile=run.plan.compile)[0].log_likelihood
+    return run.finish(seed, compile=run.config.compile)[0].log_likelihood
 
 
 def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
@@ -74,7 +74,7 @@ def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
 
 
 def _with_score(run: Run, found: Smoothed) -> Tensor:
-    more = smoothed(run, found.history, run.plan.size) if wants_more_paths(found) else found
+    more = smoothed(run, found.history, run.config.size) if wants_more_paths(found) else found
     best = found if isinstance(more, str) else more
     return found.history.state.log_likelihood + best.surrogate()
 
@@ -92,7 +92,7 @@ def _less_noisy(run: Run, seed: int | None, size: int) -> Tensor:
     if isinstance(found, str) or not found.log_joint.requires_grad:
         return again()
     is_guided = has_own_parameters(run, found)
-    judged = found if run.plan.size >= _ENOUGH_TO_JUDGE else _pilot(run, seed, size)
+    judged = found if run.config.size >= _ENOUGH_TO_JUDGE else _pilot(run, seed, size)
     preferred = prefers_pathwise(found if isinstance(judged, str) else judged)
     if (is_guided and is_transformed()) or (preferred is not None and preferred.all()):
         return again()
@@ -114,7 +114,7 @@ def _pilot(run: Run, seed: int, size: int) -> Smoothed | str:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """For a second run, when the first has given the warnings."""
-    with withheld(DegeneracyWarning), withheld(UserWarning):
+    with capture_warnings(DegeneracyWarning), capture_warnings(UserWarning):
         yield
 
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from ..data.series import Gaps
+from ..data.series import Missingness
 from ..engine.run import Run
-from ..tensors.context import settings
+from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, tangent_of
 from ..tensors.pytree import State, tree_map
-from ..tensors.rng_streams import undisturbed
+from ..tensors.rng_streams import preserve_rng_state
 from ..tensors.torch_compat import has_values
 from .autograd_graph import parameters_of, reach
 from .smoothed import Smoothed
@@ -19,9 +19,12 @@ from .smoothed import Smoothed
 
 def has_own_parameters(run: Run, found: Smoothed) -> bool:
     """Whether a proposal moves with a parameter, or an entry of one, that the model does not."""
-    if not run.plan.recipe.methods:
+    if not run.config.recipe.methods:
         return False
-    with settings(run.layout.dtype, run.layout.device), undisturbed(run.layout.device):
+    with (
+        model_context(run.signature.dtype, run.signature.device),
+        preserve_rng_state(run.signature.device),
+    ):
         densities = [x.reshape(-1) for x in _guide_densities(run, found.paths) if x.requires_grad]
     if not densities:
         return False
@@ -45,19 +48,21 @@ def for_own_parameters(pathwise: Tensor, found: Smoothed) -> Tensor:
 
 def _guide_densities(run: Run, paths: State) -> Iterator[Tensor]:
     """Those of the filter's optional methods, each at one step. A `lookahead` has no gradient."""
-    model, series, methods = run.model, run.series, run.plan.recipe.methods
+    model, series, methods = run.model, run.series, run.config.recipe.methods
     if "initial_proposal" in methods:
         y, step = series[0]
-        yield model.initial_proposal(y.value, model.timed(step)).log_density(_row(paths, 0))
-    rows = [row for row in range(1, len(series)) if series.gaps[row] is not Gaps.ALL]
+        yield model.initial_proposal(y.value, model.wrap_step(step)).log_density(_row(paths, 0))
+    rows = [row for row in range(1, len(series)) if series.missingness[row] is not Missingness.ALL]
     if not rows:
         return
-    row = min(rows, key=lambda row: series.gaps[row].value)
+    row = min(rows, key=lambda row: series.missingness[row].value)
     y, step = series[row]
     for method in sorted({"proposal", "optimal_proposal"}.intersection(methods)):
-        yield model.law(method, _row(paths, row - 1), y.value, step).log_density(_row(paths, row))
+        yield model.distribution(method, _row(paths, row - 1), y.value, step).log_density(
+            _row(paths, row)
+        )
     if "predictive" in methods:
-        yield model.law("predictive", _row(paths, row - 1), step).log_density(y.value)
+        yield model.distribution("predictive", _row(paths, row - 1), step).log_density(y.value)
 
 
 def _row(paths: State, row: int) -> State:

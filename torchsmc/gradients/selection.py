@@ -27,7 +27,7 @@ def prefers_pathwise(found: Smoothed) -> Tensor | None:
     """A mask of the batch members that do, or None if none does. This reads the device."""
     history = found.history
     has_rsample = any(terms.has_rsample.any() for terms in found.terms.values())
-    if not (has_rsample and history.model.layout.pathwise and has_values(found.chosen)):
+    if not (has_rsample and history.model.signature.pathwise and has_values(found.chosen)):
         return None  # The pathwise score is then the same, on fewer lines.
     together = _together(found.chosen)
     most_paths = max(found.chosen.shape[1], len(history.state.log_weights))
@@ -60,7 +60,7 @@ def _smoothed_variance(found: Smoothed, together: Tensor, size: int) -> Tensor:
     steps = len(found.chosen)
     total = found.history.state.log_likelihood
     nats = found.terms["likelihood"].log_density.to(total.dtype).mean(0) - total
-    told = 2 * nats.clamp(min=0.0) / (steps * found.history.model.layout.width)
+    told = 2 * nats.clamp(min=0.0) / (steps * found.history.model.signature.width)
     parted = (together[1:] & ~together[:-1]).count_nonzero((0, 1))
     parting = (parted + 1) / (together[1:].count_nonzero((0, 1)) + 1)
     resolved = told.minimum(parting.square())

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..distributions.safe_grad import sparing
+from ..distributions.safe_grad import nan_safe_gradients
 from ..engine.run import Run
 from ..errors import ModelError
 from ..smoothing.history import DRAWS_INSIDE, History
 from ..smoothing.paths import draw_lines
-from ..tensors.checks import withheld
-from ..tensors.context import settings
+from ..tensors.checks import capture_warnings
+from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
-from ..tensors.pytree import State, select, tree_map
-from ..tensors.rng_streams import position, undisturbed
+from ..tensors.pytree import State, tree_map, tree_where
+from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import gradient_only
 from .applicability import obstacle_in_terms
@@ -59,14 +59,18 @@ def num_paths(num_particles: int, steps: int) -> int:
 def smoothed(run: Run, history: History, size: int) -> Smoothed | str:
     """That many paths and their density, or else why Fisher's identity does not hold."""
     try:
-        with withheld(UserWarning) as heard, outside_transforms():
+        with capture_warnings(UserWarning) as heard, outside_transforms():
             paths, chosen = draw_lines(history, size, "mcmc")
             some_dead = has_values(chosen) and not history.alive.all()
             if some_dead:  # Any particle of theirs is a state that the model takes.
                 spare = tree_map(lambda x: x[:, :1], history.particles)
-                paths = select(history.alive[None, None], paths, spare)
-        device = run.layout.device
-        with settings(run.layout.dtype, device), undisturbed(device), sparing(some_dead):
+                paths = tree_where(history.alive[None, None], paths, spare)
+        device = run.signature.device
+        with (
+            model_context(run.signature.dtype, device),
+            preserve_rng_state(device),
+            nan_safe_gradients(some_dead),
+        ):
             before = _position(device)
             terms = complete_data(run, paths)
             has_drawn = _position(device) != before
@@ -84,4 +88,4 @@ def smoothed(run: Run, history: History, size: int) -> Smoothed | str:
 
 def _position(device: torch.device) -> object:
     with outside_transforms():
-        return position(device)
+        return rng_state_bytes(device)

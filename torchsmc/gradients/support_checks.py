@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints
 
-from ..distributions.families import has_own_density, parts_of
-from ..distributions.point_masses import atoms_of, is_delta
-from ..distributions.supports import has_moving_edge, support_of
-from ..tensors.pytree import tensors_in
+from ..distributions.families import has_custom_log_prob, inner_distributions
+from ..distributions.point_masses import find_point_masses, is_delta
+from ..distributions.supports import support_depends_on_parameters, support_of
+from ..tensors.pytree import iter_tensors
 from ..tensors.torch_compat import has_values
 from .autograd_graph import moves
 
@@ -35,30 +35,41 @@ class Atom(NamedTuple):
         return moves(self.place.where(self.is_there, 0.0))
 
 
-def edges_of(law: Distribution, is_of_state: bool) -> Iterator[Tensor]:
+def edges_of(distribution: Distribution, is_of_state: bool) -> Iterator[Tensor]:
     """The tensors that decide where a density jumps to zero."""
-    support = support_of(law)
+    support = support_of(distribution)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    yield from tensors_in([getattr(support, name, None) for name in ("lower_bound", "upper_bound")])
-    is_mapped = getattr(type(law), "support", None) is TransformedDistribution.support
-    if is_mapped and isinstance(law, TransformedDistribution) and has_moving_edge(law):
-        yield from tensors_in(law.transforms)
+    yield from iter_tensors(
+        [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
+    )
+    is_mapped = getattr(type(distribution), "support", None) is TransformedDistribution.support
+    if (
+        is_mapped
+        and isinstance(distribution, TransformedDistribution)
+        and support_depends_on_parameters(distribution)
+    ):
+        yield from iter_tensors(distribution.transforms)
     is_unknown = support is None or constraints.is_dependent(support)
-    if is_unknown and is_of_state and law.has_rsample and has_own_density(law):
-        yield from tensors_in(law)
-    for part in parts_of(law):
+    if (
+        is_unknown
+        and is_of_state
+        and distribution.has_rsample
+        and has_custom_log_prob(distribution)
+    ):
+        yield from iter_tensors(distribution)
+    for part in inner_distributions(distribution):
         yield from edges_of(part, is_of_state)
 
 
-def atoms_in(law: Distribution) -> Iterator[Atom]:
+def atoms_in(distribution: Distribution) -> Iterator[Atom]:
     """The point masses that a law of a state may have."""
-    if is_delta(law):
-        yield Atom.of(vars(law)["v"], True)
-    elif (found := atoms_of(law)) is not None:
+    if is_delta(distribution):
+        yield Atom.of(vars(distribution)["v"], True)
+    elif (found := find_point_masses(distribution)) is not None:
         yield Atom.of(found[1], found[0])
-    for part in parts_of(law):
+    for part in inner_distributions(distribution):
         for atom in atoms_in(part):
             yield atom
-            for tensor in tensors_in(getattr(law, "transforms", None)):
+            for tensor in iter_tensors(getattr(distribution, "transforms", None)):
                 yield Atom.of(tensor, atom.is_there.any())

@@ -6,8 +6,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..results.state import FilterState
-from ..tensors.func_transforms import keeps_graph
-from ..tensors.pytree import tensors_in, tree_map
+from ..tensors.func_transforms import backward_retains_graph
+from ..tensors.pytree import iter_tensors, tree_map
 
 _SPENT: weakref.WeakSet[FilterState] = weakref.WeakSet()
 
@@ -17,10 +17,10 @@ def watch_for_backward(state: FilterState, results: object) -> None:
     reference = weakref.ref(state)
 
     def note(*_: object) -> None:
-        if not keeps_graph() and (spent := reference()) is not None:
+        if not backward_retains_graph() and (spent := reference()) is not None:
             _SPENT.add(spent)
 
-    for tensor in tensors_in((results, state.particles, state.log_weights, state.log_likelihood)):
+    for tensor in iter_tensors((results, state.particles, state.log_weights, state.log_likelihood)):
         if tensor.grad_fn is not None:
             tensor.grad_fn.register_prehook(note)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..core.summaries import size_only
+from ..core.summaries import ess_only
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
-from ..tensors.checks import warn, withheld
+from ..tensors.checks import capture_warnings, warn
 from .mcmc.random_walk import ImpossibleError
 from .parameter_space import INVALID
 from .problem import Problem
@@ -39,7 +39,7 @@ def trouble_in(runs: Iterable[Callable[[], object]]) -> Trouble | None:
     found = None
     for run in runs:
         try:
-            with withheld(DegeneracyWarning) as heard, withheld(UserWarning):
+            with capture_warnings(DegeneracyWarning) as heard, capture_warnings(UserWarning):
                 run()
         except INVALID as error:
             return Trouble(str(error), error)
@@ -54,8 +54,8 @@ def trouble_at(problem: Problem, points: Tensor) -> Trouble | None:
 
     def run(place: int) -> None:
         pf = problem.filter_at(points[place % len(points)][None])
-        plain = Run.of(pf, problem.rows(1), remark=False)
-        plain.finish(None, size_only, compile=problem.is_native)
+        plain = Run.of(pf, problem.rows(1), thorough=False)
+        plain.finish(None, ess_only, compile=problem.is_native)
 
     return trouble_in(partial(run, place) for place in range(TRIALS))
 

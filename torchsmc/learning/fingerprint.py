@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..distributions.densities import log_density
-from ..tensors.arrays import place
-from ..tensors.context import validation
-from ..tensors.rng_streams import undisturbed
+from ..tensors.arrays import to_dtype_and_device
+from ..tensors.context import set_validation
+from ..tensors.rng_streams import preserve_rng_state
 from .parameter_space import Space
 from .problem import Problem
 
@@ -51,7 +51,7 @@ class Fingerprint:
     def of(cls, problem: Problem) -> "Fingerprint":
         """That of a problem. The random stream stays where it is."""
         space = problem.space
-        with undisturbed(problem.layout.device):
+        with preserve_rng_state(problem.signature.device):
             points = space.draw(_PROBES)
         free, values = space.packing.unpack(points), space.parameters(points)
         densities = _log_densities(space, values)
@@ -82,7 +82,7 @@ class Fingerprint:
     def _require_priors(self, space: Space, where: str) -> None:
         if (names := list(space.packing.shapes)) != list(self.priors):
             raise ValueError(f"the priors are of {names}, but were of {list(self.priors)} {where}")
-        with undisturbed(torch.device("cpu")):
+        with preserve_rng_state(torch.device("cpu")):
             like = space.draw(1)
         for name, probe in self.priors.items():
             kind = space.packing.shapes[name], space.packing.dtypes[name]
@@ -105,7 +105,7 @@ class Fingerprint:
 
 
 def _log_densities(space: Space, values: dict[str, Tensor]) -> dict[str, Tensor]:
-    with validation(False):
+    with set_validation(False):
         return {name: log_density(space.priors[name], x) for name, x in values.items()}
 
 
@@ -127,9 +127,9 @@ def _require_rows(name: str, new: Tensor, old: Tensor, where: str) -> None:
 
 
 def _data_of(problem: Problem) -> dict[str, Tensor]:
-    y, dtype = problem.data.y, problem.layout.dtype
+    y, dtype = problem.data.y, problem.signature.dtype
     assert y is not None
-    inputs = place(problem.data.inputs, dtype, torch.device("cpu"))
+    inputs = to_dtype_and_device(problem.data.inputs, dtype, torch.device("cpu"))
     return {"y": y[:, 0].detach().to("cpu", dtype)} | _named("inputs", inputs)
 
 

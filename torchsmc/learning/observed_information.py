@@ -10,7 +10,7 @@ from ..filters.base import ParticleFilter
 from ..gradients.estimators import log_likelihood
 from ..gradients.smoothed import num_paths
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import count, warn
+from ..tensors.checks import check_count, warn
 from ..tensors.rng_streams import resolve_seed
 
 _PRECISION = 0.05
@@ -46,7 +46,7 @@ def standard_errors(
     Raises:
         ValueError: If the log-likelihood does not curve downwards in every direction.
     """
-    runs = count("max_runs", max_runs, least=_FEWEST_RUNS)
+    runs = check_count("max_runs", max_runs, least=_FEWEST_RUNS)
     seed = resolve_seed(seed)
     if parameters is None:
         parameters = {name: x for name, x in pf.model.named_parameters() if x.requires_grad}

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ..core.config import Plan
+from ..core.config import FilterConfig
 from ..distributions.densities import log_density
 from ..filters.base import ParticleFilter
 from ..results.sample import WeightedSample
 from ..tensors.arrays import Array
-from ..tensors.context import validation
-from ..tensors.func_transforms import refuse_vmap
+from ..tensors.context import set_validation
+from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.weights import NEG_INF
 from .priors import Priors, dependent_draws, dependent_log_density, example_priors, is_dependent
 
@@ -56,7 +56,7 @@ class Space:
     def __init__(self, priors: Priors) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise TypeError(f"priors must be a dict of distributions by name, got {priors!r}")
-        refuse_vmap()
+        check_not_vmapped()
         self.dependent = {name: p for name, p in priors.items() if is_dependent(p)}
         self.priors = example_priors(priors)
         self.maps = {name: biject_to(prior.support) for name, prior in self.priors.items()}
@@ -94,7 +94,7 @@ class Space:
         values: dict[str, Tensor] = {}
         for name, free in self.packing.unpack(points).items():
             value = self.maps[name](free)
-            with validation(False):
+            with set_validation(False):
                 if name in self.dependent:
                     density = dependent_log_density(self.dependent[name], values, value)
                 else:
@@ -134,10 +134,10 @@ def space_of(priors: Priors | Space) -> Space:
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:
     """Refuse a filter whose likelihood estimate is biased."""
-    plan = Plan.of(pf)
-    if not plan.unbiased:
+    config = FilterConfig.of(pf)
+    if not config.unbiased:
         cure = "Use resampler='independent_weighted', or a classical one such as 'systematic'."
-        if not plan.recipe.unbiased:
+        if not config.recipe.unbiased:
             cure = "Use another filter, or fit with this one by iterated_filtering."
         raise ValueError(
             f"{sampler} is exact only with an unbiased likelihood estimate, and that of {pf!r} is "

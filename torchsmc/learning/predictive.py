@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..data.columns import Arranger
+from ..data.columns import ColumnAligner
 from ..results.forecast import Forecast
-from ..results.sample import WeightedSample, by_step
+from ..results.sample import WeightedSample, sample_by_step
 from ..smoothing.paths import SmoothingResult
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import count, warn
+from ..tensors.checks import check_count, warn
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import NEG_INF
@@ -43,10 +43,10 @@ def forecast(
         seed: As for `ParticleFilter.run`.
     """
     with sampling(space := _draws(posterior), seed, "posterior forecast"):
-        arranger = Arranger(posterior.columns)
+        arranger = ColumnAligner(posterior.columns)
         problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
         future_inputs = arranger.inputs(future_inputs)
-        points = space.draw(count("num_samples", num_samples))
+        points = space.draw(check_count("num_samples", num_samples))
         state = problem.run(points)
         kept = _possible(problem, points, state.log_likelihood)
         future = problem.filter_at(points).forecast(
@@ -74,9 +74,9 @@ def smooth(
     The `log_likelihood` of the result is the mean of the filters'.
     """
     with sampling(space := _draws(posterior), seed, "posterior smoothing"):
-        arranger = Arranger(posterior.columns)
+        arranger = ColumnAligner(posterior.columns)
         problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
-        size = count("num_paths", num_paths)
+        size = check_count("num_paths", num_paths)
         points = space.draw(size)
         rows, pf = problem.rows(size), problem.filter_at(points)
         assert rows.y is not None
@@ -84,7 +84,7 @@ def smooth(
         kept = _possible(problem, points, each.log_likelihood)
     paths, total = _as_samples(each.paths, kept), each.log_likelihood[kept].mean(0)
     equal = leaves(each.mean)[0].new_zeros(rows.length, size, *total.shape)
-    sample = by_step(paths, equal, each.periods)
+    sample = sample_by_step(paths, equal, each.periods)
     moments = {"mean": sample.mean, "variance": sample.variance}
     return replace(each, paths=paths, log_likelihood=total, index=problem.data.labels, **moments)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, biject_to
 
-from ..tensors.rng_streams import undisturbed
+from ..tensors.rng_streams import preserve_rng_state
 
 Dependent = Callable[[dict[str, Tensor]], Distribution]
 """From one value of each earlier parameter, with no batch of them, to a prior."""
@@ -47,30 +47,36 @@ def dependent_draws(prior: Dependent, earlier: dict[str, Tensor], shape: tuple[i
 
 def _priors_at(priors: Priors, free: float) -> dict[str, Distribution]:
     """The priors when the parameters are near `free`, on the unconstrained scale."""
-    laws: dict[str, Distribution] = {}
+    distributions: dict[str, Distribution] = {}
     for name, prior in priors.items():
-        law = prior
+        distribution = prior
         if is_dependent(prior):
-            values = {k: _inside(x, free + 0.1 * i) for i, (k, x) in enumerate(laws.items())}
+            values = {
+                k: _inside(x, free + 0.1 * i) for i, (k, x) in enumerate(distributions.items())
+            }
             try:
-                law = prior(values)
+                distribution = prior(values)
             except KeyError as missing:
                 raise ValueError(
                     f"the prior of {name!r} reads {missing}, which must come before it in priors"
                 ) from missing
-        if not isinstance(law, Distribution) or law.support.is_discrete:  # type: ignore[union-attr]
+        if not isinstance(distribution, Distribution) or distribution.support.is_discrete:  # type: ignore[union-attr]
             raise ValueError(f"the prior of {name!r} must be a continuous distribution")
-        laws[name] = _unwrapped(law)
-    return laws
+        distributions[name] = _unwrapped(distribution)
+    return distributions
 
 
-def _inside(law: Distribution, free: float) -> Tensor:
+def _inside(distribution: Distribution, free: float) -> Tensor:
     """The point of a law's support whose unconstrained coordinates are all `free`."""
-    onto = biject_to(law.support)
-    with undisturbed(torch.device("cpu")):
-        return onto(torch.full_like(onto.inv(law.sample()), free))
+    onto = biject_to(distribution.support)
+    with preserve_rng_state(torch.device("cpu")):
+        return onto(torch.full_like(onto.inv(distribution.sample()), free))
 
 
-def _unwrapped(law: Distribution) -> Distribution:
+def _unwrapped(distribution: Distribution) -> Distribution:
     """The same law with its independent parts as a batch, so that each has a density."""
-    return _unwrapped(law.base_dist) if isinstance(law, Independent) else law
+    return (
+        _unwrapped(distribution.base_dist)
+        if isinstance(distribution, Independent)
+        else distribution
+    )

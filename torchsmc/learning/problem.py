@@ -11,19 +11,19 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..core.config import altered
+from ..core.config import copy_with
 from ..data.series import Data
-from ..engine.prepared import Sweep, Swept
+from ..engine.prepared import LikelihoodEstimate, PreparedLikelihood
 from ..engine.run import Run
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
-from ..model.initial_values import growing_starts, with_known_starts
+from ..model.initial_values import find_batched_initial_values, with_initial_event_dims
 from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.context import full_precision
-from ..tensors.func_transforms import refuse_vmap
+from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import pad_right, tree_map
-from ..tensors.rng_streams import new_stream, using
+from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_starts
 from .parameter_space import INVALID, Space, space_of
@@ -55,7 +55,7 @@ class Problem:
         self.space, self.build = space_of(priors), build
         self.failure: Exception | None = None
         self.said: set[object] = set()
-        self._sweeps: dict[tuple[int, bool], Sweep | None] = {}
+        self._sweeps: dict[tuple[int, bool], PreparedLikelihood | None] = {}
         self._first_count: int | None = None
         data = Data.read(y, inputs)
         for _ in range(_TRIES):
@@ -67,7 +67,7 @@ class Problem:
                 self.failure = error
         else:
             raise self.failure  # type: ignore[misc]
-        self.data = data.replicated(self.layout, 1)
+        self.data = data.replicated(self.signature, 1)
         self._align(point)
 
     @property
@@ -108,20 +108,20 @@ class Problem:
         """
         count = len(points)
         first = self._first_count = self._first_count or count
-        if self._sweep(first, evenly=True) is None:
+        if self._sweep(first, rqmc=True) is None:
             return self.run(points).log_likelihood.reshape(count, -1)
-        if (sweep := self._sweep(count, evenly=True)) is not None:
+        if (sweep := self._sweep(count, rqmc=True)) is not None:
             return self.swept(sweep, points, None).log_likelihood.reshape(count, -1)
         batches = torch.arange(math.ceil(count / first) * first).remainder(count).split(first)
         return torch.cat([self.estimates(points[rows]) for rows in batches])[:count]
 
     def bytes_for(self, count: int) -> int:
         """The size of the particles of a filter for that many points."""
-        return self.layout.bytes_for(count * self.example.num_particles)
+        return self.signature.bytes_for(count * self.example.num_particles)
 
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
         """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
-        if stop != 1 and (sweep := self._sweep(len(points), evenly=False)) is not None:
+        if stop != 1 and (sweep := self._sweep(len(points), rqmc=False)) is not None:
             swept = self.swept(sweep, points, stop)
             self.last_increment = swept.last_increment
             return sweep.state(swept)
@@ -129,7 +129,7 @@ class Problem:
         def attempt(points: Tensor, whole: bool) -> FilterState:
             pf = self.filter_at(points)
             if stop == 1:  # A lone first step would leave the transition unchecked.
-                Run.of(pf, self.rows(len(points), 0, 2), remark=False)
+                Run.of(pf, self.rows(len(points), 0, 2), thorough=False)
             run = Run.of(pf, self.rows(len(points), 0, stop), strict=False)
             state, record = run.finish(None, compile=whole and pf.compile, said=self.said)
             self.last_increment = record["increment"][-1]
@@ -168,37 +168,47 @@ class Problem:
     def _probe(self, point: Tensor, data: Data) -> None:
         """Find the `example` and its layout. A start may have a value for each series."""
         self._starts: dict[str | None, int] = {}
-        ranks = growing_starts(lambda x: self.build(self.space.parameters(x)).model, point)
+        ranks = find_batched_initial_values(
+            lambda x: self.build(self.space.parameters(x)).model, point
+        )
         lone, errors = self.built(self.space.parameters(point[0])), []
         for batch_dims in range(max(ranks.values(), default=0) + 1):
             self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
             self.example = self._with_starts(lone)
             try:
-                self.layout = Run.of(self.example, data, remark=False).layout
+                self.signature = Run.of(self.example, data, thorough=False).signature
                 return
             except ModelError as error:
                 errors.append(error)
         raise errors[0]
 
     def _with_starts(self, pf: ParticleFilter) -> ParticleFilter:
-        return altered(pf, model=with_known_starts(pf.model, self._starts)) if self._starts else pf
+        return (
+            copy_with(pf, model=with_initial_event_dims(pf.model, self._starts))
+            if self._starts
+            else pf
+        )
 
-    def _sweep(self, count: int, evenly: bool) -> Sweep | None:
+    def _sweep(self, count: int, rqmc: bool) -> PreparedLikelihood | None:
         """A native filter for that many points, if `build` can be traced. If not, it is called."""
         if not self.example.compile:
             return None
-        if (count, evenly) not in self._sweeps:
+        if (count, rqmc) not in self._sweeps:
             points = self._point.expand(count, -1).clone()
             first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
-            self._sweeps[count, evenly] = None
+            self._sweeps[count, rqmc] = None
             with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
                 run = Run.of(self.built(first), self.rows(count), strict=False)
-                self._sweeps[count, evenly] = Sweep.of(run, self.built, first, other, evenly)
-        return self._sweeps[count, evenly]
+                self._sweeps[count, rqmc] = PreparedLikelihood.of(
+                    run, self.built, first, other, rqmc
+                )
+        return self._sweeps[count, rqmc]
 
-    def swept(self, sweep: Sweep, points: Tensor, stop: int | None) -> Swept:
+    def swept(
+        self, sweep: PreparedLikelihood, points: Tensor, stop: int | None
+    ) -> LikelihoodEstimate:
         """A pass of the sweep, in which a point that `build` refuses is impossible."""
-        if not sweep.has_checks:
+        if not sweep.builds_distributions:
             return sweep.filter(self.parameters_at(points), self.said, stop)
 
         def checked(points: Tensor, _: bool) -> dict[str, Tensor]:
@@ -216,7 +226,7 @@ class Problem:
         A parameter that the series share needs one for each dimension of their batch. One with a
         value for each series has those dimensions already.
         """
-        batch, example = self.layout.batch, self.space.parameters(point[0])
+        batch, example = self.signature.batch, self.space.parameters(point[0])
         count = max([2, *batch, *(size for x in example.values() for size in x.shape)]) + 1
         choices = [
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
@@ -226,7 +236,7 @@ class Problem:
             try:
                 found = Run.of(
                     self.filter_at(point.expand(count, -1)), self.rows(count)
-                ).layout.batch
+                ).signature.batch
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
                 self.failure = error
                 continue
@@ -260,9 +270,9 @@ class Problem:
 @contextmanager
 def sampling(priors: Priors | Space, seed: int | None, purpose: str) -> Iterator[None]:
     """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
-    refuse_vmap()
-    with using(stream := new_stream(seed, purpose), torch.device("cpu")):
+    check_not_vmapped()
+    with use_stream(stream := new_stream(seed, purpose), torch.device("cpu")):
         device = space_of(priors).draw(1).device
-    with using(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
+    with use_stream(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)
         yield

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..data.columns import Columns
+from ..data.columns import ColumnLabels
 from ..results.sample import WeightedSample
-from ..tensors.checks import optional
-from ..tensors.pytree import State, stack, tree_map
+from ..tensors.checks import import_optional
+from ..tensors.pytree import State, tree_map, tree_stack
 from .checkpoint import ChainsBookmark, CloudBookmark
 from .mcmc import convergence
 
@@ -35,7 +35,7 @@ class Chains:
     acceptance_rate: Tensor
     log_likelihood: Tensor | None = None
     states: State = None
-    columns: Columns | None = None
+    columns: ColumnLabels | None = None
     interrupted: bool = False
     bookmark: ChainsBookmark | None = None
 
@@ -82,7 +82,7 @@ class SMC2Result:
     posteriors: list[WeightedSample]
     log_evidence_increments: Tensor
     acceptance_rates: dict[int, float]
-    columns: Columns | None = None
+    columns: ColumnLabels | None = None
     interrupted: bool = False
     bookmark: CloudBookmark | None = None
 
@@ -99,12 +99,12 @@ class SMC2Result:
     @property
     def mean(self) -> dict[str, Tensor]:
         """The posterior mean as the data arrive: by parameter, `(T, *shape)`."""
-        return stack([posterior.mean for posterior in self.posteriors])
+        return tree_stack([posterior.mean for posterior in self.posteriors])
 
     @property
     def variance(self) -> dict[str, Tensor]:
         """The posterior variance as the data arrive: by parameter, `(T, *shape)`."""
-        return stack([posterior.variance for posterior in self.posteriors])
+        return tree_stack([posterior.variance for posterior in self.posteriors])
 
     @property
     def ess(self) -> Tensor:
@@ -123,7 +123,7 @@ class SMC2Result:
 
 
 def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
-    arviz = optional("arviz", "arviz")
+    arviz = import_optional("arviz", "arviz")
     arrays = tree_map(lambda x: x.cpu().numpy(), samples)
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=arrays)

@@ -1,8 +1,8 @@
 """Going on from the result of a sampler."""
 
-from ..data.columns import Arranger
+from ..data.columns import ColumnAligner
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import count
+from ..tensors.checks import check_count
 from .priors import Priors
 from .problem import Build, Problem
 from .results import Chains, SMC2Result
@@ -40,7 +40,7 @@ def problem_after(
     earlier = resume.bookmark.fingerprint
     if set(priors) == set(earlier.priors):
         priors = {name: priors[name] for name in earlier.priors}
-    arranger = Arranger(resume.columns)
+    arranger = ColumnAligner(resume.columns)
     problem = Problem(priors, build, arranger.y(y), arranger.inputs(inputs))
     earlier.require_match(problem, "in the fit to resume", may_grow=isinstance(resume, SMC2Result))
     return problem
@@ -52,4 +52,4 @@ def count_after(name: str, given: int | None, earlier: int | None, default: int,
         return default if earlier is None else earlier
     if earlier is not None and given != earlier:
         raise ValueError(f"{name} is {given}, but was {earlier} in the fit to resume; leave it out")
-    return count(name, given, least)
+    return check_count(name, given, least)

@@ -8,17 +8,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..data.named_observations import by_name
+from ..data.named_observations import split_observation
 from ..data.series import Data, Step
 from ..errors import ModelError
 from ..tensors.arrays import Array, Inputs
-from ..tensors.checks import count
-from ..tensors.context import settings
+from ..tensors.checks import check_count
+from ..tensors.context import model_context
 from ..tensors.pytree import State
-from ..tensors.rng_streams import new_stream, using
+from ..tensors.rng_streams import new_stream, use_stream
 from .adapter import BoundModel
-from .analysis import probe
-from .simulation import roll_forward
+from .analysis import analyse_model
+from .simulation import simulate_forward
 
 _SIGNATURES = {
     "initial": ("self", "the distribution of x_0"),
@@ -156,13 +156,15 @@ class StateSpaceModel(torch.nn.Module):
             States `(T, *sample_shape, *batch, *event)` and observations
             `(T, *sample_shape, *batch, *obs_event)`. Named observations come as a dict.
         """
-        data = Data.unobserved(count("num_steps", num_steps), inputs)
-        require(self, "simulate", "initial", "transition", "likelihood")
-        layout, stream = probe(self, data).remark(), new_stream(seed, "simulate")
+        data = Data.unobserved(check_count("num_steps", num_steps), inputs)
+        require_methods(self, "simulate", "initial", "transition", "likelihood")
+        signature, stream = analyse_model(self, data).issue_warnings(), new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
-        with settings(layout.dtype, layout.device), using(stream, layout.device):
-            states, y = roll_forward(BoundModel(self, layout), None, data, (*copies, *layout.batch))
-        return states, by_name(y, layout)
+        with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
+            states, y = simulate_forward(
+                BoundModel(self, signature), None, data, (*copies, *signature.batch)
+            )
+        return states, split_observation(y, signature)
 
 
 def defines(model: StateSpaceModel, method: str) -> bool:
@@ -171,7 +173,7 @@ def defines(model: StateSpaceModel, method: str) -> bool:
     return getattr(own, "__func__", own) is not getattr(StateSpaceModel, method)
 
 
-def require(model: object, needed_by: str, *methods: str) -> None:
+def require_methods(model: object, needed_by: str, *methods: str) -> None:
     """Refuse a model that lacks one of `methods`, giving the signature to write."""
     if not isinstance(model, StateSpaceModel):
         hint = f"; did you mean {model.__name__}()?" if isinstance(model, type) else ""

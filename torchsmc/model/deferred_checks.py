@@ -7,24 +7,30 @@ import torch
 from torch import Size, Tensor
 
 from ..data.rounding import USE_FLOAT64
-from ..data.signature import Layout
-from ..distributions.validation import SLACK, TOO_MANY, Limit, Range, limits_of
+from ..data.signature import ModelSignature
+from ..distributions.validation import (
+    BOUND_TOLERANCE,
+    TRIAL_COUNT_BOUND,
+    ParameterBound,
+    RangeCheck,
+    parameter_bounds,
+)
 from ..errors import ModelError
 from ..tensors.checks import warn
 from ..tensors.context import is_host
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 from ..tensors.torch_compat import has_values
 
-Witnesses = dict[str | Range, Tensor]
+CheckValues = dict[str | RangeCheck, Tensor]
 """For each batch member: by method, the largest number that it gave, which is NaN if any was; and
 by parameter, the furthest that it went beyond its range."""
 
 
-class Witnessed:
+class DeferredChecks:
     """The witnesses of one model.
 
     Raising on a NaN at once would read the device at every step, so each draw and density leaves
-    a witness in `witnesses`, for the caller to read when it suits.
+    a witness in `check_values`, for the caller to read when it suits.
 
     Attributes:
         may_look: Whether values may be read at once, to spare a witness of nothing.
@@ -32,11 +38,11 @@ class Witnessed:
             others may be out of range.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.witnesses: Witnesses = {}
-        self.may_look = is_host(layout.device) and has_values(torch.empty(0))
-        self.alive: Callable[[], Tensor] | None = None
+    def __init__(self, signature: ModelSignature) -> None:
+        self.signature = signature
+        self.check_values: CheckValues = {}
+        self.may_look = is_host(signature.device) and has_values(torch.empty(0))
+        self.nonzero_weight_mask: Callable[[], Tensor] | None = None
         self._warned = False
 
     def watch_ranges(
@@ -48,74 +54,76 @@ class Witnessed:
         drawn: bool = True,
     ) -> None:
         """Keep a witness of each parameter that is out of range, for particles of this shape."""
-        for limit in limits_of(distributions, drawn):
-            if not (self.may_look and limit.is_kept()):
+        for limit in parameter_bounds(distributions, drawn):
+            if not (self.may_look and limit.is_satisfied()):
                 self.watch_limit(method, limit, shape[: len(shape) - len(event)])
 
-    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
+    def watch_limit(self, method: str, limit: ParameterBound, lead: Size) -> None:
         """The same for one bound of one parameter."""
         if limit.batch_dims >= len(lead) and limit.values.shape[: len(lead)] == lead:
             excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
-        elif (single := compact(limit.values)).numel() == 1:
+        elif (single := unbroadcast(limit.values)).numel() == 1:
             excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
         elif not limit.batch_dims:
             excess, event_dims = limit.excess().amax(), 0
         else:
             return  # There is no telling whose values these are.
-        excess = (excess.detach() if excess.requires_grad else excess).to(self.layout.dtype)
-        if self.alive is not None and len(lead) > len(self.layout.batch):
-            excess = excess.where(self.alive()[(..., *[None] * event_dims)], 0.0)
-        self.watch(Range(method, limit.family, limit.name), excess, event_dims)
+        excess = (excess.detach() if excess.requires_grad else excess).to(self.signature.dtype)
+        if self.nonzero_weight_mask is not None and len(lead) > len(self.signature.batch):
+            excess = excess.where(self.nonzero_weight_mask()[(..., *[None] * event_dims)], 0.0)
+        self.watch(RangeCheck(method, limit.family, limit.name), excess, event_dims)
 
-    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
+    def watch(self, method: str | RangeCheck, values: Tensor, event_dims: int = 0) -> None:
         """Keep a witness of `values`, which broadcast to `(*anything, *batch, *event)`."""
         if not values.is_floating_point():
             return
-        batch, dims = self.layout.batch, values.dim()
-        witness = values.detach() if values.requires_grad else values
+        batch, dims = self.signature.batch, values.dim()
+        check_value = values.detach() if values.requires_grad else values
         if not batch:
-            witness = witness.amax()
+            check_value = check_value.amax()
         else:
             reduced = [*range(dims - event_dims - len(batch)), *range(dims - event_dims, dims)]
-            witness = (witness.amax(reduced) if reduced else witness).expand(batch)
-        self.merge({method: witness})
+            check_value = (check_value.amax(reduced) if reduced else check_value).expand(batch)
+        self.merge_checks({method: check_value})
 
-    def merge(self, witnesses: Witnesses) -> None:
-        """Add witnesses that were gathered `apart`."""
-        for method, witness in witnesses.items():
-            earlier = self.witnesses.get(method)
-            self.witnesses[method] = witness if earlier is None else earlier.maximum(witness)
+    def merge_checks(self, check_values: CheckValues) -> None:
+        """Add witnesses that were gathered `separate_checks`."""
+        for method, check_value in check_values.items():
+            earlier = self.check_values.get(method)
+            self.check_values[method] = (
+                check_value if earlier is None else earlier.maximum(check_value)
+            )
 
     @contextmanager
-    def apart(self) -> Iterator[Witnesses]:
+    def separate_checks(self) -> Iterator[CheckValues]:
         """Gather the witnesses of a block on their own."""
-        outer, self.witnesses = self.witnesses, {}
+        outer, self.check_values = self.check_values, {}
         try:
-            yield self.witnesses
+            yield self.check_values
         finally:
-            self.witnesses = outer
+            self.check_values = outer
 
-    def check(self, t: int) -> None:
+    def run_checks(self, t: int) -> None:
         """Raise if a witness of step `t` saw a NaN, and forget them. This reads the device."""
-        witnesses, self.witnesses = self.witnesses, {}
-        for key, witness in witnesses.items():
-            if not has_values(witness) or not is_fault(key, witness).any():
+        check_values, self.check_values = self.check_values, {}
+        for key, check_value in check_values.items():
+            if not has_values(check_value) or not check_failed(key, check_value).any():
                 continue
-            if not isinstance(key, Range):
+            if not isinstance(key, RangeCheck):
                 raise nan_error(key, t)
             if not self._warned:
                 self._warned = True
-                warn(out_of_range(key, t))
+                warn(out_of_range_message(key, t))
 
 
-def is_fault(key: str | Range, witness: Tensor) -> Tensor:
+def check_failed(key: str | RangeCheck, check_value: Tensor) -> Tensor:
     """For each batch member, whether a witness shows a fault."""
-    return witness > SLACK if isinstance(key, Range) else witness.isnan()
+    return check_value > BOUND_TOLERANCE if isinstance(key, RangeCheck) else check_value.isnan()
 
 
-def out_of_range(key: Range, t: int) -> str:
+def out_of_range_message(key: RangeCheck, t: int) -> str:
     """The warning of a parameter that left its range."""
-    if key.name == TOO_MANY:
+    if key.name == TRIAL_COUNT_BOUND:
         return (
             f"{key.method} makes a binomial draw from more than 2^24 at step {t}, which float32 "
             f"cannot count one by one. {USE_FLOAT64}"
@@ -129,7 +137,7 @@ def out_of_range(key: Range, t: int) -> str:
     )
 
 
-def nan_error(method: str | Range, t: int) -> Exception:
+def nan_error(method: str | RangeCheck, t: int) -> Exception:
     """The error for a witness of NaN."""
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "

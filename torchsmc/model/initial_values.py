@@ -9,8 +9,8 @@ from typing import Protocol, TypeVar
 
 from torch import Size, Tensor
 
-from ..distributions.density_terms import Known
-from ..tensors.pytree import by_key
+from ..distributions.density_terms import PointMass
+from ..tensors.pytree import as_dict
 from .analysis.dry_run import attempt
 from .analysis.site_dependencies import Lineage
 from .analysis.site_discovery import made_up
@@ -27,7 +27,7 @@ class StartedModel(Protocol):
 M = TypeVar("M", bound=StartedModel)
 
 
-def growing_starts(
+def find_batched_initial_values(
     model_at: Callable[[Tensor], StartedModel], point: Tensor
 ) -> dict[str | None, int]:
     """By key, the dimensions of each tensor in `initial()` that has more for a batch of points."""
@@ -45,23 +45,23 @@ def _known_parts(model: StartedModel) -> dict[str | None, Tensor]:
     lineage = Lineage()
 
     def meet(statement: Statement) -> Tensor | None:
-        if statement.law is None or statement.observed is not None:
+        if statement.distribution is None or statement.observed is not None:
             return None
-        value = made_up(statement.law, Size(), "initial")
+        value = made_up(statement.distribution, Size(), "initial")
         lineage.mark(value, frozenset({statement.name}))
         return value
 
     with lineage, Boundary(meet):
-        parts = by_key(model.initial())
+        parts = as_dict(model.initial())
     return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not lineage.parents(x)}
 
 
-def with_known_starts(model: M, ranks: dict[str | None, int]) -> M:
+def with_initial_event_dims(model: M, ranks: dict[str | None, int]) -> M:
     """A copy of `model` whose starts have, by key, that many event dimensions."""
 
     def initial() -> object:
-        parts = by_key(model.initial())
-        parts = parts | {key: Known(parts[key], rank) for key, rank in ranks.items()}
+        parts = as_dict(model.initial())
+        parts = parts | {key: PointMass(parts[key], rank) for key, rank in ranks.items()}
         return parts.get(None, parts)
 
     other = copy.copy(model)

@@ -3,38 +3,38 @@
 import torch
 from torch import Size, Tensor
 
-from ..data.partition import Blocks
+from ..data.partition import BlockPartition
 from ..data.series import Observation, Series, Step
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..distributions.families import is_distribution
-from ..distributions.unit_densities import is_by_unit, log_density_by_unit
+from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
-from ..tensors.context import settings
-from ..tensors.pytree import State, by_key, pad_right
-from ..tensors.rng_streams import new_stream, using
+from ..tensors.context import model_context
+from ..tensors.pytree import State, as_dict, pad_right
+from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
-from .components import no_density
+from .components import no_density_error
 
 _STEPS = 4  # A start may be one point, from which the particles take some steps to spread.
 _PAIRS = 4
 
 
-def count_units(layout: Layout, needed_by: str) -> int:
+def count_units(signature: ModelSignature, needed_by: str) -> int:
     """The length of the observation's last dimension, which each part of the state must share."""
-    if layout.has_factors or len(layout.observed or ()) > 1:
+    if signature.has_factors or len(signature.observed or ()) > 1:
         raise ModelError(
             f"{needed_by} needs a likelihood that is one distribution over units, so the model "
             "may have only one observed site, and no obs= or pyro.factor."
         )
-    if not layout.observation_shape:
+    if not signature.observation_shape:
         raise ModelError(
             f"{needed_by} needs a likelihood that is Independent over units, but an observation of "
             "this model is one number. Wrap it, as Independent(Normal(x, 1.0), 1). For series "
             "that do not interact, a batch of BootstrapFilter does as well."
         )
-    units = layout.observation_shape[-1]
-    for key, part in by_key(layout.state).items():
+    units = signature.observation_shape[-1]
+    for key, part in as_dict(signature.state).items():
         if part.shape[-1:] != (units,):
             name = "the state" if key is None else f"the part {key!r} of the state"
             raise ModelError(
@@ -48,41 +48,44 @@ def count_units(layout: Layout, needed_by: str) -> int:
 def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:
     """log p(y_u | x) for each unit u, in a last dimension. It is 0 where y is missing."""
     with model.sparing("likelihood", step, x, y.seen):
-        law = model.law("likelihood", x, step).parts
-        if not is_distribution(law):
-            raise no_density("likelihood", "a filter in blocks")
-        if not is_by_unit(law):
+        distribution = model.distribution("likelihood", x, step).parts
+        if not is_distribution(distribution):
+            raise no_density_error("likelihood", "a filter in blocks")
+        if not factorises_over_units(distribution):
             raise ModelError(
                 "a filter in blocks needs a likelihood that is Independent over units, as "
-                f"Independent(Normal(x, 1.0), 1) is, but likelihood returns {law!r}"
+                f"Independent(Normal(x, 1.0), 1) is, but likelihood returns {distribution!r}"
             )
-        terms = log_density_by_unit(law, y.value, y.seen).to(model.layout.dtype)
-    model.watch_ranges("likelihood", [law], law.batch_shape, drawn=False)
+        terms = log_density_by_unit(distribution, y.value, y.seen).to(model.signature.dtype)
+    model.watch_ranges("likelihood", [distribution], distribution.batch_shape, drawn=False)
     model.watch("likelihood", terms, 1)
     return terms
 
 
 @torch.no_grad()
-def require_local(model: BoundModel, series: Series, x: State) -> None:
+def require_local_likelihood(model: BoundModel, series: Series, x: State) -> None:
     """Refuse a model in which the observations of one block depend on the state of another.
 
     `x` holds the particles before the series, or None.
     """
-    layout = model.layout
-    if "likelihood" in layout.random or not has_values(series.y):
+    signature = model.signature
+    if "likelihood" in signature.random or not has_values(series.y):
         return
-    model = BoundModel(model.model, layout)  # What these draws witness is no part of the run.
-    shape = Size([2 * _PAIRS, *layout.batch])
-    assert layout.blocks is not None
-    with settings(layout.dtype, layout.device), using(new_stream(0, "blocks"), layout.device):
+    model = BoundModel(model.model, signature)  # What these draws witness is no part of the run.
+    shape = Size([2 * _PAIRS, *signature.batch])
+    assert signature.blocks is not None
+    with (
+        model_context(signature.dtype, signature.device),
+        use_stream(new_stream(0, "blocks"), signature.device),
+    ):
         if x is not None:
-            x = layout.blocks.take(
-                x, torch.zeros(*shape, len(layout.blocks.lists), dtype=torch.long)
+            x = signature.blocks.take(
+                x, torch.zeros(*shape, len(signature.blocks.lists), dtype=torch.long)
             )
         for row in range(min(_STEPS, len(series))):
             y, step = series[row]
             x = model.prior(x, step).draw(shape)
-            if (unit := _first_to_stray(model, layout.blocks, x, y, step)) is not None:
+            if (unit := _first_to_stray(model, signature.blocks, x, y, step)) is not None:
                 raise ModelError(
                     f"the likelihood of unit {unit} depends on the state of a unit in another "
                     "block, and a filter in blocks would ignore that. Put them in one block, or "
@@ -91,7 +94,7 @@ def require_local(model: BoundModel, series: Series, x: State) -> None:
 
 
 def _first_to_stray(
-    model: BoundModel, blocks: Blocks, x: State, y: Observation, step: Step
+    model: BoundModel, blocks: BlockPartition, x: State, y: Observation, step: Step
 ) -> int | None:
     """A unit whose likelihood changes when other blocks are taken from another particle.
 
@@ -102,7 +105,7 @@ def _first_to_stray(
     swapped = (numbers >> bits[:, None]) & 1
     own = torch.arange(2 * _PAIRS)
     sources = (own[:, None, None] ^ swapped).flatten(0, 1)
-    batch = model.layout.batch
+    batch = model.signature.batch
     sources = pad_right(sources, 2 + len(batch)).movedim(1, -1).expand(-1, *batch, -1)
     plain = log_likelihood_by_unit(model, x, y, step).expand(len(own), *batch, -1)
     mixed = log_likelihood_by_unit(model, blocks.take(x, sources), y, step)

@@ -7,19 +7,19 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution, Normal, constraints
 
-from ..data.signature import Part
-from ..data.site_spec import ANCESTOR, Script
-from ..distributions.density_terms import Term
-from ..distributions.families import Compound
-from ..distributions.point_masses import COUNTED, DOMINANT, Atoms
+from ..data.signature import TensorSpec
+from ..data.site_spec import ANCESTOR, ProgramSpec
+from ..distributions.density_terms import DensityTerm
+from ..distributions.families import CompoundDistribution
+from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
 from ..distributions.sampling import draw
-from ..distributions.score_function import counted
+from ..distributions.score_function import draw_scored_by_caller
 from ..distributions.supports import support_of
-from ..tensors.paths import Key, by_path, nested
+from ..tensors.paths import KeyPath, flatten_with_paths, unflatten_paths
 from ..tensors.pytree import State, requires_grad
-from ..tensors.shapes import broadcast
+from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import gradient_only
-from .components import Parts, no_density
+from .components import Parts, no_density_error
 from .sites.execution import Execution
 
 Given = Callable[[str, Distribution], Tensor | None]
@@ -28,7 +28,7 @@ Given = Callable[[str, Distribution], Tensor | None]
 _PRIORS = ("initial", "transition")
 
 
-class Joint(Compound):
+class ProgramDistribution(CompoundDistribution):
     """The law of the state that a program gives. The program is run for each draw and density.
 
     The density of a value that was drawn here comes from that same run.
@@ -47,80 +47,88 @@ class Joint(Compound):
     support = constraints.dependent
 
     def __init__(
-        self, parts: Parts, script: Script, call: Callable[[Execution], None], batch_shape: Size
+        self,
+        parts: Parts,
+        script: ProgramSpec,
+        call: Callable[[Execution], None],
+        batch_shape: Size,
     ) -> None:
         self.parts = parts
-        self.script = script
+        self.spec = script
         self.latest: Execution | None = None
         self._call = call
-        self._draws: list[tuple[dict[Key, Tensor], Execution]] = []
+        self._draws: list[tuple[dict[KeyPath, Tensor], Execution]] = []
         super().__init__(batch_shape, validate_args=False)
 
     @property
     def has_rsample(self) -> bool:  # type: ignore[override]
         """Whether a gradient could flow along any site of the last run."""
-        return bool(self.latest and any(x.law.has_rsample for x in self.latest.sites.values()))
+        return bool(
+            self.latest and any(x.distribution.has_rsample for x in self.latest.sites.values())
+        )
 
     def components(self) -> list[Distribution]:
         """Those of the last run. A real part that it worked out is a law with no spread."""
         if (run := self.latest) is None:
             return []
-        laws = [term.law for term in (*run.sites.values(), *run.factors.values())]
-        places = [run.parts[key] for key, x in self.script.parts.items() if x.site is None]
-        return laws + [Normal(x, 0.0, validate_args=False) for x in places if x.is_floating_point()]
+        distributions = [term.distribution for term in (*run.sites.values(), *run.factors.values())]
+        places = [run.parts[key] for key, x in self.spec.parts.items() if x.site is None]
+        return distributions + [
+            Normal(x, 0.0, validate_args=False) for x in places if x.is_floating_point()
+        ]
 
     def execute(self, shape: tuple[int, ...], given: Given | None = None) -> Execution:
         """Run the program for particles of this shape, drawing each site that is not `given`."""
 
-        def choose(name: str, law: Distribution) -> Tensor:
-            value = given(name, law) if given else None
+        def choose(name: str, distribution: Distribution) -> Tensor:
+            value = given(name, distribution) if given else None
             if value is None:
                 run.drawn.append(name)
-                value = self.sample_site(law, shape)
+                value = self.sample_site(distribution, shape)
             return value
 
-        run = Execution(self.script, choose, self.parts.method, self.parts.step.t, Size(shape))
+        run = Execution(self.spec, choose, self.parts.method, self.parts.step.t, Size(shape))
         self._call(run)
         self.latest = run
         return run
 
-    def sample_site(self, law: Distribution, shape: tuple[int, ...]) -> Tensor:
+    def sample_site(self, distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
         """One draw for each particle."""
         sampler = _as_pyro_draws if self.parts.model.may_look else draw
-        return counted(partial(self.parts.sample, law, shape, sampler))
+        return draw_scored_by_caller(partial(self.parts.sample, distribution, shape, sampler))
 
     def draw(self, shape: tuple[int, ...]) -> State:
         """Independent states of shape `(*shape, *event)`."""
-        return self.keep(self.execute(shape))
+        return self.record_draw(self.execute(shape))
 
-    def keep(self, run: Execution) -> State:
+    def record_draw(self, run: Execution) -> State:
         """The state that a run gave, watched, and remembered as a draw from this law."""
-        specs: dict[Key, Part] = by_path(self.parts.model.layout.state)
+        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
         draw_part = self.parts.draw_part
         values = {
             k: draw_part(run.parts[k], run.lead, x) for k, x in specs.items() if k in run.parts
         }
         self._draws.append((values, run))
-        return nested(values)
+        return unflatten_paths(values)
 
-    def state_of(self, run: Execution) -> State:
+    def unchecked_state(self, run: Execution) -> State:
         """The state that a run gave, which may be no possible one, and so is not watched."""
-        specs: dict[Key, Part] = by_path(self.parts.model.layout.state)
+        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
         spread = {k: x.expand(run.lead + specs[k].shape) for k, x in run.parts.items()}
-        return nested({key: x.to(specs[key].dtype) for key, x in spread.items()})
+        return unflatten_paths({key: x.to(specs[key].dtype) for key, x in spread.items()})
 
-    def typical(self, shape: tuple[int, ...]) -> State:
+    def mean_state(self, shape: tuple[int, ...]) -> State:
         """The state in which each continuous site is at its mean, if it has one."""
-        return self.keep(self.execute(shape, partial(self._mean, shape)))
+        return self.record_draw(self.execute(shape, partial(self._mean, shape)))
 
-    def log_density(self, value: State, atoms: Atoms = DOMINANT) -> Tensor:
+    def log_density(self, value: State, atoms: PointMassRule = DOMINANT_MASS) -> Tensor:
         """That of a state. The factors of `initial` and `transition` are a part of theirs."""
-        if self.script.is_simulator:
-            raise no_density(self.parts.method, "this algorithm")
-        values: dict[Key, Tensor] = by_path(value)
+        if self.spec.is_simulator:
+            raise no_density_error(self.parts.method, "this algorithm")
+        values: dict[KeyPath, Tensor] = flatten_with_paths(value)
         own = self._run_of(values)
         run = own or self.replay(values)
-        terms = [self.site_density(run, name, atoms) for name in self.script.keys]
+        terms = [self.site_density(run, name, atoms) for name in self.spec.keys]
         if own is None:
             terms += [*self._misses(run, values, atoms), *self.scores(run)]
         if self.parts.method in _PRIORS:
@@ -131,63 +139,65 @@ class Joint(Compound):
         """The log density of a state whose other parts must be where the program puts them."""
         total = self.log_density(value)
         if self.parts.model.may_look and self.latest is not None:
-            values: dict[Key, Tensor] = by_path(value)
-            for key, source in self.script.parts.items():
+            values: dict[KeyPath, Tensor] = flatten_with_paths(value)
+            for key, source in self.spec.parts.items():
                 if source.site is None and not _is_close(values[key], self.latest.parts[key]):
-                    raise no_density(self.parts.method, "learning a parameter that sets a part")
+                    raise no_density_error(
+                        self.parts.method, "learning a parameter that sets a part"
+                    )
         return total
 
-    def weight(self, value: State) -> Tensor | None:
+    def extra_log_weight(self, value: State) -> Tensor | None:
         """What a draw adds to its log ratio: the factors, and the scores of its sites."""
-        if not self.script.has_factors and not torch.is_grad_enabled():
+        if not self.spec.has_factors and not torch.is_grad_enabled():
             return None
-        values: dict[Key, Tensor] = by_path(value)
+        values: dict[KeyPath, Tensor] = flatten_with_paths(value)
         run = self._run_of(values)
         if run is None:  # Some of the draws were replaced.
-            if self.script.has_factors and (self.script.noise or self.script.is_simulator):
-                raise no_density(self.parts.method, "weighing a given state by its factors")
-            return (
-                self.total(self.factors(self.replay(values))) if self.script.has_factors else None
-            )
+            if self.spec.has_factors and (self.spec.noise or self.spec.is_simulator):
+                raise no_density_error(self.parts.method, "weighing a given state by its factors")
+            return self.total(self.factors(self.replay(values))) if self.spec.has_factors else None
         terms = self.factors(run) + self.scores(run)
         return self.total(terms) if terms else None
 
-    def replay(self, values: dict[Key, Tensor]) -> Execution:
+    def replay(self, values: dict[KeyPath, Tensor]) -> Execution:
         """The run in which the sites that are parts have these values."""
-        shapes = (_lead(values[key], source.shape) for key, source in self.script.parts.items())
+        shapes = (_lead(values[key], source.shape) for key, source in self.spec.parts.items())
         shape = widest([self.batch_shape, *shapes])
         noise = self._draws[-1][1] if self._draws else None
 
-        def given(name: str, law: Distribution) -> Tensor | None:
-            if name not in self.script.keys:
+        def given(name: str, distribution: Distribution) -> Tensor | None:
+            if name not in self.spec.keys:
                 return noise.sites[name].value if noise and noise.lead == shape else None
-            site = self.script.sites[name]
-            return values[self.script.keys[name]].to(site.dtype).expand(shape + site.shape)
+            site = self.spec.sites[name]
+            return values[self.spec.keys[name]].to(site.dtype).expand(shape + site.shape)
 
         return self.execute(shape, given)
 
-    def site_density(self, run: Execution, name: str, atoms: Atoms) -> Tensor:
+    def site_density(self, run: Execution, name: str, atoms: PointMassRule) -> Tensor:
         """That of a latent site, which is drawn from all of its law, whatever masks it."""
         term = run.sites[name]
-        return self.parts.density_of(term.law, term.value, None, atoms)
+        return self.parts.density_of(term.distribution, term.value, None, atoms)
 
     def factors(self, run: Execution) -> list[Tensor]:
         """The terms of `obs=` and `pyro.factor`."""
         return [self.density(term) for term in run.factors.values()]
 
-    def density(self, term: Term) -> Tensor:
+    def density(self, term: DensityTerm) -> Tensor:
         """That of an observed term."""
-        return term.scaled(self.parts.density_of(term.law, term.value, term.seen))
+        return term.scaled(self.parts.density_of(term.distribution, term.value, term.seen))
 
     def scores(self, run: Execution) -> list[Tensor]:
         """Zeros with the gradients of the draws along which none flows."""
         if not torch.is_grad_enabled():
             return []
-        laws = {name: run.sites[name].law for name in run.drawn}
+        distributions = {name: run.sites[name].distribution for name in run.drawn}
         scored = [
-            k for k, law in laws.items() if self.parts.needs_score(law) and requires_grad(law)
+            k
+            for k, distribution in distributions.items()
+            if self.parts.needs_score(distribution) and requires_grad(distribution)
         ]
-        terms = [self.site_density(run, name, COUNTED) for name in scored]
+        terms = [self.site_density(run, name, UNIT_MASS) for name in scored]
         return [gradient_only(term) for term in (*terms, run.score) if term is not None]
 
     def total(self, terms: list[Tensor]) -> Tensor:
@@ -198,38 +208,46 @@ class Joint(Compound):
         self.parts.model.watch(self.parts.method, total)
         return total
 
-    def _run_of(self, values: dict[Key, Tensor]) -> Execution | None:
+    def _run_of(self, values: dict[KeyPath, Tensor]) -> Execution | None:
         for drawn, run in reversed(self._draws):
             if all(values[key] is x for key, x in drawn.items()):
                 return run
         return None
 
-    def _misses(self, run: Execution, values: dict[Key, Tensor], atoms: Atoms) -> list[Tensor]:
+    def _misses(
+        self, run: Execution, values: dict[KeyPath, Tensor], atoms: PointMassRule
+    ) -> list[Tensor]:
         """A part that is worked out is an atom. One that follows from sites alone is always hit."""
-        dtype, terms = self.parts.model.layout.dtype, []
-        for key, source in self.script.parts.items():
-            if source.site is not None or (atoms is DOMINANT and ANCESTOR not in source.parents):
+        dtype, terms = self.parts.model.signature.dtype, []
+        for key, source in self.spec.parts.items():
+            if source.site is not None or (
+                atoms is DOMINANT_MASS and ANCESTOR not in source.parents
+            ):
                 continue
             place = run.parts[key].to(dtype).expand(run.lead + source.shape)
             is_atom = torch.ones((), dtype=torch.bool)
-            hits = Atoms(0.0, rounded=True).log_density(values[key].to(dtype), place, is_atom)
+            hits = PointMassRule(0.0, rounded=True).log_density(
+                values[key].to(dtype), place, is_atom
+            )
             terms.append(hits.flatten(len(run.lead)).sum(-1) if source.shape else hits)
         return terms
 
-    def _mean(self, shape: tuple[int, ...], name: str, law: Distribution) -> Tensor | None:
+    def _mean(self, shape: tuple[int, ...], name: str, distribution: Distribution) -> Tensor | None:
         try:
-            if getattr(support_of(law), "is_discrete", False):
+            if getattr(support_of(distribution), "is_discrete", False):
                 return None
-            mean = law.mean
+            mean = distribution.mean
         except NotImplementedError:
             return None
-        return mean.where(mean.isfinite(), self.sample_site(law, shape))  # Heavy tails have none.
+        return mean.where(
+            mean.isfinite(), self.sample_site(distribution, shape)
+        )  # Heavy tails have none.
 
 
 def widest(shapes: Iterable[Size]) -> Size:
     """What they broadcast to. As a rule they are equal, and PyTorch is slow to see that."""
     distinct = set(shapes)
-    return distinct.pop() if len(distinct) == 1 else broadcast(*distinct)
+    return distinct.pop() if len(distinct) == 1 else broadcast_shapes(*distinct)
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -245,8 +263,8 @@ def _is_close(value: Tensor, place: Tensor) -> bool:
     return torch.allclose(value, place.to(value.dtype), rtol=1e-4, atol=1e-5)
 
 
-def _as_pyro_draws(law: Distribution, shape: tuple[int, ...]) -> Tensor:
+def _as_pyro_draws(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
     """The very numbers that `pyro.sample` gives from a seed, if it has one for each particle."""
-    if law.batch_shape != shape:
-        return draw(law, shape)
-    return law.rsample() if law.has_rsample else law.sample()
+    if distribution.batch_shape != shape:
+        return draw(distribution, shape)
+    return distribution.rsample() if distribution.has_rsample else distribution.sample()

@@ -8,10 +8,10 @@ from torch.distributions import Distribution
 
 from ..data.series import Step
 from ..distributions.sampling import draw
-from ..distributions.score_function import with_score
+from ..distributions.score_function import draw_with_score
 from ..model.base import StateSpaceModel
 from ..tensors.pytree import State, tree_map
-from ..tensors.shapes import broadcast
+from ..tensors.shapes import broadcast_shapes
 from .gaussian import Coefficients, as_linear
 
 
@@ -50,7 +50,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
     def transition(self, x: State, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
-            lambda part: _drawn(part, broadcast(part.batch_shape, shape)),
+            lambda part: _drawn(part, broadcast_shapes(part.batch_shape, shape)),
             self.outer_transition(x["outer"], step),
         )
         motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
@@ -61,5 +61,9 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         return sensor.at(x["linear"]).distribution()
 
 
-def _drawn(law: Distribution, shape: torch.Size) -> torch.Tensor:
-    return draw(law, shape) if law.has_rsample else with_score(law, lambda: draw(law, shape))
+def _drawn(distribution: Distribution, shape: torch.Size) -> torch.Tensor:
+    return (
+        draw(distribution, shape)
+        if distribution.has_rsample
+        else draw_with_score(distribution, lambda: draw(distribution, shape))
+    )

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..distributions.gaussians import Gaussian, Linear
+from ..distributions.gaussians import Gaussian, LinearGaussianMap
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
 from .parameters import like
@@ -57,7 +57,7 @@ class GaussianTransitionModel(StateSpaceModel):
         scalar = not transition.event_shape
         return (
             as_linear(self.observation(step), x, scalar)
-            .push(Gaussian.of(transition))
+            .predict(Gaussian.of(transition))
             .distribution(scalar)
         )
 
@@ -83,7 +83,7 @@ def image_of(parts: Coefficients, x: Tensor, scalar: bool) -> Distribution:
     return as_linear(parts, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
 
 
-def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> Linear:
+def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> LinearGaussianMap:
     """(matrix, covariance[, offset]) as a map between vectors, in the dtype of `x`.
 
     Among vectors, a plain number stands for that multiple of the identity.
@@ -93,9 +93,9 @@ def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> Linear:
     assert matrix is not None and covariance is not None
     if scalar:
         offset = None if offset is None else offset[..., None]
-        return Linear(matrix[..., None, None], covariance[..., None, None], offset)
+        return LinearGaussianMap(matrix[..., None, None], covariance[..., None, None], offset)
     matrix = as_matrix(matrix, x.shape[-1])
-    return Linear(matrix, as_matrix(covariance, matrix.shape[-2]), offset)
+    return LinearGaussianMap(matrix, as_matrix(covariance, matrix.shape[-2]), offset)
 
 
 def as_matrix(value: Tensor, size: int) -> Tensor:

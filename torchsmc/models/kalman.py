@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..data.series import Data, Series
 from ..distributions.densities import log_density
-from ..distributions.gaussians import Gaussian, Linear
-from ..distributions.safe_grad import sparing
+from ..distributions.gaussians import Gaussian, LinearGaussianMap
+from ..distributions.safe_grad import nan_safe_gradients
 from ..model.adapter import BoundModel
-from ..model.analysis import probe
+from ..model.analysis import analyse_model
 from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
-from ..tensors.context import settings, widest_float
+from ..tensors.context import model_context, widest_float
 from ..tensors.linalg import cholesky, matvec
 from .gaussian import as_linear
 
@@ -52,39 +52,41 @@ class KalmanResult:
 def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
     """Filter, and if asked smooth, a `LinearGaussian`."""
     data = Data.read(y, inputs)
-    layout = probe(model, data).remark()
-    series, scalar = Series(data, layout), model.scalar
+    signature = analyse_model(model, data).issue_warnings()
+    series, scalar = Series(data, signature), model.scalar
     beliefs: list[Gaussian] = []
     motions, increments = [], []
-    with settings(layout.dtype, layout.device):
+    with model_context(signature.dtype, signature.device):
         belief = Gaussian.of(model.initial())
         for row in range(len(series)):
             (value, seen, _), step = series[row]
-            step = BoundModel(model, layout).timed(step)
+            step = BoundModel(model, signature).wrap_step(step)
             if scalar:
                 value, seen = value[..., None], None if seen is None else seen[..., None]
             if row:
                 motions.append(as_linear(model.dynamics(step), belief.mean, scalar))
-                belief = motions[-1].push(belief)
-            with sparing(seen is not None and step.inputs is not None):
-                sensor = as_linear(model.observation(step), belief.mean, scalar).only(seen)
-            increments.append(log_density(sensor.push(belief).distribution(), value, seen))
+                belief = motions[-1].predict(belief)
+            with nan_safe_gradients(seen is not None and step.inputs is not None):
+                sensor = as_linear(model.observation(step), belief.mean, scalar).restricted_to(seen)
+            increments.append(log_density(sensor.predict(belief).distribution(), value, seen))
             beliefs.append(belief := sensor.condition(belief, value, seen))
         for row in reversed(range(len(motions) if smooth else 0)):
             beliefs[row] = _smoothed(beliefs[row], motions[row], beliefs[row + 1])
 
-    size, batch = belief.mean.shape[-1], layout.batch
+    size, batch = belief.mean.shape[-1], signature.batch
     mean = torch.stack([belief.mean.expand(*batch, size) for belief in beliefs])
     covariance = torch.stack([belief.covariance.expand(*batch, size, size) for belief in beliefs])
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     if scalar:
         mean, variance, covariance = mean[..., 0], variance[..., 0], covariance[..., 0, 0]
-    terms = torch.stack([term.expand(batch) for term in increments]).to(widest_float(layout.device))
+    terms = torch.stack([term.expand(batch) for term in increments]).to(
+        widest_float(signature.device)
+    )
     return KalmanResult(mean, variance, covariance, terms, terms.sum(0), data.labels)
 
 
-def _smoothed(filtered: Gaussian, motion: Linear, following: Gaussian) -> Gaussian:
-    predicted = motion.push(filtered)
+def _smoothed(filtered: Gaussian, motion: LinearGaussianMap, following: Gaussian) -> Gaussian:
+    predicted = motion.predict(filtered)
     cross = motion.matrix @ filtered.covariance
     gain = torch.cholesky_solve(cross, cholesky(predicted.covariance)).mT
     return Gaussian(

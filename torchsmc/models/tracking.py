@@ -10,7 +10,7 @@ from ..data.series import Step
 from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import compact
+from ..tensors.pytree import unbroadcast
 from .parameters import hold, like
 
 
@@ -84,7 +84,7 @@ class _RangeAndAngle(Normal):
     """Two normal coordinates, of which the second is an angle."""
 
     def log_prob(self, value: Tensor) -> Tensor:
-        error, scale = value - self.loc, compact(self.scale)
+        error, scale = value - self.loc, unbroadcast(self.scale)
         circle = torch.arange(2, device=value.device, dtype=value.dtype) * (2 * math.pi)
         white = (error - (error / (2 * math.pi)).round() * circle) / scale
         return -0.5 * white * white - (scale.log() + HALF_LOG_TWO_PI)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..errors import ModelError
 from ..resampling.base import Generation, Move
-from ..tensors.checks import fits_in_memory
-from ..tensors.pytree import take
+from ..tensors.checks import check_memory
+from ..tensors.pytree import gather_particles
 
 WAY_OUT = "Use fewer particles, or IndependentResampler(num_candidates=K)."
 
@@ -65,7 +65,7 @@ class TableState(smcfilter.SMCState):
 class OneCall(Move):
     """Runs a program once, on a flat plate that holds every ancestor asked for."""
 
-    once = True
+    is_single_use = True
 
     def __init__(self, state: TableState, run: Callable[[], Tensor]) -> None:
         self.state, self.run, self.called, self.lost = state, run, False, False
@@ -75,15 +75,15 @@ class OneCall(Move):
             raise ValueError("a Pyro program can be moved only once a step")
         self.called, tensors, cells = True, self.state.tensors(), ancestors.numel()
         each = sum(x[0].numel() * x.element_size() for x in tensors.values()) + 8
-        fits_in_memory(4 * cells * each, ancestors, "the table of candidates", WAY_OUT)
+        check_memory(4 * cells * each, ancestors, "the table of candidates", WAY_OUT)
         flat = ancestors.reshape(-1)
-        self.state.load(take(tensors, flat), self.state.log_weights[flat])
+        self.state.load(gather_particles(tensors, flat), self.state.log_weights[flat])
         log_ratios = self.run()
         table = {key: x.unflatten(0, ancestors.shape) for key, x in self.state.tensors().items()}
         return table, log_ratios.view(ancestors.shape)
 
-    def note_lost(self, evidence: Tensor) -> None:
+    def report_lost_track(self, evidence: Tensor) -> None:
         self.lost = bool(evidence > 0)
 
-    def stay(self, log_weights: Tensor) -> Generation:
+    def without_resampling(self, log_weights: Tensor) -> Generation:
         raise NotImplementedError

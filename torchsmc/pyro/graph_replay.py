@@ -8,9 +8,9 @@ from torch import Tensor
 from ..compiler.errors import Unsupported
 from ..compiler.nests import flatten, map_nest
 from ..compiler.torch_compat import storage_of
-from ..compiler.trace.liveness import is_random, live_calls, reads
+from ..compiler.trace.liveness import is_random, live_calls, tensors_read
 from ..compiler.trace.recorder import Call
-from ..compiler.trace.validate import vouched
+from ..compiler.trace.validate import trace_and_validate
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class Tape(Generic[T]):
     """
 
     def __init__(self, function: Callable[[Tensor], T], example: Tensor) -> None:
-        trace = vouched(function, (example,)).outline.trace
+        trace = trace_and_validate(function, (example,)).keyed.trace
         if any(map(is_random, trace.calls)):
             raise Unsupported("it draws random numbers outside pyro.sample")
         # A factorisation that fails raises in a call of its own, which has no result.
@@ -48,7 +48,7 @@ class Tape(Generic[T]):
         made = [*trace.inputs, *flatten([call.result for call in calls])]
         slots = {id(x): _Slot(place) for place, x in reversed([*enumerate(made)])}
         varying = set(map(storage_of, made))
-        used = flatten(([reads(call) for call in calls], wanted))
+        used = flatten(([tensors_read(call) for call in calls], wanted))
         if any(id(x) not in slots and storage_of(x) in varying for x in used):
             raise Unsupported("it takes a view of a tensor in a way that cannot be followed")
 

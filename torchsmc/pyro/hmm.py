@@ -14,23 +14,23 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Size, Tensor
 
 from ..compiler.errors import Unsupported
-from ..core.config import Plan, altered
-from ..data.named_observations import side_by_side
+from ..core.config import FilterConfig, copy_with
+from ..data.named_observations import concat_observation
 from ..data.series import Data
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..gradients.estimators import Gradient, check_gradient
 from ..model.adapter import BoundModel
-from ..model.analysis import probe
-from ..model.simulation import roll_forward
+from ..model.analysis import analyse_model
+from ..model.simulation import simulate_forward
 from ..results.forecast import Forecast
-from ..results.sample import by_step
+from ..results.sample import sample_by_step
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import count, warn, withheld
-from ..tensors.context import settings
-from ..tensors.pytree import State, blank_where_dead, tree_map
+from ..tensors.checks import capture_warnings, check_count, warn
+from ..tensors.context import model_context
+from ..tensors.pytree import State, nan_where_weights_vanish, tree_map
 from ..tensors.rng_streams import resolve_seed
-from ..tensors.shapes import broadcast
+from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import NEG_INF
 from .detached_params import (
     Statements,
@@ -87,7 +87,7 @@ class ParticleHMM(TorchDistribution):
             )
         check_gradient(gradient)
         self.gradient = gradient
-        self._data = Data.unobserved(count("duration", duration), inputs)
+        self._data = Data.unobserved(check_count("duration", duration), inputs)
         with Statements() as made:
             self.pf = _with_frozen_model(pf)
             with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
@@ -117,7 +117,7 @@ class ParticleHMM(TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "ParticleHMM":
         """The same law with a wider batch shape."""
-        return self._reshaped(broadcast(self.batch_shape, batch_shape), self.duration)
+        return self._reshaped(broadcast_shapes(self.batch_shape, batch_shape), self.duration)
 
     @once_each
     def log_prob(self, value: Observations) -> Tensor:
@@ -137,7 +137,7 @@ class ParticleHMM(TorchDistribution):
         if under_svi:
             warn_of_spent_tensors(self.pf.model)
         value = self._checked(value, self.duration)
-        with withheld(DegeneracyWarning) as heard:
+        with capture_warnings(DegeneracyWarning) as heard:
             total = self._conditional(value)
         if unseen and total.requires_grad:
             warn_of_unseen_parameters()
@@ -149,19 +149,19 @@ class ParticleHMM(TorchDistribution):
         """Simulated series, `(*sample_shape, *batch, duration, *obs_event)`."""
         shape, size = Size(sample_shape) + self.batch_shape, Size(sample_shape).numel()
         self._catch_up(poutine.runtime.am_i_wrapped())
-        with poutine.block(), withheld(DegeneracyWarning) as heard:
+        with poutine.block(), capture_warnings(DegeneracyWarning) as heard:
             if self._prefix is None:
-                layout = probe(self.pf.model, self._data, validate=False)
-                layout = replace(layout, batch=self._inward(self.batch_shape))
-                with settings(layout.dtype, layout.device):
-                    model = BoundModel(self.pf.model, layout)
-                    y = roll_forward(model, None, self._data, (size, *layout.batch))[1]
+                signature = analyse_model(self.pf.model, self._data, validate=False)
+                signature = replace(signature, batch=self._inward(self.batch_shape))
+                with model_context(signature.dtype, signature.device):
+                    model = BoundModel(self.pf.model, signature)
+                    y = simulate_forward(model, None, self._data, (size, *signature.batch))[1]
             else:
                 past = self._time_first(self._prefix)
                 state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
                 future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
                 ahead = self.pf.forecast(state, self.duration, **future)
-                y = side_by_side(ahead.observations, self._layout)
+                y = concat_observation(ahead.observations, self._layout)
         if heard and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
             warn(heard[0], DegeneracyWarning)
         y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
@@ -183,9 +183,13 @@ class ParticleHMM(TorchDistribution):
         with poutine.block():
             run = self.pf.run(y, inputs=inputs, history=True, progress=False)
         assert run.log_weights is not None
-        drawn = by_step(Plan.of(self.pf).visible(run.particles), run.log_weights).sample(1)
+        drawn = sample_by_step(
+            FilterConfig.of(self.pf).model_state(run.particles), run.log_weights
+        ).sample(1)
         drawn = tree_map(lambda x: x[0], drawn)
-        return self._time_last(blank_where_dead(drawn, run.log_weights.amax(1) > NEG_INF), y)
+        return self._time_last(
+            nan_where_weights_vanish(drawn, run.log_weights.amax(1) > NEG_INF), y
+        )
 
     def forecast(
         self, value: Observations, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
@@ -251,7 +255,7 @@ class ParticleHMM(TorchDistribution):
 
     def _batch_with(self, *values: Tensor) -> Size:
         shapes = (value.shape[: -self.event_dim] for value in values)
-        return broadcast(self.batch_shape, *shapes)
+        return broadcast_shapes(self.batch_shape, *shapes)
 
     def _joined(self, *parts: Tensor) -> Tensor:
         batch = self._batch_with(*parts)
@@ -327,4 +331,4 @@ def as_filtered(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State]:
 
 def _with_frozen_model(pf: ParticleFilter) -> ParticleFilter:
     model = frozen(pf.model)
-    return pf if model is pf.model else altered(pf, model=model)
+    return pf if model is pf.model else copy_with(pf, model=model)

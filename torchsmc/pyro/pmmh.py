@@ -18,12 +18,12 @@ from ..learning.final_checks import TRIALS, Trouble, tell, trouble_in
 from ..learning.mcmc.convergence import MORE_PARTICLES, check_mixing
 from ..learning.mcmc.random_walk import best_starts
 from ..learning.parameter_space import INVALID, Packing, require_unbiased
-from ..tensors.checks import warn, withheld
+from ..tensors.checks import capture_warnings, warn
 from ..tensors.context import full_precision, widest_float
-from ..tensors.rng_streams import new_stream, using
+from ..tensors.rng_streams import new_stream, use_stream
 from .chain import Chain
 from .hmm import ParticleHMM, as_filtered, is_a_ratio, observed_at
-from .program import Density, Program, latent_sites, refuse_other_sites
+from .program import PyroJointDensity, PyroProgram, latent_sites, refuse_other_sites
 from .sites import Site, refuse_subsampling, sample_sites, unwrapped
 from .traced_density import TracedDensity
 from .warn_once import once_each
@@ -75,7 +75,7 @@ class PMMH(MCMCKernel):
     @full_precision()
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
         """Find the latent sites and a place to start, and trace the program."""
-        program = Program(self.model, args, kwargs)
+        program = PyroProgram(self.model, args, kwargs)
         traces = [_prior_trace(program) for _ in range(_PRIOR_DRAWS)]
         self._density = _density_of(program, traces)
         self.transforms = self._density.transforms
@@ -127,13 +127,13 @@ class PMMH(MCMCKernel):
 
     def _estimates(self, positions: Tensor) -> list[float]:
         if self._traced is not None:
-            with withheld(DegeneracyWarning):
+            with capture_warnings(DegeneracyWarning):
                 return self._traced.log_densities(positions)
         return [self._by_a_call(position) for position in positions]
 
     def _by_a_call(self, position: Tensor) -> float:
         try:
-            with withheld(DegeneracyWarning):
+            with capture_warnings(DegeneracyWarning):
                 return float(self._density.log_density(position))
         except INVALID as error:
             self._failure = error
@@ -162,14 +162,17 @@ class PMMH(MCMCKernel):
                     with poutine.block():
                         hmm.pf.run(y, inputs=inputs, progress=False)
 
-        with using(new_stream(0, "verdict"), position.device), withheld(CompileWarning):
+        with (
+            use_stream(new_stream(0, "verdict"), position.device),
+            capture_warnings(CompileWarning),
+        ):
             return trouble_in([run] * TRIALS)
 
 
-def _prior_trace(program: Program) -> poutine.Trace:
+def _prior_trace(program: PyroProgram) -> poutine.Trace:
     for _ in range(_MOST_TRIES):
         try:
-            with withheld(DegeneracyWarning):
+            with capture_warnings(DegeneracyWarning):
                 return program.trace({})
         except INVALID as error:
             failure = error
@@ -180,7 +183,7 @@ def _latent_values(trace: poutine.Trace) -> dict[str, Tensor]:
     return {name: site["value"] for name, site in latent_sites(trace).items()}
 
 
-def _density_of(program: Program, traces: list[poutine.Trace]) -> Density:
+def _density_of(program: PyroProgram, traces: list[poutine.Trace]) -> PyroJointDensity:
     """From some runs under the prior. It refuses a program for which the chain would be wrong."""
     refuse_subsampling(traces, "PMMH")
     _check_estimates(sample_sites(traces[0]))
@@ -191,7 +194,7 @@ def _density_of(program: Program, traces: list[poutine.Trace]) -> Density:
         refuse_other_sites(draw.keys() ^ draws[0].keys())
     transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
     free = {name: transforms[name](site["value"]) for name, site in draws[0].items()}
-    return Density(program, transforms, Packing(free))
+    return PyroJointDensity(program, transforms, Packing(free))
 
 
 def _check_estimates(sites: dict[str, Site]) -> None:

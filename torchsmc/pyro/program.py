@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from ..learning.parameter_space import Packing
+from ..moved import old_names
 from ..tensors.context import widest_float
 from .sites import Site, sample_sites, site_log_density
 
 
-class Program(NamedTuple):
+class PyroProgram(NamedTuple):
     """A program, and what it is called with."""
 
     function: Callable[..., object]
@@ -29,7 +30,7 @@ class Program(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Density:
+class PyroJointDensity:
     """The joint density of a program's latent sites and its data.
 
     Attributes:
@@ -38,7 +39,7 @@ class Density:
         packing: How their images make one vector, a position.
     """
 
-    program: Program
+    program: PyroProgram
     transforms: dict[str, Transform]
     packing: Packing
 
@@ -84,3 +85,6 @@ def refuse_other_sites(names: set[str]) -> None:
             f"PMMH needs the same latent sites in every run of the program, but only some runs "
             f"have {sorted(names)}. Sample them in every run, whether they are used or not."
         )
+
+
+__getattr__ = old_names(__name__)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..distributions.densities import log_density
-from ..tensors.context import validation
+from ..tensors.context import set_validation
 from ..tensors.torch_compat import mask_of
 
 
@@ -42,7 +42,7 @@ def site_log_density(site: Site) -> Tensor:
     if not isinstance(fn, Distribution) or not isinstance(value, Tensor):
         terms = fn.log_prob(value, *site["args"], **site["kwargs"])
     else:
-        with validation(False):
+        with set_validation(False):
             terms = log_density(fn, value)
         if terms.shape != fn.batch_shape:
             terms = terms + terms.new_zeros(fn.batch_shape)

@@ -11,14 +11,14 @@ from pyro.distributions import Empirical
 from pyro.infer import smcfilter
 from torch import Tensor
 
-from ..core.degeneracy import FEWEST_PARTICLES, LOST, sound
+from ..core.degeneracy import LOST_TRACK, MIN_PARTICLES_TO_WARN, warn_of_degeneracy
 from ..errors import ModelError
-from ..resampling.base import Policy, Resampler
-from ..resampling.classical import ClassicalResampler, pick
+from ..resampling.base import Resampler, ResamplingPolicy
+from ..resampling.classical import ClassicalResampler, draw_ancestors
 from ..resampling.names import as_resampler
-from ..tensors.checks import count, fraction, warn
+from ..tensors.checks import check_count, check_fraction, warn
 from ..tensors.context import full_precision, widest_float
-from ..tensors.pytree import take
+from ..tensors.pytree import gather_particles
 from ..tensors.weights import normalise
 from .candidate_plate import WAY_OUT, OneCall, TableState
 from .sites import Site, sample_sites, site_log_density
@@ -63,12 +63,12 @@ class SMCFilter(smcfilter.SMCFilter):
         resampler: str | Resampler = "systematic",
     ) -> None:
         self.model, self.guide = model, guide
-        self.num_particles = count("num_particles", num_particles)
-        self.max_plate_nesting = count("max_plate_nesting", max_plate_nesting, least=0)
+        self.num_particles = check_count("num_particles", num_particles)
+        self.max_plate_nesting = check_count("max_plate_nesting", max_plate_nesting, least=0)
         self.resampler = as_resampler(resampler)
         if ess_threshold is None:
             ess_threshold = 0.5 if isinstance(self.resampler, ClassicalResampler) else 1.0
-        self.ess_threshold = fraction("ess_threshold", ess_threshold)
+        self.ess_threshold = check_fraction("ess_threshold", ess_threshold)
         cells = num_particles * (getattr(self.resampler, "num_candidates", 1) or num_particles)
         if cells > max(_MOST_CELLS, num_particles):
             raise ValueError(
@@ -110,8 +110,8 @@ class SMCFilter(smcfilter.SMCFilter):
             else:
                 move = OneCall(state, run)
                 tensors, new_weights, _ = resampler.resample(log_weights.log_softmax(0), move)
-                if move.lost and self.num_particles >= FEWEST_PARTICLES:
-                    sound({LOST: self._t}, self.log_likelihood, self._said)
+                if move.lost and self.num_particles >= MIN_PARTICLES_TO_WARN:
+                    warn_of_degeneracy({LOST_TRACK: self._t}, self.log_likelihood, self._said)
             new_weights, increment = normalise(new_weights)
             if not increment.isfinite():
                 raise smcfilter.SMCFailed(f"Failed to find feasible hypothesis at step {self._t}")
@@ -123,11 +123,15 @@ class SMCFilter(smcfilter.SMCFilter):
         increment = increment.to(widest_float(increment.device))
         self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
         if isinstance(resampler, ClassicalResampler) and state and self._is_due(new_weights):
-            chosen = take(state.tensors(), pick(resampler.scheme, new_weights)[0])
+            chosen = gather_particles(
+                state.tensors(), draw_ancestors(resampler.scheme, new_weights)[0]
+            )
             state.load(chosen, torch.zeros_like(new_weights))
 
     def _is_due(self, log_weights: Tensor) -> bool:
-        return self.ess_threshold == 1 or bool(Policy(self.ess_threshold).due(log_weights))
+        return self.ess_threshold == 1 or bool(
+            ResamplingPolicy(self.ess_threshold).due(log_weights)
+        )
 
     def _run(self, method: str, args: tuple[object, ...], kwargs: dict[str, object]) -> Tensor:
         """Run the guide and the model once, and return each particle's log weight ratio."""

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
-from ..tensors.checks import count
-from ..tensors.pytree import State, stack, tree_map
+from ..tensors.checks import check_count
+from ..tensors.pytree import State, tree_map, tree_stack
 from .hmm import ParticleHMM, observed_at
-from .program import Program
+from .program import PyroProgram
 from .sites import refuse_subsampling, sample_sites, unwrapped
 from .warn_once import once_each
 
@@ -39,8 +39,10 @@ def sample_states(
         For each such site, paths of shape `(draws, *batch, duration, *event)`. A masked
         series counts as unobserved.
     """
-    runs = _runs(Program(pyro_model, args, kwargs), posterior_samples, "sample_states")
-    return stack([{name: hmm.sample_states(y) for name, (hmm, y) in run.items()} for run in runs])
+    runs = _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "sample_states")
+    return tree_stack(
+        [{name: hmm.sample_states(y) for name, (hmm, y) in run.items()} for run in runs]
+    )
 
 
 @once_each
@@ -56,8 +58,10 @@ def filter_states(
     The steps are drawn apart, so they make no path. The parameters are as they were fitted, to all
     the data.
     """
-    runs = _runs(Program(pyro_model, args, kwargs), posterior_samples, "filter_states")
-    return stack([{name: hmm.filter_states(y) for name, (hmm, y) in run.items()} for run in runs])
+    runs = _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "filter_states")
+    return tree_stack(
+        [{name: hmm.filter_states(y) for name, (hmm, y) in run.items()} for run in runs]
+    )
 
 
 @once_each
@@ -80,9 +84,9 @@ def forecast(
         future_inputs: A row for each of the steps to come, if there are inputs. If several
             sites have different ones, a dict with those of each site under its name.
     """
-    each = -(-count("num_samples", num_samples) // _number_of(posterior_samples))
+    each = -(-check_count("num_samples", num_samples) // _number_of(posterior_samples))
     futures: dict[str, list[Forecast]] = {}
-    for run in _runs(Program(pyro_model, args, kwargs), posterior_samples, "forecast"):
+    for run in _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "forecast"):
         by_site = _by_site(future_inputs, run)
         for name, (hmm, y) in run.items():
             future = hmm.forecast(y, num_steps, num_samples=each, inputs=by_site.get(name))
@@ -90,7 +94,7 @@ def forecast(
     return {name: _pooled(parts) for name, parts in futures.items()}
 
 
-def _runs(program: Program, draws: Mapping[str, Tensor], who: str) -> Iterator[Observed]:
+def _runs(program: PyroProgram, draws: Mapping[str, Tensor], who: str) -> Iterator[Observed]:
     first = None
     for place in range(_number_of(draws)):
         trace = program.trace({name: values[place] for name, values in draws.items()})

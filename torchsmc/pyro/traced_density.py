@@ -1,6 +1,6 @@
 """A program's joint density with no call of the program, as far as a trace can vouch for it.
 
-The program is traced with its latent sites as inputs. Each `ParticleHMM` site becomes a `Sweep`,
+The program is traced with its latent sites as inputs. Each `ParticleHMM` site becomes a `PreparedLikelihood`,
 and all else, which is mostly the priors, a `Tape`.
 """
 
@@ -14,22 +14,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, constraints
 
-from ..compiler.errors import INTO_PYTHON, Unsupported, refusing_on_error
+from ..compiler.errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from ..core.backend import Parameters
 from ..data.series import Data
-from ..data.signature import Layout
-from ..engine.prepared import Sweep
+from ..data.signature import ModelSignature
+from ..engine.prepared import PreparedLikelihood
 from ..engine.run import Run
 from ..errors import CompileWarning
 from ..filters.base import ParticleFilter
 from ..learning.parameter_space import INVALID
-from ..tensors.context import is_host, validation
+from ..tensors.context import is_host, set_validation
 from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
-from ..tensors.torch_compat import distributions_built, validation_enabled
+from ..tensors.torch_compat import collect_distributions, validation_enabled
 from .graph_replay import Tape
 from .hmm import ParticleHMM, as_filtered, is_a_ratio
-from .program import Density
+from .program import PyroJointDensity
 from .shapes import noting_shapes, with_shapes
 from .sites import Site, site_log_density, unwrapped
 
@@ -49,15 +49,15 @@ class _Rest(NamedTuple):
 
 
 class TracedDensity(NamedTuple):
-    """Gives what `Density.log_density` does."""
+    """Gives what `PyroJointDensity.log_density` does."""
 
     tape: Tape[_Rest]
-    sweeps: list[Sweep]
+    sweeps: list[PreparedLikelihood]
     said: set[object]
 
     @classmethod
-    def of(cls, density: Density, position: Tensor) -> "TracedDensity | None":
-        """None unless each filter makes a `Sweep`. One that is then eager says so itself.
+    def of(cls, density: PyroJointDensity, position: Tensor) -> "TracedDensity | None":
+        """None unless each filter makes a `PreparedLikelihood`. One that is then eager says so itself.
 
         Args:
             density: The density.
@@ -80,8 +80,15 @@ class TracedDensity(NamedTuple):
         for (name, hmm), (y, inputs) in zip(hmms.items(), here.data, strict=True):
             run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
             build = partial(_filter_of, density, layouts, name)
-            if (sweep := Sweep.of(run, build, here.values, near.values, evenly=True)) is None:
-                if run.choice(run.task(None), hmm.pf.compile, {CompileWarning}).refusal is None:
+            if (
+                sweep := PreparedLikelihood.of(run, build, here.values, near.values, rqmc=True)
+            ) is None:
+                if (
+                    run.choose_backend(
+                        run.task(None), hmm.pf.compile, {CompileWarning}
+                    ).fallback_reason
+                    is None
+                ):
                     raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
                 return None
             sweeps.append(sweep)
@@ -116,14 +123,16 @@ class TracedDensity(NamedTuple):
         return total if math.isfinite(total) else -math.inf
 
 
-def _tape(density: Density, layouts: list[Layout], position: Tensor) -> Tape[_Rest]:
+def _tape(
+    density: PyroJointDensity, layouts: list[ModelSignature], position: Tensor
+) -> Tape[_Rest]:
     rest = partial(_rest, density, layouts, validation_enabled())
     try:
-        with refusing_on_error():
+        with errors_as_unsupported():
             tape = Tape(rest, position)
             found, expected = tape(position + _NUDGE), rest(position + _NUDGE)
     except Unsupported as refusal:
-        if str(refusal) == INTO_PYTHON:
+        if str(refusal) == HOST_READ_MESSAGE:
             raise Unsupported(_READS) from refusal
         raise
     if not tape.is_fixed(lambda rest: rest.data):
@@ -133,11 +142,13 @@ def _tape(density: Density, layouts: list[Layout], position: Tensor) -> Tape[_Re
     return tape
 
 
-def _rest(density: Density, layouts: list[Layout], validates: bool, position: Tensor) -> _Rest:
+def _rest(
+    density: PyroJointDensity, layouts: list[ModelSignature], validates: bool, position: Tensor
+) -> _Rest:
     """Validation reads the host, so here an invalid distribution makes the density zero."""
     values, total = density.values(position)
-    with with_shapes(layouts), validation(False):
-        with distributions_built() as built:
+    with with_shapes(layouts), set_validation(False):
+        with collect_distributions() as built:
             sites = density.sites(values)
         for valid in _validity(built if validates else ()):
             total = total.where(valid, -math.inf)
@@ -150,16 +161,16 @@ def _rest(density: Density, layouts: list[Layout], validates: bool, position: Te
     return _Rest(values, total, data)
 
 
-def _validity(laws: Iterable[Distribution]) -> Iterator[Tensor]:
+def _validity(distributions: Iterable[Distribution]) -> Iterator[Tensor]:
     """What each of these distributions would have checked as it was built."""
-    for law in list(laws):
-        for name, constraint in law.arg_constraints.items():
-            if name in vars(law) and not constraints.is_dependent(constraint):
-                yield constraint.check(vars(law)[name]).all()
+    for distribution in list(distributions):
+        for name, constraint in distribution.arg_constraints.items():
+            if name in vars(distribution) and not constraints.is_dependent(constraint):
+                yield constraint.check(vars(distribution)[name]).all()
 
 
 def _filter_of(
-    density: Density, layouts: list[Layout], name: str, values: Parameters
+    density: PyroJointDensity, layouts: list[ModelSignature], name: str, values: Parameters
 ) -> ParticleFilter:
     with with_shapes(layouts):
         hmm = _hmm_of(density.sites(values)[name])
@@ -168,16 +179,16 @@ def _filter_of(
 
 
 def _hmm_of(site: Site) -> ParticleHMM | None:
-    law = unwrapped(site["fn"])
-    return law if isinstance(law, ParticleHMM) else None
+    distribution = unwrapped(site["fn"])
+    return distribution if isinstance(distribution, ParticleHMM) else None
 
 
 def _require_plain(name: str, site: Site) -> None:
     """Refuse a site whose log density is not the sum of its filter's estimates."""
-    law = site["fn"]
-    while isinstance(law, Independent):
-        law = law.base_dist
+    distribution = site["fn"]
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
     is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = site["mask"] is not None
-    if type(law) is not ParticleHMM or is_a_ratio(law) or is_scaled or is_masked:
+    if type(distribution) is not ParticleHMM or is_a_ratio(distribution) or is_scaled or is_masked:
         raise Unsupported(f"the site {name!r} is masked, scaled, transformed or has a prefix")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.labels import labels_of
 from ..data.series import Data
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..tensors.arrays import Array, Observations, as_tensor
 
 
@@ -18,21 +18,21 @@ class RealOrMissing(constraints.Constraint):
         return ~value.isinf()
 
 
-def as_value(given: Observations, layout: Layout) -> Tensor:
+def as_value(given: Observations, signature: ModelSignature) -> Tensor:
     """`(*batch, duration, *obs_event)`, with any named parts side by side in the model's order."""
     if isinstance(given, Mapping):
-        given = {name: _time_first(name, part, layout) for name, part in given.items()}
-    elif layout.observed is None or not labels_of(given):
+        given = {name: _time_first(name, part, signature) for name, part in given.items()}
+    elif signature.observed is None or not labels_of(given):
         return as_tensor(given, "value")
-    y = Data.read(given).ordered(layout).y
+    y = Data.read(given).in_site_order(signature).y
     assert y is not None
-    return y.movedim(0, -1 - len(layout.observation_shape))
+    return y.movedim(0, -1 - len(signature.observation_shape))
 
 
-def _time_first(name: str, part: Array, layout: Layout) -> Array:
+def _time_first(name: str, part: Array, signature: ModelSignature) -> Array:
     """Labelled data have time first already. A name that no site has is refused later."""
-    if labels_of(part) or layout.observed is None or name not in layout.observed:
+    if labels_of(part) or signature.observed is None or name not in signature.observed:
         return part
     tensor = as_tensor(part, f"value[{name!r}]")
-    batch_dims = tensor.dim() - 1 - len(layout.observed[name].shape)
+    batch_dims = tensor.dim() - 1 - len(signature.observed[name].shape)
     return tensor.movedim(batch_dims, 0) if batch_dims > 0 else tensor

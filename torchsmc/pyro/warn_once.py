@@ -11,7 +11,7 @@ from pyro.infer import ELBO, SVI, Predictive
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from ..errors import CompileWarning, DegeneracyWarning
-from ..tensors.checks import warn, withheld
+from ..tensors.checks import capture_warnings, warn
 from .detached_params import frames
 
 P = ParamSpec("P")
@@ -33,7 +33,7 @@ def once_each(function: Callable[P, T]) -> Callable[P, T]:
         heard: dict[type[Warning], list[str]] = {}
         try:
             with ExitStack() as stack:
-                heard = {kind: stack.enter_context(withheld(kind)) for kind in _KINDS}
+                heard = {kind: stack.enter_context(capture_warnings(kind)) for kind in _KINDS}
                 return function(*args, **kwargs)
         finally:
             if any(heard.values()):

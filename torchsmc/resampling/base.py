@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..tensors.pytree import State
-from ..tensors.ranks import spread
-from ..tensors.weights import effective_size
+from ..tensors.ranks import run_sharded
+from ..tensors.weights import effective_sample_size
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 Generation = tuple[State, Tensor, Tensor]
 """Particles, their unnormalised log weights, and their ancestors."""
 
-Mover = Callable[[Tensor], tuple[State, Tensor]]
+MoveFunction = Callable[[Tensor], tuple[State, Tensor]]
 """A `Move`, as a user's resampler sees it."""
 
 
@@ -28,7 +28,7 @@ class Move(ABC):
     width: int = 1
     """How many numbers make one particle."""
 
-    once: bool = False
+    is_single_use: bool = False
     """Whether it can be called only once a step."""
 
     in_blocks: bool = False
@@ -39,7 +39,7 @@ class Move(ABC):
         """A new particle for each entry of `ancestors`, and its log weight ratio."""
 
     @abstractmethod
-    def stay(self, log_weights: Tensor) -> Generation:
+    def without_resampling(self, log_weights: Tensor) -> Generation:
         """Move each particle once, keeping its weight: a step without resampling."""
 
     @property
@@ -47,7 +47,7 @@ class Move(ABC):
         """Whether values may be read at once, as they may in an eager run on a CPU."""
         return False
 
-    def note_lost(self, evidence: Tensor) -> None:
+    def report_lost_track(self, evidence: Tensor) -> None:
         """Say of each batch member, by a positive number, that the track seems lost."""
         return
 
@@ -64,10 +64,10 @@ class Move(ABC):
         self, work: Callable[[], Result], size: int, group: "ProcessGroup", like: Tensor
     ) -> Result:
         """Each rank does `work` for its share of `size` rows, and all get the rows joined."""
-        return spread(lambda: {"rows": work()}, size, group, like.device)["rows"]
+        return run_sharded(lambda: {"rows": work()}, size, group, like.device)["rows"]
 
 
-class Policy(NamedTuple):
+class ResamplingPolicy(NamedTuple):
     """When to resample: whenever the sample's size is below the fraction `threshold` of N."""
 
     threshold: float
@@ -76,11 +76,11 @@ class Policy(NamedTuple):
     def due(self, log_weights: Tensor, ess: Tensor | None = None) -> Tensor:
         """For each batch member, whether these normalised weights call for resampling."""
         if ess is None or self.criterion != "ess":
-            ess = effective_size(log_weights.detach(), self.criterion)
+            ess = effective_sample_size(log_weights.detach(), self.criterion)
         return ess < self.threshold * log_weights.shape[0]
 
 
-ALWAYS, NEVER = Policy(1.0), Policy(0.0)
+ALWAYS, NEVER = ResamplingPolicy(1.0), ResamplingPolicy(0.0)
 
 
 class Resampler(ABC):

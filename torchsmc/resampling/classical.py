@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..tensors.pytree import identity, take
+from ..tensors.pytree import gather_particles, identity_ancestors
 from ..tensors.weights import gradient_only, normalise
-from .base import Generation, Move, Mover, Resampler
-from .schemes import UNCHECKED
+from .base import Generation, Move, MoveFunction, Resampler
+from .schemes import UNCHECKED_SCHEMES
 from .selector import Selector, selector_of
 
 
@@ -30,9 +30,9 @@ class ClassicalResampler(Resampler):
     def __repr__(self) -> str:
         return getattr(self.scheme, "__name__", None) or f"ClassicalResampler({self.scheme!r})"
 
-    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
+    def resample(self, log_weights: Tensor, move: MoveFunction) -> Generation:
         """See `Resampler.resample`."""
-        ancestors, inherited = pick(self.scheme, log_weights)
+        ancestors, inherited = draw_ancestors(self.scheme, log_weights)
         particles, log_ratios = move(ancestors)
         return particles, log_ratios + inherited, ancestors
 
@@ -55,22 +55,28 @@ class ClassicalSelector(Selector):
     def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
         if self.scheme is None:
             return super().where(due, log_weights, move)
-        ancestors, inherited = pick(self.scheme, log_weights)
-        ancestors = torch.where(due, ancestors, identity(log_weights))
+        ancestors, inherited = draw_ancestors(self.scheme, log_weights)
+        ancestors = torch.where(due, ancestors, identity_ancestors(log_weights))
         particles, log_ratios = move(ancestors)
         return particles, log_ratios + torch.where(due, inherited, log_weights), ancestors
 
     def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
-        candidates, log_weights, _ = move.stay(log_weights)
+        candidates, log_weights, _ = move.without_resampling(log_weights)
         log_weights, log_total = normalise(log_weights)
-        quick = UNCHECKED.get(scheme := self.resampler.scheme)
+        quick = UNCHECKED_SCHEMES.get(scheme := self.resampler.scheme)
         chosen = quick(log_weights.exp(), size) if quick else scheme(log_weights, size)
-        return take(candidates, chosen), (log_total - math.log(size)).expand(chosen.shape), chosen
+        return (
+            gather_particles(candidates, chosen),
+            (log_total - math.log(size)).expand(chosen.shape),
+            chosen,
+        )
 
 
-def pick(scheme: Callable[..., Tensor], log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
+def draw_ancestors(
+    scheme: Callable[..., Tensor], log_weights: Tensor
+) -> tuple[Tensor, Tensor | float]:
     """Ancestors, and the log weight 1/N of each, which carries the gradient of its pick."""
-    size, quick = log_weights.shape[0], UNCHECKED.get(scheme)
+    size, quick = log_weights.shape[0], UNCHECKED_SCHEMES.get(scheme)
     plain = log_weights.detach() if log_weights.requires_grad else log_weights
     ancestors = scheme(plain) if quick is None else quick(plain.exp(), size)
     if not log_weights.requires_grad:

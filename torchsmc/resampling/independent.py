@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.checks import count
+from ..tensors.checks import check_count
 from ..tensors.context import is_host
 from ..tensors.func_transforms import is_transformed
-from ..tensors.pytree import State, identity, take, tree_map
-from ..tensors.ranks import checked_group, own_share
+from ..tensors.pytree import State, gather_particles, identity_ancestors, tree_map
+from ..tensors.ranks import check_group, local_shard
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import (
     NEG_INF,
+    clamp_neg_inf,
     draw_index,
     draw_indices,
-    floored,
     gradient_only,
     log_sum,
     normalise,
 )
-from .base import Generation, Move, Policy, Resampler
+from .base import Generation, Move, Resampler, ResamplingPolicy
 from .classical import ClassicalResampler
 from .recycling import recycled_log_weights
 from .schemes import multinomial
@@ -31,14 +31,18 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 _MAX_CANDIDATES = 10**10  # A step of one filter; at a few nanoseconds each, about a minute.
-FAR = 25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
-REMOTE = -100.0  # One this low is fourteen away, unless the observation has very many numbers.
+LOST_TRACK_MARGIN = (
+    25.0  # A log-likelihood this much lower is seven standard deviations from the observation.
+)
+REMOTE_LOG_LIKELIHOOD = (
+    -100.0
+)  # One this low is fourteen away, unless the observation has very many numbers.
 _WHOLE_TABLE = 2**25  # Numbers in a table of up to 1,000 rows that is kept in one block.
 _BLOCK = 2**21  # Numbers in a block of any other table, on a CPU.
 _LARGE_BLOCK = 2**26  # And on an accelerator, which needs that many to be busy.
 
 
-class Rows(NamedTuple):
+class RowDraws(NamedTuple):
     """What is kept of each row of the table of candidates. Rows are dimension 0."""
 
     particles: State
@@ -80,9 +84,9 @@ class IndependentResampler(Resampler):
         if not isinstance(weighted, bool):
             raise TypeError(f"weighted must be True or False, got {weighted!r}")
         self.weighted = self.unbiased = weighted
-        self.group, self.num_candidates = checked_group(group), None
+        self.group, self.num_candidates = check_group(group), None
         if num_candidates is not None:
-            self.num_candidates = count("num_candidates", num_candidates)
+            self.num_candidates = check_count("num_candidates", num_candidates)
 
     def __repr__(self) -> str:
         name = "independent_weighted" if self.weighted else "independent"
@@ -110,8 +114,8 @@ class IndependentSelector(Selector):
         if self.group is None:
             rows = self._rows(log_weights, move, size)
         else:
-            share = len(own_share(size, self.group, "rows"))
-            rows = Rows(
+            share = len(local_shard(size, self.group, "rows"))
+            rows = RowDraws(
                 **move.on_ranks(
                     lambda: self._rows(log_weights, move, share)._asdict(),
                     size,
@@ -125,13 +129,13 @@ class IndependentSelector(Selector):
             new_weights = (log_sum(sums) - sums.new_full((), size).log()).expand_as(sums)
         else:
             new_weights = _levelled(rows.log_weights)
-            move.note_lost(lost_track(rows.log_weights, rows.log_first))
+            move.report_lost_track(lost_track(rows.log_weights, rows.log_first))
         if rows.score is not None:
             new_weights = new_weights + rows.score
         return rows.particles, new_weights - math.log(size), rows.ancestors
 
-    def _rows(self, log_weights: Tensor, move: Move, size: int) -> Rows:
-        block = size if move.once else self.block_size(log_weights.shape, move.width, size)
+    def _rows(self, log_weights: Tensor, move: Move, size: int) -> RowDraws:
+        block = size if move.is_single_use else self.block_size(log_weights.shape, move.width, size)
         sizes = [min(block, size - start) for start in range(0, size, block)]
         options = (self.num_candidates, self.weighted)
         if is_transformed():  # A block is repeated by way of hooks, which transforms do not have.
@@ -139,8 +143,8 @@ class IndependentSelector(Selector):
         else:
             parts = [move.in_block(draw_rows, log_weights, rows, *options) for rows in sizes]
         if len(parts) == 1:
-            return Rows(*parts[0])
-        return Rows(
+            return RowDraws(*parts[0])
+        return RowDraws(
             *(tree_map(lambda *p: torch.cat(p), *field) for field in zip(*parts, strict=True))
         )
 
@@ -154,17 +158,17 @@ class IndependentSelector(Selector):
         even = (rows for rows in range(min(most, size), most // 2, -1) if size % rows == 0)
         return next(even, min(most, size))
 
-    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         if policy.threshold in (0, 1):
             return super().advance(log_weights, move, policy)
         # The pilot row is discarded either way: keeping it when it looks good biases the estimate.
         with torch.no_grad():
-            pilot, log_total = normalise(move.stay(log_weights)[1])
+            pilot, log_total = normalise(move.without_resampling(log_weights)[1])
             due = policy.due(pilot) | (log_total == NEG_INF)
         if has_values(due) and due.numel() == 1:
-            return self.resample(log_weights, move) if due else move.stay(log_weights)
+            return self.resample(log_weights, move) if due else move.without_resampling(log_weights)
         if has_values(due) and not due.any():
-            return move.stay(log_weights)
+            return move.without_resampling(log_weights)
         return self.where(due, log_weights, move)
 
     start = advance
@@ -182,14 +186,16 @@ class IndependentSelector(Selector):
         super().check_size(num_particles)
         _check_table(num_particles, self.num_candidates or num_particles)
 
-    def is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+    def is_one_graph(
+        self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
+    ) -> bool:
         one_block = self.group is None and self.block_size(shape, width, shape[0]) == shape[0]
         return policy.threshold == 0 or (policy.threshold == 1 and one_block and not grad)
 
 
 def draw_rows(
     log_weights: Tensor, move: Move, size: int, num_candidates: int | None, weighted: bool
-) -> Rows:
+) -> RowDraws:
     """The three steps, for `size` rows. Tables have shape `(candidates, rows, *batch)`."""
     # 1. Each row draws a candidate from every ancestor.
     ancestors, log_shares = _ancestors(log_weights, size, num_candidates, move.in_blocks)
@@ -198,7 +204,7 @@ def draw_rows(
     # 2. A candidate's weight r is its ancestor's times the ratio of its move.
     table = log_shares.to(log_ratios.device) + log_ratios
     log_r = table.detach()
-    top = floored(log_r.amax(0))
+    top = clamp_neg_inf(log_r.amax(0))
     scaled = (log_r - top).exp()
 
     # 3. Each row keeps one candidate, with probability r over the row's sum S.
@@ -209,8 +215,8 @@ def draw_rows(
     )
     # A view would keep the table, and Inductor makes one of a clone.
     first = log_r[0].clone() if move.may_look else log_r.gather(0, torch.zeros_like(kept))[0]
-    return Rows(
-        particles=tree_map(lambda leaf: leaf[0], take(candidates, kept)),
+    return RowDraws(
+        particles=tree_map(lambda leaf: leaf[0], gather_particles(candidates, kept)),
         ancestors=ancestors.to(kept.device).gather(0, kept)[0],
         log_weights=log_row_weights,
         log_first=first,
@@ -224,7 +230,7 @@ def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
     The best row then beats the typical row by far, and by a good part of what that beats a single
     candidate by. A sensor that is merely sharp, and aimed among the candidates, gives the first
     sign but not the second: a row then comes nearly all the way. Under a blunt sensor the rows
-    differ less, so less is asked of the first sign, and more of the second, if all are `REMOTE`.
+    differ less, so less is asked of the first sign, and more of the second, if all are `REMOTE_LOG_LIKELIHOOD`.
 
     Args:
         log_sums: The log of each row's sum S.
@@ -232,14 +238,18 @@ def lost_track(log_sums: Tensor, log_first: Tensor) -> Tensor:
     """
     typical = log_sums.mean(0)
     beyond, gain = log_sums.amax(0) - typical, typical - log_first.mean(0)
-    least = (gain / 2).clamp(FAR / 5, FAR).where(typical < REMOTE, FAR)
+    least = (
+        (gain / 2)
+        .clamp(LOST_TRACK_MARGIN / 5, LOST_TRACK_MARGIN)
+        .where(typical < REMOTE_LOG_LIKELIHOOD, LOST_TRACK_MARGIN)
+    )
     return (beyond - least.maximum(gain / 4)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _are_close(log_sums: Tensor) -> bool:
     """Whether no row is empty, and `lost_track` could find nothing. This reads the device."""
     low, high = log_sums.detach().aminmax()
-    return high.item() - low.item() < FAR / 5
+    return high.item() - low.item() < LOST_TRACK_MARGIN / 5
 
 
 def _check_table(rows: int, candidates: int) -> None:
@@ -257,13 +267,15 @@ def _ancestors(
     """The table of ancestors, and the log of the weight that each passes on."""
     batch = log_weights.shape[1:]
     if num_candidates is None:
-        return identity(log_weights)[:, None].expand(-1, size, *batch), log_weights[:, None]
+        return identity_ancestors(log_weights)[:, None].expand(-1, size, *batch), log_weights[
+            :, None
+        ]
     own = log_weights[..., :1] if in_blocks else log_weights  # A candidate has one whole ancestor.
     drawn = draw_indices(own, num_candidates * size).view(num_candidates, size, *own.shape[1:])
     drawn = drawn.expand(-1, -1, *batch)
     log_shares = log_weights.new_full((), -math.log(num_candidates))
     if log_weights.requires_grad:
-        log_shares = log_shares + gradient_only(take(log_weights, drawn, len(batch)))
+        log_shares = log_shares + gradient_only(gather_particles(log_weights, drawn, len(batch)))
     return drawn, log_shares
 
 

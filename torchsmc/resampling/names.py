@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
-from ..tensors.checks import choice
+from ..tensors.checks import check_choice
 from .base import Resampler
 from .classical import ClassicalResampler
 from .fully_adapted import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable
@@ -38,7 +38,7 @@ def as_filters_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> 
         return resampler
     if callable(resampler) and not isinstance(resampler, type):
         return ClassicalResampler(resampler)
-    choice("resampler", resampler, _BY_NAME)
+    check_choice("resampler", resampler, _BY_NAME)
     return _BY_NAME[str(resampler)]()
 
 

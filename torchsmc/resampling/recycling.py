@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..tensors.pytree import identity, pad_right
+from ..tensors.pytree import identity_ancestors, pad_right
 from ..tensors.weights import NEG_INF, log_sum
 
-FEWEST_ROWS = 128
+MIN_RECYCLED_ROWS = 128
 
 
 def recycled_log_weights(log_r: Tensor, top: Tensor, scaled: Tensor, kept: Tensor) -> Tensor:
@@ -38,11 +38,11 @@ def recycled_log_weights(log_r: Tensor, top: Tensor, scaled: Tensor, kept: Tenso
 def _rivals(table: Tensor, kept: Tensor, by_row: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     """table[kept[i], m] and by_row[m], for each i along dimension 0 and its rows m along 1."""
     num_candidates, size = table.shape[:2]
-    reach = max(num_candidates, FEWEST_ROWS)
+    reach = max(num_candidates, MIN_RECYCLED_ROWS)
     if size <= reach:
         return table.gather(0, kept[:, None].expand(-1, *table.shape[1:])), by_row
     offsets = pad_right(torch.arange(reach, device=kept.device)[None], table.dim())
-    rows = (identity(kept)[:, None] + offsets) % size
+    rows = (identity_ancestors(kept)[:, None] + offsets) % size
 
     def lookup(values: Tensor, places: Tensor) -> Tensor:
         return values.gather(0, places.flatten(0, 1)).view(places.shape)

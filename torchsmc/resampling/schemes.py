@@ -11,11 +11,17 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import Array, as_tensor
-from ..tensors.checks import count
+from ..tensors.checks import check_count
 from ..tensors.context import is_host, widest_float
 from ..tensors.pytree import pad_right
 from ..tensors.torch_compat import has_values
-from ..tensors.weights import cumulative, normalise, reach, uniforms, whole_sums
+from ..tensors.weights import (
+    fixed_point_cumsum,
+    invert_fixed_point_cdf,
+    normalise,
+    uniforms,
+    weights_cdf,
+)
 
 MOST_PARTICLES = 2**28
 """Up to here, a float32 uniform added to a count in float64 is exact."""
@@ -88,19 +94,19 @@ def draw_multinomial(weights: Tensor, size: int) -> Tensor:
     """`multinomial`, as a `Scheme`."""
     arrivals = _arrivals(size, weights)
     points = arrivals[:-1] / arrivals[-1] * size
-    return indices_from(count_below(points, cumulative(weights) * size), size)
+    return indices_from(count_below(points, weights_cdf(weights) * size), size)
 
 
 def draw_residual(weights: Tensor, size: int) -> Tensor:
     """`residual`, as a `Scheme`."""
-    cdf = cumulative(weights)
+    cdf = weights_cdf(weights)
     expected = cdf.diff(dim=0, prepend=torch.zeros_like(cdf[:1])) * size
     # Without the slack, equal weights that round to just under 1 / M would get no sure copy.
     sure = (expected * (1 + min(1e-6, 0.5 / size))).floor()
     remaining = (size - sure.sum(0, keepdim=True)).clamp(min=0)
     arrivals = _arrivals(size, weights)
     points = arrivals[:-1] / arrivals.gather(0, remaining.long().clamp(0, size)) * remaining
-    extra = count_below(points, cumulative((expected - sure).clamp(min=0) / size) * remaining)
+    extra = count_below(points, weights_cdf((expected - sure).clamp(min=0) / size) * remaining)
     return indices_from(sure.long().cumsum(0) + extra, size)
 
 
@@ -110,7 +116,7 @@ def draw_branching(weights: Tensor, size: int) -> Tensor:
     The offspring up to each particle are their mean rounded down, and one more with the chance of
     what was cut off. That one is gained or lost only as often as the change in the chance requires.
     """
-    upper = cumulative(weights) * size
+    upper = weights_cdf(weights) * size
     now, u = upper.frac(), _offsets(weights.shape, weights)
     was = torch.cat([torch.zeros_like(now[:1]), now[:-1]])
     gained = u * (1 - was) < now - was
@@ -123,12 +129,12 @@ def draw_branching(weights: Tensor, size: int) -> Tensor:
 
 def systematic_ends(weights: Tensor, offset: Tensor, size: int) -> Tensor:
     """How many of the points (i + 1 - offset) / M lie at or below each particle's upper end."""
-    return torch.add(offset, cumulative(weights), alpha=size).long()
+    return torch.add(offset, weights_cdf(weights), alpha=size).long()
 
 
 def stratified_ends(weights: Tensor, offsets: Tensor) -> Tensor:
     """How many of the points (i + 1 - offsets[i]) / M lie at or below each particle's upper end."""
-    scaled = cumulative(weights) * len(offsets)
+    scaled = weights_cdf(weights) * len(offsets)
     return (scaled + offsets.gather(0, scaled.long().clamp(0, len(offsets) - 1))).long()
 
 
@@ -155,7 +161,7 @@ def indices_from(ends: Tensor, size: int) -> Tensor:
 def _searched(weights: Tensor, offsets: Tensor, size: int) -> Tensor:
     """On an accelerator each point searches for itself, which fuses with the move that follows."""
     cells = pad_right(torch.arange(size, device=weights.device), weights.dim())
-    return reach(whole_sums(weights), cells, offsets, size)
+    return invert_fixed_point_cdf(fixed_point_cumsum(weights), cells, offsets, size)
 
 
 def _running_count(values: Tensor, size: int) -> Tensor:
@@ -185,7 +191,7 @@ def _checked(scheme: Scheme, log_weights: Array, num_samples: int | None) -> Ten
     log_weights = as_tensor(log_weights, "log_weights").detach()
     if log_weights.dim() == 0 or len(log_weights) == 0:
         raise ValueError(f"log_weights must have shape (N, *batch), got {tuple(log_weights.shape)}")
-    size = len(log_weights) if num_samples is None else count("num_samples", num_samples)
+    size = len(log_weights) if num_samples is None else check_count("num_samples", num_samples)
     if size > MOST_PARTICLES:
         raise ValueError(f"num_samples is limited to {MOST_PARTICLES:,}, got {size:,}")
     normalised, total = normalise(
@@ -196,7 +202,7 @@ def _checked(scheme: Scheme, log_weights: Array, num_samples: int | None) -> Ten
     return scheme(normalised.exp(), size)
 
 
-UNCHECKED: dict[Callable[..., Tensor], Scheme] = {
+UNCHECKED_SCHEMES: dict[Callable[..., Tensor], Scheme] = {
     systematic: draw_systematic,
     stratified: draw_stratified,
     multinomial: draw_multinomial,

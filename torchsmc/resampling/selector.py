@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
 
-from ..tensors.pytree import select
-from .base import Generation, Move, Mover, Policy, Resampler
+from ..tensors.pytree import tree_where
+from .base import Generation, Move, MoveFunction, Resampler, ResamplingPolicy
 from .schemes import MOST_PARTICLES
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ class Selector(Resampler):
     Attributes:
         group: The ranks that the work is spread over, if any.
         default_threshold: The `ess_threshold` that None stands for.
-        decides_on_weights: Whether `Policy.due` of the incoming weights says if a step resamples.
+        decides_on_weights: Whether `ResamplingPolicy.due` of the incoming weights says if a step resamples.
     """
 
     group: "ProcessGroup | None" = None
@@ -29,27 +29,29 @@ class Selector(Resampler):
     def __init__(self, resampler: Resampler) -> None:
         self.resampler, self.unbiased = resampler, resampler.unbiased
 
-    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
+    def resample(self, log_weights: Tensor, move: MoveFunction) -> Generation:
         """See `Resampler.resample`."""
         return self.resampler.resample(log_weights, move)
 
-    def advance(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         """A step in which each batch member resamples if `policy` says so."""
         if policy.threshold == 0:
-            return move.stay(log_weights)
+            return move.without_resampling(log_weights)
         if policy.threshold == 1:
             return self.resample(log_weights, move)
         return self.where(policy.due(log_weights), log_weights, move)
 
     def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
         """Resample the batch members that are `due`, and only move the others."""
-        both = zip(self.resample(log_weights, move), move.stay(log_weights), strict=True)
-        particles, new_weights, ancestors = (select(due[None], *pair) for pair in both)
+        both = zip(
+            self.resample(log_weights, move), move.without_resampling(log_weights), strict=True
+        )
+        particles, new_weights, ancestors = (tree_where(due[None], *pair) for pair in both)
         return particles, new_weights, ancestors
 
-    def start(self, log_weights: Tensor, move: Move, policy: Policy) -> Generation:
+    def start(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         """Step 0, where there are no ancestors to choose among."""
-        return move.stay(log_weights)
+        return move.without_resampling(log_weights)
 
     def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
         """`size` particles from the candidates of a move that has no ancestors."""
@@ -67,7 +69,9 @@ class Selector(Resampler):
                 "for more, use an IslandFilter"
             )
 
-    def is_one_graph(self, shape: tuple[int, ...], width: int, policy: Policy, grad: bool) -> bool:
+    def is_one_graph(
+        self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
+    ) -> bool:
         """Whether a whole step should be compiled, rather than only its blocks."""
         return True
 

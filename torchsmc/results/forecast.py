@@ -7,7 +7,7 @@ import torch
 
 from ..tensors.pytree import State, leaves, tree_map
 from .frames import as_frame
-from .sample import by_step
+from .sample import sample_by_step
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,7 +40,7 @@ class Forecast(_Futures):
         steps, size = first.shape[:2]
         like = next((x for x in leaves(draws) if x.is_floating_point()), torch.zeros(()))
         equal = like.new_zeros(steps, size, device=first.device)
-        sample, columns = by_step(draws, equal, self.periods), {}
+        sample, columns = sample_by_step(draws, equal, self.periods), {}
         estimates = {"mean": sample.mean, "variance": sample.variance}
         estimates |= {f"q{level:g}": sample.quantile(level) for level in quantiles}
         for part, values in draws.items():

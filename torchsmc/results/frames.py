@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..tensors.checks import optional
+from ..tensors.checks import import_optional
 from ..tensors.pytree import State
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFrame":
     """A pandas frame with one column for each number that `estimates` holds for a step."""
-    pandas, columns = optional("pandas", "pandas"), {}
+    pandas, columns = import_optional("pandas", "pandas"), {}
 
     def add(name: str, values: State) -> None:
         if isinstance(values, dict):

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..tensors import circular, moments
 from ..tensors.arrays import as_tensor
-from ..tensors.checks import count
-from ..tensors.pytree import State, blank_where_dead, take, tree_map
-from ..tensors.rng_streams import new_stream, using
-from ..tensors.weights import NEG_INF, draw_indices, effective_size, normalise
+from ..tensors.checks import check_count
+from ..tensors.pytree import State, gather_particles, nan_where_weights_vanish, tree_map
+from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.weights import NEG_INF, draw_indices, effective_sample_size, normalise
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +48,14 @@ class WeightedSample:
     @property
     def ess(self) -> Tensor:
         """The effective sample size 1 / sum(w^2), of shape `batch`; 0 if every weight is zero."""
-        return effective_size(self._normalised).nan_to_num(torch.nan, posinf=0.0)
+        return effective_sample_size(self._normalised).nan_to_num(torch.nan, posinf=0.0)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
         """The smallest value of each coordinate with at least the weight `q` at or below it.
 
         The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
         """
-        levels = moments.as_levels(q, self.log_weights.device)
+        levels = moments.as_quantile_levels(q, self.log_weights.device)
         return self._each(partial(circular.quantile, levels=levels), levels.dim())
 
     def expectation(self, f: Callable[[State], State]) -> State:
@@ -65,8 +65,10 @@ class WeightedSample:
 
     def sample(self, n: int, *, seed: int | None = None) -> State:
         """Independent draws, `(n, *batch, *event)`."""
-        with using(new_stream(seed, "sample"), self.log_weights.device):
-            return take(self.particles, draw_indices(self._normalised, count("n", n)))
+        with use_stream(new_stream(seed, "sample"), self.log_weights.device):
+            return gather_particles(
+                self.particles, draw_indices(self._normalised, check_count("n", n))
+            )
 
     @property
     def _normalised(self) -> Tensor:
@@ -74,7 +76,7 @@ class WeightedSample:
 
     def _each(self, estimate: Callable[..., Tensor], lead: int = 0) -> State:
         weights = self._normalised.exp()
-        estimates = circular.with_periods(
+        estimates = circular.map_with_periods(
             lambda x, periods: estimate(as_tensor(x, "particles"), weights, periods),
             self.particles,
             self.periods,
@@ -83,16 +85,16 @@ class WeightedSample:
 
     def _undefined_if_empty(self, estimates: State, lead: int = 0) -> State:
         alive = (self.log_weights.amax(0) > NEG_INF)[(None,) * lead]
-        return blank_where_dead(estimates, alive)
+        return nan_where_weights_vanish(estimates, alive)
 
 
-def by_step(draws: State, log_weights: Tensor, periods: State = None) -> WeightedSample:
+def sample_by_step(draws: State, log_weights: Tensor, periods: State = None) -> WeightedSample:
     """Draws `(T, M, *batch, *event)` and weights `(T, M, *batch)`, with time as the first batch."""
     draws = tree_map(lambda x: x.transpose(0, 1), draws)
     return WeightedSample(draws, log_weights.transpose(0, 1), periods=periods)
 
 
 def quantiles_by_step(sample: WeightedSample, q: float | Sequence[float] | Tensor) -> State:
-    """The quantiles of a sample `by_step`: `(T, Q, *batch, *event)`, or with no Q for one level."""
-    levels = moments.as_levels(q, sample.log_weights.device)
+    """The quantiles of a sample `sample_by_step`: `(T, Q, *batch, *event)`, or with no Q for one level."""
+    levels = moments.as_quantile_levels(q, sample.log_weights.device)
     return tree_map(lambda x: x.movedim(levels.dim(), 0), sample.quantile(levels))

@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..data.columns import Columns
-from ..data.signature import Layout
+from ..data.columns import ColumnLabels
+from ..data.signature import ModelSignature
 from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import Stream
 from . import checkpoint
@@ -33,8 +33,8 @@ class FilterState(WeightedSample):
     log_likelihood: Tensor
     _stream: Stream
     _model: str
-    _probed: tuple[object, Layout] | None = field(default=None)
-    columns: Columns | None = field(default=None, kw_only=True)
+    _probed: tuple[object, ModelSignature] | None = field(default=None)
+    columns: ColumnLabels | None = field(default=None, kw_only=True)
     block_ess: Tensor | None = field(default=None, kw_only=True)
     block_log_likelihood: Tensor | None = field(default=None, kw_only=True)
 
@@ -75,7 +75,7 @@ class FilterState(WeightedSample):
             ValueError: If it is damaged, or was written by a later release.
         """
         saved = checkpoint.unpack(state_dict)
-        columns = saved["columns"] and Columns.from_text(saved["columns"])
+        columns = saved["columns"] and ColumnLabels.from_text(saved["columns"])
         fields = [saved[name] for name in checkpoint.FIELDS]
         by_block = {name: saved[name] for name in checkpoint.BY_BLOCK}
         return cls(*fields, periods=saved["periods"], columns=columns, **by_block)
@@ -86,7 +86,7 @@ def stream_of(state: FilterState) -> Stream:
     return state._stream
 
 
-def probed_for(state: FilterState, key: object) -> Layout | None:
+def cached_signature(state: FilterState, key: object) -> ModelSignature | None:
     """The layout of the run that made a state, if that run had this key and probed all steps."""
     same = state._probed and state._probed[0] == key and state._probed[1].complete
     return state._probed[1] if state._probed and same else None

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.config import Filter
+from ..core.config import FilterLike
 from ..data.series import Data
 from ..engine.run import Run
 from ..results.frames import as_frame
-from ..results.sample import by_step, quantiles_by_step
+from ..results.sample import quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.pytree import State
 from ..tensors.weights import NEG_INF, log_sum, normalise
@@ -44,7 +44,7 @@ class SmoothedMarginals:
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
         """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
-        return quantiles_by_step(by_step(self.particles, self.log_weights, self.periods), q)
+        return quantiles_by_step(sample_by_step(self.particles, self.log_weights, self.periods), q)
 
     def to_frame(self) -> "DataFrame":
         """The mean and variance as a pandas frame, labelled as `y` was."""
@@ -53,7 +53,7 @@ class SmoothedMarginals:
 
 @torch.no_grad()
 def smooth_marginals(
-    pf: Filter, y: Observations, *, inputs: Inputs = None, seed: int | None = None
+    pf: FilterLike, y: Observations, *, inputs: Inputs = None, seed: int | None = None
 ) -> SmoothedMarginals:
     """Reweight the particles of each step backwards, at a cost of N^2 a step.
 
@@ -66,7 +66,7 @@ def smooth_marginals(
         Bayesian filtering.
     """
     run = Run.of(pf, data := Data.read(y, inputs))
-    require_density(run.layout, "smooth_marginals")
+    require_density(run.signature, "smooth_marginals")
     history = History(run, seed)
     with history.backwards("backward") as native:
         if native is None:
@@ -75,14 +75,14 @@ def smooth_marginals(
             last = history.state.log_weights
             log_weights = native.marginals(history.ring(native), last, history.alive)
     log_weights = log_weights.where(history.alive, NEG_INF)
-    sample = by_step(history.particles, log_weights, run.layout.periods)
+    sample = sample_by_step(history.particles, log_weights, run.signature.periods)
     return SmoothedMarginals(
         particles=history.particles,
         log_weights=log_weights,
         mean=sample.mean,
         variance=sample.variance,
         index=data.labels,
-        periods=run.layout.periods,
+        periods=run.signature.periods,
     )
 
 

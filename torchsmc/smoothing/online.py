@@ -9,26 +9,26 @@ import torch
 from torch import Tensor
 
 from ..core.backend import Task
-from ..core.config import Filter, Plan
-from ..core.step import Report
+from ..core.config import FilterConfig, FilterLike
+from ..core.step import StepReport
 from ..core.summaries import history_only
 from ..data.series import Data, Observation, Step
 from ..engine.run import Run
-from ..engine.select import choose_pass, say_why_eager
+from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
 from ..tensors import circular, moments
 from ..tensors.arrays import Array, Inputs, Observations
-from ..tensors.checks import count
-from ..tensors.context import settings
-from ..tensors.pytree import State, stack, take, tree_map
+from ..tensors.checks import check_count
+from ..tensors.context import model_context
+from ..tensors.pytree import State, gather_particles, tree_map, tree_stack
 from .history import Densities
 from .paths import metropolis_ancestors, require_density
 
 if TYPE_CHECKING:
-    from ..backends.cpu.paris import Sums
+    from ..backends.cpu.paris import CpuParis
 
 Memory = TypeVar("Memory")
 
@@ -51,8 +51,8 @@ class SmootherState:
 
 
 class _OnlineSmoother(ABC, Generic[Memory]):
-    def __init__(self, pf: Filter) -> None:
-        Plan.of(pf)  # It refuses what is no filter.
+    def __init__(self, pf: FilterLike) -> None:
+        FilterConfig.of(pf)  # It refuses what is no filter.
         self.pf = pf
 
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> SmootherState:
@@ -68,7 +68,7 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     @torch.no_grad()
     def _prepared(self, data: Data, state: SmootherState | None = None) -> Run:
         run = Run.of(self.pf, data, None if state is None else state.filtered)
-        run.layout.require_smoothable()
+        run.signature.require_smoothable()
         self._accept(run)
         return run
 
@@ -77,11 +77,11 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         self, run: Run, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
         memory = None if state is None else cast(Memory, state._memory)
-        periods = self._periods(run.layout.periods)
+        periods = self._periods(run.signature.periods)
 
         def summary(
             model: BoundModel, generation: Generation, y: Observation, step: Step
-        ) -> Report:
+        ) -> StepReport:
             nonlocal memory
             memory, values = self._update(memory, model, generation, y, step)
             return {"mean": _mean(values, generation[1].exp(), periods)}
@@ -128,9 +128,9 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         Markov models: the PaRIS algorithm. Dau and Chopin (2023), On backward smoothing algorithms.
     """
 
-    def __init__(self, pf: Filter, term: Callable[..., State], *, num_draws: int = 3) -> None:
+    def __init__(self, pf: FilterLike, term: Callable[..., State], *, num_draws: int = 3) -> None:
         super().__init__(pf)
-        self.term, self.num_draws = term, count("num_draws", num_draws, least=2)
+        self.term, self.num_draws = term, check_count("num_draws", num_draws, least=2)
 
     @torch.no_grad()
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
@@ -138,27 +138,27 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         run = self._prepared(Data.read(y, inputs))
         if len(run.series) == 1:  # There are no ancestors to draw.
             return self._absorb(run, None, seed)[1]
-        with settings(run.layout.dtype, run.layout.device):
-            sums, refusal = choose_pass(run.task(None), self._native_sums)
+        with model_context(run.signature.dtype, run.signature.device):
+            sums, refusal = choose_smoothing_pass(run.task(None), self._native_sums)
         if sums is None:
             estimates = self._absorb(run, None, seed)[1]
         else:
             start = run.position(None, seed)
             task = run.task(history_only)
-            backend, refusal = run.choice(task, run.plan.compile, run.plan.memory.said)
-            _, record = run.advance(task, sums.behind(backend), run.series, start, None)
+            backend, refusal = run.choose_backend(task, run.config.compile, run.config.memory.said)
+            _, record = run.advance(task, sums.wrap(backend), run.series, start, None)
             estimates = record["mean"]
         if refusal is not None:
-            say_why_eager(run.plan.memory.said, refusal)
+            warn_eager_fallback(run.config.memory.said, refusal)
         return estimates
 
-    def _native_sums(self, task: Task) -> "Sums":
-        from ..backends.cpu.paris import Additive, Sums  # It imports Numba.
+    def _native_sums(self, task: Task) -> "CpuParis":
+        from ..backends.cpu.paris import AdditiveTerm, CpuParis  # It imports Numba.
 
-        return Sums(task, Additive(self.term, self.num_draws))
+        return CpuParis(task, AdditiveTerm(self.term, self.num_draws))
 
     def _accept(self, run: Run) -> None:
-        require_density(run.layout, "AdditiveSmoother")
+        require_density(run.signature, "AdditiveSmoother")
 
     def _update(
         self,
@@ -169,15 +169,15 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
         step: Step,
     ) -> tuple[_Sums, State]:
         x, log_weights, ancestors = generation
-        seen = y.as_given()
+        seen = y.with_nans()
         if memory is None:
             sums = self.term(None, x, seen, step)
         else:
             before, weights_before, sums_before = memory
 
             def extended(chosen: Tensor) -> State:
-                term = self.term(take(before, chosen), x, seen, step)
-                return tree_map(torch.add, take(sums_before, chosen), term)
+                term = self.term(gather_particles(before, chosen), x, seen, step)
+                return tree_map(torch.add, gather_particles(sums_before, chosen), term)
 
             densities = Densities(model)
             chain = metropolis_ancestors(
@@ -207,17 +207,17 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
     """
 
     def __init__(
-        self, pf: Filter, lag: int, *, function: Callable[[State], State] | None = None
+        self, pf: FilterLike, lag: int, *, function: Callable[[State], State] | None = None
     ) -> None:
         super().__init__(pf)
-        self.lag, self.function = count("lag", lag, least=0), function or _itself
+        self.lag, self.function = check_count("lag", lag, least=0), function or _itself
 
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
         """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
         state, estimates = self._absorb(self._prepared(Data.read(y, inputs)), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
         window = cast(list[State], state._memory)
-        tail = stack(
+        tail = tree_stack(
             [WeightedSample(values, log_weights, periods=periods).mean for values in window]
         )
         return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
@@ -227,7 +227,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
 
     def _accept(self, run: Run) -> None:
         steps = min(self.lag, run.series.data.start + len(run.series))
-        run.require_room(2 * steps, "a window of this lag", "Use a shorter lag.")
+        run.require_memory(2 * steps, "a window of this lag", "Use a shorter lag.")
 
     def _update(
         self,
@@ -239,7 +239,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
     ) -> tuple[list[State], State]:
         x, _, ancestors = generation
         kept = memory[-self.lag :] if memory and self.lag else []
-        window = [*(take(values, ancestors) for values in kept), self.function(x)]
+        window = [*(gather_particles(values, ancestors) for values in kept), self.function(x)]
         return window, window[0]
 
 
@@ -250,4 +250,4 @@ def _itself(x: State) -> State:
 def _mean(values: State, weights: Tensor, periods: State) -> State:
     if periods is None:
         return moments.expectation(_itself, values, weights)
-    return circular.with_periods(lambda x, own: circular.mean(x, weights, own), values, periods)
+    return circular.map_with_periods(lambda x, own: circular.mean(x, weights, own), values, periods)

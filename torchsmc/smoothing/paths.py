@@ -7,19 +7,26 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.config import Filter
+from ..core.config import FilterLike
 from ..data.series import Data
-from ..data.signature import Layout
+from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..errors import ModelError
-from ..model.components import no_density
-from ..model.method_output import Law
+from ..model.components import no_density_error
+from ..model.method_output import MethodOutput
 from ..results.frames import as_frame
-from ..results.sample import WeightedSample, by_step, quantiles_by_step
+from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import choice, count, fits_in_memory
-from ..tensors.pytree import State, blank_where_dead, leaves, stack, take, tree_map
-from ..tensors.weights import NEG_INF, draw_index, draw_indices, floored
+from ..tensors.checks import check_choice, check_count, check_memory
+from ..tensors.pytree import (
+    State,
+    gather_particles,
+    leaves,
+    nan_where_weights_vanish,
+    tree_map,
+    tree_stack,
+)
+from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
 from .history import DRAWS_INSIDE, History
 
 if TYPE_CHECKING:
@@ -63,24 +70,24 @@ class SmoothingResult:
 
 @torch.no_grad()
 def smooth(
-    pf: Filter, y: Observations, num_paths: int, method: str, inputs: Inputs, seed: int | None
+    pf: FilterLike, y: Observations, num_paths: int, method: str, inputs: Inputs, seed: int | None
 ) -> SmoothingResult:
     """See `ParticleFilter.smooth`."""
-    choice("method", method, _STEPS_BACK)
-    size, data = count("num_paths", num_paths), Data.read(y, inputs)
+    check_choice("method", method, _STEPS_BACK)
+    size, data = check_count("num_paths", num_paths), Data.read(y, inputs)
     run = Run.of(pf, data)
     if method != "genealogy":
-        require_density(run.layout, f"method={method!r} (unlike 'genealogy')")
-    needed = 2 * data.length * run.layout.bytes_for(size)
-    fits_in_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
+        require_density(run.signature, f"method={method!r} (unlike 'genealogy')")
+    needed = 2 * data.length * run.signature.bytes_for(size)
+    check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
     history = History(run, seed)
     paths = draw_paths(history, size, method)
-    total, periods = history.state.log_likelihood, run.layout.periods
-    real = tree_map(lambda x: x.to(run.layout.dtype), paths)
-    real = blank_where_dead(real, history.alive[None, None])
+    total, periods = history.state.log_likelihood, run.signature.periods
+    real = tree_map(lambda x: x.to(run.signature.dtype), paths)
+    real = nan_where_weights_vanish(real, history.alive[None, None])
     mean, variance = tree_map(lambda x: x.mean(1), real), tree_map(lambda x: x.var(1, False), real)
     if periods is not None:
-        sample = _sample(paths, total, run.layout.dtype, periods)
+        sample = _sample(paths, total, run.signature.dtype, periods)
         mean, variance = sample.mean, sample.variance
     return SmoothingResult(
         paths=paths,
@@ -96,7 +103,9 @@ def _sample(
     paths: State, total: Tensor, dtype: torch.dtype, periods: Tensor | dict[str, Tensor] | None
 ) -> WeightedSample:
     log_weights = torch.where(total > NEG_INF, 0.0, NEG_INF).to(dtype)
-    return by_step(paths, log_weights.expand(*leaves(paths)[0].shape[:2], *total.shape), periods)
+    return sample_by_step(
+        paths, log_weights.expand(*leaves(paths)[0].shape[:2], *total.shape), periods
+    )
 
 
 def draw_paths(history: History, size: int, method: str) -> State:
@@ -115,30 +124,30 @@ def draw_lines(history: History, size: int, method: str) -> tuple[State, Tensor]
             paths, chosen = native.paths(
                 history.ring(native), last, _METROPOLIS_STEPS, history.alive
             )
-    return blank_where_dead(paths, history.alive[None, None]), chosen
+    return nan_where_weights_vanish(paths, history.alive[None, None]), chosen
 
 
 def _draw_eagerly(history: History, size: int, method: str) -> tuple[State, Tensor]:
     last = history.data.length - 1
     chosen = [draw_indices(history.log_weights[last], size)]
-    path = [take(history.at(last), chosen[-1])]
+    path = [gather_particles(history.at(last), chosen[-1])]
     for t in reversed(range(last)):
         chosen.append(_STEPS_BACK[method](history, t, path[-1], chosen[-1]))
-        path.append(take(history.at(t), chosen[-1]))
-    return stack(path[::-1]), torch.stack(chosen[::-1])
+        path.append(gather_particles(history.at(t), chosen[-1]))
+    return tree_stack(path[::-1]), torch.stack(chosen[::-1])
 
 
-def require_density(layout: Layout, needed_by: str) -> None:
+def require_density(signature: ModelSignature, needed_by: str) -> None:
     """Refuse a model whose transition density cannot be evaluated."""
-    layout.require_smoothable()
-    if "transition" in layout.simulators:
-        raise no_density("transition", needed_by)
-    if "transition" in layout.random:
+    signature.require_smoothable()
+    if "transition" in signature.simulators:
+        raise no_density_error("transition", needed_by)
+    if "transition" in signature.random:
         raise ModelError(f"{needed_by} {DRAWS_INSIDE}")
 
 
 def metropolis_ancestors(
-    transition: Callable[[State], Law],
+    transition: Callable[[State], MethodOutput],
     x: State,
     log_weights: Tensor,
     following: State,
@@ -151,8 +160,8 @@ def metropolis_ancestors(
     """
 
     def reach(indices: Tensor) -> Tensor:
-        law = transition(take(x, indices))
-        return law.log_density(following).expand(indices.shape)
+        distribution = transition(gather_particles(x, indices))
+        return distribution.log_density(following).expand(indices.shape)
 
     chain, current = [start], reach(start)
     for _ in range(steps):
@@ -171,7 +180,9 @@ def _genealogy(history: History, t: int, following: State, chosen: Tensor) -> Te
 def _backward(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
     """Godsill, Doucet and West (2004): draw n in proportion to w[n] f(following | x[n])."""
     blocks = history.backward_weights(t, following, len(chosen))
-    return torch.cat([draw_index((table - floored(table.amax(0))).exp_()) for _, table in blocks])
+    return torch.cat(
+        [draw_index((table - clamp_neg_inf(table.amax(0))).exp_()) for _, table in blocks]
+    )
 
 
 def _mcmc(history: History, t: int, following: State, chosen: Tensor) -> Tensor:

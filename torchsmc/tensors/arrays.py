@@ -55,12 +55,12 @@ def _numbers(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
     if array.dtype.kind in "mMc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     numbers = np.full(array.shape, np.nan)
-    for place, value in np.ndenumerate(array):
+    for to_dtype_and_device, value in np.ndenumerate(array):
         if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
             continue
         if not _is_number(value):
-            raise _not_numeric(array, place, name, columns)
-        numbers[place] = float(value)
+            raise _not_numeric(array, to_dtype_and_device, name, columns)
+        numbers[to_dtype_and_device] = float(value)
     return numbers
 
 
@@ -74,11 +74,11 @@ def _not_numeric(
     """One bad cell makes text of a whole column of a CSV file, so that cell is the one to show."""
     texts = ((at, x) for at, x in np.ndenumerate(array) if isinstance(x, str))
     spoilt = (at for at, text in texts if at[1:] == first[1:] and not _NUMERAL.fullmatch(text))
-    place = next(spoilt, first)
-    value = array[place]
+    to_dtype_and_device = next(spoilt, first)
+    value = array[to_dtype_and_device]
     kind = "text" if isinstance(value, str | bytes) else type(value).__name__
-    column = f" in column {columns[place[-1]]!r}" if columns else ""
-    row = f" (row {place[0]})" if place else ""
+    column = f" in column {columns[to_dtype_and_device[-1]]!r}" if columns else ""
+    row = f" (row {to_dtype_and_device[0]})" if to_dtype_and_device else ""
     if hasattr(value, "strftime") or _DATE.match(str(value)):
         cure = "Make the dates the index, with .set_index(...), or leave them out."
     elif _NUMERAL.fullmatch(str(value)):
@@ -90,6 +90,6 @@ def _not_numeric(
     )
 
 
-def place(tree: State, dtype: torch.dtype, device: torch.device) -> State:
+def to_dtype_and_device(tree: State, dtype: torch.dtype, device: torch.device) -> State:
     """Move to `device`, with floating-point leaves cast to `dtype` and the others left whole."""
     return tree_map(lambda x: x.to(device, dtype if x.is_floating_point() else x.dtype), tree)

@@ -28,7 +28,7 @@ _WITHHELD: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
 )
 
 
-def count(name: str, value: object, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     """`value` as an int, or an error that names the argument."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
@@ -38,20 +38,20 @@ def count(name: str, value: object, least: int = 1) -> int:
     return whole
 
 
-def fraction(name: str, value: object) -> float:
+def check_fraction(name: str, value: object) -> float:
     """`value` as a float from 0 to 1, or an error that names the argument."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a fraction from 0 to 1, got {value!r}")
     return float(value)
 
 
-def choice(name: str, value: object, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a `value` that is not among `choices`, listing them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
 
 
-def fits_in_memory(num_bytes: int, like: torch.Tensor, what: str, way_out: str) -> None:
+def check_memory(num_bytes: int, like: torch.Tensor, what: str, way_out: str) -> None:
     """Refuse at once something larger than all the memory of the device that holds `like`."""
     if not has_values(like):
         return
@@ -68,7 +68,7 @@ def fits_in_memory(num_bytes: int, like: torch.Tensor, what: str, way_out: str) 
         )
 
 
-def optional(module: str, extra: str) -> ModuleType:
+def import_optional(module: str, extra: str) -> ModuleType:
     """Import a package that comes with an extra, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -92,7 +92,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextmanager
-def withheld(category: type[Warning]) -> Iterator[list[str]]:
+def capture_warnings(category: type[Warning]) -> Iterator[list[str]]:
     """Gather what `warn` would say in this category, and say none of it.
 
     Unlike `warnings.catch_warnings`, it leaves other threads alone, and does not make Python

@@ -19,11 +19,13 @@ Periods: TypeAlias = Tensor | Mapping[str, "Periods"] | None
 """The period of each coordinate of a state, or 0 for none, under the state's keys."""
 
 
-def with_periods(function: Callable[..., object], state: State, periods: Periods) -> State:
+def map_with_periods(function: Callable[..., object], state: State, periods: Periods) -> State:
     """`function(leaf, its periods or None)` for each leaf. A dict of periods may lack keys."""
     if isinstance(state, dict):
         by_key = periods if isinstance(periods, Mapping) else {}
-        return {key: with_periods(function, part, by_key.get(key)) for key, part in state.items()}
+        return {
+            key: map_with_periods(function, part, by_key.get(key)) for key, part in state.items()
+        }
     return function(state, periods)
 
 
@@ -52,7 +54,7 @@ def mean(values: Tensor, weights: Tensor, periods: Tensor | None) -> Tensor:
     """The weighted mean."""
     if periods is None:
         return moments.mean(values, weights)
-    return centred(values, weights, periods)[0].to(moments.dtype_of(values, weights))
+    return centred(values, weights, periods)[0].to(moments.estimate_dtype(values, weights))
 
 
 def mean_and_variance(
@@ -61,7 +63,7 @@ def mean_and_variance(
     """The weighted mean, and the mean square of the distances from it."""
     if periods is None:
         return moments.mean_and_variance(values, weights)
-    dtype = moments.dtype_of(values, weights)
+    dtype = moments.estimate_dtype(values, weights)
     centre, values = centred(values, weights, periods)
     return centre.to(dtype), moments.mean((values - centre) ** 2, weights).to(dtype)
 
@@ -71,7 +73,9 @@ def covariance(values: Tensor, weights: Tensor, periods: Tensor | None) -> Tenso
     if periods is None:
         return moments.covariance(values, weights)
     centre, unwrapped = centred(values, weights, periods)
-    return moments.covariance(unwrapped, weights, centre).to(moments.dtype_of(values, weights))
+    return moments.covariance(unwrapped, weights, centre).to(
+        moments.estimate_dtype(values, weights)
+    )
 
 
 def quantile(values: Tensor, weights: Tensor, periods: Tensor | None, levels: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import torch
 from torch.distributions import Distribution
 
-from .global_lock import swapped, turn
+from .global_lock import global_lock, override_global
 from .torch_compat import validation_enabled
 
 HOST = "cpu"
@@ -17,9 +17,9 @@ def is_host(device: torch.device) -> bool:
     return device.type == HOST
 
 
-def validation(enabled: bool) -> AbstractContextManager[None]:
+def set_validation(enabled: bool) -> AbstractContextManager[None]:
     """Turn the validation of distributions on or off."""
-    return swapped(validation_enabled, Distribution.set_default_validate_args, enabled)
+    return override_global(validation_enabled, Distribution.set_default_validate_args, enabled)
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def full_precision() -> Iterator[None]:
 def _without_tf32() -> Iterator[None]:
     """PyTorch has an old switch and a new one, and refuses to read the old once they disagree."""
     matmul = torch.backends.cuda.matmul
-    with turn(), ExitStack() as stack:
+    with global_lock(), ExitStack() as stack:
         for backend in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         try:
@@ -50,11 +50,11 @@ def _without_tf32() -> Iterator[None]:
 
 
 @contextmanager
-def settings(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
+def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
     """Make plain numbers tensors of this dtype and device, with no validation or autocast."""
-    with swapped(torch.get_default_dtype, torch.set_default_dtype, dtype):
+    with override_global(torch.get_default_dtype, torch.set_default_dtype, dtype):
         placement = nullcontext() if device == torch.get_default_device() else device
-        with placement, validation(False), full_precision():
+        with placement, set_validation(False), full_precision():
             yield
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from .global_lock import swapped
+from .global_lock import override_global
 
 _FUNCTORCH = torch._C._functorch
 _IS_OUTSIDE = ContextVar("outside transforms", default=False)
@@ -24,7 +24,7 @@ def plain_values(tensor: Tensor) -> np.ndarray:
         return np.array(tensor.tolist())
 
 
-def refuse_vmap() -> None:
+def check_not_vmapped() -> None:
     """Raise under `torch.func.vmap`, but for that of `jacfwd`, which maps only the tangents."""
     kinds = _kinds()
     if any(kind == "Vmap" and kinds[at + 1 : at + 2] != ["Jvp"] for at, kind in enumerate(kinds)):
@@ -45,7 +45,7 @@ def is_transformed() -> bool:
     return (is_forward_mode() and not _IS_OUTSIDE.get()) or bool(_kinds())
 
 
-def keeps_graph() -> bool:
+def backward_retains_graph() -> bool:
     """In a backward pass, whether it leaves the graph fit for another."""
     return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: False)()
 
@@ -61,7 +61,7 @@ def has_nonzero(tensor: Tensor) -> bool:
         return bool(tensor.any())
 
 
-class Tracking(TorchFunctionMode):
+class GradTrackingMode(TorchFunctionMode):
     """Makes `requires_grad` and `no_grad` mean under `vmap` and for tangents what they usually do.
 
     Left alone, such a tensor denies that it needs a gradient, and the terms that only gradients
@@ -91,7 +91,7 @@ def under_transforms() -> Iterator[None]:
         if is_forward_mode():
             stack.enter_context(torch.enable_grad())
             stack.enter_context(_with_the_same_draws())
-            stack.enter_context(Tracking())
+            stack.enter_context(GradTrackingMode())
         yield
 
 
@@ -111,7 +111,7 @@ def without_vmap_fallback() -> AbstractContextManager[None]:
     """A block in which `vmap` raises for an operation that it could only loop over, and warn of."""
     names = ("_is_vmap_fallback_enabled", "_set_vmap_fallback_enabled")
     read, write = (getattr(_FUNCTORCH, name) for name in names)
-    return swapped(read, write, False)
+    return override_global(read, write, False)
 
 
 class _Unwrapping(TorchFunctionMode):

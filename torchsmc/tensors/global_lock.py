@@ -12,13 +12,15 @@ _lock = threading.RLock()
 _restorers: list[Callable[[], object]] = []
 
 
-def turn() -> AbstractContextManager[bool]:
+def global_lock() -> AbstractContextManager[bool]:
     """A block that no other thread is in."""
     return _lock
 
 
 @contextmanager
-def swapped(read: Callable[[], T], write: Callable[[T], object], value: T) -> Iterator[None]:
+def override_global(
+    read: Callable[[], T], write: Callable[[T], object], value: T
+) -> Iterator[None]:
     """Take a turn in which a global setting has this value. It is restored however that ends."""
     with _lock:
         before = read()

@@ -9,7 +9,7 @@ from .arrays import Array, as_tensor
 from .context import full_precision, widest_float
 from .pytree import State, pad_right, tree_map
 from .torch_compat import has_values
-from .weights import cumulative
+from .weights import weights_cdf
 
 _LONG = (torch.float64, torch.int64, torch.int32)  # Those with more digits than float32.
 
@@ -27,14 +27,14 @@ def widened(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(widest), weights / weights.sum(0).clamp(min=torch.finfo(widest).tiny)
 
 
-def dtype_of(values: Tensor, weights: Tensor) -> torch.dtype:
+def estimate_dtype(values: Tensor, weights: Tensor) -> torch.dtype:
     """That of an estimate."""
     return torch.promote_types(values.dtype, weights.dtype)
 
 
 def mean(values: Tensor, weights: Tensor) -> Tensor:
     """The weighted mean. A value of weight zero counts for nothing, even an infinite one."""
-    dtype = dtype_of(values, weights)
+    dtype = estimate_dtype(values, weights)
     values, weights = widened(values, weights)
     weights = pad_right(weights, values.dim())
     return torch.where(weights == 0, 0.0, weights * values).sum(0).to(dtype)
@@ -42,7 +42,7 @@ def mean(values: Tensor, weights: Tensor) -> Tensor:
 
 def mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Both at less cost, for values known to hold no NaN: any that arises is 0 times infinity."""
-    dtype = dtype_of(values, weights)
+    dtype = estimate_dtype(values, weights)
     values, weights = widened(values, weights)
     weights = pad_right(weights, values.dim())
     centre = (weights * values).nansum(0)
@@ -53,7 +53,7 @@ def mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 @full_precision()
 def covariance(values: Tensor, weights: Tensor, centre: Tensor | None = None) -> Tensor:
     """The weighted covariance, `(*batch, *event, *event)`, about the mean or a `centre`."""
-    dtype = dtype_of(values, weights)
+    dtype = estimate_dtype(values, weights)
     values, weights = widened(values, weights)
     centre = mean(values, weights) if centre is None else centre
     batch, event = weights.shape[1:], values.shape[weights.dim() :]
@@ -79,7 +79,7 @@ def expectation(f: Callable[[State], State], particles: State, weights: Tensor) 
     return tree_map(average, f(particles))
 
 
-def as_levels(q: float | Sequence[float] | Tensor, device: torch.device) -> Tensor:
+def as_quantile_levels(q: float | Sequence[float] | Tensor, device: torch.device) -> Tensor:
     """The levels of quantiles, as a tensor."""
     levels = q if isinstance(q, Tensor) else torch.tensor(q, dtype=torch.float64, device="cpu")
     if levels.dim() > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
@@ -90,7 +90,7 @@ def as_levels(q: float | Sequence[float] | Tensor, device: torch.device) -> Tens
 def quantile(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     """The inverse of the weighted distribution function, `(*levels.shape, *batch, *event)`."""
     ordered, order = values.to(weights.dtype).sort(0)
-    cdf = cumulative(pad_right(weights, values.dim()).expand_as(values).gather(0, order))
+    cdf = weights_cdf(pad_right(weights, values.dim()).expand_as(values).gather(0, order))
     # The floor keeps level 0 off the values of weight zero; the slack forgives rounded weights.
     slack = 1 - torch.finfo(weights.dtype).eps * (levels < 1)
     wanted = (levels * slack).clamp(min=torch.finfo(levels.dtype).tiny).reshape(-1)

@@ -7,26 +7,30 @@ from .pytree import State
 
 T = TypeVar("T")
 
-Key = tuple[str, ...]
+KeyPath = tuple[str, ...]
 """The way to one leaf of nested dicts. That of a lone leaf is empty."""
 
 Nest: TypeAlias = T | Mapping[str, "Nest[T]"]
 
 
-def by_path(tree: Nest[T] | None, path: Key = ()) -> dict[Key, T]:
+def flatten_with_paths(tree: Nest[T] | None, path: KeyPath = ()) -> dict[KeyPath, T]:
     """The leaves, each under its key. None has none."""
     if tree is None:
         return {}
     if not isinstance(tree, Mapping):
         return {path: tree}
-    return {key: x for name, sub in tree.items() for key, x in by_path(sub, (*path, name)).items()}
+    return {
+        key: x
+        for name, sub in tree.items()
+        for key, x in flatten_with_paths(sub, (*path, name)).items()
+    }
 
 
-def nested(leaves: Mapping[Key, object]) -> State:
-    """The inverse of `by_path`."""
+def unflatten_paths(leaves: Mapping[KeyPath, object]) -> State:
+    """The inverse of `flatten_with_paths`."""
     if () in leaves:
         return leaves[()]
-    branches: dict[str, dict[Key, object]] = {}
+    branches: dict[str, dict[KeyPath, object]] = {}
     for key, leaf in leaves.items():
         branches.setdefault(key[0], {})[key[1:]] = leaf
-    return {name: nested(branch) for name, branch in branches.items()}
+    return {name: unflatten_paths(branch) for name, branch in branches.items()}

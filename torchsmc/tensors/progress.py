@@ -6,7 +6,7 @@ from typing import Protocol
 from tqdm import tqdm
 
 
-class Bar(Protocol):
+class ProgressBar(Protocol):
     """What is asked of a progress bar."""
 
     def update(self, n: int = 1, /) -> object:
@@ -21,7 +21,7 @@ class _NoBar:
 _SILENT = nullcontext(_NoBar())
 
 
-def progress_bar(total: int, show: bool | None, name: str) -> AbstractContextManager[Bar]:
+def progress_bar(total: int, show: bool | None, name: str) -> AbstractContextManager[ProgressBar]:
     """A bar to use in a `with` block. For None it shows on a terminal, after two seconds."""
     if show is None:
         return tqdm(total=total, desc=name, disable=None, delay=2.0, leave=False)

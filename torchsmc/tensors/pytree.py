@@ -27,7 +27,7 @@ def leaves(tree: Any) -> list[Any]:
     return [] if tree is None else [tree]
 
 
-def tensors_in(tree: Any) -> Iterator[Tensor]:
+def iter_tensors(tree: Any) -> Iterator[Tensor]:
     """The tensors inside nested tuples, lists, dicts, distributions and transforms."""
     pending, visited = [tree], set()
     while pending:
@@ -43,10 +43,10 @@ def tensors_in(tree: Any) -> Iterator[Tensor]:
 
 def requires_grad(tree: Any) -> bool:
     """Whether any tensor inside `tree` requires a gradient."""
-    return any(tensor.requires_grad for tensor in tensors_in(tree))
+    return any(tensor.requires_grad for tensor in iter_tensors(tree))
 
 
-def stack(trees: list[State]) -> State:
+def tree_stack(trees: list[State]) -> State:
     """Stack states along a new first dimension."""
     return tree_map(lambda *parts: torch.stack(parts), *trees)
 
@@ -57,12 +57,12 @@ def pad_right(tensor: Tensor, dims: int) -> Tensor:
     return tensor.view(tensor.shape + (1,) * extra) if extra else tensor
 
 
-def select(mask: Tensor, chosen: State, otherwise: State) -> State:
+def tree_where(mask: Tensor, chosen: State, otherwise: State) -> State:
     """`torch.where` for states. `mask` has their dimensions up to the event."""
     return tree_map(lambda a, b: torch.where(pad_right(mask, a.dim()), a, b), chosen, otherwise)
 
 
-def blank_where_dead(values: State, alive: Tensor) -> State:
+def nan_where_weights_vanish(values: State, alive: Tensor) -> State:
     """NaN for the batch members that are not `alive`. Integers have no NaN, and are left."""
 
     def blank(x: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def blank_where_dead(values: State, alive: Tensor) -> State:
     return tree_map(blank, values)
 
 
-def compact(tensor: Tensor, event_dims: int = 0) -> Tensor:
+def unbroadcast(tensor: Tensor, event_dims: int = 0) -> Tensor:
     """Undo broadcasting, so that work on a repeated value is done once."""
     strides = tensor.stride()[: tensor.dim() - event_dims]
     if 0 not in strides:
@@ -81,7 +81,7 @@ def compact(tensor: Tensor, event_dims: int = 0) -> Tensor:
     return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
 
 
-def take(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
+def gather_particles(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
     """Pick along dimension 0, separately in each batch member.
 
     Args:
@@ -105,11 +105,11 @@ def take(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
     return tree_map(pick, state)
 
 
-def identity(like: Tensor) -> Tensor:
+def identity_ancestors(like: Tensor) -> Tensor:
     """The indices that leave every particle in its place, in the shape of `like`."""
     return pad_right(torch.arange(like.shape[0], device=like.device), like.dim()).expand_as(like)
 
 
-def by_key(tree: Any) -> dict[Any, Any]:
+def as_dict(tree: Any) -> dict[Any, Any]:
     """A dict as it is, and anything else under the key None."""
     return tree if isinstance(tree, dict) else {None: tree}

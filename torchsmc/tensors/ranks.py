@@ -12,10 +12,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .pytree import State, leaves, requires_grad, tree_map
-from .rng_streams import Stream, new_stream, using
+from .rng_streams import Stream, new_stream, use_stream
 
 
-def checked_group(group: "dist.ProcessGroup | None") -> Any:
+def check_group(group: "dist.ProcessGroup | None") -> Any:
     """`group`, if it is None or a process group."""
     if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(
@@ -25,7 +25,7 @@ def checked_group(group: "dist.ProcessGroup | None") -> Any:
     return group
 
 
-def common_stream(
+def broadcast_stream(
     stream: Stream, group: "dist.ProcessGroup | None", device: torch.device
 ) -> Stream:
     """The stream of the group's first rank."""
@@ -37,7 +37,7 @@ def common_stream(
     return stream if agrees and "cuda" in stream else {"cpu": state.cpu()}
 
 
-def own_share(size: int, group: "dist.ProcessGroup | None", what: str) -> range:
+def local_shard(size: int, group: "dist.ProcessGroup | None", what: str) -> range:
     """This rank's part of `range(size)`: all of it, if there is no group."""
     if group is None:
         return range(size)
@@ -47,18 +47,18 @@ def own_share(size: int, group: "dist.ProcessGroup | None", what: str) -> range:
     return range(size * rank // ranks, size * (rank + 1) // ranks)
 
 
-def spread(
+def run_sharded(
     work: Callable[[], dict[str, State]],
     size: int,
     group: "dist.ProcessGroup",
     device: torch.device,
 ) -> dict[str, State]:
-    """Each rank does `work` for its `own_share` of `size`, and all get the joined results.
+    """Each rank does `work` for its `local_shard` of `size`, and all get the joined results.
 
     `work` returns `{"rows": ..., "whole": ...}`. Tensors in the first have the share as dimension 0
     and are concatenated. Those in the second are stacked, by rank. One message carries them all.
     """
-    with using(new_stream(None, f"rank {group.rank()}"), device):
+    with use_stream(new_stream(None, f"rank {group.rank()}"), device):
         local = work()
     if requires_grad(local):
         raise ValueError("gradients do not cross ranks: use torch.no_grad(), or leave out group=")

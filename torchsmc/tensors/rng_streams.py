@@ -13,7 +13,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from .global_lock import swapped, turn
+from .global_lock import global_lock, override_global
 from .torch_compat import real_tensors
 
 Stream = dict[str, Tensor]
@@ -23,7 +23,7 @@ Stream = dict[str, Tensor]
 def resolve_seed(seed: int | None) -> int:
     """`seed` itself, or for None a seed drawn from the global generator."""
     if seed is None:
-        with turn(), real_tensors():
+        with global_lock(), real_tensors():
             return int(torch.randint(2**62, (), device="cpu"))
     if isinstance(seed, bool) or not hasattr(seed, "__index__"):
         raise TypeError(f"seed must be an integer or None, got {seed!r}")
@@ -50,26 +50,28 @@ def current_stream(device: torch.device) -> Stream:
     return stream
 
 
-def stream_key() -> int:
+def rng_state_hash() -> int:
     """A number that stands for the state of the CPU's generator, which it leaves as it is."""
     return _digest(torch.get_rng_state().numpy().tobytes())
 
 
-def position(device: torch.device) -> list[bytes]:
+def rng_state_bytes(device: torch.device) -> list[bytes]:
     """Something that changes with every draw on `device`. The device itself is not read."""
     with real_tensors():
         return [state.numpy().tobytes() for state in current_stream(device).values()]
 
 
-def using(stream: Stream, device: torch.device) -> AbstractContextManager[None]:
+def use_stream(stream: Stream, device: torch.device) -> AbstractContextManager[None]:
     """Draw from `stream` inside the block, and leave the global generators as they were."""
-    return swapped(lambda: current_stream(device), lambda new: _install(new, device), stream)
+    return override_global(
+        lambda: current_stream(device), lambda new: _install(new, device), stream
+    )
 
 
 @contextmanager
-def undisturbed(device: torch.device) -> Iterator[None]:
+def preserve_rng_state(device: torch.device) -> Iterator[None]:
     """Draw on from the current stream inside the block, and put it back where it was."""
-    with turn():
+    with global_lock():
         before = current_stream(device)
         try:
             yield

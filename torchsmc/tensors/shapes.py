@@ -6,7 +6,7 @@ import numpy as np
 from torch import Size
 
 
-def broadcast(*shapes: Sequence[int]) -> Size:
+def broadcast_shapes(*shapes: Sequence[int]) -> Size:
     """As `torch.broadcast_shapes`, with its `RuntimeError`."""
     try:
         return Size(np.broadcast_shapes(*map(tuple, shapes)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn import Module
 
-from .global_lock import swapped
+from .global_lock import override_global
 from .pytree import State, leaves
 
 M = TypeVar("M", bound=Module)
@@ -25,12 +25,12 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
-def writes_to(state: State) -> list[int]:
+def version_counters(state: State) -> list[int]:
     """For each tensor of a state, a count that rises whenever it is written to in place."""
     return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
 
 
-def snapshot(module: M) -> M:
+def shallow_copy_module(module: M) -> M:
     """A copy of a module and its submodules that shares their tensors."""
     copy = object.__new__(type(module))
     fields = vars(copy)
@@ -40,7 +40,7 @@ def snapshot(module: M) -> M:
     )
     if isinstance(fields.get("_modules"), dict):
         inner = fields["_modules"].items()
-        fields["_modules"] = {k: m if m is None else snapshot(m) for k, m in inner}
+        fields["_modules"] = {k: m if m is None else shallow_copy_module(m) for k, m in inner}
     return copy
 
 
@@ -82,10 +82,10 @@ class _Census:
 
 
 @contextlib.contextmanager
-def distributions_built() -> Iterator[Iterable[Distribution]]:
+def collect_distributions() -> Iterator[Iterable[Distribution]]:
     """Gather the distributions that a block builds."""
     census = _Census(validation_enabled())
-    with swapped(_validation_flag, _set_validation_flag, cast(object, census)):
+    with override_global(_validation_flag, _set_validation_flag, cast(object, census)):
         yield census.built.values()
 
 

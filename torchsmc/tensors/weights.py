@@ -9,7 +9,7 @@ NEG_INF = float("-inf")
 _UNIT = 2.0**50
 
 
-def floored(log_values: Tensor) -> Tensor:
+def clamp_neg_inf(log_values: Tensor) -> Tensor:
     """-inf raised to the lowest finite number, so that it can be subtracted without a NaN."""
     return log_values.clamp(min=torch.finfo(log_values.dtype).min)
 
@@ -28,7 +28,7 @@ def normalise_and_bound(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     Its square is no less than the ESS, and equal to it where one particle has nearly all weight.
     """
     top = (log_weights.detach() if log_weights.requires_grad else log_weights).amax(0)
-    shifted = log_weights - floored(top)
+    shifted = log_weights - clamp_neg_inf(top)
     total = _at_least_one(shifted.exp().sum(0))
     log_total = total.log()
     return shifted - log_total, top + log_total, total
@@ -46,19 +46,19 @@ def log_sum(log_weights: Tensor) -> Tensor:
 
 def gradient_only(log_values: Tensor) -> Tensor:
     """Zero in value, `log_values` in gradient: the stop-gradient term of Scibior and Wood."""
-    finite = floored(log_values)
+    finite = clamp_neg_inf(log_values)
     return finite - finite.detach()
 
 
-def effective_size(log_weights: Tensor, criterion: str = "ess") -> Tensor:
+def effective_sample_size(log_weights: Tensor, criterion: str = "ess") -> Tensor:
     """1 / sum(w^2), or exp(entropy), of normalised weights."""
     weights = log_weights.exp()
     if criterion == "ess":
         return (weights * weights).sum(0).reciprocal()
-    return (weights * floored(log_weights)).sum(0).neg().exp()
+    return (weights * clamp_neg_inf(log_weights)).sum(0).neg().exp()
 
 
-def cumulative(weights: Tensor) -> Tensor:
+def weights_cdf(weights: Tensor) -> Tensor:
     """The distribution function of weights whose sum is at most about 1,000; NaN if it is 0.
 
     It never dips, stands still at a weight of zero, and ends on exactly 1. A CPU adds in order,
@@ -76,15 +76,15 @@ def exact_running_sum(weights: Tensor) -> Tensor:
     return (weights * _UNIT).long().cumsum(0).to(widest_float(weights.device))
 
 
-def whole_sums(weights: Tensor) -> Tensor:
+def fixed_point_cumsum(weights: Tensor) -> Tensor:
     """The running sum of normalised weights as int64, in units of 2^-60. It cannot dip."""
     return (weights * 2.0**60).long().cumsum(0)
 
 
-def reach(sums: Tensor, cells: Tensor, offsets: Tensor, count: int) -> Tensor:
+def invert_fixed_point_cdf(sums: Tensor, cells: Tensor, offsets: Tensor, count: int) -> Tensor:
     """The particles under the points (cells + 1 - offsets) / count, with no float64.
 
-    `sums` are `whole_sums`. A point is never at 0 nor beyond their end, so it finds some weight.
+    `sums` are `fixed_point_cumsum`. A point is never at 0 nor beyond their end, so it finds some weight.
     """
     cell = sums[-1] // count
     inside = (offsets * cell.to(offsets.dtype)).long().minimum(cell - 1)
@@ -110,8 +110,10 @@ def draw_indices(log_weights: Tensor, num_samples: int) -> Tensor:
     weights, shape = log_weights.detach().exp(), (num_samples, *log_weights.shape[1:])
     if not is_host(weights.device):
         cells = (uniforms(shape, weights) * 2**23).long().clamp(max=2**23 - 1)
-        return reach(whole_sums(weights), cells, uniforms(shape, weights), 2**23)
-    cdf = cumulative(weights)
+        return invert_fixed_point_cdf(
+            fixed_point_cumsum(weights), cells, uniforms(shape, weights), 2**23
+        )
+    cdf = weights_cdf(weights)
     return invert(cdf, uniforms(shape, cdf))
 
 
@@ -129,7 +131,7 @@ def draw_index(weights: Tensor) -> Tensor:
         early = (coarse + uniforms(weights.shape, weights) + 2**-25) * 2**-23
         return (weights / -(-early.clamp(max=1 - 2**-24)).log1p()).argmax(0)
     if size <= 32:
-        cdf = cumulative(weights)
+        cdf = weights_cdf(weights)
         return (cdf <= uniforms(cdf.shape[1:], cdf)).sum(0).clamp(max=size - 1)
     root = round(size**0.5)
     width = next((w for w in range(root, root // 2, -1) if size % w == 0), root)

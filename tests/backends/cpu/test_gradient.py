@@ -23,7 +23,7 @@ from tests.exact import FILTERS, NAN, assert_mean, z_scores
 from tests.gradients.test_gradients import Y, weighted_scores
 from torchsmc import BootstrapFilter, CompileWarning, StateSpaceModel
 from torchsmc.backends.cpu.gradient.autograd_function import FinishedRun
-from torchsmc.compiler.trace.filter_steps import Tracer
+from torchsmc.compiler.trace.filter_steps import StepTracer
 
 COUNTS = torch.tensor([1.0, 0.0, 3.0, NAN, 2.0], dtype=torch.float64)
 
@@ -131,8 +131,8 @@ def test_a_start_that_cannot_be_traced_is_eager_and_has_its_gradient(monkeypatch
     def traces(*args, **options):
         return {kind: x for kind, x in original(*args, **options).items() if kind is not None}
 
-    original = Tracer.traces
-    monkeypatch.setattr(Tracer, "traces", traces)
+    original = StepTracer.traces
+    monkeypatch.setattr(StepTracer, "traces", traces)
 
     def total(a):
         model = Model(

@@ -6,7 +6,7 @@ from torch.distributions import Normal
 
 from tests import exact
 from torchsmc import BootstrapFilter, GuidedFilter
-from torchsmc.backends.cpu.history import kept_history
+from torchsmc.backends.cpu.history import history_in_kernel
 from torchsmc.core.summaries import history_only
 from torchsmc.data.series import Data
 from torchsmc.engine.run import Run
@@ -26,15 +26,15 @@ class OpensEagerly(exact.Level):
     ("kind", "model"), [(BootstrapFilter, exact.Level()), (GuidedFilter, OpensEagerly())]
 )
 def test_the_ring_holds_what_history_only_reports(kind, model):
-    run = Run.of(kind(model, 40, compile=True), Data.read(exact.SERIES), remark=False)
+    run = Run.of(kind(model, 40, compile=True), Data.read(exact.SERIES), thorough=False)
     _, expected = run.finish(3, history_only, compile=True)
-    task = run.task(kept_history)
-    backend = run.choice(task, True, set()).backend
+    task = run.task(history_in_kernel)
+    backend = run.choose_backend(task, True, set()).backend
     _, record = run.advance(task, backend, run.series, run.position(None, 3), None)
-    kept = backend.kept()
+    kept = backend.kernel_history()
     assert "particles" not in record
     assert (None in kept.programs) == (type(model) is exact.Level)
-    particles, log_weights, ancestors = kept.generations.copies(range(1, 7))
+    particles, log_weights, ancestors = kept.generations.read_slots(range(1, 7))
     assert particles.equal(expected["particles"])
     assert log_weights.equal(expected["log_weights"])
     assert ancestors[1:].equal(expected["ancestors"][1:])

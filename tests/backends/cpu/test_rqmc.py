@@ -9,7 +9,7 @@ from tests import exact
 from tests.compiler.run_on_cpu import natively
 from torchsmc import BootstrapFilter
 from torchsmc.backends.cpu.vm.frame import BLOCK
-from torchsmc.engine.prepared import Sweep
+from torchsmc.engine.prepared import PreparedLikelihood
 from torchsmc.learning.problem import Problem, sampling
 from torchsmc.models import LinearGaussian
 
@@ -20,7 +20,7 @@ GAPPED = torch.tensor([0.4, -1.1, math.nan, 2.0, 0.7])
 def by_block(keys, blocks):
     """Two draws for each key, of which the first is even."""
     keys = keys.repeat(blocks)[:, None]
-    both = natively(lambda x: torch.randn_like(x.expand(-1, 2)), keys, evenly=True)
+    both = natively(lambda x: torch.randn_like(x.expand(-1, 2)), keys, rqmc=True)
     return both.view(blocks, BLOCK, 2).double()
 
 
@@ -81,7 +81,7 @@ def test_estimates_that_meet_in_a_test_have_one_law(monkeypatch):
         points = problem.space.point({"noise": 0.5}, 2000)
         even = problem.log_likelihood(points[:1500])
         plain = problem.run(points).log_likelihood
-        monkeypatch.setattr(Sweep, "of", lambda *args: None)
+        monkeypatch.setattr(PreparedLikelihood, "of", lambda *args: None)
         in_parts = problem.log_likelihood(points)
     eager = estimates(y, 2000, 60, compile=False)
     exact.assert_mean((plain - plain.mean()).square() - (eager - eager.mean()).square(), 0.0)

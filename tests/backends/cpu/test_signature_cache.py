@@ -17,7 +17,7 @@ from torch.distributions import Normal, Poisson
 import torchsmc
 from tests import exact
 from torchsmc.backends.cpu import programs
-from torchsmc.compiler.trace.cache import Recent
+from torchsmc.compiler.trace.cache import LRUCache
 from torchsmc.engine import signatures
 
 Y = torch.full((2,), torch.nan)
@@ -145,7 +145,7 @@ def test_a_seed_gives_the_same_numbers_whatever_was_cached(monkeypatch):
         pf = torchsmc.BootstrapFilter(exact.Level(0.3, 0.7), 50, compile=True)
         return pf.log_likelihood(exact.SERIES, seed=1)
 
-    monkeypatch.setattr(programs, "_PROGRAMS", Recent())
+    monkeypatch.setattr(programs, "_PROGRAMS", LRUCache())
     assert total() == total()
 
 
@@ -217,7 +217,7 @@ def test_a_rare_draw_from_outside_is_found_though_its_structure_is_known(name):
 
 
 def test_the_cache_is_bounded_and_keeps_what_was_used_last():
-    cache = Recent(2)
+    cache = LRUCache(2)
     cache.put("a", 1), cache.put("b", 2), cache.get("a"), cache.put("c", 3)
     assert [cache.get(key) for key in "abc"] == [1, None, 3] and len(cache) == 2
 

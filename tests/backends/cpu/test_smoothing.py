@@ -70,8 +70,10 @@ def marginal_weights(history):
     """Those of the particles given the whole series, by the definition."""
     weights = [history.log_weights[-1].double().exp()]
     for t in reversed(range(history.data.length - 1)):
-        law = history.model.model.transition(history.at(t)[:, None], history.data.step(t + 1))
-        table = history.log_weights[t][:, None] + law.log_prob(history.at(t + 1))
+        distribution = history.model.model.transition(
+            history.at(t)[:, None], history.data.step(t + 1)
+        )
+        table = history.log_weights[t][:, None] + distribution.log_prob(history.at(t + 1))
         weights.append(table.double().softmax(0) @ weights[-1])
     return torch.stack(weights[::-1])
 
@@ -93,7 +95,7 @@ def test_metropolis_steps_move_as_eager_ones_do_over_several_blocks():
     pf = BootstrapFilter(model, 600, compile=True)
     history = history_of(pf, y, inputs)
     _, native = draw_lines(history, 20_000, "mcmc")
-    object.__setattr__(history._run.plan, "compile", False)
+    object.__setattr__(history._run.config, "compile", False)
     _, eager = draw_lines(history, 20_000, "mcmc")
 
     def features(chosen):
@@ -224,7 +226,7 @@ def test_a_history_is_native_under_grad_mode_and_reads_new_parameters():
         model.pull.data.fill_(pull)
         history = History(Run.of(pf, Data.read(SERIES)), 0)
         paths = draw_paths(history, 1000, "mcmc")
-        assert history.kept is not None and "_generations" not in vars(history)
+        assert history.kernel_history is not None and "_generations" not in vars(history)
         assert not paths.requires_grad
         truth = exact.Level(pull).linear().kalman_smoother(SERIES).mean
         assert torch.allclose(paths.mean(1), truth, atol=0.2)

@@ -16,8 +16,8 @@ from tests.exact import SERIES, assert_mean, model_with
 from torchsmc import BootstrapFilter, FilterState
 from torchsmc.backends.inductor.program import by_row, enter
 from torchsmc.backends.inductor.rng import DRAWS, Noise
-from torchsmc.compiler.trace.validate import graph_of
-from torchsmc.resampling.schemes import UNCHECKED
+from torchsmc.compiler.trace.validate import trace_graph
+from torchsmc.resampling.schemes import UNCHECKED_SCHEMES
 from torchsmc.tensors import context, ranks, rng_streams, weights
 
 
@@ -35,7 +35,7 @@ def sparse_weights(size):
     return values / values.sum(0)
 
 
-@pytest.mark.parametrize("scheme", UNCHECKED.values())
+@pytest.mark.parametrize("scheme", UNCHECKED_SCHEMES.values())
 def test_the_same_noise_gives_the_ancestors_of_a_cpu(scheme, monkeypatch):
     values, found = sparse_weights(50_000), []
     for host in ("cpu", "none"):
@@ -65,7 +65,7 @@ class Dipping(TorchDispatchMode):
 def test_no_dip_and_no_extreme_draw_picks_a_dead_particle(end, accelerated):
     values = sparse_weights(20_000)
     with Dipping(end):
-        picks = [scheme(values, len(values)) for scheme in UNCHECKED.values()]
+        picks = [scheme(values, len(values)) for scheme in UNCHECKED_SCHEMES.values()]
         picks += [weights.draw_indices(values.log(), 5000), weights.draw_index(values)[None]]
     assert all((values.gather(0, chosen) > 0).all() for chosen in picks)
 
@@ -79,9 +79,15 @@ def test_the_tails_survive_float32(accelerated):
         assert_mean(torch.nn.functional.one_hot(picks, 4), chances)
     noise, shape = Noise(torch.tensor(5)), (4_000_000,)
     cauchy = DRAWS[torch.ops.aten.cauchy_](noise, shape, torch.float32, None)
-    for draws, law in ((cauchy, stats.cauchy), (noise.normal(shape, torch.float32), stats.norm)):
+    for draws, distribution in (
+        (cauchy, stats.cauchy),
+        (noise.normal(shape, torch.float32), stats.norm),
+    ):
         for level in (1e-5, 1e-3, 0.3):
-            assert_mean(torch.stack([draws < law.ppf(level), draws > law.isf(level)], 1), level)
+            assert_mean(
+                torch.stack([draws < distribution.ppf(level), draws > distribution.isf(level)], 1),
+                level,
+            )
 
 
 def test_every_argument_of_a_kernel_starts_on_sixteen_bytes():
@@ -100,7 +106,7 @@ def test_a_second_gpu_and_cpu_tensors_among_its_own():
         assert {x.device for x in (result.mean, result.log_likelihood, result.ess)} == {second}
     x = torch.zeros(5, 2, device="meta")
     scalar, order = torch.tensor(0.5), torch.tensor([1, 0])
-    graph, _ = graph_of(lambda x: scalar * x[:, order], (x,))
+    graph, _ = trace_graph(lambda x: scalar * x[:, order], (x,))
     assert len(graph.constants) == 2 and all(held.is_meta for held in graph.constants)
 
 
@@ -111,7 +117,7 @@ def test_a_stream_is_that_of_the_run_s_own_gpu(monkeypatch):
     )
     monkeypatch.setattr(rng_streams, "_accelerator", lambda device: module)
     saved = rng_streams.new_stream(0, "test") | {"cuda": torch.tensor([7])}
-    with rng_streams.using(saved, torch.device("cuda:1")):
+    with rng_streams.use_stream(saved, torch.device("cuda:1")):
         assert [int(x) for x in states.values()] == [0, 7]
     assert [int(x) for x in states.values()] == [0, 1]
 
@@ -171,7 +177,7 @@ def test_ranks_send_only_what_nccl_carries(monkeypatch):
     monkeypatch.setattr(ranks.dist, "all_gather", all_gather)
     rows = {"flags": torch.tensor([True, False]), "short": torch.ones(2, 3).short().T[:2]}
     group = SimpleNamespace(rank=lambda: 0, size=lambda: 2)
-    found = ranks.spread(lambda: {"rows": rows}, 4, group, torch.device("cpu"))["rows"]
+    found = ranks.run_sharded(lambda: {"rows": rows}, 4, group, torch.device("cpu"))["rows"]
     assert all(found[key].equal(torch.cat([x, x])) for key, x in rows.items())
 
 

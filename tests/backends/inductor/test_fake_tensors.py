@@ -101,4 +101,4 @@ def test_the_running_sum_of_accelerators_is_exact():
     running = weights.exact_running_sum(values)
     assert (running.diff() >= 0).all() and not running.diff()[values[1:] == 0].any()
     assert running[-1] == weights.exact_running_sum(values.flip(0))[-1]
-    assert torch.allclose(running / running[-1], weights.cumulative(values), atol=1e-10)
+    assert torch.allclose(running / running[-1], weights.weights_cdf(values), atol=1e-10)

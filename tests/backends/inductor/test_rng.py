@@ -23,15 +23,15 @@ def key():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    ("name", "law"),
+    ("name", "distribution"),
     [("uniform", stats.uniform), ("normal", stats.norm), ("exponential", stats.expon)],
 )
-def test_laws_and_tails(name, law, dtype):
+def test_laws_and_tails(name, distribution, dtype):
     draws = getattr(Noise(key()), name)((2_000_000,), dtype)
     assert draws.dtype == dtype
-    assert stats.kstest(draws[:200_000], law.cdf).pvalue > 1e-5
-    assert_mean(1e3 * (draws > law.isf(1e-4)), 0.1)
-    assert_mean(1e3 * (draws < law.ppf(1e-4)), 0.1)
+    assert stats.kstest(draws[:200_000], distribution.cdf).pvalue > 1e-5
+    assert_mean(1e3 * (draws > distribution.isf(1e-4)), 0.1)
+    assert_mean(1e3 * (draws < distribution.ppf(1e-4)), 0.1)
 
 
 def test_the_sine_has_the_precision_of_float32():

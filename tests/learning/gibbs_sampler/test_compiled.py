@@ -58,15 +58,15 @@ def smoothing_law():
 
 
 def assert_keeps_the_smoothing_law(redraw, moves_the_start=True):
-    law = smoothing_law()
-    path = first = law.sample((COPIES,)).T
+    distribution = smoothing_law()
+    path = first = distribution.sample((COPIES,)).T
     for _ in range(15):
         path = redraw(path)
     assert (path[-1] != first[-1]).float().mean() > 0.6
     assert ((path[0] != first[0]).float().mean() > 0.4) == moves_the_start
-    errors = path.T - law.mean
+    errors = path.T - distribution.mean
     assert_mean(errors, 0.0)
-    assert_mean(errors[:, None] * errors[..., None], law.covariance_matrix)
+    assert_mean(errors[:, None] * errors[..., None], distribution.covariance_matrix)
 
 
 def redrawing(kind, **options):
@@ -84,12 +84,12 @@ def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampl
 
 def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
     def refuse(task, known):
-        if task.plan.size == 2:
+        if task.config.size == 2:
             raise Unsupported("refused")
         return natively(task, known)
 
-    natively = start.start_natively
-    monkeypatch.setattr(start, "start_natively", refuse)
+    natively = start.make_cpu_backend
+    monkeypatch.setattr(start, "make_cpu_backend", refuse)
     with pytest.warns(torchsmc.CompileWarning) as caught:
         assert_keeps_the_smoothing_law(redrawing(BootstrapFilter))
     assert len(caught) == 1

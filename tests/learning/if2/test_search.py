@@ -104,8 +104,8 @@ def test_a_parameter_of_the_start_is_perturbed_only_there():
 
 def test_a_start_that_dies_leaves_the_others():
     def build(p):
-        law = lambda x, step: Uniform(p["mean"] - 2, p["mean"] + 2)  # noqa: E731
-        return BootstrapFilter(model_with(likelihood=law), 100)
+        distribution = lambda x, step: Uniform(p["mean"] - 2, p["mean"] + 2)  # noqa: E731
+        return BootstrapFilter(model_with(likelihood=distribution), 100)
 
     options = {"initial_params": {"mean": [0.0, 1e4, 1.0]}, "perturbation": 0.1, **QUICK}
     fit = learning.iterated_filtering({"mean": PLACE["mean"]}, build, [0.0, 1.0, 0.5], **options)

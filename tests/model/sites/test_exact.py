@@ -276,8 +276,8 @@ def test_noise_sites_can_be_guided_though_the_state_has_no_density():
 
 
 def test_the_fully_adapted_filter_takes_exact_laws_with_sites():
-    def step_of(name, law):
-        return lambda *given: pyro.sample(name, law(*given))
+    def step_of(name, distribution):
+        return lambda *given: pyro.sample(name, distribution(*given))
 
     plain = torchsmc.models.LinearGaussian(torch.eye(1), 1.0, torch.eye(1), 0.5)
     model = model_of(

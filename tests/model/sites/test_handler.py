@@ -72,9 +72,11 @@ def test_parameters_and_priors_of_modules_reach_the_program_around():
 
 
 def test_a_particle_hmm_takes_the_parts_side_by_side():
-    law = ParticleHMM(BootstrapFilter(switching(), 20), 5).expand([2000])
-    assert law.sample().shape == (2000, 5, 2)
-    assert_mean((law.log_prob(torch.stack([READINGS, COUNTS], -1)) - enumerated()[0]).exp(), 1.0)
+    distribution = ParticleHMM(BootstrapFilter(switching(), 20), 5).expand([2000])
+    assert distribution.sample().shape == (2000, 5, 2)
+    assert_mean(
+        (distribution.log_prob(torch.stack([READINGS, COUNTS], -1)) - enumerated()[0]).exp(), 1.0
+    )
 
 
 def twice(x, step):
@@ -173,7 +175,7 @@ def test_a_simulator_that_draws_by_sites_keeps_its_numbers():
         return BootstrapFilter(model, 50).run(SERIES, seed=0).mean
 
     with pytest.warns(UserWarning, match="the name 'walk' twice in one step, in a loop"):
-        assert moving(pyro.sample).equal(moving(lambda _, law: law()))
+        assert moving(pyro.sample).equal(moving(lambda _, distribution: distribution()))
 
 
 def test_a_value_that_is_changed_in_place_is_no_longer_its_site():

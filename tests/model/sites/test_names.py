@@ -92,10 +92,10 @@ def test_each_part_has_its_own_shape_dtype_and_gaps():
     still = model_with(
         initial=lambda: torch.tensor(0.5), transition=lambda x, step: x, likelihood=mixed
     )
-    laws = mixed(torch.tensor(0.5), None)
-    total = laws["position"].log_prob(y["position"][1:]).sum()
+    distributions = mixed(torch.tensor(0.5), None)
+    total = distributions["position"].log_prob(y["position"][1:]).sum()
     total += dist.Normal(0.5, 1.0).log_prob(y["position"][0, 0])
-    total += laws["label"].log_prob(y["label"][:2]).sum()
+    total += distributions["label"].log_prob(y["label"][:2]).sum()
     y["position"][0, 1] = NAN
     y["label"] = [*y["label"][:2].tolist(), None]
     pf = BootstrapFilter(still, 3)

@@ -80,11 +80,16 @@ def gradients(draw, size=4000, compile=False):
     ("name", "compile"), [*((name, False) for name in CASES), ("poisson", True), ("exits", True)]
 )
 def test_the_draws_of_a_simulator_are_scored(name, compile):
-    draw, law, grid = CASES[name]
+    draw, distribution, grid = CASES[name]
     a, width = torch.tensor(0.8, requires_grad=True), grid[1] - grid[0]
     fits = Normal(grid, 1.0).log_prob(Y[:, None]).exp() * width
-    first = law(torch.zeros(()), a).log_prob(grid).exp() * fits[1]
-    total = first @ law(grid[:, None], a).log_prob(grid).exp() @ fits[2] / (2 * torch.pi) ** 0.5
+    first = distribution(torch.zeros(()), a).log_prob(grid).exp() * fits[1]
+    total = (
+        first
+        @ distribution(grid[:, None], a).log_prob(grid).exp()
+        @ fits[2]
+        / (2 * torch.pi) ** 0.5
+    )
     (truth,) = torch.autograd.grad(total, a)
     found = gradients(draw, compile=compile)
     assert found.std() / len(found) ** 0.5 < truth.abs() / 10

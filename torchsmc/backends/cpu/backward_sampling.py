@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...compiler.ir.smc_step import Form
-from ...core.accumulator import Ledger
+from ...compiler.ir.smc_step import KernelConfig
+from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
 from ...tensors.pytree import State, leaves
 from .kernel import launch_args, smoother_state
@@ -17,14 +17,14 @@ from .kernel.smoother_state import WALKER, Walker
 from .kernel.thread_pool import together
 from .kernel_config import form_of
 from .launch import Memory, addresses_of, programs_at, rough_time, sharing
-from .particle_buffers import Generations
+from .particle_buffers import ParticleBuffer
 from .programs import Loaded
 from .records import witnesses_of
 from .step_inputs import require_exact, rows_of
 from .transition_density import Pairs
 from .vm.frame import BLOCK
 from .vm.interpreter import interpreter
-from .vm.jit_cache import Built, callable_from_python
+from .vm.jit_cache import NativeFunction, callable_from_python
 from .vm.structs import struct_at
 
 _METHODS = {
@@ -45,7 +45,7 @@ class Walk(NamedTuple):
     """
 
     task: Task
-    form: Form
+    form: KernelConfig
     program: Loaded | None
     address: int
     memory: Memory
@@ -57,15 +57,17 @@ class Walk(NamedTuple):
         memory = Memory()
         address = 0
         if program is not None:
-            rows = rows_of(*pairs.stacked(), program.timetable, range(1, len(pairs.task.series)))
+            rows = rows_of(
+                *pairs.stacked(), program.time_expressions, range(1, len(pairs.task.series))
+            )
             address = programs_at([program.with_rows(rows)], memory)
         return cls(pairs.task, pairs.form, program, address, memory, set())
 
-    def ring(self, size: int, steps: int) -> Generations:
+    def ring(self, size: int, steps: int) -> ParticleBuffer:
         """An empty one for that many steps of that many particles, which go from place 1 on."""
-        return Generations(self.task.model.layout, self.form, size, 1 + steps, 1)
+        return ParticleBuffer(self.task.model.signature, self.form, size, 1 + steps, 1)
 
-    def team(self, history: Generations, steps: int, outputs: int, asked: int) -> "Team":
+    def team(self, history: ParticleBuffer, steps: int, outputs: int, asked: int) -> "Team":
         """Walkers for the first `steps` of a history.
 
         A step has that many `outputs`, and asks about `asked` pairs.
@@ -101,13 +103,15 @@ class Walk(NamedTuple):
         """Raise or warn as eager would, for the steps from `t` of the members that are `alive`."""
         if self.program is None or not records[..., self.form.first_flag].any():
             return
-        batch = self.task.model.layout.batch
+        batch = self.task.model.signature.batch
         schedule = np.zeros(len(records), np.int64)
         found = witnesses_of(records, [self.program.program], schedule, self.form, batch)
-        ledger = Ledger(torch.zeros(batch), self.task.plan.size)
-        witnesses = {key: witness.where(alive, 0.0) for key, witness in found.items()}
-        ledger.settle(t, {"increment": torch.zeros(len(records), *batch), "witnesses": witnesses})
-        ledger.close(self.said)
+        accumulator = LikelihoodAccumulator(torch.zeros(batch), self.task.config.size)
+        check_values = {key: check_value.where(alive, 0.0) for key, check_value in found.items()}
+        accumulator.add_steps(
+            t, {"increment": torch.zeros(len(records), *batch), "witnesses": check_values}
+        )
+        accumulator.close(self.said)
 
 
 class Team(NamedTuple):
@@ -125,7 +129,7 @@ class Team(NamedTuple):
     is_long: bool
     held: object
 
-    def enter(self, entry: Built, out: np.ndarray, *held: object) -> None:
+    def enter(self, entry: NativeFunction, out: np.ndarray, *held: object) -> None:
         """Do the work. `out` takes the results, `(members, places, ...)`."""
         self.walkers["out"] = out.ctypes.data
         self.walkers["out_bytes"] = out.strides[0]
@@ -134,7 +138,7 @@ class Team(NamedTuple):
         together(function, self.walkers, self.walkers, self.is_long, (self, out, held))
 
 
-class Backwards:
+class CpuBackwardSampler:
     """Draws paths through the history of a task's series, or weights its particles.
 
     Use it under the model's `settings` and the run's stream.
@@ -147,20 +151,20 @@ class Backwards:
 
     def __init__(self, task: Task, method: str, is_vouched: bool) -> None:
         require_exact(leaves(task.particles))
-        form = form_of(task.plan, task.model.layout)
+        form = form_of(task.config, task.model.signature)
         pairs = Pairs(task, form, is_table=method == "backward", is_vouched=is_vouched)
         needs_density = method != "genealogy" and len(task.series) > 1
-        self.walk = Walk.of(pairs, pairs.loaded()[0] if needs_density else None)
+        self.launcher = Walk.of(pairs, pairs.loaded()[0] if needs_density else None)
         self._method = method
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Put in other values for those of the task's `Source`."""
-        if self.walk.program is not None:
+        if self.launcher.program is not None:
             numbers = np.concatenate([x.numpy().ravel() for x in parameters.values()])
-            self.walk.program.constants[: len(numbers)] = numbers
+            self.launcher.program.constants[: len(numbers)] = numbers
 
     def paths(
-        self, history: Generations, last: Tensor, moves: int, alive: Tensor
+        self, history: ParticleBuffer, last: Tensor, moves: int, alive: Tensor
     ) -> tuple[State, Tensor]:
         """The paths, `(T, M, *batch, *event)`, and which particle each is at each step.
 
@@ -171,35 +175,35 @@ class Backwards:
             alive: The members whose faults count.
         """
         steps, size = history.depth - 1, len(last)
-        paths = self.walk.ring(size, steps)
+        paths = self.launcher.ring(size, steps)
         paths.ancestors()[:, steps, 0] = last.numpy().reshape(size, -1).T
         asked = {"genealogy": size, "mcmc": size * (1 + moves), "backward": size * history.size}
-        team = self.walk.team(history, steps, size, asked[self._method])
+        team = self.launcher.team(history, steps, size, asked[self._method])
         team.walkers["stride"][:, launch_args.NEW] = paths.stride
         team.walkers["method"] = _METHODS[self._method]
         team.walkers["moves"] = moves
         team.enter(paths_entry(), paths.rings)
-        self.walk.check(team.records, self.walk.task.series.data.start, alive)
-        particles, _, chosen = paths.copies(range(1, steps + 1))
+        self.launcher.check(team.records, self.launcher.task.series.data.start, alive)
+        particles, _, chosen = paths.read_slots(range(1, steps + 1))
         return particles, chosen
 
-    def marginals(self, history: Generations, last: Tensor, alive: Tensor) -> Tensor:
+    def marginals(self, history: ParticleBuffer, last: Tensor, alive: Tensor) -> Tensor:
         """The log weights given the whole series, `(T, N, *batch)`, from those of the last step."""
         steps, size = history.depth - 1, history.size
         weights = np.zeros((history.members, 1 + steps, size))
         weights[:, steps] = last.exp().numpy().reshape(size, -1).T
-        team = self.walk.team(history, steps, size, 2 * size * size)
+        team = self.launcher.team(history, steps, size, 2 * size * size)
         team.enter(marginals_entry(), weights)
-        self.walk.check(team.records, self.walk.task.series.data.start, alive)
+        self.launcher.check(team.records, self.launcher.task.series.data.start, alive)
         by_step = torch.from_numpy(weights[:, 1:]).permute(1, 2, 0)
         by_step = by_step / by_step.sum(1, keepdim=True)
         return by_step.log().to(last.dtype).reshape(steps, *last.shape)
 
 
-def _set_history(one: Walker, history: Generations, memory: Memory) -> None:
+def _set_history(one: Walker, history: ParticleBuffer, memory: Memory) -> None:
     one.size = history.size
     one.members = history.members
-    one.wide = history.form.wide
+    one.is_f64 = history.form.is_f64
     one.width = len(history.form.columns)
     one.columns = memory.hold(np.array(history.form.columns, np.int64))
     one.rings = history.rings.ctypes.data
@@ -213,7 +217,7 @@ def _furnish(one: Walker, memory: Memory) -> None:
     one.address[launch_args.WORK] = memory.room(
         smoother_state.COLUMNS * one.stride[launch_args.WORK]
     )
-    one.address[launch_args.GIVEN] = memory.room(8 * one.width)
-    one.address[launch_args.TALLY] = memory.room(8 * (launch_args.MOMENTS + one.outputs))
+    one.address[launch_args.SCALARS] = memory.room(8 * one.width)
+    one.address[launch_args.PARTIALS] = memory.room(8 * (launch_args.MOMENTS + one.outputs))
     one.best = memory.room(8 * one.outputs)
     one.mass = memory.room(8 * one.outputs)

@@ -4,24 +4,24 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
-from ...compiler.ir.smc_step import LAST, NEVER, Form, Routines, Terms
-from ...compiler.ir.terms import Sheet, Term
+from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
+from ...compiler.ir.terms import Term, TermBuilder
 from .kernel import launch_args
 from .vm.assembler import Assembly, assemble
 
 
-class PatchRoutines(Routines):
+class PatchRoutines(StepBuilder):
     """Writes one program. With `is_blind`, its steps see nothing, and only move."""
 
-    def __init__(self, form: Form, is_blind: bool) -> None:
-        super().__init__(form, Sheet())
+    def __init__(self, form: KernelConfig, is_blind: bool) -> None:
+        super().__init__(form, TermBuilder())
         self._is_race = form.scheme == launch_args.INDEPENDENT and not is_blind
 
-    def assembled(self, move: Terms, look: Terms | None) -> Assembly:
+    def assembled(self, move: ParticleTerms, look: ParticleTerms | None) -> Assembly:
         """Given the terms of the move."""
-        self.sheet.rank = LAST
+        self.builder.rank = LAST_RANK
         routines = {
-            launch_args.SETTLE: self._settle(),
+            launch_args.NORMALISE: self._settle(),
             launch_args.MOVE: self._moves(move),
             launch_args.WEIGH: self._weigh(),
         }
@@ -29,26 +29,30 @@ class PatchRoutines(Routines):
             routines[launch_args.LEVEL] = self._level()
         return assemble(routines)
 
-    def _moves(self, move: Terms) -> list[Term]:
+    def _moves(self, move: ParticleTerms) -> list[Term]:
         form = self.form
         equal = self._given(launch_args.INHERITED)
-        own = self.sheet.get("gather", form.wide, launch_args.OLD, launch_args.LOG_WEIGHTS)
+        own = self.builder.get("gather", form.is_f64, launch_args.OLD, launch_args.LOG_WEIGHTS)
         inherited = equal.eq(equal).where(equal, own)
-        effects = self._flags(move, inherited > NEVER, None)
+        effects = self._flags(move, inherited > NEG_INF, None)
         effects.append(
-            self.sheet.number(0, form.wide).put("store", launch_args.NEW, launch_args.LOG_WEIGHTS)
+            self.builder.number(0, form.is_f64).put(
+                "store", launch_args.NEW, launch_args.LOG_WEIGHTS
+            )
         )
-        for patch, units in enumerate(form.patches):
+        for patch, units in enumerate(form.unit_blocks):
             # A patch is finished as soon as it can be, so that it holds no register for long.
-            self.sheet.rank = max(move.by_unit[unit].rank for unit in units)
+            self.builder.rank = max(move.by_unit[unit].rank for unit in units)
             log_weight = reduce(add, (move.by_unit[unit] for unit in units))
-            if form.scheme != launch_args.UNWEIGHED:
+            if form.scheme != launch_args.MOVE_ONLY:
                 log_weight = log_weight + inherited
             if self._is_race:
                 effects += self._race(patch, log_weight, move.new)
                 continue
             effects += self._stored(patch, move.new, None)
-            effects.append(log_weight.put("store", launch_args.TABLE, patch * form.patch_columns))
+            effects.append(
+                log_weight.put("store", launch_args.TABLE, patch * form.columns_per_block)
+            )
             effects.append(self._tally(self._top(log_weight), patch, launch_args.LARGEST))
         return effects
 
@@ -62,7 +66,7 @@ class PatchRoutines(Routines):
         factor = (-abs(log_weight - top)).exp()
         weight = is_higher.where(1, factor)
         total = is_higher.where(before * factor, before) + weight
-        wins = (self.sheet.draw("uniform", self.form.wide) * total < weight) | before.eq(0)
+        wins = (self.builder.draw("uniform", self.form.is_f64) * total < weight) | before.eq(0)
         return [
             *self._stored(patch, new, wins),
             top.maximum(log_weight).put("store", launch_args.TABLE, top_column),
@@ -73,7 +77,7 @@ class PatchRoutines(Routines):
     def _level(self) -> list[Term]:
         """The log of each row's sum takes the place of its top."""
         effects = []
-        for patch in range(len(self.form.patches)):
+        for patch in range(len(self.form.unit_blocks)):
             top_column, sum_column = self._columns(patch)
             log_sum = (
                 self._load(launch_args.TABLE, top_column)
@@ -92,28 +96,28 @@ class PatchRoutines(Routines):
         """Weights that sum to at most 1, as `accumulate` needs."""
         weight = (
             self._load(launch_args.TABLE, 0) - self._given(launch_args.SHIFT)
-        ).exp() * self._given(launch_args.FINE)
+        ).exp() * self._given(launch_args.FINE_SHIFT)
         squares = (weight * weight).across("sum")
         return [
             weight.put("accumulate", launch_args.WORK, launch_args.CDF),
-            squares.put("write", launch_args.TALLY, launch_args.SQUARES),
+            squares.put("write", launch_args.PARTIALS, launch_args.SQUARES),
         ]
 
     def _stored(self, patch: int, new: Sequence[Term], mask: Term | None) -> list[Term]:
         """The patch's new coordinates, everywhere or under a mask."""
         effects = []
         for coordinate in self.form.coordinates_of(patch):
-            column, wide = self.form.columns[coordinate]
-            x = new[coordinate].to(wide)
+            column, is_f64 = self.form.columns[coordinate]
+            x = new[coordinate].to(is_f64)
             if mask is not None:
-                x = mask.where(x, self.sheet.get("load", wide, launch_args.NEW, column))
+                x = mask.where(x, self.builder.get("load", is_f64, launch_args.NEW, column))
             effects.append(x.put("store", launch_args.NEW, column))
         return effects
 
     def _columns(self, patch: int) -> tuple[int, int]:
-        first = patch * self.form.patch_columns
-        return first, first + 1 + self.form.wide
+        first = patch * self.form.columns_per_block
+        return first, first + 1 + self.form.is_f64
 
     def _tally(self, number: Term, patch: int, slot: int) -> Term:
-        first = launch_args.MOMENTS + 2 * self.form.summarised + launch_args.PATCH_SLOTS * patch
-        return number.put("write", launch_args.TALLY, first + slot)
+        first = launch_args.MOMENTS + 2 * self.form.num_moments + launch_args.PATCH_SLOTS * patch
+        return number.put("write", launch_args.PARTIALS, first + slot)

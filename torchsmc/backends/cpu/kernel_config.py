@@ -1,9 +1,9 @@
 """What the kernel makes of a filter's settings."""
 
-from ...compiler.ir.scalarize import is_wide
-from ...compiler.ir.smc_step import Form
-from ...core.config import Plan
-from ...data.signature import Layout
+from ...compiler.ir.scalarize import needs_float64
+from ...compiler.ir.smc_step import KernelConfig
+from ...core.config import FilterConfig
+from ...data.signature import ModelSignature
 from ...resampling import schemes
 from ...resampling.classical import ClassicalSelector
 from ...resampling.independent import IndependentResampler, IndependentSelector
@@ -20,59 +20,65 @@ _SCHEMES = {
 }
 
 
-def scheme_of(plan: Plan) -> int:
-    """The kernel's scheme for a plan, or `UNWEIGHED` if it can only move the particles."""
-    selector = plan.selector
-    if plan.recipe.update is not None:
-        return launch_args.UNWEIGHED
+def scheme_of(config: FilterConfig) -> int:
+    """The kernel's scheme for a plan, or `MOVE_ONLY` if it can only move the particles."""
+    selector = config.selector
+    if config.recipe.update is not None:
+        return launch_args.MOVE_ONLY
     if type(selector) is ClassicalSelector:
-        return next((n for f, n in _SCHEMES.items() if f is selector.scheme), launch_args.UNWEIGHED)
+        return next((n for f, n in _SCHEMES.items() if f is selector.scheme), launch_args.MOVE_ONLY)
     if type(selector) is IndependentSelector and selector.group is None:
         plain = type(selector.resampler).resample is IndependentResampler.resample
-        plain = plain and not (selector.weighted and plan.recipe.blocks is not None)
-        return launch_args.INDEPENDENT if plain else launch_args.UNWEIGHED
-    return launch_args.UNWEIGHED
+        plain = plain and not (selector.weighted and config.recipe.blocks is not None)
+        return launch_args.INDEPENDENT if plain else launch_args.MOVE_ONLY
+    return launch_args.MOVE_ONLY
 
 
-def form_of(plan: Plan, layout: Layout, moments: bool = False, evenly: bool = False) -> Form:
+def form_of(
+    config: FilterConfig, signature: ModelSignature, moments: bool = False, rqmc: bool = False
+) -> KernelConfig:
     """The form of the programs of a run.
 
-    `evenly` holds only if the state is one number and the scheme lets particles be dependent. Even
+    `rqmc` holds only if the state is one number and the scheme lets particles be dependent. Even
     draws take a third more time, and with two coordinates or more they save little beyond that.
     """
-    wide = is_wide(layout.dtype)
-    scheme = scheme_of(plan)
+    is_f64 = needs_float64(signature.dtype)
+    scheme = scheme_of(config)
     columns = []
-    column = launch_args.LOG_WEIGHTS + 1 + wide
-    for part in leaves(layout.state):
+    column = launch_args.LOG_WEIGHTS + 1 + is_f64
+    for part in leaves(signature.state):
         for _ in range(part.shape.numel()):
-            columns.append((column, is_wide(part.dtype)))
-            column += 1 + is_wide(part.dtype)
-    return Form(
-        wide=wide,
+            columns.append((column, needs_float64(part.dtype)))
+            column += 1 + needs_float64(part.dtype)
+    return KernelConfig(
+        is_f64=is_f64,
         columns=tuple(columns),
         scheme=scheme,
-        weighted=scheme == launch_args.INDEPENDENT and plan.selector.unbiased,
-        entropy=plan.policy.criterion == "entropy",
+        weighted=scheme == launch_args.INDEPENDENT and config.selector.unbiased,
+        entropy=config.policy.criterion == "entropy",
         moments=moments,
-        exact="predictive" in plan.recipe.methods,
-        adapted=plan.recipe.adapted,
-        patches=() if layout.blocks is None else layout.blocks.lists,
-        evenly=evenly
+        exact="predictive" in config.recipe.methods,
+        adapted=config.recipe.adapted,
+        unit_blocks=() if signature.blocks is None else signature.blocks.lists,
+        rqmc=rqmc
         and len(columns) == 1
         and scheme < launch_args.INDEPENDENT
-        and layout.blocks is None,
+        and signature.blocks is None,
     )
 
 
-def selection_of(plan: Plan, layout: Layout, form: Form, size: int) -> Selection:
+def selection_of(
+    config: FilterConfig, signature: ModelSignature, form: KernelConfig, size: int
+) -> Selection:
     """How the kernel resamples that many particles."""
-    selector = plan.selector
+    selector = config.selector
     if form.scheme != launch_args.INDEPENDENT:
-        return Selection(plan.policy.threshold, candidates=1, drawn=False, group=size)
+        return Selection(config.policy.threshold, candidates=1, drawn=False, group=size)
     assert isinstance(selector, IndependentSelector)
     group = size
     if form.weighted:
-        group = selector.block_size((size, *layout.batch), layout.width * plan.recipe.draws, size)
+        group = selector.block_size(
+            (size, *signature.batch), signature.width * config.recipe.draws, size
+        )
     drawn = bool(selector.num_candidates)
-    return Selection(plan.policy.threshold, selector.num_candidates or size, drawn, group)
+    return Selection(config.policy.threshold, selector.num_candidates or size, drawn, group)

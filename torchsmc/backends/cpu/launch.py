@@ -14,11 +14,11 @@ from .kernel.launch_args import JOB, PROGRAM, SEAT, Job, Program, Seat
 from .kernel.thread_pool import pause, together
 from .kernel.tiles import task
 from .kernel.time_loop import entry
-from .particle_buffers import CACHE_LINE, Generations
+from .particle_buffers import CACHE_LINE, ParticleBuffer
 from .vm.assembler import Assembly
-from .vm.frame import BLOCK, LANES, WORDS
+from .vm.frame import BLOCK, INSTRUCTION_WORDS, LANES
 from .vm.interpreter import interpreter
-from .vm.jit_cache import Entry, callable_from_python
+from .vm.jit_cache import EntryPoint, callable_from_python
 from .vm.structs import offset_of, struct_at
 
 # Rough times in nanoseconds, which only decide how work is cut up and shared.
@@ -30,7 +30,7 @@ _PATIENCE = 2e8  # A call that may keep Ctrl-C waiting.
 _OWN_COST = 20  # The kernel's own work on a particle, in instructions.
 _ITEMS_PER_THREAD = 4  # Of a phase that is shared, so that a slow thread holds up little.
 _MOST_GRAIN = 64  # Blocks in an item.
-_INSTRUCTION_BYTES = 4 * WORDS
+_INSTRUCTION_BYTES = 4 * INSTRUCTION_WORDS
 _GIVEN = offset_of(Seat, "given")
 
 
@@ -59,7 +59,7 @@ class Runnable(NamedTuple):
 class Launch(NamedTuple):
     """What `prepare` has laid out. One thread at a time may call it."""
 
-    enter: Entry  # The kernel.
+    enter: EntryPoint  # The kernel.
     jobs: np.ndarray  # One for each leader.
     seats: np.ndarray  # One for each thread.
     job_views: tuple[Job, ...]  # The jobs again, as structs.
@@ -113,7 +113,7 @@ def sharing(time: float) -> tuple[bool, bool]:
 
 
 def prepare(
-    generations: Generations,
+    generations: ParticleBuffer,
     selection: Selection,
     kinds: Sequence[Runnable],
     schedule: np.ndarray,
@@ -226,24 +226,24 @@ def _set_functions(job: Job) -> None:
     job.pause = pause()
 
 
-def _set_particles(job: Job, generations: Generations, memory: Memory) -> None:
+def _set_particles(job: Job, generations: ParticleBuffer, memory: Memory) -> None:
     form = generations.form
     job.size = generations.size
     job.blocks = math.ceil(generations.size / BLOCK)
     job.members = generations.members
-    job.wide = form.wide
+    job.is_f64 = form.is_f64
     job.width = len(form.columns)
     job.columns = memory.hold(np.array(form.columns, np.int64))
     job.stride = generations.stride
     job.generation_bytes = generations.units * generations.stride
     job.depth = generations.depth
     job.rings = memory.hold(generations.rings)
-    job.summarised = form.summarised
+    job.num_moments = form.num_moments
     job.flags_offset = 8 * form.first_flag
-    job.tally_bytes = 8 * (launch_args.MOMENTS + 2 * form.summarised)
+    job.tally_bytes = 8 * (launch_args.MOMENTS + 2 * form.num_moments)
 
 
-def _set_resampling(job: Job, generations: Generations, selection: Selection) -> None:
+def _set_resampling(job: Job, generations: ParticleBuffer, selection: Selection) -> None:
     job.scheme = generations.form.scheme
     job.by_entropy = generations.form.entropy
     job.weighted = generations.form.weighted
@@ -254,18 +254,18 @@ def _set_resampling(job: Job, generations: Generations, selection: Selection) ->
     job.pitch = LANES * (math.ceil(selection.group / LANES) | 1)  # An odd number of cache lines.
 
 
-def _set_patches(job: Job, generations: Generations, memory: Memory) -> None:
+def _set_patches(job: Job, generations: ParticleBuffer, memory: Memory) -> None:
     form = generations.form
-    coordinates = [form.coordinates_of(patch) for patch in range(len(form.patches))]
-    job.patches = len(form.patches)
+    coordinates = [form.coordinates_of(patch) for patch in range(len(form.unit_blocks))]
+    job.unit_blocks = len(form.unit_blocks)
     job.patch_coordinates = memory.hold(np.fromiter(chain(*coordinates), np.int64))
     job.patch_starts = memory.hold(np.cumsum([0, *map(len, coordinates)], dtype=np.int64))
     job.patch_tables = memory.hold(generations.patch_tables)
-    job.patch_bytes = form.patch_columns * generations.stride
-    job.tally_bytes += 8 * launch_args.PATCH_SLOTS * job.patches
+    job.patch_bytes = form.columns_per_block * generations.stride
+    job.tally_bytes += 8 * launch_args.PATCH_SLOTS * job.unit_blocks
 
 
-def _patch_job(generations: Generations, memory: Memory) -> int:
+def _patch_job(generations: ParticleBuffer, memory: Memory) -> int:
     """The address of a job that has what it takes to pick ancestors."""
     address = memory.hold(np.zeros(1, JOB))
     job = struct_at(Job, address)
@@ -279,13 +279,13 @@ def _give_workspace(job: Job, memory: Memory) -> None:
     job.tallies = memory.room(job.blocks * job.tally_bytes)
     job.weight_before = memory.room(8 * job.blocks)
     if job.weighted:
-        job.table = memory.room(job.candidates * job.pitch * (8 if job.wide else 4))
+        job.table = memory.room(job.candidates * job.pitch * (8 if job.is_f64 else 4))
 
 
-def _furnish(seat: Seat, registers: int, generations: Generations, memory: Memory) -> None:
+def _furnish(seat: Seat, registers: int, generations: ParticleBuffer, memory: Memory) -> None:
     seat.registers = memory.room(registers)
-    seat.address[launch_args.GIVEN] = seat.own + _GIVEN
-    if generations.form.patches:
+    seat.address[launch_args.SCALARS] = seat.own + _GIVEN
+    if generations.form.unit_blocks:
         seat.patch_job = _patch_job(generations, memory)
     elif generations.form.scheme == launch_args.INDEPENDENT:
         seat.address[launch_args.SCRATCH] = memory.room(8 * BLOCK)

@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
-from ...core.accumulator import COLLAPSE
+from ...core.accumulator import COLLAPSED_ESS
 from ...core.backend import Task
-from ...core.degeneracy import COLLAPSED, FEWEST_PARTICLES, next_look
-from ...data.columns import Columns
-from ...data.rounding import LARGE, Trail
-from ...data.series import Gaps, Observation, Step
-from ...model.analysis.rounding import LARGEST_WHOLE
+from ...core.degeneracy import COLLAPSED, MIN_PARTICLES_TO_WARN, next_stuck_check
+from ...data.columns import ColumnLabels
+from ...data.rounding import LARGE_VALUE, PreviousRow
+from ...data.series import Missingness, Observation, Step
+from ...model.analysis.rounding import FLOAT32_INTEGER_LIMIT
 from ...results.state import FilterState, stream_of
 from ...tensors.pytree import State, leaves
-from ...tensors.rng_streams import Stream, stream_key, using
-from .filter import Native
+from ...tensors.rng_streams import Stream, rng_state_hash, use_stream
+from .filter import CpuBackend
 from .kernel.launch_args import ESS, INCREMENT, LOST, SUMMARY
 from .kernel_config import selection_of
 from .launch import prepare
-from .particle_buffers import Generations
+from .particle_buffers import ParticleBuffer
 from .records import moments_of
 from .step_inputs import EXACT, fill_timed, rows_of
 
@@ -30,7 +30,7 @@ _NUMBERS = (float, int, np.floating, np.integer)
 _READABLE = (torch.float32, torch.float64, torch.int64, torch.bool)
 
 
-class Shortcut:
+class OnlineFastPath:
     """Takes a row of plain numbers, all of them there, in whose step nothing happens to speak of.
 
     It declines any other, and changes nothing. The usual way then takes that row, with the same
@@ -42,21 +42,23 @@ class Shortcut:
         columns: What the reader remembers.
     """
 
-    def __init__(self, task: Task, native: Native) -> None:
-        layout, size, series = task.model.layout, task.plan.size, task.series
-        loaded = native.programs[Gaps.NONE]
-        self._layout = layout
+    def __init__(self, task: Task, native: CpuBackend) -> None:
+        signature, size, series = task.model.signature, task.config.size, task.series
+        loaded = native.programs[Missingness.NONE]
+        self._layout = signature
         self._form = native.form
         self._size = size
-        self._timetable = loaded.timetable
-        self._is_timed = bool(loaded.timetable.lines or loaded.timetable.inputs)
-        self._dtype = np.float64 if native.form.wide else np.float32
+        self._timetable = loaded.time_expressions
+        self._is_timed = bool(loaded.time_expressions.lines or loaded.time_expressions.inputs)
+        self._dtype = np.float64 if native.form.is_f64 else np.float32
         self._is_number = (
-            not isinstance(layout.state, dict) and not layout.batch + layout.state.shape
+            not isinstance(signature.state, dict) and not signature.batch + signature.state.shape
         )
 
         inputs = series.data.inputs
-        self._rows = rows_of(Observation(series.y), Step(range(1), inputs), loaded.timetable, ())
+        self._rows = rows_of(
+            Observation(series.y), Step(range(1), inputs), loaded.time_expressions, ()
+        )
         self._keys = list(inputs) if isinstance(inputs, dict) else None
         largest = float(np.finfo(self._dtype).max)
         self._slots = [
@@ -64,24 +66,24 @@ class Shortcut:
             for part, x in zip(self._rows.parts, [series.y, *leaves(inputs)], strict=True)
         ]
 
-        selection = selection_of(task.plan, layout, native.form, size)
-        self._generations = Generations(layout, native.form, size, 2, selection.candidates)
+        selection = selection_of(task.config, signature, native.form, size)
+        self._generations = ParticleBuffer(signature, native.form, size, 2, selection.candidates)
         kinds = [loaded.with_rows(self._rows)]
         self._launch = prepare(self._generations, selection, kinds, np.zeros(1, np.int64), 0)
         # Each place in the ring has the records of the step that made it.
-        self._records = list(np.zeros((2, 1, layout.batch.numel(), self._launch.record_size)))
+        self._records = list(np.zeros((2, 1, signature.batch.numel(), self._launch.record_size)))
         self._addresses = [records.ctypes.data for records in self._records]
         self._place = 0
 
         self.t = -1
         self.stream: Stream = {}
-        self._total = np.zeros(layout.batch.numel())
-        self.columns: Columns | None = None
+        self._total = np.zeros(signature.batch.numel())
+        self.columns: ColumnLabels | None = None
         self._checks_data = False
         self._is_wary = False
         self._key = 0
         self._next_look = 0
-        self._least_ess = COLLAPSE
+        self._least_ess = COLLAPSED_ESS
 
     def load(self, state: FilterState, said: set[object], was_compared: bool) -> None:
         """Go on from this state, after warnings of these kinds.
@@ -89,18 +91,20 @@ class Shortcut:
         The reader tells by two rows in turn whether float32 can resolve large data. So if the
         state's row is such, and was not compared with the one before, the next is declined too.
         """
-        trail = state.columns.trail if state.columns else Trail()
-        self.columns = state.columns and replace(state.columns, trail=Trail(told=trail.told))
-        self._checks_data = not (self._form.wide or trail.told)
+        trail = state.columns.trail if state.columns else PreviousRow()
+        self.columns = state.columns and replace(state.columns, trail=PreviousRow(told=trail.told))
+        self._checks_data = not (self._form.is_f64 or trail.told)
         self._is_wary = self._checks_data and bool(trail.y or trail.inputs) and not was_compared
         self._generations.put(self._place, state.particles, state.log_weights)
         self.stream = stream_of(state)
-        with using(self.stream, self._layout.device):
-            self._key = stream_key()
+        with use_stream(self.stream, self._layout.device):
+            self._key = rng_state_hash()
         self.t = state.t
         self._total[:] = state.log_likelihood.numpy().reshape(-1)
-        self._next_look = next_look(state.t + 1)
-        self._least_ess = 0 if COLLAPSED in said or self._size < FEWEST_PARTICLES else COLLAPSE
+        self._next_look = next_stuck_check(state.t + 1)
+        self._least_ess = (
+            0 if COLLAPSED in said or self._size < MIN_PARTICLES_TO_WARN else COLLAPSED_ESS
+        )
 
     def take(self, y: object, inputs: object) -> bool:
         """Take a step if it is an ordinary one. Return whether it was."""
@@ -121,7 +125,7 @@ class Shortcut:
             is_calm = np.isfinite(gain).all() and records[0, :, ESS].min() >= self._least_ess
             is_calm = is_calm and not records[0, :, [LOST, flags]].any()
         if t == self._next_look:
-            self._next_look = next_look(t + 1)
+            self._next_look = next_stuck_check(t + 1)
             is_calm = is_calm and not self._is_worth_a_look(records)
         if not is_calm:
             records[:] = 0
@@ -157,10 +161,10 @@ class Shortcut:
 
     def _is_worth_a_look(self, records: np.ndarray) -> bool:
         """Whether a part of the state may be stuck, or it or the data be beyond float32."""
-        if self._checks_data and abs(self._rows.numbers).max() >= LARGE:
+        if self._checks_data and abs(self._rows.numbers).max() >= LARGE_VALUE:
             return True
-        means = records[0, :, SUMMARY : SUMMARY + self._form.summarised]
-        is_large = not self._form.wide and abs(means).max(initial=0) >= LARGEST_WHOLE
+        means = records[0, :, SUMMARY : SUMMARY + self._form.num_moments]
+        is_large = not self._form.is_f64 and abs(means).max(initial=0) >= FLOAT32_INTEGER_LIMIT
         return is_large or self._layout.still is not None
 
     def _fill(self, y: object, inputs: object, t: int) -> bool:

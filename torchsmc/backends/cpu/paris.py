@@ -7,25 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...compiler.trace.filter_steps import FEW
-from ...core.accumulator import Ledger
+from ...compiler.trace.filter_steps import TRACED_PARTICLES
+from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Backend, Task
-from ...core.move import moved
-from ...core.step import Report
+from ...core.move import move_particles
+from ...core.step import StepReport
 from ...data.series import Observation, Series, Step
-from ...tensors.moments import dtype_of, expectation
-from ...tensors.pytree import State, blank_where_dead, leaves, tree_map
-from ...tensors.rng_streams import undisturbed
+from ...tensors.moments import estimate_dtype, expectation
+from ...tensors.pytree import State, leaves, nan_where_weights_vanish, tree_map
+from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.weights import NEG_INF
 from .backward_sampling import Walk
 from .kernel import smoother_state
 from .kernel.paris import additive_entry
 from .kernel_config import form_of
 from .step_inputs import require_exact
-from .transition_density import Additive, Pairs
+from .transition_density import AdditiveTerm, Pairs
 
 
-class Sums:
+class CpuParis:
     """Carries each particle's sum of a term through a series that starts at step 0.
 
     Use it under the model's `settings` and the run's stream.
@@ -35,27 +35,29 @@ class Sums:
         additive: What is summed.
     """
 
-    def __init__(self, task: Task, additive: Additive) -> None:
-        layout = task.model.layout
-        with undisturbed(layout.device):
-            few = torch.Size([FEW, *layout.batch])
-            x, _ = moved(task.plan.recipe, task.model, None, *task.series[0], few)
+    def __init__(self, task: Task, additive: AdditiveTerm) -> None:
+        signature = task.model.signature
+        with preserve_rng_state(signature.device):
+            few = torch.Size([TRACED_PARTICLES, *signature.batch])
+            x, _ = move_particles(task.config.recipe, task.model, None, *task.series[0], few)
         require_exact(leaves(x))
         self._term = additive.term
-        pairs = Pairs(task._replace(particles=x), form_of(task.plan, layout), additive=additive)
+        pairs = Pairs(
+            task._replace(particles=x), form_of(task.config, signature), additive=additive
+        )
         program, example = pairs.loaded()
         self._walk = Walk.of(pairs, program)
         self._moves = additive.draws - 1
         self._example = tree_map(itemgetter(0), example)  # `(*batch, ...)`
-        self._ring = self._walk.ring(task.plan.size, 0)
+        self._ring = self._walk.ring(task.config.size, 0)
         self._width = sum(x.numel() for x in leaves(self._example)) // self._ring.members
         self._carried = np.zeros((self._ring.members, 2, self._width, self._ring.stride // 4))
 
-    def behind(self, backend: Backend) -> Backend:
+    def wrap(self, backend: Backend) -> Backend:
         """A back end that reports the `mean` sum, from one whose summary is `history_only`."""
         return _Summing(backend, self)
 
-    def means(self, series: Series, rows: range, reports: Report) -> State:
+    def means(self, series: Series, rows: range, reports: StepReport) -> State:
         """Take the next rows, given their reports, and return the mean sum at each."""
         history = {name: reports[name] for name in ("particles", "log_weights", "ancestors")}
         if rows.start:
@@ -68,7 +70,7 @@ class Sums:
         return tree_map(lambda *parts: torch.cat(parts), first, later)
 
     def _start(self, x: State, log_weights: Tensor, y: Observation, step: Step) -> State:
-        sums = self._term(None, x, y.as_given(), step)
+        sums = self._term(None, x, y.with_nans(), step)
         mean = expectation(lambda values: values, sums, log_weights.exp())
         size, members = self._ring.size, self._ring.members
 
@@ -78,7 +80,9 @@ class Sums:
         numbers = torch.cat(leaves(tree_map(by_number, self._example, sums)), -1)
         self._carried[:, 0, :, :size] = numbers.permute(1, 2, 0).numpy()
         self._ring.put(0, x, log_weights)
-        return tree_map(itemgetter(None), blank_where_dead(mean, log_weights.amax(0) > NEG_INF))
+        return tree_map(
+            itemgetter(None), nan_where_weights_vanish(mean, log_weights.amax(0) > NEG_INF)
+        )
 
     def _extend(
         self, rows: range, particles: State, log_weights: Tensor, ancestors: Tensor
@@ -104,20 +108,22 @@ class Sums:
         sizes = [x.numel() // self._ring.members for x in leaves(self._example)]
         parts = iter((totals[..., :-1] / totals[..., -1:]).split(sizes, -1))
         return tree_map(
-            lambda like: next(parts).reshape(-1, *like.shape).to(dtype_of(like, log_weights)),
+            lambda like: next(parts).reshape(-1, *like.shape).to(estimate_dtype(like, log_weights)),
             self._example,
         )
 
 
 class _Summing(NamedTuple):
     filtering: Backend
-    sums: Sums
+    sums: CpuParis
 
     def load(self, particles: State, log_weights: Tensor | None) -> None:
         self.filtering.load(particles, log_weights)
 
-    def take(self, series: Series, rows: range, ledger: Ledger) -> tuple[range, Report]:
-        rows, reports = self.filtering.take(series, rows, ledger)
+    def take(
+        self, series: Series, rows: range, accumulator: LikelihoodAccumulator
+    ) -> tuple[range, StepReport]:
+        rows, reports = self.filtering.take(series, rows, accumulator)
         return rows, {"mean": self.sums.means(series, rows, reports)}
 
     def latest(self) -> tuple[State, Tensor]:

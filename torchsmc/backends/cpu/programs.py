@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...compiler.ir.lowering import Feed, Lowered
-from ...compiler.ir.smc_step import Form, Routines, Terms
-from ...compiler.ir.terms import Sheet, Term
+from ...compiler.ir.lowering import InputSource, LoweredGraph
+from ...compiler.ir.smc_step import KernelConfig, ParticleTerms, StepBuilder
+from ...compiler.ir.terms import Term, TermBuilder
 from ...compiler.nests import flatten, refill
-from ...compiler.trace.cache import Recent
-from ...compiler.trace.cache_key import Outline
-from ...compiler.trace.constants import Harvest
-from ...compiler.trace.filter_steps import Arguments, StepTrace
+from ...compiler.trace.cache import LRUCache
+from ...compiler.trace.cache_key import KeyedTrace
+from ...compiler.trace.constants import ConstantExtractor
+from ...compiler.trace.filter_steps import StepArguments, StepTrace
 from ...compiler.trace.graph import Graph
-from ...compiler.trace.time_expressions import Timetable
-from ...compiler.trace.traced_model import Mark
-from ...core.accumulator import Breach, Fault
-from ...data.series import Gaps
+from ...compiler.trace.time_expressions import TimeExpressions
+from ...compiler.trace.traced_model import CheckKey
+from ...core.accumulator import ErrorSource, InvalidOperation
+from ...data.series import Missingness
 from ...tensors.pytree import State, leaves
 from .block_filter import PatchRoutines
 from .launch import Runnable
 from .step_inputs import Rows, require_exact
 from .vm.assembler import Assembly
-from .vm.frame import CONSTANTS, ROW
+from .vm.frame import CONSTANTS, STEP_INPUTS
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,18 @@ class Program:
         is_blind: Whether they are for steps at which nothing is observed.
     """
 
-    harvest: Harvest
-    lowered: Lowered
+    extractor: ConstantExtractor
+    lowered: LoweredGraph
     code: Assembly
-    faults: list[Fault]
+    faults: list[ErrorSource]
     looks: bool
     is_blind: bool = field(default=False, kw_only=True)
 
-    def constants_of(self, outline: Outline) -> list[Tensor] | None:
+    def constants_of(self, keyed: KeyedTrace) -> list[Tensor] | None:
         """Those of a trace, or None if it differs in a number that is written into the code."""
-        if not self.harvest.fits(outline):
+        if not self.extractor.fits(keyed):
             return None
-        constants = self.harvest.constants(outline)
+        constants = self.extractor.constants(keyed)
         return constants if self.lowered.fits(constants) else None
 
 
@@ -66,7 +66,7 @@ class Loaded(NamedTuple):
 
     program: Program
     constants: np.ndarray
-    timetable: Timetable
+    time_expressions: TimeExpressions
 
     def with_rows(self, rows: Rows, is_first: bool = False) -> Runnable:
         """As a launch takes it."""
@@ -82,72 +82,78 @@ class Loaded(NamedTuple):
         )
 
 
-_PROGRAMS: Recent[Program] = Recent()
+_PROGRAMS: LRUCache[Program] = LRUCache()
 
 
-def loaded(outline: Outline, purpose: Hashable, lower: Callable[[Graph], Program]) -> Loaded:
+def loaded(keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], Program]) -> Loaded:
     """The program of a trace for some purpose. `lower` makes it, if none is kept that fits."""
-    key = (outline.structure, purpose)
+    key = (keyed.structure, purpose)
     program = _PROGRAMS.get(key)
-    constants = None if program is None else program.constants_of(outline)
+    constants = None if program is None else program.constants_of(keyed)
     if program is None or constants is None:
-        graph = Graph.of(outline, fuse_fills=False)
+        graph = Graph.of(keyed, fuse_fills=False)
         program = _PROGRAMS.put(key, lower(graph))
         constants = graph.constants
     require_exact(constants)
-    return Loaded(program, program.lowered.pool(constants), outline.trace.timetable)
+    return Loaded(program, program.lowered.constant_pool(constants), keyed.trace.time_expressions)
 
 
-def loaded_step(trace: StepTrace, form: Form) -> Loaded:
+def loaded_step(trace: StepTrace, form: KernelConfig) -> Loaded:
     """The program of a filter's step."""
-    gaps = trace.arguments.y.gaps
+    gaps = trace.arguments.y.missingness
     is_first = trace.arguments.x is None
 
     def lower(graph: Graph) -> Program:
-        if form.patches:
-            return step_program(graph, trace, PatchRoutines(form, is_blind=gaps is Gaps.ALL))
-        routines = Routines(form, sheet := Sheet())
-        if form.evenly:
-            sheet.even_along = sheet.number(0, False) if is_first else routines.ancestor[0]
+        if form.unit_blocks:
+            return step_program(graph, trace, PatchRoutines(form, is_blind=gaps is Missingness.ALL))
+        routines = StepBuilder(form, builder := TermBuilder())
+        if form.rqmc:
+            builder.rqmc_key = builder.number(0, False) if is_first else routines.ancestor[0]
         return step_program(graph, trace, routines)
 
     purpose = (form, is_first, gaps)
-    return loaded(trace.vouched.outline, purpose, lower)
+    return loaded(trace.validated.keyed, purpose, lower)
 
 
 def step_program(
-    graph: Graph, trace: StepTrace, routines: Routines, kept: Sequence[Term] = ()
+    graph: Graph, trace: StepTrace, routines: StepBuilder, kept: Sequence[Term] = ()
 ) -> Program:
     """Lower a step. Columns of the form that the state leaves over hold `kept`, and then zeros."""
     lead = tuple(trace.arguments.places.shape)
     feeds = feeds_of(trace.arguments, routines.ancestor)
-    lowered = Lowered(graph, routines.sheet, lead, feeds, is_patient=bool(routines.form.patches))
+    lowered = LoweredGraph(
+        graph, routines.builder, lead, feeds, allow_large_products=bool(routines.form.unit_blocks)
+    )
 
-    def terms_of(new: State, log_ratio: list[Term], witnesses: dict[Mark, list[Term]]) -> Terms:
-        checks = lowered.checks_behind(flatten((new, log_ratio, witnesses), Term))
+    def terms_of(
+        new: State, log_ratio: list[Term], check_values: dict[CheckKey, list[Term]]
+    ) -> ParticleTerms:
+        checks = lowered.checks_for(flatten((new, log_ratio, check_values), Term))
         columns = [*(x for leaf in leaves(new) for x in leaf), *kept]
         spare = len(routines.ancestor) - len(columns)
-        return Terms(
-            new=columns + [routines.sheet.number(0, True)] * spare,
+        return ParticleTerms(
+            new=columns + [routines.builder.number(0, True)] * spare,
             log_ratio=log_ratio[0],
-            witnesses=[(mark, x) for mark, (x,) in witnesses.items()],
-            checks=[(Breach(check.method, *check.kind), check.failed) for check in checks],
+            check_values=[(mark, x) for mark, (x,) in check_values.items()],
+            checks=[
+                (InvalidOperation(check.method, *check.kind), check.failed) for check in checks
+            ],
             by_unit=log_ratio,
         )
 
-    look, move = refill(trace.vouched.outline.trace.result, lowered.outputs)
+    look, move = refill(trace.validated.keyed.trace.result, lowered.outputs)
     code = routines.assembled(terms_of(*move), look and terms_of(*look))
-    is_blind = trace.arguments.y.gaps is Gaps.ALL
+    is_blind = trace.arguments.y.missingness is Missingness.ALL
     looks = look is not None
-    return Program(graph.harvest, lowered, code, routines.faults, looks, is_blind=is_blind)
+    return Program(graph.extractor, lowered, code, routines.faults, looks, is_blind=is_blind)
 
 
-def feeds_of(arguments: Arguments, ancestor: Sequence[Term]) -> list[Feed]:
+def feeds_of(arguments: StepArguments, ancestor: Sequence[Term]) -> list[InputSource]:
     """Where the kernel has each tensor of the arguments."""
-    feeds: list[Feed] = [CONSTANTS] * len(flatten(arguments.parameters))
+    feeds: list[InputSource] = [CONSTANTS] * len(flatten(arguments.parameters))
     coordinates = iter(ancestor)
     for leaf in leaves(arguments.x):
         event = leaf.shape[arguments.places.dim() :]
         feeds.append([next(coordinates) for _ in range(event.numel())])
-    feeds += [ROW] * len(flatten((arguments.y, arguments.step)))
-    return [*feeds, [ancestor[0].sheet.get("index", True, 0, 0)]]
+    feeds += [STEP_INPUTS] * len(flatten((arguments.y, arguments.step)))
+    return [*feeds, [ancestor[0].builder.get("index", True, 0, 0)]]

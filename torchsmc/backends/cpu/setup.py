@@ -4,80 +4,80 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from ...compiler.errors import Unsupported, refusing_on_error
-from ...compiler.gc import without_collections
-from ...compiler.trace.filter_steps import Kind, StepTrace, Tracer, Traces
+from ...compiler.errors import Unsupported, errors_as_unsupported
+from ...compiler.gc import gc_paused
+from ...compiler.trace.filter_steps import StepKind, StepTrace, StepTracer, StepTraces
 from ...core.backend import Backend, Task
-from ..eager import Eager
-from .filter import Native, wants_moments
+from ..eager import EagerBackend
+from .filter import CpuBackend, wants_moments
 from .gradient.backend import Reversible
 from .gradient.vjp import loaded_pullback
-from .kernel.launch_args import UNWEIGHED
+from .kernel.launch_args import MOVE_ONLY
 from .kernel_config import form_of
 from .programs import Loaded, loaded_step
-from .propagate import NativeMover
-from .signature_cache import Probed, Recalled
+from .propagate import CpuMover
+from .signature_cache import AnalysedSignature, CachedSignature
 
 
-def start_natively(task: Task, known: Recalled | Probed | None) -> Backend:
+def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | None) -> Backend:
     """The kernel for whole steps if it knows the resampler, and otherwise for the moves alone.
 
     Raises:
         Unsupported: If a step that the task needs cannot be traced, vouched for or lowered.
     """
-    plan, layout = task.plan, task.model.layout
-    evenly = task.source is not None and task.source.evenly
-    form = form_of(plan, layout, wants_moments(task), evenly)
-    if form.scheme != UNWEIGHED:
-        tracer = Tracer(plan, layout, task.source)
+    config, signature = task.config, task.model.signature
+    rqmc = task.parametric is not None and task.parametric.rqmc
+    form = form_of(config, signature, wants_moments(task), rqmc)
+    if form.scheme != MOVE_ONLY:
+        tracer = StepTracer(config, signature, task.parametric)
         _, programs = _programs(task, tracer, partial(loaded_step, form=form), known)
-        return Native(task, form, programs)
-    if task.source is not None:
+        return CpuBackend(task, form, programs)
+    if task.parametric is not None:
         raise Unsupported("the resampler is not one of the kernel's")
     form = form._replace(moments=False)
-    tracer = Tracer(plan, layout, looks=False)
+    tracer = StepTracer(config, signature, looks=False)
     _, programs = _programs(task, tracer, partial(loaded_step, form=form), None)
     programs.pop(None, None)
-    return Eager(task, mover=NativeMover(task, form, programs))
+    return EagerBackend(task, mover=CpuMover(task, form, programs))
 
 
-def start_reversibly(
-    task: Task, known: Recalled | Probed | None, tell: Callable[[str], None]
+def make_cpu_gradient_backend(
+    task: Task, known: CachedSignature | AnalysedSignature | None, tell: Callable[[str], None]
 ) -> Backend:
     """The kernel, for a run with a gradient. See `Reversible` for `tell`."""
-    form = form_of(task.plan, task.model.layout)
-    if form.scheme == UNWEIGHED:
+    form = form_of(task.config, task.model.signature)
+    if form.scheme == MOVE_ONLY:
         raise Unsupported("the run needs a gradient, and the resampler is not one of the kernel's")
-    if form.patches:
+    if form.unit_blocks:
         raise Unsupported("the run needs a gradient, and resamples in blocks")
-    tracer = Tracer(task.plan, task.model.layout, differentiable=True)
+    tracer = StepTracer(task.config, task.model.signature, differentiable=True)
     traces, pullbacks = _programs(task, tracer, partial(loaded_pullback, form=form), known)
     if not pullbacks:  # There is only step 0.
-        return Eager(task)
+        return EagerBackend(task)
     return Reversible(task, form, traces, list(pullbacks.values()), tell)
 
 
-@without_collections()
+@gc_paused()
 def _programs(
     task: Task,
-    tracer: Tracer,
+    tracer: StepTracer,
     load: Callable[[StepTrace], Loaded],
-    known: Recalled | Probed | None,
-) -> tuple[Traces, dict[Kind, Loaded]]:
+    known: CachedSignature | AnalysedSignature | None,
+) -> tuple[StepTraces, dict[StepKind, Loaded]]:
     """Lowering comes before confirming, since it refuses a step that is too long at once."""
-    if isinstance(known, Recalled) and tracer.differentiable and not known.differentiable:
+    if isinstance(known, CachedSignature) and tracer.differentiable and not known.differentiable:
         known = known.probed  # The other way round, the traces serve as they are.
-    if isinstance(known, Recalled):
+    if isinstance(known, CachedSignature):
         traces = known.traces
     else:
-        traces = tracer.traces(task.series, task.particles, task.is_live)
+        traces = tracer.traces(task.series, task.particles, task.is_online)
     programs = {}
     for kind, trace in traces.items():
-        with suppress(*() if trace.is_needed else (Unsupported,)), refusing_on_error():
+        with suppress(*() if trace.is_needed else (Unsupported,)), errors_as_unsupported():
             program = load(trace)
-            if not isinstance(known, Recalled):
-                tracer.confirm(trace)
+            if not isinstance(known, CachedSignature):
+                tracer.validate(trace)
             programs[kind] = program
-    if isinstance(known, Probed) and len(programs) == len(traces):
+    if isinstance(known, AnalysedSignature) and len(programs) == len(traces):
         known.remember(traces, tracer.differentiable)
     return {kind: traces[kind] for kind in programs}, programs

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...compiler.errors import Unsupported
 from ...compiler.nests import flatten
-from ...compiler.trace.time_expressions import Timetable
+from ...compiler.trace.time_expressions import TimeExpressions
 from ...data.series import Observation, Step
 
 EXACT = 2**53
@@ -33,12 +33,14 @@ class Rows(NamedTuple):
     timed: np.ndarray
 
 
-def rows_of(y: Observation, step: Step, timetable: Timetable, used: Iterable[int]) -> Rows:
+def rows_of(
+    y: Observation, step: Step, time_expressions: TimeExpressions, used: Iterable[int]
+) -> Rows:
     """From stacked steps, whose `t` is a range. The timetable is worked out for the rows `used`."""
     tensors = flatten((y, step))
     require_exact(tensors)
     sizes = [math.prod(x.shape[1:]) for x in tensors]
-    numbers = np.zeros((len(step.t), sum(sizes) + len(timetable.inputs)))
+    numbers = np.zeros((len(step.t), sum(sizes) + len(time_expressions.inputs)))
     parts = []
     column = 0
     for tensor, size in zip(tensors, sizes, strict=True):
@@ -46,16 +48,16 @@ def rows_of(y: Observation, step: Step, timetable: Timetable, used: Iterable[int
         parts[-1][...] = tensor.numpy(force=True)
         column += size
     rows = Rows(numbers, parts, numbers[:, column:])
-    if timetable.lines or timetable.inputs:
+    if time_expressions.lines or time_expressions.inputs:
         for row in used:
-            fill_timed(rows, row, timetable, step.t[row])
+            fill_timed(rows, row, time_expressions, step.t[row])
     return rows
 
 
-def fill_timed(rows: Rows, row: int, timetable: Timetable, t: int) -> None:
+def fill_timed(rows: Rows, row: int, time_expressions: TimeExpressions, t: int) -> None:
     """Work out the timed numbers of one row."""
-    values = timetable.at(t)
-    for value, (_, dtype) in zip(values, timetable.inputs, strict=True):
+    values = time_expressions.at(t)
+    for value, (_, dtype) in zip(values, time_expressions.inputs, strict=True):
         if dtype is torch.int64 and abs(int(value)) >= EXACT:
             raise Unsupported(_TOO_LARGE)
     rows.timed[row] = values

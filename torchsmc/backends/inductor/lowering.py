@@ -32,7 +32,7 @@ def lower(graph: Graph, batch: Shape) -> Callable[..., list[Tensor]]:
         def look_up(reference: Value | Constant) -> Held:
             if isinstance(reference, Value):
                 return values[reference.number]
-            return reference.among(constants)
+            return reference.resolve(constants)
 
         def snapshot(reference: Value | Constant) -> Held:
             """Columns keep their sources, which a later write must not change."""

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
-from ...compiler.nests import flatten, map_nest, reversed_dims, signature
-from ...compiler.trace.cache import Recent
+from ...compiler.nests import describe_tree, flatten, map_nest, reversed_dims
+from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.graph import DIRICHLET, Graph
-from ...compiler.trace.validate import Function, as_leaf, confirm, vouched
+from ...compiler.trace.validate import Function, as_leaf, trace_and_validate, validate_at_step
 from ...tensors.pytree import requires_grad
 from . import torch_compat
 from .lowering import lower
 
-_PROGRAMS: Recent[torch_compat.Compiled] = Recent()
+_PROGRAMS: LRUCache[torch_compat.Compiled] = LRUCache()
 
 
 class Program:
@@ -38,27 +38,27 @@ class Program:
     def __init__(
         self, function: Function, args: Any, batch: tuple[int, ...], last: int, is_step: bool
     ) -> None:
-        outline = vouched(function, args).outline
-        differentiable = requires_grad(outline.trace.result)
+        keyed = trace_and_validate(function, args).keyed
+        differentiable = requires_grad(keyed.trace.result)
         if differentiable and is_step:  # Later steps receive a carry with gradients.
             carry = map_nest(lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0])
             args = (carry, *args[1:])
-            outline = vouched(function, args).outline
-        self.graph = Graph.of(outline, fuse_fills=True)
+            keyed = trace_and_validate(function, args).keyed
+        self.graph = Graph.of(keyed, fuse_fills=True)
         if any(node.target is DIRICHLET and not node.detached for node in self.graph.nodes):
             raise Unsupported("Inductor has no gradient for a beta or Dirichlet draw")
-        confirm(function, args, self.graph, last, fuse_fills=True)
+        validate_at_step(function, args, self.graph, last, fuse_fills=True)
         constants = (x if differentiable else x.detach() for x in self.graph.constants)
         self.constants = [x.clone() if x.storage_offset() else x for x in constants]
         self.device = flatten(args)[0].device
         self.template = map_nest(
-            lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), outline.trace.result
+            lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), keyed.trace.result
         )
         self._compiled = self._built(flatten(args), batch)
 
     def timed(self, steps: range) -> list[Tensor]:
         """The inputs that follow the arguments, with a row for each of these steps."""
-        return self.graph.timetable.columns(steps, self.device)
+        return self.graph.time_expressions.columns(steps, self.device)
 
     def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return self._compiled(self._arguments(key, inputs))
@@ -68,10 +68,12 @@ class Program:
 
     def _built(self, tensors: list[Tensor], batch: tuple[int, ...]) -> torch_compat.Compiled:
         graph = self.graph
-        timed = [tensors[0].new_zeros((), dtype=dtype) for _, dtype in graph.timetable.inputs]
+        timed = [
+            tensors[0].new_zeros((), dtype=dtype) for _, dtype in graph.time_expressions.inputs
+        ]
         example = self._arguments(new_keys((), self.device), [*map(enter, tensors), *timed])
         settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
-        key = (graph.structure(), batch, signature(example), settings)
+        key = (graph.structure(), batch, describe_tree(example), settings)
         if (compiled := _PROGRAMS.get(key)) is not None:
             return compiled
         largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...compiler.splitmix import GOLDEN, mixed
+from ...compiler.splitmix import GOLDEN_GAMMA, mix64
 from ...tensors.context import is_host
 
 aten = torch.ops.aten
@@ -23,7 +23,7 @@ _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for
 
 def splitmix64(counter: Tensor) -> Tensor:
     """The output of SplitMix64 when its state has advanced from 0 `counter` times."""
-    return mixed(_Unsigned(counter) * GOLDEN).bits
+    return mix64(_Unsigned(counter) * GOLDEN_GAMMA).bits
 
 
 @dataclass(frozen=True)

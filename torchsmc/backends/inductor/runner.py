@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...compiler.errors import Unsupported, refusing_on_error
-from ...compiler.nests import flatten, map_nest, refill, reversed_dims, signature
+from ...compiler.errors import Unsupported, errors_as_unsupported
+from ...compiler.nests import describe_tree, flatten, map_nest, refill, reversed_dims
 from ...compiler.trace.validate import Function
 from ...data.series import Observation, Step
 from ...tensors.pytree import requires_grad
-from ...tensors.rng_streams import undisturbed
+from ...tensors.rng_streams import preserve_rng_state
 from . import cuda_graphs
 from .program import Program, by_row, enter, new_keys
 
@@ -98,7 +98,7 @@ class Compiler:
             return None
         if program not in self._replays:
             try:
-                with refusing_on_error(), undisturbed(program.device):
+                with errors_as_unsupported(), preserve_rng_state(program.device):
                     self._replays[program] = cuda_graphs.Replay(stretch, state, columns)
             except Unsupported as refusal:
                 tell = self._on_capture
@@ -110,14 +110,14 @@ class Compiler:
         self, name: Hashable, functions: Sequence[Function], args: object, is_step: bool
     ) -> list[Program] | None:
         untimed = map_nest(lambda step: step._replace(t=None), args, Step)
-        key = (name, signature(untimed), torch.is_grad_enabled())
+        key = (name, describe_tree(untimed), torch.is_grad_enabled())
         if key not in self._built:
             device = flatten(args)[0].device
             self.enabled = False
             # Building leaves no mark on the random stream, nor on a checkpoint around us.
             own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
             try:
-                with refusing_on_error(), undisturbed(device), own_hooks:
+                with errors_as_unsupported(), preserve_rng_state(device), own_hooks:
                     self._built[key] = [
                         Program(f, args, self._batch, self._last, is_step) for f in functions
                     ]
@@ -134,7 +134,7 @@ def _stretch(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The columns are the keys, the rows of the arguments, and then each program's timed inputs."""
     keys, *given = (by_row(column).unbind() for column in columns)
-    timed = [len(program.graph.timetable.inputs) for program in programs]
+    timed = [len(program.graph.time_expressions.inputs) for program in programs]
     shared = len(given) - sum(timed)
     own = given[: shared + timed[0]], given[:shared] + given[shared + timed[0] :]
     reports = []

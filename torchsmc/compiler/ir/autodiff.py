@@ -9,16 +9,16 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from .rules.special import polygamma
-from .terms import Operand, Sheet, Term
+from .terms import Operand, Term, TermBuilder
 
 _STOP = (0, 1)  # The detail by which a stop differs from any other `maximum`.
 
 Slopes = Callable[..., Sequence[Operand | None]]
 
 
-def stop(x: Term) -> Term:
+def stop_gradient(x: Term) -> Term:
     """The same number, through which no gradient passes."""
-    return x if x.number is not None else x.sheet.make("maximum", x.wide, x, x, detail=_STOP)
+    return x if x.number is not None else x.builder.make("maximum", x.is_f64, x, x, detail=_STOP)
 
 
 def _one_or_other(first: Term) -> tuple[Term, Term]:
@@ -45,7 +45,7 @@ _SLOPES: dict[str, Slopes] = {
     "abs": lambda _, x: (_sign(x),),
     "maximum": lambda _, a, b: _one_or_other(a >= b),
     "minimum": lambda _, a, b: _one_or_other(a < b),
-    "copysign": lambda _, a, b: (_sign(a) * a.sheet.number(1, a.wide).copysign(b), None),
+    "copysign": lambda _, a, b: (_sign(a) * a.builder.number(1, a.is_f64).copysign(b), None),
     "sqrt": lambda result, _: (result.eq(0).where(0, 0.5 / result),),
     "exp": lambda result, _: (result,),
     "expm1": lambda _, x: (x.exp(),),
@@ -76,37 +76,37 @@ Any instruction in neither table is constant in pieces, as a comparison is.
 """
 
 
-def pulled_back(
-    sheet: Sheet, seeds: Iterable[tuple[Term, Term]], sources: Collection[Term]
+def backpropagate(
+    builder: TermBuilder, seeds: Iterable[tuple[Term, Term]], sources: Collection[Term]
 ) -> dict[Term, Term]:
     """The adjoint of each of `sources` that has one, given outputs and their adjoints.
 
     That of a term which a block's particles share is summed over them. An adjoint of zero stays
     zero whatever it is multiplied by, so a value that is not used cannot spoil a gradient.
     """
-    active = _active(sheet, sources)
+    active = _active(builder, sources)
     received: dict[Term, list[Term]] = defaultdict(list)
     for output, adjoint in seeds:
-        received[output].append(adjoint.to(output.wide))
+        received[output].append(adjoint.to(output.is_f64))
     found = {}
     for term in reversed(active):
         if term not in received:
             continue
-        sheet.rank += 1
+        builder.rank += 1
         adjoint = _total(term, received.pop(term))
         if term in sources:
             found[term] = adjoint
             continue
         for operand, share in zip(term.operands, _shares(term, adjoint), strict=True):
             if share is not None and operand in active:
-                received[operand].append(sheet.number(share, operand.wide))
+                received[operand].append(builder.number(share, operand.is_f64))
     return found
 
 
-def _active(sheet: Sheet, sources: Collection[Term]) -> dict[Term, None]:
+def _active(builder: TermBuilder, sources: Collection[Term]) -> dict[Term, None]:
     """The terms that vary smoothly with a source, each after its operands."""
     active: dict[Term, None] = {}
-    for term in sheet.terms.values():
+    for term in builder.terms.values():
         passes = (term.name in _SLOPES or term.name in _PASSES) and term.detail != _STOP
         if term in sources or (passes and any(x in active for x in term.operands)):
             active[term] = None

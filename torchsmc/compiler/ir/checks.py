@@ -7,7 +7,7 @@ import torch
 from .terms import Term
 
 
-class Kind(NamedTuple):
+class FailureKind(NamedTuple):
     """A way for an operation to fail.
 
     Attributes:
@@ -24,13 +24,17 @@ class Check(NamedTuple):
 
     method: str | None
     failed: Term
-    kind: Kind
+    kind: FailureKind
 
 
-STRAY_INDEX = Kind(IndexError, "an index out of range")
-STRAY_PLACE = Kind(RuntimeError, "an index out of range")  # As `gather` and `scatter` raise it.
-INVALID_DRAW = Kind(RuntimeError, "a draw whose parameters are NaN or out of range")
-ZERO_DIVISOR = Kind(RuntimeError, "an integer division by zero")
-BAD_MATRIX = Kind(torch.linalg.LinAlgError, "a matrix that is singular or not positive-definite")
-HUGE_INTEGER = Kind(OverflowError, "an integer of 2^53 or more (use compile=False)")
+STRAY_INDEX = FailureKind(IndexError, "an index out of range")
+STRAY_PLACE = FailureKind(
+    RuntimeError, "an index out of range"
+)  # As `gather` and `scatter` raise it.
+INVALID_DRAW = FailureKind(RuntimeError, "a draw whose parameters are NaN or out of range")
+ZERO_DIVISOR = FailureKind(RuntimeError, "an integer division by zero")
+BAD_MATRIX = FailureKind(
+    torch.linalg.LinAlgError, "a matrix that is singular or not positive-definite"
+)
+HUGE_INTEGER = FailureKind(OverflowError, "an integer of 2^53 or more (use compile=False)")
 """The one kind that eager does not have: a program holds its integers in float64."""

@@ -3,7 +3,7 @@
 import math
 from functools import cache
 
-from ..errors import Heavy, Unsupported
+from ..errors import NeedsInductor, Unsupported
 from ..trace.graph import FILL, Constant, Graph, Node, Value
 
 MOST_TERMS = 200_000
@@ -46,12 +46,12 @@ _BY_ENTRY = {
 _USUAL = 5  # Terms for each entry of any other operation.
 
 
-def require_small(graph: Graph, lead: tuple[int, ...], is_patient: bool = False) -> None:
+def require_small(graph: Graph, lead: tuple[int, ...], allow_large_products: bool = False) -> None:
     """Refuse a graph that would take too long to lower, or that suits BLAS better.
 
-    A caller `is_patient` with large products if the rest of its step is slow in PyTorch.
+    A caller `allow_large_products` with large products if the rest of its step is slow in PyTorch.
     """
-    most_products = MOST_TERMS // 4 if is_patient else _MOST_PRODUCTS
+    most_products = MOST_TERMS // 4 if allow_large_products else _MOST_PRODUCTS
     shapes = {number: shape for number, (shape, _) in enumerate(graph.inputs)}
     size = 0
     for node in graph.nodes:
@@ -95,26 +95,26 @@ def _terms(node: Node, operands: list[tuple[int, ...]], particles: int, most_pro
     if name in PRODUCTS:
         inner = operands[-2][-1]
         if inner * math.prod(node.shapes[0]) > most_products * particles:
-            raise Heavy("the model multiplies large matrices")
+            raise NeedsInductor("the model multiplies large matrices")
         return 2 * inner * results
     if name in _BY_SIDE_CUBED or name in _SOLVERS:
         matrix = operands[name == "cholesky_solve"]
         if matrix[-1] ** 3 > 3 * _MOST_PRODUCTS:
-            raise Heavy("the model factorises large matrices")
+            raise NeedsInductor("the model factorises large matrices")
         if name in _SOLVERS:
             return 2 * matrix[-1] * (entries(matrix) + results)
         return _BY_SIDE_CUBED[name] * matrix[-1] * entries(matrix)
     if name in ("bucketize", "searchsorted"):
         bounds = operands[-1 if name == "bucketize" else 0][-1]
         if bounds > _MOST_PRODUCTS or node.kwargs.get("sorter") is not None:
-            raise Heavy("the model searches a long table")
+            raise NeedsInductor("the model searches a long table")
         return 4 * bounds * results
     if name in _SORTS:
         return 4 * entries(operands[0]) * max(operands[0][-1:], default=1)
     if name in ("_cdist_forward", "_euclidean_dist"):
         return 4 * operands[0][-1] * results
     if _is_of_a_network(name):
-        raise Heavy(f"the model uses {name}")
+        raise NeedsInductor(f"the model uses {name}")
     if name not in ("index", "gather", "index_select", "embedding") and operands:
         results = max(results, entries(operands[0]))  # A reduction has a term for each operand.
     return _BY_ENTRY.get(name, _USUAL) * results

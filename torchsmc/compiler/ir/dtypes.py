@@ -5,7 +5,7 @@ from functools import cache, reduce
 
 import torch
 
-from .scalarize import Shadow, is_wide
+from .scalarize import Shadow, needs_float64
 from .terms import Term
 
 
@@ -26,18 +26,18 @@ def promoted(operands: Sequence[Shadow]) -> torch.dtype:
 @cache
 def converter(source: torch.dtype, target: torch.dtype) -> Callable[[Term], Term]:
     """The cast from one dtype to another. A truth value may be held in either width."""
-    wide = is_wide(target)
+    is_f64 = needs_float64(target)
     if target == torch.bool:
         return (lambda x: x) if source == target else lambda x: x.ne(0)
     if source in (target, torch.bool):
-        return lambda x: x.to(wide)
+        return lambda x: x.to(is_f64)
     if source.is_floating_point:
-        held = is_wide(source)
+        held = needs_float64(source)
         if target.is_floating_point:
-            return lambda x: x.to(held).to(wide)
+            return lambda x: x.to(held).to(is_f64)
         return lambda x: _truncated(x.to(held), target)
     if target.is_floating_point:
-        return lambda x: _without_minus_zero(x.to(wide))
+        return lambda x: _without_minus_zero(x.to(is_f64))
     given, room = torch.iinfo(source), torch.iinfo(target)
     if room.min <= given.min and given.max <= room.max:
         return lambda x: x.to(True)
@@ -69,4 +69,4 @@ def _truncated(x: Term, dtype: torch.dtype) -> Term:
 
 def _without_minus_zero(x: Term) -> Term:
     """`-3 * 0` leaves one among integers, which a division would show."""
-    return x.sheet.make("add", x.wide, x, x.sheet.number(0, x.wide))
+    return x.builder.make("add", x.is_f64, x, x.builder.number(0, x.is_f64))

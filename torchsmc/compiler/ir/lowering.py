@@ -9,25 +9,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends.cpu.vm.frame import CONSTANTS, ROW
-from ..errors import Heavy, Unsupported
-from ..gc import without_collections
+from ...backends.cpu.vm.frame import CONSTANTS, STEP_INPUTS
+from ..errors import NeedsInductor, Unsupported
+from ..gc import gc_paused
 from ..nests import flatten
 from ..trace.graph import Constant, Graph, Value
 from .checks import Check
 from .cost_model import require_small
 from .operation import Operation
 from .rules.dispatch import results_of
-from .scalarize import Fetch, Follower, Mixed, Pool, Shadow, is_wide
-from .terms import Sheet, Term
+from .scalarize import Fetch, Follower, Mixed, Pool, Shadow, needs_float64
+from .terms import Term, TermBuilder
 
-Feed = int | list[Term]
+InputSource = int | list[Term]
 """Where an input comes from: the next entries of an area, or these terms of each particle."""
 
 _MOST_NODES_FOR_INDUCTOR = 2000
 
 
-class Lowered:
+class LoweredGraph:
     """A graph's outputs as terms, for any run whose graph has the same structure and `fits`.
 
     Args:
@@ -35,7 +35,7 @@ class Lowered:
         sheet: Where the terms go.
         lead: The traced number of particles, and the batch shape.
         feeds: One for each of the graph's arguments. After them come the numbers of its timetable
-            in the area `ROW`, and its constants in `CONSTANTS`.
+            in the area `STEP_INPUTS`, and its constants in `CONSTANTS`.
         is_patient: See `require_small`.
 
     Attributes:
@@ -46,18 +46,18 @@ class Lowered:
     def __init__(
         self,
         graph: Graph,
-        sheet: Sheet,
+        builder: TermBuilder,
         lead: tuple[int, ...],
-        feeds: Sequence[Feed],
-        is_patient: bool = False,
+        feeds: Sequence[InputSource],
+        allow_large_products: bool = False,
     ) -> None:
-        feeds = [*feeds, *[ROW] * len(graph.timetable.inputs)]
-        self._found = _lowered(graph, sheet, lead, feeds, is_patient)
+        feeds = [*feeds, *[STEP_INPUTS] * len(graph.time_expressions.inputs)]
+        self._found = _lowered(graph, builder, lead, feeds, allow_large_products)
         self.outputs = self._found.outputs
         self.table = _table(self._found.fetched, math.prod(lead[1:]))
         self._alike = _uneven_places(self._found.fetched)
 
-    def checks_behind(self, outputs: list[Term]) -> list[Check]:
+    def checks_for(self, outputs: list[Term]) -> list[Check]:
         """The checks of the operations that lead up to these outputs, in the model's order.
 
         A check goes with the first output that is made after it, whether or not that uses it.
@@ -70,7 +70,7 @@ class Lowered:
         """Whether a run's constants hold the indices that went into the terms."""
         return all(constants[slot].equal(value) for slot, value in self._found.baked.items())
 
-    def pool(self, constants: Sequence[Tensor]) -> np.ndarray:
+    def constant_pool(self, constants: Sequence[Tensor]) -> np.ndarray:
         """The area `CONSTANTS` of a run, with the arguments' part left for the caller."""
         parts = [x.detach().numpy().ravel() for x in constants]
         pool = np.concatenate([np.zeros(self._found.fed), *parts, [0.0]], dtype=np.float64)
@@ -97,17 +97,21 @@ class _Found(NamedTuple):
     fed: int
 
 
-@without_collections()
+@gc_paused()
 def _lowered(
-    graph: Graph, sheet: Sheet, lead: tuple[int, ...], feeds: list[Feed], is_patient: bool
+    graph: Graph,
+    builder: TermBuilder,
+    lead: tuple[int, ...],
+    feeds: list[InputSource],
+    allow_large_products: bool,
 ) -> _Found:
     try:
-        require_small(graph, lead, is_patient)
+        require_small(graph, lead, allow_large_products)
         try:
-            return _followed(graph, Follower(sheet, lead), feeds, bakes=True)
+            return _followed(graph, Follower(builder, lead), feeds, bakes=True)
         except Mixed:  # A constant index may differ between the batch members.
-            return _followed(graph, Follower(sheet, lead), feeds, bakes=False)
-    except Heavy as heavy:
+            return _followed(graph, Follower(builder, lead), feeds, bakes=False)
+    except NeedsInductor as heavy:
         if len(graph.nodes) <= _MOST_NODES_FOR_INDUCTOR:
             raise
         raise Unsupported(
@@ -116,14 +120,14 @@ def _lowered(
         ) from None
 
 
-def _followed(graph: Graph, follower: Follower, feeds: list[Feed], bakes: bool) -> _Found:
+def _followed(graph: Graph, follower: Follower, feeds: list[InputSource], bakes: bool) -> _Found:
     """With `bakes`, indices that are constants move entries once and for all."""
-    filled = {CONSTANTS: 0, ROW: 0}
+    filled = {CONSTANTS: 0, STEP_INPUTS: 0}
 
     def fetched(area: int, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         start = filled[area]
         filled[area] += math.prod(shape)
-        return follower.pool(Pool(area, start, dtype), shape)
+        return follower.constant_pool(Pool(area, start, dtype), shape)
 
     values: dict[int, Shadow] = {}
     for number, ((shape, dtype), feed) in enumerate(zip(graph.inputs, feeds, strict=True)):
@@ -136,12 +140,12 @@ def _followed(graph: Graph, follower: Follower, feeds: list[Feed], bakes: bool) 
     def shadow(x: Value | Constant) -> Shadow:
         if isinstance(x, Value):
             return values[x.number]
-        return Shadow(x.among(slots), graph.constants[x.slot].dtype, x)
+        return Shadow(x.resolve(slots), graph.constants[x.slot].dtype, x)
 
     def known(index: Constant) -> Tensor:
         if index.slot not in baked:
             baked[index.slot] = graph.constants[index.slot].clone()
-        return index.among(graph.constants)
+        return index.resolve(graph.constants)
 
     used = {x.number for x in flatten([[x.args for x in graph.nodes], graph.outputs], Value)}
     ranks: dict[Value | Constant, int] = {}
@@ -162,7 +166,7 @@ def _followed(graph: Graph, follower: Follower, feeds: list[Feed], bakes: bool) 
 def _terms(follower: Follower, output: Shadow) -> list[Term]:
     has_event = output.ids.dim() > len(follower.lead)
     ids = output.ids if has_event else output.ids.expand(follower.lead)
-    return [x.to(is_wide(output.dtype)) for x in follower.terms(ids)]
+    return [x.to(needs_float64(output.dtype)) for x in follower.terms(ids)]
 
 
 def _next_output(ranks: list[int]) -> Callable[[int], int]:
@@ -181,6 +185,6 @@ def _table(fetched: list[Fetch], members: int) -> np.ndarray:
 def _uneven_places(fetched: list[Fetch]) -> np.ndarray | None:
     """Where the particles fetch from different places, all of which must hold the same number."""
     uneven = [x for x in fetched if x.is_uneven()]
-    if any(x.area == ROW for x in uneven):
+    if any(x.area == STEP_INPUTS for x in uneven):
         raise Mixed
     return np.stack([x.places for x in uneven], 1) if uneven else None

@@ -13,10 +13,10 @@ from torch import Tensor
 from ..errors import Unsupported
 from ..nests import map_nest
 from ..trace.graph import Constant, Node, Value
-from .checks import Check, Kind
+from .checks import Check, FailureKind
 from .cost_model import full_name
 from .dtypes import as_stored, converter
-from .scalarize import Follower, Make, Shadow, Source, is_wide
+from .scalarize import Follower, Make, OpResults, Shadow, needs_float64
 from .terms import Operand, Term
 
 _TENSORS = Value | Constant
@@ -47,7 +47,7 @@ class Operation:
         used: Container[int],
     ) -> None:
         self.follower = follower
-        self.sheet = follower.sheet
+        self.builder = follower.builder
         self.node = node
         self.rank = rank
         self.args: Sequence[Any] = map_nest(shadow, node.args, _TENSORS)
@@ -132,21 +132,21 @@ class Operation:
         """A term or a number, in the width of one of the results."""
         dtype = self.node.dtypes[which]
         if not isinstance(value, Term):
-            return self.sheet.number(as_stored(value, dtype), is_wide(dtype))
-        return value if dtype == torch.bool else value.to(is_wide(dtype))
+            return self.builder.number(as_stored(value, dtype), needs_float64(dtype))
+        return value if dtype == torch.bool else value.to(needs_float64(dtype))
 
-    def fails(self, condition: Term, kind: Kind) -> None:
+    def fails(self, condition: Term, kind: FailureKind) -> None:
         """Have the program report any particle for which a condition holds."""
         self.follower.checks.append((self.rank, Check(self.node.method, condition, kind)))
 
     def _source(
         self, table: np.ndarray, width: int, make: Make, is_random: bool, can_fail: bool
-    ) -> Source:
+    ) -> OpResults:
         shape = table.shape[1:]
         count = math.prod(shape)
         taken = np.zeros(count, bool) if is_random or can_fail else None
         operands = table.reshape(len(table), count)
-        return Source(shape, width, operands, make, self.rank, is_random, can_fail, taken)
+        return OpResults(shape, width, operands, make, self.rank, is_random, can_fail, taken)
 
 
 @cache

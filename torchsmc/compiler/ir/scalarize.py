@@ -1,7 +1,7 @@
 """Follows single numbers through a graph of tensors.
 
 Each tensor has a shadow, which holds a serial number for each of its entries. Views, copies and
-writes act on shadows as they did on the tensors. Every other operation is a `Source` of new serial
+writes act on shadows as they did on the tensors. Every other operation is a `OpResults` of new serial
 numbers. An entry of a result, taken for all the traced particles and batch members at once, is a
 column, which is followed back to the inputs. If it takes the same way for all of them, that way is
 its term.
@@ -22,7 +22,7 @@ from ..errors import Unsupported
 from ..trace.graph import Constant
 from .checks import Check
 from .cost_model import MOST_TERMS, too_long
-from .terms import Operand, Sheet, Term
+from .terms import Operand, Term, TermBuilder
 
 Make = Callable[..., Sequence[Operand]]
 """From the terms of a row's operands to its results."""
@@ -58,7 +58,7 @@ class Shadow:
         self.constant = constant
 
 
-class Source(NamedTuple):
+class OpResults(NamedTuple):
     """The results of an operation, in rows of `width` that lie in a `shape`.
 
     Attributes:
@@ -107,17 +107,17 @@ class Follower:
         checks: Those of the rows made so far, each after the rank of its operation.
     """
 
-    def __init__(self, sheet: Sheet, lead: tuple[int, ...]) -> None:
-        self.sheet = sheet
+    def __init__(self, builder: TermBuilder, lead: tuple[int, ...]) -> None:
+        self.builder = builder
         self.lead = lead
         self.fetched: list[Fetch] = []
         self.checks: list[tuple[int, Check]] = []
         self._length = math.prod(lead)
-        self._sources: list[Source | Pool | None] = [None]  # None, where all columns are known.
-        self._known: dict[Column, Term] = {bytes(8 * self._length): sheet.number(0, False)}
+        self._sources: list[OpResults | Pool | None] = [None]  # None, where all columns are known.
+        self._known: dict[Column, Term] = {bytes(8 * self._length): builder.number(0, False)}
         self._claims: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def pool(self, pool: Pool, shape: Sequence[int]) -> Tensor:
+    def constant_pool(self, pool: Pool, shape: Sequence[int]) -> Tensor:
         """The serial numbers of a tensor that is fetched."""
         return self._add(pool, shape)
 
@@ -127,7 +127,7 @@ class Follower:
         self._known.update(zip(self._columns(ids), terms, strict=True))
         return ids
 
-    def made(self, source: Source, shape: Sequence[int]) -> Tensor:
+    def made(self, source: OpResults, shape: Sequence[int]) -> Tensor:
         """Those of a new source."""
         return self._add(source, shape)
 
@@ -138,7 +138,7 @@ class Follower:
     def check_the_unused(self) -> None:
         """Make the rows that can fail and that no result has needed. Eager makes them too."""
         for source in reversed(self._sources):
-            if isinstance(source, Source) and source.can_fail and source.taken is not None:
+            if isinstance(source, OpResults) and source.can_fail and source.taken is not None:
                 left = ~source.taken
                 ways = self._ways(source.shape)
                 if left.any() and not any(self._attempt(source, left, *way) for way in ways):
@@ -152,7 +152,7 @@ class Follower:
         size = 8 * self._length
         return [data[start : start + size] for start in range(0, len(data), size)]
 
-    def _add(self, source: Source | Pool | None, shape: Sequence[int]) -> Tensor:
+    def _add(self, source: OpResults | Pool | None, shape: Sequence[int]) -> Tensor:
         first = len(self._sources) << _ENTRY_BITS
         self._sources.append(source)
         return torch.from_numpy(np.arange(first, first + math.prod(shape)).reshape(shape))
@@ -175,7 +175,7 @@ class Follower:
                     self._make(column, source, entries, operands)
         return known[wanted]
 
-    def _opened(self, column: Column) -> tuple[Column, Source | Pool, np.ndarray, list[Column]]:
+    def _opened(self, column: Column) -> tuple[Column, OpResults | Pool, np.ndarray, list[Column]]:
         """With its source, its entries in that, and the columns that it is made of."""
         place = int.from_bytes(column[:8], sys.byteorder) >> _ENTRY_BITS
         source = self._sources[place]
@@ -193,12 +193,14 @@ class Follower:
             raise Mixed from None
 
     def _fetch(self, pool: Pool, entries: np.ndarray) -> Term:
-        self.sheet.rank = 0
+        self.builder.rank = 0
         self.fetched.append(Fetch(pool.area, (entries + pool.start).reshape(self.lead[0], -1)))
-        return self.sheet.get("fetch", is_wide(pool.dtype), pool.area, len(self.fetched) - 1)
+        return self.builder.get(
+            "fetch", needs_float64(pool.dtype), pool.area, len(self.fetched) - 1
+        )
 
     def _make(
-        self, column: Column, source: Source, entries: np.ndarray, operands: list[Column]
+        self, column: Column, source: OpResults, entries: np.ndarray, operands: list[Column]
     ) -> None:
         """Find the terms of a column, and of the others in its rows."""
         columns = [column]
@@ -210,12 +212,12 @@ class Follower:
             columns = self._split(starts + np.arange(source.width)[:, None])
         if source.taken is not None:
             self._claim(source.taken, entries // source.width, source.is_random)
-        self.sheet.rank = source.rank
+        self.builder.rank = source.rank
         results = source.make(*map(self._known.__getitem__, operands))
         for own, result in zip(columns, results, strict=True):
-            self._known[own] = result if type(result) is Term else self.sheet.number(result, True)
-        if len(self.sheet.terms) > 2 * MOST_TERMS:  # The estimate was far too low.
-            raise too_long(len(self.sheet.terms))
+            self._known[own] = result if type(result) is Term else self.builder.number(result, True)
+        if len(self.builder.terms) > 2 * MOST_TERMS:  # The estimate was far too low.
+            raise too_long(len(self.builder.terms))
 
     def _claim(self, taken: np.ndarray, rows: np.ndarray, alone: bool) -> None:
         fresh = rows[~taken[rows]]
@@ -241,7 +243,7 @@ class Follower:
                     rows = np.arange(sizes[-1]).reshape(before, owners, -1).transpose(0, 2, 1)
                     yield np.tile(rows.reshape(-1, owners), everyone // owners), even
 
-    def _attempt(self, source: Source, left: np.ndarray, way: np.ndarray, even: bool) -> bool:
+    def _attempt(self, source: OpResults, left: np.ndarray, way: np.ndarray, even: bool) -> bool:
         """Make the rows that are `left`, shared out in this way, or else leave all as it was."""
         known = len(self._known)
         fetched = len(self.fetched)
@@ -250,7 +252,7 @@ class Follower:
         try:
             for rows in way[left[way].any(1)]:
                 operands = [self._term(x) for x in self._split(source.operands.take(rows, 1))]
-                self.sheet.rank = source.rank
+                self.builder.rank = source.rank
                 source.make(*operands)
             if even and any(x.is_uneven() for x in self.fetched[fetched:]):
                 raise Mixed
@@ -264,7 +266,7 @@ class Follower:
         return True
 
 
-def is_wide(dtype: torch.dtype) -> bool:
+def needs_float64(dtype: torch.dtype) -> bool:
     """Whether numbers of this dtype are held in float64."""
     if dtype.is_complex or (dtype.is_floating_point and dtype.itemsize < 4):
         raise Unsupported(f"the model computes in {dtype}")

@@ -19,15 +19,15 @@ class Level(IntEnum):
 
 
 def _unary(name: str) -> Callable[["Term"], "Term"]:
-    return lambda x: x.sheet.make(name, x.wide, x)
+    return lambda x: x.builder.make(name, x.is_f64, x)
 
 
 def _binary(name: str) -> Callable[["Term", "Operand"], "Term"]:
-    return lambda a, b: a.sheet.apply(name, a, b)
+    return lambda a, b: a.builder.apply(name, a, b)
 
 
 def _swapped(name: str) -> Callable[["Term", "Operand"], "Term"]:
-    return lambda a, b: a.sheet.apply(name, b, a)
+    return lambda a, b: a.builder.apply(name, b, a)
 
 
 class Term:
@@ -41,14 +41,24 @@ class Term:
         number: The value of a literal, or None.
     """
 
-    __slots__ = ("detail", "level", "name", "number", "operands", "rank", "sheet", "varies", "wide")
+    __slots__ = (
+        "builder",
+        "detail",
+        "is_f64",
+        "level",
+        "name",
+        "number",
+        "operands",
+        "rank",
+        "varies",
+    )
 
-    def __init__(self, sheet: "Sheet", key: "Key", level: Level, varies: bool) -> None:
-        self.name, self.wide, self.detail, self.operands = key
-        self.sheet = sheet
+    def __init__(self, builder: "TermBuilder", key: "Key", level: Level, varies: bool) -> None:
+        self.name, self.is_f64, self.detail, self.operands = key
+        self.builder = builder
         self.level = level
         self.varies = varies
-        self.rank = sheet.rank
+        self.rank = builder.rank
         self.number: float | None = None
         if self.name == "literal":
             (self.number,) = struct.unpack("d", struct.pack("ii", *self.detail))
@@ -100,39 +110,39 @@ class Term:
     def log(self) -> "Term":
         """The logarithm. A scale or a rate with a log link needs none, but may have overflowed."""
         if self.name != "exp":
-            return self.sheet.make("log", self.wide, self)
+            return self.builder.make("log", self.is_f64, self)
         (x,) = self.operands
         return self.eq(0).where(-math.inf, self.eq(math.inf).where(math.inf, x))
 
     def where(self, chosen: "Operand", otherwise: "Operand") -> "Term":
         """`chosen` where this is not zero, in the width of the wider choice."""
-        widths = [x.wide for x in (chosen, otherwise) if isinstance(x, Term)]
-        wide = any(widths) if widths else self.wide
-        number = self.sheet.number
-        return self.sheet.make(
-            "where", wide, self.to(wide), number(chosen, wide), number(otherwise, wide)
+        widths = [x.is_f64 for x in (chosen, otherwise) if isinstance(x, Term)]
+        is_f64 = any(widths) if widths else self.is_f64
+        number = self.builder.number
+        return self.builder.make(
+            "where", is_f64, self.to(is_f64), number(chosen, is_f64), number(otherwise, is_f64)
         )
 
-    def to(self, wide: bool) -> "Term":
+    def to(self, is_f64: bool) -> "Term":
         """In float64, or in float32."""
-        if wide == self.wide:
+        if is_f64 == self.is_f64:
             return self
-        if self.name == "convert" and self.wide:
+        if self.name == "convert" and self.is_f64:
             return self.operands[0]
-        if self.number is not None and not wide:
-            return self.sheet.number(self.number, wide)
-        return self.sheet.make("convert", wide, self)
+        if self.number is not None and not is_f64:
+            return self.builder.number(self.number, is_f64)
+        return self.builder.make("convert", is_f64, self)
 
     def across(self, name: str) -> "Term":
         """The `sum` or `max` over the block."""
-        return self.sheet.make(name, self.wide, self, level=Level.DRAW, varies=False)
+        return self.builder.make(name, self.is_f64, self, level=Level.DRAW, varies=False)
 
     def put(self, name: str, area: int, place: int) -> "Term":
         """The effect of `store`, `accumulate`, `write`, `flag` or `flag_nan`."""
         level = Level.STEP if name.startswith("flag") else Level.DRAW
         varies = name in ("store", "accumulate") or None
-        return self.sheet.make(
-            name, self.wide, self, detail=(area, place), level=level, varies=varies
+        return self.builder.make(
+            name, self.is_f64, self, detail=(area, place), level=level, varies=varies
         )
 
 
@@ -145,7 +155,7 @@ NOISES = frozenset({"normal", "even_normal", "uniform"})
 _NEVER_INFINITE = NOISES | frozenset({"lt", "le", "eq", "ne"})
 
 
-class Sheet:
+class TermBuilder:
     """The terms of one program. Equal expressions are one term.
 
     Attributes:
@@ -158,19 +168,19 @@ class Sheet:
         self.terms: dict[Key, Term] = {}
         self.rank = 0
         self.draws = 0
-        self.even_along: Term | None = None
+        self.rqmc_key: Term | None = None
 
     def make(
         self,
         name: str,
-        wide: bool,
+        is_f64: bool,
         *operands: Term,
         detail: tuple[int, int] = (0, 0),
         level: Level = Level.MEMBER,
         varies: bool | None = None,
     ) -> Term:
         """Any instruction, on operands that have its width already."""
-        key = (name, wide, detail, operands)
+        key = (name, is_f64, detail, operands)
         if (term := self.terms.get(key)) is None:
             inherited = False
             for x in operands:
@@ -180,48 +190,50 @@ class Sheet:
             term = self.terms[key] = Term(self, key, level, inherited if varies is None else varies)
         return term
 
-    def number(self, value: Operand, wide: bool) -> Term:
+    def number(self, value: Operand, is_f64: bool) -> Term:
         """A number or a term, as a term of this width."""
         if isinstance(value, Term):
-            return value if value.wide == wide else value.to(wide)
-        return self.make("literal", wide, detail=struct.unpack("ii", struct.pack("d", value)))
+            return value if value.is_f64 == is_f64 else value.to(is_f64)
+        return self.make("literal", is_f64, detail=struct.unpack("ii", struct.pack("d", value)))
 
     def apply(self, name: str, left: Operand, right: Operand) -> Term:
         """One of `ARITHMETIC` that has two operands, in the width of the wider.
 
         It is left out only where no value could tell, infinities and NaN included.
         """
-        wide = (isinstance(left, Term) and left.wide) or (isinstance(right, Term) and right.wide)
-        a = self.number(left, wide)
-        b = self.number(right, wide)
+        is_f64 = (isinstance(left, Term) and left.is_f64) or (
+            isinstance(right, Term) and right.is_f64
+        )
+        a = self.number(left, is_f64)
+        b = self.number(right, is_f64)
         if name in _NEUTRAL and not (a.number is None and b.number is None):
             if b.number == _NEUTRAL[name]:
                 return a
             if a.number == _NEUTRAL[name] and name in ("add", "mul"):
                 return b
             if name == "mul" and (_cancels(a, b) or _cancels(b, a)):  # As a triangle times noise.
-                return self.number(0, wide)
-        return self.make(name, wide, a, b)
+                return self.number(0, is_f64)
+        return self.make(name, is_f64, a, b)
 
-    def draw(self, name: str, wide: bool, *parameters: Operand) -> Term:
+    def draw(self, name: str, is_f64: bool, *parameters: Operand) -> Term:
         """A random number that is independent of the particle's others."""
         self.draws += 1
-        if name == "normal" and self.even_along is not None:
-            name, parameters = "even_normal", (self.even_along,)
-            self.even_along = None  # A second such draw would move in step with the first.
-        own = wide or name in REJECTION
+        if name == "normal" and self.rqmc_key is not None:
+            name, parameters = "even_normal", (self.rqmc_key,)
+            self.rqmc_key = None  # A second such draw would move in step with the first.
+        own = is_f64 or name in REJECTION
         operands = (self.number(x, own) for x in parameters)
         drawn = self.make(
             name, own, *operands, detail=(0, self.draws), level=Level.DRAW, varies=True
         )
-        return drawn.to(wide)
+        return drawn.to(is_f64)
 
-    def get(self, name: str, wide: bool, area: int, place: int) -> Term:
+    def get(self, name: str, is_f64: bool, area: int, place: int) -> Term:
         """The result of `fetch`, `read`, `load`, `gather` or `index`."""
         fetched = Level.MEMBER if area == CONSTANTS else Level.STEP
         level = fetched if name == "fetch" else Level.ANCESTOR
         varies = name not in ("fetch", "read")
-        return self.make(name, wide, detail=(area, place), level=level, varies=varies)
+        return self.make(name, is_f64, detail=(area, place), level=level, varies=varies)
 
 
 def _cancels(zero: Term, other: Term) -> bool:

@@ -4,12 +4,12 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
-from ...tensors.global_lock import turn
+from ...tensors.global_lock import global_lock
 
 T = TypeVar("T")
 
 
-class Recent(Generic[T]):
+class LRUCache(Generic[T]):
     """The `size` entries that were used last. Threads may share it, and a `fork` keeps it."""
 
     def __init__(self, size: int = 256) -> None:
@@ -21,7 +21,7 @@ class Recent(Generic[T]):
 
     def get(self, key: Hashable) -> T | None:
         """The entry for `key`, if there is one."""
-        with turn():
+        with global_lock():
             entry = self._entries.get(key)
             if entry is not None:
                 self._entries.move_to_end(key)
@@ -29,7 +29,7 @@ class Recent(Generic[T]):
 
     def put(self, key: Hashable, entry: T) -> T:
         """Keep an entry, and return it."""
-        with turn():
+        with global_lock():
             self._entries[key] = entry
             self._entries.move_to_end(key)
             while len(self._entries) > self._size:

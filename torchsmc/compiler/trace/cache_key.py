@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...tensors.torch_compat import has_values
-from ..nests import flatten, signature
+from ..nests import describe_tree, flatten
 from ..torch_compat import storage_of
 from .recorder import Call
 from .tracer import Trace
@@ -26,7 +26,7 @@ _FILL_WITH_NUMBERS = {aten.full, aten.full_like, aten.new_full, aten.scalar_tens
 _CHEAP_POWERS = (-2, -1, -0.5, 0.5, 1, 2, 3)
 
 
-class Outline(NamedTuple):
+class KeyedTrace(NamedTuple):
     """A trace, with its structure apart from its numbers.
 
     Attributes:
@@ -56,7 +56,7 @@ def is_free(call: Call, place: int) -> bool:
     return operation in _TAKE_NUMBERS or operation in _FILL_WITH_NUMBERS
 
 
-def outline_of(trace: Trace) -> Outline:
+def outline_of(trace: Trace) -> KeyedTrace:
     """A float that is not free is left out too: most only go into constants. See `Harvest.fits`."""
     marks: list[object] = []
     tensors: list[Tensor] = []
@@ -103,8 +103,8 @@ def outline_of(trace: Trace) -> Outline:
         for x in [call.result] if type(call.result) is Tensor else flatten(call.result):
             add(x)
     mark(flatten(trace.result))
-    marks.append(signature(trace.result))
-    return Outline(trace, tuple(marks), tensors, tuple(zeros))
+    marks.append(describe_tree(trace.result))
+    return KeyedTrace(trace, tuple(marks), tensors, tuple(zeros))
 
 
 def _count_nonzero(x: Tensor) -> int:

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import compact
+from ...tensors.pytree import unbroadcast
 from ..torch_compat import storage_of
-from .cache_key import Outline
+from .cache_key import KeyedTrace
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Constant:
     shape: tuple[int, ...]
     strides: tuple[int, ...] | None = None
 
-    def among(self, constants: Sequence[Tensor]) -> Tensor:
+    def resolve(self, constants: Sequence[Tensor]) -> Tensor:
         """This one, given all."""
         held = constants[self.slot]
         if self.strides is not None:
@@ -41,9 +41,9 @@ class Argument(NamedTuple):
     call: int
     place: int
 
-    def of(self, outline: Outline) -> float:
+    def of(self, keyed: KeyedTrace) -> float:
         """Its value there."""
-        return outline.trace.calls[self.call].args[self.place]
+        return keyed.trace.calls[self.call].args[self.place]
 
 
 class _Numbers(NamedTuple):
@@ -52,9 +52,9 @@ class _Numbers(NamedTuple):
     dtype: torch.dtype
     numbers: list[Argument | int]
 
-    def of(self, outline: Outline) -> Tensor:
-        values = [x.of(outline) if isinstance(x, Argument) else x for x in self.numbers]
-        return torch.tensor(values, dtype=self.dtype, device=outline.tensors[0].device)
+    def of(self, keyed: KeyedTrace) -> Tensor:
+        values = [x.of(keyed) if isinstance(x, Argument) else x for x in self.numbers]
+        return torch.tensor(values, dtype=self.dtype, device=keyed.tensors[0].device)
 
 
 class _Singles(NamedTuple):
@@ -62,9 +62,9 @@ class _Singles(NamedTuple):
 
     tensors: list[int]
 
-    def of(self, outline: Outline) -> Tensor:
-        device = outline.tensors[0].device
-        singles = (outline.tensors[place] for place in self.tensors)
+    def of(self, keyed: KeyedTrace) -> Tensor:
+        device = keyed.tensors[0].device
+        singles = (keyed.tensors[place] for place in self.tensors)
         return torch.stack([(_small(x).reshape(()) if x.dim() else x).to(device) for x in singles])
 
 
@@ -73,8 +73,8 @@ class _Whole(NamedTuple):
 
     tensor: int
 
-    def of(self, outline: Outline) -> Tensor:
-        return _small(outline.tensors[self.tensor]).to(outline.tensors[0].device).contiguous()
+    def of(self, keyed: KeyedTrace) -> Tensor:
+        return _small(keyed.tensors[self.tensor]).to(keyed.tensors[0].device).contiguous()
 
 
 class _Span(NamedTuple):
@@ -83,16 +83,16 @@ class _Span(NamedTuple):
     tensor: int
     size: int
 
-    def of(self, outline: Outline) -> Tensor:
-        span = outline.tensors[self.tensor].as_strided((self.size,), (1,))
-        return span.to(outline.tensors[0].device)
+    def of(self, keyed: KeyedTrace) -> Tensor:
+        span = keyed.tensors[self.tensor].as_strided((self.size,), (1,))
+        return span.to(keyed.tensors[0].device)
 
 
 _Slot = _Numbers | _Singles | _Whole | _Span
 P = TypeVar("P", _Numbers, _Singles)
 
 
-class Harvest(NamedTuple):
+class ConstantExtractor(NamedTuple):
     """How to take a graph's constants from any trace of its structure. It holds no tensor.
 
     Attributes:
@@ -103,13 +103,13 @@ class Harvest(NamedTuple):
     slots: tuple[_Slot, ...]
     fixed: tuple[tuple[Argument, float], ...]
 
-    def fits(self, outline: Outline) -> bool:
+    def fits(self, keyed: KeyedTrace) -> bool:
         """Whether a trace has the `fixed` numbers."""
-        return all(argument.of(outline) == value for argument, value in self.fixed)
+        return all(argument.of(keyed) == value for argument, value in self.fixed)
 
-    def constants(self, outline: Outline) -> list[Tensor]:
+    def constants(self, keyed: KeyedTrace) -> list[Tensor]:
         """Those of a trace."""
-        return [slot.of(outline) for slot in self.slots]
+        return [slot.of(keyed) for slot in self.slots]
 
 
 class Slots:
@@ -120,8 +120,8 @@ class Slots:
         tensors: All the constant tensors that the graph will ask for.
     """
 
-    def __init__(self, outline: Outline, tensors: Sequence[Tensor]) -> None:
-        self._places = {id(x): place for place, x in enumerate(outline.tensors)}
+    def __init__(self, keyed: KeyedTrace, tensors: Sequence[Tensor]) -> None:
+        self._places = {id(x): place for place, x in enumerate(keyed.tensors)}
         self._slots: list[_Slot] = []
         self._packs: dict[Hashable, int] = {}
         self._known: dict[int, Constant] = {}
@@ -156,9 +156,9 @@ class Slots:
         """Note a number that stays in its operation."""
         self._fixed.append((argument, value))
 
-    def harvest(self) -> Harvest:
+    def extractor(self) -> ConstantExtractor:
         """All that was asked for."""
-        return Harvest(tuple(self._slots), tuple(self._fixed))
+        return ConstantExtractor(tuple(self._slots), tuple(self._fixed))
 
     def _pack(self, kind: Hashable, empty: P) -> tuple[int, P]:
         if kind not in self._packs:
@@ -180,7 +180,7 @@ class Slots:
 
 def _small(x: Tensor) -> Tensor:
     """Without its broadcasting, unless it is a leaf: each entry then has a gradient of its own."""
-    return x if x.requires_grad and x.is_leaf else compact(x)
+    return x if x.requires_grad and x.is_leaf else unbroadcast(x)
 
 
 def _end(x: Tensor) -> int:

@@ -17,7 +17,7 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from ..gc import without_collections
+from ..gc import gc_paused
 
 _OURS = frozenset(
     {"torch", "torchsmc", "pyro", "contextlib", "functools", "abc", "enum", "threading"}
@@ -73,7 +73,7 @@ def visiting() -> Iterator[Visit]:
     visit = Visit()
     profiler = sys.getprofile()
     resume: Callable[[], None] = getattr(profiler, "enable", lambda: sys.setprofile(profiler))
-    with without_collections():
+    with gc_paused():
         sys.setprofile(visit._notice)
         try:
             yield visit

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..errors import Unsupported
 from ..nests import flatten, map_nest
 from ..torch_compat import storage_of, written_by
-from .cache_key import Outline, family, is_free
-from .constants import Argument, Constant, Harvest, Slots
-from .liveness import FILLS, live_calls, reads
+from .cache_key import KeyedTrace, family, is_free
+from .constants import Argument, Constant, ConstantExtractor, Slots
+from .liveness import FILLS, live_calls, tensors_read
 from .recorder import Call
-from .time_expressions import Timetable
+from .time_expressions import TimeExpressions
 
 aten = torch.ops.aten
 
@@ -67,7 +67,7 @@ class Graph:
     """The operations that lead from `inputs` to the result, with no value of the run in them.
 
     Attributes:
-        inputs: The shape and dtype of each input: the arguments, then those of the `timetable`.
+        inputs: The shape and dtype of each input: the arguments, then those of the `time_expressions`.
         timetable: How the last inputs follow from the step number.
         nodes: The operations, in order.
         outputs: Where each output comes from.
@@ -77,33 +77,35 @@ class Graph:
     """
 
     inputs: list[tuple[tuple[int, ...], torch.dtype]]
-    timetable: Timetable
+    time_expressions: TimeExpressions
     nodes: list[Node]
     outputs: list[Value | Constant]
     constants: list[Tensor]
-    harvest: Harvest
+    extractor: ConstantExtractor
     origin: tuple[object, ...]
 
     @classmethod
-    def of(cls, outline: Outline, fuse_fills: bool) -> "Graph":
+    def of(cls, keyed: KeyedTrace, fuse_fills: bool) -> "Graph":
         """The graph of a trace. See `live_calls` for `fuse_fills`."""
-        trace = outline.trace
+        trace = keyed.trace
         results = flatten(trace.result)
         live = live_calls(trace.calls, trace.inputs, results, fuse_fills)
-        builder = _Builder(outline, [trace.calls[index] for index in live], results)
+        builder = _Builder(keyed, [trace.calls[index] for index in live], results)
         nodes = [builder.node(index, trace.calls[index]) for index in live]
         outputs = [builder.refer(tensor) for tensor in results]
-        harvest = builder.slots.harvest()
+        extractor = builder.slots.extractor()
         inputs = [(tuple(x.shape), x.dtype) for x in trace.inputs]
-        constants = harvest.constants(outline)
-        return cls(inputs, trace.timetable, nodes, outputs, constants, harvest, outline.structure)
+        constants = extractor.constants(keyed)
+        return cls(
+            inputs, trace.time_expressions, nodes, outputs, constants, extractor, keyed.structure
+        )
 
-    def retraced(self, outline: Outline, fuse_fills: bool) -> "Graph":
+    def retraced(self, keyed: KeyedTrace, fuse_fills: bool) -> "Graph":
         """`Graph.of(outline)`, which is quick if that differs from this one only in its numbers."""
-        if outline.structure != self.origin or not self.harvest.fits(outline):
-            return Graph.of(outline, fuse_fills)
-        constants = self.harvest.constants(outline)
-        return replace(self, timetable=outline.trace.timetable, constants=constants)
+        if keyed.structure != self.origin or not self.extractor.fits(keyed):
+            return Graph.of(keyed, fuse_fills)
+        constants = self.extractor.constants(keyed)
+        return replace(self, time_expressions=keyed.trace.time_expressions, constants=constants)
 
     @cached_property
     def used(self) -> list[int]:
@@ -120,17 +122,17 @@ class Graph:
 class _Builder:
     """Numbers the tensors of the live calls, in order."""
 
-    def __init__(self, outline: Outline, calls: list[Call], outputs: list[Tensor]) -> None:
-        inputs = outline.trace.inputs
+    def __init__(self, keyed: KeyedTrace, calls: list[Call], outputs: list[Tensor]) -> None:
+        inputs = keyed.trace.inputs
         self._values = {id(tensor): Value(place) for place, tensor in enumerate(inputs)}
         self._count = len(inputs)
         self._tensors = flatten([inputs, [call.result for call in calls]])
         self._varying = set(map(storage_of, self._tensors))
         self._written = {storage_of(x) for c in calls for x in written_by(c.target, c.args)}
-        used = flatten([[reads(call) for call in calls], outputs])
+        used = flatten([[tensors_read(call) for call in calls], outputs])
         if any(x.layout != torch.strided for x in used):
             raise Unsupported("the model uses a sparse tensor")
-        self.slots = Slots(outline, [x for x in used if storage_of(x) not in self._varying])
+        self.slots = Slots(keyed, [x for x in used if storage_of(x) not in self._varying])
 
     def node(self, index: int, call: Call) -> Node:
         results = flatten(call.result)
@@ -161,7 +163,7 @@ class _Builder:
             [result.dtype for result in results],
             detached=cuts or not (call.grad_enabled or is_in_function),
             pinned=pinned,
-            fresh=storages.isdisjoint(map(storage_of, reads(call))),
+            fresh=storages.isdisjoint(map(storage_of, tensors_read(call))),
             strides=call.strides if pinned else None,
             method=call.method,
         )

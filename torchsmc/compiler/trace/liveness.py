@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..errors import INTO_PYTHON, Unsupported
+from ..errors import HOST_READ_MESSAGE, Unsupported
 from ..nests import flatten
 from ..torch_compat import storage_of, written_by
 from .cache_key import family
@@ -33,7 +33,7 @@ def is_random(call: Call) -> bool:
     return torch.Tag.nondeterministic_seeded in getattr(call.target, "tags", ())
 
 
-def reads(call: Call) -> list[Tensor]:
+def tensors_read(call: Call) -> list[Tensor]:
     """The tensors whose values a call uses."""
     return [] if family(call) in FILLS else flatten((call.args, call.kwargs))
 
@@ -66,7 +66,7 @@ def live_calls(
         if is_wanted or use.written & needed or use.made & twinned:
             kept.append(place)
             needed |= use.read
-            read = reads(call)
+            read = tensors_read(call)
             wanted.update(map(id, read))
             twinned.update(storage_of(x) for x in read if isinstance(x, Parameter))
     return kept[::-1]
@@ -81,7 +81,7 @@ class _Use(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "_Use":
-        parts = reads(call), flatten(call.result), written_by(call.target, call.args)
+        parts = tensors_read(call), flatten(call.result), written_by(call.target, call.args)
         return cls(*(set(map(storage_of, tensors)) for tensors in parts))
 
 
@@ -120,7 +120,7 @@ def _is_large_factory(call: Call) -> bool:
 
 def _check(call: Call) -> None:
     if call.target is HOST_READ or isinstance(call.result, bool | int | float):
-        raise Unsupported(INTO_PYTHON)
+        raise Unsupported(HOST_READ_MESSAGE)
     masked = any(index.dtype == torch.bool for index in flatten(call.args[1:2]))
     dynamic = torch.Tag.dynamic_output_shape in getattr(call.target, "tags", ())
     if dynamic and (family(call) is not aten.index or masked):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..nests import flatten
 from ..torch_compat import DispatchMode
-from .time_expressions import Entry, Line, Scalar, Timetable
+from .time_expressions import Entry, Line, Scalar, TimeExpressions
 
 HOST_READ = "host read"
 """The target of a call in which Python took the values of a tensor."""
@@ -116,6 +116,6 @@ class Recorder(DispatchMode):
         else:
             self.record(HOST_READ, (origin,), {}, True)
 
-    def timetable(self) -> Timetable:
+    def time_expressions(self) -> TimeExpressions:
         """That of the trace so far."""
-        return Timetable(tuple(self._lines), tuple(self._timed))
+        return TimeExpressions(tuple(self._lines), tuple(self._timed))

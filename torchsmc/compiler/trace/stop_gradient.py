@@ -25,7 +25,7 @@ def stop_gradient(x: Tensor) -> Tensor:
     return x.detach()
 
 
-def with_stops(graph: Graph) -> Graph:
+def insert_stop_gradients(graph: Graph) -> Graph:
     """The same graph, in which a gradient passes everywhere but through `stop_gradient`."""
     kinds = dict(zip(map(Value, range(len(graph.inputs))), graph.inputs, strict=True))
     for node in graph.nodes:

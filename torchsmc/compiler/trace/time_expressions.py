@@ -25,7 +25,7 @@ class Line(NamedTuple):
     operands: tuple[Scalar | Entry, ...]
 
 
-class Timetable(NamedTuple):
+class TimeExpressions(NamedTuple):
     """How some inputs of a graph follow from the step number.
 
     Attributes:

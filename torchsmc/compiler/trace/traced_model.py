@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 from torch import Size, Tensor
 
-from ...data.signature import Layout
-from ...distributions.validation import Limit, Range
+from ...data.signature import ModelSignature
+from ...distributions.validation import ParameterBound, RangeCheck
 from ...model.adapter import BoundModel
 from ...model.base import StateSpaceModel
-from ...model.deferred_checks import Witnesses
-from ...model.method_output import Law
+from ...model.deferred_checks import CheckValues
+from ...model.method_output import MethodOutput
 from ...tensors.pytree import State
 from .tracer import entering
 
 
-class Watched(BoundModel):
+class TracedModel(BoundModel):
     """Its witnesses are not reduced over the particles, and it reads no value."""
 
-    def __init__(self, model: StateSpaceModel, layout: Layout, shape: Size) -> None:
-        super().__init__(model, layout)
+    def __init__(self, model: StateSpaceModel, signature: ModelSignature, shape: Size) -> None:
+        super().__init__(model, signature)
         self.may_look = False
-        self.laws: list[object] = []
+        self.distributions: list[object] = []
         self._dims = len(shape)
         self._numbers = count()
 
@@ -30,38 +30,39 @@ class Watched(BoundModel):
         """The kernel's own derivatives leave out what is not used."""
         return nullcontext()
 
-    def _law(self, method: str, x: State, *arguments: object) -> Law:
+    def _law(self, method: str, x: State, *arguments: object) -> MethodOutput:
         entering(method)
-        law = super()._law(method, x, *arguments)
+        distribution = super()._law(method, x, *arguments)
         if method in ("transition", "likelihood"):
-            self.laws.append(law.parts)
-        return law
+            self.distributions.append(distribution.parts)
+        return distribution
 
-    def merge(self, witnesses: Witnesses) -> None:
-        for key, witness in witnesses.items():
-            mark = key if isinstance(key, Mark) else Mark(key, next(self._numbers))
-            self.witnesses[mark] = witness  # type: ignore[index]
+    def merge_checks(self, check_values: CheckValues) -> None:
+        for key, check_value in check_values.items():
+            mark = key if isinstance(key, CheckKey) else CheckKey(key, next(self._numbers))
+            self.check_values[mark] = check_value  # type: ignore[index]
 
-    def watch_limit(self, method: str, limit: Limit, lead: Size) -> None:
+    def watch_limit(self, method: str, limit: ParameterBound, lead: Size) -> None:
         """A parameter is its own witness where it can be, which keeps the trace short."""
         is_plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
         is_whole = limit.values.shape == lead and len(lead) == self._dims == limit.batch_dims
         if not (is_plain and is_whole):
             return super().watch_limit(method, limit, lead)
-        key = Range(method, limit.family, limit.name)
-        self.merge({Mark(key, next(self._numbers), limit.sign, float(limit.bound)): limit.values})  # type: ignore[dict-item]
+        key = RangeCheck(method, limit.family, limit.name)
+        check = CheckKey(key, next(self._numbers), limit.sign, float(limit.bound))
+        self.merge_checks({check: limit.values})  # type: ignore[dict-item]
 
-    def watch(self, method: str | Range, values: Tensor, event_dims: int = 0) -> None:
+    def watch(self, method: str | RangeCheck, values: Tensor, event_dims: int = 0) -> None:
         if values.is_floating_point():
             dims = values.dim()
             reduced = [*range(dims - event_dims - self._dims), *range(dims - event_dims, dims)]
-            self.merge({method: values.amax(reduced) if reduced else values})
+            self.merge_checks({method: values.amax(reduced) if reduced else values})
 
 
-class Mark(NamedTuple):
-    """The key of one witness of a trace. A `Range` is broken if `sign` times it passes `bound`."""
+class CheckKey(NamedTuple):
+    """The key of one witness of a trace. A `RangeCheck` is broken if `sign` times it passes `bound`."""
 
-    key: str | Range
+    key: str | RangeCheck
     number: int
     sign: int = 1
     bound: float = 0

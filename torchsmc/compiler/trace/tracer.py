@@ -13,14 +13,14 @@ from torch.distributions import VonMises
 
 from ...data.series import Step
 from ...tensors.context import widest_float
-from ...tensors.global_lock import swapped
-from ..errors import INTO_PYTHON, Unsupported
+from ...tensors.global_lock import override_global
+from ..errors import HOST_READ_MESSAGE, Unsupported
 from ..nests import flatten, map_nest
 from ..torch_compat import storage_of, written_by
 from .function_rewrites import Idioms
 from .recorder import Call, Recorder
 from .symbolic_numbers import MATH, Number, apply
-from .time_expressions import Entry, Timetable
+from .time_expressions import Entry, TimeExpressions
 
 
 class Trace(NamedTuple):
@@ -36,7 +36,7 @@ class Trace(NamedTuple):
     inputs: list[Tensor]
     calls: list[Call]
     result: Any
-    timetable: Timetable
+    time_expressions: TimeExpressions
 
 
 class _Tracing(threading.local):
@@ -57,19 +57,21 @@ def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     with standing_in(recorder), idioms, recorder:
         result = function(*followed)
     if recorder.has_read_t:
-        raise Unsupported(INTO_PYTHON)
+        raise Unsupported(HOST_READ_MESSAGE)
     written = (storage_of(x) for call in recorder.calls for x in written_by(call.target, call.args))
     if idioms.copies and not set(map(storage_of, idioms.copies)).isdisjoint(written):
         raise Unsupported("the model writes in place to a tensor that it indexed by step.t")
-    return Trace(inputs + recorder.timed_inputs, recorder.calls, result, recorder.timetable())
+    return Trace(
+        inputs + recorder.timed_inputs, recorder.calls, result, recorder.time_expressions()
+    )
 
 
 @contextmanager
 def standing_in(recorder: Recorder) -> Iterator[None]:
     """A block in which the functions of `math` hand their numbers to this recorder."""
     with (
-        swapped(lambda: _TRACING.recorder, _set_recorder, cast(Recorder | None, recorder)),
-        swapped(_installed, _install, _STAND_INS),
+        override_global(lambda: _TRACING.recorder, _set_recorder, cast(Recorder | None, recorder)),
+        override_global(_installed, _install, _STAND_INS),
     ):
         yield
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...data.series import Step
-from ...tensors.context import validation
-from ...tensors.rng_streams import undisturbed
+from ...tensors.context import set_validation
+from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.torch_compat import has_values
-from ..errors import Failed, Unsupported, refusing_on_error
+from ..errors import CompilationFailed, Unsupported, errors_as_unsupported
 from ..nests import flatten, map_nest
-from .cache_key import Outline, outline_of
+from .cache_key import KeyedTrace, outline_of
 from .foreign_rng import states_of, visiting
 from .graph import Graph
 from .tracer import trace
@@ -33,58 +33,62 @@ _UNREPEATABLE = (
 )
 
 
-class Vouched(NamedTuple):
+class ValidatedTrace(NamedTuple):
     """A trace that a plain call agreed with, and the user's code that ran in that call."""
 
-    outline: Outline
+    keyed: KeyedTrace
     code: frozenset[CodeType]
 
 
-def traced(function: Function, args: Arguments) -> Outline:
+def trace_unchecked(function: Function, args: Arguments) -> KeyedTrace:
     """The trace of `function(*args)`. It leaves no mark on the random stream."""
     with _apart(args) as copies:
         return outline_of(trace(function, copies))
 
 
-def graph_of(function: Function, args: Arguments, fuse_fills: bool = True) -> tuple[Graph, Any]:
+def trace_graph(function: Function, args: Arguments, fuse_fills: bool = True) -> tuple[Graph, Any]:
     """The graph of `function(*args)`, and its result."""
-    outline = traced(function, args)
-    return Graph.of(outline, fuse_fills), outline.trace.result
+    keyed = trace_unchecked(function, args)
+    return Graph.of(keyed, fuse_fills), keyed.trace.result
 
 
-def vouched(function: Function, args: Arguments, validate: bool = False) -> Vouched:
+def trace_and_validate(
+    function: Function, args: Arguments, validate: bool = False
+) -> ValidatedTrace:
     """The trace of `function(*args)`, if a plain call gives the same and draws nothing unseen.
 
     With `validate`, the distributions of the plain call check their parameters.
     """
-    with _apart(args) as copies, validation(validate), visiting() as visit:
+    with _apart(args) as copies, set_validation(validate), visiting() as visit:
         expected = function(*copies)
     generators, code = visit.generators(), visit.code
     visit.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
     before = states_of(generators)
-    outline = traced(function, args)
+    keyed = trace_unchecked(function, args)
     if visit.took_entropy or states_of(generators) != before:
         raise Unsupported(_OUTSIDE)
-    if not _agree(outline.trace.result, expected):
+    if not _agree(keyed.trace.result, expected):
         raise Unsupported(_UNREPEATABLE)
-    return Vouched(outline, code)
+    return ValidatedTrace(keyed, code)
 
 
-def confirm(function: Function, args: Arguments, graph: Graph, last: int, fuse_fills: bool) -> None:
+def validate_at_step(
+    function: Function, args: Arguments, graph: Graph, last: int, fuse_fills: bool
+) -> None:
     """Refuse a `graph` that a second trace, of step `last`, contradicts in any number."""
     later = map_nest(lambda step: step._replace(t=last), args, Step)
     try:
-        with refusing_on_error():
-            outline = vouched(function, later).outline
-    except Failed:  # That step fails, and the run will say so when it gets there.
-        outline = vouched(function, args).outline
-    if not same_graph(graph, graph.retraced(outline, fuse_fills)):
+        with errors_as_unsupported():
+            keyed = trace_and_validate(function, later).keyed
+    except CompilationFailed:  # That step fails, and the run will say so when it gets there.
+        keyed = trace_and_validate(function, args).keyed
+    if not same_graph(graph, graph.retraced(keyed, fuse_fills)):
         raise Unsupported(_UNREPEATABLE)
 
 
 def same_graph(first: Graph, second: Graph) -> bool:
     """Whether two graphs do the same with the same numbers."""
-    one, other = ((graph.nodes, graph.outputs, graph.timetable) for graph in (first, second))
+    one, other = ((graph.nodes, graph.outputs, graph.time_expressions) for graph in (first, second))
     if one != other and repr(one) != repr(other):  # A NaN is equal only as text.
         return False
     pairs = (x for x in zip(first.constants, second.constants, strict=True) if has_values(x[0]))
@@ -104,7 +108,7 @@ def _apart(args: Arguments) -> Iterator[Arguments]:
     grad = torch.is_grad_enabled()
     device = flatten(args)[0].device
     # In inference mode no operation would be decomposed.
-    with torch.inference_mode(False), torch.set_grad_enabled(grad), undisturbed(device):
+    with torch.inference_mode(False), torch.set_grad_enabled(grad), preserve_rng_state(device):
         yield map_nest(as_leaf, args)
 
 

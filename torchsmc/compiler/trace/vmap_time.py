@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from ...data.series import Step
-from ...tensors.func_transforms import Tracking, without_vmap_fallback
+from ...tensors.func_transforms import GradTrackingMode, without_vmap_fallback
 from ...tensors.pytree import State
-from ..errors import INTO_PYTHON, Unsupported, refusing_on_error
+from ..errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from ..nests import flatten, map_nest, refill
 from .function_rewrites import Idioms
 from .recorder import Recorder
 from .symbolic_numbers import Number
-from .time_expressions import Entry, Scalar, Timetable
+from .time_expressions import Entry, Scalar, TimeExpressions
 from .tracer import standing_in
 
 Rows = TypeVar("Rows")
 Result = TypeVar("Result")
 
 
-def at_every_step(
+def map_over_steps(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
 ) -> list[Result]:
     """`function(row, step)` for all the steps: one result with time first, or else one for each.
@@ -34,7 +34,10 @@ def at_every_step(
         inputs: Their inputs.
     """
     for way in (_directly, _mapped) if inputs is None else (_mapped,):
-        with suppress(Unsupported), refusing_on_error():  # The loop raises a fault of the model's.
+        with (
+            suppress(Unsupported),
+            errors_as_unsupported(),
+        ):  # The loop raises a fault of the model's.
             return [way(function, rows, steps, inputs)]
 
     def at(place: int) -> Result:
@@ -63,7 +66,7 @@ def _mapped(
     def at(place: Tensor, *own: Tensor) -> Result:
         notebook.place = place
         row, given = refill((rows, inputs), own)
-        with Tracking(), standing_in(notebook), Idioms(notebook):
+        with GradTrackingMode(), standing_in(notebook), Idioms(notebook):
             return function(row, Step(Number(steps[0], Entry(0), notebook), given))
 
     with without_vmap_fallback():
@@ -89,10 +92,12 @@ class _Columns(Recorder):
         if self.place is None:
             raise Unsupported("the function looks at step.t")
         wanted = (entry, torch.tensor(value, dtype=dtype).dtype)
-        (column,) = Timetable(self.timetable().lines, (wanted,)).columns(self.steps, self.device)
+        (column,) = TimeExpressions(self.time_expressions().lines, (wanted,)).columns(
+            self.steps, self.device
+        )
         return column.index_select(0, self.place[None])[0]
 
     def require_unread(self) -> None:
         """Refuse a result that holds for the first step alone."""
         if self.has_read_t:
-            raise Unsupported(INTO_PYTHON)
+            raise Unsupported(HOST_READ_MESSAGE)

@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...core.config import Plan
-from ...tensors.progress import Bar, progress_bar
+from ...core.config import FilterConfig
+from ...tensors.progress import ProgressBar, progress_bar
 from ...tensors.pytree import State, tree_map
-from ...tensors.ranks import checked_group, own_share
+from ...tensors.ranks import check_group, local_shard
 from ..fingerprint import Fingerprint
 from ..priors import Priors
 from ..problem import Problem, sampling
@@ -32,7 +32,7 @@ class Ranks:
     """
 
     def __init__(self, group: "dist.ProcessGroup | None") -> None:
-        self.group = checked_group(group)
+        self.group = check_group(group)
         self.rank = 0 if group is None else group.rank()
         self.size = 1 if group is None else group.size()
         self.interrupted = False
@@ -49,10 +49,10 @@ class Ranks:
         """Refuse ranks that were given other data, priors or settings than the first."""
         if self.size == 1:
             return
-        if Plan.of(problem.example).selector.group is not None:
+        if FilterConfig.of(problem.example).selector.group is not None:
             raise ValueError("give group= to the fit or to the filter that build makes, not both")
         own = (Fingerprint.of(problem), settings) if self.rank == 0 else None
-        first = self.gathered(own, problem.layout.device)[0]
+        first = self.gathered(own, problem.signature.device)[0]
         assert first is not None
         fingerprint, wanted = first
         fingerprint.require_match(problem, "on rank 0")
@@ -63,10 +63,12 @@ class Ranks:
 
     def share(self, total: int, what: str) -> slice:
         """This rank's part of so many things."""
-        own = own_share(total, self.group, what)
+        own = local_shard(total, self.group, what)
         return slice(own.start, own.stop)
 
-    def progress_bar(self, total: int, show: bool | None, name: str) -> AbstractContextManager[Bar]:
+    def progress_bar(
+        self, total: int, show: bool | None, name: str
+    ) -> AbstractContextManager[ProgressBar]:
         """A bar that only the first rank shows."""
         return progress_bar(total, False if self.rank else show, name)
 

@@ -7,25 +7,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.config import Plan, require_densities
+from ...core.config import FilterConfig, require_densities
 from ...core.move import FilterMove
 from ...core.recipe import Recipe
-from ...core.stage import Stage, places_of, restaged
+from ...core.stage import Stage, particle_indices, replace_stage
 from ...data.series import Data
-from ...data.signature import Layout
+from ...data.signature import ModelSignature
 from ...engine.run import Run
 from ...filters.abc import ABCFilter
 from ...filters.base import ParticleFilter
 from ...filters.bootstrap import BootstrapFilter
-from ...filters.guided import proposals_of, propose_guided
-from ...resampling.base import Generation, Mover
+from ...filters.guided import proposal_methods, propose_guided
+from ...resampling.base import Generation, MoveFunction
 from ...resampling.classical import ClassicalResampler, ClassicalSelector
 from ...resampling.schemes import multinomial
 from ...resampling.selector import Selector
 from ...smoothing.history import History
 from ...smoothing.paths import draw_lines, require_density
 from ...tensors.arrays import Inputs, Observations, as_tensor
-from ...tensors.pytree import State, leaves, select, tree_map
+from ...tensors.pytree import State, leaves, tree_map, tree_where
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.weights import draw_indices, normalise
 
@@ -58,8 +58,8 @@ def conditional_filter(
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
     data = Data.read(y, inputs)
-    said = Plan.of(pf).memory.said
-    return redraw(pf, data, reference, ancestor_sampling, seed, said, remark=True)
+    said = FilterConfig.of(pf).memory.said
+    return redraw(pf, data, reference, ancestor_sampling, seed, said, thorough=True)
 
 
 @torch.no_grad()
@@ -70,26 +70,26 @@ def redraw(
     ancestor_sampling: bool,
     seed: int | None,
     said: set[object],
-    remark: bool = False,
+    thorough: bool = False,
 ) -> State:
     """`conditional_filter` on data that have been read. `said` is as for `History`."""
     conditional = Conditional(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
-    run = Run.of(conditional, data, remark=remark)
-    conditional.accept(run.layout, data.length)
+    run = Run.of(conditional, data, thorough=thorough)
+    conditional.accept(run.signature, data.length)
     history = History(run, seed, said)
     method = "backward" if pf.compile and ancestor_sampling else "genealogy"
     path, chosen = draw_lines(history, 1, method)
     if pf.compile and not ancestor_sampling:  # A line that has met the reference stays on it.
         has_met = (chosen == 0).flip(0).cumsum(0).flip(0) > 0
         is_held = has_met & history.alive
-        path = select(is_held, tree_map(lambda x: x[:, None], conditional.reference), path)
+        path = tree_where(is_held, tree_map(lambda x: x[:, None], conditional.reference), path)
     return tree_map(lambda x: x[:, 0], path)
 
 
 def require_conditionable(pf: ParticleFilter) -> None:
     """Refuse a filter that has no conditional form."""
-    selector = Plan.of(pf).selector
+    selector = FilterConfig.of(pf).selector
     if not isinstance(getattr(selector, "inner", selector).resampler, ClassicalResampler):
         raise ValueError(
             f"the conditional filter would be wrong with the resampler {pf.resampler!r}: it must "
@@ -98,7 +98,7 @@ def require_conditionable(pf: ParticleFilter) -> None:
         )
     if isinstance(pf, ABCFilter):
         raise ValueError("the conditional filter would ignore the kernel of an ABCFilter; use pmmh")
-    if Plan.of(pf).recipe.update is not None:
+    if FilterConfig.of(pf).recipe.update is not None:
         raise ValueError(
             f"{pf!r} is biased, and cannot hold one particle fixed as the conditional filter must"
         )
@@ -117,14 +117,14 @@ class Conditional(ParticleFilter):
     def __init__(self, pf: ParticleFilter, ancestor_sampling: bool, reference: State) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
-        is_blind = isinstance(pf, BootstrapFilter) and not Plan.of(pf).recipe.adapted
-        self.methods = () if is_blind else proposals_of(self.model)
+        is_blind = isinstance(pf, BootstrapFilter) and not FilterConfig.of(pf).recipe.adapted
+        self.methods = () if is_blind else proposal_methods(self.model)
         self.ancestor_sampling = ancestor_sampling
         self.reference = tree_map(lambda x: as_tensor(x, "reference").contiguous(), reference)
 
-    def accept(self, layout: Layout, length: int) -> None:
+    def accept(self, signature: ModelSignature, length: int) -> None:
         """Check the reference, and put it in the model's dtypes and on its device."""
-        expected = tree_map(lambda part: (length, *layout.batch, *part.shape), layout.state)
+        expected = tree_map(lambda part: (length, *signature.batch, *part.shape), signature.state)
         if (found := tree_map(lambda x: tuple(x.shape), self.reference)) != expected:
             raise ValueError(
                 f"reference must have shape (T, *batch, *event) = {expected}, got {found}"
@@ -132,7 +132,7 @@ class Conditional(ParticleFilter):
         if any(x.isnan().any() for x in leaves(self.reference)):
             raise ValueError("reference holds NaN")
         self.reference = tree_map(
-            lambda part, x: x.to(layout.device, part.dtype), layout.state, self.reference
+            lambda part, x: x.to(signature.device, part.dtype), signature.state, self.reference
         )
 
     def recipe(self) -> Recipe:
@@ -157,15 +157,17 @@ class Conditional(ParticleFilter):
         self, stage: Stage, now: State, before: Callable[[], State]
     ) -> tuple[State, Tensor]:
         """The move, given the reference at this step and the one before, each as one particle."""
-        is_held = places_of(stage) == 0
+        is_held = particle_indices(stage) == 0
         if self.compile and "proposal" in self.methods and not stage.is_first:
-            stage = restaged(stage, x=select(is_held, before(), stage.x))  # Its weight needs it.
-        return propose_guided(self.methods, stage, partial(select, is_held, now))
+            stage = replace_stage(
+                stage, x=tree_where(is_held, before(), stage.x)
+            )  # Its weight needs it.
+        return propose_guided(self.methods, stage, partial(tree_where, is_held, now))
 
-    def _prepare(self, layout: Layout) -> None:
-        require_densities(layout, self.methods, "the conditional filter")
+    def _prepare(self, signature: ModelSignature) -> None:
+        require_densities(signature, self.methods, "the conditional filter")
         if self.ancestor_sampling:
-            require_density(layout, "ancestor sampling")
+            require_density(signature, "ancestor sampling")
 
 
 def _unsorted_multinomial() -> ClassicalSelector:
@@ -186,13 +188,13 @@ class _Held(Selector):
         super().__init__(pf.resampler)
         self.pf = pf
 
-    def resample(self, log_weights: Tensor, move: Mover) -> Generation:
+    def resample(self, log_weights: Tensor, move: MoveFunction) -> Generation:
         others = draw_indices(log_weights, len(log_weights) - 1)
         own = torch.zeros_like(others[:1])
         if self.pf.ancestor_sampling:
             assert isinstance(move, FilterMove)
-            x, _, step, *_ = move.scene
-            reach = move.engine.model.prior(x, step).log_density(self.pf.at(step.t))
+            x, _, step, *_ = move.step_data
+            reach = move.context.model.prior(x, step).log_density(self.pf.at(step.t))
             own = draw_indices(normalise(log_weights + reach)[0], 1)
         ancestors = torch.cat([own, others])
         particles, log_ratios = move(ancestors)

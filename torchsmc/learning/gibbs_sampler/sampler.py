@@ -13,9 +13,9 @@ from ...engine.run import Run
 from ...smoothing.history import History
 from ...smoothing.paths import draw_paths, require_density
 from ...tensors.arrays import Array, Inputs, Observations
-from ...tensors.checks import count, fits_in_memory
-from ...tensors.progress import Bar
-from ...tensors.pytree import State, select, tree_map
+from ...tensors.checks import check_count, check_memory
+from ...tensors.progress import ProgressBar
+from ...tensors.pytree import State, tree_map, tree_where
 from ..distributed.ranks import Ranks
 from ..final_checks import blaming_the_model
 from ..mcmc.loop import Request, draw_chains, remark
@@ -67,16 +67,16 @@ def particle_gibbs(
         progress=progress,
         resume=resume,
     )
-    moves = count("num_moves", num_moves)
+    moves = check_count("num_moves", num_moves)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, request.purpose):
         problem = problem_after(resume, priors, build, y, inputs)
         require_conditionable(problem.example)
-        require_density(problem.layout, "particle Gibbs")
+        require_density(problem.signature, "particle Gibbs")
         paths = request.chains * (request.earlier_draws + num_samples)
-        needed = 2 * problem.layout.bytes_for(paths * problem.data.length)
-        like = torch.empty(0, device=problem.layout.device)
-        fits_in_memory(needed, like, "the sampled paths", "Ask for fewer samples or chains.")
+        needed = 2 * problem.signature.bytes_for(paths * problem.data.length)
+        like = torch.empty(0, device=problem.signature.device)
+        check_memory(needed, like, "the sampled paths", "Ask for fewer samples or chains.")
         chains = draw_chains(
             request,
             problem,
@@ -145,7 +145,7 @@ def _warm_up(
     chains: int,
     steps: int,
     start: Mapping[str, Array] | None,
-    bar: Bar,
+    bar: ProgressBar,
 ) -> GibbsChains:
     """Chains that have taken that many steps, in which they tuned their walk."""
     walk = RandomWalk(problem.space.draw(100), steps * moves, target=0.3)
@@ -203,10 +203,10 @@ def _first_path(problem: Problem, points: Tensor) -> State:
     """A path of nonzero probability for each chain. A small filter may need several tries."""
     path, found = None, None
     for _ in range(100):
-        run = Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
+        run = Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
         history = History(run, None, problem.said)
         new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
-        path = new if path is None else select(alive, new, path)
+        path = new if path is None else tree_where(alive, new, path)
         found = alive if found is None else found | alive
         if found.all():
             return tree_map(lambda x: x[:, 0], path)

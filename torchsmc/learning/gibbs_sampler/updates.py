@@ -12,22 +12,22 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ...backends.cpu.history import kept_history
-from ...core.accumulator import Ledger
-from ...core.config import Plan
+from ...backends.cpu.history import history_in_kernel
+from ...core.accumulator import LikelihoodAccumulator
+from ...core.config import FilterConfig
 from ...core.recipe import Recipe
-from ...core.stage import Stage, prior_of, restaged
-from ...core.time_loop import stretches
-from ...data.series import Gaps, Observation, Series
+from ...core.stage import Stage, prior_output, replace_stage
+from ...core.time_loop import run_in_chunks
+from ...data.series import Missingness, Observation, Series
 from ...distributions.densities import log_density
 from ...distributions.families import is_distribution
-from ...engine.prepared import Sweep
+from ...engine.prepared import PreparedLikelihood
 from ...engine.run import Run
-from ...engine.select import choose_pass
+from ...engine.select import choose_smoothing_pass
 from ...filters.base import ParticleFilter
-from ...model.components import no_density
+from ...model.components import no_density_error
 from ...smoothing.history import native_backwards
-from ...tensors.context import settings
+from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
 from ..parameter_space import INVALID
@@ -35,7 +35,7 @@ from ..problem import Problem
 from .conditional_smc import Conditional, redraw
 
 if TYPE_CHECKING:
-    from ...backends.cpu.backward_sampling import Backwards
+    from ...backends.cpu.backward_sampling import CpuBackwardSampler
 
 
 class Halves(Protocol):
@@ -74,13 +74,13 @@ class _Called(NamedTuple):
         problem = self.problem
 
         def bind(points: Tensor, _: bool) -> Run:
-            return Run.of(problem.filter_at(points), problem.rows(len(points)), remark=False)
+            return Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
 
         run, valid = problem.tolerantly(bind, points)
-        model, layout = run.model, run.layout
-        total = torch.zeros(layout.batch, dtype=torch.float64, device=layout.device)
+        model, signature = run.model, run.signature
+        total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
         previous = None
-        with settings(layout.dtype, layout.device):
+        with model_context(signature.dtype, signature.device):
             for row in range(len(run.series)):
                 y, step = run.series[row]
                 x = tree_map(lambda leaf, row=row: leaf[row][None], path)
@@ -90,13 +90,13 @@ class _Called(NamedTuple):
                     _require_same_start(prior.parts, x)
                 total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
                 previous = x
-        return _by_chain(problem, total.reshape(layout.batch)).where(valid, NEG_INF)
+        return _by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
 
 
 class _Fed(NamedTuple):
     """A sweep that has a path among its inputs, and its data without that."""
 
-    sweep: Sweep
+    sweep: PreparedLikelihood
     series: Series
 
     @classmethod
@@ -108,19 +108,19 @@ class _Fed(NamedTuple):
         path: State,
     ) -> "_Fed | None":
         pf = problem.filter_at(points)
-        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), remark=False)
+        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), thorough=False)
         fed = copy.copy(run.series)
         fed.data = replace(fed.data, inputs=_inputs_with(run.series, path))
         if kind is _Following:
             # The kernel gives a step with nothing seen no increment, but its move has a density.
             fed.seen = None
-            fed.gaps = [Gaps.NONE] * len(fed)
-        own = replace(run, plan=Plan.of(kind(pf)), series=fed, known=None)
+            fed.missingness = [Missingness.NONE] * len(fed)
+        own = replace(run, config=FilterConfig.of(kind(pf)), series=fed, known=None)
         examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-        sweep = Sweep.of(own, lambda given: kind(problem.built(given)), *examples)
+        sweep = PreparedLikelihood.of(own, lambda given: kind(problem.built(given)), *examples)
         return sweep and cls(sweep, run.series)
 
-    def along(self, path: State) -> Sweep:
+    def along(self, path: State) -> PreparedLikelihood:
         """The sweep, with this path put in."""
         self.sweep.backend.set_inputs(_inputs_with(self.series, path))
         return self.sweep
@@ -137,7 +137,7 @@ class Traced(NamedTuple):
 
     problem: Problem
     conditional: _Fed
-    backwards: "Backwards"
+    backwards: "CpuBackwardSampler"
     joint: _Fed
 
     @classmethod
@@ -151,11 +151,13 @@ class Traced(NamedTuple):
         conditional, run = held.sweep, held.sweep.run
         example = tree_map(lambda x: x[:1], path)
         task = conditional.task._replace(series=held.series, particles=example)
-        with settings(run.layout.dtype, run.layout.device):
-            backwards, _ = choose_pass(task, partial(native_backwards, "backward"))
+        with model_context(run.signature.dtype, run.signature.device):
+            backwards, _ = choose_smoothing_pass(task, partial(native_backwards, "backward"))
         if backwards is None:
             return None
-        conditional = conditional._replace(backend=conditional.backend.reporting(kept_history))
+        conditional = conditional._replace(
+            backend=conditional.backend.with_summary(history_in_kernel)
+        )
         return cls(problem, held._replace(sweep=conditional), backwards, following)
 
     def redraw(self, points: Tensor, path: State) -> State:
@@ -163,20 +165,24 @@ class Traced(NamedTuple):
         parameters = self.problem.parameters_at(points)
         backend.set_parameters(parameters)
         backend.load(None, None)
-        ledger = Ledger(torch.zeros(run.layout.batch, dtype=torch.float64), run.plan.size)
-        for _ in stretches(backend, task, run.series, ledger):
+        accumulator = LikelihoodAccumulator(
+            torch.zeros(run.signature.batch, dtype=torch.float64), run.config.size
+        )
+        for _ in run_in_chunks(backend, task, run.series, accumulator):
             pass
-        ledger.close(self.problem.said)
+        accumulator.close(self.problem.said)
         last = draw_indices(backend.latest()[1], 1)  # This moves the stream on.
         self.backwards.set_parameters(parameters)
-        new, _ = self.backwards.paths(backend.kept().generations, last, 0, ledger.total > NEG_INF)
+        new, _ = self.backwards.paths(
+            backend.kernel_history().generations, last, 0, accumulator.total > NEG_INF
+        )
         return tree_map(lambda x: x[:, 0], new)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
         problem, sweep = self.problem, self.joint.along(path)
-        if not sweep.has_checks:
+        if not sweep.builds_distributions:
             sweep.backend.set_parameters(problem.parameters_at(points))
-            if (total := sweep.backend.healthy_total()) is not None:
+            if (total := sweep.backend.try_log_likelihood()) is not None:
                 return problem.total(total)
         return _by_chain(problem, problem.swept(sweep, points, None).log_likelihood)
 
@@ -196,7 +202,7 @@ def _unpacked(stage: Stage) -> tuple[Stage, State, State]:
     """The stage that the model is to see, and the path at its step and the one before."""
     inputs = stage.step.inputs
     now, before = (tree_map(lambda x: x[None], inputs[key]) for key in ("now", "before"))
-    return restaged(stage, step=stage.step._replace(inputs=inputs["given"])), now, before
+    return replace_stage(stage, step=stage.step._replace(inputs=inputs["given"])), now, before
 
 
 class _FedConditional(Conditional):
@@ -219,9 +225,9 @@ class _Following(ParticleFilter):
         seen = stage.step.inputs["seen"]
         stage, now, _ = _unpacked(stage)
         if seen is not None:
-            stage = restaged(stage, y=Observation(stage.y, seen, Gaps.SOME))
+            stage = replace_stage(stage, y=Observation(stage.y, seen, Missingness.SOME))
         x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), now)
-        prior = prior_of(stage)
+        prior = prior_output(stage)
         log_prior = _log_start(prior.parts, x) if stage.is_first else prior.log_density(x)
         return x, stage.log_likelihood(x) + log_prior
 
@@ -240,4 +246,4 @@ def _log_start(initial: object, x: State) -> Tensor | float:
 def _require_same_start(initial: object, x: State) -> None:
     for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
         if not is_distribution(start) and not (value == start).all():
-            raise no_density("initial", "particle Gibbs, to learn a parameter of the start,")
+            raise no_density_error("initial", "particle Gibbs, to learn a parameter of the start,")

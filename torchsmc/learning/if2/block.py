@@ -15,7 +15,7 @@ from functools import reduce
 import torch
 from torch import Size, Tensor
 
-from ...core.move import moved
+from ...core.move import move_particles
 from ...core.recipe import Recipe
 from ...data.series import Observation, Step
 from ...tensors.pytree import State, leaves, tree_map
@@ -29,9 +29,9 @@ class BlockSwarm(Swarm):
     def __init__(
         self, problem: Problem, points: Tensor, held: set[str], early: Collection[str] | None
     ) -> None:
-        assert problem.layout.blocks is not None
-        self._blocks = problem.layout.blocks
-        self._dim = 2 + len(problem.layout.batch)
+        assert problem.signature.blocks is not None
+        self._blocks = problem.signature.blocks
+        self._dim = 2 + len(problem.signature.batch)
         self._copied = {name for name in problem.space.priors if not _is_by_unit(problem, name)}
         self.early: set[str] = set()
         super().__init__(problem, points, held, early)
@@ -94,11 +94,11 @@ class BlockSwarm(Swarm):
 
         free = {name: for_each_move(leaf.movedim(self._dim, 2)) for name, leaf in free.items()}
         x = tree_map(lambda leaf: for_each_move(leaf[:, :, None]).flatten(0, 1)[None], x)
-        plan, model = self._bound(free, Size([shape[0], shape[1] * moves, *shape[2:]]))
-        flat = Size([1, *model.layout.batch])
-        new, log_ratios = moved(plan.recipe, model, x, y, step, flat)
+        config, model = self._bound(free, Size([shape[0], shape[1] * moves, *shape[2:]]))
+        flat = Size([1, *model.signature.batch])
+        new, log_ratios = move_particles(config.recipe, model, x, y, step, flat)
         new = tree_map(kept, new)
-        log_ratios = kept(log_ratios.expand(flat + model.layout.ratio_shape))
+        log_ratios = kept(log_ratios.expand(flat + model.signature.ratio_shape))
         faults = (_has_nan(leaf, len(shape)) for leaf in leaves(new))
         possible = (log_ratios.abs() < -HOPELESS) & ~reduce(torch.logical_or, faults)
         return new, torch.where(possible, log_ratios, HOPELESS)
@@ -108,9 +108,9 @@ def _is_by_unit(problem: Problem, name: str) -> bool:
     """Whether its last dimension is the units, and not that of the series, nor a simplex."""
     space = problem.space
     shape = space.packing.shapes[name]
-    own = shape[len(problem.layout.batch) - problem.gaps[name] :]
+    own = shape[len(problem.signature.batch) - problem.gaps[name] :]
     is_plain = space.maps[name].forward_shape(shape) == shape
-    return is_plain and own[-1:] == problem.layout.ratio_shape
+    return is_plain and own[-1:] == problem.signature.ratio_shape
 
 
 def _has_nan(leaf: Tensor, lead: int) -> Tensor:

@@ -15,25 +15,25 @@ from torch.linalg import solve_triangular
 
 from ...core.recipe import Recipe
 from ...core.stage import Stage
-from ...data.signature import Part
+from ...data.signature import TensorSpec
 from ...distributions.ensemble_update import (
+    EnsemblePrediction,
     Innovation,
-    Moments,
-    Prediction,
+    ObservationMoments,
     Taper,
-    as_members,
+    as_ensemble,
     as_particles,
 )
 from ...filters.ensemble_kalman import (
     EnsembleKalmanFilter,
-    events_of,
-    inflated,
-    moments_of,
-    observed,
+    event_shapes,
+    flat_observation,
+    inflate_ensemble,
+    likelihood_moments,
 )
 from ...resampling.schemes import systematic
 from ...tensors.linalg import cholesky
-from ...tensors.pytree import State, select, take, tree_map
+from ...tensors.pytree import State, gather_particles, tree_map, tree_where
 from ..problem import Problem
 from .perturbed_filter import HOPELESS, Free, Swarm
 
@@ -48,8 +48,8 @@ class EnsembleSwarm(Swarm):
             raise TypeError(f"iterated filtering cannot follow the update of {problem.example!r}")
         super().__init__(problem, points, held, early)
         self._pf = problem.example
-        self._surprises = Size([2, problem.layout.observation_shape.numel()])
-        surprises = {"surprises": Part(self._surprises, problem.layout.dtype)}
+        self._surprises = Size([2, problem.signature.observation_shape.numel()])
+        surprises = {"surprises": TensorSpec(self._surprises, problem.signature.dtype)}
         self._layout = replace(self._layout, state=self._layout.state | surprises)
 
     def filter(self, first: Tensor, later: Tensor, heat: float) -> Tensor:
@@ -82,22 +82,22 @@ class EnsembleSwarm(Swarm):
     ) -> tuple[State, Tensor]:
         dims = len(stage.shape)
         weights = torch.full_like(log_weights, 1 / self.size)
-        y, seen = observed(stage)
-        x = take(x, _sound(log_weights > HOPELESS / 2))
-        x = x | {"state": inflated(x["state"], weights, self._pf.inflation, seen)}
+        y, seen = flat_observation(stage)
+        x = gather_particles(x, _sound(log_weights > HOPELESS / 2))
+        x = x | {"state": inflate_ensemble(x["state"], weights, self._pf.inflation, seen)}
         moments = self._moments(x, stage)
         errors = (cholesky(moments.blocks) @ torch.randn_like(moments.blocks[..., :1])).flatten(-3)
         finite = (moments.means + errors).isfinite()
         chosen = _sound((finite if seen is None else finite | ~seen).all(-1))
-        x = take(x, chosen)
-        moments = Moments(*(take(part, chosen) for part in moments))
+        x = gather_particles(x, chosen)
+        moments = ObservationMoments(*(gather_particles(part, chosen) for part in moments))
 
-        members = as_members(x["state"], dims)
-        local = taper(events_of(x["state"], stage), stage.observation_shape, y.device)
+        members = as_ensemble(x["state"], dims)
+        local = taper(event_shapes(x["state"], stage), stage.observation_shape, y.device)
         innovation = Innovation.of(
-            members, weights, Prediction.of(moments, weights, seen), y, local
+            members, weights, EnsemblePrediction.of(moments, weights, seen), y, local
         )
-        errors = as_members(take(errors, chosen), dims)
+        errors = as_ensemble(gather_particles(errors, chosen), dims)
         errors = errors if seen is None else errors.where(seen[..., None, :], 0.0)
         simulated = innovation.deviations + errors - errors.mean(-2, keepdim=True)
         own = solve_triangular(innovation.root, simulated.mT, upper=False).mT
@@ -112,15 +112,15 @@ class EnsembleSwarm(Swarm):
         }
         log_density = innovation.log_density(seen).to(weights.dtype)
         possible = (log_density > HOPELESS).expand(stage.shape)
-        return select(possible, new, x), (weights.log() + log_density).where(possible, HOPELESS)
+        return tree_where(possible, new, x), (weights.log() + log_density).where(possible, HOPELESS)
 
-    def _moments(self, x: State, stage: Stage) -> Moments:
+    def _moments(self, x: State, stage: Stage) -> ObservationMoments:
         """Each member's, under its own parameters."""
         _, model = self._bound(x["free"], stage.shape)
         state = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x["state"])
-        law = model.law("likelihood", state, stage.step).parts
-        moments = moments_of(law, Size([1, *model.layout.batch]))
-        return Moments(*(part[0].unflatten(0, stage.shape[:2]) for part in moments))
+        distribution = model.distribution("likelihood", state, stage.step).parts
+        moments = likelihood_moments(distribution, Size([1, *model.signature.batch]))
+        return ObservationMoments(*(part[0].unflatten(0, stage.shape[:2]) for part in moments))
 
     def _taught(
         self, free: Free, weights: Tensor, products: list[Tensor], taper: Taper | None
@@ -158,10 +158,10 @@ def _regressed(free: Free, weights: Tensor, products: list[Tensor], taper: Taper
     """
     if not free:
         return free
-    members = as_members(free, weights.dim())
+    members = as_ensemble(free, weights.dim())
     noise = torch.eye(products[0].shape[-1], dtype=members.dtype)
     for product in products:
-        prediction = Prediction(product[..., 1, :], noise, is_diagonal=True)
+        prediction = EnsemblePrediction(product[..., 1, :], noise, is_diagonal=True)
         innovation = Innovation.of(members, weights, prediction, product[..., 0, 0, :], taper)
         members = members + innovation.shifts(prediction)
     return as_particles(members, free)

@@ -9,23 +9,23 @@ from functools import partial
 import torch
 from torch import Size, Tensor
 
-from ...compiler.errors import Unsupported, refusing_on_error
-from ...compiler.trace.validate import graph_of
-from ...core.config import Plan
-from ...core.move import moved
+from ...compiler.errors import Unsupported, errors_as_unsupported
+from ...compiler.trace.validate import trace_graph
+from ...core.config import FilterConfig
+from ...core.move import move_particles
 from ...core.recipe import Recipe
-from ...core.stage import Stage, propose_blind
-from ...data.series import Data, Gaps, Observation, Series, Step
-from ...data.signature import Layout, Part
-from ...engine.prepared import Sweep
+from ...core.stage import Stage, propose_bootstrap
+from ...data.series import Data, Missingness, Observation, Series, Step
+from ...data.signature import ModelSignature, TensorSpec
+from ...engine.prepared import PreparedLikelihood
 from ...engine.run import Run
 from ...filters.base import ParticleFilter
 from ...model.adapter import BoundModel
-from ...model.deferred_checks import is_fault
+from ...model.deferred_checks import check_failed
 from ...resampling.schemes import systematic
 from ...results.state import FilterState
-from ...tensors.context import settings
-from ...tensors.pytree import State, take, tree_map
+from ...tensors.context import model_context
+from ...tensors.pytree import State, gather_particles, tree_map
 from ..parameter_space import Packing
 from ..problem import Problem
 from .pooling import pooled
@@ -53,22 +53,25 @@ class Swarm:
     def __init__(
         self, problem: Problem, points: Tensor, held: set[str], early: Collection[str] | None
     ) -> None:
-        self.problem, self.size, batch = problem, len(points), problem.layout.batch
+        self.problem, self.size, batch = problem, len(points), problem.signature.batch
         self._given = problem.space.packing.unpack(points)
         self.free = {name: self._spread(name, x, 2) for name, x in self._given.items()}
         self.held, self._data = held, problem.rows(points.shape[1])
         self._outer_dtype = torch.get_default_dtype()
         carried = self._as_carried(self.free)
-        own = {k: Part(x.shape[2 + len(batch) :], problem.layout.dtype) for k, x in carried.items()}
+        own = {
+            k: TensorSpec(x.shape[2 + len(batch) :], problem.signature.dtype)
+            for k, x in carried.items()
+        }
         self._layout = replace(
-            problem.layout,
+            problem.signature,
             batch=Size([points.shape[1], *batch]),
-            state={"state": problem.layout.state, "free": own},
+            state={"state": problem.signature.state, "free": own},
             periods=None,
             still=None,
         )
         self.early = self._only_at_the_start() if early is None else set(early)
-        self._sweeps: list[Sweep | None] = []  # It is tried for once.
+        self._sweeps: list[PreparedLikelihood | None] = []  # It is tried for once.
 
     def filter(self, first: Tensor, later: Tensor, heat: float) -> Tensor:
         """Take the data once, with perturbations of these sizes, `(d,)`, at step 0 and after it.
@@ -82,7 +85,9 @@ class Swarm:
         state = self._run({"scale": first}, start, None).finish(None)[0]
         if self._data.length > 1:
             state = self._after_the_start(scales, state)
-        free = take(state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0)))
+        free = gather_particles(
+            state.particles["free"], systematic(state.log_weights.nan_to_num(0, 0, 0))
+        )
         free = self._as_free(free)
         free |= self._pooled(free, first, later, heat)
         self.free = {name: self._passed_on(name, x) for name, x in free.items()}
@@ -104,26 +109,28 @@ class Swarm:
         return self.problem.space.packing.pack(means)
 
     def _run(self, scales: Free, data: Data, state: FilterState | None) -> Run:
-        return Run.of(_Perturbed(self, scales), data, state, strict=False, layout=self._layout)
+        return Run.of(_Perturbed(self, scales), data, state, strict=False, signature=self._layout)
 
     def _after_the_start(self, scales: Free, state: FilterState) -> FilterState:
         rest, said = self._data.rows(1, None), self.problem.said
         if not self._sweeps:
             run, others = self._run(scales, rest, state), {"scale": scales["scale"] / 2}
-            self._sweeps.append(Sweep.of(run, partial(_Perturbed, self), scales, others))
+            self._sweeps.append(
+                PreparedLikelihood.of(run, partial(_Perturbed, self), scales, others)
+            )
         if (sweep := self._sweeps[0]) is not None:
             return sweep.state(sweep.filter(scales, said, state=state))
         run = self._run(scales, rest, state)
-        return run.finish(None, compile=run.plan.compile, said=said)[0]
+        return run.finish(None, compile=run.config.compile, said=said)[0]
 
     def _spread(self, name: str, x: Tensor, lead: int) -> Tensor:
-        batch = self.problem.layout.batch
+        batch = self.problem.signature.batch
         x = x[(*[slice(None)] * lead, *[None] * self.problem.gaps[name])]
         return x.expand(x.shape[:lead] + batch + x.shape[lead + len(batch) :])
 
     def _holders(self, name: str) -> Size:
         """The dimensions of `free` after the starts, along which each has a swarm of its own."""
-        return self.problem.layout.batch
+        return self.problem.signature.batch
 
     def _as_carried(self, free: Free) -> Free:
         """The parameters as a part of the particles."""
@@ -136,7 +143,7 @@ class Swarm:
     def _shared(self, name: str) -> list[int]:
         """The dimensions of the batch along which the series share a parameter."""
         sizes = [1] * self.problem.gaps[name] + list(self._given[name].shape[2:])
-        return [dim for dim in range(len(self.problem.layout.batch)) if sizes[dim] == 1]
+        return [dim for dim in range(len(self.problem.signature.batch)) if sizes[dim] == 1]
 
     def _pooled(self, free: Free, first: Tensor, later: Tensor, heat: float) -> Free:
         """The moving parameters that series share, after a pass, with what all of them taught."""
@@ -186,51 +193,59 @@ class Swarm:
                 name not in self.held and (stage.is_first or name not in self.early),
             )
             free[name] = x + self._spread(name, scale, 0) * torch.randn_like(x) if moves else x
-        gaps = Gaps.NONE if stage.seen is None else Gaps.SOME
+        gaps = Missingness.NONE if stage.seen is None else Missingness.SOME
         y = Observation(stage.y[:1], None if stage.seen is None else stage.seen[:1], gaps)
         new, log_ratios = self._moved(
             free, stage.x and stage.x["state"], y, stage.step, stage.shape
         )
         return {"state": new, "free": self._as_carried(free)}, log_ratios
 
-    def _bound(self, free: Free, shape: Size) -> tuple[Plan, BoundModel]:
+    def _bound(self, free: Free, shape: Size) -> tuple[FilterConfig, BoundModel]:
         """To `build`, the particles of all the starts are one batch of parameters."""
         problem, maps = self.problem, self.problem.space.maps
-        with settings(self._outer_dtype, self._layout.device):
+        with model_context(self._outer_dtype, self._layout.device):
             parameters = {
                 k: maps[k](v.to(self._given[k].dtype)).flatten(0, 1) for k, v in free.items()
             }
-            plan = Plan.of(problem.build(parameters))
-        layout: Layout = replace(problem.layout, batch=Size([shape[0] * shape[1], *shape[2:]]))
-        model = BoundModel(plan.model, layout)
+            config = FilterConfig.of(problem.build(parameters))
+        signature: ModelSignature = replace(
+            problem.signature, batch=Size([shape[0] * shape[1], *shape[2:]])
+        )
+        model = BoundModel(config.model, signature)
         model.may_look = False
-        return plan, model
+        return config, model
 
     def _moved(
         self, free: Free, x: State, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
-        plan, model = self._bound(free, shape)
-        layout = model.layout
-        recipe = Recipe(propose_blind, handles_gaps=True) if plan.recipe.adapted else plan.recipe
+        config, model = self._bound(free, shape)
+        signature = model.signature
+        recipe = (
+            Recipe(propose_bootstrap, handles_gaps=True) if config.recipe.adapted else config.recipe
+        )
         x = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x)
-        new, log_ratios = moved(recipe, model, x, y, step, Size([1, *layout.batch]))
-        possible = log_ratios.expand(1, *layout.batch)[0].abs() < -HOPELESS
-        for key, witness in model.witnesses.items():
-            possible = possible & ~is_fault(key, witness)
+        new, log_ratios = move_particles(recipe, model, x, y, step, Size([1, *signature.batch]))
+        possible = log_ratios.expand(1, *signature.batch)[0].abs() < -HOPELESS
+        for key, check_value in model.check_values.items():
+            possible = possible & ~check_failed(key, check_value)
         new = tree_map(lambda leaf: leaf[0].unflatten(0, shape[:2]), new)
         return new, torch.where(possible, log_ratios, HOPELESS).reshape(shape)
 
     def _only_at_the_start(self) -> set[str]:
         """The parameters that a trace of a later step does not use."""
-        layout, free = self._layout, tree_map(lambda x: x[:2].to(self._layout.dtype), self.free)
-        series, shape = Series(self._data, layout), Size([2, *layout.batch])
+        signature, free = self._layout, tree_map(lambda x: x[:2].to(self._layout.dtype), self.free)
+        series, shape = Series(self._data, signature), Size([2, *signature.batch])
 
         def rows(row: int) -> tuple[Observation, Step]:
             return Observation(series.y[row, :1]), series.data.step(row)
 
-        with suppress(Unsupported), refusing_on_error(), settings(layout.dtype, layout.device):
+        with (
+            suppress(Unsupported),
+            errors_as_unsupported(),
+            model_context(signature.dtype, signature.device),
+        ):
             x = self._moved(free, None, *rows(0), shape)[0]
-            graph, _ = graph_of(partial(self._moved, shape=shape), (free, x, *rows(1)))
+            graph, _ = trace_graph(partial(self._moved, shape=shape), (free, x, *rows(1)))
             return {name for place, name in enumerate(free) if place not in graph.used}
         return set()
 

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, Uniform
 
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations, as_tensor
-from ...tensors.checks import count, warn
+from ...tensors.checks import check_count, warn
 from ...tensors.pytree import tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import tell, trouble_at
@@ -128,7 +128,7 @@ def profile(
         if priors[name].sample().dim():
             raise ValueError(f"{name} must be a single number; give that entry a name of its own")
         problem = problem_for(priors, build, y, inputs, compile)
-        starts = count("num_starts", num_starts)
+        starts = check_count("num_starts", num_starts)
         ranks.require_agreement(
             problem,
             name=name,

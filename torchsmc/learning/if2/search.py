@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ...core.config import altered
+from ...core.config import copy_with
 from ...errors import DegeneracyWarning
 from ...filters.base import ParticleFilter
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations
-from ...tensors.checks import count, warn
+from ...tensors.checks import check_count, warn
 from ...tensors.pytree import tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import Trouble, tell, trouble_at
@@ -134,7 +134,7 @@ def iterated_filtering(
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, "iterated filtering"):
         problem = problem_for(priors, build, y, inputs, compile)
-        size, starts = problem.example.num_particles, count("num_starts", num_starts)
+        size, starts = problem.example.num_particles, check_count("num_starts", num_starts)
         ranks.require_agreement(problem, num_starts=starts, num_iterations=num_iterations)
         share = ranks.share(starts, "starts")
         if initial_params is None:
@@ -178,7 +178,7 @@ def problem_for(
 
     def built(parameters: dict[str, Tensor]) -> ParticleFilter:
         pf = build(parameters)
-        return altered(pf, compile=compile) if getattr(pf, "compile", compile) != compile else pf
+        return copy_with(pf, compile=compile) if getattr(pf, "compile", compile) != compile else pf
 
     return Problem(priors, built if callable(build) else build, y, inputs)
 
@@ -202,7 +202,7 @@ def search(
         The fit of all the ranks' `starts`, and its estimates as points.
     """
     space, length = problem.space, problem.data.length
-    count("num_iterations", iterations), count("num_replicates", replicates, least=2)
+    check_count("num_iterations", iterations), check_count("num_replicates", replicates, least=2)
     factors = _factors(perturbation, space)
     start_only = [start_only] if isinstance(start_only, str) else start_only
     if unknown := {*factors, *(start_only or ())} - set(space.priors):
@@ -211,12 +211,12 @@ def search(
     if not (0 < cooling <= 1 and all(0 <= factor < math.inf for factor in factors.values())):
         raise ValueError("cooling must be above 0 and at most 1, and perturbation not negative")
     kind = Swarm if problem.example.recipe().update is None else EnsembleSwarm
-    kind = kind if problem.layout.blocks is None else BlockSwarm
+    kind = kind if problem.signature.blocks is None else BlockSwarm
     swarm = kind(problem, points, held, start_only)
     draws = space.draw(1000).nan_to_num(0, 0, 0)
     spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_RANGE
     whole = {k: 0.6 * factors.get(k, 1) * x for k, x in space.packing.unpack(spreads).items()}
-    later = space.packing.pack(whole).to(problem.layout.dtype) / length**0.5
+    later = space.packing.pack(whole).to(problem.signature.dtype) / length**0.5
     at_start = {k: x if k in swarm.early else x / length**0.5 for k, x in whole.items()}
     first = space.packing.pack(at_start).to(later)
     shares = {k: torch.full_like(x, gentleness(swarm.sharers(k))) for k, x in whole.items()}

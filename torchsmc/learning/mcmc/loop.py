@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ...tensors.arrays import Array
-from ...tensors.checks import count, warn
-from ...tensors.progress import Bar
+from ...tensors.checks import check_count, warn
+from ...tensors.progress import ProgressBar
 from ...tensors.pytree import State, tree_map
-from ...tensors.rng_streams import current_stream, using
+from ...tensors.rng_streams import current_stream, use_stream
 from ..checkpoint import ChainsBookmark, ChainState
 from ..distributed.ranks import Ranks
 from ..fingerprint import Fingerprint
@@ -43,8 +43,8 @@ class Request:
 
     def __post_init__(self) -> None:
         require_resumable(self.resume, self.sampler)
-        count("warmup_steps", self.warmup_steps, least=0)
-        count("num_samples", self.num_samples)
+        check_count("warmup_steps", self.warmup_steps, least=0)
+        check_count("num_samples", self.num_samples)
 
     @property
     def chains(self) -> int:
@@ -68,7 +68,7 @@ def draw_chains(
     request: Request,
     problem: Problem,
     ranks: Ranks,
-    warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, Bar], S],
+    warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, ProgressBar], S],
     keep: Callable[[S], dict[str, State]],
     refit: Callable[[S], S],
 ) -> Chains:
@@ -94,7 +94,7 @@ def draw_chains(
     state: S | None = None
     kept: list[dict[str, State]] = []
 
-    def draw(size: int, bar: Bar, deadline: float = float("inf")) -> None:
+    def draw(size: int, bar: ProgressBar, deadline: float = float("inf")) -> None:
         nonlocal state
         assert state is not None
         for after in islice(state.draws(problem), size - len(kept)):
@@ -120,18 +120,18 @@ def draw_chains(
                 state = refit(state)
             draw(request.num_samples, bar)
         if ranks.interrupted:
-            longest = max(ranks.gathered(len(kept), problem.layout.device))
+            longest = max(ranks.gathered(len(kept), problem.signature.device))
             with ranks.until_interrupted():
                 if state is not None:
                     draw(longest, bar, time.monotonic() + _SECONDS_TO_CATCH_UP)
             del kept[ranks.least(len(kept)) :]
-        stream = current_stream(problem.layout.device)
+        stream = current_stream(problem.signature.device)
     if not kept:
         if request.resume is None:
             raise KeyboardInterrupt
         return replace(request.resume, interrupted=True)
     assert state is not None
-    ends = ranks.gathered((state, stream), problem.layout.device)
+    ends = ranks.gathered((state, stream), problem.signature.device)
     bookmark = ChainsBookmark(
         sampler=request.sampler,
         fingerprint=Fingerprint.of(problem),
@@ -153,7 +153,7 @@ def remark(chains: Chains, sampler: str, way_out: str) -> None:
 class _Polling(NamedTuple):
     """A bar that listens for the other ranks at each step."""
 
-    bar: Bar
+    bar: ProgressBar
     ranks: Ranks
 
     def update(self, n: int = 1, /) -> None:
@@ -171,7 +171,7 @@ def _stream_after(
     """With no seed, and as many ranks as before, each goes on with its own random numbers."""
     if saved is None or seed is not None or len(saved.streams) != ranks.size:
         return nullcontext()
-    return using(tree_map(Tensor.cpu, saved.streams[ranks.rank]), problem.layout.device)
+    return use_stream(tree_map(Tensor.cpu, saved.streams[ranks.rank]), problem.signature.device)
 
 
 def _own_start(request: Request, problem: Problem, ranks: Ranks) -> Mapping[str, Array] | None:

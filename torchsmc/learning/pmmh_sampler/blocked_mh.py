@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import select, tree_map
+from ...tensors.pytree import tree_map, tree_where
 from ...tensors.weights import draw_indices
 from ..mcmc.chain_state import Walkers
 from ..mcmc.proposals import Proposals, Tuner
@@ -99,7 +99,7 @@ class Updates:
         points, moved = self._test("own", walkers.points, rivals, gain + correction, walkers.turn)
         if path is not None:
             path = tree_map(lambda x: x.movedim(1, 0), path)
-            path = select(moved.view(chains, 1, *problem.layout.batch), path, walkers.path)
+            path = tree_where(moved.view(chains, 1, *problem.signature.batch), path, walkers.path)
         return replace(
             walkers,
             points=points,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...tensors.progress import Bar
+from ...tensors.progress import ProgressBar
 from ...tensors.pytree import tree_map
 from ..mcmc.chain_state import Walkers
 from ..mcmc.proposals import Tuner
@@ -26,7 +26,7 @@ _LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as 
 
 
 def warm_up_panel(
-    problem: Problem, split: Split, points: Tensor, estimates: Tensor, steps: int, bar: Bar
+    problem: Problem, split: Split, points: Tensor, estimates: Tensor, steps: int, bar: ProgressBar
 ) -> Walkers:
     """Chains that have taken that many steps from `points`, and tuned their moves."""
     warmup = _Warmup(problem, split, points, estimates, bar)
@@ -51,7 +51,7 @@ def warm_up_panel(
 
 class _Warmup:
     def __init__(
-        self, problem: Problem, split: Split, points: Tensor, estimates: Tensor, bar: Bar
+        self, problem: Problem, split: Split, points: Tensor, estimates: Tensor, bar: ProgressBar
     ) -> None:
         self.problem = problem
         self.bar = bar

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...tensors.progress import Bar
+from ...tensors.progress import ProgressBar
 from ..mcmc.chain_state import Walkers
 from ..mcmc.proposals import LEAPS, Proposals, Tuner, tour
 from ..mcmc.random_walk import accepts
@@ -24,7 +24,7 @@ class Joint(NamedTuple):
 
     @classmethod
     def warm_up(
-        cls, problem: Problem, points: Tensor, estimates: Tensor, steps: int, bar: Bar
+        cls, problem: Problem, points: Tensor, estimates: Tensor, steps: int, bar: ProgressBar
     ) -> Walkers:
         """Chains that have taken that many steps from `points`, and tuned their moves."""
         tuner = Tuner(problem.space.draw(100)[:, None], steps)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...tensors.rng_streams import Stream, new_stream, using
+from ...tensors.rng_streams import Stream, new_stream, use_stream
 from ..problem import Problem
 
 _FEW = 4  # So many numbers of the series' own are as well moved with the rest.
@@ -57,7 +57,7 @@ class Split(NamedTuple):
         """
         moved = {"own": self.own, "upper": self.upper, "shared": self.upper + self.shared}
         return {
-            kind: _places(problem, names, problem.layout.batch.numel() if kind == "own" else 1)
+            kind: _places(problem, names, problem.signature.batch.numel() if kind == "own" else 1)
             for kind, names in moved.items()
             if names
         }
@@ -65,14 +65,14 @@ class Split(NamedTuple):
 
 def _shaped_as_series(problem: Problem) -> tuple[str, ...]:
     """The parameters whose prior is a batch with a member for each series."""
-    batch, priors = problem.layout.batch, problem.space.priors
+    batch, priors = problem.signature.batch, problem.space.priors
     return tuple(name for name in priors if priors[name].batch_shape[: len(batch)] == batch)
 
 
 def priors_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
     """The log prior as a term for each series, `(count, series)`, and the rest, `(count,)`."""
     names = _shaped_as_series(problem)
-    each = points.new_zeros(len(points), problem.layout.batch.numel())
+    each = points.new_zeros(len(points), problem.signature.batch.numel())
     rest = points.new_zeros(len(points))
     for name, term in problem.space.log_prior_terms(points):
         if name in names:
@@ -85,7 +85,7 @@ def priors_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
 def _candidates(problem: Problem) -> tuple[str, ...]:
     """The parameters that may be the series' own, if they are enough to be worth a trial."""
     names = _shaped_as_series(problem)
-    return names if problem.layout.batch.numel() > 1 and _size(problem, names) > _FEW else ()
+    return names if problem.signature.batch.numel() > 1 and _size(problem, names) > _FEW else ()
 
 
 def _size(problem: Problem, names: Sequence[str]) -> int:
@@ -95,7 +95,7 @@ def _size(problem: Problem, names: Sequence[str]) -> int:
 def _places(problem: Problem, names: Sequence[str], blocks: int) -> Tensor:
     shapes = problem.space.packing.shapes
     sizes = [shape.numel() for shape in shapes.values()]
-    every = torch.arange(sum(sizes), device=problem.layout.device).split(sizes)
+    every = torch.arange(sum(sizes), device=problem.signature.device).split(sizes)
     by_name = dict(zip(shapes, every, strict=True))
     return torch.cat([by_name[name].view(blocks, -1) for name in names], 1)
 
@@ -137,7 +137,7 @@ class _Trial:
 
     def _estimates(self, points: Tensor) -> Tensor:
         aligned = nullcontext() if self.problem.example.compile else _FixedAppetite()
-        with using(self.stream, points.device), aligned:
+        with use_stream(self.stream, points.device), aligned:
             return self.problem.estimates(points)
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends.cpu.history import kept_history
+from ...backends.cpu.history import history_in_kernel
 from ...core.stage import Stage
-from ...engine.prepared import Sweep
+from ...engine.prepared import PreparedLikelihood
 from ...engine.run import Run
 from ...filters.auxiliary import AuxiliaryFilter
 from ...filters.base import ParticleFilter
@@ -36,17 +36,19 @@ class Tracks(NamedTuple):
     """They run in the kernel. A path is `(T, chains, *batch, *event)`."""
 
     halves: Traced
-    unheld: Sweep
+    unheld: PreparedLikelihood
 
     @classmethod
     def of(cls, problem: Problem, points: Tensor, path: State = None) -> "Tracks | None":
         """None unless the model compiles, and a path has a density from its first state on."""
-        layout = problem.layout
-        is_plain = type(problem.example) in _PLAIN and not (layout.simulators or layout.random)
+        signature = problem.signature
+        is_plain = type(problem.example) in _PLAIN and not (
+            signature.simulators or signature.random
+        )
         if not (is_plain and problem.example.compile):
             return None
         with suppress(*INVALID):  # As the filter or the model cannot be conditioned.
-            require_density(layout, "paths")
+            require_density(signature, "paths")
             rows = problem.rows(len(points))
             run = Run.of(_Unheld(problem.filter_at(points)), rows, strict=False)
             if path is None:
@@ -54,9 +56,13 @@ class Tracks(NamedTuple):
                 path = tree_map(lambda x: x[:, 0], paths)
             examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
             halves = Traced.of(problem, points, path)
-            unheld = Sweep.of(run, lambda given: _Unheld(problem.built(given)), *examples)
+            unheld = PreparedLikelihood.of(
+                run, lambda given: _Unheld(problem.built(given)), *examples
+            )
             if halves and unheld:
-                return cls(halves, unheld._replace(backend=unheld.backend.reporting(kept_history)))
+                return cls(
+                    halves, unheld._replace(backend=unheld.backend.with_summary(history_in_kernel))
+                )
         return None
 
     def free(self, points: Tensor) -> tuple[Tensor, State]:
@@ -67,13 +73,13 @@ class Tracks(NamedTuple):
         """The same from a filter in which one particle keeps to `path`."""
         return self._filtered(self.halves.conditional.along(path), points)
 
-    def _filtered(self, sweep: Sweep, points: Tensor) -> tuple[Tensor, State]:
+    def _filtered(self, sweep: PreparedLikelihood, points: Tensor) -> tuple[Tensor, State]:
         problem, backwards = self.halves.problem, self.halves.backwards
         estimates = problem.swept(sweep, points, None).log_likelihood
         alive = estimates > NEG_INF
         last = draw_indices(torch.where(alive, sweep.backend.latest()[1], 0.0), 1)
         backwards.set_parameters(problem.parameters_at(points))
-        paths, _ = backwards.paths(sweep.backend.kept().generations, last, 0, alive)
+        paths, _ = backwards.paths(sweep.backend.kernel_history().generations, last, 0, alive)
         return estimates.reshape(len(points), -1), tree_map(lambda x: x[:, 0], paths)
 
 

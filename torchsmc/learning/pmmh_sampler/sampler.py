@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from ...tensors.arrays import Array, Inputs, Observations
-from ...tensors.progress import Bar
+from ...tensors.progress import ProgressBar
 from ..distributed.ranks import Ranks
 from ..final_checks import blaming_the_model, tell, trouble_at
 from ..mcmc.chain_state import Walkers
@@ -112,7 +112,7 @@ def _refitted(problem: Problem, earlier: Chains | None, walkers: Walkers) -> Wal
 
 
 def warm_up(
-    problem: Problem, chains: int, steps: int, start: Mapping[str, Array] | None, bar: Bar
+    problem: Problem, chains: int, steps: int, start: Mapping[str, Array] | None, bar: ProgressBar
 ) -> Walkers:
     """Chains that are ready to draw, after that many steps in which they tune their moves."""
     with blaming_the_model(problem):

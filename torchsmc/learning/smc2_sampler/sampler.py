@@ -14,10 +14,10 @@ from ...errors import DegeneracyWarning
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...tensors.arrays import Inputs, Observations
-from ...tensors.checks import count, fraction, warn
+from ...tensors.checks import check_count, check_fraction, warn
 from ...tensors.pytree import tree_map
-from ...tensors.rng_streams import current_stream, using
-from ...tensors.weights import effective_size
+from ...tensors.rng_streams import current_stream, use_stream
+from ...tensors.weights import effective_sample_size
 from ..checkpoint import CloudBookmark
 from ..distributed.ranks import Ranks
 from ..final_checks import TRIALS, blaming_the_model, tell, trouble_at
@@ -78,8 +78,8 @@ def smc2(
     saved = None if resume is None else resume.bookmark
     earlier = None if saved is None else len(saved.points)
     size = count_after("num_samples", num_samples, earlier, 500, least=2)
-    moves = count("num_moves", num_moves)
-    least = fraction("ess_threshold", ess_threshold) * size
+    moves = check_count("num_moves", num_moves)
+    least = check_fraction("ess_threshold", ess_threshold) * size
     done = [] if resume is None else _steps_of(resume)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, f"smc2 from step {len(done)}" if done else "smc2"):
@@ -147,7 +147,7 @@ def _stream_after(
         return nullcontext()
     if saved.share != ranks.share(len(saved.points), "parameter particles"):
         return nullcontext()
-    return using(tree_map(Tensor.cpu, saved.stream), problem.layout.device)
+    return use_stream(tree_map(Tensor.cpu, saved.stream), problem.signature.device)
 
 
 def _steps(
@@ -174,7 +174,7 @@ def _steps(
     fingerprint = Fingerprint.of(problem)
     collapsed = None if saved is None else saved.collapsed
     for t in range(first, problem.data.length):
-        is_due = t > 0 and effective_size(cloud.log_weights) < least
+        is_due = t > 0 and effective_sample_size(cloud.log_weights) < least
         rate = cloud.rejuvenate(t, moves) if is_due else None
         increment = cloud.absorb(t, _SHOCK * least, moves)
         if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
@@ -188,7 +188,7 @@ def _steps(
             log_likelihoods=cloud.log_likelihoods,
             share=cloud.share,
             filters=cloud.state,
-            stream=current_stream(problem.layout.device),
+            stream=current_stream(problem.signature.device),
             collapsed=collapsed,
         )
         yield _Step(posterior, increment, rate), bookmark

@@ -12,9 +12,9 @@ from ...filters.base import ParticleFilter
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
-from ...tensors.pytree import State, select, tree_map
+from ...tensors.pytree import State, tree_map, tree_where
 from ...tensors.rng_streams import resolve_seed
-from ...tensors.weights import NEG_INF, effective_size, normalise
+from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..checkpoint import CloudBookmark
 from ..distributed.ranks import Ranks
 from ..mcmc.random_walk import ImpossibleError, accepts, step_factor
@@ -65,7 +65,7 @@ class Cloud:
         A point is then weighted by its new estimate over its old one, which is the exchange step
         of Chopin, Jacob and Papaspiliopoulos.
         """
-        points = saved.points.to(problem.layout.device)
+        points = saved.points.to(problem.signature.device)
         share = ranks.share(len(points), "parameter particles")
         if at_hand(problem, ranks, saved):
             own = slice(share.start - saved.share.start, share.stop - saved.share.start)
@@ -106,7 +106,7 @@ class Cloud:
         return evidence
 
     def _size(self, power: float) -> float:
-        return float(effective_size(normalise(self.log_weights + power * self._gained)[0]))
+        return float(effective_sample_size(normalise(self.log_weights + power * self._gained)[0]))
 
     def _halving(self, most: float) -> float:
         """The power, up to `most`, that halves the ESS of the points that remain possible."""
@@ -238,7 +238,7 @@ def _with_rows(state: FilterState, rows: dict[str, State]) -> FilterState:
 def _mixed(mask: Tensor, chosen: FilterState, otherwise: FilterState) -> FilterState:
     return replace(
         chosen,
-        particles=select(mask[None], chosen.particles, otherwise.particles),
-        log_weights=select(mask[None], chosen.log_weights, otherwise.log_weights),
-        log_likelihood=select(mask, chosen.log_likelihood, otherwise.log_likelihood),
+        particles=tree_where(mask[None], chosen.particles, otherwise.particles),
+        log_weights=tree_where(mask[None], chosen.log_weights, otherwise.log_weights),
+        log_likelihood=tree_where(mask, chosen.log_likelihood, otherwise.log_likelihood),
     )

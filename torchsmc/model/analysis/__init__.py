@@ -7,14 +7,14 @@ import torch
 from torch.distributions import Transform
 
 from ...data.series import Data
-from ...data.signature import MOVERS, Layout
+from ...data.signature import PROPAGATION_METHODS, ModelSignature
 from ...distributions.families import is_distribution
-from ...distributions.reparam import has_own_edge, unconstraining
-from ...distributions.score_function import scoring
+from ...distributions.reparam import bijection_to_support, has_batched_bounds
+from ...distributions.score_function import accumulate_scores
 from ...errors import ModelError
-from ...tensors.context import settings
+from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
-from ...tensors.rng_streams import new_stream, using
+from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from .dry_run import Trial, attempt
 from .independence_checks import check_habits
@@ -26,7 +26,7 @@ from .shapes import find_shapes
 _STREAM = new_stream(0, "probe")
 
 
-def probe(
+def analyse_model(
     model: torch.nn.Module,
     data: Data,
     methods: Sequence[str] = (),
@@ -35,8 +35,8 @@ def probe(
     batch: Sequence[int] = (),
     validate: bool = True,
     thorough: bool = True,
-) -> Layout:
-    """The `Layout` of a model on `data`. It uses none of the caller's random numbers.
+) -> ModelSignature:
+    """The `ModelSignature` of a model on `data`. It uses none of the caller's random numbers.
 
     Args:
         model: The model.
@@ -54,67 +54,73 @@ def probe(
     tried = set()
     while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
         tried.add((dtype, device))
-        trial = Trial(model, data, methods, Layout(dtype, device), validate)
+        trial = Trial(model, data, methods, ModelSignature(dtype, device), validate)
         trial.watcher.ignore(particles)
-        with settings(dtype, device), using(_STREAM, device), trial.watcher:
+        with model_context(dtype, device), use_stream(_STREAM, device), trial.watcher:
             failure = attempt(partial(find_shapes, trial, particles, torch.Size(batch)))
         dtype, device = _placement(trial.watcher.held, dtype, device)
         _check_devices(device, data)
     if failure is not None:
         raise failure
-    layout, watcher = trial.layout, trial.watcher
+    signature, watcher = trial.signature, trial.watcher
     used = watcher.held + leaves(data.y) + leaves(data.inputs)
-    layout.differentiable = any(tensor.requires_grad for tensor in used)
-    layout.random = set(watcher.random)
-    if "initial" in layout.random:
+    signature.differentiable = any(tensor.requires_grad for tensor in used)
+    signature.random = set(watcher.random)
+    if "initial" in signature.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "
             "Return a distribution, or draw with pyro.sample."
         )
-    with settings(layout.dtype, layout.device), using(_STREAM, layout.device):
+    with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
         _find_lost_gradients(trial)
-        settle(layout, trial.runs.values(), _has_gaps(data))
-        require_factors(layout, methods)
+        settle(signature, trial.runs.values(), _has_gaps(data))
+        require_factors(signature, methods)
         with torch.no_grad():
             find_periods(trial)
-            layout.maps = _maps(trial.laws.get("transition"))
+            signature.maps = _maps(trial.distributions.get("transition"))
             check_numbers(trial)
-            if thorough and validate and layout.complete:
+            if thorough and validate and signature.complete:
                 check_habits(trial)
-    layout.remarks = list(dict.fromkeys(layout.remarks))
-    return layout
+    signature.remarks = list(dict.fromkeys(signature.remarks))
+    return signature
 
 
 def _find_lost_gradients(trial: Trial) -> None:
     """Call each method that draws by itself with its draws scored, and see what is left out."""
-    layout, watcher = trial.layout, trial.watcher
+    signature, watcher = trial.signature, trial.watcher
     lost = watcher.random & watcher.detached
     is_learnt = bool(watcher.learnt & {"initial", "transition"})
-    for method in sorted(watcher.random & {*MOVERS, "likelihood"}) if layout.differentiable else ():
-        lead = torch.Size([2, 3]) + layout.batch
+    for method in (
+        sorted(watcher.random & {*PROPAGATION_METHODS, "likelihood"})
+        if signature.differentiable
+        else ()
+    ):
+        lead = torch.Size([2, 3]) + signature.batch
         x = tree_map(torch.Tensor.detach, trial.states(lead))
         if is_learnt:  # The state has a gradient too, and may lose it.
             x = tree_map(lambda v: v.requires_grad_(v.is_floating_point()).clone(), x)
         watcher.detached.discard(method)
-        with torch.enable_grad(), watcher, scoring(lead) as scores:
+        with torch.enable_grad(), watcher, accumulate_scores(lead) as scores:
             outcome = attempt(partial(trial.call, method, x))
         if isinstance(outcome, Exception) or scores.is_partial:
-            layout.unscored |= {method}
+            signature.unscored |= {method}
         if method in watcher.detached or scores.is_partial:
             lost.add(method)
         elif not isinstance(outcome, Exception):
             lost.discard(method)
-    layout.gradient_lost = lost
+    signature.gradient_lost = lost
 
 
 def _has_gaps(data: Data) -> bool:
     return data.y is not None and has_values(data.y) and bool(data.y.isnan().any())
 
 
-def _maps(law: object) -> dict[str | None, Transform | None]:
-    parts = (law if isinstance(law, dict) else {None: law}).items()
+def _maps(distribution: object) -> dict[str | None, Transform | None]:
+    parts = (distribution if isinstance(distribution, dict) else {None: distribution}).items()
     return {
-        k: None if has_own_edge(x) else unconstraining(x) for k, x in parts if is_distribution(x)
+        k: None if has_batched_bounds(x) else bijection_to_support(x)
+        for k, x in parts
+        if is_distribution(x)
     }
 
 

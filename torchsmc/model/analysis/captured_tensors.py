@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...distributions.safe_grad import is_root
-from ...distributions.score_function import is_counted
-from ...tensors.pytree import requires_grad, tensors_in
+from ...distributions.score_function import is_scored_by_caller
+from ...tensors.pytree import iter_tensors, requires_grad
 
 _SELECTORS = {"where", "masked_fill", "nan_to_num", "nansum", "nanmean", "fmax", "fmin"}
 _FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
@@ -48,11 +48,11 @@ class Watcher(TorchFunctionMode):
 
     def ignore(self, tree: object) -> None:
         """Count these tensors as not the model's."""
-        self._known.update((id(tensor), tensor) for tensor in tensors_in(tree))
+        self._known.update((id(tensor), tensor) for tensor in iter_tensors(tree))
 
     def notice(self, tree: object) -> list[Tensor]:
         """Count the tensors of `tree` as used, and return them."""
-        used = list(tensors_in(tree))
+        used = list(iter_tensors(tree))
         self.held += [tensor for tensor in used if id(tensor) not in self._known]
         self.ignore(used)
         return used
@@ -71,7 +71,7 @@ class Watcher(TorchFunctionMode):
             if not isinstance(result, Tensor):
                 return result
         used = self.notice((args, kwargs))
-        draws = is_draw(name, kwargs) and not is_counted()
+        draws = is_draw(name, kwargs) and not is_scored_by_caller()
         if self.method is not None:
             self._note(self.method, name, used, draws)
             if is_root(name, args) and requires_grad(used):
@@ -86,7 +86,7 @@ class Watcher(TorchFunctionMode):
         result = func(*args, **kwargs)
         self.ignore(result)
         if draws and self.method is not None:
-            self.draw_sizes += [tensor.numel() for tensor in tensors_in(result)]
+            self.draw_sizes += [tensor.numel() for tensor in iter_tensors(result)]
         return result
 
     def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
@@ -96,7 +96,7 @@ class Watcher(TorchFunctionMode):
             self.selecting.add(method)
         if any(tensor.requires_grad for tensor in used):
             self.learnt.add(method)
-            if (name in _FLAT_DRAWS or not torch.is_grad_enabled()) and not is_counted():
+            if (name in _FLAT_DRAWS or not torch.is_grad_enabled()) and not is_scored_by_caller():
                 self.detached.add(method)
 
 

@@ -8,19 +8,19 @@ import torch
 from torch import Size, Tensor
 from torch.nn import Module
 
-from ...data.named_observations import by_name
+from ...data.named_observations import split_observation
 from ...data.series import Data, Step
-from ...data.signature import OBSERVERS, PRIOR_OF, Layout, Part
-from ...data.site_spec import Script
+from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
+from ...data.site_spec import ProgramSpec
 from ...data.step_index import Whole
 from ...distributions.families import is_distribution
-from ...distributions.validation import are_borderline
+from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
-from ...tensors.arrays import place
-from ...tensors.context import validation
+from ...tensors.arrays import to_dtype_and_device
+from ...tensors.context import set_validation
 from ...tensors.pytree import State, leaves, tree_map
-from ...tensors.shapes import broadcast
-from ...tensors.torch_compat import distributions_built, has_values, writes_to
+from ...tensors.shapes import broadcast_shapes
+from ...tensors.torch_compat import collect_distributions, has_values, version_counters
 from ..sites.execution import Execution, check_late_site
 from ..sites.handler import Boundary, Statement, is_pyro_imported
 from .captured_tensors import Watcher
@@ -59,26 +59,31 @@ class ShapeError(ModelError):
 
 
 class Trial:
-    """One attempt to run a model in the dtype and on the device of `layout`, which it fills in.
+    """One attempt to run a model in the dtype and on the device of `signature`, which it fills in.
 
     Attributes:
         x: One state in each batch member, from which the particles are made up.
         laws: What each method last returned.
-        runs: The last run of each method that is a program. In `laws` it is `unrolled`.
+        runs: The last run of each method that is a program. In `distributions` it is `unrolled`.
         shapeless: The methods that returned something with no particle dimension.
     """
 
     def __init__(
-        self, model: Module, data: Data, methods: Sequence[str], layout: Layout, validate: bool
+        self,
+        model: Module,
+        data: Data,
+        methods: Sequence[str],
+        signature: ModelSignature,
+        validate: bool,
     ) -> None:
-        self.model, self.data, self.layout, self.validate = model, data, layout, validate
+        self.model, self.data, self.signature, self.validate = model, data, signature, validate
         self.methods = ["likelihood", "transition", *methods]
         if data.start:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
         self.watcher = Watcher()
         self.watcher.ignore((data.y, data.inputs))
         self.x: State = None
-        self.laws: dict[str, Any] = {}
+        self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
         self.shapeless: set[str] = set()
         self._plain: set[str] = set()
@@ -87,37 +92,39 @@ class Trial:
     def states(self, shape: Size) -> State:
         """Fresh particles of shape `(*shape, *event)`."""
 
-        def spread(part: Part, x: Tensor) -> Tensor:
-            wide = x.to(self.layout.device, part.dtype).expand(shape + part.shape)
+        def spread(part: TensorSpec, x: Tensor) -> Tensor:
+            wide = x.to(self.signature.device, part.dtype).expand(shape + part.shape)
             return wide.clone(memory_format=torch.contiguous_format)
 
-        return tree_map(spread, self.layout.state, self.x)
+        return tree_map(spread, self.signature.state, self.x)
 
     def describe(self, shape: Size) -> str:
         """Words for the particles that `states` makes."""
-        return f"x of shape {tree_map(lambda part: tuple(shape + part.shape), self.layout.state)}"
+        return (
+            f"x of shape {tree_map(lambda part: tuple(shape + part.shape), self.signature.state)}"
+        )
 
     def observation(self, row: int, method: str) -> Tensor | dict[str, Tensor] | None:
         """A row of y, with its gaps filled, as `method` takes it."""
-        if (y := self.data.ordered(self.layout).y) is None:
+        if (y := self.data.in_site_order(self.signature).y) is None:
             return None
-        y = y[row].to(self.layout.device, self.layout.dtype).nan_to_num(1, 1, 1)
-        y = y.long() if self.layout.labelled else y
-        return by_name(y, self.layout) if method in self.layout.takes_names else y
+        y = y[row].to(self.signature.device, self.signature.dtype).nan_to_num(1, 1, 1)
+        y = y.long() if self.signature.labelled else y
+        return split_observation(y, self.signature) if method in self.signature.takes_names else y
 
     def call(self, method: str, x: State, validate: bool = True, later: int = 0) -> Any:
         """What `method` returns, as distributions and tensors, `later` steps after its first.
 
         Named observations are offered as a dict, and to a method that cannot take one, as a tensor.
         """
-        layout = self.layout
-        if method in _BLIND or layout.observed is None or method in self.laws:
+        signature = self.signature
+        if method in _BLIND or signature.observed is None or method in self.distributions:
             return self._call(method, x, validate, later)
-        layout.takes_names |= {method}
+        signature.takes_names |= {method}
         first = attempt(partial(self._call, method, x, validate, later))
         if not isinstance(first, Exception):
             return first
-        layout.takes_names -= {method}
+        signature.takes_names -= {method}
         second = attempt(partial(self._call, method, x, validate, later))
         if isinstance(second, Exception):
             raise first
@@ -127,15 +134,17 @@ class Trial:
         offset = 0 if method in FIRST_STEP or self.data.start else 1
         offset = max(offset, min(offset + later, self.data.length - 1))
         row = min(offset, self.data.length - 1)
-        inputs = place(self.data.step(row).inputs, self.layout.dtype, self.layout.device)
-        step = Step((Whole if self.layout.clocked else int)(self.data.start + offset), inputs)
+        inputs = to_dtype_and_device(
+            self.data.step(row).inputs, self.signature.dtype, self.signature.device
+        )
+        step = Step((Whole if self.signature.clocked else int)(self.data.start + offset), inputs)
         arguments: tuple[object, ...] = () if method == "initial" else (step,)
         if method not in _BLIND:
             arguments = (self.observation(row, method), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
         check = check and validate and not self.data.start and method in _BLIND
-        versions, self.watcher.method = writes_to(x), method
+        versions, self.watcher.method = version_counters(x), method
         try:
             returned = _validated(partial(self._invoke, method, x, arguments, step), check, step)
         except (ModelError, NotImplementedError):
@@ -143,8 +152,8 @@ class Trial:
         except ValueError as error:
             raise ModelError(f"{method} failed at step {step.t}: {_explained(error)}") from error
         except (RuntimeError, IndexError, TypeError) as error:
-            if not self.layout.clocked and "where" in str(error) and "bool" in str(error):
-                self.layout.clocked = True
+            if not self.signature.clocked and "where" in str(error) and "bool" in str(error):
+                self.signature.clocked = True
                 return self._call(method, x, validate, later)
             if step.inputs is None and "NoneType" in str(error):
                 problem = f"{method} failed at step {step.t}: {error}"
@@ -157,11 +166,11 @@ class Trial:
             raise ShapeError(f"{method} failed at step {step.t}{given}: {error}") from error
         finally:
             self.watcher.method = None
-        if writes_to(x) != versions:
-            self.layout.writers.add(method)
+        if version_counters(x) != versions:
+            self.signature.writers.add(method)
         root_of_gap = method in self.watcher.rooting and step.inputs is not None
         if method in self.watcher.selecting or root_of_gap:
-            self.layout.selecting |= {method}
+            self.signature.selecting |= {method}
         if isinstance(returned, Execution):
             return self._accepted_run(returned)
         return self._accepted(method, returned)
@@ -173,7 +182,7 @@ class Trial:
             return getattr(self.model, method)(*arguments if method in _STARTS else (x, *arguments))
 
         if method in self._plain:
-            lead = self._lead(x) if method in self.layout.simulators else None
+            lead = self._lead(x) if method in self.signature.simulators else None
             with Boundary(lambda site: check_late_site(site, method, step.t, lead)):
                 return call(x)
         if method not in self._surveys:
@@ -182,16 +191,16 @@ class Trial:
             if is_pyro_imported() and not had_pyro:  # Its sites went unseen.
                 self.watcher.random.discard(method)
                 plain = _plainly(call, x)
-            has_names = method in OBSERVERS and isinstance(plain, dict)
+            has_names = method in OBSERVATION_METHODS and isinstance(plain, dict)
             if not (isinstance(plain, _Program) or has_names):
                 self._plain.add(method)
                 return plain
-        if method not in self._surveys or self._surveys[method][0] != self.layout.state:
+        if method not in self._surveys or self._surveys[method][0] != self.signature.state:
             found = self._survey(method, call, x, step)
-            self.layout.scripts[method] = self._in_its_place(method, found.script, x, step)
-            self._surveys[method] = self.layout.state, found
+            self.signature.scripts[method] = self._in_its_place(method, found.spec, x, step)
+            self._surveys[method] = self.signature.state, found
         lead = self._surveys[method][1].batch if method == "initial" else self._lead(x)
-        return rehearse(self.layout.scripts[method], method, step.t, partial(call, x), lead)
+        return rehearse(self.signature.scripts[method], method, step.t, partial(call, x), lead)
 
     def _survey(
         self, method: str, call: Callable[[State], object], x: State, step: Step
@@ -201,11 +210,11 @@ class Trial:
         taken = {size for tensor in used for size in tensor.shape}
         named = self.data.naming.sites if self.data.naming else set()
         if method == "predictive":
-            named = set(self.layout.observed or ())
+            named = set(self.signature.observed or ())
         states = (lambda _: None) if x is None else self.states
         return survey(method, step.t, call, states, lead, taken, named)
 
-    def _in_its_place(self, method: str, script: Script, x: State, step: Step) -> Script:
+    def _in_its_place(self, method: str, script: ProgramSpec, x: State, step: Step) -> ProgramSpec:
         """A proposal with latent sites is a guide, and needs the script of what it guides."""
         if method not in PRIOR_OF or all(site.is_factor for site in script.sites.values()):
             return script
@@ -216,30 +225,30 @@ class Trial:
             guided, lambda x: function() if guided == "initial" else function(x, step), x, step
         )
         self.watcher.method = method
-        return as_guide(method, script, prior.script)
+        return as_guide(method, script, prior.spec)
 
     def _lead(self, x: State) -> Size:
         """The shape of states before their event."""
         if x is None:
             return Size()
         shapes = tree_map(
-            lambda v, part: v.shape[: v.dim() - len(part.shape)], x, self.layout.state
+            lambda v, part: v.shape[: v.dim() - len(part.shape)], x, self.signature.state
         )
-        return broadcast(*leaves(shapes))
+        return broadcast_shapes(*leaves(shapes))
 
     def _accepted_run(self, run: Execution) -> object:
-        is_guide = run.script.prior is not None
-        if not (run.parts or is_guide or run.method in (*OBSERVERS, "lookahead")):
+        is_guide = run.spec.prior is not None
+        if not (run.parts or is_guide or run.method in (*OBSERVATION_METHODS, "lookahead")):
             raise ModelError(
                 f"{run.method} must return the state: the values of its sites, as a tensor or a "
                 "dict of them. It returned None."
             )
         if run.method == "likelihood":
-            note_observed(self.layout, run)
+            note_observed(self.signature, run)
         self.watcher.notice([*run.sites.values(), *run.factors.values(), run.parts])
         self.runs[run.method] = run
-        self.laws[run.method] = unrolled(run)
-        return self.laws[run.method]
+        self.distributions[run.method] = unrolled(run)
+        return self.distributions[run.method]
 
     def _accepted(self, method: str, returned: object) -> object:
         parts = leaves(returned)
@@ -249,10 +258,10 @@ class Trial:
             expected = _RETURNS.get(method, "a distribution, a tensor or a dict of them")
             raise ModelError(f"{method} must return {expected}, got {returned!r}")
         if values:
-            self.layout.simulators.add(method)
+            self.signature.simulators.add(method)
         self.watcher.notice(returned)
         returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
-        self.laws[method] = returned
+        self.distributions[method] = returned
         return returned
 
 
@@ -279,15 +288,17 @@ def _validated(call: Callable[[], T], check: bool, step: Step) -> T:
     That is a scale of zero, or the NaN of an input. If such a NaN is used, the run reports it.
     """
     try:
-        with validation(check):
+        with set_validation(check):
             return call()
     except ValueError:
         if not check:
             raise
-        with distributions_built() as built:
+        with collect_distributions() as built:
             returned = attempt(call)
         has_nan = any(x.isnan().any() for x in leaves(step.inputs))
-        if isinstance(returned, Exception) or not are_borderline(built, allow_nan=has_nan):
+        if isinstance(returned, Exception) or not fail_validation_only_on_bounds(
+            built, allow_nan=has_nan
+        ):
             raise
         return returned
 

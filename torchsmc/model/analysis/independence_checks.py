@@ -7,11 +7,11 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ...data.signature import MOVERS, Part
+from ...data.signature import PROPAGATION_METHODS, TensorSpec
 from ...distributions.families import is_distribution
 from ...distributions.sampling import draw
-from ...tensors.pytree import State, leaves, tensors_in, tree_map
-from ...tensors.rng_streams import new_stream, position, using
+from ...tensors.pytree import State, iter_tensors, leaves, tree_map
+from ...tensors.rng_streams import new_stream, rng_state_bytes, use_stream
 from ...tensors.torch_compat import has_values
 from .dry_run import Trial, attempt
 
@@ -48,7 +48,7 @@ def check_habits(trial: Trial) -> None:
     """Fill in `still` and `unrepeatable`, and remark on each method that mixes particles."""
     if not all(map(has_values, leaves(trial.x))):
         return
-    shape = Size([_SIZE]) + trial.layout.batch
+    shape = Size([_SIZE]) + trial.signature.batch
     moved = attempt(lambda: _find_still(trial, shape))
     x = trial.states(shape) if isinstance(moved, Exception) else moved
     for method in trial.methods:
@@ -56,20 +56,22 @@ def check_habits(trial: Trial) -> None:
             _check_apart(trial, method, x, shape)
 
 
-def _drawn(trial: Trial, law: object, shape: Size) -> State:
-    def one(spec: Part, part: Distribution | Tensor) -> Tensor:
+def _drawn(trial: Trial, distribution: object, shape: Size) -> State:
+    def one(spec: TensorSpec, part: Distribution | Tensor) -> Tensor:
         value = draw(part, shape) if is_distribution(part) else part.expand(shape + spec.shape)
         return value.to(spec.dtype).clone(memory_format=torch.contiguous_format)
 
-    return tree_map(one, trial.layout.state, law)
+    return tree_map(one, trial.signature.state, distribution)
 
 
 def _find_still(trial: Trial, shape: Size) -> State:
     """Move the same particles twice over, and see what comes out the same. Returns moved ones."""
 
     def moved(x: State, later: int = 0) -> State:
-        law = trial.call("transition", tree_map(torch.clone, x), validate=False, later=later)
-        return _drawn(trial, law, shape)
+        distribution = trial.call(
+            "transition", tree_map(torch.clone, x), validate=False, later=later
+        )
+        return _drawn(trial, distribution, shape)
 
     def stays(still: Tensor, before: Tensor, one: Tensor, other: Tensor) -> Tensor:
         """A part that shrinks may come to one value rightly."""
@@ -87,7 +89,7 @@ def _find_still(trial: Trial, shape: Size) -> State:
         second = moved(second, turn)
         still = tree_map(stays, still, start, first, second)
     if any(mask.any() for mask in leaves(still)):
-        trial.layout.still = still
+        trial.signature.still = still
     return result
 
 
@@ -111,9 +113,9 @@ def _check_apart(trial: Trial, method: str, x: State, shape: Size) -> None:
             continue
         again = _differences(before, _outcome(trial, method, x, shape), x)
         if again is None or again.any():
-            trial.layout.unrepeatable |= method in MOVERS
+            trial.signature.unrepeatable |= method in PROPAGATION_METHODS
             if _is_shared(trial, method, shape):
-                trial.layout.remarks.append(
+                trial.signature.remarks.append(
                     f"{method} changes from call to call, and alike for every particle: it keeps "
                     "state, or makes a draw outside PyTorch that all particles share. Keep nothing "
                     "on self, and draw as torch.randn_like(x) does."
@@ -122,7 +124,7 @@ def _check_apart(trial: Trial, method: str, x: State, shape: Size) -> None:
         members = differs.view(_SIZE, -1).any(0)
         members[place % len(members)] = False
         whose = "the series of the batch" if members.any() else "the particles"
-        trial.layout.remarks.append(
+        trial.signature.remarks.append(
             f"{method} mixes {whose}: changing one particle changes the result for others. Look "
             "for a sum, norm or softmax without dim=-1, or for batch normalisation in training "
             "mode. Unless that is meant, as in a mean-field model, the estimates are wrong."
@@ -151,16 +153,16 @@ def _changed(leaf: Tensor, shape: Size, place: int, sign: int) -> Tensor:
 def _outcome(trial: Trial, method: str, x: State, shape: Size) -> _Outcome:
     """Where the method leaves the stream, and what it gives each particle, as rows."""
     x = tree_map(torch.clone, x)
-    device = trial.layout.device
+    device = trial.signature.device
     dims = len(shape)
 
     def run() -> _Outcome:
-        if method in trial.layout.random or method in trial.layout.scripts:
-            with using(_STREAM, device), _Steady():
-                law, end = trial.call(method, x, validate=False), position(device)
+        if method in trial.signature.random or method in trial.signature.scripts:
+            with use_stream(_STREAM, device), _Steady():
+                distribution, end = trial.call(method, x, validate=False), rng_state_bytes(device)
         else:
-            law, end = trial.call(method, x, validate=False), None
-        own = (t for t in tensors_in(law) if t.dim() >= dims and t.shape[0] == _SIZE)
+            distribution, end = trial.call(method, x, validate=False), None
+        own = (t for t in iter_tensors(distribution) if t.dim() >= dims and t.shape[0] == _SIZE)
         return end, [t.expand(shape + t.shape[dims:]).reshape(shape.numel(), -1) for t in own]
 
     outcome = attempt(run)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily, VonMises
 
-from ...data.signature import Part
+from ...data.signature import TensorSpec
 from ...errors import ModelError
 from ...tensors.torch_compat import real_tensors
 from .dry_run import Trial
@@ -16,17 +16,23 @@ from .dry_run import Trial
 
 def find_periods(trial: Trial) -> None:
     """Fill in the periods: as the model declares them, or else 2 pi for each von Mises part."""
-    layout, declare = trial.layout, getattr(trial.model, "state_periods", None)
-    laws = [trial.laws.get(method) for method in ("initial", "transition")]
-    observation = layout.observed or Part(layout.observation_shape, layout.dtype)
+    signature, declare = trial.signature, getattr(trial.model, "state_periods", None)
+    distributions = [trial.distributions.get(method) for method in ("initial", "transition")]
+    observation = signature.observed or TensorSpec(signature.observation_shape, signature.dtype)
     with real_tensors():
-        layout.periods = _periods(layout.state, declare() if callable(declare) else None, laws)
-        layout.observation_periods = _periods(observation, None, [trial.laws.get("likelihood")])
+        signature.periods = _periods(
+            signature.state, declare() if callable(declare) else None, distributions
+        )
+        signature.observation_periods = _periods(
+            observation, None, [trial.distributions.get("likelihood")]
+        )
 
 
-def _periods(state: Part | dict[str, Part], declared: Any, laws: list[Any]) -> object:
+def _periods(
+    state: TensorSpec | dict[str, TensorSpec], declared: Any, distributions: list[Any]
+) -> object:
     if not isinstance(state, dict):
-        if declared is None and any(map(_is_von_mises, laws)):
+        if declared is None and any(map(_is_von_mises, distributions)):
             declared = 2 * math.pi
         return None if declared is None else _checked(declared, state)
     if declared is not None and not (isinstance(declared, Mapping) and set(declared) <= set(state)):
@@ -34,13 +40,17 @@ def _periods(state: Part | dict[str, Part], declared: Any, laws: list[Any]) -> o
             f"state_periods must return a dict with keys among {list(state)}, got {declared!r}"
         )
     found = {
-        key: _periods(part, (declared or {}).get(key), [law and law.get(key) for law in laws])
+        key: _periods(
+            part,
+            (declared or {}).get(key),
+            [distribution and distribution.get(key) for distribution in distributions],
+        )
         for key, part in state.items()
     }
     return {key: periods for key, periods in found.items() if periods is not None} or None
 
 
-def _checked(declared: object, part: Part) -> Tensor | None:
+def _checked(declared: object, part: TensorSpec) -> Tensor | None:
     try:
         periods = torch.as_tensor(declared, dtype=torch.float64, device="cpu").expand(part.shape)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -53,9 +63,9 @@ def _checked(declared: object, part: Part) -> Tensor | None:
     return periods.detach().clone() if periods.any() else None
 
 
-def _is_von_mises(law: object) -> bool:
-    if isinstance(law, Independent):
-        return _is_von_mises(law.base_dist)
-    if isinstance(law, MixtureSameFamily):
-        return _is_von_mises(law.component_distribution)
-    return isinstance(law, VonMises)
+def _is_von_mises(distribution: object) -> bool:
+    if isinstance(distribution, Independent):
+        return _is_von_mises(distribution.base_dist)
+    if isinstance(distribution, MixtureSameFamily):
+        return _is_von_mises(distribution.component_distribution)
+    return isinstance(distribution, VonMises)

@@ -8,14 +8,14 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from ...data.signature import OBSERVERS, PRIOR_OF, Layout, Part
-from ...data.site_spec import Script
+from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
+from ...data.site_spec import ProgramSpec
 from ...distributions.densities import has_marginals
-from ...distributions.density_terms import Known
-from ...distributions.families import bare
-from ...distributions.supports import has_moving_edge
+from ...distributions.density_terms import PointMass
+from ...distributions.families import unwrap_independent
+from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
-from ...tensors.paths import Key, nested
+from ...tensors.paths import KeyPath, unflatten_paths
 from ...tensors.pytree import State
 from ..sites.execution import Execution, name_of
 from .site_discovery import MARKERS, Survey, made_up
@@ -26,7 +26,7 @@ _TRIES = 6
 class Surveyed(NamedTuple):
     """A script, with the batch shape for which the method worked."""
 
-    script: Script
+    spec: ProgramSpec
     batch: Size
 
 
@@ -60,48 +60,50 @@ def survey(
 
 
 def rehearse(
-    script: Script, method: str, t: object, call: Callable[[], object], lead: Size
+    script: ProgramSpec, method: str, t: object, call: Callable[[], object], lead: Size
 ) -> Execution:
     """One run, with every site drawn."""
-    run = Execution(script, lambda _, law: made_up(law, lead, method), method, t, lead)
+    run = Execution(
+        script, lambda _, distribution: made_up(distribution, lead, method), method, t, lead
+    )
     run.run(call)
     return run
 
 
 def unrolled(run: Execution) -> State:
     """A run as a plain method would return it: for each part its distribution, or its value."""
-    parts: dict[Key, Distribution | Tensor] = {}
-    for key, source in run.script.parts.items():
+    parts: dict[KeyPath, Distribution | Tensor] = {}
+    for key, source in run.spec.parts.items():
         value = run.parts[key]
         is_cast = source.site is not None and not source.is_itself and source.site != name_of(key)
-        if source.site is not None and (run.method in OBSERVERS or not is_cast):
-            parts[key] = run.sites[source.site].law
+        if source.site is not None and (run.method in OBSERVATION_METHODS or not is_cast):
+            parts[key] = run.sites[source.site].distribution
         elif run.method == "initial":  # A tensor there would be all event.
-            parts[key] = Known(value.to(source.dtype), len(source.shape))
+            parts[key] = PointMass(value.to(source.dtype), len(source.shape))
         else:
             parts[key] = value.to(source.dtype)
-    return nested(parts)
+    return unflatten_paths(parts)
 
 
 def batches_of(run: Execution) -> list[Size]:
     """The batch shapes of all its sites and values."""
     shapes = []
     for term in (*run.sites.values(), *run.factors.values()):
-        shapes.append(Size(term.law.batch_shape))
+        shapes.append(Size(term.distribution.batch_shape))
     for name, term in run.factors.items():
         shapes.append(
-            term.value.shape[: max(term.value.dim() - len(run.script.sites[name].shape), 0)]
+            term.value.shape[: max(term.value.dim() - len(run.spec.sites[name].shape), 0)]
         )
-    for key, source in run.script.parts.items():
+    for key, source in run.spec.parts.items():
         shapes.append(run.parts[key].shape[: run.parts[key].dim() - len(source.shape)])
     return shapes
 
 
-def note_observed(layout: Layout, run: Execution) -> None:
-    """Fill in what `layout` says of an observation, from a run of `likelihood`."""
-    script = run.script
+def note_observed(signature: ModelSignature, run: Execution) -> None:
+    """Fill in what `signature` says of an observation, from a run of `likelihood`."""
+    script = run.spec
     specs = {
-        key: Part(source.shape, _kept_dtype(source.dtype, layout))
+        key: TensorSpec(source.shape, _kept_dtype(source.dtype, signature))
         for key, source in script.parts.items()
     }
     if any(len(key) > 1 or not all(isinstance(name, str) for name in key) for key in specs):
@@ -109,18 +111,20 @@ def note_observed(layout: Layout, run: Execution) -> None:
             "likelihood must return one distribution, or a dict of them whose keys are text; "
             f"got the keys {[key[0] for key in specs]}"
         )
-    layout.observed = None if () in specs or not specs else {key[0]: x for key, x in specs.items()}
-    layout.observation_shape = observation_shape(script)
+    signature.observed = (
+        None if () in specs or not specs else {key[0]: x for key, x in specs.items()}
+    )
+    signature.observation_shape = observation_shape(script)
     is_lone = len(specs) == 1
-    layout.labelled = is_lone and not next(iter(specs.values())).dtype.is_floating_point
+    signature.labelled = is_lone and not next(iter(specs.values())).dtype.is_floating_point
     terms = [*(run.sites[name] for name in script.keys), *run.factors.values()]
-    layout.pathwise = not any(has_moving_edge(term.law) for term in terms)
+    signature.pathwise = not any(support_depends_on_parameters(term.distribution) for term in terms)
     whole = [name for name in script.keys if not _is_divisible(run, name)]
-    layout.has_marginals = not (is_lone and whole)
-    layout.indivisible = frozenset() if is_lone else frozenset(script.keys[x][0] for x in whole)
+    signature.has_marginals = not (is_lone and whole)
+    signature.indivisible = frozenset() if is_lone else frozenset(script.keys[x][0] for x in whole)
 
 
-def observation_shape(script: Script) -> Size:
+def observation_shape(script: ProgramSpec) -> Size:
     """That of the parts side by side. A lone one keeps its own."""
     shapes = [source.shape for source in script.parts.values()]
     if len(shapes) < 2:
@@ -128,7 +132,7 @@ def observation_shape(script: Script) -> Size:
     return Size([sum(shape.numel() for shape in shapes)])
 
 
-def as_guide(method: str, script: Script, prior: Script) -> Script:
+def as_guide(method: str, script: ProgramSpec, prior: ProgramSpec) -> ProgramSpec:
     """The script of a proposal with the site of `prior` that each of its own stands for."""
     latent = [name for name, site in script.sites.items() if not site.is_factor]
     theirs = [name for name, site in prior.sites.items() if not site.is_factor]
@@ -160,34 +164,36 @@ def as_guide(method: str, script: Script, prior: Script) -> Script:
     return replace(script, prior=prior, targets=targets)
 
 
-def settle(layout: Layout, runs: Iterable[Execution], has_gaps: bool) -> None:
+def settle(signature: ModelSignature, runs: Iterable[Execution], has_gaps: bool) -> None:
     """Say which programs are random or have no density, and refuse those that disagree."""
-    scripts = layout.scripts
+    scripts = signature.scripts
     guided = {PRIOR_OF[method] for method, script in scripts.items() if script.prior is not None}
     for method, script in scripts.items():
-        fills_gaps = method in OBSERVERS and has_gaps and not script.read.isdisjoint(script.keys)
+        fills_gaps = (
+            method in OBSERVATION_METHODS and has_gaps and not script.read.isdisjoint(script.keys)
+        )
         noise = set(script.noise).difference(script.targets or ())
         if noise or fills_gaps:
-            layout.random.add(method)
+            signature.random.add(method)
         if script.prior is not None or method == "lookahead":
             continue
-        if method in OBSERVERS:
+        if method in OBSERVATION_METHODS:
             if any(source.site is None for source in script.parts.values()):
-                layout.simulators.add(method)
+                signature.simulators.add(method)
         elif script.is_simulator:
-            (layout.random if method in guided else layout.simulators).add(method)
+            (signature.random if method in guided else signature.simulators).add(method)
         if repeated := [name.partition("#")[0] for name in script.sites if name.endswith("#2")]:
-            layout.remarks.append(
+            signature.remarks.append(
                 f"{method} uses the name {repeated[0]!r} twice in one step, in a loop, so those "
                 f'sites can only be noise. Give each a name of its own, as f"{repeated[0]}_{{i}}".'
             )
     for run in runs:
-        if any(has_moving_edge(term.law) for term in run.factors.values()):
-            layout.pathwise = False
+        if any(support_depends_on_parameters(term.distribution) for term in run.factors.values()):
+            signature.pathwise = False
     _check_names(scripts)
 
 
-def _check_names(scripts: dict[str, Script]) -> None:
+def _check_names(scripts: dict[str, ProgramSpec]) -> None:
     if "likelihood" not in scripts:
         return
     likelihood = scripts["likelihood"]
@@ -200,9 +206,9 @@ def _check_names(scripts: dict[str, Script]) -> None:
                 )
 
 
-def require_factors(layout: Layout, methods: Collection[str]) -> None:
+def require_factors(signature: ModelSignature, methods: Collection[str]) -> None:
     """Refuse an exact `predictive` that cannot be, since it leaves out the factors of a step."""
-    weighing = {method for method, script in layout.scripts.items() if script.has_factors}
+    weighing = {method for method, script in signature.scripts.items() if script.has_factors}
     of_step = sorted(weighing & {"transition", "likelihood"})
     if (
         of_step
@@ -217,11 +223,11 @@ def require_factors(layout: Layout, methods: Collection[str]) -> None:
 
 def _is_divisible(run: Execution, name: str) -> bool:
     """Whether a site may be partly missing. One that others follow must then be drawn in part."""
-    law = run.sites[name].law
-    if name in run.script.read:
-        return bare(law).event_shape.numel() == 1
-    return has_marginals(law)
+    distribution = run.sites[name].distribution
+    if name in run.spec.read:
+        return unwrap_independent(distribution).event_shape.numel() == 1
+    return has_marginals(distribution)
 
 
-def _kept_dtype(dtype: torch.dtype, layout: Layout) -> torch.dtype:
-    return torch.int64 if dtype == torch.int64 else layout.dtype
+def _kept_dtype(dtype: torch.dtype, signature: ModelSignature) -> torch.dtype:
+    return torch.int64 if dtype == torch.int64 else signature.dtype

@@ -8,20 +8,20 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ...data.rounding import CURE
+from ...data.rounding import ROUNDING_ADVICE
 from ...data.series import Step
 from ...distributions.families import is_distribution
 from ...distributions.supports import support_of
-from ...tensors.context import settings
+from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
-from ...tensors.rng_streams import new_stream, using
+from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from ..adapter import BoundModel
 from ..method_output import pieces_of
-from ..program_distribution import Joint
+from ..program_distribution import ProgramDistribution
 from .dry_run import attempt
 
-LARGEST_WHOLE = 2**24
+FLOAT32_INTEGER_LIMIT = 2**24
 """From here on, float32 lacks some whole numbers."""
 
 _STREAM = new_stream(2, "probe")
@@ -29,13 +29,13 @@ _SAMPLE = 2**10  # Numbers of each part to move, so that a rare change is among 
 _SUMS = ("add", "radd", "iadd", "sub", "rsub", "isub")
 
 
-def is_doubtful(law: object) -> bool:
+def may_lose_precision(distribution: object) -> bool:
     """Whether what a method returned holds numbers so large that float32 may not resolve it."""
-    for part in pieces_of(law):
+    for part in pieces_of(distribution):
         centre = moment(part, "mean") if is_distribution(part) else part
         if isinstance(centre, Tensor) and centre.dtype == torch.float32:
             size = centre.abs().max().item()
-            if size >= LARGEST_WHOLE or (size > 1e3 and unresolved(part) is not None):
+            if size >= FLOAT32_INTEGER_LIMIT or (size > 1e3 and unresolved(part) is not None):
                 return True
     return False
 
@@ -58,32 +58,39 @@ def moment(distribution: object, name: str) -> Tensor | None:
 
 
 @torch.no_grad()
-def rounding_remark(model: BoundModel, particles: State, step: Step) -> str | None:
+def rounding_warning(model: BoundModel, particles: State, step: Step) -> str | None:
     """A warning if these particles are so large that a transition from them is rounded.
 
     A large state whose changes are large too is no fault, so the transition is tried.
     """
-    layout = model.layout
+    signature = model.signature
     narrow = [x for x in leaves(particles) if x.dtype == torch.float32 and has_values(x)]
     size = max((x.abs().amax().item() for x in narrow), default=0.0)
-    if not LARGEST_WHOLE <= size < torch.inf:
+    if not FLOAT32_INTEGER_LIMIT <= size < torch.inf:
         return None
-    count = max(2, _SAMPLE // layout.batch.numel())
+    count = max(2, _SAMPLE // signature.batch.numel())
     x = tree_map(lambda leaf: leaf[torch.arange(count, device=leaf.device) % len(leaf)], particles)
     sums = _Sums()
-    with settings(layout.dtype, layout.device), using(_STREAM, layout.device), model.apart(), sums:
+    with (
+        model_context(signature.dtype, signature.device),
+        use_stream(_STREAM, signature.device),
+        model.separate_checks(),
+        sums,
+    ):
         found = attempt(lambda: _transition(model, x, step._replace(t=max(step.t, 1))))
     parts = [] if isinstance(found, Exception) else found
     if not (sums.lost or any(map(_loses_counts, parts))):
         return None
-    return f"float32 cannot hold the state: near {size:.3g} its changes are rounded. {CURE}"
+    return (
+        f"float32 cannot hold the state: near {size:.3g} its changes are rounded. {ROUNDING_ADVICE}"
+    )
 
 
 def _transition(model: BoundModel, x: State, step: Step) -> list[Distribution | Tensor]:
-    law = model.prior(x, step)
-    if isinstance(law.parts, Joint):
-        law.parts.execute(law.parts.batch_shape)
-    return pieces_of(law.parts)
+    distribution = model.prior(x, step)
+    if isinstance(distribution.parts, ProgramDistribution):
+        distribution.parts.execute(distribution.parts.batch_shape)
+    return pieces_of(distribution.parts)
 
 
 def _loses_counts(part: object) -> bool:
@@ -92,7 +99,7 @@ def _loses_counts(part: object) -> bool:
     mean = moment(part, "mean")
     is_count = getattr(support_of(part), "is_discrete", False)
     return unresolved(part) is not None or (
-        is_count and mean is not None and bool((mean.abs() >= LARGEST_WHOLE).any())
+        is_count and mean is not None and bool((mean.abs() >= FLOAT32_INTEGER_LIMIT).any())
     )
 
 
@@ -113,7 +120,7 @@ class _Sums(TorchFunctionMode):
 
 def _is_rounded(large: Tensor, small: Tensor) -> bool:
     large, small = torch.broadcast_tensors(large.float(), small.float())
-    beside = (large.abs() >= LARGEST_WHOLE) & (small.abs() < LARGEST_WHOLE / 256)
+    beside = (large.abs() >= FLOAT32_INTEGER_LIMIT) & (small.abs() < FLOAT32_INTEGER_LIMIT / 256)
     large, small = large[beside], small[beside]
     error = ((large + small) - large - small).abs().sum()
     is_whole = bool((small == small.round()).all())

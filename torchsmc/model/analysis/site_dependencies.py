@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...data.site_spec import RAW_DRAW
-from ...distributions.score_function import is_counted
-from ...tensors.pytree import tensors_in
+from ...distributions.score_function import is_scored_by_caller
+from ...tensors.pytree import iter_tensors
 from .captured_tensors import is_draw
 
 _CASTS = frozenset(
@@ -33,13 +33,13 @@ class Lineage(TorchFunctionMode):
 
     def mark(self, tree: object, names: frozenset[str]) -> None:
         """These tensors follow from those names."""
-        for tensor in tensors_in(tree):
+        for tensor in iter_tensors(tree):
             self._names[id(tensor)] = tensor, names
             self._originals.pop(id(tensor), None)
 
     def parents(self, tree: object) -> frozenset[str]:
         """All that the tensors in `tree` follow from."""
-        known = (self._names[id(x)][1] for x in tensors_in(tree) if id(x) in self._names)
+        known = (self._names[id(x)][1] for x in iter_tensors(tree) if id(x) in self._names)
         return self._at_large.union(*known)
 
     def original(self, tensor: Tensor) -> Tensor:
@@ -57,14 +57,16 @@ class Lineage(TorchFunctionMode):
         result = func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         names = self.parents((args, kwargs))
-        if is_draw(name, kwargs) and not is_counted():
+        if is_draw(name, kwargs) and not is_scored_by_caller():
             self.has_drawn = True
             names |= {RAW_DRAW}
         first = args[0] if args and isinstance(args[0], Tensor) else None
         is_in_place = (name.endswith("_") and not name.endswith("__")) or name in _IN_PLACE
-        if name in _EXITS or (is_in_place and not is_counted() and not is_draw(name, kwargs)):
+        if name in _EXITS or (
+            is_in_place and not is_scored_by_caller() and not is_draw(name, kwargs)
+        ):
             self._at_large |= names
-        for tensor in tensors_in(result):
+        for tensor in iter_tensors(result):
             if tensor is first and not is_in_place:
                 continue
             # An argument that comes back as it is, as from `broadcast_tensors`, has not changed.

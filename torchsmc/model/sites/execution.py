@@ -7,12 +7,12 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from ...data.site_spec import Script, Site
+from ...data.site_spec import ProgramSpec, SiteSpec
 from ...distributions.densities import has_marginals
-from ...distributions.density_terms import Potential, Term
+from ...distributions.density_terms import DensityTerm, Potential
 from ...distributions.families import is_distribution
 from ...errors import ModelError
-from ...tensors.paths import Key, by_path
+from ...tensors.paths import KeyPath, flatten_with_paths
 from .handler import Boundary, Statement, as_event
 
 Choose = Callable[[str, Distribution], Tensor]
@@ -32,14 +32,16 @@ class Execution:
         score: The log density of the draws that it made by other means, for its gradient.
     """
 
-    def __init__(self, script: Script, choose: Choose, method: str, t: object, lead: Size) -> None:
-        self.script = script
+    def __init__(
+        self, script: ProgramSpec, choose: Choose, method: str, t: object, lead: Size
+    ) -> None:
+        self.spec = script
         self.method = method
         self.t = t
         self.lead = lead
-        self.sites: dict[str, Term] = {}
-        self.factors: dict[str, Term] = {}
-        self.parts: dict[Key, Tensor] = {}
+        self.sites: dict[str, DensityTerm] = {}
+        self.factors: dict[str, DensityTerm] = {}
+        self.parts: dict[KeyPath, Tensor] = {}
         self.drawn: list[str] = []
         self.score: Tensor | None = None
         self._choose = choose
@@ -48,46 +50,46 @@ class Execution:
     def run(self, call: Callable[[], object]) -> None:
         """Call the method. A distribution that it returns is one more site, after the others."""
         with Boundary(self.meet):
-            returned = by_path(call())
+            returned = flatten_with_paths(call())
         for key, part in returned.items():
             if is_distribution(part):
-                self.take(name_of(key), Term(part, self._choose(name_of(key), part)))
+                self.take(name_of(key), DensityTerm(part, self._choose(name_of(key), part)))
         self.finish(returned)
 
     def meet(self, statement: Statement) -> Tensor | None:
         """The value of a site, or None if it is to draw itself."""
         name = self._numbered(statement)
         site = self.site_of(name, statement)
-        if site is None or statement.law is None:
+        if site is None or statement.distribution is None:
             return None
-        law = as_event(statement.law, site.event_dims)
+        distribution = as_event(statement.distribution, site.event_dims)
         if statement.observed is not None:
-            self.factors[name] = _factor(law, statement, statement.observed, site)
+            self.factors[name] = _factor(distribution, statement, statement.observed, site)
             return None
-        value = self._choose(name, law)
-        self.take(name, Term(law, value, _mask(statement), statement.scale))
+        value = self._choose(name, distribution)
+        self.take(name, DensityTerm(distribution, value, _mask(statement), statement.scale))
         return value.clone() if site.is_written else value
 
-    def take(self, name: str, term: Term) -> None:
+    def take(self, name: str, term: DensityTerm) -> None:
         """Keep the term of a site."""
         self.sites[name] = term
 
-    def site_of(self, name: str, statement: Statement) -> Site | None:
+    def site_of(self, name: str, statement: Statement) -> SiteSpec | None:
         """What the script says of a site. None for one that draws itself."""
-        site = self.script.sites.get(name)
+        site = self.spec.sites.get(name)
         if site is not None and site.is_factor == (statement.observed is not None):
             return site
-        if name not in self.script.loose:
+        if name not in self.spec.loose:
             check_late_site(statement, self.method, self.t, self.lead if self._is_free() else None)
         return None
 
-    def finish(self, returned: dict[Key, object]) -> None:
+    def finish(self, returned: dict[KeyPath, object]) -> None:
         """Fill in `parts`, if this call has done as the script says."""
-        for name, site in self.script.sites.items():
+        for name, site in self.spec.sites.items():
             is_missing = name not in self.sites and name not in self.factors
             if is_missing and (site.is_factor or not self._is_free()):
                 raise _unsteady(self.method, name, self.t, "lacks")
-        for key, source in self.script.parts.items():
+        for key, source in self.spec.parts.items():
             if source.site is None:
                 self.parts[key] = torch.as_tensor(returned[key])
                 continue
@@ -101,7 +103,7 @@ class Execution:
 
     def _is_free(self) -> bool:
         """Nothing goes by the names of a simulator whose sites are all noise."""
-        return not self.script.keys and self.script.prior is None
+        return not self.spec.keys and self.spec.prior is None
 
     def _numbered(self, statement: Statement) -> str:
         """A latent site in a loop is numbered. Any other name may be used only once."""
@@ -119,7 +121,7 @@ class Execution:
         return name
 
 
-def name_of(key: Key) -> str:
+def name_of(key: KeyPath) -> str:
     """The name of the site that a returned distribution is."""
     return "<returned" + "".join(f" {part}" for part in key) + ">"
 
@@ -129,8 +131,10 @@ def check_late_site(statement: Statement, method: str, t: object, lead: Size | N
 
     `lead` is the shape of those particles, and None for a method that is no mere simulator.
     """
-    law = statement.law
-    is_noise = lead is not None and (law is None or law.batch_shape[: len(lead)] == lead)
+    distribution = statement.distribution
+    is_noise = lead is not None and (
+        distribution is None or distribution.batch_shape[: len(lead)] == lead
+    )
     if statement.observed is not None or not is_noise:
         raise _unsteady(method, statement.name, t, "has")
 
@@ -153,20 +157,24 @@ def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 
 def _mask(statement: Statement) -> Tensor | None:
     """That of a site, for each coordinate of its event."""
-    if statement.mask is None or statement.law is None:
+    if statement.mask is None or statement.distribution is None:
         return None
-    mask, event = statement.mask, statement.law.event_shape
+    mask, event = statement.mask, statement.distribution.event_shape
     return mask.reshape(mask.shape + (1,) * len(event)).expand(mask.shape + event)
 
 
-def _factor(law: Distribution, statement: Statement, value: Tensor, site: Site) -> Term:
+def _factor(
+    distribution: Distribution, statement: Statement, value: Tensor, site: SiteSpec
+) -> DensityTerm:
     seen = _mask(statement)
-    if isinstance(statement.law, Potential):
-        return Term(law, value, seen, statement.scale)
+    if isinstance(statement.distribution, Potential):
+        return DensityTerm(distribution, value, seen, statement.scale)
     if site.is_data and value.is_floating_point():
         missing = value.isnan()
-        if not has_marginals(law):  # A NaN among numbers that are there stays, and is reported.
+        if not has_marginals(
+            distribution
+        ):  # A NaN among numbers that are there stays, and is reported.
             missing = missing.all(tuple(range(-len(site.shape), 0)), keepdim=True).expand_as(value)
         seen = both(seen, ~missing)
     value = value if seen is None else torch.where(seen, value, 1)
-    return Term(law, value.to(site.dtype), seen, statement.scale)
+    return DensityTerm(distribution, value.to(site.dtype), seen, statement.scale)

@@ -16,7 +16,7 @@ from torch.distributions import Distribution, Independent
 from ...distributions.density_terms import Potential
 from ...distributions.families import is_distribution
 from ...errors import ModelError
-from ...tensors.shapes import broadcast
+from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import mask_of
 
 _RUNTIME = "pyro.poutine.runtime"
@@ -63,7 +63,7 @@ class Statement(NamedTuple):
     """
 
     name: str
-    law: Distribution | None
+    distribution: Distribution | None
     plate_dims: int
     observed: Tensor | None
     mask: Tensor | None
@@ -76,9 +76,9 @@ def is_pyro_imported() -> bool:
     return _RUNTIME in sys.modules
 
 
-def as_event(law: Distribution, dims: int) -> Distribution:
-    """`law` with its last `dims` batch dimensions in the event."""
-    return Independent(law, dims, validate_args=False) if dims else law
+def as_event(distribution: Distribution, dims: int) -> Distribution:
+    """`distribution` with its last `dims` batch dimensions in the event."""
+    return Independent(distribution, dims, validate_args=False) if dims else distribution
 
 
 class Boundary:
@@ -157,12 +157,12 @@ def _counts(message: _Message) -> bool:
         return False
     if not message["is_observed"]:
         return message["value"] is None
-    law = message["fn"]
-    return message["mask"] is not False and mask_of(law) is not False
+    distribution = message["fn"]
+    return message["mask"] is not False and mask_of(distribution) is not False
 
 
 def _statement(message: _Message, caller: FrameType) -> Statement:
-    name, law, plates = message["name"], message["fn"], message["cond_indep_stack"]
+    name, distribution, plates = message["name"], message["fn"], message["cond_indep_stack"]
     for plate in plates:
         if plate.full_size not in (None, plate.size):
             raise ModelError(
@@ -170,8 +170,8 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
                 "needs every part of a step. Leave subsample_size= out."
             )
     observed = torch.as_tensor(message["value"]) if message["is_observed"] else None
-    if type(law).__name__ == "Unit":
-        law = Potential(vars(law)["log_factor"])
+    if type(distribution).__name__ == "Unit":
+        distribution = Potential(vars(distribution)["log_factor"])
         observed = torch.zeros(())
     sizes = {plate.dim: max(plate.size, 1) for plate in plates if plate.dim is not None}
     dims = -min(sizes, default=0)
@@ -179,7 +179,7 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
     repeats = next(iter(message["args"]), message["kwargs"].get("sample_shape", ()))
     return Statement(
         name,
-        _widened(law, repeats, plate_shape) if is_distribution(law) else None,
+        _widened(distribution, repeats, plate_shape) if is_distribution(distribution) else None,
         dims,
         observed,
         message["mask"] if isinstance(message["mask"], Tensor) else None,
@@ -188,11 +188,15 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
     )
 
 
-def _widened(law: Distribution, repeats: Sequence[int], plates: Sequence[int]) -> Distribution:
+def _widened(
+    distribution: Distribution, repeats: Sequence[int], plates: Sequence[int]
+) -> Distribution:
     """A plate has already done this for Pyro's own distributions, but not for PyTorch's."""
-    shape = broadcast(law.batch_shape, plates) if plates else law.batch_shape
+    shape = (
+        broadcast_shapes(distribution.batch_shape, plates) if plates else distribution.batch_shape
+    )
     shape = torch.Size([*repeats, *shape])
-    return law if shape == law.batch_shape else law.expand(shape)
+    return distribution if shape == distribution.batch_shape else distribution.expand(shape)
 
 
 def _scale_of(message: _Message) -> Tensor | None:

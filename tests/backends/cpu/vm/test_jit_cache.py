@@ -12,7 +12,7 @@ import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
 from torchsmc.backends.cpu.kernel import independent_resampling, time_loop
-from torchsmc.backends.cpu.vm.code_hash import digest_of
+from torchsmc.backends.cpu.vm.code_hash import hash_module
 from torchsmc.backends.cpu.vm.jit_cache import build, callable_from_python
 
 SOURCES = {
@@ -97,11 +97,13 @@ def test_a_change_in_another_module_is_built_and_replaces_the_old(
     assert len(list(package.parent.rglob("*.nbc"))) == 1
 
 
-@pytest.mark.parametrize("name", ["FAR", "REMOTE", "FEWEST_ROWS"])
+@pytest.mark.parametrize(
+    "name", ["LOST_TRACK_MARGIN", "REMOTE_LOG_LIKELIHOOD", "MIN_RECYCLED_ROWS"]
+)
 def test_the_kernels_key_has_the_constants_of_resampling(name, monkeypatch):
-    before = digest_of(time_loop.__name__)
+    before = hash_module(time_loop.__name__)
     monkeypatch.setattr(independent_resampling, name, 2 * getattr(independent_resampling, name))
-    assert digest_of(time_loop.__name__) != before
+    assert hash_module(time_loop.__name__) != before
 
 
 def test_a_cache_that_cannot_be_read_is_done_without(package):

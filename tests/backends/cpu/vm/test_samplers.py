@@ -20,11 +20,11 @@ def drawn(make, *parameters, dtype=torch.float64, size=SIZE):
     return natively(lambda *x: make(*x).sample(), *args, examples=examples).double().numpy()
 
 
-def assert_follows(draws, law):
+def assert_follows(draws, distribution):
     """Pearson's test on bins that reach far into both tails."""
-    edges = np.unique(law.ppf(LEVELS))
-    edges = edges[(np.abs(edges) > 1e-300) | (edges == 0) & hasattr(law.dist, "pmf")]
-    expected = np.diff([0, *law.cdf(edges), 1]) * len(draws)
+    edges = np.unique(distribution.ppf(LEVELS))
+    edges = edges[(np.abs(edges) > 1e-300) | (edges == 0) & hasattr(distribution.dist, "pmf")]
+    expected = np.diff([0, *distribution.cdf(edges), 1]) * len(draws)
     counts = np.bincount(np.searchsorted(edges, draws), minlength=len(expected))
     assert not np.isnan(draws).any() and not counts[expected < 1e-9].any()
     small = expected < 20
@@ -57,13 +57,13 @@ def test_gamma(shape):
 
 @pytest.mark.parametrize("concentration", [1e-12, 1e-3, 0.5, 2, 30, 1e4, 1e10])
 def test_von_mises(concentration):
-    law = stats.vonmises(concentration) if concentration < 1e6 else stats.norm(0, 1e-5)
-    assert_follows(drawn(dist.VonMises, 0.0, concentration), law)
+    distribution = stats.vonmises(concentration) if concentration < 1e6 else stats.norm(0, 1e-5)
+    assert_follows(drawn(dist.VonMises, 0.0, concentration), distribution)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
-    ("make", "parameters", "law"),
+    ("make", "parameters", "distribution"),
     [
         (dist.Normal, (1.0, 2.0), stats.norm(1, 2)),
         (dist.Uniform, (-1.0, 2.0), stats.uniform(-1, 3)),
@@ -83,8 +83,8 @@ def test_von_mises(concentration):
         ),
     ],
 )
-def test_other_families(make, parameters, law, dtype):
-    assert_follows(drawn(make, *parameters, dtype=dtype), law)
+def test_other_families(make, parameters, distribution, dtype):
+    assert_follows(drawn(make, *parameters, dtype=dtype), distribution)
 
 
 def test_neighbours_with_other_parameters_keep_their_own_laws():

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from ....compiler.nests import flatten, refill
-from ....compiler.trace.cache_key import Outline
-from ....compiler.trace.filter_steps import Traces
-from ....core.accumulator import Ledger
+from ....compiler.trace.cache_key import KeyedTrace
+from ....compiler.trace.filter_steps import StepTraces
+from ....core.accumulator import LikelihoodAccumulator
 from ....core.backend import Task
-from ....core.time_loop import stretches
-from ....data.series import Gaps
-from ....tensors.context import settings
+from ....core.time_loop import run_in_chunks
+from ....data.series import Missingness
+from ....tensors.context import model_context
 from ....tensors.pytree import State, leaves, tree_map
-from ....tensors.rng_streams import Stream, using
-from ...eager import Eager
-from ..filter import Kept
+from ....tensors.rng_streams import Stream, use_stream
+from ...eager import EagerBackend
+from ..filter import KernelHistory
 from ..programs import Loaded
 from .backward_launch import adjoint_room, find_gamma_slopes, reverse, split_like
 
@@ -42,8 +42,8 @@ class FinishedRun:
     """
 
     task: Task
-    kept: Kept
-    traces: Traces
+    kernel_history: KernelHistory
+    traces: StepTraces
     pullbacks: list[Loaded]
     start: tuple[State, Tensor | None]
     stream: Stream
@@ -58,13 +58,15 @@ class FinishedRun:
         """Zeros for the increments; the log weights and particles of all steps, or of the last."""
         steps = len(self.task.series)
         first = steps if self.task.summary is None else 1
-        particles, log_weights, _ = self.kept.generations.copies(range(first, steps + 1))
+        particles, log_weights, _ = self.kernel_history.generations.read_slots(
+            range(first, steps + 1)
+        )
         zeros = torch.zeros(steps, *log_weights.shape[2:], dtype=torch.float64, device="cpu")
         return [zeros, log_weights, *leaves(particles)]
 
     def gradients(self, adjoints: Sequence[Tensor | None]) -> list[Tensor | None]:
         """Those of the `_inputs`, given those of the `values`."""
-        generations, steps = self.kept.generations, len(self.task.series)
+        generations, steps = self.kernel_history.generations, len(self.task.series)
         of_increments, *of_generations = adjoints
         given = [x for x in of_generations if x is not None]
         room = adjoint_room(generations, len(given[0]) if given else 1)
@@ -77,7 +79,9 @@ class FinishedRun:
         increments = np.zeros((steps, generations.members))
         if of_increments is not None:
             increments[...] = of_increments.numpy().reshape(steps, -1)
-        found = reverse(self._sloped, self.pullbacks, increments, room, self.task.plan.variational)
+        found = reverse(
+            self._sloped, self.pullbacks, increments, room, self.task.config.variational
+        )
 
         gradients: list[Tensor | None] = []
         for numbers, constants in zip(found.constants, self._constants, strict=True):
@@ -93,42 +97,47 @@ class FinishedRun:
         if any(x is not None and x.any() for x in adjoints[1:]):
             raise RuntimeError(f"{_SECOND_DERIVATIVE}; use compile=False")
         self.tell(_SECOND_DERIVATIVE)
-        task, layout = self.task._replace(summary=None), self.task.model.layout
-        ledger = Ledger(
-            torch.zeros(layout.batch, dtype=torch.float64), task.plan.size, strict=False
+        task, signature = self.task._replace(summary=None), self.task.model.signature
+        accumulator = LikelihoodAccumulator(
+            torch.zeros(signature.batch, dtype=torch.float64), task.config.size, strict=False
         )
-        with settings(layout.dtype, layout.device), using(self.stream, layout.device):
-            eager = Eager(task)
+        with (
+            model_context(signature.dtype, signature.device),
+            use_stream(self.stream, signature.device),
+        ):
+            eager = EagerBackend(task)
             eager.load(*self.start)
-            pieces = [x["increment"] for _, x in stretches(eager, task, task.series, ledger)]
+            pieces = [
+                x["increment"] for _, x in run_in_chunks(eager, task, task.series, accumulator)
+            ]
         skipped = sum(map(len, self._constants))
         direct = _direct_gradients(torch.cat(pieces), self._inputs[skipped:], adjoints[0])
         return [None] * skipped + direct
 
     @property
     def _state(self) -> State:
-        return self.task.model.layout.state
+        return self.task.model.signature.state
 
     @property
-    def _outlines(self) -> list[Outline]:
-        return [trace.vouched.outline for trace in self.traces.values()]
+    def _outlines(self) -> list[KeyedTrace]:
+        return [trace.validated.keyed for trace in self.traces.values()]
 
     @cached_property
-    def _sloped(self) -> Kept:
-        find_gamma_slopes(self.kept, self.pullbacks)
-        return self.kept
+    def _sloped(self) -> KernelHistory:
+        find_gamma_slopes(self.kernel_history, self.pullbacks)
+        return self.kernel_history
 
     @cached_property
     def _constants(self) -> list[list[Tensor]]:
         pairs = zip(self.pullbacks, self._outlines, strict=True)
-        return [loaded.program.harvest.constants(outline) for loaded, outline in pairs]
+        return [loaded.program.extractor.constants(keyed) for loaded, keyed in pairs]
 
     @cached_property
     def _inputs(self) -> list[Tensor]:
         """The constants, the data and the start; then the model's tensors behind the constants."""
         series = self.task.series
         given = flatten([series.y, series.data.inputs, self.start[::-1]])
-        held = {id(x): x for outline in self._outlines for x in _held(outline)}
+        held = {id(x): x for keyed in self._outlines for x in _held(keyed)}
         return flatten([self._constants, given, list(held.values())])
 
     def _of_the_data(self, by_kind: list[np.ndarray]) -> list[Tensor]:
@@ -137,7 +146,7 @@ class FinishedRun:
         inputs = leaves(series.data.inputs)
         each = []
         for numbers, trace in zip(by_kind, self.traces.values(), strict=True):
-            has_gaps = trace.arguments.y.gaps is not Gaps.NONE
+            has_gaps = trace.arguments.y.missingness is not Missingness.NONE
             y, *rest = split_like(numbers, [series.y] * (1 + has_gaps) + inputs, lead=1)
             each.append([y, *rest[has_gaps:]])
         return [torch.stack(parts).sum(0) for parts in zip(*each, strict=True)]
@@ -160,11 +169,11 @@ class _Attach(torch.autograd.Function):
         return None, *(gradient if is_needed else None for gradient, is_needed in pairs)
 
 
-def _held(outline: Outline) -> list[Tensor]:
+def _held(keyed: KeyedTrace) -> list[Tensor]:
     """The tensors that require a gradient, and that a trace took from outside."""
-    trace = outline.trace
+    trace = keyed.trace
     made = set(map(id, flatten([trace.inputs, [call.result for call in trace.calls]])))
-    return [x for x in outline.tensors if x.requires_grad and id(x) not in made]
+    return [x for x in keyed.tensors if x.requires_grad and id(x) not in made]
 
 
 def _direct_gradients(

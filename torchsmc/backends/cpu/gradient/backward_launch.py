@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....compiler.torch_compat import gamma_slope
-from ..filter import Kept
+from ....compiler.torch_compat import standard_gamma_grad
+from ..filter import KernelHistory
 from ..kernel import backward_pass, launch_args
 from ..launch import Memory, addresses_of
-from ..particle_buffers import Generations
+from ..particle_buffers import ParticleBuffer
 from ..programs import Loaded
 from ..vm.frame import BLOCK, LANES
 from ..vm.interpreter import interpreter
@@ -35,26 +35,26 @@ class Gradients(NamedTuple):
     start: np.ndarray
 
 
-def adjoint_room(generations: Generations, steps: int) -> np.ndarray:
+def adjoint_room(generations: ParticleBuffer, steps: int) -> np.ndarray:
     """Zeros, `(steps, members, 1 + width, padded size)`: for the log weights, then the state."""
     pitch = LANES * math.ceil(generations.size / LANES)
-    return np.zeros((steps, generations.members, 1 + generations.layout.width, pitch))
+    return np.zeros((steps, generations.members, 1 + generations.signature.width, pitch))
 
 
-def find_gamma_slopes(kept: Kept, pullbacks: Sequence[Loaded]) -> None:
+def find_gamma_slopes(kept: KernelHistory, pullbacks: Sequence[Loaded]) -> None:
     """Turn the shape that is kept beside each gamma draw into the draw's derivative in it."""
     generations = kept.generations
     for kind, loaded in enumerate(pullbacks):
         places = 1 + np.flatnonzero(kept.schedule == kind)
         for column in cast(Pullback, loaded.program).gammas:
-            both = generations.columns(column, 2, wide=True)
+            both = generations.columns(column, 2, is_f64=True)
             drawn, shape = torch.from_numpy(both[:, places]).unbind(2)
-            slope = gamma_slope(shape, drawn.clamp(min=torch.finfo(drawn.dtype).tiny))
+            slope = standard_gamma_grad(shape, drawn.clamp(min=torch.finfo(drawn.dtype).tiny))
             both[:, places, 1] = slope.nan_to_num(0.0, 0.0, 0.0).numpy()
 
 
 def reverse(
-    kept: Kept,
+    kept: KernelHistory,
     pullbacks: Sequence[Loaded],
     of_increments: np.ndarray,
     of_generations: np.ndarray,
@@ -113,7 +113,7 @@ def reverse(
 
     handed = task.columns + 2 * max(len(x.lookups) for x in programs)
     task.registers = memory.room(max(x.code.registers for x in programs))
-    task.address[launch_args.TALLY] = memory.room(8 * max(len(x.sinks) for x in programs))
+    task.address[launch_args.PARTIALS] = memory.room(8 * max(len(x.sinks) for x in programs))
     task.address[backward_pass.HANDED_BACK] = memory.room(8 * BLOCK * handed)
     task.stride[backward_pass.HANDED_BACK] = backward_pass.BLOCK_STRIDE
     task.stride[backward_pass.ADJOINTS] = 4 * task.pitch

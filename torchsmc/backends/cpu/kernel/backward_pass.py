@@ -9,20 +9,20 @@ from ctypes import c_double, c_int64
 from functools import cache
 from typing import Annotated
 
-from ..vm.frame import BLOCK, CONSTANTS, ROW, Frame
-from ..vm.jit_cache import Built, build, inner
+from ..vm.frame import BLOCK, CONSTANTS, STEP_INPUTS, Frame
+from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import call, struct_viewer
-from ..vm.structs import Numbers, dtype_of, offset_of
+from ..vm.structs import CArray, dtype_of, offset_of
 from .launch_args import (
     ANCESTORS,
-    GIVEN,
     MEMBER,
     MOVE,
     NEW,
     OLD,
+    PARTIALS,
+    SCALARS,
     SCRATCH,
     STEP,
-    TALLY,
     WORK,
     doubles,
     indices,
@@ -40,7 +40,7 @@ BLOCK_STRIDE = 4 * BLOCK
 class Pullback:
     """The routines that take one kind of step backwards, and where their gradients go."""
 
-    routines: Annotated[Numbers[int], c_int64 * (MOVE + 1)]  # The address of each.
+    routines: Annotated[CArray[int], c_int64 * (MOVE + 1)]  # The address of each.
     table: int  # The address of the places that each batch member fetches from.
     table_bytes: int  # From one member's places to the next's.
     constants: int  # The address of the numbers of the run.
@@ -72,7 +72,7 @@ class Reversal(Frame):
     spare: int  # The address of room for one member's.
     of_increments: int  # The address of the increments' adjoints, by step and then by member.
     of_history: int  # The address of more for each generation, by step and then member; or 0.
-    given: Annotated[Numbers[float], c_double * 1]  # The area GIVEN.
+    given: Annotated[CArray[float], c_double * 1]  # The area GIVEN.
 
 
 PULLBACK = dtype_of(Pullback)
@@ -83,14 +83,14 @@ _as_reversal = struct_viewer(Reversal)
 
 
 @cache
-def reversal() -> Built:
+def reversal() -> NativeFunction:
     """The C function that takes the address of a `Reversal`."""
     return build(_reverse)
 
 
 def _reverse(address: int, _: int) -> None:
     job = _as_reversal(address)
-    job.address[GIVEN] = address + _GIVEN_OFFSET
+    job.address[SCALARS] = address + _GIVEN_OFFSET
     numbers = job.columns * job.pitch
     for member in range(job.members):
         job.address[ADJOINTS] = job.adjoints + 8 * member * numbers
@@ -110,14 +110,14 @@ def _reverse(address: int, _: int) -> None:
             _step_back(job, address, pullback, member, step)
 
 
-@inner
+@jitable
 def _step_back(job: Reversal, address: int, pullback: Pullback, member: int, step: int) -> None:
     """Replace the adjoints of a step's generation by those of the one before."""
     own = doubles(job.address[ADJOINTS])
     earlier = doubles(job.spare)
     job.address[OLD] = job.rings + member * job.ring_bytes + step * job.generation_bytes
     job.address[NEW] = job.address[OLD] + job.generation_bytes
-    job.address[ROW] = pullback.rows + step * pullback.row_bytes
+    job.address[STEP_INPUTS] = pullback.rows + step * pullback.row_bytes
     call(job.interpreter, pullback.routines[STEP], address)
     ancestors = job.address[NEW] + ANCESTORS * job.stride[NEW]
 
@@ -146,7 +146,7 @@ def _step_back(job: Reversal, address: int, pullback: Pullback, member: int, ste
         own[i] = earlier[i]
 
 
-@inner
+@jitable
 def _add_to_gradients(job: Reversal, pullback: Pullback, step: int) -> None:
     """Add what a block owes to the numbers that it fetched or looked up."""
     places = longs(job.table)
@@ -155,10 +155,10 @@ def _add_to_gradients(job: Reversal, pullback: Pullback, step: int) -> None:
     for sink in range(pullback.sinks):
         area = longs(pullback.sink_places)[2 * sink]
         place = places[longs(pullback.sink_places)[2 * sink + 1]]
-        if area == ROW:
-            of_row[place] += doubles(job.address[TALLY])[sink]
+        if area == STEP_INPUTS:
+            of_row[place] += doubles(job.address[PARTIALS])[sink]
         else:
-            of_constants[place] += doubles(job.address[TALLY])[sink]
+            of_constants[place] += doubles(job.address[PARTIALS])[sink]
     for lookup in range(pullback.lookups):
         handed = job.address[HANDED_BACK] + 2 * (job.columns + 2 * lookup) * BLOCK_STRIDE
         first = places[longs(pullback.lookup_places)[lookup]]

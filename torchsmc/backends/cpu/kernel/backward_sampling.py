@@ -6,17 +6,17 @@ See `smoothing.paths` and `smoothing.marginals`, whose law this has.
 import math
 
 from ..vm.frame import BLOCK
-from ..vm.jit_cache import Built, build, inner
+from ..vm.jit_cache import NativeFunction, build, jitable
 from .independent_resampling import search
 from .launch_args import (
     ANCESTOR,
     ANCESTORS,
-    GIVEN,
     LARGEST,
     NEW,
     OLD,
+    PARTIALS,
     RELATIVE_SUM,
-    TALLY,
+    SCALARS,
     WORK,
     doubles,
     indices,
@@ -47,7 +47,7 @@ from .smoother_state import (
 )
 
 
-def paths_entry() -> Built:
+def paths_entry() -> NativeFunction:
     """The C function that draws paths, given the address of a walker.
 
     Its results are generations with a particle for each path, whose column ANCESTORS says which of
@@ -56,7 +56,7 @@ def paths_entry() -> Built:
     return build(_draw_paths)
 
 
-def marginals_entry() -> Built:
+def marginals_entry() -> NativeFunction:
     """The C function that weights the particles by the whole series.
 
     Its results are a float64 for each particle. It finds them filled at the last place, and 0 at
@@ -76,13 +76,13 @@ def _draw_paths(address: int, _: int) -> None:
             _collect(walker, place - 1)
 
 
-@inner
+@jitable
 def _chosen(walker: Walker, place: int) -> int:
     """The address of the number of each path's particle at a place."""
     return result(walker, place) + ANCESTORS * walker.stride[NEW]
 
 
-@inner
+@jitable
 def _collect(walker: Walker, place: int) -> None:
     """Copy the chosen particles of a place into the paths."""
     chosen = indices(_chosen(walker, place))
@@ -98,7 +98,7 @@ def _collect(walker: Walker, place: int) -> None:
                 singles(target)[path] = singles(source)[chosen[path]]
 
 
-@inner
+@jitable
 def _step_back(walker: Walker, place: int) -> None:
     """Choose each path's particle at the place before. Every method starts from its ancestor."""
     turn_to(walker, place)
@@ -119,7 +119,7 @@ def _step_back(walker: Walker, place: int) -> None:
         _draw_backward(walker, chosen)
 
 
-@inner
+@jitable
 def _draw_backward(walker: Walker, chosen: int) -> None:
     """Each path's pick moves into a block of ancestors with the chance of its share so far."""
     scaled = column(walker, WORK, SCALED)
@@ -129,30 +129,32 @@ def _draw_backward(walker: Walker, chosen: int) -> None:
         for path in range(walker.outputs):
             factor = _take_in(walker, path)
             point = uniform(seed, path) * doubles(walker.mass)[path]
-            if point < factor * doubles(walker.address[TALLY])[RELATIVE_SUM]:
-                k = search(scaled, walker.count, walker.wide, point / factor)
+            if point < factor * doubles(walker.address[PARTIALS])[RELATIVE_SUM]:
+                k = search(scaled, walker.count, walker.is_f64, point / factor)
                 indices(chosen)[path] = start + k
 
 
-@inner
+@jitable
 def _on_table(walker: Walker, start: int) -> None:
     """Turn to a block of ancestors, and work out their laws once for all states."""
     on_ancestors(walker, start)
     run(walker, ANCESTOR)
 
 
-@inner
+@jitable
 def _tabulate(walker: Walker, state: int) -> float:
     """Fill SCALED for one of the states in the area NEW, and return the largest log weight."""
     for coordinate in range(walker.width):
         number = longs(walker.columns)[2 * coordinate]
-        wide = longs(walker.columns)[2 * coordinate + 1]
-        doubles(walker.address[GIVEN])[coordinate] = read(column(walker, NEW, number), state, wide)
+        is_f64 = longs(walker.columns)[2 * coordinate + 1]
+        doubles(walker.address[SCALARS])[coordinate] = read(
+            column(walker, NEW, number), state, is_f64
+        )
     run(walker, TABULATE)
-    return doubles(walker.address[TALLY])[LARGEST]
+    return doubles(walker.address[PARTIALS])[LARGEST]
 
 
-@inner
+@jitable
 def _take_in(walker: Walker, state: int) -> float:
     """Add the block to a state's `mass`, and return the factor from SCALED to its scale."""
     best = doubles(walker.best)
@@ -166,7 +168,7 @@ def _take_in(walker: Walker, state: int) -> float:
         best[state] = top
         mass[state] *= factor
         factor = 1.0
-    mass[state] += factor * doubles(walker.address[TALLY])[RELATIVE_SUM]
+    mass[state] += factor * doubles(walker.address[PARTIALS])[RELATIVE_SUM]
     return factor
 
 
@@ -187,7 +189,7 @@ def _weight_marginals(address: int, _: int) -> None:
                 _hand_back(walker, place)
 
 
-@inner
+@jitable
 def _hand_back(walker: Walker, place: int) -> None:
     """Give a block of ancestors their shares of the weight of each particle at a place."""
     scaled = column(walker, WORK, SCALED)
@@ -199,4 +201,4 @@ def _hand_back(walker: Walker, place: int) -> None:
             factor = math.exp(_tabulate(walker, state) - doubles(walker.best)[state])
             share = later[state] * factor / mass
             for i in range(walker.count):
-                earlier[i] += share * read(scaled, i, walker.wide)
+                earlier[i] += share * read(scaled, i, walker.is_f64)

@@ -7,15 +7,15 @@ that has only what `ancestors` reads.
 import math
 
 from ..vm.frame import BLOCK
-from ..vm.jit_cache import inner
+from ..vm.jit_cache import jitable
 from ..vm.primitives import call
-from ..vm.structs import Numbers
+from ..vm.structs import CArray
 from .independent_resampling import is_far
 from .launch_args import (
     CDF,
     CHOSEN,
     ESS,
-    FINE,
+    FINE_SHIFT,
     GUIDE,
     INDEPENDENT,
     INHERITED,
@@ -26,6 +26,7 @@ from .launch_args import (
     MULTINOMIAL,
     NEW,
     OLD,
+    PARTIALS,
     PATCH_COPY,
     PATCH_PICKS,
     PATCH_SLOTS,
@@ -38,7 +39,6 @@ from .launch_args import (
     SUMMARY,
     SYSTEMATIC,
     TABLE,
-    TALLY,
     WEIGH,
     WORK,
     Job,
@@ -57,41 +57,41 @@ from .resampling import draw, pick_sure, spread
 from .rng import FOR_ANCESTORS, FOR_MOVES, FOR_OFFSET, FOR_PATCHES, FOR_ROWS, derived, uniform
 
 
-@inner
+@jitable
 def is_race(job: Job) -> bool:
     """Whether the step resamples independently. One that sees nothing only moves."""
     return job.scheme == INDEPENDENT and not as_program(job.program).is_blind
 
 
-@inner
+@jitable
 def patch_table(job: Job) -> int:
     """The address of the member's area TABLE."""
-    return job.patch_tables + job.member * job.patches * job.patch_bytes
+    return job.patch_tables + job.member * job.unit_blocks * job.patch_bytes
 
 
-@inner
-def _tally(job: Job, block: int, patch: int) -> Numbers[float]:
-    own = job.tally_bytes - 8 * PATCH_SLOTS * (job.patches - patch)
+@jitable
+def _tally(job: Job, block: int, patch: int) -> CArray[float]:
+    own = job.tally_bytes - 8 * PATCH_SLOTS * (job.unit_blocks - patch)
     return doubles(job.tallies + block * job.tally_bytes + own)
 
 
-@inner
-def _record(job: Job, patch: int) -> Numbers[float]:
+@jitable
+def _record(job: Job, patch: int) -> CArray[float]:
     """The patch's increment, and then its ESS."""
-    return doubles(job.record + 8 * (SUMMARY + 2 * job.summarised + 2 * patch))
+    return doubles(job.record + 8 * (SUMMARY + 2 * job.num_moments + 2 * patch))
 
 
-@inner
+@jitable
 def total_of_patches(job: Job) -> float:
     """The step's increment. Its ESS becomes the lowest of the patches'."""
     increment = 0.0
-    for patch in range(job.patches):
+    for patch in range(job.unit_blocks):
         increment += _record(job, patch)[0]
         doubles(job.record)[ESS] = min(doubles(job.record)[ESS], _record(job, patch)[1])
     return increment
 
 
-@inner
+@jitable
 def race(job: Job, seat: Seat, block: int) -> None:
     """Draw the candidates of a block of rows, one for every row at a time.
 
@@ -101,7 +101,7 @@ def race(job: Job, seat: Seat, block: int) -> None:
     seat.start = block * BLOCK
     seat.count = min(BLOCK, job.size - seat.start)
     seat.first[OLD] = seat.first[NEW] = seat.first[TABLE] = seat.start
-    seat.address[TALLY] = job.tallies + block * job.tally_bytes
+    seat.address[PARTIALS] = job.tallies + block * job.tally_bytes
     seat.indices = seat.own + CHOSEN
     seat.given[INHERITED] = -math.log(job.candidates) if job.drawn else math.nan
     for candidate in range(job.candidates):
@@ -117,7 +117,7 @@ def race(job: Job, seat: Seat, block: int) -> None:
     call(job.interpreter, routines[LEVEL], seat.own)
 
 
-@inner
+@jitable
 def resample(job: Job, seat: Seat, patch: int) -> None:
     """Record the patch's increment and ESS, and leave it with equal weights."""
     logs = patch_table(job) + patch * job.patch_bytes
@@ -137,7 +137,9 @@ def resample(job: Job, seat: Seat, patch: int) -> None:
         return
     else:
         for row in range(job.size):
-            write(logs, row, job.wide, 0.0 if read(logs, row, job.wide) > -math.inf else -math.inf)
+            write(
+                logs, row, job.is_f64, 0.0 if read(logs, row, job.is_f64) > -math.inf else -math.inf
+            )
         record[1] = _weigh(job, seat, logs, 0.0)
     if 0 < own.total < math.inf:
         _pick(own, seat)
@@ -145,7 +147,7 @@ def resample(job: Job, seat: Seat, patch: int) -> None:
             _gather(job, own, longs(job.patch_coordinates)[place])
 
 
-@inner
+@jitable
 def _are_all_filled(job: Job, patch: int, top: float) -> bool:
     """Record what the rows' sums say, and return whether every row has some weight."""
     total = typical = single = 0.0
@@ -160,16 +162,16 @@ def _are_all_filled(job: Job, patch: int, top: float) -> bool:
     return typical > -math.inf
 
 
-@inner
+@jitable
 def _weigh(job: Job, seat: Seat, logs: int, top: float) -> float:
     """Give the seat's job the distribution function of these log weights. Return their ESS."""
     own = as_job(seat.patch_job)
     routine = as_program(job.program).routines[WEIGH]
     seat.address[TABLE] = logs
     seat.address[WORK] = own.work
-    seat.address[TALLY] = own.tallies
+    seat.address[PARTIALS] = own.tallies
     seat.given[SHIFT] = top
-    seat.given[FINE] = 1 / job.size
+    seat.given[FINE_SHIFT] = 1 / job.size
     total = squares = 0.0
     for block in range(job.blocks):
         seat.count = min(BLOCK, job.size - block * BLOCK)
@@ -182,7 +184,7 @@ def _weigh(job: Job, seat: Seat, logs: int, top: float) -> float:
     return min(total * total / squares, job.size) if total > 0 else 0.0
 
 
-@inner
+@jitable
 def _pick(own: Job, seat: Seat) -> None:
     """Fill the column PATCH_PICKS."""
     picks = work_column(own, PATCH_PICKS)
@@ -205,19 +207,19 @@ def _pick(own: Job, seat: Seat) -> None:
         draw(own, picks, 0, own.size, derived(own.seed, FOR_ANCESTORS))
 
 
-@inner
+@jitable
 def _gather(job: Job, own: Job, coordinate: int) -> None:
     """Give each new particle the coordinate of the one that it picked."""
     column = job.new + longs(job.columns)[2 * coordinate] * job.stride
-    wide = longs(job.columns)[2 * coordinate + 1]
+    is_f64 = longs(job.columns)[2 * coordinate + 1]
     copy = work_column(own, PATCH_COPY)
     picks = indices(work_column(own, PATCH_PICKS))
     size = job.size
-    if wide:
+    if is_f64:
         for i in range(size):
             doubles(copy)[i] = doubles(column)[picks[i]]
     else:
         for i in range(size):
             singles(copy)[i] = singles(column)[picks[i]]
-    for word in range(size if wide else (size + 1) // 2):
+    for word in range(size if is_f64 else (size + 1) // 2):
         longs(column)[word] = longs(copy)[word]

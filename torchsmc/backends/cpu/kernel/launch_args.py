@@ -12,17 +12,17 @@ from typing import Annotated
 
 import numpy as np
 
-from ..vm.frame import ByLane, Frame
-from ..vm.jit_cache import inner
-from ..vm.primitives import numbers_viewer, struct_viewer
-from ..vm.structs import Numbers, dtype_of, offset_of
+from ..vm.frame import Frame, LaneArray
+from ..vm.jit_cache import jitable
+from ..vm.primitives import array_viewer, struct_viewer
+from ..vm.structs import CArray, dtype_of, offset_of
 
 # The areas of memory that routines name, after the machine's own two.
 OLD = 2  # The generation that the step starts from.
 NEW = 3  # The one that it makes.
 WORK = 4  # The leader's columns, which last for a step.
-GIVEN = 5  # Numbers that the kernel hands to a routine.
-TALLY = 6  # Numbers that a routine hands back about its block.
+SCALARS = 5  # Numbers that the kernel hands to a routine.
+PARTIALS = 6  # Numbers that a routine hands back about its block.
 FLAGS = 7  # The flags in the step's record.
 SCRATCH = 8  # The weights of a block of candidates, relative to the largest.
 TABLE = 9  # The log weight of one candidate in each row of a group, or those of patches.
@@ -33,8 +33,8 @@ LOG_WEIGHTS = 1
 
 # The columns of WORK.
 CDF = 0  # The running sum of the weights, in float64. It starts again in each block.
-LOOKAHEAD = 2  # The log of each ancestor's lookahead.
-PRIMED = 4  # Its normalised log weight, with the lookahead.
+LOG_LOOKAHEAD = 2  # The log of each ancestor's lookahead.
+FIRST_STAGE_WEIGHTS = 4  # Its normalised log weight, with the lookahead.
 GUIDE = 6  # Where the search for a multinomial draw starts, as int32.
 PICKS = 7  # The ancestors that are sure, or the candidate that each row keeps, as int32.
 # Those for independent resampling have a float64 for each row of candidates.
@@ -44,24 +44,24 @@ ROW_REST = 12  # The log of the sum of those below the largest.
 ROW_OWN = 14  # The log weight of the candidate that is kept.
 ROW_FIRST = 16  # That of the first candidate.
 ROW_LOG = 18  # The log weight of the new particle, not yet normalised.
-TOP = 20  # ROW_TOP in the width of the weights, for the routine RECYCLE.
-SUM = 22  # ROW_SUM likewise.
-REST = 24  # ROW_REST likewise.
+RECYCLE_MAX = 20  # ROW_TOP in the width of the weights, for the routine RECYCLE.
+RECYCLE_SUM = 22  # ROW_SUM likewise.
+RECYCLE_REST = 24  # ROW_REST likewise.
 PATCH_PICKS = 8  # In a seat's own WORK, the ancestors of a patch, as int32,
 PATCH_COPY = 10  # and one of its coordinates on the way to its new places.
 COLUMNS = 26  # How many there are.
 
 # The numbers in GIVEN.
 SHIFT = 0  # What is taken from the log weights first: the largest.
-FINE = 1  # What is taken next, which would be lost in a sum with the first.
+FINE_SHIFT = 1  # What is taken next, which would be lost in a sum with the first.
 INHERITED = 2  # The log weight that every particle inherits, or NaN if each keeps its ancestor's.
-OTHER = 3  # For PRIME, `Job.average_lookahead`. For RECYCLE, the row's ROW_OWN.
+EXTRA_SCALAR = 3  # For PRIME, `Job.average_lookahead`. For RECYCLE, the row's ROW_OWN.
 
 # The numbers in a block's TALLY after MOVE or LOOK.
 LARGEST = 0  # The largest log weight.
 RELATIVE_SUM = 1  # The sum of the weights, relative to it.
-MISSED = 2  # After LOOK, the weight of the ancestors that are guessed impossible.
-SECOND = 2  # After MOVE for I-SIR-w, the next largest log weight,
+EXCLUDED_WEIGHT = 2  # After LOOK, the weight of the ancestors that are guessed impossible.
+SECOND_LARGEST = 2  # After MOVE for I-SIR-w, the next largest log weight,
 SECOND_SUM = 3  # and the sum of those below the largest, relative to it.
 # After SETTLE or PRIME.
 SQUARES = 1  # The sum of the squares of the weights.
@@ -89,9 +89,9 @@ STEP = 1  # What all particles of a step share.
 ANCESTOR = 2  # What all candidates of an ancestor share.
 # The others are phases of a step as well.
 MOVE = 3  # Draw and weight new particles.
-LOOK = 4  # Work out the lookahead.
-PRIME = 5  # Normalise the ancestors' weights times the lookahead.
-SETTLE = 6  # Normalise the new weights, and take moments.
+LOOK_AHEAD = 4  # Work out the lookahead.
+APPLY_LOOKAHEAD = 5  # Normalise the ancestors' weights times the lookahead.
+NORMALISE = 6  # Normalise the new weights, and take moments.
 RECYCLE = 7  # Weight rows by the candidates of other rows.
 # These two are called by the phases of a filter in patches, which are its blocks of units.
 WEIGH = 8  # Find the distribution function of one patch.
@@ -112,15 +112,15 @@ MULTINOMIAL = 3
 RESIDUAL = 4
 BRANCHING = 5
 INDEPENDENT = 6
-UNWEIGHED = 7  # Python has chosen them, and the kernel only moves the particles.
+MOVE_ONLY = 7  # Python has chosen them, and the kernel only moves the particles.
 
-_CacheLine = Annotated[Numbers[int], c_int64 * 8]
+_CacheLine = Annotated[CArray[int], c_int64 * 8]
 
 
 class Program:
     """The routines for one kind of step, and the numbers that they fetch."""
 
-    routines: Annotated[Numbers[int], c_int64 * ROUTINES]  # The address of each, or 0.
+    routines: Annotated[CArray[int], c_int64 * ROUTINES]  # The address of each, or 0.
     constants: int  # The address of the numbers of the run.
     table: int  # The address of the places among them that each batch member reads.
     table_bytes: int  # From one member's places to the next's.
@@ -143,7 +143,7 @@ class Job:
     size: int  # How many a batch member has.
     blocks: int  # How many blocks they fill.
     members: int  # How many batch members there are.
-    wide: bool  # Whether weights are in float64.
+    is_f64: bool  # Whether weights are in float64.
     width: int  # How many coordinates the state has.
     columns: int  # The address of two int64 for each: its column, and whether that is wide.
     stride: int  # Bytes in a float32 column.
@@ -162,7 +162,7 @@ class Job:
     pitch: int  # Numbers in `table` from one candidate to the next.
 
     # The patches.
-    patches: int  # How many there are, or 0 if the state is resampled whole.
+    unit_blocks: int  # How many there are, or 0 if the state is resampled whole.
     patch_coordinates: int  # The address of the coordinates of each in turn, as int64.
     patch_starts: int  # The address of where each one's start among those, and the last one's end.
     patch_tables: int  # The address of their log weights, by member and then by patch.
@@ -173,7 +173,7 @@ class Job:
     start: int  # The step that `kinds` and each program's rows start from.
     kinds: int  # The address of an int64 for each step, which is the number of its program.
     kind_bytes: int  # From one step's to the next's. With 0, one serves all.
-    summarised: int  # How many coordinates have their moments recorded: all, or none.
+    num_moments: int  # How many coordinates have their moments recorded: all, or none.
     record_bytes: int  # Bytes in the record of a step and member.
     flags_offset: int  # The byte of a record at which its flags start.
 
@@ -245,8 +245,8 @@ class Seat(Frame):
     tally: int  # The address of their area TALLY.
     tile: int  # The address of the log weights of some rows, on their way into `Job.table`.
     patch_job: int  # The address of the job with which it resamples a patch.
-    given: Annotated[Numbers[float], c_double * 4]  # The area GIVEN.
-    chosen: ByLane  # The ancestors of a block of candidates, or marks on the way to ancestors.
+    given: Annotated[CArray[float], c_double * 4]  # The area GIVEN.
+    chosen: LaneArray  # The ancestors of a block of candidates, or marks on the way to ancestors.
     gap_after: _CacheLine  # Keeps the next seat off this one's cache lines.
 
 
@@ -259,28 +259,28 @@ CHOSEN = offset_of(Seat, "chosen")
 as_program = struct_viewer(Program)
 as_job = struct_viewer(Job)
 as_seat = struct_viewer(Seat)
-singles = numbers_viewer("float32", float)
-doubles = numbers_viewer("float64", float)
-indices = numbers_viewer("int32", int)
-longs = numbers_viewer("int64", int)
+singles = array_viewer("float32", float)
+doubles = array_viewer("float64", float)
+indices = array_viewer("int32", int)
+longs = array_viewer("int64", int)
 
 
-@inner
+@jitable
 def work_column(job: Job, column: int) -> int:
     """The address of a column of WORK."""
     return job.work + column * job.stride
 
 
-@inner
-def read(address: int, index: int, wide: int) -> float:
+@jitable
+def read(address: int, index: int, is_f64: int) -> float:
     """An entry of a column of either width."""
-    return doubles(address)[index] if wide else np.float64(singles(address)[index])
+    return doubles(address)[index] if is_f64 else np.float64(singles(address)[index])
 
 
-@inner
-def write(address: int, index: int, wide: int, value: float) -> None:
+@jitable
+def write(address: int, index: int, is_f64: int, value: float) -> None:
     """Set an entry of a column of either width."""
-    if wide:
+    if is_f64:
         doubles(address)[index] = value
     else:
         singles(address)[index] = value

@@ -1,8 +1,8 @@
 """PaRIS. See `smoothing.AdditiveSmoother`, whose law this has."""
 
 from ..vm.frame import BLOCK
-from ..vm.jit_cache import Built, build, inner
-from .launch_args import NEW, TALLY, WORK, doubles, indices
+from ..vm.jit_cache import NativeFunction, build, jitable
+from .launch_args import NEW, PARTIALS, WORK, doubles, indices
 from .rng import derived
 from .smoother_state import (
     ADD,
@@ -26,7 +26,7 @@ from .smoother_state import (
 )
 
 
-def additive_entry() -> Built:
+def additive_entry() -> NativeFunction:
     """The C function that carries the sums forwards, given the address of a walker.
 
     The sums of an even row lie in the first of a member's two areas. Its results, which start at
@@ -54,13 +54,13 @@ def _carry_sums(address: int, _: int) -> None:
                 _tally(walker, place)
 
 
-@inner
+@jitable
 def _sums(walker: Walker, row: int) -> int:
     area_bytes = 2 * walker.outputs * walker.stride[NEW_SUMS]
     return walker.carried + (2 * walker.member + row % 2) * area_bytes
 
 
-@inner
+@jitable
 def _extend(walker: Walker, place: int) -> None:
     """Give each particle of the block the average over its chain of ancestors."""
     for number in range(walker.outputs):
@@ -79,8 +79,8 @@ def _extend(walker: Walker, place: int) -> None:
         run(walker, ADD)
 
 
-@inner
+@jitable
 def _tally(walker: Walker, place: int) -> None:
     run(walker, MEAN)
     for number in range(walker.outputs + 1):
-        doubles(result(walker, place))[number] += doubles(walker.address[TALLY])[number]
+        doubles(result(walker, place))[number] += doubles(walker.address[PARTIALS])[number]

@@ -7,9 +7,9 @@ So a block of new particles finds its ancestors without waiting for any other.
 import math
 
 from ..vm.frame import BLOCK, LANES
-from ..vm.jit_cache import inner
+from ..vm.jit_cache import jitable
 from ..vm.primitives import primitive
-from ..vm.vectors import F64, I32, I64, Variable, Vector, counting
+from ..vm.vectors import F64, I32, I64, Variable, Vector, for_range
 from .launch_args import (
     CDF,
     CHOSEN,
@@ -28,25 +28,25 @@ from .rng import FOR_ANCESTORS, derived, uniform
 _BLOCK_BITS = BLOCK.bit_length() - 1
 
 
-@inner
+@jitable
 def _before_block(job: Job, j: int) -> float:
     """The weight of the blocks before that of particle j."""
     return doubles(job.weight_before)[j >> _BLOCK_BITS]
 
 
-@inner
+@jitable
 def _below(job: Job, j: int) -> float:
     """The weight of the particles up to and with j."""
     return _before_block(job, j) + doubles(work_column(job, CDF))[j]
 
 
-@inner
+@jitable
 def _end(job: Job, scaled: float, stratified: bool, seed: int) -> int:
     """How many points lie below a weight, on the scale where each has a stratum of length 1."""
     return int(scaled + (uniform(seed, int(scaled)) if stratified else job.offset))
 
 
-@inner
+@jitable
 def spread(job: Job, seat: Seat, address: int, j: int) -> int:
     """Write the ancestors of the seat's block, from stratified points or evenly spaced ones.
 
@@ -108,14 +108,14 @@ def _mark(
 def _fill(marks: Vector, out: Vector, count: Vector) -> Vector:
     """Each place takes the last mark at or before it."""
     before = Variable(count.to(I32).like(0).spread())
-    with counting(count, LANES) as at:
+    with for_range(count, LANES) as at:
         found = (marks + at * 4).read(I32, True).running(Vector.at_least).at_least(before.get())
         (out + at * 4).write(found)
         before.set(found.lane(LANES - 1).spread())
     return count
 
 
-@inner
+@jitable
 def draw(job: Job, address: int, first: int, count: int, seed: int) -> None:
     """Write independent draws, each found from a table of where to start (Chen and Asau, 1974).
 
@@ -139,7 +139,7 @@ def draw(job: Job, address: int, first: int, count: int, seed: int) -> None:
         out[i] = j
 
 
-@inner
+@jitable
 def pick_sure(job: Job) -> None:
     """Pick what needs one pass in order. Residual resampling leaves its remainders as weights."""
     sums = doubles(work_column(job, CDF))
@@ -176,7 +176,7 @@ def pick_sure(job: Job) -> None:
     job.total = total
 
 
-@inner
+@jitable
 def _branched(lower: float, upper: float, taken: int, u: float) -> int:
     """How many offspring there are up to a particle's upper end, as `schemes.draw_branching`."""
     was = lower - math.floor(lower)

@@ -4,8 +4,8 @@ Their programs are of a pair: a particle of one step, and a state of the next. S
 place of the ring has the generation before it as its area OLD.
 """
 
-from ..vm.frame import BLOCK, CONSTANTS, ROW, Frame
-from ..vm.jit_cache import inner
+from ..vm.frame import BLOCK, CONSTANTS, STEP_INPUTS, Frame
+from ..vm.jit_cache import jitable
 from ..vm.primitives import atomic_add, call, struct_viewer
 from ..vm.structs import dtype_of
 from .launch_args import (
@@ -64,7 +64,7 @@ class Walker(Frame):
     # The history.
     size: int  # How many particles a generation has.
     members: int  # How many batch members there are.
-    wide: bool  # Whether weights are in float64.
+    is_f64: bool  # Whether weights are in float64.
     width: int  # How many coordinates the state has.
     columns: int  # The address of two int64 for each: its column, and whether that is wide.
     rings: int  # The address of the first member's ring. The others follow.
@@ -98,31 +98,31 @@ WALKER = dtype_of(Walker)
 as_walker = struct_viewer(Walker)
 
 
-@inner
+@jitable
 def run(walker: Walker, routine: int) -> None:
     """Call one of the program's routines."""
     call(walker.interpreter, as_program(walker.program).routines[routine], walker.own)
 
 
-@inner
+@jitable
 def column(walker: Walker, area: int, number: int) -> int:
     """The address of a column of an area."""
     return walker.address[area] + number * walker.stride[area]
 
 
-@inner
+@jitable
 def generation(walker: Walker, place: int) -> int:
     """The address of the member's generation at a place."""
     return walker.rings + walker.member * walker.ring_bytes + place * walker.generation_bytes
 
 
-@inner
+@jitable
 def result(walker: Walker, place: int) -> int:
     """The address of the member's results for a place."""
     return walker.out + walker.member * walker.out_bytes + place * walker.out_step_bytes
 
 
-@inner
+@jitable
 def claim(walker: Walker) -> bool:
     """Turn to the next member, and return whether there is one."""
     walker.member = atomic_add(walker.claimed, 1)
@@ -136,7 +136,7 @@ def claim(walker: Walker) -> bool:
     return True
 
 
-@inner
+@jitable
 def turn_to(walker: Walker, place: int) -> None:
     """Turn to the step that made the generation at a place."""
     row = walker.first_row + place - 1
@@ -146,11 +146,11 @@ def turn_to(walker: Walker, place: int) -> None:
     walker.address[FLAGS] = walker.flags + record * walker.record_bytes
     if walker.program:
         program = as_program(walker.program)
-        walker.address[ROW] = program.rows + row * program.row_bytes
+        walker.address[STEP_INPUTS] = program.rows + row * program.row_bytes
         run(walker, STEP)
 
 
-@inner
+@jitable
 def on_ancestors(walker: Walker, start: int) -> None:
     """Turn to a block of the ancestors, each in its own lane."""
     walker.start = start
@@ -159,7 +159,7 @@ def on_ancestors(walker: Walker, start: int) -> None:
     walker.indices = 0
 
 
-@inner
+@jitable
 def on_states(walker: Walker, start: int, total: int) -> None:
     """Turn to a block of the `total` states in the area NEW."""
     walker.start = start
@@ -167,7 +167,7 @@ def on_states(walker: Walker, start: int, total: int) -> None:
     walker.first[NEW] = start
 
 
-@inner
+@jitable
 def weigh(walker: Walker) -> None:
     """Fill the column CUMULATIVE."""
     sums = doubles(column(walker, WORK, CUMULATIVE))
@@ -182,14 +182,14 @@ def weigh(walker: Walker) -> None:
     walker.first[WORK] = 0
 
 
-@inner
+@jitable
 def start_chains(walker: Walker, chains: int) -> None:
     """Start a chain for each state of the block. `chains` is where their ancestors stand."""
     walker.indices = chains
     run(walker, START)
 
 
-@inner
+@jitable
 def move_chains(walker: Walker, chains: int, move: int) -> None:
     """Take a Metropolis step, with proposals drawn from the weights."""
     seed = derived(walker.step_seed, move)
@@ -200,12 +200,12 @@ def move_chains(walker: Walker, chains: int, move: int) -> None:
     run(walker, TRY)
     accepted = column(walker, WORK, ACCEPTED)
     for i in range(walker.count):
-        moved = read(accepted, i, walker.wide) != 0
+        moved = read(accepted, i, walker.is_f64) != 0
         indices(chains)[i] += moved * (indices(proposed)[i] - indices(chains)[i])
     walker.indices = chains
 
 
-@inner
+@jitable
 def _draw(walker: Walker, address: int, seed: int) -> None:
     """Independent draws by bisection. All are halved together, so that their reads overlap."""
     sums = doubles(column(walker, WORK, CUMULATIVE))
@@ -224,7 +224,7 @@ def _draw(walker: Walker, address: int, seed: int) -> None:
         left -= half
 
 
-@inner
+@jitable
 def recorded_ancestors(walker: Walker, place: int) -> int:
     """The address of the ancestors of the generation at a place."""
     return generation(walker, place) + ANCESTORS * walker.stride[OLD]

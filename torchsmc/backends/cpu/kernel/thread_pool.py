@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from ..vm.jit_cache import Entry, inner
-from ..vm.primitives import atomic_add, atomic_read, atomic_swap, call
+from ..vm.jit_cache import EntryPoint, jitable
+from ..vm.primitives import atomic_add, atomic_compare_and_swap, atomic_read, call
 from ..vm.structs import offset_of
 from .launch_args import Job, Seat
 
@@ -23,7 +23,7 @@ _STOP = offset_of(Job, "stop")
 _SPINS = 2000  # After that many looks, a thread that waits offers its core to others.
 
 
-@inner
+@jitable
 def perform(job: Job, seat: Seat, phase: int, low: int, high: int, per_item: int) -> None:
     """Do a phase for the blocks or rows from `low` to `high`."""
     job.phase = phase
@@ -42,7 +42,7 @@ def perform(job: Job, seat: Seat, phase: int, low: int, high: int, per_item: int
         spins = _take_or_wait(job, seat, spins)
 
 
-@inner
+@jitable
 def serve(job: Job, seat: Seat) -> None:
     """Take items until the job stops."""
     spins = 0
@@ -50,7 +50,7 @@ def serve(job: Job, seat: Seat) -> None:
         spins = _take_or_wait(job, seat, spins)
 
 
-@inner
+@jitable
 def _take_or_wait(job: Job, seat: Seat, spins: int) -> int:
     """Do an item if there is one, and return how many looks in a row have found none.
 
@@ -61,7 +61,7 @@ def _take_or_wait(job: Job, seat: Seat, spins: int) -> int:
         if spins > _SPINS:
             call(job.pause, 0, 0)
         return spins + 1
-    if atomic_swap(seat.job + _TAKEN, ticket, ticket + 1) == ticket:
+    if atomic_compare_and_swap(seat.job + _TAKEN, ticket, ticket + 1) == ticket:
         call(job.task, seat.own, ticket - job.first_ticket)
         atomic_add(seat.job + _DONE, 1)
     return 0
@@ -77,7 +77,9 @@ def pause() -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def together(enter: Entry, jobs: np.ndarray, seats: np.ndarray, long: bool, memory: object) -> None:
+def together(
+    enter: EntryPoint, jobs: np.ndarray, seats: np.ndarray, long: bool, memory: object
+) -> None:
     """Enter the kernel from each seat. In a `long` call this thread only waits, to hear Ctrl-C.
 
     Each thread keeps its `memory` alive, since a second Ctrl-C can leave it behind.
@@ -109,7 +111,7 @@ def together(enter: Entry, jobs: np.ndarray, seats: np.ndarray, long: bool, memo
 
 
 class _Worker(threading.Thread):
-    def __init__(self, enter: Entry, seat: int, memory: object) -> None:
+    def __init__(self, enter: EntryPoint, seat: int, memory: object) -> None:
         super().__init__(daemon=True)
         self._enter = enter
         self._seat = seat

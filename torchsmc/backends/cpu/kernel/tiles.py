@@ -2,15 +2,16 @@
 
 import math
 
-from ..vm.frame import BLOCK, CONSTANTS, ROW
-from ..vm.jit_cache import Built, build, inner
+from ..vm.frame import BLOCK, CONSTANTS, STEP_INPUTS
+from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import call
 from .block_filter import patch_table, race, resample
 from .independent_resampling import draw_rows, recycle
 from .launch_args import (
     ANCESTOR,
     ANCESTORS,
-    FINE,
+    EXTRA_SCALAR,
+    FINE_SHIFT,
     FLAGS,
     GUIDE,
     INDEX,
@@ -19,7 +20,7 @@ from .launch_args import (
     MOVE,
     NEW,
     OLD,
-    OTHER,
+    PARTIALS,
     PATCHES,
     RACE,
     RECYCLE,
@@ -29,7 +30,6 @@ from .launch_args import (
     STEP,
     STRATIFIED,
     TABLE,
-    TALLY,
     WORK,
     Job,
     Seat,
@@ -43,7 +43,7 @@ from .resampling import draw, spread
 from .rng import FOR_ANCESTORS, FOR_MOVES, derived
 
 
-def task() -> Built:
+def task() -> NativeFunction:
     """The C function that takes a seat and the number of an item in its job's phase."""
     return build(_do_item)
 
@@ -70,7 +70,7 @@ def _do_item(address: int, item: int) -> None:
         _on_blocks(job, seat, first, stop)
 
 
-@inner
+@jitable
 def _prepare(job: Job, seat: Seat) -> None:
     """Work out what all the particles of this member and step share, unless the seat has."""
     program = as_program(job.program)
@@ -90,18 +90,18 @@ def _prepare(job: Job, seat: Seat) -> None:
         call(job.interpreter, program.routines[MEMBER], seat.own)
     if seat.now != job.now:
         seat.now = job.now
-        seat.address[ROW] = program.rows + (job.now - job.start) * program.row_bytes
+        seat.address[STEP_INPUTS] = program.rows + (job.now - job.start) * program.row_bytes
         call(job.interpreter, program.routines[STEP], seat.own)
 
 
-@inner
+@jitable
 def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
     """Run the routine of the phase on each of these blocks."""
     routines = as_program(job.program).routines
     seat.seed = derived(job.seed, FOR_MOVES)
     seat.given[SHIFT] = job.shift
-    seat.given[FINE] = job.fine
-    seat.given[OTHER] = job.average_lookahead
+    seat.given[FINE_SHIFT] = job.fine
+    seat.given[EXTRA_SCALAR] = job.average_lookahead
     seat.given[INHERITED] = math.nan if job.picking == STAY else -math.log(job.size)
     reached = -1
     for block in range(first, stop):
@@ -111,7 +111,7 @@ def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
             reached = spread(job, seat, work_column(job, GUIDE) + 4 * seat.start, reached)
             continue
         seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = seat.first[TABLE] = seat.start
-        seat.address[TALLY] = job.tallies + block * job.tally_bytes
+        seat.address[PARTIALS] = job.tallies + block * job.tally_bytes
         seat.indices = 0
         if job.phase == MOVE:
             reached = _find_ancestors(job, seat, reached)
@@ -119,7 +119,7 @@ def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
         call(job.interpreter, routines[job.phase], seat.own)
 
 
-@inner
+@jitable
 def _find_ancestors(job: Job, seat: Seat, reached: int) -> int:
     """Write those of the seat's block, and have it gather from them. `reached` is `spread`'s."""
     start = seat.start

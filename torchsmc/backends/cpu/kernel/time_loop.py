@@ -6,39 +6,39 @@ Every sum is taken block by block in one order, so the numbers do not depend on 
 import math
 
 from ..vm.frame import BLOCK
-from ..vm.jit_cache import Built, build, inner
+from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import atomic_add
-from ..vm.structs import Numbers
+from ..vm.structs import CArray
 from .block_filter import is_race, total_of_patches
 from .independent_resampling import weigh_rows
 from .launch_args import (
+    APPLY_LOOKAHEAD,
     CDF,
     ESS,
+    EXCLUDED_WEIGHT,
     INCREMENT,
     INDEPENDENT,
     INDEX,
     LARGEST,
     LOG_WEIGHTS,
-    LOOK,
-    MISSED,
+    LOOK_AHEAD,
     MOMENTS,
     MOVE,
+    MOVE_ONLY,
     MULTINOMIAL,
     NEGENTROPY,
+    NORMALISE,
     PATCHES,
-    PRIME,
     PROGRAM,
     RACE,
     RECYCLE,
     RELATIVE_SUM,
     RESIDUAL,
     ROWS,
-    SETTLE,
     SQUARES,
     STAY,
     SUMMARY,
     SYSTEMATIC,
-    UNWEIGHED,
     WEIGHT,
     Job,
     Seat,
@@ -59,7 +59,7 @@ _PATCH_GRAIN = 16  # Blocks of particles in an item of patches, at least.
 _ROWS_AT_ONCE = 16  # Their weights fill a cache line of the table.
 
 
-def entry() -> Built:
+def entry() -> NativeFunction:
     """The C function that a thread enters with the address of its seat."""
     return build(_enter)
 
@@ -74,7 +74,7 @@ def _enter(address: int, _: int) -> None:
         _lead(job, seat)
 
 
-@inner
+@jitable
 def _lead(job: Job, seat: Seat) -> None:
     """Take members through all the steps of the call, until none is left."""
     while not job.stop:
@@ -83,16 +83,16 @@ def _lead(job: Job, seat: Seat) -> None:
             break
         for step in range(job.steps):
             _turn_to(job, step)
-            if job.scheme == UNWEIGHED:
+            if job.scheme == MOVE_ONLY:
                 _on_blocks(job, seat, MOVE)
                 continue
             if step == 0:
-                _settle_old(job, seat, SETTLE, 0.0, 0.0)
+                _settle_old(job, seat, NORMALISE, 0.0, 0.0)
             if not job.stop:
                 doubles(job.record)[INCREMENT] = _step(job, seat)
 
 
-@inner
+@jitable
 def _turn_to(job: Job, step: int) -> None:
     """Point the job at a step of the call, counted from 0."""
     job.now = job.first_step + step
@@ -106,7 +106,7 @@ def _turn_to(job: Job, step: int) -> None:
     job.picking = STAY
 
 
-@inner
+@jitable
 def _step(job: Job, seat: Seat) -> float:
     """Make the new generation, and return the increment of the log-likelihood."""
     increment = 0.0
@@ -115,7 +115,7 @@ def _step(job: Job, seat: Seat) -> float:
     if not (job.total > 0 and math.isfinite(increment)):
         _bury(job)
         return increment if increment != 0 else -math.inf
-    if job.patches:
+    if job.unit_blocks:
         return _in_patches(job, seat)
     due = _is_due(job, seat)
     top = rest = 0.0
@@ -127,12 +127,12 @@ def _step(job: Job, seat: Seat) -> float:
         _on_blocks(job, seat, MOVE)
         top, rest = _log_total(job)
         increment += top + rest
-    _settle(job, seat, SETTLE, top, rest if rest != -math.inf else 0.0)
+    _settle(job, seat, NORMALISE, top, rest if rest != -math.inf else 0.0)
     _summarise(job)
     return increment
 
 
-@inner
+@jitable
 def _in_patches(job: Job, seat: Seat) -> float:
     """The same for a filter that moves the whole state, and then resamples each patch alone."""
     if is_race(job):
@@ -141,13 +141,13 @@ def _in_patches(job: Job, seat: Seat) -> float:
         perform(job, seat, RACE, 0, job.blocks, 1)
     else:
         _on_blocks(job, seat, MOVE)
-    perform(job, seat, PATCHES, 0, job.patches, max(1, _PATCH_GRAIN // job.blocks))
-    _settle(job, seat, SETTLE, 0.0, math.log(job.size))
+    perform(job, seat, PATCHES, 0, job.unit_blocks, max(1, _PATCH_GRAIN // job.blocks))
+    _settle(job, seat, NORMALISE, 0.0, math.log(job.size))
     _summarise(job)
     return total_of_patches(job)
 
 
-@inner
+@jitable
 def _is_due(job: Job, seat: Seat) -> bool:
     """Whether this step resamples."""
     independent = job.scheme == INDEPENDENT
@@ -158,17 +158,17 @@ def _is_due(job: Job, seat: Seat) -> bool:
     return _pilot(job, seat) if independent else job.diversity < job.threshold * job.size
 
 
-@inner
+@jitable
 def _on_blocks(job: Job, seat: Seat, phase: int) -> None:
     perform(job, seat, phase, 0, job.blocks, job.grain)
 
 
-@inner
-def _tally(job: Job, block: int) -> Numbers[float]:
+@jitable
+def _tally(job: Job, block: int) -> CArray[float]:
     return doubles(job.tallies + block * job.tally_bytes)
 
 
-@inner
+@jitable
 def _log_total(job: Job) -> tuple[float, float]:
     """The largest log weight, and the log of the sum relative to it. Each block gave its own."""
     top = -math.inf
@@ -181,7 +181,7 @@ def _log_total(job: Job) -> tuple[float, float]:
     return top, math.log(total)
 
 
-@inner
+@jitable
 def _settle(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> None:
     """Normalise the log weights by two shifts, and find their distribution function and size."""
     job.shift = shift
@@ -199,7 +199,7 @@ def _settle(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> None
     job.diversity = math.exp(entropy) if job.by_entropy else job.ess
 
 
-@inner
+@jitable
 def _settle_old(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> None:
     """The same for the generation that the step starts from."""
     new = job.new
@@ -208,14 +208,14 @@ def _settle_old(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> 
     job.new = new
 
 
-@inner
+@jitable
 def _look_ahead(job: Job, seat: Seat) -> float:
     """Weight the ancestors by the lookahead. One that is guessed impossible gets the average."""
-    _on_blocks(job, seat, LOOK)
+    _on_blocks(job, seat, LOOK_AHEAD)
     top, rest = _log_total(job)
     missed = 0.0
     for block in range(job.blocks):
-        missed += _tally(job, block)[MISSED]
+        missed += _tally(job, block)[EXCLUDED_WEIGHT]
     if rest == -math.inf:
         job.average_lookahead = 0.0
         top = 0.0
@@ -224,11 +224,11 @@ def _look_ahead(job: Job, seat: Seat) -> float:
         job.average_lookahead = top + rest
         rest += math.log1p(missed)
     if math.isfinite(rest):
-        _settle(job, seat, PRIME, top, rest)
+        _settle(job, seat, APPLY_LOOKAHEAD, top, rest)
     return top + rest
 
 
-@inner
+@jitable
 def _choose(job: Job, seat: Seat, scheme: int) -> None:
     """Do what must be done before any block can find its ancestors."""
     job.picking = scheme
@@ -244,7 +244,7 @@ def _choose(job: Job, seat: Seat, scheme: int) -> None:
         job.picking = scheme
 
 
-@inner
+@jitable
 def _pilot(job: Job, seat: Seat) -> bool:
     """Whether a trial move, which is thrown away, calls for independent resampling."""
     seed = job.seed
@@ -252,16 +252,16 @@ def _pilot(job: Job, seat: Seat) -> bool:
     job.seed = derived(seed, FOR_PILOT)
     _on_blocks(job, seat, MOVE)
     top, rest = _log_total(job)
-    _settle(job, seat, SETTLE, top, rest)
+    _settle(job, seat, NORMALISE, top, rest)
     due = not job.diversity >= job.threshold * job.size
     if due and job.drawn:  # The ancestors' distribution function is wanted again.
         looks = as_program(job.program).looks
-        _settle_old(job, seat, PRIME if looks else SETTLE, shift * looks, fine * looks)
+        _settle_old(job, seat, APPLY_LOOKAHEAD if looks else NORMALISE, shift * looks, fine * looks)
     job.seed = seed
     return due
 
 
-@inner
+@jitable
 def _independent(job: Job, seat: Seat) -> float:
     """Make each new particle from a row of candidates, a group of rows at a time."""
     if job.drawn:
@@ -275,12 +275,12 @@ def _independent(job: Job, seat: Seat) -> float:
     return weigh_rows(job)
 
 
-@inner
+@jitable
 def _summarise(job: Job) -> None:
     """Join the moments of the blocks, each of which is about the block's own mean."""
     record = doubles(job.record)
     record[ESS] = job.ess
-    for coordinate in range(job.summarised):
+    for coordinate in range(job.num_moments):
         slot = MOMENTS + 2 * coordinate
         weight = total = squares = 0.0
         for block in range(job.blocks):
@@ -292,14 +292,14 @@ def _summarise(job: Job) -> None:
             gap = tally[slot] / tally[WEIGHT] - mean if tally[WEIGHT] > 0 else 0.0
             squares += tally[slot + 1] + tally[WEIGHT] * gap * gap
         record[SUMMARY + coordinate] = mean
-        record[SUMMARY + job.summarised + coordinate] = squares / weight
+        record[SUMMARY + job.num_moments + coordinate] = squares / weight
 
 
-@inner
+@jitable
 def _bury(job: Job) -> None:
     """A member with no weight left keeps its particles, and costs no more than that."""
     for word in range(job.generation_bytes // 8):
         longs(job.new)[word] = longs(job.old)[word]
     for i in range(job.size):
-        write(job.new + LOG_WEIGHTS * job.stride, i, job.wide, -math.inf)
+        write(job.new + LOG_WEIGHTS * job.stride, i, job.is_f64, -math.inf)
     job.total = 0.0

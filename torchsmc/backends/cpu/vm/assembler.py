@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ....compiler.gc import without_collections
+from ....compiler.gc import gc_paused
 from ....compiler.ir.terms import NOISES, Level, Term
-from .frame import BLOCK, LANES, WORDS
+from .frame import BLOCK, INSTRUCTION_WORDS, LANES
 from .instructions import CODES
 from .interpreter import END
 
@@ -48,7 +48,7 @@ class Assembly(NamedTuple):
         return self.code.ctypes.data + self.starts[routine] * self.code.strides[0]
 
 
-@without_collections()
+@gc_paused()
 def assemble(routines: Mapping[Name, Iterable[Term]], repeated: Name | None = None) -> Assembly:
     """The routines that have these effects.
 
@@ -72,10 +72,12 @@ def assemble(routines: Mapping[Name, Iterable[Term]], repeated: Name | None = No
     starts: dict[object, int] = {}
     cost: dict[object, int] = {}
     for routine, order in [*shared.items(), *own.items()]:
-        starts[routine] = len(words) // WORDS
+        starts[routine] = len(words) // INSTRUCTION_WORDS
         cost[routine] = sum(_cost(term) for term in order if term.varies)
         words += _encoded(list(order), fused, file, lasting=routine in shared)
-    return Assembly(np.array(words, np.int32).reshape(-1, WORDS), starts, file.size, cost)
+    return Assembly(
+        np.array(words, np.int32).reshape(-1, INSTRUCTION_WORDS), starts, file.size, cost
+    )
 
 
 def needed(effects: Iterable[Term]) -> list[Term]:
@@ -101,18 +103,18 @@ class _Registers:
         self.size = 0
         self.lasting: dict[Term, int] = {}
         self._free: dict[tuple[bool, bool], list[int]] = {
-            (varies, wide): [] for varies in (False, True) for wide in (False, True)
+            (varies, is_f64): [] for varies in (False, True) for is_f64 in (False, True)
         }
 
     def take(self, term: Term) -> int:
-        if free := self._free[term.varies, term.wide]:
+        if free := self._free[term.varies, term.is_f64]:
             return free.pop()
         place = self.size
-        self.size += (BLOCK if term.varies else LANES) * (8 if term.wide else 4)
+        self.size += (BLOCK if term.varies else LANES) * (8 if term.is_f64 else 4)
         return place
 
     def free(self, term: Term, place: int) -> None:
-        self._free[term.varies, term.wide].append(place)
+        self._free[term.varies, term.is_f64].append(place)
 
 
 def _encoded(order: list[Term], fused: Fusions, file: _Registers, lasting: bool) -> list[int]:
@@ -123,7 +125,7 @@ def _encoded(order: list[Term], fused: Fusions, file: _Registers, lasting: bool)
     words: list[int] = []
     for term in order:
         operands = fused.get(term, term.operands)
-        code = CODES["fma" if term in fused else term.name, term.wide]
+        code = CODES["fma" if term in fused else term.name, term.is_f64]
         places[term] = file.take(term)
         sources = [0, 0, 0]
         varying = 8 if term.varies or term.name in _OVER_THE_BLOCK else 0
@@ -136,11 +138,11 @@ def _encoded(order: list[Term], fused: Fusions, file: _Registers, lasting: bool)
         if term not in last_user and not lasting:
             file.free(term, places[term])
         words += (code, places[term], *sources, varying, *term.detail)
-    return words + [END] + [0] * (WORDS - 1)
+    return words + [END] + [0] * (INSTRUCTION_WORDS - 1)
 
 
 def _cost(term: Term) -> int:
-    return _COSTS.get(term.name, (1 if term.name in _CHEAPEST else 5) << term.wide)
+    return _COSTS.get(term.name, (1 if term.name in _CHEAPEST else 5) << term.is_f64)
 
 
 def _fusions(terms: list[Term]) -> Fusions:

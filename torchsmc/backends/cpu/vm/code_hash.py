@@ -20,7 +20,7 @@ import numpy as np
 _PLAIN = (Number, str, bytes, Enum, np.generic, np.dtype, type(None))
 
 
-def digest_of(module: str) -> str:
+def hash_module(module: str) -> str:
     """That of a module's source and constants, and those of the modules whose code it names.
 
     Other packages are left out, but for the values of constants taken from them.

@@ -97,13 +97,16 @@ def _attempt(
 
 
 def _search(
-    u: Vector, wanted: Vector, mean: Vector, law: Callable[[], tuple[Vector, Vector, Operand]]
+    u: Vector,
+    wanted: Vector,
+    mean: Vector,
+    distribution: Callable[[], tuple[Vector, Vector, Operand]],
 ) -> Vector:
     """Inverts a law on 0, 1, ... given by p(0), a and b, where p(k) / p(k - 1) = a / k - b."""
     margin = 0 if u.is_wide else 100 * _ROUNDING
 
     def searched() -> Vector:
-        first, above, less = law()
+        first, above, less = distribution()
         left = Variable(wanted.where(u - first, -1))
         term = Variable(first)
         found = Variable(u.like(0))

@@ -3,7 +3,7 @@
 from ctypes import c_double, c_int32, c_int64
 from typing import Annotated
 
-from .structs import Numbers, dtype_of
+from .structs import CArray, dtype_of
 
 LANES = 16
 """Particles in a vector. Every array that a program touches is padded to a multiple."""
@@ -16,11 +16,11 @@ BINS = 64
 
 # An area is a stretch of memory that instructions name by its number.
 CONSTANTS = 0  # The numbers of a run.
-ROW = 1  # The numbers of a step.
+STEP_INPUTS = 1  # The numbers of a step.
 AREAS = 10  # How many there are. The others are the caller's.
 
-ByArea = Annotated[Numbers[int], c_int64 * AREAS]
-ByLane = Annotated[Numbers[int], c_int32 * (BLOCK + LANES)]
+ByArea = Annotated[CArray[int], c_int64 * AREAS]
+LaneArray = Annotated[CArray[int], c_int32 * (BLOCK + LANES)]
 
 
 class Frame:
@@ -35,12 +35,12 @@ class Frame:
     address: ByArea  # Where the area starts.
     stride: ByArea  # Bytes in a float32 column. One of float64 takes two.
     first: ByArea  # The block's place in a column.
-    pending: ByLane  # The lanes whose draws were rejected.
+    pending: LaneArray  # The lanes whose draws were rejected.
     # Room for an even draw:
-    bins: ByLane  # The bin of each lane's key.
-    places: ByLane  # How many lanes came before it in that bin.
-    starts: Annotated[Numbers[int], c_int32 * BINS]  # The size of each bin, then its first rank.
-    shocks: Annotated[Numbers[float], c_double * BLOCK]  # The draw for each rank.
+    bins: LaneArray  # The bin of each lane's key.
+    places: LaneArray  # How many lanes came before it in that bin.
+    starts: Annotated[CArray[int], c_int32 * BINS]  # The size of each bin, then its first rank.
+    shocks: Annotated[CArray[float], c_double * BLOCK]  # The draw for each rank.
 
 
 FRAME = dtype_of(Frame)
@@ -54,4 +54,4 @@ OPERANDS = 2  # The three that it may read.
 VARYING = 5
 AREA = 6  # The area that it touches. A literal is a float64 in this word and the next.
 PLACE = 7  # The column or slot in that area, or the number of a draw.
-WORDS = 8  # How many there are.
+INSTRUCTION_WORDS = 8  # How many there are.

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from llvmlite import ir
 
-from ....compiler.splitmix import GOLDEN
+from ....compiler.splitmix import GOLDEN_GAMMA
 from . import samplers
 from .frame import AREA, LANES, OPERANDS, PLACE, RESULT, VARYING, Frame
 from .structs import offset_of
-from .vectors import F64, I32, I64, SIZES, Variable, Vector, counting
+from .vectors import F64, I32, I64, SIZES, Variable, Vector, for_range
 
 
-class Site:
+class InstructionContext:
     """One instruction, at an address that is known when the program runs, and its frame."""
 
     def __init__(self, kind: ir.Type, instruction: Vector, frame: Vector) -> None:
@@ -45,7 +45,7 @@ class Site:
 
     def fill(self, vector_at: Callable[[Vector], Vector]) -> None:
         """Write the result, vector by vector."""
-        with counting(self.count, LANES) as at:
+        with for_range(self.count, LANES) as at:
             (self.result + at * self.size).write(vector_at(at).to(self.kind))
 
     def broadcast(self, single: Vector) -> None:
@@ -64,7 +64,7 @@ class Site:
         """The first operand, combined over the block."""
         total = Variable(self.lanes().like(neutral, self.kind))
         whole = self.count & -LANES
-        with self.code.if_then((whole > 0).value), counting(whole, LANES) as at:
+        with self.code.if_then((whole > 0).value), for_range(whole, LANES) as at:
             total.set(combine(total.get(), self.operand(0, at)))
         with self.code.if_then((whole < self.count).value):
             rest = self.inside(whole).where(self.operand(0, whole), neutral)
@@ -94,7 +94,9 @@ class Site:
 
     def stream(self) -> Vector:
         """The generator's state for the block's first particle. `place` numbers the draw."""
-        return samplers.output(self.field("seed"), self.place) + self.field("start") * GOLDEN
+        return (
+            samplers.nth_output(self.field("seed"), self.place) + self.field("start") * GOLDEN_GAMMA
+        )
 
     def _word(self, index: int) -> Vector:
         return (self._instruction + 4 * index).read(I32).to(I64)

@@ -2,10 +2,10 @@
 
 from llvmlite import ir
 
-from .frame import WORDS
-from .instruction_context import Site
+from .frame import INSTRUCTION_WORDS
+from .instruction_context import InstructionContext
 from .instructions import CODES, TABLE
-from .jit_cache import Built, build
+from .jit_cache import NativeFunction, build
 from .primitives import primitive
 from .vectors import F32, F64, I32, I64, Variable, Vector
 
@@ -13,7 +13,7 @@ END = len(CODES)
 """The code that ends a routine."""
 
 
-def interpreter() -> Built:
+def interpreter() -> NativeFunction:
     """The C function that takes the address of a routine and that of a frame."""
     return build(_interpret)
 
@@ -32,24 +32,26 @@ def _dispatch(routine: Vector, frame: Vector) -> Vector:
     code.branch(fetch)
     code.position_at_end(fetch)
     instruction = place.get()
-    place.set(instruction + 4 * WORDS)
+    place.set(instruction + 4 * INSTRUCTION_WORDS)
     choice = code.switch(instruction.read(I32).value, after)
-    for (name, wide), number in CODES.items():
+    for (name, is_f64), number in CODES.items():
         choice.add_case(I32(number), case := code.append_basic_block())
         code.position_at_end(case)
-        code.call(_function(code.module, name, wide), [instruction.value, frame.value])
+        code.call(_function(code.module, name, is_f64), [instruction.value, frame.value])
         code.branch(fetch)
     code.position_at_end(after)
     return routine
 
 
-def _function(module: ir.Module, name: str, wide: bool) -> ir.Function:
+def _function(module: ir.Module, name: str, is_f64: bool) -> ir.Function:
     """Each instruction is a function of its own, which keeps the build short."""
     signature = ir.FunctionType(ir.VoidType(), [I64, I64])
-    function = ir.Function(module, signature, f"torchsmc_{name}_{64 if wide else 32}")
+    function = ir.Function(module, signature, f"torchsmc_{name}_{64 if is_f64 else 32}")
     function.linkage = "internal"
     function.attributes.add("noinline")
     code = ir.IRBuilder(function.append_basic_block())
-    TABLE[name](Site(F64 if wide else F32, *(Vector(code, arg) for arg in function.args)))
+    TABLE[name](
+        InstructionContext(F64 if is_f64 else F32, *(Vector(code, arg) for arg in function.args))
+    )
     code.ret_void()
     return function

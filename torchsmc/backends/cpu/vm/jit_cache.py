@@ -16,9 +16,9 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from .code_hash import digest_of
+from .code_hash import hash_module
 
-Entry = Callable[[int, int], None]
+EntryPoint = Callable[[int, int], None]
 """A function of two addresses or integers. All that is built has this signature."""
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -28,8 +28,8 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-class Built(NamedTuple):
-    """An `Entry` in machine code."""
+class NativeFunction(NamedTuple):
+    """An `EntryPoint` in machine code."""
 
     address: int
     owner: CFunc  # It keeps the code alive.
@@ -45,13 +45,13 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def inner(function: _Function) -> _Function:
+def jitable(function: _Function) -> _Function:
     """Mark a function that built code may call."""
     return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 @cache
-def build(function: Entry) -> Built:
+def build(function: EntryPoint) -> NativeFunction:
     """A module's function as a C function, which lasts as long as the process.
 
     Threads that ask at once get the same one.
@@ -61,16 +61,16 @@ def build(function: Entry) -> Built:
 
 
 @cache
-def callable_from_python(built: Built) -> Entry:
+def callable_from_python(built: NativeFunction) -> EntryPoint:
     """It releases the GIL while it runs."""
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(built.address)
 
 
 @cache
-def _build_once(function: Entry) -> Built:
+def _build_once(function: EntryPoint) -> NativeFunction:
     # Numba names its files after the function, so the digest in this name is a part of their key.
     named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__name__}.of_{digest_of(function.__module__)}"
+    named.__qualname__ = f"{function.__name__}.of_{hash_module(function.__module__)}"
     try:
         folder = Path(FunctionCache(named).cache_path)
     except RuntimeError:  # No folder can be written to.
@@ -81,7 +81,7 @@ def _build_once(function: Entry) -> Built:
         return _compile(named, cached=False)
 
 
-def _through_cache(function: FunctionType, folder: Path) -> Built:
+def _through_cache(function: FunctionType, folder: Path) -> NativeFunction:
     """Numba would run whatever its files hold, so they are kept with a checksum.
 
     If that does not match, they are removed, and with them those of earlier sources.
@@ -99,10 +99,10 @@ def _through_cache(function: FunctionType, folder: Path) -> Built:
     return built
 
 
-def _compile(function: FunctionType, cached: bool) -> Built:
+def _compile(function: FunctionType, cached: bool) -> NativeFunction:
     owner = numba.cfunc("void(int64, int64)", cache=cached, **_OPTIONS)(function)
     assert owner.address is not None
-    return Built(owner.address, owner)
+    return NativeFunction(owner.address, owner)
 
 
 def _checksum(folder: Path, stem: str) -> bytes:

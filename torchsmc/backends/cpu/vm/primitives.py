@@ -11,7 +11,7 @@ from numba.core import types
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
-from .structs import Numbers, dtype_of
+from .structs import CArray, dtype_of
 from .vectors import I64, Vector
 
 _Viewed = TypeVar("_Viewed")
@@ -22,7 +22,7 @@ def struct_viewer(declared: type[_Viewed]) -> Callable[[int], _Viewed]:
     return _viewer(numba.from_dtype(dtype_of(declared)))
 
 
-def numbers_viewer(dtype: str, _: type[_Viewed]) -> Callable[[int], Numbers[_Viewed]]:
+def array_viewer(dtype: str, _: type[_Viewed]) -> Callable[[int], CArray[_Viewed]]:
     """The same for an array, whose numbers read as that type of Python's."""
     return _viewer(types.CPointer(numba.from_dtype(np.dtype(dtype))))
 
@@ -82,7 +82,7 @@ def atomic_add(at: Vector, amount: Vector) -> Vector:
 
 
 @primitive
-def atomic_swap(at: Vector, old: Vector, new: Vector) -> Vector:
+def atomic_compare_and_swap(at: Vector, old: Vector, new: Vector) -> Vector:
     """Write `new` if `old` is there, and return what was there."""
     pair = at.code.cmpxchg(_pointer(at), old.value, new.value, "acq_rel", "acquire")
     return Vector(at.code, at.code.extract_value(pair, 0))

@@ -8,7 +8,7 @@ Attempts are in float64, and give NaN for parameters that make no law.
 import math
 from collections.abc import Callable
 
-from ....compiler.splitmix import GOLDEN, mixed
+from ....compiler.splitmix import GOLDEN_GAMMA, mix64
 from .elementary import atan2, exp, log1p, log_normal, sine, sine_and_cosine
 from .vectors import F32, I32, Vector, amended
 
@@ -16,22 +16,22 @@ Bits = Callable[[], Vector]
 """Each call gives 64 fresh bits in each lane."""
 
 
-def output(seed: Vector, number: Vector) -> Vector:
+def nth_output(seed: Vector, number: Vector) -> Vector:
     """That number of the stream from a seed, counted from 0."""
-    return mixed(seed + (number + 1) * GOLDEN)
+    return mix64(seed + (number + 1) * GOLDEN_GAMMA)
 
 
-def uniform(bits: Vector, wide: bool = True) -> Vector:
+def uniform(bits: Vector, is_f64: bool = True) -> Vector:
     """Strictly between 0 and 1."""
-    if wide:
+    if is_f64:
         return ((bits >> 12) | 0x3FF << 52).recast() - (1 - 2.0**-53)
     return ((bits.to(I32) >> 9) | 0x7F << 23).recast() - (1 - 2.0**-24)
 
 
-def normal_pair(bits: Bits, wide: bool) -> tuple[Vector, Vector]:
+def normal_pair(bits: Bits, is_f64: bool) -> tuple[Vector, Vector]:
     """Two standard normals (Box and Muller, 1958). In float32 they reach 7.5."""
     word = bits()
-    if wide:
+    if is_f64:
         level, turn = uniform(word), uniform(bits())
         sign = (word << 63).recast()
     else:
@@ -40,7 +40,7 @@ def normal_pair(bits: Bits, wide: bool) -> tuple[Vector, Vector]:
         level, turn = fine.fma(2.0**-40, coarse.fma(2.0**-31, 2.0**-41)), uniform(word, False)
         sign = ((word >> 1).to(I32)).recast()
     radius = abs(2 * log_normal(level)).builtin("sqrt")
-    across, along = sine_and_cosine(turn.fma(math.pi, -math.pi / 2), 11 if wide else 6)
+    across, along = sine_and_cosine(turn.fma(math.pi, -math.pi / 2), 11 if is_f64 else 6)
     return radius * across, radius.builtin("copysign", sign) * along
 
 

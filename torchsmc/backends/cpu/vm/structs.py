@@ -15,7 +15,7 @@ _Struct = TypeVar("_Struct")
 _SCALARS = {int: ctypes.c_int64, bool: ctypes.c_int64, float: ctypes.c_double}
 
 
-class Numbers(Protocol[_Number]):
+class CArray(Protocol[_Number]):
     """Numbers side by side in memory. Built code does not check an index."""
 
     def __getitem__(self, index: int, /) -> _Number: ...

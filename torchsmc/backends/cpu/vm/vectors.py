@@ -229,7 +229,7 @@ def repeat(code: ir.IRBuilder, condition: Callable[[], Vector]) -> Iterator[None
 
 
 @contextmanager
-def counting(stop: Vector, stride: int) -> Iterator[Vector]:
+def for_range(stop: Vector, stride: int) -> Iterator[Vector]:
     """Do the block for 0, `stride`, ... below `stop`, which is positive."""
     counter = Variable(stop.like(0))
     with repeat(stop.code, lambda: counter.get() < stop):
@@ -249,7 +249,7 @@ def from_library(name: str, *operands: Vector) -> Vector:
     """A function of C's mathematical library, lane by lane, in float64."""
     first = operands[0]
     result = Variable(first)
-    with counting(Vector(first.code, I32(LANES)), 1) as index:
+    with for_range(Vector(first.code, I32(LANES)), 1) as index:
         x, *rest = (operand.lane(index).to(F64) for operand in operands)
         single = x.called(name, *rest).to(first.kind).value
         changed = first.code.insert_element(result.get().value, single, index.value)

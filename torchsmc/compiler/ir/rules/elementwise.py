@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 
 from ...errors import Unsupported
-from ..autodiff import stop
+from ..autodiff import stop_gradient
 from ..terms import Operand, Term
 from .special import INF, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
 
@@ -17,7 +17,7 @@ from .special import INF, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma,
 def _power(x: Term, y: Term) -> Term:
     exponent = y.number or 0
     if exponent in (-0.5, -1, -2):
-        return 1 / _power(x, x.sheet.number(-exponent, x.wide))
+        return 1 / _power(x, x.builder.number(-exponent, x.is_f64))
     if exponent == 0.5:
         return x.sqrt()
     if exponent in (1, 2, 3):
@@ -60,7 +60,7 @@ def log_add_exp(a: Term, b: Term) -> Term:
 
 
 def _hypot(a: Term, b: Term) -> Term:
-    if not a.wide:  # No square of a float32 overflows a float64.
+    if not a.is_f64:  # No square of a float32 overflows a float64.
         return (a.to(True) * a + b.to(True) * b).sqrt()
     large = abs(a).maximum(abs(b))
     unit = (large > 1e150).where(2.0**600, (large < 1e-150).where(2.0**-600, 1))
@@ -82,7 +82,7 @@ def _gelu(x: Term, approximate: str = "none") -> Term:
 def _nan_to_num(
     x: Term, nan: Term | None = None, posinf: Term | None = None, neginf: Term | None = None
 ) -> Term:
-    most = 1.7976931348623157e308 if x.wide else 3.4028234663852886e38
+    most = 1.7976931348623157e308 if x.is_f64 else 3.4028234663852886e38
     finite = x.eq(-INF).where(-most if neginf is None else neginf, x)
     finite = x.eq(INF).where(most if posinf is None else posinf, finite)
     return x.ne(x).where(0 if nan is None else nan, finite)
@@ -104,11 +104,11 @@ def _cross_entropy(
 def _logarithm(x: Term, base: int) -> Term:
     """Near a whole power it is taken from there, so that the power's own is exact."""
     rough = x.to(True).log() / math.log(base)
-    if not x.wide:  # Rounding to float32 does as much.
+    if not x.is_f64:  # Rounding to float32 does as much.
         return rough
     whole = rough.round()
     near = (abs(rough - whole) < 1e-9) & whole.ne(0)
-    power = x.sheet.apply("pow", base, near.where(whole, 0.5))  # A whole power is slow.
+    power = x.builder.apply("pow", base, near.where(whole, 0.5))  # A whole power is slow.
     near &= (power < INF) & (power > (0 if base == 2 else 1e-308))
     return near.where(whole + ((x - power) / power).log1p() / math.log(base), rough)
 
@@ -167,9 +167,9 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "round": _round,
     "frac": lambda x: x - x.trunc(),
     "sign": lambda x: (x > 0) - (x < 0),
-    "signbit": lambda x: x.sheet.apply("copysign", 1, x) < 0,
+    "signbit": lambda x: x.builder.apply("copysign", 1, x) < 0,
     "heaviside": lambda x, middle: x.eq(0).where(middle, x > 0),
-    "exp2": lambda x: x.sheet.apply("pow", 2, x),
+    "exp2": lambda x: x.builder.apply("pow", 2, x),
     "log2": lambda x: _logarithm(x, 2),
     "log10": lambda x: _logarithm(x, 10),
     "logaddexp": log_add_exp,
@@ -229,7 +229,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "polygamma": lambda order, x: polygamma(int(order.number), x),
 }
 FORMULAS["sgn"] = FORMULAS["sign"]
-FORMULAS["stop_gradient"] = stop
+FORMULAS["stop_gradient"] = stop_gradient
 
 ON_TRUTHS: dict[str, Callable[..., Term]] = {
     "add": lambda a, b: a | b,

@@ -115,7 +115,9 @@ def transposed(a: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
 
 def _identity_like(a: Matrix) -> Matrix:
     entry = a[0][0]
-    return [[entry.sheet.number(i == j, entry.wide) for j in range(len(a))] for i in range(len(a))]
+    return [
+        [entry.builder.number(i == j, entry.is_f64) for j in range(len(a))] for i in range(len(a))
+    ]
 
 
 def _product(a: Matrix, b: Matrix) -> Matrix:
@@ -129,7 +131,7 @@ def _less(x: Term, parts: Iterable[Term]) -> Term:
 
 
 def _first(conditions: list[Term]) -> Term:
-    place = conditions[0].sheet.number(0, conditions[0].wide)
+    place = conditions[0].builder.number(0, conditions[0].is_f64)
     for index in reversed(range(len(conditions))):
         place = conditions[index].where(index + 1, place)
     return place
@@ -149,7 +151,7 @@ def _factor_and_pivots(a: Matrix) -> tuple[Matrix, list[Term]]:
 
 def _eliminated(rows: Matrix) -> tuple[Matrix, Term]:
     """Gaussian elimination with partial pivoting, and the sign of its permutation."""
-    sign = rows[0][0].sheet.number(1, rows[0][0].wide)
+    sign = rows[0][0].builder.number(1, rows[0][0].is_f64)
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):
             swap = abs(rows[j][i]) > abs(rows[i][i])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ....backends.cpu.vm.frame import CONSTANTS
-from ...errors import Heavy, Unsupported
+from ...errors import NeedsInductor, Unsupported
 from ..checks import STRAY_INDEX, STRAY_PLACE
 from ..dtypes import is_integer
 from ..operation import Operation
@@ -52,10 +52,10 @@ def pick(op: Operation) -> list[Tensor]:
         column = first.detail[1]
         if op.follower.fetched[column].is_uneven():
             raise Mixed
-        offset = op.sheet.number(0, True)
+        offset = op.builder.number(0, True)
         for x, dim in zip(terms, dims, strict=True):
             offset += x * source.ids.stride(dim)
-        return op.finished(op.sheet.make("lookup", True, offset, detail=(CONSTANTS, column)))
+        return op.finished(op.builder.make("lookup", True, offset, detail=(CONSTANTS, column)))
 
     def select(*terms: Term) -> Term:
         flat = terms[0]
@@ -70,7 +70,7 @@ def pick(op: Operation) -> list[Tensor]:
     if source.constant and math.prod(sizes) > _FEW_CHOICES:
         return [op.each([choice([0] * len(dims)), *operands], look_up)]
     if math.prod(sizes) > _MOST_CHOICES:
-        raise Heavy("the model indexes a large tensor that changes from step to step")
+        raise NeedsInductor("the model indexes a large tensor that changes from step to step")
     return [op.each([*operands, *map(choice, product(*map(range, sizes)))], select)]
 
 
@@ -136,7 +136,7 @@ def _scattered(op: Operation, old: Tensor, places: Tensor, new: Tensor, adds: bo
     size = old.shape[-1]
     count = places.shape[-1]
     if size * count > 10 * _MOST_CHOICES:
-        raise Heavy("the model scatters many values")
+        raise NeedsInductor("the model scatters many values")
 
     def make(*terms: Term) -> list[Term]:
         row = list(terms[:size])

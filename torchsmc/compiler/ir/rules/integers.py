@@ -29,7 +29,7 @@ def summed(op: Operation, parts: Sequence[Term]) -> Term:
 
 
 def _add(op: Operation, a: Term, b: Term, alpha: Operand = 1) -> Term:
-    value = a + (b if alpha == 1 else _multiply(op, b, op.sheet.number(alpha, True)))
+    value = a + (b if alpha == 1 else _multiply(op, b, op.builder.number(alpha, True)))
     return exact(op, value) if op.dtype.itemsize == 8 else wrapped(value, op.dtype)
 
 

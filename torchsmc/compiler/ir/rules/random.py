@@ -7,17 +7,19 @@ import math
 from collections.abc import Callable
 
 from ...errors import Unsupported
-from ..terms import Operand, Sheet, Term
+from ..terms import Operand, Term, TermBuilder
 from .elementwise import FORMULAS
 from .special import INF
 
 
-def _normal(sheet: Sheet, wide: bool, mean: Operand = 0, std: Operand = 1, *_: object) -> Term:
-    return mean + std * sheet.draw("normal", wide)
+def _normal(
+    builder: TermBuilder, is_f64: bool, mean: Operand = 0, std: Operand = 1, *_: object
+) -> Term:
+    return mean + std * builder.draw("normal", is_f64)
 
 
-def _uniform(sheet: Sheet, wide: bool, low: Operand = 0, high: Operand = 1) -> Term:
-    return low + (high - low) * sheet.draw("uniform", wide)
+def _uniform(builder: TermBuilder, is_f64: bool, low: Operand = 0, high: Operand = 1) -> Term:
+    return low + (high - low) * builder.draw("uniform", is_f64)
 
 
 def _bounds(*args: object) -> tuple[Operand, Term]:
@@ -26,11 +28,11 @@ def _bounds(*args: object) -> tuple[Operand, Term]:
     return low[0] if low else 0, high
 
 
-def _whole(sheet: Sheet, wide: bool, *args: object) -> Term:
+def _whole(builder: TermBuilder, is_f64: bool, *args: object) -> Term:
     if any(isinstance(x, Term) and abs(x.number or 0) > 2**52 for x in args):
         raise Unsupported("the model draws integers beyond 2^52")
     low, high = _bounds(*args)
-    return low + ((high - low) * sheet.draw("uniform", True)).floor()
+    return low + ((high - low) * builder.draw("uniform", True)).floor()
 
 
 def _has_integers(*args: object) -> Term:
@@ -38,37 +40,39 @@ def _has_integers(*args: object) -> Term:
     return high > low
 
 
-def _cauchy(sheet: Sheet, wide: bool, median: Operand = 0, scale: Operand = 1) -> Term:
-    return median + scale * FORMULAS["tan"](math.pi * (sheet.draw("uniform", True) - 0.5))
+def _cauchy(builder: TermBuilder, is_f64: bool, median: Operand = 0, scale: Operand = 1) -> Term:
+    return median + scale * FORMULAS["tan"](math.pi * (builder.draw("uniform", True) - 0.5))
 
 
-def _von_mises(sheet: Sheet, wide: bool, loc: Term, concentration: Term) -> Term:
-    angle = loc + sheet.draw("von_mises", True, concentration)
+def _von_mises(builder: TermBuilder, is_f64: bool, loc: Term, concentration: Term) -> Term:
+    angle = loc + builder.draw("von_mises", True, concentration)
     return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
 
 
-def gamma(sheet: Sheet, wide: bool, shape: Term) -> Term:
+def gamma(builder: TermBuilder, is_f64: bool, shape: Term) -> Term:
     """As in PyTorch, it is at least the smallest normal number, even for a shape that is none."""
-    drawn = sheet.draw("gamma", wide, shape)
-    least = 2.0 ** (-1022 if wide else -126)
+    drawn = builder.draw("gamma", is_f64, shape)
+    least = 2.0 ** (-1022 if is_f64 else -126)
     return (drawn > least).where(drawn, least)
 
 
 DRAWS: dict[str, Callable[..., Term]] = {
-    "rand": lambda sheet, wide, size=None: sheet.draw("uniform", wide),
-    "randn": lambda sheet, wide, size=None: sheet.draw("normal", wide),
+    "rand": lambda builder, is_f64, size=None: builder.draw("uniform", is_f64),
+    "randn": lambda builder, is_f64, size=None: builder.draw("normal", is_f64),
     "randint": _whole,
     "uniform": _uniform,
     "normal": _normal,
-    "log_normal": lambda sheet, wide, mean=1, std=2: _normal(sheet, wide, mean, std).exp(),
-    "exponential": lambda sheet, wide, rate=1: sheet.draw("uniform", True).log() / -rate,
-    "geometric": lambda sheet, wide, p: (
-        1 + (sheet.draw("uniform", True).log() / (-p).log1p()).floor()
+    "log_normal": lambda builder, is_f64, mean=1, std=2: _normal(builder, is_f64, mean, std).exp(),
+    "exponential": lambda builder, is_f64, rate=1: builder.draw("uniform", True).log() / -rate,
+    "geometric": lambda builder, is_f64, p: (
+        1 + (builder.draw("uniform", True).log() / (-p).log1p()).floor()
     ),
     "cauchy": _cauchy,
-    "bernoulli": lambda sheet, wide, p=0.5: sheet.draw("uniform", True) < p,
-    "poisson": lambda sheet, wide, rate: sheet.draw("poisson", wide, rate),
-    "binomial": lambda sheet, wide, count, chance: sheet.draw("binomial", wide, count, chance),
+    "bernoulli": lambda builder, is_f64, p=0.5: builder.draw("uniform", True) < p,
+    "poisson": lambda builder, is_f64, rate: builder.draw("poisson", is_f64, rate),
+    "binomial": lambda builder, is_f64, count, chance: builder.draw(
+        "binomial", is_f64, count, chance
+    ),
     "_standard_gamma": gamma,
     "von_mises": _von_mises,
 }

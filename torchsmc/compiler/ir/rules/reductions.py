@@ -33,7 +33,7 @@ def _smallest(terms: Terms) -> Term:
 def _place_of_largest(terms: Terms) -> Term:
     """The first, where NaN is the largest."""
     best = terms[0]
-    place = best.sheet.number(0, best.wide)
+    place = best.builder.number(0, best.is_f64)
     for index, x in enumerate(terms[1:], 1):
         better = ~(x <= best) & best.eq(best)
         best = better.where(x, best)
@@ -55,7 +55,7 @@ def _norm(terms: Terms, ord: float = 2) -> Term:
         return total(x.ne(0) for x in terms)
 
     def power(x: Term, exponent: float) -> Term:
-        return FORMULAS["pow"](x, x.sheet.number(exponent, x.wide))
+        return FORMULAS["pow"](x, x.builder.number(exponent, x.is_f64))
 
     return power(total(power(x, ord) for x in sizes), 1 / ord)
 
@@ -154,8 +154,8 @@ def _top(terms: Terms, k: int, largest: bool = True) -> tuple[Terms, list[Operan
 
 
 def _dirichlet(shapes: Terms) -> Terms:
-    draws = [gamma(x.sheet, True, x) for x in shapes]
-    least, most = (2.0**-1022, 1 - 2.0**-53) if shapes[0].wide else (2.0**-126, 1 - 2.0**-24)
+    draws = [gamma(x.builder, True, x) for x in shapes]
+    least, most = (2.0**-1022, 1 - 2.0**-53) if shapes[0].is_f64 else (2.0**-126, 1 - 2.0**-24)
     whole = total(draws)
     return [(x / whole).maximum(least).minimum(most) for x in draws]
 
@@ -174,8 +174,8 @@ def _multinomial(weights: Terms, num_samples: int, replacement: bool = False) ->
     labels = []
     for _ in range(num_samples):
         *ends, whole = accumulate(weights)
-        point = whole.sheet.draw("uniform", True) * whole
-        labels.append(sum((end <= point for end in ends), point.sheet.number(0, True)))
+        point = whole.builder.draw("uniform", True) * whole
+        labels.append(sum((end <= point for end in ends), point.builder.number(0, True)))
         if not replacement:
             weights = [labels[-1].eq(index).where(0, x) for index, x in enumerate(weights)]
     return labels

@@ -65,7 +65,7 @@ def scaled_bessel(order: int, x: Term) -> Term:
 
 def _series(x: Term, ratios: Sequence[float]) -> Term:
     """1 + a x + a b x^2 + ..., for the ratios a, b, ..."""
-    rest = x.sheet.number(1, x.wide)
+    rest = x.builder.number(1, x.is_f64)
     for ratio in reversed(ratios):
         rest = 1 + rest * x * ratio
     return rest

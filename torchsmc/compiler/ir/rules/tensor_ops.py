@@ -13,7 +13,7 @@ from ...trace.raising_ops import can_fail
 from ..checks import INVALID_DRAW
 from ..dtypes import converter, is_integer, promoted, wrapped
 from ..operation import Operation
-from ..scalarize import Shadow, is_wide
+from ..scalarize import Shadow, needs_float64
 from ..terms import Operand, Term
 from . import integers
 from .elementwise import FORMULAS, ON_TRUTHS
@@ -32,7 +32,7 @@ def pointwise(op: Operation) -> list[Tensor]:
     formula = _formula(op, dtype)
     keeps_dtypes = is_logical or dtype == torch.bool  # As `isnan` does.
     casts = [converter(x.dtype, x.dtype if keeps_dtypes else dtype) for x in shadows]
-    filled = _filler(op, op.args, casts, is_wide(dtype))
+    filled = _filler(op, op.args, casts, needs_float64(dtype))
     finish = converter(torch.bool if is_logical or op.name in _COMPARISONS else dtype, op.dtype)
 
     def make(*terms: Term) -> Term:
@@ -55,10 +55,10 @@ def _formula(op: Operation, dtype: torch.dtype) -> Callable[..., Term]:
 
 
 def _filler(
-    op: Operation, args: Sequence[object], casts: Sequence[Callable[[Term], Term]], wide: bool
+    op: Operation, args: Sequence[object], casts: Sequence[Callable[[Term], Term]], is_f64: bool
 ) -> Callable[[Sequence[Term]], list[object]]:
     """From terms for the shadows among `args`, to all of them. Plain numbers become terms too."""
-    blank = [op.sheet.number(x, wide) if isinstance(x, int | float) else x for x in args]
+    blank = [op.builder.number(x, is_f64) if isinstance(x, int | float) else x for x in args]
     places = [place for place, x in enumerate(args) if isinstance(x, Shadow)]
 
     def filled(terms: Sequence[Term]) -> list[object]:
@@ -77,14 +77,14 @@ def draw(op: Operation) -> list[Tensor]:
     args = op.args[gives_shape:]
     shadows = [x for x in args if isinstance(x, Shadow)]
     dtype = torch.float64 if name in IN_FLOAT64 else op.dtype
-    filled = _filler(op, args, [converter(x.dtype, dtype) for x in shadows], is_wide(dtype))
+    filled = _filler(op, args, [converter(x.dtype, dtype) for x in shadows], needs_float64(dtype))
     is_checked = name in VALID and not all(map(_was_accepted, shadows))
 
     def make(*terms: Term) -> Term:
         given = filled(terms)
         if is_checked and isinstance(valid := VALID[name](*given), Term):
             op.fails(~valid, INVALID_DRAW)
-        return op.finished(DRAWS[name](op.sheet, is_wide(op.dtype), *given))
+        return op.finished(DRAWS[name](op.builder, needs_float64(op.dtype), *given))
 
     return [op.each([x.ids for x in shadows], make, is_random=True, can_fail=is_checked)]
 
@@ -112,7 +112,7 @@ def along(op: Operation) -> list[Tensor]:
     cast = converter(source.dtype, dtype)
 
     def make(*terms: Term) -> list[Term]:
-        given = [cast(x).to(is_wide(dtype)) for x in terms]
+        given = [cast(x).to(needs_float64(dtype)) for x in terms]
         if op.name == "multinomial":
             op.fails(~can_be_drawn_from(given), INVALID_DRAW)
         results = function(given, **options)
@@ -163,9 +163,9 @@ def search(op: Operation) -> list[Tensor]:
     """`bucketize` or `searchsorted`: how many bounds each value is beyond."""
     values, bounds = op.args if op.name == "bucketize" else op.args[::-1]
     if not isinstance(values, Shadow):
-        number = op.sheet.number(values, True)
+        number = op.builder.number(values, True)
         dtype = torch.result_type(torch.empty(1, dtype=bounds.dtype), values)
-        values = Shadow(op.each([], lambda: number.to(is_wide(dtype))), dtype)
+        values = Shadow(op.each([], lambda: number.to(needs_float64(dtype))), dtype)
     right = op.kwargs.get("right") or op.kwargs.get("side") == "right"
     common = promoted([values, bounds])
 
