@@ -45,7 +45,7 @@ def at(milliseconds: float, curve: list[tuple[float, float]]) -> float:
 def main() -> None:
     options, rows = Options(__doc__), {}
     sizes, steps, runs = options.pick(((4, 5, 6), 3, 2), ((25, 50, 100, 200), 15, 24))
-    figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), signature="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), layout="constrained")
     for ax, (dimension, sensor_sd) in zip(axes.flat, SETTINGS, strict=True):
         model = stacked_targets(dimension, sensor_sd**2)
         y = model.simulate(steps, (runs,))[1]

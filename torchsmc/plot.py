@@ -196,7 +196,7 @@ def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
     if axes is None:
         columns = 2 if len(panels) in (2, 4) else 3
         rows, pyplot = -(-len(panels) // columns), import_optional("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), signature="constrained")[1]
+        axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), layout="constrained")[1]
         for spare in axes.flat[len(panels) :]:
             spare.set_visible(False)
     if np.size(axes) < len(panels):
@@ -236,7 +236,7 @@ def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return import_optional("matplotlib.pyplot", "plot").subplots(
-        figsize=(8, 3.5), signature="constrained"
+        figsize=(8, 3.5), layout="constrained"
     )[1]
 
 
