@@ -39,7 +39,7 @@ def test_a_dict_proposal_and_a_bounded_target():
 
 
 @pytest.mark.parametrize("resampler", [None, "systematic", "independent"])
-def test_faults_are_reported(resampler):
+def test_errors_are_reported(resampler):
     with pytest.raises(torchsmc.ModelError, match="NaN"):
         importance_resample(torch.log, Normal(0.0, 1.0), 5, 50, resampler=resampler)
     with pytest.raises(torchsmc.ModelError, match="one number for each draw"):

@@ -44,16 +44,18 @@ def importance_resample(
     resampler: str | Resampler | None = "independent",
     seed: int | None = None,
 ) -> ImportanceSample:
-    """Sample a target known up to a constant, from draws of a proposal.
+    """Sample a target density known up to a constant, by resampling draws of a proposal.
 
     Args:
-        log_density: The target. It takes `(*anything, *batch, *event)` to `(*anything, *batch)`.
+        log_density: The target's log density. It maps `(*anything, *batch, *event)` to
+            `(*anything, *batch)`.
         proposal: A distribution, or a dict of them. Expand it for a batch of replicates.
         num_samples: M, the size of the result.
-        num_candidates: N, the draws that each of the M is chosen among.
-        resampler: `"independent"` (I-SIR) and `"independent_weighted"` (I-SIR-w) draw N afresh for
-            each sample. A classical one is Rubin's SIR, in which all M share the same N. None is
-            plain importance sampling, and returns the N weighted draws.
+        num_candidates: N, the number of draws from which each of the M is chosen.
+        resampler: `"independent"` (I-SIR) and `"independent_weighted"` (I-SIR-w) draw N new
+            candidates for each sample. A classical resampler gives Rubin's SIR, in which all M
+            samples share the same N candidates. None gives plain importance sampling, and returns
+            the N weighted draws.
         seed: As for `ParticleFilter.run`.
 
     Reference:
@@ -73,17 +75,17 @@ def importance_resample(
     )
     if not leaves(proposal) or not all(map(is_distribution, leaves(proposal))):
         raise TypeError(f"proposal must be a distribution or a dict of them, got {proposal!r}")
-    chooser = None if resampler is None else selector_of(as_resampler(resampler))
+    selector = None if resampler is None else selector_of(as_resampler(resampler))
     like = next((x for x in iter_tensors(proposal) if x.is_floating_point()), torch.empty(0))
-    group = None if chooser is None else chooser.group
+    group = None if selector is None else selector.group
     stream = broadcast_stream(new_stream(seed, "static"), group, like.device)
     with model_context(like.dtype, like.device), use_stream(stream, like.device):
-        move = _Propose(log_density, proposal)
+        move = _StaticMove(log_density, proposal)
         needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
         check_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")
         equal = torch.full((candidates, *move.batch), -math.log(candidates))
         particles, log_weights, _ = (
-            chooser.static(equal, move, size) if chooser else move.without_resampling(equal)
+            selector.static(equal, move, size) if selector else move.without_resampling(equal)
         )
     log_weights, log_normalizer = normalise(log_weights)
     if has_values(log_normalizer):
@@ -94,15 +96,17 @@ def importance_resample(
     return ImportanceSample(particles, log_weights, log_normalizer)
 
 
-class _Propose(Move):
-    """A move that has no ancestors to look at."""
+class _StaticMove(Move):
+    """A move that draws from the proposal, whatever the ancestors, and weights by the target."""
 
     def __init__(
         self,
         log_density: Callable[[State], Tensor],
         proposal: Distribution | dict[str, Distribution],
     ) -> None:
-        self.log_density, self.proposal, self.largest = log_density, proposal, torch.zeros(())
+        self.log_density = log_density
+        self.proposal = proposal
+        self.largest = torch.zeros(())  # Becomes NaN or +inf if any log weight is.
         self.width = sum(part.event_shape.numel() for part in leaves(proposal))
         batch = broadcast_shapes(*(part.batch_shape for part in leaves(proposal)))
         trial = log_density(tree_map(lambda part: draw(part, batch), proposal))
@@ -121,5 +125,6 @@ class _Propose(Move):
         return x, log_ratios
 
     def without_resampling(self, log_weights: Tensor) -> Generation:
-        particles, log_ratios = self(places := identity_ancestors(log_weights))
-        return particles, log_weights + log_ratios, places
+        ancestors = identity_ancestors(log_weights)
+        particles, log_ratios = self(ancestors)
+        return particles, log_weights + log_ratios, ancestors

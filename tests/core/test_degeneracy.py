@@ -1,4 +1,4 @@
-"""A run that fails gives one warning, with the step and the way out. A healthy one gives none."""
+"""A run that fails gives one warning, with the step and the remedy. A healthy one gives none."""
 
 import pytest
 import torch
@@ -68,7 +68,7 @@ def test_independent_resampling_loses_the_track(compile, replayed):
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_it_loses_the_track_under_a_blunt_sensor(compile):
+def test_it_loses_the_track_under_a_noisy_sensor(compile):
     pf = BootstrapFilter(exact.Level(1.0, 0.1, 1.0), 100, resampler="independent", compile=compile)
     with pytest.warns(DegeneracyWarning, match="lost the track"):
         pf.run(torch.tensor([0.0] * 5 + [40.0] * 15))
@@ -114,7 +114,7 @@ def test_one_hopeless_series_leaves_a_rejection_batch_running():
     model = model_with(likelihood=lambda x, step: Uniform(x - 2, x + 2))
     y = repeated(exact.SERIES, 2).clone()
     y[2, 1] = 99
-    with pytest.warns(DegeneracyWarning, match="1 of 2 batch members, first at step 2"):
+    with pytest.warns(DegeneracyWarning, match="1 of 2 batch elements, first at step 2"):
         result = torchsmc.RejectionFilter(model, 20, -1.38, max_attempts=100).run(y)
     assert result.log_likelihood.isfinite().tolist() == [True, False]
     assert result.mean[:, 0].isfinite().all() and result.mean[2:, 1].isnan().all()

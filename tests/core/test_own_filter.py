@@ -25,7 +25,7 @@ def filter_of(propose, **options):
 @pytest.mark.usefixtures("replayed")
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("resampler", exact.RESAMPLERS)
-def test_matches_kalman_with_gaps(resampler, compile):
+def test_matches_kalman_with_missing_data(resampler, compile):
     size, bias = (60, 2 / 60) if resampler == "independent" else (12, 0.0)
     pf = WideFilter(Level(), size, resampler=resampler, compile=compile)
     exact.assert_matches_kalman(pf, grid.Y, copies=400 if bias else 4000, bias=bias)
@@ -68,7 +68,7 @@ def test_a_lookahead_and_draws_of_its_own(resampler):
     [
         (lambda stage: stage.draw(stage.prior()), "must return a pair"),
         (lambda stage: (stage.prior().sample(), torch.zeros(())), "particles of shape"),
-        (lambda stage: (stage.draw(stage.prior()), torch.zeros(5, 1)), "a log ratio for each"),
+        (lambda stage: (stage.draw(stage.prior()), torch.zeros(5, 1)), "log weight for each"),
         (lambda stage: (stage.draw(Normal(torch.nan, 1.0)), torch.zeros(())), "propose produced"),
     ],
 )

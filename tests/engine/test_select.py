@@ -55,7 +55,7 @@ def test_a_fallback_gives_one_warning(way, reason):
 
 
 @pytest.mark.parametrize("way", ["run", "online"])
-def test_a_fault_of_the_model_comes_with_no_word_of_compiling(way):
+def test_an_error_in_the_model_gives_no_compile_warning(way):
     model = model_with(transition=lambda x, step: Normal(x + 1 / (step.t - 4), 1.0))
     with pytest.raises(ZeroDivisionError):
         WAYS[way](lambda _: BootstrapFilter(model, 10, compile=True))
@@ -119,7 +119,7 @@ def test_a_table_that_every_sub_step_reads_is_kept_once(view):
     torch.testing.assert_close(compiled.mean, eager.mean)
 
 
-def test_live_data_see_one_set_of_parameters_on_a_cpu_under_any_default_device():
+def test_an_online_filter_sees_one_set_of_parameters_under_any_default_device():
     setting, y = {"level": 1.0}, torch.tensor([0.0, 0.0, NAN, 0.0])
     zero = torch.zeros(1)
     model = model_with(transition=lambda x, step: 0 * x + setting["level"] + zero[0])
@@ -132,7 +132,7 @@ def test_live_data_see_one_set_of_parameters_on_a_cpu_under_any_default_device()
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_a_collapse_under_log_likelihood_is_told_once(compile):
+def test_a_collapse_under_log_likelihood_warns_once(compile):
     pf = BootstrapFilter(exact.Level(sensor=0.05), 500, compile=compile)
     with pytest.warns(torchsmc.DegeneracyWarning, match="collapsed .* at step 2") as caught:
         pf.log_likelihood([0.1, 0.3, 30.0, -30.0])
@@ -175,7 +175,7 @@ def test_a_state_that_float32_cannot_hold(start, change, is_lost, compile):
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_a_live_filter_tells_of_a_clock_that_float32_rounds(compile):
+def test_an_online_filter_warns_of_a_time_input_that_float32_rounds(compile):
     model = model_with(transition=lambda x, step: Normal(x, 1 + 0 * step.inputs))
     pf = BootstrapFilter(model, 10, compile=compile).online()
     with pytest.warns(UserWarning, match="cannot resolve the changes in inputs") as caught:

@@ -145,7 +145,7 @@ def test_the_gradient_where_blocks_do_not_interact(resampler, size, simulated):
 
 @either_way
 @pytest.mark.parametrize("resampler", ["systematic", "independent"])
-def test_an_impossible_block_ends_only_its_member(resampler, compile):
+def test_an_impossible_block_ends_only_its_batch_element(resampler, compile):
     model = ring_with(likelihood=lambda x, step: Independent(Uniform(x - 3, x + 3), 1))
     y = exact.repeated(SERIES, 2).clone()
     y[1, 0, 1] = 100.0
@@ -160,7 +160,7 @@ def test_an_impossible_block_ends_only_its_member(resampler, compile):
 @pytest.mark.parametrize(
     ("resampler", "words"), [("systematic", "collapsed"), ("independent", "lost the track")]
 )
-def test_an_outlier_in_one_block_is_told(resampler, words, compile):
+def test_an_outlier_in_one_block_warns(resampler, words, compile):
     y = SERIES.clone()
     y[2, 1] = 300.0
     with pytest.warns(DegeneracyWarning, match=f"{words}.* at step 2"):
@@ -253,7 +253,7 @@ def test_a_collapse_points_here_if_the_dimension_is_the_cause(kind, units, outli
     assert ("BlockFilter" in str(said[0].message)) == is_the_cause
 
 
-def test_an_outlier_among_many_blunt_sensors_is_not_laid_to_the_dimension():
+def test_an_outlier_among_many_noisy_sensors_is_not_blamed_on_the_dimension():
     model = ring_with(likelihood=lambda x, step: Independent(Normal(x, 30.0), 1))
     model.noise = torch.ones(20)
     y = torch.zeros(8, 20)
@@ -281,7 +281,7 @@ def test_plots_and_pyro_take_it():
 
 
 @either_way
-def test_pyro_laws_with_a_mask_in_float64(compile):
+def test_pyro_distributions_with_a_mask_in_float64(compile):
     import pyro.distributions as dist
 
     model, y = Ring().double(), SERIES.double()

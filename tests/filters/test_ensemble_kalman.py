@@ -27,7 +27,7 @@ from torchsmc.pyro import ParticleHMM
 
 
 class Units(torchsmc.StateSpaceModel):
-    """Copies of `Level` that never meet, as one state."""
+    """Copies of `Level` that are independent, as one state."""
 
     def __init__(self, units):
         super().__init__()
@@ -70,7 +70,7 @@ def test_with_no_motion_noise_five_members_are_exactly_kalman(inflation):
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_a_batch_with_its_own_gaps_matches_kalman(compile):
+def test_a_batch_with_its_own_missing_data_matches_kalman(compile):
     model, whole, inputs = exact.skewed()
     y = torch.stack([whole, exact.skewed(gaps=True)[1]], 1)
     truth = model.kalman_filter(y, inputs=inputs)
@@ -235,7 +235,7 @@ def test_it_has_no_paths_and_no_islands():
         ({"transition": lambda x, step: VonMises(x, 1.0)}, "periodic"),
     ],
 )
-def test_a_model_that_does_not_fit_is_told_why(methods, words):
+def test_a_model_that_does_not_fit_raises_with_the_reason(methods, words):
     y = torch.full((3, 2), 0.5 if words == "covariance" else 0.0)
     with pytest.raises(ModelError, match=words):
         EnsembleKalmanFilter(exact.model_with(**methods), 10).run(y)

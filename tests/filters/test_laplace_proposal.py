@@ -22,7 +22,7 @@ def automatic(model, size, kind=GuidedFilter, **options):
 @both_paths
 @pytest.mark.parametrize("kind", [GuidedFilter, AuxiliaryFilter])
 @pytest.mark.parametrize("resampler", ["systematic", "branching", "independent_weighted"])
-def test_against_kalman_with_gaps(kind, resampler, compile):
+def test_against_kalman_with_missing_data(kind, resampler, compile):
     model, y, inputs = exact.skewed(gaps=True)
     pf = automatic(model, 6, kind, resampler=resampler, compile=compile)
     assert_matches_kalman(pf, y, inputs)
@@ -154,7 +154,7 @@ def test_no_weight_exceeds_a_bound():
 
 
 @both_paths
-def test_dict_states_and_parts_that_move_blind(compile):
+def test_dict_states_and_parts_that_move_by_the_transition(compile):
     y, level = exact.SERIES, exact.Level(sensor=0.05)
     truth = level.kalman_filter(y)
     result = automatic(exact.Split(sensor=0.05), 20, compile=compile).run(repeated(y, 500))

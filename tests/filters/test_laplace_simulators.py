@@ -36,7 +36,7 @@ WAYS = {
         .sum(-1)
     ),
     "substeps": lambda x: 0.8 * x + torch.randn(4, *x.shape).sum(0) / 2,
-    "and_a_law": lambda x: Normal(0.8 * x + 0.6 * torch.randn_like(x), 0.8),
+    "and_a_distribution": lambda x: Normal(0.8 * x + 0.6 * torch.randn_like(x), 0.8),
     "pyro": lambda x: 0.8 * x + pyro.sample("e", pyro.distributions.Normal(0 * x, 1.0)),
 }
 
@@ -49,8 +49,8 @@ def level(move, sensor=0.05):
 
 @both_paths
 @pytest.mark.parametrize("way", WAYS)
-def test_each_way_to_draw_is_aimed_and_unbiased(way, compile):
-    """Four particles, as many as the substeps. Blind, the error would be in the hundreds."""
+def test_each_way_to_draw_is_guided_and_unbiased(way, compile):
+    """Four particles, as many as the substeps. Unguided, the error would be in the hundreds."""
     pf = GuidedFilter(level(WAYS[way]), 4, proposal="auto", compile=compile)
     y = exact.SERIES[:4]
     errors = pf.log_likelihood(repeated(y, 300)) - pf.model.kalman_filter(y).log_likelihood
@@ -62,7 +62,7 @@ def test_each_way_to_draw_is_aimed_and_unbiased(way, compile):
 @pytest.mark.parametrize(
     ("kind", "resampler"), [(GuidedFilter, "independent_weighted"), (AuxiliaryFilter, "systematic")]
 )
-def test_vectors_with_gaps_and_inputs(kind, resampler, compile):
+def test_vectors_with_missing_data_and_inputs(kind, resampler, compile):
     model, y, inputs = exact.skewed(gaps=True)
     simulator = exact.model_with(
         initial=model.initial,
@@ -97,7 +97,7 @@ def follows(x):
         lambda x: (x + 2 * torch.randn_like(x)).round(),
     ],
 )
-def test_other_draws_and_bends_leave_it_unbiased(move, compile):
+def test_other_draws_and_nonlinearities_leave_it_unbiased(move, compile):
     model = exact.model_with(initial=lambda: torch.tensor(1.0), transition=lambda x, step: move(x))
     model.sensor = 0.3
     evidence, mean = by_simulation(move, 1.8, 0.3)
@@ -110,13 +110,13 @@ def test_other_draws_and_bends_leave_it_unbiased(move, compile):
     assert_mean(ratio * (means - mean), 0.0, bias=0.002)
 
 
-def test_a_regime_that_is_drawn_first_is_kept_while_aiming():
+def test_a_regime_that_is_drawn_first_is_kept_while_guiding():
     jumping = level(lambda x: x + 2 * Bernoulli(0.5 + 0 * x).sample() + 3 * torch.randn_like(x))
     pf = GuidedFilter(jumping, 500, proposal="auto", ess_threshold=1.0)
     assert pf.run(exact.SERIES).ess.min() > 350  # Drawn anew, half would miss.
 
 
-def test_a_dict_with_simulated_parts_and_a_law():
+def test_a_dict_with_simulated_parts_and_a_distribution():
     model = exact.model_with(
         initial=lambda: {"a": Normal(0.0, 0.6), "b": Normal(0.0, 0.8), "age": torch.tensor(0)},
         transition=lambda x, step: {
@@ -152,10 +152,10 @@ def test_the_gradient(method):
         lambda x: Bernoulli(logits=x),
     ],
 )
-def test_with_nothing_to_aim_it_says_so_once(move):
+def test_with_nothing_to_guide_it_says_so_once(move):
     pf = GuidedFilter(level(move, sensor=1.0), 50, proposal="auto")
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
         state = pf.step(pf.run(exact.SERIES).state, 0.5)
-    assert sum("move blind" in str(warning.message) for warning in heard) == 1
+    assert sum("nothing to guide" in str(warning.message) for warning in heard) == 1
     assert state.log_likelihood.isfinite()

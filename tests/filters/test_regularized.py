@@ -38,7 +38,7 @@ def test_a_positive_parameter_beside_a_count(resampler):
 
 
 def test_the_kernel_keeps_the_mean_and_the_covariance():
-    """Every law here is Gaussian, so even the widest kernel changes nothing but by 1 / N."""
+    """Every distribution is Gaussian, so even the widest kernel changes nothing but by 1 / N."""
     model, y, inputs = exact.skewed(gaps=True)
     truth = model.kalman_filter(y, inputs=inputs)
     pf = RegularizedFilter(model, 2000, bandwidth=0.9, ess_threshold=1.0)

@@ -55,7 +55,7 @@ def test_under_a_sampler(compile):
 
 
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter, AuxiliaryFilter])
-def test_a_model_without_the_exact_laws(kind):
+def test_a_model_without_the_exact_distributions(kind):
     with pytest.raises(torchsmc.ModelError, match=r'predictive.*optimal_proposal.*proposal="auto"'):
         kind(Level(), 10, **SWAP)
 

@@ -14,7 +14,7 @@ from tests import exact
 from tests.exact import assert_mean, repeated
 from torchsmc import BootstrapFilter, IndependentResampler, importance_resample
 from torchsmc.models import ARCH
-from torchsmc.resampling import independent
+from torchsmc.resampling import independent_selector
 from torchsmc.resampling.recycling import recycled_log_weights
 
 
@@ -36,8 +36,8 @@ def test_the_likelihood_found_by_enumeration(resampler, threshold, expected, dev
 
 
 @pytest.mark.parametrize("rows", [1, 3])
-def test_blocks_keep_the_estimate_unbiased(rows, monkeypatch):
-    monkeypatch.setattr(independent.IndependentSelector, "block_size", lambda *_: rows)
+def test_chunks_keep_the_estimate_unbiased(rows, monkeypatch):
+    monkeypatch.setattr(independent_selector.IndependentSelector, "block_size", lambda *_: rows)
     pf = BootstrapFilter(exact.Level(), 7, resampler="independent_weighted")
     exact.assert_matches_kalman(pf, exact.SERIES, copies=4000)
 
@@ -101,7 +101,7 @@ def test_the_variance_of_sir_is_that_of_i_sir_plus_that_of_is():
 
 @pytest.fixture
 def common():
-    """One set of five particles, in each of many batch members."""
+    """One set of five particles, in each of many batch elements."""
     model, copies = ARCH(3.0, 0.75, 1.0), 60_000
     state = BootstrapFilter(model, 5).init(1.0)
     return model, lambda pf: pf.step(state, torch.full((copies,), 2.0))
@@ -115,7 +115,7 @@ def test_the_variance_of_sir_is_that_of_fa_plus_that_of_is(common):
     assert_variances_add(other, adapted.mean, 4 / 5, weighted.mean)
 
 
-def test_i_sir_with_the_optimal_proposal_has_the_law_of_fa_apf(common):
+def test_i_sir_with_the_optimal_proposal_has_the_distribution_of_fa_apf(common):
     model, step = common
     first = step(torchsmc.GuidedFilter(model, 5, resampler="independent"))
     second = step(torchsmc.FullyAdaptedFilter(model, 5, resampler="multinomial"))
@@ -125,7 +125,7 @@ def test_i_sir_with_the_optimal_proposal_has_the_law_of_fa_apf(common):
 
 
 def test_the_fully_adapted_filter_takes_the_short_cut(monkeypatch):
-    monkeypatch.setattr(independent, "draw_rows", None)
+    monkeypatch.setattr(independent_selector, "draw_rows", None)
     pf = torchsmc.FullyAdaptedFilter(ARCH(1, 0.1, 3), 10**6, resampler="independent")
     assert pf.run([0.5, 1.0]).ess[-1] == pytest.approx(10**6, rel=1e-3)
 

@@ -1,4 +1,4 @@
-"""The back end whose time loop is Python's. It is the reference for the other."""
+"""The eager back end, whose time loop is in Python. It is the reference for the others."""
 
 import math
 from functools import partial
@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Task
 from ..core.move import Mover, RunContext
-from ..core.step import Carry, StepReport, absorb
+from ..core.step import Carry, StepReport, filter_step
 from ..data.series import Observation, Series, Step
 from ..resampling.base import ALWAYS, NEVER, ResamplingPolicy
 from ..tensors.context import is_host
@@ -18,16 +18,18 @@ from ..tensors.torch_compat import has_values
 from ..tensors.weights import effective_sample_size
 from .inductor.runner import Compiler
 
-_MOST_STEPS, _MOST_NUMBERS = 512, 2**22  # In one stretch, whose reports are held together.
+# Limits on one chunk of steps, whose reports are all held in memory together.
+_MAX_CHUNK_STEPS = 512
+_MAX_CHUNK_NUMEL = 2**22
 
 
 class EagerBackend:
-    """Calls `absorb` for each row.
+    """The `Backend` that calls `filter_step` for each row.
 
     Args:
-        task: The steps.
-        compiler: If it is given, Inductor compiles each step, or the blocks of one.
-        mover: If it is given, it moves the particles whose ancestors PyTorch has chosen.
+        task: The steps to run.
+        compiler: If given, Inductor compiles each whole step, or else the chunks of work within it.
+        mover: If given, it moves the particles after PyTorch has chosen their ancestors.
     """
 
     def __init__(
@@ -37,11 +39,10 @@ class EagerBackend:
         if compiler or mover or config.selector.group is not None:
             task.model.may_look = False
         self._task = task
-        self._engine = RunContext(
-            config, task.model, compiler or Compiler(None, signature.batch, 0), mover
-        )
+        self._compiler = compiler or Compiler(None, signature.batch, 0)
+        self._context = RunContext(config, task.model, self._compiler, mover)
         self._shape = (config.size, *signature.batch)
-        # A lone filter on a CPU can read its decision for nothing, and skip the resampling.
+        # An unbatched filter on a CPU can read its ESS cheaply, and skip needless resampling.
         self._host_decides = (
             0 < config.policy.threshold < 1
             and config.selector.decides_on_weights
@@ -60,7 +61,7 @@ class EagerBackend:
         """See `Backend`."""
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
-        self._carry = self._carried(particles, log_weights)
+        self._carry = self._make_carry(particles, log_weights)
         signature = self._task.model.signature
         if signature.blocks is not None and torch.is_grad_enabled():
             scores = log_weights.new_zeros(*self._shape, len(signature.blocks.lists))
@@ -70,12 +71,12 @@ class EagerBackend:
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
         """See `Backend`."""
-        longest = max(1, min(_MOST_STEPS, _MOST_NUMBERS // math.prod(self._shape)))
-        rows = _alike(series, rows[:longest])
+        longest = max(1, min(_MAX_CHUNK_STEPS, _MAX_CHUNK_NUMEL // math.prod(self._shape)))
+        rows = _leading_similar_rows(series, rows[:longest])
         done = None
         if self._is_one_graph():
-            done = self._engine.compiler.scan(self._steps, self._carry, *series.stacked_rows(rows))
-        self._carry, reports = done or self._one_by_one(series, rows, accumulator)
+            done = self._compiler.scan(self._steps, self._carry, *series.stacked_rows(rows))
+        self._carry, reports = done or self._run_step_by_step(series, rows, accumulator)
         return rows, accumulator.add_steps(series.data.start + rows.start, reports)
 
     def latest(self) -> tuple[State, Tensor]:
@@ -85,20 +86,22 @@ class EagerBackend:
     def _step(
         self, policy: ResamplingPolicy, carry: Carry, y: Observation, step: Step
     ) -> tuple[Carry, StepReport]:
-        generation, report = absorb(self._engine, policy, carry, y, step, self._bounds_ess)
+        generation, report = filter_step(self._context, policy, carry, y, step, self._bounds_ess)
         particles, log_weights, _ = generation
         if self._task.summary is not None:
             report = self._task.summary(self._task.model, generation, y, step) | report
         if "ess" not in report:
             report["ess"] = effective_sample_size(log_weights.detach())
-        carry = self._carried(particles, log_weights, report["ess"])
+        carry = self._make_carry(particles, log_weights, report["ess"])
         return carry._replace(scores=report.pop("scores", None)), report
 
-    def _carried(self, particles: State, log_weights: Tensor, ess: Tensor | None = None) -> Carry:
+    def _make_carry(
+        self, particles: State, log_weights: Tensor, ess: Tensor | None = None
+    ) -> Carry:
         due = self._task.config.policy.due(log_weights, ess) if self._host_decides else None
         return Carry(particles, log_weights, due)
 
-    def _one_by_one(
+    def _run_step_by_step(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[Carry, StepReport]:
         carry = self._carry
@@ -107,17 +110,18 @@ class EagerBackend:
             for row in rows:
                 carry, report = self._steps[bool(carry.due)](carry, *series[row])
                 reports.append(report)
-        except Exception as error:  # It is raised again, unless an earlier NaN explains it better.
+        except Exception as error:  # Re-raised, unless an earlier NaN is the likely cause.
             first = series.data.start + rows.start
             if reports:
-                accumulator.add_steps(first, _stacked(reports))
-            accumulator.blame(first + len(reports), self._task.model.check_values)
+                accumulator.add_steps(first, _stack_reports(reports))
+            accumulator.raise_if_nan(first + len(reports), self._task.model.check_values)
             error.add_note(f"The filter was at step {first + len(reports)}.")
             raise
-        return carry, _stacked(reports)
+        return carry, _stack_reports(reports)
 
     def _is_one_graph(self) -> bool:
-        if not self._engine.compiler.enabled or self._carry.particles is None:
+        """Whether the next steps are each compiled whole, as one graph."""
+        if not self._compiler.enabled or self._carry.particles is None:
             return False
         config, signature = self._task.config, self._task.model.signature
         grad = torch.is_grad_enabled() and signature.differentiable
@@ -125,18 +129,17 @@ class EagerBackend:
         return config.selector.is_one_graph(self._shape, width, config.policy, grad)
 
 
-def _alike(series: Series, rows: range) -> range:
-    """The first of `rows` that one program can filter: the same gaps, and step 0 on its own."""
+def _leading_similar_rows(series: Series, rows: range) -> range:
+    """Return the leading `rows` with the same missingness. Step 0 is always on its own."""
     if series.data.start + rows.start == 0:
         return rows[:1]
-    gaps = series.missingness[rows.start]
-    return range(
-        rows.start, next((x for x in rows if series.missingness[x] is not gaps), rows.stop)
-    )
+    missingness = series.missingness[rows.start]
+    stop = next((row for row in rows if series.missingness[row] is not missingness), rows.stop)
+    return range(rows.start, stop)
 
 
-def _stacked(reports: list[StepReport]) -> StepReport:
-    """Steps need not leave the same witnesses. One that is missing saw nothing."""
+def _stack_reports(reports: list[StepReport]) -> StepReport:
+    """Stack the reports of steps. A check that a step did not make counts as passed."""
     known = {
         key: check_value for report in reports for key, check_value in report["witnesses"].items()
     }

@@ -1,1 +1,1 @@
-"""The generic SMC step, which every filter configures and every back end runs."""
+"""The generic SMC step and time loop, which every filter configures and every back end runs."""

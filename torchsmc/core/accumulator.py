@@ -1,4 +1,4 @@
-"""Keeps the log-likelihood of a run, and what went wrong in it."""
+"""Sums a run's log-likelihood, and turns its failed checks into errors and warnings."""
 
 import math
 from collections.abc import Hashable
@@ -16,9 +16,9 @@ from ..tensors.torch_compat import has_values
 from ..tensors.weights import NEG_INF, gradient_only
 from .degeneracy import (
     COLLAPSED,
-    CROWDED,
+    HIGH_DIMENSION,
     LOST_TRACK,
-    MANY_DIMENSIONS,
+    MIN_HIGH_DIMENSION,
     MIN_PARTICLES_TO_WARN,
     STUCK,
     VANISHED,
@@ -27,59 +27,66 @@ from .degeneracy import (
 from .step import StepReport
 
 COLLAPSED_ESS = 1.001
-"""An ESS below this is one particle."""
+"""An ESS below this means that one particle has all the weight."""
 
-_UNBOUNDED = " unbounded"
-_ALARMS = (VANISHED, COLLAPSED, LOST_TRACK, STUCK, CROWDED)
+_INFINITE_WEIGHT = " unbounded"
+_DEGENERACIES = (VANISHED, COLLAPSED, LOST_TRACK, STUCK, HIGH_DIMENSION)
 _ESTIMATES = ("mean", "variance", "covariance", "quantiles", "expectations")
 
 
 class InvalidOperation(NamedTuple):
-    """The key of a witness that is NaN where compiled code did what PyTorch would raise on.
+    """An operation of compiled code on which eager PyTorch would have raised.
+
+    Compiled code cannot raise, so it stores a NaN check value under this key instead.
 
     Attributes:
-        method: The model's method that did it.
-        error: The class that PyTorch raises.
-        words: What it was.
+        method: The model's method that holds the operation.
+        error: The class of exception that PyTorch raises.
+        description: What was wrong, for the message.
     """
 
     method: str | None
     error: type[Exception]
     description: str
 
-    def raised(self, t: int) -> Exception:
-        """The error for step `t`."""
+    def error_at(self, t: int) -> Exception:
+        """Return the exception to raise for a failure at step `t`."""
         kind = _InvalidValue if self.error is RuntimeError else self.error
         return kind(f"{self.method or 'the model'} has {self.description} at step {t}")
 
     @property
-    def is_of_parameters(self) -> bool:
-        """Whether other parameters could cure it, so that a sampler only rejects the point."""
+    def depends_on_parameters(self) -> bool:
+        """Whether other parameters could avoid the error. If so, a sampler rejects the point."""
         return issubclass(self.error, RuntimeError) and "index" not in self.description
 
 
 class _InvalidValue(ModelError, RuntimeError):
-    """Eagerly it is the one if a distribution was made, and the other if not."""
+    """An invalid value in compiled code, which is caught as either of the eager errors.
+
+    An eager run raises `ModelError` if the value went into a distribution, else `RuntimeError`.
+    """
 
 
 ErrorSource = str | RangeCheck | InvalidOperation
-"""What a witness is of: a method that may give NaN, a parameter's range, or an operation."""
+"""The key of a check: a method that may give NaN, a parameter's range, or an operation."""
 
 
 class LikelihoodAccumulator:
-    """Turns the reports of steps into a running total, and their faults into flags.
+    """Sums the log-likelihood increments of a run, and records which checks failed at which step.
 
-    On a CPU the flags are read at once. On an accelerator they wait for `close`.
+    On a CPU a failure is read at once. On an accelerator, reading would synchronise the device, so
+    it waits for `close`.
 
     Args:
         total: The log-likelihood so far, of shape `batch`.
         num_particles: N.
-        strict: If false, a NaN only makes its batch member impossible, as does a parameter that is
-            out of range from the start, and nothing is said of degeneracy.
-        dimension: How many observed coordinates of the state one weight answers for.
+        strict: If false, a NaN gives its batch element a log-likelihood of -inf instead of raising,
+            as does a parameter that is out of range from the start. Degeneracy then gives no
+            warning.
+        dimension: How many observed coordinates of the state one weight depends on.
 
     Attributes:
-        alarms: The first step of each kind of failure that is no error.
+        first_steps: For each kind of failure that only warns, the step at which it first occurred.
     """
 
     def __init__(
@@ -90,69 +97,54 @@ class LikelihoodAccumulator:
         self.strict = strict
         self.dimension = dimension
         self._unread: list[tuple[int, list[ErrorSource], Tensor]] = []
-        self.alarms: dict[Hashable, int] = {}
+        self.first_steps: dict[Hashable, int] = {}
 
     def add_steps(self, t: int, reports: StepReport) -> StepReport:
-        """Take in the stacked reports of the steps from `t`; return them as users see them."""
-        increments, check_values = reports.pop("increment"), reports.pop("witnesses")
-        lost = check_values.pop(LOST_TRACK, None)
-        if lost is None and self._is_healthy(increments, check_values, reports.get("ess")):
+        """Add the stacked reports of the steps from `t` on, and return them as users see them."""
+        increments = reports.pop("increment")
+        check_values = reports.pop("witnesses")
+        lost_track = check_values.pop(LOST_TRACK, None)
+        ess = reports.get("ess")
+        if lost_track is None and self._is_healthy(increments, check_values, ess):
             return reports | {"increment": self._add(increments.to(self.total.dtype))}
-        faults = {key: check_failed(key, check_value) for key, check_value in check_values.items()}
-        faults[_UNBOUNDED] = ~(increments < torch.inf)
-        ended = increments == NEG_INF
-        if not self.strict:
-            early = pad_right(torch.arange(t, t + len(ended), device=ended.device) < 2, ended.dim())
-            for key, fault in faults.items():
-                ended = ended | (fault & early if isinstance(key, RangeCheck) else fault)
-        over = torch.cat([(self.total == NEG_INF)[None], ended]).cumsum(0) > 0
-        dead_before, dead = over[:-1], over[1:]
 
-        increments = self._add(torch.where(dead, NEG_INF, increments.to(self.total.dtype)))
-        if not self.strict:
-            faults = {
-                key: fault & ~dead for key, fault in faults.items() if isinstance(key, RangeCheck)
-            }
-            for key, check_value in check_values.items():
-                if isinstance(key, InvalidOperation) and not key.is_of_parameters:
-                    faults[key] = check_value.isnan()
+        failures = {key: check_failed(key, value) for key, value in check_values.items()}
+        failures[_INFINITE_WEIGHT] = ~(increments < torch.inf)
+        failed_before, failed = self._failed_elements(t, increments, failures)
+        increments = self._add(torch.where(failed, NEG_INF, increments.to(self.total.dtype)))
+        if self.strict:
+            failures[VANISHED] = failed
+            failures |= self._degeneracies(ess, lost_track)
         else:
-            faults[VANISHED] = dead
-            if "ess" in reports and self.num_particles >= MIN_PARTICLES_TO_WARN:
-                faults[COLLAPSED] = reports["ess"] < COLLAPSED_ESS
-            if lost is not None and self.num_particles >= MIN_PARTICLES_TO_WARN:
-                faults[LOST_TRACK] = lost > 0
-            if "ess" in reports and self.dimension >= MANY_DIMENSIONS:
-                is_thin = (reports["ess"] < self.num_particles / 10) | faults.get(LOST_TRACK, False)
-                faults[CROWDED] = is_thin & (2 * is_thin.sum(0) >= len(is_thin))
-        self._flag(t, {key: fault & ~dead_before for key, fault in faults.items()})
-        return mask_failed_elements(reports, dead) | {"increment": increments}
+            failures = _non_strict_failures(failures, check_values, failed)
+        self._record_failures(t, {key: mask & ~failed_before for key, mask in failures.items()})
+        return mask_failed_elements(reports, failed) | {"increment": increments}
 
     def add_gradient(self, terms: Tensor) -> None:
-        """Give the total the gradient of `terms`, and leave its value."""
+        """Add the gradient of `terms` to the total, without changing its value."""
         self.total = self.total + gradient_only(terms)
 
-    def note_stuck(self, t: int, stuck: Tensor) -> None:
-        """Take in which members have a part of the state stuck at step `t`."""
-        self._flag(t, {STUCK: (stuck & (self.total > NEG_INF))[None]})
+    def record_stuck(self, t: int, stuck: Tensor) -> None:
+        """Record the batch elements whose noise-free state has degenerated at step `t`."""
+        self._record_failures(t, {STUCK: (stuck & (self.total > NEG_INF))[None]})
 
-    def blame(self, t: int, check_values: CheckValues) -> None:
-        """Raise for the first NaN so far, if there is one, up to the unfinished step `t`."""
-        self._read()
+    def raise_if_nan(self, t: int, check_values: CheckValues) -> None:
+        """Raise for the first NaN so far, if any, including those of the unfinished step `t`."""
+        self._read_failures()
         for key, check_value in check_values.items():
             is_method = not isinstance(key, RangeCheck) and key != LOST_TRACK
             if self.strict and is_method and has_values(check_value) and check_value.isnan().any():
-                raise key.raised(t) if isinstance(key, InvalidOperation) else nan_error(key, t)
+                raise key.error_at(t) if isinstance(key, InvalidOperation) else nan_error(key, t)
 
     def close(self, said: set[object] | None = None) -> None:
-        """Raise for the first NaN, and warn of the alarms whose kinds are not among `said`."""
-        self._read()
-        warn_of_degeneracy(self.alarms, self.total, set() if said is None else said)
+        """Raise for the first NaN, and warn of each kind of failure that is not in `said`."""
+        self._read_failures()
+        warn_of_degeneracy(self.first_steps, self.total, set() if said is None else said)
 
     def _is_healthy(
         self, increments: Tensor, check_values: CheckValues, ess: Tensor | None
     ) -> bool:
-        """A quick look, where values can be read for nothing."""
+        """Whether no check failed. Always false off the CPU, where reading values is costly."""
         return (
             is_host(increments.device)
             and has_values(increments)
@@ -163,38 +155,93 @@ class LikelihoodAccumulator:
             and (ess is None or not self.strict or ess.min().item() >= COLLAPSED_ESS)
         )
 
+    def _failed_elements(
+        self, t: int, increments: Tensor, failures: dict[ErrorSource, Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return masks of the log-likelihoods that are -inf before, and after, each step."""
+        fails_now = increments == NEG_INF
+        if not self.strict:
+            steps = torch.arange(t, t + len(fails_now), device=fails_now.device)
+            is_start = pad_right(steps < 2, fails_now.dim())
+            for key, mask in failures.items():
+                fails_now = fails_now | (mask & is_start if isinstance(key, RangeCheck) else mask)
+        failed = torch.cat([(self.total == NEG_INF)[None], fails_now]).cumsum(0) > 0
+        return failed[:-1], failed[1:]
+
+    def _degeneracies(
+        self, ess: Tensor | None, lost_track: Tensor | None
+    ) -> dict[ErrorSource, Tensor]:
+        """Return a mask `(steps, *batch)` for each kind of weight degeneracy that is checked."""
+        masks: dict[ErrorSource, Tensor] = {}
+        if self.num_particles >= MIN_PARTICLES_TO_WARN:
+            if ess is not None:
+                masks[COLLAPSED] = ess < COLLAPSED_ESS
+            if lost_track is not None:
+                masks[LOST_TRACK] = lost_track > 0
+        if ess is not None and self.dimension >= MIN_HIGH_DIMENSION:
+            is_low = (ess < self.num_particles / 10) | masks.get(LOST_TRACK, False)
+            is_mostly_low = 2 * is_low.sum(0) >= len(is_low)
+            masks[HIGH_DIMENSION] = is_low & is_mostly_low
+        return masks
+
     def _add(self, increments: Tensor) -> Tensor:
         # One sum from left to right, so that how the series is split does not change the rounding.
         self.total = torch.cat([self.total[None], increments]).cumsum(0)[-1]
         return increments
 
-    def _flag(self, t: int, faults: dict[ErrorSource, Tensor]) -> None:
-        if faults:
-            flags = torch.stack(list(faults.values()), 1)
-            self._unread.append((t, list(faults), flags.reshape(*flags.shape[:2], -1).any(-1)))
-            if is_host(flags.device):
-                self._read()
+    def _record_failures(self, t: int, failures: dict[ErrorSource, Tensor]) -> None:
+        """Queue masks `(steps, *batch)` of the failures in the steps from `t` on."""
+        if not failures:
+            return
+        flags = torch.stack(list(failures.values()), 1)
+        by_step_and_key = flags.reshape(*flags.shape[:2], -1).any(-1)
+        self._unread.append((t, list(failures), by_step_and_key))
+        if is_host(flags.device):
+            self._read_failures()
 
-    def _read(self) -> None:
+    def _read_failures(self) -> None:
+        """Read the queue: raise for the first error, and keep the first step of each warning."""
         unread, self._unread = self._unread, []
         for first, names, flags in unread:
-            for row, column in flags.nonzero().tolist() if has_values(flags) else ():
+            if not has_values(flags):
+                continue
+            for row, column in flags.nonzero().tolist():
                 name, t = names[column], first + row
-                if name == _UNBOUNDED:
+                if name == _INFINITE_WEIGHT:
                     raise ModelError(
                         f"a weight is infinite at step {t}: likelihood or transition gave an "
                         "infinite density, or proposal gave zero density to its own draw"
                     )
                 if isinstance(name, InvalidOperation):
-                    raise name.raised(t)
-                if not isinstance(name, RangeCheck) and name not in _ALARMS:
+                    raise name.error_at(t)
+                if not isinstance(name, RangeCheck) and name not in _DEGENERACIES:
                     raise nan_error(name, t)
-                self.alarms.setdefault(name, t)
+                self.first_steps.setdefault(name, t)
 
 
-def mask_failed_elements(reports: StepReport, dead: Tensor) -> StepReport:
-    """A dead member's particles run on, to keep the shapes. Their numbers mean nothing."""
-    if not reports or (is_host(dead.device) and has_values(dead) and not dead.any()):
+def _non_strict_failures(
+    failures: dict[ErrorSource, Tensor], check_values: CheckValues, failed: Tensor
+) -> dict[ErrorSource, Tensor]:
+    """Return the failures that a run reports even if it is not strict.
+
+    These are a range left in mid-run, and an invalid operation that no parameter could avoid.
+    """
+    kept: dict[ErrorSource, Tensor] = {
+        key: mask & ~failed for key, mask in failures.items() if isinstance(key, RangeCheck)
+    }
+    for key, value in check_values.items():
+        if isinstance(key, InvalidOperation) and not key.depends_on_parameters:
+            kept[key] = value.isnan()
+    return kept
+
+
+def mask_failed_elements(reports: StepReport, failed: Tensor) -> StepReport:
+    """Set the estimates to NaN, and the ESS and weights to zero, where `failed` is true.
+
+    A batch element whose weights are all zero keeps running, so that shapes stay fixed, but its
+    numbers mean nothing. `failed` has shape `(steps, *batch)`.
+    """
+    if not reports or (is_host(failed.device) and has_values(failed) and not failed.any()):
         return reports
 
     def fill(name: str, value: float, mask: Tensor) -> None:
@@ -204,7 +251,7 @@ def mask_failed_elements(reports: StepReport, dead: Tensor) -> StepReport:
             )
 
     for name in _ESTIMATES:
-        fill(name, torch.nan, dead[:, None] if name == "quantiles" else dead)
-    fill("ess", 0.0, dead)
-    fill("log_weights", NEG_INF, dead[:, None])
+        fill(name, torch.nan, failed[:, None] if name == "quantiles" else failed)
+    fill("ess", 0.0, failed)
+    fill("log_weights", NEG_INF, failed[:, None])
     return reports

@@ -1,4 +1,4 @@
-"""What a back end is asked to do, and the one interface through which it is driven."""
+"""The interface of a back end, and the description of the work that it is given."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -18,15 +18,15 @@ Parameters = dict[str, Tensor]
 
 
 class ParametricFilter(NamedTuple):
-    """A filter that is made from parameters, so that they can be inputs of its programs.
+    """A filter as a function of parameters, which become inputs of the compiled programs.
 
     Attributes:
-        build: From parameters to a recipe and its model. It is traced with each step.
-        parameters: An example.
-        others: Another, with other values.
-        evenly: Whether it is enough that the estimate of the likelihood be unbiased. The particles'
-            draws may then depend on each other, so that it varies less. It must then meet only
-            others of its kind in a Metropolis test.
+        build: Takes parameters, and returns a recipe and its model. It is traced with each step.
+        parameters: Example values to trace with.
+        other_parameters: A second example, with different values, to validate the trace.
+        rqmc: Whether to allow randomised quasi-Monte Carlo draws. They make the particles
+            dependent, and the likelihood estimate less variable but still unbiased. Both estimates
+            in a Metropolis-Hastings ratio must have the same setting.
     """
 
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]
@@ -36,16 +36,16 @@ class ParametricFilter(NamedTuple):
 
 
 class Task(NamedTuple):
-    """Steps to take.
+    """What a back end is asked to do: filter a series, and report on each step.
 
     Attributes:
-        plan: The filter.
-        model: Its model, with the layout that probing found.
+        config: The filter's configuration.
+        model: The model, bound to its signature.
         series: The data.
-        particles: Those before the first row, or None at step 0.
-        summary: What to report of each step, beside its increment.
-        is_live: Whether rows of any kind will follow the series, one at a time.
-        source: For a sweep of parameters, what to trace in place of the plan's recipe and model.
+        particles: The particles before the first row, or None at step 0.
+        summary: What to report of each step, besides its log-likelihood increment.
+        is_online: Whether more rows will follow one at a time, with any pattern of missing data.
+        parametric: For a prepared likelihood, what to trace instead of the recipe and the model.
     """
 
     config: FilterConfig
@@ -58,18 +58,19 @@ class Task(NamedTuple):
 
 
 class Backend(Protocol):
-    """Takes the steps of a `Task`. Use it under the model's `settings` and the run's stream."""
+    """Runs the steps of a `Task`. Use it under `model_context` and the run's random stream."""
 
     def load(self, particles: State, log_weights: Tensor | None) -> None:
-        """Stand at this generation. Before step 0 both are None."""
+        """Set the current particles and log weights. Before step 0 both are None."""
 
     def take(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
-        """Take as many rows as suits from the first of `rows`, and settle them.
+        """Filter one or more of the leading `rows`, and add their steps to `accumulator`.
 
-        Returns those, and their reports.
+        Returns:
+            The rows that were filtered, and their stacked reports.
         """
 
     def latest(self) -> tuple[State, Tensor]:
-        """The particles and log weights where it stands. Later steps leave them alone."""
+        """Return the current particles and log weights. Later steps do not overwrite them."""

@@ -1,7 +1,7 @@
-"""The step of a filter in blocks: move the whole state, then weight and resample each block alone.
+"""The block particle filter's step: move the whole state, then weight and resample each block.
 
-A resampler sees the blocks as one more batch dimension. The step ends with equal weights, so what
-it leaves is a plain sample of whole states, and nothing that follows needs to know of blocks.
+A resampler sees the B blocks as one more batch dimension. The step ends with equal weights, so its
+result is an ordinary sample of whole states, and later code need not know of blocks.
 """
 
 import math
@@ -21,14 +21,14 @@ from ..tensors.weights import NEG_INF, effective_sample_size, gradient_only, nor
 from .move import FilterMove, RunContext, StepData, move_particles
 
 
-class Resampled(NamedTuple):
-    """What a step in blocks gives.
+class BlockStepResult(NamedTuple):
+    """The result of one step of a block filter.
 
     Attributes:
-        particles: They have equal weights.
-        increments: Those of each block's log-likelihood, `(*batch, B)`.
-        ess: That of each block before it was resampled, `(*batch, B)`.
-        scores: Zeros `(N, *batch, B)` that carry the gradients of the picks, or None.
+        particles: The resampled particles, which have equal weights.
+        increments: Each block's log-likelihood increment, `(*batch, B)`.
+        ess: Each block's ESS before resampling, `(*batch, B)`.
+        scores: Zeros `(N, *batch, B)` that carry the gradient of resampling, or None.
     """
 
     particles: State
@@ -37,8 +37,10 @@ class Resampled(NamedTuple):
     scores: Tensor | None
 
 
-def step_in_blocks(context: RunContext, step_data: StepData, scores: Tensor | None) -> Resampled:
-    """Absorb the scene's observation, given the `scores` of the step before."""
+def step_in_blocks(
+    context: RunContext, step_data: StepData, scores: Tensor | None
+) -> BlockStepResult:
+    """Run one step of a block filter, given the `scores` of the previous step."""
     move = _BlockMove(context, step_data)
     blocks, selector = move.blocks, context.config.selector
     assert step_data.log_weights is not None
@@ -47,40 +49,48 @@ def step_in_blocks(context: RunContext, step_data: StepData, scores: Tensor | No
     )
     log_weights = log_weights if scores is None else log_weights + scores
 
-    # With nothing seen, resampling would only cut the ties between blocks.
+    # With no observation, resampling would only lose the dependence between blocks.
+    # Systematic resampling of equal weights keeps every particle where it is.
     scheme = systematic if step_data.y.missingness is Missingness.ALL else None
     if scheme is None and isinstance(selector, ClassicalSelector):
         scheme = selector.scheme
-    if scheme is None:  # The resampler makes the moves, and may leave uneven weights.
+    if scheme is None:  # The resampler makes the moves, and may leave unequal weights.
         choose = selector.start if step_data.particles is None else selector.advance
         parts, log_weights, _ = choose(log_weights, move, ALWAYS)
         particles = move.merge(parts)
     else:
-        particles, log_ratios = move.whole(step_data.particles, log_weights.shape[:-1])
+        particles, log_ratios = move.move_whole_states(step_data.particles, log_weights.shape[:-1])
         log_weights = log_weights + log_ratios
 
     log_weights, increments = normalise(log_weights)
-    is_alive = increments > NEG_INF
-    ess = effective_sample_size(log_weights.detach()).where(is_alive, 0.0)
-    log_weights = log_weights.where(is_alive, -math.log(len(log_weights)))
+    has_weight = increments > NEG_INF
+    ess = effective_sample_size(log_weights.detach()).where(has_weight, 0.0)
+    log_weights = log_weights.where(has_weight, -math.log(len(log_weights)))
     ancestors, _ = draw_ancestors(scheme or systematic, log_weights.detach())
     if scores is not None and not context.config.variational:
         scores = gradient_only(log_weights.gather(0, ancestors))
     if step_data.y.seen is not None:
         is_seen = seen_blocks(context.model.signature, step_data.y.seen)
-        increments = increments.where(is_seen | ~is_alive, gradient_only(increments))
-    return Resampled(blocks.take(particles, ancestors), increments, ess, scores)
+        increments = increments.where(is_seen | ~has_weight, gradient_only(increments))
+    return BlockStepResult(blocks.take(particles, ancestors), increments, ess, scores)
 
 
 def seen_blocks(signature: ModelSignature, seen: Tensor) -> Tensor:
-    """Which blocks have any of their observation. The increments of others are only rounding."""
+    """Return a mask `(*batch, B)` of the blocks with any observed value.
+
+    The increment of any other block is only rounding error.
+    """
     assert signature.blocks is not None
     by_unit = seen[..., None, :].flatten(-1 - len(signature.observation_shape), -2).sum(-2)
     return signature.blocks.sum_by_block(by_unit) > 0
 
 
 class _BlockMove(FilterMove):
-    """Takes ancestors `(*any, *batch, B)`, and gives parts `(*any, *batch, B, *event, M)`."""
+    """A move in which each block has its own ancestor.
+
+    It takes ancestors `(*any, *batch, B)`, and returns the state split into blocks of M units,
+    `(*any, *batch, B, *event, M)`.
+    """
 
     in_blocks = True
 
@@ -97,32 +107,35 @@ class _BlockMove(FilterMove):
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         signature, shape = self.context.model.signature, ancestors.shape[:-1]
         lead = len(shape) - len(signature.batch)
-        if not signature.draws_in_moves:  # The law of an ancestor that fills a column is made once.
+        if not signature.draws_in_moves:
+            # Where many particles share an ancestor, build its distribution only once.
             ancestors = unbroadcast(ancestors, 1 + len(signature.batch))
         if ancestors.stride(-1) == 0:
             x = gather_particles(self.step_data.particles, ancestors[..., 0], len(signature.batch))
         else:
             x = self.blocks.take(self.step_data.particles, ancestors.flatten(0, lead - 1))
             x = tree_map(lambda leaf: leaf.unflatten(0, ancestors.shape[:lead]), x)
-        new, log_ratios = self.whole(x, shape)
+        new, log_ratios = self.move_whole_states(x, shape)
         return tree_map(lambda x: self.blocks.split(x).movedim(-2, len(shape)), new), log_ratios
 
     def without_resampling(self, log_weights: Tensor) -> Generation:
-        parts, log_ratios = self(places := identity_ancestors(log_weights))
-        return parts, log_weights + log_ratios, places
+        ancestors = identity_ancestors(log_weights)
+        parts, log_ratios = self(ancestors)
+        return parts, log_weights + log_ratios, ancestors
 
     def report_lost_track(self, evidence: Tensor) -> None:
         super().report_lost_track(evidence.amax(-1))
 
-    def whole(self, x: State, shape: Size) -> tuple[State, Tensor]:
-        """Whole new particles from the ancestors `x`, and the log ratio of each block."""
-        (config, model, _, mover), y, step = self.context, self.step_data.y, self.step_data.step
+    def move_whole_states(self, x: State, shape: Size) -> tuple[State, Tensor]:
+        """Move the ancestors `x`. Return whole states, and each block's incremental log weight."""
+        config, model, _, mover = self.context
+        y, step = self.step_data.y, self.step_data.step
         if mover is not None and x is not None:
             return mover(x, torch.zeros(()), y, step, shape)
         new, by_unit = move_particles(config.recipe, model, x, y, step, shape)
         return new, self.blocks.sum_by_block(by_unit.expand(shape + model.signature.ratio_shape))
 
     def merge(self, parts: State) -> State:
-        """Whole particles, from the parts of a generation."""
+        """Join the blocks of each particle into a whole state."""
         dim = 1 + len(self.context.model.signature.batch)
         return tree_map(lambda x: self.blocks.merge(x.movedim(dim, -2)), parts)

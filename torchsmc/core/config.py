@@ -1,4 +1,4 @@
-"""A filter as the engine sees it."""
+"""A filter's configuration: its settings, recipe and resampler, resolved once for a run."""
 
 import copy
 import weakref
@@ -13,7 +13,7 @@ from ..model.base import StateSpaceModel
 from ..model.components import no_density_error
 from ..model.locality import count_units
 from ..resampling.base import Resampler, ResamplingPolicy
-from ..resampling.fully_adapted import is_fully_adapted, not_adaptable
+from ..resampling.fully_adapted import is_fully_adapted, not_adaptable_error
 from ..resampling.selector import Selector, selector_of
 from ..tensors.checks import warn
 from ..tensors.pytree import State
@@ -21,7 +21,7 @@ from .recipe import Recipe
 
 
 class FilterLike(Protocol):
-    """All that the engine reads of a filter. `ParticleFilter` has it."""
+    """The attributes of a filter that the engine reads. `ParticleFilter` has them all."""
 
     model: StateSpaceModel
     num_particles: int
@@ -34,11 +34,17 @@ class FilterLike(Protocol):
         """Whether to compile, and how."""
 
     def recipe(self) -> Recipe:
-        """How it moves and weights."""
+        """Return how the filter moves and weights its particles."""
 
 
 class FilterMemory:
-    """What the engine keeps of one filter between its runs. It is never copied or saved."""
+    """What the engine remembers of one filter between its runs. It is never copied or saved.
+
+    Attributes:
+        token: Identifies the filter in the key under which a state caches its model signature.
+        said: The kinds of warning already issued for this filter.
+        replays: Whether CUDA graphs may be tried. It is false after a capture has failed.
+    """
 
     def __init__(self) -> None:
         self.token = object()
@@ -54,15 +60,15 @@ class FilterConfig:
     """A filter's settings and its recipe, read once for a run.
 
     Attributes:
-        name: That of the filter's class.
-        model: Its model.
+        name: The name of the filter's class.
+        model: The filter's model.
         size: The number of particles.
-        recipe: How they are moved and weighted.
-        policy: When they are resampled.
-        selector: How they are.
-        compile: As the filter has it.
-        memory: What is kept of the filter between its runs.
-        variational: Whether gradients leave out the terms of resampling.
+        recipe: How the particles are moved and weighted.
+        policy: When the particles are resampled.
+        selector: How the particles are resampled.
+        compile: The filter's `compile` argument.
+        memory: What is remembered of the filter between its runs.
+        variational: Whether gradients leave out the score terms of resampling.
     """
 
     name: str
@@ -77,7 +83,7 @@ class FilterConfig:
 
     @classmethod
     def of(cls, pf: FilterLike) -> "FilterConfig":
-        """That of a filter. It refuses anything else."""
+        """Return the configuration of `pf`, or raise `TypeError` if it is not a filter."""
         if isinstance(pf, type) or not hasattr(pf, "recipe"):
             raise TypeError(f"expected a filter, as BootstrapFilter(model, 500), got {pf!r}")
         name = type(pf).__name__
@@ -99,12 +105,12 @@ class FilterConfig:
 
     @property
     def unbiased(self) -> bool:
-        """Whether the estimate of the likelihood is."""
+        """Whether the filter's likelihood estimate is unbiased."""
         return self.recipe.unbiased and self.selector.unbiased and self.recipe.blocks is None
 
-    def prepare_signature(self, probed: ModelSignature) -> ModelSignature:
-        """A copy of what probing found, which the filter has seen, and may have changed."""
-        signature = probed.copy()
+    def prepare_signature(self, analysed: ModelSignature) -> ModelSignature:
+        """Raise if the filter cannot run the model. Return a signature adjusted to the filter."""
+        signature = analysed.copy()
         if self.recipe.prepare is None:
             require_densities(signature, self.recipe.methods, self.name)
         else:
@@ -114,39 +120,41 @@ class FilterConfig:
             signature.blocks = BlockPartition.of(self.recipe.blocks, units, signature.device)
             signature.no_smoothing = (
                 f"{self.name} cannot smooth: each block of a particle has an ancestor of its own, "
-                "so no whole state has a past, and paths drawn from it would be biased"
+                "so a whole state has no ancestral lineage, and smoothed paths would be biased"
             )
         return signature
 
     def model_state(self, particles: State) -> State:
-        """The part of the particles that is the model's state."""
+        """Return the particles without the keys that the filter carries for its own use."""
         carried = self.recipe.carried
         return {k: x for k, x in particles.items() if k not in carried} if carried else particles
 
-    def cannot_replay(self, reason: str) -> None:
-        """Say why no CUDA graph is used. This filter will not try again."""
+    def disable_cuda_graphs(self, reason: str) -> None:
+        """Warn that a CUDA graph could not be captured. This filter will not try again."""
         self.memory.replays = False
         warn(f"the compiled steps are running without CUDA graphs: {reason}", CompileWarning)
 
 
 def require_densities(signature: ModelSignature, methods: tuple[str, ...], needed_by: str) -> None:
-    """Refuse a model that has a simulator where a filter with these methods needs a density."""
+    """Raise if a method is a simulator, but a filter that calls `methods` needs its density."""
     needed = {"likelihood", *methods} - {"lookahead", "optimal_proposal"}
-    needed |= {"transition"} if "proposal" in needed else set()
-    needed |= {"initial"} if "initial_proposal" in needed else set()
-    for method in sorted(needed & signature.simulators):
-        raise no_density_error(method, needed_by)
+    if "proposal" in needed:
+        needed.add("transition")
+    if "initial_proposal" in needed:
+        needed.add("initial")
+    if missing := needed & signature.simulators:
+        raise no_density_error(min(missing), needed_by)
 
 
 @singledispatch
 def adapted_recipe(pf: FilterLike) -> Recipe:
-    """The recipe that `resampler="fully_adapted"` puts in the place of a filter's own."""
-    raise not_adaptable(type(pf).__name__)
+    """Return the recipe that replaces a filter's own under `resampler="fully_adapted"`."""
+    raise not_adaptable_error(type(pf).__name__)
 
 
 @singledispatch
 def copy_with(pf: Any, **changes: object) -> Any:
-    """A copy of a filter with some of its attributes changed."""
+    """Return a shallow copy of a filter, with the given attributes changed."""
     other = copy.copy(pf)
     vars(other).update(changes)
     return other

@@ -1,4 +1,4 @@
-"""The ways in which a run fails without an error, and what is said of each."""
+"""The kinds of particle degeneracy, their warnings, and the check for sample impoverishment."""
 
 from collections.abc import Hashable, Mapping
 
@@ -11,16 +11,29 @@ from ..model.deferred_checks import out_of_range_message
 from ..tensors.checks import warn
 from ..tensors.pytree import State, leaves, pad_right, tree_map
 
-VANISHED, COLLAPSED, LOST_TRACK, STUCK = " vanished", " collapsed", " lost", " stuck"
-CROWDED = " crowded"
-"""No failure, but the cause of one: many dimensions, in which most steps leave few particles."""
+# These keys begin with a space, so that none can be the name of a model's method.
+# A pickled `OnlineFilter` holds them, so their values must not change.
+VANISHED = " vanished"
+"""Every weight is zero."""
 
-MANY_DIMENSIONS = 8
+COLLAPSED = " collapsed"
+"""One particle has all the weight."""
+
+LOST_TRACK = " lost"
+"""Under independent resampling, the observation is far from every candidate."""
+
+STUCK = " stuck"
+"""A part of the state that gets no noise has few distinct values left (sample impoverishment)."""
+
+HIGH_DIMENSION = " crowded"
+"""The state has many dimensions, and most steps have a low ESS. It only explains other warnings."""
+
+MIN_HIGH_DIMENSION = 8
 MIN_PARTICLES_TO_WARN = 20
-"""A smaller sample collapses as a matter of course."""
+"""A smaller sample often collapses even in a healthy run, so it gets no warning."""
 
-_FEWEST_VALUES = 5
-_MESSAGES = {  # The gravest first: it is the cause of any others.
+_MIN_DISTINCT_VALUES = 5
+_MESSAGES = {  # The most serious comes first, since it causes any that follow.
     VANISHED: (
         "every weight is zero{who} at step {t}: no particle can explain that observation. The "
         "log-likelihood is -inf, and the moments are NaN from there on."
@@ -40,48 +53,65 @@ _MESSAGES = {  # The gravest first: it is the cause of any others.
         "noise, use RegularizedFilter, or learn it with learning.smc2 or learning.pmmh."
     ),
 }
-_OF_DIMENSION = (
+_DIMENSION_ADVICE = (
     " Here the likely cause is the dimension, which more particles barely help: use BlockFilter "
     "with small blocks, or EnsembleKalmanFilter."
 )
 
 
-def warn_of_degeneracy(first: Mapping[Hashable, int], total: Tensor, said: set[object]) -> None:
-    """Warn of the alarms, given the step of each. Kinds in `said` are passed over, and added."""
-    ranges = {key: t for key, t in first.items() if isinstance(key, RangeCheck)}
+def warn_of_degeneracy(
+    first_steps: Mapping[Hashable, int], log_likelihood: Tensor, said: set[object]
+) -> None:
+    """Warn of the first parameter out of range, and of the most serious degeneracy.
+
+    Args:
+        first_steps: The step at which each kind of failure first occurred.
+        log_likelihood: The run's total, of shape `batch`.
+        said: The kinds already warned of, which are skipped. New kinds are added to it.
+    """
+    ranges = {key: t for key, t in first_steps.items() if isinstance(key, RangeCheck)}
     if ranges and RangeCheck not in said:
         said.add(RangeCheck)
-        warn(out_of_range_message(*min(ranges.items(), key=lambda pair: pair[1])))
-    kind = next((kind for kind in _MESSAGES if kind in first and kind not in said), None)
-    if kind is not None:
-        said.update(kind for kind in _MESSAGES if kind in first)
-        dead, members = int((total == -torch.inf).sum()), total.numel()
-        who = f" in {dead} of {members} batch members, first" if members > 1 else ""
-        cause = _OF_DIMENSION if CROWDED in first and kind != STUCK else ""
-        warn(_MESSAGES[kind].format(t=first[kind], who=who) + cause, DegeneracyWarning)
+        earliest = min(ranges, key=lambda key: ranges[key])
+        warn(out_of_range_message(earliest, ranges[earliest]))
+    kinds = [kind for kind in _MESSAGES if kind in first_steps and kind not in said]
+    if not kinds:
+        return
+    said.update(kinds)
+    kind = kinds[0]
+    num_failed = int((log_likelihood == -torch.inf).sum())
+    batch_size = log_likelihood.numel()
+    who = f" in {num_failed} of {batch_size} batch elements, first" if batch_size > 1 else ""
+    advice = _DIMENSION_ADVICE if HIGH_DIMENSION in first_steps and kind != STUCK else ""
+    warn(_MESSAGES[kind].format(t=first_steps[kind], who=who) + advice, DegeneracyWarning)
 
 
 def next_stuck_check(t: int) -> int:
-    """The first step from `t` on at which to look for `is_stuck`: 3, 5, 7, 11, 15, 23, ...
+    """Return the first step from `t` on at which to call `is_stuck`: 3, 5, 7, 11, 15, 23, ...
 
-    Looking takes a sort, and these steps are few, yet place a collapse to within a third.
+    The check needs a sort. These steps are few, yet they date a collapse to within a third.
     """
     unit = 1 << max((t + 1).bit_length() - 2, 0)
     return max(3, -(-(t + 1) // unit) * unit - 1)
 
 
-def is_stuck(still: State, particles: State, log_weights: Tensor) -> Tensor:
-    """For each batch member, whether a `still` coordinate has far fewer values than the ESS."""
+def is_stuck(noise_free: State, particles: State, log_weights: Tensor) -> Tensor:
+    """Return where in the batch a noise-free coordinate has far fewer values than the ESS.
+
+    `noise_free` has the structure of the state, and masks the coordinates that get no noise.
+    """
     weights = log_weights.detach().exp()
-    most = (weights.square().sum(0).reciprocal() / 4).clamp(max=_FEWEST_VALUES)
+    ess = weights.square().sum(0).reciprocal()
+    threshold = (ess / 4).clamp(max=_MIN_DISTINCT_VALUES)
 
     def check(mask: Tensor, x: Tensor) -> Tensor:
+        # The effective number of distinct values is the ESS after merging equal particles.
         ordered, order = x.detach().sort(0)
         groups = (ordered != ordered.roll(1, 0)).cumsum(0) % len(x)
-        shares = pad_right(weights, x.dim()).expand_as(x).gather(0, order)
-        values = (
-            torch.zeros_like(shares).scatter_add(0, groups, shares).square().sum(0).reciprocal()
-        )
-        return (mask & (values < pad_right(most, values.dim()))).reshape(*most.shape, -1).any(-1)
+        sorted_weights = pad_right(weights, x.dim()).expand_as(x).gather(0, order)
+        group_weights = torch.zeros_like(sorted_weights).scatter_add(0, groups, sorted_weights)
+        num_distinct = group_weights.square().sum(0).reciprocal()
+        stuck = mask & (num_distinct < pad_right(threshold, num_distinct.dim()))
+        return stuck.reshape(*threshold.shape, -1).any(-1)
 
-    return torch.stack(leaves(tree_map(check, still, particles))).any(0)
+    return torch.stack(leaves(tree_map(check, noise_free, particles))).any(0)

@@ -1,4 +1,4 @@
-"""Draws of the future, from a filter's state."""
+"""Forecasts: simulates future states and observations from a filter's particles."""
 
 from torch import Tensor
 from torch.nn import Module
@@ -30,7 +30,7 @@ def forecast(
     seed: int | None,
     columns: ColumnLabels | None = None,
 ) -> Forecast:
-    """Draw `size` particles from the sample `now` of step `t`, and run each forwards."""
+    """Draw `size` particles from the sample `now` of step `t`, and simulate each forwards."""
     data = Data.unobserved(
         check_count("num_steps", num_steps), inputs, start=t + 1, columns=columns
     )
@@ -49,10 +49,10 @@ def forecast(
         states, y = simulate_forward(
             BoundModel(model, signature), x, data, (size, *signature.batch)
         )
-    alive = now.log_weights.amax(0)[None, None] > NEG_INF
+    has_weight = now.log_weights.amax(0)[None, None] > NEG_INF
     result = Forecast(
-        nan_where_weights_vanish(states, alive),
-        nan_where_weights_vanish(split_observation(y, signature), alive),
+        nan_where_weights_vanish(states, has_weight),
+        nan_where_weights_vanish(split_observation(y, signature), has_weight),
     )
     periods = {"states": signature.periods, "observations": signature.observation_periods}
     result.periods = {name: value for name, value in periods.items() if value is not None}
@@ -60,18 +60,18 @@ def forecast(
 
 
 def conform_sample(sample: WeightedSample, signature: ModelSignature) -> WeightedSample:
-    """`sample` in the dtype, on the device and with the batch shape of `signature`."""
+    """Return `sample` with the dtype, device and batch shape of `signature`."""
     size, *batch = sample.log_weights.shape
 
-    def fit(tensor: Tensor) -> Tensor:
-        tensor, event = (
-            to_dtype_and_device(tensor, signature.dtype, signature.device),
-            tensor.shape[1 + len(batch) :],
-        )
+    def conform(tensor: Tensor) -> Tensor:
+        tensor = to_dtype_and_device(tensor, signature.dtype, signature.device)
+        event = tensor.shape[1 + len(batch) :]
         if tuple(batch) == signature.batch:
             return tensor
         padding = (1,) * (len(signature.batch) - len(batch))
         return tensor.view(size, *padding, *batch, *event).expand(size, *signature.batch, *event)
 
-    particles = tree_map(lambda part, x: fit(x).to(part.dtype), signature.state, sample.particles)
-    return WeightedSample(particles, fit(sample.log_weights))
+    particles = tree_map(
+        lambda part, x: conform(x).to(part.dtype), signature.state, sample.particles
+    )
+    return WeightedSample(particles, conform(sample.log_weights))

@@ -1,13 +1,12 @@
-"""The move that a filter hands to its resampler."""
+"""The move that a filter hands to its resampler: it propagates and weights chosen ancestors."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..backends.inductor.runner import Compiler
 from ..data.series import Missingness, Observation, Step
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
@@ -19,7 +18,7 @@ from ..tensors.weights import NEG_INF
 from .config import FilterConfig
 from .degeneracy import LOST_TRACK
 from .recipe import Recipe
-from .stage import Propose, Stage, perform, propose_bootstrap, seen_by_member
+from .stage import Propose, Stage, call_propose, flat_seen, propose_bootstrap
 from .stage import count_seen as count_seen
 
 if TYPE_CHECKING:
@@ -28,38 +27,54 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 Mover = Callable[[State, Tensor, Observation, Step, torch.Size], tuple[State, Tensor]]
-"""As `move_particles`, from ancestors and their log weights."""
+"""A compiled `move_particles`. It takes the ancestors, their log weights, y, step and shape."""
 
 
-class Shake(Protocol):
-    """Changes the ancestors that a resampler has chosen, before they move."""
+class ChunkCompiler(Protocol):
+    """Runs the chunks of a step, compiled if possible. The back end supplies it."""
+
+    def call(self, name: Hashable, function: Callable[..., Any], /, *args: object) -> Any:
+        """Return `function(*args)`. Calls with the same `name` may share one compiled program."""
+
+
+class Jitter(Protocol):
+    """Perturbs the ancestors that a resampler has chosen, before they move."""
 
     def __call__(self, x: State, shape: torch.Size) -> State:
-        """Ancestors of this shape, from some that broadcast to it."""
+        """Return perturbed ancestors of this shape, from ancestors `x` that broadcast to it."""
 
 
 class RunContext(NamedTuple):
-    """What stays the same through a run. A `mover` stands in for `move_particles`."""
+    """What stays the same throughout a run. If there is a `mover`, it replaces `move_particles`."""
 
     config: FilterConfig
     model: BoundModel
-    compiler: Compiler
+    compiler: ChunkCompiler
     mover: Mover | None = None
 
 
 class StepData(NamedTuple):
-    """What changes from step to step. At step 0 there are no particles."""
+    """The inputs of one step.
+
+    Attributes:
+        particles: The previous particles, or None at step 0.
+        y: The observation.
+        step: The step's index and inputs.
+        lookahead: The log first-stage weight of each previous particle, if the filter has one.
+        log_weights: The log weights by which ancestors are chosen.
+        jitter: A perturbation of the chosen ancestors, if the filter has one.
+    """
 
     particles: State
     y: Observation
     step: Step
     lookahead: Tensor | None = None
     log_weights: Tensor | None = None
-    shake: Shake | None = None
+    jitter: Jitter | None = None
 
 
 class FilterMove(Move):
-    """Moves the ancestors of one step."""
+    """The `Move` of one step of a filter: it applies the recipe's `propose` to ancestors."""
 
     def __init__(self, context: RunContext, step_data: StepData) -> None:
         self.context, self.step_data = context, step_data
@@ -76,30 +91,29 @@ class FilterMove(Move):
         signature, shape = self.context.model.signature, ancestors.shape
         batch_dims = len(signature.batch)
         if ancestors.dim() > 1 + batch_dims and not signature.draws_in_moves:
-            # The law of an ancestor that fills a whole column is worked out once.
+            # Where many particles share an ancestor, build its distribution only once.
             ancestors = unbroadcast(ancestors, batch_dims)
-        return self._from(
+        return self._move(
             lambda values: gather_particles(values, ancestors, batch_dims),
             shape,
-            self.step_data.shake,
+            self.step_data.jitter,
         )
 
     def report_lost_track(self, evidence: Tensor) -> None:
         self.context.model.watch(LOST_TRACK, evidence)
 
     def without_resampling(self, log_weights: Tensor) -> Generation:
-        new, log_ratios = self._from(lambda values: values, log_weights.shape)
+        new, log_ratios = self._move(lambda values: values, log_weights.shape)
         return new, log_weights + log_ratios, self.context.model.identity_ancestors(log_weights)
 
-    def in_block(self, work: Callable[..., T], log_weights: Tensor, *options: Hashable) -> T:
+    def run_chunk(self, work: Callable[..., T], log_weights: Tensor, *options: Hashable) -> T:
         _, model, compiler, _ = self.context
         signature = model.signature
 
         def isolated(step_data: StepData, log_weights: Tensor) -> tuple[T, CheckValues]:
             with model.separate_checks() as check_values:
-                return work(
-                    log_weights, type(self)(self.context, step_data), *options
-                ), check_values
+                move = type(self)(self.context, step_data)
+                return work(log_weights, move, *options), check_values
 
         def run(log_weights: Tensor) -> tuple[T, CheckValues]:
             if self.step_data.particles is None:
@@ -107,13 +121,12 @@ class FilterMove(Move):
             return compiler.call((work, *options), isolated, self.step_data, log_weights)
 
         def repeatable(log_weights: Tensor) -> tuple[T, CheckValues]:
-            with model_context(
-                signature.dtype, signature.device
-            ):  # The backward pass comes from outside.
+            # The backward pass calls this again, from outside the run's own context.
+            with model_context(signature.dtype, signature.device):
                 return run(log_weights)
 
-        wanted = signature.differentiable or requires_grad((self.step_data, log_weights))
-        if torch.is_grad_enabled() and wanted:
+        needs_grad = signature.differentiable or requires_grad((self.step_data, log_weights))
+        if torch.is_grad_enabled() and needs_grad:
             result, check_values = checkpoint(repeatable, log_weights, use_reentrant=False)
         else:
             result, check_values = run(log_weights)
@@ -123,50 +136,50 @@ class FilterMove(Move):
     def on_ranks(self, work: Callable[[], T], size: int, group: "ProcessGroup", like: Tensor) -> T:
         model = self.context.model
 
-        def watched() -> dict[str, object]:
+        def with_checks() -> dict[str, object]:
             with model.separate_checks() as check_values:
                 return {"rows": work(), "whole": check_values}
 
-        everyone = run_sharded(watched, size, group, like.device)
+        gathered = run_sharded(with_checks, size, group, like.device)
         model.merge_checks(
-            {method: by_rank.amax(0) for method, by_rank in everyone["whole"].items()}
+            {method: by_rank.amax(0) for method, by_rank in gathered["whole"].items()}
         )
-        return everyone["rows"]
+        return gathered["rows"]
 
     def reordered(self, sources: Tensor) -> "FilterMove":
-        """The move whose ancestor i is this one's `sources[i]`."""
-        x, y, step, *by_ancestor = self.step_data
-        return FilterMove(
-            self.context,
-            StepData(
-                gather_particles(x, sources),
-                y,
-                step,
-                *(gather_particles(v, sources) for v in by_ancestor),
-            ),
+        """Return the move whose ancestor i is this move's ancestor `sources[i]`."""
+        particles, y, step, lookahead, log_weights, _ = self.step_data
+        step_data = StepData(
+            gather_particles(particles, sources),
+            y,
+            step,
+            gather_particles(lookahead, sources),
+            gather_particles(log_weights, sources),
         )
+        return FilterMove(self.context, step_data)
 
-    def _from(
+    def _move(
         self,
-        pick: Callable[[State], State],
+        gather: Callable[[State], State],
         shape: torch.Size,
-        shake: Shake | None = None,
+        jitter: Jitter | None = None,
     ) -> tuple[State, Tensor]:
-        (config, model, _, mover), (x, y, step, lookahead, log_weights, _) = (
-            self.context,
-            self.step_data,
-        )
-        x = pick(x) if shake is None else shake(pick(x), shape)
-        model.nonzero_weight_mask = lambda: pick(log_weights) > NEG_INF
+        """Move the ancestors that `gather` selects. Return particles and incremental weights."""
+        config, model, _, mover = self.context
+        particles, y, step, lookahead, log_weights, _ = self.step_data
+        x = gather(particles)
+        if jitter is not None:
+            x = jitter(x, shape)
+        model.nonzero_weight_mask = lambda: gather(log_weights) > NEG_INF
         try:
             if mover is None or x is None:
                 new, log_ratios = move_particles(config.recipe, model, x, y, step, shape)
             else:
-                new, log_ratios = mover(x, pick(log_weights), y, step, shape)
+                new, log_ratios = mover(x, gather(log_weights), y, step, shape)
         finally:
             model.nonzero_weight_mask = None
         if lookahead is not None and not config.recipe.adapted:
-            log_ratios = log_ratios - pick(lookahead)
+            log_ratios = log_ratios - gather(lookahead)
         return new, log_ratios if log_ratios.shape == shape else log_ratios.expand(shape)
 
 
@@ -177,29 +190,33 @@ def move_particles(
     y: Observation,
     step: Step,
     shape: torch.Size,
-    places: Tensor | None = None,
+    indices: Tensor | None = None,
 ) -> tuple[State, Tensor]:
-    """New particles of `shape` from the ancestors `x`, and their log ratios."""
+    """Return new particles of `shape` from the ancestors `x`, and their incremental log weights."""
 
-    def by(propose: Propose, y: Observation) -> tuple[State, Tensor]:
-        return perform(propose, Stage(model, x, y, step, shape, places))
+    def move_by(propose: Propose, y: Observation) -> tuple[State, Tensor]:
+        return call_propose(propose, Stage(model, x, y, step, shape, indices))
 
     if y.missingness is Missingness.NONE or recipe.handles_gaps:
-        return by(recipe.propose, y)
-    # A proposal cannot be asked about a y with gaps, so those members move blind.
-    new, log_ratios = by(propose_bootstrap, y)
+        return move_by(recipe.propose, y)
+    # The proposal needs all of y, so batch elements with missing values move by the transition.
+    new, log_ratios = move_by(propose_bootstrap, y)
     if y.missingness is Missingness.ALL:
         return new, log_ratios
-    mask, guided = where_complete(model, y, lambda y: by(recipe.propose, y))
-    mask = mask.expand(shape)
-    return tree_where(mask, guided[0], new), guided[1].where(mask, log_ratios)
+    complete, proposed = where_complete(model, y, lambda y: move_by(recipe.propose, y))
+    guided, guided_log_ratios = proposed
+    complete = complete.expand(shape)
+    return tree_where(complete, guided, new), guided_log_ratios.where(complete, log_ratios)
 
 
 def where_complete(
     model: BoundModel, y: Observation, work: Callable[[Observation], T]
 ) -> tuple[Tensor, T]:
-    """Which members have all of `y`, and `work` done as if all had. Only theirs is watched."""
-    complete = seen_by_member(model, y).all(-1)
+    """Return a mask of the batch elements with all of `y`, and `work(y)` as if none were missing.
+
+    Checks that fail inside `work` count only for the elements in the mask.
+    """
+    complete = flat_seen(model, y).all(-1)
     with model.separate_checks() as check_values:
         result = work(Observation(y.value))
     model.merge_checks(

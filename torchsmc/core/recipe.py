@@ -1,4 +1,4 @@
-"""What a filter hands to the engine."""
+"""`Recipe`: the proposal and the weights that define a filter."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -13,31 +13,38 @@ from .stage import Stage
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a filter moves and weights its particles. Only `propose` is needed.
+    """How a filter moves and weights its particles. Only `propose` is required.
+
+    A recipe and a state-space model together make a Feynman-Kac model.
 
     Attributes:
-        propose: From a `Stage` to new particles and the log of their weight ratios, which for a
-            proposal q is f g / q: transition times likelihood over proposal. Like a model's
-            methods, it treats each particle alone and keeps nothing between calls.
-        lookahead: From a `Stage` to the log first-stage weight of each of its particles. The engine
-            favours ancestors by it, and divides it out of the ratios.
-        methods: The model's optional methods that these two call, so that they are checked before
-            a run. With `"predictive"` among them the lookahead counts as exact. Otherwise it is a
-            guess, and a guess of zero shuts no ancestor out.
-        handles_gaps: Whether `propose` takes an observation with missing parts. If not, particles
-            move by the transition wherever a part is missing.
-        unbiased: Whether the likelihood estimate is unbiased, as PMMH needs.
-        adapted: Whether the ratios are constant once the lookahead is divided out, and `propose`
-            returns them so divided.
+        propose: Takes a `Stage`, and returns new particles and their incremental log weights. For a
+            proposal q the incremental weight is f g / q: transition times likelihood over proposal.
+            Like a model's methods, it treats each particle separately and keeps nothing between
+            calls.
+        lookahead: Takes a `Stage`, and returns the log first-stage (auxiliary) weight of each of
+            its particles. The engine multiplies the ancestors' weights by it before resampling, and
+            divides it out of the incremental weights.
+        methods: The model's optional methods that `propose` and `lookahead` call, so that they are
+            checked before a run. If `"predictive"` is among them, the lookahead counts as exact.
+            Otherwise it is an approximation, and a value of zero does not exclude an ancestor.
+        handles_gaps: Whether `propose` accepts an observation with missing values. If not,
+            particles move by the transition wherever a value is missing.
+        unbiased: Whether the likelihood estimate is unbiased, as PMMH requires.
+        adapted: Whether the filter is fully adapted: the incremental weights are constant once the
+            lookahead is divided out, and `propose` returns them already divided.
         draws: How many states `propose` draws for each one that it returns, to budget memory.
-        carried: The keys of a dict of particles that are the filter's own, not the model's.
-        resampler: Chooses the generations in place of the filter's `resampler`.
-        update: Changes the sample as a whole, after each move. From a `Stage`, the new particles
-            and their log weights to the same two, whose weights sum to the step's likelihood.
-        prepare: Is shown the shapes that probing found, and may refuse the model. It takes the
-            place of the check that the model has the densities which `methods` call for.
-        blocks: As for `BlockFilter`. `propose` then handles gaps, and returns a log ratio for each
-            unit, in a last dimension. Each block is resampled alone, at every step.
+        carried: The keys of a dict of particles that belong to the filter, not to the model.
+        resampler: A resampler to use instead of the filter's `resampler`.
+        update: Changes the sample as a whole, after each move. It takes a `Stage`, the new
+            particles and their log weights. It returns particles and log weights, and those weights
+            sum to the step's likelihood.
+        prepare: Is called before a run with the model's signature (its shapes, dtype and other
+            properties), and may raise to reject the model. It replaces the check that the model has
+            the densities which `methods` need.
+        blocks: As for `BlockFilter`. `propose` must then accept missing values, and return an
+            incremental log weight for each unit, in a last dimension. Each block is resampled
+            separately, at every step.
     """
 
     propose: Callable[[Stage], tuple[State, Tensor]]

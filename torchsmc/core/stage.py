@@ -1,4 +1,4 @@
-"""What the engine hands to a filter: one step, for some ancestors."""
+"""`Stage`: what a recipe's functions see of one step, and the checks on what they return."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -23,20 +23,20 @@ from ..tensors.weights import gradient_only
 
 Propose = Callable[["Stage"], tuple[State, Tensor]]
 
-_SEE_Y = ("proposal", "optimal_proposal", "lookahead")
+_METHODS_OF_Y = ("proposal", "optimal_proposal", "lookahead")
 
 
 class Stage:
-    """The ancestors and the observation of a step, and the model's laws given them.
+    """One step as a recipe sees it: the ancestors, the observation, and the model's distributions.
 
-    Draws and densities that go through it have the right shapes and gradients, and a NaN among
+    Draws and densities taken through a stage have the right shapes and gradients, and a NaN among
     them is reported with its method and step.
 
     Attributes:
-        y: The observation. A missing part holds a finite stand-in.
-        seen: Which parts of `y` are there, or None if all are.
-        step: What the model's methods take as `step`.
-        shape: That of the new particles before their event: `(*anything, *batch)`.
+        y: The observation. A missing value is replaced by a finite placeholder.
+        seen: A mask of the observed values of `y`, or None if all are observed.
+        step: The `step` argument of the model's methods.
+        shape: The shape of the new particles without their event: `(*anything, *batch)`.
         model: The filter's model.
     """
 
@@ -47,19 +47,27 @@ class Stage:
         y: Observation,
         step: Step,
         shape: Size,
-        places: Tensor | None = None,
+        indices: Tensor | None = None,
     ) -> None:
-        self.y, self.seen, self.step = y.value, y.seen, bound.wrap_step(step)
-        self.shape, self.model = shape, bound.model
-        self._bound, self._x, self._observation, self._places = bound, x, y, places
-        self._laws: dict[int, MethodOutput] = {}
+        self.y = y.value
+        self.seen = y.seen
+        self.step = bound.wrap_step(step)
+        self.shape = shape
+        self.model = bound.model
+        self._bound = bound
+        self._x = x
+        self._observation = y
+        self._indices = indices
+        self._outputs: dict[int, MethodOutput] = {}
         self._scores: list[Tensor] = []
         self._drawn: list[tuple[MethodOutput, State]] = []
 
     @cached_property
     def x(self) -> State:
         """A copy of the ancestor of each new particle, `(*shape, *event)`. None at step 0."""
-        return tree_map(lambda x: x.clone(memory_format=torch.contiguous_format), self._spread())
+        return tree_map(
+            lambda x: x.clone(memory_format=torch.contiguous_format), self._expanded_ancestors()
+        )
 
     @property
     def is_first(self) -> bool:
@@ -72,171 +80,196 @@ class Stage:
         return self._bound.signature.observation_shape
 
     def is_weighed(self) -> Tensor:
-        """For each batch member, whether anything is seen of its `y`, or a factor weighs it."""
+        """Return a mask of the batch elements that have an observed value or a Pyro factor."""
         return count_seen(self._bound, self._observation) > 0
 
     def prior(self) -> Any:
-        """The transition from the ancestors, or at step 0 the initial law."""
+        """Return the transition from the ancestors, or at step 0 the initial distribution."""
         return self.law("initial" if self._x is None else "transition")
 
     def law(self, method: str, x: State = None) -> Any:
-        """What a method of the model returns for `x`, by default for the ancestors.
+        """Call a method of the model on `x`, by default the ancestors, and return its distribution.
 
-        It may be narrower than `shape`, where particles share an ancestor, so draw with `draw`.
+        Where particles share an ancestor, the result only broadcasts to `shape`. Sample it with
+        `draw`.
         """
-        bound, rest = self._bound, (self.y, self.step) if method in _SEE_Y else (self.step,)
+        bound = self._bound
+        args = (self.y, self.step) if method in _METHODS_OF_Y else (self.step,)
         if method == "initial":
-            law = bound.prior(None, self.step)
+            output = bound.prior(None, self.step)
         elif method == "initial_proposal":
             with self.sparing(method):
-                law = bound.initial_proposal(self.y, self.step)
-        elif x is not None or not self._is_narrow():
-            law = bound.distribution(method, self._x if x is None else x, *rest)
+                output = bound.initial_proposal(self.y, self.step)
+        elif x is not None or not self._shares_ancestors():
+            output = bound.distribution(method, self._x if x is None else x, *args)
         else:
-            law, drew = bound.detect_draws(lambda: bound.distribution(method, self._x, *rest))
-            law = bound.distribution(method, self.x, *rest) if drew else law
-        self._laws[id(law.parts)] = law
-        if law.score is not None and method != "likelihood":
-            self._scores.append(law.score)
-        return law.parts
+            output, drew = bound.detect_draws(lambda: bound.distribution(method, self._x, *args))
+            if drew:  # Particles that share an ancestor must not share the method's random numbers.
+                output = bound.distribution(method, self.x, *args)
+        self._outputs[id(output.parts)] = output
+        if output.score is not None and method != "likelihood":
+            self._scores.append(output.score)
+        return output.parts
 
     def withdraw(self, law: object) -> None:
-        """Say that what `law` or `prior` returned goes unused, so that its draws add no score."""
-        unused = self._laws[id(law)].score
+        """Mark a result of `law` or `prior` as unused, so that its draws add no score term."""
+        unused = self._outputs[id(law)].score
         self._scores = [score for score in self._scores if score is not unused]
 
     def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> State:
-        """An independent draw for each new particle, `(*shape, *event)`.
+        """Return an independent draw for each new particle, `(*shape, *event)`.
 
         Args:
-            law: A distribution or a dict of them, or whatever `law` or `prior` returned.
-            part: The key of the state that it covers, if it covers only one.
-            name: What to call it in errors, unless it came from `law` or `prior`.
+            law: A distribution or a dict of them, or a result of the methods `law` or `prior`.
+            part: The key of the state that the distribution covers, if it covers only one.
+            name: The distribution's name in error messages, unless it came from `law` or `prior`.
         """
-        named, state = self._named(law, name), self._bound.signature.state
-        if named.method == "likelihood":
-            value = named.draw_observation(self.shape, self.seen)
-            self._scores += [] if named.score is None else [named.score]
-        elif part is not None or named.method in STATE_METHODS:
-            value = named.draw(self.shape, state if part is None else state[part])
+        output = self._output_of(law, name)
+        state = self._bound.signature.state
+        if output.method == "likelihood":
+            value = output.draw_observation(self.shape, self.seen)
+            if output.score is not None:
+                self._scores.append(output.score)
+        elif part is not None or output.method in STATE_METHODS:
+            value = output.draw(self.shape, state if part is None else state[part])
         else:
-            value = named.draw(self.shape, tree_map(_as_drawn, law))
-        self._drawn.append((named, value))
+            value = output.draw(self.shape, tree_map(_spec_of_draw, law))
+        self._drawn.append((output, value))
         return value
 
     def pin(self, drawn: State, pin: Callable[[State], State]) -> State:
-        """The last draw with some particles replaced, which a program's factors then weigh."""
-        law, last = self._drawn[-1]
+        """Replace the last draw, `drawn`, by `pin(drawn)`, and return the replacement.
+
+        Conditional SMC inserts its reference particle this way. A Pyro program's factors are then
+        evaluated at the replacement.
+        """
+        output, last = self._drawn[-1]
         assert last is drawn
-        self._drawn[-1] = law, pin(drawn)
-        return self._drawn[-1][1]
+        pinned = pin(drawn)
+        self._drawn[-1] = output, pinned
+        return pinned
 
     def log_density(
         self, law: object, value: State, seen: Tensor | None = None, *, name: str = "propose"
     ) -> Tensor:
-        """The log density of the `seen` part of `value`: -inf outside the support of `law`."""
-        named = self._named(law, name)
-        with self.sparing(named.method):
-            return named.log_density(value, seen, UNIT_MASS)
+        """Return the log density of the `seen` part of `value`: -inf outside the support."""
+        output = self._output_of(law, name)
+        with self.sparing(output.method):
+            return output.log_density(value, seen, UNIT_MASS)
 
     def sparing(self, method: str) -> AbstractContextManager[None]:
-        """A block in which values that `method` leaves unused cannot spoil a gradient."""
+        """Return a context in which values that `method` leaves unused put no NaN in a gradient."""
         return self._bound.sparing(method, self.step, self._x, self.seen)
 
     def log_likelihood(self, x: State) -> Tensor:
-        """log p(y | x), of the part of `y` that is there."""
+        """Return log p(y | x) for the observed part of `y`."""
         return self._bound.log_likelihood(x, self._observation, self.step)
 
     def watch(self, name: str, values: Tensor, event_dims: int = 0) -> None:
-        """Have a NaN among `values`, `(*anything, *batch, *event)`, reported as that of `name`."""
+        """Report any NaN in `values`, `(*anything, *batch, *event)`, as coming from `name`."""
         self._bound.watch(name, values, event_dims)
 
     def log_likelihood_by_unit(self, x: State) -> Tensor:
-        """The same for each unit, in a last dimension, of a likelihood that is `Independent`."""
+        """Return an `Independent` likelihood's log p(y | x) by unit, in a last dimension."""
         return log_likelihood_by_unit(self._bound, x, self._observation, self.step)
 
     def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
-        """What `propose` gives `times` over for each ancestor, along a new first dimension."""
+        """Draw from `propose` `times` times for each ancestor, along a new first dimension."""
         x, shape = self._x, Size([times, *self.shape])
         if self._bound.signature.draws_in_moves:
             x = tree_map(lambda leaf: leaf.expand(times, *leaf.shape), x)
         elif x is not None:
             x = tree_map(lambda leaf: leaf[None], x)
-        new, log_ratios = perform(
+        new, log_ratios = call_propose(
             propose, Stage(self._bound, x, self._observation, self.step, shape)
         )
         return new, log_ratios.expand(shape + self._bound.signature.ratio_shape)
 
-    def _named(self, distribution: object, name: str) -> MethodOutput:
-        return self._laws.get(id(distribution)) or MethodOutput(
+    def _output_of(self, distribution: object, name: str) -> MethodOutput:
+        return self._outputs.get(id(distribution)) or MethodOutput(
             self._bound, name, distribution, self.step
         )
 
-    def _is_narrow(self) -> bool:
+    def _shares_ancestors(self) -> bool:
+        """Whether the ancestors only broadcast to `shape`, so that particles share them."""
         x = self._x if type(self._x) is Tensor else leaves(self._x)[0]
         return x.shape[: len(self.shape)] != self.shape
 
-    def _spread(self) -> State:
+    def _expanded_ancestors(self) -> State:
         return tree_map(lambda x: x.expand(self.shape + x.shape[len(self.shape) :]), self._x)
 
 
-def perform(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
-    """`propose(stage)`, checked, with factors, and the scores of draws that carry no gradient."""
-    returned, shape = propose(stage), stage.shape
+def call_propose(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
+    """Call `propose(stage)`, check its result, and complete its incremental log weights.
+
+    The weights gain any Pyro factors, and the score terms of draws that are not reparameterised.
+    """
+    returned = propose(stage)
     if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Tensor)):
-        raise ModelError("propose must return a pair: the new particles and their log ratios")
-    new, log_ratios = returned
-    state = stage._bound.signature.state
-    usual = type(new) is Tensor and type(state) is TensorSpec and new.dtype == state.dtype
-    if not (usual and new.shape == shape + state.shape):
-        found = tree_map(lambda x: getattr(x, "shape", None), new)
-        if found != (expected := tree_map(lambda part: shape + part.shape, state)):
-            raise ModelError(f"propose must return particles of shape {expected}, got {found}")
-        new = tree_map(_cast, state, new)
-    if stage._bound.signature.blocks is not None:
-        return new, _by_unit(stage, stage._bound.signature.blocks, log_ratios)
-    if log_ratios.shape != shape and not _fits(log_ratios.shape, shape):
         raise ModelError(
-            f"propose must return a log ratio for each particle, {shape}, got {log_ratios.shape}"
+            "propose must return a pair: the new particles and their incremental log weights"
         )
-    for distribution, value in reversed(stage._drawn):
-        log_ratios = distribution.add_factors_and_scores(log_ratios, value)
+    new, log_ratios = returned
+    signature, shape = stage._bound.signature, stage.shape
+    new = _check_particles(new, signature.state, shape)
+    if signature.blocks is not None:
+        return new, _log_ratios_by_unit(stage, signature.blocks, log_ratios)
+    if log_ratios.shape != shape and not _broadcasts_to(log_ratios.shape, shape):
+        raise ModelError(
+            f"propose must return an incremental log weight for each particle, {shape}, "
+            f"got {log_ratios.shape}"
+        )
+    for output, value in reversed(stage._drawn):
+        log_ratios = output.add_factors_and_scores(log_ratios, value)
     for score in stage._scores:
         log_ratios = log_ratios + gradient_only(score)
-    return new, _cast(stage._bound.signature, log_ratios)
+    return new, _cast(signature, log_ratios)
 
 
-def _by_unit(stage: Stage, blocks: BlockPartition, log_ratios: Tensor) -> Tensor:
-    """The ratios of a filter in blocks. Each block gets the whole score of a draw."""
+def _check_particles(new: State, spec: State, shape: Size) -> State:
+    """Return the new particles in the state's dtypes, or raise if their shapes are wrong."""
+    is_one_tensor = type(new) is Tensor and type(spec) is TensorSpec
+    if is_one_tensor and new.dtype == spec.dtype and new.shape == shape + spec.shape:
+        return new
+    found = tree_map(lambda x: getattr(x, "shape", None), new)
+    expected = tree_map(lambda part: shape + part.shape, spec)
+    if found != expected:
+        raise ModelError(f"propose must return particles of shape {expected}, got {found}")
+    return tree_map(_cast, spec, new)
+
+
+def _log_ratios_by_unit(stage: Stage, blocks: BlockPartition, log_ratios: Tensor) -> Tensor:
+    """Check and complete a block filter's weights. Each block gets the whole score of a draw."""
     shape = stage.shape + blocks.owner.shape
-    if log_ratios.shape[-1:] != shape[-1:] or not _fits(log_ratios.shape, shape):
+    if log_ratios.shape[-1:] != shape[-1:] or not _broadcasts_to(log_ratios.shape, shape):
         raise ModelError(
-            f"propose must return a log ratio for each unit, {shape}, got {log_ratios.shape}"
+            f"propose must return an incremental log weight for each unit, {shape}, "
+            f"got {log_ratios.shape}"
         )
-    for distribution, value in reversed(stage._drawn) if torch.is_grad_enabled() else ():
-        if (
-            score := distribution.add_factors_and_scores(log_ratios.new_zeros(()), value)
-        ).requires_grad:
-            log_ratios = log_ratios + score[..., None] * blocks.share
+    if torch.is_grad_enabled():
+        for output, value in reversed(stage._drawn):
+            score = output.add_factors_and_scores(log_ratios.new_zeros(()), value)
+            if score.requires_grad:
+                log_ratios = log_ratios + score[..., None] * blocks.share
     for score in stage._scores:
         log_ratios = log_ratios + gradient_only(score)[..., None] * blocks.share
     return _cast(stage._bound.signature, log_ratios)
 
 
 def propose_bootstrap(stage: Stage) -> tuple[State, Tensor]:
-    """Move by the model's own dynamics, and weight by the likelihood."""
+    """Draw from the transition and weight by the likelihood, as the bootstrap filter does."""
     new = stage.draw(stage.prior())
     return new, stage.log_likelihood(new)
 
 
 def count_seen(model: BoundModel, y: Observation) -> Tensor:
-    """How many things weigh each batch member: coordinates of `y`, and one for any factors."""
-    counts = seen_by_member(model, y).sum(-1)
+    """Count the observed values of each batch element, plus one if the model has factors."""
+    counts = flat_seen(model, y).sum(-1)
     return counts + 1 if model.signature.has_factors else counts
 
 
-def seen_by_member(model: BoundModel, y: Observation) -> Tensor:
-    """`y.seen` with its event flat."""
+def flat_seen(model: BoundModel, y: Observation) -> Tensor:
+    """Return `y.seen` with its event dimensions flattened into one."""
     assert y.seen is not None
     return y.seen[..., None].flatten(-1 - len(model.signature.observation_shape))
 
@@ -244,25 +277,25 @@ def seen_by_member(model: BoundModel, y: Observation) -> Tensor:
 def replace_stage(
     stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
 ) -> Stage:
-    """A stage with other ancestors, another observation or another step."""
+    """Return a new stage like `stage`, with the given ancestors, observation or step."""
     x = stage._x if x is None else x
     y = y or stage._observation
-    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._places)
+    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._indices)
 
 
 def prior_output(stage: Stage) -> MethodOutput:
-    """The law of the new state as the engine has it, whose rule for atoms allows for rounding."""
+    """Return the prior as a `MethodOutput`, whose density allows for rounding at point masses."""
     return stage._bound.prior(stage._x, stage.step)
 
 
 def particle_indices(stage: Stage) -> Tensor:
-    """The index of each new particle along dimension 0."""
-    if stage._places is not None:
-        return stage._places
+    """Return the index of each new particle along dimension 0."""
+    if stage._indices is not None:
+        return stage._indices
     return pad_right(torch.arange(stage.shape[0]), len(stage.shape))
 
 
-def _as_drawn(distribution: object) -> TensorSpec:
+def _spec_of_draw(distribution: object) -> TensorSpec:
     if not is_distribution(distribution):
         raise TypeError(f"draw takes a distribution or a dict of them, got {distribution!r}")
     return TensorSpec(Size(distribution.event_shape), None)  # type: ignore[arg-type]
@@ -272,6 +305,6 @@ def _cast(like: TensorSpec | ModelSignature, x: Tensor) -> Tensor:
     return x if x.dtype == like.dtype else x.to(like.dtype)
 
 
-def _fits(shape: Size, into: Size) -> bool:
+def _broadcasts_to(shape: Size, into: Size) -> bool:
     pairs = zip(reversed(shape), reversed(into), strict=False)
     return len(shape) <= len(into) and all(size in (1, wanted) for size, wanted in pairs)

@@ -1,4 +1,4 @@
-"""One observation, absorbed: the step that every filter and every resampler goes through."""
+"""One step of SMC, shared by every filter and resampler: resample, move, weight, normalise."""
 
 import math
 from collections.abc import Callable
@@ -20,16 +20,20 @@ from .recipe import Recipe
 from .stage import Stage
 
 StepReport = dict[str, Any]
-"""What a step leaves behind. The reports of a stretch of steps are stacked."""
+"""The outputs of a step, by name. Those of several steps are stacked along dimension 0."""
 
 Summary = Callable[[BoundModel, Generation, Observation, Step], StepReport]
-"""Adds to a step's report, given the generation with its weights normalised."""
+"""Computes extra entries of a step's report, from the particles and normalised weights."""
 
 
 class Carry(NamedTuple):
-    """What one step hands to the next. `due` is kept only where the host acts on it.
+    """The state that one step passes to the next.
 
-    `scores` are those of a step in blocks, if a gradient is wanted.
+    Attributes:
+        particles: The particles, or None before step 0.
+        log_weights: Their normalised log weights.
+        due: Whether the next step resamples. It is set only if Python makes that decision.
+        scores: A block filter's resampling scores, if a gradient is needed.
     """
 
     particles: State
@@ -38,7 +42,7 @@ class Carry(NamedTuple):
     scores: Tensor | None = None
 
 
-def absorb(
+def filter_step(
     context: RunContext,
     policy: ResamplingPolicy,
     carry: Carry,
@@ -46,24 +50,30 @@ def absorb(
     step: Step,
     bounds_ess: bool = False,
 ) -> tuple[Generation, StepReport]:
-    """The next generation, with its weights normalised, and the increment and witnesses.
+    """Assimilate one observation.
 
-    With `bounds_ess` it reports a bound on the ESS, which shows a collapse with no pass of its own.
+    Returns:
+        The new generation, with normalised weights, and a report with the log-likelihood increment
+        and the check values. With `bounds_ess` the report also has an upper bound on the ESS, which
+        reveals a collapse without another pass over the weights.
     """
     config, model, *_ = context
     model.check_values = {}
-    log_weights, log_first = carry.log_weights, None
+    log_weights = carry.log_weights
+    log_first_stage = None
     step_data = StepData(carry.particles, y, step, None, log_weights)
     if model.signature.blocks is not None:
-        return _absorb_in_blocks(context, step_data, carry)
+        return _block_filter_step(context, step_data, carry)
     first = carry.particles is None
     if config.recipe.lookahead is not None and not first and y.missingness is not Missingness.ALL:
-        step_data, log_weights, log_first = _first_stage(context, step_data, log_weights, policy)
+        step_data, log_weights, log_first_stage = _apply_first_stage(
+            context, step_data, log_weights, policy
+        )
 
-    watching: AbstractContextManager[CheckValues] = (
-        nullcontext({}) if log_first is None else model.separate_checks()
+    checks: AbstractContextManager[CheckValues] = (
+        nullcontext({}) if log_first_stage is None else model.separate_checks()
     )
-    with watching as of_move:
+    with checks as move_checks:
         move = FilterMove(context, step_data)
         choose = config.selector.start if first else config.selector.advance
         particles, log_weights, ancestors = choose(log_weights, move, policy)
@@ -71,27 +81,26 @@ def absorb(
         stage = Stage(model, carry.particles, y, step, log_weights.shape)
         particles, log_weights = config.recipe.update(stage, particles, log_weights)
     if config.variational and carry.log_weights.requires_grad:
-        log_weights = log_weights - _resampling_terms(carry.log_weights, ancestors)
-    log_weights, increment, spread = normalise_and_bound(log_weights)
-    report: StepReport = {"ess": spread.detach().square()} if bounds_ess else {}
+        log_weights = log_weights - _resampling_scores(carry.log_weights, ancestors)
+    log_weights, increment, inverse_max_weight = normalise_and_bound(log_weights)
+    report: StepReport = {"ess": inverse_max_weight.detach().square()} if bounds_ess else {}
 
-    if log_first is not None:
-        alive = log_first != NEG_INF  # A proposal given an impossible y is 0 / 0.
-        model.merge_checks(
-            {name: check_value.where(alive, 0.0) for name, check_value in of_move.items()}
-        )
-        increment = (increment + log_first).where(alive, NEG_INF)
+    if log_first_stage is not None:
+        # Given an impossible y, a proposal is 0 / 0. That NaN is not the model's error.
+        possible = log_first_stage != NEG_INF
+        model.merge_checks({key: value.where(possible, 0.0) for key, value in move_checks.items()})
+        increment = (increment + log_first_stage).where(possible, NEG_INF)
     if y.seen is not None:
-        # With nothing seen the weights sum to 1, and what is left is rounding.
+        # With nothing observed the weights sum to 1, so the increment is only rounding error.
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
     report |= {"increment": increment, "witnesses": model.check_values}
     return (particles, log_weights, ancestors), report
 
 
-def _absorb_in_blocks(
+def _block_filter_step(
     context: RunContext, step_data: StepData, carry: Carry
 ) -> tuple[Generation, StepReport]:
-    """The report also has the `scores` for the next `Carry`."""
+    """Do `filter_step` for a block filter. The report has the `scores` for the next `Carry`."""
     new = step_in_blocks(context, step_data, carry.scores)
     log_weights = torch.full_like(carry.log_weights, -math.log(len(carry.log_weights)))
     report = {
@@ -105,8 +114,8 @@ def _absorb_in_blocks(
     return (new.particles, log_weights, identity_ancestors(log_weights)), report
 
 
-def _resampling_terms(log_weights: Tensor, ancestors: Tensor) -> Tensor:
-    """The gradient that each particle has from being picked, where any has changed its place."""
+def _resampling_scores(log_weights: Tensor, ancestors: Tensor) -> Tensor:
+    """Return zeros that carry each particle's resampling score, where the step resampled."""
     was_resampled = (ancestors != identity_ancestors(ancestors)).any(0)
     return gradient_only(log_weights.gather(0, ancestors)).where(was_resampled, 0.0)
 
@@ -114,14 +123,14 @@ def _resampling_terms(log_weights: Tensor, ancestors: Tensor) -> Tensor:
 def first_stage_log_weights(
     recipe: Recipe, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
 ) -> Tensor:
-    """The filter's log first-stage weights, and 0 for the members whose `y` has gaps."""
+    """Return the recipe's log first-stage weights, or 0 where `y` has missing values."""
 
     def given(y: Observation) -> Tensor:
         assert recipe.lookahead is not None
-        guess = recipe.lookahead(Stage(model, x, y, step, shape)).to(model.signature.dtype)
+        lookahead = recipe.lookahead(Stage(model, x, y, step, shape)).to(model.signature.dtype)
         if "predictive" not in recipe.methods:
-            model.watch("lookahead", guess)
-        return guess.expand(shape)
+            model.watch("lookahead", lookahead)
+        return lookahead.expand(shape)
 
     if y.missingness is Missingness.NONE:
         return given(y)
@@ -129,21 +138,28 @@ def first_stage_log_weights(
     return lookahead.where(complete, 0.0)
 
 
-def _first_stage(
+def _apply_first_stage(
     context: RunContext, step_data: StepData, log_weights: Tensor, policy: ResamplingPolicy
 ) -> tuple[StepData, Tensor, Tensor]:
-    """The scene with its lookahead, the ancestors' new weights, and the log of their sum."""
-    (config, model, *_), (x, y, step, *_) = context, step_data
+    """Multiply the ancestors' weights by their first-stage weights, as an auxiliary filter does.
+
+    Returns:
+        The step's data with its lookahead, the new normalised log weights, and the log of their sum
+        before normalising.
+    """
+    config, model, *_ = context
+    x, y, step, *_ = step_data
     lookahead = first_stage_log_weights(config.recipe, model, x, y, step, log_weights.shape)
-    possible, exact = lookahead != NEG_INF, "predictive" in config.recipe.methods
+    possible = lookahead != NEG_INF
+    exact = "predictive" in config.recipe.methods
     if not exact:
-        # A guess of zero would shut out an ancestor that may yet explain y, and bias the filter.
+        # An approximate weight of zero would exclude an ancestor that may explain y: a bias.
         average = log_sum(log_weights + lookahead)
         lookahead = lookahead.where(possible, average.where(average != NEG_INF, 0.0)).detach()
     log_weights, log_total = normalise(log_weights + lookahead)
     if exact and not (policy.threshold == 1 and config.selector.decides_on_weights):
-        # An ancestor that cannot explain y is moved all the same, with weight zero. Another
-        # stands in for it, since its own proposal would be 0 / 0.
+        # An ancestor that cannot explain y is still moved, with weight zero. Its proposal
+        # would be 0 / 0, so the best ancestor replaces it.
         x = tree_where(possible, x, gather_particles(x, lookahead.argmax(0, keepdim=True)))
         lookahead = lookahead.where(possible, 0.0)
     return StepData(x, y, step, lookahead, log_weights), log_weights, log_total

@@ -1,4 +1,4 @@
-"""What `run` keeps of each step."""
+"""The summaries that a run computes at each step, and the buffer that stores them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
@@ -20,7 +20,7 @@ Expectations = Mapping[str, Callable[[State], Tensor]] | Callable[[State], State
 
 
 class Summaries:
-    """The `Summary` behind `run`: moments and ESS, and whatever else was asked for."""
+    """The `Summary` of `run`: the mean, variance and ESS, and any extras that were asked for."""
 
     def __init__(
         self,
@@ -35,7 +35,8 @@ class Summaries:
                 f"expectations must be a function of the particles or a dict of them, "
                 f"got {expectations!r}"
             )
-        self.history, self.covariance = history, covariance
+        self.history = history
+        self.covariance = covariance
         self.expectations = (
             dict(expectations) if isinstance(expectations, Mapping) else expectations
         )
@@ -50,7 +51,7 @@ class Summaries:
         return not (self.levels or self.covariance or self.expectations)
 
     def prepare(self, signature: ModelSignature) -> "Summaries":
-        """Put what the steps need on the device, before the loop."""
+        """Put the quantile levels and the periods on the device, before the time loop."""
         self._levels = (
             moments.as_quantile_levels(self.levels, signature.device) if self.levels else None
         )
@@ -68,10 +69,10 @@ class Summaries:
                 lambda x, periods: estimate(x, weights, periods, *rest), particles, self._periods
             )
 
-        both = each(circular.mean_and_variance)
+        mean_and_variance = each(circular.mean_and_variance)
         report = {
-            "mean": tree_map(itemgetter(0), both),
-            "variance": tree_map(itemgetter(1), both),
+            "mean": tree_map(itemgetter(0), mean_and_variance),
+            "variance": tree_map(itemgetter(1), mean_and_variance),
             "ess": (weights * weights).sum(0).reciprocal(),
         }
         if (levels := self._levels) is not None:
@@ -88,20 +89,20 @@ class Summaries:
 
 
 def ess_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> StepReport:
-    """The `Summary` behind `init` and `step`: enough to notice a collapse."""
+    """Report only the ESS, which is enough to detect a collapse. `init` and `step` use it."""
     return {"ess": effective_sample_size(generation[1])}
 
 
 def history_only(
     model: BoundModel, generation: Generation, y: Observation, step: Step
 ) -> StepReport:
-    """The `Summary` behind the smoothers."""
+    """Report the particles, weights, ancestors and ESS, which the smoothers need."""
     kept = dict(zip(("particles", "log_weights", "ancestors"), generation, strict=True))
     return kept | ess_only(model, generation, y, step)
 
 
-class Record:
-    """The reports of a whole run, in tensors that are allocated once; or only the last ones."""
+class ReportBuffer:
+    """Stores the reports of a run in tensors allocated once, or else only the latest reports."""
 
     def __init__(self, length: int, keeps_all: bool) -> None:
         self.length = length
@@ -109,7 +110,7 @@ class Record:
         self.tensors: StepReport = {}
 
     def write(self, rows: range, reports: StepReport) -> None:
-        """Keep the stacked reports of `rows`."""
+        """Store the stacked reports of `rows`."""
         if len(rows) == self.length or not self.keeps_all:
             self.tensors = reports
             return

@@ -1,4 +1,4 @@
-"""The time loop, for any back end."""
+"""The loop over time that drives any back end."""
 
 from collections.abc import Iterator
 
@@ -16,24 +16,24 @@ def run_in_chunks(
     accumulator: LikelihoodAccumulator,
     stop: int | None = None,
 ) -> Iterator[tuple[range, StepReport]]:
-    """Take the rows before `stop`, and yield them with their reports, stretch by stretch.
+    """Filter the rows before `stop`, and yield each chunk of rows with its stacked reports.
 
-    If a part of the state gets no noise, it pauses now and then to see whether that has collapsed.
-    Ranks always pause there, so that they meet a fault together whatever each found by probing.
+    If a part of the state gets no noise, chunks end at `next_stuck_check`, to check that part for
+    sample impoverishment. A distributed run always ends its chunks there, so that all ranks raise
+    an error at the same step even if their analyses of the model differ.
     """
     start = series.data.start
     stop = len(series) if stop is None else stop
-    still = task.model.signature.still if accumulator.strict else None
-    pauses = still is not None or task.config.selector.group is not None
+    noise_free = task.model.signature.still if accumulator.strict else None
+    pauses = noise_free is not None or task.config.selector.group is not None
     done = 0
     while done < stop:
         pause = min(stop, next_stuck_check(start + done) + 1 - start) if pauses else stop
         rows, reports = backend.take(series, range(done, pause), accumulator)
         done = rows.stop
         t = start + rows[-1]
-        if still is not None and (t == next_stuck_check(t) or 1 < done == stop):
+        if noise_free is not None and (t == next_stuck_check(t) or 1 < done == stop):
             particles, log_weights = backend.latest()
-            accumulator.note_stuck(
-                t, is_stuck(still, task.config.model_state(particles), log_weights)
-            )
+            stuck = is_stuck(noise_free, task.config.model_state(particles), log_weights)
+            accumulator.record_stuck(t, stuck)
         yield rows, reports

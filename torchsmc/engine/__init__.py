@@ -1,1 +1,1 @@
-"""Prepares a run once, steps it many times, and reads its faults. It knows no filter."""
+"""Prepares a run, selects its back end, and runs it. Nothing here knows a particular filter."""

@@ -1,4 +1,4 @@
-"""A filter that takes observations one at a time, prepared once."""
+"""`OnlineFilter`: a filter that is prepared once, and then takes one observation at a time."""
 
 import copy
 import pickle
@@ -30,55 +30,56 @@ if TYPE_CHECKING:
     from ..backends.cpu.online_fast_path import OnlineFastPath
 
 
-class _Ready(NamedTuple):
-    """What serves all rows of these `shapes`."""
+class _PreparedUpdate(NamedTuple):
+    """A run and its back end, which serve every row with these `shapes`."""
 
     shapes: str
     run: Run
     task: Task
     backend: Backend
-    shortcut: "OnlineFastPath | None"
+    fast_path: "OnlineFastPath | None"
 
 
 class OnlineFilter:
-    """What `ParticleFilter.online` returns. Its estimates are those after the last `update`.
+    """A filter that takes one observation at a time. `ParticleFilter.online` returns it.
 
-    Each kind of warning is given once. An update that raises changes nothing. A labelled row is
-    read in the order of the first one's labels.
+    Its estimates are those after the last `update`. Each kind of warning is given once. An update
+    that raises changes nothing. The values of a labelled row are read in the order of the first
+    row's labels.
     """
 
     _has_begun = False
-    _ready: _Ready | None = None
-    _ahead: "OnlineFastPath | None" = None  # The shortcut, if it took the last step.
+    _ready: _PreparedUpdate | None = None
+    _ahead: "OnlineFastPath | None" = None  # The fast path, if it took the last step.
 
     def __init__(self, pf: FilterLike, seed: int | None, state: FilterState | None) -> None:
-        FilterConfig.of(pf)  # It refuses what is no filter.
+        FilterConfig.of(pf)  # Raises if `pf` is not a filter.
         if state is not None:
             next_step(state)
             check_state(state, pf.model, pf.num_particles)
-        self._pf = copy_with(pf, model=_own(pf.model))
+        self._pf = copy_with(pf, model=_copy_model(pf.model))
         self._state = state
         self._said: set[object] = set()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
 
     def update(self, y_t: Array, inputs: Inputs = None) -> None:
-        """Absorb an observation. Both arguments are single rows of what `run` takes."""
-        shortcut = self._ready and self._ready.shortcut
-        if shortcut and shortcut.take(y_t, inputs):
-            self._ahead = shortcut
+        """Assimilate an observation. Both arguments are single rows of what `run` takes."""
+        fast_path = self._ready and self._ready.fast_path
+        if fast_path and fast_path.take(y_t, inputs):
+            self._ahead = fast_path
             self._state = None
         else:
-            self._read_and_take(y_t, inputs)
+            self._general_update(y_t, inputs)
 
     @property
     def t(self) -> int:
-        """The index of the last observation absorbed, or -1 if there is none."""
+        """The index of the last observation, or -1 if there has been none."""
         last = self._ahead or self._state
         return -1 if last is None else last.t
 
     @property
     def state(self) -> FilterState:
-        """A copy that later updates leave alone: to save, to forecast from, or to go on from."""
+        """The current state, to save, forecast from or resume. Later updates do not change it."""
         if (state := self._state_if_any()) is None:
             raise ValueError("nothing has been observed yet; call update first")
         return state
@@ -119,6 +120,7 @@ class OnlineFilter:
             self._has_begun = True
 
     def _state_if_any(self) -> FilterState | None:
+        """Return the current state, reading it from the fast path if that took the last step."""
         if self._state is None and self._ahead and self._ready:
             ahead = self._ahead
             position = Position(*ahead.latest(), ahead.log_likelihood(), ahead.stream)
@@ -126,26 +128,29 @@ class OnlineFilter:
         return self._state
 
     @torch.no_grad()
-    def _read_and_take(self, y_t: Array, inputs: Inputs) -> None:
+    def _general_update(self, y_t: Array, inputs: Inputs) -> None:
+        """Assimilate a row that the fast path cannot take."""
         before = self._state_if_any()
         columns = before.columns if before else None
         data = Data.read(y_t, inputs, self.t + 1, one_row=True, columns=columns)
         ready, state = self._ready, None
-        if ready is not None and ready.shapes == _shapes(data):
+        if ready is not None and ready.shapes == _describe_shapes(data):
             with suppress(Unsupported):  # This row needs another back end.
                 state = self._advance(ready, Series(data, ready.run.signature), before)
         if state is None:
-            ready, state = self._start(data, before)
-        if ready is not None and ready.shortcut is not None:
-            ready.shortcut.load(state, self._said, was_compared=bool(before) and not self._ahead)
+            ready, state = self._prepare_and_advance(data, before)
+        if ready is not None and ready.fast_path is not None:
+            ready.fast_path.load(state, self._said, was_compared=bool(before) and not self._ahead)
         self._ready = ready
         self._ahead = None
         self._state = state
         self._seed = None
         self._has_begun = True
 
-    def _start(self, data: Data, before: FilterState | None) -> tuple[_Ready | None, FilterState]:
-        """Choose a back end for rows like this one, and take it."""
+    def _prepare_and_advance(
+        self, data: Data, before: FilterState | None
+    ) -> tuple[_PreparedUpdate | None, FilterState]:
+        """Prepare a run and a back end for rows like this one, and assimilate the row."""
         run = Run.of(self._pf, data, before, thorough=not self._has_begun, is_online=True)
         if self._has_begun and run.signature.batch != self.log_likelihood.shape:
             raise ValueError(
@@ -155,41 +160,46 @@ class OnlineFilter:
             )
         task = run.task(ess_only)
         choice = run.choose_backend(task, run.signature.complete and run.config.compile, self._said)
-        ready = _Ready(_shapes(data), run, task, choice.backend, _shortcut(task, choice.backend))
+        ready = _PreparedUpdate(
+            _describe_shapes(data), run, task, choice.backend, _make_fast_path(task, choice.backend)
+        )
         state = self._advance(ready, run.series, before)
         if choice.fallback_reason is not None:
             warn_eager_fallback(self._said, choice.fallback_reason)
         return ready if run.signature.complete else None, state
 
-    def _advance(self, ready: _Ready, series: Series, before: FilterState | None) -> FilterState:
+    def _advance(
+        self, ready: _PreparedUpdate, series: Series, before: FilterState | None
+    ) -> FilterState:
         start = ready.run.position(before, self._seed)
         return ready.run.advance(ready.task, ready.backend, series, start, self._said)[0]
 
 
-def _shortcut(task: Task, backend: Backend) -> "OnlineFastPath | None":
-    if (
-        isinstance(backend, EagerBackend)
-        or Missingness.NONE not in cast("CpuBackend", backend).programs
-    ):
+def _make_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | None":
+    """Return the CPU back end's fast path for fully observed rows, if it applies."""
+    if isinstance(backend, EagerBackend):
         return None
-    if task.model.signature.blocks is not None:  # It keeps no account of each block.
+    cpu_backend = cast("CpuBackend", backend)
+    if Missingness.NONE not in cpu_backend.programs:
+        return None
+    if task.model.signature.blocks is not None:  # The fast path keeps no totals by block.
         return None
     from ..backends.cpu.online_fast_path import OnlineFastPath
 
-    return OnlineFastPath(task, cast("CpuBackend", backend))
+    return OnlineFastPath(task, cpu_backend)
 
 
-def _shapes(data: Data) -> str:
+def _describe_shapes(data: Data) -> str:
+    """Return a string that is equal for two rows if one prepared run serves both."""
     given = {"y": data.y, "inputs": data.inputs}
     kinds = tree_map(Tensor.is_floating_point, data.inputs)
     return repr((tree_map(lambda x: (x.shape, x.device), given), kinds))
 
 
-def _own(model: Module) -> Module:
-    """A copy that later changes to the model's attributes leave alone."""
+def _copy_model(model: Module) -> Module:
+    """Return a copy of the model that later changes to its attributes do not affect."""
     try:
         return copy.deepcopy(model)
     except (RuntimeError, TypeError, ValueError, AttributeError, pickle.PickleError, copy.Error):
-        return shallow_copy_module(
-            model
-        )  # A tensor with a history, say. This copy shares the tensors.
+        # A non-leaf tensor, for example, cannot be deep-copied. This copy shares the tensors.
+        return shallow_copy_module(model)

@@ -1,4 +1,4 @@
-"""One series, filtered again and again for new parameters with no new trace."""
+"""A compiled likelihood of one series, evaluated for new parameters without tracing again."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class LikelihoodEstimate(NamedTuple):
-    """The last step of a pass, its log-likelihood, and what its last row added to that."""
+    """The result of one filtering pass: its last step, log-likelihood and last increment."""
 
     t: int
     log_likelihood: Tensor
@@ -32,11 +32,11 @@ class LikelihoodEstimate(NamedTuple):
 
 
 class PreparedLikelihood(NamedTuple):
-    """Programs into which `build` was traced, so that the parameters are among their inputs.
+    """A filter compiled together with `build`, so that the parameters are inputs of its programs.
 
     Attributes:
-        has_checks: Whether `build` makes distributions. The programs do not validate those, so
-            the caller must call it too for parameters that it may refuse.
+        builds_distributions: Whether `build` constructs distributions. The programs do not validate
+            their arguments, so the caller must also call `build` to detect invalid parameters.
     """
 
     run: Run
@@ -50,17 +50,20 @@ class PreparedLikelihood(NamedTuple):
         run: Run,
         build: Callable[[Parameters], FilterLike],
         parameters: Parameters,
-        others: Parameters,
+        other_parameters: Parameters,
         rqmc: bool = False,
     ) -> "PreparedLikelihood | None":
-        """None unless the kernel can take it, and a trace can follow all that parameters decide.
+        """Trace and compile `build` with its filter, or return None if that is not possible.
+
+        The CPU kernel must support the filter, and the trace must capture everything that depends
+        on the parameters.
 
         Args:
-            run: That of the filter which `build` makes from `parameters`. It is not strict.
-            build: From parameters to a filter.
-            parameters: An example.
-            others: Another, with other values.
-            evenly: As for `ParametricFilter`.
+            run: The run of the filter `build(parameters)`, with `strict=False`.
+            build: Takes parameters, and returns a filter.
+            parameters: Example values to trace with.
+            other_parameters: A second example, with different values, to validate the trace.
+            rqmc: As for `ParametricFilter`.
         """
         callers_dtype = torch.get_default_dtype()
         settings_seen = set()
@@ -78,7 +81,7 @@ class PreparedLikelihood(NamedTuple):
             )
             return config.recipe, config.model
 
-        task = run.task(None, ParametricFilter(traced_build, parameters, others, rqmc))
+        task = run.task(None, ParametricFilter(traced_build, parameters, other_parameters, rqmc))
         backend = run.choose_backend(task, run.config.compile, set()).backend
         if isinstance(backend, EagerBackend) or len(settings_seen) > 1:
             return None
@@ -91,12 +94,12 @@ class PreparedLikelihood(NamedTuple):
         stop: int | None = None,
         state: FilterState | None = None,
     ) -> LikelihoodEstimate:
-        """Take the rows before `stop`, from a `state` if the run had one.
+        """Filter the rows before `stop` with these parameters, from `state` if the run had one.
 
-        The random numbers follow from the current stream, which moves on.
+        The random numbers are determined by the current stream, which each call advances.
         """
         run, backend = self.run, self.backend
-        torch.rand((), device="cpu")
+        torch.rand((), device="cpu")  # Advance the stream, so that each pass gets new numbers.
         backend.set_parameters(parameters)
         if state is None:
             backend.load(None, None)
@@ -112,7 +115,7 @@ class PreparedLikelihood(NamedTuple):
         )
 
     def state(self, last: LikelihoodEstimate) -> FilterState:
-        """Where the last pass ended."""
+        """Return the filter's state at the end of the latest pass, whose result was `last`."""
         stream = new_stream(None, "filter")
         position = Position(*self.backend.latest(), last.log_likelihood, stream)
         return self.run.state_at(last.t, position, self.run.series.data.columns)

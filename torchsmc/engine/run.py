@@ -1,4 +1,4 @@
-"""Prepares a filter for some data, and takes it through them."""
+"""`Run`: prepares a filter for some data, and filters them on a back end."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from ..core.backend import Backend, ParametricFilter, Task
 from ..core.config import FilterConfig, FilterLike
 from ..core.forecasting import conform_sample
 from ..core.step import StepReport, Summary
-from ..core.summaries import Record
+from ..core.summaries import ReportBuffer
 from ..core.time_loop import run_in_chunks
 from ..data.columns import ColumnLabels
 from ..data.series import Data, Series
@@ -30,12 +30,12 @@ from ..tensors.ranks import broadcast_stream
 from ..tensors.rng_streams import Stream, current_stream, new_stream, use_stream
 from ..tensors.torch_compat import has_values, shallow_copy_module
 from ..tensors.weights import NEG_INF
-from .select import Choice, choose, warn_eager_fallback
-from .signatures import Found, find_layout, key_of
+from .select import BackendChoice, select_backend, warn_eager_fallback
+from .signatures import FoundSignature, find_signature, state_signature_key
 
 
 class Position(NamedTuple):
-    """Where a filter stands. Before step 0 it has no particles and no weights."""
+    """A filter's current sample (None before step 0), log-likelihood and random stream."""
 
     particles: State
     log_weights: Tensor | None
@@ -46,17 +46,17 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """A filter prepared for some data, from the start or from a state: read, probed and bound.
+    """A filter prepared for some data: its configuration read, and its model analysed and bound.
 
     Attributes:
-        plan: The filter.
-        model: Its model, with its layout.
-        series: The data, in that layout.
-        state: Where to go on from.
-        strict: If false, a NaN makes its batch member impossible, and is no error.
-        is_live: Whether more rows will follow, one at a time.
-        known: How the layout was found, for the native back end.
-        key: What the states of this run keep their layout under.
+        config: The filter's configuration.
+        model: The model, bound to its signature.
+        series: The data, with the signature's shapes, dtype and device.
+        state: The state to resume from, or None to start at step 0.
+        strict: If false, a NaN gives its batch element a log-likelihood of -inf instead of raising.
+        is_online: Whether more rows will follow, one at a time.
+        known: The entry of the CPU back end's signature cache that was found, or is to be stored.
+        key: The key under which this run's states cache the signature.
     """
 
     config: FilterConfig
@@ -80,43 +80,42 @@ class Run:
         signature: ModelSignature | None = None,
         is_online: bool = False,
     ) -> "Run":
-        """`thorough` is whether to probe thoroughly, and warn. A `signature` takes the probe's place."""
+        """Prepare `pf` for `data`, resuming from `state` if one is given.
+
+        With `thorough`, the analysis of the model makes all its checks, and warns of what it finds.
+        If a `signature` is given, the model is not analysed.
+        """
         config = FilterConfig.of(pf)
         if signature is None:
-            found = find_layout(config, data, state, thorough and strict, is_online)
+            found = find_signature(config, data, state, thorough and strict, is_online)
         else:
-            found = Found(signature, Series(data, signature))
+            found = FoundSignature(signature, Series(data, signature))
         # A backward pass may call the model again, by when its attributes may have been rebound.
         replayed = torch.is_grad_enabled() and found.signature.differentiable
         model = BoundModel(
             shallow_copy_module(config.model) if replayed else config.model, found.signature
         )
-        key = key_of(config, data)
+        key = state_signature_key(config, data)
         run = cls(config, model, found.series, state, strict, is_online, found.known, key)
-        way_out = "Use fewer particles or a smaller batch."
-        run.require_memory(4 * config.recipe.draws, "this filter", way_out)
-        if (
-            run.signature.blocks is not None
-            and thorough
-            and strict
-            and "blocks" not in config.memory.said
-        ):
-            require_local_likelihood(
-                model, run.series, state and conform_sample(state, run.signature).particles
-            )
+        advice = "Use fewer particles or a smaller batch."
+        run.require_memory(4 * config.recipe.draws, "this filter", advice)
+        has_blocks = run.signature.blocks is not None
+        if has_blocks and thorough and strict and "blocks" not in config.memory.said:
+            particles = state and conform_sample(state, run.signature).particles
+            require_local_likelihood(model, run.series, particles)
             if run.signature.complete:
                 config.memory.said.add("blocks")
         return run
 
     @property
     def signature(self) -> ModelSignature:
-        """The model's."""
+        """The model's signature."""
         return self.model.signature
 
-    def require_memory(self, generations: int, what: str, way_out: str) -> None:
-        """Refuse at once if that many generations of particles cannot fit in memory."""
+    def require_memory(self, generations: int, what: str, advice: str) -> None:
+        """Raise now if that many generations of particles cannot fit in memory."""
         needed = generations * self.signature.bytes_for(self.config.size)
-        check_memory(needed, self.series.y, what, way_out)
+        check_memory(needed, self.series.y, what, advice)
 
     def finish(
         self,
@@ -127,21 +126,22 @@ class Run:
         progress: bool | None = False,
         said: set[object] | None = None,
     ) -> tuple[FilterState, StepReport]:
-        """The last state, and what `summary` reported of each step. With none, only the last steps.
+        """Filter the whole series. Return the last state, and the stacked reports of `summary`.
 
-        Warnings of the kinds in `said` are passed over, and those that are given are added to it.
+        Without a `summary`, only the reports of the last chunk of steps are kept. Warnings of the
+        kinds in `said` are skipped, and those that are issued are added to it.
         """
         start = self.position(self.state, seed)
-        of_compiling = self.config.memory.said if said is None else said
+        compile_warnings = self.config.memory.said if said is None else said
         task = self.task(summary)
-        choice = self.choose_backend(task, compile, of_compiling)
+        choice = self.choose_backend(task, compile, compile_warnings)
         outcome = self.advance(task, choice.backend, self.series, start, said, progress)
         if choice.fallback_reason is not None:
-            warn_eager_fallback(of_compiling, choice.fallback_reason)
+            warn_eager_fallback(compile_warnings, choice.fallback_reason)
         return outcome
 
     def position(self, state: FilterState | None, seed: int | None) -> Position:
-        """That of a state, or of the start, in this run's layout."""
+        """Return the position of `state`, or of the start, conformed to this run's signature."""
         signature = self.signature
         stream = stream_of(state) if state and seed is None else new_stream(seed, "filter")
         stream = broadcast_stream(stream, self.config.selector.group, signature.device)
@@ -156,14 +156,14 @@ class Run:
         return Position(sample.particles, sample.log_weights, total, stream, by_block)
 
     def task(self, summary: Summary | None, parametric: ParametricFilter | None = None) -> Task:
-        """What a back end is asked to do."""
+        """Return this run as a task for a back end."""
         x = self.state and conform_sample(self.state, self.signature).particles
         return Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
 
-    def choose_backend(self, task: Task, compile: bool | str, said: set[object]) -> Choice:
-        """The back end for a task of this run."""
+    def choose_backend(self, task: Task, compile: bool | str, said: set[object]) -> BackendChoice:
+        """Select the back end for a task of this run."""
         with model_context(self.signature.dtype, self.signature.device):
-            return choose(task, compile, said, None if task.parametric else self.known)
+            return select_backend(task, compile, said, None if task.parametric else self.known)
 
     def advance(
         self,
@@ -174,13 +174,16 @@ class Run:
         said: set[object] | None,
         progress: bool | None = False,
     ) -> tuple[FilterState, StepReport]:
-        """As `finish`, on a back end that was chosen, for any series like the run's own."""
+        """Filter `series` from `start` on a given back end, and return what `finish` does.
+
+        `series` may be any series with the signature of the run's own.
+        """
         signature = self.signature
         said = set() if said is None else said
         accumulator = LikelihoodAccumulator(
             start.log_likelihood, self.config.size, self.strict, signature.dimension
         )
-        record = Record(len(series), keeps_all=task.summary is not None)
+        record = ReportBuffer(len(series), keeps_all=task.summary is not None)
         with (
             progress_bar(len(series), progress, self.config.name) as bar,
             model_context(signature.dtype, signature.device),
@@ -194,24 +197,23 @@ class Run:
         accumulator.close(said)
         if self.strict and not signature.remarks and "rounding" not in said:
             step = series.data.step(len(series) - 1)
-            if thorough := rounding_warning(
-                self.model, self.config.model_state(end.particles), step
-            ):
+            particles = self.config.model_state(end.particles)
+            if message := rounding_warning(self.model, particles, step):
                 said.add("rounding")
-                warn(thorough)
+                warn(message)
         last = series.data.start + len(series) - 1
         state = self.state_at(last, end, series.data.columns)
         if signature.blocks is not None and record.keeps_all:
-            state = _with_blocks(state, start, record.tensors)
+            state = _with_block_totals(state, start, record.tensors)
         return state, record.tensors
 
     def state_at(self, t: int, position: Position, columns: ColumnLabels | None) -> FilterState:
-        """The state after step `t`."""
+        """Return `position` as the `FilterState` after step `t`."""
         particles, log_weights, total, stream, _ = position
         assert log_weights is not None
         return FilterState(
             particles,
-            _zero_where_dead(log_weights, total),
+            _zero_weights_of_failed(log_weights, total),
             t,
             total,
             stream,
@@ -222,8 +224,11 @@ class Run:
         )
 
 
-def _with_blocks(state: FilterState, start: Position, reports: StepReport) -> FilterState:
-    """After a state of other blocks, or of none, theirs count from where this run started."""
+def _with_block_totals(state: FilterState, start: Position, reports: StepReport) -> FilterState:
+    """Return `state` with each block's last ESS and total log-likelihood.
+
+    If the run resumed from a state with other blocks, or none, the totals cover only this run.
+    """
     increments = reports["block_log_likelihood_increments"].to(state.log_likelihood)
     total, before = increments.sum(0), start.block_log_likelihood
     if before is not None and before.shape[-1] == total.shape[-1]:
@@ -231,8 +236,9 @@ def _with_blocks(state: FilterState, start: Position, reports: StepReport) -> Fi
     return replace(state, block_ess=reports["block_ess"][-1].clone(), block_log_likelihood=total)
 
 
-def _zero_where_dead(log_weights: Tensor, total: Tensor) -> Tensor:
-    dead = total == NEG_INF
-    if is_host(dead.device) and has_values(dead) and not dead.any():
+def _zero_weights_of_failed(log_weights: Tensor, total: Tensor) -> Tensor:
+    """Return the log weights, with -inf wherever the log-likelihood `total` is -inf."""
+    failed = total == NEG_INF
+    if is_host(failed.device) and has_values(failed) and not failed.any():
         return log_weights
-    return torch.where(dead, NEG_INF, log_weights)
+    return torch.where(failed, NEG_INF, log_weights)

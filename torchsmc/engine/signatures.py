@@ -1,4 +1,4 @@
-"""Where a run's layout comes from: its state, a run of the same structure, or probing."""
+"""Finds a run's model signature: in its state, in the cache, or by analysing the model."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -17,11 +17,11 @@ from ..results.state import FilterState, cached_signature, check_state
 from ..tensors.pytree import leaves
 
 
-class Found(NamedTuple):
-    """A layout that the filter has accepted, and the data in it.
+class FoundSignature(NamedTuple):
+    """A signature that the filter has accepted, and the data conformed to it.
 
     Attributes:
-        known: What the native back end can take from how it was found.
+        known: The entry of the CPU back end's signature cache that was found, or is to be stored.
     """
 
     signature: ModelSignature
@@ -29,24 +29,27 @@ class Found(NamedTuple):
     known: CachedSignature | AnalysedSignature | None = None
 
 
-def key_of(config: FilterConfig, data: Data) -> Hashable:
-    """Equal for two runs if the layout that one leaves in its state serves the other."""
+def state_signature_key(config: FilterConfig, data: Data) -> Hashable:
+    """Return the key of a state's cached signature. Runs with equal keys share the signature."""
     given = leaves(data.y) + leaves(data.inputs)
     return config.memory.token, tuple((x.shape[1:], x.dtype, x.device) for x in given)
 
 
-def find_layout(
+def find_signature(
     config: FilterConfig, data: Data, state: FilterState | None, thorough: bool, is_online: bool
-) -> Found:
-    """With `thorough`, probing looks for more, and warns of what it finds."""
+) -> FoundSignature:
+    """Return the model's signature for these data, analysing the model only if none is cached.
+
+    With `thorough`, the analysis makes all its checks, and warns of what it finds.
+    """
     if state is not None:
-        if (signature := cached_signature(state, key_of(config, data))) is not None:
-            return Found(signature, Series(data, signature))
+        if (signature := cached_signature(state, state_signature_key(config, data))) is not None:
+            return FoundSignature(signature, Series(data, signature))
         check_state(state, config.model, config.size)
-    occasion = signature_cache_key(config, data, state, thorough, is_online)
-    if occasion and (recalled := look_up_signature(occasion, config, data, state, is_online)):
-        return Found(recalled.signature, recalled.series, recalled)
-    probed = analyse_model(
+    cache_key = signature_cache_key(config, data, state, thorough, is_online)
+    if cache_key and (cached := look_up_signature(cache_key, config, data, state, is_online)):
+        return FoundSignature(cached.signature, cached.series, cached)
+    analysed = analyse_model(
         config.model,
         data,
         config.recipe.methods,
@@ -54,11 +57,8 @@ def find_layout(
         batch=() if state is None else state.log_weights.shape[1:],
         thorough=thorough,
     )
-    signature = config.prepare_signature(probed)
+    signature = config.prepare_signature(analysed)
     if thorough:
         signature.issue_warnings()
-    return Found(
-        signature,
-        Series(data, signature),
-        AnalysedSignature(occasion, probed) if occasion else None,
-    )
+    to_cache = AnalysedSignature(cache_key, analysed) if cache_key else None
+    return FoundSignature(signature, Series(data, signature), to_cache)

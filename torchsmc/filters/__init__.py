@@ -1,1 +1,1 @@
-"""The filters, a page each. Each hands the engine a `Recipe`."""
+"""The filters. Each one defines its proposal and weights as a `Recipe`, which the engine runs."""

@@ -1,4 +1,4 @@
-"""The ABC filter."""
+"""The approximate Bayesian computation (ABC) filter."""
 
 from typing import Unpack
 
@@ -22,11 +22,11 @@ _KERNELS = {
 
 
 class ABCFilter(ParticleFilter):
-    """For observations that can only be simulated: weights a particle by how near its own comes.
+    """Weights each particle by how close its simulated observation is to the real one.
 
-    The model's `likelihood` may return a simulated observation. The filter is exact for the model
-    in which the kernel's noise is added to each observation, so a smaller `bandwidth` has less
-    bias and needs more particles.
+    Use it when observations can only be simulated: the model's `likelihood` may return a simulated
+    observation. The filter is exact for the model in which the kernel's noise is added to each
+    observation, so a smaller `bandwidth` has less bias and needs more particles.
 
     Args:
         model: The model.
@@ -70,10 +70,11 @@ class ABCFilter(ParticleFilter):
         signature.pathwise = self.kernel == "gaussian"
 
     def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
+        """Draw from the transition, simulate an observation, and weight by the kernel."""
         new = stage.draw(stage.prior())
         simulated = stage.draw(stage.law("likelihood", new))
         event = simulated.shape[len(stage.shape) :]
         width = torch.as_tensor(self.bandwidth, dtype=torch.get_default_dtype()).expand(event)
         kernel = Independent(_KERNELS[self.kernel](width), len(event))
-        gap = (stage.y - simulated).to(width.dtype)
-        return new, stage.log_density(kernel, gap, stage.seen, name="likelihood")
+        residual = (stage.y - simulated).to(width.dtype)
+        return new, stage.log_density(kernel, residual, stage.seen, name="likelihood")

@@ -1,4 +1,4 @@
-"""The auxiliary filter."""
+"""The auxiliary particle filter."""
 
 from functools import partial
 from typing import Unpack
@@ -14,18 +14,18 @@ from ..model.base import StateSpaceModel, defines
 from ..model.program_distribution import ProgramDistribution
 from ..tensors.pytree import tree_map
 from .base import ParticleFilter
-from .guided import GuidedFilter, checked_proposal, proposal_methods, propose_guided
+from .guided import GuidedFilter, check_proposal, proposal_methods, propose_guided
 from .laplace_proposal import look_ahead_automatic, propose_automatic, require_autograd
 from .options import Options
 
 
 class AuxiliaryFilter(GuidedFilter):
-    """Favours the ancestors likely to explain the next observation, and corrects for it after.
+    """Favours the ancestors likely to explain the next observation, and then corrects the weights.
 
     The first-stage weight is the model's `lookahead`, else the density of its `predictive`, else
-    the likelihood at the transition's mean (at one draw, for a discrete or simulated state).
+    the likelihood at the transition's mean (or at one draw, for a discrete or simulated state).
     Particles move by `proposal` if the model has one, and by the transition if not. With
-    `proposal="auto"`, its approximation also takes the place of the likelihood at the mean. See
+    `proposal="auto"`, a Laplace approximation also replaces the likelihood at the mean. See
     `GuidedFilter` for the arguments.
 
     Reference:
@@ -40,8 +40,8 @@ class AuxiliaryFilter(GuidedFilter):
         proposal: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        ParticleFilter.__init__(self, model, num_particles, **options)  # It needs no proposal.
-        self.proposal = checked_proposal(proposal)
+        ParticleFilter.__init__(self, model, num_particles, **options)  # No proposal is needed.
+        self.proposal = check_proposal(proposal)
 
     def recipe(self) -> Recipe:
         offered = [name for name in ("lookahead", "predictive") if defines(self.model, name)][:1]
@@ -59,7 +59,7 @@ class AuxiliaryFilter(GuidedFilter):
 
 
 def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
-    """The log first-stage weight of each ancestor, by the best of `methods`."""
+    """Return each ancestor's log first-stage weight, by the best method among `methods`."""
     if "predictive" in methods:
         return stage.log_density(stage.law("predictive"), stage.y)
     if "lookahead" in methods:
@@ -69,7 +69,7 @@ def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
         return stage.log_likelihood(transition.mean_state(stage.shape))
     try:
         typical = tree_map(_mean, transition, stage.x)
-    except NotImplementedError:  # The mean is no possible state.
+    except NotImplementedError:  # The state is discrete or simulated, so there is no mean.
         typical = stage.draw(transition)
     return stage.log_likelihood(typical)
 
@@ -78,4 +78,4 @@ def _mean(part: object, x: Tensor) -> Tensor:
     if not is_distribution(part) or getattr(support_of(part), "is_discrete", False):
         raise NotImplementedError
     mean = part.mean
-    return torch.where(mean.isfinite(), mean, x)  # Heavy tails may have none.
+    return torch.where(mean.isfinite(), mean, x)  # A heavy-tailed distribution may have no mean.

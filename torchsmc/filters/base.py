@@ -1,4 +1,4 @@
-"""What every filter can do."""
+"""`ParticleFilter`: the base class, with the methods that every filter has."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
@@ -33,20 +33,22 @@ from ..tensors.pytree import State
 
 
 class ParticleFilter:
-    """The base of all filters. A filter holds no run's state, so it can be used again and again.
+    """The base class of all filters. A filter keeps no state of a run, so it can be reused.
 
     Args:
-        model: The model.
+        model: The state-space model.
         num_particles: N.
         resampler: `"systematic"`, `"stratified"`, `"residual"`, `"multinomial"`, `"branching"`,
             `"independent"`, `"independent_weighted"`, or a `Resampler`. `"fully_adapted"` makes a
             bootstrap, guided or auxiliary filter a `FullyAdaptedFilter`.
-        ess_threshold: Resample when the sample's size falls below this fraction of N: 0 never, 1
-            always. None means 0.5, or 1 for independent resampling and the fully adapted filter.
-        criterion: The measure of size: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
-        compile: Compile the step, model included, for all but `init` and `step`. If that is not
-            possible, a `CompileWarning` says why and the filter runs eagerly. `"cuda_graphs"` also
-            replays the steps on a GPU as CUDA graphs, which has never been tried on one.
+        ess_threshold: Resample when the effective sample size (ESS) falls below this fraction of N.
+            0 means never, and 1 always. None means 0.5, or 1 for independent resampling and the
+            fully adapted filter.
+        criterion: How the ESS is measured: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
+        compile: Compile the step, model included, in every method except `init` and `step`. If that
+            is not possible, a `CompileWarning` says why and the filter runs eagerly.
+            `"cuda_graphs"` also replays the steps as CUDA graphs; this has never been tried on a
+            GPU.
     """
 
     _has_default_threshold = False
@@ -63,19 +65,21 @@ class ParticleFilter:
     ) -> None:
         require_methods(model, type(self).__name__, "initial", "transition", "likelihood")
         check_choice("criterion", criterion, ("ess", "entropy"))
-        self.model, self.num_particles = model, check_count("num_particles", num_particles)
+        self.model = model
+        self.num_particles = check_count("num_particles", num_particles)
         self.resampler = as_filters_resampler(resampler)
-        self.criterion, self.compile = criterion, compile
+        self.criterion = criterion
+        self.compile = compile
         selector = selector_of(self.resampler)
         threshold = selector.default_threshold if ess_threshold is None else ess_threshold
         self.ess_threshold = check_fraction("ess_threshold", threshold)
         self._has_default_threshold = ess_threshold is None
         selector.check_size(self.num_particles)
         if is_fully_adapted(self.resampler):
-            adapted_recipe(self)  # It refuses a filter or a model that has no such form.
+            adapted_recipe(self)  # Raises if the filter or the model cannot be fully adapted.
 
     def recipe(self) -> Recipe:
-        """How this filter moves and weights its particles. A new filter writes only this."""
+        """Return how this filter moves and weights particles. A subclass need write only this."""
         raise TypeError(
             "ParticleFilter is a base class: use BootstrapFilter or another filter, or write "
             "`recipe` in a subclass"
@@ -103,25 +107,25 @@ class ParticleFilter:
         progress: bool | None = None,
         differentiable: bool = False,
     ) -> FilterResult:
-        """Filter a series.
+        """Filter a series, and return the estimates at every step.
 
         Args:
             y: Observations, `(T, *batch, *obs_event)`: a tensor, list, NumPy array, or pandas or
                 polars series or frame. NaN means missing.
             inputs: A tensor or a dict of tensors with T rows. The model sees row t as
                 `step.inputs`.
-            seed: Makes the run repeatable, and leaves PyTorch's global generator alone. None
-                draws on that generator or, with `state`, goes on with the state's own stream.
-            state: Go on from this state: `y[0]` is then the observation that follows it.
-                Labelled columns are put in the order of those that it has seen.
+            seed: Makes the run repeatable, without using PyTorch's global generator. None uses that
+                generator or, with `state`, continues the state's own random stream.
+            state: Resume from this state: `y[0]` is then the observation that follows it. Labelled
+                columns are reordered to match those of the earlier data.
             history: Keep the particles, weights and ancestors of every step.
             quantiles: Levels of quantiles to record.
             expectations: Functions of the particles, by name, whose weighted means to record.
             covariance: Record the covariance of each step. A dict state has one for each key.
-            progress: Whether to show a bar. None shows one on a terminal, for a long run.
+            progress: Whether to show a progress bar. None shows one on a terminal, for a long run.
             differentiable: Keep autograd's graph of the estimates and the last state, with the
-                pathwise gradient. It reaches back through `state`, unless a backward pass has
-                been through the run that made it: that is truncated backpropagation.
+                pathwise gradient. The graph reaches back through `state`, unless the run that made
+                `state` has already had a backward pass. That gives truncated backpropagation.
         """
         summaries = Summaries(history, quantiles, expectations, covariance)
         start = 0 if state is None else next_step(state)
@@ -129,8 +133,8 @@ class ParticleFilter:
             data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
             run = Run.of(self, data, cut_if_spent(state))
             if history:
-                way_out = "Leave history off, and ask for quantiles= or expectations= instead."
-                run.require_memory(data.length, "the history of this run", way_out)
+                advice = "Leave history off, and ask for quantiles= or expectations= instead."
+                run.require_memory(data.length, "the history of this run", advice)
             summaries.prepare(run.signature)
             warn_of_lost_gradients(run)
             last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
@@ -154,36 +158,37 @@ class ParticleFilter:
         seed: int | None = None,
         gradient: Gradient = "auto",
     ) -> Tensor:
-        """The estimate of log p(y), of shape `batch`, without the other estimates of `run`.
+        """Estimate the log marginal likelihood log p(y), of shape `batch`, and nothing else.
 
         Args:
             y: As for `run`.
             inputs: As for `run`.
             seed: As for `run`.
-            gradient: How it is differentiated, which leaves the law of its value alone.
-                `"smoothed"` is the mean score of the complete data over smoothed paths, and needs
-                the model's densities. `"pathwise"` follows the particles, and carries resampling as
-                Scibior and Wood (2021) do. Both are consistent, and `"auto"` takes the less noisy
-                that applies. `"variational"` has no terms of resampling, and trains proposals.
+            gradient: The gradient estimator, which does not affect the distribution of the value.
+                `"smoothed"` averages the complete-data score over smoothed paths, and needs the
+                model's densities. `"pathwise"` differentiates through the particles, and treats
+                resampling as Scibior and Wood (2021) do. Both are consistent, and `"auto"` takes
+                the less noisy of those that apply. `"variational"` leaves out the terms of
+                resampling, and is for training proposals.
         """
         return log_likelihood(self, Data.read(y, inputs), gradient, seed)
 
     @torch.no_grad()
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:
-        """Start filtering online. `y0` and `inputs` are single rows of what `run` takes."""
+        """Return the state after the first observation. `y0` and `inputs` are single rows."""
         return Run.of(self, Data.read(y0, inputs, one_row=True)).finish(seed, ess_only)[0]
 
     @torch.no_grad()
     def step(self, state: FilterState, y_t: Array, *, inputs: Inputs = None) -> FilterState:
-        """The state after one more observation, exactly as an eager `run` would give it."""
+        """Return the state after one more observation, exactly as an eager `run` would."""
         data = Data.read(y_t, inputs, next_step(state), one_row=True, columns=state.columns)
         return Run.of(self, data, state).finish(None, ess_only)[0]
 
     def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
-        """A filter for live data, which takes one observation at each call of its `update`.
+        """Return an `OnlineFilter`, which takes one observation at each call of its `update`.
 
-        It is far quicker than `step` under `compile=True`, because the model and its parameters
-        are taken as fixed from here on. The arguments are as for `run`.
+        Under `compile=True` it is much faster than `step`, because it treats the model and its
+        parameters as fixed from this call on. The arguments are as for `run`.
 
         Example:
             >>> from torchsmc import BootstrapFilter, models
@@ -205,9 +210,9 @@ class ParticleFilter:
         inputs: Inputs = None,
         seed: int | None = None,
     ) -> Forecast:
-        """Draw `num_samples` futures of the states and observations that follow `state`.
+        """Simulate `num_samples` paths of the states and observations that follow `state`.
 
-        `inputs` has one row for each of the `num_steps` steps to come.
+        `inputs` has one row for each of the `num_steps` future steps.
         """
         t = next_step(state) - 1
         check_state(state, self.model, self.num_particles)
@@ -229,8 +234,8 @@ class ParticleFilter:
             y: As for `run`.
             num_paths: M.
             method: `"backward"` is backward simulation, at a cost of N M a step. `"mcmc"` is its
-                Metropolis form, at a cost of M. `"genealogy"` follows the ancestral lines; it
-                needs no transition density, but its early steps rest on few particles.
+                Metropolis form, at a cost of M. `"genealogy"` traces the ancestral lineages; it
+                needs no transition density, but its early steps rest on few distinct particles.
             inputs: As for `run`.
             seed: As for `run`.
         """

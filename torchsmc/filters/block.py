@@ -15,20 +15,21 @@ from .options import Options
 
 
 class BlockFilter(ParticleFilter):
-    """For many units, such as towns: moves the whole state, then resamples each block alone.
+    """Moves a state of many units, such as towns, and then resamples each block separately.
 
     Units are the last event dimension of the observation and of each part of the state. The
-    likelihood is `Independent` over them, and that of a unit reads only the state of its own block.
-    The transition may couple them all, and may be a simulator.
+    likelihood must be `Independent` over units, and a unit's likelihood may read only the state of
+    its own block. The transition may couple all the units, and may be a simulator.
 
-    The error in a block does not grow with the number of units. In return the dependence between
-    blocks is cut at each step, so the estimates and the likelihood are biased unless there is none.
-    A result has `block_ess` and `block_log_likelihood`, and its `ess` is the lowest block's.
+    The error in a block does not grow with the number of units. In return, the dependence between
+    blocks is dropped at each step, so the estimates and the likelihood are biased unless the blocks
+    are independent. A result has `block_ess` and `block_log_likelihood`, and its `ess` is the
+    lowest of the blocks'.
 
     Args:
         model: The model.
         num_particles: N.
-        blocks: How many consecutive units make a block, or a list of the units of each.
+        blocks: How many consecutive units make a block, or a list of the units of each block.
         **options: As for `ParticleFilter`. Every step resamples, so `ess_threshold` is 1.
 
     Reference:

@@ -32,31 +32,34 @@ from ..tensors.pytree import State, as_dict, leaves, pad_right, tree_map
 from ..tensors.torch_compat import has_values
 from .base import ParticleFilter
 
+# The names under which a NaN in the moments, or in the update, is reported.
 _MOMENTS = "likelihood, whose mean and variance must be finite for an ensemble,"
 _UPDATE = "the ensemble's update, for which the variance of likelihood must be positive,"
 _NO_SMOOTHING = (
-    "EnsembleKalmanFilter shifts its members after they move, so they have no lines to follow "
-    "back, and cannot be smoothed"
+    "EnsembleKalmanFilter shifts its members after they move, so they have no ancestral "
+    "lineages, and cannot be smoothed"
 )
 
 
 class EnsembleKalmanFilter(ParticleFilter):
-    """Moves its members by the model, and shifts them towards y by Kalman's linear update.
+    """Moves an ensemble by the transition, and shifts it towards y by the linear Kalman update.
 
-    Nothing is weighted or resampled, so it does not collapse in many dimensions. The transition may
-    be any simulator. Of the likelihood it uses only the mean and the covariance. It is exact only
-    for a linear Gaussian model and many members, so **the likelihood estimate is biased**, and the
-    exact samplers refuse it. The state must be real numbers with no bounds.
+    Nothing is weighted or resampled, so the ensemble does not collapse in many dimensions. The
+    transition may be any simulator. Only the mean and the covariance of the likelihood are used.
+    The filter is exact only for a linear Gaussian model and a large ensemble, so **the likelihood
+    estimate is biased**, and samplers that need an unbiased one reject it. The state must be real
+    and unbounded.
 
     Args:
         model: The model.
-        num_particles: The number of members, at least 2.
-        inflation: Multiplies each member's distance from the mean before an observation is taken
-            in. A small ensemble underrates its own error, and wants 1.02 to 1.1.
-        localization: A taper from 0 to 1, state by observation, that multiplies the sample's
-            covariances to remove those that are mere chance. It has a row for each number of the
-            state, in the order of its keys, and a column for each of an observation. Or it has one
-            for each unit, if units are the last dimension of every part.
+        num_particles: The number of ensemble members, at least 2.
+        inflation: Multiplies each member's distance from the mean before an observation is
+            assimilated. A small ensemble underestimates its own error, and needs 1.02 to 1.1.
+        localization: A taper matrix with values from 0 to 1. It multiplies the sample covariances
+            of state and observation, to remove spurious correlations. It has a row for each value
+            of the state, in the order of its keys, and a column for each value of an observation.
+            If units are the last dimension of every part, it may instead have a row and a column
+            for each unit.
         compile: As for `ParticleFilter`. The moves are compiled, and the update stays in PyTorch.
 
     Reference:
@@ -78,7 +81,9 @@ class EnsembleKalmanFilter(ParticleFilter):
         if not (isinstance(inflation, Real) and 1 <= float(inflation) < math.inf):
             raise ValueError(f"inflation must be a number, at least 1, got {inflation!r}")
         self.inflation: float = float(inflation)
-        self.localization: Tensor | None = None if localization is None else _checked(localization)
+        self.localization: Tensor | None = (
+            None if localization is None else _check_localization(localization)
+        )
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -91,6 +96,7 @@ class EnsembleKalmanFilter(ParticleFilter):
     def _update(
         self, taper: Callable[..., Taper | None], stage: Stage, x: State, log_weights: Tensor
     ) -> tuple[State, Tensor]:
+        """Do the analysis step: shift the members, and add the step's log-likelihood."""
         weights = log_weights.softmax(0)
         y, seen = flat_observation(stage)
         x = inflate_ensemble(x, weights, self.inflation, seen)
@@ -110,7 +116,7 @@ class EnsembleKalmanFilter(ParticleFilter):
     def taper(
         self, events: tuple[torch.Size, ...], observation: torch.Size, device: torch.device
     ) -> Taper | None:
-        """`localization` in full, for a state whose parts have these event shapes."""
+        """Return `localization` expanded for a state whose parts have these event shapes."""
         if (given := self.localization) is None:
             return None
         full = (sum(event.numel() for event in events), observation.numel())
@@ -126,7 +132,7 @@ class EnsembleKalmanFilter(ParticleFilter):
 
 
 def flat_observation(stage: Stage) -> tuple[Tensor, Tensor | None]:
-    """`stage.y`, with 0 where it is missing, and `stage.seen`, as `(*batch, m)`."""
+    """Return `stage.y`, with 0 where it is missing, and `stage.seen`, both as `(*batch, m)`."""
     batch = stage.shape[1:]
 
     def flat(row: Tensor) -> Tensor:
@@ -138,25 +144,27 @@ def flat_observation(stage: Stage) -> tuple[Tensor, Tensor | None]:
 
 
 def event_shapes(x: State, stage: Stage) -> tuple[torch.Size, ...]:
-    """The event shape of each part of the members."""
+    """Return the event shape of each part of the state `x`."""
     return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
 
 
 def inflate_ensemble(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:
-    """The members spread about their mean, in each series of which anything is `seen`."""
+    """Scale the members' distances from their mean, in each batch element with an observation."""
     if factor == 1:
         return x
 
     def spread(part: Tensor) -> Tensor:
         mean = (part * pad_right(weights, part.dim())).sum(0).to(part.dtype)
-        wider = torch.lerp(mean, part, factor)
-        return wider if seen is None else wider.where(pad_right(seen.any(-1), mean.dim()), part)
+        inflated = torch.lerp(mean, part, factor)
+        return (
+            inflated if seen is None else inflated.where(pad_right(seen.any(-1), mean.dim()), part)
+        )
 
     return tree_map(spread, x)
 
 
 def likelihood_moments(likelihood: Distribution, shape: torch.Size) -> ObservationMoments:
-    """Those of a distribution, or of a program's sites, for members of this shape."""
+    """Return the mean and covariance of a likelihood, or of a Pyro program's observed sites."""
     parts = (
         likelihood.marginals() if isinstance(likelihood, ObservationDistribution) else [likelihood]
     )
@@ -172,7 +180,7 @@ def _move(stage: Stage) -> tuple[State, Tensor]:
     return stage.draw(stage.prior()), torch.zeros(())
 
 
-def _checked(localization: Array) -> Tensor:
+def _check_localization(localization: Array) -> Tensor:
     taper = as_tensor(localization, "localization").detach()
     if taper.dim() != 2 or not taper.numel():
         shape = tuple(taper.shape)
@@ -183,27 +191,30 @@ def _checked(localization: Array) -> Tensor:
 
 
 def _prepare(signature: ModelSignature) -> None:
-    if (misfit := _misfit(signature)) is not None:
-        raise ModelError(f"EnsembleKalmanFilter {misfit}. Change that, or use a particle filter.")
+    if (problem := _broken_assumption(signature)) is not None:
+        raise ModelError(f"EnsembleKalmanFilter {problem}. Change that, or use a particle filter.")
     signature.has_marginals = signature.pathwise = True  # Only the likelihood's moments are used.
     signature.no_smoothing = _NO_SMOOTHING
 
 
-def _misfit(signature: ModelSignature) -> str | None:
-    """Which assumption the model breaks, if any."""
+def _broken_assumption(signature: ModelSignature) -> str | None:
+    """Return a description of the filter's assumption that the model breaks, or None."""
     if "likelihood" in signature.simulators:
         return "needs the mean and covariance of likelihood, which returns a simulated value"
     if signature.labelled or signature.observation_periods is not None:
         return "takes the mean of an observation, so it cannot be a label or an angle"
     for key, part in as_dict(signature.state).items():
-        onto = signature.maps.get(key, identity_transform)
-        while isinstance(onto, IndependentTransform):
-            onto = onto.base_transform
+        bijection = signature.maps.get(key, identity_transform)
+        while isinstance(bijection, IndependentTransform):
+            bijection = bijection.base_transform
         shifts = f"shifts {'the state' if key is None else repr(key)} along straight lines, so it"
         if as_dict(signature.periods).get(key) is not None:
             return f"{shifts} cannot be periodic"
         if not part.dtype.is_floating_point:
             return f"{shifts} must be continuous, not of {part.dtype}"
-        if onto != identity_transform:
-            return f"{shifts} must be continuous and unbounded (a logarithm is), as its law is not"
+        if bijection != identity_transform:
+            return (
+                f"{shifts} must be continuous and unbounded, as a logarithm is, but its "
+                "distribution is not"
+            )
     return None

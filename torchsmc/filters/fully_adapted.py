@@ -1,4 +1,4 @@
-"""The fully adapted auxiliary filter."""
+"""The fully adapted auxiliary particle filter (FA-APF)."""
 
 from functools import partial
 from typing import Unpack
@@ -13,7 +13,7 @@ from ..data.signature import ModelSignature
 from ..errors import ModelError
 from ..model.base import StateSpaceModel, defines, require_methods
 from ..resampling.base import Resampler
-from ..resampling.fully_adapted import not_adaptable
+from ..resampling.fully_adapted import not_adaptable_error
 from ..resampling.names import as_filters_resampler
 from ..tensors.pytree import State
 from .auxiliary import AuxiliaryFilter, first_stage
@@ -28,9 +28,9 @@ _EXACT = ("predictive", "optimal_proposal")
 class FullyAdaptedFilter(ParticleFilter):
     """FA-APF: weights ancestors by `predictive`, resamples, then draws from `optimal_proposal`.
 
-    Its particles are distinct and equally weighted. Independent resampling has this very law when
-    the proposal is optimal, so here it is done as multinomial resampling, in O(N). See
-    `ParticleFilter` for the arguments.
+    Its particles are distinct and equally weighted. With the optimal proposal, independent
+    resampling has the same distribution as multinomial resampling, so it is done that way, in O(N).
+    See `ParticleFilter` for the arguments.
 
     Reference:
         Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
@@ -47,7 +47,7 @@ class FullyAdaptedFilter(ParticleFilter):
     ) -> None:
         threshold = 1.0 if ess_threshold is None else ess_threshold
         super().__init__(model, num_particles, ess_threshold=threshold, **options)
-        # No table is made, so none is too large.
+        # Set last, to skip the limit on independent resampling's table, which is never made here.
         self.resampler = as_filters_resampler(resampler)
         require_methods(model, type(self).__name__, *_EXACT)
 
@@ -58,16 +58,17 @@ class FullyAdaptedFilter(ParticleFilter):
 @adapted_recipe.register(BootstrapFilter)
 @adapted_recipe.register(GuidedFilter)
 @adapted_recipe.register(FullyAdaptedFilter)
-def _swapped(pf: ParticleFilter) -> Recipe:
+def _adapted_recipe(pf: ParticleFilter) -> Recipe:
+    """Return the fully adapted recipe, unless the filter's class overrides `recipe`."""
     plain = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
     if not any(type(pf).recipe is kind.recipe for kind in plain):
-        raise not_adaptable(type(pf).__name__)
+        raise not_adaptable_error(type(pf).__name__)
     if lacking := [method for method in _EXACT if not defines(pf.model, method)]:
         raise ModelError(
-            "resampler='fully_adapted' needs the exact laws predictive(self, x, step) and "
-            f"optimal_proposal(self, x, y, step), but {type(pf.model).__name__} does not define "
-            f'{" or ".join(lacking)}. AuxiliaryFilter with proposal="auto" and another resampler '
-            "approximates both."
+            "resampler='fully_adapted' needs the exact distributions predictive(self, x, step) "
+            f"and optimal_proposal(self, x, y, step), but {type(pf.model).__name__} does not "
+            f'define {" or ".join(lacking)}. AuxiliaryFilter with proposal="auto" and another '
+            "resampler approximates both."
         )
     return _recipe(pf.model)
 

@@ -1,4 +1,4 @@
-"""The guided filter."""
+"""The guided particle filter, whose proposal sees the observation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,21 +19,22 @@ from .options import Options
 class GuidedFilter(ParticleFilter):
     """Moves particles by the model's `proposal` q, which sees y, and weights them by f g / q.
 
-    Here f is the transition and g the likelihood. With `optimal_proposal` as q it is optimal SIR.
-    Where part of y is missing, the particles move by the transition.
+    Here f is the transition and g the likelihood. With `optimal_proposal` as q, this is optimal
+    SIR. Where part of y is missing, the particles move by the transition.
 
     Args:
         model: The model.
         num_particles: N.
-        proposal: `"auto"` derives q from `transition` and `likelihood`, by a Gaussian approximation
-            for each particle. It uses whatever part of y is there, and is exact for a linear
-            Gaussian model. Of a simulator it aims the normal draws. What is discrete, von Mises or
-            drawn in another way moves blind, and if that is everything, a warning says so.
+        proposal: `"auto"` derives q from `transition` and `likelihood`, by a Gaussian (Laplace)
+            approximation for each particle. It uses the observed part of y, and is exact for a
+            linear Gaussian model. If the transition is a simulator, it guides the simulator's
+            normal draws. Anything discrete, von Mises or drawn in another way comes from the
+            transition; if that is the whole state, a warning says so.
         **options: As for `ParticleFilter`.
 
     Reference:
-        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
-        Bayesian filtering.
+        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for Bayesian
+        filtering.
     """
 
     proposal: str | None = None
@@ -47,7 +48,7 @@ class GuidedFilter(ParticleFilter):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(model, num_particles, **options)
-        self.proposal = checked_proposal(proposal)
+        self.proposal = check_proposal(proposal)
         if proposal is None and not defines(model, "optimal_proposal"):
             require_methods(model, f"{type(self).__name__} (unless proposal='auto')", "proposal")
 
@@ -59,8 +60,8 @@ class GuidedFilter(ParticleFilter):
         return Recipe(partial(propose_guided, methods), methods=methods)
 
 
-def checked_proposal(proposal: str | None) -> str | None:
-    """The argument `proposal`."""
+def check_proposal(proposal: str | None) -> str | None:
+    """Return the `proposal` argument, or raise unless it is `"auto"` or None."""
     if proposal is not None and not (isinstance(proposal, str) and proposal == "auto"):
         raise ValueError(
             f"proposal must be 'auto' or None, got {proposal!r}; a proposal of your own is a "
@@ -70,7 +71,7 @@ def checked_proposal(proposal: str | None) -> str | None:
 
 
 def proposal_methods(model: StateSpaceModel) -> tuple[str, ...]:
-    """Which of `initial_proposal` and `proposal` a model offers."""
+    """Return the names, among `initial_proposal` and `proposal`, that the model provides."""
     first = ("initial_proposal",) if defines(model, "initial_proposal") else ()
     later = defines(model, "proposal") or defines(model, "optimal_proposal")
     return (*first, "proposal") if later else first
@@ -79,16 +80,17 @@ def proposal_methods(model: StateSpaceModel) -> tuple[str, ...]:
 def propose_guided(
     methods: tuple[str, ...], stage: Stage, pin: Callable[[State], State] | None = None
 ) -> tuple[State, Tensor]:
-    """Move by the proposal for this step if it is among `methods` and y is whole, else blind.
+    """Draw from this step's proposal q, and weight by f g / q.
 
+    If the proposal is not among `methods`, or part of y is missing, draw from the prior instead.
     `pin` may replace some of the draws before they are weighted.
     """
     method = "initial_proposal" if stage.is_first else "proposal"
-    is_blind = method not in methods or stage.seen is not None
-    proposal = stage.prior() if is_blind else stage.law(method)
+    from_prior = method not in methods or stage.seen is not None
+    proposal = stage.prior() if from_prior else stage.law(method)
     new = stage.draw(proposal)
     new = new if pin is None else stage.pin(new, pin)
-    if is_blind:
+    if from_prior:
         return new, stage.log_likelihood(new)
     if isinstance(proposal, GuideDistribution):
         with stage.sparing(method):

@@ -1,4 +1,4 @@
-"""The island filter."""
+"""The island particle filter."""
 
 import math
 from collections.abc import Callable
@@ -28,15 +28,15 @@ T = TypeVar("T")
 
 
 class IslandFilter(ParticleFilter):
-    """Several copies of a filter side by side, each weighted by its own likelihood estimate.
+    """Runs several copies of a filter (islands), each weighted by its own likelihood estimate.
 
     It runs like any filter. Its particles are those of all the islands, one island after another.
 
     Args:
         pf: The filter of each island: any but a rejection, regularised or island filter.
-        num_islands: How many.
+        num_islands: The number of islands.
         interacting: Whether whole islands are resampled too, by the threshold of `pf`. If not, they
-            never meet, and over a long series one of them takes all the weight.
+            stay independent, and over a long series one of them takes all the weight.
         group: A `torch.distributed` group to spread the islands over. Every rank makes the same
             calls on the same data, and gets the whole result.
 
@@ -67,7 +67,7 @@ class IslandFilter(ParticleFilter):
         self.num_particles = pf.num_particles * self.num_islands
         self.model, self.resampler, self.compile = pf.model, pf.resampler, pf.compile
         self.ess_threshold, self.criterion = pf.ess_threshold, pf.criterion
-        FilterConfig.of(self)  # It refuses more ranks than islands.
+        FilterConfig.of(self)  # Raises if there are more ranks than islands.
 
     def __repr__(self) -> str:
         return f"IslandFilter({self.pf!r}, {self.num_islands}, interacting={self.interacting})"
@@ -78,15 +78,16 @@ class IslandFilter(ParticleFilter):
 
 
 @copy_with.register
-def _altered(pf: IslandFilter, **changes: Any) -> IslandFilter:
+def _copy_islands_with(pf: IslandFilter, **changes: Any) -> IslandFilter:
+    """Apply the changes to each island. `num_particles` is the total, and is rounded up."""
     if "num_particles" in changes:
         changes["num_particles"] = -(-changes["num_particles"] // pf.num_islands)
-    options = {"interacting": pf.interacting, "group": pf.group}
-    return type(pf)(copy_with(pf.pf, **changes), pf.num_islands, **options)
+    island = copy_with(pf.pf, **changes)
+    return type(pf)(island, pf.num_islands, interacting=pf.interacting, group=pf.group)
 
 
 class _IslandSelector(Selector):
-    """Resamples whole islands, and then lets `inner` choose within each."""
+    """Resamples whole islands, and then lets `inner` resample within each island."""
 
     decides_on_weights = False
 
@@ -100,7 +101,7 @@ class _IslandSelector(Selector):
         )
 
     def check_size(self, num_particles: int) -> None:
-        """The limits are those of one island."""
+        """Do nothing: the limits apply to one island, whose filter has checked them."""
 
     def is_one_graph(
         self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
@@ -116,14 +117,14 @@ class _IslandSelector(Selector):
     ) -> Generation:
         assert isinstance(move, FilterMove)
         size, islands, own = self.size, self.islands, self.own
+        # `within` is (size, islands, *batch), and `between` is each island's log weight.
         within, between = normalise(log_weights.unflatten(0, (islands, size)).transpose(0, 1))
         sources = identity_ancestors(log_weights)
         if self.interacting and not first and policy.threshold > 0:
             chosen, between = _resample_islands(between, policy)
             within = within.gather(1, chosen.expand_as(within))
-            sources = (chosen[:, None] * size + identity_ancestors(within).transpose(0, 1)).flatten(
-                0, 1
-            )
+            first_particles = chosen[:, None] * size
+            sources = (first_particles + identity_ancestors(within).transpose(0, 1)).flatten(0, 1)
             move = move.reordered(sources)
 
         def local() -> dict[int, State]:
@@ -133,31 +134,31 @@ class _IslandSelector(Selector):
             if self.group is not None and self.inner.is_one_graph(
                 weights.shape, move.width, policy, grad
             ):
-                parts = move.in_block(_on_islands, weights, *options)
+                parts = move.run_chunk(_on_islands, weights, *options)
             else:
                 parts = _on_islands(weights, move, *options)
             return tree_map(lambda x: x.transpose(0, 1), dict(enumerate(parts)))
 
         parts = local() if self.group is None else move.on_ranks(local, islands, self.group, within)
-        ancestors = (
-            parts[2] + size * pad_right(identity_ancestors(between), parts[2].dim() - 1)[:, None]
-        )
+        particles, new_within, local_ancestors = parts[0], parts[1], parts[2]
+        island_indices = pad_right(identity_ancestors(between), local_ancestors.dim() - 1)
+        ancestors = local_ancestors + size * island_indices[:, None]
         return (
-            tree_map(lambda x: x.flatten(0, 1), parts[0]),
-            (parts[1] + between[:, None]).flatten(0, 1),
+            tree_map(lambda x: x.flatten(0, 1), particles),
+            (new_within + between[:, None]).flatten(0, 1),
             sources.gather(0, ancestors.flatten(0, 1)),
         )
 
 
 def _resample_islands(log_weights: Tensor, policy: ResamplingPolicy) -> tuple[Tensor, Tensor]:
+    """Return the island that each island is copied from, and their new log weights."""
     chosen = draw_systematic(log_weights.detach().exp(), len(log_weights))
     equal = gradient_only(log_weights.gather(0, chosen)) - math.log(len(log_weights))
     if policy.threshold == 1:
         return chosen, equal
     due = policy.due(log_weights)[None]
-    return tree_where(due, chosen, identity_ancestors(log_weights)), tree_where(
-        due, equal, log_weights
-    )
+    chosen = tree_where(due, chosen, identity_ancestors(log_weights))
+    return chosen, tree_where(due, equal, log_weights)
 
 
 def _on_islands(
@@ -168,11 +169,12 @@ def _on_islands(
     size: int,
     own: range,
 ) -> T:
+    """Call `work` with a move in which the islands `own` are a batch dimension."""
     return work(log_weights, _IslandMove(move, size, own), *options)
 
 
 class _IslandMove(Move):
-    """Shows a resampler the islands `own` as a batch dimension: `(size, islands, *batch)`."""
+    """Shows a resampler this rank's islands, `own`, as a batch: `(size, islands, *batch)`."""
 
     def __init__(self, move: FilterMove, size: int, own: range) -> None:
         self.move, self.size, self.own, self.width = move, size, own, move.width
@@ -180,18 +182,19 @@ class _IslandMove(Move):
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
         dims = 1 + len(self.move.context.model.signature.batch)
         starts = torch.arange(self.own.start, self.own.stop, device=ancestors.device) * self.size
-        places = unbroadcast(ancestors, dims) + pad_right(starts, dims)
-        return self.move(places.expand_as(ancestors))
+        indices = unbroadcast(ancestors, dims) + pad_right(starts, dims)
+        return self.move(indices.expand_as(ancestors))
 
     def report_lost_track(self, evidence: Tensor) -> None:
         self.move.report_lost_track(evidence.amin(0))
 
     def without_resampling(self, log_weights: Tensor) -> Generation:
-        particles, log_ratios = self(places := identity_ancestors(log_weights))
-        return particles, log_weights + log_ratios, places
+        ancestors = identity_ancestors(log_weights)
+        particles, log_ratios = self(ancestors)
+        return particles, log_weights + log_ratios, ancestors
 
-    def in_block(self, work: Callable[..., T], log_weights: Tensor, *options: object) -> T:
-        return self.move.in_block(_on_islands, log_weights, work, options, self.size, self.own)
+    def run_chunk(self, work: Callable[..., T], log_weights: Tensor, *options: object) -> T:
+        return self.move.run_chunk(_on_islands, log_weights, work, options, self.size, self.own)
 
 
 __getattr__ = old_names(__name__)

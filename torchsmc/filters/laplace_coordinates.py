@@ -1,6 +1,7 @@
-"""The coordinates z of a step for `proposal="auto"`, in which it is about a standard normal.
+"""Standardised coordinates for `proposal="auto"`, in which the prior is roughly N(0, I).
 
-What has no chart (it is discrete, simulated, a point, or on a circle) is drawn blind.
+The prior is the transition, or at step 0 the initial distribution. A part of the state that cannot
+be standardised (it is discrete, simulated, a point mass or circular) is drawn from the prior.
 """
 
 from abc import ABC, abstractmethod
@@ -21,15 +22,15 @@ from ..model.program_distribution import ProgramDistribution
 from ..tensors.pytree import State, as_dict, tree_where
 
 
-class Moved(NamedTuple):
-    """New particles.
+class ProposedParticles(NamedTuple):
+    """New particles, and the terms of their weights.
 
     Attributes:
-        new: Their states.
-        z: Their coordinates.
-        log_volume: log |dx / dz|.
-        log_prior: The log density of what has a chart.
-        weight: Any factors, and the scores of what was drawn blind.
+        new: The states.
+        z: Their standardised coordinates.
+        log_volume: The log Jacobian determinant, log |dx / dz|.
+        log_prior: The prior log density of the standardised parts.
+        extra_log_weight: Any Pyro factors, and the score terms of the parts drawn from the prior.
     """
 
     new: State
@@ -40,119 +41,134 @@ class Moved(NamedTuple):
 
 
 class Coordinates(ABC):
-    """z holds those of each of the `charts`, side by side."""
+    """A map from a vector z to the new state. z concatenates those of the `standardisations`."""
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
-        self.charts: dict[str | None, Standardisation] = {}
+        self.standardisations: dict[str | None, Standardisation] = {}
 
     def split(self, z: Tensor) -> dict[str | None, Tensor]:
-        """The coordinates of each chart."""
-        sizes = [chart.size for chart in self.charts.values()]
-        return dict(zip(self.charts, z.split(sizes, -1) if len(sizes) > 1 else [z], strict=True))
+        """Split z into the coordinates of each standardised part."""
+        sizes = [standardisation.size for standardisation in self.standardisations.values()]
+        return dict(
+            zip(self.standardisations, z.split(sizes, -1) if len(sizes) > 1 else [z], strict=True)
+        )
 
     def is_fixed(self) -> Tensor:
-        """Which numbers of z must be 0."""
-        return torch.cat([chart.is_fixed for chart in self.charts.values()], -1)
+        """Return a mask of the entries of z that must be 0."""
+        return torch.cat(
+            [standardisation.is_fixed for standardisation in self.standardisations.values()], -1
+        )
 
     def is_exact(self) -> bool:
-        """Whether z is a standard normal, and sets the state."""
-        return all(chart.is_exact for chart in self.charts.values())
+        """Whether z is exactly standard normal under the prior, and determines the state."""
+        return all(standardisation.is_exact for standardisation in self.standardisations.values())
 
     @abstractmethod
-    def blind(self) -> tuple[State, Tensor | None]:
-        """The new particles and their `extra_log_weight`, if there are no charts."""
+    def draw_from_prior(self) -> tuple[State, Tensor | None]:
+        """Return new particles and their `extra_log_weight`, when no part is standardised."""
 
     @abstractmethod
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
-        """The state at z, and the factors on the way there."""
+        """Return the state at z, and any Pyro factors met in computing it."""
 
     @abstractmethod
-    def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
-        """To z, but for the particles that are to be drawn from the transition."""
+    def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
+        """Return the particles at z. Those masked by `from_prior` are drawn from the prior."""
 
 
 def coordinates_of(stage: Stage, prior: object) -> Coordinates:
-    """Those of what `stage.prior()` gave."""
-    return (
-        _OfSites(stage, prior) if isinstance(prior, ProgramDistribution) else _OfParts(stage, prior)
-    )
+    """Return the standardised coordinates of a result of `stage.prior()`."""
+    if isinstance(prior, ProgramDistribution):
+        return _SiteCoordinates(stage, prior)
+    return _PartCoordinates(stage, prior)
 
 
-class _OfParts(Coordinates):
-    """For independent parts."""
+class _PartCoordinates(Coordinates):
+    """Coordinates for a prior that is one distribution, or a dict of independent ones."""
 
     def __init__(self, stage: Stage, prior: object) -> None:
         super().__init__(stage)
-        self._laws = as_dict(prior)
+        self._distributions = as_dict(prior)
         self._method = "initial" if stage.is_first else "transition"
         self._drawn = {}
-        for key, distribution in self._laws.items():
-            if has_chart(distribution):
-                self.charts[key] = Standardisation(distribution, stage.shape)
+        for key, distribution in self._distributions.items():
+            if can_standardise(distribution):
+                self.standardisations[key] = Standardisation(distribution, stage.shape)
             else:
                 self._drawn[key] = stage.draw(distribution, part=key, name=self._method)
 
-    def blind(self) -> tuple[State, Tensor | None]:
-        return self._whole({}), None
+    def draw_from_prior(self) -> tuple[State, Tensor | None]:
+        return self._assemble({}), None
 
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
-        return self._whole(self._parts(z)), []
+        return self._assemble(self._parts(z)), []
 
-    def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
-        stage, charts = self.stage, self.charts
+    def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
+        stage, standardisations = self.stage, self.standardisations
         with torch.no_grad():
             parts = self._parts(z)
-            if is_blind is not None:
-                blind = {key: draw(self._laws[key], stage.shape) for key in parts}
-                parts = tree_where(is_blind, blind, parts)
-                own = torch.cat(
-                    [chart.standardise(blind[key]) for key, chart in charts.items()], -1
+            if from_prior is not None:
+                prior_draw = {key: draw(self._distributions[key], stage.shape) for key in parts}
+                parts = tree_where(from_prior, prior_draw, parts)
+                prior_z = torch.cat(
+                    [
+                        standardisation.standardise(prior_draw[key])
+                        for key, standardisation in standardisations.items()
+                    ],
+                    -1,
                 )
-                z = tree_where(is_blind, own, z)
-            volumes = [charts[key].log_volume(x) for key, x in self.split(z).items()]
+                z = tree_where(from_prior, prior_z, z)
+            volumes = [standardisations[key].log_volume(x) for key, x in self.split(z).items()]
         if torch.is_grad_enabled():
             parts = {
-                key: reparameterise_point_masses(self._laws[key], x) for key, x in parts.items()
+                key: reparameterise_point_masses(self._distributions[key], x)
+                for key, x in parts.items()
             }
-        logs = [stage.log_density(self._laws[k], x, name=self._method) for k, x in parts.items()]
-        return Moved(self._whole(parts), z, _total(volumes), _total(logs))
+        logs = [
+            stage.log_density(self._distributions[k], x, name=self._method)
+            for k, x in parts.items()
+        ]
+        return ProposedParticles(self._assemble(parts), z, _total(volumes), _total(logs))
 
     def _parts(self, z: Tensor) -> dict[str | None, Tensor]:
-        return {key: self.charts[key].state(x) for key, x in self.split(z).items()}
+        return {key: self.standardisations[key].state(x) for key, x in self.split(z).items()}
 
-    def _whole(self, parts: dict[str | None, Tensor]) -> State:
-        state = {key: (self._drawn | parts)[key] for key in self._laws}
+    def _assemble(self, parts: dict[str | None, Tensor]) -> State:
+        state = {key: (self._drawn | parts)[key] for key in self._distributions}
         return state.get(None, state)
 
 
-class _OfSites(Coordinates):
-    """For a program. A site that follows from charted ones is charted anew given their values.
+class _SiteCoordinates(Coordinates):
+    """Coordinates for a prior that is a Pyro program.
 
-    A pilot run draws the sites that have no chart. Those that follow from a charted site are drawn
-    again in the end, and until then the pilot's values stand in for them.
+    A site that depends on standardised sites is standardised again, given their values. A pilot run
+    draws the sites that cannot be standardised. Those that depend on a standardised site are drawn
+    again at the end; until then, their pilot values are used.
     """
 
-    def __init__(self, stage: Stage, joint: ProgramDistribution) -> None:
+    def __init__(self, stage: Stage, program: ProgramDistribution) -> None:
         super().__init__(stage)
-        self._joint = joint
-        self._following: set[str] = set()
-        self._pilot = joint.execute(stage.shape, self._chart)
+        self._program = program
+        self._dependent: set[str] = set()
+        self._pilot = program.execute(stage.shape, self._pilot_value)
 
     def is_fixed(self) -> Tensor:
-        """Where a chart is made anew, it is not yet known."""
+        """Return the mask, with False for a dependent site, whose mask is not yet known."""
         fixed = [
-            torch.zeros_like(chart.is_fixed) if name in self._following else chart.is_fixed
-            for name, chart in self.charts.items()
+            torch.zeros_like(standardisation.is_fixed)
+            if name in self._dependent
+            else standardisation.is_fixed
+            for name, standardisation in self.standardisations.items()
         ]
         return torch.cat(fixed, -1)
 
     def is_exact(self) -> bool:
-        return super().is_exact() and self._following <= self.charts.keys()
+        return super().is_exact() and self._dependent <= self.standardisations.keys()
 
-    def blind(self) -> tuple[State, Tensor | None]:
-        new = self._joint.record_draw(self._pilot)
-        return new, self._joint.extra_log_weight(new)
+    def draw_from_prior(self) -> tuple[State, Tensor | None]:
+        new = self._program.record_draw(self._pilot)
+        return new, self._program.extra_log_weight(new)
 
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
         pieces = self.split(z)
@@ -160,20 +176,22 @@ class _OfSites(Coordinates):
         def given(name: str, distribution: Distribution) -> Tensor:
             if name not in pieces:
                 return self._pilot.sites[name].value
-            return self._chart_now(name, distribution, attached=True).state(pieces[name])
+            return self._current_standardisation(name, distribution, attached=True).state(
+                pieces[name]
+            )
 
-        run = self._joint.execute(self.stage.shape, given)
-        return self._joint.unchecked_state(run), list(run.factors.values())
+        run = self._program.execute(self.stage.shape, given)
+        return self._program.unchecked_state(run), list(run.factors.values())
 
-    def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
-        joint, pieces, volumes = self._joint, self.split(z), []
+    def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
+        program, pieces, volumes = self._program, self.split(z), []
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in pieces:
-                return None if name in self._following else self._pilot.sites[name].value
+                return None if name in self._dependent else self._pilot.sites[name].value
             with torch.no_grad():
-                value, pieces[name], log_volume = self._place(
-                    name, distribution, pieces[name], is_blind
+                value, pieces[name], log_volume = self._value_and_coordinates(
+                    name, distribution, pieces[name], from_prior
                 )
             volumes.append(log_volume)
             return (
@@ -182,54 +200,60 @@ class _OfSites(Coordinates):
                 else value
             )
 
-        run = joint.execute(self.stage.shape, given)
-        run.drawn += [name for name in self._pilot.drawn if name not in self._following]
-        new = joint.record_draw(run)
-        with self.stage.sparing(joint.parts.method):
-            logs = [joint.site_density(run, str(name), UNIT_MASS) for name in self.charts]
-            weight = joint.extra_log_weight(new)
-        return Moved(
-            new, torch.cat([*pieces.values()], -1), _total(volumes), joint.total(logs), weight
+        run = program.execute(self.stage.shape, given)
+        run.drawn += [name for name in self._pilot.drawn if name not in self._dependent]
+        new = program.record_draw(run)
+        with self.stage.sparing(program.parts.method):
+            logs = [
+                program.site_density(run, str(name), UNIT_MASS) for name in self.standardisations
+            ]
+            weight = program.extra_log_weight(new)
+        return ProposedParticles(
+            new, torch.cat([*pieces.values()], -1), _total(volumes), program.total(logs), weight
         )
 
-    def _place(
-        self, name: str, distribution: Distribution, z: Tensor, is_blind: Tensor | None
+    def _value_and_coordinates(
+        self, name: str, distribution: Distribution, z: Tensor, from_prior: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The value of a site, its coordinates, and the log volume."""
-        chart = self._chart_now(name, distribution, attached=False)
-        value = chart.state(z)
-        if is_blind is not None:
-            blind = draw_scored_by_caller(lambda: draw(distribution, self.stage.shape))
-            own = chart.standardise(blind)
-            if name in self._following:
-                own = torch.where(chart.is_fixed, torch.randn_like(own), own)
-            value = tree_where(is_blind, blind, value)
-            z = tree_where(is_blind, own, z)
-        log_volume = chart.log_volume(z)
-        if name in self._following:  # A number of z that has no effect counts as a standard normal.
-            log_volume = log_volume - 0.5 * z.where(chart.is_fixed, 0.0).square().sum(-1)
+        """Return a site's value, its coordinates, and the log Jacobian determinant."""
+        standardisation = self._current_standardisation(name, distribution, attached=False)
+        value = standardisation.state(z)
+        if from_prior is not None:
+            prior_draw = draw_scored_by_caller(lambda: draw(distribution, self.stage.shape))
+            prior_z = standardisation.standardise(prior_draw)
+            if name in self._dependent:
+                prior_z = torch.where(standardisation.is_fixed, torch.randn_like(prior_z), prior_z)
+            value = tree_where(from_prior, prior_draw, value)
+            z = tree_where(from_prior, prior_z, z)
+        log_volume = standardisation.log_volume(z)
+        if name in self._dependent:  # An entry of z with no effect counts as standard normal.
+            log_volume = log_volume - 0.5 * z.where(standardisation.is_fixed, 0.0).square().sum(-1)
         return value, z, log_volume
 
-    def _chart(self, name: str, distribution: Distribution) -> Tensor | None:
-        """In the pilot run, a site that has a chart is at its centre."""
-        site = self._joint.spec.sites[name]
-        if not site.parents.isdisjoint([*self.charts, *self._following, RAW_DRAW]):
-            self._following.add(name)
-        if not has_chart(distribution) or (
-            name in self._following and not is_location_scale(distribution)
-        ):
+    def _pilot_value(self, name: str, distribution: Distribution) -> Tensor | None:
+        """Return a site's value at z = 0 for the pilot run, or None if it is to be drawn."""
+        site = self._program.spec.sites[name]
+        if not site.parents.isdisjoint([*self.standardisations, *self._dependent, RAW_DRAW]):
+            self._dependent.add(name)
+        if not can_standardise(distribution):
             return None
-        chart = self.charts[name] = Standardisation(distribution, self.stage.shape)
-        return chart.state(torch.zeros(*self.stage.shape, chart.size))
+        if name in self._dependent and not is_location_scale(distribution):
+            return None
+        standardisation = self.standardisations[name] = Standardisation(
+            distribution, self.stage.shape
+        )
+        return standardisation.state(torch.zeros(*self.stage.shape, standardisation.size))
 
-    def _chart_now(self, name: str, distribution: Distribution, attached: bool) -> Standardisation:
-        if name in self._following:
+    def _current_standardisation(
+        self, name: str, distribution: Distribution, attached: bool
+    ) -> Standardisation:
+        if name in self._dependent:
             return Standardisation(distribution, self.stage.shape, attached)
-        return self.charts[name]
+        return self.standardisations[name]
 
 
-def has_chart(distribution: Distribution) -> bool:
-    """Whether a law has coordinates of its own."""
+def can_standardise(distribution: Distribution) -> bool:
+    """Whether a distribution has a bijection from the reals, and no point mass."""
     return bijection_to_support(distribution) is not None and not has_point_mass(distribution)
 
 

@@ -1,9 +1,9 @@
-"""`proposal="auto"`: a Gaussian approximation of p(x_t | x_{t-1}, y_t), found for each particle.
+"""`proposal="auto"`: a Laplace approximation of p(x_t | x_{t-1}, y_t) for each particle.
 
-It is made in coordinates z in which the transition is about a standard normal (Doucet, Godsill and
-Andrieu, 2000). Unless it is exact, a few particles are drawn from the transition
-instead (Hesterberg, 1995), and half if the peak is in doubt. No weight then exceeds the likelihood
-over their share.
+The approximation is made in coordinates z in which the transition is roughly standard normal
+(Doucet, Godsill and Andrieu, 2000). Unless it is exact, the proposal is a defensive mixture
+(Hesterberg, 1995): a small share of the particles is drawn from the transition instead, and half of
+them if the mode is uncertain. No weight then exceeds the likelihood divided by that share.
 """
 
 from weakref import WeakSet
@@ -22,19 +22,22 @@ from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.pytree import State, tree_where
 from .base import ParticleFilter
 from .laplace_coordinates import Coordinates
-from .laplace_simulators import MOST_AIMED, find_coordinates
+from .laplace_simulators import MAX_GUIDED_DRAWS, find_coordinates
 
-_BLIND_SHARE, _SHARE_IN_DOUBT, _LONGEST_STEP = 0.05, 0.5, 4.0
-_NOTHING_TO_AIM = (
-    "proposal='auto' has nothing to aim, so the particles move blind, as in BootstrapFilter. It "
-    "needs a transition that returns a continuous distribution, or that makes normal draws (it "
-    f"aims up to {MOST_AIMED} numbers a step) which autograd can follow to the likelihood."
+_PRIOR_SHARE = 0.05
+_PRIOR_SHARE_IF_UNSURE = 0.5
+_MAX_NEWTON_STEP = 4.0  # In units of z, and in addition to the current distance from 0.
+_NOTHING_TO_GUIDE = (
+    "proposal='auto' has nothing to guide, so the particles move by the transition, as in "
+    "BootstrapFilter. It needs a transition that returns a continuous distribution, or that makes "
+    f"normal draws (it guides up to {MAX_GUIDED_DRAWS} values a step) which autograd can follow to "
+    "the likelihood."
 )
 _TOLD: WeakSet[ParticleFilter] = WeakSet()
 
 
 def require_autograd() -> None:
-    """Refuse the one mode in which no derivative can be taken."""
+    """Raise under `torch.inference_mode`, in which the model cannot be differentiated."""
     if torch.is_inference_mode_enabled():
         raise RuntimeError(
             "proposal='auto' differentiates the model, which inference_mode forbids; use "
@@ -43,123 +46,142 @@ def require_autograd() -> None:
 
 
 def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
-    """Move by the approximation, and weight by the true densities."""
-    space = find_coordinates(stage)
-    if not space.charts:
+    """Draw from the Laplace approximation or the defensive mixture, and weight by f g / q."""
+    coordinates = find_coordinates(stage)
+    if not coordinates.standardisations:
         if not stage.is_first and pf not in _TOLD:
             _TOLD.add(pf)
-            warn(_NOTHING_TO_AIM)
-        new, weight = space.blind()
+            warn(_NOTHING_TO_GUIDE)
+        new, weight = coordinates.draw_from_prior()
         return new, _plus(stage.log_likelihood(new), weight)
-    guess = _Guess(stage, space)
+    laplace = _LaplaceApproximation(stage, coordinates)
     with torch.no_grad():
-        noise = torch.randn_like(guess.mode).masked_fill(space.is_fixed(), 0.0)
-        share = guess.blind_share()
-        z = guess.mode + _solved(guess.factor.mT, noise, upper=True)
-        is_blind = None if share is None else torch.rand(stage.shape) < share
-    new, z, log_volume, log_f, weight = space.move(z, is_blind)
-    if is_blind is not None:
-        noise = tree_where(is_blind, (guess.factor * (z - guess.mode)[..., None]).sum(-2), noise)
-    log_q = guess.log_height() - (0.5 * noise * noise + HALF_LOG_TWO_PI).sum(-1) - log_volume
+        noise = torch.randn_like(laplace.mode).masked_fill(coordinates.is_fixed(), 0.0)
+        share = laplace.prior_share()
+        z = laplace.mode + _solve_triangular(laplace.factor.mT, noise, upper=True)
+        from_prior = None if share is None else torch.rand(stage.shape) < share
+    new, z, log_volume, log_f, weight = coordinates.move(z, from_prior)
+    if from_prior is not None:
+        noise = tree_where(
+            from_prior, (laplace.factor * (z - laplace.mode)[..., None]).sum(-2), noise
+        )
+    log_q = laplace.log_det_factor() - (0.5 * noise * noise + HALF_LOG_TWO_PI).sum(-1) - log_volume
     if share is not None:
-        # A blind draw may lie on an edge, where its z and so its other density are not finite.
+        # A prior draw may lie on the support's boundary, where z and its density are not finite.
         log_q = log_q.nan_to_num(-torch.inf, -torch.inf, -torch.inf) + (-share).log1p()
         log_q = torch.logaddexp(log_q, log_f.detach() + share.log())
     return new, _plus(stage.log_likelihood(new) + (log_f - log_q), weight)
 
 
 def look_ahead_automatic(stage: Stage) -> Tensor:
-    """Laplace's approximation of log p(y_t | x_{t-1})."""
-    space = find_coordinates(stage)
-    if not space.charts:
-        return stage.log_likelihood(space.blind()[0])
-    guess = _Guess(stage, space)
-    # The last step may overshoot, and a guess that is too low does the harm. Trust its rise.
-    fit = sum_log_densities(guess.terms(guess.last), guess.last)
-    evidence = fit + guess.prior(guess.last)[0] + guess.rise - guess.log_height()
+    """Return the Laplace approximation of log p(y_t | x_{t-1})."""
+    coordinates = find_coordinates(stage)
+    if not coordinates.standardisations:
+        return stage.log_likelihood(coordinates.draw_from_prior()[0])
+    laplace = _LaplaceApproximation(stage, coordinates)
+    # The last Newton step may overshoot, and a first-stage weight that is too low does most harm.
+    # So evaluate the density before that step, and add the gain that the step predicts.
+    fit = sum_log_densities(laplace.terms(laplace.last), laplace.last)
+    evidence = (
+        fit + laplace.prior(laplace.last)[0] + laplace.predicted_gain - laplace.log_det_factor()
+    )
     return evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-class _Guess:
-    """The normal law of z with this `mode`, whose precision has this Cholesky `factor`.
+class _LaplaceApproximation:
+    """A normal approximation of each particle's posterior of z.
 
-    The mode is a step, of a predicted `rise`, from the `last` point that was looked at.
+    Attributes:
+        mode: The approximation's mean, one Newton step from `last`.
+        factor: The Cholesky factor of its precision.
+        last: The best point at which the model was evaluated.
+        predicted_gain: The increase in log density from `last` to `mode`, if that were quadratic.
     """
 
-    def __init__(self, stage: Stage, space: Coordinates) -> None:
+    def __init__(self, stage: Stage, coordinates: Coordinates) -> None:
         self.stage = stage
-        self.space = space
-        self.charts = space.charts
-        self._climb(torch.zeros(*stage.shape, sum(x.size for x in self.charts.values())))
+        self.coordinates = coordinates
+        self.standardisations = coordinates.standardisations
+        self._find_mode(
+            torch.zeros(*stage.shape, sum(x.size for x in self.standardisations.values()))
+        )
 
     def terms(self, z: Tensor) -> list[DensityTerm]:
-        """All that weighs the state at z."""
-        x, factors = self.space.at(z)
-        distribution, y, seen = self.stage.law("likelihood", x), self.stage.y, self.stage.seen
-        terms = (
-            distribution.terms(y, seen)
-            if isinstance(distribution, ObservationDistribution)
-            else [DensityTerm(distribution, y, seen)]
-        )
-        self._has_modes = any(
+        """Return the likelihood's terms, and any Pyro factors, for the state at z."""
+        x, factors = self.coordinates.at(z)
+        likelihood = self.stage.law("likelihood", x)
+        if isinstance(likelihood, ObservationDistribution):
+            terms = likelihood.terms(self.stage.y, self.stage.seen)
+        else:
+            terms = [DensityTerm(likelihood, self.stage.y, self.stage.seen)]
+        self._is_mixture = any(
             hasattr(unwrap_independent(x.distribution), "component_distribution") for x in terms
         )
         return terms + factors
 
     def prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        pieces = self.space.split(z).items()
-        logs, precisions = zip(*(self.charts[key].prior(x) for key, x in pieces), strict=True)
+        """Return the prior's log density at z, and its diagonal precision there."""
+        pieces = self.coordinates.split(z).items()
+        logs, precisions = zip(
+            *(self.standardisations[key].prior(x) for key, x in pieces), strict=True
+        )
         return sum(logs[1:], logs[0]), torch.cat(precisions, -1)
 
-    def log_height(self) -> Tensor:
+    def log_det_factor(self) -> Tensor:
+        """Return log det(factor), which is half the log determinant of the precision."""
         return self.factor.diagonal(0, -2, -1).log().sum(-1)
 
-    def blind_share(self) -> Tensor | None:
-        """None if the approximation is exact. Where nothing is seen, every particle moves blind."""
-        seen = self.stage.seen
-        if self._is_exact and self.space.is_exact():
+    def prior_share(self) -> Tensor | None:
+        """Return the probability of drawing from the prior, or None if the approximation is exact.
+
+        The probability is 1 where nothing is observed.
+        """
+        if self._is_exact and self.coordinates.is_exact():
             return None
-        least = _SHARE_IN_DOUBT if self._has_modes else _BLIND_SHARE
-        share = torch.where(self._is_settled, least, _SHARE_IN_DOUBT)
-        for chart in self.charts.values():
-            share = (
-                share
-                if chart.is_degenerate is None
-                else share.masked_fill(chart.is_degenerate, 1.0)
-            )
-        return share if seen is None else share.where(self.stage.is_weighed(), 1.0)
+        least = _PRIOR_SHARE_IF_UNSURE if self._is_mixture else _PRIOR_SHARE
+        share = torch.where(self._has_converged, least, _PRIOR_SHARE_IF_UNSURE)
+        for standardisation in self.standardisations.values():
+            if standardisation.is_degenerate is not None:
+                share = share.masked_fill(standardisation.is_degenerate, 1.0)
+        return share if self.stage.seen is None else share.where(self.stage.is_weighed(), 1.0)
 
-    def _climb(self, z: Tensor) -> None:
-        """Newton's steps from the transition's centre. One that loses height is taken back."""
-        best = self._look(z)
-        rate = torch.ones_like(best["height"])
-        jumps = any(chart.is_heavy_tailed for chart in self.charts.values())
-        for _ in range(max(self._steps, 4 * jumps) - 1):
-            tried = self._look(best["z"] + rate[..., None] * best["step"])
-            higher = tried["height"] >= best["height"]
-            best, rate = tree_where(higher, tried, best), torch.where(higher, 1.0, rate / 4)
-        self.last, self.factor, step = best["z"], best["factor"], rate[..., None] * best["step"]
-        self.mode, self.rise = (
-            self.last + step,
-            0.5 * small_matvec(self.factor.mT, step).square().sum(-1),
-        )
-        self._is_settled = (self.rise < 8 * rate**3) | (self._is_exact and not jumps)
+    def _find_mode(self, z: Tensor) -> None:
+        """Run Newton's method from z. A step that lowers the density is undone and shortened."""
+        best = self._newton_step(z)
+        rate = torch.ones_like(best["log_density"])
+        is_heavy_tailed = any(part.is_heavy_tailed for part in self.standardisations.values())
+        for _ in range(max(self._steps, 4 * is_heavy_tailed) - 1):
+            tried = self._newton_step(best["z"] + rate[..., None] * best["step"])
+            improved = tried["log_density"] >= best["log_density"]
+            best = tree_where(improved, tried, best)
+            rate = torch.where(improved, 1.0, rate / 4)
+        self.last = best["z"]
+        self.factor = best["factor"]
+        step = rate[..., None] * best["step"]
+        self.mode = self.last + step
+        self.predicted_gain = 0.5 * small_matvec(self.factor.mT, step).square().sum(-1)
+        is_quadratic = self._is_exact and not is_heavy_tailed
+        self._has_converged = (self.predicted_gain < 8 * rate**3) | is_quadratic
 
-    def _look(self, z: Tensor) -> dict[str, Tensor]:
-        near = self._expansion(z)
-        self._is_exact, self._steps, eye = near.is_exact, near.steps, eye_like(near.curvature)
+    def _newton_step(self, z: Tensor) -> dict[str, Tensor]:
+        """Return z, the log posterior there, the Newton step, and the precision's factor."""
+        expansion = self._expansion(z)
+        self._is_exact = expansion.is_exact
+        self._steps = expansion.steps
+        eye = eye_like(expansion.curvature)
         log_prior, precision = self.prior(z)
-        factor = cholesky(near.curvature + eye * precision[..., None])
-        step = _solved(factor.mT, _solved(factor, near.gradient - precision * z), upper=True)
-        if not near.is_exact:
-            limit = _LONGEST_STEP + z.norm(dim=-1, keepdim=True)
+        factor = cholesky(expansion.curvature + eye * precision[..., None])
+        gradient = expansion.gradient - precision * z
+        step = _solve_triangular(factor.mT, _solve_triangular(factor, gradient), upper=True)
+        if not expansion.is_exact:
+            limit = _MAX_NEWTON_STEP + z.norm(dim=-1, keepdim=True)
             step = step * (limit / step.norm(dim=-1, keepdim=True)).clamp(max=1)
-        sound = (step.sum(-1) + factor.diagonal(0, -2, -1).sum(-1)).abs() < torch.inf
+        is_finite = (step.sum(-1) + factor.diagonal(0, -2, -1).sum(-1)).abs() < torch.inf
         return {
             "z": z,
-            "height": (near.value + log_prior).nan_to_num(-torch.inf, None, -torch.inf),
-            "step": step.where(sound[..., None], 0.0),
-            "factor": factor.where(sound[..., None, None], eye),
+            "log_density": (expansion.value + log_prior).nan_to_num(-torch.inf, None, -torch.inf),
+            "step": step.where(is_finite[..., None], 0.0),
+            "factor": factor.where(is_finite[..., None, None], eye),
         }
 
     def _expansion(self, z: Tensor) -> QuadraticExpansion:
@@ -171,7 +193,7 @@ def _plus(log_ratios: Tensor, weight: Tensor | None) -> Tensor:
     return log_ratios if weight is None else log_ratios + weight
 
 
-def _solved(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:
+def _solve_triangular(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:
     if factor.shape[-1] == 1:
         return vector / factor[..., 0]
     return torch.linalg.solve_triangular(factor, vector[..., None], upper=upper)[..., 0]

@@ -1,7 +1,7 @@
 """`proposal="auto"` for a simulator: its coordinates z are the standard normals that it draws.
 
-A pilot run shows what it draws. It is then run again with z in place of its normal numbers, so the
-weight needs only their density. Its other draws are blind.
+A pilot run records the simulator's draws. It is then run again with z in place of its normal draws,
+so the weight needs only their density. Its other draws are not guided.
 """
 
 from functools import cache, partial
@@ -21,58 +21,58 @@ from ..distributions.sampling import draw
 from ..model.program_distribution import ProgramDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.pytree import State, iter_tensors, leaves, tree_map, tree_where
-from .laplace_coordinates import Coordinates, Moved, coordinates_of, has_chart
+from .laplace_coordinates import Coordinates, ProposedParticles, can_standardise, coordinates_of
 
-MOST_AIMED = 64
-"""Of a particle's normal numbers in one step. The cost grows as the cube."""
+MAX_GUIDED_DRAWS = 64
+"""The most normal values that are guided for one particle in a step. The cost is cubic in them."""
 
 
 def find_coordinates(stage: Stage) -> Coordinates:
-    """Those of the transition's own normal draws if they can be aimed, else those of its law."""
-    with DrawRecorder() as tape:
+    """Return coordinates for the prior's own normal draws if possible, else for its result."""
+    with DrawRecorder() as recorder:
         prior = stage.prior()
-    charted = (unwrap_independent(part) for part in leaves(prior) if has_chart(part))
-    is_normal = all(isinstance(distribution, (Normal, *GAUSSIANS)) for distribution in charted)
-    if is_normal and any(x.is_normal for x in tape.draws):
-        with tape:
-            _drawn(prior, stage.shape)
-        space = _OfDraws(stage, tape)
-        if space.charts and space.reach_the_likelihood():
+    continuous = (unwrap_independent(part) for part in leaves(prior) if can_standardise(part))
+    is_normal = all(isinstance(distribution, (Normal, *GAUSSIANS)) for distribution in continuous)
+    if is_normal and any(x.is_normal for x in recorder.draws):
+        with recorder:
+            _draw_parts(prior, stage.shape)
+        coordinates = _NoiseCoordinates(stage, recorder)
+        if coordinates.standardisations and coordinates.reach_likelihood():
             stage.withdraw(prior)
-            return space
+            return coordinates
     return coordinates_of(stage, prior)
 
 
-class _OfDraws(Coordinates):
-    """The last normal draws of the tape that have their own numbers for each particle."""
+class _NoiseCoordinates(Coordinates):
+    """Coordinates for a simulator's last normal draws, among those made for each particle."""
 
-    def __init__(self, stage: Stage, tape: DrawRecorder) -> None:
+    def __init__(self, stage: Stage, recorder: DrawRecorder) -> None:
         super().__init__(stage)
-        self._tape = tape
-        self._aimed: dict[int, tuple[int, Size]] = {}
+        self._recorder = recorder
+        self._guided: dict[int, tuple[int, Size]] = {}
         size = 0
         shapes = cache(self._shapes_with_one_more)
 
-        def wider(place: int) -> Size | None:
-            return shapes().get(place)
+        def shape_with_one_more(index: int) -> Size | None:
+            return shapes().get(index)
 
-        for place, taped in reversed(list(enumerate(tape.draws))):
-            shape = taped.value.shape
-            if not taped.is_normal:
+        for index, recorded in reversed(list(enumerate(recorder.draws))):
+            shape = recorded.value.shape
+            if not recorded.is_normal:
                 continue
-            dim = find_particle_dim(stage.shape, shape, partial(wider, place))
-            own = Size() if dim is None else shape[:dim] + shape[dim + len(stage.shape) :]
-            if dim is not None and size + prod(own) <= MOST_AIMED:
-                self._aimed[place] = dim, own
-                size += prod(own)
+            dim = find_particle_dim(stage.shape, shape, partial(shape_with_one_more, index))
+            event = Size() if dim is None else shape[:dim] + shape[dim + len(stage.shape) :]
+            if dim is not None and size + prod(event) <= MAX_GUIDED_DRAWS:
+                self._guided[index] = dim, event
+                size += prod(event)
         if size:
-            self.charts[None] = Standardisation(
+            self.standardisations[None] = Standardisation(
                 Independent(Normal(torch.zeros(size), 1.0), 1), stage.shape
             )
 
-    def reach_the_likelihood(self) -> bool:
-        """Whether autograd can follow z to the law of the observation."""
-        z = torch.zeros(*self.stage.shape, self.charts[None].size)
+    def reach_likelihood(self) -> bool:
+        """Whether autograd can differentiate the observation's distribution with respect to z."""
+        z = torch.zeros(*self.stage.shape, self.standardisations[None].size)
         try:
             with local_autograd():
                 x = self.at(z.requires_grad_())[0]
@@ -82,48 +82,49 @@ class _OfDraws(Coordinates):
                 )
                 sums = [end.sum() for end in ends if end.requires_grad]
                 return bool(sums) and torch.autograd.grad(sums, z, allow_unused=True)[0] is not None
-        except RuntimeError:  # It goes through NumPy, say, or overwrites what a derivative needs.
+        except RuntimeError:  # The model uses NumPy, say, or an in-place operation.
             return False
 
     def is_exact(self) -> bool:
-        normals = sum(taped.is_normal for taped in self._tape.draws)
-        return self._tape.is_smooth and len(self._aimed) == normals
+        normals = sum(recorded.is_normal for recorded in self._recorder.draws)
+        return self._recorder.is_smooth and len(self._guided) == normals
 
-    def blind(self) -> tuple[State, Tensor | None]:
+    def draw_from_prior(self) -> tuple[State, Tensor | None]:
         return self.stage.draw(self.stage.prior()), None
 
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
-        with DrawReplay(self._tape, self._noises(z), trial=True):
-            new = self._simulated(self.stage.x, self.stage.shape)
+        with DrawReplay(self._recorder, self._noises(z), trial=True):
+            new = self._simulate(self.stage.x, self.stage.shape)
         return tree_map(lambda x, part: part.expand(x.shape).to(x.dtype), self.stage.x, new), []
 
-    def move(self, z: Tensor, is_blind: Tensor | None) -> Moved:
-        z = z if is_blind is None else tree_where(is_blind, torch.randn_like(z), z)
-        with DrawReplay(self._tape, self._noises(z), trial=False):
+    def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
+        z = z if from_prior is None else tree_where(from_prior, torch.randn_like(z), z)
+        with DrawReplay(self._recorder, self._noises(z), trial=False):
             new = self.stage.draw(self.stage.prior())
-        return Moved(new, z, torch.zeros(()), -(0.5 * z * z + HALF_LOG_TWO_PI).sum(-1))
+        return ProposedParticles(new, z, torch.zeros(()), -(0.5 * z * z + HALF_LOG_TWO_PI).sum(-1))
 
     def _noises(self, z: Tensor) -> dict[int, Tensor]:
-        """Each draw's share of z, in its own shape."""
+        """Split z into the noise of each guided draw, in that draw's shape."""
         lead, noises = self.stage.shape, {}
-        pieces = z.split([prod(own) for _, own in self._aimed.values()], -1)
-        for (place, (dim, own)), piece in zip(self._aimed.items(), pieces, strict=True):
+        pieces = z.split([prod(event) for _, event in self._guided.values()], -1)
+        for (index, (dim, event)), piece in zip(self._guided.items(), pieces, strict=True):
             before = tuple(range(len(lead), len(lead) + dim))
-            noises[place] = piece.reshape(lead + own).movedim(before, tuple(range(dim)))
+            noises[index] = piece.reshape(lead + event).movedim(before, tuple(range(dim)))
         return noises
 
-    def _simulated(self, x: State, shape: Size) -> State:
-        """A run that nothing watches, since it need not be a possible one."""
+    def _simulate(self, x: State, shape: Size) -> State:
+        """Run the transition without checks, since a trial z may give an impossible state."""
         prior = self.stage.model.transition(tree_map(torch.clone, x), self.stage.step)
-        return _drawn(prior, shape)
+        return _draw_parts(prior, shape)
 
     def _shapes_with_one_more(self) -> dict[int, Size]:
+        """Return each draw's shape with one more particle, to find its particle dimension."""
         count, *rest = self.stage.shape
         x = tree_map(lambda part: torch.cat([part, part[:1]]), self.stage.x)
-        with DrawRecorder() as tape:
-            self._simulated(x, Size([count + 1, *rest]))
-        return {place: taped.value.shape for place, taped in enumerate(tape.draws)}
+        with DrawRecorder() as recorder:
+            self._simulate(x, Size([count + 1, *rest]))
+        return {index: recorded.value.shape for index, recorded in enumerate(recorder.draws)}
 
 
-def _drawn(prior: State, shape: Size) -> State:
+def _draw_parts(prior: State, shape: Size) -> State:
     return tree_map(lambda x: draw(x, shape) if is_distribution(x) else torch.as_tensor(x), prior)

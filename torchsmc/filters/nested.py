@@ -1,4 +1,4 @@
-"""The local particle approximation of the optimal proposal."""
+"""Nested SMC, which approximates the optimal proposal by importance sampling."""
 
 import math
 from functools import partial
@@ -18,11 +18,12 @@ from .options import Options
 
 
 class NestedFilter(ParticleFilter):
-    """Each particle draws K candidates from its own ancestor, and keeps one by their weights.
+    """Draws K candidates from each particle's own ancestor, and keeps one by their weights.
 
-    Its weight is the mean of theirs, which estimates p(y_t | x_{t-1}), so as K grows it becomes
-    optimal SIR. Candidates come from the model's `proposal` if it has one. Independent resampling
-    differs in drawing each particle's candidates from all the ancestors.
+    The particle's weight is the mean of its candidates' weights, which estimates p(y_t | x_{t-1}).
+    So as K grows, the filter becomes optimal SIR. Candidates come from the model's `proposal` if it
+    has one. Independent resampling differs in drawing each particle's candidates from all the
+    ancestors.
 
     Args:
         model: The model.
@@ -50,6 +51,7 @@ class NestedFilter(ParticleFilter):
         return Recipe(propose, methods=methods, handles_gaps=True, draws=self.num_candidates)
 
     def _best_of(self, propose: Propose, stage: Stage) -> tuple[State, Tensor]:
+        """Draw K candidates by `propose`. Return one, sampled by weight, and their mean weight."""
         candidates, log_ratios = stage.repeat(propose, self.num_candidates)
         shares, log_total = normalise(log_ratios.detach())
         kept = draw_index(shares.exp())[None]

@@ -6,14 +6,14 @@ from ..resampling.base import Resampler
 
 
 class RunOptions(TypedDict, total=False):
-    """Those that do not choose how, or when, to resample."""
+    """The keyword arguments that do not choose the resampler or its threshold."""
 
     criterion: str
     compile: bool | Literal["cuda_graphs"]
 
 
 class Options(RunOptions, total=False):
-    """All of them."""
+    """All the keyword arguments of `ParticleFilter`."""
 
     resampler: str | Resampler
     ess_threshold: float | None

@@ -1,4 +1,4 @@
-"""The Rao-Blackwellised filter."""
+"""The Rao-Blackwellised (marginalised) particle filter."""
 
 from typing import Unpack
 
@@ -17,7 +17,7 @@ from .options import Options
 
 
 class RaoBlackwellizedFilter(ParticleFilter):
-    """Particles for the outer part of a state, each with a Kalman filter for the linear part.
+    """Samples the state's outer part, and runs a Kalman filter on each particle's linear part.
 
     It takes a `torchsmc.models.ConditionallyLinearGaussian`; see `ParticleFilter` for the other
     arguments. A particle is a dict of `"outer"`, its Kalman filter's `"linear_mean"` and
@@ -47,6 +47,7 @@ class RaoBlackwellizedFilter(ParticleFilter):
 
 
 def _prepare(signature: ModelSignature) -> None:
+    """Add the Kalman filter's mean and covariance to the state's signature."""
     size = signature.state["linear"].shape
     signature.state["linear_mean"] = TensorSpec(size, signature.dtype)
     signature.state["linear_covariance"] = TensorSpec(size + size, signature.dtype)
@@ -59,6 +60,7 @@ def _propose(stage: Stage) -> tuple[State, Tensor]:
 
 
 def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
+    """Draw the outer part, then do the Kalman prediction and update given that draw."""
     model, x, step = stage.model, stage.x, stage.step
     if x is None:
         outer = stage.draw(model.outer_initial(), part="outer", name="outer_initial")
@@ -84,6 +86,6 @@ def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
 
 
 _NO_SMOOTHING = (
-    "RaoBlackwellizedFilter cannot smooth: its linear part rests on past observations alone. "
+    "RaoBlackwellizedFilter cannot smooth: its linear part is conditioned only on the past. "
     "BootstrapFilter takes the same model, and smooths it with method='genealogy'."
 )

@@ -1,4 +1,4 @@
-"""The regularised filter."""
+"""The regularised particle filter, which resamples from a kernel density estimate."""
 
 from collections.abc import Collection
 from typing import NamedTuple, Unpack
@@ -30,30 +30,32 @@ from .options import Options
 
 
 class RegularizedFilter(ParticleFilter):
-    """A bootstrap filter that resamples from a smooth density, so that no two particles are alike.
+    """A bootstrap filter that resamples from a kernel density, so that all particles differ.
 
-    Each chosen ancestor is drawn towards the sample's mean and given Gaussian noise, on the
-    unconstrained scale, such that the mean and the covariance stay as they were. This keeps alive a
-    part of the state that gets no noise, such as a fixed parameter. The smoothing is an
-    approximation, so **the likelihood estimate is biased**, and `pmmh` and `smc2` refuse it.
+    Each chosen ancestor is shrunk towards the sample's mean and given Gaussian noise, on the
+    unconstrained scale, so that the mean and the covariance are unchanged. This keeps diversity in
+    a part of the state that gets no noise, such as a fixed parameter. The kernel smoothing is an
+    approximation, so **the likelihood estimate is biased**, and `pmmh` and `smc2` reject it.
 
     A part's range is the support of its `transition`, or of its `initial` if the transition returns
-    a value or a `Delta`. A coordinate that has left that range is smoothed on its own scale, within
-    the span of the sample. Parts that are discrete, periodic, or values in both, are left alone.
+    a value or a `Delta`. A coordinate that has left that range is smoothed on its original scale,
+    between the sample's minimum and maximum. A part is not smoothed if it is discrete or periodic,
+    or if both methods return a plain value for it.
 
     Args:
         model: The model.
         num_particles: N.
-        bandwidth: The noise's share h of the sample's spread, from 0 to 1. Particles shrink by
-            sqrt(1 - h^2). The default is the best for a normal law in d dimensions,
-            (4 / (N (d + 2)))^(1 / (d + 4)), or twice that if a part gets no noise, since the
-            kernel alone must then refill its tails. A wide one blurs separate modes together.
-        parts: The keys of a dict state to smooth. By default, all that can be.
+        bandwidth: The noise's standard deviation h, as a fraction of the sample's, from 0 to 1.
+            Particles shrink by sqrt(1 - h^2). The default is optimal for a normal distribution in d
+            dimensions, (4 / (N (d + 2)))^(1 / (d + 4)). It is doubled if a part gets no noise,
+            since the kernel alone must then refill that part's tails. A large bandwidth blurs
+            separate modes together.
+        parts: The keys of a dict state to smooth. By default, all that can be smoothed.
         **options: As for `ParticleFilter`.
 
     Reference:
-        Musso, Oudjane and Le Gland (2001), Improving regularised particle filters. Liu and West
-        (2001), Combined parameter and state estimation in simulation-based filtering.
+        Musso, Oudjane and Le Gland (2001), Improving regularised particle filters.
+        Liu and West (2001), Combined parameter and state estimation in simulation-based filtering.
     """
 
     def __init__(
@@ -79,7 +81,7 @@ class RegularizedFilter(ParticleFilter):
 
 
 class _RegularizedSelector(Selector):
-    """Lets the filter's resampler choose, with a move that shakes each ancestor first."""
+    """Runs the filter's resampler, with a move that first jitters each chosen ancestor."""
 
     def __init__(self, pf: RegularizedFilter) -> None:
         self.inner, self.bandwidth, self.parts = selector_of(pf.resampler), pf.bandwidth, pf.parts
@@ -96,22 +98,25 @@ class _RegularizedSelector(Selector):
             return move.without_resampling(log_weights)
         due = policy.due(log_weights) if self.decides_on_weights and policy.threshold < 1 else None
         width = (
-            self._width(len(log_weights), signature) if self.bandwidth is None else self.bandwidth
+            self._default_bandwidth(len(log_weights), signature)
+            if self.bandwidth is None
+            else self.bandwidth
         )
-        kernel = _Kernel.of(move.step_data.particles, log_weights, self._maps, width, due)
-        shaken = FilterMove(move.context, move.step_data._replace(shake=kernel))
-        return self.inner.advance(log_weights, shaken, policy)
+        kernel = _SmoothingKernel.of(move.step_data.particles, log_weights, self._maps, width, due)
+        jittered = FilterMove(move.context, move.step_data._replace(jitter=kernel))
+        return self.inner.advance(log_weights, jittered, policy)
 
-    def _width(self, count: int, signature: ModelSignature) -> float:
+    def _default_bandwidth(self, count: int, signature: ModelSignature) -> float:
         size = sum(as_dict(signature.state)[key].shape.numel() for key in self._maps)
         best = (4 / (count * (size + 2))) ** (1 / (size + 4))
         return min(best if signature.still is None else 2 * best, 1.0)
 
     def _find_maps(self, model: BoundModel) -> dict[str | None, Transform]:
+        """Return, for each part to smooth, the bijection from the reals to its range."""
         signature, periods = model.signature, as_dict(model.signature.periods)
         maps = {
             key: bijection_to_support(distribution)
-            for key, distribution in as_dict(_initial_laws(model)).items()
+            for key, distribution in as_dict(_initial_distributions(model)).items()
         }
         maps |= {key: x for key, x in signature.maps.items() if not isinstance(x, UnknownSupport)}
         usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
@@ -125,59 +130,76 @@ class _RegularizedSelector(Selector):
         return {key: usable[key] for key in self.parts or usable}
 
 
-class _Scale(NamedTuple):
-    """The coordinates in which one part is smoothed at one step.
+class _UnconstrainedScale(NamedTuple):
+    """The unconstrained coordinates in which one part of the state is smoothed at one step.
 
     Attributes:
-        onto: The map from the reals onto its range.
-        has_left: For each coordinate, whether a particle lies outside that range. None if the
-            coordinates have no ranges of their own.
-        least: The least value of each coordinate in the sample.
-        most: The greatest.
+        bijection: The map from the reals to the part's range.
+        is_outside: For each coordinate, whether any particle lies outside that range. None if the
+            constraint is on the coordinates jointly, as for a simplex.
+        low: The minimum of each coordinate in the sample.
+        high: The maximum of each coordinate in the sample.
     """
 
-    onto: Transform
-    has_left: Tensor | None
-    least: Tensor
-    most: Tensor
+    bijection: Transform
+    is_outside: Tensor | None
+    low: Tensor
+    high: Tensor
 
     @classmethod
-    def of(cls, onto: Transform, x: Tensor, alive: Tensor) -> "_Scale":
-        alive = pad_right(alive, x.dim())
-        least = x.detach().where(alive, torch.inf).amin(0)
-        most = x.detach().where(alive, -torch.inf).amax(0)
-        each = onto
-        while isinstance(each, IndependentTransform):
-            each = each.base_transform
-        if each.domain.event_dim:
-            return cls(onto, None, least, most)
-        one, other = (each(torch.full_like(least, end)) for end in (-torch.inf, torch.inf))
-        has_left = (least <= one.minimum(other)) | (most >= one.maximum(other))
-        return cls(each, has_left, least, most)
+    def of(cls, bijection: Transform, x: Tensor, has_weight: Tensor) -> "_UnconstrainedScale":
+        has_weight = pad_right(has_weight, x.dim())
+        low = x.detach().where(has_weight, torch.inf).amin(0)
+        high = x.detach().where(has_weight, -torch.inf).amax(0)
+        elementwise = bijection
+        while isinstance(elementwise, IndependentTransform):
+            elementwise = elementwise.base_transform
+        if elementwise.domain.event_dim:
+            return cls(bijection, None, low, high)
+        one, other = (elementwise(torch.full_like(low, end)) for end in (-torch.inf, torch.inf))
+        is_outside = (low <= one.minimum(other)) | (high >= one.maximum(other))
+        return cls(elementwise, is_outside, low, high)
 
-    def free(self, x: Tensor) -> Tensor:
-        if self.has_left is None:
-            return self.onto.inv(x)
-        inside = x.where(~self.has_left, self.onto(torch.zeros_like(self.least)))
-        return torch.where(self.has_left, x, self.onto.inv(inside))
+    def unconstrain(self, x: Tensor) -> Tensor:
+        """Map `x` to the reals. A coordinate that is outside its range is left as it is."""
+        if self.is_outside is None:
+            return self.bijection.inv(x)
+        inside = x.where(~self.is_outside, self.bijection(torch.zeros_like(self.low)))
+        return torch.where(self.is_outside, x, self.bijection.inv(inside))
 
-    def moved(self, x: Tensor, free: Tensor) -> Tensor:
-        """`x` at new coordinates. Beyond the range, only the sample shows where it can go."""
-        if self.has_left is None:
-            return self.onto(free)
-        spanned = torch.where((free >= self.least) & (free <= self.most), free, x)
-        return torch.where(self.has_left, spanned, self.onto(free.where(~self.has_left, 0.0)))
+    def constrain(self, x: Tensor, unconstrained: Tensor) -> Tensor:
+        """Return the new value of `x`, given its new unconstrained coordinates.
 
-    def holds(self, x: Tensor, shape: Size) -> Tensor:
-        """Whether each particle has coordinates, `(*shape, 1)`."""
-        inside = self.onto.codomain.check(x) if self.has_left is None else x.isfinite()
+        For a coordinate outside its range, only the sample shows which values are possible. It
+        keeps its old value if the new one is beyond the sample's minimum or maximum.
+        """
+        if self.is_outside is None:
+            return self.bijection(unconstrained)
+        spanned = torch.where(
+            (unconstrained >= self.low) & (unconstrained <= self.high), unconstrained, x
+        )
+        return torch.where(
+            self.is_outside, spanned, self.bijection(unconstrained.where(~self.is_outside, 0.0))
+        )
+
+    def is_valid(self, x: Tensor, shape: Size) -> Tensor:
+        """Return whether each particle can be mapped to the reals, `(*shape, 1)`."""
+        inside = self.bijection.codomain.check(x) if self.is_outside is None else x.isfinite()
         return _flat(inside, shape).all(-1, keepdim=True)
 
 
-class _Kernel(NamedTuple):
-    """The smoothing of one step. It acts on the coordinates that are `used`, side by side."""
+class _SmoothingKernel(NamedTuple):
+    """The Gaussian kernel of one step, on the concatenated unconstrained coordinates.
 
-    scales: dict[str | None, _Scale]
+    Attributes:
+        scales: The coordinates of each part that is smoothed.
+        mean: The sample's weighted mean.
+        root: A Cholesky factor of the noise's covariance.
+        used: A mask of the coordinates to smooth in each batch element.
+        shrink: The factor on each particle's distance from the mean.
+    """
+
+    scales: dict[str | None, _UnconstrainedScale]
     mean: Tensor
     root: Tensor
     used: Tensor
@@ -191,43 +213,49 @@ class _Kernel(NamedTuple):
         maps: dict[str | None, Transform],
         width: float,
         due: Tensor | None,
-    ) -> "_Kernel":
+    ) -> "_SmoothingKernel":
         weights = log_weights.detach().exp()
         parts = as_dict(x)
-        scales = {key: _Scale.of(onto, parts[key], weights > 0) for key, onto in maps.items()}
+        scales = {
+            key: _UnconstrainedScale.of(bijection, parts[key], weights > 0)
+            for key, bijection in maps.items()
+        }
         columns = []
         valid = []
         for key, scale in scales.items():
-            columns.append(_flat(scale.free(parts[key]), weights.shape))
-            valid.append(scale.holds(parts[key], weights.shape) & columns[-1].isfinite())
+            columns.append(_flat(scale.unconstrain(parts[key]), weights.shape))
+            valid.append(scale.is_valid(parts[key], weights.shape) & columns[-1].isfinite())
         used = (torch.cat(valid, -1) | (weights == 0)[..., None]).all(0)
-        free = torch.cat(columns, -1).detach()
-        free = free.where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
-        covariance = moments.covariance(free, weights)
-        spread = covariance.diagonal(0, -2, -1).sqrt()[..., None]
-        correlation = (covariance / spread / spread.mT).nan_to_num(0.0, 0.0, 0.0)
-        root = (spread * cholesky(correlation + 1e-5 * eye_like(correlation))).nan_to_num(0.0)
+        unconstrained = torch.cat(columns, -1).detach()
+        unconstrained = unconstrained.where(used, 0.0).nan_to_num(0.0, 0.0, 0.0).to(weights.dtype)
+        covariance = moments.covariance(unconstrained, weights)
+        std = covariance.diagonal(0, -2, -1).sqrt()[..., None]
+        correlation = (covariance / std / std.mT).nan_to_num(0.0, 0.0, 0.0)
+        root = (std * cholesky(correlation + 1e-5 * eye_like(correlation))).nan_to_num(0.0)
         used = used if due is None else used & due[..., None]
-        return cls(scales, moments.mean(free, weights), width * root, used, (1 - width**2) ** 0.5)
+        return cls(
+            scales, moments.mean(unconstrained, weights), width * root, used, (1 - width**2) ** 0.5
+        )
 
     def __call__(self, x: State, shape: Size) -> State:
-        """Ancestors that broadcast to `shape`, each with noise of its own."""
+        """Expand the ancestors `x` to `shape`, shrink them, and add independent noise to each."""
         parts = {k: v.expand(shape + v.shape[len(shape) :]) for k, v in as_dict(x).items()}
         noise = small_matvec(self.root, torch.randn(*shape, self.mean.shape[-1]))
-        place = 0
+        start = 0
         for key, scale in self.scales.items():
-            free = scale.free(parts[key])
-            own = slice(place, place := place + free.shape[len(shape) :].numel())
-            mean = self.mean[..., own]
-            moved = mean + self.shrink * (_flat(free, shape) - mean) + noise[..., own]
-            new = scale.moved(parts[key], moved.reshape(free.shape))
-            used = self.used[..., own].all(-1).expand(shape)
+            unconstrained = scale.unconstrain(parts[key])
+            columns = slice(start, start + unconstrained.shape[len(shape) :].numel())
+            start = columns.stop
+            mean = self.mean[..., columns]
+            moved = mean + self.shrink * (_flat(unconstrained, shape) - mean) + noise[..., columns]
+            new = scale.constrain(parts[key], moved.reshape(unconstrained.shape))
+            used = self.used[..., columns].all(-1).expand(shape)
             parts[key] = torch.where(pad_right(used, new.dim()), new, parts[key])
         return parts.get(None, parts)
 
 
-def _initial_laws(model: BoundModel) -> State:
-    """For each part, its distribution or its value at the start."""
+def _initial_distributions(model: BoundModel) -> State:
+    """Return the initial distribution of each part of the state, or its value if it has none."""
     with model.separate_checks():
         initial = model.prior(None, Step(0)).parts
         if not isinstance(initial, ProgramDistribution):

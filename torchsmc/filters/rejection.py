@@ -1,4 +1,4 @@
-"""The "direct" filter, which draws by rejection."""
+"""The rejection (or "alive") particle filter."""
 
 import math
 from collections.abc import Callable
@@ -19,15 +19,15 @@ from ..tensors.pytree import State, pad_right, tree_map, tree_where
 from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 
-_ROUND = 2**20  # The most numbers drawn at once.
+_MAX_ROUND_NUMEL = 2**20  # The most values that one round of attempts draws.
 
 
 class RejectionFilter(BootstrapFilter):
-    """Moves random ancestors, and accepts each with probability likelihood / bound, until N are in.
+    """Moves random ancestors until N are accepted, each with probability likelihood / bound.
 
-    The particles are independent and equally weighted. One more than N is awaited and dropped,
-    which makes the likelihood estimate unbiased. How long a step takes depends on the data, so it
-    reads the device at every round of draws, and is not compiled.
+    The particles are independent and equally weighted. The filter waits for N + 1 acceptances and
+    drops the last, which makes the likelihood estimate unbiased. The length of a step depends on
+    the data, so the filter reads the device at every round of draws, and is not compiled.
 
     Args:
         model: The model.
@@ -35,10 +35,11 @@ class RejectionFilter(BootstrapFilter):
         log_bound: An upper bound on the log-likelihood of any state: a number, a tensor of shape
             `batch`, or a function of `(y, step)` that returns one. Missing parts of `y` are NaN.
         max_attempts: Give up when a step has needed this many draws for each particle. In a batch,
-            that series alone ends, with a log-likelihood of -inf and a warning.
+            only that series ends, with a log-likelihood of -inf and a warning.
 
     Raises:
-        ValueError: While running, if a likelihood exceeds the bound, or a lone filter gives up.
+        ValueError: While running, if a likelihood exceeds the bound, or an unbatched filter gives
+            up.
 
     Reference:
         Del Moral, Jasra, Lee, Yau and Zhang (2015), The alive particle filter and its use in
@@ -61,6 +62,8 @@ class RejectionFilter(BootstrapFilter):
 
 
 class _RejectionSelector(Selector):
+    """Draws each generation by rejection sampling, in rounds of many attempts."""
+
     decides_on_weights = False
 
     def __init__(self, pf: RejectionFilter) -> None:
@@ -69,11 +72,14 @@ class _RejectionSelector(Selector):
 
     def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         assert isinstance(move, FilterMove)
-        size, batch, t = len(log_weights), log_weights.shape[1:], move.step_data.step.t
+        size, batch = len(log_weights), log_weights.shape[1:]
+        t = move.step_data.step.t
         bound = self._bound(move, move.step_data.y)
         found = torch.zeros(batch, dtype=torch.int64)
-        attempts, drawn, kept = torch.zeros_like(found), 0, None
-        waiting = log_weights.amax(0) > NEG_INF  # A member that was given up stays so.
+        attempts = torch.zeros_like(found)
+        drawn = 0
+        kept = None
+        waiting = log_weights.amax(0) > NEG_INF  # A batch element that gave up earlier is skipped.
         while kept is None or (waiting & (found <= size)).any():
             fewest = int(found.where(waiting, size).min())
             if drawn >= self.max_attempts * size:
@@ -83,11 +89,13 @@ class _RejectionSelector(Selector):
                     f"the acceptance rate at step {t} is hopeless: {fewest} of {drawn:,} draws "
                     "passed. Tighten log_bound, raise max_attempts, or use another filter."
                 )
+            # Enough attempts to finish at the acceptance rate so far, and a fifth more.
             wanted = math.ceil(1.2 * (size + 1 - fewest) * (drawn + 2) / (fewest + 1))
-            rows = max(1, min(wanted, _ROUND // (batch.numel() * move.width)))
+            rows = max(1, min(wanted, _MAX_ROUND_NUMEL // (batch.numel() * move.width)))
             ancestors = draw_indices(log_weights, rows)
             particles, log_ratios = move(ancestors)
-            if not (excess := (log_ratios - bound).detach().where(waiting, NEG_INF)).amax() <= 1e-4:
+            excess = (log_ratios - bound).detach().where(waiting, NEG_INF)
+            if not excess.amax() <= 1e-4:
                 raise ValueError(
                     f"log_bound is not a bound: at step {t} a log-likelihood exceeds it by "
                     f"{float(excess.amax()):.3g}"
@@ -97,20 +105,23 @@ class _RejectionSelector(Selector):
             attempts += (counts <= size).sum(0)
             score = gradient_only(log_ratios + log_weights.gather(0, ancestors))
             new = {"particles": particles, "ancestors": ancestors, "score": score}
-            kept = _filled(kept, new, (counts - 1).where(accepted, size).clamp(max=size), size)
-            found, drawn = counts[-1], drawn + rows
+            slots = (counts - 1).where(accepted, size).clamp(max=size)
+            kept = _write_to_slots(kept, new, slots, size)
+            found = counts[-1]
+            drawn += rows
         kept = tree_map(lambda x: x[:size], kept)
-        # The estimate is bound N / attempts, where the attempts stop short of acceptance N + 1.
+        # The likelihood estimate is bound * N / attempts, counted before acceptance N + 1.
         new_weights = kept["score"] + bound - attempts.to(log_weights.dtype).log()
-        served = (waiting & (found > size)).expand(size, *batch)
-        # A member that is given up runs on with weight zero, on a particle that the model made.
+        complete = (waiting & (found > size)).expand(size, *batch)
+        # A batch element that gave up continues with weight zero, on a state that the model drew.
         spare = tree_map(lambda x: x[:1], particles)
-        particles = tree_where(served, kept["particles"], spare)
-        return particles, new_weights.where(served, NEG_INF), kept["ancestors"]
+        particles = tree_where(complete, kept["particles"], spare)
+        return particles, new_weights.where(complete, NEG_INF), kept["ancestors"]
 
     start = advance
 
     def _bound(self, move: FilterMove, y: Observation) -> Tensor:
+        """Return this step's log bound, which is 0 where nothing is observed."""
         given = self.log_bound
         if callable(given):
             given = given(y.with_nans(), move.step_data.step)
@@ -124,10 +135,10 @@ class _RejectionSelector(Selector):
         return bound
 
 
-def _filled(
+def _write_to_slots(
     kept: dict[str, State] | None, new: dict[str, State], slots: Tensor, size: int
 ) -> dict[str, State]:
-    """Write each new draw to its slot. Slot `size` takes those that are not wanted."""
+    """Write each new draw to its slot in `kept`. Slot `size` takes the draws to discard."""
     kept = kept or tree_map(lambda x: x.new_zeros(size + 1, *x.shape[1:]), new)
     return tree_map(
         lambda old, x: old.scatter(0, pad_right(slots, x.dim()).expand_as(x), x), kept, new

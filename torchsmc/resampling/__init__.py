@@ -1,5 +1,6 @@
-"""How the next generation of particles is chosen."""
+"""Resampling: how the next generation of particles is chosen."""
 
+from . import independent_selector as independent_selector  # Registers itself with `selector_of`.
 from .base import Resampler
 from .classical import ClassicalResampler
 from .independent import IndependentResampler

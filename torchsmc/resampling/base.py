@@ -1,4 +1,4 @@
-"""The one hook between filters and resamplers."""
+"""The interface between filters and resamplers: `Resampler`, and the `Move` that it is given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,65 +16,66 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 Generation = tuple[State, Tensor, Tensor]
-"""Particles, their unnormalised log weights, and their ancestors."""
+"""The population at one step: particles, their unnormalised log weights, and their ancestors."""
 
 MoveFunction = Callable[[Tensor], tuple[State, Tensor]]
 """A `Move`, as a user's resampler sees it."""
 
 
 class Move(ABC):
-    """Carries chosen ancestors one step on. To a user's resampler it is only a callable."""
+    """Propagates chosen ancestors by one step. To a user's resampler it is only a callable."""
 
     width: int = 1
-    """How many numbers make one particle."""
+    """The number of values in one particle, to budget memory."""
 
     is_single_use: bool = False
     """Whether it can be called only once a step."""
 
     in_blocks: bool = False
-    """Whether the last batch dimension holds the blocks of one state, whose weights are alike."""
+    """Whether the last batch dimension indexes a state's blocks, whose incoming weights agree."""
 
     @abstractmethod
     def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
-        """A new particle for each entry of `ancestors`, and its log weight ratio."""
+        """Return a new particle for each entry of `ancestors`, and its incremental log weight."""
 
     @abstractmethod
     def without_resampling(self, log_weights: Tensor) -> Generation:
-        """Move each particle once, keeping its weight: a step without resampling."""
+        """Move each particle once, and multiply its weight by the incremental weight."""
 
     @property
     def may_look(self) -> bool:
-        """Whether values may be read at once, as they may in an eager run on a CPU."""
+        """Whether Python may branch on tensor values, as it may in an eager run on a CPU."""
         return False
 
     def report_lost_track(self, evidence: Tensor) -> None:
-        """Say of each batch member, by a positive number, that the track seems lost."""
+        """Report a lost track in each batch element whose `evidence` is positive."""
         return
 
-    def in_block(
+    def run_chunk(
         self, work: Callable[..., Result], log_weights: Tensor, *options: object
     ) -> Result:
-        """`work(log_weights, move, *options)`, for work whose temporaries are large.
+        """Return `work(log_weights, move, *options)`, for work with large temporaries.
 
-        A filter compiles it, and for gradients repeats it rather than keep the temporaries.
+        A filter compiles the work. For a gradient it recomputes the temporaries instead of storing
+        them (activation checkpointing).
         """
         return work(log_weights, self, *options)
 
     def on_ranks(
         self, work: Callable[[], Result], size: int, group: "ProcessGroup", like: Tensor
     ) -> Result:
-        """Each rank does `work` for its share of `size` rows, and all get the rows joined."""
+        """Run `work` on each rank for its share of `size` rows, and return all the rows to all."""
         return run_sharded(lambda: {"rows": work()}, size, group, like.device)["rows"]
 
 
 class ResamplingPolicy(NamedTuple):
-    """When to resample: whenever the sample's size is below the fraction `threshold` of N."""
+    """When to resample: whenever the effective sample size is below `threshold` times N."""
 
     threshold: float
     criterion: str = "ess"
 
     def due(self, log_weights: Tensor, ess: Tensor | None = None) -> Tensor:
-        """For each batch member, whether these normalised weights call for resampling."""
+        """Return a mask of the batch elements whose normalised weights call for resampling."""
         if ess is None or self.criterion != "ess":
             ess = effective_sample_size(log_weights.detach(), self.criterion)
         return ess < self.threshold * log_weights.shape[0]
@@ -89,8 +90,8 @@ class Resampler(ABC):
     For a scheme that only picks indices, pass the function to `ClassicalResampler` instead.
 
     Attributes:
-        unbiased: Whether a filter's likelihood estimate is unbiased under this resampler. The
-            samplers that rely on that refuse one that does not say so.
+        unbiased: Whether a filter's likelihood estimate is unbiased under this resampler. Samplers
+            that need an unbiased estimate, such as PMMH, raise unless this is true.
     """
 
     unbiased: bool = False
@@ -102,13 +103,13 @@ class Resampler(ABC):
         """Choose ancestors and move them.
 
         Args:
-            log_weights: The normalised weights w of the ancestors, `(N, *batch)`.
+            log_weights: The logs of the ancestors' normalised weights w, `(N, *batch)`.
             move: Takes indices of ancestors, `(*any, *batch)`. Returns a new, independently drawn
-                particle for each, `(*any, *batch, *event)`, and the log of its weight ratio r,
-                `(*any, *batch)`. It may be called any number of times.
+                particle for each, `(*any, *batch, *event)`, and the log of its incremental weight
+                r, `(*any, *batch)`. It may be called any number of times.
 
         Returns:
             N particles, their log weights, and their ancestors. The weights are not normalised:
-            their sum is the estimate of the sum over ancestors of w E[r]. After drawing N
-            ancestors in proportion to w, each weight is r / N.
+            their sum estimates the sum over ancestors of w E[r], which is the step's likelihood.
+            For example, after drawing N ancestors in proportion to w, each weight is r / N.
         """

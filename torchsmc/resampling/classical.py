@@ -39,10 +39,10 @@ class ClassicalResampler(Resampler):
 
 @selector_of.register(ClassicalResampler)
 class ClassicalSelector(Selector):
-    """Moves each particle once, whether its batch member resamples or not.
+    """Moves each particle exactly once, whether or not its batch element resamples.
 
     Attributes:
-        scheme: The resampler's, or None if a subclass resamples in its own way.
+        scheme: The resampler's scheme, or None if a subclass overrides `resample`.
     """
 
     resampler: ClassicalResampler
@@ -63,8 +63,9 @@ class ClassicalSelector(Selector):
     def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
         candidates, log_weights, _ = move.without_resampling(log_weights)
         log_weights, log_total = normalise(log_weights)
-        quick = UNCHECKED_SCHEMES.get(scheme := self.resampler.scheme)
-        chosen = quick(log_weights.exp(), size) if quick else scheme(log_weights, size)
+        scheme = self.resampler.scheme
+        unchecked = UNCHECKED_SCHEMES.get(scheme)
+        chosen = unchecked(log_weights.exp(), size) if unchecked else scheme(log_weights, size)
         return (
             gather_particles(candidates, chosen),
             (log_total - math.log(size)).expand(chosen.shape),
@@ -75,10 +76,11 @@ class ClassicalSelector(Selector):
 def draw_ancestors(
     scheme: Callable[..., Tensor], log_weights: Tensor
 ) -> tuple[Tensor, Tensor | float]:
-    """Ancestors, and the log weight 1/N of each, which carries the gradient of its pick."""
-    size, quick = log_weights.shape[0], UNCHECKED_SCHEMES.get(scheme)
-    plain = log_weights.detach() if log_weights.requires_grad else log_weights
-    ancestors = scheme(plain) if quick is None else quick(plain.exp(), size)
+    """Return ancestors drawn by `scheme`, and log weights of 1 / N that carry their scores."""
+    size = log_weights.shape[0]
+    unchecked = UNCHECKED_SCHEMES.get(scheme)
+    detached = log_weights.detach() if log_weights.requires_grad else log_weights
+    ancestors = scheme(detached) if unchecked is None else unchecked(detached.exp(), size)
     if not log_weights.requires_grad:
         return ancestors, -math.log(size)
     return ancestors, gradient_only(log_weights.gather(0, ancestors)) - math.log(size)

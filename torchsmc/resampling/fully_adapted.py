@@ -1,4 +1,4 @@
-"""The name `"fully_adapted"`, which asks a filter for other moves as well as for a scheme."""
+"""`resampler="fully_adapted"`, which changes a filter's proposal as well as its resampling."""
 
 from .classical import ClassicalResampler, ClassicalSelector
 from .schemes import systematic
@@ -25,12 +25,12 @@ def _selector(_: FullyAdapted) -> Selector:
 
 
 def is_fully_adapted(resampler: object) -> bool:
-    """Whether a filter's `resampler` is this one, or its name."""
+    """Whether `resampler` is a `FullyAdapted`, or the name of one."""
     return isinstance(resampler, FullyAdapted | str) and str(resampler) == FULLY_ADAPTED
 
 
-def not_adaptable(who: str) -> ValueError:
-    """The error for anything that has no fully adapted form."""
+def not_adaptable_error(who: str) -> ValueError:
+    """Return the error for a filter or sampler that has no fully adapted form."""
     return ValueError(
         f"{who} cannot take resampler='fully_adapted', which replaces the moves and the weights "
         "with a model's predictive and optimal_proposal. It is for BootstrapFilter, GuidedFilter "

@@ -1,4 +1,4 @@
-"""The resamplers that can be asked for by name."""
+"""Turns a `resampler=` argument, such as `"systematic"`, into a `Resampler`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..tensors.checks import check_choice
 from .base import Resampler
 from .classical import ClassicalResampler
-from .fully_adapted import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable
+from .fully_adapted import FULLY_ADAPTED, FullyAdapted, is_fully_adapted, not_adaptable_error
 from .independent import IndependentResampler
 from .schemes import branching, multinomial, residual, stratified, systematic
 from .selector import Selector, selector_of
@@ -26,14 +26,14 @@ _BY_NAME: dict[str, Callable[[], Resampler]] = {
 
 
 def as_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resampler:
-    """The resampler that a `resampler=` argument stands for, where there is no model."""
+    """Return the resampler for a `resampler=` argument, where there is no state-space model."""
     if is_fully_adapted(resampler):
-        raise not_adaptable("a sampler with no StateSpaceModel")
+        raise not_adaptable_error("a sampler with no StateSpaceModel")
     return as_filters_resampler(resampler)
 
 
 def as_filters_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> Resampler:
-    """The same for the argument of a `ParticleFilter`."""
+    """Return the resampler for a filter's `resampler=` argument, which may be "fully_adapted"."""
     if isinstance(resampler, Resampler):
         return resampler
     if callable(resampler) and not isinstance(resampler, type):
@@ -44,5 +44,5 @@ def as_filters_resampler(resampler: str | Resampler | Callable[..., Tensor]) -> 
 
 @selector_of.register(str)
 def _by_name(name: str) -> Selector:
-    """For a name that was assigned to a filter's `resampler`."""
+    """Return the selector for a name that was assigned to a filter's `resampler`."""
     return selector_of(as_filters_resampler(name))

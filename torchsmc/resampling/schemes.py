@@ -1,8 +1,9 @@
-"""The classical schemes, as functions from log weights to indices.
+"""The classical resampling schemes, as functions from log weights to indices.
 
-Each lays M sorted points on [0, 1) and gives particle j those in its stretch of the distribution
-function. They differ only in the points. Counting the points below each particle's upper end, then
-marking where each particle's offspring stop, takes O(N + M) with no search.
+Each scheme puts M sorted points on [0, 1), and copies particle j once for each point in its
+interval of the weights' cumulative distribution function (CDF). The schemes differ only in their
+points. Counting the points below each particle's CDF value, and then marking where each particle's
+copies end, takes O(N + M) with no search.
 """
 
 from collections.abc import Callable
@@ -23,11 +24,11 @@ from ..tensors.weights import (
     weights_cdf,
 )
 
-MOST_PARTICLES = 2**28
-"""Up to here, a float32 uniform added to a count in float64 is exact."""
+MAX_PARTICLES = 2**28
+"""Up to this size, a float32 uniform added to a count in float64 is exact."""
 
 Scheme = Callable[[Tensor, int], Tensor]
-"""From normalised weights `(N, *batch)` and M, to sorted indices `(M, *batch)`."""
+"""Takes normalised weights `(N, *batch)` and M, and returns sorted indices `(M, *batch)`."""
 
 
 def systematic(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
@@ -44,17 +45,17 @@ def systematic(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
         >>> systematic(torch.tensor([0.5, 0.0, 0.5]).log(), 4)
         tensor([0, 0, 2, 2])
     """
-    return _checked(draw_systematic, log_weights, num_samples)
+    return _check_and_draw(draw_systematic, log_weights, num_samples)
 
 
 def stratified(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
     """Stratified resampling (Kitagawa, 1996): the points (i + u_i) / M. See `systematic`."""
-    return _checked(draw_stratified, log_weights, num_samples)
+    return _check_and_draw(draw_stratified, log_weights, num_samples)
 
 
 def multinomial(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
     """Multinomial resampling: M independent draws, returned sorted. See `systematic`."""
-    return _checked(draw_multinomial, log_weights, num_samples)
+    return _check_and_draw(draw_multinomial, log_weights, num_samples)
 
 
 def residual(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
@@ -62,23 +63,23 @@ def residual(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
 
     See `systematic`.
     """
-    return _checked(draw_residual, log_weights, num_samples)
+    return _check_and_draw(draw_residual, log_weights, num_samples)
 
 
 def branching(log_weights: Tensor, num_samples: int | None = None) -> Tensor:
     """Tree-based branching (Crisan and Lyons, 2002): each count is M w, rounded up or down.
 
-    Their sum is M, and none could have less variance. Unlike those of `systematic`, the counts are
-    never positively correlated. See `systematic`.
+    The counts sum to M, and each has the least possible variance. Unlike those of `systematic`,
+    they are never positively correlated. See `systematic`.
     """
-    return _checked(draw_branching, log_weights, num_samples)
+    return _check_and_draw(draw_branching, log_weights, num_samples)
 
 
 def draw_systematic(weights: Tensor, size: int) -> Tensor:
     """`systematic`, as a `Scheme`."""
     offset = _offsets(weights.shape[1:], weights)
     if not is_host(weights.device):
-        return _searched(weights, offset, size)
+        return _indices_by_search(weights, offset, size)
     return indices_from(systematic_ends(weights, offset, size), size)
 
 
@@ -86,13 +87,13 @@ def draw_stratified(weights: Tensor, size: int) -> Tensor:
     """`stratified`, as a `Scheme`."""
     offsets = _offsets((size, *weights.shape[1:]), weights)
     if not is_host(weights.device):
-        return _searched(weights, offsets, size)
+        return _indices_by_search(weights, offsets, size)
     return indices_from(stratified_ends(weights, offsets), size)
 
 
 def draw_multinomial(weights: Tensor, size: int) -> Tensor:
     """`multinomial`, as a `Scheme`."""
-    arrivals = _arrivals(size, weights)
+    arrivals = _poisson_arrivals(size, weights)
     points = arrivals[:-1] / arrivals[-1] * size
     return indices_from(count_below(points, weights_cdf(weights) * size), size)
 
@@ -101,48 +102,50 @@ def draw_residual(weights: Tensor, size: int) -> Tensor:
     """`residual`, as a `Scheme`."""
     cdf = weights_cdf(weights)
     expected = cdf.diff(dim=0, prepend=torch.zeros_like(cdf[:1])) * size
-    # Without the slack, equal weights that round to just under 1 / M would get no sure copy.
-    sure = (expected * (1 + min(1e-6, 0.5 / size))).floor()
-    remaining = (size - sure.sum(0, keepdim=True)).clamp(min=0)
-    arrivals = _arrivals(size, weights)
+    # Without the slack, equal weights that round to just under 1 / M would get no certain copy.
+    certain = (expected * (1 + min(1e-6, 0.5 / size))).floor()
+    remaining = (size - certain.sum(0, keepdim=True)).clamp(min=0)
+    arrivals = _poisson_arrivals(size, weights)
     points = arrivals[:-1] / arrivals.gather(0, remaining.long().clamp(0, size)) * remaining
-    extra = count_below(points, weights_cdf((expected - sure).clamp(min=0) / size) * remaining)
-    return indices_from(sure.long().cumsum(0) + extra, size)
+    extra = count_below(points, weights_cdf((expected - certain).clamp(min=0) / size) * remaining)
+    return indices_from(certain.long().cumsum(0) + extra, size)
 
 
 def draw_branching(weights: Tensor, size: int) -> Tensor:
     """`branching`, as a `Scheme`, on the tree that splits off one particle at a time.
 
-    The offspring up to each particle are their mean rounded down, and one more with the chance of
-    what was cut off. That one is gained or lost only as often as the change in the chance requires.
+    The cumulative count of copies up to each particle is its expectation rounded down, plus one
+    with probability equal to the fractional part. From one particle to the next, that extra copy is
+    gained or lost only as often as the change in its probability requires.
     """
-    upper = weights_cdf(weights) * size
-    now, u = upper.frac(), _offsets(weights.shape, weights)
-    was = torch.cat([torch.zeros_like(now[:1]), now[:-1]])
-    gained = u * (1 - was) < now - was
-    changed = gained | ((now < was) & (u * was >= now))
-    changes = changed.cumsum(0)  # Each particle is as the last change left it.
+    expected = weights_cdf(weights) * size
+    fraction = expected.frac()
+    u = _offsets(weights.shape, weights)
+    previous = torch.cat([torch.zeros_like(fraction[:1]), fraction[:-1]])
+    gained = u * (1 - previous) < fraction - previous
+    changed = gained | ((fraction < previous) & (u * previous >= fraction))
+    changes = changed.cumsum(0)  # Each particle is rounded as the latest change decided.
     outcomes = changes.new_zeros(len(changes) + 1, *changes.shape[1:])
     outcomes = outcomes.scatter_add(0, changes, gained.long())
-    return indices_from(upper.long() + outcomes.gather(0, changes), size)
+    return indices_from(expected.long() + outcomes.gather(0, changes), size)
 
 
 def systematic_ends(weights: Tensor, offset: Tensor, size: int) -> Tensor:
-    """How many of the points (i + 1 - offset) / M lie at or below each particle's upper end."""
+    """Count the points (i + 1 - offset) / M at or below each particle's CDF value."""
     return torch.add(offset, weights_cdf(weights), alpha=size).long()
 
 
 def stratified_ends(weights: Tensor, offsets: Tensor) -> Tensor:
-    """How many of the points (i + 1 - offsets[i]) / M lie at or below each particle's upper end."""
+    """Count the points (i + 1 - offsets[i]) / M at or below each particle's CDF value."""
     scaled = weights_cdf(weights) * len(offsets)
     return (scaled + offsets.gather(0, scaled.long().clamp(0, len(offsets) - 1))).long()
 
 
 def count_below(points: Tensor, limits: Tensor) -> Tensor:
-    """How many of the sorted `points`, about one to a unit, lie below each of `limits`.
+    """Count the sorted `points` below each of `limits`, given about one point per unit interval.
 
-    A table gives the count up to each whole number, and four halvings finish the job. That covers
-    15 points in a unit; uniform points exceed it once in 10^13 units.
+    A table gives the count up to each integer, and four steps of binary search do the rest. That
+    allows 15 points in a unit interval; uniform points exceed that once in 10^13 intervals.
     """
     size = len(points)
     table = _running_count(points.long() + 1, size + 1)
@@ -154,46 +157,47 @@ def count_below(points: Tensor, limits: Tensor) -> Tensor:
 
 
 def indices_from(ends: Tensor, size: int) -> Tensor:
-    """The sorted indices in which the copies of particle j stop before position `ends[j]`."""
+    """Return the sorted indices in which the copies of particle j end before `ends[j]`."""
     return _running_count(ends[:-1], size)
 
 
-def _searched(weights: Tensor, offsets: Tensor, size: int) -> Tensor:
-    """On an accelerator each point searches for itself, which fuses with the move that follows."""
+def _indices_by_search(weights: Tensor, offsets: Tensor, size: int) -> Tensor:
+    """Find each point's particle by a search. On an accelerator this fuses with the next move."""
     cells = pad_right(torch.arange(size, device=weights.device), weights.dim())
     return invert_fixed_point_cdf(fixed_point_cumsum(weights), cells, offsets, size)
 
 
 def _running_count(values: Tensor, size: int) -> Tensor:
-    """For each whole number below `size`, how many of `values` are at most that."""
+    """For each integer i below `size`, count the `values` that are at most i."""
     marks = values.new_zeros((size + 1, *values.shape[1:]), dtype=torch.int32)
     marks = marks.scatter_add(0, values.clamp(0, size), marks.new_ones(()).expand_as(values))
     return marks[:size].cumsum(0, dtype=torch.int32).long()
 
 
 def _offsets(shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """Uniforms in float32, so that added in float64 to a whole number they never round it up."""
+    """Draw uniforms in float32, so that adding one to an integer in float64 never rounds up."""
     return torch.rand(shape, dtype=torch.float32, device=like.device)
 
 
-def _arrivals(size: int, like: Tensor) -> Tensor:
-    """M + 1 arrival times of a Poisson process. Over the last, they are M sorted uniforms.
+def _poisson_arrivals(size: int, like: Tensor) -> Tensor:
+    """Draw M + 1 Poisson arrival times. Divided by the last, the others are sorted uniforms.
 
-    No gap is zero, so no point falls on an end of the interval.
+    No waiting time is zero, so no point falls on an end of the interval.
     """
-    gaps = 2.0**-24 - (1 - uniforms((size + 1, *like.shape[1:]), like)).log()
-    if not is_host(like.device):  # In integers, the sum cannot dip.
-        return (gaps * 2.0**28).long().cumsum(0).to(widest_float(like.device))
-    return gaps.cumsum(0, dtype=widest_float(like.device))
+    waits = 2.0**-24 - (1 - uniforms((size + 1, *like.shape[1:]), like)).log()
+    if not is_host(like.device):  # A parallel sum of floats can decrease. One of integers cannot.
+        return (waits * 2.0**28).long().cumsum(0).to(widest_float(like.device))
+    return waits.cumsum(0, dtype=widest_float(like.device))
 
 
-def _checked(scheme: Scheme, log_weights: Array, num_samples: int | None) -> Tensor:
+def _check_and_draw(scheme: Scheme, log_weights: Array, num_samples: int | None) -> Tensor:
+    """Validate and normalise a user's log weights, and apply `scheme` to them."""
     log_weights = as_tensor(log_weights, "log_weights").detach()
     if log_weights.dim() == 0 or len(log_weights) == 0:
         raise ValueError(f"log_weights must have shape (N, *batch), got {tuple(log_weights.shape)}")
     size = len(log_weights) if num_samples is None else check_count("num_samples", num_samples)
-    if size > MOST_PARTICLES:
-        raise ValueError(f"num_samples is limited to {MOST_PARTICLES:,}, got {size:,}")
+    if size > MAX_PARTICLES:
+        raise ValueError(f"num_samples is limited to {MAX_PARTICLES:,}, got {size:,}")
     normalised, total = normalise(
         log_weights.to(torch.promote_types(log_weights.dtype, torch.float))
     )

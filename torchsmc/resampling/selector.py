@@ -1,4 +1,4 @@
-"""What the engine asks of a resampler beyond `resample`, with answers that suit any."""
+"""`Selector`: adapts a `Resampler` to everything else that a filter's step needs of it."""
 
 from functools import singledispatch
 from typing import TYPE_CHECKING, cast
@@ -7,19 +7,22 @@ from torch import Tensor
 
 from ..tensors.pytree import tree_where
 from .base import Generation, Move, MoveFunction, Resampler, ResamplingPolicy
-from .schemes import MOST_PARTICLES
+from .schemes import MAX_PARTICLES
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 
 class Selector(Resampler):
-    """Takes a `Resampler` through the steps of a run. Subclasses know a quicker way for theirs.
+    """Wraps a `Resampler`, and decides at each step whether to call it.
+
+    The defaults work for any resampler. Subclasses do the same work faster for a particular one.
 
     Attributes:
-        group: The ranks that the work is spread over, if any.
-        default_threshold: The `ess_threshold` that None stands for.
-        decides_on_weights: Whether `ResamplingPolicy.due` of the incoming weights says if a step resamples.
+        group: The process group that the work is spread over, if any.
+        default_threshold: The value that `ess_threshold=None` means.
+        decides_on_weights: Whether the incoming weights alone decide if a step resamples, by
+            `ResamplingPolicy.due`.
     """
 
     group: "ProcessGroup | None" = None
@@ -27,14 +30,15 @@ class Selector(Resampler):
     decides_on_weights = True
 
     def __init__(self, resampler: Resampler) -> None:
-        self.resampler, self.unbiased = resampler, resampler.unbiased
+        self.resampler = resampler
+        self.unbiased = resampler.unbiased
 
     def resample(self, log_weights: Tensor, move: MoveFunction) -> Generation:
         """See `Resampler.resample`."""
         return self.resampler.resample(log_weights, move)
 
     def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
-        """A step in which each batch member resamples if `policy` says so."""
+        """Return the next generation, resampling the batch elements for which `policy` is due."""
         if policy.threshold == 0:
             return move.without_resampling(log_weights)
         if policy.threshold == 1:
@@ -42,7 +46,7 @@ class Selector(Resampler):
         return self.where(policy.due(log_weights), log_weights, move)
 
     def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
-        """Resample the batch members that are `due`, and only move the others."""
+        """Resample the batch elements that are `due`, and move the others without resampling."""
         both = zip(
             self.resample(log_weights, move), move.without_resampling(log_weights), strict=True
         )
@@ -50,33 +54,33 @@ class Selector(Resampler):
         return particles, new_weights, ancestors
 
     def start(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
-        """Step 0, where there are no ancestors to choose among."""
+        """Return the generation of step 0, where there are no ancestors to choose among."""
         return move.without_resampling(log_weights)
 
     def static(self, log_weights: Tensor, move: Move, size: int) -> Generation:
-        """`size` particles from the candidates of a move that has no ancestors."""
+        """Return `size` particles for `importance_resample`, whose move has no ancestors."""
         raise TypeError("importance_resample takes a classical or an independent resampler")
 
     def for_adapted_moves(self) -> "Selector":
-        """An equivalent for moves whose ratio is always 1."""
+        """Return an equivalent selector for a move whose incremental weight is always 1."""
         return self
 
     def check_size(self, num_particles: int) -> None:
-        """Refuse a number of particles that is out of reach."""
-        if num_particles > MOST_PARTICLES:
+        """Raise if this resampler cannot handle so many particles."""
+        if num_particles > MAX_PARTICLES:
             raise ValueError(
-                f"num_particles is limited to {MOST_PARTICLES:,}, got {num_particles:,}; "
+                f"num_particles is limited to {MAX_PARTICLES:,}, got {num_particles:,}; "
                 "for more, use an IslandFilter"
             )
 
     def is_one_graph(
         self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
     ) -> bool:
-        """Whether a whole step should be compiled, rather than only its blocks."""
+        """Whether to compile a whole step, rather than only its calls of `Move.run_chunk`."""
         return True
 
 
 @singledispatch
 def selector_of(resampler: Resampler | str) -> Selector:
-    """The selector that serves a resampler."""
+    """Return the selector for a resampler. A subclass of `Selector` registers itself here."""
     return resampler if isinstance(resampler, Selector) else Selector(cast(Resampler, resampler))
