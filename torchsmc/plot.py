@@ -1,9 +1,10 @@
-"""Pictures of results. Each function draws on `ax`, or on new axes, and returns the `Axes`.
+"""Plots of results. Each function draws on `ax`, or on new axes, and returns the `Axes`.
 
-A picture shows one number of the state. Where there are more, `component` picks it: a dict key,
-an index into the batch and event dimensions, or a tuple of both, as in `("position", 0)`.
+A plot shows one scalar component of the state. If there are several, `component` selects it: a dict
+key, an index into the batch and event dimensions, or a tuple of both, such as `("position", 0)`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from statistics import NormalDist
@@ -29,6 +30,8 @@ __all__ = ["cloud", "ess", "estimates", "forecast", "genealogy", "profile", "tra
 
 Component = str | int | tuple[str | int, ...]
 
+_MAX_LINEAGES = 300
+
 
 class _Estimates(Protocol):
     """The result of a filter or a smoother."""
@@ -48,7 +51,7 @@ def estimates(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The mean of a filter or a smoother with a credible band, over the data `y` if given.
+    """Plot the mean of a filter or a smoother with a credible band, over the data `y` if given.
 
     The band comes from a smoother's paths, or from a run's outermost `quantiles` if it recorded
     any. Otherwise it is the normal band of probability `level` about the mean. An angle is
@@ -64,16 +67,18 @@ def estimates(
         quantiles, level = _pick(result.quantiles, component, 2), max(levels) - min(levels)
         low, high = quantiles[:, np.argmin(levels)], quantiles[:, np.argmax(levels)]
     else:
-        reach = NormalDist().inv_cdf((1 + level) / 2) * _pick(result.variance, component, 1) ** 0.5
-        low, high = mean - reach, mean + reach
+        half_width = (
+            NormalDist().inv_cdf((1 + level) / 2) * _pick(result.variance, component, 1) ** 0.5
+        )
+        low, high = mean - half_width, mean + half_width
     periods = getattr(getattr(result, "state", result), "periods", None)
     period, wrapped = _period(periods, result.mean, component, 1), mean
-    mean = _continuous(mean, period)
+    mean = _unwrap(mean, period)
     low, high = low + mean - wrapped, high + mean - wrapped
     if y is not None:
         for (name, values), marker in zip(_by_name(y).items(), cycle(".x+1"), strict=False):
             data = as_tensor(values, "y").detach().cpu().numpy()
-            data = _near(data, mean, period) if data.shape == mean.shape else data
+            data = _nearest_turn(data, mean, period) if data.shape == mean.shape else data
             ax.plot(steps, data, marker, color="0.35", markersize=3, label=name)
     label = label or ("filtered" if isinstance(result, FilterResult) else "smoothed")
     (line,) = ax.plot(steps, mean, linewidth=1.2, label=f"{label}, with {level:.0%} band")
@@ -83,7 +88,7 @@ def estimates(
 
 
 def ess(result: FilterResult, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """The effective sample size over time, a line for each batch member, under a line at N."""
+    """Plot the effective sample size over time, for each batch element, with a line at N."""
     ax, sizes = _axes(ax), result.ess.reshape(len(result.ess), -1).cpu()
     ax.plot(_steps(result, len(sizes)), sizes, linewidth=0.8)[0].set_label(label)
     ax.axhline(len(result.state.log_weights), color="0.5", linestyle=":", linewidth=1)
@@ -103,7 +108,7 @@ def forecast(
     levels: tuple[float, ...] = (0.5, 0.8, 0.95),
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A fan of the future observations, or of the `states`, about their median.
+    """Plot a fan chart of the future observations, or of the `states`, about their median.
 
     `index` labels the steps ahead, with dates for instance. By default they count from 1.
     """
@@ -111,7 +116,7 @@ def forecast(
     ax, draws = _axes(ax), _pick(getattr(future, name), component, 2)
     if period := _period((future.periods or {}).get(name), getattr(future, name), component, 2):
         turns = np.angle(np.exp(2j * np.pi / period * draws).mean(1)) / (2 * np.pi)
-        draws = _near(draws, _continuous(turns * period, period)[:, None], period)
+        draws = _nearest_turn(draws, _unwrap(turns * period, period)[:, None], period)
     steps = np.arange(1, len(draws) + 1) if index is None else _plottable(index)
     bands = ", ".join(f"{level:.0%}" for level in levels)
     (line,) = ax.plot(steps, np.median(draws, 1), linewidth=1.2, label=f"forecast ({bands})")
@@ -129,23 +134,23 @@ def cloud(
     truth: State = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The last particles in the plane of two components, sized by weight, with the mean's track.
+    """Plot the last particles in two components, sized by weight, with the track of the mean.
 
     `truth` is a path to draw beside it, in the shape of `result.mean`.
     """
     ax, state = _axes(ax), result.state
     periods = [_period(state.periods, result.mean, c, 1) for c in components]
     axes = list(zip(components, periods, strict=True))
-    track = [_continuous(_pick(result.mean, c, 1), period) for c, period in axes]
+    track = [_unwrap(_pick(result.mean, c, 1), period) for c, period in axes]
     across, up = (
-        _near(_pick(state.particles, c, 1), line[-1], period)
+        _nearest_turn(_pick(state.particles, c, 1), line[-1], period)
         for (c, period), line in zip(axes, track, strict=True)
     )
-    member = tuple(part for part in _parts(components[0]) if not isinstance(part, str))
-    weights = _pick(state.log_weights.exp(), member[: state.log_weights.dim() - 1], 1)
+    batch_index = tuple(part for part in _parts(components[0]) if not isinstance(part, str))
+    weights = _pick(state.log_weights.exp(), batch_index[: state.log_weights.dim() - 1], 1)
     if truth is not None:
         ax.plot(
-            *(_continuous(_pick(truth, c, 1), period) for c, period in axes),
+            *(_unwrap(_pick(truth, c, 1), period) for c, period in axes),
             "--",
             color="0.3",
             label="truth",
@@ -160,16 +165,17 @@ def cloud(
 def genealogy(
     result: FilterResult, *, component: Component = (), ax: "Axes | None" = None
 ) -> "Axes":
-    """Every particle of a run with `history=True`, and the ancestral lines of the last ones."""
+    """Plot all particles of a run with `history=True`, and the lineages of the last ones."""
     if result.ancestors is None:
         raise ValueError("a genealogy needs a run with history=True, of a filter without blocks")
     ax, values = _axes(ax), _pick(result.particles, component, 2)
     if period := _period(result.state.periods, result.mean, component, 1):
-        centres = _continuous(_pick(result.mean, component, 1), period)
-        values = _near(values, centres[:, None], period)
-    member = tuple(part for part in _parts(component) if not isinstance(part, str))
-    ancestors = _pick(result.ancestors, member[: result.ancestors.dim() - 2], 2)
-    steps, shown = _steps(result, len(values)), slice(None, None, -(-values.shape[1] // 300))
+        centres = _unwrap(_pick(result.mean, component, 1), period)
+        values = _nearest_turn(values, centres[:, None], period)
+    batch_index = tuple(part for part in _parts(component) if not isinstance(part, str))
+    ancestors = _pick(result.ancestors, batch_index[: result.ancestors.dim() - 2], 2)
+    steps = _steps(result, len(values))
+    shown = slice(None, None, math.ceil(values.shape[1] / _MAX_LINEAGES))
     chosen, lines = np.arange(values.shape[1])[shown], []
     for row, parents in zip(values[::-1], ancestors[::-1], strict=True):
         lines.append(row[chosen])
@@ -185,9 +191,10 @@ def genealogy(
 
 
 def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
-    """The log-likelihood and each parameter of `iterated_filtering`, with a line for each start.
+    """Plot the log-likelihood and each parameter of `iterated_filtering` against the iteration.
 
-    The best start is in colour. It takes and returns an array of `Axes`, one for each panel.
+    Each start has a line, and the best start is in colour. This function takes and returns an array
+    of `Axes`, one for each panel.
     """
     panels = {"log-likelihood": fit.log_likelihood_traces.cpu().numpy()}
     for name, values in fit.traces.items():
@@ -195,7 +202,8 @@ def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
             panels[name + str(list(index) or "")] = values.cpu().numpy()[(..., *index)]
     if axes is None:
         columns = 2 if len(panels) in (2, 4) else 3
-        rows, pyplot = -(-len(panels) // columns), import_optional("matplotlib.pyplot", "plot")
+        rows = math.ceil(len(panels) / columns)
+        pyplot = import_optional("matplotlib.pyplot", "plot")
         axes = pyplot.subplots(rows, columns, figsize=(9, 2.4 * rows), layout="constrained")[1]
         for spare in axes.flat[len(panels) :]:
             spare.set_visible(False)
@@ -214,7 +222,7 @@ def traces(fit: "Fit", *, axes: np.ndarray | None = None) -> np.ndarray:
 
 
 def profile(result: "Profile", *, ax: "Axes | None" = None) -> "Axes":
-    """The points of a profile likelihood, their smoothed curve, and the confidence interval."""
+    """Plot the points of a profile likelihood, the smoothed curve and the confidence interval."""
     ax, (grid, curve) = _axes(ax), result.curve
     values, scores, errors = (
         x.cpu().numpy() for x in (result.values, result.log_likelihoods, result.standard_errors)
@@ -235,9 +243,8 @@ def profile(result: "Profile", *, ax: "Axes | None" = None) -> "Axes":
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return import_optional("matplotlib.pyplot", "plot").subplots(
-        figsize=(8, 3.5), layout="constrained"
-    )[1]
+    pyplot = import_optional("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
 
 
 def _steps(result: object, length: int) -> np.ndarray:
@@ -254,27 +261,30 @@ def _parts(component: Component) -> tuple[str | int, ...]:
 
 
 def _period(periods: State, values: State, component: Component, lead: int) -> float:
-    """The period of the number that `component` picks from `values`, or 0."""
+    """Return the period of the selected component of `values`, or 0 if it has none."""
     if periods is None:
         return 0.0
 
-    def spread(x: Tensor, own: Tensor | None) -> np.ndarray:
-        return np.broadcast_to(0.0 if own is None else own.cpu().numpy(), x.shape[lead:]).copy()
+    def broadcast(x: Tensor, period: Tensor | None) -> np.ndarray:
+        return np.broadcast_to(
+            0.0 if period is None else period.cpu().numpy(), x.shape[lead:]
+        ).copy()
 
-    return float(_pick(map_with_periods(spread, values, periods), component, 0))
+    return float(_pick(map_with_periods(broadcast, values, periods), component, 0))
 
 
-def _continuous(line: np.ndarray, period: float) -> np.ndarray:
+def _unwrap(line: np.ndarray, period: float) -> np.ndarray:
+    """Unwrap a periodic line, so that it has no jumps."""
     return np.unwrap(line, period=period) if period else line
 
 
-def _near(values: np.ndarray, centres: np.ndarray, period: float) -> np.ndarray:
-    """`values` moved by whole periods to where they are nearest to `centres`."""
+def _nearest_turn(values: np.ndarray, centres: np.ndarray, period: float) -> np.ndarray:
+    """Shift `values` by whole periods, to lie nearest to `centres`."""
     return values - period * np.round((values - centres) / period) if period else values
 
 
 def _by_name(y: Observations) -> Mapping[str, Array]:
-    """The entries of a dict, or the named columns of a frame. Anything else is just data."""
+    """Return `y` by name: the entries of a dict, the columns of a frame, or else "data"."""
     if isinstance(y, Mapping):
         return y
     naming = column_names_of(y, one_row=False)
@@ -284,7 +294,7 @@ def _by_name(y: Observations) -> Mapping[str, Array]:
 
 
 def _pick(values: State, component: Component, lead: int) -> np.ndarray:
-    """One number for each entry of the first `lead` dimensions."""
+    """Select the scalar `component` of `values`, and keep the first `lead` dimensions."""
     parts = _parts(component)
     while isinstance(values, dict):
         if not parts and len(values) == 1:

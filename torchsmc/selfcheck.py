@@ -1,4 +1,4 @@
-"""`python -m torchsmc.selfcheck` runs each path on each device against an exact answer."""
+"""`python -m torchsmc.selfcheck` checks each code path on each device against an exact answer."""
 
 import math
 import platform
@@ -20,38 +20,41 @@ from .compiler.errors import describe_failure
 from .data.series import Step
 from .models import LinearGaussian
 
-_COPIES, _MOST_ERRORS = 1000, 5.0
+_REPLICATES = 1000
+_MAX_Z_SCORE = 5.0
 _SERIES = (0.9, 1.8, math.nan, 0.6, 2.1, 1.2) * 3
 
 Check = Callable[[torch.device], Tensor]
-"""Gives independent draws, along dimension 0, whose mean should be zero."""
+"""Returns independent draws, along dimension 0, whose mean should be zero."""
 
 
-class _Options(TypedDict, total=False):
+class _FilterOptions(TypedDict, total=False):
     resampler: str
     compile: bool | Literal["cuda_graphs"]
 
 
-def _linear(device: torch.device, pull: float | Tensor = 0.8) -> tuple[LinearGaussian, Tensor]:
-    pull = torch.as_tensor(pull, device=device)
-    y = torch.tensor(_SERIES, device=device)[:, None].expand(-1, _COPIES)
-    return LinearGaussian(pull, 1.0, 1.0, 2.0, scalar=True), y
+def _linear(
+    device: torch.device, coefficient: float | Tensor = 0.8
+) -> tuple[LinearGaussian, Tensor]:
+    coefficient = torch.as_tensor(coefficient, device=device)
+    y = torch.tensor(_SERIES, device=device)[:, None].expand(-1, _REPLICATES)
+    return LinearGaussian(coefficient, 1.0, 1.0, 2.0, scalar=True), y
 
 
 def _filtering(
     kind: type[torchsmc.ParticleFilter],
     device: torch.device,
     online: bool = False,
-    **options: Unpack[_Options],
+    **options: Unpack[_FilterOptions],
 ) -> Tensor:
-    """The likelihood estimate is unbiased, and so is the mean when weighted by it."""
+    """Check that the likelihood estimate is unbiased, and the mean too when weighted by it."""
     model, y = _linear(device)
     pf, exact = kind(model, 30, **options), model.kalman_filter(y)
     if online:
-        live = pf.online(seed=0)
+        stream = pf.online(seed=0)
         for y_t in y:
-            live.update(y_t)
-        total, mean = live.log_likelihood, live.mean
+            stream.update(y_t)
+        total, mean = stream.log_likelihood, stream.mean
     else:
         last = pf.run(y, seed=0, progress=False).state
         total, mean = last.log_likelihood, last.mean
@@ -59,25 +62,27 @@ def _filtering(
     return torch.stack([ratio - 1, ratio * (mean - exact.mean[-1])], 1)
 
 
-def _large(device: torch.device, **options: Unpack[_Options]) -> Tensor:
+def _large(device: torch.device, **options: Unpack[_FilterOptions]) -> Tensor:
+    """Check the likelihood estimate with 300,000 particles."""
     model, y = _linear(device)
     pf = torchsmc.BootstrapFilter(model, 300_000, ess_threshold=1.0, **options)
     totals = torch.stack([pf.log_likelihood(y[:2, 0], seed=seed) for seed in range(20)])
     return (totals - model.kalman_filter(y[:2, 0]).log_likelihood).exp() - 1
 
 
-def _gradient(device: torch.device, **options: Unpack[_Options]) -> Tensor:
-    pull = torch.full((_COPIES,), 0.8, device=device, requires_grad=True)
-    model, y = _linear(device, pull)
+def _gradient(device: torch.device, **options: Unpack[_FilterOptions]) -> Tensor:
+    """Check the pathwise gradient, weighted by the likelihood estimate."""
+    coefficient = torch.full((_REPLICATES,), 0.8, device=device, requires_grad=True)
+    model, y = _linear(device, coefficient)
     pf = torchsmc.BootstrapFilter(model, 40, **options)
-    found = pf.log_likelihood(y[:2], seed=0, gradient="pathwise")
+    estimate = pf.log_likelihood(y[:2], seed=0, gradient="pathwise")
     exact = model.kalman_filter(y[:2]).log_likelihood
-    gap = torch.autograd.grad((found - exact).sum(), pull)[0]
-    return gap * (found - exact).detach().exp()
+    gradient_error = torch.autograd.grad((estimate - exact).sum(), coefficient)[0]
+    return gradient_error * (estimate - exact).detach().exp()
 
 
 class _Thinning(torchsmc.StateSpaceModel):
-    """Half of a population survives each step, and half of the survivors are seen."""
+    """Half of a population survives each step, and half of the survivors are observed."""
 
     def initial(self) -> Tensor:
         return torch.tensor(400.0)
@@ -89,10 +94,11 @@ class _Thinning(torchsmc.StateSpaceModel):
         return Binomial(x, torch.tensor(0.5))
 
 
-def _counts(device: torch.device, **options: Unpack[_Options]) -> Tensor:
-    y = torch.tensor([math.nan, math.nan, 46.0], device=device)[:, None].expand(-1, _COPIES)
-    found = torchsmc.BootstrapFilter(_Thinning(), 40, **options).log_likelihood(y, seed=0)
-    return (found - math.log(math.comb(400, 46) * 0.125**46 * 0.875**354)).exp() - 1
+def _counts(device: torch.device, **options: Unpack[_FilterOptions]) -> Tensor:
+    """Check the likelihood estimate of a model that simulates binomial counts."""
+    y = torch.tensor([math.nan, math.nan, 46.0], device=device)[:, None].expand(-1, _REPLICATES)
+    estimate = torchsmc.BootstrapFilter(_Thinning(), 40, **options).log_likelihood(y, seed=0)
+    return (estimate - math.log(math.comb(400, 46) * 0.125**46 * 0.875**354)).exp() - 1
 
 
 def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:
@@ -111,6 +117,7 @@ def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:
 
 
 def _outcome(check: Check, device: torch.device) -> tuple[bool, str]:
+    """Run a check twice. Return whether it passed, and the cells of its row in the table."""
     seconds = []
     try:
         with warnings.catch_warnings():
@@ -122,12 +129,10 @@ def _outcome(check: Check, device: torch.device) -> tuple[bool, str]:
                 seconds.append(time.perf_counter() - start)
     except Exception as error:  # Whatever one path raises, the others must still be tried.
         return False, f"| | | FAILED: {describe_failure(error)}"
-    errors = float((draws.mean(0).abs() / (draws.std(0) / len(draws) ** 0.5)).max())
-    passed = errors < _MOST_ERRORS
-    return (
-        passed,
-        f"{errors:.1f} | {seconds[0]:.2f} | {seconds[1]:.2f} | {'ok' if passed else 'FAILED'}",
-    )
+    z_score = float((draws.mean(0).abs() / (draws.std(0) / len(draws) ** 0.5)).max())
+    passed = z_score < _MAX_Z_SCORE
+    verdict = "ok" if passed else "FAILED"
+    return passed, f"{z_score:.1f} | {seconds[0]:.2f} | {seconds[1]:.2f} | {verdict}"
 
 
 def main() -> int:

@@ -20,12 +20,12 @@ Y = torch.tensor([1.5, 2.8, NAN, 3.5, -0.5, 1.0])
 ESTIMATORS = ["auto", "smoothed", "pathwise", "variational"]
 
 
-def slope(total, x):
+def gradient_of(total, x):
     return torch.autograd.grad(total.sum(), x)[0]
 
 
-def slopes(pf, y, x, *estimators, **options):
-    return [slope(pf.log_likelihood(y, seed=0, gradient=g, **options), x) for g in estimators]
+def gradients_by_estimator(pf, y, x, *estimators, **options):
+    return [gradient_of(pf.log_likelihood(y, seed=0, gradient=g, **options), x) for g in estimators]
 
 
 def leaf(*values):
@@ -38,11 +38,11 @@ def assert_unbiased(make, value, y, inputs=None, reference=None, size=12, compil
     right = (reference or make)(truth).kalman_filter(y, inputs=inputs).log_likelihood
     pf = BootstrapFilter(make(each), size, compile=compile)
     total = pf.log_likelihood(repeated(y, 1500), inputs=inputs, gradient="smoothed")
-    assert_mean(slope((total - right.detach()).exp(), each), slope(right, truth))
+    assert_mean(gradient_of((total - right.detach()).exp(), each), gradient_of(right, truth))
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent"])
-def test_the_value_is_the_same_under_each(resampler):
+def test_the_value_is_the_same_under_each_estimator(resampler):
     pf = BootstrapFilter(Level(leaf(0.8)), 30, resampler=resampler)
     values = {pf.log_likelihood(Y, seed=3, gradient=g).item() for g in ESTIMATORS}
     assert values == {pf.run(Y, seed=3).log_likelihood.item()}
@@ -54,7 +54,7 @@ def test_an_unknown_estimator_is_refused():
 
 
 class Seasonal(LinearGaussian):
-    """`how` turns the step into a pull."""
+    """`how` maps the step to a factor on the autoregressive coefficient."""
 
     def __init__(self, pull, how):
         super().__init__(0.0, 1.0, 1.0, 1.5)
@@ -91,7 +91,7 @@ def test_a_model_that_changes_with_the_step(way, monkeypatch):
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_vectors_with_gaps_and_data_that_need_gradients(compile):
+def test_vectors_with_missing_values_and_data_that_need_gradients(compile):
     model, y, inputs = exact.skewed(gaps=True)
     y, inputs = y.requires_grad_(), inputs.requires_grad_()
     right = model.kalman_filter(y, inputs=inputs).log_likelihood
@@ -103,7 +103,7 @@ def test_vectors_with_gaps_and_data_that_need_gradients(compile):
         assert_mean(draws.transpose(0, 1), truth.nan_to_num())
 
 
-def test_a_dict_state_with_an_atom_that_stays():
+def test_a_dict_state_with_a_point_mass_that_no_parameter_moves():
     def lagged(pull):
         return model_with(
             initial=lambda: {"z": Normal(0.0, 1.0), "old": torch.tensor(0.0)},
@@ -117,7 +117,7 @@ def test_a_dict_state_with_an_atom_that_stays():
     assert_unbiased(lagged, 0.7, Y, reference=Level)
 
 
-def test_a_gap_of_zero_and_an_unused_branch_under_vmap():
+def test_a_time_gap_of_zero_and_an_unused_branch_under_vmap():
     gaps = torch.tensor([1.0, 0.5, 0.0, 2.0, 0.0, 1.0])
 
     class Exact(LinearGaussian):
@@ -141,14 +141,14 @@ def test_a_network_gets_the_same_gradient_from_both():
     pf, y = BootstrapFilter(model, 20), repeated(SERIES, 50)
 
     def of_likelihood(gradient):
-        return slope((pf.log_likelihood(y, gradient=gradient) + 10).exp(), network[0].weight)
+        return gradient_of((pf.log_likelihood(y, gradient=gradient) + 10).exp(), network[0].weight)
 
     draws = [of_likelihood("smoothed") - of_likelihood("pathwise") for _ in range(30)]
     assert_mean(torch.stack(draws), 0.0)
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_a_dead_member_spoils_nothing(compile):
+def test_an_impossible_batch_element_spoils_nothing(compile):
     pull = leaf(0.8)
     model = model_with(
         transition=lambda x, step: Normal(pull * x, 1.0),
@@ -159,7 +159,7 @@ def test_a_dead_member_spoils_nothing(compile):
         total = pf.log_likelihood([[0.0, 0.0], [0.5, 99.0], [1.0, 0.0]], gradient="smoothed")
     assert len(caught) == 1 and total[1] == -math.inf
     assert torch.autograd.grad(total[1], pull, retain_graph=True)[0] == 0
-    assert 0 < slope(total[0], pull).abs() < 5
+    assert 0 < gradient_of(total[0], pull).abs() < 5
 
 
 class Unscored(Normal):
@@ -195,7 +195,7 @@ def test_where_fishers_identity_fails(words):
     methods = {name: lambda *rest, f=f: f(a, *rest) for name, f in OBSTACLES[words].items()}
     pf = BootstrapFilter(model_with(**methods), 200)
     with warnings.catch_warnings(action="error"):
-        assert torch.equal(*slopes(pf, Y, a, "auto", "pathwise"))
+        assert torch.equal(*gradients_by_estimator(pf, Y, a, "auto", "pathwise"))
     with pytest.raises(ModelError, match=f"'smoothed' does not apply.*{words}"):
         pf.log_likelihood(Y, gradient="smoothed")
 
@@ -206,7 +206,7 @@ def test_where_fishers_identity_fails(words):
 )
 def test_a_filter_with_another_target(make):
     pf = make(Level(a := leaf(0.8)))
-    assert torch.equal(*slopes(pf, Y, a, "auto", "pathwise"))
+    assert torch.equal(*gradients_by_estimator(pf, Y, a, "auto", "pathwise"))
     with pytest.raises(ModelError, match="does not weight whole paths"):
         pf.log_likelihood(Y, gradient="smoothed")
 
@@ -220,14 +220,18 @@ def test_a_users_own_weights_are_not_taken_for_the_models():
 
             return torchsmc.Recipe(propose)
 
-    assert torch.equal(*slopes(Tempered(Level(a := leaf(0.8)), 200), Y, a, "auto", "pathwise"))
+    assert torch.equal(
+        *gradients_by_estimator(Tempered(Level(a := leaf(0.8)), 200), Y, a, "auto", "pathwise")
+    )
 
 
-def test_each_member_of_a_batch_gets_the_less_noisy():
+def test_each_batch_element_gets_the_less_noisy_gradient():
     noise = leaf([1.0, 0.005])
     model = Level(0.9, noise, torch.tensor([0.3, 1.0]))
     y = model.simulate(40, seed=0)[1]
-    auto, smoothed, pathwise = slopes(BootstrapFilter(model, 300), y, noise, *ESTIMATORS[:3])
+    auto, smoothed, pathwise = gradients_by_estimator(
+        BootstrapFilter(model, 300), y, noise, *ESTIMATORS[:3]
+    )
     assert auto[0] == smoothed[0] != pathwise[0]
     assert auto[1] == pathwise[1] != smoothed[1]
 
@@ -237,8 +241,10 @@ def test_the_default_is_accurate_on_a_long_series():
     y = Level(0.9, 0.5).simulate(600, seed=0)[1]
     right = Level(pull, 0.5).kalman_filter(y).log_likelihood
     (score,) = torch.autograd.grad(right, pull, create_graph=True)
-    found = slope(BootstrapFilter(Level(each, 0.5), 500, compile=True).log_likelihood(y), each)
-    assert (found - score).square().mean() < 0.25**2 * -slope(score, pull)
+    found = gradient_of(
+        BootstrapFilter(Level(each, 0.5), 500, compile=True).log_likelihood(y), each
+    )
+    assert (found - score).square().mean() < 0.25**2 * -gradient_of(score, pull)
 
 
 @pytest.mark.parametrize("is_one_tensor", [False, True])
@@ -285,7 +291,4 @@ def test_the_smoothed_gradient_reads_no_value_of_an_accelerator():
     model = model_with(transition=lambda x, step: Normal(pull * x + math.cos(step.t), 1.0))
     for gradient in ("auto", "smoothed"):
         total = BootstrapFilter(model, 10).log_likelihood(Y.to("meta"), gradient=gradient)
-        assert slope(total, pull).is_meta
-
-
-# Second derivatives, and the transforms of torch.func.
+        assert gradient_of(total, pull).is_meta

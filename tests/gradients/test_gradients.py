@@ -40,7 +40,7 @@ def test_score_matches_kalman(kind, resampler, gradient):
 
 
 @pytest.mark.parametrize("kind", FILTERS)
-def test_choosing_between_them_adds_no_bias(kind):
+def test_choosing_the_estimator_adds_no_bias(kind):
     assert_mean(*weighted_scores(lambda m: kind(m, 15, ess_threshold=1)))
 
 
@@ -122,7 +122,7 @@ def test_independent_resampling_saves_no_table():
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
-def test_an_impossible_member_leaves_the_gradient_finite(resampler):
+def test_an_impossible_batch_element_leaves_the_gradient_finite(resampler):
     width = torch.tensor(2.0, requires_grad=True)
     model = exact.model_with(
         likelihood=lambda x, step: torch.distributions.Uniform(x - width, x + width)
@@ -137,7 +137,7 @@ def test_an_impossible_member_leaves_the_gradient_finite(resampler):
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
-def test_a_likelihood_with_an_edge_that_moves_with_the_state(resampler, gradient):
+def test_a_likelihood_whose_support_moves_with_the_state(resampler, gradient):
     shift = torch.zeros(2000, requires_grad=True)
     model = exact.model_with(
         transition=lambda x, step: Normal(x + shift, 1.0),

@@ -54,7 +54,7 @@ def test_paths_match_forward_backward(method, kind):
 
 
 def test_backward_methods_keep_the_early_steps_diverse(monkeypatch):
-    monkeypatch.setattr(history, "_BLOCK", 700)
+    monkeypatch.setattr(history, "_CHUNK_ELEMENTS", 700)
     pf, y = BootstrapFilter(exact.Level(), 100), exact.Level().simulate(150)[1]
     distinct = [len(pf.smooth(y, method=method).paths[0].unique()) for method in METHODS]
     assert distinct[0] < 10 < min(distinct[1:])
@@ -90,7 +90,7 @@ def test_paris_matches_rts(resampler):
         assert_mean(sums["before"][stop - 1], (truth.mean**2 + truth.variance)[:-1].sum(0), 0.05)
 
 
-def test_paris_is_far_less_noisy_than_ancestral_lines():
+def test_paris_is_far_less_noisy_than_ancestral_lineages():
     pf, y = BootstrapFilter(exact.Level(), 30), repeated(exact.Level().simulate(300)[1], 100)
     paris = AdditiveSmoother(pf, lambda x_prev, x, y, step: x).run(y)[-1]
     assert paris.var() < pf.smooth(y, method="genealogy").mean.sum(0).var() / 3
@@ -152,7 +152,7 @@ def test_a_simulator_is_refused_where_a_density_is_needed():
         pf.smooth(SERIES, method="ffbs")
 
 
-def test_metropolis_steps_keep_the_law_of_the_ancestor():
+def test_metropolis_steps_preserve_the_distribution_of_the_ancestor():
     x, weights = torch.tensor([0.0, 0.1, 0.25]), torch.tensor([0.2, 0.3, 0.5])
     distribution = weights * (-((x / 0.1) ** 2) / 2).exp()
     distribution /= distribution.sum()

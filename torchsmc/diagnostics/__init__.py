@@ -1,4 +1,4 @@
-"""Can I trust this run? Monte Carlo errors, how many particles, which filter, and the fit."""
+"""Diagnostics: Monte Carlo errors, the number of particles, filter comparisons and model fit."""
 
 from .calibration import predictive_quantiles
 from .comparison import Comparison, compare

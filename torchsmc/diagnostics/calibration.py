@@ -1,4 +1,4 @@
-"""Does the model fit? Where each observation falls among those that it predicted."""
+"""A check of model fit: the probability integral transform (PIT) of the observations."""
 
 from operator import itemgetter
 
@@ -20,15 +20,18 @@ from ..tensors.rng_streams import use_stream
 def predictive_quantiles(
     pf: FilterLike, y: Observations, *, inputs: Inputs = None, seed: int | None = None
 ) -> State:
-    """For each number in `y`, the probability of a lower one given the steps before.
+    """Return the one-step-ahead probability integral transform (PIT) of each value in `y`.
 
-    Under the right model they are uniform, and independent from step to step. Each is the weighted
-    rank of the observation among simulated ones, with ties broken at random, so this holds for
-    counts too, and the model needs no density but the filter's.
+    That is the predictive probability of a lower value, given the earlier steps. Under the right
+    model these probabilities are uniform, and independent from step to step.
+
+    Each is the weighted rank of the observation among simulated ones, with ties broken at random.
+    So the result holds for counts too, and the model needs no density beyond those that the filter
+    uses.
 
     Returns:
-        `(T, *batch, *obs_event)`. It is NaN where `y` is missing, or the filter has no weight left.
-        Named observations give a dict of those.
+        `(T, *batch, *obs_event)`, or a dict of such tensors for named observations. A value is NaN
+        where `y` is missing, or where all the filter's weights are zero.
 
     Reference:
         Dunn and Smyth (1996), Randomized quantile residuals.
@@ -38,7 +41,8 @@ def predictive_quantiles(
     state, history = run.finish(seed, history_only, compile=run.config.compile)
     model, signature, levels = run.model, run.signature, []
     x, log_weights = None, torch.zeros_like(state.log_weights)
-    model.check_values, shape = {}, log_weights.shape
+    model.check_values = {}
+    shape = log_weights.shape
     with (
         model_context(signature.dtype, signature.device),
         use_stream(stream_of(state), signature.device),
@@ -48,12 +52,11 @@ def predictive_quantiles(
             x = model.prior(x, step).draw(shape, run.config.model_state(signature.state))
             draws = model.distribution("likelihood", x, step).draw_observation(shape)
             weights = pad_right(log_weights.softmax(0), draws.dim())
-            own = weights.square().sum(0)  # The observation's place, as one more typical draw.
-            below, equal = (
-                (weights * mask).sum(0)
-                for mask in (draws < observed.value, draws == observed.value)
-            )
-            level = (below + torch.rand_like(below) * (equal + own)) / (1 + own)
+            # The observation counts as one more draw, with a typical weight.
+            own_weight = weights.square().sum(0)
+            below = (weights * (draws < observed.value)).sum(0)
+            equal = (weights * (draws == observed.value)).sum(0)
+            level = (below + torch.rand_like(below) * (equal + own_weight)) / (1 + own_weight)
             levels.append(level if observed.seen is None else level.where(observed.seen, torch.nan))
             x = run.config.model_state(tree_map(itemgetter(row), history["particles"]))
             log_weights = history["log_weights"][row]

@@ -1,4 +1,4 @@
-"""Error against wall time, for several filters on one model and series."""
+"""Compares the error and the wall time of several filters on one model and series."""
 
 import statistics
 import time
@@ -29,7 +29,7 @@ _COLUMNS = ("particles", "seconds", "rmse", "log_likelihood", "log_likelihood_sd
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """A table that prints itself.
+    """The result of `compare`, which prints as a table.
 
     Attributes:
         rows: For each filter, its `particles`; the median `seconds` of a run; the `rmse` of its
@@ -40,7 +40,7 @@ class Comparison:
     rows: dict[str, dict[str, float]]
 
     def to_frame(self) -> "DataFrame":
-        """The table as a pandas frame."""
+        """Return the table as a pandas frame."""
         return import_optional("pandas", "pandas").DataFrame.from_dict(self.rows, orient="index")
 
     def __repr__(self) -> str:
@@ -70,7 +70,7 @@ def compare(
     Args:
         filters: The filters, by name.
         y: As for `ParticleFilter.run`.
-        reference: A filter to trust, or the right answer in the shape of `result.mean`. By default
+        reference: An accurate filter, or the exact means in the shape of `result.mean`. By default
             the first filter, with systematic resampling and 50 times the most particles that any
             filter has, and at least 50,000.
         num_runs: How many runs to time.
@@ -80,25 +80,27 @@ def compare(
     """
     if not isinstance(filters, Mapping) or not filters:
         raise TypeError(f"filters must be a dict of filters by name, got {filters!r}")
-    runs, seed, rows = check_count("num_runs", num_runs, least=2), resolve_seed(seed), {}
+    runs = check_count("num_runs", num_runs, least=2)
+    seed = resolve_seed(seed)
+    rows = {}
     if reference is None:
         size = max(50_000, 50 * max(pf.num_particles for pf in filters.values()))
-        plain = {"resampler": as_resampler("systematic"), "compile": False}
-        reference = copy_with(next(iter(filters.values())), num_particles=size, **plain)
+        options = {"resampler": as_resampler("systematic"), "compile": False}
+        reference = copy_with(next(iter(filters.values())), num_particles=size, **options)
     if isinstance(reference, ParticleFilter):
         reference = reference.run(y, inputs=inputs, seed=seed - 1, progress=progress).mean
     reference = tree_map(lambda x: as_tensor(x, "reference"), reference)
 
     with (
         progress_bar(len(filters) * (runs + 1), progress, "compare") as bar,
-        capture_warnings(DegeneracyWarning),  # The table shows it.
+        capture_warnings(DegeneracyWarning),  # The errors in the table show any degeneracy.
     ):
         for name, pf in filters.items():
             measured = []
             for run in range(runs + 1):
                 start = time.perf_counter()
                 result = pf.run(y, inputs=inputs, seed=seed + run, progress=False)
-                total = float(result.log_likelihood.sum())  # It waits for the device too.
+                total = float(result.log_likelihood.sum())  # This waits for the device.
                 seconds = time.perf_counter() - start
                 measured.append((seconds, _squared_error(result, reference), total))
                 bar.update()
@@ -109,7 +111,9 @@ def compare(
 
 
 def _squared_error(result: FilterResult, reference: State) -> float:
-    def part(pair: tuple[Tensor, Tensor], periods: Tensor | None) -> float:
+    """Return the squared distance of the filtered mean from `reference`, averaged over steps."""
+
+    def leaf_error(pair: tuple[Tensor, Tensor], periods: Tensor | None) -> float:
         estimate, truth = pair
         if truth.shape != estimate.shape:
             raise ValueError(
@@ -118,7 +122,5 @@ def _squared_error(result: FilterResult, reference: State) -> float:
         return float(circular.difference(estimate, truth.to(estimate), periods).square().sum())
 
     pairs = tree_map(lambda *pair: pair, result.mean, reference)
-    return (
-        sum(leaves(circular.map_with_periods(part, pairs, result.state.periods)))
-        / result.ess.numel()
-    )
+    errors = circular.map_with_periods(leaf_error, pairs, result.state.periods)
+    return sum(leaves(errors)) / result.ess.numel()

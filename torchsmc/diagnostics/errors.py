@@ -1,4 +1,4 @@
-"""The Monte Carlo error of a filter."""
+"""Estimates the Monte Carlo error of a filter, and the number of particles that it needs."""
 
 import math
 from dataclasses import dataclass
@@ -21,17 +21,17 @@ from ..tensors.checks import capture_warnings, check_choice, check_count
 from ..tensors.pytree import State, identity_ancestors, pad_right, tree_map
 from ..tensors.rng_streams import resolve_seed
 
-_FEWEST_FAMILIES = 20
-_BATCH = 2**22  # Particles in a batch of replicates.
+_MIN_FAMILIES = 20
+_BATCH_PARTICLES = 2**22  # Particles in a batch of replicates.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StandardErrors:
-    """How far the estimates of one run stray from run to run. They say nothing of bias.
+    """The standard deviations of a filter's estimates from run to run. Bias is not included.
 
     Attributes:
-        mean: The standard error of `result.mean`, in its shape.
-        log_likelihood: That of `result.log_likelihood`.
+        mean: The standard error of `result.mean`, with the same shape.
+        log_likelihood: The standard error of `result.log_likelihood`.
         method: `"genealogy"` or `"replicates"`, whichever was used.
     """
 
@@ -50,15 +50,15 @@ def standard_errors(
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> StandardErrors:
-    """The Monte Carlo standard errors of the filtered mean and of the log-likelihood.
+    """Estimate the Monte Carlo standard errors of the filtered mean and the log-likelihood.
 
     Args:
         pf: The filter.
         y: As for `ParticleFilter.run`.
         method: `"replicates"` repeats the run in a batch. `"genealogy"` needs a single run (Lee and
-            Whiteley, 2018), but holds only for multinomial resampling at every step, and is too low
-            once few of the first particles have descendants. `"auto"` takes it where it holds and
-            at least 20 effectively do.
+            Whiteley, 2018). It is valid only with multinomial resampling at every step, and is too
+            low once few of the initial particles have descendants. `"auto"` uses the genealogy if
+            it is valid and the effective number of such particles is at least 20.
         num_replicates: How many runs `"replicates"` makes.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
@@ -67,25 +67,29 @@ def standard_errors(
     data, seed = Data.read(y, inputs), resolve_seed(seed)
     config = FilterConfig.of(pf)
     scheme = getattr(config.selector, "scheme", None) if config.recipe.blocks is None else None
-    holds = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
-    if method == "genealogy" and not holds:
+    genealogy_applies = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
+    if method == "genealogy" and not genealogy_applies:
         raise ValueError(
             "one run's genealogy gives the error only with resampler='multinomial' and "
             "ess_threshold=1, and not in blocks; use method='replicates'"
         )
-    if holds and method != "replicates":
+    if genealogy_applies and method != "replicates":
         errors, families = _from_genealogy(pf, data, seed)
-        if method == "genealogy" or (families >= _FEWEST_FAMILIES).all():
+        if method == "genealogy" or (families >= _MIN_FAMILIES).all():
             return errors
-    means, totals, periods = replicates(
+    means, log_likelihoods, periods = _run_replicates(
         pf, data, check_count("num_replicates", num_replicates, least=2), seed
     )
-    spreads = circular.map_with_periods(
-        lambda x, own: (x if own is None else circular.difference(x, x[:, :1], own)).std(1),
+    deviations = circular.map_with_periods(
+        lambda x, period: (x if period is None else circular.difference(x, x[:, :1], period)).std(
+            1
+        ),
         means,
         periods,
     )
-    return StandardErrors(mean=spreads, log_likelihood=totals.std(0), method="replicates")
+    return StandardErrors(
+        mean=deviations, log_likelihood=log_likelihoods.std(0), method="replicates"
+    )
 
 
 @torch.no_grad()
@@ -99,10 +103,11 @@ def choose_num_particles(
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> int:
-    """The number of particles at which the log-likelihood has about this variance.
+    """Return the number of particles at which the log-likelihood has about this variance.
 
-    It starts from the filter's own number, and rescales by the variance of replicates until the two
-    agree. For a batch it serves the worst member. A variance near 1 suits PMMH.
+    The search starts from the filter's own number. It rescales that number by the ratio of the
+    variance over replicates to the target, until the two agree. For a batch, the element with the
+    largest variance decides. A variance near 1 suits PMMH.
 
     Raises:
         ValueError: If more than `max_particles` would be needed.
@@ -114,8 +119,8 @@ def choose_num_particles(
     for attempt in range(12):
         trial = copy_with(pf, num_particles=size)
         with capture_warnings(DegeneracyWarning):
-            totals = replicates(trial, data, runs, seed + attempt * runs)[1]
-        excess = float(totals.var(0).nan_to_num(math.inf, math.inf).max()) / variance
+            log_likelihoods = _run_replicates(trial, data, runs, seed + attempt * runs)[1]
+        excess = float(log_likelihoods.var(0).nan_to_num(math.inf, math.inf).max()) / variance
         wanted = max(2, math.ceil(trial.num_particles * min(max(excess, 0.05), 20)))
         if size >= max_particles and excess > 1:
             raise ValueError(
@@ -128,61 +133,70 @@ def choose_num_particles(
     return size
 
 
-def replicates(pf: ParticleFilter, data: Data, runs: int, seed: int) -> tuple[State, Tensor, State]:
-    """The means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, the periods."""
+def _run_replicates(
+    pf: ParticleFilter, data: Data, runs: int, seed: int
+) -> tuple[State, Tensor, State]:
+    """Run independent copies of the filter, in batches.
+
+    Returns:
+        The filtered means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, and
+        the periods of the state.
+    """
     signature = Run.of(pf, data, thorough=False).signature
-    size = max(1, min(runs, _BATCH // (pf.num_particles * signature.batch.numel())))
-    means, totals = [], []
+    size = max(1, min(runs, _BATCH_PARTICLES // (pf.num_particles * signature.batch.numel())))
+    means, log_likelihoods = [], []
     said: set[object] = set()
     for start in range(0, runs, size):
         run = Run.of(pf, data.replicated(signature, min(size, runs - start)))
         state, record = run.finish(seed + start, _mean_only, compile=pf.compile, said=said)
         means.append(record["mean"])
-        totals.append(state.log_likelihood)
+        log_likelihoods.append(state.log_likelihood)
     return (
         tree_map(lambda *parts: torch.cat(parts, 1), *means),
-        torch.cat(totals),
+        torch.cat(log_likelihoods),
         signature.periods,
     )
 
 
 def _mean_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> StepReport:
-    weights, periods = generation[1].exp(), model.signature.periods
-    return {
-        "mean": circular.map_with_periods(
-            lambda x, p: circular.mean(x, weights, p), generation[0], periods
-        )
-    }
+    particles, log_weights, _ = generation
+    weights, periods = log_weights.exp(), model.signature.periods
+    mean = circular.map_with_periods(lambda x, p: circular.mean(x, weights, p), particles, periods)
+    return {"mean": mean}
 
 
 def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[StandardErrors, Tensor]:
-    """Families, the descendants of each first particle, are as good as independent."""
-    founders = torch.empty(0)
-    growth = math.log(pf.num_particles / (pf.num_particles - 1))
+    """Return the standard errors from one run, and the effective number of families.
 
-    def by_family(values: Tensor) -> Tensor:
-        places = pad_right(founders, values.dim()).expand_as(values)
-        return torch.zeros_like(values).scatter_add(0, places, values)
+    A family is the descendants of one initial particle, which Lee and Whiteley (2018) call their
+    Eve. Families can be treated as independent.
+    """
+    eve_indices = torch.empty(0)
+    log_correction = math.log(pf.num_particles / (pf.num_particles - 1))
+
+    def sum_by_family(values: Tensor) -> Tensor:
+        indices = pad_right(eve_indices, values.dim()).expand_as(values)
+        return torch.zeros_like(values).scatter_add(0, indices, values)
 
     def summary(
         model: BoundModel, generation: Generation, y: Observation, step: Step
     ) -> StepReport:
-        nonlocal founders
+        nonlocal eve_indices
         particles, log_weights, ancestors = generation
-        founders = founders.gather(0, ancestors) if step.t else identity_ancestors(ancestors)
+        eve_indices = eve_indices.gather(0, ancestors) if step.t else identity_ancestors(ancestors)
         weights = log_weights.exp()
 
         def error(x: Tensor, periods: Tensor | None) -> Tensor:
             deviations = circular.difference(x, circular.mean(x, weights, periods), periods)
-            pulls = pad_right(weights, x.dim()) * deviations
-            spread = by_family(pulls.nan_to_num(0.0)).square().sum(0)
-            return (spread * math.exp(min(growth * (step.t + 1), 80))).sqrt()
+            weighted = pad_right(weights, x.dim()) * deviations
+            variance_sum = sum_by_family(weighted.nan_to_num(0.0)).square().sum(0)
+            return (variance_sum * math.exp(min(log_correction * (step.t + 1), 80))).sqrt()
 
         return {"mean": circular.map_with_periods(error, particles, model.signature.periods)}
 
     state, record = Run.of(pf, data).finish(seed, summary)
-    overlap = by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
-    variance = -(1 - overlap).clamp(min=0).log() - growth * data.length
+    overlap = sum_by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
+    variance = -(1 - overlap).clamp(min=0).log() - log_correction * data.length
     errors = StandardErrors(
         mean=record["mean"], log_likelihood=variance.clamp(min=0).sqrt(), method="genealogy"
     )

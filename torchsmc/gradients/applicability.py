@@ -1,18 +1,18 @@
-"""Where Fisher's identity gives the gradient of what a filter estimates, and where it does not."""
+"""Checks of whether Fisher's identity, and so the smoothed gradient, applies to a run."""
 
 from ..engine.run import Run
 from ..resampling.classical import ClassicalResampler
 from ..resampling.independent import IndependentResampler
 from ..resampling.selector import Selector
-from .autograd_graph import moves
-from .complete_data import Terms
+from .autograd_graph import depends_on_parameters
+from .complete_data import CompleteDataTerms
 
 
 def obstacle_in_run(run: Run) -> str | None:
-    """Why a run cannot have the smoothed gradient, if that shows before it starts."""
+    """Return why the smoothed gradient does not apply, or None. This runs no filter."""
     signature, recipe = run.signature, run.config.recipe
-    has_own_rules = recipe.prepare is not None and not recipe.adapted
-    if signature.no_smoothing or has_own_rules or not recipe.unbiased:
+    changes_target = recipe.prepare is not None and not recipe.adapted
+    if signature.no_smoothing or changes_target or not recipe.unbiased:
         return f"{run.config.name} does not weight whole paths by the model's own densities"
     if run.config.selector.group is not None:
         return "gradients do not cross ranks"
@@ -24,18 +24,26 @@ def obstacle_in_run(run: Run) -> str | None:
     return "the model draws random numbers of its own" if signature.unrepeatable else None
 
 
-def obstacle_in_terms(terms: dict[str, Terms]) -> str | None:
-    """Why the density of the complete data cannot be differentiated in its place."""
-    for method, (_, edges, atoms, _) in terms.items():
-        if any(map(moves, edges)):
+def obstacle_in_terms(terms: dict[str, CompleteDataTerms]) -> str | None:
+    """Return why the gradient of log p(x, y) is not the score, or None.
+
+    Fisher's identity exchanges a derivative with an integral over the states. That is invalid if a
+    support or a point mass depends on the parameters.
+    """
+    for method, term in terms.items():
+        if any(map(depends_on_parameters, term.support_bounds)):
             return f"the support of {method} moves with a parameter, or is not declared"
-        if any(atom.moves() for atom in atoms):
+        if any(mass.depends_on_parameters() for mass in term.point_masses):
             return f"{method} has a point mass, such as a known value, that moves with a parameter"
     return None
 
 
-def is_familiar(run: Run) -> bool:
-    """Whether the filter is known to target the model. A user's own may aim at something else."""
+def targets_the_model(run: Run) -> bool:
+    """Return whether the filter is known to target the model's own posterior.
+
+    That requires a built-in proposal and resampler, and a model whose analysis gave no warning. A
+    user's own filter may have another target.
+    """
     propose = run.config.recipe.propose
     module = getattr(getattr(propose, "func", propose), "__module__", None) or ""
     resampler = run.config.selector.resampler

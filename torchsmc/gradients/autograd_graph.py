@@ -1,4 +1,4 @@
-"""What a tensor's derivatives reach."""
+"""Queries of autograd's graph: which parameters a tensor depends on."""
 
 from collections.abc import Sequence
 
@@ -10,36 +10,40 @@ from ..tensors.torch_compat import has_values
 
 
 def parameters_of(tensor: Tensor) -> list[Tensor]:
-    """The leaves of autograd's graph behind a tensor."""
+    """Return the leaves of the autograd graph of `tensor`."""
     if tensor.grad_fn is None:
         return [tensor] if tensor.requires_grad else []
     pending = [tensor.grad_fn]
     visited = set(pending)
-    found = []
+    parameters = []
     while pending:
         node = pending.pop()
         if hasattr(node, "variable"):
-            found.append(node.variable)
-        for earlier, _ in node.next_functions:
-            if earlier is not None and earlier not in visited:
-                visited.add(earlier)
-                pending.append(earlier)
-    return found
+            parameters.append(node.variable)
+        for parent, _ in node.next_functions:
+            if parent is not None and parent not in visited:
+                visited.add(parent)
+                pending.append(parent)
+    return parameters
 
 
-def reach(values: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """For each parameter, a mask of the entries that some of `values` move with."""
-    uneven = torch.linspace(1, 2, values.numel(), dtype=values.dtype, device=values.device)
-    total = (values * uneven.view(values.shape)).sum()  # Equal weights would let slopes cancel.
-    slopes = torch.autograd.grad(total, parameters, retain_graph=True, materialize_grads=True)
-    return [slope != 0 for slope in slopes]
+def gradient_masks(values: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Return, for each parameter, a mask of the entries in which `values` has a gradient."""
+    # With equal weights, the gradients of two elements could cancel.
+    weights = torch.linspace(1, 2, values.numel(), dtype=values.dtype, device=values.device)
+    total = (values * weights.view(values.shape)).sum()
+    gradients = torch.autograd.grad(total, parameters, retain_graph=True, materialize_grads=True)
+    return [gradient != 0 for gradient in gradients]
 
 
-def moves(values: Tensor) -> bool:
-    """Whether any of `values` has a derivative that is not 0. With no numbers to see, if it may."""
+def depends_on_parameters(values: Tensor) -> bool:
+    """Return whether any element of `values` has a nonzero derivative.
+
+    For a fake or meta tensor, whose values cannot be read, return whether it requires a gradient.
+    """
     if not values.requires_grad or not has_values(values):
         return values.requires_grad
     if (tangent := tangent_of(values)) is not None and has_nonzero(tangent):
         return True
     parameters = parameters_of(values) if values.grad_fn is not None else []
-    return bool(parameters) and any(map(has_nonzero, reach(values, parameters)))
+    return bool(parameters) and any(map(has_nonzero, gradient_masks(values, parameters)))

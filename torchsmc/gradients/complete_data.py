@@ -1,4 +1,4 @@
-"""The log density of the complete data, log p(x, y), along whole paths."""
+"""The complete-data log density, log p(x, y), of whole paths."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,49 +15,55 @@ from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
 from ..tensors.pytree import State, as_dict, leaves, tree_map
-from .support_checks import Atom, atoms_in, edges_of
+from .support_checks import MaskedPointMass, point_masses_of, support_bounds_of
 
 
-class Terms(NamedTuple):
-    """What one method gives the paths.
+class CompleteDataTerms(NamedTuple):
+    """One model method's contribution to log p(x, y).
 
     Attributes:
-        log_density: `(M, *batch)`, after any dimension of time.
-        edges: The tensors that bound its supports.
-        atoms: Its point masses.
-        has_rsample: Whether a pathwise gradient would flow along any of its draws.
+        log_density: `(M, *batch)` for M paths, after a time dimension if there is one.
+        support_bounds: The tensors that bound the supports of the method's distributions.
+        point_masses: The point masses of those distributions.
+        has_rsample: Whether a pathwise gradient would flow through any of the method's draws.
     """
 
     log_density: Tensor
-    edges: list[Tensor]
-    atoms: list[Atom]
+    support_bounds: list[Tensor]
+    point_masses: list[MaskedPointMass]
     has_rsample: Tensor
 
 
-def complete_data(run: Run, paths: State) -> dict[str, Terms]:
-    """By method, the terms of paths `(T, M, *batch, *event)`, summed over time.
+def complete_data_terms(run: Run, paths: State) -> dict[str, CompleteDataTerms]:
+    """Return the terms of log p(x, y) by method name, each summed over time.
 
-    Call it under the model's `settings`.
+    `paths` has shape `(T, M, *batch, *event)`. Call this inside `model_context`.
     """
-    model, series = _Unwatched(run.model), run.series
-    shape = model.lead(paths)[1:]
+    model = _UncheckedModel(run.model)
+    series = run.series
+    shape = model.leading_shape(paths)[1:]
     steps = range(series.data.start, series.data.start + len(series))
     inputs = series.data.inputs
 
     first = tree_map(lambda x: x[0], paths)
-    found = {"initial": [model.initial_terms(first, series.data.step(0))]}
+    by_method = {"initial": [model.initial_terms(first, series.data.step(0))]}
     if len(series) > 1:
         before = tree_map(lambda x: x[:-1], paths)
         after, later_inputs = map_nest(lambda x: x[1:], (paths, inputs))
         pairs = (before, after)
-        found["transition"] = map_over_steps(model.transition_terms, pairs, steps[1:], later_inputs)
-    observed = (paths, *_beside_paths(series, run))
-    found["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
-    return {method: _summed(terms, shape) for method, terms in found.items()}
+        by_method["transition"] = map_over_steps(
+            model.transition_terms, pairs, steps[1:], later_inputs
+        )
+    observed = (paths, *_aligned_observations(series, run))
+    by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
+    return {method: _sum_over_time(terms, shape) for method, terms in by_method.items()}
 
 
-class _Unwatched(BoundModel):
-    """It keeps no witness and reads no value: the filter has checked these very particles."""
+class _UncheckedModel(BoundModel):
+    """Evaluates a model's densities with no NaN or range checks, and no read of a value.
+
+    The filter has already checked the particles that the paths are made of.
+    """
 
     def __init__(self, bound: BoundModel) -> None:
         super().__init__(bound.model, bound.signature)
@@ -76,60 +82,67 @@ class _Unwatched(BoundModel):
     ) -> None:
         return
 
-    def lead(self, x: State) -> Size:
-        """The shape of states up to their event."""
+    def leading_shape(self, x: State) -> Size:
+        """Return the shape of the states `x` without their event dimensions."""
         shapes = tree_map(
             lambda part, v: v.shape[: v.dim() - len(part.shape)], self.signature.state, x
         )
         return leaves(shapes)[0]
 
-    def initial_terms(self, x: State, step: Step) -> Terms:
-        """A known start is an atom, and has no density."""
-        shape = self.lead(x)
+    def initial_terms(self, x: State, step: Step) -> CompleteDataTerms:
+        """Return the terms of step 0. A fixed initial value is a point mass, with no density."""
+        shape = self.leading_shape(x)
         parts = as_dict(self.prior(None, step).parts)
         drawn = {key: part for key, part in parts.items() if is_distribution(part)}
         known = [torch.as_tensor(part) for key, part in parts.items() if key not in drawn]
-        distribution = MethodOutput(self, "initial", drawn, step)
+        output = MethodOutput(self, "initial", drawn, step)
         with self.sparing("initial", step, None):
-            log_density = distribution.log_density(as_dict(x)) if drawn else torch.zeros(())
-        terms = _terms(distribution, log_density.expand(shape))
-        return terms._replace(atoms=terms.atoms + [Atom.of(place, True) for place in known])
+            log_density = output.log_density(as_dict(x)) if drawn else torch.zeros(())
+        terms = _terms(output, log_density.expand(shape))
+        fixed = [MaskedPointMass.of(value, True) for value in known]
+        return terms._replace(point_masses=terms.point_masses + fixed)
 
-    def transition_terms(self, pair: tuple[State, State], step: Step) -> Terms:
+    def transition_terms(self, pair: tuple[State, State], step: Step) -> CompleteDataTerms:
         before, after = pair
         with self.sparing("transition", step, None):
-            distribution = self.distribution("transition", before, step)
-            return _terms(distribution, distribution.log_density(after).expand(self.lead(after)))
+            output = self.distribution("transition", before, step)
+            return _terms(output, output.log_density(after).expand(self.leading_shape(after)))
 
-    def likelihood_terms(self, observed: tuple[State, Tensor, Tensor | None], step: Step) -> Terms:
+    def likelihood_terms(
+        self, observed: tuple[State, Tensor, Tensor | None], step: Step
+    ) -> CompleteDataTerms:
         x, y, seen = observed
         with self.sparing("likelihood", step, None, seen):
-            distribution = self.distribution("likelihood", x, step)
-            return _terms(distribution, distribution.log_density(y, seen).expand(self.lead(x)))
+            output = self.distribution("likelihood", x, step)
+            return _terms(output, output.log_density(y, seen).expand(self.leading_shape(x)))
 
 
-def _terms(distribution: MethodOutput, log_density: Tensor) -> Terms:
-    parts = leaves(distribution.parts)
-    is_of_state = distribution.method != "likelihood"
-    return Terms(
+def _terms(output: MethodOutput, log_density: Tensor) -> CompleteDataTerms:
+    parts = leaves(output.parts)
+    is_of_state = output.method != "likelihood"
+    return CompleteDataTerms(
         log_density,
-        edges=[edge for part in parts for edge in edges_of(part, is_of_state)],
-        atoms=[atom for part in parts if is_of_state for atom in atoms_in(part)],
+        support_bounds=[bound for part in parts for bound in support_bounds_of(part, is_of_state)],
+        point_masses=[mass for part in parts if is_of_state for mass in point_masses_of(part)],
         has_rsample=torch.tensor(is_of_state and any(x.has_rsample for x in parts), device="cpu"),
     )
 
 
-def _beside_paths(series: Series, run: Run) -> tuple[Tensor, Tensor | None]:
-    """`y` and what is seen of it, with a dimension of 1 for the paths and any that it lacks."""
+def _aligned_observations(series: Series, run: Run) -> tuple[Tensor, Tensor | None]:
+    """Return `y` and its observed mask, shaped to broadcast with the paths.
+
+    Singleton dimensions are inserted after time: one for the paths, and any that `y` lacks.
+    """
     dims = 2 + len(run.signature.batch) + len(run.signature.observation_shape)
     return map_nest(lambda x: x[:, *[None] * (dims - x.dim())], (series.y, series.seen))
 
 
-def _summed(by_step: list[Terms], shape: Size) -> Terms:
+def _sum_over_time(by_step: list[CompleteDataTerms], shape: Size) -> CompleteDataTerms:
+    """Sum the log densities over time, and collect the support bounds and the point masses."""
     rows = [terms.log_density.reshape(-1, *shape) for terms in by_step]
-    return Terms(
+    return CompleteDataTerms(
         log_density=(rows[0] if len(rows) == 1 else torch.cat(rows)).sum(0),
-        edges=[edge for terms in by_step for edge in terms.edges],
-        atoms=[atom for terms in by_step for atom in terms.atoms],
+        support_bounds=[bound for terms in by_step for bound in terms.support_bounds],
+        point_masses=[mass for terms in by_step for mass in terms.point_masses],
         has_rsample=by_step[0].has_rsample,
     )

@@ -1,4 +1,4 @@
-"""The log-likelihood, with the gradient that was asked for."""
+"""The log-likelihood estimate, with the gradient estimator that `gradient=` selects."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,18 +17,19 @@ from ..tensors.checks import capture_warnings, check_choice, warn
 from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import gradient_only
-from .applicability import is_familiar, obstacle_in_run
-from .proposal_parameters import for_own_parameters, has_own_parameters
+from .applicability import obstacle_in_run, targets_the_model
+from .proposal_parameters import has_proposal_parameters, proposal_gradient_only
 from .selection import prefers_pathwise, wants_more_paths
-from .smoothed import Smoothed, num_paths, smoothed
+from .smoothed import SmoothedPaths, draw_smoothed_paths, num_paths
 
 Gradient = Literal["auto", "smoothed", "pathwise", "variational"]
 
-_ENOUGH_TO_JUDGE = 100  # Particles.
+_MIN_PARTICLES_WITHOUT_PILOT = 100
+"""With fewer particles than this, the estimator is chosen on a separate pilot run."""
 
 
 def check_gradient(gradient: object) -> None:
-    """Refuse what is not the name of an estimator."""
+    """Raise unless `gradient` is the name of an estimator."""
     check_choice("gradient", gradient, get_args(Gradient))
 
 
@@ -36,7 +37,7 @@ def check_gradient(gradient: object) -> None:
 def log_likelihood(
     pf: FilterLike, data: Data, gradient: Gradient, seed: int | None, size: int | None = None
 ) -> Tensor:
-    """See `ParticleFilter.log_likelihood`. `size` is the number of smoothed paths."""
+    """Implement `ParticleFilter.log_likelihood`. `size` is the number of smoothed paths."""
     check_gradient(gradient)
     run = Run.of(pf, data)
     if gradient == "variational":
@@ -46,14 +47,14 @@ def log_likelihood(
     size = size or num_paths(run.config.size, data.length)
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
-    if gradient == "auto" and is_familiar(run) and obstacle_in_run(run) is None:
-        return _less_noisy(run, seed, size)
+    if gradient == "auto" and targets_the_model(run) and obstacle_in_run(run) is None:
+        return _auto(run, seed, size)
     warn_of_lost_gradients(run)
     return _pathwise(run, seed)
 
 
 def warn_of_lost_gradients(run: Run) -> None:
-    """Say which methods draw in a way that no gradient passes through."""
+    """Warn of model methods that make random draws through which no gradient passes."""
     if torch.is_grad_enabled() and run.signature.gradient_lost:
         warn(
             f"{' and '.join(sorted(run.signature.gradient_lost))} draws inside itself with no "
@@ -63,57 +64,72 @@ def warn_of_lost_gradients(run: Run) -> None:
 
 
 def _pathwise(run: Run, seed: int | None) -> Tensor:
+    """Return the log-likelihood, differentiable through the particles."""
     return run.finish(seed, compile=run.config.compile)[0].log_likelihood
 
 
 def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
-    found = obstacle_in_run(run) or smoothed(run, _history(run, seed), size)
-    if isinstance(found, str):
-        raise ModelError(f"gradient='smoothed' does not apply: {found}. Use 'auto' or 'pathwise'.")
-    return _with_score(run, found)
+    """Return the log-likelihood with the gradient from Fisher's identity, or raise."""
+    sample = obstacle_in_run(run) or draw_smoothed_paths(run, _history(run, seed), size)
+    if isinstance(sample, str):
+        raise ModelError(f"gradient='smoothed' does not apply: {sample}. Use 'auto' or 'pathwise'.")
+    return _with_smoothed_gradient(run, sample)
 
 
-def _with_score(run: Run, found: Smoothed) -> Tensor:
-    more = smoothed(run, found.history, run.config.size) if wants_more_paths(found) else found
-    best = found if isinstance(more, str) else more
-    return found.history.state.log_likelihood + best.surrogate()
+def _with_smoothed_gradient(run: Run, sample: SmoothedPaths) -> Tensor:
+    """Attach the smoothed gradient to the estimate, from more paths if the first are too few."""
+    redrawn = (
+        draw_smoothed_paths(run, sample.history, run.config.size)
+        if wants_more_paths(sample)
+        else sample
+    )
+    best = sample if isinstance(redrawn, str) else redrawn
+    return sample.history.state.log_likelihood + best.surrogate()
 
 
-def _less_noisy(run: Run, seed: int | None, size: int) -> Tensor:
+def _auto(run: Run, seed: int | None, size: int) -> Tensor:
+    """Implement `gradient="auto"`: give each batch element the less noisy gradient.
+
+    The pathwise gradient reruns the filter from the same seed. It is also used where Fisher's
+    identity fails, and for parameters that only the proposal reads.
+    """
     with outside_transforms():
         seed = resolve_seed(seed)
     history = _history(run, seed)
 
-    def again() -> Tensor:
-        with _quietly():
+    def rerun_pathwise() -> Tensor:
+        with _suppress_repeated_warnings():
             return _pathwise(run, seed)
 
-    found = smoothed(run, history, size)
-    if isinstance(found, str) or not found.log_joint.requires_grad:
-        return again()
-    is_guided = has_own_parameters(run, found)
-    judged = found if run.config.size >= _ENOUGH_TO_JUDGE else _pilot(run, seed, size)
-    preferred = prefers_pathwise(found if isinstance(judged, str) else judged)
-    if (is_guided and is_transformed()) or (preferred is not None and preferred.all()):
-        return again()
-    total = _with_score(run, found)
-    if preferred is None and not is_guided:
+    sample = draw_smoothed_paths(run, history, size)
+    if isinstance(sample, str) or not sample.log_joint.requires_grad:
+        return rerun_pathwise()
+    trains_proposal = has_proposal_parameters(run, sample)
+    pilot = sample if run.config.size >= _MIN_PARTICLES_WITHOUT_PILOT else _pilot(run, seed, size)
+    use_pathwise = prefers_pathwise(sample if isinstance(pilot, str) else pilot)
+    if (trains_proposal and is_transformed()) or (use_pathwise is not None and use_pathwise.all()):
+        return rerun_pathwise()
+    total = _with_smoothed_gradient(run, sample)
+    if use_pathwise is None and not trains_proposal:
         return total
-    pathwise = again()
-    if is_guided:
-        total = total + for_own_parameters(gradient_only(pathwise), found)
-    return total if preferred is None else pathwise.where(preferred, total)
+    pathwise = rerun_pathwise()
+    if trains_proposal:
+        total = total + proposal_gradient_only(gradient_only(pathwise), sample)
+    return total if use_pathwise is None else pathwise.where(use_pathwise, total)
 
 
-def _pilot(run: Run, seed: int, size: int) -> Smoothed | str:
-    """A run with other draws. A choice made on its own few particles would bias the gradient."""
-    with _quietly(), outside_transforms():
-        return smoothed(run, History(run, ~seed), size)
+def _pilot(run: Run, seed: int, size: int) -> SmoothedPaths | str:
+    """Return smoothed paths from an independent run, on which to choose the estimator.
+
+    With few particles, a choice that depends on the run's own draws would bias the gradient.
+    """
+    with _suppress_repeated_warnings(), outside_transforms():
+        return draw_smoothed_paths(run, History(run, ~seed), size)
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """For a second run, when the first has given the warnings."""
+def _suppress_repeated_warnings() -> Iterator[None]:
+    """Suppress the warnings of a second run, which the first run has already given."""
     with capture_warnings(DegeneracyWarning), capture_warnings(UserWarning):
         yield
 

@@ -1,9 +1,12 @@
-"""Which of the smoothed and the pathwise gradient is the less noisy.
+"""Heuristics that choose the less noisy of the smoothed and the pathwise gradient.
 
-Each is a mean over lines through the history. Its variance is the chance that two of its lines
-coincide, times the variance of one line's score. Both are guessed here in units of the
-information, from the lines alone, so the guess costs no backward pass. The constants were fitted to
-autoregressions with 100 to 1,500 steps, against the Kalman filter.
+Each gradient is a mean over paths through the filter's history: backward-sampled paths for the
+first, and ancestral lineages for the second. Its variance is roughly the probability that two paths
+share a particle, times the variance of one path's score.
+
+Both variances are estimated in units of the Fisher information. They come from the paths alone, so
+the choice needs no backward pass. The constants were fitted to autoregressions with 100 to 1,500
+steps, against the Kalman filter.
 """
 
 import torch
@@ -13,80 +16,92 @@ from ..smoothing.paths import draw_lines
 from ..tensors.func_transforms import outside_transforms
 from ..tensors.pytree import State, leaves
 from ..tensors.torch_compat import has_values
-from .smoothed import FEWEST_PATHS, Smoothed
+from .smoothed import MIN_PATHS, SmoothedPaths
 
-_GOOD_ENOUGH = 0.25
+_ACCEPTABLE_VARIANCE = 0.25  # A smoothed gradient with less variance than this is kept.
 _SMOOTHED_SCALE = 4.0
-_WORTH_MORE_PATHS = 0.35
+_MORE_PATHS_VARIANCE = 0.35
 _PATHWISE_SCALE = 3.0
-_WORTH_A_RUN = 2.0  # The guesses are rough, and the pathwise gradient takes a second run.
+_PATHWISE_MARGIN = 2.0  # The estimates are rough, and pathwise needs a second run.
 
 
 @outside_transforms()
-def prefers_pathwise(found: Smoothed) -> Tensor | None:
-    """A mask of the batch members that do, or None if none does. This reads the device."""
-    history = found.history
-    has_rsample = any(terms.has_rsample.any() for terms in found.terms.values())
-    if not (has_rsample and history.model.signature.pathwise and has_values(found.chosen)):
-        return None  # The pathwise score is then the same, on fewer lines.
-    together = _together(found.chosen)
-    most_paths = max(found.chosen.shape[1], len(history.state.log_weights))
-    of_smoothed = _smoothed_variance(found, together, most_paths)
-    if (of_smoothed <= _GOOD_ENOUGH).all():
+def prefers_pathwise(sample: SmoothedPaths) -> Tensor | None:
+    """Return a mask of the batch elements whose pathwise gradient is less noisy, or None.
+
+    None means that there is no such element. This synchronises with the device.
+    """
+    history = sample.history
+    has_rsample = any(terms.has_rsample.any() for terms in sample.terms.values())
+    if not (has_rsample and history.model.signature.pathwise and has_values(sample.indices)):
+        return None  # The pathwise score is then the same, but from fewer distinct paths.
+    coinciding = _coinciding(sample.indices)
+    most_paths = max(sample.indices.shape[1], len(history.state.log_weights))
+    smoothed_variance = _smoothed_variance(sample, coinciding, most_paths)
+    if (smoothed_variance <= _ACCEPTABLE_VARIANCE).all():
         return None
-    ancestral = _together(draw_lines(history, found.chosen.shape[1], "genealogy")[1])
-    # Paths that coincide show no spread, though they have one.
-    sharpness = _sharpness(found.paths, history.alive.dim()) * (1 - _share(together))
-    of_pathwise = _PATHWISE_SCALE * _share(ancestral) * sharpness.clamp(min=1.0)
-    preferred = of_smoothed > (_WORTH_A_RUN * of_pathwise).clamp(min=_GOOD_ENOUGH)
+    ancestral = _coinciding(draw_lines(history, sample.indices.shape[1], "genealogy")[1])
+    # Coinciding paths understate the smoothing variance, so discount the ratio.
+    ratio = _variance_ratio(sample.paths, history.alive.dim()) * (1 - _fraction(coinciding))
+    pathwise_variance = _PATHWISE_SCALE * _fraction(ancestral) * ratio.clamp(min=1.0)
+    preferred = smoothed_variance > (_PATHWISE_MARGIN * pathwise_variance).clamp(
+        min=_ACCEPTABLE_VARIANCE
+    )
     return preferred if preferred.any() else None
 
 
 @outside_transforms()
-def wants_more_paths(found: Smoothed) -> bool:
-    """Whether the gradient is noisy, and a path for each particle would be many more."""
-    size = found.chosen.shape[1]
-    if 2 * size > len(found.history.state.log_weights) or not has_values(found.chosen):
+def wants_more_paths(sample: SmoothedPaths) -> bool:
+    """Return whether the gradient is noisy, and one path per particle would double the paths."""
+    size = sample.indices.shape[1]
+    if 2 * size > len(sample.history.state.log_weights) or not has_values(sample.indices):
         return False
-    return bool(_smoothed_variance(found, _together(found.chosen), size).amax() > _WORTH_MORE_PATHS)
+    return bool(
+        _smoothed_variance(sample, _coinciding(sample.indices), size).amax() > _MORE_PATHS_VARIANCE
+    )
 
 
-def _smoothed_variance(found: Smoothed, together: Tensor, size: int) -> Tensor:
-    """A path's score is noisy when the data resolve only a small share of each step's noise.
+def _smoothed_variance(sample: SmoothedPaths, coinciding: Tensor, size: int) -> Tensor:
+    """Estimate the variance of the smoothed gradient from `size` paths.
 
-    That share is about twice what they tell of a coordinate in a step, in nats. If the backward
-    moves seldom part two paths, some coordinate has far less noise than that suggests.
+    A path's score is noisy when the data determine only a small fraction of each step's transition
+    noise. That fraction is about twice the information that the data give per coordinate and step,
+    in nats.
+
+    The fraction is capped by the squared rate at which backward sampling separates two paths. A low
+    rate shows that some coordinate has far less noise than the average suggests.
     """
-    steps = len(found.chosen)
-    total = found.history.state.log_likelihood
-    nats = found.terms["likelihood"].log_density.to(total.dtype).mean(0) - total
-    told = 2 * nats.clamp(min=0.0) / (steps * found.history.model.signature.width)
-    parted = (together[1:] & ~together[:-1]).count_nonzero((0, 1))
-    parting = (parted + 1) / (together[1:].count_nonzero((0, 1)) + 1)
-    resolved = told.minimum(parting.square())
-    variance = _SMOOTHED_SCALE * (1 / size + _share(together)) / resolved
-    return variance.where(found.history.alive, 0.0)
+    steps = len(sample.indices)
+    total = sample.history.state.log_likelihood
+    nats = sample.terms["likelihood"].log_density.to(total.dtype).mean(0) - total
+    informed_fraction = 2 * nats.clamp(min=0.0) / (steps * sample.history.model.signature.width)
+    separations = (coinciding[1:] & ~coinciding[:-1]).count_nonzero((0, 1))
+    separation_rate = (separations + 1) / (coinciding[1:].count_nonzero((0, 1)) + 1)
+    fraction = informed_fraction.minimum(separation_rate.square())
+    variance = _SMOOTHED_SCALE * (1 / size + _fraction(coinciding)) / fraction
+    return variance.where(sample.history.alive, 0.0)
 
 
-def _sharpness(paths: State, batch_dims: int) -> Tensor:
-    """The state's variance over the series, against its variance at one step given the data.
+def _variance_ratio(paths: State, batch_dims: int) -> Tensor:
+    """Return the state's variance over the series, divided by its smoothing variance at a step.
 
-    A line's pathwise score grows with it, since a parameter swings the whole path past the data.
-    It is that of the sharpest coordinate.
+    The largest ratio of any coordinate is returned. The pathwise score of a lineage grows with this
+    ratio, since a change of parameter shifts the whole path relative to the data.
     """
     ratios = []
     for x in leaves(paths):
         if x.is_floating_point():
-            few = x[:, :FEWEST_PATHS]
+            few = x[:, :MIN_PATHS]
             few = few.reshape(*few.shape[: 2 + batch_dims], -1)
             ratios.append((few.var((0, 1)) / few.var(1).mean(0)).nan_to_num(1.0, 1.0))
     return torch.cat(ratios, -1).amax(-1) if ratios else torch.ones(())
 
 
-def _together(chosen: Tensor) -> Tensor:
-    """Whether each line is on the same particle as the next line, `(T, M - 1, *batch)`."""
-    return chosen[:, 1:] == chosen[:, :-1]
+def _coinciding(indices: Tensor) -> Tensor:
+    """Return whether each path is on the same particle as the next path, `(T, M - 1, *batch)`."""
+    return indices[:, 1:] == indices[:, :-1]
 
 
-def _share(mask: Tensor) -> Tensor:
+def _fraction(mask: Tensor) -> Tensor:
+    """Return the fraction of true entries over time and paths."""
     return mask.count_nonzero((0, 1)) / (mask.shape[0] * mask.shape[1])

@@ -1,4 +1,8 @@
-"""Fisher's identity: the score is the mean score of the complete data over smoothed paths."""
+"""The smoothed gradient, by Fisher's identity.
+
+The score is the expected gradient of log p(x, y) under the smoothing distribution p(x | y). It is
+estimated by a mean over backward-sampled paths.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,7 +13,7 @@ from torch import Tensor
 from ..distributions.safe_grad import nan_safe_gradients
 from ..engine.run import Run
 from ..errors import ModelError
-from ..smoothing.history import DRAWS_INSIDE, History
+from ..smoothing.history import RANDOM_TRANSITION_MESSAGE, History
 from ..smoothing.paths import draw_lines
 from ..tensors.checks import capture_warnings
 from ..tensors.context import model_context
@@ -19,73 +23,75 @@ from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import gradient_only
 from .applicability import obstacle_in_terms
-from .complete_data import Terms, complete_data
+from .complete_data import CompleteDataTerms, complete_data_terms
 
-FEWEST_PATHS = 16
-_USUAL_PATHS = 100
-_CHEAP_STEPS = 2**15  # So many steps of paths cost less than preparing to draw them.
-_PARTICLES_A_PATH = 4
+MIN_PATHS = 16
+_DEFAULT_PATHS = 100
+_CHEAP_PATH_STEPS = 2**15  # Paths times steps. This many cost less than setting up the sampler.
+_PARTICLES_PER_PATH = 4
 
 
-class Smoothed(NamedTuple):
-    """Paths through a filter's history, and their density as a function of the parameters.
+class SmoothedPaths(NamedTuple):
+    """M paths through a filter's history, and their density as a function of the parameters.
 
     Attributes:
+        history: The run from which the paths were drawn.
         paths: `(T, M, *batch, *event)`.
-        chosen: Which particle each is at each step, `(T, M, *batch)`.
-        terms: By method, the parts of `log_joint`.
-        log_joint: log p(x, y) of each path, `(M, *batch)`. It is 0 in a member that is dead.
+        indices: The particle index of each path at each step, `(T, M, *batch)`.
+        terms: The parts of `log_joint`, by method name.
+        log_joint: log p(x, y) of each path, `(M, *batch)`. It is 0 for a batch element whose
+            weights are all zero.
     """
 
     history: History
     paths: State
-    chosen: Tensor
-    terms: dict[str, Terms]
+    indices: Tensor
+    terms: dict[str, CompleteDataTerms]
     log_joint: Tensor
 
     def surrogate(self) -> Tensor:
-        """0, with Fisher's identity as its gradient and Louis's as its Hessian."""
-        nothing = gradient_only(self.log_joint)
-        total = nothing.logsumexp(0) - math.log(len(nothing))
+        """Return 0, with the gradient of Fisher's identity and the Hessian of Louis's."""
+        zeros = gradient_only(self.log_joint)
+        total = zeros.logsumexp(0) - math.log(len(zeros))
         return total - total.detach()
 
 
 def num_paths(num_particles: int, steps: int) -> int:
-    """How many paths to try first. Beyond one for each particle, more gain little."""
-    wanted = max(_USUAL_PATHS, _CHEAP_STEPS // steps, num_particles // _PARTICLES_A_PATH)
-    return max(FEWEST_PATHS, min(num_particles, wanted))
+    """Return how many paths to draw at first. More than one per particle gain little."""
+    wanted = max(_DEFAULT_PATHS, _CHEAP_PATH_STEPS // steps, num_particles // _PARTICLES_PER_PATH)
+    return max(MIN_PATHS, min(num_particles, wanted))
 
 
-def smoothed(run: Run, history: History, size: int) -> Smoothed | str:
-    """That many paths and their density, or else why Fisher's identity does not hold."""
+def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths | str:
+    """Draw `size` paths and evaluate their density, or return why Fisher's identity fails."""
     try:
-        with capture_warnings(UserWarning) as heard, outside_transforms():
-            paths, chosen = draw_lines(history, size, "mcmc")
-            some_dead = has_values(chosen) and not history.alive.all()
-            if some_dead:  # Any particle of theirs is a state that the model takes.
-                spare = tree_map(lambda x: x[:, :1], history.particles)
-                paths = tree_where(history.alive[None, None], paths, spare)
+        with capture_warnings(UserWarning) as messages, outside_transforms():
+            paths, indices = draw_lines(history, size, "mcmc")
+            some_failed = has_values(indices) and not history.alive.all()
+            if some_failed:  # Their paths are NaN. Substitute a particle, which is a valid state.
+                substitute = tree_map(lambda x: x[:, :1], history.particles)
+                paths = tree_where(history.alive[None, None], paths, substitute)
         device = run.signature.device
         with (
             model_context(run.signature.dtype, device),
             preserve_rng_state(device),
-            nan_safe_gradients(some_dead),
+            nan_safe_gradients(some_failed),
         ):
-            before = _position(device)
-            terms = complete_data(run, paths)
-            has_drawn = _position(device) != before
-    except (ModelError, NotImplementedError) as error:  # The filter may only have drawn from it.
+            before = _rng_state(device)
+            terms = complete_data_terms(run, paths)
+            has_drawn = _rng_state(device) != before
+    except (ModelError, NotImplementedError) as error:  # The filter may not have needed log_prob.
         return f"the density of the paths cannot be evaluated ({error!r})"
-    if has_drawn or any(DRAWS_INSIDE in message for message in heard):
+    if has_drawn or any(RANDOM_TRANSITION_MESSAGE in message for message in messages):
         return "the model draws random numbers of its own"
 
     first, *others = (part.log_density for part in terms.values())
     log_joint = sum(others, first).where(history.alive, 0.0)
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
         return "the density of the paths is not finite"
-    return obstacle_in_terms(terms) or Smoothed(history, paths, chosen, terms, log_joint)
+    return obstacle_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
 
 
-def _position(device: torch.device) -> object:
+def _rng_state(device: torch.device) -> object:
     with outside_transforms():
         return rng_state_bytes(device)

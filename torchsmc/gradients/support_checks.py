@@ -1,4 +1,7 @@
-"""The edges and atoms of a law. Fisher's identity holds only if no parameter moves them."""
+"""Finds the support bounds and the point masses of a distribution.
+
+Fisher's identity holds only if neither depends on the parameters.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,40 +15,44 @@ from ..distributions.point_masses import find_point_masses, is_delta
 from ..distributions.supports import support_depends_on_parameters, support_of
 from ..tensors.pytree import iter_tensors
 from ..tensors.torch_compat import has_values
-from .autograd_graph import moves
+from .autograd_graph import depends_on_parameters
 
 
-class Atom(NamedTuple):
-    """Where a law would put a point mass, and a mask of where it does."""
+class MaskedPointMass(NamedTuple):
+    """The location of a possible point mass, and a mask of the entries that have one."""
 
-    place: Tensor
-    is_there: Tensor
+    location: Tensor
+    mask: Tensor
 
     @classmethod
-    def of(cls, place: Tensor, is_there: Tensor | bool) -> "Atom":
-        """The two get as many dimensions, so that they line up after `vmap` has added one."""
-        is_there = torch.as_tensor(is_there, device=place.device)
-        extra = place.dim() - is_there.dim()
-        return cls(place[(None,) * -extra], is_there[(None,) * extra])
+    def of(cls, location: Tensor, mask: Tensor | bool) -> "MaskedPointMass":
+        """Give both tensors the same rank, so that they still broadcast after `vmap`."""
+        mask = torch.as_tensor(mask, device=location.device)
+        extra = location.dim() - mask.dim()
+        return cls(location[(None,) * -extra], mask[(None,) * extra])
 
-    def moves(self) -> bool:
-        """Whether a parameter moves one that is there. This reads the device."""
-        if not (self.place.requires_grad and has_values(self.place) and self.is_there.any()):
+    def depends_on_parameters(self) -> bool:
+        """Return whether an active location has a derivative. This may read from the device."""
+        if not (self.location.requires_grad and has_values(self.location) and self.mask.any()):
             return False
-        return moves(self.place.where(self.is_there, 0.0))
+        return depends_on_parameters(self.location.where(self.mask, 0.0))
 
 
-def edges_of(distribution: Distribution, is_of_state: bool) -> Iterator[Tensor]:
-    """The tensors that decide where a density jumps to zero."""
+def support_bounds_of(distribution: Distribution, is_of_state: bool) -> Iterator[Tensor]:
+    """Yield the tensors that determine where the density drops to zero.
+
+    A reparameterised state distribution with a custom `log_prob` and no declared support could have
+    such a bound anywhere, so all its tensors are yielded.
+    """
     support = support_of(distribution)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     yield from iter_tensors(
         [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
     )
-    is_mapped = getattr(type(distribution), "support", None) is TransformedDistribution.support
+    is_transformed = getattr(type(distribution), "support", None) is TransformedDistribution.support
     if (
-        is_mapped
+        is_transformed
         and isinstance(distribution, TransformedDistribution)
         and support_depends_on_parameters(distribution)
     ):
@@ -59,17 +66,18 @@ def edges_of(distribution: Distribution, is_of_state: bool) -> Iterator[Tensor]:
     ):
         yield from iter_tensors(distribution)
     for part in inner_distributions(distribution):
-        yield from edges_of(part, is_of_state)
+        yield from support_bounds_of(part, is_of_state)
 
 
-def atoms_in(distribution: Distribution) -> Iterator[Atom]:
-    """The point masses that a law of a state may have."""
+def point_masses_of(distribution: Distribution) -> Iterator[MaskedPointMass]:
+    """Yield the point masses that a distribution of the state may have."""
     if is_delta(distribution):
-        yield Atom.of(vars(distribution)["v"], True)
+        yield MaskedPointMass.of(vars(distribution)["v"], True)
     elif (found := find_point_masses(distribution)) is not None:
-        yield Atom.of(found[1], found[0])
+        mask, location = found
+        yield MaskedPointMass.of(location, mask)
     for part in inner_distributions(distribution):
-        for atom in atoms_in(part):
-            yield atom
+        for mass in point_masses_of(part):
+            yield mass
             for tensor in iter_tensors(getattr(distribution, "transforms", None)):
-                yield Atom.of(tensor, atom.is_there.any())
+                yield MaskedPointMass.of(tensor, mass.mask.any())

@@ -1,4 +1,4 @@
-"""Truncated backpropagation: the graph of a state lasts until a backward pass has used it up."""
+"""Truncated backpropagation: a filter state is detached once a backward pass frees its graph."""
 
 import weakref
 from dataclasses import replace
@@ -9,25 +9,25 @@ from ..results.state import FilterState
 from ..tensors.func_transforms import backward_retains_graph
 from ..tensors.pytree import iter_tensors, tree_map
 
-_SPENT: weakref.WeakSet[FilterState] = weakref.WeakSet()
+_FREED: weakref.WeakSet[FilterState] = weakref.WeakSet()
 
 
 def watch_for_backward(state: FilterState, results: object) -> None:
-    """Note when a backward pass frees the graph behind a state, or behind its run's results."""
+    """Add hooks that record when a backward pass frees the graph of `state` or of `results`."""
     reference = weakref.ref(state)
 
-    def note(*_: object) -> None:
-        if not backward_retains_graph() and (spent := reference()) is not None:
-            _SPENT.add(spent)
+    def record(*_: object) -> None:
+        if not backward_retains_graph() and (freed := reference()) is not None:
+            _FREED.add(freed)
 
     for tensor in iter_tensors((results, state.particles, state.log_weights, state.log_likelihood)):
         if tensor.grad_fn is not None:
-            tensor.grad_fn.register_prehook(note)
+            tensor.grad_fn.register_prehook(record)
 
 
 def cut_if_spent(state: FilterState | None) -> FilterState | None:
-    """The state without its graph, if that has been freed."""
-    if not isinstance(state, FilterState) or state not in _SPENT:
+    """Return `state`, detached if a backward pass has freed its graph."""
+    if not isinstance(state, FilterState) or state not in _FREED:
         return state
     return replace(
         state,

@@ -1,4 +1,7 @@
-"""The state given later observations too. `ParticleFilter.smooth` draws whole paths."""
+"""Particle smoothers, which estimate the state given later observations too.
+
+To draw whole paths, use `ParticleFilter.smooth`.
+"""
 
 from .marginals import SmoothedMarginals, smooth_marginals
 from .online import AdditiveSmoother, FixedLagSmoother, SmootherState

@@ -1,4 +1,4 @@
-"""A filter's whole run, kept for a pass backwards."""
+"""The particles, weights and ancestors of a whole run, stored for backward sampling."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,45 +30,47 @@ if TYPE_CHECKING:
     from ..backends.cpu.filter import CpuBackend, KernelHistory
     from ..backends.cpu.particle_buffers import ParticleBuffer
 
-_BLOCK = 2**20  # Numbers in a table of transition densities.
+_CHUNK_ELEMENTS = 2**20  # Elements in one chunk of a table of transition densities.
 
-DRAWS_INSIDE = (
+RANDOM_TRANSITION_MESSAGE = (
     "needs the density of transition, but transition draws random numbers of its own, so the "
     "distribution that it returns is not the whole of it"
 )
 
 
-class Densities:
-    """A model's transitions for their density, with one warning if they start to draw."""
+class TransitionDensities:
+    """Gives a model's transition distributions, and warns once if `transition` itself draws."""
 
     def __init__(self, model: BoundModel) -> None:
         self.model, self._warned = model, False
 
     def transition(self, x: State, step: Step) -> MethodOutput:
-        """The law of the step given the states `x` of the step before."""
+        """Return the distribution of the state at `step`, given the previous states `x`."""
         distribution, drew = self.model.detect_draws(lambda: self.model.prior(x, step))
         if drew and not self._warned:
             self._warned = True
             warn(
-                f"smoothing {DRAWS_INSIDE}, at step {step.t}. The smoothed estimates are noisier "
-                "and biased; make that draw a part of the state, or use method='genealogy'."
+                f"smoothing {RANDOM_TRANSITION_MESSAGE}, at step {step.t}. The smoothed estimates "
+                "are noisier and biased; make that draw a part of the state, or use "
+                "method='genealogy'."
             )
         return distribution
 
 
 class History:
-    """Runs a filter, and keeps the particles, weights and ancestors of every step.
+    """Runs a filter, and stores the particles, weights and ancestors of every step.
 
     Args:
         run: The filter and its data.
         seed: As for `ParticleFilter.run`.
-        said: Those who share it give one `CompileWarning`. By default the filter's runs do.
+        said: The warnings already given. Runs that share this set give one `CompileWarning`. By
+            default all runs of one filter share a set.
 
     Attributes:
-        state: The filter's last.
-        alive: Which batch members have any weight left in it.
-        kept: The run as the kernel left it, if it took whole steps. The tensors are then copied
-            out only when they are asked for.
+        state: The filter's final state.
+        alive: A mask of the batch elements whose final weights are not all zero.
+        kernel_history: The history in the CPU kernel's buffers, if the kernel ran whole steps. It
+            is copied into tensors only on demand.
     """
 
     @torch.no_grad()
@@ -84,40 +86,41 @@ class History:
         self._said = run.config.memory.said if said is None else said
         start = run.position(run.state, seed)
         task = run.task(history_in_kernel)
-        backend, refusal = run.choose_backend(task, run.config.compile, self._said)
+        backend, fallback_reason = run.choose_backend(task, run.config.compile, self._said)
         self.state, self._record = run.advance(task, backend, run.series, start, None)
-        self._explain(refusal)
+        self._warn_if_eager(fallback_reason)
         self.kernel_history: KernelHistory | None = None
         if "particles" not in self._record:
             self.kernel_history = cast("CpuBackend", backend).kernel_history()
-        self.densities = Densities(self.model)
+        self.densities = TransitionDensities(self.model)
         self.alive = self.state.log_likelihood > NEG_INF
-        self._witnesses: list[tuple[int, CheckValues]] = []
+        self._check_values: list[tuple[int, CheckValues]] = []
 
     @property
     def particles(self) -> State:
-        """`(T, N, *batch, *event)`."""
+        """The particles of every step, `(T, N, *batch, *event)`."""
         return self._generations[0]
 
     @property
     def log_weights(self) -> Tensor:
-        """`(T, N, *batch)`, normalised."""
+        """The normalised log weights of every step, `(T, N, *batch)`."""
         return self._generations[1]
 
     @property
     def ancestors(self) -> Tensor:
-        """`(T, N, *batch)`."""
+        """The ancestor indices of every step, `(T, N, *batch)`."""
         return self._generations[2]
 
     def at(self, t: int) -> State:
-        """The particles of step `t`."""
+        """Return the particles of step `t`."""
         return tree_map(lambda x: x[t], self.particles)
 
     @contextmanager
-    def backwards(self, method: str) -> Iterator["CpuBackwardSampler | None"]:
-        """The setting of a pass, and the kernel's form of it, or None if it is to be eager.
+    def backward_pass(self, method: str) -> Iterator["CpuBackwardSampler | None"]:
+        """Enter a backward pass. Yield the CPU sampler, or None if the pass must be eager.
 
-        It goes on with the run's stream, and raises for any NaN.
+        The pass continues the run's random stream. On exit, the deferred checks of the transition
+        densities are run, and raise for any NaN.
         """
         signature = self.model.signature
         task = self._run.task(None)._replace(particles=self.state.particles)
@@ -125,42 +128,44 @@ class History:
             model_context(signature.dtype, signature.device),
             use_stream(stream_of(self.state), signature.device),
         ):
-            start = partial(native_backwards, method, is_vouched=self.kernel_history is not None)
-            native, refusal = choose_smoothing_pass(task, start)
-            yield native
-        for t, check_values in reversed(self._witnesses):
+            start = partial(native_backwards, method, is_validated=self.kernel_history is not None)
+            sampler, fallback_reason = choose_smoothing_pass(task, start)
+            yield sampler
+        for t, check_values in reversed(self._check_values):
             self.model.check_values = {k: v.where(self.alive, 0.0) for k, v in check_values.items()}
             self.model.run_checks(t)
-        self._explain(refusal)
+        self._warn_if_eager(fallback_reason)
 
-    def ring(self, native: "CpuBackwardSampler") -> "ParticleBuffer":
-        """The history as the kernel reads it."""
+    def particle_buffer(self, sampler: "CpuBackwardSampler") -> "ParticleBuffer":
+        """Return the history as a buffer that the CPU kernel can read."""
         if self.kernel_history is not None:
             return self.kernel_history.generations
-        ring = native.launcher.ring(self._run.config.size, self.data.length)
-        ring.fill(1, *self._generations)
-        return ring
+        buffer = sampler.launcher.ring(self._run.config.size, self.data.length)
+        buffer.fill(1, *self._generations)
+        return buffer
 
     def transition(self, x: State, t: int) -> MethodOutput:
-        """The law of step `t` given the states `x` of the step before."""
-        if not self._witnesses or self._witnesses[-1][0] != t:
+        """Return the distribution of the state at step `t`, given the previous states `x`."""
+        if not self._check_values or self._check_values[-1][0] != t:
             self.model.check_values = {}
-            self._witnesses.append((t, self.model.check_values))
+            self._check_values.append((t, self.model.check_values))
         return self.densities.transition(x, self.data.step(t))
 
     def backward_weights(
         self, t: int, following: State, size: int
     ) -> Iterator[tuple[slice, Tensor]]:
-        """log w_t[n] + log f(following[m] | x_t[n]), as `(N, m, *batch)`, in blocks of m."""
+        """Yield log w_t[n] + log f(following[m] | x_t[n]) for the `size` states in `following`.
+
+        To bound memory, the table comes in chunks: a slice of m, and its `(N, m, *batch)` values.
+        """
         log_weights = self.log_weights[t][:, None]
         distribution = self.transition(tree_map(lambda x: x[:, None], self.at(t)), t + 1)
-        block = max(1, _BLOCK // (log_weights.numel() * self.model.signature.width))
-        for start in range(0, size, block):
-            cut = slice(start, min(start + block, size))
-            table = log_weights + distribution.log_density(
-                tree_map(lambda x, c=cut: x[None, c], following)
-            )
-            yield cut, torch.broadcast_to(table, (-1, cut.stop - start, *table.shape[2:]))
+        chunk_size = max(1, _CHUNK_ELEMENTS // (log_weights.numel() * self.model.signature.width))
+        for start in range(0, size, chunk_size):
+            chunk = slice(start, min(start + chunk_size, size))
+            targets = tree_map(lambda x, c=chunk: x[None, c], following)
+            table = log_weights + distribution.log_density(targets)
+            yield chunk, torch.broadcast_to(table, (-1, chunk.stop - start, *table.shape[2:]))
 
     @cached_property
     def _generations(self) -> Generation:
@@ -168,13 +173,16 @@ class History:
             return self._record["particles"], self._record["log_weights"], self._record["ancestors"]
         return self.kernel_history.generations.read_slots(range(1, self.data.length + 1))
 
-    def _explain(self, refusal: Unsupported | None) -> None:
-        if refusal is not None:
-            warn_eager_fallback(self._said, refusal)
+    def _warn_if_eager(self, fallback_reason: Unsupported | None) -> None:
+        if fallback_reason is not None:
+            warn_eager_fallback(self._said, fallback_reason)
 
 
-def native_backwards(method: str, task: Task, is_vouched: bool = False) -> "CpuBackwardSampler":
-    """For `choose_smoothing_pass`. Numba is imported only if it is called."""
+def native_backwards(method: str, task: Task, is_validated: bool = False) -> "CpuBackwardSampler":
+    """Build the CPU backward sampler for `choose_smoothing_pass`. This imports Numba.
+
+    `is_validated` says that the filter's own trace has just validated the transition.
+    """
     from ..backends.cpu.backward_sampling import CpuBackwardSampler
 
-    return CpuBackwardSampler(task, method, is_vouched)
+    return CpuBackwardSampler(task, method, is_validated)

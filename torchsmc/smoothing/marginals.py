@@ -1,4 +1,4 @@
-"""New weights for a filter's particles, given the whole series."""
+"""Marginal smoothing: forward filtering, backward smoothing (FFBSm)."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothedMarginals:
-    """For each step, a weighted sample for p(x_t | y).
+    """A weighted sample from the smoothing marginal p(x_t | y) of each step.
 
     Attributes:
         particles: `(T, N, *batch, *event)`.
@@ -32,7 +32,7 @@ class SmoothedMarginals:
         mean: `(T, *batch, *event)`.
         variance: `(T, *batch, *event)`.
         index: The row labels of `y` if it has any, else the step numbers.
-        periods: Those of the state's periodic coordinates.
+        periods: The periods of the state's periodic coordinates.
     """
 
     particles: State
@@ -43,11 +43,11 @@ class SmoothedMarginals:
     periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
-        """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
+        """Return the quantiles of each step, `(T, Q, *batch, *event)`. A scalar `q` has no Q."""
         return quantiles_by_step(sample_by_step(self.particles, self.log_weights, self.periods), q)
 
     def to_frame(self) -> "DataFrame":
-        """The mean and variance as a pandas frame, labelled as `y` was."""
+        """Return the mean and variance as a pandas frame, with the row labels of `y`."""
         return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
 
 
@@ -55,7 +55,10 @@ class SmoothedMarginals:
 def smooth_marginals(
     pf: FilterLike, y: Observations, *, inputs: Inputs = None, seed: int | None = None
 ) -> SmoothedMarginals:
-    """Reweight the particles of each step backwards, at a cost of N^2 a step.
+    """Estimate each p(x_t | y) by reweighting a filter's particles backwards in time.
+
+    This is forward filtering, backward smoothing (FFBSm), and costs O(N^2) per step. With filter
+    weights w and transition density f, the smoothing weights v are
 
         v_t[n] = sum_m v_{t+1}[m] w_t[n] f(x[m] | x[n]) / sum_k w_t[k] f(x[m] | x[k])
 
@@ -65,15 +68,16 @@ def smooth_marginals(
         Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for
         Bayesian filtering.
     """
-    run = Run.of(pf, data := Data.read(y, inputs))
+    data = Data.read(y, inputs)
+    run = Run.of(pf, data)
     require_density(run.signature, "smooth_marginals")
     history = History(run, seed)
-    with history.backwards("backward") as native:
-        if native is None:
-            log_weights = _weight_eagerly(history)
+    with history.backward_pass("backward") as sampler:
+        if sampler is None:
+            log_weights = _reweight_eagerly(history)
         else:
             last = history.state.log_weights
-            log_weights = native.marginals(history.ring(native), last, history.alive)
+            log_weights = sampler.marginals(history.particle_buffer(sampler), last, history.alive)
     log_weights = log_weights.where(history.alive, NEG_INF)
     sample = sample_by_step(history.particles, log_weights, run.signature.periods)
     return SmoothedMarginals(
@@ -86,12 +90,12 @@ def smooth_marginals(
     )
 
 
-def _weight_eagerly(history: History) -> Tensor:
+def _reweight_eagerly(history: History) -> Tensor:
     smoothed = [history.log_weights[-1]]
     for t in reversed(range(history.data.length - 1)):
         total = torch.full_like(smoothed[-1], NEG_INF)
-        for cut, table in history.backward_weights(t, history.at(t + 1), len(total)):
-            shares = normalise(table)[0] + smoothed[-1][cut]
-            total = torch.logaddexp(total, log_sum(shares.transpose(0, 1)))
+        for chunk, table in history.backward_weights(t, history.at(t + 1), len(total)):
+            log_terms = normalise(table)[0] + smoothed[-1][chunk]
+            total = torch.logaddexp(total, log_sum(log_terms.transpose(0, 1)))
         smoothed.append(normalise(total)[0])
     return torch.stack(smoothed[::-1])

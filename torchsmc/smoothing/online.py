@@ -1,4 +1,4 @@
-"""Smoothers that go forwards only, in memory that does not grow with the series."""
+"""Online smoothers, whose memory does not grow with the length of the series."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.pytree import State, gather_particles, tree_map, tree_stack
-from .history import Densities
+from .history import TransitionDensities
 from .paths import metropolis_ancestors, require_density
 
 if TYPE_CHECKING:
@@ -32,16 +32,16 @@ if TYPE_CHECKING:
 
 Memory = TypeVar("Memory")
 
-_Sums = tuple[State, Tensor, State]
-"""The last particles, their log weights, and the sum that each carries."""
+_ParisMemory = tuple[State, Tensor, State]
+"""The memory of PaRIS: the last particles, their log weights, and the running sum of each."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmootherState:
-    """An online smoother between two observations. It is immutable.
+    """The immutable state of an online smoother between two observations.
 
     Attributes:
-        filtered: The state of the filter beneath.
+        filtered: The state of the underlying filter.
         estimate: The smoother's estimate, given the observations so far.
     """
 
@@ -51,31 +51,34 @@ class SmootherState:
 
 
 class _OnlineSmoother(ABC, Generic[Memory]):
+    """Runs a filter, and updates a `Memory` of per-particle statistics after each step."""
+
     def __init__(self, pf: FilterLike) -> None:
-        FilterConfig.of(pf)  # It refuses what is no filter.
+        FilterConfig.of(pf)  # Raises if `pf` is not a filter.
         self.pf = pf
 
     def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> SmootherState:
-        """Start, as `ParticleFilter.init` does."""
-        return self._absorb(self._prepared(Data.read(y0, inputs, one_row=True)), None, seed)[0]
+        """Process the first observation, as `ParticleFilter.init` does."""
+        return self._advance(self._prepare_run(Data.read(y0, inputs, one_row=True)), None, seed)[0]
 
     def step(self, state: SmootherState, y_t: Array, *, inputs: Inputs = None) -> SmootherState:
-        """Absorb one more observation, as `ParticleFilter.step` does."""
+        """Process one more observation, as `ParticleFilter.step` does."""
         before = state.filtered
         data = Data.read(y_t, inputs, before.t + 1, one_row=True, columns=before.columns)
-        return self._absorb(self._prepared(data, state), state, None)[0]
+        return self._advance(self._prepare_run(data, state), state, None)[0]
 
     @torch.no_grad()
-    def _prepared(self, data: Data, state: SmootherState | None = None) -> Run:
+    def _prepare_run(self, data: Data, state: SmootherState | None = None) -> Run:
         run = Run.of(self.pf, data, None if state is None else state.filtered)
         run.signature.require_smoothable()
-        self._accept(run)
+        self._check_run(run)
         return run
 
     @torch.no_grad()
-    def _absorb(
+    def _advance(
         self, run: Run, state: SmootherState | None, seed: int | None
     ) -> tuple[SmootherState, State]:
+        """Process the run's observations. Return the new state, and each step's estimate."""
         memory = None if state is None else cast(Memory, state._memory)
         periods = self._periods(run.signature.periods)
 
@@ -90,13 +93,13 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         estimate = tree_map(lambda x: x[-1], record["mean"])
         return SmootherState(filtered, estimate, memory), record["mean"]
 
-    def _periods(self, of_state: State) -> State:
-        """The periods of the values that are averaged."""
+    def _periods(self, state_periods: State) -> State:
+        """Return the periods of the values that are averaged, given those of the state."""
         return None
 
     @abstractmethod
-    def _accept(self, run: Run) -> None:
-        """Refuse a model or a size that cannot be served."""
+    def _check_run(self, run: Run) -> None:
+        """Raise if this smoother cannot handle the model, or would run out of memory."""
 
     @abstractmethod
     def _update(
@@ -107,13 +110,14 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         y: Observation,
         step: Step,
     ) -> tuple[Memory, State]:
-        """What to remember, and each particle's value, whose weighted mean is the estimate."""
+        """Return the new memory, and per-particle values whose weighted mean is the estimate."""
 
 
-class AdditiveSmoother(_OnlineSmoother[_Sums]):
-    """PaRIS: the expectation of a sum over the path, given the observations so far.
+class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
+    """PaRIS: estimates the smoothed expectation of an additive functional, online.
 
-    Its variance grows linearly with the series, where following ancestral lines gives the square.
+    The functional is a sum of one term per step. The variance of the estimate grows linearly with
+    the length of the series, whereas an estimate from ancestral lineages has quadratic variance.
     Each particle averages over a short Metropolis chain of possible ancestors, so a step is O(N).
 
     Args:
@@ -134,52 +138,54 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
 
     @torch.no_grad()
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
-        """The estimate after each observation, `(T, *batch, ...)`."""
-        run = self._prepared(Data.read(y, inputs))
+        """Return the estimate after each observation, `(T, *batch, ...)`."""
+        run = self._prepare_run(Data.read(y, inputs))
         if len(run.series) == 1:  # There are no ancestors to draw.
-            return self._absorb(run, None, seed)[1]
+            return self._advance(run, None, seed)[1]
         with model_context(run.signature.dtype, run.signature.device):
-            sums, refusal = choose_smoothing_pass(run.task(None), self._native_sums)
-        if sums is None:
-            estimates = self._absorb(run, None, seed)[1]
+            paris, fallback_reason = choose_smoothing_pass(run.task(None), self._cpu_paris)
+        if paris is None:
+            estimates = self._advance(run, None, seed)[1]
         else:
             start = run.position(None, seed)
             task = run.task(history_only)
-            backend, refusal = run.choose_backend(task, run.config.compile, run.config.memory.said)
-            _, record = run.advance(task, sums.wrap(backend), run.series, start, None)
+            backend, fallback_reason = run.choose_backend(
+                task, run.config.compile, run.config.memory.said
+            )
+            _, record = run.advance(task, paris.wrap(backend), run.series, start, None)
             estimates = record["mean"]
-        if refusal is not None:
-            warn_eager_fallback(run.config.memory.said, refusal)
+        if fallback_reason is not None:
+            warn_eager_fallback(run.config.memory.said, fallback_reason)
         return estimates
 
-    def _native_sums(self, task: Task) -> "CpuParis":
+    def _cpu_paris(self, task: Task) -> "CpuParis":
         from ..backends.cpu.paris import AdditiveTerm, CpuParis  # It imports Numba.
 
         return CpuParis(task, AdditiveTerm(self.term, self.num_draws))
 
-    def _accept(self, run: Run) -> None:
+    def _check_run(self, run: Run) -> None:
         require_density(run.signature, "AdditiveSmoother")
 
     def _update(
         self,
-        memory: _Sums | None,
+        memory: _ParisMemory | None,
         model: BoundModel,
         generation: Generation,
         y: Observation,
         step: Step,
-    ) -> tuple[_Sums, State]:
+    ) -> tuple[_ParisMemory, State]:
         x, log_weights, ancestors = generation
-        seen = y.with_nans()
+        observed = y.with_nans()
         if memory is None:
-            sums = self.term(None, x, seen, step)
+            sums = self.term(None, x, observed, step)
         else:
             before, weights_before, sums_before = memory
 
-            def extended(chosen: Tensor) -> State:
-                term = self.term(gather_particles(before, chosen), x, seen, step)
-                return tree_map(torch.add, gather_particles(sums_before, chosen), term)
+            def extended(indices: Tensor) -> State:
+                term = self.term(gather_particles(before, indices), x, observed, step)
+                return tree_map(torch.add, gather_particles(sums_before, indices), term)
 
-            densities = Densities(model)
+            densities = TransitionDensities(model)
             chain = metropolis_ancestors(
                 lambda x: densities.transition(x, step),
                 before,
@@ -193,9 +199,9 @@ class AdditiveSmoother(_OnlineSmoother[_Sums]):
 
 
 class FixedLagSmoother(_OnlineSmoother[list[State]]):
-    """The mean of x_{t - lag} given y_0, ..., y_t, from the particles' last ancestors.
+    """Estimates the mean of x_{t - lag} given y_0, ..., y_t, from the particles' ancestors.
 
-    It needs no density. Until `lag` steps have passed, the estimate is of x_0.
+    It needs no transition density. Until `lag` steps have passed, the estimate is of x_0.
 
     Args:
         pf: The filter.
@@ -210,11 +216,11 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         self, pf: FilterLike, lag: int, *, function: Callable[[State], State] | None = None
     ) -> None:
         super().__init__(pf)
-        self.lag, self.function = check_count("lag", lag, least=0), function or _itself
+        self.lag, self.function = check_count("lag", lag, least=0), function or _identity
 
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
-        """Row t is the estimate for x_t given y up to step t + lag, or to the end if sooner."""
-        state, estimates = self._absorb(self._prepared(Data.read(y, inputs)), None, seed)
+        """Return the estimates. Row t is for x_t, given y up to step t + lag or to its end."""
+        state, estimates = self._advance(self._prepare_run(Data.read(y, inputs)), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
         window = cast(list[State], state._memory)
         tail = tree_stack(
@@ -222,10 +228,10 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         )
         return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
 
-    def _periods(self, of_state: State) -> State:
-        return of_state if self.function is _itself else None
+    def _periods(self, state_periods: State) -> State:
+        return state_periods if self.function is _identity else None
 
-    def _accept(self, run: Run) -> None:
+    def _check_run(self, run: Run) -> None:
         steps = min(self.lag, run.series.data.start + len(run.series))
         run.require_memory(2 * steps, "a window of this lag", "Use a shorter lag.")
 
@@ -243,11 +249,13 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         return window, window[0]
 
 
-def _itself(x: State) -> State:
+def _identity(x: State) -> State:
     return x
 
 
 def _mean(values: State, weights: Tensor, periods: State) -> State:
     if periods is None:
-        return moments.expectation(_itself, values, weights)
-    return circular.map_with_periods(lambda x, own: circular.mean(x, weights, own), values, periods)
+        return moments.expectation(_identity, values, weights)
+    return circular.map_with_periods(
+        lambda x, period: circular.mean(x, weights, period), values, periods
+    )

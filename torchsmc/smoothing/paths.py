@@ -1,4 +1,4 @@
-"""Whole paths of the state, drawn backwards through a filter's history."""
+"""Draws whole paths from the smoothing distribution, backwards through a filter's history."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ from ..tensors.pytree import (
     tree_stack,
 )
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
-from .history import DRAWS_INSIDE, History
+from .history import RANDOM_TRANSITION_MESSAGE, History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -43,9 +43,9 @@ class SmoothingResult:
         paths: `(T, num_paths, *batch, *event)`.
         mean: Their mean, `(T, *batch, *event)`.
         variance: Their variance, `(T, *batch, *event)`.
-        log_likelihood: The estimate of the filter beneath, of shape `batch`.
+        log_likelihood: The estimate of the underlying filter, of shape `batch`.
         index: The row labels of `y` if it has any, else the step numbers.
-        periods: Those of the state's periodic coordinates.
+        periods: The periods of the state's periodic coordinates.
     """
 
     paths: State
@@ -56,12 +56,14 @@ class SmoothingResult:
     periods: Tensor | dict[str, Tensor] | None = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
-        """The quantiles of each step: `(T, Q, *batch, *event)`, or with no Q for one level."""
-        sample = _sample(self.paths, self.log_likelihood, leaves(self.mean)[0].dtype, self.periods)
+        """Return the quantiles of each step, `(T, Q, *batch, *event)`. A scalar `q` has no Q."""
+        sample = _as_weighted_sample(
+            self.paths, self.log_likelihood, leaves(self.mean)[0].dtype, self.periods
+        )
         return quantiles_by_step(sample, q)
 
     def to_frame(self) -> "DataFrame":
-        """The mean and variance as a pandas frame, labelled as `y` was."""
+        """Return the mean and variance as a pandas frame, with the row labels of `y`."""
         return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
 
     def __repr__(self) -> str:
@@ -72,9 +74,10 @@ class SmoothingResult:
 def smooth(
     pf: FilterLike, y: Observations, num_paths: int, method: str, inputs: Inputs, seed: int | None
 ) -> SmoothingResult:
-    """See `ParticleFilter.smooth`."""
-    check_choice("method", method, _STEPS_BACK)
-    size, data = check_count("num_paths", num_paths), Data.read(y, inputs)
+    """Implement `ParticleFilter.smooth`."""
+    check_choice("method", method, _BACKWARD_STEPS)
+    size = check_count("num_paths", num_paths)
+    data = Data.read(y, inputs)
     run = Run.of(pf, data)
     if method != "genealogy":
         require_density(run.signature, f"method={method!r} (unlike 'genealogy')")
@@ -82,68 +85,73 @@ def smooth(
     check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
     history = History(run, seed)
     paths = draw_paths(history, size, method)
-    total, periods = history.state.log_likelihood, run.signature.periods
-    real = tree_map(lambda x: x.to(run.signature.dtype), paths)
-    real = nan_where_weights_vanish(real, history.alive[None, None])
-    mean, variance = tree_map(lambda x: x.mean(1), real), tree_map(lambda x: x.var(1, False), real)
+    log_likelihood, periods = history.state.log_likelihood, run.signature.periods
+    as_floats = tree_map(lambda x: x.to(run.signature.dtype), paths)
+    as_floats = nan_where_weights_vanish(as_floats, history.alive[None, None])
+    mean = tree_map(lambda x: x.mean(1), as_floats)
+    variance = tree_map(lambda x: x.var(1, False), as_floats)
     if periods is not None:
-        sample = _sample(paths, total, run.signature.dtype, periods)
+        sample = _as_weighted_sample(paths, log_likelihood, run.signature.dtype, periods)
         mean, variance = sample.mean, sample.variance
     return SmoothingResult(
         paths=paths,
         mean=mean,
         variance=variance,
-        log_likelihood=total,
+        log_likelihood=log_likelihood,
         index=data.labels,
         periods=periods,
     )
 
 
-def _sample(
-    paths: State, total: Tensor, dtype: torch.dtype, periods: Tensor | dict[str, Tensor] | None
+def _as_weighted_sample(
+    paths: State,
+    log_likelihood: Tensor,
+    dtype: torch.dtype,
+    periods: Tensor | dict[str, Tensor] | None,
 ) -> WeightedSample:
-    log_weights = torch.where(total > NEG_INF, 0.0, NEG_INF).to(dtype)
+    """Return the paths as a sample with equal weights, or zero where the likelihood is zero."""
+    log_weights = torch.where(log_likelihood > NEG_INF, 0.0, NEG_INF).to(dtype)
     return sample_by_step(
-        paths, log_weights.expand(*leaves(paths)[0].shape[:2], *total.shape), periods
+        paths, log_weights.expand(*leaves(paths)[0].shape[:2], *log_likelihood.shape), periods
     )
 
 
 def draw_paths(history: History, size: int, method: str) -> State:
-    """`size` paths, `(T, size, *batch, *event)`."""
+    """Draw `size` paths, `(T, size, *batch, *event)`."""
     return draw_lines(history, size, method)[0]
 
 
 @torch.no_grad()
 def draw_lines(history: History, size: int, method: str) -> tuple[State, Tensor]:
-    """The same, and which particle each path is at each step, `(T, size, *batch)`."""
-    with history.backwards(method) as native:
-        if native is None:
-            paths, chosen = _draw_eagerly(history, size, method)
+    """Draw `size` paths. Return them, and their particle indices, `(T, size, *batch)`."""
+    with history.backward_pass(method) as sampler:
+        if sampler is None:
+            paths, indices = _draw_eagerly(history, size, method)
         else:
             last = draw_indices(history.state.log_weights, size)
-            paths, chosen = native.paths(
-                history.ring(native), last, _METROPOLIS_STEPS, history.alive
+            paths, indices = sampler.paths(
+                history.particle_buffer(sampler), last, _METROPOLIS_STEPS, history.alive
             )
-    return nan_where_weights_vanish(paths, history.alive[None, None]), chosen
+    return nan_where_weights_vanish(paths, history.alive[None, None]), indices
 
 
 def _draw_eagerly(history: History, size: int, method: str) -> tuple[State, Tensor]:
     last = history.data.length - 1
-    chosen = [draw_indices(history.log_weights[last], size)]
-    path = [gather_particles(history.at(last), chosen[-1])]
+    indices = [draw_indices(history.log_weights[last], size)]
+    path = [gather_particles(history.at(last), indices[-1])]
     for t in reversed(range(last)):
-        chosen.append(_STEPS_BACK[method](history, t, path[-1], chosen[-1]))
-        path.append(gather_particles(history.at(t), chosen[-1]))
-    return tree_stack(path[::-1]), torch.stack(chosen[::-1])
+        indices.append(_BACKWARD_STEPS[method](history, t, path[-1], indices[-1]))
+        path.append(gather_particles(history.at(t), indices[-1]))
+    return tree_stack(path[::-1]), torch.stack(indices[::-1])
 
 
 def require_density(signature: ModelSignature, needed_by: str) -> None:
-    """Refuse a model whose transition density cannot be evaluated."""
+    """Raise if the model's transition density cannot be evaluated."""
     signature.require_smoothable()
     if "transition" in signature.simulators:
         raise no_density_error("transition", needed_by)
     if "transition" in signature.random:
-        raise ModelError(f"{needed_by} {DRAWS_INSIDE}")
+        raise ModelError(f"{needed_by} {RANDOM_TRANSITION_MESSAGE}")
 
 
 def metropolis_ancestors(
@@ -154,46 +162,53 @@ def metropolis_ancestors(
     start: Tensor,
     steps: int,
 ) -> list[Tensor]:
-    """A chain whose law is w[n] f(following | x[n]), from `start`, with proposals drawn from w.
+    """Run a Metropolis chain on ancestor indices, and return `start` and the `steps` later states.
 
-    The recorded ancestor already has that law, so no step is wasted (Bunch and Godsill, 2013).
+    The target is proportional to w[n] f(following | x[n]), and proposals are drawn from w. The
+    recorded ancestor already has the target distribution, so a chain that starts there needs no
+    burn-in (Bunch and Godsill, 2013).
     """
 
-    def reach(indices: Tensor) -> Tensor:
+    def log_density(indices: Tensor) -> Tensor:
         distribution = transition(gather_particles(x, indices))
         return distribution.log_density(following).expand(indices.shape)
 
-    chain, current = [start], reach(start)
+    chain, current = [start], log_density(start)
     for _ in range(steps):
         proposal = draw_indices(log_weights, len(start))
-        proposed = reach(proposal)
+        proposed = log_density(proposal)
         accepted = torch.rand(start.shape).log() < proposed - current
         chain.append(proposal.where(accepted, chain[-1]))
         current = proposed.where(accepted, current)
     return chain
 
 
-def _genealogy(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
-    return history.ancestors[t + 1].gather(0, chosen)
+def _genealogy(history: History, t: int, following: State, indices: Tensor) -> Tensor:
+    """Step back to the recorded ancestors."""
+    return history.ancestors[t + 1].gather(0, indices)
 
 
-def _backward(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
-    """Godsill, Doucet and West (2004): draw n in proportion to w[n] f(following | x[n])."""
-    blocks = history.backward_weights(t, following, len(chosen))
+def _backward(history: History, t: int, following: State, indices: Tensor) -> Tensor:
+    """Step back by drawing n in proportion to w[n] f(following | x[n]).
+
+    This is backward simulation (Godsill, Doucet and West, 2004).
+    """
+    chunks = history.backward_weights(t, following, len(indices))
     return torch.cat(
-        [draw_index((table - clamp_neg_inf(table.amax(0))).exp_()) for _, table in blocks]
+        [draw_index((table - clamp_neg_inf(table.amax(0))).exp_()) for _, table in chunks]
     )
 
 
-def _mcmc(history: History, t: int, following: State, chosen: Tensor) -> Tensor:
+def _mcmc(history: History, t: int, following: State, indices: Tensor) -> Tensor:
+    """Step back by a few Metropolis moves from the recorded ancestors."""
     return metropolis_ancestors(
         lambda x: history.transition(x, t + 1),
         history.at(t),
         history.log_weights[t],
         following,
-        _genealogy(history, t, following, chosen),
+        _genealogy(history, t, following, indices),
         _METROPOLIS_STEPS,
     )[-1]
 
 
-_STEPS_BACK = {"backward": _backward, "mcmc": _mcmc, "genealogy": _genealogy}
+_BACKWARD_STEPS = {"backward": _backward, "mcmc": _mcmc, "genealogy": _genealogy}
