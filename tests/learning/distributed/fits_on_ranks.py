@@ -85,14 +85,14 @@ def chains_are_exact(group):
 def smc2_is_exact(group):
     sizes = set()
 
-    def noting(parameters):
+    def recording(parameters):
         sizes.add(parameters["pull"].numel())
         return build(parameters)
 
     def run():
         options = {"ess_threshold": 0.8, "group": group}
-        earlier = learning.smc2(PRIORS, noting, Y[:3], num_samples=1001, **options)
-        return learning.smc2(PRIORS, noting, Y, resume=earlier, **options)
+        earlier = learning.smc2(PRIORS, recording, Y[:3], num_samples=1001, **options)
+        return learning.smc2(PRIORS, recording, Y, resume=earlier, **options)
 
     runs, (evidence, moments) = [run() for _ in range(12)], grid.posterior()
     assert max(sizes) == 500 + group.rank() == runs[0].bookmark.filters.log_weights.shape[1]
@@ -106,7 +106,7 @@ def smc2_is_exact(group):
         )
 
 
-def smc2_goes_on_with_other_ranks(group):
+def smc2_resumes_with_other_ranks(group):
     def check(fit):
         assert abs(fit.log_evidence - grid.posterior()[0]) < 0.15 and len(fit.posteriors) == 6
 
@@ -137,7 +137,7 @@ def searches_find_the_maximum(group):
 
 
 def fit_in_which(happens, name, group, after=100):
-    """A fit that would not end, with something that happens on rank 1 when it is under way."""
+    """Start a fit that would never end, and call `happens` on rank 1 once it is under way."""
     calls = []
 
     class Eventful(Level):
@@ -155,7 +155,7 @@ def fit_in_which(happens, name, group, after=100):
     return getattr(learning, name)(PRIORS, eventful, y, group=group, **ENDLESS[name])
 
 
-def trouble_on_one_rank_reaches_all(group):
+def errors_and_interrupts_reach_all_ranks(group):
     for name in ENDLESS:
         with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
             fit_in_which(lambda: 1 / 0, name, group)
@@ -191,9 +191,9 @@ def check(group):
     mistakes_are_errors_on_all(group)
     chains_are_exact(group)
     smc2_is_exact(group)
-    smc2_goes_on_with_other_ranks(group)
+    smc2_resumes_with_other_ranks(group)
     searches_find_the_maximum(group)
-    trouble_on_one_rank_reaches_all(group)
+    errors_and_interrupts_reach_all_ranks(group)
     ctrl_c_between_two_messages_of_smc2_keeps_the_fit(group)
 
 

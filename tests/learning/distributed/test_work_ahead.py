@@ -1,4 +1,4 @@
-"""Work that a sampler does ahead of its turn is used only where it still holds."""
+"""Results that a sampler computes in advance are used only while they are still valid."""
 
 from types import SimpleNamespace
 
@@ -15,7 +15,7 @@ from torchsmc.learning.smc2_sampler import theta_particles
 
 
 @pytest.mark.parametrize("moves", [1, 2, 3])
-def test_the_steps_of_gibbs_keep_the_law_given_a_path(moves, monkeypatch):
+def test_the_steps_of_gibbs_preserve_the_distribution_given_a_path(moves, monkeypatch):
     """A standard normal prior and a path that reads 1 with unit noise give N(1/2, 1/2)."""
     halves = SimpleNamespace(
         redraw=lambda points, path: path,

@@ -15,7 +15,7 @@ PRIORS = {
 
 
 class Towns(StateSpaceModel):
-    """They share a slope, which only their past shows, and each has a level of its own."""
+    """Units that share an autoregressive slope, and each have their own level."""
 
     def __init__(self, slope, level):
         super().__init__()
@@ -54,7 +54,7 @@ def highest(y):
 
 
 @pytest.mark.parametrize(("blocks", "batch"), [(1, ()), ([[2, 0], [1], [3]], (2,))])
-def test_shared_and_own_parameters_reach_the_maximum(blocks, batch):
+def test_shared_and_unit_specific_parameters_reach_the_maximum(blocks, batch):
     y = Towns(torch.tensor(0.7), LEVELS).simulate(40, batch)[1]
     fit = learning.iterated_filtering(
         PRIORS,

@@ -1,3 +1,5 @@
+"""Iterated filtering with an ensemble Kalman filter, against exact maxima."""
+
 import pytest
 import torch
 from torch.distributions import Independent, Normal, Uniform
@@ -45,7 +47,7 @@ def test_it_finds_each_unit_s_level_and_a_shared_spread(taper, compile):
     assert exactly(best["level"], best["spread"] ** 2 + 0.25) > most - 1.5
 
 
-def test_members_for_which_the_model_fails_give_way():
+def test_members_for_which_the_model_fails_are_replaced():
     """A negative variance makes NaN. The series of a batch share the parameter."""
 
     def build(p):
@@ -63,7 +65,7 @@ def test_members_for_which_the_model_fails_give_way():
     assert 0.75 < fit.best["variance"] / y.square().mean() < 1.33
 
 
-def test_another_update_is_not_passed_over():
+def test_a_custom_update_is_rejected():
     class Own(torchsmc.BootstrapFilter):
         def recipe(self):
             return torchsmc.Recipe(super().recipe().propose, update=lambda _, x, logs: (x, logs))

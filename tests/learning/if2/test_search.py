@@ -20,20 +20,20 @@ NILE = torch.tensor(nile.load_pandas().data["volume"].to_numpy(), dtype=torch.fl
 VARIANCES = {"level": Uniform(10.0, 30_000.0), "sensor": Uniform(100.0, 300_000.0)}
 
 
-def river(level, sensor):
+def local_level(level, sensor):
     return LinearGaussian(1.0, level, 1.0, sensor, 1100.0, 1e5, scalar=True)
 
 
-def on_the_river(parameters):
-    return BootstrapFilter(river(**parameters), 1000)
+def nile_filter(parameters):
+    return BootstrapFilter(local_level(**parameters), 1000)
 
 
 def kalman(level, sensor):
-    return river(level, sensor).kalman_filter(NILE.double()).log_likelihood
+    return local_level(level, sensor).kalman_filter(NILE.double()).log_likelihood
 
 
 def test_the_maximum_on_the_nile():
-    fit = learning.iterated_filtering(VARIANCES, on_the_river, NILE)
+    fit = learning.iterated_filtering(VARIANCES, nile_filter, NILE)
     truth = kalman(**{name: x.double() for name, x in fit.estimates.items()})
     best = truth[fit.log_likelihoods.argmax()]
     assert best > kalman(1469.1, 15099.0) - 0.3
@@ -43,7 +43,7 @@ def test_the_maximum_on_the_nile():
 
 def test_the_profile_interval_on_the_nile():
     values = np.geomspace(120, 12_000, 16)
-    found = learning.profile("level", values, VARIANCES, on_the_river, NILE, num_starts=2)
+    found = learning.profile("level", values, VARIANCES, nile_filter, NILE, num_starts=2)
     sensors, top = torch.linspace(8000, 22_000, 60).double(), kalman(1469.1, 15099.0)
 
     def drop(level):
@@ -64,27 +64,27 @@ def test_monte_carlo_error_widens_the_interval():
     assert adjusted_interval(x[5:], -(x[5:] ** 2) / 2, 0.95)["interval"][0] == -math.inf
 
 
-def located(parameters, size=300):
+def iid_normal(parameters, size=300):
     """Independent observations of mean `mean` and standard deviation `sd`."""
     model = model_with(likelihood=lambda x, step: Normal(parameters["mean"], parameters["sd"]))
     return BootstrapFilter(model, size)
 
 
-PLACE = {"mean": Normal(0.0, 10.0), "sd": LogNormal(0.0, 2.0)}
+PRIORS = {"mean": Normal(0.0, 10.0), "sd": LogNormal(0.0, 2.0)}
 QUICK = {"num_starts": 3, "num_iterations": 40}
 
 
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_panel_shares_one_parameter_and_not_another(compile):
     y = torch.tensor([-3.0, 1.0, 4.0]) + torch.tensor([0.5, 1.0, 2.0]) * torch.randn(25, 3)
-    priors = PLACE | {"mean": Normal(torch.zeros(3), 10.0)}
-    fit = learning.iterated_filtering(priors, located, y, compile=compile, **QUICK)
+    priors = PRIORS | {"mean": Normal(torch.zeros(3), 10.0)}
+    fit = learning.iterated_filtering(priors, iid_normal, y, compile=compile, **QUICK)
     top = Normal(y.mean(0), (y - y.mean(0)).square().mean().sqrt()).log_prob(y).sum()
     assert fit.best["mean"].shape == (3,) and fit.best["sd"].shape == ()
     assert top - 1 < fit.log_likelihood < top + 1e-3
 
 
-def test_a_parameter_of_the_start_is_perturbed_only_there():
+def test_an_initial_value_parameter_is_perturbed_only_at_step_0():
     def build(p):
         model = model_with(
             initial=lambda: p["start"],
@@ -97,18 +97,18 @@ def test_a_parameter_of_the_start_is_perturbed_only_there():
     y = 5 * 0.8 ** torch.arange(20.0)
     problem = learning.problem.Problem(priors, build, y, None)
     points = problem.space.draw(500).view(500, 1, 2)
-    assert perturbed_filter.Swarm(problem, points, set(), None).early == {"start"}
+    assert perturbed_filter.Swarm(problem, points, set(), None).start_only == {"start"}
     best = learning.iterated_filtering(priors, build, y, num_starts=3).best
     assert abs(best["start"] - 5) < 0.1 and abs(best["pull"] - 0.8) < 0.01
 
 
-def test_a_start_that_dies_leaves_the_others():
+def test_an_impossible_start_does_not_affect_the_others():
     def build(p):
-        distribution = lambda x, step: Uniform(p["mean"] - 2, p["mean"] + 2)  # noqa: E731
-        return BootstrapFilter(model_with(likelihood=distribution), 100)
+        likelihood = lambda x, step: Uniform(p["mean"] - 2, p["mean"] + 2)  # noqa: E731
+        return BootstrapFilter(model_with(likelihood=likelihood), 100)
 
     options = {"initial_params": {"mean": [0.0, 1e4, 1.0]}, "perturbation": 0.1, **QUICK}
-    fit = learning.iterated_filtering({"mean": PLACE["mean"]}, build, [0.0, 1.0, 0.5], **options)
+    fit = learning.iterated_filtering({"mean": PRIORS["mean"]}, build, [0.0, 1.0, 0.5], **options)
     assert fit.log_likelihoods[1] == -math.inf
     assert torch.allclose(fit.log_likelihoods[::2], torch.tensor(-3 * math.log(4)).double())
 
@@ -123,14 +123,14 @@ def test_ctrl_c_keeps_the_fit_so_far(monkeypatch):
 
     monkeypatch.setattr(perturbed_filter.Swarm, "filter", interrupted)
     with pytest.warns(UserWarning, match="after 5 iterations"):
-        fit = learning.iterated_filtering(PLACE, located, torch.randn(10), **QUICK)
+        fit = learning.iterated_filtering(PRIORS, iid_normal, torch.randn(10), **QUICK)
     assert fit.interrupted and len(fit.traces["sd"]) == 5 and fit.log_likelihood.isfinite()
 
 
 def test_a_seed_repeats_and_progress_shows(capsys):
     options = {"seed": 1, "num_iterations": 3, "progress": True}
     first, second = (
-        learning.iterated_filtering(PLACE, located, [1.0, 2.0], **options) for _ in "ab"
+        learning.iterated_filtering(PRIORS, iid_normal, [1.0, 2.0], **options) for _ in "ab"
     )
     assert torch.equal(first.estimates["sd"], second.estimates["sd"])
     assert "IF2" in capsys.readouterr().err
@@ -147,20 +147,20 @@ def test_a_seed_repeats_and_progress_shows(capsys):
 )
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
-        learning.iterated_filtering(PLACE, located, [1.0, 2.0], **options)
+        learning.iterated_filtering(PRIORS, iid_normal, [1.0, 2.0], **options)
 
 
 def test_the_plots_show_the_fit():
     y = torch.randn(20)
-    fit = learning.iterated_filtering(PLACE, located, y, **QUICK)
+    fit = learning.iterated_filtering(PRIORS, iid_normal, y, **QUICK)
     panel = torchsmc.plot.traces(fit).flat[1]
     assert panel.get_title() == "mean" and panel.lines[-1].get_ydata()[-1] == fit.best["mean"]
     with pytest.warns(UserWarning, match="not closed"):
-        found = learning.profile("mean", y.mean() + torch.linspace(0, 1, 8), PLACE, located, y)
+        found = learning.profile("mean", y.mean() + torch.linspace(0, 1, 8), PRIORS, iid_normal, y)
     ax = torchsmc.plot.profile(found)
     assert ax.get_xlabel() == "mean" and ax.lines[-1].get_ydata()[0] == found.cutoff
     with pytest.raises(ValueError, match="at least 7"):
-        learning.profile("pull", [0.1, 0.2], PLACE, lambda p: BootstrapFilter(Level(), 5), y)
+        learning.profile("pull", [0.1, 0.2], PRIORS, lambda p: BootstrapFilter(Level(), 5), y)
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
@@ -184,7 +184,7 @@ def test_a_known_start_may_be_a_parameter_in_any_sampler(batch):
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-4, 1.0])
-def test_a_start_at_an_edge_and_a_build_that_reuses_its_model(start):
+def test_a_start_at_a_boundary_and_a_build_that_reuses_its_model(start):
     class Constant(torchsmc.StateSpaceModel):
         def initial(self):
             return self.level + self.shift

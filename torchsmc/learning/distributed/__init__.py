@@ -1,1 +1,1 @@
-"""Fits shared among the ranks of a `torch.distributed` group."""
+"""Distributes a fit over the ranks of a `torch.distributed` group."""

@@ -1,6 +1,6 @@
-"""A fit's chains, parameter particles or starts, shared out among the ranks of a group.
+"""Distributes a fit's chains, parameter particles or starts over the ranks of a group.
 
-Each rank has a random stream of its own. With no group there is one rank, and nothing is sent.
+Each rank has its own random stream. Without a group there is one rank, and nothing is sent.
 """
 
 import io
@@ -19,13 +19,13 @@ from ...tensors.ranks import check_group, local_shard
 from ..fingerprint import Fingerprint
 from ..priors import Priors
 from ..problem import Problem, sampling
-from .heartbeat import RollCall
+from .heartbeat import Heartbeat
 
 T = TypeVar("T")
 
 
 class Ranks:
-    """This process among those of a group. All must make the same calls, but for `poll`.
+    """This process's view of a group. All ranks must make the same calls, except for `poll`.
 
     Attributes:
         interrupted: Whether Ctrl-C has ended an `until_interrupted` block.
@@ -36,17 +36,17 @@ class Ranks:
         self.rank = 0 if group is None else group.rank()
         self.size = 1 if group is None else group.size()
         self.interrupted = False
-        self._calls = None if group is None else RollCall(group)
+        self._heartbeat = None if group is None else Heartbeat(group)
 
     @contextmanager
     def sampling(self, priors: Priors, seed: int | None, purpose: str) -> Iterator[None]:
-        """The setting of a sampler, in which an error on one rank is an error on all."""
-        own = f"{purpose} on rank {self.rank}" if self.rank else purpose
-        with self._calls or nullcontext(), sampling(priors, seed, own):
+        """Enter a sampler's context, in which an error on one rank is raised on all."""
+        stream_name = f"{purpose} on rank {self.rank}" if self.rank else purpose
+        with self._heartbeat or nullcontext(), sampling(priors, seed, stream_name):
             yield
 
     def require_agreement(self, problem: Problem, **settings: object) -> None:
-        """Refuse ranks that were given other data, priors or settings than the first."""
+        """Raise if any rank was given different data, priors or settings from rank 0."""
         if self.size == 1:
             return
         if FilterConfig.of(problem.example).selector.group is not None:
@@ -59,89 +59,96 @@ class Ranks:
         for name, value in settings.items():
             if value != wanted.get(name):
                 raise ValueError(f"{name} is {value}, but is {wanted.get(name)} on rank 0")
-        self.meet()
+        self.barrier()
 
     def share(self, total: int, what: str) -> slice:
-        """This rank's part of so many things."""
-        own = local_shard(total, self.group, what)
-        return slice(own.start, own.stop)
+        """Return this rank's shard of `total` items. `what` names them in an error."""
+        shard = local_shard(total, self.group, what)
+        return slice(shard.start, shard.stop)
 
     def progress_bar(
         self, total: int, show: bool | None, name: str
     ) -> AbstractContextManager[ProgressBar]:
-        """A bar that only the first rank shows."""
+        """Return a progress bar that only rank 0 shows."""
         return progress_bar(total, False if self.rank else show, name)
 
     def poll(self) -> None:
-        """In a long loop, raise if another rank has failed, died or been interrupted."""
-        if self._calls is not None:
-            self._calls.poll()
+        """Raise if another rank has failed, died or been interrupted. Call it in long loops."""
+        if self._heartbeat is not None:
+            self._heartbeat.poll()
 
-    def meet(self) -> None:
-        """Wait for the others."""
-        if self._calls is not None:
-            self._calls.meet()
+    def barrier(self) -> None:
+        """Wait for the other ranks."""
+        if self._heartbeat is not None:
+            self._heartbeat.barrier()
 
     @contextmanager
     def until_interrupted(self) -> Iterator[None]:
-        """A block that Ctrl-C on any rank ends on all, with no error."""
+        """Enter a block that Ctrl-C on any rank ends on all ranks, without an error."""
         try:
             yield
-            self.meet()
+            self.barrier()
         except KeyboardInterrupt as interrupt:
             self.interrupted = True
-            if self._calls is not None:
-                self._calls.tell_of(interrupt)
+            if self._heartbeat is not None:
+                self._heartbeat.broadcast_interrupt(interrupt)
 
     def least(self, number: int) -> int:
-        """The least of the ranks' numbers."""
+        """Return the minimum of `number` over the ranks."""
         return min(self.gathered(number, torch.device("cpu")))
 
     def gathered(self, value: T, device: torch.device) -> list[T]:
-        """Each rank's value. What it holds on its own `device` arrives on this rank's."""
-        if self._calls is None:
+        """Return every rank's `value`. Tensors on a rank's `device` arrive on this rank's."""
+        if self._heartbeat is None:
             return [value]
-        torch.save(value, own := io.BytesIO())
+        torch.save(value, buffer := io.BytesIO())
         messages = [("cpu", b"")] * self.size
-        with self._calls.meeting():
-            dist.all_gather_object(messages, (str(device), own.getvalue()), self.group)
-        places = {origin: str(device) for origin, _ in messages if origin != "cpu"}
-        return [torch.load(io.BytesIO(x), places, weights_only=False) for _, x in messages]
+        with self._heartbeat.synchronised():
+            dist.all_gather_object(messages, (str(device), buffer.getvalue()), self.group)
+        map_location = {origin: str(device) for origin, _ in messages if origin != "cpu"}
+        return [torch.load(io.BytesIO(x), map_location, weights_only=False) for _, x in messages]
 
-    def joined(self, own: State, total: int) -> State:
-        """All `total` rows of some tensors, from each rank's `share` of them."""
-        if self._calls is None:
-            return own
+    def joined(self, shard: State, total: int) -> State:
+        """Concatenate the ranks' shards of some tensors, which have `total` rows in all."""
+        if self._heartbeat is None:
+            return shard
         sizes = self._bounds(total).diff().tolist()
         sent = [sizes[self.rank]] * self.size
-        with self._calls.meeting():
-            return tree_map(lambda x: self._swapped(torch.cat([x] * self.size), sent, sizes), own)
+        with self._heartbeat.synchronised():
+            return tree_map(
+                lambda x: self._all_to_all(torch.cat([x] * self.size), sent, sizes), shard
+            )
 
-    def picked(self, own: State, chosen: Tensor) -> State:
-        """This rank's share of `rows[chosen]`, from its share of the rows. None holds them all."""
-        if self._calls is None:
-            return tree_map(lambda x: x[chosen], own)
+    def picked(self, shard: State, chosen: Tensor) -> State:
+        """Return this rank's shard of `rows[chosen]`, given its shard of the rows.
+
+        No rank ever holds all the rows.
+        """
+        if self._heartbeat is None:
+            return tree_map(lambda x: x[chosen], shard)
         bounds, chosen = self._bounds(len(chosen)), chosen.cpu()
-        holders = torch.bucketize(chosen, bounds[1:], right=True)
-        takers = torch.bucketize(torch.arange(len(chosen), device="cpu"), bounds[1:], right=True)
-        leaving = chosen[holders == self.rank] - bounds[self.rank]
-        sent = takers[holders == self.rank].bincount(minlength=self.size).tolist()
-        senders = holders[takers == self.rank]
+        sources = torch.bucketize(chosen, bounds[1:], right=True)
+        destinations = torch.bucketize(
+            torch.arange(len(chosen), device="cpu"), bounds[1:], right=True
+        )
+        leaving = chosen[sources == self.rank] - bounds[self.rank]
+        sent = destinations[sources == self.rank].bincount(minlength=self.size).tolist()
+        senders = sources[destinations == self.rank]
         received = senders.bincount(minlength=self.size).tolist()
         order = senders.argsort(stable=True).argsort()
-        with self._calls.meeting():
-            return tree_map(lambda x: self._swapped(x[leaving], sent, received)[order], own)
+        with self._heartbeat.synchronised():
+            return tree_map(lambda x: self._all_to_all(x[leaving], sent, received)[order], shard)
 
     def _bounds(self, total: int) -> Tensor:
-        """Where each rank's share starts, and where the last ends."""
+        """Return the start of each rank's shard, and the end of the last."""
         return torch.arange(self.size + 1, device="cpu") * total // self.size
 
-    def _swapped(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        """Send so many rows to each rank in turn, and receive so many from each."""
-        assert self._calls is not None
+    def _all_to_all(self, rows: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send `sent[r]` rows to each rank r, and receive `received[r]` rows from it."""
+        assert self._heartbeat is not None
         width = rows.shape[1:].numel() * rows.element_size()
         flat = rows.reshape(-1).clone(memory_format=torch.contiguous_format)
-        message = flat.view(torch.uint8).to(self._calls.device)
+        message = flat.view(torch.uint8).to(self._heartbeat.device)
         reply = message.new_empty(sum(received) * width)
         bytes_received = [count * width for count in received]
         bytes_sent = [count * width for count in sent]

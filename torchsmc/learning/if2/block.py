@@ -1,4 +1,8 @@
-"""Iterated filtering with a filter in blocks, each of which resamples its own parameters.
+"""The iterated block particle filter (IBPF): IF2 in which each block resamples its parameters.
+
+A parameter whose last dimension indexes the units is resampled with those units. Each block has its
+own copy of any other parameter. The copies are pooled after each iteration, as they are for the
+series of a panel.
 
 A parameter whose last dimension is the units goes with them. Of any other, each block has a copy,
 and the copies are pooled after each pass, as those of the series in a panel are.
@@ -20,50 +24,56 @@ from ...core.recipe import Recipe
 from ...data.series import Observation, Step
 from ...tensors.pytree import State, leaves, tree_map
 from ..problem import Problem
-from .perturbed_filter import HOPELESS, Free, Swarm
+from .perturbed_filter import IMPOSSIBLE_LOG_WEIGHT, Params, Swarm
 
 
 class BlockSwarm(Swarm):
-    """In `free` the blocks follow the batch. A parameter that goes with the units has 1 there."""
+    """The swarms of IBPF.
+
+    In `params`, a dimension for the blocks follows the batch dimensions. It has size 1 for a
+    unit-specific parameter.
+    """
 
     def __init__(
-        self, problem: Problem, points: Tensor, held: set[str], early: Collection[str] | None
+        self, problem: Problem, points: Tensor, held: set[str], start_only: Collection[str] | None
     ) -> None:
         assert problem.signature.blocks is not None
         self._blocks = problem.signature.blocks
         self._dim = 2 + len(problem.signature.batch)
-        self._copied = {name for name in problem.space.priors if not _is_by_unit(problem, name)}
-        self.early: set[str] = set()
-        super().__init__(problem, points, held, early)
+        self._copied = {
+            name for name in problem.space.priors if not _is_unit_specific(problem, name)
+        }
+        self.start_only: set[str] = set()
+        super().__init__(problem, points, held, start_only)
 
-    def recipe(self, scales: Free) -> Recipe:
+    def recipe(self, scales: Params) -> Recipe:
         return replace(super().recipe(scales), blocks=self._blocks.lists)
 
-    def _spread(self, name: str, x: Tensor, lead: int) -> Tensor:
+    def _expand_to_batch(self, name: str, x: Tensor, lead: int) -> Tensor:
         dim = lead + self._dim - 2
-        x = super()._spread(name, x, lead).unsqueeze(dim)
+        x = super()._expand_to_batch(name, x, lead).unsqueeze(dim)
         return x.expand(*x.shape[:dim], self._copies(name), *x.shape[dim + 1 :])
 
-    def _holders(self, name: str) -> Size:
-        return Size([*super()._holders(name), self._copies(name)])
+    def _swarm_shape(self, name: str) -> Size:
+        return Size([*super()._swarm_shape(name), self._copies(name)])
 
-    def _shared(self, name: str) -> list[int]:
-        return [*super()._shared(name), self._dim - 2]
+    def _shared_dims(self, name: str) -> list[int]:
+        return [*super()._shared_dims(name), self._dim - 2]
 
     def _copies(self, name: str) -> int:
         return len(self._blocks.lists) if name in self._copied else 1
 
-    def _as_carried(self, free: Free) -> Free:
-        """Each unit carries its block's copy."""
+    def _to_particles(self, params: Params) -> Params:
+        """Give each unit its block's copy of every shared parameter."""
         owner = self._blocks.owner
         return {
             name: x.movedim(self._dim, -1)[..., owner]
             if name in self._copied
             else x.squeeze(self._dim)
-            for name, x in free.items()
+            for name, x in params.items()
         }
 
-    def _as_free(self, carried: Free) -> Free:
+    def _from_particles(self, carried: Params) -> Params:
         first = self._blocks.table[:, 0]
         return {
             name: x[..., first].movedim(-1, self._dim)
@@ -72,47 +82,54 @@ class BlockSwarm(Swarm):
             for name, x in carried.items()
         }
 
-    def _moved(
-        self, free: Free, x: State, y: Observation, step: Step, shape: Size
+    def _propagate(
+        self, params: Params, x: State, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
-        """A model takes one value of a shared parameter, so each block's copy has its own move.
+        """Propagate the particles once for each block, under its copy of the shared parameters.
 
-        Only that block is kept of it, and a compiled step works out no more than is kept.
+        A model accepts only one value of a shared parameter, so each copy needs a propagation of
+        its own. Only that block's units are kept from it, and a compiled step computes only those.
         """
-        varying = self._copied - self.held - (set() if x is None else self.early)
-        moves = len(self._blocks.lists) if varying else 1
+        varying = self._copied - self.held - (set() if x is None else self.start_only)
+        copies = len(self._blocks.lists) if varying else 1
 
-        def for_each_move(leaf: Tensor) -> Tensor:
-            return leaf[:, :, :moves].expand(-1, -1, moves, *leaf.shape[3:]).flatten(1, 2)
+        def for_each_copy(leaf: Tensor) -> Tensor:
+            return leaf[:, :, :copies].expand(-1, -1, copies, *leaf.shape[3:]).flatten(1, 2)
 
-        def kept(leaf: Tensor) -> Tensor:
-            leaf = leaf[0].unflatten(0, (*shape[:2], moves))
-            if moves == 1:
+        def own_blocks(leaf: Tensor) -> Tensor:
+            leaf = leaf[0].unflatten(0, (*shape[:2], copies))
+            if copies == 1:
                 return leaf[:, :, 0]
             owner = self._blocks.owner.expand(*shape[:2], 1, *leaf.shape[3:])
             return leaf.gather(2, owner)[:, :, 0]
 
-        free = {name: for_each_move(leaf.movedim(self._dim, 2)) for name, leaf in free.items()}
-        x = tree_map(lambda leaf: for_each_move(leaf[:, :, None]).flatten(0, 1)[None], x)
-        config, model = self._bound(free, Size([shape[0], shape[1] * moves, *shape[2:]]))
+        params = {name: for_each_copy(leaf.movedim(self._dim, 2)) for name, leaf in params.items()}
+        x = tree_map(lambda leaf: for_each_copy(leaf[:, :, None]).flatten(0, 1)[None], x)
+        config, model = self._build_model(params, Size([shape[0], shape[1] * copies, *shape[2:]]))
         flat = Size([1, *model.signature.batch])
         new, log_ratios = move_particles(config.recipe, model, x, y, step, flat)
-        new = tree_map(kept, new)
-        log_ratios = kept(log_ratios.expand(flat + model.signature.ratio_shape))
-        faults = (_has_nan(leaf, len(shape)) for leaf in leaves(new))
-        possible = (log_ratios.abs() < -HOPELESS) & ~reduce(torch.logical_or, faults)
-        return new, torch.where(possible, log_ratios, HOPELESS)
+        new = tree_map(own_blocks, new)
+        log_ratios = own_blocks(log_ratios.expand(flat + model.signature.ratio_shape))
+        nans = (_has_nan(leaf, len(shape)) for leaf in leaves(new))
+        possible = (log_ratios.abs() < -IMPOSSIBLE_LOG_WEIGHT) & ~reduce(torch.logical_or, nans)
+        return new, torch.where(possible, log_ratios, IMPOSSIBLE_LOG_WEIGHT)
 
 
-def _is_by_unit(problem: Problem, name: str) -> bool:
-    """Whether its last dimension is the units, and not that of the series, nor a simplex."""
+def _is_unit_specific(problem: Problem, name: str) -> bool:
+    """Return whether a parameter's last dimension indexes the units.
+
+    A dimension that indexes the series, or the entries of a simplex, does not count.
+    """
     space = problem.space
     shape = space.packing.shapes[name]
-    own = shape[len(problem.signature.batch) - problem.gaps[name] :]
-    is_plain = space.maps[name].forward_shape(shape) == shape
-    return is_plain and own[-1:] == problem.signature.ratio_shape
+    event_shape = shape[len(problem.signature.batch) - problem.gaps[name] :]
+    is_elementwise = space.maps[name].forward_shape(shape) == shape
+    return is_elementwise and event_shape[-1:] == problem.signature.ratio_shape
 
 
 def _has_nan(leaf: Tensor, lead: int) -> Tensor:
-    """For each particle and unit. The model's witnesses would not say which unit it was."""
+    """Return whether the state has a NaN, for each particle and unit.
+
+    The model's deferred checks would not say which unit had it.
+    """
     return leaf.isnan().unsqueeze(lead).flatten(lead, -2).any(lead)

@@ -1,77 +1,80 @@
-"""What many series say together of the parameters that they share.
+"""Pools the swarms of several series for the parameters that those series share.
 
-In a pass of iterated filtering each series has a swarm of its own, which learns from that series
-alone. Left at that, a panel of short series is searched as slowly as one of them. So the swarms are
-brought to one centre after each pass, and given the law that is the product of what they learnt.
+In one iteration of IF2, each series has its own swarm, which learns from that series alone. A panel
+of short series would therefore converge as slowly as one of them. So after each iteration the
+swarms are moved to a common centre, and given the Gaussian approximation to the product of their
+updates.
 """
 
 import torch
 from torch import Tensor
 
-_MOST_SERIES = 20
-"""More would lengthen the step only where the data say nothing, and it is mostly noise."""
+_MAX_SERIES = 20
+"""Counting more series would lengthen the step only along uninformed axes, where it is noise."""
 
 _DAMPING = 0.5
-"""The curvature is rough, since the parameters wander during a pass."""
+"""The estimate of the curvature is rough, since the parameters drift during an iteration."""
 
 
-def gentleness(series: int) -> float:
-    """What to multiply the first perturbations by, for a parameter that so many series share.
+def panel_perturbation_factor(series: int) -> float:
+    """Return the factor on the first perturbations of a parameter that `series` series share.
 
-    Together they pull it much further than one would, and a large perturbation only adds noise
-    to each short series, which a model's own noise would shrink to make room for.
+    Together the series move the parameter much further than one would. A large perturbation would
+    only add noise to each short series, and the estimate of the model's own noise would shrink to
+    compensate.
     """
-    return min(series, _MOST_SERIES) ** -0.25
+    return min(series, _MAX_SERIES) ** -0.25
 
 
 def pooled(before: Tensor, after: Tensor, added: Tensor, heat: float) -> Tensor:
-    """The swarms `after` a pass, each moved and narrowed as if it had seen the others' series.
+    """Return the swarms `after`, shifted and narrowed as if each had seen all the series.
 
     Args:
-        before: The swarms at the start of the pass, `(N, series, ..., d)`.
-        after: The same at its end.
-        added: The variance that the perturbations added to each coordinate, `(..., d)`, above zero.
-        heat: How far the search has yet to cool, as a variance from 1 to near 0. A hot swarm is
-            narrowed, or it would see a blurred likelihood, with another peak. A cool one is not,
-            or it would freeze short of the peak.
+        before: The swarms at the start of the iteration, `(N, series, ..., d)`.
+        after: The swarms at its end.
+        added: The positive variance that the perturbations added to each coordinate, `(..., d)`.
+        heat: The perturbations' variance relative to the first iteration's, from 1 to near 0. Early
+            swarms are narrowed, since a wide swarm sees a blurred likelihood with a different peak.
+            Late swarms are not, since they would stall short of the peak.
     """
-    own = after.mean(0)
-    centre = own.mean(0)
+    means = after.mean(0)
+    centre = means.mean(0)
     prior = _covariance(before) + _on_host(added).diag_embed()
     shift = _on_host(centre - before.mean(0).mean(0))
-    series = min(len(own), _MOST_SERIES)
-    further, narrowing = _product(shift, prior, _covariance(after), series, heat)
-    deviations = torch.einsum("...ij,ns...j->ns...i", narrowing.to(after), after - own)
-    return centre + further.to(after) + deviations
+    series = min(len(means), _MAX_SERIES)
+    extra_shift, narrowing = _gaussian_product(shift, prior, _covariance(after), series, heat)
+    deviations = torch.einsum("...ij,ns...j->ns...i", narrowing.to(after), after - means)
+    return centre + extra_shift.to(after) + deviations
 
 
-def _product(
+def _gaussian_product(
     shift: Tensor, prior: Tensor, posterior: Tensor, n: int, heat: float
 ) -> tuple[Tensor, Tensor]:
-    """What n series would do beyond what one did, were all Gaussian: a step, and a linear map.
+    """Return the extra shift, and the narrowing matrix, from n series instead of one.
 
-    Along an axis where one series removes a share r of the variance, n of them move the mean
-    g = n / (1 + (n - 1) r) times as far, and leave g / n times the variance. The step is at most
-    one standard deviation along each axis. As `heat` falls to 0, the map becomes the identity.
+    Everything is treated as Gaussian. Along an axis where one series removes a fraction r of the
+    variance, n series move the mean g = n / (1 + (n - 1) r) times as far, and leave g / n times the
+    variance. The shift is at most one standard deviation along each axis. As `heat` falls to 0, the
+    matrix becomes the identity.
     """
     root, failed = torch.linalg.cholesky_ex(prior)
     usable = (failed == 0) & (prior + posterior).isfinite().all(-1).all(-1)
-    unit = torch.eye(prior.shape[-1], dtype=prior.dtype, device=prior.device)
-    root = root.where(usable[..., None, None], unit)
-    posterior = posterior.where(usable[..., None, None], unit)
-    whiten = torch.linalg.solve_triangular(root, unit, upper=False)
-    kept, axes = torch.linalg.eigh(whiten @ posterior @ whiten.mT)
+    identity = torch.eye(prior.shape[-1], dtype=prior.dtype, device=prior.device)
+    root = root.where(usable[..., None, None], identity)
+    posterior = posterior.where(usable[..., None, None], identity)
+    whiten = torch.linalg.solve_triangular(root, identity, upper=False)
+    variance_ratios, axes = torch.linalg.eigh(whiten @ posterior @ whiten.mT)
     inward = axes.mT @ whiten
     outward = root @ axes
-    lost = 1 - kept.clamp(0, 1)[..., None]
-    gain = n / (1 + (n - 1) * lost)
+    removed = 1 - variance_ratios.clamp(0, 1)[..., None]
+    gain = n / (1 + (n - 1) * removed)
     steps = (_DAMPING * (gain - 1) * (inward @ shift[..., None])).clamp(-1, 1)
-    further = (outward @ steps)[..., 0].where(usable[..., None], 0.0)
-    return further, outward @ ((1 + heat * (n - 1) * lost).rsqrt() * inward)
+    extra_shift = (outward @ steps)[..., 0].where(usable[..., None], 0.0)
+    return extra_shift, outward @ ((1 + heat * (n - 1) * removed).rsqrt() * inward)
 
 
 def _covariance(swarms: Tensor) -> Tensor:
-    """The mean of the swarms' covariances, `(..., d, d)`."""
+    """Return the mean of the swarms' covariances, `(..., d, d)`."""
     deviations = (swarms - swarms.mean(0)).flatten(0, 1).movedim(0, -1)
     return _on_host(deviations @ deviations.mT / deviations.shape[-1])
 

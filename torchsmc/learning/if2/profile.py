@@ -18,19 +18,19 @@ from ...tensors.pytree import tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import tell, trouble_at
 from ..problem import Build, Problem
-from .mcap import FEWEST_VALUES, Points, Smoothed, best_curve
-from .search import Fit, problem_for, remark, search, trouble_of
+from .mcap import MIN_VALUES, Points, SmoothedProfile, best_curve
+from .search import Fit, diagnose_fit, problem_for, search, warn_if_unreliable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from torch.distributed import ProcessGroup
 
 _ADDED_VALUES = 10
-_MOST_ROUNDS = 3
-_WORST_MISFIT = 1.5
+_MAX_ROUNDS = 3
+_MAX_MISFIT = 1.5
 
 
-class _Options(TypedDict, total=False):
+class _SearchOptions(TypedDict, total=False):
     perturbation: float | Mapping[str, float]
     cooling: float | None
     start_only: Collection[str] | None
@@ -38,17 +38,17 @@ class _Options(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Profile:
-    """The highest log-likelihood with one parameter held at each of some values.
+    """A profile likelihood: the maximum with one parameter fixed at each of several values.
 
     Attributes:
-        name: That parameter.
-        estimates: By parameter, where the highest was found, `(values, *shape)`.
-        log_likelihoods: `(values,)`.
+        name: The name of that parameter.
+        estimates: By parameter, the maximiser at each value, `(values, *shape)`.
+        log_likelihoods: The maximum at each value, `(values,)`.
         standard_errors: Their Monte Carlo errors.
-        estimate: Where the smoothed profile peaks.
-        interval: The confidence interval. An end that the values do not reach is infinite.
-        level: Its confidence.
-        cutoff: The log-likelihood above which the smoothed profile lies inside it.
+        estimate: The value at which the smoothed profile peaks.
+        interval: The confidence interval. An end beyond the range of the values is infinite.
+        level: The confidence level.
+        cutoff: The interval is where the smoothed profile exceeds this log-likelihood.
         curve: The smoothed profile, as values and log-likelihoods.
     """
 
@@ -64,11 +64,11 @@ class Profile:
 
     @property
     def values(self) -> Tensor:
-        """Those at which the parameter was held, in ascending order."""
+        """The values at which the parameter was fixed, in ascending order."""
         return self.estimates[self.name]
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each value."""
+        """Return a pandas frame with a row for each value."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
         return as_frame(self.estimates | scores, range(len(self.values))).rename_axis(None)
 
@@ -94,21 +94,24 @@ def profile(
     seed: int | None = None,
     progress: bool | None = None,
     group: "ProcessGroup | None" = None,
-    **options: Unpack[_Options],
+    **options: Unpack[_SearchOptions],
 ) -> Profile:
-    """Hold one parameter at each of `values`, and maximise over the others by iterated filtering.
+    """Compute the profile likelihood of one parameter, and its confidence interval.
 
-    The points are smoothed by local quadratics, on the log scale if they are more evenly spaced
-    there. The usual drop of 1.92 is then widened by what their scatter says of the error.
-    If `values` are too coarse for the curve to follow them, ten more are searched about the peak,
-    up to three times. Those shape only the curve, the estimate and the interval.
+    The parameter is fixed at each of `values`, and the others are maximised by iterated filtering.
+    The points are smoothed by local quadratics, on the log scale if the values are more evenly
+    spaced there. The usual cutoff, 1.92 below the peak at 95%, is then lowered to allow for the
+    Monte Carlo error that the scatter of the points shows (MCAP).
+
+    If `values` are too coarse for the curve to fit them, ten more are added near the peak, up to
+    three times. The added values affect only the curve, the estimate and the interval.
 
     Args:
-        name: A parameter that is a single number. It need not have a prior.
-        values: Seven or more, which should reach a little beyond the interval on both sides.
+        name: The name of a scalar parameter. It need not have a prior.
+        values: Seven or more values, which should reach a little beyond the interval on both sides.
         priors: As for `iterated_filtering`, as are the arguments not listed here.
-        level: The confidence of the interval.
-        num_starts: For each value.
+        level: The confidence level of the interval.
+        num_starts: The number of searches at each value.
         group: A `torch.distributed` group to spread the values and their starts over.
         **options: `perturbation`, `cooling` or `start_only`.
 
@@ -117,8 +120,8 @@ def profile(
         dynamic systems.
     """
     grid: Tensor = as_tensor(values, "values").double().unique()
-    if len(grid) < FEWEST_VALUES or not grid.isfinite().all():
-        raise ValueError(f"a profile needs at least {FEWEST_VALUES} different finite values")
+    if len(grid) < MIN_VALUES or not grid.isfinite().all():
+        raise ValueError(f"a profile needs at least {MIN_VALUES} different finite values")
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level}")
     ranks = Ranks(group)
@@ -137,7 +140,7 @@ def profile(
             num_starts=starts,
             num_iterations=num_iterations,
         )
-        searched = partial(
+        run_search = partial(
             search,
             problem,
             ranks,
@@ -147,19 +150,21 @@ def profile(
             progress=progress,
             **options,
         )
-        slices_at = partial(_slices, problem, ranks, searched, name, starts)
-        found = slices_at(grid)
-        points, smoothed, misfit = _refined(found, slices_at, level, math.ceil(ranks.size / starts))
-        trouble = trouble_of(found.fit, problem, found.ends)
+        search_at = partial(_search_values, problem, ranks, run_search, name, starts)
+        found = search_at(grid)
+        points, smoothed, misfit = _refine(found, search_at, level, math.ceil(ranks.size / starts))
+        trouble = diagnose_fit(found.fit, problem, found.ends)
         closed = all(map(math.isfinite, smoothed["interval"]))
-        dead = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
-        cause = trouble_at(problem, found.ends[dead]) if len(dead) and not closed else None
-    remark(found.fit, trouble)
+        impossible = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
+        cause = (
+            trouble_at(problem, found.ends[impossible]) if len(impossible) and not closed else None
+        )
+    warn_if_unreliable(found.fit, trouble)
     if cause and cause.error and not (trouble and trouble.error):
-        tell(cause, f"at {len(dead)} of the values of {name}")
+        tell(cause, f"at {len(impossible)} of the values of {name}")
     elif not closed:
         warn(f"the interval of {name} is not closed by these values; take a wider range of them")
-    if misfit > _WORST_MISFIT:
+    if misfit > _MAX_MISFIT:
         low, high = points.bracket()
         warn(
             f"the smoothed profile of {name} does not follow its points, so its peak and interval "
@@ -177,14 +182,14 @@ def profile(
     )
 
 
-class _Slices(NamedTuple):
-    """A search from several starts at each of some values.
+class _ProfileSearch(NamedTuple):
+    """The result of searching from several starts at each of several values.
 
     Attributes:
-        fit: With the starts of each value next to one another.
-        ends: Where they ended, as points.
-        best: The best start of each value.
-        points: The profile that those give.
+        fit: The fit of all the starts. The starts of one value are adjacent.
+        ends: Their unconstrained estimates.
+        best: The index of the best start at each value.
+        points: The profile points from those starts.
     """
 
     fit: Fit
@@ -193,47 +198,51 @@ class _Slices(NamedTuple):
     points: Points
 
 
-def _refined(
-    found: _Slices, slices_at: Callable[[Tensor], _Slices], level: float, fewest: int
-) -> tuple[Points, Smoothed, float]:
-    """The points, with more about the peak while that may help; their curve; and its misfit.
+def _refine(
+    found: _ProfileSearch,
+    search_at: Callable[[Tensor], _ProfileSearch],
+    level: float,
+    min_added: int,
+) -> tuple[Points, SmoothedProfile, float]:
+    """Add values near the peak while that may help. Return the points, the curve and its misfit.
 
-    It adds at least `fewest` values at a time, so that every rank has a start to search from.
+    Each round adds at least `min_added` values, so that every rank has a start to search from.
     """
     points = found.points
     smoothed, misfit = best_curve(points, level)
-    for done in range(_MOST_ROUNDS):
-        if misfit <= 1 or found.fit.interrupted or (done and not points.is_coarse()):
+    for rounds in range(_MAX_ROUNDS):
+        if misfit <= 1 or found.fit.interrupted or (rounds and not points.is_coarse()):
             break
-        added = np.linspace(*points.bracket(), max(_ADDED_VALUES, fewest) + 2)[1:-1]
-        found = slices_at(torch.from_numpy(added))
+        added = np.linspace(*points.bracket(), max(_ADDED_VALUES, min_added) + 2)[1:-1]
+        found = search_at(torch.from_numpy(added))
         if found.fit.interrupted:
             break
-        points = points.joined(found.points)
+        points = points.merge(found.points)
         smoothed, misfit = best_curve(points, level)
     return points, smoothed, misfit
 
 
-def _slices(
+def _search_values(
     problem: Problem,
     ranks: Ranks,
-    searched: Callable[[Tensor, int], tuple[Fit, Tensor]],
+    run_search: Callable[[Tensor, int], tuple[Fit, Tensor]],
     name: str,
     starts: int,
     values: Tensor,
-) -> _Slices:
+) -> _ProfileSearch:
+    """Maximise over the other parameters, with `name` fixed at each of `values`."""
     space, size = problem.space, problem.example.num_particles
     total = len(values) * starts
     held = values.repeat_interleave(starts)[ranks.share(total, "searches")]
-    own = len(held)
-    drawn = space.packing.unpack(space.draw(size * own).view(size, own, -1))
-    given = space.parameters(space.draw(own)) | {name: held}
-    drawn[name] = space.packing.unpack(space.point(given, own))[name].expand(size, -1)
-    fit, ends = searched(space.packing.pack(drawn), total)
-    scores, places = fit.log_likelihoods.view(-1, starts).topk(min(starts, 2))
-    best = places[:, 0] + starts * torch.arange(len(values), device=places.device)
-    # The lead over the second start tells how far short of its maximum a search may stop.
-    lead = (scores[:, 0] - scores[:, -1]).nan_to_num(0, 0, 0).median()
-    noise = fit.standard_errors[best].nan_to_num(0, 0, 0).hypot(lead)
+    local_starts = len(held)
+    drawn = space.packing.unpack(space.draw(size * local_starts).view(size, local_starts, -1))
+    given = space.parameters(space.draw(local_starts)) | {name: held}
+    drawn[name] = space.packing.unpack(space.point(given, local_starts))[name].expand(size, -1)
+    fit, ends = run_search(space.packing.pack(drawn), total)
+    scores, indices = fit.log_likelihoods.view(-1, starts).topk(min(starts, 2))
+    best = indices[:, 0] + starts * torch.arange(len(values), device=indices.device)
+    # The gap between the two best starts shows how far short of the maximum a search may stop.
+    shortfall = (scores[:, 0] - scores[:, -1]).nan_to_num(0, 0, 0).median()
+    noise = fit.standard_errors[best].nan_to_num(0, 0, 0).hypot(shortfall)
     points = Points(*(x.cpu().numpy() for x in (values, scores[:, 0], noise)))
-    return _Slices(fit, ends, best, points)
+    return _ProfileSearch(fit, ends, best, points)
