@@ -1,4 +1,4 @@
-"""Takes filters through `pretend`, and prints a line of JSON for each.
+"""Runs filters on the mock GPU of `pretend`, and prints a line of JSON for each.
 
 python -m tests.backends.inductor.cases BootstrapFilter,systematic,scalar,1000 ...
 """

@@ -7,5 +7,5 @@ collect_ignore = ["pretend.py"]  # It needs Triton, and only a process of its ow
 
 @pytest.fixture
 def accelerated(monkeypatch):
-    """CPU tensors take the branches of an accelerator's."""
+    """Make CPU tensors take the code paths of an accelerator's tensors."""
     monkeypatch.setattr(context, "HOST", "none")

@@ -1,4 +1,4 @@
-"""A GPU's kernels on a machine with none. It changes PyTorch for good, so it gets its own process.
+"""A mock GPU. It patches PyTorch irreversibly, so it must run in its own process.
 
 The filter runs on CPU tensors, but takes an accelerator's branches. Each graph for Inductor
 is moved to fake CUDA tensors, and written out for an A100. Its Triton kernels are then either built
@@ -49,7 +49,7 @@ A100 = SimpleNamespace(
 )
 META = torch.library.Library("aten", "IMPL")
 graphs = []
-"""What was found of each graph so far."""
+"""The statistics of each graph compiled so far."""
 
 
 class Kernel:
@@ -131,7 +131,7 @@ def write_only(lowering):
 
 
 def on_cuda(graph, inputs):
-    """The same graph, on fake CUDA tensors."""
+    """Return the same graph on fake CUDA tensors, and those tensors."""
     moved = torch.fx.GraphModule(graph, torch.fx.Graph())
     moved.graph.output(moved.graph.graph_copy(graph.graph, {}))
     for node in moved.graph.nodes:
@@ -191,7 +191,7 @@ def compile_for_cuda(graph, inputs, capabilities, inner=compile_fx.compile_fx_in
 
 
 def install(capabilities=(80, 90)):
-    """From here on, what would be compiled for a CPU is compiled for a GPU."""
+    """Patch PyTorch, so that whatever Inductor would compile for a CPU is compiled for a GPU."""
     context.HOST = "none"
     config.compile_threads, config.fx_graph_cache = 1, False
     config.triton.autotune_at_compile_time = False

@@ -1,4 +1,4 @@
-"""What only an accelerator's tensors go through, and what PyTorch documents of CUDA."""
+"""The code paths that only an accelerator takes, and their assumptions about CUDA."""
 
 import io
 from types import SimpleNamespace
@@ -14,8 +14,8 @@ import torchsmc
 from tests import exact
 from tests.exact import SERIES, assert_mean, model_with
 from torchsmc import BootstrapFilter, FilterState
-from torchsmc.backends.inductor.program import by_row, enter
-from torchsmc.backends.inductor.rng import DRAWS, Noise
+from torchsmc.backends.inductor.program import align_rows, to_program_layout
+from torchsmc.backends.inductor.rng import DRAWS, FusedGenerator
 from torchsmc.compiler.trace.validate import trace_graph
 from torchsmc.resampling.schemes import UNCHECKED_SCHEMES
 from torchsmc.tensors import context, ranks, rng_streams, weights
@@ -45,8 +45,8 @@ def test_the_same_noise_gives_the_ancestors_of_a_cpu(scheme, monkeypatch):
     assert (found[0] == found[1]).double().mean() > 0.999
 
 
-class Dipping(TorchDispatchMode):
-    """A running sum of floats is off by an ulp here and there, and uniforms sit at their ends."""
+class RoundingErrors(TorchDispatchMode):
+    """Perturbs each floating-point cumulative sum by an ulp, and puts uniforms at an extreme."""
 
     def __init__(self, end):
         super().__init__()
@@ -62,9 +62,9 @@ class Dipping(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("end", [None, 0.0, 1 - 2.0**-24])
-def test_no_dip_and_no_extreme_draw_picks_a_dead_particle(end, accelerated):
+def test_no_rounding_and_no_extreme_draw_picks_a_particle_of_zero_weight(end, accelerated):
     values = sparse_weights(20_000)
-    with Dipping(end):
+    with RoundingErrors(end):
         picks = [scheme(values, len(values)) for scheme in UNCHECKED_SCHEMES.values()]
         picks += [weights.draw_indices(values.log(), 5000), weights.draw_index(values)[None]]
     assert all((values.gather(0, chosen) > 0).all() for chosen in picks)
@@ -77,11 +77,11 @@ def test_the_tails_survive_float32(accelerated):
         weights.draw_indices(chances.log(), 3_000_000),
     ):
         assert_mean(torch.nn.functional.one_hot(picks, 4), chances)
-    noise, shape = Noise(torch.tensor(5)), (4_000_000,)
-    cauchy = DRAWS[torch.ops.aten.cauchy_](noise, shape, torch.float32, None)
+    generator, shape = FusedGenerator(torch.tensor(5)), (4_000_000,)
+    cauchy = DRAWS[torch.ops.aten.cauchy_](generator, shape, torch.float32, None)
     for draws, distribution in (
         (cauchy, stats.cauchy),
-        (noise.normal(shape, torch.float32), stats.norm),
+        (generator.normal(shape, torch.float32), stats.norm),
     ):
         for level in (1e-5, 1e-3, 0.3):
             assert_mean(
@@ -92,9 +92,9 @@ def test_the_tails_survive_float32(accelerated):
 
 def test_every_argument_of_a_kernel_starts_on_sixteen_bytes():
     for column in (torch.arange(15.0).view(5, 3), torch.arange(5), torch.rand(4, 3, 3) > 0.5):
-        assert by_row(column).equal(column)
-        assert not any(row.data_ptr() % 16 or not row.is_contiguous() for row in by_row(column))
-        assert enter(column[1]).data_ptr() % 16 == 0
+        assert align_rows(column).equal(column)
+        assert not any(row.data_ptr() % 16 or not row.is_contiguous() for row in align_rows(column))
+        assert to_program_layout(column[1]).data_ptr() % 16 == 0
 
 
 @pytest.mark.skipif(torch.version.cuda is None, reason="this PyTorch has no fake CUDA tensors")

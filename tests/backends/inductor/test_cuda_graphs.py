@@ -1,4 +1,4 @@
-"""CUDA graphs, with a tape standing in for the capture."""
+"""CUDA graphs, with a mock of the capture."""
 
 import math
 
@@ -10,13 +10,13 @@ from torch.utils._pytree import tree_leaves
 
 import torchsmc
 from tests import exact
-from torchsmc.backends.inductor import cuda_graphs as replay
+from torchsmc.backends.inductor import cuda_graphs
 
 pytestmark = pytest.mark.usefixtures("accelerated", "replayed")
 
 
-class Tape(TorchDispatchMode):
-    """Like a graph, it repeats operations on the memory that they had, and nothing else."""
+class MockGraph(TorchDispatchMode):
+    """Records operations and replays them on the same memory, as a CUDA graph does."""
 
     def __init__(self):
         super().__init__()
@@ -49,20 +49,20 @@ def run(compile, resampler="systematic"):
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
-    tapes = []
+    graphs = []
 
     def capture(work, device):
         work()
-        with Tape() as tape:
+        with MockGraph() as graph:
             work()
-        tapes.append(tape)
-        return tape.replay
+        graphs.append(graph)
+        return graph.replay
 
-    monkeypatch.setattr(replay, "capture", capture)
+    monkeypatch.setattr(cuda_graphs, "capture", capture)
     expected = run(True, resampler)()
-    assert not tapes
+    assert not graphs
     found = run("cuda_graphs", resampler)()
-    assert [tape.replays for tape in tapes] == [53 // replay.STEPS]
+    assert [graph.replays for graph in graphs] == [53 // cuda_graphs.STEPS]
     for name in ("particles", "ancestors", "log_weights", "mean", "log_likelihood"):
         assert getattr(found, name).equal(getattr(expected, name))
 

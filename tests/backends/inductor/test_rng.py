@@ -6,7 +6,7 @@ from scipy import stats
 
 from tests.exact import assert_mean
 from torchsmc.backends.inductor import rng
-from torchsmc.backends.inductor.rng import Noise, splitmix64
+from torchsmc.backends.inductor.rng import FusedGenerator, splitmix64
 
 
 def test_the_published_outputs():
@@ -26,8 +26,8 @@ def key():
     ("name", "distribution"),
     [("uniform", stats.uniform), ("normal", stats.norm), ("exponential", stats.expon)],
 )
-def test_laws_and_tails(name, distribution, dtype):
-    draws = getattr(Noise(key()), name)((2_000_000,), dtype)
+def test_distributions_and_tails(name, distribution, dtype):
+    draws = getattr(FusedGenerator(key()), name)((2_000_000,), dtype)
     assert draws.dtype == dtype
     assert stats.kstest(draws[:200_000], distribution.cdf).pvalue > 1e-5
     assert_mean(1e3 * (draws > distribution.isf(1e-4)), 0.1)
@@ -41,9 +41,9 @@ def test_the_sine_has_the_precision_of_float32():
 
 def test_independence_across_particles_rows_draws_steps_and_seeds():
     start = key()
-    source = Noise(start)
+    source = FusedGenerator(start)
     table = source.normal((500, 500), torch.float32)
-    others = [source, Noise(start + 2**44), Noise(key())]
+    others = [source, FusedGenerator(start + 2**44), FusedGenerator(key())]
     neighbours = [table.roll(1, 0), table.roll(1, 1)]
     for other in neighbours + [other.normal((500, 500), torch.float32) for other in others]:
         assert_mean((table * other).flatten(), 0.0)
@@ -51,6 +51,6 @@ def test_independence_across_particles_rows_draws_steps_and_seeds():
 
 
 def test_no_counter_is_used_twice():
-    source = Noise(key(), batch_dims=2)
+    source = FusedGenerator(key(), batch_dims=2)
     draws = [source.uniform(shape, torch.float64).flatten() for shape in [(7, 5, 3, 2), (3, 2), ()]]
     assert len(torch.cat(draws).unique()) == 210 + 6 + 1

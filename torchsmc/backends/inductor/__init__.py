@@ -1,1 +1,1 @@
-"""The back end for accelerators, gradients and large networks: a whole step, fused by Inductor."""
+"""The Inductor back end, which fuses a whole step: for GPUs, gradients and large networks."""

@@ -1,8 +1,8 @@
-"""Short vectors as one tensor for each coordinate.
+"""Stores short vectors as one tensor per coordinate (a structure of arrays).
 
-A compiler vectorises the innermost dimension, and a state of four numbers leaves most lanes
-empty. Taken apart, the coordinates become plain arrays over the particles, and indexing, stacking
-and small matrix products all fuse into one loop.
+A compiler vectorises the innermost dimension, so a state of four numbers leaves most SIMD lanes
+empty. Split into columns, the coordinates are plain arrays over the particles. Indexing, stacking
+and small matrix products then all fuse into one loop.
 """
 
 import math
@@ -20,12 +20,12 @@ aten = torch.ops.aten
 Shape = tuple[int, ...]
 Operation = Callable[..., Tensor]
 
-_MOST_COLUMNS = 8
-_FEWEST_ROWS = 128
+_MAX_COLUMNS = 8
+_MIN_ROWS = 128
 
 
-class Columns:
-    """A tensor, as its slices along the last dimension."""
+class SplitTensor:
+    """A tensor, stored as its slices along the last dimension."""
 
     def __init__(self, parts: Iterable[Tensor]) -> None:
         self.parts: list[Tensor] = list(parts)
@@ -33,51 +33,55 @@ class Columns:
         self._whole: Tensor | None = None
 
     def whole(self) -> Tensor:
-        """The tensor itself, with each column in one piece of memory."""
+        """Return the tensor itself, with each column contiguous in memory."""
         if self._whole is None:
             self._whole = reversed_dims(torch.stack([reversed_dims(part) for part in self.parts]))
         return self._whole
 
 
-Held = Tensor | Columns
-"""A tensor, whole or in columns."""
+MaybeSplit = Tensor | SplitTensor
+"""A tensor, whole or split into columns."""
 
 
 def is_narrow(shape: Shape, batch: Shape) -> bool:
-    """Whether a shape is that of many short vectors, whose last dimension is not the batch's."""
-    if len(shape) < 2 or not 0 < shape[-1] <= _MOST_COLUMNS:
+    """Return whether `shape` holds many short vectors, and does not end with `batch`."""
+    if len(shape) < 2 or not 0 < shape[-1] <= _MAX_COLUMNS:
         return False
-    return math.prod(shape[:-1]) >= _FEWEST_ROWS and not (batch and shape[-len(batch) :] == batch)
+    return math.prod(shape[:-1]) >= _MIN_ROWS and not (batch and shape[-len(batch) :] == batch)
 
 
-def column(value: Held, place: int) -> Tensor:
-    """One column of `Columns`, or of a tensor that broadcasts with them."""
-    if isinstance(value, Columns):
-        return value.parts[place if len(value.parts) > 1 else 0]
+def column(value: MaybeSplit, position: int) -> Tensor:
+    """Return one column of a `SplitTensor`, or of a tensor that broadcasts with one."""
+    if isinstance(value, SplitTensor):
+        return value.parts[position if len(value.parts) > 1 else 0]
     if not value.dim():
         return value
-    picked = value.select(-1, place if value.shape[-1] > 1 else 0)
-    return picked if picked.dim() else picked[None]  # With no dimension it would promote weakly.
+    picked = value.select(-1, position if value.shape[-1] > 1 else 0)
+    return (
+        picked if picked.dim() else picked[None]
+    )  # A 0-d tensor would promote dtypes differently.
 
 
-def by_column(function: Operation, width: int, *args: object, **kwargs: object) -> Columns:
-    """An operation that treats each column alone."""
+def by_column(function: Operation, width: int, *args: object, **kwargs: object) -> SplitTensor:
+    """Apply `function` to each of the `width` columns of its arguments."""
 
-    def one(place: int) -> Tensor:
-        own, named = map_nest(lambda x: column(x, place), (args, kwargs), Tensor | Columns)
-        return function(*own, **named)
+    def one(position: int) -> Tensor:
+        column_args, column_kwargs = map_nest(
+            lambda x: column(x, position), (args, kwargs), Tensor | SplitTensor
+        )
+        return function(*column_args, **column_kwargs)
 
-    return Columns(map(one, range(width)))
+    return SplitTensor(map(one, range(width)))
 
 
-def _is_last(value: Held, dim: int) -> bool:
+def _is_last(value: MaybeSplit, dim: int) -> bool:
     return dim in (-1, len(value.shape) - 1)
 
 
 def _along(
-    target: Operation, shape: Shape, value: Held, dim: int, *rest: object, **kwargs: object
-) -> Columns | None:
-    """An operation on one of the other dimensions."""
+    target: Operation, shape: Shape, value: MaybeSplit, dim: int, *rest: object, **kwargs: object
+) -> SplitTensor | None:
+    """Apply an operation along any dimension but the last, column by column."""
     if _is_last(value, dim):
         return None
     dim %= len(value.shape)
@@ -86,27 +90,33 @@ def _along(
     return by_column(lambda x: target(x, dim, *rest, **kwargs), shape[-1], value)
 
 
-def _select(target: Operation, shape: Shape, value: Held, dim: int, place: int) -> Held | None:
+def _select(
+    target: Operation, shape: Shape, value: MaybeSplit, dim: int, position: int
+) -> MaybeSplit | None:
     if _is_last(value, dim):
-        return column(value, place)
-    return _along(target, shape, value, dim, place)
+        return column(value, position)
+    return _along(target, shape, value, dim, position)
 
 
 def _slice(
-    target: Operation, shape: Shape, value: Held, dim: int = 0, *bounds: int | None
-) -> Columns | None:
+    target: Operation, shape: Shape, value: MaybeSplit, dim: int = 0, *bounds: int | None
+) -> SplitTensor | None:
     if not _is_last(value, dim):
         return _along(target, shape, value, dim, *bounds)
-    places = range(value.shape[-1])[slice(*bounds, *[None] * (3 - len(bounds)))]
-    return Columns(column(value, place) for place in places) if places else None
+    positions = range(value.shape[-1])[slice(*bounds, *[None] * (3 - len(bounds)))]
+    return SplitTensor(column(value, position) for position in positions) if positions else None
 
 
-def _unbind(target: Operation, shape: Shape, value: Held, dim: int = 0) -> list[Tensor] | None:
-    return value.parts if isinstance(value, Columns) and _is_last(value, dim) else None
+def _unbind(
+    target: Operation, shape: Shape, value: MaybeSplit, dim: int = 0
+) -> list[Tensor] | None:
+    return value.parts if isinstance(value, SplitTensor) and _is_last(value, dim) else None
 
 
-def _reshape(target: Operation, shape: Shape, value: Held, *_: object, **__: object) -> Held | None:
-    if not isinstance(value, Columns) or not shape:
+def _reshape(
+    target: Operation, shape: Shape, value: MaybeSplit, *_: object, **__: object
+) -> MaybeSplit | None:
+    if not isinstance(value, SplitTensor) or not shape:
         return None
     if target is aten.expand.default:
         return by_column(lambda x: x.expand(shape[:-1]), shape[-1], value)
@@ -115,30 +125,34 @@ def _reshape(target: Operation, shape: Shape, value: Held, *_: object, **__: obj
     return value.parts[0].reshape(shape) if len(value.parts) == 1 else None
 
 
-def _stack(target: Operation, shape: Shape, values: Sequence[Held], dim: int = 0) -> Columns | None:
-    whole = [x for x in values if not isinstance(x, Columns)]
+def _stack(
+    target: Operation, shape: Shape, values: Sequence[MaybeSplit], dim: int = 0
+) -> SplitTensor | None:
+    whole = [x for x in values if not isinstance(x, SplitTensor)]
     if dim not in (-1, len(shape) - 1) or len(whole) < len(values):
         return None
-    return Columns(whole)
+    return SplitTensor(whole)
 
 
-def _cat(target: Operation, shape: Shape, values: Sequence[Held], dim: int = 0) -> Columns | None:
+def _cat(
+    target: Operation, shape: Shape, values: Sequence[MaybeSplit], dim: int = 0
+) -> SplitTensor | None:
     if dim not in (-1, len(shape) - 1):
         return None
-    return Columns(column(x, place) for x in values for place in range(x.shape[-1]))
+    return SplitTensor(column(x, position) for x in values for position in range(x.shape[-1]))
 
 
 def _reduce(
     target: Operation,
     shape: Shape,
-    value: Held,
+    value: MaybeSplit,
     dims: Iterable[int] | None = (),
     keep: bool = False,
-) -> Held | None:
+) -> MaybeSplit | None:
     rank = len(value.shape)
     dims = {dim % rank for dim in dims or range(rank)}
     others = sorted(dims - {rank - 1})
-    if not isinstance(value, Columns) or not value.parts[0].is_floating_point():
+    if not isinstance(value, SplitTensor) or not value.parts[0].is_floating_point():
         return None
     if rank - 1 not in dims:
         return by_column(lambda x: target(x, others, keep), shape[-1], value)
@@ -146,15 +160,15 @@ def _reduce(
     return (target(joined, others) if others else joined).reshape(shape)
 
 
-def _matvec(target: Operation, shape: Shape, matrix: Held, vector: Held) -> Columns:
+def _matvec(target: Operation, shape: Shape, matrix: MaybeSplit, vector: MaybeSplit) -> SplitTensor:
     def row(i: int) -> Tensor:
         terms = (column(matrix, j)[..., i] * column(vector, j) for j in range(vector.shape[-1]))
         return reduce(torch.add, terms).reshape(shape[:-1])
 
-    return Columns(map(row, range(shape[-1])))
+    return SplitTensor(map(row, range(shape[-1])))
 
 
-RULES: dict[object, Callable[..., Held | list[Tensor] | None]] = {
+RULES: dict[object, Callable[..., MaybeSplit | list[Tensor] | None]] = {
     aten.select.int: _select,
     aten.slice.Tensor: _slice,
     aten.unbind.int: _unbind,
@@ -166,4 +180,7 @@ RULES: dict[object, Callable[..., Held | list[Tensor] | None]] = {
     **dict.fromkeys((aten.view.default, aten.expand.default, aten.unsqueeze.default), _reshape),
     **dict.fromkeys((aten.squeeze.dim, aten.squeeze.dims), _reshape),
 }
-"""Operations on columns, from (operation, result's shape, *arguments). None declines."""
+"""Rules for operations on columns.
+
+Each takes (operation, shape of the result, *arguments), and returns None if it does not apply.
+"""

@@ -1,7 +1,7 @@
-"""Stretches of compiled steps as CUDA graphs, which spare the launches from Python.
+"""Captures chunks of compiled steps as CUDA graphs, to avoid launching each kernel from Python.
 
-A graph repeats its kernels on the very same memory. So whatever changes between stretches, the
-keys and the step numbers included, is copied into buffers that last.
+A graph replays its kernels on the same memory. So everything that changes between chunks, including
+the random keys and the step numbers, is copied into static buffers.
 """
 
 from collections.abc import Callable
@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 STEPS = 16
-"""In one graph."""
+"""The number of steps in one graph."""
 
-Stretch = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
-"""From a carry and columns with a row for each step, to the new carry and the stacked reports."""
+Chunk = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
+"""Maps a carry, and inputs with a row for each step, to the new carry and the stacked reports."""
 
 
-class Replay:
-    """A `Stretch` of `STEPS` steps, captured on arguments like these."""
+class CapturedChunk:
+    """A `Chunk` of `STEPS` steps as a CUDA graph, captured on example arguments."""
 
-    def __init__(self, stretch: Stretch, carry: list[Tensor], columns: list[Tensor]) -> None:
+    def __init__(self, run_chunk: Chunk, carry: list[Tensor], columns: list[Tensor]) -> None:
         self._carry = [x.clone() for x in carry]
         self._columns = [x.clone() for x in columns]
         self._reports: list[Tensor] = []
 
         def work() -> None:
-            new, self._reports = stretch(self._carry, self._columns)
+            new, self._reports = run_chunk(self._carry, self._columns)
             for buffer, value in zip(self._carry, [x.clone() for x in new], strict=True):
                 buffer.copy_(value)
 
@@ -34,7 +34,7 @@ class Replay:
     def __call__(
         self, carry: list[Tensor], columns: list[Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """As the stretch. The carry that it returns is only good until the next call."""
+        """Run the chunk. The returned carry is valid only until the next call."""
         for buffer, value in zip(self._carry + self._columns, carry + columns, strict=True):
             if value is not buffer:
                 buffer.copy_(value)
@@ -43,15 +43,15 @@ class Replay:
 
 
 def capture(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
-    """What repeats the kernels of `work`."""
+    """Capture `work` as a CUDA graph, and return the function that replays it."""
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.device(device):
-        # A first run, off the caller's stream, lets Triton tune and cuBLAS take its workspace.
-        side, own = torch.cuda.Stream(), torch.cuda.current_stream()
-        side.wait_stream(own)
+        # A warm-up on a side stream lets Triton autotune, and cuBLAS allocate its workspace.
+        side, current = torch.cuda.Stream(), torch.cuda.current_stream()
+        side.wait_stream(current)
         with torch.cuda.stream(side):
             work()
-        own.wait_stream(side)
+        current.wait_stream(side)
         with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
             work()
     return graph.replay

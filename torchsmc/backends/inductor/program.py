@@ -1,4 +1,4 @@
-"""A function of nested tensors, traced and bound to the constants of one run."""
+"""A function of pytrees, traced, compiled by Inductor and bound to the constants of one run."""
 
 import math
 from typing import Any
@@ -18,21 +18,21 @@ from .lowering import lower
 _PROGRAMS: LRUCache[torch_compat.Compiled] = LRUCache()
 
 
-class Program:
-    """`function(*args)`, compiled for arguments like these.
+class InductorProgram:
+    """`function(*args)`, compiled for arguments of the same shapes and dtypes.
 
-    Tensors go in and come out flattened, in the layout that `enter` gives.
+    Tensors go in and come out as flat lists, in the memory layout that `to_program_layout` gives.
 
     Args:
-        function: What to compile.
+        function: The function to compile.
         args: Example arguments.
         batch: The batch shape.
-        last: The last step that it will serve.
+        last: The number of the last step for which it will be called.
         is_step: Whether `function` takes a carry first, and returns a carry and a report.
 
     Attributes:
         template: The result of the traced call, with its tensors on the meta device.
-        constants: The tensors that hold for the run.
+        constants: The tensors that stay fixed during the run.
     """
 
     def __init__(
@@ -54,24 +54,27 @@ class Program:
         self.template = map_nest(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), keyed.trace.result
         )
-        self._compiled = self._built(flatten(args), batch)
+        self._compiled = self._compile(flatten(args), batch)
 
-    def timed(self, steps: range) -> list[Tensor]:
-        """The inputs that follow the arguments, with a row for each of these steps."""
+    def time_inputs(self, steps: range) -> list[Tensor]:
+        """Return the inputs computed from `step.t`, a row per step. They follow the arguments."""
         return self.graph.time_expressions.columns(steps, self.device)
 
     def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return self._compiled(self._arguments(key, inputs))
 
     def _arguments(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
-        return [key, *[inputs[place] for place in self.graph.used], *self.constants]
+        return [key, *[inputs[position] for position in self.graph.used], *self.constants]
 
-    def _built(self, tensors: list[Tensor], batch: tuple[int, ...]) -> torch_compat.Compiled:
+    def _compile(self, tensors: list[Tensor], batch: tuple[int, ...]) -> torch_compat.Compiled:
+        """Compile the graph, or take its compiled form from the cache."""
         graph = self.graph
-        timed = [
+        time_inputs = [
             tensors[0].new_zeros((), dtype=dtype) for _, dtype in graph.time_expressions.inputs
         ]
-        example = self._arguments(new_keys((), self.device), [*map(enter, tensors), *timed])
+        example = self._arguments(
+            new_keys((), self.device), [*map(to_program_layout, tensors), *time_inputs]
+        )
         settings = (torch.get_default_dtype(), torch.is_grad_enabled(), torch.get_num_threads())
         key = (graph.structure(), batch, describe_tree(example), settings)
         if (compiled := _PROGRAMS.get(key)) is not None:
@@ -83,19 +86,22 @@ class Program:
         )
 
 
-def by_row(column: Tensor) -> Tensor:
-    """The same rows, each starting on 16 bytes, as Triton's kernels take every argument to."""
+def align_rows(column: Tensor) -> Tensor:
+    """Return the same rows, each aligned to 16 bytes, as Triton assumes of every argument."""
     flat = column.reshape(len(column), -1).contiguous()
-    spare = -flat.shape[1] % (16 // column.element_size())
-    return torch.nn.functional.pad(flat, (0, spare))[:, : flat.shape[1]].view(column.shape)
+    padding = -flat.shape[1] % (16 // column.element_size())
+    return torch.nn.functional.pad(flat, (0, padding))[:, : flat.shape[1]].view(column.shape)
 
 
-def enter(tensor: Tensor) -> Tensor:
-    """A tensor in the layout of programs: contiguous and aligned, with its dimensions reversed."""
+def to_program_layout(tensor: Tensor) -> Tensor:
+    """Return `tensor` with its dimensions reversed, contiguous and aligned to 16 bytes."""
     tensor = reversed_dims(tensor).contiguous()
     return tensor.clone() if tensor.storage_offset() * tensor.element_size() % 16 else tensor
 
 
 def new_keys(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Keys for the fused generator, from the current stream. No counter overflows one."""
+    """Draw keys for the fused generator from the current random stream.
+
+    They are below 2^62, so adding a counter cannot overflow.
+    """
     return torch.randint(2**62, shape, device=device)

@@ -1,6 +1,7 @@
-"""Every private name of PyTorch that Inductor needs.
+"""Every use of PyTorch's private API in the Inductor back end.
 
-If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
+If a release of PyTorch removes one of these names, compiling fails with a warning and the filter
+runs eagerly.
 """
 
 import copy
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 aten = torch.ops.aten
 
 Compiled = Callable[[list[Tensor]], list[Tensor]]
-"""It may empty the list that it is given."""
+"""A compiled function. It may empty the list that it is given."""
 
 ALIASES: dict[object, Callable[..., Tensor]] = {aten._unsafe_view.default: aten.view.default}
 """Operations that may be replayed as another."""
@@ -43,14 +44,14 @@ _CPU_OPTIONS = {
     "cpp_cache_precompile_headers": False,
 }
 _RECOMPUTE = {
-    # Noise follows from a counter, so a GPU makes a candidate again sooner than it would store it.
+    # Draws are functions of a counter, so a GPU recomputes a candidate faster than it stores one.
     "realize_opcount_threshold": 400,
     "realize_reads_threshold": 64,
     "realize_acc_reads_threshold": 64,
 }
 _ONE_THREAD = {"cpp.threads": 1, "cpp.fallback_scatter_reduce_sum": False}
-_WORTH_THREADS = 8192  # Numbers in the largest tensor.
-_LONGEST = 5000  # Operations in an expression that is worked out again rather than stored.
+_MIN_SIZE_FOR_THREADS = 8192  # Elements in the largest tensor.
+_MAX_RECOMPUTED = 5000  # The most operations that are recomputed rather than stored.
 
 
 def compile_function(
@@ -58,27 +59,27 @@ def compile_function(
 ) -> Compiled:
     """Compile a function of tensors with Inductor, the compiler behind `torch.compile`.
 
-    Calling Inductor directly spares each step the guards of `torch.compile`, which cost more than
-    a step of a thousand particles. The cache of programs does their job once a run.
+    Calling Inductor directly avoids the guards of `torch.compile`, which cost more at each step
+    than a thousand particles do. The cache of programs makes the same checks once per run.
 
     Args:
-        function: What to compile.
-        example: Its arguments.
-        largest: The size of the largest tensor that it makes.
+        function: The function to compile.
+        example: Example arguments.
+        largest: The number of elements in the largest tensor that the function creates.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
     on_cpu = is_host(example[0].device)
     grad = any(x.requires_grad for x in example)
-    tuned = _OPTIONS | _CPU_OPTIONS | (_ONE_THREAD if largest < _WORTH_THREADS else {})
+    tuned = _OPTIONS | _CPU_OPTIONS | (_ONE_THREAD if largest < _MIN_SIZE_FOR_THREADS else {})
     is_table = largest > 16 * max(x.numel() for x in example)
     tuned = tuned if on_cpu else _OPTIONS | _RECOMPUTE
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PyTorch's notices to itself, such as of deprecations.
+        warnings.simplefilter("ignore")  # PyTorch's internal warnings, such as deprecations.
         # Below autograd, `detach` is traced as a plain view, and gradients would pass through it.
         module = make_fx(function, tracing_mode="fake", pre_dispatch=grad)(*example)
         with suppress(Exception):  # An old compiler or a rare operation may refuse the tuning.
-            if on_cpu or (is_table and not grad and _unfolded(module) < _LONGEST):
+            if on_cpu or (is_table and not grad and _longest_expression(module) < _MAX_RECOMPUTED):
                 return _inductor(copy.deepcopy(module), example, tuned)
         try:
             return _inductor(module, example, _OPTIONS)
@@ -88,8 +89,11 @@ def compile_function(
             return lambda tensors: public(*tensors)
 
 
-def _unfolded(module: GraphModule) -> int:
-    """The size of the longest expression with nothing shared, which Inductor's time follows."""
+def _longest_expression(module: GraphModule) -> int:
+    """Return the size of the longest expression, with common subexpressions expanded.
+
+    Inductor's compile time grows with this size.
+    """
     sizes: dict[Node, int] = {}
     for node in module.graph.nodes:
         operands = [x for x in flatten(node.args, Node) if x.meta.get("val") is not None]
@@ -105,6 +109,7 @@ def _count_outputs(module: GraphModule) -> int:
 def _inductor(
     module: GraphModule, example: list[Tensor], options: Mapping[str, object]
 ) -> Compiled:
+    """Compile an FX graph with these options, and bypass the autograd wrappers if possible."""
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
 
@@ -115,8 +120,8 @@ def _inductor(
         inner.append((compiled, len(inputs), _count_outputs(graph)))
         return compiled
 
-    # A donated buffer would forbid a second backward pass through the same graph. The search for
-    # common subexpressions knows only some of the draws, and would make one of two like others.
+    # A donated buffer would forbid a second backward pass through the same graph. The pass that
+    # merges common subexpressions knows only some random operations, and would merge other draws.
     with config.patch(donated_buffer=False, enable_autograd_cache=False, cse=False):
         built = compile_fx(module, example, remember, dict(options))
     wrapped = cast(Callable[..., list[Tensor]], built)
