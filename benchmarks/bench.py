@@ -21,8 +21,8 @@ Result = dict[str, Any]
 
 
 def python_for(library: str, folder: Path, device: str) -> str:
-    """The interpreter that has a library. The peers need NumPy versions of their own."""
-    library = "smcx" if library == "jax" else library  # Which brings JAX with it.
+    """Return the interpreter that has `library`. The peers need their own NumPy versions."""
+    library = "smcx" if library == "jax" else library  # smcx installs JAX.
     if library not in PEERS:
         return sys.executable
     home = folder.absolute() / f"{library}-{device}"
@@ -49,7 +49,10 @@ class Bench:
         once: bool = False,
         **arguments: Any,
     ) -> Result:
-        """A worker's result, or its last words under "crash". `once` times a first run alone."""
+        """Return a worker's result, or its last error line under "crash".
+
+        With `once`, only the first run is timed.
+        """
         command = [python_for(library, self.folder, self.device), "-m", "benchmarks.worker"]
         command += [f"with_{library}", task, json.dumps(arguments | {"device": self.device})]
         command += ["once"] * once
@@ -62,7 +65,7 @@ class Bench:
 
 
 def cell(result: Result, work: int) -> str:
-    """Nanoseconds for a particle and step: the median, and the range."""
+    """Format the nanoseconds per particle per step: the median, and the range."""
     if "crash" in result:
         return "crash"
     low, median, high = (f(result["seconds"]) / work * 1e9 for f in (min, statistics.median, max))
@@ -70,7 +73,7 @@ def cell(result: Result, work: int) -> str:
 
 
 def agree(first: Result, second: Result) -> bool:
-    """Whether two libraries' log-likelihoods are within their Monte Carlo error."""
+    """Return whether two libraries' log-likelihoods agree within their Monte Carlo error."""
     spread = math.sqrt(sum(statistics.variance(r["values"]) for r in (first, second)))
     return (
         abs(statistics.mean(first["values"]) - statistics.mean(second["values"]))

@@ -1,7 +1,7 @@
-"""The block filter's cost beside the bootstrap filter's, and I-SIR in blocks at equal time.
+"""The block filter's cost against the bootstrap filter's, and I-SIR in blocks at equal time.
 
-The units are a ring, each pulled by its neighbours. The model is linear, so the error is the
-distance from Kalman's mean, in posterior standard deviations.
+The units form a ring, and each is coupled to its neighbours. The model is linear, so the error is
+the distance from the Kalman mean, in posterior standard deviations.
 """
 
 import time
@@ -25,7 +25,7 @@ from torchsmc import (
 )
 from torchsmc.models import LinearGaussian
 
-RIVALS: dict[str, Callable[[int], tuple[int, str | IndependentResampler]]] = {  # At M^2 draws.
+RESAMPLERS: dict[str, Callable[[int], tuple[int, str | IndependentResampler]]] = {  # At M^2 draws.
     "systematic": lambda m: (m * m, "systematic"),
     "I-SIR": lambda m: (m, "independent"),
     "I-SIR, K = 16": lambda m: (m * m // 16, IndependentResampler(num_candidates=16)),
@@ -45,34 +45,34 @@ class Ring(StateSpaceModel):
         return Independent(Normal(torch.zeros(self.units), 1.0), 1)
 
     def transition(self, x: Tensor, step: Step) -> Distribution:
-        return Independent(Normal(_pulled(x), 1.0), 1)
+        return Independent(Normal(_coupled(x), 1.0), 1)
 
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
         return Independent(Normal(x, self.sensor_sd), 1)
 
     def linear(self) -> LinearGaussian:
-        """The same, for Kalman's filter."""
+        """Return the same model in matrix form, for the Kalman filter."""
         eye = torch.eye(self.units)
-        return LinearGaussian(_pulled(eye), eye, eye, self.sensor_sd**2 * eye, 0 * eye[0], eye)
+        return LinearGaussian(_coupled(eye), eye, eye, self.sensor_sd**2 * eye, 0 * eye[0], eye)
 
 
-def _pulled(x: Tensor) -> Tensor:
+def _coupled(x: Tensor) -> Tensor:
     return 0.7 * x + 0.1 * (x.roll(1, -1) + x.roll(-1, -1))
 
 
 def timed(filters: list[ParticleFilter], y: Tensor, repeats: int) -> list[float]:
-    """The least milliseconds for a run of each. They take turns, and the first turn compiles."""
+    """Return each filter's shortest run in milliseconds. They alternate, and round 1 compiles."""
     least = [torch.inf] * len(filters)
     for _ in range(1 + repeats):
-        for place, pf in enumerate(filters):
+        for index, pf in enumerate(filters):
             start = time.perf_counter()
             pf.run(y, progress=False)
-            least[place] = min(least[place], 1e3 * (time.perf_counter() - start))
+            least[index] = min(least[index], 1e3 * (time.perf_counter() - start))
     return least
 
 
 def cost(units: int, size: int, steps: int) -> dict[str, str]:
-    """The time of a compiled bootstrap filter, and the block filter's as a multiple."""
+    """Return a compiled bootstrap filter's time, and the block filter's as a multiple of it."""
     model = Ring(units)
     blocks = (1, 2, 4)
     filters: list[ParticleFilter] = [BootstrapFilter(model, size, compile=True)]
@@ -83,17 +83,19 @@ def cost(units: int, size: int, steps: int) -> dict[str, str]:
 
 
 def errors(blocks: int, sensor_sd: float, sizes: tuple[int, ...], steps: int) -> dict[str, str]:
-    """That of each rival on 32 units, at the time that I-SIR takes with the middle size."""
+    """Return each resampler's error on 32 units, at I-SIR's run time for the middle size."""
     model = Ring(32, sensor_sd)
     y = model.simulate(steps, (4,), seed=0)[1]
     exact = model.linear().kalman_filter(y)
 
     def measured(size: int, resampler: str | IndependentResampler) -> tuple[float, float]:
         pf = BlockFilter(model, size, blocks, resampler=resampler, compile=True)
-        gaps = (pf.run(y, seed=0, progress=False).mean - exact.mean).square() / exact.variance
-        return timed([pf], y, repeats=1)[0], float(gaps.mean().sqrt())
+        squares = (pf.run(y, seed=0, progress=False).mean - exact.mean).square() / exact.variance
+        return timed([pf], y, repeats=1)[0], float(squares.mean().sqrt())
 
-    curves = {name: [measured(*rival(size)) for size in sizes] for name, rival in RIVALS.items()}
+    curves = {
+        name: [measured(*setting(size)) for size in sizes] for name, setting in RESAMPLERS.items()
+    }
     budget = curves["I-SIR"][len(sizes) // 2][0]
     row = {name: f"{at(budget, curve):.2f}" for name, curve in curves.items()}
     kept = sizes[len(sizes) // 2]
@@ -108,7 +110,7 @@ def main() -> None:
         (SETTINGS[:1], (4, 5, 6), 3), (SETTINGS, (32, 64, 128), 10)
     )
     compare = partial(errors, sizes=sizes, steps=steps)
-    show("block, sensor sd", {f"{n}, {sd:g}": compare(n, sd) for n, sd in settings})
+    show("units in a block, sensor sd", {f"{n}, {sd:g}": compare(n, sd) for n, sd in settings})
 
 
 if __name__ == "__main__":

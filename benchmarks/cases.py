@@ -1,4 +1,4 @@
-"""The models' numbers, the sizes and the data. Every library's environment imports this."""
+"""The models' constants, the sizes and the data. Every library's environment imports this."""
 
 import math
 from collections.abc import Callable
@@ -35,7 +35,7 @@ SIZES = {
 
 
 def observations(model: str, steps: int) -> np.ndarray:
-    """A series simulated from the model. A shorter one is the start of a longer."""
+    """Simulate a series from the model. A shorter series is a prefix of a longer one."""
     rng, rows = np.random.Generator(np.random.PCG64(0)), []
     if model == "tracking":
         x = START + rng.standard_normal(4)

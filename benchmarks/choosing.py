@@ -1,7 +1,7 @@
-"""Error against wall time, for classical and independent resampling and their rivals.
+"""Error against wall time, for classical, independent and nested resampling.
 
-The model is linear, so the error is the distance from Kalman's mean, in posterior standard
-deviations. Runs go side by side as a batch, so that time is work and not overhead.
+The model is linear, so the error is the distance from the Kalman mean, in posterior standard
+deviations. The runs form one batch, so that the time measures work and not overhead.
 """
 
 import time
@@ -13,7 +13,7 @@ import torch
 import torchsmc
 from examples.options import Options
 from examples.papers.measure import show
-from examples.papers.targets import Blind, stacked_targets
+from examples.papers.targets import WithoutProposal, stacked_targets
 from torchsmc import BootstrapFilter, IndependentResampler
 
 FILTERS = {  # From a model and M, at about M^2 draws a step.
@@ -29,7 +29,7 @@ SETTINGS = [(4, 10.0), (4, 2.0), (4, 0.3), (4, 0.05), (8, 2.0), (16, 2.0)]
 
 
 def measured(pf: torchsmc.ParticleFilter, y: torch.Tensor, exact: object) -> tuple[float, float]:
-    """Milliseconds for a step of one filter, and the error."""
+    """Return the milliseconds per step of one filter, and its error."""
     start = time.perf_counter()
     means = pf.run(y, progress=False).mean
     milliseconds = 1e3 * (time.perf_counter() - start) / y.shape[:2].numel()
@@ -37,7 +37,7 @@ def measured(pf: torchsmc.ParticleFilter, y: torch.Tensor, exact: object) -> tup
 
 
 def at(milliseconds: float, curve: list[tuple[float, float]]) -> float:
-    """The error at a time, along straight lines between the measured points on log scales."""
+    """Return the error at a given time, by log-log interpolation of the measured points."""
     times, errors = np.log(sorted(curve)).T
     return float(np.exp(np.interp(np.log(milliseconds), times, errors)))
 
@@ -49,15 +49,15 @@ def main() -> None:
     for ax, (dimension, sensor_sd) in zip(axes.flat, SETTINGS, strict=True):
         model = stacked_targets(dimension, sensor_sd**2)
         y = model.simulate(steps, (runs,))[1]
-        exact, blind = model.kalman_filter(y), Blind(model)
+        exact, plain = model.kalman_filter(y), WithoutProposal(model)
         curves = {
-            name: [measured(make(blind, size), y, exact) for size in sizes]
+            name: [measured(make(plain, size), y, exact) for size in sizes]
             for name, make in FILTERS.items()
         }
         budget, kept = curves["I-SIR"][-2][0], sizes[-2]
         row = {name: f"{at(budget, curve):.2f}" for name, curve in curves.items()}
         row[f"systematic, N = {kept}"] = (
-            f"{measured(BootstrapFilter(blind, kept), y, exact)[1]:.2f}"
+            f"{measured(BootstrapFilter(plain, kept), y, exact)[1]:.2f}"
         )
         adapted = measured(torchsmc.FullyAdaptedFilter(model, kept), y, exact)
         rows[title := f"{dimension}, {sensor_sd:g}"] = row | {
@@ -67,7 +67,7 @@ def main() -> None:
             ax.loglog(*zip(*curve, strict=True), marker="o", markersize=3, linewidth=1, label=name)
         ax.set_title(f"dimension, sensor sd: {title}", fontsize="medium")
     figure.legend(axes[0, 0].lines, FILTERS, loc="outside upper center", ncols=len(FILTERS))
-    figure.supxlabel("milliseconds a step")
+    figure.supxlabel("milliseconds per step")
     figure.supylabel("error, in posterior standard deviations")
     show("dimension, sensor sd", rows)
     options.save(figure, "choosing")

@@ -1,4 +1,4 @@
-"""What each of torchsmc's options costs, as ratios of runs that take turns in one process."""
+"""The cost of each of torchsmc's options, as ratios of runs that alternate in one process."""
 
 import math
 import statistics
@@ -17,7 +17,7 @@ DEVICE = sys.argv[1] if len(sys.argv) > 1 else "cpu"
 
 
 def ratios(base: dict[str, Any], *changes: dict[str, Any]) -> list[float]:
-    """The median time of each changed case over that of the base in the same round."""
+    """Return the median ratio of each changed case's time to the base's in the same round."""
     runs = [filtering("volatility", device=DEVICE, **base | change) for change in ({}, *changes)]
     rounds = [[timed(run, seed)[0] for run in runs] for seed in range(ROUNDS + 1)][1:]
     return [statistics.median(times[i] / times[0] for times in rounds) for i in range(1, len(runs))]
@@ -41,7 +41,7 @@ def operations(steps: int) -> int:
 
 
 def main() -> None:
-    head("particles", "path", "`run`", "adaptive", "multinomial")
+    head("N", "mode", "`run`", "adaptive", "multinomial")
     options = ({"method": "run"}, {"ess_threshold": 0.5}, {"resampler": "multinomial"})
     for label in ("1,000", "100,000", "256 x 1,000"):
         for compile in (False, True):
@@ -51,13 +51,14 @@ def main() -> None:
                 flush=True,
             )
 
-    head("measure", "value")
+    head("Time of", "Divided by the time of", "Ratio")
     large, table = SIZES["1,000,000"], Size(1000, 200)
     kinds = ({"size": table, "resampler": name} for name in ("independent", "independent_weighted"))
     plain, weighted = ratios({"size": large, "compile": True}, *kinds)
     each = plain * math.prod(large) / (math.prod(table) * table.particles)
-    print(row("a candidate at N = 1,000 over a particle at N = 1,000,000, compiled", f"{each:.2f}"))
-    print(row("I-SIR-w over I-SIR, compiled", f"{weighted / plain:.2f}"))
+    particle = "one particle of a classical filter at N = 1,000,000"
+    print(row("one I-SIR candidate at N = 1,000, compiled", particle, f"{each:.2f}"))
+    print(row("I-SIR-w, compiled", "I-SIR", f"{weighted / plain:.2f}"))
     for compile in (False, True):
         base = Size(100_000, 50)
         grown = [base._replace(particles=1_000_000), base._replace(steps=500)]
@@ -65,9 +66,12 @@ def main() -> None:
         found += ratios(
             {"size": Size(1000, 100, 25), "compile": compile}, {"size": Size(1000, 100, 256)}
         )
-        name = f"ten times the particles; steps; batch, {'compiled' if compile else 'eager'}"
-        print(row(name, "; ".join(f"{ratio:.1f}" for ratio in found)), flush=True)
-    print(row("operations in an eager step", (operations(12) - operations(2)) // 10))
+        mode = "compiled" if compile else "eager"
+        name = f"ten times the particles; the steps; the batch size, {mode}"
+        print(
+            row(name, "the original run", "; ".join(f"{ratio:.1f}" for ratio in found)), flush=True
+        )
+    print(f"\nOperations in an eager step: {(operations(12) - operations(2)) // 10}")
 
 
 if __name__ == "__main__":

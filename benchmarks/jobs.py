@@ -1,31 +1,31 @@
-"""Whole jobs, each beside what people would otherwise use."""
+"""Times whole tasks, each against what people would otherwise use."""
 
 from . import cases
 from .bench import Bench, Result, agree, head, row
 
 SMALL = {"num_particles": 200, "steps": 100}
 LONG = {"num_particles": 1000, "steps": 500}
-COLD_RUNS = 5  # Of each sampler, since one effective size is a noisy figure.
+COLD_RUNS = 5  # Of each sampler, since one effective sample size is noisy.
 
 
 class Table:
-    """Prints a row for each job.
+    """Prints a row for each task.
 
     Attributes:
-        sound: Whether the libraries have run and agreed.
+        passed: Whether all the libraries have run and agreed.
     """
 
     def __init__(self, bench: Bench) -> None:
-        head("job", "beside", "theirs", "ours", "ratio")
+        head("task", "compared with", "its time", "torchsmc", "ratio")
         self.bench = bench
-        self.sound = True
+        self.passed = True
 
     def compare(
         self, job: str, peer: str, unit: str, pair: list[Result], works: tuple[float, float]
     ) -> None:
-        """Each median is divided by its number in `works`, which gives it in `unit`."""
+        """Print a row. Each median is divided by its number in `works`, to give it in `unit`."""
         if crashes := [result["crash"] for result in pair if "crash" in result]:
-            self.sound = False
+            self.passed = False
             print(row(job, peer, *crashes))
             return
         theirs, ours = (result["median"] / work for result, work in zip(pair, works, strict=True))
@@ -33,19 +33,19 @@ class Table:
         print(row(job, peer, *times, f"{theirs / ours:.{1 + (theirs < ours)}f}"), flush=True)
 
     def both(self, peer: str, task: str, **size: int) -> list[Result]:
-        """The same task in a peer and in torchsmc."""
+        """Time the same task in a peer and in torchsmc."""
         return self.checked(task, [self.bench.time(x, task, **size) for x in (peer, "torchsmc")])
 
     def checked(self, task: str, pair: list[Result]) -> list[Result]:
-        """Two results that must agree."""
+        """Return `pair`, and record a failure if its two results disagree."""
         if not any("crash" in result for result in pair) and not agree(*pair):
-            self.sound = False
+            self.passed = False
             print(f"DISAGREEMENT on {task}: {[result['values'] for result in pair]}")
         return pair
 
 
 def forward_jobs(bench: Bench) -> bool:
-    """Live data, simulators and fitting. Returns whether the libraries ran and agreed."""
+    """Time live data, simulators and fitting. Return whether the libraries ran and agreed."""
     table = Table(bench)
     compare, both = table.compare, table.both
     for size in (2000, 20_000):
@@ -53,56 +53,70 @@ def forward_jobs(bench: Bench) -> bool:
         compare(f"binomial epidemic, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
     pair = both("pypomp", "endemic", num_particles=2000)
     compare("Euler scheme, N = 2,000", "`pypomp`", "ms", pair, (1e-3, 1e-3))
-    compare("its first call", "`pypomp`", "s", _first_calls(pair), (1, 1))
+    compare("Euler scheme, first call", "`pypomp`", "s", _first_calls(pair), (1, 1))
     plain, fit = pair[1], {"num_particles": 2000, "iterations": 50}
     pair = [bench.time(library, "fitting", **fit) for library in ("pypomp", "torchsmc")]
-    compare("an iteration of IF2 on it", "`pypomp`", "ms", pair, (0.05, 0.05))
-    compare("the same", "our plain filter", "ms", [plain, pair[1]], (1e-3, 0.05))
+    compare("Euler scheme, one iteration of IF2", "`pypomp`", "ms", pair, (0.05, 0.05))
+    compare(
+        "Euler scheme, one iteration of IF2",
+        "one torchsmc filter run",
+        "ms",
+        [plain, pair[1]],
+        (1e-3, 0.05),
+    )
     for size in (100, 1000):
         pair = both("numpy", "online", num_particles=size, steps=20_000)
-        compare(f"`update` and `mean`, N = {size:,}", "NumPy", "µs", pair, (0.02, 0.02))
+        compare(f"one online `update` and `mean`, N = {size:,}", "NumPy", "µs", pair, (0.02, 0.02))
         pair = both("numpy", "online", num_particles=size, steps=1500)
-        compare(f"`online()` and 1,500 of those, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
+        compare(
+            f"`online()` and 1,500 such updates, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3)
+        )
     draws = {"particles": 200, "torchsmc": 4000}
     pair = [bench.time(library, "pmmh", draws=count, **SMALL) for library, count in draws.items()]
-    compare("a PMMH draw, N = 200, T = 100", "`particles`", "ms", pair, (0.2, 4))
+    compare("one PMMH draw, N = 200, T = 100", "`particles`", "ms", pair, (0.2, 4))
 
     pair = [bench.time("torchsmc", "new_filter", compile=c, **SMALL) for c in (False, True)]
-    compare("a new model and filter, N = 200, T = 100", "eager", "ms", pair, (1e-3, 1e-3))
+    compare(
+        "building and running a new model and filter, N = 200, T = 100",
+        "eager torchsmc",
+        "ms",
+        pair,
+        (1e-3, 1e-3),
+    )
     for name, resampler in (("I-SIR", "independent"), ("I-SIR-w", "independent_weighted")):
         case = {"model": "volatility", "size": cases.Size(1000, 100), "resampler": resampler}
         pair = [bench.time("torchsmc", compile=c, **case) for c in (False, True)]
-        compare(f"a candidate of {name}, N = 1,000", "eager", "ns", pair, (0.1, 0.1))
-    return table.sound
+        compare(f"one candidate of {name}, N = 1,000", "eager torchsmc", "ns", pair, (0.1, 0.1))
+    return table.passed
 
 
 def backward_jobs(bench: Bench) -> bool:
-    """Gradients, smoothers and Pyro's workflows."""
+    """Time gradients, smoothers and Pyro's workflows."""
     table = Table(bench)
     by_hand = bench.time("jax", "value_and_gradient", **LONG)
     for gradient in ("auto", "pathwise"):
         ours = bench.time("gradients", "value_and_gradient", gradient=gradient, **LONG)
         pair = table.checked(gradient, [by_hand, ours])
-        job = f'value and `"{gradient}"` gradient, N = 1,000, T = 500'
+        job = f'log-likelihood and `"{gradient}"` gradient, N = 1,000, T = 500'
         table.compare(job, "JAX", "ms", pair, (1e-3, 1e-3))
-        table.compare("its first call", "JAX", "s", _first_calls(pair), (1, 1))
+        table.compare("the same, first call", "JAX", "s", _first_calls(pair), (1, 1))
 
     pair = [bench.time("smoothers", "smoothing", paths=count, **LONG) for count in (0, 100)]
-    table.compare('`smooth(method="mcmc")`, 100 paths', "the filter", "ms", pair, (1e-3, 1e-3))
+    table.compare('`smooth(method="mcmc")`, 100 paths', "filtering alone", "ms", pair, (1e-3, 1e-3))
     pair = [
         bench.time("torchsmc", "pmmh", draws=2000, **SMALL),
         bench.time("smoothers", "particle_gibbs", draws=2000, **SMALL),
     ]
-    table.compare("a draw of particle Gibbs", "`learning.pmmh`", "ms", pair, (2, 2))
+    table.compare("one draw of particle Gibbs", "`learning.pmmh`", "ms", pair, (2, 2))
     pair = [bench.time("programs", "pmmh", draws=2000, in_pyro=x, **SMALL) for x in (False, True)]
-    table.compare("a draw of Pyro's `PMMH`", "`learning.pmmh`, one chain", "ms", pair, (2, 2))
+    table.compare("one draw of Pyro's `PMMH`", "`learning.pmmh`, one chain", "ms", pair, (2, 2))
     pair = [bench.time("programs", "svi", iterations=10, compile=c, **SMALL) for c in (False, True)]
-    table.compare("an SVI step, N = 200, T = 100", "eager", "ms", pair, (0.01, 0.01))
-    return table.sound
+    table.compare("one SVI step, N = 200, T = 100", "eager torchsmc", "ms", pair, (0.01, 0.01))
+    return table.passed
 
 
 def fitting_jobs(bench: Bench) -> bool:
-    """Effective draws, warm-up and compiling included; and the ensemble filter."""
+    """Time effective draws, including warm-up and compilation, and the ensemble filter."""
     table = Table(bench)
     theirs, ours = [], []
     for offset in range(COLD_RUNS):
@@ -110,17 +124,17 @@ def fitting_jobs(bench: Bench) -> bool:
         theirs.append(bench.time("numpyro", "effective_draws", **case))
         ours.append(bench.time("pmmh", "effective_draws", num_particles=256, **case))
     pair = [_for_one_draw(theirs), _for_one_draw(ours)]
-    table.compare("an effective draw, T = 1,000", "NumPyro's NUTS", "ms", pair, (1e-3, 1e-3))
+    table.compare("one effective draw, T = 1,000", "NumPyro's NUTS", "ms", pair, (1e-3, 1e-3))
     for size, local in ((40, False), (10, True)):
         case = {"num_particles": size, "steps": 1000, "local": local}
         pair = [bench.time(library, "lorenz", **case) for library in ("dapper", "ensemble")]
-        job = f"a step of {size} members on Lorenz-96{', localised' if local else ''}"
+        job = f"one step on Lorenz-96, ensemble of {size}{', localised' if local else ''}"
         table.compare(job, "DAPPER", "ms", pair, (1, 1))
-    return table.sound
+    return table.passed
 
 
 def _for_one_draw(runs: list[Result]) -> Result:
-    """The seconds of some runs, over their effective draws."""
+    """Return the total seconds of some runs, divided by their total effective draws."""
     if crashes := [run for run in runs if "crash" in run]:
         return crashes[0]
     return {"median": sum(run["first"] for run in runs) / sum(run["values"][0] for run in runs)}

@@ -1,7 +1,8 @@
 """The automatic proposal, I-SIR and the bootstrap filter, at equal wall time.
 
 Each filter runs alone and compiled, and its time includes tracing the model. The error is the
-distance from Kalman's mean, or from that of a far larger filter, in posterior standard deviations.
+distance from the Kalman mean, or from that of a far larger filter, in posterior standard
+deviations.
 """
 
 import statistics
@@ -17,7 +18,7 @@ from torchsmc import BootstrapFilter, GuidedFilter
 
 from .choosing import at
 
-FILTERS = {  # From a model and a number of draws a step.
+FILTERS = {  # From a model and a number of draws per step.
     "systematic": lambda model, n: BootstrapFilter(model, n, compile=True),
     "I-SIR": lambda model, n: BootstrapFilter(
         model, int(n**0.5), resampler="independent", compile=True
@@ -27,7 +28,7 @@ FILTERS = {  # From a model and a number of draws a step.
 
 
 def measured(pf: torchsmc.ParticleFilter, y: Any, exact: Any, runs: int) -> tuple[float, float]:
-    """The milliseconds and the error of the median run."""
+    """Return the median milliseconds and the median error of some runs."""
     seconds, errors = [], []
     for _ in range(runs):
         start = time.perf_counter()
@@ -61,7 +62,7 @@ def main() -> None:
             rows[f"{case}, {budget:.0f} ms"] = {
                 k: f"{at(budget, x):.2g}" for k, x in curves.items()
             }
-    show("model, time", rows)
+    show("model, run time", rows)
 
 
 if __name__ == "__main__":

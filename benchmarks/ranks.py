@@ -1,4 +1,4 @@
-"""Work spread over the ranks, beside as many processes that never talk, each with one thread.
+"""Times distributed fits against as many independent processes, each with one thread.
 
 torchrun --nproc-per-node=2 --master-addr=127.0.0.1 -m benchmarks.ranks [JOB ...]
 """
@@ -35,7 +35,7 @@ def builder(size: int) -> Callable[[dict[str, Tensor]], torchsmc.ParticleFilter]
 
 
 def fit(job: str, y: Tensor, group: Group, seed: int) -> None:
-    """A rank has the same work with a group as without one."""
+    """Run one fit. Each rank has the same amount of work with a group as without one."""
     ranks = 1 if group is None else group.size()
     common = {"y": y, "group": group, "seed": seed + 1000 * dist.get_rank(), "progress": False}
     chains = {"num_chains": 4 * ranks, "warmup_steps": 200, "num_samples": 400}
@@ -53,7 +53,7 @@ def fit(job: str, y: Tensor, group: Group, seed: int) -> None:
 
 
 def seconds(work: Callable[[], object]) -> float:
-    """Until the last rank has done it."""
+    """Return the time until the last rank has finished `work`."""
     dist.barrier()
     start = time.perf_counter()
     work()
@@ -76,7 +76,7 @@ def time_fit(job: str, rounds: int) -> str:
 
 
 def time_rows(rounds: int) -> str:
-    """Independent resampling on all the ranks against one of them."""
+    """Time independent resampling on all the ranks, against one rank alone."""
     y = series("volatility", 4, "cpu")
 
     def timed(group: Group, takes_part: bool) -> float:

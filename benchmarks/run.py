@@ -20,12 +20,12 @@ def against_peers(bench: Bench) -> bool:
     names = ["particles", "smcx", "Pyro", "eager", "compiled"]
     head(
         "model",
-        "particles",
+        "N",
         *(f"`{n}`" if n in PEERS else n for n in names),
         "eager ratio",
         "compiled ratio",
     )
-    ratios, details, notes, sound = [], [], [], True
+    ratios, details, notes, passed = [], [], [], True
     for model in cases.MODELS:
         for label, size in cases.SIZES.items():
             results = [
@@ -46,21 +46,21 @@ def against_peers(bench: Bench) -> bool:
             for name, result in zip(names, results, strict=True):
                 if "crash" in result:
                     notes.append(f"{name} crashed on {model}, {label}: {result['crash']}")
-                    sound &= name not in ("eager", "compiled")
+                    passed &= name not in ("eager", "compiled")
                 elif (
                     name != "Pyro" and "crash" not in results[-1] and not agree(result, results[-1])
                 ):
                     notes.append(f"{name} DISAGREES on {model}, {label}: {result['values']}")
-                    sound = False
+                    passed = False
     eager, compiled = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
     print(f"\nGeometric mean: eager {eager:.2f}, compiled {compiled:.2f}.", *notes, sep="\n")
     print("\nFirst call, and peak memory above that of the imports:")
-    head("model", "size", *names)
+    head("model", "N", *names)
     print(*details, sep="\n")
-    return sound
+    return passed
 
 
-def the_rest(bench: Bench) -> None:
+def other_measures(bench: Bench) -> None:
     head("measure", "value")
     small = {"model": "volatility", "size": cases.SIZES["1,000"]}
     with tempfile.TemporaryDirectory() as cache:
@@ -89,19 +89,19 @@ def the_rest(bench: Bench) -> None:
             bench.time("pyro", **small | {"size": size}, drop_in=d) for d in (False, True)
         )
         ratio = "Pyro crashed" if "crash" in pyro else f"{pyro['median'] / ours['median']:.2f}"
-        print(row(f"Pyro's `SMCFilter` over ours, {size.particles:,} particles", ratio))
+        print(row(f"Pyro's `SMCFilter` over torchsmc's, {size.particles:,} particles", ratio))
     smoothing = {"task": "smoothing", "num_particles": 1000, "steps": 100, "paths": 100}
     theirs, ours = (
         bench.time(library, **smoothing)["median"] for library in ("particles", "torchsmc")
     )
-    print(row("backward simulation, `particles` over ours", f"{theirs / ours:.1f}"), flush=True)
+    print(row("backward simulation, `particles` over torchsmc", f"{theirs / ours:.1f}"), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument(
-        "--peers", type=Path, default=Path(".venv-peers"), help="for their environments"
+        "--peers", type=Path, default=Path(".venv-peers"), help="folder for the peers' environments"
     )
     sections = ["peers", "jobs", "backward", "fits", "ranks", "rest", "costs"]
     parser.add_argument("--only", choices=sections)
@@ -110,27 +110,27 @@ def main() -> None:
         probe = "import torch; assert torch.cuda.is_available()"
         if subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode:
             parser.error("PyTorch finds no CUDA device")
-    bench, sound = Bench(options.device, options.peers), True
+    bench, passed = Bench(options.device, options.peers), True
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, {options.device}, torch {version('torch')}"
     )
     if options.only in (None, "peers"):
-        sound = against_peers(bench)
+        passed = against_peers(bench)
     if options.only in (None, "jobs"):
-        sound &= forward_jobs(bench)
+        passed &= forward_jobs(bench)
     if options.only in (None, "backward"):
-        sound &= backward_jobs(bench)
+        passed &= backward_jobs(bench)
         subprocess.run([sys.executable, "-m", "benchmarks.with_gradients"], check=True)
     if options.only in (None, "fits"):
-        sound &= fitting_jobs(bench)
+        passed &= fitting_jobs(bench)
     if options.only in (None, "ranks"):
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
         subprocess.run([*torchrun, "--nproc-per-node=2", "-m", "benchmarks.ranks"], check=True)
     if options.only in (None, "rest"):
-        the_rest(bench)
+        other_measures(bench)
     if options.only in (None, "costs"):
         subprocess.run([sys.executable, "-m", "benchmarks.costs", options.device], check=True)
-    sys.exit(0 if sound else "torchsmc crashed, or the log-likelihoods disagree")
+    sys.exit(0 if passed else "torchsmc crashed, or the log-likelihoods disagree")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from dapper.mods.Lorenz96.sakov2008 import HMM
 
 
 def lorenz(num_particles: int, steps: int, local: bool, device: str) -> Callable[[int], float]:
-    """Its result is the mean error of the filtered mean."""
+    """A run returns the mean error of the filtered mean."""
     dapper.tools.progressbar.disable_progbar = True
     HMM.tseq = Chronology(0.05, dko=1, Ko=steps - 1, BurnIn=0)
     dapper.set_seed(1)

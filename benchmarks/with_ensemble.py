@@ -7,7 +7,7 @@ from torchsmc import EnsembleKalmanFilter
 
 
 def lorenz(num_particles: int, steps: int, local: bool, device: str) -> Callable[[int], float]:
-    """Its result is the mean error of the filtered mean."""
+    """A run returns the mean error of the filtered mean."""
     model = Lorenz96()
     states, y = (series.to(device) for series in model.simulate(steps, seed=1))
     pf = EnsembleKalmanFilter(model, num_particles, 1.06, taper() if local else None)

@@ -17,10 +17,10 @@ from . import cases
 from .bench import head, row
 from .with_torchsmc import series
 
-ACCURACY = {  # The length, and the slope and the two standard deviations of an autoregression.
-    "a series of 1,500 steps": (1500, 0.9, 0.5, 0.7),
-    "a sharp sensor": (200, 0.9, 1.0, 0.1),
-    "nearly no motion noise": (200, 0.9, 0.03, 1.0),
+ACCURACY = {  # An autoregression: length, coefficient, transition sd and observation sd.
+    "A series of 1,500 steps": (1500, 0.9, 0.5, 0.7),
+    "Precise observations (a sharp sensor)": (200, 0.9, 1.0, 0.1),
+    "Almost no transition noise": (200, 0.9, 0.03, 1.0),
 }
 ESTIMATORS = ("auto", "smoothed", "pathwise")
 
@@ -45,7 +45,7 @@ class Volatility(torchsmc.StateSpaceModel):
 def value_and_gradient(
     num_particles: int, steps: int, device: str, gradient: str = "auto", compile: bool = True
 ) -> Callable[[int], float]:
-    """A run returns the slope in mu, so that two libraries can be seen to agree on a gradient."""
+    """A run returns the gradient in mu, so that the libraries can be checked to agree."""
     y, model = series("volatility", steps, device), Volatility().to(device)
     pf = torchsmc.BootstrapFilter(model, num_particles, ess_threshold=1.0, compile=compile)
 
@@ -57,24 +57,25 @@ def value_and_gradient(
 
 
 def errors(case: str, gradient: str, num_particles: int = 500, runs: int = 20) -> list[float]:
-    """The root mean square error in the slope and the motion's noise, over the root information.
+    """Return the RMS errors of the gradient in the coefficient and in the transition noise.
 
-    The information is the variance of the exact score over series drawn from the model.
+    Each is divided by the square root of the Fisher information, which is the variance of the exact
+    score over series drawn from the model.
     """
-    steps, slope, noise, sensor = ACCURACY[case]
+    steps, coefficient, noise, sensor = ACCURACY[case]
 
     def model(point: Tensor) -> LinearGaussian:
         return LinearGaussian(point[..., 0], point[..., 1] ** 2, 1.0, sensor**2)
 
     def scores(estimate: Callable[[LinearGaussian], Tensor], copies: int) -> Tensor:
-        points = torch.tensor([slope, noise]).repeat(copies, 1).requires_grad_()
+        points = torch.tensor([coefficient, noise]).repeat(copies, 1).requires_grad_()
         return torch.autograd.grad(estimate(model(points)).sum(), points)[0]
 
     def filtered(model: LinearGaussian) -> Tensor:
         pf = torchsmc.BootstrapFilter(model, num_particles, compile=True)
         return pf.log_likelihood(y[:, 0], seed=0, gradient=gradient)
 
-    y = model(torch.tensor([slope, noise])).simulate(steps, [400], seed=0)[1]
+    y = model(torch.tensor([coefficient, noise])).simulate(steps, [400], seed=0)[1]
     exact = scores(lambda model: model.kalman_filter(y).log_likelihood, 400)
     squares = (scores(filtered, runs) - exact[0]).square().mean(0)
     return (squares / exact.square().mean(0)).sqrt().tolist()
@@ -82,7 +83,7 @@ def errors(case: str, gradient: str, num_particles: int = 500, runs: int = 20) -
 
 def accuracy() -> None:
     """Print the errors of each estimator in each case."""
-    head("error in the slope; in the noise", *ESTIMATORS)
+    head("Case (error in the coefficient; in the noise)", *ESTIMATORS)
     for case in ACCURACY:
         cells = ("; ".join(f"{x:.2f}" for x in errors(case, name)) for name in ESTIMATORS)
         print(row(case, *cells), flush=True)

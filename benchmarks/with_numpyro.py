@@ -30,7 +30,7 @@ def _model(y: jax.Array) -> None:
 
 
 def effective_draws(steps: int, offset: int, device: str) -> Callable[[int], float]:
-    """A run gives the least effective size of the three parameters. `offset` shifts its seed."""
+    """A run returns the smallest ESS of the three parameters. `offset` shifts its seed."""
     y = jnp.asarray(returns(steps))
 
     def run(seed: int) -> float:

@@ -15,7 +15,7 @@ from .returns import returns
 def effective_draws(
     num_particles: int, steps: int, offset: int, device: str
 ) -> Callable[[int], float]:
-    """A run gives the least effective size of the three parameters. `offset` shifts its seed."""
+    """A run returns the smallest ESS of the three parameters. `offset` shifts its seed."""
     y = torch.tensor(returns(steps), dtype=torch.float32, device=device)
     one = y.new_ones(())
     priors = {

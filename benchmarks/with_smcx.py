@@ -54,7 +54,7 @@ def filtering(model: str, size: list[int], device: str) -> Callable[[int], float
     y, functions = jnp.asarray(cases.observations(model, steps)), MODELS[model]()
 
     def one(key: Any, y: Any) -> Any:
-        options = {"resampling_threshold": 2.0, "store_history": False}  # Above 1 is always.
+        options = {"resampling_threshold": 2.0, "store_history": False}  # Always resample.
         return smcx.bootstrap_filter(key, *functions, y, num_particles, **options).marginal_loglik
 
     def many(key: Any, y: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The passes backwards in torchsmc, on the volatility model of `with_torchsmc`."""
+"""Smoothing and particle Gibbs in torchsmc, on the volatility model of `with_torchsmc`."""
 
 import warnings
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Two real series: one that the bootstrap filter copes with, and one that it loses."""
+"""Two real series: one that the bootstrap filter tracks well, and one on which it degenerates."""
 
 from examples import economy, sp500
 from examples.options import Options

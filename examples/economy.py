@@ -1,7 +1,8 @@
-"""Four sharp series at once, where independent resampling keeps the track that systematic loses.
+"""Four precisely observed series, where independent resampling beats systematic resampling.
 
-The error is the distance from Kalman's mean, in posterior standard deviations. Both filters that
-move blind rightly warn: in the recession of 1974, I-SIR too is far off for some quarters.
+The error is the distance from the Kalman mean, in posterior standard deviations. Both bootstrap
+filters rightly warn of degeneracy: in the recession of 1974, even I-SIR is far off for some
+quarters.
 """
 
 import statistics
@@ -29,7 +30,7 @@ def main(options: Options) -> None:
     figure, ax = plt.subplots(figsize=(9, 4), layout="constrained")
     for color, (name, pf) in zip(("C3", "C0", "C2"), filters.items(), strict=True):
         means, seconds = [], []
-        with warnings.catch_warnings(record=True) as alarms:
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DegeneracyWarning)
             for _ in range(runs):
                 start = time.perf_counter()
@@ -40,7 +41,7 @@ def main(options: Options) -> None:
         errors, milliseconds = squares.mean(1).sqrt(), 1e3 * statistics.median(seconds)
         print(
             f"{label:33}{errors.median():6.2f} (worst {errors.max():6.2f}) in {milliseconds:.0f} ms"
-            + f"; {len(alarms)} runs warned" * bool(alarms)
+            + f"; {len(caught)} runs warned" * bool(caught)
         )
         ax.semilogy(dates, squares.sqrt().T, color=color, linewidth=0.5, alpha=0.25)
         ax.semilogy(dates, squares.median(0).values.sqrt(), color=color, linewidth=1.6, label=label)

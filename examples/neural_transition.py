@@ -45,7 +45,7 @@ for step in range(steps):
     optimiser.step()
     schedule.step()
     if step % 100 == 0:
-        print(f"step {step}: {loss:.3f} nats an observation")
+        print(f"step {step}: {loss:.3f} nats per observation")
 best = -torchsmc.FullyAdaptedFilter(truth, 32).log_likelihood(y).sum() / y.numel()
 print(f"the true model: {best:.3f}")
 

@@ -12,5 +12,5 @@ MAXIMUM_LIKELIHOOD = {"observation": 15099.0, "level": 1469.1}
 
 
 def local_level(observation: Any, level: Any) -> LinearGaussian:
-    """A random walk seen through noise, from its two variances."""
+    """Return a random walk observed with noise, given its two variances."""
     return LinearGaussian(1.0, level, 1.0, observation, initial_covariance=1e7, scalar=True)

@@ -18,18 +18,20 @@ class Options:
         parser.add_argument(
             "--size", choices=["tiny", "default", "full"], default="default", help=sizes
         )
-        parser.add_argument("--output", type=Path, default=Path("output"), help="for pictures")
+        parser.add_argument(
+            "--output", type=Path, default=Path("output"), help="folder for figures"
+        )
         parser.add_argument("--seed", type=int, default=0)
         self.arguments = parser.parse_args()
         torch.manual_seed(self.arguments.seed)
 
     def pick(self, tiny: T, default: T, full: T | None = None) -> T:
-        """The value for the size that was asked for."""
+        """Return the value for the size that `--size` chose."""
         values = {"tiny": tiny, "default": default, "full": default if full is None else full}
         return values[self.arguments.size]
 
     def save(self, figure: Any, name: str) -> None:
-        """Write a picture, and say where."""
+        """Save a figure, and print its path."""
         self.arguments.output.mkdir(parents=True, exist_ok=True)
         figure.savefig(path := self.arguments.output / f"{name}.png", dpi=100)
         print(f"saved {path}")

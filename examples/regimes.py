@@ -18,7 +18,7 @@ from examples.options import Options
 
 
 def us_growth() -> pd.Series:
-    """Of real GDP, in per cent a quarter, from 1959 to 2009."""
+    """Return the growth of real GDP, in per cent per quarter, from 1959 to 2009."""
     output = sm.datasets.macrodata.load_pandas().data["realgdp"]
     output.index = pd.date_range("1959", periods=len(output), freq="QS")
     return (100 * np.log(output).diff()).dropna().astype("float32")
@@ -61,7 +61,7 @@ def main(options: Options) -> None:
     result = pf.run(growth)
     error = np.abs(result.mean.numpy() - truth).max()
     print(f"log-likelihood: {result.log_likelihood:.2f}, and {exact.llf:.2f} in statsmodels")
-    print(f"the filtered chance of a storm is within {error:.3f} of statsmodels' in every quarter")
+    print(f"the filtered P(stormy) is within {error:.3f} of statsmodels' in every quarter")
 
     y, steps = torch.tensor(growth.to_numpy()), options.pick(5, 4000)
     mcmc = MCMC(torchsmc.pyro.PMMH(program), num_samples=steps, warmup_steps=steps // 2)
@@ -70,7 +70,7 @@ def main(options: Options) -> None:
     stormy = torchsmc.pyro.sample_states(program, draws, y)["y"]
     future = torchsmc.pyro.forecast(program, draws, y, num_steps=4)["y"]
     low, high = future.observations["growth"].mean(0).quantile(torch.tensor([0.05, 0.95]))
-    print(f"growth over the next year: from {low:.1f} to {high:.1f}% a quarter, with chance 0.9")
+    print(f"growth over the next year: from {low:.1f} to {high:.1f}% a quarter, 90% interval")
 
     figure, (top, bottom) = plt.subplots(2, figsize=(9, 5), sharex=True, layout="constrained")
     top.plot(growth, color="0.3", linewidth=1)
@@ -79,7 +79,7 @@ def main(options: Options) -> None:
     bottom.fill_between(growth.index, stormy.mean(0), color="C1", alpha=0.25, label=smoothed)
     bottom.plot(truth, color="0.7", linewidth=4, label="filtered, exactly, by statsmodels")
     bottom.plot(growth.index, result.mean, color="C0", linewidth=1, label="filtered by particles")
-    bottom.set(ylabel="chance of the stormy regime")
+    bottom.set(ylabel="probability of the stormy regime")
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     options.save(figure, "regimes")
 

@@ -1,4 +1,4 @@
-"""Four series of the US economy as local linear trends, which Kalman's filter solves exactly.
+"""Four series of the US economy as local linear trends, which the Kalman filter solves exactly.
 
 The data are from the Federal Reserve Bank of St. Louis, as Skipper Seabold compiled them for
 statsmodels.
@@ -17,7 +17,7 @@ NAMES = ["realgdp", "realcons", "realdpi", "cpi"]
 
 
 def quarters(count: int = 80) -> pd.DataFrame:
-    """A hundred times the logs, from 1959."""
+    """Return 100 times the logarithm of each series, for `count` quarters from 1959."""
     logs = 100 * np.log(macrodata.load_pandas().data[NAMES][:count]).astype("float32")
     return logs.set_index(pd.period_range("1959Q1", periods=count, freq="Q"))
 
@@ -42,7 +42,7 @@ class Trends(torchsmc.StateSpaceModel):
         return Independent(Normal(x[..., : self.size], self.sensor), 1)
 
     def linear(self) -> torchsmc.models.LinearGaussian:
-        """The same model, in matrices."""
+        """Return the same model in matrix form, for the Kalman filter."""
         eye = torch.eye(2 * self.size)
         motion, sensors = eye + torch.diag(torch.ones(self.size), self.size), eye[: self.size]
         return torchsmc.models.LinearGaussian(

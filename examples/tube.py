@@ -1,4 +1,4 @@
-"""The chance that a random walk stays in a tube: a Feynman-Kac model, and a very rare event."""
+"""The probability that a random walk stays in a tube: a rare event, as a Feynman-Kac model."""
 
 import torch
 from torch import Tensor
@@ -23,8 +23,8 @@ class Tube(torchsmc.models.FeynmanKac):
 
 options = Options(__doc__)
 pf = torchsmc.BootstrapFilter(Tube(), options.pick(100, 10_000))
-chances = pf.log_likelihood(torch.zeros(STEPS, 20)).exp()
-print(f"20 filters: {chances.mean():.3e} +- {chances.std() / 20**0.5:.1e}")
+probabilities = pf.log_likelihood(torch.zeros(STEPS, 20)).exp()
+print(f"20 filters: {probabilities.mean():.3e} +- {probabilities.std() / 20**0.5:.1e}")
 
 cell = 2 * HALF_WIDTH / 1000
 grid = (torch.arange(1000, dtype=torch.float64) + 0.5) * cell - HALF_WIDTH

@@ -35,7 +35,10 @@ exact = adapted(model, y, options.pick(50, 4000))
 
 
 def against_truth(means: Tensor) -> Figure:
-    """Runs share their series, so the error of a difference is that of the distance to `exact`."""
+    """Return the RMSE, with a standard error that leaves out what all filters share.
+
+    All filters run on the same series, so only their distance to `exact` is uncertain.
+    """
     floor, excess = rmse(exact, x).value, average((means - exact).square().mean(0))
     root = (floor**2 + excess.value) ** 0.5
     return Figure(root, excess.error / (2 * root))

@@ -9,8 +9,8 @@ from examples.papers.measure import average, classical, draw, independent, rmse,
 from torchsmc.models import ARCH
 
 
-class BlindARCH(ARCH):
-    """The paper's APF looks ahead by the exact predictive, and moves by the transition."""
+class BootstrapARCH(ARCH):
+    """The paper's APF: exact first-stage weights, and the transition as the proposal."""
 
     def proposal(self, x: Tensor, y: Tensor, step: torchsmc.Step):
         return self.transition(x, step)
@@ -26,7 +26,7 @@ x, y = model.simulate(steps, (runs,))
 for size in options.pick((3, 5), (5, 10, 15, 25, 50), (5, 10, 15, 25, 50, 100)):
     filters = {
         "bootstrap": classical(model, size),
-        "APF": torchsmc.AuxiliaryFilter(BlindARCH(3.0, 0.75, 1.0), size, **always),
+        "APF": torchsmc.AuxiliaryFilter(BootstrapARCH(3.0, 0.75, 1.0), size, **always),
         **independent(model, size),
         "FA-APF": torchsmc.FullyAdaptedFilter(model, size, **always),
     }

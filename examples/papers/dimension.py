@@ -6,7 +6,7 @@ import torchsmc
 from examples.options import Options
 from examples.papers import measure
 from examples.papers.measure import classical, equal_budget, filtered_means, independent, rmse
-from examples.papers.targets import Blind, stacked_targets
+from examples.papers.targets import WithoutProposal, stacked_targets
 
 options = Options(__doc__)
 steps, runs = options.pick((3, 4), (20, 40), (20, 1000))
@@ -23,7 +23,9 @@ for ax, size in zip(axes[0], sizes, strict=True):
         filters = {
             "classical, equal budget": classical(model, equal_budget(size)),
             "classical, M²": classical(model, size**2),
-            "nested, K = M": torchsmc.NestedFilter(Blind(model), size, size, ess_threshold=1),
+            "nested, K = M": torchsmc.NestedFilter(
+                WithoutProposal(model), size, size, ess_threshold=1
+            ),
             **independent(model, size),
         }
         rows[dimension] = {name: rmse(filtered_means(pf, y), x) for name, pf in filters.items()}

@@ -11,7 +11,7 @@ import torchsmc
 
 warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)  # Degeneracy is the subject here.
 
-_AT_ONCE = 2**22  # Numbers in the particles of one batch of runs.
+_AT_ONCE = 2**22  # Elements in the particles of one batch of runs.
 
 
 class Figure(NamedTuple):
@@ -57,7 +57,7 @@ def independent(model: torchsmc.StateSpaceModel, size: int) -> dict[str, torchsm
 
 
 def equal_budget(size: int) -> int:
-    """The classical particles that make as many draws as `size` independent ones."""
+    """Return how many classical particles make as many draws as `size` independent ones."""
     return (size**2 + size) // 2
 
 

@@ -20,7 +20,7 @@ def stacked_targets(dimension: int, sensor_variance: float = 4.0) -> LinearGauss
     )
 
 
-class Blind(StateSpaceModel):
+class WithoutProposal(StateSpaceModel):
     """A model without its proposal, so that no filter has an advantage over the others."""
 
     def __init__(self, model: StateSpaceModel) -> None:
