@@ -1,4 +1,4 @@
-"""The errors and warnings that are torchsmc's own."""
+"""The exceptions and warnings that torchsmc defines."""
 
 
 class ModelError(ValueError):
@@ -6,8 +6,8 @@ class ModelError(ValueError):
 
 
 class DegeneracyWarning(RuntimeWarning):
-    """The weights of a filter all vanished, or fell on a single particle."""
+    """All the weights of a filter are zero, or a single particle has all the weight."""
 
 
 class CompileWarning(RuntimeWarning):
-    """`compile=True` could not be honoured, and the filter ran eagerly."""
+    """`compile=True` was given, but the filter could not be compiled and ran eagerly."""

@@ -1,1 +1,1 @@
-"""The observations and inputs of a run, and the shapes that they take."""
+"""The observations and inputs of a run, and the model signature that gives their shapes."""

@@ -1,4 +1,4 @@
-"""The labels of the columns that a filter has seen, by which later data are put in order."""
+"""Remembering the column labels of the data, so that later data can be reordered to match."""
 
 import json
 from collections.abc import Hashable, Iterable, Mapping
@@ -8,14 +8,14 @@ from typing import NamedTuple, overload
 from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import warn
-from .labels import dimension_names, holds_dates, labels_of, picked, transposed
+from .labels import dimension_names, holds_dates, labels_of, reorder, transpose_dims
 from .rounding import PreviousRow
 
 Label = str | int
 
 
 class Axis(NamedTuple):
-    """A dimension of one row of data, with the name and the labels that it has, if any."""
+    """One dimension of a row of data, with its name and its labels if it has them."""
 
     name: str | None = None
     labels: tuple[Label, ...] | None = None
@@ -26,11 +26,11 @@ Axes = tuple[Axis, ...]
 
 @dataclass(frozen=True)
 class ColumnLabels:
-    """What the reader remembers of the data so far.
+    """What a filter remembers about the data that it has read so far.
 
     Attributes:
-        axes: Those of each labelled array, under its name: `y`, `inputs` or `inputs['price']`.
-        trail: What it takes to tell whether float32 can resolve the next row from the last.
+        axes: The axes of each labelled array, by name: `y`, `inputs` or `inputs['price']`.
+        trail: The last row, for checking that float32 can resolve the change to the next row.
     """
 
     axes: tuple[tuple[str, Axes], ...] = ()
@@ -38,94 +38,109 @@ class ColumnLabels:
 
     @classmethod
     def of_indexes(cls, y: Iterable[object], inputs: Iterable[object]) -> "ColumnLabels":
-        """From the pandas index, or None, of each dimension of a row of `y` and of `inputs`."""
+        """Build from the pandas index (or None) of each dimension of a row of `y` and `inputs`."""
         named = {"y": y, "inputs": inputs}
-        axes = {name: tuple(Axis(None, _plain(x)) for x in given) for name, given in named.items()}
+        axes = {
+            name: tuple(Axis(None, _serialisable_labels(x)) for x in given)
+            for name, given in named.items()
+        }
         return cls(tuple(axes.items()))
 
     def to_text(self) -> str:
-        """As JSON, for a checkpoint."""
+        """Serialise to JSON, for a checkpoint."""
         return json.dumps({"axes": self.axes, "trail": self.trail})
 
     @classmethod
     def from_text(cls, text: str) -> "ColumnLabels":
-        """The inverse of `to_text`."""
+        """Parse the JSON that `to_text` wrote."""
         saved = json.loads(text)
         axes = {
             name: tuple(Axis(dim, labels and tuple(labels)) for dim, labels in given)
             for name, given in saved["axes"]
         }
-        y, inputs, told = saved["trail"]
-        return cls(tuple(axes.items()), PreviousRow(tuple(y), tuple(inputs), told))
+        y, inputs, has_warned = saved["trail"]
+        return cls(tuple(axes.items()), PreviousRow(tuple(y), tuple(inputs), has_warned))
 
 
 class ColumnAligner:
-    """Puts the arrays of one call into the order of the columns seen before, and notes new ones.
+    """Reorders the arrays of one call to match the columns seen before, and records new labels.
 
-    What it returns is of the type that it was given.
+    Each array is returned in the type that it was given in.
 
     Args:
-        columns: What is remembered, if anything.
-        one_row: Whether the arrays are single rows, with no dimension for time.
+        columns: The labels of the earlier data, if any.
+        one_row: Whether the arrays are single rows, with no time dimension.
     """
 
     def __init__(self, columns: ColumnLabels | None, one_row: bool = False) -> None:
         self.axes = dict(columns.axes) if columns else {}
-        self._lead = 0 if one_row else 1
+        self._time_dims = 0 if one_row else 1
 
     @overload
     def y(self, y: Array) -> Array: ...
     @overload
     def y(self, y: Mapping[str, Array]) -> Mapping[str, Array]: ...
     def y(self, y: Observations) -> Observations:
-        """The observations, in order."""
+        """Return the observations with their columns reordered."""
         if isinstance(y, Mapping):
-            return {key: self._arranged(part, f"y[{key!r}]") for key, part in y.items()}
-        return self._arranged(y, "y")
+            return {key: self._align(part, f"y[{key!r}]") for key, part in y.items()}
+        return self._align(y, "y")
 
     def inputs(self, inputs: Inputs, name: str = "inputs") -> Inputs:
-        """The inputs, in order. Columns that are new, and are those of `y`, take its order."""
+        """Return the inputs with their columns reordered.
+
+        An array that is seen for the first time, and has the labels of `y`, takes the order of `y`.
+        """
         if inputs is None:
             return None
         if isinstance(inputs, Mapping):
             return {key: self.inputs(part, f"{name}[{key!r}]") for key, part in inputs.items()}
         if name not in self.axes:
-            inputs = self._ordered(inputs, self.axes.get("y", ()))
-        return self._arranged(inputs, name)
+            inputs = self._reordered(inputs, self.axes.get("y", ()))
+        return self._align(inputs, name)
 
-    def _arranged(self, data: Array, name: str) -> Array:
+    def _align(self, data: Array, name: str) -> Array:
+        """Reorder one array to match the axes recorded under `name`, and update that record."""
         if not any(axis != Axis() for axis in self._axes_of(data)):
             return data
-        wanted = self.axes.get(name, ())
-        data = self._ordered(data, wanted)
-        own = self._axes_of(data)
-        pairs = zip(own, _last(wanted, len(own)), strict=True)
-        self.axes[name] = tuple(self._by_position(name, *pair) for pair in pairs)
+        expected = self.axes.get(name, ())
+        data = self._reordered(data, expected)
+        current = self._axes_of(data)
+        pairs = zip(current, _align_right(expected, len(current)), strict=True)
+        self.axes[name] = tuple(self._match_by_position(name, *pair) for pair in pairs)
         return data
 
-    def _ordered(self, data: Array, wanted: Axes) -> Array:
-        """`data` with whichever dimensions and labels it shares with `wanted` in their order."""
-        if not wanted:
+    def _reordered(self, data: Array, expected: Axes) -> Array:
+        """Reorder the dimensions and labels that `data` shares with `expected` to match it."""
+        if not expected:
             return data
         names = [axis.name for axis in self._axes_of(data)]
-        if order := _order(names, [axis.name for axis in wanted]):
-            data = transposed(data, [*range(self._lead), *(self._lead + at for at in order)])
-        own = self._axes_of(data)
-        for dim, (axis, other) in enumerate(zip(own, _last(wanted, len(own)), strict=True)):
-            if order := _order(axis.labels or (), other.labels or ()):
-                data = picked(data, self._lead + dim, order)
+        if order := _permutation(names, [axis.name for axis in expected]):
+            row_dims = [self._time_dims + dim for dim in order]
+            data = transpose_dims(data, [*range(self._time_dims), *row_dims])
+        current = self._axes_of(data)
+        pairs = zip(current, _align_right(expected, len(current)), strict=True)
+        for dim, (axis, other) in enumerate(pairs):
+            if order := _permutation(axis.labels or (), other.labels or ()):
+                data = reorder(data, self._time_dims + dim, order)
         return data
 
-    def _by_position(self, name: str, own: Axis, wanted: Axis) -> Axis:
-        """What to remember of an axis that stays as it is. Other labels than before are told."""
-        new, old = own.labels, wanted.labels
-        if new is None or self._only_counts(new):
-            return own if old is None else wanted
-        if old is None or new == old or self._only_counts(old):
-            return own
-        found = f"{name} has the columns {_brief(new)}, but had {_brief(old)} before"
-        places = {label: at for at, label in enumerate(old) if isinstance(label, str)}
-        displaced = any(old[at : at + 1] != (x,) for at, x in enumerate(new) if x in places)
+    def _match_by_position(self, name: str, current: Axis, expected: Axis) -> Axis:
+        """Return the axis to remember, given the current axis and the one seen before.
+
+        If their labels differ, warn that the columns are matched by position. Raise instead if a
+        label seen before has changed its position.
+        """
+        new, old = current.labels, expected.labels
+        if new is None or self._are_default_labels(new):
+            return current if old is None else expected
+        if old is None or new == old or self._are_default_labels(old):
+            return current
+        found = (
+            f"{name} has the columns {_format_labels(new)}, but had {_format_labels(old)} before"
+        )
+        positions = {label: at for at, label in enumerate(old) if isinstance(label, str)}
+        displaced = any(old[at : at + 1] != (x,) for at, x in enumerate(new) if x in positions)
         if displaced and min(len(new), len(old)) > 1:
             raise ValueError(
                 f"{found}, so they can be matched neither by label nor by position. Select or "
@@ -135,50 +150,58 @@ class ColumnAligner:
             f"{found}, so they are matched by position. Rename the columns, or pass .to_numpy() "
             "if that is meant."
         )
-        return own
+        return current
 
-    def _only_counts(self, labels: tuple[Label, ...]) -> bool:
-        """Whether these are the 0, 1, ... of a frame without names, or row numbers cut from one."""
-        first = 0 if self._lead or not labels else labels[0]
+    def _are_default_labels(self, labels: tuple[Label, ...]) -> bool:
+        """Return whether the labels are a frame's default 0, 1, ..., or a slice of row numbers."""
+        first = 0 if self._time_dims or not labels else labels[0]
         return isinstance(first, int) and labels == tuple(range(first, first + len(labels)))
 
     def _axes_of(self, data: Array) -> Axes:
-        indexes = labels_of(data)[self._lead :]
-        if not self._lead:  # Dates within a row are a window of the past, and move on with it.
+        """Return the axes of one row of `data`."""
+        indexes = labels_of(data)[self._time_dims :]
+        if not self._time_dims:
+            # Dates within one row label a moving window of the past, so they change at every step.
             indexes = [None if holds_dates(index) else index for index in indexes]
             if len(indexes) == 2 and indexes[0] is not None and len(indexes[0]) == 1:
-                indexes[0] = None  # A frame of one row, whose label is that of the step.
-        names = dimension_names(data)[self._lead :] or [None] * len(indexes)
-        return tuple(Axis(name, _plain(x)) for name, x in zip(names, indexes, strict=True))
+                indexes[0] = None  # In a frame of one row, the row label names the step.
+        names = dimension_names(data)[self._time_dims :] or [None] * len(indexes)
+        return tuple(
+            Axis(name, _serialisable_labels(x)) for name, x in zip(names, indexes, strict=True)
+        )
 
 
-def _plain(index: object) -> tuple[Label, ...] | None:
-    """Labels as text and whole numbers, which any checkpoint can hold."""
+def _serialisable_labels(index: object) -> tuple[Label, ...] | None:
+    """Return the labels as strings and integers, which a checkpoint can hold."""
     if not isinstance(index, Iterable):
         return None
     labels = list(index)
     if len(labels) > 1 and all(isinstance(label, tuple) for label in labels):
-        # A level that they all share tells none apart. In a row of a long table it is the time.
+        # Drop any level that is the same in all labels, such as the time in a row of a long table.
         levels = [level for level in zip(*labels, strict=False) if len(set(level)) > 1]
         labels = list(levels[0] if len(levels) == 1 else zip(*levels, strict=True)) or labels
     return tuple(label if type(label) is int else str(label) for label in labels)
 
 
-def _last(axes: Axes, count: int) -> Axes:
-    """The axes that line up with `count` dimensions, from the right as in broadcasting."""
+def _align_right(axes: Axes, count: int) -> Axes:
+    """Return the last `count` axes, padded on the left with empty axes, as in broadcasting."""
     return ((Axis(),) * count + axes)[len(axes) :]
 
 
-def _order(own: Iterable[Hashable], wanted: Iterable[Hashable]) -> list[int] | None:
-    """Where in `own` each of `wanted` is, if they are the same, each once, in another order."""
-    own, wanted = list(own), list(wanted)
-    if own == wanted or not len(own) == len(wanted) == len(set(own)) or set(own) != set(wanted):
+def _permutation(current: Iterable[Hashable], expected: Iterable[Hashable]) -> list[int] | None:
+    """Return the position in `current` of each item of `expected`.
+
+    Return None unless both hold the same items, each once, in different orders.
+    """
+    current, expected = list(current), list(expected)
+    are_unique = len(current) == len(expected) == len(set(current))
+    if current == expected or not are_unique or set(current) != set(expected):
         return None
-    places = {label: at for at, label in enumerate(own)}
-    return [places[label] for label in wanted]
+    positions = {label: at for at, label in enumerate(current)}
+    return [positions[label] for label in expected]
 
 
-def _brief(labels: tuple[Label, ...]) -> str:
+def _format_labels(labels: tuple[Label, ...]) -> str:
     return f"[{', '.join(map(repr, labels[:8]))}{', ...' if len(labels) > 8 else ''}]"
 
 

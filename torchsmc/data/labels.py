@@ -1,4 +1,7 @@
-"""The labels that pandas, polars and xarray put on rows and columns. None of them is imported."""
+"""Reading and checking the row and column labels of pandas, polars and xarray data.
+
+None of those packages is imported: their objects are recognised by their attributes.
+"""
 
 import datetime
 import re
@@ -19,7 +22,7 @@ _FIRST_ROWS = 5
 
 
 def labels_of(data: Any) -> list[Any]:
-    """Those of each dimension: an index of pandas, a list of names, or None."""
+    """Return the labels of each dimension: a pandas index, a list of names, or None."""
     if hasattr(data, "iloc"):
         return list(data.axes)
     if dimension_names(data):
@@ -27,17 +30,18 @@ def labels_of(data: Any) -> list[Any]:
     if hasattr(data, "get_column"):
         return [None, data.columns]
     fields = getattr(data, "_fields", ()) if isinstance(data, tuple) else ()
-    renamed = any(name.startswith("_") for name in fields)  # By `itertuples`, if it must.
+    # `itertuples` renames a column to `_1`, `_2`, ... if its label is not a valid field name.
+    renamed = any(name.startswith("_") for name in fields)
     return [list(fields)] if fields and not renamed else []
 
 
 def dimension_names(data: object) -> list[str | None]:
-    """Those that xarray gives. Nothing else has any."""
+    """Return the dimension names of an xarray array, or an empty list for any other data."""
     return [str(dim) for dim in getattr(data, "dims", ())] if hasattr(data, "sel") else []
 
 
-def picked(data: Any, dim: int, order: list[int]) -> Array:
-    """Labelled data with one dimension put in this order."""
+def reorder(data: Any, dim: int, order: list[int]) -> Array:
+    """Return labelled data with the entries along dimension `dim` taken in `order`."""
     if hasattr(data, "_asdict"):
         row = {data._fields[at]: data[at] for at in order}
         return _named_row(row)
@@ -48,32 +52,32 @@ def _named_row(values: dict[str, object]) -> Array:
     return namedtuple("Row", values)(**values)  # type: ignore[misc]
 
 
-def transposed(data: Any, order: list[int]) -> Array:
-    """An array of xarray with its dimensions put in this order."""
+def transpose_dims(data: Any, order: list[int]) -> Array:
+    """Return an xarray array with its dimensions permuted to `order`."""
     return data.transpose(*(data.dims[at] for at in order))
 
 
 def index_of(data: object) -> "Index | None":
-    """The labels of the first dimension, if pandas holds some."""
+    """Return the pandas index of the first dimension, or None if there is none."""
     first = next(iter(labels_of(data)), None)
     return None if isinstance(first, list) else first
 
 
-def check_order(index: "Index | None", name: str = "y") -> None:
-    """Warn of dates that run backwards or repeat: rows are filtered in the order given."""
+def warn_if_dates_unordered(index: "Index | None", name: str = "y") -> None:
+    """Warn if dates run backwards or repeat, since rows are filtered in the order given."""
     if index is None:
         return
     if not holds_dates(index):
-        return _check_undated(index, name)
+        return _warn_of_undated_rows(index, name)
     if not index.is_monotonic_increasing:
-        step = _first(index[1:] < index[:-1])
+        step = _first_flagged_step(index[1:] < index[:-1])
         warn(
             f"the dates of {name} are out of order at step {step} ({index[step - 1]}, then "
             f"{index[step]}), and rows are filtered in the order given. Sort y and inputs, with "
             ".sort_index() in pandas or .sortby(...) in xarray."
         )
     elif not index.is_unique:
-        step = _first(index[1:] == index[:-1])
+        step = _first_flagged_step(index[1:] == index[:-1])
         warn(
             f"the dates of {name} repeat at step {step} ({index[step]}), and each row is a step "
             f"of its own. Merge them with {name}.groupby(level=0).mean(), or drop them "
@@ -81,8 +85,8 @@ def check_order(index: "Index | None", name: str = "y") -> None:
         )
 
 
-def check_names(data: object, name: str) -> None:
-    """Warn of a column to which `read_csv` found no heading: row numbers, or nothing at all."""
+def warn_of_unnamed_column(data: object, name: str) -> None:
+    """Warn of a column that `read_csv` found no heading for: usually row numbers, or empty."""
     columns = data.columns if hasattr(data, "iloc") and hasattr(data, "columns") else ()
     for label in columns:
         if isinstance(label, str) and _UNNAMED.fullmatch(label):
@@ -92,8 +96,8 @@ def check_names(data: object, name: str) -> None:
             )
 
 
-def _check_undated(index: "Index", name: str) -> None:
-    """Warn of a few rows without a date among dated ones, such as blank lines and totals."""
+def _warn_of_undated_rows(index: "Index", name: str) -> None:
+    """Warn if a few rows have no date among rows that do, such as blank lines and totals."""
     if index.dtype.kind in "iufb" or not any(map(_is_date, index[:_FIRST_ROWS])):
         return
     undated = [step for step, label in enumerate(index) if not _is_date(label)]
@@ -111,24 +115,27 @@ def _is_date(label: object) -> bool:
     return is_time and type(label).__name__ != "NaTType"
 
 
-def aligned(inputs: Array, y: object, name: str = "inputs") -> Array:
-    """One array of inputs, with its rows in the order of those of `y` if they have its labels."""
-    own, wanted = index_of(inputs), index_of(y)
-    if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+def align_rows(inputs: Array, y: object, name: str = "inputs") -> Array:
+    """Return `inputs` with its rows in the order of `y`, if both have the same row labels.
+
+    If the labels differ, warn that the rows are matched by position.
+    """
+    index, target = index_of(inputs), index_of(y)
+    if index is None or target is None or len(index) != len(target) or index.equals(target):
         return inputs
-    if (order := _order(own, wanted)) is not None:
-        return picked(inputs, 0, order)
-    if not (_is_filler(own, wanted) or _is_filler(wanted, own)):
+    if (order := _permutation(index, target)) is not None:
+        return reorder(inputs, 0, order)
+    if not (_is_default_index(index, target) or _is_default_index(target, index)):
         warn(
-            f"{name} are labelled {own[0]} to {own[-1]}, which are not the labels of y, "
-            f"{wanted[0]} to {wanted[-1]}, so their rows are matched by position. Use "
+            f"{name} are labelled {index[0]} to {index[-1]}, which are not the labels of y, "
+            f"{target[0]} to {target[-1]}, so their rows are matched by position. Use "
             f"{name}.reindex(y.index) to match by label, or {name}.to_numpy() to keep this."
         )
     return inputs
 
 
 def holds_dates(index: "Index | None") -> bool:
-    """Whether these labels are all dates or times, if only as text."""
+    """Return whether all the labels are dates or times, including ISO dates given as text."""
     if index is None or not len(index):
         return False
     if isinstance(index[0], str):
@@ -136,19 +143,23 @@ def holds_dates(index: "Index | None") -> bool:
     return _is_date(index[0]) and not index.hasnans
 
 
-def _order(own: "Index", wanted: "Index") -> list[int] | None:
-    """Where in `own` each of `wanted` is, if they hold the same labels, each once."""
-    if not (own.is_unique and wanted.is_unique) or own.nlevels != wanted.nlevels:
+def _permutation(index: "Index", target: "Index") -> list[int] | None:
+    """Return the position in `index` of each label of `target`.
+
+    Return None unless both hold the same labels, each once.
+    """
+    if not (index.is_unique and target.is_unique) or index.nlevels != target.nlevels:
         return None
-    places = own.get_indexer(wanted)
-    return places.tolist() if (places >= 0).all() else None
+    positions = index.get_indexer(target)
+    return positions.tolist() if (positions >= 0).all() else None
 
 
-def _is_filler(index: "Index", other: "Index") -> bool:
-    """Whether `index` is the 0, 1, 2, ... of unlabelled data, beside labels of another kind."""
-    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    return counts and other.dtype.kind not in "iu"
+def _is_default_index(index: "Index", other: "Index") -> bool:
+    """Return whether `index` is the default 0, 1, 2, ... while `other` has non-integer labels."""
+    is_range = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+    return is_range and other.dtype.kind not in "iu"
 
 
-def _first(changes: np.ndarray) -> int:
-    return int(changes.argmax()) + 1
+def _first_flagged_step(flags: np.ndarray) -> int:
+    """Return the first flagged step, where `flags[i]` compares step i + 1 with step i."""
+    return int(flags.argmax()) + 1

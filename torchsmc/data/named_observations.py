@@ -1,4 +1,4 @@
-"""Observations by name, and the one tensor that holds their parts side by side."""
+"""Observations given by name, and their conversion to and from one concatenated tensor."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from ..tensors.arrays import Array, as_tensor
 from ..tensors.context import widest_float
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
-from .labels import aligned, dimension_names, index_of, labels_of
+from .labels import align_rows, dimension_names, index_of, labels_of
 from .reading import natural_dtype
 from .signature import ModelSignature
 
@@ -21,9 +21,9 @@ class Naming(NamedTuple):
     """The names that came with `y`.
 
     Attributes:
-        names: The keys of a dict, or the labels of a frame's columns.
-        shapes: For a dict, that of one row of each entry, which `y` holds flat. Otherwise None.
-        is_ordered: Whether `y` has since been put in the order of a model's sites.
+        names: The keys of a dict, or the column labels of a frame.
+        shapes: For a dict, the shape of one row of each entry, before flattening. Otherwise None.
+        is_ordered: Whether `y` has already been put in the order of the model's sites.
     """
 
     names: tuple[str, ...]
@@ -32,28 +32,36 @@ class Naming(NamedTuple):
 
     @property
     def sites(self) -> set[str]:
-        """The sites that they name. The column `position[0]` is a part of `position`."""
+        """The site names that these may refer to. The column `x[0]` is part of the site `x`."""
         return {*self.names, *(name.partition("[")[0] for name in self.names)}
 
 
-class Entries(NamedTuple):
-    """A dict of observations as one tensor, with the entry whose rows set the order."""
+class DictObservations(NamedTuple):
+    """A dict of observations, concatenated into one tensor.
+
+    Attributes:
+        reference: The entry whose row labels set the order of the rows.
+    """
 
     y: Tensor
     naming: Naming
     dtype: torch.dtype
-    leader: Array
+    reference: Array
 
 
-def read_entries(y: Mapping[str, Array], one_row: bool) -> Entries:
-    """Each entry has time first, unless it is `one_row`. Labelled rows follow the first such."""
+def read_observation_dict(y: Mapping[str, Array], one_row: bool) -> DictObservations:
+    """Flatten the entries of a dict of observations, and concatenate them, sorted by key.
+
+    Each entry has time first, unless `one_row` is true. Entries with row labels are aligned to the
+    first entry that has row labels.
+    """
     if not y:
         raise ValueError("y is empty: it is a dict with no keys")
-    leader = next((x for x in y.values() if index_of(x) is not None), next(iter(y.values())))
+    reference = next((x for x in y.values() if index_of(x) is not None), next(iter(y.values())))
     tensors, dtypes = {}, []
     for key in sorted(y, key=str):
         name = f"y[{key!r}]"
-        tensor = as_tensor(y[key] if one_row else aligned(y[key], leader, name), name)
+        tensor = as_tensor(y[key] if one_row else align_rows(y[key], reference, name), name)
         tensors[str(key)] = tensor[None] if one_row else tensor
         dtypes.append(natural_dtype(tensor, y[key]))
     shapes = {key: tuple(x.shape) for key, x in tensors.items()}
@@ -61,28 +69,33 @@ def read_entries(y: Mapping[str, Array], one_row: bool) -> Entries:
         raise ValueError(f"the entries of y must have time first, and one length; got {shapes}")
     device = next((x.device for x in tensors.values() if not x.is_cpu), torch.device("cpu"))
     dtype = max(dtypes, key=lambda x: x.itemsize)
-    is_alike = all(x.dtype == dtype for x in tensors.values())
-    common = dtype if is_alike else widest_float(device)
+    is_one_dtype = all(x.dtype == dtype for x in tensors.values())
+    common = dtype if is_one_dtype else widest_float(device)
     flat = [x.to(device, common).reshape(len(x), x.shape[1:].numel()) for x in tensors.values()]
     naming = Naming(tuple(tensors), tuple(x.shape[1:] for x in tensors.values()))
-    return Entries(torch.cat(flat, -1), naming, dtype, leader)
+    return DictObservations(torch.cat(flat, -1), naming, dtype, reference)
 
 
 def column_names_of(y: Array, one_row: bool) -> Naming | None:
-    """That of a frame, or of one row of it. None unless its columns are labelled with text."""
+    """Return the column names of a frame or of one row of it, or None if they are not strings."""
     axes = labels_of(y)
-    if len(axes) != (1 if one_row else 2) and not (one_row and len(axes) == 2 and len(y) == 1):  # type: ignore[arg-type]
+    is_frame_of_one_row = one_row and len(axes) == 2 and len(y) == 1  # type: ignore[arg-type]
+    if len(axes) != (1 if one_row else 2) and not is_frame_of_one_row:
         return None
     if axes[-1] is None or len(dimension_names(y)) > 2:
         return None
     labels = list(axes[-1])
     if all(isinstance(label, tuple) and isinstance(label[0], str) for label in labels):
-        return Naming(tuple(f"{x[0]}[{_place(labels, at)}]" for at, x in enumerate(labels)))
+        names = [f"{x[0]}[{_position_in_group(labels, at)}]" for at, x in enumerate(labels)]
+        return Naming(tuple(names))
     return Naming(tuple(labels)) if all(isinstance(label, str) for label in labels) else None
 
 
-def in_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tensor:
-    """`y` with the parts of `signature.observed` side by side. It is as it was if there are none."""
+def to_site_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tensor:
+    """Return `y` with its named parts concatenated in the order of `signature.observed`.
+
+    If the model's observation has no named parts, a frame is returned unchanged.
+    """
     if naming.is_ordered:
         return y
     if signature.observed is None:
@@ -96,15 +109,18 @@ def in_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tensor:
     if naming.shapes is None:
         parts = _from_columns(y.reshape(len(y), -1), naming.names, signature)
     else:
-        _require_same(naming.names, list(signature.observed), "keys")
+        _check_names_match(naming.names, list(signature.observed), "keys")
         pieces = y.split([shape.numel() for shape in naming.shapes], -1)
         found = zip(naming.names, pieces, naming.shapes, strict=True)
         parts = {name: x.reshape(len(y), *shape) for name, x, shape in found}
-    return concat_observation(_with_one_batch(parts, signature), signature)
+    return concat_observation(_broadcast_batches(parts, signature), signature)
 
 
 def concat_observation(parts: Tensor | Mapping[str, Tensor], signature: ModelSignature) -> Tensor:
-    """One tensor from parts that have the same shape before their events."""
+    """Flatten the event dimensions of the named parts, and concatenate them into one tensor.
+
+    The parts must have the same shape before their event dimensions.
+    """
     if isinstance(parts, Tensor):
         return parts
     assert signature.observed is not None
@@ -121,7 +137,10 @@ def concat_observation(parts: Tensor | Mapping[str, Tensor], signature: ModelSig
 def split_observation(
     y: Tensor, signature: ModelSignature, cast: bool = True
 ) -> Tensor | dict[str, Tensor]:
-    """The parts of `y`, each in its shape and, if `cast`, its dtype. `y` itself if it has none."""
+    """Split `y` into its named parts, each in its own shape and, if `cast`, its own dtype.
+
+    If the observation has no named parts, return `y` itself.
+    """
     if signature.observed is None:
         return y
     if len(signature.observed) == 1:
@@ -137,8 +156,11 @@ def split_observation(
     return parts
 
 
-def check_parts(y: Tensor, signature: ModelSignature, start: int) -> None:
-    """Refuse fractions for a site of labels, and gaps within a site that cannot take them."""
+def check_named_parts(y: Tensor, signature: ModelSignature, start: int) -> None:
+    """Raise if an integer site has fractions, or a site without marginals is partly missing.
+
+    `start` is the step of the first row, for the message.
+    """
     parts = split_observation(y, signature, cast=False)
     if isinstance(parts, Tensor) or signature.observed is None or not has_values(y):
         return
@@ -159,15 +181,17 @@ def check_parts(y: Tensor, signature: ModelSignature, start: int) -> None:
 def _from_columns(
     y: Tensor, columns: Sequence[str], signature: ModelSignature
 ) -> dict[str, Tensor]:
+    """Gather the columns of a frame into one tensor for each observed site."""
     assert signature.observed is not None
     wanted = {name: _columns_of(name, spec.shape) for name, spec in signature.observed.items()}
-    # A site of one number takes the column `name[0]` or the column `name`.
-    lone = {
+    # A site with a single element accepts the column `name[0]` or the column `name`.
+    scalar_sites = {
         f"{name}[0]": name for name, spec in signature.observed.items() if spec.shape.numel() == 1
     }
-    wanted |= {name: [name] for name in lone.values()}
-    columns = [lone.get(column, column) for column in columns]
-    _require_same(columns, [label for labels in wanted.values() for label in labels], "columns")
+    wanted |= {name: [name] for name in scalar_sites.values()}
+    columns = [scalar_sites.get(column, column) for column in columns]
+    expected = [label for labels in wanted.values() for label in labels]
+    _check_names_match(columns, expected, "columns")
     parts = {}
     for name, labels in wanted.items():
         picked = torch.stack([y[:, columns.index(label)] for label in labels], -1)
@@ -176,33 +200,34 @@ def _from_columns(
 
 
 def _columns_of(name: str, shape: Size) -> list[str]:
-    return [f"{name}[{','.join(map(str, place))}]" for place in np.ndindex(*shape)]
+    """Return the column name of each element of a site: `name[0,0]`, `name[0,1]`, ..."""
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(*shape)]
 
 
-def _place(labels: list[tuple[object, ...]], at: int) -> int:
-    """Among the columns that have its first level, that of the column `at`."""
+def _position_in_group(labels: list[tuple[object, ...]], at: int) -> int:
+    """Return the position of column `at` among the columns with the same first-level label."""
     return sum(label[0] == labels[at][0] for label in labels[:at])
 
 
-def _require_same(given: Sequence[str], sites: Sequence[str], kind: str) -> None:
+def _check_names_match(given: Sequence[str], sites: Sequence[str], kind: str) -> None:
     if sorted(given) == sorted(sites):
         return
     unread = [name for name in given if name not in sites]
-    unfed = [name for name in sites if name not in given]
-    faults = [f"No site reads {unread}."] if unread else []
-    faults += [f"Nothing in y is for {unfed}; if that is meant, give it NaN."] if unfed else []
+    absent = [name for name in sites if name not in given]
+    problems = [f"No site reads {unread}."] if unread else []
+    problems += [f"Nothing in y is for {absent}; if that is meant, give it NaN."] if absent else []
     raise _NamesError(
         f"y has the {kind} {list(given)}, but likelihood observes {list(sites)}. "
-        + " ".join(faults or ["A name is there twice."])
+        + " ".join(problems or ["A name is there twice."])
     )
 
 
 class _NamesError(ModelError, ValueError):
-    """Either the model or the data may be at fault."""
+    """The names or shapes in `y` do not match the model's sites. Either side may be wrong."""
 
 
-def _with_one_batch(parts: dict[str, Tensor], signature: ModelSignature) -> dict[str, Tensor]:
-    """Entries `(T, *batch, *event)`, whose batches broadcast, with the same batch."""
+def _broadcast_batches(parts: dict[str, Tensor], signature: ModelSignature) -> dict[str, Tensor]:
+    """Expand entries of shape `(T, *batch, *event)` to their common batch shape."""
     assert signature.observed is not None
     events = {name: spec.shape for name, spec in signature.observed.items()}
     batches = {k: x.shape[1 : x.dim() - len(events[k])] for k, x in parts.items()}

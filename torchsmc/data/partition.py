@@ -1,4 +1,7 @@
-"""A model's units, cut into blocks. Units are the last dimension of whatever has them."""
+"""The partition of a model's units into blocks, for the block particle filter.
+
+A unit is one location of a spatial model, such as a town. Units are the last dimension of a tensor.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,12 +14,15 @@ from torch import Tensor
 from ..tensors.checks import check_count
 from ..tensors.pytree import State, tree_map
 
-Lists = tuple[tuple[int, ...], ...]
+UnitLists = tuple[tuple[int, ...], ...]
 """The units of each block."""
 
 
-def check_blocks(blocks: int | Iterable[Iterable[int]]) -> int | Lists:
-    """A `blocks=` argument in plain numbers. How many units there are is not yet known."""
+def check_blocks(blocks: int | Iterable[Iterable[int]]) -> int | UnitLists:
+    """Validate a `blocks=` argument, and return it as a block size or as tuples of units.
+
+    The number of units is not known yet, so `BlockPartition.of` checks that all are covered.
+    """
     if hasattr(blocks, "tolist"):
         blocks = blocks.tolist()
     if not isinstance(blocks, Iterable) or isinstance(blocks, str):
@@ -37,17 +43,17 @@ def check_blocks(blocks: int | Iterable[Iterable[int]]) -> int | Lists:
 
 
 class BlockPartition(NamedTuple):
-    """U units in B blocks, of which the largest has M.
+    """A partition of U units into B blocks, the largest of which has M units.
 
     Attributes:
         lists: The units of each block.
         owner: The block of each unit, `(U,)`.
-        table: The units of each block, `(B, M)`. A smaller block repeats its last.
-        place: Where each unit is in the flattened table, `(U,)`.
+        table: The units of each block, `(B, M)`. A smaller block is padded with its last unit.
+        place: The index of each unit in the flattened `table`, `(U,)`.
         share: One over the size of each unit's block, `(U,)`.
     """
 
-    lists: Lists
+    lists: UnitLists
     owner: Tensor
     table: Tensor
     place: Tensor
@@ -57,48 +63,50 @@ class BlockPartition(NamedTuple):
     def of(
         cls, blocks: int | Sequence[Sequence[int]], units: int, device: torch.device
     ) -> "BlockPartition":
-        """From a `blocks=` argument. It refuses lists that are not of exactly these units."""
+        """Build from a `blocks=` argument. Raise unless the blocks cover exactly these units."""
         lists = check_blocks(blocks)
         if isinstance(lists, int):
             starts = range(0, units, lists)
             lists = tuple(tuple(range(start, min(start + lists, units))) for start in starts)
         listed = set(chain(*lists))
-        if beyond := sorted(listed - set(range(units))):
-            raise ValueError(f"blocks names the units {beyond}, but they are 0 to {units - 1}")
+        if unknown := sorted(listed - set(range(units))):
+            raise ValueError(f"blocks names the units {unknown}, but they are 0 to {units - 1}")
         if missing := sorted(set(range(units)) - listed):
             raise ValueError(f"each of the {units} units must be in a block, but {missing} are not")
-        most = max(map(len, lists))
-        places = {unit: b * most + i for b, own in enumerate(lists) for i, unit in enumerate(own)}
-        place = torch.tensor([places[unit] for unit in range(units)], device=device)
-        sizes = torch.tensor([len(own) for own in lists], device=device)
-        table = [own + own[-1:] * (most - len(own)) for own in lists]
+        max_size = max(map(len, lists))
+        index_of_unit = {
+            unit: b * max_size + i for b, block in enumerate(lists) for i, unit in enumerate(block)
+        }
+        indices = torch.tensor([index_of_unit[unit] for unit in range(units)], device=device)
+        sizes = torch.tensor([len(block) for block in lists], device=device)
+        table = [block + block[-1:] * (max_size - len(block)) for block in lists]
         return cls(
             lists=lists,
-            owner=place // most,
+            owner=indices // max_size,
             table=torch.tensor(table, device=device),
-            place=place,
-            share=1 / sizes[place // most],
+            place=indices,
+            share=1 / sizes[indices // max_size],
         )
 
     def split(self, x: Tensor) -> Tensor:
-        """From `(..., U)` to `(..., B, M)`."""
-        return _picked(x, self.table.flatten()).unflatten(-1, self.table.shape)
+        """Group the units by block: `(..., U)` to `(..., B, M)`."""
+        return _gather_last(x, self.table.flatten()).unflatten(-1, self.table.shape)
 
     def merge(self, x: Tensor) -> Tensor:
-        """From `(..., B, M)` back to `(..., U)`."""
-        return _picked(x.flatten(-2), self.place)
+        """Undo `split`: `(..., B, M)` to `(..., U)`."""
+        return _gather_last(x.flatten(-2), self.place)
 
     def sum_by_block(self, by_unit: Tensor) -> Tensor:
-        """The sum over each block, from `(..., U)` to `(..., B)`."""
+        """Sum over the units of each block: `(..., U)` to `(..., B)`."""
         zeros = by_unit.new_zeros(*by_unit.shape[:-1], len(self.lists))
         return zeros.scatter_add(-1, self.owner.expand_as(by_unit), by_unit)
 
     def by_unit(self, by_block: Tensor) -> Tensor:
-        """Each block's value for each of its units, from `(..., B)` to `(..., U)`."""
-        return _picked(by_block, self.owner)
+        """Repeat each block's value for each of its units: `(..., B)` to `(..., U)`."""
+        return _gather_last(by_block, self.owner)
 
     def take(self, particles: State, ancestors: Tensor) -> State:
-        """Particles that have each block from an ancestor of its own.
+        """Return resampled particles, in which each block is copied from its own ancestor.
 
         Args:
             particles: Leaves of shape `(N, *batch, *anything, U)`.
@@ -113,6 +121,6 @@ class BlockPartition(NamedTuple):
         return tree_map(pick, particles)
 
 
-def _picked(x: Tensor, index: Tensor) -> Tensor:
-    """`x[..., index]`, which this makes several times quicker."""
+def _gather_last(x: Tensor, index: Tensor) -> Tensor:
+    """Return `x[..., index]`. `gather` is several times faster than indexing."""
     return x.gather(-1, index.expand(*x.shape[:-1], -1))

@@ -1,4 +1,4 @@
-"""What a caller's `y` and `inputs` say of a run: its rows, its dtype and its device."""
+"""Reading the inputs, the dtype and the devices from a caller's `y` and `inputs`."""
 
 from collections.abc import Mapping
 
@@ -8,19 +8,19 @@ from torch import Tensor
 from ..tensors.arrays import Array, Inputs, as_tensor
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.torch_compat import has_values
-from .labels import aligned, check_names
+from .labels import align_rows, warn_of_unnamed_column
 
 
 def as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> State:
-    """`inputs` as tensors of `length` rows. For None they are one row, and gain that dimension.
+    """Convert `inputs` to tensors of `length` rows. Labelled rows are put in the order of `y`.
 
-    Labelled rows follow the labels of `y`.
+    If `length` is None, `inputs` is a single row, and gains a time dimension of size 1.
     """
     if isinstance(inputs, Mapping):
         inputs = dict(inputs)
     for leaf in leaves(inputs):
-        check_names(leaf, "inputs")
-    tensors = tree_map(lambda leaf: as_tensor(aligned(leaf, y), "inputs"), inputs)
+        warn_of_unnamed_column(leaf, "inputs")
+    tensors = tree_map(lambda leaf: as_tensor(align_rows(leaf, y), "inputs"), inputs)
     if length is None:
         return tree_map(lambda leaf: leaf[None], tensors)
     for leaf in leaves(tensors):
@@ -33,17 +33,20 @@ def as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> Sta
 
 
 def natural_dtype(tensor: Tensor, data: object) -> torch.dtype:
-    """The dtype that a model of plain numbers takes from `data`, converted as `tensor`."""
+    """Return the dtype that `data` implies, for a model that has no tensors of its own.
+
+    `tensor` is `data` after conversion.
+    """
     typed = hasattr(data, "dtype") or hasattr(data, "dtypes")
     if typed and tensor.dtype in (torch.float32, torch.float64):
         return tensor.dtype
     if tensor.is_cpu and has_values(tensor) and tensor.dtype != torch.bool:
         finite = tensor.double().nan_to_num(0.0, 0.0, 0.0)
-        if (finite.abs() > 2**24).any():  # float32 would round whole numbers
+        if (finite.abs() > 2**24).any():  # float32 would round integers this large.
             return torch.float64
     return torch.get_default_dtype()
 
 
 def devices_given(*data: object) -> list[torch.device]:
-    """The devices of whatever among `data` is already a tensor."""
+    """Return the devices of the tensors among `data`."""
     return [leaf.device for tree in data for leaf in leaves(tree) if isinstance(leaf, Tensor)]

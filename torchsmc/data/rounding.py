@@ -1,7 +1,8 @@
-"""Whether float32 can tell apart the values that a caller gave, as it cannot Unix times.
+"""Detecting data whose changes float32 cannot resolve, such as Unix times.
 
-No value is too large in itself: a population of 330,000,001 is as good when rounded. What counts
-is the rounding beside the differences that a model may take, from row to row or within a row.
+No value is too large in itself: a population of 330,000,001 is just as useful when rounded. What
+matters is the rounding error relative to the differences that a model may compute, between
+consecutive rows or within a row.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..moved import old_names
-from ..tensors.func_transforms import plain_values
+from ..tensors.func_transforms import to_numpy
 from ..tensors.torch_compat import has_values
 
 LARGE_VALUE = 1e3
-"""Smaller values are judged only in a series of some length, since two may be close by chance."""
+"""Smaller values are checked only in a longer series, since two rows may be close by chance."""
 
 USE_FLOAT64 = (
     "Use float64: call .double() on y and on every tensor of the model (model.double() reaches "
@@ -24,23 +25,23 @@ USE_FLOAT64 = (
 )
 ROUNDING_ADVICE = f"{USE_FLOAT64} Or measure from a nearer origin."
 
-_HUGE = 2.0**20  # From here on, float32 keeps no tenths.
-_MOST_ROWS = 1000
-_MOST_COLUMNS = 64
+_HUGE = 2.0**20  # From this size on, float32 cannot resolve tenths.
+_MAX_ROWS = 1000
+_MAX_COLUMNS = 64
 _FEW_ROWS = 3
-_FEW_COLUMNS = 16
-_SHARE_OF_MANY = 0.01  # How much of the changes may be lost,
-_SHARE_OF_FEW = 0.05  # and how much where there are few to go by.
-_JITTER = 1e-9  # A constant that was worked out in float64 may vary by this share of itself.
+_MAX_HUGE_COLUMNS = 16
+_TOLERANCE = 0.01  # The fraction of the changes that rounding may lose.
+_TOLERANCE_FOR_FEW = 0.05  # The same fraction, when there are only a few differences.
+_JITTER = 1e-9  # A constant computed in float64 may vary by this fraction of its size.
 
 
 class PreviousRow(NamedTuple):
-    """The last row that was read, as far as it bears on the next.
+    """The last row that was read, kept to check the change to the next row.
 
     Attributes:
-        y: Its first observations that float32 might round, if any is large.
+        y: The first of its observations that float32 might round. Empty if none is large.
         inputs: The same for its inputs.
-        told: Whether single rows have been found to be rounded already.
+        told: Whether the warning has already been given for data that arrive row by row.
     """
 
     y: tuple[float, ...] = ()
@@ -48,54 +49,59 @@ class PreviousRow(NamedTuple):
     told: bool = False
 
 
-def rounded(
-    y: list[Tensor], inputs: list[Tensor], trail: PreviousRow, one_row: bool
+def find_lossy_data(
+    y: list[Tensor], inputs: list[Tensor], previous: PreviousRow, one_row: bool
 ) -> tuple[list[str], PreviousRow]:
-    """Which of `"y"` and `"inputs"` float32 cannot resolve, and the trail that these rows leave.
+    """Return which of `"y"` and `"inputs"` float32 cannot resolve, and the new `PreviousRow`.
 
-    Integer inputs are never cast, so they are safe.
+    Data that arrive row by row are reported only once. Integer inputs are never cast, so they are
+    not checked.
     """
-    observed = _table([x for x in y if x.dtype in (torch.float64, torch.int64)], trail.y)
-    given = _table([x for x in inputs if x.dtype == torch.float64], trail.inputs)
-    names = ["y"] if observed is not None and _loses_changes(observed) else []
-    if given is not None and (_loses_changes(given) or _merges_columns(given)):
+    precise_y = [x for x in y if x.dtype in (torch.float64, torch.int64)]
+    precise_inputs = [x for x in inputs if x.dtype == torch.float64]
+    y_values = _values_to_check(precise_y, previous.y)
+    input_values = _values_to_check(precise_inputs, previous.inputs)
+    names = ["y"] if y_values is not None and _loses_changes(y_values) else []
+    if input_values is not None and (_loses_changes(input_values) or _merges_columns(input_values)):
         names.append("inputs")
-    repeated = one_row and trail.told
-    told = repeated or (one_row and bool(names))
-    return [] if repeated else names, PreviousRow(_last_row(observed), _last_row(given), told)
+    already_warned = one_row and previous.told
+    has_warned = already_warned or (one_row and bool(names))
+    last_row = PreviousRow(_last_row(y_values), _last_row(input_values), has_warned)
+    return ([] if already_warned else names), last_row
 
 
 def rounding_warning(name: str) -> str:
-    """What to say to a model in float32 of one of those names."""
+    """Return the warning that float32 cannot resolve `name`, which is `"y"` or `"inputs"`."""
     return (
         f"the model works in float32, which cannot resolve the changes in {name}. {ROUNDING_ADVICE}"
     )
 
 
-def _table(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None:
-    """A corner of the arrays, side by side, beneath the row that came `before` them.
+def _values_to_check(arrays: list[Tensor], before: tuple[float, ...]) -> np.ndarray | None:
+    """Return the last rows and first columns of the arrays as one table, below the row `before`.
 
-    None if it holds nothing to judge.
+    Return None if there is nothing to check.
     """
-    values = [plain_values(x[-_MOST_ROWS:]) for x in arrays if has_values(x) and x.numel()]
+    values = [to_numpy(x[-_MAX_ROWS:]) for x in arrays if has_values(x) and x.numel()]
     if not values:
         return None
-    corners = [x.reshape(len(x), -1)[:, :_MOST_COLUMNS] for x in values]
+    corners = [x.reshape(len(x), -1)[:, :_MAX_COLUMNS] for x in values]
     table = np.concatenate(corners, 1, dtype=float)
     if len(table) <= _FEW_ROWS and not (np.abs(table) >= LARGE_VALUE).any():
         return None
-    follows = len(before) == table.shape[1] and len(table) < _MOST_ROWS
+    follows = len(before) == table.shape[1] and len(table) < _MAX_ROWS
     return np.vstack([before, table]) if follows else table
 
 
 def _last_row(table: np.ndarray | None) -> tuple[float, ...]:
+    """Return the table's last row if it holds a large value, else an empty tuple."""
     row = () if table is None else tuple(table[-1].tolist())
     return row if any(abs(value) >= LARGE_VALUE for value in row) else ()
 
 
 @np.errstate(all="ignore")
 def _loses_changes(table: np.ndarray) -> bool:
-    """Whether rounding takes much of some column's changes from row to row."""
+    """Return whether rounding to float32 loses much of some column's row-to-row changes."""
     if len(table) < 2:
         return False
     changes, errors = _differences(table)
@@ -103,25 +109,26 @@ def _loses_changes(table: np.ndarray) -> bool:
     change = changes.sum(0, where=known)
     size = np.abs(table[1:]).max(0, where=known, initial=0)
     if len(table) > _FEW_ROWS:
-        judged = (size >= _HUGE) | (change > _JITTER * size * known.sum(0))
-        return bool((judged & (errors.sum(0, where=known) > _SHARE_OF_MANY * change)).any())
-    judged = (size >= _HUGE) | ((size >= LARGE_VALUE) & (change > _JITTER * size))
-    return bool((judged & (errors.sum(0, where=known) > _SHARE_OF_FEW * change)).any())
+        is_checked = (size >= _HUGE) | (change > _JITTER * size * known.sum(0))
+        return bool((is_checked & (errors.sum(0, where=known) > _TOLERANCE * change)).any())
+    is_checked = (size >= _HUGE) | ((size >= LARGE_VALUE) & (change > _JITTER * size))
+    return bool((is_checked & (errors.sum(0, where=known) > _TOLERANCE_FOR_FEW * change)).any())
 
 
 @np.errstate(all="ignore")
 def _merges_columns(table: np.ndarray) -> bool:
-    """Whether two huge inputs, such as a start and an end, are too close throughout."""
+    """Return whether float32 cannot separate two huge columns, such as start and end times."""
     huge = table[:, (np.abs(table) >= _HUGE).any(0)]
-    if not 1 < huge.shape[1] <= _FEW_COLUMNS:
+    if not 1 < huge.shape[1] <= _MAX_HUGE_COLUMNS:
         return False
-    gaps, errors = _differences(np.sort(huge).T)
+    differences, errors = _differences(np.sort(huge).T)
     known = np.isfinite(errors)
-    return bool((errors.sum(1, where=known) > _SHARE_OF_FEW * gaps.sum(1, where=known)).any())
+    allowed = _TOLERANCE_FOR_FEW * differences.sum(1, where=known)
+    return bool((errors.sum(1, where=known) > allowed).any())
 
 
 def _differences(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes of the differences from row to row, and their errors in float32."""
+    """Return the absolute row-to-row differences, and their absolute errors in float32."""
     errors = table.astype(np.float32) - table
     return np.abs(table[1:] - table[:-1]), np.abs(errors[1:] - errors[:-1])
 

@@ -1,4 +1,4 @@
-"""A series of observations, with its inputs and its gaps."""
+"""A series of observations as tensors, with its inputs and its missing values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,20 +14,26 @@ from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.torch_compat import has_values
 from .columns import ColumnAligner, ColumnLabels
-from .labels import check_names, check_order, index_of
-from .named_observations import Naming, check_parts, column_names_of, in_order, read_entries
+from .labels import index_of, warn_if_dates_unordered, warn_of_unnamed_column
+from .named_observations import (
+    Naming,
+    check_named_parts,
+    column_names_of,
+    read_observation_dict,
+    to_site_order,
+)
 from .reading import as_inputs, devices_given, natural_dtype
-from .rounding import PreviousRow, rounded, rounding_warning
+from .rounding import PreviousRow, find_lossy_data, rounding_warning
 from .signature import ModelSignature
 
-_FILL = 1.0  # Stands in for a missing value, so that no NaN reaches a gradient.
+_PLACEHOLDER = 1.0  # Replaces a missing value, so that no NaN reaches a gradient.
 
 
 class Step(NamedTuple):
-    """Where in the series a model's method is being called.
+    """The time step at which a model's method is being called.
 
     Attributes:
-        t: The index of the observation being absorbed. It acts as an `int`, compiled or not.
+        t: The index of the current observation. It behaves as an `int`, compiled or not.
         inputs: Row `t` of the `inputs=` given to the filter, or None.
     """
 
@@ -36,7 +42,7 @@ class Step(NamedTuple):
 
 
 class Missingness(Enum):
-    """Which batch members lack part or all of their observation at a step."""
+    """How many batch elements lack part or all of their observation at a step."""
 
     NONE = 0
     SOME = 1
@@ -44,25 +50,35 @@ class Missingness(Enum):
 
 
 class Observation(NamedTuple):
-    """One row of `y`, with a finite stand-in wherever it is not `seen`."""
+    """One row of `y`.
+
+    Attributes:
+        value: The row, with a finite placeholder for each missing entry.
+        seen: The mask of the observed entries, or None if all are observed.
+        missingness: How many batch elements have a missing entry.
+    """
 
     value: Tensor
     seen: Tensor | None = None
     missingness: Missingness = Missingness.NONE
 
     def with_nans(self) -> Tensor:
-        """The row for a user's function: NaN where it is missing."""
+        """Return the row with NaN for its missing entries, as a user's function expects it."""
         return self.value if self.seen is None else torch.where(self.seen, self.value, torch.nan)
 
 
 @dataclass(frozen=True)
 class Data:
-    """What a caller passed, as tensors, before the model has had its say on dtype and device.
+    """A caller's `y` and inputs as tensors, before they are cast to the model's dtype and device.
 
     Attributes:
-        index: The labels of the rows of `y`, if it has any.
-        columns: What to read later data by, or None if there is nothing to remember.
-        unresolved: Which of y and the inputs float32 would round too far, until that is said.
+        start: The step of the first row.
+        dtype: The dtype that the data imply, for a model that has no tensors of its own.
+        devices: The devices of the arrays that were given as tensors.
+        index: The row labels of `y`, if it has any.
+        columns: The labels to match later data against, or None if there is nothing to remember.
+        lossy_in_float32: Which of `"y"` and `"inputs"` float32 cannot resolve. A name is removed
+            when its warning is issued.
         naming: The names that came with `y`, if any.
     """
 
@@ -87,18 +103,18 @@ class Data:
         one_row: bool = False,
         columns: ColumnLabels | None = None,
     ) -> "Data":
-        """Convert a series whose first row is step `start`, or with `one_row` that row alone.
+        """Convert a series whose first row is step `start`, or a single row if `one_row`.
 
-        Labelled data are put in the order of `columns`, which are those of the data before.
+        Labelled data are reordered to match `columns`, the labels of the earlier data.
         """
         check_not_vmapped()
-        arranger = ColumnAligner(columns, one_row)
-        y = arranger.y(y)
-        inputs = arranger.inputs(inputs)
+        aligner = ColumnAligner(columns, one_row)
+        y = aligner.y(y)
+        inputs = aligner.inputs(inputs)
         devices = devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
         naming: Naming | None
         if isinstance(y, Mapping):
-            tensor, naming, dtype, y = read_entries(y, one_row)
+            tensor, naming, dtype, y = read_observation_dict(y, one_row)
         else:
             tensor = as_tensor(y, "y")[None] if one_row else as_tensor(y, "y")
             naming = column_names_of(y, one_row)
@@ -111,10 +127,10 @@ class Data:
             raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}{hint}")
         rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
         index = None if one_row else index_of(y)
-        check_order(index)
-        check_names(y, "y")
+        warn_if_dates_unordered(index)
+        warn_of_unnamed_column(y, "y")
         data = cls(tensor, rows, len(tensor), start, dtype, devices, index, naming=naming)
-        return data._remembered(arranger, columns, one_row)
+        return data._with_column_labels(aligner, columns, one_row)
 
     @classmethod
     def unobserved(
@@ -125,40 +141,43 @@ class Data:
         *,
         columns: ColumnLabels | None = None,
     ) -> "Data":
-        """Steps with inputs alone, for simulating. `columns` are as for `read`."""
+        """Return steps with inputs but no `y`, for simulation. `columns` is as for `read`."""
         check_not_vmapped()
-        arranger = ColumnAligner(columns)
-        rows = as_inputs(arranger.inputs(inputs), length)
-        check_order(index_of(inputs), "inputs")
+        aligner = ColumnAligner(columns)
+        rows = as_inputs(aligner.inputs(inputs), length)
+        warn_if_dates_unordered(index_of(inputs), "inputs")
         data = cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
-        return data._remembered(arranger, columns, one_row=False)
+        return data._with_column_labels(aligner, columns, one_row=False)
 
-    def _remembered(
-        self, arranger: ColumnAligner, before: ColumnLabels | None, one_row: bool
+    def _with_column_labels(
+        self, aligner: ColumnAligner, before: ColumnLabels | None, one_row: bool
     ) -> "Data":
-        trail = before.trail if before else PreviousRow()
-        lossy_in_float32, trail = rounded(leaves(self.y), _by_name(self.inputs), trail, one_row)
-        if not arranger.axes and not lossy_in_float32 and trail == PreviousRow():
+        """Return the data with `columns` and `lossy_in_float32` filled in, if either is needed."""
+        previous = before.trail if before else PreviousRow()
+        lossy_in_float32, previous = find_lossy_data(
+            leaves(self.y), _leaves_sorted_by_key(self.inputs), previous, one_row
+        )
+        if not aligner.axes and not lossy_in_float32 and previous == PreviousRow():
             return self
-        columns = ColumnLabels(tuple(arranger.axes.items()), trail)
+        columns = ColumnLabels(tuple(aligner.axes.items()), previous)
         return replace(self, columns=columns, lossy_in_float32=lossy_in_float32)
 
     def cast_inputs(self, signature: ModelSignature) -> "Data":
-        """The same data with their inputs in the model's dtype and on its device.
+        """Return the data with the inputs in the model's dtype and on the model's device.
 
-        If that dtype cannot resolve them it warns, once for all that is made from one reading.
+        Warn if that dtype cannot resolve the data. All copies made from one `read` share the list
+        `lossy_in_float32`, so each warning is issued once.
         """
         while self.lossy_in_float32 and signature.dtype == torch.float32:
             warn(rounding_warning(self.lossy_in_float32.pop(0)))
-        return replace(
-            self, inputs=to_dtype_and_device(self.inputs, signature.dtype, signature.device)
-        )
+        inputs = to_dtype_and_device(self.inputs, signature.dtype, signature.device)
+        return replace(self, inputs=inputs)
 
     def in_site_order(self, signature: ModelSignature) -> "Data":
-        """The same data with the named parts of `y` side by side, in the order of the model's."""
+        """Return the data with the named parts of `y` in the order of the model's sites."""
         if self.y is None or self.naming is None:
             return self
-        y = in_order(self.y, self.naming, signature)
+        y = to_site_order(self.y, self.naming, signature)
         return replace(self, y=y, naming=self.naming._replace(is_ordered=True))
 
     @property
@@ -167,14 +186,14 @@ class Data:
         return range(self.start, self.start + self.length) if self.index is None else self.index
 
     def rows(self, start: int, stop: int | None) -> "Data":
-        """A stretch of the rows."""
+        """Return the rows from `start` up to `stop`."""
         y, inputs = (tree_map(lambda x: x[start:stop], part) for part in (self.y, self.inputs))
         return replace(
             self, y=y, inputs=inputs, length=len(y), start=self.start + start, index=None
         )
 
     def replicated(self, signature: ModelSignature, copies: int) -> "Data":
-        """The data with one more batch dimension, of this size, before the model's."""
+        """Return the data with a new batch dimension of size `copies`, before the model's batch."""
         data = self.in_site_order(signature)
         assert data.y is not None
         padding = len(signature.batch) + len(signature.observation_shape) + 1 - data.y.dim()
@@ -182,61 +201,72 @@ class Data:
         return replace(data, y=y.expand(-1, copies, *y.shape[2:]))
 
     def step(self, row: int) -> Step:
-        """The `Step` of a row."""
+        """Return the `Step` of a row."""
         return Step(self.start + row, tree_map(lambda leaf: leaf[row], self.inputs))
 
 
 class Series:
-    """Checked data in the model's dtype and on its device, ready for a time loop.
+    """Validated data in the model's dtype and on the model's device, ready for a time loop.
 
-    `y` is inspected once, here, so that the loop knows its gaps without reading the device.
+    `y` is inspected once, here, so that the loop knows which steps have missing values without a
+    device synchronisation.
+
+    Attributes:
+        y: The observations, with a finite placeholder for each missing entry.
+        seen: The mask of the observed entries, or None if all are observed.
+        missingness: The `Missingness` of each step.
     """
 
     def __init__(self, data: Data, signature: ModelSignature) -> None:
         self.data = data.in_site_order(signature).cast_inputs(signature)
         assert self.data.y is not None
         y = self.data.y.to(signature.dtype)
-        check_parts(y, signature, data.start)
+        check_named_parts(y, signature, data.start)
         missing = y.isnan()
-        self.missingness = _inspect(y, missing, signature, data.start)
+        self.missingness = _classify_steps(y, missing, signature, data.start)
         self.seen = None
-        if any(gaps is not Missingness.NONE for gaps in self.missingness):
-            self.seen, y = (~missing).to(signature.device), y.masked_fill(missing, _FILL)
-        self.y = _as_labels(y, signature).to(signature.device)
+        if any(kind is not Missingness.NONE for kind in self.missingness):
+            self.seen = (~missing).to(signature.device)
+            y = y.masked_fill(missing, _PLACEHOLDER)
+        self.y = _cast_if_categorical(y, signature).to(signature.device)
 
     def __len__(self) -> int:
         return self.data.length
 
     def __getitem__(self, row: int) -> tuple[Observation, Step]:
-        gaps = self.missingness[row]
-        seen = None if self.seen is None or gaps is Missingness.NONE else self.seen[row]
-        return Observation(self.y[row], seen, gaps), self.data.step(row)
+        missingness = self.missingness[row]
+        seen = None if self.seen is None or missingness is Missingness.NONE else self.seen[row]
+        return Observation(self.y[row], seen, missingness), self.data.step(row)
 
     def stacked_rows(self, rows: range) -> tuple[Observation, Step]:
-        """The rows of a stretch, stacked, with their step numbers as a range."""
-        cut, gaps = slice(rows.start, rows.stop), self.missingness[rows.start]
-        seen = None if self.seen is None or gaps is Missingness.NONE else self.seen[cut]
+        """Return consecutive rows of equal `Missingness`, stacked. `Step.t` is then a range."""
+        window = slice(rows.start, rows.stop)
+        missingness = self.missingness[rows.start]
+        seen = None if self.seen is None or missingness is Missingness.NONE else self.seen[window]
+        observations = Observation(self.y[window], seen, missingness)
         t = range(self.data.start + rows.start, self.data.start + rows.stop)
-        return Observation(self.y[cut], seen, gaps), Step(
-            t, tree_map(lambda x: x[cut], self.data.inputs)
-        )
+        return observations, Step(t, tree_map(lambda x: x[window], self.data.inputs))
 
     def mask_every_step(self) -> None:
-        """If any step has a gap, treat all as if they might, so that one program serves."""
+        """If any value is missing, mask every step, so that one compiled program serves all."""
         if self.seen is not None:
             self.missingness = [Missingness.SOME] * len(self)
 
 
-def _by_name(inputs: State) -> list[Tensor]:
-    """The tensors, in an order that does not depend on how a dict of them was written."""
+def _leaves_sorted_by_key(inputs: State) -> list[Tensor]:
+    """Return the tensors in an order that does not depend on the order of a dict's keys."""
     if not isinstance(inputs, dict):
         return leaves(inputs)
-    return [leaf for key in sorted(inputs, key=str) for leaf in _by_name(inputs[key])]
+    return [leaf for key in sorted(inputs, key=str) for leaf in _leaves_sorted_by_key(inputs[key])]
 
 
-def _inspect(
+def _classify_steps(
     y: Tensor, missing: Tensor, signature: ModelSignature, start: int
 ) -> list[Missingness]:
+    """Return the `Missingness` of each step.
+
+    Raise if `y` is infinite, or is partly missing where the likelihood has no marginals.
+    """
     if not has_values(y):
         return [Missingness.SOME] * len(y)
     if y.isfinite().all():
@@ -253,13 +283,12 @@ def _inspect(
             "distribution that likelihood returns cannot be marginalised over the missing part. "
             "Use Independent(...) or a multivariate normal, or make the whole observation NaN."
         )
-    return [
-        Missingness(code) for code in (incomplete.any(-1).int() + incomplete.all(-1).int()).tolist()
-    ]
+    codes = incomplete.any(-1).int() + incomplete.all(-1).int()
+    return [Missingness(code) for code in codes.tolist()]
 
 
-def _as_labels(y: Tensor, signature: ModelSignature) -> Tensor:
-    """Integers where the likelihood draws integers, so that a model can index with `y`."""
+def _cast_if_categorical(y: Tensor, signature: ModelSignature) -> Tensor:
+    """Cast `y` to int64 if the likelihood draws integers, so that a model can index with `y`."""
     if not signature.labelled:
         return y
     if has_values(y) and (y != y.round()).any():

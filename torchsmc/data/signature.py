@@ -1,4 +1,4 @@
-"""What probing a model finds out about it."""
+"""The model signature: the shapes, dtype, device and properties that model analysis finds."""
 
 import copy
 from dataclasses import dataclass, field
@@ -12,21 +12,21 @@ from .partition import BlockPartition
 from .site_spec import ProgramSpec
 
 PROPAGATION_METHODS = frozenset({"transition", "proposal", "optimal_proposal"})
-"""The methods that take an ancestor to the law of a new particle."""
+"""The model methods that map an ancestor to the distribution of a new particle."""
 
 OBSERVATION_METHODS = frozenset({"likelihood", "predictive"})
-"""The methods that give the law of an observation."""
+"""The model methods that return the distribution of an observation."""
 
 PRIOR_OF = {
     "proposal": "transition",
     "optimal_proposal": "transition",
     "initial_proposal": "initial",
 }
-"""For each proposal, the method that it stands in for."""
+"""For each proposal method, the model method whose distribution it replaces."""
 
 
 class TensorSpec(NamedTuple):
-    """The event shape and dtype of one tensor of a state."""
+    """The event shape and dtype of one tensor of a state or an observation."""
 
     shape: torch.Size
     dtype: torch.dtype
@@ -34,43 +34,53 @@ class TensorSpec(NamedTuple):
 
 @dataclass
 class ModelSignature:
-    """The shapes, dtype and device of a model on some data.
+    """The shapes, dtype, device and other properties of a model on some data.
+
+    Model analysis fills it in by calling the model's methods on trial particles. `Recipe.prepare`
+    receives it. The field names are fixed, because released pickles hold them. A "method" below is
+    the name of a model method, such as `"transition"`.
 
     Attributes:
-        dtype: The floating-point type of states and weights.
-        device: Where everything lives.
-        batch: The batch shape: that of the data broadcast with that of the model.
-        state: A `TensorSpec`, or a dict of them.
+        dtype: The floating-point dtype of states and weights.
+        device: The device of all tensors.
+        batch: The batch shape of the data, broadcast with the batch shape of the model.
+        state: The `TensorSpec` of the state, or a dict of them.
         observation_shape: The event shape of an observation.
-        observed: By name, the parts that it holds side by side. None if it has no names.
-        indivisible: Those of them that may not be partly missing.
-        scripts: Those of the methods that are programs.
-        takes_names: The methods that are given `y` as a dict.
-        selecting: The methods that were seen to choose between values, as `torch.where` does, or
-            to take a root of what may be a gap of zero. Only their gradients need `sparing`.
-        unscored: The methods whose own draws cannot be scored.
-        labelled: Whether observations are integer labels.
-        has_marginals: Whether an observation may be partly missing.
-        no_smoothing: Why a filter's particles cannot be smoothed, if they cannot.
-        simulators: The methods that return values rather than distributions.
-        writers: The methods that were seen to change `x` in place.
-        pathwise: Whether gradients may flow along reparameterised draws. They may not when the
-            likelihood jumps to zero at an edge that moves with the state.
+        labelled: Whether observations are integer class labels.
+        has_marginals: Whether the likelihood can be marginalised over part of an observation, so
+            that an observation may be partly missing.
+        no_smoothing: The reason why the filter's particles cannot be smoothed. Empty if they can.
+        simulators: The methods that return sampled values instead of distributions.
+        writers: The methods that were seen to modify `x` in place.
+        pathwise: Whether pathwise (reparameterisation) gradients are valid. They are not when the
+            likelihood drops to zero at a boundary that depends on the state.
         random: The methods that draw random numbers themselves.
-        differentiable: Whether anything that the model uses requires a gradient.
-        gradient_lost: The methods that draw in a way that neither a gradient nor a score covers.
-        complete: Whether the methods of steps after the first could be probed.
-        clocked: Whether `step.t` must be a `clock.Whole`.
-        unrepeatable: Whether a move was seen to give two answers for one ancestor and one stream.
-        periods: For each part of the state, the period of each coordinate, or 0 for none. None
-            if no coordinate is periodic.
+        differentiable: Whether any tensor that the model uses requires a gradient.
+        gradient_lost: The methods that make a draw which is neither reparameterised nor covered by
+            a score-function term, so that part of the gradient is lost.
+        complete: Whether the methods of the steps after the first could be analysed too.
+        clocked: Whether the model passes a comparison of `step.t` to `torch.where`, which rejects
+            a `bool`. Such a model gets the `int` subclass of `step_index` as its `step.t`.
+        unrepeatable: Whether a transition or proposal was seen to give two different results for
+            the same ancestor and the same random stream.
+        periods: For each tensor of the state, the period of each coordinate (0 if not periodic).
+            None if no coordinate is periodic.
         observation_periods: The same for an observation.
-        still: For each part of the state, which coordinates start spread out and get no noise.
-            None if none do.
-        maps: For each key of the state whose transition is a distribution (None for a lone tensor),
-            the map from the reals onto its support, or None if there is no one such map.
-        blocks: The blocks of units that are resampled each alone, if the filter has such.
-        remarks: What the probe found doubtful, for the caller to warn of.
+        still: For each tensor of the state, a mask of the static coordinates: those that start at
+            random values and get no transition noise. None if there are none.
+        maps: For each key of the state whose transition is a distribution, the bijection from the
+            reals onto its support, or None if there is no single such bijection. A state that is
+            one tensor has the key None.
+        remarks: The warnings that the analysis produced. `issue_warnings` issues them.
+        blocks: The partition of the units into blocks, for a block particle filter.
+        observed: The `TensorSpec` of each named part of an observation, in the order in which the
+            parts are concatenated. None if the observation has no named parts.
+        indivisible: The named parts that cannot be marginalised, and so may not be partly missing.
+        scripts: The `ProgramSpec` of each method that has sample sites or named parts.
+        takes_names: The methods that receive `y` as a dict of its named parts.
+        selecting: The methods that need NaN-safe gradients. They were seen to select between
+            values, as `torch.where` does, or to take a root of what may be a time interval of zero.
+        unscored: The methods that make draws for which no score-function term can be computed.
     """
 
     dtype: torch.dtype
@@ -104,40 +114,39 @@ class ModelSignature:
     unscored: frozenset[str] = frozenset()
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        vars(self).update({"scripts": {}} | fields)  # Earlier releases had none.
+        vars(self).update({"scripts": {}} | fields)  # Older pickles have no `scripts`.
 
     @property
     def ratio_shape(self) -> torch.Size:
-        """That of one particle's log ratio. In blocks there is one for each unit."""
+        """The shape of one particle's incremental log weight: `(U,)` with blocks, else empty."""
         return torch.Size() if self.blocks is None else self.blocks.owner.shape
 
     @property
     def has_factors(self) -> bool:
-        """Whether a step has a weight even when nothing of `y` is seen."""
-        return any(script.has_factors for script in self.scripts.values())
+        """Whether a step changes the weights even when all of `y` is missing."""
+        return any(spec.has_factors for spec in self.scripts.values())
 
     @property
     def width(self) -> int:
-        """How many numbers make one particle."""
+        """The number of scalars in one particle."""
         return sum(part.shape.numel() for part in leaves(self.state))
 
     @property
     def dimension(self) -> int:
-        """How many coordinates of the state one weight can answer for, at most."""
-        whole = min(self.width, self.observation_shape.numel())
+        """The most observed state coordinates that one weight depends on, for degeneracy checks."""
+        observed = min(self.width, self.observation_shape.numel())
         if self.blocks is None:
-            return whole
-        return whole * self.blocks.table.shape[-1] // len(self.blocks.owner)
+            return observed
+        return observed * self.blocks.table.shape[-1] // len(self.blocks.owner)
 
     @property
     def draws_in_moves(self) -> bool:
-        """Whether two calls with one ancestor differ, so that no call can serve for both."""
-        return self.unrepeatable or not PROPAGATION_METHODS.isdisjoint(
-            self.random | self.simulators
-        )
+        """Whether a transition or proposal is itself random, so its result cannot be reused."""
+        random_methods = self.random | self.simulators
+        return self.unrepeatable or not PROPAGATION_METHODS.isdisjoint(random_methods)
 
     def copy(self) -> "ModelSignature":
-        """One that can be changed, its sets and dicts too, without changing this."""
+        """Return a copy that has its own sets, dicts and lists."""
         other = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, set | dict | list):
@@ -145,17 +154,17 @@ class ModelSignature:
         return other
 
     def require_smoothable(self) -> None:
-        """Refuse a filter whose particles cannot be smoothed."""
+        """Raise a `ValueError` if the filter's particles cannot be smoothed."""
         if self.no_smoothing:
             raise ValueError(self.no_smoothing)
 
     def issue_warnings(self) -> "ModelSignature":
-        """Warn of what the probe found doubtful."""
+        """Issue the warnings that the analysis produced, and return this signature."""
         for message in self.remarks:
             warn(message)
         return self
 
     def bytes_for(self, num_particles: int) -> int:
-        """The size of that many weighted particles in every batch member, with their ancestors."""
+        """Return the bytes that the particles, weights and ancestors of the whole batch take."""
         state = sum(part.shape.numel() * part.dtype.itemsize for part in leaves(self.state))
         return num_particles * self.batch.numel() * (state + self.dtype.itemsize + 8)

@@ -1,4 +1,8 @@
-"""What probing finds out about a method that is a program: one with sites, or with named parts."""
+"""The structure of a model method that has sample sites or returns named parts.
+
+Such a method is called a program. Its `ProgramSpec` plays the role of Pyro's prototype trace. The
+field names of these classes are fixed, because released pickles hold them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,23 +13,23 @@ import torch
 from ..tensors.paths import KeyPath
 
 ANCESTOR = "<x>"
-"""Stands for the argument `x` among the names that something follows from."""
+"""In a set of `parents`, the name that stands for the method's argument `x`."""
 
 RAW_DRAW = "<draw>"
-"""The same for a draw that is no site."""
+"""In a set of `parents`, the name that stands for a random draw made outside any site."""
 
 
 class SiteSpec(NamedTuple):
-    """One `pyro.sample` of a method, or one distribution that it returns.
+    """One `pyro.sample` statement of a method, or one distribution that the method returns.
 
     Attributes:
-        shape: Its event shape, plates included.
-        dtype: That of its values.
-        event_dims: How many batch dimensions of its distribution count as event.
-        parents: All that its distribution follows from.
-        is_factor: Whether it brings its own value, as with `obs=` or `pyro.factor`.
+        shape: The event shape, including plates.
+        dtype: The dtype of the site's values.
+        event_dims: How many batch dimensions of the site's distribution count as event dimensions.
+        parents: The names of everything that the site's distribution depends on.
+        is_factor: Whether the site supplies its own value, as with `obs=` or `pyro.factor`.
         is_data: Whether that value is the same for all particles, so that NaN means missing.
-        is_written: Whether the method changes its value in place.
+        is_written: Whether the method modifies the site's value in place.
     """
 
     shape: torch.Size
@@ -38,14 +42,14 @@ class SiteSpec(NamedTuple):
 
 
 class OutputSpec(NamedTuple):
-    """Where one part of a state, or of an observation, comes from.
+    """One tensor of the state or observation that a method returns, and where it comes from.
 
     Attributes:
-        site: The site whose value it is. None if it is worked out.
-        shape: Its event shape.
-        dtype: Its own.
-        parents: All that it follows from.
-        is_itself: Whether the method returns the site's very tensor, rather than a cast or nothing.
+        site: The site whose value the tensor is, or None if the method computes the tensor.
+        shape: The event shape.
+        dtype: The tensor's dtype.
+        parents: The names of everything that the tensor depends on.
+        is_itself: Whether the method returns the site's own tensor, and not a cast or nothing.
     """
 
     site: str | None
@@ -57,15 +61,15 @@ class OutputSpec(NamedTuple):
 
 @dataclass(frozen=True)
 class ProgramSpec:
-    """What a method does at every step.
+    """The sites and outputs that a method has at every step.
 
     Attributes:
-        sites: By name, in their order.
-        parts: What it gives.
-        loose: The sites that have no one value for each particle, and are left to draw themselves.
-        draws: Whether it draws by other means than `sites`.
-        prior: For a guide, the script of the method that it guides.
-        targets: For a guide, the site of `prior` for which each of its own stands.
+        sites: The sites by name, in the order of execution.
+        parts: The outputs, by their key paths.
+        loose: The sites that do not have one value per particle, and are left to sample themselves.
+        draws: Whether the method makes random draws outside `sites`.
+        prior: For a proposal, the spec of the method that the proposal replaces.
+        targets: For a proposal, the site of `prior` that each of the proposal's sites proposes.
     """
 
     sites: dict[str, SiteSpec]
@@ -77,29 +81,29 @@ class ProgramSpec:
 
     @cached_property
     def keys(self) -> dict[str, KeyPath]:
-        """For each site that is a part, its key."""
-        return {source.site: key for key, source in self.parts.items() if source.site is not None}
+        """The key path of each site whose value is an output."""
+        return {output.site: key for key, output in self.parts.items() if output.site is not None}
 
     @cached_property
     def noise(self) -> list[str]:
-        """The latent sites that are no part."""
+        """The latent sites whose values are not outputs."""
         return [k for k, site in self.sites.items() if not site.is_factor and k not in self.keys]
 
     @cached_property
     def read(self) -> frozenset[str]:
-        """The sites whose values go into another site, or into a part that is worked out."""
-        worked_out = [source for source in self.parts.values() if source.site is None]
-        parents = [x.parents for x in self.sites.values()] + [x.parents for x in worked_out]
+        """The sites on which another site, or a computed output, depends."""
+        computed = [output for output in self.parts.values() if output.site is None]
+        parents = [x.parents for x in self.sites.values()] + [x.parents for x in computed]
         return frozenset().union(*parents).intersection(self.sites)
 
     @cached_property
     def has_factors(self) -> bool:
-        """Whether it adds to the weight by itself."""
+        """Whether the method has a site that adds to the log weight by itself."""
         return any(site.is_factor for site in self.sites.values())
 
     @cached_property
     def is_simulator(self) -> bool:
-        """Whether a part is worked out from noise, and so has no density."""
+        """Whether an output is computed from noise, and so has no density."""
         noise = {*self.noise, RAW_DRAW}
-        worked_out = (source for source in self.parts.values() if source.site is None)
-        return not self.keys or any(source.parents & noise for source in worked_out)
+        computed = (output for output in self.parts.values() if output.site is None)
+        return not self.keys or any(output.parents & noise for output in computed)

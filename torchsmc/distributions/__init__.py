@@ -1,1 +1,1 @@
-"""Draws, densities and ranges of single distributions."""
+"""Sampling, log densities and parameter checks for individual distributions."""

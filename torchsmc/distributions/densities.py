@@ -1,8 +1,8 @@
-"""Log densities that are -inf outside the support, and marginal over unseen coordinates.
+"""Log densities that are -inf outside the support, and marginalise over unobserved coordinates.
 
-`log_prob` gives neither. With validation off it may return a finite number for an impossible
-value, and it clamps probabilities of zero. The common families are also written out here so that
-work on a value or parameter shared by all particles is done once.
+PyTorch's `log_prob` does neither. With validation off it may return a finite number for an
+impossible value, and it clamps probabilities of zero. The common families are also written out
+here, so that work on a value or a parameter that all particles share is done once.
 """
 
 import copy
@@ -25,20 +25,20 @@ from ..tensors.weights import NEG_INF, log_sum
 from . import counts
 from .families import has_custom_log_prob, pyro_family
 from .point_masses import (
+    ATOM_SCALE,
     DOMINANT_MASS,
-    WIDTH,
     PointMassRule,
     find_point_masses,
     is_delta,
-    with_spread,
+    without_point_masses,
 )
 from .safe_grad import nan_safe_gradients
 from .safe_log import safe_log
-from .supports import confine, support_of
+from .supports import move_into_support, support_of
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
-_SMALL: ContextVar[Tensor | None] = ContextVar("small", default=None)
+_SMALL_COUNTS: ContextVar[Tensor | None] = ContextVar("small counts", default=None)
 
 
 def log_density(
@@ -47,30 +47,33 @@ def log_density(
     seen: Tensor | None = None,
     atoms: PointMassRule | None = None,
 ) -> Tensor:
-    """The log density of the coordinates of `value` that `seen` marks (all, by default).
+    """Return the log density of the observed coordinates of `value`.
 
-    The result broadcasts to the batch shape, and may be smaller. Unseen coordinates must be finite.
-    `atoms` says how to weigh a coordinate with no spread. Without it, that gives NaN.
+    Args:
+        distribution: Any distribution of PyTorch, of Pyro or of the user.
+        value: The value. Its unobserved coordinates must be finite.
+        seen: The mask of the observed coordinates. By default all are observed.
+        atoms: The rule for coordinates with zero scale. Without a rule they give NaN.
+
+    Returns:
+        A tensor that broadcasts to the batch shape, and may be smaller than that shape.
     """
-    composite = _COMPOSITES.get(type(distribution).log_prob) or _COMPOSITES.get(
-        pyro_family(distribution)
-    )
+    method = type(distribution).log_prob
+    composite = _COMPOSITES.get(method) or _COMPOSITES.get(pyro_family(distribution))
     if composite is not None:
         return composite(distribution, value, seen, atoms)
     if seen is None:
-        return (
-            _plain(distribution, value)
-            if atoms is None
-            else _with_atoms(distribution, value, atoms)
-        )
+        if atoms is None:
+            return _full_log_density(distribution, value)
+        return _log_density_with_atoms(distribution, value, atoms)
     if isinstance(distribution, _GAUSSIANS):
         return _gaussian_marginal(distribution, value, seen)
-    whole = _sum_right(~seen, len(distribution.event_shape)) == 0
-    return torch.where(whole, _plain(distribution, value), 0.0)
+    all_seen = _sum_right(~seen, len(distribution.event_shape)) == 0
+    return torch.where(all_seen, _full_log_density(distribution, value), 0.0)
 
 
 def has_marginals(distribution: Any) -> bool:
-    """Whether `log_density` can leave out some coordinates of an event and keep others."""
+    """Return whether `log_density` can marginalise over part of this distribution's event."""
     method = type(distribution).log_prob
     if math.prod(distribution.event_shape) == 1 or isinstance(distribution, _GAUSSIANS):
         return True
@@ -79,42 +82,44 @@ def has_marginals(distribution: Any) -> bool:
     if method is dist.MixtureSameFamily.log_prob:
         return has_marginals(distribution.component_distribution)
     if method is dist.TransformedDistribution.log_prob:
-        elementwise = all(part.domain.event_dim == 0 for part in _parts(distribution.transforms))
+        transforms = _flatten_transforms(distribution.transforms)
+        elementwise = all(transform.domain.event_dim == 0 for transform in transforms)
         return elementwise and has_marginals(distribution.base_dist)
     return False
 
 
 @contextmanager
 def assume_small_counts(value: Tensor | None) -> Iterator[None]:
-    """A block in which this very tensor is taken to be at most `counts.FEW_COUNTS`."""
-    token = _SMALL.set(value)
+    """Assume inside the block that the tensor `value` holds no count above `counts.SMALL_COUNT`.
+
+    The assumption applies to that tensor object alone, and selects a cheaper Poisson formula.
+    """
+    token = _SMALL_COUNTS.set(value)
     try:
         yield
     finally:
-        _SMALL.reset(token)
+        _SMALL_COUNTS.reset(token)
 
 
-def _plain(distribution: Distribution, value: Tensor) -> Tensor:
+def _full_log_density(distribution: Distribution, value: Tensor) -> Tensor:
+    """Return the log density of a fully observed value, with no rule for point masses."""
     if (
         isinstance(distribution, dist.Normal)
         and type(distribution).log_prob is dist.Normal.log_prob
     ):
         return _normal(value - unbroadcast(distribution.loc), unbroadcast(distribution.scale))
     formula = _formula(distribution)
-    if formula is counts.poisson and value is _SMALL.get():
-        formula = counts.poisson_of_few
-    value, penalty = confine(support_of(distribution), value)
-    with nan_safe_gradients(
-        has_custom_log_prob(distribution)
-        and torch.is_grad_enabled()
-        and requires_grad((distribution, value))
-    ):
+    if formula is counts.poisson and value is _SMALL_COUNTS.get():
+        formula = counts.poisson_small_counts
+    value, penalty = move_into_support(support_of(distribution), value)
+    may_need_guard = has_custom_log_prob(distribution) and torch.is_grad_enabled()
+    with nan_safe_gradients(may_need_guard and requires_grad((distribution, value))):
         result = formula(distribution, value)
     return result if penalty is None else result + penalty
 
 
 def _formula(distribution: Distribution) -> Callable[..., Tensor]:
-    """Ours for a family as PyTorch or Pyro ships it; `log_prob` for anything else."""
+    """Return torchsmc's formula for a family of PyTorch or Pyro, or else the class's `log_prob`."""
     method = type(distribution).log_prob
     if method.__module__ in ("pyro.distributions.torch", *_FAMILY_MODULES):
         for family, formula in _FAMILIES.items():
@@ -123,42 +128,45 @@ def _formula(distribution: Distribution) -> Callable[..., Tensor]:
     return _PYRO_FAMILIES.get(pyro_family(distribution), method)
 
 
-def _with_atoms(distribution: Distribution, value: Tensor, atoms: PointMassRule) -> Tensor:
+def _log_density_with_atoms(
+    distribution: Distribution, value: Tensor, atoms: PointMassRule
+) -> Tensor:
+    """Return the log density, applying the rule `atoms` to the coordinates with zero scale."""
     if is_delta(distribution):
         return _delta(distribution, value, atoms)
     if (found := find_point_masses(distribution)) is None:
-        return _plain(distribution, value)
-    is_atom, place = found
+        return _full_log_density(distribution, value)
+    is_atom, location = found
     if (
         isinstance(distribution, dist.Normal)
         and type(distribution).log_prob is dist.Normal.log_prob
     ):
-        scale = torch.where(is_atom, WIDTH, unbroadcast(distribution.scale))
-        return _normal(atoms.miss(value, unbroadcast(place), is_atom), scale, atoms.lift(is_atom))
+        scale = torch.where(is_atom, ATOM_SCALE, unbroadcast(distribution.scale))
+        residual = atoms.residual(value, unbroadcast(location), is_atom)
+        return _normal(residual, scale, atoms.peak_correction(is_atom))
     if isinstance(distribution, dist.MultivariateNormal):
         if has_custom_log_prob(distribution):
-            return _plain(distribution, value)
-        factor = unbroadcast(distribution.scale_tril, 2) + torch.diag_embed(
-            torch.where(is_atom, WIDTH, 0.0)
-        )
-        gap = atoms.miss(value, place, is_atom)
-        return gaussian_log_density(gap, factor) + atoms.lift(is_atom).sum(-1)
-    usual = _plain(with_spread(distribution, is_atom), value)
-    hit = atoms.log_density(value.where(is_atom, place), place, is_atom)
-    return torch.where(is_atom, hit, usual)
+            return _full_log_density(distribution, value)
+        factor = unbroadcast(distribution.scale_tril, 2)
+        factor = factor + torch.diag_embed(torch.where(is_atom, ATOM_SCALE, 0.0))
+        residual = atoms.residual(value, location, is_atom)
+        return gaussian_log_density(residual, factor) + atoms.peak_correction(is_atom).sum(-1)
+    continuous = _full_log_density(without_point_masses(distribution, is_atom), value)
+    atomic = atoms.log_density(value.where(is_atom, location), location, is_atom)
+    return torch.where(is_atom, atomic, continuous)
 
 
 def _delta(distribution: Any, value: Tensor, atoms: PointMassRule) -> Tensor:
-    terms = atoms.log_density(
-        value, distribution.v, torch.ones((), dtype=torch.bool, device=value.device)
-    )
+    is_atom = torch.ones((), dtype=torch.bool, device=value.device)
+    terms = atoms.log_density(value, distribution.v, is_atom)
     return _sum_right(terms, len(distribution.event_shape)) + distribution.log_density
 
 
-def _normal(gap: Tensor, scale: Tensor, plus: Tensor | None = None) -> Tensor:
-    white = gap / scale
+def _normal(residual: Tensor, scale: Tensor, plus: Tensor | None = None) -> Tensor:
+    """Return log N(residual; 0, scale^2), plus `plus` if given."""
+    whitened = residual / scale
     peak = torch.rsub(scale.log(), -HALF_LOG_TWO_PI)
-    return torch.addcmul(peak if plus is None else peak + plus, white, white, value=-0.5)
+    return torch.addcmul(peak if plus is None else peak + plus, whitened, whitened, value=-0.5)
 
 
 def _multivariate_normal(distribution: dist.MultivariateNormal, value: Tensor) -> Tensor:
@@ -170,6 +178,7 @@ def _gaussian_marginal(
     value: Tensor,
     seen: Tensor,
 ) -> Tensor:
+    """Return the marginal log density of the observed coordinates of a multivariate normal."""
     factor = cholesky(keep_seen(unbroadcast(distribution.covariance_matrix, 2), seen))
     padded = gaussian_log_density(torch.where(seen, value - distribution.loc, 0.0), factor)
     marginal = padded + HALF_LOG_TWO_PI * (~seen).sum(-1).to(padded.dtype)
@@ -188,20 +197,22 @@ def _zero_inflated(distribution: Any, value: Tensor) -> Tensor:
     given = next(name for name in vars(distribution) if name in ("gate", "gate_logits"))
     gate = unbroadcast(getattr(distribution, given))
     if given == "gate":
-        log_shut, log_open = safe_log(gate), safe_log(1 - gate)
+        log_gate, log_no_gate = safe_log(gate), safe_log(1 - gate)
     else:
-        log_shut, log_open = logsigmoid(gate), logsigmoid(-gate)
-    drawn = log_open + log_density(distribution.base_dist, value)
-    shut = torch.where(value == 0, log_shut, NEG_INF)
-    neither = (drawn == NEG_INF) & (shut == NEG_INF)  # There `logaddexp` has no gradient.
-    return torch.where(neither, NEG_INF, torch.logaddexp(drawn.where(~neither, 0.0), shut))
+        log_gate, log_no_gate = logsigmoid(gate), logsigmoid(-gate)
+    from_base = log_no_gate + log_density(distribution.base_dist, value)
+    from_gate = torch.where(value == 0, log_gate, NEG_INF)
+    # `logaddexp` has no gradient where both arguments are -inf.
+    neither = (from_base == NEG_INF) & (from_gate == NEG_INF)
+    return torch.where(neither, NEG_INF, torch.logaddexp(from_base.where(~neither, 0.0), from_gate))
 
 
 def _extended(formula: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """For Pyro's binomial laws that take any whole number, as a value or as a total."""
+    """Adapt a formula to Pyro's extended binomials, whose value and total may be any integer."""
 
     def extended(distribution: dist.Binomial, value: Tensor) -> Tensor:
-        value, penalty = confine(constraints.integer_interval(0, distribution.total_count), value)
+        support = constraints.integer_interval(0, distribution.total_count)
+        value, penalty = move_into_support(support, value)
         distribution = copy.copy(distribution)
         distribution.total_count = distribution.total_count.clamp(min=0)
         assert penalty is not None
@@ -230,13 +241,11 @@ def _expanded(
     return log_density(distribution.base_dist, value, seen, atoms)
 
 
-def _either(
+def _masked_mixture(
     distribution: Any, value: Tensor, seen: Tensor | None, atoms: PointMassRule | None
 ) -> Tensor:
-    off, on = (
-        log_density(x, value, seen, atoms)
-        for x in (distribution.component0, distribution.component1)
-    )
+    off = log_density(distribution.component0, value, seen, atoms)
+    on = log_density(distribution.component1, value, seen, atoms)
     return torch.where(distribution.mask, on, off)
 
 
@@ -249,12 +258,14 @@ def _mixture(
     dim = -1 - len(distribution.event_shape)
     seen = None if seen is None else seen.unsqueeze(dim)
     components = distribution.component_distribution
-    if atoms is not None and not is_delta(components):  # An atom may stand beside a density.
+    if atoms is not None and not is_delta(components):
+        # One component may be a point mass while another has a density.
         atoms = atoms._replace(height=DOMINANT_MASS.height)
     parts = log_density(components, value.unsqueeze(dim), seen, atoms)
-    probs = given_probs(distribution.mixture_distribution)
-    shares = distribution.mixture_distribution.logits if probs is None else safe_log(probs)
-    return log_sum((parts + shares).movedim(-1, 0))
+    mixing = distribution.mixture_distribution
+    probs = given_probs(mixing)
+    log_mixing_weights = mixing.logits if probs is None else safe_log(probs)
+    return log_sum((parts + log_mixing_weights).movedim(-1, 0))
 
 
 def _transformed(
@@ -265,16 +276,16 @@ def _transformed(
 ) -> Tensor:
     dims = len(distribution.event_shape)
     if seen is not None and not has_marginals(distribution):
-        whole = _sum_right(~seen, dims) == 0
-        return torch.where(whole, _transformed(distribution, value, None, atoms), 0.0)
+        all_seen = _sum_right(~seen, dims) == 0
+        return torch.where(all_seen, _transformed(distribution, value, None, atoms), 0.0)
     total: Tensor | float = 0.0
-    for transform in reversed(list(_parts(distribution.transforms))):
-        value, penalty = confine(transform.codomain, value)
+    for transform in reversed(list(_flatten_transforms(distribution.transforms))):
+        value, penalty = move_into_support(transform.codomain, value)
         inverse = transform.inv(value)
-        change = -transform.log_abs_det_jacobian(inverse, value)
-        change = change if penalty is None else change + penalty
-        change = change if seen is None else torch.where(seen, change, 0.0)
-        total = total + _sum_right(change, dims - transform.codomain.event_dim)
+        log_jacobian = -transform.log_abs_det_jacobian(inverse, value)
+        log_jacobian = log_jacobian if penalty is None else log_jacobian + penalty
+        log_jacobian = log_jacobian if seen is None else torch.where(seen, log_jacobian, 0.0)
+        total = total + _sum_right(log_jacobian, dims - transform.codomain.event_dim)
         dims += transform.domain.event_dim - transform.codomain.event_dim
         value = inverse
     atoms = None if atoms is None else atoms._replace(rounded=True, mapped=True)
@@ -282,16 +293,16 @@ def _transformed(
     return total + _sum_right(base, dims - len(distribution.base_dist.event_shape))
 
 
-def _parts(transforms: list[Transform]) -> Iterator[Transform]:
+def _flatten_transforms(transforms: list[Transform]) -> Iterator[Transform]:
     for transform in transforms:
         if isinstance(transform, dist.ComposeTransform):
-            yield from _parts(transform.parts)
+            yield from _flatten_transforms(transform.parts)
         else:
             yield transform
 
 
 def _sum_right(terms: Tensor, dims: int, distribution: Distribution | None = None) -> Tensor:
-    """Sum the last `dims` dimensions, at the full size of `distribution`'s event if given."""
+    """Sum the last `dims` dimensions, first expanded to `distribution`'s event shape if given."""
     if not dims:
         return terms
     if distribution is not None and terms.shape[-dims:] != distribution.event_shape[:dims]:
@@ -323,12 +334,12 @@ _PYRO_FAMILIES: dict[str | None, Callable[..., Tensor]] = {
     "ZeroInflatedDistribution": _zero_inflated,
 }
 
-# Keyed by method or by `pyro_family`, so that a subclass with a density of its own keeps it.
+# Keyed by method or by `pyro_family`, so that a subclass's own `log_prob` is not bypassed.
 _COMPOSITES: dict[object, Callable[..., Tensor]] = {
     dist.Independent.log_prob: _independent,
     dist.MixtureSameFamily.log_prob: _mixture,
     dist.TransformedDistribution.log_prob: _transformed,
     "MaskedDistribution": _masked,
     "ExpandedDistribution": _expanded,
-    "MaskedMixture": _either,
+    "MaskedMixture": _masked_mixture,
 }

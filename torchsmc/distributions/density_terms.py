@@ -1,4 +1,4 @@
-"""The terms that a log density is the sum of, and two laws that only serve as such."""
+"""The terms of a log density, and two distributions that exist only to supply such terms."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,10 @@ from ..tensors.weights import NEG_INF
 
 
 class DensityTerm(NamedTuple):
-    """`scale` times the log density under `distribution` of the coordinates of `value` that are `seen`."""
+    """One term of a log density: `scale` times the log density of `value` under `distribution`.
+
+    `seen` is the mask of the observed coordinates of `value`, or None if all are observed.
+    """
 
     distribution: Distribution
     value: Tensor
@@ -20,19 +23,22 @@ class DensityTerm(NamedTuple):
     scale: Tensor | None = None
 
     def scaled(self, log_density: Tensor) -> Tensor:
-        """The term, from its log density."""
+        """Return the term's value, given its unscaled log density."""
         return log_density if self.scale is None else self.scale * log_density
 
 
 class Potential(Distribution):
-    """Every value has the log density `value`. A boolean stands for a density of 1 or 0."""
+    """A Feynman-Kac potential: every observation has the log density `value`.
+
+    A boolean `value` is an indicator, and stands for a density of 1 or 0.
+    """
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real  # type: ignore[assignment]
 
     def __init__(self, value: Tensor) -> None:
-        self.has_edge = value.dtype == torch.bool
-        self.log_value = torch.where(value, 0.0, NEG_INF) if self.has_edge else value
+        self.is_indicator = value.dtype == torch.bool
+        self.log_value = torch.where(value, 0.0, NEG_INF) if self.is_indicator else value
         super().__init__(value.shape, validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -43,15 +49,16 @@ class Potential(Distribution):
 
 
 class PointMass(Distribution):
-    """All the mass is at `value`, whose last `rank` dimensions are the event."""
+    """A point mass at `value`, whose last `rank` dimensions are the event."""
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.dependent
     has_rsample = True
 
     def __init__(self, value: Tensor, rank: int) -> None:
-        self.value, cut = value, value.dim() - rank
-        super().__init__(value.shape[:cut], value.shape[cut:], validate_args=False)
+        self.value = value
+        batch_dims = value.dim() - rank
+        super().__init__(value.shape[:batch_dims], value.shape[batch_dims:], validate_args=False)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.value.expand(Size(sample_shape) + self.value.shape)

@@ -1,4 +1,8 @@
-"""Kalman's update of a sample, whose own covariances stand in for the exact ones."""
+"""The analysis step of the ensemble Kalman filter.
+
+It is the Kalman update with the ensemble's sample covariances in place of the exact ones. The
+ensemble has N members, a state has d coordinates, and an observation has m.
+"""
 
 from typing import NamedTuple
 
@@ -16,32 +20,38 @@ from .families import unwrap_independent
 
 
 class Taper(NamedTuple):
-    """Factors for a sample's covariances: state by observation, and observation by observation."""
+    """Localisation: factors that multiply the sample covariances entry by entry.
+
+    Attributes:
+        cross: The factors for the covariance of the state with the observation, `(d, m)`.
+        within: The factors for the covariance of the observation, `(m, m)`.
+    """
 
     cross: Tensor
     within: Tensor
 
     @classmethod
     def of(cls, cross: Tensor) -> "Taper":
-        """Each observation is placed at the coordinate of the state that is nearest to it.
+        """Derive `within` from `cross`, by locating each observation at its nearest coordinate.
 
-        Of several, that is the most local. What results is made a correlation matrix, so that it
-        leaves a covariance positive definite.
+        Among equally near state coordinates, the one with the smallest row sum (the most local) is
+        taken. The result is made a correlation matrix, so that a tapered covariance stays positive
+        definite.
         """
-        reach = cross.sum(1, keepdim=True).where(cross == cross.amax(0), torch.inf)
-        rows = cross[reach.argmin(0)]
+        row_sums = cross.sum(1, keepdim=True).where(cross == cross.amax(0), torch.inf)
+        rows = cross[row_sums.argmin(0)]
         values, vectors = torch.linalg.eigh(rows + rows.mT)
         within = (vectors * values.clamp(min=1e-9)) @ vectors.mT
-        spread = within.diagonal().sqrt()
-        return cls(cross, within / spread / spread[:, None])
+        scales = within.diagonal().sqrt()
+        return cls(cross, within / scales / scales[:, None])
 
 
 class ObservationMoments(NamedTuple):
-    """What each member expects of an observation of m numbers.
+    """The mean and covariance of the observation, given each ensemble member.
 
     Attributes:
         means: `(N, *batch, m)`.
-        blocks: The covariances of its independent blocks of k numbers, `(N, *batch, m / k, k, k)`.
+        blocks: The k by k diagonal blocks of the covariance, `(N, *batch, m / k, k, k)`.
     """
 
     means: Tensor
@@ -49,7 +59,7 @@ class ObservationMoments(NamedTuple):
 
     @classmethod
     def of(cls, distribution: Distribution, shape: Size) -> "ObservationMoments":
-        """Those of a likelihood, for members of this shape."""
+        """Return the moments of a likelihood, for particles of shape `(N, *batch)`."""
         inner = unwrap_independent(distribution)
         size = inner.event_shape.numel()
         wanted = "variance" if size == 1 else "covariance_matrix"
@@ -64,7 +74,7 @@ class ObservationMoments(NamedTuple):
         return cls(means, blocks.expand(shape + blocks.shape[-3:]))
 
     def joined(self, other: "ObservationMoments") -> "ObservationMoments":
-        """Those of two independent parts, side by side."""
+        """Return the moments of two independent observations, concatenated."""
         means = torch.cat([self.means, other.means], -1)
         if self.blocks.shape[-1] == other.blocks.shape[-1]:
             return ObservationMoments(means, torch.cat([self.blocks, other.blocks], -3))
@@ -74,12 +84,12 @@ class ObservationMoments(NamedTuple):
 
 
 class EnsemblePrediction(NamedTuple):
-    """What the ensemble expects of it.
+    """The ensemble's prediction of the observation.
 
     Attributes:
-        means: Each member's, `(*batch, N, m)`.
-        noise: The mean over the members of the covariance about that, `(*batch, m, m)`.
-        is_diagonal: Whether that is known to be.
+        means: Each member's predicted mean, `(*batch, N, m)`.
+        noise: The observation noise covariance, averaged over the members, `(*batch, m, m)`.
+        is_diagonal: Whether `noise` is known to be diagonal.
     """
 
     means: Tensor
@@ -90,7 +100,10 @@ class EnsemblePrediction(NamedTuple):
     def of(
         cls, moments: ObservationMoments, weights: Tensor, seen: Tensor | None
     ) -> "EnsemblePrediction":
-        """A coordinate that is not `seen`, `(*batch, m)`, is a standard normal in every member."""
+        """Build the prediction from the members' moments and weights.
+
+        A coordinate where the mask `seen`, `(*batch, m)`, is false becomes a standard normal.
+        """
         means = as_ensemble(moments.means, weights.dim())
         blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
@@ -100,20 +113,20 @@ class EnsemblePrediction(NamedTuple):
         return cls(means, noise, is_diagonal=blocks.shape[-1] == 1)
 
     def noise_root(self) -> Tensor:
-        """The Cholesky factor of `noise`. A diagonal one may have zeros."""
+        """Return the Cholesky factor of `noise`. A diagonal `noise` may have zeros."""
         if self.is_diagonal:
             return self.noise.diagonal(0, -2, -1).sqrt().diag_embed()
         return cholesky(self.noise)
 
 
 class Innovation(NamedTuple):
-    """An observation beside a prediction. It is white in the coordinates in which that is.
+    """The difference between an observation and its prediction, whitened by its covariance.
 
     Attributes:
-        deviations: Of the members' means from the ensemble's, `(*batch, N, m)`.
-        root: The Cholesky factor of the prediction's whole covariance, `(*batch, m, m)`.
-        white: How far the observation is from the ensemble's mean, white, `(*batch, 1, m)`.
-        gain: The covariance of the white observation with the members, `(*batch, m, d)`.
+        deviations: The members' predicted means minus the ensemble's, `(*batch, N, m)`.
+        root: The Cholesky factor of the innovation covariance, `(*batch, m, m)`.
+        white: The observation minus the ensemble's predicted mean, whitened, `(*batch, 1, m)`.
+        gain: The covariance of the whitened observation with the state, `(*batch, m, d)`.
     """
 
     deviations: Tensor
@@ -130,15 +143,15 @@ class Innovation(NamedTuple):
         y: Tensor,
         taper: Taper | None,
     ) -> "Innovation":
-        """That of `y`, `(*batch, m)`, which is 0 where it is not seen.
+        """Return the innovation of `y`, `(*batch, m)`, whose unobserved entries must be 0.
 
-        The members are `(*batch, N, d)`, and their weights, `(N, *batch)`, sum to 1.
+        `members` has shape `(*batch, N, d)`. `weights` has shape `(N, *batch)` and sums to 1.
         """
-        shares = weights.movedim(0, -1)[..., None, :].to(members.dtype)
-        expected = shares @ prediction.means
+        row_weights = weights.movedim(0, -1)[..., None, :].to(members.dtype)
+        expected = row_weights @ prediction.means
         deviations = prediction.means - expected
-        scaled = deviations.mT * (shares / (1 - shares @ shares.mT))
-        cross = scaled @ (members - shares @ members)
+        scaled = deviations.mT * (row_weights / (1 - row_weights @ row_weights.mT))
+        cross = scaled @ (members - row_weights @ members)
         within = scaled @ deviations
         if taper is not None:
             cross = cross * taper.cross.mT
@@ -148,15 +161,16 @@ class Innovation(NamedTuple):
         return cls(deviations, root, white, solve_triangular(root, cross, upper=False))
 
     def log_density(self, seen: Tensor | None) -> Tensor:
-        """That of the observation, under the normal law with the prediction's moments."""
-        heights = self.root.diagonal(0, -2, -1).log() + HALF_LOG_TWO_PI
-        terms = heights + 0.5 * self.white[..., 0, :].square()
+        """Return the observation's log density under the normal with the predicted moments."""
+        log_normalisers = self.root.diagonal(0, -2, -1).log() + HALF_LOG_TWO_PI
+        terms = log_normalisers + 0.5 * self.white[..., 0, :].square()
         return -(terms if seen is None else terms.where(seen, 0.0)).sum(-1)
 
     def shifts(self, prediction: EnsemblePrediction) -> Tensor:
-        """For each member, by the square-root update (Andrews, 1968), which draws nothing.
+        """Return each member's increment under the square-root update (Andrews, 1968).
 
-        Without a taper, the sample's mean and covariance change exactly as Kalman's would.
+        The update is deterministic. Without a taper, the ensemble's mean and covariance change
+        exactly as in the Kalman filter.
         """
         both = self.root + prediction.noise_root()
         reduced = solve_triangular(both.mT, self.gain, upper=True)
@@ -164,14 +178,17 @@ class Innovation(NamedTuple):
 
 
 def as_ensemble(x: State, dims: int) -> Tensor:
-    """Particles with `dims` dimensions before their event, as `(*batch, N, d)`, widened."""
+    """Flatten particles to an ensemble `(*batch, N, d)`, in float64 where the device has it.
+
+    `dims` is the number of dimensions that the particles have before their event.
+    """
     parts = [part.reshape(*part.shape[:dims], -1) for part in leaves(x)]
     joined = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
     return joined.movedim(0, -2).to(widest_float(joined.device))
 
 
 def as_particles(members: Tensor, like: State) -> State:
-    """The inverse of `as_ensemble`."""
+    """Convert an ensemble back to particles with the structure, shapes and dtypes of `like`."""
     if isinstance(like, Tensor):
         return members.movedim(-2, 0).reshape(like.shape).to(like.dtype)
     sizes = [part.shape[members.dim() - 1 :].numel() for part in leaves(like)]
@@ -183,6 +200,6 @@ def _block_diagonal(blocks: Tensor) -> Tensor:
     count, size = blocks.shape[-3:-1]
     if size == 1:
         return torch.diag_embed(blocks[..., 0, 0])
-    places = torch.eye(count, device=blocks.device)[:, None, :, None]
-    whole = blocks[..., None, :].where(places > 0, 0.0)
-    return whole.reshape(*blocks.shape[:-3], count * size, count * size)
+    on_diagonal = torch.eye(count, device=blocks.device)[:, None, :, None]
+    matrix = blocks[..., None, :].where(on_diagonal > 0, 0.0)
+    return matrix.reshape(*blocks.shape[:-3], count * size, count * size)

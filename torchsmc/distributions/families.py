@@ -1,4 +1,4 @@
-"""Tells what kind of distribution a model returned, without importing Pyro."""
+"""Identifying the kind of a distribution, without importing Pyro."""
 
 from typing import TYPE_CHECKING
 
@@ -9,54 +9,47 @@ if TYPE_CHECKING:
 
 
 class CompoundDistribution(Distribution):
-    """A law that builds the distributions it is made of anew for each draw and density."""
+    """A distribution that builds its components anew for each draw and each density."""
 
     def components(self) -> list[Distribution]:
-        """Those of the last."""
+        """Return the components that the latest draw or density built."""
         raise NotImplementedError
 
 
 def unwrap_independent(distribution: Distribution) -> Distribution:
-    """A distribution without the `Independent` around it."""
-    return (
-        unwrap_independent(distribution.base_dist)
-        if isinstance(distribution, Independent)
-        else distribution
-    )
+    """Return the distribution inside any `Independent` wrappers."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def inner_distributions(distribution: object) -> list[Distribution]:
-    """The distributions that this one holds."""
+    """Return the distributions that this one is built from."""
     if isinstance(distribution, CompoundDistribution):
         return distribution.components()
-    return [
-        x for x in getattr(distribution, "__dict__", {}).values() if isinstance(x, Distribution)
-    ]
+    attributes = getattr(distribution, "__dict__", {})
+    return [x for x in attributes.values() if isinstance(x, Distribution)]
 
 
 def pyro_family(distribution: Distribution) -> str | None:
-    """The name of the class of Pyro's whose `log_prob` this law has, if any."""
+    """Return the name of the Pyro class that defines this distribution's `log_prob`, or None."""
     method = type(distribution).log_prob
     return method.__qualname__.partition(".")[0] if method.__module__.startswith("pyro.") else None
 
 
 def has_custom_log_prob(distribution: Distribution) -> bool:
-    """Whether the user wrote its `log_prob`."""
-    return type(distribution).log_prob.__module__.partition(".")[0] not in (
-        "torch",
-        "pyro",
-        "torchsmc",
-    )
+    """Return whether the distribution's `log_prob` is defined outside PyTorch, Pyro and here."""
+    package = type(distribution).log_prob.__module__.partition(".")[0]
+    return package not in ("torch", "pyro", "torchsmc")
 
 
 def is_distribution(part: object) -> "TypeIs[Distribution]":
-    """Whether `part` is a distribution rather than a value."""
+    """Return whether `part` is a distribution rather than a value."""
     return hasattr(part, "batch_shape")
 
 
 def is_categorical(distribution: object) -> bool:
-    """Whether its values are integers, with which a model may index."""
-    inner = getattr(distribution, "base_dist", None) or getattr(
-        distribution, "component_distribution", None
-    )
+    """Return whether this is, or wraps, a `Categorical`, whose values a model may index with."""
+    base = getattr(distribution, "base_dist", None)
+    inner = base or getattr(distribution, "component_distribution", None)
     return isinstance(distribution, Categorical) if inner is None else is_categorical(inner)

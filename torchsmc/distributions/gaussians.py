@@ -1,4 +1,4 @@
-"""The algebra of a Gaussian state under linear maps with Gaussian noise."""
+"""The Kalman filter's algebra: a Gaussian state under linear maps with Gaussian noise."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of(cls, distribution: Distribution) -> "Gaussian":
-        """The moments of a normal distribution. A scalar becomes a vector of one."""
+        """Return the moments of a normal distribution. A scalar becomes a vector of length 1."""
         if isinstance(distribution, MultivariateNormal):
             return cls(distribution.loc, unbroadcast(distribution.covariance_matrix, 2))
         if isinstance(distribution, Normal):
@@ -31,11 +31,12 @@ class Gaussian(NamedTuple):
         raise TypeError(f"expected a normal distribution, got {type(distribution).__name__}")
 
     def distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
-        """The distribution, over numbers if `scalar` and otherwise over vectors."""
+        """Return a `Normal` if `scalar`, and otherwise a `MultivariateNormal`."""
         if scalar:
             return Normal(self.mean[..., 0], self.covariance[..., 0, 0].sqrt())
-        spread = self.covariance.diagonal(0, -2, -1) != 0  # The others have no Cholesky factor.
-        factor = cholesky(keep_seen(self.covariance, spread)) * spread[..., None]
+        # Coordinates of zero variance are left out of the Cholesky factorisation, which would fail.
+        has_variance = self.covariance.diagonal(0, -2, -1) != 0
+        factor = cholesky(keep_seen(self.covariance, has_variance)) * has_variance[..., None]
         return MultivariateNormal(self.mean, scale_tril=factor)
 
 
@@ -47,17 +48,20 @@ class LinearGaussianMap(NamedTuple):
     offset: Tensor | None = None
 
     def at(self, x: Tensor) -> Gaussian:
-        """The law of the image of a point."""
+        """Return the distribution of the output, given the input `x`."""
         mean = matvec(self.matrix, x)
         return Gaussian(mean if self.offset is None else mean + self.offset, self.covariance)
 
     def predict(self, prior: Gaussian) -> Gaussian:
-        """The law of the image of a Gaussian."""
-        spread = self.matrix @ prior.covariance @ self.matrix.mT + self.covariance
-        return Gaussian(self.at(prior.mean).mean, spread)
+        """Return the distribution of the output for a Gaussian input: the Kalman prediction."""
+        covariance = self.matrix @ prior.covariance @ self.matrix.mT + self.covariance
+        return Gaussian(self.at(prior.mean).mean, covariance)
 
     def restricted_to(self, seen: Tensor | None) -> "LinearGaussianMap":
-        """The map in which each coordinate that is not `seen` is mere noise, even if it was NaN."""
+        """Return the map with each unobserved output replaced by standard normal noise.
+
+        The parameters of the unobserved outputs are not used, and may be NaN.
+        """
         if seen is None:
             return self
         matrix = torch.where(seen[..., None], self.matrix, 0.0)
@@ -65,7 +69,7 @@ class LinearGaussianMap(NamedTuple):
         return LinearGaussianMap(matrix, keep_seen(self.covariance, seen), offset)
 
     def condition(self, prior: Gaussian, y: Tensor, seen: Tensor | None = None) -> Gaussian:
-        """The law of x given the coordinates of its image `y` that are `seen`."""
+        """Return the distribution of x given the observed part of `y`: the Kalman update."""
         sensor = self.restricted_to(seen)
         matrix, noise, _ = sensor
         residual = y - sensor.at(prior.mean).mean
@@ -74,7 +78,7 @@ class LinearGaussianMap(NamedTuple):
         cross = prior.covariance @ matrix.mT
         whitener = invert_lower(cholesky(matrix @ cross + noise))
         gain = cross @ whitener.mT @ whitener
-        # Joseph's form stays positive definite when the observation is far sharper than the prior.
+        # The Joseph form stays positive definite when y is far more precise than the prior.
         kept = eye_like(matrix) - gain @ matrix
         covariance = kept @ prior.covariance @ kept.mT + gain @ noise @ gain.mT
         return Gaussian(prior.mean + matvec(gain, residual), (covariance + covariance.mT) / 2)

@@ -1,4 +1,4 @@
-"""Records the draws that a simulator makes, and runs it again with other normal ones."""
+"""Recording a simulator's random draws, and replaying them with different normal noise."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast
@@ -10,44 +10,54 @@ from torch.overrides import TorchFunctionMode
 from ..tensors.pytree import iter_tensors
 
 _NORMAL = {"randn", "randn_like", "normal", "normal_"}
-_FIXED_LAW = {"rand", "rand_like", "randint", "randint_like", "uniform_", "exponential_", "cauchy_"}
+_STATE_INDEPENDENT = {
+    "rand",
+    "rand_like",
+    "randint",
+    "randint_like",
+    "uniform_",
+    "exponential_",
+    "cauchy_",
+}
 _ELEMENTWISE = {"bernoulli", "binomial", "poisson", "_standard_gamma"}
 _BY_ROW = {"multinomial", "_sample_dirichlet"}
-_DRAWS = _NORMAL | _FIXED_LAW | _ELEMENTWISE | _BY_ROW
+_DRAWS = _NORMAL | _STATE_INDEPENDENT | _ELEMENTWISE | _BY_ROW
 _ROUNDINGS = {"round", "floor", "ceil", "trunc"}
 
 
 class Draw(NamedTuple):
-    """One call of a sampler of PyTorch's.
+    """One recorded call of a PyTorch sampling function.
 
     Attributes:
-        name: The sampler's.
-        settings: What it was given, unless it is normal.
-        value: What it gave. That of a normal draw only shows the shape and dtype.
+        name: The function's name.
+        arguments: The arguments that determine the distribution. Empty for a normal draw.
+        value: The result. For a normal draw, only its shape and dtype are used.
     """
 
     name: str
-    settings: list[object]
+    arguments: list[object]
     value: Tensor
 
     @property
     def is_normal(self) -> bool:
-        """Whether it is made of standard normal numbers."""
+        """Whether the draw is a function of standard normal noise."""
         return self.name in _NORMAL
 
-    def stands_in_for(self, name: str, settings: list[object]) -> bool:
-        """Whether that is a call of this sampler with parameters of the same shapes."""
+    def can_replace(self, name: str, arguments: list[object]) -> bool:
+        """Return whether a call is to the same sampler, with parameters of the same shapes."""
         ours, theirs = (
-            [x.shape for x in iter_tensors(given)] for given in (self.settings, settings)
+            [x.shape for x in iter_tensors(given)] for given in (self.arguments, arguments)
         )
         return name == self.name and name in _ELEMENTWISE | _BY_ROW and ours == theirs
 
 
 class DrawRecorder(TorchFunctionMode):
-    """Gathers the `draws` of a block, and changes nothing.
+    """Records the random draws made inside a `with` block, without changing them.
 
     Attributes:
-        is_smooth: Whether nothing was rounded, or drawn from a law that the state may set.
+        draws: The draws, in order.
+        is_smooth: Whether the block did no rounding, and made no non-normal draw whose distribution
+            may depend on the state.
     """
 
     def __init__(self) -> None:
@@ -67,28 +77,32 @@ class DrawRecorder(TorchFunctionMode):
         if name in _NORMAL and "out" not in given:
             self.draws.append(Draw(name, [], result))
         elif name in _DRAWS and "out" not in given:
-            settings = [
-                x.clone() if isinstance(x, Tensor) else x for x in _settings(name, args, given)
-            ]
-            self.draws.append(Draw(name, settings, result.clone()))
+            arguments = _distribution_arguments(name, args, given)
+            arguments = [x.clone() if isinstance(x, Tensor) else x for x in arguments]
+            self.draws.append(Draw(name, arguments, result.clone()))
         if name in _ROUNDINGS or name in _ELEMENTWISE or name in _BY_ROW:
             self.is_smooth = False
         return result
 
 
 class DrawReplay(TorchFunctionMode):
-    """A block that draws what a tape did, but for the standard normals in `noises`, by place.
+    """Replays the recorded draws inside a `with` block, with new standard normal noise.
 
-    Any other draw is the tape's wherever its law is the same, and a new one elsewhere. So if the
-    noises are standard normal and independent of the tape, the block has its usual law.
+    Any other draw keeps its recorded value wherever its distribution is unchanged, and is drawn
+    again elsewhere. So if the noises are standard normal and independent of the recording, the
+    block's result has its usual distribution.
 
-    A `trial` is for derivatives by the noises. It passes them through `sample` and through
-    rounding, and keeps the tape's draws even where their laws have changed.
+    Args:
+        recording: The recorded draws.
+        noises: The standard normal noise to use, by the index of the draw in the recording.
+        trial: Whether the run is only for derivatives with respect to the noises. Gradients then
+            pass through `sample` and straight through rounding, and the recorded draws are kept
+            even where their distributions have changed.
     """
 
-    def __init__(self, tape: DrawRecorder, noises: Mapping[int, Tensor], trial: bool) -> None:
+    def __init__(self, recording: DrawRecorder, noises: Mapping[int, Tensor], trial: bool) -> None:
         super().__init__()
-        self._rest = iter(enumerate(tape.draws))
+        self._remaining = iter(enumerate(recording.draws))
         self._noises = noises
         self._trial = trial
         self._wants_grad = trial and torch.is_grad_enabled()
@@ -115,28 +129,30 @@ class DrawReplay(TorchFunctionMode):
         self, func: Callable[..., Tensor], args: Sequence[object], given: Mapping[str, object]
     ) -> Tensor:
         name = func.__name__
-        place, taped = next(self._rest, (-1, None))
+        index, recorded = next(self._remaining, (-1, None))
         if (
             self._trial
-            and taped is not None
-            and taped.stands_in_for(name, [*args, *given.values()])
+            and recorded is not None
+            and recorded.can_replace(name, [*args, *given.values()])
         ):
-            return taped.value.clone()  # The sampler might refuse the parameters of a trial.
+            return recorded.value.clone()  # The sampler might reject a trial's parameters.
         in_place = name.endswith("_")
         if in_place and isinstance(args[0], Tensor):
             target, args = args[0], (torch.empty_like(args[0]), *args[1:])
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self._trial):
             value = func(*args, **given)
-        if taped is not None and (taped.name, taped.value.shape) == (name, value.shape):
-            if place in self._noises:
-                value = self._normal(name, self._noises[place].to(value.dtype), args, given)
-            elif not taped.is_normal:
-                value = self._kept(taped, _settings(name, args, given), value)
+        if recorded is not None and (recorded.name, recorded.value.shape) == (name, value.shape):
+            if index in self._noises:
+                value = self._normal(name, self._noises[index].to(value.dtype), args, given)
+            elif not recorded.is_normal:
+                arguments = _distribution_arguments(name, args, given)
+                value = self._reuse_if_unchanged(recorded, arguments, value)
         return target.copy_(value) if in_place else value
 
     def _normal(
         self, name: str, noise: Tensor, args: Sequence[object], given: Mapping[str, object]
     ) -> Tensor:
+        """Return what the normal sampler `name` would give for this standard normal `noise`."""
         if name in ("randn", "randn_like"):
             return noise.clone(memory_format=torch.contiguous_format)
         named = dict(zip(("mean", "std"), args[name == "normal_" :], strict=False)) | dict(given)
@@ -144,32 +160,43 @@ class DrawReplay(TorchFunctionMode):
         value = mean + noise * cast(Tensor | float, named.get("std", 1.0))
         return value if self._trial else value.detach()
 
-    def _kept(self, taped: Draw, settings: list[object], new: Tensor) -> Tensor:
+    def _reuse_if_unchanged(self, recorded: Draw, arguments: list[object], new: Tensor) -> Tensor:
+        """Return the recorded value where the arguments are unchanged, and `new` elsewhere."""
         if self._trial:
-            return taped.value.clone()
-        same = torch.full((), len(settings) == len(taped.settings))
-        for now, then in zip(settings, taped.settings, strict=False):
+            return recorded.value.clone()
+        same = torch.full((), len(arguments) == len(recorded.arguments))
+        for now, then in zip(arguments, recorded.arguments, strict=False):
             if isinstance(now, Tensor) and isinstance(then, Tensor) and now.shape == then.shape:
                 same = same & (now == then)
             elif isinstance(now, Tensor) or isinstance(then, Tensor) or now != then:
                 return new
-        same = same.all(-1, keepdim=True) if taped.name in _BY_ROW else same
-        return torch.where(same, taped.value, new)
+        same = same.all(-1, keepdim=True) if recorded.name in _BY_ROW else same
+        return torch.where(same, recorded.value, new)
 
 
-def _settings(name: str, args: Sequence[object], given: Mapping[str, object]) -> list[object]:
-    """The arguments that set a draw's law. A tensor that only lends its shape is not one."""
-    lends_shape = name.endswith(("_", "_like"))
-    return [*args[lends_shape:], *given.values()]
+def _distribution_arguments(
+    name: str, args: Sequence[object], given: Mapping[str, object]
+) -> list[object]:
+    """Return the arguments that determine a draw's distribution.
 
-
-def find_particle_dim(lead: Size, shape: Size, wider: Callable[[], Size | None]) -> int | None:
-    """The dimension of a draw at which the particles' shape `lead` begins, if it is there.
-
-    Where sizes coincide, `wider` tells: it gives the draw's shape with one more particle.
+    A tensor that only supplies the shape, as in `rand_like`, is left out.
     """
-    places = [dim for dim in range(len(shape)) if shape[dim : dim + len(lead)] == lead]
-    if places and shape.count(lead[0]) > 1:
-        other = wider()
-        places = [x for x in places if other == (*shape[:x], lead[0] + 1, *shape[x + 1 :])]
-    return places[0] if places else None
+    first_is_template = name.endswith(("_", "_like"))
+    return [*args[first_is_template:], *given.values()]
+
+
+def find_particle_dim(
+    particle_shape: Size, shape: Size, with_extra_particle: Callable[[], Size | None]
+) -> int | None:
+    """Return the dimension of a draw's `shape` at which `particle_shape` begins, or None.
+
+    Equal sizes can make that ambiguous. `with_extra_particle` then decides: it returns the shape of
+    the same draw with one more particle.
+    """
+    dims = len(particle_shape)
+    candidates = [dim for dim in range(len(shape)) if shape[dim : dim + dims] == particle_shape]
+    if candidates and shape.count(particle_shape[0]) > 1:
+        other = with_extra_particle()
+        larger = particle_shape[0] + 1
+        candidates = [x for x in candidates if other == (*shape[:x], larger, *shape[x + 1 :])]
+    return candidates[0] if candidates else None

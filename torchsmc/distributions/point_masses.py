@@ -1,4 +1,7 @@
-"""Laws of a state that have no spread: a scale of zero, as over a gap of zero, or a `Delta`."""
+"""Densities of point masses (atoms) in the distribution of a state.
+
+A point mass comes from Pyro's `Delta`, or from a scale of zero, as over a time interval of zero.
+"""
 
 import copy
 import math
@@ -13,64 +16,68 @@ from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.pytree import unbroadcast
 from .families import inner_distributions, pyro_family, unwrap_independent
 
-WIDTH = 1e-12
-"""An atom is weighed as a normal law this narrow, so that the nearest wins if none is hit."""
+ATOM_SCALE = 1e-12
+"""A point mass is treated as a normal of this scale, so the nearest wins if none is hit exactly."""
 
 _ULPS = 16
-_SCALED = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace)
+_LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace)
 
 
 class PointMassRule(NamedTuple):
-    """How to weigh a value against a point mass.
+    """How to compute the log density of a value under a point mass.
 
     Attributes:
-        height: The log density of a value that hits it.
-        rounded: Whether it may miss by the rounding of a number of its own size.
-        mapped: Whether it may miss by the rounding of 1 too, as after `exp` and `log`.
+        height: The log density of a value that equals the point.
+        rounded: Whether a value counts as equal within a rounding error relative to the point.
+        mapped: Whether an absolute rounding error is allowed too, as after `exp` and `log`.
     """
 
     height: float
     rounded: bool = False
     mapped: bool = False
 
-    def miss(self, value: Tensor, place: Tensor, is_atom: Tensor) -> Tensor:
-        """`value - place`, and 0 where an atom is hit."""
-        gap = value - place
-        if not self.rounded or not gap.is_floating_point():
-            return gap
-        slack = _ULPS * torch.finfo(gap.dtype).eps * (place.detach().abs() + self.mapped)
-        return torch.where(is_atom & (gap.abs() <= slack), 0.0, gap)
+    def residual(self, value: Tensor, location: Tensor, is_atom: Tensor) -> Tensor:
+        """Return `value - location`, or 0 where `value` counts as equal to a point mass."""
+        difference = value - location
+        if not self.rounded or not difference.is_floating_point():
+            return difference
+        magnitude = location.detach().abs() + self.mapped
+        tolerance = _ULPS * torch.finfo(difference.dtype).eps * magnitude
+        return torch.where(is_atom & (difference.abs() <= tolerance), 0.0, difference)
 
-    def log_density(self, value: Tensor, place: Tensor, is_atom: Tensor) -> Tensor:
-        """That of each coordinate, where it is an atom."""
-        return self.height - 0.5 * (self.miss(value, place, is_atom) / WIDTH).square()
+    def log_density(self, value: Tensor, location: Tensor, is_atom: Tensor) -> Tensor:
+        """Return each coordinate's log density, which is meaningful where `is_atom` is true."""
+        return self.height - 0.5 * (self.residual(value, location, is_atom) / ATOM_SCALE).square()
 
-    def lift(self, is_atom: Tensor) -> Tensor:
-        """What takes the peak of a normal law of scale `WIDTH` to `height`."""
-        return torch.where(is_atom, self.height + math.log(WIDTH) + HALF_LOG_TWO_PI, 0.0)
+    def peak_correction(self, is_atom: Tensor) -> Tensor:
+        """Return the term that moves the peak of a normal of scale `ATOM_SCALE` to `height`."""
+        return torch.where(is_atom, self.height + math.log(ATOM_SCALE) + HALF_LOG_TWO_PI, 0.0)
 
 
 UNIT_MASS = PointMassRule(0.0)
-"""For the ratio of two laws with the same atoms, at a draw from one of them."""
+"""The rule for a ratio of two densities with the same point masses, at a draw from one of them."""
 
-DOMINANT_MASS = PointMassRule(-math.log(WIDTH), rounded=True)
-"""For comparing ancestors: one whose atom is hit outweighs any that has a density there."""
+DOMINANT_MASS = PointMassRule(-math.log(ATOM_SCALE), rounded=True)
+"""The rule for comparing ancestors: a point mass at the value outweighs any density there."""
 
 
 def is_delta(distribution: Distribution) -> bool:
-    """Whether this is Pyro's `Delta`."""
+    """Return whether the distribution is Pyro's `Delta`."""
     return pyro_family(distribution) == "Delta"
 
 
 def has_point_mass(distribution: Distribution) -> bool:
-    """Whether a law puts mass on single points, whatever its parameters are."""
-    own = pyro_family(distribution) in ("Delta", "ZeroInflatedDistribution")
-    return own or any(map(has_point_mass, inner_distributions(distribution)))
+    """Return whether the distribution has a point mass whatever its parameters are."""
+    is_atomic = pyro_family(distribution) in ("Delta", "ZeroInflatedDistribution")
+    return is_atomic or any(map(has_point_mass, inner_distributions(distribution)))
 
 
 def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
-    """Which coordinates have no spread, and where they lie. None for a family with no scale."""
-    if isinstance(distribution, _SCALED):
+    """Return a mask of the coordinates with zero scale, and the locations of the coordinates.
+
+    Return None for a family that has no scale.
+    """
+    if isinstance(distribution, _LOCATION_SCALE):
         return unbroadcast(distribution.scale) == 0, distribution.loc
     if isinstance(distribution, dist.Uniform):
         return distribution.low == distribution.high, distribution.low
@@ -80,18 +87,21 @@ def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | Non
     return None
 
 
-def with_spread(distribution: Distribution, is_atom: Tensor) -> Distribution:
-    """A copy of a law over single numbers, in which the atoms have some spread."""
+def without_point_masses(distribution: Distribution, is_atom: Tensor) -> Distribution:
+    """Return a copy of a univariate distribution with a positive scale wherever `is_atom`."""
     other = copy.copy(distribution)
     if isinstance(other, dist.Uniform):
         other.high = torch.where(is_atom, other.low.abs() * 2 + 1, other.high)
-    elif isinstance(other, _SCALED):
+    elif isinstance(other, _LOCATION_SCALE):
         other.scale = torch.where(is_atom, 1.0, unbroadcast(other.scale))
     return other
 
 
 def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor:
-    """A draw `x` in which each atom has the gradient of its place, since it has no score."""
+    """Return the draw `x`, with each point mass given the gradient of its location.
+
+    A point mass has no score function, so only a pathwise gradient can account for it.
+    """
     distribution = unwrap_independent(distribution)
     transforms = []
     if isinstance(distribution, dist.TransformedDistribution):
@@ -100,5 +110,5 @@ def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor
     found = find_point_masses(distribution)
     if found is None or not found[1].requires_grad or any(t.domain.event_dim for t in transforms):
         return x
-    is_atom, place = found
-    return torch.where(is_atom, dist.ComposeTransform(transforms)(place), x)
+    is_atom, location = found
+    return torch.where(is_atom, dist.ComposeTransform(transforms)(location), x)

@@ -1,4 +1,4 @@
-"""Coordinates in which a continuous distribution is a standard normal, exactly or roughly."""
+"""Changes of variables that make a continuous distribution exactly or roughly standard normal."""
 
 import torch
 import torch.distributions as dist
@@ -14,25 +14,29 @@ from .sampling import draw
 from .supports import support_of
 
 GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
-HEAVY = (dist.StudentT, dist.Cauchy, dist.Laplace)
-_PILOTS = 12
+HEAVY_TAILED = (dist.StudentT, dist.Cauchy, dist.Laplace)
+_PILOT_DRAWS = 12
 
 
 class UnknownSupport(ComposeTransform):
-    """The identity, as the map of a `Delta`. Like a plain value, that tells nothing of a range."""
+    """The identity map, used for a `Delta`. Like a plain value, a `Delta` implies no support."""
 
 
 def bijection_to_support(distribution: Distribution) -> Transform | None:
-    """The map from the reals onto a law's support. None if there is none, or it is a circle."""
-    if not hasattr(distribution, "batch_shape") or isinstance(
-        unwrap_independent(distribution), dist.VonMises
-    ):
+    """Return the bijection from the reals onto the distribution's support.
+
+    Return None if there is no such bijection, or if the support is a circle.
+    """
+    if not hasattr(distribution, "batch_shape"):
         return None
-    if is_delta(inner := unwrap_independent(distribution)):
+    inner = unwrap_independent(distribution)
+    if isinstance(inner, dist.VonMises):
+        return None
+    if is_delta(inner):
         return UnknownSupport([])
     if isinstance(inner, dist.MixtureSameFamily):
-        parts = inner.component_distribution
-        return None if has_batched_bounds(parts) else bijection_to_support(parts)
+        components = inner.component_distribution
+        return None if has_batched_bounds(components) else bijection_to_support(components)
     try:
         return dist.biject_to(support_of(distribution))
     except NotImplementedError:
@@ -40,7 +44,7 @@ def bijection_to_support(distribution: Distribution) -> Transform | None:
 
 
 def has_batched_bounds(distribution: Distribution) -> bool:
-    """Whether the support of a law has bounds that may differ between its particles."""
+    """Return whether the bounds of the support may differ across the distribution's batch."""
     support = support_of(distribution)
     while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
@@ -49,91 +53,111 @@ def has_batched_bounds(distribution: Distribution) -> bool:
 
 
 class Standardisation:
-    """x = onto(centre + scale z), for particles of some `shape`.
+    """The change of variables x = transform(centre + scale z), with z roughly standard normal.
 
-    It carries no gradient, unless it is `attached` to the parameters of the law.
+    Args:
+        distribution: The distribution of x.
+        shape: The shape of the particles, without the event.
+        attached: Whether gradients flow to the parameters of the distribution.
 
     Attributes:
-        size: How many numbers z has.
-        is_exact: Whether z is a standard normal.
-        is_heavy: Whether it is not, though the law is on the whole line.
-        is_fixed: Which numbers of z have no effect, since a normal law has no spread there.
-        is_lost: For a law that is not normal, the particles that it gives no spread to chart.
+        size: The number of coordinates of z.
+        is_exact: Whether z is exactly standard normal.
+        is_heavy_tailed: Whether z is not normal, although the support is the whole real line.
+        is_fixed: A mask of the coordinates of z that have no effect, because the distribution is
+            normal with zero scale there.
+        is_degenerate: A mask of the particles that have zero scale in some coordinate, and so
+            cannot be standardised. None if `is_exact`.
     """
 
     def __init__(self, distribution: Distribution, shape: Size, attached: bool = False) -> None:
-        self.onto, base = _unwrapped(distribution)
+        self._transform, base = _split_transform(distribution)
         self.shape = shape
         self.is_exact = True
         self._is_matrix = isinstance(base, GAUSSIANS)
         if isinstance(base, GAUSSIANS):
             centre, scale = base.loc, unbroadcast(base.scale_tril, 2)
-        elif isinstance(base, (dist.Normal, *HEAVY)):
+        elif isinstance(base, (dist.Normal, *HEAVY_TAILED)):
             self.is_exact = isinstance(base, dist.Normal)
-            centre, scale = base.loc, base.scale if self.is_exact else 1.4 * base.scale
-        else:  # Every choice leaves the weights right, so a few draws will do.
-            self.onto = bijection_to_support(distribution) or identity_transform
+            centre = base.loc
+            scale = base.scale if self.is_exact else 1.4 * base.scale
+        else:  # The weights are valid for any centre and scale, so a few pilot draws suffice.
+            self._transform = bijection_to_support(distribution) or identity_transform
             self.is_exact = False
-            pilots = self.onto.inv(draw(distribution, (_PILOTS, *shape)))
+            pilots = self._transform.inv(draw(distribution, (_PILOT_DRAWS, *shape)))
             centre, scale = pilots.mean(0), 1.2 * pilots.std(0) + 1e-12
             scale = scale.where(pilots.amax(0) > pilots.amin(0), 0.0)
         self._centre = centre.detach() if centre.requires_grad and not attached else centre
         self._scale = scale.detach() if scale.requires_grad and not attached else scale
-        self._event = Size(self.onto.inverse_shape(shape + distribution.event_shape)[len(shape) :])
+        self._event = Size(
+            self._transform.inverse_shape(shape + distribution.event_shape)[len(shape) :]
+        )
         self.is_heavy_tailed = (
             not self.is_exact and bijection_to_support(base) == identity_transform
         )
         self.size = self._event.numel()
         atoms = find_point_masses(base) if self.is_exact else None
         self._is_atom = torch.zeros((), dtype=torch.bool) if atoms is None else atoms[0]
-        self.is_fixed = self._flat(self._is_atom)
-        self.is_degenerate = None if self.is_exact else ~self._flat(self._scale > 0).all(-1)
+        self.is_fixed = self._flatten(self._is_atom)
+        self.is_degenerate = None if self.is_exact else ~self._flatten(self._scale > 0).all(-1)
 
     def state(self, z: Tensor) -> Tensor:
-        """The x of z, `(*shape, size)`."""
-        return self.onto(self._free(z))
+        """Map z, of shape `(*shape, size)`, to the state x."""
+        return self._transform(self._unconstrained(z))
 
     def standardise(self, x: Tensor) -> Tensor:
-        """The z of x."""
-        gap = self.onto.inv(x) - self._centre
+        """Map the state x to z."""
+        centred = self._transform.inv(x) - self._centre
         if self._is_matrix:
-            filler = torch.diag_embed(self._is_atom.expand(self._scale.shape[:-1]).to(gap.dtype))
-            return self._flat(small_matvec(invert_lower(self._scale + filler), gap))
-        return self._flat(gap / self._scale.where(~self._is_atom, 1.0))
+            filler = torch.diag_embed(
+                self._is_atom.expand(self._scale.shape[:-1]).to(centred.dtype)
+            )
+            return self._flatten(small_matvec(invert_lower(self._scale + filler), centred))
+        return self._flatten(centred / self._scale.where(~self._is_atom, 1.0))
 
     def log_volume(self, z: Tensor) -> Tensor:
-        """log |dx / dz|. For a fixed number, it is what gives a z of 0 the log density 0."""
+        """Return log |det dx / dz|.
+
+        A fixed coordinate contributes the constant that gives z = 0 a log density of 0.
+        """
         scales = self._scale.diagonal(0, -2, -1) if self._is_matrix else self._scale
         logs = scales.abs().log().where(~self._is_atom, -HALF_LOG_TWO_PI)
         terms = [logs.expand(self.shape + self._event)]
-        if self.onto is not identity_transform:
-            terms.append(self.onto.log_abs_det_jacobian(free := self._free(z), self.onto(free)))
+        if self._transform is not identity_transform:
+            unconstrained = self._unconstrained(z)
+            state = self._transform(unconstrained)
+            terms.append(self._transform.log_abs_det_jacobian(unconstrained, state))
         return sum(x.reshape(*self.shape, -1).sum(-1) for x in terms)  # type: ignore[return-value]
 
     def prior(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """About the log density of z, and a precision for each coordinate that gives its slope.
+        """Return the approximate log density of z, and a precision for each coordinate.
 
-        One that `is_heavy_tailed` is taken for Student's t, so that it can jump.
+        The gradient of the log density is -precision * z. If `is_heavy_tailed`, the density is
+        Student's t with 4 degrees of freedom, which allows large jumps.
         """
         if self.is_heavy_tailed:
             return -2.5 * (z * z / 4).log1p().sum(-1), 5 / (4 + z * z)
         return -0.5 * (z * z).sum(-1), torch.ones_like(z)
 
-    def _flat(self, x: Tensor) -> Tensor:
+    def _flatten(self, x: Tensor) -> Tensor:
         return x.expand(self.shape + self._event).reshape(*self.shape, self.size)
 
-    def _free(self, z: Tensor) -> Tensor:
+    def _unconstrained(self, z: Tensor) -> Tensor:
         z = z.reshape(self.shape + self._event)
-        return self._centre + (small_matvec(self._scale, z) if self._is_matrix else self._scale * z)
+        scaled = small_matvec(self._scale, z) if self._is_matrix else self._scale * z
+        return self._centre + scaled
 
 
 def is_location_scale(distribution: Distribution) -> bool:
-    """Whether its chart is made from its parameters, rather than from some draws."""
-    return isinstance(_unwrapped(distribution)[1], (dist.Normal, *GAUSSIANS, *HEAVY))
+    """Return whether `Standardisation` uses the distribution's parameters, not pilot draws."""
+    return isinstance(_split_transform(distribution)[1], (dist.Normal, *GAUSSIANS, *HEAVY_TAILED))
 
 
-def _unwrapped(distribution: Distribution) -> tuple[Transform, Distribution]:
-    """The image of a Gaussian as the map and the Gaussian. Any other law is its own image."""
+def _split_transform(distribution: Distribution) -> tuple[Transform, Distribution]:
+    """Split a transformed Gaussian into its transform and the Gaussian.
+
+    Any other distribution is returned with the identity transform.
+    """
     base = unwrap_independent(distribution)
     if isinstance(base, dist.TransformedDistribution) and all(t.bijective for t in base.transforms):
         inner = unwrap_independent(base.base_dist)
@@ -143,5 +167,5 @@ def _unwrapped(distribution: Distribution) -> tuple[Transform, Distribution]:
 
 
 def small_matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`matrix @ vector`, for many small ones."""
+    """Return `matrix @ vector`, for a large batch of small matrices."""
     return (matrix * vector[..., None, :]).sum(-1)

@@ -1,8 +1,9 @@
-"""Keeps a value that is never used from spoiling a gradient.
+"""NaN-safe gradients, by the double-`where` trick.
 
-Autograd gives the unused branch of a `where`, or an unseen coordinate, a gradient of 0, and then
-multiplies that by a derivative which may be NaN or infinite. Under `nan_safe_gradients`, an entry that is not
-finite keeps its value and passes no gradient. Nor does a root of 0, as of a variance times a gap.
+Autograd gives a gradient of 0 to the unused branch of a `where`, or to an unobserved coordinate. It
+then multiplies that 0 by a derivative that may be NaN or infinite, which gives NaN. Under
+`nan_safe_gradients`, an entry that is not finite keeps its value and passes no gradient. The same
+holds for a root of 0, such as the root of a variance times a time interval of zero.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,38 +24,38 @@ _ENTRYWISE_NAMES = (
 )
 _ENTRYWISE = frozenset(_ENTRYWISE_NAMES.split())
 _PRODUCTS = frozenset({"matmul", "rmatmul", "mm", "bmm", "mv", "dot", "linear", "einsum"})
-_STAND_IN = 0.5  # Each of those operations has a finite slope here.
-_MARK = "torchsmc.spares"
-_ACTIVE = ContextVar("sparing", default=False)
+_PLACEHOLDER = 0.5  # Each of those operations has a finite derivative here.
+_GUARD_KEY = "torchsmc.nan_guard"
+_ACTIVE = ContextVar("NaN-safe gradients", default=False)
 
 
 @contextmanager
 def nan_safe_gradients(needed: bool = True) -> Iterator[None]:
-    """A block in which no gradient passes through a value that is not finite."""
+    """If `needed`, let no gradient pass through a value that is not finite inside the block."""
     if not needed or _ACTIVE.get() or not torch.is_grad_enabled():
         yield
         return
     token = _ACTIVE.set(True)
     try:
-        with _Sparing():
+        with _NanSafeMode():
             yield
     finally:
         _ACTIVE.reset(token)
 
 
 def is_root(name: str, args: Sequence[object]) -> bool:
-    """Whether this operation is a root, whose slope at 0 is infinite."""
+    """Return whether the operation is a root, whose derivative at 0 is infinite."""
     power = args[1] if name == "pow" and len(args) > 1 else None
     return name == "sqrt" or (isinstance(power, float) and 0 < power < 1)
 
 
-def only_spares(node: Node) -> bool:
-    """Whether `nan_safe_gradients` made this node, which then changes no value that is used."""
-    return _MARK in node.metadata  # type: ignore[operator]
+def is_nan_guard(node: Node) -> bool:
+    """Return whether `nan_safe_gradients` added this node, which changes no value that is used."""
+    return _GUARD_KEY in node.metadata  # type: ignore[operator]
 
 
-class _Sparing(TorchFunctionMode):
-    """Works an operation out twice: for its value, and on stand-ins for its gradient."""
+class _NanSafeMode(TorchFunctionMode):
+    """Computes each operation twice: once for its value, and on placeholders for its gradient."""
 
     def __torch_function__(
         self,
@@ -65,28 +66,31 @@ class _Sparing(TorchFunctionMode):
     ) -> object:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        name = _plain_name(func)
+        name = _operation_name(func)
         if name not in _ENTRYWISE and name not in _PRODUCTS:
             return result
         if not isinstance(result, Tensor) or not result.requires_grad or kwargs.get("inplace"):
             return result
         value = result.detach()
-        sound = _is_finite(value)
+        is_safe = _is_finite(value)
         if is_root(name, args):
-            sound = sound & (value != 0)
+            is_safe = is_safe & (value != 0)
 
         def operand(x: object) -> object:
             if not isinstance(x, Tensor) or not x.is_floating_point():
                 return x
-            keep = _is_finite(x.detach()) if name in _PRODUCTS else sound
-            return _chosen(keep, x, _STAND_IN)
+            keep = _is_finite(x.detach()) if name in _PRODUCTS else is_safe
+            return _guarded_where(keep, x, _PLACEHOLDER)
 
         smooth = func(*map(operand, args), **kwargs)
-        return _chosen(sound, smooth.to(value.dtype), value)
+        return _guarded_where(is_safe, smooth.to(value.dtype), value)
 
 
-def _plain_name(func: object) -> str:
-    """That of an operator without its underscores. One that works in place keeps its own."""
+def _operation_name(func: object) -> str:
+    """Return a function's name, without dunder underscores or the prefix `special_`.
+
+    An in-place operation keeps its trailing underscore, so it matches none of the names above.
+    """
     name = getattr(func, "__name__", "")
     return name[2:-2] if name.startswith("__") else name.removeprefix("special_")
 
@@ -95,8 +99,9 @@ def _is_finite(x: Tensor) -> Tensor:
     return x.abs() < torch.inf
 
 
-def _chosen(keep: Tensor, x: Tensor, otherwise: Tensor | float) -> Tensor:
+def _guarded_where(keep: Tensor, x: Tensor, otherwise: Tensor | float) -> Tensor:
+    """Return `torch.where(keep, x, otherwise)`, with its node marked for `is_nan_guard`."""
     result = torch.where(keep, x, otherwise)
     if result.grad_fn is not None:
-        result.grad_fn.metadata[_MARK] = True  # type: ignore[index]
+        result.grad_fn.metadata[_GUARD_KEY] = True  # type: ignore[index]
     return result

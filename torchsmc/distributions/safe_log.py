@@ -7,7 +7,7 @@ from ..tensors.weights import NEG_INF
 
 
 def safe_log(value: Tensor) -> Tensor:
-    """The logarithm, with a finite gradient at zero."""
+    """Return the logarithm, with a finite gradient at zero."""
     if not value.requires_grad:
         return value.log()
     zero = value == 0
@@ -15,7 +15,7 @@ def safe_log(value: Tensor) -> Tensor:
 
 
 def log_power(number: Tensor, log_value: Tensor) -> Tensor:
-    """The product of the two, in which 0 times -inf is 0."""
+    """Return `number * log_value`, the log of a power, with 0 times -inf defined as 0."""
     if not number.requires_grad:
         return number * log_value.clamp(min=torch.where(number == 0, 0.0, NEG_INF))
     zero = log_value == NEG_INF

@@ -1,4 +1,4 @@
-"""Independent draws from a distribution, one for each cell of a shape that it broadcasts to."""
+"""Drawing an independent value for each particle from a distribution that broadcasts to them."""
 
 from collections.abc import Callable
 
@@ -19,14 +19,17 @@ from ..tensors.weights import draw_index
 
 
 def draw(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
-    """A draw of shape `(*shape, *event)`, reparameterised where the distribution can be."""
+    """Draw a tensor of shape `(*shape, *event)`, reparameterised if the distribution allows."""
     kind = type(distribution)
     sampler = kind.rsample if distribution.has_rsample else kind.sample
-    return _SAMPLERS.get(sampler, _any)(distribution, shape)
+    return _SAMPLERS.get(sampler, _generic)(distribution, shape)
 
 
-def _any(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
-    """Draw the dimensions that the batch lacks as a sample shape: `expand` is optional."""
+def _generic(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
+    """Draw from any distribution, passing the dimensions that its batch lacks as a sample shape.
+
+    This avoids `expand`, which a distribution need not implement.
+    """
     batch = (1,) * (len(shape) - len(distribution.batch_shape)) + tuple(distribution.batch_shape)
     lacking = [dim for dim, size in enumerate(shape) if batch[dim] != size]
     sizes = torch.Size(shape[dim] for dim in lacking)
@@ -58,13 +61,16 @@ def _independent(distribution: Independent, shape: tuple[int, ...]) -> Tensor:
 
 
 def _mixture(distribution: MixtureSameFamily, shape: tuple[int, ...]) -> Tensor:
-    """PyTorch cannot draw from one whose shares lack the batch dimensions of its components."""
+    """Draw from a mixture, first expanding mixing weights that lack the components' batch shape.
+
+    PyTorch cannot draw from such a mixture as it is.
+    """
     if distribution.mixture_distribution.batch_shape != distribution.batch_shape:
         distribution = distribution.expand(distribution.batch_shape)
-    return _any(distribution, shape)
+    return _generic(distribution, shape)
 
 
-# Keyed by method, so that a subclass with a sampler of its own keeps it.
+# Keyed by method, so that a subclass's own sampler is not bypassed.
 _SAMPLERS: dict[object, Callable[..., Tensor]] = {
     Normal.rsample: _normal,
     MultivariateNormal.rsample: _multivariate_normal,

@@ -1,7 +1,8 @@
-"""The scores of the draws that a simulator makes itself, through which no gradient passes.
+"""Score-function (REINFORCE) terms for the draws that a simulator makes itself.
 
-The gradient of an expectation over such a draw is that of the integrand plus the integrand times
-the gradient of the draw's log density (Williams, 1992). So that density is kept for each particle.
+No gradient passes through such a draw. The gradient of an expectation over the draw is the expected
+gradient of the integrand, plus the expected integrand times the gradient of the draw's log density
+(Williams, 1992). That log density is therefore accumulated for each particle.
 """
 
 import copy
@@ -26,21 +27,22 @@ _Samplers = dict[type[Distribution], Callable[..., Tensor]]
 
 
 class ScoreAccumulator:
-    """Gathers the log densities of the draws for particles of shape `lead`.
+    """Sums the log densities of the draws, for each particle.
 
     Attributes:
-        total: Their sum, or None if none has a gradient.
-        is_partial: Whether a draw had no density, or no telling which particle it belongs to.
+        total: The sum, of shape `particle_shape`, or None if no draw has a gradient.
+        is_partial: Whether a draw was left out, because it had no density or could not be assigned
+            to a particle.
     """
 
-    def __init__(self, lead: Size) -> None:
-        self.lead = lead
+    def __init__(self, particle_shape: Size) -> None:
+        self.particle_shape = particle_shape
         self.total: Tensor | None = None
         self.is_partial = False
 
     def add(self, distribution: Distribution, value: Tensor) -> None:
-        """Count a draw from `distribution`."""
-        if isinstance(distribution, dist.Binomial):  # A number of trials has no slope.
+        """Add the log density of a draw from `distribution`."""
+        if isinstance(distribution, dist.Binomial):  # The number of trials has no derivative.
             distribution = copy.copy(distribution)
             distribution.total_count = distribution.total_count.detach()
         try:
@@ -49,10 +51,11 @@ class ScoreAccumulator:
             self.is_partial = True
             return
         terms = terms.expand(value.shape[: value.dim() - len(distribution.event_shape)])
-        dims, repeats = len(self.lead), terms.dim() - len(distribution.batch_shape)
-        if repeats and distribution.batch_shape[:dims] == self.lead:
-            terms = terms.sum(tuple(range(repeats)))
-        if terms.shape[:dims] != self.lead:
+        dims = len(self.particle_shape)
+        sample_dims = terms.dim() - len(distribution.batch_shape)
+        if sample_dims and distribution.batch_shape[:dims] == self.particle_shape:
+            terms = terms.sum(tuple(range(sample_dims)))
+        if terms.shape[:dims] != self.particle_shape:
             self.is_partial = True
             return
         terms = terms.flatten(dims).sum(-1) if terms.dim() > dims else terms
@@ -60,40 +63,43 @@ class ScoreAccumulator:
 
 
 _SCORES: ContextVar[ScoreAccumulator | None] = ContextVar("scores", default=None)
-_IS_COUNTED = ContextVar("counted", default=False)
+_IS_SCORED_BY_CALLER = ContextVar("scored by caller", default=False)
 
 
 @contextmanager
-def accumulate_scores(lead: Size) -> Iterator[ScoreAccumulator]:
-    """A block whose draws are scored, be they by `sample` or by PyTorch's functions."""
-    scores = ScoreAccumulator(lead)
+def accumulate_scores(particle_shape: Size) -> Iterator[ScoreAccumulator]:
+    """Accumulate the log densities of the draws made inside the block.
+
+    This covers `Distribution.sample` and functions such as `torch.poisson`.
+    """
+    scores = ScoreAccumulator(particle_shape)
     token = _SCORES.set(scores)
-    own = _samplers()
-    scored = {kind: _scored(sample) for kind, sample in own.items()}
+    originals = _sample_methods()
+    scored = {kind: _with_scoring(sample) for kind, sample in originals.items()}
     try:
-        with override_global(lambda: own, _install, scored), _Functions():
+        with override_global(lambda: originals, _set_sample_methods, scored), _ScoringMode():
             yield scores
     finally:
         _SCORES.reset(token)
 
 
 def draw_scored_by_caller(draw: Callable[[], Tensor]) -> Tensor:
-    """`draw()`, whose score is the caller's to count."""
-    token = _IS_COUNTED.set(True)
+    """Return `draw()` without accumulating its log density, which the caller accounts for."""
+    token = _IS_SCORED_BY_CALLER.set(True)
     try:
         return draw()
     finally:
-        _IS_COUNTED.reset(token)
+        _IS_SCORED_BY_CALLER.reset(token)
 
 
 def is_scored_by_caller() -> bool:
-    """Whether a draw is under way whose score is not lost."""
-    return _IS_COUNTED.get()
+    """Return whether the draw in progress is one whose score the caller accounts for."""
+    return _IS_SCORED_BY_CALLER.get()
 
 
 def draw_with_score(distribution: Distribution, draw: Callable[[], Tensor]) -> Tensor:
-    """`draw()`, a draw from `distribution` with no gradient, scored if that is being done."""
-    if (scores := _listening(distribution)) is None:
+    """Return `draw()`, a draw from `distribution`, and add its log density to any accumulator."""
+    if (scores := _active_accumulator(distribution)) is None:
         return draw()
 
     def scored() -> Tensor:
@@ -104,15 +110,19 @@ def draw_with_score(distribution: Distribution, draw: Callable[[], Tensor]) -> T
     return draw_scored_by_caller(scored)
 
 
-def _listening(given: object) -> ScoreAccumulator | None:
+def _active_accumulator(given: object) -> ScoreAccumulator | None:
+    """Return the accumulator, if one is active and the parameters `given` need a gradient."""
     scores = _SCORES.get()
     if scores is None or is_scored_by_caller() or not torch.is_grad_enabled():
         return None
     return scores if requires_grad(given) else None
 
 
-def _samplers() -> _Samplers:
-    """`sample` turns gradients off before it draws, so it has to be met at the door."""
+def _sample_methods() -> _Samplers:
+    """Return the `sample` method of every distribution class that defines one.
+
+    These must be wrapped, because `sample` turns gradients off before it calls a sampler.
+    """
     found: _Samplers = {}
     pending = [Distribution]
     while pending:
@@ -123,25 +133,31 @@ def _samplers() -> _Samplers:
     return found
 
 
-def _install(samplers: _Samplers) -> None:
+def _set_sample_methods(samplers: _Samplers) -> None:
     for kind, sample in samplers.items():
         kind.sample = sample  # type: ignore[method-assign]
 
 
-def _scored(original: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _with_scoring(original: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Wrap a `sample` method so that its draws are scored."""
+
     @wraps(original)
     def sample(distribution: Distribution, *args: Size, **kwargs: Size) -> Tensor:
-        if (
-            _listening(distribution)
-            and distribution.has_rsample
-            and (support_depends_on_parameters(distribution) or has_point_mass(distribution))
-        ):
-            return draw_scored_by_caller(
-                lambda: distribution.rsample(*args, **kwargs)
-            )  # A score would miss the edge.
+        if _active_accumulator(distribution) and _needs_rsample(distribution):
+            return draw_scored_by_caller(lambda: distribution.rsample(*args, **kwargs))
         return draw_with_score(distribution, lambda: original(distribution, *args, **kwargs))
 
     return sample
+
+
+def _needs_rsample(distribution: Distribution) -> bool:
+    """Return whether to reparameterise a draw, because its score would miss part of the gradient.
+
+    A score does not account for a point mass, or for a support that moves with the parameters.
+    """
+    if not distribution.has_rsample:
+        return False
+    return support_depends_on_parameters(distribution) or has_point_mass(distribution)
 
 
 def _normal(mean: Tensor, std: Tensor | float = 1.0, *_: object, **__: object) -> Distribution:
@@ -158,7 +174,7 @@ def _multinomial(
     return dist.Categorical(input[..., None, :]) if replacement or num_samples == 1 else None
 
 
-_LAWS: dict[str, Callable[..., Distribution | None]] = {
+_DISTRIBUTION_OF: dict[str, Callable[..., Distribution | None]] = {
     "normal": _normal,
     "bernoulli": _bernoulli,
     "multinomial": _multinomial,
@@ -167,7 +183,9 @@ _LAWS: dict[str, Callable[..., Distribution | None]] = {
 }
 
 
-class _Functions(TorchFunctionMode):
+class _ScoringMode(TorchFunctionMode):
+    """Scores the draws of PyTorch's sampling functions, such as `torch.poisson`."""
+
     def __torch_function__(
         self,
         func: Callable[..., Tensor],
@@ -176,8 +194,10 @@ class _Functions(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         given = kwargs or {}
-        law_of = _LAWS.get(getattr(func, "__name__", ""))
-        distribution = law_of(*args, **given) if law_of and _listening((args, given)) else None
+        build = _DISTRIBUTION_OF.get(getattr(func, "__name__", ""))
+        distribution = (
+            build(*args, **given) if build and _active_accumulator((args, given)) else None
+        )
         if distribution is None:
             return func(*args, **given)
         return draw_with_score(distribution, lambda: func(*args, **given))

@@ -1,4 +1,4 @@
-"""Values outside a support get a density of zero, without ever reaching `log_prob`."""
+"""The supports of distributions, and a density of zero for values outside them."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from ..tensors.weights import NEG_INF
 
 
 def support_of(distribution: Distribution) -> Constraint | None:
-    """The support that a distribution declares, or None."""
+    """Return the support that a distribution declares, or None."""
     try:
         return distribution.support
     except NotImplementedError:
@@ -17,24 +17,25 @@ def support_of(distribution: Distribution) -> Constraint | None:
 
 
 def support_depends_on_parameters(distribution: Distribution) -> bool:
-    """Whether the density may jump to zero at a place that depends on the parameters."""
-    inner = getattr(
-        distribution, "base_dist", getattr(distribution, "component_distribution", None)
-    )
+    """Return whether the density may drop to zero at a boundary that depends on the parameters."""
+    components = getattr(distribution, "component_distribution", None)
+    inner = getattr(distribution, "base_dist", components)
     if getattr(type(distribution), "support", None) is TransformedDistribution.support:
         return inner is None or support_of(inner) not in (constraints.real, constraints.real_vector)
     support = support_of(distribution)
     bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
-    own = getattr(distribution, "has_edge", False) or any(isinstance(b, Tensor) for b in bounds)
-    return own or (inner is not None and support_depends_on_parameters(inner))
+    if getattr(distribution, "is_indicator", False) or any(isinstance(b, Tensor) for b in bounds):
+        return True
+    return inner is not None and support_depends_on_parameters(inner)
 
 
-def confine(support: Constraint | None, value: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Move `value` into `support`.
+def move_into_support(support: Constraint | None, value: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Replace the entries of `value` outside `support`, so that `log_prob` never sees them.
 
     Returns:
-        The moved value, and a term to add to its log density: -inf where it had to move, else 0,
-        or None where every value is allowed. Adding keeps a NaN in the parameters visible.
+        The new value, and a term to add to its log density: -inf where an entry was replaced, and 0
+        elsewhere. The term is None if the support allows every value. Adding the term, instead of
+        masking, keeps a NaN in the parameters visible.
     """
     base = support
     while isinstance(base, constraints.independent):
@@ -48,13 +49,14 @@ def confine(support: Constraint | None, value: Tensor) -> tuple[Tensor, Tensor |
         return value, None
     checked = value
     if isinstance(base, constraints.multinomial) and value.is_floating_point():
-        checked = value * (1 - 4 * torch.finfo(value.dtype).eps)  # Their sum may be rounded up.
+        checked = value * (1 - 4 * torch.finfo(value.dtype).eps)  # The sum may be rounded up.
     inside = support.check(checked)
     keep = inside.view(inside.shape + (1,) * support.event_dim)
     return torch.where(keep, value, _point_in(base, value)), torch.where(inside, 0.0, NEG_INF)
 
 
 def _point_in(support: Constraint, like: Tensor) -> Tensor | float:
+    """Return some point inside `support` that broadcasts with `like`."""
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     if support is constraints.one_hot:
         return (torch.arange(like.shape[-1], device=like.device) == 0).to(like.dtype)

@@ -1,6 +1,6 @@
-"""Parameters outside their range, which validation would catch if it could stay on.
+"""Checks that the parameters of distributions are in range, for use while validation is off.
 
-Many give no NaN: a draw with a negative scale looks like any other.
+Many invalid parameters give no NaN: a draw with a negative scale looks like any other draw.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,13 +19,13 @@ BOUND_TOLERANCE = 1e-6
 """Rounding may take a probability this far outside its range."""
 
 TRIAL_COUNT_BOUND = "number of trials"
-"""The name of the limit on a binomial draw in float32."""
+"""The name of the bound on the number of trials of a binomial draw in float32."""
 
-_WHOLE = 0  # In place of the sign of a lower bound, for a parameter that must be whole too.
+_INTEGER = 0  # Replaces the sign of a lower bound, for a parameter that must also be an integer.
 
 
 class RangeCheck(NamedTuple):
-    """A parameter that must stay in its range."""
+    """Identifies a range check: the model method, the distribution's class and the parameter."""
 
     method: str
     family: str
@@ -33,7 +33,10 @@ class RangeCheck(NamedTuple):
 
 
 class ParameterBound(NamedTuple):
-    """The values of a parameter, and a bound that they may reach: below if `sign` is -1."""
+    """The values of a distribution's parameter, and an inclusive bound on them.
+
+    `sign` is -1 for a lower bound, and 1 for an upper bound.
+    """
 
     family: str
     name: str
@@ -43,11 +46,11 @@ class ParameterBound(NamedTuple):
     batch_dims: int
 
     def excess(self) -> Tensor:
-        """How far each value is beyond the bound."""
+        """Return how far each value is beyond the bound. It is negative for a value inside."""
         return self.values - self.bound if self.sign > 0 else self.bound - self.values
 
     def is_satisfied(self) -> bool:
-        """Whether every value is within the bound. It is quick, but reads the device."""
+        """Return whether every value is within the bound. This synchronises with the device."""
         if isinstance(self.bound, Tensor) or not self.values.numel():
             return not (self.excess() > BOUND_TOLERANCE).any()
         extreme = self.values.max() if self.sign > 0 else self.values.min()
@@ -57,21 +60,21 @@ class ParameterBound(NamedTuple):
 def parameter_bounds(
     distributions: Iterable[object], drawn: bool = False
 ) -> Iterator[ParameterBound]:
-    """The limits of these distributions, and of those that they are made of.
+    """Yield the bounds on the parameters of these distributions and of those inside them.
 
-    There is one more if they are `drawn` from: beyond 2^24 trials, PyTorch's binomial draws in
-    float32 have the wrong variance, and no longer add up.
+    If the distributions are `drawn` from, a float32 binomial is also limited to 2^24 trials. Beyond
+    that, PyTorch's draws have the wrong variance, and their counts do not add up.
     """
     for distribution in distributions:
         kind: type = type(distribution)
         fields = getattr(distribution, "__dict__", {})
-        fixed = None if "arg_constraints" in fields else _fixed_bounds(kind)
+        fixed = None if "arg_constraints" in fields else _class_bounds(kind)
         for name, sign, bound in _all_bounds(distribution) if fixed is None else fixed:
             if isinstance(values := fields.get(name), Tensor):
                 dims = len(getattr(distribution, "batch_shape", values.shape))
-                if sign == _WHOLE:
-                    miss = (values - values.round().clamp(min=bound)).abs()
-                    yield ParameterBound(kind.__name__, name, miss, 1, 0.0, dims)
+                if sign == _INTEGER:
+                    distance = (values - values.round().clamp(min=bound)).abs()
+                    yield ParameterBound(kind.__name__, name, distance, 1, 0.0, dims)
                 else:
                     yield ParameterBound(kind.__name__, name, values, sign, bound, dims)
         if drawn and isinstance(distribution, Binomial):
@@ -85,23 +88,28 @@ def parameter_bounds(
 
 
 def fail_validation_only_on_bounds(distributions: Iterable[Distribution], allow_nan: bool) -> bool:
-    """Whether validation refuses these only for a parameter on its bound, or an allowed NaN."""
-    refused = False
-    for constraint, values in _constrained(distributions):
+    """Return whether validation fails, and only because of parameters that equal their bounds.
+
+    If `allow_nan`, a failure because of a NaN parameter is accepted too.
+    """
+    any_invalid = False
+    for constraint, values in _constrained_parameters(distributions):
         valid = constraint.check(values)
-        refused = refused or not valid.all()
+        any_invalid = any_invalid or not valid.all()
         passes = valid | _is_on_bound(constraint, values)
         if allow_nan:
             passes = passes | values.isnan().reshape(*valid.shape, -1).any(-1)
         if not passes.all():
             return False
-    return refused
+    return any_invalid
 
 
-def _constrained(distributions: Iterable[Distribution]) -> Iterator[tuple[Constraint, Tensor]]:
-    """What validation checks, entry by entry where it can be."""
+def _constrained_parameters(
+    distributions: Iterable[Distribution],
+) -> Iterator[tuple[Constraint, Tensor]]:
+    """Yield each parameter that validation checks, with its constraint, entrywise if possible."""
     for distribution in distributions:
-        for name, constraint in _declared(distribution).items():
+        for name, constraint in _arg_constraints(distribution).items():
             is_lazy = isinstance(getattr(type(distribution), name, None), lazy_property)
             if constraints.is_dependent(constraint) or (is_lazy and name not in vars(distribution)):
                 continue
@@ -119,17 +127,18 @@ def _is_on_bound(constraint: Constraint, values: Tensor) -> Tensor | bool:
 
 
 @lru_cache(256)
-def _fixed_bounds(kind: type) -> list[tuple[str, int, Tensor | float]] | None:
-    """Those of a family, unless they depend on the instance."""
+def _class_bounds(kind: type) -> list[tuple[str, int, Tensor | float]] | None:
+    """Return the bounds of a distribution class, or None if they depend on the instance."""
     return _all_bounds(kind) if isinstance(getattr(kind, "arg_constraints", None), dict) else None
 
 
 def _all_bounds(owner: object) -> list[tuple[str, int, Tensor | float]]:
-    declared = _declared(owner).items()
+    """Return (parameter name, sign, bound) for each bound of a distribution or of its class."""
+    declared = _arg_constraints(owner).items()
     return [(name, *pair) for name, constraint in declared for pair in _bounds(constraint)]
 
 
-def _declared(owner: object) -> dict[str, Constraint]:
+def _arg_constraints(owner: object) -> dict[str, Constraint]:
     try:
         return getattr(owner, "arg_constraints", {})
     except NotImplementedError:
@@ -143,9 +152,10 @@ def _entrywise(constraint: Constraint) -> Constraint:
 
 
 def _bounds(constraint: Constraint) -> Iterator[tuple[int, Tensor | float]]:
+    """Yield (sign, bound) for each bound of a constraint."""
     constraint = _entrywise(constraint)
     if constraint is constraints.nonnegative_integer:
-        yield _WHOLE, 0.0
+        yield _INTEGER, 0.0
         return
     if constraint is constraints.simplex:
         yield -1, 0.0

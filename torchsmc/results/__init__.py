@@ -1,1 +1,1 @@
-"""What users get back: weighted samples, states, checkpoints and forecasts."""
+"""The objects that users get back: weighted samples, filter states, results and forecasts."""

@@ -1,11 +1,16 @@
-"""The stored form of a filter's state. Every later release must open what this one writes.
+"""The checkpoint format of a filter's state. Every later release must open what this one writes.
 
-Version 1 is a dict of `format`, `version`, the fields below, and `checksum`: the CRC-32 of the
-fields' names, shapes, dtypes and little-endian bytes. A state with periodic coordinates adds
-`periods`, and a `periods_checksum` of its own; one that remembers its data adds `columns`, as JSON,
-and a `columns_checksum`; one of a filter in blocks adds those of `BY_BLOCK` in the same way.
-Tensors are stored on the CPU, so that any machine can load them, and a state from another device
-adds its name as `device`.
+Version 1 is a dict with the keys `format`, `version`, those of `FIELDS`, and `checksum`. The
+checksum is the CRC-32 of the fields' names, shapes, dtypes and little-endian bytes.
+
+Each of the optional `EXTRAS` comes with a checksum of its own, under `<name>_checksum`:
+
+    periods     if the state has periodic coordinates
+    columns     the column labels of the data so far, as JSON, if there are any to remember
+    `BY_BLOCK`  the two per-block fields of a block particle filter
+
+Tensors are stored on the CPU, so that any machine can load them. A state from another device adds
+the name of that device under `device`.
 """
 
 import zlib
@@ -25,7 +30,7 @@ EXTRAS = ("periods", "columns", *BY_BLOCK)
 
 
 def pack(**given: object) -> dict[str, object]:
-    """The checkpoint of `FIELDS` and `EXTRAS`. It shares no memory with them."""
+    """Return the checkpoint dict for the given `FIELDS` and `EXTRAS`. Tensors are copied."""
     device = cast(Tensor, given["log_weights"]).device
     fields = tree_map(_on_cpu, {name: given[name] for name in FIELDS})
     saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
@@ -36,7 +41,7 @@ def pack(**given: object) -> dict[str, object]:
 
 
 def unpack(saved: object) -> dict[str, Any]:
-    """The fields of a checkpoint, by name. Those of `EXTRAS` that it lacks are None."""
+    """Validate a checkpoint and return its fields by name. Absent `EXTRAS` are None."""
     if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
         raise ValueError(
             "this is not a torchsmc checkpoint, or its `format` is damaged: "
@@ -59,13 +64,13 @@ def unpack(saved: object) -> dict[str, Any]:
         raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
     fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
     fields |= extras
-    if fields["log_weights"].is_cpu and (device := _if_present(saved.get("device"))):
+    if fields["log_weights"].is_cpu and (device := _device_if_available(saved.get("device"))):
         for name in ("particles", "log_weights", "log_likelihood", *BY_BLOCK):
             fields[name] = tree_map(lambda x: x.to(device), fields[name])
     return fields
 
 
-def _if_present(name: str | None) -> torch.device | None:
+def _device_if_available(name: str | None) -> torch.device | None:
     try:
         return torch.empty(0, device=name).device if name else None
     except (RuntimeError, AssertionError, TypeError):
@@ -81,6 +86,7 @@ def _copy(value: object) -> object:
 
 
 def _checksum(value: object, crc: int = 0) -> int:
+    """Return the CRC-32 of a tensor, a plain value or a nested dict, continuing from `crc`."""
     if isinstance(value, dict):
         for key in sorted(value, key=str):
             crc = _checksum(value[key], _checksum(key, crc))

@@ -1,4 +1,4 @@
-"""What a forecast returns."""
+"""The result of a forecast."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -19,12 +19,12 @@ class _Futures(NamedTuple):
 
 
 class Forecast(_Futures):
-    """Equally weighted futures, as a named tuple. Row 0 is the step after their start.
+    """A named tuple of equally weighted simulated futures. Row 0 is the first forecast step.
 
     Attributes:
         states: `(num_steps, num_samples, *batch, *event)`.
-        observations: `(num_steps, num_samples, *batch, *obs_event)`, or a dict of those by name.
-        periods: Those of the `"states"` and `"observations"` that are periodic.
+        observations: `(num_steps, num_samples, *batch, *obs_event)`, or a dict of such tensors.
+        periods: The periods of any periodic coordinates, under `"states"` and `"observations"`.
     """
 
     periods: dict[str, State] | None = None
@@ -32,21 +32,24 @@ class Forecast(_Futures):
     def to_frame(
         self, index: Iterable[object] | None = None, quantiles: Sequence[float] = (0.05, 0.95)
     ) -> "DataFrame":
-        """The mean, variance and quantiles of both as a pandas frame, with a row for each step.
+        """Return a pandas frame of the means, variances and quantiles, with a row for each step.
 
-        `index` labels the rows, with dates for instance. By default they count from 1.
+        The frame covers both the states and the observations. `index` labels the rows, with dates
+        for instance. By default the rows count from 1.
         """
-        draws, first = self._asdict(), leaves(self.observations)[0]
+        draws = self._asdict()
+        first = leaves(self.observations)[0]
         steps, size = first.shape[:2]
         like = next((x for x in leaves(draws) if x.is_floating_point()), torch.zeros(()))
-        equal = like.new_zeros(steps, size, device=first.device)
-        sample, columns = sample_by_step(draws, equal, self.periods), {}
+        log_weights = like.new_zeros(steps, size, device=first.device)
+        sample = sample_by_step(draws, log_weights, self.periods)
         estimates = {"mean": sample.mean, "variance": sample.variance}
         estimates |= {f"q{level:g}": sample.quantile(level) for level in quantiles}
+        columns = {}
         for part, values in draws.items():
-            dead = tree_map(lambda x: x.isnan().any(1), values)
+            has_nan = tree_map(lambda x: x.isnan().any(1), values)
             for name, estimate in estimates.items():
                 columns[f"{part[:-1]}.{name}"] = tree_map(
-                    lambda x, mask: x.masked_fill(mask, torch.nan), estimate[part], dead
+                    lambda x, mask: x.masked_fill(mask, torch.nan), estimate[part], has_nan
                 )
         return as_frame(columns, range(1, steps + 1) if index is None else index)

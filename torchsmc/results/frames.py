@@ -1,4 +1,4 @@
-"""Estimates as pandas frames."""
+"""Conversion of estimates to pandas frames."""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
@@ -13,8 +13,12 @@ if TYPE_CHECKING:
 
 
 def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFrame":
-    """A pandas frame with one column for each number that `estimates` holds for a step."""
-    pandas, columns = import_optional("pandas", "pandas"), {}
+    """Return a pandas frame with a row for each step and a column for each scalar estimate.
+
+    Every tensor in `estimates` has time as dimension 0.
+    """
+    pandas = import_optional("pandas", "pandas")
+    columns = {}
 
     def add(name: str, values: State) -> None:
         if isinstance(values, dict):
@@ -22,9 +26,9 @@ def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFr
                 add(f"{name}.{key}", inner)
         elif values is not None:
             array = values.detach().cpu().numpy()
-            for place in np.ndindex(array.shape[1:]):
-                suffix = f"[{','.join(map(str, place))}]" if place else ""
-                columns[name + suffix] = array[(slice(None), *place)]
+            for position in np.ndindex(array.shape[1:]):
+                suffix = f"[{','.join(map(str, position))}]" if position else ""
+                columns[name + suffix] = array[(slice(None), *position)]
 
     for name, values in estimates.items():
         add(name, values)

@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""The result of running a filter over a series."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FilterResult:
-    """The estimates of a run, each from the weighted sample for p(x_t | y_0, ..., y_t).
+    """The estimates at every step of a run, from the weighted sample for p(x_t | y_0, ..., y_t).
 
-    For a dict state, whatever describes the state is a dict with the same keys.
+    If the state is a dict, each estimate of the state is a dict with the same keys.
 
     Attributes:
         mean: `(T, *batch, *event)`.
@@ -29,17 +29,18 @@ class FilterResult:
         log_likelihood_increments: log p(y_t | y_0, ..., y_{t-1}), `(T, *batch)`.
         state: The state after the last observation.
         covariance: `(T, *batch, *event, *event)`, with `covariance=True`.
-        quantiles: `(T, Q, *batch, *event)`, if `run` was given Q of them.
+        quantiles: `(T, Q, *batch, *event)`, if `run` was given Q quantile levels.
         quantile_levels: Those Q levels.
         expectations: `(T, *batch, ...)` for each function given to `run`, under the same key.
         particles: `(T, N, *batch, *event)`, with `history=True`.
         log_weights: `(T, N, *batch)`, normalised, with `history=True`.
         ancestors: `(T, N, *batch)`, with `history=True`. Particle i of step t descends from
-            particle `ancestors[t, i]` of step t - 1. Row 0 of a run from the start means nothing.
-            A filter in blocks has none.
+            particle `ancestors[t, i]` of step t - 1. Row 0 is meaningless unless the run was
+            resumed. A `BlockFilter` has no ancestors.
         index: The row labels of `y` if it has any, else the step numbers.
-        block_ess: For a filter in B blocks, that of each, `(T, *batch, B)`. `ess` is their lowest.
-        block_log_likelihood_increments: Each block's share of the increments, `(T, *batch, B)`.
+        block_ess: For a `BlockFilter` with B blocks, each block's ESS, `(T, *batch, B)`. `ess` is
+            then the minimum over the blocks.
+        block_log_likelihood_increments: Each block's term of the increments, `(T, *batch, B)`.
     """
 
     mean: State
@@ -65,17 +66,17 @@ class FilterResult:
 
     @property
     def block_log_likelihood(self) -> Tensor | None:
-        """For a filter in B blocks, each one's share of `log_likelihood`, `(*batch, B)`."""
+        """For a `BlockFilter` with B blocks, each one's term of `log_likelihood`, `(*batch, B)`."""
         return self.state.block_log_likelihood
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each step, labelled as `y` was.
+        """Return a pandas frame with a row for each step, labelled as the rows of `y` were.
 
-        A column is named for its estimate, dict key and position: `mean`, `mean.S`, `mean[0]`.
+        A column's name gives its estimate, dict key and position: `mean`, `mean.S`, `mean[0]`.
         """
         estimates = {"mean": self.mean, "variance": self.variance}
-        for place, level in enumerate(self.quantile_levels):
-            estimates[f"q{level:g}"] = tree_map(lambda x, at=place: x[:, at], self.quantiles)
+        for position, level in enumerate(self.quantile_levels):
+            estimates[f"q{level:g}"] = tree_map(lambda x, at=position: x[:, at], self.quantiles)
         estimates |= {"covariance": self.covariance, "expectation": self.expectations}
         estimates |= {"ess": self.ess, "log_likelihood_increment": self.log_likelihood_increments}
         estimates["block_ess"] = self.block_ess
@@ -91,16 +92,16 @@ class FilterResult:
         lowest = self.ess.reshape(len(self.ess), -1).amin(1)
         where = self.index[int(lowest.argmin())]
         lines = {
-            "log-likelihood": _brief(self.log_likelihood, 3),
+            "log-likelihood": _format_values(self.log_likelihood, 3),
             "ESS": f"median {self.ess.median():.1f}, lowest {lowest.min():.1f} at {where}",
-            "last mean": _brief(self.state.mean),
-            "last sd": _brief(tree_map(Tensor.sqrt, self.state.variance)),
+            "last mean": _format_values(self.state.mean),
+            "last sd": _format_values(tree_map(Tensor.sqrt, self.state.variance)),
         }
         return "\n".join([head, *(f"  {name:<16}{text}" for name, text in lines.items())])
 
 
-def _brief(values: State, digits: int = 4) -> str:
+def _format_values(values: State, digits: int = 4) -> str:
     if isinstance(values, dict):
-        return ", ".join(f"{key} {_brief(value)}" for key, value in values.items())
+        return ", ".join(f"{key} {_format_values(value)}" for key, value in values.items())
     flat = values.detach().cpu().numpy().reshape(-1) if values.dim() else values.cpu().numpy()
     return np.array2string(flat, precision=digits, threshold=6, edgeitems=2, max_line_width=200)

@@ -1,4 +1,4 @@
-"""A weighted sample, and the estimates it gives."""
+"""A weighted sample of particles, and the estimates computed from it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -21,9 +21,10 @@ class WeightedSample:
 
     Attributes:
         particles: `(N, *batch, *event)`, or a dict of such tensors.
-        log_weights: `(N, *batch)`. Those that torchsmc returns are normalised; yours need not be.
-        periods: For angles and the like, the period of each coordinate or 0, as tensors in the
-            event shape under the keys of `particles`. Their estimates are circular.
+        log_weights: `(N, *batch)`. torchsmc returns them normalised, but accepts them unnormalised.
+        periods: The period of each coordinate, such as 2 pi for an angle, or 0 if it has none. It
+            is a tensor of the event shape, or a dict with the keys of `particles`. Periodic
+            coordinates get circular estimates.
     """
 
     particles: State
@@ -33,68 +34,79 @@ class WeightedSample:
     @property
     def mean(self) -> State:
         """The weighted mean, `(*batch, *event)`."""
-        return self._each(circular.mean)
+        return self._estimate(circular.mean)
 
     @property
     def variance(self) -> State:
         """The weighted variance of each coordinate, `(*batch, *event)`."""
-        return self._each(lambda *sample: circular.mean_and_variance(*sample)[1])
+        return self._estimate(lambda *sample: circular.mean_and_variance(*sample)[1])
 
     @property
     def covariance(self) -> State:
         """The weighted covariance, `(*batch, *event, *event)`."""
-        return self._each(circular.covariance)
+        return self._estimate(circular.covariance)
 
     @property
     def ess(self) -> Tensor:
         """The effective sample size 1 / sum(w^2), of shape `batch`; 0 if every weight is zero."""
-        return effective_sample_size(self._normalised).nan_to_num(torch.nan, posinf=0.0)
+        return effective_sample_size(self._normalised_log_weights).nan_to_num(torch.nan, posinf=0.0)
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> State:
-        """The smallest value of each coordinate with at least the weight `q` at or below it.
+        """Return the weighted quantiles of each coordinate.
 
-        The shape is `(*batch, *event)`, after one more dimension if `q` is a sequence.
+        A quantile is the smallest value with a total weight of at least `q` at or below it. The
+        shape is `(*batch, *event)`, with one more leading dimension if `q` is a sequence.
         """
         levels = moments.as_quantile_levels(q, self.log_weights.device)
-        return self._each(partial(circular.quantile, levels=levels), levels.dim())
+        return self._estimate(partial(circular.quantile, levels=levels), levels.dim())
 
     def expectation(self, f: Callable[[State], State]) -> State:
-        """The weighted mean of `f(particles)`, which keeps the dimensions `(N, *batch)` first."""
-        means = moments.expectation(f, self.particles, self._normalised.exp())
-        return self._undefined_if_empty(means)
+        """Return the weighted mean of `f(particles)`, whose shape must start `(N, *batch)`."""
+        means = moments.expectation(f, self.particles, self._normalised_log_weights.exp())
+        return self._nan_if_weights_vanish(means)
 
     def sample(self, n: int, *, seed: int | None = None) -> State:
-        """Independent draws, `(n, *batch, *event)`."""
+        """Draw `n` particles independently by their weights: `(n, *batch, *event)`."""
         with use_stream(new_stream(seed, "sample"), self.log_weights.device):
             return gather_particles(
-                self.particles, draw_indices(self._normalised, check_count("n", n))
+                self.particles, draw_indices(self._normalised_log_weights, check_count("n", n))
             )
 
     @property
-    def _normalised(self) -> Tensor:
+    def _normalised_log_weights(self) -> Tensor:
         return normalise(self.log_weights)[0]
 
-    def _each(self, estimate: Callable[..., Tensor], lead: int = 0) -> State:
-        weights = self._normalised.exp()
+    def _estimate(self, estimate: Callable[..., Tensor], leading_dims: int = 0) -> State:
+        """Apply `estimate(values, weights, periods)` to each tensor of the particles.
+
+        `leading_dims` is the number of dimensions that the estimate has before the batch.
+        """
+        weights = self._normalised_log_weights.exp()
         estimates = circular.map_with_periods(
             lambda x, periods: estimate(as_tensor(x, "particles"), weights, periods),
             self.particles,
             self.periods,
         )
-        return self._undefined_if_empty(estimates, lead)
+        return self._nan_if_weights_vanish(estimates, leading_dims)
 
-    def _undefined_if_empty(self, estimates: State, lead: int = 0) -> State:
-        alive = (self.log_weights.amax(0) > NEG_INF)[(None,) * lead]
-        return nan_where_weights_vanish(estimates, alive)
+    def _nan_if_weights_vanish(self, estimates: State, leading_dims: int = 0) -> State:
+        has_weight = (self.log_weights.amax(0) > NEG_INF)[(None,) * leading_dims]
+        return nan_where_weights_vanish(estimates, has_weight)
 
 
 def sample_by_step(draws: State, log_weights: Tensor, periods: State = None) -> WeightedSample:
-    """Draws `(T, M, *batch, *event)` and weights `(T, M, *batch)`, with time as the first batch."""
+    """Return a `WeightedSample` whose first batch dimension is time.
+
+    `draws` has shape `(T, M, *batch, *event)`, and `log_weights` has shape `(T, M, *batch)`.
+    """
     draws = tree_map(lambda x: x.transpose(0, 1), draws)
     return WeightedSample(draws, log_weights.transpose(0, 1), periods=periods)
 
 
 def quantiles_by_step(sample: WeightedSample, q: float | Sequence[float] | Tensor) -> State:
-    """The quantiles of a sample `sample_by_step`: `(T, Q, *batch, *event)`, or with no Q for one level."""
+    """Return the quantiles of a sample from `sample_by_step`, with time first.
+
+    The shape is `(T, Q, *batch, *event)`, without Q if `q` is a single number.
+    """
     levels = moments.as_quantile_levels(q, sample.log_weights.device)
     return tree_map(lambda x: x.movedim(levels.dim(), 0), sample.quantile(levels))

@@ -17,16 +17,17 @@ from .sample import WeightedSample
 
 @dataclass(frozen=True, eq=False)
 class FilterState(WeightedSample):
-    """The weighted sample for p(x_t | y_0, ..., y_t), and all that is needed to go on from it.
+    """The weighted sample for p(x_t | y_0, ..., y_t), and all that is needed to resume filtering.
 
-    It is immutable: stepping from one state twice gives the same result twice.
+    A state is immutable: stepping from one state twice gives the same result twice.
 
     Attributes:
-        t: The index of the last observation absorbed.
+        t: The index of the last observation processed.
         log_likelihood: The estimate of log p(y_0, ..., y_t), of shape `batch`.
-        columns: The labels of the data so far, by which later data are put in the same order.
-        block_ess: For a filter in B blocks, that of each before it was resampled, `(*batch, B)`.
-        block_log_likelihood: Each block's share of `log_likelihood`, `(*batch, B)`.
+        columns: The column labels of the data so far. Later data are reordered to match them.
+        block_ess: For a `BlockFilter` with B blocks, each block's effective sample size before
+            resampling, `(*batch, B)`.
+        block_log_likelihood: Each block's term of `log_likelihood`, `(*batch, B)`.
     """
 
     t: int
@@ -40,7 +41,7 @@ class FilterState(WeightedSample):
 
     @property
     def ess(self) -> Tensor:
-        """The effective sample size, of shape `batch`. In blocks it is the lowest block's."""
+        """The effective sample size, of shape `batch`. With blocks, the minimum over them."""
         if self.block_ess is None:
             return super().ess
         return self.block_ess.amin(-1).where(self.log_likelihood > -math.inf, 0.0)
@@ -53,7 +54,7 @@ class FilterState(WeightedSample):
         return vars(self) | {"_probed": None}
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy in tensors, numbers and strings, for `torch.save`."""
+        """Return a copy as a dict of tensors, numbers and strings, for `torch.save`."""
         return checkpoint.pack(
             particles=self.particles,
             log_weights=self.log_weights,
@@ -69,10 +70,12 @@ class FilterState(WeightedSample):
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, object]) -> "FilterState":
-        """The state that `state_dict` saved. Read its file with `torch.load(weights_only=True)`.
+        """Restore a state from the dict that `state_dict` returned.
+
+        A saved dict can be read with `torch.load(weights_only=True)`.
 
         Raises:
-            ValueError: If it is damaged, or was written by a later release.
+            ValueError: If the dict is damaged, or was written by a later release.
         """
         saved = checkpoint.unpack(state_dict)
         columns = saved["columns"] and ColumnLabels.from_text(saved["columns"])
@@ -82,18 +85,23 @@ class FilterState(WeightedSample):
 
 
 def stream_of(state: FilterState) -> Stream:
-    """The random stream that goes on from a state."""
+    """Return the random stream with which a run from `state` continues."""
     return state._stream
 
 
 def cached_signature(state: FilterState, key: object) -> ModelSignature | None:
-    """The layout of the run that made a state, if that run had this key and probed all steps."""
-    same = state._probed and state._probed[0] == key and state._probed[1].complete
-    return state._probed[1] if state._probed and same else None
+    """Return the model signature of the run that produced `state`, if it can be reused.
+
+    It can if that run had the same cache `key`, and its analysis covered the later steps too.
+    """
+    if not state._probed:
+        return None
+    cached_key, signature = state._probed
+    return signature if cached_key == key and signature.complete else None
 
 
 def next_step(state: object) -> int:
-    """The index of the observation that follows `state`."""
+    """Return the index of the next observation. Raise a `TypeError` if `state` is not a state."""
     if not isinstance(state, FilterState):
         hint = "; pass result.state" if hasattr(state, "state") else ""
         hint = "; load it with FilterState.from_state_dict" if isinstance(state, dict) else hint
@@ -102,7 +110,7 @@ def next_step(state: object) -> int:
 
 
 def check_state(state: FilterState, model: object, num_particles: int) -> None:
-    """Refuse a state that another model or number of particles produced."""
+    """Raise a `ValueError` if `state` came from another model class or number of particles."""
     if state._model != (name := type(model).__name__):
         raise ValueError(f"this state is from the model {state._model}, but the filter's is {name}")
     if len(state.log_weights) != num_particles:

@@ -1,1 +1,1 @@
-"""Trees, weights, moments and random streams: what knows nothing of models."""
+"""Tensor utilities that know nothing of models: pytrees, weights, moments and random streams."""

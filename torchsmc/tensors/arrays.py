@@ -1,4 +1,4 @@
-"""Whatever users hold their data in, as tensors."""
+"""Conversion of users' data (lists, NumPy, pandas, polars, xarray) to tensors."""
 
 import re
 from collections.abc import Mapping
@@ -18,16 +18,17 @@ Array: TypeAlias = Tensor | ArrayLike
 """A tensor, a number, a list, or an array, series or frame of NumPy, pandas, polars or xarray."""
 
 Observations: TypeAlias = Array | Mapping[str, Array]
-"""What a caller gives as `y`. The keys of a dict, and a frame's columns, go to sites by name."""
+"""The type of `y`. A dict's keys, or a frame's columns, are matched to sites by name."""
 
 Inputs: TypeAlias = Array | Mapping[str, "Inputs"] | None
-"""What a caller gives as `inputs=`."""
+"""The type of the `inputs=` argument."""
 
 
 def as_tensor(data: object, name: str) -> Tensor:
-    """A tensor from a tensor, number, list, NumPy array, or pandas or polars series or frame.
+    """Convert a tensor, number, list, NumPy array, series or frame to a tensor.
 
-    Missing entries of every kind become NaN. No precision is lost: lists give float64.
+    Missing entries of every kind become NaN. No precision is lost: a list of floats gives float64.
+    `name` is the name of the argument, for error messages.
     """
     if isinstance(data, Tensor):
         if data.is_complex():
@@ -46,21 +47,22 @@ def as_tensor(data: object, name: str) -> Tensor:
     if np.ma.is_masked(array):
         array = np.where(np.ma.getmaskarray(array), None, np.ma.getdata(array))  # type: ignore
     if array.dtype.kind not in "biuf":
-        array = _numbers(array, name, list(getattr(data, "columns", ())))
+        array = _to_float_array(array, name, list(getattr(data, "columns", ())))
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "bf" else np.dtype(np.int64)
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
-def _numbers(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
+def _to_float_array(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
+    """Convert an array of objects to float64, with NaN for the missing entries."""
     if array.dtype.kind in "mMc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     numbers = np.full(array.shape, np.nan)
-    for to_dtype_and_device, value in np.ndenumerate(array):
+    for index, value in np.ndenumerate(array):
         if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
             continue
         if not _is_number(value):
-            raise _not_numeric(array, to_dtype_and_device, name, columns)
-        numbers[to_dtype_and_device] = float(value)
+            raise _not_numeric_error(array, index, name, columns)
+        numbers[index] = float(value)
     return numbers
 
 
@@ -68,28 +70,33 @@ def _is_number(value: object) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, str | bytes)
 
 
-def _not_numeric(
+def _not_numeric_error(
     array: np.ndarray, first: tuple[int, ...], name: str, columns: list[object]
 ) -> ValueError:
-    """One bad cell makes text of a whole column of a CSV file, so that cell is the one to show."""
-    texts = ((at, x) for at, x in np.ndenumerate(array) if isinstance(x, str))
-    spoilt = (at for at, text in texts if at[1:] == first[1:] and not _NUMERAL.fullmatch(text))
-    to_dtype_and_device = next(spoilt, first)
-    value = array[to_dtype_and_device]
+    """Return the error for an array whose first non-numeric entry is at index `first`.
+
+    One bad cell in a CSV file makes its whole column text. The message therefore shows the first
+    cell of that column that does not look like a number.
+    """
+    texts = ((cell, x) for cell, x in np.ndenumerate(array) if isinstance(x, str))
+    column_texts = ((cell, text) for cell, text in texts if cell[1:] == first[1:])
+    bad_cells = (cell for cell, text in column_texts if not _NUMERAL.fullmatch(text))
+    index = next(bad_cells, first)
+    value = array[index]
     kind = "text" if isinstance(value, str | bytes) else type(value).__name__
-    column = f" in column {columns[to_dtype_and_device[-1]]!r}" if columns else ""
-    row = f" (row {to_dtype_and_device[0]})" if to_dtype_and_device else ""
+    column = f" in column {columns[index[-1]]!r}" if columns else ""
+    row = f" (row {index[0]})" if index else ""
     if hasattr(value, "strftime") or _DATE.match(str(value)):
-        cure = "Make the dates the index, with .set_index(...), or leave them out."
+        advice = "Make the dates the index, with .set_index(...), or leave them out."
     elif _NUMERAL.fullmatch(str(value)):
-        cure = "Convert it with .astype(float), or read_csv(..., skipinitialspace=True)."
+        advice = "Convert it with .astype(float), or read_csv(..., skipinitialspace=True)."
     else:
-        cure = "Leave the column out, or tell read_csv its na_values=, thousands= or skiprows=."
+        advice = "Leave the column out, or tell read_csv its na_values=, thousands= or skiprows=."
     return ValueError(
-        f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}{row}. {cure}"
+        f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}{row}. {advice}"
     )
 
 
 def to_dtype_and_device(tree: State, dtype: torch.dtype, device: torch.device) -> State:
-    """Move to `device`, with floating-point leaves cast to `dtype` and the others left whole."""
+    """Move every leaf to `device`, and cast the floating-point leaves to `dtype`."""
     return tree_map(lambda x: x.to(device, dtype if x.is_floating_point() else x.dtype), tree)

@@ -1,4 +1,4 @@
-"""Checks of the arguments that many functions share."""
+"""Argument checks that many functions share, and the function that issues warnings."""
 
 import importlib
 import numbers
@@ -17,42 +17,45 @@ import torch
 
 from .torch_compat import has_values
 
-# Decorators and context managers put frames of PyTorch and of contextlib among our own.
-_NOT_THE_CALLER = (
+# Decorators and context managers put PyTorch's and contextlib's stack frames between torchsmc's.
+_LIBRARY_PATHS = (
     str(Path(__file__).parents[1]) + os.sep,
     str(Path(torch.__file__).parent) + os.sep,
     contextmanager.__code__.co_filename,
 )
-_WITHHELD: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
-    "withheld", default=()
+_CAPTURES: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
+    "captures", default=()
 )
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an int, or an error that names the argument."""
+    """Return `value` as an int of at least `least`, or raise an error that names the argument."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    whole = operator.index(cast(SupportsIndex, value))
-    if whole < least:
+    integer = operator.index(cast(SupportsIndex, value))
+    if integer < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
-    return whole
+    return integer
 
 
 def check_fraction(name: str, value: object) -> float:
-    """`value` as a float from 0 to 1, or an error that names the argument."""
+    """Return `value` as a float from 0 to 1, or raise an error that names the argument."""
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a fraction from 0 to 1, got {value!r}")
     return float(value)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    """Refuse a `value` that is not among `choices`, listing them."""
+    """Raise a `ValueError` that lists `choices`, unless `value` is one of them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
 
 
-def check_memory(num_bytes: int, like: torch.Tensor, what: str, way_out: str) -> None:
-    """Refuse at once something larger than all the memory of the device that holds `like`."""
+def check_memory(num_bytes: int, like: torch.Tensor, what: str, advice: str) -> None:
+    """Raise a `ValueError` if `num_bytes` exceeds the total memory of the device of `like`.
+
+    The message says that `what` needs the memory, and ends with `advice`.
+    """
     if not has_values(like):
         return
     if like.is_cuda:
@@ -64,12 +67,12 @@ def check_memory(num_bytes: int, like: torch.Tensor, what: str, way_out: str) ->
     if num_bytes > total:
         raise ValueError(
             f"{what} needs {num_bytes / 1e9:,.1f} GB of memory, and {like.device} has "
-            f"{total / 1e9:,.1f} GB. {way_out}"
+            f"{total / 1e9:,.1f} GB. {advice}"
         )
 
 
 def import_optional(module: str, extra: str) -> ModuleType:
-    """Import a package that comes with an extra, or say how to install it."""
+    """Import an optional dependency, or raise an error that names the `extra` to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -80,27 +83,27 @@ def import_optional(module: str, extra: str) -> ModuleType:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first caller outside torchsmc and PyTorch."""
-    for kind, heard in _WITHHELD.get():
-        if category is kind:
-            heard.append(message)
+    """Issue a warning, attributed to the first caller outside torchsmc and PyTorch."""
+    for captured_category, messages in _CAPTURES.get():
+        if category is captured_category:
+            messages.append(message)
             return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARY_PATHS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
 def capture_warnings(category: type[Warning]) -> Iterator[list[str]]:
-    """Gather what `warn` would say in this category, and say none of it.
+    """Collect the messages that `warn` is given in this category, instead of issuing them.
 
-    Unlike `warnings.catch_warnings`, it leaves other threads alone, and does not make Python
-    forget which warnings it has shown.
+    Unlike `warnings.catch_warnings`, this does not affect other threads, and does not reset
+    Python's record of the warnings that it has shown.
     """
-    heard: list[str] = []
-    token = _WITHHELD.set(((category, heard), *_WITHHELD.get()))
+    messages: list[str] = []
+    token = _CAPTURES.set(((category, messages), *_CAPTURES.get()))
     try:
-        yield heard
+        yield messages
     finally:
-        _WITHHELD.reset(token)
+        _CAPTURES.reset(token)

@@ -1,4 +1,4 @@
-"""The global settings under which a model runs, restored whatever happens inside."""
+"""Context managers for the global PyTorch settings under which a model runs."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -13,30 +13,37 @@ HOST = "cpu"
 
 
 def is_host(device: torch.device) -> bool:
-    """Whether values can be read for nothing, sums run in order, and float64 is cheap."""
+    """Return whether `device` is the CPU.
+
+    On the CPU, reading a value needs no synchronisation, sums run in order, and float64 is cheap.
+    """
     return device.type == HOST
 
 
 def set_validation(enabled: bool) -> AbstractContextManager[None]:
-    """Turn the validation of distributions on or off."""
+    """Turn the argument validation of `torch.distributions` on or off inside a `with` block."""
     return override_global(validation_enabled, Distribution.set_default_validate_args, enabled)
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Switch off a caller's autocast and TF32, which round matrix products to a few digits."""
+    """Turn off the caller's autocast and TF32, which round matrix products to a few digits."""
     with ExitStack() as stack:
         if torch.backends.cuda.matmul.fp32_precision == "tf32":
             stack.enter_context(_without_tf32())
-        for kind in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
+        for device_type in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
 
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """PyTorch has an old switch and a new one, and refuses to read the old once they disagree."""
+    """Turn TF32 off inside the block, and restore the caller's settings afterwards.
+
+    PyTorch has an old setting (`set_float32_matmul_precision`) and a new one (`fp32_precision`).
+    Reading the old setting raises once the two disagree, and then only the new one is changed.
+    """
     matmul = torch.backends.cuda.matmul
     with global_lock(), ExitStack() as stack:
         for backend in (matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
@@ -51,7 +58,11 @@ def _without_tf32() -> Iterator[None]:
 
 @contextmanager
 def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
-    """Make plain numbers tensors of this dtype and device, with no validation or autocast."""
+    """Set the default dtype and device, and turn off validation, autocast and TF32.
+
+    A model's methods run in this context, so that their plain numbers become tensors of this
+    dtype on this device.
+    """
     with override_global(torch.get_default_dtype, torch.set_default_dtype, dtype):
         placement = nullcontext() if device == torch.get_default_device() else device
         with placement, set_validation(False), full_precision():
@@ -59,5 +70,5 @@ def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """float64 where the device has it."""
+    """Return float64, or float32 on a device that has no float64."""
     return torch.float32 if device.type == "mps" else torch.float64

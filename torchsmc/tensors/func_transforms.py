@@ -1,8 +1,12 @@
-"""Tensors under the transforms of `torch.func`. PyTorch lists those only under private names."""
+"""Support for `torch.func` transforms and forward-mode differentiation.
+
+PyTorch exposes the active transforms only through private names, which are used here.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -16,8 +20,11 @@ _FUNCTORCH = torch._C._functorch
 _IS_OUTSIDE = ContextVar("outside transforms", default=False)
 
 
-def plain_values(tensor: Tensor) -> np.ndarray:
-    """The numbers of a tensor, on the host. Under `torch.func.grad` it has no storage to share."""
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """Return the tensor's values as a NumPy array.
+
+    Under `torch.func.grad` a tensor has no storage to share, so its values are copied.
+    """
     try:
         return tensor.numpy(force=True)
     except RuntimeError:
@@ -25,47 +32,48 @@ def plain_values(tensor: Tensor) -> np.ndarray:
 
 
 def check_not_vmapped() -> None:
-    """Raise under `torch.func.vmap`, but for that of `jacfwd`, which maps only the tangents."""
-    kinds = _kinds()
-    if any(kind == "Vmap" and kinds[at + 1 : at + 2] != ["Jvp"] for at, kind in enumerate(kinds)):
-        raise RuntimeError(
-            "torchsmc cannot run under torch.func.vmap, and needs none: give the parameters or y a "
-            "batch dimension, as in Model(torch.tensor([0.5, 0.8])) or y of shape (T, B), and each "
-            "member of the batch is a filter of its own"
-        )
+    """Raise under `torch.func.vmap`, except the `vmap` of `jacfwd`, which maps only tangents."""
+    transforms = _active_transforms()
+    for outer, inner in zip_longest(transforms, transforms[1:]):
+        if outer == "Vmap" and inner != "Jvp":
+            raise RuntimeError(
+                "torchsmc cannot run under torch.func.vmap, and needs none: give the parameters or "
+                "y a batch dimension, as in Model(torch.tensor([0.5, 0.8])) or y of shape (T, B). "
+                "Each batch element is then filtered independently."
+            )
 
 
 def is_forward_mode() -> bool:
-    """Whether tensors may carry tangents."""
+    """Return whether forward-mode differentiation is active, so that tensors may have tangents."""
     return getattr(forward_ad, "_current_level", -1) >= 0
 
 
 def is_transformed() -> bool:
-    """Whether derivatives are being taken by anything but plain reverse mode."""
-    return (is_forward_mode() and not _IS_OUTSIDE.get()) or bool(_kinds())
+    """Return whether forward-mode differentiation or a `torch.func` transform is active."""
+    return (is_forward_mode() and not _IS_OUTSIDE.get()) or bool(_active_transforms())
 
 
 def backward_retains_graph() -> bool:
-    """In a backward pass, whether it leaves the graph fit for another."""
+    """Return whether the backward pass now running keeps its graph, as with `retain_graph=True`."""
     return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: False)()
 
 
 def tangent_of(tensor: Tensor) -> Tensor | None:
-    """The tangent that a tensor carries, if any."""
+    """Return the tensor's forward-mode tangent, or None."""
     return forward_ad.unpack_dual(tensor).tangent if is_forward_mode() else None
 
 
 def has_nonzero(tensor: Tensor) -> bool:
-    """Whether any number of a tensor is not 0, in any member of a `vmap`."""
+    """Return whether any entry of the tensor is nonzero. Under `vmap`, look at the whole batch."""
     with outside_transforms():
         return bool(tensor.any())
 
 
 class GradTrackingMode(TorchFunctionMode):
-    """Makes `requires_grad` and `no_grad` mean under `vmap` and for tangents what they usually do.
+    """Makes `requires_grad` and `no_grad` work for tensors under `vmap` and tensors with tangents.
 
-    Left alone, such a tensor denies that it needs a gradient, and the terms that only gradients
-    need would be left out in silence.
+    Without this mode such a tensor reports `requires_grad=False`, and the terms that are computed
+    only for gradients would silently be left out.
     """
 
     def __torch_function__(
@@ -80,41 +88,43 @@ class GradTrackingMode(TorchFunctionMode):
                 tensor = _FUNCTORCH.get_unwrapped(tensor)
             return tensor.requires_grad or tangent_of(tensor) is not None
         if not torch.is_grad_enabled():
-            return _call_on(_without_tangent, func, args, kwargs)
+            return _call_with_mapped_tensors(_without_tangent, func, args, kwargs)
         return func(*args, **(kwargs or {}))
 
 
 @contextmanager
 def under_transforms() -> Iterator[None]:
-    """A block in which a filter is differentiated by a transform as it is by `backward`."""
+    """Make forward-mode derivatives of a filter use the same estimator as `backward` does."""
     with ExitStack() as stack:
         if is_forward_mode():
             stack.enter_context(torch.enable_grad())
-            stack.enter_context(_with_the_same_draws())
+            stack.enter_context(_vmap_with_same_randomness())
             stack.enter_context(GradTrackingMode())
         yield
 
 
 @contextmanager
 def outside_transforms() -> Iterator[None]:
-    """A block with no derivative of any kind, in which every tensor is a plain one with storage."""
+    """Turn off all differentiation in the block, and unwrap tensors to plain ones with storage."""
     with ExitStack() as stack:
         if is_transformed():
             stack.callback(_IS_OUTSIDE.reset, _IS_OUTSIDE.set(True))
-            stack.enter_context(_lifted())
-            stack.enter_context(_Unwrapping())
+            stack.enter_context(_suspend_transforms())
+            stack.enter_context(_UnwrappingMode())
         stack.enter_context(torch.no_grad())
         yield
 
 
 def without_vmap_fallback() -> AbstractContextManager[None]:
-    """A block in which `vmap` raises for an operation that it could only loop over, and warn of."""
+    """Make `vmap` raise for an operation with no batching rule, instead of looping and warning."""
     names = ("_is_vmap_fallback_enabled", "_set_vmap_fallback_enabled")
     read, write = (getattr(_FUNCTORCH, name) for name in names)
     return override_global(read, write, False)
 
 
-class _Unwrapping(TorchFunctionMode):
+class _UnwrappingMode(TorchFunctionMode):
+    """Strips the transforms' wrappers and the tangents from the arguments of each operation."""
+
     def __torch_function__(
         self,
         func: Callable[..., object],
@@ -122,13 +132,15 @@ class _Unwrapping(TorchFunctionMode):
         args: Sequence[object] = (),
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
-        return _call_on(lambda x: _without_tangent(torch.func.debug_unwrap(x)), func, args, kwargs)
+        return _call_with_mapped_tensors(
+            lambda x: _without_tangent(torch.func.debug_unwrap(x)), func, args, kwargs
+        )
 
 
 @contextmanager
-def _lifted() -> Iterator[None]:
-    """Takes the transforms off PyTorch's stack, and puts them back."""
-    layers = [_FUNCTORCH.pop_dynamic_layer_stack() for _ in _kinds()]
+def _suspend_transforms() -> Iterator[None]:
+    """Pop the active transforms off PyTorch's stack, and push them back after the block."""
+    layers = [_FUNCTORCH.pop_dynamic_layer_stack() for _ in _active_transforms()]
     try:
         yield
     finally:
@@ -137,8 +149,12 @@ def _lifted() -> Iterator[None]:
 
 
 @contextmanager
-def _with_the_same_draws() -> Iterator[None]:
-    """`torch.func.hessian` forbids draws, since its `vmap` cannot tell that all must share them."""
+def _vmap_with_same_randomness() -> Iterator[None]:
+    """Give every active `vmap` the setting `randomness="same"` inside the block.
+
+    The `vmap` in `torch.func.hessian` forbids random draws. It maps only tangents, which must all
+    share the same draws.
+    """
     interpreters = _FUNCTORCH.get_interpreter_stack() or []
     sizes = [
         _FUNCTORCH.CVmapInterpreterPtr(x).batchSize() if x.key().name == "Vmap" else None
@@ -159,8 +175,8 @@ def _with_the_same_draws() -> Iterator[None]:
             _FUNCTORCH.push_dynamic_layer_stack(layer)
 
 
-def _kinds() -> list[str]:
-    """The transforms that are at work, the outermost first."""
+def _active_transforms() -> list[str]:
+    """Return the names of the active transforms, outermost first."""
     stack = getattr(_FUNCTORCH, "get_interpreter_stack", lambda: None)()
     return [interpreter.key().name for interpreter in stack or ()]
 
@@ -170,20 +186,20 @@ def _without_tangent(tensor: Tensor) -> Tensor:
     return tensor.detach() if is_dual else tensor
 
 
-def _call_on(
-    change: Callable[[Tensor], Tensor],
+def _call_with_mapped_tensors(
+    convert: Callable[[Tensor], Tensor],
     func: Callable[..., object],
     args: Sequence[object],
     kwargs: Mapping[str, object] | None,
 ) -> object:
-    """Call `func`, with each tensor among its arguments changed."""
+    """Call `func` after applying `convert` to each tensor among its arguments."""
 
-    def changed(x: object) -> object:
+    def converted(x: object) -> object:
         if type(x) is tuple or type(x) is list:
-            return type(x)(map(changed, x))
-        return change(x) if isinstance(x, Tensor) else x
+            return type(x)(map(converted, x))
+        return convert(x) if isinstance(x, Tensor) else x
 
-    return func(*map(changed, args), **{name: changed(x) for name, x in (kwargs or {}).items()})
+    return func(*map(converted, args), **{name: converted(x) for name, x in (kwargs or {}).items()})
 
 
 _REQUIRES_GRAD = vars(torch._C.TensorBase)["requires_grad"].__get__

@@ -1,4 +1,4 @@
-"""PyTorch's defaults and generators are global, so runs in different threads take turns at them."""
+"""The lock that protects PyTorch's global defaults and generators from runs in other threads."""
 
 import os
 import threading
@@ -13,7 +13,7 @@ _restorers: list[Callable[[], object]] = []
 
 
 def global_lock() -> AbstractContextManager[bool]:
-    """A block that no other thread is in."""
+    """Return the reentrant lock to hold while using PyTorch's global settings or generators."""
     return _lock
 
 
@@ -21,7 +21,11 @@ def global_lock() -> AbstractContextManager[bool]:
 def override_global(
     read: Callable[[], T], write: Callable[[T], object], value: T
 ) -> Iterator[None]:
-    """Take a turn in which a global setting has this value. It is restored however that ends."""
+    """Set a global setting to `value` inside the block, holding the lock throughout.
+
+    `read` and `write` are the setting's getter and setter. The previous value is restored even if
+    the block raises.
+    """
     with _lock:
         before = read()
         _restorers.append(lambda: write(before))
@@ -32,8 +36,11 @@ def override_global(
             _restorers.pop()()
 
 
-def _end_the_turn_of_a_lost_thread() -> None:
-    """Only the thread that forks lives on in the child. Another's turn would never end."""
+def _reset_after_fork() -> None:
+    """Replace the lock and restore the settings, if another thread held the lock at the fork.
+
+    Only the forking thread exists in the child process, so the lock would never be released.
+    """
     global _lock
     if _lock.acquire(blocking=False):
         _lock.release()
@@ -44,4 +51,4 @@ def _end_the_turn_of_a_lost_thread() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_end_the_turn_of_a_lost_thread)
+    os.register_at_fork(after_in_child=_reset_after_fork)

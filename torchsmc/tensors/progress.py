@@ -7,10 +7,10 @@ from tqdm import tqdm
 
 
 class ProgressBar(Protocol):
-    """What is asked of a progress bar."""
+    """The part of tqdm's interface that torchsmc uses."""
 
     def update(self, n: int = 1, /) -> object:
-        """Count that many more steps as done."""
+        """Count `n` more steps as done."""
 
 
 class _NoBar:
@@ -22,7 +22,10 @@ _SILENT = nullcontext(_NoBar())
 
 
 def progress_bar(total: int, show: bool | None, name: str) -> AbstractContextManager[ProgressBar]:
-    """A bar to use in a `with` block. For None it shows on a terminal, after two seconds."""
+    """Return a progress bar to use in a `with` block.
+
+    If `show` is None, the bar appears only on a terminal, and only after two seconds.
+    """
     if show is None:
         return tqdm(total=total, desc=name, disable=None, delay=2.0, leave=False)
     return tqdm(total=total, desc=name) if show else _SILENT

@@ -1,7 +1,7 @@
-"""Work split over the ranks of a `torch.distributed` group, with the result on every rank.
+"""Splitting work over the ranks of a `torch.distributed` group, and gathering the results.
 
-All ranks hold the same particles and the same random stream, so they take the same decisions. Only
-the work that is split draws on a stream of each rank's own.
+All ranks hold the same particles and the same random stream, so they make the same decisions. Only
+the sharded work draws from a different stream on each rank.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from .rng_streams import Stream, new_stream, use_stream
 
 
 def check_group(group: "dist.ProcessGroup | None") -> Any:
-    """`group`, if it is None or a process group."""
+    """Return `group`, or raise a `TypeError` if it is neither None nor a process group."""
     if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(
             "group must be a process group, such as torch.distributed.group.WORLD after "
@@ -28,7 +28,7 @@ def check_group(group: "dist.ProcessGroup | None") -> Any:
 def broadcast_stream(
     stream: Stream, group: "dist.ProcessGroup | None", device: torch.device
 ) -> Stream:
-    """The stream of the group's first rank."""
+    """Return the random stream of the group's first rank, on every rank."""
     if group is None:
         return stream
     state = stream["cpu"].to(device, copy=True)
@@ -38,7 +38,7 @@ def broadcast_stream(
 
 
 def local_shard(size: int, group: "dist.ProcessGroup | None", what: str) -> range:
-    """This rank's part of `range(size)`: all of it, if there is no group."""
+    """Return this rank's part of `range(size)`, or the whole range if there is no group."""
     if group is None:
         return range(size)
     rank, ranks = group.rank(), group.size()
@@ -53,10 +53,11 @@ def run_sharded(
     group: "dist.ProcessGroup",
     device: torch.device,
 ) -> dict[str, State]:
-    """Each rank does `work` for its `local_shard` of `size`, and all get the joined results.
+    """Run `work` on every rank, and return the gathered results on every rank.
 
-    `work` returns `{"rows": ..., "whole": ...}`. Tensors in the first have the share as dimension 0
-    and are concatenated. Those in the second are stacked, by rank. One message carries them all.
+    `work` handles this rank's `local_shard` of `size`, and returns `{"rows": ..., "whole": ...}`.
+    The tensors under `"rows"` have the shard as dimension 0, and are concatenated. The tensors
+    under `"whole"` are stacked by rank. A single message carries them all.
     """
     with use_stream(new_stream(None, f"rank {group.rank()}"), device):
         local = work()
@@ -64,16 +65,19 @@ def run_sharded(
         raise ValueError("gradients do not cross ranks: use torch.no_grad(), or leave out group=")
     ranks = group.size()
     sizes = [size * (rank + 1) // ranks - size * rank // ranks for rank in range(ranks)]
+    # `all_gather` needs equal sizes, so pad the smaller shards and cut the padding off afterwards.
     local["rows"] = tree_map(lambda x: torch.cat([x, x[: max(sizes) - len(x)]]), local["rows"])
-    everyone = _all_gather(local, group)
-    everyone["rows"] = tree_map(
+    gathered = _all_gather(local, group)
+    gathered["rows"] = tree_map(
         lambda x: torch.cat([part[:rows] for part, rows in zip(x, sizes, strict=True)]),
-        everyone["rows"],
+        gathered["rows"],
     )
-    return everyone
+    return gathered
 
 
 def _all_gather(tree: dict[str, State], group: "dist.ProcessGroup") -> dict[str, State]:
+    """Stack each leaf over the ranks. The leaves travel as bytes, in one message."""
+
     def as_bytes(x: Tensor) -> Tensor:
         return x.reshape(-1).clone(memory_format=torch.contiguous_format).view(torch.uint8)
 

@@ -1,4 +1,4 @@
-"""Broadcasting of shapes. PyTorch's own imports SymPy, which takes half a second."""
+"""Broadcasting of shapes, without the half second that PyTorch's version takes to import SymPy."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from torch import Size
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> Size:
-    """As `torch.broadcast_shapes`, with its `RuntimeError`."""
+    """Broadcast shapes as `torch.broadcast_shapes` does, raising `RuntimeError` on a mismatch."""
     try:
         return Size(np.broadcast_shapes(*map(tuple, shapes)))
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""Every use of a private name of PyTorch outside the compiler, each with a fallback."""
+"""Wrappers, with fallbacks, for the private PyTorch names that are used outside the compiler."""
 
 import contextlib
 import threading
@@ -21,23 +21,23 @@ except ImportError:  # Without fake tensors, every tensor off the meta device is
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether `tensor` holds numbers, which meta and fake tensors do not."""
+    """Return whether `tensor` holds data. Meta and fake tensors do not."""
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
 def version_counters(state: State) -> list[int]:
-    """For each tensor of a state, a count that rises whenever it is written to in place."""
+    """Return each leaf's version counter, which increases with every in-place write."""
     return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
 
 
 def shallow_copy_module(module: M) -> M:
-    """A copy of a module and its submodules that shares their tensors."""
+    """Return a copy of a module and its submodules that shares their tensors."""
     copy = object.__new__(type(module))
     fields = vars(copy)
     fields.update(vars(module))
-    fields.update(
-        {name: fields[name].copy() for name in ("_parameters", "_buffers") if name in fields}
-    )
+    for name in ("_parameters", "_buffers"):
+        if name in fields:
+            fields[name] = fields[name].copy()
     if isinstance(fields.get("_modules"), dict):
         inner = fields["_modules"].items()
         fields["_modules"] = {k: m if m is None else shallow_copy_module(m) for k, m in inner}
@@ -45,30 +45,33 @@ def shallow_copy_module(module: M) -> M:
 
 
 def real_tensors() -> contextlib.AbstractContextManager[object]:
-    """A context in which new tensors hold numbers, even under `FakeTensorMode`."""
+    """Return a context in which new tensors hold data, even under `FakeTensorMode`."""
     return unset_fake_temporarily()
 
 
 def validation_enabled() -> bool:
-    """Whether distributions validate by default. PyTorch has a setter, but no getter."""
+    """Return whether distributions validate by default. PyTorch has a setter but no getter."""
     return getattr(Distribution, "_validate_args", __debug__)
 
 
 def given_probs(distribution: object) -> Tensor | None:
-    """The `probs` that a distribution was built from, or None if it was built from logits."""
+    """Return the `probs` that a distribution was built from, or None if it was given logits."""
     probs = vars(distribution).get("probs")
     return probs if getattr(distribution, "_param", probs) is probs else None
 
 
 def mask_of(distribution: object) -> Tensor | bool | None:
-    """The mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
+    """Return the mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
     if type(distribution).__name__ != "MaskedDistribution":
         return None
     return getattr(distribution, "_mask", None)
 
 
-class _Census:
-    """Stands in for the class's validation flag, which every distribution reads as it is built."""
+class _RecordingFlag:
+    """A descriptor that replaces `Distribution._validate_args` and records who reads it.
+
+    Every distribution reads that flag as it is constructed.
+    """
 
     def __init__(self, validates: bool) -> None:
         self.validates = validates
@@ -83,10 +86,10 @@ class _Census:
 
 @contextlib.contextmanager
 def collect_distributions() -> Iterator[Iterable[Distribution]]:
-    """Gather the distributions that a block builds."""
-    census = _Census(validation_enabled())
-    with override_global(_validation_flag, _set_validation_flag, cast(object, census)):
-        yield census.built.values()
+    """Collect the distributions that this thread constructs inside the block."""
+    flag = _RecordingFlag(validation_enabled())
+    with override_global(_validation_flag, _set_validation_flag, cast(object, flag)):
+        yield flag.built.values()
 
 
 def _validation_flag() -> object:
