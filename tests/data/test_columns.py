@@ -1,4 +1,4 @@
-"""Later data are read in the order of the columns that came first, and rounded clocks are told."""
+"""Later data are reordered to match the first columns, and times that float32 rounds warn."""
 
 import io
 import pickle
@@ -22,9 +22,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 FRAME = pd.DataFrame(np.arange(12.0).reshape(4, 3) / 10, columns=["a", "b", "c"])
 SHUFFLED = FRAME[["c", "a", "b"]]
-SEEN = Data.read(FRAME, FRAME.add_prefix("u_")).columns
+LABELS = Data.read(FRAME, FRAME.add_prefix("u_")).columns
 NUMBERS = torch.tensor(FRAME.to_numpy())
-SINGLE = ModelSignature(torch.float32, torch.device("cpu"))
+FLOAT32 = ModelSignature(torch.float32, torch.device("cpu"))
 
 
 def in_polars(frame):
@@ -51,7 +51,7 @@ def test_later_columns_are_put_in_the_first_order(first, later):
     ],
 )
 def test_single_rows(row):
-    assert Data.read(row, one_row=True, columns=SEEN).y.flatten().equal(NUMBERS[0])
+    assert Data.read(row, one_row=True, columns=LABELS).y.flatten().equal(NUMBERS[0])
     assert Data.read(FRAME.iloc[0], row, one_row=True).inputs.flatten().equal(NUMBERS[0])
 
 
@@ -61,8 +61,8 @@ def test_the_dimensions_of_xarray_go_by_name():
     assert Data.read(cube.transpose("time", "kind", "site"), columns=first.columns).y.equal(first.y)
 
 
-def test_labels_outlast_data_without_any():
-    columns = SEEN
+def test_labels_are_kept_across_unlabelled_data():
+    columns = LABELS
     for plain in (FRAME.to_numpy(), pd.DataFrame(FRAME.to_numpy())):
         columns = Data.read(plain, columns=columns).columns
     assert Data.read(SHUFFLED, columns=columns).y.equal(NUMBERS)
@@ -70,13 +70,13 @@ def test_labels_outlast_data_without_any():
 
 def test_other_labels_go_by_position_unless_one_contradicts_it():
     with pytest.warns(UserWarning, match=r"\['a', 'B', 'c'\], but had \['a', 'b', 'c'\].*position"):
-        assert Data.read(FRAME.rename(columns={"b": "B"}), columns=SEEN).y.equal(NUMBERS)
+        assert Data.read(FRAME.rename(columns={"b": "B"}), columns=LABELS).y.equal(NUMBERS)
     with pytest.raises(ValueError, match="neither by label nor by position"):
-        Data.read(SHUFFLED.rename(columns={"b": "B"}), columns=SEEN)
+        Data.read(SHUFFLED.rename(columns={"b": "B"}), columns=LABELS)
 
 
 @pytest.mark.parametrize("index", [range(6), pd.date_range("2020-01-01", periods=6)])
-def test_a_moving_window_is_no_set_of_columns(index):
+def test_the_labels_of_a_moving_window_are_not_columns(index):
     past, columns = pd.Series(np.arange(6.0), index), None
     for t in range(1, 4):
         data = Data.read(0.0, past.iloc[t : t + 3], one_row=True, columns=columns)
@@ -88,14 +88,14 @@ def test_the_rows_of_a_long_table_and_frames_of_one_row():
     named = FRAME.set_axis(["Jan", "Feb", "Mar", "Apr"])
     long = SHUFFLED.stack()
     for rows in ([long.loc[[t]] for t in range(4)], [named.iloc[[t]] for t in range(4)]):
-        columns = SEEN
+        columns = LABELS
         for row, numbers in zip(rows, NUMBERS, strict=True):
             data = Data.read(row, one_row=True, columns=columns)
             columns = data.columns
             assert data.y.flatten().equal(numbers)
 
 
-def test_the_indexes_that_an_earlier_live_filter_kept():
+def test_the_indexes_that_an_older_online_filter_stored():
     columns = ColumnLabels.of_indexes([FRAME.columns], [])
     assert Data.read(SHUFFLED.iloc[0], one_row=True, columns=columns).y.equal(NUMBERS[:1])
 
@@ -113,7 +113,7 @@ def test_a_state_keeps_its_columns_in_a_checkpoint_and_a_pickle():
         FilterState.from_state_dict(saved | {"columns": saved["columns"].replace('"a"', '"z"')})
 
 
-def live(pf, later):
+def run_online(pf, later):
     online = pf.online(seed=0)
     online.update(FRAME.iloc[0], FRAME.iloc[0])
     for t in range(1, 4):
@@ -133,23 +133,23 @@ def so_far(pf):
 
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize(
-    "go_on",
+    "resume",
     [
-        live,
+        run_online,
         lagged,
         lambda pf, later: pf.run(later, inputs=later, state=so_far(pf)).mean,
         lambda pf, later: pf.step(so_far(pf), later.iloc[1], inputs=later.iloc[1]).mean,
         lambda pf, later: pf.forecast(so_far(pf), 4, inputs=later, seed=0).states,
     ],
 )
-def test_every_way_of_going_on_reads_by_label(go_on, compile):
+def test_every_way_of_resuming_matches_by_label(resume, compile):
     model = exact.model_with(transition=lambda x, step: Normal(x + step.inputs, 1.0))
     pf = BootstrapFilter(model, 20, compile=compile)
-    assert go_on(pf, SHUFFLED).equal(go_on(pf, FRAME))
+    assert resume(pf, SHUFFLED).equal(resume(pf, FRAME))
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_a_lone_clock_is_told_to_a_live_filter_and_to_a_forecast(compile):
+def test_rounded_times_warn_in_an_online_filter_and_a_forecast(compile):
     model = exact.model_with(transition=lambda x, step: Normal(x + 0 * step.inputs, 1.0))
     pf = BootstrapFilter(model, 20, compile=compile)
     online = pf.online()
@@ -167,9 +167,11 @@ def warnings_of(rows, one_by_one):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if not one_by_one:
-            Data.unobserved(len(rows), rows).cast_inputs(SINGLE)
+            Data.unobserved(len(rows), rows).cast_inputs(FLOAT32)
         for row in rows if one_by_one else ():
-            columns = Data.read(0.0, row, one_row=True, columns=columns).cast_inputs(SINGLE).columns
+            columns = (
+                Data.read(0.0, row, one_row=True, columns=columns).cast_inputs(FLOAT32).columns
+            )
     return len(caught)
 
 
@@ -196,11 +198,11 @@ NOISE = np.random.default_rng(0).normal(size=50)
         (NOISE, 0),
     ],
 )
-def test_only_what_float32_cannot_resolve_is_told(rows, expected, one_by_one):
+def test_only_what_float32_cannot_resolve_warns(rows, expected, one_by_one):
     assert warnings_of(rows, one_by_one) == expected
 
 
-def test_a_model_in_float64_resolves_a_clock():
+def test_a_model_in_float64_resolves_unix_times():
     model = exact.model_with(likelihood=lambda x, step: Normal(x + 0 * step.inputs, 1.0))
     BootstrapFilter(model, 10).run(NOISE, inputs=1.7e9 + TICKS)
     with pytest.warns(UserWarning, match="cannot resolve the changes in inputs"):

@@ -29,7 +29,7 @@ def test_a_clean_file():
         (CASES.replace("\n", ",\n"), "a column 'Unnamed: 3'"),
     ],
 )
-def test_rows_and_columns_that_are_no_data_are_told(text, words):
+def test_rows_and_columns_that_are_not_data_warn(text, words):
     with pytest.warns(UserWarning, match=words):
         read(text)
 
@@ -45,6 +45,6 @@ def test_rows_and_columns_that_are_no_data_are_told(text, words):
         (CASES, {"index_col": None, "parse_dates": ["date"]}, "column 'date'.*set_index"),
     ],
 )
-def test_a_refusal_shows_the_cell_and_the_cure(text, options, words):
+def test_the_error_shows_the_cell_and_the_fix(text, options, words):
     with pytest.raises(ValueError, match=words):
         read(text, **options)

@@ -1,4 +1,4 @@
-"""Shapes, types and devices, and what is said when they are wrong."""
+"""Shapes, dtypes and devices, and the messages when they are wrong."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Weights worked by hand, and observations that are impossible, missing or extreme."""
+"""Weights with known values, and observations that are impossible, missing or extreme."""
 
 import math
 import warnings
@@ -147,7 +147,7 @@ def test_an_outlier_collapses_the_sample():
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
-def test_series_with_different_gaps(kind, resampler):
+def test_series_with_different_missing_values(kind, resampler):
     model, y, inputs = exact.skewed()
     y = torch.stack([y, y, y], 1)
     y[0, 0] = y[2, 1] = y[3, 2, 1] = y[4] = NAN

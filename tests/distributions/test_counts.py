@@ -1,4 +1,4 @@
-"""Counts of any size against SciPy, eagerly and natively."""
+"""Log densities of counts of any size against SciPy, eagerly and on the CPU back end."""
 
 import math
 
@@ -24,7 +24,7 @@ def gated(k, log_pmf):
     return np.logaddexp(math.log(0.75) + log_pmf, np.where(k == 0, math.log(0.25), -np.inf))
 
 
-# Each has about the mean n. It is made from a tensor n, and its log density from k and a number n.
+# For each family: a distribution with a mean of about n, and SciPy's log density at (k, n).
 FAMILIES = {
     "poisson": (dist.Poisson, stats.poisson.logpmf),
     "binomial": (
@@ -136,12 +136,12 @@ def test_huge_shapes(n):
 def test_gradients(name, n):
     """Against differences of the density in float64."""
     make, value = FAMILIES[name][0], torch.tensor(counts_near(n)[:2])
-    narrow = torch.full((2,), n, requires_grad=True)
-    wide = narrow.detach().double()
+    single = torch.full((2,), n, requires_grad=True)
+    double = single.detach().double()
     with set_validation(False):
-        log_density(make(narrow), value.float()).sum().backward()
-        above, below = (log_density(make(wide + change), value) for change in (1e-4, -1e-4))
-    assert torch.allclose(narrow.grad.double(), (above - below) / 2e-4, rtol=1e-4, atol=2e-6)
+        log_density(make(single), value.float()).sum().backward()
+        above, below = (log_density(make(double + change), value) for change in (1e-4, -1e-4))
+    assert torch.allclose(single.grad.double(), (above - below) / 2e-4, rtol=1e-4, atol=2e-6)
 
 
 def test_rare_events_among_very_many():
@@ -156,7 +156,7 @@ def test_rare_events_among_very_many():
         assert log_density(distribution, k).numpy() == pytest.approx(truth, abs=1e-5)
 
 
-def test_chances_too_small_for_float32():
+def test_probabilities_too_small_for_float32():
     truth = math.log(special.comb(5, 2)) - 400
     two, pair = torch.tensor(2.0), torch.tensor([2.0, 3.0])
     assert log_density(dist.Binomial(5, logits=-200.0), two) == pytest.approx(truth)

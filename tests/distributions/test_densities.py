@@ -13,7 +13,7 @@ from torchsmc.tensors.weights import draw_index
 
 A, B = torch.tensor([0.3, 0.6]), torch.tensor([[2.0, 0.7], [0.7, 1.0]])
 GAUSSIANS = dist.Independent(dist.Normal(B, A), 1)
-LAWS = [
+DISTRIBUTIONS = [
     dist.Normal(A, 2.0),
     dist.Independent(dist.Normal(torch.tensor(1.0).expand(3), 2.0), 1),
     dist.MultivariateNormal(A, B),
@@ -33,7 +33,7 @@ LAWS = [
 ]
 
 
-@pytest.mark.parametrize("distribution", LAWS, ids=repr)
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=repr)
 def test_draws_and_densities(distribution):
     values = draw(distribution, (4000, 2, *distribution.batch_shape))
     reference = distribution.sample((4000, 2))
@@ -45,7 +45,7 @@ def test_draws_and_densities(distribution):
     )
 
 
-def test_a_batch_of_ones_is_drawn_apart():
+def test_batch_dimensions_of_size_one_are_drawn_independently():
     values = draw(dist.Gamma(torch.tensor([[1.0], [100.0]])[..., None], 1.0), (3, 2, 4, 5))
     assert len(values.unique()) == 120
     assert (values[:, 0] < 30).all() and (values[:, 1] > 30).all()
@@ -81,7 +81,7 @@ def test_outside_the_support(distribution, value):
             dist.TransformedDistribution(dist.MultivariateNormal(A, B), dist.ExpTransform()),
             dist.LogNormal(0.3, 2**0.5),
         ),
-        (LAWS[-1], dist.MixtureSameFamily(dist.Categorical(A), dist.Normal(B[:, 0], 0.3))),
+        (DISTRIBUTIONS[-1], dist.MixtureSameFamily(dist.Categorical(A), dist.Normal(B[:, 0], 0.3))),
     ],
 )
 def test_marginals(distribution, marginal):

@@ -1,4 +1,4 @@
-"""States with no spread, under the filters and smoothers, against Kalman."""
+"""States with zero variance, under the filters and smoothers, against the Kalman filter."""
 
 import pyro.distributions as dist
 import pytest
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 both_paths = pytest.mark.parametrize("compile", [False, True])
 
 Y = torch.tensor([0.1, 0.6, 1.3, 0.9, -0.2])
-GAPS = torch.tensor([1.0, 0.0, 1.0, 0.0, 0.5])
+INTERVALS = torch.tensor([1.0, 0.0, 1.0, 0.0, 0.5])
 
 
 class Uneven(LinearGaussian):
@@ -24,12 +24,12 @@ class Uneven(LinearGaussian):
         return self.transition_matrix, step.inputs, 0.3
 
 
-def walk(step_law, pull=0.9):
-    return model_with(transition=lambda x, step: step_law(pull * x + 0.3, step.inputs.sqrt()))
+def walk(family, pull=0.9):
+    return model_with(transition=lambda x, step: family(pull * x + 0.3, step.inputs.sqrt()))
 
 
 def assert_unbiased(pf, truth, y=Y):
-    assert_mean((pf.log_likelihood(repeated(y, 300), inputs=GAPS) - truth).exp(), 1.0)
+    assert_mean((pf.log_likelihood(repeated(y, 300), inputs=INTERVALS) - truth).exp(), 1.0)
 
 
 FILTERS = {
@@ -43,20 +43,20 @@ FILTERS = {
 
 @both_paths
 @pytest.mark.parametrize("name", FILTERS)
-def test_gaps_of_zero(name, compile):
-    truth = Uneven().kalman_filter(Y, inputs=GAPS).log_likelihood
+def test_intervals_of_zero(name, compile):
+    truth = Uneven().kalman_filter(Y, inputs=INTERVALS).log_likelihood
     assert_unbiased(FILTERS[name](Uneven(), 30, compile=compile), truth)
 
 
 @pytest.mark.parametrize("name", ["bootstrap", "guided", "automatic"])
-def test_gaps_of_zero_for_a_vector(name):
+def test_intervals_of_zero_for_a_vector(name):
     model = Uneven(torch.tensor([[0.9, 0.2], [0.0, 0.7]]), torch.tensor([[1.0, 0.5]]))
-    truth = model.kalman_filter(Y[:, None], inputs=GAPS).log_likelihood
+    truth = model.kalman_filter(Y[:, None], inputs=INTERVALS).log_likelihood
     assert_unbiased(FILTERS[name](model, 30), truth, Y[:, None])
 
 
 @pytest.mark.parametrize(
-    "step_law",
+    "family",
     [
         lambda mean, scale: dist.StudentT(4.0, mean, scale),
         lambda mean, scale: dist.Uniform(mean - scale, mean + scale),
@@ -67,44 +67,44 @@ def test_gaps_of_zero_for_a_vector(name):
         ),
     ],
 )
-def test_other_families_under_the_automatic_proposal(step_law):
-    truth = BootstrapFilter(walk(step_law), 400_000).log_likelihood(Y, inputs=GAPS)
-    assert_unbiased(FILTERS["automatic"](walk(step_law), 30), truth)
+def test_other_families_under_the_automatic_proposal(family):
+    truth = BootstrapFilter(walk(family), 400_000).log_likelihood(Y, inputs=INTERVALS)
+    assert_unbiased(FILTERS["automatic"](walk(family), 30), truth)
 
 
 @pytest.mark.parametrize("name", ["bootstrap", "automatic"])
-def test_the_gradient_passes_over_a_gap_of_zero(name):
+def test_the_gradient_passes_over_an_interval_of_zero(name):
     pull = torch.full((100,), 0.9, requires_grad=True)
     (truth,) = torch.autograd.grad(
-        Uneven(pull).kalman_filter(Y, inputs=GAPS).log_likelihood[0], pull
+        Uneven(pull).kalman_filter(Y, inputs=INTERVALS).log_likelihood[0], pull
     )
-    FILTERS[name](walk(dist.Normal, pull), 500).log_likelihood(Y, inputs=GAPS).sum().backward()
+    FILTERS[name](walk(dist.Normal, pull), 500).log_likelihood(Y, inputs=INTERVALS).sum().backward()
     assert_mean(pull.grad, truth[0], bias=0.005)
 
 
 @pytest.mark.parametrize("name", ["bootstrap", "automatic"])
 @pytest.mark.parametrize("root", [torch.sqrt, lambda x: x**0.5])
-def test_the_gradient_of_a_variance_times_a_gap_of_zero(name, root):
+def test_the_gradient_of_a_variance_times_an_interval_of_zero(name, root):
     variance = torch.ones(100, requires_grad=True)
-    exact = Uneven().kalman_filter(Y, inputs=variance[0] * GAPS).log_likelihood
+    exact = Uneven().kalman_filter(Y, inputs=variance[0] * INTERVALS).log_likelihood
     (truth,) = torch.autograd.grad(exact, variance)
     model = model_with(
         transition=lambda x, step: dist.Normal(0.9 * x + 0.3, root(variance * step.inputs))
     )
-    FILTERS[name](model, 500).log_likelihood(Y, inputs=GAPS).sum().backward()
+    FILTERS[name](model, 500).log_likelihood(Y, inputs=INTERVALS).sum().backward()
     assert_mean(variance.grad, truth[0], bias=0.005)
 
 
 @both_paths
 @pytest.mark.parametrize("method", ["backward", "mcmc", "marginals"])
-def test_smoothing_over_gaps_of_zero(method, compile):
+def test_smoothing_over_intervals_of_zero(method, compile):
     pf, y = BootstrapFilter(walk(dist.Normal), 200, compile=compile), repeated(Y, 40)
     if method == "marginals":
-        found = smoothing.smooth_marginals(pf, y, inputs=GAPS)
+        found = smoothing.smooth_marginals(pf, y, inputs=INTERVALS)
     else:
-        found = pf.smooth(y, inputs=GAPS, method=method, num_paths=50)
+        found = pf.smooth(y, inputs=INTERVALS, method=method, num_paths=50)
         assert torch.allclose(found.paths[1], 0.9 * found.paths[0] + 0.3, atol=1e-5)
-    assert_mean(found.mean.T, Uneven().kalman_smoother(Y, inputs=GAPS).mean, bias=0.005)
+    assert_mean(found.mean.T, Uneven().kalman_smoother(Y, inputs=INTERVALS).mean, bias=0.005)
 
 
 def lagged():
@@ -131,4 +131,4 @@ def test_a_part_kept_by_delta(compile):
 def test_a_negative_scale_is_still_an_error(name):
     model = model_with(transition=lambda x, step: dist.Normal(x, step.inputs - 0.1))
     with pytest.raises(torchsmc.ModelError, match="scale"):
-        FILTERS[name](model, 30).run(Y, inputs=GAPS)
+        FILTERS[name](model, 30).run(Y, inputs=INTERVALS)

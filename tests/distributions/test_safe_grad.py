@@ -46,12 +46,12 @@ def test_inputs_that_are_nan_where_y_is(name, sensor):
 
 
 @pytest.mark.parametrize("sensor", ["mean", "rate"])
-def test_the_compiled_proposal_does_not_see_them(sensor):
+def test_the_compiled_proposal_ignores_unused_nan_inputs(sensor):
     pf = GuidedFilter(regression(sensor, 0.8), 50, proposal="auto", compile=True)
     assert torch.allclose(*(pf.run(Y, inputs=u, seed=0).mean for u in (PADDED, FILLED)))
 
 
-def test_nor_do_kalman_and_abc():
+def test_kalman_and_abc_ignore_unused_nan_inputs():
     class Regression(LinearGaussian):
         def observation(self, step):
             return b * step.inputs[:, None], torch.diag(step.inputs)

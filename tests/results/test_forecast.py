@@ -43,7 +43,7 @@ def test_simulation_has_the_models_moments():
     assert_mean((states.transpose(0, 1) - prior.mean) ** 2, prior.variance)
 
 
-def test_each_batch_member_is_simulated_apart():
+def test_each_batch_element_is_simulated_independently():
     states, observations = exact.Level(sensor=torch.ones(3)).simulate(4, (2,), seed=0)
     assert states.shape == observations.shape == (4, 2, 3)
     assert len(states.unique()) == 24

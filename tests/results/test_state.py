@@ -122,7 +122,7 @@ def test_an_interruption_leaves_everything_as_it_was(error):
     assert_same(pf.step(state, y[2], inputs=0), expected)
 
 
-def test_going_on_in_a_new_process(tmp_path):
+def test_resuming_in_a_new_process(tmp_path):
     pf, y = BootstrapFilter(Level(), 30), torch.arange(10.0).sin()
     torch.save(pf.run(y[:5], seed=4).state.state_dict(), tmp_path / "state.pt")
     program = f"""
@@ -210,7 +210,7 @@ def test_a_method_that_writes_to_x_and_returns_a_distribution():
     assert torch.allclose(result.particles.mean(1), result.mean, atol=1e-5)
 
 
-def test_going_on_from_a_particle_that_validation_would_refuse():
+def test_resuming_from_a_particle_that_validation_would_reject():
     model = exact.model_with(transition=lambda x, step: Normal(x, x.clamp(min=0)))
     pf = BootstrapFilter(model, 20)
     state = pf.init(0.0)

@@ -16,7 +16,7 @@ HEADING = exact.model_with(
     likelihood=lambda x, step: VonMises(x, 50.0),
 )
 Y = torch.tensor([3.13, -3.1, 3.05, -3.12, 3.14])
-# So concentrated, the model is all but this linear one, with the seam moved out of the way.
+# At these concentrations the model is nearly this linear one, once the angles are unwrapped.
 FLAT = torchsmc.models.LinearGaussian(1.0, 1 / 200, 1.0, 1 / 50, 3.1, 1 / 100)
 
 

@@ -26,17 +26,17 @@ def filters(model, group):
 
 def check(group):
     model, y, inputs = exact.skewed(torch.float64, gaps=True)
-    for spread, alone in zip(filters(model, group), filters(model, None), strict=True):
-        exact.assert_matches_kalman(spread, y, inputs, copies=2000)
-        first, second = (pf.run(exact.repeated(y, 2000), inputs=inputs) for pf in (spread, alone))
+    for sharded, single in zip(filters(model, group), filters(model, None), strict=True):
+        exact.assert_matches_kalman(sharded, y, inputs, copies=2000)
+        first, second = (pf.run(exact.repeated(y, 2000), inputs=inputs) for pf in (sharded, single))
         exact.assert_mean(first.mean[-1] ** 2 - second.mean[-1] ** 2, 0.0)
         exact.assert_mean(first.log_likelihood - second.log_likelihood, 0.0)
 
-        particles = spread.init(y[0], inputs=inputs[0], seed=3).particles
+        particles = sharded.init(y[0], inputs=inputs[0], seed=3).particles
         assert len(particles.unique()) == particles.numel(), "the ranks drew the same numbers"
-        everyone = [torch.empty_like(first.mean) for _ in range(2)]
-        dist.all_gather(everyone, first.mean.contiguous())
-        assert torch.equal(*everyone)
+        gathered = [torch.empty_like(first.mean) for _ in range(2)]
+        dist.all_gather(gathered, first.mean.contiguous())
+        assert torch.equal(*gathered)
 
     def nan_on_one_rank(x, step):
         return x + (torch.nan if step.t == 2 and dist.get_rank() else 0.0)

@@ -31,7 +31,7 @@ PULLS = torch.tensor([0.5, 0.8])
         lambda pf, state: torchsmc.importance_resample(torch.neg, Normal(0.0, 1.0), 5, 5),
     ],
 )
-def test_vmap_is_told_to_be_a_batch(call, compile):
+def test_vmap_raises_and_suggests_a_batch(call, compile):
     state = BootstrapFilter(Level(), 10).init(0.0)
 
     def mapped(pull):
@@ -41,7 +41,7 @@ def test_vmap_is_told_to_be_a_batch(call, compile):
         torch.func.vmap(mapped, randomness="different")(PULLS)
 
 
-def test_the_vmap_inside_jacfwd_and_float64_data_under_grad_are_taken():
+def test_the_vmap_inside_jacfwd_and_float64_data_under_grad_are_accepted():
     def total(pull):
         return BootstrapFilter(Level(pull), 10).log_likelihood(SERIES.double(), seed=0)
 

@@ -23,10 +23,10 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def test_two_ranks_have_the_law_of_one_process():
+def test_two_ranks_have_the_distribution_of_one_process():
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    place = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    command = [*torchrun, *place, "-m", "tests.tensors.ranks_program", "check"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = [*torchrun, *address, "-m", "tests.tensors.ranks_program", "check"]
     subprocess.run(command, cwd=ROOT, env=os.environ | LOOPBACK, check=True, timeout=600)
 
 
@@ -52,6 +52,6 @@ def test_a_rank_that_dies_ends_the_other():
     assert "all_gather" in errors[0]
 
 
-def test_a_group_must_be_one():
+def test_group_must_be_a_process_group():
     with pytest.raises(TypeError, match="process group"):
         torchsmc.IndependentResampler(group=2)
