@@ -5,7 +5,6 @@ the sharded work draws from a different stream on each rank.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -15,7 +14,7 @@ from .pytree import State, leaves, requires_grad, tree_map
 from .rng_streams import Stream, new_stream, use_stream
 
 
-def check_group(group: "dist.ProcessGroup | None") -> Any:
+def check_group(group: "dist.ProcessGroup | None") -> "dist.ProcessGroup | None":
     """Return `group`, or raise a `TypeError` if it is neither None nor a process group."""
     if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
         raise TypeError(
