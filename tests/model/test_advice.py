@@ -1,4 +1,4 @@
-"""Errors and warnings point at the user's line, and give a way out that can be taken."""
+"""Errors and warnings point at the user's line, and give advice that works."""
 
 import pytest
 import torch
@@ -27,9 +27,9 @@ class OneShock(LinearGaussian):
 
 
 def test_a_warning_from_under_a_decorator_points_at_the_caller():
-    with pytest.warns(UserWarning, match="float32") as heard:
+    with pytest.warns(UserWarning, match="float32") as caught:
         Clocked().simulate(5, inputs=TIMES, seed=0)
-    assert {warning.filename for warning in heard} == {__file__}
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_the_advice_for_simulating_in_float64_works(recwarn):

@@ -1,4 +1,4 @@
-"""A model that breaks the rules is told so at every entry point, and no other model is."""
+"""A model that breaks the rules is reported at every entry point, and no other model is."""
 
 import warnings
 

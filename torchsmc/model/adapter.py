@@ -1,4 +1,8 @@
-"""A model as the algorithms use it: draws and densities in known shapes, watched for NaN."""
+"""`BoundModel`, through which every algorithm calls a model's methods.
+
+It gives draws and densities known shapes, checks them for NaN, and turns a method that is a Pyro
+program into a distribution.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -27,97 +31,111 @@ from ..tensors.pytree import State, identity_ancestors, leaves, requires_grad, t
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import collect_distributions
 from ..tensors.weights import gradient_only
-from .components import STATE_METHODS, Parts
+from .components import STATE_METHODS, ComponentEvaluator
 from .deferred_checks import DeferredChecks, out_of_range_message
 from .method_output import MethodOutput
 from .observation_distribution import ObservationDistribution
-from .program_distribution import ProgramDistribution, widest
+from .program_distribution import ProgramDistribution, common_shape
 from .site_proposal import GuideDistribution
 from .sites.execution import Execution, check_late_site
-from .sites.handler import Boundary, Statement
+from .sites.handler import SampleStatement, SiteHandler
 
 T = TypeVar("T")
 
 
 class _RangeError(ModelError, RuntimeError):
-    """It is a `RuntimeError` too, as what it explains is."""
+    """A sampler rejected a parameter. It is a `RuntimeError`, like the error that it replaces."""
 
 
 class BoundModel(DeferredChecks):
-    """A model with its `ModelSignature`. Call it under `settings(layout.dtype, layout.device)`."""
+    """A model together with its `ModelSignature`.
+
+    Call its methods under `model_context(signature.dtype, signature.device)`.
+    """
 
     def __init__(self, model: Any, signature: ModelSignature) -> None:
         super().__init__(signature)
         self.model = model
         self._drew: bool | None = None
-        self._places: Tensor | None = None
+        self._identity: Tensor | None = None
 
     def distribution(self, method: str, x: State, *arguments: Any) -> MethodOutput:
-        """What `method(x, *arguments)` returns. The last argument is the `Step`."""
+        """Call `method(x, *arguments)` and wrap its result. The last argument is the `Step`."""
         with self.sparing(method, arguments[-1], x):
             return self._law(method, x, *arguments)
 
     def prior(self, x: State, step: Step) -> MethodOutput:
-        """The transition from `x`, or the initial law if `x` is None."""
+        """Return the transition from `x`, or the initial distribution if `x` is None."""
         if x is None:
             with self.sparing("initial", step, None):
-                return self._given("initial", None, (), step)
+                return self._call_method("initial", None, (), step)
         return self.distribution("transition", x, step)
 
     def initial_proposal(self, y: Tensor, step: Step) -> MethodOutput:
-        """What the method of that name returns."""
-        return self._given("initial_proposal", None, (y, step), step)
+        """Call the model's `initial_proposal` and wrap its result."""
+        return self._call_method("initial_proposal", None, (y, step), step)
 
     def log_likelihood(self, x: State, y: Observation, step: Step) -> Tensor:
-        """log p(y | x) of the seen part of `y`. It broadcasts to `x`'s shape up to the event."""
+        """Return log p(y | x) for the observed part of `y`.
+
+        The result broadcasts to the shape of `x` without its event dimensions.
+        """
         with self.sparing("likelihood", step, x, y.seen):
-            distribution = self._law("likelihood", x, step)
-            total = distribution.log_density(y.value, y.seen)
-        return total if distribution.score is None else total + gradient_only(distribution.score)
+            likelihood = self._law("likelihood", x, step)
+            total = likelihood.log_density(y.value, y.seen)
+        return total if likelihood.score is None else total + gradient_only(likelihood.score)
 
     def check_initial(self) -> None:
-        """Build the distributions of `initial`, for them to validate. It leaves no mark."""
-        distribution = self.prior(None, Step(0))
-        if isinstance(distribution.parts, ProgramDistribution):
+        """Build the distributions of `initial`, so that they validate their parameters.
+
+        The random state and the check values are left as they were.
+        """
+        initial = self.prior(None, Step(0))
+        if isinstance(initial.parts, ProgramDistribution):
             with self.separate_checks(), preserve_rng_state(self.signature.device):
-                distribution.draw(self.signature.batch)
+                initial.draw(self.signature.batch)
 
     def sparing(
         self, method: str, step: Step, given: object, seen: Tensor | None = None
     ) -> AbstractContextManager[None]:
-        """A block in which what `method` leaves unused cannot spoil a gradient.
+        """Return a context in which values that `method` does not use cannot make a gradient NaN.
 
-        That is the other branch of a `where`, or an input that is NaN where y is not `seen`.
+        Such a value is the other branch of a `where`, or an input that is NaN where y is missing.
+
+        Args:
+            method: The name of the model's method.
+            step: The step at which it is called.
+            given: Its tensor arguments, which may require a gradient.
+            seen: The mask of the observed part of y, or None if all of y is observed.
         """
-        if not torch.is_grad_enabled() or not (
-            self.signature.differentiable or requires_grad(given)
-        ):
+        signature = self.signature
+        if not torch.is_grad_enabled() or not (signature.differentiable or requires_grad(given)):
             return nullcontext()
         inputs = leaves(step.inputs)
         if self.may_look:
-            padded = any(x.isnan().any() for x in inputs)
-        else:  # In a batch, a proposal is worked out even for the members that have gaps.
-            guided = self.signature.differentiable and bool(self.signature.batch)
-            padded = bool(inputs) and (seen is not None or guided)
-        return nan_safe_gradients(padded or method in self.signature.selecting)
+            may_have_nan = any(x.isnan().any() for x in inputs)
+        else:  # A proposal is computed even for the batch elements whose y is missing.
+            is_batched = signature.differentiable and bool(signature.batch)
+            may_have_nan = bool(inputs) and (seen is not None or is_batched)
+        return nan_safe_gradients(may_have_nan or method in signature.selecting)
 
     def identity_ancestors(self, like: Tensor) -> Tensor:
-        """The ancestors of particles that stay where they are. An eager run makes them once."""
+        """Return the ancestor indices of a step without resampling. An eager run caches them."""
         if not self.may_look:
             return identity_ancestors(like)
-        if self._places is None or self._places.shape != like.shape:
-            self._places = identity_ancestors(like)
-        return self._places
+        if self._identity is None or self._identity.shape != like.shape:
+            self._identity = identity_ancestors(like)
+        return self._identity
 
     def wrap_step(self, step: Step) -> Step:
-        """`step` as this model needs it."""
+        """Return `step`, with a `t` that also works in tensor operations if the model needs one."""
         plain = self.signature.clocked and type(step.t) is int
         return step._replace(t=Whole(step.t)) if plain else step
 
     def detect_draws(self, work: Callable[[], T]) -> tuple[T, bool]:
-        """`work()`, and whether a method that moves particles drew random numbers of its own in it.
+        """Return `work()`, and whether a transition or proposal drew random numbers during it.
 
-        The probe sees only the first steps, and a method may start to draw at any.
+        The model analysis sees only the first steps, but a method may start to draw at any step.
         """
         outer, self._drew = self._drew, False
         try:
@@ -126,130 +144,139 @@ class BoundModel(DeferredChecks):
             self._drew = True if outer is not None and self._drew else outer
 
     def _law(self, method: str, x: State, *arguments: Any) -> MethodOutput:
+        """Call `method(x, *arguments)`, with `wrap_step` applied to the last argument."""
         step = arguments[-1]
         if self.signature.clocked:
             arguments = (*arguments[:-1], self.wrap_step(step))
-        return self._given(method, x, arguments, step)
+        return self._call_method(method, x, arguments, step)
 
-    def _given(self, method: str, x: State, arguments: tuple[Any, ...], step: Step) -> MethodOutput:
-        """The law of `method(x, *arguments)`, where an `x` of None is left out."""
+    def _call_method(
+        self, method: str, x: State, arguments: tuple[Any, ...], step: Step
+    ) -> MethodOutput:
+        """Call `method(x, *arguments)` and wrap its result. An `x` of None is not passed."""
         signature = self.signature
         if method in signature.takes_names:
             arguments = (split_observation(arguments[0], signature), *arguments[1:])
         if method in signature.scripts:
-            joint = self._joint(method, signature.scripts[method], x, arguments, step)
-            if isinstance(joint, ObservationDistribution):
-                return MethodOutput(self, method, joint.simplified(), step)
-            return MethodOutput(
-                self, method, _added_up(joint) if method == "lookahead" else joint, step
+            program = self._program_distribution(
+                method, signature.scripts[method], x, arguments, step
             )
+            if isinstance(program, ObservationDistribution):
+                return MethodOutput(self, method, program.simplified(), step)
+            if method == "lookahead":
+                return MethodOutput(self, method, _lookahead_log_weight(program), step)
+            return MethodOutput(self, method, program, step)
         if method in signature.simulators or method in signature.writers:
             x = tree_map(torch.clone, x)
         elif isinstance(x, dict):
             x = dict(x)
         function = getattr(self.model, method)
         arguments = arguments if x is None else (x, *arguments)
-        boundary = Boundary(partial(self._meet_late, method, x, step))
+        handler = SiteHandler(partial(self._check_late_site, method, x, step))
         if method in signature.random:
-            with self._drawing(method, x, step) as scores, boundary:
+            with self._monitor_draws(method, x, step) as scores, handler:
                 parts = function(*arguments)
             return MethodOutput(self, method, parts, step, scores.total if scores else None)
-        watched = self._drew is not None and method in PROPAGATION_METHODS
-        before = self._position() if watched else None
-        with boundary:
+        is_detecting = self._drew is not None and method in PROPAGATION_METHODS
+        before = self._rng_state() if is_detecting else None
+        with handler:
             parts = function(*arguments)
-        if watched and self._has_drawn(before):
+        if is_detecting and self._has_drawn(before):
             self._drew = True
         return MethodOutput(self, method, parts, step)
 
-    def _joint(
-        self, method: str, script: ProgramSpec, x: State, arguments: tuple[object, ...], step: Step
+    def _program_distribution(
+        self, method: str, spec: ProgramSpec, x: State, arguments: tuple[object, ...], step: Step
     ) -> ProgramDistribution:
-        function = getattr(self.model, method)
-
-        may_write = method in self.signature.writers or method in self.signature.simulators
+        """Return the distribution that a method with sites defines, without running it yet."""
+        function, signature = getattr(self.model, method), self.signature
+        may_write = method in signature.writers or method in signature.simulators
 
         def call(run: Execution) -> None:
-            own = tree_map(partial(_spread, run.lead, may_write), x, self.signature.state)
-            given = arguments if x is None else (own, *arguments)
-            drawing = self._drawing(method, own, step) if script.draws else nullcontext()
-            with self.sparing(method, step, x), drawing as scores:
+            expand = partial(_expand_ancestors, run.leading_shape, may_write)
+            ancestors = tree_map(expand, x, signature.state)
+            given = arguments if x is None else (ancestors, *arguments)
+            monitor = self._monitor_draws(method, ancestors, step) if spec.draws else nullcontext()
+            with self.sparing(method, step, x), monitor as scores:
                 run.run(partial(function, *given))
             run.score = scores.total if scores else None
 
-        common = Parts(self, method, step), script, call, self._lead(x)
-        if script.prior is not None:
-            timed = () if x is None else arguments[-1:]
-            return GuideDistribution(
-                *common, self._joint(PRIOR_OF[method], script.prior, x, timed, step)
-            )
-        return (
-            ObservationDistribution(*common)
-            if method in OBSERVATION_METHODS
-            else ProgramDistribution(*common)
-        )
+        common = ComponentEvaluator(self, method, step), spec, call, self._leading_shape(x)
+        if spec.prior is not None:
+            step_only = () if x is None else arguments[-1:]
+            prior = self._program_distribution(PRIOR_OF[method], spec.prior, x, step_only, step)
+            return GuideDistribution(*common, prior)
+        if method in OBSERVATION_METHODS:
+            return ObservationDistribution(*common)
+        return ProgramDistribution(*common)
 
     @contextmanager
-    def _drawing(self, method: str, x: State, step: Step) -> Iterator[ScoreAccumulator | None]:
-        """Around a method that draws by itself: watches its distributions, and scores its draws."""
+    def _monitor_draws(
+        self, method: str, x: State, step: Step
+    ) -> Iterator[ScoreAccumulator | None]:
+        """Wrap a call of a method that draws random numbers itself.
+
+        The parameters of the distributions that it builds are range-checked. If a gradient is
+        needed, the context yields the accumulator of the score-function terms of its draws.
+        """
         is_known = x is not None and (method in PROPAGATION_METHODS or method == "likelihood")
         is_scored = is_known and self.signature.differentiable and torch.is_grad_enabled()
         with ExitStack() as stack:
             built = stack.enter_context(collect_distributions())
             scores = None
             if is_scored and method not in self.signature.unscored:
-                scores = stack.enter_context(accumulate_scores(self._lead(x)))
+                scores = stack.enter_context(accumulate_scores(self._leading_shape(x)))
             try:
                 yield scores
-            except RuntimeError as error:  # Some samplers refuse a parameter out of its range.
-                for limit in parameter_bounds(built) if self.may_look else ():
-                    if not limit.is_satisfied():
-                        broken = RangeCheck(method, limit.family, limit.name)
-                        raise _RangeError(out_of_range_message(broken, step.t)) from error
+            except RuntimeError as error:  # Some samplers raise on a parameter out of range.
+                for bound in parameter_bounds(built) if self.may_look else ():
+                    if not bound.is_satisfied():
+                        check = RangeCheck(method, bound.family, bound.name)
+                        raise _RangeError(out_of_range_message(check, step.t)) from error
                 raise
         if is_known:
-            self.watch_ranges(method, built, self._lead(x))
+            self.watch_ranges(method, built, self._leading_shape(x))
 
-    def _meet_late(self, method: str, x: State, step: Step, statement: Statement) -> None:
-        """A site in a method where probing saw none."""
+    def _check_late_site(
+        self, method: str, x: State, step: Step, statement: SampleStatement
+    ) -> None:
+        """Check a site in a method in which the model analysis saw none."""
         is_known = method in STATE_METHODS or method in OBSERVATION_METHODS
-        lead = self._lead(x) if is_known else Size()
+        leading_shape = self._leading_shape(x) if is_known else Size()
         may_draw = method in self.signature.simulators or not is_known
-        check_late_site(statement, method, step.t, lead if may_draw else None)
+        check_late_site(statement, method, step.t, leading_shape if may_draw else None)
 
-    def _lead(self, x: State) -> Size:
-        """The shape of states before their event."""
+    def _leading_shape(self, x: State) -> Size:
+        """Return the shape of the states `x` without their event dimensions."""
         if x is None:
             return self.signature.batch
-        return widest(leaves(tree_map(_before_event, x, self.signature.state)))
+        return common_shape(leaves(tree_map(_shape_before_event, x, self.signature.state)))
 
-    def _position(self) -> object:
-        return (
-            torch.default_generator.get_state()
-            if self.may_look
-            else rng_state_bytes(self.signature.device)
-        )
+    def _rng_state(self) -> object:
+        if self.may_look:
+            return torch.default_generator.get_state()
+        return rng_state_bytes(self.signature.device)
 
     def _has_drawn(self, before: object) -> bool:
-        now = self._position()
+        now = self._rng_state()
         if isinstance(before, Tensor) and isinstance(now, Tensor):
             return not before.equal(now)
         return before != now
 
 
-def _before_event(x: Tensor, part: TensorSpec) -> Size:
+def _shape_before_event(x: Tensor, part: TensorSpec) -> Size:
     return x.shape[: x.dim() - len(part.shape)]
 
 
-def _spread(lead: Size, may_write: bool, x: Tensor, part: TensorSpec) -> Tensor:
-    """Ancestors as wide as a program's draws."""
-    whole = lead + part.shape
-    if x.shape == whole and not may_write:
+def _expand_ancestors(leading_shape: Size, may_write: bool, x: Tensor, part: TensorSpec) -> Tensor:
+    """Expand ancestors to the shape of a program's draws. Copy them if it may write to them."""
+    shape = leading_shape + part.shape
+    if x.shape == shape and not may_write:
         return x
-    return x.expand(whole).clone(memory_format=torch.contiguous_format)
+    return x.expand(shape).clone(memory_format=torch.contiguous_format)
 
 
-def _added_up(lookahead: ProgramDistribution) -> Tensor:
-    """What a `lookahead` with sites returns, if anything, plus its factors."""
+def _lookahead_log_weight(lookahead: ProgramDistribution) -> Tensor:
+    """Run a `lookahead` that has sites, and add its factors to its return value, if any."""
     run = lookahead.execute(lookahead.batch_shape)
     return lookahead.total([*run.parts.values(), *lookahead.factors(run)])

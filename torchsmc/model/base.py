@@ -1,4 +1,4 @@
-"""What a user declares: a state-space model."""
+"""`StateSpaceModel`, the base class in which a user declares a model."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -20,26 +20,29 @@ from .adapter import BoundModel
 from .analysis import analyse_model
 from .simulation import simulate_forward
 
-_SIGNATURES = {
+_METHOD_HINTS = {
     "initial": ("self", "the distribution of x_0"),
     "transition": ("self, x, step", "the distribution of x_t given x_{t-1} = x"),
     "likelihood": ("self, x, step", "the distribution of y_t given x_t = x"),
     "proposal": ("self, x, y, step", "a distribution for x_t given x_{t-1} = x and y_t = y"),
     "predictive": ("self, x, step", "the exact distribution of y_t given x_{t-1} = x"),
-    "optimal_proposal": ("self, x, y, step", "the exact law of x_t given x_{t-1} = x and y_t = y"),
+    "optimal_proposal": (
+        "self, x, y, step",
+        "the exact distribution of x_t given x_{t-1} = x and y_t = y",
+    ),
 }
-_METHODS = (*_SIGNATURES, "initial_proposal", "lookahead", "state_periods")
+_METHODS = (*_METHOD_HINTS, "initial_proposal", "lookahead", "state_periods")
 
 
 class StateSpaceModel(torch.nn.Module):
     """A hidden Markov chain x_0, x_1, ... with an observation y_t of each x_t.
 
-    Subclass it and write `initial`, `transition` and `likelihood`. The other methods are for the
-    filters that ask for them.
+    Subclass it and write `initial`, `transition` and `likelihood`. The other methods are optional:
+    only some filters need them.
 
     A method sees `x` with shape `(*anything, *batch, *event)`, so it indexes with `x[..., i]`.
     A state may be a dict of tensors; the methods for it then return a dict of distributions.
-    Methods are called any number of times a step, and must keep nothing on `self`.
+    A method may be called any number of times in a step, so it must store nothing on `self`.
 
     A method may instead be a Pyro program. `initial` and `transition` then draw with `pyro.sample`
     and return the state, the sites of `likelihood` are observed by name, and a `proposal` is a
@@ -67,7 +70,7 @@ class StateSpaceModel(torch.nn.Module):
         likelihood: Callable[[State, Step], object],
         **other_methods: Callable[..., object],
     ) -> Self:
-        """A model whose methods are these functions, which take no `self`.
+        """Return a model whose methods are the given functions, which take no `self`.
 
         Example:
             >>> from torch.distributions import Normal
@@ -89,50 +92,52 @@ class StateSpaceModel(torch.nn.Module):
         return model
 
     def initial(self) -> Any:
-        """p(x_0). `y[0]` observes x_0: no transition comes before it.
+        """Return p(x_0). `y[0]` observes x_0: no transition comes before it.
 
-        A tensor in place of a distribution is a known start, and all its dimensions are event.
+        A tensor in place of a distribution is a known initial state. All its dimensions are event
+        dimensions.
         """
-        raise _missing(self, "initial")
+        raise _missing_method_error(self, "initial")
 
     def transition(self, x: State, step: Step) -> Any:
-        """p(x_t | x_{t-1} = x) for t >= 1, or for a simulator the next state itself."""
-        raise _missing(self, "transition")
+        """Return p(x_t | x_{t-1} = x) for t >= 1. A simulator returns the next state itself."""
+        raise _missing_method_error(self, "transition")
 
     def likelihood(self, x: State, step: Step) -> Any:
-        """p(y_t | x_t = x)."""
-        raise _missing(self, "likelihood")
+        """Return p(y_t | x_t = x)."""
+        raise _missing_method_error(self, "likelihood")
 
     def proposal(self, x: State, y: Tensor, step: Step) -> Any:
-        """q(x_t | x_{t-1} = x, y_t = y). It defaults to `optimal_proposal`."""
+        """Return q(x_t | x_{t-1} = x, y_t = y). The default is `optimal_proposal`."""
         return self.optimal_proposal(x, y, step)
 
     def initial_proposal(self, y: Tensor, step: Step) -> Any:
-        """q(x_0 | y_0 = y). It defaults to `initial`."""
+        """Return q(x_0 | y_0 = y). The default is `initial`."""
         return self.initial()
 
     def lookahead(self, x: State, y: Tensor, step: Step) -> Tensor:
-        """The log first-stage weight of x_{t-1} = x, for `AuxiliaryFilter`.
+        """Return the log first-stage weight of x_{t-1} = x, for `AuxiliaryFilter`.
 
-        Without it the filter takes the log density of `predictive`, and failing that the
-        likelihood at the mean of the transition.
+        If a model does not define this method, the filter uses the log density of `predictive`. If
+        that is not defined either, it uses the likelihood at the mean of the transition.
         """
         return self.predictive(x, step).log_prob(y)
 
     def predictive(self, x: State, step: Step) -> Any:
-        """The exact p(y_t | x_{t-1} = x)."""
-        raise _missing(self, "predictive")
+        """Return the exact p(y_t | x_{t-1} = x)."""
+        raise _missing_method_error(self, "predictive")
 
     def optimal_proposal(self, x: State, y: Tensor, step: Step) -> Any:
-        """The exact p(x_t | x_{t-1} = x, y_t = y)."""
-        raise _missing(self, "optimal_proposal")
+        """Return the exact p(x_t | x_{t-1} = x, y_t = y)."""
+        raise _missing_method_error(self, "optimal_proposal")
 
     def state_periods(self) -> Array | Mapping[str, Array] | None:
-        """Which coordinates of the state are periodic, so that their summaries are circular.
+        """Return the period of each coordinate of the state, with 0 where it is not periodic.
 
-        Return the period of each, with 0 for the others: a number, a list in the event shape, or
-        for a dict state a dict of those, which may leave keys out. A pose (x, y, heading) has
-        `[0, 0, 2 * math.pi]`. By default the parts that are `VonMises` have a period of 2 pi.
+        Periodic coordinates are summarised by circular statistics. Return a number, a list in the
+        event shape, or for a dict state a dict of those, which may leave keys out. A pose (x, y,
+        heading) has `[0, 0, 2 * math.pi]`. By default the parts that are `VonMises` have a period
+        of 2 pi.
         """
         return None
 
@@ -147,10 +152,10 @@ class StateSpaceModel(torch.nn.Module):
         """Draw a series from the model.
 
         Args:
-            num_steps: Its length T.
+            num_steps: The length T of the series.
             sample_shape: The shape of the independent copies.
             inputs: A tensor or a dict of tensors with T rows, handed to the model row by row.
-            seed: Makes the draw repeatable. None draws on PyTorch's global generator.
+            seed: Makes the draw repeatable. None uses PyTorch's global generator.
 
         Returns:
             States `(T, *sample_shape, *batch, *event)` and observations
@@ -158,32 +163,33 @@ class StateSpaceModel(torch.nn.Module):
         """
         data = Data.unobserved(check_count("num_steps", num_steps), inputs)
         require_methods(self, "simulate", "initial", "transition", "likelihood")
-        signature, stream = analyse_model(self, data).issue_warnings(), new_stream(seed, "simulate")
+        signature = analyse_model(self, data).issue_warnings()
+        stream = new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
+        shape = (*copies, *signature.batch)
         with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
-            states, y = simulate_forward(
-                BoundModel(self, signature), None, data, (*copies, *signature.batch)
-            )
+            states, y = simulate_forward(BoundModel(self, signature), None, data, shape)
         return states, split_observation(y, signature)
 
 
 def defines(model: StateSpaceModel, method: str) -> bool:
-    """Whether `model` has its own `method`, rather than the default."""
+    """Return whether `model` overrides the default of `method`."""
     own = getattr(model, method)
     return getattr(own, "__func__", own) is not getattr(StateSpaceModel, method)
 
 
 def require_methods(model: object, needed_by: str, *methods: str) -> None:
-    """Refuse a model that lacks one of `methods`, giving the signature to write."""
+    """Raise if `model` lacks one of `methods`. The error shows the definition to write."""
     if not isinstance(model, StateSpaceModel):
         hint = f"; did you mean {model.__name__}()?" if isinstance(model, type) else ""
         raise TypeError(f"{needed_by} needs a StateSpaceModel instance, got {model!r}{hint}")
     for method in methods:
         if not defines(model, method):
-            raise _missing(model, method, f"{needed_by} needs {method}, but ")
+            raise _missing_method_error(model, method, f"{needed_by} needs {method}, but ")
 
 
 def _check_function(name: str, function: object) -> None:
+    """Raise unless `function` can be called as the model's method `name`."""
     if name not in _METHODS:
         raise TypeError(f"a model has no method {name!r}; its methods are {list(_METHODS)}")
     arguments = list(inspect.signature(getattr(StateSpaceModel, name)).parameters)[1:]
@@ -192,14 +198,14 @@ def _check_function(name: str, function: object) -> None:
         raise TypeError(f"{problem}, got {function!r}")
     try:
         inspect.signature(function).bind(*arguments)
-    except ValueError:  # It does not show its signature.
+    except ValueError:  # Some callables, such as built-ins, have no signature to inspect.
         pass
     except TypeError as error:
         raise TypeError(f"{problem}, but it takes {inspect.signature(function)}") from error
 
 
-def _missing(model: StateSpaceModel, method: str, context: str = "") -> ModelError:
-    arguments, meaning = _SIGNATURES[method]
+def _missing_method_error(model: StateSpaceModel, method: str, context: str = "") -> ModelError:
+    arguments, meaning = _METHOD_HINTS[method]
     return ModelError(
         f"{context}{type(model).__name__} does not define it. "
         f"Write `def {method}({arguments})`, returning {meaning}."

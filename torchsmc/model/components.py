@@ -1,4 +1,4 @@
-"""Draws and densities of the single distributions that a method gives, with their witnesses."""
+"""Draws from and densities of the single distributions in a method's result, with checks."""
 
 from collections.abc import Callable
 
@@ -16,13 +16,16 @@ from ..errors import ModelError
 from .deferred_checks import DeferredChecks
 
 STATE_METHODS = PROPAGATION_METHODS | {"initial", "initial_proposal"}
-"""The methods that return the law of a state."""
+"""The methods that return the distribution of a state."""
 
 Sampler = Callable[[Distribution, tuple[int, ...]], Tensor]
 
 
-class Parts:
-    """Handles the parts of what `method` gives at `step`, one at a time."""
+class ComponentEvaluator:
+    """Draws from and evaluates, one at a time, the distributions that `method` returns at `step`.
+
+    Each result is registered with the deferred checks of `model`.
+    """
 
     def __init__(self, model: DeferredChecks, method: str, step: Step) -> None:
         self.model = model
@@ -36,7 +39,10 @@ class Parts:
         spec: TensorSpec,
         seen: Tensor | None = None,
     ) -> Tensor:
-        """A draw, or a value spread, of shape `(*shape, *spec.shape)`, with 0 where not `seen`."""
+        """Draw from a distribution, or expand a simulated value, to `(*shape, *spec.shape)`.
+
+        The result is 0 where `seen` is False.
+        """
         if is_distribution(part):
             value = self.sample(part, shape)
         else:
@@ -48,45 +54,50 @@ class Parts:
         return value if spec.dtype in (None, value.dtype) else value.to(spec.dtype)
 
     def sample(self, part: Distribution, shape: tuple[int, ...], sampler: Sampler = draw) -> Tensor:
-        """A draw, without a gradient if it `needs_score`. Only its parameters are watched."""
+        """Draw from `part`, and check its parameters but not the draw.
+
+        The draw is detached if it `needs_score`.
+        """
         try:
             value = sampler(part, shape)
-        except RuntimeError as error:  # Some samplers refuse a NaN rather than return one.
+        except RuntimeError as error:  # Some samplers raise on a NaN rather than return one.
             raise ModelError(
                 f"{self.method} gave a distribution that cannot be drawn from at step "
                 f"{self.step.t}; are its parameters NaN or out of range? {error}"
             ) from error
-        if isinstance(
-            inner := unwrap_independent(part), Categorical
-        ):  # An integer draw cannot be NaN.
+        inner = unwrap_independent(part)
+        if isinstance(inner, Categorical):  # An integer draw cannot show a NaN.
             self.model.watch(self.method, inner.probs, len(part.event_shape) + 1)
         self.model.watch_ranges(self.method, [part], part.batch_shape)
         return value.detach() if value.requires_grad and self.needs_score(part) else value
 
     def needs_score(self, part: object) -> bool:
-        """Whether no gradient may flow along a draw from it."""
+        """Return whether draws from `part` need a score-function gradient, not a pathwise one."""
         if not is_distribution(part):
             return False
-        return not (
-            part.has_rsample
-            and (self.model.signature.pathwise or is_delta(unwrap_independent(part)))
-        )
+        if not part.has_rsample:
+            return True
+        return not (self.model.signature.pathwise or is_delta(unwrap_independent(part)))
 
     def density_of(
-        self, part: object, value: Tensor, seen: Tensor | None, atoms: PointMassRule | None = None
+        self,
+        part: object,
+        value: Tensor,
+        seen: Tensor | None,
+        mass_rule: PointMassRule | None = None,
     ) -> Tensor:
-        """The log density of one part, in the model's dtype."""
+        """Return the log density of the `seen` part of `value`, in the model's dtype."""
         if not is_distribution(part):
             raise no_density_error(self.method, "this algorithm")
-        result = log_density(part, value, seen, atoms)
-        if type(part).log_prob is not Normal.log_prob:  # Its density is NaN already.
+        result = log_density(part, value, seen, mass_rule)
+        if type(part).log_prob is not Normal.log_prob:  # An invalid Normal gives NaN by itself.
             self.model.watch_ranges(self.method, [part], part.batch_shape, drawn=False)
         dtype = self.model.signature.dtype
         return result if result.dtype == dtype else result.to(dtype)
 
 
 def no_density_error(method: str, needed_by: str) -> ModelError:
-    """The error for a simulator where a density is needed."""
+    """Return the error for a method that is a simulator, where its density is needed."""
     return ModelError(
         f"{needed_by} needs the density of {method}, but {method} returns a simulated value. "
         "Return a distribution, or the value of every latent site as it is, or use a method that "

@@ -1,4 +1,4 @@
-"""Witnesses of NaN and of parameters out of range, and what is said of them."""
+"""Deferred checks for NaN and for parameters out of range, and their messages."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -22,20 +22,25 @@ from ..tensors.pytree import unbroadcast
 from ..tensors.torch_compat import has_values
 
 CheckValues = dict[str | RangeCheck, Tensor]
-"""For each batch member: by method, the largest number that it gave, which is NaN if any was; and
-by parameter, the furthest that it went beyond its range."""
+"""The check values gathered so far, each with one number per batch element.
+
+Under a method's name is the maximum of its results, which is NaN if any result was. Under a
+`RangeCheck` is the largest amount by which the parameter exceeded its range.
+"""
 
 
 class DeferredChecks:
-    """The witnesses of one model.
+    """Gathers the check values of one model, to be examined later.
 
-    Raising on a NaN at once would read the device at every step, so each draw and density leaves
-    a witness in `check_values`, for the caller to read when it suits.
+    Raising on a NaN at once would synchronise with the device at every step. So each draw and
+    density is reduced to a check value, which the caller reads when convenient.
 
     Attributes:
-        may_look: Whether values may be read at once, to spare a witness of nothing.
-        alive: Gives the mask of the particles in hand that have any weight. The parameters of the
-            others may be out of range.
+        check_values: The values gathered since the last `run_checks`.
+        may_look: Whether tensors may be read on the host at once. A range check that passes then
+            needs no check value.
+        nonzero_weight_mask: Returns the mask of the current particles whose weight is not zero. The
+            parameters of the other particles may be out of range.
     """
 
     def __init__(self, signature: ModelSignature) -> None:
@@ -53,28 +58,31 @@ class DeferredChecks:
         event: tuple[int, ...] = (),
         drawn: bool = True,
     ) -> None:
-        """Keep a witness of each parameter that is out of range, for particles of this shape."""
-        for limit in parameter_bounds(distributions, drawn):
-            if not (self.may_look and limit.is_satisfied()):
-                self.watch_limit(method, limit, shape[: len(shape) - len(event)])
+        """Register range checks of the parameters of `distributions`, for particles of `shape`."""
+        for bound in parameter_bounds(distributions, drawn):
+            if not (self.may_look and bound.is_satisfied()):
+                self.watch_limit(method, bound, shape[: len(shape) - len(event)])
 
-    def watch_limit(self, method: str, limit: ParameterBound, lead: Size) -> None:
-        """The same for one bound of one parameter."""
-        if limit.batch_dims >= len(lead) and limit.values.shape[: len(lead)] == lead:
-            excess, event_dims = limit.excess(), limit.values.dim() - len(lead)
-        elif (single := unbroadcast(limit.values)).numel() == 1:
-            excess, event_dims = limit._replace(values=single.reshape(())).excess().amax(), 0
-        elif not limit.batch_dims:
-            excess, event_dims = limit.excess().amax(), 0
+    def watch_limit(self, method: str, bound: ParameterBound, leading_shape: Size) -> None:
+        """Register the check of one bound of one parameter."""
+        if (
+            bound.batch_dims >= len(leading_shape)
+            and bound.values.shape[: len(leading_shape)] == leading_shape
+        ):
+            excess, event_dims = bound.excess(), bound.values.dim() - len(leading_shape)
+        elif (single := unbroadcast(bound.values)).numel() == 1:
+            excess, event_dims = bound._replace(values=single.reshape(())).excess().amax(), 0
+        elif not bound.batch_dims:
+            excess, event_dims = bound.excess().amax(), 0
         else:
-            return  # There is no telling whose values these are.
+            return  # The values cannot be matched to particles.
         excess = (excess.detach() if excess.requires_grad else excess).to(self.signature.dtype)
-        if self.nonzero_weight_mask is not None and len(lead) > len(self.signature.batch):
+        if self.nonzero_weight_mask is not None and len(leading_shape) > len(self.signature.batch):
             excess = excess.where(self.nonzero_weight_mask()[(..., *[None] * event_dims)], 0.0)
-        self.watch(RangeCheck(method, limit.family, limit.name), excess, event_dims)
+        self.watch(RangeCheck(method, bound.family, bound.name), excess, event_dims)
 
     def watch(self, method: str | RangeCheck, values: Tensor, event_dims: int = 0) -> None:
-        """Keep a witness of `values`, which broadcast to `(*anything, *batch, *event)`."""
+        """Register a check of `values`, which broadcast to `(*anything, *batch, *event)`."""
         if not values.is_floating_point():
             return
         batch, dims = self.signature.batch, values.dim()
@@ -87,16 +95,14 @@ class DeferredChecks:
         self.merge_checks({method: check_value})
 
     def merge_checks(self, check_values: CheckValues) -> None:
-        """Add witnesses that were gathered `separate_checks`."""
-        for method, check_value in check_values.items():
-            earlier = self.check_values.get(method)
-            self.check_values[method] = (
-                check_value if earlier is None else earlier.maximum(check_value)
-            )
+        """Add check values, such as those that `separate_checks` gathered."""
+        for key, value in check_values.items():
+            earlier = self.check_values.get(key)
+            self.check_values[key] = value if earlier is None else earlier.maximum(value)
 
     @contextmanager
     def separate_checks(self) -> Iterator[CheckValues]:
-        """Gather the witnesses of a block on their own."""
+        """Gather the check values of a `with` block in a dict of their own, which is yielded."""
         outer, self.check_values = self.check_values, {}
         try:
             yield self.check_values
@@ -104,7 +110,10 @@ class DeferredChecks:
             self.check_values = outer
 
     def run_checks(self, t: int) -> None:
-        """Raise if a witness of step `t` saw a NaN, and forget them. This reads the device."""
+        """Examine and clear the check values of step `t`. This synchronises with the device.
+
+        A NaN raises. A parameter out of range warns, once for each instance.
+        """
         check_values, self.check_values = self.check_values, {}
         for key, check_value in check_values.items():
             if not has_values(check_value) or not check_failed(key, check_value).any():
@@ -117,28 +126,28 @@ class DeferredChecks:
 
 
 def check_failed(key: str | RangeCheck, check_value: Tensor) -> Tensor:
-    """For each batch member, whether a witness shows a fault."""
+    """Return, for each batch element, whether the check failed."""
     return check_value > BOUND_TOLERANCE if isinstance(key, RangeCheck) else check_value.isnan()
 
 
 def out_of_range_message(key: RangeCheck, t: int) -> str:
-    """The warning of a parameter that left its range."""
+    """Return the message for a parameter that left its range at step `t`."""
     if key.name == TRIAL_COUNT_BOUND:
         return (
             f"{key.method} makes a binomial draw from more than 2^24 at step {t}, which float32 "
             f"cannot count one by one. {USE_FLOAT64}"
         )
-    cure = "in range, with exp, sigmoid or clamp"
+    advice = "in range, with exp, sigmoid or clamp"
     if key.name == "total_count" and "Negative" not in key.family:
-        cure = "whole and not negative, with round and clamp"
+        advice = "whole and not negative, with round and clamp"
     return (
         f"{key.method} gave {key.family} a `{key.name}` outside its range at step {t}, so the "
-        f"results from there on are not those of a valid model. Keep it {cure}."
+        f"results from there on are not those of a valid model. Keep it {advice}."
     )
 
 
 def nan_error(method: str | RangeCheck, t: int) -> Exception:
-    """The error for a witness of NaN."""
+    """Return the error for a NaN that `method` produced at step `t`."""
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "
         "range, an overflow, the log or root of a negative number, or a NaN in inputs."

@@ -1,6 +1,8 @@
-"""Known starts that parameters set, as in `{"susceptible": share * population}`.
+"""Known initial values that depend on parameters, as in `{"susceptible": share * population}`.
 
-A tensor in `initial` is all event, but under a sampler it gains the dimensions of a batch.
+All dimensions of a tensor that `initial` returns count as event dimensions. A sampler builds the
+model from a batch of parameters, which adds batch dimensions to such a tensor. These functions tell
+the two kinds apart.
 """
 
 import copy
@@ -11,57 +13,66 @@ from torch import Size, Tensor
 
 from ..distributions.density_terms import PointMass
 from ..tensors.pytree import as_dict
-from .analysis.dry_run import attempt
-from .analysis.site_dependencies import Lineage
-from .analysis.site_discovery import made_up
-from .sites.handler import Boundary, Statement
+from .analysis.dry_run import result_or_error
+from .analysis.site_dependencies import DependencyTracker
+from .analysis.site_discovery import dummy_value
+from .sites.handler import SampleStatement, SiteHandler
 
 
-class StartedModel(Protocol):
-    """A model, as far as its start goes."""
+class HasInitial(Protocol):
+    """The part of a model that this module uses."""
 
     def initial(self) -> object:
-        """A distribution, a tensor or a dict of them."""
+        """Return a distribution, a tensor or a dict of them."""
 
 
-M = TypeVar("M", bound=StartedModel)
+M = TypeVar("M", bound=HasInitial)
 
 
 def find_batched_initial_values(
-    model_at: Callable[[Tensor], StartedModel], point: Tensor
+    model_at: Callable[[Tensor], HasInitial], point: Tensor
 ) -> dict[str | None, int]:
-    """By key, the dimensions of each tensor in `initial()` that has more for a batch of points."""
+    """Find the tensors in `initial()` that gain dimensions when the parameters are a batch.
+
+    Args:
+        model_at: Builds the model from one vector of parameters, or from a batch of them.
+        point: A batch of parameter vectors.
+
+    Returns:
+        For the key of each such tensor, its number of event dimensions. The dict is empty if the
+            model raises.
+    """
 
     def compare() -> dict[str | None, int]:
-        one, many = (_known_parts(model_at(x)) for x in (point[0], point))
+        one, many = (_deterministic_parts(model_at(x)) for x in (point[0], point))
         return {key: x.dim() for key, x in one.items() if many[key].dim() > x.dim()}
 
-    ranks = attempt(compare)
-    return {} if isinstance(ranks, Exception) else ranks
+    event_dims = result_or_error(compare)
+    return {} if isinstance(event_dims, Exception) else event_dims
 
 
-def _known_parts(model: StartedModel) -> dict[str | None, Tensor]:
-    """The tensors in `initial()` that follow from no site."""
-    lineage = Lineage()
+def _deterministic_parts(model: HasInitial) -> dict[str | None, Tensor]:
+    """Return the tensors in `initial()` that depend on no site."""
+    tracker = DependencyTracker()
 
-    def meet(statement: Statement) -> Tensor | None:
+    def handle_site(statement: SampleStatement) -> Tensor | None:
         if statement.distribution is None or statement.observed is not None:
             return None
-        value = made_up(statement.distribution, Size(), "initial")
-        lineage.mark(value, frozenset({statement.name}))
+        value = dummy_value(statement.distribution, Size(), "initial")
+        tracker.mark(value, frozenset({statement.name}))
         return value
 
-    with lineage, Boundary(meet):
+    with tracker, SiteHandler(handle_site):
         parts = as_dict(model.initial())
-    return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not lineage.parents(x)}
+    return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not tracker.parents(x)}
 
 
-def with_initial_event_dims(model: M, ranks: dict[str | None, int]) -> M:
-    """A copy of `model` whose starts have, by key, that many event dimensions."""
+def with_initial_event_dims(model: M, event_dims: dict[str | None, int]) -> M:
+    """Return a copy of `model` whose initial values have these numbers of event dimensions."""
 
     def initial() -> object:
         parts = as_dict(model.initial())
-        parts = parts | {key: PointMass(parts[key], rank) for key, rank in ranks.items()}
+        parts = parts | {key: PointMass(parts[key], dims) for key, dims in event_dims.items()}
         return parts.get(None, parts)
 
     other = copy.copy(model)

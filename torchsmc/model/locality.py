@@ -1,4 +1,4 @@
-"""What a model must be like for its units to be filtered in blocks."""
+"""What the block particle filter needs of a model: units, each with a local likelihood."""
 
 import torch
 from torch import Size, Tensor
@@ -16,12 +16,15 @@ from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
 from .components import no_density_error
 
-_STEPS = 4  # A start may be one point, from which the particles take some steps to spread.
-_PAIRS = 4
+_NUM_STEPS = 4  # Particles that start from one point need a few steps to spread.
+_NUM_PAIRS = 4
 
 
 def count_units(signature: ModelSignature, needed_by: str) -> int:
-    """The length of the observation's last dimension, which each part of the state must share."""
+    """Return the number of units: the size of the last dimension of an observation.
+
+    Raise unless every part of the state ends with the same dimension.
+    """
     if signature.has_factors or len(signature.observed or ()) > 1:
         raise ModelError(
             f"{needed_by} needs a likelihood that is one distribution over units, so the model "
@@ -46,7 +49,7 @@ def count_units(signature: ModelSignature, needed_by: str) -> int:
 
 
 def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:
-    """log p(y_u | x) for each unit u, in a last dimension. It is 0 where y is missing."""
+    """Return log p(y_u | x) for each unit u, in the last dimension. It is 0 where y is missing."""
     with model.sparing("likelihood", step, x, y.seen):
         distribution = model.distribution("likelihood", x, step).parts
         if not is_distribution(distribution):
@@ -64,28 +67,27 @@ def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: St
 
 @torch.no_grad()
 def require_local_likelihood(model: BoundModel, series: Series, x: State) -> None:
-    """Refuse a model in which the observations of one block depend on the state of another.
+    """Raise if the observations of one block depend on the state of another block.
 
-    `x` holds the particles before the series, or None.
+    `x` holds the particles before the series, or is None if the series starts at step 0.
     """
     signature = model.signature
     if "likelihood" in signature.random or not has_values(series.y):
         return
-    model = BoundModel(model.model, signature)  # What these draws witness is no part of the run.
-    shape = Size([2 * _PAIRS, *signature.batch])
+    model = BoundModel(model.model, signature)  # Keeps these check values out of the run's.
+    shape = Size([2 * _NUM_PAIRS, *signature.batch])
     assert signature.blocks is not None
     with (
         model_context(signature.dtype, signature.device),
         use_stream(new_stream(0, "blocks"), signature.device),
     ):
         if x is not None:
-            x = signature.blocks.take(
-                x, torch.zeros(*shape, len(signature.blocks.lists), dtype=torch.long)
-            )
-        for row in range(min(_STEPS, len(series))):
+            first_particle = torch.zeros(*shape, len(signature.blocks.lists), dtype=torch.long)
+            x = signature.blocks.take(x, first_particle)
+        for row in range(min(_NUM_STEPS, len(series))):
             y, step = series[row]
             x = model.prior(x, step).draw(shape)
-            if (unit := _first_to_stray(model, signature.blocks, x, y, step)) is not None:
+            if (unit := _first_nonlocal_unit(model, signature.blocks, x, y, step)) is not None:
                 raise ModelError(
                     f"the likelihood of unit {unit} depends on the state of a unit in another "
                     "block, and a filter in blocks would ignore that. Put them in one block, or "
@@ -93,23 +95,25 @@ def require_local_likelihood(model: BoundModel, series: Series, x: State) -> Non
                 )
 
 
-def _first_to_stray(
+def _first_nonlocal_unit(
     model: BoundModel, blocks: BlockPartition, x: State, y: Observation, step: Step
 ) -> int | None:
-    """A unit whose likelihood changes when other blocks are taken from another particle.
+    """Return the first unit whose likelihood depends on another block, or None.
 
-    Each bit of a block's number says whether it is, so every two blocks are parted at some bit.
+    Pairs of particles swap some of their blocks, which should only permute the likelihoods. There
+    is one test for each bit of the block index, and it swaps the blocks in which that bit is set.
+    So any two blocks are separated in at least one test.
     """
     numbers = torch.arange(len(blocks.lists))
     bits = torch.arange(len(blocks.lists).bit_length())
     swapped = (numbers >> bits[:, None]) & 1
-    own = torch.arange(2 * _PAIRS)
-    sources = (own[:, None, None] ^ swapped).flatten(0, 1)
+    particles = torch.arange(2 * _NUM_PAIRS)
+    sources = (particles[:, None, None] ^ swapped).flatten(0, 1)
     batch = model.signature.batch
     sources = pad_right(sources, 2 + len(batch)).movedim(1, -1).expand(-1, *batch, -1)
-    plain = log_likelihood_by_unit(model, x, y, step).expand(len(own), *batch, -1)
+    original = log_likelihood_by_unit(model, x, y, step).expand(len(particles), *batch, -1)
     mixed = log_likelihood_by_unit(model, blocks.take(x, sources), y, step)
-    expected = blocks.take(plain, sources)
-    strays = ~torch.isclose(mixed, expected, rtol=1e-3, atol=1e-3) & ~(mixed + expected).isnan()
-    found = strays.flatten(0, -2).any(0).nonzero()
+    expected = blocks.take(original, sources)
+    differs = ~torch.isclose(mixed, expected, rtol=1e-3, atol=1e-3) & ~(mixed + expected).isnan()
+    found = differs.flatten(0, -2).any(0).nonzero()
     return int(found[0]) if len(found) else None

@@ -1,4 +1,4 @@
-"""What a model's method gave, as the algorithms use it."""
+"""`MethodOutput`: one interface for drawing from and evaluating whatever a method returned."""
 
 from typing import Any
 
@@ -11,17 +11,19 @@ from ..data.signature import TensorSpec
 from ..distributions.point_masses import DOMINANT_MASS, PointMassRule
 from ..tensors.pytree import State, as_dict, leaves, requires_grad, tree_map
 from ..tensors.weights import gradient_only
-from .components import STATE_METHODS, Parts
+from .components import STATE_METHODS, ComponentEvaluator
 from .deferred_checks import DeferredChecks
 from .observation_distribution import ObservationDistribution
 from .program_distribution import ProgramDistribution
 
 
-class MethodOutput(Parts):
-    """A distribution, a simulated value, a dict of them, or the `ProgramDistribution` of a program.
+class MethodOutput(ComponentEvaluator):
+    """The result of one call of a model's method.
 
     Attributes:
-        score: The log density of the draws that the method made itself, for its gradient.
+        parts: A distribution, a simulated value, a dict of them, or a `ProgramDistribution`.
+        score: The log density of the draws that the method made itself, for the score-function
+            gradient.
     """
 
     def __init__(
@@ -41,9 +43,9 @@ class MethodOutput(Parts):
     def draw(
         self, shape: tuple[int, ...], specs: TensorSpec | dict[str, TensorSpec] | None = None
     ) -> State:
-        """Independent states of shape `(*shape, *event)`, where `shape` ends with the batch.
+        """Draw independent states of shape `(*shape, *event)`, where `shape` ends with the batch.
 
-        `specs` are the `TensorSpec`s of a law that covers only some of the state.
+        Pass `specs` if the output covers only some parts of the state.
         """
         if isinstance(self.parts, ProgramDistribution):
             return self.parts.draw(shape)
@@ -53,27 +55,27 @@ class MethodOutput(Parts):
         return tree_map(lambda spec, part: self.draw_part(part, shape, spec), specs, self.parts)
 
     def draw_observation(self, shape: tuple[int, ...], seen: Tensor | None = None) -> Tensor:
-        """Independent observations of shape `(*shape, *obs_event)`, with 0 where not `seen`."""
+        """Draw independent observations of shape `(*shape, *obs_event)`, 0 where not `seen`."""
         if isinstance(self.parts, ObservationDistribution):
             return self.parts.draw_observation(shape, seen)
         signature = self.model.signature
         dtype = torch.int64 if signature.labelled else signature.dtype
-        return self.draw_part(
-            self.parts, shape, TensorSpec(signature.observation_shape, dtype), seen
-        )
+        spec = TensorSpec(signature.observation_shape, dtype)
+        return self.draw_part(self.parts, shape, spec, seen)
 
     def log_density(
-        self, value: State, seen: Tensor | None = None, atoms: PointMassRule = DOMINANT_MASS
+        self, value: State, seen: Tensor | None = None, mass_rule: PointMassRule = DOMINANT_MASS
     ) -> Tensor:
-        """The log density, -inf outside the support. It may need broadcasting.
+        """Return the log density of the `seen` part of `value`, -inf outside the support.
 
-        `atoms` says how to weigh the coordinates of a state that have no spread.
+        The result may need broadcasting. `mass_rule` gives the density of the coordinates of a
+        state that are point masses.
         """
         if isinstance(self.parts, ObservationDistribution):
             return self.parts.log_likelihood(value, seen)
         if isinstance(whole := as_dict(self.parts).get(None), ProgramDistribution):
-            return whole.log_density(as_dict(value).get(None, value), atoms)
-        rule = atoms if self.method in STATE_METHODS else None
+            return whole.log_density(as_dict(value).get(None, value), mass_rule)
+        rule = mass_rule if self.method in STATE_METHODS else None
         terms = tree_map(lambda part, x: self.density_of(part, x, seen, rule), self.parts, value)
         first, *others = leaves(terms)
         total = sum(others, first)
@@ -81,13 +83,16 @@ class MethodOutput(Parts):
         return total
 
     def add_factors_and_scores(self, log_ratios: Tensor, drawn: State) -> Tensor:
-        """`log_ratios` plus a program's factors, and the score of draws that carry no gradient."""
+        """Add a program's factors, and any score-function terms, to incremental log weights.
+
+        A part of `drawn` has a score-function term if it was not reparameterised.
+        """
         if isinstance(self.parts, ProgramDistribution):
             weight = self.parts.extra_log_weight(drawn)
             return log_ratios if weight is None else log_ratios + weight
-        if not torch.is_grad_enabled() or not (
-            isinstance(self.parts, dict) or self.needs_score(self.parts)
-        ):
+        if not torch.is_grad_enabled():
+            return log_ratios
+        if not (isinstance(self.parts, dict) or self.needs_score(self.parts)):
             return log_ratios
         for part, value in leaves(tree_map(lambda *pair: pair, self.parts, drawn)):
             if self.needs_score(part) and requires_grad(part):
@@ -95,6 +100,6 @@ class MethodOutput(Parts):
         return log_ratios
 
 
-def pieces_of(parts: object) -> list[Distribution | Tensor]:
-    """The distributions and values in what a method gave. A program's are of its last run."""
+def components_of(parts: object) -> list[Distribution | Tensor]:
+    """List the distributions and values in a method's result; for a program, its latest run's."""
     return [*parts.components()] if isinstance(parts, ProgramDistribution) else leaves(parts)

@@ -1,4 +1,4 @@
-"""A method that is a program, as one law that can draw and score."""
+"""The distribution of the state that a method written as a Pyro program defines."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -19,28 +19,30 @@ from ..tensors.paths import KeyPath, flatten_with_paths, unflatten_paths
 from ..tensors.pytree import State, requires_grad
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import gradient_only
-from .components import Parts, no_density_error
+from .components import ComponentEvaluator, no_density_error
 from .sites.execution import Execution
 
-Given = Callable[[str, Distribution], Tensor | None]
-"""The value for the site of this name, or None to draw it."""
+SiteValueLookup = Callable[[str, Distribution], Tensor | None]
+"""Maps a site's name and distribution to its value, or to None if the site is to be drawn."""
 
-_PRIORS = ("initial", "transition")
+_PRIOR_METHODS = ("initial", "transition")
 
 
 class ProgramDistribution(CompoundDistribution):
-    """The law of the state that a program gives. The program is run for each draw and density.
+    """The distribution of the state that a program returns.
 
-    The density of a value that was drawn here comes from that same run.
+    The program is run for each draw and each density, except that the density of a value drawn here
+    comes from the run that drew it. A part of the state is either the value of a site, or
+    deterministic: computed from the ancestor and the sites.
 
     Args:
-        parts: What draws and scores for the method.
-        script: The method's.
-        call: Has an execution run the method, on ancestors spread to its shape.
-        batch_shape: That of the ancestors before their event.
+        parts: Draws from the distributions of single sites, and evaluates their densities.
+        spec: The sites and outputs of the method.
+        call: Runs the method in an `Execution`, on ancestors expanded to the execution's shape.
+        batch_shape: The shape of the ancestors without their event dimensions.
 
     Attributes:
-        latest: The last run, if there has been one.
+        latest: The most recent run, or None before the first.
     """
 
     arg_constraints = {}  # noqa: RUF012
@@ -48,13 +50,13 @@ class ProgramDistribution(CompoundDistribution):
 
     def __init__(
         self,
-        parts: Parts,
-        script: ProgramSpec,
+        parts: ComponentEvaluator,
+        spec: ProgramSpec,
         call: Callable[[Execution], None],
         batch_shape: Size,
     ) -> None:
         self.parts = parts
-        self.spec = script
+        self.spec = spec
         self.latest: Execution | None = None
         self._call = call
         self._draws: list[tuple[dict[KeyPath, Tensor], Execution]] = []
@@ -62,22 +64,25 @@ class ProgramDistribution(CompoundDistribution):
 
     @property
     def has_rsample(self) -> bool:  # type: ignore[override]
-        """Whether a gradient could flow along any site of the last run."""
-        return bool(
-            self.latest and any(x.distribution.has_rsample for x in self.latest.sites.values())
-        )
+        """Whether any site of the latest run can be reparameterised."""
+        if self.latest is None:
+            return False
+        return any(term.distribution.has_rsample for term in self.latest.sites.values())
 
     def components(self) -> list[Distribution]:
-        """Those of the last run. A real part that it worked out is a law with no spread."""
+        """Return the distributions of the latest run.
+
+        A deterministic floating-point part is given as a `Normal` with a scale of zero.
+        """
         if (run := self.latest) is None:
             return []
         distributions = [term.distribution for term in (*run.sites.values(), *run.factors.values())]
-        places = [run.parts[key] for key, x in self.spec.parts.items() if x.site is None]
-        return distributions + [
-            Normal(x, 0.0, validate_args=False) for x in places if x.is_floating_point()
-        ]
+        for key, source in self.spec.parts.items():
+            if source.site is None and run.parts[key].is_floating_point():
+                distributions.append(Normal(run.parts[key], 0.0, validate_args=False))
+        return distributions
 
-    def execute(self, shape: tuple[int, ...], given: Given | None = None) -> Execution:
+    def execute(self, shape: tuple[int, ...], given: SiteValueLookup | None = None) -> Execution:
         """Run the program for particles of this shape, drawing each site that is not `given`."""
 
         def choose(name: str, distribution: Distribution) -> Tensor:
@@ -93,50 +98,52 @@ class ProgramDistribution(CompoundDistribution):
         return run
 
     def sample_site(self, distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
-        """One draw for each particle."""
-        sampler = _as_pyro_draws if self.parts.model.may_look else draw
+        """Draw the value of a site, independently for each particle."""
+        sampler = _draw_like_pyro if self.parts.model.may_look else draw
         return draw_scored_by_caller(partial(self.parts.sample, distribution, shape, sampler))
 
     def draw(self, shape: tuple[int, ...]) -> State:
-        """Independent states of shape `(*shape, *event)`."""
+        """Draw independent states of shape `(*shape, *event)`."""
         return self.record_draw(self.execute(shape))
 
     def record_draw(self, run: Execution) -> State:
-        """The state that a run gave, watched, and remembered as a draw from this law."""
+        """Return the state of a run, check it for NaN, and remember which run drew it."""
         specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
         draw_part = self.parts.draw_part
         values = {
-            k: draw_part(run.parts[k], run.lead, x) for k, x in specs.items() if k in run.parts
+            k: draw_part(run.parts[k], run.leading_shape, x)
+            for k, x in specs.items()
+            if k in run.parts
         }
         self._draws.append((values, run))
         return unflatten_paths(values)
 
     def unchecked_state(self, run: Execution) -> State:
-        """The state that a run gave, which may be no possible one, and so is not watched."""
+        """Return the state of a run whose values may be invalid, without checking it."""
         specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
-        spread = {k: x.expand(run.lead + specs[k].shape) for k, x in run.parts.items()}
-        return unflatten_paths({key: x.to(specs[key].dtype) for key, x in spread.items()})
+        expanded = {k: x.expand(run.leading_shape + specs[k].shape) for k, x in run.parts.items()}
+        return unflatten_paths({key: x.to(specs[key].dtype) for key, x in expanded.items()})
 
     def mean_state(self, shape: tuple[int, ...]) -> State:
-        """The state in which each continuous site is at its mean, if it has one."""
-        return self.record_draw(self.execute(shape, partial(self._mean, shape)))
+        """Return a state in which each continuous site is at its mean. Other sites are drawn."""
+        return self.record_draw(self.execute(shape, partial(self._site_mean, shape)))
 
-    def log_density(self, value: State, atoms: PointMassRule = DOMINANT_MASS) -> Tensor:
-        """That of a state. The factors of `initial` and `transition` are a part of theirs."""
+    def log_density(self, value: State, mass_rule: PointMassRule = DOMINANT_MASS) -> Tensor:
+        """Return the log density of a state. For `initial` and `transition` it includes factors."""
         if self.spec.is_simulator:
             raise no_density_error(self.parts.method, "this algorithm")
         values: dict[KeyPath, Tensor] = flatten_with_paths(value)
-        own = self._run_of(values)
-        run = own or self.replay(values)
-        terms = [self.site_density(run, name, atoms) for name in self.spec.keys]
-        if own is None:
-            terms += [*self._misses(run, values, atoms), *self.scores(run)]
-        if self.parts.method in _PRIORS:
+        recorded = self._run_that_drew(values)
+        run = recorded or self.replay(values)
+        terms = [self.site_density(run, name, mass_rule) for name in self.spec.keys]
+        if recorded is None:
+            terms += [*self._point_mass_terms(run, values, mass_rule), *self.scores(run)]
+        if self.parts.method in _PRIOR_METHODS:
             terms += self.factors(run)
         return self.total(terms)
 
     def log_prob(self, value: State) -> Tensor:
-        """The log density of a state whose other parts must be where the program puts them."""
+        """Return `log_density(value)`. Raise if a deterministic part differs from the program's."""
         total = self.log_density(value)
         if self.parts.model.may_look and self.latest is not None:
             values: dict[KeyPath, Tensor] = flatten_with_paths(value)
@@ -148,47 +155,62 @@ class ProgramDistribution(CompoundDistribution):
         return total
 
     def extra_log_weight(self, value: State) -> Tensor | None:
-        """What a draw adds to its log ratio: the factors, and the scores of its sites."""
+        """Return what a draw adds to its incremental log weight, or None if it adds nothing.
+
+        That is the program's factors, and the score-function terms of its sites.
+        """
         if not self.spec.has_factors and not torch.is_grad_enabled():
             return None
         values: dict[KeyPath, Tensor] = flatten_with_paths(value)
-        run = self._run_of(values)
+        run = self._run_that_drew(values)
         if run is None:  # Some of the draws were replaced.
             if self.spec.has_factors and (self.spec.noise or self.spec.is_simulator):
-                raise no_density_error(self.parts.method, "weighing a given state by its factors")
+                raise no_density_error(self.parts.method, "weighting a given state by its factors")
             return self.total(self.factors(self.replay(values))) if self.spec.has_factors else None
         terms = self.factors(run) + self.scores(run)
         return self.total(terms) if terms else None
 
     def replay(self, values: dict[KeyPath, Tensor]) -> Execution:
-        """The run in which the sites that are parts have these values."""
-        shapes = (_lead(values[key], source.shape) for key, source in self.spec.parts.items())
-        shape = widest([self.batch_shape, *shapes])
+        """Run the program with the sites that are parts of the state fixed to `values`.
+
+        The other sites reuse the values of the last draw if its shape is the same, and are drawn
+        otherwise.
+        """
+        shapes = (
+            _leading_shape(values[key], source.shape) for key, source in self.spec.parts.items()
+        )
+        shape = common_shape([self.batch_shape, *shapes])
         noise = self._draws[-1][1] if self._draws else None
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in self.spec.keys:
-                return noise.sites[name].value if noise and noise.lead == shape else None
+                return noise.sites[name].value if noise and noise.leading_shape == shape else None
             site = self.spec.sites[name]
             return values[self.spec.keys[name]].to(site.dtype).expand(shape + site.shape)
 
         return self.execute(shape, given)
 
-    def site_density(self, run: Execution, name: str, atoms: PointMassRule) -> Tensor:
-        """That of a latent site, which is drawn from all of its law, whatever masks it."""
+    def site_density(self, run: Execution, name: str, mass_rule: PointMassRule) -> Tensor:
+        """Return the log density of a latent site.
+
+        Any mask is ignored, because the site is drawn from its whole distribution.
+        """
         term = run.sites[name]
-        return self.parts.density_of(term.distribution, term.value, None, atoms)
+        return self.parts.density_of(term.distribution, term.value, None, mass_rule)
 
     def factors(self, run: Execution) -> list[Tensor]:
-        """The terms of `obs=` and `pyro.factor`."""
+        """Return the log densities of the `obs=` and `pyro.factor` statements of a run."""
         return [self.density(term) for term in run.factors.values()]
 
     def density(self, term: DensityTerm) -> Tensor:
-        """That of an observed term."""
+        """Return the masked and scaled log density of an observed term."""
         return term.scaled(self.parts.density_of(term.distribution, term.value, term.seen))
 
     def scores(self, run: Execution) -> list[Tensor]:
-        """Zeros with the gradients of the draws along which none flows."""
+        """Return the score-function terms of the draws that are not reparameterised.
+
+        Each term has the value zero and the gradient of the draw's log density.
+        """
         if not torch.is_grad_enabled():
             return []
         distributions = {name: run.sites[name].distribution for name in run.drawn}
@@ -201,70 +223,76 @@ class ProgramDistribution(CompoundDistribution):
         return [gradient_only(term) for term in (*terms, run.score) if term is not None]
 
     def total(self, terms: list[Tensor]) -> Tensor:
-        """The sum of some terms, watched."""
+        """Return the sum of `terms`, and check it for NaN."""
         if not terms:
             return torch.zeros(())
         total = sum(terms[1:], terms[0])
         self.parts.model.watch(self.parts.method, total)
         return total
 
-    def _run_of(self, values: dict[KeyPath, Tensor]) -> Execution | None:
+    def _run_that_drew(self, values: dict[KeyPath, Tensor]) -> Execution | None:
+        """Return the run that drew these very tensors, or None."""
         for drawn, run in reversed(self._draws):
             if all(values[key] is x for key, x in drawn.items()):
                 return run
         return None
 
-    def _misses(
-        self, run: Execution, values: dict[KeyPath, Tensor], atoms: PointMassRule
+    def _point_mass_terms(
+        self, run: Execution, values: dict[KeyPath, Tensor], mass_rule: PointMassRule
     ) -> list[Tensor]:
-        """A part that is worked out is an atom. One that follows from sites alone is always hit."""
+        """Return for each deterministic part 0 where `values` matches the run, and -inf elsewhere.
+
+        A part that depends on sites alone always matches, so `DOMINANT_MASS` skips it.
+        """
         dtype, terms = self.parts.model.signature.dtype, []
         for key, source in self.spec.parts.items():
-            if source.site is not None or (
-                atoms is DOMINANT_MASS and ANCESTOR not in source.parents
-            ):
+            always_matches = mass_rule is DOMINANT_MASS and ANCESTOR not in source.parents
+            if source.site is not None or always_matches:
                 continue
-            place = run.parts[key].to(dtype).expand(run.lead + source.shape)
-            is_atom = torch.ones((), dtype=torch.bool)
-            hits = PointMassRule(0.0, rounded=True).log_density(
-                values[key].to(dtype), place, is_atom
-            )
-            terms.append(hits.flatten(len(run.lead)).sum(-1) if source.shape else hits)
+            computed = run.parts[key].to(dtype).expand(run.leading_shape + source.shape)
+            is_point_mass = torch.ones((), dtype=torch.bool)
+            rule = PointMassRule(0.0, rounded=True)
+            term = rule.log_density(values[key].to(dtype), computed, is_point_mass)
+            terms.append(term.flatten(len(run.leading_shape)).sum(-1) if source.shape else term)
         return terms
 
-    def _mean(self, shape: tuple[int, ...], name: str, distribution: Distribution) -> Tensor | None:
+    def _site_mean(
+        self, shape: tuple[int, ...], name: str, distribution: Distribution
+    ) -> Tensor | None:
         try:
             if getattr(support_of(distribution), "is_discrete", False):
                 return None
             mean = distribution.mean
         except NotImplementedError:
             return None
-        return mean.where(
-            mean.isfinite(), self.sample_site(distribution, shape)
-        )  # Heavy tails have none.
+        # A heavy-tailed distribution has no finite mean.
+        return mean.where(mean.isfinite(), self.sample_site(distribution, shape))
 
 
-def widest(shapes: Iterable[Size]) -> Size:
-    """What they broadcast to. As a rule they are equal, and PyTorch is slow to see that."""
+def common_shape(shapes: Iterable[Size]) -> Size:
+    """Broadcast `shapes`, with a fast path for the usual case in which they are all equal."""
     distinct = set(shapes)
     return distinct.pop() if len(distinct) == 1 else broadcast_shapes(*distinct)
 
 
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """`x.to(dtype)`. A trace pays for every call, even one that does nothing."""
+    """Return `x.to(dtype)`, without the call if it would do nothing: a trace records every call."""
     return x if x.dtype == dtype else x.to(dtype)
 
 
-def _lead(x: Tensor, event: Size) -> Size:
+def _leading_shape(x: Tensor, event: Size) -> Size:
     return x.shape[: x.dim() - len(event)]
 
 
-def _is_close(value: Tensor, place: Tensor) -> bool:
-    return torch.allclose(value, place.to(value.dtype), rtol=1e-4, atol=1e-5)
+def _is_close(value: Tensor, computed: Tensor) -> bool:
+    return torch.allclose(value, computed.to(value.dtype), rtol=1e-4, atol=1e-5)
 
 
-def _as_pyro_draws(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
-    """The very numbers that `pyro.sample` gives from a seed, if it has one for each particle."""
+def _draw_like_pyro(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
+    """Draw the numbers that `pyro.sample` would under the same seed.
+
+    That is possible only if the distribution's batch shape is already that of the particles.
+    """
     if distribution.batch_shape != shape:
         return draw(distribution, shape)
     return distribution.rsample() if distribution.has_rsample else distribution.sample()

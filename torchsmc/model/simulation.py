@@ -1,4 +1,4 @@
-"""Runs a model forwards, with nothing observed."""
+"""Simulation of states and observations from a model."""
 
 import torch
 from torch import Tensor
@@ -12,20 +12,21 @@ from .adapter import BoundModel
 def simulate_forward(
     model: BoundModel, x: State, data: Data, shape: tuple[int, ...]
 ) -> tuple[State, Tensor]:
-    """States and observations for the steps of `data`, from `x` or, for None, the initial law.
+    """Simulate states and observations for the steps of `data`.
 
-    Both have time first, then `shape`, which ends with the batch.
+    The simulation continues from `x`, or starts from the initial distribution if `x` is None. Both
+    results have time first, then `shape`, which ends with the batch shape.
     """
     data = data.cast_inputs(model.signature)
     states, observations, check_values = [], [], []
     for row in range(data.length):
         step = data.step(row)
-        with model.separate_checks() as seen:
+        with model.separate_checks() as of_step:
             x = model.prior(x, step).draw(shape)
             observations.append(model.distribution("likelihood", x, step).draw_observation(shape))
         states.append(x)
-        check_values.append(seen)
-    for row, seen in enumerate(check_values):
-        model.merge_checks(seen)
+        check_values.append(of_step)
+    for row, of_step in enumerate(check_values):
+        model.merge_checks(of_step)
         model.run_checks(data.start + row)
     return tree_stack(states), torch.stack(observations)

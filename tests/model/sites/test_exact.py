@@ -100,13 +100,13 @@ def test_smoothers(method, compile):
 def test_the_gradient_passes_through_discrete_sites(name, gradient):
     given = torch.tensor([0.8, 0.7], requires_grad=True)
     (truth,) = torch.autograd.grad(enumerated(Y, *given)[0], given)
-    wide = given.detach().repeat(3000, 1).requires_grad_()
-    model = switching(wide[:, 0], wide[:, 1], proposal=guide)
+    replicated = given.detach().repeat(3000, 1).requires_grad_()
+    model = switching(replicated[:, 0], replicated[:, 1], proposal=guide)
     kind = BootstrapFilter if name == "bootstrap" else GuidedFilter
     pf = kind(model, 16, **({"proposal": "auto"} if name == "auto" else {}))
     (pf.log_likelihood(Y, gradient=gradient) - TOTAL).exp().sum().backward()
-    assert wide.grad.std(0).max() < 10
-    assert_mean(wide.grad, truth)
+    assert replicated.grad.std(0).max() < 10
+    assert_mean(replicated.grad, truth)
 
 
 MOVES = torch.tensor([[[0.8, 0.1, 0.1], [0.3, 0.6, 0.1], [0.2, 0.3, 0.5]]]).repeat(2, 1, 1)
@@ -212,13 +212,13 @@ def test_the_automatic_proposal_before_a_discrete_site():
 def test_the_compiled_gradient_passes_through_discrete_sites():
     stay = torch.tensor(0.8, requires_grad=True)
     (truth,) = torch.autograd.grad(enumerated(Y, stay)[0], stay)
-    wide = stay.detach().repeat(2000).requires_grad_()
-    pf = BootstrapFilter(switching(wide), 16, compile=True)
+    replicated = stay.detach().repeat(2000).requires_grad_()
+    pf = BootstrapFilter(switching(replicated), 16, compile=True)
     (pf.log_likelihood(Y, gradient="pathwise") - TOTAL).exp().sum().backward()
-    assert_mean(wide.grad, truth)
+    assert_mean(replicated.grad, truth)
 
 
-def test_parts_that_follow_from_the_sites_keep_the_density():
+def test_parts_computed_from_the_sites_keep_the_density():
     plain = switching()
 
     def initial():
@@ -248,7 +248,7 @@ def test_parts_that_follow_from_the_sites_keep_the_density():
     assert_mean(ratio[:, None] * (found.mean["level"].T - SMOOTHED["level"]), 0.0)
 
 
-def test_a_missing_site_that_another_follows_from_is_integrated_out():
+def test_a_missing_site_that_another_depends_on_is_integrated_out():
     def likelihood(x, step):
         first = pyro.sample("first", dist.Normal(x, 1.0))
         pyro.sample("second", dist.Normal(first, 1.0))
@@ -275,7 +275,7 @@ def test_noise_sites_can_be_guided_though_the_state_has_no_density():
         GuidedFilter(model, 10).smooth(READINGS[:, None])
 
 
-def test_the_fully_adapted_filter_takes_exact_laws_with_sites():
+def test_the_fully_adapted_filter_takes_exact_distributions_with_sites():
     def step_of(name, distribution):
         return lambda *given: pyro.sample(name, distribution(*given))
 

@@ -64,7 +64,7 @@ def test_a_factor_of_the_old_state_counts_in_a_smoother():
 
 
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
-def test_the_conditional_filter_weighs_its_reference_by_the_factors(kind):
+def test_the_conditional_filter_weights_its_reference_by_the_factors(kind):
     pf, y = kind(with_counts_in("transition"), 3), repeated(READINGS, 2000)
     path = {name: torch.zeros(5, 2000) for name in SMOOTHED}
     for _ in range(30):

@@ -1,4 +1,4 @@
-"""What crosses the boundary of a method with sites, what does not, and what is refused."""
+"""Which statements of a method reach the outer Pyro program, and which programs are refused."""
 
 import subprocess
 import sys
@@ -71,7 +71,7 @@ def test_parameters_and_priors_of_modules_reach_the_program_around():
         assert set(sample_names(Outer())) == {"inner.pull", "sensor", "fit"}
 
 
-def test_a_particle_hmm_takes_the_parts_side_by_side():
+def test_a_particle_hmm_takes_the_parts_concatenated():
     distribution = ParticleHMM(BootstrapFilter(switching(), 20), 5).expand([2000])
     assert distribution.sample().shape == (2000, 5, 2)
     assert_mean(
@@ -188,7 +188,7 @@ def test_a_value_that_is_changed_in_place_is_no_longer_its_site():
         BootstrapFilter(model_with(transition=transition), 10).smooth(SERIES)
 
 
-def test_masks_and_scales_weigh_observed_sites():
+def test_masks_and_scales_weight_observed_sites():
     def likelihood(x, step):
         with pyro.plate("sensors", 3), poutine.mask(mask=torch.tensor([True, False, True])):
             pyro.sample("near", dist.Normal(0 * x[..., None], 1.0))
@@ -263,7 +263,7 @@ def test_the_automatic_proposal_for_sites_stays_on_the_device():
     assert GuidedFilter(switching(), 4, proposal="auto").run(y).mean["level"].is_meta
 
 
-def test_the_way_of_an_accelerator_takes_sites(not_native, replayed):
+def test_the_accelerator_code_path_takes_sites(not_native, replayed):
     pf = BootstrapFilter(switching(), 12, compile=True)
     y = repeated(torch.stack([READINGS, COUNTS], -1), 2000)
     assert_mean((pf.log_likelihood(y) - enumerated()[0]).exp(), 1.0)

@@ -86,7 +86,7 @@ def test_bad_entries_are_refused():
         BootstrapFilter(model_with(), 5).run(Y)
 
 
-def test_each_part_has_its_own_shape_dtype_and_gaps():
+def test_each_part_has_its_own_shape_dtype_and_missing_values():
     y = MIXED.simulate(3, seed=0)[1]
     assert y["label"].dtype == torch.int64 and y["position"].shape == (3, 2)
     still = model_with(
@@ -105,7 +105,7 @@ def test_each_part_has_its_own_shape_dtype_and_gaps():
     assert pf.log_likelihood(frame).item() == pytest.approx(total.item(), abs=1e-4)
 
 
-def test_a_proposal_takes_y_by_name_or_side_by_side():
+def test_a_proposal_takes_y_by_name_or_concatenated():
     def run(read):
         def proposal(x, y, step):
             pyro.sample("level", dist.Normal(read(y), 1.0))

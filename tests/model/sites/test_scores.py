@@ -96,7 +96,7 @@ def test_the_draws_of_a_simulator_are_scored(name, compile):
     assert_mean(found, truth)
 
 
-def test_a_draw_whose_edge_moves_is_followed_instead():
+def test_a_draw_whose_support_moves_gets_a_pathwise_gradient():
     found = gradients(lambda x, a: Uniform(x, x + a).sample())
     other = gradients(lambda x, a: x + a * torch.rand_like(x))
     assert_mean(found - other, 0.0)

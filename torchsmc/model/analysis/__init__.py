@@ -1,4 +1,4 @@
-"""Finds a model's dtype, device and shapes by calling it, and explains what does not fit."""
+"""Model analysis: finds a model's dtype, device, shapes and properties by calling it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,11 +16,11 @@ from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
-from .dry_run import Trial, attempt
-from .independence_checks import check_habits
-from .numeric_checks import check_numbers
+from .dry_run import DryRun, result_or_error
+from .independence_checks import check_independence
+from .numeric_checks import run_numeric_checks
 from .periods import find_periods
-from .pyro_programs import require_factors, settle
+from .pyro_programs import check_predictive_has_factors, classify_programs
 from .shapes import find_shapes
 
 _STREAM = new_stream(0, "probe")
@@ -36,86 +36,94 @@ def analyse_model(
     validate: bool = True,
     thorough: bool = True,
 ) -> ModelSignature:
-    """The `ModelSignature` of a model on `data`. It uses none of the caller's random numbers.
+    """Return the `ModelSignature` of a model on `data`, or raise an error that explains a misfit.
+
+    The caller's random state is not used or changed.
 
     Args:
         model: The model.
         data: The data, whose first rows are used.
-        methods: What to try beside `initial`, `transition` and `likelihood`.
-        particles: When going on from a state, its particles, of shape `(N, *batch, *event)`.
-        batch: Their batch shape.
+        methods: The methods to call besides `initial`, `transition` and `likelihood`.
+        particles: When continuing from a state, its particles, of shape `(N, *batch, *event)`.
+        batch: The batch shape of those particles.
         validate: Whether the distributions validate their parameters.
-        thorough: Whether to look for particles that mix, and for parts that never move.
+        thorough: Whether to look for dependence between particles, and for static coordinates.
     """
-    dtype, device = data.dtype, data.devices[0] if data.devices else torch.get_default_device()
+    dtype = data.dtype
+    device = data.devices[0] if data.devices else torch.get_default_device()
     if particles is not None:
         dtype = next((x.dtype for x in leaves(particles) if x.is_floating_point()), dtype)
         device = device if data.devices else leaves(particles)[0].device
     tried = set()
     while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
         tried.add((dtype, device))
-        trial = Trial(model, data, methods, ModelSignature(dtype, device), validate)
-        trial.watcher.ignore(particles)
-        with model_context(dtype, device), use_stream(_STREAM, device), trial.watcher:
-            failure = attempt(partial(find_shapes, trial, particles, torch.Size(batch)))
-        dtype, device = _placement(trial.watcher.held, dtype, device)
+        dry_run = DryRun(model, data, methods, ModelSignature(dtype, device), validate)
+        dry_run.recorder.ignore(particles)
+        with model_context(dtype, device), use_stream(_STREAM, device), dry_run.recorder:
+            failure = result_or_error(partial(find_shapes, dry_run, particles, torch.Size(batch)))
+        dtype, device = _infer_dtype_and_device(dry_run.recorder.captured, dtype, device)
         _check_devices(device, data)
     if failure is not None:
         raise failure
-    signature, watcher = trial.signature, trial.watcher
-    used = watcher.held + leaves(data.y) + leaves(data.inputs)
+    signature, recorder = dry_run.signature, dry_run.recorder
+    used = recorder.captured + leaves(data.y) + leaves(data.inputs)
     signature.differentiable = any(tensor.requires_grad for tensor in used)
-    signature.random = set(watcher.random)
+    signature.random = set(recorder.random)
     if "initial" in signature.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "
             "Return a distribution, or draw with pyro.sample."
         )
     with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
-        _find_lost_gradients(trial)
-        settle(signature, trial.runs.values(), _has_gaps(data))
-        require_factors(signature, methods)
+        _find_lost_gradients(dry_run)
+        classify_programs(signature, dry_run.runs.values(), _has_missing_values(data))
+        check_predictive_has_factors(signature, methods)
         with torch.no_grad():
-            find_periods(trial)
-            signature.maps = _maps(trial.distributions.get("transition"))
-            check_numbers(trial)
+            find_periods(dry_run)
+            signature.maps = _support_bijections(dry_run.distributions.get("transition"))
+            run_numeric_checks(dry_run)
             if thorough and validate and signature.complete:
-                check_habits(trial)
+                check_independence(dry_run)
     signature.remarks = list(dict.fromkeys(signature.remarks))
     return signature
 
 
-def _find_lost_gradients(trial: Trial) -> None:
-    """Call each method that draws by itself with its draws scored, and see what is left out."""
-    signature, watcher = trial.signature, trial.watcher
-    lost = watcher.random & watcher.detached
-    is_learnt = bool(watcher.learnt & {"initial", "transition"})
-    for method in (
-        sorted(watcher.random & {*PROPAGATION_METHODS, "likelihood"})
-        if signature.differentiable
-        else ()
-    ):
-        lead = torch.Size([2, 3]) + signature.batch
-        x = tree_map(torch.Tensor.detach, trial.states(lead))
+def _find_lost_gradients(dry_run: DryRun) -> None:
+    """Fill in `unscored` and `gradient_lost`.
+
+    Each method that draws by itself is called with score-function terms on, to see whether they
+    cover all its draws.
+    """
+    signature, recorder = dry_run.signature, dry_run.recorder
+    lost = recorder.random & recorder.detached
+    is_learnt = bool(recorder.differentiable_methods & {"initial", "transition"})
+    drawing = sorted(recorder.random & {*PROPAGATION_METHODS, "likelihood"})
+    for method in drawing if signature.differentiable else ():
+        leading_shape = torch.Size([2, 3]) + signature.batch
+        x = tree_map(torch.Tensor.detach, dry_run.states(leading_shape))
         if is_learnt:  # The state has a gradient too, and may lose it.
             x = tree_map(lambda v: v.requires_grad_(v.is_floating_point()).clone(), x)
-        watcher.detached.discard(method)
-        with torch.enable_grad(), watcher, accumulate_scores(lead) as scores:
-            outcome = attempt(partial(trial.call, method, x))
+        recorder.detached.discard(method)
+        with torch.enable_grad(), recorder, accumulate_scores(leading_shape) as scores:
+            outcome = result_or_error(partial(dry_run.call, method, x))
         if isinstance(outcome, Exception) or scores.is_partial:
             signature.unscored |= {method}
-        if method in watcher.detached or scores.is_partial:
+        if method in recorder.detached or scores.is_partial:
             lost.add(method)
         elif not isinstance(outcome, Exception):
             lost.discard(method)
     signature.gradient_lost = lost
 
 
-def _has_gaps(data: Data) -> bool:
+def _has_missing_values(data: Data) -> bool:
     return data.y is not None and has_values(data.y) and bool(data.y.isnan().any())
 
 
-def _maps(distribution: object) -> dict[str | None, Transform | None]:
+def _support_bijections(distribution: object) -> dict[str | None, Transform | None]:
+    """Return, for each part of the transition, the map from the reals onto its support.
+
+    The map is None if the support's bounds differ between particles.
+    """
     parts = (distribution if isinstance(distribution, dict) else {None: distribution}).items()
     return {
         k: None if has_batched_bounds(x) else bijection_to_support(x)
@@ -124,13 +132,16 @@ def _maps(distribution: object) -> dict[str | None, Transform | None]:
     }
 
 
-def _placement(
+def _infer_dtype_and_device(
     tensors: list[torch.Tensor], dtype: torch.dtype, device: torch.device
 ) -> tuple[torch.dtype, torch.device]:
-    """As in PyTorch's own promotion, tensors with dimensions outrank those without."""
+    """Return the dtype and device of a model that uses `tensors`, by default those given.
+
+    As in PyTorch's type promotion, tensors with dimensions outrank scalars.
+    """
     floats = [t for t in tensors if t.dtype in (torch.float32, torch.float64)]
     dtypes = {t.dtype for t in floats if t.dim()} or {t.dtype for t in floats} or {dtype}
-    # PyTorch takes a single number on the CPU among the tensors of any device.
+    # PyTorch accepts a CPU scalar among the tensors of any device.
     devices = [t.device for t in tensors if t.dim() or not t.is_cpu] or [device]
     device = next((device for device in devices if device.type != "cpu"), devices[0])
     return max(dtypes, key=lambda dtype: dtype.itemsize), device

@@ -1,4 +1,4 @@
-"""Watches a model's methods run, to learn which tensors they use and whether they draw."""
+"""Records which tensors a model's methods use, and whether they draw random numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,48 +12,54 @@ from ...distributions.score_function import is_scored_by_caller
 from ...tensors.pytree import iter_tensors, requires_grad
 
 _SELECTORS = {"where", "masked_fill", "nan_to_num", "nansum", "nanmean", "fmax", "fmin"}
-_FLAT_DRAWS = {"bernoulli", "binomial", "multinomial", "normal", "poisson"}  # No gradient passes.
-_DRAWS = _FLAT_DRAWS | {
+_NONDIFFERENTIABLE_DRAWS = {
+    "bernoulli",
+    "binomial",
+    "multinomial",
+    "normal",
+    "poisson",
+}
+_DRAWS = _NONDIFFERENTIABLE_DRAWS | {
     *("rand", "randn", "randint", "randperm", "random", "uniform", "exponential"),
     *("cauchy", "geometric", "log_normal", "standard_gamma", "sample_dirichlet"),
     *("dropout", "gumbel_softmax"),
 }
 
 
-class Watcher(TorchFunctionMode):
+class TensorUseRecorder(TorchFunctionMode):
     """Finds a model's tensors wherever it keeps them: as attributes, in closures or as globals.
 
     Attributes:
-        held: The tensors that were used but not made under the watcher.
-        method: The model's method now running, which the caller sets.
+        captured: The tensors that were used, but not created, while the recorder was active.
+        method: The name of the model's method that is running. The caller sets it.
         random: The methods that drew random numbers.
-        draw_sizes: How many each draw made.
-        learnt: The methods that used a tensor that requires a gradient.
-        detached: Those among them that did so without passing the gradient on.
+        draw_sizes: The number of elements in each draw.
+        differentiable_methods: The methods that used a tensor that requires a gradient.
+        detached: The methods that used such a tensor without passing its gradient on.
         selecting: The methods that chose between values, and so may leave some unused.
-        rooting: The methods that took a root of a tensor that requires a gradient.
+        root_taking: The methods that took a root of a tensor that requires a gradient.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.held: list[Tensor] = []
+        self.captured: list[Tensor] = []
         self.method: str | None = None
         self.random: set[str] = set()
         self.draw_sizes: list[int] = []
-        self.learnt: set[str] = set()
+        self.differentiable_methods: set[str] = set()
         self.detached: set[str] = set()
         self.selecting: set[str] = set()
-        self.rooting: set[str] = set()
+        self.root_taking: set[str] = set()
         self._known: dict[int, Tensor] = {}
 
     def ignore(self, tree: object) -> None:
-        """Count these tensors as not the model's."""
+        """Mark the tensors of `tree` as not belonging to the model."""
         self._known.update((id(tensor), tensor) for tensor in iter_tensors(tree))
 
-    def notice(self, tree: object) -> list[Tensor]:
-        """Count the tensors of `tree` as used, and return them."""
+    def record_use(self, tree: object) -> list[Tensor]:
+        """Record the tensors of `tree` as used, and return them."""
         used = list(iter_tensors(tree))
-        self.held += [tensor for tensor in used if id(tensor) not in self._known]
+        self.captured += [tensor for tensor in used if id(tensor) not in self._known]
         self.ignore(used)
         return used
 
@@ -70,43 +76,48 @@ class Watcher(TorchFunctionMode):
             result = func(*args, **kwargs)
             if not isinstance(result, Tensor):
                 return result
-        used = self.notice((args, kwargs))
+        used = self.record_use((args, kwargs))
         draws = is_draw(name, kwargs) and not is_scored_by_caller()
         if self.method is not None:
-            self._note(self.method, name, used, draws)
+            self._record_call(self.method, name, used, draws)
             if is_root(name, args) and requires_grad(used):
-                self.rooting.add(self.method)
+                self.root_taking.add(self.method)
             if name == "__getitem__" and isinstance(args[1], str):
                 raise ValueError(
                     f"{args[1]!r} is looked up in a tensor. For the columns of a data frame by "
                     "name, pass inputs=dict(frame)."
                 )
             if name == "tensor" and args:
-                _refuse_rounding(args[0], kwargs.get("dtype"))
+                _check_not_truncated(args[0], kwargs.get("dtype"))
         result = func(*args, **kwargs)
         self.ignore(result)
         if draws and self.method is not None:
             self.draw_sizes += [tensor.numel() for tensor in iter_tensors(result)]
         return result
 
-    def _note(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
+    def _record_call(self, method: str, name: str, used: list[Tensor], draws: bool) -> None:
         if draws:
             self.random.add(method)
         if name in _SELECTORS:
             self.selecting.add(method)
         if any(tensor.requires_grad for tensor in used):
-            self.learnt.add(method)
-            if (name in _FLAT_DRAWS or not torch.is_grad_enabled()) and not is_scored_by_caller():
+            self.differentiable_methods.add(method)
+            if (
+                name in _NONDIFFERENTIABLE_DRAWS or not torch.is_grad_enabled()
+            ) and not is_scored_by_caller():
                 self.detached.add(method)
 
 
 def is_draw(name: str, kwargs: Mapping[str, object]) -> bool:
-    """Whether a function of PyTorch of this name draws random numbers."""
+    """Return whether the PyTorch function of this name draws random numbers."""
     return name.strip("_").removesuffix("_like") in _DRAWS and bool(kwargs.get("training", True))
 
 
-def _refuse_rounding(number: object, dtype: torch.dtype | None) -> None:
-    """`Normal(integers, 0.5)` silently gives its number the dtype of its tensor."""
+def _check_not_truncated(number: object, dtype: torch.dtype | None) -> None:
+    """Raise if a fraction is being cast to an integer dtype.
+
+    `Normal(integers, 0.5)` silently gives its scale the dtype of its mean.
+    """
     if isinstance(number, float) and dtype and not dtype.is_floating_point and number % 1:
         raise ValueError(
             f"the number {number} would be rounded to match an integer tensor; "

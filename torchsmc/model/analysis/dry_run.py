@@ -1,4 +1,4 @@
-"""Calls a model's methods on made-up particles, and names the method in whatever goes wrong."""
+"""Calls a model's methods on dummy particles, and reports any failure with the method's name."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,24 +22,35 @@ from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import collect_distributions, has_values, version_counters
 from ..sites.execution import Execution, check_late_site
-from ..sites.handler import Boundary, Statement, is_pyro_imported
-from .captured_tensors import Watcher
-from .pyro_programs import Surveyed, as_guide, note_observed, rehearse, survey, unrolled
+from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
+from .captured_tensors import TensorUseRecorder
+from .pyro_programs import (
+    DiscoveredProgram,
+    as_plain_output,
+    discover_program,
+    match_guide_sites,
+    record_observation_shapes,
+    run_with_dummy_values,
+)
 
-FIRST_STEP = ("initial", "initial_proposal", "likelihood")
-_STARTS = ("initial", "initial_proposal")
-_BLIND = ("initial", "transition", "likelihood", "predictive")
-_ONE_LAW = "one distribution, or a dict of them whose keys name the parts of y"
-_RETURNS = {"likelihood": _ONE_LAW, "predictive": _ONE_LAW, "lookahead": "a tensor of log weights"}
+FIRST_STEP_METHODS = ("initial", "initial_proposal", "likelihood")
+_METHODS_WITHOUT_X = ("initial", "initial_proposal")
+_METHODS_WITHOUT_Y = ("initial", "transition", "likelihood", "predictive")
+_ONE_DISTRIBUTION = "one distribution, or a dict of them whose keys name the parts of y"
+_EXPECTED_RETURN = {
+    "likelihood": _ONE_DISTRIBUTION,
+    "predictive": _ONE_DISTRIBUTION,
+    "lookahead": "a tensor of log weights",
+}
 
 T = TypeVar("T")
 
 
-def attempt(work: Callable[[], T]) -> T | Exception:
-    """What `work()` returns, or else what it raises.
+def result_or_error(work: Callable[[], T]) -> T | Exception:
+    """Return `work()`, or the exception that it raises.
 
-    A model is the user's code, and may raise anything at a state, shape or step that we made up.
-    That is no fault of its own. A true fault comes again at a real state, and is reported there.
+    A model is the user's code, and may raise anything at a dummy state, shape or step. That need
+    not be a fault in the model. A real fault occurs again at a real state, and is reported there.
     """
     try:
         return work()
@@ -48,7 +59,7 @@ def attempt(work: Callable[[], T]) -> T | Exception:
 
 
 class ShapeError(ModelError):
-    """A method failed in a way that another batch shape might cure."""
+    """A method failed in a way that another batch shape might avoid."""
 
     def __init__(self, problem: str) -> None:
         super().__init__(
@@ -58,14 +69,15 @@ class ShapeError(ModelError):
         )
 
 
-class Trial:
+class DryRun:
     """One attempt to run a model in the dtype and on the device of `signature`, which it fills in.
 
     Attributes:
-        x: One state in each batch member, from which the particles are made up.
-        laws: What each method last returned.
-        runs: The last run of each method that is a program. In `distributions` it is `unrolled`.
-        shapeless: The methods that returned something with no particle dimension.
+        x: One state for each batch element, from which the dummy particles are made.
+        recorder: Records which tensors the methods use, and whether they draw.
+        distributions: What each method last returned. For a program, `as_plain_output` of its run.
+        runs: The last run of each method that is a program.
+        without_particle_dim: The methods that returned something with no particle dimension.
     """
 
     def __init__(
@@ -80,155 +92,174 @@ class Trial:
         self.methods = ["likelihood", "transition", *methods]
         if data.start:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
-        self.watcher = Watcher()
-        self.watcher.ignore((data.y, data.inputs))
+        self.recorder = TensorUseRecorder()
+        self.recorder.ignore((data.y, data.inputs))
         self.x: State = None
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
-        self.shapeless: set[str] = set()
-        self._plain: set[str] = set()
-        self._surveys: dict[str, tuple[object, Surveyed]] = {}
+        self.without_particle_dim: set[str] = set()
+        self._plain_methods: set[str] = set()
+        self._discovered: dict[str, tuple[object, DiscoveredProgram]] = {}
 
     def states(self, shape: Size) -> State:
-        """Fresh particles of shape `(*shape, *event)`."""
+        """Return new dummy particles of shape `(*shape, *event)`."""
 
-        def spread(part: TensorSpec, x: Tensor) -> Tensor:
-            wide = x.to(self.signature.device, part.dtype).expand(shape + part.shape)
-            return wide.clone(memory_format=torch.contiguous_format)
+        def expand(part: TensorSpec, x: Tensor) -> Tensor:
+            expanded = x.to(self.signature.device, part.dtype).expand(shape + part.shape)
+            return expanded.clone(memory_format=torch.contiguous_format)
 
-        return tree_map(spread, self.signature.state, self.x)
+        return tree_map(expand, self.signature.state, self.x)
 
     def describe(self, shape: Size) -> str:
-        """Words for the particles that `states` makes."""
-        return (
-            f"x of shape {tree_map(lambda part: tuple(shape + part.shape), self.signature.state)}"
-        )
+        """Describe the particles of `states(shape)`, for an error message."""
+        shapes = tree_map(lambda part: tuple(shape + part.shape), self.signature.state)
+        return f"x of shape {shapes}"
 
     def observation(self, row: int, method: str) -> Tensor | dict[str, Tensor] | None:
-        """A row of y, with its gaps filled, as `method` takes it."""
+        """Return a row of y in the form that `method` takes, with 1 for each missing value."""
         if (y := self.data.in_site_order(self.signature).y) is None:
             return None
         y = y[row].to(self.signature.device, self.signature.dtype).nan_to_num(1, 1, 1)
         y = y.long() if self.signature.labelled else y
         return split_observation(y, self.signature) if method in self.signature.takes_names else y
 
-    def call(self, method: str, x: State, validate: bool = True, later: int = 0) -> Any:
-        """What `method` returns, as distributions and tensors, `later` steps after its first.
+    def call(self, method: str, x: State, validate: bool = True, steps_later: int = 0) -> Any:
+        """Call `method`, and return its result as distributions and tensors.
 
-        Named observations are offered as a dict, and to a method that cannot take one, as a tensor.
+        The step is `steps_later` after the first at which the method applies. Named observations
+        are passed as a dict, or as a tensor if the method fails on a dict.
         """
         signature = self.signature
-        if method in _BLIND or signature.observed is None or method in self.distributions:
-            return self._call(method, x, validate, later)
+        if (
+            method in _METHODS_WITHOUT_Y
+            or signature.observed is None
+            or method in self.distributions
+        ):
+            return self._call(method, x, validate, steps_later)
         signature.takes_names |= {method}
-        first = attempt(partial(self._call, method, x, validate, later))
+        first = result_or_error(partial(self._call, method, x, validate, steps_later))
         if not isinstance(first, Exception):
             return first
         signature.takes_names -= {method}
-        second = attempt(partial(self._call, method, x, validate, later))
+        second = result_or_error(partial(self._call, method, x, validate, steps_later))
         if isinstance(second, Exception):
             raise first
         return second
 
-    def _call(self, method: str, x: State, validate: bool, later: int) -> object:
-        offset = 0 if method in FIRST_STEP or self.data.start else 1
-        offset = max(offset, min(offset + later, self.data.length - 1))
+    def _call(self, method: str, x: State, validate: bool, steps_later: int) -> object:
+        """Call `method` once, record what it does, and turn its errors into a `ModelError`."""
+        offset = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
+        offset = max(offset, min(offset + steps_later, self.data.length - 1))
         row = min(offset, self.data.length - 1)
         inputs = to_dtype_and_device(
             self.data.step(row).inputs, self.signature.dtype, self.signature.device
         )
-        step = Step((Whole if self.signature.clocked else int)(self.data.start + offset), inputs)
+        t = self.data.start + offset
+        step = Step(Whole(t) if self.signature.clocked else int(t), inputs)
         arguments: tuple[object, ...] = () if method == "initial" else (step,)
-        if method not in _BLIND:
+        if method not in _METHODS_WITHOUT_Y:
             arguments = (self.observation(row, method), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
-        check = check and validate and not self.data.start and method in _BLIND
-        versions, self.watcher.method = version_counters(x), method
+        check = check and validate and not self.data.start and method in _METHODS_WITHOUT_Y
+        versions = version_counters(x)
+        invoke = partial(self._invoke, method, x, arguments, step)
+        self.recorder.method = method
         try:
-            returned = _validated(partial(self._invoke, method, x, arguments, step), check, step)
+            returned = _call_with_validation(invoke, check, step)
         except (ModelError, NotImplementedError):
             raise
         except ValueError as error:
-            raise ModelError(f"{method} failed at step {step.t}: {_explained(error)}") from error
+            raise ModelError(
+                f"{method} failed at step {step.t}: {_explain_value_error(error)}"
+            ) from error
         except (RuntimeError, IndexError, TypeError) as error:
             if not self.signature.clocked and "where" in str(error) and "bool" in str(error):
                 self.signature.clocked = True
-                return self._call(method, x, validate, later)
+                return self._call(method, x, validate, steps_later)
             if step.inputs is None and "NoneType" in str(error):
                 problem = f"{method} failed at step {step.t}: {error}"
                 raise ModelError(
                     f"{problem}. No inputs= were given, so step.inputs is None."
                 ) from error
-            if not _about_shapes(error):
+            if not _is_shape_error(error):
                 raise
             given = "" if x is None else f" for x of shape {tree_map(lambda v: tuple(v.shape), x)}"
             raise ShapeError(f"{method} failed at step {step.t}{given}: {error}") from error
         finally:
-            self.watcher.method = None
+            self.recorder.method = None
         if version_counters(x) != versions:
             self.signature.writers.add(method)
-        root_of_gap = method in self.watcher.rooting and step.inputs is not None
-        if method in self.watcher.selecting or root_of_gap:
+        root_of_input = method in self.recorder.root_taking and step.inputs is not None
+        if method in self.recorder.selecting or root_of_input:
             self.signature.selecting |= {method}
         if isinstance(returned, Execution):
-            return self._accepted_run(returned)
-        return self._accepted(method, returned)
+            return self._record_run(returned)
+        return self._record_output(method, returned)
 
     def _invoke(self, method: str, x: State, arguments: tuple[object, ...], step: Step) -> object:
-        """What a plain method returns, or the `Execution` of a program."""
+        """Return the result of a plain method, or the `Execution` of a program.
+
+        The first call finds out which of the two the method is.
+        """
 
         def call(x: State) -> object:
-            return getattr(self.model, method)(*arguments if method in _STARTS else (x, *arguments))
+            function = getattr(self.model, method)
+            return function(*arguments) if method in _METHODS_WITHOUT_X else function(x, *arguments)
 
-        if method in self._plain:
-            lead = self._lead(x) if method in self.signature.simulators else None
-            with Boundary(lambda site: check_late_site(site, method, step.t, lead)):
+        if method in self._plain_methods:
+            leading_shape = self._leading_shape(x) if method in self.signature.simulators else None
+            with SiteHandler(lambda site: check_late_site(site, method, step.t, leading_shape)):
                 return call(x)
-        if method not in self._surveys:
+        if method not in self._discovered:
             had_pyro = is_pyro_imported()
-            plain = _plainly(call, x)
-            if is_pyro_imported() and not had_pyro:  # Its sites went unseen.
-                self.watcher.random.discard(method)
-                plain = _plainly(call, x)
+            plain = _call_until_first_site(call, x)
+            if is_pyro_imported() and not had_pyro:  # The handler missed that call's sites.
+                self.recorder.random.discard(method)
+                plain = _call_until_first_site(call, x)
             has_names = method in OBSERVATION_METHODS and isinstance(plain, dict)
-            if not (isinstance(plain, _Program) or has_names):
-                self._plain.add(method)
+            if not (isinstance(plain, _SiteFound) or has_names):
+                self._plain_methods.add(method)
                 return plain
-        if method not in self._surveys or self._surveys[method][0] != self.signature.state:
-            found = self._survey(method, call, x, step)
-            self.signature.scripts[method] = self._in_its_place(method, found.spec, x, step)
-            self._surveys[method] = self.signature.state, found
-        lead = self._surveys[method][1].batch if method == "initial" else self._lead(x)
-        return rehearse(self.signature.scripts[method], method, step.t, partial(call, x), lead)
+        if method not in self._discovered or self._discovered[method][0] != self.signature.state:
+            found = self._discover(method, call, x, step)
+            self.signature.scripts[method] = self._match_if_guide(method, found.spec, x, step)
+            self._discovered[method] = self.signature.state, found
+        leading_shape = (
+            self._discovered[method][1].batch if method == "initial" else self._leading_shape(x)
+        )
+        return run_with_dummy_values(
+            self.signature.scripts[method], method, step.t, partial(call, x), leading_shape
+        )
 
-    def _survey(
+    def _discover(
         self, method: str, call: Callable[[State], object], x: State, step: Step
-    ) -> Surveyed:
-        lead = self._lead(x)
-        used = [*self.watcher.held, *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
+    ) -> DiscoveredProgram:
+        """Find the sites and outputs of a method that is a program."""
+        leading_shape = self._leading_shape(x)
+        used = [*self.recorder.captured, *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
         taken = {size for tensor in used for size in tensor.shape}
         named = self.data.naming.sites if self.data.naming else set()
         if method == "predictive":
             named = set(self.signature.observed or ())
         states = (lambda _: None) if x is None else self.states
-        return survey(method, step.t, call, states, lead, taken, named)
+        return discover_program(method, step.t, call, states, leading_shape, taken, named)
 
-    def _in_its_place(self, method: str, script: ProgramSpec, x: State, step: Step) -> ProgramSpec:
-        """A proposal with latent sites is a guide, and needs the script of what it guides."""
-        if method not in PRIOR_OF or all(site.is_factor for site in script.sites.values()):
-            return script
+    def _match_if_guide(self, method: str, spec: ProgramSpec, x: State, step: Step) -> ProgramSpec:
+        """Return `spec`, matched to its prior's sites if it is a proposal with latent sites."""
+        if method not in PRIOR_OF or all(site.is_factor for site in spec.sites.values()):
+            return spec
         guided = PRIOR_OF[method]
         function = getattr(self.model, guided)
-        self.watcher.method = None
-        prior = self._survey(
+        self.recorder.method = None
+        prior = self._discover(
             guided, lambda x: function() if guided == "initial" else function(x, step), x, step
         )
-        self.watcher.method = method
-        return as_guide(method, script, prior.spec)
+        self.recorder.method = method
+        return match_guide_sites(method, spec, prior.spec)
 
-    def _lead(self, x: State) -> Size:
-        """The shape of states before their event."""
+    def _leading_shape(self, x: State) -> Size:
+        """Return the shape of the states `x` without their event dimensions."""
         if x is None:
             return Size()
         shapes = tree_map(
@@ -236,7 +267,8 @@ class Trial:
         )
         return broadcast_shapes(*leaves(shapes))
 
-    def _accepted_run(self, run: Execution) -> object:
+    def _record_run(self, run: Execution) -> object:
+        """Check and store the run of a program, and return it as a plain output."""
         is_guide = run.spec.prior is not None
         if not (run.parts or is_guide or run.method in (*OBSERVATION_METHODS, "lookahead")):
             raise ModelError(
@@ -244,48 +276,50 @@ class Trial:
                 "dict of them. It returned None."
             )
         if run.method == "likelihood":
-            note_observed(self.signature, run)
-        self.watcher.notice([*run.sites.values(), *run.factors.values(), run.parts])
+            record_observation_shapes(self.signature, run)
+        self.recorder.record_use([*run.sites.values(), *run.factors.values(), run.parts])
         self.runs[run.method] = run
-        self.distributions[run.method] = unrolled(run)
+        self.distributions[run.method] = as_plain_output(run)
         return self.distributions[run.method]
 
-    def _accepted(self, method: str, returned: object) -> object:
+    def _record_output(self, method: str, returned: object) -> object:
+        """Check, store and return the result of a plain method, with numbers made tensors."""
         parts = leaves(returned)
         values = [part for part in parts if not is_distribution(part)]
         is_plain = parts and all(isinstance(value, Tensor | int | float) for value in values)
-        if not is_plain or (method in _RETURNS and isinstance(returned, dict)):
-            expected = _RETURNS.get(method, "a distribution, a tensor or a dict of them")
+        if not is_plain or (method in _EXPECTED_RETURN and isinstance(returned, dict)):
+            expected = _EXPECTED_RETURN.get(method, "a distribution, a tensor or a dict of them")
             raise ModelError(f"{method} must return {expected}, got {returned!r}")
         if values:
             self.signature.simulators.add(method)
-        self.watcher.notice(returned)
+        self.recorder.record_use(returned)
         returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
         self.distributions[method] = returned
         return returned
 
 
-class _Program(Exception):
-    """Ends the first call of a method at its first site."""
+class _SiteFound(Exception):
+    """Raised to stop the first call of a method at its first site."""
 
 
-def _plainly(call: Callable[[State], object], x: State) -> object:
-    """What `call(x)` returns, or a `_Program` if it has a site."""
+def _call_until_first_site(call: Callable[[State], object], x: State) -> object:
+    """Return `call(x)`, or a `_SiteFound` if the call reaches a site."""
 
-    def meet(statement: Statement) -> None:
-        raise _Program
+    def handle_site(statement: SampleStatement) -> None:
+        raise _SiteFound
 
     try:
-        with Boundary(meet):
+        with SiteHandler(handle_site):
             return call(x)
-    except _Program as program:
-        return program
+    except _SiteFound as found:
+        return found
 
 
-def _validated(call: Callable[[], T], check: bool, step: Step) -> T:
-    """`call()`, with validation if `check`. What a later step would take passes here too.
+def _call_with_validation(call: Callable[[], T], check: bool, step: Step) -> T:
+    """Return `call()`, with the distributions validating their parameters if `check`.
 
-    That is a scale of zero, or the NaN of an input. If such a NaN is used, the run reports it.
+    Two kinds of invalid parameter pass, because later steps accept them: a scale of zero, and a NaN
+    that comes from an input. If such a NaN is used, the run reports it.
     """
     try:
         with set_validation(check):
@@ -294,17 +328,17 @@ def _validated(call: Callable[[], T], check: bool, step: Step) -> T:
         if not check:
             raise
         with collect_distributions() as built:
-            returned = attempt(call)
+            returned = result_or_error(call)
         has_nan = any(x.isnan().any() for x in leaves(step.inputs))
-        if isinstance(returned, Exception) or not fail_validation_only_on_bounds(
-            built, allow_nan=has_nan
-        ):
+        if isinstance(returned, Exception):
+            raise
+        if not fail_validation_only_on_bounds(built, allow_nan=has_nan):
             raise
         return returned
 
 
-def _explained(error: ValueError) -> str:
-    """What an error says, with the way out in place of a table if it is about a covariance."""
+def _explain_value_error(error: ValueError) -> str:
+    """Return the error's text. For an invalid covariance, advice replaces the printed matrix."""
     text = str(error)
     if "LowerCholesky()" not in text and "PositiveDefinite()" not in text:
         return text
@@ -315,7 +349,7 @@ def _explained(error: ValueError) -> str:
     )
 
 
-def _about_shapes(error: Exception) -> bool:
-    """Whether PyTorch is complaining of the tensors it was given. Other errors pass untouched."""
+def _is_shape_error(error: Exception) -> bool:
+    """Return whether the error's text is about the shapes, indices or dtypes of tensors."""
     words = ("shape", "size", "dim", "index", "indices", "broadcast", "scalar", "dtype", "tensor")
     return isinstance(error, IndexError) or any(word in str(error).lower() for word in words)

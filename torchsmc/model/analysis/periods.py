@@ -1,4 +1,4 @@
-"""Finds which coordinates of a state lie on a circle."""
+"""Finds the periodic coordinates of the state and of the observation."""
 
 import math
 from collections.abc import Mapping
@@ -11,30 +11,31 @@ from torch.distributions import Independent, MixtureSameFamily, VonMises
 from ...data.signature import TensorSpec
 from ...errors import ModelError
 from ...tensors.torch_compat import real_tensors
-from .dry_run import Trial
+from .dry_run import DryRun
 
 
-def find_periods(trial: Trial) -> None:
-    """Fill in the periods: as the model declares them, or else 2 pi for each von Mises part."""
-    signature, declare = trial.signature, getattr(trial.model, "state_periods", None)
-    distributions = [trial.distributions.get(method) for method in ("initial", "transition")]
+def find_periods(dry_run: DryRun) -> None:
+    """Fill in the signature's periods: those that the model declares, or 2 pi for a von Mises."""
+    signature, declare = dry_run.signature, getattr(dry_run.model, "state_periods", None)
+    distributions = [dry_run.distributions.get(method) for method in ("initial", "transition")]
     observation = signature.observed or TensorSpec(signature.observation_shape, signature.dtype)
     with real_tensors():
         signature.periods = _periods(
             signature.state, declare() if callable(declare) else None, distributions
         )
         signature.observation_periods = _periods(
-            observation, None, [trial.distributions.get("likelihood")]
+            observation, None, [dry_run.distributions.get("likelihood")]
         )
 
 
 def _periods(
     state: TensorSpec | dict[str, TensorSpec], declared: Any, distributions: list[Any]
 ) -> object:
+    """Return the periods in the structure of `state`, or None if no coordinate is periodic."""
     if not isinstance(state, dict):
         if declared is None and any(map(_is_von_mises, distributions)):
             declared = 2 * math.pi
-        return None if declared is None else _checked(declared, state)
+        return None if declared is None else _check_periods(declared, state)
     if declared is not None and not (isinstance(declared, Mapping) and set(declared) <= set(state)):
         raise ModelError(
             f"state_periods must return a dict with keys among {list(state)}, got {declared!r}"
@@ -50,7 +51,8 @@ def _periods(
     return {key: periods for key, periods in found.items() if periods is not None} or None
 
 
-def _checked(declared: object, part: TensorSpec) -> Tensor | None:
+def _check_periods(declared: object, part: TensorSpec) -> Tensor | None:
+    """Return declared periods as a tensor in the event shape, or None if all are 0."""
     try:
         periods = torch.as_tensor(declared, dtype=torch.float64, device="cpu").expand(part.shape)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -1,7 +1,8 @@
-"""What the rest of probing sees of a program, and what the layout keeps of it."""
+"""Analysis of the methods that are Pyro programs, and what the signature records of them."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,20 +18,20 @@ from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.paths import KeyPath, unflatten_paths
 from ...tensors.pytree import State
-from ..sites.execution import Execution, name_of
-from .site_discovery import MARKERS, Survey, made_up
+from ..sites.execution import Execution, returned_site_name
+from .site_discovery import NUM_MARKER_DIMS, SiteDiscovery, dummy_value
 
-_TRIES = 6
+_MAX_TRIES = 6
 
 
-class Surveyed(NamedTuple):
-    """A script, with the batch shape for which the method worked."""
+class DiscoveredProgram(NamedTuple):
+    """The specification of a program, and the batch shape for which the program ran."""
 
     spec: ProgramSpec
     batch: Size
 
 
-def survey(
+def discover_program(
     method: str,
     t: object,
     call: Callable[[State], object],
@@ -38,19 +39,27 @@ def survey(
     batch: Size,
     taken: Collection[int],
     named: Collection[str],
-) -> Surveyed:
-    """Call a program on `states` of a wider and wider `batch`, until it works.
+) -> DiscoveredProgram:
+    """Find a program's sites and outputs, adding dimensions to `batch` until a call works.
 
-    `taken` are the sizes that the model has of its own, and `named` the names that came with y.
+    Args:
+        method: The name of the method.
+        t: The step.
+        call: Calls the method on some ancestors.
+        states: Makes dummy ancestors of a given shape.
+        batch: The first batch shape to try.
+        taken: The sizes that occur in the model's own tensors. The marker dimensions avoid them.
+        named: The names of the columns of y.
     """
     primes = (n for n in range(3, 1000) if all(n % k for k in range(2, n)))
     free = (n for n in primes if not any(size and size % n == 0 for size in taken))
-    markers = Size(next(free) for _ in range(MARKERS))
+    markers = Size(next(free) for _ in range(NUM_MARKER_DIMS))
     failures: list[Exception] = []
-    for _ in range(_TRIES):
-        x, run = states(markers + batch), Survey(method, t, markers + batch, named)
+    for _ in range(_MAX_TRIES):
+        x = states(markers + batch)
+        run = SiteDiscovery(method, t, markers + batch, named)
         try:
-            return Surveyed(run.of(lambda x=x: call(x), x), batch)  # type: ignore[misc]
+            return DiscoveredProgram(run.discover(partial(call, x), x), batch)
         except ModelError:
             raise
         except (RuntimeError, ValueError, IndexError) as error:
@@ -59,34 +68,42 @@ def survey(
     raise failures[0]
 
 
-def rehearse(
-    script: ProgramSpec, method: str, t: object, call: Callable[[], object], lead: Size
+def run_with_dummy_values(
+    spec: ProgramSpec, method: str, t: object, call: Callable[[], object], leading_shape: Size
 ) -> Execution:
-    """One run, with every site drawn."""
+    """Run a program once, with a `dummy_value` at every site."""
     run = Execution(
-        script, lambda _, distribution: made_up(distribution, lead, method), method, t, lead
+        spec,
+        lambda _, distribution: dummy_value(distribution, leading_shape, method),
+        method,
+        t,
+        leading_shape,
     )
     run.run(call)
     return run
 
 
-def unrolled(run: Execution) -> State:
-    """A run as a plain method would return it: for each part its distribution, or its value."""
+def as_plain_output(run: Execution) -> State:
+    """Return a run as a plain method would: each part as its distribution, or as its value."""
     parts: dict[KeyPath, Distribution | Tensor] = {}
     for key, source in run.spec.parts.items():
         value = run.parts[key]
-        is_cast = source.site is not None and not source.is_itself and source.site != name_of(key)
+        is_cast = (
+            source.site is not None
+            and not source.is_itself
+            and source.site != returned_site_name(key)
+        )
         if source.site is not None and (run.method in OBSERVATION_METHODS or not is_cast):
             parts[key] = run.sites[source.site].distribution
-        elif run.method == "initial":  # A tensor there would be all event.
+        elif run.method == "initial":  # A bare tensor would have only event dimensions.
             parts[key] = PointMass(value.to(source.dtype), len(source.shape))
         else:
             parts[key] = value.to(source.dtype)
     return unflatten_paths(parts)
 
 
-def batches_of(run: Execution) -> list[Size]:
-    """The batch shapes of all its sites and values."""
+def batch_shapes_of(run: Execution) -> list[Size]:
+    """Return the batch shapes of all the sites, observed values and outputs of a run."""
     shapes = []
     for term in (*run.sites.values(), *run.factors.values()):
         shapes.append(Size(term.distribution.batch_shape))
@@ -99,12 +116,12 @@ def batches_of(run: Execution) -> list[Size]:
     return shapes
 
 
-def note_observed(signature: ModelSignature, run: Execution) -> None:
-    """Fill in what `signature` says of an observation, from a run of `likelihood`."""
-    script = run.spec
+def record_observation_shapes(signature: ModelSignature, run: Execution) -> None:
+    """Fill in what `signature` says about an observation, from a run of `likelihood`."""
+    spec = run.spec
     specs = {
-        key: TensorSpec(source.shape, _kept_dtype(source.dtype, signature))
-        for key, source in script.parts.items()
+        key: TensorSpec(source.shape, _storage_dtype(source.dtype, signature))
+        for key, source in spec.parts.items()
     }
     if any(len(key) > 1 or not all(isinstance(name, str) for name in key) for key in specs):
         raise ModelError(
@@ -114,40 +131,47 @@ def note_observed(signature: ModelSignature, run: Execution) -> None:
     signature.observed = (
         None if () in specs or not specs else {key[0]: x for key, x in specs.items()}
     )
-    signature.observation_shape = observation_shape(script)
-    is_lone = len(specs) == 1
-    signature.labelled = is_lone and not next(iter(specs.values())).dtype.is_floating_point
-    terms = [*(run.sites[name] for name in script.keys), *run.factors.values()]
+    signature.observation_shape = observation_shape(spec)
+    is_single = len(specs) == 1
+    signature.labelled = is_single and not next(iter(specs.values())).dtype.is_floating_point
+    terms = [*(run.sites[name] for name in spec.keys), *run.factors.values()]
     signature.pathwise = not any(support_depends_on_parameters(term.distribution) for term in terms)
-    whole = [name for name in script.keys if not _is_divisible(run, name)]
-    signature.has_marginals = not (is_lone and whole)
-    signature.indivisible = frozenset() if is_lone else frozenset(script.keys[x][0] for x in whole)
+    indivisible_sites = [name for name in spec.keys if not _may_be_partly_missing(run, name)]
+    signature.has_marginals = not (is_single and indivisible_sites)
+    signature.indivisible = (
+        frozenset() if is_single else frozenset(spec.keys[x][0] for x in indivisible_sites)
+    )
 
 
-def observation_shape(script: ProgramSpec) -> Size:
-    """That of the parts side by side. A lone one keeps its own."""
-    shapes = [source.shape for source in script.parts.values()]
+def observation_shape(spec: ProgramSpec) -> Size:
+    """Return the shape of the concatenated parts. A single part keeps its own shape."""
+    shapes = [source.shape for source in spec.parts.values()]
     if len(shapes) < 2:
         return shapes[0] if shapes else Size()
     return Size([sum(shape.numel() for shape in shapes)])
 
 
-def as_guide(method: str, script: ProgramSpec, prior: ProgramSpec) -> ProgramSpec:
-    """The script of a proposal with the site of `prior` that each of its own stands for."""
-    latent = [name for name, site in script.sites.items() if not site.is_factor]
-    theirs = [name for name, site in prior.sites.items() if not site.is_factor]
-    returns_laws = any(name == name_of(key) for name, key in script.keys.items())
+def match_guide_sites(method: str, spec: ProgramSpec, prior: ProgramSpec) -> ProgramSpec:
+    """Return a guide's specification, with each latent site matched to a site of `prior`.
+
+    Sites are matched by name, or else by the part of the state that they give.
+    """
+    latent = [name for name, site in spec.sites.items() if not site.is_factor]
+    prior_latent = [name for name, site in prior.sites.items() if not site.is_factor]
+    returns_distributions = any(name == returned_site_name(key) for name, key in spec.keys.items())
     targets = {}
     for name in latent:
-        keys = [script.keys.get(name), (name,)]
-        if len(latent) == 1 and theirs == [name_of(())]:
+        keys = [spec.keys.get(name), (name,)]
+        if len(latent) == 1 and prior_latent == [returned_site_name(())]:
             keys.append(())
         by_key = (prior.parts[key].site for key in keys if key in prior.parts)
-        target = name if name in theirs else next(filter(None, by_key), None)
+        target = name if name in prior_latent else next(filter(None, by_key), None)
         if target is not None:
             targets[name] = target
-        elif not returns_laws or name in script.keys:
-            shown = [prior.keys[x][-1] if x[0] == "<" and prior.keys[x] else x for x in theirs]
+        elif not returns_distributions or name in spec.keys:
+            shown = [
+                prior.keys[x][-1] if x[0] == "<" and prior.keys[x] else x for x in prior_latent
+            ]
             raise ModelError(
                 f"{method} has the site {name!r}, which {PRIOR_OF[method]} lacks: the sites of "
                 f"{method} are {latent}, and those of {PRIOR_OF[method]} are {shown}"
@@ -155,34 +179,39 @@ def as_guide(method: str, script: ProgramSpec, prior: ProgramSpec) -> ProgramSpe
     if len(set(targets.values())) < len(targets):
         raise ModelError(f"two sites of {method} stand for one of {PRIOR_OF[method]}: {targets}")
     for name, target in targets.items():
-        own, other = script.sites[name].shape, prior.sites[target].shape
+        own, other = spec.sites[name].shape, prior.sites[target].shape
         if own != other:
             raise ModelError(
                 f"the site {name!r} has the event shape {tuple(own)} in {method}, but "
                 f"{tuple(other)} in {PRIOR_OF[method]}"
             )
-    return replace(script, prior=prior, targets=targets)
+    return replace(spec, prior=prior, targets=targets)
 
 
-def settle(signature: ModelSignature, runs: Iterable[Execution], has_gaps: bool) -> None:
-    """Say which programs are random or have no density, and refuse those that disagree."""
+def classify_programs(
+    signature: ModelSignature, runs: Iterable[Execution], has_missing: bool
+) -> None:
+    """Record which programs are random and which are simulators, and check their site names."""
     scripts = signature.scripts
-    guided = {PRIOR_OF[method] for method, script in scripts.items() if script.prior is not None}
-    for method, script in scripts.items():
-        fills_gaps = (
-            method in OBSERVATION_METHODS and has_gaps and not script.read.isdisjoint(script.keys)
+    guided = {PRIOR_OF[method] for method, spec in scripts.items() if spec.prior is not None}
+    for method, spec in scripts.items():
+        imputes = (
+            method in OBSERVATION_METHODS and has_missing and not spec.read.isdisjoint(spec.keys)
         )
-        noise = set(script.noise).difference(script.targets or ())
-        if noise or fills_gaps:
+        noise = set(spec.noise).difference(spec.targets or ())
+        if noise or imputes:
             signature.random.add(method)
-        if script.prior is not None or method == "lookahead":
+        if spec.prior is not None or method == "lookahead":
             continue
         if method in OBSERVATION_METHODS:
-            if any(source.site is None for source in script.parts.values()):
+            if any(source.site is None for source in spec.parts.values()):
                 signature.simulators.add(method)
-        elif script.is_simulator:
-            (signature.random if method in guided else signature.simulators).add(method)
-        if repeated := [name.partition("#")[0] for name in script.sites if name.endswith("#2")]:
+        elif spec.is_simulator:
+            if method in guided:
+                signature.random.add(method)
+            else:
+                signature.simulators.add(method)
+        if repeated := [name.partition("#")[0] for name in spec.sites if name.endswith("#2")]:
             signature.remarks.append(
                 f"{method} uses the name {repeated[0]!r} twice in one step, in a loop, so those "
                 f'sites can only be noise. Give each a name of its own, as f"{repeated[0]}_{{i}}".'
@@ -194,6 +223,7 @@ def settle(signature: ModelSignature, runs: Iterable[Execution], has_gaps: bool)
 
 
 def _check_names(scripts: dict[str, ProgramSpec]) -> None:
+    """Raise if `likelihood` shares a site name with `initial` or `transition`."""
     if "likelihood" not in scripts:
         return
     likelihood = scripts["likelihood"]
@@ -206,14 +236,14 @@ def _check_names(scripts: dict[str, ProgramSpec]) -> None:
                 )
 
 
-def require_factors(signature: ModelSignature, methods: Collection[str]) -> None:
-    """Refuse an exact `predictive` that cannot be, since it leaves out the factors of a step."""
-    weighing = {method for method, script in signature.scripts.items() if script.has_factors}
-    of_step = sorted(weighing & {"transition", "likelihood"})
+def check_predictive_has_factors(signature: ModelSignature, methods: Collection[str]) -> None:
+    """Raise if `predictive` must be exact, but lacks the factors that the step has."""
+    with_factors = {method for method, spec in signature.scripts.items() if spec.has_factors}
+    of_step = sorted(with_factors & {"transition", "likelihood"})
     if (
         of_step
         and {"predictive", "optimal_proposal"} <= {*methods}
-        and "predictive" not in weighing
+        and "predictive" not in with_factors
     ):
         raise ModelError(
             f"{of_step[0]} has obs= or pyro.factor, but predictive has neither, and so is not "
@@ -221,13 +251,16 @@ def require_factors(signature: ModelSignature, methods: Collection[str]) -> None
         )
 
 
-def _is_divisible(run: Execution, name: str) -> bool:
-    """Whether a site may be partly missing. One that others follow must then be drawn in part."""
+def _may_be_partly_missing(run: Execution, name: str) -> bool:
+    """Return whether some coordinates of a site may be missing while others are observed.
+
+    If other sites depend on it, the missing coordinates must be drawn, so they must be independent.
+    """
     distribution = run.sites[name].distribution
     if name in run.spec.read:
         return unwrap_independent(distribution).event_shape.numel() == 1
     return has_marginals(distribution)
 
 
-def _kept_dtype(dtype: torch.dtype, signature: ModelSignature) -> torch.dtype:
+def _storage_dtype(dtype: torch.dtype, signature: ModelSignature) -> torch.dtype:
     return torch.int64 if dtype == torch.int64 else signature.dtype

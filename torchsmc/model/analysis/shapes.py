@@ -1,4 +1,4 @@
-"""Finds the shapes with no particle dimension, then confirms them with two."""
+"""Finds a model's shapes with no particle dimension, then confirms them with two."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -16,155 +16,176 @@ from ...tensors.paths import unflatten_paths
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.shapes import broadcast_shapes
 from ..sites.execution import Execution
-from .dry_run import FIRST_STEP, ShapeError, Trial, attempt
-from .pyro_programs import batches_of, observation_shape
+from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, result_or_error
+from .pyro_programs import batch_shapes_of, observation_shape
 
 
-def find_shapes(trial: Trial, particles: State, batch: Size) -> None:
-    """Fill in the state, observation and batch shapes of `trial.signature`."""
-    batch = _from_initial(trial) if particles is None else _from_particles(trial, particles, batch)
-    _promote_integers(trial, batch)
+def find_shapes(dry_run: DryRun, particles: State, batch: Size) -> None:
+    """Fill in the state, observation and batch shapes of `dry_run.signature`."""
+    if particles is None:
+        batch = _state_from_initial(dry_run)
+    else:
+        batch = _state_from_particles(dry_run, particles, batch)
+    _promote_integers(dry_run, batch)
     failures = []
-    for guess in _guesses(batch, trial):
+    for guess in _candidate_batch_shapes(batch, dry_run):
         try:
-            trial.signature.batch = _confirm(trial, _discover(trial, guess))
+            discovered = _discover_batch_shape(dry_run, guess)
+            dry_run.signature.batch = _confirm_batch_shape(dry_run, discovered)
             return
         except ShapeError as error:
             failures.append(error)
     raise ModelError(str(failures[0])) from failures[0].__cause__
 
 
-def _from_initial(trial: Trial) -> Size:
-    distribution = trial.call("initial", None)
-    run = trial.runs.get("initial")
+def _state_from_initial(dry_run: DryRun) -> Size:
+    """Set the dummy state and its specification from `initial`, and return its batch shape."""
+    signature = dry_run.signature
+    initial = dry_run.call("initial", None)
+    run = dry_run.runs.get("initial")
     if run is None:
-        trial.x = tree_map(_one_draw, distribution)
-    else:  # Its parts depend on each other, so they are taken from one run.
-        trial.x = unflatten_paths({k: x.to(run.spec.parts[k].dtype) for k, x in run.parts.items()})
-    for x in leaves(trial.x):  # The method may have chosen a dtype or device of its own.
-        if x.device != trial.signature.device or x.dtype.itemsize > trial.signature.dtype.itemsize:
-            trial.watcher.held.append(x)
-    events = tree_map(lambda part: getattr(part, "event_shape", None), distribution)
-    trial.signature.state = tree_map(
-        lambda x, event: _part(trial, x, x.shape if event is None else event), trial.x, events
-    )
-    return _widened(
-        "initial", run.lead if run else Size(), _batches(distribution, trial.signature.state)
-    )
+        dry_run.x = tree_map(_one_draw, initial)
+    else:  # A program's parts depend on each other, so they are taken from one run.
+        parts = {key: x.to(run.spec.parts[key].dtype) for key, x in run.parts.items()}
+        dry_run.x = unflatten_paths(parts)
+    for x in leaves(dry_run.x):  # The method may have chosen a dtype or device of its own.
+        if x.device != signature.device or x.dtype.itemsize > signature.dtype.itemsize:
+            dry_run.recorder.captured.append(x)
+
+    def spec_of(x: Tensor, event: Size | None) -> TensorSpec:
+        return _tensor_spec(dry_run, x, x.shape if event is None else event)
+
+    events = tree_map(lambda part: getattr(part, "event_shape", None), initial)
+    signature.state = tree_map(spec_of, dry_run.x, events)
+    batch = run.leading_shape if run else Size()
+    return _broadcast_batch("initial", batch, _batch_shapes(initial, signature.state))
 
 
-def _from_particles(trial: Trial, particles: State, batch: Size) -> Size:
-    trial.x = tree_map(lambda leaf: leaf[0], particles)
-    trial.signature.state = tree_map(lambda x: _part(trial, x, x.shape[len(batch) :]), trial.x)
+def _state_from_particles(dry_run: DryRun, particles: State, batch: Size) -> Size:
+    """Set the dummy state and its specification from existing particles, and return `batch`."""
+    dry_run.x = tree_map(lambda leaf: leaf[0], particles)
+    dry_run.signature.state = tree_map(
+        lambda x: _tensor_spec(dry_run, x, x.shape[len(batch) :]), dry_run.x
+    )
     return batch
 
 
-def _promote_integers(trial: Trial, batch: Size) -> None:
-    """Make an integer state real if the transition makes it so, and can take it so."""
-    signature, whole = trial.signature, trial.signature.state
-    if all(part.dtype.is_floating_point for part in leaves(whole)):
+def _promote_integers(dry_run: DryRun, batch: Size) -> None:
+    """Give an integer state a float dtype, if the transition both returns and accepts floats."""
+    signature, original = dry_run.signature, dry_run.signature.state
+    if all(part.dtype.is_floating_point for part in leaves(original)):
         return
 
     def move() -> State:
-        distribution = trial.call("transition", trial.states(batch))
+        distribution = dry_run.call("transition", dry_run.states(batch))
         return tree_map(lambda _, part: _one_draw(part), signature.state, distribution)
 
-    def following(state: TensorSpec | dict[str, TensorSpec]) -> State:
+    def next_state(state: TensorSpec | dict[str, TensorSpec]) -> State:
         signature.state = state
-        moved = attempt(move)
+        moved = result_or_error(move)
         return None if isinstance(moved, Exception) else moved
 
-    real = tree_map(lambda part: TensorSpec(part.shape, signature.dtype), whole)
-    drawn = following(whole)
-    drawn = following(real) if drawn is None else drawn
-    mixed = tree_map(lambda x, a, b: a if x.is_floating_point() else b, drawn, real, whole)
-    works = mixed is not None and following(mixed) is not None
-    signature.state = tree_map(lambda _, part: part, whole, mixed) if works else whole
+    real = tree_map(lambda part: TensorSpec(part.shape, signature.dtype), original)
+    drawn = next_state(original)
+    drawn = next_state(real) if drawn is None else drawn
+    mixed = tree_map(lambda x, a, b: a if x.is_floating_point() else b, drawn, real, original)
+    works = mixed is not None and next_state(mixed) is not None
+    signature.state = tree_map(lambda _, part: part, original, mixed) if works else original
 
 
-def _guesses(batch: Size, trial: Trial) -> Iterator[Size]:
-    """A method that stacks or indexes may work only once `x` has the batch of its parameters."""
+def _candidate_batch_shapes(batch: Size, dry_run: DryRun) -> Iterator[Size]:
+    """Yield batch shapes to try: `batch`, then the leading shapes of the model's tensors.
+
+    A method that stacks or indexes may work only once `x` has the batch shape of its parameters.
+    """
     yield batch
-    held = trial.watcher.held + [row[0] for row in leaves(trial.data.inputs)]
-    shapes = {tensor.shape[:dims] for tensor in held for dims in range(1, tensor.dim() + 1)}
+    captured = dry_run.recorder.captured + [row[0] for row in leaves(dry_run.data.inputs)]
+    shapes = {tensor.shape[:dims] for tensor in captured for dims in range(1, tensor.dim() + 1)}
     for shape in sorted(shapes, key=lambda shape: (len(shape), shape))[:8]:
-        if _compatible(shape, batch) and shape.numel() <= 2**20:
+        if _broadcastable(shape, batch) and shape.numel() <= 2**20:
             yield broadcast_shapes(shape, batch)
 
 
-def _discover(trial: Trial, batch: Size) -> Size:
-    def widen(method: str, batch: Size) -> Size:
-        return _with_observations(trial, _widened(method, batch, _try(trial, method, batch)))
+def _discover_batch_shape(dry_run: DryRun, batch: Size) -> Size:
+    """Broadcast `batch` with the batch shapes of the data and of every method's result."""
 
-    for method in trial.methods:
-        wider = attempt(partial(widen, method, batch))  # Some code needs a leading dimension.
-        batch = batch if isinstance(wider, Exception) else wider
+    def broadcast_with(method: str, batch: Size) -> Size:
+        shapes = _returned_batch_shapes(dry_run, method, batch)
+        return _broadcast_with_data(dry_run, _broadcast_batch(method, batch, shapes))
+
+    for method in dry_run.methods:
+        # A failure is not yet an error, because some code needs a particle dimension.
+        result = result_or_error(partial(broadcast_with, method, batch))
+        batch = batch if isinstance(result, Exception) else result
     return batch
 
 
-def _confirm(trial: Trial, batch: Size) -> Size:
-    """Check that two leading dimensions, of sizes seen nowhere else, pass through intact."""
-    taken = {*batch, *trial.signature.observation_shape}
-    taken.update(size for part in leaves(trial.signature.state) for size in part.shape)
-    taken.update(size for tensor in trial.watcher.held for size in tensor.shape)
+def _confirm_batch_shape(dry_run: DryRun, batch: Size) -> Size:
+    """Check that every method preserves two particle dimensions, and return the batch shape.
+
+    The two dimensions have sizes that occur nowhere else in the model.
+    """
+    taken = {*batch, *dry_run.signature.observation_shape}
+    taken.update(size for part in leaves(dry_run.signature.state) for size in part.shape)
+    taken.update(size for tensor in dry_run.recorder.captured for size in tensor.shape)
     full = Size([size for size in range(2, len(taken) + 4) if size not in taken][:2]) + batch
-    for method in trial.methods:
-        trial.watcher.draw_sizes.clear()
-        shapes = _try(trial, method, full)
-        if any(size % full[:2].numel() for size in trial.watcher.draw_sizes):
-            trial.signature.remarks.append(
+    for method in dry_run.methods:
+        dry_run.recorder.draw_sizes.clear()
+        shapes = _returned_batch_shapes(dry_run, method, full)
+        if any(size % full[:2].numel() for size in dry_run.recorder.draw_sizes):
+            dry_run.signature.remarks.append(
                 f"{method} makes a random draw that all particles share. Give it the shape of x, "
                 "as torch.randn_like(x) has."
             )
         for shape in shapes:
             if len(shape) < len(full):
-                trial.shapeless.add(method)
-            if not _compatible(shape, full) or broadcast_shapes(shape, full) != full:
+                dry_run.without_particle_dim.add(method)
+            if not _broadcastable(shape, full) or broadcast_shapes(shape, full) != full:
                 raise ShapeError(
-                    f"{method} returned batch shape {tuple(shape)} for {trial.describe(full)}, "
+                    f"{method} returned batch shape {tuple(shape)} for {dry_run.describe(full)}, "
                     f"where {tuple(full)} was expected"
                 )
-    return _with_observations(trial, batch)
+    return _broadcast_with_data(dry_run, batch)
 
 
-def _try(trial: Trial, method: str, shape: Size) -> list[Size]:
-    """The batch shapes of what `method` returns for states of this shape."""
-    distribution = attempt(lambda: trial.call(method, trial.states(shape)))
+def _returned_batch_shapes(dry_run: DryRun, method: str, shape: Size) -> list[Size]:
+    """Return the batch shapes of what `method` returns for states of this shape."""
+    distribution = result_or_error(lambda: dry_run.call(method, dry_run.states(shape)))
     if isinstance(distribution, Exception):
-        if method in FIRST_STEP or trial.data.start + trial.data.length > 1:
+        if method in FIRST_STEP_METHODS or dry_run.data.start + dry_run.data.length > 1:
             raise distribution
-        trial.signature.complete = False  # A model need not have a step 1 when y has none.
+        dry_run.signature.complete = False  # A model need not have a step 1 when y has none.
         return []
-    run = trial.runs.get(method)
+    run = dry_run.runs.get(method)
     if run is not None and (
         method in OBSERVATION_METHODS or method == "lookahead" or run.spec.prior
     ):
         if method == "predictive":
-            _check_predictive(trial, run)
-        return batches_of(run)
+            _check_predictive(dry_run, run)
+        return batch_shapes_of(run)
     if method in OBSERVATION_METHODS:
-        return [_observed(trial, method, distribution, shape)]
+        return [_observation_batch_shape(dry_run, method, distribution, shape)]
     if method == "lookahead":
         if not isinstance(distribution, Tensor):
             raise ModelError(f"lookahead must return a tensor of log weights, got {distribution!r}")
         return [distribution.shape]
-    state = trial.signature.state
-    if _kind(distribution) != _kind(state):
-        raise ModelError(
-            f"{method} returned {_kind(distribution)}, but the state is {_kind(state)}"
-        )
+    state = dry_run.signature.state
+    found, expected = _describe_structure(distribution), _describe_structure(state)
+    if found != expected:
+        raise ModelError(f"{method} returned {found}, but the state is {expected}")
     for part, spec in leaves(tree_map(lambda *pair: pair, distribution, state)):
         event = part.event_shape if is_distribution(part) else part.shape[-len(spec.shape) :]
         if event != spec.shape and (spec.shape or is_distribution(part)):
             raise ShapeError(
-                f"{method} returned event shape {tuple(event)} for {trial.describe(shape)}, "
+                f"{method} returned event shape {tuple(event)} for {dry_run.describe(shape)}, "
                 f"whose event shape is {tuple(spec.shape)}"
             )
-    return _batches(distribution, state) + (batches_of(run) if run else [])
+    return _batch_shapes(distribution, state) + (batch_shapes_of(run) if run else [])
 
 
-def _check_predictive(trial: Trial, run: Execution) -> None:
-    signature = trial.signature
+def _check_predictive(dry_run: DryRun, run: Execution) -> None:
+    """Raise unless `predictive` observes the same parts and shapes as `likelihood`."""
+    signature = dry_run.signature
     own = {key[0]: tuple(source.shape) for key, source in run.spec.parts.items() if key}
     wanted = {name: tuple(part.shape) for name, part in (signature.observed or {}).items()}
     if (own and own != wanted) or observation_shape(run.spec) != signature.observation_shape:
@@ -174,8 +195,14 @@ def _check_predictive(trial: Trial, run: Execution) -> None:
         )
 
 
-def _observed(trial: Trial, method: str, distribution: Distribution | Tensor, shape: Size) -> Size:
-    signature = trial.signature
+def _observation_batch_shape(
+    dry_run: DryRun, method: str, distribution: Distribution | Tensor, shape: Size
+) -> Size:
+    """Return the batch shape of a plain `likelihood` or `predictive`.
+
+    The event shape of `likelihood` is recorded, and that of `predictive` is checked against it.
+    """
+    signature = dry_run.signature
     event = (
         Size(distribution.event_shape)
         if is_distribution(distribution)
@@ -192,29 +219,30 @@ def _observed(trial: Trial, method: str, distribution: Distribution | Tensor, sh
             f"{method} returned event shape {tuple(event)}, "
             f"but that of likelihood is {tuple(signature.observation_shape)}"
         )
-    return _batches(distribution, TensorSpec(event, signature.dtype))[0]
+    return _batch_shapes(distribution, TensorSpec(event, signature.dtype))[0]
 
 
-def _with_observations(trial: Trial, batch: Size) -> Size:
+def _broadcast_with_data(dry_run: DryRun, batch: Size) -> Size:
+    """Broadcast `batch` with the batch shape of y. Raise if y does not fit the likelihood."""
     if (
-        "likelihood" not in trial.distributions
-        or (y := trial.data.in_site_order(trial.signature).y) is None
+        "likelihood" not in dry_run.distributions
+        or (y := dry_run.data.in_site_order(dry_run.signature).y) is None
     ):
         return batch
-    row, event = y.shape[1:], trial.signature.observation_shape
+    row, event = y.shape[1:], dry_run.signature.observation_shape
     split = len(row) - len(event)
-    if split < 0 or row[split:] != event or not _compatible(row[:split], batch):
+    if split < 0 or row[split:] != event or not _broadcastable(row[:split], batch):
         expected = ", ".join(["T", *map(str, batch + event)])
         raise ShapeError(
             f"y has shape {tuple(y.shape)}, but the expected shape is ({expected}): "
             f"time first, then a batch that broadcasts with the model's {tuple(batch)}, "
             f"then the event shape {tuple(event)} of likelihood"
-            + (f", whose parts are {[*parts]}" if (parts := trial.signature.observed) else "")
+            + (f", whose parts are {[*parts]}" if (parts := dry_run.signature.observed) else "")
         )
     return broadcast_shapes(row[:split], batch)
 
 
-def _batches(distribution: object, state: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
+def _batch_shapes(distribution: object, state: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
     def batch_of(part: Distribution | Tensor, spec: TensorSpec) -> Size:
         if is_distribution(part):
             return Size(part.batch_shape)
@@ -223,9 +251,9 @@ def _batches(distribution: object, state: TensorSpec | dict[str, TensorSpec]) ->
     return leaves(tree_map(batch_of, distribution, state))
 
 
-def _widened(method: str, batch: Size, shapes: list[Size]) -> Size:
+def _broadcast_batch(method: str, batch: Size, shapes: list[Size]) -> Size:
     for shape in shapes:
-        if not _compatible(shape, batch):
+        if not _broadcastable(shape, batch):
             raise ShapeError(
                 f"{method} returned batch shape {tuple(shape)}, "
                 f"which does not broadcast with {tuple(batch)}"
@@ -234,7 +262,7 @@ def _widened(method: str, batch: Size, shapes: list[Size]) -> Size:
     return batch
 
 
-def _compatible(first: Size, second: Size) -> bool:
+def _broadcastable(first: Size, second: Size) -> bool:
     return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
 
 
@@ -242,9 +270,9 @@ def _one_draw(part: Distribution | Tensor) -> Tensor:
     return draw(part, part.batch_shape) if is_distribution(part) else part
 
 
-def _part(trial: Trial, x: Tensor, event: Size) -> TensorSpec:
-    return TensorSpec(Size(event), trial.signature.dtype if x.is_floating_point() else x.dtype)
+def _tensor_spec(dry_run: DryRun, x: Tensor, event: Size) -> TensorSpec:
+    return TensorSpec(Size(event), dry_run.signature.dtype if x.is_floating_point() else x.dtype)
 
 
-def _kind(state: object) -> str:
+def _describe_structure(state: object) -> str:
     return f"a dict with keys {sorted(state)}" if isinstance(state, dict) else "not a dict"

@@ -1,4 +1,4 @@
-"""Follows which tensors of a method come from which of its sites."""
+"""Tracks which sites each tensor in a method depends on."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -13,15 +13,18 @@ from .captured_tensors import is_draw
 _CASTS = frozenset(
     {"long", "int", "float", "double", "bool", "to", "type", "type_as", "clone", "contiguous"}
 )
-_EXITS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__"})
+_HOST_READS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__"})
 _IN_PLACE = frozenset({"__iadd__", "__isub__", "__imul__", "__itruediv__", "__setitem__"})
 
 
-class Lineage(TorchFunctionMode):
-    """It errs towards dependence: what leaves PyTorch, or is written in place, may be in anything.
+class DependencyTracker(TorchFunctionMode):
+    """Propagates site names from the arguments of each PyTorch call to its results.
+
+    It is conservative: once a value leaves PyTorch or is written in place, every tensor is taken to
+    depend on that value's sites.
 
     Attributes:
-        has_drawn: Whether a draw was made that is no site.
+        has_drawn: Whether a random draw was made outside a site.
     """
 
     def __init__(self) -> None:
@@ -29,21 +32,21 @@ class Lineage(TorchFunctionMode):
         self.has_drawn = False
         self._names: dict[int, tuple[Tensor, frozenset[str]]] = {}
         self._originals: dict[int, Tensor] = {}
-        self._at_large: frozenset[str] = frozenset()
+        self._untracked: frozenset[str] = frozenset()
 
     def mark(self, tree: object, names: frozenset[str]) -> None:
-        """These tensors follow from those names."""
+        """Declare that the tensors in `tree` depend on `names`."""
         for tensor in iter_tensors(tree):
             self._names[id(tensor)] = tensor, names
             self._originals.pop(id(tensor), None)
 
     def parents(self, tree: object) -> frozenset[str]:
-        """All that the tensors in `tree` follow from."""
+        """Return all the names that the tensors in `tree` depend on."""
         known = (self._names[id(x)][1] for x in iter_tensors(tree) if id(x) in self._names)
-        return self._at_large.union(*known)
+        return self._untracked.union(*known)
 
     def original(self, tensor: Tensor) -> Tensor:
-        """What it is a copy or a cast of, or else itself."""
+        """Return the tensor of which `tensor` is a copy or a cast, or else `tensor` itself."""
         return self._originals.get(id(tensor), tensor)
 
     def __torch_function__(
@@ -62,10 +65,10 @@ class Lineage(TorchFunctionMode):
             names |= {RAW_DRAW}
         first = args[0] if args and isinstance(args[0], Tensor) else None
         is_in_place = (name.endswith("_") and not name.endswith("__")) or name in _IN_PLACE
-        if name in _EXITS or (
+        if name in _HOST_READS or (
             is_in_place and not is_scored_by_caller() and not is_draw(name, kwargs)
         ):
-            self._at_large |= names
+            self._untracked |= names
         for tensor in iter_tensors(result):
             if tensor is first and not is_in_place:
                 continue

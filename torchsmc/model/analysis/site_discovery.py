@@ -1,4 +1,8 @@
-"""Finds the script of a program, from a call on particles with two leading sizes of their own."""
+"""Finds the `ProgramSpec` of a method by running it once on dummy particles.
+
+The particles have two leading marker dimensions, whose sizes occur nowhere else in the model. A
+tensor whose shape starts with the markers has a value for each particle.
+"""
 
 from collections.abc import Callable, Collection
 
@@ -18,74 +22,77 @@ from ...tensors.paths import KeyPath
 from ...tensors.pytree import State
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import version_counters
-from ..sites.execution import Execution, name_of
-from ..sites.handler import Statement
-from .site_dependencies import Lineage
+from ..sites.execution import Execution, returned_site_name
+from ..sites.handler import SampleStatement
+from .site_dependencies import DependencyTracker
 
-MARKERS = 2
-"""How many leading dimensions tell what belongs to a particle from what is shared."""
+NUM_MARKER_DIMS = 2
+"""The number of marker dimensions."""
 
 
-class Unfit(RuntimeError):
+class BatchShapeMismatch(RuntimeError):
     """The particles lack a batch dimension of the model. With one more, the call may work."""
 
 
-class Survey(Execution):
-    """One call, which writes a script rather than following one.
+class SiteDiscovery(Execution):
+    """An `Execution` that builds a `ProgramSpec` instead of following one.
 
     Args:
-        method: Its name.
+        method: The name of the method.
         t: The step.
-        lead: The markers, then a batch.
-        named: The names that came with y.
+        leading_shape: The marker dimensions, then a batch shape.
+        named: The names of the columns of y.
 
     Attributes:
-        batch: That of `lead`, widened by what the call has shown.
+        batch: That batch shape, broadcast with the batch shapes seen during the call.
     """
 
-    def __init__(self, method: str, t: object, lead: Size, named: Collection[str]) -> None:
-        super().__init__(ProgramSpec({}, {}), self._sample, method, t, lead)
-        self.batch = lead[MARKERS:]
+    def __init__(self, method: str, t: object, leading_shape: Size, named: Collection[str]) -> None:
+        super().__init__(ProgramSpec({}, {}), self._sample, method, t, leading_shape)
+        self.batch = leading_shape[NUM_MARKER_DIMS:]
         self._named = named
-        self._lineage = Lineage()
+        self._tracker = DependencyTracker()
         self._found: dict[str, SiteSpec] = {}
         self._loose: set[str] = set()
         self._versions: dict[str, list[int]] = {}
 
-    def of(self, call: Callable[[], object], x: State) -> ProgramSpec:
-        """The script of a `call` on the ancestors `x`."""
-        self._lineage.mark(x, frozenset({ANCESTOR}))
-        with self._lineage:
+    def discover(self, call: Callable[[], object], x: State) -> ProgramSpec:
+        """Run `call`, whose ancestors are `x`, and return the specification that it shows."""
+        self._tracker.mark(x, frozenset({ANCESTOR}))
+        with self._tracker:
             self.run(call)
         return self.spec
 
-    def site_of(self, name: str, statement: Statement) -> SiteSpec | None:
+    def site_spec_of(self, name: str, statement: SampleStatement) -> SiteSpec | None:
         distribution = statement.distribution
-        if distribution is None or self._is_loose(distribution):
+        if distribution is None or self._has_misplaced_particle_dims(distribution):
             if statement.observed is not None:
-                raise Unfit(f"the shape of the site {name!r} does not begin with that of x")
+                raise BatchShapeMismatch(
+                    f"the shape of the site {name!r} does not begin with that of x"
+                )
             self._loose.add(name)
             return None
         dims = statement.plate_dims
-        if self._is_marked(distribution.batch_shape):  # Whatever x has beyond its batch is event.
-            dims = max(dims, len(distribution.batch_shape) - len(self.lead))
+        if self._starts_with_markers(distribution.batch_shape):
+            # Dimensions after the markers and the batch are event dimensions.
+            dims = max(dims, len(distribution.batch_shape) - len(self.leading_shape))
         split = len(distribution.batch_shape) - dims
-        self._note(distribution.batch_shape[:split], f"the site {name!r}")
-        of_value = self._lineage.parents(statement.observed)
+        self._include_batch_shape(distribution.batch_shape[:split], f"the site {name!r}")
+        value_parents = self._tracker.parents(statement.observed)
         self._found[name] = SiteSpec(
             shape=distribution.batch_shape[split:] + distribution.event_shape,
             dtype=_dtype_of(distribution),
             event_dims=dims,
-            parents=self._lineage.parents((distribution, statement.mask)) | of_value,
+            parents=self._tracker.parents((distribution, statement.mask)) | value_parents,
             is_factor=statement.observed is not None,
-            is_data=statement.observed is not None and not of_value,
+            is_data=statement.observed is not None and not value_parents,
         )
         return self._found[name]
 
-    def take(self, name: str, term: DensityTerm) -> None:
-        super().take(name, term)
+    def record_site(self, name: str, term: DensityTerm) -> None:
+        super().record_site(name, term)
         self._found[name] = self._found[name]._replace(dtype=term.value.dtype)
-        self._lineage.mark(term.value, self._found[name].parents | {name})
+        self._tracker.mark(term.value, self._found[name].parents | {name})
         self._versions[name] = version_counters(term.value)
 
     def finish(self, returned: dict[KeyPath, object]) -> None:
@@ -94,36 +101,38 @@ class Survey(Execution):
             self._found[name] = self._found[name]._replace(is_written=is_written)
         parts: dict[KeyPath, OutputSpec] = {}
         for key in sorted(returned, key=lambda key: not key or key[-1] not in self.sites):
-            parts[key] = self._source(key, returned[key], {x.site for x in parts.values()})
+            parts[key] = self._output_spec(key, returned[key], {x.site for x in parts.values()})
         parts = {key: parts[key] for key in returned}
         if self.method in OBSERVATION_METHODS:
-            parts = self._observed(parts)
+            parts = self._observed_outputs(parts)
         for name, term in self.sites.items():
-            is_observed = self.method in OBSERVATION_METHODS and any(
-                x.site == name for x in parts.values()
-            )
+            is_output = any(part.site == name for part in parts.values())
+            is_observed = self.method in OBSERVATION_METHODS and is_output
             if term.scale is not None and not is_observed:
                 raise ModelError(
-                    f"{self.method} scales the latent site {name!r}, which leaves no law to draw "
-                    "it from. Only observed sites and factors can be scaled."
+                    f"{self.method} scales the latent site {name!r}, which leaves no distribution "
+                    "to draw it from. Only observed sites and factors can be scaled."
                 )
-        self.spec = ProgramSpec(self._found, parts, frozenset(self._loose), self._lineage.has_drawn)
+        self.spec = ProgramSpec(self._found, parts, frozenset(self._loose), self._tracker.has_drawn)
 
     def _sample(self, name: str, distribution: Distribution) -> Tensor:
-        if name not in self._found:  # It was returned.
-            self._note(distribution.batch_shape[: len(self.lead)], "what is returned")
+        if name not in self._found:  # The method returned this distribution.
+            self._include_batch_shape(
+                distribution.batch_shape[: len(self.leading_shape)], "what is returned"
+            )
             self._found[name] = SiteSpec(
                 distribution.event_shape,
                 _dtype_of(distribution),
                 0,
-                self._lineage.parents(distribution),
+                self._tracker.parents(distribution),
             )
-        return made_up(distribution, self.lead, self.method)
+        return dummy_value(distribution, self.leading_shape, self.method)
 
-    def _source(self, key: KeyPath, part: object, taken: set[str | None]) -> OutputSpec:
+    def _output_spec(self, key: KeyPath, part: object, taken: set[str | None]) -> OutputSpec:
+        """Describe one returned part: the value of a site not yet `taken`, or a computed value."""
         if is_distribution(part):
-            site = self._found[name_of(key)]
-            return OutputSpec(name_of(key), site.shape, site.dtype, site.parents)
+            site = self._found[returned_site_name(key)]
+            return OutputSpec(returned_site_name(key), site.shape, site.dtype, site.parents)
         if not isinstance(part, Tensor | int | float):
             raise ModelError(
                 f"{self.method} must return a tensor, a distribution or a dict of them, "
@@ -132,27 +141,32 @@ class Survey(Execution):
         value = torch.as_tensor(part)
         for name, term in self.sites.items():
             site = self._found[name]
-            is_same = self._lineage.original(value) is term.value and _keeps(term, value)
+            is_same = self._tracker.original(value) is term.value and _is_lossless_cast(term, value)
             if is_same and name not in taken and not site.is_written:
                 return OutputSpec(name, site.shape, value.dtype, site.parents, value is term.value)
         event = value.shape
-        if self._is_marked(value.shape):
-            self._note(value.shape[: len(self.lead)], "what is returned")
-            event = value.shape[len(self.lead) :]
-        elif self._is_marked(value.squeeze().shape):
-            raise Unfit(f"a part of shape {tuple(value.shape)} is returned")
-        return OutputSpec(None, event, value.dtype, self._lineage.parents(value))
+        if self._starts_with_markers(value.shape):
+            self._include_batch_shape(value.shape[: len(self.leading_shape)], "what is returned")
+            event = value.shape[len(self.leading_shape) :]
+        elif self._starts_with_markers(value.squeeze().shape):
+            raise BatchShapeMismatch(f"a part of shape {tuple(value.shape)} is returned")
+        return OutputSpec(None, event, value.dtype, self._tracker.parents(value))
 
-    def _observed(self, parts: dict[KeyPath, OutputSpec]) -> dict[KeyPath, OutputSpec]:
-        """What is returned and the sites that y names, or if nothing is returned, every site."""
+    def _observed_outputs(self, parts: dict[KeyPath, OutputSpec]) -> dict[KeyPath, OutputSpec]:
+        """Return the parts of the observation.
+
+        They are the returned parts and the sites that y names. If nothing is returned, they are all
+        the sites.
+        """
         if () in parts and parts[()].site is None and not parts[()].parents - {ANCESTOR}:
             parts = {} if self.factors else parts  # It returned the value of an `obs=`.
         sites = [name for name in self.sites if name in self._named or not parts]
         returned = {source.site for source in parts.values()}
         if () in parts and sites:
-            spare = [name for name in self._named if name not in self.sites]
-            lone = parts[()].site
-            name = lone if lone in sites else spare[0] if len(spare) == 1 else str(lone)
+            unmatched = [name for name in self._named if name not in self.sites]
+            returned_site = parts[()].site
+            takes_unmatched = returned_site not in sites and len(unmatched) == 1
+            name = unmatched[0] if takes_unmatched else returned_site
             parts = {(str(name),): parts[()]._replace(is_itself=False)}
         others = {name: self._found[name] for name in sites if name not in returned}
         own: dict[KeyPath, OutputSpec] = {
@@ -161,30 +175,38 @@ class Survey(Execution):
         }
         return own | parts
 
-    def _note(self, shape: Size, what: str) -> None:
-        """Take in the batch shape of something, if particles of this `lead` can have it."""
-        is_marked = self._is_marked(shape)
-        batch = shape[MARKERS:] if is_marked else shape
-        dims = len(self.lead) - MARKERS
-        is_shifted = not is_marked and self._is_marked(Size(x for x in shape if x != 1))
-        if not is_shifted and not (is_marked and len(batch) < dims):
+    def _include_batch_shape(self, shape: Size, what: str) -> None:
+        """Broadcast `batch` with `shape`. Raise if the particles need more batch dimensions."""
+        has_markers = self._starts_with_markers(shape)
+        batch = shape[NUM_MARKER_DIMS:] if has_markers else shape
+        dims = len(self.leading_shape) - NUM_MARKER_DIMS
+        is_shifted = not has_markers and self._starts_with_markers(Size(x for x in shape if x != 1))
+        is_misaligned = is_shifted or (has_markers and len(batch) < dims)
+        if not is_misaligned:
             self.batch = broadcast_shapes(self.batch, batch)
-        if is_shifted or (is_marked and len(batch) < dims) or self.batch != self.lead[MARKERS:]:
-            raise Unfit(f"{what} has the batch shape {tuple(shape)}")
+        if is_misaligned or self.batch != self.leading_shape[NUM_MARKER_DIMS:]:
+            raise BatchShapeMismatch(f"{what} has the batch shape {tuple(shape)}")
 
-    def _is_marked(self, shape: Size) -> bool:
-        return shape[:MARKERS] == self.lead[:MARKERS]
+    def _starts_with_markers(self, shape: Size) -> bool:
+        return shape[:NUM_MARKER_DIMS] == self.leading_shape[:NUM_MARKER_DIMS]
 
-    def _is_loose(self, distribution: Distribution) -> bool:
-        """Whether it has numbers for each particle, but flattened or in another place."""
+    def _has_misplaced_particle_dims(self, distribution: Distribution) -> bool:
+        """Return whether the particle dimensions are present, but flattened or not leading."""
         count = (distribution.batch_shape + distribution.event_shape).numel()
         sizes = Size(size for size in distribution.batch_shape if size != 1)
-        return count > 0 and count % self.lead[:MARKERS].numel() == 0 and not self._is_marked(sizes)
+        return (
+            count > 0
+            and count % self.leading_shape[:NUM_MARKER_DIMS].numel() == 0
+            and not self._starts_with_markers(sizes)
+        )
 
 
-def made_up(distribution: Distribution, lead: Size, method: str) -> Tensor:
-    """A value of a site for probing. The law of an observation need not be able to draw."""
-    shape = broadcast_shapes(lead, distribution.batch_shape)
+def dummy_value(distribution: Distribution, leading_shape: Size, method: str) -> Tensor:
+    """Draw a value of a site for the analysis.
+
+    The distribution of an observation need not support sampling. Its value is then all ones.
+    """
+    shape = broadcast_shapes(leading_shape, distribution.batch_shape)
     try:
         return draw_scored_by_caller(lambda: draw(distribution, shape)).clone()
     except (NotImplementedError, RuntimeError, ModelError):
@@ -197,8 +219,8 @@ def _dtype_of(distribution: Distribution) -> torch.dtype:
     return torch.int64 if is_categorical(distribution) else torch.get_default_dtype()
 
 
-def _keeps(term: DensityTerm, cast: Tensor) -> bool:
-    """Whether the value of a site can be had back from a cast of it."""
+def _is_lossless_cast(term: DensityTerm, cast: Tensor) -> bool:
+    """Return whether the value of a site can be recovered from `cast`."""
     if cast.dtype == torch.bool:
         return support_of(term.distribution) is torch.distributions.constraints.boolean
     return cast.is_floating_point() or getattr(support_of(term.distribution), "is_discrete", False)

@@ -1,1 +1,1 @@
-"""The boundary at which a method's Pyro statements become terms of a density."""
+"""Running a method that has Pyro statements, and turning them into terms of a density."""

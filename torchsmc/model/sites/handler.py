@@ -1,6 +1,7 @@
-"""A handler that keeps a method's sample sites and plates from the Pyro program around it.
+"""The Pyro handler that intercepts a method's sites and plates, and hides them from its caller.
 
-Pyro is never imported here: a model that uses it has done that. Its private stacks are used here.
+This module uses Pyro's private stacks. It never imports Pyro: a model that has sites has already
+done so.
 """
 
 import sys
@@ -20,7 +21,7 @@ from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import mask_of
 
 _RUNTIME = "pyro.poutine.runtime"
-_OWN_TYPES = ("sample", "subsample", "inspect")
+_INTERCEPTED_TYPES = ("sample", "subsample", "inspect")
 
 
 class _Plate(Protocol):
@@ -49,17 +50,18 @@ class _Message(TypedDict):
     stop: bool
 
 
-class Statement(NamedTuple):
-    """A `pyro.sample` or a `pyro.factor`.
+class SampleStatement(NamedTuple):
+    """One `pyro.sample` or `pyro.factor` statement.
 
     Attributes:
-        name: Its own.
-        law: Its distribution, as wide as its plates. None if it was given a mere function.
+        name: The name of the site.
+        distribution: Its distribution, expanded to its plates. None if it was given a plain
+            function.
         plate_dims: How many batch dimensions its plates span.
         observed: Its `obs=`, if any.
-        mask: That of `poutine.mask`.
-        scale: That of `poutine.scale`, or None for 1.
-        place: Where it stands in the code.
+        mask: The mask from `poutine.mask`, if any.
+        scale: The scale from `poutine.scale`, or None for 1.
+        code_location: The code object and the instruction offset of the statement.
     """
 
     name: str
@@ -68,29 +70,30 @@ class Statement(NamedTuple):
     observed: Tensor | None
     mask: Tensor | None
     scale: Tensor | None
-    place: tuple[CodeType, int]
+    code_location: tuple[CodeType, int]
 
 
 def is_pyro_imported() -> bool:
-    """If not, no method can have a site."""
+    """Return whether Pyro has been imported. If not, no method can have a site."""
     return _RUNTIME in sys.modules
 
 
 def as_event(distribution: Distribution, dims: int) -> Distribution:
-    """`distribution` with its last `dims` batch dimensions in the event."""
+    """Return `distribution` with its last `dims` batch dimensions moved into the event."""
     return Independent(distribution, dims, validate_args=False) if dims else distribution
 
 
-class Boundary:
-    """A block whose sites go to `meet`, which gives each a value, or None to let it draw itself.
+class SiteHandler:
+    """A context whose sites go to `handle_site`, and not to the Pyro handlers outside it.
 
-    `pyro.param` and the `PyroSample` attributes of modules pass through to the caller's handlers.
+    `handle_site` returns the site's value, or None to let Pyro draw it. `pyro.param` and the
+    `PyroSample` attributes of modules still reach the outer handlers.
     """
 
-    __slots__ = ("_meet", "_outer", "_runtime")
+    __slots__ = ("_handle_site", "_outer", "_runtime")
 
-    def __init__(self, meet: Callable[[Statement], Tensor | None]) -> None:
-        self._meet = meet
+    def __init__(self, handle_site: Callable[[SampleStatement], Tensor | None]) -> None:
+        self._handle_site = handle_site
         self._runtime = sys.modules.get(_RUNTIME)
         self._outer: dict[str, object] | None = None
 
@@ -115,14 +118,14 @@ class Boundary:
             fields.update(self._outer)
 
     def _process_message(self, message: _Message) -> None:
-        if message["type"] not in _OWN_TYPES:
+        if message["type"] not in _INTERCEPTED_TYPES:
             return
-        caller = _caller(sys._getframe(1))
+        caller = _user_frame(sys._getframe(1))
         if caller.f_globals.get("__name__") == "pyro.nn.module":
             return
         message["stop"] = True
-        if message["type"] == "sample" and _counts(message):
-            value = self._meet(_statement(message, caller))
+        if message["type"] == "sample" and _is_density_term(message):
+            value = self._handle_site(_read_statement(message, caller))
             if not message["is_observed"]:
                 message["value"] = value
 
@@ -134,25 +137,30 @@ class Boundary:
 
 
 def _allocate(allocator: _Allocator, outer: list[str | None], name: str, dim: int | None) -> int:
+    """Allocate the dimension of a model's plate. Raise if it collides with an outer plate."""
     holder = outer[-1 - dim] if dim is not None and 0 < -dim <= len(outer) else None
     if name in outer or holder is not None:
         how = "has that name too" if name in outer else f"holds dim={dim} for {holder!r}"
-        cure = "Rename one of them." if name in outer else "Leave dim= out of the model's plate."
+        advice = "Rename one of them." if name in outer else "Leave dim= out of the model's plate."
         raise ModelError(
             f"the model's plate {name!r} collides with a plate of the Pyro program around it, "
-            f"which {how}. {cure}"
+            f"which {how}. {advice}"
         )
     return type(allocator).allocate(allocator, name, dim)  # type: ignore[arg-type, call-arg]
 
 
-def _caller(frame: FrameType) -> FrameType:
+def _user_frame(frame: FrameType) -> FrameType:
+    """Return the nearest frame outside Pyro's runtime and primitives."""
     while frame.f_back and frame.f_globals.get("__name__") in (_RUNTIME, "pyro.primitives"):
         frame = frame.f_back
     return frame
 
 
-def _counts(message: _Message) -> bool:
-    """Not the indices of a plate, nor `pyro.deterministic`, nor a value that a handler has set."""
+def _is_density_term(message: _Message) -> bool:
+    """Return whether a sample message is a term of the model's density.
+
+    The indices of a plate are not, nor `pyro.deterministic`, nor a value that a handler has set.
+    """
     if type(message["fn"]).__name__ == "_Subsample":
         return False
     if not message["is_observed"]:
@@ -161,7 +169,8 @@ def _counts(message: _Message) -> bool:
     return message["mask"] is not False and mask_of(distribution) is not False
 
 
-def _statement(message: _Message, caller: FrameType) -> Statement:
+def _read_statement(message: _Message, caller: FrameType) -> SampleStatement:
+    """Convert Pyro's message to a `SampleStatement`. Raise if a plate subsamples."""
     name, distribution, plates = message["name"], message["fn"], message["cond_indep_stack"]
     for plate in plates:
         if plate.full_size not in (None, plate.size):
@@ -177,9 +186,11 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
     dims = -min(sizes, default=0)
     plate_shape = [sizes.get(dim, 1) for dim in range(-dims, 0)]
     repeats = next(iter(message["args"]), message["kwargs"].get("sample_shape", ()))
-    return Statement(
+    return SampleStatement(
         name,
-        _widened(distribution, repeats, plate_shape) if is_distribution(distribution) else None,
+        _expand_to_plates(distribution, repeats, plate_shape)
+        if is_distribution(distribution)
+        else None,
         dims,
         observed,
         message["mask"] if isinstance(message["mask"], Tensor) else None,
@@ -188,10 +199,13 @@ def _statement(message: _Message, caller: FrameType) -> Statement:
     )
 
 
-def _widened(
+def _expand_to_plates(
     distribution: Distribution, repeats: Sequence[int], plates: Sequence[int]
 ) -> Distribution:
-    """A plate has already done this for Pyro's own distributions, but not for PyTorch's."""
+    """Expand a distribution to its sample shape and its plates.
+
+    A plate does this for Pyro's own distributions, but not for PyTorch's.
+    """
     shape = (
         broadcast_shapes(distribution.batch_shape, plates) if plates else distribution.batch_shape
     )
