@@ -49,9 +49,9 @@ def test_kalman_agrees_with_one_large_gaussian():
 
 def by_quadrature(model, y, reach):
     grid = torch.linspace(-reach, reach, 1500, dtype=torch.float64)
-    gap, step = grid[1] - grid[0], torchsmc.Step(1)
-    moves = model.transition(grid[:, None], step).log_prob(grid).exp() * gap
-    mass = model.initial().log_prob(grid).exp() * gap
+    spacing, step = grid[1] - grid[0], torchsmc.Step(1)
+    moves = model.transition(grid[:, None], step).log_prob(grid).exp() * spacing
+    mass = model.initial().log_prob(grid).exp() * spacing
     for t, value in enumerate(y):
         mass = (mass @ moves if t else mass) * model.likelihood(grid, step).log_prob(value).exp()
     return mass.sum()

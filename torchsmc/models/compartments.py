@@ -1,4 +1,4 @@
-"""The draws that compartment models are made of. Call them inside `transition`."""
+"""Random draws for compartment models, to be called inside `transition`."""
 
 from itertools import accumulate
 from typing import Any
@@ -9,19 +9,20 @@ from torch.distributions import Binomial, Gamma
 
 
 def euler_multinomial(count: Tensor, *rates: Tensor | float, dt: Tensor | float) -> Any:
-    """How many of `count` individuals leave in the time `dt`, by each of some competing ways.
+    """Draw how many of `count` individuals leave a compartment by each competing route in `dt`.
 
-    Each leaves with probability 1 - exp(-dt sum(rates)), by a way in proportion to its rate, so
-    no more leave than there are. A negative rate gives NaN, which a filter reports.
+    Each individual leaves with probability 1 - exp(-dt sum(rates)), and picks a route in proportion
+    to its rate. So the total never exceeds `count`. A negative rate gives NaN, which a filter
+    reports.
 
     Args:
-        count: How many there are, for each particle. One that is not whole stands for the nearest
-            number of individuals, and at least one. The last of them to leave takes what is left.
-        *rates: For each way out, the rate per individual: a number or a tensor.
+        count: The size of the compartment, for each particle. A fractional count stands for the
+            nearest number of individuals, and at least one. If all leave, so does the fraction.
+        *rates: For each route, the rate per individual: a number or a tensor.
         dt: The length of the step, in the rates' unit of time.
 
     Returns:
-        A tensor for one rate, and a tuple with one for each of several.
+        A tensor if there is one rate, and otherwise a tuple with a tensor for each rate.
 
     Example:
         >>> recovered, died = euler_multinomial(torch.full((500,), 40.0), 2.0, 0.1, dt=1 / 7)
@@ -38,19 +39,20 @@ def euler_multinomial(count: Tensor, *rates: Tensor | float, dt: Tensor | float)
     real = count if count.is_floating_point() else count.to(torch.get_default_dtype())
     given = (torch.as_tensor(rate, dtype=real.dtype, device=real.device) for rate in rates)
     valid = [torch.where(rate >= 0, rate, torch.nan) for rate in given]
-    from_here = list(accumulate(valid[::-1]))[::-1]
-    left, exits = _binomial(real, -torch.expm1(from_here[0] * -dt)), []
-    for rate, total in zip(valid[:-1], from_here, strict=False):
+    remaining_rates = list(accumulate(valid[::-1]))[::-1]
+    left = _binomial(real, -torch.expm1(remaining_rates[0] * -dt))
+    exits = []
+    for rate, total in zip(valid[:-1], remaining_rates, strict=False):
         exits.append(_binomial(left, torch.where(total == 0, 0.0, rate / total)))
         left = left - exits[-1]
     return (*exits, left) if exits else left
 
 
 def gamma_white_noise(sigma: Tensor | float, dt: Tensor | float, like: Tensor) -> Tensor:
-    """An increment of mean `dt` and variance `sigma^2 dt` for each entry of `like`.
+    """Draw a gamma increment of mean `dt` and variance `sigma^2 dt` for each entry of `like`.
 
-    Multiply a rate by this over `dt`, to give it noise that keeps it positive. With a `sigma` of
-    zero it is `dt`.
+    Multiply a rate by `increment / dt` to give it noise that keeps it positive. If `sigma` is zero,
+    the increment is `dt`.
 
     Reference:
         Breto and Ionides (2011), Compound Markov counting processes and their applications to
@@ -59,20 +61,30 @@ def gamma_white_noise(sigma: Tensor | float, dt: Tensor | float, like: Tensor) -
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
     sigma = torch.as_tensor(sigma, dtype=dtype, device=like.device)
     variance = torch.where(sigma >= 0, sigma * sigma, torch.nan)
-    quiet = variance < 1e-30
-    shape = torch.broadcast_tensors(dt / torch.where(quiet, 1.0, variance), like)[0]
-    return torch.where(quiet, dt, Gamma(shape, 1.0, validate_args=False).rsample() * variance)
+    is_noiseless = variance < 1e-30
+    shape = torch.broadcast_tensors(dt / torch.where(is_noiseless, 1.0, variance), like)[0]
+    return torch.where(
+        is_noiseless, dt, Gamma(shape, 1.0, validate_args=False).rsample() * variance
+    )
 
 
-class _Exits(Binomial):
-    """It lets a NaN through. Being a distribution, it shows a filter how many it is drawn from."""
+class _UnvalidatedBinomial(Binomial):
+    """A binomial that accepts NaN.
+
+    Drawing through a distribution, and not `torch.binomial`, lets a filter check the number of
+    trials.
+    """
 
     arg_constraints = {}  # noqa: RUF012
 
 
-def _binomial(count: Tensor, chance: Tensor) -> Tensor:
-    """PyTorch's own strands a fraction, and gives 0 for a count of 0 even if the chance is NaN."""
+def _binomial(count: Tensor, probability: Tensor) -> Tensor:
+    """Draw a binomial from a count that may be fractional, and pass on a NaN probability.
+
+    PyTorch's own sampler leaves a fraction behind for ever, and returns 0 for a count of 0 even if
+    the probability is NaN.
+    """
     count = count.detach().clamp(min=0)
     individuals = count.round().maximum(count > 0)
-    leaving = _Exits(individuals, chance).sample()
-    return torch.where(leaving == individuals, count, leaving) + 0 * chance
+    leaving = _UnvalidatedBinomial(individuals, probability).sample()
+    return torch.where(leaving == individuals, count, leaving) + 0 * probability

@@ -16,7 +16,7 @@ from .gaussian import Coefficients, as_linear
 
 
 class ConditionallyLinearGaussian(StateSpaceModel, ABC):
-    """Any Markov chain u, the outer part, which steers a linear Gaussian vector z.
+    """A linear Gaussian vector z whose coefficients depend on any Markov chain u, the outer part.
 
         z_t = F(u_t) z_{t-1} + c(u_t) + N(0, Q(u_t)),    y_t = H(u_t) z_t + b(u_t) + N(0, R(u_t))
 
@@ -26,23 +26,23 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
 
     @abstractmethod
     def outer_initial(self) -> Any:
-        """p(u_0)."""
+        """Return p(u_0)."""
 
     @abstractmethod
     def outer_transition(self, u: State, step: Step) -> Any:
-        """p(u_t | u_{t-1} = u)."""
+        """Return p(u_t | u_{t-1} = u)."""
 
     @abstractmethod
     def linear_initial(self) -> Distribution:
-        """p(z_0), a `MultivariateNormal`."""
+        """Return p(z_0), a `MultivariateNormal`."""
 
     @abstractmethod
     def dynamics(self, u: State, step: Step) -> Coefficients:
-        """(F, Q) or (F, Q, c) given u_t = u. Matrices are `(..., d, d)`, or numbers."""
+        """Return (F, Q) or (F, Q, c) given u_t = u. Matrices are `(..., d, d)`, or numbers."""
 
     @abstractmethod
     def observation(self, u: State, step: Step) -> Coefficients:
-        """(H, R) or (H, R, b) given u_t = u. Matrices are `(..., p, d)` and `(..., p, p)`."""
+        """Return (H, R) or (H, R, b) given u_t = u. H is `(..., p, d)` and R is `(..., p, p)`."""
 
     def initial(self) -> dict[str, object]:
         return {"outer": self.outer_initial(), "linear": self.linear_initial()}
@@ -50,20 +50,19 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
     def transition(self, x: State, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
-            lambda part: _drawn(part, broadcast_shapes(part.batch_shape, shape)),
+            lambda part: _draw_with_gradient(part, broadcast_shapes(part.batch_shape, shape)),
             self.outer_transition(x["outer"], step),
         )
-        motion = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
-        return {"outer": outer, "linear": motion.at(x["linear"]).distribution()}
+        transition_map = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
+        return {"outer": outer, "linear": transition_map.at(x["linear"]).distribution()}
 
     def likelihood(self, x: State, step: Step) -> Distribution:
-        sensor = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
-        return sensor.at(x["linear"]).distribution()
+        observation_map = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
+        return observation_map.at(x["linear"]).distribution()
 
 
-def _drawn(distribution: Distribution, shape: torch.Size) -> torch.Tensor:
-    return (
-        draw(distribution, shape)
-        if distribution.has_rsample
-        else draw_with_score(distribution, lambda: draw(distribution, shape))
-    )
+def _draw_with_gradient(distribution: Distribution, shape: torch.Size) -> torch.Tensor:
+    """Draw with a pathwise gradient if possible, and otherwise with a score-function term."""
+    if distribution.has_rsample:
+        return draw(distribution, shape)
+    return draw_with_score(distribution, lambda: draw(distribution, shape))

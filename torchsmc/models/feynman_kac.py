@@ -1,4 +1,4 @@
-"""Markov chains weighted by any potential."""
+"""Feynman-Kac models: Markov chains weighted by arbitrary potentials."""
 
 from abc import ABC, abstractmethod
 
@@ -16,7 +16,7 @@ class FeynmanKac(StateSpaceModel, ABC):
 
     Write `initial`, `transition` and `log_potential`, and give any filter `torch.zeros(T)` as y:
     only its shape counts. The filter's "log-likelihood" is log E[G_0(x_0) ... G_{T-1}(x_{T-1})].
-    A potential that depends on the previous state too needs that kept in the state.
+    A potential that depends on the previous state too needs a copy of it in the state.
 
     Example:
         >>> from torch.distributions import Normal
@@ -36,7 +36,7 @@ class FeynmanKac(StateSpaceModel, ABC):
 
     @abstractmethod
     def log_potential(self, x: State, step: Step) -> Tensor:
-        """log G_t(x), of shape `(*anything, *batch)`. A boolean stands for a G of 1 or 0."""
+        """Return log G_t(x), of shape `(*anything, *batch)`. A boolean is a G of 1 or 0."""
 
     def likelihood(self, x: State, step: Step) -> Distribution:
         return Potential(self.log_potential(x, step))

@@ -1,4 +1,4 @@
-"""A base class whose models get the fully adapted filter without the algebra."""
+"""A base class that derives the fully adapted filter's methods for a Gaussian transition."""
 
 import torch
 from torch import Tensor
@@ -8,10 +8,10 @@ from ..data.series import Step
 from ..distributions.gaussians import Gaussian, LinearGaussianMap
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
-from .parameters import like
+from .parameters import parameter_tensor
 
 Coefficients = tuple[Tensor | float | None, ...]
-"""A matrix, a covariance, and perhaps an offset."""
+"""(matrix, covariance) or (matrix, covariance, offset)."""
 
 
 class GaussianTransitionModel(StateSpaceModel):
@@ -36,7 +36,7 @@ class GaussianTransitionModel(StateSpaceModel):
     """
 
     def observation(self, step: Step) -> Coefficients:
-        """(H, R) or (H, R, b).
+        """Return (H, R) or (H, R, b).
 
         For a vector state they have shapes `(*batch, p, d)`, `(*batch, p, p)` and `(*batch, p)`,
         and y has event shape `(p,)`. For a scalar state all three are numbers or of shape `batch`,
@@ -50,7 +50,7 @@ class GaussianTransitionModel(StateSpaceModel):
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
         initial = self.initial()
         scalar = not getattr(initial, "event_shape", getattr(initial, "shape", ()))
-        return image_of(self.observation(step), x, scalar)
+        return linear_gaussian_distribution(self.observation(step), x, scalar)
 
     def predictive(self, x: Tensor, step: Step) -> Distribution:
         transition = self.transition(x, step)
@@ -73,22 +73,27 @@ class GaussianTransitionModel(StateSpaceModel):
         return self._posterior(initial, y, step)
 
     def _posterior(self, prior: Distribution, y: Tensor, step: Step) -> Distribution:
+        """Condition a Gaussian `prior` on `y`, by a Kalman update."""
         scalar, moments = not prior.event_shape, Gaussian.of(prior)
-        sensor = as_linear(self.observation(step), moments.mean, scalar)
-        return sensor.condition(moments, y[..., None] if scalar else y).distribution(scalar)
+        observation_map = as_linear(self.observation(step), moments.mean, scalar)
+        return observation_map.condition(moments, y[..., None] if scalar else y).distribution(
+            scalar
+        )
 
 
-def image_of(parts: Coefficients, x: Tensor, scalar: bool) -> Distribution:
-    """The law of the image of `x` under (matrix, covariance[, offset])."""
+def linear_gaussian_distribution(parts: Coefficients, x: Tensor, scalar: bool) -> Distribution:
+    """Return N(matrix x + offset, covariance) for the coefficients `parts`."""
     return as_linear(parts, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
 
 
 def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> LinearGaussianMap:
-    """(matrix, covariance[, offset]) as a map between vectors, in the dtype of `x`.
+    """Return (matrix, covariance[, offset]) as a map between vectors, in the dtype of `x`.
 
-    Among vectors, a plain number stands for that multiple of the identity.
+    Unless the model is `scalar`, a plain number stands for that multiple of the identity.
     """
-    matrix, covariance, *rest = (None if part is None else like(part, x) for part in parts)
+    matrix, covariance, *rest = (
+        None if part is None else parameter_tensor(part, x) for part in parts
+    )
     offset = rest[0] if rest else None
     assert matrix is not None and covariance is not None
     if scalar:
@@ -99,7 +104,7 @@ def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> LinearGaussianMap
 
 
 def as_matrix(value: Tensor, size: int) -> Tensor:
-    """`value`, or for a number that multiple of the identity."""
+    """Return `value` if it is a matrix, or that multiple of the identity if it is a number."""
     if value.dim() == 1:
         raise ValueError(
             f"expected a matrix or a number, got shape {tuple(value.shape)}; "

@@ -43,19 +43,19 @@ class KalmanResult:
     index: Any = None
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each step, as `FilterResult.to_frame` gives."""
+        """Return a pandas frame with a row for each step, like `FilterResult.to_frame`."""
         estimates = {"mean": self.mean, "variance": self.variance}
         estimates["log_likelihood_increment"] = self.log_likelihood_increments
         return as_frame(estimates, self.index)
 
 
 def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
-    """Filter, and if asked smooth, a `LinearGaussian`."""
+    """Run the Kalman filter on a `LinearGaussian` model, and the smoother too if `smooth`."""
     data = Data.read(y, inputs)
     signature = analyse_model(model, data).issue_warnings()
     series, scalar = Series(data, signature), model.scalar
     beliefs: list[Gaussian] = []
-    motions, increments = [], []
+    transition_maps, increments = [], []
     with model_context(signature.dtype, signature.device):
         belief = Gaussian.of(model.initial())
         for row in range(len(series)):
@@ -64,14 +64,18 @@ def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
             if scalar:
                 value, seen = value[..., None], None if seen is None else seen[..., None]
             if row:
-                motions.append(as_linear(model.dynamics(step), belief.mean, scalar))
-                belief = motions[-1].predict(belief)
+                transition_maps.append(as_linear(model.dynamics(step), belief.mean, scalar))
+                belief = transition_maps[-1].predict(belief)
             with nan_safe_gradients(seen is not None and step.inputs is not None):
-                sensor = as_linear(model.observation(step), belief.mean, scalar).restricted_to(seen)
-            increments.append(log_density(sensor.predict(belief).distribution(), value, seen))
-            beliefs.append(belief := sensor.condition(belief, value, seen))
-        for row in reversed(range(len(motions) if smooth else 0)):
-            beliefs[row] = _smoothed(beliefs[row], motions[row], beliefs[row + 1])
+                observation_map = as_linear(
+                    model.observation(step), belief.mean, scalar
+                ).restricted_to(seen)
+            increments.append(
+                log_density(observation_map.predict(belief).distribution(), value, seen)
+            )
+            beliefs.append(belief := observation_map.condition(belief, value, seen))
+        for row in reversed(range(len(transition_maps) if smooth else 0)):
+            beliefs[row] = _smoothing_step(beliefs[row], transition_maps[row], beliefs[row + 1])
 
     size, batch = belief.mean.shape[-1], signature.batch
     mean = torch.stack([belief.mean.expand(*batch, size) for belief in beliefs])
@@ -85,9 +89,15 @@ def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
     return KalmanResult(mean, variance, covariance, terms, terms.sum(0), data.labels)
 
 
-def _smoothed(filtered: Gaussian, motion: LinearGaussianMap, following: Gaussian) -> Gaussian:
-    predicted = motion.predict(filtered)
-    cross = motion.matrix @ filtered.covariance
+def _smoothing_step(
+    filtered: Gaussian, transition_map: LinearGaussianMap, following: Gaussian
+) -> Gaussian:
+    """Return the smoothed distribution at a step, by the Rauch-Tung-Striebel recursion.
+
+    `following` is the smoothed distribution at the next step.
+    """
+    predicted = transition_map.predict(filtered)
+    cross = transition_map.matrix @ filtered.covariance
     gain = torch.cholesky_solve(cross, cholesky(predicted.covariance)).mT
     return Gaussian(
         filtered.mean + matvec(gain, following.mean - predicted.mean),

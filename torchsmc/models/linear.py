@@ -7,13 +7,13 @@ from torch.distributions import Distribution
 from ..data.series import Step
 from ..distributions.gaussians import Gaussian
 from ..tensors.arrays import Array, Inputs
-from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, image_of
+from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, linear_gaussian_distribution
 from .kalman import KalmanResult, kalman
-from .parameters import hold, like
+from .parameters import parameter_tensor, register_parameters
 
 
 class LinearGaussian(GaussianTransitionModel):
-    """The model that the Kalman filter solves exactly. It has what FA-APF needs.
+    """The linear Gaussian model, with its Kalman filter. `FullyAdaptedFilter` takes it too.
 
         x_0 ~ N(m, P),    x_t = F x_{t-1} + c + N(0, Q),    y_t = H x_t + b + N(0, R)
 
@@ -21,7 +21,7 @@ class LinearGaussian(GaussianTransitionModel):
     vectors, matrices are `(*batch, rows, columns)`, and a number stands for that multiple of the
     identity. Otherwise both are scalars, and each parameter is a number or a vector of them: a
     batch. For parameters that change with time or inputs, override `dynamics` or `observation`.
-    To be drawn from, Q and P must be positive definite, apart from rows and columns of zeros.
+    For sampling, Q and P must be positive definite, apart from rows and columns of zeros.
 
     Args:
         transition_matrix: F.
@@ -63,7 +63,7 @@ class LinearGaussian(GaussianTransitionModel):
         scalar: bool | None = None,
     ) -> None:
         super().__init__()
-        hold(
+        register_parameters(
             self,
             transition_matrix=transition_matrix,
             transition_covariance=transition_covariance,
@@ -88,34 +88,34 @@ class LinearGaussian(GaussianTransitionModel):
                 )
 
     def dynamics(self, step: Step) -> Coefficients:
-        """(F, Q) or (F, Q, c) for the transition into step `step.t`."""
+        """Return (F, Q) or (F, Q, c) for the transition into step `step.t`."""
         return self.transition_matrix, self.transition_covariance, self.transition_offset
 
     def observation(self, step: Step) -> Coefficients:
-        """(H, R) or (H, R, b) at step `step.t`."""
+        """Return (H, R) or (H, R, b) at step `step.t`."""
         return self.observation_matrix, self.observation_covariance, self.observation_offset
 
     def initial(self) -> Distribution:
-        mean = like(self.initial_mean).to(torch.get_default_dtype())
-        covariance = like(self.initial_covariance, mean)
+        mean = parameter_tensor(self.initial_mean).to(torch.get_default_dtype())
+        covariance = parameter_tensor(self.initial_covariance, mean)
         if self.scalar:
             return Gaussian(mean[..., None], covariance[..., None, None]).distribution(scalar=True)
         mean = mean.expand(*mean.shape[:-1], self._size)
         return Gaussian(mean, as_matrix(covariance, self._size)).distribution()
 
     def transition(self, x: Tensor, step: Step) -> Distribution:
-        return image_of(self.dynamics(step), x, self.scalar)
+        return linear_gaussian_distribution(self.dynamics(step), x, self.scalar)
 
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
-        return image_of(self.observation(step), x, self.scalar)
+        return linear_gaussian_distribution(self.observation(step), x, self.scalar)
 
     def kalman_filter(self, y: Array, *, inputs: Inputs = None) -> KalmanResult:
-        """The exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
+        """Return the exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
 
         `y` and `inputs` are as for `ParticleFilter.run`.
         """
         return kalman(self, y, inputs, smooth=False)
 
     def kalman_smoother(self, y: Array, *, inputs: Inputs = None) -> KalmanResult:
-        """The exact p(x_t | all of y), by the recursion of Rauch, Tung and Striebel (1965)."""
+        """Return the exact p(x_t | all of y), by the method of Rauch, Tung and Striebel (1965)."""
         return kalman(self, y, inputs, smooth=True)

@@ -1,4 +1,4 @@
-"""How the ready-made models hold their parameters."""
+"""How the ready-made models store their parameters."""
 
 import numbers
 from typing import Any
@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from ..tensors.arrays import as_tensor
 
 
-def hold(model: nn.Module, **parameters: Any) -> None:
+def register_parameters(model: nn.Module, **parameters: Any) -> None:
     """Set attributes so that `.to()`, `.parameters()` and `.state_dict()` find the tensors.
 
-    A plain number stays one, and so follows the data. A list takes the dtype and device of the
-    tensors and arrays beside it.
+    A plain number stays a number, and so adapts to the dtype and device of the data. A list takes
+    the dtype and device of the tensors and arrays given with it.
     """
     tensors = {
         name: as_tensor(value, name)
@@ -34,8 +34,8 @@ def hold(model: nn.Module, **parameters: Any) -> None:
             model.register_buffer(name, tensors[name].to(typed[0].device if typed else None, dtype))
 
 
-def like(value: Tensor | float, x: Tensor | None = None) -> Tensor:
-    """A parameter as a tensor, in the dtype of `x` if it is given."""
+def parameter_tensor(value: Tensor | float, x: Tensor | None = None) -> Tensor:
+    """Return a parameter as a tensor, in the dtype of `x` if that is given."""
     if x is None:
         return torch.as_tensor(value)
     return value.to(x.dtype) if isinstance(value, Tensor) else x.new_full((), value)

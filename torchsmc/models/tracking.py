@@ -1,4 +1,4 @@
-"""Moving targets."""
+"""Target-tracking models."""
 
 import math
 
@@ -11,7 +11,7 @@ from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
 from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.pytree import unbroadcast
-from .parameters import hold, like
+from .parameters import parameter_tensor, register_parameters
 
 
 class RangeBearing(StateSpaceModel):
@@ -25,7 +25,7 @@ class RangeBearing(StateSpaceModel):
         process_variance: The intensity of the acceleration noise. Each axis gains the covariance
             `process_variance * [[1/3, 1/2], [1/2, 1]]` a step.
         range_std: The standard deviation of the range.
-        bearing_std: That of the bearing, which should be well under 1.
+        bearing_std: The standard deviation of the bearing, which should be well under 1.
         initial_mean: The mean of x_0, `(*batch, 4)`; by default (100, 0, 100, 0).
         initial_std: The standard deviation of each coordinate of x_0.
     """
@@ -46,7 +46,7 @@ class RangeBearing(StateSpaceModel):
         initial_std: Array = 1.0,
     ) -> None:
         super().__init__()
-        hold(
+        register_parameters(
             self,
             process_variance=process_variance,
             range_std=range_std,
@@ -58,7 +58,7 @@ class RangeBearing(StateSpaceModel):
     def initial(self) -> Independent:
         mean = self.initial_mean
         mean = torch.tensor([100.0, 0.0, 100.0, 0.0]) if mean is None else mean
-        return Independent(Normal(mean, like(self.initial_std, mean)[..., None]), 1)
+        return Independent(Normal(mean, parameter_tensor(self.initial_std, mean)[..., None]), 1)
 
     def transition(self, x: Tensor, step: Step) -> MultivariateNormal:
         east, east_speed, north, north_speed = x.unbind(-1)
@@ -68,16 +68,23 @@ class RangeBearing(StateSpaceModel):
     def likelihood(self, x: Tensor, step: Step) -> Independent:
         east, north = x[..., 0], x[..., 2]
         mean = torch.stack([torch.hypot(east, north), torch.atan2(north, east)], -1)
-        stds = torch.broadcast_tensors(like(self.range_std, x), like(self.bearing_std, x))
+        stds = torch.broadcast_tensors(
+            parameter_tensor(self.range_std, x), parameter_tensor(self.bearing_std, x)
+        )
         return Independent(_RangeAndAngle(mean, torch.stack(stds, -1)), 1)
 
     def _noise_factor(self, x: Tensor) -> Tensor:
-        """The Cholesky factor, built on the device: a copy from the host would stall it."""
-        place = torch.arange(4, device=x.device)
-        is_speed = (place % 2).to(x.dtype)
+        """Return the Cholesky factor of the process noise.
+
+        It is built on the device, because a copy from the host would synchronise.
+        """
+        index = torch.arange(4, device=x.device)
+        is_speed = (index % 2).to(x.dtype)
         diagonal = torch.diag(3**-0.5 + is_speed * (0.5 - 3**-0.5))
         below = torch.diag((1 - is_speed[:3]) * 0.75**0.5, -1)
-        return like(self.process_variance, x).sqrt()[..., None, None] * (diagonal + below)
+        return parameter_tensor(self.process_variance, x).sqrt()[..., None, None] * (
+            diagonal + below
+        )
 
 
 class _RangeAndAngle(Normal):
@@ -85,9 +92,9 @@ class _RangeAndAngle(Normal):
 
     def log_prob(self, value: Tensor) -> Tensor:
         error, scale = value - self.loc, unbroadcast(self.scale)
-        circle = torch.arange(2, device=value.device, dtype=value.dtype) * (2 * math.pi)
-        white = (error - (error / (2 * math.pi)).round() * circle) / scale
-        return -0.5 * white * white - (scale.log() + HALF_LOG_TWO_PI)
+        periods = torch.arange(2, device=value.device, dtype=value.dtype) * (2 * math.pi)
+        standardised = (error - (error / (2 * math.pi)).round() * periods) / scale
+        return -0.5 * standardised * standardised - (scale.log() + HALF_LOG_TWO_PI)
 
 
 class Singer(StateSpaceModel):
@@ -104,7 +111,7 @@ class Singer(StateSpaceModel):
     Args:
         manoeuvre_probability: p, the chance of a manoeuvre at a step.
         manoeuvre_std: The standard deviation of the change it makes.
-        observation_std: That of the observed position.
+        observation_std: The standard deviation of the observed position.
         drag: The rate at which speed decays.
         gain: The effect of acceleration on speed.
         dt: The length of a step.
@@ -135,14 +142,18 @@ class Singer(StateSpaceModel):
         initial_std: Array = 1.0,
     ) -> None:
         super().__init__()
-        hold(self, manoeuvre_probability=manoeuvre_probability, manoeuvre_std=manoeuvre_std)
-        hold(self, observation_std=observation_std, drag=drag, gain=gain, dt=dt)
-        hold(self, initial_std=initial_std)
+        register_parameters(
+            self, manoeuvre_probability=manoeuvre_probability, manoeuvre_std=manoeuvre_std
+        )
+        register_parameters(self, observation_std=observation_std, drag=drag, gain=gain, dt=dt)
+        register_parameters(self, initial_std=initial_std)
 
     def initial(self) -> Independent:
         # A simulator's batch shape must be in its state from the start.
         others = (self.manoeuvre_probability, self.manoeuvre_std, self.drag, self.gain, self.dt)
-        std = torch.broadcast_tensors(like(self.initial_std), *map(like, others))[0]
+        std = torch.broadcast_tensors(
+            parameter_tensor(self.initial_std), *map(parameter_tensor, others)
+        )[0]
         return Independent(Normal(std.new_zeros(3), std[..., None]), 1)
 
     def transition(self, x: Tensor, step: Step) -> Tensor:

@@ -6,11 +6,11 @@ from torch.distributions import Normal
 from ..data.series import Step
 from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
-from .parameters import hold, like
+from .parameters import parameter_tensor, register_parameters
 
 
 class StochasticVolatility(StateSpaceModel):
-    """Returns whose log variance x is an autoregression, started from its stationary law.
+    """A model of returns whose log variance x is a stationary AR(1) process.
 
         x_t = mu + phi (x_{t-1} - mu) + N(0, sigma^2),    y_t ~ N(0, exp x_t)
 
@@ -30,10 +30,10 @@ class StochasticVolatility(StateSpaceModel):
 
     def __init__(self, mu: Array, phi: Array, sigma: Array) -> None:
         super().__init__()
-        hold(self, mu=mu, phi=phi, sigma=sigma)
+        register_parameters(self, mu=mu, phi=phi, sigma=sigma)
 
     def initial(self) -> Normal:
-        return Normal(self.mu, self.sigma * like(1 - self.phi**2).rsqrt())
+        return Normal(self.mu, self.sigma * parameter_tensor(1 - self.phi**2).rsqrt())
 
     def transition(self, x: Tensor, step: Step) -> Normal:
         return Normal(self.mu + self.phi * (x - self.mu), self.sigma)
