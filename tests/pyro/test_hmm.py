@@ -24,7 +24,7 @@ def hmm(model, duration=6, size=100, **options):
     return ParticleHMM(BootstrapFilter(model, size), duration, **options)
 
 
-def test_log_prob_with_batches_inputs_and_gaps():
+def test_log_prob_with_batches_inputs_and_missing_values():
     model, y, inputs = exact.skewed(gaps=True)
     distribution = hmm(model, 5, 20, inputs=inputs).expand([2000])
     assert (distribution.batch_shape, distribution.event_shape, distribution.duration) == (
@@ -40,7 +40,7 @@ def test_log_prob_with_batches_inputs_and_gaps():
         distribution.log_prob(y.T)
 
 
-def test_each_batch_member_has_its_own_parameters_and_series():
+def test_each_batch_element_has_its_own_parameters_and_series():
     model, y = Level(torch.tensor([-0.9, 0.0, 0.9])), torch.stack([SERIES, 2 * SERIES])[:, None]
     truth = model.kalman_filter(y.movedim(-1, 0)).log_likelihood
     assert_mean((hmm(model).expand([300, 2, 3]).log_prob(y) - truth).exp(), 1.0)

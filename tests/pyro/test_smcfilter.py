@@ -148,7 +148,7 @@ def test_mistakes_in_a_program_are_named():
         SMCFilter(Model(), Empty(), 10**5, 1, resampler="independent")
 
 
-class Blind:
+class Unguided:
     def init(self, state):
         state["z"] = pyro.sample("z", dist.Normal(0.0, 1.0))
 
@@ -160,7 +160,7 @@ class Blind:
 
 @pytest.mark.parametrize(("threshold", "width"), [(0.0, 30), (None, 900)])
 def test_with_no_guide_an_independent_resampler_keeps_to_its_threshold(threshold, width):
-    program = Blind()
+    program = Unguided()
     smc = SMCFilter(program, None, 30, 0, resampler="independent_weighted", ess_threshold=threshold)
     totals = []
     for _ in range(100):

@@ -1,4 +1,4 @@
-"""Every Pyro statement about a `ParticleHMM` is counted, or else told."""
+"""Every Pyro statement about a `ParticleHMM` is counted, or else gives a warning."""
 
 import warnings
 
@@ -79,7 +79,7 @@ def test_scales_masks_and_factors_count_under_pmmh():
     assert_mean(sampled(program, 1500)["mean"].view(15, -1).mean(1), 1.0)
 
 
-def test_a_scaled_estimate_is_told_to_be_biased():
+def test_a_scaled_estimate_warns_of_bias():
     def program():
         pull = pyro.sample("pull", dist.Uniform(-1.0, 1.0))
         with poutine.scale(scale=3.0):
@@ -109,7 +109,7 @@ def test_the_states_of_a_masked_series_follow_the_prior(by_handler):
     assert_mean(paths[200:], torch.zeros(6))
 
 
-def test_a_prior_drawn_outside_the_program_is_told():
+def test_a_prior_drawn_outside_the_program_warns():
     model = Learnt()
     model.pull = PyroSample(dist.Uniform(-1.0, 1.0))
     with pytest.warns(UserWarning, match="keeps one draw of 'pull'"):
@@ -147,14 +147,14 @@ def test_a_parameter_read_outside_the_program_is_learnt(kind, whole):
     assert pyro.param("sensor").item() == pytest.approx(best, abs=1)
 
 
-def test_a_function_of_a_parameter_computed_outside_is_told():
+def test_a_function_of_a_parameter_computed_outside_warns():
     pf = BootstrapFilter(Level(pyro.param("pull", torch.tensor(0.1)) + 0.5), 20)
     with pytest.warns(UserWarning, match=r"Level.pull was computed from parameters once"):
         fitted(lambda: pyro.sample("y", ParticleHMM(pf, 6), obs=SERIES), 2)
     fitted(lambda: pyro.sample("y", hmm(Level(pyro.param("pull") + 0.5)), obs=SERIES), 3)
 
 
-def test_a_program_that_reads_no_parameter_is_told():
+def test_a_program_that_reads_no_parameter_warns():
     once = hmm(Level(pyro.param("pull", torch.tensor(0.1))))
     with pytest.warns(UserWarning, match="SVI learns nothing"):
         fitted(lambda: pyro.sample("y", once, obs=SERIES), 1, guide=lambda: None)

@@ -75,7 +75,7 @@ def test_draws_from_a_guide():
         filter_states(program, guide, panel)
 
 
-def test_a_collapse_is_told_once_for_all_the_draws():
+def test_a_collapse_is_reported_once_for_all_the_draws():
     y = torch.tensor([[0.1, exact.NAN, 300.0]])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -1,4 +1,4 @@
-"""A compiled program is traced once for PMMH, and is called if a trace cannot follow it."""
+"""A compiled program is traced once for PMMH, and is called if it cannot be traced."""
 
 import math
 import pickle
@@ -144,7 +144,7 @@ def test_a_traced_program_is_not_called(body):
         (a_draw_of_its_own, "draws random numbers"),
     ],
 )
-def test_what_a_trace_cannot_follow_is_called_and_told_once(body, reason):
+def test_what_cannot_be_traced_is_called_with_one_warning(body, reason):
     with pytest.warns(CompileWarning, match=reason) as caught:
         assert assert_its_density(body) == 60
     assert len(caught) == 1
@@ -194,7 +194,7 @@ def test_a_batch_of_positions_has_the_density_of_each():
     assert kernel._traced is not None
     positions = torch.rand(20, 4) * 2
     with torch.no_grad():
-        called = [kernel._by_a_call(position) for position in positions]
+        called = [kernel._estimate_by_calling(position) for position in positions]
         assert kernel._estimates(positions) == pytest.approx(called, abs=1e-4)
         assert kernel._estimates(positions[:1]) == pytest.approx(called[:1], abs=1e-4)
 
@@ -223,7 +223,7 @@ def test_a_kernel_can_be_pickled_and_run_again():
 
 
 @pytest.mark.parametrize("method", ["SVI", "PMMH"])
-def test_a_model_that_cannot_be_compiled_is_told_once_in_each_inference(method):
+def test_a_model_that_cannot_be_compiled_is_reported_once_in_each_inference(method):
     class Branching(Level):
         def transition(self, x, step):
             return super().transition(x if step.t % 2 else -x, step)
@@ -243,7 +243,7 @@ def test_a_model_that_cannot_be_compiled_is_told_once_in_each_inference(method):
         assert [w.category for w in caught].count(CompileWarning) == 1
 
 
-def test_a_model_is_probed_again_only_if_its_shapes_are_new(monkeypatch):
+def test_a_model_is_analysed_again_only_if_its_shapes_are_new(monkeypatch):
     def shape(pull):
         class Closed(Level):
             def transition(self, x, step):
@@ -251,10 +251,10 @@ def test_a_model_is_probed_again_only_if_its_shapes_are_new(monkeypatch):
 
         return ParticleHMM(BootstrapFilter(Closed(), 10), 6).shape()
 
-    probed, probe = [], shapes.analyse_model
+    calls, analyse = [], shapes.analyse_model
     monkeypatch.setattr(
-        shapes, "analyse_model", lambda *a, **k: probed.append(None) or probe(*a, **k)
+        shapes, "analyse_model", lambda *a, **k: calls.append(None) or analyse(*a, **k)
     )
     batches = [(), (3,), (), (2, 1), (3,)]
     assert [shape(torch.rand(batch)) for batch in batches] == [(*batch, 6) for batch in batches]
-    assert len(probed) == 3
+    assert len(calls) == 3

@@ -1,7 +1,8 @@
-"""A model or a `ParticleHMM` that was built once, outside the program that uses it.
+"""Support and warnings for a model or `ParticleHMM` built outside the program that uses it.
 
-The Pyro statements made in building it are then in no trace. Those of parameters can be made again
-when it is used. A draw from a prior cannot, since the trace is closed by then, so it is told.
+The Pyro statements made while building it are then in no trace. Parameter statements can be
+repeated when it is used. A draw from a prior cannot, since the trace is closed by then, so that
+gives a warning.
 """
 
 import inspect
@@ -18,15 +19,15 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..tensors.checks import warn
-from .freeze_module import held_tensors
+from .freeze_module import tensor_attributes
 
 _NEAREST_CALLERS = 4
-_SPENT = WeakIdKeyDictionary()
-"""For each computed tensor of a model under inference, whether a gradient has gone through it."""
+_GRADIENT_TAKEN = WeakIdKeyDictionary()
+"""For each non-leaf tensor of a model under SVI, whether a backward pass has gone through it."""
 
 
-class Statements(Messenger):
-    """Notes the names of the Pyro statements of a block, and lets them pass."""
+class StatementRecorder(Messenger):
+    """Records the names of the sample and parameter statements in a block, and changes nothing."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,31 +42,37 @@ class Statements(Messenger):
 
 
 def calling_modules() -> set[str]:
-    """The names of the modules whose functions are running."""
+    """Return the names of the modules that have a function on the call stack."""
     return {frame.f_globals.get("__name__", "") for frame in frames()}
 
 
 def may_be_in_a_program() -> bool:
-    """Whether one of the nearest callers is a function that samples.
+    """Return whether one of the nearest callers is a function that calls `sample`.
 
-    A program that is called to simulate has no handler about it, so nothing else shows it.
+    A program that is called directly, to simulate, runs under no handler, so nothing else reveals
+    it.
     """
-    theirs = (f for f in frames() if not f.f_globals.get("__name__", "").startswith("torchsmc."))
-    codes = (frame.f_code for frame in islice(theirs, _NEAREST_CALLERS))
+    user_frames = (
+        f for f in frames() if not f.f_globals.get("__name__", "").startswith("torchsmc.")
+    )
+    codes = (frame.f_code for frame in islice(user_frames, _NEAREST_CALLERS))
     return any(code.co_name != "<module>" and "sample" in code.co_names for code in codes)
 
 
 def svi_saw_no_parameter() -> bool:
-    """Whether a step of SVI is under way whose model and guide made no parameter statement."""
-    is_trial = any(frame.f_code.co_name == "_guess_max_plate_nesting" for frame in frames())
-    if is_trial or len(_PYRO_STACK) != 1:  # A trial run, or another handler, hides the statements.
+    """Return whether an SVI step is running whose model and guide have read no parameter."""
+    is_guessing_nesting = any(
+        frame.f_code.co_name == "_guess_max_plate_nesting" for frame in frames()
+    )
+    # Pyro's run to guess the plate nesting hides the statements, as does any other handler.
+    if is_guessing_nesting or len(_PYRO_STACK) != 1:
         return False
     capture = _PYRO_STACK[0]
     return isinstance(capture, TraceMessenger) and capture.param_only and not capture.trace.nodes
 
 
 def warn_of_unseen_parameters() -> None:
-    """Say that such a step takes no gradient, though the model has one."""
+    """Warn that the model has parameters that SVI does not see."""
     warn(
         "the model of this ParticleHMM has parameters, but the Pyro program reads none, so SVI "
         "learns nothing. Build the model and the ParticleHMM inside the program, from pyro.param "
@@ -73,8 +80,8 @@ def warn_of_unseen_parameters() -> None:
     )
 
 
-def warn_of_draws(names: tuple[str, ...]) -> None:
-    """Say that these sites were drawn once, for good."""
+def warn_of_fixed_draws(names: tuple[str, ...]) -> None:
+    """Warn that these sites were drawn once, and that inference will not change them."""
     warn(
         f"this ParticleHMM was built outside a Pyro program, so it keeps one draw of "
         f"{', '.join(map(repr, names))} from the prior, which no inference will see or change. "
@@ -82,15 +89,15 @@ def warn_of_draws(names: tuple[str, ...]) -> None:
     )
 
 
-def warn_of_spent_tensors(model: nn.Module) -> None:
-    """Warn of a function of parameters that is used again after its gradient was taken."""
+def warn_of_stale_tensors(model: nn.Module) -> None:
+    """Warn if a tensor computed from parameters is used again after its gradient was taken."""
     for module in model.modules():
-        for name, value in held_tensors(module).items():
+        for name, value in tensor_attributes(module).items():
             if value.grad_fn is None:
                 continue
-            if value not in _SPENT:
-                _watch(value)
-            elif _SPENT[value]:
+            if value not in _GRADIENT_TAKEN:
+                _track_gradient(value)
+            elif _GRADIENT_TAKEN[value]:
                 warn(
                     f"{type(module).__name__}.{name} was computed from parameters once, outside "
                     "the Pyro program, so it does not follow them and they are not learnt. Build "
@@ -98,19 +105,20 @@ def warn_of_spent_tensors(model: nn.Module) -> None:
                 )
 
 
-def _watch(value: Tensor) -> None:
+def _track_gradient(value: Tensor) -> None:
+    """Record in `_GRADIENT_TAKEN` when a backward pass goes through `value`."""
     reference = weakref.ref(value)
 
-    def spend(_: Tensor) -> None:
-        if (alive := reference()) is not None:
-            _SPENT[alive] = True
+    def mark_taken(_: Tensor) -> None:
+        if (tensor := reference()) is not None:
+            _GRADIENT_TAKEN[tensor] = True
 
-    _SPENT[value] = False
-    value.register_hook(spend)
+    _GRADIENT_TAKEN[value] = False
+    value.register_hook(mark_taken)
 
 
 def frames() -> Iterator[FrameType]:
-    """Those of the functions that are running, from the innermost out."""
+    """Yield the frames of the call stack, from the innermost outwards."""
     frame = inspect.currentframe()
     while frame is not None:
         yield frame

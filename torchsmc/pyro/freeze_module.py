@@ -1,4 +1,4 @@
-"""Fixes the attributes of a `PyroModule`. Its private names are used here and nowhere else."""
+"""Freezes the attributes of a `PyroModule`. Only this module uses that class's private names."""
 
 from contextlib import nullcontext
 from typing import TypeVar
@@ -10,13 +10,17 @@ from torch import Tensor, nn
 Module = TypeVar("Module", bound=nn.Module)
 
 
-def frozen(module: Module) -> Module:
-    """A shallow copy in which each `PyroSample` and `PyroParam` has been read exactly once.
+def freeze_module(module: Module) -> Module:
+    """Return a shallow copy in which each `PyroSample` and `PyroParam` has been read exactly once.
 
-    Reading one is a Pyro statement, and a filter reads its model at every step. A value of
-    `pyro.param` that a module keeps as an attribute is read again, since it may be an old one.
+    Reading one is a Pyro statement, and a filter reads its model at every step. An attribute that
+    holds a result of `pyro.param` is read again from the store, since it may be out of date. A
+    module with none of these is returned as it is.
     """
-    if not any(isinstance(inner, PyroModule) or _kept_params(inner) for inner in module.modules()):
+    if not any(
+        isinstance(inner, PyroModule) or _param_store_attributes(inner)
+        for inner in module.modules()
+    ):
         return module
     copy = object.__new__(type(module))
     fields = vars(module)
@@ -27,25 +31,25 @@ def frozen(module: Module) -> Module:
         lazy += [name for name in fields["_parameters"] if not name.endswith("_unconstrained")]
         lazy += _declared_on_class(type(module))
         values = {name: getattr(module, name) for name in lazy}
-        values |= {name: pyro.param(key) for name, key in _kept_params(module).items()}
+        values |= {name: pyro.param(key) for name, key in _param_store_attributes(module).items()}
         children = {
-            name: frozen(child) if isinstance(child, nn.Module) else child
+            name: freeze_module(child) if isinstance(child, nn.Module) else child
             for name, child in fields["_modules"].items()
         }
     vars(copy).update(fields, **values, _modules=children)
     return copy
 
 
-def held_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """The tensors that a module keeps as plain attributes or as buffers."""
+def tensor_attributes(module: nn.Module) -> dict[str, Tensor]:
+    """Return the tensors that a module keeps as plain attributes or as buffers."""
     held = vars(module) | vars(module)["_buffers"]
     return {name: value for name, value in held.items() if isinstance(value, Tensor)}
 
 
-def _kept_params(module: nn.Module) -> dict[str, str]:
-    """The attributes that hold what `pyro.param` returned, each with its name in the store."""
+def _param_store_attributes(module: nn.Module) -> dict[str, str]:
+    """Map each attribute that holds a result of `pyro.param` to its name in the parameter store."""
     store, names = pyro.get_param_store(), {}
-    for name, value in held_tensors(module).items():
+    for name, value in tensor_attributes(module).items():
         source = getattr(value, "unconstrained", None)
         if source is not None and (key := store.param_name(source())) is not None:
             names[name] = key
@@ -53,7 +57,7 @@ def _kept_params(module: nn.Module) -> dict[str, str]:
 
 
 def _declared_on_class(kind: type) -> list[str]:
-    """The attributes written as methods under `@PyroSample` or `@PyroParam`."""
+    """Return the names of the methods decorated with `@PyroSample` or `@PyroParam`."""
     return [
         name
         for base in kind.__mro__

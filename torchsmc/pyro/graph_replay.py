@@ -1,4 +1,4 @@
-"""Records a function of one tensor once, so that later calls run none of its Python."""
+"""Records a function of one tensor once, and replays its operations without its Python code."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -15,21 +15,21 @@ from ..compiler.trace.validate import trace_and_validate
 T = TypeVar("T")
 
 
-class _Slot(NamedTuple):
-    """Stands for a tensor that depends on the argument."""
+class _ValueRef(NamedTuple):
+    """The index, among the values of a replay, of a tensor that depends on the argument."""
 
-    place: int
+    position: int
 
 
-class _Line(NamedTuple):
+class _RecordedCall(NamedTuple):
     operation: Callable[..., object]
     args: tuple[object, ...]
     kwargs: dict[str, object]
-    is_flat: bool  # Whether every slot is one of `args`.
+    is_flat: bool  # Whether every `_ValueRef` is directly an element of `args`.
 
 
-class Tape(Generic[T]):
-    """The operations of `function` that depend on its argument. The others keep their results.
+class RecordedFunction(Generic[T]):
+    """The operations of `function` that depend on its argument. Other results are constants.
 
     Raises:
         Unsupported: If the function draws, or does what a trace cannot follow.
@@ -39,51 +39,53 @@ class Tape(Generic[T]):
         trace = trace_and_validate(function, (example,)).keyed.trace
         if any(map(is_random, trace.calls)):
             raise Unsupported("it draws random numbers outside pyro.sample")
-        # A factorisation that fails raises in a call of its own, which has no result.
-        verdicts = [call.args[0] for call in trace.calls if _is_check(call)]
-        wanted = flatten((trace.result, verdicts))
-        places = live_calls(trace.calls, trace.inputs, wanted, fuse_fills=False)
-        calls = [trace.calls[place] for place in places]
-        calls += [call for call in trace.calls if _is_check(call)]
-        made = [*trace.inputs, *flatten([call.result for call in calls])]
-        slots = {id(x): _Slot(place) for place, x in reversed([*enumerate(made)])}
-        varying = set(map(storage_of, made))
+        # A failed factorisation raises in a separate call that has no result. Keep those calls.
+        status_codes = [call.args[0] for call in trace.calls if _is_linalg_check(call)]
+        wanted = flatten((trace.result, status_codes))
+        live = live_calls(trace.calls, trace.inputs, wanted, fuse_fills=False)
+        calls = [trace.calls[index] for index in live]
+        calls += [call for call in trace.calls if _is_linalg_check(call)]
+        computed = [*trace.inputs, *flatten([call.result for call in calls])]
+        refs = {id(x): _ValueRef(index) for index, x in reversed([*enumerate(computed)])}
+        varying = set(map(storage_of, computed))
         used = flatten(([tensors_read(call) for call in calls], wanted))
-        if any(id(x) not in slots and storage_of(x) in varying for x in used):
+        if any(id(x) not in refs and storage_of(x) in varying for x in used):
             raise Unsupported("it takes a view of a tensor in a way that cannot be followed")
 
-        def refer(x: Tensor) -> Tensor | _Slot:
-            return slots.get(id(x), x)
+        def refer(x: Tensor) -> Tensor | _ValueRef:
+            return refs.get(id(x), x)
 
-        self._lines = [_line(call, refer) for call in calls]
+        self._calls = [_record_call(call, refer) for call in calls]
         self._result = map_nest(refer, trace.result)
 
     def __call__(self, argument: Tensor) -> T:
-        """What the function would return."""
+        """Replay the operations on `argument`, and return what the function would."""
         values = [argument]
 
-        def fetch(slot: _Slot) -> Tensor:
-            return values[slot.place]
+        def fetch(ref: _ValueRef) -> Tensor:
+            return values[ref.position]
 
-        for operation, args, kwargs, is_flat in self._lines:
+        for operation, args, kwargs, is_flat in self._calls:
             if is_flat:
-                given = [values[x.place] if type(x) is _Slot else x for x in args]
+                given = [values[x.position] if type(x) is _ValueRef else x for x in args]
             else:
-                given, kwargs = map_nest(fetch, (args, kwargs), _Slot)
+                given, kwargs = map_nest(fetch, (args, kwargs), _ValueRef)
             result = operation(*given, **kwargs)
             values += [result] if type(result) is Tensor else flatten(result)
-        return map_nest(fetch, self._result, _Slot)
+        return map_nest(fetch, self._result, _ValueRef)
 
     def is_fixed(self, part: Callable[[T], object]) -> bool:
-        """Whether this part of the result is the same for every argument."""
-        return not flatten(part(self._result), _Slot)
+        """Return whether `part(result)` is the same for every argument."""
+        return not flatten(part(self._result), _ValueRef)
 
 
-def _line(call: Call, refer: Callable[[Tensor], object]) -> _Line:
+def _record_call(call: Call, refer: Callable[[Tensor], object]) -> _RecordedCall:
     args, kwargs = map_nest(refer, (call.args, call.kwargs))
-    outermost = sum(type(x) is _Slot for x in args)
-    return _Line(call.target, args, kwargs, outermost == len(flatten((args, kwargs), _Slot)))
+    outermost = sum(type(x) is _ValueRef for x in args)
+    return _RecordedCall(
+        call.target, args, kwargs, outermost == len(flatten((args, kwargs), _ValueRef))
+    )
 
 
-def _is_check(call: Call) -> bool:
+def _is_linalg_check(call: Call) -> bool:
     return "linalg_check_errors" in str(call.target)

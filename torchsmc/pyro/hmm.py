@@ -33,31 +33,31 @@ from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import NEG_INF
 from .detached_params import (
-    Statements,
+    StatementRecorder,
     calling_modules,
     may_be_in_a_program,
     svi_saw_no_parameter,
-    warn_of_draws,
-    warn_of_spent_tensors,
+    warn_of_fixed_draws,
+    warn_of_stale_tensors,
     warn_of_unseen_parameters,
 )
-from .freeze_module import frozen
+from .freeze_module import freeze_module
 from .shapes import is_being_traced, shapes_of
-from .sites import Site, unmasked
+from .sites import TraceSite, masked_as_nan
 from .values import RealOrMissing, as_value
 from .warn_once import once_each
 
 
 class ParticleHMM(TorchDistribution):
-    """The law of a model's observations, with the hidden states integrated out by a filter.
+    """The distribution of a model's observations, with the states integrated out by a filter.
 
     The event shape is `(duration, *obs_event)`, and the batch shape is the model's. NaN in a value
     means missing. `log_prob` is a random estimate, with the gradient of `pf.log_likelihood`: it
     suits SVI and `PMMH`. HMC and NUTS need a deterministic density, and are wrong with it.
-    Inference visits bad parameters on purpose, so under it nothing is said of a collapse.
+    Inference visits poor parameters on purpose, so weight collapse gives no warning during it.
 
     If the model names its observations, a value may be a frame, or a dict whose entries are
-    `(*batch, duration, *event)`. A tensor, such as `sample` gives, holds them side by side.
+    `(*batch, duration, *event)`. A tensor, such as `sample` returns, holds them concatenated.
 
     Args:
         pf: The filter. Building it anew in each call of a Pyro program is cheap.
@@ -88,15 +88,15 @@ class ParticleHMM(TorchDistribution):
         check_gradient(gradient)
         self.gradient = gradient
         self._data = Data.unobserved(check_count("duration", duration), inputs)
-        with Statements() as made:
+        with StatementRecorder() as statements:
             self.pf = _with_frozen_model(pf)
             with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
                 self._layout = shapes_of(self.pf.model, self._data)
         if not poutine.runtime.am_i_wrapped():
-            self._params, self._lost_draws = tuple(made.params), tuple(made.samples)
-            self._source = pf if made.params and not made.samples else None
-            if made.samples and not may_be_in_a_program():
-                warn_of_draws(self._lost_draws)
+            self._params, self._lost_draws = tuple(statements.params), tuple(statements.samples)
+            self._source = pf if statements.params and not statements.samples else None
+            if statements.samples and not may_be_in_a_program():
+                warn_of_fixed_draws(self._lost_draws)
         self._prefix: Tensor | None = None
         self._trailing = 0  # Batch dimensions that Pyro has added to the right of the model's.
         event = Size([duration, *self._layout.observation_shape])
@@ -116,12 +116,12 @@ class ParticleHMM(TorchDistribution):
         return constraints.independent(RealOrMissing(), self.event_dim)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "ParticleHMM":
-        """The same law with a wider batch shape."""
+        """Return the same distribution with its batch shape broadcast with `batch_shape`."""
         return self._reshaped(broadcast_shapes(self.batch_shape, batch_shape), self.duration)
 
     @once_each
     def log_prob(self, value: Observations) -> Tensor:
-        """The filter's estimate, made independently for each batch member."""
+        """Return the filter's log-likelihood estimate, independently for each batch element."""
         if is_being_traced():
             raise Unsupported("the program calls the log_prob of a ParticleHMM itself")
         callers = calling_modules()
@@ -133,26 +133,27 @@ class ParticleHMM(TorchDistribution):
             )
         under_svi = "pyro.infer.svi" in callers
         unseen = under_svi and svi_saw_no_parameter()
-        self._catch_up(under_pyro)
+        self._replay_statements(under_pyro)
         if under_svi:
-            warn_of_spent_tensors(self.pf.model)
-        value = self._checked(value, self.duration)
-        with capture_warnings(DegeneracyWarning) as heard:
-            total = self._conditional(value)
+            warn_of_stale_tensors(self.pf.model)
+        value = self._check_value(value, self.duration)
+        with capture_warnings(DegeneracyWarning) as warnings:
+            total = self._estimate_given_prefix(value)
         if unseen and total.requires_grad:
             warn_of_unseen_parameters()
-        if heard and (not under_pyro or total.isinf().any()):  # An infinite loss has no gradient.
-            warn(heard[0], DegeneracyWarning)
+        # An infinite loss has no gradient, so that collapse is reported even during inference.
+        if warnings and (not under_pyro or total.isinf().any()):
+            warn(warnings[0], DegeneracyWarning)
         return total.to(torch.promote_types(value.dtype, self._layout.dtype))
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Simulated series, `(*sample_shape, *batch, duration, *obs_event)`."""
+        """Simulate series of shape `(*sample_shape, *batch, duration, *obs_event)`."""
         shape, size = Size(sample_shape) + self.batch_shape, Size(sample_shape).numel()
-        self._catch_up(poutine.runtime.am_i_wrapped())
-        with poutine.block(), capture_warnings(DegeneracyWarning) as heard:
+        self._replay_statements(poutine.runtime.am_i_wrapped())
+        with poutine.block(), capture_warnings(DegeneracyWarning) as warnings:
             if self._prefix is None:
                 signature = analyse_model(self.pf.model, self._data, validate=False)
-                signature = replace(signature, batch=self._inward(self.batch_shape))
+                signature = replace(signature, batch=self._to_filter_order(self.batch_shape))
                 with model_context(signature.dtype, signature.device):
                     model = BoundModel(self.pf.model, signature)
                     y = simulate_forward(model, None, self._data, (size, *signature.batch))[1]
@@ -162,24 +163,24 @@ class ParticleHMM(TorchDistribution):
                 future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
                 ahead = self.pf.forecast(state, self.duration, **future)
                 y = concat_observation(ahead.observations, self._layout)
-        if heard and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
-            warn(heard[0], DegeneracyWarning)
-        y = self._outward(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
+        if warnings and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
+            warn(warnings[0], DegeneracyWarning)
+        y = self._to_pyro_order(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
         return y.reshape(shape + self.event_shape)
 
     def sample_states(self, value: Observations) -> State:
-        """A path of the hidden state given `value`, `(*batch, duration, *event)`."""
-        self._catch_up(False)
-        y, inputs = as_filtered(self, value)
+        """Draw a path of the hidden state given `value`, of shape `(*batch, duration, *event)`."""
+        self._replay_statements(False)
+        y, inputs = filter_arguments(self, value)
         with poutine.block():
-            # One path from one run has the same law by any method, and this one needs no density.
+            # For one path, every method gives the same distribution. This one needs no density.
             smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=inputs)
         return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
 
     def filter_states(self, value: Observations) -> State:
-        """For each step, a draw of its state given `value` up to there. Shaped as a path is."""
-        self._catch_up(False)
-        y, inputs = as_filtered(self, value)
+        """Draw the state of each step given `value` up to that step, in the shape of a path."""
+        self._replay_statements(False)
+        y, inputs = filter_arguments(self, value)
         with poutine.block():
             run = self.pf.run(y, inputs=inputs, history=True, progress=False)
         assert run.log_weights is not None
@@ -194,9 +195,9 @@ class ParticleHMM(TorchDistribution):
     def forecast(
         self, value: Observations, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
     ) -> Forecast:
-        """Futures after `value`, as from `pf.forecast`. `inputs` are those of the steps to come."""
-        self._catch_up(False)
-        y, past_inputs = as_filtered(self, value)
+        """Forecast after `value`, as `pf.forecast` does. `inputs` are those of the future steps."""
+        self._replay_statements(False)
+        y, past_inputs = filter_arguments(self, value)
         if past_inputs is not None and inputs is None:
             raise ValueError("this ParticleHMM has inputs, so a forecast needs future inputs too")
         with poutine.block():
@@ -204,46 +205,52 @@ class ParticleHMM(TorchDistribution):
             state = replace(state, columns=self._data.columns)
             future = self.pf.forecast(state, num_steps, num_samples=num_samples, inputs=inputs)
         dims = y.dim() - self.event_dim
-        result = Forecast(*(tree_map(lambda x: self._outward(x, 2, dims), part) for part in future))
+        result = Forecast(
+            *(tree_map(lambda x: self._to_pyro_order(x, 2, dims), part) for part in future)
+        )
         result.periods = future.periods
         return result
 
     def prefix_condition(self, data: Observations) -> "ParticleHMM":
-        """The law of the remaining steps given the first ones, `(*batch, t, *obs_event)`."""
+        """Return the distribution of the remaining steps, given the first t steps.
+
+        `data` holds those steps, in the shape `(*batch, t, *obs_event)`.
+        """
         data = as_value(data, self._layout)
         steps = data.shape[-self.event_dim]
         if not 0 < steps < self.duration:
             raise ValueError(f"a prefix must have from 1 to {self.duration - 1} steps, got {steps}")
-        data = self._checked(data, steps)
+        data = self._check_value(data, steps)
         new = self._reshaped(self._batch_with(data), self.duration - steps)
-        new._prefix = data if self._prefix is None else self._joined(self._prefix, data)
+        new._prefix = data if self._prefix is None else self._concat_steps(self._prefix, data)
         return new
 
-    def _catch_up(self, under_pyro: bool) -> None:
-        """Make again the statements that were made with no program about, or say what is lost."""
+    def _replay_statements(self, under_pyro: bool) -> None:
+        """Repeat the parameter statements made outside any program, and warn of fixed draws."""
         if self._lost_draws and under_pyro:
-            warn_of_draws(self._lost_draws)
+            warn_of_fixed_draws(self._lost_draws)
         if self._source is not None:
             self.pf = _with_frozen_model(self._source)
             for name in filter(pyro.get_param_store().__contains__, self._params):
                 pyro.param(name)
 
-    def _conditional(self, value: Tensor) -> Tensor:
-        """The estimate of `value` given any prefix."""
+    def _estimate_given_prefix(self, value: Tensor) -> Tensor:
+        """Estimate the log density of `value` given the prefix, if there is one."""
         seed, past = resolve_seed(None), self._prefix
         if past is None:
             return self._estimate(value, seed)
-        whole = self._joined(past, value)  # With one seed the two runs share their start.
-        return self._estimate(whole, seed) - self._estimate(whole[self._steps(past)], seed)
+        # With one seed, the two runs have the same particles during the prefix.
+        whole = self._concat_steps(past, value)
+        return self._estimate(whole, seed) - self._estimate(whole[self._prefix_index(past)], seed)
 
     def _estimate(self, value: Tensor, seed: int) -> Tensor:
         y = self._time_first(value)
         inputs = self._inputs(0, len(y))
         with poutine.block():
             total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
-        return self._outward(total, 0, total.dim())
+        return self._to_pyro_order(total, 0, total.dim())
 
-    def _checked(self, value: Observations, steps: int) -> Tensor:
+    def _check_value(self, value: Observations, steps: int) -> Tensor:
         value = as_value(value, self._layout)
         event = (steps, *self.event_shape[1:])
         if value.shape[-self.event_dim :] != event:
@@ -254,35 +261,39 @@ class ParticleHMM(TorchDistribution):
         return value
 
     def _batch_with(self, *values: Tensor) -> Size:
+        """Return the batch shape broadcast with the batch shapes of `values`."""
         shapes = (value.shape[: -self.event_dim] for value in values)
         return broadcast_shapes(self.batch_shape, *shapes)
 
-    def _joined(self, *parts: Tensor) -> Tensor:
+    def _concat_steps(self, *parts: Tensor) -> Tensor:
+        """Broadcast `parts` to the full batch shape, and concatenate them in time."""
         batch = self._batch_with(*parts)
-        wide = [part.expand(batch + part.shape[-self.event_dim :]) for part in parts]
-        return torch.cat(wide, -self.event_dim)
+        expanded = [part.expand(batch + part.shape[-self.event_dim :]) for part in parts]
+        return torch.cat(expanded, -self.event_dim)
 
-    def _steps(self, part: Tensor) -> tuple[EllipsisType | slice, ...]:
+    def _prefix_index(self, part: Tensor) -> tuple[EllipsisType | slice, ...]:
+        """Return the index that selects the first steps of a value, as many as `part` has."""
         return (..., slice(part.shape[-self.event_dim]), *[slice(None)] * (self.event_dim - 1))
 
     def _time_first(self, value: Tensor) -> Tensor:
-        """A value as a filter takes it, with the trailing batch dimensions moved to the front."""
+        """Permute a value for the filter: time first, then the batch in `_to_filter_order`."""
         dims = len(self._batch_with(value))
-        order = [dims, *self._inward(range(dims)), *range(dims + 1, dims + self.event_dim)]
-        return self._joined(value).permute(order)
+        order = [dims, *self._to_filter_order(range(dims)), *range(dims + 1, dims + self.event_dim)]
+        return self._concat_steps(value).permute(order)
 
     def _time_last(self, states: State, y: Tensor) -> State:
-        """The states of a run on `y`, without those of a prefix, and with the batch first."""
+        """Return the states of a run on `y` with the batch first, and without any prefix."""
         dims = y.dim() - self.event_dim
-        own = tree_map(lambda x: self._outward(x[-self.duration :], 1, dims), states)
+        own = tree_map(lambda x: self._to_pyro_order(x[-self.duration :], 1, dims), states)
         return tree_map(lambda x: x.movedim(0, dims), own)
 
-    def _inward(self, batch: Sequence[int]) -> Size:
+    def _to_filter_order(self, batch: Sequence[int]) -> Size:
+        """Move the batch dimensions that Pyro added on the right to the front."""
         split = len(batch) - self._trailing
         return Size([*batch[split:], *batch[:split]])
 
-    def _outward(self, tensor: Tensor, start: int, dims: int) -> Tensor:
-        """Undo `_inward` on the `dims` batch dimensions that begin at `start`."""
+    def _to_pyro_order(self, tensor: Tensor, start: int, dims: int) -> Tensor:
+        """Undo `_to_filter_order` on the `dims` batch dimensions that begin at `start`."""
         for _ in range(self._trailing):
             tensor = tensor.movedim(start, start + dims - 1)
         return tensor
@@ -298,7 +309,7 @@ class ParticleHMM(TorchDistribution):
 
 @reshape_batch.register(ParticleHMM)
 def _add_time_dimension(hmm: ParticleHMM, batch_shape: Sequence[int]) -> ParticleHMM:
-    """`contrib.forecast` keeps the last batch dimension for time, and asks for a 1 there."""
+    """Add trailing batch dimensions of size 1: `contrib.forecast` keeps the last one for time."""
     added, batch = len(batch_shape) - len(hmm.batch_shape), hmm.batch_shape
     if tuple(batch_shape) != (*batch, *[1] * added):
         raise NotImplementedError("a ParticleHMM can only gain batch dimensions of size 1")
@@ -312,23 +323,23 @@ def _add_time_dimension(hmm: ParticleHMM, batch_shape: Sequence[int]) -> Particl
     return new
 
 
-def is_a_ratio(hmm: ParticleHMM) -> bool:
-    """Whether it is conditioned on a prefix, so that its estimate is a ratio of two."""
+def has_prefix(hmm: ParticleHMM) -> bool:
+    """Return whether `hmm` is conditioned on a prefix, which makes its estimate a ratio of two."""
     return hmm._prefix is not None
 
 
-def observed_at(hmm: ParticleHMM, site: Site) -> Tensor:
-    """The value of a site of it, with NaN wherever a mask leaves that out of the density."""
-    return unmasked(site, as_value(site["value"], hmm._layout))
+def observed_value(hmm: ParticleHMM, site: TraceSite) -> Tensor:
+    """Return the value of a site of `hmm`, with NaN wherever a mask leaves it out."""
+    return masked_as_nan(site, as_value(site["value"], hmm._layout))
 
 
-def as_filtered(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State]:
-    """The `y` and the inputs that its filter takes for `value`, with any prefix in front."""
-    value = hmm._checked(value, hmm.duration)
-    whole = value if hmm._prefix is None else hmm._joined(hmm._prefix, value)
+def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State]:
+    """Return the `y` and the inputs that the filter takes for `value`, with any prefix in front."""
+    value = hmm._check_value(value, hmm.duration)
+    whole = value if hmm._prefix is None else hmm._concat_steps(hmm._prefix, value)
     return hmm._time_first(whole), hmm._data.inputs
 
 
 def _with_frozen_model(pf: ParticleFilter) -> ParticleFilter:
-    model = frozen(pf.model)
+    model = freeze_module(pf.model)
     return pf if model is pf.model else copy_with(pf, model=model)

@@ -22,25 +22,25 @@ from ..tensors.checks import capture_warnings, warn
 from ..tensors.context import full_precision, widest_float
 from ..tensors.rng_streams import new_stream, use_stream
 from .chain import Chain
-from .hmm import ParticleHMM, as_filtered, is_a_ratio, observed_at
-from .program import PyroJointDensity, PyroProgram, latent_sites, refuse_other_sites
-from .sites import Site, refuse_subsampling, sample_sites, unwrapped
+from .hmm import ParticleHMM, filter_arguments, has_prefix, observed_value
+from .program import PyroJointDensity, PyroProgram, latent_sites, require_same_sites
+from .sites import TraceSite, base_distribution, require_no_subsampling, sample_sites
 from .traced_density import TracedDensity
 from .warn_once import once_each
 
-_PRIOR_DRAWS, _STARTS, _MOST_TRIES = 20, 10, 200
+_NUM_PRIOR_DRAWS, _NUM_STARTS, _MAX_TRIES = 20, 10, 200
 
 
 class PMMH(MCMCKernel):
-    """Metropolis-Hastings that is exact with a particle likelihood, and needs no gradient.
+    """Particle marginal Metropolis-Hastings: exact with a particle likelihood, and gradient-free.
 
     It moves in unconstrained space, with the proposals of `learning.pmmh`, which it learns during
     warm-up. Parameters that make the model invalid or the data impossible are rejected. It mixes
     well when the log-likelihood has a variance of about 1: see
     `torchsmc.diagnostics.choose_num_particles`.
 
-    If the program's filters have `compile=True`, it is traced once, and not called for each
-    proposal. Where a trace cannot follow it, a `CompileWarning` says why, and it is called.
+    If the program's filters have `compile=True`, the program is traced once, and is not called for
+    each proposal. If it cannot be traced, a `CompileWarning` says why, and it is called each time.
 
     Args:
         pyro_model: A program whose latent sites are continuous, and whose `ParticleHMM` sites use
@@ -64,7 +64,7 @@ class PMMH(MCMCKernel):
 
     @property
     def initial_params(self) -> dict[str, Tensor] | None:
-        """Where the chain starts, in unconstrained space. By default, the best of a few draws."""
+        """The start, in unconstrained space. By default, the best of a few prior draws."""
         return self._start if self._given is None else self._given
 
     @initial_params.setter
@@ -74,24 +74,30 @@ class PMMH(MCMCKernel):
     @torch.no_grad()
     @full_precision()
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
-        """Find the latent sites and a place to start, and trace the program."""
+        """Find the latent sites and an initial position, and trace the program."""
         program = PyroProgram(self.model, args, kwargs)
-        traces = [_prior_trace(program) for _ in range(_PRIOR_DRAWS)]
+        traces = [_prior_trace(program) for _ in range(_NUM_PRIOR_DRAWS)]
         self._density = _density_of(program, traces)
         self.transforms = self._density.transforms
         self._failure: Exception | None = None
-        start = best_starts(self._candidate, 1 if self._given else _STARTS, lambda: self._failure)
+        start = best_starts(
+            self._start_candidate, 1 if self._given else _NUM_STARTS, lambda: self._failure
+        )
         position, log_density = (x[0] for x in start)
         self._start = self._density.packing.unpack(position)
-        self._traced = self._traced_at(position)
-        spread = torch.stack([self._density.position(_latent_values(trace)) for trace in traces])
-        self._chain = Chain(self._estimates, position, float(log_density), spread, warmup_steps)
+        self._traced = self._trace_at(position)
+        prior_draws = torch.stack(
+            [self._density.position(_latent_values(trace)) for trace in traces]
+        )
+        self._chain = Chain(
+            self._estimates, position, float(log_density), prior_draws, warmup_steps
+        )
         self._draws = self._chain.draws()
 
     @torch.no_grad()
     @full_precision()
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One draw. The chain knows where it stands, so `params` is not read."""
+        """Return the next draw. The chain keeps its own position, so `params` is ignored."""
         assert self._draws is not None
         return self._density.packing.unpack(next(self._draws))
 
@@ -105,33 +111,35 @@ class PMMH(MCMCKernel):
             check_mixing(draws, "PMMH", MORE_PARTICLES)
 
     def logging(self) -> dict[str, str]:
-        """For the progress bar."""
+        """Return the text for the progress bar."""
         return {"acc. rate": f"{self._chain.acceptance_rate:.3f}"}
 
     def diagnostics(self) -> dict[str, object]:
-        """The acceptance rate after warm-up. ArviZ expects `divergences`; there never are any."""
+        """Return the acceptance rate after warm-up, and an empty `divergences` for ArviZ."""
         return {"acceptance rate": self._chain.acceptance_rate, "divergences": []}
 
     @once_each
-    def _traced_at(self, position: Tensor) -> TracedDensity | None:
+    def _trace_at(self, position: Tensor) -> TracedDensity | None:
+        """Return the traced density, or None if the program must be called for each proposal."""
         try:
             return TracedDensity.of(self._density, position)
-        except Unsupported as refusal:
+        except Unsupported as reason:
             warn(
-                f"PMMH is calling the program for each proposal, which is slower: {refusal}",
+                f"PMMH is calling the program for each proposal, which is slower: {reason}",
                 CompileWarning,
             )
-        except INVALID:  # Probing may refuse this point for other draws of the state.
+        except INVALID:  # The model analysis draws other states, which may be invalid here.
             pass
         return None
 
     def _estimates(self, positions: Tensor) -> list[float]:
+        """Estimate the log posterior density at each of `positions`, `(count, d)`."""
         if self._traced is not None:
             with capture_warnings(DegeneracyWarning):
                 return self._traced.log_densities(positions)
-        return [self._by_a_call(position) for position in positions]
+        return [self._estimate_by_calling(position) for position in positions]
 
-    def _by_a_call(self, position: Tensor) -> float:
+    def _estimate_by_calling(self, position: Tensor) -> float:
         try:
             with capture_warnings(DegeneracyWarning):
                 return float(self._density.log_density(position))
@@ -139,26 +147,27 @@ class PMMH(MCMCKernel):
             self._failure = error
             return -math.inf
 
-    def _candidate(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _start_candidate(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a candidate initial position and its log density, as `best_starts` takes them."""
         density = self._density
         if self._given:
             position = density.packing.pack(self._given)
         else:
             position = density.position(_latent_values(_prior_trace(density.program)))
         dtype = widest_float(position.device)
-        log_density = position.new_tensor([self._by_a_call(position)], dtype=dtype)
+        log_density = position.new_tensor([self._estimate_by_calling(position)], dtype=dtype)
         return position[None], log_density, log_density
 
     @torch.no_grad()
     @full_precision()
     def _trouble(self) -> Trouble | None:
-        """What goes wrong in plain runs of the program's filters, where the chain stands."""
+        """Run the program's filters at the chain's position, and return any problem they show."""
         position = self._chain.position
 
         def run() -> None:
             for site in self._density.sites(self._density.values(position)[0]).values():
-                if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM):
-                    y, inputs = as_filtered(hmm, observed_at(hmm, site))
+                if isinstance(hmm := base_distribution(site["fn"]), ParticleHMM):
+                    y, inputs = filter_arguments(hmm, observed_value(hmm, site))
                     with poutine.block():
                         hmm.pf.run(y, inputs=inputs, progress=False)
 
@@ -170,7 +179,8 @@ class PMMH(MCMCKernel):
 
 
 def _prior_trace(program: PyroProgram) -> poutine.Trace:
-    for _ in range(_MOST_TRIES):
+    """Run the program under its prior, and retry while the parameters drawn are invalid."""
+    for _ in range(_MAX_TRIES):
         try:
             with capture_warnings(DegeneracyWarning):
                 return program.trace({})
@@ -184,27 +194,27 @@ def _latent_values(trace: poutine.Trace) -> dict[str, Tensor]:
 
 
 def _density_of(program: PyroProgram, traces: list[poutine.Trace]) -> PyroJointDensity:
-    """From some runs under the prior. It refuses a program for which the chain would be wrong."""
-    refuse_subsampling(traces, "PMMH")
-    _check_estimates(sample_sites(traces[0]))
+    """Build the joint density from runs under the prior. Raise if PMMH would be wrong for it."""
+    require_no_subsampling(traces, "PMMH")
+    _check_unbiased(sample_sites(traces[0]))
     draws = [latent_sites(trace) for trace in traces]
     if not draws[0]:
         raise ValueError("the program has no latent site for PMMH to sample")
     for draw in draws:
-        refuse_other_sites(draw.keys() ^ draws[0].keys())
+        require_same_sites(draw.keys() ^ draws[0].keys())
     transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
     free = {name: transforms[name](site["value"]) for name, site in draws[0].items()}
     return PyroJointDensity(program, transforms, Packing(free))
 
 
-def _check_estimates(sites: dict[str, Site]) -> None:
-    """The chain is exact only if each site's likelihood, as it is counted, has no bias."""
+def _check_unbiased(sites: dict[str, TraceSite]) -> None:
+    """Raise or warn if the likelihood estimate of a site is biased, which makes PMMH inexact."""
     for name, site in sites.items():
-        if not isinstance(hmm := unwrapped(site["fn"]), ParticleHMM):
+        if not isinstance(hmm := base_distribution(site["fn"]), ParticleHMM):
             continue
         require_unbiased(hmm.pf, "PMMH")
         scaled = bool((torch.as_tensor(site["scale"]) != 1).any())
-        if scaled or is_a_ratio(hmm):
+        if scaled or has_prefix(hmm):
             cause = "scaled, and a power" if scaled else "conditioned on a prefix, and a ratio"
             warn(
                 f"the site {name!r} is {cause} of unbiased estimates is biased. PMMH is then right "
@@ -212,13 +222,14 @@ def _check_estimates(sites: dict[str, Site]) -> None:
             )
 
 
-def _to_unconstrained(name: str, draws: list[dict[str, Site]]) -> Transform:
+def _to_unconstrained(name: str, draws: list[dict[str, TraceSite]]) -> Transform:
+    """Return the transform from a site's support to the reals."""
     site = draws[0][name]
     support = cast(Constraint, site["fn"].support)
-    if isinstance(unwrapped(site["fn"]), ParticleHMM) or support.is_discrete:
+    if isinstance(base_distribution(site["fn"]), ParticleHMM) or support.is_discrete:
         raise ValueError(f"PMMH samples continuous parameters, and the site {name!r} is not one")
     maps = [biject_to(draw[name]["fn"].support) for draw in draws]
     point = torch.full_like(maps[0].inv(site["value"]), 0.5)
-    # MCMC maps samples back with one fixed transform, so a support that moves gets none.
+    # MCMC maps samples back with one fixed transform, so a support that varies gets the identity.
     fixed = all(torch.equal(other(point), maps[0](point)) for other in maps)
     return maps[0].inv if fixed else identity_transform

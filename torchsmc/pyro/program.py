@@ -12,18 +12,18 @@ from torch.distributions import Transform
 from ..learning.parameter_space import Packing
 from ..moved import old_names
 from ..tensors.context import widest_float
-from .sites import Site, sample_sites, site_log_density
+from .sites import TraceSite, sample_sites, site_log_density
 
 
 class PyroProgram(NamedTuple):
-    """A program, and what it is called with."""
+    """A Pyro program with its arguments."""
 
     function: Callable[..., object]
     args: tuple[object, ...]
     kwargs: Mapping[str, object]
 
     def trace(self, values: Mapping[str, Tensor]) -> poutine.Trace:
-        """A run in which these sites have these values. No handler outside sees it."""
+        """Trace a run conditioned on `values`, hidden from any outer handlers."""
         conditioned = poutine.condition(self.function, dict(values))
         with poutine.block():
             return poutine.trace(conditioned).get_trace(*self.args, **self.kwargs)
@@ -36,7 +36,7 @@ class PyroJointDensity:
     Attributes:
         program: The program.
         transforms: For each latent site, the map from its support to the reals.
-        packing: How their images make one vector, a position.
+        packing: Packs the unconstrained values into one vector, called a position.
     """
 
     program: PyroProgram
@@ -44,11 +44,11 @@ class PyroJointDensity:
     packing: Packing
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Where these values of the latent sites are."""
+        """Return the position of these values of the latent sites."""
         return self.packing.pack({name: to(values[name]) for name, to in self.transforms.items()})
 
     def values(self, position: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """The latent sites at a position, and the log Jacobian of the way there."""
+        """Return the values of the latent sites at a position, and the log Jacobian of that map."""
         values = {}
         total = position.new_zeros((), dtype=widest_float(position.device))
         for name, free in self.packing.unpack(position).items():
@@ -57,29 +57,32 @@ class PyroJointDensity:
             total = total + constrain.log_abs_det_jacobian(free, values[name]).sum()
         return values, total
 
-    def sites(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
-        """All the sites of a run with these values."""
+    def sites(self, values: Mapping[str, Tensor]) -> dict[str, TraceSite]:
+        """Run the program with these latent values, and return all its sample sites."""
         trace = self.program.trace(values)
         sites = sample_sites(trace)
-        refuse_other_sites(latent_sites(trace).keys() | (values.keys() - sites.keys()))
+        require_same_sites(latent_sites(trace).keys() | (values.keys() - sites.keys()))
         return sites
 
     def log_density(self, position: Tensor) -> Tensor:
-        """An estimate from one call of the program, which raises if the position is invalid."""
+        """Estimate the log density by one call of the program, which raises at an invalid point."""
         values, total = self.values(position)
         for site in self.sites(values).values():
-            if total.isfinite():  # The priors come first, and can spare the filter.
+            if total.isfinite():  # The priors come first, so a prior of zero skips the filter.
                 total = total + site_log_density(site).sum()
         return total.where(total.isfinite(), -math.inf)
 
 
-def latent_sites(trace: poutine.Trace) -> dict[str, Site]:
-    """The sample statements that have no value given."""
+def latent_sites(trace: poutine.Trace) -> dict[str, TraceSite]:
+    """Return the sample sites that are not observed."""
     return {name: site for name, site in sample_sites(trace).items() if not site["is_observed"]}
 
 
-def refuse_other_sites(names: set[str]) -> None:
-    """Not by a `ValueError`, which would pass for an impossible point."""
+def require_same_sites(names: set[str]) -> None:
+    """Raise if there are any `names`, which are the sites that only some runs have.
+
+    The error is not a `ValueError`, because the sampler would take that for an impossible point.
+    """
     if names:
         raise NotImplementedError(
             f"PMMH needs the same latent sites in every run of the program, but only some runs "

@@ -1,4 +1,4 @@
-"""The shapes of a `ParticleHMM`, which a program asks for in each of its calls."""
+"""Finds and caches the shapes of a `ParticleHMM`, which a program needs in each of its calls."""
 
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,80 +15,80 @@ from ..data.signature import ModelSignature
 from ..data.step_index import Whole
 from ..distributions.sampling import draw
 from ..model.analysis import analyse_model
-from ..model.analysis.dry_run import attempt
+from ..model.analysis.dry_run import result_or_error
 from ..model.base import StateSpaceModel
-from ..model.sites.handler import Boundary, Statement
+from ..model.sites.handler import SampleStatement, SiteHandler
 from ..tensors.arrays import to_dtype_and_device
 from ..tensors.context import model_context
 from ..tensors.pytree import iter_tensors, leaves, tree_map
 from ..tensors.rng_streams import preserve_rng_state
 
-_KNOWN: LRUCache[ModelSignature] = LRUCache()
-_GIVEN: ContextVar[Iterator[ModelSignature] | None] = ContextVar("given", default=None)
-_FOUND: ContextVar[list[ModelSignature] | None] = ContextVar("found", default=None)
+_CACHE: LRUCache[ModelSignature] = LRUCache()
+_REPLAYED: ContextVar[Iterator[ModelSignature] | None] = ContextVar("given", default=None)
+_RECORDED: ContextVar[list[ModelSignature] | None] = ContextVar("found", default=None)
 
 
 def shapes_of(model: StateSpaceModel, data: Data) -> ModelSignature:
-    """A layout with only the dtype, the device, the batch shape and the parts of an observation.
+    """Return a signature with only the dtype, the device, and the batch and observation shapes.
 
-    Probing takes longer than a compiled filter does. So a model whose three methods give what
-    they gave in an earlier call, but for the numbers, is not probed again.
+    The model analysis takes longer than a compiled filter does. So it is skipped if the model's
+    three methods return the same types and shapes as in an earlier call.
     """
-    if (given := _GIVEN.get()) is not None:
+    if (given := _REPLAYED.get()) is not None:
         return next(given)
-    sketch = attempt(lambda: _sketch(model, data))
-    is_sketched = not isinstance(sketch, Exception)
-    signature = _KNOWN.get(sketch) if is_sketched else None
+    key = result_or_error(lambda: _cache_key(model, data))
+    has_key = not isinstance(key, Exception)
+    signature = _CACHE.get(key) if has_key else None
     if signature is None:
         signature = _only_shapes(analyse_model(model, data, validate=False))
-        if is_sketched:
-            _KNOWN.put(sketch, signature)
-    if (found := _FOUND.get()) is not None:
+        if has_key:
+            _CACHE.put(key, signature)
+    if (found := _RECORDED.get()) is not None:
         found.append(signature)
     return signature
 
 
 @contextmanager
-def noting_shapes() -> Iterator[list[ModelSignature]]:
-    """Gather what `shapes_of` returns in a block."""
+def record_shapes() -> Iterator[list[ModelSignature]]:
+    """Collect the signatures that `shapes_of` returns in a block."""
     found: list[ModelSignature] = []
-    token = _FOUND.set(found)
+    token = _RECORDED.set(found)
     try:
         yield found
     finally:
-        _FOUND.reset(token)
+        _RECORDED.reset(token)
 
 
 @contextmanager
-def with_shapes(layouts: Iterable[ModelSignature]) -> Iterator[None]:
-    """Let `shapes_of` return these in turn, and call no model, in a block that is being traced."""
-    token = _GIVEN.set(iter(layouts))
+def replay_shapes(signatures: Iterable[ModelSignature]) -> Iterator[None]:
+    """Make `shapes_of` return these in turn, without calling a model, in a block being traced."""
+    token = _REPLAYED.set(iter(signatures))
     try:
         yield
     finally:
-        _GIVEN.reset(token)
+        _REPLAYED.reset(token)
 
 
 def is_being_traced() -> bool:
-    """Whether this is inside `with_shapes`."""
-    return _GIVEN.get() is not None
+    """Return whether the caller is inside `replay_shapes`."""
+    return _REPLAYED.get() is not None
 
 
-def _only_shapes(probed: ModelSignature) -> ModelSignature:
-    """The rest may hold tensors of one call, and their graph."""
+def _only_shapes(full: ModelSignature) -> ModelSignature:
+    """Copy only the shapes of a signature. Its other fields may keep an autograd graph alive."""
     return ModelSignature(
-        probed.dtype,
-        probed.device,
-        probed.batch,
-        observation_shape=probed.observation_shape,
-        observed=probed.observed,
+        full.dtype,
+        full.device,
+        full.batch,
+        observation_shape=full.observation_shape,
+        observed=full.observed,
     )
 
 
-def _sketch(model: StateSpaceModel, data: Data) -> Hashable:
-    """What one call of each method samples and returns, without its numbers.
+def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
+    """Describe, without values, what one call of each method samples and returns.
 
-    The state has no particle dimension, which a model may refuse.
+    The state has no particle dimension here, so a model may raise.
     """
     held = (*leaves(data.inputs), *vars(model).values(), *model.buffers(), *model.parameters())
     tensors = [x for x in held if isinstance(x, Tensor)]
@@ -96,16 +96,16 @@ def _sketch(model: StateSpaceModel, data: Data) -> Hashable:
     first = Step(Whole(0), to_dtype_and_device(data.step(0).inputs, data.dtype, device))
     sites: list[object] = []
 
-    def meet(statement: Statement) -> Tensor | None:
-        sites.append((statement.name, statement.plate_dims, _kind(statement.observed)))
-        sites.append(_kind(statement.distribution))
+    def handle_site(statement: SampleStatement) -> Tensor | None:
+        sites.append((statement.name, statement.plate_dims, _describe(statement.observed)))
+        sites.append(_describe(statement.distribution))
         return None if statement.distribution is None else _one_draw(statement.distribution)
 
     with (
         model_context(data.dtype, device),
         torch.no_grad(),
         preserve_rng_state(device),
-        Boundary(meet),
+        SiteHandler(handle_site),
     ):
         returned = [model.initial()]
         x = tree_map(_one_draw, returned[0])
@@ -114,7 +114,11 @@ def _sketch(model: StateSpaceModel, data: Data) -> Hashable:
             second = Step(Whole(1), to_dtype_and_device(data.step(1).inputs, data.dtype, device))
             returned.append(model.transition(x, second))
     code = [getattr(method, "__code__", None) for method in (model.transition, model.likelihood)]
-    kinds = [sites, [*map(_kind, tensors)], map_nest(_kind, returned, Distribution | Tensor)]
+    kinds = [
+        sites,
+        [*map(_describe, tensors)],
+        map_nest(_describe, returned, Distribution | Tensor),
+    ]
     return *code, data.dtype, device, repr(map_nest(lambda _: float, kinds, float))
 
 
@@ -124,7 +128,13 @@ def _one_draw(part: Distribution | Tensor | float) -> Tensor:
     return torch.as_tensor(part).clone()  # A method may write to it.
 
 
-def _kind(part: Distribution | Tensor | None) -> object:
+def _describe(part: Distribution | Tensor | None) -> object:
+    """Return the type and shapes of a distribution, or the shape, dtype and device of a tensor."""
     if isinstance(part, Distribution):
-        return type(part), [*part.batch_shape], [*part.event_shape], *map(_kind, iter_tensors(part))
+        return (
+            type(part),
+            [*part.batch_shape],
+            [*part.event_shape],
+            *map(_describe, iter_tensors(part)),
+        )
     return None if part is None else (tuple(part.shape), part.dtype, part.device)

@@ -15,7 +15,7 @@ from ..tensors.context import set_validation
 from ..tensors.torch_compat import mask_of
 
 
-class Site(TypedDict):
+class TraceSite(TypedDict):
     """The parts of Pyro's message for a sample statement that are read here."""
 
     fn: Distribution
@@ -27,17 +27,17 @@ class Site(TypedDict):
     is_observed: bool
 
 
-def sample_sites(trace: Trace) -> dict[str, Site]:
-    """The sample statements of a trace, by name, without those that plates make."""
+def sample_sites(trace: Trace) -> dict[str, TraceSite]:
+    """Return the sample sites of a trace by name, without the subsample sites of plates."""
     return {
-        name: cast(Site, site)
+        name: cast(TraceSite, site)
         for name, site in trace.nodes.items()
         if site["type"] == "sample" and not site_is_subsample(site)
     }
 
 
-def site_log_density(site: Site) -> Tensor:
-    """A site's scaled and masked log density, which is -inf outside the support."""
+def site_log_density(site: TraceSite) -> Tensor:
+    """Return a site's scaled and masked log density, which is -inf outside the support."""
     fn, value = site["fn"], site["value"]
     if not isinstance(fn, Distribution) or not isinstance(value, Tensor):
         terms = fn.log_prob(value, *site["args"], **site["kwargs"])
@@ -49,13 +49,13 @@ def site_log_density(site: Site) -> Tensor:
     return scale_and_mask(terms, site["scale"], site["mask"])
 
 
-def unwrapped(fn: Distribution) -> Distribution:
-    """The distribution beneath any masks, expansions and `to_event` calls."""
+def base_distribution(fn: Distribution) -> Distribution:
+    """Return the distribution beneath any masks, expansions and `to_event` calls."""
     return [*_layers(fn)][-1]
 
 
-def unmasked(site: Site, value: Tensor) -> Tensor:
-    """A site's value, with NaN wherever a mask leaves it out of the density."""
+def masked_as_nan(site: TraceSite, value: Tensor) -> Tensor:
+    """Return `value` with NaN wherever a mask of the site leaves it out of the density."""
     masks = [(site["mask"], site["fn"]), *((mask_of(fn), fn) for fn in _layers(site["fn"]))]
     for mask, fn in masks:
         if mask is not None:
@@ -64,20 +64,21 @@ def unmasked(site: Site, value: Tensor) -> Tensor:
     return value
 
 
-def refuse_subsampling(traces: Sequence[Trace], who: str) -> None:
-    """Raise if a plate took other rows in one of these runs of a program than in another."""
+def require_no_subsampling(traces: Sequence[Trace], needed_by: str) -> None:
+    """Raise if a plate selected different rows in different runs of a program."""
     for name, site in traces[0].nodes.items():
         if site["type"] != "sample" or not site_is_subsample(site):
             continue
         rows = [cast(Tensor, trace.nodes[name]["value"]) for trace in traces if name in trace]
         if not all(torch.equal(rows[0], other) for other in rows):
             raise ValueError(
-                f"{who} needs all the data in every run of the program, but the plate {name!r} "
-                "takes a random subsample. Leave out subsample_size, or use SVI."
+                f"{needed_by} needs all the data in every run of the program, but the plate "
+                f"{name!r} takes a random subsample. Leave out subsample_size, or use SVI."
             )
 
 
 def _layers(fn: Distribution) -> Iterator[Distribution]:
+    """Yield `fn` and each distribution that it wraps, outermost first."""
     yield fn
     if hasattr(fn, "base_dist"):
         yield from _layers(fn.base_dist)

@@ -1,4 +1,4 @@
-"""A drop-in for `pyro.infer.SMCFilter`."""
+"""A drop-in replacement for `pyro.infer.SMCFilter`."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -20,14 +20,14 @@ from ..tensors.checks import check_count, check_fraction, warn
 from ..tensors.context import full_precision, widest_float
 from ..tensors.pytree import gather_particles
 from ..tensors.weights import normalise
-from .candidate_plate import WAY_OUT, OneCall, TableState
-from .sites import Site, sample_sites, site_log_density
+from .candidate_plate import MEMORY_ADVICE, SingleCallMove, TableState
+from .sites import TraceSite, sample_sites, site_log_density
 
-_MOST_CELLS = 10**8
+_MAX_CANDIDATES = 10**8
 
 
 class NaNWeightError(ModelError, smcfilter.SMCFailed):
-    """Pyro reports a NaN weight as `SMCFailed`, and programs catch that."""
+    """A NaN weight. It is an `SMCFailed` too, because Pyro raises that and programs catch it."""
 
 
 class SMCFilter(smcfilter.SMCFilter):
@@ -35,14 +35,14 @@ class SMCFilter(smcfilter.SMCFilter):
 
     A classical resampler acts at the end of `init` and `step`, as in Pyro. An independent one runs
     the program once on a plate of N x N (or N x K) candidates. A program cannot be run twice for
-    one observation, so there is no pilot row: the weights that a step starts with decide whether
-    it resamples.
+    one observation, so the new weights cannot be previewed: the weights at the start of a step
+    decide whether it resamples.
 
     Args:
         model: Has `init(state, ...)` and `step(state, ...)`.
-        guide: The same. A latent site that it lacks is drawn from the model, so None
-            gives a bootstrap filter.
-        num_particles: N.
+        guide: Has the same two methods. A latent site that it lacks is drawn from the model, so
+            None gives a bootstrap filter.
+        num_particles: The number of particles, N.
         max_plate_nesting: How deep the program's own plates go.
         ess_threshold: Resample when the ESS falls below this fraction of N. None means 0.5 for a
             classical resampler, and 1 for any other.
@@ -70,14 +70,16 @@ class SMCFilter(smcfilter.SMCFilter):
             ess_threshold = 0.5 if isinstance(self.resampler, ClassicalResampler) else 1.0
         self.ess_threshold = check_fraction("ess_threshold", ess_threshold)
         cells = num_particles * (getattr(self.resampler, "num_candidates", 1) or num_particles)
-        if cells > max(_MOST_CELLS, num_particles):
+        if cells > max(_MAX_CANDIDATES, num_particles):
             raise ValueError(
                 f"a Pyro program holds all {cells:,} candidates at once, over the limit of "
-                f"{_MOST_CELLS:,}. {WAY_OUT}"
+                f"{_MAX_CANDIDATES:,}. {MEMORY_ADVICE}"
             )
         self.state = TableState(self.num_particles)
         self.log_likelihood = torch.zeros((), dtype=torch.float64)
-        self._t, self._warned, self._plates = 0, False, dict[int, pyro.plate]()
+        self._t = 0
+        self._warned = False
+        self._plates: dict[int, pyro.plate] = {}
         self._said: set[object] = set()
 
     def init(self, *args: object, **kwargs: object) -> None:
@@ -93,12 +95,13 @@ class SMCFilter(smcfilter.SMCFilter):
         self._advance(partial(self._run, "step", args, kwargs))
 
     def get_empirical(self) -> dict[Hashable, Empirical]:
-        """The weighted sample of each entry of the state, which later steps leave alone."""
+        """Return a weighted sample of each entry of the state, unaffected by later steps."""
         log_weights = self.state.log_weights.clone()
         return {key: Empirical(value.clone(), log_weights) for key, value in self.state.items()}
 
     @full_precision()
     def _advance(self, run: Callable[[], Tensor]) -> None:
+        """Propagate, weight and resample. `run` calls the program and returns the log weights."""
         state, resampler = self.state, self.resampler
         before, log_weights = dict(state), state.log_weights
         classical = isinstance(resampler, ClassicalResampler)
@@ -108,7 +111,7 @@ class SMCFilter(smcfilter.SMCFilter):
                 log_ratios = run()
                 tensors, new_weights = None, log_weights.to(log_ratios).log_softmax(0) + log_ratios
             else:
-                move = OneCall(state, run)
+                move = SingleCallMove(state, run)
                 tensors, new_weights, _ = resampler.resample(log_weights.log_softmax(0), move)
                 if move.lost and self.num_particles >= MIN_PARTICLES_TO_WARN:
                     warn_of_degeneracy({LOST_TRACK: self._t}, self.log_likelihood, self._said)
@@ -121,7 +124,8 @@ class SMCFilter(smcfilter.SMCFilter):
                 state.load(before, log_weights)
         state.load(dict(state) if tensors is None else tensors, new_weights)
         increment = increment.to(widest_float(increment.device))
-        self.log_likelihood, self._t = self.log_likelihood.to(increment) + increment, self._t + 1
+        self.log_likelihood = self.log_likelihood.to(increment) + increment
+        self._t += 1
         if isinstance(resampler, ClassicalResampler) and state and self._is_due(new_weights):
             chosen = gather_particles(
                 state.tensors(), draw_ancestors(resampler.scheme, new_weights)[0]
@@ -134,15 +138,15 @@ class SMCFilter(smcfilter.SMCFilter):
         )
 
     def _run(self, method: str, args: tuple[object, ...], kwargs: dict[str, object]) -> Tensor:
-        """Run the guide and the model once, and return each particle's log weight ratio."""
+        """Run the guide and the model once, and return each particle's incremental log weight."""
         state, size = self.state, len(self.state.log_weights)
         if size not in self._plates:
             self._plates[size] = pyro.plate("particles", size, dim=-1 - self.max_plate_nesting)
         self.particle_plate = self._plates[size]
-        known = list(self._kept_on_self(size).values())
+        known = list(self._per_particle_attributes(size).values())
         with poutine.block(), self.particle_plate:
             with state.read_only():
-                propose = _nothing if self.guide is None else getattr(self.guide, method)
+                propose = _empty_guide if self.guide is None else getattr(self.guide, method)
                 guide = poutine.trace(propose).get_trace(state, *args, **kwargs)
             replayed = poutine.replay(getattr(self.model, method), guide)
             model = poutine.trace(replayed).get_trace(state, *args, **kwargs)
@@ -151,7 +155,10 @@ class SMCFilter(smcfilter.SMCFilter):
         with torch.no_grad():
             return self._log_ratios(sites, proposed, size)
 
-    def _log_ratios(self, sites: dict[str, Site], proposed: dict[str, Site], size: int) -> Tensor:
+    def _log_ratios(
+        self, sites: dict[str, TraceSite], proposed: dict[str, TraceSite], size: int
+    ) -> Tensor:
+        """Return log p - log q for each particle, from the sites of the model and of the guide."""
         terms = {}
         for name, site in sites.items():
             if site["is_observed"] or name in proposed:
@@ -175,8 +182,8 @@ class SMCFilter(smcfilter.SMCFilter):
             )
         return total
 
-    def _kept_on_self(self, size: int) -> dict[str, Tensor]:
-        """The program's attributes that have a value for each particle."""
+    def _per_particle_attributes(self, size: int) -> dict[str, Tensor]:
+        """Return the attributes of the model and the guide that have a value for each particle."""
         found = {}
         for owner in (self.model, self.guide):
             for name, value in getattr(owner, "__dict__", {}).items():
@@ -186,8 +193,8 @@ class SMCFilter(smcfilter.SMCFilter):
         return found
 
     def _warn_of_draws_on_self(self, size: int, known: list[object]) -> None:
-        """Only `state` is resampled. A draw kept anywhere else parts from its particle."""
-        for name, value in self._kept_on_self(size).items():
+        """Warn, once, of a new per-particle attribute: only `state` is resampled."""
+        for name, value in self._per_particle_attributes(size).items():
             if not self._warned and not any(value is other for other in known):
                 self._warned = True
                 warn(
@@ -196,5 +203,5 @@ class SMCFilter(smcfilter.SMCFilter):
                 )
 
 
-def _nothing(*args: object, **kwargs: object) -> None:
-    """The guide of a bootstrap filter."""
+def _empty_guide(*args: object, **kwargs: object) -> None:
+    """Propose nothing, as the guide of a bootstrap filter."""

@@ -1,4 +1,4 @@
-"""From draws of the parameters to draws of the hidden states, and of the future."""
+"""Draws of the hidden states and of forecasts, from posterior draws of the parameters."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -9,12 +9,12 @@ from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
 from ..tensors.checks import check_count
 from ..tensors.pytree import State, tree_map, tree_stack
-from .hmm import ParticleHMM, observed_at
+from .hmm import ParticleHMM, observed_value
 from .program import PyroProgram
-from .sites import refuse_subsampling, sample_sites, unwrapped
+from .sites import base_distribution, require_no_subsampling, sample_sites
 from .warn_once import once_each
 
-Observed = dict[str, tuple[ParticleHMM, Tensor]]
+HMMSites = dict[str, tuple[ParticleHMM, Tensor]]
 """The `ParticleHMM` sites of one run of a program, each with its value."""
 
 
@@ -26,20 +26,20 @@ def sample_states(
     *args: object,
     **kwargs: object,
 ) -> dict[str, State]:
-    """One path of the hidden state, given all the data, for each posterior draw of the parameters.
+    """Draw one path of the hidden state given all the data, for each draw of the parameters.
 
     Args:
         pyro_model: A program with one or more observed `ParticleHMM` sites.
         posterior_samples: Draws by site name, each with the draws first, as `mcmc.get_samples()`
-            or `Predictive(guide, ...)` gives them. Each costs one filter.
-        *args: For the program.
-        **kwargs: For the program.
+            or `Predictive(guide, ...)` gives them. Each draw costs one run of the filter.
+        *args: Passed to the program.
+        **kwargs: Passed to the program.
 
     Returns:
         For each such site, paths of shape `(draws, *batch, duration, *event)`. A masked
         series counts as unobserved.
     """
-    runs = _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "sample_states")
+    runs = _sites_by_draw(PyroProgram(pyro_model, args, kwargs), posterior_samples, "sample_states")
     return tree_stack(
         [{name: hmm.sample_states(y) for name, (hmm, y) in run.items()} for run in runs]
     )
@@ -53,12 +53,12 @@ def filter_states(
     *args: object,
     **kwargs: object,
 ) -> dict[str, State]:
-    """As `sample_states`, but the state of each step is drawn given the data up to that step.
+    """Draw the state of each step given the data up to that step, for each posterior draw.
 
-    The steps are drawn apart, so they make no path. The parameters are as they were fitted, to all
-    the data.
+    Arguments and shapes are as for `sample_states`. The steps are drawn independently, so they do
+    not form a path. The parameters are still those fitted to all the data.
     """
-    runs = _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "filter_states")
+    runs = _sites_by_draw(PyroProgram(pyro_model, args, kwargs), posterior_samples, "filter_states")
     return tree_stack(
         [{name: hmm.filter_states(y) for name, (hmm, y) in run.items()} for run in runs]
     )
@@ -75,43 +75,50 @@ def forecast(
     future_inputs: Inputs = None,
     **kwargs: object,
 ) -> dict[str, Forecast]:
-    """For each `ParticleHMM` site, futures after its data, shared equally among the draws.
+    """Return a forecast for each `ParticleHMM` site, with equal shares from each posterior draw.
 
     Args:
         pyro_model: As for `sample_states`, as are `posterior_samples`, `args` and `kwargs`.
-        num_steps: How far ahead.
-        num_samples: How many futures, rounded up to a multiple of the number of draws.
+        num_steps: The number of steps to forecast.
+        num_samples: The number of paths, rounded up to a multiple of the number of draws.
         future_inputs: A row for each of the steps to come, if there are inputs. If several
             sites have different ones, a dict with those of each site under its name.
     """
-    each = -(-check_count("num_samples", num_samples) // _number_of(posterior_samples))
+    num_samples = check_count("num_samples", num_samples)
+    per_draw = -(-num_samples // _num_draws(posterior_samples))  # Rounded up.
     futures: dict[str, list[Forecast]] = {}
-    for run in _runs(PyroProgram(pyro_model, args, kwargs), posterior_samples, "forecast"):
-        by_site = _by_site(future_inputs, run)
+    for run in _sites_by_draw(PyroProgram(pyro_model, args, kwargs), posterior_samples, "forecast"):
+        by_site = _inputs_by_site(future_inputs, run)
         for name, (hmm, y) in run.items():
-            future = hmm.forecast(y, num_steps, num_samples=each, inputs=by_site.get(name))
+            future = hmm.forecast(y, num_steps, num_samples=per_draw, inputs=by_site.get(name))
             futures.setdefault(name, []).append(future)
-    return {name: _pooled(parts) for name, parts in futures.items()}
+    return {name: _concat_forecasts(parts) for name, parts in futures.items()}
 
 
-def _runs(program: PyroProgram, draws: Mapping[str, Tensor], who: str) -> Iterator[Observed]:
+def _sites_by_draw(
+    program: PyroProgram, draws: Mapping[str, Tensor], needed_by: str
+) -> Iterator[HMMSites]:
+    """Run the program at each posterior draw, and yield its `ParticleHMM` sites."""
     first = None
-    for place in range(_number_of(draws)):
-        trace = program.trace({name: values[place] for name, values in draws.items()})
+    for index in range(_num_draws(draws)):
+        trace = program.trace({name: values[index] for name, values in draws.items()})
         first = trace if first is None else first
-        refuse_subsampling([first, trace], who)
+        require_no_subsampling([first, trace], needed_by)
         observed = {
-            name: (hmm, observed_at(hmm, site))
+            name: (hmm, observed_value(hmm, site))
             for name, site in sample_sites(trace).items()
-            if isinstance(hmm := unwrapped(site["fn"]), ParticleHMM)
+            if isinstance(hmm := base_distribution(site["fn"]), ParticleHMM)
         }
         if not observed:
             raise ValueError("the program has no ParticleHMM site")
         yield observed
 
 
-def _number_of(draws: Mapping[str, Tensor]) -> int:
-    """A program that was fitted by `pyro.param` alone has no draws, and is run once."""
+def _num_draws(draws: Mapping[str, Tensor]) -> int:
+    """Return the number of posterior draws.
+
+    A program fitted by `pyro.param` alone has no draws. It is run once, so the result is 1.
+    """
     if not isinstance(draws, Mapping):
         raise TypeError(
             "posterior_samples must be a dict of draws, as mcmc.get_samples(100) or "
@@ -123,13 +130,15 @@ def _number_of(draws: Mapping[str, Tensor]) -> int:
     return sizes.pop()
 
 
-def _by_site(inputs: Inputs, run: Observed) -> Mapping[str, Inputs]:
+def _inputs_by_site(inputs: Inputs, run: HMMSites) -> Mapping[str, Inputs]:
+    """Return the future inputs of each site: its own if given by name, else the common ones."""
     if len(run) > 1 and isinstance(inputs, Mapping) and inputs.keys() <= run.keys():
         return inputs
     return dict.fromkeys(run, inputs)
 
 
-def _pooled(parts: list[Forecast]) -> Forecast:
+def _concat_forecasts(parts: list[Forecast]) -> Forecast:
+    """Concatenate forecasts along their sample dimension."""
     fields = zip(*parts, strict=True)
     whole = Forecast(*(tree_map(lambda *draws: torch.cat(draws, 1), *field) for field in fields))
     whole.periods = parts[0].periods

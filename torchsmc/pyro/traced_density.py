@@ -1,7 +1,7 @@
-"""A program's joint density with no call of the program, as far as a trace can vouch for it.
+"""A Pyro program's joint density, evaluated from a trace instead of by calling the program.
 
-The program is traced with its latent sites as inputs. Each `ParticleHMM` site becomes a `PreparedLikelihood`,
-and all else, which is mostly the priors, a `Tape`.
+The program is traced with its latent sites as inputs. Each `ParticleHMM` site becomes a
+`PreparedLikelihood`. Everything else, mostly the priors, becomes a `RecordedFunction`.
 """
 
 import math
@@ -27,21 +27,27 @@ from ..tensors.context import is_host, set_validation
 from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
 from ..tensors.torch_compat import collect_distributions, validation_enabled
-from .graph_replay import Tape
-from .hmm import ParticleHMM, as_filtered, is_a_ratio
+from .graph_replay import RecordedFunction
+from .hmm import ParticleHMM, filter_arguments, has_prefix
 from .program import PyroJointDensity
-from .shapes import noting_shapes, with_shapes
-from .sites import Site, site_log_density, unwrapped
+from .shapes import record_shapes, replay_shapes
+from .sites import TraceSite, base_distribution, site_log_density
 
-_NUDGE = 1e-3
-_READS = (
+_PERTURBATION = 1e-3
+_HOST_READ_ADVICE = (
     "it reads a latent value into Python (an `if`, .item(), NumPy, or validate_args=True); "
     "torch.where and tensor operations can be traced"
 )
 
 
-class _Rest(NamedTuple):
-    """All that a run of the program gives, but for its filters' estimates."""
+class _NonFilterTerms(NamedTuple):
+    """Everything that a run of the program gives, except its filters' estimates.
+
+    Attributes:
+        values: The values of the latent sites.
+        log_density: The log density of all other sites than the filters', with the log Jacobian.
+        data: The observations and the inputs of each filter.
+    """
 
     values: Parameters
     log_density: Tensor
@@ -49,120 +55,127 @@ class _Rest(NamedTuple):
 
 
 class TracedDensity(NamedTuple):
-    """Gives what `PyroJointDensity.log_density` does."""
+    """A faster equivalent of `PyroJointDensity.log_density`."""
 
-    tape: Tape[_Rest]
-    sweeps: list[PreparedLikelihood]
+    recorded: RecordedFunction[_NonFilterTerms]
+    likelihoods: list[PreparedLikelihood]
     said: set[object]
 
     @classmethod
     def of(cls, density: PyroJointDensity, position: Tensor) -> "TracedDensity | None":
-        """None unless each filter makes a `PreparedLikelihood`. One that is then eager says so itself.
+        """Trace a density, or return None unless every filter gives a `PreparedLikelihood`.
+
+        A filter that falls back to eager execution issues its own warning.
 
         Args:
             density: The density.
-            position: One at which it is not zero.
+            position: A position at which the density is not zero.
 
         Raises:
-            Unsupported: If the program is at fault, or how it makes a filter.
+            Unsupported: If the program, or the way it builds a filter, cannot be traced.
         """
-        with noting_shapes() as layouts:
+        with record_shapes() as signatures:
             sites = density.sites(density.values(position)[0])
         hmms = {name: hmm for name, site in sites.items() if (hmm := _hmm_of(site)) is not None}
         is_compiled = hmms and all(hmm.pf.compile for hmm in hmms.values())
         if not (is_compiled and is_host(position.device)):
             return None
         for name in hmms:
-            _require_plain(name, sites[name])
-        tape = _tape(density, layouts, position)
-        here, near = tape(position), tape(position + _NUDGE)
-        sweeps = []
+            _require_plain_site(name, sites[name])
+        recorded = _record_program(density, signatures, position)
+        here, near = recorded(position), recorded(position + _PERTURBATION)
+        likelihoods = []
         for (name, hmm), (y, inputs) in zip(hmms.items(), here.data, strict=True):
             run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
-            build = partial(_filter_of, density, layouts, name)
-            if (
-                sweep := PreparedLikelihood.of(run, build, here.values, near.values, rqmc=True)
-            ) is None:
-                if (
-                    run.choose_backend(
-                        run.task(None), hmm.pf.compile, {CompileWarning}
-                    ).fallback_reason
-                    is None
-                ):
+            build = partial(_filter_of, density, signatures, name)
+            likelihood = PreparedLikelihood.of(run, build, here.values, near.values, rqmc=True)
+            if likelihood is None:
+                choice = run.choose_backend(run.task(None), hmm.pf.compile, {CompileWarning})
+                if choice.fallback_reason is None:
                     raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
                 return None
-            sweeps.append(sweep)
-        return cls(tape, sweeps, set())
+            likelihoods.append(likelihood)
+        return cls(recorded, likelihoods, set())
 
     def log_densities(self, positions: Tensor) -> list[float]:
-        """An estimate for each of `positions`, `(count, d)`. It is -inf at an invalid one."""
-        return [self._completed(*rest) for rest in self._rests(positions)]
+        """Estimate the log density at each of `positions`, `(count, d)`; -inf at an invalid one."""
+        return [self._add_likelihoods(*rest) for rest in self._priors_at_each(positions)]
 
-    def _rests(self, positions: Tensor) -> list[tuple[Parameters, float]]:
-        """Several cost little more than one, unless an operation cannot be mapped, or raises."""
+    def _priors_at_each(self, positions: Tensor) -> list[tuple[Parameters, float]]:
+        """Return `_priors_at` for each position, in one `vmap` call if that works.
+
+        It does not if an operation has no batching rule, or raises.
+        """
         if len(positions) > 1:
             with suppress(RuntimeError, *INVALID), without_vmap_fallback():
-                values, totals = torch.vmap(lambda x: self.tape(x)[:2])(positions)
+                values, totals = torch.vmap(lambda x: self.recorded(x)[:2])(positions)
                 return [
-                    ({name: x[place] for name, x in values.items()}, total)
-                    for place, total in enumerate(totals.tolist())
+                    ({name: x[index] for name, x in values.items()}, total)
+                    for index, total in enumerate(totals.tolist())
                 ]
-        return [*map(self._rest_at, positions)]
+        return [*map(self._priors_at, positions)]
 
-    def _rest_at(self, position: Tensor) -> tuple[Parameters, float]:
+    def _priors_at(self, position: Tensor) -> tuple[Parameters, float]:
+        """Return the latent values at a position, and the log density without the filters."""
         try:
-            rest = self.tape(position)
+            rest = self.recorded(position)
         except INVALID:
             return {}, -math.inf
         return rest.values, float(rest.log_density)
 
-    def _completed(self, values: Parameters, total: float) -> float:
-        for sweep in self.sweeps:
+    def _add_likelihoods(self, values: Parameters, total: float) -> float:
+        """Add the filters' estimates to `total`. No filter is run once the total is not finite."""
+        for likelihood in self.likelihoods:
             if math.isfinite(total):
-                total += float(sweep.filter(values, self.said).log_likelihood.sum())
+                total += float(likelihood.filter(values, self.said).log_likelihood.sum())
         return total if math.isfinite(total) else -math.inf
 
 
-def _tape(
-    density: PyroJointDensity, layouts: list[ModelSignature], position: Tensor
-) -> Tape[_Rest]:
-    rest = partial(_rest, density, layouts, validation_enabled())
+def _record_program(
+    density: PyroJointDensity, signatures: list[ModelSignature], position: Tensor
+) -> RecordedFunction[_NonFilterTerms]:
+    """Record `_non_filter_terms`, and check the recording against a call at a nearby position."""
+    rest = partial(_non_filter_terms, density, signatures, validation_enabled())
     try:
         with errors_as_unsupported():
-            tape = Tape(rest, position)
-            found, expected = tape(position + _NUDGE), rest(position + _NUDGE)
-    except Unsupported as refusal:
-        if str(refusal) == HOST_READ_MESSAGE:
-            raise Unsupported(_READS) from refusal
+            recorded = RecordedFunction(rest, position)
+            found, expected = recorded(position + _PERTURBATION), rest(position + _PERTURBATION)
+    except Unsupported as reason:
+        if str(reason) == HOST_READ_MESSAGE:
+            raise Unsupported(_HOST_READ_ADVICE) from reason
         raise
-    if not tape.is_fixed(lambda rest: rest.data):
+    if not recorded.is_fixed(lambda rest: rest.data):
         raise Unsupported("the data or the inputs of a ParticleHMM depend on a latent site")
     if not torch.allclose(found.log_density, expected.log_density, rtol=1e-6, equal_nan=True):
         raise Unsupported("it changes from call to call")
-    return tape
+    return recorded
 
 
-def _rest(
-    density: PyroJointDensity, layouts: list[ModelSignature], validates: bool, position: Tensor
-) -> _Rest:
-    """Validation reads the host, so here an invalid distribution makes the density zero."""
+def _non_filter_terms(
+    density: PyroJointDensity, signatures: list[ModelSignature], validates: bool, position: Tensor
+) -> _NonFilterTerms:
+    """Run the program at `position` without running its filters.
+
+    Validation would read tensors on the host, which cannot be traced. So if `validates`, an invalid
+    distribution makes the density zero instead of raising.
+    """
     values, total = density.values(position)
-    with with_shapes(layouts), set_validation(False):
+    with replay_shapes(signatures), set_validation(False):
         with collect_distributions() as built:
             sites = density.sites(values)
-        for valid in _validity(built if validates else ()):
+        for valid in _constraint_checks(built if validates else ()):
             total = total.where(valid, -math.inf)
         data = []
         for site in sites.values():
             if (hmm := _hmm_of(site)) is None:
                 total = total + site_log_density(site).sum()
             else:
-                data.append(as_filtered(hmm, site["value"]))
-    return _Rest(values, total, data)
+                data.append(filter_arguments(hmm, site["value"]))
+    return _NonFilterTerms(values, total, data)
 
 
-def _validity(distributions: Iterable[Distribution]) -> Iterator[Tensor]:
-    """What each of these distributions would have checked as it was built."""
+def _constraint_checks(distributions: Iterable[Distribution]) -> Iterator[Tensor]:
+    """Yield the result of each check that these distributions would make when validating."""
     for distribution in list(distributions):
         for name, constraint in distribution.arg_constraints.items():
             if name in vars(distribution) and not constraints.is_dependent(constraint):
@@ -170,25 +183,26 @@ def _validity(distributions: Iterable[Distribution]) -> Iterator[Tensor]:
 
 
 def _filter_of(
-    density: PyroJointDensity, layouts: list[ModelSignature], name: str, values: Parameters
+    density: PyroJointDensity, signatures: list[ModelSignature], name: str, values: Parameters
 ) -> ParticleFilter:
-    with with_shapes(layouts):
+    """Run the program with these latent values, and return the filter of the site `name`."""
+    with replay_shapes(signatures):
         hmm = _hmm_of(density.sites(values)[name])
     assert hmm is not None
     return hmm.pf
 
 
-def _hmm_of(site: Site) -> ParticleHMM | None:
-    distribution = unwrapped(site["fn"])
+def _hmm_of(site: TraceSite) -> ParticleHMM | None:
+    distribution = base_distribution(site["fn"])
     return distribution if isinstance(distribution, ParticleHMM) else None
 
 
-def _require_plain(name: str, site: Site) -> None:
-    """Refuse a site whose log density is not the sum of its filter's estimates."""
+def _require_plain_site(name: str, site: TraceSite) -> None:
+    """Raise `Unsupported` unless the site's log density is the sum of its filter's estimates."""
     distribution = site["fn"]
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
     is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = site["mask"] is not None
-    if type(distribution) is not ParticleHMM or is_a_ratio(distribution) or is_scaled or is_masked:
+    if type(distribution) is not ParticleHMM or has_prefix(distribution) or is_scaled or is_masked:
         raise Unsupported(f"the site {name!r} is masked, scaled, transformed or has a prefix")

@@ -1,4 +1,4 @@
-"""The values of a `ParticleHMM`, in which time comes after the batch."""
+"""The values of a `ParticleHMM`, in which the time dimension comes after the batch."""
 
 from collections.abc import Mapping
 
@@ -12,14 +12,17 @@ from ..tensors.arrays import Array, Observations, as_tensor
 
 
 class RealOrMissing(constraints.Constraint):
-    """Finite numbers, and NaN."""
+    """The constraint that allows finite numbers and NaN."""
 
     def check(self, value: Tensor) -> Tensor:
         return ~value.isinf()
 
 
 def as_value(given: Observations, signature: ModelSignature) -> Tensor:
-    """`(*batch, duration, *obs_event)`, with any named parts side by side in the model's order."""
+    """Convert observations to a tensor of shape `(*batch, duration, *obs_event)`.
+
+    Named parts are concatenated in the model's order.
+    """
     if isinstance(given, Mapping):
         given = {name: _time_first(name, part, signature) for name, part in given.items()}
     elif signature.observed is None or not labels_of(given):
@@ -30,7 +33,11 @@ def as_value(given: Observations, signature: ModelSignature) -> Tensor:
 
 
 def _time_first(name: str, part: Array, signature: ModelSignature) -> Array:
-    """Labelled data have time first already. A name that no site has is refused later."""
+    """Move the time dimension of one named part to the front.
+
+    Labelled data have time first already. A name that no site has is left for a later check to
+    reject.
+    """
     if labels_of(part) or signature.observed is None or name not in signature.observed:
         return part
     tensor = as_tensor(part, f"value[{name!r}]")
