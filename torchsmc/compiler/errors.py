@@ -1,4 +1,4 @@
-"""Why a step is not compiled."""
+"""The exceptions that say why a step is not compiled."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,20 +11,20 @@ HOST_READ_MESSAGE = (
 
 
 class Unsupported(Exception):
-    """The step cannot be compiled, for the reason given."""
+    """The step cannot be compiled. The message gives the reason."""
 
 
 class NeedsInductor(Unsupported):
-    """The step suits Inductor: it is on an accelerator, or is mostly large matrix products."""
+    """The step should go to Inductor: it is on an accelerator, or has large matrix operations."""
 
 
 class CompilationFailed(Unsupported):
-    """Compiling raised an error. It may be the model's own, which an eager run will then show."""
+    """Compiling raised an error. If it is the model's own, the eager run will raise it again."""
 
 
 @contextmanager
 def errors_as_unsupported() -> Iterator[None]:
-    """Whatever goes wrong in the block comes out as `Unsupported`."""
+    """Turn any exception raised in the block into an `Unsupported`."""
     try:
         yield
     except Unsupported:
@@ -34,7 +34,7 @@ def errors_as_unsupported() -> Iterator[None]:
 
 
 def describe_failure(error: Exception) -> str:
-    """Why compiling failed, in a line."""
+    """Return one line that says why compiling failed."""
     if isinstance(error, Unsupported):
         return str(error)
     first_line = str(error).strip().partition("\n")[0]

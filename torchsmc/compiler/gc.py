@@ -1,4 +1,4 @@
-"""Pauses Python's search for garbage."""
+"""Pauses Python's garbage collector."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,11 @@ from contextlib import contextmanager
 
 @contextmanager
 def gc_paused() -> Iterator[None]:
-    """For a block whose many objects all survive, or in which no finaliser may be seen to run."""
+    """Disable the cyclic garbage collector in the block.
+
+    This saves time where many objects are made and all survive. It also keeps finalisers from
+    running while calls are being observed.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:

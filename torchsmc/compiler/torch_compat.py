@@ -1,6 +1,6 @@
 """The private names of PyTorch that tracing uses.
 
-If one is gone in some release, compiling fails with a warning and the filter runs eagerly.
+If a release of PyTorch drops one, compiling fails with a warning and the filter runs eagerly.
 """
 
 from collections.abc import Sequence
@@ -17,22 +17,22 @@ __all__ = ["DispatchMode", "is_mutable", "standard_gamma_grad", "storage_of", "w
 
 
 def storage_of(tensor: Tensor) -> int:
-    """Equal for tensors that share memory."""
+    """Return an integer that is equal for tensors which share memory."""
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
 def standard_gamma_grad(shape: Tensor, draw: Tensor) -> Tensor:
-    """The derivative of a standard gamma draw in its shape, as `rsample` has it."""
+    """Return the derivative of a standard gamma draw in its shape, as `rsample` defines it."""
     return torch._standard_gamma_grad(shape, draw)
 
 
 def is_mutable(target: object) -> bool:
-    """Whether an operation writes to any of its arguments."""
+    """Return whether an operation writes to any of its arguments."""
     return getattr(getattr(target, "_schema", None), "is_mutable", False)
 
 
 def written_by(target: object, args: Sequence[Tensor]) -> list[Tensor]:
-    """The positional arguments that an operation writes to."""
+    """Return the positional arguments that an operation writes to."""
     schema = getattr(target, "_schema", None)
     if schema is None or not schema.is_mutable:
         return []

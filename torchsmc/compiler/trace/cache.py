@@ -1,4 +1,4 @@
-"""What is kept between runs."""
+"""The cache that keeps programs and model signatures between runs."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class LRUCache(Generic[T]):
-    """The `size` entries that were used last. Threads may share it, and a `fork` keeps it."""
+    """Keeps the `size` entries that were used last. It is thread-safe, and survives a `fork`."""
 
     def __init__(self, size: int = 256) -> None:
         self._size = size
@@ -20,7 +20,7 @@ class LRUCache(Generic[T]):
         return len(self._entries)
 
     def get(self, key: Hashable) -> T | None:
-        """The entry for `key`, if there is one."""
+        """Return the entry for `key`, or None."""
         with global_lock():
             entry = self._entries.get(key)
             if entry is not None:
@@ -28,7 +28,7 @@ class LRUCache(Generic[T]):
             return entry
 
     def put(self, key: Hashable, entry: T) -> T:
-        """Keep an entry, and return it."""
+        """Store an entry, and return it."""
         with global_lock():
             self._entries[key] = entry
             self._entries.move_to_end(key)

@@ -1,4 +1,4 @@
-"""Tells in one pass which structure a trace has, whatever its numbers."""
+"""Computes the cache key of a trace in one pass: its structure, without its numeric values."""
 
 from typing import NamedTuple
 
@@ -27,12 +27,13 @@ _CHEAP_POWERS = (-2, -1, -0.5, 0.5, 1, 2, 3)
 
 
 class KeyedTrace(NamedTuple):
-    """A trace, with its structure apart from its numbers.
+    """A trace with its cache key.
 
     Attributes:
-        structure: Equal for two traces that did the same to tensors of the same kinds.
+        structure: Equal for two traces that ran the same operations on tensors of the same
+            shapes, strides and dtypes.
         tensors: Every tensor of the trace, in an order that the structure decides.
-        zeros: How many numbers are not zero in each tensor or plain number from outside.
+        zeros: The number of nonzero entries in each captured tensor and Python number.
     """
 
     trace: Trace
@@ -41,70 +42,74 @@ class KeyedTrace(NamedTuple):
     zeros: tuple[int, ...]
 
 
-def family(call: Call) -> object:
-    """The operation of a call, whatever its overload."""
+def overload_packet(call: Call) -> object:
+    """Return the operation of a call, without its overload."""
     return getattr(call.target, "overloadpacket", call.target)
 
 
-def is_free(call: Call, place: int) -> bool:
-    """Whether a call's argument is a plain number that a program can take as an input."""
-    if type(call.args[place]) not in (int, float):
+def is_liftable(call: Call, position: int) -> bool:
+    """Return whether an argument is a Python number that a program can take as an input."""
+    if type(call.args[position]) not in (int, float):
         return False
-    operation = family(call)
-    if operation in (aten.pow, aten.pow_) and place == 1:
-        return call.args[place] not in _CHEAP_POWERS
+    operation = overload_packet(call)
+    if operation in (aten.pow, aten.pow_) and position == 1:
+        return call.args[position] not in _CHEAP_POWERS
     return operation in _TAKE_NUMBERS or operation in _FILL_WITH_NUMBERS
 
 
-def outline_of(trace: Trace) -> KeyedTrace:
-    """A float that is not free is left out too: most only go into constants. See `Harvest.fits`."""
-    marks: list[object] = []
+def key_trace(trace: Trace) -> KeyedTrace:
+    """Return a trace with its cache key.
+
+    The key omits the numbers that a program takes as inputs. It omits other floats too, since most
+    of them only go into constants. `ConstantExtractor.fits` checks those that remain in the graph.
+    """
+    key: list[object] = []
     tensors: list[Tensor] = []
     zeros: list[int] = []
-    places: dict[int, int] = {}
+    positions: dict[int, int] = {}
     first_in_storage: dict[int, Tensor] = {}
 
-    def add(x: Tensor) -> Tensor:
-        """Returns the first tensor that was seen in its memory."""
-        places[id(x)] = len(tensors)
+    def register(x: Tensor) -> Tensor:
+        """Number a tensor, and return the first tensor that was seen in the same storage."""
+        positions[id(x)] = len(tensors)
         tensors.append(x)
         strides = x.stride() if x.layout == torch.strided else None
-        marks.extend((x.shape, strides, x.dtype, x.requires_grad))
+        key.extend((x.shape, strides, x.dtype, x.requires_grad))
         return first_in_storage.setdefault(storage_of(x), x)
 
-    def mark(x: object) -> None:
-        if id(x) in places:
-            marks.append((places[id(x)],))
+    def describe(x: object) -> None:
+        if id(x) in positions:
+            key.append((positions[id(x)],))
         elif isinstance(x, Tensor):
-            first = add(x)
-            marks.append(x.device)
+            first = register(x)
+            key.append(x.device)
             if first is not x:
-                marks.append((places[id(first)], x.storage_offset() - first.storage_offset()))
+                key.append((positions[id(first)], x.storage_offset() - first.storage_offset()))
             zeros.append(_count_nonzero(x))
         elif isinstance(x, list | tuple):
-            marks.append((type(x), len(x)))
+            key.append((type(x), len(x)))
             for item in x:
-                mark(item)
+                describe(item)
         else:
-            marks.extend((type(x), x))
+            key.extend((type(x), x))
 
     for x in trace.inputs:
-        add(x)
+        register(x)
     for call in trace.calls:
-        marks.extend((call.target, call.method, call.grad_enabled))
-        for place, x in enumerate(call.args):
-            if is_free(call, place) or (type(x) is float and x not in _CHEAP_POWERS):
-                marks.append(type(x))
+        key.extend((call.target, call.method, call.grad_enabled))
+        for position, x in enumerate(call.args):
+            if is_liftable(call, position) or (type(x) is float and x not in _CHEAP_POWERS):
+                key.append(type(x))
                 zeros.append(x != 0)
             else:
-                mark(x)
+                describe(x)
         if call.kwargs:
-            mark(list(call.kwargs.items()))
+            describe(list(call.kwargs.items()))
         for x in [call.result] if type(call.result) is Tensor else flatten(call.result):
-            add(x)
-    mark(flatten(trace.result))
-    marks.append(describe_tree(trace.result))
-    return KeyedTrace(trace, tuple(marks), tensors, tuple(zeros))
+            register(x)
+    describe(flatten(trace.result))
+    key.append(describe_tree(trace.result))
+    return KeyedTrace(trace, tuple(key), tensors, tuple(zeros))
 
 
 def _count_nonzero(x: Tensor) -> int:

@@ -1,4 +1,4 @@
-"""Traces each kind of step in a series, on a few particles."""
+"""Traces each kind of step that a filter takes on a series, with a few particles."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
@@ -32,11 +32,14 @@ TRACED_PARTICLES = 2
 """The number of particles in a trace."""
 
 StepKind = Missingness | None
-"""What decides a step's program: the gaps of its observation, or None for step 0."""
+"""What selects a step's program: how much of its observation is missing, or None for step 0."""
 
 
 class StepArguments(NamedTuple):
-    """What a step is traced on. Their tensors, in this order, are the inputs of its graph."""
+    """The arguments of a traced step. Their tensors, in this order, are the graph's inputs.
+
+    `places` holds each particle's index, in the shape `(particles, *batch)`.
+    """
 
     parameters: Parameters | None
     x: State
@@ -45,19 +48,25 @@ class StepArguments(NamedTuple):
     places: Tensor
 
 
-class Weighed(NamedTuple):
-    """What a move or a lookahead gives each particle: a new state, a log ratio, and witnesses."""
+class ParticleUpdate(NamedTuple):
+    """What a move or a lookahead gives each particle.
+
+    Attributes:
+        new: The new state. A lookahead has none.
+        log_ratio: The incremental log weight, or the log lookahead.
+        check_values: The values of the deferred NaN and range checks.
+    """
 
     new: State
     log_ratio: Tensor
     check_values: CheckValues
 
 
-class Outcome(NamedTuple):
-    """What a traced step returns."""
+class StepOutput(NamedTuple):
+    """What a traced step returns: the lookahead, if there is one, and the move."""
 
-    look: Weighed | None
-    move: Weighed
+    look: ParticleUpdate | None
+    move: ParticleUpdate
 
 
 class StepTrace(NamedTuple):
@@ -65,9 +74,10 @@ class StepTrace(NamedTuple):
 
     Attributes:
         last: The last step of that kind.
-        is_needed: Whether the series has such a step. If not, it may come later.
-        laws: What `transition` and `likelihood` returned.
-        is_small: Whether all of y is known to be small, which spares a count's density some care.
+        is_needed: Whether the series has such a step. If not, one may come later.
+        distributions: What `transition` and `likelihood` returned.
+        is_small: Whether all of y is known to be small, so that a count's density can use a
+            cheaper formula.
     """
 
     arguments: StepArguments
@@ -79,7 +89,7 @@ class StepTrace(NamedTuple):
 
     @property
     def identity(self) -> Hashable:
-        """Equal for traces of the same code, with the same structure and the same zeros."""
+        """A key that is equal for traces with the same code, structure and counts of zeros."""
         return self.validated.keyed.structure, self.validated.keyed.zeros, self.validated.code
 
 
@@ -91,11 +101,12 @@ class StepTracer:
     """Traces the steps of one filter. Use it under the model's `settings`.
 
     Attributes:
-        plan: The filter.
-        layout: Its model's.
-        source: What to trace in place of the plan's recipe and model.
+        config: The filter's configuration.
+        signature: The model's signature.
+        parametric: If given, its `build` is traced in place of the configured recipe and model.
         looks: Whether to include the recipe's lookahead.
-        differentiable: Whether to trace with autograd on, so that a trace shows where it stops.
+        differentiable: Whether to trace with autograd on, so that the trace shows where gradients
+            are stopped.
     """
 
     config: FilterConfig
@@ -107,7 +118,7 @@ class StepTracer:
     def traces(
         self, series: Series, x: State, is_online: bool, validate: bool = False
     ) -> StepTraces:
-        """One for each kind of step, from the particles `x` before the series.
+        """Return a trace for each kind of step, given the particles `x` before the series.
 
         A kind that is not needed is left out if it cannot be traced. So is step 0, which can be
         taken eagerly.
@@ -125,28 +136,38 @@ class StepTracer:
                 x = traces[None].validated.keyed.trace.result.move.new
             elif x is None:
                 with preserve_rng_state(self.signature.device), torch.no_grad():
-                    x = self._step(
-                        [], False, *self._arguments(x, example.y, example.step, TRACED_PARTICLES)
-                    ).move.new
+                    arguments = self._arguments(x, example.y, example.step, TRACED_PARTICLES)
+                    x = self._step([], False, *arguments).move.new
         return traces
 
     def validate(self, trace: StepTrace) -> None:
-        """See `validate_new_graph`."""
+        """Check a trace of a new structure against further traces. See `validate_new_graph`."""
         arguments, parametric = trace.arguments, self.parametric
         with torch.set_grad_enabled(self.differentiable):
             graph = Graph.of(trace.validated.keyed, fuse_fills=False)
-            wider = self._arguments(arguments.x, arguments.y, arguments.step, TRACED_PARTICLES + 1)
-            others = parametric and arguments._replace(parameters=parametric.other_parameters)
+            more_particles = self._arguments(
+                arguments.x, arguments.y, arguments.step, TRACED_PARTICLES + 1
+            )
+            with_other_parameters = parametric and arguments._replace(
+                parameters=parametric.other_parameters
+            )
             validate_new_graph(
-                partial(self._step, [], trace.is_small), graph, arguments, trace.last, wider, others
+                partial(self._step, [], trace.is_small),
+                graph,
+                arguments,
+                trace.last,
+                more_particles,
+                with_other_parameters,
             )
 
-    def _trace(self, example: "_Example", x: State, validate: bool, is_small: bool) -> StepTrace:
+    def _trace(
+        self, example: "_ExampleStep", x: State, validate: bool, is_small: bool
+    ) -> StepTrace:
         arguments = self._arguments(x, example.y, example.step, TRACED_PARTICLES)
         distributions: list[object] = []
         function = partial(self._step, distributions, is_small)
         if example.is_followed:
-            # Step 0 is taken once, and a later step shows what all of them do unseen.
+            # Step 0 runs once only. Validating a later step reveals any hidden state or draws.
             with set_validation(validate):
                 BoundModel(self.config.model, self.signature).check_initial()
             found = ValidatedTrace(trace_unchecked(function, arguments), frozenset())
@@ -163,44 +184,45 @@ class StepTracer:
         y: Observation,
         step: Step,
         places: Tensor,
-    ) -> Outcome:
-        """The lookahead and the move, with a witness for each particle."""
-        recipe, declared = self.config.recipe, self.config.model
+    ) -> StepOutput:
+        """Run the lookahead and the move. This is the function that is traced.
+
+        The model's distributions are written into the list `distributions`.
+        """
+        recipe, user_model = self.config.recipe, self.config.model
         if self.parametric is not None and parameters is not None:
-            recipe, declared = self.parametric.build(parameters)
+            recipe, user_model = self.parametric.build(parameters)
         shape = places.shape
-        model = TracedModel(declared, self.signature, shape)
+        model = TracedModel(user_model, self.signature, shape)
         look = None
-        if (
-            self.looks
-            and recipe.lookahead
-            and x is not None
-            and y.missingness is not Missingness.ALL
-        ):
+        is_observed = y.missingness is not Missingness.ALL
+        if self.looks and recipe.lookahead and x is not None and is_observed:
             with model.separate_checks() as check_values:
-                look = Weighed(
-                    None, first_stage_log_weights(recipe, model, x, y, step, shape), check_values
-                )
+                lookahead = first_stage_log_weights(recipe, model, x, y, step, shape)
+                look = ParticleUpdate(None, lookahead, check_values)
         with assume_small_counts(y.value if is_small else None):
             new, log_ratio = move_particles(recipe, model, x, y, step, shape, places)
         distributions[:] = model.distributions
         log_ratio = log_ratio.expand(shape + self.signature.ratio_shape)
-        return Outcome(look, Weighed(new, log_ratio, model.check_values))
+        return StepOutput(look, ParticleUpdate(new, log_ratio, model.check_values))
 
     def _arguments(self, x: State, y: Observation, step: Step, size: int) -> StepArguments:
+        """Return the arguments of a step with `size` particles, which are taken from `x`."""
         order = torch.arange(size)
         if x is not None:
-            x = tree_map(lambda _, leaf: self._few(leaf, order), self.signature.state, x)
+            x = tree_map(lambda _, leaf: self._take_particles(leaf, order), self.signature.state, x)
         batch = self.signature.batch
         places = pad_right(order, 1 + len(batch)).expand(size, *batch)
         return StepArguments(self.parametric and self.parametric.parameters, x, y, step, places)
 
-    def _few(self, leaf: Tensor, order: Tensor) -> Tensor:
-        few = leaf.detach()[order % len(leaf)]
-        return few.requires_grad_(self.differentiable and few.is_floating_point())
+    def _take_particles(self, leaf: Tensor, order: Tensor) -> Tensor:
+        taken = leaf.detach()[order % len(leaf)]
+        return taken.requires_grad_(self.differentiable and taken.is_floating_point())
 
 
-class _Example(NamedTuple):
+class _ExampleStep(NamedTuple):
+    """A step on which one kind of step is traced."""
+
     kind: StepKind
     y: Observation
     step: Step
@@ -209,21 +231,31 @@ class _Example(NamedTuple):
     is_followed: bool = False  # Whether it is step 0, and another kind comes after it.
 
 
-def _examples(series: Series, is_online: bool) -> Iterator[_Example]:
-    """Live data may bring any kind. All are traced now, so that all see the same parameters."""
+def _examples(series: Series, is_online: bool) -> Iterator[_ExampleStep]:
+    """Yield an example of each kind of step.
+
+    Online data may bring any kind. All kinds are traced at once, so that all see the same
+    parameters.
+    """
     start = series.data.start
     skipped = 1 if start == 0 else 0  # Step 0 is a kind of its own.
     later = series.missingness[skipped:]
     if start == 0:
-        yield _Example(
+        yield _ExampleStep(
             None, *series[0], last=0, is_needed=False, is_followed=is_online or bool(later)
         )
-    for gaps in Missingness:
-        if gaps in later:
-            last = start + len(series) - 1 - later[::-1].index(gaps) + is_online
-            yield _Example(gaps, *series[skipped + later.index(gaps)], last, is_needed=True)
-        elif is_online and (gaps is not Missingness.SOME or series.y[0].numel() > 1):
+    for missingness in Missingness:
+        if missingness in later:
+            last = start + len(series) - 1 - later[::-1].index(missingness) + is_online
+            yield _ExampleStep(
+                missingness, *series[skipped + later.index(missingness)], last, is_needed=True
+            )
+        elif is_online and (missingness is not Missingness.SOME or series.y[0].numel() > 1):
             y, step = series[0]
-            seen = torch.full(y.value.shape, gaps is Missingness.SOME)
-            made_up = Observation(y.value, None if gaps is Missingness.NONE else seen, gaps)
-            yield _Example(gaps, made_up, step._replace(t=start + 1), start + 2, is_needed=False)
+            seen = torch.full(y.value.shape, missingness is Missingness.SOME)
+            made_up = Observation(
+                y.value, None if missingness is Missingness.NONE else seen, missingness
+            )
+            yield _ExampleStep(
+                missingness, made_up, step._replace(t=start + 1), start + 2, is_needed=False
+            )

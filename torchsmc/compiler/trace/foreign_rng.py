@@ -1,8 +1,8 @@
-"""Finds draws from outside PyTorch, which a trace would take for constants.
+"""Detects random draws from outside PyTorch, which a trace would take for constants.
 
-Their values cannot show them, since a rare event gives the same numbers twice. So a call is watched
-to see where it goes, the generators within sight of that code are gathered, and their states are
-compared across another call.
+Comparing values cannot reveal them, since a rare event gives the same numbers twice. So one call is
+profiled to find the code that it runs, the NumPy and Python generators that this code can reach are
+collected, and their states are compared across a second call.
 """
 
 import gc
@@ -19,17 +19,18 @@ from torch import Tensor
 
 from ..gc import gc_paused
 
-_OURS = frozenset(
+_LIBRARIES = frozenset(
     {"torch", "torchsmc", "pyro", "contextlib", "functools", "abc", "enum", "threading"}
 )
-_ENDS = (type, FunctionType, ModuleType, Tensor, np.ndarray, FrameType, str, int, float)
-_DEPTH, _BREADTH = 6, 200
+_NOT_SEARCHED = (type, FunctionType, ModuleType, Tensor, np.ndarray, FrameType, str, int, float)
+_MAX_DEPTH = 6
+_MAX_REFERENTS = 200  # That are followed from one object.
 
 Generator = np.random.BitGenerator | random.Random
 
 
-class Visit:
-    """Where a call went.
+class CallProfile:
+    """The user's code that a call ran.
 
     Attributes:
         frames: A frame of each function that it entered, outside PyTorch, Pyro and torchsmc.
@@ -42,12 +43,12 @@ class Visit:
 
     @property
     def code(self) -> frozenset[CodeType]:
-        """That of the frames."""
+        """The code objects of the frames."""
         return frozenset(frame.f_code for frame in self.frames)
 
     def generators(self) -> list[Generator]:
-        """Those of NumPy and Python that its frames can see, and their global ones."""
-        roots: list[object] = [np.random.random, random.random]  # Bound to the global ones.
+        """Return the generators that the frames can reach, and NumPy's and Python's global ones."""
+        roots: list[object] = [np.random.random, random.random]  # Their owners are global.
         for frame in self.frames:
             names = frame.f_code.co_names
             named = [frame.f_globals.get(name) for name in names]
@@ -56,39 +57,41 @@ class Visit:
             roots += named
             for namespace in _namespaces(owners):
                 roots += [namespace[name] for name in names if name in namespace]
-        return list(_generators_under(roots))
+        return list(_reachable_generators(roots))
 
-    def _notice(self, frame: FrameType, event: str, called: object) -> None:
+    def _on_event(self, frame: FrameType, event: str, called: object) -> None:
         if event == "call":
             package = frame.f_globals.get("__name__", "").partition(".")[0]
-            if package not in _OURS and not package.startswith("namedtuple_"):
+            if package not in _LIBRARIES and not package.startswith("namedtuple_"):
                 self.frames.append(frame)
         elif called is os.urandom:
             self.took_entropy = True
 
 
 @contextmanager
-def visiting() -> Iterator[Visit]:
-    """Watch where the block goes. A profiler that is running is paused for it."""
-    visit = Visit()
+def profile_calls() -> Iterator[CallProfile]:
+    """Record the code that the block runs. Any other profiler is paused meanwhile."""
+    profile = CallProfile()
     profiler = sys.getprofile()
     resume: Callable[[], None] = getattr(profiler, "enable", lambda: sys.setprofile(profiler))
     with gc_paused():
-        sys.setprofile(visit._notice)
+        sys.setprofile(profile._on_event)
         try:
-            yield visit
+            yield profile
         finally:
             resume()
 
 
 def states_of(generators: Iterable[Generator]) -> list[object]:
-    """What changes when one of them draws."""
-    return [x.getstate() if isinstance(x, random.Random) else _flat(x.state) for x in generators]
+    """Return the generators' states, in a form that can be compared."""
+    return [
+        x.getstate() if isinstance(x, random.Random) else _comparable(x.state) for x in generators
+    ]
 
 
-def _flat(state: object) -> object:
+def _comparable(state: object) -> object:
     if isinstance(state, dict):
-        return [*map(_flat, state.values())]
+        return [*map(_comparable, state.values())]
     return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
@@ -97,15 +100,20 @@ def _namespaces(owners: list[type | ModuleType]) -> Iterator[Mapping[str, object
         yield from map(vars, owner.__mro__ if isinstance(owner, type) else [owner])
 
 
-def _generators_under(roots: list[object]) -> Iterator[Generator]:
-    """Through attributes and containers, but not through code, which has frames of its own."""
+def _reachable_generators(roots: list[object]) -> Iterator[Generator]:
+    """Yield the generators that `roots` reach through attributes and containers.
+
+    The search does not enter functions, since those that ran have frames of their own.
+    """
     seen: set[int] = set()
-    for _ in range(_DEPTH):
-        fresh = {id(x): x for x in roots if id(x) not in seen and not issubclass(type(x), _ENDS)}
+    for _ in range(_MAX_DEPTH):
+        fresh = {
+            id(x): x for x in roots if id(x) not in seen and not issubclass(type(x), _NOT_SEARCHED)
+        }
         seen.update(fresh)
         roots = []
         for x in fresh.values():
             if not issubclass(type(x), Generator):
-                roots += gc.get_referents(x)[:_BREADTH]
+                roots += gc.get_referents(x)[:_MAX_REFERENTS]
             elif type(x) is not random.SystemRandom:
                 yield cast(Generator, x)

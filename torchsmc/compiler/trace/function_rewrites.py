@@ -1,4 +1,8 @@
-"""Catches what goes round the dispatcher, and keeps common idioms from reading the host."""
+"""Rewrites calls of PyTorch's Python functions during a trace.
+
+Some calls bypass the dispatcher, such as `.numpy()`, and must be noticed here. Others would read a
+value on the host, such as `A[step.t]`, and are replaced by equivalent tensor operations.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,18 +16,18 @@ from ..nests import flatten, map_nest
 from .recorder import Recorder
 from .symbolic_numbers import Number
 
-_READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
-_SPECIAL = {*_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
-_SIMPLE = frozenset({Tensor, int, float, torch.Size, torch.dtype})
-_INDICES = (torch.int64, torch.int32)
+_HOST_READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
+_INTERCEPTED = {*_HOST_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
+_PLAIN_TYPES = frozenset({Tensor, int, float, torch.Size, torch.dtype})
+_INDEX_DTYPES = (torch.int64, torch.int32)
 _SMALL_MATRIX = 8
 
 
-class Idioms(TorchFunctionMode):
-    """Stands between the model and PyTorch's Python functions.
+class FunctionRewriter(TorchFunctionMode):
+    """Intercepts the model's calls of PyTorch's Python functions, and rewrites some.
 
     Attributes:
-        copies: Tensors that stand for views, so that a write to one would be lost.
+        copies: Copies that were returned in place of views, so that a write to one would be lost.
     """
 
     def __init__(self, recorder: Recorder) -> None:
@@ -37,14 +41,14 @@ class Idioms(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name == "__get__":
             return func(*args)
-        if name not in _SPECIAL and not kwargs and _SIMPLE.issuperset(map(type, args)):
+        if name not in _INTERCEPTED and not kwargs and _PLAIN_TYPES.issuperset(map(type, args)):
             return func(*args)
-        replaced = self._replaced(func, name, args, kwargs or {})
+        replaced = self._rewrite(func, name, args, kwargs or {})
         return func(*args, **(kwargs or {})) if replaced is NotImplemented else replaced
 
-    def _replaced(self, func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> object:
-        """The result of a call that needs another form, or else `NotImplemented`."""
-        if name in _READS:
+    def _rewrite(self, func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> object:
+        """Return the result of the rewritten call, or `NotImplemented` if it needs no rewrite."""
+        if name in _HOST_READS:
             self.recorder.note_read(args[0])
         elif name == "__getitem__":
             return _indexed(args[0], map_nest(Number.as_tensor, args[1], Number), self.copies)
@@ -52,24 +56,25 @@ class Idioms(TorchFunctionMode):
             data = args[name == "new_tensor"]
             dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
             if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
-                return self._assembled(data, dtype)
+                return self._stack_literal(data, dtype)
         elif flatten((args, kwargs), Number):
             return _with_numbers(func, name, args, kwargs)
         elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
-            # PyTorch's own reads the labels to check them. Here a negative one is out of range too.
+            # PyTorch's `one_hot` reads the labels to check them. Indexing checks them too, once
+            # negative labels are moved out of range.
             table = torch.eye(classes, dtype=torch.int64, device=self.recorder.device)
             return _indexed(table, args[0].where(args[0] >= 0, classes), self.copies)
         elif not kwargs and (product := _as_matvec(name, args, self.recorder)) is not None:
             return product
         return NotImplemented
 
-    def _assembled(self, data: object, dtype: torch.dtype | None) -> Tensor:
-        """`torch.tensor([[1, dt], [0, 1]])` by stacking, since it would copy `dt` on the host."""
+    def _stack_literal(self, data: object, dtype: torch.dtype | None) -> Tensor:
+        """Build `torch.tensor([[1, dt], [0, 1]])` by stacking, as PyTorch would read `dt`."""
         recorder = self.recorder
         if dtype is None:
             plain = map_nest(lambda x: x.value, data, Number)
-            blank = map_nest(lambda x: recorder.unseen(torch.zeros, (), dtype=x.dtype), plain)
-            dtype = recorder.unseen(torch.tensor, blank).dtype
+            blank = map_nest(lambda x: recorder.unrecorded(torch.zeros, (), dtype=x.dtype), plain)
+            dtype = recorder.unrecorded(torch.tensor, blank).dtype
 
         def build(part: object) -> Tensor:
             if isinstance(part, list | tuple):
@@ -82,19 +87,23 @@ class Idioms(TorchFunctionMode):
 
 
 def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> Tensor:
-    """Each number becomes a tensor of the dtype that PyTorch would compute with it in."""
+    """Call `func` with each symbolic number as a tensor, in the dtype that PyTorch would use."""
     if name in ("full", "full_like", "new_full") and type(args[-1]) is Number:
         filled = func(*args[:-1], type(args[-1].value)(0), **kwargs)
         return filled + args[-1].as_tensor(filled.dtype)
     mask = 0 if func is torch.where else 1
     if name == "where" and type(args[mask]) is Number:
         args = (*args[:mask], args[mask].as_tensor(torch.bool), *args[mask + 1 :])
-    beside = [x for x in flatten((args, kwargs)) if name != "where" or x.dtype != torch.bool]
+    other_tensors = [x for x in flatten((args, kwargs)) if name != "where" or x.dtype != torch.bool]
 
     def converted(number: Number) -> Tensor:
         if name == "broadcast_tensors":  # The parameters of a distribution.
-            return number.as_tensor(beside[0].dtype if beside else torch.get_default_dtype())
-        return number.as_tensor(torch.result_type(beside[0], number.value) if beside else None)  # type: ignore[arg-type]
+            return number.as_tensor(
+                other_tensors[0].dtype if other_tensors else torch.get_default_dtype()
+            )
+        if not other_tensors:
+            return number.as_tensor()
+        return number.as_tensor(torch.result_type(other_tensors[0], number.value))  # type: ignore[arg-type]
 
     if name == "__setitem__":
         args = (args[0], map_nest(Number.as_tensor, args[1], Number), args[2])
@@ -103,14 +112,14 @@ def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any
 
 
 def _indexed(tensor: Tensor, index: Any, copies: list[Tensor]) -> Tensor:
-    """`A[step.t]` as a gather, since an index with no dimensions is read on the host."""
+    """Compute `A[step.t]` as a gather, since PyTorch reads a zero-dimensional index on the host."""
     parts = list(index) if isinstance(index, tuple) else [index]
     dim = 0
-    for place, part in enumerate(parts):
-        if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDICES:
+    for position, part in enumerate(parts):
+        if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDEX_DTYPES:
             tensor = tensor[(slice(None),) * dim + (part[None],)]
             copies.append(tensor)
-            parts[place] = 0
+            parts[position] = 0
             index = tuple(parts)
         if part is Ellipsis:
             dim += tensor.dim() - sum(map(_dimensions_used, parts))
@@ -119,14 +128,17 @@ def _indexed(tensor: Tensor, index: Any, copies: list[Tensor]) -> Tensor:
 
 
 def _dimensions_used(part: object) -> int:
-    """How many dimensions a part of an index takes, other than an ellipsis."""
+    """Return how many dimensions a part of an index consumes. An ellipsis counts as none."""
     if isinstance(part, Tensor) and part.dtype == torch.bool:
         return part.dim()
     return int(part is not None and part is not Ellipsis and not isinstance(part, bool))
 
 
 def _as_matvec(name: str, args: Any, recorder: Recorder) -> Tensor | None:
-    """A small matrix applied to many vectors, which fuses where a call to BLAS cannot."""
+    """Record a small matrix times many vectors as `matvec`, or return None for any other call.
+
+    A `matvec` can be fused with other operations, and a call to BLAS cannot.
+    """
 
     def product(matrix: Tensor, vector: Tensor) -> Tensor | None:
         fits = matrix.shape[-1] == vector.shape[-1] and max(matrix.shape[-2:]) <= _SMALL_MATRIX
@@ -134,7 +146,7 @@ def _as_matvec(name: str, args: Any, recorder: Recorder) -> Tensor | None:
             return None  # Its backward pass will be traced too, and needs all that it saves.
         if not fits or matrix.dtype != vector.dtype or matrix.dim() > vector.dim() + 1:
             return None
-        return recorder.as_one(matvec, matrix, vector)
+        return recorder.record_as_one(matvec, matrix, vector)
 
     if name == "einsum" and args[0] == "...ij,...j->...i" and len(args) == 3:
         return product(*args[1:])

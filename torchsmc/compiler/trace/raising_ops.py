@@ -1,8 +1,8 @@
-"""The operations that raise on some values."""
+"""The operations that raise an error on some values."""
 
 import torch
 
-_FALLIBLE = frozenset(
+_MAY_RAISE = frozenset(
     {
         *("bernoulli", "poisson", "normal", "multinomial", "randint_like"),
         *("uniform", "log_normal", "exponential", "geometric", "cauchy"),
@@ -15,13 +15,13 @@ _DIVISIONS = frozenset({"div", "floor_divide", "remainder", "fmod"})
 
 
 def can_fail(name: str, dtype: torch.dtype | None) -> bool:
-    """Whether an operation raises on some values, so that it matters even if its result is unused.
+    """Return whether an operation raises on some values, and so matters even if it is unused.
 
     Args:
-        name: As in `torch.ops.aten`, with no overload.
-        dtype: That of its first result, if it has one.
+        name: The operation's name in `torch.ops.aten`, with no overload.
+        dtype: The dtype of its first result, if it has one.
     """
     name = name.removesuffix("_")
     if name in _DIVISIONS:
         return dtype is not None and not dtype.is_floating_point
-    return name in _FALLIBLE
+    return name in _MAY_RAISE

@@ -1,4 +1,4 @@
-"""Writes down the operations that reach PyTorch's dispatcher."""
+"""Records the operations that reach PyTorch's dispatcher."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..torch_compat import DispatchMode
 from .time_expressions import Entry, Line, Scalar, TimeExpressions
 
 HOST_READ = "host read"
-"""The target of a call in which Python took the values of a tensor."""
+"""The target of a call in which Python read the values of a tensor."""
 
 _LITERAL, _CLONE = torch.ops.aten.lift_fresh.default, torch.ops.aten.clone.default
 
@@ -20,9 +20,9 @@ class Call(NamedTuple):
     """One operation that ran.
 
     Attributes:
-        target: An operation of PyTorch's, a function that was recorded whole, or `HOST_READ`.
-        shapes: Those that its results had at the time.
-        strides: Likewise. Both may change in place, as by the `squeeze_` inside `matmul`.
+        target: An operation of PyTorch's, a function that was recorded as one, or `HOST_READ`.
+        shapes: The shapes of its results at the time of the call.
+        strides: Their strides. Both may later change in place, as by `squeeze_` inside `matmul`.
         grad_enabled: Whether autograd was on.
         method: The model's method that was running, if any.
     """
@@ -38,11 +38,11 @@ class Call(NamedTuple):
 
 
 class Recorder(DispatchMode):
-    """Gathers the calls of one trace, and is the `Notebook` of its numbers.
+    """Records the calls of one trace, and the arithmetic that the model does on `step.t`.
 
     Attributes:
-        timed_inputs: The inputs that follow from `step.t`.
-        has_read_t: Whether Python took such a number, so that the trace is of one step only.
+        timed_inputs: The graph's inputs that are functions of `step.t`.
+        has_read_t: Whether Python read such a value, so that the trace holds for one step only.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -65,7 +65,7 @@ class Recorder(DispatchMode):
         self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
     ) -> object:
         result = func(*args, **kwargs) if kwargs else func(*args)
-        if func is _LITERAL:  # It may be written to later, so its value is kept apart.
+        if func is _LITERAL:  # The model may write to the literal later, so record a copy.
             func, args = _CLONE, (result.clone(),)
         self.record(func, args, kwargs or {}, result)
         return result
@@ -73,7 +73,7 @@ class Recorder(DispatchMode):
     def record(
         self, target: object, args: tuple[object, ...], kwargs: dict[str, object], result: object
     ) -> None:
-        """Add a call."""
+        """Append a call, unless recording is paused."""
         if not self._paused:
             tensors = [result] if type(result) is Tensor else flatten(result)
             shapes = [tuple(x.shape) for x in tensors]
@@ -82,8 +82,10 @@ class Recorder(DispatchMode):
             call = Call(target, args, kwargs, result, shapes, strides, grad, self.method)
             self.calls.append(call)
 
-    def unseen(self, function: Callable[..., Tensor], *args: object, **kwargs: object) -> Tensor:
-        """Call `function` off the record."""
+    def unrecorded(
+        self, function: Callable[..., Tensor], *args: object, **kwargs: object
+    ) -> Tensor:
+        """Call `function` without recording anything."""
         before = self._paused
         self._paused = True
         try:
@@ -91,31 +93,31 @@ class Recorder(DispatchMode):
         finally:
             self._paused = before
 
-    def as_one(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
-        """Record `function` whole, not the operations inside it."""
-        result = self.unseen(function, *args)
+    def record_as_one(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        """Call `function`, and record it as one operation in place of those inside it."""
+        result = self.unrecorded(function, *args)
         self.record(function, args, {}, result)
         return result
 
     def line(self, line: Line) -> Entry:
-        """See `Notebook`."""
+        """Record an operation on `step.t`, and return the reference to its result."""
         self._lines.append(line)
         return Entry(len(self._lines))
 
     def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
-        """See `Notebook`."""
-        tensor = self.unseen(torch.tensor, value, dtype=dtype, device=self.device)
+        """Return a new input of the graph, which holds a function of `step.t`."""
+        tensor = self.unrecorded(torch.tensor, value, dtype=dtype, device=self.device)
         self.timed_inputs.append(tensor)
         self._timed.append((entry, tensor.dtype))
         return tensor
 
     def note_read(self, origin: Entry | Tensor) -> None:
-        """See `Notebook`. Reading a tensor does no harm if it proves to be a constant."""
+        """Note that Python read a value. That is harmless for a tensor that proves constant."""
         if isinstance(origin, Entry):
             self.has_read_t = True
         else:
             self.record(HOST_READ, (origin,), {}, True)
 
     def time_expressions(self) -> TimeExpressions:
-        """That of the trace so far."""
+        """Return the arithmetic on `step.t` that has been recorded so far."""
         return TimeExpressions(tuple(self._lines), tuple(self._timed))

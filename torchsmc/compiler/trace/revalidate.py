@@ -1,4 +1,4 @@
-"""What a structure is tried on when it is first met."""
+"""The extra validation that a graph gets when its structure is first seen."""
 
 import numpy as np
 
@@ -19,28 +19,30 @@ def validate_new_graph(
     graph: Graph,
     arguments: Arguments,
     last: int,
-    wider: Arguments,
-    others: Arguments | None,
+    more_particles: Arguments,
+    other_parameters: Arguments | None,
 ) -> None:
-    """Refuse a graph that another step, more particles or other parameters would contradict.
+    """Raise `Unsupported` if a graph changes with the step, the particle count or the parameters.
 
     Args:
-        function: What was traced.
-        graph: What came of it.
-        arguments: What it was traced on.
-        last: The last step that it will serve.
-        wider: The arguments with one more particle.
-        others: The same with other parameters, if it has any.
+        function: The function that was traced.
+        graph: Its graph.
+        arguments: The arguments that it was traced on.
+        last: The last step that the graph will serve.
+        more_particles: The arguments with one more particle.
+        other_parameters: The arguments with other values of the parameters, if there are any.
     """
     validate_at_step(function, arguments, graph, last, fuse_fills=False)
-    if _numbers(trace_graph(function, wider, fuse_fills=False)[0]) != _numbers(graph):
+    if _numbers(trace_graph(function, more_particles, fuse_fills=False)[0]) != _numbers(graph):
         raise Unsupported("the model's result depends on the number of particles")
-    if others and not same_graph(graph, graph.retraced(trace_unchecked(function, others), False)):
+    if other_parameters and not same_graph(
+        graph, graph.retraced(trace_unchecked(function, other_parameters), False)
+    ):
         raise Unsupported("build uses the parameters in a way that a trace cannot follow")
 
 
 def _numbers(graph: Graph) -> set[float]:
-    """All the different numbers that a graph holds."""
+    """Return the set of numbers in a graph's operations and constants."""
     plain = {x for _, x in graph.extractor.fixed if type(x) is float}
     plain |= {x for node in graph.nodes for x in node.kwargs.values() if type(x) is float}
     held = (np.unique(np.nan_to_num(x.numpy(force=True))).tolist() for x in graph.constants)

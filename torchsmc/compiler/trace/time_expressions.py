@@ -1,4 +1,4 @@
-"""The Python arithmetic that a model does on `step.t`, recorded so that it can be done again."""
+"""The Python arithmetic that a model does on `step.t`, recorded so that it can be replayed."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
@@ -13,41 +13,45 @@ Scalar: TypeAlias = int | float | np.number | np.bool_
 
 
 class Entry(NamedTuple):
-    """Stands for a value of the timetable. Entry 0 is `step.t`, and entry i + 1 that of line i."""
+    """A reference to a recorded value: 0 is `step.t`, and i + 1 is the result of operation i."""
 
-    place: int
+    position: int
 
 
 class Line(NamedTuple):
-    """One operation, on plain numbers and earlier entries."""
+    """One operation, on Python numbers and earlier values."""
 
     function: Callable[..., Scalar]
     operands: tuple[Scalar | Entry, ...]
 
 
 class TimeExpressions(NamedTuple):
-    """How some inputs of a graph follow from the step number.
+    """The inputs of a graph that are functions of `step.t`.
 
     Attributes:
-        lines: The operations, in order. Each is worked out once a step, by Python as eagerly.
-        inputs: For each such input, its entry and the dtype in which PyTorch takes it.
+        lines: The operations, in order. Python runs each once a step, as in an eager run.
+        inputs: For each input, the reference to its value and the dtype in which PyTorch takes it.
     """
 
     lines: tuple[Line, ...]
     inputs: tuple[tuple[Entry, torch.dtype], ...]
 
     def at(self, t: int) -> list[Scalar]:
-        """The inputs at a step. It raises what the model's own arithmetic would."""
+        """Return the inputs at step `t`. This raises whatever the model's own arithmetic would."""
         values: list[Scalar] = [t]
         for function, operands in self.lines:
-            values.append(function(*[values[x.place] if type(x) is Entry else x for x in operands]))
+            values.append(
+                function(*[values[x.position] if type(x) is Entry else x for x in operands])
+            )
         for entry, dtype in self.inputs:
-            if not dtype.is_floating_point and isinstance(values[entry.place], float | np.floating):
+            if not dtype.is_floating_point and isinstance(
+                values[entry.position], float | np.floating
+            ):
                 raise Unsupported("a number that follows from step.t is an int at some steps only")
-        return [values[entry.place] for entry, _ in self.inputs]
+        return [values[entry.position] for entry, _ in self.inputs]
 
     def columns(self, steps: Iterable[int], device: torch.device) -> list[Tensor]:
-        """Each input, with a row for each of these steps."""
+        """Return each input as a tensor with one entry for each of `steps`."""
         by_input = zip(*map(self.at, steps), strict=True) if self.lines or self.inputs else ()
         return [
             torch.tensor(values, dtype=dtype, device=device)

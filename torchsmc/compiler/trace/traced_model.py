@@ -1,4 +1,4 @@
-"""The model as a trace calls it."""
+"""The adapter through which a trace calls the model."""
 
 from contextlib import AbstractContextManager, nullcontext
 from itertools import count
@@ -13,11 +13,11 @@ from ...model.base import StateSpaceModel
 from ...model.deferred_checks import CheckValues
 from ...model.method_output import MethodOutput
 from ...tensors.pytree import State
-from .tracer import entering
+from .tracer import set_current_method
 
 
 class TracedModel(BoundModel):
-    """Its witnesses are not reduced over the particles, and it reads no value."""
+    """A `BoundModel` that reads no value on the host, and keeps check values for each particle."""
 
     def __init__(self, model: StateSpaceModel, signature: ModelSignature, shape: Size) -> None:
         super().__init__(model, signature)
@@ -27,11 +27,11 @@ class TracedModel(BoundModel):
         self._numbers = count()
 
     def sparing(self, *_: object) -> AbstractContextManager[None]:
-        """The kernel's own derivatives leave out what is not used."""
+        """Do nothing: the IR's derivatives already ignore values that are not used."""
         return nullcontext()
 
     def _law(self, method: str, x: State, *arguments: object) -> MethodOutput:
-        entering(method)
+        set_current_method(method)
         distribution = super()._law(method, x, *arguments)
         if method in ("transition", "likelihood"):
             self.distributions.append(distribution.parts)
@@ -39,14 +39,14 @@ class TracedModel(BoundModel):
 
     def merge_checks(self, check_values: CheckValues) -> None:
         for key, check_value in check_values.items():
-            mark = key if isinstance(key, CheckKey) else CheckKey(key, next(self._numbers))
-            self.check_values[mark] = check_value  # type: ignore[index]
+            check = key if isinstance(key, CheckKey) else CheckKey(key, next(self._numbers))
+            self.check_values[check] = check_value  # type: ignore[index]
 
     def watch_limit(self, method: str, limit: ParameterBound, lead: Size) -> None:
-        """A parameter is its own witness where it can be, which keeps the trace short."""
+        """Defer a range check, on the parameter itself where possible, to keep the trace short."""
         is_plain = not isinstance(limit.bound, Tensor) and limit.sign * limit.bound >= 0
-        is_whole = limit.values.shape == lead and len(lead) == self._dims == limit.batch_dims
-        if not (is_plain and is_whole):
+        is_per_particle = limit.values.shape == lead and len(lead) == self._dims == limit.batch_dims
+        if not (is_plain and is_per_particle):
             return super().watch_limit(method, limit, lead)
         key = RangeCheck(method, limit.family, limit.name)
         check = CheckKey(key, next(self._numbers), limit.sign, float(limit.bound))
@@ -60,7 +60,13 @@ class TracedModel(BoundModel):
 
 
 class CheckKey(NamedTuple):
-    """The key of one witness of a trace. A `RangeCheck` is broken if `sign` times it passes `bound`."""
+    """The key of one deferred check in a trace.
+
+    Attributes:
+        key: The method whose output is checked for NaN, or the range check.
+        number: A serial number, which keeps checks with the same `key` apart.
+        sign: 1 if a range check fails above `bound`, and -1 if it fails below.
+    """
 
     key: str | RangeCheck
     number: int

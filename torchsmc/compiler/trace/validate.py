@@ -1,4 +1,4 @@
-"""Traces a function, and takes the trace only as far as it can be vouched for."""
+"""Traces a function, and validates the trace against plain calls and further traces."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,15 +15,15 @@ from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.torch_compat import has_values
 from ..errors import CompilationFailed, Unsupported, errors_as_unsupported
 from ..nests import flatten, map_nest
-from .cache_key import KeyedTrace, outline_of
-from .foreign_rng import states_of, visiting
+from .cache_key import KeyedTrace, key_trace
+from .foreign_rng import profile_calls, states_of
 from .graph import Graph
 from .tracer import trace
 
 Function = Callable[..., object]
 Arguments = tuple[object, ...]
 
-_OUTSIDE = (
+_FOREIGN_DRAWS = (
     "the model draws random numbers from outside PyTorch, which a trace would take for constants; "
     "draw with torch.distributions or torch.rand_like"
 )
@@ -41,13 +41,13 @@ class ValidatedTrace(NamedTuple):
 
 
 def trace_unchecked(function: Function, args: Arguments) -> KeyedTrace:
-    """The trace of `function(*args)`. It leaves no mark on the random stream."""
-    with _apart(args) as copies:
-        return outline_of(trace(function, copies))
+    """Return the trace of `function(*args)`. The random number generator is left as it was."""
+    with _isolated(args) as copies:
+        return key_trace(trace(function, copies))
 
 
 def trace_graph(function: Function, args: Arguments, fuse_fills: bool = True) -> tuple[Graph, Any]:
-    """The graph of `function(*args)`, and its result."""
+    """Return the graph of `function(*args)`, and the function's result."""
     keyed = trace_unchecked(function, args)
     return Graph.of(keyed, fuse_fills), keyed.trace.result
 
@@ -55,18 +55,21 @@ def trace_graph(function: Function, args: Arguments, fuse_fills: bool = True) ->
 def trace_and_validate(
     function: Function, args: Arguments, validate: bool = False
 ) -> ValidatedTrace:
-    """The trace of `function(*args)`, if a plain call gives the same and draws nothing unseen.
+    """Return the trace of `function(*args)`, after checking it against a plain call.
 
     With `validate`, the distributions of the plain call check their parameters.
+
+    Raises:
+        Unsupported: If the results differ, or the function draws from outside PyTorch.
     """
-    with _apart(args) as copies, set_validation(validate), visiting() as visit:
+    with _isolated(args) as copies, set_validation(validate), profile_calls() as profile:
         expected = function(*copies)
-    generators, code = visit.generators(), visit.code
-    visit.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
+    generators, code = profile.generators(), profile.code
+    profile.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
     before = states_of(generators)
     keyed = trace_unchecked(function, args)
-    if visit.took_entropy or states_of(generators) != before:
-        raise Unsupported(_OUTSIDE)
+    if profile.took_entropy or states_of(generators) != before:
+        raise Unsupported(_FOREIGN_DRAWS)
     if not _agree(keyed.trace.result, expected):
         raise Unsupported(_UNREPEATABLE)
     return ValidatedTrace(keyed, code)
@@ -75,19 +78,19 @@ def trace_and_validate(
 def validate_at_step(
     function: Function, args: Arguments, graph: Graph, last: int, fuse_fills: bool
 ) -> None:
-    """Refuse a `graph` that a second trace, of step `last`, contradicts in any number."""
+    """Raise `Unsupported` if a second trace, at step `last`, differs from `graph` in any number."""
     later = map_nest(lambda step: step._replace(t=last), args, Step)
     try:
         with errors_as_unsupported():
             keyed = trace_and_validate(function, later).keyed
-    except CompilationFailed:  # That step fails, and the run will say so when it gets there.
+    except CompilationFailed:  # The run will raise that step's error when it gets there.
         keyed = trace_and_validate(function, args).keyed
     if not same_graph(graph, graph.retraced(keyed, fuse_fills)):
         raise Unsupported(_UNREPEATABLE)
 
 
 def same_graph(first: Graph, second: Graph) -> bool:
-    """Whether two graphs do the same with the same numbers."""
+    """Return whether two graphs have the same operations and the same constants."""
     one, other = ((graph.nodes, graph.outputs, graph.time_expressions) for graph in (first, second))
     if one != other and repr(one) != repr(other):  # A NaN is equal only as text.
         return False
@@ -96,15 +99,15 @@ def same_graph(first: Graph, second: Graph) -> bool:
 
 
 def as_leaf(x: Tensor) -> Tensor:
-    """A contiguous copy with no past."""
+    """Return a contiguous copy with no autograd history."""
     if x.requires_grad:
         return x.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
     return x.clone(memory_format=torch.contiguous_format)
 
 
 @contextmanager
-def _apart(args: Arguments) -> Iterator[Arguments]:
-    """Copies that share no memory with anything that the model holds, and a copy of the stream."""
+def _isolated(args: Arguments) -> Iterator[Arguments]:
+    """Yield copies of `args` that alias nothing of the model's, and restore the RNG afterwards."""
     grad = torch.is_grad_enabled()
     device = flatten(args)[0].device
     # In inference mode no operation would be decomposed.
@@ -113,13 +116,17 @@ def _apart(args: Arguments) -> Iterator[Arguments]:
 
 
 def _agree(found: object, expected: object) -> bool:
-    """Rounding may tip a choice for the odd particle, so a few may differ."""
+    """Return whether two results are close in at least 99% of each tensor's entries.
+
+    Rounding may flip a discrete choice for an occasional particle.
+    """
     ours, theirs = flatten(found), flatten(expected)
     if [x.shape for x in ours] != [x.shape for x in theirs]:
         return False
     for a, b in zip(ours, theirs, strict=True):
         if has_values(a) and not a.equal(b):
-            close = np.isclose(a.numpy(force=True), b.numpy(force=True), 1e-3, 1e-4, equal_nan=True)
+            arrays = a.numpy(force=True), b.numpy(force=True)
+            close = np.isclose(*arrays, rtol=1e-3, atol=1e-4, equal_nan=True)
             if close.mean() < 0.99:
                 return False
     return True

@@ -1,4 +1,4 @@
-"""Calls a function of one step for many steps at once, with no trace and no loop."""
+"""Evaluates a function of one step at many steps at once, without a graph or a Python loop."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,11 +12,11 @@ from ...tensors.func_transforms import GradTrackingMode, without_vmap_fallback
 from ...tensors.pytree import State
 from ..errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from ..nests import flatten, map_nest, refill
-from .function_rewrites import Idioms
+from .function_rewrites import FunctionRewriter
 from .recorder import Recorder
 from .symbolic_numbers import Number
 from .time_expressions import Entry, Scalar, TimeExpressions
-from .tracer import standing_in
+from .tracer import patch_functions
 
 Rows = TypeVar("Rows")
 Result = TypeVar("Result")
@@ -25,79 +25,82 @@ Result = TypeVar("Result")
 def map_over_steps(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
 ) -> list[Result]:
-    """`function(row, step)` for all the steps: one result with time first, or else one for each.
+    """Evaluate `function(row, step)` at all the steps, vectorised if possible.
 
     Args:
-        function: It returns a nest of tensors, and takes any leading dimensions in `row`.
-        rows: A nest of tensors, with a row for each step.
-        steps: Their numbers.
-        inputs: Their inputs.
+        function: Returns a pytree of tensors, and accepts any leading dimensions in `row`.
+        rows: A pytree of tensors, with a row for each step.
+        steps: The steps' indices.
+        inputs: The steps' inputs.
+
+    Returns:
+        A list of one result with time as its first dimension or, if the function could not be
+        vectorised, of one result for each step.
     """
-    for way in (_directly, _mapped) if inputs is None else (_mapped,):
-        with (
-            suppress(Unsupported),
-            errors_as_unsupported(),
-        ):  # The loop raises a fault of the model's.
-            return [way(function, rows, steps, inputs)]
+    # An error of the model's own is suppressed here, and raised by the loop below.
+    for strategy in (_directly, _mapped) if inputs is None else (_mapped,):
+        with suppress(Unsupported), errors_as_unsupported():
+            return [strategy(function, rows, steps, inputs)]
 
-    def at(place: int) -> Result:
-        row, given = map_nest(lambda x: x[place], (rows, inputs))
-        return function(row, Step(steps[place], given))
+    def at(position: int) -> Result:
+        row, given = map_nest(lambda x: x[position], (rows, inputs))
+        return function(row, Step(steps[position], given))
 
-    return [at(place) for place in range(len(steps))]
+    return [at(position) for position in range(len(steps))]
 
 
 def _directly(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: None
 ) -> Result:
-    """Time is one more leading dimension, for a function that does not look at the step."""
-    notebook = _Columns(steps, flatten(rows)[0].device)
-    result = function(rows, Step(Number(steps[0], Entry(0), notebook)))
-    notebook.require_unread()
+    """Treat time as one more leading dimension, for a function that ignores the step."""
+    recorder = _VmapRecorder(steps, flatten(rows)[0].device)
+    result = function(rows, Step(Number(steps[0], Entry(0), recorder)))
+    recorder.require_unread()
     return result
 
 
 def _mapped(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
 ) -> Result:
+    """Map the function over time with `vmap`, keeping `step.t` symbolic."""
     tensors = flatten((rows, inputs))
-    notebook = _Columns(steps, tensors[0].device)
+    recorder = _VmapRecorder(steps, tensors[0].device)
 
-    def at(place: Tensor, *own: Tensor) -> Result:
-        notebook.place = place
-        row, given = refill((rows, inputs), own)
-        with GradTrackingMode(), standing_in(notebook), Idioms(notebook):
-            return function(row, Step(Number(steps[0], Entry(0), notebook), given))
+    def at(position: Tensor, *row_tensors: Tensor) -> Result:
+        recorder.position = position
+        row, given = refill((rows, inputs), row_tensors)
+        with GradTrackingMode(), patch_functions(recorder), FunctionRewriter(recorder):
+            return function(row, Step(Number(steps[0], Entry(0), recorder), given))
 
     with without_vmap_fallback():
-        result = torch.func.vmap(at)(torch.arange(len(steps), device=notebook.device), *tensors)
-    notebook.require_unread()
+        result = torch.func.vmap(at)(torch.arange(len(steps), device=recorder.device), *tensors)
+    recorder.require_unread()
     return result
 
 
-class _Columns(Recorder):
-    """A `Notebook` that gives each number which follows from `step.t` as a row of its column.
+class _VmapRecorder(Recorder):
+    """A recorder that computes each function of `step.t` for all steps, and indexes into that.
 
     Attributes:
-        place: The row, which `vmap` maps.
+        position: The index among the steps, which `vmap` maps over.
     """
 
     def __init__(self, steps: range, device: torch.device) -> None:
         super().__init__(device)
         self.is_for_gradients = False
         self.steps = steps
-        self.place: Tensor | None = None
+        self.position: Tensor | None = None
 
     def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
-        if self.place is None:
+        if self.position is None:
             raise Unsupported("the function looks at step.t")
         wanted = (entry, torch.tensor(value, dtype=dtype).dtype)
         (column,) = TimeExpressions(self.time_expressions().lines, (wanted,)).columns(
             self.steps, self.device
         )
-        return column.index_select(0, self.place[None])[0]
+        return column.index_select(0, self.position[None])[0]
 
     def require_unread(self) -> None:
-        """Refuse a result that holds for the first step alone."""
+        """Raise `Unsupported` if Python read `step.t`: the result holds for one step only."""
         if self.has_read_t:
             raise Unsupported(HOST_READ_MESSAGE)
