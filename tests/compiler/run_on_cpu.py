@@ -4,11 +4,12 @@ import numpy as np
 import torch
 
 from torchsmc.backends.cpu.vm.assembler import assemble
-from torchsmc.backends.cpu.vm.frame import BLOCK, CONSTANTS, FRAME
+from torchsmc.backends.cpu.vm.frame import BLOCK, FRAME
 from torchsmc.backends.cpu.vm.interpreter import interpreter
 from torchsmc.backends.cpu.vm.jit_cache import callable_from_python
 from torchsmc.compiler.ir.lowering import LoweredGraph
 from torchsmc.compiler.ir.scalarize import needs_float64
+from torchsmc.compiler.ir.segments import CONSTANTS
 from torchsmc.compiler.ir.terms import Level, TermBuilder
 from torchsmc.compiler.trace.validate import trace_graph
 from torchsmc.tensors.context import set_validation
@@ -17,19 +18,19 @@ IN, OUT, FLAGS = 2, 3, 4
 
 
 def natively(function, *args, examples=None, rqmc=False):
-    """`function(*args)`, where dimension 0 of each is the particles. It is traced on `examples`.
+    """Return `function(*args)`, computed by the interpreter. It is traced on `examples`.
 
-    It raises the error of the first check that any particle fails. With `rqmc`, the first
-    normal draw is spread along the first argument.
+    Dimension 0 of each argument is the particles. The error of the first check that any particle
+    fails is raised. With `rqmc`, the first normal draw is RQMC, sorted by the first argument.
     """
     size, builder = len(args[0]), TermBuilder()
     with set_validation(False), torch.no_grad():
         graph, result = trace_graph(function, examples or [x[:2] for x in args], fuse_fills=False)
     columns = torch.cat([x.reshape(size, -1).double() for x in args], 1).T.numpy()
-    places = iter(range(len(columns)))
+    column_numbers = iter(range(len(columns)))
     feeds = [
         [
-            builder.get("load", True, IN, 2 * next(places)).to(needs_float64(x.dtype))
+            builder.get("load", True, IN, 2 * next(column_numbers)).to(needs_float64(x.dtype))
             for _ in x[0].flatten()
         ]
         for x in args
@@ -38,7 +39,7 @@ def natively(function, *args, examples=None, rqmc=False):
     lowered = LoweredGraph(graph, builder, (2,), feeds)
     stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
     checks = lowered.checks_for([x for output in lowered.outputs for x in output])
-    effects = [check.failed.put("flag", FLAGS, place) for place, check in enumerate(checks, 1)]
+    effects = [check.failed.put("flag", FLAGS, slot) for slot, check in enumerate(checks, 1)]
     code, constants = assemble({"main": stores + effects}), lowered.constant_pool(graph.constants)
     flags = np.zeros(1 + len(checks))
 
@@ -49,7 +50,7 @@ def natively(function, *args, examples=None, rqmc=False):
     frame["address"][0, [CONSTANTS, IN, OUT]] = [x.ctypes.data for x in (constants, given, found)]
     frame["address"][0, FLAGS] = flags.ctypes.data
     run = callable_from_python(interpreter())
-    run(code.address(Level.MEMBER), frame.ctypes.data)
+    run(code.address(Level.BATCH_ELEMENT), frame.ctypes.data)
     run(code.address(Level.STEP), frame.ctypes.data)
     for start in range(0, size, BLOCK):
         frame["start"], frame["first"], frame["count"] = start, start, min(BLOCK, size - start)

@@ -45,7 +45,7 @@ def test_matches_the_forward_algorithm(device):
     [(AuxiliaryFilter, "systematic"), (BootstrapFilter, "independent_weighted")],
 )
 def test_score_matches_kalman(kind, resampler, monkeypatch, not_native, request):
-    if kind is AuxiliaryFilter:  # Each kind of gap is another graph, and the other case builds.
+    if kind is AuxiliaryFilter:  # Each missing-data pattern is a graph; the other case builds.
         request.getfixturevalue("replayed")
         monkeypatch.setattr("tests.gradients.test_gradients.Y", SERIES)
     assert_mean(
@@ -97,7 +97,7 @@ def test_a_large_filter_that_branches_on_the_host():
     assert torch.equal(stayed, results[0].ess[:-1] >= 10_000)
 
 
-def test_faults_are_reported_as_in_an_eager_run():
+def test_errors_are_reported_as_in_an_eager_run():
     model = model_with(
         transition=lambda x, step: Normal(x + step.inputs, 1.0),
         likelihood=lambda x, step: Uniform(x - 3, x + 3),

@@ -60,7 +60,7 @@ def test_a_test_of_the_exact_type_of_t_is_noticed():
             compared(lambda x, step, at=start: x + (type(step.t) is int and step.t > at))
 
 
-def test_a_stand_in_for_math_that_is_kept_acts_as_the_original():
+def test_a_patched_math_function_that_is_kept_acts_as_the_original():
     kept, original = [], math.cos
     compared(lambda x, step: kept.append(math.cos) or x + math.cos(step.t))
     assert math.cos is original and any(cos is not original for cos in kept)

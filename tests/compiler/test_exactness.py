@@ -1,4 +1,4 @@
-"""Lowered operations have eager's errors, dtypes and whole results."""
+"""Lowered operations have eager's errors, dtypes and exact integer results."""
 
 import math
 
@@ -123,7 +123,7 @@ def test_second_results_are_right(function):
     torch.testing.assert_close(natively(function, x), function(x), atol=1e-4, rtol=1e-4)
 
 
-def test_a_second_result_with_no_native_form_is_refused():
+def test_a_second_result_that_cannot_be_lowered_is_refused():
     with pytest.raises(Unsupported, match="pivots"):
         natively(lambda a: torch.ops.aten._linalg_det(a)[2], torch.randn(5, 2, 2))
 
@@ -190,7 +190,7 @@ TENTH = torch.tensor(0.1, dtype=torch.float64)
         lambda x, k: x.lerp(x + 7.3, torch.ones_like(x)),
     ],
 )
-def test_it_is_worked_out_in_the_dtype_that_eager_uses(function):
+def test_it_is_computed_in_the_dtype_that_eager_uses(function):
     x = torch.tensor([0.1, 0.3, 0.6, 0.7, 2.0**24])
     assert_equal(function, x, torch.tensor([0, 10, 3, -2, 2**24 + 1]))
 
@@ -213,7 +213,7 @@ def test_no_shortcut_hides_an_overflow_or_a_nan(function, dtype):
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
-def test_whole_results_are_exact(dtype):
+def test_integer_results_are_exact(dtype):
     reach = int(math.log10(torch.finfo(dtype).max)) - 1
     tens = torch.tensor([float(f"1e{k}") for k in range(-reach, reach)], dtype=dtype)
     assert_equal(torch.log10, tens)
@@ -231,12 +231,12 @@ def test_whole_results_are_exact(dtype):
 
 def test_a_long_step_is_refused_before_it_is_lowered(monkeypatch):
     def function(x):
-        for _ in range(cost_model.MOST_TERMS // 1000):
+        for _ in range(cost_model.MAX_TERMS // 1000):
             x = x.sin()
         return x
 
-    monkeypatch.setattr(lowering, "Follower", None)
-    with pytest.raises(Unsupported, match=f"about .* limit is {cost_model.MOST_TERMS:,}") as caught:
+    monkeypatch.setattr(lowering, "Scalarizer", None)
+    with pytest.raises(Unsupported, match=f"about .* limit is {cost_model.MAX_TERMS:,}") as caught:
         natively(function, torch.zeros(2, 1000))
     assert not isinstance(caught.value, NeedsInductor)
 

@@ -1,4 +1,4 @@
-"""Compiled against eager, on generated models: exactly with no noise, and in law with it.
+"""Compiled against eager, on generated models: exactly, or in distribution if there is noise.
 
 `TORCHSMC_CASES=500` tries that many models of each kind. Gradients are tried through Inductor too,
 whose builds take a minute each. So only the first `TORCHSMC_BUILDS` of them, none by default, are
@@ -46,7 +46,7 @@ def close(found, expected):
     return torch.isclose(found, expected, tolerance, tolerance)
 
 
-def assert_same_law(found, expected):
+def assert_same_distribution(found, expected):
     scale = expected.std(0) * 3 + 1e-3
     first, second = (((x - expected.mean(0)) / scale).tanh() for x in (found, expected))
     exact.assert_mean(first - second, 0.0, bias=2e-3)
@@ -73,7 +73,7 @@ def test_values_with_no_noise(seed):
 
     expected, found = both(case, work, model, 300, ess_threshold=0)
     pairs = zip(leaves(found.particles), leaves(expected.particles), strict=True)
-    # Rounding may take the odd particle across a jump.
+    # Rounding may take an occasional particle across a discontinuity.
     assert all(close(*pair).double().mean() > 0.99 for pair in pairs)
     assert close(found.log_weights, expected.log_weights).double().mean() > 0.99
     assert close(found.log_likelihood.float(), expected.log_likelihood.float()).all()
@@ -113,7 +113,7 @@ def noisy_options(case):
     }
 
 
-def test_values_in_law(seed):
+def test_values_in_distribution(seed):
     case = Case(seed, noisy=True)
 
     def work(pf):
@@ -124,12 +124,12 @@ def test_values_in_law(seed):
 
     model = case.model(torch.tensor(0.8, dtype=case.dtype), spread=True)
     expected, found = both(case, work, model, 9, **noisy_options(case))
-    assert_same_law(found, expected)
+    assert_same_distribution(found, expected)
 
 
-def test_gradients_in_law(seed, either_way):
+def test_gradients_in_distribution(seed, either_way):
     case = Case(seed, noisy=True)
     a = torch.full((COPIES,), 0.8, dtype=case.dtype, requires_grad=True)
     model = case.model(a, spread=True)
     expected, found = both(case, with_gradient(case, a), model, 9, **noisy_options(case))
-    assert_same_law(found, expected)
+    assert_same_distribution(found, expected)

@@ -1,4 +1,4 @@
-"""Each operation of the native back end against PyTorch's own, at ordinary values and at edges."""
+"""Each operation of the CPU back end against PyTorch's own, at ordinary values and at edges."""
 
 import itertools
 import math
@@ -89,7 +89,7 @@ def test_two_operands(name, dtype):
     assert_same(natively(function, x, y), function(x, y))
 
 
-def test_whole_powers_are_exact():
+def test_integer_powers_are_exact():
     base, power = torch.cartesian_prod(torch.arange(-9, 10), torch.arange(8)).unbind(1)
     for dtype in (torch.int64, *DTYPES):
         assert natively(torch.pow, base.to(dtype), power.to(dtype)).equal((base**power).to(dtype))
@@ -180,7 +180,7 @@ def test_along_an_event(function):
         lambda x: x.half().float(),
     ],
 )
-def test_what_has_no_native_form_is_refused(function):
+def test_what_cannot_be_lowered_is_refused(function):
     with pytest.raises(Unsupported):
         natively(function, torch.randn(5, 3))
 

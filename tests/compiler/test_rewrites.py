@@ -149,7 +149,7 @@ def test_an_impure_model_is_noticed_even_if_its_program_is_cached():
     assert not reasons_for(0.0) and reasons_for(5.0)
 
 
-def test_a_gap_leaves_the_proposal_in_use_elsewhere():
+def test_a_missing_observation_leaves_the_proposal_in_use_elsewhere():
     pf = torchsmc.NestedFilter(exact.Level(sensor=0.05).linear(), 20, 2, compile=True)
     y = exact.repeated(torch.tensor([0.5, exact.NAN, 1.0, 2.0, -1.0]), 100)
     assert pf.log_likelihood(y).std() < 1

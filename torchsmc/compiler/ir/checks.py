@@ -1,4 +1,4 @@
-"""What eager would raise on, as conditions that a program reports."""
+"""The errors that an eager run would raise, as conditions that a compiled program reports."""
 
 from typing import NamedTuple
 
@@ -8,33 +8,31 @@ from .terms import Term
 
 
 class FailureKind(NamedTuple):
-    """A way for an operation to fail.
+    """A way in which an operation can fail.
 
     Attributes:
-        error: The class that PyTorch raises.
-        words: They complete "transition has ... at step 3".
+        error: The exception class that PyTorch raises.
+        description: Completes the message "transition has ... at step 3".
     """
 
     error: type[Exception]
-    words: str
+    description: str
 
 
 class Check(NamedTuple):
-    """A term that is not 0 for each particle on which an operation of this method fails."""
+    """A term that is nonzero for each particle on which an operation in `method` fails."""
 
     method: str | None
     failed: Term
     kind: FailureKind
 
 
-STRAY_INDEX = FailureKind(IndexError, "an index out of range")
-STRAY_PLACE = FailureKind(
-    RuntimeError, "an index out of range"
-)  # As `gather` and `scatter` raise it.
+BAD_INDEX = FailureKind(IndexError, "an index out of range")
+BAD_GATHER_INDEX = FailureKind(RuntimeError, "an index out of range")  # Also for `scatter`.
 INVALID_DRAW = FailureKind(RuntimeError, "a draw whose parameters are NaN or out of range")
 ZERO_DIVISOR = FailureKind(RuntimeError, "an integer division by zero")
 BAD_MATRIX = FailureKind(
     torch.linalg.LinAlgError, "a matrix that is singular or not positive-definite"
 )
 HUGE_INTEGER = FailureKind(OverflowError, "an integer of 2^53 or more (use compile=False)")
-"""The one kind that eager does not have: a program holds its integers in float64."""
+"""The one failure that an eager run does not have: a program holds its integers in float64."""

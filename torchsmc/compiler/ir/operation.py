@@ -1,4 +1,4 @@
-"""A node of a graph, as a rule sees it."""
+"""A node of a graph, with the helpers that a rule needs to lower it."""
 
 import math
 from collections.abc import Callable, Container, Sequence
@@ -16,42 +16,42 @@ from ..trace.graph import Constant, Node, Value
 from .checks import Check, FailureKind
 from .cost_model import full_name
 from .dtypes import as_stored, converter
-from .scalarize import Follower, Make, OpResults, Shadow, needs_float64
+from .scalarize import IdTensor, OpResults, RowFunction, Scalarizer, needs_float64
 from .terms import Operand, Term
 
 _TENSORS = Value | Constant
 
 
 class Operation:
-    """A node, with shadows for its tensors.
+    """A node whose tensor arguments are replaced by `IdTensor`s.
 
     Args:
-        follower: Where its sources go.
+        scalarizer: The scalarizer that its results are added to.
         node: The node.
-        rank: Its place in the graph.
-        shadow: Gives the shadow of each of its tensors.
-        used: The numbers of the values that some node or output takes.
+        rank: The node's position in the graph.
+        ids_of: Returns the `IdTensor` of each of the node's tensors.
+        used: The numbers of the values that some node or output uses.
 
     Attributes:
-        name: That of the operation, without the underscore of one that works in place.
-        shape: That of the first result.
-        dtype: Likewise.
+        name: The operation's name, without the trailing underscore of an in-place one.
+        shape: The shape of the first result.
+        dtype: The dtype of the first result.
     """
 
     def __init__(
         self,
-        follower: Follower,
+        scalarizer: Scalarizer,
         node: Node,
         rank: int,
-        shadow: Callable[[Value | Constant], Shadow],
+        ids_of: Callable[[Value | Constant], IdTensor],
         used: Container[int],
     ) -> None:
-        self.follower = follower
-        self.builder = follower.builder
+        self.scalarizer = scalarizer
+        self.builder = scalarizer.builder
         self.node = node
         self.rank = rank
-        self.args: Sequence[Any] = map_nest(shadow, node.args, _TENSORS)
-        self.kwargs: dict[str, Any] = map_nest(shadow, node.kwargs, _TENSORS)
+        self.args: Sequence[Any] = map_nest(ids_of, node.args, _TENSORS)
+        self.kwargs: dict[str, Any] = map_nest(ids_of, node.kwargs, _TENSORS)
         self.name = full_name(node.target).removesuffix("_")
         self.in_place = full_name(node.target).endswith("_")
         self.shape = node.shapes[0] if node.shapes else ()
@@ -66,39 +66,48 @@ class Operation:
         return dict(zip(formal, self.args, strict=False)) | self.kwargs
 
     def target(self, *args: object, **kwargs: object) -> Tensor:
-        """The operation itself, for one that only moves entries."""
+        """Call the PyTorch operation itself. Applied to ids, it shows where entries move."""
         function: Any = self.node.target
         return function(*args, **kwargs)
 
     def options(self, function: Callable[..., object]) -> dict[str, object]:
-        """The plain arguments that `function` has a name for."""
+        """Return the arguments that are not tensors and that `function` has a parameter for."""
         wanted = _parameters(function)
-        return {k: v for k, v in self.named.items() if k in wanted and not isinstance(v, Shadow)}
+        return {k: v for k, v in self.named.items() if k in wanted and not isinstance(v, IdTensor)}
 
     def is_used(self, which: int) -> bool:
-        """Whether the graph has a use for one of the results."""
+        """Return whether the graph uses result number `which`."""
         return self.node.results[which].number in self._used
 
-    def rows(
+    def map_rows(
         self,
         operands: Sequence[Tensor],
         shape: Sequence[int],
         width: int,
-        make: Make,
+        make: RowFunction,
         is_random: bool = False,
         can_fail: bool = False,
     ) -> Tensor:
-        """A new source, `(*shape, width)`. Each of `operands` broadcasts to `(*shape, any)`."""
+        """Define a result row by row, and return its ids, `(*shape, width)`.
+
+        Args:
+            operands: Ids, each of which broadcasts to `(*shape, n)` for an `n` of its own.
+            shape: The shape in which the rows lie.
+            width: The number of entries in a row of the result.
+            make: Maps the terms of the operands' rows, concatenated, to those of the result's row.
+            is_random: Whether `make` draws, so that a row may serve only one particle.
+            can_fail: Whether `make` adds checks, so that unused rows must be made too.
+        """
         table = np.empty((*shape, sum(x.shape[-1] for x in operands)), np.int64)
         start = 0
         for x in operands:
             table[..., start : start + x.shape[-1]] = x.numpy()
             start += x.shape[-1]
         table = np.ascontiguousarray(np.moveaxis(table, -1, 0))
-        source = self._source(table, width, make, is_random, can_fail)
-        return self.follower.made(source, (*shape, width))
+        source = self._results(table, width, make, is_random, can_fail)
+        return self.scalarizer.add_results(source, (*shape, width))
 
-    def each(
+    def map_entries(
         self,
         operands: Sequence[Tensor],
         make: Callable[..., Operand],
@@ -106,41 +115,44 @@ class Operation:
         is_random: bool = False,
         can_fail: bool = False,
     ) -> Tensor:
-        """A new source, like the first result, whose entries are `make` of the operands' own."""
+        """Define a result entry by entry, as `make` of the operands' entries, and return its ids.
+
+        By default it has the shape of the node's first result. See `map_rows` for the flags.
+        """
         shape = self.shape if shape is None else shape
         table = np.empty((len(operands), *shape), np.int64)
-        for place, x in enumerate(operands):
-            table[place] = x.numpy()
-        source = self._source(table, 1, lambda *x: (make(*x),), is_random, can_fail)
-        return self.follower.made(source, shape)
+        for position, x in enumerate(operands):
+            table[position] = x.numpy()
+        source = self._results(table, 1, lambda *x: (make(*x),), is_random, can_fail)
+        return self.scalarizer.add_results(source, shape)
 
-    def refused(self, which: int) -> Tensor:
-        """A result that has no native form, which matters only if it is used."""
+    def unsupported_result(self, which: int) -> Tensor:
+        """Return the ids of a result that cannot be lowered. Using it raises `Unsupported`."""
 
         def refuse() -> NoReturn:
             raise Unsupported(f"the model uses a by-product of {self.name}, such as its pivots")
 
-        return self.each([], refuse, self.node.shapes[which])
+        return self.map_entries([], refuse, self.node.shapes[which])
 
-    def cast(self, source: Shadow, dtype: torch.dtype) -> Tensor:
-        """The entries of `source` in another dtype."""
+    def cast(self, source: IdTensor, dtype: torch.dtype) -> Tensor:
+        """Return the ids of `source` cast to another dtype."""
         if source.dtype in (dtype, torch.bool):
             return source.ids
-        return self.each([source.ids], converter(source.dtype, dtype), source.ids.shape)
+        return self.map_entries([source.ids], converter(source.dtype, dtype), source.ids.shape)
 
-    def finished(self, value: Operand, which: int = 0) -> Term:
-        """A term or a number, in the width of one of the results."""
+    def as_result(self, value: Operand, which: int = 0) -> Term:
+        """Return a term or a number as a term in the type of result number `which`."""
         dtype = self.node.dtypes[which]
         if not isinstance(value, Term):
             return self.builder.number(as_stored(value, dtype), needs_float64(dtype))
         return value if dtype == torch.bool else value.to(needs_float64(dtype))
 
-    def fails(self, condition: Term, kind: FailureKind) -> None:
-        """Have the program report any particle for which a condition holds."""
-        self.follower.checks.append((self.rank, Check(self.node.method, condition, kind)))
+    def fail_if(self, condition: Term, kind: FailureKind) -> None:
+        """Make the program report a failure for any particle on which `condition` holds."""
+        self.scalarizer.checks.append((self.rank, Check(self.node.method, condition, kind)))
 
-    def _source(
-        self, table: np.ndarray, width: int, make: Make, is_random: bool, can_fail: bool
+    def _results(
+        self, table: np.ndarray, width: int, make: RowFunction, is_random: bool, can_fail: bool
     ) -> OpResults:
         shape = table.shape[1:]
         count = math.prod(shape)

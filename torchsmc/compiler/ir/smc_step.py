@@ -1,46 +1,59 @@
-"""The routines of a step, as terms around those of the traced move."""
+"""The phases of a particle filter's step, as terms around those of the traced model.
+
+A phase is a list of side effects, which a back end runs on each tile of particles. Between phases
+the back end combines the tiles' partial reductions and resamples. `step_layout` names the phases,
+and what each reads and writes.
+"""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...backends.cpu.kernel import launch_args
-from ...backends.cpu.vm.assembler import Assembly, assemble
 from ...core.accumulator import ErrorSource, InvalidOperation
 from ...distributions.validation import BOUND_TOLERANCE, RangeCheck
 from ..trace.traced_model import CheckKey
+from . import step_layout
+from .segments import FLAGS, NEW, OLD, PARTIALS, SCALARS, SCRATCH, TABLE, WORK
 from .terms import Term, TermBuilder
 
 NEG_INF = -math.inf
-LAST_RANK = 2**62  # The rank of the kernel's own terms, which come after the model's.
+
+LAST_RANK = 2**62
+"""The rank of the filter's own terms, which are computed after the model's."""
 
 
 class ParticleTerms(NamedTuple):
-    """What a traced move or lookahead works out for one particle."""
+    """What a traced move or lookahead computes for one particle.
 
-    new: Sequence[Term]  # The coordinates of the new state. A lookahead has none.
-    log_ratio: Term  # The log weight, or the log lookahead.
+    Attributes:
+        new: The coordinates of the new state. A lookahead has none.
+        log_ratio: The incremental log weight, or the log lookahead.
+        check_values: The values of the deferred NaN and range checks.
+        checks: The conditions under which an operation would raise in an eager run.
+        by_unit: In a block filter, the incremental log weight of each unit.
+    """
+
+    new: Sequence[Term]
+    log_ratio: Term
     check_values: Sequence[tuple[CheckKey, Term]]
-    checks: Sequence[
-        tuple[InvalidOperation, Term]
-    ]  # What the lowering found that eager would raise on.
-    by_unit: Sequence[Term] = ()  # In patches, the log weight of each unit.
+    checks: Sequence[tuple[InvalidOperation, Term]]
+    by_unit: Sequence[Term] = ()
 
 
 class KernelConfig(NamedTuple):
-    """What, beside the traced move, decides a program.
+    """The filter's settings that a step's program depends on.
 
     Attributes:
-        wide: Whether weights are in float64.
+        is_f64: Whether the weights are in float64.
         columns: For each coordinate of the state, its column and whether that is in float64.
-        scheme: One of the kernel's.
+        scheme: The resampling scheme, as `step_layout` numbers it.
         weighted: Whether independent resampling is I-SIR-w.
-        entropy: Whether the size of a sample is measured by its entropy.
+        entropy: Whether the effective sample size is measured by the entropy of the weights.
         moments: Whether means and variances are wanted.
-        exact: Whether the lookahead is the predictive density.
-        adapted: Whether the ratios have the lookahead divided out already.
-        patches: For a filter in blocks, the units of each.
-        evenly: Whether the first normal draw is spread evenly along the ancestors.
+        exact: Whether the lookahead is the exact predictive density.
+        adapted: Whether the incremental weights have the lookahead divided out already.
+        unit_blocks: In a block filter, the units of each block.
+        rqmc: Whether the first normal draw is randomised QMC over the sorted ancestors.
     """
 
     is_f64: bool
@@ -56,230 +69,244 @@ class KernelConfig(NamedTuple):
 
     @property
     def num_moments(self) -> int:
-        """How many coordinates have their moments recorded."""
+        """The number of coordinates whose moments are recorded."""
         return len(self.columns) if self.moments else 0
 
     @property
     def first_flag(self) -> int:
-        """The place in a record of the flag for any fault. One for each follows."""
-        return launch_args.SUMMARY + 2 * self.num_moments + 2 * len(self.unit_blocks)
+        """The slot in a step's record of the flag for any error. A flag for each error follows."""
+        return step_layout.SUMMARY + 2 * self.num_moments + 2 * len(self.unit_blocks)
 
     @property
     def columns_per_block(self) -> int:
-        """How many a patch has: for its log weights, or for the tops and sums of its rows."""
-        return (1 + self.is_f64) * (2 if self.scheme == launch_args.INDEPENDENT else 1)
+        """The number of columns of `TABLE` that each block of a block filter takes.
 
-    def coordinates_of(self, patch: int) -> list[int]:
-        """Those of a patch. Units are the last dimension of every part of the state."""
-        units = sum(map(len, self.unit_blocks))
-        return [
-            x for unit in self.unit_blocks[patch] for x in range(unit, len(self.columns), units)
-        ]
+        They hold its log weights or, in independent resampling, each row's maximum and sum.
+        """
+        return (1 + self.is_f64) * (2 if self.scheme == step_layout.INDEPENDENT else 1)
+
+    def coordinates_of(self, block: int) -> list[int]:
+        """Return the coordinates in a block. Units are the last dimension of each state tensor."""
+        num_units = sum(map(len, self.unit_blocks))
+        units = self.unit_blocks[block]
+        return [x for unit in units for x in range(unit, len(self.columns), num_units)]
 
 
 class StepBuilder:
-    """Writes the routines of one program.
+    """Builds the phases of one program.
 
     Attributes:
-        ancestor: The terms of an ancestor's coordinates.
-        faults: What each of the flags that the program may raise stands for.
+        ancestor: The terms of the coordinates of a particle's ancestor.
+        faults: The error that each of the program's flags stands for.
     """
 
     def __init__(self, form: KernelConfig, builder: TermBuilder) -> None:
         self.form = form
         self.builder = builder
         self.faults: list[ErrorSource] = []
-        self.ancestor = [self.builder.get("gather", w, launch_args.OLD, c) for c, w in form.columns]
+        self.ancestor = [
+            builder.get("gather", is_f64, OLD, column) for column, is_f64 in form.columns
+        ]
 
-    def assembled(self, move: ParticleTerms, look: ParticleTerms | None) -> Assembly:
-        """Given the terms of the move and of the lookahead."""
+    def phases(self, move: ParticleTerms, look: ParticleTerms | None) -> dict[int, list[Term]]:
+        """Return the side effects of each phase, given the model's move and any lookahead."""
         self.builder.rank = LAST_RANK
-        routines = {
-            launch_args.NORMALISE: self._settle(),
-            launch_args.MOVE: self._move(move, look is not None),
+        phases = {
+            step_layout.NORMALISE: self._settle(),
+            step_layout.MOVE: self._move(move, look is not None),
         }
         if look is not None:
-            routines |= {
-                launch_args.LOOK_AHEAD: self._look(look),
-                launch_args.APPLY_LOOKAHEAD: self._prime(),
-            }
+            phases[step_layout.LOOK_AHEAD] = self._look_ahead(look)
+            phases[step_layout.APPLY_LOOKAHEAD] = self._apply_lookahead()
         if self.form.weighted:
-            routines[launch_args.RECYCLE] = self._recycle()
-        return assemble(
-            routines, launch_args.MOVE if self.form.scheme == launch_args.INDEPENDENT else None
-        )
+            phases[step_layout.RECYCLE] = self._recycle()
+        return phases
 
-    def _move(self, move: ParticleTerms, looks: bool) -> list[Term]:
+    @property
+    def repeated_phase(self) -> int | None:
+        """The phase that runs many times for the same ancestors, if there is one."""
+        return step_layout.MOVE if self.form.scheme == step_layout.INDEPENDENT else None
+
+    def _move(self, move: ParticleTerms, has_lookahead: bool) -> list[Term]:
+        """Store the new particles and their unnormalised log weights."""
         form = self.form
         new = move.new
         log_weight = move.log_ratio
-        own = (
-            self._load(launch_args.WORK, launch_args.FIRST_STAGE_WEIGHTS)
-            if looks
-            else self._load(launch_args.OLD, launch_args.LOG_WEIGHTS)
-        )
-        equal = self._given(launch_args.INHERITED)
-        inherited = equal.eq(equal).where(equal, own)
+        if has_lookahead:
+            of_ancestor = self._load(WORK, step_layout.FIRST_STAGE_WEIGHTS)
+        else:
+            of_ancestor = self._load(OLD, step_layout.LOG_WEIGHTS)
+        common = self._given(step_layout.INHERITED)
+        inherited = common.eq(common).where(common, of_ancestor)
         possible = None
-        if looks:
-            lookahead = self.builder.get(
-                "gather", form.is_f64, launch_args.WORK, launch_args.LOG_LOOKAHEAD
-            )
+        if has_lookahead:
+            lookahead = self.builder.get("gather", form.is_f64, WORK, step_layout.LOG_LOOKAHEAD)
             log_weight = log_weight if form.adapted else log_weight - lookahead
-            if form.exact:  # The proposal of an ancestor that cannot explain y is 0 / 0.
+            if form.exact:  # The optimal proposal of an ancestor that cannot explain y is 0 / 0.
                 possible = lookahead > NEG_INF
                 log_weight = possible.where(log_weight, NEG_INF)
                 new = [possible.where(*pair) for pair in zip(new, self.ancestor, strict=True)]
         effects = self._flags(move, inherited > NEG_INF, possible)
-        pairs = zip(new, form.columns, strict=True)
-        effects += [
-            x.to(is_f64).put("store", launch_args.NEW, column) for x, (column, is_f64) in pairs
-        ]
-        if form.scheme == launch_args.MOVE_ONLY:
-            return [*effects, log_weight.put("store", launch_args.NEW, launch_args.LOG_WEIGHTS)]
+        for x, (column, is_f64) in zip(new, form.columns, strict=True):
+            effects.append(x.to(is_f64).put("store", NEW, column))
+        if form.scheme == step_layout.MOVE_ONLY:
+            return [*effects, log_weight.put("store", NEW, step_layout.LOG_WEIGHTS)]
+
         log_weight = log_weight + inherited
-        top, scaled = self._scaled(log_weight)
-        tallies = {launch_args.LARGEST: top, launch_args.RELATIVE_SUM: scaled.across("sum")}
-        if form.scheme == launch_args.INDEPENDENT:
-            effects.append(scaled.put("store", launch_args.SCRATCH, 0))
+        largest, scaled = self._scaled(log_weight)
+        partials = {step_layout.LARGEST: largest, step_layout.RELATIVE_SUM: scaled.across("sum")}
+        if form.scheme == step_layout.INDEPENDENT:
+            effects.append(scaled.put("store", SCRATCH, 0))
         if form.weighted:
-            second, rest = self._scaled((log_weight < top).where(log_weight, NEG_INF))
-            tallies |= {
-                launch_args.SECOND_LARGEST: second,
-                launch_args.SECOND_SUM: rest.across("sum"),
-            }
-        return [
-            *effects,
-            log_weight.put("store", launch_args.NEW, launch_args.LOG_WEIGHTS),
-            *write_partials(tallies),
-        ]
+            second, rest = self._scaled((log_weight < largest).where(log_weight, NEG_INF))
+            partials[step_layout.SECOND_LARGEST] = second
+            partials[step_layout.SECOND_SUM] = rest.across("sum")
+        effects.append(log_weight.put("store", NEW, step_layout.LOG_WEIGHTS))
+        return effects + write_partials(partials)
 
-    def _look(self, look: ParticleTerms) -> list[Term]:
+    def _look_ahead(self, look: ParticleTerms) -> list[Term]:
+        """Store each ancestor's log lookahead, and sum the first-stage weights."""
         lookahead = look.log_ratio
-        own = self._load(launch_args.OLD, launch_args.LOG_WEIGHTS)
-        top, scaled = self._scaled(own + lookahead)
-        missed = lookahead.eq(NEG_INF).where(own.exp(), 0).across("sum")
-        missed = self.builder.number(0, False) if self.form.exact else missed
-        return [
-            *self._flags(look, own > NEG_INF, None),
-            lookahead.put("store", launch_args.WORK, launch_args.LOG_LOOKAHEAD),
-            *write_partials(
-                {
-                    launch_args.LARGEST: top,
-                    launch_args.RELATIVE_SUM: scaled.across("sum"),
-                    launch_args.EXCLUDED_WEIGHT: missed,
-                }
-            ),
-        ]
+        log_weight = self._load(OLD, step_layout.LOG_WEIGHTS)
+        largest, scaled = self._scaled(log_weight + lookahead)
+        if self.form.exact:
+            excluded = self.builder.number(0, False)
+        else:
+            excluded = lookahead.eq(NEG_INF).where(log_weight.exp(), 0).across("sum")
+        effects = self._flags(look, log_weight > NEG_INF, None)
+        effects.append(lookahead.put("store", WORK, step_layout.LOG_LOOKAHEAD))
+        partials = {
+            step_layout.LARGEST: largest,
+            step_layout.RELATIVE_SUM: scaled.across("sum"),
+            step_layout.EXCLUDED_WEIGHT: excluded,
+        }
+        return effects + write_partials(partials)
 
-    def _prime(self) -> list[Term]:
-        lookahead = self._load(launch_args.WORK, launch_args.LOG_LOOKAHEAD)
+    def _apply_lookahead(self) -> list[Term]:
+        """Normalise the first-stage weights. An approximate lookahead may not rule out any."""
+        lookahead = self._load(WORK, step_layout.LOG_LOOKAHEAD)
         effects = []
         if not self.form.exact:
             lookahead = lookahead.eq(NEG_INF).where(
-                self._given(launch_args.EXTRA_SCALAR), lookahead
+                self._given(step_layout.EXTRA_SCALAR), lookahead
             )
-            effects.append(lookahead.put("store", launch_args.WORK, launch_args.LOG_LOOKAHEAD))
-        primed = self._load(launch_args.OLD, launch_args.LOG_WEIGHTS) + lookahead
-        return (
-            effects + self._normalised(primed, launch_args.WORK, launch_args.FIRST_STAGE_WEIGHTS)[1]
-        )
+            effects.append(lookahead.put("store", WORK, step_layout.LOG_LOOKAHEAD))
+        first_stage = self._load(OLD, step_layout.LOG_WEIGHTS) + lookahead
+        _, normalising = self._normalise_into(first_stage, WORK, step_layout.FIRST_STAGE_WEIGHTS)
+        return effects + normalising
 
     def _settle(self) -> list[Term]:
-        log_weight = self._load(launch_args.NEW, launch_args.LOG_WEIGHTS)
-        weight, effects = self._normalised(log_weight, launch_args.NEW, launch_args.LOG_WEIGHTS)
+        """Normalise the new weights, and sum the moments if they are wanted."""
+        log_weight = self._load(NEW, step_layout.LOG_WEIGHTS)
+        weight, effects = self._normalise_into(log_weight, NEW, step_layout.LOG_WEIGHTS)
         return effects + self._moments(weight) if self.form.moments else effects
 
     def _moments(self, weight: Term) -> list[Term]:
-        """A mean is a ratio of two sums, and both must be as precise as its coordinate.
+        """Write the tile's sums for the weighted mean and variance of each coordinate.
 
-        A sum of weights in float32 would move a mean of 3e8 by 30, and add 900 to the variance.
+        A mean is a ratio of two sums, and both must be as precise as its coordinate: a sum of
+        weights in float32 would move a mean of 3e8 by 30, and add 900 to the variance.
         """
-        widest = weight.is_f64 or any(is_f64 for _, is_f64 in self.form.columns)
-        tallies = {launch_args.WEIGHT: weight.to(widest).across("sum")}
+        any_f64 = weight.is_f64 or any(is_f64 for _, is_f64 in self.form.columns)
+        partials = {step_layout.WEIGHT: weight.to(any_f64).across("sum")}
         for coordinate, (column, is_f64) in enumerate(self.form.columns):
-            own = weight.to(weight.is_f64 or is_f64)
-            mass = own.across("sum")
-            x = own.eq(0).where(0, self.builder.get("load", is_f64, launch_args.NEW, column))
-            total = (own * x).across("sum")
-            gap = x - (mass > 0).where(total / mass, 0)
-            slot = launch_args.MOMENTS + 2 * coordinate
-            tallies[slot] = total
-            tallies[slot + 1] = (own * gap * gap).across("sum")
-        return write_partials(tallies)
+            w = weight.to(weight.is_f64 or is_f64)
+            mass = w.across("sum")
+            x = w.eq(0).where(0, self.builder.get("load", is_f64, NEW, column))
+            total = (w * x).across("sum")
+            deviation = x - (mass > 0).where(total / mass, 0)
+            slot = step_layout.MOMENTS + 2 * coordinate
+            partials[slot] = total
+            partials[slot + 1] = (w * deviation * deviation).across("sum")
+        return write_partials(partials)
 
-    def _normalised(self, log_weight: Term, area: int, column: int) -> tuple[Term, list[Term]]:
+    def _normalise_into(
+        self, log_weight: Term, segment: int, column: int
+    ) -> tuple[Term, list[Term]]:
+        """Return the normalised weight, and the effects that store its log, CDF and ESS sums."""
         log_weight = (
-            log_weight - self._given(launch_args.SHIFT) - self._given(launch_args.FINE_SHIFT)
+            log_weight - self._given(step_layout.SHIFT) - self._given(step_layout.FINE_SHIFT)
         )
         weight = log_weight.exp()
-        tallies = {launch_args.SQUARES: (weight * weight).across("sum")}
+        partials = {step_layout.SQUARES: (weight * weight).across("sum")}
         if self.form.entropy:
-            tallies[launch_args.NEGENTROPY] = (
+            partials[step_layout.NEGENTROPY] = (
                 (weight > 0).where(weight * log_weight, 0).across("sum")
             )
         stores = [
-            log_weight.put("store", area, column),
-            weight.put("accumulate", launch_args.WORK, launch_args.CDF),
+            log_weight.put("store", segment, column),
+            weight.put("accumulate", WORK, step_layout.CDF),
         ]
-        return weight, stores + write_partials(tallies)
+        return weight, stores + write_partials(partials)
 
     def _recycle(self) -> list[Term]:
-        top, total, rest = (
-            self._load(launch_args.WORK, x)
-            for x in (launch_args.RECYCLE_MAX, launch_args.RECYCLE_SUM, launch_args.RECYCLE_REST)
-        )
-        others = total - (self._load(launch_args.TABLE, 0) - top).exp()
-        cancelled = others < 0.5
-        scale = (cancelled.where(rest, top) - self._given(launch_args.EXTRA_SCALAR)).exp()
-        share = 1 / (1 + cancelled.where(1, others) * scale)
-        return write_partials({launch_args.SHARES: share.across("sum")})
+        """For I-SIR-w, sum over rows the probability of keeping a candidate from another row.
 
-    def _flags(self, part: ParticleTerms, alive: Term, possible: Term | None) -> list[Term]:
-        found: list[tuple[ErrorSource, float, float, Term]]
-        found = [(breach, 1, 0, x) for breach, x in part.checks]  # Before the NaN that they cause.
-        found += [(mark.key, mark.sign, mark.bound, x) for mark, x in part.check_values]
+        That candidate replaces one of the row's own, whose weight is taken out of the row's sum.
+        Where that subtraction would cancel, the sum below the largest weight is used instead.
+        """
+        largest = self._load(WORK, step_layout.RECYCLE_MAX)
+        total = self._load(WORK, step_layout.RECYCLE_SUM)
+        log_rest = self._load(WORK, step_layout.RECYCLE_REST)
+        others = total - (self._load(TABLE, 0) - largest).exp()
+        cancelled = others < 0.5
+        scale = (cancelled.where(log_rest, largest) - self._given(step_layout.EXTRA_SCALAR)).exp()
+        share = 1 / (1 + cancelled.where(1, others) * scale)
+        return write_partials({step_layout.SHARES: share.across("sum")})
+
+    def _flags(self, part: ParticleTerms, has_weight: Term, possible: Term | None) -> list[Term]:
+        """Return the effects that set the flag of each failed check.
+
+        Range checks skip the particles without weight. All checks skip those not `possible`.
+        """
+        # An invalid operation is reported before the NaN that it causes.
+        checks: list[tuple[ErrorSource, float, float, Term]]
+        checks = [(operation, 1, 0, failed) for operation, failed in part.checks]
+        checks += [(check.key, check.sign, check.bound, x) for check, x in part.check_values]
         effects = []
-        for key, sign, bound, check_value in found:
-            if key not in self.faults:
-                self.faults.append(key)
-            for x in _parts(check_value) if isinstance(key, str) else [check_value]:
-                self.builder.rank = x.rank  # So that it holds no register for long.
-                if isinstance(key, RangeCheck):
+        for source, sign, bound, value in checks:
+            if source not in self.faults:
+                self.faults.append(source)
+            is_nan_check = isinstance(source, str)
+            for x in _split_maximum(value) if is_nan_check else [value]:
+                self.builder.rank = x.rank  # Checking at once frees the value's register sooner.
+                if isinstance(source, RangeCheck):
                     x = x > bound + BOUND_TOLERANCE if sign > 0 else x < bound - BOUND_TOLERANCE
-                    x = x & alive if x.varies else x
+                    x = x & has_weight if x.varies else x
                 x = x if possible is None else possible.where(x, 0)
-                kind = "flag_nan" if isinstance(key, str) else "flag"
-                effects.append(x.put(kind, launch_args.FLAGS, 1 + self.faults.index(key)))
+                opcode = "flag_nan" if is_nan_check else "flag"
+                effects.append(x.put(opcode, FLAGS, 1 + self.faults.index(source)))
         self.builder.rank = LAST_RANK
         return effects
 
     def _scaled(self, log_weight: Term) -> tuple[Term, Term]:
-        """A block's largest log weight, kept finite, and the weights relative to it."""
-        top = self._top(log_weight)
-        return top, (log_weight - top).exp()
+        """Return the tile's largest log weight, and the weights divided by the largest."""
+        largest = self._top(log_weight)
+        return largest, (log_weight - largest).exp()
 
     def _top(self, log_weight: Term) -> Term:
+        """Return the tile's largest log weight, kept finite so that it can be subtracted."""
         return log_weight.across("max").maximum(self._floor)
 
     @property
     def _floor(self) -> float:
         return -1e300 if self.form.is_f64 else -3e38
 
-    def _load(self, area: int, column: int) -> Term:
-        return self.builder.get("load", self.form.is_f64, area, column)
+    def _load(self, segment: int, column: int) -> Term:
+        return self.builder.get("load", self.form.is_f64, segment, column)
 
     def _given(self, slot: int) -> Term:
-        return self.builder.get("read", self.form.is_f64, launch_args.SCALARS, slot)
+        return self.builder.get("read", self.form.is_f64, SCALARS, slot)
 
 
-def write_partials(numbers: dict[int, Term]) -> list[Term]:
-    return [x.put("write", launch_args.PARTIALS, slot) for slot, x in numbers.items()]
+def write_partials(by_slot: dict[int, Term]) -> list[Term]:
+    """Return the effects that write a tile's partial reductions to their slots."""
+    return [x.put("write", PARTIALS, slot) for slot, x in by_slot.items()]
 
 
-def _parts(check_value: Term) -> list[Term]:
-    """The terms that a witness is the largest of. Each is quicker to check alone."""
-    pending = [check_value]
+def _split_maximum(value: Term) -> list[Term]:
+    """Return the terms that `value` is the maximum of. Each is quicker to check for NaN alone."""
+    pending = [value]
     parts: dict[Term, None] = {}
     while pending:
         x = pending.pop()

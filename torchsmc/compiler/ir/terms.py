@@ -1,18 +1,22 @@
-"""Expressions on one particle, from which programs are assembled."""
+"""The IR: scalar expressions for one particle, in static single assignment form.
+
+A `Term` is the result of one of the operations in `opcodes`. Python's operators on terms make new
+terms, through the `TermBuilder` that owns them.
+"""
 
 import math
 import struct
 from collections.abc import Callable
 from enum import IntEnum
 
-from ...backends.cpu.vm.frame import CONSTANTS
-from ...backends.cpu.vm.instructions import REJECTION
+from .opcodes import BASIC_DRAWS, OPCODES
+from .segments import CONSTANTS
 
 
 class Level(IntEnum):
-    """How often a term changes, and so how often it is worked out."""
+    """The outermost loop in which a term changes. A back end hoists it out of the inner loops."""
 
-    MEMBER = 0
+    BATCH_ELEMENT = 0
     STEP = 1
     ANCESTOR = 2
     DRAW = 3
@@ -31,13 +35,14 @@ def _swapped(name: str) -> Callable[["Term", "Operand"], "Term"]:
 
 
 class Term:
-    """The result of an instruction. Each of `ARITHMETIC` is an operator or a method.
+    """The result of one operation. Each arithmetic operation is an operator or a method.
 
     Attributes:
-        wide: Whether it is in float64, as integers are too.
-        detail: The last two words of the instruction: an area and a place, or a literal's bits.
-        varies: Whether it differs between the particles of a block.
-        rank: Terms are worked out in this order, which is that of the model's own code.
+        name: The operation, a key of `OPCODES`.
+        is_f64: Whether the value is a float64, as integers are, and not a float32.
+        detail: Two integer arguments, such as a segment and a column. See `OPCODES`.
+        varies: Whether the value differs between the particles of a tile.
+        rank: The order in which terms are computed, which is that of the model's own code.
         number: The value of a literal, or None.
     """
 
@@ -108,23 +113,26 @@ class Term:
         raise TypeError("a term has no truth value; use where")
 
     def log(self) -> "Term":
-        """The logarithm. A scale or a rate with a log link needs none, but may have overflowed."""
+        """Return the logarithm.
+
+        `log(exp(x))`, as for a scale or a rate with a log link, is simplified to `x`, except where
+        the exponential overflows or underflows.
+        """
         if self.name != "exp":
             return self.builder.make("log", self.is_f64, self)
         (x,) = self.operands
         return self.eq(0).where(-math.inf, self.eq(math.inf).where(math.inf, x))
 
     def where(self, chosen: "Operand", otherwise: "Operand") -> "Term":
-        """`chosen` where this is not zero, in the width of the wider choice."""
-        widths = [x.is_f64 for x in (chosen, otherwise) if isinstance(x, Term)]
-        is_f64 = any(widths) if widths else self.is_f64
+        """Return `chosen` where this term is not zero, else `otherwise`, in their wider type."""
+        types = [x.is_f64 for x in (chosen, otherwise) if isinstance(x, Term)]
+        is_f64 = any(types) if types else self.is_f64
         number = self.builder.number
-        return self.builder.make(
-            "where", is_f64, self.to(is_f64), number(chosen, is_f64), number(otherwise, is_f64)
-        )
+        operands = self.to(is_f64), number(chosen, is_f64), number(otherwise, is_f64)
+        return self.builder.make("where", is_f64, *operands)
 
     def to(self, is_f64: bool) -> "Term":
-        """In float64, or in float32."""
+        """Convert to float64 if `is_f64`, and else to float32."""
         if is_f64 == self.is_f64:
             return self
         if self.name == "convert" and self.is_f64:
@@ -134,34 +142,47 @@ class Term:
         return self.builder.make("convert", is_f64, self)
 
     def across(self, name: str) -> "Term":
-        """The `sum` or `max` over the block."""
+        """Return the `sum` or the `max` over the particles of a tile."""
         return self.builder.make(name, self.is_f64, self, level=Level.DRAW, varies=False)
 
-    def put(self, name: str, area: int, place: int) -> "Term":
-        """The effect of `store`, `accumulate`, `write`, `flag` or `flag_nan`."""
+    def put(self, name: str, segment: int, offset: int) -> "Term":
+        """Return the side effect that writes this term to a column or a slot of a segment.
+
+        `name` is `store`, `accumulate`, `write`, `flag` or `flag_nan`.
+        """
         level = Level.STEP if name.startswith("flag") else Level.DRAW
-        varies = name in ("store", "accumulate") or None
+        varies = True if name in ("store", "accumulate") else None
         return self.builder.make(
-            name, self.is_f64, self, detail=(area, place), level=level, varies=varies
+            name, self.is_f64, self, detail=(segment, offset), level=level, varies=varies
         )
 
 
 Operand = Term | float
 Key = tuple[str, bool, tuple[int, int], tuple[Term, ...]]
-"""The name, width, detail and operands of a term."""
+"""What identifies a term: its `name`, `is_f64`, `detail` and `operands`."""
 
-_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "truediv": 1}
-NOISES = frozenset({"normal", "even_normal", "uniform"})
-_NEVER_INFINITE = NOISES | frozenset({"lt", "le", "eq", "ne"})
+STOPS_GRADIENT = (0, 1)
+"""The `detail` that tells the result of `stop_gradient` from any other `maximum`."""
+
+_RIGHT_IDENTITY = {"add": 0, "sub": 0, "mul": 1, "truediv": 1}
+_ALWAYS_FINITE = BASIC_DRAWS | frozenset({"lt", "le", "eq", "ne"})
+
+
+def stop_gradient(x: Term) -> Term:
+    """Return a term with the value of `x`, through which no gradient passes."""
+    if x.number is not None:
+        return x
+    return x.builder.make("maximum", x.is_f64, x, x, detail=STOPS_GRADIENT)
 
 
 class TermBuilder:
-    """The terms of one program. Equal expressions are one term.
+    """Makes and owns the terms of one program, and eliminates common subexpressions.
 
     Attributes:
-        rank: That of the terms that are made next.
-        draws: How many there have been.
-        even_along: If set, a key along which to spread the next normal draw. See `lattice`.
+        terms: All the terms, each after its operands.
+        rank: The rank that new terms get.
+        draws: The number of random draws so far.
+        rqmc_key: If set, the next normal draw is randomised QMC over particles sorted by this key.
     """
 
     def __init__(self) -> None:
@@ -176,10 +197,13 @@ class TermBuilder:
         is_f64: bool,
         *operands: Term,
         detail: tuple[int, int] = (0, 0),
-        level: Level = Level.MEMBER,
+        level: Level = Level.BATCH_ELEMENT,
         varies: bool | None = None,
     ) -> Term:
-        """Any instruction, on operands that have its width already."""
+        """Return the term of any operation. The operands must have the right type already.
+
+        Its level is at least that of each operand. By default it varies if any operand does.
+        """
         key = (name, is_f64, detail, operands)
         if (term := self.terms.get(key)) is None:
             inherited = False
@@ -191,50 +215,54 @@ class TermBuilder:
         return term
 
     def number(self, value: Operand, is_f64: bool) -> Term:
-        """A number or a term, as a term of this width."""
+        """Return a Python number or a term as a term of the given type."""
         if isinstance(value, Term):
             return value if value.is_f64 == is_f64 else value.to(is_f64)
         return self.make("literal", is_f64, detail=struct.unpack("ii", struct.pack("d", value)))
 
     def apply(self, name: str, left: Operand, right: Operand) -> Term:
-        """One of `ARITHMETIC` that has two operands, in the width of the wider.
+        """Return the term of a binary arithmetic operation, in the wider type of its operands.
 
-        It is left out only where no value could tell, infinities and NaN included.
+        It is simplified only where that is right for all values, infinities and NaN included.
         """
         is_f64 = (isinstance(left, Term) and left.is_f64) or (
             isinstance(right, Term) and right.is_f64
         )
         a = self.number(left, is_f64)
         b = self.number(right, is_f64)
-        if name in _NEUTRAL and not (a.number is None and b.number is None):
-            if b.number == _NEUTRAL[name]:
+        if name in _RIGHT_IDENTITY and not (a.number is None and b.number is None):
+            if b.number == _RIGHT_IDENTITY[name]:
                 return a
-            if a.number == _NEUTRAL[name] and name in ("add", "mul"):
+            if a.number == _RIGHT_IDENTITY[name] and name in ("add", "mul"):
                 return b
-            if name == "mul" and (_cancels(a, b) or _cancels(b, a)):  # As a triangle times noise.
-                return self.number(0, is_f64)
+            if name == "mul" and (_is_zero_times_finite(a, b) or _is_zero_times_finite(b, a)):
+                return self.number(0, is_f64)  # As in a triangular matrix times noise.
         return self.make(name, is_f64, a, b)
 
     def draw(self, name: str, is_f64: bool, *parameters: Operand) -> Term:
-        """A random number that is independent of the particle's others."""
+        """Return a new random draw, independent of the particle's other draws."""
         self.draws += 1
         if name == "normal" and self.rqmc_key is not None:
-            name, parameters = "even_normal", (self.rqmc_key,)
-            self.rqmc_key = None  # A second such draw would move in step with the first.
-        own = is_f64 or name in REJECTION
-        operands = (self.number(x, own) for x in parameters)
+            name, parameters = "rqmc_normal", (self.rqmc_key,)
+            self.rqmc_key = None  # A second draw along the same key would be correlated with this.
+        draws_f64 = is_f64 or OPCODES[name].f64_only
+        operands = (self.number(x, draws_f64) for x in parameters)
         drawn = self.make(
-            name, own, *operands, detail=(0, self.draws), level=Level.DRAW, varies=True
+            name, draws_f64, *operands, detail=(0, self.draws), level=Level.DRAW, varies=True
         )
         return drawn.to(is_f64)
 
-    def get(self, name: str, is_f64: bool, area: int, place: int) -> Term:
-        """The result of `fetch`, `read`, `load`, `gather` or `index`."""
-        fetched = Level.MEMBER if area == CONSTANTS else Level.STEP
-        level = fetched if name == "fetch" else Level.ANCESTOR
+    def get(self, name: str, is_f64: bool, segment: int, offset: int) -> Term:
+        """Return the term that reads a column or a slot of a segment.
+
+        `name` is `fetch`, `read`, `load`, `gather` or `index`.
+        """
+        level = Level.ANCESTOR
+        if name == "fetch":
+            level = Level.BATCH_ELEMENT if segment == CONSTANTS else Level.STEP
         varies = name not in ("fetch", "read")
-        return self.make(name, is_f64, detail=(area, place), level=level, varies=varies)
+        return self.make(name, is_f64, detail=(segment, offset), level=level, varies=varies)
 
 
-def _cancels(zero: Term, other: Term) -> bool:
-    return zero.number == 0 and (other.name in _NEVER_INFINITE or other.number == 0)
+def _is_zero_times_finite(zero: Term, other: Term) -> bool:
+    return zero.number == 0 and (other.name in _ALWAYS_FINITE or other.number == 0)

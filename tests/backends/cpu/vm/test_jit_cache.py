@@ -19,15 +19,15 @@ SOURCES = {
     "__init__": "",
     "numbers": "FACTOR = 3",
     "helpers": """
-from torchsmc.compiler.machine.building import inner
+from torchsmc.backends.cpu.vm.jit_cache import jitable
 from .numbers import FACTOR
 
-@inner
+@jitable
 def scaled(x):
     return FACTOR * x
 """,
     "main": """
-from torchsmc.compiler.machine.primitives import atomic_add
+from torchsmc.backends.cpu.vm.primitives import atomic_add
 from .helpers import scaled
 
 def add(address, x):
@@ -60,7 +60,7 @@ def afresh():
 
 
 def outcome(function):
-    """What it makes of 7, and whether it came from the cache."""
+    """Return the function's result for 7, and whether it came from the cache."""
     built, total = build(function), np.zeros(1, np.int64)
     callable_from_python(built)(total.ctypes.data, 7)
     return total[0], bool(built.owner.cache_hits)

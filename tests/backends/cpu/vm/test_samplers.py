@@ -1,4 +1,4 @@
-"""The native samplers against SciPy's distributions, from tiny parameters to huge ones."""
+"""The CPU back end's samplers against SciPy's distributions, from tiny parameters to huge ones."""
 
 import math
 
@@ -87,7 +87,7 @@ def test_other_families(make, parameters, distribution, dtype):
     assert_follows(drawn(make, *parameters, dtype=dtype), distribution)
 
 
-def test_neighbours_with_other_parameters_keep_their_own_laws():
+def test_neighbours_with_other_parameters_keep_their_own_distributions():
     rates = torch.tensor([0.5, 900.0, 30.0, 0.0, 12.0]).repeat(SIZE // 5)
     draws = drawn(dist.Poisson, rates).reshape(-1, 5)
     for column in (0, 1, 2, 4):

@@ -1,6 +1,6 @@
-"""An interpreter of vector instructions, built once with Numba and then used for every model.
+"""A virtual machine that runs the IR on a CPU. Numba builds it once, and it serves every model.
 
-A program runs on a block of up to 256 particles at a time, so that its registers stay in the
-first-level cache and each instruction is one short vector loop. `instructions` is the table of
-what it can do, written in the arithmetic of `vectors`.
+`assembler` turns terms into routines of instructions, and `interpreter` runs a routine on a tile of
+up to 256 particles at a time. So the registers stay in the first-level cache, and each instruction
+is one short SIMD loop. `instructions` implements each instruction, in the arithmetic of `vectors`.
 """

@@ -1,7 +1,7 @@
-"""A digest of all that built code can read.
+"""Hashes all the source and constants that a compiled function depends on, for its cache key.
 
-Numba's cache watches one source file. But it builds in the functions that are called, and freezes
-the value of every global that they name, wherever those come from.
+Numba's cache watches only one source file. But Numba compiles in every function that is called, and
+freezes the value of every global that they name, whichever module those come from.
 """
 
 import hashlib
@@ -21,9 +21,9 @@ _PLAIN = (Number, str, bytes, Enum, np.generic, np.dtype, type(None))
 
 
 def hash_module(module: str) -> str:
-    """That of a module's source and constants, and those of the modules whose code it names.
+    """Return a hash of a module's source and constants, and of the modules whose code it names.
 
-    Other packages are left out, but for the values of constants taken from them.
+    Other packages are left out, except for the values of constants taken from them.
     """
     packages = {_package_of(__name__), _package_of(module)}
     digest = hashlib.sha256()
@@ -40,7 +40,7 @@ def hash_module(module: str) -> str:
 
 
 def _contents(value: object) -> Iterator[bytes | str]:
-    """The bytes of each constant in a value, and the name of the module of any code in it."""
+    """Yield the bytes of each constant in a value, and the module name of any code in it."""
     if isinstance(value, _PLAIN):
         yield f"{value!r},".encode()
     elif isinstance(value, np.ndarray):

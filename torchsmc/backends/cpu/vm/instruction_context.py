@@ -1,4 +1,4 @@
-"""What the code of an instruction can reach: its words, its registers and its frame."""
+"""Gives the code of an instruction access to its words, its registers and its frame."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,19 @@ from llvmlite import ir
 
 from ....compiler.splitmix import GOLDEN_GAMMA
 from . import samplers
-from .frame import AREA, LANES, OPERANDS, PLACE, RESULT, VARYING, Frame
+from .frame import LANES, OFFSET, OPERANDS, RESULT, SEGMENT, VARYING, Frame
 from .structs import offset_of
 from .vectors import F64, I32, I64, SIZES, Variable, Vector, for_range
 
 
 class InstructionContext:
-    """One instruction, at an address that is known when the program runs, and its frame."""
+    """Emits the code that reads and writes for one instruction, whose address is a run-time value.
+
+    Args:
+        kind: The LLVM type that the instruction works in.
+        instruction: The address of the instruction's words.
+        frame: The address of the `Frame`.
+    """
 
     def __init__(self, kind: ir.Type, instruction: Vector, frame: Vector) -> None:
         self.kind = kind
@@ -20,9 +26,9 @@ class InstructionContext:
         self.code = frame.code
         self._instruction = instruction
         self._frame = frame
-        # All is read before any loop, since a write there might be to any address.
-        self.area = self._word(AREA)
-        self.place = self._word(PLACE)
+        # Read all this before any loop, since LLVM must assume that a write there may change it.
+        self.segment = self._word(SEGMENT)
+        self.offset = self._word(OFFSET)
         varying = self._word(VARYING)
         registers = self.field("registers")
         self.result = registers + self._word(RESULT)
@@ -30,16 +36,16 @@ class InstructionContext:
         self.masks = [0 - ((varying >> i) & 1) for i in range(3)]
         self.count = ((varying & 8) != 0).where(self.field("count"), 1)
 
-    def field(self, name: str, area: Vector | int = 0) -> Vector:
-        """A field of the frame."""
-        return (self.address_of(name) + area * 8).read(I64)
+    def field(self, name: str, segment: Vector | int = 0) -> Vector:
+        """Read a field of the frame, or its entry for a segment."""
+        return (self.address_of(name) + segment * 8).read(I64)
 
     def address_of(self, name: str) -> Vector:
-        """Where a field of the frame lies."""
+        """Return the address of a field of the frame."""
         return self._frame + offset_of(Frame, name)
 
     def operand(self, which: int, at: Vector, kind: ir.Type | None = None) -> Vector:
-        """The vector of an operand that starts at lane `at`."""
+        """Read the vector of operand number `which` that starts at lane `at`."""
         kind = kind or self.kind
         return (self.operands[which] + (self.masks[which] & at * SIZES[kind])).read(kind, True)
 
@@ -53,15 +59,15 @@ class InstructionContext:
         self.result.write(single.to(self.kind).spread())
 
     def lanes(self) -> Vector:
-        """0, 1, 2, ... as int32."""
+        """Return the vector 0, 1, 2, ... as int32."""
         return self.count.to(I32).spread().like([*range(LANES)])
 
     def inside(self, at: Vector) -> Vector:
-        """Which lanes of a vector hold particles, and not padding."""
+        """Return the mask of the lanes from `at` that hold particles, and not padding."""
         return self.lanes() < (self.count - at).to(I32)
 
     def reduced(self, combine: Callable[[Vector, Vector], Vector], neutral: float) -> Vector:
-        """The first operand, combined over the block."""
+        """Reduce the first operand over the tile."""
         total = Variable(self.lanes().like(neutral, self.kind))
         whole = self.count & -LANES
         with self.code.if_then((whole > 0).value), for_range(whole, LANES) as at:
@@ -75,27 +81,30 @@ class InstructionContext:
         return lanes.lane(0)
 
     def column(self, size: int | None = None) -> Vector:
-        """The address of the block's part of the instruction's column, of entries that size."""
-        start = self.field("address", self.area) + self.place * self.field("stride", self.area)
-        return start + self.field("first", self.area) * (self.size if size is None else size)
+        """Return the address of the tile's part of the column, whose entries have `size` bytes."""
+        start = self.field("address", self.segment) + self.offset * self.field(
+            "stride", self.segment
+        )
+        return start + self.field("first", self.segment) * (self.size if size is None else size)
 
     def slot(self) -> Vector:
-        """The address of the instruction's float64 in its area."""
-        return self.field("address", self.area) + self.place * 8
+        """Return the address of the float64 slot that the instruction names."""
+        return self.field("address", self.segment) + self.offset * 8
 
     def entry(self) -> Vector:
-        """The address of this batch member's float64, by way of the table."""
-        place = (self.field("table") + self.place * 8).read(I64)
-        return self.field("address", self.area) + place * 8
+        """Return the address of this batch element's float64, through the offset table."""
+        index = (self.field("table") + self.offset * 8).read(I64)
+        return self.field("address", self.segment) + index * 8
 
     def literal(self) -> Vector:
-        """The number in the instruction."""
-        return (self._instruction + 4 * AREA).read(F64)
+        """Read the float64 that is stored in the instruction."""
+        return (self._instruction + 4 * SEGMENT).read(F64)
 
     def stream(self) -> Vector:
-        """The generator's state for the block's first particle. `place` numbers the draw."""
+        """Return the generator's state for the tile's first particle, in this draw's stream."""
         return (
-            samplers.nth_output(self.field("seed"), self.place) + self.field("start") * GOLDEN_GAMMA
+            samplers.nth_output(self.field("seed"), self.offset)
+            + self.field("start") * GOLDEN_GAMMA
         )
 
     def _word(self, index: int) -> Vector:

@@ -1,4 +1,4 @@
-"""Builds C functions with Numba, once for a machine, and keeps its cache of them sound."""
+"""Builds C functions with Numba, once for a machine, and guards Numba's cache of them."""
 
 import ctypes
 import hashlib
@@ -19,7 +19,7 @@ from numba.extending import register_jitable
 from .code_hash import hash_module
 
 EntryPoint = Callable[[int, int], None]
-"""A function of two addresses or integers. All that is built has this signature."""
+"""A function of two addresses or integers. Every function that is built has this signature."""
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS: dict[str, Any] = {
@@ -29,7 +29,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class NativeFunction(NamedTuple):
-    """An `EntryPoint` in machine code."""
+    """An `EntryPoint` compiled to machine code."""
 
     address: int
     owner: CFunc  # It keeps the code alive.
@@ -46,15 +46,15 @@ if hasattr(os, "register_at_fork"):
 
 
 def jitable(function: _Function) -> _Function:
-    """Mark a function that built code may call."""
+    """Mark a function as one that compiled code may call."""
     return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 @cache
 def build(function: EntryPoint) -> NativeFunction:
-    """A module's function as a C function, which lasts as long as the process.
+    """Compile a module-level function to a C function, which lasts as long as the process.
 
-    Threads that ask at once get the same one.
+    Threads that ask at the same time get the same one.
     """
     with global_compiler_lock:
         return _build_once(function)
@@ -62,13 +62,13 @@ def build(function: EntryPoint) -> NativeFunction:
 
 @cache
 def callable_from_python(built: NativeFunction) -> EntryPoint:
-    """It releases the GIL while it runs."""
+    """Wrap a compiled function for Python. It releases the GIL while it runs."""
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(built.address)
 
 
 @cache
 def _build_once(function: EntryPoint) -> NativeFunction:
-    # Numba names its files after the function, so the digest in this name is a part of their key.
+    # Numba names its files after the function, so the hash in this name is part of their key.
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}.of_{hash_module(function.__module__)}"
     try:
@@ -82,20 +82,21 @@ def _build_once(function: EntryPoint) -> NativeFunction:
 
 
 def _through_cache(function: FunctionType, folder: Path) -> NativeFunction:
-    """Numba would run whatever its files hold, so they are kept with a checksum.
+    """Load a function from Numba's cache, or build it there.
 
-    If that does not match, they are removed, and with them those of earlier sources.
+    Numba would run whatever its files hold, so they are stored with a checksum. If that does not
+    match, the files are removed, together with those of earlier versions of the source.
     """
     module = Path(function.__code__.co_filename).stem
     stem = f"{module}.{function.__qualname__}"
-    seal = folder / f"{stem}.nbs"
-    if not seal.exists() or seal.read_bytes() != _checksum(folder, stem):
+    checksum_file = folder / f"{stem}.nbs"
+    if not checksum_file.exists() or checksum_file.read_bytes() != _checksum(folder, stem):
         for file in folder.glob(f"{module}.{function.__name__}.*.nb[ics]"):
             file.unlink(missing_ok=True)
     built = _compile(function, cached=True)
     if not built.owner.cache_hits:
         with suppress(OSError):  # Then the next process builds again.
-            seal.write_bytes(_checksum(folder, stem))
+            checksum_file.write_bytes(_checksum(folder, stem))
     return built
 
 

@@ -1,4 +1,4 @@
-"""What built code needs beyond Numba's language: addresses, calls and atomic operations."""
+"""What compiled code needs beyond Numba's language: raw addresses, calls and atomic operations."""
 
 from collections.abc import Callable, Sequence
 from inspect import Parameter, signature
@@ -18,12 +18,15 @@ _Viewed = TypeVar("_Viewed")
 
 
 def struct_viewer(declared: type[_Viewed]) -> Callable[[int], _Viewed]:
-    """A function for built code, from an address to the struct that lies there."""
+    """Return a function for compiled code that views an address as the `declared` struct."""
     return _viewer(numba.from_dtype(dtype_of(declared)))
 
 
 def array_viewer(dtype: str, _: type[_Viewed]) -> Callable[[int], CArray[_Viewed]]:
-    """The same for an array, whose numbers read as that type of Python's."""
+    """Return a function for compiled code that views an address as an array of `dtype`.
+
+    The second argument is the Python type of an element, for the type checker.
+    """
     return _viewer(types.CPointer(numba.from_dtype(np.dtype(dtype))))
 
 
@@ -40,7 +43,7 @@ def _viewer(kind: types.Type) -> Callable[[int], _Viewed]:
 
 
 def primitive(emit: Callable[..., Vector]) -> Callable[..., int]:
-    """A function for built code, written in `vectors`. It returns an int64.
+    """Turn a function written with `Vector`s into a Numba intrinsic that returns an int64.
 
     An argument is a float64 if its name starts with `real`, and otherwise an int64.
     """
@@ -71,19 +74,19 @@ def call(function: Vector, first: Vector, second: Vector) -> Vector:
 
 @primitive
 def atomic_read(at: Vector) -> Vector:
-    """The int64 at an address."""
+    """Read the int64 at an address, atomically."""
     return Vector(at.code, at.code.load_atomic(_pointer(at), "acquire", 8))
 
 
 @primitive
 def atomic_add(at: Vector, amount: Vector) -> Vector:
-    """Add to it, and return what was there."""
+    """Add to the int64 at an address, atomically, and return its previous value."""
     return Vector(at.code, at.code.atomic_rmw("add", _pointer(at), amount.value, "acq_rel"))
 
 
 @primitive
 def atomic_compare_and_swap(at: Vector, old: Vector, new: Vector) -> Vector:
-    """Write `new` if `old` is there, and return what was there."""
+    """Write `new` at an address if it holds `old`, atomically, and return its previous value."""
     pair = at.code.cmpxchg(_pointer(at), old.value, new.value, "acq_rel", "acquire")
     return Vector(at.code, at.code.extract_value(pair, 0))
 

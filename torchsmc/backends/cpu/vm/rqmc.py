@@ -1,11 +1,11 @@
-"""Normal draws that are spread evenly over the particles of a block.
+"""Randomised quasi-Monte Carlo (RQMC) normal draws for the particles of a tile.
 
-The particles are ranked by a key, and paired off in that order. Pair k gets the quantile at the
-fractional part of `shift + k * slope`, and its negative, so any run of neighbours has shocks of
-all sizes. The shift is uniform, which makes each draw exactly normal whatever the keys are. A
-likelihood estimate needs no more than that to be unbiased.
+The particles are sorted by a key, and paired in that order. Pair k gets the normal quantile at the
+fractional part of `shift + k * slope`, and its negative: a shifted lattice with antithetic pairs.
+So any run of neighbours gets draws of all sizes. The shift is uniform, which makes each draw
+exactly normal whatever the keys are. That is enough to keep a likelihood estimate unbiased.
 
-Reference:
+References:
     L'Ecuyer, Lecot and Tuffin (2008), A randomized quasi-Monte Carlo simulation method for Markov
     chains. Gerber and Chopin (2015), Sequential quasi Monte Carlo.
 """
@@ -18,93 +18,98 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ....compiler.splitmix import mix64
-from .elementary import INF, log_normal
+from .elementary import INF, log_unchecked
 from .frame import BINS, LANES
 from .instruction_context import InstructionContext
 from .vectors import I32, I64, Vector, for_range
 
-_SLOPE = (3 - math.sqrt(5)) / 2  # The golden section, which is as far from fractions as any number.
-_STRETCH = 6  # Of the variable in which a quantile is nearly a polynomial.
+_SLOPE = (3 - math.sqrt(5)) / 2  # The golden section, the number worst approximated by fractions.
+_DEPTH_OFFSET = 6  # Chosen so that the quantile is nearly a polynomial in the depth.
 
 
-def even_normal(site: InstructionContext) -> None:
-    """The instruction. Its operand is the key."""
-    shocks = _shocks(site)
-    starts = _binned(site)
-    bins, places = site.address_of("bins"), site.address_of("places")
-    with for_range(site.count, 1) as lane:
+def rqmc_normal(context: InstructionContext) -> None:
+    """Emit the instruction `rqmc_normal`, whose operand is the key to sort by."""
+    draws = _draw_by_rank(context)
+    starts = _sort_into_bins(context)
+    bins, positions = context.address_of("bins"), context.address_of("positions")
+    with for_range(context.count, 1) as lane:
         start = (starts + (bins + lane * 4).read(I32).to(I64) * 4).read(I32)
-        rank = (start + (places + lane * 4).read(I32)).to(I64)
-        (site.result + lane * site.size).write((shocks + rank * site.size).read(site.kind))
+        rank = (start + (positions + lane * 4).read(I32)).to(I64)
+        (context.result + lane * context.size).write(
+            (draws + rank * context.size).read(context.kind)
+        )
 
 
 def quantile(tails: Vector) -> Vector:
-    """The z of the same sign as `tails`, for which a normal is beyond |z| with chance `|tails|`.
+    """Return the z with the sign of `tails` for which P(|Z| > |z|) = `|tails|`, with Z normal.
 
-    Its relative error is about 1e-6 in float32, and 1e-12 in float64.
+    The relative error is about 1e-6 in float32, and 1e-12 in float64.
     """
     p = abs(tails)
-    series = _series(tails.is_wide)
+    series = _series(tails.is_64_bit)
     offset, scale = series.mapparms()
-    depth = (_STRETCH - log_normal(p * (2 - p))).builtin("sqrt")
+    depth = (_DEPTH_OFFSET - log_unchecked(p * (2 - p))).builtin("sqrt")
     z = (1 - p) * depth.fma(scale, offset).polynomial([float(x.real) for x in series.coef])
     return z.builtin("copysign", tails)
 
 
 @cache
 def _series(is_f64: bool) -> Polynomial:
-    """z / (1 - p), as a function of the depth. The least p is half a unit of a phase."""
+    """Fit z / (1 - p) as a polynomial in the `depth` of `quantile`.
+
+    The fit reaches down to the smallest p, which is half a unit in the last place of a phase.
+    """
 
     def ratio(depth: float) -> float:
-        product = math.exp(_STRETCH - depth**2)
+        product = math.exp(_DEPTH_OFFSET - depth**2)
         inside = math.sqrt(1 - product)
         return -NormalDist().inv_cdf(product / (1 + inside) / 2) / inside
 
     bits, degree = (64, 40) if is_f64 else (32, 15)
-    depths = [math.sqrt(_STRETCH), math.sqrt(_STRETCH + bits * math.log(2))]
+    depths = [math.sqrt(_DEPTH_OFFSET), math.sqrt(_DEPTH_OFFSET + bits * math.log(2))]
     return Chebyshev.interpolate(np.vectorize(ratio), degree, depths).convert(depths, Polynomial)
 
 
-def _shocks(site: InstructionContext) -> Vector:
-    """The address of the draw for each rank."""
-    shocks = site.address_of("shocks")
-    bits = 8 * site.size
+def _draw_by_rank(context: InstructionContext) -> Vector:
+    """Write the draw for each rank, and return the address of the first."""
+    draws = context.address_of("draws")
+    bits = 8 * context.size
     kind = I64 if bits == 64 else I32
-    shift = mix64(site.stream()).to(kind)
+    shift = mix64(context.stream()).to(kind)
     slope = round(_SLOPE * 2**bits)
-    signs = site.lanes().like([1, -1] * (LANES // 2), site.kind)
-    with for_range(site.count, 2 * LANES) as at:
-        phase = (site.lanes().to(kind) + (at >> 1).to(kind)) * slope + shift
-        z = quantile((phase.to(site.kind) + 0.5) * 2.0 ** (1 - bits))
+    signs = context.lanes().like([1, -1] * (LANES // 2), context.kind)
+    with for_range(context.count, 2 * LANES) as at:
+        phase = (context.lanes().to(kind) + (at >> 1).to(kind)) * slope + shift
+        z = quantile((phase.to(context.kind) + 0.5) * 2.0 ** (1 - bits))
         for first in (0, LANES):
             twice = z.shuffled([(first + lane) // 2 for lane in range(LANES)])
-            (shocks + (at + first) * site.size).write(twice * signs)
-    return shocks
+            (draws + (at + first) * context.size).write(twice * signs)
+    return draws
 
 
-def _binned(site: InstructionContext) -> Vector:
-    """Give each lane a bin, and a place in it. Return the address of each bin's first rank.
+def _sort_into_bins(context: InstructionContext) -> Vector:
+    """Sort the lanes into bins by their keys, and return the address of each bin's first rank.
 
-    The bins divide the range of the keys equally.
-    A NaN goes in the first, as all do beside an infinity.
+    Each lane gets a bin and a position in it. The bins divide the range of the keys equally. A NaN
+    goes in the first bin, as all keys do if one is infinite.
     """
-    bins, places, starts = map(site.address_of, ("bins", "places", "starts"))
-    low = site.reduced(Vector.at_most, INF)
-    scale = (BINS - 1) / (site.reduced(Vector.at_least, -INF) - low)
-    with for_range(site.count, LANES) as at:
-        height = (site.operand(0, at) - low) * scale
+    bins, positions, starts = map(context.address_of, ("bins", "positions", "starts"))
+    low = context.reduced(Vector.at_most, INF)
+    scale = (BINS - 1) / (context.reduced(Vector.at_least, -INF) - low)
+    with for_range(context.count, LANES) as at:
+        height = (context.operand(0, at) - low) * scale
         (bins + at * 4).write(((height > 0) & (height < BINS)).where(height, 0).to(I32))
 
     vectors = [starts + 4 * first for first in range(0, BINS, LANES)]
     for vector in vectors:
-        vector.write(site.lanes().like(0))
-    with for_range(site.count, 1) as lane:
+        vector.write(context.lanes().like(0))
+    with for_range(context.count, 1) as lane:
         counter = starts + (bins + lane * 4).read(I32).to(I64) * 4
-        place = counter.read(I32)
-        counter.write(place + 1)
-        (places + lane * 4).write(place)
+        position = counter.read(I32)
+        counter.write(position + 1)
+        (positions + lane * 4).write(position)
 
-    before = site.lanes().like(0)
+    before = context.lanes().like(0)
     for vector in vectors:
         sizes = vector.read(I32, True)
         ends = before + sizes.running(Vector.__add__)

@@ -1,73 +1,79 @@
 """Exact random draws on vectors.
 
-The bits are those of SplitMix64, counted by particle, so that a draw does not depend on which
-thread makes it. A rejection sampler is one attempt: it returns a value and whether that stands.
-Attempts are in float64, and give NaN for parameters that make no law.
+The bits come from SplitMix64, with the particle's index as the counter, so that a draw does not
+depend on which thread makes it. A rejection sampler here makes one attempt, in float64: it returns
+a value and whether that is accepted. Invalid parameters give NaN.
 """
 
 import math
 from collections.abc import Callable
 
 from ....compiler.splitmix import GOLDEN_GAMMA, mix64
-from .elementary import atan2, exp, log1p, log_normal, sine, sine_and_cosine
-from .vectors import F32, I32, Vector, amended
+from .elementary import atan2, exp, log1p, log_unchecked, sine, sine_and_cosine
+from .vectors import F32, I32, Vector, replace_where
 
 Bits = Callable[[], Vector]
-"""Each call gives 64 fresh bits in each lane."""
+"""A source of random bits: each call returns 64 new bits in each lane."""
 
 
 def nth_output(seed: Vector, number: Vector) -> Vector:
-    """That number of the stream from a seed, counted from 0."""
+    """Return output `number`, counted from 0, of the stream that starts at `seed`."""
     return mix64(seed + (number + 1) * GOLDEN_GAMMA)
 
 
 def uniform(bits: Vector, is_f64: bool = True) -> Vector:
-    """Strictly between 0 and 1."""
+    """Turn random bits into a uniform draw, strictly between 0 and 1."""
     if is_f64:
-        return ((bits >> 12) | 0x3FF << 52).recast() - (1 - 2.0**-53)
-    return ((bits.to(I32) >> 9) | 0x7F << 23).recast() - (1 - 2.0**-24)
+        return ((bits >> 12) | 0x3FF << 52).bitcast() - (1 - 2.0**-53)
+    return ((bits.to(I32) >> 9) | 0x7F << 23).bitcast() - (1 - 2.0**-24)
 
 
 def normal_pair(bits: Bits, is_f64: bool) -> tuple[Vector, Vector]:
-    """Two standard normals (Box and Muller, 1958). In float32 they reach 7.5."""
+    """Draw two standard normals (Box and Muller, 1958). In float32 they reach 7.5."""
     word = bits()
     if is_f64:
         level, turn = uniform(word), uniform(bits())
-        sign = (word << 63).recast()
+        sign = (word << 63).bitcast()
     else:
         low = word.to(I32)
         coarse, fine = (word >> 33).to(I32).to(F32), (low & 511).to(F32)
         level, turn = fine.fma(2.0**-40, coarse.fma(2.0**-31, 2.0**-41)), uniform(word, False)
-        sign = ((word >> 1).to(I32)).recast()
-    radius = abs(2 * log_normal(level)).builtin("sqrt")
+        sign = ((word >> 1).to(I32)).bitcast()
+    radius = abs(2 * log_unchecked(level)).builtin("sqrt")
     across, along = sine_and_cosine(turn.fma(math.pi, -math.pi / 2), 11 if is_f64 else 6)
     return radius * across, radius.builtin("copysign", sign) * along
 
 
 def gamma(bits: Bits, shape: Vector) -> tuple[Vector, Vector]:
-    """Of scale 1 (Marsaglia and Tsang, 2000). A shape below 1 is drawn one higher, and shrunk."""
+    """Make one attempt at a gamma draw of scale 1 (Marsaglia and Tsang, 2000).
+
+    A shape below 1 is drawn with the shape plus 1, and then scaled down.
+    """
     d = (shape < 1).where(shape + 1, shape) - 1 / 3
     z = normal_pair(bits, True)[0]
     e = z / (3 * d.builtin("sqrt"))
     cube = e * e.polynomial([3, 3, 1])  # (1 + e)^3 - 1
-    stands = (e > -1) & (log_normal(uniform(bits())) < 0.5 * z * z + d * (3 * log1p(e) - cube))
+    accepted = (e > -1) & (log_unchecked(uniform(bits())) < 0.5 * z * z + d * (3 * log1p(e) - cube))
     value = d * (1 + e) * (1 + e) * (1 + e)
-    value = amended(value, shape < 1, lambda: value * exp(log_normal(uniform(bits())) / shape))
-    return (shape >= 0).where(value, math.nan), stands | ~((shape > 0) & (shape < 1e28))
+    value = replace_where(
+        value, shape < 1, lambda: value * exp(log_unchecked(uniform(bits())) / shape)
+    )
+    return (shape >= 0).where(value, math.nan), accepted | ~((shape > 0) & (shape < 1e28))
 
 
 def von_mises(bits: Bits, concentration: Vector) -> tuple[Vector, Vector]:
-    """About 0, under a wrapped Cauchy envelope (Best and Fisher, 1979).
+    """Make one attempt at a von Mises draw about 0 (Best and Fisher, 1979).
 
-    It is written in the tangent of half the angle, in which nothing cancels at any concentration.
+    The envelope is a wrapped Cauchy. The formulas use the tangent of half the angle, in which
+    nothing cancels at any concentration.
     """
     valid = (concentration >= 0) & (concentration < 1e150)
     kappa = valid.where(concentration, 1)
     root = (4 * kappa).fma(kappa, 1).builtin("sqrt")
-    gap = 0.5 + 0.5 / (root + 2 * kappa)  # kappa (r - 1), for the paper's r
+    excess = 0.5 + 0.5 / (root + 2 * kappa)  # kappa (r - 1), for the paper's r
     half = (uniform(bits()) - 0.5) * math.pi
-    up, along = sine(half) * (gap / (gap + 2 * kappa)).builtin("sqrt"), sine(half, 1)
-    c = gap + 2 * kappa * up * up / (up * up + along * along)
-    stands = uniform(bits()) <= c * exp(1 - c)
+    up, along = sine(half) * (excess / (excess + 2 * kappa)).builtin("sqrt"), sine(half, 1)
+    c = excess + 2 * kappa * up * up / (up * up + along * along)
+    accepted = uniform(bits()) <= c * exp(1 - c)
     angle = (concentration >= 1e150).where(0, valid.where(2 * atan2(up, along), math.nan))
-    return angle, stands | ~valid
+    return angle, accepted | ~valid

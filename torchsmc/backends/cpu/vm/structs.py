@@ -1,7 +1,7 @@
-"""Structs that Python and built code share, each declared as a class of annotations.
+"""C structs that Python and compiled code share, each declared as a class of annotations.
 
-A field is an `int`, a `bool` or a `float`, all of eight bytes, or else a row of numbers, as in
-`Annotated[Numbers[int], c_int32 * 8]`. Such a class is never called: it describes memory.
+A field is an `int`, a `bool` or a `float`, all of eight bytes, or else an array, as in
+`Annotated[CArray[int], c_int32 * 8]`. Such a class is never instantiated: it describes memory.
 """
 
 import ctypes
@@ -16,24 +16,24 @@ _SCALARS = {int: ctypes.c_int64, bool: ctypes.c_int64, float: ctypes.c_double}
 
 
 class CArray(Protocol[_Number]):
-    """Numbers side by side in memory. Built code does not check an index."""
+    """An array of numbers in memory. Compiled code does not check its indices."""
 
     def __getitem__(self, index: int, /) -> _Number: ...
     def __setitem__(self, index: int, value: _Number, /) -> None: ...
 
 
 def dtype_of(declared: type) -> np.dtype:
-    """The struct as NumPy and Numba know it."""
+    """Return the struct's NumPy dtype, which Numba uses too."""
     return np.dtype(_in_c(declared))
 
 
 def offset_of(declared: type, field: str) -> int:
-    """The byte at which a field starts."""
+    """Return a field's offset in bytes."""
     return getattr(_in_c(declared), field).offset
 
 
 def struct_at(declared: type[_Struct], address: int) -> _Struct:
-    """The struct that lies at an address, for Python. The caller keeps that memory alive."""
+    """Return a Python view of the struct at an address. The caller keeps that memory alive."""
     return cast(_Struct, _in_c(cast(type, declared)).from_address(address))
 
 

@@ -1,4 +1,4 @@
-"""Arithmetic on vectors of lanes. Running it writes LLVM code, with no fast-math assumptions."""
+"""SIMD arithmetic that emits LLVM code as it runs, with no fast-math assumptions."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -37,7 +37,15 @@ def _comparison(sign: str) -> _Binary:
 
 
 class Vector:
-    """A value in each lane, or a single one. Integers wrap, and shift without their sign."""
+    """An LLVM value: a vector of `LANES` numbers, or a scalar.
+
+    Integers wrap, and their right shift is logical.
+
+    Attributes:
+        code: The builder into which operations are emitted.
+        is_vector: Whether it is a vector, and not a scalar.
+        kind: The LLVM type of one lane.
+    """
 
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
@@ -60,10 +68,10 @@ class Vector:
     def __init__(self, code: ir.IRBuilder, value: ir.Value) -> None:
         self.code = code
         self.value = value
-        self.many = isinstance(value.type, ir.VectorType)
-        self.kind = value.type.element if self.many else value.type
+        self.is_vector = isinstance(value.type, ir.VectorType)
+        self.kind = value.type.element if self.is_vector else value.type
         self.is_float = self.kind in (F32, F64)
-        self.is_wide = self.kind in (F64, I64)
+        self.is_64_bit = self.kind in (F64, I64)
 
     def __neg__(self) -> "Vector":
         return Vector(self.code, self.code.fneg(self.value))
@@ -75,28 +83,31 @@ class Vector:
         return self.builtin("fabs")
 
     def like(self, number: "Operand | list[int]", kind: ir.Type | None = None) -> "Vector":
-        """A number, or a list with one for each lane, as a value of this type."""
+        """Return a number, or a list with one for each lane, as a value of this type."""
         if isinstance(number, Vector):
-            return number.spread() if self.many and not number.many else number
+            return number.spread() if self.is_vector and not number.is_vector else number
         kind = kind or self.kind
         plain = float if kind in (F32, F64) else int
         numbers = number if isinstance(number, list) else [number] * LANES
-        if not self.many:
+        if not self.is_vector:
             return Vector(self.code, kind(plain(numbers[0])))
         return Vector(self.code, self._typed(kind)([kind(plain(x)) for x in numbers]))
 
     def spread(self) -> "Vector":
-        """This single value in every lane."""
+        """Broadcast this scalar to every lane."""
         empty = ir.VectorType(self.kind, LANES)(ir.Undefined)
         return Vector(self.code, empty).with_lane(0, self).shuffled([0] * LANES)
 
     def shuffled(self, lanes: list[int]) -> "Vector":
-        """These lanes. The number `LANES` stands for a zero."""
+        """Return the given lanes, in order. The index `LANES` gives a zero."""
         order = ir.VectorType(I32, LANES)([I32(lane) for lane in lanes])
         return Vector(self.code, self.code.shuffle_vector(self.value, self.like(0).value, order))
 
     def running(self, combine: Callable[["Vector", "Vector"], "Vector"]) -> "Vector":
-        """Each lane combined with all before it, in no fixed order. Zero must be neutral."""
+        """Return the inclusive scan over the lanes.
+
+        `combine` is applied in no fixed order, and zero must be its identity.
+        """
         result = self
         for span in (1, 2, 4, 8):
             earlier = [(i & -span) - 1 if i & span else LANES for i in range(LANES)]
@@ -104,16 +115,16 @@ class Vector:
         return result
 
     def lane(self, index: "Vector | int") -> "Vector":
-        """The value in one lane."""
-        place = index.value if isinstance(index, Vector) else I32(index)
-        return Vector(self.code, self.code.extract_element(self.value, place))
+        """Return the value in one lane."""
+        position = index.value if isinstance(index, Vector) else I32(index)
+        return Vector(self.code, self.code.extract_element(self.value, position))
 
     def with_lane(self, index: int, single: "Vector") -> "Vector":
-        """A copy with one lane changed."""
+        """Return a copy with one lane changed."""
         return Vector(self.code, self.code.insert_element(self.value, single.value, I32(index)))
 
     def to(self, kind: ir.Type) -> "Vector":
-        """The same number in another type. A float must fit the integer that it becomes."""
+        """Convert to another type. A float must fit the integer type that it becomes."""
         if kind == self.kind:
             return self
         if self.kind == BIT and kind in (F32, F64):
@@ -126,100 +137,100 @@ class Vector:
             name = "zext" if kind.width > self.kind.width else "trunc"
         return Vector(self.code, getattr(self.code, name)(self.value, self._typed(kind)))
 
-    def recast(self) -> "Vector":
-        """The bits of a float as an integer, or back."""
+    def bitcast(self) -> "Vector":
+        """Reinterpret the bits of a float as an integer, or those of an integer as a float."""
         kind = {F32: I32, F64: I64, I32: F32, I64: F64}[self.kind]
         return Vector(self.code, self.code.bitcast(self.value, self._typed(kind)))
 
     def where(self, chosen: Operand, otherwise: Operand) -> "Vector":
-        """`chosen` in the lanes where this mask holds. One of the two must be a vector."""
+        """Return `chosen` where this mask holds, else `otherwise`. One must be a `Vector`."""
         kind = next(x.kind for x in (chosen, otherwise) if isinstance(x, Vector))
         pair = self.like(chosen, kind).value, self.like(otherwise, kind).value
         return Vector(self.code, self.code.select(self.value, *pair))
 
     def any(self) -> "Vector":
-        """Whether this mask holds in any lane."""
+        """Return whether this mask holds in any lane."""
         return Vector(self.code, self.code.bitcast(self.value, ir.IntType(LANES))) != 0
 
     def at_least(self, bound: Operand) -> "Vector":
-        """Raised to a bound. NaN stays."""
+        """Clamp from below. NaN stays NaN."""
         return (self < bound).where(bound, self)
 
     def at_most(self, bound: Operand) -> "Vector":
-        """Lowered to a bound. NaN stays."""
+        """Clamp from above. NaN stays NaN."""
         return (self > bound).where(bound, self)
 
     def builtin(self, name: str, *others: Operand) -> "Vector":
-        """One of LLVM's functions, such as `sqrt`."""
-        suffix = f"v{LANES}" * self.many + _NAMES[self.kind]
-        return self.called(f"llvm.{name}.{suffix}", *others)
+        """Call one of LLVM's intrinsics, such as `sqrt`."""
+        suffix = f"v{LANES}" * self.is_vector + _NAMES[self.kind]
+        return self.call_external(f"llvm.{name}.{suffix}", *others)
 
-    def called(self, name: str, *others: Operand) -> "Vector":
-        """The result of a function whose arguments and result have this type."""
+    def call_external(self, name: str, *others: Operand) -> "Vector":
+        """Call an external function whose arguments and result all have this type."""
         values = [self.value, *(self.like(x).value for x in others)]
         signature = ir.FunctionType(self.value.type, [x.type for x in values])
         function = cgutils.get_or_insert_function(self.code.module, signature, name)
         return Vector(self.code, self.code.call(function, values))
 
     def fma(self, factor: Operand, term: Operand) -> "Vector":
-        """`self * factor + term`, in one operation if the processor has it."""
+        """Return `self * factor + term`, fused if the processor can."""
         return self.builtin("fmuladd", factor, term)
 
     def polynomial(self, coefficients: Sequence[float]) -> "Vector":
-        """By Horner's rule. The constant comes first."""
+        """Evaluate a polynomial by Horner's rule. The constant coefficient comes first."""
         total = self.like(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             total = total.fma(self, coefficient)
         return total
 
-    def read(self, kind: ir.Type, many: bool = False) -> "Vector":
-        """What lies at this address, or at the address in each lane."""
-        if self.many:
+    def read(self, kind: ir.Type, is_vector: bool = False) -> "Vector":
+        """Load a scalar or a vector from this address, or a scalar from each lane's address."""
+        if self.is_vector:
             result = self.like(0, kind)
             for index in range(LANES):
                 result = result.with_lane(index, self.lane(index).read(kind))
             return result
-        kind = ir.VectorType(kind, LANES) if many else kind
+        kind = ir.VectorType(kind, LANES) if is_vector else kind
         pointer = self.code.inttoptr(self.value, kind.as_pointer())
         return Vector(self.code, self.code.load(pointer, align=4))
 
-    def pick(self, indices: "Vector", kind: ir.Type) -> "Vector":
-        """The entries of the array at this address whose int32 indices lie at `indices`."""
+    def gather(self, indices: "Vector", kind: ir.Type) -> "Vector":
+        """Gather from the array at this address. `indices` is the address of int32 indices."""
         result = self.like(0, kind).spread()
         for lane in range(LANES):
             index = (indices + 4 * lane).read(I32).to(I64)
             result = result.with_lane(lane, (self + index * SIZES[kind]).read(kind))
         return result
 
-    def write(self, what: "Vector") -> None:
-        """Put a value at this address."""
-        pointer = self.code.inttoptr(self.value, what.value.type.as_pointer())
-        self.code.store(what.value, pointer, align=4)
+    def write(self, value: "Vector") -> None:
+        """Store a value at this address."""
+        pointer = self.code.inttoptr(self.value, value.value.type.as_pointer())
+        self.code.store(value.value, pointer, align=4)
 
     def _typed(self, kind: ir.Type) -> ir.Type:
-        return ir.VectorType(kind, LANES) if self.many else kind
+        return ir.VectorType(kind, LANES) if self.is_vector else kind
 
 
 class Variable:
-    """A value that loops and branches may change."""
+    """A mutable value on the stack, which loops and branches may change."""
 
     def __init__(self, first: Vector) -> None:
         self.code = first.code
-        self.place = cgutils.alloca_once(first.code, first.value.type)
+        self.address = cgutils.alloca_once(first.code, first.value.type)
         self.set(first)
 
     def get(self) -> Vector:
-        """Its value now."""
-        return Vector(self.code, self.code.load(self.place))
+        """Load the current value."""
+        return Vector(self.code, self.code.load(self.address))
 
     def set(self, value: Vector) -> None:
-        """Change it."""
-        self.code.store(value.value, self.place)
+        """Store a new value."""
+        self.code.store(value.value, self.address)
 
 
 @contextmanager
 def repeat(code: ir.IRBuilder, condition: Callable[[], Vector]) -> Iterator[None]:
-    """Do the block, and again for as long as `condition()` holds."""
+    """Emit a do-while loop: run the block, and repeat it while `condition()` holds."""
     body, after = code.append_basic_block(), code.append_basic_block()
     code.branch(body)
     code.position_at_end(body)
@@ -230,28 +241,28 @@ def repeat(code: ir.IRBuilder, condition: Callable[[], Vector]) -> Iterator[None
 
 @contextmanager
 def for_range(stop: Vector, stride: int) -> Iterator[Vector]:
-    """Do the block for 0, `stride`, ... below `stop`, which is positive."""
+    """Emit a loop over 0, `stride`, ... below `stop`, which must be positive."""
     counter = Variable(stop.like(0))
     with repeat(stop.code, lambda: counter.get() < stop):
         yield (now := counter.get())
         counter.set(now + stride)
 
 
-def amended(value: Vector, mask: Vector, other: Callable[[], Vector]) -> Vector:
-    """`other()` where `mask` holds. It is not worked out if that is nowhere."""
+def replace_where(value: Vector, mask: Vector, other: Callable[[], Vector]) -> Vector:
+    """Return `other()` where `mask` holds, else `value`. It is skipped if no lane needs it."""
     result = Variable(value)
     with value.code.if_then(mask.any().value):
         result.set(mask.where(other(), value))
     return result.get()
 
 
-def from_library(name: str, *operands: Vector) -> Vector:
-    """A function of C's mathematical library, lane by lane, in float64."""
+def call_libm(name: str, *operands: Vector) -> Vector:
+    """Apply a function of C's math library lane by lane, in float64."""
     first = operands[0]
     result = Variable(first)
     with for_range(Vector(first.code, I32(LANES)), 1) as index:
         x, *rest = (operand.lane(index).to(F64) for operand in operands)
-        single = x.called(name, *rest).to(first.kind).value
+        single = x.call_external(name, *rest).to(first.kind).value
         changed = first.code.insert_element(result.get().value, single, index.value)
         result.set(Vector(first.code, changed))
     return result.get()

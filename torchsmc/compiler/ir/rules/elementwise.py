@@ -1,7 +1,7 @@
-"""PyTorch's operations on single numbers, by their names, as terms.
+"""PyTorch's elementwise operations, by name, as formulas on terms.
 
-To add one, add a line to `FORMULAS`. It takes the operation's arguments, with a term for each
-tensor and number.
+To add one, add a line to `FORMULAS`. A formula takes the operation's arguments, with a term for
+each tensor and number.
 """
 
 import math
@@ -9,8 +9,7 @@ import operator
 from collections.abc import Callable
 
 from ...errors import Unsupported
-from ..autodiff import stop_gradient
-from ..terms import Operand, Term
+from ..terms import Operand, Term, stop_gradient
 from .special import INF, ROOT_HALF, log_normal_cdf, normal_quantile, polygamma, scaled_bessel
 
 
@@ -55,7 +54,7 @@ def _sigmoid(x: Term) -> Term:
 
 
 def log_add_exp(a: Term, b: Term) -> Term:
-    """log(e^a + e^b)."""
+    """Return log(e^a + e^b)."""
     return a.maximum(b) + (a.eq(b) & abs(a).eq(math.inf)).where(0, -abs(a - b)).exp().log1p()
 
 
@@ -82,9 +81,9 @@ def _gelu(x: Term, approximate: str = "none") -> Term:
 def _nan_to_num(
     x: Term, nan: Term | None = None, posinf: Term | None = None, neginf: Term | None = None
 ) -> Term:
-    most = 1.7976931348623157e308 if x.is_f64 else 3.4028234663852886e38
-    finite = x.eq(-INF).where(-most if neginf is None else neginf, x)
-    finite = x.eq(INF).where(most if posinf is None else posinf, finite)
+    largest = 1.7976931348623157e308 if x.is_f64 else 3.4028234663852886e38
+    finite = x.eq(-INF).where(-largest if neginf is None else neginf, x)
+    finite = x.eq(INF).where(largest if posinf is None else posinf, finite)
     return x.ne(x).where(0 if nan is None else nan, finite)
 
 
@@ -102,13 +101,16 @@ def _cross_entropy(
 
 
 def _logarithm(x: Term, base: int) -> Term:
-    """Near a whole power it is taken from there, so that the power's own is exact."""
+    """Return the logarithm to a base, which is exact at the integer powers of the base.
+
+    Near such a power, it is computed from the ratio to that power.
+    """
     rough = x.to(True).log() / math.log(base)
-    if not x.is_f64:  # Rounding to float32 does as much.
+    if not x.is_f64:  # Rounding to float32 makes it exact.
         return rough
     whole = rough.round()
     near = (abs(rough - whole) < 1e-9) & whole.ne(0)
-    power = x.builder.apply("pow", base, near.where(whole, 0.5))  # A whole power is slow.
+    power = x.builder.apply("pow", base, near.where(whole, 0.5))  # An integer power is slow.
     near &= (power < INF) & (power > (0 if base == 2 else 1e-308))
     return near.where(whole + ((x - power) / power).log1p() / math.log(base), rough)
 
@@ -118,22 +120,22 @@ def _round(x: Term, decimals: int = 0) -> Term:
     return (x * unit).round() / unit if decimals >= 0 else (x / unit).round() * unit
 
 
-def _lerp(a: Term, b: Term, share: Term) -> Term:
-    """From the nearer end, so that it is exact at both."""
-    is_near = abs(share) < 0.5
-    return is_near.where(a, b) + is_near.where(share, share - 1) * (b - a)
+def _lerp(a: Term, b: Term, weight: Term) -> Term:
+    """Interpolate from the nearer end, so that the result is exact at both ends."""
+    is_near = abs(weight) < 0.5
+    return is_near.where(a, b) + is_near.where(weight, weight - 1) * (b - a)
 
 
 def _scaled(x: Term, factor: Operand) -> Term:
     return x if factor == 1 else x * factor
 
 
-_AS_IS = (
+_SAME_IN_THE_IR = (
     "eq ne where maximum minimum copysign sqrt floor trunc exp expm1 log log1p "
     "tanh sin cos atan2 lgamma erf erfc fmod"
 )
 FORMULAS: dict[str, Callable[..., Term]] = {
-    **{name: getattr(Term, name) for name in _AS_IS.split()},
+    **{name: getattr(Term, name) for name in _SAME_IN_THE_IR.split()},
     **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "lt", "le", "gt", "ge")},
     "add": lambda a, b, alpha=1: a + _scaled(b, alpha),
     "sub": lambda a, b, alpha=1: a - _scaled(b, alpha),
@@ -217,7 +219,7 @@ FORMULAS: dict[str, Callable[..., Term]] = {
     "mish": lambda x: x * _softplus(x).tanh(),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
     "threshold": lambda x, bound, value: (x <= bound).where(value, x),
-    # What autograd makes of some of them:
+    # The operations that autograd uses for their derivatives:
     "tanh_backward": lambda g, y: g * (1 - y * y),
     "sigmoid_backward": lambda g, y: g * y * (1 - y),
     "log_sigmoid_backward": lambda g, x, _: g * _sigmoid(-x),
@@ -231,11 +233,11 @@ FORMULAS: dict[str, Callable[..., Term]] = {
 FORMULAS["sgn"] = FORMULAS["sign"]
 FORMULAS["stop_gradient"] = stop_gradient
 
-ON_TRUTHS: dict[str, Callable[..., Term]] = {
+ON_BOOLEANS: dict[str, Callable[..., Term]] = {
     "add": lambda a, b: a | b,
     "bitwise_or": lambda a, b: a | b,
     "bitwise_and": lambda a, b: a & b,
     "bitwise_xor": lambda a, b: a.ne(b),
     "bitwise_not": lambda x: ~x,
 }
-"""What some operations are when their result is a truth value."""
+"""The formulas that replace those above when the result is a boolean."""

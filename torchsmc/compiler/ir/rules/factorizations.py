@@ -1,4 +1,4 @@
-"""Factorisations and functions of small matrices, as lists of rows of terms."""
+"""Factorisations and functions of small matrices, which are lists of rows of terms."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,91 +7,97 @@ from typing import TypeVar
 from ..terms import Term
 from .reductions import total
 
-Entry = TypeVar("Entry")
+_T = TypeVar("_T")
 Matrix = list[list[Term]]
 _SQUARINGS = 22
 
 
 def cholesky(a: Matrix, upper: bool = False) -> Matrix:
-    """The factor, which holds NaN if there is none."""
+    """Return the Cholesky factor, which holds NaN if `a` is not positive-definite."""
     factor, _ = _factor_and_pivots(transposed(a) if upper else a)
     return transposed(factor) if upper else factor
 
 
-def cholesky_so_far(a: Matrix, upper: bool = False) -> Matrix:
-    """As LAPACK leaves it: a pivot that is not positive, and after that the entries of `a`."""
+def partial_cholesky(a: Matrix, upper: bool = False) -> Matrix:
+    """Return the Cholesky factor as LAPACK leaves it, even after a failure.
+
+    A failed factor holds the pivot that is not positive, and after that the entries of `a`.
+    """
     a = transposed(a) if upper else a
-    factor, rests = _factor_and_pivots(a)
-    for j, rest in enumerate(rests):
-        failed = (rests[j - 1] > 0).where(rest, a[j][j]) if j else rest
+    factor, squares = _factor_and_pivots(a)
+    for j, rest in enumerate(squares):
+        failed = (squares[j - 1] > 0).where(rest, a[j][j]) if j else rest
         for i in range(j, len(a)):
             factor[i][j] = (rest > 0).where(factor[i][j], failed if i == j else a[i][j])
     return transposed(factor) if upper else factor
 
 
 def first_bad_minor(a: Matrix, upper: bool = False) -> Term:
-    """The order of the first leading minor that is not positive-definite, or 0."""
-    _, rests = _factor_and_pivots(transposed(a) if upper else a)
-    return _first([~(rest > 0) for rest in rests])
+    """Return the order of the first leading minor that is not positive-definite, or 0."""
+    _, squares = _factor_and_pivots(transposed(a) if upper else a)
+    return _first_true([~(rest > 0) for rest in squares])
 
 
 def first_zero_pivot(a: Matrix) -> Term:
-    """Its place from 1, or 0 if the matrix is not singular."""
-    return first_zero_on_diagonal(_eliminated([list(row) for row in a])[0])
+    """Return the position, from 1, of the first zero pivot, or 0 if `a` is not singular."""
+    return first_zero_on_diagonal(_eliminate([list(row) for row in a])[0])
 
 
 def first_zero_on_diagonal(a: Matrix) -> Term:
-    """Its place from 1, or 0 if there is none."""
-    return _first([a[i][i].eq(0) for i in range(len(a))])
+    """Return the position, from 1, of the first zero on the diagonal, or 0 if there is none."""
+    return _first_true([a[i][i].eq(0) for i in range(len(a))])
 
 
 def solve_triangular(
     a: Matrix, b: Matrix, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Matrix:
-    """The x of a x = b, or of x a = b."""
+    """Solve a x = b for a triangular a, or x a = b if not `left`."""
     if not left:
         return transposed(
             solve_triangular(transposed(a), transposed(b), not upper, True, unitriangular)
         )
     x: dict[int, list[Term]] = {}
     for i in reversed(range(len(a))) if upper else range(len(a)):
-        rest = [_less(b[i][c], (a[i][k] * x[k][c] for k in x)) for c in range(len(b[i]))]
+        rest = [_subtract_all(b[i][c], (a[i][k] * x[k][c] for k in x)) for c in range(len(b[i]))]
         x[i] = rest if unitriangular else [value / a[i][i] for value in rest]
     return [x[i] for i in range(len(a))]
 
 
 def cholesky_solve(b: Matrix, factor: Matrix, upper: bool = False) -> Matrix:
-    """The x of a x = b, given the factor of a."""
+    """Solve a x = b, given the Cholesky factor of a."""
     factor = transposed(factor) if upper else factor
     return solve_triangular(transposed(factor), solve_triangular(factor, b, False), True)
 
 
 def solve(a: Matrix, b: Matrix, left: bool = True) -> Matrix:
-    """The x of a x = b, or of x a = b."""
+    """Solve a x = b, or x a = b if not `left`."""
     if not left:
         return transposed(solve(transposed(a), transposed(b)))
-    rows, _ = _eliminated([[*x, *y] for x, y in zip(a, b, strict=True)])
+    rows, _ = _eliminate([[*x, *y] for x, y in zip(a, b, strict=True)])
     return solve_triangular(rows, [row[len(a) :] for row in rows], True)
 
 
 def inverse(a: Matrix) -> Matrix:
-    """The inverse."""
+    """Return the inverse."""
     return solve(a, _identity_like(a))
 
 
 def cholesky_inverse(factor: Matrix, upper: bool = False) -> Matrix:
-    """The inverse of a matrix, given its factor."""
+    """Return the inverse of a matrix, given its Cholesky factor."""
     return cholesky_solve(_identity_like(factor), factor, upper)
 
 
 def pivots(a: Matrix) -> list[Term]:
-    """Numbers whose product is the determinant."""
-    rows, sign = _eliminated([list(row) for row in a])
+    """Return the pivots, signed so that their product is the determinant."""
+    rows, sign = _eliminate([list(row) for row in a])
     return [rows[i][i] * (1 if i else sign) for i in range(len(a))]
 
 
 def exponential(a: Matrix) -> Matrix:
-    """Taylor's series of a small multiple, squared as often as needed. NaN past a norm of 10^6."""
+    """Return the matrix exponential, by scaling and squaring with a Taylor series.
+
+    The result is NaN if the norm is above about 10^6.
+    """
     a = [[x.to(True) for x in row] for row in a]
     norm = total(abs(x) for row in a for x in row)
     needed = [norm > 2.0 ** (k - 2) for k in range(_SQUARINGS)]
@@ -108,8 +114,8 @@ def exponential(a: Matrix) -> Matrix:
     return result
 
 
-def transposed(a: Sequence[Sequence[Entry]]) -> list[list[Entry]]:
-    """The transpose."""
+def transposed(a: Sequence[Sequence[_T]]) -> list[list[_T]]:
+    """Return the transpose."""
     return [list(column) for column in zip(*a, strict=True)]
 
 
@@ -125,32 +131,36 @@ def _product(a: Matrix, b: Matrix) -> Matrix:
     return [[total(map(Term.__mul__, row, column)) for column in columns] for row in a]
 
 
-def _less(x: Term, parts: Iterable[Term]) -> Term:
+def _subtract_all(x: Term, parts: Iterable[Term]) -> Term:
     taken = list(parts)
     return x - total(taken) if taken else x
 
 
-def _first(conditions: list[Term]) -> Term:
-    place = conditions[0].builder.number(0, conditions[0].is_f64)
+def _first_true(conditions: list[Term]) -> Term:
+    """Return the position, from 1, of the first condition that holds, or 0."""
+    position = conditions[0].builder.number(0, conditions[0].is_f64)
     for index in reversed(range(len(conditions))):
-        place = conditions[index].where(index + 1, place)
-    return place
+        position = conditions[index].where(index + 1, position)
+    return position
 
 
 def _factor_and_pivots(a: Matrix) -> tuple[Matrix, list[Term]]:
-    """Cholesky's lower factor, and the squares of its diagonal. After a bad one all are NaN."""
+    """Return the lower Cholesky factor, and the squares of its diagonal (the pivots).
+
+    After a pivot that is not positive, all are NaN.
+    """
     factor = _identity_like(a)
-    rests = []
+    squares = []
     for i in range(len(a)):
         for j in range(i + 1):
-            rest = _less(a[i][j], (factor[i][k] * factor[j][k] for k in range(j)))
+            rest = _subtract_all(a[i][j], (factor[i][k] * factor[j][k] for k in range(j)))
             factor[i][j] = rest / factor[j][j] if j < i else (rest > 0).where(rest, math.nan).sqrt()
-        rests.append(rest)
-    return factor, rests
+        squares.append(rest)
+    return factor, squares
 
 
-def _eliminated(rows: Matrix) -> tuple[Matrix, Term]:
-    """Gaussian elimination with partial pivoting, and the sign of its permutation."""
+def _eliminate(rows: Matrix) -> tuple[Matrix, Term]:
+    """Eliminate with partial pivoting, and return the rows and the sign of the permutation."""
     sign = rows[0][0].builder.number(1, rows[0][0].is_f64)
     for i in range(len(rows)):
         for j in range(i + 1, len(rows)):

@@ -1,4 +1,4 @@
-"""What products and factorisations of small matrices do to shadows."""
+"""The rules for products and factorisations of small matrices."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import BAD_MATRIX
 from ..operation import Operation
-from ..scalarize import Shadow
+from ..scalarize import IdTensor
 from ..terms import Operand, Term
 from . import factorizations
 from .elementwise import FORMULAS
@@ -32,11 +32,11 @@ _FAILURES: dict[str, Callable[..., Term]] = {
     "linalg_inv_ex": factorizations.first_zero_pivot,
     "cholesky_inverse": factorizations.first_zero_on_diagonal,
 }
-"""LAPACK's `info` of the first operand: 0, or the place from 1 at which the work broke down."""
+"""The functions that compute LAPACK's `info`: 0, or the position from 1 of the first failure."""
 
 
 def product(op: Operation) -> list[Tensor]:
-    """A matrix product, perhaps with something added."""
+    """Lower a matrix product, with the addend of `addmm` and its like."""
     *added, left, right = (x.ids for x in op.args)
     if op.name in ("mm", "bmm", "addmm", "baddbmm"):
         left = left[..., :, None, :]
@@ -48,24 +48,23 @@ def product(op: Operation) -> list[Tensor]:
     beta = op.kwargs.get("beta", 1)
 
     def make(*terms: Term) -> list[Operand]:
-        given = [op.finished(x) for x in terms]
+        given = [op.as_result(x) for x in terms]
         parts = [a * b * alpha for a, b in zip(given[:size], given[size : 2 * size], strict=True)]
         if added and beta:
             parts.append(given[-1] * beta)
         return [summed(op, parts) if parts else 0]
 
-    return [op.rows([left, right, *(x[..., None] for x in added)], op.shape, 1, make)[..., 0]]
+    return [op.map_rows([left, right, *(x[..., None] for x in added)], op.shape, 1, make)[..., 0]]
 
 
 def factorise(op: Operation) -> list[Tensor]:
-    """One of `MATRICES`, with its `info` as the last result if it has one."""
-    operands = [x.ids for x in op.args if isinstance(x, Shadow)]
+    """Lower one of `MATRICES`. Its last result is LAPACK's `info`, if it has one."""
+    operands = [x.ids for x in op.args if isinstance(x, IdTensor)]
     function = MATRICES[op.name]
     raises = op.name == "cholesky_inverse" or op.kwargs.get("check_errors")
     if op.name == "linalg_cholesky_ex" and (raises or op.is_used(1)):
-        function = (
-            factorizations.cholesky_so_far
-        )  # A failure is dealt with, so no NaN need tell of it.
+        # A failure is raised or read from `info`, so no NaN is needed to signal it.
+        function = factorizations.partial_cholesky
     if len(operands) == 1:
         first = _on_matrices(op, function, operands, op.shape)
     else:
@@ -75,55 +74,55 @@ def factorise(op: Operation) -> list[Tensor]:
     info = _info(op, operands[0])
     if raises:
         _raise_on(op, info)
-    others = [op.refused(which) for which in range(1, len(op.node.shapes) - 1)]
+    others = [op.unsupported_result(which) for which in range(1, len(op.node.shapes) - 1)]
     return [first, *others, info][: len(op.node.shapes)]
 
 
 def check_errors(op: Operation) -> list[Tensor]:
-    """The call by which `cholesky`, `inv` and `solve` raise, where their `_ex` forms do not."""
+    """Lower the call by which `cholesky`, `inv` and `solve` raise where their `_ex` forms don't."""
     _raise_on(op, op.args[0].ids)
     return []
 
 
 def determinant(op: Operation) -> list[Tensor]:
-    """The determinant, or its sign and the log of its size."""
+    """Lower `det`, or `slogdet`."""
     count = 1 if op.name == "_linalg_det" else 2
 
-    def found(a: Matrix) -> Matrix:
+    def of_matrix(a: Matrix) -> Matrix:
         pivots = factorizations.pivots(a)
         if count == 1:
             return [[math.prod(pivots[1:], start=pivots[0])]]
         signs = [FORMULAS["sign"](x) for x in pivots]
         return [[math.prod(signs[1:], start=signs[0]), total(abs(x).log() for x in pivots)]]
 
-    results = _on_matrices(op, found, [op.args[0].ids], (*op.shape, 1, count))[..., 0, :]
-    return [*results.unbind(-1), op.refused(-2), op.refused(-1)]
+    results = _on_matrices(op, of_matrix, [op.args[0].ids], (*op.shape, 1, count))[..., 0, :]
+    return [*results.unbind(-1), op.unsupported_result(-2), op.unsupported_result(-1)]
 
 
 def cross(op: Operation) -> list[Tensor]:
-    """The cross product."""
+    """Lower the cross product."""
     dim = op.kwargs.get("dim", -1)
     operands = [x.ids.expand(op.shape).movedim(dim, -1) for x in op.args]
 
     def make(*terms: Term) -> list[Term]:
-        a, b = ([op.finished(x) for x in part] for part in (terms[:3], terms[3:]))
+        a, b = ([op.as_result(x) for x in part] for part in (terms[:3], terms[3:]))
         return [summed(op, [a[i - 2] * b[i - 1], -(a[i - 1] * b[i - 2])]) for i in range(3)]
 
-    return [op.rows(operands, operands[0].shape[:-1], 3, make).movedim(-1, dim)]
+    return [op.map_rows(operands, operands[0].shape[:-1], 3, make).movedim(-1, dim)]
 
 
 def distances(op: Operation) -> list[Tensor]:
-    """`cdist`: from each row of one matrix to each row of another."""
+    """Lower `cdist`: the distance from each row of one matrix to each row of another."""
     size = op.args[0].ids.shape[-1]
     order = op.args[2] if len(op.args) > 2 else 2
 
     def make(*terms: Term) -> list[Term]:
-        given = [op.finished(x) for x in terms]
-        gaps = [a - b for a, b in zip(given[:size], given[size:], strict=True)]
-        return [REDUCTIONS["norm"](gaps, order)]
+        given = [op.as_result(x) for x in terms]
+        differences = [a - b for a, b in zip(given[:size], given[size:], strict=True)]
+        return [REDUCTIONS["norm"](differences, order)]
 
     operands = [op.args[0].ids[..., :, None, :], op.args[1].ids[..., None, :, :]]
-    return [op.rows(operands, op.shape, 1, make)[..., 0]]
+    return [op.map_rows(operands, op.shape, 1, make)[..., 0]]
 
 
 def _on_matrices(
@@ -132,49 +131,59 @@ def _on_matrices(
     operands: list[Tensor],
     shape: Sequence[int],
 ) -> Tensor:
-    """`function` of each batch of matrices, whose result has the last two dimensions of `shape`."""
+    """Apply `function` to batches of matrices, and return the ids of a result of this `shape`."""
     options = op.options(function)
     sides = [x.shape[-2:] for x in operands]
 
     def make(*terms: Term) -> list[Term]:
-        supply = map(op.finished, terms)
-        given = [[[next(supply) for _ in range(n)] for _ in range(m)] for m, n in sides]
-        return [op.finished(x) for row in function(*given, **options) for x in row]
+        entries = map(op.as_result, terms)
+        given = [[[next(entries) for _ in range(n)] for _ in range(m)] for m, n in sides]
+        return [op.as_result(x) for row in function(*given, **options) for x in row]
 
     flat = [x.flatten(-2) for x in operands]
-    return op.rows(flat, shape[:-2], shape[-2] * shape[-1], make).view(tuple(shape))
+    return op.map_rows(flat, shape[:-2], shape[-2] * shape[-1], make).view(tuple(shape))
 
 
 def _solved(
     op: Operation, function: Callable[..., Sequence[Sequence[Operand]]], operands: list[Tensor]
 ) -> Tensor:
-    """Each right-hand side is solved for alone, since they may be different particles'."""
-    turn = slice(None, None, -1 if op.name == "cholesky_solve" else 1)
-    a, b = operands[turn]
+    """Solve for each right-hand side separately, since they may belong to different particles."""
+    argument_order = slice(None, None, -1 if op.name == "cholesky_solve" else 1)
+    a, b = operands[argument_order]
     by_rows = not op.named.get("left", True)
-    b = b[..., None, :] if len(op.shape) < a.dim() else b if by_rows else b.mT
+    if len(op.shape) < a.dim():
+        b = b[..., None, :]
+    elif not by_rows:
+        b = b.mT
     batch = np.broadcast_shapes((*a.shape[:-2], 1), b.shape[:-1])
     pair = [a[..., None, :, :], b.unsqueeze(-1 - by_rows)]
-    solved = _on_matrices(op, function, pair[turn], (*batch, *pair[1].shape[-2:])).flatten(-2)
+    solved = _on_matrices(
+        op, function, pair[argument_order], (*batch, *pair[1].shape[-2:])
+    ).flatten(-2)
     return (solved if by_rows else solved.mT).reshape(op.shape)
 
 
 def _info(op: Operation, a: Tensor) -> Tensor:
-    """Its terms are those of the factorisation again, so the sheet holds them once."""
+    """Return the ids of LAPACK's `info`.
+
+    This repeats the factorisation, at no cost, since the builder merges equal terms.
+    """
     function = _FAILURES[op.name]
     options = op.options(function)
     side = a.shape[-1]
 
     def make(*terms: Term) -> list[Term]:
-        rows = [[op.finished(x) for x in terms[i * side : (i + 1) * side]] for i in range(side)]
+        rows = [[op.as_result(x) for x in terms[i * side : (i + 1) * side]] for i in range(side)]
         return [function(rows, **options).to(True)]
 
-    return op.rows([a.flatten(-2)], a.shape[:-2], 1, make)[..., 0]
+    return op.map_rows([a.flatten(-2)], a.shape[:-2], 1, make)[..., 0]
 
 
 def _raise_on(op: Operation, info: Tensor) -> None:
+    """Make the program report a bad matrix wherever `info` is not zero."""
+
     def make(code: Term) -> Term:
-        op.fails(code.to(False), BAD_MATRIX)
+        op.fail_if(code.to(False), BAD_MATRIX)
         return code
 
-    op.each([info], make, info.shape, can_fail=True)
+    op.map_entries([info], make, info.shape, can_fail=True)

@@ -1,6 +1,6 @@
-"""PyTorch's random draws of single numbers, by their names, as terms.
+"""PyTorch's elementwise random draws, by name, as formulas on terms.
 
-To add one, add a line to `DRAWS`, and one to `VALID` if PyTorch refuses some parameters.
+To add one, add a line to `DRAWS`, and one to `VALID` if PyTorch raises on some parameters.
 """
 
 import math
@@ -23,19 +23,19 @@ def _uniform(builder: TermBuilder, is_f64: bool, low: Operand = 0, high: Operand
 
 
 def _bounds(*args: object) -> tuple[Operand, Term]:
-    """`randint` may or may not be given its lower bound, and a size."""
+    """Return the bounds among `randint`'s arguments, which may omit the lower bound and a size."""
     *low, high = (x for x in args if isinstance(x, Term))
     return low[0] if low else 0, high
 
 
-def _whole(builder: TermBuilder, is_f64: bool, *args: object) -> Term:
+def _randint(builder: TermBuilder, is_f64: bool, *args: object) -> Term:
     if any(isinstance(x, Term) and abs(x.number or 0) > 2**52 for x in args):
         raise Unsupported("the model draws integers beyond 2^52")
     low, high = _bounds(*args)
     return low + ((high - low) * builder.draw("uniform", True)).floor()
 
 
-def _has_integers(*args: object) -> Term:
+def _is_nonempty_range(*args: object) -> Term:
     low, high = _bounds(*args)
     return high > low
 
@@ -50,7 +50,10 @@ def _von_mises(builder: TermBuilder, is_f64: bool, loc: Term, concentration: Ter
 
 
 def gamma(builder: TermBuilder, is_f64: bool, shape: Term) -> Term:
-    """As in PyTorch, it is at least the smallest normal number, even for a shape that is none."""
+    """Draw a standard gamma. As in PyTorch, it is at least the smallest normal number.
+
+    That holds for an invalid shape too.
+    """
     drawn = builder.draw("gamma", is_f64, shape)
     least = 2.0 ** (-1022 if is_f64 else -126)
     return (drawn > least).where(drawn, least)
@@ -59,7 +62,7 @@ def gamma(builder: TermBuilder, is_f64: bool, shape: Term) -> Term:
 DRAWS: dict[str, Callable[..., Term]] = {
     "rand": lambda builder, is_f64, size=None: builder.draw("uniform", is_f64),
     "randn": lambda builder, is_f64, size=None: builder.draw("normal", is_f64),
-    "randint": _whole,
+    "randint": _randint,
     "uniform": _uniform,
     "normal": _normal,
     "log_normal": lambda builder, is_f64, mean=1, std=2: _normal(builder, is_f64, mean, std).exp(),
@@ -70,19 +73,19 @@ DRAWS: dict[str, Callable[..., Term]] = {
     "cauchy": _cauchy,
     "bernoulli": lambda builder, is_f64, p=0.5: builder.draw("uniform", True) < p,
     "poisson": lambda builder, is_f64, rate: builder.draw("poisson", is_f64, rate),
-    "binomial": lambda builder, is_f64, count, chance: builder.draw(
-        "binomial", is_f64, count, chance
+    "binomial": lambda builder, is_f64, count, probs: builder.draw(
+        "binomial", is_f64, count, probs
     ),
     "_standard_gamma": gamma,
     "von_mises": _von_mises,
 }
-"""Each takes a sheet, the result's width, and the arguments other than a tensor to fill."""
+"""Each takes the builder, whether the result is a float64, and the distribution's arguments."""
 
 IN_FLOAT64 = frozenset({"randint", "bernoulli", "geometric"})
 """The draws whose parameters are not rounded to the dtype of the result."""
 
 VALID: dict[str, Callable[..., Term | bool]] = {
-    "randint": _has_integers,
+    "randint": _is_nonempty_range,
     "uniform": lambda low=0, high=1: (high - low >= 0) & (high - low < INF),
     "normal": lambda mean=0, std=1, size=None: std >= 0,
     "log_normal": lambda mean=1, std=2: std > 0,
@@ -92,4 +95,4 @@ VALID: dict[str, Callable[..., Term | bool]] = {
     "bernoulli": lambda p: (p >= 0) & (p <= 1),
     "poisson": lambda rate: rate >= 0,
 }
-"""Whether PyTorch accepts those arguments."""
+"""For each draw, whether PyTorch accepts its arguments."""

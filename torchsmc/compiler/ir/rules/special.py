@@ -1,4 +1,4 @@
-"""Special functions, as terms in float64."""
+"""Special functions, as formulas on terms in float64."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,10 @@ ROOT_HALF = math.sqrt(0.5)
 
 
 def normal_quantile(p: Term) -> Term:
-    """Formula 26.2.23 of Abramowitz and Stegun, and then two of Halley's steps."""
+    """Return the standard normal quantile.
+
+    It starts from formula 26.2.23 of Abramowitz and Stegun, and takes two steps of Halley's method.
+    """
     p = p.to(True)
     tail = p.minimum(1 - p)
     t = (-2 * tail.log()).sqrt()
@@ -26,12 +29,16 @@ def normal_quantile(p: Term) -> Term:
 
 
 def polygamma(order: int, x: Term) -> Term:
-    """Digamma or trigamma: reflected if need be, raised by ten, and summed asymptotically."""
+    """Return the digamma (order 0) or trigamma (order 1) function.
+
+    A negative argument is reflected. The recurrence then raises it by ten, where the asymptotic
+    series is accurate.
+    """
     if order > 1:
         raise Unsupported("the model uses polygamma of an order above 1")
     x = x.to(True)
     z = (x < 0).where(1 - x, x)
-    turn = math.pi * (x - x.round())
+    angle = math.pi * (x - x.round())
     v = 1 / (z + 10)
     series = sum(
         bernoulli / (1 if order else 2 * k) * math.prod([v * v] * (k - 1), start=v * v)
@@ -39,13 +46,13 @@ def polygamma(order: int, x: Term) -> Term:
     )
     if order:
         value = v * (1 + v / 2 + series) + sum(1 / ((z + k) * (z + k)) for k in range(10))
-        return (x < 0).where(math.pi**2 / (turn.sin() * turn.sin()) - value, value)
+        return (x < 0).where(math.pi**2 / (angle.sin() * angle.sin()) - value, value)
     value = -v.log() - v / 2 - series - sum(1 / (z + k) for k in range(10))
-    return (x < 0).where(turn.eq(0).where(NAN, value - math.pi * turn.cos() / turn.sin()), value)
+    return (x < 0).where(angle.eq(0).where(NAN, value - math.pi * angle.cos() / angle.sin()), value)
 
 
 def log_normal_cdf(x: Term) -> Term:
-    """Far out it is the asymptotic series of Mills's ratio."""
+    """Return the log of the normal CDF, below -20 by the asymptotic series of Mills's ratio."""
     x = x.to(True)
     tail = (abs(x) * ROOT_HALF).erfc() / 2
     series = _series(-1 / (x * x), [2 * k - 1 for k in range(1, 8)])
@@ -54,7 +61,7 @@ def log_normal_cdf(x: Term) -> Term:
 
 
 def scaled_bessel(order: int, x: Term) -> Term:
-    """I_0 or I_1 times exp(-|x|), by its power series below 20 and its asymptotic one above."""
+    """Return I_0 or I_1 times exp(-|x|), by the power series below 20 and asymptotically above."""
     size = abs(x.to(True))
     near = _series(size * size / 4, [1 / (k * (k + order)) for k in range(1, 36)]) * (-size).exp()
     ratios = [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, 18)]
@@ -64,7 +71,7 @@ def scaled_bessel(order: int, x: Term) -> Term:
 
 
 def _series(x: Term, ratios: Sequence[float]) -> Term:
-    """1 + a x + a b x^2 + ..., for the ratios a, b, ..."""
+    """Return 1 + a x + a b x^2 + ..., for the ratios a, b, ..."""
     rest = x.builder.number(1, x.is_f64)
     for ratio in reversed(ratios):
         rest = 1 + rest * x * ratio

@@ -1,4 +1,8 @@
-"""What operations on single entries, and along an event, do to shadows."""
+"""The rules for elementwise operations, draws, reductions and copies.
+
+They apply the formulas of `elementwise`, `random` and `reductions`, with PyTorch's broadcasting and
+type promotion.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,40 +17,40 @@ from ...trace.raising_ops import can_fail
 from ..checks import INVALID_DRAW
 from ..dtypes import converter, is_integer, promoted, wrapped
 from ..operation import Operation
-from ..scalarize import Shadow, needs_float64
+from ..scalarize import IdTensor, needs_float64
 from ..terms import Operand, Term
 from . import integers
-from .elementwise import FORMULAS, ON_TRUTHS
+from .elementwise import FORMULAS, ON_BOOLEANS
 from .random import DRAWS, IN_FLOAT64, VALID
-from .reductions import REDUCTIONS, SWEEPS, can_be_drawn_from, total
+from .reductions import REDUCTIONS, VECTOR_OPS, are_valid_weights, total
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _ACCUMULATIONS = ("sum", "nansum", "prod", "cumsum", "cumprod")
 
 
 def pointwise(op: Operation) -> list[Tensor]:
-    """One of `FORMULAS`, in the dtype that PyTorch works it out in."""
-    shadows = [x for x in op.args if isinstance(x, Shadow)]
+    """Lower one of `FORMULAS`, in the dtype that PyTorch computes it in."""
+    tensors = [x for x in op.args if isinstance(x, IdTensor)]
     is_logical = op.name.startswith("logical")
-    dtype = promoted(shadows) if op.in_place or op.name in _COMPARISONS else op.dtype
+    dtype = promoted(tensors) if op.in_place or op.name in _COMPARISONS else op.dtype
     formula = _formula(op, dtype)
     keeps_dtypes = is_logical or dtype == torch.bool  # As `isnan` does.
-    casts = [converter(x.dtype, x.dtype if keeps_dtypes else dtype) for x in shadows]
-    filled = _filler(op, op.args, casts, needs_float64(dtype))
+    casts = [converter(x.dtype, x.dtype if keeps_dtypes else dtype) for x in tensors]
+    bind = _argument_binder(op, op.args, casts, needs_float64(dtype))
     finish = converter(torch.bool if is_logical or op.name in _COMPARISONS else dtype, op.dtype)
 
     def make(*terms: Term) -> Term:
-        return finish(formula(*filled(terms), **op.kwargs))
+        return finish(formula(*bind(terms), **op.kwargs))
 
-    first = op.each([x.ids for x in shadows], make, can_fail=can_fail(op.name, op.dtype))
-    if op.name == "log_sigmoid_forward":  # With what it saves for its derivative.
-        return [first, op.each([shadows[0].ids], lambda x: (-abs(casts[0](x))).exp())]
+    first = op.map_entries([x.ids for x in tensors], make, can_fail=can_fail(op.name, op.dtype))
+    if op.name == "log_sigmoid_forward":  # It also returns a buffer for its derivative.
+        return [first, op.map_entries([tensors[0].ids], lambda x: (-abs(casts[0](x))).exp())]
     return [first]
 
 
 def _formula(op: Operation, dtype: torch.dtype) -> Callable[..., Term]:
-    if dtype == torch.bool and op.name in ON_TRUTHS:
-        return ON_TRUTHS[op.name]
+    if dtype == torch.bool and op.name in ON_BOOLEANS:
+        return ON_BOOLEANS[op.name]
     if is_integer(dtype) and op.name in integers.ON_INTEGERS:
         return partial(integers.ON_INTEGERS[op.name], op)
     if op.name not in FORMULAS:
@@ -54,52 +58,57 @@ def _formula(op: Operation, dtype: torch.dtype) -> Callable[..., Term]:
     return FORMULAS[op.name]
 
 
-def _filler(
+def _argument_binder(
     op: Operation, args: Sequence[object], casts: Sequence[Callable[[Term], Term]], is_f64: bool
 ) -> Callable[[Sequence[Term]], list[object]]:
-    """From terms for the shadows among `args`, to all of them. Plain numbers become terms too."""
-    blank = [op.builder.number(x, is_f64) if isinstance(x, int | float) else x for x in args]
-    places = [place for place, x in enumerate(args) if isinstance(x, Shadow)]
+    """Return a function that rebuilds `args` from a term for each tensor among them.
 
-    def filled(terms: Sequence[Term]) -> list[object]:
-        given = blank.copy()
-        for i, place in enumerate(places):
-            given[place] = casts[i](terms[i])
+    Python numbers become terms too.
+    """
+    template = [op.builder.number(x, is_f64) if isinstance(x, int | float) else x for x in args]
+    positions = [position for position, x in enumerate(args) if isinstance(x, IdTensor)]
+
+    def bind(terms: Sequence[Term]) -> list[object]:
+        given = template.copy()
+        for i, position in enumerate(positions):
+            given[position] = casts[i](terms[i])
         return given
 
-    return filled
+    return bind
 
 
 def draw(op: Operation) -> list[Tensor]:
-    """One of `DRAWS`."""
+    """Lower one of `DRAWS`."""
     name = op.name.removesuffix("_like")
     gives_shape = op.in_place or name != op.name or (name == "bernoulli" and len(op.args) > 1)
-    args = op.args[gives_shape:]
-    shadows = [x for x in args if isinstance(x, Shadow)]
+    args = op.args[1:] if gives_shape else op.args
+    tensors = [x for x in args if isinstance(x, IdTensor)]
     dtype = torch.float64 if name in IN_FLOAT64 else op.dtype
-    filled = _filler(op, args, [converter(x.dtype, dtype) for x in shadows], needs_float64(dtype))
-    is_checked = name in VALID and not all(map(_was_accepted, shadows))
+    bind = _argument_binder(
+        op, args, [converter(x.dtype, dtype) for x in tensors], needs_float64(dtype)
+    )
+    is_checked = name in VALID and not all(map(_is_checked_by_trace, tensors))
 
     def make(*terms: Term) -> Term:
-        given = filled(terms)
+        given = bind(terms)
         if is_checked and isinstance(valid := VALID[name](*given), Term):
-            op.fails(~valid, INVALID_DRAW)
-        return op.finished(DRAWS[name](op.builder, needs_float64(op.dtype), *given))
+            op.fail_if(~valid, INVALID_DRAW)
+        return op.as_result(DRAWS[name](op.builder, needs_float64(op.dtype), *given))
 
-    return [op.each([x.ids for x in shadows], make, is_random=True, can_fail=is_checked)]
+    return [op.map_entries([x.ids for x in tensors], make, is_random=True, can_fail=is_checked)]
 
 
-def _was_accepted(parameter: Shadow) -> bool:
-    """A constant has been through PyTorch's own sampler, in this run's trace."""
+def _is_checked_by_trace(parameter: IdTensor) -> bool:
+    """Return whether a parameter is a constant, which PyTorch checked in this run's trace."""
     return isinstance(parameter.constant, Constant)
 
 
-def along(op: Operation) -> list[Tensor]:
-    """One of `REDUCTIONS` or `SWEEPS`."""
+def along_dims(op: Operation) -> list[Tensor]:
+    """Lower one of `REDUCTIONS` or `VECTOR_OPS`."""
     reduces = op.name in REDUCTIONS
-    function = REDUCTIONS[op.name] if reduces else SWEEPS[op.name]
+    function = REDUCTIONS[op.name] if reduces else VECTOR_OPS[op.name]
     options = op.options(function)
-    source: Shadow = op.args[0]
+    source: IdTensor = op.args[0]
     ids = torch.atleast_1d(source.ids)
     dims = op.named.get("dim", None if reduces else -1)
     dims = [dims] if isinstance(dims, int) else dims or list(range(ids.dim()))
@@ -107,45 +116,47 @@ def along(op: Operation) -> list[Tensor]:
     count = len(op.node.shapes)
     size = math.prod(op.shape) // math.prod(ids.shape[:-1])
     accumulates = op.name in _ACCUMULATIONS
-    counts = source.dtype == torch.bool and op.dtype == torch.int64  # Float32 does for these.
+    counts = source.dtype == torch.bool and op.dtype == torch.int64  # Float32 is exact for these.
     dtype = op.dtype if op.dtype.is_floating_point or (accumulates and not counts) else source.dtype
     cast = converter(source.dtype, dtype)
 
     def make(*terms: Term) -> list[Term]:
         given = [cast(x).to(needs_float64(dtype)) for x in terms]
         if op.name == "multinomial":
-            op.fails(~can_be_drawn_from(given), INVALID_DRAW)
+            op.fail_if(~are_valid_weights(given), INVALID_DRAW)
         results = function(given, **options)
         results = results[:count] if isinstance(results, tuple) else [results]
         lists = [[x] for x in results] if reduces else results
-        found = [op.finished(x, which) for which, values in enumerate(lists) for x in values]
+        found = [op.as_result(x, which) for which, values in enumerate(lists) for x in values]
         return _accumulated(op, given, found) if accumulates and not counts else found
 
     is_random = op.name in ("multinomial", "_sample_dirichlet")
-    both = op.rows([ids], ids.shape[:-1], count * size, make, is_random, can_fail(op.name, dtype))
-    parts = both.split(size, -1)
+    joined = op.map_rows(
+        [ids], ids.shape[:-1], count * size, make, is_random, can_fail(op.name, dtype)
+    )
+    parts = joined.split(size, -1)
     return [(x if reduces else x.movedim(-1, dims[0])).reshape(op.shape) for x in parts]
 
 
 def _accumulated(op: Operation, given: list[Term], found: list[Term]) -> list[Term]:
-    """Sums or products, in the range of their dtype."""
+    """Bring sums or products into the range of their dtype, and check that integers are exact."""
     if op.dtype == torch.bool:
         return [x.ne(0) for x in found]
     if is_integer(op.dtype):
         for x in found if op.name.endswith("prod") else [total(abs(x) for x in given)]:
-            integers.exact(op, x)
+            integers.require_exact(op, x)
         return [wrapped(x, op.dtype) for x in found]
     return found
 
 
 def layer_norm(op: Operation) -> list[Tensor]:
-    """With the mean, and the inverse of the standard deviation."""
+    """Lower `native_layer_norm`, which also returns the mean and 1 / the standard deviation."""
     x, event, weight, bias, eps = op.args
     size = math.prod(event)
     ids = x.ids.flatten(-len(event))
 
     def make(*terms: Term) -> list[Term]:
-        given = [op.finished(term) for term in terms]
+        given = [op.as_result(term) for term in terms]
         values = given[:size]
         scales: Sequence[Operand] = given[size:] if weight else [1] * size
         shifts: Sequence[Operand] = given[-size:] if bias else [0] * size
@@ -155,38 +166,38 @@ def layer_norm(op: Operation) -> list[Tensor]:
         return [*normed, mean, inverse]
 
     operands = [ids, *(part.ids.flatten() for part in (weight, bias) if part)]
-    parts = op.rows(operands, ids.shape[:-1], size + 2, make).split([size, 1, 1], -1)
+    parts = op.map_rows(operands, ids.shape[:-1], size + 2, make).split([size, 1, 1], -1)
     return [part.reshape(shape) for part, shape in zip(parts, op.node.shapes, strict=True)]
 
 
 def search(op: Operation) -> list[Tensor]:
-    """`bucketize` or `searchsorted`: how many bounds each value is beyond."""
+    """Lower `bucketize` or `searchsorted`, by counting the bounds that each value is beyond."""
     values, bounds = op.args if op.name == "bucketize" else op.args[::-1]
-    if not isinstance(values, Shadow):
+    if not isinstance(values, IdTensor):
         number = op.builder.number(values, True)
         dtype = torch.result_type(torch.empty(1, dtype=bounds.dtype), values)
-        values = Shadow(op.each([], lambda: number.to(needs_float64(dtype))), dtype)
+        values = IdTensor(op.map_entries([], lambda: number.to(needs_float64(dtype))), dtype)
     right = op.kwargs.get("right") or op.kwargs.get("side") == "right"
     common = promoted([values, bounds])
 
     def make(x: Term, *limits: Term) -> list[Term]:
-        return [op.finished(total(~(x < b) if right else ~(x <= b) for b in limits))]
+        return [op.as_result(total(~(x < b) if right else ~(x <= b) for b in limits))]
 
     table = op.cast(bounds, common)
     table = table[..., None, :] if table.dim() > 1 else table
-    return [op.rows([op.cast(values, common)[..., None], table], op.shape, 1, make)[..., 0]]
+    return [op.map_rows([op.cast(values, common)[..., None], table], op.shape, 1, make)[..., 0]]
 
 
 def copy(op: Operation) -> list[Tensor]:
-    """A copy, a cast, or a tensor of one value."""
-    source = op.args[op.name in ("copy", "fill")]
-    if not isinstance(source, Shadow):
-        return [op.each([], lambda: op.finished(source))]
+    """Lower a copy, a cast or a fill."""
+    source = op.args[1 if op.name in ("copy", "fill") else 0]
+    if not isinstance(source, IdTensor):
+        return [op.map_entries([], lambda: op.as_result(source))]
     return [op.cast(source, op.dtype).expand(op.shape).clone()]
 
 
 def pad(op: Operation) -> list[Tensor]:
-    """Padding with one value."""
-    filler = op.each([], lambda: op.finished(op.named.get("value", 0)), ())
+    """Lower padding with one value."""
+    filler = op.map_entries([], lambda: op.as_result(op.named.get("value", 0)), ())
     zero = torch.ops.aten.constant_pad_nd(op.args[0].ids - filler, op.args[1])
     return [zero + filler]
