@@ -122,37 +122,37 @@ MOVED: dict[str, tuple[str, ...]] = {
     "laws.unused": ("distributions.safe_grad",),
     "learning.advice": ("learning.pmmh_sampler.tuning_advice",),
     "learning.blocks": ("learning.if2.block",),
-    "learning.bookmarks": ("learning.checkpoint",),
+    "learning.bookmarks": ("learning.bookmark_migration",),
     "learning.cloud": ("learning.smc2_sampler.theta_particles",),
     "learning.conditional": ("learning.gibbs_sampler.conditional_smc",),
-    "learning.drawing": ("learning.mcmc.loop",),
+    "learning.drawing": ("learning.mcmc_loop",),
     "learning.ensembles": ("learning.if2.ensemble",),
-    "learning.gibbs": ("learning.gibbs_sampler.sampler",),
+    "learning.gibbs": ("learning.bookmark_migration", "learning.gibbs_sampler.sampler"),
     "learning.halves": ("learning.gibbs_sampler.updates",),
     "learning.information": ("learning.observed_information",),
     "learning.intervals": ("learning.if2.mcap",),
     "learning.iterated": ("learning.if2.search",),
-    "learning.joint": ("learning.pmmh_sampler.joint_mh",),
+    "learning.joint": ("learning.bookmark_migration", "learning.pmmh_sampler.joint_mh"),
     "learning.marginal": ("learning.pmmh_sampler.sampler",),
     "learning.mixing": ("learning.mcmc.convergence",),
-    "learning.panel": ("learning.pmmh_sampler.blocked_mh",),
+    "learning.panel": ("learning.bookmark_migration", "learning.pmmh_sampler.blocked_mh"),
     "learning.panel_warmup": ("learning.pmmh_sampler.blocked_warmup",),
     "learning.pooling": ("learning.if2.pooling",),
     "learning.posterior": ("learning.results",),
     "learning.profiles": ("learning.if2.profile",),
-    "learning.proposals": ("learning.mcmc.proposals",),
+    "learning.proposals": ("learning.bookmark_migration", "learning.mcmc.proposals"),
     "learning.ranks": ("learning.distributed.ranks",),
-    "learning.ridges": ("learning.pmmh_sampler.recentering",),
+    "learning.ridges": ("learning.bookmark_migration", "learning.pmmh_sampler.recentering"),
     "learning.rollcall": ("learning.distributed.heartbeat",),
     "learning.sequential": ("learning.smc2_sampler.sampler",),
     "learning.space": ("learning.parameter_space",),
-    "learning.split": ("learning.pmmh_sampler.parameter_roles",),
-    "learning.student": ("learning.mcmc.t_mixture",),
+    "learning.split": ("learning.bookmark_migration", "learning.pmmh_sampler.parameter_roles"),
+    "learning.student": ("learning.bookmark_migration", "learning.mcmc.t_mixture"),
     "learning.swarm": ("learning.if2.perturbed_filter",),
     "learning.tracks": ("learning.pmmh_sampler.path_update",),
     "learning.verdict": ("learning.final_checks",),
     "learning.walk": ("learning.mcmc.random_walk",),
-    "learning.walkers": ("learning.mcmc.chain_state",),
+    "learning.walkers": ("learning.bookmark_migration", "learning.pmmh_sampler.chain_state"),
     "pyro.frozen": ("pyro.freeze_module",),
     "pyro.outside": ("pyro.detached_params",),
     "pyro.table": ("pyro.candidate_plate",),
@@ -181,9 +181,30 @@ RENAMED: dict[str, dict[str, str]] = {
     "filters.islands": {"_Islands": "_IslandSelector"},
     "filters.regularized": {"_Smooth": "_RegularizedSelector"},
     "filters.rejection": {"_Rejection": "_RejectionSelector"},
+    "learning.bookmark_migration": {
+        "ChainsBookmark": "OldChainsBookmark",
+        "CloudBookmark": "OldCloudBookmark",
+        "GibbsChains": "OldGibbsChains",
+        "Joint": "OldJoint",
+        "Panel": "OldPanel",
+        "Proposals": "OldProposals",
+        "Ridge": "OldRidge",
+        "Split": "OldSplit",
+        "Students": "OldStudents",
+        "TunedWalk": "OldTunedWalk",
+        "Tuner": "OldTuner",
+        "Walkers": "OldWalkers",
+    },
+    "learning.fingerprint": {
+        "Fingerprint": "learning.bookmark_migration.OldFingerprint",
+        "_Probe": "learning.bookmark_migration.OldProbe",
+    },
     "pyro.program": {"Program": "PyroProgram", "Density": "PyroJointDensity"},
 }
-"""For each of today's modules, the old names of its classes and functions, and their new names."""
+"""For each of today's modules, the old names of its classes and functions, and their new names.
+
+A new name that is in another module has that module's path in front.
+"""
 
 RETIRED = {
     *("_accept", "_adapted", "_draws_per_move", "_handles_gaps", "_lookahead", "_looks_ahead"),
@@ -194,14 +215,19 @@ RETIRED = {
 
 def old_names(module_name: str) -> Callable[[str], object]:
     """Return a `__getattr__` for a module that kept its path but has entries in `RENAMED`."""
-    renamed = RENAMED[module_name.partition(".")[2]]
+    module = module_name.partition(".")[2]
 
     def look_up(name: str) -> object:
-        if name not in renamed:
+        if name not in RENAMED[module]:
             raise AttributeError(f"module {module_name!r} has no attribute {name!r}")
-        return getattr(sys.modules[module_name], renamed[name])
+        return _renamed_object(module, name)
 
     return look_up
+
+
+def _renamed_object(module: str, old_name: str) -> object:
+    other_module, _, new_name = RENAMED[module][old_name].rpartition(".")
+    return getattr(importlib.import_module(f".{other_module or module}", __package__), new_name)
 
 
 class _OldModuleImporter(MetaPathFinder, Loader):
@@ -221,8 +247,8 @@ class _OldModuleImporter(MetaPathFinder, Loader):
             for name, value in contents.items():
                 if not name.startswith("__"):
                     setattr(module, name, value)
-            for old_name, new_name in RENAMED.get(new, {}).items():
-                setattr(module, old_name, contents[new_name])
+            for old_name in RENAMED.get(new, {}):
+                setattr(module, old_name, _renamed_object(new, old_name))
 
 
 sys.meta_path.insert(0, _OldModuleImporter())

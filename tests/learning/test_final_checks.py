@@ -1,4 +1,4 @@
-"""A fit is right, or says why it is not; and says nothing of where it merely passed."""
+"""A fit warns of failures at the parameters where it ends, and not of those on the way."""
 
 import warnings
 
@@ -17,7 +17,7 @@ from torchsmc.learning.if2.pooling import pooled
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def said_by(call):
+def warnings_of(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         call()
@@ -69,8 +69,10 @@ def test_a_profile_on_a_coarse_or_skewed_grid(size, last):
 def test_a_profile_that_stays_too_coarse_says_so():
     y, priors = 0.5 * torch.tensor([1.0, -1.0]).repeat(100), {"sd": Uniform(0.01, 5e4)}
     values = np.linspace(0.05, 4e4, 8)
-    said = said_by(lambda: learning.profile("sd", values, priors, spread_of, y, num_iterations=1))
-    assert "Refine the values between 0.05 and" in said[-1]
+    messages = warnings_of(
+        lambda: learning.profile("sd", values, priors, spread_of, y, num_iterations=1)
+    )
+    assert "Refine the values between 0.05 and" in messages[-1]
 
 
 def test_noise_in_a_profile_is_no_misfit():
@@ -103,8 +105,8 @@ SAMPLERS = {
 
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_search_names_a_nan(name):
-    said = said_by(lambda: SEARCHES[name](PULL, negative_rates, ONES))
-    assert "likelihood produced NaN" in said[0] and "more particles" not in " ".join(said)
+    messages = warnings_of(lambda: SEARCHES[name](PULL, negative_rates, ONES))
+    assert "likelihood produced NaN" in messages[0] and "more particles" not in " ".join(messages)
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -119,11 +121,11 @@ def sensed(p):
 
 
 @pytest.mark.parametrize("name", SEARCHES | SAMPLERS)
-def test_a_collapse_is_judged_where_a_fit_ends(name):
+def test_a_collapse_is_reported_only_where_a_fit_ends(name):
     fit = (SEARCHES | SAMPLERS)[name]
-    said = said_by(lambda: fit(PULL, sensed, torch.tensor([0.1, 0.3, 300.0])))
-    assert sum("collapsed to one particle" in x or "too noisy" in x for x in said) == 1
-    calm = said_by(lambda: fit(PULL, sensed, torch.tensor([1.0, -1.0]).repeat(4)))
+    messages = warnings_of(lambda: fit(PULL, sensed, torch.tensor([0.1, 0.3, 300.0])))
+    assert sum("collapsed to one particle" in x or "too noisy" in x for x in messages) == 1
+    calm = warnings_of(lambda: fit(PULL, sensed, torch.tensor([1.0, -1.0]).repeat(4)))
     assert not any("collapsed" in x for x in calm)
 
 

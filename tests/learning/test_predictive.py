@@ -1,4 +1,4 @@
-"""What follows a posterior, against a linear model that holds the parameter in its state."""
+"""Posterior forecasts and paths, against a linear model with the parameter in its state."""
 
 import pandas as pd
 import pytest

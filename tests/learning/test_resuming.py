@@ -1,4 +1,4 @@
-"""Going on from a fit: after new data, after Ctrl-C, and in another process."""
+"""Resuming a fit: after new data, after Ctrl-C, and in another process."""
 
 import pickle
 import subprocess
@@ -32,7 +32,7 @@ def reopened(fit):
 
 
 class Watched(Level):
-    """Notes each step that it weighs for `WATCHED` points, or a multiple. Ctrl-C at `stop`."""
+    """Records each step run for a multiple of `WATCHED` points. Raises Ctrl-C at call `stop`."""
 
     def __init__(self, seen, stop=None, **parameters):
         super().__init__(**parameters)
@@ -47,12 +47,12 @@ class Watched(Level):
 WATCHED = 31
 
 
-def watching(seen, stop=None):
+def counting(seen, stop=None):
     return lambda parameters: BootstrapFilter(Watched(seen, stop, **parameters), 8)
 
 
 @pytest.mark.parametrize("compile", [False, True])
-def test_smc2_in_three_goes_is_smc2_in_one(compile):
+def test_resumed_smc2_equals_a_single_run(compile):
     options = {"num_samples": 50, "ess_threshold": 0.9}
     whole = smc2(PRIORS, builder(compile=compile), Y, seed=1, **options)
     fit = smc2(PRIORS, builder(compile=compile), Y[:2], seed=1, **options)
@@ -66,12 +66,12 @@ def test_smc2_in_three_goes_is_smc2_in_one(compile):
 
 
 def test_smc2_filters_only_the_new_rows():
-    earlier = smc2(PRIORS, watching([]), Y[:4], num_samples=WATCHED, ess_threshold=0)
-    smc2(PRIORS, watching(seen := []), Y, resume=earlier, ess_threshold=0)
+    earlier = smc2(PRIORS, counting([]), Y[:4], num_samples=WATCHED, ess_threshold=0)
+    smc2(PRIORS, counting(seen := []), Y, resume=earlier, ess_threshold=0)
     assert set(seen) == {4, 5}
 
 
-def test_smc2_may_go_on_with_more_particles():
+def test_smc2_may_resume_with_more_particles():
     def run():
         earlier = smc2(PRIORS, builder(6), Y[:4], num_samples=2000)
         with pytest.warns(UserWarning, match="run again through its 4 rows"):
@@ -87,18 +87,18 @@ def test_smc2_may_go_on_with_more_particles():
 
 def test_ctrl_c_keeps_the_steps_of_smc2():
     options = {"num_samples": WATCHED, "ess_threshold": 0.9, "seed": 2}
-    whole = smc2(PRIORS, watching(seen := []), Y, **options)
+    whole = smc2(PRIORS, counting(seen := []), Y, **options)
     with pytest.warns(UserWarning, match="interrupted.*resume="):
-        part = smc2(PRIORS, watching([], stop=len(seen) - 1), Y, **options)
+        part = smc2(PRIORS, counting([], stop=len(seen) - 1), Y, **options)
     assert part.interrupted and 0 < len(part.posteriors) < len(Y)
-    rest = smc2(PRIORS, watching([]), Y, ess_threshold=0.9, resume=part)
+    rest = smc2(PRIORS, counting([]), Y, ess_threshold=0.9, resume=part)
     assert torch.equal(rest.mean["pull"], whole.mean["pull"])
     with pytest.raises(KeyboardInterrupt):
-        smc2(PRIORS, watching([], stop=1), Y, **options)
+        smc2(PRIORS, counting([], stop=1), Y, **options)
 
 
 @pytest.mark.parametrize("sampler", CHAINS)
-def test_chains_go_on_from_where_they_were(sampler):
+def test_chains_resume_from_where_they_were(sampler):
     """One draw at a time from a good start: a fresh start, or a fresh estimate, would show."""
     options = {"num_chains": 400, "warmup_steps": 80, "seed": 3, "num_samples": 1}
     chains = first = sampler(PRIORS, builder(4), Y, **options)
@@ -119,22 +119,22 @@ def test_chains_go_on_from_where_they_were(sampler):
 @pytest.mark.parametrize("sampler", CHAINS)
 def test_ctrl_c_keeps_the_draws_and_there_is_no_new_warm_up(sampler):
     options = {"num_chains": WATCHED, "warmup_steps": 10, "seed": 2}
-    short = sampler(PRIORS, watching(seen := []), Y, num_samples=5, **options)
+    short = sampler(PRIORS, counting(seen := []), Y, num_samples=5, **options)
     with pytest.warns(UserWarning, match=r"interrupted: these are the first \d+ draws"):
-        part = sampler(PRIORS, watching([], stop=len(seen) + 1), Y, **options)
+        part = sampler(PRIORS, counting([], stop=len(seen) + 1), Y, **options)
     length = part.samples["pull"].shape[1]
     assert part.interrupted and 5 <= length < 1000
     assert torch.equal(part.samples["pull"][:, :5], short.samples["pull"])
     with pytest.warns(UserWarning, match=f"the first {length} draws"):
-        same = sampler(PRIORS, watching([], stop=1), Y, resume=part)
-    rest = sampler(PRIORS, watching(later := []), Y, num_samples=1, resume=same)
+        same = sampler(PRIORS, counting([], stop=1), Y, resume=part)
+    rest = sampler(PRIORS, counting(later := []), Y, num_samples=1, resume=same)
     assert rest.samples["pull"].shape == (WATCHED, length + 1) and not rest.interrupted
     assert len(later) < 10 * len(Y)
     with pytest.raises(KeyboardInterrupt):
-        sampler(PRIORS, watching([], stop=1), Y, **options)
+        sampler(PRIORS, counting([], stop=1), Y, **options)
 
 
-def test_pmmh_may_go_on_with_more_particles():
+def test_pmmh_may_resume_with_more_particles():
     earlier = pmmh(PRIORS, builder(2), Y, num_samples=1, warmup_steps=10, num_chains=50)
     chains = pmmh(PRIORS, builder(2000), Y, num_samples=1, resume=earlier)
     last = {name: x[:, -1] for name, x in chains.samples.items()}
@@ -147,8 +147,8 @@ def test_other_data_or_priors_are_refused(sampler):
     y = Y.clone()
     fit = sampler(PRIORS, builder(), y, **BRIEF[sampler])
 
-    def refused(words, priors=PRIORS, build=None, y=Y, **options):
-        with pytest.raises(ValueError, match=words):
+    def refused(message, priors=PRIORS, build=None, y=Y, **options):
+        with pytest.raises(ValueError, match=message):
             sampler(priors, build or builder(), y, resume=fit, **options)
 
     y[3] += 0.001
@@ -161,7 +161,7 @@ def test_other_data_or_priors_are_refused(sampler):
     refused("prior of 'pull' differs in its support", PRIORS | {"pull": Uniform(-0.9, 1.1)})
     refused("prior of 'pull' differs", PRIORS | {"pull": Beta(1.0, 1.0)})
     refused("the priors are of", {"pull": PRIORS["pull"]})
-    refused("makes a Watched, but made a Level", build=watching([]))
+    refused("makes a Watched, but made a Level", build=counting([]))
     size = "num_samples" if sampler is smc2 else "num_chains"
     refused(f"{size} is 7, but was", **{size: 7})
     with pytest.raises(TypeError, match="resume must be what"):
@@ -191,14 +191,14 @@ def test_the_same_problem_may_be_written_another_way(sampler):
 
 @pytest.mark.parametrize("release", ["0_1_0", "0_2_0"])
 @pytest.mark.parametrize(("sampler", "name"), [(smc2, "smc2"), (pmmh, "chains")])
-def test_a_released_fit_says_why_it_cannot_go_on(release, sampler, name):
+def test_a_fit_without_a_bookmark_says_why_it_cannot_resume(release, sampler, name):
     fit = torch.load(ROOT / f"tests/released/pickles_{release}.pt", weights_only=False)[name]
     assert not fit.interrupted
     with pytest.raises(ValueError, match=r"saved by an earlier release.*holds neither"):
         sampler(PRIORS, builder(), Y, resume=fit)
 
 
-def test_chains_go_on_only_with_their_own_sampler():
+def test_chains_resume_only_with_their_own_sampler():
     chains = pmmh(PRIORS, builder(), Y, **BRIEF[pmmh])
     with pytest.raises(ValueError, match="these chains are from pmmh"):
         particle_gibbs(PRIORS, builder(), Y, resume=chains)
@@ -210,7 +210,7 @@ def go_on(fits):
     return [sampler(PRIORS, builder(), Y, resume=fit, **BRIEF[sampler]) for sampler, fit in fits]
 
 
-def test_another_process_goes_on_as_this_one_would(tmp_path):
+def test_another_process_resumes_as_this_one_would(tmp_path):
     fits = [
         (sampler, sampler(PRIORS, builder(), Y[:3] if sampler is smc2 else Y, **options))
         for sampler, options in BRIEF.items()

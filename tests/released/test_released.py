@@ -105,7 +105,7 @@ def test_an_eager_fit_resumes_with_the_draws_that_its_release_gave(saved_0_3_0, 
 @pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning", "ignore:.*R-hat")
 @pytest.mark.parametrize("name", COMPILED)
 def test_a_compiled_fit_resumes(saved_0_3_0, name):
-    """Only the law of a compiled run is promised, so the new draws are not compared."""
+    """Only the distribution of a compiled run is promised, so the new draws are not compared."""
     saved = saved_0_3_0["compiled fits"][name]
     fit, case = saved["fit"], COMPILED[name]
     assert_close(draws_of(fit), saved["draws"], rtol=0, atol=0)

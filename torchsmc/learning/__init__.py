@@ -1,8 +1,8 @@
 """Learning a model's parameters, by maximum likelihood or by sampling their posterior.
 
 Each method takes `priors`, a dict of distributions, and `build`, a function from a dict of
-parameters to a filter. `build` is handed a whole batch of parameters at once. If `y` holds a batch
-of series, they share the parameters, unless a prior has that batch shape too.
+parameters to a filter. `build` is called with a whole batch of parameters at once. If `y` holds a
+batch of series, they share each parameter, unless its prior has that batch shape too.
 """
 
 from .gibbs_sampler.conditional_smc import conditional_filter

@@ -1,6 +1,6 @@
-"""What a search or a sampler says of the filter, at the parameters where it ends.
+"""Checks of the filter at the parameters where a search or a sampler ends.
 
-On the way there, a NaN or a collapse only makes a point unlikely, and nothing is said of it.
+During a fit, a NaN or a collapse of the weights only makes a point unlikely, and is not reported.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,76 +14,76 @@ from ..core.summaries import ess_only
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..tensors.checks import capture_warnings, warn
-from .mcmc.random_walk import ImpossibleError
+from .mcmc.random_walk import ImpossibleDataError
 from .parameter_space import INVALID
 from .problem import Problem
 
 TRIALS = 3
-"""A filter that is large enough to sample with may still collapse now and then."""
+"""The runs in a check. A filter that is large enough to sample with may still collapse in one."""
 
 
 class Trouble(NamedTuple):
-    """What went wrong in a plain run.
+    """What went wrong in an ordinary run of the filter.
 
     Attributes:
-        words: What the run said.
-        error: What it raised, if the model was at fault. None if the sample only degenerated.
+        message: The text of the error or the warning.
+        error: The error, if the model raised one. None if the weights only degenerated.
     """
 
-    words: str
+    message: str
     error: Exception | None = None
 
 
 def trouble_in(runs: Iterable[Callable[[], object]]) -> Trouble | None:
-    """The first error of some runs, or else how they degenerate, if every one does."""
-    found = None
+    """Call each run, and return the first error, or a degeneracy warning if every run gives one."""
+    failure = None
     for run in runs:
         try:
-            with capture_warnings(DegeneracyWarning) as heard, capture_warnings(UserWarning):
+            with capture_warnings(DegeneracyWarning) as messages, capture_warnings(UserWarning):
                 run()
         except INVALID as error:
             return Trouble(str(error), error)
-        if not heard:
+        if not messages:
             return None
-        found = Trouble(heard[0])
-    return found
+        failure = Trouble(messages[0])
+    return failure
 
 
 def trouble_at(problem: Problem, points: Tensor) -> Trouble | None:
-    """`trouble_in` plain runs at `points`, `(count, d)`, which are taken in turn."""
+    """Apply `trouble_in` to runs of the filter at each of `points`, `(count, d)`, in turn."""
 
-    def run(place: int) -> None:
-        pf = problem.filter_at(points[place % len(points)][None])
-        plain = Run.of(pf, problem.rows(1), thorough=False)
-        plain.finish(None, ess_only, compile=problem.is_native)
+    def run_filter(index: int) -> None:
+        pf = problem.filter_at(points[index % len(points)][None])
+        run = Run.of(pf, problem.rows(1), thorough=False)
+        run.finish(None, ess_only, compile=problem.is_native)
 
-    return trouble_in(partial(run, place) for place in range(TRIALS))
+    return trouble_in(partial(run_filter, index) for index in range(TRIALS))
 
 
-def tell(trouble: Trouble | None, where: str) -> None:
-    """Warn of the trouble, if there is any. `where` is as in "at the best parameters"."""
-    if trouble is None:
+def tell(failure: Trouble | None, where: str) -> None:
+    """Warn of the failure, if there is one. `where` is a phrase like "at the best parameters"."""
+    if failure is None:
         return
-    if trouble.error is None:
-        warn(f"{where}, {trouble.words}", DegeneracyWarning)
+    if failure.error is None:
+        warn(f"{where}, {failure.message}", DegeneracyWarning)
     else:
         warn(
-            f"the model fails {where}, and each filter in which it failed was counted as "
-            f"impossible, so the fit is not to be trusted: {trouble.words}",
+            f"the model fails {where}, and each filter in which it failed was given a likelihood "
+            f"of zero, so the fit is not to be trusted: {failure.message}",
             DegeneracyWarning,
         )
 
 
 @contextmanager
-def blaming_the_model(problem: Problem) -> Iterator[None]:
-    """If no parameters are possible because the model fails, raise its error in place of ours."""
+def reporting_model_errors(problem: Problem) -> Iterator[None]:
+    """Add the model's own error to an `ImpossibleDataError`, if the model fails at prior draws."""
     try:
         yield
-    except ImpossibleError as nothing:
-        trouble = trouble_at(problem, problem.space.draw(TRIALS))
-        if trouble is None or trouble.error is None:
+    except ImpossibleDataError as impossible:
+        failure = trouble_at(problem, problem.space.draw(TRIALS))
+        if failure is None or failure.error is None:
             raise
-        raise ImpossibleError(
-            f"{nothing.finding}, and the model fails for parameters drawn from the priors: "
-            f"{trouble.words}"
-        ) from trouble.error
+        raise ImpossibleDataError(
+            f"{impossible.summary}, and the model fails for parameters drawn from the priors: "
+            f"{failure.message}"
+        ) from failure.error

@@ -1,4 +1,4 @@
-"""Standard errors of a fit by gradient, from the observed information."""
+"""Standard errors of a maximum likelihood fit, from the observed information."""
 
 from collections.abc import Mapping
 
@@ -13,10 +13,10 @@ from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count, warn
 from ..tensors.rng_streams import resolve_seed
 
-_PRECISION = 0.05
-_FEWEST_RUNS = 8
-_MOST_PATHS = 2000
-_MOST_NUMBERS = 2**20  # In the paths of one run, unless the filter's own share is more.
+_PRECISION = 0.05  # The relative Monte Carlo error at which to stop.
+_MIN_RUNS = 8
+_MAX_PATHS = 2000
+_MAX_ELEMENTS = 2**20  # In the paths of one run, unless the filter's default has more.
 
 
 @torch.enable_grad()
@@ -29,7 +29,7 @@ def standard_errors(
     max_runs: int = 100,
     seed: int | None = None,
 ) -> dict[str, Tensor]:
-    """The standard error of each parameter, where the model stands at its maximum likelihood.
+    """Return the standard error of each parameter, for a model at its maximum likelihood.
 
     The Hessians of several runs are pooled, until the errors are known to about 5%. For the Monte
     Carlo error of a filter's estimates, see `diagnostics.standard_errors`.
@@ -40,13 +40,13 @@ def standard_errors(
         parameters: Tensors that the model reads and that require a gradient, by name. By default,
             those of `pf.model.named_parameters()`.
         inputs: As for `ParticleFilter.run`.
-        max_runs: After this many it stops, with a warning.
+        max_runs: Stop after this many runs, with a warning if the errors are still imprecise.
         seed: As for `ParticleFilter.run`.
 
     Raises:
         ValueError: If the log-likelihood does not curve downwards in every direction.
     """
-    runs = check_count("max_runs", max_runs, least=_FEWEST_RUNS)
+    runs = check_count("max_runs", max_runs, least=_MIN_RUNS)
     seed = resolve_seed(seed)
     if parameters is None:
         parameters = {name: x for name, x in pf.model.named_parameters() if x.requires_grad}
@@ -58,51 +58,55 @@ def standard_errors(
         )
     data = Data.read(y, inputs)
     assert data.y is not None
-    affordable = min(_MOST_PATHS, _MOST_NUMBERS // data.y.numel())
+    affordable = min(_MAX_PATHS, _MAX_ELEMENTS // data.y.numel())
     size = max(num_paths(pf.num_particles, data.length), affordable)
 
     derivatives = []
     for run in range(runs):
         total = log_likelihood(pf, data, "auto", seed + run, size).sum()
-        derivatives.append(_derivatives(total, tensors))
-        if run + 1 >= _FEWEST_RUNS and (doubt := _doubt(derivatives)) < _PRECISION:
+        derivatives.append(_gradient_and_hessian(total, tensors))
+        if run + 1 >= _MIN_RUNS and (relative_error := _jackknife_error(derivatives)) < _PRECISION:
             break
-    errors = _errors(derivatives)
+    errors = _pooled_standard_errors(derivatives)
     if not errors.isfinite().all():
         raise ValueError(
             "the log-likelihood does not curve downwards in every direction here. Either this is "
-            "no maximum, or the data say nothing of some parameter, or more particles are needed."
+            "not a maximum, or the data do not identify some parameter, or more particles are "
+            "needed."
         )
-    if not doubt < _PRECISION:
+    if not relative_error < _PRECISION:
         warn(
             f"the standard errors are not known to {_PRECISION:.0%} after {runs} runs. Raise "
             "max_runs or use more particles."
         )
     parts = errors.split([x.numel() for x in tensors])
-    return {k: e.view(x.shape).to(x) for (k, x), e in zip(parameters.items(), parts, strict=True)}
+    return {
+        name: part.view(x.shape).to(x)
+        for (name, x), part in zip(parameters.items(), parts, strict=True)
+    }
 
 
-def _derivatives(total: Tensor, tensors: list[Tensor]) -> Tensor:
-    """The gradient, and under it the rows of the Hessian, in float64 on the CPU."""
+def _gradient_and_hessian(total: Tensor, tensors: list[Tensor]) -> Tensor:
+    """Return the gradient stacked on the Hessian, `(1 + d, d)`, in float64 on the CPU."""
 
-    def gradient_of(value: Tensor, again: bool) -> Tensor:
+    def gradient_of(value: Tensor, create_graph: bool) -> Tensor:
         if not value.requires_grad:
             return value.new_zeros(sum(x.numel() for x in tensors))
-        slopes = torch.autograd.grad(
-            value, tensors, retain_graph=True, create_graph=again, materialize_grads=True
+        gradients = torch.autograd.grad(
+            value, tensors, retain_graph=True, create_graph=create_graph, materialize_grads=True
         )
-        return torch.cat([slope.reshape(-1) for slope in slopes])
+        return torch.cat([part.reshape(-1) for part in gradients])
 
-    gradient = gradient_of(total, again=True)
-    rows = [gradient.detach(), *(gradient_of(entry, again=False) for entry in gradient)]
+    gradient = gradient_of(total, create_graph=True)
+    rows = [gradient.detach(), *(gradient_of(entry, create_graph=False) for entry in gradient)]
     return torch.stack(rows).cpu().to(torch.float64)
 
 
-def _errors(derivatives: list[Tensor]) -> Tensor:
-    """NaN unless the information is positive definite.
+def _pooled_standard_errors(derivatives: list[Tensor]) -> Tensor:
+    """Return the standard errors from all the runs, or NaN if the information is not positive.
 
-    Louis's identity subtracts the variance of the score over all paths. One run's Hessian lacks
-    the part of it that lies between runs.
+    Louis's identity subtracts the variance of the score over all paths. The Hessian of one run
+    lacks the part of that variance which lies between runs, so it is subtracted here.
     """
     stacked = torch.stack(derivatives)
     hessian = stacked[:, 1:].mean(0)
@@ -113,8 +117,11 @@ def _errors(derivatives: list[Tensor]) -> Tensor:
     return torch.cholesky_inverse(factor).diagonal().sqrt()
 
 
-def _doubt(derivatives: list[Tensor]) -> Tensor:
-    """The largest relative Monte Carlo error of `_errors`, by the jackknife."""
+def _jackknife_error(derivatives: list[Tensor]) -> Tensor:
+    """Return the largest relative Monte Carlo error of a standard error, by the jackknife."""
     runs = len(derivatives)
-    without = [_errors(derivatives[:run] + derivatives[run + 1 :]) for run in range(runs)]
-    return (torch.stack(without).log().var(0, correction=0) * (runs - 1)).sqrt().amax()
+    leave_one_out = [
+        _pooled_standard_errors(derivatives[:run] + derivatives[run + 1 :]) for run in range(runs)
+    ]
+    variances = torch.stack(leave_one_out).log().var(0, correction=0) * (runs - 1)
+    return variances.sqrt().amax()

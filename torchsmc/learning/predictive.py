@@ -1,4 +1,4 @@
-"""Forecasts and smoothed paths that carry the uncertainty of the parameters."""
+"""Forecasts and smoothed paths that include the posterior uncertainty of the parameters."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import NEG_INF
 from .final_checks import trouble_at
-from .parameter_space import Draws
+from .parameter_space import PosteriorSpace
 from .problem import Build, Problem, sampling
 from .results import Chains, SMC2Result
 
@@ -31,24 +31,27 @@ def forecast(
     future_inputs: Inputs = None,
     seed: int | None = None,
 ) -> Forecast:
-    """Futures after `y`, each from a filter with its own draw of the parameters.
+    """Sample futures after `y`, each from a filter with its own posterior draw of the parameters.
 
     Args:
         posterior: What `pmmh`, `particle_gibbs` or `smc2` returned.
-        build: As it was given to them, as are `y` and `inputs`. Labelled columns, here and in
-            `future_inputs`, are put in the order of those that were fitted.
-        num_steps: How far ahead.
-        num_samples: How many futures. Each costs one filter.
-        future_inputs: A row for each of the steps to come.
+        build: As it was given to the sampler.
+        y: As it was given to the sampler. Labelled columns, here and in the inputs, are put in the
+            order that the fit used.
+        num_steps: How many steps to forecast.
+        num_samples: How many futures to sample. Each costs one filter.
+        inputs: As they were given to the sampler.
+        future_inputs: A row of inputs for each step to forecast.
         seed: As for `ParticleFilter.run`.
     """
-    with sampling(space := _draws(posterior), seed, "posterior forecast"):
-        arranger = ColumnAligner(posterior.columns)
-        problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
-        future_inputs = arranger.inputs(future_inputs)
+    space = _posterior_space(posterior)
+    with sampling(space, seed, "posterior forecast"):
+        aligner = ColumnAligner(posterior.columns)
+        problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
+        future_inputs = aligner.inputs(future_inputs)
         points = space.draw(check_count("num_samples", num_samples))
         state = problem.run(points)
-        kept = _possible(problem, points, state.log_likelihood)
+        kept = _surviving_indices(problem, points, state.log_likelihood)
         future = problem.filter_at(points).forecast(
             state, num_steps, num_samples=1, inputs=future_inputs, seed=resolve_seed(None)
         )
@@ -67,31 +70,39 @@ def smooth(
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> SmoothingResult:
-    """Paths of the state given all of `y`, each with its own draw of the parameters.
+    """Sample paths of the state given all of `y`, each with its own draw of the parameters.
 
-    The arguments are as for `forecast` and `ParticleFilter.smooth`. The default `method` is one
-    that a simulator allows, and it loses nothing when each filter gives a single path.
-    The `log_likelihood` of the result is the mean of the filters'.
+    The arguments are as for `forecast` and `ParticleFilter.smooth`. The default `method` needs no
+    transition density, and loses nothing when each filter gives a single path. The result's
+    `log_likelihood` is the mean over the filters.
     """
-    with sampling(space := _draws(posterior), seed, "posterior smoothing"):
-        arranger = ColumnAligner(posterior.columns)
-        problem = Problem(space, build, arranger.y(y), arranger.inputs(inputs))
+    space = _posterior_space(posterior)
+    with sampling(space, seed, "posterior smoothing"):
+        aligner = ColumnAligner(posterior.columns)
+        problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
         size = check_count("num_paths", num_paths)
         points = space.draw(size)
         rows, pf = problem.rows(size), problem.filter_at(points)
         assert rows.y is not None
-        each = pf.smooth(rows.y, num_paths=1, method=method, inputs=rows.inputs)
-        kept = _possible(problem, points, each.log_likelihood)
-    paths, total = _as_samples(each.paths, kept), each.log_likelihood[kept].mean(0)
-    equal = leaves(each.mean)[0].new_zeros(rows.length, size, *total.shape)
-    sample = sample_by_step(paths, equal, each.periods)
-    moments = {"mean": sample.mean, "variance": sample.variance}
-    return replace(each, paths=paths, log_likelihood=total, index=problem.data.labels, **moments)
+        smoothed = pf.smooth(rows.y, num_paths=1, method=method, inputs=rows.inputs)
+        kept = _surviving_indices(problem, points, smoothed.log_likelihood)
+    paths = _as_samples(smoothed.paths, kept)
+    total = smoothed.log_likelihood[kept].mean(0)
+    log_weights = leaves(smoothed.mean)[0].new_zeros(rows.length, size, *total.shape)
+    sample = sample_by_step(paths, log_weights, smoothed.periods)
+    return replace(
+        smoothed,
+        paths=paths,
+        log_likelihood=total,
+        index=problem.data.labels,
+        mean=sample.mean,
+        variance=sample.variance,
+    )
 
 
-def _draws(posterior: object) -> Draws:
+def _posterior_space(posterior: object) -> PosteriorSpace:
     if isinstance(posterior, SMC2Result):
-        return Draws(posterior.posterior)
+        return PosteriorSpace(posterior.posterior)
     if not isinstance(posterior, Chains):
         raise TypeError(
             f"expected the result of pmmh or smc2, got {type(posterior).__name__}. For the best "
@@ -99,23 +110,26 @@ def _draws(posterior: object) -> Draws:
         )
     samples = tree_map(lambda x: x.flatten(0, 1), posterior.samples)
     first = leaves(samples)[0]
-    return Draws(WeightedSample(samples, first.new_zeros(len(first))))
+    return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))))
 
 
-def _possible(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:
-    """As many indices, in which the filters that lived stand in for those that died."""
-    lived = problem.total(log_likelihoods) > NEG_INF
-    alive = lived.nonzero()[:, 0]
-    if len(alive) < 0.9 * len(points):
-        trouble = trouble_at(problem, points[~lived])
-        failure = trouble and trouble.error and f"the model fails: {trouble.words}"
-        if not len(alive):
-            reason = failure or "is it the data that was fitted?"
+def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:
+    """Return an index for each point, repeating good filters for those of likelihood zero."""
+    survived = problem.total(log_likelihoods) > NEG_INF
+    survivors = survived.nonzero()[:, 0]
+    if len(survivors) < 0.9 * len(points):
+        failure = trouble_at(problem, points[~survived])
+        cause = None
+        if failure is not None and failure.error is not None:
+            cause = f"the model fails: {failure.message}"
+        if not len(survivors):
+            reason = cause or "is it the data that was fitted?"
             raise ValueError(f"no draw of the parameters can explain y; {reason}")
-        reason = failure or "use more particles"
-        warn(f"only {len(alive)} of {len(points)} filters explained y; {reason}")
-    return alive[torch.arange(len(points), device=alive.device) % len(alive)]
+        reason = cause or "use more particles"
+        warn(f"only {len(survivors)} of {len(points)} filters explained y; {reason}")
+    return survivors[torch.arange(len(points), device=survivors.device) % len(survivors)]
 
 
 def _as_samples(draws: State, kept: Tensor) -> State:
+    """Turn one draw from each kept filter, `(T, 1, filters, ...)`, into `(T, samples, ...)`."""
     return tree_map(lambda x: x[:, 0, kept], draws)

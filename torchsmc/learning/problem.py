@@ -1,4 +1,4 @@
-"""A model, its priors and its data, evaluated for a batch of parameters at once."""
+"""An inference problem: priors, a `build` function and data, evaluated at a batch of parameters."""
 
 import itertools
 import math
@@ -26,24 +26,30 @@ from ..tensors.pytree import pad_right, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_starts
-from .parameter_space import INVALID, Space, space_of
+from .parameter_space import INVALID, Space, as_space
 from .priors import Priors
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
 
 T = TypeVar("T")
 
-_TRIES = 100
+_MAX_TRIES = 100
 
 
 class Problem:
-    """Points of `space` become the first batch dimension of one filter.
+    """Estimates the likelihood at many points of the parameter space, with one batched filter.
+
+    The points are the filter's first batch dimension. A point is *invalid* if `build` or the model
+    raises one of `INVALID` for it.
 
     Attributes:
+        space: The unconstrained space of the parameters.
         example: The filter for one draw from the priors.
-        failure: The last error that a model raised for its parameters.
-        gaps: How many ones each parameter has between the points and its own dimensions.
-        last_increment: What the last row of the last `run` added to the log-likelihood.
+        signature: The signature of that filter's model.
+        last_error: The last error that an invalid point caused.
+        gaps: For each parameter, the number of singleton dimensions to insert between the
+            dimension of the points and the parameter's own.
+        last_increment: What the last observation of the last `run` added to the log-likelihood.
         said: The kinds of warning that have been given.
     """
 
@@ -52,129 +58,179 @@ class Problem:
     ) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
-        self.space, self.build = space_of(priors), build
-        self.failure: Exception | None = None
+        self.space = as_space(priors)
+        self.build = build
+        self.last_error: Exception | None = None
         self.said: set[object] = set()
-        self._sweeps: dict[tuple[int, bool], PreparedLikelihood | None] = {}
+        self._prepared: dict[tuple[int, bool], PreparedLikelihood | None] = {}
         self._first_count: int | None = None
         data = Data.read(y, inputs)
-        for _ in range(_TRIES):
+        for _ in range(_MAX_TRIES):
             try:
-                point = self._point = self.space.draw(1)
-                self._probe(point, data)
+                self._example_point = self.space.draw(1)
+                self._analyse_model(self._example_point, data)
                 break
             except INVALID as error:
-                self.failure = error
+                self.last_error = error
         else:
-            raise self.failure  # type: ignore[misc]
+            raise self.last_error  # type: ignore[misc]
         self.data = data.replicated(self.signature, 1)
-        self._align(point)
+        self._find_singleton_dims(self._example_point)
 
     @property
     def is_native(self) -> bool:
-        """Whether the kernel has taken its filters so far."""
-        return any(sweep is not None for sweep in self._sweeps.values())
+        """Whether any of the filters so far has run in the CPU kernel."""
+        return any(prepared is not None for prepared in self._prepared.values())
+
+    def build_filter(self, parameters: dict[str, Tensor]) -> ParticleFilter:
+        """Call `build`, and check that it returned a filter."""
+        pf = self.build(parameters)
+        if not isinstance(pf, ParticleFilter):
+            raise TypeError(
+                f"build must return a filter, such as BootstrapFilter(model, 500), not {pf!r}"
+            )
+        return self._with_initial_event_dims(pf)
 
     def filter_at(self, points: Tensor) -> ParticleFilter:
-        """The filter whose batch shape is `(count, *batch of y)`."""
-        return self.built(self.parameters_at(points))
+        """Return the filter for `points`, whose batch shape is `(count, *batch of y)`."""
+        return self.build_filter(self.parameters_at(points))
 
     def parameters_at(self, points: Tensor) -> dict[str, Tensor]:
-        """What `build` is given for these points."""
-        parameters = self.space.parameters(points)
-        return tree_map(
-            lambda x, n: x[(slice(None), *[None] * n)] if n else x, parameters, self.gaps
-        )
+        """Return the parameters that `build` is given for `points`."""
+
+        def unsqueeze(x: Tensor, num_dims: int) -> Tensor:
+            return x[(slice(None), *[None] * num_dims)] if num_dims else x
+
+        return tree_map(unsqueeze, self.space.parameters(points), self.gaps)
 
     def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
-        """Rows of the data, repeated for `count` points."""
+        """Return the data from step `start` to step `stop`, repeated for `count` points."""
         data = self.data.rows(start, stop)
         assert data.y is not None
         return replace(data, y=data.y.expand(-1, count, *data.y.shape[2:]))
 
     def total(self, values: Tensor) -> Tensor:
-        """Log-likelihoods summed over the series that share each point."""
+        """Sum log-likelihoods over the series, from `(count, *batch of y)` to `(count,)`."""
         return values.reshape(len(values), -1).sum(-1)
 
     def log_likelihood(self, points: Tensor) -> Tensor:
-        """The estimate for each point, from all the data."""
-        return self.total(self.estimates(points))
+        """Estimate the log-likelihood of all the data at each point."""
+        return self.total(self.estimate_by_series(points))
 
-    def estimates(self, points: Tensor) -> Tensor:
-        """The log-likelihood of each series at each point, `(count, series)`, for PMMH.
+    def estimate_by_series(self, points: Tensor) -> Tensor:
+        """Estimate the log-likelihood of each series at each point, `(count, series)`.
 
-        Estimates that meet in a test must have one law. These may be from even draws, unlike
-        those of `run`, and so all are made as the first were.
+        Both estimates in a Metropolis-Hastings ratio must come from the same estimator. This
+        method may use randomised quasi-Monte Carlo, which `run` does not. So the first call's
+        choice is kept for all later calls, if need be by splitting them into batches of its size.
         """
         count = len(points)
-        first = self._first_count = self._first_count or count
-        if self._sweep(first, rqmc=True) is None:
+        if self._first_count is None:
+            self._first_count = count
+        batch_size = self._first_count
+        if self._prepare(batch_size, rqmc=True) is None:
             return self.run(points).log_likelihood.reshape(count, -1)
-        if (sweep := self._sweep(count, rqmc=True)) is not None:
-            return self.swept(sweep, points, None).log_likelihood.reshape(count, -1)
-        batches = torch.arange(math.ceil(count / first) * first).remainder(count).split(first)
-        return torch.cat([self.estimates(points[rows]) for rows in batches])[:count]
+        if (prepared := self._prepare(count, rqmc=True)) is not None:
+            return self.run_prepared(prepared, points, None).log_likelihood.reshape(count, -1)
+        padded_count = math.ceil(count / batch_size) * batch_size
+        batches = torch.arange(padded_count).remainder(count).split(batch_size)
+        return torch.cat([self.estimate_by_series(points[rows]) for rows in batches])[:count]
 
     def bytes_for(self, count: int) -> int:
-        """The size of the particles of a filter for that many points."""
+        """Return the size in bytes of the particles of a filter for `count` points."""
         return self.signature.bytes_for(count * self.example.num_particles)
 
     def run(self, points: Tensor, stop: int | None = None) -> FilterState:
-        """Filter up to `stop`. An invalid point has a log-likelihood of -inf."""
-        if stop != 1 and (sweep := self._sweep(len(points), rqmc=False)) is not None:
-            swept = self.swept(sweep, points, stop)
-            self.last_increment = swept.last_increment
-            return sweep.state(swept)
+        """Filter the steps before `stop`. An invalid point gets a log-likelihood of -inf."""
+        if stop != 1 and (prepared := self._prepare(len(points), rqmc=False)) is not None:
+            estimate = self.run_prepared(prepared, points, stop)
+            self.last_increment = estimate.last_increment
+            return prepared.state(estimate)
 
-        def attempt(points: Tensor, whole: bool) -> FilterState:
+        def run_filter(points: Tensor, is_full_batch: bool) -> FilterState:
             pf = self.filter_at(points)
-            if stop == 1:  # A lone first step would leave the transition unchecked.
+            if stop == 1:  # The first step alone would leave the transition unchecked.
                 Run.of(pf, self.rows(len(points), 0, 2), thorough=False)
             run = Run.of(pf, self.rows(len(points), 0, stop), strict=False)
-            state, record = run.finish(None, compile=whole and pf.compile, said=self.said)
+            state, record = run.finish(None, compile=is_full_batch and pf.compile, said=self.said)
             self.last_increment = record["increment"][-1]
             return state
 
-        state, valid = self.tolerantly(attempt, points)
+        state, valid = self.call_on_valid_points(run_filter, points)
         valid = pad_right(valid, state.log_likelihood.dim())
         return replace(state, log_likelihood=state.log_likelihood.where(valid, NEG_INF))
 
-    def tolerantly(self, work: Callable[[Tensor, bool], T], points: Tensor) -> tuple[T, Tensor]:
-        """`work(points, True)` with a valid point standing in for each invalid one, and which are.
+    def run_prepared(
+        self, prepared: PreparedLikelihood, points: Tensor, stop: int | None
+    ) -> LikelihoodEstimate:
+        """Run a traced filter. A point that `build` rejects gets a log-likelihood of -inf."""
+        if not prepared.builds_distributions:
+            return prepared.filter(self.parameters_at(points), self.said, stop)
 
-        One invalid point makes a whole batch raise, so the culprits are found by halving.
+        def checked_parameters(points: Tensor, _: bool) -> dict[str, Tensor]:
+            parameters = self.parameters_at(points)
+            self.build_filter(parameters)
+            return parameters
+
+        parameters, valid = self.call_on_valid_points(checked_parameters, points)
+        estimate = prepared.filter(parameters, self.said, stop)
+        valid = pad_right(valid, estimate.log_likelihood.dim())
+        return estimate._replace(log_likelihood=estimate.log_likelihood.where(valid, NEG_INF))
+
+    def call_on_valid_points(
+        self, function: Callable[[Tensor, bool], T], points: Tensor
+    ) -> tuple[T, Tensor]:
+        """Call `function(points, True)`, with each invalid point replaced by a valid one.
+
+        One invalid point makes the whole batch raise, so the invalid points are found by
+        bisection. The calls that do so pass False as the second argument.
+
+        Returns:
+            The function's result, and a mask of the valid points.
         """
         valid = torch.ones(len(points), dtype=torch.bool, device=points.device)
-        for _ in range(_TRIES):
+        for _ in range(_MAX_TRIES):
             try:
-                stand_in = points[valid.int().argmax()] if valid.any() else self.space.draw(1)[0]
-                return work(points.where(valid[:, None], stand_in), True), valid
+                substitute = points[valid.int().argmax()] if valid.any() else self.space.draw(1)[0]
+                return function(points.where(valid[:, None], substitute), True), valid
             except INVALID as error:
-                self.failure = error
-                valid &= self._valid(work, points)
-        raise self.failure  # type: ignore[misc]
+                self.last_error = error
+                valid &= self._find_valid(function, points)
+        raise self.last_error  # type: ignore[misc]
 
-    def starts(self, count: int, given: Mapping[str, Array] | None) -> tuple[Tensor, Tensor]:
-        """A point for each chain, the best of a few from the priors, and its `estimates`."""
-        self.space.draw(count)  # Skipped, which keeps the chains that a seed gives.
+    def initial_points(
+        self, count: int, given: Mapping[str, Array] | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return a starting point for each chain, and `estimate_by_series` at those points.
+
+        Unless parameters are `given`, each chain takes the best of ten draws from the priors.
+        """
+        self.space.draw(count)  # Unused, but without it a seed would give other chains.
 
         def candidates() -> tuple[Tensor, Tensor, Tensor]:
-            new = self.space.draw(count) if given is None else self.space.point(given, count)
-            estimates = self.estimates(new)
-            return new, self.total(estimates) + self.space.log_prior(new), estimates
+            points = self.space.draw(count) if given is None else self.space.point(given, count)
+            estimates = self.estimate_by_series(points)
+            return points, self.total(estimates) + self.space.log_prior(points), estimates
 
-        return best_starts(candidates, 10 if given is None else 1, lambda: self.failure)
+        return best_starts(candidates, 10 if given is None else 1, lambda: self.last_error)
 
-    def _probe(self, point: Tensor, data: Data) -> None:
-        """Find the `example` and its layout. A start may have a value for each series."""
-        self._starts: dict[str | None, int] = {}
-        ranks = find_batched_initial_values(
+    def _analyse_model(self, point: Tensor, data: Data) -> None:
+        """Set `example` and `signature`.
+
+        A known initial value that depends on the parameters may have an entry for each series. So
+        more and more of its leading dimensions are read as batch dimensions, until the model fits.
+        """
+        self._initial_event_dims: dict[str | None, int] = {}
+        dims_by_key = find_batched_initial_values(
             lambda x: self.build(self.space.parameters(x)).model, point
         )
-        lone, errors = self.built(self.space.parameters(point[0])), []
-        for batch_dims in range(max(ranks.values(), default=0) + 1):
-            self._starts = {key: max(rank - batch_dims, 0) for key, rank in ranks.items()}
-            self.example = self._with_starts(lone)
+        unbatched = self.build_filter(self.space.parameters(point[0]))
+        errors = []
+        for batch_dims in range(max(dims_by_key.values(), default=0) + 1):
+            self._initial_event_dims = {
+                key: max(dims - batch_dims, 0) for key, dims in dims_by_key.items()
+            }
+            self.example = self._with_initial_event_dims(unbatched)
             try:
                 self.signature = Run.of(self.example, data, thorough=False).signature
                 return
@@ -182,97 +238,73 @@ class Problem:
                 errors.append(error)
         raise errors[0]
 
-    def _with_starts(self, pf: ParticleFilter) -> ParticleFilter:
-        return (
-            copy_with(pf, model=with_initial_event_dims(pf.model, self._starts))
-            if self._starts
-            else pf
-        )
+    def _with_initial_event_dims(self, pf: ParticleFilter) -> ParticleFilter:
+        if not self._initial_event_dims:
+            return pf
+        return copy_with(pf, model=with_initial_event_dims(pf.model, self._initial_event_dims))
 
-    def _sweep(self, count: int, rqmc: bool) -> PreparedLikelihood | None:
-        """A native filter for that many points, if `build` can be traced. If not, it is called."""
+    def _prepare(self, count: int, rqmc: bool) -> PreparedLikelihood | None:
+        """Return the traced filter for `count` points, or None if `build` must be called."""
         if not self.example.compile:
             return None
-        if (count, rqmc) not in self._sweeps:
-            points = self._point.expand(count, -1).clone()
-            first, other = self.parameters_at(points), self.parameters_at(points + 1e-3)
-            self._sweeps[count, rqmc] = None
-            with suppress(*INVALID):  # Probing may refuse this point for other draws of the state.
-                run = Run.of(self.built(first), self.rows(count), strict=False)
-                self._sweeps[count, rqmc] = PreparedLikelihood.of(
-                    run, self.built, first, other, rqmc
+        if (count, rqmc) not in self._prepared:
+            points = self._example_point.expand(count, -1).clone()
+            parameters = self.parameters_at(points)
+            other_parameters = self.parameters_at(points + 1e-3)
+            self._prepared[count, rqmc] = None
+            with suppress(*INVALID):  # The point may prove invalid for other draws of the state.
+                run = Run.of(self.build_filter(parameters), self.rows(count), strict=False)
+                self._prepared[count, rqmc] = PreparedLikelihood.of(
+                    run, self.build_filter, parameters, other_parameters, rqmc
                 )
-        return self._sweeps[count, rqmc]
+        return self._prepared[count, rqmc]
 
-    def swept(
-        self, sweep: PreparedLikelihood, points: Tensor, stop: int | None
-    ) -> LikelihoodEstimate:
-        """A pass of the sweep, in which a point that `build` refuses is impossible."""
-        if not sweep.builds_distributions:
-            return sweep.filter(self.parameters_at(points), self.said, stop)
+    def _find_singleton_dims(self, point: Tensor) -> None:
+        """Set `gaps`, by trying each choice until the filter has the right batch shape.
 
-        def checked(points: Tensor, _: bool) -> dict[str, Tensor]:
-            self.built(parameters := self.parameters_at(points))
-            return parameters
-
-        parameters, valid = self.tolerantly(checked, points)
-        swept = sweep.filter(parameters, self.said, stop)
-        valid = pad_right(valid, swept.log_likelihood.dim())
-        return swept._replace(log_likelihood=swept.log_likelihood.where(valid, NEG_INF))
-
-    def _align(self, point: Tensor) -> None:
-        """Find how many ones each parameter needs between the points and its own dimensions.
-
-        A parameter that the series share needs one for each dimension of their batch. One with a
-        value for each series has those dimensions already.
+        A parameter that the series share needs a singleton for each of their batch dimensions. A
+        parameter with a value for each series has those dimensions already.
         """
-        batch, example = self.signature.batch, self.space.parameters(point[0])
-        count = max([2, *batch, *(size for x in example.values() for size in x.shape)]) + 1
+        batch = self.signature.batch
+        example = self.space.parameters(point[0])
+        sizes = [size for x in example.values() for size in x.shape]
+        count = max([2, *batch, *sizes]) + 1  # No other dimension can be mistaken for this one.
         choices = [
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
         ]
-        for gaps in itertools.product(*choices):
-            self.gaps = dict(zip(example, gaps, strict=True))
+        for choice in itertools.product(*choices):
+            self.gaps = dict(zip(example, choice, strict=True))
             try:
-                found = Run.of(
-                    self.filter_at(point.expand(count, -1)), self.rows(count)
-                ).signature.batch
+                run = Run.of(self.filter_at(point.expand(count, -1)), self.rows(count))
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
-                self.failure = error
+                self.last_error = error
                 continue
-            if found == (count, *batch):
+            if run.signature.batch == (count, *batch):
                 return
         raise ValueError(
             "build works for one set of parameters, but must take a batch of them, in a first "
             "dimension that becomes the filter's first batch dimension. Index a vector with "
-            f"[..., i], and scale a matrix by value[..., None, None]. {self.failure or ''}"
-        ) from self.failure
+            f"[..., i], and scale a matrix by value[..., None, None]. {self.last_error or ''}"
+        ) from self.last_error
 
-    def _valid(self, work: Callable[[Tensor, bool], object], points: Tensor) -> Tensor:
+    def _find_valid(self, function: Callable[[Tensor, bool], object], points: Tensor) -> Tensor:
+        """Return a mask of the points for which `function` does not raise, by bisection."""
         try:
-            work(points, False)
+            function(points, False)
             return torch.ones(len(points), dtype=torch.bool, device=points.device)
         except INVALID:
             if len(points) == 1:
                 return torch.zeros(1, dtype=torch.bool, device=points.device)
-        return torch.cat([self._valid(work, half) for half in points.chunk(2)])
-
-    def built(self, parameters: dict[str, Tensor]) -> ParticleFilter:
-        """What `build` returns, if that is a filter."""
-        pf = self.build(parameters)
-        if not isinstance(pf, ParticleFilter):
-            raise TypeError(
-                f"build must return a filter, as BootstrapFilter(model, 500), not {pf!r}"
-            )
-        return self._with_starts(pf)
+        return torch.cat([self._find_valid(function, half) for half in points.chunk(2)])
 
 
 @contextmanager
 def sampling(priors: Priors | Space, seed: int | None, purpose: str) -> Iterator[None]:
-    """The setting of a sampler: its own stream, no gradients, no warnings of impossible points."""
+    """Run a sampler with its own random stream, no gradients and no degeneracy warnings."""
     check_not_vmapped()
-    with use_stream(stream := new_stream(seed, purpose), torch.device("cpu")):
-        device = space_of(priors).draw(1).device
+    stream = new_stream(seed, purpose)
+    with use_stream(stream, torch.device("cpu")):
+        device = as_space(priors).draw(1).device
     with use_stream(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)
         yield

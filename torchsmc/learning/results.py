@@ -1,4 +1,4 @@
-"""What the samplers return."""
+"""The results of the samplers."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ from ..data.columns import ColumnLabels
 from ..results.sample import WeightedSample
 from ..tensors.checks import import_optional
 from ..tensors.pytree import State, tree_map, tree_stack
-from .checkpoint import ChainsBookmark, CloudBookmark
+from .bookmark import BookmarkField
 from .mcmc import convergence
 
 if TYPE_CHECKING:
@@ -19,16 +19,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Chains:
-    """Draws from MCMC, after warm-up.
+    """The draws of MCMC chains, after warm-up.
 
     Attributes:
-        samples: By parameter, `(chains, draws, *shape)`.
-        acceptance_rate: `(chains,)`.
-        log_likelihood: From `pmmh`, the estimate at each draw, `(chains, draws)`.
-        states: From `particle_gibbs`, the paths, `(chains, draws, T, *batch, *event)`.
-        columns: The labels of the data, by which `forecast` and `smooth` read theirs.
-        interrupted: Whether Ctrl-C ended them short of the draws that were asked for.
-        bookmark: What `resume=` goes on from. Its contents are not public.
+        samples: The draws of each parameter, `(chains, draws, *shape)`.
+        acceptance_rate: The acceptance rate of each chain, `(chains,)`.
+        log_likelihood: From `pmmh`, the log-likelihood estimate at each draw, `(chains, draws)`.
+        states: From `particle_gibbs`, the sampled paths, `(chains, draws, T, *batch, *event)`.
+        columns: The column labels of the data. `forecast` and `smooth` match their data to these.
+        interrupted: Whether Ctrl-C stopped the sampler before it had all the draws.
+        bookmark: The sampler's state, from which `resume=` continues. It is a versioned dict of
+            tensors, numbers and strings. Its keys are not public.
     """
 
     samples: dict[str, Tensor]
@@ -37,21 +38,24 @@ class Chains:
     states: State = None
     columns: ColumnLabels | None = None
     interrupted: bool = False
-    bookmark: ChainsBookmark | None = None
+    bookmark: BookmarkField = BookmarkField()  # noqa: RUF009 (a descriptor)
 
     @property
     def r_hat(self) -> dict[str, Tensor]:
-        """By parameter, the rank-normalised split R-hat. Chains that have mixed give about 1."""
+        """The rank-normalised split R-hat of each parameter. It is near 1 if the chains mixed."""
         return tree_map(convergence.r_hat, self.samples)
 
     @property
     def effective_size(self) -> dict[str, Tensor]:
-        """By parameter, how many independent draws all the chains are worth."""
+        """The effective sample size of each parameter, over all the chains."""
         return tree_map(convergence.effective_size, self.samples)
 
     def to_arviz(self) -> "DataTree":
-        """The draws of the parameters, for ArviZ."""
+        """Return the draws of the parameters in the form that ArviZ takes."""
         return _to_arviz(self.samples)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
 
     def __repr__(self) -> str:
         chains, draws = next(iter(self.samples.values())).shape[:2]
@@ -68,15 +72,15 @@ class Chains:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SMC2Result:
-    """The posterior after each observation.
+    """The posterior of the parameters after each observation, from `smc2`.
 
     Attributes:
         posteriors: For each t, a weighted sample of the parameters given y_0, ..., y_t.
         log_evidence_increments: log p(y_t | y_0, ..., y_{t-1}), `(T,)`.
-        acceptance_rates: That of each rejuvenation, by the step at which it was made.
+        acceptance_rates: The acceptance rate of each rejuvenation, by the step at which it ran.
         columns: As for `Chains`.
-        interrupted: Whether Ctrl-C ended it before the last row of `y`.
-        bookmark: What `resume=` goes on from, the filters among it. Its contents are not public.
+        interrupted: Whether Ctrl-C stopped the sampler before the last row of `y`.
+        bookmark: As for `Chains`. It includes the particles of the filters.
     """
 
     posteriors: list[WeightedSample]
@@ -84,42 +88,45 @@ class SMC2Result:
     acceptance_rates: dict[int, float]
     columns: ColumnLabels | None = None
     interrupted: bool = False
-    bookmark: CloudBookmark | None = None
+    bookmark: BookmarkField = BookmarkField()  # noqa: RUF009 (a descriptor)
 
     @property
     def posterior(self) -> WeightedSample:
-        """The parameters given all of y."""
+        """A weighted sample of the parameters given all of y."""
         return self.posteriors[-1]
 
     @property
     def log_evidence(self) -> Tensor:
-        """log p(y), with the parameters integrated out."""
+        """The log marginal likelihood log p(y), with the parameters integrated out."""
         return self.log_evidence_increments.sum()
 
     @property
     def mean(self) -> dict[str, Tensor]:
-        """The posterior mean as the data arrive: by parameter, `(T, *shape)`."""
+        """The posterior mean of each parameter after each observation, `(T, *shape)`."""
         return tree_stack([posterior.mean for posterior in self.posteriors])
 
     @property
     def variance(self) -> dict[str, Tensor]:
-        """The posterior variance as the data arrive: by parameter, `(T, *shape)`."""
+        """The posterior variance of each parameter after each observation, `(T, *shape)`."""
         return tree_stack([posterior.variance for posterior in self.posteriors])
 
     @property
     def ess(self) -> Tensor:
-        """The effective number of parameter particles, `(T,)`."""
+        """The effective sample size of the parameter particles at each step, `(T,)`."""
         return torch.stack([posterior.ess for posterior in self.posteriors])
 
     def to_arviz(self, *, seed: int | None = None) -> "DataTree":
-        """Equally weighted draws from the last posterior, as one chain, for ArviZ."""
+        """Return equally weighted draws from the last posterior, as one chain for ArviZ."""
         draws = self.posterior.sample(len(self.posterior.log_weights), seed=seed)
         return _to_arviz(tree_map(lambda x: x[None], draws))
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
+
     def __repr__(self) -> str:
         head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
-        spreads = tree_map(Tensor.sqrt, self.posterior.variance)
-        return table(head, {"mean": self.posterior.mean, "sd": spreads})
+        deviations = tree_map(Tensor.sqrt, self.posterior.variance)
+        return table(head, {"mean": self.posterior.mean, "sd": deviations})
 
 
 def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
@@ -131,11 +138,14 @@ def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
 
 
 def table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
-    """A line for each parameter, with its first few numbers in each of the columns."""
+    """Format a line for each parameter, with its first few numbers from each column."""
 
     def line(name: str) -> str:
-        shown = ((label, values[name].flatten()[:6].tolist()) for label, values in columns.items())
-        cells = (" ".join([label, *(f"{x:.4g}" for x in numbers)]) for label, numbers in shown)
+        cells = []
+        for label, values in columns.items():
+            numbers = [f"{x:.4g}" for x in values[name].flatten()[:6].tolist()]
+            cells.append(" ".join([label, *numbers]))
         return f"  {name:<11} {', '.join(cells)}"
 
-    return "\n".join([head, *map(line, next(iter(columns.values())))])
+    names = next(iter(columns.values()))
+    return "\n".join([head, *map(line, names)])

@@ -46,8 +46,8 @@ SHARP = {"pull": 0.95, "noise": 0.5, "sensor": 1.0}  # So that an ancestor matte
 COPIES = 10_000
 
 
-def smoothing_law():
-    """That of the whole path of `Drifting(**SHARP)`, from its precision matrix."""
+def smoothing_distribution():
+    """The posterior of the whole path of `Drifting(**SHARP)`, from its precision matrix."""
     pulls = SHARP["pull"] * (1 - 0.15 * torch.arange(1.0, 6))
     scales = torch.tensor([1.0, *[SHARP["noise"]] * 5])
     to_shocks = (torch.eye(6) - torch.diag(pulls, -1)) / scales[:, None]
@@ -57,8 +57,8 @@ def smoothing_law():
     return MultivariateNormal(mean, precision_matrix=precision)
 
 
-def assert_keeps_the_smoothing_law(redraw, moves_the_start=True):
-    distribution = smoothing_law()
+def assert_keeps_the_smoothing_distribution(redraw, moves_the_start=True):
+    distribution = smoothing_distribution()
     path = first = distribution.sample((COPIES,)).T
     for _ in range(15):
         path = redraw(path)
@@ -77,7 +77,7 @@ def redrawing(kind, **options):
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampling):
-    assert_keeps_the_smoothing_law(
+    assert_keeps_the_smoothing_distribution(
         redrawing(kind, ancestor_sampling=ancestor_sampling), ancestor_sampling
     )
 
@@ -91,7 +91,7 @@ def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
     natively = start.make_cpu_backend
     monkeypatch.setattr(start, "make_cpu_backend", refuse)
     with pytest.warns(torchsmc.CompileWarning) as caught:
-        assert_keeps_the_smoothing_law(redrawing(BootstrapFilter))
+        assert_keeps_the_smoothing_distribution(redrawing(BootstrapFilter))
     assert len(caught) == 1
 
 
@@ -138,22 +138,22 @@ def test_a_traced_redraw_follows_parameters_other_than_those_of_the_trace():
     problem = Problem(PRIORS, build, Y, PUSH)
     points = problem.space.point({"pull": -0.5, "sensor": 2.0}, COPIES)
     traced = updates.halves_of(problem, points, torch.ones(6, COPIES))
-    assert type(traced) is updates.Traced
+    assert type(traced) is updates.TracedUpdates
     points = problem.space.point({name: SHARP[name] for name in PRIORS}, COPIES)
-    assert_keeps_the_smoothing_law(partial(traced.redraw, points))
+    assert_keeps_the_smoothing_distribution(partial(traced.redraw, points))
 
 
-def both_halves(priors, build, y, inputs=None):
+def both_updates(priors, build, y, inputs=None):
     problem = Problem(priors, build, y, inputs)
-    points = problem.starts(20, None)[0]
+    points = problem.initial_points(20, None)[0]
     pf, data = problem.filter_at(points), problem.rows(20)
     paths = pf.smooth(data.y, num_paths=1, inputs=inputs).paths
     path = tree_map(lambda x: x[:, 0], paths)
-    return updates.halves_of(problem, points, path), updates._Called(problem), points, path
+    return updates.halves_of(problem, points, path), updates._UntracedUpdates(problem), points, path
 
 
 @torch.no_grad()
-def test_the_joint_density_is_eager_s_for_several_series_with_gaps_and_refused_points():
+def test_the_traced_joint_density_is_right_with_missing_data_and_invalid_points():
     class Checked(exact.Pair):
         def __init__(self, pull, noise):
             super().__init__(pull, noise)
@@ -164,14 +164,14 @@ def test_the_joint_density_is_eager_s_for_several_series_with_gaps_and_refused_p
 
     priors = {"pull": Normal(0.5, 1.0), "noise": Normal(1.0, 0.5)}
     y = torch.stack([Y, exact.SERIES], 1)
-    traced, called, points, path = both_halves(priors, build, y, {"push": PUSH})
-    assert type(traced) is updates.Traced
+    traced, untraced, points, path = both_updates(priors, build, y, {"push": PUSH})
+    assert type(traced) is updates.TracedUpdates
     path = traced.redraw(points, path)
     points[0, 0] = -2.0
     points[1, 1] = -1.0
     found = traced.log_joint(points, path)
     assert found.isfinite().tolist() == [False, False, *[True] * 18]
-    assert torch.allclose(found, called.log_joint(points, path), atol=1e-3)
+    assert torch.allclose(found, untraced.log_joint(points, path), atol=1e-3)
 
 
 def test_a_build_that_cannot_be_traced_is_called():
@@ -180,8 +180,8 @@ def test_a_build_that_cannot_be_traced_is_called():
         return BootstrapFilter(exact.Level(pull, sensor=parameters["sensor"]), 5, compile=True)
 
     with torch.no_grad():
-        chosen, *_ = both_halves(PRIORS, build, Y)
-    assert type(chosen) is updates._Called
+        chosen, *_ = both_updates(PRIORS, build, Y)
+    assert type(chosen) is updates._UntracedUpdates
     with pytest.warns(torchsmc.DegeneracyWarning, match="has not mixed"):
         chains = particle_gibbs(PRIORS, build, Y, num_samples=8, warmup_steps=2)
     assert (chains.states[:, 0] != chains.states[:, -1]).any()
@@ -194,8 +194,10 @@ def test_a_known_start_is_kept_and_counts_for_nothing():
         model.initial = lambda: 1.5
         return BootstrapFilter(model, 5, compile=True)
 
-    traced, called, points, path = both_halves(PRIORS, build, Y)
-    assert type(traced) is updates.Traced
+    traced, untraced, points, path = both_updates(PRIORS, build, Y)
+    assert type(traced) is updates.TracedUpdates
     path = traced.redraw(points, path)
     assert (path[0] == 1.5).all()
-    assert torch.allclose(traced.log_joint(points, path), called.log_joint(points, path), atol=1e-3)
+    assert torch.allclose(
+        traced.log_joint(points, path), untraced.log_joint(points, path), atol=1e-3
+    )

@@ -1,4 +1,4 @@
-"""Many series with parameters of their own, against a posterior that is exactly normal."""
+"""PMMH for many series with local parameters, against a posterior that is exactly normal."""
 
 import pickle
 
@@ -21,7 +21,7 @@ from torchsmc import BootstrapFilter, DegeneracyWarning
 from torchsmc.learning import pmmh, smc2
 from torchsmc.learning.parameter_space import Space
 from torchsmc.learning.pmmh_sampler import blocked_warmup
-from torchsmc.learning.pmmh_sampler.parameter_roles import Split
+from torchsmc.learning.pmmh_sampler.parameter_roles import ParameterRoles
 from torchsmc.learning.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has not mixed")
@@ -70,31 +70,32 @@ def assert_exact(chains, mean, covariance):
 
 @pytest.fixture(params=[False, True])
 def by_paths(request, monkeypatch):
-    """Makes warm-up choose paths, or three copies, whichever would be better."""
-    monkeypatch.setattr(blocked_warmup, "_MOST_COPIES", 3)
-    monkeypatch.setattr(blocked_warmup, "_FEW_COPIES", 0 if request.param else 3)
-    monkeypatch.setattr(blocked_warmup, "_LEAST_JUMP", 0)
+    """Force warm-up to choose paths, or else the mean of three filters."""
+    monkeypatch.setattr(blocked_warmup, "_MAX_FILTERS", 3)
+    monkeypatch.setattr(blocked_warmup, "_FEW_FILTERS", 0 if request.param else 3)
+    monkeypatch.setattr(blocked_warmup, "_MIN_JUMP", 0)
     return request.param
 
 
 def test_exact_with_two_particles_and_after_resuming(by_paths):
     chains = pmmh(NESTED, builder(2), Y, num_samples=5, warmup_steps=120, num_chains=200)
-    (state,) = chains.bookmark.states
-    assert state.moves.split == (("level",), ("top",), ("shift",))
-    assert state.moves.copies == 3 and (state.path is not None) == by_paths
+    state = chains.bookmark["ranks"][0]["chains"]
+    assert state["moves"]["roles"] == {"local": ["level"], "hyper": ["top"], "global": ["shift"]}
+    assert state["moves"]["num_filters"] == 3 and ("paths" in state) == by_paths
     chains = pmmh(NESTED, builder(2), Y, num_samples=80, resume=pickle.loads(pickle.dumps(chains)))
     assert_exact(chains, *exact(Y))
 
 
-def test_the_spread_of_a_hierarchy_is_exact_when_it_stretches_its_series(by_paths):
+def test_the_spread_of_a_hierarchy_is_exact_when_it_rescales_its_series(by_paths):
     priors = {
         "spread": LogNormal(-1.0, 1.0),
         "level": lambda p: Normal(0.0, p["spread"]).expand([5]),
         "shift": Normal(0.0, 1.0),
     }
     chains = pmmh(priors, builder(3), Y, num_samples=80, warmup_steps=150, num_chains=200)
-    (state,) = chains.bookmark.states
-    assert state.moves.ridge.stretches[0, 0] > 0.5 and (state.path is not None) == by_paths
+    state = chains.bookmark["ranks"][0]["chains"]
+    assert state["moves"]["recentering"]["log_scale_slopes"][0, 0] > 0.5
+    assert ("paths" in state) == by_paths
 
     logs = torch.linspace(-7, 4, 300)
     lags = (torch.arange(3) - torch.arange(3)[:, None]).abs()
@@ -106,7 +107,7 @@ def test_the_spread_of_a_hierarchy_is_exact_when_it_stretches_its_series(by_path
     assert_mean(found, [weights @ logs, weights @ logs**2])
 
 
-def test_sixty_series_mix_along_the_ridge_between_their_centre_and_a_shared_parameter():
+def test_sixty_series_mix_when_their_centre_trades_off_against_a_global_parameter():
     y = 1.3 * torch.randn(4, 60) + torch.randn(60) + 0.5
     priors = NESTED | {"level": lambda p: Normal(p["top"], 1.0).expand([60])}
     chains = pmmh(priors, builder(30), y, num_samples=300, warmup_steps=400)
@@ -129,10 +130,10 @@ def test_exact_if_build_mixes_the_series():
         pmmh(NESTED, build, Y, num_samples=5, warmup_steps=0)
 
 
-def split_of(priors, build, y=Y):
+def roles_of(priors, build, y=Y):
     with torch.no_grad():
         problem = Problem(priors, build, y, None)
-        return Split.of(problem, problem.starts(4, None)[0])
+        return ParameterRoles.of(problem, problem.initial_points(4, None)[0])
 
 
 def bounded(x):
@@ -150,19 +151,21 @@ def bounded(x):
         bounded,
     ],
 )
-def test_a_parameter_that_reaches_other_series_is_not_their_own(level):
-    assert split_of(FLAT, builder(3, level, compile=False)) is None
+def test_a_parameter_that_affects_other_series_is_not_local(level):
+    assert roles_of(FLAT, builder(3, level, compile=False)) is None
 
 
-def test_a_prior_that_ties_the_series_is_not_their_own():
+def test_a_parameter_whose_prior_ties_the_series_is_not_local():
     build = builder(3, compile=False)
     tied = MultivariateNormal(torch.zeros(5), torch.eye(5) + 1)
-    assert split_of(FLAT | {"level": tied}, build) is None
-    assert split_of(FLAT | {"shift": lambda p: Normal(p["level"].sum(), 1.0)}, build) is None
-    assert split_of(FLAT | {"level": Independent(FLAT["level"], 1)}, build).own == ("level",)
+    assert roles_of(FLAT | {"level": tied}, build) is None
+    assert roles_of(FLAT | {"shift": lambda p: Normal(p["level"].sum(), 1.0)}, build) is None
+    assert roles_of(FLAT | {"level": Independent(FLAT["level"], 1)}, build).local_names == (
+        "level",
+    )
 
 
-def test_an_eager_simulator_of_counts_has_parameters_of_its_own():
+def test_an_eager_simulator_of_counts_has_local_parameters():
     def build(p):
         def transition(x, step):
             born = Poisson(Gamma(p["rate"], 1.0).sample() * (1 + x)).sample()
@@ -172,10 +175,10 @@ def test_an_eager_simulator_of_counts_has_parameters_of_its_own():
         model = model_with(**methods, likelihood=lambda x, step: Poisson(x + 1))
         return BootstrapFilter(model, 10)
 
-    assert split_of({"rate": LogNormal(torch.zeros(5), 1.0)}, build, Y.abs().round()).own
+    assert roles_of({"rate": LogNormal(torch.zeros(5), 1.0)}, build, Y.abs().round()).local_names
 
 
-def test_a_dependent_prior_draws_and_scores_its_joint_law():
+def test_a_dependent_prior_draws_and_scores_its_joint_distribution():
     space = Space(NESTED)
     points = space.draw(2000)
     joint = MultivariateNormal(torch.zeros(7), exact(Y, torch.zeros(5, 5))[1])

@@ -1,4 +1,4 @@
-"""The conditional particle filter: a Markov kernel on paths that keeps the smoothing law."""
+"""Conditional SMC: a Markov kernel on paths that leaves the smoothing distribution invariant."""
 
 import math
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def conditional_filter(
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> State:
-    """A new path of the state, from a filter in which one particle is held to `reference`.
+    """Draw a new path of the state by conditional SMC, with one particle fixed to `reference`.
 
     If the reference is a draw from p(x_0, ..., x_{T-1} | y), so is the result, for any N >= 2.
     The filter takes N and the proposal from `pf`, and resamples multinomially at every step, since
@@ -59,11 +59,11 @@ def conditional_filter(
     """
     data = Data.read(y, inputs)
     said = FilterConfig.of(pf).memory.said
-    return redraw(pf, data, reference, ancestor_sampling, seed, said, thorough=True)
+    return redraw_path(pf, data, reference, ancestor_sampling, seed, said, thorough=True)
 
 
 @torch.no_grad()
-def redraw(
+def redraw_path(
     pf: ParticleFilter,
     data: Data,
     reference: State,
@@ -72,23 +72,24 @@ def redraw(
     said: set[object],
     thorough: bool = False,
 ) -> State:
-    """`conditional_filter` on data that have been read. `said` is as for `History`."""
-    conditional = Conditional(pf, ancestor_sampling, reference)
+    """Run `conditional_filter` on data that have been read. `said` is as for `History`."""
+    conditional = ConditionalFilter(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
     run = Run.of(conditional, data, thorough=thorough)
-    conditional.accept(run.signature, data.length)
+    conditional.check_reference(run.signature, data.length)
     history = History(run, seed, said)
     method = "backward" if pf.compile and ancestor_sampling else "genealogy"
     path, chosen = draw_lines(history, 1, method)
-    if pf.compile and not ancestor_sampling:  # A line that has met the reference stays on it.
+    if pf.compile and not ancestor_sampling:
+        # Traced back in time, a lineage that has met the reference stays on it.
         has_met = (chosen == 0).flip(0).cumsum(0).flip(0) > 0
-        is_held = has_met & history.alive
-        path = tree_where(is_held, tree_map(lambda x: x[:, None], conditional.reference), path)
+        is_reference = has_met & history.alive
+        path = tree_where(is_reference, tree_map(lambda x: x[:, None], conditional.reference), path)
     return tree_map(lambda x: x[:, 0], path)
 
 
 def require_conditionable(pf: ParticleFilter) -> None:
-    """Refuse a filter that has no conditional form."""
+    """Raise a ValueError if the filter has no conditional form."""
     selector = FilterConfig.of(pf).selector
     if not isinstance(getattr(selector, "inner", selector).resampler, ClassicalResampler):
         raise ValueError(
@@ -106,31 +107,31 @@ def require_conditionable(pf: ParticleFilter) -> None:
         raise ValueError("the conditional filter needs at least 2 particles, or it cannot move")
 
 
-class Conditional(ParticleFilter):
-    """Particle 0 is the reference.
+class ConditionalFilter(ParticleFilter):
+    """A particle filter whose particle 0 follows a reference path.
 
-    Eagerly its ancestor is drawn as the filter goes. If it is compiled, it follows on from the
-    reference whatever ancestor is recorded. A path that is then drawn backwards has the law that
-    ancestor sampling gives.
+    An eager filter draws the reference's ancestor at each step. In a compiled filter the reference
+    continues from its own previous state, whatever ancestor is recorded. Backward sampling then
+    gives a path with the same distribution as ancestor sampling does.
     """
 
     def __init__(self, pf: ParticleFilter, ancestor_sampling: bool, reference: State) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
-        is_blind = isinstance(pf, BootstrapFilter) and not FilterConfig.of(pf).recipe.adapted
-        self.methods = () if is_blind else proposal_methods(self.model)
+        is_bootstrap = isinstance(pf, BootstrapFilter) and not FilterConfig.of(pf).recipe.adapted
+        self.methods = () if is_bootstrap else proposal_methods(self.model)
         self.ancestor_sampling = ancestor_sampling
         self.reference = tree_map(lambda x: as_tensor(x, "reference").contiguous(), reference)
 
-    def accept(self, signature: ModelSignature, length: int) -> None:
-        """Check the reference, and put it in the model's dtypes and on its device."""
+    def check_reference(self, signature: ModelSignature, length: int) -> None:
+        """Check the reference's shape and values, and give it the model's dtypes and device."""
         expected = tree_map(lambda part: (length, *signature.batch, *part.shape), signature.state)
         if (found := tree_map(lambda x: tuple(x.shape), self.reference)) != expected:
             raise ValueError(
                 f"reference must have shape (T, *batch, *event) = {expected}, got {found}"
             )
         if any(x.isnan().any() for x in leaves(self.reference)):
-            raise ValueError("reference holds NaN")
+            raise ValueError("reference contains NaN")
         self.reference = tree_map(
             lambda part, x: x.to(signature.device, part.dtype), signature.state, self.reference
         )
@@ -140,29 +141,30 @@ class Conditional(ParticleFilter):
             self.propose,
             methods=self.methods,
             handles_gaps=True,
-            resampler=_unsorted_multinomial() if self.compile else _Held(self),
+            resampler=_unsorted_multinomial() if self.compile else _ConditionalSelector(self),
             prepare=self._prepare,
         )
 
-    def at(self, t: int) -> State:
-        """The reference at a step, as one particle."""
+    def reference_at(self, t: int) -> State:
+        """Return the reference at step `t`, as one particle."""
         return tree_map(lambda path: path[t][None], self.reference)
 
     def propose(self, stage: Stage) -> tuple[State, Tensor]:
-        """The recipe's."""
+        """Return the new particles and their incremental log weights."""
         t = stage.step.t
-        return self.holding(stage, self.at(t), lambda: self.at(t - 1))
+        return self.propose_with_reference(
+            stage, self.reference_at(t), lambda: self.reference_at(t - 1)
+        )
 
-    def holding(
-        self, stage: Stage, now: State, before: Callable[[], State]
+    def propose_with_reference(
+        self, stage: Stage, current: State, previous: Callable[[], State]
     ) -> tuple[State, Tensor]:
-        """The move, given the reference at this step and the one before, each as one particle."""
-        is_held = particle_indices(stage) == 0
+        """Propose, with particle 0 set to `current`. `previous` returns the step before it."""
+        is_reference = particle_indices(stage) == 0
         if self.compile and "proposal" in self.methods and not stage.is_first:
-            stage = replace_stage(
-                stage, x=tree_where(is_held, before(), stage.x)
-            )  # Its weight needs it.
-        return propose_guided(self.methods, stage, partial(tree_where, is_held, now))
+            # The weight of the reference needs its own previous state, not its ancestor's.
+            stage = replace_stage(stage, x=tree_where(is_reference, previous(), stage.x))
+        return propose_guided(self.methods, stage, partial(tree_where, is_reference, current))
 
     def _prepare(self, signature: ModelSignature) -> None:
         require_densities(signature, self.methods, "the conditional filter")
@@ -171,9 +173,12 @@ class Conditional(ParticleFilter):
 
 
 def _unsorted_multinomial() -> ClassicalSelector:
-    """Were the ancestors sorted, the others would lose the lowest to particle 0."""
+    """Return multinomial resampling that does not sort the ancestors.
+
+    Particle 0 discards its draw. If the draws were sorted, that would always be the lowest index.
+    """
     selector = ClassicalSelector(ClassicalResampler(_independent_draws))
-    selector.scheme = multinomial  # The kernel knows it by this, and does not sort its draws.
+    selector.scheme = multinomial  # The kernel recognises this scheme, and does not sort.
     return selector
 
 
@@ -181,21 +186,23 @@ def _independent_draws(log_weights: Tensor) -> Tensor:
     return draw_indices(log_weights, len(log_weights))
 
 
-class _Held(Selector):
-    """Draws the ancestors of the others freely, and that of the reference given where it goes."""
+class _ConditionalSelector(Selector):
+    """Draws the other ancestors multinomially, and the reference's by ancestor sampling."""
 
-    def __init__(self, pf: Conditional) -> None:
+    def __init__(self, pf: ConditionalFilter) -> None:
         super().__init__(pf.resampler)
         self.pf = pf
 
     def resample(self, log_weights: Tensor, move: MoveFunction) -> Generation:
         others = draw_indices(log_weights, len(log_weights) - 1)
-        own = torch.zeros_like(others[:1])
+        reference_ancestor = torch.zeros_like(others[:1])
         if self.pf.ancestor_sampling:
             assert isinstance(move, FilterMove)
             x, _, step, *_ = move.step_data
-            reach = move.context.model.prior(x, step).log_density(self.pf.at(step.t))
-            own = draw_indices(normalise(log_weights + reach)[0], 1)
-        ancestors = torch.cat([own, others])
+            log_transition = move.context.model.prior(x, step).log_density(
+                self.pf.reference_at(step.t)
+            )
+            reference_ancestor = draw_indices(normalise(log_weights + log_transition)[0], 1)
+        ancestors = torch.cat([reference_ancestor, others])
         particles, log_ratios = move(ancestors)
         return particles, log_ratios - math.log(len(log_weights)), ancestors

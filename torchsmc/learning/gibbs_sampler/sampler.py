@@ -1,9 +1,9 @@
-"""Particle Gibbs with ancestor sampling."""
+"""`particle_gibbs`: particle Gibbs with ancestor sampling, with all the chains in one batch."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,19 +17,19 @@ from ...tensors.checks import check_count, check_memory
 from ...tensors.progress import ProgressBar
 from ...tensors.pytree import State, tree_map, tree_where
 from ..distributed.ranks import Ranks
-from ..final_checks import blaming_the_model
-from ..mcmc.loop import Request, draw_chains, remark
-from ..mcmc.random_walk import RandomWalk, accepts
+from ..final_checks import reporting_model_errors
+from ..mcmc.random_walk import AdaptiveRandomWalk, accepts
+from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
-from ..resuming import problem_after
+from ..resuming import make_problem, read_bookmark
 from .conditional_smc import require_conditionable
-from .updates import halves_of, repeated
+from .updates import halves_of, repeat_chains
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-_CORNERS = 4
+_NUM_CORNERS = 4  # The points at which two random-walk steps can end.
 
 
 def particle_gibbs(
@@ -48,16 +48,19 @@ def particle_gibbs(
     resume: Chains | None = None,
     group: "ProcessGroup | None" = None,
 ) -> Chains:
-    """Sample parameters and states in turn: `conditional_filter`, then a walk given the path.
+    """Sample the parameters and the states by particle Gibbs with ancestor sampling.
 
-    It is exact for any N >= 2, and a few dozen particles usually do. It needs the density of the
-    transition and a classical resampler. The arguments are those of `pmmh`, and `num_moves`: how
-    many Metropolis steps the parameters take for each path.
+    Each draw updates the path by `conditional_filter`, then the parameters by a random walk given
+    the path. The chains are exact for any N >= 2, and a few dozen particles are usually enough.
+    The method needs the density of the transition and a classical resampler.
+
+    The arguments are those of `pmmh`, and `num_moves`: the number of Metropolis steps that the
+    parameters take for each path.
 
     Reference:
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
-    request = Request(
+    options = MCMCOptions(
         sampler="particle_gibbs",
         num_samples=num_samples,
         warmup_steps=warmup_steps,
@@ -66,148 +69,167 @@ def particle_gibbs(
         seed=seed,
         progress=progress,
         resume=resume,
+        saved=read_bookmark(resume, "particle_gibbs"),
     )
-    moves = check_count("num_moves", num_moves)
+    num_moves = check_count("num_moves", num_moves)
     ranks = Ranks(group)
-    with ranks.sampling(priors, seed, request.purpose):
-        problem = problem_after(resume, priors, build, y, inputs)
+    with ranks.sampling(priors, seed, options.stream_name):
+        problem = make_problem(priors, build, y, inputs, resume, options.saved)
         require_conditionable(problem.example)
         require_density(problem.signature, "particle Gibbs")
-        paths = request.chains * (request.earlier_draws + num_samples)
-        needed = 2 * problem.signature.bytes_for(paths * problem.data.length)
+        num_paths = options.total_chains * (options.earlier_draws + num_samples)
+        num_bytes = 2 * problem.signature.bytes_for(num_paths * problem.data.length)
         like = torch.empty(0, device=problem.signature.device)
-        check_memory(needed, like, "the sampled paths", "Ask for fewer samples or chains.")
+        check_memory(num_bytes, like, "the sampled paths", "Ask for fewer samples or chains.")
         chains = draw_chains(
-            request,
+            options,
             problem,
             ranks,
-            partial(_warm_up, moves),
-            keep=lambda state: {"states": state.paths},
-            refit=lambda state: replace(state, walk=state.walk._replace(moves=moves)),
+            warm_up=partial(_warm_up, num_moves),
+            from_dict=GibbsState.from_dict,
+            on_resume=lambda state: replace(state, walk=state.walk._replace(num_moves=num_moves)),
+            record=lambda state: {"states": state.paths},
         )
-    remark(chains, "particle Gibbs", "Run longer, or use more particles or pmmh.")
+    warn_of_poor_chains(chains, "particle Gibbs", "Run longer, or use more particles or pmmh.")
     return chains
 
 
-class TunedWalk(NamedTuple):
-    """`factor` is a root of the covariance of a step, of which `moves` are taken for each path."""
+class TunedRandomWalk(NamedTuple):
+    """The random walk of the parameters, after warm-up.
 
-    factor: Tensor
-    moves: int
+    Attributes:
+        step_factor: A square root of the covariance of a step, `(d, d)`.
+        num_moves: The number of steps for each path.
+    """
+
+    step_factor: Tensor
+    num_moves: int
 
     def step(self, points: Tensor) -> Tensor:
-        """One for each point."""
-        return torch.randn_like(points) @ self.factor.mT
+        """Draw a step for each point."""
+        return torch.randn_like(points) @ self.step_factor.mT
 
 
 @dataclass(frozen=True, eq=False)
-class GibbsChains:
-    """Chains of particle Gibbs between two draws, after warm-up.
+class GibbsState:
+    """The state of a batch of particle Gibbs chains between two draws, after warm-up.
 
     Attributes:
-        points: Where they are, `(chains, d)`.
-        paths: Their states, `(chains, T, *batch, *event)`.
-        accepted: The sum over their draws of the share of steps that were accepted, `(chains,)`.
-        walk: What warm-up has tuned.
-        turn: How many draws have been made.
+        points: The unconstrained parameters, `(chains, d)`.
+        paths: The paths of the state, `(chains, T, *batch, *event)`.
+        num_accepted: The sum over the draws of the fraction of steps accepted, `(chains,)`.
+        walk: The random walk that warm-up has tuned.
+        iteration: The number of draws since warm-up.
     """
 
     points: Tensor
     paths: State
-    accepted: Tensor
-    walk: TunedWalk
-    turn: int = 0
+    num_accepted: Tensor
+    walk: TunedRandomWalk
+    iteration: int = 0
 
     @property
     def acceptance_rate(self) -> Tensor:
-        """Since warm-up, `(chains,)`."""
-        return self.accepted / max(self.turn, 1)
+        """The acceptance rate since warm-up, `(chains,)`."""
+        return self.num_accepted / max(self.iteration, 1)
 
-    def draws(self, problem: Problem) -> Iterator["GibbsChains"]:
-        """The chains after each further draw, without end."""
+    def draws(self, problem: Problem) -> Iterator["GibbsState"]:
+        """Yield the state after each further draw, without end."""
         state = self
-        walk = self.walk
-        sweeps = _sweeps(problem, self.points, _swapped(self.paths), walk.moves, walk.step)
-        for points, path, share in sweeps:
+        path = _swap_time_and_chains(self.paths)
+        sweeps = _sweeps(problem, self.points, path, self.walk.num_moves, self.walk.step)
+        for points, path, acceptance_rate in sweeps:
             state = replace(
                 state,
                 points=points,
-                paths=_swapped(path),
-                accepted=state.accepted + share,
-                turn=state.turn + 1,
+                paths=_swap_time_and_chains(path),
+                num_accepted=state.num_accepted + acceptance_rate,
+                iteration=state.iteration + 1,
             )
             yield state
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return the state as it is stored in a bookmark."""
+        return vars(self) | {"walk": self.walk._asdict()}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "GibbsState":
+        """Invert `to_dict`."""
+        fields: dict[str, Any] = saved | {"walk": TunedRandomWalk(**saved["walk"])}
+        return cls(**fields)
+
 
 def _warm_up(
-    moves: int,
+    num_moves: int,
     problem: Problem,
-    chains: int,
-    steps: int,
-    start: Mapping[str, Array] | None,
+    num_chains: int,
+    num_steps: int,
+    initial_params: Mapping[str, Array] | None,
     bar: ProgressBar,
-) -> GibbsChains:
-    """Chains that have taken that many steps, in which they tuned their walk."""
-    walk = RandomWalk(problem.space.draw(100), steps * moves, target=0.3)
-    with blaming_the_model(problem):
-        points = problem.starts(chains, start)[0]
-    path = _first_path(problem, points)
-    sweeps = _sweeps(problem, points, path, moves, walk.step, walk.observe)
-    for _ in range(steps):
+) -> GibbsState:
+    """Start the chains, and run them for `num_steps` while tuning their random walk."""
+    walk = AdaptiveRandomWalk(problem.space.draw(100), num_steps * num_moves, target_rate=0.3)
+    with reporting_model_errors(problem):
+        points, _ = problem.initial_points(num_chains, initial_params)
+    path = _initial_path(problem, points)
+    sweeps = _sweeps(problem, points, path, num_moves, walk.step, walk.observe)
+    for _ in range(num_steps):
         points, path = next(sweeps)[:2]
         bar.update()
-    accepted = torch.zeros_like(points[:, 0])
-    tuned = TunedWalk(walk.scale * walk.factor, moves)
-    return GibbsChains(points, _swapped(path), accepted, tuned)
+    num_accepted = torch.zeros_like(points[:, 0])
+    tuned = TunedRandomWalk(walk.scale * walk.factor, num_moves)
+    return GibbsState(points, _swap_time_and_chains(path), num_accepted, tuned)
 
 
 def _sweeps(
     problem: Problem,
     points: Tensor,
     path: State,
-    moves: int,
+    num_moves: int,
     step: Callable[[Tensor], Tensor],
     observe: Callable[[Tensor, Tensor], None] | None = None,
 ) -> Iterator[tuple[Tensor, State, Tensor]]:
-    """The points, the path and the share of steps that were accepted, after each sweep.
+    """Yield the points, the path and the acceptance rate after each Gibbs sweep, without end.
 
-    Two steps of the walk can lead only to the corners of a parallelogram, so one batch serves both.
+    A sweep draws a new path, then takes `num_moves` random-walk Metropolis steps given that path.
+    Two steps can end only at the corners of a parallelogram, so one batch evaluates both.
     """
-    halves = halves_of(problem, points, path, _CORNERS)
-    chains = torch.arange(len(points), device=points.device)
+    updates = halves_of(problem, points, path, _NUM_CORNERS)
+    num_chains = len(points)
+    chains = torch.arange(num_chains, device=points.device)
     while True:
-        path = halves.redraw(points, path)
-        paths = repeated(path, _CORNERS)
-        taken = torch.zeros_like(points[:, 0])
-        for done in range(0, moves, 2):
+        path = updates.redraw(points, path)
+        paths = repeat_chains(path, _NUM_CORNERS)
+        num_accepted = torch.zeros_like(points[:, 0])
+        for num_done in range(0, num_moves, 2):
             corners = torch.cat([points, points + step(points)])
             corners = torch.cat([corners, corners + step(points).repeat(2, 1)])
-            heights = halves.log_joint(corners, paths) + problem.space.log_prior(corners)
-            here = chains
-            for stride in (len(chains), 2 * len(chains))[: moves - done]:
-                accepted = accepts(heights[here + stride] - heights[here])
-                here = here + stride * accepted
-                points = corners[here]
-                taken = taken + accepted
+            log_densities = updates.log_joint(corners, paths) + problem.space.log_prior(corners)
+            current = chains  # The row of `corners` at which each chain is.
+            for stride in (num_chains, 2 * num_chains)[: num_moves - num_done]:
+                accepted = accepts(log_densities[current + stride] - log_densities[current])
+                current = current + stride * accepted
+                points = corners[current]
+                num_accepted = num_accepted + accepted
                 if observe is not None:
                     observe(points, accepted)
-        yield points, path, taken / moves
+        yield points, path, num_accepted / num_moves
 
 
-def _swapped(path: State) -> State:
-    """From time first to the chains first, or back."""
+def _swap_time_and_chains(path: State) -> State:
     return tree_map(lambda x: x.transpose(0, 1).contiguous(), path)
 
 
-def _first_path(problem: Problem, points: Tensor) -> State:
-    """A path of nonzero probability for each chain. A small filter may need several tries."""
+def _initial_path(problem: Problem, points: Tensor) -> State:
+    """Draw a path of nonzero probability for each chain. A small filter may need many tries."""
     path, found = None, None
     for _ in range(100):
         run = Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
         history = History(run, None, problem.said)
-        new, alive = draw_paths(history, 1, "genealogy"), history.alive[None, None]
-        path = new if path is None else tree_where(alive, new, path)
-        found = alive if found is None else found | alive
+        new_path = draw_paths(history, 1, "genealogy")
+        has_weight = history.alive[None, None]
+        path = new_path if path is None else tree_where(has_weight, new_path, path)
+        found = has_weight if found is None else found | has_weight
         if found.all():
             return tree_map(lambda x: x[:, 0], path)
     raise ValueError("found no path that explains the data; use more particles")

@@ -1,6 +1,7 @@
-"""The two halves of a step of particle Gibbs: a new path, and its density given parameters.
+"""The two updates of particle Gibbs: conditional SMC for the path, and the joint density.
 
-If `build` can be traced, both are programs with the parameters and the path among their inputs.
+If `build` can be traced, both are compiled programs that take the parameters and the path as
+inputs. Otherwise `build` is called each time.
 """
 
 import copy
@@ -32,51 +33,51 @@ from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
 from ..parameter_space import INVALID
 from ..problem import Problem
-from .conditional_smc import Conditional, redraw
+from .conditional_smc import ConditionalFilter, redraw_path
 
 if TYPE_CHECKING:
     from ...backends.cpu.backward_sampling import CpuBackwardSampler
 
 
-class Halves(Protocol):
-    """Points are `(chains, d)`, and a path is `(T, chains, *batch, *event)`."""
+class GibbsUpdates(Protocol):
+    """Both updates. Points are `(chains, d)`, and a path is `(T, chains, *batch, *event)`."""
 
     def redraw(self, points: Tensor, path: State) -> State:
-        """What `conditional_filter` gives."""
+        """Draw a new path by conditional SMC, as `conditional_filter` does."""
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        """log p(path, y | parameters) for each point, and -inf where the model refuses them.
+        """Return log p(path, y | parameters) for each point, or -inf for an invalid point.
 
-        The points and the path have as many copies of the chains as these halves were made for.
+        The points and the path hold as many `copies` of the chains as `halves_of` was told.
         """
 
 
-def halves_of(problem: Problem, points: Tensor, path: State, copies: int = 1) -> Halves:
-    """The quickest for a problem, given valid points and a path."""
+def halves_of(problem: Problem, points: Tensor, path: State, copies: int = 1) -> GibbsUpdates:
+    """Return traced updates if possible, or else untraced ones. The points must be valid."""
     traced = None
     if problem.example.compile:
-        with suppress(*INVALID):  # Probing may refuse these points for other draws of the state.
-            traced = Traced.of(problem, points, path, copies)
-    return traced or _Called(problem)
+        with suppress(*INVALID):  # The points may prove invalid for other draws of the state.
+            traced = TracedUpdates.of(problem, points, path, copies)
+    return traced or _UntracedUpdates(problem)
 
 
-class _Called(NamedTuple):
-    """Calls `build` for each set of points."""
+class _UntracedUpdates(NamedTuple):
+    """Updates that call `build` for each set of points."""
 
     problem: Problem
 
     def redraw(self, points: Tensor, path: State) -> State:
         problem = self.problem
         data = problem.rows(len(points))
-        return redraw(problem.filter_at(points), data, path, True, None, problem.said)
+        return redraw_path(problem.filter_at(points), data, path, True, None, problem.said)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
         problem = self.problem
 
-        def bind(points: Tensor, _: bool) -> Run:
+        def make_run(points: Tensor, _: bool) -> Run:
             return Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
 
-        run, valid = problem.tolerantly(bind, points)
+        run, valid = problem.call_on_valid_points(make_run, points)
         model, signature = run.model, run.signature
         total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
         previous = None
@@ -86,82 +87,96 @@ class _Called(NamedTuple):
                 x = tree_map(lambda leaf, row=row: leaf[row][None], path)
                 total = total + model.log_likelihood(x, y, step)
                 prior = model.prior(previous, step)
-                if not row:
-                    _require_same_start(prior.parts, x)
-                total = total + (prior.log_density(x) if row else _log_start(prior.parts, x))
+                if row == 0:
+                    _require_same_initial_value(prior.parts, x)
+                    total = total + _log_initial_density(prior.parts, x)
+                else:
+                    total = total + prior.log_density(x)
                 previous = x
-        return _by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
+        return _sum_by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
 
 
-class _Fed(NamedTuple):
-    """A sweep that has a path among its inputs, and its data without that."""
+class _PathProgram(NamedTuple):
+    """A traced filter that takes a path among its inputs.
 
-    sweep: PreparedLikelihood
+    Attributes:
+        prepared: The traced filter.
+        series: The data, without the path.
+    """
+
+    prepared: PreparedLikelihood
     series: Series
 
     @classmethod
     def of(
         cls,
-        kind: "type[_FedConditional | _Following]",
+        filter_class: "type[_InputConditionalFilter | _JointDensityFilter]",
         problem: Problem,
         points: Tensor,
         path: State,
-    ) -> "_Fed | None":
+    ) -> "_PathProgram | None":
         pf = problem.filter_at(points)
-        run = Run.of(Conditional(pf, True, path), problem.rows(len(points)), thorough=False)
-        fed = copy.copy(run.series)
-        fed.data = replace(fed.data, inputs=_inputs_with(run.series, path))
-        if kind is _Following:
-            # The kernel gives a step with nothing seen no increment, but its move has a density.
-            fed.seen = None
-            fed.missingness = [Missingness.NONE] * len(fed)
-        own = replace(run, config=FilterConfig.of(kind(pf)), series=fed, known=None)
+        run = Run.of(ConditionalFilter(pf, True, path), problem.rows(len(points)), thorough=False)
+        series = copy.copy(run.series)
+        series.data = replace(series.data, inputs=_inputs_with_path(run.series, path))
+        if filter_class is _JointDensityFilter:
+            # The kernel adds nothing for an unobserved step, but its transition has a density.
+            series.seen = None
+            series.missingness = [Missingness.NONE] * len(series)
+        path_run = replace(run, config=FilterConfig.of(filter_class(pf)), series=series, known=None)
         examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-        sweep = PreparedLikelihood.of(own, lambda given: kind(problem.built(given)), *examples)
-        return sweep and cls(sweep, run.series)
+        prepared = PreparedLikelihood.of(
+            path_run, lambda given: filter_class(problem.build_filter(given)), *examples
+        )
+        return prepared and cls(prepared, run.series)
 
-    def along(self, path: State) -> PreparedLikelihood:
-        """The sweep, with this path put in."""
-        self.sweep.backend.set_inputs(_inputs_with(self.series, path))
-        return self.sweep
+    def with_path(self, path: State) -> PreparedLikelihood:
+        """Set the path among the inputs, and return the traced filter."""
+        self.prepared.backend.set_inputs(_inputs_with_path(self.series, path))
+        return self.prepared
 
 
-class Traced(NamedTuple):
-    """Runs in the kernel.
+class TracedUpdates(NamedTuple):
+    """Updates that run in the CPU kernel.
 
     Attributes:
+        problem: The problem being sampled.
         conditional: The conditional filter, which keeps its history.
-        backwards: Draws a path through that.
+        backward_sampler: Draws a path from that history.
         joint: A filter of one particle that follows the path. Its likelihood is the joint density.
     """
 
     problem: Problem
-    conditional: _Fed
-    backwards: "CpuBackwardSampler"
-    joint: _Fed
+    conditional: _PathProgram
+    backward_sampler: "CpuBackwardSampler"
+    joint: _PathProgram
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor, path: State, copies: int = 1) -> "Traced | None":
-        """None unless all three programs can be made. `copies` is for `log_joint`."""
-        if (held := _Fed.of(_FedConditional, problem, points, path)) is None:
+    def of(
+        cls, problem: Problem, points: Tensor, path: State, copies: int = 1
+    ) -> "TracedUpdates | None":
+        """Trace the three programs, or return None if one fails. `copies` is for `log_joint`."""
+        if (program := _PathProgram.of(_InputConditionalFilter, problem, points, path)) is None:
             return None
-        following = _Fed.of(_Following, problem, points.repeat(copies, 1), repeated(path, copies))
-        if following is None:
+        joint = _PathProgram.of(
+            _JointDensityFilter, problem, points.repeat(copies, 1), repeat_chains(path, copies)
+        )
+        if joint is None:
             return None
-        conditional, run = held.sweep, held.sweep.run
+        conditional, run = program.prepared, program.prepared.run
         example = tree_map(lambda x: x[:1], path)
-        task = conditional.task._replace(series=held.series, particles=example)
+        task = conditional.task._replace(series=program.series, particles=example)
         with model_context(run.signature.dtype, run.signature.device):
-            backwards, _ = choose_smoothing_pass(task, partial(native_backwards, "backward"))
-        if backwards is None:
+            backward_sampler, _ = choose_smoothing_pass(task, partial(native_backwards, "backward"))
+        if backward_sampler is None:
             return None
         conditional = conditional._replace(
             backend=conditional.backend.with_summary(history_in_kernel)
         )
-        return cls(problem, held._replace(sweep=conditional), backwards, following)
+        return cls(problem, program._replace(prepared=conditional), backward_sampler, joint)
 
     def redraw(self, points: Tensor, path: State) -> State:
-        run, task, backend, _ = self.conditional.along(path)
+        run, task, backend, _ = self.conditional.with_path(path)
         parameters = self.problem.parameters_at(points)
         backend.set_parameters(parameters)
         backend.load(None, None)
@@ -171,50 +186,56 @@ class Traced(NamedTuple):
         for _ in run_in_chunks(backend, task, run.series, accumulator):
             pass
         accumulator.close(self.problem.said)
-        last = draw_indices(backend.latest()[1], 1)  # This moves the stream on.
-        self.backwards.set_parameters(parameters)
-        new, _ = self.backwards.paths(
+        last = draw_indices(backend.latest()[1], 1)  # This advances the random stream.
+        self.backward_sampler.set_parameters(parameters)
+        new, _ = self.backward_sampler.paths(
             backend.kernel_history().generations, last, 0, accumulator.total > NEG_INF
         )
         return tree_map(lambda x: x[:, 0], new)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
-        problem, sweep = self.problem, self.joint.along(path)
-        if not sweep.builds_distributions:
-            sweep.backend.set_parameters(problem.parameters_at(points))
-            if (total := sweep.backend.try_log_likelihood()) is not None:
+        problem, prepared = self.problem, self.joint.with_path(path)
+        if not prepared.builds_distributions:
+            prepared.backend.set_parameters(problem.parameters_at(points))
+            if (total := prepared.backend.try_log_likelihood()) is not None:
                 return problem.total(total)
-        return _by_chain(problem, problem.swept(sweep, points, None).log_likelihood)
+        return _sum_by_chain(problem, problem.run_prepared(prepared, points, None).log_likelihood)
 
 
-def repeated(path: State, copies: int) -> State:
-    """The path for that many copies of the chains, one after another."""
+def repeat_chains(path: State, copies: int) -> State:
+    """Repeat a path along its dimension of chains."""
     return tree_map(lambda x: torch.cat([x] * copies, 1), path)
 
 
-def _inputs_with(series: Series, path: State) -> dict[str, State]:
-    """The inputs of the two filters below."""
-    before = tree_map(lambda x: x.roll(1, 0), path)
-    return {"given": series.data.inputs, "seen": series.seen, "now": path, "before": before}
+def _inputs_with_path(series: Series, path: State) -> dict[str, State]:
+    """Return the inputs of `_InputConditionalFilter` and `_JointDensityFilter`."""
+    previous = tree_map(lambda x: x.roll(1, 0), path)
+    return {"given": series.data.inputs, "seen": series.seen, "current": path, "previous": previous}
 
 
-def _unpacked(stage: Stage) -> tuple[Stage, State, State]:
-    """The stage that the model is to see, and the path at its step and the one before."""
+def _split_inputs(stage: Stage) -> tuple[Stage, State, State]:
+    """Return the stage with the model's own inputs, and the path at this step and the last."""
     inputs = stage.step.inputs
-    now, before = (tree_map(lambda x: x[None], inputs[key]) for key in ("now", "before"))
-    return replace_stage(stage, step=stage.step._replace(inputs=inputs["given"])), now, before
+    current = tree_map(lambda x: x[None], inputs["current"])
+    previous = tree_map(lambda x: x[None], inputs["previous"])
+    step = stage.step._replace(inputs=inputs["given"])
+    return replace_stage(stage, step=step), current, previous
 
 
-class _FedConditional(Conditional):
+class _InputConditionalFilter(ConditionalFilter):
+    """The conditional filter, with the reference read from each step's inputs."""
+
     def __init__(self, pf: ParticleFilter) -> None:
         super().__init__(pf, True, None)
 
     def propose(self, stage: Stage) -> tuple[State, Tensor]:
-        stage, now, before = _unpacked(stage)
-        return self.holding(stage, now, lambda: before)
+        stage, current, previous = _split_inputs(stage)
+        return self.propose_with_reference(stage, current, lambda: previous)
 
 
-class _Following(ParticleFilter):
+class _JointDensityFilter(ParticleFilter):
+    """One particle that follows the path in the inputs, weighted by the joint density."""
+
     def __init__(self, pf: ParticleFilter) -> None:
         super().__init__(pf.model, 1, ess_threshold=0.0, compile=pf.compile)
 
@@ -223,27 +244,28 @@ class _Following(ParticleFilter):
 
     def _follow(self, stage: Stage) -> tuple[State, Tensor]:
         seen = stage.step.inputs["seen"]
-        stage, now, _ = _unpacked(stage)
+        stage, current, _ = _split_inputs(stage)
         if seen is not None:
             stage = replace_stage(stage, y=Observation(stage.y, seen, Missingness.SOME))
-        x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), now)
+        x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), current)
         prior = prior_output(stage)
-        log_prior = _log_start(prior.parts, x) if stage.is_first else prior.log_density(x)
+        log_prior = _log_initial_density(prior.parts, x) if stage.is_first else prior.log_density(x)
         return x, stage.log_likelihood(x) + log_prior
 
 
-def _by_chain(problem: Problem, by_series: Tensor) -> Tensor:
+def _sum_by_chain(problem: Problem, by_series: Tensor) -> Tensor:
     total = problem.total(by_series)
     return total.where(total.isfinite(), NEG_INF)
 
 
-def _log_start(initial: object, x: State) -> Tensor | float:
-    """The log density of the first state. A known part of it counts for nothing."""
+def _log_initial_density(initial: object, x: State) -> Tensor | float:
+    """Return the log density of the first state. A part with a known value adds nothing."""
     pairs = leaves(tree_map(lambda *pair: pair, initial, x))
-    return sum(log_density(start, value) for start, value in pairs if is_distribution(start))
+    return sum(log_density(part, value) for part, value in pairs if is_distribution(part))
 
 
-def _require_same_start(initial: object, x: State) -> None:
-    for start, value in leaves(tree_map(lambda *pair: pair, initial, x)):
-        if not is_distribution(start) and not (value == start).all():
+def _require_same_initial_value(initial: object, x: State) -> None:
+    """Raise if a known initial value depends on the parameters, since it has no density."""
+    for part, value in leaves(tree_map(lambda *pair: pair, initial, x)):
+        if not is_distribution(part) and not (value == part).all():
             raise no_density_error("initial", "particle Gibbs, to learn a parameter of the start,")

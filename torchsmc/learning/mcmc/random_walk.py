@@ -1,4 +1,4 @@
-"""The random walk that every Metropolis sampler here proposes with."""
+"""Random-walk Metropolis: the adaptive proposal, the acceptance step and the starting points."""
 
 import math
 from collections.abc import Callable
@@ -9,94 +9,100 @@ from torch import Tensor
 from ...tensors.pytree import pad_right
 
 _UPDATE_EVERY = 20
-_MOST_TRIES = 200
+_MAX_TRIES = 200
 
 
-class ImpossibleError(ValueError):
-    """No parameters that were tried can explain the data. `finding` says so, without advice."""
+class ImpossibleDataError(ValueError):
+    """The data have probability zero under all the parameters that were tried.
 
-    def __init__(self, finding: str, advice: str = "") -> None:
-        super().__init__(f"{finding}; {advice}" if advice else finding)
-        self.finding = finding
+    Attributes:
+        summary: The message without its advice.
+    """
+
+    def __init__(self, summary: str, advice: str = "") -> None:
+        super().__init__(f"{summary}; {advice}" if advice else summary)
+        self.summary = summary
 
 
-class RandomWalk:
-    """Gaussian steps whose covariance is learnt in warm-up, and fixed afterwards.
+class AdaptiveRandomWalk:
+    """Gaussian steps whose covariance is learnt during warm-up, and fixed afterwards.
 
-    The step has 2.38^2 / d times the covariance of the chains (Haario, Saksman and Tamminen, 2001).
+    A step has 2.38^2 / d times the covariance of the chains (Haario, Saksman and Tamminen, 2001).
     It is not tuned to an acceptance rate by default: a noisy likelihood caps that rate whatever
     the step, so tuning would shrink the step to nothing.
 
     Args:
-        spread: Draws from the prior, `(count, d)`, which set the first steps.
-        warmup_steps: For how many calls of `observe` to learn.
-        target: An acceptance rate to tune to as well, for an exact density.
+        prior_draws: Draws from the prior, `(count, d)`, which set the size of the first steps.
+        warmup_steps: The number of calls of `observe` to learn from.
+        target_rate: An acceptance rate to tune to as well, for a density that has no noise.
     """
 
-    def __init__(self, spread: Tensor, warmup_steps: int, target: float | None = None) -> None:
-        self.covariance = first_covariance(spread)
-        self.factor = step_factor(self.covariance)
-        self.warmup_steps, self.target, self.scale = warmup_steps, target, 1.0
+    def __init__(
+        self, prior_draws: Tensor, warmup_steps: int, target_rate: float | None = None
+    ) -> None:
+        self.covariance = initial_covariance(prior_draws)
+        self.factor = optimal_step_factor(self.covariance)
+        self.scale = 1.0
+        self.warmup_steps = warmup_steps
+        self.target_rate = target_rate
         self._positions: list[Tensor] = []
-        self._moves: list[float] = []
-        self._steps, self._accepted = 0, torch.zeros((), device=spread.device)
-
-    @property
-    def acceptance_rate(self) -> Tensor:
-        """For each chain, since warm-up ended; during warm-up, since it began."""
-        steps = self._steps - self.warmup_steps if self._steps > self.warmup_steps else self._steps
-        return self._accepted / max(steps, 1)
+        self._num_accepted: list[float] = []
 
     def step(self, positions: Tensor) -> Tensor:
-        """One for each of `positions`, `(..., d)`."""
+        """Draw a step for each of `positions`, `(..., d)`."""
         return self.scale * torch.randn_like(positions) @ self.factor.mT
 
     def observe(self, positions: Tensor, accepted: Tensor) -> None:
-        """Note where the chains, `(chains, d)`, are after a step, and which of them moved."""
-        self._steps += 1
-        self._accepted = self._accepted * (self._steps != self.warmup_steps + 1) + accepted
-        if self._steps > self.warmup_steps:
+        """Learn from the positions after a step, `(chains, d)`, and which chains accepted it."""
+        if len(self._positions) == self.warmup_steps:
             return
         self._positions.append(positions)
-        self._moves.append(float(accepted.sum()))
-        if self.target is not None:
-            self.scale *= math.exp(
-                (self._moves[-1] / len(positions) - self.target) / self._steps**0.5
-            )
-        if self._steps % max(_UPDATE_EVERY, self.warmup_steps // 100) == 0:
-            self._learn()
+        self._num_accepted.append(float(accepted.sum()))
+        num_steps = len(self._positions)
+        if self.target_rate is not None:
+            rate = self._num_accepted[-1] / len(positions)
+            self.scale *= math.exp((rate - self.target_rate) / num_steps**0.5)
+        if num_steps % max(_UPDATE_EVERY, self.warmup_steps // 100) == 0:
+            self._update_covariance()
 
-    def _learn(self) -> None:
-        """Use the later half of the chains, so that their start is forgotten."""
-        half = self._steps // 2
+    def _update_covariance(self) -> None:
+        """Estimate the covariance from the later half of the chains, which forgets their start."""
+        half = len(self._positions) // 2
         recent = torch.stack(self._positions[half:])
-        moves = recent.new_tensor(sum(self._moves[half:]))
-        stuck = torch.tensor(not any(self._moves[-_UPDATE_EVERY:]), device=recent.device)
-        self.covariance = learnt_covariance(self.covariance, recent, moves, stuck)
-        self.factor = step_factor(self.covariance)
+        num_accepted = recent.new_tensor(sum(self._num_accepted[half:]))
+        stuck = torch.tensor(not any(self._num_accepted[-_UPDATE_EVERY:]), device=recent.device)
+        self.covariance = updated_covariance(self.covariance, recent, num_accepted, stuck)
+        self.factor = optimal_step_factor(self.covariance)
 
 
-def first_covariance(spread: Tensor) -> Tensor:
-    """A cautious guess at the posterior's, from draws of the prior, `(count, ..., d)`."""
-    low, high = spread.nan_to_num(0, 0, 0).quantile(spread.new_tensor([0.25, 0.75]), 0)
+def initial_covariance(prior_draws: Tensor) -> Tensor:
+    """Return a small diagonal covariance to start from, given prior draws `(count, ..., d)`."""
+    levels = prior_draws.new_tensor([0.25, 0.75])
+    low, high = prior_draws.nan_to_num(0, 0, 0).quantile(levels, 0)
     return (0.1 * (high - low)).clamp(min=1e-6).square().diag_embed()
 
 
-def learnt_covariance(earlier: Tensor, recent: Tensor, moves: Tensor, stuck: Tensor) -> Tensor:
-    """The covariance within chains, `(steps, chains, ..., d)`, as far as `moves` vouch for it.
+def updated_covariance(
+    earlier: Tensor, recent: Tensor, num_accepted: Tensor, stuck: Tensor
+) -> Tensor:
+    """Return a weighted mean of an earlier covariance and the recent one within the chains.
 
-    The rest is the `earlier` one, which shrinks where they are `stuck`.
+    Args:
+        earlier: The covariance so far, `(..., d, d)`.
+        recent: Positions of the chains, `(steps, chains, ..., d)`.
+        num_accepted: The accepted proposals among those, which is the weight of their covariance.
+        stuck: Where no chain has moved lately. There the earlier covariance is shrunk.
     """
     deviations = (recent - recent.mean(0)).flatten(0, 1).movedim(0, -1)
-    seen = deviations @ deviations.mT / deviations.shape[-1]
+    empirical = deviations @ deviations.mT / deviations.shape[-1]
     earlier = torch.where(stuck[..., None, None], earlier / 4, earlier)
-    trust = recent.shape[-1] + 2
-    moves = moves[..., None, None]
-    return (moves * seen + trust * earlier) / (moves + trust)
+    weight = num_accepted[..., None, None]
+    earlier_weight = recent.shape[-1] + 2
+    return (weight * empirical + earlier_weight * earlier) / (weight + earlier_weight)
 
 
-def step_factor(covariance: Tensor) -> Tensor:
-    """A square root of the covariance of a good step, for a target of this covariance."""
+def optimal_step_factor(covariance: Tensor) -> Tensor:
+    """Return a square root of 2.38^2 / d times the target's `covariance`."""
     scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=1e-12)[..., None]
     values, vectors = torch.linalg.eigh(covariance / scales.mT / scales)
     lengths = values.clamp(min=1e-6).sqrt()[..., None, :]
@@ -104,38 +110,38 @@ def step_factor(covariance: Tensor) -> Tensor:
 
 
 def accepts(log_ratio: Tensor) -> Tensor:
-    """The Metropolis test. A NaN ratio fails it."""
+    """Return which proposals Metropolis-Hastings accepts. A NaN ratio is a rejection."""
     return torch.rand_like(log_ratio).log() < log_ratio
 
 
 def best_starts(
     candidates: Callable[[], tuple[Tensor, Tensor, Tensor]],
-    enough: int,
-    failure: Callable[[], Exception | None],
+    min_tries: int,
+    last_error: Callable[[], Exception | None],
 ) -> tuple[Tensor, Tensor]:
-    """For each chain the best of `enough` candidates, or of more until one is possible.
+    """Return the best of several candidate starting points for each chain.
 
     Args:
-        candidates: Gives points `(chains, d)`, their log joint densities, and numbers to keep
-            with each.
-        enough: How many to try at least.
-        failure: Gives the last error that a model raised.
+        candidates: Returns points `(chains, d)`, their log joint densities, and estimates to keep
+            with each point.
+        min_tries: How many to try at least. More are tried while a chain has only density zero.
+        last_error: Returns the last error that the model raised, for the message.
 
     Returns:
-        The points, and the numbers that came with them.
+        The points, and the estimates that came with them.
     """
-    points, best, kept = candidates()
-    best = best.nan_to_num(-math.inf, math.inf, -math.inf)
-    for tried in range(1, _MOST_TRIES + 1):
-        if tried >= enough and best.isfinite().all():
-            return points, kept
-        new, joint, own = candidates()
-        better = joint > best
-        points = new.where(better[:, None], points)
-        kept = own.where(pad_right(better, own.dim()), kept)
-        best = joint.where(better, best)
-    finding = f"found no start of nonzero probability in {_MOST_TRIES} tries"
-    if (error := failure()) is not None:
-        advice = f"pass initial_params, or mend the model, whose last error was: {error}"
-        raise ImpossibleError(finding, advice) from error
-    raise ImpossibleError(finding, "pass initial_params, or use more particles.")
+    points, log_joint, estimates = candidates()
+    log_joint = log_joint.nan_to_num(-math.inf, math.inf, -math.inf)
+    for tries in range(1, _MAX_TRIES + 1):
+        if tries >= min_tries and log_joint.isfinite().all():
+            return points, estimates
+        new_points, new_log_joint, new_estimates = candidates()
+        better = new_log_joint > log_joint
+        points = new_points.where(better[:, None], points)
+        estimates = new_estimates.where(pad_right(better, new_estimates.dim()), estimates)
+        log_joint = new_log_joint.where(better, log_joint)
+    summary = f"found no start of nonzero probability in {_MAX_TRIES} tries"
+    if (error := last_error()) is not None:
+        advice = f"pass initial_params, or fix the model, whose last error was: {error}"
+        raise ImpossibleDataError(summary, advice) from error
+    raise ImpossibleDataError(summary, "pass initial_params, or use more particles.")

@@ -1,110 +1,118 @@
-"""Mixtures of Student t laws, fitted to where chains have been."""
+"""Mixtures of multivariate Student t distributions, fitted to the draws of Markov chains."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_DEGREES = 5
-_MOST_CLUSTERS = 4
-_MOVES_PER_NUMBER = 8  # That a cluster must be fitted to, for each number of its mean and scale.
-_ROUNDS = 12
-_WHOLE_SHARE = 0.2
+_DEGREES_OF_FREEDOM = 5
+_MAX_CLUSTERS = 4
+_ACCEPTED_PER_PARAMETER = 8  # Proposals needed for each number in a cluster's mean and scale.
+_EM_ITERATIONS = 12
+_OVERALL_WEIGHT = 0.2  # That of the component which is fitted to all the points.
 
 
-class Students(NamedTuple):
+class StudentTMixture(NamedTuple):
     """A mixture for each block of parameters. The blocks are independent of each other.
 
     Attributes:
         log_weights: `(blocks, components)`.
-        centres: `(blocks, components, d)`.
-        roots: Lower triangular roots of the scale matrices, `(blocks, components, d, d)`.
+        locs: `(blocks, components, d)`.
+        scale_trils: The Cholesky factors of the scale matrices, `(blocks, components, d, d)`.
     """
 
     log_weights: Tensor
-    centres: Tensor
-    roots: Tensor
+    locs: Tensor
+    scale_trils: Tensor
 
     @classmethod
-    def fit(cls, points: Tensor, moves: float) -> "Students":
-        """One component for all of `points`, `(count, blocks, d)`, and one for each cluster.
+    def from_points(cls, points: Tensor, num_accepted: float) -> "StudentTMixture":
+        """Fit one component to all of `points`, `(count, blocks, d)`, and one to each cluster.
 
-        Clusters follow a bend or a second mode. They are as many as the points can pay for, which
-        are worth only as much as the number of `moves` that made them.
+        The clusters are found by EM for a Gaussian mixture, and follow a curved posterior or a
+        second mode. Their number grows with `num_accepted`: the number of accepted proposals
+        among the points, which serves as the sample size.
         """
-        size = points.shape[-1]
-        whole = _weighted(points, torch.ones_like(points[..., :1]), moves)
-        clusters = min(int(moves / (_MOVES_PER_NUMBER * size * (size + 3) / 2)), _MOST_CLUSTERS)
-        if clusters < 2:
-            return whole
-        parts = _weighted(points, _slices(points, clusters), moves)
-        for _ in range(_ROUNDS):
-            gaussian = parts.log_heights() - parts.distances(points) / 2
-            parts = _weighted(points, gaussian.softmax(-1), moves)
-        return parts.mixed(whole, _WHOLE_SHARE)
+        d = points.shape[-1]
+        overall = _match_moments(points, torch.ones_like(points[..., :1]), num_accepted)
+        accepted_per_cluster = _ACCEPTED_PER_PARAMETER * d * (d + 3) / 2
+        num_clusters = min(int(num_accepted / accepted_per_cluster), _MAX_CLUSTERS)
+        if num_clusters < 2:
+            return overall
+        responsibilities = _initial_responsibilities(points, num_clusters)
+        clusters = _match_moments(points, responsibilities, num_accepted)
+        for _ in range(_EM_ITERATIONS):
+            logits = clusters._log_peaks() - clusters._squared_distances(points) / 2
+            clusters = _match_moments(points, logits.softmax(-1), num_accepted)
+        return clusters.mixed_with(overall, _OVERALL_WEIGHT)
 
-    def mixed(self, other: "Students", share: float) -> "Students":
-        """The mixture in which `other` has that share."""
-        weights = [self.log_weights.exp() * (1 - share), other.log_weights.exp() * share]
-        return Students(
+    def mixed_with(self, other: "StudentTMixture", weight: float) -> "StudentTMixture":
+        """Return the mixture of this one and `other`, in which `other` has the given weight."""
+        weights = [self.log_weights.exp() * (1 - weight), other.log_weights.exp() * weight]
+        return StudentTMixture(
             torch.cat(weights, 1).log(),
-            torch.cat([self.centres, other.centres], 1),
-            torch.cat([self.roots, other.roots], 1),
+            torch.cat([self.locs, other.locs], 1),
+            torch.cat([self.scale_trils, other.scale_trils], 1),
         )
 
     def draw(self, count: int) -> Tensor:
-        """`(count, blocks, d)`."""
-        chosen = torch.multinomial(self.log_weights.exp(), count, replacement=True).T
-        blocks = torch.arange(len(self.centres), device=chosen.device)
-        centres = self.centres[blocks, chosen]
-        steps = (self.roots[blocks, chosen] @ torch.randn_like(centres)[..., None])[..., 0]
-        normals = centres.new_empty(*chosen.shape, _DEGREES).normal_()
-        return centres + steps * normals.square().mean(-1, keepdim=True).rsqrt()
+        """Draw points, `(count, blocks, d)`."""
+        components = torch.multinomial(self.log_weights.exp(), count, replacement=True).T
+        blocks = torch.arange(len(self.locs), device=components.device)
+        locs = self.locs[blocks, components]
+        scale_trils = self.scale_trils[blocks, components]
+        offsets = (scale_trils @ torch.randn_like(locs)[..., None])[..., 0]
+        normals = locs.new_empty(*components.shape, _DEGREES_OF_FREEDOM).normal_()
+        return locs + offsets * normals.square().mean(-1, keepdim=True).rsqrt()
 
     def log_density(self, points: Tensor) -> Tensor:
-        """At `(count, blocks, d)`, up to a constant: `(count, blocks)`."""
-        power = (_DEGREES + points.shape[-1]) / 2
-        falls = power * (self.distances(points) / _DEGREES).log1p()
-        return (self.log_heights() - falls).logsumexp(-1)
+        """Return the log density up to a constant, `(count, blocks)`, at `(count, blocks, d)`."""
+        power = (_DEGREES_OF_FREEDOM + points.shape[-1]) / 2
+        decay = power * (self._squared_distances(points) / _DEGREES_OF_FREEDOM).log1p()
+        return (self._log_peaks() - decay).logsumexp(-1)
 
-    def log_heights(self) -> Tensor:
-        """Of each component at its centre, up to a constant."""
-        return self.log_weights - self.roots.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    def _log_peaks(self) -> Tensor:
+        """Return each component's weighted log density at its own centre, up to a constant."""
+        return self.log_weights - self.scale_trils.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-    def distances(self, points: Tensor) -> Tensor:
-        """Squared, from each component in its own scale: `(count, blocks, components)`."""
-        offsets = (points[:, :, None] - self.centres).movedim(0, -1)
-        white = torch.linalg.solve_triangular(self.roots, offsets, upper=False)
-        return white.square().sum(-2).movedim(-1, 0)
+    def _squared_distances(self, points: Tensor) -> Tensor:
+        """Return the squared Mahalanobis distances, `(count, blocks, components)`."""
+        offsets = (points[:, :, None] - self.locs).movedim(0, -1)
+        whitened = torch.linalg.solve_triangular(self.scale_trils, offsets, upper=False)
+        return whitened.square().sum(-2).movedim(-1, 0)
 
 
-def _weighted(points: Tensor, shares: Tensor, moves: float) -> Students:
-    """Components with the moments of their `shares` of the points, `(count, blocks, components)`.
+def _match_moments(
+    points: Tensor, responsibilities: Tensor, num_accepted: float
+) -> StudentTMixture:
+    """Fit each component to the points, weighted by `(count, blocks, components)`: EM's M-step.
 
-    Each is drawn towards their mean variances, so that one of a few points does not shrink away.
+    Each covariance is shrunk towards the mean variances of all the components, so that a component
+    with few points does not collapse.
     """
-    shares = shares + 1e-8
-    weights = shares.mean(0)
-    shares = shares / shares.sum(0)
-    centres = torch.einsum("nbk,nbd->bkd", shares, points)
-    offsets = points[:, :, None] - centres
-    seen = torch.einsum("nbkd,nbke->bkde", shares[..., None] * offsets, offsets)
-    usual = torch.einsum("bk,bkdd->bd", weights, seen).diag_embed()[:, None]
-    evidence = (moves * weights)[..., None, None]
-    covariances = (evidence * seen + usual) / (evidence + 1)
-    return Students(weights.log(), centres, _root(covariances))
+    responsibilities = responsibilities + 1e-8
+    weights = responsibilities.mean(0)
+    point_weights = responsibilities / responsibilities.sum(0)
+    locs = torch.einsum("nbk,nbd->bkd", point_weights, points)
+    offsets = points[:, :, None] - locs
+    empirical = torch.einsum("nbkd,nbke->bkde", point_weights[..., None] * offsets, offsets)
+    pooled = torch.einsum("bk,bkdd->bd", weights, empirical).diag_embed()[:, None]
+    sample_sizes = (num_accepted * weights)[..., None, None]
+    covariances = (sample_sizes * empirical + pooled) / (sample_sizes + 1)
+    return StudentTMixture(weights.log(), locs, _cholesky_or_diagonal(covariances))
 
 
-def _root(covariances: Tensor) -> Tensor:
-    """The Cholesky factor, or the standard deviations where rounding leaves none."""
+def _cholesky_or_diagonal(covariances: Tensor) -> Tensor:
+    """Return the Cholesky factors, or the standard deviations where rounding makes one fail."""
     variances = covariances.diagonal(dim1=-2, dim2=-1).clamp(min=1e-24)
-    roots, failed = torch.linalg.cholesky_ex(covariances)
-    return roots.where(failed[..., None, None] == 0, variances.sqrt().diag_embed())
+    factors, failed = torch.linalg.cholesky_ex(covariances)
+    return factors.where(failed[..., None, None] == 0, variances.sqrt().diag_embed())
 
 
-def _slices(points: Tensor, count: int) -> Tensor:
-    """Shares that cut the points into equal parts, along their principal axis."""
+def _initial_responsibilities(points: Tensor, num_clusters: int) -> Tensor:
+    """Assign the points to clusters of equal size, by their order along the principal axis."""
     scores = ((points - points.mean(0)) / points.std(0).clamp(min=1e-12)).transpose(0, 1)
     axes = torch.linalg.eigh(scores.mT @ scores).eigenvectors[..., -1:]
     ranks = (scores @ axes)[..., 0].T.argsort(0).argsort(0)
-    return torch.nn.functional.one_hot(ranks * count // len(points), count).to(points.dtype)
+    clusters = ranks * num_clusters // len(points)
+    return torch.nn.functional.one_hot(clusters, num_clusters).to(points.dtype)

@@ -1,4 +1,9 @@
-"""Warm-up for many series: find the posterior, choose how shared parameters move, and tune."""
+"""The warm-up of PMMH for many series with local parameters.
+
+It has three stages of equal length. The first finds the posterior. The second tries the update of
+the global parameters that suits the noise of the filter: given paths, or on the mean of several
+filters. The third runs with the final choice. The proposals are tuned throughout.
+"""
 
 import math
 from dataclasses import replace
@@ -8,105 +13,125 @@ from torch import Tensor
 
 from ...tensors.progress import ProgressBar
 from ...tensors.pytree import tree_map
-from ..mcmc.chain_state import Walkers
 from ..mcmc.proposals import Tuner
 from ..problem import Problem
-from .blocked_mh import Panel, Updates
-from .parameter_roles import Split
-from .path_update import Tracks
-from .recentering import Ridge
-from .tuning_advice import noise_at
+from .blocked_mh import BlockedMoves, BlockedUpdater
+from .chain_state import PMMHState
+from .parameter_roles import ParameterRoles
+from .path_update import PathFilters
+from .recentering import Recentering
+from .tuning_advice import log_likelihood_variance
 
-_NOISE = 1.2  # The variance that the mean of several filters may leave in the log-likelihood.
-_FEW_COPIES = 5  # Up to so many are better than paths.
-_MOST_COPIES = 32
-_NOISIER = 4  # So much noisier may the filters that give paths be, which are of the plainest kind.
-_HARMLESS = 1.0  # Or they may have this variance for each series.
-_LEAST_JUMP = 0.15  # A mean squared jump given paths, in variances, that is as good as copies.
+_TARGET_VARIANCE = 1.2  # Of the log-likelihood, after averaging several filters.
+_FEW_FILTERS = 5  # Averaging up to this many filters is better than conditioning on paths.
+_MAX_FILTERS = 32
+# The filters that sample paths are of the simplest kind, and so noisier. They are used if their
+# variance is within this factor of that of the user's filter, or is small for each series.
+_MAX_VARIANCE_RATIO = 4
+_SMALL_VARIANCE = 1.0
+_MIN_JUMP = 0.15  # The mean squared jump, in variances, at which paths are as good as averaging.
 
 
-def warm_up_panel(
-    problem: Problem, split: Split, points: Tensor, estimates: Tensor, steps: int, bar: ProgressBar
-) -> Walkers:
-    """Chains that have taken that many steps from `points`, and tuned their moves."""
-    warmup = _Warmup(problem, split, points, estimates, bar)
-    stage = steps // 3
-    warmup.run(stage, forgetful=True)
-    if "shared" in warmup.places:
-        noise = noise_at(problem.estimates, warmup.walkers.points)
-        copies = math.ceil(min(noise / _NOISE, _MOST_COPIES))
-        warmup.panel = warmup.panel._replace(copies=max(copies, 1))
-        warmup.tuners["shared"].forget()
-        if copies > _FEW_COPIES and stage:
-            warmup.take_up_paths(max(_NOISIER * noise, _HARMLESS * estimates.shape[1]))
-    history = warmup.run(stage)
-    if warmup.tracks and not _jump(history[stage // 2 :, :, warmup.places["shared"]]) > _LEAST_JUMP:
-        warmup.give_up_paths()
-    warmup.run(steps - 2 * stage)
+def warm_up_blocked(
+    problem: Problem,
+    roles: ParameterRoles,
+    points: Tensor,
+    estimates: Tensor,
+    num_steps: int,
+    bar: ProgressBar,
+) -> PMMHState:
+    """Run the chains for `num_steps` from `points`, and return them with tuned `BlockedMoves`."""
+    warmup = _BlockedWarmup(problem, roles, points, estimates, bar)
+    stage_length = num_steps // 3
+    warmup.run(stage_length, reestimate=True)
+
+    if "global" in warmup.indices:
+        variance = log_likelihood_variance(problem.estimate_by_series, warmup.state.points)
+        num_filters = math.ceil(min(variance / _TARGET_VARIANCE, _MAX_FILTERS))
+        warmup.moves = warmup.moves._replace(num_filters=max(num_filters, 1))
+        warmup.tuners["global"].clear_history()
+        if num_filters > _FEW_FILTERS and stage_length:
+            num_series = estimates.shape[1]
+            warmup.try_paths(max(_MAX_VARIANCE_RATIO * variance, _SMALL_VARIANCE * num_series))
+    history = warmup.run(stage_length)
+
+    if warmup.path_filters is not None:
+        jump = _slowest_jump(history[stage_length // 2 :, :, warmup.indices["global"]])
+        if not jump > _MIN_JUMP:  # It is NaN for a coordinate that never moved.
+            warmup.drop_paths()
+    warmup.run(num_steps - 2 * stage_length)
+
     for tuner in warmup.tuners.values():
-        tuner.learn()
-    proposals = {kind: tuner.proposals for kind, tuner in warmup.tuners.items()}
-    return warmup.walkers.restarted(warmup.panel._replace(proposals=proposals))
+        tuner.update()
+    proposals = {role: tuner.proposals for role, tuner in warmup.tuners.items()}
+    return warmup.state.restarted(warmup.moves._replace(proposals=proposals))
 
 
-class _Warmup:
+class _BlockedWarmup:
+    """The chains, their moves and the tuners, as they change during warm-up."""
+
     def __init__(
-        self, problem: Problem, split: Split, points: Tensor, estimates: Tensor, bar: ProgressBar
+        self,
+        problem: Problem,
+        roles: ParameterRoles,
+        points: Tensor,
+        estimates: Tensor,
+        bar: ProgressBar,
     ) -> None:
         self.problem = problem
         self.bar = bar
-        self.places = split.places(problem)
-        spread = problem.space.draw(100)
-        self.tuners = {kind: Tuner(spread[:, places]) for kind, places in self.places.items()}
-        self.panel = Panel(split, {}, Ridge.of(spread, self.places) if split.upper else None)
-        self.tracks: Tracks | None = None
-        prior = problem.space.log_prior(points)
-        self.walkers = Walkers(points, estimates, prior, torch.zeros_like(prior), self.panel)
+        self.indices = roles.indices(problem)
+        prior_draws = problem.space.draw(100)
+        self.tuners = {role: Tuner(prior_draws[:, index]) for role, index in self.indices.items()}
+        recentering = Recentering.of(prior_draws, self.indices) if roles.hyper_names else None
+        self.moves = BlockedMoves(roles, {}, recentering)
+        self.path_filters: PathFilters | None = None
+        log_prior = problem.space.log_prior(points)
+        num_accepted = torch.zeros_like(log_prior)
+        self.state = PMMHState(points, estimates, log_prior, num_accepted, self.moves)
 
-    def run(self, steps: int, forgetful: bool = False) -> Tensor:
-        """Take some draws, and give the points before and after each.
+    def run(self, num_steps: int, reestimate: bool = False) -> Tensor:
+        """Take some draws, refit the recentering, and return the points, `(1 + steps, chains, d)`.
 
-        Chains that are `forgetful` estimate their likelihood anew for each. That is not exact, but
-        no luck can hold them while the noise is unknown.
+        With `reestimate`, the likelihood is estimated afresh before each draw. That is not exact,
+        but a lucky estimate cannot trap a chain while the noise is unknown.
         """
-        updates = Updates(self.problem, self.panel, self.tracks, self.tuners)
-        points = [self.walkers.points]
-        for _ in range(steps):
-            if forgetful:
-                self._estimate_anew()
-            self.walkers = updates.draw(self.walkers)
-            points.append(self.walkers.points)
+        updater = BlockedUpdater(self.problem, self.moves, self.path_filters, self.tuners)
+        points = [self.state.points]
+        for _ in range(num_steps):
+            if reestimate:
+                self.state = self.state.reestimated(self.problem)
+            self.state = updater.draw(self.state)
+            points.append(self.state.points)
             self.bar.update()
         history = torch.stack(points)
-        if "shared" in self.places and steps:
-            recent = history[steps // 2 :].flatten(0, 1)
-            self.panel = self.panel._replace(ridge=Ridge.of(recent, self.places))
+        if "global" in self.indices and num_steps:
+            recent = history[num_steps // 2 :].flatten(0, 1)
+            self.moves = self.moves._replace(recentering=Recentering.of(recent, self.indices))
         return history
 
-    def take_up_paths(self, most_noise: float) -> None:
-        """Give the chains a path of each series, if the model allows it."""
-        if (tracks := Tracks.of(self.problem, self.walkers.points)) is None:
+    def try_paths(self, max_variance: float) -> None:
+        """Give the chains a path of each series, if the model and the filters' noise allow it."""
+        points = self.state.points
+        if (filters := PathFilters.of(self.problem, points)) is None:
             return
-        noise = noise_at(lambda points: tracks.free(points)[0], self.walkers.points)
-        estimates, path = tracks.free(self.walkers.points)
-        if noise <= most_noise and estimates.isfinite().all():
-            path = tree_map(lambda x: x.movedim(1, 0), path)
-            self.walkers = replace(self.walkers, estimates=estimates, path=path)
-            self.tracks = tracks
+        variance = log_likelihood_variance(lambda x: filters.run_unconditional(x)[0], points)
+        estimates, paths = filters.run_unconditional(points)
+        if variance <= max_variance and estimates.isfinite().all():
+            paths = tree_map(lambda x: x.movedim(1, 0), paths)
+            self.state = replace(self.state, estimates=estimates, paths=paths)
+            self.path_filters = filters
 
-    def give_up_paths(self) -> None:
-        """A path may all but fix a shared parameter, as it does the size of small shocks."""
-        self.tracks = None
-        self.walkers = replace(self.walkers, path=None)
-        self.tuners["shared"].forget()
-        self._estimate_anew()
+    def drop_paths(self) -> None:
+        """Go back to averaging filters.
 
-    def _estimate_anew(self) -> None:
-        new = self.problem.estimates(self.walkers.points)
-        estimates = new.where(new.isfinite(), self.walkers.estimates)
-        self.walkers = replace(self.walkers, estimates=estimates)
+        A path may determine a global parameter almost exactly, such as the scale of small shocks.
+        """
+        self.path_filters = None
+        self.tuners["global"].clear_history()
+        self.state = replace(self.state, paths=None).reestimated(self.problem)
 
 
-def _jump(history: Tensor) -> float:
-    """The mean squared jump of the slowest coordinate, in its variances."""
+def _slowest_jump(history: Tensor) -> float:
+    """Return the least mean squared jump of any coordinate, in units of its variance."""
     return float((history.diff(dim=0).square().mean((0, 1)) / history.var((0, 1))).min())

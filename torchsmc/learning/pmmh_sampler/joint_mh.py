@@ -1,95 +1,109 @@
-"""PMMH that moves all the parameters at once, on the likelihood of all the data."""
+"""PMMH that updates all the parameters at once, on the likelihood of all the data."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...tensors.progress import ProgressBar
-from ..mcmc.chain_state import Walkers
-from ..mcmc.proposals import LEAPS, Proposals, Tuner, tour
+from ..mcmc.proposals import NUM_INDEPENDENT, ProposalCycle, Tuner, tour
 from ..mcmc.random_walk import accepts
 from ..problem import Problem
+from .chain_state import PMMHState
 
-_MOST_BYTES = 2**26  # Of the particles of leaps that are evaluated together.
+_MAX_BYTES = 2**26  # For the particles of the independence proposals that share one filter.
 
 
-class Joint(NamedTuple):
-    """The moves, whose proposals have one block."""
+class JointMoves(NamedTuple):
+    """Moves of all the parameters as one block."""
 
-    proposals: Proposals
+    proposals: ProposalCycle
+
+    def draws(self, problem: Problem, state: PMMHState) -> Iterator[PMMHState]:
+        """Yield the state after each further draw, without end."""
+        while True:
+            if num_independent := self.proposals.leaps_at(state.iteration):
+                states = self._independence_draws(problem, state)[:num_independent]
+            else:
+                states = [self._random_walk_draw(problem, state)]
+            yield from states
+            state = states[-1]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the moves as they are stored in a bookmark."""
+        return {"kind": "joint", "proposals": self.proposals.to_dict()}
 
     @classmethod
-    def warm_up(
-        cls, problem: Problem, points: Tensor, estimates: Tensor, steps: int, bar: ProgressBar
-    ) -> Walkers:
-        """Chains that have taken that many steps from `points`, and tuned their moves."""
-        tuner = Tuner(problem.space.draw(100)[:, None], steps)
-        prior = problem.space.log_prior(points)
-        walkers = Walkers(points, estimates, prior, torch.zeros_like(prior), cls(tuner.proposals))
-        left = steps
-        while left:
-            proposals = tuner.proposals
-            walkers = walkers.restarted(cls(proposals))
-            for after in islice(walkers.draws(problem), min(proposals.period, left)):
-                moved = after.accepted > walkers.accepted
-                leapt = proposals.leaps_at(walkers.turn) > 0
-                tuner.observe(after.points[:, None], moved[:, None], leapt)
-                walkers = after
-                left -= 1
-                bar.update()
-        return walkers.restarted(cls(tuner.proposals))
+    def from_dict(cls, saved: dict[str, Any]) -> "JointMoves":
+        """Invert `to_dict`."""
+        return cls(ProposalCycle.from_dict(saved["proposals"]))
 
-    def draws(self, problem: Problem, walkers: Walkers) -> Iterator[Walkers]:
-        """The chains after each further draw, without end."""
-        while True:
-            if leaps := self.proposals.leaps_at(walkers.turn):
-                stretch = self._leaps(problem, walkers)[:leaps]
-            else:
-                stretch = [self._step(problem, walkers)]
-            yield from stretch
-            walkers = stretch[-1]
-
-    def _step(self, problem: Problem, walkers: Walkers) -> Walkers:
-        points = self.proposals.propose(walkers.points[:, None], walkers.turn)[0][:, 0]
-        estimates = problem.estimates(points)
-        prior = problem.space.log_prior(points)
-        moved = accepts(estimates.sum(-1) - walkers.log_likelihood + (prior - walkers.log_prior))
+    def _random_walk_draw(self, problem: Problem, state: PMMHState) -> PMMHState:
+        proposed, _ = self.proposals.propose(state.points[:, None], state.iteration)
+        points = proposed[:, 0]
+        estimates = problem.estimate_by_series(points)
+        log_prior = problem.space.log_prior(points)
+        log_ratio = estimates.sum(-1) - state.log_likelihood + (log_prior - state.log_prior)
+        accepted = accepts(log_ratio)
         return replace(
-            walkers,
-            points=points.where(moved[:, None], walkers.points),
-            estimates=estimates.where(moved[:, None], walkers.estimates),
-            log_prior=prior.where(moved, walkers.log_prior),
-            accepted=walkers.accepted + moved,
-            turn=walkers.turn + 1,
+            state,
+            points=points.where(accepted[:, None], state.points),
+            estimates=estimates.where(accepted[:, None], state.estimates),
+            log_prior=log_prior.where(accepted, state.log_prior),
+            num_accepted=state.num_accepted + accepted,
+            iteration=state.iteration + 1,
         )
 
-    def _leaps(self, problem: Problem, walkers: Walkers) -> list[Walkers]:
-        """The chains after each draw of a tour through their own points and `LEAPS` new ones."""
-        chains, fit = len(walkers.points), self.proposals.fit
-        assert fit is not None
-        new = fit.draw(LEAPS * chains)[:, 0]
-        found = map(problem.estimates, new.split(_batch_size(problem, chains)))
-        points = torch.cat([walkers.points, new])
-        estimates = torch.cat([walkers.estimates, *found])
-        priors = torch.cat([walkers.log_prior, problem.space.log_prior(new)])
-        log_weights = estimates.sum(-1) + priors - fit.log_density(points[:, None])[:, 0]
+    def _independence_draws(self, problem: Problem, state: PMMHState) -> list[PMMHState]:
+        """Evaluate `NUM_INDEPENDENT` proposals for each chain, and return as many draws."""
+        num_chains, mixture = len(state.points), self.proposals.fit
+        assert mixture is not None
+        proposed = mixture.draw(NUM_INDEPENDENT * num_chains)[:, 0]
+        batches = proposed.split(_batch_size(problem, num_chains))
+        points = torch.cat([state.points, proposed])
+        estimates = torch.cat([state.estimates, *map(problem.estimate_by_series, batches)])
+        log_priors = torch.cat([state.log_prior, problem.space.log_prior(proposed)])
+        log_weights = estimates.sum(-1) + log_priors - mixture.log_density(points[:, None])[:, 0]
 
-        stops = tour(log_weights.view(-1, chains))
-        moves = (stops.diff(dim=0, prepend=torch.zeros_like(stops[:1])) != 0).cumsum(0)
-        rows = stops * chains + torch.arange(chains, device=stops.device)
-        visits = zip(
-            points[rows], estimates[rows], priors[rows], walkers.accepted + moves, strict=True
-        )
-        return [Walkers(*visit, self, turn) for turn, visit in enumerate(visits, walkers.turn + 1)]
+        chosen = tour(log_weights.view(-1, num_chains))
+        has_moved = chosen.diff(dim=0, prepend=torch.zeros_like(chosen[:1])) != 0
+        num_accepted = state.num_accepted + has_moved.cumsum(0)
+        rows = chosen * num_chains + torch.arange(num_chains, device=chosen.device)
+        draws = zip(points[rows], estimates[rows], log_priors[rows], num_accepted, strict=True)
+        return [
+            PMMHState(*draw, moves=self, iteration=iteration)
+            for iteration, draw in enumerate(draws, state.iteration + 1)
+        ]
 
 
-def _batch_size(problem: Problem, chains: int) -> int:
-    """How many leaps share one filter: all of a run, unless that takes much memory."""
-    each = LEAPS
-    while each > 1 and problem.bytes_for(each * chains) > _MOST_BYTES:
-        each //= 2
-    return each * chains
+def warm_up_joint(
+    problem: Problem, points: Tensor, estimates: Tensor, num_steps: int, bar: ProgressBar
+) -> PMMHState:
+    """Run the chains for `num_steps` from `points`, and return them with tuned `JointMoves`."""
+    tuner = Tuner(problem.space.draw(100)[:, None], num_steps)
+    log_prior = problem.space.log_prior(points)
+    moves = JointMoves(tuner.proposals)
+    state = PMMHState(points, estimates, log_prior, torch.zeros_like(log_prior), moves)
+    remaining = num_steps
+    while remaining:
+        proposals = tuner.proposals
+        state = state.restarted(JointMoves(proposals))
+        for new_state in islice(state.draws(problem), min(proposals.period, remaining)):
+            accepted = new_state.num_accepted > state.num_accepted
+            is_independent = proposals.leaps_at(state.iteration) > 0
+            tuner.observe(new_state.points[:, None], accepted[:, None], is_independent)
+            state = new_state
+            remaining -= 1
+            bar.update()
+    return state.restarted(JointMoves(tuner.proposals))
+
+
+def _batch_size(problem: Problem, num_chains: int) -> int:
+    """Return how many independence proposals share a filter: all, unless memory forbids it."""
+    per_chain = NUM_INDEPENDENT
+    while per_chain > 1 and problem.bytes_for(per_chain * num_chains) > _MAX_BYTES:
+        per_chain //= 2
+    return per_chain * num_chains

@@ -1,12 +1,13 @@
-"""Which parameters belong to one series each, which are shared, and which only shape priors.
+"""Finds which parameters are local to a series, which are global, and which are hyperparameters.
 
-A shape does not tell: `build` may mix the entries of a vector, or share it among series that happen
-to be as many. So entries are changed under fixed random numbers, to see which series notice.
+The shapes do not tell: `build` may mix the entries of a vector, or share a vector that happens to
+be as long as there are series. So entries are changed under fixed random numbers, to see which
+series' likelihoods change.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,144 +16,170 @@ from torch.overrides import TorchFunctionMode
 from ...tensors.rng_streams import Stream, new_stream, use_stream
 from ..problem import Problem
 
-_FEW = 4  # So many numbers of the series' own are as well moved with the rest.
+Role = Literal["local", "hyper", "global"]
+
+_FEW_LOCAL = 4  # Up to this many local coordinates in all are best moved jointly with the rest.
 
 
-class Split(NamedTuple):
-    """The names of the parameters, by what they bear on.
+class ParameterRoles(NamedTuple):
+    """The names of the parameters, by role.
 
     Attributes:
-        own: Entry s bears only on the likelihood and the priors of series s.
-        upper: They bear on priors, and on no likelihood.
-        shared: The rest.
+        local_names: Entry s of these affects only the likelihood and the priors of series s.
+        hyper_names: These affect priors, and no likelihood.
+        global_names: The rest.
     """
 
-    own: tuple[str, ...]
-    upper: tuple[str, ...]
-    shared: tuple[str, ...]
+    local_names: tuple[str, ...]
+    hyper_names: tuple[str, ...]
+    global_names: tuple[str, ...]
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor) -> "Split | None":
-        """As tried about some valid points. None if too little is the series' own."""
-        if not (candidates := _candidates(problem)):
+    def of(cls, problem: Problem, points: Tensor) -> "ParameterRoles | None":
+        """Find the roles by experiment at valid points. Return None if few parameters are local."""
+        if not (candidates := _local_candidates(problem)):
             return None
-        space, trial = problem.space, _Trial(problem, points)
-        own = tuple(filter(trial.is_own, candidates))
-        if _size(problem, own) <= _FEW:
+        space, experiment = problem.space, _RoleExperiment(problem, points)
+        local = tuple(filter(experiment.is_local, candidates))
+        if _num_coordinates(problem, local) <= _FEW_LOCAL:
             return None
-        rest = [name for name in space.priors if name not in own]
-        upper = tuple(filter(trial.is_unread, rest)) if space.dependent else ()
-        return cls(own, upper, tuple(name for name in rest if name not in upper))
+        rest = [name for name in space.priors if name not in local]
+        hyper = tuple(filter(experiment.affects_no_likelihood, rest)) if space.dependent else ()
+        return cls(local, hyper, tuple(name for name in rest if name not in hyper))
 
-    @classmethod
-    def entangled(cls, problem: Problem, points: Tensor) -> list[str]:
-        """The parameters that have the shape of the series' own, but are not."""
-        split = cls.of(problem, points)
-        return [name for name in _candidates(problem) if split is None or name not in split.own]
+    def indices(self, problem: Problem) -> dict[Role, Tensor]:
+        """Return the coordinates that each role's update proposes, `(blocks, d)`.
 
-    def places(self, problem: Problem) -> dict[str, Tensor]:
-        """For each kind of update, the coordinates that it proposes, `(blocks, d)`.
-
-        The upper parameters move both alone and with the shared.
+        The hyperparameters move both alone and with the global parameters.
         """
-        moved = {"own": self.own, "upper": self.upper, "shared": self.upper + self.shared}
+        updated: dict[Role, tuple[str, ...]] = {
+            "local": self.local_names,
+            "hyper": self.hyper_names,
+            "global": self.hyper_names + self.global_names,
+        }
+        num_series = problem.signature.batch.numel()
         return {
-            kind: _places(problem, names, problem.signature.batch.numel() if kind == "own" else 1)
-            for kind, names in moved.items()
+            role: _indices_of(problem, names, num_series if role == "local" else 1)
+            for role, names in updated.items()
             if names
         }
 
+    def to_dict(self) -> dict[Role, list[str]]:
+        """Return the roles as they are stored in a bookmark."""
+        return {
+            "local": list(self.local_names),
+            "hyper": list(self.hyper_names),
+            "global": list(self.global_names),
+        }
 
-def _shaped_as_series(problem: Problem) -> tuple[str, ...]:
-    """The parameters whose prior is a batch with a member for each series."""
+    @classmethod
+    def from_dict(cls, saved: dict[Role, list[str]]) -> "ParameterRoles":
+        """Invert `to_dict`."""
+        return cls(tuple(saved["local"]), tuple(saved["hyper"]), tuple(saved["global"]))
+
+
+def coupled_parameters(problem: Problem, points: Tensor) -> list[str]:
+    """Return the parameters that have an entry for each series, but are not local."""
+    roles = ParameterRoles.of(problem, points)
+    local = () if roles is None else roles.local_names
+    return [name for name in _local_candidates(problem) if name not in local]
+
+
+def log_prior_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Split the log prior into a term for each series, `(count, series)`, and the rest."""
+    names = _batched_like_series(problem)
+    by_series = points.new_zeros(len(points), problem.signature.batch.numel())
+    rest = points.new_zeros(len(points))
+    for name, term in problem.space.log_prior_terms(points):
+        if name in names:
+            by_series = by_series + term.reshape(*by_series.shape, -1).sum(-1)
+        else:
+            rest = rest + term.reshape(len(rest), -1).sum(-1)
+    by_series = by_series.where(by_series.isfinite(), -torch.inf)
+    return by_series, rest.where(rest.isfinite(), -torch.inf)
+
+
+def _batched_like_series(problem: Problem) -> tuple[str, ...]:
+    """Return the parameters whose prior's batch shape starts with that of the series."""
     batch, priors = problem.signature.batch, problem.space.priors
     return tuple(name for name in priors if priors[name].batch_shape[: len(batch)] == batch)
 
 
-def priors_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The log prior as a term for each series, `(count, series)`, and the rest, `(count,)`."""
-    names = _shaped_as_series(problem)
-    each = points.new_zeros(len(points), problem.signature.batch.numel())
-    rest = points.new_zeros(len(points))
-    for name, term in problem.space.log_prior_terms(points):
-        if name in names:
-            each = each + term.reshape(*each.shape, -1).sum(-1)
-        else:
-            rest = rest + term.reshape(len(rest), -1).sum(-1)
-    return each.where(each.isfinite(), -torch.inf), rest.where(rest.isfinite(), -torch.inf)
+def _local_candidates(problem: Problem) -> tuple[str, ...]:
+    """Return the parameters that may be local, or none if they are too few to be worth testing."""
+    names = _batched_like_series(problem)
+    has_many_series = problem.signature.batch.numel() > 1
+    return names if has_many_series and _num_coordinates(problem, names) > _FEW_LOCAL else ()
 
 
-def _candidates(problem: Problem) -> tuple[str, ...]:
-    """The parameters that may be the series' own, if they are enough to be worth a trial."""
-    names = _shaped_as_series(problem)
-    return names if problem.signature.batch.numel() > 1 and _size(problem, names) > _FEW else ()
-
-
-def _size(problem: Problem, names: Sequence[str]) -> int:
+def _num_coordinates(problem: Problem, names: Sequence[str]) -> int:
     return sum(problem.space.packing.shapes[name].numel() for name in names)
 
 
-def _places(problem: Problem, names: Sequence[str], blocks: int) -> Tensor:
+def _indices_of(problem: Problem, names: Sequence[str], num_blocks: int) -> Tensor:
+    """Return where the named parameters lie in a point, `(num_blocks, d)`."""
     shapes = problem.space.packing.shapes
     sizes = [shape.numel() for shape in shapes.values()]
-    every = torch.arange(sum(sizes), device=problem.signature.device).split(sizes)
-    by_name = dict(zip(shapes, every, strict=True))
-    return torch.cat([by_name[name].view(blocks, -1) for name in names], 1)
+    parts = torch.arange(sum(sizes), device=problem.signature.device).split(sizes)
+    by_name = dict(zip(shapes, parts, strict=True))
+    return torch.cat([by_name[name].view(num_blocks, -1) for name in names], 1)
 
 
-class _Trial:
-    """Filters at points that differ in some entries from the given ones, on one random stream."""
+class _RoleExperiment:
+    """Changes some coordinates of the points, and reruns the filter on the same random numbers."""
 
     def __init__(self, problem: Problem, points: Tensor) -> None:
         self.problem = problem
         self.points = points
         self.stream: Stream = new_stream(None, "split")
-        self.estimates = self._estimates(points)
-        self.each, self.rest = priors_by_series(problem, points)
+        self.estimates = self._estimate(points)
+        self.series_log_prior, self.other_log_prior = log_prior_by_series(problem, points)
 
-    def is_own(self, name: str) -> bool:
-        """Whether no series ever notices a change to the entries of others."""
-        places = _places(self.problem, [name], self.estimates.shape[1])
-        for changed in _halves(len(places), places.device):
-            for points in self._changed(places[changed]):
-                each, rest = priors_by_series(self.problem, points)
-                same = (self._estimates(points) == self.estimates) & (each == self.each)
-                if not (same[:, ~changed].all() and torch.equal(rest, self.rest)):
+    def is_local(self, name: str) -> bool:
+        """Return whether changing the entries of some series never affects another series."""
+        indices = _indices_of(self.problem, [name], self.estimates.shape[1])
+        for changed in _separating_masks(len(indices), indices.device):
+            for points in self._with_changes(indices[changed]):
+                series_log_prior, other_log_prior = log_prior_by_series(self.problem, points)
+                same = self._estimate(points) == self.estimates
+                same &= series_log_prior == self.series_log_prior
+                if not (same[:, ~changed].all() and other_log_prior.equal(self.other_log_prior)):
                     return False
-        return bool(self.estimates.isfinite().any(1).all())  # Or `build` refuses the points.
+        # Where `build` rejects the points, the estimates are equal only because all are -inf.
+        return bool(self.estimates.isfinite().any(1).all())
 
-    def is_unread(self, name: str) -> bool:
-        """Whether no likelihood ever notices a change."""
-        places = _places(self.problem, [name], 1)
-        others = (points for _ in range(8) for points in self._changed(places))
-        return all(torch.equal(self._estimates(points), self.estimates) for points in others)
+    def affects_no_likelihood(self, name: str) -> bool:
+        """Return whether changing the parameter never changes a likelihood estimate."""
+        indices = _indices_of(self.problem, [name], 1)
+        changed = (points for _ in range(8) for points in self._with_changes(indices))
+        return all(self._estimate(points).equal(self.estimates) for points in changed)
 
-    def _changed(self, places: Tensor) -> Iterator[Tensor]:
-        """The points with those entries from the prior, and then from each other."""
+    def _with_changes(self, indices: Tensor) -> Iterator[Tensor]:
+        """Yield the points with these coordinates from the prior, and then from another point."""
         sources = [self.problem.space.draw(len(self.points)), self.points.roll(1, 0)]
         for source in sources:
             points = self.points.clone()
-            points[:, places] = source[:, places]
+            points[:, indices] = source[:, indices]
             yield points
 
-    def _estimates(self, points: Tensor) -> Tensor:
-        aligned = nullcontext() if self.problem.example.compile else _FixedAppetite()
-        with use_stream(self.stream, points.device), aligned:
-            return self.problem.estimates(points)
+    def _estimate(self, points: Tensor) -> Tensor:
+        mode = nullcontext() if self.problem.example.compile else _NoRejectionSampling()
+        with use_stream(self.stream, points.device), mode:
+            return self.problem.estimate_by_series(points)
 
 
-def _halves(count: int, device: torch.device) -> Iterator[Tensor]:
-    """Masks such that, of any two series, some mask has the first and lacks the second."""
+def _separating_masks(count: int, device: torch.device) -> Iterator[Tensor]:
+    """Yield masks such that, for any two series, some mask has the first and lacks the second."""
     for bit in range((count - 1).bit_length()):
-        mask = torch.arange(count, device=device) >> bit & 1 == 1
+        mask = (torch.arange(count, device=device) >> bit) % 2 == 1
         yield mask
         yield ~mask
 
 
-class _FixedAppetite(TorchFunctionMode):
-    """Puts rough stand-ins for the draws that use as many random numbers as their arguments ask.
+class _NoRejectionSampling(TorchFunctionMode):
+    """Replaces each sampler that uses a varying amount of random numbers by a rough, fixed one.
 
-    A change to one series would otherwise shift the numbers of all that are drawn after it.
+    Otherwise a change to one series would shift the random numbers of all that are drawn after it.
     """
 
     def __torch_function__(
@@ -162,23 +189,36 @@ class _FixedAppetite(TorchFunctionMode):
         args: Sequence[object] = (),
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
-        stand_in = _STAND_INS.get(getattr(func, "__name__", ""))
-        if stand_in is None or not args or any(x is not None for x in (kwargs or {}).values()):
+        substitute = _ROUGH_SAMPLERS.get(getattr(func, "__name__", ""))
+        if substitute is None or not args or any(x is not None for x in (kwargs or {}).values()):
             return func(*args, **(kwargs or {}))
-        return stand_in(*args)
+        return substitute(*args)
 
 
-def _count(mean: Tensor, variance: Tensor) -> Tensor:
-    return (mean + variance.sqrt() * torch.randn_like(mean) + torch.rand_like(mean)).floor().relu()
+def _rough_count(mean: Tensor, variance: Tensor) -> Tensor:
+    normal = mean + variance.sqrt() * torch.randn_like(mean)
+    return (normal + torch.rand_like(mean)).floor().relu()
 
 
-def _gamma(shape: Tensor, *_: object) -> Tensor:
-    return shape * (0.5 + torch.rand_like(shape))
+def _rough_poisson(rate: Tensor, *_: object) -> Tensor:
+    return _rough_count(rate, rate)
 
 
-_STAND_INS: dict[str, Callable[..., object]] = {
-    "poisson": lambda rate, *_: _count(rate, rate),
-    "binomial": lambda total, p, *_: _count(total * p, total * p * (1 - p)).minimum(total),
-    "_standard_gamma": _gamma,
-    "_sample_dirichlet": lambda shape, *_: torch.nn.functional.normalize(_gamma(shape), 1, -1),
+def _rough_binomial(total: Tensor, p: Tensor, *_: object) -> Tensor:
+    return _rough_count(total * p, total * p * (1 - p)).minimum(total)
+
+
+def _rough_gamma(concentration: Tensor, *_: object) -> Tensor:
+    return concentration * (0.5 + torch.rand_like(concentration))
+
+
+def _rough_dirichlet(concentration: Tensor, *_: object) -> Tensor:
+    return torch.nn.functional.normalize(_rough_gamma(concentration), p=1, dim=-1)
+
+
+_ROUGH_SAMPLERS: dict[str, Callable[..., object]] = {
+    "poisson": _rough_poisson,
+    "binomial": _rough_binomial,
+    "_standard_gamma": _rough_gamma,
+    "_sample_dirichlet": _rough_dirichlet,
 }

@@ -1,7 +1,8 @@
-"""Filters that give a path of each series beside its estimate, so that PMMH can condition on it.
+"""Filters that sample a path of each series with their estimate, for PMMH to condition on.
 
-Both resample multinomially at every step. The conditional filter then has the law that the free one
-has in a chain of PMMH, and the estimates of the two can meet in one test.
+Both filters resample multinomially at every step. The conditional filter then has the distribution
+that the unconditional one has in a stationary PMMH chain, so their estimates can appear in one
+Metropolis-Hastings ratio.
 """
 
 from contextlib import suppress
@@ -23,68 +24,75 @@ from ...smoothing.history import History
 from ...smoothing.paths import draw_paths, require_density
 from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
-from ..gibbs_sampler.conditional_smc import Conditional
-from ..gibbs_sampler.updates import Traced
+from ..gibbs_sampler.conditional_smc import ConditionalFilter
+from ..gibbs_sampler.updates import TracedUpdates
 from ..parameter_space import INVALID
 from ..problem import Problem
 
-_PLAIN = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
-"""The filters that are known to estimate the likelihood of the model as it is written."""
+_STANDARD_FILTERS = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
+"""The filters that are known to estimate the likelihood of the model itself, unaltered."""
 
 
-class Tracks(NamedTuple):
-    """They run in the kernel. A path is `(T, chains, *batch, *event)`."""
+class PathFilters(NamedTuple):
+    """A conditional and an unconditional filter, which run in the CPU kernel.
 
-    halves: Traced
-    unheld: PreparedLikelihood
+    A path is `(T, chains, *batch, *event)`.
+
+    Attributes:
+        gibbs: The conditional filter, the backward sampler and the joint density of a path.
+        unconditional: The same filter with no reference path.
+    """
+
+    gibbs: TracedUpdates
+    unconditional: PreparedLikelihood
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor, path: State = None) -> "Tracks | None":
-        """None unless the model compiles, and a path has a density from its first state on."""
+    def of(cls, problem: Problem, points: Tensor, path: State = None) -> "PathFilters | None":
+        """Trace the filters. Return None unless the model compiles and a path has a density."""
         signature = problem.signature
-        is_plain = type(problem.example) in _PLAIN and not (
-            signature.simulators or signature.random
-        )
-        if not (is_plain and problem.example.compile):
+        if type(problem.example) not in _STANDARD_FILTERS or not problem.example.compile:
             return None
-        with suppress(*INVALID):  # As the filter or the model cannot be conditioned.
+        if signature.simulators or signature.random:
+            return None
+        with suppress(*INVALID):  # The filter or the model may not allow conditioning.
             require_density(signature, "paths")
             rows = problem.rows(len(points))
-            run = Run.of(_Unheld(problem.filter_at(points)), rows, strict=False)
+            run = Run.of(_UnconditionalFilter(problem.filter_at(points)), rows, strict=False)
             if path is None:
                 paths = draw_paths(History(run, None, problem.said), 1, "genealogy")
                 path = tree_map(lambda x: x[:, 0], paths)
             examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-            halves = Traced.of(problem, points, path)
-            unheld = PreparedLikelihood.of(
-                run, lambda given: _Unheld(problem.built(given)), *examples
+            gibbs = TracedUpdates.of(problem, points, path)
+            unconditional = PreparedLikelihood.of(
+                run, lambda given: _UnconditionalFilter(problem.build_filter(given)), *examples
             )
-            if halves and unheld:
-                return cls(
-                    halves, unheld._replace(backend=unheld.backend.with_summary(history_in_kernel))
-                )
+            if gibbs and unconditional:
+                backend = unconditional.backend.with_summary(history_in_kernel)
+                return cls(gibbs, unconditional._replace(backend=backend))
         return None
 
-    def free(self, points: Tensor) -> tuple[Tensor, State]:
-        """The log-likelihood of each series, `(chains, series)`, and a path."""
-        return self._filtered(self.unheld, points)
+    def run_unconditional(self, points: Tensor) -> tuple[Tensor, State]:
+        """Return the estimated log-likelihood of each series, `(chains, series)`, and a path."""
+        return self._run(self.unconditional, points)
 
-    def held(self, points: Tensor, path: State) -> tuple[Tensor, State]:
-        """The same from a filter in which one particle keeps to `path`."""
-        return self._filtered(self.halves.conditional.along(path), points)
+    def run_conditional(self, points: Tensor, path: State) -> tuple[Tensor, State]:
+        """Return the same as `run_unconditional`, with one particle fixed to `path`."""
+        return self._run(self.gibbs.conditional.with_path(path), points)
 
-    def _filtered(self, sweep: PreparedLikelihood, points: Tensor) -> tuple[Tensor, State]:
-        problem, backwards = self.halves.problem, self.halves.backwards
-        estimates = problem.swept(sweep, points, None).log_likelihood
-        alive = estimates > NEG_INF
-        last = draw_indices(torch.where(alive, sweep.backend.latest()[1], 0.0), 1)
-        backwards.set_parameters(problem.parameters_at(points))
-        paths, _ = backwards.paths(sweep.backend.kernel_history().generations, last, 0, alive)
+    def _run(self, prepared: PreparedLikelihood, points: Tensor) -> tuple[Tensor, State]:
+        problem, backward_sampler = self.gibbs.problem, self.gibbs.backward_sampler
+        estimates = problem.run_prepared(prepared, points, None).log_likelihood
+        has_weight = estimates > NEG_INF
+        last = draw_indices(torch.where(has_weight, prepared.backend.latest()[1], 0.0), 1)
+        backward_sampler.set_parameters(problem.parameters_at(points))
+        paths, _ = backward_sampler.paths(
+            prepared.backend.kernel_history().generations, last, 0, has_weight
+        )
         return estimates.reshape(len(points), -1), tree_map(lambda x: x[:, 0], paths)
 
 
-class _Unheld(Conditional):
-    """The conditional filter with no particle held."""
+class _UnconditionalFilter(ConditionalFilter):
+    """The conditional filter with no particle fixed."""
 
     def __init__(self, pf: ParticleFilter) -> None:
         super().__init__(pf, True, None)

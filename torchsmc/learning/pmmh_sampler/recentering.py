@@ -1,7 +1,8 @@
-"""How the series' own parameters follow the others, so that a move can carry them along.
+"""A learnt non-centred move: the local parameters follow each proposal for the global ones.
 
-A shared parameter may trade off against all the series' levels at once. The spread of a hierarchy
-holds its series the tighter the smaller it is. Neither gets far while the series stand still.
+A global parameter may trade off against the levels of all the series at once. And the smaller the
+scale of a hierarchy, the more tightly it holds the local parameters. Neither parameter can move
+far while the local ones stay fixed.
 """
 
 from typing import NamedTuple
@@ -9,58 +10,71 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_CORRELATION_TIME = 5  # Roughly, of a series' own parameters.
+from .parameter_roles import Role
+
+_AUTOCORRELATION_TIME = 5  # A rough figure for the local parameters.
 
 
-class Ridge(NamedTuple):
-    """A map that goes with a step of the other parameters, which lead. Its opposite undoes it.
+class Recentering(NamedTuple):
+    """An invertible shift and scaling of the local parameters, for a step of the global ones.
+
+    The negated step gives the inverse map. Here the global parameters include the hyperparameters.
 
     Attributes:
-        slopes: How far the series' coordinates move, `(series, own, leaders)`.
-        stretches: How fast the log of the series' spread about their mean grows, `(own, leaders)`.
+        shift_slopes: The shift of each local coordinate for a unit step of each global one,
+            `(series, local, global)`.
+        log_scale_slopes: The same for the log of the spread of the series about their mean,
+            `(local, global)`.
     """
 
-    slopes: Tensor
-    stretches: Tensor
+    shift_slopes: Tensor
+    log_scale_slopes: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, places: dict[str, Tensor]) -> "Ridge":
-        """That which a sample shows. `places` are those of a `Split`.
+    def of(cls, points: Tensor, indices: dict[Role, Tensor]) -> "Recentering":
+        """Fit the map to a sample by regression. `indices` are from `ParameterRoles.indices`.
 
-        The less the data say of each series, the nearer this comes to a non-centred hierarchy.
-        What the series have in common is fitted apart from how each differs, being better known.
+        The less the data say about each series, the nearer the map is to a non-centred
+        parameterisation. The mean of the series is better determined than their deviations from
+        it, so the two are fitted separately.
         """
-        leaders, own = points[:, places["shared"][0]], points[:, places["own"]]
-        centres, spreads = own.mean(1, keepdim=True), own.std(1, keepdim=True)
-        differences = (own - centres) / spreads * spreads.median(0).values
-        slopes = _regression(centres, leaders) + _regression(differences, leaders)
-        return cls(slopes, _regression(spreads.log(), leaders)[0])
+        predictors = points[:, indices["global"][0]]
+        local = points[:, indices["local"]]
+        means = local.mean(1, keepdim=True)
+        spreads = local.std(1, keepdim=True)
+        deviations = (local - means) / spreads * spreads.median(0).values
+        shift_slopes = _regress(means, predictors) + _regress(deviations, predictors)
+        return cls(shift_slopes, _regress(spreads.log(), predictors)[0])
 
-    def carried(self, own: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """Where `(chains, series, own)` goes with a step of the leaders, and the log Jacobian."""
-        growth = step @ self.stretches.T
-        shift = torch.einsum("sod,cd->cso", self.slopes, step)
-        moved = _stretched(_stretched(own, growth / 2) + shift, growth / 2)
-        return moved, (own.shape[1] - 1) * growth.sum(1, keepdim=True)
+    def apply(self, local: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Map `(chains, series, local)` for a global step. Return that, and the log Jacobian."""
+        log_scale = step @ self.log_scale_slopes.T
+        shift = torch.einsum("slg,cg->csl", self.shift_slopes, step)
+        halfway = _scale_about_mean(local, log_scale / 2)
+        moved = _scale_about_mean(halfway + shift, log_scale / 2)
+        return moved, (local.shape[1] - 1) * log_scale.sum(1, keepdim=True)
 
 
-def _stretched(own: Tensor, growth: Tensor) -> Tensor:
-    return own + growth.expm1()[:, None] * (own - own.mean(1, keepdim=True))
+def _scale_about_mean(local: Tensor, log_scale: Tensor) -> Tensor:
+    return local + log_scale.expm1()[:, None] * (local - local.mean(1, keepdim=True))
 
 
-def _regression(followers: Tensor, leaders: Tensor) -> Tensor:
-    """Of `(count, blocks, k)` on `(count, d)`, less what chance explains: `(blocks, k, d)`."""
-    followers = followers - followers.mean(0)
-    leaders = (leaders - leaders.mean(0)).nan_to_num(0, 0, 0)
-    size = min(len(leaders) / _CORRELATION_TIME, len(leaders.unique(dim=0)))
-    freedom = size - leaders.shape[1] - 1
-    if freedom <= 0:  # Any followers would fit.
-        return followers.new_zeros(*followers.shape[1:], leaders.shape[1])
-    scales = leaders.std(0).clamp(min=1e-12)
-    inverse = torch.linalg.pinv(leaders / scales, rtol=1e-3)
-    slopes = torch.einsum("dn,nsk->skd", inverse, followers) / scales
-    fitted = torch.einsum("skd,nd->nsk", slopes, leaders)
-    explained = (fitted.var(0) / followers.var(0)).nanmean(0)
-    by_chance = (1 - explained) * leaders.shape[1] / freedom
-    trust = (1 - by_chance / explained).clamp(0, 1)
-    return (slopes * trust[:, None]).nan_to_num(0, 0, 0)
+def _regress(responses: Tensor, predictors: Tensor) -> Tensor:
+    """Return the slopes `(blocks, k, d)` of `(count, blocks, k)` on `(count, d)`.
+
+    The least-squares slopes are shrunk by the part of the explained variance that is due to chance.
+    """
+    responses = responses - responses.mean(0)
+    predictors = (predictors - predictors.mean(0)).nan_to_num(0, 0, 0)
+    sample_size = min(len(predictors) / _AUTOCORRELATION_TIME, len(predictors.unique(dim=0)))
+    degrees_of_freedom = sample_size - predictors.shape[1] - 1
+    if degrees_of_freedom <= 0:  # Any responses would fit.
+        return responses.new_zeros(*responses.shape[1:], predictors.shape[1])
+    scales = predictors.std(0).clamp(min=1e-12)
+    inverse = torch.linalg.pinv(predictors / scales, rtol=1e-3)
+    slopes = torch.einsum("dn,nsk->skd", inverse, responses) / scales
+    fitted = torch.einsum("skd,nd->nsk", slopes, predictors)
+    explained = (fitted.var(0) / responses.var(0)).nanmean(0)
+    by_chance = (1 - explained) * predictors.shape[1] / degrees_of_freedom
+    shrinkage = (1 - by_chance / explained).clamp(0, 1)
+    return (slopes * shrinkage[:, None]).nan_to_num(0, 0, 0)

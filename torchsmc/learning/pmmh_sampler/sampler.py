@@ -1,28 +1,26 @@
-"""Particle marginal Metropolis-Hastings, over many chains at once."""
+"""`pmmh`: particle marginal Metropolis-Hastings, with all the chains in one batch."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.progress import ProgressBar
 from ..distributed.ranks import Ranks
-from ..final_checks import blaming_the_model, tell, trouble_at
-from ..mcmc.chain_state import Walkers
-from ..mcmc.convergence import MORE_PARTICLES, unmixed
-from ..mcmc.loop import Request, draw_chains, remark
+from ..final_checks import reporting_model_errors, tell, trouble_at
+from ..mcmc.convergence import MORE_PARTICLES, unmixed_parameters
+from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
 from ..parameter_space import require_unbiased
 from ..priors import Priors
 from ..problem import Build, Problem
 from ..results import Chains
-from ..resuming import problem_after
-from .blocked_warmup import warm_up_panel
-from .joint_mh import Joint
-from .parameter_roles import Split
-from .tuning_advice import advice
+from ..resuming import make_problem, read_bookmark
+from .blocked_mh import BlockedMoves
+from .blocked_warmup import warm_up_blocked
+from .chain_state import PMMHState
+from .joint_mh import JointMoves, warm_up_joint
+from .parameter_roles import ParameterRoles
+from .tuning_advice import tuning_advice
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -43,34 +41,35 @@ def pmmh(
     resume: Chains | None = None,
     group: "ProcessGroup | None" = None,
 ) -> Chains:
-    """Sample the parameters by Metropolis-Hastings, with a filter's estimate as the likelihood.
+    """Sample the parameters by particle marginal Metropolis-Hastings (PMMH).
 
-    It is exact for any number of particles, and mixes well when the variance of the log-likelihood
-    is about 1. Invalid or impossible parameters are rejected.
+    A filter's estimate takes the place of the likelihood. The chains are exact for any number of
+    particles, and mix well when the variance of the log-likelihood estimate is about 1. Parameters
+    that the model rejects, or under which the data are impossible, are never accepted.
 
     Args:
         priors: A continuous distribution for each parameter, or a function that makes one from a
             dict of the parameters before it. A prior with the batch shape of `y` gives each series
             a value of its own.
-        build: From a dict of parameters, each `(count, *shape)`, to a filter whose resampler is
-            unbiased. A batch holds one or more proposals for each chain.
+        build: A function from a dict of parameters, each `(count, *shape)`, to a filter whose
+            resampler is unbiased. A batch holds one or more proposals for each chain.
         y: As for `ParticleFilter.run`.
-        num_samples: Draws to keep from each chain.
-        warmup_steps: Steps before those, in which the proposal is learnt.
-        num_chains: How many chains run side by side, as one batch: 4, or as many as `resume` has.
+        num_samples: The number of draws to keep from each chain.
+        warmup_steps: The number of steps before those, in which the proposals are tuned.
+        num_chains: The number of chains, which run as one batch: 4, or as many as `resume` has.
         initial_params: Where to start. By default each chain takes the best of ten prior draws.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the draws so far are returned.
         resume: Earlier chains, for the same data and priors, to append `num_samples` draws to.
-            They keep their proposal, so `warmup_steps` and `initial_params` are not used.
+            They keep their proposals, so `warmup_steps` and `initial_params` are not used.
         group: A `torch.distributed` group to spread the chains over. Every rank makes the same
-            call, holds the particles of its share, and gets all the chains.
+            call, runs the filters of its own chains, and gets the draws of all the chains.
 
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
-    request = Request(
+    options = MCMCOptions(
         sampler="pmmh",
         num_samples=num_samples,
         warmup_steps=warmup_steps,
@@ -79,46 +78,65 @@ def pmmh(
         seed=seed,
         progress=progress,
         resume=resume,
+        saved=read_bookmark(resume, "pmmh"),
     )
     ranks = Ranks(group)
-    with ranks.sampling(priors, seed, request.purpose):
-        problem = problem_after(resume, priors, build, y, inputs)
+    with ranks.sampling(priors, seed, options.stream_name):
+        problem = make_problem(priors, build, y, inputs, resume, options.saved)
         require_unbiased(problem.example, "PMMH")
-        refit = partial(_refitted, problem, resume)
-        chains = draw_chains(request, problem, ranks, warm_up, _kept, refit)
-        trouble = None
-        way_out = MORE_PARTICLES
-        if chains.bookmark is not None and not chains.interrupted:
+        chains = draw_chains(
+            options,
+            problem,
+            ranks,
+            warm_up=_warm_up,
+            from_dict=_state_from_dict,
+            on_resume=partial(_reestimate_if_resized, problem, options),
+            record=lambda state: {"log_likelihood": state.log_likelihood},
+        )
+        failure = None
+        advice = MORE_PARTICLES
+        if not chains.interrupted:
             with ranks.until_interrupted():
-                trouble = trouble_at(problem, chains.bookmark.points)
-                if unmixed(chains.samples):
-                    way_out = advice(problem, chains.bookmark.points)
-    tell(trouble, "where the chains ended")
-    remark(chains, "PMMH", way_out)
+                points = final_points(chains, problem.signature.device)
+                failure = trouble_at(problem, points)
+                if unmixed_parameters(chains.samples):
+                    advice = tuning_advice(problem, points)
+    tell(failure, "where the chains ended")
+    warn_of_poor_chains(chains, "PMMH", advice)
     return chains
 
 
-def _kept(walkers: Walkers) -> dict[str, Tensor]:
-    return {"log_likelihood": walkers.log_likelihood}
+def _warm_up(
+    problem: Problem,
+    num_chains: int,
+    num_steps: int,
+    initial_params: Mapping[str, Array] | None,
+    bar: ProgressBar,
+) -> PMMHState:
+    """Start the chains, and tune blocked moves if there are local parameters, or joint moves."""
+    with reporting_model_errors(problem):
+        points, estimates = problem.initial_points(num_chains, initial_params)
+    if roles := ParameterRoles.of(problem, points):
+        state = warm_up_blocked(problem, roles, points, estimates, num_steps, bar)
+        # The series may affect one another only near the posterior, so the roles are checked again.
+        if ParameterRoles.of(problem, state.points) == roles:
+            return state
+    return warm_up_joint(problem, points, estimates, num_steps, bar)
 
 
-def _refitted(problem: Problem, earlier: Chains | None, walkers: Walkers) -> Walkers:
-    """Estimate anew if the filter's size has changed. Lucky estimates would hold the chains."""
-    assert earlier is not None and earlier.bookmark is not None
-    if earlier.bookmark.num_particles == problem.example.num_particles:
-        return walkers
-    new = problem.estimates(walkers.points)
-    return replace(walkers, estimates=new.where(new.isfinite(), walkers.estimates))
+def _state_from_dict(saved: dict[str, Any]) -> PMMHState:
+    """Invert `PMMHState.to_dict`."""
+    moves_class = JointMoves if saved["moves"]["kind"] == "joint" else BlockedMoves
+    fields: dict[str, Any] = saved | {"moves": moves_class.from_dict(saved["moves"])}
+    return PMMHState(**fields)
 
 
-def warm_up(
-    problem: Problem, chains: int, steps: int, start: Mapping[str, Array] | None, bar: ProgressBar
-) -> Walkers:
-    """Chains that are ready to draw, after that many steps in which they tune their moves."""
-    with blaming_the_model(problem):
-        points, estimates = problem.starts(chains, start)
-    if split := Split.of(problem, points):
-        walkers = warm_up_panel(problem, split, points, estimates, steps, bar)
-        if Split.of(problem, walkers.points) == split:  # Series may meet only near the posterior.
-            return walkers
-    return Joint.warm_up(problem, points, estimates, steps, bar)
+def _reestimate_if_resized(problem: Problem, options: MCMCOptions, state: PMMHState) -> PMMHState:
+    """Estimate the likelihood afresh if the number of particles has changed.
+
+    A lucky estimate from a smaller filter would trap its chain.
+    """
+    assert options.saved is not None
+    if options.saved["num_particles"] == problem.example.num_particles:
+        return state
+    return state.reestimated(problem)

@@ -1,9 +1,8 @@
-"""SMC^2: particles for the parameters, each with a filter of its own."""
+"""`smc2`: sequential Monte Carlo over the parameters, with a filter for each parameter particle."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -15,24 +14,23 @@ from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...tensors.arrays import Inputs, Observations
 from ...tensors.checks import check_count, check_fraction, warn
-from ...tensors.pytree import tree_map
 from ...tensors.rng_streams import current_stream, use_stream
 from ...tensors.weights import effective_sample_size
-from ..checkpoint import CloudBookmark
+from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
-from ..final_checks import TRIALS, blaming_the_model, tell, trouble_at
+from ..final_checks import TRIALS, reporting_model_errors, tell, trouble_at
 from ..fingerprint import Fingerprint
 from ..parameter_space import require_unbiased
 from ..problem import Build, Problem
 from ..results import SMC2Result
-from ..resuming import count_after, problem_after, require_resumable
-from .theta_particles import Cloud, at_hand, reach
+from ..resuming import make_problem, read_bookmark, resolve_count
+from .theta_particles import Cloud, ThetaSnapshot, has_saved_filters, reach
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-_FEWEST_POINTS = 3
-_SHOCK = 0.2  # An observation that would leave less than this share of the threshold is tempered.
+_MIN_DISTINCT = 3  # With fewer distinct parameter particles in effect, SMC^2 has collapsed.
+_TEMPER_BELOW = 0.2  # The fraction of the ESS threshold below which an observation is tempered.
 
 
 def smc2(
@@ -49,173 +47,182 @@ def smc2(
     resume: SMC2Result | None = None,
     group: "ProcessGroup | None" = None,
 ) -> SMC2Result:
-    """The posterior of the parameters after each observation, and the evidence p(y).
+    """Estimate the posterior of the parameters after each observation, and p(y), by SMC^2.
 
-    An observation that would leave the weight on a few parameters is taken in stages: its
+    An observation that would leave the weight on a few parameter particles is tempered: its
     likelihood is raised to powers that grow to 1, with a rejuvenation after each.
 
     Args:
         priors: A continuous distribution for each parameter.
-        build: From a dict of parameters, each `(num_samples, *shape)`, to a filter whose resampler
-            is unbiased.
+        build: A function from a dict of parameters, each `(num_samples, *shape)`, to a filter whose
+            resampler is unbiased.
         y: As for `ParticleFilter.run`.
         num_samples: The number of parameter particles: 500, or as many as `resume` has.
         ess_threshold: When their ESS falls below this fraction, they are resampled and moved.
-        num_moves: The PMMH steps of each such rejuvenation. Each filters all the data so far.
+        num_moves: The PMMH steps in each such rejuvenation. Each step filters all the data so far.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the result so far is returned.
-        resume: An earlier result to go on from. `y` and `inputs` are the whole series, of which
-            only the new rows are filtered. The earlier rows and the priors must be as they were.
+        resume: An earlier result to continue from. `y` and `inputs` are the whole series, of which
+            only the new rows are filtered. The earlier rows and the priors must be unchanged.
         group: A `torch.distributed` group to spread the parameter particles over. Every rank makes
-            the same call, holds the filters of its share, and gets the whole posterior.
+            the same call, holds some of the filters, and gets the whole posterior.
 
     Reference:
         Chopin, Jacob and Papaspiliopoulos (2013), SMC^2: an efficient algorithm for sequential
         analysis of state space models.
     """
-    require_resumable(resume, "smc2")
-    saved = None if resume is None else resume.bookmark
-    earlier = None if saved is None else len(saved.points)
-    size = count_after("num_samples", num_samples, earlier, 500, least=2)
-    moves = check_count("num_moves", num_moves)
-    least = check_fraction("ess_threshold", ess_threshold) * size
-    done = [] if resume is None else _steps_of(resume)
+    saved = read_bookmark(resume, "smc2")
+    start = None if saved is None else ThetaSnapshot.from_dict(saved["theta_particles"])
+    earlier_size = None if start is None else len(start.points)
+    size = resolve_count("num_samples", num_samples, earlier_size, default=500, least=2)
+    num_moves = check_count("num_moves", num_moves)
+    min_ess = check_fraction("ess_threshold", ess_threshold) * size
+    records = [] if resume is None else _records_of(resume)
     ranks = Ranks(group)
-    with ranks.sampling(priors, seed, f"smc2 from step {len(done)}" if done else "smc2"):
-        problem = problem_after(resume, priors, build, y, inputs)
+    with ranks.sampling(priors, seed, f"smc2 from step {len(records)}" if records else "smc2"):
+        problem = make_problem(priors, build, y, inputs, resume, saved)
         require_unbiased(problem.example, "SMC^2")
         ranks.require_agreement(
             problem,
             num_samples=size,
-            num_moves=moves,
+            num_moves=num_moves,
             ess_threshold=ess_threshold,
-            resume=saved and f"at step {len(done)} with evidence {_evidence(done)}",
+            resume=start and f"at step {len(records)} with evidence {_log_evidence(records)}",
         )
-        with _stream_after(saved, seed, problem, ranks):
-            steps = _steps(problem, ranks, saved, size, least, moves)
-            bookmark = _take(steps, problem, ranks, size, done, saved, progress)
-        trouble = None
+        with _resumed_stream(start, seed, problem, ranks):
+            steps = _steps(problem, ranks, start, size, min_ess, num_moves)
+            end = _run_steps(steps, problem, ranks, size, records, start, progress)
+        failure = None
         if not ranks.interrupted:
             with ranks.until_interrupted():
-                typical = bookmark.points[systematic(bookmark.log_weights, TRIALS)]
-                trouble = trouble_at(problem, typical)
-    is_short = len(done) < problem.data.length
-    if is_short:
-        warn(f"interrupted: this is the posterior after {len(done)} steps; go on with resume=")
-    tell(trouble, "where SMC^2 ended")
-    if bookmark.collapsed is not None:
+                points = end.points[systematic(end.log_weights, TRIALS)]
+                failure = trouble_at(problem, points.to(problem.signature.device))
+        fingerprint = Fingerprint.of(problem).truncated(len(records))
+    interrupted = len(records) < problem.data.length
+    if interrupted:
         warn(
-            f"SMC^2 collapsed at step {bookmark.collapsed}: its weight fell on fewer than "
-            f"{_FEWEST_POINTS} values of the parameters, so the posteriors from there on and the "
+            f"interrupted: this is the posterior after {len(records)} steps; continue with resume="
+        )
+    tell(failure, "where SMC^2 ended")
+    if end.collapsed_at is not None:
+        warn(
+            f"SMC^2 collapsed at step {end.collapsed_at}: its weight fell on fewer than "
+            f"{_MIN_DISTINCT} values of the parameters, so the posteriors from there on and the "
             "evidence are unreliable. Use more samples or moves, more particles, or narrower "
             "priors.",
             DegeneracyWarning,
         )
+    contents = {
+        "sampler": "smc2",
+        "fingerprint": fingerprint.to_dict(),
+        "theta_particles": end.to_dict(),
+    }
+    rates = [record.acceptance_rate for record in records]
     return SMC2Result(
-        posteriors=[step.posterior for step in done],
-        log_evidence_increments=torch.stack([step.increment for step in done]),
-        acceptance_rates={t: step.rate for t, step in enumerate(done) if step.rate is not None},
+        posteriors=[record.posterior for record in records],
+        log_evidence_increments=torch.stack([record.log_evidence_increment for record in records]),
+        acceptance_rates={t: rate for t, rate in enumerate(rates) if rate is not None},
         columns=problem.data.columns,
-        interrupted=is_short,
-        bookmark=replace(bookmark, fingerprint=bookmark.fingerprint.until(len(done))),
+        interrupted=interrupted,
+        bookmark=pack_bookmark(contents),
     )
 
 
-class _Step(NamedTuple):
-    """What the result keeps of an observation. `rate` is that of a rejuvenation before it."""
+class _SMC2Record(NamedTuple):
+    """What the result keeps of one step. It has an acceptance rate if it began by rejuvenating."""
 
     posterior: WeightedSample
-    increment: Tensor
-    rate: float | None
+    log_evidence_increment: Tensor
+    acceptance_rate: float | None
 
 
-def _steps_of(result: SMC2Result) -> list[_Step]:
-    pairs = zip(result.posteriors, result.log_evidence_increments, strict=True)
-    return [_Step(*pair, result.acceptance_rates.get(t)) for t, pair in enumerate(pairs)]
+def _records_of(result: SMC2Result) -> list[_SMC2Record]:
+    return [
+        _SMC2Record(posterior, result.log_evidence_increments[t], result.acceptance_rates.get(t))
+        for t, posterior in enumerate(result.posteriors)
+    ]
 
 
-def _evidence(steps: list[_Step]) -> float:
-    return sum(float(step.increment) for step in steps)
+def _log_evidence(records: list[_SMC2Record]) -> float:
+    return sum(float(record.log_evidence_increment) for record in records)
 
 
-def _stream_after(
-    saved: CloudBookmark | None, seed: int | None, problem: Problem, ranks: Ranks
+def _resumed_stream(
+    start: ThetaSnapshot | None, seed: int | None, problem: Problem, ranks: Ranks
 ) -> AbstractContextManager[None]:
-    """With no seed, a rank that has the share it had before goes on with its random numbers."""
-    if saved is None or seed is not None:
+    """Continue the saved random stream, given no seed and the same shard as before."""
+    if start is None or seed is not None:
         return nullcontext()
-    if saved.share != ranks.share(len(saved.points), "parameter particles"):
+    if start.shard != ranks.share(len(start.points), "parameter particles"):
         return nullcontext()
-    return use_stream(tree_map(Tensor.cpu, saved.stream), problem.signature.device)
+    return use_stream(start.stream, problem.signature.device)
 
 
 def _steps(
     problem: Problem,
     ranks: Ranks,
-    saved: CloudBookmark | None,
+    start: ThetaSnapshot | None,
     size: int,
-    least: float,
-    moves: int,
-) -> Iterator[tuple[_Step, CloudBookmark]]:
-    """Take each observation after those that were `saved`. `least` is the ESS to keep."""
-    first = 0 if saved is None else saved.filters.t + 1
+    min_ess: float,
+    num_moves: int,
+) -> Iterator[tuple[_SMC2Record, ThetaSnapshot]]:
+    """Run SMC^2 on the observations after `start`, and yield a record and a snapshot of each."""
+    first = 0 if start is None else start.filters.t + 1
     if first == problem.data.length:
         return
-    if saved is None:
-        cloud = Cloud.drawn(problem, ranks, size)
+    if start is None:
+        theta = Cloud.drawn(problem, ranks, size)
     else:
-        if not at_hand(problem, ranks, saved):
+        if not has_saved_filters(problem, ranks, start):
             warn(
                 "the fit to resume holds another rank's filters, or filters of another size, so "
                 f"they are run again through its {first} rows, and the parameters reweighted"
             )
-        cloud = Cloud.resumed(problem, ranks, saved)
-    fingerprint = Fingerprint.of(problem)
-    collapsed = None if saved is None else saved.collapsed
+        theta = Cloud.from_snapshot(problem, ranks, start)
+    collapsed_at = None if start is None else start.collapsed_at
     for t in range(first, problem.data.length):
-        is_due = t > 0 and effective_sample_size(cloud.log_weights) < least
-        rate = cloud.rejuvenate(t, moves) if is_due else None
-        increment = cloud.absorb(t, _SHOCK * least, moves)
-        if collapsed is None and size >= 20 and cloud.distinct() < _FEWEST_POINTS:
-            collapsed = t
-        parameters = problem.space.parameters(cloud.points)
-        posterior = WeightedSample(parameters, cloud.log_weights.to(cloud.points))
-        bookmark = CloudBookmark(
-            fingerprint=fingerprint,
-            points=cloud.points,
-            log_weights=cloud.log_weights,
-            log_likelihoods=cloud.log_likelihoods,
-            share=cloud.share,
-            filters=cloud.state,
+        is_degenerate = t > 0 and effective_sample_size(theta.log_weights) < min_ess
+        acceptance_rate = theta.rejuvenate(t, num_moves) if is_degenerate else None
+        increment = theta.absorb(t, _TEMPER_BELOW * min_ess, num_moves)
+        if collapsed_at is None and size >= 20 and theta.num_distinct() < _MIN_DISTINCT:
+            collapsed_at = t
+        parameters = problem.space.parameters(theta.points)
+        posterior = WeightedSample(parameters, theta.log_weights.to(theta.points))
+        snapshot = ThetaSnapshot(
+            points=theta.points,
+            log_weights=theta.log_weights,
+            log_likelihoods=theta.log_likelihoods,
+            shard=theta.shard,
+            filters=theta.state,
             stream=current_stream(problem.signature.device),
-            collapsed=collapsed,
+            collapsed_at=collapsed_at,
         )
-        yield _Step(posterior, increment, rate), bookmark
+        yield _SMC2Record(posterior, increment, acceptance_rate), snapshot
 
 
-def _take(
-    steps: Iterator[tuple[_Step, CloudBookmark]],
+def _run_steps(
+    steps: Iterator[tuple[_SMC2Record, ThetaSnapshot]],
     problem: Problem,
     ranks: Ranks,
     size: int,
-    done: list[_Step],
-    saved: CloudBookmark | None,
+    records: list[_SMC2Record],
+    start: ThetaSnapshot | None,
     progress: bool | None,
-) -> CloudBookmark:
-    """Add to `done` the steps that all the ranks finish, and give the bookmark of the last."""
-    behind = reach(problem, ranks, size)  # By so many steps may Ctrl-C find another rank.
-    latest = deque([] if saved is None else [saved], 1 + behind)
+) -> ThetaSnapshot:
+    """Append to `records` the steps that every rank finishes, and return the last's snapshot."""
+    max_lag = reach(problem, ranks, size)  # At Ctrl-C, another rank may be this many steps behind.
+    snapshots = deque([] if start is None else [start], maxlen=1 + max_lag)
     with (
         ranks.until_interrupted(),
-        ranks.progress_bar(problem.data.length - len(done), progress, "SMC^2") as bar,
-        blaming_the_model(problem),
+        ranks.progress_bar(problem.data.length - len(records), progress, "SMC^2") as bar,
+        reporting_model_errors(problem),
     ):
-        for step, bookmark in steps:
-            latest.append(bookmark)
-            done.append(step)
+        for record, snapshot in steps:
+            snapshots.append(snapshot)
+            records.append(record)
             bar.update()
-    del done[ranks.least(len(done)) :]
-    if not done:
+    del records[ranks.least(len(records)) :]
+    if not records:
         raise KeyboardInterrupt
-    return next(bookmark for bookmark in latest if bookmark.filters.t == len(done) - 1)
+    return next(snapshot for snapshot in snapshots if snapshot.filters.t == len(records) - 1)

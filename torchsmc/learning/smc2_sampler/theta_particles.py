@@ -1,8 +1,9 @@
-"""The parameter particles of SMC^2. Every rank has them all, and the filters of its share."""
+"""The parameter particles of SMC^2. Every rank holds them all, but only some of their filters."""
 
 import math
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,207 +14,261 @@ from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
 from ...tensors.pytree import State, tree_map, tree_where
-from ...tensors.rng_streams import resolve_seed
+from ...tensors.rng_streams import Stream, resolve_seed
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
-from ..checkpoint import CloudBookmark
 from ..distributed.ranks import Ranks
-from ..mcmc.random_walk import ImpossibleError, accepts, step_factor
+from ..mcmc.random_walk import ImpossibleDataError, accepts, optimal_step_factor
 from ..problem import Problem
 
-_MOST_STAGES = 50
-_MOST_AHEAD = 8  # Rows that ranks filter between two messages,
-_BYTES_AHEAD = 2**25  # and the size of the particles that wait for them.
+_MAX_STAGES = 50  # Of tempering, for one observation.
+_MAX_ROWS_AHEAD = 8  # The rows that a rank may filter between two messages.
+_MAX_BYTES_AHEAD = 2**25  # For the particles of those rows.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThetaSnapshot:
+    """The state of SMC^2 on one rank after an observation, from which it can resume.
+
+    Attributes:
+        points: The parameter particles, `(M, d)`.
+        log_weights: Their log weights, `(M,)`.
+        log_likelihoods: The estimates of their filters, `(M,)`.
+        shard: The points whose filters this rank holds.
+        filters: The state of those filters, with the points as its first batch dimension.
+        stream: This rank's random stream.
+        collapsed_at: The first step at which the weight fell on a few points, if it has.
+    """
+
+    points: Tensor
+    log_weights: Tensor
+    log_likelihoods: Tensor
+    shard: slice
+    filters: FilterState
+    stream: Stream
+    collapsed_at: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the snapshot as it is stored in a bookmark."""
+        shard = {"start": self.shard.start, "stop": self.shard.stop}
+        return vars(self) | {"shard": shard, "filters": self.filters.state_dict()}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "ThetaSnapshot":
+        """Invert `to_dict`."""
+        shard = slice(saved["shard"]["start"], saved["shard"]["stop"])
+        filters = FilterState.from_state_dict(saved["filters"])
+        fields: dict[str, Any] = saved | {"shard": shard, "filters": filters}
+        return cls(**fields)
 
 
 class Cloud:
-    """Weighted points, each with a filter. No tensor of it is ever changed in place.
+    """Weighted points of the parameter space, each with a filter.
+
+    No tensor here is changed in place, so a `ThetaSnapshot` needs no copies.
 
     Attributes:
-        points: `(M, d)`.
-        log_weights: `(M,)`.
+        points: The parameter particles, `(M, d)`.
+        log_weights: Their log weights, `(M,)`.
         log_likelihoods: The estimates of their filters, `(M,)`.
-        share: The points whose filters this rank holds.
-        state: That of one filter, which has those points as its first batch dimension.
+        shard: The points whose filters this rank holds.
+        state: The state of those filters, with the points as its first batch dimension.
     """
 
     def __init__(self, problem: Problem, ranks: Ranks, points: Tensor, state: FilterState) -> None:
         self.problem = problem
         self.ranks = ranks
         self.points = points
-        self.share = ranks.share(len(points), "parameter particles")
+        self.shard = ranks.share(len(points), "parameter particles")
         self.state = state
-        self.log_likelihoods = ranks.joined(self._likelihood(state), len(points))
+        self.log_likelihoods = ranks.joined(self._log_likelihood(state), len(points))
         self.log_weights = torch.full_like(self.log_likelihoods, -math.log(len(points)))
-        self._gained = self.log_likelihoods
+        self._increments = self.log_likelihoods
         self._pf: ParticleFilter | None = None
-        self._copies: Tensor | None = None
+        self._unique_ids: Tensor | None = None
         self._ahead: deque[tuple[FilterState, Tensor]] = deque()
 
     @classmethod
     def drawn(cls, problem: Problem, ranks: Ranks, size: int) -> "Cloud":
-        """Points from the priors, whose filters have taken step 0."""
-        share = ranks.share(size, "parameter particles")
-        own = problem.space.draw(share.stop - share.start)
-        cloud = cls(problem, ranks, ranks.joined(own, size), problem.run(own, 1))
-        cloud._replace_the_impossible()
-        return cloud
+        """Draw points from the priors, and run their filters through step 0."""
+        shard = ranks.share(size, "parameter particles")
+        local = problem.space.draw(shard.stop - shard.start)
+        theta = cls(problem, ranks, ranks.joined(local, size), problem.run(local, 1))
+        theta._replace_invalid_points()
+        return theta
 
     @classmethod
-    def resumed(cls, problem: Problem, ranks: Ranks, saved: CloudBookmark) -> "Cloud":
-        """As it was saved. Filters that are not `at_hand` are run again.
+    def from_snapshot(cls, problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> "Cloud":
+        """Restore saved particles. Unless `has_saved_filters`, their filters are run again.
 
-        A point is then weighted by its new estimate over its old one, which is the exchange step
-        of Chopin, Jacob and Papaspiliopoulos.
+        Each point is then reweighted by its new likelihood estimate over its old one, which is the
+        exchange step of Chopin, Jacob and Papaspiliopoulos (2013).
         """
         points = saved.points.to(problem.signature.device)
-        share = ranks.share(len(points), "parameter particles")
-        if at_hand(problem, ranks, saved):
-            own = slice(share.start - saved.share.start, share.stop - saved.share.start)
-            rows = tree_map(lambda x: x[own].to(points.device), _rows(saved.filters))
-            state = _with_rows(saved.filters, rows)
+        shard = ranks.share(len(points), "parameter particles")
+        if has_saved_filters(problem, ranks, saved):
+            local = slice(shard.start - saved.shard.start, shard.stop - saved.shard.start)
+            rows = tree_map(lambda x: x[local].to(points.device), _by_point(saved.filters))
+            state = _from_by_point(saved.filters, rows)
         else:
-            state = problem.run(points[share], saved.filters.t + 1)
-        cloud = cls(problem, ranks, points, state)
-        old = saved.log_likelihoods.to(cloud.log_likelihoods)
-        cloud.log_weights = saved.log_weights.to(old)
-        if not torch.equal(cloud.log_likelihoods, old):
-            exchange = torch.where(old == NEG_INF, NEG_INF, cloud.log_likelihoods - old)
-            cloud.log_weights = normalise(cloud.log_weights + exchange)[0]
-        return cloud
+            state = problem.run(points[shard], saved.filters.t + 1)
+        theta = cls(problem, ranks, points, state)
+        old = saved.log_likelihoods.to(theta.log_likelihoods)
+        theta.log_weights = saved.log_weights.to(old)
+        if not torch.equal(theta.log_likelihoods, old):
+            exchange = torch.where(old == NEG_INF, NEG_INF, theta.log_likelihoods - old)
+            theta.log_weights = normalise(theta.log_weights + exchange)[0]
+        return theta
 
-    def absorb(self, t: int, least: float, moves: int) -> Tensor:
-        """Weight by observation `t`, by stages if the ESS would fall below `least`.
+    def absorb(self, t: int, min_ess: float, num_moves: int) -> Tensor:
+        """Reweight by observation `t`, with tempering if the ESS would fall below `min_ess`.
 
         Returns:
-            The log of its evidence.
+            The estimate of log p(y_t | y_0, ..., y_{t-1}).
         """
         if t:
-            self._filter(t)
-        if (self.log_weights + self._gained).max() == NEG_INF:
-            raise ImpossibleError(
+            self._advance(t)
+        if (self.log_weights + self._increments).max() == NEG_INF:
+            raise ImpossibleDataError(
                 f"no parameter particle can explain step {t}",
                 "use more of them, or more particles in the filter",
-            ) from self.problem.failure
-        left, evidence = 1.0, torch.zeros_like(self._gained[0])
-        for stage in range(_MOST_STAGES + 1):
-            whole = stage == _MOST_STAGES or (not stage and self._size(left) >= least)
-            power = left if whole else self._halving(left)
-            self.log_weights, increment = normalise(self.log_weights + power * self._gained)
-            evidence, left = evidence + increment, left - power
-            if left <= 0:
+            ) from self.problem.last_error
+        remaining = 1.0
+        log_evidence = torch.zeros_like(self._increments[0])
+        for stage in range(_MAX_STAGES + 1):
+            if stage == _MAX_STAGES or (stage == 0 and self._ess_at(remaining) >= min_ess):
+                power = remaining
+            else:
+                power = self._power_that_halves_ess(remaining)
+            self.log_weights, increment = normalise(self.log_weights + power * self._increments)
+            log_evidence = log_evidence + increment
+            remaining -= power
+            if remaining <= 0:
                 break
-            self.rejuvenate(t + 1, moves, left)
-        return evidence
+            self.rejuvenate(t + 1, num_moves, remaining)
+        return log_evidence
 
-    def _size(self, power: float) -> float:
-        return float(effective_sample_size(normalise(self.log_weights + power * self._gained)[0]))
+    def _ess_at(self, power: float) -> float:
+        """Return the ESS after reweighting by the latest likelihood increments to this power."""
+        return float(
+            effective_sample_size(normalise(self.log_weights + power * self._increments)[0])
+        )
 
-    def _halving(self, most: float) -> float:
-        """The power, up to `most`, that halves the ESS of the points that remain possible."""
-        low, high, wanted = -200.0, math.log(most), self._size(1e-200) / 2
-        if self._size(most) >= wanted:
-            return most
+    def _power_that_halves_ess(self, max_power: float) -> float:
+        """Find the power, up to `max_power`, that halves the ESS of the points still possible."""
+        target_ess = self._ess_at(1e-200) / 2
+        if self._ess_at(max_power) >= target_ess:
+            return max_power
+        low, high = -200.0, math.log(max_power)
         for _ in range(30):
             middle = (low + high) / 2
-            low, high = (middle, high) if self._size(math.exp(middle)) > wanted else (low, middle)
+            if self._ess_at(math.exp(middle)) > target_ess:
+                low = middle
+            else:
+                high = middle
         return math.exp(low)
 
-    def distinct(self) -> float:
-        """The effective number of different points."""
-        if self._copies is None:  # It is slow, and every rank does it for all the points.
-            self._copies = self.points.unique(dim=0, return_inverse=True)[1]
+    def num_distinct(self) -> float:
+        """Return the effective number of distinct points."""
+        if self._unique_ids is None:  # Cached: `unique` is slow, and every rank runs it in full.
+            self._unique_ids = self.points.unique(dim=0, return_inverse=True)[1]
         weights = torch.zeros_like(self.log_weights)
-        weights.index_add_(0, self._copies, self.log_weights.exp())
+        weights.index_add_(0, self._unique_ids, self.log_weights.exp())
         return float(weights.square().sum().reciprocal())
 
-    def rejuvenate(self, t: int, moves: int, withheld: float = 0.0) -> float:
-        """Resample, move by PMMH on the first `t` observations, and give the acceptance rate.
+    def rejuvenate(self, t: int, num_moves: int, remaining_power: float = 0.0) -> float:
+        """Resample, move by PMMH on the first `t` observations, and return the acceptance rate.
 
-        The last of them counts to the power 1 - `withheld`.
+        The likelihood of the last of those observations is raised to `1 - remaining_power`.
         """
         problem, space, size = self.problem, self.problem.space, len(self.points)
-        spread = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
-        factor = step_factor(spread)
-        own = systematic(self.log_weights)[self.share]
-        state = self._members(self.ranks.joined(own, size))
-        points, gained = self.points[own], self._gained[own]
-        accepted = torch.zeros_like(gained)
-        for _ in range(moves):
-            proposal = points + torch.randn_like(points) @ factor.mT
-            rival = problem.run(proposal, t)
-            gain = self._likelihood(rival) - self._likelihood(state)
-            last = problem.total(problem.last_increment)
-            gain = gain - withheld * (last - gained) if withheld else gain
-            moved = accepts(gain + space.log_prior(proposal) - space.log_prior(points))
-            points, state = proposal.where(moved[:, None], points), _mixed(moved, rival, state)
-            gained = last.where(moved, gained)
-            accepted = accepted + moved
-        numbers = torch.stack([self._likelihood(state), gained, accepted], 1)
-        whole = self.ranks.joined({"points": points, "numbers": numbers}, size)
-        self.points = whole["points"]
-        self.log_likelihoods, self._gained, accepted = whole["numbers"].unbind(1)
+        covariance = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
+        factor = optimal_step_factor(covariance)
+        ancestors = systematic(self.log_weights)[self.shard]
+        state = self._gather_filters(self.ranks.joined(ancestors, size))
+        points, increments = self.points[ancestors], self._increments[ancestors]
+        num_accepted = torch.zeros_like(increments)
+        for _ in range(num_moves):
+            proposed = points + torch.randn_like(points) @ factor.mT
+            new_state = problem.run(proposed, t)
+            new_increments = problem.total(problem.last_increment)
+            log_ratio = self._log_likelihood(new_state) - self._log_likelihood(state)
+            if remaining_power:
+                log_ratio = log_ratio - remaining_power * (new_increments - increments)
+            accepted = accepts(log_ratio + space.log_prior(proposed) - space.log_prior(points))
+            points = proposed.where(accepted[:, None], points)
+            state = _where_filters(accepted, new_state, state)
+            increments = new_increments.where(accepted, increments)
+            num_accepted = num_accepted + accepted
+        scalars = torch.stack([self._log_likelihood(state), increments, num_accepted], 1)
+        joined = self.ranks.joined({"points": points, "scalars": scalars}, size)
+        self.points = joined["points"]
+        self.log_likelihoods, self._increments, num_accepted = joined["scalars"].unbind(1)
         self.log_weights = torch.full_like(self.log_weights, -math.log(size))
         self.state = state
         self._pf = None
-        self._copies = None
+        self._unique_ids = None
         self._ahead.clear()
-        return float(accepted.mean()) / moves
+        return float(num_accepted.mean()) / num_moves
 
-    def _filter(self, t: int) -> None:
-        """Take this rank's filters through row `t`, and learn what all the filters gained."""
+    def _advance(self, t: int) -> None:
+        """Advance this rank's filters through row `t`, and get the increments of all filters."""
         if not self._ahead:
             self._filter_ahead(t)
-        self.state, after = self._ahead.popleft()
-        self._gained = torch.where(after == NEG_INF, NEG_INF, after - self.log_likelihoods)
-        self.log_likelihoods = after
+        self.state, log_likelihoods = self._ahead.popleft()
+        self._increments = torch.where(
+            log_likelihoods == NEG_INF, NEG_INF, log_likelihoods - self.log_likelihoods
+        )
+        self.log_likelihoods = log_likelihoods
 
     def _filter_ahead(self, t: int) -> None:
-        """Take some rows from `t` on, and send all their likelihoods in one message."""
-        own = self.points[self.share]
-        self._pf = self._pf or self.problem.filter_at(own)
+        """Filter several rows from `t` on, and exchange all their likelihoods in one message."""
+        local = self.points[self.shard]
+        self._pf = self._pf or self.problem.filter_at(local)
         state, states = self.state, []
         # Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
         ahead = min(1 + t // 6, reach(self.problem, self.ranks, len(self.points)))
         for row in range(t, min(t + ahead, self.problem.data.length)):
-            run = Run.of(self._pf, self.problem.rows(len(own), row, row + 1), state, strict=False)
+            run = Run.of(self._pf, self.problem.rows(len(local), row, row + 1), state, strict=False)
             state = run.finish(resolve_seed(None), said=self.problem.said)[0]
             states.append(state)
-        likelihoods = torch.stack([self._likelihood(state) for state in states], 1)
+        likelihoods = torch.stack([self._log_likelihood(state) for state in states], 1)
         joined = self.ranks.joined(likelihoods, len(self.points))
         self._ahead.extend(zip(states, joined.unbind(1), strict=True))
 
-    def _replace_the_impossible(self) -> None:
-        """A point of weight zero may be invalid, so a valid one stands in for it."""
+    def _replace_invalid_points(self) -> None:
+        """Replace each point of likelihood zero, which may be invalid. Its weight stays zero."""
         valid = self.log_likelihoods > NEG_INF
-        places = torch.arange(len(valid), device=valid.device).where(valid, valid.int().argmax())
-        self.points = self.points[places]
-        self.state = replace(self._members(places), log_likelihood=self.state.log_likelihood)
+        indices = torch.arange(len(valid), device=valid.device).where(valid, valid.int().argmax())
+        self.points = self.points[indices]
+        self.state = replace(
+            self._gather_filters(indices), log_likelihood=self.state.log_likelihood
+        )
 
-    def _members(self, chosen: Tensor) -> FilterState:
-        """This rank's share of the filters of the `chosen` points, wherever they are."""
-        return _with_rows(self.state, self.ranks.picked(_rows(self.state), chosen))
+    def _gather_filters(self, chosen: Tensor) -> FilterState:
+        """Return this rank's shard of the `chosen` filters, from whichever ranks hold them."""
+        return _from_by_point(self.state, self.ranks.picked(_by_point(self.state), chosen))
 
-    def _likelihood(self, state: FilterState) -> Tensor:
+    def _log_likelihood(self, state: FilterState) -> Tensor:
         return self.problem.total(state.log_likelihood)
 
 
 def reach(problem: Problem, ranks: Ranks, size: int) -> int:
-    """The most rows that share a message. Only small filters are quick enough to feel its cost."""
+    """Return how many rows may share a message. Its cost matters only for small filters."""
     if ranks.size == 1:
         return 1
-    share = problem.bytes_for(math.ceil(size / ranks.size))
-    return max(1, min(_MOST_AHEAD, _BYTES_AHEAD // share))
+    bytes_per_row = problem.bytes_for(math.ceil(size / ranks.size))
+    return max(1, min(_MAX_ROWS_AHEAD, _MAX_BYTES_AHEAD // bytes_per_row))
 
 
-def at_hand(problem: Problem, ranks: Ranks, saved: CloudBookmark) -> bool:
-    """Whether a bookmark holds the filters of this rank's share, at the size that is now built."""
-    share = ranks.share(len(saved.points), "parameter particles")
-    holds = saved.share.start <= share.start and share.stop <= saved.share.stop
+def has_saved_filters(problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> bool:
+    """Return whether a snapshot has this rank's filters, with the right number of particles."""
+    shard = ranks.share(len(saved.points), "parameter particles")
+    holds = saved.shard.start <= shard.start and shard.stop <= saved.shard.stop
     return holds and len(saved.filters.log_weights) == problem.example.num_particles
 
 
-def _rows(state: FilterState) -> dict[str, State]:
-    """The tensors of a state, with a row for each point."""
+def _by_point(state: FilterState) -> dict[str, State]:
+    """Return the tensors of a filter state, with the points as their first dimension."""
     return {
         "particles": tree_map(lambda x: x.transpose(0, 1), state.particles),
         "log_weights": state.log_weights.transpose(0, 1),
@@ -221,21 +276,21 @@ def _rows(state: FilterState) -> dict[str, State]:
     }
 
 
-def _with_rows(state: FilterState, rows: dict[str, State]) -> FilterState:
-    """The inverse of `_rows`. It shares no storage with rows that were left out."""
+def _from_by_point(state: FilterState, rows: dict[str, State]) -> FilterState:
+    """Invert `_by_point`. The particles share no storage with rows that were left out."""
 
-    def back(x: Tensor) -> Tensor:
+    def particles_first(x: Tensor) -> Tensor:
         return x.transpose(0, 1).clone(memory_format=torch.contiguous_format)
 
     return replace(
         state,
-        particles=tree_map(back, rows["particles"]),
-        log_weights=back(rows["log_weights"]),
+        particles=tree_map(particles_first, rows["particles"]),
+        log_weights=particles_first(rows["log_weights"]),
         log_likelihood=rows["log_likelihood"],
     )
 
 
-def _mixed(mask: Tensor, chosen: FilterState, otherwise: FilterState) -> FilterState:
+def _where_filters(mask: Tensor, chosen: FilterState, otherwise: FilterState) -> FilterState:
     return replace(
         chosen,
         particles=tree_where(mask[None], chosen.particles, otherwise.particles),
