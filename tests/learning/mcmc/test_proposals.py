@@ -60,7 +60,7 @@ def sampled(mean, scale, observed, **options):
 
 @pytest.mark.filterwarnings("ignore:.*has not mixed")
 @pytest.mark.parametrize(
-    ("mean", "scale", "seen"),
+    ("mean", "scale", "observed"),
     [(lambda a, b: b - a**2, 0.3, -1.0), (lambda a, b: (a - 0.1) ** 2 + 0 * b, 0.3, 2.0)],
     ids=["banana", "two modes"],
 )
