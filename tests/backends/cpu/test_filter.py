@@ -1,4 +1,4 @@
-"""The native kernel: exact answers over many blocks, and how it behaves in a process."""
+"""The CPU kernel: exact answers over many tiles, and how it behaves in a process."""
 
 import os
 import shutil
@@ -35,7 +35,7 @@ def test_few_particles_are_unbiased(kind, resampler, threshold):
 
 @pytest.mark.parametrize("resampler", RESAMPLERS, ids=repr)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
-def test_several_blocks_match_kalman(kind, resampler):
+def test_several_tiles_match_kalman(kind, resampler):
     pf = kind(exact.Level(sensor=0.7), 530, resampler=resampler, ess_threshold=0.9, compile=True)
     exact.assert_matches_kalman(pf, SERIES, copies=150, bias=2e-3 * (resampler == "independent"))
 
@@ -51,7 +51,7 @@ def test_impossible_moves_of_a_discrete_state(kind):
 
 
 @pytest.mark.parametrize("resampler", exact.CLASSICAL)
-def test_offspring_have_the_law_of_the_scheme(resampler):
+def test_offspring_have_the_distribution_of_the_scheme(resampler):
     size, copies = 700, 1500
     weights = torch.rand(size).double() ** 4 * (torch.rand(size) < 0.7)
     weights[:20] = weights[250:530] = weights[-3:] = 0
@@ -60,11 +60,11 @@ def test_offspring_have_the_law_of_the_scheme(resampler):
     state = replace(
         pf.init(torch.zeros(copies).double()), log_weights=repeated(weights.log(), copies)
     )
-    native = pf.run(torch.full((1, copies), NAN).double(), state=state, history=True).ancestors[0]
+    compiled = pf.run(torch.full((1, copies), NAN).double(), state=state, history=True).ancestors[0]
     eager = getattr(torchsmc.resampling, resampler)(state.log_weights)
     ones = torch.ones(size, copies).double()
     found, expected = (
-        (0 * ones).scatter_add(0, x, ones).T - size * weights for x in (native, eager)
+        (0 * ones).scatter_add(0, x, ones).T - size * weights for x in (compiled, eager)
     )
     assert not found[:, weights == 0].any()
     assert_mean(found[:, size * weights > 0.2], 0.0)
@@ -72,7 +72,7 @@ def test_offspring_have_the_law_of_the_scheme(resampler):
 
 
 @pytest.mark.parametrize("resampler", RESAMPLERS[-4:-1], ids=repr)
-def test_independent_weights_have_the_eager_law_under_a_sharp_sensor(resampler):
+def test_independent_weights_have_the_eager_distribution_under_a_sharp_sensor(resampler):
     def summaries(compile):
         pf = BootstrapFilter(exact.Level(sensor=0.004), 14, resampler=resampler, compile=compile)
         result = pf.run(repeated(SERIES[:2], 3000))
@@ -130,9 +130,9 @@ def test_angles_are_drawn_and_averaged_on_the_circle():
         likelihood=lambda x, step: VonMises(x, 5.0),
     )
     y = repeated(torch.tensor([3.0, -3.0, 3.1]), 300)
-    eager, native = (BootstrapFilter(model, 50, compile=c).run(y) for c in (False, True))
-    assert_mean((native.mean.sin() - eager.mean.sin()).T, 0.0)
-    assert_mean((native.variance - eager.variance).T, 0.0)
+    eager, compiled = (BootstrapFilter(model, 50, compile=c).run(y) for c in (False, True))
+    assert_mean((compiled.mean.sin() - eager.mean.sin()).T, 0.0)
+    assert_mean((compiled.variance - eager.variance).T, 0.0)
 
 
 @pytest.mark.parametrize("table", [torch.zeros(4), torch.zeros(4, 30)[:, 0], torch.zeros(30)])
@@ -261,7 +261,8 @@ assert threading.active_count() == 1
 def test_it_works_with_no_place_for_a_cache(tmp_path):
     package = Path(torchsmc.__file__).parent
     shutil.copytree(package, tmp_path / "torchsmc", ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in ("compiler/machine", "engine/kernel"):  # A file in the way stops even root.
+    # A file in place of the cache folder stops even root from writing there.
+    for folder in ("backends/cpu/vm", "backends/cpu/kernel"):
         (tmp_path / "torchsmc" / folder / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
@@ -269,7 +270,7 @@ def test_it_works_with_no_place_for_a_cache(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
-def test_inference_mode_stays_native():
+def test_inference_mode_stays_on_the_cpu_back_end():
     with torch.inference_mode():
         model, y, inputs = exact.skewed()
         exact.assert_matches_kalman(BootstrapFilter(model, 50, compile=True), y, inputs)
@@ -309,7 +310,9 @@ def test_ctrl_c_returns_only_after_every_thread_has_left_the_kernel():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            thread_pool.together(enter, jobs, np.zeros(1, launch_args.SEAT), True, None)
+            thread_pool.run_threads(
+                enter, jobs, np.zeros(1, launch_args.THREAD_CONTEXT), True, None
+            )
     finally:
         signal.signal(signal.SIGINT, before)
     assert left

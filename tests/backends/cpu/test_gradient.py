@@ -1,4 +1,4 @@
-"""The kernel's pass backwards: against differences of its own value, against eager, and exactly."""
+"""The CPU kernel's backward pass, against finite differences, eager and exact gradients."""
 
 import gc
 
@@ -29,9 +29,9 @@ COUNTS = torch.tensor([1.0, 0.0, 3.0, NAN, 2.0], dtype=torch.float64)
 
 
 class Model(StateSpaceModel):
-    def __init__(self, start, move, sense):
+    def __init__(self, start, move, likelihood):
         super().__init__()
-        self.initial, self.transition, self.likelihood = start, move, sense
+        self.initial, self.transition, self.likelihood = start, move, likelihood
 
 
 def pathwise(pf, y, **options):
@@ -46,7 +46,7 @@ def test_score_matches_kalman(kind, resampler, threshold):
     assert_mean(*weighted_scores(lambda model: kind(model, 15, **options), gradient="pathwise"))
 
 
-def test_the_variational_gradient_lacks_what_eager_lacks():
+def test_the_variational_gradient_has_the_eager_bias():
     def scores(compile):
         def make(model):
             return BootstrapFilter(model, 15, ess_threshold=1, compile=compile)
@@ -115,7 +115,7 @@ def test_without_resampling_it_is_the_derivative_of_the_value(name):
         lambda x, a: Normal(a * x.detach() + 0.2 * x, 0.3).rsample().abs(),
     ],
 )
-def test_draws_pass_what_they_pass_eagerly(move):
+def test_draws_have_the_eager_gradient(move):
     def scores(compile):
         a = torch.full((4000,), 0.8, requires_grad=True)
         model = Model(
@@ -158,7 +158,7 @@ def test_a_write_in_place_keeps_its_gradient():
     assert torch.allclose(*(torch.autograd.grad(total, a)[0] for total in totals))
 
 
-def test_the_history_goes_with_the_result():
+def test_the_history_is_freed_with_the_result():
     model = exact.Level(torch.tensor(0.8, requires_grad=True))
     total = pathwise(BootstrapFilter(model, 20, compile=True), Y)
     before = sum(type(x) is FinishedRun for x in gc.get_objects())
@@ -183,7 +183,7 @@ def test_a_run_can_be_taken_backwards_twice():
     assert first == second != 0
 
 
-def test_an_impossible_member_spoils_no_other():
+def test_an_impossible_batch_element_spoils_no_other():
     width = torch.tensor([0.01, 9.0], requires_grad=True)
     model = Model(
         lambda: Normal(0.0, 0.1),
@@ -198,7 +198,7 @@ def test_an_impossible_member_spoils_no_other():
     assert width.grad[1].isfinite() and width.grad[1] != 0
 
 
-def test_a_second_derivative_is_eager_and_says_so():
+def test_a_second_derivative_is_eager_and_warns():
     def hessian(compile):
         def total(p):
             pf = BootstrapFilter(exact.Level(p[0], p[1].exp()), 40, compile=compile)
@@ -211,7 +211,7 @@ def test_a_second_derivative_is_eager_and_says_so():
     assert torch.allclose(found, hessian(False), rtol=1e-4)
 
 
-def test_a_resampler_of_ones_own_is_eager_and_says_so():
+def test_a_resampler_of_ones_own_is_eager_and_warns():
     class Mine(torchsmc.IndependentResampler):
         def resample(self, *args, **options):
             return super().resample(*args, **options)

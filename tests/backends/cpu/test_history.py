@@ -1,4 +1,4 @@
-"""A history that stays in the kernel's ring."""
+"""A history that stays in the ring buffer of the CPU kernel."""
 
 import pytest
 import torch
@@ -12,8 +12,8 @@ from torchsmc.data.series import Data
 from torchsmc.engine.run import Run
 
 
-class OpensEagerly(exact.Level):
-    """Its step 0 has no native form."""
+class EagerFirstStep(exact.Level):
+    """The CPU back end cannot lower its step 0."""
 
     def initial_proposal(self, y, step):
         return Normal(torch.special.bessel_j0(y), 1.0)
@@ -23,7 +23,7 @@ class OpensEagerly(exact.Level):
 
 
 @pytest.mark.parametrize(
-    ("kind", "model"), [(BootstrapFilter, exact.Level()), (GuidedFilter, OpensEagerly())]
+    ("kind", "model"), [(BootstrapFilter, exact.Level()), (GuidedFilter, EagerFirstStep())]
 )
 def test_the_ring_holds_what_history_only_reports(kind, model):
     run = Run.of(kind(model, 40, compile=True), Data.read(exact.SERIES), thorough=False)
@@ -31,10 +31,10 @@ def test_the_ring_holds_what_history_only_reports(kind, model):
     task = run.task(history_in_kernel)
     backend = run.choose_backend(task, True, set()).backend
     _, record = run.advance(task, backend, run.series, run.position(None, 3), None)
-    kept = backend.kernel_history()
+    history = backend.kernel_history()
     assert "particles" not in record
-    assert (None in kept.programs) == (type(model) is exact.Level)
-    particles, log_weights, ancestors = kept.generations.read_slots(range(1, 7))
+    assert (None in history.programs) == (type(model) is exact.Level)
+    particles, log_weights, ancestors = history.generations.read_slots(range(1, 7))
     assert particles.equal(expected["particles"])
     assert log_weights.equal(expected["log_weights"])
     assert ancestors[1:].equal(expected["ancestors"][1:])

@@ -78,7 +78,7 @@ def test_short_calls_still_run_after_threads_have_stopped_the_job(monkeypatch):
     def total(threaded_steps):
         live = BootstrapFilter(Counter(torch.int64), 100, compile=True).online(seed=0)
         for t in range(6):
-            monkeypatch.setattr(launch, "_PATIENCE", 0 if t in threaded_steps else 1e18)
+            monkeypatch.setattr(launch, "_MAX_CALL_TIME", 0 if t in threaded_steps else 1e18)
             live.update(1.0)
         return live.log_likelihood
 

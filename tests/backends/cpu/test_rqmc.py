@@ -1,4 +1,4 @@
-"""Even draws are each normal, leave the likelihood unbiased, and make it less noisy."""
+"""Randomised QMC draws are each normal, and give an unbiased, less noisy likelihood."""
 
 import math
 
@@ -14,20 +14,20 @@ from torchsmc.learning.problem import Problem, sampling
 from torchsmc.models import LinearGaussian
 
 PRIORS = {"noise": torch.distributions.LogNormal(0.0, 1.0)}
-GAPPED = torch.tensor([0.4, -1.1, math.nan, 2.0, 0.7])
+WITH_MISSING = torch.tensor([0.4, -1.1, math.nan, 2.0, 0.7])
 
 
-def by_block(keys, blocks):
-    """Two draws for each key, of which the first is even."""
-    keys = keys.repeat(blocks)[:, None]
+def draws_by_tile(keys, tiles):
+    """Return two draws for each key, of which the first is randomised QMC."""
+    keys = keys.repeat(tiles)[:, None]
     both = natively(lambda x: torch.randn_like(x.expand(-1, 2)), keys, rqmc=True)
-    return both.view(blocks, BLOCK, 2).double()
+    return both.view(tiles, BLOCK, 2).double()
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-6), (torch.float64, 1e-11)])
 def test_neighbours_are_opposite_and_pairs_are_a_golden_section_apart(dtype, error):
     keys = (torch.randperm(BLOCK) // 4).to(dtype)
-    z = by_block(keys, 4000)[:, keys.argsort(stable=True), 0]
+    z = draws_by_tile(keys, 4000)[:, keys.argsort(stable=True), 0]
     assert torch.equal(z[:, ::2], -z[:, 1::2])
     turns = torch.special.ndtr(z[:, ::2]).diff() % 1
     assert (turns - (1 + 5**0.5) / 2 % 1).abs().max() < error
@@ -38,7 +38,7 @@ def test_neighbours_are_opposite_and_pairs_are_a_golden_section_apart(dtype, err
 def test_each_draw_is_normal_whatever_the_keys(odd, dtype):
     keys = torch.randn(BLOCK, dtype=dtype)
     keys[1] = odd
-    z, second = by_block(keys, 5000)[:, :4].unbind(-1)
+    z, second = draws_by_tile(keys, 5000)[:, :4].unbind(-1)
     for power, moment in enumerate([0, 1, 0, 3], 1):
         exact.assert_mean(z**power, moment)
     exact.assert_mean(z * second, 0.0)
@@ -50,7 +50,7 @@ def walk(noise):
 
 
 def estimates(y, copies, size, kind=BootstrapFilter, **options):
-    """As a sampler makes them."""
+    """Return the errors of log-likelihood estimates, made as a sampler makes them."""
     with sampling(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: kind(walk(**p), size, **options), y, None)
         found = problem.log_likelihood(problem.space.point({"noise": 0.5}, copies))
@@ -61,28 +61,28 @@ def estimates(y, copies, size, kind=BootstrapFilter, **options):
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
 def test_the_likelihood_is_unbiased(kind, resampler):
-    errors = estimates(GAPPED, 20_000, 3, kind, resampler=resampler, compile=True)
+    errors = estimates(WITH_MISSING, 20_000, 3, kind, resampler=resampler, compile=True)
     exact.assert_mean(errors.exp(), 1.0)
 
 
 @pytest.mark.parametrize("size", [60, BLOCK + 45])
 def test_the_likelihood_is_less_noisy_than_eagerly(size):
     y = walk(0.5).simulate(40, seed=0)[1]
-    even, plain = (estimates(y, 500, size, compile=compile) for compile in (True, False))
-    exact.assert_mean(even.exp(), 1.0)
-    assert even.var() < plain.var() / 2
+    rqmc, plain = (estimates(y, 500, size, compile=compile) for compile in (True, False))
+    exact.assert_mean(rqmc.exp(), 1.0)
+    assert rqmc.var() < plain.var() / 2
 
 
-def test_estimates_that_meet_in_a_test_have_one_law(monkeypatch):
-    """SMC^2 extends those of `run` by plain steps. PMMH asks for batches of two sizes."""
+def test_the_estimates_in_an_acceptance_ratio_have_one_distribution(monkeypatch):
+    """SMC^2 extends the estimates of `run` without QMC. PMMH asks for batches of two sizes."""
     y = walk(0.5).simulate(40, seed=0)[1]
     with sampling(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: BootstrapFilter(walk(**p), 60, compile=True), y, None)
         points = problem.space.point({"noise": 0.5}, 2000)
-        even = problem.log_likelihood(points[:1500])
+        rqmc = problem.log_likelihood(points[:1500])
         plain = problem.run(points).log_likelihood
         monkeypatch.setattr(PreparedLikelihood, "of", lambda *args: None)
         in_parts = problem.log_likelihood(points)
     eager = estimates(y, 2000, 60, compile=False)
     exact.assert_mean((plain - plain.mean()).square() - (eager - eager.mean()).square(), 0.0)
-    assert in_parts.shape == (2000,) and max(even.var(), in_parts.var()) < plain.var() / 2
+    assert in_parts.shape == (2000,) and max(rqmc.var(), in_parts.var()) < plain.var() / 2

@@ -1,4 +1,4 @@
-"""A structure that has run is not probed or lowered again, and yet every change is seen."""
+"""A known structure is not analysed or lowered again, and yet every change is seen."""
 
 import gc
 import os
@@ -83,7 +83,7 @@ def test_a_change_is_seen(setup, read, change, monkeypatch, tmp_path):
         assert [pf.run(Y).mean[-1].item() for _ in range(2)] == [3, 3]
 
 
-def test_a_patch_of_a_ready_made_model_is_seen(monkeypatch):
+def test_a_monkeypatch_of_a_ready_made_model_is_seen(monkeypatch):
     pf = torchsmc.BootstrapFilter(torchsmc.models.StochasticVolatility(0, 0.5, 1), 4, compile=True)
     assert pf.run(Y).mean[-1] != 7
     monkeypatch.setattr(type(pf.model), "transition", lambda self, x, step: 0 * x + 7)
@@ -104,8 +104,8 @@ def test_a_filter_that_its_model_refers_to_is_freed():
 
 @pytest.fixture
 def work(monkeypatch):
-    """Counts the probes and the lowerings."""
-    done = {"probe": 0, "step_program": 0}
+    """Count the model analyses and the lowerings."""
+    done = {"analyse_model": 0, "lower_step": 0}
 
     def count_calls(module, name):
         original = getattr(module, name)
@@ -116,8 +116,8 @@ def work(monkeypatch):
 
         monkeypatch.setattr(module, name, counted)
 
-    count_calls(signatures, "probe")
-    count_calls(programs, "step_program")
+    count_calls(signatures, "analyse_model")
+    count_calls(programs, "lower_step")
     return done
 
 
@@ -130,14 +130,14 @@ class Switching(exact.Level):
         return 0.25 * x + (step.t > self.when) * self.pull + self.table[step.t]
 
 
-def test_a_new_filter_with_new_numbers_is_neither_probed_nor_lowered(work):
+def test_a_new_filter_with_new_numbers_is_neither_analysed_nor_lowered(work):
     y = torch.full((12,), torch.nan)
     for turn, (pull, when, size) in enumerate([(0.7, 3, 50), (2.2, 9, 50), (-4.0, 10, 333)]):
         model = Switching(pull, when, 1 + torch.rand(12))
         found = torchsmc.BootstrapFilter(model, size, compile=True).run(y).mean[-1]
-        assert turn == 0 or work == {"probe": 0, "step_program": 0}
+        assert turn == 0 or work == {"analyse_model": 0, "lower_step": 0}
         assert abs(found - torchsmc.BootstrapFilter(model, size).run(y).mean[-1]) < 1e-4
-        work.update(probe=0, step_program=0)
+        work.update(analyse_model=0, lower_step=0)
 
 
 def test_a_seed_gives_the_same_numbers_whatever_was_cached(monkeypatch):
@@ -149,7 +149,7 @@ def test_a_seed_gives_the_same_numbers_whatever_was_cached(monkeypatch):
     assert total() == total()
 
 
-def test_a_number_that_is_written_into_the_code_is_not_recalled():
+def test_a_number_that_is_written_into_the_code_is_not_reused():
     for beta in (1.5, 4.0):
         softplus = torch.nn.Softplus(beta)
         model = exact.model_with(initial=lambda: 0.1, transition=lambda x, step, f=softplus: f(x))
@@ -157,7 +157,7 @@ def test_a_number_that_is_written_into_the_code_is_not_recalled():
         assert found == pytest.approx(softplus(torch.tensor(0.1)))
 
 
-def test_new_numbers_get_the_errors_and_warnings_of_probing():
+def test_new_numbers_get_the_errors_and_warnings_of_the_analysis():
     class Start(exact.Level):
         def __init__(self, centre=1.0, spread=1.0, **numbers):
             super().__init__(**numbers)

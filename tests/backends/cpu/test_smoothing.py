@@ -1,6 +1,6 @@
 """The smoothers in the kernel, against exact answers and against eager's errors and warnings.
 
-A fallback would raise `CompileWarning`, so all that does not expect one here is native.
+A fallback would raise `CompileWarning`, so all that does not expect one here runs in the kernel.
 """
 
 import pytest
@@ -11,7 +11,7 @@ import torchsmc
 from tests import exact
 from tests.exact import NAN, SERIES, assert_mean, repeated
 from torchsmc import BootstrapFilter, CompileWarning
-from torchsmc.backends.cpu import filter as whole
+from torchsmc.backends.cpu import filter as cpu_filter
 from torchsmc.data.series import Data
 from torchsmc.engine.run import Run
 from torchsmc.resampling import ClassicalResampler, schemes
@@ -67,7 +67,7 @@ def test_integer_paths_match_forward_backward(method):
 
 
 def marginal_weights(history):
-    """Those of the particles given the whole series, by the definition."""
+    """Return the marginal smoothing weights, computed from their definition."""
     weights = [history.log_weights[-1].double().exp()]
     for t in reversed(range(history.data.length - 1)):
         distribution = history.model.model.transition(
@@ -78,7 +78,7 @@ def marginal_weights(history):
     return torch.stack(weights[::-1])
 
 
-def test_backward_draws_and_marginals_have_the_law_of_the_table_over_several_blocks():
+def test_backward_draws_and_marginals_have_the_distribution_of_the_table_over_several_tiles():
     model, y, inputs = exact.skewed(gaps=True)
     pf = BootstrapFilter(model, 600, compile=True)
     history = history_of(pf, y, inputs)
@@ -90,11 +90,11 @@ def test_backward_draws_and_marginals_have_the_law_of_the_table_over_several_blo
     assert_mean(groups, expected.view(5, 6, 100).sum(-1))
 
 
-def test_metropolis_steps_move_as_eager_ones_do_over_several_blocks():
+def test_metropolis_steps_move_as_eager_ones_do_over_several_tiles():
     model, y, inputs = exact.skewed(gaps=True)
     pf = BootstrapFilter(model, 600, compile=True)
     history = history_of(pf, y, inputs)
-    _, native = draw_lines(history, 20_000, "mcmc")
+    _, compiled = draw_lines(history, 20_000, "mcmc")
     object.__setattr__(history._run.config, "compile", False)
     _, eager = draw_lines(history, 20_000, "mcmc")
 
@@ -103,12 +103,12 @@ def test_metropolis_steps_move_as_eager_ones_do_over_several_blocks():
         states = history.particles[..., 0].gather(1, chosen)
         return torch.cat([stayed, states, chosen / 600]).T
 
-    assert_mean(features(native) - features(eager), 0.0)
+    assert_mean(features(compiled) - features(eager), 0.0)
 
 
 @pytest.mark.parametrize("resampler", ["multinomial", own_scheme()])
 def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
-    monkeypatch.setattr(whole, "_KEPT", 2 * 8 * 10_000 * 4)  # Stretches of two steps.
+    monkeypatch.setattr(cpu_filter, "_MAX_NUMBERS_PER_CALL", 2 * 8 * 10_000 * 4)  # Two steps.
     model, y, inputs = exact.skewed(gaps=True)
 
     def term(before, x, y, step):
@@ -121,7 +121,7 @@ def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
     truth = model.kalman_smoother(y, inputs=inputs)
     now = truth.mean * y[:, :2].nan_to_num(1.0) * torch.arange(1, 6)[:, None]
     before = (truth.mean**2 + truth.variance)[:-1, 0]
-    if resampler == "multinomial":  # The same seed gives the filter that lay beneath.
+    if resampler == "multinomial":  # The same seed repeats the filter that PaRIS ran.
         total = pf.run(many, inputs=inputs, seed=1).log_likelihood
         weights = (total - truth.log_likelihood).exp()
         assert_mean(weights[:, None] * (sums["now"][-1] - now.sum(0)), 0.0)
@@ -133,7 +133,7 @@ def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
         assert_mean((found - eager[key]).transpose(0, 1), 0.0)
 
 
-def test_paris_is_far_less_noisy_than_ancestral_lines_over_several_blocks():
+def test_paris_is_far_less_noisy_than_ancestral_lines_over_several_tiles():
     y = exact.Level().simulate(1000)[1]
     pf, many = BootstrapFilter(exact.Level(), 300, compile=True), repeated(y, 40)
     paris = AdditiveSmoother(pf, lambda before, x, y, step: x).run(many)[-1]
@@ -175,7 +175,7 @@ def test_an_impossible_series_and_a_single_step():
         assert (result if torch.is_tensor(result) else result.mean).isfinite().tolist() == [True]
 
 
-class Spoilt(Normal):
+class NanInTheTails(Normal):
     """Its density is NaN far from its mean, where no draw lies."""
 
     def log_prob(self, value):
@@ -185,7 +185,7 @@ class Spoilt(Normal):
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_nan_density_is_an_error_that_names_the_first_step(compile):
     def transition(x, step):
-        return Spoilt(x * (step.t >= 3) * 50, 0.1)
+        return NanInTheTails(x * (step.t >= 3) * 50, 0.1)
 
     model = exact.model_with(transition=transition, likelihood=lambda x, _: Normal(0 * x, 1.0))
     for smoothed in by_every_pass(BootstrapFilter(model, 50, compile=compile), SERIES):
@@ -219,7 +219,7 @@ def test_what_cannot_be_traced_is_eager_with_one_warning():
     )
 
 
-def test_a_history_is_native_under_grad_mode_and_reads_new_parameters():
+def test_a_history_stays_in_the_kernel_under_grad_mode_and_reads_new_parameters():
     model = exact.Level(pull=torch.nn.Parameter(torch.tensor(0.8)))
     pf = BootstrapFilter(model, 2000, compile=True)
     for pull in (0.8, -0.7):

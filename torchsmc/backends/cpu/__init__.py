@@ -1,4 +1,8 @@
-"""`compile=True` on a CPU: traces a filter's move, and drives the `kernel` with it.
+"""The CPU back end, which `compile=True` selects for tensors on a CPU.
 
-`traces` and `recall` need no Numba. The others load it, so they are imported only when chosen.
+`setup` traces a filter's step, `programs` lowers each trace to routines for the interpreter in
+`vm`, and `filter` runs them in the time loop of `kernel`.
+
+`signature_cache` and `history` need no Numba. The other modules load it, so they are imported only
+when this back end is chosen.
 """

@@ -1,123 +1,130 @@
-"""The routines of a filter in blocks of units, which the kernel calls patches."""
+"""Builds the routines of the block particle filter (Rebeschini and van Handel, 2015)."""
 
 from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
+from ...compiler.ir import step_layout
+from ...compiler.ir.segments import NEW, OLD, PARTIALS, TABLE, WORK
 from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
 from .kernel import launch_args
-from .vm.assembler import Assembly, assemble
 
 
-class PatchRoutines(StepBuilder):
-    """Writes one program. With `is_blind`, its steps see nothing, and only move."""
+class BlockStepBuilder(StepBuilder):
+    """Builds one program of a block filter. With `is_unobserved`, its steps only move."""
 
-    def __init__(self, form: KernelConfig, is_blind: bool) -> None:
-        super().__init__(form, TermBuilder())
-        self._is_race = form.scheme == launch_args.INDEPENDENT and not is_blind
+    def __init__(self, kernel_config: KernelConfig, is_unobserved: bool) -> None:
+        super().__init__(kernel_config, TermBuilder())
+        self._is_independent = kernel_config.scheme == step_layout.INDEPENDENT and not is_unobserved
 
-    def assembled(self, move: ParticleTerms, look: ParticleTerms | None) -> Assembly:
-        """Given the terms of the move."""
+    @property
+    def repeated_phase(self) -> None:
+        """No phase repeats for the same ancestors, since each candidate has its own."""
+        return None
+
+    def phases(self, move: ParticleTerms, look: ParticleTerms | None) -> dict[int, list[Term]]:
+        """Return the side effects of each routine, given the move. The lookahead is not used."""
         self.builder.rank = LAST_RANK
         routines = {
-            launch_args.NORMALISE: self._settle(),
-            launch_args.MOVE: self._moves(move),
-            launch_args.WEIGH: self._weigh(),
+            step_layout.NORMALISE: self._settle(),
+            step_layout.MOVE: self._move_blocks(move),
+            launch_args.BLOCK_CDF: self._block_cdf(),
         }
-        if self._is_race:
-            routines[launch_args.LEVEL] = self._level()
-        return assemble(routines)
+        if self._is_independent:
+            routines[launch_args.SUM_ROWS] = self._sum_rows()
+        return routines
 
-    def _moves(self, move: ParticleTerms) -> list[Term]:
-        form = self.form
-        equal = self._given(launch_args.INHERITED)
-        own = self.builder.get("gather", form.is_f64, launch_args.OLD, launch_args.LOG_WEIGHTS)
+    def _move_blocks(self, move: ParticleTerms) -> list[Term]:
+        """Return the routine MOVE, which stores each block's coordinates and log weights."""
+        kernel_config = self.form
+        equal = self._given(step_layout.INHERITED)
+        own = self.builder.get("gather", kernel_config.is_f64, OLD, step_layout.LOG_WEIGHTS)
         inherited = equal.eq(equal).where(equal, own)
         effects = self._flags(move, inherited > NEG_INF, None)
         effects.append(
-            self.builder.number(0, form.is_f64).put(
-                "store", launch_args.NEW, launch_args.LOG_WEIGHTS
-            )
+            self.builder.number(0, kernel_config.is_f64).put("store", NEW, step_layout.LOG_WEIGHTS)
         )
-        for patch, units in enumerate(form.unit_blocks):
-            # A patch is finished as soon as it can be, so that it holds no register for long.
+        for block, units in enumerate(kernel_config.unit_blocks):
+            # Finish each block as early as possible, so that its registers are freed.
             self.builder.rank = max(move.by_unit[unit].rank for unit in units)
             log_weight = reduce(add, (move.by_unit[unit] for unit in units))
-            if form.scheme != launch_args.MOVE_ONLY:
+            if kernel_config.scheme != step_layout.MOVE_ONLY:
                 log_weight = log_weight + inherited
-            if self._is_race:
-                effects += self._race(patch, log_weight, move.new)
+            if self._is_independent:
+                effects += self._add_candidate(block, log_weight, move.new)
                 continue
-            effects += self._stored(patch, move.new, None)
-            effects.append(
-                log_weight.put("store", launch_args.TABLE, patch * form.columns_per_block)
-            )
-            effects.append(self._tally(self._top(log_weight), patch, launch_args.LARGEST))
+            effects += self._store_coordinates(block, move.new, None)
+            effects.append(log_weight.put("store", TABLE, block * kernel_config.columns_per_block))
+            effects.append(self._write_partial(self._top(log_weight), block, step_layout.LARGEST))
         return effects
 
-    def _race(self, patch: int, log_weight: Term, new: Sequence[Term]) -> list[Term]:
-        """Add a candidate to its row. The first one, whose number is 0, starts the row anew."""
-        top_column, sum_column = self._columns(patch)
-        is_later = self._given(launch_args.SHIFT) > 0
-        top = is_later.where(self._load(launch_args.TABLE, top_column), self._floor)
-        before = is_later.where(self._load(launch_args.TABLE, sum_column), 0)
-        is_higher = log_weight > top
-        factor = (-abs(log_weight - top)).exp()
+    def _add_candidate(self, block: int, log_weight: Term, new: Sequence[Term]) -> list[Term]:
+        """Add a candidate to its row, and select it with probability its share of the weight.
+
+        SHIFT holds the candidate's index. Candidate 0 resets the row's maximum and sum.
+        """
+        max_column, sum_column = self._row_columns(block)
+        is_later = self._given(step_layout.SHIFT) > 0
+        largest = is_later.where(self._load(TABLE, max_column), self._floor)
+        before = is_later.where(self._load(TABLE, sum_column), 0)
+        is_higher = log_weight > largest
+        factor = (-abs(log_weight - largest)).exp()
         weight = is_higher.where(1, factor)
         total = is_higher.where(before * factor, before) + weight
-        wins = (self.builder.draw("uniform", self.form.is_f64) * total < weight) | before.eq(0)
+        is_selected = (self.builder.draw("uniform", self.form.is_f64) * total < weight) | before.eq(
+            0
+        )
         return [
-            *self._stored(patch, new, wins),
-            top.maximum(log_weight).put("store", launch_args.TABLE, top_column),
-            total.put("store", launch_args.TABLE, sum_column),
-            self._tally(log_weight.across("sum"), patch, launch_args.SINGLE_LOGS),
+            *self._store_coordinates(block, new, is_selected),
+            largest.maximum(log_weight).put("store", TABLE, max_column),
+            total.put("store", TABLE, sum_column),
+            self._write_partial(log_weight.across("sum"), block, launch_args.CANDIDATE_LOGS),
         ]
 
-    def _level(self) -> list[Term]:
-        """The log of each row's sum takes the place of its top."""
+    def _sum_rows(self) -> list[Term]:
+        """Return the routine SUM_ROWS, which replaces each row's maximum with its log sum."""
         effects = []
-        for patch in range(len(self.form.unit_blocks)):
-            top_column, sum_column = self._columns(patch)
-            log_sum = (
-                self._load(launch_args.TABLE, top_column)
-                + self._load(launch_args.TABLE, sum_column).log()
-            )
-            top, scaled = self._scaled(log_sum)
+        for block in range(len(self.form.unit_blocks)):
+            max_column, sum_column = self._row_columns(block)
+            log_sum = self._load(TABLE, max_column) + self._load(TABLE, sum_column).log()
+            largest, scaled = self._scaled(log_sum)
             effects += [
-                log_sum.put("store", launch_args.TABLE, top_column),
-                self._tally(top, patch, launch_args.LARGEST),
-                self._tally(scaled.across("sum"), patch, launch_args.RELATIVE_SUM),
-                self._tally(log_sum.across("sum"), patch, launch_args.ROW_LOGS),
+                log_sum.put("store", TABLE, max_column),
+                self._write_partial(largest, block, step_layout.LARGEST),
+                self._write_partial(scaled.across("sum"), block, step_layout.RELATIVE_SUM),
+                self._write_partial(log_sum.across("sum"), block, launch_args.ROW_LOGS),
             ]
         return effects
 
-    def _weigh(self) -> list[Term]:
-        """Weights that sum to at most 1, as `accumulate` needs."""
-        weight = (
-            self._load(launch_args.TABLE, 0) - self._given(launch_args.SHIFT)
-        ).exp() * self._given(launch_args.FINE_SHIFT)
+    def _block_cdf(self) -> list[Term]:
+        """Return the routine BLOCK_CDF. Its weights sum to at most 1, as `accumulate` requires."""
+        log_weight = self._load(TABLE, 0) - self._given(step_layout.SHIFT)
+        weight = log_weight.exp() * self._given(step_layout.FINE_SHIFT)
         squares = (weight * weight).across("sum")
         return [
-            weight.put("accumulate", launch_args.WORK, launch_args.CDF),
-            squares.put("write", launch_args.PARTIALS, launch_args.SQUARES),
+            weight.put("accumulate", WORK, step_layout.CDF),
+            squares.put("write", PARTIALS, step_layout.SQUARES),
         ]
 
-    def _stored(self, patch: int, new: Sequence[Term], mask: Term | None) -> list[Term]:
-        """The patch's new coordinates, everywhere or under a mask."""
+    def _store_coordinates(self, block: int, new: Sequence[Term], mask: Term | None) -> list[Term]:
+        """Store a block's new coordinates, for every particle or only where `mask` is true."""
         effects = []
-        for coordinate in self.form.coordinates_of(patch):
+        for coordinate in self.form.coordinates_of(block):
             column, is_f64 = self.form.columns[coordinate]
             x = new[coordinate].to(is_f64)
             if mask is not None:
-                x = mask.where(x, self.builder.get("load", is_f64, launch_args.NEW, column))
-            effects.append(x.put("store", launch_args.NEW, column))
+                x = mask.where(x, self.builder.get("load", is_f64, NEW, column))
+            effects.append(x.put("store", NEW, column))
         return effects
 
-    def _columns(self, patch: int) -> tuple[int, int]:
-        first = patch * self.form.columns_per_block
+    def _row_columns(self, block: int) -> tuple[int, int]:
+        """Return the columns of TABLE that hold the maxima and the sums of a block's rows."""
+        first = block * self.form.columns_per_block
         return first, first + 1 + self.form.is_f64
 
-    def _tally(self, number: Term, patch: int, slot: int) -> Term:
-        first = launch_args.MOMENTS + 2 * self.form.num_moments + launch_args.PATCH_SLOTS * patch
-        return number.put("write", launch_args.PARTIALS, first + slot)
+    def _write_partial(self, number: Term, block: int, slot: int) -> Term:
+        first = (
+            step_layout.MOMENTS + 2 * self.form.num_moments + launch_args.PARTIALS_PER_BLOCK * block
+        )
+        return number.put("write", PARTIALS, first + slot)

@@ -1,7 +1,7 @@
-"""The back end whose time loop is the kernel's.
+"""The CPU back end for filtering, whose time loop runs in the kernel.
 
-With the summary `kernel_history.history_in_kernel` its ring holds every generation of the series, and nothing is
-copied out. `CpuBackend.kernel_history()` then gives what a pass backwards needs.
+With the summary `history_in_kernel`, the particle buffer holds every generation of the series and
+nothing is copied out. `CpuBackend.kernel_history` then returns what a backward pass needs.
 """
 
 from operator import itemgetter
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
+from ...compiler.ir import step_layout
 from ...compiler.ir.smc_step import KernelConfig
 from ...compiler.trace.filter_steps import StepKind
 from ...core.accumulator import LikelihoodAccumulator
@@ -23,160 +24,180 @@ from ...tensors.pytree import State, leaves, tree_map, tree_stack
 from ...tensors.rng_streams import rng_state_hash
 from ..eager import EagerBackend
 from .history import history_in_kernel
-from .kernel import launch_args
-from .kernel_config import selection_of
-from .launch import Launch, prepare
+from .kernel_config import resampling_settings
+from .launch import Launch, prepare_launch
 from .particle_buffers import ParticleBuffer
-from .programs import Loaded
-from .records import blocks_of, column_of, increments_of, moments_of, witnesses_of
-from .step_inputs import Rows, require_exact, rows_of
+from .programs import LoadedProgram
+from .records import (
+    read_block_reports,
+    read_check_values,
+    read_field,
+    read_increments,
+    read_moments,
+)
+from .step_inputs import StepInputs, pack_step_inputs, require_exact_integers
 
-_KEPT = 2**22  # The most numbers of history, or of records, in one call.
+_MAX_NUMBERS_PER_CALL = 2**22  # The limit on the history or records of one kernel call.
 _HISTORY = ("particles", "log_weights", "ancestors")
 
 
 def wants_moments(task: Task) -> bool:
-    """Whether the kernel's own means and variances are the estimates that are asked for."""
+    """Return whether the task asks for just the means and variances that the kernel computes."""
     summary = task.summary
     is_plain = task.is_online or (isinstance(summary, Summaries) and summary.has_no_extras)
     return is_plain and task.model.signature.periods is None
 
 
-class _Scheduled(NamedTuple):
-    """A series, the place among the programs of each row's, and the launch that takes them.
+class _ScheduledSeries(NamedTuple):
+    """A series that is ready to run.
 
-    Each program fetches from its own `rows`.
+    Attributes:
+        series: The data.
+        schedule: For each row of the series, the index of its program.
+        launch: The kernel launch that takes the steps.
+        step_inputs: For each program, the numbers that it reads at each step.
     """
 
     series: Series
     schedule: np.ndarray
     launch: Launch
-    rows: list[Rows]
+    step_inputs: list[StepInputs]
 
 
 class KernelHistory(NamedTuple):
-    """A whole run as the kernel left it. It holds until the back end is loaded again.
+    """A whole run, still in the kernel's memory. It is valid until the back end's next `load`.
 
     Attributes:
-        generations: Row r of the series is at place r + 1. Place 0 has what was loaded before it.
-        programs: By the kind of step. Step 0 was taken eagerly if None is not among them.
-        schedule: For each row, the place of its program among them.
-        rows: For each program, the numbers that it fetched at each step.
-        launch: What took the steps.
-        key: All its random numbers followed from this, the step and the member.
+        generations: Slot r + 1 holds row r of the series. Slot 0 holds the loaded generation.
+        programs: The program for each kind of step. If None is not a key, step 0 ran eagerly.
+        schedule: For each row of the series, the index of its program.
+        step_inputs: For each program, the numbers that it read at each step.
+        launch: The kernel launch that took the steps.
+        key: With the step and the batch element, it determined every random number.
     """
 
     generations: ParticleBuffer
-    programs: dict[StepKind, Loaded]
+    programs: dict[StepKind, LoadedProgram]
     schedule: np.ndarray
-    rows: list[np.ndarray]
+    step_inputs: list[np.ndarray]
     launch: Launch
     key: int
 
 
 class CpuBackend:
-    """Takes whole steps in the kernel. Step 0 is eager if it has no program.
+    """Runs whole filter steps in the CPU kernel. Step 0 runs eagerly if it has no program.
 
     Attributes:
-        form: That of the programs.
-        programs: By the kind of step.
+        kernel_config: The configuration that the programs were built for.
+        programs: The program for each kind of step.
     """
 
-    def __init__(self, task: Task, form: KernelConfig, programs: dict[StepKind, Loaded]) -> None:
-        self.form = form
+    def __init__(
+        self, task: Task, kernel_config: KernelConfig, programs: dict[StepKind, LoadedProgram]
+    ) -> None:
+        self.kernel_config = kernel_config
         self.programs = programs
         self._task = task
         summary, signature, size = task.summary, task.model.signature, task.config.size
-        is_known = form.moments or summary in (None, ess_only, history_only, history_in_kernel)
-        self._summary_by_step = None if is_known else summary
+        is_built_in = kernel_config.moments or summary in (
+            None,
+            ess_only,
+            history_only,
+            history_in_kernel,
+        )
+        self._summary_by_step = None if is_built_in else summary
         self._reports_history = (
-            not is_known or summary is history_only or getattr(summary, "history", False)
+            not is_built_in or summary is history_only or getattr(summary, "history", False)
         )
-        kept = (
-            (size if self._reports_history else 4) * signature.batch.numel() * (signature.width + 2)
-        )
-        self._most_steps = max(1, min(len(task.series), _KEPT // kept))
-        self._selection = selection_of(task.config, signature, form, size)
-        depth = 1 + (self._most_steps if self._reports_history else 1)
+        per_element = (size if self._reports_history else 4) * (signature.width + 2)
+        per_step = per_element * signature.batch.numel()
+        self._max_steps = max(1, min(len(task.series), _MAX_NUMBERS_PER_CALL // per_step))
+        self._resampling = resampling_settings(task.config, signature, kernel_config, size)
+        depth = 1 + (self._max_steps if self._reports_history else 1)
         if summary is history_in_kernel:
             depth = 1 + len(task.series)
-        self._generations = ParticleBuffer(signature, form, size, depth, self._selection.candidates)
-        require_exact(leaves(task.particles))
+        self._generations = ParticleBuffer(
+            signature, kernel_config, size, depth, self._resampling.candidates
+        )
+        require_exact_integers(leaves(task.particles))
         if task.parametric is not None and task.particles is None and None not in programs:
             raise Unsupported("step 0 has no program")
         self._scheduled = self._schedule(task.series)
-        self._place = 0  # In the ring of generations, that of the latest.
+        self._slot = 0  # The slot of the latest generation.
         self._key = 0
 
     def set_parameters(self, parameters: Parameters) -> None:
-        """Put in other values for those of the task's `Source`."""
+        """Replace the values of the parameters of `task.parametric`."""
         numbers = np.concatenate([x.numpy().ravel() for x in parameters.values()])
         for program in self.programs.values():
             program.constants[: len(numbers)] = numbers
 
     def set_inputs(self, inputs: State) -> None:
-        """Put in other values for the inputs of the task's series, in the same shapes."""
+        """Replace the inputs of the task's series with others of the same shapes."""
         tensors = leaves(inputs)
-        require_exact(tensors)
-        for rows in self._scheduled.rows:
-            for part, x in zip(rows.parts[-len(tensors) :], tensors, strict=True):
+        require_exact_integers(tensors)
+        for step_inputs in self._scheduled.step_inputs:
+            for part, x in zip(step_inputs.parts[-len(tensors) :], tensors, strict=True):
                 part[...] = x.numpy()
 
     def with_summary(self, summary: Summary) -> "CpuBackend":
-        """Another for the same programs and task, with a summary that needs no moments."""
-        return CpuBackend(self._task._replace(summary=summary), self.form, self.programs)
+        """Return a back end with the same programs and another summary, which needs no moments."""
+        return CpuBackend(self._task._replace(summary=summary), self.kernel_config, self.programs)
 
     def load(self, particles: State, log_weights: Tensor | None) -> None:
-        """See `Backend`. All random numbers follow from the stream, which stays where it is."""
-        self._stand_at(0, particles, log_weights)
+        """See `Backend`. The key is a hash of the random state, which does not advance."""
+        self._load_slot(0, particles, log_weights)
 
     def take(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
-        """See `Backend`. It raises `Unsupported` for a later series that it has no program for."""
+        """See `Backend`. Raises `Unsupported` if a new series has a step with no program."""
         t = series.data.start + rows.start
         if t == 0 and None not in self.programs:
-            return self._open_eagerly(series, accumulator)
+            return self._take_first_step_eagerly(series, accumulator)
         if series is not self._scheduled.series:
             self._scheduled = self._schedule(series)
         launch = self._scheduled.launch
-        rows = rows[: min(self._most_steps, launch.longest())]
-        records = np.zeros((len(rows), self._generations.members, launch.record_size))
-        launch.advance(t, self._place, self._key, records)
-        self._place = (self._place + len(rows)) % self._generations.depth
+        rows = rows[: min(self._max_steps, launch.max_steps())]
+        records = np.zeros((len(rows), self._generations.batch_size, launch.record_size))
+        launch.advance(t, self._slot, self._key, records)
+        self._slot = (self._slot + len(rows)) % self._generations.depth
         return rows, accumulator.add_steps(t, self._reports(series, rows, records))
 
     def try_log_likelihood(self) -> Tensor | None:
-        """The log-likelihood of the task's series from step 0, without the cost of any report.
+        """Return the log-likelihood of the task's series from step 0, without building reports.
 
-        It is None if a ledger is needed, because a step had a fault or gave no finite number.
+        Returns None if a check failed or the total is not finite. The caller must then run with a
+        `LikelihoodAccumulator`, which raises or warns.
         """
         launch = self._scheduled.launch
-        records = np.zeros((len(self._task.series), self._generations.members, launch.record_size))
+        records = np.zeros(
+            (len(self._task.series), self._generations.batch_size, launch.record_size)
+        )
         self.load(None, None)
         launch.advance(0, 0, self._key, records)
-        total = records[..., launch_args.INCREMENT].sum(0)
-        if records[..., self.form.first_flag].any() or not np.isfinite(total).all():
+        total = records[..., step_layout.INCREMENT].sum(0)
+        if records[..., self.kernel_config.first_flag].any() or not np.isfinite(total).all():
             return None
         return torch.from_numpy(total).view(self._task.model.signature.batch)
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""
-        return self._generations.at(self._place)
+        return self._generations.at(self._slot)
 
     def kernel_history(self) -> KernelHistory:
-        """The run that was just taken, with the summary `history_in_kernel`."""
+        """Return the run that was just taken. The summary must be `history_in_kernel`."""
         assert self._task.summary is history_in_kernel
-        _, schedule, launch, rows = self._scheduled
-        numbers = [x.numbers for x in rows]
+        _, schedule, launch, step_inputs = self._scheduled
+        numbers = [x.numbers for x in step_inputs]
         return KernelHistory(self._generations, self.programs, schedule, numbers, launch, self._key)
 
-    def _stand_at(self, place: int, particles: State, log_weights: Tensor | None) -> None:
-        self._place = place
-        self._generations.put(place, particles, log_weights)
+    def _load_slot(self, slot: int, particles: State, log_weights: Tensor | None) -> None:
+        self._slot = slot
+        self._generations.put(slot, particles, log_weights)
         self._key = rng_state_hash()
 
-    def _open_eagerly(
+    def _take_first_step_eagerly(
         self, series: Series, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
         task = self._task
@@ -185,10 +206,11 @@ class CpuBackend:
         )
         eager.load(None, None)
         taken = eager.take(series, range(1), accumulator)
-        self._stand_at(1, *eager.latest())
+        self._load_slot(1, *eager.latest())
         return taken
 
-    def _schedule(self, series: Series) -> _Scheduled:
+    def _schedule(self, series: Series) -> _ScheduledSeries:
+        """Choose the program for each row of a series, and prepare the launch."""
         start = series.data.start
         kinds: list[StepKind] = list(series.missingness)
         if start == 0:
@@ -197,49 +219,49 @@ class CpuBackend:
             raise Unsupported("this kind of step has no program")
         schedule = np.zeros(len(series), np.int64)
         step = Step(range(start, start + len(series)), series.data.inputs)
-        scheduled = []
-        fetched = []
-        for place, (kind, program) in enumerate(self.programs.items()):
-            used = [row for row, own in enumerate(kinds) if own is kind]
-            schedule[used] = place
-            has_gaps = bool(used) and series.missingness[used[0]] is not Missingness.NONE
-            y = Observation(series.y, series.seen if has_gaps else None)
-            rows = rows_of(y, step, program.time_expressions, used)
-            fetched.append(rows)
-            scheduled.append(program.with_rows(rows, is_first=kind is None))
-        launch = prepare(self._generations, self._selection, scheduled, schedule, start)
-        return _Scheduled(series, schedule, launch, fetched)
+        runnables = []
+        all_step_inputs = []
+        for index, (kind, program) in enumerate(self.programs.items()):
+            used = [row for row, row_kind in enumerate(kinds) if row_kind is kind]
+            schedule[used] = index
+            has_missing = bool(used) and series.missingness[used[0]] is not Missingness.NONE
+            y = Observation(series.y, series.seen if has_missing else None)
+            step_inputs = pack_step_inputs(y, step, program.time_expressions, used)
+            all_step_inputs.append(step_inputs)
+            runnables.append(program.with_step_inputs(step_inputs, is_first=kind is None))
+        launch = prepare_launch(self._generations, self._resampling, runnables, schedule, start)
+        return _ScheduledSeries(series, schedule, launch, all_step_inputs)
 
     def _reports(self, series: Series, rows: range, records: np.ndarray) -> StepReport:
-        """The stacked reports of the steps just taken."""
-        model, signature, cut = (
-            self._task.model,
-            self._task.model.signature,
-            slice(rows.start, rows.stop),
-        )
+        """Return the stacked reports of the steps that were just taken."""
+        model = self._task.model
+        signature = model.signature
+        cut = slice(rows.start, rows.stop)
         programs = [loaded.program for loaded in self.programs.values()]
         schedule = self._scheduled.schedule[cut]
         seen = None if series.seen is None else series.seen[cut]
         report = {
-            "increment": increments_of(model, records, seen),
-            "witnesses": witnesses_of(records, programs, schedule, self.form, signature.batch),
-            "ess": column_of(records, launch_args.ESS, signature.batch).to(signature.dtype),
+            "increment": read_increments(model, records, seen),
+            "witnesses": read_check_values(
+                records, programs, schedule, self.kernel_config, signature.batch
+            ),
+            "ess": read_field(records, step_layout.ESS, signature.batch).to(signature.dtype),
         }
-        if self.form.unit_blocks:
-            report |= blocks_of(records, self.form, signature, seen)
-        if self.form.moments:
-            report["mean"] = moments_of(records, 0, self.form, signature)
-            report["variance"] = moments_of(records, 1, self.form, signature)
+        if self.kernel_config.unit_blocks:
+            report |= read_block_reports(records, self.kernel_config, signature, seen)
+        if self.kernel_config.moments:
+            report["mean"] = read_moments(records, 0, self.kernel_config, signature)
+            report["variance"] = read_moments(records, 1, self.kernel_config, signature)
         if not self._reports_history:
             return report
         depth = self._generations.depth
-        places = [(self._place - age) % depth for age in reversed(range(len(rows)))]
-        history = dict(zip(_HISTORY, self._generations.read_slots(places), strict=True))
+        slots = [(self._slot - age) % depth for age in reversed(range(len(rows)))]
+        history = dict(zip(_HISTORY, self._generations.read_slots(slots), strict=True))
         if self._summary_by_step is None:
             return report | history
         summaries = []
-        for place, row in enumerate(rows):
-            x, log_weights, ancestors = tree_map(itemgetter(place), history).values()
+        for index, row in enumerate(rows):
+            x, log_weights, ancestors = tree_map(itemgetter(index), history).values()
             summaries.append(
                 self._summary_by_step(model, (x, log_weights, ancestors), *series[row])
             )

@@ -1,4 +1,4 @@
-"""The summary that leaves a run's history in the kernel's memory. It needs no Numba."""
+"""The summary that leaves a run's history in the CPU kernel's memory. It needs no Numba."""
 
 from ...core.step import StepReport
 from ...core.summaries import history_only
@@ -10,5 +10,9 @@ from ...resampling.base import Generation
 def history_in_kernel(
     model: BoundModel, generation: Generation, y: Observation, step: Step
 ) -> StepReport:
-    """As `history_only`, but `Native` reports no generations: it keeps them all, for `kept()`."""
+    """Report the whole generation, as `history_only` does.
+
+    `CpuBackend` recognises this summary and copies nothing out. It keeps every generation in its
+    own buffer, for `CpuBackend.kernel_history`.
+    """
     return history_only(model, generation, y, step)

@@ -1,5 +1,6 @@
-"""What the kernel makes of a filter's settings."""
+"""Translates a filter's settings into the CPU kernel's configuration."""
 
+from ...compiler.ir import step_layout
 from ...compiler.ir.scalarize import needs_float64
 from ...compiler.ir.smc_step import KernelConfig
 from ...core.config import FilterConfig
@@ -8,77 +9,82 @@ from ...resampling import schemes
 from ...resampling.classical import ClassicalSelector
 from ...resampling.independent import IndependentResampler, IndependentSelector
 from ...tensors.pytree import leaves
-from .kernel import launch_args
-from .launch import Selection
+from .launch import ResamplingSettings
 
 _SCHEMES = {
-    schemes.systematic: launch_args.SYSTEMATIC,
-    schemes.stratified: launch_args.STRATIFIED,
-    schemes.multinomial: launch_args.MULTINOMIAL,
-    schemes.residual: launch_args.RESIDUAL,
-    schemes.branching: launch_args.BRANCHING,
+    schemes.systematic: step_layout.SYSTEMATIC,
+    schemes.stratified: step_layout.STRATIFIED,
+    schemes.multinomial: step_layout.MULTINOMIAL,
+    schemes.residual: step_layout.RESIDUAL,
+    schemes.branching: step_layout.BRANCHING,
 }
 
 
-def scheme_of(config: FilterConfig) -> int:
-    """The kernel's scheme for a plan, or `MOVE_ONLY` if it can only move the particles."""
+def kernel_scheme(config: FilterConfig) -> int:
+    """Return the kernel's number for the filter's resampler, or `MOVE_ONLY` if it has none."""
     selector = config.selector
     if config.recipe.update is not None:
-        return launch_args.MOVE_ONLY
+        return step_layout.MOVE_ONLY
     if type(selector) is ClassicalSelector:
-        return next((n for f, n in _SCHEMES.items() if f is selector.scheme), launch_args.MOVE_ONLY)
+        for scheme, number in _SCHEMES.items():
+            if scheme is selector.scheme:
+                return number
     if type(selector) is IndependentSelector and selector.group is None:
-        plain = type(selector.resampler).resample is IndependentResampler.resample
-        plain = plain and not (selector.weighted and config.recipe.blocks is not None)
-        return launch_args.INDEPENDENT if plain else launch_args.MOVE_ONLY
-    return launch_args.MOVE_ONLY
+        is_overridden = type(selector.resampler).resample is not IndependentResampler.resample
+        has_weighted_blocks = selector.weighted and config.recipe.blocks is not None
+        if not (is_overridden or has_weighted_blocks):
+            return step_layout.INDEPENDENT
+    return step_layout.MOVE_ONLY
 
 
-def form_of(
+def make_kernel_config(
     config: FilterConfig, signature: ModelSignature, moments: bool = False, rqmc: bool = False
 ) -> KernelConfig:
-    """The form of the programs of a run.
+    """Return the configuration for which a run's programs are built.
 
-    `rqmc` holds only if the state is one number and the scheme lets particles be dependent. Even
-    draws take a third more time, and with two coordinates or more they save little beyond that.
+    `rqmc` takes effect only if the state is one number and the scheme allows dependent particles.
+    Randomised QMC takes a third more time, and with two or more coordinates it gains little more
+    than that costs.
     """
     is_f64 = needs_float64(signature.dtype)
-    scheme = scheme_of(config)
+    scheme = kernel_scheme(config)
     columns = []
-    column = launch_args.LOG_WEIGHTS + 1 + is_f64
+    column = step_layout.LOG_WEIGHTS + 1 + is_f64
     for part in leaves(signature.state):
         for _ in range(part.shape.numel()):
             columns.append((column, needs_float64(part.dtype)))
             column += 1 + needs_float64(part.dtype)
+    allows_rqmc = len(columns) == 1 and scheme < step_layout.INDEPENDENT
     return KernelConfig(
         is_f64=is_f64,
         columns=tuple(columns),
         scheme=scheme,
-        weighted=scheme == launch_args.INDEPENDENT and config.selector.unbiased,
+        weighted=scheme == step_layout.INDEPENDENT and config.selector.unbiased,
         entropy=config.policy.criterion == "entropy",
         moments=moments,
         exact="predictive" in config.recipe.methods,
         adapted=config.recipe.adapted,
         unit_blocks=() if signature.blocks is None else signature.blocks.lists,
-        rqmc=rqmc
-        and len(columns) == 1
-        and scheme < launch_args.INDEPENDENT
-        and signature.blocks is None,
+        rqmc=rqmc and allows_rqmc and signature.blocks is None,
     )
 
 
-def selection_of(
-    config: FilterConfig, signature: ModelSignature, form: KernelConfig, size: int
-) -> Selection:
-    """How the kernel resamples that many particles."""
+def resampling_settings(
+    config: FilterConfig, signature: ModelSignature, kernel_config: KernelConfig, size: int
+) -> ResamplingSettings:
+    """Return the settings with which the kernel resamples `size` particles."""
     selector = config.selector
-    if form.scheme != launch_args.INDEPENDENT:
-        return Selection(config.policy.threshold, candidates=1, drawn=False, group=size)
+    threshold = config.policy.threshold
+    if kernel_config.scheme != step_layout.INDEPENDENT:
+        return ResamplingSettings(threshold, candidates=1, draws_ancestors=False, group_size=size)
     assert isinstance(selector, IndependentSelector)
-    group = size
-    if form.weighted:
-        group = selector.block_size(
-            (size, *signature.batch), signature.width * config.recipe.draws, size
-        )
-    drawn = bool(selector.num_candidates)
-    return Selection(config.policy.threshold, selector.num_candidates or size, drawn, group)
+    group_size = size
+    if kernel_config.weighted:
+        width = signature.width * config.recipe.draws
+        group_size = selector.block_size((size, *signature.batch), width, size)
+    return ResamplingSettings(
+        threshold,
+        candidates=selector.num_candidates or size,
+        draws_ancestors=bool(selector.num_candidates),
+        group_size=group_size,
+    )

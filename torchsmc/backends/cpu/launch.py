@@ -1,4 +1,4 @@
-"""Programs and generations laid out as the kernel's jobs and seats, ready to be called."""
+"""Fills in the kernel's structs for a filter's programs and particles, and calls the kernel."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,14 @@ from typing import NamedTuple, cast
 import numpy as np
 import torch
 
+from ...compiler.ir import step_layout
+from ...compiler.ir.segments import SCALARS, SCRATCH
 from .kernel import launch_args
-from .kernel.independent_resampling import SPARE_STRIDE, TILE_ROW
-from .kernel.launch_args import JOB, PROGRAM, SEAT, Job, Program, Seat
-from .kernel.thread_pool import pause, together
-from .kernel.tiles import task
-from .kernel.time_loop import entry
+from .kernel.independent_resampling import CANDIDATE_STRIDE, TRANSPOSE_ROW_BYTES
+from .kernel.launch_args import JOB, PROGRAM_ARGS, THREAD_CONTEXT, Job, ProgramArgs, ThreadContext
+from .kernel.thread_pool import pause, run_threads
+from .kernel.tiles import item_function
+from .kernel.time_loop import filter_entry
 from .particle_buffers import CACHE_LINE, ParticleBuffer
 from .vm.assembler import Assembly
 from .vm.frame import BLOCK, INSTRUCTION_WORDS, LANES
@@ -21,274 +23,285 @@ from .vm.interpreter import interpreter
 from .vm.jit_cache import EntryPoint, callable_from_python
 from .vm.structs import offset_of, struct_at
 
-# Rough times in nanoseconds, which only decide how work is cut up and shared.
-_INSTRUCTION = 0.07  # The simplest, for one particle.
-_WORTH_SHARING = 1.2e4  # A step whose blocks are worth sharing among threads.
-_WORTH_A_THREAD = 3e5  # A call that is worth starting threads for.
-_PATIENCE = 2e8  # A call that may keep Ctrl-C waiting.
+# Rough times in nanoseconds. They only decide how work is split and shared.
+_INSTRUCTION_TIME = 0.07  # The simplest instruction, for one particle.
+_MIN_SHARED_STEP_TIME = 1.2e4  # A longer step has its tiles shared among threads.
+_MIN_THREADED_CALL_TIME = 3e5  # A longer call is worth starting threads for.
+_MAX_CALL_TIME = 2e8  # How long a call may delay Ctrl-C.
 
-_OWN_COST = 20  # The kernel's own work on a particle, in instructions.
-_ITEMS_PER_THREAD = 4  # Of a phase that is shared, so that a slow thread holds up little.
-_MOST_GRAIN = 64  # Blocks in an item.
+_KERNEL_COST = 20  # The kernel's own work on one particle, in instructions.
+_ITEMS_PER_THREAD = 4  # In a shared phase, so that a slow thread delays the others little.
+_MAX_TILES_PER_ITEM = 64
 _INSTRUCTION_BYTES = 4 * INSTRUCTION_WORDS
-_GIVEN = offset_of(Seat, "given")
+_SCALARS_OFFSET = offset_of(ThreadContext, "scalars")
 
 
-class Selection(NamedTuple):
-    """The numbers of resampling that no program depends on. See `Job`."""
+class ResamplingSettings(NamedTuple):
+    """The resampling settings that no program depends on. `Job` describes the fields."""
 
     threshold: float
     candidates: int
-    drawn: bool
-    group: int
+    draws_ancestors: bool
+    group_size: int
 
 
-class Runnable(NamedTuple):
-    """The program for a kind of step, with numbers that the caller may change. See `Program`."""
+class RunnableProgram(NamedTuple):
+    """The program for one kind of step, with the arrays that it reads. See `ProgramArgs`.
+
+    The caller may change the arrays in place between calls.
+    """
 
     code: Assembly
     table: np.ndarray
     constants: np.ndarray
-    rows: np.ndarray  # A row for each step, or one for all.
+    step_inputs: np.ndarray  # One row for each step, or one row for all steps.
     is_first: bool
-    looks: bool
-    faults: int  # How many flags it may raise.
-    is_blind: bool = False
+    has_lookahead: bool
+    num_flags: int  # The number of error flags that the program can set.
+    is_unobserved: bool = False
 
 
 class Launch(NamedTuple):
-    """What `prepare` has laid out. One thread at a time may call it."""
+    """The kernel with its arguments, ready to be called by one thread at a time."""
 
-    enter: EntryPoint  # The kernel.
-    jobs: np.ndarray  # One for each leader.
-    seats: np.ndarray  # One for each thread.
-    job_views: tuple[Job, ...]  # The jobs again, as structs.
-    first_seat: int  # Its address.
-    claimed: np.ndarray  # See `Job.claimed`.
-    record_size: int  # Numbers in the record of a step and member.
-    step_time: float  # Roughly, for all members, in nanoseconds.
-    held: tuple[np.ndarray, ...]  # All else that the jobs and seats have addresses of.
+    enter: EntryPoint  # The kernel's entry point.
+    jobs: np.ndarray  # One `Job` for each leader.
+    threads: np.ndarray  # One `ThreadContext` for each thread.
+    job_views: tuple[Job, ...]  # The same jobs, as ctypes structs.
+    first_thread: int  # The address of the first thread context.
+    next_element: np.ndarray  # See `Job.next_element`.
+    record_size: int  # The number of entries in the record of one step and batch element.
+    step_time: float  # The estimated time of a step of the whole batch, in nanoseconds.
+    keep_alive: tuple[np.ndarray, ...]  # The other arrays that the structs point to.
 
-    def longest(self) -> int:
-        """How many steps a call may have, and still return soon."""
-        return max(1, int(_PATIENCE / self.step_time))
+    def max_steps(self) -> int:
+        """Return the most steps that one call can take and still return promptly."""
+        return max(1, int(_MAX_CALL_TIME / self.step_time))
 
     def advance(
-        self, t: int, current: int, key: int, records: np.ndarray, address: int | None = None
+        self, t: int, start_slot: int, key: int, records: np.ndarray, address: int | None = None
     ) -> None:
-        """Take the steps from `t` on, and fill in their `records`, which start at zero.
+        """Take the steps from `t` on, and fill in their records.
 
         Args:
             t: The first step.
-            current: The place in the rings of the generation before it.
-            key: All random numbers follow from it, the step and the member.
-            records: `(steps, members, record_size)`.
-            address: Theirs, which is slow to look up, if the caller has it.
+            start_slot: The slot of the generation before step `t`.
+            key: With the step and the batch element, it determines every random number.
+            records: Zeros, `(steps, batch_size, record_size)`.
+            address: The address of `records`, if the caller has it. Looking it up is slow.
         """
-        is_worth_threads, long = sharing(self.step_time * len(records))
-        shared = is_worth_threads and len(self.seats) > 1
+        is_worth_threads, is_long = threading_needs(self.step_time * len(records))
+        shared = is_worth_threads and len(self.threads) > 1
         for job in self.job_views:
             job.first_step = t
             job.steps = len(records)
-            job.current = current
+            job.start_slot = start_slot
             job.records = address or records.ctypes.data
             job.key = key
             job.has_helpers = shared and len(self.jobs) == 1
             job.stop = False
-        self.claimed[0] = 0
-        if shared or long:
-            together(self.enter, self.jobs, self.seats, long, (self, records))
+        self.next_element[0] = 0
+        if shared or is_long:
+            run_threads(self.enter, self.jobs, self.threads, is_long, (self, records))
         else:
-            self.enter(self.first_seat, 0)
+            self.enter(self.first_thread, 0)
 
 
-def rough_time(cost: int, particles: int) -> float:
-    """How many nanoseconds routines of this cost take on that many particles."""
-    return _INSTRUCTION * (cost + _OWN_COST) * particles
+def estimate_time(cost: int, particles: int) -> float:
+    """Return the rough time, in nanoseconds, of routines of this cost on so many particles."""
+    return _INSTRUCTION_TIME * (cost + _KERNEL_COST) * particles
 
 
-def sharing(time: float) -> tuple[bool, bool]:
-    """Whether a call that takes so long is worth threads, and would keep Ctrl-C waiting."""
-    return time > _WORTH_A_THREAD, time > 2 * _PATIENCE
+def threading_needs(time: float) -> tuple[bool, bool]:
+    """Return whether a call of this duration is worth threads, and whether it delays Ctrl-C."""
+    return time > _MIN_THREADED_CALL_TIME, time > 2 * _MAX_CALL_TIME
 
 
-def prepare(
+def prepare_launch(
     generations: ParticleBuffer,
-    selection: Selection,
-    kinds: Sequence[Runnable],
+    resampling: ResamplingSettings,
+    programs: Sequence[RunnableProgram],
     schedule: np.ndarray,
     start: int,
 ) -> Launch:
-    """The launch in which step `start + i` is of the kind `schedule[i]`, or all are of its one.
+    """Return a launch in which step `start + i` runs `programs[schedule[i]]`.
 
-    Either each thread leads a job and takes whole members, or one leads and the others help.
+    A schedule of length 1 applies to every step. Either each thread leads its own job and takes
+    whole batch elements, or one thread leads and the others help it.
     """
-    cost = max(sum(kind.code.cost.values()) for kind in kinds)
-    member_time = rough_time(cost, generations.size * selection.candidates)
-    threads = torch.get_num_threads()
-    by_members = generations.members >= threads or member_time < _WORTH_SHARING
-    if by_members:
-        threads = min(threads, generations.members)
+    cost = max(sum(program.code.cost.values()) for program in programs)
+    element_time = estimate_time(cost, generations.size * resampling.candidates)
+    num_threads = torch.get_num_threads()
+    by_element = generations.batch_size >= num_threads or element_time < _MIN_SHARED_STEP_TIME
+    if by_element:
+        num_threads = min(num_threads, generations.batch_size)
 
-    memory = Memory()
-    jobs = np.zeros(threads if by_members else 1, JOB)
-    job_addresses = addresses_of(jobs)
+    memory = MemoryArena()
+    jobs = np.zeros(num_threads if by_element else 1, JOB)
+    job_addresses = struct_addresses(jobs)
     job_views = tuple(struct_at(Job, address) for address in job_addresses)
-    claimed = np.zeros(1, np.int64)
-    record_size = generations.form.first_flag + 1 + max(kind.faults for kind in kinds)
+    next_element = np.zeros(1, np.int64)
+    num_flags = 1 + max(program.num_flags for program in programs)
+    record_size = generations.kernel_config.first_flag + num_flags
 
     job = job_views[0]
     _set_functions(job)
     _set_particles(job, generations, memory)
-    _set_resampling(job, generations, selection)
-    _set_patches(job, generations, memory)
-    job.programs = programs_at(kinds, memory)
+    _set_resampling(job, generations, resampling)
+    _set_blocks(job, generations, memory)
+    job.programs = pack_programs(programs, memory)
     job.start = start
-    job.kinds = memory.hold(schedule)
+    job.kinds = memory.keep(schedule)
     job.kind_bytes = schedule.strides[0] if len(schedule) > 1 else 0
     job.record_bytes = 8 * record_size
-    job.claimed = memory.hold(claimed)
-    items = 1 if by_members else _ITEMS_PER_THREAD * threads
-    job.grain = min(math.ceil(job.blocks / items), _MOST_GRAIN)
+    job.next_element = memory.keep(next_element)
+    items = 1 if by_element else _ITEMS_PER_THREAD * num_threads
+    job.tiles_per_item = min(math.ceil(job.num_tiles / items), _MAX_TILES_PER_ITEM)
     if len(jobs) > 1:
         jobs[1:] = jobs[0]
     for job in job_views:
-        _give_workspace(job, memory)
+        _allocate_workspace(job, memory)
 
-    seats = np.zeros(threads, SEAT)
-    seat_addresses = addresses_of(seats)
-    registers = max(kind.code.registers for kind in kinds)
-    for number, address in enumerate(seat_addresses):
-        seat = struct_at(Seat, address)
-        seat.own = address
-        seat.helps = number >= len(jobs)
-        seat.job = job_addresses[0 if seat.helps else number]
-        _furnish(seat, registers, generations, memory)
+    threads = np.zeros(num_threads, THREAD_CONTEXT)
+    thread_addresses = struct_addresses(threads)
+    registers = max(program.code.registers for program in programs)
+    for number, address in enumerate(thread_addresses):
+        thread = struct_at(ThreadContext, address)
+        thread.self_address = address
+        thread.is_helper = number >= len(jobs)
+        thread.job = job_addresses[0 if thread.is_helper else number]
+        _allocate_thread_memory(thread, registers, generations, memory)
 
     return Launch(
-        enter=callable_from_python(entry()),
+        enter=callable_from_python(filter_entry()),
         jobs=jobs,
-        seats=seats,
+        threads=threads,
         job_views=job_views,
-        first_seat=seat_addresses[0],
-        claimed=claimed,
+        first_thread=thread_addresses[0],
+        next_element=next_element,
         record_size=record_size,
-        step_time=member_time * generations.members,
-        held=tuple(memory.arrays),
+        step_time=element_time * generations.batch_size,
+        keep_alive=tuple(memory.arrays),
     )
 
 
-class Memory:
-    """Gives addresses, and keeps alive what lies at them."""
+class MemoryArena:
+    """Gives out addresses for the kernel, and keeps the arrays behind them alive."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
 
-    def hold(self, array: np.ndarray) -> int:
-        """The address of an array."""
+    def keep(self, array: np.ndarray) -> int:
+        """Keep an array alive, and return its address."""
         self.arrays.append(array)
         return array.ctypes.data
 
-    def room(self, size: int) -> int:
-        """That many bytes from the start of a cache line, and more for a vector to run into."""
-        address = self.hold(np.zeros(size + 8 * BLOCK + CACHE_LINE, np.uint8))
+    def allocate(self, size: int) -> int:
+        """Return the address of `size` zero bytes, aligned to a cache line.
+
+        The bytes are followed by padding, since vector instructions run past the end.
+        """
+        address = self.keep(np.zeros(size + 8 * BLOCK + CACHE_LINE, np.uint8))
         return address + -address % CACHE_LINE
 
 
-def addresses_of(structs: np.ndarray) -> range:
-    """Where each of an array of structs lies."""
+def struct_addresses(structs: np.ndarray) -> range:
+    """Return the address of each struct in an array."""
     first = structs.ctypes.data
     return range(first, first + structs.nbytes, structs.itemsize)
 
 
-def programs_at(kinds: Sequence[Runnable], memory: Memory) -> int:
-    """The address of a `Program` for each kind."""
-    programs = memory.hold(np.zeros(len(kinds), PROGRAM))
-    for number, kind in enumerate(kinds):
-        program = struct_at(Program, programs + number * PROGRAM.itemsize)
-        instructions = memory.hold(kind.code.code)
-        for routine, row in kind.code.starts.items():
-            program.routines[cast(int, routine)] = instructions + row * _INSTRUCTION_BYTES
-        program.constants = memory.hold(kind.constants)
-        program.table = memory.hold(kind.table)
-        program.table_bytes = kind.table.strides[0]
-        program.rows = memory.hold(kind.rows)
-        program.row_bytes = kind.rows.strides[0] if len(kind.rows) > 1 else 0
-        program.is_first = bool(kind.is_first)
-        program.looks = bool(kind.looks)
-        program.is_blind = kind.is_blind
-    return programs
+def pack_programs(programs: Sequence[RunnableProgram], memory: MemoryArena) -> int:
+    """Fill in a `ProgramArgs` for each program, and return the address of the first."""
+    address = memory.keep(np.zeros(len(programs), PROGRAM_ARGS))
+    for index, program in enumerate(programs):
+        args = struct_at(ProgramArgs, address + index * PROGRAM_ARGS.itemsize)
+        instructions = memory.keep(program.code.code)
+        for routine, row in program.code.starts.items():
+            args.routines[cast(int, routine)] = instructions + row * _INSTRUCTION_BYTES
+        args.constants = memory.keep(program.constants)
+        args.table = memory.keep(program.table)
+        args.table_bytes = program.table.strides[0]
+        args.step_inputs = memory.keep(program.step_inputs)
+        args.step_bytes = program.step_inputs.strides[0] if len(program.step_inputs) > 1 else 0
+        args.is_first = bool(program.is_first)
+        args.has_lookahead = bool(program.has_lookahead)
+        args.is_unobserved = program.is_unobserved
+    return address
 
 
 def _set_functions(job: Job) -> None:
     job.interpreter = interpreter().address
-    job.task = task().address
+    job.item_function = item_function().address
     job.pause = pause()
 
 
-def _set_particles(job: Job, generations: ParticleBuffer, memory: Memory) -> None:
-    form = generations.form
+def _set_particles(job: Job, generations: ParticleBuffer, memory: MemoryArena) -> None:
+    kernel_config = generations.kernel_config
     job.size = generations.size
-    job.blocks = math.ceil(generations.size / BLOCK)
-    job.members = generations.members
-    job.is_f64 = form.is_f64
-    job.width = len(form.columns)
-    job.columns = memory.hold(np.array(form.columns, np.int64))
+    job.num_tiles = math.ceil(generations.size / BLOCK)
+    job.batch_size = generations.batch_size
+    job.is_f64 = kernel_config.is_f64
+    job.width = len(kernel_config.columns)
+    job.columns = memory.keep(np.array(kernel_config.columns, np.int64))
     job.stride = generations.stride
-    job.generation_bytes = generations.units * generations.stride
+    job.generation_bytes = generations.num_columns * generations.stride
     job.depth = generations.depth
-    job.rings = memory.hold(generations.rings)
-    job.num_moments = form.num_moments
-    job.flags_offset = 8 * form.first_flag
-    job.tally_bytes = 8 * (launch_args.MOMENTS + 2 * form.num_moments)
+    job.rings = memory.keep(generations.rings)
+    job.num_moments = kernel_config.num_moments
+    job.flags_offset = 8 * kernel_config.first_flag
+    job.partials_bytes = 8 * (step_layout.MOMENTS + 2 * kernel_config.num_moments)
 
 
-def _set_resampling(job: Job, generations: ParticleBuffer, selection: Selection) -> None:
-    job.scheme = generations.form.scheme
-    job.by_entropy = generations.form.entropy
-    job.weighted = generations.form.weighted
-    job.threshold = selection.threshold
-    job.candidates = selection.candidates
-    job.drawn = selection.drawn
-    job.group = selection.group
-    job.pitch = LANES * (math.ceil(selection.group / LANES) | 1)  # An odd number of cache lines.
+def _set_resampling(job: Job, generations: ParticleBuffer, resampling: ResamplingSettings) -> None:
+    job.scheme = generations.kernel_config.scheme
+    job.by_entropy = generations.kernel_config.entropy
+    job.weighted = generations.kernel_config.weighted
+    job.threshold = resampling.threshold
+    job.candidates = resampling.candidates
+    job.draws_ancestors = resampling.draws_ancestors
+    job.group_size = resampling.group_size
+    # The pitch is an odd number of cache lines.
+    job.pitch = LANES * (math.ceil(resampling.group_size / LANES) | 1)
 
 
-def _set_patches(job: Job, generations: ParticleBuffer, memory: Memory) -> None:
-    form = generations.form
-    coordinates = [form.coordinates_of(patch) for patch in range(len(form.unit_blocks))]
-    job.unit_blocks = len(form.unit_blocks)
-    job.patch_coordinates = memory.hold(np.fromiter(chain(*coordinates), np.int64))
-    job.patch_starts = memory.hold(np.cumsum([0, *map(len, coordinates)], dtype=np.int64))
-    job.patch_tables = memory.hold(generations.patch_tables)
-    job.patch_bytes = form.columns_per_block * generations.stride
-    job.tally_bytes += 8 * launch_args.PATCH_SLOTS * job.unit_blocks
+def _set_blocks(job: Job, generations: ParticleBuffer, memory: MemoryArena) -> None:
+    kernel_config = generations.kernel_config
+    job.num_blocks = len(kernel_config.unit_blocks)
+    coordinates = [kernel_config.coordinates_of(block) for block in range(job.num_blocks)]
+    job.block_coordinates = memory.keep(np.fromiter(chain(*coordinates), np.int64))
+    job.block_starts = memory.keep(np.cumsum([0, *map(len, coordinates)], dtype=np.int64))
+    job.block_tables = memory.keep(generations.block_tables)
+    job.block_bytes = kernel_config.columns_per_block * generations.stride
+    job.partials_bytes += 8 * launch_args.PARTIALS_PER_BLOCK * job.num_blocks
 
 
-def _patch_job(generations: ParticleBuffer, memory: Memory) -> int:
-    """The address of a job that has what it takes to pick ancestors."""
-    address = memory.hold(np.zeros(1, JOB))
+def _make_block_job(generations: ParticleBuffer, memory: MemoryArena) -> int:
+    """Return the address of a new job that has only what choosing ancestors needs."""
+    address = memory.keep(np.zeros(1, JOB))
     job = struct_at(Job, address)
     _set_particles(job, generations, memory)
-    _give_workspace(job, memory)
+    _allocate_workspace(job, memory)
     return address
 
 
-def _give_workspace(job: Job, memory: Memory) -> None:
-    job.work = memory.room(launch_args.COLUMNS * job.stride)
-    job.tallies = memory.room(job.blocks * job.tally_bytes)
-    job.weight_before = memory.room(8 * job.blocks)
+def _allocate_workspace(job: Job, memory: MemoryArena) -> None:
+    job.work = memory.allocate(launch_args.COLUMNS * job.stride)
+    job.partials = memory.allocate(job.num_tiles * job.partials_bytes)
+    job.weight_before = memory.allocate(8 * job.num_tiles)
     if job.weighted:
-        job.table = memory.room(job.candidates * job.pitch * (8 if job.is_f64 else 4))
+        job.table = memory.allocate(job.candidates * job.pitch * (8 if job.is_f64 else 4))
 
 
-def _furnish(seat: Seat, registers: int, generations: ParticleBuffer, memory: Memory) -> None:
-    seat.registers = memory.room(registers)
-    seat.address[launch_args.SCALARS] = seat.own + _GIVEN
-    if generations.form.unit_blocks:
-        seat.patch_job = _patch_job(generations, memory)
-    elif generations.form.scheme == launch_args.INDEPENDENT:
-        seat.address[launch_args.SCRATCH] = memory.room(8 * BLOCK)
-        seat.spare = memory.room(generations.units * SPARE_STRIDE)
-        seat.tally = memory.room(8 * launch_args.MOMENTS)
-        seat.tile = memory.room(LANES * TILE_ROW)
+def _allocate_thread_memory(
+    thread: ThreadContext, registers: int, generations: ParticleBuffer, memory: MemoryArena
+) -> None:
+    thread.registers = memory.allocate(registers)
+    thread.address[SCALARS] = thread.self_address + _SCALARS_OFFSET
+    if generations.kernel_config.unit_blocks:
+        thread.block_job = _make_block_job(generations, memory)
+    elif generations.kernel_config.scheme == step_layout.INDEPENDENT:
+        thread.address[SCRATCH] = memory.allocate(8 * BLOCK)
+        thread.candidate_buffer = memory.allocate(generations.num_columns * CANDIDATE_STRIDE)
+        thread.partials = memory.allocate(8 * step_layout.MOMENTS)
+        thread.transpose_buffer = memory.allocate(LANES * TRANSPOSE_ROW_BYTES)

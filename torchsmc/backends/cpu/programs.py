@@ -1,4 +1,4 @@
-"""From the trace of a step to its program, by way of a cache of structures."""
+"""Lowers the trace of a step to a program, and caches programs by the trace's structure."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ...compiler.ir.lowering import InputSource, LoweredGraph
+from ...compiler.ir.segments import CONSTANTS, STEP_INPUTS
 from ...compiler.ir.smc_step import KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
 from ...compiler.nests import flatten, refill
@@ -21,72 +22,77 @@ from ...compiler.trace.traced_model import CheckKey
 from ...core.accumulator import ErrorSource, InvalidOperation
 from ...data.series import Missingness
 from ...tensors.pytree import State, leaves
-from .block_filter import PatchRoutines
-from .launch import Runnable
-from .step_inputs import Rows, require_exact
-from .vm.assembler import Assembly
-from .vm.frame import CONSTANTS, STEP_INPUTS
+from .block_filter import BlockStepBuilder
+from .launch import RunnableProgram
+from .step_inputs import StepInputs, require_exact_integers
+from .vm.assembler import Assembly, assemble
 
 
 @dataclass(frozen=True)
-class Program:
-    """The routines for every step whose trace has one structure. It holds none of their numbers.
+class CpuProgram:
+    """The routines for every trace of one structure. A program holds no values of constants.
 
     Attributes:
-        harvest: Where a trace has those.
-        lowered: Where the routines fetch them from.
+        extractor: Finds the constants in a trace.
+        lowered: Says where the routines fetch each constant from.
         code: The routines.
-        faults: What each of the flags that they may raise stands for.
-        looks: Whether they include a lookahead.
-        is_blind: Whether they are for steps at which nothing is observed.
+        error_sources: The check that each error flag stands for.
+        has_lookahead: Whether the routines include a lookahead.
+        is_unobserved: Whether the routines are for steps with no observation.
     """
 
     extractor: ConstantExtractor
     lowered: LoweredGraph
     code: Assembly
-    faults: list[ErrorSource]
-    looks: bool
-    is_blind: bool = field(default=False, kw_only=True)
+    error_sources: list[ErrorSource]
+    has_lookahead: bool
+    is_unobserved: bool = field(default=False, kw_only=True)
 
     def constants_of(self, keyed: KeyedTrace) -> list[Tensor] | None:
-        """Those of a trace, or None if it differs in a number that is written into the code."""
+        """Return a trace's constants, or None if it differs in a value built into the code."""
         if not self.extractor.fits(keyed):
             return None
         constants = self.extractor.constants(keyed)
         return constants if self.lowered.fits(constants) else None
 
 
-class Loaded(NamedTuple):
-    """A program with the numbers of one run.
+class LoadedProgram(NamedTuple):
+    """A program with the constants of one run.
 
     Attributes:
-        constants: The area `CONSTANTS`. Its first entries are left for a sweep's parameters.
-        timetable: How the last numbers of a row follow from the step.
+        program: The routines.
+        constants: The segment `CONSTANTS`. It starts with the parameters of a parametric filter.
+        time_expressions: The expressions in t whose values end each row of step inputs.
     """
 
-    program: Program
+    program: CpuProgram
     constants: np.ndarray
     time_expressions: TimeExpressions
 
-    def with_rows(self, rows: Rows, is_first: bool = False) -> Runnable:
-        """As a launch takes it."""
-        return Runnable(
+    def with_step_inputs(self, step_inputs: StepInputs, is_first: bool = False) -> RunnableProgram:
+        """Return the program in the form that `prepare_launch` takes."""
+        return RunnableProgram(
             code=self.program.code,
             table=self.program.lowered.table,
             constants=self.constants,
-            rows=rows.numbers,
+            step_inputs=step_inputs.numbers,
             is_first=is_first,
-            looks=self.program.looks,
-            faults=len(self.program.faults),
-            is_blind=self.program.is_blind,
+            has_lookahead=self.program.has_lookahead,
+            num_flags=len(self.program.error_sources),
+            is_unobserved=self.program.is_unobserved,
         )
 
 
-_PROGRAMS: LRUCache[Program] = LRUCache()
+_PROGRAMS: LRUCache[CpuProgram] = LRUCache()
 
 
-def loaded(keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], Program]) -> Loaded:
-    """The program of a trace for some purpose. `lower` makes it, if none is kept that fits."""
+def load_program(
+    keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], CpuProgram]
+) -> LoadedProgram:
+    """Return the program for a trace, with the trace's constants.
+
+    Programs are cached by structure and `purpose`. `lower` is called if no cached program fits.
+    """
     key = (keyed.structure, purpose)
     program = _PROGRAMS.get(key)
     constants = None if program is None else program.constants_of(keyed)
@@ -94,66 +100,85 @@ def loaded(keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], Progra
         graph = Graph.of(keyed, fuse_fills=False)
         program = _PROGRAMS.put(key, lower(graph))
         constants = graph.constants
-    require_exact(constants)
-    return Loaded(program, program.lowered.constant_pool(constants), keyed.trace.time_expressions)
-
-
-def loaded_step(trace: StepTrace, form: KernelConfig) -> Loaded:
-    """The program of a filter's step."""
-    gaps = trace.arguments.y.missingness
-    is_first = trace.arguments.x is None
-
-    def lower(graph: Graph) -> Program:
-        if form.unit_blocks:
-            return step_program(graph, trace, PatchRoutines(form, is_blind=gaps is Missingness.ALL))
-        routines = StepBuilder(form, builder := TermBuilder())
-        if form.rqmc:
-            builder.rqmc_key = builder.number(0, False) if is_first else routines.ancestor[0]
-        return step_program(graph, trace, routines)
-
-    purpose = (form, is_first, gaps)
-    return loaded(trace.validated.keyed, purpose, lower)
-
-
-def step_program(
-    graph: Graph, trace: StepTrace, routines: StepBuilder, kept: Sequence[Term] = ()
-) -> Program:
-    """Lower a step. Columns of the form that the state leaves over hold `kept`, and then zeros."""
-    lead = tuple(trace.arguments.places.shape)
-    feeds = feeds_of(trace.arguments, routines.ancestor)
-    lowered = LoweredGraph(
-        graph, routines.builder, lead, feeds, allow_large_products=bool(routines.form.unit_blocks)
+    require_exact_integers(constants)
+    return LoadedProgram(
+        program, program.lowered.constant_pool(constants), keyed.trace.time_expressions
     )
 
-    def terms_of(
+
+def load_step_program(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgram:
+    """Return the program that takes one filter step."""
+    missingness = trace.arguments.y.missingness
+    is_first = trace.arguments.x is None
+
+    def lower(graph: Graph) -> CpuProgram:
+        if kernel_config.unit_blocks:
+            is_unobserved = missingness is Missingness.ALL
+            return lower_step(graph, trace, BlockStepBuilder(kernel_config, is_unobserved))
+        builder = TermBuilder()
+        step_builder = StepBuilder(kernel_config, builder)
+        if kernel_config.rqmc:
+            builder.rqmc_key = builder.number(0, False) if is_first else step_builder.ancestor[0]
+        return lower_step(graph, trace, step_builder)
+
+    purpose = (kernel_config, is_first, missingness)
+    return load_program(trace.validated.keyed, purpose, lower)
+
+
+def lower_step(
+    graph: Graph, trace: StepTrace, step_builder: StepBuilder, extra_columns: Sequence[Term] = ()
+) -> CpuProgram:
+    """Lower the graph of a step to a program.
+
+    If the configuration has more columns than the state, they hold `extra_columns`, then zeros.
+    """
+    lead = tuple(trace.arguments.places.shape)
+    sources = input_sources(trace.arguments, step_builder.ancestor)
+    lowered = LoweredGraph(
+        graph,
+        step_builder.builder,
+        lead,
+        sources,
+        allow_large_products=bool(step_builder.form.unit_blocks),
+    )
+
+    def particle_terms(
         new: State, log_ratio: list[Term], check_values: dict[CheckKey, list[Term]]
     ) -> ParticleTerms:
         checks = lowered.checks_for(flatten((new, log_ratio, check_values), Term))
-        columns = [*(x for leaf in leaves(new) for x in leaf), *kept]
-        spare = len(routines.ancestor) - len(columns)
+        columns = [*(x for leaf in leaves(new) for x in leaf), *extra_columns]
+        spare = len(step_builder.ancestor) - len(columns)
         return ParticleTerms(
-            new=columns + [routines.builder.number(0, True)] * spare,
+            new=columns + [step_builder.builder.number(0, True)] * spare,
             log_ratio=log_ratio[0],
-            check_values=[(mark, x) for mark, (x,) in check_values.items()],
+            check_values=[(key, x) for key, (x,) in check_values.items()],
             checks=[
                 (InvalidOperation(check.method, *check.kind), check.failed) for check in checks
             ],
             by_unit=log_ratio,
         )
 
-    look, move = refill(trace.validated.keyed.trace.result, lowered.outputs)
-    code = routines.assembled(terms_of(*move), look and terms_of(*look))
-    is_blind = trace.arguments.y.missingness is Missingness.ALL
-    looks = look is not None
-    return Program(graph.extractor, lowered, code, routines.faults, looks, is_blind=is_blind)
+    lookahead, move = refill(trace.validated.keyed.trace.result, lowered.outputs)
+    phases = step_builder.phases(particle_terms(*move), lookahead and particle_terms(*lookahead))
+    code = assemble(phases, step_builder.repeated_phase)
+    is_unobserved = trace.arguments.y.missingness is Missingness.ALL
+    has_lookahead = lookahead is not None
+    return CpuProgram(
+        graph.extractor,
+        lowered,
+        code,
+        step_builder.faults,
+        has_lookahead,
+        is_unobserved=is_unobserved,
+    )
 
 
-def feeds_of(arguments: StepArguments, ancestor: Sequence[Term]) -> list[InputSource]:
-    """Where the kernel has each tensor of the arguments."""
-    feeds: list[InputSource] = [CONSTANTS] * len(flatten(arguments.parameters))
+def input_sources(arguments: StepArguments, ancestor: Sequence[Term]) -> list[InputSource]:
+    """Return where the kernel finds each tensor of a step's arguments."""
+    sources: list[InputSource] = [CONSTANTS] * len(flatten(arguments.parameters))
     coordinates = iter(ancestor)
     for leaf in leaves(arguments.x):
         event = leaf.shape[arguments.places.dim() :]
-        feeds.append([next(coordinates) for _ in range(event.numel())])
-    feeds += [STEP_INPUTS] * len(flatten((arguments.y, arguments.step)))
-    return [*feeds, [ancestor[0].builder.get("index", True, 0, 0)]]
+        sources.append([next(coordinates) for _ in range(event.numel())])
+    sources += [STEP_INPUTS] * len(flatten((arguments.y, arguments.step)))
+    return [*sources, [ancestor[0].builder.get("index", True, 0, 0)]]

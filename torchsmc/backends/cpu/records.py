@@ -1,4 +1,4 @@
-"""From the kernel's records, `(steps, members, numbers)`, to the engine's reports."""
+"""Converts the kernel's records, `(steps, batch_size, fields)`, into step reports."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compiler.ir import step_layout
 from ...compiler.ir.smc_step import KernelConfig
 from ...core.block_step import seen_blocks
 from ...core.degeneracy import LOST_TRACK
@@ -16,18 +17,20 @@ from ...data.signature import ModelSignature, TensorSpec
 from ...distributions.validation import RangeCheck
 from ...model.adapter import BoundModel
 from ...tensors.pytree import State, tree_map
-from .kernel import launch_args
-from .programs import Program
+from .programs import CpuProgram
 
 
-def column_of(records: np.ndarray, slot: int, batch: torch.Size) -> Tensor:
-    """One number of each record, `(steps, *batch)`."""
-    return torch.from_numpy(records[..., slot].copy().reshape(-1, *batch))
+def read_field(records: np.ndarray, field: int, batch: torch.Size) -> Tensor:
+    """Return one field of every record, `(steps, *batch)`."""
+    return torch.from_numpy(records[..., field].copy().reshape(-1, *batch))
 
 
-def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -> Tensor:
-    """Those of the log-likelihood. With nothing `seen`, what is left is only rounding."""
-    increments = column_of(records, launch_args.INCREMENT, model.signature.batch)
+def read_increments(model: BoundModel, records: np.ndarray, seen: Tensor | None) -> Tensor:
+    """Return the increments of the log-likelihood, `(steps, *batch)`.
+
+    A finite increment at a step with no observation is only rounding error, so it is set to zero.
+    """
+    increments = read_field(records, step_layout.INCREMENT, model.signature.batch)
     if seen is None:
         return increments
     counts = count_seen(model, Observation(seen, seen))
@@ -35,11 +38,14 @@ def increments_of(model: BoundModel, records: np.ndarray, seen: Tensor | None) -
     return increments.where((counts > 0) | ~increments.isfinite(), 0.0)
 
 
-def blocks_of(
-    records: np.ndarray, form: KernelConfig, signature: ModelSignature, seen: Tensor | None
+def read_block_reports(
+    records: np.ndarray, kernel_config: KernelConfig, signature: ModelSignature, seen: Tensor | None
 ) -> StepReport:
-    """The increments and ESS of a filter's blocks, `(steps, *batch, B)`."""
-    pairs = records[..., form.first_flag - 2 * len(form.unit_blocks) : form.first_flag]
+    """Return the increments and ESS of a block filter's blocks, `(steps, *batch, blocks)`."""
+    pairs = records[
+        ...,
+        kernel_config.first_flag - 2 * len(kernel_config.unit_blocks) : kernel_config.first_flag,
+    ]
     increments, ess = (
         torch.from_numpy(pairs[..., which::2].copy()).view(len(records), *signature.batch, -1)
         for which in (0, 1)
@@ -54,39 +60,43 @@ def blocks_of(
     }
 
 
-def witnesses_of(
+def read_check_values(
     records: np.ndarray,
-    programs: Sequence[Program],
+    programs: Sequence[CpuProgram],
     schedule: np.ndarray,
-    form: KernelConfig,
+    kernel_config: KernelConfig,
     batch: torch.Size,
 ) -> dict[object, Tensor]:
-    """Witnesses of the faults in some records, where step i ran `programs[schedule[i]]`."""
+    """Return a value for each check that failed, `(steps, *batch)`, as the eager back end would.
+
+    Step i must have run `programs[schedule[i]]`.
+    """
     found: dict[object, Tensor] = {}
-    if records[..., launch_args.LOST].any():
-        found[LOST_TRACK] = column_of(records, launch_args.LOST, batch)
-    for step in np.flatnonzero(records[..., form.first_flag].any(1)).tolist():
-        for slot, key in enumerate(programs[schedule[step]].faults, form.first_flag + 1):
-            raised = torch.from_numpy(records[step, :, slot] > 0).view(batch)
+    if records[..., step_layout.LOST].any():
+        found[LOST_TRACK] = read_field(records, step_layout.LOST, batch)
+    for step in np.flatnonzero(records[..., kernel_config.first_flag].any(1)).tolist():
+        for field, key in enumerate(
+            programs[schedule[step]].error_sources, kernel_config.first_flag + 1
+        ):
+            raised = torch.from_numpy(records[step, :, field] > 0).view(batch)
             check_value = found.setdefault(key, torch.zeros(len(records), *batch, device="cpu"))
-            check_value[step].masked_fill_(
-                raised, 1.0 if isinstance(key, RangeCheck) else torch.nan
-            )
+            failure = 1.0 if isinstance(key, RangeCheck) else torch.nan
+            check_value[step].masked_fill_(raised, failure)
     return found
 
 
-def moments_of(
-    records: np.ndarray, which: int, form: KernelConfig, signature: ModelSignature
+def read_moments(
+    records: np.ndarray, which: int, kernel_config: KernelConfig, signature: ModelSignature
 ) -> State:
-    """The means (0) or the variances (1) in records, `(*records.shape[:-2], *batch, *event)`."""
-    place = launch_args.SUMMARY + which * form.num_moments
+    """Return the means (`which` is 0) or variances (1), `(*records.shape[:-2], *batch, *event)`."""
+    start = step_layout.SUMMARY + which * kernel_config.num_moments
 
-    def cut(part: TensorSpec) -> Tensor:
-        nonlocal place
-        values = records[..., place : place + part.shape.numel()]
-        place += part.shape.numel()
-        is_f64 = form.is_f64 or part.dtype == torch.float64
+    def read_leaf(spec: TensorSpec) -> Tensor:
+        nonlocal start
+        values = records[..., start : start + spec.shape.numel()]
+        start += spec.shape.numel()
+        is_f64 = kernel_config.is_f64 or spec.dtype == torch.float64
         values = values.astype(np.float64 if is_f64 else np.float32)
-        return torch.from_numpy(values.reshape(records.shape[:-2] + signature.batch + part.shape))
+        return torch.from_numpy(values.reshape(records.shape[:-2] + signature.batch + spec.shape))
 
-    return tree_map(cut, signature.state)
+    return tree_map(read_leaf, signature.state)

@@ -1,7 +1,8 @@
-"""Spares a new filter the probing, if one trace shows a structure that has run natively before."""
+"""Caches model signatures, so that a new filter of a known structure skips model analysis."""
 
 from collections.abc import Hashable
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -21,48 +22,57 @@ from ...tensors.pytree import leaves, tree_map
 from ...tensors.torch_compat import has_values
 
 
-class _Known(NamedTuple):
-    signature: ModelSignature  # As probing found it, before the filter had its say.
-    identities: list[Hashable]  # Those of the traces that were confirmed under it.
-    differentiable: bool  # As their `StepTracer` had it.
+class _CacheEntry(NamedTuple):
+    signature: ModelSignature  # As the analysis found it, before the filter adjusted it.
+    identities: list[Hashable]  # The identities of the traces that were validated with it.
+    differentiable: bool  # Whether those traces were made with autograd on.
 
 
-_KNOWN: LRUCache[_Known] = LRUCache()
+_SIGNATURES: LRUCache[_CacheEntry] = LRUCache()
 
 
 class AnalysedSignature(NamedTuple):
-    """A layout that was probed for, to be kept under an occasion once its traces are confirmed."""
+    """A signature from model analysis, to be cached under `key` once its traces are validated."""
 
-    occasion: Hashable
+    key: Hashable
     signature: ModelSignature
 
     def remember(self, traces: StepTraces, differentiable: bool) -> None:
-        """What probing had a remark on is probed each time, and so remarked on."""
+        """Cache the signature, unless the analysis gave warnings.
+
+        Such a model is analysed at every call, so that the warnings repeat.
+        """
         if not self.signature.remarks:
-            _KNOWN.put(self.occasion, _Known(self.signature, _identities(traces), differentiable))
+            _SIGNATURES.put(
+                self.key, _CacheEntry(self.signature, _identities(traces), differentiable)
+            )
 
 
 class CachedSignature(NamedTuple):
-    """A layout that was not probed for, with the data in it, and the traces that bear it out.
+    """A signature from the cache, which fresh traces of the model have confirmed.
 
     Attributes:
-        differentiable: Whether they were made with autograd on.
-        probed: The layout as it was first found.
+        signature: The signature, adjusted for this filter.
+        series: The data, converted for that signature.
+        traces: The fresh traces.
+        differentiable: Whether the traces were made with autograd on.
+        analysed: The signature as the analysis first found it.
     """
 
     signature: ModelSignature
     series: Series
     traces: StepTraces
     differentiable: bool
-    probed: AnalysedSignature
+    analysed: AnalysedSignature
 
 
 def signature_cache_key(
     config: FilterConfig, data: Data, state: FilterState | None, thorough: bool, is_online: bool
 ) -> Hashable | None:
-    """All that probing goes by, but for what a trace shows. None if the run cannot be native.
+    """Return the cache key of a model's signature, or None if the CPU back end cannot be used.
 
-    The model's code and shapes only keep models apart that would take each other's place.
+    The key holds everything that the analysis depends on and that a trace does not show. The
+    model's code and tensor shapes only reduce collisions, since a hit is validated by retracing.
     """
     given = {"y": data.y, "inputs": data.inputs, "state": state and state.particles}
     if not config.compile or data.lossy_in_float32:
@@ -82,27 +92,29 @@ def signature_cache_key(
 
 
 def look_up_signature(
-    occasion: Hashable, config: FilterConfig, data: Data, state: FilterState | None, is_online: bool
+    key: Hashable, config: FilterConfig, data: Data, state: FilterState | None, is_online: bool
 ) -> CachedSignature | None:
-    """None unless the model does what it did then, with numbers that probing would pass."""
-    known = _KNOWN.get(occasion)
-    if known is None:
+    """Return the cached signature if it still holds, and otherwise None.
+
+    It holds if the model's traces have the same structure as before, and their numbers would pass
+    the analysis without a warning.
+    """
+    entry = _SIGNATURES.get(key)
+    if entry is None:
         return None
-    with suppress(Unsupported), errors_as_unsupported():  # Probing then says what is wrong.
-        signature = config.prepare_signature(known.signature)
+    # After any error the model is analysed, and the analysis reports the cause.
+    with suppress(Unsupported), errors_as_unsupported():
+        signature = config.prepare_signature(entry.signature)
         series = Series(data, signature)
         with model_context(signature.dtype, signature.device):
             x = state and conform_sample(state, signature).particles
-            tracer = StepTracer(config, signature, differentiable=known.differentiable)
+            tracer = StepTracer(config, signature, differentiable=entry.differentiable)
             traces = tracer.traces(series, x, is_online, validate=True)
-            distributions = (
-                distribution for trace in traces.values() for distribution in trace.distributions
-            )
-            if _identities(traces) == known.identities and not any(
-                map(may_lose_precision, distributions)
-            ):
-                probed = AnalysedSignature(occasion, known.signature)
-                return CachedSignature(signature, series, traces, known.differentiable, probed)
+            is_same = _identities(traces) == entry.identities
+            distributions = chain.from_iterable(trace.distributions for trace in traces.values())
+            if is_same and not any(map(may_lose_precision, distributions)):
+                analysed = AnalysedSignature(key, entry.signature)
+                return CachedSignature(signature, series, traces, entry.differentiable, analysed)
     return None
 
 

@@ -1,4 +1,4 @@
-"""The numbers that a program fetches at each step: y, what is seen, inputs, and timed ones."""
+"""Packs the numbers that a program reads at each step: y, its mask, inputs and functions of t."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,32 +13,35 @@ from ...compiler.nests import flatten
 from ...compiler.trace.time_expressions import TimeExpressions
 from ...data.series import Observation, Step
 
-EXACT = 2**53
+FLOAT64_INTEGER_LIMIT = 2**53
 """A program holds integers in float64, so they must stay below this."""
 
 _TOO_LARGE = "the model has an integer of 2^53 or more, such as a time in nanoseconds"
 
 
-class Rows(NamedTuple):
-    """A row for each of some steps.
+class StepInputs(NamedTuple):
+    """The inputs of a range of steps, as one float64 row for each step.
 
     Attributes:
         numbers: `(steps, width)`.
-        parts: For each tensor of the observation and the inputs, a view in its shape.
-        timed: A view of the numbers that follow from the step.
+        parts: For each tensor of the observation and the inputs, a view with that tensor's shape.
+        time_values: A view of the last columns, which hold the values of the expressions in t.
     """
 
     numbers: np.ndarray
     parts: list[np.ndarray]
-    timed: np.ndarray
+    time_values: np.ndarray
 
 
-def rows_of(
+def pack_step_inputs(
     y: Observation, step: Step, time_expressions: TimeExpressions, used: Iterable[int]
-) -> Rows:
-    """From stacked steps, whose `t` is a range. The timetable is worked out for the rows `used`."""
+) -> StepInputs:
+    """Pack stacked observations and inputs, where `step.t` is a range.
+
+    The expressions in t are evaluated only for the rows in `used`.
+    """
     tensors = flatten((y, step))
-    require_exact(tensors)
+    require_exact_integers(tensors)
     sizes = [math.prod(x.shape[1:]) for x in tensors]
     numbers = np.zeros((len(step.t), sum(sizes) + len(time_expressions.inputs)))
     parts = []
@@ -47,24 +50,30 @@ def rows_of(
         parts.append(numbers[:, column : column + size].reshape(tensor.shape))
         parts[-1][...] = tensor.numpy(force=True)
         column += size
-    rows = Rows(numbers, parts, numbers[:, column:])
+    step_inputs = StepInputs(numbers, parts, numbers[:, column:])
     if time_expressions.lines or time_expressions.inputs:
         for row in used:
-            fill_timed(rows, row, time_expressions, step.t[row])
-    return rows
+            fill_time_values(step_inputs, row, time_expressions, step.t[row])
+    return step_inputs
 
 
-def fill_timed(rows: Rows, row: int, time_expressions: TimeExpressions, t: int) -> None:
-    """Work out the timed numbers of one row."""
+def fill_time_values(
+    step_inputs: StepInputs, row: int, time_expressions: TimeExpressions, t: int
+) -> None:
+    """Evaluate the expressions in t for one row."""
     values = time_expressions.at(t)
     for value, (_, dtype) in zip(values, time_expressions.inputs, strict=True):
-        if dtype is torch.int64 and abs(int(value)) >= EXACT:
+        if dtype is torch.int64 and abs(int(value)) >= FLOAT64_INTEGER_LIMIT:
             raise Unsupported(_TOO_LARGE)
-    rows.timed[row] = values
+    step_inputs.time_values[row] = values
 
 
-def require_exact(tensors: Sequence[Tensor]) -> None:
-    """Refuse integers that float64 would round."""
+def require_exact_integers(tensors: Sequence[Tensor]) -> None:
+    """Raise `Unsupported` for integers that float64 would round."""
     for x in tensors:
-        if x.dtype is torch.int64 and x.numel() and max(-int(x.min()), int(x.max())) >= EXACT:
+        if (
+            x.dtype is torch.int64
+            and x.numel()
+            and max(-int(x.min()), int(x.max())) >= FLOAT64_INTEGER_LIMIT
+        ):
             raise Unsupported(_TOO_LARGE)

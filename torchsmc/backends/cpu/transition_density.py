@@ -1,4 +1,4 @@
-"""The program of a pair of states, one step apart: the transition's density, and any term."""
+"""Builds the smoothers' programs, which evaluate the transition density and any additive term."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
+from ...compiler.ir import step_layout
 from ...compiler.ir.lowering import InputSource, LoweredGraph
+from ...compiler.ir.segments import CONSTANTS, NEW, OLD, SCALARS, STEP_INPUTS, WORK
 from ...compiler.ir.smc_step import (
     LAST_RANK,
     KernelConfig,
@@ -30,21 +32,20 @@ from ...core.backend import Parameters, Task
 from ...data.series import Observation, Step
 from ...model.deferred_checks import CheckValues
 from ...tensors.pytree import State, leaves, tree_map
-from .kernel import launch_args, smoother_state
-from .programs import Loaded, Program, loaded
+from .kernel import smoother_state
+from .programs import CpuProgram, LoadedProgram, load_program
 from .vm.assembler import Assembly, assemble
-from .vm.frame import CONSTANTS, STEP_INPUTS
 
 
 class AdditiveTerm(NamedTuple):
-    """What `AdditiveSmoother` sums, and over how many ancestors it averages."""
+    """The term that `AdditiveSmoother` sums, and the number of ancestors that it averages over."""
 
     term: Callable[..., State]
     draws: int
 
 
-class _Pair(NamedTuple):
-    """What is traced on. Its tensors, in this order, are the inputs of the graph."""
+class _TransitionArguments(NamedTuple):
+    """The arguments of the traced function. Their tensors, in order, are the graph's inputs."""
 
     parameters: Parameters | None
     before: State
@@ -53,8 +54,8 @@ class _Pair(NamedTuple):
     step: Step
 
 
-class _Reached(NamedTuple):
-    """What the trace returns."""
+class _TransitionOutputs(NamedTuple):
+    """The results of the traced function."""
 
     log_density: Tensor
     check_values: CheckValues
@@ -62,59 +63,63 @@ class _Reached(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pairs:
-    """Traces and lowers the pairs of a task. Use it under the model's `settings`.
+class TransitionCompiler:
+    """Traces and lowers a model's transition density. Use it inside `model_context`.
 
     Attributes:
-        task: Its series has at least two rows. Its particles are an example, of any step.
-        form: That of the generations.
-        is_table: Whether a block of ancestors is asked about one state, and not one each.
-        additive: What is summed, if anything is.
-        is_vouched: Whether the filter's own trace has just vouched for the transition.
+        task: Its series has at least two rows. Its particles are an example, from any step.
+        kernel_config: The configuration of the stored generations.
+        all_pairs: Whether a tile of ancestors is scored against one state, and not one state each.
+        additive: The term to sum, for PaRIS.
+        is_validated: Whether the filter's own trace has just validated the transition.
     """
 
     task: Task
-    form: KernelConfig
-    is_table: bool = False
+    kernel_config: KernelConfig
+    all_pairs: bool = False
     additive: AdditiveTerm | None = None
-    is_vouched: bool = False
+    is_validated: bool = False
 
-    def stacked(self) -> tuple[Observation, Step]:
-        """What the program fetches from its rows."""
+    def stacked_inputs(self) -> tuple[Observation, Step]:
+        """Return the observations and steps that the program reads, stacked over the series."""
         series = self.task.series
         steps = range(series.data.start, series.data.start + len(series))
-        y = series.y.new_empty(len(series), 0)  # Only a term sees y.
+        y = series.y.new_empty(len(series), 0)  # Only an additive term reads y.
         if self.additive is not None:
             y = Observation(series.y, series.seen).with_nans()
         return Observation(y), Step(steps, series.data.inputs)
 
     @torch.no_grad()
-    def loaded(self) -> tuple[Loaded, State]:
-        """The program, and the term of the few particles that were traced."""
-        pair = self._pair(TRACED_PARTICLES)
-        if self.is_vouched:
-            keyed, code = ValidatedTrace(trace_unchecked(self._reach, pair), frozenset())
+    def load(self) -> tuple[LoadedProgram, State]:
+        """Return the program, and the additive term's value for the particles that were traced."""
+        arguments = self._example_arguments(TRACED_PARTICLES)
+        if self.is_validated:
+            keyed, code = ValidatedTrace(trace_unchecked(self._evaluate, arguments), frozenset())
         else:
-            keyed, code = trace_and_validate(self._reach, pair)
+            keyed, code = trace_and_validate(self._evaluate, arguments)
 
-        def lower(graph: Graph) -> Program:
-            program = self._lowered(graph, keyed, pair)
-            self._confirm(graph, pair)
+        def lower(graph: Graph) -> CpuProgram:
+            program = self._lower(graph, keyed, arguments)
+            self._validate(graph, arguments)
             return program
 
-        purpose = (Pairs, self.form, self.is_table, self.additive and self.additive.draws, code)
-        return loaded(keyed, purpose, lower), keyed.trace.result.term
+        draws = self.additive and self.additive.draws
+        purpose = (TransitionCompiler, self.kernel_config, self.all_pairs, draws, code)
+        return load_program(keyed, purpose, lower), keyed.trace.result.term
 
-    def _pair(self, size: int) -> _Pair:
+    def _example_arguments(self, size: int) -> _TransitionArguments:
         order = torch.arange(size)
         state, parametric = self.task.model.signature.state, self.task.parametric
         x = tree_map(lambda _, leaf: leaf[order % len(leaf)], state, self.task.particles)
-        y = self.stacked()[0].value[1]
-        return _Pair(parametric and parametric.parameters, x, x, y, self.task.series.data.step(1))
+        y = self.stacked_inputs()[0].value[1]
+        return _TransitionArguments(
+            parametric and parametric.parameters, x, x, y, self.task.series.data.step(1)
+        )
 
-    def _reach(
+    def _evaluate(
         self, parameters: Parameters | None, before: State, after: State, y: Tensor, step: Step
-    ) -> _Reached:
+    ) -> _TransitionOutputs:
+        """Compute log f(after | before) and any additive term. This function is traced."""
         signature, declared = self.task.model.signature, self.task.config.model
         if self.task.parametric is not None and parameters is not None:
             _, declared = self.task.parametric.build(parameters)
@@ -126,124 +131,138 @@ class Pairs:
             term = self.additive.term(before, after, y, step)
             if any(x.shape[: len(shape)] != shape for x in leaves(term)):
                 raise Unsupported("the term does not have a value for each particle")
-        return _Reached(log_density, model.check_values, term)
+        return _TransitionOutputs(log_density, model.check_values, term)
 
-    def _confirm(self, graph: Graph, pair: _Pair) -> None:
+    def _validate(self, graph: Graph, arguments: _TransitionArguments) -> None:
+        """Check a new graph at the last step, with more particles and with other parameters."""
         series, parametric = self.task.series, self.task.parametric
         last = series.data.start + len(series) - 1
-        others = parametric and pair._replace(parameters=parametric.other_parameters)
-        validate_new_graph(self._reach, graph, pair, last, self._pair(TRACED_PARTICLES + 1), others)
+        others = parametric and arguments._replace(parameters=parametric.other_parameters)
+        validate_new_graph(
+            self._evaluate,
+            graph,
+            arguments,
+            last,
+            self._example_arguments(TRACED_PARTICLES + 1),
+            others,
+        )
 
-    def _lowered(self, graph: Graph, keyed: KeyedTrace, pair: _Pair) -> Program:
-        routines = _PairRoutines(self.form, TermBuilder())
+    def _lower(
+        self, graph: Graph, keyed: KeyedTrace, arguments: _TransitionArguments
+    ) -> CpuProgram:
+        step_builder = _SmootherBuilder(self.kernel_config, TermBuilder())
         lead = (TRACED_PARTICLES, *self.task.model.signature.batch)
-        after = routines.given() if self.is_table else routines.following()
-        feeds = [
-            *[CONSTANTS] * len(flatten(pair.parameters)),
-            *_by_leaf(routines.ancestor, pair.before, lead),
-            *_by_leaf(after, pair.after, lead),
-            *[STEP_INPUTS] * len(flatten((pair.y, pair.step))),
+        after = step_builder.shared_state() if self.all_pairs else step_builder.state_per_lane()
+        sources = [
+            *[CONSTANTS] * len(flatten(arguments.parameters)),
+            *_split_by_leaf(step_builder.ancestor, arguments.before, lead),
+            *_split_by_leaf(after, arguments.after, lead),
+            *[STEP_INPUTS] * len(flatten((arguments.y, arguments.step))),
         ]
-        lowered = LoweredGraph(graph, routines.builder, lead, feeds)
+        lowered = LoweredGraph(graph, step_builder.builder, lead, sources)
 
         def checks(outputs: object) -> list[tuple[InvalidOperation, Term]]:
             found = lowered.checks_for(flatten(outputs, Term))
             return [(InvalidOperation(check.method, *check.kind), check.failed) for check in found]
 
         (log_density,), check_values, term = refill(keyed.trace.result, lowered.outputs)
-        marked = [(mark, x) for mark, (x,) in check_values.items()]
-        reach = ParticleTerms([], log_density, marked, checks((log_density, check_values)))
-        if self.is_table:
-            code = routines.for_tables(reach)
+        keyed_checks = [(key, x) for key, (x,) in check_values.items()]
+        density = ParticleTerms([], log_density, keyed_checks, checks((log_density, check_values)))
+        if self.all_pairs:
+            code = step_builder.assemble_backward_weights(density)
         elif self.additive is None:
-            code = routines.for_chains(reach)
+            code = step_builder.assemble_chains(density)
         else:
             summands = ParticleTerms(flatten(term, Term), log_density, [], checks(term))
-            code = routines.for_sums(reach, summands, self.additive.draws)
-        return Program(graph.extractor, lowered, code, routines.faults, looks=False)
+            code = step_builder.assemble_paris(density, summands, self.additive.draws)
+        return CpuProgram(graph.extractor, lowered, code, step_builder.faults, has_lookahead=False)
 
 
-def _by_leaf(coordinates: list[Term], x: State, lead: tuple[int, ...]) -> Iterator[InputSource]:
+def _split_by_leaf(
+    coordinates: list[Term], x: State, lead: tuple[int, ...]
+) -> Iterator[InputSource]:
+    """Yield the coordinates that belong to each leaf of the state `x`."""
     supply = iter(coordinates)
     for leaf in leaves(x):
         yield [next(supply) for _ in range(math.prod(leaf.shape[len(lead) :]))]
 
 
-class _PairRoutines(StepBuilder):
-    """Writes the routines that `kernel.walker` names."""
+class _SmootherBuilder(StepBuilder):
+    """Builds the routines that `kernel.smoother_state` lists."""
 
-    def following(self) -> list[Term]:
-        """The coordinates of the later state, where each lane has its own."""
+    def state_per_lane(self) -> list[Term]:
+        """Return the coordinates of the later state, where each lane has its own state."""
         return [
-            self.builder.get("load", is_f64, launch_args.NEW, column)
-            for column, is_f64 in self.form.columns
+            self.builder.get("load", is_f64, NEW, column) for column, is_f64 in self.form.columns
         ]
 
-    def given(self) -> list[Term]:
-        """The same where all lanes have one, which changes more often than the ancestors do."""
+    def shared_state(self) -> list[Term]:
+        """Return the coordinates of a later state that all lanes share.
+
+        This state changes more often than the ancestors do, so its terms must not be hoisted.
+        """
         return [
             self.builder.make(
-                "read", is_f64, detail=(launch_args.SCALARS, slot), level=Level.DRAW, varies=False
+                "read", is_f64, detail=(SCALARS, slot), level=Level.DRAW, varies=False
             )
             for slot, (_, is_f64) in enumerate(self.form.columns)
         ]
 
-    def for_tables(self, reach: ParticleTerms) -> Assembly:
-        """The backward weights of a block of ancestors."""
-        flags = self._all_flags(reach)
-        top, scaled = self._scaled(
-            self._load(launch_args.OLD, launch_args.LOG_WEIGHTS) + reach.log_ratio
+    def assemble_backward_weights(self, density: ParticleTerms) -> Assembly:
+        """Assemble the routine that computes the backward weights of a tile of ancestors."""
+        flags = self._all_flags(density)
+        largest, scaled = self._scaled(self._load(OLD, step_layout.LOG_WEIGHTS) + density.log_ratio)
+        partials = write_partials(
+            {step_layout.LARGEST: largest, step_layout.RELATIVE_SUM: scaled.across("sum")}
         )
-        tallies = write_partials(
-            {launch_args.LARGEST: top, launch_args.RELATIVE_SUM: scaled.across("sum")}
-        )
-        effects = [*flags, scaled.put("store", launch_args.WORK, smoother_state.SCALED), *tallies]
-        return assemble({smoother_state.TABULATE: effects}, smoother_state.TABULATE)
+        effects = [*flags, scaled.put("store", WORK, smoother_state.SCALED), *partials]
+        return assemble({smoother_state.BACKWARD_WEIGHTS: effects}, smoother_state.BACKWARD_WEIGHTS)
 
-    def for_chains(self, reach: ParticleTerms) -> Assembly:
-        """Metropolis chains over the ancestors."""
-        return assemble(self._chains(reach))
+    def assemble_chains(self, density: ParticleTerms) -> Assembly:
+        """Assemble the routines of Metropolis chains over the ancestors."""
+        return assemble(self._chains(density))
 
-    def for_sums(self, reach: ParticleTerms, summands: ParticleTerms, draws: int) -> Assembly:
-        """Those chains, and the sums that are averaged over them."""
-        routines = self._chains(reach)
+    def assemble_paris(
+        self, density: ParticleTerms, summands: ParticleTerms, draws: int
+    ) -> Assembly:
+        """Assemble the routines of the chains, and of the sums that are averaged over them."""
+        routines = self._chains(density)
         added = self._all_flags(summands)
-        weight = self._load(launch_args.NEW, launch_args.LOG_WEIGHTS).exp().to(True)
-        tallies = {len(summands.new): weight.across("sum")}
+        weight = self._load(NEW, step_layout.LOG_WEIGHTS).exp().to(True)
+        partials = {len(summands.new): weight.across("sum")}
         for number, summand in enumerate(summands.new):
             inherited = self.builder.get("gather", True, smoother_state.OLD_SUMS, 2 * number)
-            own = self.builder.get("load", True, smoother_state.NEW_SUMS, 2 * number)
-            extended = own + (inherited + summand) * (1 / draws)
+            previous = self.builder.get("load", True, smoother_state.NEW_SUMS, 2 * number)
+            extended = previous + (inherited + summand) * (1 / draws)
             added.append(extended.put("store", smoother_state.NEW_SUMS, 2 * number))
-            tallies[number] = weight.eq(0).where(0, weight * own).across("sum")
+            partials[number] = weight.eq(0).where(0, weight * previous).across("sum")
         return assemble(
-            routines | {smoother_state.ADD: added, smoother_state.MEAN: write_partials(tallies)}
+            routines
+            | {smoother_state.ADD_TERM: added, smoother_state.MEAN: write_partials(partials)}
         )
 
-    def _chains(self, reach: ParticleTerms) -> dict[int, list[Term]]:
-        flags = self._all_flags(reach)
-        weight = self._load(launch_args.OLD, launch_args.LOG_WEIGHTS).exp()
-        proposed = reach.log_ratio.to(self.form.is_f64)
-        current = self._load(launch_args.WORK, smoother_state.REACH)
+    def _chains(self, density: ParticleTerms) -> dict[int, list[Term]]:
+        flags = self._all_flags(density)
+        weight = self._load(OLD, step_layout.LOG_WEIGHTS).exp()
+        proposed = density.log_ratio.to(self.form.is_f64)
+        current = self._load(WORK, smoother_state.LOG_DENSITY)
         accepted = self.builder.draw("uniform", self.form.is_f64).log() < proposed - current
         return {
-            smoother_state.WEIGH: [
-                weight.put("accumulate", launch_args.WORK, smoother_state.CUMULATIVE)
+            smoother_state.ACCUMULATE_WEIGHTS: [
+                weight.put("accumulate", WORK, smoother_state.CUMULATIVE)
             ],
-            smoother_state.START: [
+            smoother_state.START_CHAINS: [
                 *flags,
-                proposed.put("store", launch_args.WORK, smoother_state.REACH),
+                proposed.put("store", WORK, smoother_state.LOG_DENSITY),
             ],
-            smoother_state.TRY: [
+            smoother_state.MOVE_CHAINS: [
                 *flags,
-                accepted.put("store", launch_args.WORK, smoother_state.ACCEPTED),
-                accepted.where(proposed, current).put(
-                    "store", launch_args.WORK, smoother_state.REACH
-                ),
+                accepted.put("store", WORK, smoother_state.ACCEPTED),
+                accepted.where(proposed, current).put("store", WORK, smoother_state.LOG_DENSITY),
             ],
         }
 
     def _all_flags(self, part: ParticleTerms) -> list[Term]:
-        """As eagerly, an ancestor's faults count whether or not it has any weight."""
+        """Set the error flags for every ancestor, even one of zero weight, as eager code does."""
         self.builder.rank = LAST_RANK
         return self._flags(part, self.builder.number(1, False), None)

@@ -1,4 +1,4 @@
-"""A run that the kernel has taken, as one node of autograd."""
+"""Makes a finished run of the CPU kernel a single node of the autograd graph."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -21,41 +21,49 @@ from ....tensors.pytree import State, leaves, tree_map
 from ....tensors.rng_streams import Stream, use_stream
 from ...eager import EagerBackend
 from ..filter import KernelHistory
-from ..programs import Loaded
-from .backward_launch import adjoint_room, find_gamma_slopes, reverse, split_like
+from ..programs import LoadedProgram
+from .backward_launch import compute_gamma_derivatives, run_backward_pass, split_like, zero_adjoints
 
 _SECOND_DERIVATIVE = "a second derivative of the pathwise gradient needs autograd's own graph"
 
 
 @dataclass(frozen=True)
 class FinishedRun:
-    """All that a pass backwards needs. The graph keeps it, so it holds none of its own values.
+    """Everything that the backward pass of a run needs.
+
+    The autograd graph holds this object, so it must not hold its own outputs.
 
     Attributes:
-        task: The steps.
-        kept: What the kernel left of them.
-        traces: One for each of its programs.
-        pullbacks: Likewise.
-        start: The particles and log weights before the first step, or None twice.
-        stream: The random numbers as they stood then.
-        tell: Is given the reason if a derivative must be taken eagerly after all.
+        task: The filter and the series.
+        kernel_history: The generations and draws that the kernel stored.
+        traces: The trace of each kind of step.
+        pullbacks: The `Pullback` of each trace.
+        start: The particles and log weights before the first step. Both are None before step 0.
+        stream: The random stream before the first step.
+        warn_fallback: Called with the reason if a derivative has to be computed eagerly.
     """
 
     task: Task
     kernel_history: KernelHistory
     traces: StepTraces
-    pullbacks: list[Loaded]
+    pullbacks: list[LoadedProgram]
     start: tuple[State, Tensor | None]
     stream: Stream
-    tell: Callable[[str], None]
+    warn_fallback: Callable[[str], None]
 
-    def attached(self) -> tuple[Tensor, State, Tensor]:
-        """The `values`, each with its gradient: zeros, particles and log weights."""
-        zeros, log_weights, *parts = _Attach.apply(self, *self._inputs)
+    def differentiable_outputs(self) -> tuple[Tensor, State, Tensor]:
+        """Return zeros, the particles and the log weights, attached to the autograd graph.
+
+        Adding the zeros to the increments of the log-likelihood gives those their gradient.
+        """
+        zeros, log_weights, *parts = _RunFunction.apply(self, *self._inputs)
         return zeros, refill(tree_map(lambda _: zeros, self._state), parts), log_weights
 
     def values(self) -> list[Tensor]:
-        """Zeros for the increments; the log weights and particles of all steps, or of the last."""
+        """Return the node's outputs: zeros for the increments, log weights, and particles.
+
+        The log weights and particles are of every step if the task has a summary, or else the last.
+        """
         steps = len(self.task.series)
         first = steps if self.task.summary is None else 1
         particles, log_weights, _ = self.kernel_history.generations.read_slots(
@@ -65,38 +73,44 @@ class FinishedRun:
         return [zeros, log_weights, *leaves(particles)]
 
     def gradients(self, adjoints: Sequence[Tensor | None]) -> list[Tensor | None]:
-        """Those of the `_inputs`, given those of the `values`."""
+        """Return the gradients of `_inputs`, given the adjoints of `values`."""
         generations, steps = self.kernel_history.generations, len(self.task.series)
-        of_increments, *of_generations = adjoints
-        given = [x for x in of_generations if x is not None]
-        room = adjoint_room(generations, len(given[0]) if given else 1)
+        increment_adjoints, *output_adjoints = adjoints
+        given = [x for x in output_adjoints if x is not None]
+        generation_adjoints = zero_adjoints(generations, len(given[0]) if given else 1)
         sizes = [1, *(part.shape.numel() for part in leaves(self._state))]
-        columns = np.split(room[..., : generations.size], np.cumsum(sizes)[:-1], 2)
-        for own, x in zip(columns, of_generations, strict=True):
+        columns = np.split(generation_adjoints[..., : generations.size], np.cumsum(sizes)[:-1], 2)
+        for column, x in zip(columns, output_adjoints, strict=True):
             if x is not None:
-                by_particle = x.numpy().reshape(len(x), generations.size, generations.members, -1)
-                own[...] = by_particle.transpose(0, 2, 3, 1)
-        increments = np.zeros((steps, generations.members))
-        if of_increments is not None:
-            increments[...] = of_increments.numpy().reshape(steps, -1)
-        found = reverse(
-            self._sloped, self.pullbacks, increments, room, self.task.config.variational
+                by_particle = x.numpy().reshape(
+                    len(x), generations.size, generations.batch_size, -1
+                )
+                column[...] = by_particle.transpose(0, 2, 3, 1)
+        increments = np.zeros((steps, generations.batch_size))
+        if increment_adjoints is not None:
+            increments[...] = increment_adjoints.numpy().reshape(steps, -1)
+        found = run_backward_pass(
+            self._prepared_history,
+            self.pullbacks,
+            increments,
+            generation_adjoints,
+            self.task.config.variational,
         )
 
         gradients: list[Tensor | None] = []
         for numbers, constants in zip(found.constants, self._constants, strict=True):
             gradients += split_like(numbers, constants)
-        gradients += self._of_the_data(found.rows)
+        gradients += self._data_gradients(found.step_inputs)
         starts = np.split(found.start[..., : generations.size], np.cumsum(sizes)[:-1], 1)
         for x, numbers in zip(flatten(self.start[::-1]), starts, strict=False):
             gradients.append(torch.from_numpy(numbers.transpose(2, 0, 1).reshape(x.shape)))
         return gradients + [None] * (len(self._inputs) - len(gradients))
 
-    def gradients_with_a_graph(self, adjoints: Sequence[Tensor | None]) -> list[Tensor | None]:
-        """The same from an eager run, for a second derivative."""
+    def differentiable_gradients(self, adjoints: Sequence[Tensor | None]) -> list[Tensor | None]:
+        """Return gradients that have a graph, for a second derivative, by running eagerly."""
         if any(x is not None and x.any() for x in adjoints[1:]):
             raise RuntimeError(f"{_SECOND_DERIVATIVE}; use compile=False")
-        self.tell(_SECOND_DERIVATIVE)
+        self.warn_fallback(_SECOND_DERIVATIVE)
         task, signature = self.task._replace(summary=None), self.task.model.signature
         accumulator = LikelihoodAccumulator(
             torch.zeros(signature.batch, dtype=torch.float64), task.config.size, strict=False
@@ -119,41 +133,45 @@ class FinishedRun:
         return self.task.model.signature.state
 
     @property
-    def _outlines(self) -> list[KeyedTrace]:
+    def _keyed_traces(self) -> list[KeyedTrace]:
         return [trace.validated.keyed for trace in self.traces.values()]
 
     @cached_property
-    def _sloped(self) -> KernelHistory:
-        find_gamma_slopes(self.kernel_history, self.pullbacks)
+    def _prepared_history(self) -> KernelHistory:
+        """The history, with the derivatives of its gamma draws computed once, in place."""
+        compute_gamma_derivatives(self.kernel_history, self.pullbacks)
         return self.kernel_history
 
     @cached_property
     def _constants(self) -> list[list[Tensor]]:
-        pairs = zip(self.pullbacks, self._outlines, strict=True)
+        pairs = zip(self.pullbacks, self._keyed_traces, strict=True)
         return [loaded.program.extractor.constants(keyed) for loaded, keyed in pairs]
 
     @cached_property
     def _inputs(self) -> list[Tensor]:
-        """The constants, the data and the start; then the model's tensors behind the constants."""
+        """The node's inputs: constants, data, the start, and the sources of the constants."""
         series = self.task.series
         given = flatten([series.y, series.data.inputs, self.start[::-1]])
-        held = {id(x): x for keyed in self._outlines for x in _held(keyed)}
-        return flatten([self._constants, given, list(held.values())])
+        captured = {id(x): x for keyed in self._keyed_traces for x in _captured_tensors(keyed)}
+        return flatten([self._constants, given, list(captured.values())])
 
-    def _of_the_data(self, by_kind: list[np.ndarray]) -> list[Tensor]:
-        """The gradients of y and of the inputs. What is seen lies between them in some rows."""
+    def _data_gradients(self, by_kind: list[np.ndarray]) -> list[Tensor]:
+        """Return the gradients of y and of the inputs, summed over the kinds of step.
+
+        In a step with missing values, the observed mask lies between y and the inputs.
+        """
         series = self.task.series
         inputs = leaves(series.data.inputs)
-        each = []
+        per_kind = []
         for numbers, trace in zip(by_kind, self.traces.values(), strict=True):
-            has_gaps = trace.arguments.y.missingness is not Missingness.NONE
-            y, *rest = split_like(numbers, [series.y] * (1 + has_gaps) + inputs, lead=1)
-            each.append([y, *rest[has_gaps:]])
-        return [torch.stack(parts).sum(0) for parts in zip(*each, strict=True)]
+            has_missing = trace.arguments.y.missingness is not Missingness.NONE
+            y, *rest = split_like(numbers, [series.y] * (1 + has_missing) + inputs, lead=1)
+            per_kind.append([y, *rest[has_missing:]])
+        return [torch.stack(parts).sum(0) for parts in zip(*per_kind, strict=True)]
 
 
-class _Attach(torch.autograd.Function):
-    """Gives a finished run's values as functions of what they were made from."""
+class _RunFunction(torch.autograd.Function):
+    """Returns a finished run's outputs, as a differentiable function of its inputs."""
 
     @staticmethod
     def forward(ctx: Any, run: FinishedRun, *_: Tensor) -> tuple[Tensor, ...]:
@@ -164,13 +182,13 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor | None) -> tuple[Tensor | None, ...]:
         run: FinishedRun = ctx.run
-        way = run.gradients_with_a_graph if torch.is_grad_enabled() else run.gradients
-        pairs = zip(way(adjoints), ctx.needs_input_grad[1:], strict=True)
+        compute = run.differentiable_gradients if torch.is_grad_enabled() else run.gradients
+        pairs = zip(compute(adjoints), ctx.needs_input_grad[1:], strict=True)
         return None, *(gradient if is_needed else None for gradient, is_needed in pairs)
 
 
-def _held(keyed: KeyedTrace) -> list[Tensor]:
-    """The tensors that require a gradient, and that a trace took from outside."""
+def _captured_tensors(keyed: KeyedTrace) -> list[Tensor]:
+    """Return the tensors that require a gradient and that a trace read but did not create."""
     trace = keyed.trace
     made = set(map(id, flatten([trace.inputs, [call.result for call in trace.calls]])))
     return [x for x in keyed.tensors if x.requires_grad and id(x) not in made]
@@ -179,14 +197,17 @@ def _held(keyed: KeyedTrace) -> list[Tensor]:
 def _direct_gradients(
     output: Tensor, inputs: Sequence[Tensor], adjoint: Tensor | None
 ) -> list[Tensor | None]:
-    """Those in each input with the others held fixed, though one may be made from another."""
+    """Return the gradient for each input with the other inputs held fixed.
+
+    One input may be computed from another, so a hook records each gradient and stops it there.
+    """
     found: dict[Hashable, Tensor] = {}
     wanted = {id(x): x for x in inputs if x.requires_grad}
 
-    def taking(key: int) -> Callable[[Tensor], Tensor]:
+    def intercept(key: int) -> Callable[[Tensor], Tensor]:
         return lambda gradient: torch.zeros_like(found.setdefault(key, gradient))
 
-    hooks = [x.register_hook(taking(key)) for key, x in wanted.items()]
+    hooks = [x.register_hook(intercept(key)) for key, x in wanted.items()]
     try:
         if adjoint is not None and output.requires_grad:
             torch.autograd.grad(

@@ -1,7 +1,7 @@
-"""The native back end for a run with a gradient: one node of autograd for the whole series.
+"""The CPU back end for a run with a gradient, in which the whole series is one autograd node.
 
-The forward pass keeps every generation and its draws, and no graph. So memory is T N times the
-state's numbers, and eight bytes for each draw of a step.
+The forward pass stores every generation and its random draws, and builds no graph. So it needs
+memory for T N states, and eight more bytes for each draw of each particle at each step.
 """
 
 from collections.abc import Callable
@@ -24,48 +24,48 @@ from ....tensors.weights import NEG_INF
 from ...eager import EagerBackend
 from ..filter import CpuBackend, KernelHistory
 from ..history import history_in_kernel
-from ..programs import Loaded
+from ..programs import LoadedProgram
 from .autograd_function import FinishedRun
-from .vjp import Pullback, loaded_keeping, with_draws
+from .vjp import Pullback, add_draw_columns, load_forward_program
 
 
-class Reversible:
-    """Takes the rest of the series at once, whatever rows it is asked for.
+class CpuGradientBackend:
+    """A `Backend` that takes all the remaining rows at once, however few it is asked for.
 
-    Step 0 is eager if it has no trace.
+    Step 0 runs eagerly if it has no trace.
 
     Args:
-        task: The steps.
-        form: That of their programs.
-        traces: One for each kind of step, made with autograd on.
-        pullbacks: One for each trace.
-        tell: As for a `FinishedRun`.
+        task: The filter and the series.
+        kernel_config: The configuration of the programs.
+        traces: One trace for each kind of step, made with autograd on.
+        pullbacks: The `Pullback` of each trace.
+        warn_fallback: Called with the reason if a derivative has to be computed eagerly.
     """
 
     def __init__(
         self,
         task: Task,
-        form: KernelConfig,
+        kernel_config: KernelConfig,
         traces: StepTraces,
-        pullbacks: list[Loaded],
-        tell: Callable[[str], None],
+        pullbacks: list[LoadedProgram],
+        warn_fallback: Callable[[str], None],
     ) -> None:
-        self._opening = (
-            EagerBackend(task) if task.particles is None and None not in traces else None
-        )
-        if self._opening is not None:
-            task = task._replace(
-                series=Series(task.series.data.rows(1, None), task.model.signature)
-            )
+        self._first_step: EagerBackend | None = None
+        if task.particles is None and None not in traces:
+            self._first_step = EagerBackend(task)
+            later_rows = Series(task.series.data.rows(1, None), task.model.signature)
+            task = task._replace(series=later_rows)
         draws = max(cast(Pullback, x.program).draws for x in pullbacks)
-        _require_room(task, draws)
-        form = with_draws(form, draws)
-        programs = {kind: loaded_keeping(trace, form) for kind, trace in traces.items()}
-        self._native = CpuBackend(task._replace(summary=history_in_kernel), form, programs)
+        _check_history_fits(task, draws)
+        kernel_config = add_draw_columns(kernel_config, draws)
+        programs = {
+            kind: load_forward_program(trace, kernel_config) for kind, trace in traces.items()
+        }
+        self._filter = CpuBackend(task._replace(summary=history_in_kernel), kernel_config, programs)
         self._task = task
         self._traces = traces
         self._pullbacks = pullbacks
-        self._tell = tell
+        self._warn_fallback = warn_fallback
         self._latest: tuple[State, Tensor] = (None, torch.empty(0))
 
     def load(self, particles: State, log_weights: Tensor | None) -> None:
@@ -78,24 +78,23 @@ class Reversible:
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
         """See `Backend`."""
-        if self._opening is not None and rows.start == 0:
-            self._opening.load(None, None)
-            taken = self._opening.take(series, range(1), accumulator)
-            self.load(*self._opening.latest())
+        if self._first_step is not None and rows.start == 0:
+            self._first_step.load(None, None)
+            taken = self._first_step.take(series, range(1), accumulator)
+            self.load(*self._first_step.latest())
             return taken
         before = accumulator.total
-        report, run = self._forwards(accumulator)
-        zeros, particles, log_weights = run.attached()
+        report, run = self._run_forward(accumulator)
+        zeros, particles, log_weights = run.differentiable_outputs()
         self._latest = tree_map(lambda x: x[-1], particles), log_weights[-1]
 
-        dead = before + report["increment"].cumsum(0) == NEG_INF
-        zeros = zeros.where(~dead, 0.0)
+        has_failed = before + report["increment"].cumsum(0) == NEG_INF
+        zeros = zeros.where(~has_failed, 0.0)
         accumulator.add_gradient(before + zeros.sum(0))
         report["increment"] = report["increment"] + zeros
         if self._task.summary is not None:
-            report |= mask_failed_elements(
-                _summaries(self._task, run.kernel_history, particles, log_weights), dead
-            )
+            summaries = _summaries(self._task, run.kernel_history, particles, log_weights)
+            report |= mask_failed_elements(summaries, has_failed)
         return range(rows.start, len(series)), report
 
     def latest(self) -> tuple[State, Tensor]:
@@ -103,24 +102,25 @@ class Reversible:
         return self._latest
 
     @torch.no_grad()
-    def _forwards(self, accumulator: LikelihoodAccumulator) -> tuple[StepReport, FinishedRun]:
-        task, native = self._task, self._native
+    def _run_forward(self, accumulator: LikelihoodAccumulator) -> tuple[StepReport, FinishedRun]:
+        task, backend = self._task, self._filter
         start = (None, None) if self._latest[0] is None else self._latest
         stream = current_stream(task.model.signature.device)
-        native.load(*start)
-        pieces = [report for _, report in run_in_chunks(native, task, task.series, accumulator)]
+        backend.load(*start)
+        pieces = [report for _, report in run_in_chunks(backend, task, task.series, accumulator)]
         report = tree_map(lambda *parts: torch.cat(parts), *pieces)
-        kept = native.kernel_history()
+        history = backend.kernel_history()
         return report, FinishedRun(
-            task, kept, self._traces, self._pullbacks, start, stream, self._tell
+            task, history, self._traces, self._pullbacks, start, stream, self._warn_fallback
         )
 
 
 def _summaries(
-    task: Task, kept: KernelHistory, particles: State, log_weights: Tensor
+    task: Task, history: KernelHistory, particles: State, log_weights: Tensor
 ) -> StepReport:
+    """Compute the task's summary of each step in PyTorch, so that it has a gradient."""
     assert task.summary is not None
-    ancestors = kept.generations.read_slots(range(1, len(task.series) + 1))[2]
+    ancestors = history.generations.read_slots(range(1, len(task.series) + 1))[2]
     by_step = tree_map(Tensor.unbind, particles)
     reports = []
     for row, weights in enumerate(log_weights.unbind()):
@@ -129,10 +129,9 @@ def _summaries(
     return tree_stack(reports)
 
 
-def _require_room(task: Task, draws: int) -> None:
+def _check_history_fits(task: Task, draws: int) -> None:
     signature, size = task.model.signature, task.config.size
-    needed = len(task.series) * (
-        signature.bytes_for(size) + 8 * draws * size * signature.batch.numel()
-    )
-    way_out = "Use fewer particles, or a shorter series."
-    check_memory(needed, task.series.y, "the history that this gradient keeps", way_out)
+    draw_bytes = 8 * draws * size * signature.batch.numel()
+    needed = len(task.series) * (signature.bytes_for(size) + draw_bytes)
+    advice = "Use fewer particles, or a shorter series."
+    check_memory(needed, task.series.y, "the history that this gradient keeps", advice)

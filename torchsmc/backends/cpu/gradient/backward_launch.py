@@ -1,4 +1,4 @@
-"""Lays a kept run out for the kernel's pass backwards, and gives the gradients as tensors."""
+"""Fills in the arguments of the kernel's backward pass, runs it, and returns the gradients."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....compiler.ir.segments import NEW, OLD, PARTIALS
 from ....compiler.torch_compat import standard_gamma_grad
 from ..filter import KernelHistory
-from ..kernel import backward_pass, launch_args
-from ..launch import Memory, addresses_of
+from ..kernel import backward_pass
+from ..launch import MemoryArena, struct_addresses
 from ..particle_buffers import ParticleBuffer
-from ..programs import Loaded
+from ..programs import LoadedProgram
 from ..vm.frame import BLOCK, LANES
 from ..vm.interpreter import interpreter
 from ..vm.jit_cache import callable_from_python
@@ -21,109 +22,116 @@ from ..vm.structs import struct_at
 from .vjp import Pullback
 
 
-class Gradients(NamedTuple):
-    """What a pass backwards finds, in float64.
+class KernelGradients(NamedTuple):
+    """The gradients from a backward pass, in float64.
 
     Attributes:
-        constants: For each kind of step, the gradient of its area `CONSTANTS`.
-        rows: For each kind, that of its rows.
-        start: That of the generation before the first step, laid out as for `adjoint_room`.
+        constants: For each kind of step, the gradient of its constants.
+        step_inputs: For each kind of step, the gradient of its step inputs.
+        start: The gradient of the generation before the first step, as one step of `zero_adjoints`.
     """
 
     constants: list[np.ndarray]
-    rows: list[np.ndarray]
+    step_inputs: list[np.ndarray]
     start: np.ndarray
 
 
-def adjoint_room(generations: ParticleBuffer, steps: int) -> np.ndarray:
-    """Zeros, `(steps, members, 1 + width, padded size)`: for the log weights, then the state."""
+def zero_adjoints(generations: ParticleBuffer, steps: int) -> np.ndarray:
+    """Return zeros for the adjoints of generations, `(steps, batch_size, 1 + width, padded size)`.
+
+    The first column is for the log weights, and the others are for the state.
+    """
     pitch = LANES * math.ceil(generations.size / LANES)
-    return np.zeros((steps, generations.members, 1 + generations.signature.width, pitch))
+    return np.zeros((steps, generations.batch_size, 1 + generations.signature.width, pitch))
 
 
-def find_gamma_slopes(kept: KernelHistory, pullbacks: Sequence[Loaded]) -> None:
-    """Turn the shape that is kept beside each gamma draw into the draw's derivative in it."""
-    generations = kept.generations
+def compute_gamma_derivatives(history: KernelHistory, pullbacks: Sequence[LoadedProgram]) -> None:
+    """Replace the shape parameter stored beside each gamma draw with d(draw) / d(shape)."""
+    generations = history.generations
     for kind, loaded in enumerate(pullbacks):
-        places = 1 + np.flatnonzero(kept.schedule == kind)
+        slots = 1 + np.flatnonzero(history.schedule == kind)
         for column in cast(Pullback, loaded.program).gammas:
             both = generations.columns(column, 2, is_f64=True)
-            drawn, shape = torch.from_numpy(both[:, places]).unbind(2)
-            slope = standard_gamma_grad(shape, drawn.clamp(min=torch.finfo(drawn.dtype).tiny))
-            both[:, places, 1] = slope.nan_to_num(0.0, 0.0, 0.0).numpy()
+            drawn, shape = torch.from_numpy(both[:, slots]).unbind(2)
+            derivative = standard_gamma_grad(shape, drawn.clamp(min=torch.finfo(drawn.dtype).tiny))
+            both[:, slots, 1] = derivative.nan_to_num(0.0, 0.0, 0.0).numpy()
 
 
-def reverse(
-    kept: KernelHistory,
-    pullbacks: Sequence[Loaded],
-    of_increments: np.ndarray,
-    of_generations: np.ndarray,
+def run_backward_pass(
+    history: KernelHistory,
+    pullbacks: Sequence[LoadedProgram],
+    increment_adjoints: np.ndarray,
+    generation_adjoints: np.ndarray,
     variational: bool,
-) -> Gradients:
-    """Take the run backwards.
+) -> KernelGradients:
+    """Run the kernel's backward pass through a stored run.
 
     Args:
-        kept: The run.
-        pullbacks: One for each of its programs.
-        of_increments: The adjoints of the increments, `(steps, members)`.
-        of_generations: From `adjoint_room`, those of every generation or of the last alone.
-        variational: Whether to leave out the terms of resampling.
+        history: The stored run.
+        pullbacks: The `Pullback` of each of the run's programs.
+        increment_adjoints: The adjoints of the log-likelihood increments, `(steps, batch_size)`.
+        generation_adjoints: The adjoints of every generation, or of the last one only, in the
+            shape of `zero_adjoints`.
+        variational: Whether to omit the gradient terms that come from resampling.
     """
-    generations, memory = kept.generations, Memory()
+    generations, memory = history.generations, MemoryArena()
     programs = [cast(Pullback, loaded.program) for loaded in pullbacks]
-    has_history = len(of_generations) > 1
-    adjoints = adjoint_room(generations, 1)[0] if has_history else of_generations[0].copy()
-    gradients = Gradients(
+    has_history = len(generation_adjoints) > 1
+    adjoints = zero_adjoints(generations, 1)[0] if has_history else generation_adjoints[0].copy()
+    gradients = KernelGradients(
         [np.zeros_like(loaded.constants) for loaded in pullbacks],
-        [np.zeros_like(rows) for rows in kept.rows],
+        [np.zeros_like(step_inputs) for step_inputs in history.step_inputs],
         adjoints,
     )
 
-    structs = np.zeros(len(pullbacks), backward_pass.PULLBACK)
-    for kind, address in enumerate(addresses_of(structs)):
-        program, pullback = programs[kind], struct_at(backward_pass.Pullback, address)
+    structs = np.zeros(len(pullbacks), backward_pass.PULLBACK_ARGS)
+    for kind, address in enumerate(struct_addresses(structs)):
+        program, pullback = programs[kind], struct_at(backward_pass.PullbackArgs, address)
         for routine in program.code.starts:
             pullback.routines[cast(int, routine)] = program.code.address(routine)
-        pullback.table = memory.hold(program.lowered.table)
+        pullback.table = memory.keep(program.lowered.table)
         pullback.table_bytes = program.lowered.table.strides[0]
-        pullback.constants = memory.hold(pullbacks[kind].constants)
-        pullback.constants_gradient = memory.hold(gradients.constants[kind])
-        pullback.rows = memory.hold(kept.rows[kind])
-        pullback.rows_gradient = memory.hold(gradients.rows[kind])
-        pullback.row_bytes = kept.rows[kind].strides[0]
-        pullback.sinks = len(program.sinks)
-        pullback.sink_places = memory.hold(program.sinks)
+        pullback.constants = memory.keep(pullbacks[kind].constants)
+        pullback.constants_gradient = memory.keep(gradients.constants[kind])
+        pullback.step_inputs = memory.keep(history.step_inputs[kind])
+        pullback.step_inputs_gradient = memory.keep(gradients.step_inputs[kind])
+        pullback.step_bytes = history.step_inputs[kind].strides[0]
+        pullback.fetches = len(program.fetches)
+        pullback.fetch_columns = memory.keep(program.fetches)
         pullback.lookups = len(program.lookups)
-        pullback.lookup_places = memory.hold(program.lookups)
+        pullback.lookup_columns = memory.keep(program.lookups)
 
-    address = memory.hold(np.zeros(1, backward_pass.REVERSAL))
-    task = struct_at(backward_pass.Reversal, address)
-    task.interpreter = interpreter().address
-    task.size = generations.size
-    task.members, task.columns, task.pitch = adjoints.shape
-    task.steps = len(kept.schedule)
-    task.rings = memory.hold(generations.rings)
-    task.ring_bytes, task.generation_bytes = generations.rings.strides[:2]
-    task.pullbacks = memory.hold(np.array(addresses_of(structs), np.int64)[kept.schedule])
-    task.variational = variational
-    task.adjoints = memory.hold(adjoints)
-    task.spare = memory.room(adjoints[0].nbytes)
-    task.of_increments = memory.hold(np.ascontiguousarray(of_increments, np.float64))
-    task.of_history = memory.hold(of_generations) if has_history else 0
+    address = memory.keep(np.zeros(1, backward_pass.BACKWARD_PASS_ARGS))
+    args = struct_at(backward_pass.BackwardPassArgs, address)
+    args.interpreter = interpreter().address
+    args.size = generations.size
+    args.batch_size, args.columns, args.pitch = adjoints.shape
+    args.steps = len(history.schedule)
+    args.rings = memory.keep(generations.rings)
+    args.ring_bytes, args.generation_bytes = generations.rings.strides[:2]
+    args.pullbacks = memory.keep(np.array(struct_addresses(structs), np.int64)[history.schedule])
+    args.variational = variational
+    args.adjoints = memory.keep(adjoints)
+    args.scratch = memory.allocate(adjoints[0].nbytes)
+    args.increment_adjoints = memory.keep(np.ascontiguousarray(increment_adjoints, np.float64))
+    args.history_adjoints = memory.keep(generation_adjoints) if has_history else 0
 
-    handed = task.columns + 2 * max(len(x.lookups) for x in programs)
-    task.registers = memory.room(max(x.code.registers for x in programs))
-    task.address[launch_args.PARTIALS] = memory.room(8 * max(len(x.sinks) for x in programs))
-    task.address[backward_pass.HANDED_BACK] = memory.room(8 * BLOCK * handed)
-    task.stride[backward_pass.HANDED_BACK] = backward_pass.BLOCK_STRIDE
-    task.stride[backward_pass.ADJOINTS] = 4 * task.pitch
-    task.stride[launch_args.OLD] = task.stride[launch_args.NEW] = generations.stride
-    callable_from_python(backward_pass.reversal())(address, 0)
+    output_columns = args.columns + 2 * max(len(x.lookups) for x in programs)
+    args.registers = memory.allocate(max(x.code.registers for x in programs))
+    args.address[PARTIALS] = memory.allocate(8 * max(len(x.fetches) for x in programs))
+    args.address[backward_pass.OUTPUT_ADJOINTS] = memory.allocate(8 * BLOCK * output_columns)
+    args.stride[backward_pass.OUTPUT_ADJOINTS] = backward_pass.TILE_STRIDE
+    args.stride[backward_pass.ADJOINTS] = 4 * args.pitch
+    args.stride[OLD] = args.stride[NEW] = generations.stride
+    callable_from_python(backward_pass.backward_entry())(address, 0)
     return gradients
 
 
 def split_like(numbers: np.ndarray, tensors: Sequence[Tensor], lead: int = 0) -> list[Tensor]:
-    """Cut the last dimension into a piece for each tensor, past its first `lead` dimensions."""
+    """Split the last dimension of `numbers` into pieces with the shapes of `tensors`.
+
+    The first `lead` dimensions of each tensor are the leading dimensions of `numbers`.
+    """
     pieces = []
     start = 0
     for x in tensors:

@@ -1,204 +1,193 @@
-"""Paths drawn backwards through a history, and its particles weighted backwards.
+"""Backward sampling of paths, and backward reweighting of particles, in the CPU kernel.
 
-See `smoothing.paths` and `smoothing.marginals`, whose law this has.
+The results have the same distribution as `smoothing.paths` and `smoothing.marginals`.
 """
 
 import math
 
+from ....compiler.ir.segments import NEW, OLD, PARTIALS, SCALARS, WORK
+from ....compiler.ir.step_layout import ANCESTORS, LARGEST, RELATIVE_SUM
 from ..vm.frame import BLOCK
 from ..vm.jit_cache import NativeFunction, build, jitable
-from .independent_resampling import search
-from .launch_args import (
-    ANCESTOR,
-    ANCESTORS,
-    LARGEST,
-    NEW,
-    OLD,
-    PARTIALS,
-    RELATIVE_SUM,
-    SCALARS,
-    WORK,
-    doubles,
-    indices,
-    longs,
-    read,
-    singles,
-)
-from .rng import derived, uniform
+from .independent_resampling import search_weights
+from .launch_args import PER_ANCESTOR, doubles, indices, longs, read, singles
+from .rng import derive_seed, uniform
 from .smoother_state import (
     BACKWARD,
+    BACKWARD_WEIGHTS,
     METROPOLIS,
     SCALED,
-    TABULATE,
-    Walker,
-    as_walker,
-    claim,
+    SmootherContext,
+    accumulate_weights,
+    as_smoother,
+    claim_element,
     column,
     generation,
     move_chains,
-    on_ancestors,
-    on_states,
     recorded_ancestors,
     result,
-    run,
+    run_routine,
+    select_ancestor_tile,
+    select_state_tile,
+    select_step,
     start_chains,
-    turn_to,
-    weigh,
 )
 
 
 def paths_entry() -> NativeFunction:
-    """The C function that draws paths, given the address of a walker.
+    """Return the C function that draws paths, given the address of a `SmootherContext`.
 
-    Its results are generations with a particle for each path, whose column ANCESTORS says which of
-    the history's that is. It finds that column filled at the last place.
+    The results are generations with one particle for each path. Their column ANCESTORS holds that
+    particle's index in the history. The caller fills this column for the last slot.
     """
     return build(_draw_paths)
 
 
 def marginals_entry() -> NativeFunction:
-    """The C function that weights the particles by the whole series.
+    """Return the C function that computes smoothing weights, given a `SmootherContext`'s address.
 
-    Its results are a float64 for each particle. It finds them filled at the last place, and 0 at
-    the others.
+    The results are a float64 weight for each particle. The caller fills them for the last slot, and
+    sets the others to zero.
     """
     return build(_weight_marginals)
 
 
 def _draw_paths(address: int, _: int) -> None:
-    walker = as_walker(address)
-    while claim(walker):
-        _collect(walker, walker.steps)
-        for place in range(walker.steps, 1, -1):
-            if walker.stop:
+    smoother = as_smoother(address)
+    while claim_element(smoother):
+        _copy_to_paths(smoother, smoother.steps)
+        for slot in range(smoother.steps, 1, -1):
+            if smoother.stop:
                 return
-            _step_back(walker, place)
-            _collect(walker, place - 1)
+            _step_back(smoother, slot)
+            _copy_to_paths(smoother, slot - 1)
 
 
 @jitable
-def _chosen(walker: Walker, place: int) -> int:
-    """The address of the number of each path's particle at a place."""
-    return result(walker, place) + ANCESTORS * walker.stride[NEW]
+def _path_indices(smoother: SmootherContext, slot: int) -> int:
+    """Return the address of the index of each path's particle in a slot."""
+    return result(smoother, slot) + ANCESTORS * smoother.stride[NEW]
 
 
 @jitable
-def _collect(walker: Walker, place: int) -> None:
-    """Copy the chosen particles of a place into the paths."""
-    chosen = indices(_chosen(walker, place))
-    for coordinate in range(walker.width):
-        number = longs(walker.columns)[2 * coordinate]
-        source = generation(walker, place) + number * walker.stride[OLD]
-        target = result(walker, place) + number * walker.stride[NEW]
-        if longs(walker.columns)[2 * coordinate + 1]:
-            for path in range(walker.outputs):
+def _copy_to_paths(smoother: SmootherContext, slot: int) -> None:
+    """Copy the chosen particles of a slot into the paths."""
+    chosen = indices(_path_indices(smoother, slot))
+    for coordinate in range(smoother.width):
+        number = longs(smoother.columns)[2 * coordinate]
+        source = generation(smoother, slot) + number * smoother.stride[OLD]
+        target = result(smoother, slot) + number * smoother.stride[NEW]
+        if longs(smoother.columns)[2 * coordinate + 1]:
+            for path in range(smoother.outputs):
                 doubles(target)[path] = doubles(source)[chosen[path]]
         else:
-            for path in range(walker.outputs):
+            for path in range(smoother.outputs):
                 singles(target)[path] = singles(source)[chosen[path]]
 
 
 @jitable
-def _step_back(walker: Walker, place: int) -> None:
-    """Choose each path's particle at the place before. Every method starts from its ancestor."""
-    turn_to(walker, place)
-    walker.address[NEW] = result(walker, place)
-    chosen = _chosen(walker, place - 1)
-    following = indices(_chosen(walker, place))
-    recorded = indices(recorded_ancestors(walker, place))
-    for path in range(walker.outputs):
+def _step_back(smoother: SmootherContext, slot: int) -> None:
+    """Choose each path's particle in the slot before. Every method starts from the genealogy."""
+    select_step(smoother, slot)
+    smoother.address[NEW] = result(smoother, slot)
+    chosen = _path_indices(smoother, slot - 1)
+    following = indices(_path_indices(smoother, slot))
+    recorded = indices(recorded_ancestors(smoother, slot))
+    for path in range(smoother.outputs):
         indices(chosen)[path] = recorded[following[path]]
-    if walker.method == METROPOLIS:
-        weigh(walker)
-        for start in range(0, walker.outputs, BLOCK):
-            on_states(walker, start, walker.outputs)
-            start_chains(walker, chosen + 4 * start)
-            for move in range(walker.moves):
-                move_chains(walker, chosen + 4 * start, move)
-    elif walker.method == BACKWARD:
-        _draw_backward(walker, chosen)
+    if smoother.method == METROPOLIS:
+        accumulate_weights(smoother)
+        for start in range(0, smoother.outputs, BLOCK):
+            select_state_tile(smoother, start, smoother.outputs)
+            start_chains(smoother, chosen + 4 * start)
+            for move in range(smoother.moves):
+                move_chains(smoother, chosen + 4 * start, move)
+    elif smoother.method == BACKWARD:
+        _draw_backward(smoother, chosen)
 
 
 @jitable
-def _draw_backward(walker: Walker, chosen: int) -> None:
-    """Each path's pick moves into a block of ancestors with the chance of its share so far."""
-    scaled = column(walker, WORK, SCALED)
-    for start in range(0, walker.size, BLOCK):
-        _on_table(walker, start)
-        seed = derived(walker.step_seed, start)
-        for path in range(walker.outputs):
-            factor = _take_in(walker, path)
-            point = uniform(seed, path) * doubles(walker.mass)[path]
-            if point < factor * doubles(walker.address[PARTIALS])[RELATIVE_SUM]:
-                k = search(scaled, walker.count, walker.is_f64, point / factor)
+def _draw_backward(smoother: SmootherContext, chosen: int) -> None:
+    """Draw each path's ancestor from the backward weights, a tile of ancestors at a time.
+
+    The choice moves into a tile with probability equal to the tile's share of the weight so far.
+    """
+    scaled = column(smoother, WORK, SCALED)
+    for start in range(0, smoother.size, BLOCK):
+        _prepare_ancestor_tile(smoother, start)
+        seed = derive_seed(smoother.step_seed, start)
+        for path in range(smoother.outputs):
+            factor = _add_tile_to_sum(smoother, path)
+            point = uniform(seed, path) * doubles(smoother.weight_sums)[path]
+            if point < factor * doubles(smoother.address[PARTIALS])[RELATIVE_SUM]:
+                k = search_weights(scaled, smoother.count, smoother.is_f64, point / factor)
                 indices(chosen)[path] = start + k
 
 
 @jitable
-def _on_table(walker: Walker, start: int) -> None:
-    """Turn to a block of ancestors, and work out their laws once for all states."""
-    on_ancestors(walker, start)
-    run(walker, ANCESTOR)
+def _prepare_ancestor_tile(smoother: SmootherContext, start: int) -> None:
+    """Select a tile of ancestors, and compute their transition distributions for all states."""
+    select_ancestor_tile(smoother, start)
+    run_routine(smoother, PER_ANCESTOR)
 
 
 @jitable
-def _tabulate(walker: Walker, state: int) -> float:
-    """Fill SCALED for one of the states in the area NEW, and return the largest log weight."""
-    for coordinate in range(walker.width):
-        number = longs(walker.columns)[2 * coordinate]
-        is_f64 = longs(walker.columns)[2 * coordinate + 1]
-        doubles(walker.address[SCALARS])[coordinate] = read(
-            column(walker, NEW, number), state, is_f64
-        )
-    run(walker, TABULATE)
-    return doubles(walker.address[PARTIALS])[LARGEST]
+def _backward_weights(smoother: SmootherContext, state: int) -> float:
+    """Fill SCALED for one of the states in the segment NEW, and return the largest log weight."""
+    for coordinate in range(smoother.width):
+        number = longs(smoother.columns)[2 * coordinate]
+        is_f64 = longs(smoother.columns)[2 * coordinate + 1]
+        value = read(column(smoother, NEW, number), state, is_f64)
+        doubles(smoother.address[SCALARS])[coordinate] = value
+    run_routine(smoother, BACKWARD_WEIGHTS)
+    return doubles(smoother.address[PARTIALS])[LARGEST]
 
 
 @jitable
-def _take_in(walker: Walker, state: int) -> float:
-    """Add the block to a state's `mass`, and return the factor from SCALED to its scale."""
-    best = doubles(walker.best)
-    mass = doubles(walker.mass)
-    top = _tabulate(walker, state)
-    if walker.start == 0:
-        best[state] = top
-        mass[state] = 0.0
-    factor = math.exp(-abs(top - best[state]))  # From the lower of the two tops to the higher.
-    if top > best[state]:
-        best[state] = top
-        mass[state] *= factor
+def _add_tile_to_sum(smoother: SmootherContext, state: int) -> float:
+    """Add a tile's backward weights to a state's sum. Return the scale of SCALED in that sum."""
+    maxima = doubles(smoother.largest)
+    sums = doubles(smoother.weight_sums)
+    largest = _backward_weights(smoother, state)
+    if smoother.start == 0:
+        maxima[state] = largest
+        sums[state] = 0.0
+    factor = math.exp(-abs(largest - maxima[state]))  # From the lower maximum to the higher.
+    if largest > maxima[state]:
+        maxima[state] = largest
+        sums[state] *= factor
         factor = 1.0
-    mass[state] += factor * doubles(walker.address[PARTIALS])[RELATIVE_SUM]
+    sums[state] += factor * doubles(smoother.address[PARTIALS])[RELATIVE_SUM]
     return factor
 
 
 def _weight_marginals(address: int, _: int) -> None:
-    walker = as_walker(address)
-    while claim(walker):
-        for place in range(walker.steps, 1, -1):
-            if walker.stop:
+    smoother = as_smoother(address)
+    while claim_element(smoother):
+        for slot in range(smoother.steps, 1, -1):
+            if smoother.stop:
                 return
-            turn_to(walker, place)
-            walker.address[NEW] = generation(walker, place)
-            for start in range(0, walker.size, BLOCK):
-                _on_table(walker, start)
-                for state in range(walker.size):
-                    _take_in(walker, state)
-            for start in range(0, walker.size, BLOCK):
-                _on_table(walker, start)
-                _hand_back(walker, place)
+            select_step(smoother, slot)
+            smoother.address[NEW] = generation(smoother, slot)
+            for start in range(0, smoother.size, BLOCK):
+                _prepare_ancestor_tile(smoother, start)
+                for state in range(smoother.size):
+                    _add_tile_to_sum(smoother, state)
+            for start in range(0, smoother.size, BLOCK):
+                _prepare_ancestor_tile(smoother, start)
+                _add_smoothed_weights(smoother, slot)
 
 
 @jitable
-def _hand_back(walker: Walker, place: int) -> None:
-    """Give a block of ancestors their shares of the weight of each particle at a place."""
-    scaled = column(walker, WORK, SCALED)
-    later = doubles(result(walker, place))
-    earlier = doubles(result(walker, place - 1) + 8 * walker.start)
-    for state in range(walker.size):
-        mass = doubles(walker.mass)[state]
-        if later[state] > 0 and mass > 0:
-            factor = math.exp(_tabulate(walker, state) - doubles(walker.best)[state])
-            share = later[state] * factor / mass
-            for i in range(walker.count):
-                earlier[i] += share * read(scaled, i, walker.is_f64)
+def _add_smoothed_weights(smoother: SmootherContext, slot: int) -> None:
+    """Give a tile of ancestors their shares of the smoothed weight of each particle in a slot."""
+    scaled = column(smoother, WORK, SCALED)
+    later = doubles(result(smoother, slot))
+    earlier = doubles(result(smoother, slot - 1) + 8 * smoother.start)
+    for state in range(smoother.size):
+        weight_sum = doubles(smoother.weight_sums)[state]
+        if later[state] > 0 and weight_sum > 0:
+            factor = math.exp(_backward_weights(smoother, state) - doubles(smoother.largest)[state])
+            share = later[state] * factor / weight_sum
+            for i in range(smoother.count):
+                earlier[i] += share * read(scaled, i, smoother.is_f64)

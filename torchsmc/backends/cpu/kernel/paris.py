@@ -1,86 +1,93 @@
-"""PaRIS. See `smoothing.AdditiveSmoother`, whose law this has."""
+"""PaRIS in the CPU kernel (Olsson and Westerborn, 2017).
 
+The results have the same distribution as `smoothing.AdditiveSmoother`.
+"""
+
+from ....compiler.ir.segments import NEW, PARTIALS, WORK
 from ..vm.frame import BLOCK
 from ..vm.jit_cache import NativeFunction, build, jitable
-from .launch_args import NEW, PARTIALS, WORK, doubles, indices
-from .rng import derived
+from .launch_args import doubles, indices
+from .rng import derive_seed
 from .smoother_state import (
-    ADD,
+    ADD_TERM,
     CHAINS,
     MEAN,
     NEW_SUMS,
     OLD_SUMS,
-    Walker,
-    as_walker,
-    claim,
+    SmootherContext,
+    accumulate_weights,
+    as_smoother,
+    claim_element,
     column,
     generation,
     move_chains,
-    on_states,
     recorded_ancestors,
     result,
-    run,
+    run_routine,
+    select_state_tile,
+    select_step,
     start_chains,
-    turn_to,
-    weigh,
 )
 
 
-def additive_entry() -> NativeFunction:
-    """The C function that carries the sums forwards, given the address of a walker.
+def paris_entry() -> NativeFunction:
+    """Return the C function that runs PaRIS, given the address of a `SmootherContext`.
 
-    The sums of an even row lie in the first of a member's two areas. Its results, which start at
-    0, are for each place the weighted sum of each number, and then the sum of the weights.
+    The results must start at zero. For each slot they receive the weighted total of each component
+    of the particles' sums, and then the total weight.
     """
     return build(_carry_sums)
 
 
 def _carry_sums(address: int, _: int) -> None:
-    walker = as_walker(address)
-    while claim(walker):
-        for place in range(1, walker.steps + 1):
-            if walker.stop:
+    smoother = as_smoother(address)
+    while claim_element(smoother):
+        for slot in range(1, smoother.steps + 1):
+            if smoother.stop:
                 return
-            row = walker.first_row + place - 1
-            turn_to(walker, place)
-            walker.address[NEW] = generation(walker, place)
-            walker.address[OLD_SUMS] = _sums(walker, row - 1)
-            walker.address[NEW_SUMS] = _sums(walker, row)
-            weigh(walker)
-            for start in range(0, walker.size, BLOCK):
-                on_states(walker, start, walker.size)
-                walker.first[NEW_SUMS] = start
-                _extend(walker, place)
-                _tally(walker, place)
+            row = smoother.first_row + slot - 1
+            select_step(smoother, slot)
+            smoother.address[NEW] = generation(smoother, slot)
+            smoother.address[OLD_SUMS] = _sums_address(smoother, row - 1)
+            smoother.address[NEW_SUMS] = _sums_address(smoother, row)
+            accumulate_weights(smoother)
+            for start in range(0, smoother.size, BLOCK):
+                select_state_tile(smoother, start, smoother.size)
+                smoother.first[NEW_SUMS] = start
+                _update_sums(smoother, slot)
+                _add_to_totals(smoother, slot)
 
 
 @jitable
-def _sums(walker: Walker, row: int) -> int:
-    area_bytes = 2 * walker.outputs * walker.stride[NEW_SUMS]
-    return walker.carried + (2 * walker.member + row % 2) * area_bytes
+def _sums_address(smoother: SmootherContext, row: int) -> int:
+    """Return the address of a row's sums. Even rows use the first of the element's two segments."""
+    segment_bytes = 2 * smoother.outputs * smoother.stride[NEW_SUMS]
+    return smoother.sums + (2 * smoother.element + row % 2) * segment_bytes
 
 
 @jitable
-def _extend(walker: Walker, place: int) -> None:
-    """Give each particle of the block the average over its chain of ancestors."""
-    for number in range(walker.outputs):
-        sums = doubles(column(walker, NEW_SUMS, 2 * number) + 8 * walker.start)
-        for i in range(walker.count):
+def _update_sums(smoother: SmootherContext, slot: int) -> None:
+    """Set each particle's sum to the mean of (ancestor's sum + term) over its chain."""
+    for number in range(smoother.outputs):
+        sums = doubles(column(smoother, NEW_SUMS, 2 * number) + 8 * smoother.start)
+        for i in range(smoother.count):
             sums[i] = 0.0
-    chains = column(walker, WORK, CHAINS)
-    recorded = indices(recorded_ancestors(walker, place) + 4 * walker.start)
-    for i in range(walker.count):
+    chains = column(smoother, WORK, CHAINS)
+    recorded = indices(recorded_ancestors(smoother, slot) + 4 * smoother.start)
+    for i in range(smoother.count):
         indices(chains)[i] = recorded[i]
-    start_chains(walker, chains)
-    for move in range(walker.moves + 1):
+    start_chains(smoother, chains)
+    for move in range(smoother.moves + 1):
         if move:
-            move_chains(walker, chains, move)
-        walker.seed = derived(walker.step_seed, walker.moves + 1 + move)  # The term may draw.
-        run(walker, ADD)
+            move_chains(smoother, chains, move)
+        # The additive term may draw random numbers.
+        smoother.seed = derive_seed(smoother.step_seed, smoother.moves + 1 + move)
+        run_routine(smoother, ADD_TERM)
 
 
 @jitable
-def _tally(walker: Walker, place: int) -> None:
-    run(walker, MEAN)
-    for number in range(walker.outputs + 1):
-        doubles(result(walker, place))[number] += doubles(walker.address[PARTIALS])[number]
+def _add_to_totals(smoother: SmootherContext, slot: int) -> None:
+    """Add the tile's weighted sums and its total weight to the results of a slot."""
+    run_routine(smoother, MEAN)
+    for number in range(smoother.outputs + 1):
+        doubles(result(smoother, slot))[number] += doubles(smoother.address[PARTIALS])[number]

@@ -1,222 +1,217 @@
-"""What the smoothers' kernels share: a thread that walks through a ring of kept generations.
+"""The thread context and the helpers that the smoothers' kernels share.
 
-Their programs are of a pair: a particle of one step, and a state of the next. So the step at a
-place of the ring has the generation before it as its area OLD.
+A smoother passes through a ring buffer of stored generations. Its program evaluates the transition
+density of a pair: an ancestor at one step, and a state at the next. So for the step that made a
+slot, the segment OLD is the generation in the slot before.
 """
 
-from ..vm.frame import BLOCK, CONSTANTS, STEP_INPUTS, Frame
+from ....compiler.ir.segments import CONSTANTS, FLAGS, NEW, OLD, STEP_INPUTS, WORK
+from ....compiler.ir.step_layout import ANCESTORS
+from ..vm.frame import BLOCK, Frame
 from ..vm.jit_cache import jitable
 from ..vm.primitives import atomic_add, call, struct_viewer
 from ..vm.structs import dtype_of
-from .launch_args import (
-    ANCESTORS,
-    FLAGS,
-    MEMBER,
-    NEW,
-    OLD,
-    STEP,
-    WORK,
-    as_program,
-    doubles,
-    indices,
-    read,
-)
-from .rng import FOR_ANCESTORS, FOR_MOVES, derived, uniform
+from .launch_args import PER_ELEMENT, PER_STEP, as_program, doubles, indices, read
+from .rng import FOR_ANCESTORS, FOR_MOVES, derive_seed, uniform
 
-# Two more areas. Each has a float64 column for every number of an additive term.
-OLD_SUMS = 8  # The sums that the particles of the step before carry.
-NEW_SUMS = 9  # Those of this step's.
+# The segments of PaRIS. Each has a float64 column for every component of the additive term.
+OLD_SUMS = 8  # The sums of the previous step's particles.
+NEW_SUMS = 9  # The sums of this step's particles.
 
-# The columns of WORK. All but the first are of one block.
-CUMULATIVE = 0  # The running sum of the ancestors' weights, in float64.
-POINTS = 2  # The points at which it is inverted, in float64.
-PROPOSED = 4  # The ancestors that are found there, as int32.
-REACH = 6  # The log density of each state given the ancestor at which its chain stands.
-ACCEPTED = 8  # Whether the chain moves to the proposed one.
+# The columns of WORK. All but the first hold one tile.
+CUMULATIVE = 0  # The cumulative weights of the ancestors, in float64.
+POINTS = 2  # The points at which CUMULATIVE is inverted, in float64.
+PROPOSED = 4  # The ancestors at those points, as int32.
+LOG_DENSITY = 6  # The log transition density of each state, given its chain's current ancestor.
+ACCEPTED = 8  # Whether each chain accepts its proposed ancestor.
 SCALED = 10  # The backward weights of the ancestors, relative to the largest.
-CHAINS = 12  # The ancestors at which the chains of PaRIS stand, as int32.
-COLUMNS = 14  # How many there are.
+CHAINS = 12  # The current ancestor of each chain of PaRIS, as int32.
+COLUMNS = 14  # The number of columns in WORK.
 
-# The routines, after those of the three levels.
-WEIGH = 3  # Fill CUMULATIVE, from 0 in each block.
-START = 4  # Fill REACH.
-TRY = 5  # Take a Metropolis step.
-ADD = 6  # Add the ancestor's sums and the term to NEW_SUMS.
-TABULATE = 7  # Fill SCALED, for the one state in GIVEN.
-MEAN = 7  # In a program without TABULATE: tally NEW_SUMS by the weights of their particles.
+# The routines. Routines 0 to 2 compute hoisted terms, as in `launch_args`.
+ACCUMULATE_WEIGHTS = 3  # Fill CUMULATIVE, restarting the sum in each tile.
+START_CHAINS = 4  # Fill LOG_DENSITY.
+MOVE_CHAINS = 5  # Take a Metropolis step.
+ADD_TERM = 6  # Add the ancestor's sums and the term to NEW_SUMS.
+BACKWARD_WEIGHTS = 7  # Fill SCALED, for the one state in SCALARS.
+MEAN = 7  # Reduce NEW_SUMS by the particles' weights. No program has both this and the last.
 
-# The ways of drawing a path's ancestor.
+# The methods of drawing a path's ancestor.
 GENEALOGY = 0
 METROPOLIS = 1
 BACKWARD = 2
 
 
-class Walker(Frame):
-    """One thread's frame, and its task. It takes whole batch members."""
+class SmootherContext(Frame):
+    """One smoother thread's interpreter frame and arguments. It takes whole batch elements."""
 
-    own: int  # Its own address.
-    stop: bool  # Set from outside, it makes the thread leave.
-    has_helpers: bool  # It never has. `team.together` asks.
-    claimed: int  # The address of the count of members that threads have taken.
+    self_address: int
+    stop: bool  # Python sets this to make the thread return.
+    has_helpers: bool  # Always false. `thread_pool.run_threads` reads it.
+    next_element: int  # The address of the counter with which threads claim batch elements.
     interpreter: int  # The address of the C function that runs a routine.
-    program: int  # That of the `Program`, or 0 if none is needed.
+    program: int  # The address of the `ProgramArgs`, or 0 if no density is needed.
 
     # The history.
-    size: int  # How many particles a generation has.
-    members: int  # How many batch members there are.
-    is_f64: bool  # Whether weights are in float64.
-    width: int  # How many coordinates the state has.
-    columns: int  # The address of two int64 for each: its column, and whether that is wide.
-    rings: int  # The address of the first member's ring. The others follow.
-    ring_bytes: int  # From one member's ring to the next's.
-    generation_bytes: int  # From one place to the next.
+    size: int  # The number of particles in a generation.
+    batch_size: int
+    is_f64: bool  # Whether the weights are float64.
+    width: int  # The number of coordinates of the state.
+    columns: int  # The address of two int64 for each coordinate: its column, and if it is float64.
+    rings: int  # The address of the first element's ring buffer. The others follow it.
+    ring_bytes: int  # The stride of `rings` between elements.
+    generation_bytes: int  # The stride of `rings` between slots.
 
     # The steps.
-    first_row: int  # The row of the series that is at place 1.
-    steps: int  # How many places are filled from there.
-    key: int  # All random numbers follow from it, the row and the member.
-    flags: int  # The address of the flags of the first step and member. Members are innermost.
-    record_bytes: int  # From one's flags to the next's.
+    first_row: int  # The row of the series that slot 1 holds.
+    steps: int  # The number of slots that are filled, from slot 1.
+    key: int  # With the row and the element, the key determines every random number.
+    flags: int  # The address of the error flags, by step and then by element.
+    record_bytes: int  # The stride of `flags` between elements.
 
-    # What is made.
-    method: int  # The way of drawing ancestors.
-    moves: int  # How many steps a Metropolis chain takes.
-    outputs: int  # How many paths there are, or weights, or numbers in a term.
-    out: int  # The address of the first member's results.
-    out_bytes: int  # From one member's results to the next's.
-    out_step_bytes: int  # From those of one place to the next's.
-    carried: int  # The address of two areas of sums for each member.
-    best: int  # The address of a float64 for each state that is asked about: its top log weight,
-    mass: int  # and the sum of its backward weights, relative to that.
+    # The outputs.
+    method: int  # The method of drawing ancestors.
+    moves: int  # The number of steps that each Metropolis chain takes.
+    outputs: int  # The number of paths, of weights, or of components of the additive term.
+    out: int  # The address of the first element's results.
+    out_bytes: int  # The stride of `out` between elements.
+    out_step_bytes: int  # The stride of `out` between slots.
+    sums: int  # The address of the two segments of sums that PaRIS keeps for each element.
+    largest: int  # The address of each state's largest backward log weight, in float64.
+    weight_sums: int  # The address of each state's sum of backward weights, relative to `largest`.
 
-    # Where it stands.
-    member: int  # Which member.
-    step_seed: int  # That of the step's random numbers.
+    # The current step of the current batch element.
+    element: int
+    step_seed: int
 
 
-WALKER = dtype_of(Walker)
-as_walker = struct_viewer(Walker)
+SMOOTHER_CONTEXT = dtype_of(SmootherContext)
+as_smoother = struct_viewer(SmootherContext)
 
 
 @jitable
-def run(walker: Walker, routine: int) -> None:
+def run_routine(smoother: SmootherContext, routine: int) -> None:
     """Call one of the program's routines."""
-    call(walker.interpreter, as_program(walker.program).routines[routine], walker.own)
+    call(
+        smoother.interpreter, as_program(smoother.program).routines[routine], smoother.self_address
+    )
 
 
 @jitable
-def column(walker: Walker, area: int, number: int) -> int:
-    """The address of a column of an area."""
-    return walker.address[area] + number * walker.stride[area]
+def column(smoother: SmootherContext, segment: int, number: int) -> int:
+    """Return the address of a column of a segment."""
+    return smoother.address[segment] + number * smoother.stride[segment]
 
 
 @jitable
-def generation(walker: Walker, place: int) -> int:
-    """The address of the member's generation at a place."""
-    return walker.rings + walker.member * walker.ring_bytes + place * walker.generation_bytes
+def generation(smoother: SmootherContext, slot: int) -> int:
+    """Return the address of the current batch element's generation in a slot."""
+    return (
+        smoother.rings + smoother.element * smoother.ring_bytes + slot * smoother.generation_bytes
+    )
 
 
 @jitable
-def result(walker: Walker, place: int) -> int:
-    """The address of the member's results for a place."""
-    return walker.out + walker.member * walker.out_bytes + place * walker.out_step_bytes
+def result(smoother: SmootherContext, slot: int) -> int:
+    """Return the address of the current batch element's results for a slot."""
+    return smoother.out + smoother.element * smoother.out_bytes + slot * smoother.out_step_bytes
 
 
 @jitable
-def claim(walker: Walker) -> bool:
-    """Turn to the next member, and return whether there is one."""
-    walker.member = atomic_add(walker.claimed, 1)
-    if walker.stop or walker.member >= walker.members:
+def claim_element(smoother: SmootherContext) -> bool:
+    """Claim the next batch element, and return whether there was one."""
+    smoother.element = atomic_add(smoother.next_element, 1)
+    if smoother.stop or smoother.element >= smoother.batch_size:
         return False
-    if walker.program:
-        program = as_program(walker.program)
-        walker.table = program.table + walker.member * program.table_bytes
-        walker.address[CONSTANTS] = program.constants
-        run(walker, MEMBER)
+    if smoother.program:
+        program = as_program(smoother.program)
+        smoother.table = program.table + smoother.element * program.table_bytes
+        smoother.address[CONSTANTS] = program.constants
+        run_routine(smoother, PER_ELEMENT)
     return True
 
 
 @jitable
-def turn_to(walker: Walker, place: int) -> None:
-    """Turn to the step that made the generation at a place."""
-    row = walker.first_row + place - 1
-    record = (place - 1) * walker.members + walker.member
-    walker.step_seed = derived(derived(walker.key, row), walker.member)
-    walker.address[OLD] = generation(walker, place - 1)
-    walker.address[FLAGS] = walker.flags + record * walker.record_bytes
-    if walker.program:
-        program = as_program(walker.program)
-        walker.address[STEP_INPUTS] = program.rows + row * program.row_bytes
-        run(walker, STEP)
+def select_step(smoother: SmootherContext, slot: int) -> None:
+    """Point the context at the step that made the generation in a slot."""
+    row = smoother.first_row + slot - 1
+    record = (slot - 1) * smoother.batch_size + smoother.element
+    smoother.step_seed = derive_seed(derive_seed(smoother.key, row), smoother.element)
+    smoother.address[OLD] = generation(smoother, slot - 1)
+    smoother.address[FLAGS] = smoother.flags + record * smoother.record_bytes
+    if smoother.program:
+        program = as_program(smoother.program)
+        smoother.address[STEP_INPUTS] = program.step_inputs + row * program.step_bytes
+        run_routine(smoother, PER_STEP)
 
 
 @jitable
-def on_ancestors(walker: Walker, start: int) -> None:
-    """Turn to a block of the ancestors, each in its own lane."""
-    walker.start = start
-    walker.count = min(BLOCK, walker.size - start)
-    walker.first[OLD] = start
-    walker.indices = 0
+def select_ancestor_tile(smoother: SmootherContext, start: int) -> None:
+    """Point the context at the tile of ancestors from `start`, with one ancestor in each lane."""
+    smoother.start = start
+    smoother.count = min(BLOCK, smoother.size - start)
+    smoother.first[OLD] = start
+    smoother.indices = 0
 
 
 @jitable
-def on_states(walker: Walker, start: int, total: int) -> None:
-    """Turn to a block of the `total` states in the area NEW."""
-    walker.start = start
-    walker.count = min(BLOCK, total - start)
-    walker.first[NEW] = start
+def select_state_tile(smoother: SmootherContext, start: int, total: int) -> None:
+    """Point the context at the tile from `start`, of the `total` states in the segment NEW."""
+    smoother.start = start
+    smoother.count = min(BLOCK, total - start)
+    smoother.first[NEW] = start
 
 
 @jitable
-def weigh(walker: Walker) -> None:
+def accumulate_weights(smoother: SmootherContext) -> None:
     """Fill the column CUMULATIVE."""
-    sums = doubles(column(walker, WORK, CUMULATIVE))
-    for start in range(0, walker.size, BLOCK):
-        on_ancestors(walker, start)
-        walker.first[WORK] = start
-        run(walker, WEIGH)
+    sums = doubles(column(smoother, WORK, CUMULATIVE))
+    for start in range(0, smoother.size, BLOCK):
+        select_ancestor_tile(smoother, start)
+        smoother.first[WORK] = start
+        run_routine(smoother, ACCUMULATE_WEIGHTS)
         if start:
             before = sums[start - 1]
-            for i in range(start, start + walker.count):
+            for i in range(start, start + smoother.count):
                 sums[i] += before
-    walker.first[WORK] = 0
+    smoother.first[WORK] = 0
 
 
 @jitable
-def start_chains(walker: Walker, chains: int) -> None:
-    """Start a chain for each state of the block. `chains` is where their ancestors stand."""
-    walker.indices = chains
-    run(walker, START)
+def start_chains(smoother: SmootherContext, chains: int) -> None:
+    """Start a Metropolis chain for each state of the tile, at the ancestors stored at `chains`."""
+    smoother.indices = chains
+    run_routine(smoother, START_CHAINS)
 
 
 @jitable
-def move_chains(walker: Walker, chains: int, move: int) -> None:
-    """Take a Metropolis step, with proposals drawn from the weights."""
-    seed = derived(walker.step_seed, move)
-    proposed = column(walker, WORK, PROPOSED)
-    _draw(walker, proposed, derived(seed, FOR_ANCESTORS))
-    walker.seed = derived(seed, FOR_MOVES)
-    walker.indices = proposed
-    run(walker, TRY)
-    accepted = column(walker, WORK, ACCEPTED)
-    for i in range(walker.count):
-        moved = read(accepted, i, walker.is_f64) != 0
+def move_chains(smoother: SmootherContext, chains: int, move: int) -> None:
+    """Take one independence Metropolis step, with ancestors proposed from the filter's weights."""
+    seed = derive_seed(smoother.step_seed, move)
+    proposed = column(smoother, WORK, PROPOSED)
+    _draw_proposals(smoother, proposed, derive_seed(seed, FOR_ANCESTORS))
+    smoother.seed = derive_seed(seed, FOR_MOVES)
+    smoother.indices = proposed
+    run_routine(smoother, MOVE_CHAINS)
+    accepted = column(smoother, WORK, ACCEPTED)
+    for i in range(smoother.count):
+        moved = read(accepted, i, smoother.is_f64) != 0
         indices(chains)[i] += moved * (indices(proposed)[i] - indices(chains)[i])
-    walker.indices = chains
+    smoother.indices = chains
 
 
 @jitable
-def _draw(walker: Walker, address: int, seed: int) -> None:
-    """Independent draws by bisection. All are halved together, so that their reads overlap."""
-    sums = doubles(column(walker, WORK, CUMULATIVE))
-    points = doubles(column(walker, WORK, POINTS))
+def _draw_proposals(smoother: SmootherContext, address: int, seed: int) -> None:
+    """Draw ancestors by bisection. The searches advance together, so that their reads overlap."""
+    sums = doubles(column(smoother, WORK, CUMULATIVE))
+    points = doubles(column(smoother, WORK, POINTS))
     found = indices(address)
-    count = walker.count
-    total = sums[walker.size - 1]
+    count = smoother.count
+    total = sums[smoother.size - 1]
     for i in range(count):
-        points[i] = uniform(seed, walker.start + i) * total
+        points[i] = uniform(seed, smoother.start + i) * total
         found[i] = 0
-    left = walker.size
+    left = smoother.size
     while left > 1:
         half = left >> 1
         for i in range(count):
@@ -225,6 +220,6 @@ def _draw(walker: Walker, address: int, seed: int) -> None:
 
 
 @jitable
-def recorded_ancestors(walker: Walker, place: int) -> int:
-    """The address of the ancestors of the generation at a place."""
-    return generation(walker, place) + ANCESTORS * walker.stride[OLD]
+def recorded_ancestors(smoother: SmootherContext, slot: int) -> int:
+    """Return the address of the ancestors that the filter recorded in a slot."""
+    return generation(smoother, slot) + ANCESTORS * smoother.stride[OLD]

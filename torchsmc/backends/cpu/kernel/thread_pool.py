@@ -1,7 +1,7 @@
-"""Shares the items of a phase among threads.
+"""Shares the work items of a phase among threads.
 
-They are Python's own threads, started for one call, so there is no second runtime beside
-PyTorch's and nothing to go wrong after a `fork`. The leader never waits for a helper to arrive.
+The threads are Python's own, started for one call. So there is no second threading runtime beside
+PyTorch's, and a `fork` is safe. The leader never waits for a helper to start.
 """
 
 import ctypes
@@ -14,18 +14,20 @@ import numpy as np
 from ..vm.jit_cache import EntryPoint, jitable
 from ..vm.primitives import atomic_add, atomic_compare_and_swap, atomic_read, call
 from ..vm.structs import offset_of
-from .launch_args import Job, Seat
+from .launch_args import Job, ThreadContext
 
 _TAKEN = offset_of(Job, "taken")
 _ISSUED = offset_of(Job, "issued")
 _DONE = offset_of(Job, "done")
 _STOP = offset_of(Job, "stop")
-_SPINS = 2000  # After that many looks, a thread that waits offers its core to others.
+_MAX_SPINS = 2000  # After this many polls, a waiting thread yields its core.
 
 
 @jitable
-def perform(job: Job, seat: Seat, phase: int, low: int, high: int, per_item: int) -> None:
-    """Do a phase for the blocks or rows from `low` to `high`."""
+def run_phase(
+    job: Job, thread: ThreadContext, phase: int, low: int, high: int, per_item: int
+) -> None:
+    """Run a phase on the tiles, rows or blocks from `low` to `high`, and wait for it to end."""
     job.phase = phase
     job.low = low
     job.high = high
@@ -33,43 +35,43 @@ def perform(job: Job, seat: Seat, phase: int, low: int, high: int, per_item: int
     items = (high - low + per_item - 1) // per_item
     if not job.has_helpers or items == 1:
         for item in range(items):
-            call(job.task, seat.own, item)
+            call(job.item_function, thread.self_address, item)
         return
     job.first_ticket = job.issued
-    issued = atomic_add(seat.job + _ISSUED, items) + items
+    issued = atomic_add(thread.job + _ISSUED, items) + items
     spins = 0
-    while atomic_read(seat.job + _DONE) < issued:
-        spins = _take_or_wait(job, seat, spins)
+    while atomic_read(thread.job + _DONE) < issued:
+        spins = _run_item_or_wait(job, thread, spins)
 
 
 @jitable
-def serve(job: Job, seat: Seat) -> None:
-    """Take items until the job stops."""
+def help_leader(job: Job, thread: ThreadContext) -> None:
+    """Run work items until the job stops."""
     spins = 0
-    while not atomic_read(seat.job + _STOP):
-        spins = _take_or_wait(job, seat, spins)
+    while not atomic_read(thread.job + _STOP):
+        spins = _run_item_or_wait(job, thread, spins)
 
 
 @jitable
-def _take_or_wait(job: Job, seat: Seat, spins: int) -> int:
-    """Do an item if there is one, and return how many looks in a row have found none.
+def _run_item_or_wait(job: Job, thread: ThreadContext, spins: int) -> int:
+    """Run a work item if one is available. Return the number of consecutive polls that found none.
 
-    The job holds still while any item that was taken is not done.
+    The leader does not change the job while any item is unfinished.
     """
-    ticket = atomic_read(seat.job + _TAKEN)
-    if ticket >= atomic_read(seat.job + _ISSUED):
-        if spins > _SPINS:
+    ticket = atomic_read(thread.job + _TAKEN)
+    if ticket >= atomic_read(thread.job + _ISSUED):
+        if spins > _MAX_SPINS:
             call(job.pause, 0, 0)
         return spins + 1
-    if atomic_compare_and_swap(seat.job + _TAKEN, ticket, ticket + 1) == ticket:
-        call(job.task, seat.own, ticket - job.first_ticket)
-        atomic_add(seat.job + _DONE, 1)
+    if atomic_compare_and_swap(thread.job + _TAKEN, ticket, ticket + 1) == ticket:
+        call(job.item_function, thread.self_address, ticket - job.first_ticket)
+        atomic_add(thread.job + _DONE, 1)
     return 0
 
 
 @cache
 def pause() -> int:
-    """The address of the system's function that yields the processor."""
+    """Return the address of the system function that yields the processor."""
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -77,55 +79,65 @@ def pause() -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def together(
-    enter: EntryPoint, jobs: np.ndarray, seats: np.ndarray, long: bool, memory: object
+def run_threads(
+    enter: EntryPoint, jobs: np.ndarray, threads: np.ndarray, is_long: bool, keep_alive: object
 ) -> None:
-    """Enter the kernel from each seat. In a `long` call this thread only waits, to hear Ctrl-C.
+    """Call the kernel once for each thread context, and leave the jobs stopped.
 
-    Each thread keeps its `memory` alive, since a second Ctrl-C can leave it behind.
-    The jobs are left stopped.
+    Args:
+        enter: The kernel's entry point.
+        jobs: The structs whose `stop` fields make the threads return.
+        threads: The thread contexts.
+        is_long: Whether the calling thread should only wait, so that it can respond to Ctrl-C.
+        keep_alive: The memory that the kernel uses. Every thread holds a reference to it, since a
+            second Ctrl-C can leave a thread running.
     """
-    addresses = seats["own"].tolist()
-    team: list[_Worker] = []
+    addresses = threads["self_address"].tolist()
+    workers: list[_Worker] = []
     jobs["stop"] = False
     try:
-        for address in addresses if long else addresses[1:]:
-            team.append(_Worker(enter, address, memory))
+        for address in addresses if is_long else addresses[1:]:
+            workers.append(_Worker(enter, address, keep_alive))
             try:
-                team[-1].start()
-            except RuntimeError:  # No more threads can be had, and the work needs none.
-                team.pop()
+                workers[-1].start()
+            except RuntimeError:  # No more threads can be started. Fewer can do the same work.
+                workers.pop()
                 break
-        leads_here = not (long and team)
+        leads_here = not (is_long and workers)
         if leads_here:
             enter(addresses[0], 0)
         if not jobs["has_helpers"][0]:
-            for leader in team:
+            for leader in workers:
                 leader.wait()
         elif not leads_here:
-            team[0].wait()
+            workers[0].wait()
     finally:
         jobs["stop"] = True
-        for worker in team:
+        for worker in workers:
             worker.wait()
 
 
 class _Worker(threading.Thread):
-    def __init__(self, enter: EntryPoint, seat: int, memory: object) -> None:
+    """A thread that makes one call to the kernel."""
+
+    def __init__(self, enter: EntryPoint, thread: int, keep_alive: object) -> None:
         super().__init__(daemon=True)
         self._enter = enter
-        self._seat = seat
-        self._memory = memory
+        self._thread = thread
+        self._keep_alive = keep_alive
         self._has_left = threading.Event()
 
     def run(self) -> None:
         try:
-            self._enter(self._seat, 0)
+            self._enter(self._thread, 0)
         finally:
             self._has_left.set()
 
     def wait(self) -> None:
-        """In Python 3.11 a `join` alone takes a thread for ended once Ctrl-C interrupts it."""
+        """Wait until the thread has returned from the kernel.
+
+        `join` alone is not enough: in Python 3.11, Ctrl-C during it marks the thread as ended.
+        """
         while not self._has_left.wait(0.05) and self.ident is not None:
             pass
         if self._has_left.is_set():

@@ -1,135 +1,141 @@
-"""The share of a phase that one thread takes at a time: some blocks, or some rows."""
+"""Runs one work item of a phase: a few tiles, rows or blocks, on one thread."""
 
 import math
 
-from ..vm.frame import BLOCK, CONSTANTS, STEP_INPUTS
-from ..vm.jit_cache import NativeFunction, build, jitable
-from ..vm.primitives import call
-from .block_filter import patch_table, race, resample
-from .independent_resampling import draw_rows, recycle
-from .launch_args import (
-    ANCESTOR,
+from ....compiler.ir.segments import CONSTANTS, FLAGS, NEW, OLD, PARTIALS, STEP_INPUTS, TABLE, WORK
+from ....compiler.ir.step_layout import (
     ANCESTORS,
     EXTRA_SCALAR,
     FINE_SHIFT,
-    FLAGS,
-    GUIDE,
-    INDEX,
     INHERITED,
-    MEMBER,
     MOVE,
-    NEW,
-    OLD,
-    PARTIALS,
-    PATCHES,
-    RACE,
     RECYCLE,
-    ROWS,
     SHIFT,
-    STAY,
-    STEP,
     STRATIFIED,
-    TABLE,
-    WORK,
+)
+from ..vm.frame import BLOCK
+from ..vm.jit_cache import NativeFunction, build, jitable
+from ..vm.primitives import call
+from .block_filter import block_table, draw_block_candidates, resample_block
+from .independent_resampling import draw_rows, recycle
+from .launch_args import (
+    BUILD_GUIDE_TABLE,
+    DRAW_BLOCK_CANDIDATES,
+    DRAW_ROWS,
+    GUIDE_TABLE,
+    NO_RESAMPLING,
+    PER_ANCESTOR,
+    PER_ELEMENT,
+    PER_STEP,
+    RESAMPLE_BLOCKS,
     Job,
-    Seat,
+    ThreadContext,
     as_job,
     as_program,
-    as_seat,
+    as_thread,
     indices,
     work_column,
 )
-from .resampling import draw, spread
-from .rng import FOR_ANCESTORS, FOR_MOVES, derived
+from .resampling import draw_ancestors, find_ordered_ancestors
+from .rng import FOR_ANCESTORS, FOR_MOVES, derive_seed
 
 
-def task() -> NativeFunction:
-    """The C function that takes a seat and the number of an item in its job's phase."""
-    return build(_do_item)
+def item_function() -> NativeFunction:
+    """Return the C function that runs a work item, given a thread context and the item's index."""
+    return build(_run_item)
 
 
-def _do_item(address: int, item: int) -> None:
-    seat = as_seat(address)
-    job = as_job(seat.job)
+def _run_item(address: int, item: int) -> None:
+    thread = as_thread(address)
+    job = as_job(thread.job)
     if job.stop:
         return
-    _prepare(job, seat)
+    _prepare_thread(job, thread)
     first = job.low + item * job.per_item
     stop = min(first + job.per_item, job.high)
-    if job.phase == ROWS:
-        draw_rows(job, seat, first, stop)
+    if job.phase == DRAW_ROWS:
+        draw_rows(job, thread, first, stop)
     elif job.phase == RECYCLE:
-        recycle(job, seat, first, stop)
-    elif job.phase == RACE:
+        recycle(job, thread, first, stop)
+    elif job.phase == DRAW_BLOCK_CANDIDATES:
+        for tile in range(first, stop):
+            draw_block_candidates(job, thread, tile)
+    elif job.phase == RESAMPLE_BLOCKS:
         for block in range(first, stop):
-            race(job, seat, block)
-    elif job.phase == PATCHES:
-        for patch in range(first, stop):
-            resample(job, seat, patch)
+            resample_block(job, thread, block)
     else:
-        _on_blocks(job, seat, first, stop)
+        _run_on_tiles(job, thread, first, stop)
 
 
 @jitable
-def _prepare(job: Job, seat: Seat) -> None:
-    """Work out what all the particles of this member and step share, unless the seat has."""
+def _prepare_thread(job: Job, thread: ThreadContext) -> None:
+    """Point the thread at the current step, and compute any hoisted terms that it lacks."""
     program = as_program(job.program)
-    seat.address[OLD] = job.old
-    seat.address[NEW] = job.new
-    seat.address[WORK] = job.work
-    seat.address[FLAGS] = job.record + job.flags_offset
-    seat.stride[OLD] = seat.stride[NEW] = seat.stride[WORK] = job.stride
-    seat.address[TABLE] = patch_table(job)
-    seat.stride[TABLE] = job.stride
-    if seat.member != job.member or seat.program != job.program:
-        seat.member = job.member
-        seat.program = job.program
-        seat.now = -1
-        seat.table = program.table + job.member * program.table_bytes
-        seat.address[CONSTANTS] = program.constants
-        call(job.interpreter, program.routines[MEMBER], seat.own)
-    if seat.now != job.now:
-        seat.now = job.now
-        seat.address[STEP_INPUTS] = program.rows + (job.now - job.start) * program.row_bytes
-        call(job.interpreter, program.routines[STEP], seat.own)
+    thread.address[OLD] = job.old
+    thread.address[NEW] = job.new
+    thread.address[WORK] = job.work
+    thread.address[FLAGS] = job.record + job.flags_offset
+    thread.stride[OLD] = thread.stride[NEW] = thread.stride[WORK] = job.stride
+    thread.address[TABLE] = block_table(job)
+    thread.stride[TABLE] = job.stride
+    if thread.element != job.element or thread.program != job.program:
+        thread.element = job.element
+        thread.program = job.program
+        thread.t = -1
+        thread.table = program.table + job.element * program.table_bytes
+        thread.address[CONSTANTS] = program.constants
+        call(job.interpreter, program.routines[PER_ELEMENT], thread.self_address)
+    if thread.t != job.t:
+        thread.t = job.t
+        thread.address[STEP_INPUTS] = program.step_inputs + (job.t - job.start) * program.step_bytes
+        call(job.interpreter, program.routines[PER_STEP], thread.self_address)
 
 
 @jitable
-def _on_blocks(job: Job, seat: Seat, first: int, stop: int) -> None:
-    """Run the routine of the phase on each of these blocks."""
+def _run_on_tiles(job: Job, thread: ThreadContext, first: int, stop: int) -> None:
+    """Run the current phase's routine on each tile from `first` to `stop`."""
     routines = as_program(job.program).routines
-    seat.seed = derived(job.seed, FOR_MOVES)
-    seat.given[SHIFT] = job.shift
-    seat.given[FINE_SHIFT] = job.fine
-    seat.given[EXTRA_SCALAR] = job.average_lookahead
-    seat.given[INHERITED] = math.nan if job.picking == STAY else -math.log(job.size)
-    reached = -1
-    for block in range(first, stop):
-        seat.start = block * BLOCK
-        seat.count = min(BLOCK, job.size - seat.start)
-        if job.phase == INDEX:
-            reached = spread(job, seat, work_column(job, GUIDE) + 4 * seat.start, reached)
+    thread.seed = derive_seed(job.seed, FOR_MOVES)
+    thread.scalars[SHIFT] = job.shift
+    thread.scalars[FINE_SHIFT] = job.fine_shift
+    thread.scalars[EXTRA_SCALAR] = job.average_lookahead
+    thread.scalars[INHERITED] = (
+        math.nan if job.step_scheme == NO_RESAMPLING else -math.log(job.size)
+    )
+    first_ancestor = -1
+    for tile in range(first, stop):
+        thread.start = tile * BLOCK
+        thread.count = min(BLOCK, job.size - thread.start)
+        if job.phase == BUILD_GUIDE_TABLE:
+            first_ancestor = find_ordered_ancestors(
+                job, thread, work_column(job, GUIDE_TABLE) + 4 * thread.start, first_ancestor
+            )
             continue
-        seat.first[OLD] = seat.first[NEW] = seat.first[WORK] = seat.first[TABLE] = seat.start
-        seat.address[PARTIALS] = job.tallies + block * job.tally_bytes
-        seat.indices = 0
+        thread.first[OLD] = thread.first[NEW] = thread.first[WORK] = thread.first[TABLE] = (
+            thread.start
+        )
+        thread.address[PARTIALS] = job.partials + tile * job.partials_bytes
+        thread.indices = 0
         if job.phase == MOVE:
-            reached = _find_ancestors(job, seat, reached)
-            call(job.interpreter, routines[ANCESTOR], seat.own)
-        call(job.interpreter, routines[job.phase], seat.own)
+            first_ancestor = _find_ancestors(job, thread, first_ancestor)
+            call(job.interpreter, routines[PER_ANCESTOR], thread.self_address)
+        call(job.interpreter, routines[job.phase], thread.self_address)
 
 
 @jitable
-def _find_ancestors(job: Job, seat: Seat, reached: int) -> int:
-    """Write those of the seat's block, and have it gather from them. `reached` is `spread`'s."""
-    start = seat.start
+def _find_ancestors(job: Job, thread: ThreadContext, first_ancestor: int) -> int:
+    """Write the ancestors of the thread's tile, and make the thread gather from them.
+
+    `first_ancestor` and the result are as for `find_ordered_ancestors`.
+    """
+    start = thread.start
     ancestors = job.new + ANCESTORS * job.stride + 4 * start
-    if job.picking == STAY:
-        for i in range(seat.count):
+    if job.step_scheme == NO_RESAMPLING:
+        for i in range(thread.count):
             indices(ancestors)[i] = start + i
-        return reached
-    seat.indices = ancestors
-    if job.picking <= STRATIFIED:
-        return spread(job, seat, ancestors, reached)
-    draw(job, ancestors, start, seat.count, derived(job.seed, FOR_ANCESTORS))
-    return reached
+        return first_ancestor
+    thread.indices = ancestors
+    if job.step_scheme <= STRATIFIED:
+        return find_ordered_ancestors(job, thread, ancestors, first_ancestor)
+    draw_ancestors(job, ancestors, start, thread.count, derive_seed(job.seed, FOR_ANCESTORS))
+    return first_ancestor

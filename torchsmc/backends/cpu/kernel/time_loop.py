@@ -1,24 +1,18 @@
-"""The leader's part: the phases of each step, and the sums between them.
+"""The filter's time loop: the phases of each step, and the reductions between them.
 
-Every sum is taken block by block in one order, so the numbers do not depend on the threads.
+A job's leader runs this loop. Every sum is taken tile by tile in a fixed order, so the results do
+not depend on the number of threads.
 """
 
 import math
 
-from ..vm.frame import BLOCK
-from ..vm.jit_cache import NativeFunction, build, jitable
-from ..vm.primitives import atomic_add
-from ..vm.structs import CArray
-from .block_filter import is_race, total_of_patches
-from .independent_resampling import weigh_rows
-from .launch_args import (
+from ....compiler.ir.step_layout import (
     APPLY_LOOKAHEAD,
     CDF,
     ESS,
     EXCLUDED_WEIGHT,
     INCREMENT,
     INDEPENDENT,
-    INDEX,
     LARGEST,
     LOG_WEIGHTS,
     LOOK_AHEAD,
@@ -28,276 +22,302 @@ from .launch_args import (
     MULTINOMIAL,
     NEGENTROPY,
     NORMALISE,
-    PATCHES,
-    PROGRAM,
-    RACE,
     RECYCLE,
     RELATIVE_SUM,
     RESIDUAL,
-    ROWS,
     SQUARES,
-    STAY,
     SUMMARY,
     SYSTEMATIC,
     WEIGHT,
+)
+from ..vm.frame import BLOCK
+from ..vm.jit_cache import NativeFunction, build, jitable
+from ..vm.primitives import atomic_add
+from ..vm.structs import CArray
+from .block_filter import combine_blocks, resamples_independently
+from .independent_resampling import write_row_weights
+from .launch_args import (
+    BUILD_GUIDE_TABLE,
+    DRAW_BLOCK_CANDIDATES,
+    DRAW_ROWS,
+    NO_RESAMPLING,
+    PROGRAM_ARGS,
+    RESAMPLE_BLOCKS,
     Job,
-    Seat,
+    ThreadContext,
     as_job,
     as_program,
-    as_seat,
+    as_thread,
     doubles,
     longs,
     work_column,
     write,
 )
-from .resampling import pick_sure
-from .rng import FOR_OFFSET, FOR_PILOT, derived, uniform
-from .thread_pool import perform, serve
+from .resampling import preselect
+from .rng import FOR_OFFSET, FOR_PILOT, derive_seed, uniform
+from .thread_pool import help_leader, run_phase
 
-_PROGRAM_BYTES = PROGRAM.itemsize
-_PATCH_GRAIN = 16  # Blocks of particles in an item of patches, at least.
-_ROWS_AT_ONCE = 16  # Their weights fill a cache line of the table.
+_PROGRAM_BYTES = PROGRAM_ARGS.itemsize
+_MIN_TILES_PER_BLOCK_ITEM = 16  # A work item of RESAMPLE_BLOCKS covers about this many tiles.
+_ROWS_PER_ITEM = 16  # The weights of this many rows fill a cache line of `Job.table`.
 
 
-def entry() -> NativeFunction:
-    """The C function that a thread enters with the address of its seat."""
+def filter_entry() -> NativeFunction:
+    """Return the C function that runs the filter, given the address of a `ThreadContext`."""
     return build(_enter)
 
 
 def _enter(address: int, _: int) -> None:
-    seat = as_seat(address)
-    job = as_job(seat.job)
-    seat.member = -1  # The constants may have changed since the last call.
-    if seat.helps:
-        serve(job, seat)
+    thread = as_thread(address)
+    job = as_job(thread.job)
+    thread.element = -1  # The constants may have changed since the last call.
+    if thread.is_helper:
+        help_leader(job, thread)
     else:
-        _lead(job, seat)
+        _run_time_loop(job, thread)
 
 
 @jitable
-def _lead(job: Job, seat: Seat) -> None:
-    """Take members through all the steps of the call, until none is left."""
+def _run_time_loop(job: Job, thread: ThreadContext) -> None:
+    """Claim batch elements one at a time, and take each through all the steps of the call."""
     while not job.stop:
-        job.member = atomic_add(job.claimed, 1)
-        if job.member >= job.members:
+        job.element = atomic_add(job.next_element, 1)
+        if job.element >= job.batch_size:
             break
         for step in range(job.steps):
-            _turn_to(job, step)
+            _select_step(job, step)
             if job.scheme == MOVE_ONLY:
-                _on_blocks(job, seat, MOVE)
+                _run_on_tiles(job, thread, MOVE)
                 continue
             if step == 0:
-                _settle_old(job, seat, NORMALISE, 0.0, 0.0)
+                _normalise_old(job, thread, NORMALISE, 0.0, 0.0)
             if not job.stop:
-                doubles(job.record)[INCREMENT] = _step(job, seat)
+                doubles(job.record)[INCREMENT] = _filter_step(job, thread)
 
 
 @jitable
-def _turn_to(job: Job, step: int) -> None:
+def _select_step(job: Job, step: int) -> None:
     """Point the job at a step of the call, counted from 0."""
-    job.now = job.first_step + step
-    kind = longs(job.kinds + (job.now - job.start) * job.kind_bytes)[0]
+    job.t = job.first_step + step
+    kind = longs(job.kinds + (job.t - job.start) * job.kind_bytes)[0]
     job.program = job.programs + kind * _PROGRAM_BYTES
-    job.record = job.records + (step * job.members + job.member) * job.record_bytes
-    ring = job.rings + job.member * job.depth * job.generation_bytes
-    job.old = ring + (job.current + step) % job.depth * job.generation_bytes
-    job.new = ring + (job.current + step + 1) % job.depth * job.generation_bytes
-    job.seed = derived(derived(job.key, job.now), job.member)
-    job.picking = STAY
+    job.record = job.records + (step * job.batch_size + job.element) * job.record_bytes
+    ring = job.rings + job.element * job.depth * job.generation_bytes
+    job.old = ring + (job.start_slot + step) % job.depth * job.generation_bytes
+    job.new = ring + (job.start_slot + step + 1) % job.depth * job.generation_bytes
+    job.seed = derive_seed(derive_seed(job.key, job.t), job.element)
+    job.step_scheme = NO_RESAMPLING
 
 
 @jitable
-def _step(job: Job, seat: Seat) -> float:
+def _filter_step(job: Job, thread: ThreadContext) -> float:
     """Make the new generation, and return the increment of the log-likelihood."""
     increment = 0.0
-    if as_program(job.program).looks and job.total > 0:
-        increment = _look_ahead(job, seat)
+    if as_program(job.program).has_lookahead and job.total > 0:
+        increment = _look_ahead(job, thread)
     if not (job.total > 0 and math.isfinite(increment)):
-        _bury(job)
+        _skip_step(job)
         return increment if increment != 0 else -math.inf
-    if job.unit_blocks:
-        return _in_patches(job, seat)
-    due = _is_due(job, seat)
-    top = rest = 0.0
-    if due and job.scheme == INDEPENDENT:
-        increment += _independent(job, seat)
+    if job.num_blocks:
+        return _block_filter_step(job, thread)
+    resamples = _should_resample(job, thread)
+    largest = log_sum = 0.0
+    if resamples and job.scheme == INDEPENDENT:
+        increment += _resample_independently(job, thread)
     else:
-        if due:
-            _choose(job, seat, job.scheme)
-        _on_blocks(job, seat, MOVE)
-        top, rest = _log_total(job)
-        increment += top + rest
-    _settle(job, seat, NORMALISE, top, rest if rest != -math.inf else 0.0)
-    _summarise(job)
+        if resamples:
+            _prepare_resampling(job, thread, job.scheme)
+        _run_on_tiles(job, thread, MOVE)
+        largest, log_sum = _log_total(job)
+        increment += largest + log_sum
+    _normalise(job, thread, NORMALISE, largest, log_sum if log_sum != -math.inf else 0.0)
+    _record_moments(job)
     return increment
 
 
 @jitable
-def _in_patches(job: Job, seat: Seat) -> float:
-    """The same for a filter that moves the whole state, and then resamples each patch alone."""
-    if is_race(job):
-        if job.drawn:
-            _choose(job, seat, MULTINOMIAL)
-        perform(job, seat, RACE, 0, job.blocks, 1)
+def _block_filter_step(job: Job, thread: ThreadContext) -> float:
+    """Move the whole state, resample each block separately, and return the increment."""
+    if resamples_independently(job):
+        if job.draws_ancestors:
+            _prepare_resampling(job, thread, MULTINOMIAL)
+        run_phase(job, thread, DRAW_BLOCK_CANDIDATES, 0, job.num_tiles, 1)
     else:
-        _on_blocks(job, seat, MOVE)
-    perform(job, seat, PATCHES, 0, job.unit_blocks, max(1, _PATCH_GRAIN // job.blocks))
-    _settle(job, seat, NORMALISE, 0.0, math.log(job.size))
-    _summarise(job)
-    return total_of_patches(job)
+        _run_on_tiles(job, thread, MOVE)
+    blocks_per_item = max(1, _MIN_TILES_PER_BLOCK_ITEM // job.num_tiles)
+    run_phase(job, thread, RESAMPLE_BLOCKS, 0, job.num_blocks, blocks_per_item)
+    _normalise(job, thread, NORMALISE, 0.0, math.log(job.size))
+    _record_moments(job)
+    return combine_blocks(job)
 
 
 @jitable
-def _is_due(job: Job, seat: Seat) -> bool:
-    """Whether this step resamples."""
+def _should_resample(job: Job, thread: ThreadContext) -> bool:
+    """Return whether this step resamples."""
     independent = job.scheme == INDEPENDENT
     if job.threshold <= 0 or (as_program(job.program).is_first and not independent):
         return False
     if job.threshold >= 1:
         return True
-    return _pilot(job, seat) if independent else job.diversity < job.threshold * job.size
+    if independent:
+        return _pilot_calls_for_resampling(job, thread)
+    return job.diversity < job.threshold * job.size
 
 
 @jitable
-def _on_blocks(job: Job, seat: Seat, phase: int) -> None:
-    perform(job, seat, phase, 0, job.blocks, job.grain)
+def _run_on_tiles(job: Job, thread: ThreadContext, phase: int) -> None:
+    run_phase(job, thread, phase, 0, job.num_tiles, job.tiles_per_item)
 
 
 @jitable
-def _tally(job: Job, block: int) -> CArray[float]:
-    return doubles(job.tallies + block * job.tally_bytes)
+def _partials(job: Job, tile: int) -> CArray[float]:
+    return doubles(job.partials + tile * job.partials_bytes)
 
 
 @jitable
 def _log_total(job: Job) -> tuple[float, float]:
-    """The largest log weight, and the log of the sum relative to it. Each block gave its own."""
-    top = -math.inf
-    for block in range(job.blocks):
-        top = max(top, _tally(job, block)[LARGEST])
+    """Combine the tiles' partials into the largest log weight and the log sum relative to it."""
+    largest = -math.inf
+    for tile in range(job.num_tiles):
+        largest = max(largest, _partials(job, tile)[LARGEST])
     total = 0.0
-    for block in range(job.blocks):
-        tally = _tally(job, block)
-        total += tally[RELATIVE_SUM] * math.exp(tally[LARGEST] - top)
-    return top, math.log(total)
+    for tile in range(job.num_tiles):
+        partials = _partials(job, tile)
+        total += partials[RELATIVE_SUM] * math.exp(partials[LARGEST] - largest)
+    return largest, math.log(total)
 
 
 @jitable
-def _settle(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> None:
-    """Normalise the log weights by two shifts, and find their distribution function and size."""
+def _normalise(
+    job: Job, thread: ThreadContext, phase: int, shift: float, fine_shift: float
+) -> None:
+    """Subtract both shifts from the log weights, and compute the weights' CDF and ESS."""
     job.shift = shift
-    job.fine = fine
-    _on_blocks(job, seat, phase)
+    job.fine_shift = fine_shift
+    _run_on_tiles(job, thread, phase)
     sums = doubles(work_column(job, CDF))
     total = squares = entropy = 0.0
-    for block in range(job.blocks):
-        doubles(job.weight_before)[block] = total
-        total += sums[min(block * BLOCK + BLOCK, job.size) - 1]
-        squares += _tally(job, block)[SQUARES]
-        entropy -= _tally(job, block)[NEGENTROPY]
+    for tile in range(job.num_tiles):
+        doubles(job.weight_before)[tile] = total
+        total += sums[min(tile * BLOCK + BLOCK, job.size) - 1]
+        squares += _partials(job, tile)[SQUARES]
+        entropy -= _partials(job, tile)[NEGENTROPY]
     job.total = total
     job.ess = 1 / squares
     job.diversity = math.exp(entropy) if job.by_entropy else job.ess
 
 
 @jitable
-def _settle_old(job: Job, seat: Seat, phase: int, shift: float, fine: float) -> None:
-    """The same for the generation that the step starts from."""
+def _normalise_old(
+    job: Job, thread: ThreadContext, phase: int, shift: float, fine_shift: float
+) -> None:
+    """Apply `_normalise` to the generation that the step starts from."""
     new = job.new
     job.new = job.old
-    _settle(job, seat, phase, shift, fine)
+    _normalise(job, thread, phase, shift, fine_shift)
     job.new = new
 
 
 @jitable
-def _look_ahead(job: Job, seat: Seat) -> float:
-    """Weight the ancestors by the lookahead. One that is guessed impossible gets the average."""
-    _on_blocks(job, seat, LOOK_AHEAD)
-    top, rest = _log_total(job)
-    missed = 0.0
-    for block in range(job.blocks):
-        missed += _tally(job, block)[EXCLUDED_WEIGHT]
-    if rest == -math.inf:
+def _look_ahead(job: Job, thread: ThreadContext) -> float:
+    """Compute the first-stage weights, and return the log of their sum.
+
+    An ancestor whose approximate lookahead is zero gets the average lookahead instead.
+    """
+    _run_on_tiles(job, thread, LOOK_AHEAD)
+    largest, log_sum = _log_total(job)
+    excluded = 0.0
+    for tile in range(job.num_tiles):
+        excluded += _partials(job, tile)[EXCLUDED_WEIGHT]
+    if log_sum == -math.inf:
         job.average_lookahead = 0.0
-        top = 0.0
-        rest = math.log(missed)
+        largest = 0.0
+        log_sum = math.log(excluded)
     else:
-        job.average_lookahead = top + rest
-        rest += math.log1p(missed)
-    if math.isfinite(rest):
-        _settle(job, seat, APPLY_LOOKAHEAD, top, rest)
-    return top + rest
+        job.average_lookahead = largest + log_sum
+        log_sum += math.log1p(excluded)
+    if math.isfinite(log_sum):
+        _normalise(job, thread, APPLY_LOOKAHEAD, largest, log_sum)
+    return largest + log_sum
 
 
 @jitable
-def _choose(job: Job, seat: Seat, scheme: int) -> None:
-    """Do what must be done before any block can find its ancestors."""
-    job.picking = scheme
-    job.sure = 0
+def _prepare_resampling(job: Job, thread: ThreadContext, scheme: int) -> None:
+    """Do the part of resampling that must end before any tile can find its ancestors."""
+    job.step_scheme = scheme
+    job.num_preselected = 0
     job.offset = uniform(job.seed, FOR_OFFSET)
     if scheme >= RESIDUAL:
-        pick_sure(job)
-    if scheme >= MULTINOMIAL and job.sure < job.size:
-        # The guide to the draws is the ancestors of evenly spaced points.
-        job.picking = SYSTEMATIC
+        preselect(job)
+    if scheme >= MULTINOMIAL and job.num_preselected < job.size:
+        # The guide table holds the ancestors of evenly spaced points.
+        job.step_scheme = SYSTEMATIC
         job.offset = 1.0
-        _on_blocks(job, seat, INDEX)
-        job.picking = scheme
+        _run_on_tiles(job, thread, BUILD_GUIDE_TABLE)
+        job.step_scheme = scheme
 
 
 @jitable
-def _pilot(job: Job, seat: Seat) -> bool:
-    """Whether a trial move, which is thrown away, calls for independent resampling."""
+def _pilot_calls_for_resampling(job: Job, thread: ThreadContext) -> bool:
+    """Make a trial move, discard it, and return whether its ESS was below the threshold."""
     seed = job.seed
-    shift, fine = job.shift, job.fine
-    job.seed = derived(seed, FOR_PILOT)
-    _on_blocks(job, seat, MOVE)
-    top, rest = _log_total(job)
-    _settle(job, seat, NORMALISE, top, rest)
-    due = not job.diversity >= job.threshold * job.size
-    if due and job.drawn:  # The ancestors' distribution function is wanted again.
-        looks = as_program(job.program).looks
-        _settle_old(job, seat, APPLY_LOOKAHEAD if looks else NORMALISE, shift * looks, fine * looks)
+    shift, fine_shift = job.shift, job.fine_shift
+    job.seed = derive_seed(seed, FOR_PILOT)
+    _run_on_tiles(job, thread, MOVE)
+    largest, log_sum = _log_total(job)
+    _normalise(job, thread, NORMALISE, largest, log_sum)
+    resamples = not job.diversity >= job.threshold * job.size
+    if resamples and job.draws_ancestors:  # The trial overwrote the ancestors' CDF.
+        has_lookahead = as_program(job.program).has_lookahead
+        phase = APPLY_LOOKAHEAD if has_lookahead else NORMALISE
+        _normalise_old(job, thread, phase, shift * has_lookahead, fine_shift * has_lookahead)
     job.seed = seed
-    return due
+    return resamples
 
 
 @jitable
-def _independent(job: Job, seat: Seat) -> float:
-    """Make each new particle from a row of candidates, a group of rows at a time."""
-    if job.drawn:
-        _choose(job, seat, MULTINOMIAL)
-    at_once = _ROWS_AT_ONCE * max(1, BLOCK // job.candidates)
-    for low in range(0, job.size, job.group):
-        high = min(low + job.group, job.size)
-        perform(job, seat, ROWS, low, high, at_once)
+def _resample_independently(job: Job, thread: ThreadContext) -> float:
+    """Select each new particle from its own row of candidates, and return the increment.
+
+    The rows are processed one group at a time.
+    """
+    if job.draws_ancestors:
+        _prepare_resampling(job, thread, MULTINOMIAL)
+    rows_per_item = _ROWS_PER_ITEM * max(1, BLOCK // job.candidates)
+    for low in range(0, job.size, job.group_size):
+        high = min(low + job.group_size, job.size)
+        run_phase(job, thread, DRAW_ROWS, low, high, rows_per_item)
         if job.weighted:
-            perform(job, seat, RECYCLE, low, high, at_once)
-    return weigh_rows(job)
+            run_phase(job, thread, RECYCLE, low, high, rows_per_item)
+    return write_row_weights(job)
 
 
 @jitable
-def _summarise(job: Job) -> None:
-    """Join the moments of the blocks, each of which is about the block's own mean."""
+def _record_moments(job: Job) -> None:
+    """Record the ESS, and combine the tiles' moments into the mean and variance.
+
+    Each tile's sum of squares is taken about the tile's own mean.
+    """
     record = doubles(job.record)
     record[ESS] = job.ess
     for coordinate in range(job.num_moments):
         slot = MOMENTS + 2 * coordinate
         weight = total = squares = 0.0
-        for block in range(job.blocks):
-            weight += _tally(job, block)[WEIGHT]
-            total += _tally(job, block)[slot]
+        for tile in range(job.num_tiles):
+            weight += _partials(job, tile)[WEIGHT]
+            total += _partials(job, tile)[slot]
         mean = total / weight
-        for block in range(job.blocks):
-            tally = _tally(job, block)
-            gap = tally[slot] / tally[WEIGHT] - mean if tally[WEIGHT] > 0 else 0.0
-            squares += tally[slot + 1] + tally[WEIGHT] * gap * gap
+        for tile in range(job.num_tiles):
+            partials = _partials(job, tile)
+            deviation = partials[slot] / partials[WEIGHT] - mean if partials[WEIGHT] > 0 else 0.0
+            squares += partials[slot + 1] + partials[WEIGHT] * deviation * deviation
         record[SUMMARY + coordinate] = mean
         record[SUMMARY + job.num_moments + coordinate] = squares / weight
 
 
 @jitable
-def _bury(job: Job) -> None:
-    """A member with no weight left keeps its particles, and costs no more than that."""
+def _skip_step(job: Job) -> None:
+    """Copy the old particles with zero weights, for a batch element that has no weight left."""
     for word in range(job.generation_bytes // 8):
         longs(job.new)[word] = longs(job.old)[word]
     for i in range(job.size):
