@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchsmc.backends.cpu.vm.assembler import assemble
-from torchsmc.backends.cpu.vm.frame import BLOCK, FRAME
+from torchsmc.backends.cpu.vm.frame import FRAME, TILE_SIZE
 from torchsmc.backends.cpu.vm.interpreter import interpreter
 from torchsmc.backends.cpu.vm.jit_cache import callable_from_python
 from torchsmc.compiler.ir.lowering import LoweredGraph
@@ -43,17 +43,17 @@ def natively(function, *args, examples=None, rqmc=False):
     code, constants = assemble({"main": stores + effects}), lowered.constant_pool(graph.constants)
     flags = np.zeros(1 + len(checks))
 
-    given, found = (np.zeros((count, size + BLOCK)) for count in (len(columns), len(stores)))
+    given, found = (np.zeros((count, size + TILE_SIZE)) for count in (len(columns), len(stores)))
     given[:, :size], registers, frame = columns, np.zeros(code.registers), np.zeros(1, FRAME)
     frame["registers"], frame["table"] = registers.ctypes.data, lowered.table.ctypes.data
-    frame["seed"], frame["stride"] = int(torch.randint(2**62, ())), 4 * (size + BLOCK)
+    frame["seed"], frame["stride"] = int(torch.randint(2**62, ())), 4 * (size + TILE_SIZE)
     frame["address"][0, [CONSTANTS, IN, OUT]] = [x.ctypes.data for x in (constants, given, found)]
     frame["address"][0, FLAGS] = flags.ctypes.data
     run = callable_from_python(interpreter())
     run(code.address(Level.BATCH_ELEMENT), frame.ctypes.data)
     run(code.address(Level.STEP), frame.ctypes.data)
-    for start in range(0, size, BLOCK):
-        frame["start"], frame["first"], frame["count"] = start, start, min(BLOCK, size - start)
+    for start in range(0, size, TILE_SIZE):
+        frame["start"], frame["first"], frame["count"] = start, start, min(TILE_SIZE, size - start)
         run(code.address("main"), frame.ctypes.data)
     for check, is_raised in zip(checks, flags[1:], strict=True):
         if is_raised:

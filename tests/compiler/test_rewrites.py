@@ -9,7 +9,7 @@ from torch.distributions import MultivariateNormal
 import torchsmc
 from tests import exact
 from torchsmc import Step
-from torchsmc.backends.inductor.runner import Compiler
+from torchsmc.backends.inductor.runner import InductorCompiler
 
 A, TABLE = torch.randn(3, 3), torch.randn(9, 3, 3)
 NET = torch.nn.Sequential(torch.nn.Linear(3, 20), torch.nn.Tanh(), torch.nn.Linear(20, 3))
@@ -79,7 +79,7 @@ FUNCTIONS = [
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_values_and_gradients_survive(function, batch):
-    compiler = Compiler(pytest.fail, batch, 5)
+    compiler = InductorCompiler(pytest.fail, batch, 5)
     with torchsmc.tensors.context.validation(False):
         for t in (2, 5):
             x, step = torch.randn(200, *batch, 3, requires_grad=True), Step(t, torch.randn(()))
@@ -135,14 +135,14 @@ def test_quantiles_and_expectations_inside_the_step():
 )
 def test_what_a_tensor_cannot_do_for_an_int_is_noticed(function):
     reasons = []
-    Compiler(reasons.append, (), 5).call("f", function, torch.zeros(200, 3), Step(2))
+    InductorCompiler(reasons.append, (), 5).call("f", function, torch.zeros(200, 3), Step(2))
     assert len(reasons) == 1
 
 
 def test_an_impure_model_is_noticed_even_if_its_program_is_cached():
     def reasons_for(spread):
         reasons, shifts = [], iter(range(1, 9))
-        compiler = Compiler(reasons.append, (), 5)
+        compiler = InductorCompiler(reasons.append, (), 5)
         compiler.call("f", lambda x: x + spread * next(shifts), torch.zeros(3))
         return reasons
 

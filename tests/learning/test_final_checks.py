@@ -11,8 +11,8 @@ from torch.distributions import Normal, Poisson, Uniform
 
 from tests.exact import Level, model_with
 from torchsmc import BootstrapFilter, DegeneracyWarning, learning
-from torchsmc.learning.if2.mcap import Points, best_curve
-from torchsmc.learning.if2.pooling import pooled
+from torchsmc.learning.if2.mcap import ProfilePoints, best_curve
+from torchsmc.learning.if2.pooling import pool_swarms
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -42,7 +42,7 @@ def test_pooled_swarms_are_the_product_of_gaussian_likelihoods():
     before = (before - before.mean()) / before.std()
     seen = torch.tensor([[0.0], [0.2], [0.4], [1.0]])  # Each with a variance of 3.
     after = seen / 4 + before * 0.75**0.5
-    new = pooled(before, after, torch.zeros(1), heat=1.0)
+    new = pool_swarms(before, after, torch.zeros(1), temperature=1.0)
     assert torch.allclose(new.var(0), torch.tensor(3 / 7), atol=1e-3)
     half_way = (seen.mean() / 4 + seen.sum() / 7) / 2
     assert torch.allclose(new.mean(0), half_way, atol=1e-3)
@@ -78,7 +78,7 @@ def test_a_profile_that_stays_too_coarse_says_so():
 def test_noise_in_a_profile_is_no_misfit():
     x, noise = np.linspace(-3, 3, 15), np.random.default_rng(0).normal(0, 0.3, (5, 15))
     for errors in noise:
-        assert best_curve(Points(x, errors - x**2 / 2, np.full(15, 0.3)), 0.95)[1] < 1
+        assert best_curve(ProfilePoints(x, errors - x**2 / 2, np.full(15, 0.3)), 0.95)[1] < 1
 
 
 def negative_rates(p):

@@ -78,7 +78,9 @@ def test_new_values_give_their_own_likelihood(make, monkeypatch):
     problem.log_likelihood(problem.space.draw(3))
     before = len(calls)
     values = {"pull": [0.8, -0.5, 0.3], "noise": [1.0, 0.4, -0.2]}
-    found = torch.stack([problem.log_likelihood(problem.space.point(values, 3)) for _ in range(30)])
+    found = torch.stack(
+        [problem.log_likelihood(problem.space.to_points(values, 3)) for _ in range(30)]
+    )
     for column, (pull, noise) in enumerate([(0.8, 1.0), (-0.5, 0.4)]):
         truth = exact.Level(pull, noise).kalman_filter(SERIES).log_likelihood
         assert_mean((found[:, column] - truth).exp(), 1.0)

@@ -37,7 +37,7 @@ def test_the_likelihood_found_by_enumeration(resampler, threshold, expected, dev
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_chunks_keep_the_estimate_unbiased(rows, monkeypatch):
-    monkeypatch.setattr(independent_selector.IndependentSelector, "block_size", lambda *_: rows)
+    monkeypatch.setattr(independent_selector.IndependentSelector, "rows_per_chunk", lambda *_: rows)
     pf = BootstrapFilter(exact.Level(), 7, resampler="independent_weighted")
     exact.assert_matches_kalman(pf, exact.SERIES, copies=4000)
 

@@ -16,7 +16,7 @@ from ..tensors.context import is_host
 from ..tensors.pytree import State, tree_stack
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import effective_sample_size
-from .inductor.runner import Compiler
+from .inductor.runner import InductorCompiler
 
 # Limits on one chunk of steps, whose reports are all held in memory together.
 _MAX_CHUNK_STEPS = 512
@@ -33,13 +33,13 @@ class EagerBackend:
     """
 
     def __init__(
-        self, task: Task, compiler: Compiler | None = None, mover: Mover | None = None
+        self, task: Task, compiler: InductorCompiler | None = None, mover: Mover | None = None
     ) -> None:
         config, signature = task.config, task.model.signature
         if compiler or mover or config.selector.group is not None:
             task.model.may_look = False
         self._task = task
-        self._compiler = compiler or Compiler(None, signature.batch, 0)
+        self._compiler = compiler or InductorCompiler(None, signature.batch, 0)
         self._context = RunContext(config, task.model, self._compiler, mover)
         self._shape = (config.size, *signature.batch)
         # An unbatched filter on a CPU can read its ESS cheaply, and skip needless resampling.
@@ -141,10 +141,12 @@ def _leading_similar_rows(series: Series, rows: range) -> range:
 def _stack_reports(reports: list[StepReport]) -> StepReport:
     """Stack the reports of steps. A check that a step did not make counts as passed."""
     known = {
-        key: check_value for report in reports for key, check_value in report["witnesses"].items()
+        key: check_value
+        for report in reports
+        for key, check_value in report["check_values"].items()
     }
     for report in reports:
-        if len(report["witnesses"]) < len(known):
+        if len(report["check_values"]) < len(known):
             blank = {key: torch.zeros_like(check_value) for key, check_value in known.items()}
-            report["witnesses"] = blank | report["witnesses"]
+            report["check_values"] = blank | report["check_values"]
     return tree_stack(reports)

@@ -102,7 +102,7 @@ class LikelihoodAccumulator:
     def add_steps(self, t: int, reports: StepReport) -> StepReport:
         """Add the stacked reports of the steps from `t` on, and return them as users see them."""
         increments = reports.pop("increment")
-        check_values = reports.pop("witnesses")
+        check_values = reports.pop("check_values")
         lost_track = check_values.pop(LOST_TRACK, None)
         ess = reports.get("ess")
         if lost_track is None and self._is_healthy(increments, check_values, ess):

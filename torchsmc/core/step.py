@@ -93,7 +93,7 @@ def filter_step(
     if y.seen is not None:
         # With nothing observed the weights sum to 1, so the increment is only rounding error.
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
-    report |= {"increment": increment, "witnesses": model.check_values}
+    report |= {"increment": increment, "check_values": model.check_values}
     return (particles, log_weights, ancestors), report
 
 
@@ -105,7 +105,7 @@ def _block_filter_step(
     log_weights = torch.full_like(carry.log_weights, -math.log(len(carry.log_weights)))
     report = {
         "increment": new.increments.sum(-1),
-        "witnesses": context.model.check_values,
+        "check_values": context.model.check_values,
         "ess": new.ess.amin(-1),
         "block_ess": new.ess,
         "block_log_likelihood_increments": new.increments,

@@ -73,7 +73,7 @@ class ObservationMoments(NamedTuple):
             ) from error
         return cls(means, blocks.expand(shape + blocks.shape[-3:]))
 
-    def joined(self, other: "ObservationMoments") -> "ObservationMoments":
+    def concatenated(self, other: "ObservationMoments") -> "ObservationMoments":
         """Return the moments of two independent observations, concatenated."""
         means = torch.cat([self.means, other.means], -1)
         if self.blocks.shape[-1] == other.blocks.shape[-1]:
@@ -125,13 +125,13 @@ class Innovation(NamedTuple):
     Attributes:
         deviations: The members' predicted means minus the ensemble's, `(*batch, N, m)`.
         root: The Cholesky factor of the innovation covariance, `(*batch, m, m)`.
-        white: The observation minus the ensemble's predicted mean, whitened, `(*batch, 1, m)`.
+        whitened: The observation minus the ensemble's predicted mean, whitened, `(*batch, 1, m)`.
         gain: The covariance of the whitened observation with the state, `(*batch, m, d)`.
     """
 
     deviations: Tensor
     root: Tensor
-    white: Tensor
+    whitened: Tensor
     gain: Tensor
 
     @classmethod
@@ -163,7 +163,7 @@ class Innovation(NamedTuple):
     def log_density(self, seen: Tensor | None) -> Tensor:
         """Return the observation's log density under the normal with the predicted moments."""
         log_normalisers = self.root.diagonal(0, -2, -1).log() + HALF_LOG_TWO_PI
-        terms = log_normalisers + 0.5 * self.white[..., 0, :].square()
+        terms = log_normalisers + 0.5 * self.whitened[..., 0, :].square()
         return -(terms if seen is None else terms.where(seen, 0.0)).sum(-1)
 
     def shifts(self, prediction: EnsemblePrediction) -> Tensor:
@@ -174,7 +174,7 @@ class Innovation(NamedTuple):
         """
         both = self.root + prediction.noise_root()
         reduced = solve_triangular(both.mT, self.gain, upper=True)
-        return self.white @ self.gain - self.deviations @ reduced
+        return self.whitened @ self.gain - self.deviations @ reduced
 
 
 def as_ensemble(x: State, dims: int) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 
 from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
 from ..backends.eager import EagerBackend
-from ..backends.inductor.runner import Compiler
+from ..backends.inductor.runner import InductorCompiler
 from ..compiler.errors import CompilationFailed, NeedsInductor, Unsupported, errors_as_unsupported
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
@@ -115,11 +115,11 @@ def warn_eager_fallback(said: set[object], reason: object) -> None:
         warn(f"compile=True is running eagerly: {reason}", CompileWarning)
 
 
-def _make_inductor_compiler(task: Task, compile: bool | str, said: set[object]) -> Compiler:
+def _make_inductor_compiler(task: Task, compile: bool | str, said: set[object]) -> InductorCompiler:
     config, signature, series = task.config, task.model.signature, task.series
     if config.recipe.handles_gaps and not config.recipe.methods and signature.blocks is None:
         series.mask_every_step()
     replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
     on_capture = config.disable_cuda_graphs if replays else None
-    return Compiler(partial(warn_eager_fallback, said), signature.batch, last, on_capture)
+    return InductorCompiler(partial(warn_eager_fallback, said), signature.batch, last, on_capture)

@@ -14,7 +14,7 @@ from ..data.series import Data
 from ..engine.online import OnlineFilter
 from ..engine.run import Run
 from ..gradients.estimators import Gradient, log_likelihood, warn_of_lost_gradients
-from ..gradients.truncation import cut_if_spent, watch_for_backward
+from ..gradients.truncation import detach_if_freed, watch_for_backward
 from ..model.base import StateSpaceModel, require_methods
 from ..moved import RETIRED
 from ..resampling.base import Resampler
@@ -131,7 +131,7 @@ class ParticleFilter:
         start = 0 if state is None else next_step(state)
         with under_transforms() if differentiable else torch.no_grad():
             data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
-            run = Run.of(self, data, cut_if_spent(state))
+            run = Run.of(self, data, detach_if_freed(state))
             if history:
                 advice = "Leave history off, and ask for quantiles= or expectations= instead."
                 run.require_memory(data.length, "the history of this run", advice)

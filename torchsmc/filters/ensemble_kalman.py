@@ -173,7 +173,9 @@ def likelihood_moments(likelihood: Distribution, shape: torch.Size) -> Observati
             "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
             "be independent, with no obs=, factor, mask or scale. Use a particle filter."
         )
-    return reduce(ObservationMoments.joined, (ObservationMoments.of(part, shape) for part in parts))
+    return reduce(
+        ObservationMoments.concatenated, (ObservationMoments.of(part, shape) for part in parts)
+    )
 
 
 def _move(stage: Stage) -> tuple[State, Tensor]:

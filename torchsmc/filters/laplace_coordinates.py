@@ -203,7 +203,7 @@ class _SiteCoordinates(Coordinates):
         run = program.execute(self.stage.shape, given)
         run.drawn += [name for name in self._pilot.drawn if name not in self._dependent]
         new = program.record_draw(run)
-        with self.stage.sparing(program.parts.method):
+        with self.stage.sparing(program.evaluator.method):
             logs = [
                 program.site_density(run, str(name), UNIT_MASS) for name in self.standardisations
             ]

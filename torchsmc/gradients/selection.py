@@ -12,7 +12,7 @@ steps, against the Kalman filter.
 import torch
 from torch import Tensor
 
-from ..smoothing.paths import draw_lines
+from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.func_transforms import outside_transforms
 from ..tensors.pytree import State, leaves
 from ..tensors.torch_compat import has_values
@@ -40,9 +40,11 @@ def prefers_pathwise(sample: SmoothedPaths) -> Tensor | None:
     smoothed_variance = _smoothed_variance(sample, coinciding, most_paths)
     if (smoothed_variance <= _ACCEPTABLE_VARIANCE).all():
         return None
-    ancestral = _coinciding(draw_lines(history, sample.indices.shape[1], "genealogy")[1])
+    ancestral = _coinciding(
+        draw_paths_and_indices(history, sample.indices.shape[1], "genealogy")[1]
+    )
     # Coinciding paths understate the smoothing variance, so discount the ratio.
-    ratio = _variance_ratio(sample.paths, history.alive.dim()) * (1 - _fraction(coinciding))
+    ratio = _variance_ratio(sample.paths, history.has_weight.dim()) * (1 - _fraction(coinciding))
     pathwise_variance = _PATHWISE_SCALE * _fraction(ancestral) * ratio.clamp(min=1.0)
     preferred = smoothed_variance > (_PATHWISE_MARGIN * pathwise_variance).clamp(
         min=_ACCEPTABLE_VARIANCE
@@ -79,7 +81,7 @@ def _smoothed_variance(sample: SmoothedPaths, coinciding: Tensor, size: int) -> 
     separation_rate = (separations + 1) / (coinciding[1:].count_nonzero((0, 1)) + 1)
     fraction = informed_fraction.minimum(separation_rate.square())
     variance = _SMOOTHED_SCALE * (1 / size + _fraction(coinciding)) / fraction
-    return variance.where(sample.history.alive, 0.0)
+    return variance.where(sample.history.has_weight, 0.0)
 
 
 def _variance_ratio(paths: State, batch_dims: int) -> Tensor:

@@ -14,7 +14,7 @@ from ..distributions.safe_grad import nan_safe_gradients
 from ..engine.run import Run
 from ..errors import ModelError
 from ..smoothing.history import RANDOM_TRANSITION_MESSAGE, History
-from ..smoothing.paths import draw_lines
+from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.checks import capture_warnings
 from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
@@ -66,11 +66,11 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
     """Draw `size` paths and evaluate their density, or return why Fisher's identity fails."""
     try:
         with capture_warnings(UserWarning) as messages, outside_transforms():
-            paths, indices = draw_lines(history, size, "mcmc")
-            some_failed = has_values(indices) and not history.alive.all()
+            paths, indices = draw_paths_and_indices(history, size, "mcmc")
+            some_failed = has_values(indices) and not history.has_weight.all()
             if some_failed:  # Their paths are NaN. Substitute a particle, which is a valid state.
                 substitute = tree_map(lambda x: x[:, :1], history.particles)
-                paths = tree_where(history.alive[None, None], paths, substitute)
+                paths = tree_where(history.has_weight[None, None], paths, substitute)
         device = run.signature.device
         with (
             model_context(run.signature.dtype, device),
@@ -86,7 +86,7 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
         return "the model draws random numbers of its own"
 
     first, *others = (part.log_density for part in terms.values())
-    log_joint = sum(others, first).where(history.alive, 0.0)
+    log_joint = sum(others, first).where(history.has_weight, 0.0)
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
         return "the density of the paths is not finite"
     return obstacle_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)

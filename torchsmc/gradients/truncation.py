@@ -25,7 +25,7 @@ def watch_for_backward(state: FilterState, results: object) -> None:
             tensor.grad_fn.register_prehook(record)
 
 
-def cut_if_spent(state: FilterState | None) -> FilterState | None:
+def detach_if_freed(state: FilterState | None) -> FilterState | None:
     """Return `state`, detached if a backward pass has freed its graph."""
     if not isinstance(state, FilterState) or state not in _FREED:
         return state

@@ -20,7 +20,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..results.checkpoint import _checksum
+from ..results.checkpoint import compute_checksum
 from .bookmark_migration import UPGRADES, OldChainsBookmark, OldCloudBookmark
 
 FORMAT = "torchsmc.learning.bookmark"
@@ -55,7 +55,7 @@ def unpack_bookmark(bookmark: object) -> dict[str, Any]:
         )
     contents = _copy_to_cpu(bookmark)
     checksum = contents.pop("checksum", None)
-    if type(checksum) is not int or checksum != _checksum(contents):
+    if type(checksum) is not int or checksum != compute_checksum(contents):
         raise ValueError(
             "the bookmark of this fit is damaged: its contents do not match its checksum"
         )
@@ -87,7 +87,7 @@ class BookmarkField:
 
 def _with_header(contents: Mapping[str, object], version: int) -> Bookmark:
     bookmark = {"format": FORMAT, "version": version, **_copy_to_cpu(contents)}
-    return bookmark | {"checksum": _checksum(bookmark)}
+    return bookmark | {"checksum": compute_checksum(bookmark)}
 
 
 def _copy_to_cpu(entries: Mapping[str, object]) -> dict[str, Any]:

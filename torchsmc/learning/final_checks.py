@@ -15,14 +15,14 @@ from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..tensors.checks import capture_warnings, warn
 from .mcmc.random_walk import ImpossibleDataError
-from .parameter_space import INVALID
+from .parameter_space import INVALID_PARAMETER_ERRORS
 from .problem import Problem
 
-TRIALS = 3
+NUM_CHECK_RUNS = 3
 """The runs in a check. A filter that is large enough to sample with may still collapse in one."""
 
 
-class Trouble(NamedTuple):
+class FilterFailure(NamedTuple):
     """What went wrong in an ordinary run of the filter.
 
     Attributes:
@@ -34,33 +34,33 @@ class Trouble(NamedTuple):
     error: Exception | None = None
 
 
-def trouble_in(runs: Iterable[Callable[[], object]]) -> Trouble | None:
+def find_failure(runs: Iterable[Callable[[], object]]) -> FilterFailure | None:
     """Call each run, and return the first error, or a degeneracy warning if every run gives one."""
     failure = None
     for run in runs:
         try:
             with capture_warnings(DegeneracyWarning) as messages, capture_warnings(UserWarning):
                 run()
-        except INVALID as error:
-            return Trouble(str(error), error)
+        except INVALID_PARAMETER_ERRORS as error:
+            return FilterFailure(str(error), error)
         if not messages:
             return None
-        failure = Trouble(messages[0])
+        failure = FilterFailure(messages[0])
     return failure
 
 
-def trouble_at(problem: Problem, points: Tensor) -> Trouble | None:
-    """Apply `trouble_in` to runs of the filter at each of `points`, `(count, d)`, in turn."""
+def find_failure_at(problem: Problem, points: Tensor) -> FilterFailure | None:
+    """Apply `find_failure` to runs of the filter at each of `points`, `(count, d)`, in turn."""
 
     def run_filter(index: int) -> None:
         pf = problem.filter_at(points[index % len(points)][None])
         run = Run.of(pf, problem.rows(1), thorough=False)
-        run.finish(None, ess_only, compile=problem.is_native)
+        run.finish(None, ess_only, compile=problem.uses_cpu_kernel)
 
-    return trouble_in(partial(run_filter, index) for index in range(TRIALS))
+    return find_failure(partial(run_filter, index) for index in range(NUM_CHECK_RUNS))
 
 
-def tell(failure: Trouble | None, where: str) -> None:
+def warn_of_failure(failure: FilterFailure | None, where: str) -> None:
     """Warn of the failure, if there is one. `where` is a phrase like "at the best parameters"."""
     if failure is None:
         return
@@ -80,7 +80,7 @@ def reporting_model_errors(problem: Problem) -> Iterator[None]:
     try:
         yield
     except ImpossibleDataError as impossible:
-        failure = trouble_at(problem, problem.space.draw(TRIALS))
+        failure = find_failure_at(problem, problem.space.draw(NUM_CHECK_RUNS))
         if failure is None or failure.error is None:
             raise
         raise ImpossibleDataError(

@@ -11,7 +11,7 @@ from ..moved import old_names
 from ..tensors.arrays import to_dtype_and_device
 from ..tensors.context import set_validation
 from ..tensors.rng_streams import preserve_rng_state
-from .parameter_space import Space
+from .parameter_space import ParameterSpace
 from .problem import Problem
 
 _NUM_DRAWS = 64
@@ -35,7 +35,7 @@ class _PriorSample(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fingerprint:
+class ProblemFingerprint:
     """What identifies a problem. Its tensors are on the CPU.
 
     Attributes:
@@ -52,7 +52,7 @@ class Fingerprint:
     model: str
 
     @classmethod
-    def of(cls, problem: Problem) -> "Fingerprint":
+    def of(cls, problem: Problem) -> "ProblemFingerprint":
         """Return the fingerprint of a problem, without advancing the random stream."""
         space = problem.space
         with preserve_rng_state(problem.signature.device):
@@ -74,13 +74,13 @@ class Fingerprint:
         return vars(self) | {"priors": priors}
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Fingerprint":
+    def from_dict(cls, saved: dict[str, Any]) -> "ProblemFingerprint":
         """Invert `to_dict`."""
         priors = {name: _PriorSample(**sample) for name, sample in saved["priors"].items()}
         fields: dict[str, Any] = saved | {"priors": priors}
         return cls(**fields)
 
-    def truncated(self, stop: int) -> "Fingerprint":
+    def truncated(self, stop: int) -> "ProblemFingerprint":
         """Return the fingerprint of the same problem with only the steps before `stop`."""
         return replace(self, data={name: x[:stop] for name, x in self.data.items()})
 
@@ -105,7 +105,7 @@ class Fingerprint:
         for name, old in self.data.items():
             _require_same_rows(name, data[name][:old_length], old.cpu(), where)
 
-    def _require_same_priors(self, space: Space, where: str) -> None:
+    def _require_same_priors(self, space: ParameterSpace, where: str) -> None:
         if (names := list(space.packing.shapes)) != list(self.priors):
             raise ValueError(f"the priors are of {names}, but were of {list(self.priors)} {where}")
         with preserve_rng_state(torch.device("cpu")):
@@ -129,7 +129,7 @@ class Fingerprint:
             raise ValueError(f"the priors depend on one another differently from those {where}")
 
 
-def _log_densities(space: Space, values: dict[str, Tensor]) -> dict[str, Tensor]:
+def _log_densities(space: ParameterSpace, values: dict[str, Tensor]) -> dict[str, Tensor]:
     with set_validation(False):
         return {name: log_density(space.priors[name], x) for name, x in values.items()}
 

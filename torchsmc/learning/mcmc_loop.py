@@ -18,7 +18,7 @@ from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import current_stream, use_stream
 from .bookmark import pack_bookmark
 from .distributed.ranks import Ranks
-from .fingerprint import Fingerprint
+from .fingerprint import ProblemFingerprint
 from .mcmc.convergence import check_mixing
 from .problem import Problem
 from .results import Chains
@@ -154,28 +154,30 @@ def draw_chains(
             draw_until(options.num_samples, bar)
         if ranks.interrupted:
             # The ranks stopped at different draws. The slower ones get a moment to catch up.
-            longest = max(ranks.gathered(len(records), device))
+            longest = max(ranks.all_gather(len(records), device))
             with ranks.until_interrupted():
                 if state is not None:
                     draw_until(longest, bar, time.monotonic() + _SECONDS_TO_CATCH_UP)
-            del records[ranks.least(len(records)) :]
+            del records[ranks.all_min(len(records)) :]
         stream = current_stream(device)
     if not records:
         if options.resume is None:
             raise KeyboardInterrupt
         return replace(options.resume, interrupted=True)
     assert state is not None
-    ends = ranks.gathered((state, stream), device)
+    ends = ranks.all_gather((state, stream), device)
     contents = {
         "sampler": options.sampler,
-        "fingerprint": Fingerprint.of(problem).to_dict(),
+        "fingerprint": ProblemFingerprint.of(problem).to_dict(),
         "num_particles": problem.example.num_particles,
         "ranks": {
             rank: {"chains": state.to_dict(), "stream": stream}
             for rank, (state, stream) in enumerate(ends)
         },
     }
-    draws = ranks.joined(tree_map(lambda *x: torch.stack(x, 1), *records), options.total_chains)
+    draws = ranks.concat_shards(
+        tree_map(lambda *x: torch.stack(x, 1), *records), options.total_chains
+    )
     draws["samples"] = problem.space.parameters(draws.pop("points"))
     return Chains(
         **_after_earlier_draws(draws, options.resume),
@@ -241,7 +243,7 @@ def _initial_params_of_this_rank(
 ) -> Mapping[str, Array] | None:
     if options.initial_params is None or ranks.size == 1:
         return options.initial_params
-    points = problem.space.point(options.initial_params, options.total_chains)
+    points = problem.space.to_points(options.initial_params, options.total_chains)
     return problem.space.parameters(points[ranks.share(options.total_chains, "chains")])
 
 

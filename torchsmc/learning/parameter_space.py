@@ -16,7 +16,7 @@ from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.weights import NEG_INF
 from .priors import Priors, dependent_log_density, draw_dependent, example_priors, is_dependent
 
-INVALID = (ValueError, torch.linalg.LinAlgError)
+INVALID_PARAMETER_ERRORS = (ValueError, torch.linalg.LinAlgError)
 """The errors that a model raises for parameters that it cannot take."""
 
 
@@ -44,14 +44,14 @@ class Packing:
         }
 
 
-class Space:
+class ParameterSpace:
     """The unconstrained space of some priors. Its points are the rows of a `(count, d)` tensor.
 
     Attributes:
         priors: The prior of each parameter. A prior that depends on other parameters is evaluated
             at fixed values of those, which gives its shape and its support.
         dependent: For each such prior, the function from the earlier parameters to it.
-        maps: For each parameter, the bijection from unconstrained values to its support.
+        transforms: For each parameter, the bijection from unconstrained values to its support.
         packing: Converts between a point and the unconstrained values by name.
     """
 
@@ -61,14 +61,14 @@ class Space:
         check_not_vmapped()
         self.dependent = {name: p for name, p in priors.items() if is_dependent(p)}
         self.priors = example_priors(priors)
-        self.maps = {name: biject_to(prior.support) for name, prior in self.priors.items()}
+        self.transforms = {name: biject_to(prior.support) for name, prior in self.priors.items()}
         self.packing = Packing(self._draw_unconstrained(()))
 
     def draw(self, size: int) -> Tensor:
         """Draw `size` points from the priors."""
         return self.packing.pack(self._draw_unconstrained((size,)))
 
-    def point(self, values: Mapping[str, Array], size: int) -> Tensor:
+    def to_points(self, values: Mapping[str, Array], size: int) -> Tensor:
         """Convert parameters to `size` points. Each value is given once, or for each point."""
         if set(values) != set(self.priors):
             raise ValueError(f"expected the parameters {sorted(self.priors)}, got {sorted(values)}")
@@ -78,12 +78,12 @@ class Space:
             value = value.expand_as(like)
             if not self.priors[name].support.check(value).all():  # type: ignore[union-attr]
                 raise ValueError(f"{name} = {values[name]!s} is outside the support of its prior")
-            unconstrained[name] = self.maps[name].inv(value)
+            unconstrained[name] = self.transforms[name].inv(value)
         return self.packing.pack(unconstrained)
 
     def parameters(self, points: Tensor) -> dict[str, Tensor]:
         """Convert points to parameters."""
-        return {name: self.maps[name](x) for name, x in self.packing.unpack(points).items()}
+        return {name: self.transforms[name](x) for name, x in self.packing.unpack(points).items()}
 
     def log_prior(self, points: Tensor) -> Tensor:
         """Return the log prior density in the unconstrained space, with its Jacobian."""
@@ -96,14 +96,14 @@ class Space:
         """Yield each term of `log_prior` with its parameter's name, as `(count, *batch, ...)`."""
         values: dict[str, Tensor] = {}
         for name, unconstrained in self.packing.unpack(points).items():
-            value = self.maps[name](unconstrained)
+            value = self.transforms[name](unconstrained)
             with set_validation(False):
                 if name in self.dependent:
                     density = dependent_log_density(self.dependent[name], values, value)
                 else:
                     density = log_density(self.priors[name], value)
             yield name, density
-            yield name, self.maps[name].log_abs_det_jacobian(unconstrained, value)
+            yield name, self.transforms[name].log_abs_det_jacobian(unconstrained, value)
             values[name] = value
 
     def _draw_unconstrained(self, shape: tuple[int, ...]) -> dict[str, Tensor]:
@@ -113,10 +113,10 @@ class Space:
                 values[name] = draw_dependent(self.dependent[name], values, shape)
             else:
                 values[name] = prior.sample(shape)
-        return {name: self.maps[name].inv(value) for name, value in values.items()}
+        return {name: self.transforms[name].inv(value) for name, value in values.items()}
 
 
-class PosteriorSpace(Space):
+class PosteriorSpace(ParameterSpace):
     """A space that draws from a posterior sample. Its points are untransformed parameters."""
 
     def __init__(self, sample: WeightedSample) -> None:
@@ -130,9 +130,9 @@ class PosteriorSpace(Space):
         return self.packing.unpack(points)
 
 
-def as_space(priors: Priors | Space) -> Space:
+def as_space(priors: Priors | ParameterSpace) -> ParameterSpace:
     """Return the space of some priors. A space is returned unchanged."""
-    return priors if isinstance(priors, Space) else Space(priors)
+    return priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
 
 
 def require_unbiased(pf: ParticleFilter, sampler: str) -> None:

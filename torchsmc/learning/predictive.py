@@ -14,9 +14,9 @@ from ..tensors.checks import check_count, warn
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.weights import NEG_INF
-from .final_checks import trouble_at
+from .final_checks import find_failure_at
 from .parameter_space import PosteriorSpace
-from .problem import Build, Problem, sampling
+from .problem import Build, Problem, sampler_context
 from .results import Chains, SMC2Result
 
 
@@ -45,7 +45,7 @@ def forecast(
         seed: As for `ParticleFilter.run`.
     """
     space = _posterior_space(posterior)
-    with sampling(space, seed, "posterior forecast"):
+    with sampler_context(space, seed, "posterior forecast"):
         aligner = ColumnAligner(posterior.columns)
         problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
         future_inputs = aligner.inputs(future_inputs)
@@ -77,7 +77,7 @@ def smooth(
     `log_likelihood` is the mean over the filters.
     """
     space = _posterior_space(posterior)
-    with sampling(space, seed, "posterior smoothing"):
+    with sampler_context(space, seed, "posterior smoothing"):
         aligner = ColumnAligner(posterior.columns)
         problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
         size = check_count("num_paths", num_paths)
@@ -118,7 +118,7 @@ def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor
     survived = problem.total(log_likelihoods) > NEG_INF
     survivors = survived.nonzero()[:, 0]
     if len(survivors) < 0.9 * len(points):
-        failure = trouble_at(problem, points[~survived])
+        failure = find_failure_at(problem, points[~survived])
         cause = None
         if failure is not None and failure.error is not None:
             cause = f"the model fails: {failure.message}"

@@ -25,8 +25,8 @@ from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import pad_right, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF
-from .mcmc.random_walk import best_starts
-from .parameter_space import INVALID, Space, as_space
+from .mcmc.random_walk import best_initial_points
+from .parameter_space import INVALID_PARAMETER_ERRORS, ParameterSpace, as_space
 from .priors import Priors
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
@@ -40,21 +40,21 @@ class Problem:
     """Estimates the likelihood at many points of the parameter space, with one batched filter.
 
     The points are the filter's first batch dimension. A point is *invalid* if `build` or the model
-    raises one of `INVALID` for it.
+    raises one of `INVALID_PARAMETER_ERRORS` for it.
 
     Attributes:
         space: The unconstrained space of the parameters.
         example: The filter for one draw from the priors.
         signature: The signature of that filter's model.
         last_error: The last error that an invalid point caused.
-        gaps: For each parameter, the number of singleton dimensions to insert between the
+        singleton_dims: For each parameter, the number of singleton dimensions to insert between the
             dimension of the points and the parameter's own.
         last_increment: What the last observation of the last `run` added to the log-likelihood.
         said: The kinds of warning that have been given.
     """
 
     def __init__(
-        self, priors: Priors | Space, build: Build, y: Observations, inputs: Inputs
+        self, priors: Priors | ParameterSpace, build: Build, y: Observations, inputs: Inputs
     ) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
@@ -70,7 +70,7 @@ class Problem:
                 self._example_point = self.space.draw(1)
                 self._analyse_model(self._example_point, data)
                 break
-            except INVALID as error:
+            except INVALID_PARAMETER_ERRORS as error:
                 self.last_error = error
         else:
             raise self.last_error  # type: ignore[misc]
@@ -78,7 +78,7 @@ class Problem:
         self._find_singleton_dims(self._example_point)
 
     @property
-    def is_native(self) -> bool:
+    def uses_cpu_kernel(self) -> bool:
         """Whether any of the filters so far has run in the CPU kernel."""
         return any(prepared is not None for prepared in self._prepared.values())
 
@@ -101,7 +101,7 @@ class Problem:
         def unsqueeze(x: Tensor, num_dims: int) -> Tensor:
             return x[(slice(None), *[None] * num_dims)] if num_dims else x
 
-        return tree_map(unsqueeze, self.space.parameters(points), self.gaps)
+        return tree_map(unsqueeze, self.space.parameters(points), self.singleton_dims)
 
     def rows(self, count: int, start: int = 0, stop: int | None = None) -> Data:
         """Return the data from step `start` to step `stop`, repeated for `count` points."""
@@ -193,7 +193,7 @@ class Problem:
             try:
                 substitute = points[valid.int().argmax()] if valid.any() else self.space.draw(1)[0]
                 return function(points.where(valid[:, None], substitute), True), valid
-            except INVALID as error:
+            except INVALID_PARAMETER_ERRORS as error:
                 self.last_error = error
                 valid &= self._find_valid(function, points)
         raise self.last_error  # type: ignore[misc]
@@ -208,11 +208,11 @@ class Problem:
         self.space.draw(count)  # Unused, but without it a seed would give other chains.
 
         def candidates() -> tuple[Tensor, Tensor, Tensor]:
-            points = self.space.draw(count) if given is None else self.space.point(given, count)
+            points = self.space.draw(count) if given is None else self.space.to_points(given, count)
             estimates = self.estimate_by_series(points)
             return points, self.total(estimates) + self.space.log_prior(points), estimates
 
-        return best_starts(candidates, 10 if given is None else 1, lambda: self.last_error)
+        return best_initial_points(candidates, 10 if given is None else 1, lambda: self.last_error)
 
     def _analyse_model(self, point: Tensor, data: Data) -> None:
         """Set `example` and `signature`.
@@ -252,7 +252,9 @@ class Problem:
             parameters = self.parameters_at(points)
             other_parameters = self.parameters_at(points + 1e-3)
             self._prepared[count, rqmc] = None
-            with suppress(*INVALID):  # The point may prove invalid for other draws of the state.
+            with suppress(
+                *INVALID_PARAMETER_ERRORS
+            ):  # The point may prove invalid for other draws of the state.
                 run = Run.of(self.build_filter(parameters), self.rows(count), strict=False)
                 self._prepared[count, rqmc] = PreparedLikelihood.of(
                     run, self.build_filter, parameters, other_parameters, rqmc
@@ -260,7 +262,7 @@ class Problem:
         return self._prepared[count, rqmc]
 
     def _find_singleton_dims(self, point: Tensor) -> None:
-        """Set `gaps`, by trying each choice until the filter has the right batch shape.
+        """Set `singleton_dims`, by trying each choice until the filter has the right batch shape.
 
         A parameter that the series share needs a singleton for each of their batch dimensions. A
         parameter with a value for each series has those dimensions already.
@@ -273,7 +275,7 @@ class Problem:
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
         ]
         for choice in itertools.product(*choices):
-            self.gaps = dict(zip(example, choice, strict=True))
+            self.singleton_dims = dict(zip(example, choice, strict=True))
             try:
                 run = Run.of(self.filter_at(point.expand(count, -1)), self.rows(count))
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
@@ -292,14 +294,16 @@ class Problem:
         try:
             function(points, False)
             return torch.ones(len(points), dtype=torch.bool, device=points.device)
-        except INVALID:
+        except INVALID_PARAMETER_ERRORS:
             if len(points) == 1:
                 return torch.zeros(1, dtype=torch.bool, device=points.device)
         return torch.cat([self._find_valid(function, half) for half in points.chunk(2)])
 
 
 @contextmanager
-def sampling(priors: Priors | Space, seed: int | None, purpose: str) -> Iterator[None]:
+def sampler_context(
+    priors: Priors | ParameterSpace, seed: int | None, purpose: str
+) -> Iterator[None]:
     """Run a sampler with its own random stream, no gradients and no degeneracy warnings."""
     check_not_vmapped()
     stream = new_stream(seed, purpose)

@@ -67,7 +67,7 @@ class Chains:
             "R-hat": tree_map(lambda x: x.round(decimals=2), self.r_hat),
             "effective size": tree_map(Tensor.round, self.effective_size),
         }
-        return table(head, columns)
+        return format_table(head, columns)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +126,7 @@ class SMC2Result:
     def __repr__(self) -> str:
         head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
         deviations = tree_map(Tensor.sqrt, self.posterior.variance)
-        return table(head, {"mean": self.posterior.mean, "sd": deviations})
+        return format_table(head, {"mean": self.posterior.mean, "sd": deviations})
 
 
 def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
@@ -137,7 +137,7 @@ def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
     return arviz.from_dict({"posterior": arrays})
 
 
-def table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
+def format_table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
     """Format a line for each parameter, with its first few numbers from each column."""
 
     def line(name: str) -> str:

@@ -6,7 +6,7 @@ from ..data.columns import ColumnAligner
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
 from .bookmark import unpack_bookmark
-from .fingerprint import Fingerprint
+from .fingerprint import ProblemFingerprint
 from .priors import Priors
 from .problem import Build, Problem
 from .results import Chains, SMC2Result
@@ -55,7 +55,7 @@ def make_problem(
     """
     if resume is None or saved is None:
         return Problem(priors, build, y, inputs)
-    earlier = Fingerprint.from_dict(saved["fingerprint"])
+    earlier = ProblemFingerprint.from_dict(saved["fingerprint"])
     if set(priors) == set(earlier.priors):
         priors = {name: priors[name] for name in earlier.priors}
     aligner = ColumnAligner(resume.columns)

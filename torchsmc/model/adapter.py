@@ -62,7 +62,7 @@ class BoundModel(DeferredChecks):
     def distribution(self, method: str, x: State, *arguments: Any) -> MethodOutput:
         """Call `method(x, *arguments)` and wrap its result. The last argument is the `Step`."""
         with self.sparing(method, arguments[-1], x):
-            return self._law(method, x, *arguments)
+            return self._call_at_step(method, x, *arguments)
 
     def prior(self, x: State, step: Step) -> MethodOutput:
         """Return the transition from `x`, or the initial distribution if `x` is None."""
@@ -81,7 +81,7 @@ class BoundModel(DeferredChecks):
         The result broadcasts to the shape of `x` without its event dimensions.
         """
         with self.sparing("likelihood", step, x, y.seen):
-            likelihood = self._law("likelihood", x, step)
+            likelihood = self._call_at_step("likelihood", x, step)
             total = likelihood.log_density(y.value, y.seen)
         return total if likelihood.score is None else total + gradient_only(likelihood.score)
 
@@ -143,7 +143,7 @@ class BoundModel(DeferredChecks):
         finally:
             self._drew = True if outer is not None and self._drew else outer
 
-    def _law(self, method: str, x: State, *arguments: Any) -> MethodOutput:
+    def _call_at_step(self, method: str, x: State, *arguments: Any) -> MethodOutput:
         """Call `method(x, *arguments)`, with `wrap_step` applied to the last argument."""
         step = arguments[-1]
         if self.signature.clocked:

@@ -23,13 +23,13 @@ class ObservationDistribution(ProgramDistribution):
 
     def draw_observation(self, shape: tuple[int, ...], seen: Tensor | None = None) -> Tensor:
         """Draw independent observations of shape `(*shape, *obs_event)`, 0 where not `seen`."""
-        signature, run = self.parts.model.signature, self.execute(shape)
+        signature, run = self.evaluator.model.signature, self.execute(shape)
         expanded = {
             k: x.expand(run.leading_shape + self.spec.parts[k].shape) for k, x in run.parts.items()
         }
         y = concat_observation(unflatten_paths(expanded), signature)
         dtype = torch.int64 if signature.labelled else signature.dtype
-        y = self.parts.draw_part(y, shape, TensorSpec(signature.observation_shape, dtype), seen)
+        y = self.evaluator.draw_part(y, shape, TensorSpec(signature.observation_shape, dtype), seen)
         self._draws.append(({(): y}, run))
         return y
 
@@ -71,11 +71,11 @@ class ObservationDistribution(ProgramDistribution):
         """Run the program with its sites set from `y`, and return the density terms and the run."""
         spec = self.spec
         if any(source.site is None for source in spec.parts.values()):
-            raise no_density_error(self.parts.method, "this algorithm")
+            raise no_density_error(self.evaluator.method, "this algorithm")
         values = self._split(y)
         values = {key: cast(values[key], spec.sites[k].dtype) for k, key in spec.keys.items()}
         masks = {} if seen is None else self._split(seen)
-        event_dims = len(self.parts.model.signature.observation_shape)
+        event_dims = len(self.evaluator.model.signature.observation_shape)
         shape = common_shape(
             [self.batch_shape, y.shape[: y.dim() - event_dims] or self.batch_shape]
         )
@@ -109,12 +109,12 @@ class ObservationDistribution(ProgramDistribution):
             distribution, value, *_ = run.sites[name]
             if name not in self.spec.read:
                 continue
-            if self.parts.needs_score(distribution) and requires_grad(distribution):
-                log_density = self.parts.density_of(distribution, value, ~masks[key])
+            if self.evaluator.needs_score(distribution) and requires_grad(distribution):
+                log_density = self.evaluator.density_of(distribution, value, ~masks[key])
                 scores.append(gradient_only(log_density))
         return scores
 
     def _split(self, y: Tensor) -> dict[KeyPath, Tensor]:
         if () in self.spec.parts:
             return {(): y}
-        return flatten_with_paths(split_observation(y, self.parts.model.signature, cast=False))
+        return flatten_with_paths(split_observation(y, self.evaluator.model.signature, cast=False))

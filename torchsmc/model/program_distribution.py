@@ -36,7 +36,7 @@ class ProgramDistribution(CompoundDistribution):
     deterministic: computed from the ancestor and the sites.
 
     Args:
-        parts: Draws from the distributions of single sites, and evaluates their densities.
+        evaluator: Draws from the distributions of single sites, and evaluates their densities.
         spec: The sites and outputs of the method.
         call: Runs the method in an `Execution`, on ancestors expanded to the execution's shape.
         batch_shape: The shape of the ancestors without their event dimensions.
@@ -50,12 +50,12 @@ class ProgramDistribution(CompoundDistribution):
 
     def __init__(
         self,
-        parts: ComponentEvaluator,
+        evaluator: ComponentEvaluator,
         spec: ProgramSpec,
         call: Callable[[Execution], None],
         batch_shape: Size,
     ) -> None:
-        self.parts = parts
+        self.evaluator = evaluator
         self.spec = spec
         self.latest: Execution | None = None
         self._call = call
@@ -92,15 +92,17 @@ class ProgramDistribution(CompoundDistribution):
                 value = self.sample_site(distribution, shape)
             return value
 
-        run = Execution(self.spec, choose, self.parts.method, self.parts.step.t, Size(shape))
+        run = Execution(
+            self.spec, choose, self.evaluator.method, self.evaluator.step.t, Size(shape)
+        )
         self._call(run)
         self.latest = run
         return run
 
     def sample_site(self, distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
         """Draw the value of a site, independently for each particle."""
-        sampler = _draw_like_pyro if self.parts.model.may_look else draw
-        return draw_scored_by_caller(partial(self.parts.sample, distribution, shape, sampler))
+        sampler = _draw_like_pyro if self.evaluator.model.may_look else draw
+        return draw_scored_by_caller(partial(self.evaluator.sample, distribution, shape, sampler))
 
     def draw(self, shape: tuple[int, ...]) -> State:
         """Draw independent states of shape `(*shape, *event)`."""
@@ -108,8 +110,8 @@ class ProgramDistribution(CompoundDistribution):
 
     def record_draw(self, run: Execution) -> State:
         """Return the state of a run, check it for NaN, and remember which run drew it."""
-        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
-        draw_part = self.parts.draw_part
+        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.evaluator.model.signature.state)
+        draw_part = self.evaluator.draw_part
         values = {
             k: draw_part(run.parts[k], run.leading_shape, x)
             for k, x in specs.items()
@@ -120,7 +122,7 @@ class ProgramDistribution(CompoundDistribution):
 
     def unchecked_state(self, run: Execution) -> State:
         """Return the state of a run whose values may be invalid, without checking it."""
-        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.parts.model.signature.state)
+        specs: dict[KeyPath, TensorSpec] = flatten_with_paths(self.evaluator.model.signature.state)
         expanded = {k: x.expand(run.leading_shape + specs[k].shape) for k, x in run.parts.items()}
         return unflatten_paths({key: x.to(specs[key].dtype) for key, x in expanded.items()})
 
@@ -131,26 +133,26 @@ class ProgramDistribution(CompoundDistribution):
     def log_density(self, value: State, mass_rule: PointMassRule = DOMINANT_MASS) -> Tensor:
         """Return the log density of a state. For `initial` and `transition` it includes factors."""
         if self.spec.is_simulator:
-            raise no_density_error(self.parts.method, "this algorithm")
+            raise no_density_error(self.evaluator.method, "this algorithm")
         values: dict[KeyPath, Tensor] = flatten_with_paths(value)
         recorded = self._run_that_drew(values)
         run = recorded or self.replay(values)
         terms = [self.site_density(run, name, mass_rule) for name in self.spec.keys]
         if recorded is None:
             terms += [*self._point_mass_terms(run, values, mass_rule), *self.scores(run)]
-        if self.parts.method in _PRIOR_METHODS:
+        if self.evaluator.method in _PRIOR_METHODS:
             terms += self.factors(run)
         return self.total(terms)
 
     def log_prob(self, value: State) -> Tensor:
         """Return `log_density(value)`. Raise if a deterministic part differs from the program's."""
         total = self.log_density(value)
-        if self.parts.model.may_look and self.latest is not None:
+        if self.evaluator.model.may_look and self.latest is not None:
             values: dict[KeyPath, Tensor] = flatten_with_paths(value)
             for key, source in self.spec.parts.items():
                 if source.site is None and not _is_close(values[key], self.latest.parts[key]):
                     raise no_density_error(
-                        self.parts.method, "learning a parameter that sets a part"
+                        self.evaluator.method, "learning a parameter that sets a part"
                     )
         return total
 
@@ -165,7 +167,9 @@ class ProgramDistribution(CompoundDistribution):
         run = self._run_that_drew(values)
         if run is None:  # Some of the draws were replaced.
             if self.spec.has_factors and (self.spec.noise or self.spec.is_simulator):
-                raise no_density_error(self.parts.method, "weighting a given state by its factors")
+                raise no_density_error(
+                    self.evaluator.method, "weighting a given state by its factors"
+                )
             return self.total(self.factors(self.replay(values))) if self.spec.has_factors else None
         terms = self.factors(run) + self.scores(run)
         return self.total(terms) if terms else None
@@ -196,7 +200,7 @@ class ProgramDistribution(CompoundDistribution):
         Any mask is ignored, because the site is drawn from its whole distribution.
         """
         term = run.sites[name]
-        return self.parts.density_of(term.distribution, term.value, None, mass_rule)
+        return self.evaluator.density_of(term.distribution, term.value, None, mass_rule)
 
     def factors(self, run: Execution) -> list[Tensor]:
         """Return the log densities of the `obs=` and `pyro.factor` statements of a run."""
@@ -204,7 +208,7 @@ class ProgramDistribution(CompoundDistribution):
 
     def density(self, term: DensityTerm) -> Tensor:
         """Return the masked and scaled log density of an observed term."""
-        return term.scaled(self.parts.density_of(term.distribution, term.value, term.seen))
+        return term.scaled(self.evaluator.density_of(term.distribution, term.value, term.seen))
 
     def scores(self, run: Execution) -> list[Tensor]:
         """Return the score-function terms of the draws that are not reparameterised.
@@ -217,7 +221,7 @@ class ProgramDistribution(CompoundDistribution):
         scored = [
             k
             for k, distribution in distributions.items()
-            if self.parts.needs_score(distribution) and requires_grad(distribution)
+            if self.evaluator.needs_score(distribution) and requires_grad(distribution)
         ]
         terms = [self.site_density(run, name, UNIT_MASS) for name in scored]
         return [gradient_only(term) for term in (*terms, run.score) if term is not None]
@@ -227,7 +231,7 @@ class ProgramDistribution(CompoundDistribution):
         if not terms:
             return torch.zeros(())
         total = sum(terms[1:], terms[0])
-        self.parts.model.watch(self.parts.method, total)
+        self.evaluator.model.watch(self.evaluator.method, total)
         return total
 
     def _run_that_drew(self, values: dict[KeyPath, Tensor]) -> Execution | None:
@@ -244,7 +248,7 @@ class ProgramDistribution(CompoundDistribution):
 
         A part that depends on sites alone always matches, so `DOMINANT_MASS` skips it.
         """
-        dtype, terms = self.parts.model.signature.dtype, []
+        dtype, terms = self.evaluator.model.signature.dtype, []
         for key, source in self.spec.parts.items():
             always_matches = mass_rule is DOMINANT_MASS and ANCESTOR not in source.parents
             if source.site is not None or always_matches:

@@ -23,13 +23,13 @@ class GuideDistribution(ProgramDistribution):
 
     def __init__(
         self,
-        parts: ComponentEvaluator,
+        evaluator: ComponentEvaluator,
         spec: ProgramSpec,
         call: Callable[[Execution], None],
         batch_shape: Size,
         prior: ProgramDistribution,
     ) -> None:
-        super().__init__(parts, spec, call, batch_shape)
+        super().__init__(evaluator, spec, call, batch_shape)
         assert spec.targets is not None
         self.prior = prior
         self._targets = spec.targets
@@ -43,7 +43,7 @@ class GuideDistribution(ProgramDistribution):
             for name, to in self._targets.items()
         }
         for name, value in values.items():
-            self.parts.model.watch(self.parts.method, value, len(sites[name].shape))
+            self.evaluator.model.watch(self.evaluator.method, value, len(sites[name].shape))
         prior_run = self.prior.execute(shape, lambda name, _: values.get(name))
         state = self.prior.record_draw(prior_run)
         self._runs_by_state.append((flatten_with_paths(state), guide_run, prior_run))
@@ -63,7 +63,7 @@ class GuideDistribution(ProgramDistribution):
 
     def log_density(self, value: State, mass_rule: PointMassRule = DOMINANT_MASS) -> Tensor:
         if self.prior.spec.is_simulator:
-            raise no_density_error(self.prior.parts.method, "this algorithm")
+            raise no_density_error(self.prior.evaluator.method, "this algorithm")
         guide_run, prior_run = self._runs_for(value)
         rest = [name for name in self.prior.spec.keys if name not in self._targets.values()]
         terms = [self.site_density(guide_run, name, mass_rule) for name in self._targets]
@@ -92,7 +92,9 @@ class GuideDistribution(ProgramDistribution):
             if all(values[key] is x for key, x in drawn.items()):
                 return guide_run, prior_run
         if not self.prior.spec.keys.keys() >= set(self._targets.values()):
-            raise no_density_error(self.prior.parts.method, "weighting a given state by a guide")
+            raise no_density_error(
+                self.prior.evaluator.method, "weighting a given state by a guide"
+            )
         prior_run = self.prior.replay(values)
         shape = common_shape([self.batch_shape, prior_run.leading_shape])
         earlier = self.latest if self.latest and self.latest.leading_shape == shape else None

@@ -6,8 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..learning.mcmc.proposals import Tuner, tour
-from ..learning.mcmc.random_walk import accepts
+from ..learning.mcmc.proposals import ProposalTuner, choose_by_rotation
+from ..learning.mcmc.random_walk import metropolis_accept
 
 
 class Chain:
@@ -37,7 +37,7 @@ class Chain:
         self.kept: list[Tensor] = []
         self._estimate = estimate
         self._log_density = log_density
-        self._tuner = Tuner(prior_draws[:, None], warmup_steps)
+        self._tuner = ProposalTuner(prior_draws[:, None], warmup_steps)
         self._warmup_steps = warmup_steps
         self._turn = 0
         self._accepted = 0
@@ -50,7 +50,7 @@ class Chain:
     def draws(self) -> Iterator[Tensor]:
         """Yield the position after each further step, without end."""
         while True:
-            num_independent = self._tuner.proposals.leaps_at(self._turn)
+            num_independent = self._tuner.proposals.independent_left(self._turn)
             steps: Iterable[bool]
             if num_independent:
                 steps = self._independence_steps(num_independent)
@@ -64,7 +64,7 @@ class Chain:
         """Take one random-walk step, and return whether it was accepted."""
         candidates, _ = self._tuner.proposals.propose(self.position[None, None], self._turn)
         (log_density,) = self._estimate(candidates[0])
-        moved = bool(accepts(_on_host(log_density - self._log_density)))
+        moved = bool(metropolis_accept(_on_host(log_density - self._log_density)))
         if moved:
             self.position = candidates[0, 0]
             self._log_density = log_density
@@ -75,13 +75,13 @@ class Chain:
 
         The proposals do not depend on the chain, so they are all drawn and evaluated first.
         """
-        fit = self._tuner.proposals.fit
+        fit = self._tuner.proposals.mixture
         assert fit is not None
         candidates = fit.draw(count)[:, 0]
         points = torch.cat([self.position[None], candidates])
         log_densities = [self._log_density, *self._estimate(candidates)]
         log_weights = _on_host(log_densities)[:, None] - fit.log_density(points[:, None]).cpu()
-        visited = tour(log_weights)[:, 0].tolist()
+        visited = choose_by_rotation(log_weights)[:, 0].tolist()
         for before, current in pairwise([0, *visited]):
             self.position = points[current]
             self._log_density = log_densities[current]

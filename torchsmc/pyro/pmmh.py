@@ -14,10 +14,10 @@ from torch.distributions.transforms import identity_transform
 
 from ..compiler.errors import Unsupported
 from ..errors import CompileWarning, DegeneracyWarning
-from ..learning.final_checks import TRIALS, Trouble, tell, trouble_in
-from ..learning.mcmc.convergence import MORE_PARTICLES, check_mixing
-from ..learning.mcmc.random_walk import best_starts
-from ..learning.parameter_space import INVALID, Packing, require_unbiased
+from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure, warn_of_failure
+from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
+from ..learning.mcmc.random_walk import best_initial_points
+from ..learning.parameter_space import INVALID_PARAMETER_ERRORS, Packing, require_unbiased
 from ..tensors.checks import capture_warnings, warn
 from ..tensors.context import full_precision, widest_float
 from ..tensors.rng_streams import new_stream, use_stream
@@ -80,7 +80,7 @@ class PMMH(MCMCKernel):
         self._density = _density_of(program, traces)
         self.transforms = self._density.transforms
         self._failure: Exception | None = None
-        start = best_starts(
+        start = best_initial_points(
             self._start_candidate, 1 if self._given else _NUM_STARTS, lambda: self._failure
         )
         position, log_density = (x[0] for x in start)
@@ -106,9 +106,9 @@ class PMMH(MCMCKernel):
         has_run = self._draws is not None
         self._draws = self._traced = None
         if has_run and self._chain.kept:
-            tell(self._trouble(), "where the chain ended")
+            warn_of_failure(self._trouble(), "where the chain ended")
             draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
-            check_mixing(draws, "PMMH", MORE_PARTICLES)
+            check_mixing(draws, "PMMH", MIXING_ADVICE)
 
     def logging(self) -> dict[str, str]:
         """Return the text for the progress bar."""
@@ -128,7 +128,9 @@ class PMMH(MCMCKernel):
                 f"PMMH is calling the program for each proposal, which is slower: {reason}",
                 CompileWarning,
             )
-        except INVALID:  # The model analysis draws other states, which may be invalid here.
+        except (
+            INVALID_PARAMETER_ERRORS
+        ):  # The model analysis draws other states, which may be invalid here.
             pass
         return None
 
@@ -143,12 +145,12 @@ class PMMH(MCMCKernel):
         try:
             with capture_warnings(DegeneracyWarning):
                 return float(self._density.log_density(position))
-        except INVALID as error:
+        except INVALID_PARAMETER_ERRORS as error:
             self._failure = error
             return -math.inf
 
     def _start_candidate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a candidate initial position and its log density, as `best_starts` takes them."""
+        """Return a candidate initial position and its log density."""
         density = self._density
         if self._given:
             position = density.packing.pack(self._given)
@@ -160,7 +162,7 @@ class PMMH(MCMCKernel):
 
     @torch.no_grad()
     @full_precision()
-    def _trouble(self) -> Trouble | None:
+    def _trouble(self) -> FilterFailure | None:
         """Run the program's filters at the chain's position, and return any problem they show."""
         position = self._chain.position
 
@@ -175,7 +177,7 @@ class PMMH(MCMCKernel):
             use_stream(new_stream(0, "verdict"), position.device),
             capture_warnings(CompileWarning),
         ):
-            return trouble_in([run] * TRIALS)
+            return find_failure([run] * NUM_CHECK_RUNS)
 
 
 def _prior_trace(program: PyroProgram) -> poutine.Trace:
@@ -184,7 +186,7 @@ def _prior_trace(program: PyroProgram) -> poutine.Trace:
         try:
             with capture_warnings(DegeneracyWarning):
                 return program.trace({})
-        except INVALID as error:
+        except INVALID_PARAMETER_ERRORS as error:
             failure = error
     raise failure
 

@@ -22,7 +22,7 @@ from ..engine.prepared import PreparedLikelihood
 from ..engine.run import Run
 from ..errors import CompileWarning
 from ..filters.base import ParticleFilter
-from ..learning.parameter_space import INVALID
+from ..learning.parameter_space import INVALID_PARAMETER_ERRORS
 from ..tensors.context import is_host, set_validation
 from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
@@ -107,7 +107,7 @@ class TracedDensity(NamedTuple):
         It does not if an operation has no batching rule, or raises.
         """
         if len(positions) > 1:
-            with suppress(RuntimeError, *INVALID), without_vmap_fallback():
+            with suppress(RuntimeError, *INVALID_PARAMETER_ERRORS), without_vmap_fallback():
                 values, totals = torch.vmap(lambda x: self.recorded(x)[:2])(positions)
                 return [
                     ({name: x[index] for name, x in values.items()}, total)
@@ -119,7 +119,7 @@ class TracedDensity(NamedTuple):
         """Return the latent values at a position, and the log density without the filters."""
         try:
             rest = self.recorded(position)
-        except INVALID:
+        except INVALID_PARAMETER_ERRORS:
             return {}, -math.inf
         return rest.values, float(rest.log_density)
 

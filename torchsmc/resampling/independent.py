@@ -166,14 +166,3 @@ def _random_ancestors(
     if log_weights.requires_grad:
         log_w = log_w + gradient_only(gather_particles(log_weights, ancestors, len(batch)))
     return ancestors, log_w
-
-
-def __getattr__(name: str) -> Any:
-    """Find the names that other modules still import from here."""
-    from importlib import import_module
-
-    if name == "IndependentSelector":
-        return getattr(import_module(".independent_selector", __package__), name)
-    if name in ("LOST_TRACK_MARGIN", "REMOTE_LOG_LIKELIHOOD"):
-        return getattr(import_module(".lost_track", __package__), name)
-    raise AttributeError(name)

@@ -98,7 +98,7 @@ class IndependentSelector(Selector):
     def is_one_graph(
         self, shape: tuple[int, ...], width: int, policy: ResamplingPolicy, grad: bool
     ) -> bool:
-        one_chunk = self.group is None and self.block_size(shape, width, shape[0]) == shape[0]
+        one_chunk = self.group is None and self.rows_per_chunk(shape, width, shape[0]) == shape[0]
         return policy.threshold == 0 or (policy.threshold == 1 and one_chunk and not grad)
 
     def draw_generation(self, log_weights: Tensor, move: Move, size: int) -> Generation:
@@ -109,7 +109,7 @@ class IndependentSelector(Selector):
             new_weights = new_weights + rows.score
         return rows.particles, new_weights - math.log(size), rows.ancestors
 
-    def block_size(self, shape: tuple[int, ...], width: int, num_rows: int) -> int:
+    def rows_per_chunk(self, shape: tuple[int, ...], width: int, num_rows: int) -> int:
         """Return the number of rows in a chunk, for log weights of this shape.
 
         `width` is the number of values in one particle. The size suits the default device.
@@ -140,7 +140,7 @@ class IndependentSelector(Selector):
         if move.is_single_use:
             chunk_size = num_rows
         else:
-            chunk_size = self.block_size(log_weights.shape, move.width, num_rows)
+            chunk_size = self.rows_per_chunk(log_weights.shape, move.width, num_rows)
         sizes = [min(chunk_size, num_rows - start) for start in range(0, num_rows, chunk_size)]
         options = (self.num_candidates, self.weighted)
         if is_transformed():  # `run_chunk` needs saved-tensor hooks, which `torch.func` lacks.

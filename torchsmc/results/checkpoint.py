@@ -33,10 +33,10 @@ def pack(**given: object) -> dict[str, object]:
     """Return the checkpoint dict for the given `FIELDS` and `EXTRAS`. Tensors are copied."""
     device = cast(Tensor, given["log_weights"]).device
     fields = tree_map(_on_cpu, {name: given[name] for name in FIELDS})
-    saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": _checksum(fields)}
+    saved = {"format": FORMAT, "version": VERSION, **fields, "checksum": compute_checksum(fields)}
     for name in EXTRAS:
         if (extra := tree_map(_on_cpu, given[name])) is not None:
-            saved |= {name: extra, f"{name}_checksum": _checksum(extra)}
+            saved |= {name: extra, f"{name}_checksum": compute_checksum(extra)}
     return saved if is_host(device) else saved | {"device": str(device)}
 
 
@@ -59,8 +59,11 @@ def unpack(saved: object) -> dict[str, Any]:
         raise ValueError(f"this checkpoint is damaged: it lacks {', '.join(lacking)}")
     fields = tree_map(_copy, {name: saved[name] for name in FIELDS})
     extras = tree_map(_copy, {name: saved.get(name) for name in EXTRAS})
-    expected = [saved.get(f"{name}_checksum", _checksum(None)) for name in EXTRAS]
-    if _checksum(fields) != saved["checksum"] or [*map(_checksum, extras.values())] != expected:
+    expected = [saved.get(f"{name}_checksum", compute_checksum(None)) for name in EXTRAS]
+    if (
+        compute_checksum(fields) != saved["checksum"]
+        or [*map(compute_checksum, extras.values())] != expected
+    ):
         raise ValueError("this checkpoint is damaged: its contents do not match its checksum")
     fields["stream"] = tree_map(Tensor.cpu, fields["stream"])  # `map_location` may have moved it.
     fields |= extras
@@ -85,14 +88,14 @@ def _copy(value: object) -> object:
     return value.detach().clone() if isinstance(value, Tensor) else value
 
 
-def _checksum(value: object, crc: int = 0) -> int:
+def compute_checksum(value: object, crc: int = 0) -> int:
     """Return the CRC-32 of a tensor, a plain value or a nested dict, continuing from `crc`."""
     if isinstance(value, dict):
         for key in sorted(value, key=str):
-            crc = _checksum(value[key], _checksum(key, crc))
+            crc = compute_checksum(value[key], compute_checksum(key, crc))
         return crc
     if not isinstance(value, Tensor):
         return zlib.crc32(repr(value).encode(), crc)
-    crc = _checksum(f"{list(value.shape)} {value.dtype}", crc)
+    crc = compute_checksum(f"{list(value.shape)} {value.dtype}", crc)
     flat = value.cpu().reshape(-1).clone(memory_format=torch.contiguous_format)
     return zlib.crc32(flat.view(torch.uint8).numpy().data, crc)

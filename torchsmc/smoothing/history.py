@@ -68,7 +68,7 @@ class History:
 
     Attributes:
         state: The filter's final state.
-        alive: A mask of the batch elements whose final weights are not all zero.
+        has_weight: A mask of the batch elements whose final weights are not all zero.
         kernel_history: The history in the CPU kernel's buffers, if the kernel ran whole steps. It
             is copied into tensors only on demand.
     """
@@ -93,7 +93,7 @@ class History:
         if "particles" not in self._record:
             self.kernel_history = cast("CpuBackend", backend).kernel_history()
         self.densities = TransitionDensities(self.model)
-        self.alive = self.state.log_likelihood > NEG_INF
+        self.has_weight = self.state.log_likelihood > NEG_INF
         self._check_values: list[tuple[int, CheckValues]] = []
 
     @property
@@ -128,11 +128,15 @@ class History:
             model_context(signature.dtype, signature.device),
             use_stream(stream_of(self.state), signature.device),
         ):
-            start = partial(native_backwards, method, is_validated=self.kernel_history is not None)
+            start = partial(
+                make_cpu_backward_sampler, method, is_validated=self.kernel_history is not None
+            )
             sampler, fallback_reason = choose_smoothing_pass(task, start)
             yield sampler
         for t, check_values in reversed(self._check_values):
-            self.model.check_values = {k: v.where(self.alive, 0.0) for k, v in check_values.items()}
+            self.model.check_values = {
+                k: v.where(self.has_weight, 0.0) for k, v in check_values.items()
+            }
             self.model.run_checks(t)
         self._warn_if_eager(fallback_reason)
 
@@ -140,7 +144,7 @@ class History:
         """Return the history as a buffer that the CPU kernel can read."""
         if self.kernel_history is not None:
             return self.kernel_history.generations
-        buffer = sampler.launcher.ring(self._run.config.size, self.data.length)
+        buffer = sampler.launcher.new_buffer(self._run.config.size, self.data.length)
         buffer.fill(1, *self._generations)
         return buffer
 
@@ -178,7 +182,9 @@ class History:
             warn_eager_fallback(self._said, fallback_reason)
 
 
-def native_backwards(method: str, task: Task, is_validated: bool = False) -> "CpuBackwardSampler":
+def make_cpu_backward_sampler(
+    method: str, task: Task, is_validated: bool = False
+) -> "CpuBackwardSampler":
     """Build the CPU backward sampler for `choose_smoothing_pass`. This imports Numba.
 
     `is_validated` says that the filter's own trace has just validated the transition.

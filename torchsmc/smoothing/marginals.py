@@ -77,8 +77,10 @@ def smooth_marginals(
             log_weights = _reweight_eagerly(history)
         else:
             last = history.state.log_weights
-            log_weights = sampler.marginals(history.particle_buffer(sampler), last, history.alive)
-    log_weights = log_weights.where(history.alive, NEG_INF)
+            log_weights = sampler.marginals(
+                history.particle_buffer(sampler), last, history.has_weight
+            )
+    log_weights = log_weights.where(history.has_weight, NEG_INF)
     sample = sample_by_step(history.particles, log_weights, run.signature.periods)
     return SmoothedMarginals(
         particles=history.particles,

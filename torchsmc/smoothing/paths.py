@@ -87,7 +87,7 @@ def smooth(
     paths = draw_paths(history, size, method)
     log_likelihood, periods = history.state.log_likelihood, run.signature.periods
     as_floats = tree_map(lambda x: x.to(run.signature.dtype), paths)
-    as_floats = nan_where_weights_vanish(as_floats, history.alive[None, None])
+    as_floats = nan_where_weights_vanish(as_floats, history.has_weight[None, None])
     mean = tree_map(lambda x: x.mean(1), as_floats)
     variance = tree_map(lambda x: x.var(1, False), as_floats)
     if periods is not None:
@@ -118,11 +118,11 @@ def _as_weighted_sample(
 
 def draw_paths(history: History, size: int, method: str) -> State:
     """Draw `size` paths, `(T, size, *batch, *event)`."""
-    return draw_lines(history, size, method)[0]
+    return draw_paths_and_indices(history, size, method)[0]
 
 
 @torch.no_grad()
-def draw_lines(history: History, size: int, method: str) -> tuple[State, Tensor]:
+def draw_paths_and_indices(history: History, size: int, method: str) -> tuple[State, Tensor]:
     """Draw `size` paths. Return them, and their particle indices, `(T, size, *batch)`."""
     with history.backward_pass(method) as sampler:
         if sampler is None:
@@ -130,9 +130,9 @@ def draw_lines(history: History, size: int, method: str) -> tuple[State, Tensor]
         else:
             last = draw_indices(history.state.log_weights, size)
             paths, indices = sampler.paths(
-                history.particle_buffer(sampler), last, _METROPOLIS_STEPS, history.alive
+                history.particle_buffer(sampler), last, _METROPOLIS_STEPS, history.has_weight
             )
-    return nan_where_weights_vanish(paths, history.alive[None, None]), indices
+    return nan_where_weights_vanish(paths, history.has_weight[None, None]), indices
 
 
 def _draw_eagerly(history: History, size: int, method: str) -> tuple[State, Tensor]:

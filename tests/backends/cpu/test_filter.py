@@ -182,7 +182,7 @@ def test_a_repeated_run_sees_a_change_in(name):
     [
         (lambda x, step: Normal(x / len(x), 1.0), "number of particles"),
         (lambda x, step: Normal(x - x.mean(), 1.0), "mixes particles"),
-        (lambda x, step: Normal(torch.special.bessel_j0(x), 1.0), "no native form"),
+        (lambda x, step: Normal(torch.special.bessel_j0(x), 1.0), "does not support"),
     ],
 )
 def test_what_the_kernel_cannot_take_runs_eagerly(transition, reason):

@@ -8,9 +8,9 @@ import torch
 from tests import exact
 from tests.compiler.run_on_cpu import natively
 from torchsmc import BootstrapFilter
-from torchsmc.backends.cpu.vm.frame import BLOCK
+from torchsmc.backends.cpu.vm.frame import TILE_SIZE
 from torchsmc.engine.prepared import PreparedLikelihood
-from torchsmc.learning.problem import Problem, sampling
+from torchsmc.learning.problem import Problem, sampler_context
 from torchsmc.models import LinearGaussian
 
 PRIORS = {"noise": torch.distributions.LogNormal(0.0, 1.0)}
@@ -21,12 +21,12 @@ def draws_by_tile(keys, tiles):
     """Return two draws for each key, of which the first is randomised QMC."""
     keys = keys.repeat(tiles)[:, None]
     both = natively(lambda x: torch.randn_like(x.expand(-1, 2)), keys, rqmc=True)
-    return both.view(tiles, BLOCK, 2).double()
+    return both.view(tiles, TILE_SIZE, 2).double()
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-6), (torch.float64, 1e-11)])
 def test_neighbours_are_opposite_and_pairs_are_a_golden_section_apart(dtype, error):
-    keys = (torch.randperm(BLOCK) // 4).to(dtype)
+    keys = (torch.randperm(TILE_SIZE) // 4).to(dtype)
     z = draws_by_tile(keys, 4000)[:, keys.argsort(stable=True), 0]
     assert torch.equal(z[:, ::2], -z[:, 1::2])
     turns = torch.special.ndtr(z[:, ::2]).diff() % 1
@@ -36,7 +36,7 @@ def test_neighbours_are_opposite_and_pairs_are_a_golden_section_apart(dtype, err
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("odd", [0.0, 1e30, math.nan, math.inf, -math.inf])
 def test_each_draw_is_normal_whatever_the_keys(odd, dtype):
-    keys = torch.randn(BLOCK, dtype=dtype)
+    keys = torch.randn(TILE_SIZE, dtype=dtype)
     keys[1] = odd
     z, second = draws_by_tile(keys, 5000)[:, :4].unbind(-1)
     for power, moment in enumerate([0, 1, 0, 3], 1):
@@ -51,10 +51,10 @@ def walk(noise):
 
 def estimates(y, copies, size, kind=BootstrapFilter, **options):
     """Return the errors of log-likelihood estimates, made as a sampler makes them."""
-    with sampling(PRIORS, None, "test"):
+    with sampler_context(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: kind(walk(**p), size, **options), y, None)
-        found = problem.log_likelihood(problem.space.point({"noise": 0.5}, copies))
-    assert problem.is_native == options["compile"]
+        found = problem.log_likelihood(problem.space.to_points({"noise": 0.5}, copies))
+    assert problem.uses_cpu_kernel == options["compile"]
     return found - walk(0.5).kalman_filter(y).log_likelihood
 
 
@@ -65,7 +65,7 @@ def test_the_likelihood_is_unbiased(kind, resampler):
     exact.assert_mean(errors.exp(), 1.0)
 
 
-@pytest.mark.parametrize("size", [60, BLOCK + 45])
+@pytest.mark.parametrize("size", [60, TILE_SIZE + 45])
 def test_the_likelihood_is_less_noisy_than_eagerly(size):
     y = walk(0.5).simulate(40, seed=0)[1]
     rqmc, plain = (estimates(y, 500, size, compile=compile) for compile in (True, False))
@@ -76,9 +76,9 @@ def test_the_likelihood_is_less_noisy_than_eagerly(size):
 def test_the_estimates_in_an_acceptance_ratio_have_one_distribution(monkeypatch):
     """SMC^2 extends the estimates of `run` without QMC. PMMH asks for batches of two sizes."""
     y = walk(0.5).simulate(40, seed=0)[1]
-    with sampling(PRIORS, None, "test"):
+    with sampler_context(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: BootstrapFilter(walk(**p), 60, compile=True), y, None)
-        points = problem.space.point({"noise": 0.5}, 2000)
+        points = problem.space.to_points({"noise": 0.5}, 2000)
         rqmc = problem.log_likelihood(points[:1500])
         plain = problem.run(points).log_likelihood
         monkeypatch.setattr(PreparedLikelihood, "of", lambda *args: None)

@@ -17,7 +17,7 @@ from torchsmc.engine.run import Run
 from torchsmc.resampling import ClassicalResampler, schemes
 from torchsmc.smoothing import AdditiveSmoother, smooth_marginals
 from torchsmc.smoothing.history import History
-from torchsmc.smoothing.paths import draw_lines, draw_paths
+from torchsmc.smoothing.paths import draw_paths, draw_paths_and_indices
 
 METHODS = ["genealogy", "backward", "mcmc"]
 
@@ -85,7 +85,7 @@ def test_backward_draws_and_marginals_have_the_distribution_of_the_table_over_se
     expected = marginal_weights(history)
     found = smooth_marginals(pf, y, inputs=inputs, seed=0).log_weights.exp()
     assert torch.allclose(found.double(), expected, rtol=1e-3, atol=1e-9)
-    _, chosen = draw_lines(history, 20_000, "backward")
+    _, chosen = draw_paths_and_indices(history, 20_000, "backward")
     groups = torch.nn.functional.one_hot(chosen.T // 100, 6)
     assert_mean(groups, expected.view(5, 6, 100).sum(-1))
 
@@ -94,9 +94,9 @@ def test_metropolis_steps_move_as_eager_ones_do_over_several_tiles():
     model, y, inputs = exact.skewed(gaps=True)
     pf = BootstrapFilter(model, 600, compile=True)
     history = history_of(pf, y, inputs)
-    _, compiled = draw_lines(history, 20_000, "mcmc")
+    _, compiled = draw_paths_and_indices(history, 20_000, "mcmc")
     object.__setattr__(history._run.config, "compile", False)
-    _, eager = draw_lines(history, 20_000, "mcmc")
+    _, eager = draw_paths_and_indices(history, 20_000, "mcmc")
 
     def features(chosen):
         stayed = history.ancestors[1:].gather(1, chosen[1:]) == chosen[:-1]

@@ -17,7 +17,7 @@ from tests.exact import Level, assert_mean
 from tests.grid import PRIORS, Y, moments_by_chain
 from torchsmc import BootstrapFilter, learning
 from torchsmc.learning.distributed.ranks import Ranks
-from torchsmc.learning.smc2_sampler.theta_particles import Cloud
+from torchsmc.learning.smc2_sampler.theta_particles import ThetaParticles
 
 READINGS = torch.tensor([0.3, 1.9, 1.1, 0.4, 1.6, 0.7, 1.3, 0.9])
 MEAN = {"mean": Normal(0.0, 3.0)}
@@ -55,16 +55,18 @@ def rows_cross_ranks(group):
     whole = {"x": rows, "odd": rows[:, 0] % 4 > 0}
     own = {name: x[share] for name, x in whole.items()}
     for chosen in ([6, 0, 3, 3, 1, 5, 0], [0] * 7, [6] * 7):
-        picked = ranks.picked(own, torch.tensor(chosen))
+        picked = ranks.select_rows(own, torch.tensor(chosen))
         assert all(torch.equal(picked[name], x[chosen][share]) for name, x in whole.items())
-    assert torch.equal(ranks.joined(own, 7)["x"], rows)
+    assert torch.equal(ranks.concat_shards(own, 7)["x"], rows)
 
 
 def chains_are_exact(group):
     for sampler in SAMPLERS:
         options = {"num_samples": 20, "group": group}
         earlier = sampler(PRIORS, build, Y, num_chains=201, warmup_steps=120, seed=0, **options)
-        assert len(earlier.bookmark.states[group.rank()].points) == 100 + group.rank()
+        assert (
+            len(earlier.bookmark["ranks"][group.rank()]["chains"]["points"]) == 100 + group.rank()
+        )
         assert len(earlier.samples["pull"][:, 0].unique()) > 195
         chains = sampler(PRIORS, build, Y, resume=earlier, **options)
         assert_on_all(chains.samples["pull"], chains.acceptance_rate)
@@ -95,7 +97,11 @@ def smc2_is_exact(group):
         return learning.smc2(PRIORS, recording, Y, resume=earlier, **options)
 
     runs, (evidence, moments) = [run() for _ in range(12)], grid.posterior()
-    assert max(sizes) == 500 + group.rank() == runs[0].bookmark.filters.log_weights.shape[1]
+    assert (
+        max(sizes)
+        == 500 + group.rank()
+        == runs[0].bookmark["theta_particles"]["filters"]["log_weights"].shape[1]
+    )
     assert runs[0].acceptance_rates
     assert len(runs[0].posteriors[0].particles["pull"].unique()) > 990
     assert_on_all(runs[0].mean["pull"], runs[0].log_evidence_increments)
@@ -165,16 +171,21 @@ def errors_and_interrupts_reach_all_ranks(group):
 
 
 def ctrl_c_between_two_messages_of_smc2_keeps_the_fit(group):
-    absorb = Cloud.absorb
+    absorb = ThetaParticles.absorb
 
     def interrupted(cloud, t, *args):
         if group.rank() and t > 40 and len(cloud._ahead) > 4:
             signal.raise_signal(signal.SIGINT)
         return absorb(cloud, t, *args)
 
-    with mock.patch.object(Cloud, "absorb", interrupted), pytest.warns(match="interrupted"):
+    with (
+        mock.patch.object(ThetaParticles, "absorb", interrupted),
+        pytest.warns(match="interrupted"),
+    ):
         fit = learning.smc2(PRIORS, build, Y.repeat(20), group=group, **ENDLESS["smc2"])
-    assert from_all(len(fit.posteriors)) == [fit.bookmark.filters.t + 1] * 2
+    assert (
+        from_all(len(fit.posteriors)) == [fit.bookmark["theta_particles"]["filters"]["t"] + 1] * 2
+    )
 
 
 def mistakes_are_errors_on_all(group):

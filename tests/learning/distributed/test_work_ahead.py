@@ -10,7 +10,7 @@ from tests.exact import assert_mean
 from tests.learning.distributed.fits_on_ranks import MEAN, READINGS, readings
 from torchsmc.learning.distributed.ranks import Ranks
 from torchsmc.learning.gibbs_sampler import sampler
-from torchsmc.learning.problem import Problem, sampling
+from torchsmc.learning.problem import Problem, sampler_context
 from torchsmc.learning.smc2_sampler import theta_particles
 
 
@@ -21,7 +21,7 @@ def test_the_steps_of_gibbs_preserve_the_distribution_given_a_path(moves, monkey
         redraw=lambda points, path: path,
         log_joint=lambda points, path: Normal(points[:, 0], 1.0).log_prob(path[0]),
     )
-    monkeypatch.setattr(sampler, "halves_of", lambda *args: halves)
+    monkeypatch.setattr(sampler, "make_updates", lambda *args: halves)
     problem = SimpleNamespace(space=SimpleNamespace(log_prior=lambda x: -(x[:, 0] ** 2) / 2))
     start = 0.5 + 0.5**0.5 * torch.randn(200_000, 1)
     sweeps = sampler._sweeps(problem, start, torch.ones(1, len(start)), moves, torch.randn_like)
@@ -31,10 +31,12 @@ def test_the_steps_of_gibbs_preserve_the_distribution_given_a_path(moves, monkey
 
 
 def test_rows_filtered_ahead_are_dropped_when_the_points_move(monkeypatch):
-    monkeypatch.setattr(theta_particles, "reach", lambda *args: 8)
+    monkeypatch.setattr(theta_particles, "max_rows_ahead", lambda *args: 8)
     y = READINGS.repeat(3)
-    with sampling(MEAN, None, "test"):
-        points = theta_particles.Cloud.drawn(Problem(MEAN, readings, y, None), Ranks(None), 30)
+    with sampler_context(MEAN, None, "test"):
+        points = theta_particles.ThetaParticles.from_priors(
+            Problem(MEAN, readings, y, None), Ranks(None), 30
+        )
         for t in range(len(y)):
             if t % 5 == 4:
                 points.rejuvenate(t, 1)

@@ -136,10 +136,10 @@ def test_a_traced_redraw_follows_parameters_other_than_those_of_the_trace():
         return GuidedFilter(Drifting(noise=SHARP["noise"], **parameters), 2, compile=True)
 
     problem = Problem(PRIORS, build, Y, PUSH)
-    points = problem.space.point({"pull": -0.5, "sensor": 2.0}, COPIES)
-    traced = updates.halves_of(problem, points, torch.ones(6, COPIES))
+    points = problem.space.to_points({"pull": -0.5, "sensor": 2.0}, COPIES)
+    traced = updates.make_updates(problem, points, torch.ones(6, COPIES))
     assert type(traced) is updates.TracedUpdates
-    points = problem.space.point({name: SHARP[name] for name in PRIORS}, COPIES)
+    points = problem.space.to_points({name: SHARP[name] for name in PRIORS}, COPIES)
     assert_keeps_the_smoothing_distribution(partial(traced.redraw, points))
 
 
@@ -149,7 +149,12 @@ def both_updates(priors, build, y, inputs=None):
     pf, data = problem.filter_at(points), problem.rows(20)
     paths = pf.smooth(data.y, num_paths=1, inputs=inputs).paths
     path = tree_map(lambda x: x[:, 0], paths)
-    return updates.halves_of(problem, points, path), updates._UntracedUpdates(problem), points, path
+    return (
+        updates.make_updates(problem, points, path),
+        updates._UntracedUpdates(problem),
+        points,
+        path,
+    )
 
 
 @torch.no_grad()

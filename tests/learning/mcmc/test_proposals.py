@@ -21,14 +21,14 @@ def test_rotation_is_invariant_and_never_visits_a_weight_of_zero():
     weights = torch.tensor([0.5, 0.0, 0.05, 0.3, 0.15, 0.0])
     current = torch.multinomial(weights, 20_000, replacement=True)
     pools = (current + torch.arange(6)[:, None]) % 6
-    visited = pools.gather(0, proposals.tour(weights.log()[pools]))
+    visited = pools.gather(0, proposals.choose_by_rotation(weights.log()[pools]))
     assert weights[visited].all()
     assert_mean(torch.nn.functional.one_hot(visited.T, 6), weights)
 
 
 def test_rotation_stays_put_if_nothing_else_is_possible():
     log_weights = torch.tensor([[-5000.0], [-math.inf], [math.nan], [-math.inf]])
-    assert not proposals.tour(log_weights).any()
+    assert not proposals.choose_by_rotation(log_weights).any()
 
 
 def test_a_t_mixture_draws_from_its_density():

@@ -19,7 +19,7 @@ from tests.exact import assert_mean, model_with
 from tests.grid import moments_by_chain
 from torchsmc import BootstrapFilter, DegeneracyWarning
 from torchsmc.learning import pmmh, smc2
-from torchsmc.learning.parameter_space import Space
+from torchsmc.learning.parameter_space import ParameterSpace
 from torchsmc.learning.pmmh_sampler import blocked_warmup
 from torchsmc.learning.pmmh_sampler.parameter_roles import ParameterRoles
 from torchsmc.learning.problem import Problem
@@ -179,7 +179,7 @@ def test_an_eager_simulator_of_counts_has_local_parameters():
 
 
 def test_a_dependent_prior_draws_and_scores_its_joint_distribution():
-    space = Space(NESTED)
+    space = ParameterSpace(NESTED)
     points = space.draw(2000)
     joint = MultivariateNormal(torch.zeros(7), exact(Y, torch.zeros(5, 5))[1])
     assert_mean(points[:, :6, None] * points[:, None, :6], joint.covariance_matrix[:6, :6])
@@ -192,8 +192,8 @@ def test_a_dependent_prior_draws_and_scores_its_joint_distribution():
 
 def test_dependent_priors_that_would_be_wrong_are_refused():
     with pytest.raises(ValueError, match="reads 'top', which must come before"):
-        Space(dict(reversed(NESTED.items())))
+        ParameterSpace(dict(reversed(NESTED.items())))
     with pytest.raises(ValueError, match="support of the prior of 'b' moves"):
-        Space({"a": LogNormal(0.0, 1.0), "b": lambda p: Uniform(0.0, p["a"])})
+        ParameterSpace({"a": LogNormal(0.0, 1.0), "b": lambda p: Uniform(0.0, p["a"])})
     with pytest.raises(ValueError, match="continuous distribution"):
-        Space({"a": lambda p: 1.0})
+        ParameterSpace({"a": lambda p: 1.0})

@@ -24,7 +24,7 @@ from .programs import LoadedProgram
 from .records import read_check_values
 from .step_inputs import pack_step_inputs, require_exact_integers
 from .transition_density import TransitionCompiler
-from .vm.frame import BLOCK
+from .vm.frame import TILE_SIZE
 from .vm.interpreter import interpreter
 from .vm.jit_cache import NativeFunction, callable_from_python
 from .vm.structs import struct_at
@@ -67,7 +67,7 @@ class SmootherLauncher(NamedTuple):
             address = pack_programs([program.with_step_inputs(step_inputs)], memory)
         return cls(compiler.task, compiler.kernel_config, program, address, memory, set())
 
-    def ring(self, size: int, steps: int) -> ParticleBuffer:
+    def new_buffer(self, size: int, steps: int) -> ParticleBuffer:
         """Return an empty buffer for `steps` generations of `size` particles, from slot 1 on."""
         return ParticleBuffer(self.task.model.signature, self.kernel_config, size, 1 + steps, 1)
 
@@ -124,7 +124,7 @@ class SmootherLauncher(NamedTuple):
             key: check_value.where(has_weight, 0.0) for key, check_value in found.items()
         }
         accumulator.add_steps(
-            t, {"increment": torch.zeros(len(records), *batch), "witnesses": check_values}
+            t, {"increment": torch.zeros(len(records), *batch), "check_values": check_values}
         )
         accumulator.close(self.said)
 
@@ -192,7 +192,7 @@ class CpuBackwardSampler:
             has_weight: The batch elements whose failed checks count.
         """
         steps, size = history.depth - 1, len(last)
-        paths = self.launcher.ring(size, steps)
+        paths = self.launcher.new_buffer(size, steps)
         paths.ancestors()[:, steps, 0] = last.numpy().reshape(size, -1).T
         num_pairs = {"genealogy": size, "mcmc": size * (1 + moves), "backward": size * history.size}
         launch = self.launcher.prepare(history, steps, size, num_pairs[self._method])
@@ -230,7 +230,7 @@ def _set_history(context: SmootherContext, history: ParticleBuffer, memory: Memo
 
 
 def _allocate_thread_memory(context: SmootherContext, memory: MemoryArena) -> None:
-    context.stride[WORK] = 4 * BLOCK * math.ceil(context.size / BLOCK)
+    context.stride[WORK] = 4 * TILE_SIZE * math.ceil(context.size / TILE_SIZE)
     context.address[WORK] = memory.allocate(smoother_state.COLUMNS * context.stride[WORK])
     context.address[SCALARS] = memory.allocate(8 * context.width)
     context.address[PARTIALS] = memory.allocate(8 * (step_layout.MOMENTS + context.outputs))

@@ -27,7 +27,7 @@ class BlockStepBuilder(StepBuilder):
         """Return the side effects of each routine, given the move. The lookahead is not used."""
         self.builder.rank = LAST_RANK
         routines = {
-            step_layout.NORMALISE: self._settle(),
+            step_layout.NORMALISE: self._normalise(),
             step_layout.MOVE: self._move_blocks(move),
             launch_args.BLOCK_CDF: self._block_cdf(),
         }
@@ -37,8 +37,8 @@ class BlockStepBuilder(StepBuilder):
 
     def _move_blocks(self, move: ParticleTerms) -> list[Term]:
         """Return the routine MOVE, which stores each block's coordinates and log weights."""
-        kernel_config = self.form
-        equal = self._given(step_layout.INHERITED)
+        kernel_config = self.config
+        equal = self._scalar(step_layout.INHERITED)
         own = self.builder.get("gather", kernel_config.is_f64, OLD, step_layout.LOG_WEIGHTS)
         inherited = equal.eq(equal).where(equal, own)
         effects = self._flags(move, inherited > NEG_INF, None)
@@ -56,7 +56,9 @@ class BlockStepBuilder(StepBuilder):
                 continue
             effects += self._store_coordinates(block, move.new, None)
             effects.append(log_weight.put("store", TABLE, block * kernel_config.columns_per_block))
-            effects.append(self._write_partial(self._top(log_weight), block, step_layout.LARGEST))
+            effects.append(
+                self._write_partial(self._largest(log_weight), block, step_layout.LARGEST)
+            )
         return effects
 
     def _add_candidate(self, block: int, log_weight: Term, new: Sequence[Term]) -> list[Term]:
@@ -65,43 +67,43 @@ class BlockStepBuilder(StepBuilder):
         SHIFT holds the candidate's index. Candidate 0 resets the row's maximum and sum.
         """
         max_column, sum_column = self._row_columns(block)
-        is_later = self._given(step_layout.SHIFT) > 0
-        largest = is_later.where(self._load(TABLE, max_column), self._floor)
+        is_later = self._scalar(step_layout.SHIFT) > 0
+        largest = is_later.where(self._load(TABLE, max_column), self._lowest_finite)
         before = is_later.where(self._load(TABLE, sum_column), 0)
         is_higher = log_weight > largest
         factor = (-abs(log_weight - largest)).exp()
         weight = is_higher.where(1, factor)
         total = is_higher.where(before * factor, before) + weight
-        is_selected = (self.builder.draw("uniform", self.form.is_f64) * total < weight) | before.eq(
-            0
-        )
+        is_selected = (
+            self.builder.draw("uniform", self.config.is_f64) * total < weight
+        ) | before.eq(0)
         return [
             *self._store_coordinates(block, new, is_selected),
             largest.maximum(log_weight).put("store", TABLE, max_column),
             total.put("store", TABLE, sum_column),
-            self._write_partial(log_weight.across("sum"), block, launch_args.CANDIDATE_LOGS),
+            self._write_partial(log_weight.reduce_tile("sum"), block, launch_args.CANDIDATE_LOGS),
         ]
 
     def _sum_rows(self) -> list[Term]:
         """Return the routine SUM_ROWS, which replaces each row's maximum with its log sum."""
         effects = []
-        for block in range(len(self.form.unit_blocks)):
+        for block in range(len(self.config.unit_blocks)):
             max_column, sum_column = self._row_columns(block)
             log_sum = self._load(TABLE, max_column) + self._load(TABLE, sum_column).log()
             largest, scaled = self._scaled(log_sum)
             effects += [
                 log_sum.put("store", TABLE, max_column),
                 self._write_partial(largest, block, step_layout.LARGEST),
-                self._write_partial(scaled.across("sum"), block, step_layout.RELATIVE_SUM),
-                self._write_partial(log_sum.across("sum"), block, launch_args.ROW_LOGS),
+                self._write_partial(scaled.reduce_tile("sum"), block, step_layout.RELATIVE_SUM),
+                self._write_partial(log_sum.reduce_tile("sum"), block, launch_args.ROW_LOGS),
             ]
         return effects
 
     def _block_cdf(self) -> list[Term]:
         """Return the routine BLOCK_CDF. Its weights sum to at most 1, as `accumulate` requires."""
-        log_weight = self._load(TABLE, 0) - self._given(step_layout.SHIFT)
-        weight = log_weight.exp() * self._given(step_layout.FINE_SHIFT)
-        squares = (weight * weight).across("sum")
+        log_weight = self._load(TABLE, 0) - self._scalar(step_layout.SHIFT)
+        weight = log_weight.exp() * self._scalar(step_layout.FINE_SHIFT)
+        squares = (weight * weight).reduce_tile("sum")
         return [
             weight.put("accumulate", WORK, step_layout.CDF),
             squares.put("write", PARTIALS, step_layout.SQUARES),
@@ -110,8 +112,8 @@ class BlockStepBuilder(StepBuilder):
     def _store_coordinates(self, block: int, new: Sequence[Term], mask: Term | None) -> list[Term]:
         """Store a block's new coordinates, for every particle or only where `mask` is true."""
         effects = []
-        for coordinate in self.form.coordinates_of(block):
-            column, is_f64 = self.form.columns[coordinate]
+        for coordinate in self.config.coordinates_of(block):
+            column, is_f64 = self.config.columns[coordinate]
             x = new[coordinate].to(is_f64)
             if mask is not None:
                 x = mask.where(x, self.builder.get("load", is_f64, NEW, column))
@@ -120,11 +122,13 @@ class BlockStepBuilder(StepBuilder):
 
     def _row_columns(self, block: int) -> tuple[int, int]:
         """Return the columns of TABLE that hold the maxima and the sums of a block's rows."""
-        first = block * self.form.columns_per_block
-        return first, first + 1 + self.form.is_f64
+        first = block * self.config.columns_per_block
+        return first, first + 1 + self.config.is_f64
 
     def _write_partial(self, number: Term, block: int, slot: int) -> Term:
         first = (
-            step_layout.MOMENTS + 2 * self.form.num_moments + launch_args.PARTIALS_PER_BLOCK * block
+            step_layout.MOMENTS
+            + 2 * self.config.num_moments
+            + launch_args.PARTIALS_PER_BLOCK * block
         )
         return number.put("write", PARTIALS, first + slot)

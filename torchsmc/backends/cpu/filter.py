@@ -242,7 +242,7 @@ class CpuBackend:
         seen = None if series.seen is None else series.seen[cut]
         report = {
             "increment": read_increments(model, records, seen),
-            "witnesses": read_check_values(
+            "check_values": read_check_values(
                 records, programs, schedule, self.kernel_config, signature.batch
             ),
             "ess": read_field(records, step_layout.ESS, signature.batch).to(signature.dtype),

@@ -7,7 +7,8 @@ from ...core.config import FilterConfig
 from ...data.signature import ModelSignature
 from ...resampling import schemes
 from ...resampling.classical import ClassicalSelector
-from ...resampling.independent import IndependentResampler, IndependentSelector
+from ...resampling.independent import IndependentResampler
+from ...resampling.independent_selector import IndependentSelector
 from ...tensors.pytree import leaves
 from .launch import ResamplingSettings
 
@@ -81,7 +82,7 @@ def resampling_settings(
     group_size = size
     if kernel_config.weighted:
         width = signature.width * config.recipe.draws
-        group_size = selector.block_size((size, *signature.batch), width, size)
+        group_size = selector.rows_per_chunk((size, *signature.batch), width, size)
     return ResamplingSettings(
         threshold,
         candidates=selector.num_candidates or size,

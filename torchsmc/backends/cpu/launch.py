@@ -18,7 +18,7 @@ from .kernel.tiles import item_function
 from .kernel.time_loop import filter_entry
 from .particle_buffers import CACHE_LINE, ParticleBuffer
 from .vm.assembler import Assembly
-from .vm.frame import BLOCK, INSTRUCTION_WORDS, LANES
+from .vm.frame import INSTRUCTION_WORDS, LANES, TILE_SIZE
 from .vm.interpreter import interpreter
 from .vm.jit_cache import EntryPoint, callable_from_python
 from .vm.structs import offset_of, struct_at
@@ -201,7 +201,7 @@ class MemoryArena:
 
         The bytes are followed by padding, since vector instructions run past the end.
         """
-        address = self.keep(np.zeros(size + 8 * BLOCK + CACHE_LINE, np.uint8))
+        address = self.keep(np.zeros(size + 8 * TILE_SIZE + CACHE_LINE, np.uint8))
         return address + -address % CACHE_LINE
 
 
@@ -239,7 +239,7 @@ def _set_functions(job: Job) -> None:
 def _set_particles(job: Job, generations: ParticleBuffer, memory: MemoryArena) -> None:
     kernel_config = generations.kernel_config
     job.size = generations.size
-    job.num_tiles = math.ceil(generations.size / BLOCK)
+    job.num_tiles = math.ceil(generations.size / TILE_SIZE)
     job.batch_size = generations.batch_size
     job.is_f64 = kernel_config.is_f64
     job.width = len(kernel_config.columns)
@@ -301,7 +301,7 @@ def _allocate_thread_memory(
     if generations.kernel_config.unit_blocks:
         thread.block_job = _make_block_job(generations, memory)
     elif generations.kernel_config.scheme == step_layout.INDEPENDENT:
-        thread.address[SCRATCH] = memory.allocate(8 * BLOCK)
+        thread.address[SCRATCH] = memory.allocate(8 * TILE_SIZE)
         thread.candidate_buffer = memory.allocate(generations.num_columns * CANDIDATE_STRIDE)
         thread.partials = memory.allocate(8 * step_layout.MOMENTS)
         thread.transpose_buffer = memory.allocate(LANES * TRANSPOSE_ROW_BYTES)

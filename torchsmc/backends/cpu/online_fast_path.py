@@ -49,7 +49,9 @@ class OnlineFastPath:
         self._kernel_config = backend.kernel_config
         self._size = size
         self._time_expressions = loaded.time_expressions
-        self._depends_on_t = bool(loaded.time_expressions.lines or loaded.time_expressions.inputs)
+        self._depends_on_t = bool(
+            loaded.time_expressions.operations or loaded.time_expressions.inputs
+        )
         self._dtype = np.float64 if backend.kernel_config.is_f64 else np.float32
         self._is_scalar = (
             not isinstance(signature.state, dict) and not signature.batch + signature.state.shape

@@ -51,7 +51,7 @@ class CpuParis:
         self._launcher = SmootherLauncher.of(compiler, program)
         self._moves = additive.draws - 1
         self._example = tree_map(itemgetter(0), example)  # `(*batch, ...)`
-        self._ring = self._launcher.ring(task.config.size, 0)
+        self._ring = self._launcher.new_buffer(task.config.size, 0)
         self._width = sum(x.numel() for x in leaves(self._example)) // self._ring.batch_size
         self._sums = np.zeros((self._ring.batch_size, 2, self._width, self._ring.stride // 4))
 
@@ -95,7 +95,7 @@ class CpuParis:
         """Update the sums over later rows, and return their weighted mean at each row."""
         if self._ring.depth <= len(rows):
             latest = self._ring.at(0)
-            self._ring = self._launcher.ring(self._ring.size, len(rows))
+            self._ring = self._launcher.new_buffer(self._ring.size, len(rows))
             self._ring.put(0, *latest)
         ring = self._ring
         ring.fill(1, particles, log_weights, ancestors)

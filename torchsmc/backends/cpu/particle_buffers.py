@@ -11,7 +11,7 @@ from ...compiler.ir import step_layout
 from ...compiler.ir.smc_step import KernelConfig
 from ...data.signature import ModelSignature, TensorSpec
 from ...tensors.pytree import State, tree_map
-from .vm.frame import BLOCK, LANES
+from .vm.frame import LANES, TILE_SIZE
 
 CACHE_LINE = 64
 
@@ -46,7 +46,7 @@ class ParticleBuffer:
         self.size = size
         self.depth = depth
         self.batch_size = signature.batch.numel()
-        longest = max(size, min(candidates, BLOCK))  # A tile of candidates reads this far.
+        longest = max(size, min(candidates, TILE_SIZE))  # A tile of candidates reads this far.
         self.stride = 4 * LANES * math.ceil(longest / LANES)
         last_column, last_is_f64 = kernel_config.columns[-1]
         self.num_columns = last_column + 1 + last_is_f64

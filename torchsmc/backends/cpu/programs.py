@@ -132,14 +132,14 @@ def lower_step(
 
     If the configuration has more columns than the state, they hold `extra_columns`, then zeros.
     """
-    lead = tuple(trace.arguments.places.shape)
+    lead = tuple(trace.arguments.indices.shape)
     sources = input_sources(trace.arguments, step_builder.ancestor)
     lowered = LoweredGraph(
         graph,
         step_builder.builder,
         lead,
         sources,
-        allow_large_products=bool(step_builder.form.unit_blocks),
+        allow_large_products=bool(step_builder.config.unit_blocks),
     )
 
     def particle_terms(
@@ -167,7 +167,7 @@ def lower_step(
         graph.extractor,
         lowered,
         code,
-        step_builder.faults,
+        step_builder.errors,
         has_lookahead,
         is_unobserved=is_unobserved,
     )
@@ -178,7 +178,7 @@ def input_sources(arguments: StepArguments, ancestor: Sequence[Term]) -> list[In
     sources: list[InputSource] = [CONSTANTS] * len(flatten(arguments.parameters))
     coordinates = iter(ancestor)
     for leaf in leaves(arguments.x):
-        event = leaf.shape[arguments.places.dim() :]
+        event = leaf.shape[arguments.indices.dim() :]
         sources.append([next(coordinates) for _ in range(event.numel())])
     sources += [STEP_INPUTS] * len(flatten((arguments.y, arguments.step)))
     return [*sources, [ancestor[0].builder.get("index", True, 0, 0)]]

@@ -39,7 +39,7 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
     if task.parametric is not None:
         raise Unsupported("the resampler is not one of the kernel's")
     kernel_config = kernel_config._replace(moments=False)
-    tracer = StepTracer(config, signature, looks=False)
+    tracer = StepTracer(config, signature, with_lookahead=False)
     _, programs = _trace_and_load(
         task, tracer, partial(load_step_program, kernel_config=kernel_config), None
     )

@@ -51,7 +51,7 @@ def pack_step_inputs(
         parts[-1][...] = tensor.numpy(force=True)
         column += size
     step_inputs = StepInputs(numbers, parts, numbers[:, column:])
-    if time_expressions.lines or time_expressions.inputs:
+    if time_expressions.operations or time_expressions.inputs:
         for row in used:
             fill_time_values(step_inputs, row, time_expressions, step.t[row])
     return step_inputs

@@ -175,7 +175,7 @@ class TransitionCompiler:
         else:
             summands = ParticleTerms(flatten(term, Term), log_density, [], checks(term))
             code = step_builder.assemble_paris(density, summands, self.additive.draws)
-        return CpuProgram(graph.extractor, lowered, code, step_builder.faults, has_lookahead=False)
+        return CpuProgram(graph.extractor, lowered, code, step_builder.errors, has_lookahead=False)
 
 
 def _split_by_leaf(
@@ -193,7 +193,7 @@ class _SmootherBuilder(StepBuilder):
     def state_per_lane(self) -> list[Term]:
         """Return the coordinates of the later state, where each lane has its own state."""
         return [
-            self.builder.get("load", is_f64, NEW, column) for column, is_f64 in self.form.columns
+            self.builder.get("load", is_f64, NEW, column) for column, is_f64 in self.config.columns
         ]
 
     def shared_state(self) -> list[Term]:
@@ -205,7 +205,7 @@ class _SmootherBuilder(StepBuilder):
             self.builder.make(
                 "read", is_f64, detail=(SCALARS, slot), level=Level.DRAW, varies=False
             )
-            for slot, (_, is_f64) in enumerate(self.form.columns)
+            for slot, (_, is_f64) in enumerate(self.config.columns)
         ]
 
     def assemble_backward_weights(self, density: ParticleTerms) -> Assembly:
@@ -213,7 +213,7 @@ class _SmootherBuilder(StepBuilder):
         flags = self._all_flags(density)
         largest, scaled = self._scaled(self._load(OLD, step_layout.LOG_WEIGHTS) + density.log_ratio)
         partials = write_partials(
-            {step_layout.LARGEST: largest, step_layout.RELATIVE_SUM: scaled.across("sum")}
+            {step_layout.LARGEST: largest, step_layout.RELATIVE_SUM: scaled.reduce_tile("sum")}
         )
         effects = [*flags, scaled.put("store", WORK, smoother_state.SCALED), *partials]
         return assemble({smoother_state.BACKWARD_WEIGHTS: effects}, smoother_state.BACKWARD_WEIGHTS)
@@ -229,13 +229,13 @@ class _SmootherBuilder(StepBuilder):
         routines = self._chains(density)
         added = self._all_flags(summands)
         weight = self._load(NEW, step_layout.LOG_WEIGHTS).exp().to(True)
-        partials = {len(summands.new): weight.across("sum")}
+        partials = {len(summands.new): weight.reduce_tile("sum")}
         for number, summand in enumerate(summands.new):
             inherited = self.builder.get("gather", True, smoother_state.OLD_SUMS, 2 * number)
             previous = self.builder.get("load", True, smoother_state.NEW_SUMS, 2 * number)
             extended = previous + (inherited + summand) * (1 / draws)
             added.append(extended.put("store", smoother_state.NEW_SUMS, 2 * number))
-            partials[number] = weight.eq(0).where(0, weight * previous).across("sum")
+            partials[number] = weight.eq(0).where(0, weight * previous).reduce_tile("sum")
         return assemble(
             routines
             | {smoother_state.ADD_TERM: added, smoother_state.MEAN: write_partials(partials)}
@@ -244,9 +244,9 @@ class _SmootherBuilder(StepBuilder):
     def _chains(self, density: ParticleTerms) -> dict[int, list[Term]]:
         flags = self._all_flags(density)
         weight = self._load(OLD, step_layout.LOG_WEIGHTS).exp()
-        proposed = density.log_ratio.to(self.form.is_f64)
+        proposed = density.log_ratio.to(self.config.is_f64)
         current = self._load(WORK, smoother_state.LOG_DENSITY)
-        accepted = self.builder.draw("uniform", self.form.is_f64).log() < proposed - current
+        accepted = self.builder.draw("uniform", self.config.is_f64).log() < proposed - current
         return {
             smoother_state.ACCUMULATE_WEIGHTS: [
                 weight.put("accumulate", WORK, smoother_state.CUMULATIVE)

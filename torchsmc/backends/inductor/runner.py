@@ -19,7 +19,7 @@ from .program import InductorProgram, align_rows, new_keys, to_program_layout
 FailureCallback = Callable[[str], None]
 
 
-class Compiler:
+class InductorCompiler:
     """Compiles functions with Inductor on first use, and caches them for one run.
 
     Args:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 from .rules.special import polygamma
 from .terms import STOPS_GRADIENT, Operand, Term, TermBuilder
-from .terms import stop_gradient as stop_gradient
 
 _Rule = Callable[..., Sequence[Operand | None]]
 
@@ -115,7 +114,7 @@ def _sum_contributions(term: Term, contributions: list[Term]) -> Term:
     per_particle = [x for x in contributions if x.varies]
     shared = [x for x in contributions if not x.varies]
     if per_particle and not term.varies:
-        per_particle = [sum(per_particle[1:], per_particle[0]).across("sum")]
+        per_particle = [sum(per_particle[1:], per_particle[0]).reduce_tile("sum")]
     first, *others = per_particle + shared
     return sum(others, first)
 

@@ -97,70 +97,73 @@ class StepBuilder:
 
     Attributes:
         ancestor: The terms of the coordinates of a particle's ancestor.
-        faults: The error that each of the program's flags stands for.
+        errors: The error that each of the program's flags stands for.
     """
 
-    def __init__(self, form: KernelConfig, builder: TermBuilder) -> None:
-        self.form = form
+    def __init__(self, config: KernelConfig, builder: TermBuilder) -> None:
+        self.config = config
         self.builder = builder
-        self.faults: list[ErrorSource] = []
+        self.errors: list[ErrorSource] = []
         self.ancestor = [
-            builder.get("gather", is_f64, OLD, column) for column, is_f64 in form.columns
+            builder.get("gather", is_f64, OLD, column) for column, is_f64 in config.columns
         ]
 
     def phases(self, move: ParticleTerms, look: ParticleTerms | None) -> dict[int, list[Term]]:
         """Return the side effects of each phase, given the model's move and any lookahead."""
         self.builder.rank = LAST_RANK
         phases = {
-            step_layout.NORMALISE: self._settle(),
+            step_layout.NORMALISE: self._normalise(),
             step_layout.MOVE: self._move(move, look is not None),
         }
         if look is not None:
             phases[step_layout.LOOK_AHEAD] = self._look_ahead(look)
             phases[step_layout.APPLY_LOOKAHEAD] = self._apply_lookahead()
-        if self.form.weighted:
+        if self.config.weighted:
             phases[step_layout.RECYCLE] = self._recycle()
         return phases
 
     @property
     def repeated_phase(self) -> int | None:
         """The phase that runs many times for the same ancestors, if there is one."""
-        return step_layout.MOVE if self.form.scheme == step_layout.INDEPENDENT else None
+        return step_layout.MOVE if self.config.scheme == step_layout.INDEPENDENT else None
 
     def _move(self, move: ParticleTerms, has_lookahead: bool) -> list[Term]:
         """Store the new particles and their unnormalised log weights."""
-        form = self.form
+        config = self.config
         new = move.new
         log_weight = move.log_ratio
         if has_lookahead:
             of_ancestor = self._load(WORK, step_layout.FIRST_STAGE_WEIGHTS)
         else:
             of_ancestor = self._load(OLD, step_layout.LOG_WEIGHTS)
-        common = self._given(step_layout.INHERITED)
+        common = self._scalar(step_layout.INHERITED)
         inherited = common.eq(common).where(common, of_ancestor)
         possible = None
         if has_lookahead:
-            lookahead = self.builder.get("gather", form.is_f64, WORK, step_layout.LOG_LOOKAHEAD)
-            log_weight = log_weight if form.adapted else log_weight - lookahead
-            if form.exact:  # The optimal proposal of an ancestor that cannot explain y is 0 / 0.
+            lookahead = self.builder.get("gather", config.is_f64, WORK, step_layout.LOG_LOOKAHEAD)
+            log_weight = log_weight if config.adapted else log_weight - lookahead
+            if config.exact:  # The optimal proposal of an ancestor that cannot explain y is 0 / 0.
                 possible = lookahead > NEG_INF
                 log_weight = possible.where(log_weight, NEG_INF)
                 new = [possible.where(*pair) for pair in zip(new, self.ancestor, strict=True)]
         effects = self._flags(move, inherited > NEG_INF, possible)
-        for x, (column, is_f64) in zip(new, form.columns, strict=True):
+        for x, (column, is_f64) in zip(new, config.columns, strict=True):
             effects.append(x.to(is_f64).put("store", NEW, column))
-        if form.scheme == step_layout.MOVE_ONLY:
+        if config.scheme == step_layout.MOVE_ONLY:
             return [*effects, log_weight.put("store", NEW, step_layout.LOG_WEIGHTS)]
 
         log_weight = log_weight + inherited
         largest, scaled = self._scaled(log_weight)
-        partials = {step_layout.LARGEST: largest, step_layout.RELATIVE_SUM: scaled.across("sum")}
-        if form.scheme == step_layout.INDEPENDENT:
+        partials = {
+            step_layout.LARGEST: largest,
+            step_layout.RELATIVE_SUM: scaled.reduce_tile("sum"),
+        }
+        if config.scheme == step_layout.INDEPENDENT:
             effects.append(scaled.put("store", SCRATCH, 0))
-        if form.weighted:
+        if config.weighted:
             second, rest = self._scaled((log_weight < largest).where(log_weight, NEG_INF))
             partials[step_layout.SECOND_LARGEST] = second
-            partials[step_layout.SECOND_SUM] = rest.across("sum")
+            partials[step_layout.SECOND_SUM] = rest.reduce_tile("sum")
         effects.append(log_weight.put("store", NEW, step_layout.LOG_WEIGHTS))
         return effects + write_partials(partials)
 
@@ -169,15 +172,15 @@ class StepBuilder:
         lookahead = look.log_ratio
         log_weight = self._load(OLD, step_layout.LOG_WEIGHTS)
         largest, scaled = self._scaled(log_weight + lookahead)
-        if self.form.exact:
+        if self.config.exact:
             excluded = self.builder.number(0, False)
         else:
-            excluded = lookahead.eq(NEG_INF).where(log_weight.exp(), 0).across("sum")
+            excluded = lookahead.eq(NEG_INF).where(log_weight.exp(), 0).reduce_tile("sum")
         effects = self._flags(look, log_weight > NEG_INF, None)
         effects.append(lookahead.put("store", WORK, step_layout.LOG_LOOKAHEAD))
         partials = {
             step_layout.LARGEST: largest,
-            step_layout.RELATIVE_SUM: scaled.across("sum"),
+            step_layout.RELATIVE_SUM: scaled.reduce_tile("sum"),
             step_layout.EXCLUDED_WEIGHT: excluded,
         }
         return effects + write_partials(partials)
@@ -186,20 +189,20 @@ class StepBuilder:
         """Normalise the first-stage weights. An approximate lookahead may not rule out any."""
         lookahead = self._load(WORK, step_layout.LOG_LOOKAHEAD)
         effects = []
-        if not self.form.exact:
+        if not self.config.exact:
             lookahead = lookahead.eq(NEG_INF).where(
-                self._given(step_layout.EXTRA_SCALAR), lookahead
+                self._scalar(step_layout.EXTRA_SCALAR), lookahead
             )
             effects.append(lookahead.put("store", WORK, step_layout.LOG_LOOKAHEAD))
         first_stage = self._load(OLD, step_layout.LOG_WEIGHTS) + lookahead
         _, normalising = self._normalise_into(first_stage, WORK, step_layout.FIRST_STAGE_WEIGHTS)
         return effects + normalising
 
-    def _settle(self) -> list[Term]:
+    def _normalise(self) -> list[Term]:
         """Normalise the new weights, and sum the moments if they are wanted."""
         log_weight = self._load(NEW, step_layout.LOG_WEIGHTS)
         weight, effects = self._normalise_into(log_weight, NEW, step_layout.LOG_WEIGHTS)
-        return effects + self._moments(weight) if self.form.moments else effects
+        return effects + self._moments(weight) if self.config.moments else effects
 
     def _moments(self, weight: Term) -> list[Term]:
         """Write the tile's sums for the weighted mean and variance of each coordinate.
@@ -207,17 +210,17 @@ class StepBuilder:
         A mean is a ratio of two sums, and both must be as precise as its coordinate: a sum of
         weights in float32 would move a mean of 3e8 by 30, and add 900 to the variance.
         """
-        any_f64 = weight.is_f64 or any(is_f64 for _, is_f64 in self.form.columns)
-        partials = {step_layout.WEIGHT: weight.to(any_f64).across("sum")}
-        for coordinate, (column, is_f64) in enumerate(self.form.columns):
+        any_f64 = weight.is_f64 or any(is_f64 for _, is_f64 in self.config.columns)
+        partials = {step_layout.WEIGHT: weight.to(any_f64).reduce_tile("sum")}
+        for coordinate, (column, is_f64) in enumerate(self.config.columns):
             w = weight.to(weight.is_f64 or is_f64)
-            mass = w.across("sum")
+            mass = w.reduce_tile("sum")
             x = w.eq(0).where(0, self.builder.get("load", is_f64, NEW, column))
-            total = (w * x).across("sum")
+            total = (w * x).reduce_tile("sum")
             deviation = x - (mass > 0).where(total / mass, 0)
             slot = step_layout.MOMENTS + 2 * coordinate
             partials[slot] = total
-            partials[slot + 1] = (w * deviation * deviation).across("sum")
+            partials[slot + 1] = (w * deviation * deviation).reduce_tile("sum")
         return write_partials(partials)
 
     def _normalise_into(
@@ -225,13 +228,13 @@ class StepBuilder:
     ) -> tuple[Term, list[Term]]:
         """Return the normalised weight, and the effects that store its log, CDF and ESS sums."""
         log_weight = (
-            log_weight - self._given(step_layout.SHIFT) - self._given(step_layout.FINE_SHIFT)
+            log_weight - self._scalar(step_layout.SHIFT) - self._scalar(step_layout.FINE_SHIFT)
         )
         weight = log_weight.exp()
-        partials = {step_layout.SQUARES: (weight * weight).across("sum")}
-        if self.form.entropy:
+        partials = {step_layout.SQUARES: (weight * weight).reduce_tile("sum")}
+        if self.config.entropy:
             partials[step_layout.NEGENTROPY] = (
-                (weight > 0).where(weight * log_weight, 0).across("sum")
+                (weight > 0).where(weight * log_weight, 0).reduce_tile("sum")
             )
         stores = [
             log_weight.put("store", segment, column),
@@ -250,9 +253,9 @@ class StepBuilder:
         log_rest = self._load(WORK, step_layout.RECYCLE_REST)
         others = total - (self._load(TABLE, 0) - largest).exp()
         cancelled = others < 0.5
-        scale = (cancelled.where(log_rest, largest) - self._given(step_layout.EXTRA_SCALAR)).exp()
+        scale = (cancelled.where(log_rest, largest) - self._scalar(step_layout.EXTRA_SCALAR)).exp()
         share = 1 / (1 + cancelled.where(1, others) * scale)
-        return write_partials({step_layout.SHARES: share.across("sum")})
+        return write_partials({step_layout.SHARES: share.reduce_tile("sum")})
 
     def _flags(self, part: ParticleTerms, has_weight: Term, possible: Term | None) -> list[Term]:
         """Return the effects that set the flag of each failed check.
@@ -265,8 +268,8 @@ class StepBuilder:
         checks += [(check.key, check.sign, check.bound, x) for check, x in part.check_values]
         effects = []
         for source, sign, bound, value in checks:
-            if source not in self.faults:
-                self.faults.append(source)
+            if source not in self.errors:
+                self.errors.append(source)
             is_nan_check = isinstance(source, str)
             for x in _split_maximum(value) if is_nan_check else [value]:
                 self.builder.rank = x.rank  # Checking at once frees the value's register sooner.
@@ -275,28 +278,28 @@ class StepBuilder:
                     x = x & has_weight if x.varies else x
                 x = x if possible is None else possible.where(x, 0)
                 opcode = "flag_nan" if is_nan_check else "flag"
-                effects.append(x.put(opcode, FLAGS, 1 + self.faults.index(source)))
+                effects.append(x.put(opcode, FLAGS, 1 + self.errors.index(source)))
         self.builder.rank = LAST_RANK
         return effects
 
     def _scaled(self, log_weight: Term) -> tuple[Term, Term]:
         """Return the tile's largest log weight, and the weights divided by the largest."""
-        largest = self._top(log_weight)
+        largest = self._largest(log_weight)
         return largest, (log_weight - largest).exp()
 
-    def _top(self, log_weight: Term) -> Term:
+    def _largest(self, log_weight: Term) -> Term:
         """Return the tile's largest log weight, kept finite so that it can be subtracted."""
-        return log_weight.across("max").maximum(self._floor)
+        return log_weight.reduce_tile("max").maximum(self._lowest_finite)
 
     @property
-    def _floor(self) -> float:
-        return -1e300 if self.form.is_f64 else -3e38
+    def _lowest_finite(self) -> float:
+        return -1e300 if self.config.is_f64 else -3e38
 
     def _load(self, segment: int, column: int) -> Term:
-        return self.builder.get("load", self.form.is_f64, segment, column)
+        return self.builder.get("load", self.config.is_f64, segment, column)
 
-    def _given(self, slot: int) -> Term:
-        return self.builder.get("read", self.form.is_f64, SCALARS, slot)
+    def _scalar(self, slot: int) -> Term:
+        return self.builder.get("read", self.config.is_f64, SCALARS, slot)
 
 
 def write_partials(by_slot: dict[int, Term]) -> list[Term]:

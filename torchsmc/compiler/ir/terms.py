@@ -141,7 +141,7 @@ class Term:
             return self.builder.number(self.number, is_f64)
         return self.builder.make("convert", is_f64, self)
 
-    def across(self, name: str) -> "Term":
+    def reduce_tile(self, name: str) -> "Term":
         """Return the `sum` or the `max` over the particles of a tile."""
         return self.builder.make(name, self.is_f64, self, level=Level.DRAW, varies=False)
 

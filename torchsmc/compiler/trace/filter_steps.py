@@ -38,14 +38,14 @@ StepKind = Missingness | None
 class StepArguments(NamedTuple):
     """The arguments of a traced step. Their tensors, in this order, are the graph's inputs.
 
-    `places` holds each particle's index, in the shape `(particles, *batch)`.
+    `indices` holds each particle's index, in the shape `(particles, *batch)`.
     """
 
     parameters: Parameters | None
     x: State
     y: Observation
     step: Step
-    places: Tensor
+    indices: Tensor
 
 
 class ParticleUpdate(NamedTuple):
@@ -104,7 +104,7 @@ class StepTracer:
         config: The filter's configuration.
         signature: The model's signature.
         parametric: If given, its `build` is traced in place of the configured recipe and model.
-        looks: Whether to include the recipe's lookahead.
+        with_lookahead: Whether to include the recipe's lookahead.
         differentiable: Whether to trace with autograd on, so that the trace shows where gradients
             are stopped.
     """
@@ -112,7 +112,7 @@ class StepTracer:
     config: FilterConfig
     signature: ModelSignature
     parametric: ParametricFilter | None = None
-    looks: bool = True
+    with_lookahead: bool = True
     differentiable: bool = False
 
     def traces(
@@ -183,7 +183,7 @@ class StepTracer:
         x: State,
         y: Observation,
         step: Step,
-        places: Tensor,
+        indices: Tensor,
     ) -> StepOutput:
         """Run the lookahead and the move. This is the function that is traced.
 
@@ -192,16 +192,16 @@ class StepTracer:
         recipe, user_model = self.config.recipe, self.config.model
         if self.parametric is not None and parameters is not None:
             recipe, user_model = self.parametric.build(parameters)
-        shape = places.shape
+        shape = indices.shape
         model = TracedModel(user_model, self.signature, shape)
         look = None
         is_observed = y.missingness is not Missingness.ALL
-        if self.looks and recipe.lookahead and x is not None and is_observed:
+        if self.with_lookahead and recipe.lookahead and x is not None and is_observed:
             with model.separate_checks() as check_values:
                 lookahead = first_stage_log_weights(recipe, model, x, y, step, shape)
                 look = ParticleUpdate(None, lookahead, check_values)
         with assume_small_counts(y.value if is_small else None):
-            new, log_ratio = move_particles(recipe, model, x, y, step, shape, places)
+            new, log_ratio = move_particles(recipe, model, x, y, step, shape, indices)
         distributions[:] = model.distributions
         log_ratio = log_ratio.expand(shape + self.signature.ratio_shape)
         return StepOutput(look, ParticleUpdate(new, log_ratio, model.check_values))
@@ -212,8 +212,8 @@ class StepTracer:
         if x is not None:
             x = tree_map(lambda _, leaf: self._take_particles(leaf, order), self.signature.state, x)
         batch = self.signature.batch
-        places = pad_right(order, 1 + len(batch)).expand(size, *batch)
-        return StepArguments(self.parametric and self.parametric.parameters, x, y, step, places)
+        indices = pad_right(order, 1 + len(batch)).expand(size, *batch)
+        return StepArguments(self.parametric and self.parametric.parameters, x, y, step, indices)
 
     def _take_particles(self, leaf: Tensor, order: Tensor) -> Tensor:
         taken = leaf.detach()[order % len(leaf)]

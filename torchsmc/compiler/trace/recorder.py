@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..nests import flatten
 from ..torch_compat import DispatchMode
-from .time_expressions import Entry, Line, Scalar, TimeExpressions
+from .time_expressions import Scalar, TimeExpressions, TimeOperation, TimeValue
 
 HOST_READ = "host read"
 """The target of a call in which Python read the values of a tensor."""
@@ -53,8 +53,8 @@ class Recorder(DispatchMode):
         self.method: str | None = None
         self.timed_inputs: list[Tensor] = []
         self.has_read_t = False
-        self._lines: list[Line] = []
-        self._timed: list[tuple[Entry, torch.dtype]] = []
+        self._operations: list[TimeOperation] = []
+        self._timed: list[tuple[TimeValue, torch.dtype]] = []
         self._paused = False
 
     @classmethod
@@ -99,25 +99,25 @@ class Recorder(DispatchMode):
         self.record(function, args, {}, result)
         return result
 
-    def line(self, line: Line) -> Entry:
+    def record_time_operation(self, line: TimeOperation) -> TimeValue:
         """Record an operation on `step.t`, and return the reference to its result."""
-        self._lines.append(line)
-        return Entry(len(self._lines))
+        self._operations.append(line)
+        return TimeValue(len(self._operations))
 
-    def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
+    def add_time_input(self, entry: TimeValue, value: Scalar, dtype: torch.dtype | None) -> Tensor:
         """Return a new input of the graph, which holds a function of `step.t`."""
         tensor = self.unrecorded(torch.tensor, value, dtype=dtype, device=self.device)
         self.timed_inputs.append(tensor)
         self._timed.append((entry, tensor.dtype))
         return tensor
 
-    def note_read(self, origin: Entry | Tensor) -> None:
+    def note_read(self, origin: TimeValue | Tensor) -> None:
         """Note that Python read a value. That is harmless for a tensor that proves constant."""
-        if isinstance(origin, Entry):
+        if isinstance(origin, TimeValue):
             self.has_read_t = True
         else:
             self.record(HOST_READ, (origin,), {}, True)
 
     def time_expressions(self) -> TimeExpressions:
         """Return the arithmetic on `step.t` that has been recorded so far."""
-        return TimeExpressions(tuple(self._lines), tuple(self._timed))
+        return TimeExpressions(tuple(self._operations), tuple(self._timed))

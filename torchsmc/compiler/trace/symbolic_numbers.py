@@ -17,7 +17,7 @@ from torch import Tensor
 from ...data.step_index import overload
 from ...tensors.context import widest_float
 from ..errors import Unsupported
-from .time_expressions import Entry, Line, Scalar
+from .time_expressions import Scalar, TimeOperation, TimeValue
 
 MATH = (
     *("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "log1p", "expm1", "atan", "pow"),
@@ -41,13 +41,13 @@ class Notebook(Protocol):
 
     device: torch.device
 
-    def line(self, line: Line) -> Entry:
+    def record_time_operation(self, line: TimeOperation) -> TimeValue:
         """Add a line to the timetable."""
 
-    def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
+    def add_time_input(self, entry: TimeValue, value: Scalar, dtype: torch.dtype | None) -> Tensor:
         """A new input of the graph."""
 
-    def note_read(self, origin: Entry | Tensor) -> None:
+    def note_read(self, origin: TimeValue | Tensor) -> None:
         """Python has taken the value itself."""
 
 
@@ -56,15 +56,15 @@ class Number:
 
     __slots__ = ("notebook", "origin", "value")
 
-    def __init__(self, value: Scalar, origin: Entry | Tensor, notebook: Notebook) -> None:
+    def __init__(self, value: Scalar, origin: TimeValue | Tensor, notebook: Notebook) -> None:
         self.value = value
         self.origin = origin
         self.notebook = notebook
 
     def as_tensor(self, dtype: torch.dtype | None = None) -> Tensor:
         """With no dimensions. By default it has the dtype that `torch.tensor` gives."""
-        if isinstance(self.origin, Entry):
-            return self.notebook.timed(self.origin, self.value, dtype)
+        if isinstance(self.origin, TimeValue):
+            return self.notebook.add_time_input(self.origin, self.value, dtype)
         return self.origin.to(dtype or torch.result_type(self.value, self.value))  # type: ignore[arg-type]
 
     @property  # type: ignore[misc]
@@ -93,15 +93,17 @@ def apply(function: Callable[..., Any], *operands: Any) -> object:
     if any(isinstance(x, Tensor) for x in operands):
         return NotImplemented
     numbers = [x for x in operands if type(x) is Number]
-    is_timed = all(isinstance(x.origin, Entry) for x in numbers)
+    is_timed = all(isinstance(x.origin, TimeValue) for x in numbers)
     in_graph = function in _ON_TENSORS and (function is not _LOG or len(operands) == 1)
     if not all(isinstance(x, Scalar) for x in operands) or not (is_timed or in_graph):
         return function(*map(_read, operands))
     notebook = numbers[0].notebook
     value = function(*(x.value if type(x) is Number else x for x in operands))
     if is_timed:
-        entries = (cast(Entry, x.origin) if type(x) is Number else x for x in operands)
-        return Number(value, notebook.line(Line(function, tuple(entries))), notebook)
+        entries = (cast(TimeValue, x.origin) if type(x) is Number else x for x in operands)
+        return Number(
+            value, notebook.record_time_operation(TimeOperation(function, tuple(entries))), notebook
+        )
     wide = widest_float(notebook.device)
     tensors = (
         x.as_tensor(wide) if type(x) is Number else torch.tensor(x, dtype=wide) for x in operands

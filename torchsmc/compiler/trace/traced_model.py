@@ -30,9 +30,9 @@ class TracedModel(BoundModel):
         """Do nothing: the IR's derivatives already ignore values that are not used."""
         return nullcontext()
 
-    def _law(self, method: str, x: State, *arguments: object) -> MethodOutput:
+    def _call_at_step(self, method: str, x: State, *arguments: object) -> MethodOutput:
         set_current_method(method)
-        distribution = super()._law(method, x, *arguments)
+        distribution = super()._call_at_step(method, x, *arguments)
         if method in ("transition", "likelihood"):
             self.distributions.append(distribution.parts)
         return distribution

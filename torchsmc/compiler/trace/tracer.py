@@ -20,7 +20,7 @@ from ..torch_compat import storage_of, written_by
 from .function_rewrites import FunctionRewriter
 from .recorder import Call, Recorder
 from .symbolic_numbers import MATH, Number, apply
-from .time_expressions import Entry, TimeExpressions
+from .time_expressions import TimeExpressions, TimeValue
 
 
 class Trace(NamedTuple):
@@ -52,7 +52,7 @@ def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     recorder = Recorder(inputs[0].device)
     rewriter = FunctionRewriter(recorder)
     followed = map_nest(
-        lambda step: step._replace(t=Number(step.t, Entry(0), recorder)), args, Step
+        lambda step: step._replace(t=Number(step.t, TimeValue(0), recorder)), args, Step
     )
     with patch_functions(recorder), rewriter, recorder:
         result = function(*followed)

@@ -15,7 +15,7 @@ from ..nests import flatten, map_nest, refill
 from .function_rewrites import FunctionRewriter
 from .recorder import Recorder
 from .symbolic_numbers import Number
-from .time_expressions import Entry, Scalar, TimeExpressions
+from .time_expressions import Scalar, TimeExpressions, TimeValue
 from .tracer import patch_functions
 
 Rows = TypeVar("Rows")
@@ -54,7 +54,7 @@ def _directly(
 ) -> Result:
     """Treat time as one more leading dimension, for a function that ignores the step."""
     recorder = _VmapRecorder(steps, flatten(rows)[0].device)
-    result = function(rows, Step(Number(steps[0], Entry(0), recorder)))
+    result = function(rows, Step(Number(steps[0], TimeValue(0), recorder)))
     recorder.require_unread()
     return result
 
@@ -70,7 +70,7 @@ def _mapped(
         recorder.position = position
         row, given = refill((rows, inputs), row_tensors)
         with GradTrackingMode(), patch_functions(recorder), FunctionRewriter(recorder):
-            return function(row, Step(Number(steps[0], Entry(0), recorder), given))
+            return function(row, Step(Number(steps[0], TimeValue(0), recorder), given))
 
     with without_vmap_fallback():
         result = torch.func.vmap(at)(torch.arange(len(steps), device=recorder.device), *tensors)
@@ -91,11 +91,11 @@ class _VmapRecorder(Recorder):
         self.steps = steps
         self.position: Tensor | None = None
 
-    def timed(self, entry: Entry, value: Scalar, dtype: torch.dtype | None) -> Tensor:
+    def add_time_input(self, entry: TimeValue, value: Scalar, dtype: torch.dtype | None) -> Tensor:
         if self.position is None:
             raise Unsupported("the function looks at step.t")
         wanted = (entry, torch.tensor(value, dtype=dtype).dtype)
-        (column,) = TimeExpressions(self.time_expressions().lines, (wanted,)).columns(
+        (column,) = TimeExpressions(self.time_expressions().operations, (wanted,)).columns(
             self.steps, self.device
         )
         return column.index_select(0, self.position[None])[0]

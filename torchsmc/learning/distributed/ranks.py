@@ -16,9 +16,9 @@ from ...core.config import FilterConfig
 from ...tensors.progress import ProgressBar, progress_bar
 from ...tensors.pytree import State, tree_map
 from ...tensors.ranks import check_group, local_shard
-from ..fingerprint import Fingerprint
+from ..fingerprint import ProblemFingerprint
 from ..priors import Priors
-from ..problem import Problem, sampling
+from ..problem import Problem, sampler_context
 from .heartbeat import Heartbeat
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ class Ranks:
     def sampling(self, priors: Priors, seed: int | None, purpose: str) -> Iterator[None]:
         """Enter a sampler's context, in which an error on one rank is raised on all."""
         stream_name = f"{purpose} on rank {self.rank}" if self.rank else purpose
-        with self._heartbeat or nullcontext(), sampling(priors, seed, stream_name):
+        with self._heartbeat or nullcontext(), sampler_context(priors, seed, stream_name):
             yield
 
     def require_agreement(self, problem: Problem, **settings: object) -> None:
@@ -51,8 +51,8 @@ class Ranks:
             return
         if FilterConfig.of(problem.example).selector.group is not None:
             raise ValueError("give group= to the fit or to the filter that build makes, not both")
-        own = (Fingerprint.of(problem), settings) if self.rank == 0 else None
-        first = self.gathered(own, problem.signature.device)[0]
+        own = (ProblemFingerprint.of(problem), settings) if self.rank == 0 else None
+        first = self.all_gather(own, problem.signature.device)[0]
         assert first is not None
         fingerprint, wanted = first
         fingerprint.require_match(problem, "on rank 0")
@@ -93,11 +93,11 @@ class Ranks:
             if self._heartbeat is not None:
                 self._heartbeat.broadcast_interrupt(interrupt)
 
-    def least(self, number: int) -> int:
+    def all_min(self, number: int) -> int:
         """Return the minimum of `number` over the ranks."""
-        return min(self.gathered(number, torch.device("cpu")))
+        return min(self.all_gather(number, torch.device("cpu")))
 
-    def gathered(self, value: T, device: torch.device) -> list[T]:
+    def all_gather(self, value: T, device: torch.device) -> list[T]:
         """Return every rank's `value`. Tensors on a rank's `device` arrive on this rank's."""
         if self._heartbeat is None:
             return [value]
@@ -108,7 +108,7 @@ class Ranks:
         map_location = {origin: str(device) for origin, _ in messages if origin != "cpu"}
         return [torch.load(io.BytesIO(x), map_location, weights_only=False) for _, x in messages]
 
-    def joined(self, shard: State, total: int) -> State:
+    def concat_shards(self, shard: State, total: int) -> State:
         """Concatenate the ranks' shards of some tensors, which have `total` rows in all."""
         if self._heartbeat is None:
             return shard
@@ -119,7 +119,7 @@ class Ranks:
                 lambda x: self._all_to_all(torch.cat([x] * self.size), sent, sizes), shard
             )
 
-    def picked(self, shard: State, chosen: Tensor) -> State:
+    def select_rows(self, shard: State, chosen: Tensor) -> State:
         """Return this rank's shard of `rows[chosen]`, given its shard of the rows.
 
         No rank ever holds all the rows.

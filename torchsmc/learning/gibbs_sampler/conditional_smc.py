@@ -23,7 +23,7 @@ from ...resampling.classical import ClassicalResampler, ClassicalSelector
 from ...resampling.schemes import multinomial
 from ...resampling.selector import Selector
 from ...smoothing.history import History
-from ...smoothing.paths import draw_lines, require_density
+from ...smoothing.paths import draw_paths_and_indices, require_density
 from ...tensors.arrays import Inputs, Observations, as_tensor
 from ...tensors.pytree import State, leaves, tree_map, tree_where
 from ...tensors.rng_streams import resolve_seed
@@ -79,11 +79,11 @@ def redraw_path(
     conditional.check_reference(run.signature, data.length)
     history = History(run, seed, said)
     method = "backward" if pf.compile and ancestor_sampling else "genealogy"
-    path, chosen = draw_lines(history, 1, method)
+    path, chosen = draw_paths_and_indices(history, 1, method)
     if pf.compile and not ancestor_sampling:
         # Traced back in time, a lineage that has met the reference stays on it.
         has_met = (chosen == 0).flip(0).cumsum(0).flip(0) > 0
-        is_reference = has_met & history.alive
+        is_reference = has_met & history.has_weight
         path = tree_where(is_reference, tree_map(lambda x: x[:, None], conditional.reference), path)
     return tree_map(lambda x: x[:, 0], path)
 

@@ -18,13 +18,13 @@ from ...tensors.progress import ProgressBar
 from ...tensors.pytree import State, tree_map, tree_where
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
-from ..mcmc.random_walk import AdaptiveRandomWalk, accepts
+from ..mcmc.random_walk import AdaptiveRandomWalk, metropolis_accept
 from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
 from .conditional_smc import require_conditionable
-from .updates import halves_of, repeat_chains
+from .updates import make_updates, repeat_chains
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -194,7 +194,7 @@ def _sweeps(
     A sweep draws a new path, then takes `num_moves` random-walk Metropolis steps given that path.
     Two steps can end only at the corners of a parallelogram, so one batch evaluates both.
     """
-    updates = halves_of(problem, points, path, _NUM_CORNERS)
+    updates = make_updates(problem, points, path, _NUM_CORNERS)
     num_chains = len(points)
     chains = torch.arange(num_chains, device=points.device)
     while True:
@@ -207,7 +207,9 @@ def _sweeps(
             log_densities = updates.log_joint(corners, paths) + problem.space.log_prior(corners)
             current = chains  # The row of `corners` at which each chain is.
             for stride in (num_chains, 2 * num_chains)[: num_moves - num_done]:
-                accepted = accepts(log_densities[current + stride] - log_densities[current])
+                accepted = metropolis_accept(
+                    log_densities[current + stride] - log_densities[current]
+                )
                 current = current + stride * accepted
                 points = corners[current]
                 num_accepted = num_accepted + accepted
@@ -227,7 +229,7 @@ def _initial_path(problem: Problem, points: Tensor) -> State:
         run = Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
         history = History(run, None, problem.said)
         new_path = draw_paths(history, 1, "genealogy")
-        has_weight = history.alive[None, None]
+        has_weight = history.has_weight[None, None]
         path = new_path if path is None else tree_where(has_weight, new_path, path)
         found = has_weight if found is None else found | has_weight
         if found.all():

@@ -27,11 +27,11 @@ from ...engine.run import Run
 from ...engine.select import choose_smoothing_pass
 from ...filters.base import ParticleFilter
 from ...model.components import no_density_error
-from ...smoothing.history import native_backwards
+from ...smoothing.history import make_cpu_backward_sampler
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
-from ..parameter_space import INVALID
+from ..parameter_space import INVALID_PARAMETER_ERRORS
 from ..problem import Problem
 from .conditional_smc import ConditionalFilter, redraw_path
 
@@ -48,15 +48,17 @@ class GibbsUpdates(Protocol):
     def log_joint(self, points: Tensor, path: State) -> Tensor:
         """Return log p(path, y | parameters) for each point, or -inf for an invalid point.
 
-        The points and the path hold as many `copies` of the chains as `halves_of` was told.
+        The points and the path hold as many `copies` of the chains as `make_updates` was told.
         """
 
 
-def halves_of(problem: Problem, points: Tensor, path: State, copies: int = 1) -> GibbsUpdates:
+def make_updates(problem: Problem, points: Tensor, path: State, copies: int = 1) -> GibbsUpdates:
     """Return traced updates if possible, or else untraced ones. The points must be valid."""
     traced = None
     if problem.example.compile:
-        with suppress(*INVALID):  # The points may prove invalid for other draws of the state.
+        with suppress(
+            *INVALID_PARAMETER_ERRORS
+        ):  # The points may prove invalid for other draws of the state.
             traced = TracedUpdates.of(problem, points, path, copies)
     return traced or _UntracedUpdates(problem)
 
@@ -167,7 +169,9 @@ class TracedUpdates(NamedTuple):
         example = tree_map(lambda x: x[:1], path)
         task = conditional.task._replace(series=program.series, particles=example)
         with model_context(run.signature.dtype, run.signature.device):
-            backward_sampler, _ = choose_smoothing_pass(task, partial(native_backwards, "backward"))
+            backward_sampler, _ = choose_smoothing_pass(
+                task, partial(make_cpu_backward_sampler, "backward")
+            )
         if backward_sampler is None:
             return None
         conditional = conditional._replace(

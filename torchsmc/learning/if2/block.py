@@ -122,8 +122,8 @@ def _is_unit_specific(problem: Problem, name: str) -> bool:
     """
     space = problem.space
     shape = space.packing.shapes[name]
-    event_shape = shape[len(problem.signature.batch) - problem.gaps[name] :]
-    is_elementwise = space.maps[name].forward_shape(shape) == shape
+    event_shape = shape[len(problem.signature.batch) - problem.singleton_dims[name] :]
+    is_elementwise = space.transforms[name].forward_shape(shape) == shape
     return is_elementwise and event_shape[-1:] == problem.signature.ratio_shape
 
 

@@ -109,10 +109,10 @@ class EnsembleSwarm(Swarm):
         errors = errors if seen is None else errors.where(seen[..., None, :], 0.0)
         simulated = innovation.deviations + errors - errors.mean(-2, keepdim=True)
         simulated_white = solve_triangular(innovation.root, simulated.mT, upper=False).mT
-        members = members + (innovation.white - simulated_white) @ innovation.gain
+        members = members + (innovation.whitened - simulated_white) @ innovation.gain
 
         innovations = torch.stack(
-            [innovation.white.expand_as(simulated_white), simulated_white], -2
+            [innovation.whitened.expand_as(simulated_white), simulated_white], -2
         )
         products = _products(innovations, x["innovations"].movedim(0, -3))
         new = {

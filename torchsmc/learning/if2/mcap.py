@@ -30,17 +30,19 @@ class SmoothedProfile(TypedDict):
     curve: tuple[np.ndarray, np.ndarray]
 
 
-class Points(NamedTuple):
+class ProfilePoints(NamedTuple):
     """A profile's ascending values, the best log-likelihood at each, and its standard error."""
 
     values: np.ndarray
     scores: np.ndarray
     noise: np.ndarray
 
-    def merge(self, other: "Points") -> "Points":
+    def merge(self, other: "ProfilePoints") -> "ProfilePoints":
         """Return both sets of points in order. At a common value, this set's point is kept."""
         order = np.unique(np.concatenate([self.values, other.values]), return_index=True)[1]
-        return Points(*(np.concatenate(pair)[order] for pair in zip(self, other, strict=True)))
+        return ProfilePoints(
+            *(np.concatenate(pair)[order] for pair in zip(self, other, strict=True))
+        )
 
     def is_coarse(self) -> bool:
         """Return whether too few points lie near the peak to be smoothed on their own."""
@@ -54,7 +56,7 @@ class Points(NamedTuple):
         return self.values[first], self.values[last]
 
 
-def best_curve(points: Points, level: float) -> tuple[SmoothedProfile, float]:
+def best_curve(points: ProfilePoints, level: float) -> tuple[SmoothedProfile, float]:
     """Return the first smoothed profile that fits the points, or else the best, and its `_misfit`.
 
     The candidates differ in their span, their window, and whether they use the log scale.
@@ -114,7 +116,7 @@ def adjusted_interval(
     )
 
 
-def _misfit(points: Points, smoothed: SmoothedProfile) -> float:
+def _misfit(points: ProfilePoints, smoothed: SmoothedProfile) -> float:
     """Return the curve's largest residual near the peak, scaled so that noise explains up to 1."""
     if math.isnan(smoothed["estimate"]):
         return 0.0
@@ -130,7 +132,7 @@ def _misfit(points: Points, smoothed: SmoothedProfile) -> float:
     return float(max(residuals.max(), overshoot))
 
 
-def _is_wrongly_open(points: Points, smoothed: SmoothedProfile) -> bool:
+def _is_wrongly_open(points: ProfilePoints, smoothed: SmoothedProfile) -> bool:
     """Return whether the interval is open at an end where the points would close it."""
     fallen = points.scores[[0, -1]] < points.scores.max() - _PEAK_DROP
     return bool((np.isinf(smoothed["interval"]) & fallen).any())

@@ -31,7 +31,7 @@ from ...tensors.context import model_context
 from ...tensors.pytree import State, gather_particles, tree_map
 from ..parameter_space import Packing
 from ..problem import Problem
-from .pooling import pooled
+from .pooling import pool_swarms
 
 Params = dict[str, Tensor]
 """Parameters on the unconstrained scale, by name."""
@@ -87,7 +87,7 @@ class Swarm:
         Args:
             first: The standard deviations of the perturbations at step 0, `(d,)`.
             later: Those at each later step, `(d,)`.
-            temperature: As for `pooled`.
+            temperature: As for `pool_swarms`.
 
         Returns:
             The log-likelihood of the perturbed model, for each start.
@@ -140,7 +140,7 @@ class Swarm:
     def _expand_to_batch(self, name: str, x: Tensor, lead: int) -> Tensor:
         """Give each series a copy of `x`, by adding batch dimensions after the first `lead`."""
         batch = self.problem.signature.batch
-        x = x[(*[slice(None)] * lead, *[None] * self.problem.gaps[name])]
+        x = x[(*[slice(None)] * lead, *[None] * self.problem.singleton_dims[name])]
         return x.expand(x.shape[:lead] + batch + x.shape[lead + len(batch) :])
 
     def _swarm_shape(self, name: str) -> Size:
@@ -157,7 +157,7 @@ class Swarm:
 
     def _shared_dims(self, name: str) -> list[int]:
         """Return the batch dimensions along which the series share a parameter."""
-        sizes = [1] * self.problem.gaps[name] + list(self._initial[name].shape[2:])
+        sizes = [1] * self.problem.singleton_dims[name] + list(self._initial[name].shape[2:])
         return [dim for dim in range(len(self.problem.signature.batch)) if sizes[dim] == 1]
 
     def _pool(self, params: Params, first: Tensor, later: Tensor, temperature: float) -> Params:
@@ -183,14 +183,14 @@ class Swarm:
     def _pool_along(
         self, dims: tuple[int, ...], added: Params, params: Params, temperature: float
     ) -> Params:
-        """Apply `pooled` to the parameters in `added`, which are shared along `dims`."""
+        """Apply `pool_swarms` to the parameters in `added`, which are shared along `dims`."""
         lead = 2 + len(self._swarm_shape(next(iter(added))))
         packing = Packing({name: params[name][(0,) * lead] for name in added})
         front = tuple(range(1, 1 + len(dims)))
         before, after = (packing.pack(x).movedim(dims, front) for x in (self.params, params))
         variances = packing.pack(added).expand(*params[next(iter(added))].shape[:lead], -1)
         variances = variances.movedim(dims, front).flatten(1, len(dims))[0, 0]
-        new = pooled(
+        new = pool_swarms(
             before.flatten(1, len(dims)), after.flatten(1, len(dims)), variances, temperature
         )
         return packing.unpack(new.reshape(after.shape).movedim(front, dims))
@@ -227,7 +227,7 @@ class Swarm:
 
         `build` receives the particles of all the starts as one batch of parameters.
         """
-        problem, maps = self.problem, self.problem.space.maps
+        problem, maps = self.problem, self.problem.space.transforms
         with model_context(self._outer_dtype, self._signature.device):
             parameters = {
                 k: maps[k](v.to(self._initial[k].dtype)).flatten(0, 1) for k, v in params.items()

@@ -26,14 +26,14 @@ def panel_perturbation_factor(series: int) -> float:
     return min(series, _MAX_SERIES) ** -0.25
 
 
-def pooled(before: Tensor, after: Tensor, added: Tensor, heat: float) -> Tensor:
+def pool_swarms(before: Tensor, after: Tensor, added: Tensor, temperature: float) -> Tensor:
     """Return the swarms `after`, shifted and narrowed as if each had seen all the series.
 
     Args:
         before: The swarms at the start of the iteration, `(N, series, ..., d)`.
         after: The swarms at its end.
         added: The positive variance that the perturbations added to each coordinate, `(..., d)`.
-        heat: The perturbations' variance relative to the first iteration's, from 1 to near 0. Early
+        temperature: The perturbations' variance relative to the first iteration's, from 1 to near 0. Early
             swarms are narrowed, since a wide swarm sees a blurred likelihood with a different peak.
             Late swarms are not, since they would stall short of the peak.
     """
@@ -42,19 +42,22 @@ def pooled(before: Tensor, after: Tensor, added: Tensor, heat: float) -> Tensor:
     prior = _covariance(before) + _on_host(added).diag_embed()
     shift = _on_host(centre - before.mean(0).mean(0))
     series = min(len(means), _MAX_SERIES)
-    extra_shift, narrowing = _gaussian_product(shift, prior, _covariance(after), series, heat)
+    extra_shift, narrowing = _gaussian_product(
+        shift, prior, _covariance(after), series, temperature
+    )
     deviations = torch.einsum("...ij,ns...j->ns...i", narrowing.to(after), after - means)
     return centre + extra_shift.to(after) + deviations
 
 
 def _gaussian_product(
-    shift: Tensor, prior: Tensor, posterior: Tensor, n: int, heat: float
+    shift: Tensor, prior: Tensor, posterior: Tensor, n: int, temperature: float
 ) -> tuple[Tensor, Tensor]:
     """Return the extra shift, and the narrowing matrix, from n series instead of one.
 
     Everything is treated as Gaussian. Along an axis where one series removes a fraction r of the
     variance, n series move the mean g = n / (1 + (n - 1) r) times as far, and leave g / n times the
-    variance. The shift is at most one standard deviation along each axis. As `heat` falls to 0, the
+    variance. The shift is at most one standard deviation along each axis.
+    As `temperature` falls to 0, the
     matrix becomes the identity.
     """
     root, failed = torch.linalg.cholesky_ex(prior)
@@ -70,7 +73,7 @@ def _gaussian_product(
     gain = n / (1 + (n - 1) * removed)
     steps = (_DAMPING * (gain - 1) * (inward @ shift[..., None])).clamp(-1, 1)
     extra_shift = (outward @ steps)[..., 0].where(usable[..., None], 0.0)
-    return extra_shift, outward @ ((1 + heat * (n - 1) * removed).rsqrt() * inward)
+    return extra_shift, outward @ ((1 + temperature * (n - 1) * removed).rsqrt() * inward)
 
 
 def _covariance(swarms: Tensor) -> Tensor:

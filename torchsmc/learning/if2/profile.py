@@ -16,9 +16,9 @@ from ...tensors.arrays import Array, Inputs, Observations, as_tensor
 from ...tensors.checks import check_count, warn
 from ...tensors.pytree import tree_map
 from ..distributed.ranks import Ranks
-from ..final_checks import tell, trouble_at
+from ..final_checks import find_failure_at, warn_of_failure
 from ..problem import Build, Problem
-from .mcap import MIN_VALUES, Points, SmoothedProfile, best_curve
+from .mcap import MIN_VALUES, ProfilePoints, SmoothedProfile, best_curve
 from .search import Fit, diagnose_fit, problem_for, search, warn_if_unreliable
 
 if TYPE_CHECKING:
@@ -157,11 +157,13 @@ def profile(
         closed = all(map(math.isfinite, smoothed["interval"]))
         impossible = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
         cause = (
-            trouble_at(problem, found.ends[impossible]) if len(impossible) and not closed else None
+            find_failure_at(problem, found.ends[impossible])
+            if len(impossible) and not closed
+            else None
         )
     warn_if_unreliable(found.fit, trouble)
     if cause and cause.error and not (trouble and trouble.error):
-        tell(cause, f"at {len(impossible)} of the values of {name}")
+        warn_of_failure(cause, f"at {len(impossible)} of the values of {name}")
     elif not closed:
         warn(f"the interval of {name} is not closed by these values; take a wider range of them")
     if misfit > _MAX_MISFIT:
@@ -195,7 +197,7 @@ class _ProfileSearch(NamedTuple):
     fit: Fit
     ends: Tensor
     best: Tensor
-    points: Points
+    points: ProfilePoints
 
 
 def _refine(
@@ -203,7 +205,7 @@ def _refine(
     search_at: Callable[[Tensor], _ProfileSearch],
     level: float,
     min_added: int,
-) -> tuple[Points, SmoothedProfile, float]:
+) -> tuple[ProfilePoints, SmoothedProfile, float]:
     """Add values near the peak while that may help. Return the points, the curve and its misfit.
 
     Each round adds at least `min_added` values, so that every rank has a start to search from.
@@ -237,12 +239,12 @@ def _search_values(
     local_starts = len(held)
     drawn = space.packing.unpack(space.draw(size * local_starts).view(size, local_starts, -1))
     given = space.parameters(space.draw(local_starts)) | {name: held}
-    drawn[name] = space.packing.unpack(space.point(given, local_starts))[name].expand(size, -1)
+    drawn[name] = space.packing.unpack(space.to_points(given, local_starts))[name].expand(size, -1)
     fit, ends = run_search(space.packing.pack(drawn), total)
     scores, indices = fit.log_likelihoods.view(-1, starts).topk(min(starts, 2))
     best = indices[:, 0] + starts * torch.arange(len(values), device=indices.device)
     # The gap between the two best starts shows how far short of the maximum a search may stop.
     shortfall = (scores[:, 0] - scores[:, -1]).nan_to_num(0, 0, 0).median()
     noise = fit.standard_errors[best].nan_to_num(0, 0, 0).hypot(shortfall)
-    points = Points(*(x.cpu().numpy() for x in (values, scores[:, 0], noise)))
+    points = ProfilePoints(*(x.cpu().numpy() for x in (values, scores[:, 0], noise)))
     return _ProfileSearch(fit, ends, best, points)

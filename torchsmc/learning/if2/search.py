@@ -17,10 +17,10 @@ from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count, warn
 from ...tensors.pytree import tree_map
 from ..distributed.ranks import Ranks
-from ..final_checks import Trouble, tell, trouble_at
-from ..parameter_space import Space
+from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
+from ..parameter_space import ParameterSpace
 from ..problem import Build, Problem
-from ..results import table
+from ..results import format_table
 from .block import BlockSwarm
 from .ensemble import EnsembleSwarm
 from .perturbed_filter import Swarm
@@ -80,7 +80,7 @@ class Fit:
         near = int((self.log_likelihoods > self.log_likelihood - _NEAR).sum())
         head = f"Fit: log-likelihood {self.log_likelihood:.2f} ± {self.standard_error:.2f}"
         starts = f"{near} of {len(self.log_likelihoods)} starts within 2 of it"
-        return table(f"{head}, {starts}", {"at": self.best})
+        return format_table(f"{head}, {starts}", {"at": self.best})
 
 
 def iterated_filtering(
@@ -169,14 +169,17 @@ def iterated_filtering(
 
 
 def _starting_points(
-    space: Space, given: Mapping[str, Array], starts: int, perturbation: float | Mapping[str, float]
+    space: ParameterSpace,
+    given: Mapping[str, Array],
+    starts: int,
+    perturbation: float | Mapping[str, float],
 ) -> Tensor:
     """Return the starting points, with a prior draw in every second one if all are at a boundary.
 
     Near a boundary the perturbations are too small to escape, and all the starts would then agree
     on a wrong answer.
     """
-    points, draws = space.point(given, starts), space.draw(1000)
+    points, draws = space.to_points(given, starts), space.draw(1000)
     far = (points < draws.quantile(0.01, 0)) | (points > draws.quantile(0.99, 0))
     flags = space.packing.unpack(far & (points == points[0]).all(0))
     for name, part in flags.items():
@@ -185,7 +188,9 @@ def _starting_points(
     return points.where(space.packing.pack(flags) == 0, space.draw(starts))
 
 
-def _factors(perturbation: float | Mapping[str, float], space: Space) -> Mapping[str, float]:
+def _factors(
+    perturbation: float | Mapping[str, float], space: ParameterSpace
+) -> Mapping[str, float]:
     if isinstance(perturbation, Mapping):
         return perturbation
     return dict.fromkeys(space.priors, perturbation)
@@ -261,7 +266,7 @@ def search(
             done.append((swarm.centres().to(points), total))
             bar.update()
             ranks.poll()
-    del done[ranks.least(len(done)) :]
+    del done[ranks.all_min(len(done)) :]
     if not done:
         raise KeyboardInterrupt
 
@@ -270,7 +275,7 @@ def search(
     local |= {"scores": totals[:, -1], "errors": totals[:, -1] * math.nan}
     with ranks.until_interrupted():
         local["scores"], local["errors"] = _evaluate(problem, ranks, centres[:, -1], replicates)
-    results = ranks.joined(local, starts)
+    results = ranks.concat_shards(local, starts)
     ends = results["centres"][:, -1].contiguous()
     fit = Fit(
         estimates=space.parameters(ends),
@@ -283,7 +288,7 @@ def search(
     return fit, ends
 
 
-def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> Trouble | None:
+def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> FilterFailure | None:
     """Return any error or degeneracy of an unperturbed run at the best of a fit's `ends`.
 
     The search drops only the particles for which the model fails, but one failure makes the final
@@ -294,18 +299,18 @@ def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> Trouble | None:
         return None
     unscored = fit.log_likelihood_traces[-1].where(fit.log_likelihoods == -math.inf, -math.inf)
     if unscored.max() > fit.log_likelihood - _NEAR:
-        trouble = trouble_at(problem, ends[unscored.argmax()][None])
+        trouble = find_failure_at(problem, ends[unscored.argmax()][None])
         if trouble is not None and trouble.error is not None:
             return trouble
-    return trouble_at(problem, ends[fit.log_likelihoods.argmax()][None])
+    return find_failure_at(problem, ends[fit.log_likelihoods.argmax()][None])
 
 
-def warn_if_unreliable(fit: Fit, trouble: Trouble | None) -> None:
+def warn_if_unreliable(fit: Fit, trouble: FilterFailure | None) -> None:
     """Warn if the fit was interrupted or is unreliable."""
     if fit.interrupted:
         warn(f"interrupted: this is the fit after {len(fit.log_likelihood_traces)} iterations")
     elif trouble is not None and trouble.error is not None:
-        tell(trouble, "where the search ended")
+        warn_of_failure(trouble, "where the search ended")
     elif fit.log_likelihood == -math.inf:
         warn(
             "no start reached parameters that can explain the data. Use more particles, wider "
@@ -319,7 +324,7 @@ def warn_if_unreliable(fit: Fit, trouble: Trouble | None) -> None:
             DegeneracyWarning,
         )
     else:
-        tell(trouble, "at the best parameters")
+        warn_of_failure(trouble, "at the best parameters")
 
 
 def _evaluate(

@@ -16,7 +16,7 @@ from ...tensors.checks import warn
 _MAX_R_HAT = 1.2
 _MIN_EFFECTIVE_SIZE = 20
 
-MORE_PARTICLES = (
+MIXING_ADVICE = (
     "If few proposals are accepted, the likelihood estimate is too noisy: use more particles, as "
     "diagnostics.choose_num_particles advises. Otherwise run longer."
 )

@@ -32,27 +32,27 @@ class ProposalCycle(NamedTuple):
 
     Attributes:
         step_factor: A square root of the covariance of a random-walk step, `(blocks, d, d)`.
-        fit: The independence proposal. If it is None, there are only random-walk proposals.
+        mixture: The independence proposal. If None, there are only random-walk proposals.
         num_random_walk: The number of random-walk proposals in a cycle.
     """
 
     step_factor: Tensor
-    fit: StudentTMixture | None = None
+    mixture: StudentTMixture | None = None
     num_random_walk: int = NUM_INDEPENDENT // 4
 
     @property
     def period(self) -> int:
         """The number of iterations in a cycle."""
-        return 1 if self.fit is None else NUM_INDEPENDENT + self.num_random_walk
+        return 1 if self.mixture is None else NUM_INDEPENDENT + self.num_random_walk
 
-    def leaps_at(self, iteration: int) -> int:
+    def independent_left(self, iteration: int) -> int:
         """Count the independence proposals left in the cycle. 0 means a random-walk iteration."""
-        return 0 if self.fit is None else max(NUM_INDEPENDENT - iteration % self.period, 0)
+        return 0 if self.mixture is None else max(NUM_INDEPENDENT - iteration % self.period, 0)
 
     def propose(self, positions: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
         """Return proposals, and their log Hastings corrections, `(chains, blocks)`."""
-        mixture = self.fit
-        if mixture is None or not self.leaps_at(iteration):
+        mixture = self.mixture
+        if mixture is None or not self.independent_left(iteration):
             steps = self.step_factor @ torch.randn_like(positions)[..., None]
             return positions + steps[..., 0], torch.zeros_like(positions[..., 0])
         proposed = mixture.draw(len(positions))
@@ -62,7 +62,7 @@ class ProposalCycle(NamedTuple):
         """Return the proposals as they are stored in a bookmark."""
         return {
             "step_factor": self.step_factor,
-            "mixture": self.fit and self.fit._asdict(),
+            "mixture": self.mixture and self.mixture._asdict(),
             "num_random_walk": self.num_random_walk,
         }
 
@@ -73,7 +73,7 @@ class ProposalCycle(NamedTuple):
         return cls(saved["step_factor"], mixture, saved["num_random_walk"])
 
 
-def tour(log_weights: Tensor) -> Tensor:
+def choose_by_rotation(log_weights: Tensor) -> Tensor:
     """Choose a chain's next n draws among its current point and n independence proposals.
 
     This resembles systematic resampling. The points lie on a circle, each on an arc as long as its
@@ -100,7 +100,7 @@ def tour(log_weights: Tensor) -> Tensor:
     return torch.searchsorted(ends.contiguous(), positions, right=True).T.minimum(last)
 
 
-class Tuner:
+class ProposalTuner:
     """Learns `proposals` from the later half of the warm-up so far, which forgets its start.
 
     Args:

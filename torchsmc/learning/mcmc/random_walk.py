@@ -109,12 +109,12 @@ def optimal_step_factor(covariance: Tensor) -> Tensor:
     return scales * vectors * lengths * 2.38 / values.shape[-1] ** 0.5
 
 
-def accepts(log_ratio: Tensor) -> Tensor:
+def metropolis_accept(log_ratio: Tensor) -> Tensor:
     """Return which proposals Metropolis-Hastings accepts. A NaN ratio is a rejection."""
     return torch.rand_like(log_ratio).log() < log_ratio
 
 
-def best_starts(
+def best_initial_points(
     candidates: Callable[[], tuple[Tensor, Tensor, Tensor]],
     min_tries: int,
     last_error: Callable[[], Exception | None],

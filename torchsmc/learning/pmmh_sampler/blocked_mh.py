@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ...tensors.pytree import tree_map, tree_where
 from ...tensors.weights import draw_indices
-from ..mcmc.proposals import ProposalCycle, Tuner
-from ..mcmc.random_walk import accepts
+from ..mcmc.proposals import ProposalCycle, ProposalTuner
+from ..mcmc.random_walk import metropolis_accept
 from ..problem import Problem
 from .chain_state import PMMHState
 from .parameter_roles import ParameterRoles, Role, log_prior_by_series
@@ -93,7 +93,7 @@ class BlockedUpdater:
         problem: Problem,
         moves: BlockedMoves,
         path_filters: PathFilters | None,
-        tuners: Mapping[Role, Tuner],
+        tuners: Mapping[Role, ProposalTuner],
     ) -> None:
         self.problem = problem
         self.moves = moves
@@ -210,13 +210,13 @@ class BlockedUpdater:
         self, role: Role, points: Tensor, proposed: Tensor, log_ratios: Tensor, iteration: int
     ) -> tuple[Tensor, Tensor]:
         """Accept or reject each block. Return the new points, and a mask `(chains, blocks)`."""
-        indices, accepted = self.indices[role], accepts(log_ratios)
+        indices, accepted = self.indices[role], metropolis_accept(log_ratios)
         if role == "local":
             points = points.clone()
             points[:, indices] = proposed[:, indices].where(accepted[..., None], points[:, indices])
         else:
             points = proposed.where(accepted, points)
         if self.tuners:
-            is_independent = self._proposals(role).leaps_at(iteration) > 0
+            is_independent = self._proposals(role).independent_left(iteration) > 0
             self.tuners[role].observe(points[:, indices], accepted, is_independent)
         return points, accepted

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...tensors.progress import ProgressBar
 from ...tensors.pytree import tree_map
-from ..mcmc.proposals import Tuner
+from ..mcmc.proposals import ProposalTuner
 from ..problem import Problem
 from .blocked_mh import BlockedMoves, BlockedUpdater
 from .chain_state import PMMHState
@@ -82,7 +82,9 @@ class _BlockedWarmup:
         self.bar = bar
         self.indices = roles.indices(problem)
         prior_draws = problem.space.draw(100)
-        self.tuners = {role: Tuner(prior_draws[:, index]) for role, index in self.indices.items()}
+        self.tuners = {
+            role: ProposalTuner(prior_draws[:, index]) for role, index in self.indices.items()
+        }
         recentering = Recentering.of(prior_draws, self.indices) if roles.hyper_names else None
         self.moves = BlockedMoves(roles, {}, recentering)
         self.path_filters: PathFilters | None = None

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...tensors.progress import ProgressBar
-from ..mcmc.proposals import NUM_INDEPENDENT, ProposalCycle, Tuner, tour
-from ..mcmc.random_walk import accepts
+from ..mcmc.proposals import NUM_INDEPENDENT, ProposalCycle, ProposalTuner, choose_by_rotation
+from ..mcmc.random_walk import metropolis_accept
 from ..problem import Problem
 from .chain_state import PMMHState
 
@@ -25,7 +25,7 @@ class JointMoves(NamedTuple):
     def draws(self, problem: Problem, state: PMMHState) -> Iterator[PMMHState]:
         """Yield the state after each further draw, without end."""
         while True:
-            if num_independent := self.proposals.leaps_at(state.iteration):
+            if num_independent := self.proposals.independent_left(state.iteration):
                 states = self._independence_draws(problem, state)[:num_independent]
             else:
                 states = [self._random_walk_draw(problem, state)]
@@ -47,7 +47,7 @@ class JointMoves(NamedTuple):
         estimates = problem.estimate_by_series(points)
         log_prior = problem.space.log_prior(points)
         log_ratio = estimates.sum(-1) - state.log_likelihood + (log_prior - state.log_prior)
-        accepted = accepts(log_ratio)
+        accepted = metropolis_accept(log_ratio)
         return replace(
             state,
             points=points.where(accepted[:, None], state.points),
@@ -59,7 +59,7 @@ class JointMoves(NamedTuple):
 
     def _independence_draws(self, problem: Problem, state: PMMHState) -> list[PMMHState]:
         """Evaluate `NUM_INDEPENDENT` proposals for each chain, and return as many draws."""
-        num_chains, mixture = len(state.points), self.proposals.fit
+        num_chains, mixture = len(state.points), self.proposals.mixture
         assert mixture is not None
         proposed = mixture.draw(NUM_INDEPENDENT * num_chains)[:, 0]
         batches = proposed.split(_batch_size(problem, num_chains))
@@ -68,7 +68,7 @@ class JointMoves(NamedTuple):
         log_priors = torch.cat([state.log_prior, problem.space.log_prior(proposed)])
         log_weights = estimates.sum(-1) + log_priors - mixture.log_density(points[:, None])[:, 0]
 
-        chosen = tour(log_weights.view(-1, num_chains))
+        chosen = choose_by_rotation(log_weights.view(-1, num_chains))
         has_moved = chosen.diff(dim=0, prepend=torch.zeros_like(chosen[:1])) != 0
         num_accepted = state.num_accepted + has_moved.cumsum(0)
         rows = chosen * num_chains + torch.arange(num_chains, device=chosen.device)
@@ -83,7 +83,7 @@ def warm_up_joint(
     problem: Problem, points: Tensor, estimates: Tensor, num_steps: int, bar: ProgressBar
 ) -> PMMHState:
     """Run the chains for `num_steps` from `points`, and return them with tuned `JointMoves`."""
-    tuner = Tuner(problem.space.draw(100)[:, None], num_steps)
+    tuner = ProposalTuner(problem.space.draw(100)[:, None], num_steps)
     log_prior = problem.space.log_prior(points)
     moves = JointMoves(tuner.proposals)
     state = PMMHState(points, estimates, log_prior, torch.zeros_like(log_prior), moves)
@@ -93,7 +93,7 @@ def warm_up_joint(
         state = state.restarted(JointMoves(proposals))
         for new_state in islice(state.draws(problem), min(proposals.period, remaining)):
             accepted = new_state.num_accepted > state.num_accepted
-            is_independent = proposals.leaps_at(state.iteration) > 0
+            is_independent = proposals.independent_left(state.iteration) > 0
             tuner.observe(new_state.points[:, None], accepted[:, None], is_independent)
             state = new_state
             remaining -= 1

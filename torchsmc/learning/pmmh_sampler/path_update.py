@@ -26,7 +26,7 @@ from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
 from ..gibbs_sampler.conditional_smc import ConditionalFilter
 from ..gibbs_sampler.updates import TracedUpdates
-from ..parameter_space import INVALID
+from ..parameter_space import INVALID_PARAMETER_ERRORS
 from ..problem import Problem
 
 _STANDARD_FILTERS = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
@@ -54,7 +54,9 @@ class PathFilters(NamedTuple):
             return None
         if signature.simulators or signature.random:
             return None
-        with suppress(*INVALID):  # The filter or the model may not allow conditioning.
+        with suppress(
+            *INVALID_PARAMETER_ERRORS
+        ):  # The filter or the model may not allow conditioning.
             require_density(signature, "paths")
             rows = problem.rows(len(points))
             run = Run.of(_UnconditionalFilter(problem.filter_at(points)), rows, strict=False)

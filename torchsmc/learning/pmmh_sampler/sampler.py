@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.progress import ProgressBar
 from ..distributed.ranks import Ranks
-from ..final_checks import reporting_model_errors, tell, trouble_at
-from ..mcmc.convergence import MORE_PARTICLES, unmixed_parameters
+from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
+from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
 from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
 from ..parameter_space import require_unbiased
 from ..priors import Priors
@@ -94,14 +94,14 @@ def pmmh(
             record=lambda state: {"log_likelihood": state.log_likelihood},
         )
         failure = None
-        advice = MORE_PARTICLES
+        advice = MIXING_ADVICE
         if not chains.interrupted:
             with ranks.until_interrupted():
                 points = final_points(chains, problem.signature.device)
-                failure = trouble_at(problem, points)
+                failure = find_failure_at(problem, points)
                 if unmixed_parameters(chains.samples):
                     advice = tuning_advice(problem, points)
-    tell(failure, "where the chains ended")
+    warn_of_failure(failure, "where the chains ended")
     warn_of_poor_chains(chains, "PMMH", advice)
     return chains
 

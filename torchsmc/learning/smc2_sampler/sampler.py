@@ -18,13 +18,13 @@ from ...tensors.rng_streams import current_stream, use_stream
 from ...tensors.weights import effective_sample_size
 from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
-from ..final_checks import TRIALS, reporting_model_errors, tell, trouble_at
-from ..fingerprint import Fingerprint
+from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
+from ..fingerprint import ProblemFingerprint
 from ..parameter_space import require_unbiased
 from ..problem import Build, Problem
 from ..results import SMC2Result
 from ..resuming import make_problem, read_bookmark, resolve_count
-from .theta_particles import Cloud, ThetaSnapshot, has_saved_filters, reach
+from .theta_particles import ThetaParticles, ThetaSnapshot, has_saved_filters, max_rows_ahead
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -96,15 +96,15 @@ def smc2(
         failure = None
         if not ranks.interrupted:
             with ranks.until_interrupted():
-                points = end.points[systematic(end.log_weights, TRIALS)]
-                failure = trouble_at(problem, points.to(problem.signature.device))
-        fingerprint = Fingerprint.of(problem).truncated(len(records))
+                points = end.points[systematic(end.log_weights, NUM_CHECK_RUNS)]
+                failure = find_failure_at(problem, points.to(problem.signature.device))
+        fingerprint = ProblemFingerprint.of(problem).truncated(len(records))
     interrupted = len(records) < problem.data.length
     if interrupted:
         warn(
             f"interrupted: this is the posterior after {len(records)} steps; continue with resume="
         )
-    tell(failure, "where SMC^2 ended")
+    warn_of_failure(failure, "where SMC^2 ended")
     if end.collapsed_at is not None:
         warn(
             f"SMC^2 collapsed at step {end.collapsed_at}: its weight fell on fewer than "
@@ -172,14 +172,14 @@ def _steps(
     if first == problem.data.length:
         return
     if start is None:
-        theta = Cloud.drawn(problem, ranks, size)
+        theta = ThetaParticles.from_priors(problem, ranks, size)
     else:
         if not has_saved_filters(problem, ranks, start):
             warn(
                 "the fit to resume holds another rank's filters, or filters of another size, so "
                 f"they are run again through its {first} rows, and the parameters reweighted"
             )
-        theta = Cloud.from_snapshot(problem, ranks, start)
+        theta = ThetaParticles.from_snapshot(problem, ranks, start)
     collapsed_at = None if start is None else start.collapsed_at
     for t in range(first, problem.data.length):
         is_degenerate = t > 0 and effective_sample_size(theta.log_weights) < min_ess
@@ -211,7 +211,9 @@ def _run_steps(
     progress: bool | None,
 ) -> ThetaSnapshot:
     """Append to `records` the steps that every rank finishes, and return the last's snapshot."""
-    max_lag = reach(problem, ranks, size)  # At Ctrl-C, another rank may be this many steps behind.
+    max_lag = max_rows_ahead(
+        problem, ranks, size
+    )  # At Ctrl-C, another rank may be this many steps behind.
     snapshots = deque([] if start is None else [start], maxlen=1 + max_lag)
     with (
         ranks.until_interrupted(),
@@ -222,7 +224,7 @@ def _run_steps(
             snapshots.append(snapshot)
             records.append(record)
             bar.update()
-    del records[ranks.least(len(records)) :]
+    del records[ranks.all_min(len(records)) :]
     if not records:
         raise KeyboardInterrupt
     return next(snapshot for snapshot in snapshots if snapshot.filters.t == len(records) - 1)

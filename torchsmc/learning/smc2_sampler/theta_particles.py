@@ -17,7 +17,7 @@ from ...tensors.pytree import State, tree_map, tree_where
 from ...tensors.rng_streams import Stream, resolve_seed
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
-from ..mcmc.random_walk import ImpossibleDataError, accepts, optimal_step_factor
+from ..mcmc.random_walk import ImpossibleDataError, metropolis_accept, optimal_step_factor
 from ..problem import Problem
 
 _MAX_STAGES = 50  # Of tempering, for one observation.
@@ -61,7 +61,7 @@ class ThetaSnapshot:
         return cls(**fields)
 
 
-class Cloud:
+class ThetaParticles:
     """Weighted points of the parameter space, each with a filter.
 
     No tensor here is changed in place, so a `ThetaSnapshot` needs no copies.
@@ -80,7 +80,7 @@ class Cloud:
         self.points = points
         self.shard = ranks.share(len(points), "parameter particles")
         self.state = state
-        self.log_likelihoods = ranks.joined(self._log_likelihood(state), len(points))
+        self.log_likelihoods = ranks.concat_shards(self._log_likelihood(state), len(points))
         self.log_weights = torch.full_like(self.log_likelihoods, -math.log(len(points)))
         self._increments = self.log_likelihoods
         self._pf: ParticleFilter | None = None
@@ -88,16 +88,18 @@ class Cloud:
         self._ahead: deque[tuple[FilterState, Tensor]] = deque()
 
     @classmethod
-    def drawn(cls, problem: Problem, ranks: Ranks, size: int) -> "Cloud":
+    def from_priors(cls, problem: Problem, ranks: Ranks, size: int) -> "ThetaParticles":
         """Draw points from the priors, and run their filters through step 0."""
         shard = ranks.share(size, "parameter particles")
         local = problem.space.draw(shard.stop - shard.start)
-        theta = cls(problem, ranks, ranks.joined(local, size), problem.run(local, 1))
+        theta = cls(problem, ranks, ranks.concat_shards(local, size), problem.run(local, 1))
         theta._replace_invalid_points()
         return theta
 
     @classmethod
-    def from_snapshot(cls, problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> "Cloud":
+    def from_snapshot(
+        cls, problem: Problem, ranks: Ranks, saved: ThetaSnapshot
+    ) -> "ThetaParticles":
         """Restore saved particles. Unless `has_saved_filters`, their filters are run again.
 
         Each point is then reweighted by its new likelihood estimate over its old one, which is the
@@ -184,7 +186,7 @@ class Cloud:
         covariance = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
         factor = optimal_step_factor(covariance)
         ancestors = systematic(self.log_weights)[self.shard]
-        state = self._gather_filters(self.ranks.joined(ancestors, size))
+        state = self._gather_filters(self.ranks.concat_shards(ancestors, size))
         points, increments = self.points[ancestors], self._increments[ancestors]
         num_accepted = torch.zeros_like(increments)
         for _ in range(num_moves):
@@ -194,13 +196,15 @@ class Cloud:
             log_ratio = self._log_likelihood(new_state) - self._log_likelihood(state)
             if remaining_power:
                 log_ratio = log_ratio - remaining_power * (new_increments - increments)
-            accepted = accepts(log_ratio + space.log_prior(proposed) - space.log_prior(points))
+            accepted = metropolis_accept(
+                log_ratio + space.log_prior(proposed) - space.log_prior(points)
+            )
             points = proposed.where(accepted[:, None], points)
             state = _where_filters(accepted, new_state, state)
             increments = new_increments.where(accepted, increments)
             num_accepted = num_accepted + accepted
         scalars = torch.stack([self._log_likelihood(state), increments, num_accepted], 1)
-        joined = self.ranks.joined({"points": points, "scalars": scalars}, size)
+        joined = self.ranks.concat_shards({"points": points, "scalars": scalars}, size)
         self.points = joined["points"]
         self.log_likelihoods, self._increments, num_accepted = joined["scalars"].unbind(1)
         self.log_weights = torch.full_like(self.log_weights, -math.log(size))
@@ -226,13 +230,13 @@ class Cloud:
         self._pf = self._pf or self.problem.filter_at(local)
         state, states = self.state, []
         # Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
-        ahead = min(1 + t // 6, reach(self.problem, self.ranks, len(self.points)))
+        ahead = min(1 + t // 6, max_rows_ahead(self.problem, self.ranks, len(self.points)))
         for row in range(t, min(t + ahead, self.problem.data.length)):
             run = Run.of(self._pf, self.problem.rows(len(local), row, row + 1), state, strict=False)
             state = run.finish(resolve_seed(None), said=self.problem.said)[0]
             states.append(state)
         likelihoods = torch.stack([self._log_likelihood(state) for state in states], 1)
-        joined = self.ranks.joined(likelihoods, len(self.points))
+        joined = self.ranks.concat_shards(likelihoods, len(self.points))
         self._ahead.extend(zip(states, joined.unbind(1), strict=True))
 
     def _replace_invalid_points(self) -> None:
@@ -246,13 +250,13 @@ class Cloud:
 
     def _gather_filters(self, chosen: Tensor) -> FilterState:
         """Return this rank's shard of the `chosen` filters, from whichever ranks hold them."""
-        return _from_by_point(self.state, self.ranks.picked(_by_point(self.state), chosen))
+        return _from_by_point(self.state, self.ranks.select_rows(_by_point(self.state), chosen))
 
     def _log_likelihood(self, state: FilterState) -> Tensor:
         return self.problem.total(state.log_likelihood)
 
 
-def reach(problem: Problem, ranks: Ranks, size: int) -> int:
+def max_rows_ahead(problem: Problem, ranks: Ranks, size: int) -> int:
     """Return how many rows may share a message. Its cost matters only for small filters."""
     if ranks.size == 1:
         return 1

@@ -15,7 +15,7 @@ from ..kernel import backward_pass
 from ..launch import MemoryArena, struct_addresses
 from ..particle_buffers import ParticleBuffer
 from ..programs import LoadedProgram
-from ..vm.frame import BLOCK, LANES
+from ..vm.frame import LANES, TILE_SIZE
 from ..vm.interpreter import interpreter
 from ..vm.jit_cache import callable_from_python
 from ..vm.structs import struct_at
@@ -119,7 +119,7 @@ def run_backward_pass(
     output_columns = args.columns + 2 * max(len(x.lookups) for x in programs)
     args.registers = memory.allocate(max(x.code.registers for x in programs))
     args.address[PARTIALS] = memory.allocate(8 * max(len(x.fetches) for x in programs))
-    args.address[backward_pass.OUTPUT_ADJOINTS] = memory.allocate(8 * BLOCK * output_columns)
+    args.address[backward_pass.OUTPUT_ADJOINTS] = memory.allocate(8 * TILE_SIZE * output_columns)
     args.stride[backward_pass.OUTPUT_ADJOINTS] = backward_pass.TILE_STRIDE
     args.stride[backward_pass.ADJOINTS] = 4 * args.pitch
     args.stride[OLD] = args.stride[NEW] = generations.stride

@@ -115,7 +115,7 @@ def _lower_pullback(graph: Graph, trace: StepTrace, kernel_config: KernelConfig)
     ancestor = [
         builder.get("gather", is_f64, OLD, column) for column, is_f64 in kernel_config.columns
     ]
-    lead = tuple(trace.arguments.places.shape)
+    lead = tuple(trace.arguments.indices.shape)
     lowered = LoweredGraph(
         insert_stop_gradients(graph), builder, lead, input_sources(trace.arguments, ancestor)
     )

@@ -20,7 +20,7 @@ from ....compiler.ir.segments import (
     WORK,
 )
 from ....compiler.ir.step_layout import ANCESTORS, MOVE
-from ..vm.frame import BLOCK, Frame
+from ..vm.frame import TILE_SIZE, Frame
 from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import call, struct_viewer
 from ..vm.structs import CArray, dtype_of, offset_of
@@ -32,7 +32,7 @@ LOG_SUM_ADJOINT = 0  # In SCALARS: the increment's adjoint, less the sum of the 
 # It writes an adjoint to PARTIALS for each fetched number. To this segment it writes columns of one
 # tile: the adjoints for the ancestors, and then an adjoint and an offset for each lookup.
 OUTPUT_ADJOINTS = SCRATCH
-TILE_STRIDE = 4 * BLOCK
+TILE_STRIDE = 4 * TILE_SIZE
 
 
 class PullbackArgs:
@@ -132,8 +132,8 @@ def _step_back(
 
     for i in range(args.columns * args.pitch):
         earlier[i] = 0.0
-    for start in range(0, args.size, BLOCK):
-        args.count = min(BLOCK, args.size - start)
+    for start in range(0, args.size, TILE_SIZE):
+        args.count = min(TILE_SIZE, args.size - start)
         args.first[NEW] = start
         args.first[ADJOINTS] = start
         args.indices = ancestors + 4 * start

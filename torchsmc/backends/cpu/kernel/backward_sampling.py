@@ -7,7 +7,7 @@ import math
 
 from ....compiler.ir.segments import NEW, OLD, PARTIALS, SCALARS, WORK
 from ....compiler.ir.step_layout import ANCESTORS, LARGEST, RELATIVE_SUM
-from ..vm.frame import BLOCK
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import NativeFunction, build, jitable
 from .independent_resampling import search_weights
 from .launch_args import PER_ANCESTOR, doubles, indices, longs, read, singles
@@ -97,7 +97,7 @@ def _step_back(smoother: SmootherContext, slot: int) -> None:
         indices(chosen)[path] = recorded[following[path]]
     if smoother.method == METROPOLIS:
         accumulate_weights(smoother)
-        for start in range(0, smoother.outputs, BLOCK):
+        for start in range(0, smoother.outputs, TILE_SIZE):
             select_state_tile(smoother, start, smoother.outputs)
             start_chains(smoother, chosen + 4 * start)
             for move in range(smoother.moves):
@@ -113,7 +113,7 @@ def _draw_backward(smoother: SmootherContext, chosen: int) -> None:
     The choice moves into a tile with probability equal to the tile's share of the weight so far.
     """
     scaled = column(smoother, WORK, SCALED)
-    for start in range(0, smoother.size, BLOCK):
+    for start in range(0, smoother.size, TILE_SIZE):
         _prepare_ancestor_tile(smoother, start)
         seed = derive_seed(smoother.step_seed, start)
         for path in range(smoother.outputs):
@@ -169,11 +169,11 @@ def _weight_marginals(address: int, _: int) -> None:
                 return
             select_step(smoother, slot)
             smoother.address[NEW] = generation(smoother, slot)
-            for start in range(0, smoother.size, BLOCK):
+            for start in range(0, smoother.size, TILE_SIZE):
                 _prepare_ancestor_tile(smoother, start)
                 for state in range(smoother.size):
                     _add_tile_to_sum(smoother, state)
-            for start in range(0, smoother.size, BLOCK):
+            for start in range(0, smoother.size, TILE_SIZE):
                 _prepare_ancestor_tile(smoother, start)
                 _add_smoothed_weights(smoother, slot)
 

@@ -24,7 +24,7 @@ from ....compiler.ir.step_layout import (
     SUMMARY,
     SYSTEMATIC,
 )
-from ..vm.frame import BLOCK
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import jitable
 from ..vm.primitives import call
 from ..vm.structs import CArray
@@ -98,8 +98,8 @@ def draw_block_candidates(job: Job, thread: ThreadContext, tile: int) -> None:
     candidate's share of the row's weight so far.
     """
     routines = as_program(job.program).routines
-    thread.start = tile * BLOCK
-    thread.count = min(BLOCK, job.size - thread.start)
+    thread.start = tile * TILE_SIZE
+    thread.count = min(TILE_SIZE, job.size - thread.start)
     thread.first[OLD] = thread.first[NEW] = thread.first[TABLE] = thread.start
     thread.address[PARTIALS] = job.partials + tile * job.partials_bytes
     thread.indices = thread.self_address + ANCESTORS_OFFSET
@@ -177,11 +177,11 @@ def _compute_cdf(job: Job, thread: ThreadContext, log_weights: int, largest: flo
     thread.scalars[FINE_SHIFT] = 1 / job.size
     total = squares = 0.0
     for tile in range(job.num_tiles):
-        thread.count = min(BLOCK, job.size - tile * BLOCK)
-        thread.first[TABLE] = thread.first[WORK] = tile * BLOCK
+        thread.count = min(TILE_SIZE, job.size - tile * TILE_SIZE)
+        thread.first[TABLE] = thread.first[WORK] = tile * TILE_SIZE
         call(job.interpreter, routine, thread.self_address)
         doubles(block_job.weight_before)[tile] = total
-        total += doubles(work_column(block_job, CDF))[tile * BLOCK + thread.count - 1]
+        total += doubles(work_column(block_job, CDF))[tile * TILE_SIZE + thread.count - 1]
         squares += doubles(block_job.partials)[SQUARES]
     block_job.total = total
     return min(total * total / squares, job.size) if total > 0 else 0.0
@@ -204,8 +204,8 @@ def _choose_ancestors(block_job: Job, thread: ThreadContext) -> None:
     spaced = work_column(block_job, GUIDE_TABLE) if are_drawn else ancestors
     first_ancestor = -1
     for tile in range(block_job.num_tiles if block_job.num_preselected < block_job.size else 0):
-        thread.start = tile * BLOCK
-        thread.count = min(BLOCK, block_job.size - thread.start)
+        thread.start = tile * TILE_SIZE
+        thread.count = min(TILE_SIZE, block_job.size - thread.start)
         first_ancestor = find_ordered_ancestors(
             block_job, thread, spaced + 4 * thread.start, first_ancestor
         )

@@ -24,9 +24,9 @@ from ....compiler.ir.step_layout import (
     SECOND_SUM,
     SHARES,
 )
-from ....resampling.independent import LOST_TRACK_MARGIN, REMOTE_LOG_LIKELIHOOD
+from ....resampling.lost_track import LOST_TRACK_MARGIN, REMOTE_LOG_LIKELIHOOD
 from ....resampling.recycling import MIN_RECYCLED_ROWS
-from ..vm.frame import BLOCK, LANES
+from ..vm.frame import LANES, TILE_SIZE
 from ..vm.jit_cache import jitable
 from ..vm.primitives import call
 from ..vm.structs import CArray
@@ -54,10 +54,10 @@ from .launch_args import (
 from .resampling import draw_ancestors
 from .rng import FOR_ANCESTORS, FOR_MOVES, FOR_ROWS, FOR_SELECTION, derive_seed, uniform
 
-CANDIDATE_STRIDE = 4 * BLOCK
+CANDIDATE_STRIDE = 4 * TILE_SIZE
 """The bytes in a float32 column of `ThreadContext.candidate_buffer`."""
 
-TRANSPOSE_ROW_BYTES = 8 * BLOCK + 64
+TRANSPOSE_ROW_BYTES = 8 * TILE_SIZE + 64
 """The bytes in a row of the transpose buffer. The extra 64 put its rows in different cache sets."""
 
 
@@ -91,9 +91,9 @@ def draw_rows(job: Job, thread: ThreadContext, first: int, stop: int) -> None:
     thread.address[PARTIALS] = thread.partials
     thread.indices = thread.self_address + ANCESTORS_OFFSET if job.draws_ancestors else 0
     thread.scalars[INHERITED] = -math.log(job.candidates) if job.draws_ancestors else math.nan
-    for start in range(0, job.candidates, BLOCK):
+    for start in range(0, job.candidates, TILE_SIZE):
         thread.start = start
-        thread.count = min(BLOCK, job.candidates - start)
+        thread.count = min(TILE_SIZE, job.candidates - start)
         thread.first[OLD] = thread.first[WORK] = 0 if job.draws_ancestors else start
         for row in range(first, stop):
             seed = derive_seed(job.seed, FOR_ROWS + row)
@@ -233,7 +233,7 @@ def recycle(job: Job, thread: ThreadContext, first: int, stop: int) -> None:
         left = num_consulted
         shares = 0.0
         while left:
-            thread.count = min(BLOCK, left, size - position)
+            thread.count = min(TILE_SIZE, left, size - position)
             thread.first[TABLE] = position
             thread.first[WORK] = job.low + position
             call(job.interpreter, routine, thread.self_address)

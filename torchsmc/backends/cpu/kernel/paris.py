@@ -4,7 +4,7 @@ The results have the same distribution as `smoothing.AdditiveSmoother`.
 """
 
 from ....compiler.ir.segments import NEW, PARTIALS, WORK
-from ..vm.frame import BLOCK
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import NativeFunction, build, jitable
 from .launch_args import doubles, indices
 from .rng import derive_seed
@@ -51,7 +51,7 @@ def _carry_sums(address: int, _: int) -> None:
             smoother.address[OLD_SUMS] = _sums_address(smoother, row - 1)
             smoother.address[NEW_SUMS] = _sums_address(smoother, row)
             accumulate_weights(smoother)
-            for start in range(0, smoother.size, BLOCK):
+            for start in range(0, smoother.size, TILE_SIZE):
                 select_state_tile(smoother, start, smoother.size)
                 smoother.first[NEW_SUMS] = start
                 _update_sums(smoother, slot)

@@ -7,7 +7,7 @@ at which its offspring end. So each tile of new particles finds its ancestors in
 import math
 
 from ....compiler.ir.step_layout import CDF, RESIDUAL, STRATIFIED
-from ..vm.frame import BLOCK, LANES
+from ..vm.frame import LANES, TILE_SIZE
 from ..vm.jit_cache import jitable
 from ..vm.primitives import primitive
 from ..vm.vectors import F64, I32, I64, Variable, Vector, for_range
@@ -23,7 +23,7 @@ from .launch_args import (
 )
 from .rng import FOR_ANCESTORS, derive_seed, uniform
 
-_TILE_BITS = BLOCK.bit_length() - 1
+_TILE_BITS = TILE_SIZE.bit_length() - 1
 
 
 @jitable
@@ -67,7 +67,7 @@ def find_ordered_ancestors(job: Job, thread: ThreadContext, address: int, j: int
             )
             j, high = (j, middle) if beyond else (middle + 1, high)
     marks = thread.self_address + ANCESTORS_OFFSET
-    for i in range(BLOCK):
+    for i in range(TILE_SIZE):
         indices(marks)[i] = 0
     indices(marks)[0] = j
     sums = work_column(job, CDF)
@@ -112,11 +112,11 @@ def _mark_offspring_ends(
 @primitive
 def _fill_from_marks(marks: Vector, out: Vector, count: Vector) -> Vector:
     """Set each entry of `out` to the last mark at or before its index."""
-    before = Variable(count.to(I32).like(0).spread())
+    before = Variable(count.to(I32).like(0).broadcast())
     with for_range(count, LANES) as at:
-        found = (marks + at * 4).read(I32, True).running(Vector.at_least).at_least(before.get())
+        found = (marks + at * 4).read(I32, True).scan(Vector.at_least).at_least(before.get())
         (out + at * 4).write(found)
-        before.set(found.lane(LANES - 1).spread())
+        before.set(found.lane(LANES - 1).broadcast())
     return count
 
 
@@ -166,7 +166,7 @@ def preselect(job: Job) -> None:
         before = weight_before[tile]
         running = 0.0  # The cumulative weight within the tile.
         remainders = 0.0
-        for j in range(tile * BLOCK, min(tile * BLOCK + BLOCK, size)):
+        for j in range(tile * TILE_SIZE, min(tile * TILE_SIZE + TILE_SIZE, size)):
             expected = (sums[j] - running) * scale
             running = sums[j]
             if job.step_scheme == RESIDUAL:

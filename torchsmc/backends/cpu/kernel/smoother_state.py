@@ -7,7 +7,7 @@ slot, the segment OLD is the generation in the slot before.
 
 from ....compiler.ir.segments import CONSTANTS, FLAGS, NEW, OLD, STEP_INPUTS, WORK
 from ....compiler.ir.step_layout import ANCESTORS
-from ..vm.frame import BLOCK, Frame
+from ..vm.frame import TILE_SIZE, Frame
 from ..vm.jit_cache import jitable
 from ..vm.primitives import atomic_add, call, struct_viewer
 from ..vm.structs import dtype_of
@@ -149,7 +149,7 @@ def select_step(smoother: SmootherContext, slot: int) -> None:
 def select_ancestor_tile(smoother: SmootherContext, start: int) -> None:
     """Point the context at the tile of ancestors from `start`, with one ancestor in each lane."""
     smoother.start = start
-    smoother.count = min(BLOCK, smoother.size - start)
+    smoother.count = min(TILE_SIZE, smoother.size - start)
     smoother.first[OLD] = start
     smoother.indices = 0
 
@@ -158,7 +158,7 @@ def select_ancestor_tile(smoother: SmootherContext, start: int) -> None:
 def select_state_tile(smoother: SmootherContext, start: int, total: int) -> None:
     """Point the context at the tile from `start`, of the `total` states in the segment NEW."""
     smoother.start = start
-    smoother.count = min(BLOCK, total - start)
+    smoother.count = min(TILE_SIZE, total - start)
     smoother.first[NEW] = start
 
 
@@ -166,7 +166,7 @@ def select_state_tile(smoother: SmootherContext, start: int, total: int) -> None
 def accumulate_weights(smoother: SmootherContext) -> None:
     """Fill the column CUMULATIVE."""
     sums = doubles(column(smoother, WORK, CUMULATIVE))
-    for start in range(0, smoother.size, BLOCK):
+    for start in range(0, smoother.size, TILE_SIZE):
         select_ancestor_tile(smoother, start)
         smoother.first[WORK] = start
         run_routine(smoother, ACCUMULATE_WEIGHTS)

@@ -13,7 +13,7 @@ from ....compiler.ir.step_layout import (
     SHIFT,
     STRATIFIED,
 )
-from ..vm.frame import BLOCK
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import call
 from .block_filter import block_table, draw_block_candidates, resample_block
@@ -104,8 +104,8 @@ def _run_on_tiles(job: Job, thread: ThreadContext, first: int, stop: int) -> Non
     )
     first_ancestor = -1
     for tile in range(first, stop):
-        thread.start = tile * BLOCK
-        thread.count = min(BLOCK, job.size - thread.start)
+        thread.start = tile * TILE_SIZE
+        thread.count = min(TILE_SIZE, job.size - thread.start)
         if job.phase == BUILD_GUIDE_TABLE:
             first_ancestor = find_ordered_ancestors(
                 job, thread, work_column(job, GUIDE_TABLE) + 4 * thread.start, first_ancestor

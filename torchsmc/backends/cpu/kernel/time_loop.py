@@ -30,7 +30,7 @@ from ....compiler.ir.step_layout import (
     SYSTEMATIC,
     WEIGHT,
 )
-from ..vm.frame import BLOCK
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import atomic_add
 from ..vm.structs import CArray
@@ -199,7 +199,7 @@ def _normalise(
     total = squares = entropy = 0.0
     for tile in range(job.num_tiles):
         doubles(job.weight_before)[tile] = total
-        total += sums[min(tile * BLOCK + BLOCK, job.size) - 1]
+        total += sums[min(tile * TILE_SIZE + TILE_SIZE, job.size) - 1]
         squares += _partials(job, tile)[SQUARES]
         entropy -= _partials(job, tile)[NEGENTROPY]
     job.total = total
@@ -283,7 +283,7 @@ def _resample_independently(job: Job, thread: ThreadContext) -> float:
     """
     if job.draws_ancestors:
         _prepare_resampling(job, thread, MULTINOMIAL)
-    rows_per_item = _ROWS_PER_ITEM * max(1, BLOCK // job.candidates)
+    rows_per_item = _ROWS_PER_ITEM * max(1, TILE_SIZE // job.candidates)
     for low in range(0, job.size, job.group_size):
         high = min(low + job.group_size, job.size)
         run_phase(job, thread, DRAW_ROWS, low, high, rows_per_item)

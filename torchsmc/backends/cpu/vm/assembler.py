@@ -11,7 +11,7 @@ import numpy as np
 from ....compiler.gc import gc_paused
 from ....compiler.ir.opcodes import BASIC_DRAWS
 from ....compiler.ir.terms import Level, Term
-from .frame import BLOCK, INSTRUCTION_WORDS, LANES
+from .frame import INSTRUCTION_WORDS, LANES, TILE_SIZE
 from .instructions import CODES
 from .interpreter import END
 
@@ -111,7 +111,7 @@ class _RegisterAllocator:
         if free := self._free[term.varies, term.is_f64]:
             return free.pop()
         offset = self.size
-        self.size += (BLOCK if term.varies else LANES) * (8 if term.is_f64 else 4)
+        self.size += (TILE_SIZE if term.varies else LANES) * (8 if term.is_f64 else 4)
         return offset
 
     def free(self, term: Term, offset: int) -> None:

@@ -9,14 +9,14 @@ from .structs import CArray, dtype_of
 LANES = 16
 """The particles in a SIMD vector. Every array that a program touches is padded to a multiple."""
 
-BLOCK = 256
+TILE_SIZE = 256
 """The particles in a tile, and so in a register."""
 
 BINS = 64
 """The bins by which RQMC draws sort their keys. More would gain next to nothing."""
 
 _SegmentArray = Annotated[CArray[int], c_int64 * NUM_SEGMENTS]
-LaneArray = Annotated[CArray[int], c_int32 * (BLOCK + LANES)]
+LaneArray = Annotated[CArray[int], c_int32 * (TILE_SIZE + LANES)]
 
 
 class Frame:
@@ -36,7 +36,7 @@ class Frame:
     bins: LaneArray  # The bin of each lane's key.
     positions: LaneArray  # How many lanes came before it in that bin.
     starts: Annotated[CArray[int], c_int32 * BINS]  # The size of each bin, then its first rank.
-    draws: Annotated[CArray[float], c_double * BLOCK]  # The draw for each rank.
+    draws: Annotated[CArray[float], c_double * TILE_SIZE]  # The draw for each rank.
 
 
 FRAME = dtype_of(Frame)

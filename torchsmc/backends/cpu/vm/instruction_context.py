@@ -56,11 +56,11 @@ class InstructionContext:
 
     def broadcast(self, single: Vector) -> None:
         """Write a result that is the same in every lane."""
-        self.result.write(single.to(self.kind).spread())
+        self.result.write(single.to(self.kind).broadcast())
 
     def lanes(self) -> Vector:
         """Return the vector 0, 1, 2, ... as int32."""
-        return self.count.to(I32).spread().like([*range(LANES)])
+        return self.count.to(I32).broadcast().like([*range(LANES)])
 
     def inside(self, at: Vector) -> Vector:
         """Return the mask of the lanes from `at` that hold particles, and not padding."""

@@ -111,7 +111,7 @@ def _accumulate(context: InstructionContext) -> None:
     before = Variable(context.lanes().like(0, F64))
     column = context.column(size=8)
     with for_range(context.count, LANES) as at:
-        sums = (context.operand(0, at).to(F64) + 1 - 1).running(operator.add)
+        sums = (context.operand(0, at).to(F64) + 1 - 1).scan(operator.add)
         (column + at * 8).write(sums + before.get())
         before.set(before.get() + sums.lane(LANES - 1))
 

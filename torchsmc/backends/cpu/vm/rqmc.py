@@ -112,7 +112,7 @@ def _sort_into_bins(context: InstructionContext) -> Vector:
     before = context.lanes().like(0)
     for vector in vectors:
         sizes = vector.read(I32, True)
-        ends = before + sizes.running(Vector.__add__)
+        ends = before + sizes.scan(Vector.__add__)
         vector.write(ends - sizes)
-        before = ends.lane(LANES - 1).spread()
+        before = ends.lane(LANES - 1).broadcast()
     return starts

@@ -85,7 +85,7 @@ class Vector:
     def like(self, number: "Operand | list[int]", kind: ir.Type | None = None) -> "Vector":
         """Return a number, or a list with one for each lane, as a value of this type."""
         if isinstance(number, Vector):
-            return number.spread() if self.is_vector and not number.is_vector else number
+            return number.broadcast() if self.is_vector and not number.is_vector else number
         kind = kind or self.kind
         plain = float if kind in (F32, F64) else int
         numbers = number if isinstance(number, list) else [number] * LANES
@@ -93,7 +93,7 @@ class Vector:
             return Vector(self.code, kind(plain(numbers[0])))
         return Vector(self.code, self._typed(kind)([kind(plain(x)) for x in numbers]))
 
-    def spread(self) -> "Vector":
+    def broadcast(self) -> "Vector":
         """Broadcast this scalar to every lane."""
         empty = ir.VectorType(self.kind, LANES)(ir.Undefined)
         return Vector(self.code, empty).with_lane(0, self).shuffled([0] * LANES)
@@ -103,7 +103,7 @@ class Vector:
         order = ir.VectorType(I32, LANES)([I32(lane) for lane in lanes])
         return Vector(self.code, self.code.shuffle_vector(self.value, self.like(0).value, order))
 
-    def running(self, combine: Callable[["Vector", "Vector"], "Vector"]) -> "Vector":
+    def scan(self, combine: Callable[["Vector", "Vector"], "Vector"]) -> "Vector":
         """Return the inclusive scan over the lanes.
 
         `combine` is applied in no fixed order, and zero must be its identity.
@@ -196,7 +196,7 @@ class Vector:
 
     def gather(self, indices: "Vector", kind: ir.Type) -> "Vector":
         """Gather from the array at this address. `indices` is the address of int32 indices."""
-        result = self.like(0, kind).spread()
+        result = self.like(0, kind).broadcast()
         for lane in range(LANES):
             index = (indices + 4 * lane).read(I32).to(I64)
             result = result.with_lane(lane, (self + index * SIZES[kind]).read(kind))

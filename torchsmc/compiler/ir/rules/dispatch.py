@@ -42,7 +42,7 @@ def results_of(op: Operation, constant_value: Callable[[Constant], Tensor] | Non
     )
     if results is None:
         if op.name not in RULES:
-            raise Unsupported(f"the model uses {op.name}, which has no native form")
+            raise Unsupported(f"the model uses {op.name}, which the compiler does not support")
         results = RULES[op.name](op)
     if op.in_place:
         return [op.args[0].ids.copy_(results[0].clone())]
