@@ -165,7 +165,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     "tensors.private": ("tensors.torch_compat",),
     "tensors.streams": ("tensors.rng_streams",),
     "tensors.transforms": ("tensors.func_transforms",),
-    "tensors.tree": ("tensors.pytree",),
+    "tensors.paths": ("tensors.pytree",),
+    "tensors.tree": ("tensors.pytree", "tensors.particles"),
     "tensors.turns": ("tensors.global_lock",),
 }
 """Each old module, and the modules that hold its names today."""

@@ -19,7 +19,8 @@ from .results.sample import WeightedSample
 from .tensors.checks import check_count, check_memory, warn
 from .tensors.context import model_context
 from .tensors.func_transforms import check_not_vmapped
-from .tensors.pytree import State, identity_ancestors, iter_tensors, leaves, tree_map
+from .tensors.particles import identity_ancestors
+from .tensors.pytree import State, iter_tensors, leaves, tree_map
 from .tensors.ranks import broadcast_stream
 from .tensors.rng_streams import new_stream, use_stream
 from .tensors.shapes import broadcast_shapes

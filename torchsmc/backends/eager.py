@@ -13,7 +13,8 @@ from ..core.step import Carry, StepReport, filter_step
 from ..data.series import Observation, Series, Step
 from ..resampling.base import ALWAYS, NEVER, ResamplingPolicy
 from ..tensors.context import is_host
-from ..tensors.pytree import State, tree_stack
+from ..tensors.particles import tree_stack
+from ..tensors.pytree import State
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import effective_sample_size
 from .inductor.runner import InductorCompiler

@@ -11,7 +11,8 @@ from ..distributions.validation import RangeCheck
 from ..errors import ModelError
 from ..model.deferred_checks import CheckValues, check_failed, nan_error
 from ..tensors.context import is_host
-from ..tensors.pytree import pad_right, tree_map
+from ..tensors.pytree import tree_map
+from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import NEG_INF, gradient_only
 from .degeneracy import (

@@ -16,7 +16,9 @@ from ..data.signature import ModelSignature
 from ..resampling.base import ALWAYS, Generation
 from ..resampling.classical import ClassicalSelector, draw_ancestors
 from ..resampling.schemes import systematic
-from ..tensors.pytree import State, gather_particles, identity_ancestors, tree_map, unbroadcast
+from ..tensors.particles import gather_particles, identity_ancestors
+from ..tensors.pytree import State, tree_map
+from ..tensors.shapes import unbroadcast
 from ..tensors.weights import NEG_INF, effective_sample_size, gradient_only, normalise
 from .move import FilterMove, RunContext, StepData, move_particles
 

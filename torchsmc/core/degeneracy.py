@@ -9,7 +9,8 @@ from ..distributions.validation import RangeCheck
 from ..errors import DegeneracyWarning
 from ..model.deferred_checks import out_of_range_message
 from ..tensors.checks import warn
-from ..tensors.pytree import State, leaves, pad_right, tree_map
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.shapes import pad_right
 
 # These keys begin with a space, so that none can be the name of a model's method.
 # A pickled `OnlineFilter` holds them, so their values must not change.

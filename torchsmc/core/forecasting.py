@@ -15,7 +15,8 @@ from ..results.sample import WeightedSample
 from ..tensors.arrays import Inputs, to_dtype_and_device
 from ..tensors.checks import check_count, check_memory
 from ..tensors.context import model_context
-from ..tensors.pytree import gather_particles, nan_where_weights_vanish, tree_map
+from ..tensors.particles import gather_particles, nan_where_weights_vanish
+from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF, draw_indices
 

@@ -12,8 +12,10 @@ from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, Move
 from ..tensors.context import model_context
-from ..tensors.pytree import State, gather_particles, requires_grad, tree_where, unbroadcast
+from ..tensors.particles import gather_particles, tree_where
+from ..tensors.pytree import State, requires_grad
 from ..tensors.ranks import run_sharded
+from ..tensors.shapes import unbroadcast
 from ..tensors.weights import NEG_INF
 from .config import FilterConfig
 from .degeneracy import LOST_TRACK

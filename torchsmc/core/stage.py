@@ -18,7 +18,8 @@ from ..model.adapter import BoundModel
 from ..model.components import STATE_METHODS
 from ..model.locality import log_likelihood_by_unit
 from ..model.method_output import MethodOutput
-from ..tensors.pytree import State, leaves, pad_right, tree_map
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.shapes import pad_right
 from ..tensors.weights import gradient_only
 
 Propose = Callable[["Stage"], tuple[State, Tensor]]

@@ -12,7 +12,8 @@ from ..data.series import Missingness, Observation, Step
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, ResamplingPolicy
-from ..tensors.pytree import State, gather_particles, identity_ancestors, tree_where
+from ..tensors.particles import gather_particles, identity_ancestors, tree_where
+from ..tensors.pytree import State
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise, normalise_and_bound
 from .block_step import step_in_blocks
 from .move import FilterMove, RunContext, StepData, count_seen, where_complete

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..tensors.paths import KeyPath
+from ..tensors.pytree import KeyPath
 
 ANCESTOR = "<x>"
 """In a set of `parents`, the name that stands for the method's argument `x`."""

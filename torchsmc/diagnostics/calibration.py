@@ -12,8 +12,9 @@ from ..engine.run import Run
 from ..results.state import stream_of
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import model_context
-from ..tensors.pytree import State, pad_right, tree_map
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import use_stream
+from ..tensors.shapes import pad_right
 
 
 @torch.no_grad()

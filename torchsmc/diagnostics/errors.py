@@ -18,8 +18,10 @@ from ..resampling.schemes import multinomial
 from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import capture_warnings, check_choice, check_count
-from ..tensors.pytree import State, identity_ancestors, pad_right, tree_map
+from ..tensors.particles import identity_ancestors
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.shapes import pad_right
 
 _MIN_FAMILIES = 20
 _BATCH_PARTICLES = 2**22  # Particles in a batch of replicates.

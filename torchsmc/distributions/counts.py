@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import given_probs
 from ..tensors.weights import NEG_INF
 from .safe_log import log_power, safe_log

@@ -11,7 +11,7 @@ from torch.autograd.graph import Node
 from torch.distributions import Distribution, Laplace, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from .densities import log_density
 from .density_terms import DensityTerm
 from .families import unwrap_independent

@@ -19,7 +19,8 @@ from torch.distributions import Distribution, Transform, constraints
 from torch.nn.functional import logsigmoid
 
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
-from ..tensors.pytree import requires_grad, unbroadcast
+from ..tensors.pytree import requires_grad
+from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import given_probs, mask_of
 from ..tensors.weights import NEG_INF, log_sum
 from . import counts

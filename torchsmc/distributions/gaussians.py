@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 
 
 class Gaussian(NamedTuple):

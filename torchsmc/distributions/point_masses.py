@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from .families import inner_distributions, pyro_family, unwrap_independent
 
 ATOM_SCALE = 1e-12

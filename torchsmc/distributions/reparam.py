@@ -7,7 +7,7 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import ComposeTransform, identity_transform
 
 from ..tensors.linalg import HALF_LOG_TWO_PI, invert_lower
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from .families import unwrap_independent
 from .point_masses import find_point_masses, is_delta
 from .sampling import draw

@@ -14,7 +14,7 @@ from torch.distributions import (
 )
 
 from ..tensors.linalg import matvec
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from ..tensors.weights import draw_index
 
 

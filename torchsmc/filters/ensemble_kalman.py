@@ -28,7 +28,8 @@ from ..model.observation_distribution import ObservationDistribution
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import check_count
 from ..tensors.context import widest_float
-from ..tensors.pytree import State, as_dict, leaves, pad_right, tree_map
+from ..tensors.pytree import State, as_dict, leaves, tree_map
+from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from .base import ParticleFilter
 

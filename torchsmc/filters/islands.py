@@ -16,8 +16,10 @@ from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.schemes import draw_systematic
 from ..resampling.selector import Selector
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, identity_ancestors, pad_right, tree_map, tree_where, unbroadcast
+from ..tensors.particles import identity_ancestors, tree_where
+from ..tensors.pytree import State, tree_map
 from ..tensors.ranks import check_group, local_shard
+from ..tensors.shapes import pad_right, unbroadcast
 from ..tensors.weights import gradient_only, normalise
 from .base import ParticleFilter
 

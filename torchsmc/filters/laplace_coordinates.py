@@ -19,7 +19,8 @@ from ..distributions.reparam import Standardisation, bijection_to_support, is_lo
 from ..distributions.sampling import draw
 from ..distributions.score_function import draw_scored_by_caller
 from ..model.program_distribution import ProgramDistribution
-from ..tensors.pytree import State, as_dict, tree_where
+from ..tensors.particles import tree_where
+from ..tensors.pytree import State, as_dict
 
 
 class ProposedParticles(NamedTuple):

@@ -19,7 +19,8 @@ from ..distributions.reparam import small_matvec
 from ..model.observation_distribution import ObservationDistribution
 from ..tensors.checks import warn
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
-from ..tensors.pytree import State, tree_where
+from ..tensors.particles import tree_where
+from ..tensors.pytree import State
 from .base import ParticleFilter
 from .laplace_coordinates import Coordinates
 from .laplace_simulators import MAX_GUIDED_DRAWS, find_coordinates

@@ -20,7 +20,8 @@ from ..distributions.reparam import GAUSSIANS, Standardisation
 from ..distributions.sampling import draw
 from ..model.program_distribution import ProgramDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import State, iter_tensors, leaves, tree_map, tree_where
+from ..tensors.particles import tree_where
+from ..tensors.pytree import State, iter_tensors, leaves, tree_map
 from .laplace_coordinates import Coordinates, ProposedParticles, can_standardise, coordinates_of
 
 MAX_GUIDED_DRAWS = 64

@@ -10,7 +10,8 @@ from ..core.recipe import Recipe
 from ..core.stage import Propose, Stage
 from ..model.base import StateSpaceModel
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, gather_particles, tree_map
+from ..tensors.particles import gather_particles
+from ..tensors.pytree import State, tree_map
 from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
 from .guided import proposal_methods, propose_guided

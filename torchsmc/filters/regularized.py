@@ -23,8 +23,8 @@ from ..resampling.selector import Selector, selector_of
 from ..tensors import moments
 from ..tensors.checks import check_fraction
 from ..tensors.linalg import cholesky, eye_like
-from ..tensors.paths import unflatten_paths
-from ..tensors.pytree import State, as_dict, pad_right
+from ..tensors.pytree import State, as_dict, unflatten_paths
+from ..tensors.shapes import pad_right
 from .base import ParticleFilter
 from .options import Options
 

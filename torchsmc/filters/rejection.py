@@ -15,7 +15,9 @@ from ..moved import old_names
 from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, pad_right, tree_map, tree_where
+from ..tensors.particles import tree_where
+from ..tensors.pytree import State, tree_map
+from ..tensors.shapes import pad_right
 from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Size, Tensor
 
-from ..compiler.nests import map_nest
 from ..compiler.trace.vmap_time import map_over_steps
 from ..data.series import Series, Step
 from ..distributions.families import is_distribution
@@ -14,7 +13,7 @@ from ..distributions.validation import RangeCheck
 from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
-from ..tensors.pytree import State, as_dict, leaves, tree_map
+from ..tensors.pytree import State, as_dict, leaves, map_instances, tree_map
 from .support_checks import MaskedPointMass, point_masses_of, support_bounds_of
 
 
@@ -49,7 +48,7 @@ def complete_data_terms(run: Run, paths: State) -> dict[str, CompleteDataTerms]:
     by_method = {"initial": [model.initial_terms(first, series.data.step(0))]}
     if len(series) > 1:
         before = tree_map(lambda x: x[:-1], paths)
-        after, later_inputs = map_nest(lambda x: x[1:], (paths, inputs))
+        after, later_inputs = map_instances(lambda x: x[1:], (paths, inputs))
         pairs = (before, after)
         by_method["transition"] = map_over_steps(
             model.transition_terms, pairs, steps[1:], later_inputs
@@ -134,7 +133,7 @@ def _aligned_observations(series: Series, run: Run) -> tuple[Tensor, Tensor | No
     Singleton dimensions are inserted after time: one for the paths, and any that `y` lacks.
     """
     dims = 2 + len(run.signature.batch) + len(run.signature.observation_shape)
-    return map_nest(lambda x: x[:, *[None] * (dims - x.dim())], (series.y, series.seen))
+    return map_instances(lambda x: x[:, *[None] * (dims - x.dim())], (series.y, series.seen))
 
 
 def _sum_over_time(by_step: list[CompleteDataTerms], shape: Size) -> CompleteDataTerms:

@@ -18,7 +18,8 @@ from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.checks import capture_warnings
 from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
-from ..tensors.pytree import State, tree_map, tree_where
+from ..tensors.particles import tree_where
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import gradient_only

@@ -22,8 +22,9 @@ from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.context import full_precision
 from ..tensors.func_transforms import check_not_vmapped
-from ..tensors.pytree import pad_right, tree_map
+from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.shapes import pad_right
 from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_initial_points
 from .parameter_space import INVALID_PARAMETER_ERRORS, ParameterSpace, as_space

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..data.columns import ColumnLabels
 from ..results.sample import WeightedSample
 from ..tensors.checks import import_optional
-from ..tensors.pytree import State, tree_map, tree_stack
+from ..tensors.particles import tree_stack
+from ..tensors.pytree import State, tree_map
 from .bookmark import BookmarkField
 from .mcmc import convergence
 

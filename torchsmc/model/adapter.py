@@ -27,7 +27,8 @@ from ..distributions.safe_grad import nan_safe_gradients
 from ..distributions.score_function import ScoreAccumulator, accumulate_scores
 from ..distributions.validation import RangeCheck, parameter_bounds
 from ..errors import ModelError
-from ..tensors.pytree import State, identity_ancestors, leaves, requires_grad, tree_map
+from ..tensors.particles import identity_ancestors
+from ..tensors.pytree import State, leaves, requires_grad, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import collect_distributions
 from ..tensors.weights import gradient_only

@@ -18,7 +18,7 @@ from ..distributions.validation import (
 from ..errors import ModelError
 from ..tensors.checks import warn
 from ..tensors.context import is_host
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import has_values
 
 CheckValues = dict[str | RangeCheck, Tensor]

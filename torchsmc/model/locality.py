@@ -10,8 +10,9 @@ from ..distributions.families import is_distribution
 from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
 from ..tensors.context import model_context
-from ..tensors.pytree import State, as_dict, pad_right
+from ..tensors.pytree import State, as_dict
 from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
 from .components import no_density_error

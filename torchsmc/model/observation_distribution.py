@@ -7,8 +7,7 @@ from torch.distributions import Distribution
 from ..data.named_observations import concat_observation, split_observation
 from ..data.signature import TensorSpec
 from ..distributions.density_terms import DensityTerm
-from ..tensors.paths import KeyPath, flatten_with_paths, unflatten_paths
-from ..tensors.pytree import requires_grad
+from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.weights import gradient_only
 from .components import no_density_error
 from .program_distribution import ProgramDistribution, cast, common_shape

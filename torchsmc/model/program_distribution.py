@@ -15,8 +15,7 @@ from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
 from ..distributions.sampling import draw
 from ..distributions.score_function import draw_scored_by_caller
 from ..distributions.supports import support_of
-from ..tensors.paths import KeyPath, flatten_with_paths, unflatten_paths
-from ..tensors.pytree import State, requires_grad
+from ..tensors.pytree import KeyPath, State, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import gradient_only
 from .components import ComponentEvaluator, no_density_error

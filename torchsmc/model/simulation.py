@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..data.series import Data
-from ..tensors.pytree import State, tree_stack
+from ..tensors.particles import tree_stack
+from ..tensors.pytree import State
 from .adapter import BoundModel
 
 

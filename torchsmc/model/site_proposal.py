@@ -7,8 +7,7 @@ from torch.distributions import Distribution
 
 from ..data.site_spec import ProgramSpec
 from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
-from ..tensors.paths import KeyPath, flatten_with_paths
-from ..tensors.pytree import State
+from ..tensors.pytree import KeyPath, State, flatten_with_paths
 from .components import ComponentEvaluator, no_density_error
 from .program_distribution import ProgramDistribution, cast, common_shape
 from .sites.execution import Execution

@@ -10,7 +10,7 @@ from ..data.series import Step
 from ..model.base import StateSpaceModel
 from ..tensors.arrays import Array
 from ..tensors.linalg import HALF_LOG_TWO_PI
-from ..tensors.pytree import unbroadcast
+from ..tensors.shapes import unbroadcast
 from .parameters import parameter_tensor, register_parameters
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import ModelError
 from ..resampling.base import Generation, Move
 from ..tensors.checks import check_memory
-from ..tensors.pytree import gather_particles
+from ..tensors.particles import gather_particles
 
 MEMORY_ADVICE = "Use fewer particles, or IndependentResampler(num_candidates=K)."
 

@@ -6,11 +6,11 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..compiler.errors import Unsupported
-from ..compiler.nests import flatten, map_nest
 from ..compiler.torch_compat import storage_of
 from ..compiler.trace.liveness import is_random, live_calls, tensors_read
 from ..compiler.trace.recorder import Call
 from ..compiler.trace.validate import trace_and_validate
+from ..tensors.pytree import find_instances, map_instances
 
 T = TypeVar("T")
 
@@ -41,14 +41,14 @@ class RecordedFunction(Generic[T]):
             raise Unsupported("it draws random numbers outside pyro.sample")
         # A failed factorisation raises in a separate call that has no result. Keep those calls.
         status_codes = [call.args[0] for call in trace.calls if _is_linalg_check(call)]
-        wanted = flatten((trace.result, status_codes))
+        wanted = find_instances((trace.result, status_codes))
         live = live_calls(trace.calls, trace.inputs, wanted, fuse_fills=False)
         calls = [trace.calls[index] for index in live]
         calls += [call for call in trace.calls if _is_linalg_check(call)]
-        computed = [*trace.inputs, *flatten([call.result for call in calls])]
+        computed = [*trace.inputs, *find_instances([call.result for call in calls])]
         refs = {id(x): _ValueRef(index) for index, x in reversed([*enumerate(computed)])}
         varying = set(map(storage_of, computed))
-        used = flatten(([tensors_read(call) for call in calls], wanted))
+        used = find_instances(([tensors_read(call) for call in calls], wanted))
         if any(id(x) not in refs and storage_of(x) in varying for x in used):
             raise Unsupported("it takes a view of a tensor in a way that cannot be followed")
 
@@ -56,7 +56,7 @@ class RecordedFunction(Generic[T]):
             return refs.get(id(x), x)
 
         self._calls = [_record_call(call, refer) for call in calls]
-        self._result = map_nest(refer, trace.result)
+        self._result = map_instances(refer, trace.result)
 
     def __call__(self, argument: Tensor) -> T:
         """Replay the operations on `argument`, and return what the function would."""
@@ -69,21 +69,21 @@ class RecordedFunction(Generic[T]):
             if is_flat:
                 given = [values[x.position] if type(x) is _ValueRef else x for x in args]
             else:
-                given, kwargs = map_nest(fetch, (args, kwargs), _ValueRef)
+                given, kwargs = map_instances(fetch, (args, kwargs), _ValueRef)
             result = operation(*given, **kwargs)
-            values += [result] if type(result) is Tensor else flatten(result)
-        return map_nest(fetch, self._result, _ValueRef)
+            values += [result] if type(result) is Tensor else find_instances(result)
+        return map_instances(fetch, self._result, _ValueRef)
 
     def is_fixed(self, part: Callable[[T], object]) -> bool:
         """Return whether `part(result)` is the same for every argument."""
-        return not flatten(part(self._result), _ValueRef)
+        return not find_instances(part(self._result), _ValueRef)
 
 
 def _record_call(call: Call, refer: Callable[[Tensor], object]) -> _RecordedCall:
-    args, kwargs = map_nest(refer, (call.args, call.kwargs))
+    args, kwargs = map_instances(refer, (call.args, call.kwargs))
     outermost = sum(type(x) is _ValueRef for x in args)
     return _RecordedCall(
-        call.target, args, kwargs, outermost == len(flatten((args, kwargs), _ValueRef))
+        call.target, args, kwargs, outermost == len(find_instances((args, kwargs), _ValueRef))
     )
 
 

@@ -28,7 +28,8 @@ from ..results.sample import sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import capture_warnings, check_count, warn
 from ..tensors.context import model_context
-from ..tensors.pytree import State, nan_where_weights_vanish, tree_map
+from ..tensors.particles import nan_where_weights_vanish
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import NEG_INF

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..compiler.nests import map_nest
 from ..compiler.trace.cache import LRUCache
 from ..data.series import Data, Step
 from ..data.signature import ModelSignature
@@ -20,7 +19,7 @@ from ..model.base import StateSpaceModel
 from ..model.sites.handler import SampleStatement, SiteHandler
 from ..tensors.arrays import to_dtype_and_device
 from ..tensors.context import model_context
-from ..tensors.pytree import iter_tensors, leaves, tree_map
+from ..tensors.pytree import iter_tensors, leaves, map_instances, tree_map
 from ..tensors.rng_streams import preserve_rng_state
 
 _CACHE: LRUCache[ModelSignature] = LRUCache()
@@ -117,9 +116,9 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
     kinds = [
         sites,
         [*map(_describe, tensors)],
-        map_nest(_describe, returned, Distribution | Tensor),
+        map_instances(_describe, returned, Distribution | Tensor),
     ]
-    return *code, data.dtype, device, repr(map_nest(lambda _: float, kinds, float))
+    return *code, data.dtype, device, repr(map_instances(lambda _: float, kinds, float))
 
 
 def _one_draw(part: Distribution | Tensor | float) -> Tensor:

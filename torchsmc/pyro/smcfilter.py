@@ -18,7 +18,7 @@ from ..resampling.classical import ClassicalResampler, draw_ancestors
 from ..resampling.names import as_resampler
 from ..tensors.checks import check_count, check_fraction, warn
 from ..tensors.context import full_precision, widest_float
-from ..tensors.pytree import gather_particles
+from ..tensors.particles import gather_particles
 from ..tensors.weights import normalise
 from .candidate_plate import MEMORY_ADVICE, SingleCallMove, TableState
 from .sites import TraceSite, sample_sites, site_log_density

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, tree_map, tree_stack
+from ..tensors.particles import tree_stack
+from ..tensors.pytree import State, tree_map
 from .hmm import ParticleHMM, observed_value
 from .program import PyroProgram
 from .sites import base_distribution, require_no_subsampling, sample_sites

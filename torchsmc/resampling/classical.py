@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..tensors.pytree import gather_particles, identity_ancestors
+from ..tensors.particles import gather_particles, identity_ancestors
 from ..tensors.weights import gradient_only, normalise
 from .base import Generation, Move, MoveFunction, Resampler
 from .schemes import UNCHECKED_SCHEMES

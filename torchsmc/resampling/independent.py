@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, gather_particles, identity_ancestors, tree_map
+from ..tensors.particles import gather_particles, identity_ancestors
+from ..tensors.pytree import State, tree_map
 from ..tensors.ranks import check_group
 from ..tensors.weights import (
     NEG_INF,

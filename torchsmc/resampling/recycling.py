@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..tensors.pytree import identity_ancestors, pad_right
+from ..tensors.particles import identity_ancestors
+from ..tensors.shapes import pad_right
 from ..tensors.weights import NEG_INF, log_sum
 
 MIN_RECYCLED_ROWS = 128

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import check_count
 from ..tensors.context import is_host, widest_float
-from ..tensors.pytree import pad_right
+from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import (
     fixed_point_cumsum,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 from torch import Tensor
 
-from ..tensors.pytree import tree_where
+from ..tensors.particles import tree_where
 from .base import Generation, Move, MoveFunction, Resampler, ResamplingPolicy
 from .schemes import MAX_PARTICLES
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..tensors import circular, moments
 from ..tensors.arrays import as_tensor
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, gather_particles, nan_where_weights_vanish, tree_map
+from ..tensors.particles import gather_particles, nan_where_weights_vanish
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF, draw_indices, effective_sample_size, normalise
 

@@ -23,7 +23,8 @@ from ..tensors import circular, moments
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
-from ..tensors.pytree import State, gather_particles, tree_map, tree_stack
+from ..tensors.particles import gather_particles, tree_stack
+from ..tensors.pytree import State, tree_map
 from .history import TransitionDensities
 from .paths import metropolis_ancestors, require_density
 

@@ -18,14 +18,8 @@ from ..results.frames import as_frame
 from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_choice, check_count, check_memory
-from ..tensors.pytree import (
-    State,
-    gather_particles,
-    leaves,
-    nan_where_weights_vanish,
-    tree_map,
-    tree_stack,
-)
+from ..tensors.particles import gather_particles, nan_where_weights_vanish, tree_stack
+from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
 from .history import RANDOM_TRANSITION_MESSAGE, History
 

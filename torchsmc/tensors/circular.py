@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from . import moments
-from .pytree import State, pad_right
+from .pytree import State
+from .shapes import pad_right
 
 Periods: TypeAlias = Tensor | Mapping[str, "Periods"] | None
 """The period of each coordinate of a state (0 if not periodic), with the state's keys."""

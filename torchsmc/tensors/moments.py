@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .arrays import Array, as_tensor
 from .context import full_precision, widest_float
-from .pytree import State, pad_right, tree_map
+from .pytree import State, tree_map
+from .shapes import pad_right
 from .torch_compat import has_values
 from .weights import weights_cdf
 

@@ -1,14 +1,28 @@
-"""States are a tensor or a dict of tensors. These functions treat both alike."""
+"""Pytrees: tensors and other values inside nested containers.
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+A state, and anything shaped like one, nests only dicts, so a tuple in it is a leaf. The arguments
+of a traced function also nest tuples and lists, which the `_instances` functions search too.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import UnionType
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+T = TypeVar("T")
+
 State: TypeAlias = Any
-"""A tensor, or a dict of tensors."""
+"""The state of a model: a tensor, or a dict of states."""
+
+Tree: TypeAlias = T | Mapping[str, "Tree[T]"]
+
+KeyPath = tuple[str, ...]
+"""The keys that lead to one leaf of nested dicts. It is empty for a tree that is one leaf."""
+
+_SCALARS = frozenset({int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout})
 
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
@@ -21,14 +35,88 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 
 
 def leaves(tree: Any) -> list[Any]:
-    """The leaves of `tree`, in order."""
+    """Return the leaves of `tree`, in order."""
     if isinstance(tree, dict):
         return [leaf for value in tree.values() for leaf in leaves(value)]
     return [] if tree is None else [tree]
 
 
-def iter_tensors(tree: Any) -> Iterator[Tensor]:
-    """The tensors inside nested tuples, lists, dicts, distributions and transforms."""
+def as_dict(tree: Any) -> dict[Any, Any]:
+    """Return a dict unchanged, and anything else as a dict with the one key None."""
+    return tree if isinstance(tree, dict) else {None: tree}
+
+
+def flatten_with_paths(tree: Tree[T] | None, path: KeyPath = ()) -> dict[KeyPath, T]:
+    """Return the leaves of `tree`, each under the keys that lead to it."""
+    if tree is None:
+        return {}
+    if not isinstance(tree, Mapping):
+        return {path: tree}
+    flat: dict[KeyPath, T] = {}
+    for name, subtree in tree.items():
+        flat |= flatten_with_paths(subtree, (*path, name))
+    return flat
+
+
+def unflatten_paths(flat: Mapping[KeyPath, object]) -> Any:
+    """Rebuild the tree that `flatten_with_paths` flattened."""
+    if () in flat:
+        return flat[()]
+    branches: dict[str, dict[KeyPath, object]] = {}
+    for path, leaf in flat.items():
+        branches.setdefault(path[0], {})[path[1:]] = leaf
+    return {name: unflatten_paths(branch) for name, branch in branches.items()}
+
+
+def map_instances(
+    function: Callable[[Any], object], tree: object, kind: type | UnionType = Tensor
+) -> Any:
+    """Apply `function` to each instance of `kind` in `tree`, and keep everything else."""
+    if type(tree) in _SCALARS:
+        return tree
+    if isinstance(tree, kind):
+        return function(tree)
+    if isinstance(tree, dict):
+        return {key: map_instances(function, value, kind) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [map_instances(function, item, kind) for item in tree]
+    if isinstance(tree, tuple):
+        rebuild = getattr(tree, "_make", tuple)  # A named tuple keeps its class.
+        return rebuild([map_instances(function, item, kind) for item in tree])
+    return tree
+
+
+def find_instances(tree: object, kind: type | UnionType = Tensor) -> list[Any]:
+    """Return each instance of `kind` in `tree`, in the order that `map_instances` visits them."""
+    found, pending = [], [tree]
+    while pending:
+        item = pending.pop()
+        if type(item) in _SCALARS:
+            continue
+        if isinstance(item, kind):
+            found.append(item)
+        elif isinstance(item, (tuple, list)):
+            pending += item
+        elif isinstance(item, dict):
+            pending += item.values()
+    return found[::-1]
+
+
+def replace_instances(
+    tree: object, replacements: Iterable[object], kind: type | UnionType = Tensor
+) -> Any:
+    """Return `tree` with its instances of `kind` replaced, in order."""
+    supply = iter(replacements)
+    return map_instances(lambda _: next(supply), tree, kind)
+
+
+def describe_tree(tree: object) -> str:
+    """Return a text that describes everything about `tree` but the values of its tensors."""
+    return repr(map_instances(lambda x: (tuple(x.shape), x.dtype, x.device, x.requires_grad), tree))
+
+
+def iter_tensors(tree: object) -> Iterator[Tensor]:
+    """Yield the tensors in `tree`, including the parameters of distributions and transforms."""
     pending, visited = [tree], set()
     while pending:
         item = pending.pop()
@@ -41,75 +129,6 @@ def iter_tensors(tree: Any) -> Iterator[Tensor]:
             pending.append(vars(item))
 
 
-def requires_grad(tree: Any) -> bool:
-    """Whether any tensor inside `tree` requires a gradient."""
+def requires_grad(tree: object) -> bool:
+    """Return whether any tensor inside `tree` requires a gradient."""
     return any(tensor.requires_grad for tensor in iter_tensors(tree))
-
-
-def tree_stack(trees: list[State]) -> State:
-    """Stack states along a new first dimension."""
-    return tree_map(lambda *parts: torch.stack(parts), *trees)
-
-
-def pad_right(tensor: Tensor, dims: int) -> Tensor:
-    """View `tensor` with trailing ones, so that it lines up with a tensor of `dims` dimensions."""
-    extra = dims - tensor.dim()
-    return tensor.view(tensor.shape + (1,) * extra) if extra else tensor
-
-
-def tree_where(mask: Tensor, chosen: State, otherwise: State) -> State:
-    """`torch.where` for states. `mask` has their dimensions up to the event."""
-    return tree_map(lambda a, b: torch.where(pad_right(mask, a.dim()), a, b), chosen, otherwise)
-
-
-def nan_where_weights_vanish(values: State, alive: Tensor) -> State:
-    """NaN for the batch members that are not `alive`. Integers have no NaN, and are left."""
-
-    def blank(x: Tensor) -> Tensor:
-        return torch.where(pad_right(alive, x.dim()), x, torch.nan) if x.is_floating_point() else x
-
-    return tree_map(blank, values)
-
-
-def unbroadcast(tensor: Tensor, event_dims: int = 0) -> Tensor:
-    """Undo broadcasting, so that work on a repeated value is done once."""
-    strides = tensor.stride()[: tensor.dim() - event_dims]
-    if 0 not in strides:
-        return tensor
-    if len(strides) == 1:
-        return tensor[:1]
-    return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
-
-
-def gather_particles(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
-    """Pick along dimension 0, separately in each batch member.
-
-    Args:
-        state: Leaves of shape `(N, *batch, *event)`.
-        indices: `(*lead, *batch)`.
-        batch_dims: The length of `batch`. By default `lead` is one dimension.
-
-    Returns:
-        Leaves of shape `(*lead, *batch, *event)`.
-    """
-    lead = 1 if batch_dims is None else indices.dim() - batch_dims
-    flat = indices if lead == 1 else indices.reshape(-1, *indices.shape[lead:])
-
-    def pick(leaf: Tensor) -> Tensor:
-        if flat.dim() == 1:
-            picked = leaf.index_select(0, flat)
-        else:
-            picked = leaf.gather(0, pad_right(flat, leaf.dim()).expand(-1, *leaf.shape[1:]))
-        return picked if lead == 1 else picked.view(indices.shape[:lead] + leaf.shape[1:])
-
-    return tree_map(pick, state)
-
-
-def identity_ancestors(like: Tensor) -> Tensor:
-    """The indices that leave every particle in its place, in the shape of `like`."""
-    return pad_right(torch.arange(like.shape[0], device=like.device), like.dim()).expand_as(like)
-
-
-def as_dict(tree: Any) -> dict[Any, Any]:
-    """A dict as it is, and anything else under the key None."""
-    return tree if isinstance(tree, dict) else {None: tree}

@@ -1,9 +1,9 @@
-"""Broadcasting of shapes, without the half second that PyTorch's version takes to import SymPy."""
+"""Broadcasting, and views that change the shape of a tensor."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Size
+from torch import Size, Tensor
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> Size:
@@ -12,3 +12,24 @@ def broadcast_shapes(*shapes: Sequence[int]) -> Size:
         return Size(np.broadcast_shapes(*map(tuple, shapes)))
     except ValueError as error:
         raise RuntimeError(str(error)) from None
+
+
+def pad_right(tensor: Tensor, dims: int) -> Tensor:
+    """View `tensor` with trailing ones, so that it lines up with a tensor of `dims` dimensions."""
+    extra = dims - tensor.dim()
+    return tensor.view(tensor.shape + (1,) * extra) if extra else tensor
+
+
+def unbroadcast(tensor: Tensor, event_dims: int = 0) -> Tensor:
+    """Undo broadcasting, so that work on a repeated value is done once."""
+    strides = tensor.stride()[: tensor.dim() - event_dims]
+    if 0 not in strides:
+        return tensor
+    if len(strides) == 1:
+        return tensor[:1]
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
+
+
+def reversed_dims(tensor: Tensor) -> Tensor:
+    """Return a view with the dimensions in the opposite order."""
+    return tensor.permute(*reversed(range(tensor.dim()))) if tensor.dim() > 1 else tensor

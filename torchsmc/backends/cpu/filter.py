@@ -20,7 +20,8 @@ from ...core.backend import Parameters, Task
 from ...core.step import StepReport, Summary
 from ...core.summaries import Summaries, ess_only, history_only
 from ...data.series import Missingness, Observation, Series, Step
-from ...tensors.pytree import State, leaves, tree_map, tree_stack
+from ...tensors.particles import tree_stack
+from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import rng_state_hash
 from ..eager import EagerBackend
 from .history import history_in_kernel

@@ -14,7 +14,8 @@ from ...core.move import move_particles
 from ...core.step import StepReport
 from ...data.series import Observation, Series, Step
 from ...tensors.moments import estimate_dtype, expectation
-from ...tensors.pytree import State, leaves, nan_where_weights_vanish, tree_map
+from ...tensors.particles import nan_where_weights_vanish
+from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.weights import NEG_INF
 from .backward_sampling import SmootherLauncher

@@ -11,7 +11,6 @@ from ...compiler.ir.lowering import InputSource, LoweredGraph
 from ...compiler.ir.segments import CONSTANTS, STEP_INPUTS
 from ...compiler.ir.smc_step import KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
-from ...compiler.nests import flatten, refill
 from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.cache_key import KeyedTrace
 from ...compiler.trace.constants import ConstantExtractor
@@ -21,7 +20,7 @@ from ...compiler.trace.time_expressions import TimeExpressions
 from ...compiler.trace.traced_model import CheckKey
 from ...core.accumulator import ErrorSource, InvalidOperation
 from ...data.series import Missingness
-from ...tensors.pytree import State, leaves
+from ...tensors.pytree import State, find_instances, leaves, replace_instances
 from .block_filter import BlockStepBuilder
 from .launch import RunnableProgram
 from .step_inputs import StepInputs, require_exact_integers
@@ -145,7 +144,7 @@ def lower_step(
     def particle_terms(
         new: State, log_ratio: list[Term], check_values: dict[CheckKey, list[Term]]
     ) -> ParticleTerms:
-        checks = lowered.checks_for(flatten((new, log_ratio, check_values), Term))
+        checks = lowered.checks_for(find_instances((new, log_ratio, check_values), Term))
         columns = [*(x for leaf in leaves(new) for x in leaf), *extra_columns]
         spare = len(step_builder.ancestor) - len(columns)
         return ParticleTerms(
@@ -158,7 +157,7 @@ def lower_step(
             by_unit=log_ratio,
         )
 
-    lookahead, move = refill(trace.validated.keyed.trace.result, lowered.outputs)
+    lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
     phases = step_builder.phases(particle_terms(*move), lookahead and particle_terms(*lookahead))
     code = assemble(phases, step_builder.repeated_phase)
     is_unobserved = trace.arguments.y.missingness is Missingness.ALL
@@ -175,10 +174,10 @@ def lower_step(
 
 def input_sources(arguments: StepArguments, ancestor: Sequence[Term]) -> list[InputSource]:
     """Return where the kernel finds each tensor of a step's arguments."""
-    sources: list[InputSource] = [CONSTANTS] * len(flatten(arguments.parameters))
+    sources: list[InputSource] = [CONSTANTS] * len(find_instances(arguments.parameters))
     coordinates = iter(ancestor)
     for leaf in leaves(arguments.x):
         event = leaf.shape[arguments.indices.dim() :]
         sources.append([next(coordinates) for _ in range(event.numel())])
-    sources += [STEP_INPUTS] * len(flatten((arguments.y, arguments.step)))
+    sources += [STEP_INPUTS] * len(find_instances((arguments.y, arguments.step)))
     return [*sources, [ancestor[0].builder.get("index", True, 0, 0)]]

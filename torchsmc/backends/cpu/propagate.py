@@ -8,12 +8,11 @@ from torch import Size, Tensor
 
 from ...compiler.errors import Unsupported
 from ...compiler.ir.smc_step import KernelConfig
-from ...compiler.nests import map_nest
 from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.filter_steps import StepKind
 from ...core.backend import Task
 from ...data.series import Observation, Step
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, leaves, map_instances, tree_map
 from .kernel_config import resampling_settings
 from .launch import Launch, prepare_launch
 from .particle_buffers import ParticleBuffer
@@ -47,7 +46,7 @@ class CpuMover:
         if y.missingness not in self._programs:
             raise Unsupported("this kind of step has no program")
         signature, loaded = self._task.model.signature, self._programs[y.missingness]
-        stacked_y, stacked_inputs = map_nest(lambda v: v[None], (y, step.inputs))
+        stacked_y, stacked_inputs = map_instances(lambda v: v[None], (y, step.inputs))
         steps = Step(range(step.t, step.t + 1), stacked_inputs)
         given = pack_step_inputs(stacked_y, steps, loaded.time_expressions, [0])
         size = math.prod(shape[: len(shape) - len(signature.batch)])

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
-from ...compiler.nests import flatten
 from ...compiler.trace.time_expressions import TimeExpressions
 from ...data.series import Observation, Step
+from ...tensors.pytree import find_instances
 
 FLOAT64_INTEGER_LIMIT = 2**53
 """A program holds integers in float64, so they must stay below this."""
@@ -40,7 +40,7 @@ def pack_step_inputs(
 
     The expressions in t are evaluated only for the rows in `used`.
     """
-    tensors = flatten((y, step))
+    tensors = find_instances((y, step))
     require_exact_integers(tensors)
     sizes = [math.prod(x.shape[1:]) for x in tensors]
     numbers = np.zeros((len(step.t), sum(sizes) + len(time_expressions.inputs)))

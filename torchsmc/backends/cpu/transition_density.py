@@ -20,7 +20,6 @@ from ...compiler.ir.smc_step import (
     write_partials,
 )
 from ...compiler.ir.terms import Level, Term, TermBuilder
-from ...compiler.nests import flatten, refill
 from ...compiler.trace.cache_key import KeyedTrace
 from ...compiler.trace.filter_steps import TRACED_PARTICLES
 from ...compiler.trace.graph import Graph
@@ -31,7 +30,7 @@ from ...core.accumulator import InvalidOperation
 from ...core.backend import Parameters, Task
 from ...data.series import Observation, Step
 from ...model.deferred_checks import CheckValues
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
 from .kernel import smoother_state
 from .programs import CpuProgram, LoadedProgram, load_program
 from .vm.assembler import Assembly, assemble
@@ -154,18 +153,18 @@ class TransitionCompiler:
         lead = (TRACED_PARTICLES, *self.task.model.signature.batch)
         after = step_builder.shared_state() if self.all_pairs else step_builder.state_per_lane()
         sources = [
-            *[CONSTANTS] * len(flatten(arguments.parameters)),
+            *[CONSTANTS] * len(find_instances(arguments.parameters)),
             *_split_by_leaf(step_builder.ancestor, arguments.before, lead),
             *_split_by_leaf(after, arguments.after, lead),
-            *[STEP_INPUTS] * len(flatten((arguments.y, arguments.step))),
+            *[STEP_INPUTS] * len(find_instances((arguments.y, arguments.step))),
         ]
         lowered = LoweredGraph(graph, step_builder.builder, lead, sources)
 
         def checks(outputs: object) -> list[tuple[InvalidOperation, Term]]:
-            found = lowered.checks_for(flatten(outputs, Term))
+            found = lowered.checks_for(find_instances(outputs, Term))
             return [(InvalidOperation(check.method, *check.kind), check.failed) for check in found]
 
-        (log_density,), check_values, term = refill(keyed.trace.result, lowered.outputs)
+        (log_density,), check_values, term = replace_instances(keyed.trace.result, lowered.outputs)
         keyed_checks = [(key, x) for key, (x,) in check_values.items()]
         density = ParticleTerms([], log_density, keyed_checks, checks((log_density, check_values)))
         if self.all_pairs:
@@ -173,7 +172,7 @@ class TransitionCompiler:
         elif self.additive is None:
             code = step_builder.assemble_chains(density)
         else:
-            summands = ParticleTerms(flatten(term, Term), log_density, [], checks(term))
+            summands = ParticleTerms(find_instances(term, Term), log_density, [], checks(term))
             code = step_builder.assemble_paris(density, summands, self.additive.draws)
         return CpuProgram(graph.extractor, lowered, code, step_builder.errors, has_lookahead=False)
 

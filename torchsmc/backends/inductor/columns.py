@@ -12,8 +12,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ...compiler.nests import map_nest, reversed_dims
 from ...tensors.linalg import matvec
+from ...tensors.pytree import map_instances
+from ...tensors.shapes import reversed_dims
 
 aten = torch.ops.aten
 
@@ -66,7 +67,7 @@ def by_column(function: Operation, width: int, *args: object, **kwargs: object) 
     """Apply `function` to each of the `width` columns of its arguments."""
 
     def one(position: int) -> Tensor:
-        column_args, column_kwargs = map_nest(
+        column_args, column_kwargs = map_instances(
             lambda x: column(x, position), (args, kwargs), Tensor | SplitTensor
         )
         return function(*column_args, **column_kwargs)

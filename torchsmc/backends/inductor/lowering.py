@@ -6,8 +6,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ...compiler.nests import flatten, map_nest, reversed_dims
 from ...compiler.trace.graph import FILL, Constant, Graph, Node, Value
+from ...tensors.pytree import find_instances, map_instances
+from ...tensors.shapes import reversed_dims
 from .columns import RULES, MaybeSplit, Operation, Shape, SplitTensor, by_column, is_narrow
 from .rng import DRAWS, FusedGenerator
 from .torch_compat import ALIASES, ELEMENTWISE
@@ -53,8 +54,10 @@ def lower(graph: Graph, batch: Shape) -> Callable[..., list[Tensor]]:
                 )
                 continue
             fetch = look_up if node.pinned else snapshot
-            args, kwargs = map_nest(fetch, (node.args, node.kwargs), Value | Constant)
-            results = flatten(_evaluate(node, args, kwargs, generator, batch), Tensor | SplitTensor)
+            args, kwargs = map_instances(fetch, (node.args, node.kwargs), Value | Constant)
+            results = find_instances(
+                _evaluate(node, args, kwargs, generator, batch), Tensor | SplitTensor
+            )
             for value, result, dtype in zip(node.results, results, node.dtypes, strict=True):
                 values[value.number] = _match_trace(result, dtype, node)
         return [reversed_dims(_whole(look_up(output))).contiguous() for output in graph.outputs]
@@ -140,7 +143,7 @@ def _as_traced(result: Tensor, dtype: torch.dtype, node: Node) -> Tensor:
 
 def _whole(nest: object) -> Any:
     """Replace each `SplitTensor` in a pytree by its whole tensor."""
-    return map_nest(SplitTensor.whole, nest, SplitTensor)
+    return map_instances(SplitTensor.whole, nest, SplitTensor)
 
 
 def _innermost(tensor: Tensor, dim: int) -> Tensor:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
-from ...compiler.nests import describe_tree, flatten, map_nest, reversed_dims
 from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.graph import DIRICHLET, Graph
 from ...compiler.trace.validate import Function, as_leaf, trace_and_validate, validate_at_step
-from ...tensors.pytree import requires_grad
+from ...tensors.pytree import describe_tree, find_instances, map_instances, requires_grad
+from ...tensors.shapes import reversed_dims
 from . import torch_compat
 from .lowering import lower
 
@@ -41,7 +41,9 @@ class InductorProgram:
         keyed = trace_and_validate(function, args).keyed
         differentiable = requires_grad(keyed.trace.result)
         if differentiable and is_step:  # Later steps receive a carry with gradients.
-            carry = map_nest(lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0])
+            carry = map_instances(
+                lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0]
+            )
             args = (carry, *args[1:])
             keyed = trace_and_validate(function, args).keyed
         self.graph = Graph.of(keyed, fuse_fills=True)
@@ -50,11 +52,11 @@ class InductorProgram:
         validate_at_step(function, args, self.graph, last, fuse_fills=True)
         constants = (x if differentiable else x.detach() for x in self.graph.constants)
         self.constants = [x.clone() if x.storage_offset() else x for x in constants]
-        self.device = flatten(args)[0].device
-        self.template = map_nest(
+        self.device = find_instances(args)[0].device
+        self.template = map_instances(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), keyed.trace.result
         )
-        self._compiled = self._compile(flatten(args), batch)
+        self._compiled = self._compile(find_instances(args), batch)
 
     def time_inputs(self, steps: range) -> list[Tensor]:
         """Return the inputs computed from `step.t`, a row per step. They follow the arguments."""

@@ -8,11 +8,17 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported, errors_as_unsupported
-from ...compiler.nests import describe_tree, flatten, map_nest, refill, reversed_dims
 from ...compiler.trace.validate import Function
 from ...data.series import Observation, Step
-from ...tensors.pytree import requires_grad
+from ...tensors.pytree import (
+    describe_tree,
+    find_instances,
+    map_instances,
+    replace_instances,
+    requires_grad,
+)
 from ...tensors.rng_streams import preserve_rng_state
+from ...tensors.shapes import reversed_dims
 from . import cuda_graphs
 from .program import InductorProgram, align_rows, new_keys, to_program_layout
 
@@ -59,13 +65,13 @@ class InductorCompiler:
         if programs is None:
             return function(*args)
         program = programs[0]
-        t = next((step.t for step in flatten(args, Step)), 0)
+        t = next((step.t for step in find_instances(args, Step)), 0)
         inputs = [
-            *map(to_program_layout, flatten(args)),
+            *map(to_program_layout, find_instances(args)),
             *(x[0] for x in program.time_inputs(range(t, t + 1))),
         ]
         results = program(new_keys((), program.device), inputs)
-        return refill(program.template, map(reversed_dims, results))
+        return replace_instances(program.template, map(reversed_dims, results))
 
     def scan(self, steps: Sequence[Function], carry: object, y: Observation, step: Step) -> Any:
         """Run `carry, report = step(carry, y, step)` over stacked rows, whose `t` is a range.
@@ -75,12 +81,12 @@ class InductorCompiler:
         Returns:
             The last carry and the stacked reports, or None if the steps cannot be compiled.
         """
-        first = map_nest(lambda x: x[0], (y, step._replace(t=step.t.start)))
+        first = map_instances(lambda x: x[0], (y, step._replace(t=step.t.start)))
         programs = self._prepare("scan", steps, (carry, *first), is_step=True)
         if programs is None:
             return None
-        state, device = [to_program_layout(x) for x in flatten(carry)], programs[0].device
-        rows = [reversed_dims(x).movedim(-1, 0).contiguous() for x in flatten((y, step))]
+        state, device = [to_program_layout(x) for x in find_instances(carry)], programs[0].device
+        rows = [reversed_dims(x).movedim(-1, 0).contiguous() for x in find_instances((y, step))]
         time_inputs = [column for program in programs for column in program.time_inputs(step.t)]
         columns = [new_keys((len(step.t),), device), *rows, *time_inputs]
         parts = []
@@ -98,7 +104,7 @@ class InductorCompiler:
             state, reports = run_chunk(state, [column[done:] for column in columns])
             parts.append(reports)
         stacked = (torch.cat(x, -1) if x[1:] else x[0] for x in zip(*parts, strict=True))
-        return refill(programs[0].template, map(reversed_dims, [*state, *stacked]))
+        return replace_instances(programs[0].template, map(reversed_dims, [*state, *stacked]))
 
     def _cuda_graph(
         self,
@@ -126,10 +132,10 @@ class InductorCompiler:
         self, name: Hashable, functions: Sequence[Function], args: object, is_step: bool
     ) -> list[InductorProgram] | None:
         """Return the programs for these arguments, or None if compiling fails."""
-        untimed = map_nest(lambda step: step._replace(t=None), args, Step)
+        untimed = map_instances(lambda step: step._replace(t=None), args, Step)
         key = (name, describe_tree(untimed), torch.is_grad_enabled())
         if key not in self._built:
-            device = flatten(args)[0].device
+            device = find_instances(args)[0].device
             self.enabled = False
             # Compiling must not affect the random stream, or an enclosing activation checkpoint.
             own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule, Node
 
-from ...compiler.nests import flatten
 from ...tensors.context import is_host
+from ...tensors.pytree import find_instances
 
 if TYPE_CHECKING:
     from torch._inductor.output_code import CompiledFxGraph
@@ -96,7 +96,7 @@ def _longest_expression(module: GraphModule) -> int:
     """
     sizes: dict[Node, int] = {}
     for node in module.graph.nodes:
-        operands = [x for x in flatten(node.args, Node) if x.meta.get("val") is not None]
+        operands = [x for x in find_instances(node.args, Node) if x.meta.get("val") is not None]
         stored = torch.Tag.reduction in getattr(node.target, "tags", ()) or node.op == "output"
         sizes[node] = 1 if stored else 1 + sum(sizes[x] for x in operands)
     return max(sizes.values())

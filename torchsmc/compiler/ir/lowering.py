@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...tensors.pytree import find_instances
 from ..errors import NeedsInductor, Unsupported
 from ..gc import gc_paused
-from ..nests import flatten
 from ..trace.graph import Constant, Graph, Value
 from .checks import Check
 from .cost_model import require_small
@@ -163,7 +163,7 @@ def _scalarize(
             baked[index.slot] = graph.constants[index.slot].clone()
         return index.resolve(graph.constants)
 
-    used = {x.number for x in flatten([[x.args for x in graph.nodes], graph.outputs], Value)}
+    used = {x.number for x in find_instances([[x.args for x in graph.nodes], graph.outputs], Value)}
     ranks: dict[Value | Constant, int] = {}
     for rank, node in enumerate(graph.nodes, 1):
         operation = Operation(scalarizer, node, rank, ids_of, used)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...tensors.pytree import map_instances
 from ..errors import Unsupported
-from ..nests import map_nest
 from ..trace.graph import Constant, Node, Value
 from .checks import Check, FailureKind
 from .cost_model import full_name
@@ -50,8 +50,8 @@ class Operation:
         self.builder = scalarizer.builder
         self.node = node
         self.rank = rank
-        self.args: Sequence[Any] = map_nest(ids_of, node.args, _TENSORS)
-        self.kwargs: dict[str, Any] = map_nest(ids_of, node.kwargs, _TENSORS)
+        self.args: Sequence[Any] = map_instances(ids_of, node.args, _TENSORS)
+        self.kwargs: dict[str, Any] = map_instances(ids_of, node.kwargs, _TENSORS)
         self.name = full_name(node.target).removesuffix("_")
         self.in_place = full_name(node.target).endswith("_")
         self.shape = node.shapes[0] if node.shapes else ()

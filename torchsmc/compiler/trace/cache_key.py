@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...tensors.pytree import describe_tree, find_instances
 from ...tensors.torch_compat import has_values
-from ..nests import describe_tree, flatten
 from ..torch_compat import storage_of
 from .recorder import Call
 from .tracer import Trace
@@ -105,9 +105,9 @@ def key_trace(trace: Trace) -> KeyedTrace:
                 describe(x)
         if call.kwargs:
             describe(list(call.kwargs.items()))
-        for x in [call.result] if type(call.result) is Tensor else flatten(call.result):
+        for x in [call.result] if type(call.result) is Tensor else find_instances(call.result):
             register(x)
-    describe(flatten(trace.result))
+    describe(find_instances(trace.result))
     key.append(describe_tree(trace.result))
     return KeyedTrace(trace, tuple(key), tensors, tuple(zeros))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import unbroadcast
+from ...tensors.shapes import unbroadcast
 from ..torch_compat import storage_of
 from .cache_key import KeyedTrace
 

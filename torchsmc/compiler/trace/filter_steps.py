@@ -20,8 +20,9 @@ from ...distributions.densities import assume_small_counts
 from ...model.adapter import BoundModel
 from ...model.deferred_checks import CheckValues
 from ...tensors.context import set_validation
-from ...tensors.pytree import State, pad_right, tree_map
+from ...tensors.pytree import State, tree_map
 from ...tensors.rng_streams import preserve_rng_state
+from ...tensors.shapes import pad_right
 from ..errors import Unsupported, errors_as_unsupported
 from .graph import Graph
 from .revalidate import validate_new_graph

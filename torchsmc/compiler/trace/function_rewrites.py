@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...tensors.linalg import matvec
-from ..nests import flatten, map_nest
+from ...tensors.pytree import find_instances, map_instances
 from .recorder import Recorder
 from .symbolic_numbers import Number
 
@@ -51,13 +51,13 @@ class FunctionRewriter(TorchFunctionMode):
         if name in _HOST_READS:
             self.recorder.note_read(args[0])
         elif name == "__getitem__":
-            return _indexed(args[0], map_nest(Number.as_tensor, args[1], Number), self.copies)
+            return _indexed(args[0], map_instances(Number.as_tensor, args[1], Number), self.copies)
         elif name in ("tensor", "as_tensor", "new_tensor") and args:
             data = args[name == "new_tensor"]
             dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
-            if not isinstance(data, Tensor) and flatten(data, Tensor | Number):
+            if not isinstance(data, Tensor) and find_instances(data, Tensor | Number):
                 return self._stack_literal(data, dtype)
-        elif flatten((args, kwargs), Number):
+        elif find_instances((args, kwargs), Number):
             return _with_numbers(func, name, args, kwargs)
         elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
             # PyTorch's `one_hot` reads the labels to check them. Indexing checks them too, once
@@ -72,8 +72,10 @@ class FunctionRewriter(TorchFunctionMode):
         """Build `torch.tensor([[1, dt], [0, 1]])` by stacking, as PyTorch would read `dt`."""
         recorder = self.recorder
         if dtype is None:
-            plain = map_nest(lambda x: x.value, data, Number)
-            blank = map_nest(lambda x: recorder.unrecorded(torch.zeros, (), dtype=x.dtype), plain)
+            plain = map_instances(lambda x: x.value, data, Number)
+            blank = map_instances(
+                lambda x: recorder.unrecorded(torch.zeros, (), dtype=x.dtype), plain
+            )
             dtype = recorder.unrecorded(torch.tensor, blank).dtype
 
         def build(part: object) -> Tensor:
@@ -94,7 +96,9 @@ def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any
     mask = 0 if func is torch.where else 1
     if name == "where" and type(args[mask]) is Number:
         args = (*args[:mask], args[mask].as_tensor(torch.bool), *args[mask + 1 :])
-    other_tensors = [x for x in flatten((args, kwargs)) if name != "where" or x.dtype != torch.bool]
+    other_tensors = [
+        x for x in find_instances((args, kwargs)) if name != "where" or x.dtype != torch.bool
+    ]
 
     def converted(number: Number) -> Tensor:
         if name == "broadcast_tensors":  # The parameters of a distribution.
@@ -106,8 +110,8 @@ def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any
         return number.as_tensor(torch.result_type(other_tensors[0], number.value))  # type: ignore[arg-type]
 
     if name == "__setitem__":
-        args = (args[0], map_nest(Number.as_tensor, args[1], Number), args[2])
-    args, kwargs = map_nest(converted, (args, kwargs), Number)
+        args = (args[0], map_instances(Number.as_tensor, args[1], Number), args[2])
+    args, kwargs = map_instances(converted, (args, kwargs), Number)
     return func(*args, **kwargs)
 
 
@@ -153,7 +157,7 @@ def _as_matvec(name: str, args: Any, recorder: Recorder) -> Tensor | None:
     if name == "linear" and args[1].dim() == 2:
         result = product(args[1], args[0])
         return result if result is None or len(args) < 3 or args[2] is None else result + args[2]
-    if name not in ("matmul", "__matmul__") or len(flatten(args)) != 2 or args[0].dim() < 2:
+    if name not in ("matmul", "__matmul__") or len(find_instances(args)) != 2 or args[0].dim() < 2:
         return None
     left, right = args
     if right.dim() == 1:

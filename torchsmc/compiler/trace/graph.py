@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...tensors.pytree import find_instances, map_instances
 from ..errors import Unsupported
-from ..nests import flatten, map_nest
 from ..torch_compat import storage_of, written_by
 from .cache_key import KeyedTrace, is_liftable, overload_packet
 from .constants import Argument, Constant, ConstantExtractor, SlotAllocator
@@ -88,7 +88,7 @@ class Graph:
     def of(cls, keyed: KeyedTrace, fuse_fills: bool) -> "Graph":
         """Build the graph of a trace. See `live_calls` for `fuse_fills`."""
         trace = keyed.trace
-        results = flatten(trace.result)
+        results = find_instances(trace.result)
         live = live_calls(trace.calls, trace.inputs, results, fuse_fills)
         builder = _GraphBuilder(keyed, [trace.calls[index] for index in live], results)
         nodes = [builder.node(index, trace.calls[index]) for index in live]
@@ -110,7 +110,9 @@ class Graph:
     @cached_property
     def used(self) -> list[int]:
         """The indices of the inputs that some node or output uses."""
-        referred = flatten([[(node.args, node.kwargs) for node in self.nodes], self.outputs], Value)
+        referred = find_instances(
+            [[(node.args, node.kwargs) for node in self.nodes], self.outputs], Value
+        )
         return sorted({value.number for value in referred if value.number < len(self.inputs)})
 
     def structure(self) -> str:
@@ -126,16 +128,16 @@ class _GraphBuilder:
         inputs = keyed.trace.inputs
         self._values = {id(tensor): Value(position) for position, tensor in enumerate(inputs)}
         self._count = len(inputs)
-        self._tensors = flatten([inputs, [call.result for call in calls]])
+        self._tensors = find_instances([inputs, [call.result for call in calls]])
         self._varying = set(map(storage_of, self._tensors))
         self._written = {storage_of(x) for c in calls for x in written_by(c.target, c.args)}
-        used = flatten([[tensors_read(call) for call in calls], outputs])
+        used = find_instances([[tensors_read(call) for call in calls], outputs])
         if any(x.layout != torch.strided for x in used):
             raise Unsupported("the model uses a sparse tensor")
         self.slots = SlotAllocator(keyed, [x for x in used if storage_of(x) not in self._varying])
 
     def node(self, index: int, call: Call) -> Node:
-        results = flatten(call.result)
+        results = find_instances(call.result)
         is_in_function = any(_is_custom(result.grad_fn) for result in results)
         if is_in_function and call.target is not DIRICHLET:
             raise Unsupported("the model uses a torch.autograd.Function")
@@ -147,7 +149,7 @@ class _GraphBuilder:
         else:
             target = call.target
             args = tuple(self._argument(call, Argument(index, i)) for i in range(len(call.args)))
-            kwargs = map_nest(self.refer, call.kwargs)
+            kwargs = map_instances(self.refer, call.kwargs)
         values = [Value(self._count + position) for position in range(len(results))]
         self._count += len(results)
         self._values.update(zip(map(id, results), values, strict=True))
@@ -187,8 +189,8 @@ class _GraphBuilder:
         """
         value = call.args[argument.position]
         if type(value) not in (int, float):
-            return map_nest(self.refer, value)
-        tensors = flatten(call.args)
+            return map_instances(self.refer, value)
+        tensors = find_instances(call.args)
         if not (tensors and is_liftable(call, argument.position)):
             self.slots.fix(argument, value)
             return value

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from ...tensors.pytree import find_instances
 from ..errors import HOST_READ_MESSAGE, Unsupported
-from ..nests import flatten
 from ..torch_compat import storage_of, written_by
 from .cache_key import overload_packet
 from .raising_ops import can_fail
@@ -35,7 +35,7 @@ def is_random(call: Call) -> bool:
 
 def tensors_read(call: Call) -> list[Tensor]:
     """Return the tensors whose values a call uses."""
-    return [] if overload_packet(call) in FILLS else flatten((call.args, call.kwargs))
+    return [] if overload_packet(call) in FILLS else find_instances((call.args, call.kwargs))
 
 
 def live_calls(
@@ -63,7 +63,7 @@ def live_calls(
     for position in reversed(varying):
         call, use = calls[position], uses[position]
         _require_traceable(call)
-        is_wanted = not wanted.isdisjoint(map(id, flatten(call.result)))
+        is_wanted = not wanted.isdisjoint(map(id, find_instances(call.result)))
         is_wanted = is_wanted or (not fuse_fills and _can_fail(call))
         if is_wanted or use.written & needed or use.made & of_parameters:
             kept.append(position)
@@ -83,7 +83,7 @@ class _StorageUse(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> "_StorageUse":
-        parts = tensors_read(call), flatten(call.result), written_by(call.target, call.args)
+        parts = tensors_read(call), find_instances(call.result), written_by(call.target, call.args)
         return cls(*(set(map(storage_of, tensors)) for tensors in parts))
 
 
@@ -115,7 +115,7 @@ def _varying(uses: list[_StorageUse], seeds: list[bool], inputs: set[int]) -> li
 
 
 def _can_fail(call: Call) -> bool:
-    dtypes = (x.dtype for x in flatten(call.result))
+    dtypes = (x.dtype for x in find_instances(call.result))
     return can_fail(getattr(overload_packet(call), "__name__", ""), next(dtypes, None))
 
 
@@ -128,7 +128,7 @@ def _require_traceable(call: Call) -> None:
     """Raise `Unsupported` for a call that cannot be replayed at another step."""
     if call.target is HOST_READ or isinstance(call.result, bool | int | float):
         raise Unsupported(HOST_READ_MESSAGE)
-    is_masked = any(index.dtype == torch.bool for index in flatten(call.args[1:2]))
+    is_masked = any(index.dtype == torch.bool for index in find_instances(call.args[1:2]))
     dynamic = torch.Tag.dynamic_output_shape in getattr(call.target, "tags", ())
     if dynamic and (overload_packet(call) is not aten.index or is_masked):
         raise Unsupported(f"the shape that {overload_packet(call)} returns depends on the data")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..nests import flatten
+from ...tensors.pytree import find_instances
 from ..torch_compat import DispatchMode
 from .time_expressions import Scalar, TimeExpressions, TimeOperation, TimeValue
 
@@ -75,7 +75,7 @@ class Recorder(DispatchMode):
     ) -> None:
         """Append a call, unless recording is paused."""
         if not self._paused:
-            tensors = [result] if type(result) is Tensor else flatten(result)
+            tensors = [result] if type(result) is Tensor else find_instances(result)
             shapes = [tuple(x.shape) for x in tensors]
             strides = [x.stride() if x.layout is torch.strided else () for x in tensors]
             grad = torch.is_grad_enabled()

@@ -10,8 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...tensors.pytree import find_instances, map_instances
 from ..errors import Unsupported
-from ..nests import flatten, map_nest
 from ..torch_compat import is_mutable
 from .constants import Constant
 from .graph import DIRICHLET, Graph, Node, Value
@@ -73,14 +73,14 @@ def insert_stop_gradients(graph: Graph) -> Graph:
         if is_view and node.detached:
             marked.update(node.results)
         if aliased and node.args[0] in marked:
-            written = flatten((node.args[1:], node.kwargs), Value | Constant)
+            written = find_instances((node.args[1:], node.kwargs), Value | Constant)
             if not (is_view or stops) and any(stopped(x) != x for x in set(written) - marked):
                 raise Unsupported("the model writes in place to a tensor that it has detached")
             marked.update(node.results)
         if node.target is aten.native_layer_norm.default:  # Its statistics have no gradient.
             marked.update(node.results[1:])
         take = stopped if stops else if_marked
-        rest, kwargs = map_nest(take, (node.args[aliased:], node.kwargs), Value | Constant)
+        rest, kwargs = map_instances(take, (node.args[aliased:], node.kwargs), Value | Constant)
         nodes.append(node._replace(args=(*node.args[:aliased], *rest), kwargs=kwargs))
     outputs = [if_marked(x) for x in graph.outputs]
     return replace(graph, nodes=nodes, outputs=outputs)

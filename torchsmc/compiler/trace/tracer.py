@@ -14,8 +14,8 @@ from torch.distributions import VonMises
 from ...data.series import Step
 from ...tensors.context import widest_float
 from ...tensors.global_lock import override_global
+from ...tensors.pytree import find_instances, map_instances
 from ..errors import HOST_READ_MESSAGE, Unsupported
-from ..nests import flatten, map_nest
 from ..torch_compat import storage_of, written_by
 from .function_rewrites import FunctionRewriter
 from .recorder import Call, Recorder
@@ -48,10 +48,10 @@ _CURRENT = _CurrentTrace()
 
 def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     """Run `function(*args)` and return its trace. The `t` of each `Step` in `args` is symbolic."""
-    inputs = flatten(args)
+    inputs = find_instances(args)
     recorder = Recorder(inputs[0].device)
     rewriter = FunctionRewriter(recorder)
-    followed = map_nest(
+    followed = map_instances(
         lambda step: step._replace(t=Number(step.t, TimeValue(0), recorder)), args, Step
     )
     with patch_functions(recorder), rewriter, recorder:
@@ -95,7 +95,7 @@ def _patched(original: Callable[..., float]) -> Callable[..., object]:
     def function(*operands: object) -> object:
         if (recorder := _CURRENT.recorder) is not None:
             operands = tuple(_as_number(x, recorder) for x in operands)
-        if any(type(x) is Number for x in operands) and not flatten(operands):
+        if any(type(x) is Number for x in operands) and not find_instances(operands):
             return apply(original, *operands)
         return original(*operands)
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...data.series import Step
 from ...tensors.context import set_validation
+from ...tensors.pytree import find_instances, map_instances
 from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.torch_compat import has_values
 from ..errors import CompilationFailed, Unsupported, errors_as_unsupported
-from ..nests import flatten, map_nest
 from .cache_key import KeyedTrace, key_trace
 from .foreign_rng import profile_calls, states_of
 from .graph import Graph
@@ -79,7 +79,7 @@ def validate_at_step(
     function: Function, args: Arguments, graph: Graph, last: int, fuse_fills: bool
 ) -> None:
     """Raise `Unsupported` if a second trace, at step `last`, differs from `graph` in any number."""
-    later = map_nest(lambda step: step._replace(t=last), args, Step)
+    later = map_instances(lambda step: step._replace(t=last), args, Step)
     try:
         with errors_as_unsupported():
             keyed = trace_and_validate(function, later).keyed
@@ -109,10 +109,10 @@ def as_leaf(x: Tensor) -> Tensor:
 def _isolated(args: Arguments) -> Iterator[Arguments]:
     """Yield copies of `args` that alias nothing of the model's, and restore the RNG afterwards."""
     grad = torch.is_grad_enabled()
-    device = flatten(args)[0].device
+    device = find_instances(args)[0].device
     # In inference mode no operation would be decomposed.
     with torch.inference_mode(False), torch.set_grad_enabled(grad), preserve_rng_state(device):
-        yield map_nest(as_leaf, args)
+        yield map_instances(as_leaf, args)
 
 
 def _agree(found: object, expected: object) -> bool:
@@ -120,7 +120,7 @@ def _agree(found: object, expected: object) -> bool:
 
     Rounding may flip a discrete choice for an occasional particle.
     """
-    ours, theirs = flatten(found), flatten(expected)
+    ours, theirs = find_instances(found), find_instances(expected)
     if [x.shape for x in ours] != [x.shape for x in theirs]:
         return False
     for a, b in zip(ours, theirs, strict=True):

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from ...data.series import Step
 from ...tensors.func_transforms import GradTrackingMode, without_vmap_fallback
-from ...tensors.pytree import State
+from ...tensors.pytree import State, find_instances, map_instances, replace_instances
 from ..errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
-from ..nests import flatten, map_nest, refill
 from .function_rewrites import FunctionRewriter
 from .recorder import Recorder
 from .symbolic_numbers import Number
@@ -43,7 +42,7 @@ def map_over_steps(
             return [strategy(function, rows, steps, inputs)]
 
     def at(position: int) -> Result:
-        row, given = map_nest(lambda x: x[position], (rows, inputs))
+        row, given = map_instances(lambda x: x[position], (rows, inputs))
         return function(row, Step(steps[position], given))
 
     return [at(position) for position in range(len(steps))]
@@ -53,7 +52,7 @@ def _directly(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: None
 ) -> Result:
     """Treat time as one more leading dimension, for a function that ignores the step."""
-    recorder = _VmapRecorder(steps, flatten(rows)[0].device)
+    recorder = _VmapRecorder(steps, find_instances(rows)[0].device)
     result = function(rows, Step(Number(steps[0], TimeValue(0), recorder)))
     recorder.require_unread()
     return result
@@ -63,12 +62,12 @@ def _mapped(
     function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
 ) -> Result:
     """Map the function over time with `vmap`, keeping `step.t` symbolic."""
-    tensors = flatten((rows, inputs))
+    tensors = find_instances((rows, inputs))
     recorder = _VmapRecorder(steps, tensors[0].device)
 
     def at(position: Tensor, *row_tensors: Tensor) -> Result:
         recorder.position = position
-        row, given = refill((rows, inputs), row_tensors)
+        row, given = replace_instances((rows, inputs), row_tensors)
         with GradTrackingMode(), patch_functions(recorder), FunctionRewriter(recorder):
             return function(row, Step(Number(steps[0], TimeValue(0), recorder), given))
 

@@ -25,7 +25,8 @@ from ...resampling.selector import Selector
 from ...smoothing.history import History
 from ...smoothing.paths import draw_paths_and_indices, require_density
 from ...tensors.arrays import Inputs, Observations, as_tensor
-from ...tensors.pytree import State, leaves, tree_map, tree_where
+from ...tensors.particles import tree_where
+from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.weights import draw_indices, normalise
 

@@ -14,8 +14,9 @@ from ...smoothing.history import History
 from ...smoothing.paths import draw_paths, require_density
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count, check_memory
+from ...tensors.particles import tree_where
 from ...tensors.progress import ProgressBar
-from ...tensors.pytree import State, tree_map, tree_where
+from ...tensors.pytree import State, tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
 from ..mcmc.random_walk import AdaptiveRandomWalk, metropolis_accept

@@ -34,7 +34,8 @@ from ...filters.ensemble_kalman import (
 )
 from ...resampling.schemes import systematic
 from ...tensors.linalg import cholesky
-from ...tensors.pytree import State, gather_particles, tree_map, tree_where
+from ...tensors.particles import gather_particles, tree_where
+from ...tensors.pytree import State, tree_map
 from ..problem import Problem
 from .perturbed_filter import IMPOSSIBLE_LOG_WEIGHT, Params, Swarm
 

@@ -28,7 +28,8 @@ from ...model.deferred_checks import check_failed
 from ...resampling.schemes import systematic
 from ...results.state import FilterState
 from ...tensors.context import model_context
-from ...tensors.pytree import State, gather_particles, tree_map
+from ...tensors.particles import gather_particles
+from ...tensors.pytree import State, tree_map
 from ..parameter_space import Packing
 from ..problem import Problem
 from .pooling import pool_swarms

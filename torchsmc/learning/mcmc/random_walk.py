@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import pad_right
+from ...tensors.shapes import pad_right
 
 _UPDATE_EVERY = 20
 _MAX_TRIES = 200

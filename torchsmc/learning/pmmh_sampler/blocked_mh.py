@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import tree_map, tree_where
+from ...tensors.particles import tree_where
+from ...tensors.pytree import tree_map
 from ...tensors.weights import draw_indices
 from ..mcmc.proposals import ProposalCycle, ProposalTuner
 from ..mcmc.random_walk import metropolis_accept

@@ -13,7 +13,8 @@ from ...filters.base import ParticleFilter
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
-from ...tensors.pytree import State, tree_map, tree_where
+from ...tensors.particles import tree_where
+from ...tensors.pytree import State, tree_map
 from ...tensors.rng_streams import Stream, resolve_seed
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks

@@ -16,8 +16,7 @@ from ...distributions.density_terms import PointMass
 from ...distributions.families import unwrap_independent
 from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
-from ...tensors.paths import KeyPath, unflatten_paths
-from ...tensors.pytree import State
+from ...tensors.pytree import KeyPath, State, unflatten_paths
 from ..sites.execution import Execution, returned_site_name
 from .site_discovery import NUM_MARKER_DIMS, SiteDiscovery, dummy_value
 

@@ -12,8 +12,7 @@ from ...distributions.families import is_categorical, is_distribution
 from ...distributions.sampling import draw
 from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
-from ...tensors.paths import unflatten_paths
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, leaves, tree_map, unflatten_paths
 from ...tensors.shapes import broadcast_shapes
 from ..sites.execution import Execution
 from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, result_or_error

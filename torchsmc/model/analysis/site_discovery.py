@@ -18,8 +18,7 @@ from ...distributions.sampling import draw
 from ...distributions.score_function import draw_scored_by_caller
 from ...distributions.supports import support_of
 from ...errors import ModelError
-from ...tensors.paths import KeyPath
-from ...tensors.pytree import State
+from ...tensors.pytree import KeyPath, State
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import version_counters
 from ..sites.execution import Execution, returned_site_name

@@ -12,7 +12,7 @@ from ...distributions.densities import has_marginals
 from ...distributions.density_terms import DensityTerm, Potential
 from ...distributions.families import is_distribution
 from ...errors import ModelError
-from ...tensors.paths import KeyPath, flatten_with_paths
+from ...tensors.pytree import KeyPath, flatten_with_paths
 from .handler import SampleStatement, SiteHandler, as_event
 
 ChooseValue = Callable[[str, Distribution], Tensor]

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....compiler.nests import flatten, refill
 from ....compiler.trace.cache_key import KeyedTrace
 from ....compiler.trace.filter_steps import StepTraces
 from ....core.accumulator import LikelihoodAccumulator
@@ -17,7 +16,7 @@ from ....core.backend import Task
 from ....core.time_loop import run_in_chunks
 from ....data.series import Missingness
 from ....tensors.context import model_context
-from ....tensors.pytree import State, leaves, tree_map
+from ....tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
 from ....tensors.rng_streams import Stream, use_stream
 from ...eager import EagerBackend
 from ..filter import KernelHistory
@@ -57,7 +56,7 @@ class FinishedRun:
         Adding the zeros to the increments of the log-likelihood gives those their gradient.
         """
         zeros, log_weights, *parts = _RunFunction.apply(self, *self._inputs)
-        return zeros, refill(tree_map(lambda _: zeros, self._state), parts), log_weights
+        return zeros, replace_instances(tree_map(lambda _: zeros, self._state), parts), log_weights
 
     def values(self) -> list[Tensor]:
         """Return the node's outputs: zeros for the increments, log weights, and particles.
@@ -102,7 +101,7 @@ class FinishedRun:
             gradients += split_like(numbers, constants)
         gradients += self._data_gradients(found.step_inputs)
         starts = np.split(found.start[..., : generations.size], np.cumsum(sizes)[:-1], 1)
-        for x, numbers in zip(flatten(self.start[::-1]), starts, strict=False):
+        for x, numbers in zip(find_instances(self.start[::-1]), starts, strict=False):
             gradients.append(torch.from_numpy(numbers.transpose(2, 0, 1).reshape(x.shape)))
         return gradients + [None] * (len(self._inputs) - len(gradients))
 
@@ -151,9 +150,9 @@ class FinishedRun:
     def _inputs(self) -> list[Tensor]:
         """The node's inputs: constants, data, the start, and the sources of the constants."""
         series = self.task.series
-        given = flatten([series.y, series.data.inputs, self.start[::-1]])
+        given = find_instances([series.y, series.data.inputs, self.start[::-1]])
         captured = {id(x): x for keyed in self._keyed_traces for x in _captured_tensors(keyed)}
-        return flatten([self._constants, given, list(captured.values())])
+        return find_instances([self._constants, given, list(captured.values())])
 
     def _data_gradients(self, by_kind: list[np.ndarray]) -> list[Tensor]:
         """Return the gradients of y and of the inputs, summed over the kinds of step.
@@ -190,7 +189,7 @@ class _RunFunction(torch.autograd.Function):
 def _captured_tensors(keyed: KeyedTrace) -> list[Tensor]:
     """Return the tensors that require a gradient and that a trace read but did not create."""
     trace = keyed.trace
-    made = set(map(id, flatten([trace.inputs, [call.result for call in trace.calls]])))
+    made = set(map(id, find_instances([trace.inputs, [call.result for call in trace.calls]])))
     return [x for x in keyed.tensors if x.requires_grad and id(x) not in made]
 
 

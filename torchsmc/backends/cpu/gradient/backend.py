@@ -18,7 +18,8 @@ from ....core.step import StepReport
 from ....core.time_loop import run_in_chunks
 from ....data.series import Series
 from ....tensors.checks import check_memory
-from ....tensors.pytree import State, tree_map, tree_stack
+from ....tensors.particles import tree_stack
+from ....tensors.pytree import State, tree_map
 from ....tensors.rng_streams import current_stream
 from ....tensors.weights import NEG_INF
 from ...eager import EagerBackend

@@ -11,11 +11,10 @@ from ....compiler.ir.lowering import LoweredGraph
 from ....compiler.ir.segments import CONSTANTS, NEW, OLD, PARTIALS, SCALARS, STEP_INPUTS
 from ....compiler.ir.smc_step import KernelConfig, StepBuilder
 from ....compiler.ir.terms import Operand, Term, TermBuilder, stop_gradient
-from ....compiler.nests import flatten, refill
 from ....compiler.trace.filter_steps import StepArguments, StepTrace
 from ....compiler.trace.graph import Graph
 from ....compiler.trace.stop_gradient import insert_stop_gradients
-from ....tensors.pytree import leaves
+from ....tensors.pytree import find_instances, leaves, replace_instances
 from ..kernel import backward_pass
 from ..programs import CpuProgram, LoadedProgram, input_sources, load_program, lower_step
 from ..vm.assembler import assemble
@@ -119,7 +118,7 @@ def _lower_pullback(graph: Graph, trace: StepTrace, kernel_config: KernelConfig)
     lowered = LoweredGraph(
         insert_stop_gradients(graph), builder, lead, input_sources(trace.arguments, ancestor)
     )
-    lookahead, move = refill(trace.validated.keyed.trace.result, lowered.outputs)
+    lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
     fetched = list(_differentiable_reads(builder, lowered, graph, trace.arguments))
 
     builder.rank = max(term.rank for term in builder.terms.values()) + 1
@@ -161,7 +160,7 @@ def _differentiable_reads(
     builder: TermBuilder, lowered: LoweredGraph, graph: Graph, arguments: StepArguments
 ) -> Iterator[Term]:
     """Yield the terms that read an entry of a tensor that requires a gradient."""
-    step_tensors = flatten((arguments.y, arguments.step))
+    step_tensors = find_instances((arguments.y, arguments.step))
     wanted = {
         segment: np.repeat([x.requires_grad for x in tensors], [x.numel() for x in tensors])
         for segment, tensors in ((CONSTANTS, graph.constants), (STEP_INPUTS, step_tensors))

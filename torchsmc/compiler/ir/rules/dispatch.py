@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ....tensors.pytree import find_instances, map_instances
 from ...errors import Unsupported
-from ...nests import flatten, map_nest
 from ...trace.graph import FILL, Constant
 from ..cost_model import MOVES, PRODUCTS, VIEWS
 from ..operation import Operation
@@ -33,8 +33,8 @@ def results_of(op: Operation, constant_value: Callable[[Constant], Tensor] | Non
         ids = op.args[0].ids
         return [ids.view(op.shape) if op.node.pinned else ids.reshape(op.shape)]
     if op.name in MOVES:  # `cat` and its like may join several dtypes.
-        args = map_nest(lambda x: op.cast(x, op.dtype), op.args, IdTensor)
-        return flatten(op.target(*args, **op.kwargs))
+        args = map_instances(lambda x: op.cast(x, op.dtype), op.args, IdTensor)
+        return find_instances(op.target(*args, **op.kwargs))
     results = (
         _with_constant_indices(op, constant_value)
         if constant_value and op.name in _INDEX_POSITIONS
@@ -58,9 +58,9 @@ def _with_constant_indices(
     """Lower indexing by constants as a rearrangement of ids, or return None if it is not one."""
     args = list(op.args)
     position = _INDEX_POSITIONS[op.name]
-    if not all(x.constant for x in flatten(args[position], IdTensor)):
+    if not all(x.constant for x in find_instances(args[position], IdTensor)):
         return None
-    args[position] = map_nest(lambda x: constant_value(x.constant), args[position], IdTensor)
+    args[position] = map_instances(lambda x: constant_value(x.constant), args[position], IdTensor)
     if op.name != "index_put":
         return [op.target(args[0].ids, *args[1:])]
     if any(args[3:]):  # It accumulates.

@@ -1,0 +1,59 @@
+"""Selection, masking and stacking of particles, whether a state is a tensor or a dict."""
+
+import torch
+from torch import Tensor
+
+from .pytree import State, tree_map
+from .shapes import pad_right
+
+
+def tree_stack(trees: list[State]) -> State:
+    """Stack states along a new first dimension."""
+    return tree_map(lambda *parts: torch.stack(parts), *trees)
+
+
+def tree_where(mask: Tensor, chosen: State, otherwise: State) -> State:
+    """Apply `torch.where` to states. `mask` has their dimensions up to the event."""
+    return tree_map(lambda a, b: torch.where(pad_right(mask, a.dim()), a, b), chosen, otherwise)
+
+
+def nan_where_weights_vanish(values: State, has_weight: Tensor) -> State:
+    """Return `values` with NaN where `has_weight` is false. Integers are left as they are."""
+
+    def blank(x: Tensor) -> Tensor:
+        return (
+            torch.where(pad_right(has_weight, x.dim()), x, torch.nan)
+            if x.is_floating_point()
+            else x
+        )
+
+    return tree_map(blank, values)
+
+
+def gather_particles(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
+    """Select particles along dimension 0, separately in each batch element.
+
+    Args:
+        state: Leaves of shape `(N, *batch, *event)`.
+        indices: `(*lead, *batch)`.
+        batch_dims: The length of `batch`. By default `lead` is one dimension.
+
+    Returns:
+        Leaves of shape `(*lead, *batch, *event)`.
+    """
+    lead = 1 if batch_dims is None else indices.dim() - batch_dims
+    flat = indices if lead == 1 else indices.reshape(-1, *indices.shape[lead:])
+
+    def pick(leaf: Tensor) -> Tensor:
+        if flat.dim() == 1:
+            picked = leaf.index_select(0, flat)
+        else:
+            picked = leaf.gather(0, pad_right(flat, leaf.dim()).expand(-1, *leaf.shape[1:]))
+        return picked if lead == 1 else picked.view(indices.shape[:lead] + leaf.shape[1:])
+
+    return tree_map(pick, state)
+
+
+def identity_ancestors(like: Tensor) -> Tensor:
+    """Return the indices that leave every particle in its place, in the shape of `like`."""
+    return pad_right(torch.arange(like.shape[0], device=like.device), like.dim()).expand_as(like)
