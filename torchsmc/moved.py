@@ -158,7 +158,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "pyro.table": ("pyro.candidate_plate",),
     "pyro.tape": ("pyro.graph_replay",),
     "pyro.traced": ("pyro.traced_density",),
-    "pyro.voice": ("pyro.warn_once",),
+    "pyro.voice": ("pyro.repeated_warnings",),
     "resampling.adapting": ("resampling.fully_adapted",),
     "sample": ("results.sample",),
     "tensors.circles": ("tensors.circular",),

@@ -16,7 +16,7 @@ from .resampling.base import Generation, Move, Resampler
 from .resampling.names import as_resampler
 from .resampling.selector import selector_of
 from .results.sample import WeightedSample
-from .tensors.checks import check_count, check_memory, warn
+from .tensors.checks import check_count, check_memory
 from .tensors.context import model_context
 from .tensors.func_transforms import check_not_vmapped
 from .tensors.particles import identity_ancestors
@@ -25,6 +25,7 @@ from .tensors.ranks import broadcast_stream
 from .tensors.rng_streams import new_stream, use_stream
 from .tensors.shapes import broadcast_shapes
 from .tensors.torch_compat import has_values
+from .tensors.warn import warn
 from .tensors.weights import NEG_INF, normalise
 
 

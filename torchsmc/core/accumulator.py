@@ -14,6 +14,7 @@ from ..tensors.context import is_host
 from ..tensors.pytree import tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF, gradient_only
 from .degeneracy import (
     COLLAPSED,
@@ -137,10 +138,10 @@ class LikelihoodAccumulator:
             if self.strict and is_method and has_values(check_value) and check_value.isnan().any():
                 raise key.error_at(t) if isinstance(key, InvalidOperation) else nan_error(key, t)
 
-    def close(self, said: set[object] | None = None) -> None:
-        """Raise for the first NaN, and warn of each kind of failure that is not in `said`."""
+    def close(self, warned: WarningLog | None = None) -> None:
+        """Raise for the first NaN, and warn of each kind of failure that is not in `warned`."""
         self._read_failures()
-        warn_of_degeneracy(self.first_steps, self.total, set() if said is None else said)
+        warn_of_degeneracy(self.first_steps, self.total, WarningLog() if warned is None else warned)
 
     def _is_healthy(
         self, increments: Tensor, check_values: CheckValues, ess: Tensor | None

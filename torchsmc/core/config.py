@@ -1,7 +1,6 @@
 """A filter's configuration: its settings, recipe and resampler, resolved once for a run."""
 
 import copy
-import weakref
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, Protocol
@@ -15,8 +14,9 @@ from ..model.locality import count_units
 from ..resampling.base import Resampler, ResamplingPolicy
 from ..resampling.fully_adapted import is_fully_adapted, not_adaptable_error
 from ..resampling.selector import Selector, selector_of
-from ..tensors.checks import warn
 from ..tensors.pytree import State
+from ..tensors.side_table import SideTable
+from ..tensors.warn import WarningLog, warn, warning_log_of
 from .recipe import Recipe
 
 
@@ -42,17 +42,15 @@ class FilterMemory:
 
     Attributes:
         token: Identifies the filter in the key under which a state caches its model signature.
-        said: The kinds of warning already issued for this filter.
         replays: Whether CUDA graphs may be tried. It is false after a capture has failed.
     """
 
     def __init__(self) -> None:
         self.token = object()
-        self.said: set[object] = set()
         self.replays = True
 
 
-_MEMORIES: dict[int, FilterMemory] = {}
+_MEMORIES = SideTable(FilterMemory)
 
 
 @dataclass(frozen=True)
@@ -68,6 +66,7 @@ class FilterConfig:
         selector: How the particles are resampled.
         compile: The filter's `compile` argument.
         memory: What is remembered of the filter between its runs.
+        warned: The warnings that are given once for the filter, not once for each run.
         variational: Whether gradients leave out the score terms of resampling.
     """
 
@@ -79,6 +78,7 @@ class FilterConfig:
     selector: Selector
     compile: bool | str
     memory: FilterMemory
+    warned: WarningLog
     variational: bool = False
 
     @classmethod
@@ -96,12 +96,18 @@ class FilterConfig:
         if recipe.adapted:
             selector = selector.for_adapted_moves()
         selector.check_size(pf.num_particles)
-        if id(pf) not in _MEMORIES:
-            _MEMORIES[id(pf)] = FilterMemory()
-            weakref.finalize(pf, _MEMORIES.pop, id(pf))
         policy = ResamplingPolicy(pf.ess_threshold, pf.criterion)
-        memory = _MEMORIES[id(pf)]
-        return cls(name, pf.model, pf.num_particles, recipe, policy, selector, pf.compile, memory)
+        return cls(
+            name,
+            pf.model,
+            pf.num_particles,
+            recipe,
+            policy,
+            selector,
+            pf.compile,
+            _MEMORIES[pf],
+            warning_log_of(pf),
+        )
 
     @property
     def unbiased(self) -> bool:

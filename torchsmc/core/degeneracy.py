@@ -8,9 +8,9 @@ from torch import Tensor
 from ..distributions.validation import RangeCheck
 from ..errors import DegeneracyWarning
 from ..model.deferred_checks import out_of_range_message
-from ..tensors.checks import warn
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.shapes import pad_right
+from ..tensors.warn import WarningLog, warn
 
 # These keys begin with a space, so that none can be the name of a model's method.
 # A pickled `OnlineFilter` holds them, so their values must not change.
@@ -61,24 +61,23 @@ _DIMENSION_ADVICE = (
 
 
 def warn_of_degeneracy(
-    first_steps: Mapping[Hashable, int], log_likelihood: Tensor, said: set[object]
+    first_steps: Mapping[Hashable, int], log_likelihood: Tensor, warned: WarningLog
 ) -> None:
     """Warn of the first parameter out of range, and of the most serious degeneracy.
 
     Args:
         first_steps: The step at which each kind of failure first occurred.
         log_likelihood: The run's total, of shape `batch`.
-        said: The kinds already warned of, which are skipped. New kinds are added to it.
+        warned: The kinds already warned of, which are skipped. New kinds are added to it.
     """
     ranges = {key: t for key, t in first_steps.items() if isinstance(key, RangeCheck)}
-    if ranges and RangeCheck not in said:
-        said.add(RangeCheck)
+    if ranges:
         earliest = min(ranges, key=lambda key: ranges[key])
-        warn(out_of_range_message(earliest, ranges[earliest]))
-    kinds = [kind for kind in _MESSAGES if kind in first_steps and kind not in said]
+        warned.warn_once(RangeCheck, out_of_range_message(earliest, ranges[earliest]))
+    kinds = [kind for kind in _MESSAGES if kind in first_steps and kind not in warned]
     if not kinds:
         return
-    said.update(kinds)
+    warned.update(kinds)
     kind = kinds[0]
     num_failed = int((log_likelihood == -torch.inf).sum())
     batch_size = log_likelihood.numel()

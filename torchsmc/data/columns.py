@@ -7,7 +7,7 @@ from typing import NamedTuple, overload
 
 from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
-from ..tensors.checks import warn
+from ..tensors.warn import warn
 from .labels import dimension_names, holds_dates, labels_of, reorder, transpose_dims
 from .rounding import PreviousRow
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..tensors.arrays import Array
-from ..tensors.checks import warn
+from ..tensors.warn import warn
 
 if TYPE_CHECKING:
     from pandas import Index

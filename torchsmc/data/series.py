@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import Inputs, Observations, as_tensor, to_dtype_and_device
-from ..tensors.checks import warn
 from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
 from .labels import index_of, warn_if_dates_unordered, warn_of_unnamed_column
 from .named_observations import (

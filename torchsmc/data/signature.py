@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..tensors.checks import warn
 from ..tensors.pytree import leaves
+from ..tensors.warn import warn
 from .partition import BlockPartition
 from .site_spec import ProgramSpec
 

@@ -16,10 +16,11 @@ from ..resampling.names import as_resampler
 from ..results.result import FilterResult
 from ..tensors import circular
 from ..tensors.arrays import Array, Inputs, Observations, as_tensor
-from ..tensors.checks import capture_warnings, check_count, import_optional
+from ..tensors.checks import check_count, import_optional
 from ..tensors.progress import progress_bar
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.warn import capture_warnings
 
 if TYPE_CHECKING:
     from pandas import DataFrame

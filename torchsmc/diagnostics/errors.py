@@ -17,11 +17,12 @@ from ..resampling.base import Generation
 from ..resampling.schemes import multinomial
 from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import capture_warnings, check_choice, check_count
+from ..tensors.checks import check_choice, check_count
 from ..tensors.particles import identity_ancestors
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import pad_right
+from ..tensors.warn import WarningLog, capture_warnings
 
 _MIN_FAMILIES = 20
 _BATCH_PARTICLES = 2**22  # Particles in a batch of replicates.
@@ -147,10 +148,10 @@ def _run_replicates(
     signature = Run.of(pf, data, thorough=False).signature
     size = max(1, min(runs, _BATCH_PARTICLES // (pf.num_particles * signature.batch.numel())))
     means, log_likelihoods = [], []
-    said: set[object] = set()
+    warned = WarningLog()
     for start in range(0, runs, size):
         run = Run.of(pf, data.replicated(signature, min(size, runs - start)))
-        state, record = run.finish(seed + start, _mean_only, compile=pf.compile, said=said)
+        state, record = run.finish(seed + start, _mean_only, compile=pf.compile, warned=warned)
         means.append(record["mean"])
         log_likelihoods.append(state.log_likelihood)
     return (

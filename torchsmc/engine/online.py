@@ -22,6 +22,7 @@ from ..tensors.arrays import Array, Inputs
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.torch_compat import shallow_copy_module
+from ..tensors.warn import WarningLog
 from .run import Position, Run
 from .select import warn_eager_fallback
 
@@ -59,7 +60,7 @@ class OnlineFilter:
             check_state(state, pf.model, pf.num_particles)
         self._pf = copy_with(pf, model=_copy_model(pf.model))
         self._state = state
-        self._said: set[object] = set()
+        self._warned = WarningLog()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
 
     def update(self, y_t: Array, inputs: Inputs = None) -> None:
@@ -114,7 +115,8 @@ class OnlineFilter:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         first = saved.pop("_first", None)  # Release 0.2.0 kept the first row's labels here.
-        vars(self).update(saved)
+        warned = saved.pop("_said", ())  # Releases up to 0.3.0 had this plain set.
+        vars(self).update({"_warned": WarningLog(warned)} | saved)
         if first is not None and self._state is not None:
             self._state = replace(self._state, columns=ColumnLabels.of_indexes(*first))
             self._has_begun = True
@@ -140,7 +142,7 @@ class OnlineFilter:
         if state is None:
             ready, state = self._prepare_and_advance(data, before)
         if ready is not None and ready.fast_path is not None:
-            ready.fast_path.load(state, self._said, was_compared=bool(before) and not self._ahead)
+            ready.fast_path.load(state, self._warned, was_compared=bool(before) and not self._ahead)
         self._ready = ready
         self._ahead = None
         self._state = state
@@ -159,20 +161,22 @@ class OnlineFilter:
                 "pf.online(state=live.state)."
             )
         task = run.task(ess_only)
-        choice = run.choose_backend(task, run.signature.complete and run.config.compile, self._said)
+        choice = run.choose_backend(
+            task, run.signature.complete and run.config.compile, self._warned
+        )
         ready = _PreparedUpdate(
             _describe_shapes(data), run, task, choice.backend, _make_fast_path(task, choice.backend)
         )
         state = self._advance(ready, run.series, before)
         if choice.fallback_reason is not None:
-            warn_eager_fallback(self._said, choice.fallback_reason)
+            warn_eager_fallback(self._warned, choice.fallback_reason)
         return ready if run.signature.complete else None, state
 
     def _advance(
         self, ready: _PreparedUpdate, series: Series, before: FilterState | None
     ) -> FilterState:
         start = ready.run.position(before, self._seed)
-        return ready.run.advance(ready.task, ready.backend, series, start, self._said)[0]
+        return ready.run.advance(ready.task, ready.backend, series, start, self._warned)[0]
 
 
 def _make_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | None":

@@ -17,6 +17,7 @@ from ..results.state import FilterState
 from ..tensors.context import model_context
 from ..tensors.rng_streams import new_stream
 from ..tensors.torch_compat import collect_distributions
+from ..tensors.warn import WarningLog
 from .run import Position, Run
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class PreparedLikelihood(NamedTuple):
             return config.recipe, config.model
 
         task = run.task(None, ParametricFilter(traced_build, parameters, other_parameters, rqmc))
-        backend = run.choose_backend(task, run.config.compile, set()).backend
+        backend = run.choose_backend(task, run.config.compile, WarningLog()).backend
         if isinstance(backend, EagerBackend) or len(settings_seen) > 1:
             return None
         return cls(run, task, cast("CpuBackend", backend), builds_distributions=bool(built))
@@ -90,7 +91,7 @@ class PreparedLikelihood(NamedTuple):
     def filter(
         self,
         parameters: Parameters,
-        said: set[object],
+        warned: WarningLog,
         stop: int | None = None,
         state: FilterState | None = None,
     ) -> LikelihoodEstimate:
@@ -109,7 +110,7 @@ class PreparedLikelihood(NamedTuple):
             before = state.log_likelihood
         accumulator = LikelihoodAccumulator(before, run.config.size, strict=False)
         *_, (rows, reports) = run_in_chunks(backend, self.task, run.series, accumulator, stop)
-        accumulator.close(said)
+        accumulator.close(warned)
         return LikelihoodEstimate(
             run.series.data.start + rows[-1], accumulator.total, reports["increment"][-1]
         )

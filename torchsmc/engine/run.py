@@ -22,13 +22,14 @@ from ..model.adapter import BoundModel
 from ..model.analysis.rounding import rounding_warning
 from ..model.locality import require_local_likelihood
 from ..results.state import FilterState, stream_of
-from ..tensors.checks import check_memory, warn
+from ..tensors.checks import check_memory
 from ..tensors.context import is_host, model_context, widest_float
 from ..tensors.progress import progress_bar
 from ..tensors.pytree import State
 from ..tensors.ranks import broadcast_stream
 from ..tensors.rng_streams import Stream, current_stream, new_stream, use_stream
 from ..tensors.torch_compat import has_values, shallow_copy_module
+from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 from .select import BackendChoice, select_backend, warn_eager_fallback
 from .signatures import FoundSignature, find_signature, state_signature_key
@@ -100,11 +101,11 @@ class Run:
         advice = "Use fewer particles or a smaller batch."
         run.require_memory(4 * config.recipe.draws, "this filter", advice)
         has_blocks = run.signature.blocks is not None
-        if has_blocks and thorough and strict and "blocks" not in config.memory.said:
+        if has_blocks and thorough and strict and "blocks" not in config.warned:
             particles = state and conform_sample(state, run.signature).particles
             require_local_likelihood(model, run.series, particles)
             if run.signature.complete:
-                config.memory.said.add("blocks")
+                config.warned.add("blocks")
         return run
 
     @property
@@ -124,18 +125,18 @@ class Run:
         *,
         compile: bool | str = False,
         progress: bool | None = False,
-        said: set[object] | None = None,
+        warned: WarningLog | None = None,
     ) -> tuple[FilterState, StepReport]:
         """Filter the whole series. Return the last state, and the stacked reports of `summary`.
 
         Without a `summary`, only the reports of the last chunk of steps are kept. Warnings of the
-        kinds in `said` are skipped, and those that are issued are added to it.
+        kinds in `warned` are skipped, and those that are issued are added to it.
         """
         start = self.position(self.state, seed)
-        compile_warnings = self.config.memory.said if said is None else said
+        compile_warnings = self.config.warned if warned is None else warned
         task = self.task(summary)
         choice = self.choose_backend(task, compile, compile_warnings)
-        outcome = self.advance(task, choice.backend, self.series, start, said, progress)
+        outcome = self.advance(task, choice.backend, self.series, start, warned, progress)
         if choice.fallback_reason is not None:
             warn_eager_fallback(compile_warnings, choice.fallback_reason)
         return outcome
@@ -160,10 +161,10 @@ class Run:
         x = self.state and conform_sample(self.state, self.signature).particles
         return Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
 
-    def choose_backend(self, task: Task, compile: bool | str, said: set[object]) -> BackendChoice:
+    def choose_backend(self, task: Task, compile: bool | str, warned: WarningLog) -> BackendChoice:
         """Select the back end for a task of this run."""
         with model_context(self.signature.dtype, self.signature.device):
-            return select_backend(task, compile, said, None if task.parametric else self.known)
+            return select_backend(task, compile, warned, None if task.parametric else self.known)
 
     def advance(
         self,
@@ -171,7 +172,7 @@ class Run:
         backend: Backend,
         series: Series,
         start: Position,
-        said: set[object] | None,
+        warned: WarningLog | None,
         progress: bool | None = False,
     ) -> tuple[FilterState, StepReport]:
         """Filter `series` from `start` on a given back end, and return what `finish` does.
@@ -179,7 +180,7 @@ class Run:
         `series` may be any series with the signature of the run's own.
         """
         signature = self.signature
-        said = set() if said is None else said
+        warned = WarningLog() if warned is None else warned
         accumulator = LikelihoodAccumulator(
             start.log_likelihood, self.config.size, self.strict, signature.dimension
         )
@@ -194,13 +195,12 @@ class Run:
                 record.write(rows, reports)
                 bar.update(len(rows))
             end = Position(*backend.latest(), accumulator.total, current_stream(signature.device))
-        accumulator.close(said)
-        if self.strict and not signature.remarks and "rounding" not in said:
+        accumulator.close(warned)
+        if self.strict and not signature.remarks and "rounding" not in warned:
             step = series.data.step(len(series) - 1)
             particles = self.config.model_state(end.particles)
             if message := rounding_warning(self.model, particles, step):
-                said.add("rounding")
-                warn(message)
+                warned.warn_once("rounding", message)
         last = series.data.start + len(series) - 1
         state = self.state_at(last, end, series.data.columns)
         if signature.blocks is not None and record.keeps_all:

@@ -12,10 +12,10 @@ from ..backends.inductor.runner import InductorCompiler
 from ..compiler.errors import CompilationFailed, NeedsInductor, Unsupported, errors_as_unsupported
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
-from ..tensors.checks import warn
 from ..tensors.context import is_host
 from ..tensors.func_transforms import is_transformed
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import WarningLog
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class BackendChoice(NamedTuple):
 def select_backend(
     task: Task,
     compile: bool | str,
-    said: set[object],
+    warned: WarningLog,
     known: CachedSignature | AnalysedSignature | None,
 ) -> BackendChoice:
     """Return the fastest back end that matches eager execution. Call it under `model_context`.
@@ -55,7 +55,7 @@ def select_backend(
     Args:
         task: The steps to run.
         compile: The filter's `compile` argument.
-        said: The kinds of warning already issued. A fallback that cannot come from an error in the
+        warned: The warnings already issued. A fallback that cannot come from an error in the
             model is warned of at once, and added.
         known: As for `Run`.
     """
@@ -76,7 +76,7 @@ def select_backend(
             if task.is_online:
                 raise Unsupported("the run needs a gradient")
             return BackendChoice(
-                setup.make_cpu_gradient_backend(task, known, partial(warn_eager_fallback, said))
+                setup.make_cpu_gradient_backend(task, known, partial(warn_eager_fallback, warned))
             )
     except Unsupported as reason:
         if (
@@ -84,9 +84,9 @@ def select_backend(
         ):  # The caller falls back to ordinary runs, and selects again.
             return BackendChoice(EagerBackend(task), reason)
         if isinstance(reason, NeedsInductor) and not task.is_online:
-            return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, said)))
+            return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
         if not isinstance(reason, CompilationFailed):
-            warn_eager_fallback(said, reason)
+            warn_eager_fallback(warned, reason)
         return BackendChoice(EagerBackend(task), reason)
 
 
@@ -108,18 +108,18 @@ def choose_smoothing_pass(
         return None, reason
 
 
-def warn_eager_fallback(said: set[object], reason: object) -> None:
-    """Issue a `CompileWarning` with this reason, unless `said` shows that one was issued."""
-    if CompileWarning not in said:
-        said.add(CompileWarning)
-        warn(f"compile=True is running eagerly: {reason}", CompileWarning)
+def warn_eager_fallback(warned: WarningLog, reason: object) -> None:
+    """Issue a `CompileWarning` with this reason, unless `warned` shows that one was issued."""
+    warned.warn_once(CompileWarning, f"compile=True is running eagerly: {reason}", CompileWarning)
 
 
-def _make_inductor_compiler(task: Task, compile: bool | str, said: set[object]) -> InductorCompiler:
+def _make_inductor_compiler(
+    task: Task, compile: bool | str, warned: WarningLog
+) -> InductorCompiler:
     config, signature, series = task.config, task.model.signature, task.series
     if config.recipe.handles_gaps and not config.recipe.methods and signature.blocks is None:
         series.mask_every_step()
     replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
     on_capture = config.disable_cuda_graphs if replays else None
-    return InductorCompiler(partial(warn_eager_fallback, said), signature.batch, last, on_capture)
+    return InductorCompiler(partial(warn_eager_fallback, warned), signature.batch, last, on_capture)

@@ -6,8 +6,6 @@ The approximation is made in coordinates z in which the transition is roughly st
 them if the mode is uncertain. No weight then exceeds the likelihood divided by that share.
 """
 
-from weakref import WeakSet
-
 import torch
 from torch import Tensor
 
@@ -17,10 +15,10 @@ from ..distributions.density_terms import DensityTerm
 from ..distributions.families import unwrap_independent
 from ..distributions.reparam import small_matvec
 from ..model.observation_distribution import ObservationDistribution
-from ..tensors.checks import warn
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.particles import tree_where
 from ..tensors.pytree import State
+from ..tensors.warn import warning_log_of
 from .base import ParticleFilter
 from .laplace_coordinates import Coordinates
 from .laplace_simulators import MAX_GUIDED_DRAWS, find_coordinates
@@ -34,7 +32,6 @@ _NOTHING_TO_GUIDE = (
     f"normal draws (it guides up to {MAX_GUIDED_DRAWS} values a step) which autograd can follow to "
     "the likelihood."
 )
-_TOLD: WeakSet[ParticleFilter] = WeakSet()
 
 
 def require_autograd() -> None:
@@ -50,9 +47,8 @@ def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
     """Draw from the Laplace approximation or the defensive mixture, and weight by f g / q."""
     coordinates = find_coordinates(stage)
     if not coordinates.standardisations:
-        if not stage.is_first and pf not in _TOLD:
-            _TOLD.add(pf)
-            warn(_NOTHING_TO_GUIDE)
+        if not stage.is_first:
+            warning_log_of(pf).warn_once("nothing to guide", _NOTHING_TO_GUIDE)
         new, weight = coordinates.draw_from_prior()
         return new, _plus(stage.log_likelihood(new), weight)
     laplace = _LaplaceApproximation(stage, coordinates)

@@ -13,9 +13,10 @@ from ..data.series import Data
 from ..engine.run import Run
 from ..errors import DegeneracyWarning, ModelError
 from ..smoothing.history import History
-from ..tensors.checks import capture_warnings, check_choice, warn
+from ..tensors.checks import check_choice
 from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import gradient_only
 from .applicability import obstacle_in_run, targets_the_model
 from .proposal_parameters import has_proposal_parameters, proposal_gradient_only

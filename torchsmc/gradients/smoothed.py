@@ -15,13 +15,13 @@ from ..engine.run import Run
 from ..errors import ModelError
 from ..smoothing.history import RANDOM_TRANSITION_MESSAGE, History
 from ..smoothing.paths import draw_paths_and_indices
-from ..tensors.checks import capture_warnings
 from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
 from ..tensors.particles import tree_where
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import capture_warnings
 from ..tensors.weights import gradient_only
 from .applicability import obstacle_in_terms
 from .complete_data import CompleteDataTerms, complete_data_terms

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.summaries import ess_only
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
-from ..tensors.checks import capture_warnings, warn
+from ..tensors.warn import capture_warnings, warn
 from .mcmc.random_walk import ImpossibleDataError
 from .parameter_space import INVALID_PARAMETER_ERRORS
 from .problem import Problem

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import Array
-from ..tensors.checks import check_count, warn
+from ..tensors.checks import check_count
 from ..tensors.progress import ProgressBar
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import current_stream, use_stream
+from ..tensors.warn import warn
 from .bookmark import pack_bookmark
 from .distributed.ranks import Ranks
 from .fingerprint import ProblemFingerprint

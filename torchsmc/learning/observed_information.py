@@ -10,8 +10,9 @@ from ..filters.base import ParticleFilter
 from ..gradients.estimators import log_likelihood
 from ..gradients.smoothed import num_paths
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import check_count, warn
+from ..tensors.checks import check_count
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.warn import warn
 
 _PRECISION = 0.05  # The relative Monte Carlo error at which to stop.
 _MIN_RUNS = 8

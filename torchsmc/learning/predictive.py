@@ -10,9 +10,10 @@ from ..results.forecast import Forecast
 from ..results.sample import WeightedSample, sample_by_step
 from ..smoothing.paths import SmoothingResult
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import check_count, warn
+from ..tensors.checks import check_count
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.warn import warn
 from ..tensors.weights import NEG_INF
 from .final_checks import find_failure_at
 from .parameter_space import PosteriorSpace

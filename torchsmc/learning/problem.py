@@ -25,6 +25,7 @@ from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.shapes import pad_right
+from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_initial_points
 from .parameter_space import INVALID_PARAMETER_ERRORS, ParameterSpace, as_space
@@ -51,7 +52,7 @@ class Problem:
         singleton_dims: For each parameter, the number of singleton dimensions to insert between the
             dimension of the points and the parameter's own.
         last_increment: What the last observation of the last `run` added to the log-likelihood.
-        said: The kinds of warning that have been given.
+        warned: The kinds of warning that have been given.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class Problem:
         self.space = as_space(priors)
         self.build = build
         self.last_error: Exception | None = None
-        self.said: set[object] = set()
+        self.warned = WarningLog()
         self._prepared: dict[tuple[int, bool], PreparedLikelihood | None] = {}
         self._first_count: int | None = None
         data = Data.read(y, inputs)
@@ -153,7 +154,9 @@ class Problem:
             if stop == 1:  # The first step alone would leave the transition unchecked.
                 Run.of(pf, self.rows(len(points), 0, 2), thorough=False)
             run = Run.of(pf, self.rows(len(points), 0, stop), strict=False)
-            state, record = run.finish(None, compile=is_full_batch and pf.compile, said=self.said)
+            state, record = run.finish(
+                None, compile=is_full_batch and pf.compile, warned=self.warned
+            )
             self.last_increment = record["increment"][-1]
             return state
 
@@ -166,7 +169,7 @@ class Problem:
     ) -> LikelihoodEstimate:
         """Run a traced filter. A point that `build` rejects gets a log-likelihood of -inf."""
         if not prepared.builds_distributions:
-            return prepared.filter(self.parameters_at(points), self.said, stop)
+            return prepared.filter(self.parameters_at(points), self.warned, stop)
 
         def checked_parameters(points: Tensor, _: bool) -> dict[str, Tensor]:
             parameters = self.parameters_at(points)
@@ -174,7 +177,7 @@ class Problem:
             return parameters
 
         parameters, valid = self.call_on_valid_points(checked_parameters, points)
-        estimate = prepared.filter(parameters, self.said, stop)
+        estimate = prepared.filter(parameters, self.warned, stop)
         valid = pad_right(valid, estimate.log_likelihood.dim())
         return estimate._replace(log_likelihood=estimate.log_likelihood.where(valid, NEG_INF))
 

@@ -16,10 +16,10 @@ from ..distributions.validation import (
     parameter_bounds,
 )
 from ..errors import ModelError
-from ..tensors.checks import warn
 from ..tensors.context import is_host
 from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import WarningLog
 
 CheckValues = dict[str | RangeCheck, Tensor]
 """The check values gathered so far, each with one number per batch element.
@@ -48,7 +48,7 @@ class DeferredChecks:
         self.check_values: CheckValues = {}
         self.may_look = is_host(signature.device) and has_values(torch.empty(0))
         self.nonzero_weight_mask: Callable[[], Tensor] | None = None
-        self._warned = False
+        self._warned = WarningLog()
 
     def watch_ranges(
         self,
@@ -120,9 +120,7 @@ class DeferredChecks:
                 continue
             if not isinstance(key, RangeCheck):
                 raise nan_error(key, t)
-            if not self._warned:
-                self._warned = True
-                warn(out_of_range_message(key, t))
+            self._warned.warn_once(RangeCheck, out_of_range_message(key, t))
 
 
 def check_failed(key: str | RangeCheck, check_value: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..tensors.checks import warn
+from ..tensors.warn import warn
 from .freeze_module import tensor_attributes
 
 _NEAREST_CALLERS = 4

@@ -26,12 +26,13 @@ from ..model.simulation import simulate_forward
 from ..results.forecast import Forecast
 from ..results.sample import sample_by_step
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import capture_warnings, check_count, warn
+from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import nan_where_weights_vanish
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
+from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import NEG_INF
 from .detached_params import (
     StatementRecorder,
@@ -43,10 +44,10 @@ from .detached_params import (
     warn_of_unseen_parameters,
 )
 from .freeze_module import freeze_module
+from .repeated_warnings import once_each
 from .shapes import is_being_traced, shapes_of
 from .sites import TraceSite, masked_as_nan
 from .values import RealOrMissing, as_value
-from .warn_once import once_each
 
 
 class ParticleHMM(TorchDistribution):

@@ -18,15 +18,15 @@ from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure,
 from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
 from ..learning.mcmc.random_walk import best_initial_points
 from ..learning.parameter_space import INVALID_PARAMETER_ERRORS, Packing, require_unbiased
-from ..tensors.checks import capture_warnings, warn
 from ..tensors.context import full_precision, widest_float
 from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.warn import capture_warnings, warn
 from .chain import Chain
 from .hmm import ParticleHMM, filter_arguments, has_prefix, observed_value
 from .program import PyroJointDensity, PyroProgram, latent_sites, require_same_sites
+from .repeated_warnings import once_each
 from .sites import TraceSite, base_distribution, require_no_subsampling, sample_sites
 from .traced_density import TracedDensity
-from .warn_once import once_each
 
 _NUM_PRIOR_DRAWS, _NUM_STARTS, _MAX_TRIES = 20, 10, 200
 

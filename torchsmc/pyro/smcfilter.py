@@ -16,9 +16,10 @@ from ..errors import ModelError
 from ..resampling.base import Resampler, ResamplingPolicy
 from ..resampling.classical import ClassicalResampler, draw_ancestors
 from ..resampling.names import as_resampler
-from ..tensors.checks import check_count, check_fraction, warn
+from ..tensors.checks import check_count, check_fraction
 from ..tensors.context import full_precision, widest_float
 from ..tensors.particles import gather_particles
+from ..tensors.warn import warning_log_of
 from ..tensors.weights import normalise
 from .candidate_plate import MEMORY_ADVICE, SingleCallMove, TableState
 from .sites import TraceSite, sample_sites, site_log_density
@@ -78,9 +79,7 @@ class SMCFilter(smcfilter.SMCFilter):
         self.state = TableState(self.num_particles)
         self.log_likelihood = torch.zeros((), dtype=torch.float64)
         self._t = 0
-        self._warned = False
         self._plates: dict[int, pyro.plate] = {}
-        self._said: set[object] = set()
 
     def init(self, *args: object, **kwargs: object) -> None:
         """Start, passing the arguments to the `init` of the guide and of the model."""
@@ -114,7 +113,9 @@ class SMCFilter(smcfilter.SMCFilter):
                 move = SingleCallMove(state, run)
                 tensors, new_weights, _ = resampler.resample(log_weights.log_softmax(0), move)
                 if move.lost and self.num_particles >= MIN_PARTICLES_TO_WARN:
-                    warn_of_degeneracy({LOST_TRACK: self._t}, self.log_likelihood, self._said)
+                    warn_of_degeneracy(
+                        {LOST_TRACK: self._t}, self.log_likelihood, warning_log_of(self)
+                    )
             new_weights, increment = normalise(new_weights)
             if not increment.isfinite():
                 raise smcfilter.SMCFailed(f"Failed to find feasible hypothesis at step {self._t}")
@@ -195,11 +196,11 @@ class SMCFilter(smcfilter.SMCFilter):
     def _warn_of_draws_on_self(self, size: int, known: list[object]) -> None:
         """Warn, once, of a new per-particle attribute: only `state` is resampled."""
         for name, value in self._per_particle_attributes(size).items():
-            if not self._warned and not any(value is other for other in known):
-                self._warned = True
-                warn(
+            if not any(value is other for other in known):
+                warning_log_of(self).warn_once(
+                    "draw on self",
                     f"{name} has a value for each particle, but would never be resampled: "
-                    "keep it in `state`"
+                    "keep it in `state`",
                 )
 
 

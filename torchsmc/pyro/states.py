@@ -12,8 +12,8 @@ from ..tensors.particles import tree_stack
 from ..tensors.pytree import State, tree_map
 from .hmm import ParticleHMM, observed_value
 from .program import PyroProgram
+from .repeated_warnings import once_each
 from .sites import base_distribution, require_no_subsampling, sample_sites
-from .warn_once import once_each
 
 HMMSites = dict[str, tuple[ParticleHMM, Tensor]]
 """The `ParticleHMM` sites of one run of a program, each with its value."""

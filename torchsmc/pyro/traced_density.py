@@ -27,6 +27,7 @@ from ..tensors.context import is_host, set_validation
 from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
 from ..tensors.torch_compat import collect_distributions, validation_enabled
+from ..tensors.warn import WarningLog
 from .graph_replay import RecordedFunction
 from .hmm import ParticleHMM, filter_arguments, has_prefix
 from .program import PyroJointDensity
@@ -59,7 +60,7 @@ class TracedDensity(NamedTuple):
 
     recorded: RecordedFunction[_NonFilterTerms]
     likelihoods: list[PreparedLikelihood]
-    said: set[object]
+    warned: WarningLog
 
     @classmethod
     def of(cls, density: PyroJointDensity, position: Tensor) -> "TracedDensity | None":
@@ -90,12 +91,14 @@ class TracedDensity(NamedTuple):
             build = partial(_filter_of, density, signatures, name)
             likelihood = PreparedLikelihood.of(run, build, here.values, near.values, rqmc=True)
             if likelihood is None:
-                choice = run.choose_backend(run.task(None), hmm.pf.compile, {CompileWarning})
+                choice = run.choose_backend(
+                    run.task(None), hmm.pf.compile, WarningLog({CompileWarning})
+                )
                 if choice.fallback_reason is None:
                     raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
                 return None
             likelihoods.append(likelihood)
-        return cls(recorded, likelihoods, set())
+        return cls(recorded, likelihoods, WarningLog())
 
     def log_densities(self, positions: Tensor) -> list[float]:
         """Estimate the log density at each of `positions`, `(count, d)`; -inf at an invalid one."""
@@ -127,7 +130,7 @@ class TracedDensity(NamedTuple):
         """Add the filters' estimates to `total`. No filter is run once the total is not finite."""
         for likelihood in self.likelihoods:
             if math.isfinite(total):
-                total += float(likelihood.filter(values, self.said).log_likelihood.sum())
+                total += float(likelihood.filter(values, self.warned).log_likelihood.sum())
         return total if math.isfinite(total) else -math.inf
 
 

@@ -19,10 +19,10 @@ from ..model.deferred_checks import CheckValues
 from ..model.method_output import MethodOutput
 from ..resampling.base import Generation
 from ..results.state import stream_of
-from ..tensors.checks import warn
 from ..tensors.context import model_context
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import use_stream
+from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 
 if TYPE_CHECKING:
@@ -42,17 +42,18 @@ class TransitionDensities:
     """Gives a model's transition distributions, and warns once if `transition` itself draws."""
 
     def __init__(self, model: BoundModel) -> None:
-        self.model, self._warned = model, False
+        self.model = model
+        self._warned = WarningLog()
 
     def transition(self, x: State, step: Step) -> MethodOutput:
         """Return the distribution of the state at `step`, given the previous states `x`."""
         distribution, drew = self.model.detect_draws(lambda: self.model.prior(x, step))
-        if drew and not self._warned:
-            self._warned = True
-            warn(
+        if drew:
+            self._warned.warn_once(
+                "random transition",
                 f"smoothing {RANDOM_TRANSITION_MESSAGE}, at step {step.t}. The smoothed estimates "
                 "are noisier and biased; make that draw a part of the state, or use "
-                "method='genealogy'."
+                "method='genealogy'.",
             )
         return distribution
 
@@ -63,7 +64,7 @@ class History:
     Args:
         run: The filter and its data.
         seed: As for `ParticleFilter.run`.
-        said: The warnings already given. Runs that share this set give one `CompileWarning`. By
+        warned: The warnings already given. Runs that share this log give one `CompileWarning`. By
             default all runs of one filter share a set.
 
     Attributes:
@@ -74,7 +75,7 @@ class History:
     """
 
     @torch.no_grad()
-    def __init__(self, run: Run, seed: int | None, said: set[object] | None = None) -> None:
+    def __init__(self, run: Run, seed: int | None, warned: WarningLog | None = None) -> None:
         run.signature.require_smoothable()
         self.model, self.data = run.model, run.series.data
         run.require_memory(
@@ -83,10 +84,10 @@ class History:
             "Use fewer particles, or FixedLagSmoother or AdditiveSmoother, which keep none.",
         )
         self._run = run
-        self._said = run.config.memory.said if said is None else said
+        self._warned = run.config.warned if warned is None else warned
         start = run.position(run.state, seed)
         task = run.task(history_in_kernel)
-        backend, fallback_reason = run.choose_backend(task, run.config.compile, self._said)
+        backend, fallback_reason = run.choose_backend(task, run.config.compile, self._warned)
         self.state, self._record = run.advance(task, backend, run.series, start, None)
         self._warn_if_eager(fallback_reason)
         self.kernel_history: KernelHistory | None = None
@@ -179,7 +180,7 @@ class History:
 
     def _warn_if_eager(self, fallback_reason: Unsupported | None) -> None:
         if fallback_reason is not None:
-            warn_eager_fallback(self._said, fallback_reason)
+            warn_eager_fallback(self._warned, fallback_reason)
 
 
 def make_cpu_backward_sampler(

@@ -151,12 +151,12 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
             start = run.position(None, seed)
             task = run.task(history_only)
             backend, fallback_reason = run.choose_backend(
-                task, run.config.compile, run.config.memory.said
+                task, run.config.compile, run.config.warned
             )
             _, record = run.advance(task, paris.wrap(backend), run.series, start, None)
             estimates = record["mean"]
         if fallback_reason is not None:
-            warn_eager_fallback(run.config.memory.said, fallback_reason)
+            warn_eager_fallback(run.config.warned, fallback_reason)
         return estimates
 
     def _cpu_paris(self, task: Task) -> "CpuParis":

@@ -1,31 +1,16 @@
-"""Argument checks that many functions share, and the function that issues warnings."""
+"""Argument checks that many functions share."""
 
 import importlib
 import numbers
 import operator
 import os
-import sys
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Collection
 from types import ModuleType
 from typing import SupportsIndex, cast
 
 import torch
 
 from .torch_compat import has_values
-
-# Decorators and context managers put PyTorch's and contextlib's stack frames between torchsmc's.
-_LIBRARY_PATHS = (
-    str(Path(__file__).parents[1]) + os.sep,
-    str(Path(torch.__file__).parent) + os.sep,
-    contextmanager.__code__.co_filename,
-)
-_CAPTURES: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
-    "captures", default=()
-)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -80,30 +65,3 @@ def import_optional(module: str, extra: str) -> ModuleType:
             f"this needs {module.split('.')[0]}: pip install 'torchsmc[{extra}]' "
             f"(in a clone, pip install '.[{extra}]')"
         ) from error
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Issue a warning, attributed to the first caller outside torchsmc and PyTorch."""
-    for captured_category, messages in _CAPTURES.get():
-        if category is captured_category:
-            messages.append(message)
-            return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_LIBRARY_PATHS):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-@contextmanager
-def capture_warnings(category: type[Warning]) -> Iterator[list[str]]:
-    """Collect the messages that `warn` is given in this category, instead of issuing them.
-
-    Unlike `warnings.catch_warnings`, this does not affect other threads, and does not reset
-    Python's record of the warnings that it has shown.
-    """
-    messages: list[str] = []
-    token = _CAPTURES.set(((category, messages), *_CAPTURES.get()))
-    try:
-        yield messages
-    finally:
-        _CAPTURES.reset(token)

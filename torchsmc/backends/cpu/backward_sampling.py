@@ -13,6 +13,7 @@ from ...compiler.ir.smc_step import KernelConfig
 from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
 from ...tensors.pytree import State, leaves
+from ...tensors.warn import WarningLog
 from .kernel import smoother_state
 from .kernel.backward_sampling import marginals_entry, paths_entry
 from .kernel.smoother_state import SMOOTHER_CONTEXT, SmootherContext
@@ -45,7 +46,7 @@ class SmootherLauncher(NamedTuple):
         program: None if no density is needed.
         address: The address of the kernel's `ProgramArgs`, or 0.
         memory: The arrays that those arguments point to.
-        said: The kinds of warning that have been given.
+        warned: The kinds of warning that have been given.
     """
 
     task: Task
@@ -53,7 +54,7 @@ class SmootherLauncher(NamedTuple):
     program: LoadedProgram | None
     address: int
     memory: MemoryArena
-    said: set[object]
+    warned: WarningLog
 
     @classmethod
     def of(cls, compiler: TransitionCompiler, program: LoadedProgram | None) -> "SmootherLauncher":
@@ -65,7 +66,7 @@ class SmootherLauncher(NamedTuple):
             used = range(1, len(compiler.task.series))
             step_inputs = pack_step_inputs(y, step, program.time_expressions, used)
             address = pack_programs([program.with_step_inputs(step_inputs)], memory)
-        return cls(compiler.task, compiler.kernel_config, program, address, memory, set())
+        return cls(compiler.task, compiler.kernel_config, program, address, memory, WarningLog())
 
     def new_buffer(self, size: int, steps: int) -> ParticleBuffer:
         """Return an empty buffer for `steps` generations of `size` particles, from slot 1 on."""
@@ -126,7 +127,7 @@ class SmootherLauncher(NamedTuple):
         accumulator.add_steps(
             t, {"increment": torch.zeros(len(records), *batch), "check_values": check_values}
         )
-        accumulator.close(self.said)
+        accumulator.close(self.warned)
 
 
 class SmootherLaunch(NamedTuple):

@@ -19,6 +19,7 @@ from ...model.analysis.rounding import FLOAT32_INTEGER_LIMIT
 from ...results.state import FilterState, stream_of
 from ...tensors.pytree import State, leaves
 from ...tensors.rng_streams import Stream, rng_state_hash, use_stream
+from ...tensors.warn import WarningLog
 from .filter import CpuBackend
 from .kernel_config import resampling_settings
 from .launch import prepare_launch
@@ -95,8 +96,8 @@ class OnlineFastPath:
         self._next_check = 0
         self._min_ess = COLLAPSED_ESS
 
-    def load(self, state: FilterState, said: set[object], was_compared: bool) -> None:
-        """Continue from `state`. `said` holds the kinds of warning that were already given.
+    def load(self, state: FilterState, warned: WarningLog, was_compared: bool) -> None:
+        """Continue from `state`. `warned` holds the kinds of warning that were already given.
 
         Whether float32 can resolve large data is judged by comparing two consecutive rows. So if
         the state's row is large and was not compared with the one before, the next row is declined.
@@ -117,7 +118,7 @@ class OnlineFastPath:
         self._total[:] = state.log_likelihood.numpy().reshape(-1)
         self._next_check = next_stuck_check(state.t + 1)
         self._min_ess = (
-            0 if COLLAPSED in said or self._size < MIN_PARTICLES_TO_WARN else COLLAPSED_ESS
+            0 if COLLAPSED in warned or self._size < MIN_PARTICLES_TO_WARN else COLLAPSED_ESS
         )
 
     def take(self, y: object, inputs: object) -> bool:

@@ -28,6 +28,7 @@ from ...tensors.arrays import Inputs, Observations, as_tensor
 from ...tensors.particles import tree_where
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
+from ...tensors.warn import WarningLog
 from ...tensors.weights import draw_indices, normalise
 
 
@@ -59,8 +60,8 @@ def conditional_filter(
         Lindsten, Jordan and Schon (2014), Particle Gibbs with ancestor sampling.
     """
     data = Data.read(y, inputs)
-    said = FilterConfig.of(pf).memory.said
-    return redraw_path(pf, data, reference, ancestor_sampling, seed, said, thorough=True)
+    warned = FilterConfig.of(pf).warned
+    return redraw_path(pf, data, reference, ancestor_sampling, seed, warned, thorough=True)
 
 
 @torch.no_grad()
@@ -70,15 +71,15 @@ def redraw_path(
     reference: State,
     ancestor_sampling: bool,
     seed: int | None,
-    said: set[object],
+    warned: WarningLog,
     thorough: bool = False,
 ) -> State:
-    """Run `conditional_filter` on data that have been read. `said` is as for `History`."""
+    """Run `conditional_filter` on data that have been read. `warned` is as for `History`."""
     conditional = ConditionalFilter(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
     run = Run.of(conditional, data, thorough=thorough)
     conditional.check_reference(run.signature, data.length)
-    history = History(run, seed, said)
+    history = History(run, seed, warned)
     method = "backward" if pf.compile and ancestor_sampling else "genealogy"
     path, chosen = draw_paths_and_indices(history, 1, method)
     if pf.compile and not ancestor_sampling:

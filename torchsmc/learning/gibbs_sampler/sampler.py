@@ -228,7 +228,7 @@ def _initial_path(problem: Problem, points: Tensor) -> State:
     path, found = None, None
     for _ in range(100):
         run = Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
-        history = History(run, None, problem.said)
+        history = History(run, None, problem.warned)
         new_path = draw_paths(history, 1, "genealogy")
         has_weight = history.has_weight[None, None]
         path = new_path if path is None else tree_where(has_weight, new_path, path)

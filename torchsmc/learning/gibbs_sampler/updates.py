@@ -71,7 +71,7 @@ class _UntracedUpdates(NamedTuple):
     def redraw(self, points: Tensor, path: State) -> State:
         problem = self.problem
         data = problem.rows(len(points))
-        return redraw_path(problem.filter_at(points), data, path, True, None, problem.said)
+        return redraw_path(problem.filter_at(points), data, path, True, None, problem.warned)
 
     def log_joint(self, points: Tensor, path: State) -> Tensor:
         problem = self.problem
@@ -189,7 +189,7 @@ class TracedUpdates(NamedTuple):
         )
         for _ in run_in_chunks(backend, task, run.series, accumulator):
             pass
-        accumulator.close(self.problem.said)
+        accumulator.close(self.problem.warned)
         last = draw_indices(backend.latest()[1], 1)  # This advances the random stream.
         self.backward_sampler.set_parameters(parameters)
         new, _ = self.backward_sampler.paths(

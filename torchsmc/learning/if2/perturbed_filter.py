@@ -125,7 +125,7 @@ class Swarm:
 
     def _filter_later_steps(self, scales: Params, state: FilterState) -> FilterState:
         """Filter steps 1 onwards, with a prepared likelihood if the model allows one."""
-        rest, said = self._data.rows(1, None), self.problem.said
+        rest, warned = self._data.rows(1, None), self.problem.warned
         if not self._has_tried_preparing:
             run = self._run(scales, rest, state)
             others = {"scale": scales["scale"] / 2}
@@ -134,9 +134,9 @@ class Swarm:
             )
             self._has_tried_preparing = True
         if self._prepared is not None:
-            return self._prepared.state(self._prepared.filter(scales, said, state=state))
+            return self._prepared.state(self._prepared.filter(scales, warned, state=state))
         run = self._run(scales, rest, state)
-        return run.finish(None, compile=run.config.compile, said=said)[0]
+        return run.finish(None, compile=run.config.compile, warned=warned)[0]
 
     def _expand_to_batch(self, name: str, x: Tensor, lead: int) -> Tensor:
         """Give each series a copy of `x`, by adding batch dimensions after the first `lead`."""

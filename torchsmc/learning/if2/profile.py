@@ -13,8 +13,9 @@ from torch.distributions import Distribution, Uniform
 
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations, as_tensor
-from ...tensors.checks import check_count, warn
+from ...tensors.checks import check_count
 from ...tensors.pytree import tree_map
+from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, warn_of_failure
 from ..problem import Build, Problem

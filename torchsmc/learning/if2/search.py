@@ -14,8 +14,9 @@ from ...errors import DegeneracyWarning
 from ...filters.base import ParticleFilter
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations
-from ...tensors.checks import check_count, warn
+from ...tensors.checks import check_count
 from ...tensors.pytree import tree_map
+from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..parameter_space import ParameterSpace

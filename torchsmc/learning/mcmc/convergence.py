@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...errors import DegeneracyWarning
-from ...tensors.checks import warn
+from ...tensors.warn import warn
 
 _MAX_R_HAT = 1.2
 _MIN_EFFECTIVE_SIZE = 20

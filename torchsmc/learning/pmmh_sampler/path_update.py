@@ -61,7 +61,7 @@ class PathFilters(NamedTuple):
             rows = problem.rows(len(points))
             run = Run.of(_UnconditionalFilter(problem.filter_at(points)), rows, strict=False)
             if path is None:
-                paths = draw_paths(History(run, None, problem.said), 1, "genealogy")
+                paths = draw_paths(History(run, None, problem.warned), 1, "genealogy")
                 path = tree_map(lambda x: x[:, 0], paths)
             examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
             gibbs = TracedUpdates.of(problem, points, path)

@@ -13,8 +13,9 @@ from ...errors import DegeneracyWarning
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...tensors.arrays import Inputs, Observations
-from ...tensors.checks import check_count, check_fraction, warn
+from ...tensors.checks import check_count, check_fraction
 from ...tensors.rng_streams import current_stream, use_stream
+from ...tensors.warn import warn
 from ...tensors.weights import effective_sample_size
 from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks

@@ -234,7 +234,7 @@ class ThetaParticles:
         ahead = min(1 + t // 6, max_rows_ahead(self.problem, self.ranks, len(self.points)))
         for row in range(t, min(t + ahead, self.problem.data.length)):
             run = Run.of(self._pf, self.problem.rows(len(local), row, row + 1), state, strict=False)
-            state = run.finish(resolve_seed(None), said=self.problem.said)[0]
+            state = run.finish(resolve_seed(None), warned=self.problem.warned)[0]
             states.append(state)
         likelihoods = torch.stack([self._log_likelihood(state) for state in states], 1)
         joined = self.ranks.concat_shards(likelihoods, len(self.points))
