@@ -1,6 +1,8 @@
-"""A `step.t` whose comparisons `torch.where` accepts, as it does not accept a `bool`.
+"""The stand-in for `step.t`, and for the Python numbers that a model computes from it.
 
-Only a model that fails with a plain `int` is given one.
+A model normally gets a plain `int`. It gets a `StepNumber` where the arithmetic on it has to be
+followed: in a trace, which records it, and in an eager run of a model that passes a comparison such
+as `step.t < 5` to `torch.where`, which does not accept a `bool`.
 """
 
 import operator
@@ -9,61 +11,70 @@ from typing import Any
 
 import torch
 
-ARITHMETIC = (
+from ..tensors.pytree import map_instances
+
+_BINARY = (
     *("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"),
     *("and", "or", "xor", "lshift", "rshift"),
 )
-COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_UNARY = ("neg", "pos", "abs", "invert")
 
 
-def overload(kind: type, apply: Callable[..., Any]) -> None:
-    """Give `kind` the operators of a number, each as `apply(function, *operands)`."""
+class StepNumber:
+    """A number whose operators all go through `apply`, and so give another `StepNumber`."""
 
-    def define(name: str, function: Callable[..., Any], order: int = 1) -> None:
-        setattr(kind, f"__{name}__", lambda *operands: apply(function, *operands[::order]))
+    __slots__ = ()
 
-    for name in (*ARITHMETIC, *COMPARISONS, "neg", "pos", "abs", "invert"):
-        define(name, getattr(operator, f"__{name}__"))
-    for name in ARITHMETIC:
-        define(f"r{name}", getattr(operator, f"__{name}__"), -1)
-
-
-class Whole(int):
-    """An `int` that stays one of these through arithmetic."""
+    @staticmethod
+    def apply(function: Callable[..., Any], *operands: Any) -> Any:
+        """Return `function(*operands)`, where at least one operand is a `StepNumber`."""
+        result = function(*map(_plain, operands))
+        return _EAGER_TYPES[type(result)](result) if type(result) in _EAGER_TYPES else result
 
 
-class _Real(float):
-    pass
+def _define_operator(name: str, function: Callable[..., Any], reflected: bool = False) -> None:
+    def method(self: StepNumber, *others: Any) -> Any:
+        operands = (*others, self) if reflected else (self, *others)
+        return self.apply(function, *operands)
+
+    setattr(StepNumber, f"__{name}__", method)
 
 
-class _Truth(int):
+for _name in (*_BINARY, *_COMPARISONS, *_UNARY):
+    _define_operator(_name, getattr(operator, f"__{_name}__"))
+for _name in _BINARY:
+    _define_operator(f"r{_name}", getattr(operator, f"__{_name}__"), reflected=True)
+
+
+class StepIndex(StepNumber, int):
+    """`step.t` in an eager run. It is a true `int` too, since libraries written in C demand one."""
+
+
+class _StepFloat(StepNumber, float):
+    """A real number computed from a `StepIndex`."""
+
+
+class _StepBool(StepNumber, int):
+    """The result of comparing a `StepIndex`. PyTorch's functions receive it as a `bool`."""
+
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def plain(value: Any) -> Any:
-            if type(value) in (tuple, list):
-                return type(value)(map(plain, value))
-            return bool(value) if isinstance(value, cls) else value
-
-        args, kwargs = plain(args), {name: plain(x) for name, x in (kwargs or {}).items()}
+        args, kwargs = map_instances(bool, (args, kwargs or {}), cls)
         if func.__name__ == "where":
-            place = 0 if func is torch.where else 1
-            if len(args) > place and isinstance(args[place], bool):
-                args = (*args[:place], torch.tensor(args[place]), *args[place + 1 :])
+            at = 0 if func is torch.where else 1
+            if len(args) > at and isinstance(args[at], bool):
+                args = (*args[:at], torch.tensor(args[at]), *args[at + 1 :])
         return func(*args, **kwargs)
 
 
-_KINDS: dict[type, type] = {int: Whole, float: _Real, bool: _Truth}
-_PLAIN: dict[type, Callable[[Any], Any]] = {
-    Whole: int.__int__,
-    _Real: float.__float__,
-    _Truth: bool,
+_EAGER_TYPES: dict[type, type] = {int: StepIndex, float: _StepFloat, bool: _StepBool}
+_TO_PLAIN: dict[type, Callable[[Any], Any]] = {
+    StepIndex: int.__int__,
+    _StepFloat: float.__float__,
+    _StepBool: bool,
 }
 
 
-def _apply(function: Callable[..., Any], *operands: Any) -> Any:
-    result = function(*(_PLAIN[type(x)](x) if type(x) in _PLAIN else x for x in operands))
-    return _KINDS[type(result)](result) if type(result) in _KINDS else result
-
-
-for _kind in _PLAIN:
-    overload(_kind, _apply)
+def _plain(x: Any) -> Any:
+    return _TO_PLAIN[type(x)](x) if type(x) in _TO_PLAIN else x

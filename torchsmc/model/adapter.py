@@ -22,7 +22,7 @@ from ..data.signature import (
     TensorSpec,
 )
 from ..data.site_spec import ProgramSpec
-from ..data.step_index import Whole
+from ..data.step_index import StepIndex
 from ..distributions.safe_grad import nan_safe_gradients
 from ..distributions.score_function import ScoreAccumulator, accumulate_scores
 from ..distributions.validation import RangeCheck, parameter_bounds
@@ -131,7 +131,7 @@ class BoundModel(DeferredChecks):
     def wrap_step(self, step: Step) -> Step:
         """Return `step`, with a `t` that also works in tensor operations if the model needs one."""
         plain = self.signature.clocked and type(step.t) is int
-        return step._replace(t=Whole(step.t)) if plain else step
+        return step._replace(t=StepIndex(step.t)) if plain else step
 
     def detect_draws(self, work: Callable[[], T]) -> tuple[T, bool]:
         """Return `work()`, and whether a transition or proposal drew random numbers during it.

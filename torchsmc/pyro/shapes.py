@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..compiler.trace.cache import LRUCache
 from ..data.series import Data, Step
 from ..data.signature import ModelSignature
-from ..data.step_index import Whole
+from ..data.step_index import StepIndex
 from ..distributions.sampling import draw
 from ..model.analysis import analyse_model
 from ..model.analysis.dry_run import result_or_error
@@ -92,7 +92,7 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
     held = (*leaves(data.inputs), *vars(model).values(), *model.buffers(), *model.parameters())
     tensors = [x for x in held if isinstance(x, Tensor)]
     device = next((x.device for x in tensors if not x.is_cpu), torch.get_default_device())
-    first = Step(Whole(0), to_dtype_and_device(data.step(0).inputs, data.dtype, device))
+    first = Step(StepIndex(0), to_dtype_and_device(data.step(0).inputs, data.dtype, device))
     sites: list[object] = []
 
     def handle_site(statement: SampleStatement) -> Tensor | None:
@@ -110,7 +110,9 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
         x = tree_map(_one_draw, returned[0])
         returned.append(model.likelihood(x, first))
         if data.length > 1:
-            second = Step(Whole(1), to_dtype_and_device(data.step(1).inputs, data.dtype, device))
+            second = Step(
+                StepIndex(1), to_dtype_and_device(data.step(1).inputs, data.dtype, device)
+            )
             returned.append(model.transition(x, second))
     code = [getattr(method, "__code__", None) for method in (model.transition, model.likelihood)]
     kinds = [

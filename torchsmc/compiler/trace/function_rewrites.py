@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from ...tensors.linalg import matvec
 from ...tensors.pytree import find_instances, map_instances
 from .recorder import Recorder
-from .symbolic_numbers import Number
+from .symbolic_numbers import TracedNumber
 
 _HOST_READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
 _INTERCEPTED = {*_HOST_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
@@ -51,13 +51,15 @@ class FunctionRewriter(TorchFunctionMode):
         if name in _HOST_READS:
             self.recorder.note_read(args[0])
         elif name == "__getitem__":
-            return _indexed(args[0], map_instances(Number.as_tensor, args[1], Number), self.copies)
+            return _indexed(
+                args[0], map_instances(TracedNumber.as_tensor, args[1], TracedNumber), self.copies
+            )
         elif name in ("tensor", "as_tensor", "new_tensor") and args:
             data = args[name == "new_tensor"]
             dtype = kwargs.get("dtype") or (args[0].dtype if name == "new_tensor" else None)
-            if not isinstance(data, Tensor) and find_instances(data, Tensor | Number):
+            if not isinstance(data, Tensor) and find_instances(data, Tensor | TracedNumber):
                 return self._stack_literal(data, dtype)
-        elif find_instances((args, kwargs), Number):
+        elif find_instances((args, kwargs), TracedNumber):
             return _with_numbers(func, name, args, kwargs)
         elif name == "one_hot" and (classes := [*args[1:], *kwargs.values(), 0][0]) > 0:
             # PyTorch's `one_hot` reads the labels to check them. Indexing checks them too, once
@@ -72,7 +74,7 @@ class FunctionRewriter(TorchFunctionMode):
         """Build `torch.tensor([[1, dt], [0, 1]])` by stacking, as PyTorch would read `dt`."""
         recorder = self.recorder
         if dtype is None:
-            plain = map_instances(lambda x: x.value, data, Number)
+            plain = map_instances(lambda x: x.value, data, TracedNumber)
             blank = map_instances(
                 lambda x: recorder.unrecorded(torch.zeros, (), dtype=x.dtype), plain
             )
@@ -81,7 +83,7 @@ class FunctionRewriter(TorchFunctionMode):
         def build(part: object) -> Tensor:
             if isinstance(part, list | tuple):
                 return torch.stack([build(item) for item in part])
-            part = part.as_tensor(dtype) if type(part) is Number else part
+            part = part.as_tensor(dtype) if type(part) is TracedNumber else part
             single = torch.as_tensor(part, dtype=dtype, device=recorder.device)
             return single.detach().reshape(()).clone()
 
@@ -90,17 +92,17 @@ class FunctionRewriter(TorchFunctionMode):
 
 def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any) -> Tensor:
     """Call `func` with each symbolic number as a tensor, in the dtype that PyTorch would use."""
-    if name in ("full", "full_like", "new_full") and type(args[-1]) is Number:
+    if name in ("full", "full_like", "new_full") and type(args[-1]) is TracedNumber:
         filled = func(*args[:-1], type(args[-1].value)(0), **kwargs)
         return filled + args[-1].as_tensor(filled.dtype)
     mask = 0 if func is torch.where else 1
-    if name == "where" and type(args[mask]) is Number:
+    if name == "where" and type(args[mask]) is TracedNumber:
         args = (*args[:mask], args[mask].as_tensor(torch.bool), *args[mask + 1 :])
     other_tensors = [
         x for x in find_instances((args, kwargs)) if name != "where" or x.dtype != torch.bool
     ]
 
-    def converted(number: Number) -> Tensor:
+    def converted(number: TracedNumber) -> Tensor:
         if name == "broadcast_tensors":  # The parameters of a distribution.
             return number.as_tensor(
                 other_tensors[0].dtype if other_tensors else torch.get_default_dtype()
@@ -110,8 +112,8 @@ def _with_numbers(func: Callable[..., Tensor], name: str, args: Any, kwargs: Any
         return number.as_tensor(torch.result_type(other_tensors[0], number.value))  # type: ignore[arg-type]
 
     if name == "__setitem__":
-        args = (args[0], map_instances(Number.as_tensor, args[1], Number), args[2])
-    args, kwargs = map_instances(converted, (args, kwargs), Number)
+        args = (args[0], map_instances(TracedNumber.as_tensor, args[1], TracedNumber), args[2])
+    args, kwargs = map_instances(converted, (args, kwargs), TracedNumber)
     return func(*args, **kwargs)
 
 

@@ -1,8 +1,8 @@
-"""The stand-in for a Python number that changes from step to step.
+"""`step.t` in a trace, and the other Python numbers that change from step to step.
 
-One that follows from `step.t` alone is an entry of a `Timetable`, so it has Python's own types and
-rounding. One that a function of `math` took out of a tensor is worked out in the graph, in float64
-as Python would. Where either reaches PyTorch, it takes the dtype that a plain number would.
+A number that depends on `step.t` alone is recorded in the `TimeExpressions`, so it keeps Python's
+own types and rounding. A number that a function of `math` took from a tensor is computed in the
+graph, in float64 as Python would. When either reaches PyTorch, it takes a plain number's dtype.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.step_index import overload
+from ...data.step_index import StepNumber
 from ...tensors.context import widest_float
 from ..errors import Unsupported
 from .time_expressions import Scalar, TimeOperation, TimeValue
@@ -36,35 +36,46 @@ _ON_TENSORS: dict[object, Callable[..., Tensor]] = {
 }
 
 
-class Notebook(Protocol):
-    """Where a trace keeps what is done with its numbers."""
+class NumberRecorder(Protocol):
+    """What a `TracedNumber` needs of the recorder of a trace."""
 
     device: torch.device
 
     def record_time_operation(self, line: TimeOperation) -> TimeValue:
-        """Add a line to the timetable."""
+        """Record an operation on `step.t`, and return a reference to its result."""
 
     def add_time_input(self, entry: TimeValue, value: Scalar, dtype: torch.dtype | None) -> Tensor:
-        """A new input of the graph."""
+        """Make a recorded value an input of the graph, and return that input."""
 
     def note_read(self, origin: TimeValue | Tensor) -> None:
-        """Python has taken the value itself."""
+        """Record that Python read the value itself, as a branch does."""
 
 
-class Number:
-    """It passes for the type of its `value`, which came from `origin`."""
+class TracedNumber(StepNumber):
+    """A number that records what is done with it. `isinstance` takes it for the type of `value`.
 
-    __slots__ = ("notebook", "origin", "value")
+    It is not a true `int`, so that nothing can read its value unnoticed.
 
-    def __init__(self, value: Scalar, origin: TimeValue | Tensor, notebook: Notebook) -> None:
+    Attributes:
+        value: Its value at the traced step.
+        origin: The recorded value or the tensor that it stands for.
+    """
+
+    __slots__ = ("origin", "recorder", "value")
+
+    def __init__(self, value: Scalar, origin: TimeValue | Tensor, recorder: NumberRecorder) -> None:
         self.value = value
         self.origin = origin
-        self.notebook = notebook
+        self.recorder = recorder
+
+    @staticmethod
+    def apply(function: Callable[..., Any], *operands: Any) -> Any:
+        return apply_traced(function, *operands)
 
     def as_tensor(self, dtype: torch.dtype | None = None) -> Tensor:
-        """With no dimensions. By default it has the dtype that `torch.tensor` gives."""
+        """Return it as a scalar tensor, by default of the dtype that `torch.tensor` gives."""
         if isinstance(self.origin, TimeValue):
-            return self.notebook.add_time_input(self.origin, self.value, dtype)
+            return self.recorder.add_time_input(self.origin, self.value, dtype)
         return self.origin.to(dtype or torch.result_type(self.value, self.value))  # type: ignore[arg-type]
 
     @property  # type: ignore[misc]
@@ -79,42 +90,43 @@ class Number:
         self, function: np.ufunc, how: str, *operands: object, **options: object
     ) -> object:
         if how == "__call__" and not options and all(isinstance(x, Scalar) for x in operands):
-            return apply(function, *operands)
+            return apply_traced(function, *operands)
         return getattr(function, how)(*map(_read, operands), **options)
 
     def __getattr__(self, name: str) -> object:
         found = getattr(self.value, name)
-        self.notebook.note_read(self.origin)
+        self.recorder.note_read(self.origin)
         return found
 
 
-def apply(function: Callable[..., Any], *operands: Any) -> object:
-    """`function` of some numbers, at least one of them a `Number`."""
+def apply_traced(function: Callable[..., Any], *operands: Any) -> object:
+    """Return and record `function(*operands)`, where an operand is a `TracedNumber`."""
     if any(isinstance(x, Tensor) for x in operands):
         return NotImplemented
-    numbers = [x for x in operands if type(x) is Number]
+    numbers = [x for x in operands if type(x) is TracedNumber]
     is_timed = all(isinstance(x.origin, TimeValue) for x in numbers)
     in_graph = function in _ON_TENSORS and (function is not _LOG or len(operands) == 1)
     if not all(isinstance(x, Scalar) for x in operands) or not (is_timed or in_graph):
         return function(*map(_read, operands))
-    notebook = numbers[0].notebook
-    value = function(*(x.value if type(x) is Number else x for x in operands))
+    recorder = numbers[0].recorder
+    value = function(*(x.value if type(x) is TracedNumber else x for x in operands))
     if is_timed:
-        entries = (cast(TimeValue, x.origin) if type(x) is Number else x for x in operands)
-        return Number(
-            value, notebook.record_time_operation(TimeOperation(function, tuple(entries))), notebook
+        entries = (cast(TimeValue, x.origin) if type(x) is TracedNumber else x for x in operands)
+        return TracedNumber(
+            value, recorder.record_time_operation(TimeOperation(function, tuple(entries))), recorder
         )
-    wide = widest_float(notebook.device)
+    wide = widest_float(recorder.device)
     tensors = (
-        x.as_tensor(wide) if type(x) is Number else torch.tensor(x, dtype=wide) for x in operands
+        x.as_tensor(wide) if type(x) is TracedNumber else torch.tensor(x, dtype=wide)
+        for x in operands
     )
-    return Number(value, _ON_TENSORS[function](*tensors), notebook)
+    return TracedNumber(value, _ON_TENSORS[function](*tensors), recorder)
 
 
 def _read(x: Any) -> Any:
-    if type(x) is not Number:
+    if type(x) is not TracedNumber:
         return x
-    x.notebook.note_read(x.origin)
+    x.recorder.note_read(x.origin)
     return x.value
 
 
@@ -123,16 +135,15 @@ def _reading(function: Callable[..., object]) -> Callable[..., object]:
 
 
 def _following(function: Callable[..., object]) -> Callable[..., object]:
-    return lambda *operands: apply(function, *operands)
+    return lambda *operands: apply_traced(function, *operands)
 
 
-_LOG = math.log  # With a base it has no twin in PyTorch.
+_LOG = math.log  # PyTorch has no logarithm to a given base.
 _SPECIAL_METHODS = {
     **{f.__name__: _reading(f) for f in (bool, int, float, hash, repr, str, format)},
     **{f.__name__: _following(f) for f in (round, math.floor, math.ceil, math.trunc)},
     "index": _reading(operator.index),
     "divmod": lambda self, other: (self // other, self % other),
 }
-overload(Number, apply)
 for _name, _method in _SPECIAL_METHODS.items():
-    setattr(Number, f"__{_name}__", _method)
+    setattr(TracedNumber, f"__{_name}__", _method)

@@ -19,7 +19,7 @@ from ..errors import HOST_READ_MESSAGE, Unsupported
 from ..torch_compat import storage_of, written_by
 from .function_rewrites import FunctionRewriter
 from .recorder import Call, Recorder
-from .symbolic_numbers import MATH, Number, apply
+from .symbolic_numbers import MATH, TracedNumber, apply_traced
 from .time_expressions import TimeExpressions, TimeValue
 
 
@@ -52,7 +52,7 @@ def trace(function: Callable[..., object], args: tuple[object, ...]) -> Trace:
     recorder = Recorder(inputs[0].device)
     rewriter = FunctionRewriter(recorder)
     followed = map_instances(
-        lambda step: step._replace(t=Number(step.t, TimeValue(0), recorder)), args, Step
+        lambda step: step._replace(t=TracedNumber(step.t, TimeValue(0), recorder)), args, Step
     )
     with patch_functions(recorder), rewriter, recorder:
         result = function(*followed)
@@ -95,8 +95,8 @@ def _patched(original: Callable[..., float]) -> Callable[..., object]:
     def function(*operands: object) -> object:
         if (recorder := _CURRENT.recorder) is not None:
             operands = tuple(_as_number(x, recorder) for x in operands)
-        if any(type(x) is Number for x in operands) and not find_instances(operands):
-            return apply(original, *operands)
+        if any(type(x) is TracedNumber for x in operands) and not find_instances(operands):
+            return apply_traced(original, *operands)
         return original(*operands)
 
     return function
@@ -106,7 +106,7 @@ def _as_number(x: object, recorder: Recorder) -> object:
     if not isinstance(x, Tensor) or x.numel() != 1:
         return x
     origin = x.detach().reshape(()).to(widest_float(x.device))
-    return Number(recorder.unrecorded(Tensor.item, origin), origin, recorder)  # type: ignore[arg-type]
+    return TracedNumber(recorder.unrecorded(Tensor.item, origin), origin, recorder)  # type: ignore[arg-type]
 
 
 def von_mises(loc: Tensor, concentration: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ...tensors.pytree import State, find_instances, map_instances, replace_inst
 from ..errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from .function_rewrites import FunctionRewriter
 from .recorder import Recorder
-from .symbolic_numbers import Number
+from .symbolic_numbers import TracedNumber
 from .time_expressions import Scalar, TimeExpressions, TimeValue
 from .tracer import patch_functions
 
@@ -53,7 +53,7 @@ def _directly(
 ) -> Result:
     """Treat time as one more leading dimension, for a function that ignores the step."""
     recorder = _VmapRecorder(steps, find_instances(rows)[0].device)
-    result = function(rows, Step(Number(steps[0], TimeValue(0), recorder)))
+    result = function(rows, Step(TracedNumber(steps[0], TimeValue(0), recorder)))
     recorder.require_unread()
     return result
 
@@ -69,7 +69,7 @@ def _mapped(
         recorder.position = position
         row, given = replace_instances((rows, inputs), row_tensors)
         with GradTrackingMode(), patch_functions(recorder), FunctionRewriter(recorder):
-            return function(row, Step(Number(steps[0], TimeValue(0), recorder), given))
+            return function(row, Step(TracedNumber(steps[0], TimeValue(0), recorder), given))
 
     with without_vmap_fallback():
         result = torch.func.vmap(at)(torch.arange(len(steps), device=recorder.device), *tensors)

@@ -12,7 +12,7 @@ from ...data.named_observations import split_observation
 from ...data.series import Data, Step
 from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
 from ...data.site_spec import ProgramSpec
-from ...data.step_index import Whole
+from ...data.step_index import StepIndex
 from ...distributions.families import is_distribution
 from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
@@ -155,7 +155,7 @@ class DryRun:
             self.data.step(row).inputs, self.signature.dtype, self.signature.device
         )
         t = self.data.start + offset
-        step = Step(Whole(t) if self.signature.clocked else int(t), inputs)
+        step = Step(StepIndex(t) if self.signature.clocked else int(t), inputs)
         arguments: tuple[object, ...] = () if method == "initial" else (step,)
         if method not in _METHODS_WITHOUT_Y:
             arguments = (self.observation(row, method), step)
