@@ -3,16 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest bench docs
+.PHONY: demo lint check test test-oldest bench docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python -m examples.demo
 
-test: $(VENV)/dev.installed
+lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# A quick tier, for use while working.
+check: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test: lint
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
