@@ -33,7 +33,8 @@ def pool_swarms(before: Tensor, after: Tensor, added: Tensor, temperature: float
         before: The swarms at the start of the iteration, `(N, series, ..., d)`.
         after: The swarms at its end.
         added: The positive variance that the perturbations added to each coordinate, `(..., d)`.
-        temperature: The perturbations' variance relative to the first iteration's, from 1 to near 0. Early
+        temperature: The perturbations' variance relative to the first iteration's, from 1 to near
+            0. Early
             swarms are narrowed, since a wide swarm sees a blurred likelihood with a different peak.
             Late swarms are not, since they would stall short of the peak.
     """
@@ -56,9 +57,8 @@ def _gaussian_product(
 
     Everything is treated as Gaussian. Along an axis where one series removes a fraction r of the
     variance, n series move the mean g = n / (1 + (n - 1) r) times as far, and leave g / n times the
-    variance. The shift is at most one standard deviation along each axis.
-    As `temperature` falls to 0, the
-    matrix becomes the identity.
+    variance. The shift is at most one standard deviation along each axis. As `temperature` falls
+    to 0, the matrix becomes the identity.
     """
     root, failed = torch.linalg.cholesky_ex(prior)
     usable = (failed == 0) & (prior + posterior).isfinite().all(-1).all(-1)
