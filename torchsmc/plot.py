@@ -19,7 +19,7 @@ from .results.result import FilterResult
 from .tensors.arrays import Array, Observations, as_tensor
 from .tensors.checks import import_optional
 from .tensors.circular import map_with_periods
-from .tensors.pytree import State
+from .tensors.pytree import State, UserState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +37,9 @@ class _Estimates(Protocol):
     """The result of a filter or a smoother."""
 
     @property
-    def mean(self) -> State: ...
+    def mean(self) -> UserState: ...
     @property
-    def variance(self) -> State: ...
+    def variance(self) -> UserState: ...
 
 
 def estimates(
@@ -131,7 +131,7 @@ def cloud(
     result: FilterResult,
     components: tuple[Component, Component] = (0, 1),
     *,
-    truth: State = None,
+    truth: State | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the last particles in two components, sized by weight, with the track of the mean.
@@ -260,7 +260,7 @@ def _parts(component: Component) -> tuple[str | int, ...]:
     return component if isinstance(component, tuple) else (component,)
 
 
-def _period(periods: State, values: State, component: Component, lead: int) -> float:
+def _period(periods: State | None, values: State, component: Component, lead: int) -> float:
     """Return the period of the selected component of `values`, or 0 if it has none."""
     if periods is None:
         return 0.0

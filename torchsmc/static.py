@@ -20,7 +20,7 @@ from .tensors.checks import check_count, check_memory
 from .tensors.context import model_context
 from .tensors.func_transforms import check_not_vmapped
 from .tensors.particles import identity_ancestors
-from .tensors.pytree import State, iter_tensors, leaves, tree_map
+from .tensors.pytree import State, UserState, iter_tensors, leaves, tree_map
 from .tensors.ranks import broadcast_stream
 from .tensors.rng_streams import new_stream, use_stream
 from .tensors.shapes import broadcast_shapes
@@ -38,7 +38,7 @@ class ImportanceSample(WeightedSample):
 
 @torch.no_grad()
 def importance_resample(
-    log_density: Callable[[State], Tensor],
+    log_density: Callable[[UserState], Tensor],
     proposal: Distribution | dict[str, Distribution],
     num_samples: int,
     num_candidates: int,
@@ -103,7 +103,7 @@ class _StaticMove(Move):
 
     def __init__(
         self,
-        log_density: Callable[[State], Tensor],
+        log_density: Callable[[UserState], Tensor],
         proposal: Distribution | dict[str, Distribution],
     ) -> None:
         self.log_density = log_density

@@ -58,7 +58,7 @@ class EagerBackend:
         self._steps = [partial(self._step, policy) for policy in policies]
         self._carry = Carry(None, torch.empty(0))
 
-    def load(self, particles: State, log_weights: Tensor | None) -> None:
+    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         """See `Backend`."""
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
@@ -97,7 +97,7 @@ class EagerBackend:
         return carry._replace(scores=report.pop("scores", None)), report
 
     def _make_carry(
-        self, particles: State, log_weights: Tensor, ess: Tensor | None = None
+        self, particles: State | None, log_weights: Tensor, ess: Tensor | None = None
     ) -> Carry:
         due = self._task.config.policy.due(log_weights, ess) if self._host_decides else None
         return Carry(particles, log_weights, due)

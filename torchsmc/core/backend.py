@@ -51,7 +51,7 @@ class Task(NamedTuple):
     config: FilterConfig
     model: BoundModel
     series: Series
-    particles: State
+    particles: State | None
     summary: Summary | None = None
     is_online: bool = False
     parametric: ParametricFilter | None = None
@@ -60,7 +60,7 @@ class Task(NamedTuple):
 class Backend(Protocol):
     """Runs the steps of a `Task`. Use it under `model_context` and the run's random stream."""
 
-    def load(self, particles: State, log_weights: Tensor | None) -> None:
+    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         """Set the current particles and log weights. Before step 0 both are None."""
 
     def take(

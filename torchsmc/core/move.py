@@ -13,7 +13,7 @@ from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, Move
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_where
-from ..tensors.pytree import State, requires_grad
+from ..tensors.pytree import State, UserState, requires_grad
 from ..tensors.ranks import run_sharded
 from ..tensors.shapes import unbroadcast
 from ..tensors.weights import NEG_INF
@@ -162,7 +162,7 @@ class FilterMove(Move):
 
     def _move(
         self,
-        gather: Callable[[State], State],
+        gather: Callable[[UserState], UserState],
         shape: torch.Size,
         jitter: Jitter | None = None,
     ) -> tuple[State, Tensor]:
@@ -188,7 +188,7 @@ class FilterMove(Move):
 def move_particles(
     recipe: Recipe,
     model: BoundModel,
-    x: State,
+    x: State | None,
     y: Observation,
     step: Step,
     shape: torch.Size,

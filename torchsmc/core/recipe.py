@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..data.signature import ModelSignature
 from ..resampling.base import Resampler
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 from .stage import Stage
 
 
@@ -47,7 +47,7 @@ class Recipe:
             separately, at every step.
     """
 
-    propose: Callable[[Stage], tuple[State, Tensor]]
+    propose: Callable[[Stage], tuple[UserState, Tensor]]
     _: KW_ONLY
     lookahead: Callable[[Stage], Tensor] | None = None
     methods: tuple[str, ...] = ()
@@ -57,7 +57,7 @@ class Recipe:
     draws: int = 1
     carried: tuple[str, ...] = ()
     resampler: Resampler | None = None
-    update: Callable[[Stage, State, Tensor], tuple[State, Tensor]] | None = None
+    update: Callable[[Stage, UserState, Tensor], tuple[UserState, Tensor]] | None = None
     prepare: Callable[[ModelSignature], None] | None = None
     blocks: int | Sequence[Sequence[int]] | None = None
 

@@ -18,11 +18,11 @@ from ..model.adapter import BoundModel
 from ..model.components import STATE_METHODS
 from ..model.locality import log_likelihood_by_unit
 from ..model.method_output import MethodOutput
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.weights import gradient_only
 
-Propose = Callable[["Stage"], tuple[State, Tensor]]
+Propose = Callable[["Stage"], tuple[UserState, Tensor]]
 
 _METHODS_OF_Y = ("proposal", "optimal_proposal", "lookahead")
 
@@ -44,7 +44,7 @@ class Stage:
     def __init__(
         self,
         bound: BoundModel,
-        x: State,
+        x: State | None,
         y: Observation,
         step: Step,
         shape: Size,
@@ -64,7 +64,7 @@ class Stage:
         self._drawn: list[tuple[MethodOutput, State]] = []
 
     @cached_property
-    def x(self) -> State:
+    def x(self) -> UserState:
         """A copy of the ancestor of each new particle, `(*shape, *event)`. None at step 0."""
         return tree_map(
             lambda x: x.clone(memory_format=torch.contiguous_format), self._expanded_ancestors()
@@ -88,7 +88,7 @@ class Stage:
         """Return the transition from the ancestors, or at step 0 the initial distribution."""
         return self.law("initial" if self._x is None else "transition")
 
-    def law(self, method: str, x: State = None) -> Any:
+    def law(self, method: str, x: State | None = None) -> Any:
         """Call a method of the model on `x`, by default the ancestors, and return its distribution.
 
         Where particles share an ancestor, the result only broadcasts to `shape`. Sample it with
@@ -117,7 +117,7 @@ class Stage:
         unused = self._outputs[id(law)].score
         self._scores = [score for score in self._scores if score is not unused]
 
-    def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> State:
+    def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> UserState:
         """Return an independent draw for each new particle, `(*shape, *event)`.
 
         Args:
@@ -138,7 +138,7 @@ class Stage:
         self._drawn.append((output, value))
         return value
 
-    def pin(self, drawn: State, pin: Callable[[State], State]) -> State:
+    def pin(self, drawn: UserState, pin: Callable[[UserState], UserState]) -> UserState:
         """Replace the last draw, `drawn`, by `pin(drawn)`, and return the replacement.
 
         Conditional SMC inserts its reference particle this way. A Pyro program's factors are then
@@ -174,7 +174,7 @@ class Stage:
         """Return an `Independent` likelihood's log p(y | x) by unit, in a last dimension."""
         return log_likelihood_by_unit(self._bound, x, self._observation, self.step)
 
-    def repeat(self, propose: Propose, times: int) -> tuple[State, Tensor]:
+    def repeat(self, propose: Propose, times: int) -> tuple[UserState, Tensor]:
         """Draw from `propose` `times` times for each ancestor, along a new first dimension."""
         x, shape = self._x, Size([times, *self.shape])
         if self._bound.signature.draws_in_moves:
@@ -227,7 +227,7 @@ def call_propose(propose: Propose, stage: Stage) -> tuple[State, Tensor]:
     return new, _cast(signature, log_ratios)
 
 
-def _check_particles(new: State, spec: State, shape: Size) -> State:
+def _check_particles(new: Any, spec: Any, shape: Size) -> State:
     """Return the new particles in the state's dtypes, or raise if their shapes are wrong."""
     is_one_tensor = type(new) is Tensor and type(spec) is TensorSpec
     if is_one_tensor and new.dtype == spec.dtype and new.shape == shape + spec.shape:
@@ -276,7 +276,7 @@ def flat_seen(model: BoundModel, y: Observation) -> Tensor:
 
 
 def replace_stage(
-    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
+    stage: Stage, *, x: State | None = None, y: Observation | None = None, step: Step | None = None
 ) -> Stage:
     """Return a new stage like `stage`, with the given ancestors, observation or step."""
     x = stage._x if x is None else x

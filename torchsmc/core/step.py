@@ -13,7 +13,7 @@ from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, ResamplingPolicy
 from ..tensors.particles import gather_particles, identity_ancestors, tree_where
-from ..tensors.pytree import State
+from ..tensors.pytree import State, UserState
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise, normalise_and_bound
 from .block_step import step_in_blocks
 from .move import FilterMove, RunContext, StepData, count_seen, where_complete
@@ -37,7 +37,7 @@ class Carry(NamedTuple):
         scores: A block filter's resampling scores, if a gradient is needed.
     """
 
-    particles: State
+    particles: UserState
     log_weights: Tensor
     due: Tensor | None = None
     scores: Tensor | None = None
@@ -122,7 +122,12 @@ def _resampling_scores(log_weights: Tensor, ancestors: Tensor) -> Tensor:
 
 
 def first_stage_log_weights(
-    recipe: Recipe, model: BoundModel, x: State, y: Observation, step: Step, shape: torch.Size
+    recipe: Recipe,
+    model: BoundModel,
+    x: State | None,
+    y: Observation,
+    step: Step,
+    shape: torch.Size,
 ) -> Tensor:
     """Return the recipe's log first-stage weights, or 0 where `y` has missing values."""
 

@@ -12,11 +12,11 @@ from ..model.adapter import BoundModel
 from ..resampling.base import Generation
 from ..tensors import circular, moments
 from ..tensors.arrays import to_dtype_and_device
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.weights import effective_sample_size
 from .step import StepReport
 
-Expectations = Mapping[str, Callable[[State], Tensor]] | Callable[[State], State] | None
+Expectations = Mapping[str, Callable[[UserState], Tensor]] | Callable[[UserState], State] | None
 
 
 class Summaries:

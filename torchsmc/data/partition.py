@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import StateT, tree_map
 
 UnitLists = tuple[tuple[int, ...], ...]
 """The units of each block."""
@@ -105,7 +105,7 @@ class BlockPartition(NamedTuple):
         """Repeat each block's value for each of its units: `(..., B)` to `(..., U)`."""
         return _gather_last(by_block, self.owner)
 
-    def take(self, particles: State, ancestors: Tensor) -> State:
+    def take(self, particles: StateT, ancestors: Tensor) -> StateT:
         """Return resampled particles, in which each block is copied from its own ancestor.
 
         Args:

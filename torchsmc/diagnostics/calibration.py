@@ -12,7 +12,7 @@ from ..engine.run import Run
 from ..results.state import stream_of
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import model_context
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from ..tensors.rng_streams import use_stream
 from ..tensors.shapes import pad_right
 
@@ -20,7 +20,7 @@ from ..tensors.shapes import pad_right
 @torch.no_grad()
 def predictive_quantiles(
     pf: FilterLike, y: Observations, *, inputs: Inputs = None, seed: int | None = None
-) -> State:
+) -> UserState:
     """Return the one-step-ahead probability integral transform (PIT) of each value in `y`.
 
     That is the predictive probability of a lower value, given the earlier steps. Under the right

@@ -19,7 +19,7 @@ from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_choice, check_count
 from ..tensors.particles import identity_ancestors
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import pad_right
 from ..tensors.warn import WarningLog, capture_warnings
@@ -38,7 +38,7 @@ class StandardErrors:
         method: `"genealogy"` or `"replicates"`, whichever was used.
     """
 
-    mean: State
+    mean: UserState
     log_likelihood: Tensor
     method: str
 

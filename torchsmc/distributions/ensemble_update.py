@@ -4,7 +4,7 @@ It is the Kalman update with the ensemble's sample covariances in place of the e
 ensemble has N members, a state has d coordinates, and an observation has m.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Size, Tensor
@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from ..errors import ModelError
 from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, keep_seen
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, StateT, leaves, tree_map
 from .families import unwrap_independent
 
 
@@ -187,10 +187,10 @@ def as_ensemble(x: State, dims: int) -> Tensor:
     return joined.movedim(0, -2).to(widest_float(joined.device))
 
 
-def as_particles(members: Tensor, like: State) -> State:
+def as_particles(members: Tensor, like: StateT) -> StateT:
     """Convert an ensemble back to particles with the structure, shapes and dtypes of `like`."""
     if isinstance(like, Tensor):
-        return members.movedim(-2, 0).reshape(like.shape).to(like.dtype)
+        return cast(StateT, members.movedim(-2, 0).reshape(like.shape).to(like.dtype))
     sizes = [part.shape[members.dim() - 1 :].numel() for part in leaves(like)]
     pieces = iter(members.movedim(-2, 0).split(sizes, -1))
     return tree_map(lambda part: next(pieces).reshape(part.shape).to(part.dtype), like)

@@ -19,7 +19,7 @@ from ..data.columns import ColumnLabels
 from ..data.series import Data, Missingness, Series
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.torch_compat import shallow_copy_module
 from ..tensors.warn import WarningLog
@@ -86,13 +86,13 @@ class OnlineFilter:
         return state
 
     @property
-    def mean(self) -> State:
+    def mean(self) -> UserState:
         """The filtered mean, `(*batch, *event)`."""
         mean = self._ahead and self._ahead.moments(0)
         return self.state.mean if mean is None else mean
 
     @property
-    def variance(self) -> State:
+    def variance(self) -> UserState:
         """The filtered variance of each coordinate, `(*batch, *event)`."""
         variance = self._ahead and self._ahead.moments(1)
         return self.state.variance if variance is None else variance

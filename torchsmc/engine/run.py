@@ -38,7 +38,7 @@ from .signatures import FoundSignature, find_signature, state_signature_key
 class Position(NamedTuple):
     """A filter's current sample (None before step 0), log-likelihood and random stream."""
 
-    particles: State
+    particles: State | None
     log_weights: Tensor | None
     log_likelihood: Tensor
     stream: Stream
@@ -102,7 +102,7 @@ class Run:
         run.require_memory(4 * config.recipe.draws, "this filter", advice)
         has_blocks = run.signature.blocks is not None
         if has_blocks and thorough and strict and "blocks" not in config.warned:
-            particles = state and conform_sample(state, run.signature).particles
+            particles = None if state is None else conform_sample(state, run.signature).particles
             require_local_likelihood(model, run.series, particles)
             if run.signature.complete:
                 config.warned.add("blocks")
@@ -158,7 +158,7 @@ class Run:
 
     def task(self, summary: Summary | None, parametric: ParametricFilter | None = None) -> Task:
         """Return this run as a task for a back end."""
-        x = self.state and conform_sample(self.state, self.signature).particles
+        x = None if self.state is None else conform_sample(self.state, self.signature).particles
         return Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
 
     def choose_backend(self, task: Task, compile: bool | str, warned: WarningLog) -> BackendChoice:

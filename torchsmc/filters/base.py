@@ -29,7 +29,7 @@ from ..smoothing.paths import SmoothingResult, smooth
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_choice, check_count, check_fraction
 from ..tensors.func_transforms import check_not_vmapped, under_transforms
-from ..tensors.pytree import State
+from ..tensors.pytree import State, UserState
 
 
 class ParticleFilter:
@@ -100,8 +100,8 @@ class ParticleFilter:
         state: FilterState | None = None,
         history: bool = False,
         quantiles: Sequence[float] = (),
-        expectations: Mapping[str, Callable[[State], Tensor]]
-        | Callable[[State], State]
+        expectations: Mapping[str, Callable[[UserState], Tensor]]
+        | Callable[[UserState], State]
         | None = None,
         covariance: bool = False,
         progress: bool | None = None,

@@ -28,7 +28,7 @@ from ..model.observation_distribution import ObservationDistribution
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import check_count
 from ..tensors.context import widest_float
-from ..tensors.pytree import State, as_dict, leaves, tree_map
+from ..tensors.pytree import State, StateT, as_dict, leaves, tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from .base import ParticleFilter
@@ -149,7 +149,7 @@ def event_shapes(x: State, stage: Stage) -> tuple[torch.Size, ...]:
     return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
 
 
-def inflate_ensemble(x: State, weights: Tensor, factor: float, seen: Tensor | None) -> State:
+def inflate_ensemble(x: StateT, weights: Tensor, factor: float, seen: Tensor | None) -> StateT:
     """Scale the members' distances from their mean, in each batch element with an observation."""
     if factor == 1:
         return x

@@ -129,7 +129,7 @@ class _IslandSelector(Selector):
             sources = (first_particles + identity_ancestors(within).transpose(0, 1)).flatten(0, 1)
             move = move.reordered(sources)
 
-        def local() -> dict[int, State]:
+        def local() -> dict[int, Tensor]:
             weights = within[:, own.start : own.stop]
             options = (self.inner.start if first else self.inner.advance, (policy,), size, own)
             grad = torch.is_grad_enabled()

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..tensors.arrays import Array
 from ..tensors.checks import check_count
 from ..tensors.progress import ProgressBar
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from ..tensors.rng_streams import current_stream, use_stream
 from ..tensors.warn import warn
 from .bookmark import pack_bookmark
@@ -103,7 +103,7 @@ def draw_chains(
     warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, ProgressBar], S],
     from_dict: Callable[[dict[str, Any]], S],
     on_resume: Callable[[S], S],
-    record: Callable[[S], dict[str, State]],
+    record: Callable[[S], dict[str, UserState]],
 ) -> Chains:
     """Run this rank's chains, and return the draws of all the ranks, after any earlier draws.
 
@@ -124,7 +124,7 @@ def draw_chains(
     _require_agreement(options, problem, ranks)
     warmup_steps = int(options.warmup_steps) if saved is None else 0
     state: S | None = None
-    records: list[dict[str, State]] = []
+    records: list[dict[str, UserState]] = []
 
     def draw_until(num_draws: int, bar: ProgressBar, deadline: float = math.inf) -> None:
         nonlocal state
@@ -277,7 +277,9 @@ def _per_chain_fields(state: ChainState) -> list[str]:
     return [name for name, value in vars(state).items() if isinstance(value, Tensor | dict)]
 
 
-def _after_earlier_draws(draws: dict[str, State], resume: Chains | None) -> dict[str, State]:
+def _after_earlier_draws(
+    draws: dict[str, UserState], resume: Chains | None
+) -> dict[str, UserState]:
     """Append `draws`, which are keyed by the fields of `Chains`, to those of the resumed fit."""
     if resume is None:
         return draws

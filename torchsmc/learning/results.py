@@ -10,7 +10,7 @@ from ..data.columns import ColumnLabels
 from ..results.sample import WeightedSample
 from ..tensors.checks import import_optional
 from ..tensors.particles import tree_stack
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from .bookmark import BookmarkField
 from .mcmc import convergence
 
@@ -36,7 +36,7 @@ class Chains:
     samples: dict[str, Tensor]
     acceptance_rate: Tensor
     log_likelihood: Tensor | None = None
-    states: State = None
+    states: UserState = None
     columns: ColumnLabels | None = None
     interrupted: bool = False
     bookmark: BookmarkField = BookmarkField()  # noqa: RUF009 (a descriptor)

@@ -60,12 +60,12 @@ class BoundModel(DeferredChecks):
         self._drew: bool | None = None
         self._identity: Tensor | None = None
 
-    def distribution(self, method: str, x: State, *arguments: Any) -> MethodOutput:
+    def distribution(self, method: str, x: State | None, *arguments: Any) -> MethodOutput:
         """Call `method(x, *arguments)` and wrap its result. The last argument is the `Step`."""
         with self.sparing(method, arguments[-1], x):
             return self._call_at_step(method, x, *arguments)
 
-    def prior(self, x: State, step: Step) -> MethodOutput:
+    def prior(self, x: State | None, step: Step) -> MethodOutput:
         """Return the transition from `x`, or the initial distribution if `x` is None."""
         if x is None:
             with self.sparing("initial", step, None):
@@ -144,7 +144,7 @@ class BoundModel(DeferredChecks):
         finally:
             self._drew = True if outer is not None and self._drew else outer
 
-    def _call_at_step(self, method: str, x: State, *arguments: Any) -> MethodOutput:
+    def _call_at_step(self, method: str, x: State | None, *arguments: Any) -> MethodOutput:
         """Call `method(x, *arguments)`, with `wrap_step` applied to the last argument."""
         step = arguments[-1]
         if self.signature.clocked:
@@ -152,7 +152,7 @@ class BoundModel(DeferredChecks):
         return self._call_method(method, x, arguments, step)
 
     def _call_method(
-        self, method: str, x: State, arguments: tuple[Any, ...], step: Step
+        self, method: str, x: State | None, arguments: tuple[Any, ...], step: Step
     ) -> MethodOutput:
         """Call `method(x, *arguments)` and wrap its result. An `x` of None is not passed."""
         signature = self.signature
@@ -187,7 +187,12 @@ class BoundModel(DeferredChecks):
         return MethodOutput(self, method, parts, step)
 
     def _program_distribution(
-        self, method: str, spec: ProgramSpec, x: State, arguments: tuple[object, ...], step: Step
+        self,
+        method: str,
+        spec: ProgramSpec,
+        x: State | None,
+        arguments: tuple[object, ...],
+        step: Step,
     ) -> ProgramDistribution:
         """Return the distribution that a method with sites defines, without running it yet."""
         function, signature = getattr(self.model, method), self.signature
@@ -213,7 +218,7 @@ class BoundModel(DeferredChecks):
 
     @contextmanager
     def _monitor_draws(
-        self, method: str, x: State, step: Step
+        self, method: str, x: State | None, step: Step
     ) -> Iterator[ScoreAccumulator | None]:
         """Wrap a call of a method that draws random numbers itself.
 
@@ -239,7 +244,7 @@ class BoundModel(DeferredChecks):
             self.watch_ranges(method, built, self._leading_shape(x))
 
     def _check_late_site(
-        self, method: str, x: State, step: Step, statement: SampleStatement
+        self, method: str, x: State | None, step: Step, statement: SampleStatement
     ) -> None:
         """Check a site in a method in which the model analysis saw none."""
         is_known = method in STATE_METHODS or method in OBSERVATION_METHODS
@@ -247,7 +252,7 @@ class BoundModel(DeferredChecks):
         may_draw = method in self.signature.simulators or not is_known
         check_late_site(statement, method, step.t, leading_shape if may_draw else None)
 
-    def _leading_shape(self, x: State) -> Size:
+    def _leading_shape(self, x: State | None) -> Size:
         """Return the shape of the states `x` without their event dimensions."""
         if x is None:
             return self.signature.batch

@@ -14,7 +14,7 @@ from ..errors import ModelError
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 from ..tensors.rng_streams import new_stream, use_stream
 from .adapter import BoundModel
 from .analysis import analyse_model
@@ -66,8 +66,8 @@ class StateSpaceModel(torch.nn.Module):
     def from_functions(
         cls,
         initial: Callable[[], object],
-        transition: Callable[[State, Step], object],
-        likelihood: Callable[[State, Step], object],
+        transition: Callable[[UserState, Step], object],
+        likelihood: Callable[[UserState, Step], object],
         **other_methods: Callable[..., object],
     ) -> Self:
         """Return a model whose methods are the given functions, which take no `self`.
@@ -99,15 +99,15 @@ class StateSpaceModel(torch.nn.Module):
         """
         raise _missing_method_error(self, "initial")
 
-    def transition(self, x: State, step: Step) -> Any:
+    def transition(self, x: UserState, step: Step) -> Any:
         """Return p(x_t | x_{t-1} = x) for t >= 1. A simulator returns the next state itself."""
         raise _missing_method_error(self, "transition")
 
-    def likelihood(self, x: State, step: Step) -> Any:
+    def likelihood(self, x: UserState, step: Step) -> Any:
         """Return p(y_t | x_t = x)."""
         raise _missing_method_error(self, "likelihood")
 
-    def proposal(self, x: State, y: Tensor, step: Step) -> Any:
+    def proposal(self, x: UserState, y: Tensor, step: Step) -> Any:
         """Return q(x_t | x_{t-1} = x, y_t = y). The default is `optimal_proposal`."""
         return self.optimal_proposal(x, y, step)
 
@@ -115,7 +115,7 @@ class StateSpaceModel(torch.nn.Module):
         """Return q(x_0 | y_0 = y). The default is `initial`."""
         return self.initial()
 
-    def lookahead(self, x: State, y: Tensor, step: Step) -> Tensor:
+    def lookahead(self, x: UserState, y: Tensor, step: Step) -> Tensor:
         """Return the log first-stage weight of x_{t-1} = x, for `AuxiliaryFilter`.
 
         If a model does not define this method, the filter uses the log density of `predictive`. If
@@ -123,11 +123,11 @@ class StateSpaceModel(torch.nn.Module):
         """
         return self.predictive(x, step).log_prob(y)
 
-    def predictive(self, x: State, step: Step) -> Any:
+    def predictive(self, x: UserState, step: Step) -> Any:
         """Return the exact p(y_t | x_{t-1} = x)."""
         raise _missing_method_error(self, "predictive")
 
-    def optimal_proposal(self, x: State, y: Tensor, step: Step) -> Any:
+    def optimal_proposal(self, x: UserState, y: Tensor, step: Step) -> Any:
         """Return the exact p(x_t | x_{t-1} = x, y_t = y)."""
         raise _missing_method_error(self, "optimal_proposal")
 
@@ -148,7 +148,7 @@ class StateSpaceModel(torch.nn.Module):
         *,
         inputs: Inputs = None,
         seed: int | None = None,
-    ) -> tuple[State, State]:
+    ) -> tuple[UserState, UserState]:
         """Draw a series from the model.
 
         Args:

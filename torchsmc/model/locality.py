@@ -67,7 +67,7 @@ def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: St
 
 
 @torch.no_grad()
-def require_local_likelihood(model: BoundModel, series: Series, x: State) -> None:
+def require_local_likelihood(model: BoundModel, series: Series, x: State | None) -> None:
     """Raise if the observations of one block depend on the state of another block.
 
     `x` holds the particles before the series, or is None if the series starts at step 0.

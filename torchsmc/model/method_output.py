@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from ..data.series import Step
 from ..data.signature import TensorSpec
 from ..distributions.point_masses import DOMINANT_MASS, PointMassRule
-from ..tensors.pytree import State, as_dict, leaves, requires_grad, tree_map
+from ..tensors.pytree import State, UserState, as_dict, leaves, requires_grad, tree_map
 from ..tensors.weights import gradient_only
 from .components import STATE_METHODS, ComponentEvaluator
 from .deferred_checks import DeferredChecks
@@ -42,7 +42,7 @@ class MethodOutput(ComponentEvaluator):
 
     def draw(
         self, shape: tuple[int, ...], specs: TensorSpec | dict[str, TensorSpec] | None = None
-    ) -> State:
+    ) -> UserState:
         """Draw independent states of shape `(*shape, *event)`, where `shape` ends with the batch.
 
         Pass `specs` if the output covers only some parts of the state.
@@ -64,7 +64,7 @@ class MethodOutput(ComponentEvaluator):
         return self.draw_part(self.parts, shape, spec, seen)
 
     def log_density(
-        self, value: State, seen: Tensor | None = None, mass_rule: PointMassRule = DOMINANT_MASS
+        self, value: UserState, seen: Tensor | None = None, mass_rule: PointMassRule = DOMINANT_MASS
     ) -> Tensor:
         """Return the log density of the `seen` part of `value`, -inf outside the support.
 
@@ -74,7 +74,8 @@ class MethodOutput(ComponentEvaluator):
         if isinstance(self.parts, ObservationDistribution):
             return self.parts.log_likelihood(value, seen)
         if isinstance(whole := as_dict(self.parts).get(None), ProgramDistribution):
-            return whole.log_density(as_dict(value).get(None, value), mass_rule)
+            state: UserState = as_dict(value).get(None, value)
+            return whole.log_density(state, mass_rule)
         rule = mass_rule if self.method in STATE_METHODS else None
         terms = tree_map(lambda part, x: self.density_of(part, x, seen, rule), self.parts, value)
         first, *others = leaves(terms)

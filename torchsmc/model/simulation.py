@@ -11,7 +11,7 @@ from .adapter import BoundModel
 
 @torch.no_grad()
 def simulate_forward(
-    model: BoundModel, x: State, data: Data, shape: tuple[int, ...]
+    model: BoundModel, x: State | None, data: Data, shape: tuple[int, ...]
 ) -> tuple[State, Tensor]:
     """Simulate states and observations for the steps of `data`.
 

@@ -10,7 +10,7 @@ from ..data.series import Step
 from ..distributions.sampling import draw
 from ..distributions.score_function import draw_with_score
 from ..model.base import StateSpaceModel
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from ..tensors.shapes import broadcast_shapes
 from .gaussian import Coefficients, as_linear
 
@@ -29,7 +29,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         """Return p(u_0)."""
 
     @abstractmethod
-    def outer_transition(self, u: State, step: Step) -> Any:
+    def outer_transition(self, u: UserState, step: Step) -> Any:
         """Return p(u_t | u_{t-1} = u)."""
 
     @abstractmethod
@@ -37,17 +37,17 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         """Return p(z_0), a `MultivariateNormal`."""
 
     @abstractmethod
-    def dynamics(self, u: State, step: Step) -> Coefficients:
+    def dynamics(self, u: UserState, step: Step) -> Coefficients:
         """Return (F, Q) or (F, Q, c) given u_t = u. Matrices are `(..., d, d)`, or numbers."""
 
     @abstractmethod
-    def observation(self, u: State, step: Step) -> Coefficients:
+    def observation(self, u: UserState, step: Step) -> Coefficients:
         """Return (H, R) or (H, R, b) given u_t = u. H is `(..., p, d)` and R is `(..., p, p)`."""
 
     def initial(self) -> dict[str, object]:
         return {"outer": self.outer_initial(), "linear": self.linear_initial()}
 
-    def transition(self, x: State, step: Step) -> dict[str, object]:
+    def transition(self, x: UserState, step: Step) -> dict[str, object]:
         shape = x["linear"].shape[:-1]
         outer = tree_map(
             lambda part: _draw_with_gradient(part, broadcast_shapes(part.batch_shape, shape)),
@@ -56,7 +56,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
         transition_map = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
         return {"outer": outer, "linear": transition_map.at(x["linear"]).distribution()}
 
-    def likelihood(self, x: State, step: Step) -> Distribution:
+    def likelihood(self, x: UserState, step: Step) -> Distribution:
         observation_map = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)
         return observation_map.at(x["linear"]).distribution()
 

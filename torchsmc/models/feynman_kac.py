@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 from ..data.series import Step
 from ..distributions.density_terms import Potential
 from ..model.base import StateSpaceModel
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 
 
 class FeynmanKac(StateSpaceModel, ABC):
@@ -35,8 +35,8 @@ class FeynmanKac(StateSpaceModel, ABC):
     """
 
     @abstractmethod
-    def log_potential(self, x: State, step: Step) -> Tensor:
+    def log_potential(self, x: UserState, step: Step) -> Tensor:
         """Return log G_t(x), of shape `(*anything, *batch)`. A boolean is a G of 1 or 0."""
 
-    def likelihood(self, x: State, step: Step) -> Distribution:
+    def likelihood(self, x: UserState, step: Step) -> Distribution:
         return Potential(self.log_potential(x, step))

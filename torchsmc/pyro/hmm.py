@@ -29,7 +29,7 @@ from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import nan_where_weights_vanish
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.warn import capture_warnings, warn
@@ -162,15 +162,15 @@ class ParticleHMM(TorchDistribution):
             else:
                 past = self._time_first(self._prefix)
                 state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
-                future = {"num_samples": size, "inputs": self._inputs(len(past), None)}
-                ahead = self.pf.forecast(state, self.duration, **future)
+                inputs = self._inputs(len(past), None)
+                ahead = self.pf.forecast(state, self.duration, num_samples=size, inputs=inputs)
                 y = concat_observation(ahead.observations, self._layout)
         if warnings and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
             warn(warnings[0], DegeneracyWarning)
         y = self._to_pyro_order(y, 2, len(self.batch_shape)).movedim(0, 1 + len(self.batch_shape))
         return y.reshape(shape + self.event_shape)
 
-    def sample_states(self, value: Observations) -> State:
+    def sample_states(self, value: Observations) -> UserState:
         """Draw a path of the hidden state given `value`, of shape `(*batch, duration, *event)`."""
         self._replay_statements(False)
         y, inputs = filter_arguments(self, value)
@@ -179,7 +179,7 @@ class ParticleHMM(TorchDistribution):
             smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=inputs)
         return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
 
-    def filter_states(self, value: Observations) -> State:
+    def filter_states(self, value: Observations) -> UserState:
         """Draw the state of each step given `value` up to that step, in the shape of a path."""
         self._replay_statements(False)
         y, inputs = filter_arguments(self, value)
@@ -300,7 +300,7 @@ class ParticleHMM(TorchDistribution):
             tensor = tensor.movedim(start, start + dims - 1)
         return tensor
 
-    def _inputs(self, start: int, stop: int | None) -> State:
+    def _inputs(self, start: int, stop: int | None) -> State | None:
         return tree_map(lambda rows: rows[start:stop], self._data.inputs)
 
     def _reshaped(self, batch_shape: Sequence[int], duration: int) -> "ParticleHMM":
@@ -335,7 +335,7 @@ def observed_value(hmm: ParticleHMM, site: TraceSite) -> Tensor:
     return masked_as_nan(site, as_value(site["value"], hmm._layout))
 
 
-def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State]:
+def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State | None]:
     """Return the `y` and the inputs that the filter takes for `value`, with any prefix in front."""
     value = hmm._check_value(value, hmm.duration)
     whole = value if hmm._prefix is None else hmm._concat_steps(hmm._prefix, value)

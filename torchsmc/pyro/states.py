@@ -9,7 +9,7 @@ from ..results.forecast import Forecast
 from ..tensors.arrays import Inputs
 from ..tensors.checks import check_count
 from ..tensors.particles import tree_stack
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import UserState, tree_map
 from .hmm import ParticleHMM, observed_value
 from .program import PyroProgram
 from .repeated_warnings import once_each
@@ -26,7 +26,7 @@ def sample_states(
     posterior_samples: Mapping[str, Tensor],
     *args: object,
     **kwargs: object,
-) -> dict[str, State]:
+) -> dict[str, UserState]:
     """Draw one path of the hidden state given all the data, for each draw of the parameters.
 
     Args:
@@ -53,7 +53,7 @@ def filter_states(
     posterior_samples: Mapping[str, Tensor],
     *args: object,
     **kwargs: object,
-) -> dict[str, State]:
+) -> dict[str, UserState]:
     """Draw the state of each step given the data up to that step, for each posterior draw.
 
     Arguments and shapes are as for `sample_states`. The steps are drawn independently, so they do

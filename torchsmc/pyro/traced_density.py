@@ -52,7 +52,7 @@ class _NonFilterTerms(NamedTuple):
 
     values: Parameters
     log_density: Tensor
-    data: list[tuple[Tensor, State]]
+    data: list[tuple[Tensor, State | None]]
 
 
 class TracedDensity(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 from ..tensors.ranks import run_sharded
 from ..tensors.weights import effective_sample_size
 
@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-Generation = tuple[State, Tensor, Tensor]
+Generation = tuple[UserState, Tensor, Tensor]
 """The population at one step: particles, their unnormalised log weights, and their ancestors."""
 
-MoveFunction = Callable[[Tensor], tuple[State, Tensor]]
+MoveFunction = Callable[[Tensor], tuple[UserState, Tensor]]
 """A `Move`, as a user's resampler sees it."""
 
 
@@ -35,7 +35,7 @@ class Move(ABC):
     """Whether the last batch dimension indexes a state's blocks, whose incoming weights agree."""
 
     @abstractmethod
-    def __call__(self, ancestors: Tensor) -> tuple[State, Tensor]:
+    def __call__(self, ancestors: Tensor) -> tuple[UserState, Tensor]:
         """Return a new particle for each entry of `ancestors`, and its incremental log weight."""
 
     @abstractmethod
@@ -98,8 +98,8 @@ class Resampler(ABC):
 
     @abstractmethod
     def resample(
-        self, log_weights: Tensor, move: Callable[[Tensor], tuple[State, Tensor]]
-    ) -> tuple[State, Tensor, Tensor]:
+        self, log_weights: Tensor, move: Callable[[Tensor], tuple[UserState, Tensor]]
+    ) -> tuple[UserState, Tensor, Tensor]:
         """Choose ancestors and move them.
 
         Args:

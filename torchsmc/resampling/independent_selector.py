@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..tensors.context import is_host
 from ..tensors.func_transforms import is_transformed
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.ranks import local_shard
 from ..tensors.torch_compat import has_values
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise
@@ -130,7 +130,7 @@ class IndependentSelector(Selector):
             return self._draw_in_chunks(log_weights, move, num_rows)
         num_local = len(local_shard(num_rows, self.group, "rows"))
 
-        def draw_local() -> dict[str, State]:
+        def draw_local() -> dict[str, UserState]:
             return self._draw_in_chunks(log_weights, move, num_local)._asdict()
 
         return _RowResults(**move.on_ranks(draw_local, num_rows, self.group, log_weights))

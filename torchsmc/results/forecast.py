@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import UserState, leaves, tree_map
 from .frames import as_frame
 from .sample import sample_by_step
 
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 class _Futures(NamedTuple):
-    states: State
-    observations: State
+    states: UserState
+    observations: UserState
 
 
 class Forecast(_Futures):
@@ -27,7 +27,7 @@ class Forecast(_Futures):
         periods: The periods of any periodic coordinates, under `"states"` and `"observations"`.
     """
 
-    periods: dict[str, State] | None = None
+    periods: dict[str, UserState] | None = None
 
     def to_frame(
         self, index: Iterable[object] | None = None, quantiles: Sequence[float] = (0.05, 0.95)

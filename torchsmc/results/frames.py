@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFrame":
+def as_frame(estimates: Mapping[str, State | None], index: Iterable[object]) -> "DataFrame":
     """Return a pandas frame with a row for each step and a column for each scalar estimate.
 
     Every tensor in `estimates` has time as dimension 0.
@@ -20,8 +20,8 @@ def as_frame(estimates: Mapping[str, State], index: Iterable[object]) -> "DataFr
     pandas = import_optional("pandas", "pandas")
     columns = {}
 
-    def add(name: str, values: State) -> None:
-        if isinstance(values, dict):
+    def add(name: str, values: State | None) -> None:
+        if isinstance(values, Mapping):
             for key, inner in values.items():
                 add(f"{name}.{key}", inner)
         elif values is not None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.torch_compat import has_values
 from .frames import as_frame
 from .state import FilterState
@@ -43,19 +43,19 @@ class FilterResult:
         block_log_likelihood_increments: Each block's term of the increments, `(T, *batch, B)`.
     """
 
-    mean: State
-    variance: State
+    mean: UserState
+    variance: UserState
     ess: Tensor
     log_likelihood_increments: Tensor
     state: FilterState
     index: Sequence[object]
-    quantiles: State = None
+    quantiles: UserState = None
     quantile_levels: tuple[float, ...] = field(default=())
-    expectations: State = None
-    particles: State = None
+    expectations: UserState = None
+    particles: UserState = None
     log_weights: Tensor | None = None
     ancestors: Tensor | None = None
-    covariance: State = None
+    covariance: UserState = None
     block_ess: Tensor | None = None
     block_log_likelihood_increments: Tensor | None = None
 
@@ -101,7 +101,7 @@ class FilterResult:
 
 
 def _format_values(values: State, digits: int = 4) -> str:
-    if isinstance(values, dict):
+    if not isinstance(values, Tensor):
         return ", ".join(f"{key} {_format_values(value)}" for key, value in values.items())
     flat = values.detach().cpu().numpy().reshape(-1) if values.dim() else values.cpu().numpy()
     return np.array2string(flat, precision=digits, threshold=6, edgeitems=2, max_line_width=200)

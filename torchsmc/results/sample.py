@@ -11,7 +11,7 @@ from ..tensors import circular, moments
 from ..tensors.arrays import as_tensor
 from ..tensors.checks import check_count
 from ..tensors.particles import gather_particles, nan_where_weights_vanish
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, StateT, UserState, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF, draw_indices, effective_sample_size, normalise
 
@@ -28,22 +28,22 @@ class WeightedSample:
             coordinates get circular estimates.
     """
 
-    particles: State
+    particles: UserState
     log_weights: Tensor
-    periods: State = field(default=None, kw_only=True, repr=False)
+    periods: UserState = field(default=None, kw_only=True, repr=False)
 
     @property
-    def mean(self) -> State:
+    def mean(self) -> UserState:
         """The weighted mean, `(*batch, *event)`."""
         return self._estimate(circular.mean)
 
     @property
-    def variance(self) -> State:
+    def variance(self) -> UserState:
         """The weighted variance of each coordinate, `(*batch, *event)`."""
         return self._estimate(lambda *sample: circular.mean_and_variance(*sample)[1])
 
     @property
-    def covariance(self) -> State:
+    def covariance(self) -> UserState:
         """The weighted covariance, `(*batch, *event, *event)`."""
         return self._estimate(circular.covariance)
 
@@ -52,7 +52,7 @@ class WeightedSample:
         """The effective sample size 1 / sum(w^2), of shape `batch`; 0 if every weight is zero."""
         return effective_sample_size(self._normalised_log_weights).nan_to_num(torch.nan, posinf=0.0)
 
-    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+    def quantile(self, q: float | Sequence[float] | Tensor) -> UserState:
         """Return the weighted quantiles of each coordinate.
 
         A quantile is the smallest value with a total weight of at least `q` at or below it. The
@@ -61,12 +61,12 @@ class WeightedSample:
         levels = moments.as_quantile_levels(q, self.log_weights.device)
         return self._estimate(partial(circular.quantile, levels=levels), levels.dim())
 
-    def expectation(self, f: Callable[[State], State]) -> State:
+    def expectation(self, f: Callable[[UserState], UserState]) -> UserState:
         """Return the weighted mean of `f(particles)`, whose shape must start `(N, *batch)`."""
         means = moments.expectation(f, self.particles, self._normalised_log_weights.exp())
         return self._nan_if_weights_vanish(means)
 
-    def sample(self, n: int, *, seed: int | None = None) -> State:
+    def sample(self, n: int, *, seed: int | None = None) -> UserState:
         """Draw `n` particles independently by their weights: `(n, *batch, *event)`."""
         with use_stream(new_stream(seed, "sample"), self.log_weights.device):
             return gather_particles(
@@ -90,12 +90,14 @@ class WeightedSample:
         )
         return self._nan_if_weights_vanish(estimates, leading_dims)
 
-    def _nan_if_weights_vanish(self, estimates: State, leading_dims: int = 0) -> State:
+    def _nan_if_weights_vanish(self, estimates: StateT, leading_dims: int = 0) -> StateT:
         has_weight = (self.log_weights.amax(0) > NEG_INF)[(None,) * leading_dims]
         return nan_where_weights_vanish(estimates, has_weight)
 
 
-def sample_by_step(draws: State, log_weights: Tensor, periods: State = None) -> WeightedSample:
+def sample_by_step(
+    draws: State, log_weights: Tensor, periods: circular.Periods = None
+) -> WeightedSample:
     """Return a `WeightedSample` whose first batch dimension is time.
 
     `draws` has shape `(T, M, *batch, *event)`, and `log_weights` has shape `(T, M, *batch)`.

@@ -13,7 +13,7 @@ from ..engine.run import Run
 from ..results.frames import as_frame
 from ..results.sample import quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 from ..tensors.weights import NEG_INF, log_sum, normalise
 from .history import History
 from .paths import require_density
@@ -35,14 +35,14 @@ class SmoothedMarginals:
         periods: The periods of the state's periodic coordinates.
     """
 
-    particles: State
+    particles: UserState
     log_weights: Tensor
-    mean: State
-    variance: State
+    mean: UserState
+    variance: UserState
     index: Iterable[object]
     periods: Tensor | dict[str, Tensor] | None = None
 
-    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+    def quantile(self, q: float | Sequence[float] | Tensor) -> UserState:
         """Return the quantiles of each step, `(T, Q, *batch, *event)`. A scalar `q` has no Q."""
         return quantiles_by_step(sample_by_step(self.particles, self.log_weights, self.periods), q)
 

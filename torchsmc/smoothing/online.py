@@ -24,7 +24,7 @@ from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_stack
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import State, UserState, tree_map
 from .history import TransitionDensities
 from .paths import metropolis_ancestors, require_density
 
@@ -47,7 +47,7 @@ class SmootherState:
     """
 
     filtered: FilterState
-    estimate: State
+    estimate: UserState
     _memory: object
 
 
@@ -78,7 +78,7 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     @torch.no_grad()
     def _advance(
         self, run: Run, state: SmootherState | None, seed: int | None
-    ) -> tuple[SmootherState, State]:
+    ) -> tuple[SmootherState, UserState]:
         """Process the run's observations. Return the new state, and each step's estimate."""
         memory = None if state is None else cast(Memory, state._memory)
         periods = self._periods(run.signature.periods)
@@ -94,7 +94,7 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         estimate = tree_map(lambda x: x[-1], record["mean"])
         return SmootherState(filtered, estimate, memory), record["mean"]
 
-    def _periods(self, state_periods: State) -> State:
+    def _periods(self, state_periods: State | None) -> State | None:
         """Return the periods of the values that are averaged, given those of the state."""
         return None
 
@@ -138,7 +138,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
         self.term, self.num_draws = term, check_count("num_draws", num_draws, least=2)
 
     @torch.no_grad()
-    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
+    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
         """Return the estimate after each observation, `(T, *batch, ...)`."""
         run = self._prepare_run(Data.read(y, inputs))
         if len(run.series) == 1:  # There are no ancestors to draw.
@@ -214,12 +214,12 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
     """
 
     def __init__(
-        self, pf: FilterLike, lag: int, *, function: Callable[[State], State] | None = None
+        self, pf: FilterLike, lag: int, *, function: Callable[[UserState], UserState] | None = None
     ) -> None:
         super().__init__(pf)
         self.lag, self.function = check_count("lag", lag, least=0), function or _identity
 
-    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> State:
+    def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
         """Return the estimates. Row t is for x_t, given y up to step t + lag or to its end."""
         state, estimates = self._advance(self._prepare_run(Data.read(y, inputs)), None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
@@ -229,7 +229,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         )
         return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
 
-    def _periods(self, state_periods: State) -> State:
+    def _periods(self, state_periods: State | None) -> State | None:
         return state_periods if self.function is _identity else None
 
     def _check_run(self, run: Run) -> None:
@@ -254,7 +254,7 @@ def _identity(x: State) -> State:
     return x
 
 
-def _mean(values: State, weights: Tensor, periods: State) -> State:
+def _mean(values: State, weights: Tensor, periods: State | None) -> State:
     if periods is None:
         return moments.expectation(_identity, values, weights)
     return circular.map_with_periods(

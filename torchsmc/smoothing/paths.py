@@ -19,7 +19,7 @@ from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_choice, check_count, check_memory
 from ..tensors.particles import gather_particles, nan_where_weights_vanish, tree_stack
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
 from .history import RANDOM_TRANSITION_MESSAGE, History
 
@@ -42,14 +42,14 @@ class SmoothingResult:
         periods: The periods of the state's periodic coordinates.
     """
 
-    paths: State
-    mean: State
-    variance: State
+    paths: UserState
+    mean: UserState
+    variance: UserState
     log_likelihood: Tensor
     index: Iterable[object]
     periods: Tensor | dict[str, Tensor] | None = None
 
-    def quantile(self, q: float | Sequence[float] | Tensor) -> State:
+    def quantile(self, q: float | Sequence[float] | Tensor) -> UserState:
         """Return the quantiles of each step, `(T, Q, *batch, *event)`. A scalar `q` has no Q."""
         sample = _as_weighted_sample(
             self.paths, self.log_likelihood, leaves(self.mean)[0].dtype, self.periods

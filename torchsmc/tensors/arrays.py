@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .pytree import State, tree_map
+from .pytree import StateT, tree_map
 
 _NUMERAL = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)?\s*", re.ASCII)
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
@@ -97,6 +97,6 @@ def _not_numeric_error(
     )
 
 
-def to_dtype_and_device(tree: State, dtype: torch.dtype, device: torch.device) -> State:
+def to_dtype_and_device(tree: StateT, dtype: torch.dtype, device: torch.device) -> StateT:
     """Move every leaf to `device`, and cast the floating-point leaves to `dtype`."""
     return tree_map(lambda x: x.to(device, dtype if x.is_floating_point() else x.dtype), tree)

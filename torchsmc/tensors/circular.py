@@ -10,7 +10,7 @@ Where `periods` is None, each function gives the ordinary estimate of `moments`.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ Periods: TypeAlias = Tensor | Mapping[str, "Periods"] | None
 """The period of each coordinate of a state (0 if not periodic), with the state's keys."""
 
 
-def map_with_periods(function: Callable[..., object], state: State, periods: Periods) -> State:
+def map_with_periods(function: Callable[..., Any], state: State, periods: Periods) -> Any:
     """Apply `function(leaf, periods)` to each leaf. A leaf with no entry in `periods` gets None."""
     if isinstance(state, dict):
         by_key = periods if isinstance(periods, Mapping) else {}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .arrays import Array, as_tensor
 from .context import full_precision, widest_float
-from .pytree import State, tree_map
+from .pytree import State, UserState, tree_map
 from .shapes import pad_right
 from .torch_compat import has_values
 from .weights import weights_cdf
@@ -71,7 +71,7 @@ def covariance(values: Tensor, weights: Tensor, centre: Tensor | None = None) ->
 
 
 @full_precision()
-def expectation(f: Callable[[State], State], particles: State, weights: Tensor) -> State:
+def expectation(f: Callable[[UserState], State], particles: State, weights: Tensor) -> State:
     """Return the weighted mean of `f(particles)`."""
 
     def average(given: Array) -> Tensor:

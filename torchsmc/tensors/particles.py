@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from .pytree import State, tree_map
+from .pytree import StateT, tree_map
 from .shapes import pad_right
 
 
-def tree_stack(trees: list[State]) -> State:
+def tree_stack(trees: list[StateT]) -> StateT:
     """Stack states along a new first dimension."""
     return tree_map(lambda *parts: torch.stack(parts), *trees)
 
 
-def tree_where(mask: Tensor, chosen: State, otherwise: State) -> State:
+def tree_where(mask: Tensor, chosen: StateT, otherwise: StateT) -> StateT:
     """Apply `torch.where` to states. `mask` has their dimensions up to the event."""
     return tree_map(lambda a, b: torch.where(pad_right(mask, a.dim()), a, b), chosen, otherwise)
 
 
-def nan_where_weights_vanish(values: State, has_weight: Tensor) -> State:
+def nan_where_weights_vanish(values: StateT, has_weight: Tensor) -> StateT:
     """Return `values` with NaN where `has_weight` is false. Integers are left as they are."""
 
     def blank(x: Tensor) -> Tensor:
@@ -30,7 +30,7 @@ def nan_where_weights_vanish(values: State, has_weight: Tensor) -> State:
     return tree_map(blank, values)
 
 
-def gather_particles(state: State, indices: Tensor, batch_dims: int | None = None) -> State:
+def gather_particles(state: StateT, indices: Tensor, batch_dims: int | None = None) -> StateT:
     """Select particles along dimension 0, separately in each batch element.
 
     Args:

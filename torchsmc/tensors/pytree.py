@@ -17,6 +17,16 @@ T = TypeVar("T")
 State: TypeAlias = Any
 """The state of a model: a tensor, or a dict of states."""
 
+UserState: TypeAlias = Any
+"""A `State` that passes to or from the user's code, which knows whether it is a tensor or a dict.
+
+It is unchecked, so that a model may declare `x: Tensor`, and a program may write `result.mean[0]`
+or `result.mean["a"]` without narrowing a union first.
+"""
+
+StateT = TypeVar("StateT")
+"""A tensor, nested dicts of tensors or None, for a function that returns the structure it takes."""
+
 Tree: TypeAlias = T | Mapping[str, "Tree[T]"]
 
 KeyPath = tuple[str, ...]

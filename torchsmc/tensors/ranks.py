@@ -5,12 +5,13 @@ the sharded work draws from a different stream on each rank.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .pytree import State, leaves, requires_grad, tree_map
+from .pytree import leaves, requires_grad, tree_map
 from .rng_streams import Stream, new_stream, use_stream
 
 
@@ -47,11 +48,11 @@ def local_shard(size: int, group: "dist.ProcessGroup | None", what: str) -> rang
 
 
 def run_sharded(
-    work: Callable[[], dict[str, State]],
+    work: Callable[[], dict[str, Any]],
     size: int,
     group: "dist.ProcessGroup",
     device: torch.device,
-) -> dict[str, State]:
+) -> dict[str, Any]:
     """Run `work` on every rank, and return the gathered results on every rank.
 
     `work` handles this rank's `local_shard` of `size`, and returns `{"rows": ..., "whole": ...}`.
@@ -74,7 +75,7 @@ def run_sharded(
     return gathered
 
 
-def _all_gather(tree: dict[str, State], group: "dist.ProcessGroup") -> dict[str, State]:
+def _all_gather(tree: dict[str, Any], group: "dist.ProcessGroup") -> dict[str, Any]:
     """Stack each leaf over the ranks. The leaves travel as bytes, in one message."""
 
     def as_bytes(x: Tensor) -> Tensor:

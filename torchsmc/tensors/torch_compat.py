@@ -25,7 +25,7 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
-def version_counters(state: State) -> list[int]:
+def version_counters(state: State | None) -> list[int]:
     """Return each leaf's version counter, which increases with every in-place write."""
     return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]
 

@@ -145,7 +145,7 @@ class CpuBackend:
         """Return a back end with the same programs and another summary, which needs no moments."""
         return CpuBackend(self._task._replace(summary=summary), self.kernel_config, self.programs)
 
-    def load(self, particles: State, log_weights: Tensor | None) -> None:
+    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         """See `Backend`. The key is a hash of the random state, which does not advance."""
         self._load_slot(0, particles, log_weights)
 
@@ -193,7 +193,7 @@ class CpuBackend:
         numbers = [x.numbers for x in step_inputs]
         return KernelHistory(self._generations, self.programs, schedule, numbers, launch, self._key)
 
-    def _load_slot(self, slot: int, particles: State, log_weights: Tensor | None) -> None:
+    def _load_slot(self, slot: int, particles: State | None, log_weights: Tensor | None) -> None:
         self._slot = slot
         self._generations.put(slot, particles, log_weights)
         self._key = rng_state_hash()

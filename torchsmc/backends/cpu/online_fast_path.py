@@ -150,7 +150,7 @@ class OnlineFastPath:
         self.t = t
         return True
 
-    def moments(self, which: int) -> State:
+    def moments(self, which: int) -> State | None:
         """Return the last step's mean (`which` is 0) or variance (1), or None if not computed."""
         if not self._kernel_config.moments:
             return None

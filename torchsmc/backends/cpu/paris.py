@@ -131,7 +131,7 @@ class _ParisBackend(NamedTuple):
     filtering: Backend
     sums: CpuParis
 
-    def load(self, particles: State, log_weights: Tensor | None) -> None:
+    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         self.filtering.load(particles, log_weights)
 
     def take(

@@ -56,7 +56,7 @@ class ParticleBuffer:
             self.batch_size, len(kernel_config.unit_blocks), block_bytes
         )
 
-    def put(self, slot: int, particles: State, log_weights: Tensor | None) -> None:
+    def put(self, slot: int, particles: State | None, log_weights: Tensor | None) -> None:
         """Write a generation to a slot. None means no particles, or equal weights."""
 
         def copy_in(view: np.ndarray, x: Tensor) -> None:

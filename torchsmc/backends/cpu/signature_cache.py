@@ -107,7 +107,7 @@ def look_up_signature(
         signature = config.prepare_signature(entry.signature)
         series = Series(data, signature)
         with model_context(signature.dtype, signature.device):
-            x = state and conform_sample(state, signature).particles
+            x = None if state is None else conform_sample(state, signature).particles
             tracer = StepTracer(config, signature, differentiable=entry.differentiable)
             traces = tracer.traces(series, x, is_online, validate=True)
             is_same = _identities(traces) == entry.identities

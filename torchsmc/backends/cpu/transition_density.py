@@ -58,7 +58,7 @@ class _TransitionOutputs(NamedTuple):
 
     log_density: Tensor
     check_values: CheckValues
-    term: State
+    term: State | None
 
 
 @dataclass(frozen=True)

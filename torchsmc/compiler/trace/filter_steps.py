@@ -43,7 +43,7 @@ class StepArguments(NamedTuple):
     """
 
     parameters: Parameters | None
-    x: State
+    x: State | None
     y: Observation
     step: Step
     indices: Tensor
@@ -58,7 +58,7 @@ class ParticleUpdate(NamedTuple):
         check_values: The values of the deferred NaN and range checks.
     """
 
-    new: State
+    new: State | None
     log_ratio: Tensor
     check_values: CheckValues
 
@@ -117,7 +117,7 @@ class StepTracer:
     differentiable: bool = False
 
     def traces(
-        self, series: Series, x: State, is_online: bool, validate: bool = False
+        self, series: Series, x: State | None, is_online: bool, validate: bool = False
     ) -> StepTraces:
         """Return a trace for each kind of step, given the particles `x` before the series.
 
@@ -162,7 +162,7 @@ class StepTracer:
             )
 
     def _trace(
-        self, example: "_ExampleStep", x: State, validate: bool, is_small: bool
+        self, example: "_ExampleStep", x: State | None, validate: bool, is_small: bool
     ) -> StepTrace:
         arguments = self._arguments(x, example.y, example.step, TRACED_PARTICLES)
         distributions: list[object] = []
@@ -181,7 +181,7 @@ class StepTracer:
         distributions: list[object],
         is_small: bool,
         parameters: Parameters | None,
-        x: State,
+        x: State | None,
         y: Observation,
         step: Step,
         indices: Tensor,
@@ -207,7 +207,7 @@ class StepTracer:
         log_ratio = log_ratio.expand(shape + self.signature.ratio_shape)
         return StepOutput(look, ParticleUpdate(new, log_ratio, model.check_values))
 
-    def _arguments(self, x: State, y: Observation, step: Step, size: int) -> StepArguments:
+    def _arguments(self, x: State | None, y: Observation, step: Step, size: int) -> StepArguments:
         """Return the arguments of a step with `size` particles, which are taken from `x`."""
         order = torch.arange(size)
         if x is not None:

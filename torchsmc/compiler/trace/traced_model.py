@@ -30,7 +30,7 @@ class TracedModel(BoundModel):
         """Do nothing: the IR's derivatives already ignore values that are not used."""
         return nullcontext()
 
-    def _call_at_step(self, method: str, x: State, *arguments: object) -> MethodOutput:
+    def _call_at_step(self, method: str, x: State | None, *arguments: object) -> MethodOutput:
         set_current_method(method)
         distribution = super()._call_at_step(method, x, *arguments)
         if method in ("transition", "likelihood"):

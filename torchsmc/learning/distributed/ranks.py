@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...core.config import FilterConfig
 from ...tensors.progress import ProgressBar, progress_bar
-from ...tensors.pytree import State, tree_map
+from ...tensors.pytree import StateT, tree_map
 from ...tensors.ranks import check_group, local_shard
 from ..fingerprint import ProblemFingerprint
 from ..priors import Priors
@@ -108,7 +108,7 @@ class Ranks:
         map_location = {origin: str(device) for origin, _ in messages if origin != "cpu"}
         return [torch.load(io.BytesIO(x), map_location, weights_only=False) for _, x in messages]
 
-    def concat_shards(self, shard: State, total: int) -> State:
+    def concat_shards(self, shard: StateT, total: int) -> StateT:
         """Concatenate the ranks' shards of some tensors, which have `total` rows in all."""
         if self._heartbeat is None:
             return shard
@@ -119,7 +119,7 @@ class Ranks:
                 lambda x: self._all_to_all(torch.cat([x] * self.size), sent, sizes), shard
             )
 
-    def select_rows(self, shard: State, chosen: Tensor) -> State:
+    def select_rows(self, shard: StateT, chosen: Tensor) -> StateT:
         """Return this rank's shard of `rows[chosen]`, given its shard of the rows.
 
         No rank ever holds all the rows.

@@ -26,7 +26,7 @@ from ...smoothing.history import History
 from ...smoothing.paths import draw_paths_and_indices, require_density
 from ...tensors.arrays import Inputs, Observations, as_tensor
 from ...tensors.particles import tree_where
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.warn import WarningLog
 from ...tensors.weights import draw_indices, normalise
@@ -35,12 +35,12 @@ from ...tensors.weights import draw_indices, normalise
 def conditional_filter(
     pf: ParticleFilter,
     y: Observations,
-    reference: State,
+    reference: UserState,
     *,
     ancestor_sampling: bool = True,
     inputs: Inputs = None,
     seed: int | None = None,
-) -> State:
+) -> UserState:
     """Draw a new path of the state by conditional SMC, with one particle fixed to `reference`.
 
     If the reference is a draw from p(x_0, ..., x_{T-1} | y), so is the result, for any N >= 2.
@@ -68,12 +68,12 @@ def conditional_filter(
 def redraw_path(
     pf: ParticleFilter,
     data: Data,
-    reference: State,
+    reference: UserState,
     ancestor_sampling: bool,
     seed: int | None,
     warned: WarningLog,
     thorough: bool = False,
-) -> State:
+) -> UserState:
     """Run `conditional_filter` on data that have been read. `warned` is as for `History`."""
     conditional = ConditionalFilter(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
@@ -117,7 +117,9 @@ class ConditionalFilter(ParticleFilter):
     gives a path with the same distribution as ancestor sampling does.
     """
 
-    def __init__(self, pf: ParticleFilter, ancestor_sampling: bool, reference: State) -> None:
+    def __init__(
+        self, pf: ParticleFilter, ancestor_sampling: bool, reference: State | None
+    ) -> None:
         require_conditionable(pf)
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
         is_bootstrap = isinstance(pf, BootstrapFilter) and not FilterConfig.of(pf).recipe.adapted

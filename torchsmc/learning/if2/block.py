@@ -83,7 +83,7 @@ class BlockSwarm(Swarm):
         }
 
     def _propagate(
-        self, params: Params, x: State, y: Observation, step: Step, shape: Size
+        self, params: Params, x: State | None, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
         """Propagate the particles once for each block, under its copy of the shared parameters.
 

@@ -35,7 +35,7 @@ from ...filters.ensemble_kalman import (
 from ...resampling.schemes import systematic
 from ...tensors.linalg import cholesky
 from ...tensors.particles import gather_particles, tree_where
-from ...tensors.pytree import State, tree_map
+from ...tensors.pytree import State, UserState, tree_map
 from ..problem import Problem
 from .perturbed_filter import IMPOSSIBLE_LOG_WEIGHT, Params, Swarm
 
@@ -76,7 +76,7 @@ class EnsembleSwarm(Swarm):
         update = partial(self._update, cache(self._pf.taper))
         return Recipe(partial(self.propose, scales), handles_gaps=True, update=update)
 
-    def propose(self, scales: Params, stage: Stage) -> tuple[State, Tensor]:
+    def propose(self, scales: Params, stage: Stage) -> tuple[dict[str, State], Tensor]:
         new, log_ratios = super().propose(scales, stage)
         last = (
             torch.zeros(stage.shape + self._innovations_shape)
@@ -86,7 +86,11 @@ class EnsembleSwarm(Swarm):
         return new | {"innovations": last}, log_ratios
 
     def _update(
-        self, taper: Callable[..., Taper | None], stage: Stage, x: State, log_weights: Tensor
+        self,
+        taper: Callable[..., Taper | None],
+        stage: Stage,
+        x: dict[str, UserState],
+        log_weights: Tensor,
     ) -> tuple[State, Tensor]:
         """Update the states and the parameters of the ensemble with one observation."""
         dims = len(stage.shape)
@@ -127,7 +131,7 @@ class EnsembleSwarm(Swarm):
             possible, IMPOSSIBLE_LOG_WEIGHT
         )
 
-    def _moments(self, x: State, stage: Stage) -> ObservationMoments:
+    def _moments(self, x: dict[str, UserState], stage: Stage) -> ObservationMoments:
         """Return the moments of each member's observation, under its own parameters."""
         _, model = self._build_model(x["params"], stage.shape)
         state = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x["state"])

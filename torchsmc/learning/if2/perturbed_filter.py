@@ -207,7 +207,7 @@ class Swarm:
         """Return the recipe of one iteration, with perturbations of these scales."""
         return Recipe(partial(self.propose, scales), handles_gaps=True)
 
-    def propose(self, scales: Params, stage: Stage) -> tuple[State, Tensor]:
+    def propose(self, scales: Params, stage: Stage) -> tuple[dict[str, State], Tensor]:
         """Perturb each particle's parameters, and propagate its state under them."""
         before = self.params if stage.is_first else self._from_particles(stage.x["params"])
         params = {}
@@ -242,7 +242,7 @@ class Swarm:
         return config, model
 
     def _propagate(
-        self, params: Params, x: State, y: Observation, step: Step, shape: Size
+        self, params: Params, x: State | None, y: Observation, step: Step, shape: Size
     ) -> tuple[State, Tensor]:
         """Return each particle's new state and incremental log weight, under its own parameters.
 

@@ -71,7 +71,7 @@ class Profile:
     def to_frame(self) -> "DataFrame":
         """Return a pandas frame with a row for each value."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
-        return as_frame(self.estimates | scores, range(len(self.values))).rename_axis(None)
+        return as_frame({**self.estimates, **scores}, range(len(self.values))).rename_axis(None)
 
     def __repr__(self) -> str:
         low, high = self.interval

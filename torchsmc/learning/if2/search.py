@@ -74,7 +74,7 @@ class Fit:
     def to_frame(self) -> "DataFrame":
         """Return a pandas frame with a row for each start, the best first."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
-        frame = as_frame(self.estimates | scores, range(len(self.log_likelihoods)))
+        frame = as_frame({**self.estimates, **scores}, range(len(self.log_likelihoods)))
         return frame.rename_axis("start").sort_values("log_likelihood", ascending=False)
 
     def __repr__(self) -> str:

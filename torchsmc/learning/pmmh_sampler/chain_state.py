@@ -43,7 +43,7 @@ class PMMHState:
     num_accepted: Tensor
     moves: PMMHMoves
     iteration: int = 0
-    paths: State = None
+    paths: State | None = None
 
     @property
     def log_likelihood(self) -> Tensor:

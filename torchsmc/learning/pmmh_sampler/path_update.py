@@ -47,7 +47,9 @@ class PathFilters(NamedTuple):
     unconditional: PreparedLikelihood
 
     @classmethod
-    def of(cls, problem: Problem, points: Tensor, path: State = None) -> "PathFilters | None":
+    def of(
+        cls, problem: Problem, points: Tensor, path: State | None = None
+    ) -> "PathFilters | None":
         """Trace the filters. Return None unless the model compiles and a path has a density."""
         signature = problem.signature
         if type(problem.example) not in _STANDARD_FILTERS or not problem.example.compile:

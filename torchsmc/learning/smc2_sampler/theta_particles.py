@@ -14,7 +14,7 @@ from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
 from ...tensors.particles import tree_where
-from ...tensors.pytree import State, tree_map
+from ...tensors.pytree import UserState, tree_map
 from ...tensors.rng_streams import Stream, resolve_seed
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
@@ -272,7 +272,7 @@ def has_saved_filters(problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> b
     return holds and len(saved.filters.log_weights) == problem.example.num_particles
 
 
-def _by_point(state: FilterState) -> dict[str, State]:
+def _by_point(state: FilterState) -> dict[str, UserState]:
     """Return the tensors of a filter state, with the points as their first dimension."""
     return {
         "particles": tree_map(lambda x: x.transpose(0, 1), state.particles),
@@ -281,7 +281,7 @@ def _by_point(state: FilterState) -> dict[str, State]:
     }
 
 
-def _from_by_point(state: FilterState, rows: dict[str, State]) -> FilterState:
+def _from_by_point(state: FilterState, rows: dict[str, UserState]) -> FilterState:
     """Invert `_by_point`. The particles share no storage with rows that were left out."""
 
     def particles_first(x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
 from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import set_validation
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import collect_distributions, has_values, version_counters
 from ..sites.execution import Execution, check_late_site
@@ -94,7 +94,7 @@ class DryRun:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
         self.recorder = TensorUseRecorder()
         self.recorder.ignore((data.y, data.inputs))
-        self.x: State = None
+        self.x: State | None = None
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
         self.without_particle_dim: set[str] = set()
@@ -123,7 +123,9 @@ class DryRun:
         y = y.long() if self.signature.labelled else y
         return split_observation(y, self.signature) if method in self.signature.takes_names else y
 
-    def call(self, method: str, x: State, validate: bool = True, steps_later: int = 0) -> Any:
+    def call(
+        self, method: str, x: State | None, validate: bool = True, steps_later: int = 0
+    ) -> Any:
         """Call `method`, and return its result as distributions and tensors.
 
         The step is `steps_later` after the first at which the method applies. Named observations
@@ -146,7 +148,7 @@ class DryRun:
             raise first
         return second
 
-    def _call(self, method: str, x: State, validate: bool, steps_later: int) -> object:
+    def _call(self, method: str, x: State | None, validate: bool, steps_later: int) -> object:
         """Call `method` once, record what it does, and turn its errors into a `ModelError`."""
         offset = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
         offset = max(offset, min(offset + steps_later, self.data.length - 1))
@@ -197,13 +199,15 @@ class DryRun:
             return self._record_run(returned)
         return self._record_output(method, returned)
 
-    def _invoke(self, method: str, x: State, arguments: tuple[object, ...], step: Step) -> object:
+    def _invoke(
+        self, method: str, x: State | None, arguments: tuple[object, ...], step: Step
+    ) -> object:
         """Return the result of a plain method, or the `Execution` of a program.
 
         The first call finds out which of the two the method is.
         """
 
-        def call(x: State) -> object:
+        def call(x: State | None) -> object:
             function = getattr(self.model, method)
             return function(*arguments) if method in _METHODS_WITHOUT_X else function(x, *arguments)
 
@@ -233,7 +237,7 @@ class DryRun:
         )
 
     def _discover(
-        self, method: str, call: Callable[[State], object], x: State, step: Step
+        self, method: str, call: Callable[[State | None], object], x: State | None, step: Step
     ) -> DiscoveredProgram:
         """Find the sites and outputs of a method that is a program."""
         leading_shape = self._leading_shape(x)
@@ -242,10 +246,12 @@ class DryRun:
         named = self.data.naming.sites if self.data.naming else set()
         if method == "predictive":
             named = set(self.signature.observed or ())
-        states = (lambda _: None) if x is None else self.states
+        states: Callable[[Size], UserState] = (lambda _: None) if x is None else self.states
         return discover_program(method, step.t, call, states, leading_shape, taken, named)
 
-    def _match_if_guide(self, method: str, spec: ProgramSpec, x: State, step: Step) -> ProgramSpec:
+    def _match_if_guide(
+        self, method: str, spec: ProgramSpec, x: State | None, step: Step
+    ) -> ProgramSpec:
         """Return `spec`, matched to its prior's sites if it is a proposal with latent sites."""
         if method not in PRIOR_OF or all(site.is_factor for site in spec.sites.values()):
             return spec
@@ -258,7 +264,7 @@ class DryRun:
         self.recorder.method = method
         return match_guide_sites(method, spec, prior.spec)
 
-    def _leading_shape(self, x: State) -> Size:
+    def _leading_shape(self, x: State | None) -> Size:
         """Return the shape of the states `x` without their event dimensions."""
         if x is None:
             return Size()
@@ -302,7 +308,7 @@ class _SiteFound(Exception):
     """Raised to stop the first call of a method at its first site."""
 
 
-def _call_until_first_site(call: Callable[[State], object], x: State) -> object:
+def _call_until_first_site(call: Callable[[State | None], object], x: State | None) -> object:
     """Return `call(x)`, or a `_SiteFound` if the call reaches a site."""
 
     def handle_site(statement: SampleStatement) -> None:

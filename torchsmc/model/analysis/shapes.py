@@ -19,7 +19,7 @@ from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, result_or_error
 from .pyro_programs import batch_shapes_of, observation_shape
 
 
-def find_shapes(dry_run: DryRun, particles: State, batch: Size) -> None:
+def find_shapes(dry_run: DryRun, particles: State | None, batch: Size) -> None:
     """Fill in the state, observation and batch shapes of `dry_run.signature`."""
     if particles is None:
         batch = _state_from_initial(dry_run)
@@ -79,7 +79,7 @@ def _promote_integers(dry_run: DryRun, batch: Size) -> None:
         distribution = dry_run.call("transition", dry_run.states(batch))
         return tree_map(lambda _, part: _one_draw(part), signature.state, distribution)
 
-    def next_state(state: TensorSpec | dict[str, TensorSpec]) -> State:
+    def next_state(state: TensorSpec | dict[str, TensorSpec]) -> State | None:
         signature.state = state
         moved = result_or_error(move)
         return None if isinstance(moved, Exception) else moved

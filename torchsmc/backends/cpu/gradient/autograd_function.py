@@ -46,7 +46,7 @@ class FinishedRun:
     kernel_history: KernelHistory
     traces: StepTraces
     pullbacks: list[LoadedProgram]
-    start: tuple[State, Tensor | None]
+    start: tuple[State | None, Tensor | None]
     stream: Stream
     warn_fallback: Callable[[str], None]
 

@@ -19,7 +19,7 @@ from ....core.time_loop import run_in_chunks
 from ....data.series import Series
 from ....tensors.checks import check_memory
 from ....tensors.particles import tree_stack
-from ....tensors.pytree import State, tree_map
+from ....tensors.pytree import State, UserState, tree_map
 from ....tensors.rng_streams import current_stream
 from ....tensors.weights import NEG_INF
 from ...eager import EagerBackend
@@ -67,9 +67,9 @@ class CpuGradientBackend:
         self._traces = traces
         self._pullbacks = pullbacks
         self._warn_fallback = warn_fallback
-        self._latest: tuple[State, Tensor] = (None, torch.empty(0))
+        self._latest: tuple[UserState, Tensor] = (None, torch.empty(0))
 
-    def load(self, particles: State, log_weights: Tensor | None) -> None:
+    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         """See `Backend`."""
         if particles is not None and log_weights is not None:
             in_order = tree_map(lambda _, x: x, self._task.model.signature.state, particles)
