@@ -81,6 +81,8 @@ class ModelSignature:
         selecting: The methods that need NaN-safe gradients. They were seen to select between
             values, as `torch.where` does, or to take a root of what may be a time interval of zero.
         unscored: The methods that make draws for which no score-function term can be computed.
+        findings: For each further property that was examined, by name, why it does not hold, or
+            None if it holds. `model/properties.py` reads and writes it.
     """
 
     dtype: torch.dtype
@@ -112,9 +114,10 @@ class ModelSignature:
     takes_names: frozenset[str] = frozenset()
     selecting: frozenset[str] = frozenset()
     unscored: frozenset[str] = frozenset()
+    findings: dict[str, str | None] = field(default_factory=dict)
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        vars(self).update({"scripts": {}} | fields)  # Older pickles have no `scripts`.
+        vars(self).update({"scripts": {}, "findings": {}} | fields)  # Older pickles lack these.
 
     @property
     def ratio_shape(self) -> torch.Size:

@@ -16,6 +16,8 @@ from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
+from ..properties import Property, record_finding
+from .degenerate import why_degenerate
 from .dry_run import DryRun, result_or_error
 from .independence_checks import check_independence
 from .numeric_checks import run_numeric_checks
@@ -81,6 +83,9 @@ def analyse_model(
         with torch.no_grad():
             find_periods(dry_run)
             signature.maps = _support_bijections(dry_run.distributions.get("transition"))
+            if (transition := dry_run.distributions.get("transition")) is not None:
+                reason = why_degenerate(transition)
+                record_finding(signature, Property.NONDEGENERATE_TRANSITION, reason)
             run_numeric_checks(dry_run)
             if thorough and validate and signature.complete:
                 check_independence(dry_run)
