@@ -131,7 +131,7 @@ def cloud(
     result: FilterResult,
     components: tuple[Component, Component] = (0, 1),
     *,
-    truth: State | None = None,
+    truth: UserState = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the last particles in two components, sized by weight, with the track of the mean.

@@ -14,7 +14,7 @@ from ..model.locality import count_units
 from ..resampling.base import Resampler, ResamplingPolicy
 from ..resampling.fully_adapted import is_fully_adapted, not_adaptable_error
 from ..resampling.selector import Selector, selector_of
-from ..tensors.pytree import State
+from ..tensors.pytree import UserState
 from ..tensors.side_table import SideTable
 from ..tensors.warn import WarningLog, warn, warning_log_of
 from .recipe import Recipe
@@ -130,7 +130,7 @@ class FilterConfig:
             )
         return signature
 
-    def model_state(self, particles: State) -> State:
+    def model_state(self, particles: UserState) -> UserState:
         """Return the particles without the keys that the filter carries for its own use."""
         carried = self.recipe.carried
         return {k: x for k, x in particles.items() if k not in carried} if carried else particles

@@ -14,8 +14,11 @@ from torch.distributions import Distribution, Transform
 
 T = TypeVar("T")
 
-State: TypeAlias = Any
-"""The state of a model: a tensor, or a dict of states."""
+State: TypeAlias = Tensor | Mapping[str, "State"]
+"""The state of a model: a tensor, or a dict of states.
+
+It is typed as a `Mapping` so that a `dict[str, Tensor]` counts as one.
+"""
 
 UserState: TypeAlias = Any
 """A `State` that passes to or from the user's code, which knows whether it is a tensor or a dict.

@@ -33,7 +33,7 @@ def analyse_model(
     data: Data,
     methods: Sequence[str] = (),
     *,
-    particles: State = None,
+    particles: State | None = None,
     batch: Sequence[int] = (),
     validate: bool = True,
     thorough: bool = True,
