@@ -159,7 +159,7 @@ def test_metropolis_steps_preserve_the_distribution_of_the_ancestor():
     start = torch.multinomial(distribution, 20_000, replacement=True)
 
     def transition(x):
-        return SimpleNamespace(log_density=Normal(x, 0.1).log_prob)
+        return SimpleNamespace(log_prior=Normal(x, 0.1).log_prob)
 
     chain = metropolis_ancestors(transition, x, weights.log(), torch.zeros(20_000), start, 3)
     assert (chain[-1] != start).any()

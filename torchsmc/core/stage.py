@@ -16,6 +16,7 @@ from ..distributions.point_masses import UNIT_MASS
 from ..errors import ModelError
 from ..model.adapter import BoundModel
 from ..model.components import STATE_METHODS
+from ..model.joint_density import StepDensity
 from ..model.locality import log_likelihood_by_unit
 from ..model.method_output import MethodOutput
 from ..tensors.pytree import State, UserState, leaves, tree_map
@@ -115,7 +116,7 @@ class Stage:
     def withdraw(self, law: object) -> None:
         """Mark a result of `law` or `prior` as unused, so that its draws add no score term."""
         unused = self._outputs[id(law)].score
-        self._scores = [score for score in self._scores if score is not unused]
+        self._scores[:] = [score for score in self._scores if score is not unused]
 
     def draw(self, law: object, *, part: str | None = None, name: str = "propose") -> UserState:
         """Return an independent draw for each new particle, `(*shape, *event)`.
@@ -276,17 +277,22 @@ def flat_seen(model: BoundModel, y: Observation) -> Tensor:
 
 
 def replace_stage(
-    stage: Stage, *, x: State | None = None, y: Observation | None = None, step: Step | None = None
+    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
 ) -> Stage:
-    """Return a new stage like `stage`, with the given ancestors, observation or step."""
+    """Return a view of `stage` with other ancestors, another observation or another step.
+
+    A draw through the view counts as a draw of `stage`, so its factors reach the weights.
+    """
     x = stage._x if x is None else x
     y = y or stage._observation
-    return Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._indices)
+    view = Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._indices)
+    view._drawn, view._scores = stage._drawn, stage._scores
+    return view
 
 
-def prior_output(stage: Stage) -> MethodOutput:
-    """Return the prior as a `MethodOutput`, whose density allows for rounding at point masses."""
-    return stage._bound.prior(stage._x, stage.step)
+def log_joint(stage: Stage, x: State) -> Tensor:
+    """Return the joint density of the states `x` and the observation, given the ancestors."""
+    return StepDensity(stage._bound, stage._x, stage.step).log_joint(x, stage._observation)
 
 
 def particle_indices(stage: Stage) -> Tensor:

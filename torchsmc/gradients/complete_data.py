@@ -12,8 +12,9 @@ from ..distributions.families import is_distribution
 from ..distributions.validation import RangeCheck
 from ..engine.run import Run
 from ..model.adapter import BoundModel
+from ..model.joint_density import StepDensity
 from ..model.method_output import MethodOutput
-from ..tensors.pytree import State, as_dict, leaves, map_instances, tree_map
+from ..tensors.pytree import State, leaves, map_instances, tree_map
 from .support_checks import MaskedPointMass, point_masses_of, support_bounds_of
 
 
@@ -45,14 +46,12 @@ def complete_data_terms(run: Run, paths: State) -> dict[str, CompleteDataTerms]:
     inputs = series.data.inputs
 
     first = tree_map(lambda x: x[0], paths)
-    by_method = {"initial": [model.initial_terms(first, series.data.step(0))]}
+    by_method = {"initial": [model.prior_terms((None, first), series.data.step(0))]}
     if len(series) > 1:
         before = tree_map(lambda x: x[:-1], paths)
         after, later_inputs = map_instances(lambda x: x[1:], (paths, inputs))
         pairs = (before, after)
-        by_method["transition"] = map_over_steps(
-            model.transition_terms, pairs, steps[1:], later_inputs
-        )
+        by_method["transition"] = map_over_steps(model.prior_terms, pairs, steps[1:], later_inputs)
     observed = (paths, *_aligned_observations(series, run))
     by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
     return {method: _sum_over_time(terms, shape) for method, terms in by_method.items()}
@@ -88,24 +87,11 @@ class _UncheckedModel(BoundModel):
         )
         return leaves(shapes)[0]
 
-    def initial_terms(self, x: State, step: Step) -> CompleteDataTerms:
-        """Return the terms of step 0. A fixed initial value is a point mass, with no density."""
-        shape = self.leading_shape(x)
-        parts = as_dict(self.prior(None, step).parts)
-        drawn = {key: part for key, part in parts.items() if is_distribution(part)}
-        known = [torch.as_tensor(part) for key, part in parts.items() if key not in drawn]
-        output = MethodOutput(self, "initial", drawn, step)
-        with self.sparing("initial", step, None):
-            log_density = output.log_density(as_dict(x)) if drawn else torch.zeros(())
-        terms = _terms(output, log_density.expand(shape))
-        fixed = [MaskedPointMass.of(value, True) for value in known]
-        return terms._replace(point_masses=terms.point_masses + fixed)
-
-    def transition_terms(self, pair: tuple[State, State], step: Step) -> CompleteDataTerms:
+    def prior_terms(self, pair: tuple[State, State], step: Step) -> CompleteDataTerms:
+        """Return the terms of a state given the one before it, which is None at step 0."""
         before, after = pair
-        with self.sparing("transition", step, None):
-            output = self.distribution("transition", before, step)
-            return _terms(output, output.log_density(after).expand(self.leading_shape(after)))
+        density = StepDensity(self, before, step)
+        return _terms(density.prior, density.log_prior(after).expand(self.leading_shape(after)))
 
     def likelihood_terms(
         self, observed: tuple[State, Tensor, Tensor | None], step: Step
@@ -117,12 +103,15 @@ class _UncheckedModel(BoundModel):
 
 
 def _terms(output: MethodOutput, log_density: Tensor) -> CompleteDataTerms:
-    parts = leaves(output.parts)
+    """Return the terms of a method's output. A known initial value is a point mass."""
+    parts = [part for part in leaves(output.parts) if is_distribution(part)]
+    known = [torch.as_tensor(part) for part in leaves(output.parts) if not is_distribution(part)]
     is_of_state = output.method != "likelihood"
+    point_masses = [mass for part in parts if is_of_state for mass in point_masses_of(part)]
     return CompleteDataTerms(
         log_density,
         support_bounds=[bound for part in parts for bound in support_bounds_of(part, is_of_state)],
-        point_masses=[mass for part in parts if is_of_state for mass in point_masses_of(part)],
+        point_masses=point_masses + [MaskedPointMass.of(value, True) for value in known],
         has_rsample=torch.tensor(is_of_state and any(x.has_rsample for x in parts), device="cpu"),
     )
 

@@ -16,7 +16,7 @@ from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
-from ..model.method_output import MethodOutput
+from ..model.joint_density import StepDensity
 from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.context import model_context
@@ -39,15 +39,15 @@ RANDOM_TRANSITION_MESSAGE = (
 
 
 class TransitionDensities:
-    """Gives a model's transition distributions, and warns once if `transition` itself draws."""
+    """Gives the densities of a model's steps, and warns once if `transition` itself draws."""
 
     def __init__(self, model: BoundModel) -> None:
         self.model = model
         self._warned = WarningLog()
 
-    def transition(self, x: State, step: Step) -> MethodOutput:
-        """Return the distribution of the state at `step`, given the previous states `x`."""
-        distribution, drew = self.model.detect_draws(lambda: self.model.prior(x, step))
+    def transition(self, x: State, step: Step) -> StepDensity:
+        """Return the density of the state at `step`, given the previous states `x`."""
+        density, drew = self.model.detect_draws(lambda: StepDensity(self.model, x, step))
         if drew:
             self._warned.warn_once(
                 "random transition",
@@ -55,7 +55,7 @@ class TransitionDensities:
                 "are noisier and biased; make that draw a part of the state, or use "
                 "method='genealogy'.",
             )
-        return distribution
+        return density
 
 
 class History:
@@ -149,8 +149,8 @@ class History:
         buffer.fill(1, *self._generations)
         return buffer
 
-    def transition(self, x: State, t: int) -> MethodOutput:
-        """Return the distribution of the state at step `t`, given the previous states `x`."""
+    def transition(self, x: State, t: int) -> StepDensity:
+        """Return the density of the state at step `t`, given the previous states `x`."""
         if not self._check_values or self._check_values[-1][0] != t:
             self.model.check_values = {}
             self._check_values.append((t, self.model.check_values))
@@ -164,12 +164,12 @@ class History:
         To bound memory, the table comes in chunks: a slice of m, and its `(N, m, *batch)` values.
         """
         log_weights = self.log_weights[t][:, None]
-        distribution = self.transition(tree_map(lambda x: x[:, None], self.at(t)), t + 1)
+        density = self.transition(tree_map(lambda x: x[:, None], self.at(t)), t + 1)
         chunk_size = max(1, _CHUNK_ELEMENTS // (log_weights.numel() * self.model.signature.width))
         for start in range(0, size, chunk_size):
             chunk = slice(start, min(start + chunk_size, size))
             targets = tree_map(lambda x, c=chunk: x[None, c], following)
-            table = log_weights + distribution.log_density(targets)
+            table = log_weights + density.log_prior(targets)
             yield chunk, torch.broadcast_to(table, (-1, chunk.stop - start, *table.shape[2:]))
 
     @cached_property

@@ -13,7 +13,7 @@ from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..errors import ModelError
 from ..model.components import no_density_error
-from ..model.method_output import MethodOutput
+from ..model.joint_density import StepDensity
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
@@ -149,7 +149,7 @@ def require_density(signature: ModelSignature, needed_by: str) -> None:
 
 
 def metropolis_ancestors(
-    transition: Callable[[State], MethodOutput],
+    transition: Callable[[State], StepDensity],
     x: State,
     log_weights: Tensor,
     following: State,
@@ -164,8 +164,7 @@ def metropolis_ancestors(
     """
 
     def log_density(indices: Tensor) -> Tensor:
-        distribution = transition(gather_particles(x, indices))
-        return distribution.log_density(following).expand(indices.shape)
+        return transition(gather_particles(x, indices)).log_prior(following).expand(indices.shape)
 
     chain, current = [start], log_density(start)
     for _ in range(steps):

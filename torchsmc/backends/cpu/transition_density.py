@@ -30,6 +30,7 @@ from ...core.accumulator import InvalidOperation
 from ...core.backend import Parameters, Task
 from ...data.series import Observation, Step
 from ...model.deferred_checks import CheckValues
+from ...model.joint_density import StepDensity
 from ...tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
 from .kernel import smoother_state
 from .programs import CpuProgram, LoadedProgram, load_program
@@ -124,7 +125,7 @@ class TransitionCompiler:
             _, declared = self.task.parametric.build(parameters)
         shape = torch.Size([len(leaves(before)[0]), *signature.batch])
         model = TracedModel(declared, signature, shape)
-        log_density = model.prior(before, step).log_density(after).expand(shape)
+        log_density = StepDensity(model, before, step).log_prior(after).expand(shape)
         term = None
         if self.additive is not None:
             term = self.additive.term(before, after, y, step)

@@ -18,6 +18,7 @@ from ...filters.abc import ABCFilter
 from ...filters.base import ParticleFilter
 from ...filters.bootstrap import BootstrapFilter
 from ...filters.guided import proposal_methods, propose_guided
+from ...model.joint_density import StepDensity
 from ...resampling.base import Generation, MoveFunction
 from ...resampling.classical import ClassicalResampler, ClassicalSelector
 from ...resampling.schemes import multinomial
@@ -165,8 +166,8 @@ class ConditionalFilter(ParticleFilter):
     ) -> tuple[State, Tensor]:
         """Propose, with particle 0 set to `current`. `previous` returns the step before it."""
         is_reference = particle_indices(stage) == 0
-        if self.compile and "proposal" in self.methods and not stage.is_first:
-            # The weight of the reference needs its own previous state, not its ancestor's.
+        if self.compile and not stage.is_first:
+            # A proposal or a factor must see the reference's own previous state.
             stage = replace_stage(stage, x=tree_where(is_reference, previous(), stage.x))
         return propose_guided(self.methods, stage, partial(tree_where, is_reference, current))
 
@@ -203,9 +204,8 @@ class _ConditionalSelector(Selector):
         if self.pf.ancestor_sampling:
             assert isinstance(move, FilterMove)
             x, _, step, *_ = move.step_data
-            log_transition = move.context.model.prior(x, step).log_density(
-                self.pf.reference_at(step.t)
-            )
+            density = StepDensity(move.context.model, x, step)
+            log_transition = density.log_prior(self.pf.reference_at(step.t))
             reference_ancestor = draw_indices(normalise(log_weights + log_transition)[0], 1)
         ancestors = torch.cat([reference_ancestor, others])
         particles, log_ratios = move(ancestors)

@@ -17,19 +17,17 @@ from ...backends.cpu.history import history_in_kernel
 from ...core.accumulator import LikelihoodAccumulator
 from ...core.config import FilterConfig
 from ...core.recipe import Recipe
-from ...core.stage import Stage, prior_output, replace_stage
+from ...core.stage import Stage, log_joint, replace_stage
 from ...core.time_loop import run_in_chunks
 from ...data.series import Missingness, Observation, Series
-from ...distributions.densities import log_density
-from ...distributions.families import is_distribution
 from ...engine.prepared import PreparedLikelihood
 from ...engine.run import Run
 from ...engine.select import choose_smoothing_pass
 from ...filters.base import ParticleFilter
-from ...model.components import no_density_error
+from ...model.joint_density import StepDensity
 from ...smoothing.history import make_cpu_backward_sampler
 from ...tensors.context import model_context
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
 from ..parameter_space import INVALID_PARAMETER_ERRORS
 from ..problem import Problem
@@ -87,13 +85,7 @@ class _UntracedUpdates(NamedTuple):
             for row in range(len(run.series)):
                 y, step = run.series[row]
                 x = tree_map(lambda leaf, row=row: leaf[row][None], path)
-                total = total + model.log_likelihood(x, y, step)
-                prior = model.prior(previous, step)
-                if row == 0:
-                    _require_same_initial_value(prior.parts, x)
-                    total = total + _log_initial_density(prior.parts, x)
-                else:
-                    total = total + prior.log_density(x)
+                total = total + StepDensity(model, previous, step).log_joint(x, y)
                 previous = x
         return _sum_by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
 
@@ -252,24 +244,9 @@ class _JointDensityFilter(ParticleFilter):
         if seen is not None:
             stage = replace_stage(stage, y=Observation(stage.y, seen, Missingness.SOME))
         x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), current)
-        prior = prior_output(stage)
-        log_prior = _log_initial_density(prior.parts, x) if stage.is_first else prior.log_density(x)
-        return x, stage.log_likelihood(x) + log_prior
+        return x, log_joint(stage, x)
 
 
 def _sum_by_chain(problem: Problem, by_series: Tensor) -> Tensor:
     total = problem.total(by_series)
     return total.where(total.isfinite(), NEG_INF)
-
-
-def _log_initial_density(initial: object, x: State) -> Tensor | float:
-    """Return the log density of the first state. A part with a known value adds nothing."""
-    pairs = leaves(tree_map(lambda *pair: pair, initial, x))
-    return sum(log_density(part, value) for part, value in pairs if is_distribution(part))
-
-
-def _require_same_initial_value(initial: object, x: State) -> None:
-    """Raise if a known initial value depends on the parameters, since it has no density."""
-    for part, value in leaves(tree_map(lambda *pair: pair, initial, x)):
-        if not is_distribution(part) and not (value == part).all():
-            raise no_density_error("initial", "particle Gibbs, to learn a parameter of the start,")
