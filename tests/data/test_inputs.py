@@ -240,7 +240,7 @@ def test_a_missing_method_is_named_with_its_signature():
     with pytest.raises(ModelError, match=r"def initial\(self\)"):
         BootstrapFilter(torchsmc.StateSpaceModel(), 10)
     model = model_with(transition=lambda x, step: x, proposal=lambda x, y, step: Normal(x, 1.0))
-    with pytest.raises(ModelError, match="GuidedFilter needs the density of transition"):
+    with pytest.raises(ModelError, match=r"GuidedFilter needs .* density of transition"):
         torchsmc.GuidedFilter(model, 10).run(SERIES)
 
 

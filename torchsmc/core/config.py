@@ -1,7 +1,7 @@
 """A filter's configuration: its settings, recipe and resampler, resolved once for a run."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any, Protocol
 
@@ -9,8 +9,15 @@ from ..data.partition import BlockPartition
 from ..data.signature import ModelSignature
 from ..errors import CompileWarning
 from ..model.base import StateSpaceModel
-from ..model.components import no_density_error
-from ..model.locality import count_units
+from ..model.locality import BLOCK_NEEDS, why_no_units
+from ..model.properties import (
+    Findings,
+    Needs,
+    Property,
+    proposal_densities,
+    record_finding,
+    rely_on,
+)
 from ..resampling.base import Resampler, ResamplingPolicy
 from ..resampling.fully_adapted import is_fully_adapted, not_adaptable_error
 from ..resampling.selector import Selector, selector_of
@@ -114,21 +121,47 @@ class FilterConfig:
         """Whether the filter's likelihood estimate is unbiased."""
         return self.recipe.unbiased and self.selector.unbiased and self.recipe.blocks is None
 
+    def findings(self) -> Findings:
+        """Return the properties of the filter that do not depend on its model."""
+        biased = None
+        if not self.recipe.unbiased or self.recipe.blocks is not None:
+            biased = f"that of {self.name} is biased"
+        elif not self.selector.unbiased:
+            biased = (
+                f"that of {self.name} is biased by its resampler. 'independent_weighted' and the "
+                "classical resamplers, such as 'systematic', are unbiased"
+            )
+        own_rules = self.recipe.prepare is not None and not self.recipe.adapted
+        other_weights = f"{self.name} does not" if own_rules or not self.recipe.unbiased else None
+        return {Property.UNBIASED: biased, Property.MODEL_WEIGHTS: other_weights}
+
     def prepare_signature(self, analysed: ModelSignature) -> ModelSignature:
         """Raise if the filter cannot run the model. Return a signature adjusted to the filter."""
         signature = analysed.copy()
-        if self.recipe.prepare is None:
-            require_densities(signature, self.recipe.methods, self.name)
+        self.adjust(signature)
+        return signature
+
+    def adjust(self, signature: ModelSignature) -> None:
+        """Add the filter's findings to `signature`, and then check the filter's needs."""
+        recipe = self.recipe
+        for examined, reason in self.findings().items():
+            record_finding(signature, examined, reason)
+        reason = proposal_densities(signature, recipe.methods)
+        record_finding(signature, Property.PROPOSAL_DENSITIES, reason)
+        if recipe.blocks is not None:
+            record_finding(signature, Property.UNITS, why_no_units(signature))
+        if recipe.prepare is None:
+            rely_on(filter_needs(self.name, proposes=True), signature)
         else:
-            self.recipe.prepare(signature)
-        if self.recipe.blocks is not None:
-            units = count_units(signature, self.name)
-            signature.blocks = BlockPartition.of(self.recipe.blocks, units, signature.device)
+            recipe.prepare(signature)
+        if recipe.blocks is not None:
+            rely_on(replace(BLOCK_NEEDS, name=self.name), signature)
+            units = signature.observation_shape[-1]
+            signature.blocks = BlockPartition.of(recipe.blocks, units, signature.device)
             signature.no_smoothing = (
                 f"{self.name} cannot smooth: each block of a particle has an ancestor of its own, "
                 "so a whole state has no ancestral lineage, and smoothed paths would be biased"
             )
-        return signature
 
     def model_state(self, particles: UserState) -> UserState:
         """Return the particles without the keys that the filter carries for its own use."""
@@ -141,15 +174,17 @@ class FilterConfig:
         warn(f"the compiled steps are running without CUDA graphs: {reason}", CompileWarning)
 
 
-def require_densities(signature: ModelSignature, methods: tuple[str, ...], needed_by: str) -> None:
-    """Raise if a method is a simulator, but a filter that calls `methods` needs its density."""
-    needed = {"likelihood", *methods} - {"lookahead", "optimal_proposal"}
-    if "proposal" in needed:
-        needed.add("transition")
-    if "initial_proposal" in needed:
-        needed.add("initial")
-    if missing := needed & signature.simulators:
-        raise no_density_error(min(missing), needed_by)
+def filter_needs(name: str, *more: Property, proposes: bool = False) -> Needs:
+    """Return the needs of a filter that weights by the likelihood, and may use a proposal.
+
+    A recipe with no `prepare` is taken to have these needs.
+    """
+    weights = (Property.PROPOSAL_DENSITIES,) if proposes else ()
+    return Needs(
+        name,
+        (Property.LIKELIHOOD_DENSITY, *weights, *more),
+        instead="BootstrapFilter needs only the likelihood's density, and ABCFilter needs none.",
+    )
 
 
 @singledispatch

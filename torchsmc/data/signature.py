@@ -83,6 +83,8 @@ class ModelSignature:
         unscored: The methods that make draws for which no score-function term can be computed.
         findings: For each further property that was examined, by name, why it does not hold, or
             None if it holds. `model/properties.py` reads and writes it.
+        must_not_draw: The methods that an algorithm relies on to draw nothing by themselves, each
+            with the start of the warning to give if it does.
     """
 
     dtype: torch.dtype
@@ -115,9 +117,12 @@ class ModelSignature:
     selecting: frozenset[str] = frozenset()
     unscored: frozenset[str] = frozenset()
     findings: dict[str, str | None] = field(default_factory=dict)
+    must_not_draw: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        vars(self).update({"scripts": {}, "findings": {}} | fields)  # Older pickles lack these.
+        vars(self).update(
+            {"scripts": {}, "findings": {}, "must_not_draw": {}} | fields
+        )  # Older pickles lack these.
 
     @property
     def ratio_shape(self) -> torch.Size:
@@ -155,11 +160,6 @@ class ModelSignature:
             if isinstance(value, set | dict | list):
                 setattr(other, name, value.copy())
         return other
-
-    def require_smoothable(self) -> None:
-        """Raise a `ValueError` if the filter's particles cannot be smoothed."""
-        if self.no_smoothing:
-            raise ValueError(self.no_smoothing)
 
     def issue_warnings(self) -> "ModelSignature":
         """Issue the warnings that the analysis produced, and return this signature."""

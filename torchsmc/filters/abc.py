@@ -10,6 +10,7 @@ from ..core.recipe import Recipe
 from ..core.stage import Stage
 from ..data.signature import ModelSignature
 from ..model.base import StateSpaceModel
+from ..model.properties import Needs, declare
 from ..tensors.checks import check_choice
 from ..tensors.pytree import State
 from .base import ParticleFilter
@@ -19,6 +20,8 @@ _KERNELS = {
     "gaussian": lambda width: Normal(0.0, width),
     "uniform": lambda width: Uniform(-width, width),
 }
+
+declare(Needs("ABCFilter"))  # It only draws from the model.
 
 
 class ABCFilter(ParticleFilter):

@@ -1,8 +1,12 @@
 """The bootstrap filter."""
 
+from ..core.config import filter_needs
 from ..core.recipe import Recipe
 from ..core.stage import propose_bootstrap
+from ..model.properties import declare
 from .base import ParticleFilter
+
+declare(filter_needs("BootstrapFilter"))
 
 
 class BootstrapFilter(ParticleFilter):

@@ -1,17 +1,26 @@
 """The fully adapted auxiliary particle filter (FA-APF)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
-from ..core.config import adapted_recipe, require_densities
+from ..core.config import adapted_recipe
 from ..core.recipe import Recipe
 from ..core.stage import Stage
 from ..data.signature import ModelSignature
-from ..errors import ModelError
-from ..model.base import StateSpaceModel, defines, require_methods
+from ..model.base import StateSpaceModel, defines, lacking_method
+from ..model.properties import (
+    Needs,
+    Property,
+    check_findings,
+    declare,
+    drawing,
+    record_finding,
+    rely_on,
+)
 from ..resampling.base import Resampler
 from ..resampling.fully_adapted import not_adaptable_error
 from ..resampling.names import as_filters_resampler
@@ -23,6 +32,14 @@ from .guided import GuidedFilter, propose_guided
 from .options import RunOptions
 
 _EXACT = ("predictive", "optimal_proposal")
+
+_NEEDS = declare(
+    Needs(
+        "FullyAdaptedFilter",
+        (Property.LIKELIHOOD_DENSITY, Property.PROPOSAL_DENSITIES, Property.EXACT_ADAPTATION),
+        instead='AuxiliaryFilter with proposal="auto" approximates both, and corrects the weights.',
+    )
+)
 
 
 class FullyAdaptedFilter(ParticleFilter):
@@ -49,7 +66,7 @@ class FullyAdaptedFilter(ParticleFilter):
         super().__init__(model, num_particles, ess_threshold=threshold, **options)
         # Set last, to skip the limit on independent resampling's table, which is never made here.
         self.resampler = as_filters_resampler(resampler)
-        require_methods(model, type(self).__name__, *_EXACT)
+        check_findings(_NEEDS, {Property.EXACT_ADAPTATION: lacking_method(model, *_EXACT)})
 
     def recipe(self) -> Recipe:
         return _recipe(self.model)
@@ -63,13 +80,8 @@ def _adapted_recipe(pf: ParticleFilter) -> Recipe:
     plain = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
     if not any(type(pf).recipe is kind.recipe for kind in plain):
         raise not_adaptable_error(type(pf).__name__)
-    if lacking := [method for method in _EXACT if not defines(pf.model, method)]:
-        raise ModelError(
-            "resampler='fully_adapted' needs the exact distributions predictive(self, x, step) "
-            f"and optimal_proposal(self, x, y, step), but {type(pf.model).__name__} does not "
-            f'define {" or ".join(lacking)}. AuxiliaryFilter with proposal="auto" and another '
-            "resampler approximates both."
-        )
+    needs = replace(_NEEDS, name="resampler='fully_adapted'")
+    check_findings(needs, {Property.EXACT_ADAPTATION: lacking_method(pf.model, *_EXACT)})
     return _recipe(pf.model)
 
 
@@ -81,7 +93,7 @@ def _recipe(model: StateSpaceModel) -> Recipe:
         lookahead=partial(first_stage, methods),
         methods=methods,
         adapted=True,
-        prepare=partial(_require_exact, methods),
+        prepare=_prepare,
     )
 
 
@@ -91,10 +103,6 @@ def _propose(methods: tuple[str, ...], stage: Stage) -> tuple[State, Tensor]:
     return stage.draw(stage.law("optimal_proposal")), torch.zeros(())
 
 
-def _require_exact(methods: tuple[str, ...], signature: ModelSignature) -> None:
-    require_densities(signature, methods, "FullyAdaptedFilter")
-    for method in sorted(signature.random.intersection(_EXACT)):
-        raise ModelError(
-            f"FullyAdaptedFilter needs {method} to be exact, but it draws random numbers of "
-            "its own, directly or through transition. Make that draw a part of the state."
-        )
+def _prepare(signature: ModelSignature) -> None:
+    record_finding(signature, Property.EXACT_ADAPTATION, drawing(signature, _EXACT))
+    rely_on(_NEEDS, signature)

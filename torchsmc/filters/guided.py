@@ -6,14 +6,18 @@ from typing import Unpack
 
 from torch import Tensor
 
+from ..core.config import filter_needs
 from ..core.recipe import Recipe
 from ..core.stage import Stage
-from ..model.base import StateSpaceModel, defines, require_methods
+from ..model.base import StateSpaceModel, defines, lacking_method
+from ..model.properties import Property, check_findings, declare
 from ..model.site_proposal import GuideDistribution
 from ..tensors.pytree import State
 from .base import ParticleFilter
 from .laplace_proposal import propose_automatic, require_autograd
 from .options import Options
+
+_NEEDS = declare(filter_needs("GuidedFilter", Property.PROPOSAL, proposes=True))
 
 
 class GuidedFilter(ParticleFilter):
@@ -49,8 +53,8 @@ class GuidedFilter(ParticleFilter):
     ) -> None:
         super().__init__(model, num_particles, **options)
         self.proposal = check_proposal(proposal)
-        if proposal is None and not defines(model, "optimal_proposal"):
-            require_methods(model, f"{type(self).__name__} (unless proposal='auto')", "proposal")
+        if proposal is None:
+            check_findings(_NEEDS, {Property.PROPOSAL: why_no_proposal(model)})
 
     def recipe(self) -> Recipe:
         if self.proposal == "auto":
@@ -68,6 +72,13 @@ def check_proposal(proposal: str | None) -> str | None:
             "method of the model"
         )
     return proposal
+
+
+def why_no_proposal(model: StateSpaceModel) -> str | None:
+    """Return how to give the model a proposal, or None if it has one."""
+    if "proposal" in proposal_methods(model):
+        return None
+    return f"{lacking_method(model, 'proposal')}, or pass proposal='auto'"
 
 
 def proposal_methods(model: StateSpaceModel) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.config import FilterConfig, copy_with
 from ..core.move import FilterMove
 from ..core.recipe import Recipe
+from ..model.properties import Needs, declare
 from ..moved import old_names
 from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.schemes import draw_systematic
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 T = TypeVar("T")
+
+declare(Needs("IslandFilter"))  # It has the recipe of its islands, and so their needs.
 
 
 class IslandFilter(ParticleFilter):

@@ -6,9 +6,11 @@ from typing import Unpack
 
 from torch import Tensor
 
+from ..core.config import filter_needs
 from ..core.recipe import Recipe
 from ..core.stage import Propose, Stage
 from ..model.base import StateSpaceModel
+from ..model.properties import declare
 from ..tensors.checks import check_count
 from ..tensors.particles import gather_particles
 from ..tensors.pytree import State, tree_map
@@ -16,6 +18,8 @@ from ..tensors.weights import draw_index, gradient_only, normalise
 from .base import ParticleFilter
 from .guided import proposal_methods, propose_guided
 from .options import Options
+
+declare(filter_needs("NestedFilter", proposes=True))
 
 
 class NestedFilter(ParticleFilter):

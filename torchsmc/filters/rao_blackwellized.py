@@ -9,11 +9,20 @@ from ..core.stage import Stage
 from ..data.signature import ModelSignature, TensorSpec
 from ..distributions.gaussians import Gaussian
 from ..distributions.sampling import draw
+from ..model.properties import Needs, Property, declare, record_finding
 from ..models.conditional import ConditionallyLinearGaussian
 from ..models.gaussian import as_linear
 from ..tensors.pytree import State
 from .base import ParticleFilter
 from .options import Options
+
+_NEEDS = declare(
+    Needs(
+        "RaoBlackwellizedFilter",
+        (Property.CONDITIONALLY_LINEAR,),
+        instead="BootstrapFilter takes any model.",
+    )
+)
 
 
 class RaoBlackwellizedFilter(ParticleFilter):
@@ -36,10 +45,8 @@ class RaoBlackwellizedFilter(ParticleFilter):
     ) -> None:
         super().__init__(model, num_particles, **options)
         if not isinstance(model, ConditionallyLinearGaussian):
-            raise TypeError(
-                "RaoBlackwellizedFilter needs a torchsmc.models.ConditionallyLinearGaussian, "
-                f"got {type(model).__name__}"
-            )
+            reason = f"{type(model).__name__} is no torchsmc.models.ConditionallyLinearGaussian"
+            raise TypeError(_NEEDS.explain(Property.CONDITIONALLY_LINEAR, reason))
 
     def recipe(self) -> Recipe:
         carried = ("linear_mean", "linear_covariance")
@@ -48,6 +55,7 @@ class RaoBlackwellizedFilter(ParticleFilter):
 
 def _prepare(signature: ModelSignature) -> None:
     """Add the Kalman filter's mean and covariance to the state's signature."""
+    record_finding(signature, Property.CONDITIONALLY_LINEAR, None)
     size = signature.state["linear"].shape
     signature.state["linear_mean"] = TensorSpec(size, signature.dtype)
     signature.state["linear_covariance"] = TensorSpec(size + size, signature.dtype)
@@ -86,6 +94,5 @@ def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
 
 
 _NO_SMOOTHING = (
-    "RaoBlackwellizedFilter cannot smooth: its linear part is conditioned only on the past. "
-    "BootstrapFilter takes the same model, and smooths it with method='genealogy'."
+    "RaoBlackwellizedFilter cannot smooth: its linear part is conditioned only on the past"
 )

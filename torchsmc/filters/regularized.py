@@ -7,6 +7,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import IndependentTransform, Transform
 
+from ..core.config import filter_needs
 from ..core.move import FilterMove
 from ..core.recipe import Recipe
 from ..core.stage import propose_bootstrap
@@ -17,6 +18,7 @@ from ..errors import ModelError
 from ..model.adapter import BoundModel
 from ..model.base import StateSpaceModel
 from ..model.program_distribution import ProgramDistribution
+from ..model.properties import declare
 from ..moved import old_names
 from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector, selector_of
@@ -27,6 +29,8 @@ from ..tensors.pytree import State, as_dict, unflatten_paths
 from ..tensors.shapes import pad_right
 from .base import ParticleFilter
 from .options import Options
+
+declare(filter_needs("RegularizedFilter"))
 
 
 class RegularizedFilter(ParticleFilter):

@@ -7,10 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.config import filter_needs
 from ..core.move import FilterMove, count_seen
 from ..core.recipe import Recipe
 from ..data.series import Observation, Step
 from ..model.base import StateSpaceModel
+from ..model.properties import declare
 from ..moved import old_names
 from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector
@@ -22,6 +24,8 @@ from ..tensors.weights import NEG_INF, draw_indices, gradient_only
 from .bootstrap import BootstrapFilter
 
 _MAX_ROUND_NUMEL = 2**20  # The most values that one round of attempts draws.
+
+declare(filter_needs("RejectionFilter"))
 
 
 class RejectionFilter(BootstrapFilter):

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ..core.config import FilterConfig
 from ..distributions.densities import log_density
-from ..filters.base import ParticleFilter
 from ..results.sample import WeightedSample
 from ..tensors.arrays import Array
 from ..tensors.context import set_validation
@@ -133,16 +131,3 @@ class PosteriorSpace(ParameterSpace):
 def as_space(priors: Priors | ParameterSpace) -> ParameterSpace:
     """Return the space of some priors. A space is returned unchanged."""
     return priors if isinstance(priors, ParameterSpace) else ParameterSpace(priors)
-
-
-def require_unbiased(pf: ParticleFilter, sampler: str) -> None:
-    """Raise a ValueError if the filter's likelihood estimate is biased."""
-    config = FilterConfig.of(pf)
-    if not config.unbiased:
-        advice = "Use resampler='independent_weighted', or a classical one such as 'systematic'."
-        if not config.recipe.unbiased:
-            advice = "Use another filter, or fit with this one by iterated_filtering."
-        raise ValueError(
-            f"{sampler} is exact only with an unbiased likelihood estimate, and that of {pf!r} is "
-            f"biased. {advice}"
-        )

@@ -178,6 +178,18 @@ def defines(model: StateSpaceModel, method: str) -> bool:
     return getattr(own, "__func__", own) is not getattr(StateSpaceModel, method)
 
 
+def lacking_method(model: StateSpaceModel, *methods: str) -> str | None:
+    """Return how to write the first of `methods` that `model` lacks, or None if it has them all."""
+    for method in methods:
+        if not defines(model, method):
+            arguments, meaning = _METHOD_HINTS[method]
+            return (
+                f"{type(model).__name__} does not define {method}. "
+                f"Write `def {method}({arguments})`, returning {meaning}"
+            )
+    return None
+
+
 def require_methods(model: object, needed_by: str, *methods: str) -> None:
     """Raise if `model` lacks one of `methods`. The error shows the definition to write."""
     if not isinstance(model, StateSpaceModel):

@@ -16,37 +16,46 @@ from ..tensors.shapes import pad_right
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
 from .components import no_density_error
+from .properties import Needs, Property, declare
 
 _NUM_STEPS = 4  # Particles that start from one point need a few steps to spread.
 _NUM_PAIRS = 4
 
+BLOCK_NEEDS = declare(
+    Needs(
+        "BlockFilter",
+        (
+            Property.LIKELIHOOD_DENSITY,
+            Property.NO_FACTORS,
+            Property.UNITS,
+            Property.LOCAL_LIKELIHOOD,
+        ),
+        instead="BootstrapFilter needs no units, and takes independent series as a batch.",
+    )
+)
 
-def count_units(signature: ModelSignature, needed_by: str) -> int:
-    """Return the number of units: the size of the last dimension of an observation.
 
-    Raise unless every part of the state ends with the same dimension.
+def why_no_units(signature: ModelSignature) -> str | None:
+    """Return why the model has no units, or None if it has.
+
+    The units are the last dimension of an observation, and of every part of the state.
     """
-    if signature.has_factors or len(signature.observed or ()) > 1:
-        raise ModelError(
-            f"{needed_by} needs a likelihood that is one distribution over units, so the model "
-            "may have only one observed site, and no obs= or pyro.factor."
-        )
+    if len(signature.observed or ()) > 1:
+        return "this model has more than one observed site"
     if not signature.observation_shape:
-        raise ModelError(
-            f"{needed_by} needs a likelihood that is Independent over units, but an observation of "
-            "this model is one number. Wrap it, as Independent(Normal(x, 1.0), 1). For series "
-            "that do not interact, a batch of BootstrapFilter does as well."
+        return (
+            "an observation of this model is one number. Wrap it, as Independent(Normal(x, 1.0), 1)"
         )
     units = signature.observation_shape[-1]
     for key, part in as_dict(signature.state).items():
         if part.shape[-1:] != (units,):
             name = "the state" if key is None else f"the part {key!r} of the state"
-            raise ModelError(
-                f"{needed_by} needs the {units} units of an observation to be the last dimension "
-                f"of each part of the state, but {name} has the shape {tuple(part.shape)}. Give "
-                "each unit its own copy of what they share, and NaN for y where one is unobserved."
+            return (
+                f"the {units} units of an observation must be the last dimension of each part of "
+                f"the state, and {name} has the shape {tuple(part.shape)}. Give each unit its own "
+                "copy of what they share, and NaN for y where one is unobserved"
             )
-    return units
+    return None
 
 
 def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:

@@ -15,11 +15,12 @@ class Property(Enum):
     INITIAL_DENSITY = "the density of initial"
     TRANSITION_DENSITY = "the density of transition"
     LIKELIHOOD_DENSITY = "the density of likelihood"
-    PROPOSAL_DENSITIES = "the densities of its proposals and of what they replace"
+    PROPOSAL_DENSITIES = "a density for each proposal, and for what it replaces"
     PROPOSAL = "a proposal"
     EXACT_ADAPTATION = "predictive and optimal_proposal to be exact"
     TRANSITION_DRAWS_NOTHING = "the density of transition to cover all its randomness"
     LIKELIHOOD_DRAWS_NOTHING = "the density of likelihood to cover all its randomness"
+    PROPOSAL_DRAWS_NOTHING = "the density of a proposal to cover all its randomness"
     REPEATABLE = "a model that keeps no state and draws only through PyTorch"
     NONDEGENERATE_TRANSITION = "a transition with noise in every direction"
     NO_FACTORS = "a model with no obs= or pyro.factor"
@@ -46,6 +47,12 @@ A reason follows the word "but". It has no final full stop, and may go on to giv
 
 _CHECKED_AT_EVERY_STEP = (Property.FIXED_SUPPORTS, Property.LOCAL_LIKELIHOOD)
 """Properties that only a run can show. An algorithm that needs one checks it as it goes."""
+
+_BROKEN_BY_DRAWS_IN = {
+    Property.TRANSITION_DRAWS_NOTHING: ("transition",),
+    Property.LIKELIHOOD_DRAWS_NOTHING: ("likelihood",),
+    Property.EXACT_ADAPTATION: ("predictive", "optimal_proposal"),
+}
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,7 @@ def properties_of(signature: ModelSignature) -> ModelProperties:
         Property.LIKELIHOOD_DENSITY: simulated(signature, ["likelihood"]),
         Property.TRANSITION_DRAWS_NOTHING: drawing(signature, ["transition"]),
         Property.LIKELIHOOD_DRAWS_NOTHING: drawing(signature, ["likelihood"]),
+        Property.PROPOSAL_DRAWS_NOTHING: drawing(signature, PRIOR_OF),
         Property.REPEATABLE: _UNREPEATABLE if signature.unrepeatable else None,
         Property.NO_FACTORS: _factors(signature),
         Property.CONTINUOUS_LIKELIHOOD: None if signature.pathwise else _DISCONTINUOUS,
@@ -136,6 +144,7 @@ def _factors(signature: ModelSignature) -> str | None:
 
 
 _UNREPEATABLE = "the model draws random numbers of its own, or changes from call to call"
+_SMOOTHABLE = "BootstrapFilter can be smoothed, with any model by method='genealogy'."
 _DISCONTINUOUS = "it drops to zero at a boundary that depends on the state"
 
 
@@ -158,7 +167,8 @@ class Needs:
 
     def explain(self, lacking: Property, reason: str | None) -> str:
         """Return the message for a property that does not hold."""
-        return f"{self.name} needs {lacking.value}, but {reason}. {self.instead}".rstrip()
+        instead = _SMOOTHABLE if lacking is Property.LINEAGES else self.instead
+        return f"{self.name} needs {lacking.value}, but {reason}. {instead}".rstrip()
 
 
 DECLARED: dict[str, Needs] = {}
@@ -177,3 +187,20 @@ def check_needs(needs: Needs, properties: ModelProperties) -> None:
         raise ModelError(needs.explain(lacking, properties.reason(lacking)))
     for lacking in properties.lacking(needs.prefers):
         warn(needs.explain(lacking, properties.reason(lacking)))
+
+
+def check_findings(needs: Needs, findings: Findings) -> None:
+    """Check `needs` against a few findings, made before the analysis or in the course of a run."""
+    check_needs(needs, ModelProperties({**dict.fromkeys(Property), **findings}))
+
+
+def rely_on(needs: Needs, signature: ModelSignature) -> None:
+    """Check `needs` against a run's signature, and have the run check them again at every step.
+
+    The analysis sees only the first steps, and a method may start to draw by itself at any step.
+    """
+    properties = properties_of(signature)
+    check_needs(needs, properties)
+    for needed in (*needs.requires, *needs.prefers):
+        for method in _BROKEN_BY_DRAWS_IN.get(needed, ()) if properties.holds(needed) else ():
+            signature.must_not_draw[method] = f"{needs.name} needs {needed.value}"

@@ -22,6 +22,7 @@ from ..filters.base import ParticleFilter
 from ..gradients.estimators import Gradient, check_gradient
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
+from ..model.properties import Needs, declare
 from ..model.simulation import simulate_forward
 from ..results.forecast import Forecast
 from ..results.sample import sample_by_step
@@ -48,6 +49,8 @@ from .repeated_warnings import once_each
 from .shapes import is_being_traced, shapes_of
 from .sites import TraceSite, masked_as_nan
 from .values import RealOrMissing, as_value
+
+declare(Needs("pyro.ParticleHMM"))  # It needs only what its filter and gradient do.
 
 
 class ParticleHMM(TorchDistribution):

@@ -13,11 +13,13 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import identity_transform
 
 from ..compiler.errors import Unsupported
+from ..core.config import FilterConfig
 from ..errors import CompileWarning, DegeneracyWarning
 from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure, warn_of_failure
 from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
 from ..learning.mcmc.random_walk import best_initial_points
-from ..learning.parameter_space import INVALID_PARAMETER_ERRORS, Packing, require_unbiased
+from ..learning.parameter_space import INVALID_PARAMETER_ERRORS, Packing
+from ..model.properties import Needs, Property, check_findings, declare
 from ..tensors.context import full_precision, widest_float
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.warn import capture_warnings, warn
@@ -29,6 +31,8 @@ from .sites import TraceSite, base_distribution, require_no_subsampling, sample_
 from .traced_density import TracedDensity
 
 _NUM_PRIOR_DRAWS, _NUM_STARTS, _MAX_TRIES = 20, 10, 200
+
+_NEEDS = declare(Needs("pyro.PMMH", (Property.UNBIASED,), instead="SVI takes a biased filter."))
 
 
 class PMMH(MCMCKernel):
@@ -214,7 +218,7 @@ def _check_unbiased(sites: dict[str, TraceSite]) -> None:
     for name, site in sites.items():
         if not isinstance(hmm := base_distribution(site["fn"]), ParticleHMM):
             continue
-        require_unbiased(hmm.pf, "PMMH")
+        check_findings(_NEEDS, FilterConfig.of(hmm.pf).findings())
         scaled = bool((torch.as_tensor(site["scale"]) != 1).any())
         if scaled or has_prefix(hmm):
             cause = "scaled, and a power" if scaled else "conditioned on a prefix, and a ratio"

@@ -17,6 +17,7 @@ from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..model.joint_density import StepDensity
+from ..model.properties import Property
 from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.context import model_context
@@ -36,6 +37,13 @@ RANDOM_TRANSITION_MESSAGE = (
     "needs the density of transition, but transition draws random numbers of its own, so the "
     "distribution that it returns is not the whole of it"
 )
+
+BACKWARD_WEIGHTS = (
+    Property.LINEAGES,
+    Property.TRANSITION_DENSITY,
+    Property.TRANSITION_DRAWS_NOTHING,
+)
+"""What it takes to weight the ancestors of a state by the density of the transition."""
 
 
 class TransitionDensities:
@@ -76,7 +84,6 @@ class History:
 
     @torch.no_grad()
     def __init__(self, run: Run, seed: int | None, warned: WarningLog | None = None) -> None:
-        run.signature.require_smoothable()
         self.model, self.data = run.model, run.series.data
         run.require_memory(
             self.data.length,

@@ -10,16 +10,22 @@ from torch import Tensor
 from ..core.config import FilterLike
 from ..data.series import Data
 from ..engine.run import Run
+from ..model.properties import Needs, declare, rely_on
 from ..results.frames import as_frame
 from ..results.sample import quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.pytree import UserState
 from ..tensors.weights import NEG_INF, log_sum, normalise
-from .history import History
-from .paths import require_density
+from .history import BACKWARD_WEIGHTS, History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_NEEDS = declare(
+    Needs(
+        "smooth_marginals", BACKWARD_WEIGHTS, instead="smooth(method='genealogy') needs no density."
+    )
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +76,7 @@ def smooth_marginals(
     """
     data = Data.read(y, inputs)
     run = Run.of(pf, data)
-    require_density(run.signature, "smooth_marginals")
+    rely_on(_NEEDS, run.signature)
     history = History(run, seed)
     with history.backward_pass("backward") as sampler:
         if sampler is None:

@@ -16,6 +16,7 @@ from ..data.series import Data, Observation, Step
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
+from ..model.properties import Needs, Property, declare, rely_on
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
@@ -25,8 +26,8 @@ from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_stack
 from ..tensors.pytree import State, UserState, tree_map
-from .history import TransitionDensities
-from .paths import metropolis_ancestors, require_density
+from .history import BACKWARD_WEIGHTS, TransitionDensities
+from .paths import metropolis_ancestors
 
 if TYPE_CHECKING:
     from ..backends.cpu.paris import CpuParis
@@ -35,6 +36,11 @@ Memory = TypeVar("Memory")
 
 _ParisMemory = tuple[State, Tensor, State]
 """The memory of PaRIS: the last particles, their log weights, and the running sum of each."""
+
+_ADDITIVE_NEEDS = declare(
+    Needs("AdditiveSmoother", BACKWARD_WEIGHTS, instead="FixedLagSmoother needs no density.")
+)
+_FIXED_LAG_NEEDS = declare(Needs("FixedLagSmoother", (Property.LINEAGES,)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +77,6 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     @torch.no_grad()
     def _prepare_run(self, data: Data, state: SmootherState | None = None) -> Run:
         run = Run.of(self.pf, data, None if state is None else state.filtered)
-        run.signature.require_smoothable()
         self._check_run(run)
         return run
 
@@ -165,7 +170,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
         return CpuParis(task, AdditiveTerm(self.term, self.num_draws))
 
     def _check_run(self, run: Run) -> None:
-        require_density(run.signature, "AdditiveSmoother")
+        rely_on(_ADDITIVE_NEEDS, run.signature)
 
     def _update(
         self,
@@ -233,6 +238,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         return state_periods if self.function is _identity else None
 
     def _check_run(self, run: Run) -> None:
+        rely_on(_FIXED_LAG_NEEDS, run.signature)
         steps = min(self.lag, run.series.data.start + len(run.series))
         run.require_memory(2 * steps, "a window of this lag", "Use a shorter lag.")
 

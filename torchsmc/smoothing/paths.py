@@ -9,11 +9,9 @@ from torch import Tensor
 
 from ..core.config import FilterLike
 from ..data.series import Data
-from ..data.signature import ModelSignature
 from ..engine.run import Run
-from ..errors import ModelError
-from ..model.components import no_density_error
 from ..model.joint_density import StepDensity
+from ..model.properties import Needs, Property, declare, rely_on
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
@@ -21,12 +19,21 @@ from ..tensors.checks import check_choice, check_count, check_memory
 from ..tensors.particles import gather_particles, nan_where_weights_vanish, tree_stack
 from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
-from .history import RANDOM_TRANSITION_MESSAGE, History
+from .history import BACKWARD_WEIGHTS, History
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _METROPOLIS_STEPS = 2
+
+_USE_GENEALOGY = "smooth(method='genealogy') needs no density."
+SMOOTHER_NEEDS = {
+    "backward": declare(
+        Needs("smooth(method='backward')", BACKWARD_WEIGHTS, instead=_USE_GENEALOGY)
+    ),
+    "mcmc": declare(Needs("smooth(method='mcmc')", BACKWARD_WEIGHTS, instead=_USE_GENEALOGY)),
+    "genealogy": declare(Needs("smooth(method='genealogy')", (Property.LINEAGES,))),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,8 +80,7 @@ def smooth(
     size = check_count("num_paths", num_paths)
     data = Data.read(y, inputs)
     run = Run.of(pf, data)
-    if method != "genealogy":
-        require_density(run.signature, f"method={method!r} (unlike 'genealogy')")
+    rely_on(SMOOTHER_NEEDS[method], run.signature)
     needed = 2 * data.length * run.signature.bytes_for(size)
     check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
     history = History(run, seed)
@@ -137,15 +143,6 @@ def _draw_eagerly(history: History, size: int, method: str) -> tuple[State, Tens
         indices.append(_BACKWARD_STEPS[method](history, t, path[-1], indices[-1]))
         path.append(gather_particles(history.at(t), indices[-1]))
     return tree_stack(path[::-1]), torch.stack(indices[::-1])
-
-
-def require_density(signature: ModelSignature, needed_by: str) -> None:
-    """Raise if the model's transition density cannot be evaluated."""
-    signature.require_smoothable()
-    if "transition" in signature.simulators:
-        raise no_density_error("transition", needed_by)
-    if "transition" in signature.random:
-        raise ModelError(f"{needed_by} {RANDOM_TRANSITION_MESSAGE}")
 
 
 def metropolis_ancestors(

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.config import FilterConfig, require_densities
+from ...core.config import FilterConfig
 from ...core.move import FilterMove
 from ...core.recipe import Recipe
 from ...core.stage import Stage, particle_indices, replace_stage
@@ -19,18 +19,35 @@ from ...filters.base import ParticleFilter
 from ...filters.bootstrap import BootstrapFilter
 from ...filters.guided import proposal_methods, propose_guided
 from ...model.joint_density import StepDensity
+from ...model.properties import Needs, Property, check_findings, declare, record_finding, rely_on
 from ...resampling.base import Generation, MoveFunction
 from ...resampling.classical import ClassicalResampler, ClassicalSelector
 from ...resampling.schemes import multinomial
 from ...resampling.selector import Selector
-from ...smoothing.history import History
-from ...smoothing.paths import draw_paths_and_indices, require_density
+from ...smoothing.history import BACKWARD_WEIGHTS, History
+from ...smoothing.paths import draw_paths_and_indices
 from ...tensors.arrays import Inputs, Observations, as_tensor
 from ...tensors.particles import tree_where
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.warn import WarningLog
 from ...tensors.weights import draw_indices, normalise
+
+_CONDITIONING = (Property.CONDITIONABLE, Property.LIKELIHOOD_DENSITY, Property.PROPOSAL_DENSITIES)
+_GENEALOGY_NEEDS = declare(
+    Needs(
+        "conditional_filter(ancestor_sampling=False)",
+        _CONDITIONING,
+        instead="smooth draws paths with no reference.",
+    )
+)
+ANCESTOR_SAMPLING_NEEDS = declare(
+    Needs(
+        "conditional_filter",
+        (*_CONDITIONING, *BACKWARD_WEIGHTS),
+        instead="smooth(method='genealogy') draws paths with no reference and no density.",
+    )
+)
 
 
 def conditional_filter(
@@ -91,23 +108,22 @@ def redraw_path(
     return tree_map(lambda x: x[:, 0], path)
 
 
-def require_conditionable(pf: ParticleFilter) -> None:
-    """Raise a ValueError if the filter has no conditional form."""
-    selector = FilterConfig.of(pf).selector
-    if not isinstance(getattr(selector, "inner", selector).resampler, ClassicalResampler):
-        raise ValueError(
-            f"the conditional filter would be wrong with the resampler {pf.resampler!r}: it must "
-            "hold one particle fixed and draw each of the others from a single ancestor. Use a "
-            "classical resampler, or pmmh with 'independent_weighted'."
+def why_not_conditionable(pf: ParticleFilter) -> str | None:
+    """Return why the filter has no conditional form, or None if it has one."""
+    config = FilterConfig.of(pf)
+    selector = getattr(config.selector, "inner", config.selector)
+    if not isinstance(selector.resampler, ClassicalResampler):
+        return (
+            f"the resampler {pf.resampler!r} does not draw each of the others from a single "
+            "ancestor. Use a classical resampler"
         )
     if isinstance(pf, ABCFilter):
-        raise ValueError("the conditional filter would ignore the kernel of an ABCFilter; use pmmh")
-    if FilterConfig.of(pf).recipe.update is not None:
-        raise ValueError(
-            f"{pf!r} is biased, and cannot hold one particle fixed as the conditional filter must"
-        )
+        return "the conditional filter would ignore the kernel of an ABCFilter"
+    if config.recipe.update is not None:
+        return f"{pf!r} is biased, and moves its sample as a whole"
     if pf.num_particles < 2:
-        raise ValueError("the conditional filter needs at least 2 particles, or it cannot move")
+        return "it takes at least 2 particles, or the path cannot move"
+    return None
 
 
 class ConditionalFilter(ParticleFilter):
@@ -121,7 +137,8 @@ class ConditionalFilter(ParticleFilter):
     def __init__(
         self, pf: ParticleFilter, ancestor_sampling: bool, reference: State | None
     ) -> None:
-        require_conditionable(pf)
+        self.needs = ANCESTOR_SAMPLING_NEEDS if ancestor_sampling else _GENEALOGY_NEEDS
+        check_findings(self.needs, {Property.CONDITIONABLE: why_not_conditionable(pf)})
         super().__init__(pf.model, pf.num_particles, ess_threshold=1.0, compile=pf.compile)
         is_bootstrap = isinstance(pf, BootstrapFilter) and not FilterConfig.of(pf).recipe.adapted
         self.methods = () if is_bootstrap else proposal_methods(self.model)
@@ -172,9 +189,8 @@ class ConditionalFilter(ParticleFilter):
         return propose_guided(self.methods, stage, partial(tree_where, is_reference, current))
 
     def _prepare(self, signature: ModelSignature) -> None:
-        require_densities(signature, self.methods, "the conditional filter")
-        if self.ancestor_sampling:
-            require_density(signature, "ancestor sampling")
+        record_finding(signature, Property.CONDITIONABLE, None)
+        rely_on(self.needs, signature)
 
 
 def _unsorted_multinomial() -> ClassicalSelector:

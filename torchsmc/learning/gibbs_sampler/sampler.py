@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...engine.run import Run
+from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...smoothing.history import History
-from ...smoothing.paths import draw_paths, require_density
+from ...smoothing.paths import draw_paths
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count, check_memory
 from ...tensors.particles import tree_where
@@ -24,13 +25,21 @@ from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
-from .conditional_smc import require_conditionable
+from .conditional_smc import ANCESTOR_SAMPLING_NEEDS, why_not_conditionable
 from .updates import make_updates, repeat_chains
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 _NUM_CORNERS = 4  # The points at which two random-walk steps can end.
+
+_NEEDS = declare(
+    Needs(
+        "particle_gibbs",
+        ANCESTOR_SAMPLING_NEEDS.requires,
+        instead="pmmh needs only an unbiased filter, as with resampler='independent_weighted'.",
+    )
+)
 
 
 def particle_gibbs(
@@ -76,8 +85,8 @@ def particle_gibbs(
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)
-        require_conditionable(problem.example)
-        require_density(problem.signature, "particle Gibbs")
+        of_filter = {Property.CONDITIONABLE: why_not_conditionable(problem.example)}
+        check_needs(_NEEDS, properties_of(problem.signature).updated(of_filter))
         num_paths = options.total_chains * (options.earlier_draws + num_samples)
         num_bytes = 2 * problem.signature.bytes_for(num_paths * problem.data.length)
         like = torch.empty(0, device=problem.signature.device)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Uniform
 
+from ...model.properties import Needs, declare
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations, as_tensor
 from ...tensors.checks import check_count
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 _ADDED_VALUES = 10
 _MAX_ROUNDS = 3
 _MAX_MISFIT = 1.5
+
+declare(Needs("profile"))  # It needs only what its filter does.
 
 
 class _SearchOptions(TypedDict, total=False):

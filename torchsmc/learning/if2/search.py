@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from ...core.config import copy_with
 from ...errors import DegeneracyWarning
 from ...filters.base import ParticleFilter
+from ...model.properties import Needs, declare
 from ...results.frames import as_frame
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 _NEAR = 2  # Log-likelihoods closer than this fit about as well.
 _LOGISTIC_IQR = 2 * math.log(3)  # The interquartile range of an unconstrained uniform prior.
+
+declare(Needs("iterated_filtering"))  # It needs only what its filter does.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -20,8 +20,9 @@ from ...filters.base import ParticleFilter
 from ...filters.bootstrap import BootstrapFilter
 from ...filters.fully_adapted import FullyAdaptedFilter
 from ...filters.guided import GuidedFilter, propose_guided
-from ...smoothing.history import History
-from ...smoothing.paths import draw_paths, require_density
+from ...model.properties import Property, properties_of
+from ...smoothing.history import BACKWARD_WEIGHTS, History
+from ...smoothing.paths import draw_paths
 from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
 from ..gibbs_sampler.conditional_smc import ConditionalFilter
@@ -31,6 +32,15 @@ from ..problem import Problem
 
 _STANDARD_FILTERS = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
 """The filters that are known to estimate the likelihood of the model itself, unaltered."""
+
+_PATH_DENSITY = (
+    *BACKWARD_WEIGHTS,
+    Property.INITIAL_DENSITY,
+    Property.LIKELIHOOD_DENSITY,
+    Property.LIKELIHOOD_DRAWS_NOTHING,
+    Property.PROPOSAL_DRAWS_NOTHING,
+)
+"""What it takes to update the parameters given a path."""
 
 
 class PathFilters(NamedTuple):
@@ -54,12 +64,11 @@ class PathFilters(NamedTuple):
         signature = problem.signature
         if type(problem.example) not in _STANDARD_FILTERS or not problem.example.compile:
             return None
-        if signature.simulators or signature.random:
+        if not properties_of(signature).holds(*_PATH_DENSITY):
             return None
         with suppress(
             *INVALID_PARAMETER_ERRORS
         ):  # The filter or the model may not allow conditioning.
-            require_density(signature, "paths")
             rows = problem.rows(len(points))
             run = Run.of(_UnconditionalFilter(problem.filter_at(points)), rows, strict=False)
             if path is None:

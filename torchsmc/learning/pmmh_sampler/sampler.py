@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.progress import ProgressBar
 from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
 from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
 from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
-from ..parameter_space import require_unbiased
 from ..priors import Priors
 from ..problem import Build, Problem
 from ..results import Chains
@@ -24,6 +24,10 @@ from .tuning_advice import tuning_advice
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+_NEEDS = declare(
+    Needs("pmmh", (Property.UNBIASED,), instead="iterated_filtering takes a biased filter.")
+)
 
 
 def pmmh(
@@ -83,7 +87,7 @@ def pmmh(
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)
-        require_unbiased(problem.example, "PMMH")
+        check_needs(_NEEDS, properties_of(problem.signature))
         chains = draw_chains(
             options,
             problem,

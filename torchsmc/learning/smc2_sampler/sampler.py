@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...errors import DegeneracyWarning
+from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...tensors.arrays import Inputs, Observations
@@ -21,7 +22,6 @@ from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
 from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
 from ..fingerprint import ProblemFingerprint
-from ..parameter_space import require_unbiased
 from ..problem import Build, Problem
 from ..results import SMC2Result
 from ..resuming import make_problem, read_bookmark, resolve_count
@@ -32,6 +32,10 @@ if TYPE_CHECKING:
 
 _MIN_DISTINCT = 3  # With fewer distinct parameter particles in effect, SMC^2 has collapsed.
 _TEMPER_BELOW = 0.2  # The fraction of the ESS threshold below which an observation is tempered.
+
+_NEEDS = declare(
+    Needs("smc2", (Property.UNBIASED,), instead="iterated_filtering takes a biased filter.")
+)
 
 
 def smc2(
@@ -83,7 +87,7 @@ def smc2(
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, f"smc2 from step {len(records)}" if records else "smc2"):
         problem = make_problem(priors, build, y, inputs, resume, saved)
-        require_unbiased(problem.example, "SMC^2")
+        check_needs(_NEEDS, properties_of(problem.signature))
         ranks.require_agreement(
             problem,
             num_samples=size,
