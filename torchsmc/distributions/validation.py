@@ -22,6 +22,7 @@ TRIAL_COUNT_BOUND = "number of trials"
 """The name of the bound on the number of trials of a binomial draw in float32."""
 
 _INTEGER = 0  # Replaces the sign of a lower bound, for a parameter that must also be an integer.
+_DIAGONAL = -2  # Replaces the sign of a lower bound that holds only for a matrix's diagonal.
 
 
 class RangeCheck(NamedTuple):
@@ -75,6 +76,9 @@ def parameter_bounds(
                 if sign == _INTEGER:
                     distance = (values - values.round().clamp(min=bound)).abs()
                     yield ParameterBound(kind.__name__, name, distance, 1, 0.0, dims)
+                elif sign == _DIAGONAL:
+                    diagonal = values.diagonal(0, -2, -1)
+                    yield ParameterBound(kind.__name__, name, diagonal, -1, bound, dims)
                 else:
                     yield ParameterBound(kind.__name__, name, values, sign, bound, dims)
         if drawn and isinstance(distribution, Binomial):
@@ -157,6 +161,8 @@ def _bounds(constraint: Constraint) -> Iterator[tuple[int, Tensor | float]]:
     if constraint is constraints.nonnegative_integer:
         yield _INTEGER, 0.0
         return
+    if constraint is constraints.lower_cholesky:
+        yield _DIAGONAL, 0.0
     if constraint is constraints.simplex:
         yield -1, 0.0
     for sign, name in ((-1, "lower_bound"), (1, "upper_bound")):

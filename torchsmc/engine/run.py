@@ -96,6 +96,7 @@ class Run:
         model = BoundModel(
             shallow_copy_module(config.model) if replayed else config.model, found.signature
         )
+        model.masks_draws |= not strict
         key = state_signature_key(config, data)
         run = cls(config, model, found.series, state, strict, is_online, found.known, key)
         advice = "Use fewer particles or a smaller batch."

@@ -4,22 +4,26 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..core.config import copy_with
+from ..core.config import FilterConfig, copy_with
 from ..data.series import Data
+from ..data.signature import ModelSignature
+from ..distributions.masked_draws import MaskedDraws
 from ..engine.prepared import LikelihoodEstimate, PreparedLikelihood
 from ..engine.run import Run
+from ..engine.signatures import find_signature
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
 from ..model.initial_values import find_batched_initial_values, with_initial_event_dims
 from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs, Observations
+from ..tensors.checks import check_memory
 from ..tensors.context import full_precision
 from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import tree_map
@@ -30,6 +34,7 @@ from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_initial_points
 from .parameter_space import INVALID_PARAMETER_ERRORS, ParameterSpace, as_space
 from .priors import Priors
+from .rejections import Rejections
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
 
@@ -41,14 +46,14 @@ _MAX_TRIES = 100
 class Problem:
     """Estimates the likelihood at many points of the parameter space, with one batched filter.
 
-    The points are the filter's first batch dimension. A point is *invalid* if `build` or the model
-    raises one of `INVALID_PARAMETER_ERRORS` for it.
+    The points are the filter's first batch dimension. An invalid point gets a log-likelihood of
+    -inf: see `rejections.py`. The model is analysed once, at a valid point.
 
     Attributes:
         space: The unconstrained space of the parameters.
         example: The filter for one draw from the priors.
         signature: The signature of that filter's model.
-        last_error: The last error that an invalid point caused.
+        rejections: Catches the errors by which the user's code rejects a point.
         singleton_dims: For each parameter, the number of singleton dimensions to insert between the
             dimension of the points and the parameter's own.
         last_increment: What the last observation of the last `run` added to the log-likelihood.
@@ -62,22 +67,16 @@ class Problem:
             raise TypeError(f"build must be a function from parameters to a filter, got {build!r}")
         self.space = as_space(priors)
         self.build = build
-        self.last_error: Exception | None = None
+        self.rejections = Rejections()
         self.warned = WarningLog()
         self._prepared: dict[tuple[int, bool], PreparedLikelihood | None] = {}
         self._first_count: int | None = None
         data = Data.read(y, inputs)
-        for _ in range(_MAX_TRIES):
-            try:
-                self._example_point = self.space.draw(1)
-                self._analyse_model(self._example_point, data)
-                break
-            except INVALID_PARAMETER_ERRORS as error:
-                self.last_error = error
-        else:
-            raise self.last_error  # type: ignore[misc]
+        self._find_example(data)
+        Run.of(self.example, data, thorough=False, signature=self.signature)  # It may refuse.
         self.data = data.replicated(self.signature, 1)
-        self._find_singleton_dims(self._example_point)
+        with MaskedDraws():
+            self._batched_signature = self._find_singleton_dims(self._example_point)
 
     @property
     def uses_cpu_kernel(self) -> bool:
@@ -142,21 +141,44 @@ class Problem:
         """Return the size in bytes of the particles of a filter for `count` points."""
         return self.signature.bytes_for(count * self.example.num_particles)
 
-    def run(self, points: Tensor, stop: int | None = None) -> FilterState:
+    def require_memory(
+        self, num_filters: int, other_bytes: int, what: str, advice: str, generations: int = 0
+    ) -> None:
+        """Raise now if that many filters, and `other_bytes`, cannot fit in memory together.
+
+        Each filter also stores that many `generations` of particles.
+        """
+        generations += 4 * self.example.recipe().draws
+        needed = generations * self.bytes_for(num_filters) + other_bytes
+        check_memory(needed, self._example_point, what, advice)
+
+    @property
+    def point_bytes(self) -> int:
+        """The size in bytes of one point."""
+        return self._example_point.nbytes
+
+    def signature_for(self, count: int) -> ModelSignature:
+        """Return the signature of the model for `count` points."""
+        return replace(self._batched_signature, batch=torch.Size([count, *self.signature.batch]))
+
+    def run_of(self, pf: ParticleFilter, data: Data, state: FilterState | None = None) -> Run:
+        """Prepare a filter from `filter_at` for some `rows`, with invalid points masked."""
+        assert data.y is not None
+        return Run.of(pf, data, state, strict=False, signature=self.signature_for(data.y.shape[1]))
+
+    def run(self, points: Tensor, stop: int | None = None, eager: bool = False) -> FilterState:
         """Filter the steps before `stop`. An invalid point gets a log-likelihood of -inf."""
-        if stop != 1 and (prepared := self._prepare(len(points), rqmc=False)) is not None:
+        prepared = None if eager or stop == 1 else self._prepare(len(points), rqmc=False)
+        if prepared is not None:
             estimate = self.run_prepared(prepared, points, stop)
             self.last_increment = estimate.last_increment
             return prepared.state(estimate)
 
         def run_filter(points: Tensor, is_full_batch: bool) -> FilterState:
             pf = self.filter_at(points)
-            if stop == 1:  # The first step alone would leave the transition unchecked.
-                Run.of(pf, self.rows(len(points), 0, 2), thorough=False)
-            run = Run.of(pf, self.rows(len(points), 0, stop), strict=False)
-            state, record = run.finish(
-                None, compile=is_full_batch and pf.compile, warned=self.warned
-            )
+            run = self.run_of(pf, self.rows(len(points), 0, stop))
+            compile = is_full_batch and not eager and pf.compile
+            state, record = run.finish(None, compile=compile, warned=self.warned)
             self.last_increment = record["increment"][-1]
             return state
 
@@ -184,23 +206,8 @@ class Problem:
     def call_on_valid_points(
         self, function: Callable[[Tensor, bool], T], points: Tensor
     ) -> tuple[T, Tensor]:
-        """Call `function(points, True)`, with each invalid point replaced by a valid one.
-
-        One invalid point makes the whole batch raise, so the invalid points are found by
-        bisection. The calls that do so pass False as the second argument.
-
-        Returns:
-            The function's result, and a mask of the valid points.
-        """
-        valid = torch.ones(len(points), dtype=torch.bool, device=points.device)
-        for _ in range(_MAX_TRIES):
-            try:
-                substitute = points[valid.int().argmax()] if valid.any() else self.space.draw(1)[0]
-                return function(points.where(valid[:, None], substitute), True), valid
-            except INVALID_PARAMETER_ERRORS as error:
-                self.last_error = error
-                valid &= self._find_valid(function, points)
-        raise self.last_error  # type: ignore[misc]
+        """Apply `Rejections.call_on_valid_rows` to points."""
+        return self.rejections.call_on_valid_rows(function, points, lambda: self.space.draw(1)[0])
 
     def initial_points(
         self, count: int, given: Mapping[str, Array] | None
@@ -216,7 +223,22 @@ class Problem:
             estimates = self.estimate_by_series(points)
             return points, self.total(estimates) + self.space.log_prior(points), estimates
 
-        return best_initial_points(candidates, 10 if given is None else 1, lambda: self.last_error)
+        min_tries = 10 if given is None else 1
+        return best_initial_points(candidates, min_tries, lambda: self.rejections.last)
+
+    def _find_example(self, data: Data) -> None:
+        """Analyse the model at draws from the priors, until one is valid."""
+        for tries_left in reversed(range(_MAX_TRIES)):
+            self._example_point = self.space.draw(1)
+            try:
+                with MaskedDraws() as draws:
+                    self._analyse_model(self._example_point, data)
+            except INVALID_PARAMETER_ERRORS:
+                if not tries_left:
+                    raise
+                continue
+            if not any(invalid.any() for invalid in draws.invalid):
+                return
 
     def _analyse_model(self, point: Tensor, data: Data) -> None:
         """Set `example` and `signature`.
@@ -236,7 +258,7 @@ class Problem:
             }
             self.example = self._with_initial_event_dims(unbatched)
             try:
-                self.signature = Run.of(self.example, data, thorough=False).signature
+                self.signature = _signature_of(self.example, data, thorough=False)
                 return
             except ModelError as error:
                 errors.append(error)
@@ -256,20 +278,21 @@ class Problem:
             parameters = self.parameters_at(points)
             other_parameters = self.parameters_at(points + 1e-3)
             self._prepared[count, rqmc] = None
-            with suppress(
-                *INVALID_PARAMETER_ERRORS
-            ):  # The point may prove invalid for other draws of the state.
-                run = Run.of(self.build_filter(parameters), self.rows(count), strict=False)
+            with self.rejections.caught():
+                run = self.run_of(self.build_filter(parameters), self.rows(count))
                 self._prepared[count, rqmc] = PreparedLikelihood.of(
                     run, self.build_filter, parameters, other_parameters, rqmc
                 )
         return self._prepared[count, rqmc]
 
-    def _find_singleton_dims(self, point: Tensor) -> None:
+    def _find_singleton_dims(self, point: Tensor) -> ModelSignature:
         """Set `singleton_dims`, by trying each choice until the filter has the right batch shape.
 
         A parameter that the series share needs a singleton for each of their batch dimensions. A
         parameter with a value for each series has those dimensions already.
+
+        Returns:
+            The signature of the model for a batch of points.
         """
         batch = self.signature.batch
         example = self.space.parameters(point[0])
@@ -278,30 +301,26 @@ class Problem:
         choices = [
             range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
         ]
+        last_error = None
         for choice in itertools.product(*choices):
             self.singleton_dims = dict(zip(example, choice, strict=True))
             try:
-                run = Run.of(self.filter_at(point.expand(count, -1)), self.rows(count))
+                pf = self.filter_at(point.expand(count, -1))
+                signature = _signature_of(pf, self.rows(count), thorough=True)
             except (ValueError, RuntimeError, TypeError, IndexError) as error:
-                self.last_error = error
+                last_error = error
                 continue
-            if run.signature.batch == (count, *batch):
-                return
+            if signature.batch == (count, *batch):
+                return signature
         raise ValueError(
             "build works for one set of parameters, but must take a batch of them, in a first "
             "dimension that becomes the filter's first batch dimension. Index a vector with "
-            f"[..., i], and scale a matrix by value[..., None, None]. {self.last_error or ''}"
-        ) from self.last_error
+            f"[..., i], and scale a matrix by value[..., None, None]. {last_error or ''}"
+        ) from last_error
 
-    def _find_valid(self, function: Callable[[Tensor, bool], object], points: Tensor) -> Tensor:
-        """Return a mask of the points for which `function` does not raise, by bisection."""
-        try:
-            function(points, False)
-            return torch.ones(len(points), dtype=torch.bool, device=points.device)
-        except INVALID_PARAMETER_ERRORS:
-            if len(points) == 1:
-                return torch.zeros(1, dtype=torch.bool, device=points.device)
-        return torch.cat([self._find_valid(function, half) for half in points.chunk(2)])
+
+def _signature_of(pf: ParticleFilter, data: Data, thorough: bool) -> ModelSignature:
+    return find_signature(FilterConfig.of(pf), data, None, thorough, is_online=False).signature
 
 
 @contextmanager

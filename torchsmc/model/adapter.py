@@ -229,6 +229,8 @@ class BoundModel(DeferredChecks):
         is_scored = is_known and self.signature.differentiable and torch.is_grad_enabled()
         with ExitStack() as stack:
             built = stack.enter_context(collect_distributions())
+            if self.masks_draws and is_known:
+                stack.enter_context(self.masking_draws(method, self._leading_shape(x)))
             scores = None
             if is_scored and method not in self.signature.unscored:
                 scores = stack.enter_context(accumulate_scores(self._leading_shape(x)))

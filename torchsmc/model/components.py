@@ -59,7 +59,10 @@ class ComponentEvaluator:
         The draw is detached if it `needs_score`.
         """
         try:
-            value = sampler(part, shape)
+            if self.model.masks_draws:
+                value = self._masked_sample(part, shape, sampler)
+            else:
+                value = sampler(part, shape)
         except RuntimeError as error:  # Some samplers raise on a NaN rather than return one.
             raise ModelError(
                 f"{self.method} gave a distribution that cannot be drawn from at step "
@@ -70,6 +73,23 @@ class ComponentEvaluator:
             self.model.watch(self.method, inner.probs, len(part.event_shape) + 1)
         self.model.watch_ranges(self.method, [part], part.batch_shape)
         return value.detach() if value.requires_grad and self.needs_score(part) else value
+
+    def _masked_sample(
+        self, part: Distribution, shape: tuple[int, ...], sampler: Sampler
+    ) -> Tensor:
+        """Draw from `part`. Where its parameters are invalid, register a NaN and return 0.
+
+        A sampler may permute the dimensions of the particles, so the draw itself carries the mask.
+        It is then made finite, because the model may use it as an index.
+        """
+        with self.model.masking_draws(
+            self.method, part.batch_shape, matches_entries=False
+        ) as draws:
+            value = sampler(part, shape)
+        if not draws.may_be_nan:
+            return value
+        self.model.watch(self.method, value, len(part.event_shape))
+        return value.masked_fill(value.isnan(), 0)
 
     def needs_score(self, part: object) -> bool:
         """Return whether draws from `part` need a score-function gradient, not a pathwise one."""

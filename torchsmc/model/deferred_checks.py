@@ -8,6 +8,7 @@ from torch import Size, Tensor
 
 from ..data.rounding import USE_FLOAT64
 from ..data.signature import ModelSignature
+from ..distributions.masked_draws import MaskedDraws
 from ..distributions.validation import (
     BOUND_TOLERANCE,
     TRIAL_COUNT_BOUND,
@@ -39,6 +40,8 @@ class DeferredChecks:
         check_values: The values gathered since the last `run_checks`.
         may_look: Whether tensors may be read on the host at once. A range check that passes then
             needs no check value.
+        masks_draws: Whether a draw with invalid parameters counts as a NaN of its batch element.
+            Otherwise PyTorch raises, for the whole batch.
         nonzero_weight_mask: Returns the mask of the current particles whose weight is not zero. The
             parameters of the other particles may be out of range.
     """
@@ -47,6 +50,7 @@ class DeferredChecks:
         self.signature = signature
         self.check_values: CheckValues = {}
         self.may_look = is_host(signature.device) and has_values(torch.empty(0))
+        self.masks_draws = not is_host(signature.device)
         self.nonzero_weight_mask: Callable[[], Tensor] | None = None
         self._warned = WarningLog()
 
@@ -93,6 +97,16 @@ class DeferredChecks:
             reduced = [*range(dims - event_dims - len(batch)), *range(dims - event_dims, dims)]
             check_value = (check_value.amax(reduced) if reduced else check_value).expand(batch)
         self.merge_checks({method: check_value})
+
+    @contextmanager
+    def masking_draws(
+        self, method: str, leading_shape: Size, matches_entries: bool = True
+    ) -> Iterator[MaskedDraws]:
+        """Enter `MaskedDraws`, and register its masks as NaNs that `method` produced."""
+        with MaskedDraws(leading_shape, self.may_look, matches_entries) as draws:
+            yield draws
+        for invalid in draws.invalid:
+            self.watch(method, torch.where(invalid, torch.nan, 0.0).to(self.signature.dtype))
 
     def merge_checks(self, check_values: CheckValues) -> None:
         """Add check values, such as those that `separate_checks` gathered."""

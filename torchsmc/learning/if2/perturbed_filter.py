@@ -239,6 +239,7 @@ class Swarm:
         )
         model = BoundModel(config.model, signature)
         model.may_look = False
+        model.masks_draws = True
         return config, model
 
     def _propagate(

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engine.run import Run
 from ...filters.base import ParticleFilter
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
@@ -16,6 +15,7 @@ from ...results.state import FilterState
 from ...tensors.particles import tree_where
 from ...tensors.pytree import UserState, tree_map
 from ...tensors.rng_streams import Stream, resolve_seed
+from ...tensors.shapes import pad_right
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
 from ..mcmc.random_walk import ImpossibleDataError, metropolis_accept, optimal_step_factor
@@ -134,7 +134,7 @@ class ThetaParticles:
             raise ImpossibleDataError(
                 f"no parameter particle can explain step {t}",
                 "use more of them, or more particles in the filter",
-            ) from self.problem.last_error
+            ) from self.problem.rejections.last
         remaining = 1.0
         log_evidence = torch.zeros_like(self._increments[0])
         for stage in range(_MAX_STAGES + 1):
@@ -227,18 +227,38 @@ class ThetaParticles:
 
     def _filter_ahead(self, t: int) -> None:
         """Filter several rows from `t` on, and exchange all their likelihoods in one message."""
-        local = self.points[self.shard]
-        self._pf = self._pf or self.problem.filter_at(local)
         state, states = self.state, []
         # Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
         ahead = min(1 + t // 6, max_rows_ahead(self.problem, self.ranks, len(self.points)))
         for row in range(t, min(t + ahead, self.problem.data.length)):
-            run = Run.of(self._pf, self.problem.rows(len(local), row, row + 1), state, strict=False)
-            state = run.finish(resolve_seed(None), warned=self.problem.warned)[0]
+            state = self._filter_row(state, row)
             states.append(state)
         likelihoods = torch.stack([self._log_likelihood(state) for state in states], 1)
         joined = self.ranks.concat_shards(likelihoods, len(self.points))
         self._ahead.extend(zip(states, joined.unbind(1), strict=True))
+
+    def _filter_row(self, state: FilterState, row: int) -> FilterState:
+        """Advance this rank's filters by a row. One that the model rejects gets -inf."""
+        problem, local = self.problem, self.points[self.shard]
+        everyone = torch.arange(len(local), device=local.device)
+
+        def advance(indices: Tensor, _: bool) -> FilterState:
+            if indices is everyone:
+                pf = self._pf = self._pf or problem.filter_at(local)
+                start = state
+            else:
+                pf = problem.filter_at(local[indices])
+                start = _from_by_point(state, tree_map(lambda x: x[indices], _by_point(state)))
+            run = problem.run_of(pf, problem.rows(len(indices), row, row + 1), start)
+            return run.finish(resolve_seed(None), warned=problem.warned)[0]
+
+        alive = self._log_likelihood(state) > NEG_INF
+        indices = everyone
+        if problem.rejections.last is not None:  # A point that was rejected is not tried again.
+            indices = everyone.where(alive, alive.int().argmax())
+        new, valid = problem.rejections.call_on_valid_rows(advance, indices, lambda: indices[0])
+        alive = pad_right(alive & valid, new.log_likelihood.dim())
+        return replace(new, log_likelihood=new.log_likelihood.where(alive, NEG_INF))
 
     def _replace_invalid_points(self) -> None:
         """Replace each point of likelihood zero, which may be invalid. Its weight stays zero."""
