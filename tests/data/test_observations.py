@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torch.distributions as dist
@@ -12,6 +13,7 @@ import torchsmc
 from tests import exact
 from tests.exact import FILTERS, NAN, SERIES, model_with
 from torchsmc import BootstrapFilter, DegeneracyWarning, ModelError
+from torchsmc.data.series import Data
 from torchsmc.models import FeynmanKac
 
 SOME = ["systematic", "residual", "multinomial", "independent", "independent_weighted"]
@@ -237,3 +239,12 @@ def test_draws_that_would_be_shared_are_refused():
     model.transition = lambda x, step: Normal(x + torch.rand_like(x), 1.0)
     with pytest.raises(ModelError, match="to be exact"):
         torchsmc.FullyAdaptedFilter(model, 10).run(SERIES)
+
+
+@pytest.mark.parametrize("rows", [list, tuple, lambda x: [list(row) for row in x]])
+def test_the_rows_of_a_masked_array_keep_their_masks(rows):
+    masked = np.ma.masked_equal([[1, 99], [99, 4], [5, 6]], 99)
+    expected = torch.tensor([[1, torch.nan], [torch.nan, 4], [5, 6]]).double()
+    data = Data.read({"count": rows(masked)}, {"price": rows(masked)})
+    for read in (data.y, data.inputs["price"]):
+        torch.testing.assert_close(read.double(), expected, equal_nan=True)

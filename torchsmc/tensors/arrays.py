@@ -1,7 +1,7 @@
 """Conversion of users' data (lists, NumPy, pandas, polars, xarray) to tensors."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -41,15 +41,22 @@ def as_tensor(data: object, name: str) -> Tensor:
     if isinstance(data, Mapping):
         raise TypeError(f"{name} must be one array, not a dict: stack its entries as columns")
     try:
-        array = np.asanyarray(data.to_numpy() if hasattr(data, "to_numpy") else data)
+        array = np.asarray(_fill_masked(data.to_numpy() if hasattr(data, "to_numpy") else data))
     except ValueError as error:
         raise ValueError(f"the rows of {name} must all have one shape") from error
-    if np.ma.is_masked(array):
-        array = np.where(np.ma.getmaskarray(array), None, np.ma.getdata(array))  # type: ignore
     if array.dtype.kind not in "biuf":
         array = _to_float_array(array, name, list(getattr(data, "columns", ())))
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "bf" else np.dtype(np.int64)
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def _fill_masked(data: object) -> object:
+    """Replace masked entries by None, at any depth. NumPy drops the masks of a list's rows."""
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        return np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data)).tolist()  # type: ignore
+    if isinstance(data, Sequence) and not isinstance(data, str | bytes):
+        return [row if type(row) is float else _fill_masked(row) for row in data]
+    return data
 
 
 def _to_float_array(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
