@@ -73,3 +73,12 @@ def test_the_exits_from_a_whole_country(compile):
     white = (exits.double() - distribution.mean()) / distribution.std()
     assert_mean(white, 0.0)
     assert_mean(white**2, 1.0)
+
+
+@pytest.mark.parametrize("count", [0.3, 1.4, 3.6])
+def test_a_fractional_count_leaves_by_each_route_at_its_mean_rate(count):
+    rates = torch.tensor([0.2, 0.9, 0.4])
+    exits = torch.stack(euler_multinomial(torch.full((100_000,), count), *rates, dt=0.5), -1)
+    assert_mean(exits, count * -torch.expm1(-rates.sum() / 2) * rates / rates.sum())
+    assert exits.min() >= 0
+    assert exits.sum(-1).max() <= count + 1e-6

@@ -17,7 +17,8 @@ def euler_multinomial(count: Tensor, *rates: Tensor | float, dt: Tensor | float)
 
     Args:
         count: The size of the compartment, for each particle. A fractional count stands for the
-            nearest number of individuals, and at least one. If all leave, so does the fraction.
+            nearest number of individuals, and at least one. Whole individuals leave, with the mean
+            that the count implies. If all leave, so does the fraction.
         *rates: For each route, the rate per individual: a number or a tensor.
         dt: The length of the step, in the rates' unit of time.
 
@@ -82,9 +83,11 @@ def _binomial(count: Tensor, probability: Tensor) -> Tensor:
     """Draw a binomial from a count that may be fractional, and pass on a NaN probability.
 
     PyTorch's own sampler leaves a fraction behind for ever, and returns 0 for a count of 0 even if
-    the probability is NaN.
+    the probability is NaN. The draw is scaled to the count and rounded at random, so that its mean
+    is `count * probability`.
     """
     count = count.detach().clamp(min=0)
     individuals = count.round().maximum(count > 0)
     leaving = _UnvalidatedBinomial(individuals, probability).sample()
-    return torch.where(leaving == individuals, count, leaving) + 0 * probability
+    rounded = leaving + (leaving * (count / individuals - 1) + torch.rand_like(leaving)).floor()
+    return torch.where(leaving == individuals, count, rounded) + 0 * probability
