@@ -159,3 +159,16 @@ def test_with_nothing_to_guide_it_says_so_once(move):
         state = pf.step(pf.run(exact.SERIES).state, 0.5)
     assert sum("nothing to guide" in str(warning.message) for warning in heard) == 1
     assert state.log_likelihood.isfinite()
+
+
+def test_the_automatic_lookahead_does_not_rest_on_one_draw_of_a_jump():
+    def transition(x, step):
+        return Normal(x + 4 * torch.poisson(torch.full_like(x, 0.1)), 0.3)
+
+    model = exact.model_with(transition=transition, likelihood=lambda x, step: Normal(x, 0.3))
+    y = exact.repeated(torch.tensor([0.0, 4.0]), 100)
+    result = AuxiliaryFilter(model, 200, proposal="auto").run(y)
+    jumps, variance = torch.arange(4.0), 0.09 / 1.09 + 0.18
+    terms = torch.distributions.Poisson(0.1).log_prob(jumps)
+    truth = (terms + Normal(4 * jumps, variance**0.5).log_prob(y[1, 0])).logsumexp(0)
+    exact.assert_mean(result.log_likelihood_increments[1], truth, bias=0.1)

@@ -14,8 +14,8 @@ from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen
 from ..tensors.shapes import unbroadcast
 from .densities import log_density
 from .density_terms import DensityTerm
-from .families import unwrap_independent
-from .reparam import GAUSSIANS, HEAVY_TAILED, small_matvec
+from .families import GAUSSIANS, has_gaussian_density, unwrap_independent
+from .reparam import HEAVY_TAILED, small_matvec
 from .safe_grad import is_nan_guard, nan_safe_gradients
 
 _LINEAR_NODES = (
@@ -71,7 +71,7 @@ def expand_log_likelihood(
 def _gauss_newton(term: DensityTerm, residuals: Tensor, z: Tensor) -> QuadraticExpansion:
     """Return the Gauss-Newton expansion of a term, from its whitened residuals."""
     base = unwrap_independent(term.distribution)
-    is_gaussian = _has_gaussian_density(base)
+    is_gaussian = has_gaussian_density(base)
     residuals = residuals.expand(z.shape[:-1] + term.distribution.event_shape)
     residuals = residuals.reshape(*z.shape[:-1], -1)
     is_exact = is_gaussian and _polynomial_degree(residuals, z) < 2
@@ -155,7 +155,7 @@ def _whitened_residuals(
             df = getattr(distribution, "df", 1)
             variance_factor = (df + standardised * standardised) / (df + 1)
         scale = (scale * variance_factor.clamp(min=2).sqrt()).detach()
-    elif not _has_gaussian_density(distribution):
+    elif not has_gaussian_density(distribution):
         # A subclass may define the residual differently, as on a circle. Recover it from the score.
         if not isinstance(distribution, Normal) or not distribution.loc.requires_grad:
             return None
@@ -170,10 +170,6 @@ def _whitened_residuals(
     if seen is not None:
         scale = cholesky(keep_seen(unbroadcast(distribution.covariance_matrix, 2), seen))
     return small_matvec(invert_lower(scale), residuals)
-
-
-def _has_gaussian_density(distribution: Distribution) -> bool:
-    return any(type(distribution).log_prob is kind.log_prob for kind in (Normal, *GAUSSIANS))
 
 
 def _jacobian(values: Tensor, z: Tensor, create_graph: bool = False) -> Tensor:

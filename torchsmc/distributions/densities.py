@@ -24,7 +24,15 @@ from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import given_probs, mask_of
 from ..tensors.weights import NEG_INF, log_sum
 from . import counts
-from .families import has_custom_log_prob, pyro_family
+from .families import (
+    GAUSSIANS,
+    family_of,
+    has_custom_log_prob,
+    has_gaussian_density,
+    pyro_family,
+    replaces_sampler,
+    unwrap,
+)
 from .point_masses import (
     ATOM_SCALE,
     DOMINANT_MASS,
@@ -36,8 +44,6 @@ from .point_masses import (
 from .safe_grad import nan_safe_gradients
 from .safe_log import safe_log
 from .supports import move_into_support, support_of
-
-_GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
 _SMALL_COUNTS: ContextVar[Tensor | None] = ContextVar("small counts", default=None)
 
@@ -59,15 +65,16 @@ def log_density(
     Returns:
         A tensor that broadcasts to the batch shape, and may be smaller than that shape.
     """
-    method = type(distribution).log_prob
-    composite = _COMPOSITES.get(method) or _COMPOSITES.get(pyro_family(distribution))
+    composite = _COMPOSITES.get(family_of(distribution)) or _COMPOSITES.get(
+        pyro_family(distribution)
+    )
     if composite is not None:
         return composite(distribution, value, seen, atoms)
     if seen is None:
         if atoms is None:
             return _full_log_density(distribution, value)
         return _log_density_with_atoms(distribution, value, atoms)
-    if isinstance(distribution, _GAUSSIANS):
+    if isinstance(distribution, GAUSSIANS):
         return _gaussian_marginal(distribution, value, seen)
     all_seen = _sum_right(~seen, len(distribution.event_shape)) == 0
     return torch.where(all_seen, _full_log_density(distribution, value), 0.0)
@@ -75,14 +82,13 @@ def log_density(
 
 def has_marginals(distribution: Any) -> bool:
     """Return whether `log_density` can marginalise over part of this distribution's event."""
-    method = type(distribution).log_prob
-    if math.prod(distribution.event_shape) == 1 or isinstance(distribution, _GAUSSIANS):
+    distribution = unwrap(distribution).base
+    family = family_of(distribution)
+    if math.prod(distribution.event_shape) == 1 or isinstance(distribution, GAUSSIANS):
         return True
-    if method is dist.Independent.log_prob or mask_of(distribution) is not None:
-        return has_marginals(distribution.base_dist)
-    if method is dist.MixtureSameFamily.log_prob:
+    if family is dist.MixtureSameFamily:
         return has_marginals(distribution.component_distribution)
-    if method is dist.TransformedDistribution.log_prob:
+    if family is dist.TransformedDistribution:
         transforms = _flatten_transforms(distribution.transforms)
         elementwise = all(transform.domain.event_dim == 0 for transform in transforms)
         return elementwise and has_marginals(distribution.base_dist)
@@ -104,10 +110,7 @@ def assume_small_counts(value: Tensor | None) -> Iterator[None]:
 
 def _full_log_density(distribution: Distribution, value: Tensor) -> Tensor:
     """Return the log density of a fully observed value, with no rule for point masses."""
-    if (
-        isinstance(distribution, dist.Normal)
-        and type(distribution).log_prob is dist.Normal.log_prob
-    ):
+    if isinstance(distribution, dist.Normal) and has_gaussian_density(distribution):
         return _normal(value - unbroadcast(distribution.loc), unbroadcast(distribution.scale))
     formula = _formula(distribution)
     if formula is counts.poisson and value is _SMALL_COUNTS.get():
@@ -121,12 +124,14 @@ def _full_log_density(distribution: Distribution, value: Tensor) -> Tensor:
 
 def _formula(distribution: Distribution) -> Callable[..., Tensor]:
     """Return torchsmc's formula for a family of PyTorch or Pyro, or else the class's `log_prob`."""
-    method = type(distribution).log_prob
-    if method.__module__ in ("pyro.distributions.torch", *_FAMILY_MODULES):
-        for family, formula in _FAMILIES.items():
-            if isinstance(distribution, family):
-                return formula
-    return _PYRO_FAMILIES.get(pyro_family(distribution), method)
+    family, name = family_of(distribution), pyro_family(distribution)
+    if family is not None and family.__module__ == "pyro.distributions.torch":
+        family = family.__bases__[0]  # Pyro's own version of a family has the same density.
+    return _FAMILIES.get(family) or _PYRO_FAMILIES.get(name, _own_log_prob)
+
+
+def _own_log_prob(distribution: Distribution, value: Tensor) -> Tensor:
+    return distribution.log_prob(value)
 
 
 def _log_density_with_atoms(
@@ -138,20 +143,19 @@ def _log_density_with_atoms(
     if (found := find_point_masses(distribution)) is None:
         return _full_log_density(distribution, value)
     is_atom, location = found
-    if (
-        isinstance(distribution, dist.Normal)
-        and type(distribution).log_prob is dist.Normal.log_prob
-    ):
+    if isinstance(distribution, dist.Normal) and has_gaussian_density(distribution):
         scale = torch.where(is_atom, ATOM_SCALE, unbroadcast(distribution.scale))
         residual = atoms.residual(value, unbroadcast(location), is_atom)
         return _normal(residual, scale, atoms.peak_correction(is_atom))
     if isinstance(distribution, dist.MultivariateNormal):
-        if has_custom_log_prob(distribution):
+        if not has_gaussian_density(distribution):
             return _full_log_density(distribution, value)
         factor = unbroadcast(distribution.scale_tril, 2)
         factor = factor + torch.diag_embed(torch.where(is_atom, ATOM_SCALE, 0.0))
         residual = atoms.residual(value, location, is_atom)
         return gaussian_log_density(residual, factor) + atoms.peak_correction(is_atom).sum(-1)
+    if replaces_sampler(distribution):  # Such a subclass may have a density at a scale of zero.
+        is_atom = is_atom & distribution.log_prob(value).detach().isnan()
     continuous = _full_log_density(without_point_masses(distribution, is_atom), value)
     atomic = atoms.log_density(value.where(is_atom, location), location, is_atom)
     return torch.where(is_atom, atomic, continuous)
@@ -179,11 +183,38 @@ def _gaussian_marginal(
     value: Tensor,
     seen: Tensor,
 ) -> Tensor:
-    """Return the marginal log density of the observed coordinates of a multivariate normal."""
+    """Return the marginal log density of the observed coordinates of a multivariate normal.
+
+    Each unobserved coordinate becomes an independent standard normal at its mean. A subclass's own
+    `log_prob` is called on the result, which is exact for an event that is wholly observed.
+    """
     factor = cholesky(keep_seen(unbroadcast(distribution.covariance_matrix, 2), seen))
-    padded = gaussian_log_density(torch.where(seen, value - distribution.loc, 0.0), factor)
+    if has_gaussian_density(distribution):
+        padded = gaussian_log_density(torch.where(seen, value - distribution.loc, 0.0), factor)
+    else:
+        padded = _own_marginal(distribution, factor, value, seen)
     marginal = padded + HALF_LOG_TWO_PI * (~seen).sum(-1).to(padded.dtype)
     return torch.where(seen.any(-1), marginal, 0.0)
+
+
+def _own_marginal(
+    distribution: dist.MultivariateNormal | dist.LowRankMultivariateNormal,
+    factor: Tensor,
+    value: Tensor,
+    seen: Tensor,
+) -> Tensor:
+    """Return a subclass's `log_prob`, with a standard normal at 0 for each unobserved value."""
+    restricted: Any = copy.copy(distribution)
+    for cached in ("scale_tril", "covariance_matrix", "precision_matrix"):
+        vars(restricted).pop(cached, None)
+    loc = distribution.loc.where(seen, 0.0)
+    if isinstance(distribution, dist.MultivariateNormal):
+        dist.MultivariateNormal.__init__(restricted, loc, scale_tril=factor, validate_args=False)
+    else:
+        columns = distribution.cov_factor.where(seen[..., None], 0.0)
+        diagonal = distribution.cov_diag.where(seen, 1.0)
+        dist.LowRankMultivariateNormal.__init__(restricted, loc, columns, diagonal, False)
+    return _full_log_density(restricted, value.where(seen, 0.0))
 
 
 def _categorical(distribution: dist.Categorical, value: Tensor) -> Tensor:
@@ -311,7 +342,7 @@ def _sum_right(terms: Tensor, dims: int, distribution: Distribution | None = Non
     return sum_last(terms) if dims == 1 else terms.sum(tuple(range(-dims, 0)))
 
 
-_FAMILIES: dict[type, Callable[..., Tensor]] = {
+_FAMILIES: dict[type | None, Callable[..., Tensor]] = {
     dist.MultivariateNormal: _multivariate_normal,
     dist.Categorical: _categorical,
     dist.Poisson: counts.poisson,
@@ -324,7 +355,6 @@ _FAMILIES: dict[type, Callable[..., Tensor]] = {
     dist.Beta: counts.beta,
     dist.Dirichlet: counts.dirichlet,
 }
-_FAMILY_MODULES = tuple(family.__module__ for family in _FAMILIES)
 
 _PYRO_FAMILIES: dict[str | None, Callable[..., Tensor]] = {
     "GammaPoisson": counts.gamma_poisson,
@@ -335,11 +365,11 @@ _PYRO_FAMILIES: dict[str | None, Callable[..., Tensor]] = {
     "ZeroInflatedDistribution": _zero_inflated,
 }
 
-# Keyed by method or by `pyro_family`, so that a subclass's own `log_prob` is not bypassed.
+# Keyed by `family_of` or by `pyro_family`, so that a subclass's own `log_prob` is not bypassed.
 _COMPOSITES: dict[object, Callable[..., Tensor]] = {
-    dist.Independent.log_prob: _independent,
-    dist.MixtureSameFamily.log_prob: _mixture,
-    dist.TransformedDistribution.log_prob: _transformed,
+    dist.Independent: _independent,
+    dist.MixtureSameFamily: _mixture,
+    dist.TransformedDistribution: _transformed,
     "MaskedDistribution": _masked,
     "ExpandedDistribution": _expanded,
     "MaskedMixture": _masked_mixture,

@@ -1,11 +1,29 @@
-"""Identifying the kind of a distribution, without importing Pyro."""
+"""Identifying the family of a distribution and unwrapping it, without importing Pyro.
 
-from typing import TYPE_CHECKING
+A subclass may replace `log_prob` or the sampler, so `isinstance` does not show that a family's
+formulas hold. A shortcut goes by the class that defines the method which it replaces.
+"""
 
-from torch.distributions import Categorical, Distribution, Independent
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Categorical,
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+)
+
+from ..tensors.torch_compat import mask_of
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
+
+GAUSSIANS = (MultivariateNormal, LowRankMultivariateNormal)
 
 
 class CompoundDistribution(Distribution):
@@ -16,10 +34,42 @@ class CompoundDistribution(Distribution):
         raise NotImplementedError
 
 
+class Unwrapped(NamedTuple):
+    """The distribution inside any wrappers that only sum, expand or mask its density.
+
+    Attributes:
+        base: That distribution.
+        mask: Where its density counts, or None if it is not masked. The mask broadcasts to the
+            shape of a value, `(*batch, *event)`.
+    """
+
+    base: Distribution
+    mask: Tensor | None
+
+
+def wrapped_by(distribution: Distribution) -> Distribution | None:
+    """Return the base of a wrapper that only sums, expands or masks its density, or else None."""
+    is_pyro_wrapper = pyro_family(distribution) in ("MaskedDistribution", "ExpandedDistribution")
+    if is_pyro_wrapper or family_of(distribution) is Independent:
+        return vars(distribution)["base_dist"]
+    return None
+
+
+def unwrap(distribution: Distribution) -> Unwrapped:
+    """Remove every wrapper that only sums, expands or masks a density, and combine the masks."""
+    if (inner := wrapped_by(distribution)) is None:
+        return Unwrapped(distribution, None)
+    base, inner_mask = unwrap(inner)
+    if (given := mask_of(distribution)) is None:
+        return Unwrapped(base, inner_mask)
+    mask = torch.as_tensor(given).bool()[..., *[None] * len(distribution.event_shape)]
+    return Unwrapped(base, mask if inner_mask is None else mask & inner_mask)
+
+
 def unwrap_independent(distribution: Distribution) -> Distribution:
-    """Return the distribution inside any `Independent` wrappers."""
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
+    """Return the distribution inside any wrappers that only sum or expand its density."""
+    while mask_of(distribution) is None and (inner := wrapped_by(distribution)) is not None:
+        distribution = inner
     return distribution
 
 
@@ -31,16 +81,46 @@ def inner_distributions(distribution: object) -> list[Distribution]:
     return [x for x in attributes.values() if isinstance(x, Distribution)]
 
 
+def family_of(distribution: object, method: str = "log_prob") -> type | None:
+    """Return the class that defines this method of a distribution, or None if no class does."""
+    if method in getattr(distribution, "__dict__", ()):
+        return None
+    return _defining_class(type(distribution), method)  # type: ignore[arg-type]
+
+
 def pyro_family(distribution: Distribution) -> str | None:
     """Return the name of the Pyro class that defines this distribution's `log_prob`, or None."""
-    method = type(distribution).log_prob
-    return method.__qualname__.partition(".")[0] if method.__module__.startswith("pyro.") else None
+    family = family_of(distribution)
+    return family.__name__ if family and family.__module__.startswith("pyro.") else None
+
+
+def has_gaussian_density(distribution: Distribution) -> bool:
+    """Return whether `log_prob` is that of a normal distribution, univariate or multivariate."""
+    skips_nan = pyro_family(distribution) in ("NanMaskedNormal", "NanMaskedMultivariateNormal")
+    return skips_nan or family_of(distribution) in (Normal, *GAUSSIANS)
 
 
 def has_custom_log_prob(distribution: Distribution) -> bool:
     """Return whether the distribution's `log_prob` is defined outside PyTorch, Pyro and here."""
-    package = type(distribution).log_prob.__module__.partition(".")[0]
-    return package not in ("torch", "pyro", "torchsmc")
+    return _package(family_of(distribution)) not in ("torch", "pyro", "torchsmc")
+
+
+def replaces_sampler(distribution: Distribution) -> bool:
+    """Return whether a user's subclass replaces the sampler of a family of PyTorch or Pyro."""
+    method = "rsample" if distribution.has_rsample else "sample"
+    return _package(family_of(distribution, method)) not in ("torch", "pyro") and any(
+        _package(kind) in ("torch", "pyro") and kind is not Distribution and method in vars(kind)
+        for kind in type(distribution).__mro__
+    )
+
+
+def with_inherited_moments(distribution: Distribution) -> Distribution | None:
+    """Return any component that replaces `log_prob`, but inherits the mean of the old density."""
+    density, mean = family_of(distribution), _defining_class(type(distribution), "mean")  # type: ignore[arg-type]
+    is_replaced = _package(density) not in ("torch", "pyro") and _package(mean) in ("torch", "pyro")
+    if is_replaced and mean is not Distribution:
+        return distribution
+    return next(filter(None, map(with_inherited_moments, inner_distributions(distribution))), None)
 
 
 def is_distribution(part: object) -> "TypeIs[Distribution]":
@@ -53,3 +133,12 @@ def is_categorical(distribution: object) -> bool:
     base = getattr(distribution, "base_dist", None)
     inner = base or getattr(distribution, "component_distribution", None)
     return isinstance(distribution, Categorical) if inner is None else is_categorical(inner)
+
+
+@lru_cache(maxsize=256)
+def _defining_class(kind: type, name: str) -> type | None:
+    return next((base for base in kind.__mro__ if name in vars(base)), None)
+
+
+def _package(kind: type | None) -> str | None:
+    return None if kind is None else kind.__module__.partition(".")[0]

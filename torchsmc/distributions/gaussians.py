@@ -1,5 +1,6 @@
 """The Kalman filter's algebra: a Gaussian state under linear maps with Gaussian noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,8 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 
 from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
 from ..tensors.shapes import unbroadcast
+from ..tensors.warn import warn
+from .families import has_gaussian_density, replaces_sampler, unwrap
 
 
 class Gaussian(NamedTuple):
@@ -18,26 +21,66 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def of(cls, distribution: Distribution) -> "Gaussian":
-        """Return the moments of a normal distribution. A scalar becomes a vector of length 1."""
-        if isinstance(distribution, MultivariateNormal):
-            return cls(distribution.loc, unbroadcast(distribution.covariance_matrix, 2))
-        if isinstance(distribution, Normal):
-            return cls(
-                distribution.loc[..., None], unbroadcast(distribution.scale)[..., None, None] ** 2
+        """Return the moments of a normal distribution. A scalar becomes a vector of length 1.
+
+        Warn of a subclass with its own density or sampler, which the moments do not describe.
+        """
+        base, event_dims = unwrap(distribution).base, len(distribution.event_shape)
+        if isinstance(base, Independent):  # A subclass with its own density.
+            base = base.base_dist
+        if not isinstance(base, Normal | MultivariateNormal) or event_dims > 1:
+            raise TypeError(f"expected a normal distribution, got {type(distribution).__name__}")
+        if not is_gaussian(distribution):
+            warn(
+                f"the Kalman update reads {type(unwrap(distribution).base).__name__} as a plain "
+                "normal distribution, and does not call its own log_prob or sampler. If those "
+                "differ from a normal's, use BootstrapFilter, or a proposal of your own."
             )
-        inner = getattr(distribution, "base_dist", None)
-        if isinstance(distribution, Independent) and isinstance(inner, Normal):
-            return cls(inner.loc, torch.diag_embed(unbroadcast(inner.scale, 1) ** 2))
-        raise TypeError(f"expected a normal distribution, got {type(distribution).__name__}")
+        if isinstance(base, MultivariateNormal):
+            return cls(base.loc, unbroadcast(base.covariance_matrix, 2))
+        mean, scale = (x if event_dims else x[..., None] for x in (base.loc, base.scale))
+        return cls(mean, torch.diag_embed(unbroadcast(scale, 1) ** 2))
 
     def distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
         """Return a `Normal` if `scalar`, and otherwise a `MultivariateNormal`."""
+        return self._distribution(scalar, cholesky)
+
+    def state_distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
+        """Return a `distribution` that can be drawn from even if the covariance is singular."""
+        return self._distribution(scalar, _semidefinite_cholesky)
+
+    def _distribution(
+        self, scalar: bool, factorise: Callable[[Tensor], Tensor]
+    ) -> Normal | MultivariateNormal:
         if scalar:
             return Normal(self.mean[..., 0], self.covariance[..., 0, 0].sqrt())
         # Coordinates of zero variance are left out of the Cholesky factorisation, which would fail.
         has_variance = self.covariance.diagonal(0, -2, -1) != 0
-        factor = cholesky(keep_seen(self.covariance, has_variance)) * has_variance[..., None]
+        factor = factorise(keep_seen(self.covariance, has_variance)) * has_variance[..., None]
         return MultivariateNormal(self.mean, scale_tril=factor)
+
+
+def is_gaussian(distribution: object) -> bool:
+    """Return whether both the density and the sampler are known to be those of a normal."""
+    if not isinstance(distribution, Distribution):
+        return False
+    base = unwrap(distribution).base
+    is_plain = has_gaussian_density(base) and not replaces_sampler(base)
+    return is_plain and isinstance(base, Normal | MultivariateNormal)
+
+
+def _semidefinite_cholesky(covariance: Tensor) -> Tensor:
+    """Return a Cholesky factor, with a column of zeros for each coordinate that others determine.
+
+    A singular matrix is factorised with a few rounding errors added to its diagonal. The columns
+    whose pivots are of that size are then dropped. An indefinite matrix gives NaN.
+    """
+    is_singular = cholesky(covariance.detach())[..., -1:, -1].isnan()
+    rounding = 2 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
+    jitter = rounding * covariance.detach().diagonal(0, -2, -1) * is_singular
+    factor = cholesky(covariance + torch.diag_embed(jitter))
+    is_determined = factor.diagonal(0, -2, -1).square() < 30 * jitter
+    return factor.masked_fill(is_determined[..., None, :], 0.0)
 
 
 class LinearGaussianMap(NamedTuple):

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.shapes import unbroadcast
-from .families import inner_distributions, pyro_family, unwrap_independent
+from .families import inner_distributions, pyro_family, unwrap
 
 ATOM_SCALE = 1e-12
 """A point mass is treated as a normal of this scale, so the nearest wins if none is hit exactly."""
@@ -102,11 +102,11 @@ def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor
 
     A point mass has no score function, so only a pathwise gradient can account for it.
     """
-    distribution = unwrap_independent(distribution)
+    distribution = unwrap(distribution).base
     transforms = []
     if isinstance(distribution, dist.TransformedDistribution):
         transforms = distribution.transforms
-        distribution = unwrap_independent(distribution.base_dist)
+        distribution = unwrap(distribution.base_dist).base
     found = find_point_masses(distribution)
     if found is None or not found[1].requires_grad or any(t.domain.event_dim for t in transforms):
         return x

@@ -8,12 +8,11 @@ from torch.distributions.transforms import ComposeTransform, identity_transform
 
 from ..tensors.linalg import HALF_LOG_TWO_PI, invert_lower
 from ..tensors.shapes import unbroadcast
-from .families import unwrap_independent
+from .families import GAUSSIANS, unwrap, unwrap_independent
 from .point_masses import find_point_masses, is_delta
 from .sampling import draw
 from .supports import support_of
 
-GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 HEAVY_TAILED = (dist.StudentT, dist.Cauchy, dist.Laplace)
 _PILOT_DRAWS = 12
 
@@ -29,7 +28,7 @@ def bijection_to_support(distribution: Distribution) -> Transform | None:
     """
     if not hasattr(distribution, "batch_shape"):
         return None
-    inner = unwrap_independent(distribution)
+    inner = unwrap(distribution).base
     if isinstance(inner, dist.VonMises):
         return None
     if is_delta(inner):

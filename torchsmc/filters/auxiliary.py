@@ -25,7 +25,8 @@ class AuxiliaryFilter(GuidedFilter):
     The first-stage weight is the model's `lookahead`, else the density of its `predictive`, else
     the likelihood at the transition's mean (or at one draw, for a discrete or simulated state).
     Particles move by `proposal` if the model has one, and by the transition if not. With
-    `proposal="auto"`, a Laplace approximation also replaces the likelihood at the mean. See
+    `proposal="auto"`, a Laplace approximation also replaces the likelihood at the mean; if the
+    transition makes draws that it cannot guide, such as jumps, no ancestor is favoured. See
     `GuidedFilter` for the arguments.
 
     Reference:

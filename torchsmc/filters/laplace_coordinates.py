@@ -14,7 +14,13 @@ from torch.distributions import Distribution
 from ..core.stage import Stage
 from ..data.site_spec import RAW_DRAW
 from ..distributions.density_terms import DensityTerm
-from ..distributions.point_masses import UNIT_MASS, has_point_mass, reparameterise_point_masses
+from ..distributions.families import is_distribution, replaces_sampler, unwrap
+from ..distributions.point_masses import (
+    UNIT_MASS,
+    has_point_mass,
+    is_delta,
+    reparameterise_point_masses,
+)
 from ..distributions.reparam import Standardisation, bijection_to_support, is_location_scale
 from ..distributions.sampling import draw
 from ..distributions.score_function import draw_scored_by_caller
@@ -42,7 +48,13 @@ class ProposedParticles(NamedTuple):
 
 
 class Coordinates(ABC):
-    """A map from a vector z to the new state. z concatenates those of the `standardisations`."""
+    """A map from a vector z to the new state. z concatenates those of the `standardisations`.
+
+    Attributes:
+        has_unguided_draws: Whether the state also depends on random draws that are not in z.
+    """
+
+    has_unguided_draws = False
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
@@ -98,6 +110,9 @@ class _PartCoordinates(Coordinates):
                 self.standardisations[key] = Standardisation(distribution, stage.shape)
             else:
                 self._drawn[key] = stage.draw(distribution, part=key, name=self._method)
+                self.has_unguided_draws |= is_distribution(distribution) and not is_delta(
+                    unwrap(distribution).base
+                )
 
     def draw_from_prior(self) -> tuple[State, Tensor | None]:
         return self._assemble({}), None
@@ -153,6 +168,7 @@ class _SiteCoordinates(Coordinates):
         self._program = program
         self._dependent: set[str] = set()
         self._pilot = program.execute(stage.shape, self._pilot_value)
+        self.has_unguided_draws = bool(self._pilot.drawn or program.spec.draws)
 
     def is_fixed(self) -> Tensor:
         """Return the mask, with False for a dependent site, whose mask is not yet known."""
@@ -254,8 +270,14 @@ class _SiteCoordinates(Coordinates):
 
 
 def can_standardise(distribution: Distribution) -> bool:
-    """Whether a distribution has a bijection from the reals, and no point mass."""
-    return bijection_to_support(distribution) is not None and not has_point_mass(distribution)
+    """Whether a distribution has a bijection from the reals, and its density describes its draws.
+
+    A point mass, a mask, or a subclass's own sampler may give draws that the density does not.
+    """
+    if bijection_to_support(distribution) is None or has_point_mass(distribution):
+        return False
+    base, mask = unwrap(distribution)
+    return mask is None and not replaces_sampler(base)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.stage import Stage
 from ..distributions.curvature import QuadraticExpansion, expand_log_likelihood, sum_log_densities
 from ..distributions.density_terms import DensityTerm
-from ..distributions.families import unwrap_independent
+from ..distributions.families import unwrap
 from ..distributions.reparam import small_matvec
 from ..model.observation_distribution import ObservationDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
@@ -71,8 +71,14 @@ def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
 
 
 def look_ahead_automatic(stage: Stage) -> Tensor:
-    """Return the Laplace approximation of log p(y_t | x_{t-1})."""
+    """Return the Laplace approximation of log p(y_t | x_{t-1}), or 0 if it would rest on a draw.
+
+    The move would make that draw again. A pilot that missed a rare jump would then discard the
+    ancestors whose moves make the jump.
+    """
     coordinates = find_coordinates(stage)
+    if coordinates.has_unguided_draws:
+        return torch.zeros(stage.shape)
     if not coordinates.standardisations:
         return stage.log_likelihood(coordinates.draw_from_prior()[0])
     laplace = _LaplaceApproximation(stage, coordinates)
@@ -112,7 +118,7 @@ class _LaplaceApproximation:
         else:
             terms = [DensityTerm(likelihood, self.stage.y, self.stage.seen)]
         self._is_mixture = any(
-            hasattr(unwrap_independent(x.distribution), "component_distribution") for x in terms
+            hasattr(unwrap(x.distribution).base, "component_distribution") for x in terms
         )
         return terms + factors
 

@@ -14,9 +14,9 @@ from torch.distributions import Independent, Normal
 from ..core.stage import Stage
 from ..distributions.curvature import local_autograd
 from ..distributions.density_terms import DensityTerm
-from ..distributions.families import is_distribution, unwrap_independent
+from ..distributions.families import GAUSSIANS, is_distribution, unwrap_independent
 from ..distributions.noise_replay import DrawRecorder, DrawReplay, find_particle_dim
-from ..distributions.reparam import GAUSSIANS, Standardisation
+from ..distributions.reparam import Standardisation
 from ..distributions.sampling import draw
 from ..model.program_distribution import ProgramDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI
@@ -41,7 +41,9 @@ def find_coordinates(stage: Stage) -> Coordinates:
         if coordinates.standardisations and coordinates.reach_likelihood():
             stage.withdraw(prior)
             return coordinates
-    return coordinates_of(stage, prior)
+    of_result = coordinates_of(stage, prior)
+    of_result.has_unguided_draws |= bool(recorder.draws)
+    return of_result
 
 
 class _NoiseCoordinates(Coordinates):
@@ -66,6 +68,7 @@ class _NoiseCoordinates(Coordinates):
             if dim is not None and size + prod(event) <= MAX_GUIDED_DRAWS:
                 self._guided[index] = dim, event
                 size += prod(event)
+        self.has_unguided_draws = len(self._guided) < len(recorder.draws)
         if size:
             self.standardisations[None] = Standardisation(
                 Independent(Normal(torch.zeros(size), 1.0), 1), stage.shape

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..distributions.gaussians import Gaussian, LinearGaussianMap
+from ..distributions.gaussians import Gaussian, LinearGaussianMap, is_gaussian
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
 from .parameters import parameter_tensor
@@ -50,7 +50,7 @@ class GaussianTransitionModel(StateSpaceModel):
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
         initial = self.initial()
         scalar = not getattr(initial, "event_shape", getattr(initial, "shape", ()))
-        return linear_gaussian_distribution(self.observation(step), x, scalar)
+        return linear_gaussian(self.observation(step), x, scalar).distribution(scalar)
 
     def predictive(self, x: Tensor, step: Step) -> Distribution:
         transition = self.transition(x, step)
@@ -66,24 +66,19 @@ class GaussianTransitionModel(StateSpaceModel):
 
     def initial_proposal(self, y: Tensor, step: Step) -> Distribution:
         initial = self.initial()
-        try:
-            Gaussian.of(initial)
-        except TypeError:
-            return initial
-        return self._posterior(initial, y, step)
+        return self._posterior(initial, y, step) if is_gaussian(initial) else initial
 
     def _posterior(self, prior: Distribution, y: Tensor, step: Step) -> Distribution:
         """Condition a Gaussian `prior` on `y`, by a Kalman update."""
         scalar, moments = not prior.event_shape, Gaussian.of(prior)
         observation_map = as_linear(self.observation(step), moments.mean, scalar)
-        return observation_map.condition(moments, y[..., None] if scalar else y).distribution(
-            scalar
-        )
+        posterior = observation_map.condition(moments, y[..., None] if scalar else y)
+        return posterior.state_distribution(scalar)
 
 
-def linear_gaussian_distribution(parts: Coefficients, x: Tensor, scalar: bool) -> Distribution:
+def linear_gaussian(parts: Coefficients, x: Tensor, scalar: bool) -> Gaussian:
     """Return N(matrix x + offset, covariance) for the coefficients `parts`."""
-    return as_linear(parts, x, scalar).at(x[..., None] if scalar else x).distribution(scalar)
+    return as_linear(parts, x, scalar).at(x[..., None] if scalar else x)
 
 
 def as_linear(parts: Coefficients, x: Tensor, scalar: bool) -> LinearGaussianMap:

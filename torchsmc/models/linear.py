@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 from ..data.series import Step
 from ..distributions.gaussians import Gaussian
 from ..tensors.arrays import Array, Inputs
-from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, linear_gaussian_distribution
+from .gaussian import Coefficients, GaussianTransitionModel, as_matrix, linear_gaussian
 from .kalman import KalmanResult, kalman
 from .parameters import parameter_tensor, register_parameters
 
@@ -21,7 +21,8 @@ class LinearGaussian(GaussianTransitionModel):
     vectors, matrices are `(*batch, rows, columns)`, and a number stands for that multiple of the
     identity. Otherwise both are scalars, and each parameter is a number or a vector of them: a
     batch. For parameters that change with time or inputs, override `dynamics` or `observation`.
-    For sampling, Q and P must be positive definite, apart from rows and columns of zeros.
+    Q and P may be singular. Their densities, which guided filters and smoothers need, exist only
+    if they are positive definite apart from rows and columns of zeros.
 
     Args:
         transition_matrix: F.
@@ -101,13 +102,13 @@ class LinearGaussian(GaussianTransitionModel):
         if self.scalar:
             return Gaussian(mean[..., None], covariance[..., None, None]).distribution(scalar=True)
         mean = mean.expand(*mean.shape[:-1], self._size)
-        return Gaussian(mean, as_matrix(covariance, self._size)).distribution()
+        return Gaussian(mean, as_matrix(covariance, self._size)).state_distribution()
 
     def transition(self, x: Tensor, step: Step) -> Distribution:
-        return linear_gaussian_distribution(self.dynamics(step), x, self.scalar)
+        return linear_gaussian(self.dynamics(step), x, self.scalar).state_distribution(self.scalar)
 
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
-        return linear_gaussian_distribution(self.observation(step), x, self.scalar)
+        return linear_gaussian(self.observation(step), x, self.scalar).distribution(self.scalar)
 
     def kalman_filter(self, y: Array, *, inputs: Inputs = None) -> KalmanResult:
         """Return the exact p(x_t | y_0, ..., y_t) and log-likelihood, batched and differentiable.
