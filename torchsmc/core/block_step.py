@@ -13,6 +13,7 @@ from torch import Size, Tensor
 from ..data.partition import BlockPartition
 from ..data.series import Missingness
 from ..data.signature import ModelSignature
+from ..model.locality import check_locality
 from ..resampling.base import ALWAYS, Generation
 from ..resampling.classical import ClassicalSelector, draw_ancestors
 from ..resampling.schemes import systematic
@@ -63,6 +64,10 @@ def step_in_blocks(
     else:
         particles, log_ratios = move.move_whole_states(step_data.particles, log_weights.shape[:-1])
         log_weights = log_weights + log_ratios
+
+    if context.model.may_look and step_data.y.missingness is not Missingness.ALL:
+        x = context.config.model_state(particles)
+        check_locality(context.model, x, step_data.y, step_data.step)
 
     log_weights, increments = normalise(log_weights)
     has_weight = increments > NEG_INF

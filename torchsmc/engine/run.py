@@ -20,7 +20,6 @@ from ..data.series import Data, Series
 from ..data.signature import ModelSignature
 from ..model.adapter import BoundModel
 from ..model.analysis.rounding import rounding_warning
-from ..model.locality import require_local_likelihood
 from ..results.state import FilterState, stream_of
 from ..tensors.checks import check_memory
 from ..tensors.context import is_host, model_context, widest_float
@@ -101,12 +100,6 @@ class Run:
         run = cls(config, model, found.series, state, strict, is_online, found.known, key)
         advice = "Use fewer particles or a smaller batch."
         run.require_memory(4 * config.recipe.draws, "this filter", advice)
-        has_blocks = run.signature.blocks is not None
-        if has_blocks and thorough and strict and "blocks" not in config.warned:
-            particles = None if state is None else conform_sample(state, run.signature).particles
-            require_local_likelihood(model, run.series, particles)
-            if run.signature.complete:
-                config.warned.add("blocks")
         return run
 
     @property

@@ -12,6 +12,7 @@ from ..backends.inductor.runner import InductorCompiler
 from ..compiler.errors import CompilationFailed, NeedsInductor, Unsupported, errors_as_unsupported
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
+from ..model.locality import check_locality_ahead
 from ..tensors.context import is_host
 from ..tensors.func_transforms import is_transformed
 from ..tensors.torch_compat import has_values
@@ -60,6 +61,8 @@ def select_backend(
         known: As for `Run`.
     """
     signature = task.model.signature
+    if not is_host(signature.device):
+        _check_blocks_ahead(task)
     if not compile or not has_values(task.series.y):
         return BackendChoice(EagerBackend(task))
     try:
@@ -84,6 +87,8 @@ def select_backend(
         ):  # The caller falls back to ordinary runs, and selects again.
             return BackendChoice(EagerBackend(task), reason)
         if isinstance(reason, NeedsInductor) and not task.is_online:
+            if is_host(signature.device):
+                _check_blocks_ahead(task)
             return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
         if not isinstance(reason, CompilationFailed):
             warn_eager_fallback(warned, reason)
@@ -111,6 +116,13 @@ def choose_smoothing_pass(
 def warn_eager_fallback(warned: WarningLog, reason: object) -> None:
     """Issue a `CompileWarning` with this reason, unless `warned` shows that one was issued."""
     warned.warn_once(CompileWarning, f"compile=True is running eagerly: {reason}", CompileWarning)
+
+
+def _check_blocks_ahead(task: Task) -> None:
+    """Check that a block filter's likelihood is local, for a run whose steps read no values."""
+    if task.model.signature.blocks is not None:
+        x = task.particles if task.particles is None else task.config.model_state(task.particles)
+        check_locality_ahead(task.model, task.series, x)
 
 
 def _make_inductor_compiler(

@@ -37,6 +37,7 @@ from .deferred_checks import DeferredChecks, out_of_range_message
 from .method_output import MethodOutput
 from .observation_distribution import ObservationDistribution
 from .program_distribution import ProgramDistribution, common_shape
+from .properties import draws_by_itself
 from .site_proposal import GuideDistribution
 from .sites.execution import Execution, check_late_site
 from .sites.handler import SampleStatement, SiteHandler
@@ -178,12 +179,11 @@ class BoundModel(DeferredChecks):
             with self._monitor_draws(method, x, step) as scores, handler:
                 parts = function(*arguments)
             return MethodOutput(self, method, parts, step, scores.total if scores else None)
-        is_detecting = self._drew is not None and method in PROPAGATION_METHODS
-        before = self._rng_state() if is_detecting else None
+        before = self._rng_state_if_watched(method)
         with handler:
             parts = function(*arguments)
-        if is_detecting and self._has_drawn(before):
-            self._drew = True
+        if before is not None and self._has_drawn(before):
+            self._report_late_draw(method, step)
         return MethodOutput(self, method, parts, step)
 
     def _program_distribution(
@@ -203,8 +203,11 @@ class BoundModel(DeferredChecks):
             ancestors = tree_map(expand, x, signature.state)
             given = arguments if x is None else (ancestors, *arguments)
             monitor = self._monitor_draws(method, ancestors, step) if spec.draws else nullcontext()
+            before = self._rng_state_if_watched(method)
             with self.sparing(method, step, x), monitor as scores:
                 run.run(partial(function, *given))
+            if before is not None and not run.drawn and self._has_drawn(before):
+                self._report_late_draw(method, step)
             run.score = scores.total if scores else None
 
         common = ComponentEvaluator(self, method, step), spec, call, self._leading_shape(x)
@@ -259,6 +262,19 @@ class BoundModel(DeferredChecks):
         if x is None:
             return self.signature.batch
         return common_shape(leaves(tree_map(_shape_before_event, x, self.signature.state)))
+
+    def _rng_state_if_watched(self, method: str) -> object:
+        """Return the random state if it matters whether `method` draws by itself, or else None."""
+        is_detecting = self._drew is not None and method in PROPAGATION_METHODS
+        return self._rng_state() if is_detecting or method in self.signature.must_not_draw else None
+
+    def _report_late_draw(self, method: str, step: Step) -> None:
+        """Tell `detect_draws` that `method` drew, and warn if an algorithm relies on it not to."""
+        if self._drew is not None and method in PROPAGATION_METHODS:
+            self._drew = True
+        if need := self.signature.must_not_draw.get(method):
+            reason = f"at step {step.t} {draws_by_itself(method)}"
+            self._warned.warn_once(need, f"{need}, but {reason}, or the result is biased.")
 
     def _rng_state(self) -> object:
         if self.may_look:

@@ -3,23 +3,21 @@
 import torch
 from torch import Size, Tensor
 
-from ..data.partition import BlockPartition
 from ..data.series import Observation, Series, Step
 from ..data.signature import ModelSignature
 from ..distributions.families import is_distribution
+from ..distributions.rejection_draws import MeansForRejectionDraws
 from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
 from ..tensors.context import model_context
-from ..tensors.pytree import State, as_dict
-from ..tensors.rng_streams import new_stream, use_stream
-from ..tensors.shapes import pad_right
+from ..tensors.pytree import State, as_dict, tree_map
+from ..tensors.rng_streams import new_stream, preserve_rng_state, use_stream
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
 from .components import no_density_error
-from .properties import Needs, Property, declare
+from .properties import Needs, Property, check_findings, declare
 
-_NUM_STEPS = 4  # Particles that start from one point need a few steps to spread.
-_NUM_PAIRS = 4
+_NUM_PARTICLES = 8
 
 BLOCK_NEEDS = declare(
     Needs(
@@ -76,54 +74,81 @@ def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: St
 
 
 @torch.no_grad()
-def require_local_likelihood(model: BoundModel, series: Series, x: State | None) -> None:
-    """Raise if the observations of one block depend on the state of another block.
+def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> None:
+    """Raise if, at the particles `x`, what one block observes depends on the state of another.
 
-    `x` holds the particles before the series, or is None if the series starts at step 0.
+    This reads values from the device. It leaves the random stream and the check values unchanged.
+    """
+    if Property.LOCAL_LIKELIHOOD.name in model.signature.findings or not has_values(y.value):
+        return
+    original, mixed, is_kept = _swap_blocks(model.signature, x)
+
+    def by_unit(x: State) -> Tensor:
+        with preserve_rng_state(model.signature.device), model.separate_checks():
+            return log_likelihood_by_unit(model, x, y, step)
+
+    def changed_units(x: State) -> list[int]:
+        before, after = by_unit(original), by_unit(x)
+        differs = ~torch.isclose(after, before, rtol=1e-3, atol=1e-3) & ~(after - before).isnan()
+        return (differs & is_kept).nonzero()[:, -1].tolist()
+
+    if not changed_units(mixed):
+        return
+    with MeansForRejectionDraws():  # The likelihood's own noise may have made the difference.
+        units = [] if changed_units(original) else changed_units(mixed)
+    if units:
+        reason = (
+            f"at step {step.t} the likelihood of unit {min(units)} depends on the state of a unit "
+            "in another block, which the filter would ignore. Put them in one block, or have "
+            "transition keep what the unit observes in a part of its own state"
+        )
+        check_findings(BLOCK_NEEDS, {Property.LOCAL_LIKELIHOOD: reason})
+
+
+@torch.no_grad()
+def check_locality_ahead(model: BoundModel, series: Series, x: State) -> None:
+    """Apply `check_locality` at every step, to a few draws from the model.
+
+    It is for runs whose steps cannot read values. `x` holds the particles before the series, or is
+    None if the series starts at step 0.
     """
     signature = model.signature
-    if "likelihood" in signature.random or not has_values(series.y):
+    if Property.LOCAL_LIKELIHOOD.name in signature.findings or not has_values(series.y):
         return
     model = BoundModel(model.model, signature)  # Keeps these check values out of the run's.
-    shape = Size([2 * _NUM_PAIRS, *signature.batch])
-    assert signature.blocks is not None
+    shape = Size([_NUM_PARTICLES, *signature.batch])
     with (
         model_context(signature.dtype, signature.device),
         use_stream(new_stream(0, "blocks"), signature.device),
     ):
-        if x is not None:
-            first_particle = torch.zeros(*shape, len(signature.blocks.lists), dtype=torch.long)
-            x = signature.blocks.take(x, first_particle)
-        for row in range(min(_NUM_STEPS, len(series))):
+        x = tree_map(lambda leaf: leaf[torch.arange(_NUM_PARTICLES) % len(leaf)], x)
+        for row in range(len(series)):
             y, step = series[row]
-            x = model.prior(x, step).draw(shape)
-            if (unit := _first_nonlocal_unit(model, signature.blocks, x, y, step)) is not None:
-                raise ModelError(
-                    f"the likelihood of unit {unit} depends on the state of a unit in another "
-                    "block, and a filter in blocks would ignore that. Put them in one block, or "
-                    "have transition keep what the unit observes in a part of its own state."
-                )
+            try:
+                x = model.prior(x, step).draw(shape)
+            except ModelError:  # With no data to hold it, the state may leave the model's range.
+                return
+            check_locality(model, x, y, step)
 
 
-def _first_nonlocal_unit(
-    model: BoundModel, blocks: BlockPartition, x: State, y: Observation, step: Step
-) -> int | None:
-    """Return the first unit whose likelihood depends on another block, or None.
+def _swap_blocks(signature: ModelSignature, x: State) -> tuple[State, State, Tensor]:
+    """Return a few particles, the same with some blocks from others, and a mask of the kept units.
 
-    Pairs of particles swap some of their blocks, which should only permute the likelihoods. There
-    is one test for each bit of the block index, and it swaps the blocks in which that bit is set.
-    So any two blocks are separated in at least one test.
+    Each has a first dimension of tests. There are two tests for each bit of the block index: one
+    keeps the blocks in which the bit is set, and one the rest. So for any two blocks, some test
+    keeps the first and replaces the second.
     """
-    numbers = torch.arange(len(blocks.lists))
-    bits = torch.arange(len(blocks.lists).bit_length())
-    swapped = (numbers >> bits[:, None]) & 1
-    particles = torch.arange(2 * _NUM_PAIRS)
-    sources = (particles[:, None, None] ^ swapped).flatten(0, 1)
-    batch = model.signature.batch
-    sources = pad_right(sources, 2 + len(batch)).movedim(1, -1).expand(-1, *batch, -1)
-    original = log_likelihood_by_unit(model, x, y, step).expand(len(particles), *batch, -1)
-    mixed = log_likelihood_by_unit(model, blocks.take(x, sources), y, step)
-    expected = blocks.take(original, sources)
-    differs = ~torch.isclose(mixed, expected, rtol=1e-3, atol=1e-3) & ~(mixed + expected).isnan()
-    found = differs.flatten(0, -2).any(0).nonzero()
-    return int(found[0]) if len(found) else None
+    assert signature.blocks is not None
+    bits = torch.arange(max(len(signature.blocks.lists) - 1, 1).bit_length())
+    is_set = (signature.blocks.owner >> bits[:, None]) & 1 == 1
+    is_kept = torch.cat([is_set, ~is_set])
+
+    def for_dims(dims: int) -> Tensor:
+        return is_kept.view(len(is_kept), *[1] * (dims - 1), -1)
+
+    def mix(leaf: Tensor) -> Tensor:
+        return leaf.where(for_dims(leaf.dim()), leaf.flip(0))
+
+    few = tree_map(lambda leaf: leaf[:_NUM_PARTICLES], x)
+    original = tree_map(lambda leaf: torch.stack([leaf] * len(is_kept)), few)
+    return original, tree_map(mix, few), for_dims(2 + len(signature.batch))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
+from ...compiler.errors import Unsupported
 from ...compiler.ir import step_layout
 from ...compiler.ir.segments import NEW, OLD, PARTIALS, TABLE, WORK
 from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
@@ -25,6 +26,7 @@ class BlockStepBuilder(StepBuilder):
 
     def phases(self, move: ParticleTerms, look: ParticleTerms | None) -> dict[int, list[Term]]:
         """Return the side effects of each routine, given the move. The lookahead is not used."""
+        self._require_local(move)
         self.builder.rank = LAST_RANK
         routines = {
             step_layout.NORMALISE: self._normalise(),
@@ -34,6 +36,27 @@ class BlockStepBuilder(StepBuilder):
         if self._is_independent:
             routines[launch_args.SUM_ROWS] = self._sum_rows()
         return routines
+
+    def _require_local(self, move: ParticleTerms) -> None:
+        """Raise if the weight of a block is computed from the new state of another block.
+
+        Whether it then depends on that state is a matter of values, which an eager run checks.
+        """
+        new = {x for x in move.new if x.varies}
+        for block, units in enumerate(self.config.unit_blocks):
+            seen = {move.new[x] for x in self.config.coordinates_of(block)}
+            pending = [move.by_unit[unit] for unit in units]
+            while pending:
+                if (term := pending.pop()) in seen or not term.varies:
+                    continue
+                if term in new:
+                    raise Unsupported(
+                        f"the likelihood of block {block} is computed from the state of another "
+                        "block, as in a product with a matrix over all units; index the block's "
+                        "own units instead"
+                    )
+                seen.add(term)
+                pending += term.operands
 
     def _move_blocks(self, move: ParticleTerms) -> list[Term]:
         """Return the routine MOVE, which stores each block's coordinates and log weights."""

@@ -22,6 +22,9 @@ from torch import Size, Tensor
 from ...core.move import move_particles
 from ...core.recipe import Recipe
 from ...data.series import Observation, Step
+from ...engine.run import Run
+from ...model.locality import check_locality_ahead
+from ...model.properties import Property, record_finding
 from ...tensors.pytree import State, leaves, tree_map
 from ..problem import Problem
 from .perturbed_filter import IMPOSSIBLE_LOG_WEIGHT, Params, Swarm
@@ -38,6 +41,10 @@ class BlockSwarm(Swarm):
         self, problem: Problem, points: Tensor, held: set[str], start_only: Collection[str] | None
     ) -> None:
         assert problem.signature.blocks is not None
+        # A step of the swarm cannot check the model, whose parameters differ between particles.
+        run = Run.of(problem.example, problem.rows(1), thorough=False)
+        check_locality_ahead(run.model, run.series, None)
+        record_finding(problem.signature, Property.LOCAL_LIKELIHOOD, None)
         self._blocks = problem.signature.blocks
         self._dim = 2 + len(problem.signature.batch)
         self._copied = {
