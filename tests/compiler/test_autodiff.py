@@ -6,7 +6,7 @@ from torch.distributions import Categorical, Normal, Uniform
 
 import torchsmc
 from tests.exact import Level, assert_mean, model_with
-from tests.gradients.test_estimators import Y, leaf, slope
+from tests.gradients.test_estimators import Y, gradient_of, leaf
 from torchsmc import BootstrapFilter, ModelError
 
 
@@ -22,7 +22,7 @@ def of_pull(gradient="auto", size=100, y=Y, **options):
 @pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
 def test_the_second_derivative_of_the_likelihood_is_unbiased(gradient, resampler):
     def second(total, x):
-        return slope(torch.autograd.grad(total.exp().sum(), x, create_graph=True)[0], x)
+        return gradient_of(torch.autograd.grad(total.exp().sum(), x, create_graph=True)[0], x)
 
     pull, each = leaf(0.7), torch.full((2000,), 0.7, requires_grad=True)
     right = Level(pull).kalman_filter(Y).log_likelihood
@@ -33,7 +33,7 @@ def test_the_second_derivative_of_the_likelihood_is_unbiased(gradient, resampler
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("resampler", ["systematic", "independent"])
 @pytest.mark.parametrize(
-    "gradient, compile", [("auto", False), ("auto", True), ("pathwise", False)]
+    "gradient, compile", [("auto", False), ("smoothed", True), ("pathwise", False)]
 )
 def test_every_transform_agrees_with_backward(gradient, compile, resampler):
     total, pull = of_pull(gradient, resampler=resampler, compile=compile), torch.tensor(0.7)
@@ -105,9 +105,9 @@ def test_the_graph_reaches_through_a_state_until_a_backward_pass():
     pf = BootstrapFilter(Level(pull := leaf(0.7)), 30)
 
     def later(state):
-        return slope(pf.run(Y[3:], state=state, differentiable=True).mean[-1], pull)
+        return gradient_of(pf.run(Y[3:], state=state, differentiable=True).mean[-1], pull)
 
-    whole = slope(pf.run(Y, seed=0, differentiable=True).mean[-1], pull)
+    whole = gradient_of(pf.run(Y, seed=0, differentiable=True).mean[-1], pull)
     first = pf.run(Y[:3], seed=0, differentiable=True)
     torch.autograd.grad(first.mean.sum(), pull, retain_graph=True)
     assert torch.allclose(later(first.state), whole)
@@ -118,4 +118,4 @@ def test_the_graph_reaches_through_a_state_until_a_backward_pass():
 
 def test_a_sum_of_weights_that_rounds_to_one_has_its_gradient():
     x = leaf([0.0, -50.0])
-    assert torch.allclose(slope(torchsmc.tensors.weights.log_sum(x), x), x.softmax(0))
+    assert torch.allclose(gradient_of(torchsmc.tensors.weights.log_sum(x), x), x.softmax(0))

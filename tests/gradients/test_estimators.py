@@ -87,7 +87,7 @@ def test_a_model_that_changes_with_the_step(way, monkeypatch):
         monkeypatch.setattr(vmap_time, name, partial(watched, getattr(vmap_time, name)))
     inputs = {"gain": SERIES} if way == "inputs" else None
     assert_unbiased(lambda pull: Seasonal(pull, how), 0.7, Y, inputs)
-    assert dict(succeeded).get("transition_terms") == expected
+    assert dict(succeeded).get("prior_terms") == expected
 
 
 @pytest.mark.parametrize("compile", [False, True])
@@ -225,17 +225,6 @@ def test_a_users_own_weights_are_not_taken_for_the_models():
     )
 
 
-def test_each_batch_element_gets_the_less_noisy_gradient():
-    noise = leaf([1.0, 0.005])
-    model = Level(0.9, noise, torch.tensor([0.3, 1.0]))
-    y = model.simulate(40, seed=0)[1]
-    auto, smoothed, pathwise = gradients_by_estimator(
-        BootstrapFilter(model, 300), y, noise, *ESTIMATORS[:3]
-    )
-    assert auto[0] == smoothed[0] != pathwise[0]
-    assert auto[1] == pathwise[1] != smoothed[1]
-
-
 def test_the_default_is_accurate_on_a_long_series():
     pull, each = leaf(0.9), torch.full((8,), 0.9, requires_grad=True)
     y = Level(0.9, 0.5).simulate(600, seed=0)[1]
@@ -260,8 +249,8 @@ def test_a_parameter_of_the_proposal_alone_keeps_its_pathwise_gradient(is_one_te
         return torch.cat(torch.autograd.grad(total, both, materialize_grads=True))
 
     auto, smoothed, pathwise = map(gradient, ESTIMATORS[:3])
-    assert auto[0] == smoothed[0] != pathwise[0]
-    assert auto[1] == pathwise[1] != 0
+    assert min(smoothed[0], pathwise[0]) < auto[0] < max(smoothed[0], pathwise[0])
+    assert auto[1].item() == pytest.approx(pathwise[1].item(), abs=1e-5) and pathwise[1] != 0
 
 
 def test_a_proposal_network_comes_close_to_the_optimal_one():

@@ -14,19 +14,20 @@ from ..engine.run import Run
 from ..errors import DegeneracyWarning, ModelError
 from ..smoothing.history import History
 from ..tensors.checks import check_choice
-from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
+from ..tensors.func_transforms import outside_transforms, under_transforms
+from ..tensors.pytree import leaves
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import capture_warnings, warn
-from ..tensors.weights import gradient_only
 from .applicability import obstacle_in_run, targets_the_model
-from .proposal_parameters import has_proposal_parameters, proposal_gradient_only
-from .selection import prefers_pathwise, wants_more_paths
-from .smoothed import SmoothedPaths, draw_smoothed_paths, num_paths
+from .combination import Estimates, combine
+from .smoothed import draw_smoothed_paths, num_paths
+from .variance import GroupedEstimate, family_groups, path_groups
 
 Gradient = Literal["auto", "smoothed", "pathwise", "variational"]
 
 _MIN_PARTICLES_WITHOUT_PILOT = 100
-"""With fewer particles than this, the estimator is chosen on a separate pilot run."""
+"""With fewer particles, weights that depend on the run's own draws would bias the gradient, so the
+variances are measured on a separate pilot run."""
 
 
 def check_gradient(gradient: object) -> None:
@@ -74,58 +75,51 @@ def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
     sample = obstacle_in_run(run) or draw_smoothed_paths(run, _history(run, seed), size)
     if isinstance(sample, str):
         raise ModelError(f"gradient='smoothed' does not apply: {sample}. Use 'auto' or 'pathwise'.")
-    return _with_smoothed_gradient(run, sample)
-
-
-def _with_smoothed_gradient(run: Run, sample: SmoothedPaths) -> Tensor:
-    """Attach the smoothed gradient to the estimate, from more paths if the first are too few."""
-    redrawn = (
-        draw_smoothed_paths(run, sample.history, run.config.size)
-        if wants_more_paths(sample)
-        else sample
-    )
-    best = sample if isinstance(redrawn, str) else redrawn
-    return sample.history.state.log_likelihood + best.surrogate()
+    return sample.estimate()
 
 
 def _auto(run: Run, seed: int | None, size: int) -> Tensor:
-    """Implement `gradient="auto"`: give each batch element the less noisy gradient.
-
-    The pathwise gradient reruns the filter from the same seed. It is also used where Fisher's
-    identity fails, and for parameters that only the proposal reads.
-    """
+    """Implement `gradient="auto"`: combine the two gradients, or take the one that applies."""
     with outside_transforms():
         seed = resolve_seed(seed)
-    history = _history(run, seed)
-
-    def rerun_pathwise() -> Tensor:
+    if not _pathwise_may_help(run):
+        sample = draw_smoothed_paths(run, _history(run, seed), size)
+        if not isinstance(sample, str):
+            return sample.estimate()
         with _suppress_repeated_warnings():
             return _pathwise(run, seed)
+    history = History(run, seed, differentiable=True)
+    estimates = _both_estimates(run, history, size)
+    if estimates is None:
+        return history.state.log_likelihood
+    pilot = None
+    if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT:
+        with _suppress_repeated_warnings():
+            pilot = _both_estimates(run, History(run, ~seed, differentiable=True), size)
+    return combine(estimates, pilot)
 
+
+def _pathwise_may_help(run: Run) -> bool:
+    """Return whether the pathwise gradient can add anything to the smoothed one.
+
+    With no reparameterised draw and no proposal, it averages the same scores over fewer paths.
+    """
+    signature = run.signature
+    is_continuous = any(part.dtype.is_floating_point for part in leaves(signature.state))
+    return bool(run.config.recipe.methods) or (is_continuous and signature.pathwise)
+
+
+def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
+    """Return the estimates from a differentiable run, or None if only the pathwise one applies."""
     sample = draw_smoothed_paths(run, history, size)
     if isinstance(sample, str) or not sample.log_joint.requires_grad:
-        return rerun_pathwise()
-    trains_proposal = has_proposal_parameters(run, sample)
-    pilot = sample if run.config.size >= _MIN_PARTICLES_WITHOUT_PILOT else _pilot(run, seed, size)
-    use_pathwise = prefers_pathwise(sample if isinstance(pilot, str) else pilot)
-    if (trains_proposal and is_transformed()) or (use_pathwise is not None and use_pathwise.all()):
-        return rerun_pathwise()
-    total = _with_smoothed_gradient(run, sample)
-    if use_pathwise is None and not trains_proposal:
-        return total
-    pathwise = rerun_pathwise()
-    if trains_proposal:
-        total = total + proposal_gradient_only(gradient_only(pathwise), sample)
-    return total if use_pathwise is None else pathwise.where(use_pathwise, total)
-
-
-def _pilot(run: Run, seed: int, size: int) -> SmoothedPaths | str:
-    """Return smoothed paths from an independent run, on which to choose the estimator.
-
-    With few particles, a choice that depends on the run's own draws would bias the gradient.
-    """
-    with _suppress_repeated_warnings(), outside_transforms():
-        return draw_smoothed_paths(run, History(run, ~seed), size)
+        return None
+    assert history.differentiable_log_weights is not None
+    by_family = family_groups(history.differentiable_log_weights, history.ancestors)
+    return Estimates(
+        GroupedEstimate(sample.estimate(), path_groups(sample.log_joint, sample.indices)),
+        GroupedEstimate(history.state.log_likelihood, by_family),
+    )
 
 
 @contextmanager

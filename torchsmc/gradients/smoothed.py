@@ -50,11 +50,11 @@ class SmoothedPaths(NamedTuple):
     terms: dict[str, CompleteDataTerms]
     log_joint: Tensor
 
-    def surrogate(self) -> Tensor:
-        """Return 0, with the gradient of Fisher's identity and the Hessian of Louis's."""
+    def estimate(self) -> Tensor:
+        """Return the log-likelihood, with Fisher's identity's gradient and Louis's Hessian."""
         zeros = gradient_only(self.log_joint)
         total = zeros.logsumexp(0) - math.log(len(zeros))
-        return total - total.detach()
+        return self.history.state.log_likelihood.detach() + (total - total.detach())
 
 
 def num_paths(num_particles: int, steps: int) -> int:

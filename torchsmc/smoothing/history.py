@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.cpu.history import history_in_kernel
+from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
 from ..core.backend import Task
 from ..data.series import Step
@@ -21,6 +22,7 @@ from ..model.properties import Property
 from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.context import model_context
+from ..tensors.func_transforms import outside_transforms
 from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import use_stream
 from ..tensors.warn import WarningLog
@@ -74,16 +76,23 @@ class History:
         seed: As for `ParticleFilter.run`.
         warned: The warnings already given. Runs that share this log give one `CompileWarning`. By
             default all runs of one filter share a set.
+        differentiable: Whether `state` and `differentiable_log_weights` have a pathwise gradient.
 
     Attributes:
         state: The filter's final state.
         has_weight: A mask of the batch elements whose final weights are not all zero.
         kernel_history: The history in the CPU kernel's buffers, if the kernel ran whole steps. It
             is copied into tensors only on demand.
+        differentiable_log_weights: `log_weights` with their gradient, if `differentiable`.
     """
 
-    @torch.no_grad()
-    def __init__(self, run: Run, seed: int | None, warned: WarningLog | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        seed: int | None,
+        warned: WarningLog | None = None,
+        differentiable: bool = False,
+    ) -> None:
         self.model, self.data = run.model, run.series.data
         run.require_memory(
             self.data.length,
@@ -94,9 +103,14 @@ class History:
         self._warned = run.config.warned if warned is None else warned
         start = run.position(run.state, seed)
         task = run.task(history_in_kernel)
-        backend, fallback_reason = run.choose_backend(task, run.config.compile, self._warned)
-        self.state, self._record = run.advance(task, backend, run.series, start, None)
+        with torch.set_grad_enabled(differentiable):
+            backend, fallback_reason = run.choose_backend(task, run.config.compile, self._warned)
+            self.state, record = run.advance(task, backend, run.series, start, None)
+        self.differentiable_log_weights = record["log_weights"] if differentiable else None
+        with outside_transforms():
+            self._record = tree_map(Tensor.detach, record)
         self._warn_if_eager(fallback_reason)
+        self._ran_in_kernel = not isinstance(backend, EagerBackend)
         self.kernel_history: KernelHistory | None = None
         if "particles" not in self._record:
             self.kernel_history = cast("CpuBackend", backend).kernel_history()
@@ -136,9 +150,7 @@ class History:
             model_context(signature.dtype, signature.device),
             use_stream(stream_of(self.state), signature.device),
         ):
-            start = partial(
-                make_cpu_backward_sampler, method, is_validated=self.kernel_history is not None
-            )
+            start = partial(make_cpu_backward_sampler, method, is_validated=self._ran_in_kernel)
             sampler, fallback_reason = choose_smoothing_pass(task, start)
             yield sampler
         for t, check_values in reversed(self._check_values):

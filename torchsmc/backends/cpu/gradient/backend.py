@@ -122,6 +122,8 @@ def _summaries(
     """Compute the task's summary of each step in PyTorch, so that it has a gradient."""
     assert task.summary is not None
     ancestors = history.generations.read_slots(range(1, len(task.series) + 1))[2]
+    if task.summary is history_in_kernel:  # The generations need no work, and so no loop.
+        return {"particles": particles, "log_weights": log_weights, "ancestors": ancestors}
     by_step = tree_map(Tensor.unbind, particles)
     reports = []
     for row, weights in enumerate(log_weights.unbind()):
