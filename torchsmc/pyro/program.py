@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pyro import poutine
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Transform
 
@@ -13,6 +15,14 @@ from ..learning.parameter_space import Packing
 from ..moved import old_names
 from ..tensors.context import widest_float
 from .sites import TraceSite, sample_sites, site_log_density
+
+
+class _ConditionLatentSites(ConditionMessenger):
+    """`poutine.condition`, except that a site which has data keeps them."""
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if not msg["is_observed"]:
+            super()._pyro_sample(msg)
 
 
 class PyroProgram(NamedTuple):
@@ -23,8 +33,8 @@ class PyroProgram(NamedTuple):
     kwargs: Mapping[str, object]
 
     def trace(self, values: Mapping[str, Tensor]) -> poutine.Trace:
-        """Trace a run conditioned on `values`, hidden from any outer handlers."""
-        conditioned = poutine.condition(self.function, dict(values))
+        """Trace a run with `values` at its latent sites, hidden from any outer handlers."""
+        conditioned = _ConditionLatentSites(dict(values))(self.function)
         with poutine.block():
             return poutine.trace(conditioned).get_trace(*self.args, **self.kwargs)
 

@@ -32,7 +32,8 @@ def sample_states(
     Args:
         pyro_model: A program with one or more observed `ParticleHMM` sites.
         posterior_samples: Draws by site name, each with the draws first, as `mcmc.get_samples()`
-            or `Predictive(guide, ...)` gives them. Each draw costs one run of the filter.
+            or `Predictive(guide, ...)` gives them. Each draw costs one run of the filter. Draws of
+            a site that the program observes are ignored.
         *args: Passed to the program.
         **kwargs: Passed to the program.
 
