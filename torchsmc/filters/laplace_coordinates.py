@@ -167,6 +167,7 @@ class _SiteCoordinates(Coordinates):
         super().__init__(stage)
         self._program = program
         self._dependent: set[str] = set()
+        self._follows_late_site = False
         self._pilot = program.execute(stage.shape, self._pilot_value)
         self.has_unguided_draws = bool(self._pilot.drawn or program.spec.draws)
 
@@ -190,9 +191,9 @@ class _SiteCoordinates(Coordinates):
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
         pieces = self.split(z)
 
-        def given(name: str, distribution: Distribution) -> Tensor:
+        def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in pieces:
-                return self._pilot.sites[name].value
+                return self._pilot.sites[name].value if name in self._pilot.sites else None
             return self._current_standardisation(name, distribution, attached=True).state(
                 pieces[name]
             )
@@ -205,7 +206,8 @@ class _SiteCoordinates(Coordinates):
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in pieces:
-                return None if name in self._dependent else self._pilot.sites[name].value
+                is_drawn_again = name in self._dependent or name not in self._pilot.sites
+                return None if is_drawn_again else self._pilot.sites[name].value
             with torch.no_grad():
                 value, pieces[name], log_volume = self._value_and_coordinates(
                     name, distribution, pieces[name], from_prior
@@ -249,8 +251,10 @@ class _SiteCoordinates(Coordinates):
 
     def _pilot_value(self, name: str, distribution: Distribution) -> Tensor | None:
         """Return a site's value at z = 0 for the pilot run, or None if it is to be drawn."""
-        site = self._program.spec.sites[name]
-        if not site.parents.isdisjoint([*self.standardisations, *self._dependent, RAW_DRAW]):
+        site = self._program.spec.sites.get(name)
+        self._follows_late_site |= site is None  # The analysis cannot know what depends on it.
+        varying = [*self.standardisations, *self._dependent, RAW_DRAW]
+        if site is None or self._follows_late_site or not site.parents.isdisjoint(varying):
             self._dependent.add(name)
         if not can_standardise(distribution):
             return None
