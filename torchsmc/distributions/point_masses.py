@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 import torch.distributions as dist
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.shapes import unbroadcast
+from .density_terms import PointMass
 from .families import inner_distributions, pyro_family, unwrap
 
 ATOM_SCALE = 1e-12
@@ -97,18 +98,39 @@ def without_point_masses(distribution: Distribution, is_atom: Tensor) -> Distrib
     return other
 
 
+def move_to_point_masses(distribution: Distribution, x: Tensor) -> Tensor:
+    """Return `x`, with each coordinate that is a point mass set to the location of that mass.
+
+    A point mass inside a mixture, or behind a transform that mixes coordinates, is left out.
+    """
+    base = unwrap(distribution).base
+    if is_delta(base) or isinstance(base, PointMass):
+        return vars(base)["v" if is_delta(base) else "value"].to(x.dtype).expand_as(x)
+    if (found := _transformed_point_masses(base)) is None:
+        return x
+    is_atom, location, transform = found
+    return torch.where(is_atom, transform(location), x)
+
+
 def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor:
     """Return the draw `x`, with each point mass given the gradient of its location.
 
     A point mass has no score function, so only a pathwise gradient can account for it.
     """
-    distribution = unwrap(distribution).base
+    found = _transformed_point_masses(unwrap(distribution).base)
+    has_gradient = found is not None and found[1].requires_grad
+    return move_to_point_masses(distribution, x) if has_gradient else x
+
+
+def _transformed_point_masses(
+    distribution: Distribution,
+) -> tuple[Tensor, Tensor, Transform] | None:
+    """Return `find_point_masses` of the base of any elementwise transform, and that transform."""
     transforms = []
     if isinstance(distribution, dist.TransformedDistribution):
         transforms = distribution.transforms
         distribution = unwrap(distribution.base_dist).base
     found = find_point_masses(distribution)
-    if found is None or not found[1].requires_grad or any(t.domain.event_dim for t in transforms):
-        return x
-    is_atom, location = found
-    return torch.where(is_atom, dist.ComposeTransform(transforms)(location), x)
+    if found is None or any(transform.domain.event_dim for transform in transforms):
+        return None
+    return *found, dist.ComposeTransform(transforms)

@@ -1,6 +1,6 @@
 """The complete-data log density, log p(x, y), of whole paths."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from ..model.joint_density import StepDensity
 from ..model.method_output import MethodOutput
 from ..tensors.pytree import State, leaves, map_instances, tree_map
 from .support_checks import MaskedPointMass, point_masses_of, support_bounds_of
+
+METHODS = ("initial", "transition", "likelihood")
 
 
 class CompleteDataTerms(NamedTuple):
@@ -34,8 +36,10 @@ class CompleteDataTerms(NamedTuple):
     has_rsample: Tensor
 
 
-def complete_data_terms(run: Run, paths: State) -> dict[str, CompleteDataTerms]:
-    """Return the terms of log p(x, y) by method name, each summed over time.
+def complete_data_terms(
+    run: Run, paths: State, methods: Collection[str] = METHODS
+) -> dict[str, CompleteDataTerms]:
+    """Return the terms of log p(x, y) that come from `methods`, each summed over time.
 
     `paths` has shape `(T, M, *batch, *event)`. Call this inside `model_context`.
     """
@@ -45,15 +49,18 @@ def complete_data_terms(run: Run, paths: State) -> dict[str, CompleteDataTerms]:
     steps = range(series.data.start, series.data.start + len(series))
     inputs = series.data.inputs
 
-    first = tree_map(lambda x: x[0], paths)
-    by_method = {"initial": [model.prior_terms((None, first), series.data.step(0))]}
-    if len(series) > 1:
+    by_method: dict[str, list[CompleteDataTerms]] = {}
+    if "initial" in methods:
+        first = tree_map(lambda x: x[0], paths)
+        by_method["initial"] = [model.prior_terms((None, first), series.data.step(0))]
+    if "transition" in methods and len(series) > 1:
         before = tree_map(lambda x: x[:-1], paths)
         after, later_inputs = map_instances(lambda x: x[1:], (paths, inputs))
         pairs = (before, after)
         by_method["transition"] = map_over_steps(model.prior_terms, pairs, steps[1:], later_inputs)
-    observed = (paths, *_aligned_observations(series, run))
-    by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
+    if "likelihood" in methods:
+        observed = (paths, *_aligned_observations(series, run))
+        by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
     return {method: _sum_over_time(terms, shape) for method, terms in by_method.items()}
 
 
