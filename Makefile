@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo lint check test test-oldest bench docs
+.PHONY: demo lint check test conformance test-oldest bench docs
 
 demo: $(VENV)/examples.installed
 	$(BIN)/python -m examples.demo
@@ -21,6 +21,11 @@ check: lint
 test: lint
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# Every cell of the conformance table, or those whose names match CELLS.
+CELLS ?= *
+conformance: $(VENV)/dev.installed
+	TORCHSMC_CONFORMANCE='$(CELLS)' $(BIN)/pytest -q -n 2 --dist worksteal tests/conformance
 
 # The oldest PyTorch that is accepted, with the vector instructions of an older processor.
 test-oldest:
