@@ -44,6 +44,11 @@ class Watched(Level):
         return super().likelihood(x, step)
 
 
+class Other(Level):
+    def likelihood(self, x, step):
+        return super().likelihood(-x, step)
+
+
 WATCHED = 31
 
 
@@ -161,7 +166,7 @@ def test_other_data_or_priors_are_refused(sampler):
     refused("prior of 'pull' differs in its support", PRIORS | {"pull": Uniform(-0.9, 1.1)})
     refused("prior of 'pull' differs", PRIORS | {"pull": Beta(1.0, 1.0)})
     refused("the priors are of", {"pull": PRIORS["pull"]})
-    refused("makes a Watched, but made a Level", build=counting([]))
+    refused("makes a Other, but made a Level", build=lambda p: BootstrapFilter(Other(**p), 8))
     size = "num_samples" if sampler is smc2 else "num_chains"
     refused(f"{size} is 7, but was", **{size: 7})
     with pytest.raises(TypeError, match="resume must be what"):

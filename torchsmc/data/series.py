@@ -145,7 +145,8 @@ class Data:
         check_not_vmapped()
         aligner = ColumnAligner(columns)
         rows = as_inputs(aligner.inputs(inputs), length)
-        warn_if_dates_unordered(index_of(inputs), "inputs")
+        for leaf in leaves(dict(inputs) if isinstance(inputs, Mapping) else inputs):
+            warn_if_dates_unordered(index_of(leaf), "inputs")
         data = cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
         return data._with_column_labels(aligner, columns, one_row=False)
 

@@ -7,9 +7,11 @@ be None is left out. Version 1 has these keys:
 - `format` and `version`;
 - `checksum`: the CRC-32 of all the other entries, computed as for a filter's checkpoint;
 - `sampler`: the name of the function that wrote it;
-- `fingerprint`: see `to_dict` in `fingerprint.py`;
+- `fingerprint`: see `to_dict` in `fingerprint.py`. It may lack the `record` of the model;
 - for MCMC, `num_particles` and `ranks`. The latter maps the number of each rank to its `stream` and
   its `chains`: see `PMMHState.to_dict` and `GibbsState.to_dict`;
+- for MCMC that was interrupted in warm-up, `warmup` in place of those: the chains' `points`, and
+  the `num_steps` still to take;
 - for SMC^2, `theta_particles`: see `ThetaSnapshot.to_dict`.
 
 To change any of these, raise `VERSION` and add an entry to `bookmark_migration.UPGRADES`.

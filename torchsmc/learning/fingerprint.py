@@ -1,6 +1,6 @@
-"""A record of a problem, to check that another has the same data, priors and model class."""
+"""A record of a problem, to check that another has the same data, priors and model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,8 @@ from ..moved import old_names
 from ..tensors.arrays import to_dtype_and_device
 from ..tensors.context import set_validation
 from ..tensors.rng_streams import preserve_rng_state
+from ..tensors.warn import warn
+from .model_record import ModelRecord
 from .parameter_space import ParameterSpace
 from .problem import Problem
 
@@ -44,16 +46,20 @@ class ProblemFingerprint:
         log_prior: The joint log density of those samples, which shows how the priors depend on
             one another.
         model: The name of the model's class.
+        record: How the model behaves. Without one, a model is known by its name alone.
     """
 
     data: dict[str, Tensor]
     priors: dict[str, _PriorSample]
     log_prior: Tensor
     model: str
+    record: ModelRecord | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "ProblemFingerprint":
-        """Return the fingerprint of a problem, without advancing the random stream."""
+    def of(
+        cls, problem: Problem, record: ModelRecord | None, stop: int | None = None
+    ) -> "ProblemFingerprint":
+        """Return the fingerprint of the steps before `stop`. The random stream is not advanced."""
         space = problem.space
         with preserve_rng_state(problem.signature.device):
             points = space.draw(_NUM_DRAWS)
@@ -64,37 +70,36 @@ class ProblemFingerprint:
             name: _PriorSample(x.cpu(), values[name].cpu(), log_densities[name].cpu())
             for name, x in unconstrained.items()
         }
-        data = {name: x.clone() for name, x in _data_of(problem).items()}
+        data = {name: x[:stop].clone() for name, x in _data_of(problem).items()}
         model = type(problem.example.model).__name__
-        return cls(data, priors, space.log_prior(points).cpu(), model)
+        return cls(data, priors, space.log_prior(points).cpu(), model, record)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fingerprint as it is stored in a bookmark."""
         priors = {name: sample._asdict() for name, sample in self.priors.items()}
-        return vars(self) | {"priors": priors}
+        return vars(self) | {"priors": priors, "record": self.record and self.record._asdict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "ProblemFingerprint":
         """Invert `to_dict`."""
         priors = {name: _PriorSample(**sample) for name, sample in saved["priors"].items()}
-        fields: dict[str, Any] = saved | {"priors": priors}
+        record = ModelRecord(**saved["record"]) if "record" in saved else None
+        fields: dict[str, Any] = saved | {"priors": priors, "record": record}
         return cls(**fields)
 
-    def truncated(self, stop: int) -> "ProblemFingerprint":
-        """Return the fingerprint of the same problem with only the steps before `stop`."""
-        return replace(self, data={name: x[:stop] for name, x in self.data.items()})
-
-    def require_match(self, problem: Problem, where: str, *, may_grow: bool = False) -> None:
+    def require_match(
+        self, problem: Problem, where: str, *, may_grow: bool = False, same_code: bool = False
+    ) -> None:
         """Raise a ValueError if `problem` differs from the one that was recorded.
 
         Args:
             problem: The problem to check.
             where: Names the recorded problem in messages, as in "on rank 0".
             may_grow: Allow more rows at the end of the data.
+            same_code: Whether the model cannot have been rewritten, so that any difference in it is
+                an error.
         """
         self._require_same_priors(problem.space, where)
-        if (model := type(problem.example.model).__name__) != self.model:
-            raise ValueError(f"build makes a {model}, but made a {self.model} {where}")
         data = _data_of(problem)
         if set(data) != set(self.data):
             raise ValueError(f"the data are {sorted(data)}, but were {sorted(self.data)} {where}")
@@ -104,6 +109,23 @@ class ProblemFingerprint:
             raise ValueError(f"y has {length} rows, but had {old_length} {where}{advice}")
         for name, old in self.data.items():
             _require_same_rows(name, data[name][:old_length], old.cpu(), where)
+        self._require_same_model(problem, where, same_code)
+
+    def _require_same_model(self, problem: Problem, where: str, same_code: bool) -> None:
+        difference = self.record and self.record.difference(problem)
+        if self.record is not None and difference is None:
+            return
+        if (model := type(problem.example.model).__name__) != self.model:
+            raise ValueError(f"build makes a {model}, but made a {self.model} {where}")
+        if difference is None:
+            return
+        found = f"at the same parameters, {difference.description} than {where}"
+        if difference.is_certain or same_code:
+            raise ValueError(f"build makes another model, or a constant has changed: {found}")
+        warn(
+            f"build may make another model: {found}. If the model or a constant has changed, this "
+            "fit is wrong, so start a new one. If the code was only rewritten, all is well."
+        )
 
     def _require_same_priors(self, space: ParameterSpace, where: str) -> None:
         if (names := list(space.packing.shapes)) != list(self.priors):

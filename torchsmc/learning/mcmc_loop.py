@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import Field, dataclass, replace
+from dataclasses import Field, dataclass, field, replace
 from itertools import islice
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,11 +21,14 @@ from .bookmark import pack_bookmark
 from .distributed.ranks import Ranks
 from .fingerprint import ProblemFingerprint
 from .mcmc.convergence import check_mixing
+from .model_record import ModelRecord
 from .problem import Problem
 from .results import Chains
 from .resuming import resolve_count
+from .unread_parameters import find_unread, warn_of_unread
 
 _SECONDS_TO_CATCH_UP = 10  # After Ctrl-C, torchrun gives its ranks 30 seconds to exit.
+_BYTES_PER_RECORD = 1000  # For the Python objects that hold one draw of all the chains.
 
 
 class ChainState(Protocol):
@@ -61,6 +64,7 @@ class MCMCOptions:
     Attributes:
         sampler: The name of the function that was called.
         saved: What `read_bookmark` returned for `resume`.
+        settings: The sampler's own arguments, on which all the ranks must agree.
     """
 
     sampler: str
@@ -72,6 +76,7 @@ class MCMCOptions:
     progress: bool | None
     resume: Chains | None
     saved: dict[str, Any] | None
+    settings: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_count("warmup_steps", self.warmup_steps, least=0)
@@ -95,12 +100,33 @@ class MCMCOptions:
         return self.sampler + suffix
 
 
+class ChainProgress:
+    """Advances a progress bar, checks on the other ranks, and notes how far warm-up has come.
+
+    Attributes:
+        points: The latest unconstrained parameters of this rank's chains, if they have started.
+        num_steps: The number of steps so far.
+    """
+
+    def __init__(self, bar: ProgressBar, ranks: Ranks) -> None:
+        self._bar, self._ranks = bar, ranks
+        self.points: Tensor | None = None
+        self.num_steps = 0
+
+    def update(self, points: Tensor | None = None) -> None:
+        """Count a step that ended at `points`. Raise if another rank has failed or stopped."""
+        self.points = points
+        self.num_steps += 1
+        self._bar.update()
+        self._ranks.poll()
+
+
 def draw_chains(
     options: MCMCOptions,
     problem: Problem,
     ranks: Ranks,
     *,
-    warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, ProgressBar], S],
+    warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, ChainProgress], S],
     from_dict: Callable[[dict[str, Any]], S],
     on_resume: Callable[[S], S],
     record: Callable[[S], dict[str, UserState]],
@@ -114,25 +140,26 @@ def draw_chains(
         problem: What `make_problem` returned.
         ranks: The processes that share the chains.
         warm_up: Takes the problem, the numbers of chains and of steps, the initial parameters and
-            a progress bar, and returns warmed-up chains.
+            the progress, and returns warmed-up chains.
         from_dict: The inverse of `ChainState.to_dict`.
         on_resume: Adapts resumed chains to the settings that this call may have changed.
         record: Returns what a draw adds to each field of `Chains` but `samples`, chains first.
     """
     saved, device = options.saved, problem.signature.device
     shard = ranks.share(options.total_chains, "chains")
+    warmup_steps, initial_params = _warmup_to_run(options, problem)
+    _require_memory(options, problem, shard.stop - shard.start, warmup_steps)
     _require_agreement(options, problem, ranks)
-    warmup_steps = int(options.warmup_steps) if saved is None else 0
     state: S | None = None
     records: list[dict[str, UserState]] = []
 
-    def draw_until(num_draws: int, bar: ProgressBar, deadline: float = math.inf) -> None:
+    def draw_until(num_draws: int, bar: ChainProgress, deadline: float = math.inf) -> None:
         nonlocal state
         assert state is not None
         for new_state in islice(state.draws(problem), num_draws - len(records)):
             records.append({"points": new_state.points, **record(new_state)})
             state = new_state
-            bar.update()
+            bar.update(state.points)
             if time.monotonic() > deadline:
                 break
 
@@ -141,13 +168,15 @@ def draw_chains(
         _resumed_stream(options, ranks, device),
         ranks.progress_bar(warmup_steps + options.num_samples, options.progress, title) as shown,
     ):
-        bar = _PollingBar(shown, ranks)
-        if saved is not None:
+        bar = ChainProgress(shown, ranks)
+        if saved is not None and options.earlier_draws:
             states = [from_dict(chains) for chains in _saved_chains(saved, device)]
             state = _state_of_this_rank(states, shard, ranks)
         with ranks.until_interrupted():
             if state is None:
-                initial_params = _initial_params_of_this_rank(options, problem, ranks)
+                if initial_params is not None and ranks.size > 1:
+                    points = problem.space.to_points(initial_params, options.total_chains)
+                    initial_params = problem.space.parameters(points[shard])
                 num_chains = shard.stop - shard.start
                 state = warm_up(problem, num_chains, warmup_steps, initial_params, bar)
             else:
@@ -162,14 +191,19 @@ def draw_chains(
             del records[ranks.all_min(len(records)) :]
         stream = current_stream(device)
     if not records:
-        if options.resume is None:
-            raise KeyboardInterrupt
-        return replace(options.resume, interrupted=True)
+        return _without_new_draws(options, problem, ranks, bar, warmup_steps)
     assert state is not None
     ends = ranks.all_gather((state, stream), device)
+    model_record = None
+    with ranks.until_interrupted():
+        points = torch.cat([state.points for state, _ in ends])
+        model_record = ModelRecord.of(problem, points, problem.data.length)
+        if not (options.earlier_draws or ranks.interrupted):
+            unread = find_unread(problem, points, through_priors=True)
+            warn_of_unread(unread, "the draws only repeat the prior there")
     contents = {
         "sampler": options.sampler,
-        "fingerprint": ProblemFingerprint.of(problem).to_dict(),
+        "fingerprint": ProblemFingerprint.of(problem, model_record).to_dict(),
         "num_particles": problem.example.num_particles,
         "ranks": {
             rank: {"chains": state.to_dict(), "stream": stream}
@@ -198,20 +232,72 @@ def final_points(chains: Chains, device: torch.device) -> Tensor:
 
 def warn_of_poor_chains(chains: Chains, sampler: str, advice: str) -> None:
     """Warn if the chains were interrupted, or have not mixed."""
+    if not _num_draws(chains):
+        warn("interrupted in warm-up: these chains have no draws yet; continue with resume=")
+        return
     if chains.interrupted:
         warn(f"interrupted: these are the first {_num_draws(chains)} draws; continue with resume=")
     check_mixing(chains.samples, sampler, f"{advice} To add draws, pass these chains as resume=.")
 
 
-class _PollingBar(NamedTuple):
-    """A progress bar that checks, at each update, whether another rank has failed or stopped."""
+def _without_new_draws(
+    options: MCMCOptions, problem: Problem, ranks: Ranks, bar: ChainProgress, warmup_steps: int
+) -> Chains:
+    """Return chains that Ctrl-C stopped before a draw. From warm-up, their positions are kept.
 
-    bar: ProgressBar
-    ranks: Ranks
+    The proposals are not kept, and are learnt from the later half of a warm-up. So at least half
+    of its steps remain.
+    """
+    reached = ranks.all_gather(bar.points, problem.signature.device)
+    shards = [points for points in reached if points is not None]
+    if options.earlier_draws or len(shards) < ranks.size:
+        if options.resume is None:
+            raise KeyboardInterrupt
+        return replace(options.resume, interrupted=True)
+    points = torch.cat(shards)
+    num_steps = max(warmup_steps - ranks.all_min(bar.num_steps), warmup_steps // 2)
+    model_record = None
+    with ranks.until_interrupted():
+        model_record = ModelRecord.of(problem, points, problem.data.length)
+    contents = {
+        "sampler": options.sampler,
+        "fingerprint": ProblemFingerprint.of(problem, model_record).to_dict(),
+        "warmup": {"points": points, "num_steps": num_steps},
+    }
+    return Chains(
+        samples=tree_map(lambda x: x[:, None][:, :0], problem.space.parameters(points)),
+        acceptance_rate=torch.full_like(points[:, 0], torch.nan),
+        columns=problem.data.columns,
+        interrupted=True,
+        bookmark=pack_bookmark(contents),
+    )
 
-    def update(self, n: int = 1, /) -> None:
-        self.bar.update(n)
-        self.ranks.poll()
+
+def _warmup_to_run(
+    options: MCMCOptions, problem: Problem
+) -> tuple[int, Mapping[str, Array] | None]:
+    """Return the number of steps of warm-up, and the parameters to start from."""
+    if options.saved is None:
+        return int(options.warmup_steps), options.initial_params
+    if (warmup := options.saved.get("warmup")) is None:
+        return 0, None
+    points = warmup["points"].to(problem.signature.device)
+    return warmup["num_steps"], problem.space.parameters(points)
+
+
+def _require_memory(
+    options: MCMCOptions, problem: Problem, num_chains: int, warmup_steps: int
+) -> None:
+    """Raise if the filters of this rank's chains, and the draws of all, cannot fit in memory."""
+    num_draws = max(options.earlier_draws + options.num_samples, warmup_steps)
+    copies = 3  # The draws are listed, stacked, and converted to parameters.
+    per_draw = copies * options.total_chains * (problem.example_point.nbytes + 8)
+    problem.require_memory(
+        num_chains,
+        num_draws * (per_draw + _BYTES_PER_RECORD),
+        f"{options.sampler}, with its filters and its draws,",
+        "Ask for fewer samples, chains or particles.",
+    )
 
 
 def _num_draws(chains: Chains) -> int:
@@ -220,12 +306,14 @@ def _num_draws(chains: Chains) -> int:
 
 def _require_agreement(options: MCMCOptions, problem: Problem, ranks: Ranks) -> None:
     """Raise unless every rank has the same problem, settings and fit to resume."""
-    position = None
-    if options.saved is not None:
-        first_point = options.saved["ranks"][0]["chains"]["points"][0]
-        position = f"at draw {options.earlier_draws}, at {first_point.tolist()}"
+    settings = {"fit": options.sampler, "resume": None, **options.settings}
+    if (saved := options.saved) is None:
+        settings |= {"warmup_steps": options.warmup_steps, "initial_params": options.initial_params}
+    else:
+        chains = saved["warmup"] if "warmup" in saved else saved["ranks"][0]["chains"]
+        settings["resume"] = f"at draw {options.earlier_draws}, at {chains['points'][0].tolist()}"
     ranks.require_agreement(
-        problem, num_samples=options.num_samples, num_chains=options.total_chains, resume=position
+        problem, num_samples=options.num_samples, num_chains=options.total_chains, **settings
     )
 
 
@@ -234,18 +322,9 @@ def _resumed_stream(
 ) -> AbstractContextManager[None]:
     """Continue this rank's saved random stream, given no seed and as many ranks as before."""
     saved = options.saved
-    if saved is None or options.seed is not None or len(saved["ranks"]) != ranks.size:
+    if saved is None or options.seed is not None or len(saved.get("ranks", ())) != ranks.size:
         return nullcontext()
     return use_stream(saved["ranks"][ranks.rank]["stream"], device)
-
-
-def _initial_params_of_this_rank(
-    options: MCMCOptions, problem: Problem, ranks: Ranks
-) -> Mapping[str, Array] | None:
-    if options.initial_params is None or ranks.size == 1:
-        return options.initial_params
-    points = problem.space.to_points(options.initial_params, options.total_chains)
-    return problem.space.parameters(points[ranks.share(options.total_chains, "chains")])
 
 
 def _saved_chains(saved: dict[str, Any], device: torch.device) -> list[dict[str, Any]]:
@@ -281,7 +360,7 @@ def _after_earlier_draws(
     draws: dict[str, UserState], resume: Chains | None
 ) -> dict[str, UserState]:
     """Append `draws`, which are keyed by the fields of `Chains`, to those of the resumed fit."""
-    if resume is None:
+    if resume is None or not _num_draws(resume):
         return draws
     earlier = {name: getattr(resume, name) for name in draws}
     return tree_map(lambda new, old: torch.cat([old.to(new), new], 1), draws, earlier)

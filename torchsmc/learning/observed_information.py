@@ -10,7 +10,7 @@ from ..filters.base import ParticleFilter
 from ..gradients.estimators import log_likelihood
 from ..gradients.smoothed import num_paths
 from ..tensors.arrays import Inputs, Observations
-from ..tensors.checks import check_count
+from ..tensors.checks import check_count, check_memory
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import warn
 
@@ -57,6 +57,10 @@ def standard_errors(
             "standard_errors needs tensors that require a gradient: give the model nn.Parameters, "
             "or pass parameters={name: tensor}"
         )
+    num_entries = sum(x.numel() for x in tensors)
+    needed = 2 * _MIN_RUNS * 8 * num_entries**2
+    what = f"pooling Hessians in {num_entries:,} parameters"
+    check_memory(needed, torch.empty(0, device="cpu"), what, "Pass fewer parameters.")
     data = Data.read(y, inputs)
     assert data.y is not None
     affordable = min(_MAX_PATHS, _MAX_ELEMENTS // data.y.numel())
@@ -68,6 +72,13 @@ def standard_errors(
         derivatives.append(_gradient_and_hessian(total, tensors))
         if run + 1 >= _MIN_RUNS and (relative_error := _jackknife_error(derivatives)) < _PRECISION:
             break
+    sizes = [x.numel() for x in tensors]
+    is_read = torch.stack(derivatives).flatten(0, 1).any(0).split(sizes)
+    if unread := [name for name, flags in zip(parameters, is_read, strict=True) if not flags.any()]:
+        raise ValueError(
+            f"the log-likelihood does not curve in {', '.join(map(repr, unread))}: the model does "
+            "not read these parameters, or no gradient reaches them. Leave them out of parameters."
+        )
     errors = _pooled_standard_errors(derivatives)
     if not errors.isfinite().all():
         raise ValueError(
@@ -80,7 +91,7 @@ def standard_errors(
             f"the standard errors are not known to {_PRECISION:.0%} after {runs} runs. Raise "
             "max_runs or use more particles."
         )
-    parts = errors.split([x.numel() for x in tensors])
+    parts = errors.split(sizes)
     return {
         name: part.view(x.shape).to(x)
         for (name, x), part in zip(parameters.items(), parts, strict=True)

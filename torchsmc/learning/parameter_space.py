@@ -1,12 +1,19 @@
 """Named parameters as points of an unconstrained vector space."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Transform,
+    TransformedDistribution,
+    biject_to,
+)
 
 from ..distributions.densities import log_density
+from ..distributions.supports import support_depends_on_parameters
 from ..results.sample import WeightedSample
 from ..tensors.arrays import Array
 from ..tensors.context import set_validation
@@ -45,6 +52,11 @@ class Packing:
 class ParameterSpace:
     """The unconstrained space of some priors. Its points are the rows of a `(count, d)` tensor.
 
+    Args:
+        priors: The priors.
+        confined: The parameters that must stay where their prior's density is positive, though
+            no density is evaluated. A transformed distribution declares a wider support.
+
     Attributes:
         priors: The prior of each parameter. A prior that depends on other parameters is evaluated
             at fixed values of those, which gives its shape and its support.
@@ -53,13 +65,16 @@ class ParameterSpace:
         packing: Converts between a point and the unconstrained values by name.
     """
 
-    def __init__(self, priors: Priors) -> None:
+    def __init__(self, priors: Priors, confined: Collection[str] = ()) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise TypeError(f"priors must be a dict of distributions by name, got {priors!r}")
         check_not_vmapped()
         self.dependent = {name: p for name, p in priors.items() if is_dependent(p)}
         self.priors = example_priors(priors)
-        self.transforms = {name: biject_to(prior.support) for name, prior in self.priors.items()}
+        self.transforms = {
+            name: _onto_range(prior) if name in confined else biject_to(prior.support)
+            for name, prior in self.priors.items()
+        }
         self.packing = Packing(self._draw_unconstrained(()))
 
     def draw(self, size: int) -> Tensor:
@@ -74,9 +89,10 @@ class ParameterSpace:
         for name, like in self.parameters(self.draw(size)).items():
             value = torch.as_tensor(values[name], dtype=like.dtype, device=like.device)
             value = value.expand_as(like)
-            if not self.priors[name].support.check(value).all():  # type: ignore[union-attr]
-                raise ValueError(f"{name} = {values[name]!s} is outside the support of its prior")
             unconstrained[name] = self.transforms[name].inv(value)
+            is_inside = self.priors[name].support.check(value)  # type: ignore[union-attr]
+            if not is_inside.all() or unconstrained[name].isnan().any():
+                raise ValueError(f"{name} = {values[name]!s} is outside the support of its prior")
         return self.packing.pack(unconstrained)
 
     def parameters(self, points: Tensor) -> dict[str, Tensor]:
@@ -126,6 +142,18 @@ class PosteriorSpace(ParameterSpace):
 
     def parameters(self, points: Tensor) -> dict[str, Tensor]:
         return self.packing.unpack(points)
+
+
+def _onto_range(prior: Distribution) -> Transform:
+    """Return a bijection from the reals onto the values that `prior` can take."""
+    if not (
+        isinstance(prior, TransformedDistribution)
+        and type(prior).support is TransformedDistribution.support
+        and support_depends_on_parameters(prior)
+        and all(transform.bijective for transform in prior.transforms)
+    ):
+        return biject_to(prior.support)
+    return ComposeTransform([_onto_range(prior.base_dist), *prior.transforms])
 
 
 def as_space(priors: Priors | ParameterSpace) -> ParameterSpace:

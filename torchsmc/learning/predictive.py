@@ -5,7 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..core.config import FilterConfig
 from ..data.columns import ColumnAligner
+from ..data.series import Data
+from ..model.analysis import analyse_model
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample, sample_by_step
 from ..smoothing.paths import SmoothingResult
@@ -13,7 +16,7 @@ from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
-from ..tensors.warn import warn
+from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import NEG_INF
 from .final_checks import find_failure_at
 from .parameter_space import PosteriorSpace
@@ -42,7 +45,7 @@ def forecast(
         num_steps: How many steps to forecast.
         num_samples: How many futures to sample. Each costs one filter.
         inputs: As they were given to the sampler.
-        future_inputs: A row of inputs for each step to forecast.
+        future_inputs: A row of inputs for each step to forecast. They describe one scenario.
         seed: As for `ParticleFilter.run`.
     """
     space = _posterior_space(posterior)
@@ -50,9 +53,21 @@ def forecast(
         aligner = ColumnAligner(posterior.columns)
         problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
         future_inputs = aligner.inputs(future_inputs)
-        points = space.draw(check_count("num_samples", num_samples))
+        size, num_steps = (
+            check_count("num_samples", num_samples),
+            check_count("num_steps", num_steps),
+        )
+        futures = 2 * num_steps * problem.signature.bytes_for(size)
+        advice = "Ask for fewer samples or steps, or use fewer particles."
+        problem.require_memory(
+            size, futures, "this forecast, with a filter for each sample,", advice
+        )
+        points = space.draw(size)
         state = problem.run(points)
         kept = _surviving_indices(problem, points, state.log_likelihood)
+        if future_inputs is not None:
+            particles = tree_map(lambda x: x[:, kept[0]], state.particles)
+            _require_one_scenario(problem, particles, num_steps, future_inputs, size)
         future = problem.filter_at(points).forecast(
             state, num_steps, num_samples=1, inputs=future_inputs, seed=resolve_seed(None)
         )
@@ -82,6 +97,8 @@ def smooth(
         aligner = ColumnAligner(posterior.columns)
         problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
         size = check_count("num_paths", num_paths)
+        what, advice = "the history of a filter for each path", "Ask for fewer paths or particles."
+        problem.require_memory(size, 0, what, advice, generations=problem.data.length)
         points = space.draw(size)
         rows, pf = problem.rows(size), problem.filter_at(points)
         assert rows.y is not None
@@ -101,6 +118,24 @@ def smooth(
     )
 
 
+def _require_one_scenario(
+    problem: Problem, particles: State, num_steps: int, future_inputs: Inputs, num_samples: int
+) -> None:
+    """Raise if `future_inputs` add a batch dimension, which would be lined up with the draws."""
+    batch = problem.signature.batch
+    with capture_warnings(Warning):  # The forecast itself gives them.
+        data = Data.unobserved(num_steps, future_inputs, start=problem.data.length)
+        particles = FilterConfig.of(problem.example).model_state(particles)
+        model = problem.example.model
+        found = analyse_model(model, data, particles=particles, batch=batch, thorough=False).batch
+    if found not in (batch, (1, *batch), (num_samples, *batch)):
+        raise ValueError(
+            f"future_inputs give the forecast the batch shape {tuple(found)}, but the data have "
+            f"{tuple(batch)}. To compare scenarios, forecast each in a call of its own, with the "
+            "same seed."
+        )
+
+
 def _posterior_space(posterior: object) -> PosteriorSpace:
     if isinstance(posterior, SMC2Result):
         return PosteriorSpace(posterior.posterior)
@@ -111,6 +146,8 @@ def _posterior_space(posterior: object) -> PosteriorSpace:
         )
     samples = tree_map(lambda x: x.flatten(0, 1), posterior.samples)
     first = leaves(samples)[0]
+    if not len(first):
+        raise ValueError("these chains have no draws yet; continue them with resume=")
     return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))))
 
 

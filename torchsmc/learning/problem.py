@@ -52,6 +52,7 @@ class Problem:
     Attributes:
         space: The unconstrained space of the parameters.
         example: The filter for one draw from the priors.
+        example_point: That draw, `(1, d)`.
         signature: The signature of that filter's model.
         rejections: Catches the errors by which the user's code rejects a point.
         singleton_dims: For each parameter, the number of singleton dimensions to insert between the
@@ -76,7 +77,7 @@ class Problem:
         Run.of(self.example, data, thorough=False, signature=self.signature)  # It may refuse.
         self.data = data.replicated(self.signature, 1)
         with MaskedDraws():
-            self._batched_signature = self._find_singleton_dims(self._example_point)
+            self._batched_signature = self._find_singleton_dims(self.example_point)
 
     @property
     def uses_cpu_kernel(self) -> bool:
@@ -150,12 +151,7 @@ class Problem:
         """
         generations += 4 * self.example.recipe().draws
         needed = generations * self.bytes_for(num_filters) + other_bytes
-        check_memory(needed, self._example_point, what, advice)
-
-    @property
-    def point_bytes(self) -> int:
-        """The size in bytes of one point."""
-        return self._example_point.nbytes
+        check_memory(needed, self.example_point, what, advice)
 
     def signature_for(self, count: int) -> ModelSignature:
         """Return the signature of the model for `count` points."""
@@ -229,10 +225,10 @@ class Problem:
     def _find_example(self, data: Data) -> None:
         """Analyse the model at draws from the priors, until one is valid."""
         for tries_left in reversed(range(_MAX_TRIES)):
-            self._example_point = self.space.draw(1)
+            self.example_point = self.space.draw(1)
             try:
                 with MaskedDraws() as draws:
-                    self._analyse_model(self._example_point, data)
+                    self._analyse_model(self.example_point, data)
             except INVALID_PARAMETER_ERRORS:
                 if not tries_left:
                     raise
@@ -274,7 +270,7 @@ class Problem:
         if not self.example.compile:
             return None
         if (count, rqmc) not in self._prepared:
-            points = self._example_point.expand(count, -1).clone()
+            points = self.example_point.expand(count, -1).clone()
             parameters = self.parameters_at(points)
             other_parameters = self.parameters_at(points + 1e-3)
             self._prepared[count, rqmc] = None

@@ -17,6 +17,8 @@ from .mcmc import convergence
 if TYPE_CHECKING:
     from xarray import DataTree
 
+_MAX_SHOWN = 6  # The entries of a parameter that a table prints.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Chains:
@@ -28,7 +30,8 @@ class Chains:
         log_likelihood: From `pmmh`, the log-likelihood estimate at each draw, `(chains, draws)`.
         states: From `particle_gibbs`, the sampled paths, `(chains, draws, T, *batch, *event)`.
         columns: The column labels of the data. `forecast` and `smooth` match their data to these.
-        interrupted: Whether Ctrl-C stopped the sampler before it had all the draws.
+        interrupted: Whether Ctrl-C stopped the sampler before it had all the draws. After Ctrl-C in
+            warm-up there are none, and the chains serve only to resume from.
         bookmark: The sampler's state, from which `resume=` continues. It is a versioned dict of
             tensors, numbers and strings. Its keys are not public.
     """
@@ -43,7 +46,7 @@ class Chains:
 
     @property
     def r_hat(self) -> dict[str, Tensor]:
-        """The rank-normalised split R-hat of each parameter. It is near 1 if the chains mixed."""
+        """The R-hat of each parameter, as in ArviZ: near 1 if the chains mixed, NaN if constant."""
         return tree_map(convergence.r_hat, self.samples)
 
     @property
@@ -60,6 +63,8 @@ class Chains:
 
     def __repr__(self) -> str:
         chains, draws = next(iter(self.samples.values())).shape[:2]
+        if not draws:
+            return f"Chains: {chains} x 0 draws, interrupted in warm-up; continue with resume="
         flat = tree_map(lambda x: x.flatten(0, 1), self.samples)
         head = f"Chains: {chains} x {draws} draws, acceptance {self.acceptance_rate.mean():.2f}"
         columns = {
@@ -144,7 +149,9 @@ def format_table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
     def line(name: str) -> str:
         cells = []
         for label, values in columns.items():
-            numbers = [f"{x:.4g}" for x in values[name].flatten()[:6].tolist()]
+            numbers = [f"{x:.4g}" for x in values[name].flatten()[:_MAX_SHOWN].tolist()]
+            if (size := values[name].numel()) > _MAX_SHOWN:
+                numbers.append(f"... ({_MAX_SHOWN} of {size})")
             cells.append(" ".join([label, *numbers]))
         return f"  {name:<11} {', '.join(cells)}"
 

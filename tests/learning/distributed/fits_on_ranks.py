@@ -195,6 +195,23 @@ def mistakes_are_errors_on_all(group):
         learning.smc2(PRIORS, build, Y, num_samples=10 + group.rank(), group=group)
     with pytest.raises(ValueError, match="1 starts cannot be spread over 2 ranks"):
         learning.iterated_filtering(PRIORS, build, Y, num_starts=1, group=group)
+    rank = group.rank()
+    builds = {
+        "num_particles is 9, but is 8": lambda p: torchsmc.BootstrapFilter(Level(**p), 8 + rank),
+        "resampler is": lambda p: torchsmc.BootstrapFilter(
+            Level(**p), 8, resampler=["systematic", "stratified"][rank]
+        ),
+        "a constant has changed": lambda p: torchsmc.BootstrapFilter(
+            Level(**p, noise=1.0 + rank), 8
+        ),
+    }
+    for message, differing in builds.items():
+        with pytest.raises(ValueError, match=message):
+            learning.smc2(PRIORS, differing, Y, group=group)
+    with pytest.raises(ValueError, match="warmup_steps is 6, but is 5"):
+        learning.pmmh(PRIORS, build, Y, warmup_steps=5 + rank, group=group)
+    with pytest.raises(ValueError, match="perturbation is"):
+        learning.iterated_filtering(PRIORS, build, Y, perturbation={"pull": rank}, group=group)
 
 
 def check(group):

@@ -4,7 +4,8 @@ Each rank has its own random stream. Without a group there is one rank, and noth
 """
 
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
@@ -13,10 +14,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ...core.config import FilterConfig
+from ...filters.base import ParticleFilter
 from ...tensors.progress import ProgressBar, progress_bar
 from ...tensors.pytree import StateT, tree_map
 from ...tensors.ranks import check_group, local_shard
 from ..fingerprint import ProblemFingerprint
+from ..model_record import ModelRecord
 from ..priors import Priors
 from ..problem import Problem, sampler_context
 from .heartbeat import Heartbeat
@@ -46,16 +49,24 @@ class Ranks:
             yield
 
     def require_agreement(self, problem: Problem, **settings: object) -> None:
-        """Raise if any rank was given different data, priors or settings from rank 0."""
+        """Raise if any rank was given other data, priors, model, filter or settings than rank 0.
+
+        The seeds may differ, since each rank has a random stream of its own.
+        """
         if self.size == 1:
             return
         if FilterConfig.of(problem.example).selector.group is not None:
             raise ValueError("give group= to the fit or to the filter that build makes, not both")
-        own = (ProblemFingerprint.of(problem), settings) if self.rank == 0 else None
+        settings = {name: _plain(value) for name, value in settings.items()}
+        settings |= _filter_settings(problem.example, "the filter")
+        own = None
+        if self.rank == 0:
+            record = ModelRecord.of(problem, problem.example_point, problem.data.length)
+            own = ProblemFingerprint.of(problem, record), settings
         first = self.all_gather(own, problem.signature.device)[0]
         assert first is not None
         fingerprint, wanted = first
-        fingerprint.require_match(problem, "on rank 0")
+        fingerprint.require_match(problem, "on rank 0", same_code=True)
         for name, value in settings.items():
             if value != wanted.get(name):
                 raise ValueError(f"{name} is {value}, but is {wanted.get(name)} on rank 0")
@@ -154,3 +165,26 @@ class Ranks:
         bytes_sent = [count * width for count in sent]
         dist.all_to_all_single(reply, message, bytes_received, bytes_sent, self.group)
         return reply.to(rows.device).view(rows.dtype).view(sum(received), *rows.shape[1:])
+
+
+def _filter_settings(pf: ParticleFilter, label: str) -> dict[str, object]:
+    """Return the class and the public settings of a filter, and of any filter inside it.
+
+    Whether it is compiled does not change what it computes.
+    """
+    settings: dict[str, object] = {label: type(pf).__name__}
+    for name, value in vars(pf).items():
+        is_plain = isinstance(value, int | float | str | list | tuple)
+        if isinstance(value, ParticleFilter):
+            settings |= _filter_settings(value, f"{label}'s {name}")
+        elif name != "compile" and not name.startswith("_") and (is_plain or name == "resampler"):
+            without_addresses = re.sub(r" at 0x\w+", "", repr(value))
+            settings[f"{label}'s {name}"] = without_addresses
+    return settings
+
+
+def _plain(value: object) -> object:
+    """Return a setting with its arrays as lists, so that `==` compares it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(part) for key, part in value.items()}
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -20,8 +20,18 @@ from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, warn_of_failure
 from ..problem import Build, Problem
+from ..unread_parameters import warn_of_unread
 from .mcap import MIN_VALUES, ProfilePoints, SmoothedProfile, best_curve
-from .search import Fit, diagnose_fit, problem_for, search, warn_if_unreliable
+from .search import (
+    NO_ESTIMATE,
+    Fit,
+    diagnose_fit,
+    problem_for,
+    require_search_memory,
+    search,
+    unread_in_fit,
+    warn_if_unreliable,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -134,15 +144,19 @@ def profile(
         priors = {name: Uniform(*grid[[0, -1]].to(like)), **priors}
         if priors[name].sample().dim():
             raise ValueError(f"{name} must be a single number; give that entry a name of its own")
-        problem = problem_for(priors, build, y, inputs, compile)
+        problem = problem_for(priors, build, y, inputs, compile, held=name)
         starts = check_count("num_starts", num_starts)
+        require_search_memory(problem, ranks, starts * len(grid), num_iterations)
         ranks.require_agreement(
             problem,
+            fit="profile",
             name=name,
             values=grid.tolist(),
             level=level,
             num_starts=starts,
             num_iterations=num_iterations,
+            num_replicates=num_replicates,
+            options=options,
         )
         run_search = partial(
             search,
@@ -158,6 +172,7 @@ def profile(
         found = search_at(grid)
         points, smoothed, misfit = _refine(found, search_at, level, math.ceil(ranks.size / starts))
         trouble = diagnose_fit(found.fit, problem, found.ends)
+        unread = unread_in_fit(found.fit, problem, found.ends)
         closed = all(map(math.isfinite, smoothed["interval"]))
         impossible = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
         cause = (
@@ -166,11 +181,12 @@ def profile(
             else None
         )
     warn_if_unreliable(found.fit, trouble)
+    warn_of_unread(unread, NO_ESTIMATE)
     if cause and cause.error and not (trouble and trouble.error):
         warn_of_failure(cause, f"at {len(impossible)} of the values of {name}")
-    elif not closed:
+    elif not closed and name not in unread:
         warn(f"the interval of {name} is not closed by these values; take a wider range of them")
-    if misfit > _MAX_MISFIT:
+    if misfit > _MAX_MISFIT and name not in unread:
         low, high = points.bracket()
         warn(
             f"the smoothed profile of {name} does not follow its points, so its peak and interval "

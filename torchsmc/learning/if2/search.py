@@ -23,6 +23,7 @@ from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..parameter_space import ParameterSpace
 from ..problem import Build, Problem
 from ..results import format_table
+from ..unread_parameters import find_unread, warn_of_unread
 from .block import BlockSwarm
 from .ensemble import EnsembleSwarm
 from .perturbed_filter import Swarm
@@ -34,6 +35,11 @@ if TYPE_CHECKING:
 
 _NEAR = 2  # Log-likelihoods closer than this fit about as well.
 _LOGISTIC_IQR = 2 * math.log(3)  # The interquartile range of an unconstrained uniform prior.
+
+NO_ESTIMATE = (
+    "the values found there mean nothing. The priors do not enter a search, so a parameter that "
+    "only another prior reads needs pmmh"
+)
 
 declare(Needs("iterated_filtering"))  # It needs only what its filter does.
 
@@ -146,7 +152,18 @@ def iterated_filtering(
     with ranks.sampling(priors, seed, "iterated filtering"):
         problem = problem_for(priors, build, y, inputs, compile)
         size, starts = problem.example.num_particles, check_count("num_starts", num_starts)
-        ranks.require_agreement(problem, num_starts=starts, num_iterations=num_iterations)
+        require_search_memory(problem, ranks, starts, num_iterations)
+        ranks.require_agreement(
+            problem,
+            fit="iterated_filtering",
+            num_starts=starts,
+            num_iterations=num_iterations,
+            num_replicates=num_replicates,
+            perturbation=perturbation,
+            cooling=cooling,
+            initial_params=initial_params,
+            start_only=start_only,
+        )
         share = ranks.share(starts, "starts")
         if initial_params is None:
             local_starts = share.stop - share.start
@@ -165,10 +182,12 @@ def iterated_filtering(
             progress,
             *options,
         )
-        trouble = None
+        trouble, unread = None, []
         with ranks.until_interrupted():
             trouble = diagnose_fit(fit, problem, ends)
+            unread = unread_in_fit(fit, problem, ends)
     warn_if_unreliable(fit, trouble)
+    warn_of_unread(unread, NO_ESTIMATE)
     return fit
 
 
@@ -201,15 +220,33 @@ def _factors(
 
 
 def problem_for(
-    priors: Mapping[str, Distribution], build: Build, y: Observations, inputs: Inputs, compile: bool
+    priors: Mapping[str, Distribution],
+    build: Build,
+    y: Observations,
+    inputs: Inputs,
+    compile: bool,
+    held: str | None = None,
 ) -> Problem:
-    """Return the `Problem`, with `compile` overriding the setting of the filters from `build`."""
+    """Return the `Problem`, with `compile` overriding the setting of the filters from `build`.
+
+    Every parameter but the `held` one is confined to the range of its prior.
+    """
 
     def built(parameters: dict[str, Tensor]) -> ParticleFilter:
         pf = build(parameters)
         return copy_with(pf, compile=compile) if getattr(pf, "compile", compile) != compile else pf
 
-    return Problem(priors, built if callable(build) else build, y, inputs)
+    space = ParameterSpace(priors, confined=set(priors) - {held})
+    return Problem(space, built if callable(build) else build, y, inputs)
+
+
+def require_search_memory(problem: Problem, ranks: Ranks, starts: int, iterations: int) -> None:
+    """Raise if this rank's swarms, and the traces of all the starts, cannot fit in memory."""
+    local_starts, point_bytes = math.ceil(starts / ranks.size), problem.example_point.nbytes
+    swarms = 4 * local_starts * problem.example.num_particles * point_bytes
+    traces = 3 * check_count("num_iterations", iterations) * starts * (point_bytes + 8)
+    advice = "Use fewer starts, particles or iterations."
+    problem.require_memory(local_starts, swarms + traces, "iterated filtering", advice)
 
 
 def search(
@@ -231,7 +268,6 @@ def search(
         The fit of all `starts` on all ranks, and its unconstrained estimates, `(starts, d)`.
     """
     space, length = problem.space, problem.data.length
-    check_count("num_iterations", iterations)
     check_count("num_replicates", replicates, least=2)
     factors = _factors(perturbation, space)
     start_only = [start_only] if isinstance(start_only, str) else start_only
@@ -307,6 +343,14 @@ def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> FilterFailure | No
         if trouble is not None and trouble.error is not None:
             return trouble
     return find_failure_at(problem, ends[fit.log_likelihoods.argmax()][None])
+
+
+def unread_in_fit(fit: Fit, problem: Problem, ends: Tensor) -> list[str]:
+    """Return the parameters that the likelihood does not read at the best of a fit's `ends`."""
+    if fit.interrupted:
+        return []
+    best_first = ends[fit.log_likelihoods.argsort(descending=True)]
+    return find_unread(problem, best_first, through_priors=False)
 
 
 def warn_if_unreliable(fit: Fit, trouble: FilterFailure | None) -> None:

@@ -1,4 +1,4 @@
-"""Convergence diagnostics for MCMC: rank-normalised split R-hat and the effective sample size.
+"""Convergence diagnostics for MCMC: the rank-normalised R-hat and the effective sample size.
 
 Reference:
     Vehtari, Gelman, Simpson, Carpenter and Burkner (2021), Rank-normalization, folding, and
@@ -15,6 +15,7 @@ from ...tensors.warn import warn
 
 _MAX_R_HAT = 1.2
 _MIN_EFFECTIVE_SIZE = 20
+_MIN_DRAWS = 4  # Each half of a chain needs two draws for a variance.
 
 MIXING_ADVICE = (
     "If few proposals are accepted, the likelihood estimate is too noisy: use more particles, as "
@@ -23,17 +24,32 @@ MIXING_ADVICE = (
 
 
 def r_hat(draws: Tensor) -> Tensor:
-    """Return the R-hat of draws `(chains, draws, *shape)`. It is near 1 if the chains agree."""
-    within, overall = _variances(_split_normal_scores(draws))
-    return (overall / within).sqrt().view(draws.shape[2:])
+    """Return the R-hat of draws `(chains, draws, *shape)`. It is near 1 if the chains agree.
+
+    It is the larger of two: that of the draws, and that of their distances from the median, which
+    shows chains of unequal spread. It is NaN for an entry that is constant.
+    """
+    halves = _split(draws)
+    if halves.shape[1] < 2:
+        return halves.new_full(draws.shape[2:], torch.nan)
+    ordered = halves.flatten(0, 1).sort(0).values
+    median = ordered[len(ordered) // 2 - 1 : len(ordered) // 2 + 1].mean(0)
+    both = (_variances(_normal_scores(x)) for x in (halves, (halves - median).abs()))
+    bulk, tail = ((overall / within).sqrt() for within, overall in both)
+    return bulk.fmax(tail).where(ordered[0] < ordered[-1], torch.nan).view(draws.shape[2:])
 
 
 def effective_size(draws: Tensor) -> Tensor:
-    """Return the effective sample size of draws `(chains, draws, *shape)`, over all the chains."""
-    halves = _split_normal_scores(draws)
+    """Return the effective sample size of draws `(chains, draws, *shape)`, over all the chains.
+
+    It is NaN for an entry that is constant.
+    """
+    halves = _split(draws)
     chains, length = halves.shape[:2]
     if length < 2:
         return halves.new_full(draws.shape[2:], torch.nan)
+    varies = (halves != halves[0, 0]).flatten(0, 1).any(0)
+    halves = _normal_scores(halves)
     spectrum = torch.fft.rfft(halves - halves.mean(1, keepdim=True), 2 * length, 1).abs().square()
     covariances = torch.fft.irfft(spectrum, dim=1)[:, : length // 2 * 2].mean(0) / length
     within, overall = _variances(halves)
@@ -42,14 +58,22 @@ def effective_size(draws: Tensor) -> Tensor:
     # Geyer's initial monotone sequence: sums of adjacent lags, kept positive and decreasing.
     pairs = correlations.unflatten(0, (-1, 2)).sum(1).clamp(min=0).cummin(0).values
     size = chains * length / (2 * pairs.sum(0) - 1).clamp(min=1)
-    return size.nan_to_num(1.0).view(draws.shape[2:])
+    return size.nan_to_num(1.0).where(varies, torch.nan).view(draws.shape[2:])
 
 
 def unmixed_parameters(samples: Mapping[str, Tensor]) -> list[tuple[float, float, str]]:
-    """Return the effective size, R-hat and name of each parameter that has not mixed."""
-    found = [
-        (float(effective_size(x).min()), float(r_hat(x).max()), name) for name, x in samples.items()
-    ]
+    """Return the effective size, R-hat and name of each parameter that has not mixed.
+
+    A constant entry, such as the 1 of a correlation's factor, is ignored. A parameter that is
+    constant as a whole has never moved, and counts as one draw.
+    """
+    found = []
+    for name, draws in samples.items():
+        sizes = effective_size(draws)
+        if (varies := ~sizes.isnan()).any():
+            found.append((float(sizes[varies].min()), float(r_hat(draws)[varies].max()), name))
+        elif draws.shape[1] >= _MIN_DRAWS:
+            found.append((1.0, torch.nan, name))
     return [
         (size, r, name) for size, r, name in found if size < _MIN_EFFECTIVE_SIZE or r > _MAX_R_HAT
     ]
@@ -68,11 +92,15 @@ def check_mixing(samples: Mapping[str, Tensor], sampler: str, advice: str) -> No
         )
 
 
-def _split_normal_scores(draws: Tensor) -> Tensor:
-    """Split each chain in two, and rank-normalise: `(2 * chains, draws / 2, coordinates)`."""
+def _split(draws: Tensor) -> Tensor:
+    """Split each chain in two: `(2 * chains, draws / 2, coordinates)`."""
     length = draws.shape[1] // 2
-    flat = draws.detach().cpu().double().reshape(*draws.shape[:2], -1)
-    halves = torch.cat([flat[:, :length], flat[:, flat.shape[1] - length :]])
+    flat = draws.detach().cpu().double().reshape(*draws.shape[:2], draws.shape[2:].numel())
+    return torch.cat([flat[:, :length], flat[:, flat.shape[1] - length :]])
+
+
+def _normal_scores(halves: Tensor) -> Tensor:
+    """Replace each draw by the normal quantile of its rank among all the draws."""
     columns = halves.flatten(0, 1).T.contiguous()
     ordered = columns.sort().values
     num_below = torch.searchsorted(ordered, columns)

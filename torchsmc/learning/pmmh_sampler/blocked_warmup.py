@@ -11,9 +11,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...tensors.progress import ProgressBar
 from ...tensors.pytree import tree_map
 from ..mcmc.proposals import ProposalTuner
+from ..mcmc_loop import ChainProgress
 from ..problem import Problem
 from .blocked_mh import BlockedMoves, BlockedUpdater
 from .chain_state import PMMHState
@@ -38,7 +38,7 @@ def warm_up_blocked(
     points: Tensor,
     estimates: Tensor,
     num_steps: int,
-    bar: ProgressBar,
+    bar: ChainProgress,
 ) -> PMMHState:
     """Run the chains for `num_steps` from `points`, and return them with tuned `BlockedMoves`."""
     warmup = _BlockedWarmup(problem, roles, points, estimates, bar)
@@ -76,7 +76,7 @@ class _BlockedWarmup:
         roles: ParameterRoles,
         points: Tensor,
         estimates: Tensor,
-        bar: ProgressBar,
+        bar: ChainProgress,
     ) -> None:
         self.problem = problem
         self.bar = bar
@@ -105,7 +105,7 @@ class _BlockedWarmup:
                 self.state = self.state.reestimated(self.problem)
             self.state = updater.draw(self.state)
             points.append(self.state.points)
-            self.bar.update()
+            self.bar.update(self.state.points)
         history = torch.stack(points)
         if "global" in self.indices and num_steps:
             recent = history[num_steps // 2 :].flatten(0, 1)

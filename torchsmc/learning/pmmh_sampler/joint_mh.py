@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...tensors.progress import ProgressBar
 from ..mcmc.proposals import NUM_INDEPENDENT, ProposalCycle, ProposalTuner, choose_by_rotation
 from ..mcmc.random_walk import metropolis_accept
+from ..mcmc_loop import ChainProgress
 from ..problem import Problem
 from .chain_state import PMMHState
 
@@ -80,7 +80,7 @@ class JointMoves(NamedTuple):
 
 
 def warm_up_joint(
-    problem: Problem, points: Tensor, estimates: Tensor, num_steps: int, bar: ProgressBar
+    problem: Problem, points: Tensor, estimates: Tensor, num_steps: int, bar: ChainProgress
 ) -> PMMHState:
     """Run the chains for `num_steps` from `points`, and return them with tuned `JointMoves`."""
     tuner = ProposalTuner(problem.space.draw(100)[:, None], num_steps)
@@ -97,7 +97,7 @@ def warm_up_joint(
             tuner.observe(new_state.points[:, None], accepted[:, None], is_independent)
             state = new_state
             remaining -= 1
-            bar.update()
+            bar.update(state.points)
     return state.restarted(JointMoves(tuner.proposals))
 
 

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...tensors.arrays import Array, Inputs, Observations
-from ...tensors.progress import ProgressBar
 from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
 from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
-from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
+from ..mcmc_loop import ChainProgress, MCMCOptions, draw_chains, final_points, warn_of_poor_chains
 from ..priors import Priors
 from ..problem import Build, Problem
 from ..results import Chains
@@ -65,7 +64,7 @@ def pmmh(
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the draws so far are returned.
-        resume: Earlier chains, for the same data and priors, to append `num_samples` draws to.
+        resume: Earlier chains, for the same data, priors and model, to add `num_samples` draws to.
             They keep their proposals, so `warmup_steps` and `initial_params` are not used.
         group: A `torch.distributed` group to spread the chains over. Every rank makes the same
             call, runs the filters of its own chains, and gets the draws of all the chains.
@@ -115,7 +114,7 @@ def _warm_up(
     num_chains: int,
     num_steps: int,
     initial_params: Mapping[str, Array] | None,
-    bar: ProgressBar,
+    bar: ChainProgress,
 ) -> PMMHState:
     """Start the chains, and tune blocked moves if there are local parameters, or joint moves."""
     with reporting_model_errors(problem):

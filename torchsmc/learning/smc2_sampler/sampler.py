@@ -1,5 +1,6 @@
 """`smc2`: sequential Monte Carlo over the parameters, with a filter for each parameter particle."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -22,9 +23,11 @@ from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
 from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
 from ..fingerprint import ProblemFingerprint
+from ..model_record import ModelRecord
 from ..problem import Build, Problem
 from ..results import SMC2Result
 from ..resuming import make_problem, read_bookmark, resolve_count
+from ..unread_parameters import find_unread, warn_of_unread
 from .theta_particles import ThetaParticles, ThetaSnapshot, has_saved_filters, max_rows_ahead
 
 if TYPE_CHECKING:
@@ -69,7 +72,7 @@ def smc2(
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the result so far is returned.
         resume: An earlier result to continue from. `y` and `inputs` are the whole series, of which
-            only the new rows are filtered. The earlier rows and the priors must be unchanged.
+            only the new rows are filtered. The earlier rows, priors and model must be unchanged.
         group: A `torch.distributed` group to spread the parameter particles over. Every rank makes
             the same call, holds some of the filters, and gets the whole posterior.
 
@@ -88,8 +91,16 @@ def smc2(
     with ranks.sampling(priors, seed, f"smc2 from step {len(records)}" if records else "smc2"):
         problem = make_problem(priors, build, y, inputs, resume, saved)
         check_needs(_NEEDS, properties_of(problem.signature))
+        problem.require_memory(
+            math.ceil(size / ranks.size),
+            size * problem.data.length * (problem.example_point.nbytes + 8),
+            "SMC^2, with a filter for each sample and a posterior for each step,",
+            "Use fewer samples or particles.",
+            generations=2,
+        )
         ranks.require_agreement(
             problem,
+            fit="smc2",
             num_samples=size,
             num_moves=num_moves,
             ess_threshold=ess_threshold,
@@ -98,18 +109,23 @@ def smc2(
         with _resumed_stream(start, seed, problem, ranks):
             steps = _steps(problem, ranks, start, size, min_ess, num_moves)
             end = _run_steps(steps, problem, ranks, size, records, start, progress)
-        failure = None
-        if not ranks.interrupted:
-            with ranks.until_interrupted():
-                points = end.points[systematic(end.log_weights, NUM_CHECK_RUNS)]
-                failure = find_failure_at(problem, points.to(problem.signature.device))
-        fingerprint = ProblemFingerprint.of(problem).truncated(len(records))
+        points = end.points[systematic(end.log_weights, NUM_CHECK_RUNS)]
+        points = points.to(problem.signature.device)
+        failure, record, unread = None, None, []
+        with ranks.until_interrupted():
+            record = ModelRecord.of(problem, points, len(records))
+            if not ranks.interrupted:
+                failure = find_failure_at(problem, points)
+            if not ranks.interrupted and resume is None:
+                unread = find_unread(problem, points, through_priors=True)
+        fingerprint = ProblemFingerprint.of(problem, record, len(records))
     interrupted = len(records) < problem.data.length
     if interrupted:
         warn(
             f"interrupted: this is the posterior after {len(records)} steps; continue with resume="
         )
     warn_of_failure(failure, "where SMC^2 ended")
+    warn_of_unread(unread, "the posterior only repeats the prior there")
     if end.collapsed_at is not None:
         warn(
             f"SMC^2 collapsed at step {end.collapsed_at}: its weight fell on fewer than "
