@@ -1,10 +1,13 @@
 """What an algorithm relies on is checked at every step, not only at those that are analysed."""
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from torch.distributions import Gamma, Independent, Normal, Uniform
 
 import torchsmc
+from tests import exact
 from torchsmc import BlockFilter, ModelError, StateSpaceModel, learning
 
 either_way = pytest.mark.parametrize("compile", [False, True])
@@ -78,3 +81,80 @@ def test_a_matrix_that_keeps_blocks_apart_is_checked_eagerly():
     with pytest.warns(torchsmc.CompileWarning, match="state of another block"):
         found = BlockFilter(model, 30, 2, compile=True).log_likelihood(ROWS, seed=0)
     assert found == BlockFilter(model, 30, 2).log_likelihood(ROWS, seed=0)
+
+
+def draws_from_step_3(x, step):
+    """The transition of `Level`, with a part of its noise drawn inside from step 3 on."""
+    if step.t < 3:
+        return Normal(0.8 * x, 1.0)
+    return Normal(0.8 * x + 0.6 * torch.randn_like(x), 0.8)
+
+
+def program_draws_from_step_3(x, step):
+    normal = draws_from_step_3(x, step)
+    return pyro.sample("x", dist.Normal(normal.loc, normal.scale))
+
+
+def writes_from_step_3(x, step):
+    return Normal(x.mul_(0.8) if step.t >= 3 else 0.8 * x, 1.0)
+
+
+def likelihood_writes_from_step_3(x, step):
+    return Normal(x.mul_(2.0) / 2 if step.t >= 3 else x, 1.0)
+
+
+@pytest.mark.parametrize(
+    "late",
+    [
+        {"transition": draws_from_step_3},
+        {"transition": writes_from_step_3},
+        {"likelihood": likelihood_writes_from_step_3},
+    ],
+    ids=["draws", "writes", "likelihood writes"],
+)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda model: torchsmc.GuidedFilter(model, 12, resampler="independent_weighted"),
+        lambda model: torchsmc.AuxiliaryFilter(model, 12),
+        lambda model: torchsmc.NestedFilter(model, 12, 3),
+        lambda model: torchsmc.RejectionFilter(model, 12, -0.9),
+    ],
+    ids=["guided", "auxiliary", "nested", "rejection"],
+)
+def test_filters_stay_exact_when_a_method_changes_its_ways(build, late):
+    model = exact.model_with(proposal=lambda x, y, step: Normal(0.5 * x + 0.3 * y, 1.2), **late)
+    exact.assert_matches_kalman(build(model), exact.SERIES, model=exact.Level())
+
+
+@pytest.mark.parametrize("transition", [draws_from_step_3, program_draws_from_step_3])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda pf, y: pf.smooth(y, method="backward"),
+        lambda pf, y: pf.smooth(y, method="mcmc"),
+        torchsmc.smoothing.smooth_marginals,
+        lambda pf, y: torchsmc.smoothing.AdditiveSmoother(pf, lambda _, x, *rest: x).run(y),
+        lambda pf, y: learning.conditional_filter(pf, y, y),
+    ],
+    ids=["backward", "mcmc", "marginals", "additive", "conditional"],
+)
+def test_backward_weights_warn_of_a_draw_that_starts_late(call, transition):
+    pf = torchsmc.BootstrapFilter(exact.model_with(transition=transition), 30)
+    with pytest.warns(UserWarning, match="at step [345] transition draws random numbers"):
+        call(pf, exact.SERIES)
+
+
+@pytest.mark.parametrize("method", ["predictive", "optimal_proposal"])
+def test_full_adaptation_warns_of_a_draw_that_starts_late(method):
+    methods = {
+        "predictive": lambda x, step: Normal(0.8 * x, 2**0.5),
+        "optimal_proposal": lambda x, y, step: Normal(0.4 * x + y / 2, 0.5**0.5),
+    }
+
+    def noisy(x, *others):
+        return methods[method](x + torch.randn_like(x) if others[-1].t > 3 else x, *others)
+
+    model = exact.model_with(**{**methods, method: noisy})
+    with pytest.warns(UserWarning, match=f"to be exact, but at step 4 {method} draws"):
+        torchsmc.FullyAdaptedFilter(model, 30).run(exact.SERIES)

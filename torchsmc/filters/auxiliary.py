@@ -6,17 +6,21 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from ..core.config import filter_needs
 from ..core.recipe import Recipe
 from ..core.stage import Stage
 from ..distributions.families import is_distribution
 from ..distributions.supports import support_of
 from ..model.base import StateSpaceModel, defines
 from ..model.program_distribution import ProgramDistribution
+from ..model.properties import declare
 from ..tensors.pytree import tree_map
 from .base import ParticleFilter
 from .guided import GuidedFilter, check_proposal, proposal_methods, propose_guided
 from .laplace_proposal import look_ahead_automatic, propose_automatic, require_autograd
 from .options import Options
+
+declare(filter_needs("AuxiliaryFilter", proposes=True))
 
 
 class AuxiliaryFilter(GuidedFilter):

@@ -168,10 +168,7 @@ class BoundModel(DeferredChecks):
             if method == "lookahead":
                 return MethodOutput(self, method, _lookahead_log_weight(program), step)
             return MethodOutput(self, method, program, step)
-        if method in signature.simulators or method in signature.writers:
-            x = tree_map(torch.clone, x)
-        elif isinstance(x, dict):
-            x = dict(x)
+        x = tree_map(torch.clone, x)  # A method may write to its argument, at any step.
         function = getattr(self.model, method)
         arguments = arguments if x is None else (x, *arguments)
         handler = SiteHandler(partial(self._check_late_site, method, x, step))
@@ -196,10 +193,9 @@ class BoundModel(DeferredChecks):
     ) -> ProgramDistribution:
         """Return the distribution that a method with sites defines, without running it yet."""
         function, signature = getattr(self.model, method), self.signature
-        may_write = method in signature.writers or method in signature.simulators
 
         def call(run: Execution) -> None:
-            expand = partial(_expand_ancestors, run.leading_shape, may_write)
+            expand = partial(_expand_ancestors, run.leading_shape)
             ancestors = tree_map(expand, x, signature.state)
             given = arguments if x is None else (ancestors, *arguments)
             monitor = self._monitor_draws(method, ancestors, step) if spec.draws else nullcontext()
@@ -292,12 +288,9 @@ def _shape_before_event(x: Tensor, part: TensorSpec) -> Size:
     return x.shape[: x.dim() - len(part.shape)]
 
 
-def _expand_ancestors(leading_shape: Size, may_write: bool, x: Tensor, part: TensorSpec) -> Tensor:
-    """Expand ancestors to the shape of a program's draws. Copy them if it may write to them."""
-    shape = leading_shape + part.shape
-    if x.shape == shape and not may_write:
-        return x
-    return x.expand(shape).clone(memory_format=torch.contiguous_format)
+def _expand_ancestors(leading_shape: Size, x: Tensor, part: TensorSpec) -> Tensor:
+    """Return a copy of the ancestors, to which a program may write, in the shape of its draws."""
+    return x.expand(leading_shape + part.shape).clone(memory_format=torch.contiguous_format)
 
 
 def _lookahead_log_weight(lookahead: ProgramDistribution) -> Tensor:

@@ -1,8 +1,11 @@
 """What the block particle filter needs of a model: units, each with a local likelihood."""
 
+from functools import lru_cache
+
 import torch
 from torch import Size, Tensor
 
+from ..data.partition import UnitLists
 from ..data.series import Observation, Series, Step
 from ..data.signature import ModelSignature
 from ..distributions.families import is_distribution
@@ -10,7 +13,7 @@ from ..distributions.rejection_draws import MeansForRejectionDraws
 from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
 from ..tensors.context import model_context
-from ..tensors.pytree import State, as_dict, tree_map
+from ..tensors.pytree import State, as_dict, leaves, tree_map
 from ..tensors.rng_streams import new_stream, preserve_rng_state, use_stream
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
@@ -18,6 +21,7 @@ from .components import no_density_error
 from .properties import Needs, Property, check_findings, declare
 
 _NUM_PARTICLES = 8
+_TOLERANCE = 1e-3
 
 BLOCK_NEEDS = declare(
     Needs(
@@ -81,22 +85,34 @@ def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> N
     """
     if Property.LOCAL_LIKELIHOOD.name in model.signature.findings or not has_values(y.value):
         return
-    original, mixed, is_kept = _swap_blocks(model.signature, x)
+    signature = model.signature
+    assert signature.blocks is not None
+    is_kept = _kept_units(signature.blocks.lists, signature.device)
+
+    def by_test(dims: int) -> Tensor:
+        return is_kept.view(len(is_kept), *[1] * (dims - 1), -1)
 
     def by_unit(x: State) -> Tensor:
-        with preserve_rng_state(model.signature.device), model.separate_checks():
-            return log_likelihood_by_unit(model, x, y, step)
+        with preserve_rng_state(signature.device), model.separate_checks():
+            distribution = model.distribution("likelihood", x, step).parts
+            terms = log_density_by_unit(distribution, y.value, y.seen)
+        return terms.expand(*leaves(x)[0].shape[:2], *signature.batch, -1)
 
-    def changed_units(x: State) -> list[int]:
-        before, after = by_unit(original), by_unit(x)
-        differs = ~torch.isclose(after, before, rtol=1e-3, atol=1e-3) & ~(after - before).isnan()
-        return (differs & is_kept).nonzero()[:, -1].tolist()
+    def changed(before: Tensor, after: Tensor) -> Tensor:
+        tolerance = _TOLERANCE * (1 + before.maximum(after).abs())
+        return ((after - before).abs() > tolerance) & by_test(2 + len(signature.batch))
 
-    if not changed_units(mixed):
+    few = tree_map(lambda leaf: leaf[:_NUM_PARTICLES], x)
+    mixed = tree_map(lambda leaf: leaf.where(by_test(leaf.dim()), leaf.flip(0)), few)
+    terms = by_unit(mixed)
+    if not changed(terms[0], terms).any():
         return
-    with MeansForRejectionDraws():  # The likelihood's own noise may have made the difference.
-        units = [] if changed_units(original) else changed_units(mixed)
-    if units:
+    # The likelihood's own noise may have made the difference, so compare under the same noise.
+    original = tree_map(lambda leaf: leaf[:1].expand_as(leaf), mixed)
+    with MeansForRejectionDraws():
+        before, again, after = by_unit(original), by_unit(original), by_unit(mixed)
+    units = changed(before, after).nonzero()[:, -1].tolist()
+    if units and not changed(before, again).any():
         reason = (
             f"at step {step.t} the likelihood of unit {min(units)} depends on the state of a unit "
             "in another block, which the filter would ignore. Put them in one block, or have "
@@ -128,27 +144,20 @@ def check_locality_ahead(model: BoundModel, series: Series, x: State) -> None:
                 x = model.prior(x, step).draw(shape)
             except ModelError:  # With no data to hold it, the state may leave the model's range.
                 return
+            log_likelihood_by_unit(model, x, y, step)  # Raises if it is not one over units.
             check_locality(model, x, y, step)
 
 
-def _swap_blocks(signature: ModelSignature, x: State) -> tuple[State, State, Tensor]:
-    """Return a few particles, the same with some blocks from others, and a mask of the kept units.
+@lru_cache(maxsize=16)
+def _kept_units(blocks: UnitLists, device: torch.device) -> Tensor:
+    """Return a mask `(tests, U)` of the units that each test keeps. It swaps the rest.
 
-    Each has a first dimension of tests. There are two tests for each bit of the block index: one
-    keeps the blocks in which the bit is set, and one the rest. So for any two blocks, some test
-    keeps the first and replaces the second.
+    The first test keeps them all. Then there are two for each bit of the block index: one keeps
+    the blocks in which the bit is set, and one the others. So for any two blocks, some test keeps
+    the first and swaps the second with that of another particle.
     """
-    assert signature.blocks is not None
-    bits = torch.arange(max(len(signature.blocks.lists) - 1, 1).bit_length())
-    is_set = (signature.blocks.owner >> bits[:, None]) & 1 == 1
-    is_kept = torch.cat([is_set, ~is_set])
-
-    def for_dims(dims: int) -> Tensor:
-        return is_kept.view(len(is_kept), *[1] * (dims - 1), -1)
-
-    def mix(leaf: Tensor) -> Tensor:
-        return leaf.where(for_dims(leaf.dim()), leaf.flip(0))
-
-    few = tree_map(lambda leaf: leaf[:_NUM_PARTICLES], x)
-    original = tree_map(lambda leaf: torch.stack([leaf] * len(is_kept)), few)
-    return original, tree_map(mix, few), for_dims(2 + len(signature.batch))
+    owner = {unit: block for block, units in enumerate(blocks) for unit in units}
+    bits = range((len(blocks) - 1).bit_length())
+    is_set = [[bool(owner[unit] >> bit & 1) for unit in range(len(owner))] for bit in bits]
+    is_clear = [[not kept for kept in test] for test in is_set]
+    return torch.tensor([[True] * len(owner), *is_set, *is_clear], device=device)

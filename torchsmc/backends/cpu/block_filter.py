@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
-from ...compiler.errors import Unsupported
+from ...compiler.errors import CompilationFailed
 from ...compiler.ir import step_layout
 from ...compiler.ir.segments import NEW, OLD, PARTIALS, TABLE, WORK
 from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
@@ -50,7 +50,7 @@ class BlockStepBuilder(StepBuilder):
                 if (term := pending.pop()) in seen or not term.varies:
                     continue
                 if term in new:
-                    raise Unsupported(
+                    raise CompilationFailed(
                         f"the likelihood of block {block} is computed from the state of another "
                         "block, as in a product with a matrix over all units; index the block's "
                         "own units instead"
