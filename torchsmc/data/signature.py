@@ -56,6 +56,8 @@ class ModelSignature:
             likelihood drops to zero at a boundary that depends on the state.
         random: The methods that draw random numbers themselves.
         differentiable: Whether any tensor that the model uses requires a gradient.
+        reads: For each method that uses such tensors, itself or inside its distribution, which
+            ones. They are numbered in the order of their first use.
         gradient_lost: The methods that make a draw which is neither reparameterised nor covered by
             a score-function term, so that part of the gradient is lost.
         complete: Whether the methods of the steps after the first could be analysed too.
@@ -118,11 +120,11 @@ class ModelSignature:
     unscored: frozenset[str] = frozenset()
     findings: dict[str, str | None] = field(default_factory=dict)
     must_not_draw: dict[str, str] = field(default_factory=dict)
+    reads: dict[str, frozenset[int]] = field(default_factory=dict)
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        vars(self).update(
-            {"scripts": {}, "findings": {}, "must_not_draw": {}} | fields
-        )  # Older pickles lack these.
+        later = ("scripts", "findings", "must_not_draw", "reads")  # Older pickles lack these.
+        vars(self).update({name: {} for name in later} | fields)
 
     @property
     def ratio_shape(self) -> torch.Size:

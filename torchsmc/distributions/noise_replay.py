@@ -8,6 +8,7 @@ from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..tensors.pytree import iter_tensors
+from .recording import Call, Recorder
 
 _NORMAL = {"randn", "randn_like", "normal", "normal_"}
 _STATE_INDEPENDENT = {
@@ -51,38 +52,24 @@ class Draw(NamedTuple):
         return name == self.name and name in _ELEMENTWISE | _BY_ROW and ours == theirs
 
 
-class DrawRecorder(TorchFunctionMode):
-    """Records the random draws made inside a `with` block, without changing them.
+def draw_recorder() -> Recorder:
+    """Return a recorder of just the calls that `recorded_draws` and `is_smooth` look at."""
+    return Recorder(only=_DRAWS | _ROUNDINGS, copied=_DRAWS - _NORMAL)
 
-    Attributes:
-        draws: The draws, in order.
-        is_smooth: Whether the block did no rounding, and made no non-normal draw whose distribution
-            may depend on the state.
-    """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.draws: list[Draw] = []
-        self.is_smooth = True
+def recorded_draws(calls: Sequence[Call]) -> list[Draw]:
+    """Return the random draws among the calls, in order."""
+    draws = []
+    for name, args, given, _, outputs, *_ in calls:
+        if name in _DRAWS and outputs and "out" not in given:
+            arguments = [] if name in _NORMAL else _distribution_arguments(name, args, given)
+            draws.append(Draw(name, arguments, outputs[0]))
+    return draws
 
-    def __torch_function__(
-        self,
-        func: Callable[..., Tensor],
-        types: Sequence[type],
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        given, name = kwargs or {}, getattr(func, "__name__", "")
-        result = func(*args, **given)
-        if name in _NORMAL and "out" not in given:
-            self.draws.append(Draw(name, [], result))
-        elif name in _DRAWS and "out" not in given:
-            arguments = _distribution_arguments(name, args, given)
-            arguments = [x.clone() if isinstance(x, Tensor) else x for x in arguments]
-            self.draws.append(Draw(name, arguments, result.clone()))
-        if name in _ROUNDINGS or name in _ELEMENTWISE or name in _BY_ROW:
-            self.is_smooth = False
-        return result
+
+def is_smooth(calls: Sequence[Call]) -> bool:
+    """Return whether no call rounds, or makes a non-normal draw that may depend on the state."""
+    return {call.name for call in calls}.isdisjoint(_ROUNDINGS | _ELEMENTWISE | _BY_ROW)
 
 
 class DrawReplay(TorchFunctionMode):
@@ -100,9 +87,11 @@ class DrawReplay(TorchFunctionMode):
             even where their distributions have changed.
     """
 
-    def __init__(self, recording: DrawRecorder, noises: Mapping[int, Tensor], trial: bool) -> None:
+    def __init__(
+        self, recording: Sequence[Draw], noises: Mapping[int, Tensor], trial: bool
+    ) -> None:
         super().__init__()
-        self._remaining = iter(enumerate(recording.draws))
+        self._remaining = iter(enumerate(recording))
         self._noises = noises
         self._trial = trial
         self._wants_grad = trial and torch.is_grad_enabled()

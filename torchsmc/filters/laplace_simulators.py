@@ -15,7 +15,14 @@ from ..core.stage import Stage
 from ..distributions.curvature import local_autograd
 from ..distributions.density_terms import DensityTerm
 from ..distributions.families import GAUSSIANS, is_distribution, unwrap_independent
-from ..distributions.noise_replay import DrawRecorder, DrawReplay, find_particle_dim
+from ..distributions.noise_replay import (
+    DrawReplay,
+    draw_recorder,
+    find_particle_dim,
+    is_smooth,
+    recorded_draws,
+)
+from ..distributions.recording import Call
 from ..distributions.reparam import Standardisation
 from ..distributions.sampling import draw
 from ..model.program_distribution import ProgramDistribution
@@ -30,28 +37,29 @@ MAX_GUIDED_DRAWS = 64
 
 def find_coordinates(stage: Stage) -> Coordinates:
     """Return coordinates for the prior's own normal draws if possible, else for its result."""
-    with DrawRecorder() as recorder:
+    with draw_recorder() as recorder:
         prior = stage.prior()
     continuous = (unwrap_independent(part) for part in leaves(prior) if can_standardise(part))
     is_normal = all(isinstance(distribution, (Normal, *GAUSSIANS)) for distribution in continuous)
-    if is_normal and any(x.is_normal for x in recorder.draws):
+    if is_normal and any(x.is_normal for x in recorded_draws(recorder.calls)):
         with recorder:
             _draw_parts(prior, stage.shape)
-        coordinates = _NoiseCoordinates(stage, recorder)
+        coordinates = _NoiseCoordinates(stage, recorder.calls)
         if coordinates.standardisations and coordinates.reach_likelihood():
             stage.withdraw(prior)
             return coordinates
     of_result = coordinates_of(stage, prior)
-    of_result.has_unguided_draws |= bool(recorder.draws)
+    of_result.has_unguided_draws |= bool(recorded_draws(recorder.calls))
     return of_result
 
 
 class _NoiseCoordinates(Coordinates):
     """Coordinates for a simulator's last normal draws, among those made for each particle."""
 
-    def __init__(self, stage: Stage, recorder: DrawRecorder) -> None:
+    def __init__(self, stage: Stage, calls: list[Call]) -> None:
         super().__init__(stage)
-        self._recorder = recorder
+        self._draws = recorded_draws(calls)
+        self._is_smooth = is_smooth(calls)
         self._guided: dict[int, tuple[int, Size]] = {}
         size = 0
         shapes = cache(self._shapes_with_one_more)
@@ -59,7 +67,7 @@ class _NoiseCoordinates(Coordinates):
         def shape_with_one_more(index: int) -> Size | None:
             return shapes().get(index)
 
-        for index, recorded in reversed(list(enumerate(recorder.draws))):
+        for index, recorded in reversed(list(enumerate(self._draws))):
             shape = recorded.value.shape
             if not recorded.is_normal:
                 continue
@@ -68,7 +76,7 @@ class _NoiseCoordinates(Coordinates):
             if dim is not None and size + prod(event) <= MAX_GUIDED_DRAWS:
                 self._guided[index] = dim, event
                 size += prod(event)
-        self.has_unguided_draws = len(self._guided) < len(recorder.draws)
+        self.has_unguided_draws = len(self._guided) < len(self._draws)
         if size:
             self.standardisations[None] = Standardisation(
                 Independent(Normal(torch.zeros(size), 1.0), 1), stage.shape
@@ -90,20 +98,20 @@ class _NoiseCoordinates(Coordinates):
             return False
 
     def is_exact(self) -> bool:
-        normals = sum(recorded.is_normal for recorded in self._recorder.draws)
-        return self._recorder.is_smooth and len(self._guided) == normals
+        normals = sum(recorded.is_normal for recorded in self._draws)
+        return self._is_smooth and len(self._guided) == normals
 
     def draw_from_prior(self) -> tuple[State, Tensor | None]:
         return self.stage.draw(self.stage.prior()), None
 
     def at(self, z: Tensor) -> tuple[State, list[DensityTerm]]:
-        with DrawReplay(self._recorder, self._noises(z), trial=True):
+        with DrawReplay(self._draws, self._noises(z), trial=True):
             new = self._simulate(self.stage.x, self.stage.shape)
         return tree_map(lambda x, part: part.expand(x.shape).to(x.dtype), self.stage.x, new), []
 
     def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
         z = z if from_prior is None else tree_where(from_prior, torch.randn_like(z), z)
-        with DrawReplay(self._recorder, self._noises(z), trial=False):
+        with DrawReplay(self._draws, self._noises(z), trial=False):
             new = self.stage.draw(self.stage.prior())
         return ProposedParticles(new, z, torch.zeros(()), -(0.5 * z * z + HALF_LOG_TWO_PI).sum(-1))
 
@@ -125,9 +133,9 @@ class _NoiseCoordinates(Coordinates):
         """Return each draw's shape with one more particle, to find its particle dimension."""
         count, *rest = self.stage.shape
         x = tree_map(lambda part: torch.cat([part, part[:1]]), self.stage.x)
-        with DrawRecorder() as recorder:
+        with draw_recorder() as recorder:
             self._simulate(x, Size([count + 1, *rest]))
-        return {index: recorded.value.shape for index, recorded in enumerate(recorder.draws)}
+        return dict(enumerate(x.value.shape for x in recorded_draws(recorder.calls)))
 
 
 def _draw_parts(prior: State, shape: Size) -> State:

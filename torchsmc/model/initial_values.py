@@ -62,7 +62,7 @@ def _deterministic_parts(model: HasInitial) -> dict[str | None, Tensor]:
         tracker.mark(value, frozenset({statement.name}))
         return value
 
-    with tracker, SiteHandler(handle_site):
+    with tracker.recorder, SiteHandler(handle_site):
         parts = as_dict(model.initial())
     return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not tracker.parents(x)}
 

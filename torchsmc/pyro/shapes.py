@@ -15,6 +15,7 @@ from ..data.step_index import StepIndex
 from ..distributions.sampling import draw
 from ..model.analysis import analyse_model
 from ..model.analysis.dry_run import result_or_error
+from ..model.analysis.site_discovery import dummy_value
 from ..model.base import StateSpaceModel
 from ..model.sites.handler import SampleStatement, SiteHandler
 from ..tensors.arrays import to_dtype_and_device
@@ -98,7 +99,9 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
     def handle_site(statement: SampleStatement) -> Tensor | None:
         sites.append((statement.name, statement.plate_dims, _describe(statement.observed)))
         sites.append(_describe(statement.distribution))
-        return None if statement.distribution is None else _one_draw(statement.distribution)
+        if statement.distribution is None or statement.observed is not None:
+            return None
+        return dummy_value(statement.distribution, torch.Size(), "likelihood")
 
     with (
         model_context(data.dtype, device),

@@ -5,14 +5,14 @@ be as long as there are series. So entries are changed under fixed random number
 series' likelihoods change.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from ...distributions.rough_samplers import NoRejectionSampling
 from ...tensors.rng_streams import Stream, new_stream, use_stream
 from ..problem import Problem
 
@@ -163,7 +163,7 @@ class _RoleExperiment:
             yield points
 
     def _estimate(self, points: Tensor) -> Tensor:
-        mode = nullcontext() if self.problem.example.compile else _NoRejectionSampling()
+        mode = nullcontext() if self.problem.example.compile else NoRejectionSampling()
         with use_stream(self.stream, points.device), mode:
             return self.problem.estimate_by_series(points)
 
@@ -174,51 +174,3 @@ def _separating_masks(count: int, device: torch.device) -> Iterator[Tensor]:
         mask = (torch.arange(count, device=device) >> bit) % 2 == 1
         yield mask
         yield ~mask
-
-
-class _NoRejectionSampling(TorchFunctionMode):
-    """Replaces each sampler that uses a varying amount of random numbers by a rough, fixed one.
-
-    Otherwise a change to one series would shift the random numbers of all that are drawn after it.
-    """
-
-    def __torch_function__(
-        self,
-        func: Callable[..., object],
-        types: object,
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        substitute = _ROUGH_SAMPLERS.get(getattr(func, "__name__", ""))
-        if substitute is None or not args or any(x is not None for x in (kwargs or {}).values()):
-            return func(*args, **(kwargs or {}))
-        return substitute(*args)
-
-
-def _rough_count(mean: Tensor, variance: Tensor) -> Tensor:
-    normal = mean + variance.sqrt() * torch.randn_like(mean)
-    return (normal + torch.rand_like(mean)).floor().relu()
-
-
-def _rough_poisson(rate: Tensor, *_: object) -> Tensor:
-    return _rough_count(rate, rate)
-
-
-def _rough_binomial(total: Tensor, p: Tensor, *_: object) -> Tensor:
-    return _rough_count(total * p, total * p * (1 - p)).minimum(total)
-
-
-def _rough_gamma(concentration: Tensor, *_: object) -> Tensor:
-    return concentration * (0.5 + torch.rand_like(concentration))
-
-
-def _rough_dirichlet(concentration: Tensor, *_: object) -> Tensor:
-    return torch.nn.functional.normalize(_rough_gamma(concentration), p=1, dim=-1)
-
-
-_ROUGH_SAMPLERS: dict[str, Callable[..., object]] = {
-    "poisson": _rough_poisson,
-    "binomial": _rough_binomial,
-    "_standard_gamma": _rough_gamma,
-    "_sample_dirichlet": _rough_dirichlet,
-}

@@ -13,16 +13,20 @@ from ...distributions.reparam import bijection_to_support, has_batched_bounds
 from ...distributions.score_function import accumulate_scores
 from ...errors import ModelError
 from ...tensors.context import model_context
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, leaves, requires_grad, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from ..properties import Property, record_finding
 from .degenerate import why_degenerate
 from .dry_run import DryRun, result_or_error
+from .hidden_reads import use_distributions
 from .independence_checks import check_independence
-from .numeric_checks import run_numeric_checks
+from .passes import detaching_methods, drawing_methods, parameters_read
 from .periods import find_periods
+from .population import find_static_coordinates, initial_population, spread_out
 from .pyro_programs import check_predictive_has_factors, classify_programs
+from .reductions import check_reductions
+from .rounding import check_rounding
 from .shapes import find_shapes
 
 _STREAM = new_stream(0, "probe")
@@ -59,18 +63,25 @@ def analyse_model(
     tried = set()
     while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
         tried.add((dtype, device))
-        dry_run = DryRun(model, data, methods, ModelSignature(dtype, device), validate)
-        dry_run.recorder.ignore(particles)
+        dry_run = DryRun(model, data, methods, ModelSignature(dtype, device), validate, particles)
         with model_context(dtype, device), use_stream(_STREAM, device), dry_run.recorder:
             failure = result_or_error(partial(find_shapes, dry_run, particles, torch.Size(batch)))
-        dtype, device = _infer_dtype_and_device(dry_run.recorder.captured, dtype, device)
+            held = dry_run.captured()
+            # What only a distribution reads has a say only if that distribution fails.
+            if failure is None and not use_distributions(dry_run):
+                held = dry_run.captured()
+        if particles is None:  # `initial` may have chosen a dtype or device of its own.
+            drawn = leaves(dry_run.x)
+            held += [x for x in drawn if x.device != device or x.dtype.itemsize > dtype.itemsize]
+        dtype, device = _infer_dtype_and_device(held, dtype, device)
         _check_devices(device, data)
     if failure is not None:
         raise failure
-    signature, recorder = dry_run.signature, dry_run.recorder
-    used = recorder.captured + leaves(data.y) + leaves(data.inputs)
-    signature.differentiable = any(tensor.requires_grad for tensor in used)
-    signature.random = set(recorder.random)
+    signature, calls = dry_run.signature, dry_run.recorder.calls
+    parameters = [tensor for tensor in dry_run.captured() if tensor.requires_grad]
+    signature.differentiable = bool(parameters) or requires_grad((data.y, data.inputs))
+    signature.reads = parameters_read(calls, parameters)
+    signature.random = drawing_methods(calls)
     if "initial" in signature.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "
@@ -86,11 +97,24 @@ def analyse_model(
             if (transition := dry_run.distributions.get("transition")) is not None:
                 reason = why_degenerate(transition)
                 record_finding(signature, Property.NONDEGENERATE_TRANSITION, reason)
-            run_numeric_checks(dry_run)
-            if thorough and validate and signature.complete:
-                check_independence(dry_run)
+            if validate and all(map(has_values, leaves(dry_run.x))):
+                _check_values(dry_run, thorough)
     signature.remarks = list(dict.fromkeys(signature.remarks))
     return signature
+
+
+def _check_values(dry_run: DryRun, thorough: bool) -> None:
+    """Run the checks that read the values of tensors."""
+    signature = dry_run.signature
+    if not dry_run.data.start:
+        if signature.dtype == torch.float32:
+            check_rounding(dry_run)
+        check_reductions(dry_run)
+    if thorough and signature.complete:
+        start = initial_population(dry_run)
+        still = result_or_error(partial(find_static_coordinates, dry_run, start))
+        signature.still = None if isinstance(still, Exception) else still
+        check_independence(dry_run, spread_out(dry_run, start))
 
 
 def _find_lost_gradients(dry_run: DryRun) -> None:
@@ -100,20 +124,22 @@ def _find_lost_gradients(dry_run: DryRun) -> None:
     cover all its draws.
     """
     signature, recorder = dry_run.signature, dry_run.recorder
-    lost = recorder.random & recorder.detached
-    is_learnt = bool(recorder.differentiable_methods & {"initial", "transition"})
-    drawing = sorted(recorder.random & {*PROPAGATION_METHODS, "likelihood"})
+    lost = signature.random & detaching_methods(recorder.calls)
+    is_learnt = any(
+        x.method in ("initial", "transition") and x.requires_grad for x in recorder.calls
+    )
+    drawing = sorted(signature.random & {*PROPAGATION_METHODS, "likelihood"})
     for method in drawing if signature.differentiable else ():
         leading_shape = torch.Size([2, 3]) + signature.batch
         x = tree_map(torch.Tensor.detach, dry_run.states(leading_shape))
         if is_learnt:  # The state has a gradient too, and may lose it.
             x = tree_map(lambda v: v.requires_grad_(v.is_floating_point()).clone(), x)
-        recorder.detached.discard(method)
+        first = len(recorder.calls)
         with torch.enable_grad(), recorder, accumulate_scores(leading_shape) as scores:
             outcome = result_or_error(partial(dry_run.call, method, x))
         if isinstance(outcome, Exception) or scores.is_partial:
             signature.unscored |= {method}
-        if method in recorder.detached or scores.is_partial:
+        if method in detaching_methods(recorder.calls[first:]) or scores.is_partial:
             lost.add(method)
         elif not isinstance(outcome, Exception):
             lost.discard(method)

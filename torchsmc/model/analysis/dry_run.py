@@ -14,6 +14,9 @@ from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, Ten
 from ...data.site_spec import ProgramSpec
 from ...data.step_index import StepIndex
 from ...distributions.families import is_distribution
+from ...distributions.recording import Recorder
+from ...distributions.reparam import has_batched_bounds
+from ...distributions.supports import move_into_support, support_of
 from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
 from ...tensors.arrays import to_dtype_and_device
@@ -23,7 +26,7 @@ from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import collect_distributions, has_values, version_counters
 from ..sites.execution import Execution, check_late_site
 from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
-from .captured_tensors import TensorUseRecorder
+from .passes import captured_tensors, check_common_mistakes, needs_nan_guard
 from .pyro_programs import (
     DiscoveredProgram,
     as_plain_output,
@@ -73,8 +76,8 @@ class DryRun:
     """One attempt to run a model in the dtype and on the device of `signature`, which it fills in.
 
     Attributes:
-        x: One state for each batch element, from which the dummy particles are made.
-        recorder: Records which tensors the methods use, and whether they draw.
+        x: A draw from `initial`, or a given particle. The dummy particles are copies of it.
+        recorder: Holds the calls that were made while it was entered.
         distributions: What each method last returned. For a program, `as_plain_output` of its run.
         runs: The last run of each method that is a program.
         without_particle_dim: The methods that returned something with no particle dimension.
@@ -87,19 +90,24 @@ class DryRun:
         methods: Sequence[str],
         signature: ModelSignature,
         validate: bool,
+        particles: State | None,
     ) -> None:
         self.model, self.data, self.signature, self.validate = model, data, signature, validate
         self.methods = ["likelihood", "transition", *methods]
         if data.start:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
-        self.recorder = TensorUseRecorder()
-        self.recorder.ignore((data.y, data.inputs))
+        self.recorder = Recorder()
+        self._given = data.y, data.inputs, particles
         self.x: State | None = None
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
         self.without_particle_dim: set[str] = set()
         self._plain_methods: set[str] = set()
         self._discovered: dict[str, tuple[object, DiscoveredProgram]] = {}
+
+    def captured(self) -> list[Tensor]:
+        """Return the model's own tensors, as far as the recorded calls have used them."""
+        return captured_tensors(self.recorder.calls, self._given)
 
     def states(self, shape: Size) -> State:
         """Return new dummy particles of shape `(*shape, *event)`."""
@@ -116,12 +124,13 @@ class DryRun:
         return f"x of shape {shapes}"
 
     def observation(self, row: int, method: str) -> Tensor | dict[str, Tensor] | None:
-        """Return a row of y in the form that `method` takes, with 1 for each missing value."""
+        """Return a row of y in the form that `method` takes, with no value missing."""
         if (y := self.data.in_site_order(self.signature).y) is None:
             return None
         y = y[row].to(self.signature.device, self.signature.dtype).nan_to_num(1, 1, 1)
         y = y.long() if self.signature.labelled else y
-        return split_observation(y, self.signature) if method in self.signature.takes_names else y
+        given = split_observation(y, self.signature) if method in self.signature.takes_names else y
+        return _into_support(given, self.distributions.get("likelihood"))
 
     def call(
         self, method: str, x: State | None, validate: bool = True, steps_later: int = 0
@@ -153,6 +162,8 @@ class DryRun:
         offset = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
         offset = max(offset, min(offset + steps_later, self.data.length - 1))
         row = min(offset, self.data.length - 1)
+        if steps_later and method != "transition" and self._may_lack_inputs(row):
+            return self._call(method, x, validate, steps_later - 1)
         inputs = to_dtype_and_device(
             self.data.step(row).inputs, self.signature.dtype, self.signature.device
         )
@@ -166,9 +177,13 @@ class DryRun:
         check = check and validate and not self.data.start and method in _METHODS_WITHOUT_Y
         versions = version_counters(x)
         invoke = partial(self._invoke, method, x, arguments, step)
+        calls, first = self.recorder.calls, len(self.recorder.calls)
         self.recorder.method = method
         try:
-            returned = _call_with_validation(invoke, check, step)
+            try:
+                returned = _call_with_validation(invoke, check, step)
+            finally:
+                check_common_mistakes(calls[first:])
         except (ModelError, NotImplementedError):
             raise
         except ValueError as error:
@@ -192,12 +207,16 @@ class DryRun:
             self.recorder.method = None
         if version_counters(x) != versions:
             self.signature.writers.add(method)
-        root_of_input = method in self.recorder.root_taking and step.inputs is not None
-        if method in self.recorder.selecting or root_of_input:
+        if needs_nan_guard(calls[first:], has_inputs=step.inputs is not None):
             self.signature.selecting |= {method}
         if isinstance(returned, Execution):
             return self._record_run(returned)
         return self._record_output(method, returned)
+
+    def _may_lack_inputs(self, row: int) -> bool:
+        """Return whether y is missing in a row, whose inputs may then be mere placeholders."""
+        y = self.data.y
+        return y is not None and self.data.inputs is not None and bool(y[row].isnan().any())
 
     def _invoke(
         self, method: str, x: State | None, arguments: tuple[object, ...], step: Step
@@ -216,10 +235,10 @@ class DryRun:
             with SiteHandler(lambda site: check_late_site(site, method, step.t, leading_shape)):
                 return call(x)
         if method not in self._discovered:
-            had_pyro = is_pyro_imported()
+            had_pyro, first = is_pyro_imported(), len(self.recorder.calls)
             plain = _call_until_first_site(call, x)
             if is_pyro_imported() and not had_pyro:  # The handler missed that call's sites.
-                self.recorder.random.discard(method)
+                del self.recorder.calls[first:]
                 plain = _call_until_first_site(call, x)
             has_names = method in OBSERVATION_METHODS and isinstance(plain, dict)
             if not (isinstance(plain, _SiteFound) or has_names):
@@ -241,7 +260,7 @@ class DryRun:
     ) -> DiscoveredProgram:
         """Find the sites and outputs of a method that is a program."""
         leading_shape = self._leading_shape(x)
-        used = [*self.recorder.captured, *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
+        used = [*self.captured(), *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
         taken = {size for tensor in used for size in tensor.shape}
         named = self.data.naming.sites if self.data.naming else set()
         if method == "predictive":
@@ -283,7 +302,7 @@ class DryRun:
             )
         if run.method == "likelihood":
             record_observation_shapes(self.signature, run)
-        self.recorder.record_use([*run.sites.values(), *run.factors.values(), run.parts])
+        self._record_return(run.method, [*run.sites.values(), *run.factors.values(), run.parts])
         self.runs[run.method] = run
         self.distributions[run.method] = as_plain_output(run)
         return self.distributions[run.method]
@@ -298,10 +317,25 @@ class DryRun:
             raise ModelError(f"{method} must return {expected}, got {returned!r}")
         if values:
             self.signature.simulators.add(method)
-        self.recorder.record_use(returned)
+        self._record_return(method, returned)
         returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
         self.distributions[method] = returned
         return returned
+
+    def _record_return(self, method: str, returned: object) -> None:
+        """Record a method's result as a use of its tensors, which no call may have touched."""
+        self.recorder.method = method
+        self.recorder.record("return", [returned])
+        self.recorder.method = None
+
+
+def _into_support(y: Any, likelihood: object) -> Any:
+    """Return an observation, moved into the likelihood's support if all particles share that."""
+    if isinstance(y, dict) and isinstance(likelihood, dict):
+        return {name: _into_support(part, likelihood.get(name)) for name, part in y.items()}
+    if isinstance(y, dict) or not is_distribution(likelihood) or has_batched_bounds(likelihood):
+        return y
+    return move_into_support(support_of(likelihood), y)[0].to(y.dtype)
 
 
 class _SiteFound(Exception):
@@ -333,12 +367,14 @@ def _call_with_validation(call: Callable[[], T], check: bool, step: Step) -> T:
     except ValueError:
         if not check:
             raise
-        with collect_distributions() as built:
-            returned = result_or_error(call)
         has_nan = any(x.isnan().any() for x in leaves(step.inputs))
+        # The first try stops at the invalid distribution, before anything can be drawn from it.
+        for validates in (True, False):
+            with set_validation(validates), collect_distributions() as built:
+                returned = result_or_error(call)
+            if not fail_validation_only_on_bounds(built, allow_nan=has_nan):
+                raise
         if isinstance(returned, Exception):
-            raise
-        if not fail_validation_only_on_bounds(built, allow_nan=has_nan):
             raise
         return returned
 

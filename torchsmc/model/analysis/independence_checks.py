@@ -1,205 +1,153 @@
-"""Checks that a model treats particles independently, and finds its static coordinates."""
+"""Warns if a method mixes particles, or changes from call to call.
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+Some particles are replaced by copies of another, under fixed random numbers. The results for the
+rest must not change.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
-from torch import Size, Tensor
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
 
-from ...data.signature import PROPAGATION_METHODS, TensorSpec
-from ...distributions.families import is_distribution
-from ...distributions.sampling import draw
-from ...tensors.pytree import State, iter_tensors, leaves, tree_map
+from ...data.signature import PROPAGATION_METHODS
+from ...distributions.noise_replay import draw_recorder, recorded_draws
+from ...distributions.rough_samplers import NoRejectionSampling
+from ...tensors.particles import tree_where
+from ...tensors.pytree import State, iter_tensors, tree_map
 from ...tensors.rng_streams import new_stream, rng_state_bytes, use_stream
-from ...tensors.torch_compat import has_values
 from .dry_run import DryRun, result_or_error
+from .population import Population
 
-_Outcome = tuple[object, list[Tensor]]
-
-_NUM_PARTICLES = 7
 _STREAM = new_stream(1, "probe")
-_MEANS: dict[str, Callable[..., Tensor]] = {
-    "poisson": lambda rate, *_: rate.clone(),
-    "binomial": lambda count, chance, *_: count * chance,
-    "_standard_gamma": lambda shape, *_: shape.clone(),
-    "_sample_dirichlet": lambda shapes, *_: shapes / shapes.sum(-1, keepdim=True),
-}
 
 
-class _MeansForRejectionDraws(TorchFunctionMode):
-    """Replaces a draw by its mean, if how many random numbers it uses depends on its parameters.
+class _Outcome(NamedTuple):
+    """What one call of a method gave.
 
-    Otherwise a change to one particle would change the noise of all the particles after it.
+    Attributes:
+        tensors: Its results, and the parameters of its draws, each `(*population.shape, -1)`.
+        rng_state: The random state afterwards, or None for a method that does not draw.
+        is_aligned: Whether each draw had numbers for all particles. If a mask picks those that get
+            one, a particle's number depends on the others, although its distribution does not.
     """
 
-    def __torch_function__(
-        self,
-        func: Callable[..., object],
-        types: Sequence[type],
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        mean = _MEANS.get(getattr(func, "__name__", ""))
-        return mean(*args) if mean and args else func(*args, **(kwargs or {}))
+    tensors: list[Tensor]
+    rng_state: object = None
+    is_aligned: bool = True
 
 
-def check_independence(dry_run: DryRun) -> None:
-    """Record a warning for each method that mixes particles.
-
-    Also fill in the signature's `still` and `unrepeatable`.
-    """
-    if not all(map(has_values, leaves(dry_run.x))):
-        return
-    shape = Size([_NUM_PARTICLES]) + dry_run.signature.batch
-    moved = result_or_error(lambda: _find_static_coordinates(dry_run, shape))
-    x = dry_run.states(shape) if isinstance(moved, Exception) else moved
+def check_independence(dry_run: DryRun, population: Population) -> None:
+    """Record a warning for each method that mixes particles, and fill in `unrepeatable`."""
+    lowest, highest, is_high = population.extremes()
+    halves = [(is_high, lowest), (~is_high, highest)]
     for method in dry_run.methods:
-        if method != "initial_proposal":
-            _check_particles_independent(dry_run, method, x, shape)
-
-
-def _draw_states(dry_run: DryRun, distribution: object, shape: Size) -> State:
-    def one(spec: TensorSpec, part: Distribution | Tensor) -> Tensor:
-        value = draw(part, shape) if is_distribution(part) else part.expand(shape + spec.shape)
-        return value.to(spec.dtype).clone(memory_format=torch.contiguous_format)
-
-    return tree_map(one, dry_run.signature.state, distribution)
-
-
-def _find_static_coordinates(dry_run: DryRun, shape: Size) -> State:
-    """Fill in `still`: the coordinates that differ between particles and get no noise.
-
-    The same particles are propagated twice, and the results compared. Return propagated particles.
-    """
-
-    def moved(x: State, steps_later: int = 0) -> State:
-        distribution = dry_run.call(
-            "transition", tree_map(torch.clone, x), validate=False, steps_later=steps_later
-        )
-        return _draw_states(dry_run, distribution, shape)
-
-    def stays(still: Tensor, before: Tensor, one: Tensor, other: Tensor) -> Tensor:
-        """Keep the coordinates that agree in both copies and whose range has not shrunk.
-
-        A coordinate that contracts may rightly converge to one value.
-        """
-        kept = one.amax(0) - one.amin(0) >= 0.999 * (before.amax(0) - before.amin(0))
-        return still & (one == other).all(0) & kept
-
-    start = _draw_states(dry_run, dry_run.call("initial", None, validate=False), shape)
-    still = tree_map(_varies_continuously, start)
-    first = result = moved(start)
-    second = start
-    # Noise may reach a coordinate only through other coordinates, or after a time step of 0.
-    for repeat in range(3):
-        if not any(mask.any() for mask in leaves(still)):
-            return result
-        first = moved(first, repeat) if repeat else first
-        second = moved(second, repeat)
-        still = tree_map(stays, still, start, first, second)
-    if any(mask.any() for mask in leaves(still)):
-        dry_run.signature.still = still
-    return result
-
-
-def _varies_continuously(x: Tensor) -> Tensor:
-    """Return the mask of the coordinates that are not integers and differ between particles.
-
-    Labels and counts are left out, because they may rightly converge to one value.
-    """
-    if not x.is_floating_point():
-        return torch.zeros_like(x[0], dtype=torch.bool)
-    return (x[1:] != x[:-1]).all(0) & (x != x.round()).any(0)
-
-
-def _check_particles_independent(dry_run: DryRun, method: str, x: State, shape: Size) -> None:
-    """Perturb one particle, and record a warning if the result for another particle changes."""
-    before = _evaluate(dry_run, method, x, shape)
-    for index, sign in ((shape.numel() - 1, 1), (0, -1)):
-        changed = tree_map(partial(_perturb_particle, shape=shape, index=index, sign=sign), x)
-        differs = _differs_by_particle(before, _evaluate(dry_run, method, changed, shape), x)
-        if differs is None:
+        if method == "initial_proposal":
             continue
-        differs[index] = False
-        if not differs.any():
+        experiment = _Experiment(dry_run, method, population)
+        if not (any(experiment.changes_the_rest(*x) for x in halves) or experiment.counts()):
             continue
-        again = _differs_by_particle(before, _evaluate(dry_run, method, x, shape), x)
-        if again is None or again.any():
+        if not experiment.is_repeatable():
             dry_run.signature.unrepeatable |= method in PROPAGATION_METHODS
-            if _has_shared_noise(dry_run, method, shape):
+            if experiment.has_shared_noise():
                 dry_run.signature.remarks.append(
                     f"{method} changes from call to call, by the same amount for every particle: "
                     "it keeps state, or makes a draw outside PyTorch that all particles share. "
                     "Keep nothing on self, and draw as torch.randn_like(x) does."
                 )
-            return
-        elements = differs.view(_NUM_PARTICLES, -1).any(0)
-        elements[index % len(elements)] = False
-        what = "the series of the batch" if elements.any() else "the particles"
-        dry_run.signature.remarks.append(
-            f"{method} mixes {what}: changing one particle changes the result for others. Look "
-            "for a sum, norm or softmax without dim=-1, or for batch normalisation in training "
-            "mode. Unless that is meant, as in a mean-field model, the estimates are wrong."
+        elif experiment.before.is_aligned:
+            series = (experiment.changes_the_rest(mask, lowest) for mask in _end_series(is_high))
+            what = "the series of the batch" if any(series) else "the particles"
+            dry_run.signature.remarks.append(
+                f"{method} mixes {what}: changing one particle changes the result for others. Look "
+                "for a sum, norm or softmax without dim=-1, or for batch normalisation in training "
+                "mode. Unless that is meant, as in a mean-field model, the estimates are wrong."
+            )
+
+
+def _end_series(like: Tensor) -> Iterator[Tensor]:
+    """Yield the masks of all the particles of the first series of a batch, and of the last."""
+    series = torch.arange(like[0].numel()).view(like[0].shape).expand_as(like)
+    yield series == 0
+    yield series == like[0].numel() - 1
+
+
+class _Experiment:
+    """Compares a method's outcome for a population with its outcomes for other particles."""
+
+    def __init__(self, dry_run: DryRun, method: str, population: Population) -> None:
+        self._dry_run, self._method, self._population = dry_run, method, population
+        self._draws = method in dry_run.signature.random or method in dry_run.signature.scripts
+        self._rounding = 1e-6 * (1 + float(population.coordinates().abs().max()))
+        self.before = self._outcome(population.x)
+
+    def changes_the_rest(self, replaced: Tensor, replacement: State) -> bool:
+        """Return whether replacing some particles changes the result for another."""
+        after = self._outcome(tree_where(~replaced, self._population.x, replacement))
+        differs = self._differs(after)
+        return differs is not None and bool((differs & ~replaced).any())
+
+    def counts(self) -> bool:
+        """Return whether the number of particles matters, which equal ones can show too."""
+        if self._draws or self._population.is_spread():
+            return False
+        fewer = self._outcome(tree_map(lambda x: x[:3], self._population.x), 3)
+        pairs = zip(self.before.tensors, fewer.tensors, strict=False)
+        return len(fewer.tensors) == len(self.before.tensors) and any(
+            a.shape[1:] == b.shape[1:] and not torch.allclose(a[:3], b, 0.01, 0.01, equal_nan=True)
+            for a, b in pairs
         )
-        return
+
+    def is_repeatable(self) -> bool:
+        """Return whether a second call gives the same result."""
+        differs = self._differs(self._outcome(self._population.x))
+        return differs is not None and not differs.any()
+
+    def has_shared_noise(self) -> bool:
+        """Return whether a second call shifts the results of equal particles by a common amount."""
+        x = tree_map(lambda leaf: leaf[0].expand_as(leaf), self._population.x)
+        pairs = zip(self._outcome(x).tensors, self._outcome(x).tensors, strict=False)
+        changes = (a - b for a, b in pairs if a.is_floating_point())
+        return any(((d.std(0) < 1e-3 * d[0].abs()) & (d[0] != d[0].round())).any() for d in changes)
+
+    def _differs(self, after: _Outcome) -> Tensor | None:
+        """Return which particles' results differ by more than rounding, or None if unknown."""
+        old, new = self.before.tensors, after.tensors
+        is_alike = [x.shape for x in old] == [x.shape for x in new]
+        if not (old and is_alike and self.before.rng_state == after.rng_state):
+            return None
+        pairs = zip(old, new, strict=True)
+        same = [torch.isclose(a, b, 1e-5, self._rounding, equal_nan=True).all(-1) for a, b in pairs]
+        return ~torch.stack(same).all(0)
+
+    def _outcome(self, x: State, count: int | None = None) -> _Outcome:
+        """Return the outcome for `count` particles, by default all. A failed call's is empty."""
+        shape = (count or self._population.shape[0], *self._population.shape[1:])
+        outcome = result_or_error(lambda: self._call(x, shape))
+        return _Outcome([]) if isinstance(outcome, Exception) else outcome
+
+    def _call(self, x: State, shape: tuple[int, ...]) -> _Outcome:
+        if not self._draws:
+            return _Outcome(
+                _by_particle(self._population.call(self._dry_run, self._method, x), shape)
+            )
+        device = self._dry_run.signature.device
+        with use_stream(_STREAM, device), NoRejectionSampling(), draw_recorder() as recorder:
+            returned = self._population.call(self._dry_run, self._method, x)
+            rng_state = rng_state_bytes(device)
+        draws = recorded_draws(recorder.calls)
+        # A count may stay the same when its rate changes a little.
+        parameters = [
+            tensor
+            for tensor in iter_tensors([draw.arguments for draw in draws])
+            if tensor.shape[: len(shape)] == shape and tensor.shape.count(shape[0]) == 1
+        ]
+        is_aligned = not any(draw.value.numel() % shape[0] for draw in draws)
+        return _Outcome(_by_particle((returned, parameters), shape), rng_state, is_aligned)
 
 
-def _has_shared_noise(dry_run: DryRun, method: str, shape: Size) -> bool:
-    """Return whether a second call shifts the results of equal particles by a common amount."""
-    first, second = (_evaluate(dry_run, method, dry_run.states(shape), shape)[1] for _ in range(2))
-    pairs = (pair for pair in zip(first, second, strict=False) if pair[0].is_floating_point())
-    changes = ((a - b).reshape(_NUM_PARTICLES, -1) for a, b in pairs)
-    return any(((x.std(0) < 1e-3 * x[0].abs()) & (x[0] != x[0].round())).any() for x in changes)
-
-
-def _perturb_particle(leaf: Tensor, shape: Size, index: int, sign: int) -> Tensor:
-    """Return a copy of `leaf` in which one particle is moved far in the direction of `sign`."""
-    leaf = leaf.clone()
-    rows = leaf.view(shape.numel(), -1)
-    if leaf.is_floating_point():
-        rows[index] += sign * (1 + rows.abs().amax(0))
-    else:
-        rows[index] = rows.amax(0) if sign > 0 else rows.amin(0)
-    return leaf
-
-
-def _evaluate(dry_run: DryRun, method: str, x: State, shape: Size) -> _Outcome:
-    """Return the random state after a call of `method`, and its tensors with a row per particle.
-
-    The random state is None for a method that does not draw. The list is empty if the call fails.
-    """
-    x = tree_map(torch.clone, x)
-    device = dry_run.signature.device
+def _by_particle(tree: object, shape: tuple[int, ...]) -> list[Tensor]:
+    """Return the tensors in `tree` that have a value for each particle, as `(*shape, -1)`."""
     dims = len(shape)
-
-    def run() -> _Outcome:
-        if method in dry_run.signature.random or method in dry_run.signature.scripts:
-            with use_stream(_STREAM, device), _MeansForRejectionDraws():
-                distribution, end = dry_run.call(method, x, validate=False), rng_state_bytes(device)
-        else:
-            distribution, end = dry_run.call(method, x, validate=False), None
-        own = (
-            t
-            for t in iter_tensors(distribution)
-            if t.dim() >= dims and t.shape[0] == _NUM_PARTICLES
-        )
-        return end, [t.expand(shape + t.shape[dims:]).reshape(shape.numel(), -1) for t in own]
-
-    outcome = result_or_error(run)
-    return (None, []) if isinstance(outcome, Exception) else outcome
-
-
-def _differs_by_particle(first: _Outcome, second: _Outcome, x: State) -> Tensor | None:
-    """Return, for each particle, whether two outcomes differ by more than rounding.
-
-    Return None if the outcomes cannot be compared.
-    """
-    if first[0] != second[0] or not first[1] or len(first[1]) != len(second[1]):
-        return None
-    rounding = 1e-6 * (1 + max(float(leaf.double().abs().max()) for leaf in leaves(x)))
-    rounding = rounding if rounding < torch.inf else 0.0
-    pairs = zip(first[1], second[1], strict=True)
-    same = [torch.isclose(a, b, 1e-5, rounding, equal_nan=True).all(1) for a, b in pairs]
-    return ~torch.stack(same).all(0)
+    own = (x for x in iter_tensors(tree) if x.dim() >= dims and x.shape[0] == shape[0])
+    return [x.expand(*shape, *x.shape[dims:]).reshape(*shape, -1) for x in own]

@@ -1,17 +1,15 @@
 """Detects state changes that float32 rounds away, such as one fewer in a count of millions."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
 from ...data.rounding import ROUNDING_ADVICE
 from ...data.series import Step
 from ...distributions.families import is_distribution
+from ...distributions.recording import Call, Recorder
 from ...distributions.supports import support_of
+from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
@@ -19,14 +17,37 @@ from ...tensors.torch_compat import has_values
 from ..adapter import BoundModel
 from ..method_output import components_of
 from ..program_distribution import ProgramDistribution
-from .dry_run import result_or_error
+from .dry_run import DryRun, result_or_error
 
 FLOAT32_INTEGER_LIMIT = 2**24
 """Above this, float32 cannot represent every integer."""
 
 _STREAM = new_stream(2, "probe")
 _SAMPLE_SIZE = 2**10  # Values of each part to propagate, enough to include a rare change.
-_SUMS = ("add", "radd", "iadd", "sub", "rsub", "isub")
+_SUMS = frozenset(
+    form.format(name)
+    for name in ("add", "sub")
+    for form in ("{}", "{}_", "r{}", "__{}__", "__r{}__", "__i{}__")
+)
+
+
+def check_rounding(dry_run: DryRun) -> None:
+    """Record a warning if float32 loses the noise of a method, or the changes of the state."""
+    signature = dry_run.signature
+    for method in ("likelihood", "transition"):
+        for part in filter(is_distribution, leaves(dry_run.distributions.get(method))):
+            if (size := magnitude_if_noise_is_lost(part)) is not None:
+                signature.remarks.append(
+                    f"float32 cannot resolve the noise of {method} beside values near {size:.3g}. "
+                    + ROUNDING_ADVICE
+                )
+    if signature.complete and not signature.remarks:
+        particles = dry_run.states(torch.Size([1]) + signature.batch)
+        step = dry_run.data.step(min(1, dry_run.data.length - 1))
+        inputs = to_dtype_and_device(step.inputs, signature.dtype, signature.device)
+        model = BoundModel(dry_run.model, signature)
+        if warning := rounding_warning(model, particles, step._replace(inputs=inputs)):
+            signature.remarks.append(warning)
 
 
 def may_lose_precision(distribution: object) -> bool:
@@ -72,18 +93,17 @@ def rounding_warning(model: BoundModel, particles: State, step: Step) -> str | N
         return None
     count = max(2, _SAMPLE_SIZE // signature.batch.numel())
     x = tree_map(lambda leaf: leaf[torch.arange(count, device=leaf.device) % len(leaf)], particles)
-    detector = _RoundedSumDetector()
     with (
         model_context(signature.dtype, signature.device),
         use_stream(_STREAM, signature.device),
         model.separate_checks(),
-        detector,
+        Recorder(only=_SUMS, copied=_SUMS) as sums,
     ):
         found = result_or_error(
             lambda: _transition_components(model, x, step._replace(t=max(step.t, 1)))
         )
     parts = [] if isinstance(found, Exception) else found
-    if not (detector.lost or any(map(_loses_counts, parts))):
+    if not (any(map(_is_rounded_sum, sums.calls)) or any(map(_loses_counts, parts))):
         return None
     return (
         f"float32 cannot hold the state: near {size:.3g} its changes are rounded. {ROUNDING_ADVICE}"
@@ -109,19 +129,13 @@ def _loses_counts(part: object) -> bool:
     )
 
 
-class _RoundedSumDetector(TorchFunctionMode):
-    """Sets `lost` if a float32 addition or subtraction is rounded, as `_is_rounded` judges."""
-
-    lost = False
-
-    def __torch_function__(
-        self, func: Callable[..., object], types: object, args: Any = (), kwargs: Any = None
-    ) -> object:
-        if getattr(func, "__name__", "").strip("_") in _SUMS and len(args) == 2 and not kwargs:
-            terms = [torch.as_tensor(x) for x in args]
-            if torch.result_type(*terms) == torch.float32:
-                self.lost = self.lost or _is_rounded(*terms) or _is_rounded(*terms[::-1])
-        return func(*args, **(kwargs or {}))
+def _is_rounded_sum(call: Call) -> bool:
+    """Return whether an addition or subtraction is in float32, and rounds one of its terms."""
+    if len(call.args) != 2 or call.kwargs or not call.outputs:
+        return False
+    terms = [torch.as_tensor(x, device=call.outputs[0].device) for x in call.args]
+    is_float32 = call.outputs[0].dtype == torch.float32
+    return is_float32 and (_is_rounded(*terms) or _is_rounded(*terms[::-1]))
 
 
 def _is_rounded(large: Tensor, small: Tensor) -> bool:

@@ -47,9 +47,6 @@ def _state_from_initial(dry_run: DryRun) -> Size:
     else:  # A program's parts depend on each other, so they are taken from one run.
         parts = {key: x.to(run.spec.parts[key].dtype) for key, x in run.parts.items()}
         dry_run.x = unflatten_paths(parts)
-    for x in leaves(dry_run.x):  # The method may have chosen a dtype or device of its own.
-        if x.device != signature.device or x.dtype.itemsize > signature.dtype.itemsize:
-            dry_run.recorder.captured.append(x)
 
     def spec_of(x: Tensor, event: Size | None) -> TensorSpec:
         return _tensor_spec(dry_run, x, x.shape if event is None else event)
@@ -98,7 +95,7 @@ def _candidate_batch_shapes(batch: Size, dry_run: DryRun) -> Iterator[Size]:
     A method that stacks or indexes may work only once `x` has the batch shape of its parameters.
     """
     yield batch
-    captured = dry_run.recorder.captured + [row[0] for row in leaves(dry_run.data.inputs)]
+    captured = dry_run.captured() + [row[0] for row in leaves(dry_run.data.inputs)]
     shapes = {tensor.shape[:dims] for tensor in captured for dims in range(1, tensor.dim() + 1)}
     for shape in sorted(shapes, key=lambda shape: (len(shape), shape))[:8]:
         if _broadcastable(shape, batch) and shape.numel() <= 2**20:
@@ -126,12 +123,13 @@ def _confirm_batch_shape(dry_run: DryRun, batch: Size) -> Size:
     """
     taken = {*batch, *dry_run.signature.observation_shape}
     taken.update(size for part in leaves(dry_run.signature.state) for size in part.shape)
-    taken.update(size for tensor in dry_run.recorder.captured for size in tensor.shape)
+    taken.update(size for tensor in dry_run.captured() for size in tensor.shape)
     full = Size([size for size in range(2, len(taken) + 4) if size not in taken][:2]) + batch
     for method in dry_run.methods:
-        dry_run.recorder.draw_sizes.clear()
+        first = len(dry_run.recorder.calls)
         shapes = _returned_batch_shapes(dry_run, method, full)
-        if any(size % full[:2].numel() for size in dry_run.recorder.draw_sizes):
+        draws = (x for x in dry_run.recorder.calls[first:] if x.method and x.is_own_draw)
+        if any(value.numel() % full[:2].numel() for x in draws for value in x.outputs):
             dry_run.signature.remarks.append(
                 f"{method} makes a random draw that all particles share. Give it the shape of x, "
                 "as torch.randn_like(x) has."

@@ -5,6 +5,7 @@ tensor whose shape starts with the markers has a value for each particle.
 """
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import torch
 from torch import Size, Tensor
@@ -16,11 +17,12 @@ from ...distributions.density_terms import DensityTerm
 from ...distributions.families import is_categorical, is_distribution
 from ...distributions.sampling import draw
 from ...distributions.score_function import draw_scored_by_caller
-from ...distributions.supports import support_of
+from ...distributions.supports import move_into_support, support_of
+from ...distributions.validation import parameter_bounds
 from ...errors import ModelError
-from ...tensors.pytree import KeyPath, State
+from ...tensors.pytree import KeyPath, State, iter_tensors
 from ...tensors.shapes import broadcast_shapes
-from ...tensors.torch_compat import version_counters
+from ...tensors.torch_compat import has_values, version_counters
 from ..sites.execution import Execution, returned_site_name
 from ..sites.handler import SampleStatement
 from .site_dependencies import DependencyTracker
@@ -58,7 +60,7 @@ class SiteDiscovery(Execution):
     def discover(self, call: Callable[[], object], x: State) -> ProgramSpec:
         """Run `call`, whose ancestors are `x`, and return the specification that it shows."""
         self._tracker.mark(x, frozenset({ANCESTOR}))
-        with self._tracker:
+        with self._tracker.recorder:
             self.run(call)
         return self.spec
 
@@ -203,15 +205,24 @@ class SiteDiscovery(Execution):
 def dummy_value(distribution: Distribution, leading_shape: Size, method: str) -> Tensor:
     """Draw a value of a site for the analysis.
 
-    The distribution of an observation need not support sampling. Its value is then all ones.
+    A run need never draw an observation, so its distribution may lack a sampler, or have parameters
+    that come from a missing input. Its value is then some point of the support.
     """
     shape = broadcast_shapes(leading_shape, distribution.batch_shape)
-    try:
-        return draw_scored_by_caller(lambda: draw(distribution, shape)).clone()
-    except (NotImplementedError, RuntimeError, ModelError):
-        if method not in OBSERVATION_METHODS:
-            raise
-        return torch.ones(shape + distribution.event_shape, dtype=_dtype_of(distribution))
+    is_observation = method in OBSERVATION_METHODS
+    with suppress(*(RuntimeError, ModelError) if is_observation else ()):
+        if not is_observation or _has_valid_parameters(distribution):
+            return draw_scored_by_caller(lambda: draw(distribution, shape)).clone()
+    ones = torch.ones(shape + distribution.event_shape, dtype=_dtype_of(distribution))
+    return move_into_support(support_of(distribution), ones)[0]
+
+
+def _has_valid_parameters(distribution: Distribution) -> bool:
+    tensors = [x for x in iter_tensors(distribution) if has_values(x)]
+    excesses = (bound.excess() for bound in parameter_bounds([distribution] if tensors else []))
+    return not any(x.isnan().any() for x in tensors) and not any(
+        (excess > 0).any() for excess in excesses
+    )
 
 
 def _dtype_of(distribution: Distribution) -> torch.dtype:
