@@ -52,6 +52,7 @@ def adapted(row):
     return Adapted
 
 
+@cache
 def fits_a_program(row):
     """Return whether `Program` can express the row.
 

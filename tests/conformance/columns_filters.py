@@ -94,7 +94,7 @@ def forecast(cell):
 
 
 def _smoothed(cell, by_step):
-    return [means("smoothed means", by_step, cell.exact.smoothed, 2 * bias(cell))]
+    return [means("smoothed means", by_step, cell.exact.smoothed, bias(cell))]
 
 
 def paths(cell, method):
@@ -122,7 +122,7 @@ def fixed_lag(cell):
     """With a lag of 2, the estimates of the last three states are given all the data."""
     smoother = smoothing.FixedLagSmoother(cell.filter(cell.theta(COPIES)), lag=2)
     by_step = cell.read(smoother.run(cell.y, inputs=cell.inputs))
-    return [means("smoothed means", by_step[-3:], cell.exact.smoothed[-3:], 2 * bias(cell))]
+    return [means("smoothed means", by_step[-3:], cell.exact.smoothed[-3:], bias(cell))]
 
 
 def score(cell, theta, log_likelihoods):
@@ -136,7 +136,7 @@ def score(cell, theta, log_likelihoods):
     centred = weights * (gradients.flatten() - cell.exact.gradient)
     return [
         likelihood(log_likelihoods, cell.exact.log_likelihood),
-        Estimate.of("gradient", centred, 0.0, 2 * bias(cell)),
+        Estimate.of("gradient", centred, 0.0, bias(cell)),
     ]
 
 
@@ -176,7 +176,7 @@ GUIDED = Filter("GuidedFilter", adapt=guided)
 AUTO = Filter("GuidedFilter", options=options(proposal="auto"))
 I_SIR = resampled_by("independent", 64)
 I_SIR_W = resampled_by("independent_weighted", 64)
-FEW_CANDIDATES = resampled_by(IndependentResampler(weighted=True, num_candidates=4))
+FEW_CANDIDATES = resampled_by(IndependentResampler(weighted=True, num_candidates=4), 64)
 
 _CLASSICAL = ("multinomial", "systematic", "stratified", "residual", "branching")
 _fewer = partial(filtered, copies=96)

@@ -51,19 +51,30 @@ class SingularCovariance(Plain):
 
 
 class DictState(Plain):
-    """A dict with a second random part, and a count of the steps."""
+    """A dict with a second random part."""
 
     def first_state(self):
         other = self.draw("other", self.dist.Normal(0.0, 1.0))
-        return {"other": other, "x": self.draw("x", self.start()), "age": torch.tensor(0)}
+        return {"other": other, "x": self.draw("x", self.start())}
 
     def next_state(self, x, state, step):
         other = self.draw("other", self.dist.Normal(0.5 * state["other"], 1.0), step)
-        new = self.draw("x", self.move(x, step), step)
-        return {"age": state["age"] + 1, "x": new, "other": other}
+        return {"x": self.draw("x", self.move(x, step), step), "other": other}
 
     def read(self, state):
         return state["x"]
+
+
+class Counter(Plain):
+    """A dict with an integer part that counts the steps, which is given as a value."""
+
+    read = DictState.read
+
+    def first_state(self):
+        return {"x": self.draw("x", self.start()), "age": torch.tensor(0)}
+
+    def next_state(self, x, state, step):
+        return {"age": state["age"] + 1, "x": self.draw("x", self.move(x, step), step)}
 
 
 class CopiedLag(Plain):
@@ -73,7 +84,8 @@ class CopiedLag(Plain):
     read = DictState.read
 
     def first_state(self):
-        return {"x": self.draw("x", self.start()), "lag": torch.tensor(0.0)}
+        lag = self.draw("lag", dist.Delta(torch.tensor(0.0)))
+        return {"x": self.draw("x", self.start()), "lag": lag}
 
     def next_state(self, x, state, step):
         new = self.draw("x", self.move(x, step), step)
