@@ -1,7 +1,9 @@
 """A state-space model as a Pyro distribution."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from types import EllipsisType
 from typing import ClassVar
@@ -17,6 +19,8 @@ from ..compiler.errors import Unsupported
 from ..core.config import FilterConfig, copy_with
 from ..data.named_observations import concat_observation
 from ..data.series import Data
+from ..distributions.masked_draws import MaskedDraws
+from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
 from ..gradients.estimators import Gradient, check_gradient
@@ -51,6 +55,8 @@ from .sites import TraceSite, masked_as_nan
 from .values import RealOrMissing, as_value
 
 declare(Needs("pyro.ParticleHMM"))  # It needs only what its filter and gradient do.
+
+_MASKS_INVALID: ContextVar[bool] = ContextVar("masks_invalid", default=False)
 
 
 class ParticleHMM(TorchDistribution):
@@ -95,7 +101,8 @@ class ParticleHMM(TorchDistribution):
         self._data = Data.unobserved(check_count("duration", duration), inputs)
         with StatementRecorder() as statements:
             self.pf = _with_frozen_model(pf)
-            with poutine.block(hide_types=["sample"]):  # The trace must see any `pyro.param`.
+            # The trace must see any `pyro.param`. Invalid parameters have shapes too.
+            with poutine.block(hide_types=["sample"]), MaskedDraws():
                 self._layout = shapes_of(self.pf.model, self._data)
         if not poutine.runtime.am_i_wrapped():
             self._params, self._lost_draws = tuple(statements.params), tuple(statements.samples)
@@ -252,7 +259,10 @@ class ParticleHMM(TorchDistribution):
         y = self._time_first(value)
         inputs = self._inputs(0, len(y))
         with poutine.block():
-            total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
+            if _MASKS_INVALID.get():
+                total = _masked_log_likelihood(self.pf, Data.read(y, inputs), seed)
+            else:
+                total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
         return self._to_pyro_order(total, 0, total.dim())
 
     def _check_value(self, value: Observations, steps: int) -> Tensor:
@@ -326,6 +336,22 @@ def _add_time_dimension(hmm: ParticleHMM, batch_shape: Sequence[int]) -> Particl
     if hmm._prefix is not None:
         new._prefix = hmm._prefix[(..., *[None] * added, *[slice(None)] * hmm.event_dim)]
     return new
+
+
+@contextmanager
+def masking_invalid_parameters() -> Iterator[None]:
+    """Enter a block in which `log_prob` is -inf for invalid parameters, instead of raising."""
+    token = _MASKS_INVALID.set(True)
+    try:
+        yield
+    finally:
+        _MASKS_INVALID.reset(token)
+
+
+def _masked_log_likelihood(pf: ParticleFilter, data: Data, seed: int) -> Tensor:
+    with MaskedDraws():  # The analysis of the model draws too.
+        run = Run.of(pf, data, strict=False)
+    return run.finish(seed, compile=pf.compile)[0].log_likelihood
 
 
 def has_prefix(hmm: ParticleHMM) -> bool:

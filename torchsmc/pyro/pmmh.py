@@ -18,13 +18,20 @@ from ..errors import CompileWarning, DegeneracyWarning
 from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure, warn_of_failure
 from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
 from ..learning.mcmc.random_walk import best_initial_points
-from ..learning.parameter_space import INVALID_PARAMETER_ERRORS, Packing
+from ..learning.parameter_space import Packing
+from ..learning.rejections import Rejections
 from ..model.properties import Needs, Property, check_findings, declare
 from ..tensors.context import full_precision, widest_float
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.warn import capture_warnings, warn
 from .chain import Chain
-from .hmm import ParticleHMM, filter_arguments, has_prefix, observed_value
+from .hmm import (
+    ParticleHMM,
+    filter_arguments,
+    has_prefix,
+    masking_invalid_parameters,
+    observed_value,
+)
 from .program import PyroJointDensity, PyroProgram, latent_sites, require_same_sites
 from .repeated_warnings import once_each
 from .sites import TraceSite, base_distribution, require_no_subsampling, sample_sites
@@ -83,10 +90,9 @@ class PMMH(MCMCKernel):
         traces = [_prior_trace(program) for _ in range(_NUM_PRIOR_DRAWS)]
         self._density = _density_of(program, traces)
         self.transforms = self._density.transforms
-        self._failure: Exception | None = None
-        start = best_initial_points(
-            self._start_candidate, 1 if self._given else _NUM_STARTS, lambda: self._failure
-        )
+        self._rejections = Rejections()
+        min_tries = 1 if self._given else _NUM_STARTS
+        start = best_initial_points(self._start_candidate, min_tries, self._last_error)
         position, log_density = (x[0] for x in start)
         self._start = self._density.packing.unpack(position)
         self._traced = self._trace_at(position)
@@ -110,7 +116,7 @@ class PMMH(MCMCKernel):
         has_run = self._draws is not None
         self._draws = self._traced = None
         if has_run and self._chain.kept:
-            warn_of_failure(self._trouble(), "where the chain ended")
+            warn_of_failure(self._trouble(self._chain.position), "where the chain ended")
             draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
             check_mixing(draws, "PMMH", MIXING_ADVICE)
 
@@ -126,16 +132,13 @@ class PMMH(MCMCKernel):
     def _trace_at(self, position: Tensor) -> TracedDensity | None:
         """Return the traced density, or None if the program must be called for each proposal."""
         try:
-            return TracedDensity.of(self._density, position)
+            with self._rejections.caught():  # The model analysis draws other states.
+                return TracedDensity.of(self._density, position)
         except Unsupported as reason:
             warn(
                 f"PMMH is calling the program for each proposal, which is slower: {reason}",
                 CompileWarning,
             )
-        except (
-            INVALID_PARAMETER_ERRORS
-        ):  # The model analysis draws other states, which may be invalid here.
-            pass
         return None
 
     def _estimates(self, positions: Tensor) -> list[float]:
@@ -146,12 +149,20 @@ class PMMH(MCMCKernel):
         return [self._estimate_by_calling(position) for position in positions]
 
     def _estimate_by_calling(self, position: Tensor) -> float:
-        try:
-            with capture_warnings(DegeneracyWarning):
-                return float(self._density.log_density(position))
-        except INVALID_PARAMETER_ERRORS as error:
-            self._failure = error
-            return -math.inf
+        with (
+            self._rejections.caught(),
+            masking_invalid_parameters(),
+            capture_warnings(DegeneracyWarning),
+        ):
+            return float(self._density.log_density(position))
+        return -math.inf
+
+    def _last_error(self) -> Exception | None:
+        """Return the last rejection, or else the error that a masked run did not raise."""
+        if self._rejections.last is not None:
+            return self._rejections.last
+        failure = self._trouble(self._start_candidate()[0][0])
+        return failure and failure.error
 
     def _start_candidate(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return a candidate initial position and its log density."""
@@ -166,9 +177,8 @@ class PMMH(MCMCKernel):
 
     @torch.no_grad()
     @full_precision()
-    def _trouble(self) -> FilterFailure | None:
-        """Run the program's filters at the chain's position, and return any problem they show."""
-        position = self._chain.position
+    def _trouble(self, position: Tensor) -> FilterFailure | None:
+        """Run the program's filters at a position, and return any problem that they show."""
 
         def run() -> None:
             for site in self._density.sites(self._density.values(position)[0]).values():
@@ -186,13 +196,12 @@ class PMMH(MCMCKernel):
 
 def _prior_trace(program: PyroProgram) -> poutine.Trace:
     """Run the program under its prior, and retry while the parameters drawn are invalid."""
+    rejections = Rejections()
     for _ in range(_MAX_TRIES):
-        try:
-            with capture_warnings(DegeneracyWarning):
-                return program.trace({})
-        except INVALID_PARAMETER_ERRORS as error:
-            failure = error
-    raise failure
+        with rejections.caught(), capture_warnings(DegeneracyWarning):
+            return program.trace({})
+    assert rejections.last is not None
+    raise rejections.last
 
 
 def _latent_values(trace: poutine.Trace) -> dict[str, Tensor]:

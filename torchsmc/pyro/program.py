@@ -89,10 +89,7 @@ def latent_sites(trace: poutine.Trace) -> dict[str, TraceSite]:
 
 
 def require_same_sites(names: set[str]) -> None:
-    """Raise if there are any `names`, which are the sites that only some runs have.
-
-    The error is not a `ValueError`, because the sampler would take that for an impossible point.
-    """
+    """Raise if there are any `names`, which are the sites that only some runs have."""
     if names:
         raise NotImplementedError(
             f"PMMH needs the same latent sites in every run of the program, but only some runs "
