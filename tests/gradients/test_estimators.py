@@ -196,7 +196,7 @@ def test_where_fishers_identity_fails(words):
     pf = BootstrapFilter(model_with(**methods), 200)
     with warnings.catch_warnings(action="error"):
         assert torch.equal(*gradients_by_estimator(pf, Y, a, "auto", "pathwise"))
-    with pytest.raises(ModelError, match=f"'smoothed' does not apply.*{words}"):
+    with pytest.raises(ModelError, match=f"'smoothed' needs .*{words}"):
         pf.log_likelihood(Y, gradient="smoothed")
 
 
@@ -207,7 +207,7 @@ def test_where_fishers_identity_fails(words):
 def test_a_filter_with_another_target(make):
     pf = make(Level(a := leaf(0.8)))
     assert torch.equal(*gradients_by_estimator(pf, Y, a, "auto", "pathwise"))
-    with pytest.raises(ModelError, match="does not weight whole paths"):
+    with pytest.raises(ModelError, match="needs a filter that weights whole paths"):
         pf.log_likelihood(Y, gradient="smoothed")
 
 

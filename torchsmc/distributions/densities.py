@@ -15,7 +15,7 @@ from typing import Any
 import torch
 import torch.distributions as dist
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
@@ -33,6 +33,7 @@ from .families import (
     replaces_sampler,
     unwrap,
 )
+from .flows import flatten_transforms, invert, known_preimages
 from .point_masses import (
     ATOM_SCALE,
     DOMINANT_MASS,
@@ -89,7 +90,7 @@ def has_marginals(distribution: Any) -> bool:
     if family is dist.MixtureSameFamily:
         return has_marginals(distribution.component_distribution)
     if family is dist.TransformedDistribution:
-        transforms = _flatten_transforms(distribution.transforms)
+        transforms = flatten_transforms(distribution.transforms)
         elementwise = all(transform.domain.event_dim == 0 for transform in transforms)
         return elementwise and has_marginals(distribution.base_dist)
     return False
@@ -311,9 +312,10 @@ def _transformed(
         all_seen = _sum_right(~seen, dims) == 0
         return torch.where(all_seen, _transformed(distribution, value, None, atoms), 0.0)
     total: Tensor | float = 0.0
-    for transform in reversed(list(_flatten_transforms(distribution.transforms))):
+    preimages = known_preimages(distribution, value)
+    for transform in reversed(list(flatten_transforms(distribution.transforms))):
         value, penalty = move_into_support(transform.codomain, value)
-        inverse = transform.inv(value)
+        inverse = preimages.pop() if preimages else invert(transform, value)
         log_jacobian = -transform.log_abs_det_jacobian(inverse, value)
         log_jacobian = log_jacobian if penalty is None else log_jacobian + penalty
         log_jacobian = log_jacobian if seen is None else torch.where(seen, log_jacobian, 0.0)
@@ -323,14 +325,6 @@ def _transformed(
     atoms = None if atoms is None else atoms._replace(rounded=True, mapped=True)
     base = log_density(distribution.base_dist, value, seen, atoms)
     return total + _sum_right(base, dims - len(distribution.base_dist.event_shape))
-
-
-def _flatten_transforms(transforms: list[Transform]) -> Iterator[Transform]:
-    for transform in transforms:
-        if isinstance(transform, dist.ComposeTransform):
-            yield from _flatten_transforms(transform.parts)
-        else:
-            yield transform
 
 
 def _sum_right(terms: Tensor, dims: int, distribution: Distribution | None = None) -> Tensor:

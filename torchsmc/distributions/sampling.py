@@ -11,11 +11,13 @@ from torch.distributions import (
     MixtureSameFamily,
     MultivariateNormal,
     Normal,
+    TransformedDistribution,
 )
 
 from ..tensors.linalg import matvec
 from ..tensors.shapes import unbroadcast
 from ..tensors.weights import draw_index
+from .flows import is_flow, push_forward
 
 
 def draw(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:
@@ -70,6 +72,12 @@ def _mixture(distribution: MixtureSameFamily, shape: tuple[int, ...]) -> Tensor:
     return _generic(distribution, shape)
 
 
+def _transformed(distribution: TransformedDistribution, shape: tuple[int, ...]) -> Tensor:
+    if not is_flow(distribution):
+        return _generic(distribution, shape)
+    return push_forward(distribution, draw(distribution.base_dist, shape))
+
+
 # Keyed by method, so that a subclass's own sampler is not bypassed.
 _SAMPLERS: dict[object, Callable[..., Tensor]] = {
     Normal.rsample: _normal,
@@ -78,4 +86,5 @@ _SAMPLERS: dict[object, Callable[..., Tensor]] = {
     Independent.rsample: _independent,
     Independent.sample: _independent,
     MixtureSameFamily.sample: _mixture,
+    TransformedDistribution.rsample: _transformed,
 }

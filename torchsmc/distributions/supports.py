@@ -16,12 +16,22 @@ def support_of(distribution: Distribution) -> Constraint | None:
         return None
 
 
+def elementwise_support(support: Constraint | None) -> Constraint | None:
+    """Return a support without the wrappers for event dimensions and for mixtures."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint  # type: ignore[union-attr]
+    return support
+
+
 def support_depends_on_parameters(distribution: Distribution) -> bool:
     """Return whether the density may drop to zero at a boundary that depends on the parameters."""
     components = getattr(distribution, "component_distribution", None)
     inner = getattr(distribution, "base_dist", components)
     if getattr(type(distribution), "support", None) is TransformedDistribution.support:
-        return inner is None or support_of(inner) not in (constraints.real, constraints.real_vector)
+        # The transforms may move any boundary of the base, but the whole space has none.
+        if inner is None or elementwise_support(support_of(inner)) is not constraints.real:
+            return True
+        return support_depends_on_parameters(inner)
     support = support_of(distribution)
     bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
     if getattr(distribution, "is_indicator", False) or any(isinstance(b, Tensor) for b in bounds):

@@ -11,19 +11,42 @@ from torch import Tensor
 from ..core.config import FilterLike
 from ..data.series import Data
 from ..engine.run import Run
-from ..errors import DegeneracyWarning, ModelError
+from ..errors import DegeneracyWarning
+from ..model.properties import Needs, Property, check_findings, check_needs, declare, properties_of
 from ..smoothing.history import History
 from ..tensors.checks import check_choice
 from ..tensors.func_transforms import outside_transforms, under_transforms
 from ..tensors.pytree import leaves
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import capture_warnings, warn
-from .applicability import obstacle_in_run, targets_the_model
+from .applicability import targets_the_model
 from .combination import Estimates, combine
-from .smoothed import draw_smoothed_paths, num_paths
+from .explosion import watch_for_explosion
+from .proposal_scores import bound_with_proposal_scores
+from .smoothed import SmoothedPaths, draw_smoothed_paths, num_paths
 from .variance import GroupedEstimate, family_groups, path_groups
 
 Gradient = Literal["auto", "smoothed", "pathwise", "variational"]
+
+_SMOOTHED_NEEDS = declare(
+    Needs(
+        "gradient='smoothed'",
+        (
+            Property.MODEL_WEIGHTS,
+            Property.LINEAGES,
+            Property.TRANSITION_DENSITY,
+            Property.LIKELIHOOD_DENSITY,
+            Property.TRANSITION_DRAWS_NOTHING,
+            Property.LIKELIHOOD_DRAWS_NOTHING,
+            Property.REPEATABLE,
+            Property.FIXED_SUPPORTS,
+        ),
+        instead="Use gradient='auto' or 'pathwise'.",
+    )
+)
+declare(Needs("gradient='auto'"))
+declare(Needs("gradient='pathwise'"))
+declare(Needs("gradient='variational'"))
 
 _MIN_PARTICLES_WITHOUT_PILOT = 100
 """With fewer particles, weights that depend on the run's own draws would bias the gradient, so the
@@ -49,9 +72,12 @@ def log_likelihood(
     size = size or num_paths(run.config.size, data.length)
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
-    if gradient == "auto" and targets_the_model(run) and obstacle_in_run(run) is None:
+    can_smooth = properties_of(run.signature).holds(*_SMOOTHED_NEEDS.requires)
+    if gradient == "auto" and can_smooth and targets_the_model(run):
         return _auto(run, seed, size)
     warn_of_lost_gradients(run)
+    if gradient == "variational" and run.config.recipe.methods and not run.config.compile:
+        return bound_with_proposal_scores(run, seed)
     return _pathwise(run, seed)
 
 
@@ -67,14 +93,19 @@ def warn_of_lost_gradients(run: Run) -> None:
 
 def _pathwise(run: Run, seed: int | None) -> Tensor:
     """Return the log-likelihood, differentiable through the particles."""
-    return run.finish(seed, compile=run.config.compile)[0].log_likelihood
+    total = run.finish(seed, compile=run.config.compile)[0].log_likelihood
+    return watch_for_explosion(total, len(run.series))
 
 
 def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
     """Return the log-likelihood with the gradient from Fisher's identity, or raise."""
-    sample = obstacle_in_run(run) or draw_smoothed_paths(run, _history(run, seed), size)
-    if isinstance(sample, str):
-        raise ModelError(f"gradient='smoothed' does not apply: {sample}. Use 'auto' or 'pathwise'.")
+    check_needs(_SMOOTHED_NEEDS, properties_of(run.signature))
+    if run.config.selector.group is not None:
+        check_findings(_SMOOTHED_NEEDS, {Property.LINEAGES: "gradients do not cross ranks"})
+    sample = draw_smoothed_paths(run, _history(run, seed), size)
+    if not isinstance(sample, SmoothedPaths):
+        check_findings(_SMOOTHED_NEEDS, sample)
+    assert isinstance(sample, SmoothedPaths)
     return sample.estimate()
 
 
@@ -84,14 +115,14 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
         seed = resolve_seed(seed)
     if not _pathwise_may_help(run):
         sample = draw_smoothed_paths(run, _history(run, seed), size)
-        if not isinstance(sample, str):
+        if isinstance(sample, SmoothedPaths):
             return sample.estimate()
         with _suppress_repeated_warnings():
             return _pathwise(run, seed)
     history = History(run, seed, differentiable=True)
     estimates = _both_estimates(run, history, size)
     if estimates is None:
-        return history.state.log_likelihood
+        return watch_for_explosion(history.state.log_likelihood, len(run.series))
     pilot = None
     if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT:
         with _suppress_repeated_warnings():
@@ -112,7 +143,7 @@ def _pathwise_may_help(run: Run) -> bool:
 def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
     """Return the estimates from a differentiable run, or None if only the pathwise one applies."""
     sample = draw_smoothed_paths(run, history, size)
-    if isinstance(sample, str) or not sample.log_joint.requires_grad:
+    if not (isinstance(sample, SmoothedPaths) and sample.log_joint.requires_grad):
         return None
     assert history.differentiable_log_weights is not None
     by_family = family_groups(history.differentiable_log_weights, history.ancestors)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..distributions.safe_grad import nan_safe_gradients
 from ..engine.run import Run
 from ..errors import ModelError
+from ..model.properties import Findings, Property
 from ..smoothing.history import RANDOM_TRANSITION_MESSAGE, History
 from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.context import model_context
@@ -23,7 +24,7 @@ from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings
 from ..tensors.weights import gradient_only
-from .applicability import obstacle_in_terms
+from .applicability import findings_in_terms
 from .complete_data import CompleteDataTerms, complete_data_terms
 
 MIN_PATHS = 16
@@ -63,7 +64,7 @@ def num_paths(num_particles: int, steps: int) -> int:
     return max(MIN_PATHS, min(num_particles, wanted))
 
 
-def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths | str:
+def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths | Findings:
     """Draw `size` paths and evaluate their density, or return why Fisher's identity fails."""
     try:
         with capture_warnings(UserWarning) as messages, outside_transforms():
@@ -82,15 +83,15 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
             terms = complete_data_terms(run, paths)
             has_drawn = _rng_state(device) != before
     except (ModelError, NotImplementedError) as error:  # The filter may not have needed log_prob.
-        return f"the density of the paths cannot be evaluated ({error!r})"
+        return {Property.TRANSITION_DENSITY: f"that of the paths cannot be evaluated ({error!r})"}
     if has_drawn or any(RANDOM_TRANSITION_MESSAGE in message for message in messages):
-        return "the model draws random numbers of its own"
+        return {Property.TRANSITION_DRAWS_NOTHING: "the model draws random numbers of its own"}
 
     first, *others = (part.log_density for part in terms.values())
     log_joint = sum(others, first).where(history.has_weight, 0.0)
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
-        return "the density of the paths is not finite"
-    return obstacle_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
+        return {Property.TRANSITION_DENSITY: "that of the paths is not finite"}
+    return findings_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
 
 
 def _rng_state(device: torch.device) -> object:

@@ -7,12 +7,14 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, Normal
 
 from ..data.series import Step
-from ..data.signature import PROPAGATION_METHODS, TensorSpec
+from ..data.signature import PRIOR_OF, PROPAGATION_METHODS, TensorSpec
 from ..distributions.densities import log_density
 from ..distributions.families import is_distribution, unwrap_independent
 from ..distributions.point_masses import PointMassRule, is_delta
 from ..distributions.sampling import draw
 from ..errors import ModelError
+from ..tensors.pytree import requires_grad
+from ..tensors.weights import gradient_only
 from .deferred_checks import DeferredChecks
 
 STATE_METHODS = PROPAGATION_METHODS | {"initial", "initial_proposal"}
@@ -56,7 +58,7 @@ class ComponentEvaluator:
     def sample(self, part: Distribution, shape: tuple[int, ...], sampler: Sampler = draw) -> Tensor:
         """Draw from `part`, and check its parameters but not the draw.
 
-        The draw is detached if it `needs_score`.
+        The draw is detached if it is not to be reparameterised.
         """
         try:
             if self.model.masks_draws:
@@ -72,7 +74,12 @@ class ComponentEvaluator:
         if isinstance(inner, Categorical):  # An integer draw cannot show a NaN.
             self.model.watch(self.method, inner.probs, len(part.event_shape) + 1)
         self.model.watch_ranges(self.method, [part], part.batch_shape)
-        return value.detach() if value.requires_grad and self.needs_score(part) else value
+        if self._is_reparameterised(part):
+            return value
+        value = value.detach() if value.requires_grad else value
+        if (scores := self._collected_scores()) is not None and requires_grad(part):
+            scores.append((self.step.t, gradient_only(self.density_of(part, value, None))))
+        return value
 
     def _masked_sample(
         self, part: Distribution, shape: tuple[int, ...], sampler: Sampler
@@ -92,12 +99,20 @@ class ComponentEvaluator:
         return value.masked_fill(value.isnan(), 0)
 
     def needs_score(self, part: object) -> bool:
-        """Return whether draws from `part` need a score-function gradient, not a pathwise one."""
-        if not is_distribution(part):
+        """Return whether draws from `part` need a score-function term in their weights."""
+        if not is_distribution(part) or self._is_reparameterised(part):
             return False
+        return self._collected_scores() is None
+
+    def _is_reparameterised(self, part: Distribution) -> bool:
         if not part.has_rsample:
-            return True
-        return not (self.model.signature.pathwise or is_delta(unwrap_independent(part)))
+            return False
+        return self.model.signature.pathwise or is_delta(unwrap_independent(part))
+
+    def _collected_scores(self) -> list[tuple[int, Tensor]] | None:
+        """Return the list that takes this method's score-function terms, if there is one."""
+        is_collected = self.method in PRIOR_OF and torch.is_grad_enabled()
+        return self.model.proposal_scores if is_collected else None
 
     def density_of(
         self,

@@ -44,6 +44,8 @@ class DeferredChecks:
             Otherwise PyTorch raises, for the whole batch.
         nonzero_weight_mask: Returns the mask of the current particles whose weight is not zero. The
             parameters of the other particles may be out of range.
+        proposal_scores: If this is a list, the score-function terms of a proposal's draws are
+            appended to it, each with its step, and are not added to the weights.
     """
 
     def __init__(self, signature: ModelSignature) -> None:
@@ -52,6 +54,7 @@ class DeferredChecks:
         self.may_look = is_host(signature.device) and has_values(torch.empty(0))
         self.masks_draws = not is_host(signature.device)
         self.nonzero_weight_mask: Callable[[], Tensor] | None = None
+        self.proposal_scores: list[tuple[int, Tensor]] | None = None
         self._warned = WarningLog()
 
     def watch_ranges(

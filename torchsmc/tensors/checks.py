@@ -1,6 +1,7 @@
 """Argument checks that many functions share."""
 
 import importlib
+import math
 import numbers
 import operator
 import os
@@ -36,19 +37,23 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
 
 
+def total_memory(like: torch.Tensor) -> float:
+    """Return the bytes of memory of the device of `like`, or infinity if that is unknown."""
+    if not has_values(like):
+        return math.inf
+    if like.is_cuda:
+        return torch.cuda.get_device_properties(like.device).total_memory
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
+
+
 def check_memory(num_bytes: int, like: torch.Tensor, what: str, advice: str) -> None:
     """Raise a `ValueError` if `num_bytes` exceeds the total memory of the device of `like`.
 
     The message says that `what` needs the memory, and ends with `advice`.
     """
-    if not has_values(like):
-        return
-    if like.is_cuda:
-        total = torch.cuda.get_device_properties(like.device).total_memory
-    elif hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
+    total = total_memory(like)
     if num_bytes > total:
         raise ValueError(
             f"{what} needs {num_bytes / 1e9:,.1f} GB of memory, and {like.device} has "

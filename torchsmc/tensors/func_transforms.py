@@ -58,6 +58,16 @@ def backward_retains_graph() -> bool:
     return getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", lambda: False)()
 
 
+def after_backward(callback: Callable[[], None]) -> None:
+    """Have `callback` called at the end of the backward pass that is running."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Return whether `vmap` maps over the tensor, so that its values cannot be read."""
+    return _FUNCTORCH.is_batchedtensor(tensor) or _FUNCTORCH.is_legacy_batchedtensor(tensor)
+
+
 def tangent_of(tensor: Tensor) -> Tensor | None:
     """Return the tensor's forward-mode tangent, or None."""
     return forward_ad.unpack_dual(tensor).tangent if is_forward_mode() else None
