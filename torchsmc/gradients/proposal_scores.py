@@ -1,7 +1,7 @@
 """The gradient of the variational bound for a proposal that has no `rsample`.
 
-The bound is E[log Z], where Z is the likelihood estimate. A draw that cannot be reparameterised adds
-its score, times all that log Z gains from the draw's step on (Williams, 1992).
+The bound is E[log Z], where Z is the likelihood estimate. A draw that cannot be reparameterised
+adds its score, times all that log Z gains from the draw's step on (Williams, 1992).
 """
 
 import torch
