@@ -18,6 +18,9 @@ ANCESTOR = "<x>"
 RAW_DRAW = "<draw>"
 """In a set of `parents`, the name that stands for a random draw made outside any site."""
 
+StepNumbers = dict[tuple[str, ...], frozenset[int]]
+"""For the pieces of text around the numbers in a site's name, which numbers follow the step."""
+
 
 class SiteSpec(NamedTuple):
     """One `pyro.sample` statement of a method, or one distribution that the method returns.
@@ -30,6 +33,7 @@ class SiteSpec(NamedTuple):
         is_factor: Whether the site supplies its own value, as with `obs=` or `pyro.factor`.
         is_data: Whether that value is the same for all particles, so that NaN means missing.
         is_written: Whether the method modifies the site's value in place.
+        is_imputed: Whether it is the latent site by which `obs_mask=` fills in missing values.
     """
 
     shape: torch.Size
@@ -39,6 +43,7 @@ class SiteSpec(NamedTuple):
     is_factor: bool = False
     is_data: bool = False
     is_written: bool = False
+    is_imputed: bool = False
 
 
 class OutputSpec(NamedTuple):
@@ -61,7 +66,7 @@ class OutputSpec(NamedTuple):
 
 @dataclass(frozen=True)
 class ProgramSpec:
-    """The sites and outputs that a method has at every step.
+    """The sites and outputs that a method has at its first step.
 
     Attributes:
         sites: The sites by name, in the order of execution.
@@ -70,6 +75,7 @@ class ProgramSpec:
         draws: Whether the method makes random draws outside `sites`.
         prior: For a proposal, the spec of the method that the proposal replaces.
         targets: For a proposal, the site of `prior` that each of the proposal's sites proposes.
+        step_numbers: The numbers that are left out of the sites' names, if there are any.
     """
 
     sites: dict[str, SiteSpec]
@@ -78,6 +84,7 @@ class ProgramSpec:
     draws: bool = False
     prior: "ProgramSpec | None" = None
     targets: dict[str, str] | None = None
+    step_numbers: StepNumbers | None = None
 
     @cached_property
     def keys(self) -> dict[str, KeyPath]:
@@ -86,8 +93,9 @@ class ProgramSpec:
 
     @cached_property
     def noise(self) -> list[str]:
-        """The latent sites whose values are not outputs."""
-        return [k for k, site in self.sites.items() if not site.is_factor and k not in self.keys]
+        """The latent sites whose values are not outputs, except imputations that nothing reads."""
+        latent = {k: x for k, x in self.sites.items() if not x.is_factor and k not in self.keys}
+        return [name for name, site in latent.items() if name in self.read or not site.is_imputed]
 
     @cached_property
     def read(self) -> frozenset[str]:

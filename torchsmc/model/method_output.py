@@ -15,6 +15,7 @@ from .components import STATE_METHODS, ComponentEvaluator
 from .deferred_checks import DeferredChecks
 from .observation_distribution import ObservationDistribution
 from .program_distribution import ProgramDistribution
+from .sites.terms import unmasked
 
 
 class MethodOutput(ComponentEvaluator):
@@ -77,7 +78,8 @@ class MethodOutput(ComponentEvaluator):
             state: UserState = as_dict(value).get(None, value)
             return whole.log_density(state, mass_rule)
         rule = mass_rule if self.method in STATE_METHODS else None
-        terms = tree_map(lambda part, x: self.density_of(part, x, seen, rule), self.parts, value)
+        parts = tree_map(unmasked, self.parts) if self.method in STATE_METHODS else self.parts
+        terms = tree_map(lambda part, x: self.density_of(part, x, seen, rule), parts, value)
         first, *others = leaves(terms)
         total = sum(others, first)
         self.model.watch(self.method, total)
@@ -97,7 +99,8 @@ class MethodOutput(ComponentEvaluator):
             return log_ratios
         for part, value in leaves(tree_map(lambda *pair: pair, self.parts, drawn)):
             if self.needs_score(part) and requires_grad(part):
-                log_ratios = log_ratios + gradient_only(self.density_of(part, value, None))
+                score = self.density_of(unmasked(part), value, None)
+                log_ratios = log_ratios + gradient_only(score)
         return log_ratios
 
 

@@ -7,11 +7,13 @@ from torch.distributions import Distribution
 from ..data.named_observations import concat_observation, split_observation
 from ..data.signature import TensorSpec
 from ..distributions.density_terms import DensityTerm
+from ..errors import ModelError
 from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.weights import gradient_only
 from .components import no_density_error
 from .program_distribution import ProgramDistribution, cast, common_shape
-from .sites.execution import Execution, combine_masks
+from .sites.execution import Execution
+from .sites.terms import combine_masks, unmasked, with_scalar_scale
 
 
 class ObservationDistribution(ProgramDistribution):
@@ -22,6 +24,11 @@ class ObservationDistribution(ProgramDistribution):
 
     def draw_observation(self, shape: tuple[int, ...], seen: Tensor | None = None) -> Tensor:
         """Draw independent observations of shape `(*shape, *obs_event)`, 0 where not `seen`."""
+        if not self.spec.parts:
+            raise ModelError(
+                f"{self.evaluator.method} has only sites with obs= and factors, so it has no "
+                "observations to simulate or forecast. Leave obs= out, and pass the data as y."
+            )
         signature, run = self.evaluator.model.signature, self.execute(shape)
         expanded = {
             k: x.expand(run.leading_shape + self.spec.parts[k].shape) for k, x in run.parts.items()
@@ -62,6 +69,8 @@ class ObservationDistribution(ProgramDistribution):
             self.batch_shape,
             lambda name, _: torch.ones(spec.sites[name].shape, dtype=spec.sites[name].dtype),
         )
+        if run.late or run.why_simulated:
+            return None
         terms = [run.sites[name] for name in spec.keys]
         is_plain = all(term.seen is None and term.scale is None for term in terms)
         return [term.distribution for term in terms] if is_plain else None
@@ -94,11 +103,12 @@ class ObservationDistribution(ProgramDistribution):
             return value
 
         run = self.execute(shape, given)
+        self.require_density(run, given_noise=True)
         terms = []
         for name, key in spec.keys.items():
             term = run.sites[name]
-            value = values[key]
-            terms.append(term._replace(value=value, seen=combine_masks(term.seen, masks.get(key))))
+            term = term._replace(value=values[key], seen=combine_masks(term.seen, masks.get(key)))
+            terms.append(with_scalar_scale(term, spec.sites[name]))
         return [*terms, *run.factors.values()], run
 
     def _scores_of_imputed(self, run: Execution, masks: dict[KeyPath, Tensor]) -> list[Tensor]:
@@ -109,7 +119,7 @@ class ObservationDistribution(ProgramDistribution):
             if name not in self.spec.read:
                 continue
             if self.evaluator.needs_score(distribution) and requires_grad(distribution):
-                log_density = self.evaluator.density_of(distribution, value, ~masks[key])
+                log_density = self.evaluator.density_of(unmasked(distribution), value, ~masks[key])
                 scores.append(gradient_only(log_density))
         return scores
 

@@ -15,11 +15,13 @@ from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
 from ..distributions.sampling import draw
 from ..distributions.score_function import draw_scored_by_caller
 from ..distributions.supports import support_of
+from ..errors import ModelError
 from ..tensors.pytree import KeyPath, State, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.weights import gradient_only
 from .components import ComponentEvaluator, no_density_error
 from .sites.execution import Execution
+from .sites.terms import unmasked
 
 SiteValueLookup = Callable[[str, Distribution], Tensor | None]
 """Maps a site's name and distribution to its value, or to None if the site is to be drawn."""
@@ -136,12 +138,30 @@ class ProgramDistribution(CompoundDistribution):
         values: dict[KeyPath, Tensor] = flatten_with_paths(value)
         recorded = self._run_that_drew(values)
         run = recorded or self.replay(values)
+        # A filter's weight is unbiased if it is conditional on fresh noise. A smoother's is not.
+        self.require_density(run, given_noise=mass_rule is UNIT_MASS or bool(self.spec.noise))
         terms = [self.site_density(run, name, mass_rule) for name in self.spec.keys]
         if recorded is None:
             terms += [*self._point_mass_terms(run, values, mass_rule), *self.scores(run)]
         if self.evaluator.method in _PRIOR_METHODS:
             terms += self.factors(run)
         return self.total(terms)
+
+    def require_density(self, run: Execution, given_noise: bool) -> None:
+        """Raise if a run differs from the method's first so that its outputs have no density.
+
+        If `given_noise`, a density that is conditional on the run's other latent sites will do.
+        """
+        reason = run.why_simulated
+        if reason is None and run.late and not given_noise:
+            reason = f"at step {run.t} it also draws the site {run.late[0]!r}"
+        if reason is None and self.evaluator.model.may_look:  # Only its values tell a cast.
+            for name, key in self.spec.keys.items():
+                part, value = run.parts[key], run.sites[name].value
+                if part is not value and not _is_close(part, value):
+                    reason = f"at step {run.t} it does not return the site {name!r}"
+        if reason is not None:
+            raise _varying_density_error(run.method, reason)
 
     def log_prob(self, value: State) -> Tensor:
         """Return `log_density(value)`. Raise if a deterministic part differs from the program's."""
@@ -169,7 +189,11 @@ class ProgramDistribution(CompoundDistribution):
                 raise no_density_error(
                     self.evaluator.method, "weighting a given state by its factors"
                 )
-            return self.total(self.factors(self.replay(values))) if self.spec.has_factors else None
+            if not self.spec.has_factors:
+                return None
+            run = self.replay(values)
+            self.require_density(run, given_noise=False)
+            return self.total(self.factors(run))
         terms = self.factors(run) + self.scores(run)
         return self.total(terms) if terms else None
 
@@ -187,7 +211,8 @@ class ProgramDistribution(CompoundDistribution):
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in self.spec.keys:
-                return noise.sites[name].value if noise and noise.leading_shape == shape else None
+                term = noise.sites.get(name) if noise and noise.leading_shape == shape else None
+                return term and term.value
             site = self.spec.sites[name]
             return values[self.spec.keys[name]].to(site.dtype).expand(shape + site.shape)
 
@@ -198,8 +223,11 @@ class ProgramDistribution(CompoundDistribution):
 
         Any mask is ignored, because the site is drawn from its whole distribution.
         """
+        if run.is_overwritten(name):
+            reason = f"at step {run.t} it changes the value of the site {name!r} in place"
+            raise _varying_density_error(run.method, reason)
         term = run.sites[name]
-        return self.evaluator.density_of(term.distribution, term.value, None, mass_rule)
+        return self.evaluator.density_of(unmasked(term.distribution), term.value, None, mass_rule)
 
     def factors(self, run: Execution) -> list[Tensor]:
         """Return the log densities of the `obs=` and `pyro.factor` statements of a run."""
@@ -283,12 +311,21 @@ def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype == dtype else x.to(dtype)
 
 
+def _varying_density_error(method: str, reason: str) -> ModelError:
+    """Return the error for a program that is a simulator at one step, where it needs a density."""
+    return ModelError(
+        f"this algorithm needs the density of {method}, but {reason}, and so is a simulator "
+        "there. Put what changes from step to step into the distributions of the sites that are "
+        "returned, or use a method that only draws from it."
+    )
+
+
 def _leading_shape(x: Tensor, event: Size) -> Size:
     return x.shape[: x.dim() - len(event)]
 
 
 def _is_close(value: Tensor, computed: Tensor) -> bool:
-    return torch.allclose(value, computed.to(value.dtype), rtol=1e-4, atol=1e-5)
+    return torch.allclose(value, computed.to(value.dtype), rtol=1e-4, atol=1e-5, equal_nan=True)
 
 
 def _draw_like_pyro(distribution: Distribution, shape: tuple[int, ...]) -> Tensor:

@@ -36,14 +36,17 @@ class GuideDistribution(ProgramDistribution):
 
     def draw(self, shape: tuple[int, ...]) -> State:
         guide_run = self.execute(shape)
-        sites = self.prior.spec.sites
-        values = {
-            to: cast(guide_run.sites[name].value, sites[to].dtype)
-            for name, to in self._targets.items()
-        }
-        for name, value in values.items():
-            self.evaluator.model.watch(self.evaluator.method, value, len(sites[name].shape))
-        prior_run = self.prior.execute(shape, lambda name, _: values.get(name))
+        proposed = {self._targets.get(name, name): name for name in self._proposals(guide_run)}
+
+        def given(name: str, distribution: Distribution) -> Tensor | None:
+            if name not in proposed:
+                return None
+            value = guide_run.sites[proposed[name]].value
+            self.evaluator.model.watch(self.evaluator.method, value, len(distribution.event_shape))
+            site = self.prior.spec.sites.get(name)
+            return value if site is None else cast(value, site.dtype)
+
+        prior_run = self.prior.execute(shape, given)
         state = self.prior.record_draw(prior_run)
         self._runs_by_state.append((flatten_with_paths(state), guide_run, prior_run))
         return state
@@ -54,18 +57,19 @@ class GuideDistribution(ProgramDistribution):
         f is the prior and q the guide. The sites that the prior drew itself cancel.
         """
         guide_run, prior_run = self._runs_for(value)
-        log_f = [
-            self.prior.site_density(prior_run, name, UNIT_MASS) for name in self._targets.values()
-        ]
-        log_q = [self.site_density(guide_run, name, UNIT_MASS) for name in self._targets]
+        targets = self._used_targets(guide_run, prior_run)
+        log_f = [self.prior.site_density(prior_run, name, UNIT_MASS) for name in targets.values()]
+        log_q = [self.site_density(guide_run, name, UNIT_MASS) for name in targets]
         return self.prior.total(log_f + self.prior.factors(prior_run)) - self.total(log_q)
 
     def log_density(self, value: State, mass_rule: PointMassRule = DOMINANT_MASS) -> Tensor:
         if self.prior.spec.is_simulator:
             raise no_density_error(self.prior.evaluator.method, "this algorithm")
         guide_run, prior_run = self._runs_for(value)
-        rest = [name for name in self.prior.spec.keys if name not in self._targets.values()]
-        terms = [self.site_density(guide_run, name, mass_rule) for name in self._targets]
+        self.prior.require_density(prior_run, given_noise=bool(self.prior.spec.noise))
+        targets = self._used_targets(guide_run, prior_run)
+        rest = [name for name in self.prior.spec.keys if name not in targets.values()]
+        terms = [self.site_density(guide_run, name, mass_rule) for name in targets]
         return self.total(
             terms + [self.prior.site_density(prior_run, name, mass_rule) for name in rest]
         )
@@ -81,6 +85,19 @@ class GuideDistribution(ProgramDistribution):
         terms += self.scores(guide_run) + self.prior.scores(prior_run)
         return self.total(terms) if terms else None
 
+    def _proposals(self, guide_run: Execution) -> list[str]:
+        """Return the sites of a run of the guide that may stand for a site of the prior."""
+        return [name for name in guide_run.sites if name in self._targets or name in guide_run.late]
+
+    def _used_targets(self, guide_run: Execution, prior_run: Execution) -> dict[str, str]:
+        """Return the site of the prior that each site of the guide proposed, in these runs."""
+        targets = {name: self._targets.get(name, name) for name in self._proposals(guide_run)}
+        return {
+            name: target
+            for name, target in targets.items()
+            if target in prior_run.sites and target not in prior_run.drawn
+        }
+
     def _runs_for(self, value: State) -> tuple[Execution, Execution]:
         """Return the runs of the guide and of the prior that give this state.
 
@@ -95,12 +112,14 @@ class GuideDistribution(ProgramDistribution):
                 self.prior.evaluator.method, "weighting a given state by a guide"
             )
         prior_run = self.prior.replay(values)
+        self.prior.require_density(prior_run, given_noise=False)
         shape = common_shape([self.batch_shape, prior_run.leading_shape])
         earlier = self.latest if self.latest and self.latest.leading_shape == shape else None
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in self._targets:
-                return earlier.sites[name].value if earlier else None
+                term = earlier.sites.get(name) if earlier else None
+                return term and term.value
             return prior_run.sites[self._targets[name]].value.to(self.spec.sites[name].dtype)
 
         self._runs_by_state.append((values, self.execute(shape, given), prior_run))

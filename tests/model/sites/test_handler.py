@@ -79,32 +79,15 @@ def test_a_particle_hmm_takes_the_parts_concatenated():
     )
 
 
-def twice(x, step):
-    half = pyro.sample("x", dist.Normal(x, 1.0))
-    return pyro.sample("x", dist.Normal(half, 1.0))
-
-
-def late_site(x, step):
-    if step.t == 3:
-        x = x + pyro.sample("jump", dist.Normal(0.0, 1.0))
-    return pyro.sample("x", dist.Normal(x, 1.0))
-
-
-def early_site(x, step):
-    if step.t < 3:
-        x = x + pyro.sample("jump", dist.Normal(0.0, 1.0))
-    return pyro.sample("x", dist.Normal(x, 1.0))
-
-
 def late_factor(x, step):
     if step.t == 3:
         pyro.factor("late", -x * x)
     return dist.Normal(x, 1.0)
 
 
-def late_shift(x, step):
-    new = pyro.sample("x", dist.Normal(x, 1.0))
-    return new + 1 if step.t == 3 else new
+def late_reading(x, step):
+    for name in ["y", "late"][: 1 + (step.t == 3)]:
+        pyro.sample(name, dist.Normal(x, 1.0))
 
 
 def subsampled(x, step):
@@ -121,15 +104,8 @@ def site(name):
 @pytest.mark.parametrize(
     ("methods", "words"),
     [
-        ({"transition": twice}, "the name 'x' twice"),
-        ({"transition": site("x"), "likelihood": site("x")}, "both have a site 'x'"),
-        (
-            {"transition": late_site},
-            "'jump' exists at some steps only: transition has it at step 3",
-        ),
-        ({"transition": early_site}, "'jump' exists at some steps only: transition lacks"),
-        ({"likelihood": late_factor}, "'late' exists at some steps only"),
-        ({"transition": late_shift}, "something else at step 3"),
+        ({"likelihood": late_factor}, "'late' weights the particles at some steps only"),
+        ({"likelihood": late_reading}, "'late' exists at some steps only"),
         ({"transition": subsampled}, "subsamples"),
         ({"transition": lambda x, step: [site("x")(x, step)].clear()}, "must return the state"),
     ],
@@ -174,8 +150,7 @@ def test_a_simulator_that_draws_by_sites_keeps_its_numbers():
         )
         return BootstrapFilter(model, 50).run(SERIES, seed=0).mean
 
-    with pytest.warns(UserWarning, match="the name 'walk' twice in one step, in a loop"):
-        assert moving(pyro.sample).equal(moving(lambda _, distribution: distribution()))
+    assert moving(pyro.sample).equal(moving(lambda _, distribution: distribution()))
 
 
 def test_a_value_that_is_changed_in_place_is_no_longer_its_site():

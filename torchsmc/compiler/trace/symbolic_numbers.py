@@ -7,6 +7,7 @@ graph, in float64 as Python would. When either reaches PyTorch, it takes a plain
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any, Protocol, cast
 
@@ -17,6 +18,7 @@ from torch import Tensor
 from ...data.step_index import StepNumber
 from ...tensors.context import widest_float
 from ..errors import Unsupported
+from .site_names import only_names_sites
 from .time_expressions import Scalar, TimeOperation, TimeValue
 
 MATH = (
@@ -134,15 +136,26 @@ def _reading(function: Callable[..., object]) -> Callable[..., object]:
     return lambda self, *rest: function(_read(self), *rest)
 
 
+def _naming(function: Callable[..., object], by_operator: bool = False) -> Callable[..., object]:
+    """Return a method that counts as a read, unless its result only goes into a site's name."""
+
+    def method(self: TracedNumber, *rest: object) -> object:
+        is_name = only_names_sites(sys._getframe(1), by_operator)
+        return function(self.value if is_name else _read(self), *rest)
+
+    return method
+
+
 def _following(function: Callable[..., object]) -> Callable[..., object]:
     return lambda *operands: apply_traced(function, *operands)
 
 
 _LOG = math.log  # PyTorch has no logarithm to a given base.
 _SPECIAL_METHODS = {
-    **{f.__name__: _reading(f) for f in (bool, int, float, hash, repr, str, format)},
+    **{f.__name__: _reading(f) for f in (bool, float, hash)},
+    **{f.__name__: _naming(f) for f in (int, repr, str, format)},
     **{f.__name__: _following(f) for f in (round, math.floor, math.ceil, math.trunc)},
-    "index": _reading(operator.index),
+    "index": _naming(operator.index, by_operator=True),
     "divmod": lambda self, other: (self // other, self % other),
 }
 for _name, _method in _SPECIAL_METHODS.items():

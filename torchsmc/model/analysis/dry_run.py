@@ -24,8 +24,9 @@ from ...tensors.context import set_validation
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import collect_distributions, has_values, version_counters
-from ..sites.execution import Execution, check_late_site
+from ..sites.execution import Execution
 from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
+from ..sites.late_sites import draw_late_site
 from .passes import captured_tensors, check_common_mistakes, needs_nan_guard
 from .pyro_programs import (
     DiscoveredProgram,
@@ -226,13 +227,15 @@ class DryRun:
         The first call finds out which of the two the method is.
         """
 
-        def call(x: State | None) -> object:
+        def call(x: State | None, step: Step = step) -> object:
+            given = (*arguments[:-1], step) if arguments else ()
             function = getattr(self.model, method)
-            return function(*arguments) if method in _METHODS_WITHOUT_X else function(x, *arguments)
+            return function(*given) if method in _METHODS_WITHOUT_X else function(x, *given)
 
         if method in self._plain_methods:
-            leading_shape = self._leading_shape(x) if method in self.signature.simulators else None
-            with SiteHandler(lambda site: check_late_site(site, method, step.t, leading_shape)):
+            with SiteHandler(
+                lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
+            ):
                 return call(x)
         if method not in self._discovered:
             had_pyro, first = is_pyro_imported(), len(self.recorder.calls)
@@ -256,7 +259,7 @@ class DryRun:
         )
 
     def _discover(
-        self, method: str, call: Callable[[State | None], object], x: State | None, step: Step
+        self, method: str, call: Callable[[State | None, Step], object], x: State | None, step: Step
     ) -> DiscoveredProgram:
         """Find the sites and outputs of a method that is a program."""
         leading_shape = self._leading_shape(x)
@@ -266,7 +269,7 @@ class DryRun:
         if method == "predictive":
             named = set(self.signature.observed or ())
         states: Callable[[Size], UserState] = (lambda _: None) if x is None else self.states
-        return discover_program(method, step.t, call, states, leading_shape, taken, named)
+        return discover_program(method, step, call, states, leading_shape, taken, named)
 
     def _match_if_guide(
         self, method: str, spec: ProgramSpec, x: State | None, step: Step
@@ -278,7 +281,10 @@ class DryRun:
         function = getattr(self.model, guided)
         self.recorder.method = None
         prior = self._discover(
-            guided, lambda x: function() if guided == "initial" else function(x, step), x, step
+            guided,
+            lambda x, step: function() if guided == "initial" else function(x, step),
+            x,
+            step,
         )
         self.recorder.method = method
         return match_guide_sites(method, spec, prior.spec)

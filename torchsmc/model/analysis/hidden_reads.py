@@ -47,13 +47,15 @@ def _use(method: str, distribution: Distribution, value: Tensor | None) -> None:
         draw_scored_by_caller(partial(log_density, distribution, value))
 
 
-def _may_hide_tensors(part: object) -> bool:
+def _may_hide_tensors(part: object, outer: tuple[int, ...] = ()) -> bool:
     """Return whether a distribution or transform, or one inside it, runs code that is not known."""
     if isinstance(part, list | tuple):
-        return any(map(_may_hide_tensors, part))
+        return any(_may_hide_tensors(item, outer) for item in part)
+    if id(part) in outer:  # A transform and its inverse hold each other.
+        return False
     if not (is_distribution(part) or isinstance(part, Transform)):
         return False
     is_known = type(part).__module__.startswith(_HOLD_THEIR_TENSORS)
     if not is_known or isinstance(part, CompoundDistribution):
         return True
-    return _may_hide_tensors(list(vars(part).values()))
+    return _may_hide_tensors(list(vars(part).values()), (*outer, id(part)))

@@ -1,6 +1,7 @@
 """Analysis of the methods that are Pyro programs, and what the signature records of them."""
 
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +10,9 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
+from ...data.series import Step
 from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
-from ...data.site_spec import ProgramSpec
+from ...data.site_spec import ProgramSpec, StepNumbers
 from ...distributions.densities import has_marginals
 from ...distributions.density_terms import PointMass
 from ...distributions.families import unwrap_independent
@@ -18,9 +20,11 @@ from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, State, unflatten_paths
 from ..sites.execution import Execution, returned_site_name
+from ..sites.names import find_step_numbers
 from .site_discovery import NUM_MARKER_DIMS, SiteDiscovery, dummy_value
 
-_MAX_TRIES = 6
+_MAX_TRIES = 7
+_SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError)
 
 
 class DiscoveredProgram(NamedTuple):
@@ -32,39 +36,86 @@ class DiscoveredProgram(NamedTuple):
 
 def discover_program(
     method: str,
-    t: object,
-    call: Callable[[State], object],
-    states: Callable[[Size], State],
+    step: Step,
+    call: Callable[[State | None, Step], object],
+    states: Callable[[Size], State | None],
     batch: Size,
     taken: Collection[int],
     named: Collection[str],
 ) -> DiscoveredProgram:
-    """Find a program's sites and outputs, adding dimensions to `batch` until a call works.
+    """Find a program's sites and outputs.
+
+    If a site's name has a number in it, a call at another step shows whether that is the step.
 
     Args:
         method: The name of the method.
-        t: The step.
-        call: Calls the method on some ancestors.
+        step: The method's first step.
+        call: Calls the method on some ancestors, at some step.
         states: Makes dummy ancestors of a given shape.
         batch: The first batch shape to try.
         taken: The sizes that occur in the model's own tensors. The marker dimensions avoid them.
         named: The names of the columns of y.
     """
-    primes = (n for n in range(3, 1000) if all(n % k for k in range(2, n)))
-    free = (n for n in primes if not any(size and size % n == 0 for size in taken))
-    markers = Size(next(free) for _ in range(NUM_MARKER_DIMS))
+
+    def discover(step: Step, numbers: StepNumbers | None = None) -> SiteDiscovery:
+        new_run = partial(SiteDiscovery, method, step.t, named, numbers)
+        attempt = partial(_run_discovery, lambda x: call(x, step), states, batch, taken)
+        try:
+            return attempt(new_run)
+        except (ValueError, torch.linalg.LinAlgError):  # These are about values.
+            raise
+        except _SHAPE_ERRORS:
+            # The program may need the very shapes that Pyro gives its draws.
+            with suppress(*_SHAPE_ERRORS):
+                run = attempt(partial(new_run, as_pyro=True))
+                if run.spec.parts and method != "initial":
+                    return run
+            raise
+
+    run = discover(step)
+    if method not in ("initial", "initial_proposal") and any(map(str.isdigit, "".join(run.names))):
+        for t in (step.t + 1, step.t - 1) if step.t else (step.t + 1,):
+            with suppress(Exception):  # The model need not have that step.
+                numbers = find_step_numbers(run.names, discover(step._replace(t=t)).names)
+                run = discover(step, numbers) if numbers else run
+                break
+    return DiscoveredProgram(run.spec, run.leading_shape[NUM_MARKER_DIMS:])
+
+
+def _run_discovery(
+    call: Callable[[State | None], object],
+    states: Callable[[Size], State | None],
+    batch: Size,
+    taken: Collection[int],
+    new_run: Callable[[Size], SiteDiscovery],
+) -> SiteDiscovery:
+    """Return a finished discovery, adding dimensions to `batch` until a call works."""
+    first_markers = markers = _markers(taken)
     failures: list[Exception] = []
     for _ in range(_MAX_TRIES):
-        x = states(markers + batch)
-        run = SiteDiscovery(method, t, markers + batch, named)
+        x, run, failure = states(markers + batch), new_run(markers + batch), None
         try:
-            return DiscoveredProgram(run.discover(partial(call, x), x), batch)
+            run.discover(partial(call, x), x)
         except ModelError:
             raise
-        except (RuntimeError, ValueError, IndexError) as error:
-            failures.append(error)
-        batch = run.batch if run.batch != batch else Size([1, *batch])
+        except _SHAPE_ERRORS as error:
+            failure = error
+        if markers == first_markers and not run.plate_sizes.isdisjoint(markers):
+            # Only a plate over the particles has the size of the next markers too.
+            markers = _markers({*taken, *markers, *run.plate_sizes})
+        elif failure is None:
+            return run
+        else:
+            failures.append(failure)
+            batch = run.batch if run.batch != batch else Size([1, *batch])
     raise failures[0]
+
+
+def _markers(taken: Collection[int]) -> Size:
+    """Return the sizes of the marker dimensions: primes that divide none of `taken`."""
+    primes = (n for n in range(3, 1000) if all(n % k for k in range(2, n)))
+    free = (n for n in primes if not any(size and size % n == 0 for size in taken))
+    return Size(next(free) for _ in range(NUM_MARKER_DIMS))
 
 
 def run_with_dummy_values(
@@ -92,7 +143,7 @@ def as_plain_output(run: Execution) -> State:
             and not source.is_itself
             and source.site != returned_site_name(key)
         )
-        if source.site is not None and (run.method in OBSERVATION_METHODS or not is_cast):
+        if source.site in run.sites and (run.method in OBSERVATION_METHODS or not is_cast):
             parts[key] = run.sites[source.site].distribution
         elif run.method == "initial":  # A bare tensor would have only event dimensions.
             parts[key] = PointMass(value.to(source.dtype), len(source.shape))
@@ -106,10 +157,9 @@ def batch_shapes_of(run: Execution) -> list[Size]:
     shapes = []
     for term in (*run.sites.values(), *run.factors.values()):
         shapes.append(Size(term.distribution.batch_shape))
-    for name, term in run.factors.items():
-        shapes.append(
-            term.value.shape[: max(term.value.dim() - len(run.spec.sites[name].shape), 0)]
-        )
+    for term in run.factors.values():
+        event_dims = len(term.distribution.event_shape)
+        shapes.append(term.value.shape[: max(term.value.dim() - event_dims, 0)])
     for key, source in run.spec.parts.items():
         shapes.append(run.parts[key].shape[: run.parts[key].dim() - len(source.shape)])
     return shapes
@@ -133,7 +183,7 @@ def record_observation_shapes(signature: ModelSignature, run: Execution) -> None
     signature.observation_shape = observation_shape(spec)
     is_single = len(specs) == 1
     signature.labelled = is_single and not next(iter(specs.values())).dtype.is_floating_point
-    terms = [*(run.sites[name] for name in spec.keys), *run.factors.values()]
+    terms = [*(run.sites[name] for name in spec.keys if name in run.sites), *run.factors.values()]
     signature.pathwise = not any(support_depends_on_parameters(term.distribution) for term in terms)
     indivisible_sites = [name for name in spec.keys if not _may_be_partly_missing(run, name)]
     signature.has_marginals = not (is_single and indivisible_sites)
@@ -190,7 +240,7 @@ def match_guide_sites(method: str, spec: ProgramSpec, prior: ProgramSpec) -> Pro
 def classify_programs(
     signature: ModelSignature, runs: Iterable[Execution], has_missing: bool
 ) -> None:
-    """Record which programs are random and which are simulators, and check their site names."""
+    """Record which programs are random and which are simulators."""
     scripts = signature.scripts
     guided = {PRIOR_OF[method] for method, spec in scripts.items() if spec.prior is not None}
     for method, spec in scripts.items():
@@ -210,29 +260,9 @@ def classify_programs(
                 signature.random.add(method)
             else:
                 signature.simulators.add(method)
-        if repeated := [name.partition("#")[0] for name in spec.sites if name.endswith("#2")]:
-            signature.remarks.append(
-                f"{method} uses the name {repeated[0]!r} twice in one step, in a loop, so those "
-                f'sites can only be noise. Give each a name of its own, as f"{repeated[0]}_{{i}}".'
-            )
     for run in runs:
         if any(support_depends_on_parameters(term.distribution) for term in run.factors.values()):
             signature.pathwise = False
-    _check_names(scripts)
-
-
-def _check_names(scripts: dict[str, ProgramSpec]) -> None:
-    """Raise if `likelihood` shares a site name with `initial` or `transition`."""
-    if "likelihood" not in scripts:
-        return
-    likelihood = scripts["likelihood"]
-    for method in ("initial", "transition"):
-        for name in scripts[method].sites if method in scripts else ():
-            if name in likelihood.sites and name not in likelihood.noise and name[0] != "<":
-                raise ModelError(
-                    f"{method} and likelihood both have a site {name!r}, so the name is used "
-                    "twice in one step. Give each site a name of its own."
-                )
 
 
 def check_predictive_has_factors(signature: ModelSignature, methods: Collection[str]) -> None:
@@ -255,6 +285,8 @@ def _may_be_partly_missing(run: Execution, name: str) -> bool:
 
     If other sites depend on it, the missing coordinates must be drawn, so they must be independent.
     """
+    if name not in run.sites:
+        return True
     distribution = run.sites[name].distribution
     if name in run.spec.read:
         return unwrap_independent(distribution).event_shape.numel() == 1

@@ -6,15 +6,16 @@ tensor whose shape starts with the markers has a value for each particle.
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from ...data.signature import OBSERVATION_METHODS
-from ...data.site_spec import ANCESTOR, OutputSpec, ProgramSpec, SiteSpec
+from ...data.signature import OBSERVATION_METHODS, PRIOR_OF
+from ...data.site_spec import ANCESTOR, OutputSpec, ProgramSpec, SiteSpec, StepNumbers
 from ...distributions.density_terms import DensityTerm
-from ...distributions.families import is_categorical, is_distribution
+from ...distributions.families import is_categorical
 from ...distributions.sampling import draw
 from ...distributions.score_function import draw_scored_by_caller
 from ...distributions.supports import move_into_support, support_of
@@ -22,8 +23,8 @@ from ...distributions.validation import parameter_bounds
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, State, iter_tensors
 from ...tensors.shapes import broadcast_shapes
-from ...tensors.torch_compat import has_values, version_counters
-from ..sites.execution import Execution, returned_site_name
+from ...tensors.torch_compat import has_values
+from ..sites.execution import Execution, returned_site_name, tempering_site_name
 from ..sites.handler import SampleStatement
 from .site_dependencies import DependencyTracker
 
@@ -41,21 +42,36 @@ class SiteDiscovery(Execution):
     Args:
         method: The name of the method.
         t: The step.
-        leading_shape: The marker dimensions, then a batch shape.
         named: The names of the columns of y.
+        step_numbers: The numbers to leave out of the sites' names.
+        leading_shape: The marker dimensions, then a batch shape.
+        as_pyro: Whether to leave to Pyro every latent site that lacks the shape of the particles.
 
     Attributes:
         batch: That batch shape, broadcast with the batch shapes seen during the call.
+        names: The names of the sites as the method wrote them.
+        plate_sizes: The sizes of the dimensions that the sites' plates span.
     """
 
-    def __init__(self, method: str, t: object, leading_shape: Size, named: Collection[str]) -> None:
-        super().__init__(ProgramSpec({}, {}), self._sample, method, t, leading_shape)
+    def __init__(
+        self,
+        method: str,
+        t: object,
+        named: Collection[str],
+        step_numbers: StepNumbers | None,
+        leading_shape: Size,
+        as_pyro: bool = False,
+    ) -> None:
+        spec = ProgramSpec({}, {}, step_numbers=step_numbers)
+        super().__init__(spec, self._sample, method, t, leading_shape)
+        self.names: list[str] = []
+        self.plate_sizes: set[int] = set()
+        self._as_pyro = as_pyro
         self.batch = leading_shape[NUM_MARKER_DIMS:]
         self._named = named
         self._tracker = DependencyTracker()
         self._found: dict[str, SiteSpec] = {}
         self._loose: set[str] = set()
-        self._versions: dict[str, list[int]] = {}
 
     def discover(self, call: Callable[[], object], x: State) -> ProgramSpec:
         """Run `call`, whose ancestors are `x`, and return the specification that it shows."""
@@ -65,28 +81,29 @@ class SiteDiscovery(Execution):
         return self.spec
 
     def site_spec_of(self, name: str, statement: SampleStatement) -> SiteSpec | None:
+        self.names.append(statement.name)
         distribution = statement.distribution
-        if distribution is None or self._has_misplaced_particle_dims(distribution):
+        if distribution is not None and statement.plate_dims:
+            self.plate_sizes.update(distribution.batch_shape[-statement.plate_dims :])
+        if distribution is None or self._is_loose(distribution, statement.observed is None):
             if statement.observed is not None:
                 raise BatchShapeMismatch(
                     f"the shape of the site {name!r} does not begin with that of x"
                 )
             self._loose.add(name)
             return None
-        dims = statement.plate_dims
-        if self._starts_with_markers(distribution.batch_shape):
-            # Dimensions after the markers and the batch are event dimensions.
-            dims = max(dims, len(distribution.batch_shape) - len(self.leading_shape))
+        dims = self._event_dims(name, distribution.batch_shape, statement.plate_dims)
         split = len(distribution.batch_shape) - dims
-        self._include_batch_shape(distribution.batch_shape[:split], f"the site {name!r}")
         value_parents = self._tracker.parents(statement.observed)
         self._found[name] = SiteSpec(
             shape=distribution.batch_shape[split:] + distribution.event_shape,
             dtype=_dtype_of(distribution),
             event_dims=dims,
-            parents=self._tracker.parents((distribution, statement.mask)) | value_parents,
+            parents=self._tracker.parents((distribution, statement.mask, statement.scale))
+            | value_parents,
             is_factor=statement.observed is not None,
             is_data=statement.observed is not None and not value_parents,
+            is_imputed=statement.is_imputed,
         )
         return self._found[name]
 
@@ -94,27 +111,46 @@ class SiteDiscovery(Execution):
         super().record_site(name, term)
         self._found[name] = self._found[name]._replace(dtype=term.value.dtype)
         self._tracker.mark(term.value, self._found[name].parents | {name})
-        self._versions[name] = version_counters(term.value)
 
-    def finish(self, returned: dict[KeyPath, object]) -> None:
-        for name, term in self.sites.items():
-            is_written = version_counters(term.value) != self._versions[name]
-            self._found[name] = self._found[name]._replace(is_written=is_written)
+    def finish(self, returned: dict[KeyPath, Tensor]) -> None:
+        for name in self.sites:
+            self._found[name] = self._found[name]._replace(is_written=self.is_overwritten(name))
         parts: dict[KeyPath, OutputSpec] = {}
         for key in sorted(returned, key=lambda key: not key or key[-1] not in self.sites):
             parts[key] = self._output_spec(key, returned[key], {x.site for x in parts.values()})
         parts = {key: parts[key] for key in returned}
         if self.method in OBSERVATION_METHODS:
             parts = self._observed_outputs(parts)
-        for name, term in self.sites.items():
-            is_output = any(part.site == name for part in parts.values())
-            is_observed = self.method in OBSERVATION_METHODS and is_output
-            if term.scale is not None and not is_observed:
+        self.spec = replace(self.spec, parts=parts)
+        for name, site in self.scaled_latent_sites().items():
+            if self.method in PRIOR_OF:
                 raise ModelError(
-                    f"{self.method} scales the latent site {name!r}, which leaves no distribution "
-                    "to draw it from. Only observed sites and factors can be scaled."
+                    f"{self.method} scales the site {name!r}, but a proposal is only drawn from. "
+                    "Put the scale in the model."
                 )
-        self.spec = ProgramSpec(self._found, parts, frozenset(self._loose), self._tracker.has_drawn)
+            factor = site._replace(parents=site.parents | {name}, is_factor=True)
+            self._found[tempering_site_name(name)] = factor
+        self.spec = ProgramSpec(
+            self._found,
+            parts,
+            frozenset(self._loose),
+            self._tracker.has_drawn,
+            step_numbers=self.spec.step_numbers,
+        )
+
+    def _event_dims(self, name: str, shape: Size, plate_dims: int) -> int:
+        """Return how many dimensions of a site's batch shape follow the markers and the batch."""
+        leading = self.leading_shape
+        if shape[: len(leading)] == leading:
+            return len(shape) - len(leading)
+        dims = plate_dims
+        if self._starts_with_markers(shape):
+            dims = max(dims, len(shape) - len(leading))
+        elif plate_dims == len(shape) > 0 and shape[0] in leading[:NUM_MARKER_DIMS]:
+            # The outermost plate is over one dimension of the particles.
+            return max(len(shape) - len(leading) + leading.index(shape[0]), 0)
+        self._include_batch_shape(shape[: len(shape) - dims], f"the site {name!r}")
+        return dims
 
     def _sample(self, name: str, distribution: Distribution) -> Tensor:
         if name not in self._found:  # The method returned this distribution.
@@ -131,7 +167,7 @@ class SiteDiscovery(Execution):
 
     def _output_spec(self, key: KeyPath, part: object, taken: set[str | None]) -> OutputSpec:
         """Describe one returned part: the value of a site not yet `taken`, or a computed value."""
-        if is_distribution(part):
+        if returned_site_name(key) in self.sites:
             site = self._found[returned_site_name(key)]
             return OutputSpec(returned_site_name(key), site.shape, site.dtype, site.parents)
         if not isinstance(part, Tensor | int | float):
@@ -159,9 +195,13 @@ class SiteDiscovery(Execution):
         They are the returned parts and the sites that y names. If nothing is returned, they are all
         the sites.
         """
-        if () in parts and parts[()].site is None and not parts[()].parents - {ANCESTOR}:
-            parts = {} if self.factors else parts  # It returned the value of an `obs=`.
-        sites = [name for name in self.sites if name in self._named or not parts]
+        imputed = {name for name, site in self._found.items() if site.is_imputed}
+        if () in parts and parts[()].site is None:
+            parents = parts[()].parents
+            if parents & imputed or (self.factors and parents <= {ANCESTOR}):
+                parts = {}  # It returned the value of a site that has `obs=` or `obs_mask=`.
+        candidates = [name for name in self.sites if name not in imputed]
+        sites = [name for name in candidates if name in self._named or not parts]
         returned = {source.site for source in parts.values()}
         if () in parts and sites:
             unmatched = [name for name in self._named if name not in self.sites]
@@ -191,12 +231,17 @@ class SiteDiscovery(Execution):
     def _starts_with_markers(self, shape: Size) -> bool:
         return shape[:NUM_MARKER_DIMS] == self.leading_shape[:NUM_MARKER_DIMS]
 
-    def _has_misplaced_particle_dims(self, distribution: Distribution) -> bool:
-        """Return whether the particle dimensions are present, but flattened or not leading."""
+    def _is_loose(self, distribution: Distribution, is_latent: bool) -> bool:
+        """Return whether a site does not have one value for each particle, in their order.
+
+        The particle dimensions may be flattened or not leading, or some particles may be selected.
+        """
+        if self._as_pyro and is_latent:
+            return distribution.batch_shape[: len(self.leading_shape)] != self.leading_shape
         count = (distribution.batch_shape + distribution.event_shape).numel()
         sizes = Size(size for size in distribution.batch_shape if size != 1)
         return (
-            count > 0
+            (count > 0 or is_latent)
             and count % self.leading_shape[:NUM_MARKER_DIMS].numel() == 0
             and not self._starts_with_markers(sizes)
         )

@@ -1,33 +1,40 @@
-"""One call of a method that is a Pyro program, checked against its `ProgramSpec`."""
+"""One call of a method that is a Pyro program, read with the help of its `ProgramSpec`."""
 
+from collections import Counter
 from collections.abc import Callable
-from types import CodeType
 
 import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
+from ...data.signature import OBSERVATION_METHODS
 from ...data.site_spec import ProgramSpec, SiteSpec
-from ...distributions.densities import has_marginals
-from ...distributions.density_terms import DensityTerm, Potential
+from ...distributions.density_terms import DensityTerm
 from ...distributions.families import is_distribution
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, flatten_with_paths
-from .handler import SampleStatement, SiteHandler, as_event
+from ...tensors.torch_compat import version_counters
+from .handler import SampleStatement, SiteHandler
+from .late_sites import late_event_dims, late_factor_error, warn_if_shared
+from .names import without_step
+from .terms import as_event, factor_term, tempering_term
 
 ChooseValue = Callable[[str, Distribution], Tensor]
 """Maps a site's name and distribution to its value."""
-
-_MAY_LOOP = ("transition", "likelihood", "proposal")
 
 
 class Execution:
     """Runs a method once, for particles of `leading_shape`, and keeps its terms and values.
 
+    The call may differ from the specification, which describes the method's first step. A latent
+    site that is new is drawn for each particle, and the outputs are whatever the call returns.
+
     Attributes:
         sites: The terms of the sites whose values `choose` gave, in program order.
-        factors: The terms of the `obs=` and `pyro.factor` statements.
+        factors: The terms of the `obs=` and `pyro.factor` statements, and of scaled latent sites.
         parts: The parts of the state, or of the observation, that the method gave.
+        late: The latent sites that the specification lacks.
+        why_simulated: Why an output is not the value of its site in this call, or None.
         drawn: The names of the sites whose values were drawn. The caller fills this in.
         score: The log density of the method's draws outside sites, for the score-function gradient.
     """
@@ -42,10 +49,14 @@ class Execution:
         self.sites: dict[str, DensityTerm] = {}
         self.factors: dict[str, DensityTerm] = {}
         self.parts: dict[KeyPath, Tensor] = {}
+        self.late: list[str] = []
+        self.why_simulated: str | None = None
         self.drawn: list[str] = []
         self.score: Tensor | None = None
         self._choose = choose
-        self._code_locations: dict[str, tuple[CodeType, int] | None] = {}
+        self._counts: Counter[str] = Counter()
+        self._versions: dict[str, list[int]] = {}
+        self._scaled: dict[str, SiteSpec] = {}
 
     def run(self, call: Callable[[], object]) -> None:
         """Call the method. Each distribution that it returns counts as one more, final site."""
@@ -53,83 +64,107 @@ class Execution:
             returned = flatten_with_paths(call())
         for key, part in returned.items():
             if is_distribution(part):
-                name = returned_site_name(key)
-                self.record_site(name, DensityTerm(part, self._choose(name, part)))
+                name = self._name_of_returned(key)
+                returned[key] = self._choose(name, part)
+                self.record_site(name, DensityTerm(part, returned[key]))
         self.finish(returned)
 
     def handle_site(self, statement: SampleStatement) -> Tensor | None:
         """Record a statement, and return its value, or None to leave the value to Pyro."""
-        name = self._unique_name(statement)
+        name = self._unique_name(statement.name)
         site = self.site_spec_of(name, statement)
         if site is None or statement.distribution is None:
             return None
         distribution = as_event(statement.distribution, site.event_dims)
         if statement.observed is not None:
-            self.factors[name] = _factor_term(distribution, statement, statement.observed, site)
+            self.factors[name] = factor_term(distribution, statement, statement.observed, site)
             return None
         value = self._choose(name, distribution)
-        self.record_site(
-            name, DensityTerm(distribution, value, _event_mask(statement), statement.scale)
-        )
+        self.record_site(name, DensityTerm(distribution, value, statement.mask, statement.scale))
+        if statement.scale is not None and not statement.is_imputed:
+            self._scaled[name] = site
         return value.clone() if site.is_written else value
 
     def record_site(self, name: str, term: DensityTerm) -> None:
         """Store the term of a site."""
         self.sites[name] = term
+        self._versions[name] = version_counters(term.value)
+
+    def is_overwritten(self, name: str) -> bool:
+        """Return whether the value of a site was changed in place after it was chosen."""
+        return version_counters(self.sites[name].value) != self._versions[name]
 
     def site_spec_of(self, name: str, statement: SampleStatement) -> SiteSpec | None:
         """Return the specification of a site, or None if Pyro is left to draw it."""
+        is_factor = statement.observed is not None
         site = self.spec.sites.get(name)
-        if site is not None and site.is_factor == (statement.observed is not None):
+        if site is not None and site.is_factor == is_factor:
             return site
-        if name not in self.spec.loose:
-            check_late_site(
-                statement,
-                self.method,
-                self.t,
-                self.leading_shape if self._ignores_site_names() else None,
-            )
-        return None
+        if name in self.spec.loose and not is_factor:
+            return None
+        dims = late_event_dims(statement, self.leading_shape)
+        if is_factor or statement.scale is not None:
+            if dims is None or not self.spec.has_factors:
+                raise late_factor_error(self.method, name, self.t)
+        elif site is None and self._observes_its_sites():
+            raise _varying_observation_error(self.method, name, self.t, "has")
+        if not is_factor:
+            self.late.append(name)
+        if dims is None or statement.distribution is None:
+            if not self.spec.loose:  # Otherwise the analysis has judged such draws.
+                warn_if_shared(statement, self.method, self.leading_shape)
+            return None
+        shape = as_event(statement.distribution, dims).event_shape
+        dtype = (
+            torch.get_default_dtype() if statement.observed is None else statement.observed.dtype
+        )
+        return SiteSpec(shape, dtype, dims, frozenset(), is_factor, is_data=is_factor)
 
-    def finish(self, returned: dict[KeyPath, object]) -> None:
-        """Fill in `parts`. Raise if this call's sites or outputs differ from the specification."""
-        for name, site in self.spec.sites.items():
-            is_missing = name not in self.sites and name not in self.factors
-            if is_missing and (site.is_factor or not self._ignores_site_names()):
-                raise _varying_site_error(self.method, name, self.t, "lacks")
+    def finish(self, returned: dict[KeyPath, Tensor]) -> None:
+        """Fill in `parts`, and the factors of the scaled latent sites."""
         for key, source in self.spec.parts.items():
-            if source.site is None:
+            term = None if source.site is None else self.sites.get(source.site)
+            if key in returned:
                 self.parts[key] = torch.as_tensor(returned[key])
-                continue
-            self.parts[key] = self.sites[source.site].value
-            if source.is_itself and returned.get(key) is not self.parts[key]:
-                raise ModelError(
-                    f"{self.method} returns the value of the site {source.site!r} at its first "
-                    f"step, but something else at step {self.t}. Put what changes from step to "
-                    "step into the site's distribution."
-                )
+            elif term is not None:
+                self.parts[key] = term.value
+            else:
+                raise _varying_observation_error(self.method, source.site or key, self.t, "lacks")
+            if source.site is not None and (
+                term is None
+                or self.is_overwritten(source.site)
+                or (source.is_itself and self.parts[key] is not term.value)
+            ):
+                # To format the step also keeps a trace of this call from standing for other steps.
+                self.why_simulated = f"at step {self.t} it does not return the site {source.site!r}"
+        for name, site in self.scaled_latent_sites().items():
+            if not self.spec.has_factors:
+                raise late_factor_error(self.method, name, self.t)
+            self.factors[tempering_site_name(name)] = tempering_term(self.sites[name], site)
 
-    def _ignores_site_names(self) -> bool:
-        """Return whether the method is a simulator whose sites are all noise, so they may vary."""
-        return not self.spec.keys and self.spec.prior is None
+    def scaled_latent_sites(self) -> dict[str, SiteSpec]:
+        """Return the scaled sites that are latent."""
+        observed = self.spec.keys if self.method in OBSERVATION_METHODS else {}
+        return {name: site for name, site in self._scaled.items() if name not in observed}
 
-    def _unique_name(self, statement: SampleStatement) -> str:
-        """Return the site's name, numbered as `name#2` if it is a latent site repeated in a loop.
+    def _observes_its_sites(self) -> bool:
+        """Return whether the method returns no observation, so that y is its sites' values."""
+        return self.method in OBSERVATION_METHODS and not any(
+            source.is_itself or source.site is None or source.site.startswith("<returned")
+            for source in self.spec.parts.values()
+        )
 
-        Raise if the name is repeated in any other way.
-        """
-        name, count = statement.name, 1
-        while name in self._code_locations:
-            if self._code_locations[statement.name] != statement.code_location:
-                raise ModelError(
-                    f"{self.method} uses the name {statement.name!r} twice in one step. Give "
-                    "each site a name of its own."
-                )
-            count += 1
-            name = f"{statement.name}#{count}"
-        may_repeat = statement.observed is None and self.method in _MAY_LOOP
-        self._code_locations[name] = statement.code_location if may_repeat else None
-        return name
+    def _name_of_returned(self, key: KeyPath) -> str:
+        """Return the site that a returned distribution stands for."""
+        site = self.spec.parts[key].site if key in self.spec.parts else None
+        return returned_site_name(key) if site is None or site in self.sites else site
+
+    def _unique_name(self, name: str) -> str:
+        """Return a site's name without the step, numbered as `name#2` if it is repeated."""
+        if self.spec.step_numbers:
+            name = without_step(name, self.spec.step_numbers)
+        self._counts[name] += 1
+        return name if self._counts[name] == 1 else f"{name}#{self._counts[name]}"
 
 
 def returned_site_name(key: KeyPath) -> str:
@@ -137,58 +172,23 @@ def returned_site_name(key: KeyPath) -> str:
     return "<returned" + "".join(f" {part}" for part in key) + ">"
 
 
-def check_late_site(
-    statement: SampleStatement, method: str, t: object, leading_shape: Size | None
-) -> None:
-    """Raise for a site that the model analysis did not see, unless it is a simulator's noise.
-
-    Such noise must have a value for each particle. `leading_shape` is the shape of the particles,
-    or None if the method is not a pure simulator.
-    """
-    distribution = statement.distribution
-    is_noise = leading_shape is not None and (
-        distribution is None or distribution.batch_shape[: len(leading_shape)] == leading_shape
-    )
-    if statement.observed is not None or not is_noise:
-        raise _varying_site_error(method, statement.name, t, "has")
+def tempering_site_name(name: str) -> str:
+    """Return the name of the factor that a scale on the latent site `name` adds."""
+    return f"<scale of {name}>"
 
 
-def _varying_site_error(method: str, name: str, t: object, verb: str) -> ModelError:
-    """Return the error for a site that exists at some steps only."""
+def _varying_observation_error(method: str, name: object, t: object, verb: str) -> ModelError:
+    """Return the error for a part of the output that exists at some steps only."""
     return ModelError(
-        f"the site {name!r} exists at some steps only: {method} {verb} it at step {t}, unlike at "
-        "its first. Every step must have the same sites. Switch one off with torch.where or "
+        f"{name!r} exists at some steps only: {method} {verb} it at step {t}, unlike at its "
+        "first. Every step must give the same parts. Switch an observed site off with "
         "poutine.mask, or mark its observation as missing with NaN."
     )
 
 
-def combine_masks(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    """Return the conjunction of two masks, where None is True everywhere."""
-    if first is None or second is None:
-        return second if first is None else first
-    return first & second
-
-
-def _event_mask(statement: SampleStatement) -> Tensor | None:
-    """Return the mask of a site, expanded over its event dimensions."""
-    if statement.mask is None or statement.distribution is None:
-        return None
-    mask, event = statement.mask, statement.distribution.event_shape
-    return mask.reshape(mask.shape + (1,) * len(event)).expand(mask.shape + event)
-
-
-def _factor_term(
-    distribution: Distribution, statement: SampleStatement, value: Tensor, site: SiteSpec
-) -> DensityTerm:
-    """Return the term of an `obs=` or `pyro.factor` statement. NaN in data means missing."""
-    seen = _event_mask(statement)
-    if isinstance(statement.distribution, Potential):
-        return DensityTerm(distribution, value, seen, statement.scale)
-    if site.is_data and value.is_floating_point():
-        missing = value.isnan()
-        if not has_marginals(distribution):
-            # Only a whole event can be left out. A NaN in part of one stays, and is reported.
-            missing = missing.all(tuple(range(-len(site.shape), 0)), keepdim=True).expand_as(value)
-        seen = combine_masks(seen, ~missing)
-    value = value if seen is None else torch.where(seen, value, 1)
-    return DensityTerm(distribution, value.to(site.dtype), seen, statement.scale)
+def check_late_site(
+    statement: SampleStatement, method: str, t: object, leading_shape: Size | None
+) -> None:
+    """Raise for a site that the analysis did not see, unless it is a simulator's noise."""
+    if statement.observed is not None or leading_shape is None:
+        raise late_factor_error(method, statement.name, t)

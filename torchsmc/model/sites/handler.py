@@ -7,12 +7,12 @@ done so.
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import CodeType, FrameType
+from types import FrameType
 from typing import NamedTuple, Protocol, TypedDict
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 
 from ...distributions.density_terms import Potential
 from ...distributions.families import is_distribution
@@ -22,6 +22,7 @@ from ...tensors.torch_compat import mask_of
 
 _RUNTIME = "pyro.poutine.runtime"
 _INTERCEPTED_TYPES = ("sample", "subsample", "inspect")
+_NAME_BLIND_HANDLERS = ("plate", "MaskMessenger", "ScaleMessenger")
 
 
 class _Plate(Protocol):
@@ -59,9 +60,9 @@ class SampleStatement(NamedTuple):
             function.
         plate_dims: How many batch dimensions its plates span.
         observed: Its `obs=`, if any.
-        mask: The mask from `poutine.mask`, if any.
+        mask: The mask from `poutine.mask`, expanded over the distribution's event, if any.
         scale: The scale from `poutine.scale`, or None for 1.
-        code_location: The code object and the instruction offset of the statement.
+        is_imputed: Whether it is the latent site by which `obs_mask=` fills in missing values.
     """
 
     name: str
@@ -70,7 +71,7 @@ class SampleStatement(NamedTuple):
     observed: Tensor | None
     mask: Tensor | None
     scale: Tensor | None
-    code_location: tuple[CodeType, int]
+    is_imputed: bool
 
 
 def is_pyro_imported() -> bool:
@@ -78,9 +79,12 @@ def is_pyro_imported() -> bool:
     return _RUNTIME in sys.modules
 
 
-def as_event(distribution: Distribution, dims: int) -> Distribution:
-    """Return `distribution` with its last `dims` batch dimensions moved into the event."""
-    return Independent(distribution, dims, validate_args=False) if dims else distribution
+def are_site_names_unread() -> bool:
+    """Return whether a site's name would reach a `SiteHandler`, unread by other handlers."""
+    for handler in reversed(sys.modules[_RUNTIME]._PYRO_STACK):
+        if type(handler).__name__ not in _NAME_BLIND_HANDLERS:
+            return isinstance(handler, SiteHandler)
+    return False
 
 
 class SiteHandler:
@@ -120,12 +124,12 @@ class SiteHandler:
     def _process_message(self, message: _Message) -> None:
         if message["type"] not in _INTERCEPTED_TYPES:
             return
-        caller = _user_frame(sys._getframe(1))
+        caller, has_obs_mask = _find_caller(sys._getframe(1))
         if caller.f_globals.get("__name__") == "pyro.nn.module":
             return
         message["stop"] = True
         if message["type"] == "sample" and _is_density_term(message):
-            value = self._handle_site(_read_statement(message, caller))
+            value = self._handle_site(_read_statement(message, has_obs_mask))
             if not message["is_observed"]:
                 message["value"] = value
 
@@ -149,11 +153,13 @@ def _allocate(allocator: _Allocator, outer: list[str | None], name: str, dim: in
     return type(allocator).allocate(allocator, name, dim)  # type: ignore[arg-type, call-arg]
 
 
-def _user_frame(frame: FrameType) -> FrameType:
-    """Return the nearest frame outside Pyro's runtime and primitives."""
+def _find_caller(frame: FrameType) -> tuple[FrameType, bool]:
+    """Return the nearest frame outside Pyro's primitives, and whether it passed `obs_mask=`."""
+    has_obs_mask = False
     while frame.f_back and frame.f_globals.get("__name__") in (_RUNTIME, "pyro.primitives"):
+        has_obs_mask |= frame.f_code.co_name == "_masked_observe"
         frame = frame.f_back
-    return frame
+    return frame, has_obs_mask
 
 
 def _is_density_term(message: _Message) -> bool:
@@ -166,11 +172,15 @@ def _is_density_term(message: _Message) -> bool:
     if not message["is_observed"]:
         return message["value"] is None
     distribution = message["fn"]
-    return message["mask"] is not False and mask_of(distribution) is not False
+    is_delta = type(getattr(distribution, "base_dist", None)).__name__ == "Delta"
+    return not (is_delta and mask_of(distribution) is False)
 
 
-def _read_statement(message: _Message, caller: FrameType) -> SampleStatement:
-    """Convert Pyro's message to a `SampleStatement`. Raise if a plate subsamples."""
+def _read_statement(message: _Message, has_obs_mask: bool) -> SampleStatement:
+    """Convert Pyro's message to a `SampleStatement`. Raise if a plate subsamples.
+
+    With `obs_mask=`, Pyro splits a site `y` into `y_observed` (here `y`) and `y_unobserved`.
+    """
     name, distribution, plates = message["name"], message["fn"], message["cond_indep_stack"]
     for plate in plates:
         if plate.full_size not in (None, plate.size):
@@ -187,15 +197,15 @@ def _read_statement(message: _Message, caller: FrameType) -> SampleStatement:
     plate_shape = [sizes.get(dim, 1) for dim in range(-dims, 0)]
     repeats = next(iter(message["args"]), message["kwargs"].get("sample_shape", ()))
     return SampleStatement(
-        name,
+        name.removesuffix("_observed") if has_obs_mask else name,
         _expand_to_plates(distribution, repeats, plate_shape)
         if is_distribution(distribution)
         else None,
         dims,
         observed,
-        message["mask"] if isinstance(message["mask"], Tensor) else None,
-        _scale_of(message),
-        (caller.f_code, caller.f_lasti),
+        _event_mask(message["mask"], getattr(distribution, "event_shape", ())),
+        _scale_of(message["scale"]),
+        has_obs_mask and name.endswith("_unobserved"),
     )
 
 
@@ -213,14 +223,12 @@ def _expand_to_plates(
     return distribution if shape == distribution.batch_shape else distribution.expand(shape)
 
 
-def _scale_of(message: _Message) -> Tensor | None:
-    scale = message["scale"]
-    if not isinstance(scale, Tensor) and scale == 1:
+def _event_mask(mask: Tensor | bool | None, event: tuple[int, ...]) -> Tensor | None:
+    if mask is None or mask is True:
         return None
-    scale = torch.as_tensor(scale)
-    if scale.dim():
-        raise ModelError(
-            f"the site {message['name']!r} is scaled by a tensor of shape {tuple(scale.shape)}. "
-            "Scale by one number, or write the scaled log density as a pyro.factor."
-        )
-    return scale
+    mask = torch.as_tensor(mask, dtype=torch.bool)
+    return mask.reshape(mask.shape + (1,) * len(event)).expand(mask.shape + event)
+
+
+def _scale_of(scale: Tensor | float) -> Tensor | None:
+    return None if not isinstance(scale, Tensor) and scale == 1 else torch.as_tensor(scale)
