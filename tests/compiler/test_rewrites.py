@@ -80,7 +80,7 @@ FUNCTIONS = [
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_values_and_gradients_survive(function, batch):
     compiler = InductorCompiler(pytest.fail, batch, 5)
-    with torchsmc.tensors.context.validation(False):
+    with torchsmc.tensors.context.set_validation(False):
         for t in (2, 5):
             x, step = torch.randn(200, *batch, 3, requires_grad=True), Step(t, torch.randn(()))
             found, expected = compiler.call("f", function, x, step), function(x, step)

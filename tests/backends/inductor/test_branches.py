@@ -115,7 +115,7 @@ def test_a_stream_is_that_of_the_run_s_own_gpu(monkeypatch):
     module = SimpleNamespace(
         get_rng_state=states.get, set_rng_state=lambda x, at: states.update({at: x})
     )
-    monkeypatch.setattr(rng_streams, "_accelerator", lambda device: module)
+    monkeypatch.setattr(rng_streams, "_accelerator_module", lambda device: module)
     saved = rng_streams.new_stream(0, "test") | {"cuda": torch.tensor([7])}
     with rng_streams.use_stream(saved, torch.device("cuda:1")):
         assert [int(x) for x in states.values()] == [0, 7]

@@ -34,9 +34,8 @@ def pool_swarms(before: Tensor, after: Tensor, added: Tensor, temperature: float
         after: The swarms at its end.
         added: The positive variance that the perturbations added to each coordinate, `(..., d)`.
         temperature: The perturbations' variance relative to the first iteration's, from 1 to near
-            0. Early
-            swarms are narrowed, since a wide swarm sees a blurred likelihood with a different peak.
-            Late swarms are not, since they would stall short of the peak.
+            0. Early swarms are narrowed, since a wide swarm sees a blurred likelihood with another
+            peak. Late swarms are not, since they would stall short of the peak.
     """
     means = after.mean(0)
     centre = means.mean(0)
