@@ -39,6 +39,7 @@ class EagerBackend:
         config, signature = task.config, task.model.signature
         if compiler or mover or config.selector.group is not None:
             task.model.may_look = False
+        self.mover = mover
         self._task = task
         self._compiler = compiler or InductorCompiler(None, signature.batch, 0)
         self._context = RunContext(config, task.model, self._compiler, mover)

@@ -21,6 +21,7 @@ from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
 from ..tensors.pytree import UserState, tree_map
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.snapshot import Snapshot
 from ..tensors.torch_compat import shallow_copy_module
 from ..tensors.warn import WarningLog
 from .run import Position, Run
@@ -29,16 +30,22 @@ from .select import warn_eager_fallback
 if TYPE_CHECKING:
     from ..backends.cpu.filter import CpuBackend
     from ..backends.cpu.online_fast_path import OnlineFastPath
+    from ..backends.cpu.propagate import CpuMover
 
 
 class _PreparedUpdate(NamedTuple):
-    """A run and its back end, which serve every row with these `shapes`."""
+    """A run and its back end, which serve every row with these `shapes`.
+
+    A compiled step holds copies of the tensors that the model reads, so it serves only until one of
+    the `captured` tensors changes.
+    """
 
     shapes: str
     run: Run
     task: Task
     backend: Backend
     fast_path: "OnlineFastPath | None"
+    captured: Snapshot
 
 
 class OnlineFilter:
@@ -65,6 +72,9 @@ class OnlineFilter:
 
     def update(self, y_t: Array, inputs: Inputs = None) -> None:
         """Assimilate an observation. Both arguments are single rows of what `run` takes."""
+        if self._ready and self._ready.captured.has_changed():
+            self._state = self._state_if_any()
+            self._ready = self._ahead = None
         fast_path = self._ready and self._ready.fast_path
         if fast_path and fast_path.take(y_t, inputs):
             self._ahead = fast_path
@@ -164,9 +174,9 @@ class OnlineFilter:
         choice = run.choose_backend(
             task, run.signature.complete and run.config.compile, self._warned
         )
-        ready = _PreparedUpdate(
-            _describe_shapes(data), run, task, choice.backend, _make_fast_path(task, choice.backend)
-        )
+        backend = choice.backend
+        fast_path, captured = _make_fast_path(task, backend), _snapshot_captured(backend)
+        ready = _PreparedUpdate(_describe_shapes(data), run, task, backend, fast_path, captured)
         state = self._advance(ready, run.series, before)
         if choice.fallback_reason is not None:
             warn_eager_fallback(self._warned, choice.fallback_reason)
@@ -191,6 +201,13 @@ def _make_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | None":
     from ..backends.cpu.online_fast_path import OnlineFastPath
 
     return OnlineFastPath(task, cpu_backend)
+
+
+def _snapshot_captured(backend: Backend) -> Snapshot:
+    """Return a snapshot of the tensors whose values the back end's compiled steps hold."""
+    compiled = backend.mover if isinstance(backend, EagerBackend) else backend
+    programs = cast("CpuBackend | CpuMover", compiled).programs if compiled else {}
+    return Snapshot(x for program in programs.values() for x in program.captured)
 
 
 def _describe_shapes(data: Data) -> str:

@@ -62,11 +62,13 @@ class LoadedProgram(NamedTuple):
         program: The routines.
         constants: The segment `CONSTANTS`. It starts with the parameters of a parametric filter.
         time_expressions: The expressions in t whose values end each row of step inputs.
+        captured: The model's tensors, from whose values at the time the constants were computed.
     """
 
     program: CpuProgram
     constants: np.ndarray
     time_expressions: TimeExpressions
+    captured: list[Tensor]
 
     def with_step_inputs(self, step_inputs: StepInputs, is_first: bool = False) -> RunnableProgram:
         """Return the program in the form that `prepare_launch` takes."""
@@ -101,7 +103,10 @@ def load_program(
         constants = graph.constants
     require_exact_integers(constants)
     return LoadedProgram(
-        program, program.lowered.constant_pool(constants), keyed.trace.time_expressions
+        program,
+        program.lowered.constant_pool(constants),
+        keyed.trace.time_expressions,
+        keyed.captured,
     )
 
 

@@ -32,7 +32,7 @@ class CpuMover:
         require_exact_integers(leaves(task.particles) + leaves(task.series.data.inputs))
         self._task = task
         self._kernel_config = kernel_config
-        self._programs = programs
+        self.programs = programs
         self._launches: LRUCache[tuple[ParticleBuffer, Launch, StepInputs]] = LRUCache(4)
 
     def __call__(
@@ -43,9 +43,9 @@ class CpuMover:
         The ancestors `x` and their log weights broadcast to `shape`. A block filter gets the
         incremental log weight of each block, not of each unit.
         """
-        if y.missingness not in self._programs:
+        if y.missingness not in self.programs:
             raise Unsupported("this kind of step has no program")
-        signature, loaded = self._task.model.signature, self._programs[y.missingness]
+        signature, loaded = self._task.model.signature, self.programs[y.missingness]
         stacked_y, stacked_inputs = map_instances(lambda v: v[None], (y, step.inputs))
         steps = Step(range(step.t, step.t + 1), stacked_inputs)
         given = pack_step_inputs(stacked_y, steps, loaded.time_expressions, [0])

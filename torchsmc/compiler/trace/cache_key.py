@@ -34,12 +34,14 @@ class KeyedTrace(NamedTuple):
             shapes, strides and dtypes.
         tensors: Every tensor of the trace, in an order that the structure decides.
         zeros: The number of nonzero entries in each captured tensor and Python number.
+        captured: The tensors that the function used, but neither made nor was given.
     """
 
     trace: Trace
     structure: tuple[object, ...]
     tensors: list[Tensor]
     zeros: tuple[int, ...]
+    captured: list[Tensor]
 
 
 def overload_packet(call: Call) -> object:
@@ -66,6 +68,7 @@ def key_trace(trace: Trace) -> KeyedTrace:
     key: list[object] = []
     tensors: list[Tensor] = []
     zeros: list[int] = []
+    captured: list[Tensor] = []
     positions: dict[int, int] = {}
     first_in_storage: dict[int, Tensor] = {}
 
@@ -86,6 +89,7 @@ def key_trace(trace: Trace) -> KeyedTrace:
             if first is not x:
                 key.append((positions[id(first)], x.storage_offset() - first.storage_offset()))
             zeros.append(_count_nonzero(x))
+            captured.append(x)
         elif isinstance(x, list | tuple):
             key.append((type(x), len(x)))
             for item in x:
@@ -109,7 +113,7 @@ def key_trace(trace: Trace) -> KeyedTrace:
             register(x)
     describe(find_instances(trace.result))
     key.append(describe_tree(trace.result))
-    return KeyedTrace(trace, tuple(key), tensors, tuple(zeros))
+    return KeyedTrace(trace, tuple(key), tensors, tuple(zeros), captured)
 
 
 def _count_nonzero(x: Tensor) -> int:

@@ -139,6 +139,8 @@ class StepTracer:
                 with preserve_rng_state(self.signature.device), torch.no_grad():
                     arguments = self._arguments(x, example.y, example.step, TRACED_PARTICLES)
                     x = self._step([], False, *arguments).move.new
+        if is_online and list(traces) == [None]:  # No later step has validated the model.
+            return {}
         return traces
 
     def validate(self, trace: StepTrace) -> None:

@@ -18,6 +18,7 @@ from ..errors import CompilationFailed, Unsupported, errors_as_unsupported
 from .cache_key import KeyedTrace, key_trace
 from .foreign_rng import profile_calls, states_of
 from .graph import Graph
+from .identity_tests import is_stand_in_tested, tested_variables
 from .tracer import trace
 
 Function = Callable[..., object]
@@ -30,6 +31,10 @@ _FOREIGN_DRAWS = (
 _UNREPEATABLE = (
     "the model gives different results for the same arguments: it keeps state between calls, "
     "draws random numbers from outside PyTorch, or acts on the exact type of step.t"
+)
+_IDENTITY_TEST = (
+    "the model applies `is` or `type` to step.t, or to a value that follows from it; "
+    "use the comparison itself, or isinstance"
 )
 
 
@@ -60,19 +65,31 @@ def trace_and_validate(
     With `validate`, the distributions of the plain call check their parameters.
 
     Raises:
-        Unsupported: If the results differ, or the function draws from outside PyTorch.
+        Unsupported: If the results differ, or the function does what a trace cannot see.
     """
     with _isolated(args) as copies, set_validation(validate), profile_calls() as profile:
         expected = function(*copies)
     generators, code = profile.generators(), profile.code
     profile.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
     before = states_of(generators)
-    keyed = trace_unchecked(function, args)
+    may_test_identity = any(map(tested_variables, code))
+    keyed = (_trace_watching_identity if may_test_identity else trace_unchecked)(function, args)
     if profile.took_entropy or states_of(generators) != before:
         raise Unsupported(_FOREIGN_DRAWS)
     if not _agree(keyed.trace.result, expected):
         raise Unsupported(_UNREPEATABLE)
     return ValidatedTrace(keyed, code)
+
+
+def _trace_watching_identity(function: Function, args: Arguments) -> KeyedTrace:
+    """Return the trace, or raise `Unsupported` if the call tests the identity of a stand-in."""
+    with profile_calls() as profile:
+        keyed = trace_unchecked(function, args)
+    is_tested = any(map(is_stand_in_tested, profile.frames))
+    profile.frames.clear()
+    if is_tested:
+        raise Unsupported(_IDENTITY_TEST)
+    return keyed
 
 
 def validate_at_step(

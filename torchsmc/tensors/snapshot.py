@@ -1,0 +1,41 @@
+"""Notices that tensors have been changed in place."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .torch_compat import version_counters
+
+_MAX_COMPARED_BYTES = 2**14
+
+
+class Snapshot:
+    """Remembers enough of some CPU tensors to tell, cheaply, whether one has changed since.
+
+    A small tensor's bytes are compared. A large one is judged by its version counter, which misses
+    a write through `.data` or NumPy.
+    """
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        self._tensors = list({id(x): x for x in tensors if x.layout == torch.strided}.values())
+        self._small = [_as_array(x) for x in self._tensors if x.nbytes <= _MAX_COMPARED_BYTES]
+        self._large = [x for x in self._tensors if x.nbytes > _MAX_COMPARED_BYTES]
+        self._taken = self._take()
+
+    def has_changed(self) -> bool:
+        """Return whether any of the tensors has been written to, or given other memory."""
+        return self._take() != self._taken
+
+    def _take(self) -> list[object]:
+        return [
+            *map(Tensor.data_ptr, self._tensors),
+            *map(np.ndarray.tobytes, self._small),
+            *map(version_counters, self._large),
+        ]
+
+
+def _as_array(x: Tensor) -> np.ndarray:
+    """Return an array that shares the tensor's memory. NumPy has no bfloat16."""
+    return (x.detach().view(torch.int16) if x.dtype == torch.bfloat16 else x).numpy(force=True)
