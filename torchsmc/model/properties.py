@@ -18,11 +18,13 @@ class Property(Enum):
     PROPOSAL_DENSITIES = "a density for each proposal, and for what it replaces"
     PROPOSAL = "a proposal"
     EXACT_ADAPTATION = "predictive and optimal_proposal to be exact"
+    INITIAL_DRAWS_NOTHING = "the density of initial to cover all its randomness"
     TRANSITION_DRAWS_NOTHING = "the density of transition to cover all its randomness"
     LIKELIHOOD_DRAWS_NOTHING = "the density of likelihood to cover all its randomness"
     PROPOSAL_DRAWS_NOTHING = "the density of a proposal to cover all its randomness"
     REPEATABLE = "a model that keeps no state and draws only through PyTorch"
     NONDEGENERATE_TRANSITION = "a transition with noise in every direction"
+    FULL_RANK = "each multivariate normal in transition to have a density"
     NO_FACTORS = "a model with no obs= or pyro.factor"
     CONTINUOUS_LIKELIHOOD = "a likelihood that is continuous in the state"
     FIXED_SUPPORTS = "supports and point masses that do not move with a parameter"
@@ -90,10 +92,12 @@ def properties_of(signature: ModelSignature) -> ModelProperties:
         Property.INITIAL_DENSITY: simulated(signature, ["initial"]),
         Property.TRANSITION_DENSITY: simulated(signature, ["transition"]),
         Property.LIKELIHOOD_DENSITY: simulated(signature, ["likelihood"]),
+        Property.INITIAL_DRAWS_NOTHING: drawing(signature, ["initial"]),
         Property.TRANSITION_DRAWS_NOTHING: drawing(signature, ["transition"]),
         Property.LIKELIHOOD_DRAWS_NOTHING: drawing(signature, ["likelihood"]),
         Property.PROPOSAL_DRAWS_NOTHING: drawing(signature, PRIOR_OF),
         Property.REPEATABLE: _UNREPEATABLE if signature.unrepeatable else None,
+        Property.FULL_RANK: None,  # Unless the analysis finds a singular one.
         Property.NO_FACTORS: _factors(signature),
         Property.CONTINUOUS_LIKELIHOOD: None if signature.pathwise else _DISCONTINUOUS,
         Property.LINEAGES: signature.no_smoothing.removesuffix(".") or None,

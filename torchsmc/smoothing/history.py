@@ -13,12 +13,13 @@ from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
 from ..core.backend import Task
 from ..data.series import Step
+from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..model.joint_density import StepDensity
-from ..model.properties import Property
+from ..model.properties import Property, properties_of
 from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.context import model_context
@@ -46,6 +47,15 @@ BACKWARD_WEIGHTS = (
     Property.TRANSITION_DRAWS_NOTHING,
 )
 """What it takes to weight the ancestors of a state by the density of the transition."""
+
+
+def only_lineages(signature: ModelSignature) -> bool:
+    """Return whether a smoother must follow the recorded ancestors, as it validly can.
+
+    Normal noise of lower rank has no density to weight other ancestors by. Almost none of them
+    could have led to the state anyway.
+    """
+    return not properties_of(signature).holds(Property.FULL_RANK)
 
 
 class TransitionDensities:

@@ -16,7 +16,8 @@ from ..results.sample import quantiles_by_step, sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.pytree import UserState
 from ..tensors.weights import NEG_INF, log_sum, normalise
-from .history import BACKWARD_WEIGHTS, History
+from .diversity import check_marginals
+from .history import BACKWARD_WEIGHTS, History, only_lineages
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -78,15 +79,9 @@ def smooth_marginals(
     run = Run.of(pf, data)
     rely_on(_NEEDS, run.signature)
     history = History(run, seed)
-    with history.backward_pass("backward") as sampler:
-        if sampler is None:
-            log_weights = _reweight_eagerly(history)
-        else:
-            last = history.state.log_weights
-            log_weights = sampler.marginals(
-                history.particle_buffer(sampler), last, history.has_weight
-            )
-    log_weights = log_weights.where(history.has_weight, NEG_INF)
+    reweight = _reweight_by_lineages if only_lineages(run.signature) else _reweight
+    log_weights = reweight(history).where(history.has_weight, NEG_INF)
+    check_marginals(history, log_weights)
     sample = sample_by_step(history.particles, log_weights, run.signature.periods)
     return SmoothedMarginals(
         particles=history.particles,
@@ -96,6 +91,22 @@ def smooth_marginals(
         index=data.labels,
         periods=run.signature.periods,
     )
+
+
+def _reweight(history: History) -> Tensor:
+    with history.backward_pass("backward") as sampler:
+        if sampler is None:
+            return _reweight_eagerly(history)
+        last = history.state.log_weights
+        return sampler.marginals(history.particle_buffer(sampler), last, history.has_weight)
+
+
+def _reweight_by_lineages(history: History) -> Tensor:
+    """Give each particle the total weight of its descendants at the last step."""
+    smoothed = [history.log_weights[-1].exp()]
+    for ancestors in history.ancestors[1:].flip(0):
+        smoothed.append(torch.zeros_like(smoothed[-1]).scatter_add(0, ancestors, smoothed[-1]))
+    return torch.stack(smoothed[::-1]).log()
 
 
 def _reweight_eagerly(history: History) -> Tensor:

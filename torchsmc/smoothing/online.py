@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import torch
@@ -26,7 +27,8 @@ from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_stack
 from ..tensors.pytree import State, UserState, tree_map
-from .history import BACKWARD_WEIGHTS, TransitionDensities
+from .diversity import LagCheck
+from .history import BACKWARD_WEIGHTS, TransitionDensities, only_lineages
 from .paths import metropolis_ancestors
 
 if TYPE_CHECKING:
@@ -55,6 +57,7 @@ class SmootherState:
     filtered: FilterState
     estimate: UserState
     _memory: object
+    _lag_check: LagCheck | None = None
 
 
 class _OnlineSmoother(ABC, Generic[Memory]):
@@ -86,18 +89,26 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     ) -> tuple[SmootherState, UserState]:
         """Process the run's observations. Return the new state, and each step's estimate."""
         memory = None if state is None else cast(Memory, state._memory)
+        check = None if state is None else state._lag_check
         periods = self._periods(run.signature.periods)
 
         def summary(
             model: BoundModel, generation: Generation, y: Observation, step: Step
         ) -> StepReport:
-            nonlocal memory
+            nonlocal memory, check
+            check = self._advance_check(check, generation)
             memory, values = self._update(memory, model, generation, y, step)
             return {"mean": _mean(values, generation[1].exp(), periods)}
 
         filtered, record = run.finish(seed, summary)
         estimate = tree_map(lambda x: x[-1], record["mean"])
-        return SmootherState(filtered, estimate, memory), record["mean"]
+        if check is not None:
+            check.report(filtered.log_weights, run.config.warned)
+        return SmootherState(filtered, estimate, memory, check), record["mean"]
+
+    def _advance_check(self, check: LagCheck | None, generation: Generation) -> LagCheck | None:
+        """Return the check of the lineages after this generation, if the smoother has one."""
+        return None
 
     def _periods(self, state_periods: State | None) -> State | None:
         """Return the periods of the values that are averaged, given those of the state."""
@@ -146,7 +157,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
         """Return the estimate after each observation, `(T, *batch, ...)`."""
         run = self._prepare_run(Data.read(y, inputs))
-        if len(run.series) == 1:  # There are no ancestors to draw.
+        if len(run.series) == 1 or only_lineages(run.signature):  # There is nothing to draw.
             return self._advance(run, None, seed)[1]
         with model_context(run.signature.dtype, run.signature.device):
             paris, fallback_reason = choose_smoothing_pass(run.task(None), self._cpu_paris)
@@ -191,15 +202,12 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
                 term = self.term(gather_particles(before, indices), x, observed, step)
                 return tree_map(torch.add, gather_particles(sums_before, indices), term)
 
-            densities = TransitionDensities(model)
-            chain = metropolis_ancestors(
-                lambda x: densities.transition(x, step),
-                before,
-                weights_before,
-                x,
-                ancestors,
-                self.num_draws - 1,
-            )
+            chain = [ancestors]
+            if not only_lineages(model.signature):
+                transition = partial(TransitionDensities(model).transition, step=step)
+                chain = metropolis_ancestors(
+                    transition, before, weights_before, x, ancestors, self.num_draws - 1
+                )
             sums = tree_map(lambda *draws: sum(draws) / len(draws), *map(extended, chain))
         return (x, log_weights, sums), sums
 
@@ -236,6 +244,11 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
 
     def _periods(self, state_periods: State | None) -> State | None:
         return state_periods if self.function is _identity else None
+
+    def _advance_check(self, check: LagCheck | None, generation: Generation) -> LagCheck | None:
+        if check is None:
+            return LagCheck.start(*generation[:2]) if self.lag else None
+        return check.advance(*generation, self.lag)
 
     def _check_run(self, run: Run) -> None:
         rely_on(_FIXED_LAG_NEEDS, run.signature)

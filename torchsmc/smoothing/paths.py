@@ -19,7 +19,8 @@ from ..tensors.checks import check_choice, check_count, check_memory
 from ..tensors.particles import gather_particles, nan_where_weights_vanish, tree_stack
 from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
-from .history import BACKWARD_WEIGHTS, History
+from .diversity import check_paths
+from .history import BACKWARD_WEIGHTS, History, only_lineages
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -84,7 +85,8 @@ def smooth(
     needed = 2 * data.length * run.signature.bytes_for(size)
     check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
     history = History(run, seed)
-    paths = draw_paths(history, size, method)
+    paths, indices = draw_paths_and_indices(history, size, method)
+    check_paths(history, indices, method)
     log_likelihood, periods = history.state.log_likelihood, run.signature.periods
     as_floats = tree_map(lambda x: x.to(run.signature.dtype), paths)
     as_floats = nan_where_weights_vanish(as_floats, history.has_weight[None, None])
@@ -124,6 +126,7 @@ def draw_paths(history: History, size: int, method: str) -> State:
 @torch.no_grad()
 def draw_paths_and_indices(history: History, size: int, method: str) -> tuple[State, Tensor]:
     """Draw `size` paths. Return them, and their particle indices, `(T, size, *batch)`."""
+    method = "genealogy" if only_lineages(history.model.signature) else method
     with history.backward_pass(method) as sampler:
         if sampler is None:
             paths, indices = _draw_eagerly(history, size, method)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -15,7 +14,9 @@ from ...core.config import FilterConfig
 from ...core.forecasting import conform_sample
 from ...data.series import Data, Series
 from ...data.signature import ModelSignature
+from ...model.analysis.degenerate import why_no_full_rank
 from ...model.analysis.rounding import may_lose_precision
+from ...model.properties import Property, properties_of
 from ...results.state import FilterState
 from ...tensors.context import is_host, model_context
 from ...tensors.pytree import leaves, tree_map
@@ -111,7 +112,9 @@ def look_up_signature(
             tracer = StepTracer(config, signature, differentiable=entry.differentiable)
             traces = tracer.traces(series, x, is_online, validate=True)
             is_same = _identities(traces) == entry.identities
-            distributions = chain.from_iterable(trace.distributions for trace in traces.values())
+            distributions = [x for trace in traces.values() for x in trace.distributions]
+            has_full_rank = not any(map(why_no_full_rank, distributions))
+            is_same &= has_full_rank == properties_of(signature).holds(Property.FULL_RANK)
             if is_same and not any(map(may_lose_precision, distributions)):
                 analysed = AnalysedSignature(key, entry.signature)
                 return CachedSignature(signature, series, traces, entry.differentiable, analysed)

@@ -6,7 +6,7 @@ from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 
 from ...distributions.families import inner_distributions, is_distribution
 from ...distributions.point_masses import find_point_masses, is_delta
-from ...tensors.pytree import as_dict
+from ...tensors.pytree import as_dict, leaves
 from ...tensors.torch_compat import has_values
 
 
@@ -18,6 +18,21 @@ def why_degenerate(transition: object) -> str | None:
             return f"transition returns {name} as a value"
         if _is_singular(part):
             return f"transition gives {name} a point mass, or a singular covariance"
+    return None
+
+
+def why_no_full_rank(transition: object) -> str | None:
+    """Return why a multivariate normal in a result of `transition` has no density, or None.
+
+    A coordinate whose row and column of `scale_tril` are zero is a point mass, which has one.
+    """
+    for part in leaves(transition):
+        if isinstance(part, MultivariateNormal):
+            is_atom, _ = find_point_masses(part) or (torch.tensor(False), None)
+            if _any((part.scale_tril.diagonal(dim1=-2, dim2=-1) == 0) & ~is_atom):
+                return "a covariance is singular, as with fewer shocks than coordinates"
+        if reason := next(filter(None, map(why_no_full_rank, inner_distributions(part))), None):
+            return reason
     return None
 
 
