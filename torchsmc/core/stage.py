@@ -276,23 +276,21 @@ def flat_seen(model: BoundModel, y: Observation) -> Tensor:
     return y.seen[..., None].flatten(-1 - len(model.signature.observation_shape))
 
 
-def replace_stage(
-    stage: Stage, *, x: State = None, y: Observation | None = None, step: Step | None = None
-) -> Stage:
-    """Return a view of `stage` with other ancestors, another observation or another step.
+def replace_stage(stage: Stage, *, x: State | None = None, step: Step | None = None) -> Stage:
+    """Return a view of `stage` with other ancestors or another step.
 
     A draw through the view counts as a draw of `stage`, so its factors reach the weights.
     """
     x = stage._x if x is None else x
-    y = y or stage._observation
-    view = Stage(stage._bound, x, y, step or stage.step, stage.shape, stage._indices)
+    step = step or stage.step
+    view = Stage(stage._bound, x, stage._observation, step, stage.shape, stage._indices)
     view._drawn, view._scores = stage._drawn, stage._scores
     return view
 
 
-def log_joint(stage: Stage, x: State) -> Tensor:
-    """Return the joint density of the states `x` and the observation, given the ancestors."""
-    return StepDensity(stage._bound, stage._x, stage.step).log_joint(x, stage._observation)
+def step_density(stage: Stage) -> StepDensity:
+    """Return the joint density of the step, given the stage's ancestors."""
+    return StepDensity(stage._bound, stage._x, stage.step)
 
 
 def particle_indices(stage: Stage) -> Tensor:

@@ -1,13 +1,19 @@
 """The joint density of one step, which every smoother, gradient and sampler of paths uses."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..data.series import Observation, Step
+from ..data.site_spec import ProgramSpec
 from ..distributions.families import is_distribution
-from ..tensors.pytree import State, flatten_with_paths
+from ..distributions.point_masses import move_to_point_masses
+from ..tensors.pytree import KeyPath, State, flatten_with_paths, leaves, tree_map
 from .adapter import BoundModel
 from .method_output import MethodOutput
+from .program_distribution import ProgramDistribution
 
 
 class StepDensity:
@@ -50,3 +56,29 @@ class StepDensity:
                 return torch.zeros(())
             values = {key: value for key, value in flatten_with_paths(x).items() if key in drawn}
             return MethodOutput(self.model, "initial", drawn, self.step).log_density(values)
+
+    def onto_point_masses(self, x: State) -> State:
+        """Return the states `x`, `(N, *batch, *event)`, made consistent with `previous`.
+
+        Each coordinate that gets no noise is set to the value that the model gives it.
+        """
+        parts = self.prior.parts
+        if isinstance(parts, ProgramDistribution):
+            shape = leaves(x)[0].shape[: 1 + len(self.model.signature.batch)]
+            given = partial(_site_value, parts.spec, flatten_with_paths(x))
+            return parts.unchecked_state(parts.execute(shape, given))
+
+        def move(value: Tensor, part: object) -> Tensor:
+            moved = move_to_point_masses(part, value) if is_distribution(part) else part
+            return torch.as_tensor(moved).to(value.dtype).expand_as(value)
+
+        return tree_map(move, x, parts)
+
+
+def _site_value(
+    spec: ProgramSpec, state: dict[KeyPath, Tensor], name: str, distribution: Distribution
+) -> Tensor | None:
+    """Return a site's value from the state, moved to its point masses. None means to draw it."""
+    if name not in spec.keys:
+        return None
+    return move_to_point_masses(distribution, state[spec.keys[name]].to(spec.sites[name].dtype))

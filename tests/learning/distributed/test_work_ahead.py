@@ -19,7 +19,7 @@ def test_the_steps_of_gibbs_preserve_the_distribution_given_a_path(moves, monkey
     """A standard normal prior and a path that reads 1 with unit noise give N(1/2, 1/2)."""
     halves = SimpleNamespace(
         redraw=lambda points, path: path,
-        log_joint=lambda points, path: Normal(points[:, 0], 1.0).log_prob(path[0]),
+        follow=lambda points, path: (Normal(points[:, 0], 1.0).log_prob(path[0]), path),
     )
     monkeypatch.setattr(sampler, "make_updates", lambda *args: halves)
     problem = SimpleNamespace(space=SimpleNamespace(log_prior=lambda x: -(x[:, 0] ** 2) / 2))

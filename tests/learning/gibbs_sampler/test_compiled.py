@@ -174,9 +174,9 @@ def test_the_traced_joint_density_is_right_with_missing_data_and_invalid_points(
     path = traced.redraw(points, path)
     points[0, 0] = -2.0
     points[1, 1] = -1.0
-    found = traced.log_joint(points, path)
+    found = traced.follow(points, path)[0]
     assert found.isfinite().tolist() == [False, False, *[True] * 18]
-    assert torch.allclose(found, untraced.log_joint(points, path), atol=1e-3)
+    assert torch.allclose(found, untraced.follow(points, path)[0], atol=1e-3)
 
 
 def test_a_build_that_cannot_be_traced_is_called():
@@ -204,5 +204,5 @@ def test_a_known_start_is_kept_and_counts_for_nothing():
     path = traced.redraw(points, path)
     assert (path[0] == 1.5).all()
     assert torch.allclose(
-        traced.log_joint(points, path), untraced.log_joint(points, path), atol=1e-3
+        traced.follow(points, path)[0], untraced.follow(points, path)[0], atol=1e-3
     )

@@ -12,19 +12,26 @@ from ...core.move import FilterMove
 from ...core.recipe import Recipe
 from ...core.stage import Stage, particle_indices, replace_stage
 from ...data.series import Data
-from ...data.signature import ModelSignature
+from ...data.signature import PRIOR_OF, ModelSignature
 from ...engine.run import Run
 from ...filters.abc import ABCFilter
 from ...filters.base import ParticleFilter
 from ...filters.bootstrap import BootstrapFilter
 from ...filters.guided import proposal_methods, propose_guided
 from ...model.joint_density import StepDensity
-from ...model.properties import Needs, Property, check_findings, declare, record_finding, rely_on
+from ...model.properties import (
+    Needs,
+    Property,
+    check_findings,
+    declare,
+    record_finding,
+    rely_on,
+)
 from ...resampling.base import Generation, MoveFunction
 from ...resampling.classical import ClassicalResampler, ClassicalSelector
 from ...resampling.schemes import multinomial
 from ...resampling.selector import Selector
-from ...smoothing.history import BACKWARD_WEIGHTS, History
+from ...smoothing.history import BACKWARD_WEIGHTS, History, only_lineages
 from ...smoothing.paths import draw_paths_and_indices
 from ...tensors.arrays import Inputs, Observations, as_tensor
 from ...tensors.particles import tree_where
@@ -32,8 +39,14 @@ from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.warn import WarningLog
 from ...tensors.weights import draw_indices, normalise
+from .checks import before_any_path, require_no_noise
 
-_CONDITIONING = (Property.CONDITIONABLE, Property.LIKELIHOOD_DENSITY, Property.PROPOSAL_DENSITIES)
+_CONDITIONING = (
+    Property.CONDITIONABLE,
+    Property.LIKELIHOOD_DENSITY,
+    Property.LIKELIHOOD_DRAWS_NOTHING,
+    Property.PROPOSAL_DENSITIES,
+)
 _GENEALOGY_NEEDS = declare(
     Needs(
         "conditional_filter(ancestor_sampling=False)",
@@ -70,7 +83,7 @@ def conditional_filter(
         y: As for `ParticleFilter.run`.
         reference: A path, `(T, *batch, *event)`.
         ancestor_sampling: Redraw the reference's ancestor at each step. It mixes far better, and
-            needs the density of the transition.
+            needs the density of the transition. It is skipped if a covariance is singular.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
 
@@ -97,6 +110,11 @@ def redraw_path(
     seed = resolve_seed(seed)
     run = Run.of(conditional, data, thorough=thorough)
     conditional.check_reference(run.signature, data.length)
+    if thorough:
+        methods = conditional.weighing_methods(run.signature)
+        require_no_noise(conditional.needs, run, conditional.reference, methods)
+    if only_lineages(run.signature):
+        ancestor_sampling = conditional.ancestor_sampling = False
     history = History(run, seed, warned)
     method = "backward" if pf.compile and ancestor_sampling else "genealogy"
     path, chosen = draw_paths_and_indices(history, 1, method)
@@ -158,6 +176,13 @@ class ConditionalFilter(ParticleFilter):
             lambda part, x: x.to(signature.device, part.dtype), signature.state, self.reference
         )
 
+    def weighing_methods(self, signature: ModelSignature) -> set[str]:
+        """Return the model's methods whose densities enter the weights of the reference."""
+        replaced = {PRIOR_OF[method] for method in self.methods}
+        with_factors = {method for method, spec in signature.scripts.items() if spec.has_factors}
+        for_ancestors = {"transition"} if self.ancestor_sampling else set()
+        return {"likelihood"} | replaced | with_factors | for_ancestors
+
     def recipe(self) -> Recipe:
         return Recipe(
             self.propose,
@@ -190,7 +215,7 @@ class ConditionalFilter(ParticleFilter):
 
     def _prepare(self, signature: ModelSignature) -> None:
         record_finding(signature, Property.CONDITIONABLE, None)
-        rely_on(self.needs, signature)
+        rely_on(before_any_path(self.needs), signature)
 
 
 def _unsorted_multinomial() -> ClassicalSelector:

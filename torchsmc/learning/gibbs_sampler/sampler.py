@@ -25,6 +25,7 @@ from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
+from .checks import before_any_path, require_no_noise, warn_if_stuck
 from .conditional_smc import ANCESTOR_SAMPLING_NEEDS, why_not_conditionable
 from .updates import make_updates, repeat_chains
 
@@ -36,7 +37,7 @@ _NUM_CORNERS = 4  # The points at which two random-walk steps can end.
 _NEEDS = declare(
     Needs(
         "particle_gibbs",
-        ANCESTOR_SAMPLING_NEEDS.requires,
+        (*ANCESTOR_SAMPLING_NEEDS.requires, Property.INITIAL_DRAWS_NOTHING, Property.FULL_RANK),
         instead="pmmh needs only an unbiased filter, as with resampler='independent_weighted'.",
     )
 )
@@ -62,7 +63,8 @@ def particle_gibbs(
 
     Each draw updates the path by `conditional_filter`, then the parameters by a random walk given
     the path. The chains are exact for any N >= 2, and a few dozen particles are usually enough.
-    The method needs the density of the transition and a classical resampler.
+    The method needs the density of the transition and a classical resampler. A part of the state
+    that has no noise, such as a known start, is recomputed for each proposal of the parameters.
 
     The arguments are those of `pmmh`, and `num_moves`: the number of Metropolis steps that the
     parameters take for each path.
@@ -86,7 +88,7 @@ def particle_gibbs(
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)
         of_filter = {Property.CONDITIONABLE: why_not_conditionable(problem.example)}
-        check_needs(_NEEDS, properties_of(problem.signature).updated(of_filter))
+        check_needs(before_any_path(_NEEDS), properties_of(problem.signature).updated(of_filter))
         num_paths = options.total_chains * (options.earlier_draws + num_samples)
         num_bytes = 2 * problem.signature.bytes_for(num_paths * problem.data.length)
         like = torch.empty(0, device=problem.signature.device)
@@ -100,7 +102,9 @@ def particle_gibbs(
             on_resume=lambda state: replace(state, walk=state.walk._replace(num_moves=num_moves)),
             record=lambda state: {"states": state.paths},
         )
-    warn_of_poor_chains(chains, "particle Gibbs", "Run longer, or use more particles or pmmh.")
+    warn_if_stuck(chains, problem.signature)
+    advice = "Run longer, or use more particles. If a path all but fixes the parameter, use pmmh."
+    warn_of_poor_chains(chains, "particle Gibbs", advice)
     return chains
 
 
@@ -209,12 +213,12 @@ def _sweeps(
     chains = torch.arange(num_chains, device=points.device)
     while True:
         path = updates.redraw(points, path)
-        paths = repeat_chains(path, _NUM_CORNERS)
         num_accepted = torch.zeros_like(points[:, 0])
         for num_done in range(0, num_moves, 2):
             corners = torch.cat([points, points + step(points)])
             corners = torch.cat([corners, corners + step(points).repeat(2, 1)])
-            log_densities = updates.log_joint(corners, paths) + problem.space.log_prior(corners)
+            log_joints, paths = updates.follow(corners, repeat_chains(path, _NUM_CORNERS))
+            log_densities = log_joints + problem.space.log_prior(corners)
             current = chains  # The row of `corners` at which each chain is.
             for stride in (num_chains, 2 * num_chains)[: num_moves - num_done]:
                 accepted = metropolis_accept(
@@ -225,6 +229,8 @@ def _sweeps(
                 num_accepted = num_accepted + accepted
                 if observe is not None:
                     observe(points, accepted)
+            at_corner = tree_map(partial(torch.index_select, dim=1, index=current), paths)
+            path = tree_where((current != chains)[None], at_corner, path)
         yield points, path, num_accepted / num_moves
 
 
@@ -243,5 +249,7 @@ def _initial_path(problem: Problem, points: Tensor) -> State:
         path = new_path if path is None else tree_where(has_weight, new_path, path)
         found = has_weight if found is None else found | has_weight
         if found.all():
-            return tree_map(lambda x: x[:, 0], path)
+            path = tree_map(lambda x: x[:, 0], path)
+            require_no_noise(_NEEDS, run, path)
+            return path
     raise ValueError("found no path that explains the data; use more particles")

@@ -17,7 +17,7 @@ from ...backends.cpu.history import history_in_kernel
 from ...core.accumulator import LikelihoodAccumulator
 from ...core.config import FilterConfig
 from ...core.recipe import Recipe
-from ...core.stage import Stage, log_joint, replace_stage
+from ...core.stage import Stage, replace_stage, step_density
 from ...core.time_loop import run_in_chunks
 from ...data.series import Missingness, Observation, Series
 from ...engine.prepared import PreparedLikelihood
@@ -43,8 +43,11 @@ class GibbsUpdates(Protocol):
     def redraw(self, points: Tensor, path: State) -> State:
         """Draw a new path by conditional SMC, as `conditional_filter` does."""
 
-    def log_joint(self, points: Tensor, path: State) -> Tensor:
-        """Return log p(path, y | parameters) for each point, or -inf for an invalid point.
+    def follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
+        """Return log p(path, y | parameters) for each point, and the path that it is of.
+
+        That path has the given values where the state has noise, and elsewhere those that the
+        point implies. So a parameter can move a point mass. An invalid point gets -inf.
 
         The points and the path hold as many `copies` of the chains as `make_updates` was told.
         """
@@ -71,7 +74,7 @@ class _UntracedUpdates(NamedTuple):
         data = problem.rows(len(points))
         return redraw_path(problem.filter_at(points), data, path, True, None, problem.warned)
 
-    def log_joint(self, points: Tensor, path: State) -> Tensor:
+    def follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         problem = self.problem
 
         def make_run(points: Tensor, _: bool) -> Run:
@@ -80,18 +83,20 @@ class _UntracedUpdates(NamedTuple):
         run, valid = problem.call_on_valid_points(make_run, points)
         model, signature = run.model, run.signature
         total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
-        previous = None
+        states: list[State] = []
         with model_context(signature.dtype, signature.device):
             for row in range(len(run.series)):
                 y, step = run.series[row]
-                x = tree_map(lambda leaf, row=row: leaf[row][None], path)
-                total = total + StepDensity(model, previous, step).log_joint(x, y)
-                previous = x
-        return _sum_by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
+                density = StepDensity(model, states[-1] if states else None, step)
+                given = tree_map(lambda leaf, row=row: leaf[row][None], path)
+                states.append(density.onto_point_masses(given))
+                total = total + density.log_joint(states[-1], y)
+        by_chain = _sum_by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
+        return by_chain, tree_map(lambda *steps: torch.cat(steps), *states)
 
 
 class _PathProgram(NamedTuple):
-    """A traced filter that takes a path among its inputs.
+    """A traced filter that takes a path among its inputs, and keeps its history.
 
     Attributes:
         prepared: The traced filter.
@@ -122,7 +127,10 @@ class _PathProgram(NamedTuple):
         prepared = PreparedLikelihood.of(
             path_run, lambda given: filter_class(problem.build_filter(given)), *examples
         )
-        return prepared and cls(prepared, run.series)
+        if prepared is None:
+            return None
+        backend = prepared.backend.with_summary(history_in_kernel)
+        return cls(prepared._replace(backend=backend), run.series)
 
     def with_path(self, path: State) -> PreparedLikelihood:
         """Set the path among the inputs, and return the traced filter."""
@@ -135,7 +143,7 @@ class TracedUpdates(NamedTuple):
 
     Attributes:
         problem: The problem being sampled.
-        conditional: The conditional filter, which keeps its history.
+        conditional: The conditional filter.
         backward_sampler: Draws a path from that history.
         joint: A filter of one particle that follows the path. Its likelihood is the joint density.
     """
@@ -149,7 +157,7 @@ class TracedUpdates(NamedTuple):
     def of(
         cls, problem: Problem, points: Tensor, path: State, copies: int = 1
     ) -> "TracedUpdates | None":
-        """Trace the three programs, or return None if one fails. `copies` is for `log_joint`."""
+        """Trace the three programs, or return None if one fails. `copies` is for `follow`."""
         if (program := _PathProgram.of(_InputConditionalFilter, problem, points, path)) is None:
             return None
         joint = _PathProgram.of(
@@ -166,10 +174,7 @@ class TracedUpdates(NamedTuple):
             )
         if backward_sampler is None:
             return None
-        conditional = conditional._replace(
-            backend=conditional.backend.with_summary(history_in_kernel)
-        )
-        return cls(problem, program._replace(prepared=conditional), backward_sampler, joint)
+        return cls(problem, program, backward_sampler, joint)
 
     def redraw(self, points: Tensor, path: State) -> State:
         run, task, backend, _ = self.conditional.with_path(path)
@@ -189,13 +194,17 @@ class TracedUpdates(NamedTuple):
         )
         return tree_map(lambda x: x[:, 0], new)
 
-    def log_joint(self, points: Tensor, path: State) -> Tensor:
+    def follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         problem, prepared = self.problem, self.joint.with_path(path)
+        by_series = None
         if not prepared.builds_distributions:
             prepared.backend.set_parameters(problem.parameters_at(points))
-            if (total := prepared.backend.try_log_likelihood()) is not None:
-                return problem.total(total)
-        return _sum_by_chain(problem, problem.run_prepared(prepared, points, None).log_likelihood)
+            by_series = prepared.backend.try_log_likelihood()
+        if by_series is None:
+            by_series = problem.run_prepared(prepared, points, None).log_likelihood
+        generations = prepared.backend.kernel_history().generations
+        followed, _, _ = generations.read_slots(range(1, generations.depth))
+        return _sum_by_chain(problem, by_series), tree_map(lambda x: x[:, 0], followed)
 
 
 def repeat_chains(path: State, copies: int) -> State:
@@ -241,10 +250,10 @@ class _JointDensityFilter(ParticleFilter):
     def _follow(self, stage: Stage) -> tuple[State, Tensor]:
         seen = stage.step.inputs["seen"]
         stage, current, _ = _split_inputs(stage)
-        if seen is not None:
-            stage = replace_stage(stage, y=Observation(stage.y, seen, Missingness.SOME))
         x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), current)
-        return x, log_joint(stage, x)
+        density = step_density(stage)
+        x = density.onto_point_masses(x)
+        return x, density.log_joint(x, Observation(stage.y, seen))
 
 
 def _sum_by_chain(problem: Problem, by_series: Tensor) -> Tensor:

@@ -146,9 +146,10 @@ class BlockedUpdater:
         paths = tree_map(lambda x: x.movedim(0, 1), state.paths)
 
         def log_density(points: Tensor) -> Tensor:
-            return filters.gibbs.log_joint(points, paths) + self.problem.space.log_prior(points)
+            return filters.gibbs.follow(points, paths)[0] + self.problem.space.log_prior(points)
 
         points = self._move_on_exact_density("global", state, log_density)
+        _, paths = filters.gibbs.follow(points, paths)
         estimates, new_paths = filters.run_conditional(points, paths)
         new_paths = tree_map(lambda x: x.movedim(1, 0), new_paths)
         return replace(state, points=points, estimates=estimates, paths=new_paths)

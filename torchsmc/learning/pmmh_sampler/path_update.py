@@ -35,7 +35,9 @@ _STANDARD_FILTERS = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdapte
 
 _PATH_DENSITY = (
     *BACKWARD_WEIGHTS,
+    Property.FULL_RANK,
     Property.INITIAL_DENSITY,
+    Property.INITIAL_DRAWS_NOTHING,
     Property.LIKELIHOOD_DENSITY,
     Property.LIKELIHOOD_DRAWS_NOTHING,
     Property.PROPOSAL_DRAWS_NOTHING,
