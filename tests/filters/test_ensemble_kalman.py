@@ -1,7 +1,10 @@
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from torch.distributions import (
@@ -260,3 +263,93 @@ def test_a_part_of_whole_numbers_is_named():
 def test_bad_arguments_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         EnsembleKalmanFilter(Units(3), **{"num_particles": 5} | options).run(torch.zeros(2, 3))
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_masked_reading_is_a_missing_one(named):
+    def masked(x, step):
+        if named:
+            return {k: dist.Normal(x[..., i], 1.0).mask(step.inputs[i]) for i, k in enumerate("ab")}
+        return dist.Normal(x, 1.0).mask(step.inputs).to_event(1)
+
+    on = torch.tensor([[True, False], [False, False], [True, True], [False, True]])
+    y, plain, model = torch.randn(4, 2), Units(2), Units(2)
+    model.likelihood = masked
+    y[2, 0] = exact.NAN
+    truth = EnsembleKalmanFilter(plain, 10, 1.2, torch.eye(2)).run(y.where(on, exact.NAN), seed=0)
+    result = EnsembleKalmanFilter(model, 10, 1.2, torch.eye(2)).run(y, inputs=on, seed=0)
+    torch.testing.assert_close(result.variance, truth.variance)
+    torch.testing.assert_close(result.log_likelihood_increments, truth.log_likelihood_increments)
+
+
+def test_a_mask_that_depends_on_the_state_is_refused():
+    model = exact.model_with(likelihood=lambda x, step: dist.Normal(x, 1.0).mask(x > 0))
+    with pytest.raises(ModelError, match="same for all members"):
+        EnsembleKalmanFilter(model, 50).run(exact.SERIES)
+
+
+def test_a_log_prob_that_the_moments_do_not_describe_warns():
+    class Tempered(Independent):
+        def log_prob(self, value):
+            return super().log_prob(value) / 2
+
+    model = Units(2)
+    model.likelihood = lambda x, step: Tempered(Normal(x, 1.0), 1)
+    with pytest.warns(UserWarning, match="Tempered has a log_prob of its own"):
+        EnsembleKalmanFilter(model, 10).run(torch.zeros(2, 2))
+
+
+def half_observed_walk():
+    """A model and a series in which the second of two slow random walks is never observed."""
+    model, y = Units(2), torch.zeros(60, 2)
+    model.transition = lambda x, step: x + 0.05 * torch.randn_like(x)
+    y[:, 1] = exact.NAN
+    return model, y
+
+
+@pytest.mark.filterwarnings("error")
+def test_inflation_spares_what_the_taper_cuts_off():
+    model, y = half_observed_walk()
+    inflated, plain = (
+        EnsembleKalmanFilter(model, 50, factor, torch.eye(2)).run(y, seed=0) for factor in (1.1, 1)
+    )
+    torch.testing.assert_close(inflated.variance[:, 1], plain.variance[:, 1])
+    assert inflated.variance[-1, 0] > 2 * plain.variance[-1, 0]
+
+
+def test_inflation_that_blows_up_an_unobserved_part_warns():
+    model, y = half_observed_walk()
+    with pytest.warns(UserWarning, match="inflation has blown up"):
+        EnsembleKalmanFilter(model, 200, 1.06).run(y)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_lost_track_warns_in_a_run_and_online_but_outliers_do_not(compile):
+    model = exact.model_with(transition=lambda x, step: Normal(x, 0.01))
+    pf, y = EnsembleKalmanFilter(model, 30, compile=compile), torch.zeros(30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pf.run(y.index_put((torch.tensor([8, 9, 20]),), torch.tensor([9.0, -9.0, 9.0])))
+    y[20:] = 9.0
+    with pytest.warns(torchsmc.DegeneracyWarning, match="lost the track by step 26"):
+        pf.run(y)
+    live = pf.online()
+    with pytest.warns(torchsmc.DegeneracyWarning, match="lost the track by step 26"):
+        for row in y:
+            live.update(row)
+
+
+def test_a_labelled_taper_follows_the_columns_of_y():
+    towns, order = ["north", "centre", "south"], [2, 0, 1]
+    near = torch.tensor([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
+    frame = pd.DataFrame(near.numpy(), towns, towns).iloc[order, order]
+    y = pd.DataFrame(torch.randn(3, 3).numpy(), columns=towns)
+    means = [EnsembleKalmanFilter(Units(3), 5, 1, x).run(y, seed=0).mean for x in (near, frame)]
+    torch.testing.assert_close(*means)
+    with pytest.warns(UserWarning, match="matched by position"):
+        EnsembleKalmanFilter(Units(3), 5, 1, frame.rename(columns={"north": "N"})).run(y)
+
+
+def test_an_update_that_cannot_fit_in_memory_is_refused():
+    with pytest.raises(ValueError, match=r"1,000,000 observed values, needs [\d,.]+ GB"):
+        EnsembleKalmanFilter(Units(10**6), 2).run(torch.zeros(1, 10**6))

@@ -27,6 +27,7 @@ from .degeneracy import (
     warn_of_degeneracy,
 )
 from .step import StepReport
+from .symptoms import Symptom, SymptomMonitor
 
 COLLAPSED_ESS = 1.001
 """An ESS below this means that one particle has all the weight."""
@@ -69,8 +70,8 @@ class _InvalidValue(ModelError, RuntimeError):
     """
 
 
-ErrorSource = str | RangeCheck | InvalidOperation
-"""The key of a check: a method that may give NaN, a parameter's range, or an operation."""
+ErrorSource = str | RangeCheck | InvalidOperation | Symptom
+"""The key of a check: a method that may give NaN, a range, an operation, or a symptom."""
 
 
 class LikelihoodAccumulator:
@@ -99,6 +100,7 @@ class LikelihoodAccumulator:
         self.strict = strict
         self.dimension = dimension
         self._unread: list[tuple[int, list[ErrorSource], Tensor]] = []
+        self._evidence: list[tuple[int, dict[Symptom, Tensor]]] = []
         self.first_steps: dict[Hashable, int] = {}
 
     def add_steps(self, t: int, reports: StepReport) -> StepReport:
@@ -106,6 +108,10 @@ class LikelihoodAccumulator:
         increments = reports.pop("increment")
         check_values = reports.pop("check_values")
         lost_track = check_values.pop(LOST_TRACK, None)
+        symptoms = [key for key in check_values if isinstance(key, Symptom)]
+        evidence = {symptom: check_values.pop(symptom) for symptom in symptoms}
+        if evidence and self.strict:
+            self._evidence.append((t, evidence))
         ess = reports.get("ess")
         if lost_track is None and self._is_healthy(increments, check_values, ess):
             return reports | {"increment": self._add(increments.to(self.total.dtype))}
@@ -129,6 +135,12 @@ class LikelihoodAccumulator:
     def record_stuck(self, t: int, stuck: Tensor) -> None:
         """Record the batch elements whose noise-free state has degenerated at step `t`."""
         self._record_failures(t, {STUCK: (stuck & (self.total > NEG_INF))[None]})
+
+    def record_symptoms(self, monitor: SymptomMonitor) -> None:
+        """Pass the evidence of the latest steps to `monitor`, and record its alarms."""
+        while self._evidence:
+            t, evidence = self._evidence.pop(0)
+            self._record_failures(t, {**monitor.add(t, evidence)})
 
     def raise_if_nan(self, t: int, check_values: CheckValues) -> None:
         """Raise for the first NaN so far, if any, including those of the unfinished step `t`."""
@@ -216,7 +228,7 @@ class LikelihoodAccumulator:
                     )
                 if isinstance(name, InvalidOperation):
                     raise name.error_at(t)
-                if not isinstance(name, RangeCheck) and name not in _DEGENERACIES:
+                if not isinstance(name, RangeCheck | Symptom) and name not in _DEGENERACIES:
                     raise nan_error(name, t)
                 self.first_steps.setdefault(name, t)
 

@@ -24,7 +24,9 @@ from ..resampling.selector import Selector, selector_of
 from ..tensors.pytree import UserState
 from ..tensors.side_table import SideTable
 from ..tensors.warn import WarningLog, warn, warning_log_of
+from .gaps import GapMonitor
 from .recipe import Recipe
+from .symptoms import SymptomMonitor
 
 
 class FilterLike(Protocol):
@@ -50,11 +52,15 @@ class FilterMemory:
     Attributes:
         token: Identifies the filter in the key under which a state caches its model signature.
         replays: Whether CUDA graphs may be tried. It is false after a capture has failed.
+        symptoms: The evidence of persistent failures, in the series that was filtered last.
+        gaps: The count of that series' partly missing rows.
     """
 
     def __init__(self) -> None:
         self.token = object()
         self.replays = True
+        self.symptoms = SymptomMonitor()
+        self.gaps = GapMonitor()
 
 
 _MEMORIES = SideTable(FilterMemory)

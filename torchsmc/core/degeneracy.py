@@ -11,6 +11,7 @@ from ..model.deferred_checks import out_of_range_message
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.warn import WarningLog, warn
+from .symptoms import Symptom
 
 # These keys begin with a space, so that none can be the name of a model's method.
 # A pickled `OnlineFilter` holds them, so their values must not change.
@@ -63,7 +64,7 @@ _DIMENSION_ADVICE = (
 def warn_of_degeneracy(
     first_steps: Mapping[Hashable, int], log_likelihood: Tensor, warned: WarningLog
 ) -> None:
-    """Warn of the first parameter out of range, and of the most serious degeneracy.
+    """Warn of the first parameter out of range, each symptom, and the most serious degeneracy.
 
     Args:
         first_steps: The step at which each kind of failure first occurred.
@@ -74,6 +75,9 @@ def warn_of_degeneracy(
     if ranges:
         earliest = min(ranges, key=lambda key: ranges[key])
         warned.warn_once(RangeCheck, out_of_range_message(earliest, ranges[earliest]))
+    for key, t in first_steps.items():
+        if isinstance(key, Symptom):
+            warned.warn_once(key.name, key.message.format(t=t), key.category)
     kinds = [kind for kind in _MESSAGES if kind in first_steps and kind not in warned]
     if not kinds:
         return

@@ -22,6 +22,7 @@ from ..model.method_output import MethodOutput
 from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.weights import gradient_only
+from .symptoms import Symptom
 
 Propose = Callable[["Stage"], tuple[UserState, Tensor]]
 
@@ -291,6 +292,20 @@ def replace_stage(stage: Stage, *, x: State | None = None, step: Step | None = N
 def step_density(stage: Stage) -> StepDensity:
     """Return the joint density of the step, given the stage's ancestors."""
     return StepDensity(stage._bound, stage._x, stage.step)
+
+
+def report_evidence(stage: Stage, symptom: Symptom, evidence: Tensor) -> None:
+    """Add the step's evidence of a symptom, `(*batch, k)`, to its check values."""
+    stage._bound.merge_checks({symptom: evidence})  # type: ignore[dict-item]
+
+
+def observation_names(stage: Stage) -> tuple[tuple[str, Size], ...]:
+    """Return the name and shape of each part of an observation, or of each labelled column."""
+    if (parts := stage._bound.signature.observed) is not None and len(parts) > 1:
+        return tuple((name, part.shape) for name, part in parts.items())
+    columns = stage._bound.columns
+    axes = dict(columns.axes).get("y") if columns and stage.observation_shape else None
+    return tuple((str(label), Size()) for label in (axes and axes[-1].labels) or ())
 
 
 def particle_indices(stage: Stage) -> Tensor:

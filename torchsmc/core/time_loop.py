@@ -26,10 +26,16 @@ def run_in_chunks(
     stop = len(series) if stop is None else stop
     noise_free = task.model.signature.still if accumulator.strict else None
     pauses = noise_free is not None or task.config.selector.group is not None
+    memory = task.config.memory
+    if accumulator.strict:
+        event_dims = len(task.model.signature.observation_shape)
+        if unused := memory.gaps.add(task.config.recipe, series, event_dims):
+            accumulator.first_steps[unused] = start + len(series) - 1
     done = 0
     while done < stop:
         pause = min(stop, next_stuck_check(start + done) + 1 - start) if pauses else stop
         rows, reports = backend.take(series, range(done, pause), accumulator)
+        accumulator.record_symptoms(memory.symptoms)
         done = rows.stop
         t = start + rows[-1]
         if noise_free is not None and (t == next_stuck_check(t) or 1 < done == stop):

@@ -4,11 +4,12 @@ It is the Kalman update with the ensemble's sample covariances in place of the e
 ensemble has N members, a state has d coordinates, and an observation has m.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
@@ -16,7 +17,8 @@ from ..errors import ModelError
 from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, keep_seen
 from ..tensors.pytree import State, StateT, leaves, tree_map
-from .families import unwrap_independent
+from ..tensors.shapes import unbroadcast
+from .families import unwrap
 
 
 class Taper(NamedTuple):
@@ -52,35 +54,60 @@ class ObservationMoments(NamedTuple):
     Attributes:
         means: `(N, *batch, m)`.
         blocks: The k by k diagonal blocks of the covariance, `(N, *batch, m / k, k, k)`.
+        counted: Where the likelihood's mask is true, `(N, *batch, m)`. None if it has no mask.
     """
 
     means: Tensor
     blocks: Tensor
+    counted: Tensor | None = None
 
     @classmethod
     def of(cls, distribution: Distribution, shape: Size) -> "ObservationMoments":
         """Return the moments of a likelihood, for particles of shape `(N, *batch)`."""
-        inner = unwrap_independent(distribution)
+        inner, mask = unwrap(distribution)
+        while isinstance(inner, Independent):  # A subclass, whose moments are those of its base.
+            inner = unwrap(inner.base_dist).base
         size = inner.event_shape.numel()
         wanted = "variance" if size == 1 else "covariance_matrix"
+        full = shape + distribution.event_shape
         try:
-            means = distribution.mean.expand(shape + distribution.event_shape).reshape(*shape, -1)
-            blocks = getattr(inner, wanted).reshape(*distribution.batch_shape, -1, size, size)
+            means = inner.mean.expand(full).reshape(*shape, -1)
+            blocks = getattr(inner, wanted).expand(full if size == 1 else (*full, size))
         except (NotImplementedError, AttributeError) as error:
             raise ModelError(
                 f"the ensemble Kalman filter needs the mean and {wanted} of likelihood, which "
                 f"{type(inner).__name__} does not give. Return a Normal with those moments."
             ) from error
-        return cls(means, blocks.expand(shape + blocks.shape[-3:]))
+        blocks = unbroadcast(blocks, blocks.dim() - len(shape))
+        blocks = blocks.reshape(*blocks.shape[: len(shape)], -1, size, size)
+        counted = None if mask is None else mask.expand(full).reshape(means.shape)
+        return cls(means, blocks.expand(shape + blocks.shape[-3:]), counted)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "ObservationMoments":
+        """Return the moments with `function` applied to each tensor."""
+        return self._make(None if part is None else function(part) for part in self)
+
+    def narrow(self, seen: Tensor | None) -> Tensor | None:
+        """Return the mask `seen`, `(*batch, m)`, with each masked reading as a missing one."""
+        if self.counted is None:
+            return seen
+        return self.counted.all(0) if seen is None else self.counted.all(0) & seen
 
     def concatenated(self, other: "ObservationMoments") -> "ObservationMoments":
         """Return the moments of two independent observations, concatenated."""
         means = torch.cat([self.means, other.means], -1)
+        counted = None
+        if self.counted is not None or other.counted is not None:
+            counted = torch.cat([self._full_mask(), other._full_mask()], -1)
         if self.blocks.shape[-1] == other.blocks.shape[-1]:
-            return ObservationMoments(means, torch.cat([self.blocks, other.blocks], -3))
+            return ObservationMoments(means, torch.cat([self.blocks, other.blocks], -3), counted)
         first = pad(_block_diagonal(self.blocks), (0, other.means.shape[-1]) * 2)
         second = pad(_block_diagonal(other.blocks), (self.means.shape[-1], 0) * 2)
-        return ObservationMoments(means, (first + second)[..., None, :, :])
+        return ObservationMoments(means, (first + second)[..., None, :, :], counted)
+
+    def _full_mask(self) -> Tensor:
+        unmasked = torch.ones_like(self.means, dtype=torch.bool)
+        return unmasked if self.counted is None else self.counted
 
 
 class EnsemblePrediction(NamedTuple):
@@ -105,7 +132,10 @@ class EnsemblePrediction(NamedTuple):
         A coordinate where the mask `seen`, `(*batch, m)`, is false becomes a standard normal.
         """
         means = as_ensemble(moments.means, weights.dim())
-        blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
+        if moments.blocks.stride(0) == 0:  # The members share a covariance, so it is not copied.
+            blocks = moments.blocks[0]
+        else:
+            blocks = (moments.blocks * weights[..., None, None, None]).sum(0)
         noise = _block_diagonal(blocks.to(means.dtype))
         if seen is not None:
             means = means.where(seen[..., None, :], 0.0)

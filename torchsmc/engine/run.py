@@ -93,7 +93,9 @@ class Run:
         # A backward pass may call the model again, by when its attributes may have been rebound.
         replayed = torch.is_grad_enabled() and found.signature.differentiable
         model = BoundModel(
-            shallow_copy_module(config.model) if replayed else config.model, found.signature
+            shallow_copy_module(config.model) if replayed else config.model,
+            found.signature,
+            data.columns,
         )
         model.masks_draws |= not strict
         key = state_signature_key(config, data)

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from numbers import Real
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
-from torch.distributions import Distribution, IndependentTransform
-from torch.distributions.transforms import identity_transform
+from torch import Size, Tensor
+from torch.distributions import Distribution
 
+from ..core.config import copy_with
 from ..core.recipe import Recipe
-from ..core.stage import Stage
+from ..core.stage import Stage, observation_names, report_evidence
 from ..data.signature import ModelSignature
 from ..distributions.ensemble_update import (
     EnsemblePrediction,
@@ -22,19 +22,24 @@ from ..distributions.ensemble_update import (
     as_ensemble,
     as_particles,
 )
+from ..distributions.families import with_inherited_moments
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
 from ..model.observation_distribution import ObservationDistribution
+from ..model.properties import Property
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import check_count
 from ..tensors.context import widest_float
-from ..tensors.pytree import State, StateT, as_dict, leaves, tree_map
-from ..tensors.shapes import pad_right
+from ..tensors.pytree import State, as_dict, tree_map
 from ..tensors.torch_compat import has_values
+from ..tensors.warn import WarningLog, warning_log_of
+from . import ensemble_checks as checks
 from .base import ParticleFilter
+from .taper_labels import TaperLabels, value_names
 
 # The names under which a NaN in the moments, or in the update, is reported.
 _MOMENTS = "likelihood, whose mean and variance must be finite for an ensemble,"
+_MASK = "the mask of likelihood, which must be the same for all members of an ensemble,"
 _UPDATE = "the ensemble's update, for which the variance of likelihood must be positive,"
 _NO_SMOOTHING = (
     "EnsembleKalmanFilter shifts its members after they move, so they have no ancestral "
@@ -56,17 +61,20 @@ class EnsembleKalmanFilter(ParticleFilter):
         num_particles: The number of ensemble members, at least 2.
         inflation: Multiplies each member's distance from the mean before an observation is
             assimilated. A small ensemble underestimates its own error, and needs 1.02 to 1.1.
+            A coordinate is spared as far as the taper cuts it off from what is observed.
         localization: A taper matrix with values from 0 to 1. It multiplies the sample covariances
             of state and observation, to remove spurious correlations. It has a row for each value
             of the state, in the order of its keys, and a column for each value of an observation.
             If units are the last dimension of every part, it may instead have a row and a column
-            for each unit.
+            for each unit. A frame is matched by its labels.
         compile: As for `ParticleFilter`. The moves are compiled, and the update stays in PyTorch.
 
     Reference:
         Evensen (1994), Sequential data assimilation with a nonlinear quasi-geostrophic model.
         Whitaker and Hamill (2002), Ensemble data assimilation without perturbed observations.
     """
+
+    _labels = TaperLabels()
 
     def __init__(
         self,
@@ -85,34 +93,57 @@ class EnsembleKalmanFilter(ParticleFilter):
         self.localization: Tensor | None = (
             None if localization is None else _check_localization(localization)
         )
+        self._labels = TaperLabels.of(localization)
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
         return f"{type(self).__name__}({name}, {self.num_particles}, inflation={self.inflation:g})"
 
     def recipe(self) -> Recipe:
-        update = partial(self._update, cache(self.taper))
-        return Recipe(_move, handles_gaps=True, unbiased=False, update=update, prepare=_prepare)
+        update = partial(self._update, cache(partial(taper_for, self)))
+        return Recipe(
+            _move, handles_gaps=True, unbiased=False, update=update, prepare=self._prepare
+        )
+
+    def _prepare(self, signature: ModelSignature) -> None:
+        checks.check_model(signature)
+        checks.check_update_fits(signature, self.num_particles)
+        signature.has_marginals = signature.pathwise = True  # Only the moments are used.
+        signature.no_smoothing = _NO_SMOOTHING
 
     def _update(
-        self, taper: Callable[..., Taper | None], stage: Stage, x: State, log_weights: Tensor
+        self, tapers: "Tapers", stage: Stage, x: State, log_weights: Tensor
     ) -> tuple[State, Tensor]:
         """Do the analysis step: shift the members, and add the step's log-likelihood."""
+
+        def moments_at(x: State) -> ObservationMoments:
+            with stage.sparing("likelihood"):
+                likelihood = stage.law("likelihood", x)
+                return likelihood_moments(likelihood, stage.shape, warning_log_of(self))
+
         weights = log_weights.softmax(0)
-        y, seen = flat_observation(stage)
-        x = inflate_ensemble(x, weights, self.inflation, seen)
-        with stage.sparing("likelihood"):
-            moments = likelihood_moments(stage.law("likelihood", x), stage.shape)
+        taper = tapers(Layout.of(x, stage))
+        x, factors, moments, y, seen = forecast(
+            stage, x, weights, self.inflation, taper, moments_at
+        )
+        if moments.counted is not None:
+            stage.watch(_MASK, torch.where(moments.counted == moments.counted[0], 0, torch.nan), 1)
         prediction = EnsemblePrediction.of(moments, weights, seen)
         stage.watch(_MOMENTS, 0 * (prediction.means.sum(-2) + prediction.noise.sum(-1)), 1)
 
         members = as_ensemble(x, len(stage.shape))
-        local = taper(event_shapes(x, stage), stage.observation_shape, y.device)
-        innovation = Innovation.of(members, weights, prediction, y, local)
-        members = members + innovation.shifts(prediction)
-        stage.watch(_UPDATE, members, 2)
+        innovation = Innovation.of(members, weights, prediction, y, taper)
+        updated = members + innovation.shifts(prediction)
+        stage.watch(_UPDATE, updated, 2)
+        with torch.no_grad():
+            lost = checks.evidence_of_lost_track(innovation.whitened[..., 0, :], seen)
+            report_evidence(stage, checks.LOST_TRACK, lost)
+            if factors is not None:
+                last = members if stage.is_first else _last_ensemble(stage, x)
+                blown_up = checks.evidence_of_blow_up((last, members, updated), factors, prediction)
+                report_evidence(stage, checks.BLOWN_UP, blown_up)
         log_density = innovation.log_density(seen).to(log_weights.dtype)
-        return as_particles(members, x), log_weights + log_density
+        return as_particles(updated, x), log_weights + log_density
 
     def taper(
         self, events: tuple[torch.Size, ...], observation: torch.Size, device: torch.device
@@ -132,48 +163,127 @@ class EnsembleKalmanFilter(ParticleFilter):
         return Taper.of(cross.repeat(full[0] // rows, full[1] // columns))
 
 
-def flat_observation(stage: Stage) -> tuple[Tensor, Tensor | None]:
-    """Return `stage.y`, with 0 where it is missing, and `stage.seen`, both as `(*batch, m)`."""
+class Layout(NamedTuple):
+    """The keys and shapes that a taper must match.
+
+    Attributes:
+        state: The key and event shape of each part. A state that is one tensor has the key None.
+        observation: The event shape of an observation.
+        names: The key and shape of each named part of an observation, or of each labelled column.
+    """
+
+    state: tuple[tuple[str | None, Size], ...]
+    observation: Size
+    names: tuple[tuple[str, Size], ...]
+    device: torch.device
+
+    @classmethod
+    def of(cls, x: State, stage: Stage) -> "Layout":
+        """Return the layout of the particles `x` and of the stage's observation."""
+        parts = tuple((key, part.shape[len(stage.shape) :]) for key, part in as_dict(x).items())
+        return cls(parts, stage.observation_shape, observation_names(stage), stage.y.device)
+
+
+Tapers = Callable[[Layout], Taper | None]
+
+
+def taper_for(pf: EnsembleKalmanFilter, layout: Layout) -> Taper | None:
+    """Return the filter's taper, matched to a layout by its labels if it has any."""
+    labels = pf._labels
+    if pf.localization is not None and any(labels):
+        state = value_names((key, shape) for key, shape in layout.state if key is not None)
+        aligned = labels.align(pf.localization, state, value_names(layout.names))
+        pf = copy_with(pf, localization=aligned)
+    return pf.taper(tuple(shape for _, shape in layout.state), layout.observation, layout.device)
+
+
+class EnsembleForecast(NamedTuple):
+    """The inflated members, and what an update needs besides.
+
+    Attributes:
+        x: The members.
+        factors: The inflation of each coordinate, `(*batch, d)`, or None if there is none.
+        moments: The moments of the observation, given each member.
+        y: The observation, `(*batch, m)`, with 0 where it is missing or masked.
+        seen: Where it is neither, or None for everywhere.
+    """
+
+    x: State
+    factors: Tensor | None
+    moments: ObservationMoments
+    y: Tensor
+    seen: Tensor | None
+
+
+def forecast(
+    stage: Stage,
+    x: State,
+    weights: Tensor,
+    inflation: float,
+    taper: Taper | None,
+    moments_at: Callable[[State], ObservationMoments],
+) -> EnsembleForecast:
+    """Inflate the members `x`, and find the moments of their observations."""
     batch = stage.shape[1:]
 
     def flat(row: Tensor) -> Tensor:
         return row.expand(batch + stage.observation_shape).reshape(*batch, -1)
 
-    if stage.seen is None:
-        return flat(stage.y), None
-    return flat(stage.y.where(stage.seen, 0)), flat(stage.seen)
+    seen = None if stage.seen is None else flat(stage.seen)
+    inflated, factors = _inflate(x, weights, inflation, taper, seen)
+    moments = moments_at(inflated)
+    seen = moments.narrow(seen)
+    if moments.counted is not None and factors is not None:  # Only now is the mask known.
+        inflated, factors = _inflate(x, weights, inflation, taper, seen)
+        moments = moments_at(inflated)
+    y = flat(stage.y)
+    return EnsembleForecast(
+        inflated, factors, moments, y if seen is None else y.where(seen, 0), seen
+    )
 
 
-def event_shapes(x: State, stage: Stage) -> tuple[torch.Size, ...]:
-    """Return the event shape of each part of the state `x`."""
-    return tuple(part.shape[len(stage.shape) :] for part in leaves(x))
+def _inflate(
+    x: State, weights: Tensor, inflation: float, taper: Taper | None, seen: Tensor | None
+) -> tuple[State, Tensor | None]:
+    """Scale the members' distances from their mean, and return them with the factors.
+
+    A coordinate gets the full inflation if its taper adds up to 1 over the observed values. Where
+    no update can narrow the ensemble, inflation would make it grow without bound.
+    """
+    if inflation == 1:
+        return x, None
+    members = as_ensemble(x, weights.dim())
+    if taper is None:
+        reach = members.new_ones(1) if seen is None else seen.any(-1, keepdim=True).to(members)
+    else:
+        reach = taper.cross.sum(-1) if seen is None else seen.to(members) @ taper.cross.mT
+    excess = (inflation - 1) * reach.clamp(0, 1)
+    mean = weights.movedim(0, -1)[..., None, :].to(members) @ members
+    return as_particles(members + excess[..., None, :] * (members - mean), x), 1 + excess
 
 
-def inflate_ensemble(x: StateT, weights: Tensor, factor: float, seen: Tensor | None) -> StateT:
-    """Scale the members' distances from their mean, in each batch element with an observation."""
-    if factor == 1:
-        return x
-
-    def spread(part: Tensor) -> Tensor:
-        mean = (part * pad_right(weights, part.dim())).sum(0).to(part.dtype)
-        inflated = torch.lerp(mean, part, factor)
-        return (
-            inflated if seen is None else inflated.where(pad_right(seen.any(-1), mean.dim()), part)
-        )
-
-    return tree_map(spread, x)
+def _last_ensemble(stage: Stage, x: State) -> Tensor:
+    """Return the members of the last step, with their parts in the order of those of `x`."""
+    return as_ensemble(tree_map(lambda _, last: last, x, stage.x), len(stage.shape))
 
 
-def likelihood_moments(likelihood: Distribution, shape: torch.Size) -> ObservationMoments:
+def likelihood_moments(
+    likelihood: Distribution, shape: Size, warned: WarningLog
+) -> ObservationMoments:
     """Return the mean and covariance of a likelihood, or of a Pyro program's observed sites."""
     parts = (
         likelihood.marginals() if isinstance(likelihood, ObservationDistribution) else [likelihood]
     )
     if not parts:
-        raise ModelError(
-            "EnsembleKalmanFilter needs the mean and covariance of likelihood, so its sites must "
-            "be independent, with no obs=, factor, mask or scale. Use a particle filter."
+        reason = "its sites depend on each other, or it has an obs=, a factor, a mask or a scale"
+        raise ModelError(checks.NEEDS.explain(Property.LIKELIHOOD_MOMENTS, reason))
+    for subclass in filter(None, map(with_inherited_moments, parts)):
+        reason = (
+            f"{type(subclass).__name__} has a log_prob of its own, which is never called. The "
+            "result is that of the class which it inherits its mean from"
         )
+        message = checks.NEEDS.explain(Property.LIKELIHOOD_MOMENTS, reason)
+        warned.warn_once("inherited moments", message)
     return reduce(
         ObservationMoments.concatenated, (ObservationMoments.of(part, shape) for part in parts)
     )
@@ -191,33 +301,3 @@ def _check_localization(localization: Array) -> Tensor:
     if has_values(taper) and not ((taper > -1e-4) & (taper < 1 + 1e-4)).all():
         raise ValueError("localization must be a taper, with values from 0 to 1")
     return taper
-
-
-def _prepare(signature: ModelSignature) -> None:
-    if (problem := _broken_assumption(signature)) is not None:
-        raise ModelError(f"EnsembleKalmanFilter {problem}. Change that, or use a particle filter.")
-    signature.has_marginals = signature.pathwise = True  # Only the likelihood's moments are used.
-    signature.no_smoothing = _NO_SMOOTHING
-
-
-def _broken_assumption(signature: ModelSignature) -> str | None:
-    """Return a description of the filter's assumption that the model breaks, or None."""
-    if "likelihood" in signature.simulators:
-        return "needs the mean and covariance of likelihood, which returns a simulated value"
-    if signature.labelled or signature.observation_periods is not None:
-        return "takes the mean of an observation, so it cannot be a label or an angle"
-    for key, part in as_dict(signature.state).items():
-        bijection = signature.maps.get(key, identity_transform)
-        while isinstance(bijection, IndependentTransform):
-            bijection = bijection.base_transform
-        shifts = f"shifts {'the state' if key is None else repr(key)} along straight lines, so it"
-        if as_dict(signature.periods).get(key) is not None:
-            return f"{shifts} cannot be periodic"
-        if not part.dtype.is_floating_point:
-            return f"{shifts} must be continuous, not of {part.dtype}"
-        if bijection != identity_transform:
-            return (
-                f"{shifts} must be continuous and unbounded, as a logarithm is, but its "
-                "distribution is not"
-            )
-    return None

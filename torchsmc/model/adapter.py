@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Size, Tensor
 
+from ..data.columns import ColumnLabels
 from ..data.named_observations import split_observation
 from ..data.series import Observation, Step
 from ..data.signature import (
@@ -52,12 +53,16 @@ class _RangeError(ModelError, RuntimeError):
 class BoundModel(DeferredChecks):
     """A model together with its `ModelSignature`.
 
-    Call its methods under `model_context(signature.dtype, signature.device)`.
+    Call its methods under `model_context(signature.dtype, signature.device)`. `columns` holds
+    the labels of the data, if they have any.
     """
 
-    def __init__(self, model: Any, signature: ModelSignature) -> None:
+    def __init__(
+        self, model: Any, signature: ModelSignature, columns: ColumnLabels | None = None
+    ) -> None:
         super().__init__(signature)
         self.model = model
+        self.columns = columns
         self._drew: bool | None = None
         self._identity: Tensor | None = None
 

@@ -6,7 +6,7 @@ if that member were the truth. The parameters are then regressed on these innova
 squares and products.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cache, partial
 
@@ -25,12 +25,14 @@ from ...distributions.ensemble_update import (
     as_ensemble,
     as_particles,
 )
+from ...filters.ensemble_checks import check_update_fits
 from ...filters.ensemble_kalman import (
     EnsembleKalmanFilter,
-    event_shapes,
-    flat_observation,
-    inflate_ensemble,
+    Layout,
+    Tapers,
+    forecast,
     likelihood_moments,
+    taper_for,
 )
 from ...resampling.schemes import systematic
 from ...tensors.linalg import cholesky
@@ -57,6 +59,7 @@ class EnsembleSwarm(Swarm):
         self._innovations_shape = Size([2, problem.signature.observation_shape.numel()])
         innovations = {"innovations": TensorSpec(self._innovations_shape, problem.signature.dtype)}
         self._signature = replace(self._signature, state=self._signature.state | innovations)
+        check_update_fits(replace(problem.signature, batch=self._signature.batch), self.size)
 
     def filter(self, first: Tensor, later: Tensor, temperature: float) -> Tensor:
         """Run one iteration, cooling half as fast and keeping only part of the mean's progress.
@@ -73,7 +76,7 @@ class EnsembleSwarm(Swarm):
         return total
 
     def recipe(self, scales: Params) -> Recipe:
-        update = partial(self._update, cache(self._pf.taper))
+        update = partial(self._update, cache(partial(taper_for, self._pf)))
         return Recipe(partial(self.propose, scales), handles_gaps=True, update=update)
 
     def propose(self, scales: Params, stage: Stage) -> tuple[dict[str, State], Tensor]:
@@ -87,7 +90,7 @@ class EnsembleSwarm(Swarm):
 
     def _update(
         self,
-        taper: Callable[..., Taper | None],
+        tapers: Tapers,
         stage: Stage,
         x: dict[str, UserState],
         log_weights: Tensor,
@@ -95,18 +98,20 @@ class EnsembleSwarm(Swarm):
         """Update the states and the parameters of the ensemble with one observation."""
         dims = len(stage.shape)
         weights = torch.full_like(log_weights, 1 / self.size)
-        y, seen = flat_observation(stage)
         x = gather_particles(x, _replace_failed(log_weights > IMPOSSIBLE_LOG_WEIGHT / 2))
-        x = x | {"state": inflate_ensemble(x["state"], weights, self._pf.inflation, seen)}
-        moments = self._moments(x, stage)
+        local = tapers(Layout.of(x["state"], stage))
+        moments_at = partial(self._moments, x["params"], stage)
+        state, _, moments, y, seen = forecast(
+            stage, x["state"], weights, self._pf.inflation, local, moments_at
+        )
+        x = x | {"state": state}
         errors = (cholesky(moments.blocks) @ torch.randn_like(moments.blocks[..., :1])).flatten(-3)
         finite = (moments.means + errors).isfinite()
         ancestors = _replace_failed((finite if seen is None else finite | ~seen).all(-1))
         x = gather_particles(x, ancestors)
-        moments = ObservationMoments(*(gather_particles(part, ancestors) for part in moments))
+        moments = moments.map(lambda part: gather_particles(part, ancestors))
 
         members = as_ensemble(x["state"], dims)
-        local = taper(event_shapes(x["state"], stage), stage.observation_shape, y.device)
         innovation = Innovation.of(
             members, weights, EnsemblePrediction.of(moments, weights, seen), y, local
         )
@@ -131,13 +136,15 @@ class EnsembleSwarm(Swarm):
             possible, IMPOSSIBLE_LOG_WEIGHT
         )
 
-    def _moments(self, x: dict[str, UserState], stage: Stage) -> ObservationMoments:
+    def _moments(self, params: Params, stage: Stage, x: State) -> ObservationMoments:
         """Return the moments of each member's observation, under its own parameters."""
-        _, model = self._build_model(x["params"], stage.shape)
-        state = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x["state"])
+        _, model = self._build_model(params, stage.shape)
+        state = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x)
         distribution = model.distribution("likelihood", state, stage.step).parts
-        moments = likelihood_moments(distribution, Size([1, *model.signature.batch]))
-        return ObservationMoments(*(part[0].unflatten(0, stage.shape[:2]) for part in moments))
+        moments = likelihood_moments(
+            distribution, Size([1, *model.signature.batch]), self.problem.warned
+        )
+        return moments.map(lambda part: part[0].unflatten(0, stage.shape[:2]))
 
     def _update_parameters(
         self, params: Params, weights: Tensor, products: list[Tensor], taper: Taper | None
