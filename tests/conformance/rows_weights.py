@@ -17,6 +17,8 @@ EXTRA = torch.tensor([1.9, 2.3, 2.8, 1.7, 3.1, 0.0])
 
 
 class OwnSensorDensity(Plain):
+    lacks = (Property.LIKELIHOOD_MOMENTS,)
+
     def sensor(self, x, step):
         return Shifted(self.signal(x), self.sensor_noise(step))
 
@@ -29,6 +31,7 @@ class HeavyTails(Plain):
 
 
 class TransformedSensor(Plain):
+    lacks = (Property.LIKELIHOOD_MOMENTS,)
     linear_gaussian = False
 
     def sensor(self, x, step):

@@ -13,7 +13,6 @@ from torch.distributions import Distribution, Independent
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from ..errors import ModelError
 from ..tensors.context import widest_float
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, keep_seen
 from ..tensors.pytree import State, StateT, leaves, tree_map
@@ -62,9 +61,17 @@ class ObservationMoments(NamedTuple):
     counted: Tensor | None = None
 
     @classmethod
-    def of(cls, distribution: Distribution, shape: Size) -> "ObservationMoments":
-        """Return the moments of a likelihood, for particles of shape `(N, *batch)`."""
+    def of(
+        cls, distribution: Distribution, seen: Tensor | None, shape: Size
+    ) -> "ObservationMoments":
+        """Return the moments of a likelihood, for particles of shape `(N, *batch)`.
+
+        `seen` is a mask from outside the distribution, such as that of `poutine.mask`. Raise
+        `NotImplementedError` if the distribution does not give its moments.
+        """
         inner, mask = unwrap(distribution)
+        if seen is not None:
+            mask = seen if mask is None else mask & seen
         while isinstance(inner, Independent):  # A subclass, whose moments are those of its base.
             inner = unwrap(inner.base_dist).base
         size = inner.event_shape.numel()
@@ -74,10 +81,8 @@ class ObservationMoments(NamedTuple):
             means = inner.mean.expand(full).reshape(*shape, -1)
             blocks = getattr(inner, wanted).expand(full if size == 1 else (*full, size))
         except (NotImplementedError, AttributeError) as error:
-            raise ModelError(
-                f"the ensemble Kalman filter needs the mean and {wanted} of likelihood, which "
-                f"{type(inner).__name__} does not give. Return a Normal with those moments."
-            ) from error
+            lacking = f"{type(inner).__name__} does not give its mean and {wanted}"
+            raise NotImplementedError(lacking) from error
         blocks = unbroadcast(blocks, blocks.dim() - len(shape))
         blocks = blocks.reshape(*blocks.shape[: len(shape)], -1, size, size)
         counted = None if mask is None else mask.expand(full).reshape(means.shape)

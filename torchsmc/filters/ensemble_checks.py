@@ -16,7 +16,7 @@ from ..tensors.checks import check_memory
 from ..tensors.context import widest_float
 from ..tensors.pytree import as_dict
 
-NEEDS = declare(
+_NEEDS = declare(
     Needs(
         "EnsembleKalmanFilter",
         (Property.LIKELIHOOD_MOMENTS, Property.UNBOUNDED_STATE),
@@ -47,7 +47,12 @@ def check_model(signature: ModelSignature) -> None:
     """Raise unless the ensemble's linear update applies to the model."""
     record_finding(signature, Property.LIKELIHOOD_MOMENTS, _why_no_moments(signature))
     record_finding(signature, Property.UNBOUNDED_STATE, _why_not_unbounded(signature))
-    rely_on(NEEDS, signature)
+    rely_on(_NEEDS, signature)
+
+
+def explain_no_moments(reason: str) -> str:
+    """Return the message for a likelihood that a step finds not to be described by its moments."""
+    return _NEEDS.explain(Property.LIKELIHOOD_MOMENTS, reason)
 
 
 def check_update_fits(signature: ModelSignature, members: int) -> None:
@@ -104,6 +109,12 @@ def _why_no_moments(signature: ModelSignature) -> str | None:
         return "likelihood returns a simulated value"
     if signature.labelled or signature.observation_periods is not None:
         return "the observation is a label or an angle"
+    if (spec := signature.scripts.get("likelihood")) is None:
+        return None
+    if spec.has_factors:
+        return "it has an obs= or a factor"
+    if len(spec.keys) < len(spec.parts) or not spec.read.isdisjoint(spec.keys):
+        return "one part of the observation depends on another"
     return None
 
 

@@ -26,7 +26,6 @@ from ..distributions.families import with_inherited_moments
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
 from ..model.observation_distribution import ObservationDistribution
-from ..model.properties import Property
 from ..tensors.arrays import Array, as_tensor
 from ..tensors.checks import check_count
 from ..tensors.context import widest_float
@@ -271,22 +270,33 @@ def likelihood_moments(
     likelihood: Distribution, shape: Size, warned: WarningLog
 ) -> ObservationMoments:
     """Return the mean and covariance of a likelihood, or of a Pyro program's observed sites."""
-    parts = (
-        likelihood.marginals() if isinstance(likelihood, ObservationDistribution) else [likelihood]
-    )
-    if not parts:
-        reason = "its sites depend on each other, or it has an obs=, a factor, a mask or a scale"
-        raise ModelError(checks.NEEDS.explain(Property.LIKELIHOOD_MOMENTS, reason))
-    for subclass in filter(None, map(with_inherited_moments, parts)):
+    terms: list[tuple[Distribution, Tensor | None]] = [(likelihood, None)]
+    if isinstance(likelihood, ObservationDistribution):
+        terms = _observed_sites(likelihood)
+    for subclass in filter(None, (with_inherited_moments(part) for part, _ in terms)):
         reason = (
             f"{type(subclass).__name__} has a log_prob of its own, which is never called. The "
             "result is that of the class which it inherits its mean from"
         )
-        message = checks.NEEDS.explain(Property.LIKELIHOOD_MOMENTS, reason)
-        warned.warn_once("inherited moments", message)
-    return reduce(
-        ObservationMoments.concatenated, (ObservationMoments.of(part, shape) for part in parts)
+        warned.warn_once("inherited moments", checks.explain_no_moments(reason))
+    try:
+        parts = [ObservationMoments.of(part, seen, shape) for part, seen in terms]
+    except NotImplementedError as error:
+        reason = f"{error}. A Normal with those moments would serve"
+        raise ModelError(checks.explain_no_moments(reason)) from error
+    return reduce(ObservationMoments.concatenated, parts)
+
+
+def _observed_sites(
+    likelihood: ObservationDistribution,
+) -> list[tuple[Distribution, Tensor | None]]:
+    """Return the distribution and the mask of each site. No site reads the value of another."""
+    terms = likelihood.terms(
+        torch.ones(likelihood.evaluator.model.signature.observation_shape), None
     )
+    if len(terms) > len(likelihood.spec.keys) or any(term.scale is not None for term in terms):
+        raise ModelError(checks.explain_no_moments("it has an obs=, a factor or a scale"))
+    return [(term.distribution, term.seen) for term in terms]
 
 
 def _move(stage: Stage) -> tuple[State, Tensor]:
