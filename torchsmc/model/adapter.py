@@ -33,15 +33,16 @@ from ..tensors.pytree import State, leaves, requires_grad, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import collect_distributions
 from ..tensors.weights import gradient_only
-from .components import STATE_METHODS, ComponentEvaluator
+from .components import ComponentEvaluator
 from .deferred_checks import DeferredChecks, out_of_range_message
 from .method_output import MethodOutput
 from .observation_distribution import ObservationDistribution
 from .program_distribution import ProgramDistribution, common_shape
 from .properties import draws_by_itself
 from .site_proposal import GuideDistribution
-from .sites.execution import Execution, check_late_site
-from .sites.handler import SampleStatement, SiteHandler
+from .sites.execution import Execution
+from .sites.handler import SiteHandler
+from .sites.late_sites import draw_late_site
 
 T = TypeVar("T")
 
@@ -176,7 +177,9 @@ class BoundModel(DeferredChecks):
         x = tree_map(torch.clone, x)  # A method may write to its argument, at any step.
         function = getattr(self.model, method)
         arguments = arguments if x is None else (x, *arguments)
-        handler = SiteHandler(partial(self._check_late_site, method, x, step))
+        handler = SiteHandler(
+            lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
+        )
         if method in signature.random:
             with self._monitor_draws(method, x, step) as scores, handler:
                 parts = function(*arguments)
@@ -248,15 +251,6 @@ class BoundModel(DeferredChecks):
                 raise
         if is_known:
             self.watch_ranges(method, built, self._leading_shape(x))
-
-    def _check_late_site(
-        self, method: str, x: State | None, step: Step, statement: SampleStatement
-    ) -> None:
-        """Check a site in a method in which the model analysis saw none."""
-        is_known = method in STATE_METHODS or method in OBSERVATION_METHODS
-        leading_shape = self._leading_shape(x) if is_known else Size()
-        may_draw = method in self.signature.simulators or not is_known
-        check_late_site(statement, method, step.t, leading_shape if may_draw else None)
 
     def _leading_shape(self, x: State | None) -> Size:
         """Return the shape of the states `x` without their event dimensions."""

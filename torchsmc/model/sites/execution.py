@@ -184,11 +184,3 @@ def _varying_observation_error(method: str, name: object, t: object, verb: str) 
         "first. Every step must give the same parts. Switch an observed site off with "
         "poutine.mask, or mark its observation as missing with NaN."
     )
-
-
-def check_late_site(
-    statement: SampleStatement, method: str, t: object, leading_shape: Size | None
-) -> None:
-    """Raise for a site that the analysis did not see, unless it is a simulator's noise."""
-    if statement.observed is not None or leading_shape is None:
-        raise late_factor_error(method, statement.name, t)
