@@ -94,12 +94,15 @@ def column_names_of(y: Array, one_row: bool) -> Naming | None:
 def to_site_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tensor:
     """Return `y` with its named parts concatenated in the order of `signature.observed`.
 
-    If the model's observation has no named parts, a frame is returned unchanged.
+    If the model's observation has no named parts, a frame is returned unchanged. So is a dict
+    whose entries the likelihood already has as `obs=`.
     """
     if naming.is_ordered:
         return y
     if signature.observed is None:
-        if naming.shapes is None:
+        spec = signature.scripts.get("likelihood")
+        is_given_by_obs = spec is not None and not spec.parts and naming.sites <= spec.sites.keys()
+        if naming.shapes is None or is_given_by_obs:
             return y
         raise TypeError(
             f"y must be one array, not a dict with keys {list(naming.names)}, since likelihood "

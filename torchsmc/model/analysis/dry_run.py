@@ -307,7 +307,7 @@ class DryRun:
                 "dict of them. It returned None."
             )
         if run.method == "likelihood":
-            record_observation_shapes(self.signature, run)
+            record_observation_shapes(self.signature, run, self.data)
         self._record_return(run.method, [*run.sites.values(), *run.factors.values(), run.parts])
         self.runs[run.method] = run
         self.distributions[run.method] = as_plain_output(run)

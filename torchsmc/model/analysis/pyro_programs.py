@@ -10,7 +10,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from ...data.series import Step
+from ...data.series import Data, Step
 from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
 from ...data.site_spec import ProgramSpec, StepNumbers
 from ...distributions.densities import has_marginals
@@ -19,6 +19,7 @@ from ...distributions.families import unwrap_independent
 from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, State, unflatten_paths
+from ...tensors.torch_compat import has_values
 from ..sites.execution import Execution, returned_site_name
 from ..sites.names import find_step_numbers
 from .site_discovery import NUM_MARKER_DIMS, SiteDiscovery, dummy_value
@@ -165,7 +166,7 @@ def batch_shapes_of(run: Execution) -> list[Size]:
     return shapes
 
 
-def record_observation_shapes(signature: ModelSignature, run: Execution) -> None:
+def record_observation_shapes(signature: ModelSignature, run: Execution, data: Data) -> None:
     """Fill in what `signature` says about an observation, from a run of `likelihood`."""
     spec = run.spec
     specs = {
@@ -180,7 +181,9 @@ def record_observation_shapes(signature: ModelSignature, run: Execution) -> None
     signature.observed = (
         None if () in specs or not specs else {key[0]: x for key, x in specs.items()}
     )
-    signature.observation_shape = observation_shape(spec)
+    signature.observation_shape = (
+        observation_shape(spec) if specs else _unread_observation_shape(signature, spec, data)
+    )
     is_single = len(specs) == 1
     signature.labelled = is_single and not next(iter(specs.values())).dtype.is_floating_point
     terms = [*(run.sites[name] for name in spec.keys if name in run.sites), *run.factors.values()]
@@ -198,6 +201,31 @@ def observation_shape(spec: ProgramSpec) -> Size:
     if len(shapes) < 2:
         return shapes[0] if shapes else Size()
     return Size([sum(shape.numel() for shape in shapes)])
+
+
+def _unread_observation_shape(signature: ModelSignature, spec: ProgramSpec, data: Data) -> Size:
+    """Return the event shape of a y that is not read, because each site has its own `obs=`.
+
+    Dimensions of y that hold those sites' data must not become a batch of filters, each of which
+    would count all the data.
+    """
+    if data.y is None:
+        return Size()
+    row = data.y.shape[1:]
+    if data.naming is not None and (data.naming.shapes or data.naming.sites & spec.sites.keys()):
+        return row
+    shapes = [site.shape for site in spec.sites.values()]
+    together = Size([sum(shape.numel() for shape in shapes)])
+    for event in sorted([*shapes, together], key=len, reverse=True):
+        if event.numel() > 1 and row[-len(event) :] == event:
+            return event
+    columns = data.y.reshape(len(data.y), row.numel()).nan_to_num()
+    if has_values(columns) and data.inputs is None and (columns != columns[:, :1]).any():
+        signature.remarks.append(
+            "likelihood has only obs= and factors, so y is not read, and its columns are a batch "
+            "of filters that each count all the data. Leave obs= out, or pass one column."
+        )
+    return Size()
 
 
 def match_guide_sites(method: str, spec: ProgramSpec, prior: ProgramSpec) -> ProgramSpec:
