@@ -17,6 +17,7 @@ from ..tensors.context import is_host
 from ..tensors.func_transforms import is_transformed
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import WarningLog
+from .graph_memory import require_graph_memory
 
 T = TypeVar("T")
 
@@ -59,7 +60,22 @@ def select_backend(
         warned: The warnings already issued. A fallback that cannot come from an error in the
             model is warned of at once, and added.
         known: As for `Run`.
+
+    Raises:
+        ValueError: If autograd's graph of the steps cannot fit in memory.
     """
+    choice = _fastest_backend(task, compile, warned, known)
+    if isinstance(choice.backend, EagerBackend):
+        require_graph_memory(task)
+    return choice
+
+
+def _fastest_backend(
+    task: Task,
+    compile: bool | str,
+    warned: WarningLog,
+    known: CachedSignature | AnalysedSignature | None,
+) -> BackendChoice:
     signature = task.model.signature
     if not is_host(signature.device):
         _check_blocks_ahead(task)

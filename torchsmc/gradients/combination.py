@@ -81,14 +81,15 @@ def _compare(
     estimates: Estimates, pilot: Estimates | None, differentiate: Differentiate
 ) -> list[_Comparison]:
     """Return the two gradients and their variances, for each parameter."""
-    by_estimator = [x.measure(differentiate) for x in pilot or estimates]
-    if pilot is not None:
-        for measured, estimate in zip(by_estimator, estimates, strict=True):
-            gradients = differentiate(estimate.total[None])
-            measured[:] = [
-                Measured(x[0], m.variance) for x, m in zip(gradients, measured, strict=True)
-            ]
-    return [_Comparison(*pair) for pair in zip(*by_estimator, strict=True)]
+
+    # Each of these passes adds to the `grad` of a tensor with `retain_grad`. With the smoothed ones
+    # negated, they add a control variate there too.
+    def negated(values: Tensor) -> list[Tensor]:
+        return [-x for x in differentiate(-values)]
+
+    smoothed = estimates.smoothed.measure(negated, pilot.smoothed if pilot else None)
+    pathwise = estimates.pathwise.measure(differentiate, pilot.pathwise if pilot else None)
+    return [_Comparison(*pair) for pair in zip(smoothed, pathwise, strict=True)]
 
 
 def _prefers_pathwise(comparisons: Sequence[_Comparison]) -> Tensor:

@@ -10,19 +10,31 @@ from torch import Tensor
 
 from ..core.config import FilterLike
 from ..data.series import Data
+from ..engine.graph_memory import graph_bytes, require_graph_memory
 from ..engine.run import Run
-from ..errors import DegeneracyWarning
-from ..model.properties import Needs, Property, check_findings, check_needs, declare, properties_of
+from ..engine.select import warn_eager_fallback
+from ..errors import DegeneracyWarning, ModelError
+from ..model.properties import (
+    Findings,
+    Needs,
+    Property,
+    check_findings,
+    check_needs,
+    declare,
+    properties_of,
+)
 from ..smoothing.history import History
-from ..tensors.checks import check_choice
-from ..tensors.func_transforms import outside_transforms, under_transforms
+from ..tensors.checks import check_choice, total_memory
+from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
 from ..tensors.pytree import leaves
 from ..tensors.rng_streams import resolve_seed
+from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings, warn
 from .applicability import targets_the_model
 from .combination import Estimates, combine
 from .explosion import watch_for_explosion
 from .proposal_scores import bound_with_proposal_scores
+from .reach import find_reach, unreached_warnings
 from .smoothed import SmoothedPaths, draw_smoothed_paths, num_paths
 from .variance import GroupedEstimate, family_groups, path_groups
 
@@ -69,16 +81,51 @@ def log_likelihood(
         run = replace(run, config=replace(run.config, variational=True))
     if not (torch.is_grad_enabled() and run.signature.differentiable):
         return _pathwise(run, seed)
-    size = size or num_paths(run.config.size, data.length)
+    if torch.jit.is_tracing():
+        return _for_jit_trace(run, gradient, seed)
+    total = _estimate(run, gradient, seed, size or num_paths(run.config.size, data.length))
+    if ("reach", gradient) not in run.config.warned and _can_find_reach(run):
+        run.config.warned.add(("reach", gradient))
+        for message in unreached_warnings(run, find_reach(run), gradient):
+            warn(message)
+    return total
+
+
+def _estimate(run: Run, gradient: Gradient, seed: int | None, size: int) -> Tensor:
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
     can_smooth = properties_of(run.signature).holds(*_SMOOTHED_NEEDS.requires)
     if gradient == "auto" and can_smooth and targets_the_model(run):
         return _auto(run, seed, size)
     warn_of_lost_gradients(run)
-    if gradient == "variational" and run.config.recipe.methods and not run.config.compile:
-        return bound_with_proposal_scores(run, seed)
+    if gradient == "variational" and run.config.recipe.methods:
+        return _variational(run, seed)
     return _pathwise(run, seed)
+
+
+def _can_find_reach(run: Run) -> bool:
+    """Return whether the filter uses the model's methods as they are, on tensors with values."""
+    signature = run.signature
+    is_plain = properties_of(signature).holds(Property.MODEL_WEIGHTS, Property.LIKELIHOOD_DENSITY)
+    return is_plain and has_values(run.series.y) and not is_transformed()
+
+
+def _for_jit_trace(run: Run, gradient: Gradient, seed: int | None) -> Tensor:
+    """Return an eager, pathwise estimate, the only kind that `torch.jit.trace` can replay."""
+    if gradient == "smoothed":
+        raise ModelError("torch.jit cannot trace gradient='smoothed'. Use 'auto' or 'pathwise'.")
+    if run.config.compile:
+        warn_eager_fallback(run.config.warned, "torch.jit cannot trace a compiled step")
+    return run.finish(seed)[0].log_likelihood
+
+
+def _variational(run: Run, seed: int | None) -> Tensor:
+    """Return the variational bound of a filter that has a proposal."""
+    if run.config.compile:
+        if not (_can_find_reach(run) and find_reach(run).by_score):
+            return _pathwise(run, seed)
+        warn_eager_fallback(run.config.warned, "the proposal is trained by its scores")
+    return bound_with_proposal_scores(run, seed)
 
 
 def warn_of_lost_gradients(run: Run) -> None:
@@ -102,7 +149,7 @@ def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
     check_needs(_SMOOTHED_NEEDS, properties_of(run.signature))
     if run.config.selector.group is not None:
         check_findings(_SMOOTHED_NEEDS, {Property.LINEAGES: "gradients do not cross ranks"})
-    sample = draw_smoothed_paths(run, _history(run, seed), size)
+    sample = _smoothed_paths(run, seed, size)
     if not isinstance(sample, SmoothedPaths):
         check_findings(_SMOOTHED_NEEDS, sample)
     assert isinstance(sample, SmoothedPaths)
@@ -113,8 +160,8 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
     """Implement `gradient="auto"`: combine the two gradients, or take the one that applies."""
     with outside_transforms():
         seed = resolve_seed(seed)
-    if not _pathwise_may_help(run):
-        sample = draw_smoothed_paths(run, _history(run, seed), size)
+    if not (_pathwise_may_help(run) and _both_fit_in_memory(run)):
+        sample = _smoothed_paths(run, seed, size)
         if isinstance(sample, SmoothedPaths):
             return sample.estimate()
         with _suppress_repeated_warnings():
@@ -140,6 +187,12 @@ def _pathwise_may_help(run: Run) -> bool:
     return bool(run.config.recipe.methods) or (is_continuous and signature.pathwise)
 
 
+def _both_fit_in_memory(run: Run) -> bool:
+    """Return whether there is room for both graphs, the history, and the history's gradient."""
+    history = len(run.series) * run.signature.bytes_for(run.config.size)
+    return 2 * graph_bytes(run.task(None)) + 4 * history < total_memory(run.series.y)
+
+
 def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
     """Return the estimates from a differentiable run, or None if only the pathwise one applies."""
     sample = draw_smoothed_paths(run, history, size)
@@ -160,6 +213,10 @@ def _suppress_repeated_warnings() -> Iterator[None]:
         yield
 
 
-def _history(run: Run, seed: int | None) -> History:
+def _smoothed_paths(run: Run, seed: int | None, size: int) -> SmoothedPaths | Findings:
+    """Run the filter with no gradient, and draw `size` paths."""
+    # A path's density saves at least about half of what a particle's move does.
+    require_graph_memory(run.task(None), fraction=size / run.config.size / 2)
     with outside_transforms():
-        return History(run, seed)
+        history = History(run, seed)
+    return draw_smoothed_paths(run, history, size)

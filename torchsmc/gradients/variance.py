@@ -40,10 +40,15 @@ class GroupedEstimate(NamedTuple):
     total: Tensor
     groups: Tensor
 
-    def measure(self, differentiate: Differentiate) -> list[Measured]:
-        """Return the gradient and its variance for each parameter."""
-        shares = differentiate(self.total / NUM_GROUPS + self.groups)
-        return [Measured(x.sum(0), NUM_GROUPS * x.var(0)) for x in shares]
+    def measure(
+        self, differentiate: Differentiate, pilot: "GroupedEstimate | None"
+    ) -> list[Measured]:
+        """Return the gradient for each parameter, with its variance or else that of a `pilot`."""
+        total, groups = pilot or self
+        shares = differentiate(total / NUM_GROUPS + groups)
+        parts = shares if pilot is None else differentiate(self.total[None])
+        pairs = zip(parts, shares, strict=True)
+        return [Measured(part.sum(0), NUM_GROUPS * share.var(0)) for part, share in pairs]
 
 
 def path_groups(log_joint: Tensor, indices: Tensor) -> Tensor:
