@@ -165,5 +165,6 @@ def nan_error(method: str | RangeCheck, t: int) -> Exception:
     """Return the error for a NaN that `method` produced at step `t`."""
     return ModelError(
         f"{method} produced NaN at step {t}. Look for a scale, rate or probability out of its "
-        "range, an overflow, the log or root of a negative number, or a NaN in inputs."
+        "range, a singular covariance, an overflow, the log or root of a negative number, or a NaN "
+        "in inputs."
     )

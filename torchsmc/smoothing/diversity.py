@@ -27,10 +27,11 @@ _PATHS_COMPARED = 32
 
 def check_paths(history: History, indices: Tensor, method: str) -> None:
     """Warn if the paths, whose particle indices are `(T, M, *batch)`, share too few particles."""
-    some = indices[:, :_PATHS_COMPARED]
-    num_equal_pairs = sum((some == path[:, None]).sum(1) for path in some.unbind(1))
-    size = min(some.shape[1], len(history.state.log_weights))
-    _check_steps(history, some.shape[1] ** 2 / num_equal_pairs < _too_few(size), method)
+    some = indices[:, :_PATHS_COMPARED].movedim(1, -1).contiguous().sort().values
+    multiplicities = torch.searchsorted(some, some, right=True) - torch.searchsorted(some, some)
+    num_paths, num_particles = some.shape[-1], len(history.state.log_weights)
+    sizes = num_paths**2 / multiplicities.sum(-1)
+    _check_steps(history, sizes < _too_few(min(num_paths, num_particles)), method)
 
 
 def check_marginals(history: History, log_weights: Tensor) -> None:
