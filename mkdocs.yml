@@ -21,6 +21,7 @@ nav:
   - Getting started: index.md
   - Writing a model: models.md
   - Which filter, which fit?: choosing.md
+  - What works with what: compatibility.md
   - Many dimensions: dimensions.md
   - Independent resampling: independent.md
   - Writing a filter: extending.md

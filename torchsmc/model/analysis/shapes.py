@@ -12,7 +12,7 @@ from ...distributions.families import is_categorical, is_distribution
 from ...distributions.sampling import draw
 from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
-from ...tensors.pytree import State, leaves, tree_map, unflatten_paths
+from ...tensors.pytree import State, as_dict, leaves, tree_map, unflatten_paths
 from ...tensors.shapes import broadcast_shapes
 from ..sites.execution import Execution
 from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, result_or_error
@@ -34,7 +34,20 @@ def find_shapes(dry_run: DryRun, particles: State | None, batch: Size) -> None:
             return
         except ShapeError as error:
             failures.append(error)
-    raise ModelError(str(failures[0])) from failures[0].__cause__
+    raise ModelError(f"{failures[0]}{_known_start_advice(dry_run)}") from failures[0].__cause__
+
+
+def _known_start_advice(dry_run: DryRun) -> str:
+    """Return advice on a known initial value whose dimensions may be meant as a batch, or ""."""
+    for key, part in as_dict(dry_run.distributions.get("initial")).items():
+        if isinstance(part, Tensor) and part.dim():
+            name = "the state" if key is None else repr(key)
+            return (
+                f" initial returns {name} as a tensor of shape {tuple(part.shape)}, which is read "
+                "as one event. If it is a batch of known values, such as one for each draw of a "
+                "parameter, return pyro.distributions.Delta(value)."
+            )
+    return ""
 
 
 def _state_from_initial(dry_run: DryRun) -> Size:
