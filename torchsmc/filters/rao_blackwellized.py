@@ -20,7 +20,7 @@ _NEEDS = declare(
     Needs(
         "RaoBlackwellizedFilter",
         (Property.CONDITIONALLY_LINEAR,),
-        instead="BootstrapFilter takes any model.",
+        instead="BootstrapFilter needs no linear part.",
     )
 )
 

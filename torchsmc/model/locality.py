@@ -9,7 +9,7 @@ from ..data.partition import UnitLists
 from ..data.series import Observation, Series, Step
 from ..data.signature import ModelSignature
 from ..distributions.families import is_distribution
-from ..distributions.rejection_draws import MeansForRejectionDraws
+from ..distributions.rough_samplers import NoRejectionSampling
 from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
 from ..tensors.context import model_context
@@ -109,7 +109,7 @@ def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> N
         return
     # The likelihood's own noise may have made the difference, so compare under the same noise.
     original = tree_map(lambda leaf: leaf[:1].expand_as(leaf), mixed)
-    with MeansForRejectionDraws():
+    with NoRejectionSampling():
         before, again, after = by_unit(original), by_unit(original), by_unit(mixed)
     units = changed(before, after).nonzero()[:, -1].tolist()
     if units and not changed(before, again).any():
