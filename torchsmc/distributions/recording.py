@@ -22,6 +22,7 @@ _DRAWS = NONDIFFERENTIABLE_DRAWS | {
     *("cauchy", "geometric", "log_normal", "standard_gamma", "sample_dirichlet"),
     *("dropout", "gumbel_softmax"),
 }
+_HOLD_NO_TENSORS = (int, float, torch.Size, torch.dtype, torch.device, type(None))
 
 
 class Call(NamedTuple):
@@ -85,7 +86,7 @@ class Recorder(TorchFunctionMode):
         self, name: str, args: Sequence[object], kwargs: Mapping[str, object] | None = None
     ) -> Call:
         """Append a call, which has no outputs yet. The name need not be one of PyTorch's."""
-        inputs = list(iter_tensors((args, kwargs)))
+        inputs = _tensors_in((*args, *kwargs.values()) if kwargs else args)
         is_grad_enabled, is_for_site = torch.is_grad_enabled(), is_scored_by_caller()
         call = Call(name, args, kwargs or {}, inputs, [], self.method, is_grad_enabled, is_for_site)
         self.calls.append(call)
@@ -104,16 +105,23 @@ class Recorder(TorchFunctionMode):
             return func(*args, **kwargs)
         if name == "__get__" and not isinstance(attribute := func(*args), Tensor):
             return attribute  # Looking at a shape or a dtype is no use of a tensor.
-        keep = _copies if name in self._copied else _itself
-        call = self.record(name, keep(args), keep(kwargs))
+        is_copied = name in self._copied
+        call = self.record(name, *_copies((args, kwargs)) if is_copied else (args, kwargs))
         result = func(*args, **kwargs)
-        call.outputs.extend(iter_tensors(keep(result)))
+        call.outputs.extend(_tensors_in([_copies(result) if is_copied else result]))
         return result
+
+
+def _tensors_in(values: Sequence[object]) -> list[Tensor]:
+    """Return what `iter_tensors` yields, quickly for the usual tensors and numbers."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif not isinstance(value, _HOLD_NO_TENSORS):
+            found += iter_tensors(value)
+    return found
 
 
 def _copies(tree: Any) -> Any:
     return map_instances(Tensor.clone, tree)
-
-
-def _itself(tree: Any) -> Any:
-    return tree

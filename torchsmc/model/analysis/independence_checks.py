@@ -5,16 +5,18 @@ rest must not change.
 """
 
 from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...data.signature import PROPAGATION_METHODS
-from ...distributions.noise_replay import draw_recorder, recorded_draws
+from ...distributions.noise_replay import draw_recorder, is_smooth, recorded_draws
 from ...distributions.rough_samplers import NoRejectionSampling
 from ...tensors.particles import tree_where
-from ...tensors.pytree import State, iter_tensors, tree_map
+from ...tensors.pytree import State, iter_tensors, leaves, tree_map
 from ...tensors.rng_streams import new_stream, rng_state_bytes, use_stream
 from .dry_run import DryRun, result_or_error
 from .population import Population
@@ -26,15 +28,12 @@ class _Outcome(NamedTuple):
     """What one call of a method gave.
 
     Attributes:
-        tensors: Its results, and the parameters of its draws, each `(*population.shape, -1)`.
+        values: All its numbers for each particle, `(N, *batch, -1)`, or None if the call failed.
         rng_state: The random state afterwards, or None for a method that does not draw.
-        is_aligned: Whether each draw had numbers for all particles. If a mask picks those that get
-            one, a particle's number depends on the others, although its distribution does not.
     """
 
-    tensors: list[Tensor]
+    values: Tensor | None
     rng_state: object = None
-    is_aligned: bool = True
 
 
 def check_independence(dry_run: DryRun, population: Population) -> None:
@@ -45,7 +44,8 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
         if method == "initial_proposal":
             continue
         experiment = _Experiment(dry_run, method, population)
-        if not (any(experiment.changes_the_rest(*x) for x in halves) or experiment.counts()):
+        is_changed = any(experiment.changes_the_rest(*half) for half in halves)
+        if not (is_changed or experiment.depends_on_count()):
             continue
         if not experiment.is_repeatable():
             dry_run.signature.unrepeatable |= method in PROPAGATION_METHODS
@@ -55,7 +55,7 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
                     "it keeps state, or makes a draw outside PyTorch that all particles share. "
                     "Keep nothing on self, and draw as torch.randn_like(x) does."
                 )
-        elif experiment.before.is_aligned:
+        elif experiment.draws_for_all():
             series = (experiment.changes_the_rest(mask, lowest) for mask in _end_series(is_high))
             what = "the series of the batch" if any(series) else "the particles"
             dry_run.signature.remarks.append(
@@ -78,8 +78,8 @@ class _Experiment:
     def __init__(self, dry_run: DryRun, method: str, population: Population) -> None:
         self._dry_run, self._method, self._population = dry_run, method, population
         self._draws = method in dry_run.signature.random or method in dry_run.signature.scripts
-        self._rounding = 1e-6 * (1 + float(population.coordinates().abs().max()))
-        self.before = self._outcome(population.x)
+        self._is_smooth = is_smooth([x for x in dry_run.recorder.calls if x.method == method])
+        self._before = self._outcome(population.x)
 
     def changes_the_rest(self, replaced: Tensor, replacement: State) -> bool:
         """Return whether replacing some particles changes the result for another."""
@@ -87,16 +87,15 @@ class _Experiment:
         differs = self._differs(after)
         return differs is not None and bool((differs & ~replaced).any())
 
-    def counts(self) -> bool:
-        """Return whether the number of particles matters, which equal ones can show too."""
-        if self._draws or self._population.is_spread():
+    def depends_on_count(self) -> bool:
+        """Return whether the number of particles matters, which even equal particles can show."""
+        if self._draws or self._population.is_spread or self._before.values is None:
             return False
-        fewer = self._outcome(tree_map(lambda x: x[:3], self._population.x), 3)
-        pairs = zip(self.before.tensors, fewer.tensors, strict=False)
-        return len(fewer.tensors) == len(self.before.tensors) and any(
-            a.shape[1:] == b.shape[1:] and not torch.allclose(a[:3], b, 0.01, 0.01, equal_nan=True)
-            for a, b in pairs
-        )
+        old = self._before.values[:3]
+        new = self._outcome(tree_map(lambda x: x[:3], self._population.x)).values
+        if new is None or new.shape != old.shape:
+            return False
+        return not torch.allclose(old, new, 0.01, 0.01, equal_nan=True)
 
     def is_repeatable(self) -> bool:
         """Return whether a second call gives the same result."""
@@ -106,48 +105,55 @@ class _Experiment:
     def has_shared_noise(self) -> bool:
         """Return whether a second call shifts the results of equal particles by a common amount."""
         x = tree_map(lambda leaf: leaf[0].expand_as(leaf), self._population.x)
-        pairs = zip(self._outcome(x).tensors, self._outcome(x).tensors, strict=False)
-        changes = (a - b for a, b in pairs if a.is_floating_point())
-        return any(((d.std(0) < 1e-3 * d[0].abs()) & (d[0] != d[0].round())).any() for d in changes)
+        first, second = self._outcome(x).values, self._outcome(x).values
+        if first is None or second is None or first.shape != second.shape:
+            return False
+        shift = first - second
+        return bool(((shift.std(0) < 1e-3 * shift[0].abs()) & (shift[0] % 1 != 0)).any())
+
+    def draws_for_all(self) -> bool:
+        """Return whether each draw has numbers for all the particles.
+
+        If a mask picks the particles that get one, the others decide which number a particle gets,
+        although they do not change its distribution.
+        """
+        with draw_recorder() as recorder:
+            self._outcome(self._population.x)
+        count = self._population.shape[0]
+        return not any(draw.value.numel() % count for draw in recorded_draws(recorder.calls))
 
     def _differs(self, after: _Outcome) -> Tensor | None:
         """Return which particles' results differ by more than rounding, or None if unknown."""
-        old, new = self.before.tensors, after.tensors
-        is_alike = [x.shape for x in old] == [x.shape for x in new]
-        if not (old and is_alike and self.before.rng_state == after.rng_state):
+        (old, old_rng_state), (new, new_rng_state) = self._before, after
+        if old is None or new is None or old.shape != new.shape or old_rng_state != new_rng_state:
             return None
-        pairs = zip(old, new, strict=True)
-        same = [torch.isclose(a, b, 1e-5, self._rounding, equal_nan=True).all(-1) for a, b in pairs]
-        return ~torch.stack(same).all(0)
+        rounding = 1e-6 * (1 + float(self._population.coordinates.abs().max()))
+        return ~torch.isclose(old, new, 1e-5, rounding, equal_nan=True).all(-1)
 
-    def _outcome(self, x: State, count: int | None = None) -> _Outcome:
-        """Return the outcome for `count` particles, by default all. A failed call's is empty."""
-        shape = (count or self._population.shape[0], *self._population.shape[1:])
-        outcome = result_or_error(lambda: self._call(x, shape))
-        return _Outcome([]) if isinstance(outcome, Exception) else outcome
+    def _outcome(self, x: State) -> _Outcome:
+        outcome = result_or_error(lambda: self._call(x))
+        return _Outcome(None) if isinstance(outcome, Exception) else outcome
 
-    def _call(self, x: State, shape: tuple[int, ...]) -> _Outcome:
+    def _call(self, x: State) -> _Outcome:
+        call = partial(self._population.call, self._dry_run, self._method, x)
+        shape = (len(leaves(x)[0]), *self._population.shape[1:])
         if not self._draws:
-            return _Outcome(
-                _by_particle(self._population.call(self._dry_run, self._method, x), shape)
-            )
-        device = self._dry_run.signature.device
-        with use_stream(_STREAM, device), NoRejectionSampling(), draw_recorder() as recorder:
-            returned = self._population.call(self._dry_run, self._method, x)
+            return _Outcome(_by_particle(call(), shape))
+        device, recorder = self._dry_run.signature.device, draw_recorder()
+        with use_stream(_STREAM, device), NoRejectionSampling():
+            with nullcontext() if self._is_smooth else recorder:
+                returned = call()
             rng_state = rng_state_bytes(device)
-        draws = recorded_draws(recorder.calls)
-        # A count may stay the same when its rate changes a little.
-        parameters = [
-            tensor
-            for tensor in iter_tensors([draw.arguments for draw in draws])
-            if tensor.shape[: len(shape)] == shape and tensor.shape.count(shape[0]) == 1
-        ]
-        is_aligned = not any(draw.value.numel() % shape[0] for draw in draws)
-        return _Outcome(_by_particle((returned, parameters), shape), rng_state, is_aligned)
+        # A count may stay the same when its rate changes a little, so the rates are compared too.
+        arguments = iter_tensors([draw.arguments for draw in recorded_draws(recorder.calls)])
+        rates = [x for x in arguments if x.shape[: len(shape)] == shape]
+        rates = [x for x in rates if x.shape.count(shape[0]) == 1]
+        return _Outcome(_by_particle((returned, rates), shape), rng_state)
 
 
-def _by_particle(tree: object, shape: tuple[int, ...]) -> list[Tensor]:
-    """Return the tensors in `tree` that have a value for each particle, as `(*shape, -1)`."""
+def _by_particle(tree: object, shape: tuple[int, ...]) -> Tensor | None:
+    """Join the tensors in `tree` that have a value for each particle, as `(*shape, -1)`."""
     dims = len(shape)
     own = (x for x in iter_tensors(tree) if x.dim() >= dims and x.shape[0] == shape[0])
-    return [x.expand(*shape, *x.shape[dims:]).reshape(*shape, -1) for x in own]
+    columns = [x.expand(*shape, *x.shape[dims:]).reshape(*shape, -1) for x in own]
+    return torch.cat(columns, -1).to(torch.get_default_dtype()) if columns else None

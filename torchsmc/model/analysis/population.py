@@ -4,8 +4,9 @@ Every particle is a draw from `initial` that was pushed through `transition`. A 
 shifted or scaled instead might index a table out of range, which on CUDA ends the process.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Size, Tensor
@@ -25,7 +26,8 @@ _FEW, _MANY = 7, 101  # Many particles show a rare label too, and cost no more i
 _SMALL = 64
 
 
-class Population(NamedTuple):
+@dataclass
+class Population:
     """Some particles, all of one step.
 
     Attributes:
@@ -49,14 +51,16 @@ class Population(NamedTuple):
         x = _draw_states(dry_run, dry_run.runs.get("transition", returned), self.shape)
         return Population(x, self.shape, self.steps + 1)
 
+    @cached_property
     def coordinates(self) -> Tensor:
-        """Return the particles as one tensor of shape `(*shape, coordinates)`."""
+        """The particles as one tensor of shape `(*shape, coordinates)`."""
         parts = [x.reshape(*self.shape, -1) for x in leaves(self.x)]
         return torch.cat([x.to(torch.get_default_dtype()) for x in parts], -1).nan_to_num(0, 0, 0)
 
+    @cached_property
     def is_spread(self) -> bool:
-        """Return whether every coordinate differs clearly between some particles."""
-        x = self.coordinates()
+        """Whether every coordinate differs clearly between some particles."""
+        x = self.coordinates
         return bool((x.amax(0) - x.amin(0) > 0.01 * (1 + x.abs().amax(0))).all())
 
     def extremes(self) -> tuple[State, State, Tensor]:
@@ -64,7 +68,7 @@ class Population(NamedTuple):
 
         Also return the mask of the particles that are nearer to the highest.
         """
-        x = self.coordinates()
+        x = self.coordinates
         height = ((x - x[0]) * torch.linspace(1, 2, x.shape[-1])).sum(-1)
         low, high = height.min(0), height.max(0)
 
@@ -95,7 +99,7 @@ def initial_population(dry_run: DryRun) -> Population:
 
 def spread_out(dry_run: DryRun, population: Population) -> Population:
     """Move the particles until they differ in every coordinate, but for a few steps at most."""
-    while population.steps < _MAX_STEPS and not population.is_spread():
+    while population.steps < _MAX_STEPS and not population.is_spread:
         moved = result_or_error(partial(population.moved, dry_run))
         if isinstance(moved, Exception):
             break
