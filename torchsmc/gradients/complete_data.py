@@ -94,7 +94,7 @@ class _UncheckedModel(BoundModel):
         )
         return leaves(shapes)[0]
 
-    def prior_terms(self, pair: tuple[State, State], step: Step) -> CompleteDataTerms:
+    def prior_terms(self, pair: tuple[State | None, State], step: Step) -> CompleteDataTerms:
         """Return the terms of a state given the one before it, which is None at step 0."""
         before, after = pair
         density = StepDensity(self, before, step)

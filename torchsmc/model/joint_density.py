@@ -32,7 +32,7 @@ class StepDensity:
         prior: What `transition` or `initial` returned.
     """
 
-    def __init__(self, model: BoundModel, previous: State, step: Step) -> None:
+    def __init__(self, model: BoundModel, previous: State | None, step: Step) -> None:
         self.model = model
         self.step = step
         self.prior = model.prior(previous, step)
