@@ -17,7 +17,7 @@ from ...tensors.pytree import State, leaves, requires_grad, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from ..properties import Property, record_finding
-from .degenerate import why_degenerate
+from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
 from .hidden_reads import use_distributions
 from .independence_checks import check_independence
@@ -97,6 +97,7 @@ def analyse_model(
             if (transition := dry_run.distributions.get("transition")) is not None:
                 reason = why_degenerate(transition)
                 record_finding(signature, Property.NONDEGENERATE_TRANSITION, reason)
+                record_finding(signature, Property.FULL_RANK, why_no_full_rank(transition))
             if validate and all(map(has_values, leaves(dry_run.x))):
                 _check_values(dry_run, thorough)
     signature.remarks = list(dict.fromkeys(signature.remarks))
