@@ -148,7 +148,7 @@ def test_future_inputs_are_one_scenario_in_the_order_of_their_dates():
         forecast(pd.Series([1.0, 2.0], pd.date_range("2021-03-01", periods=2)[::-1]))
 
 
-@pytest.mark.parametrize("sampler", [learning.pmmh])
+@pytest.mark.parametrize("sampler", [learning.pmmh, learning.particle_gibbs])
 def test_ctrl_c_in_warm_up_keeps_the_positions(sampler):
     seen = []
 

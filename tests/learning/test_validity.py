@@ -38,6 +38,7 @@ TRANSITIONS = {
     "sample": lambda p, x: Poisson(p + 0 * x).sample().clamp(max=1),
     "keyword": lambda p, x: (torch.normal(mean=x, std=p + 0 * x) > 0).float(),
     "in place": lambda p, x: torch.empty_like(x).bernoulli_(p + 0 * x),
+    "a NaN state": lambda p, x: Uniform(0 * x, p.sqrt() + 0 * x),
     "categories": lambda p, x: OneHotCategorical(pair(p + 0 * x)).sample()[..., 0],
 }
 
@@ -76,6 +77,29 @@ def test_a_factor_with_a_negative_diagonal_is_invalid():
     problem = Problem({"a": Normal(0.5, 0.01)}, build, Y, None)
     found = problem.log_likelihood(torch.tensor([[0.3], [-0.3]]))
     assert found.isfinite().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@torch.no_grad()
+def test_a_range_is_checked_at_the_first_observation(compile):
+    def build(p):
+        model = model_with(likelihood=lambda x, step: Bernoulli(p["a"] + 0 * x))
+        return BootstrapFilter(model, 2, compile=compile)
+
+    y = torch.tensor([torch.nan, torch.nan, torch.nan, 0.0])
+    problem = Problem({"a": Normal(0.5, 0.01)}, build, y, None)
+    found = problem.log_likelihood(torch.tensor([[0.3], [-0.3]]))
+    assert found.isfinite().tolist() == [True, False]
+
+
+def test_particle_gibbs_masks_a_parameter_that_gives_no_nan():
+    def build(p):
+        model = model_with(likelihood=lambda x, step: Bernoulli(p["a"] + 0 * x))
+        return BootstrapFilter(model, 2)
+
+    options = {"num_samples": 30, "warmup_steps": 20, "seed": 0}
+    draws = learning.particle_gibbs({"a": Normal(0.0, 0.3)}, build, Y, **options).samples["a"]
+    assert draws.min() > -1e-5 and len(draws.unique()) > 10
 
 
 def raises_late(a, x, step):

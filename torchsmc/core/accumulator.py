@@ -84,21 +84,28 @@ class LikelihoodAccumulator:
         total: The log-likelihood so far, of shape `batch`.
         num_particles: N.
         strict: If false, a NaN gives its batch element a log-likelihood of -inf instead of raising,
-            as does a parameter that is out of range from the start. Degeneracy then gives no
-            warning.
+            as does a parameter that is out of range in the first `opening_steps`. Degeneracy then
+            gives no warning.
         dimension: How many observed coordinates of the state one weight depends on.
+        opening_steps: As for `ModelSignature`.
 
     Attributes:
         first_steps: For each kind of failure that only warns, the step at which it first occurred.
     """
 
     def __init__(
-        self, total: Tensor, num_particles: int, strict: bool = True, dimension: int = 1
+        self,
+        total: Tensor,
+        num_particles: int,
+        strict: bool = True,
+        dimension: int = 1,
+        opening_steps: int = 2,
     ) -> None:
         self.total = total
         self.num_particles = num_particles
         self.strict = strict
         self.dimension = dimension
+        self.opening_steps = opening_steps
         self._unread: list[tuple[int, list[ErrorSource], Tensor]] = []
         self._evidence: list[tuple[int, dict[Symptom, Tensor]]] = []
         self.first_steps: dict[Hashable, int] = {}
@@ -176,7 +183,7 @@ class LikelihoodAccumulator:
         fails_now = increments == NEG_INF
         if not self.strict:
             steps = torch.arange(t, t + len(fails_now), device=fails_now.device)
-            is_start = pad_right(steps < 2, fails_now.dim())
+            is_start = pad_right(steps < self.opening_steps, fails_now.dim())
             for key, mask in failures.items():
                 fails_now = fails_now | (mask & is_start if isinstance(key, RangeCheck) else mask)
         failed = torch.cat([(self.total == NEG_INF)[None], fails_now]).cumsum(0) > 0

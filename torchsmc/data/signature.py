@@ -85,6 +85,8 @@ class ModelSignature:
         unscored: The methods that make draws for which no score-function term can be computed.
         findings: For each further property that was examined, by name, why it does not hold, or
             None if it holds. `model/properties.py` reads and writes it.
+        opening_steps: The number of steps by which every method has been used on every series. A
+            fit rejects parameters that are out of range in these.
         must_not_draw: The methods that an algorithm relies on to draw nothing by themselves, each
             with the start of the warning to give if it does.
     """
@@ -121,6 +123,7 @@ class ModelSignature:
     findings: dict[str, str | None] = field(default_factory=dict)
     must_not_draw: dict[str, str] = field(default_factory=dict)
     reads: dict[str, frozenset[int]] = field(default_factory=dict)
+    opening_steps: int = 2
 
     def __setstate__(self, fields: dict[str, object]) -> None:
         later = ("scripts", "findings", "must_not_draw", "reads")  # Older pickles lack these.

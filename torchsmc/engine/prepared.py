@@ -108,7 +108,9 @@ class PreparedLikelihood(NamedTuple):
         else:
             backend.load(state.particles, state.log_weights)
             before = state.log_likelihood
-        accumulator = LikelihoodAccumulator(before, run.config.size, strict=False)
+        accumulator = LikelihoodAccumulator(
+            before, run.config.size, strict=False, opening_steps=run.signature.opening_steps
+        )
         *_, (rows, reports) = run_in_chunks(backend, self.task, run.series, accumulator, stop)
         accumulator.close(warned)
         return LikelihoodEstimate(

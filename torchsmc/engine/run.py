@@ -178,7 +178,11 @@ class Run:
         signature = self.signature
         warned = WarningLog() if warned is None else warned
         accumulator = LikelihoodAccumulator(
-            start.log_likelihood, self.config.size, self.strict, signature.dimension
+            start.log_likelihood,
+            self.config.size,
+            self.strict,
+            signature.dimension,
+            signature.opening_steps,
         )
         record = ReportBuffer(len(series), keeps_all=task.summary is not None)
         with (

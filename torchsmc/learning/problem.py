@@ -78,6 +78,7 @@ class Problem:
         self.data = data.replicated(self.signature, 1)
         with MaskedDraws():
             self._batched_signature = self._find_singleton_dims(self.example_point)
+        self._opening_steps = _opening_steps(self.data)
 
     @property
     def uses_cpu_kernel(self) -> bool:
@@ -155,7 +156,8 @@ class Problem:
 
     def signature_for(self, count: int) -> ModelSignature:
         """Return the signature of the model for `count` points."""
-        return replace(self._batched_signature, batch=torch.Size([count, *self.signature.batch]))
+        batch = torch.Size([count, *self.signature.batch])
+        return replace(self._batched_signature, batch=batch, opening_steps=self._opening_steps)
 
     def run_of(self, pf: ParticleFilter, data: Data, state: FilterState | None = None) -> Run:
         """Prepare a filter from `filter_at` for some `rows`, with invalid points masked."""
@@ -313,6 +315,13 @@ class Problem:
             "dimension that becomes the filter's first batch dimension. Index a vector with "
             f"[..., i], and scale a matrix by value[..., None, None]. {last_error or ''}"
         ) from last_error
+
+
+def _opening_steps(data: Data) -> int:
+    """Return the number of steps by which each column of y has been observed, and at least 2."""
+    assert data.y is not None
+    first_observed = (~data.y.isnan()).int().argmax(0)
+    return max(2, int(first_observed.max()) + 1)
 
 
 def _signature_of(pf: ParticleFilter, data: Data, thorough: bool) -> ModelSignature:

@@ -61,12 +61,15 @@ class Rejections:
             self.last = error
 
     def call_on_valid_rows(
-        self, function: Callable[[Tensor, bool], T], rows: Tensor, spare: Callable[[], Tensor]
+        self,
+        function: Callable[[Tensor, bool], T],
+        rows: Tensor,
+        spare: Callable[[], Tensor] | None = None,
     ) -> tuple[T, Tensor]:
         """Call `function(rows, True)`, with each rejected row replaced by a valid one.
 
         Rejected rows are found by calls on parts of `rows`, whose second argument is False. If all
-        are rejected, they are replaced by `spare()`.
+        are rejected, they are replaced by `spare()`, or without it the rejection is raised.
 
         Returns:
             The function's result, and a mask of the valid rows.
@@ -78,7 +81,12 @@ class Rejections:
                 return function(given, True), valid
             if valid.any():
                 valid = valid & self._accepted(function, given)
-            substitute = rows[valid.int().argmax()] if valid.any() else spare()
+            if valid.any():
+                substitute = rows[valid.int().argmax()]
+            elif spare is not None:
+                substitute = spare()
+            else:
+                break
             given = rows.where(pad_right(valid, rows.dim()), substitute)
         assert self.last is not None
         raise self.last

@@ -53,6 +53,8 @@ class ComponentEvaluator:
                 value = value.expand(whole)
         value = value if seen is None else value.where(seen, 0)
         self.model.watch(self.method, value, len(spec.shape))
+        if self.model.masks_draws and value.is_floating_point():
+            value = value.nan_to_num(0, torch.inf, -torch.inf)  # The model may use it as an index.
         return value if spec.dtype in (None, value.dtype) else value.to(spec.dtype)
 
     def sample(self, part: Distribution, shape: tuple[int, ...], sampler: Sampler = draw) -> Tensor:

@@ -126,6 +126,13 @@ class DeferredChecks:
         finally:
             self.check_values = outer
 
+    def failed_elements(self) -> Tensor:
+        """Return a mask of the batch elements for which any check so far has failed."""
+        failed = torch.zeros(self.signature.batch, dtype=torch.bool, device=self.signature.device)
+        for key, check_value in self.check_values.items():
+            failed = failed | check_failed(key, check_value)
+        return failed
+
     def run_checks(self, t: int) -> None:
         """Examine and clear the check values of step `t`. This synchronises with the device.
 

@@ -16,12 +16,11 @@ from ...smoothing.paths import draw_paths
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count, check_memory
 from ...tensors.particles import tree_where
-from ...tensors.progress import ProgressBar
 from ...tensors.pytree import State, tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
 from ..mcmc.random_walk import AdaptiveRandomWalk, metropolis_accept
-from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
+from ..mcmc_loop import ChainProgress, MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
@@ -82,6 +81,7 @@ def particle_gibbs(
         progress=progress,
         resume=resume,
         saved=read_bookmark(resume, "particle_gibbs"),
+        settings={"num_moves": num_moves},
     )
     num_moves = check_count("num_moves", num_moves)
     ranks = Ranks(group)
@@ -102,7 +102,8 @@ def particle_gibbs(
             on_resume=lambda state: replace(state, walk=state.walk._replace(num_moves=num_moves)),
             record=lambda state: {"states": state.paths},
         )
-    warn_if_stuck(chains, problem.signature)
+    if chains.states is not None:
+        warn_if_stuck(chains, problem.signature)
     advice = "Run longer, or use more particles. If a path all but fixes the parameter, use pmmh."
     warn_of_poor_chains(chains, "particle Gibbs", advice)
     return chains
@@ -179,7 +180,7 @@ def _warm_up(
     num_chains: int,
     num_steps: int,
     initial_params: Mapping[str, Array] | None,
-    bar: ProgressBar,
+    bar: ChainProgress,
 ) -> GibbsState:
     """Start the chains, and run them for `num_steps` while tuning their random walk."""
     walk = AdaptiveRandomWalk(problem.space.draw(100), num_steps * num_moves, target_rate=0.3)
@@ -189,7 +190,7 @@ def _warm_up(
     sweeps = _sweeps(problem, points, path, num_moves, walk.step, walk.observe)
     for _ in range(num_steps):
         points, path = next(sweeps)[:2]
-        bar.update()
+        bar.update(points)
     num_accepted = torch.zeros_like(points[:, 0])
     tuned = TunedRandomWalk(walk.scale * walk.factor, num_moves)
     return GibbsState(points, _swap_time_and_chains(path), num_accepted, tuned)

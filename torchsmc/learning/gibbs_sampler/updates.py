@@ -5,7 +5,6 @@ inputs. Otherwise `build` is called each time.
 """
 
 import copy
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -29,7 +28,6 @@ from ...smoothing.history import make_cpu_backward_sampler
 from ...tensors.context import model_context
 from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF, draw_indices
-from ..parameter_space import INVALID_PARAMETER_ERRORS
 from ..problem import Problem
 from .conditional_smc import ConditionalFilter, redraw_path
 
@@ -57,9 +55,7 @@ def make_updates(problem: Problem, points: Tensor, path: State, copies: int = 1)
     """Return traced updates if possible, or else untraced ones. The points must be valid."""
     traced = None
     if problem.example.compile:
-        with suppress(
-            *INVALID_PARAMETER_ERRORS
-        ):  # The points may prove invalid for other draws of the state.
+        with problem.rejections.caught():  # The model analysis draws other states.
             traced = TracedUpdates.of(problem, points, path, copies)
     return traced or _UntracedUpdates(problem)
 
@@ -75,12 +71,19 @@ class _UntracedUpdates(NamedTuple):
         return redraw_path(problem.filter_at(points), data, path, True, None, problem.warned)
 
     def follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
+        everyone = torch.arange(len(points), device=points.device)
+
+        def follow_rows(rows: Tensor, _: bool) -> tuple[Tensor, State]:
+            return self._follow(points[rows], tree_map(lambda x: x[:, rows], path))
+
+        rejections = self.problem.rejections
+        (total, path), valid = rejections.call_on_valid_rows(follow_rows, everyone)
+        return total.where(valid, NEG_INF), path
+
+    def _follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
+        """Implement `follow`, unless the user's code raises."""
         problem = self.problem
-
-        def make_run(points: Tensor, _: bool) -> Run:
-            return Run.of(problem.filter_at(points), problem.rows(len(points)), thorough=False)
-
-        run, valid = problem.call_on_valid_points(make_run, points)
+        run = problem.run_of(problem.filter_at(points), problem.rows(len(points)))
         model, signature = run.model, run.signature
         total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
         states: list[State] = []
@@ -91,7 +94,9 @@ class _UntracedUpdates(NamedTuple):
                 given = tree_map(lambda leaf, row=row: leaf[row][None], path)
                 states.append(density.onto_point_masses(given))
                 total = total + density.log_joint(states[-1], y)
-        by_chain = _sum_by_chain(problem, total.reshape(signature.batch)).where(valid, NEG_INF)
+                if row < signature.opening_steps:
+                    total = total.masked_fill(model.failed_elements(), NEG_INF)
+        by_chain = _sum_by_chain(problem, total.reshape(signature.batch))
         return by_chain, tree_map(lambda *steps: torch.cat(steps), *states)
 
 

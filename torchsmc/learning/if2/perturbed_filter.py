@@ -24,7 +24,6 @@ from ...engine.prepared import PreparedLikelihood
 from ...engine.run import Run
 from ...filters.base import ParticleFilter
 from ...model.adapter import BoundModel
-from ...model.deferred_checks import check_failed
 from ...resampling.schemes import systematic
 from ...results.state import FilterState
 from ...tensors.context import model_context
@@ -257,8 +256,7 @@ class Swarm:
         x = tree_map(lambda leaf: leaf.flatten(0, 1)[None], x)
         new, log_ratios = move_particles(recipe, model, x, y, step, Size([1, *signature.batch]))
         possible = log_ratios.expand(1, *signature.batch)[0].abs() < -IMPOSSIBLE_LOG_WEIGHT
-        for key, check_value in model.check_values.items():
-            possible = possible & ~check_failed(key, check_value)
+        possible = possible & ~model.failed_elements()
         new = tree_map(lambda leaf: leaf[0].unflatten(0, shape[:2]), new)
         return new, torch.where(possible, log_ratios, IMPOSSIBLE_LOG_WEIGHT).reshape(shape)
 

@@ -256,7 +256,7 @@ class ThetaParticles:
         indices = everyone
         if problem.rejections.last is not None:  # A point that was rejected is not tried again.
             indices = everyone.where(alive, alive.int().argmax())
-        new, valid = problem.rejections.call_on_valid_rows(advance, indices, lambda: indices[0])
+        new, valid = problem.rejections.call_on_valid_rows(advance, indices)
         alive = pad_right(alive & valid, new.log_likelihood.dim())
         return replace(new, log_likelihood=new.log_likelihood.where(alive, NEG_INF))
 
