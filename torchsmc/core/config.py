@@ -186,11 +186,10 @@ def filter_needs(name: str, *more: Property, proposes: bool = False) -> Needs:
     A recipe with no `prepare` is taken to have these needs.
     """
     weights = (Property.PROPOSAL_DENSITIES,) if proposes else ()
-    return Needs(
-        name,
-        (Property.LIKELIHOOD_DENSITY, *weights, *more),
-        instead="BootstrapFilter needs only the likelihood's density, and ABCFilter needs none.",
-    )
+    instead = "ABCFilter needs no density."
+    if proposes:
+        instead = f"BootstrapFilter needs only the likelihood's density, and {instead}"
+    return Needs(name, (Property.LIKELIHOOD_DENSITY, *weights, *more), instead=instead)
 
 
 @singledispatch

@@ -7,18 +7,16 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import IndependentTransform, Transform
 
-from ..core.config import filter_needs
 from ..core.move import FilterMove
 from ..core.recipe import Recipe
 from ..core.stage import propose_bootstrap
 from ..data.series import Step
 from ..data.signature import ModelSignature
 from ..distributions.reparam import UnknownSupport, bijection_to_support, small_matvec
-from ..errors import ModelError
 from ..model.adapter import BoundModel
 from ..model.base import StateSpaceModel
 from ..model.program_distribution import ProgramDistribution
-from ..model.properties import declare
+from ..model.properties import Needs, Property, check_findings, declare
 from ..moved import old_names
 from ..resampling.base import Generation, Move, ResamplingPolicy
 from ..resampling.selector import Selector, selector_of
@@ -30,7 +28,13 @@ from ..tensors.shapes import pad_right
 from .base import ParticleFilter
 from .options import Options
 
-declare(filter_needs("RegularizedFilter"))
+_NEEDS = declare(
+    Needs(
+        "RegularizedFilter",
+        (Property.LIKELIHOOD_DENSITY, Property.CONTINUOUS_PART),
+        instead="BootstrapFilter takes any state, and ABCFilter needs no density.",
+    )
+)
 
 
 class RegularizedFilter(ParticleFilter):
@@ -126,11 +130,12 @@ class _RegularizedSelector(Selector):
         usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
         if not usable or not set(self.parts or ()) <= set(usable):
             names = [*filter(None, usable)]
-            raise ModelError(
-                f"RegularizedFilter can smooth {names or 'nothing'} of this state. "
-                "A part must have a continuous distribution in initial or transition, with a "
-                "support that does not move, and must not be periodic."
+            reason = (
+                f"it can smooth {names or 'nothing'} of this state. A part must have a continuous "
+                "distribution in initial or transition, with a support that does not move, and "
+                "must not be periodic"
             )
+            check_findings(_NEEDS, {Property.CONTINUOUS_PART: reason})
         return {key: usable[key] for key in self.parts or usable}
 
 

@@ -14,7 +14,7 @@ from ..distributions.safe_grad import nan_safe_gradients
 from ..engine.run import Run
 from ..errors import ModelError
 from ..model.properties import Findings, Property
-from ..smoothing.history import RANDOM_TRANSITION_MESSAGE, History
+from ..smoothing.history import History
 from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
@@ -67,7 +67,7 @@ def num_paths(num_particles: int, steps: int) -> int:
 def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths | Findings:
     """Draw `size` paths and evaluate their density, or return why Fisher's identity fails."""
     try:
-        with capture_warnings(UserWarning) as messages, outside_transforms():
+        with capture_warnings(UserWarning), outside_transforms():
             paths, indices = draw_paths_and_indices(history, size, "mcmc")
             some_failed = has_values(indices) and not history.has_weight.all()
             if some_failed:  # Their paths are NaN. Substitute a particle, which is a valid state.
@@ -84,7 +84,7 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
             has_drawn = _rng_state(device) != before
     except (ModelError, NotImplementedError) as error:  # The filter may not have needed log_prob.
         return {Property.TRANSITION_DENSITY: f"that of the paths cannot be evaluated ({error!r})"}
-    if has_drawn or any(RANDOM_TRANSITION_MESSAGE in message for message in messages):
+    if has_drawn:
         return {Property.TRANSITION_DRAWS_NOTHING: "the model draws random numbers of its own"}
 
     first, *others = (part.log_density for part in terms.values())

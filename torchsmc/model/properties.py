@@ -30,6 +30,7 @@ class Property(Enum):
     FIXED_SUPPORTS = "supports and point masses that do not move with a parameter"
     LIKELIHOOD_MOMENTS = "a likelihood that is described by its mean and covariance"
     UNBOUNDED_STATE = "a state that can be shifted along straight lines"
+    CONTINUOUS_PART = "a continuous part of the state to smooth"
     CONDITIONALLY_LINEAR = "a conditionally linear Gaussian model"
     UNITS = "a likelihood that is Independent over units"
     LOCAL_LIKELIHOOD = "each unit's likelihood to read only its own block"
@@ -47,7 +48,7 @@ Findings = Mapping[Property, str | None]
 A reason follows the word "but". It has no final full stop, and may go on to give a cure.
 """
 
-_CHECKED_AT_EVERY_STEP = (Property.FIXED_SUPPORTS, Property.LOCAL_LIKELIHOOD)
+_SHOWN_BY_A_RUN = (Property.FIXED_SUPPORTS, Property.LOCAL_LIKELIHOOD, Property.CONTINUOUS_PART)
 """Properties that only a run can show. An algorithm that needs one checks it as it goes."""
 
 _BROKEN_BY_DRAWS_IN = {
@@ -101,7 +102,7 @@ def properties_of(signature: ModelSignature) -> ModelProperties:
         Property.NO_FACTORS: _factors(signature),
         Property.CONTINUOUS_LIKELIHOOD: None if signature.pathwise else _DISCONTINUOUS,
         Property.LINEAGES: signature.no_smoothing.removesuffix(".") or None,
-        **dict.fromkeys(_CHECKED_AT_EVERY_STEP),
+        **dict.fromkeys(_SHOWN_BY_A_RUN),
     }
     for name, reason in signature.findings.items():
         findings[Property[name]] = findings.get(Property[name]) or reason

@@ -12,11 +12,9 @@ from ..backends.cpu.history import history_in_kernel
 from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
 from ..core.backend import Task
-from ..data.series import Step
 from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
-from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..model.joint_density import StepDensity
 from ..model.properties import Property, properties_of
@@ -36,11 +34,6 @@ if TYPE_CHECKING:
 
 _CHUNK_ELEMENTS = 2**20  # Elements in one chunk of a table of transition densities.
 
-RANDOM_TRANSITION_MESSAGE = (
-    "needs the density of transition, but transition draws random numbers of its own, so the "
-    "distribution that it returns is not the whole of it"
-)
-
 BACKWARD_WEIGHTS = (
     Property.LINEAGES,
     Property.TRANSITION_DENSITY,
@@ -56,26 +49,6 @@ def only_lineages(signature: ModelSignature) -> bool:
     could have led to the state anyway.
     """
     return not properties_of(signature).holds(Property.FULL_RANK)
-
-
-class TransitionDensities:
-    """Gives the densities of a model's steps, and warns once if `transition` itself draws."""
-
-    def __init__(self, model: BoundModel) -> None:
-        self.model = model
-        self._warned = WarningLog()
-
-    def transition(self, x: State, step: Step) -> StepDensity:
-        """Return the density of the state at `step`, given the previous states `x`."""
-        density, drew = self.model.detect_draws(lambda: StepDensity(self.model, x, step))
-        if drew:
-            self._warned.warn_once(
-                "random transition",
-                f"smoothing {RANDOM_TRANSITION_MESSAGE}, at step {step.t}. The smoothed estimates "
-                "are noisier and biased; make that draw a part of the state, or use "
-                "method='genealogy'.",
-            )
-        return density
 
 
 class History:
@@ -124,7 +97,6 @@ class History:
         self.kernel_history: KernelHistory | None = None
         if "particles" not in self._record:
             self.kernel_history = cast("CpuBackend", backend).kernel_history()
-        self.densities = TransitionDensities(self.model)
         self.has_weight = self.state.log_likelihood > NEG_INF
         self._check_values: list[tuple[int, CheckValues]] = []
 
@@ -183,7 +155,7 @@ class History:
         if not self._check_values or self._check_values[-1][0] != t:
             self.model.check_values = {}
             self._check_values.append((t, self.model.check_values))
-        return self.densities.transition(x, self.data.step(t))
+        return StepDensity(self.model, x, self.data.step(t))
 
     def backward_weights(
         self, t: int, following: State, size: int

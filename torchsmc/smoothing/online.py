@@ -17,6 +17,7 @@ from ..data.series import Data, Observation, Step
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
+from ..model.joint_density import StepDensity
 from ..model.properties import Needs, Property, declare, rely_on
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
@@ -28,7 +29,7 @@ from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_stack
 from ..tensors.pytree import State, UserState, tree_map
 from .diversity import LagCheck
-from .history import BACKWARD_WEIGHTS, TransitionDensities, only_lineages
+from .history import BACKWARD_WEIGHTS, only_lineages
 from .paths import metropolis_ancestors
 
 if TYPE_CHECKING:
@@ -204,7 +205,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
 
             chain = [ancestors]
             if not only_lineages(model.signature):
-                transition = partial(TransitionDensities(model).transition, step=step)
+                transition = partial(StepDensity, model, step=step)
                 chain = metropolis_ancestors(
                     transition, before, weights_before, x, ancestors, self.num_draws - 1
                 )
