@@ -260,6 +260,7 @@ class Discrete(Plain):
     """A chain on four labels."""
 
     linear_gaussian = False
+    lacks = (Property.CONTINUOUS_PART,)
     levels = torch.tensor([-0.5, 0.4, 1.2, 2.1])
 
     def level(self, x):
