@@ -195,6 +195,8 @@ def test_where_fishers_identity_fails(words):
     methods = {name: lambda *rest, f=f: f(a, *rest) for name, f in OBSTACLES[words].items()}
     pf = BootstrapFilter(model_with(**methods), 200)
     with warnings.catch_warnings(action="error"):
+        if words == "support of likelihood":
+            warnings.filterwarnings("ignore", "a parameter moves an edge")
         assert torch.equal(*gradients_by_estimator(pf, Y, a, "auto", "pathwise"))
     with pytest.raises(ModelError, match=f"'smoothed' needs .*{words}"):
         pf.log_likelihood(Y, gradient="smoothed")

@@ -133,3 +133,32 @@ def test_a_traced_elbo_follows_its_parameter():
             elbo.loss_and_grads(program, lambda y: None, Y)
     pull = torch.tensor(0.8, requires_grad=True)
     assert_mean(-each.grad, gradient_of(Level(pull).kalman_filter(Y).log_likelihood, pull), 0.02)
+
+
+def jumping(rate):
+    def transition(x, step):
+        jump = torch.bernoulli(rate.expand(x.shape)) if step.t == 7 else 0.0
+        return Normal(x + 2 * jump, 0.2)
+
+    return model_with(initial=lambda: torch.tensor(0.0), transition=transition)
+
+
+LATE = torch.tensor([math.nan] * 7 + [1.7])
+
+
+@pytest.mark.parametrize("gradient", ["auto", "pathwise"])
+def test_a_draw_that_begins_late_has_its_score(gradient):
+    each = torch.full((2000,), 0.3, requires_grad=True)
+    total = BootstrapFilter(jumping(each), 10).log_likelihood(
+        repeated(LATE, 2000), gradient=gradient
+    )
+    still, jumped = Normal(torch.tensor([0.0, 2.0]), (1 + 7 * 0.04) ** 0.5).log_prob(LATE[-1]).exp()
+    assert_mean(gradient_of(total.exp(), each), jumped - still)
+
+
+def test_scoring_a_late_draw_does_not_change_it():
+    def total(rate):
+        return BootstrapFilter(jumping(rate), 10).log_likelihood(LATE, seed=0)
+
+    rate = torch.tensor(0.3)
+    assert torch.func.grad_and_value(total)(rate)[1] == total(rate)

@@ -6,7 +6,7 @@ gradient of the integrand, plus the expected integrand times the gradient of the
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -81,6 +81,15 @@ def accumulate_scores(particle_shape: Size) -> Iterator[ScoreAccumulator]:
             yield scores
     finally:
         _SCORES.reset(token)
+
+
+def lost_gradient_message(methods: Iterable[str]) -> str:
+    """Return the warning for methods that make draws with neither a gradient nor a score."""
+    return (
+        f"{' and '.join(sorted(methods))} draws inside itself with no gradient, so the gradient of "
+        "the log-likelihood leaves those draws out. Use rsample, return a distribution, or work "
+        "under torch.no_grad()."
+    )
 
 
 def draw_scored_by_caller(draw: Callable[[], Tensor]) -> Tensor:

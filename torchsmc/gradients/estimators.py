@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.config import FilterLike
 from ..data.series import Data
+from ..distributions.score_function import lost_gradient_message
 from ..engine.graph_memory import graph_bytes, require_graph_memory
 from ..engine.run import Run
 from ..engine.select import warn_eager_fallback
@@ -131,11 +132,7 @@ def _variational(run: Run, seed: int | None) -> Tensor:
 def warn_of_lost_gradients(run: Run) -> None:
     """Warn of model methods that make random draws through which no gradient passes."""
     if torch.is_grad_enabled() and run.signature.gradient_lost:
-        warn(
-            f"{' and '.join(sorted(run.signature.gradient_lost))} draws inside itself with no "
-            "gradient, so the gradient of the log-likelihood leaves those draws out. Use "
-            "rsample, return a distribution, or work under torch.no_grad()."
-        )
+        warn(lost_gradient_message(run.signature.gradient_lost))
 
 
 def _pathwise(run: Run, seed: int | None) -> Tensor:

@@ -25,9 +25,14 @@ from ..data.signature import (
 from ..data.site_spec import ProgramSpec
 from ..data.step_index import StepIndex
 from ..distributions.safe_grad import nan_safe_gradients
-from ..distributions.score_function import ScoreAccumulator, accumulate_scores
+from ..distributions.score_function import (
+    ScoreAccumulator,
+    accumulate_scores,
+    lost_gradient_message,
+)
 from ..distributions.validation import RangeCheck, parameter_bounds
 from ..errors import ModelError
+from ..tensors.func_transforms import outside_transforms
 from ..tensors.particles import identity_ancestors
 from ..tensors.pytree import State, leaves, requires_grad, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
@@ -174,22 +179,30 @@ class BoundModel(DeferredChecks):
             if method == "lookahead":
                 return MethodOutput(self, method, _lookahead_log_weight(program), step)
             return MethodOutput(self, method, program, step)
-        x = tree_map(torch.clone, x)  # A method may write to its argument, at any step.
         function = getattr(self.model, method)
-        arguments = arguments if x is None else (x, *arguments)
-        handler = SiteHandler(
-            lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
-        )
-        if method in signature.random:
-            with self._monitor_draws(method, x, step) as scores, handler:
-                parts = function(*arguments)
-            return MethodOutput(self, method, parts, step, scores.total if scores else None)
-        before = self._rng_state_if_watched(method)
-        with handler:
-            parts = function(*arguments)
-        if before is not None and self._has_drawn(before):
+
+        def call() -> Any:
+            # A method may write to its argument, at any step.
+            given = arguments if x is None else (tree_map(torch.clone, x), *arguments)
+            with SiteHandler(
+                lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
+            ):
+                return function(*given)
+
+        if method not in signature.random:
+            before = self._rng_state_if_watched(method)
+            parts = call()
+            if before is None or not self._has_drawn(before):
+                return MethodOutput(self, method, parts, step)
             self._report_late_draw(method, step)
-        return MethodOutput(self, method, parts, step)
+            if not self._needs_scores(method):
+                return MethodOutput(self, method, parts, step)
+            self._rewind(before)  # The same draws are made again, with their scores.
+        with self._monitor_draws(method, x, step) as scores:
+            parts = call()
+        if scores and scores.is_partial:
+            self._warned.warn_once((method, "scores"), lost_gradient_message([method]))
+        return MethodOutput(self, method, parts, step, scores.total if scores else None)
 
     def _program_distribution(
         self,
@@ -233,13 +246,12 @@ class BoundModel(DeferredChecks):
         needed, the context yields the accumulator of the score-function terms of its draws.
         """
         is_known = x is not None and (method in PROPAGATION_METHODS or method == "likelihood")
-        is_scored = is_known and self.signature.differentiable and torch.is_grad_enabled()
         with ExitStack() as stack:
             built = stack.enter_context(collect_distributions())
             if self.masks_draws and is_known:
                 stack.enter_context(self.masking_draws(method, self._leading_shape(x)))
             scores = None
-            if is_scored and method not in self.signature.unscored:
+            if self._needs_scores(method):
                 scores = stack.enter_context(accumulate_scores(self._leading_shape(x)))
             try:
                 yield scores
@@ -261,7 +273,17 @@ class BoundModel(DeferredChecks):
     def _rng_state_if_watched(self, method: str) -> object:
         """Return the random state if it matters whether `method` draws by itself, or else None."""
         is_detecting = self._drew is not None and method in PROPAGATION_METHODS
-        return self._rng_state() if is_detecting or method in self.signature.must_not_draw else None
+        matters = is_detecting or method in self.signature.must_not_draw
+        return self._rng_state() if matters or self._needs_scores(method) else None
+
+    def _needs_scores(self, method: str) -> bool:
+        """Return whether any draws that `method` makes by itself need score-function terms."""
+        # The analysis misses a parameter that is read only at later steps.
+        may_be_late = self.may_look and method not in self.signature.random
+        if not (torch.is_grad_enabled() and (self.signature.differentiable or may_be_late)):
+            return False
+        is_known = method in PROPAGATION_METHODS or method == "likelihood"
+        return is_known and method not in self.signature.unscored
 
     def _report_late_draw(self, method: str, step: Step) -> None:
         """Tell `detect_draws` that `method` drew, and warn if an algorithm relies on it not to."""
@@ -275,6 +297,12 @@ class BoundModel(DeferredChecks):
         if self.may_look:
             return torch.default_generator.get_state()
         return rng_state_bytes(self.signature.device)
+
+    def _rewind(self, before: object) -> None:
+        """Restore a random state of the CPU. On an accelerator the draws are fresh instead."""
+        if isinstance(before, Tensor):
+            with outside_transforms():
+                torch.default_generator.set_state(before.clone())
 
     def _has_drawn(self, before: object) -> bool:
         now = self._rng_state()
