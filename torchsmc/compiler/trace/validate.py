@@ -33,8 +33,8 @@ _UNREPEATABLE = (
     "draws random numbers from outside PyTorch, or acts on the exact type of step.t"
 )
 _IDENTITY_TEST = (
-    "the model applies `is` or `type` to step.t, or to a value that follows from it; "
-    "use the comparison itself, or isinstance"
+    "the model acts on the identity or exact type of step.t, or of a value that follows from it; "
+    "in place of `is` or `type`, use the comparison itself or isinstance"
 )
 
 
