@@ -158,3 +158,10 @@ def test_full_adaptation_warns_of_a_draw_that_starts_late(method):
     model = exact.model_with(**{**methods, method: noisy})
     with pytest.warns(UserWarning, match=f"to be exact, but at step 4 {method} draws"):
         torchsmc.FullyAdaptedFilter(model, 30).run(exact.SERIES)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_draws_of_a_proposal_are_not_taken_for_a_programs_own():
+    model = exact.model_with(transition=lambda x, step: pyro.sample("x", dist.Normal(0.8 * x, 1.0)))
+    smoothed = torchsmc.GuidedFilter(model, 200, proposal="auto").smooth(exact.SERIES, seed=0)
+    assert smoothed.mean.isfinite().all()

@@ -168,7 +168,7 @@ class _SiteCoordinates(Coordinates):
         self._program = program
         self._dependent: set[str] = set()
         self._follows_late_site = False
-        self._pilot = program.execute(stage.shape, self._pilot_value)
+        self._pilot = program.execute(stage.shape, self._pilot_value, is_proposed=True)
         self.has_unguided_draws = bool(self._pilot.drawn or program.spec.draws)
 
     def is_fixed(self) -> Tensor:
@@ -219,7 +219,7 @@ class _SiteCoordinates(Coordinates):
                 else value
             )
 
-        run = program.execute(self.stage.shape, given)
+        run = program.execute(self.stage.shape, given, is_proposed=True)
         run.drawn += [name for name in self._pilot.drawn if name not in self._dependent]
         new = program.record_draw(run)
         with self.stage.sparing(program.evaluator.method):

@@ -220,7 +220,8 @@ class BoundModel(DeferredChecks):
             ancestors = tree_map(expand, x, signature.state)
             given = arguments if x is None else (ancestors, *arguments)
             monitor = self._monitor_draws(method, ancestors, step) if spec.draws else nullcontext()
-            before = self._rng_state_if_watched(method)
+            is_watched = method in signature.must_not_draw and not run.is_proposed
+            before = self._rng_state() if is_watched else None
             with self.sparing(method, step, x), monitor as scores:
                 run.run(partial(function, *given))
             if before is not None and not run.drawn and self._has_drawn(before):

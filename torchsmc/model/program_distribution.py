@@ -83,8 +83,17 @@ class ProgramDistribution(CompoundDistribution):
                 distributions.append(Normal(run.parts[key], 0.0, validate_args=False))
         return distributions
 
-    def execute(self, shape: tuple[int, ...], given: SiteValueLookup | None = None) -> Execution:
-        """Run the program for particles of this shape, drawing each site that is not `given`."""
+    def execute(
+        self,
+        shape: tuple[int, ...],
+        given: SiteValueLookup | None = None,
+        *,
+        is_proposed: bool = False,
+    ) -> Execution:
+        """Run the program for particles of this shape, drawing each site that is not `given`.
+
+        Pass `is_proposed` if `given` draws, so that its draws are not taken for the program's own.
+        """
 
         def choose(name: str, distribution: Distribution) -> Tensor:
             value = given(name, distribution) if given else None
@@ -96,6 +105,7 @@ class ProgramDistribution(CompoundDistribution):
         run = Execution(
             self.spec, choose, self.evaluator.method, self.evaluator.step.t, Size(shape)
         )
+        run.is_proposed = is_proposed
         self._call(run)
         self.latest = run
         return run

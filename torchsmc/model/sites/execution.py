@@ -36,6 +36,7 @@ class Execution:
         late: The latent sites that the specification lacks.
         why_simulated: Why an output is not the value of its site in this call, or None.
         drawn: The names of the sites whose values were drawn. The caller fills this in.
+        is_proposed: Whether the other sites' values may be random too, as a proposal's are.
         score: The log density of the method's draws outside sites, for the score-function gradient.
     """
 
@@ -52,6 +53,7 @@ class Execution:
         self.late: list[str] = []
         self.why_simulated: str | None = None
         self.drawn: list[str] = []
+        self.is_proposed = False
         self.score: Tensor | None = None
         self._choose = choose
         self._counts: Counter[str] = Counter()
