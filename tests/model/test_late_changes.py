@@ -135,14 +135,20 @@ def test_filters_stay_exact_when_a_method_changes_its_ways(build, late):
         lambda pf, y: pf.smooth(y, method="mcmc"),
         torchsmc.smoothing.smooth_marginals,
         lambda pf, y: torchsmc.smoothing.AdditiveSmoother(pf, lambda _, x, *rest: x).run(y),
-        lambda pf, y: learning.conditional_filter(pf, y, y),
     ],
-    ids=["backward", "mcmc", "marginals", "additive", "conditional"],
+    ids=["backward", "mcmc", "marginals", "additive"],
 )
 def test_backward_weights_warn_of_a_draw_that_starts_late(call, transition):
     pf = torchsmc.BootstrapFilter(exact.model_with(transition=transition), 30)
     with pytest.warns(UserWarning, match="at step [345] transition draws random numbers"):
         call(pf, exact.SERIES)
+
+
+@pytest.mark.parametrize("transition", [draws_from_step_3, program_draws_from_step_3])
+def test_the_conditional_filter_refuses_a_draw_that_starts_late(transition):
+    pf = torchsmc.BootstrapFilter(exact.model_with(transition=transition), 30)
+    with pytest.raises(ModelError, match="transition to cover all its randomness"):
+        learning.conditional_filter(pf, exact.SERIES, exact.SERIES)
 
 
 @pytest.mark.parametrize("method", ["predictive", "optimal_proposal"])
