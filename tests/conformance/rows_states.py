@@ -317,6 +317,7 @@ class NoiseSite(Sites):
 class OccasionalJump(Sites):
     """Only step 3 has the site of a jump."""
 
+    lacks = (Property.TRANSITION_DENSITY,)
     keeps = ("move", "level")
 
     def next_state(self, x, state, step):

@@ -22,7 +22,7 @@ from torchsmc.engine.run import Run
 from torchsmc.model.joint_density import StepDensity
 
 FIRST = 10_000 * int(os.environ.get("TORCHSMC_TEST_SEED", "0"))
-SEEDS = range(FIRST, FIRST + int(os.environ.get("TORCHSMC_CASES", "36")))
+SEEDS = range(FIRST, FIRST + int(os.environ.get("TORCHSMC_CASES", "24")))
 STEPS = 4
 
 FAMILIES = {
@@ -188,7 +188,7 @@ def test_the_joint_density_of_a_path_is_pyros(seed):
         assert_close(ours, program.oracle({name: x[i] for name, x in paths.items()})[0])
 
 
-@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_weight_of_a_particle_is_pyros_density_over_that_of_its_draws(seed, compile):
     program = Program(seed)

@@ -93,9 +93,14 @@ class ProgramSpec:
 
     @cached_property
     def noise(self) -> list[str]:
-        """The latent sites whose values are not outputs, except imputations that nothing reads."""
-        latent = {k: x for k, x in self.sites.items() if not x.is_factor and k not in self.keys}
-        return [name for name, site in latent.items() if name in self.read or not site.is_imputed]
+        """The latent sites that are drawn, but whose values are not outputs."""
+        others = {*self.keys, *self.unread_imputations}
+        return [k for k, site in self.sites.items() if not site.is_factor and k not in others]
+
+    @cached_property
+    def unread_imputations(self) -> frozenset[str]:
+        """The sites that `obs_mask=` adds and nothing depends on, which need not be drawn."""
+        return frozenset(name for name, site in self.sites.items() if site.is_imputed) - self.read
 
     @cached_property
     def read(self) -> frozenset[str]:

@@ -8,7 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution, Normal, constraints
 
 from ..data.signature import TensorSpec
-from ..data.site_spec import ANCESTOR, ProgramSpec
+from ..data.site_spec import ANCESTOR, ProgramSpec, SiteSpec
 from ..distributions.density_terms import DensityTerm
 from ..distributions.families import CompoundDistribution
 from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
@@ -97,6 +97,8 @@ class ProgramDistribution(CompoundDistribution):
 
         def choose(name: str, distribution: Distribution) -> Tensor:
             value = given(name, distribution) if given else None
+            if value is None and name in self.spec.unread_imputations:
+                return _placeholder(shape, self.spec.sites[name])
             if value is None:
                 run.drawn.append(name)
                 value = self.sample_site(distribution, shape)
@@ -328,6 +330,12 @@ def _varying_density_error(method: str, reason: str) -> ModelError:
         "there. Put what changes from step to step into the distributions of the sites that are "
         "returned, or use a method that only draws from it."
     )
+
+
+def _placeholder(shape: tuple[int, ...], site: SiteSpec) -> Tensor:
+    """Return a value for a site that nothing reads. If a later step does, its NaN is reported."""
+    value = torch.tensor(torch.nan if site.dtype.is_floating_point else 0, dtype=site.dtype)
+    return value.expand(*shape, *site.shape)
 
 
 def _leading_shape(x: Tensor, event: Size) -> Size:

@@ -198,7 +198,9 @@ def _check_predictive(dry_run: DryRun, run: Execution) -> None:
     signature = dry_run.signature
     own = {key[0]: tuple(source.shape) for key, source in run.spec.parts.items() if key}
     wanted = {name: tuple(part.shape) for name, part in (signature.observed or {}).items()}
-    if (own and own != wanted) or observation_shape(run.spec) != signature.observation_shape:
+    likelihood = signature.scripts.get("likelihood")
+    shape = observation_shape(likelihood) if likelihood else signature.observation_shape
+    if (own and own != wanted) or observation_shape(run.spec) != shape:
         raise ModelError(
             f"predictive observes {own or tuple(observation_shape(run.spec))}, but likelihood "
             f"observes {wanted or tuple(signature.observation_shape)}"
