@@ -1,6 +1,7 @@
 """A shortcut for a family must not skip a subclass's own methods, or a wrapper."""
 
 import functools
+import warnings
 
 import pyro.distributions as dist
 import pytest
@@ -43,6 +44,22 @@ def test_a_gaussian_subclass_keeps_its_density_where_values_are_missing(distribu
     torch.testing.assert_close(log_density(distribution, value + 20, seen), expected)
 
 
+def test_only_a_gap_within_the_event_of_a_gaussian_subclass_warns():
+    def likelihood(x, step):
+        means = x[..., None, None] + LOC.expand(2, 3)
+        return periodic(dist.MultivariateNormal)(means, COVARIANCE).to_event(1)
+
+    pf = torchsmc.BootstrapFilter(exact.model_with(likelihood=likelihood), 10)
+    y = LOC.repeat(3, 2, 1)
+    y[1, 0] = exact.NAN
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pf.run(y)
+    y[2, 1, 2] = exact.NAN
+    with pytest.warns(UserWarning, match="partly missing within a multivariate normal"):
+        pf.run(y)
+
+
 def test_a_density_that_is_replaced_in_any_way_is_called():
     patched = dist.Normal(LOC, 1.0)
     patched.log_prob = lambda value: -value.abs()
@@ -83,6 +100,15 @@ def test_the_kalman_update_warns_of_a_subclass():
         Gaussian.of(Jumpy(LOC, 1.0).to_event(1))
 
 
+def test_a_derived_predictive_warns_of_another_likelihood():
+    class Robust(torchsmc.models.LinearGaussian):
+        def likelihood(self, x, step):
+            return dist.StudentT(3.0, x)
+
+    with pytest.warns(UserWarning, match="its own likelihood is not a plain normal"):
+        torchsmc.FullyAdaptedFilter(Robust(0.9, 1.0, 1.0, 1.0), 10).run(exact.SERIES)
+
+
 def test_the_automatic_proposal_leaves_a_subclass_to_its_own_sampler():
     class Clipped(dist.Normal):
         def rsample(self, sample_shape=()):
@@ -101,7 +127,8 @@ def test_a_linear_model_draws_with_a_singular_covariance(compile):
     model = torchsmc.models.LinearGaussian(0.9, noise, torch.ones(1, 3), 1.0, 0.0, noise)
     states, y = model.simulate(4)
     torch.testing.assert_close(states, states[:, 1:2] * direction.T, atol=1e-4, rtol=1e-4)
-    exact.assert_matches_kalman(torchsmc.BootstrapFilter(model, 20, compile=compile), y)
+    for kind in (torchsmc.BootstrapFilter, torchsmc.GuidedFilter):
+        exact.assert_matches_kalman(kind(model, 20, compile=compile), y)
 
 
 def test_an_indefinite_covariance_is_not_drawn_from():

@@ -45,8 +45,7 @@ def test_the_advice_for_simulating_in_float64_works(recwarn):
     assert not recwarn
 
 
-@pytest.mark.parametrize("model", [LinearGaussian, OneShock])
-def test_a_singular_covariance_is_explained(model):
-    pf = torchsmc.BootstrapFilter(model(1.0, torch.ones(2, 2), 1.0, 1.0), 10)
+def test_a_singular_covariance_is_explained():
+    pf = torchsmc.BootstrapFilter(OneShock(1.0, torch.ones(2, 2), 1.0, 1.0), 10)
     with pytest.raises(torchsmc.ModelError, match=r"transition failed.*fewer shocks"):
         pf.run(torch.zeros(3, 2))

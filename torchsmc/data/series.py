@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..tensors.arrays import Inputs, Observations, as_tensor, to_dtype_and_device
 from ..tensors.func_transforms import check_not_vmapped
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, as_dict, leaves, tree_map
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
@@ -20,6 +20,7 @@ from .named_observations import (
     check_named_parts,
     column_names_of,
     read_observation_dict,
+    split_observation,
     to_site_order,
 )
 from .reading import as_inputs, devices_given, natural_dtype
@@ -227,6 +228,7 @@ class Series:
         self.missingness = _classify_steps(y, missing, signature, data.start)
         self.seen = None
         if any(kind is not Missingness.NONE for kind in self.missingness):
+            _warn_of_assumed_marginals(missing, signature)
             self.seen = (~missing).to(signature.device)
             y = y.masked_fill(missing, _PLACEHOLDER)
         self.y = _cast_if_categorical(y, signature).to(signature.device)
@@ -286,6 +288,20 @@ def _classify_steps(
         )
     codes = incomplete.any(-1).int() + incomplete.all(-1).int()
     return [Missingness(code) for code in codes.tolist()]
+
+
+def _warn_of_assumed_marginals(missing: Tensor, signature: ModelSignature) -> None:
+    """Warn if part of an event is missing, and only a subclass's own `log_prob` describes it."""
+    for key, size in signature.assumed_marginals if has_values(missing) else ():
+        parts = as_dict(split_observation(missing, signature, cast=False))
+        events = parts.get(key, missing).reshape(-1, size)
+        if (events.any(-1) & ~events.all(-1)).any():
+            warn(
+                "y is partly missing within a multivariate normal that has a log_prob of its own. "
+                "That is called with the covariance of the observed part, which is right if it "
+                "only transforms each error, as by wrapping an angle. If it does more, make the "
+                "whole event NaN."
+            )
 
 
 def _cast_if_categorical(y: Tensor, signature: ModelSignature) -> Tensor:

@@ -49,6 +49,7 @@ class ModelSignature:
         labelled: Whether observations are integer class labels.
         has_marginals: Whether the likelihood can be marginalised over part of an observation, so
             that an observation may be partly missing.
+        assumed_marginals: For each part of the observation, its `assumed_marginal_size` unless 0.
         no_smoothing: The reason why the filter's particles cannot be smoothed. Empty if they can.
         simulators: The methods that return sampled values instead of distributions.
         writers: The methods that were seen to modify `x` in place.
@@ -123,6 +124,7 @@ class ModelSignature:
     findings: dict[str, str | None] = field(default_factory=dict)
     must_not_draw: dict[str, str] = field(default_factory=dict)
     reads: dict[str, frozenset[int]] = field(default_factory=dict)
+    assumed_marginals: tuple[tuple[str | None, int], ...] = ()
     opening_steps: int = 2
 
     def __setstate__(self, fields: dict[str, object]) -> None:

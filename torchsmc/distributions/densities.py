@@ -29,6 +29,7 @@ from .families import (
     family_of,
     has_custom_log_prob,
     has_gaussian_density,
+    inner_distributions,
     pyro_family,
     replaces_sampler,
     unwrap,
@@ -96,6 +97,16 @@ def has_marginals(distribution: Any) -> bool:
     return False
 
 
+def assumed_marginal_size(distribution: object) -> int:
+    """Return the event size of any multivariate normal in this that has its own `log_prob`, or 0.
+
+    The marginal of part of such an event is not known, and `log_density` can only assume it.
+    """
+    if isinstance(distribution, GAUSSIANS) and not has_gaussian_density(distribution):
+        return distribution.event_shape.numel()
+    return max(map(assumed_marginal_size, inner_distributions(distribution)), default=0)
+
+
 @contextmanager
 def assume_small_counts(value: Tensor | None) -> Iterator[None]:
     """Assume inside the block that the tensor `value` holds no count above `counts.SMALL_COUNT`.
@@ -151,10 +162,7 @@ def _log_density_with_atoms(
     if isinstance(distribution, dist.MultivariateNormal):
         if not has_gaussian_density(distribution):
             return _full_log_density(distribution, value)
-        factor = unbroadcast(distribution.scale_tril, 2)
-        factor = factor + torch.diag_embed(torch.where(is_atom, ATOM_SCALE, 0.0))
-        residual = atoms.residual(value, location, is_atom)
-        return gaussian_log_density(residual, factor) + atoms.peak_correction(is_atom).sum(-1)
+        return atoms.gaussian_log_density(distribution, value, is_atom)
     if replaces_sampler(distribution):  # Such a subclass may have a density at a scale of zero.
         is_atom = is_atom & distribution.log_prob(value).detach().isnan()
     continuous = _full_log_density(without_point_masses(distribution, is_atom), value)

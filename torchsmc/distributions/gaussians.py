@@ -1,6 +1,7 @@
 """The Kalman filter's algebra: a Gaussian state under linear maps with Gaussian noise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from ..tensors.linalg import cholesky, eye_like, invert_lower, keep_seen, matvec
 from ..tensors.shapes import unbroadcast
 from ..tensors.warn import warn
 from .families import has_gaussian_density, replaces_sampler, unwrap
+from .point_masses import find_point_masses
 
 
 class Gaussian(NamedTuple):
@@ -45,9 +47,16 @@ class Gaussian(NamedTuple):
         """Return a `Normal` if `scalar`, and otherwise a `MultivariateNormal`."""
         return self._distribution(scalar, cholesky)
 
-    def state_distribution(self, scalar: bool = False) -> Normal | MultivariateNormal:
-        """Return a `distribution` that can be drawn from even if the covariance is singular."""
-        return self._distribution(scalar, _semidefinite_cholesky)
+    def state_distribution(
+        self, scalar: bool = False, prior: Distribution | None = None
+    ) -> Normal | MultivariateNormal:
+        """Return a `distribution` that can be drawn from even if the covariance is singular.
+
+        A posterior is singular exactly where its `prior` is, whatever the rounding errors.
+        """
+        found = prior and find_point_masses(unwrap(prior).base)
+        factorise = partial(_semidefinite_cholesky, is_determined=found[0] if found else None)
+        return self._distribution(scalar, factorise)
 
     def _distribution(
         self, scalar: bool, factorise: Callable[[Tensor], Tensor]
@@ -69,17 +78,22 @@ def is_gaussian(distribution: object) -> bool:
     return is_plain and isinstance(base, Normal | MultivariateNormal)
 
 
-def _semidefinite_cholesky(covariance: Tensor) -> Tensor:
+def _semidefinite_cholesky(covariance: Tensor, is_determined: Tensor | None) -> Tensor:
     """Return a Cholesky factor, with a column of zeros for each coordinate that others determine.
 
-    A singular matrix is factorised with a few rounding errors added to its diagonal. The columns
-    whose pivots are of that size are then dropped. An indefinite matrix gives NaN.
+    A singular matrix is factorised with a few rounding errors added to its diagonal. Unless the
+    mask `is_determined` is given, it marks the pivots of that size. An indefinite matrix gives NaN.
     """
-    is_singular = cholesky(covariance.detach())[..., -1:, -1].isnan()
-    rounding = 2 * covariance.shape[-1] * torch.finfo(covariance.dtype).eps
-    jitter = rounding * covariance.detach().diagonal(0, -2, -1) * is_singular
+    eps = torch.finfo(covariance.dtype).eps
+    rounding = 2 * covariance.shape[-1] * eps * covariance.detach().diagonal(0, -2, -1)
+    if is_determined is None:
+        is_regular = cholesky(covariance.detach()).diagonal(0, -2, -1).square() > rounding
+    else:
+        is_regular = ~is_determined
+    jitter = rounding * ~is_regular.all(-1, keepdim=True)
     factor = cholesky(covariance + torch.diag_embed(jitter))
-    is_determined = factor.diagonal(0, -2, -1).square() < 30 * jitter
+    if is_determined is None:
+        is_determined = factor.diagonal(0, -2, -1).square() < 30 * jitter
     return factor.masked_fill(is_determined[..., None, :], 0.0)
 
 

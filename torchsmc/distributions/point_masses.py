@@ -12,7 +12,8 @@ import torch.distributions as dist
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from ..tensors.linalg import HALF_LOG_TWO_PI
+from ..tensors.linalg import HALF_LOG_TWO_PI, invert_lower, matvec, sum_last
+from ..tensors.pytree import requires_grad
 from ..tensors.shapes import unbroadcast
 from .density_terms import PointMass
 from .families import inner_distributions, pyro_family, unwrap
@@ -50,6 +51,24 @@ class PointMassRule(NamedTuple):
         """Return each coordinate's log density, which is meaningful where `is_atom` is true."""
         return self.height - 0.5 * (self.residual(value, location, is_atom) / ATOM_SCALE).square()
 
+    def gaussian_log_density(
+        self, distribution: dist.MultivariateNormal, value: Tensor, is_atom: Tensor
+    ) -> Tensor:
+        """Return the log density of a multivariate normal whose factor may have zero columns.
+
+        Such a column's coordinate is a point mass, given the others. It is hit only within the
+        rounding errors of the sum that computes it.
+        """
+        given = unbroadcast(distribution.scale_tril, 2)
+        factor = given + torch.diag_embed(torch.where(is_atom, ATOM_SCALE, 0.0))
+        whitener, location = invert_lower(factor), distribution.loc
+        whitened = matvec(whitener, self.residual(value, location, is_atom))
+        sizes = location.detach().abs() + _ULPS * given.detach().abs().sum(-1)
+        tolerance = _ULPS * torch.finfo(sizes.dtype).eps * matvec(whitener.detach().abs(), sizes)
+        whitened = whitened.masked_fill(is_atom & (whitened.abs() <= tolerance), 0.0)
+        peaks = self.peak_correction(is_atom) - factor.diagonal(0, -2, -1).log() - HALF_LOG_TWO_PI
+        return peaks.sum(-1) - 0.5 * sum_last(whitened * whitened)
+
     def peak_correction(self, is_atom: Tensor) -> Tensor:
         """Return the term that moves the peak of a normal of scale `ATOM_SCALE` to `height`."""
         return torch.where(is_atom, self.height + math.log(ATOM_SCALE) + HALF_LOG_TWO_PI, 0.0)
@@ -76,7 +95,8 @@ def has_point_mass(distribution: Distribution) -> bool:
 def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | None:
     """Return a mask of the coordinates with zero scale, and the locations of the coordinates.
 
-    Return None for a family that has no scale.
+    A coordinate of a multivariate normal has zero scale if those before it determine it. Return
+    None for a family that has no scale.
     """
     if isinstance(distribution, _LOCATION_SCALE):
         return unbroadcast(distribution.scale) == 0, distribution.loc
@@ -84,7 +104,7 @@ def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | Non
         return distribution.low == distribution.high, distribution.low
     if isinstance(distribution, dist.MultivariateNormal):
         sizes = unbroadcast(distribution.scale_tril, 2).detach().abs()
-        return sizes.sum(-1) + sizes.sum(-2) == 0, distribution.loc
+        return sizes.sum(-2) == 0, distribution.loc
     return None
 
 
@@ -109,6 +129,10 @@ def move_to_point_masses(distribution: Distribution, x: Tensor) -> Tensor:
     if (found := _transformed_point_masses(base)) is None:
         return x
     is_atom, location, transform = found
+    if isinstance(gaussian := _before_transforms(base), dist.MultivariateNormal):
+        factor = unbroadcast(gaussian.scale_tril, 2)  # The other coordinates may move the point.
+        whitener = invert_lower(factor + torch.diag_embed(is_atom.to(factor.dtype)))
+        location = location + matvec(factor @ whitener, transform.inv(x) - location)
     return torch.where(is_atom, transform(location), x)
 
 
@@ -118,19 +142,21 @@ def reparameterise_point_masses(distribution: Distribution, x: Tensor) -> Tensor
     A point mass has no score function, so only a pathwise gradient can account for it.
     """
     found = _transformed_point_masses(unwrap(distribution).base)
-    has_gradient = found is not None and found[1].requires_grad
+    has_gradient = found is not None and requires_grad(distribution)
     return move_to_point_masses(distribution, x) if has_gradient else x
+
+
+def _before_transforms(distribution: Distribution) -> Distribution:
+    is_transformed = isinstance(distribution, dist.TransformedDistribution)
+    return unwrap(vars(distribution)["base_dist"]).base if is_transformed else distribution
 
 
 def _transformed_point_masses(
     distribution: Distribution,
 ) -> tuple[Tensor, Tensor, Transform] | None:
     """Return `find_point_masses` of the base of any elementwise transform, and that transform."""
-    transforms = []
-    if isinstance(distribution, dist.TransformedDistribution):
-        transforms = distribution.transforms
-        distribution = unwrap(distribution.base_dist).base
-    found = find_point_masses(distribution)
+    transforms = getattr(distribution, "transforms", [])
+    found = find_point_masses(_before_transforms(distribution))
     if found is None or any(transform.domain.event_dim for transform in transforms):
         return None
     return *found, dist.ComposeTransform(transforms)

@@ -9,8 +9,11 @@ from torch.distributions import Independent, Normal, Uniform
 from ..core.recipe import Recipe
 from ..core.stage import Stage
 from ..data.signature import ModelSignature
+from ..distributions.families import is_distribution, unwrap
 from ..model.base import StateSpaceModel
+from ..model.observation_distribution import ObservationDistribution
 from ..model.properties import Needs, declare
+from ..model.sites.terms import combine_masks
 from ..tensors.checks import check_choice
 from ..tensors.pytree import State
 from .base import ParticleFilter
@@ -75,9 +78,18 @@ class ABCFilter(ParticleFilter):
     def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
         """Draw from the transition, simulate an observation, and weight by the kernel."""
         new = stage.draw(stage.prior())
-        simulated = stage.draw(stage.law("likelihood", new))
+        likelihood = stage.law("likelihood", new)
+        simulated = stage.draw(likelihood)
+        seen = combine_masks(stage.seen, _mask_of_draw(likelihood))
         event = simulated.shape[len(stage.shape) :]
         width = torch.as_tensor(self.bandwidth, dtype=torch.get_default_dtype()).expand(event)
         kernel = Independent(_KERNELS[self.kernel](width), len(event))
         residual = (stage.y - simulated).to(width.dtype)
-        return new, stage.log_density(kernel, residual, stage.seen, name="likelihood")
+        return new, stage.log_density(kernel, residual, seen, name="likelihood")
+
+
+def _mask_of_draw(likelihood: object) -> Tensor | None:
+    """Return where the likelihood's masks let an observation count, or None for everywhere."""
+    if isinstance(likelihood, ObservationDistribution):
+        return likelihood.mask_of_draw()
+    return unwrap(likelihood).mask if is_distribution(likelihood) else None

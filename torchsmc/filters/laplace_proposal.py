@@ -12,8 +12,9 @@ from torch import Tensor
 from ..core.stage import Stage
 from ..distributions.curvature import QuadraticExpansion, expand_log_likelihood, sum_log_densities
 from ..distributions.density_terms import DensityTerm
-from ..distributions.families import unwrap
+from ..distributions.families import is_distribution, unwrap
 from ..distributions.reparam import small_matvec
+from ..model.components import no_density_error
 from ..model.observation_distribution import ObservationDistribution
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, eye_like
 from ..tensors.particles import tree_where
@@ -113,6 +114,8 @@ class _LaplaceApproximation:
         """Return the likelihood's terms, and any Pyro factors, for the state at z."""
         x, factors = self.coordinates.at(z)
         likelihood = self.stage.law("likelihood", x)
+        if not is_distribution(likelihood):
+            raise no_density_error("likelihood", "proposal='auto'")
         if isinstance(likelihood, ObservationDistribution):
             terms = likelihood.terms(self.stage.y, self.stage.seen)
         else:

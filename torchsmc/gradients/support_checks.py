@@ -8,7 +8,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    MultivariateNormal,
+    TransformedDistribution,
+    constraints,
+)
 
 from ..distributions.families import has_custom_log_prob, inner_distributions
 from ..distributions.point_masses import find_point_masses, is_delta
@@ -76,6 +81,8 @@ def point_masses_of(distribution: Distribution) -> Iterator[MaskedPointMass]:
     elif (found := find_point_masses(distribution)) is not None:
         mask, location = found
         yield MaskedPointMass.of(location, mask)
+        if isinstance(distribution, MultivariateNormal):  # The other coordinates may move it.
+            yield MaskedPointMass.of(distribution.scale_tril, mask[..., None])
     for part in inner_distributions(distribution):
         for mass in point_masses_of(part):
             yield mass

@@ -5,8 +5,9 @@ from typing import TypeGuard
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, biject_to
+from torch.distributions import Distribution, biject_to
 
+from ..distributions.families import unwrap_independent
 from ..tensors.rng_streams import preserve_rng_state
 
 DependentPrior = Callable[[dict[str, Tensor]], Distribution]
@@ -41,9 +42,7 @@ def dependent_log_density(
     prior: DependentPrior, earlier: dict[str, Tensor], value: Tensor
 ) -> Tensor:
     """Return the prior's log density. `value` and `earlier` have a batch dimension first."""
-    return torch.vmap(lambda given, x: _without_independent(prior(given)).log_prob(x))(
-        earlier, value
-    )
+    return torch.vmap(lambda given, x: unwrap_independent(prior(given)).log_prob(x))(earlier, value)
 
 
 def draw_dependent(
@@ -74,7 +73,7 @@ def _priors_at(priors: Priors, unconstrained: float) -> dict[str, Distribution]:
                 ) from missing
         if not isinstance(distribution, Distribution) or distribution.support.is_discrete:  # type: ignore[union-attr]
             raise ValueError(f"the prior of {name!r} must be a continuous distribution")
-        distributions[name] = _without_independent(distribution)
+        distributions[name] = unwrap_independent(distribution)
     return distributions
 
 
@@ -83,10 +82,3 @@ def _point_in_support(distribution: Distribution, unconstrained: float) -> Tenso
     to_support = biject_to(distribution.support)
     with preserve_rng_state(torch.device("cpu")):
         return to_support(torch.full_like(to_support.inv(distribution.sample()), unconstrained))
-
-
-def _without_independent(distribution: Distribution) -> Distribution:
-    """Unwrap `Independent`, so that each independent part has its own density."""
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    return distribution

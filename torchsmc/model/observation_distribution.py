@@ -7,6 +7,7 @@ from torch.distributions import Distribution
 from ..data.named_observations import concat_observation, split_observation
 from ..data.signature import TensorSpec
 from ..distributions.density_terms import DensityTerm
+from ..distributions.families import unwrap
 from ..errors import ModelError
 from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.weights import gradient_only
@@ -38,6 +39,19 @@ class ObservationDistribution(ProgramDistribution):
         y = self.evaluator.draw_part(y, shape, TensorSpec(signature.observation_shape, dtype), seen)
         self._draws.append(({(): y}, run))
         return y
+
+    def mask_of_draw(self) -> Tensor | None:
+        """Return where no mask hides the last drawn observation, or None if there is no mask."""
+        run = self._draws[-1][1]
+        terms = {key: run.sites[name] for name, key in self.spec.keys.items()}
+        found = {k: combine_masks(x.seen, unwrap(x.distribution).mask) for k, x in terms.items()}
+        if not (masks := {key: mask for key, mask in found.items() if mask is not None}):
+            return None
+        parts = {
+            key: torch.ones(run.leading_shape + source.shape) * masks.get(key, 1)
+            for key, source in self.spec.parts.items()
+        }
+        return concat_observation(unflatten_paths(parts), self.evaluator.model.signature) > 0
 
     def log_likelihood(self, y: Tensor, seen: Tensor | None) -> Tensor:
         """Return the log density of the `seen` part of `y`, including the factors."""

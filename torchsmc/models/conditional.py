@@ -54,7 +54,7 @@ class ConditionallyLinearGaussian(StateSpaceModel, ABC):
             self.outer_transition(x["outer"], step),
         )
         transition_map = as_linear(self.dynamics(outer, step), x["linear"], scalar=False)
-        return {"outer": outer, "linear": transition_map.at(x["linear"]).distribution()}
+        return {"outer": outer, "linear": transition_map.at(x["linear"]).state_distribution()}
 
     def likelihood(self, x: UserState, step: Step) -> Distribution:
         observation_map = as_linear(self.observation(x["outer"], step), x["linear"], scalar=False)

@@ -5,9 +5,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
+from ..distributions.families import unwrap
 from ..distributions.gaussians import Gaussian, LinearGaussianMap, is_gaussian
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
+from ..tensors.warn import warn
 from .parameters import parameter_tensor
 
 Coefficients = tuple[Tensor | float | None, ...]
@@ -54,6 +56,7 @@ class GaussianTransitionModel(StateSpaceModel):
 
     def predictive(self, x: Tensor, step: Step) -> Distribution:
         transition = self.transition(x, step)
+        warn_unless_gaussian(self, "likelihood", x, step)
         scalar = not transition.event_shape
         return (
             as_linear(self.observation(step), x, scalar)
@@ -73,7 +76,19 @@ class GaussianTransitionModel(StateSpaceModel):
         scalar, moments = not prior.event_shape, Gaussian.of(prior)
         observation_map = as_linear(self.observation(step), moments.mean, scalar)
         posterior = observation_map.condition(moments, y[..., None] if scalar else y)
-        return posterior.state_distribution(scalar)
+        return posterior.state_distribution(scalar, prior)
+
+
+def warn_unless_gaussian(model: StateSpaceModel, method: str, x: Tensor, step: Step) -> None:
+    """Warn if a subclass has replaced a derived method by one that its coefficients cannot give."""
+    function = getattr(model, method)
+    if getattr(function, "__module__", "").startswith("torchsmc."):
+        return
+    if not is_gaussian(distribution := function(x, step)) or unwrap(distribution).mask is not None:
+        warn(
+            f"the Kalman update uses the coefficients of {type(model).__name__}, but its own "
+            f"{method} is not a plain normal distribution. If they differ, use BootstrapFilter."
+        )
 
 
 def linear_gaussian(parts: Coefficients, x: Tensor, scalar: bool) -> Gaussian:

@@ -21,8 +21,7 @@ class LinearGaussian(GaussianTransitionModel):
     vectors, matrices are `(*batch, rows, columns)`, and a number stands for that multiple of the
     identity. Otherwise both are scalars, and each parameter is a number or a vector of them: a
     batch. For parameters that change with time or inputs, override `dynamics` or `observation`.
-    Q and P may be singular. Their densities, which guided filters and smoothers need, exist only
-    if they are positive definite apart from rows and columns of zeros.
+    Q and P may be singular.
 
     Args:
         transition_matrix: F.

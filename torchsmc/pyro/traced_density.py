@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, constraints
+from torch.distributions import Distribution, constraints
 
 from ..compiler.errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from ..core.backend import Parameters
 from ..data.series import Data
 from ..data.signature import ModelSignature
+from ..distributions.families import unwrap_independent
 from ..engine.prepared import PreparedLikelihood
 from ..engine.run import Run
 from ..errors import CompileWarning
@@ -202,9 +203,7 @@ def _hmm_of(site: TraceSite) -> ParticleHMM | None:
 
 def _require_plain_site(name: str, site: TraceSite) -> None:
     """Raise `Unsupported` unless the site's log density is the sum of its filter's estimates."""
-    distribution = site["fn"]
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
+    distribution = unwrap_independent(site["fn"])
     is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = site["mask"] is not None
     if type(distribution) is not ParticleHMM or has_prefix(distribution) or is_scaled or is_masked:

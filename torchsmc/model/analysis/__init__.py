@@ -8,12 +8,13 @@ from torch.distributions import Transform
 
 from ...data.series import Data
 from ...data.signature import PROPAGATION_METHODS, ModelSignature
+from ...distributions.densities import assumed_marginal_size
 from ...distributions.families import is_distribution
 from ...distributions.reparam import bijection_to_support, has_batched_bounds
 from ...distributions.score_function import accumulate_scores
 from ...errors import ModelError
 from ...tensors.context import model_context
-from ...tensors.pytree import State, leaves, requires_grad, tree_map
+from ...tensors.pytree import State, as_dict, leaves, requires_grad, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from ..properties import Property, record_finding
@@ -93,6 +94,10 @@ def analyse_model(
         check_predictive_has_factors(signature, methods)
         with torch.no_grad():
             find_periods(dry_run)
+            sizes = tree_map(
+                assumed_marginal_size, as_dict(dry_run.distributions.get("likelihood"))
+            )
+            signature.assumed_marginals = tuple((key, n) for key, n in sizes.items() if n)
             signature.maps = _support_bijections(dry_run.distributions.get("transition"))
             if (transition := dry_run.distributions.get("transition")) is not None:
                 reason = why_degenerate(transition)

@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MixtureSameFamily, VonMises
+from torch.distributions import Distribution, MixtureSameFamily, VonMises
 
 from ...data.signature import TensorSpec
+from ...distributions.families import unwrap
 from ...errors import ModelError
 from ...tensors.torch_compat import real_tensors
 from .dry_run import DryRun
@@ -66,8 +67,8 @@ def _check_periods(declared: object, part: TensorSpec) -> Tensor | None:
 
 
 def _is_von_mises(distribution: object) -> bool:
-    if isinstance(distribution, Independent):
-        return _is_von_mises(distribution.base_dist)
+    if isinstance(distribution, Distribution):
+        distribution = unwrap(distribution).base
     if isinstance(distribution, MixtureSameFamily):
         return _is_von_mises(distribution.component_distribution)
     return isinstance(distribution, VonMises)
