@@ -40,6 +40,7 @@ class SingularCovariance(Plain):
     """One shock drives both coordinates of a vector."""
 
     keeps = GAUSSIAN_CHAIN
+    lacks = (Property.FIXED_SUPPORTS,)
     first_state = Vector.first_state
     read = Vector.read
 

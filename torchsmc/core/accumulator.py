@@ -147,7 +147,7 @@ class LikelihoodAccumulator:
         """Pass the evidence of the latest steps to `monitor`, and record its alarms."""
         while self._evidence:
             t, evidence = self._evidence.pop(0)
-            self._record_failures(t, {**monitor.add(t, evidence)})
+            self._record_failures(t, dict(monitor.add(t, evidence).items()))
 
     def raise_if_nan(self, t: int, check_values: CheckValues) -> None:
         """Raise for the first NaN so far, if any, including those of the unfinished step `t`."""

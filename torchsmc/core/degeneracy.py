@@ -77,7 +77,8 @@ def warn_of_degeneracy(
         warned.warn_once(RangeCheck, out_of_range_message(earliest, ranges[earliest]))
     for key, t in first_steps.items():
         if isinstance(key, Symptom):
-            warned.warn_once(key.name, key.message.format(t=t), key.category)
+            category = DegeneracyWarning if key.is_degeneracy else UserWarning
+            warned.warn_once(key.name, key.message.format(t=t), category)
     kinds = [kind for kind in _MESSAGES if kind in first_steps and kind not in warned]
     if not kinds:
         return

@@ -14,13 +14,13 @@ class Symptom(NamedTuple):
     Attributes:
         name: Its kind, in a log of the warnings that have been given.
         message: The warning, with `{t}` for the step at which it was found.
-        category: The class of the warning.
+        is_degeneracy: Whether the warning is a `DegeneracyWarning`, and not a `UserWarning`.
         threshold: The evidence that some stretch of steps must add up to, in one coordinate.
     """
 
     name: str
     message: str
-    category: type[Warning] = UserWarning
+    is_degeneracy: bool = False
     threshold: float = 0.0
 
 

@@ -90,7 +90,8 @@ class ObservationMoments(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "ObservationMoments":
         """Return the moments with `function` applied to each tensor."""
-        return self._make(None if part is None else function(part) for part in self)
+        counted = None if self.counted is None else function(self.counted)
+        return ObservationMoments(function(self.means), function(self.blocks), counted)
 
     def narrow(self, seen: Tensor | None) -> Tensor | None:
         """Return the mask `seen`, `(*batch, m)`, with each masked reading as a missing one."""

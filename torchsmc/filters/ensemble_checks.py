@@ -10,7 +10,6 @@ from torch.distributions.transforms import identity_transform
 from ..core.symptoms import Symptom
 from ..data.signature import ModelSignature
 from ..distributions.ensemble_update import EnsemblePrediction
-from ..errors import DegeneracyWarning
 from ..model.properties import Needs, Property, declare, record_finding, rely_on
 from ..tensors.checks import check_memory
 from ..tensors.context import widest_float
@@ -29,7 +28,7 @@ LOST_TRACK = Symptom(
     "the ensemble lost the track by step {t}: at step after step, the observations are far from "
     "its predictions, by its own measure of error. Use more members, inflation= or localization=, "
     "and check that the model's noise is not too small.",
-    DegeneracyWarning,
+    is_degeneracy=True,
     threshold=6.0,
 )
 BLOWN_UP = Symptom(
