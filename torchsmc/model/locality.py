@@ -122,7 +122,7 @@ def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> N
 
 
 @torch.no_grad()
-def check_locality_ahead(model: BoundModel, series: Series, x: State) -> None:
+def check_locality_ahead(model: BoundModel, series: Series, x: State | None) -> None:
     """Apply `check_locality` at every step, to a few draws from the model.
 
     It is for runs whose steps cannot read values. `x` holds the particles before the series, or is
