@@ -49,7 +49,7 @@ class Plain(torchsmc.StateSpaceModel):
     keeps = ()
     """The methods that this row relies on, which the other row of a pair must not override."""
     lacks = ()
-    """The properties that the row lacks, among those that only a run can show."""
+    """The properties that the row lacks, if only a run can show it, as at a late step."""
 
     def __init__(self, theta, nudge=0.0):
         """Make the model. A `nudge` shifts its random draws, which makes it a proposal."""

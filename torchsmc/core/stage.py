@@ -294,6 +294,11 @@ def step_density(stage: Stage) -> StepDensity:
     return StepDensity(stage._bound, stage._x, stage.step)
 
 
+def likelihood_draws(stage: Stage) -> bool:
+    """Return whether the model's likelihood draws random numbers of its own."""
+    return "likelihood" in stage._bound.signature.random
+
+
 def report_evidence(stage: Stage, symptom: Symptom, evidence: Tensor) -> None:
     """Add the step's evidence of a symptom, `(*batch, k)`, to its check values."""
     stage._bound.merge_checks({symptom: evidence})  # type: ignore[dict-item]
