@@ -103,6 +103,12 @@ def one_name_twice(x, step):
     return pyro.sample("x", dist.Normal(half, 1.0))
 
 
+def one_name_for_two_shapes(x, step):
+    if step.t == 3:
+        x = x + pyro.sample("shock", dist.Normal(torch.zeros(*x.shape, 4), 1.0)).sum(-1)
+    return x + pyro.sample("shock", dist.Normal(0.0, 1.0))
+
+
 def by_halves(x, step):
     new, chosen = x.clone(), torch.rand_like(x) < 0.5
     new[chosen] = pyro.sample("some", dist.Normal(x[chosen], 1.0))
@@ -136,6 +142,7 @@ VARYING = {
     substeps: {"variance": float},
     substeps_at_once: {"variance": float},
     one_name_twice: {"variance": lambda t: 2.0},
+    one_name_for_two_shapes: JUMP,
     plates_over_particles: {},
     plate_over_the_last_dimension: {},
 }

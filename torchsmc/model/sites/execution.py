@@ -15,7 +15,7 @@ from ...errors import ModelError
 from ...tensors.pytree import KeyPath, flatten_with_paths
 from ...tensors.torch_compat import version_counters
 from .handler import SampleStatement, SiteHandler
-from .late_sites import late_event_dims, late_factor_error, warn_if_shared
+from .late_sites import has_shape_of, late_event_dims, late_factor_error, warn_if_shared
 from .names import without_step
 from .terms import as_event, factor_term, tempering_term
 
@@ -101,7 +101,9 @@ class Execution:
         is_factor = statement.observed is not None
         site = self.spec.sites.get(name)
         if site is not None and site.is_factor == is_factor:
-            return site
+            is_noise = not is_factor and name not in self.spec.keys
+            if not is_noise or has_shape_of(site, statement, self.leading_shape):
+                return site
         if name in self.spec.loose and not is_factor:
             return None
         dims = late_event_dims(statement, self.leading_shape)

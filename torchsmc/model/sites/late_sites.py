@@ -2,11 +2,21 @@
 
 from torch import Size, Tensor
 
+from ...data.site_spec import SiteSpec
 from ...distributions.sampling import draw
 from ...errors import ModelError
 from ...tensors.warn import warn
 from .handler import SampleStatement
 from .terms import as_event
+
+
+def has_shape_of(site: SiteSpec, statement: SampleStatement, leading_shape: Size) -> bool:
+    """Return whether a statement has the shape of the site that the analysis saw by its name."""
+    if statement.distribution is None:
+        return False
+    shape = statement.distribution.batch_shape + statement.distribution.event_shape
+    split = len(shape) - len(site.shape)
+    return 0 <= split <= len(leading_shape) and shape[split:] == site.shape
 
 
 def late_event_dims(statement: SampleStatement, leading_shape: Size) -> int | None:
