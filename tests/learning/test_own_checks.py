@@ -96,7 +96,7 @@ def test_unread_parameters_are_named(fit):
 @pytest.mark.slow
 def test_standard_errors_name_an_unread_parameter():
     used, idle = (torch.tensor(0.5, requires_grad=True) for _ in range(2))
-    with pytest.raises(ValueError, match="does not curve in 'idle':"):
+    with pytest.raises(ValueError, match="does not curve downwards in 'idle':"):
         learning.standard_errors(level({"a": used}), Y, {"used": used, "idle": idle}, max_runs=8)
 
 

@@ -76,8 +76,8 @@ def standard_errors(
     is_read = torch.stack(derivatives).flatten(0, 1).any(0).split(sizes)
     if unread := [name for name, flags in zip(parameters, is_read, strict=True) if not flags.any()]:
         raise ValueError(
-            f"the log-likelihood does not curve in {', '.join(map(repr, unread))}: the model does "
-            "not read these parameters, or no gradient reaches them. Leave them out of parameters."
+            f"the log-likelihood does not curve downwards in {', '.join(map(repr, unread))}: "
+            "the model does not read these, or no gradient reaches them. Leave them out."
         )
     errors = _pooled_standard_errors(derivatives)
     if not errors.isfinite().all():
