@@ -73,7 +73,7 @@ class SiteDiscovery(Execution):
         self._found: dict[str, SiteSpec] = {}
         self._loose: set[str] = set()
 
-    def discover(self, call: Callable[[], object], x: State) -> ProgramSpec:
+    def discover(self, call: Callable[[], object], x: State | None) -> ProgramSpec:
         """Run `call`, whose ancestors are `x`, and return the specification that it shows."""
         self._tracker.mark(x, frozenset({ANCESTOR}))
         with self._tracker.recorder:

@@ -12,7 +12,7 @@ from ...data.site_spec import ProgramSpec, SiteSpec
 from ...distributions.density_terms import DensityTerm
 from ...distributions.families import is_distribution
 from ...errors import ModelError
-from ...tensors.pytree import KeyPath, flatten_with_paths
+from ...tensors.pytree import KeyPath, UserState, flatten_with_paths
 from ...tensors.torch_compat import version_counters
 from .handler import SampleStatement, SiteHandler
 from .late_sites import has_shape_of, late_event_dims, late_factor_error, warn_if_shared
@@ -63,7 +63,7 @@ class Execution:
     def run(self, call: Callable[[], object]) -> None:
         """Call the method. Each distribution that it returns counts as one more, final site."""
         with SiteHandler(self.handle_site):
-            returned = flatten_with_paths(call())
+            returned: dict[KeyPath, UserState] = flatten_with_paths(call())
         for key, part in returned.items():
             if is_distribution(part):
                 name = self._name_of_returned(key)
