@@ -84,13 +84,12 @@ def family_groups(log_weights: Tensor, ancestors: Tensor) -> Tensor:
     """
     weights = log_weights.exp()
     generator = torch.Generator().manual_seed(0)  # The run's own stream is left alone.
-    drawn = torch.randint(NUM_GROUPS, weights.shape[:2], generator=generator, device="cpu")
-    # Row t has the groups of the parents of step t. At step 0 each particle is its own family.
-    drawn = pad_right(drawn.to(weights.device), weights.dim()).expand(weights.shape)
-    inherited = torch.cat([drawn[:1], drawn[1:].gather(1, ancestors[1:])])
+    drawn = torch.randint(NUM_GROUPS, weights.shape[1:2], generator=generator, device="cpu")
+    own = pad_right(drawn.to(weights.device), weights.dim() - 1).expand(weights.shape[1:])
+    inherited = own.expand(weights.shape).gather(1, ancestors)
+    inherited[0] = own
     children = _sum_by_group(weights.flatten(0, 1), inherited.flatten(0, 1))
-    parents = _sum_by_group(weights[:-1].flatten(0, 1), drawn[1:].flatten(0, 1))
-    return children - parents
+    return children - _sum_by_group(weights.sum(0) - weights[-1], own)
 
 
 def _sum_by_group(values: Tensor, groups: Tensor) -> Tensor:
