@@ -7,23 +7,27 @@ searched for those tests, and the frames of a traced call show whether a stand-i
 
 import dis
 import math
+from collections import ChainMap
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
-from types import CodeType, FrameType
+from types import CodeType, FrameType, ModuleType
 
 from ...tensors.pytree import find_instances
 from .symbolic_numbers import TracedNumber
 
 _BUILT_INS = ("type", "id")
 _OPERATORS = ("is_", "is_not")
-_LOADS_OF_VARIABLES = ("LOAD_FAST", "LOAD_DEREF", "STORE_FAST_LOAD_FAST")
+_LOADS_OF_GLOBALS = ("LOAD_GLOBAL", "LOAD_NAME")
+_LOADS_OF_VARIABLES = (*_LOADS_OF_GLOBALS, "LOAD_FAST", "LOAD_DEREF", "STORE_FAST_LOAD_FAST")
 
 
 def is_stand_in_tested(frame: FrameType) -> bool:
     """Return whether an identity test in a frame reads a variable that holds a stand-in."""
-    values = [frame.f_locals.get(name) for name in tested_variables(frame.f_code)]
-    attributes = [getattr(x, "__dict__", None) for x in values if type(x) is not TracedNumber]
+    variables = ChainMap(frame.f_locals, frame.f_globals)
+    values = [variables.get(name) for name in tested_variables(frame.f_code)]
+    owners = (x for x in values if not issubclass(type(x), TracedNumber | ModuleType | type))
+    attributes = [getattr(x, "__dict__", None) for x in owners]
     return bool(find_instances([values, attributes], TracedNumber))
 
 
@@ -46,7 +50,7 @@ def _identity_tests(instructions: list[dis.Instruction]) -> Iterator[dis.Instruc
         is_after_none = before.opname == "LOAD_CONST" and before.argval is None
         if instruction.opname == "IS_OP" and not is_after_none:
             yield instruction
-        is_built_in = instruction.opname == "LOAD_GLOBAL" and instruction.argval in _BUILT_INS
+        is_built_in = instruction.opname in _LOADS_OF_GLOBALS and instruction.argval in _BUILT_INS
         if is_built_in or (instruction.opcode in dis.hasname and instruction.argval in _OPERATORS):
             calls = (x for x in instructions[index:] if x.opname == "CALL")
             yield from (x for x in calls if _span(x)[0] == _span(instruction)[0])
