@@ -201,7 +201,7 @@ class _SmoothingKernel(NamedTuple):
     """The Gaussian kernel of one step, on the concatenated unconstrained coordinates.
 
     Attributes:
-        scales: The coordinates of each part that is smoothed.
+        scales: For each smoothed part of the state, its map to unconstrained coordinates.
         mean: The sample's weighted mean.
         root: A Cholesky factor of the noise's covariance.
         used: A mask of the coordinates to smooth in each batch element.

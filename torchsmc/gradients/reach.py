@@ -54,7 +54,7 @@ class Reach:
 def find_reach(run: Run) -> Reach:
     """Call the methods that the filter uses, and return where their gradients go."""
     signature, series, methods = run.signature, run.series, run.config.recipe.methods
-    trial = _Trial(BoundModel(run.model.model, signature))
+    finder = _ReachFinder(BoundModel(run.model.model, signature))
     with (
         model_context(signature.dtype, signature.device),
         use_stream(new_stream(0, "probe"), signature.device),
@@ -65,10 +65,10 @@ def find_reach(run: Run) -> Reach:
             y, step = series[row]
             proposal = "proposal" if row else "initial_proposal"
             if proposal in methods and y.missingness is not Missingness.ALL:
-                trial.draw(proposal, x, step, y.value)
-            x = trial.draw("transition" if row else "initial", x, step)
-            trial.weigh(x, y.value, y.seen, step)
-    return trial.reach
+                finder.draw(proposal, x, step, y.value)
+            x = finder.draw("transition" if row else "initial", x, step)
+            finder.weigh(x, y.value, y.seen, step)
+    return finder.reach
 
 
 def unreached_warnings(run: Run, reach: Reach, gradient: str) -> Iterator[str]:
@@ -96,7 +96,7 @@ def unreached_warnings(run: Run, reach: Reach, gradient: str) -> Iterator[str]:
         )
 
 
-class _Trial:
+class _ReachFinder:
     """Calls a model's methods, and fills in a `Reach`."""
 
     def __init__(self, model: BoundModel) -> None:

@@ -340,7 +340,8 @@ def _state_of_this_rank(states: list[S], shard: slice, ranks: Ranks) -> S:
     """Return this rank's chains, from the saved states of a possibly different number of ranks.
 
     The tuned moves of any rank leave the posterior invariant, so they can serve any chain. They
-    are taken from the rank with the fewest per-chain fields, since every rank has those fields.
+    come from the state with the fewest per-chain fields, so that an optional field, such as
+    `paths`, is kept only if every rank has it.
     """
     if len(states) == ranks.size:
         return states[ranks.rank]

@@ -10,7 +10,7 @@ from ..tensors.warn import warn
 
 
 class Property(Enum):
-    """Something that may be shown of a model or of its filter. Each value follows "X needs"."""
+    """A property of a model or its filter. Its value completes the message "pmmh needs ..."."""
 
     INITIAL_DENSITY = "the density of initial"
     TRANSITION_DENSITY = "the density of transition"

@@ -116,7 +116,7 @@ class PMMH(MCMCKernel):
         has_run = self._draws is not None
         self._draws = self._traced = None
         if has_run and self._chain.kept:
-            warn_of_failure(self._trouble(self._chain.position), "where the chain ended")
+            warn_of_failure(self._find_failure_at(self._chain.position), "where the chain ended")
             draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
             check_mixing(draws, "PMMH", MIXING_ADVICE)
 
@@ -161,7 +161,7 @@ class PMMH(MCMCKernel):
         """Return the last rejection, or else the error that a masked run did not raise."""
         if self._rejections.last is not None:
             return self._rejections.last
-        failure = self._trouble(self._start_candidate()[0][0])
+        failure = self._find_failure_at(self._start_candidate()[0][0])
         return failure and failure.error
 
     def _start_candidate(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -177,8 +177,8 @@ class PMMH(MCMCKernel):
 
     @torch.no_grad()
     @full_precision()
-    def _trouble(self, position: Tensor) -> FilterFailure | None:
-        """Run the program's filters at a position, and return any problem that they show."""
+    def _find_failure_at(self, position: Tensor) -> FilterFailure | None:
+        """Run the program's filters at a position, and return any failure that they show."""
 
         def run() -> None:
             for site in self._density.sites(self._density.values(position)[0]).values():

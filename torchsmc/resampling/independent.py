@@ -87,14 +87,14 @@ class IndependentResampler(Resampler):
 
 
 class RowDraws(NamedTuple):
-    """The result of the three steps, for M rows of K candidates.
+    """The result of `draw_rows`: one candidate kept from each of M rows of K candidates.
 
     Attributes:
         particles: The candidate that each row kept, `(M, *batch, *event)`.
         ancestors: That candidate's ancestor, `(M, *batch)`.
-        log_weights: The log of each row's sum S for I-SIR, or of its weight W for I-SIR-w.
+        log_weights: The log of each row's total weight, or for I-SIR-w of its recycled weight.
         kept: The index of the kept candidate in its row, `(1, M, *batch)`.
-        log_table: The log of every candidate's weight r, with its gradient, `(K, M, *batch)`.
+        log_table: The log of every candidate's weight, with its gradient, `(K, M, *batch)`.
     """
 
     particles: State

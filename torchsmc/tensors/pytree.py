@@ -1,7 +1,8 @@
 """Pytrees: tensors and other values inside nested containers.
 
 A state, and anything shaped like one, nests only dicts, so a tuple in it is a leaf. The arguments
-of a traced function also nest tuples and lists, which the `_instances` functions search too.
+of a traced function also nest tuples and lists, so `find_instances` and `map_instances` search
+those too.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping

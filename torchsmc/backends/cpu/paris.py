@@ -64,7 +64,7 @@ class CpuParis:
         return _ParisBackend(backend, self)
 
     def means(self, series: Series, rows: range, reports: StepReport) -> State:
-        """Return the smoothed sum at each of the next rows, given the filter's reports."""
+        """Return the smoothed sum at each of the next steps, given the filter's reports."""
         history = {name: reports[name] for name in ("particles", "log_weights", "ancestors")}
         if rows.start:
             return self._extend(rows, **history)
@@ -93,7 +93,7 @@ class CpuParis:
     def _extend(
         self, rows: range, particles: State, log_weights: Tensor, ancestors: Tensor
     ) -> State:
-        """Update the sums over later rows, and return their weighted mean at each row."""
+        """Advance each particle's sum through the steps in `rows`. Return each step's mean."""
         if self._ring.depth <= len(rows):
             latest = self._ring.at(0)
             self._ring = self._launcher.new_buffer(self._ring.size, len(rows))

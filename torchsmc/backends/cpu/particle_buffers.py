@@ -57,7 +57,10 @@ class ParticleBuffer:
         )
 
     def put(self, slot: int, particles: State | None, log_weights: Tensor | None) -> None:
-        """Write a generation to a slot. None means no particles, or equal weights."""
+        """Write particles and log weights to a slot.
+
+        If `particles` is None, the slot keeps its own. If `log_weights` is None, they are equal.
+        """
 
         def copy_in(view: np.ndarray, x: Tensor) -> None:
             by_particle = x.detach().numpy().reshape(self.size, self.batch_size, -1)

@@ -141,9 +141,9 @@ def _as_traced(result: Tensor, dtype: torch.dtype, node: Node) -> Tensor:
     return result.detach() if node.detached and result.requires_grad else result
 
 
-def _whole(nest: object) -> Any:
+def _whole(tree: object) -> Any:
     """Replace each `SplitTensor` in a pytree by its whole tensor."""
-    return map_instances(SplitTensor.whole, nest, SplitTensor)
+    return map_instances(SplitTensor.whole, tree, SplitTensor)
 
 
 def _innermost(tensor: Tensor, dim: int) -> Tensor:

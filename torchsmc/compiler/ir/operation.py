@@ -66,7 +66,7 @@ class Operation:
         return dict(zip(formal, self.args, strict=False)) | self.kwargs
 
     def target(self, *args: object, **kwargs: object) -> Tensor:
-        """Call the PyTorch operation itself. Applied to ids, it shows where entries move."""
+        """Call the PyTorch operation. On an `IdTensor`'s ids, it shows where entries move."""
         function: Any = self.node.target
         return function(*args, **kwargs)
 

@@ -47,7 +47,7 @@ class Argument(NamedTuple):
     position: int
 
     def of(self, keyed: KeyedTrace) -> float:
-        """Return the number's value in a trace."""
+        """Return the Python number at this position in a trace."""
         return keyed.trace.calls[self.call].args[self.position]
 
 
@@ -147,7 +147,7 @@ class SlotAllocator:
         return Constant(slot, len(pack.numbers) - 1, ())
 
     def tensor(self, x: Tensor) -> Constant:
-        """Return the constant for a tensor. One-element tensors of one dtype share a slot."""
+        """Return a tensor's constant. One-element tensors of one dtype are stacked in one slot."""
         if id(x) not in self._known:
             position, shape = self._positions[id(x)], tuple(x.shape)
             if _unbroadcast(x).numel() == 1:

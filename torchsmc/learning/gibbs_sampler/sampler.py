@@ -164,7 +164,7 @@ class GibbsState:
             yield state
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the state as it is stored in a bookmark."""
+        """Return the state as a dict for `Chains.bookmark`, from which a fit resumes."""
         return vars(self) | {"walk": self.walk._asdict()}
 
     @classmethod

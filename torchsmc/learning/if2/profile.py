@@ -171,7 +171,7 @@ def profile(
         search_at = partial(_search_values, problem, ranks, run_search, name, starts)
         found = search_at(grid)
         points, smoothed, misfit = _refine(found, search_at, level, math.ceil(ranks.size / starts))
-        trouble = diagnose_fit(found.fit, problem, found.ends)
+        failure = diagnose_fit(found.fit, problem, found.ends)
         unread = unread_in_fit(found.fit, problem, found.ends)
         closed = all(map(math.isfinite, smoothed["interval"]))
         impossible = found.best[found.fit.log_likelihoods[found.best] == -math.inf]
@@ -180,9 +180,9 @@ def profile(
             if len(impossible) and not closed
             else None
         )
-    warn_if_unreliable(found.fit, trouble)
+    warn_if_unreliable(found.fit, failure)
     warn_of_unread(unread, NO_ESTIMATE)
-    if cause and cause.error and not (trouble and trouble.error):
+    if cause and cause.error and not (failure and failure.error):
         warn_of_failure(cause, f"at {len(impossible)} of the values of {name}")
     elif not closed and name not in unread:
         warn(f"the interval of {name} is not closed by these values; take a wider range of them")

@@ -182,11 +182,11 @@ def iterated_filtering(
             progress,
             *options,
         )
-        trouble, unread = None, []
+        failure, unread = None, []
         with ranks.until_interrupted():
-            trouble = diagnose_fit(fit, problem, ends)
+            failure = diagnose_fit(fit, problem, ends)
             unread = unread_in_fit(fit, problem, ends)
-    warn_if_unreliable(fit, trouble)
+    warn_if_unreliable(fit, failure)
     warn_of_unread(unread, NO_ESTIMATE)
     return fit
 
@@ -339,9 +339,9 @@ def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> FilterFailure | No
         return None
     unscored = fit.log_likelihood_traces[-1].where(fit.log_likelihoods == -math.inf, -math.inf)
     if unscored.max() > fit.log_likelihood - _NEAR:
-        trouble = find_failure_at(problem, ends[unscored.argmax()][None])
-        if trouble is not None and trouble.error is not None:
-            return trouble
+        failure = find_failure_at(problem, ends[unscored.argmax()][None])
+        if failure is not None and failure.error is not None:
+            return failure
     return find_failure_at(problem, ends[fit.log_likelihoods.argmax()][None])
 
 
@@ -353,12 +353,12 @@ def unread_in_fit(fit: Fit, problem: Problem, ends: Tensor) -> list[str]:
     return find_unread(problem, best_first, through_priors=False)
 
 
-def warn_if_unreliable(fit: Fit, trouble: FilterFailure | None) -> None:
+def warn_if_unreliable(fit: Fit, failure: FilterFailure | None) -> None:
     """Warn if the fit was interrupted or is unreliable."""
     if fit.interrupted:
         warn(f"interrupted: this is the fit after {len(fit.log_likelihood_traces)} iterations")
-    elif trouble is not None and trouble.error is not None:
-        warn_of_failure(trouble, "where the search ended")
+    elif failure is not None and failure.error is not None:
+        warn_of_failure(failure, "where the search ended")
     elif fit.log_likelihood == -math.inf:
         warn(
             "no start reached parameters that can explain the data. Use more particles, wider "
@@ -372,7 +372,7 @@ def warn_if_unreliable(fit: Fit, trouble: FilterFailure | None) -> None:
             DegeneracyWarning,
         )
     else:
-        warn_of_failure(trouble, "at the best parameters")
+        warn_of_failure(failure, "at the best parameters")
 
 
 def _evaluate(

@@ -117,7 +117,7 @@ def _num_coordinates(problem: Problem, names: Sequence[str]) -> int:
 
 
 def _indices_of(problem: Problem, names: Sequence[str], num_blocks: int) -> Tensor:
-    """Return where the named parameters lie in a point, `(num_blocks, d)`."""
+    """Return the named parameters' indices in the parameter vector, with a row for each block."""
     shapes = problem.space.packing.shapes
     sizes = [shape.numel() for shape in shapes.values()]
     parts = torch.arange(sum(sizes), device=problem.signature.device).split(sizes)

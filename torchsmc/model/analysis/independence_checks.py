@@ -73,7 +73,7 @@ def _end_series(like: Tensor) -> Iterator[Tensor]:
 
 
 class _Experiment:
-    """Compares a method's outcome for a population with its outcomes for other particles."""
+    """Tests whether a method mixes particles, by calling it again with some of them changed."""
 
     def __init__(self, dry_run: DryRun, method: str, population: Population) -> None:
         self._dry_run, self._method, self._population = dry_run, method, population

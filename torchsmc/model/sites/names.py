@@ -43,7 +43,7 @@ def without_step(name: str, step_numbers: StepNumbers) -> str:
 
 
 def _by_text(names: Sequence[str]) -> defaultdict[tuple[str, ...], list[list[str]]]:
-    """Group the numbers of each name by the text around them."""
+    """Group site names by their text: `x_1` and `x_2` give `{("x_", ""): [["1"], ["2"]]}`."""
     groups = defaultdict(list)
     for name in names:
         pieces = _NUMBER.split(name)
