@@ -1,5 +1,6 @@
 """Iterated filtering with an ensemble Kalman filter, against exact maxima."""
 
+import pyro.distributions
 import pytest
 import torch
 from torch.distributions import Independent, Normal, Uniform
@@ -74,3 +75,20 @@ def test_a_custom_update_is_rejected():
         learning.iterated_filtering(
             {"pull": Normal(0.0, 1.0)}, lambda p: Own(exact.Level(p["pull"]), 10), exact.SERIES
         )
+
+
+def test_a_masked_sensor_does_not_move_the_fit():
+    class Broken(Scatter):
+        def likelihood(self, x, step):
+            return pyro.distributions.Normal(x, 0.5).mask(torch.arange(3) < 2).to_event(1)
+
+    priors = {"level": Normal(torch.zeros(3), 2.0), "spread": Uniform(0.0, 5.0)}
+    sizes = {"num_starts": 2, "num_iterations": 2, "num_replicates": 2, "compile": False}
+    y, fits = torch.randn(4, 3), []
+    for filler in (0.0, -99.0):
+        y[:, 2] = filler
+        fit = learning.iterated_filtering(
+            priors, lambda p: EnsembleKalmanFilter(Broken(p), 30, 1.05), y, seed=0, **sizes
+        )
+        fits.append(fit.best)
+    torch.testing.assert_close(*fits)
