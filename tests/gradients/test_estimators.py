@@ -239,6 +239,7 @@ def test_the_default_is_accurate_on_a_long_series():
 
 
 @pytest.mark.parametrize("is_one_tensor", [False, True])
+@pytest.mark.filterwarnings("ignore:only the proposal reads")
 def test_a_parameter_of_the_proposal_alone_keeps_its_pathwise_gradient(is_one_tensor):
     both = [leaf([0.8, 0.4])] if is_one_tensor else [leaf([0.8]), leaf([0.4])]
     model = model_with(

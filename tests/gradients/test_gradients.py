@@ -122,6 +122,7 @@ def test_independent_resampling_saves_no_table():
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
+@pytest.mark.filterwarnings("ignore:a parameter moves an edge")
 def test_an_impossible_batch_element_leaves_the_gradient_finite(resampler):
     width = torch.tensor(2.0, requires_grad=True)
     model = exact.model_with(

@@ -22,7 +22,8 @@ def bound_with_proposal_scores(run: Run, seed: int | None) -> Tensor:
     """
     with outside_transforms():
         seed = resolve_seed(seed)
-    run.model.proposal_scores = scores = []
+    scores: list[tuple[int, Tensor]] = []
+    run.model.proposal_scores = scores
     state, reports = run.finish(seed, ess_only)
     total = state.log_likelihood
     if not scores:

@@ -116,7 +116,8 @@ class _ReachFinder:
             new = output.draw((2, *model.signature.batch))
         scores = output.add_factors_and_scores(torch.zeros(()), new)
         reached = _parameters((new, scores, output.score))
-        scored = [part for part in components_of(output.parts) if output.needs_score(part)]
+        parts = [part for part in components_of(output.parts) if is_distribution(part)]
+        scored = [part for part in parts if output.needs_score(part)]
         if method in PRIOR_OF:
             self.reach.by_proposal |= reached
             self.reach.by_score |= _parameters(scores) if scored else set()

@@ -7,7 +7,6 @@ estimated by a mean over backward-sampled paths.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..distributions.safe_grad import nan_safe_gradients
@@ -79,9 +78,9 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
             preserve_rng_state(device),
             nan_safe_gradients(some_failed),
         ):
-            before = _rng_state(device)
+            before = rng_state_bytes(device)
             terms = complete_data_terms(run, paths)
-            has_drawn = _rng_state(device) != before
+            has_drawn = rng_state_bytes(device) != before
     except (ModelError, NotImplementedError) as error:  # The filter may not have needed log_prob.
         return {Property.TRANSITION_DENSITY: f"that of the paths cannot be evaluated ({error!r})"}
     if has_drawn:
@@ -92,8 +91,3 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
         return {Property.TRANSITION_DENSITY: "that of the paths is not finite"}
     return findings_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
-
-
-def _rng_state(device: torch.device) -> object:
-    with outside_transforms():
-        return rng_state_bytes(device)

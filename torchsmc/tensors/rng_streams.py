@@ -7,12 +7,13 @@ stream in those generators while it works, and restores the caller's state after
 import hashlib
 import operator
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from .func_transforms import is_transformed, outside_transforms
 from .global_lock import global_lock, override_global
 from .torch_compat import real_tensors
 
@@ -60,7 +61,7 @@ def rng_state_bytes(device: torch.device) -> list[bytes]:
 
     No device memory is read.
     """
-    with real_tensors():
+    with real_tensors(), outside_transforms() if is_transformed() else nullcontext():
         return [state.numpy().tobytes() for state in current_stream(device).values()]
 
 

@@ -183,6 +183,7 @@ def test_a_run_can_be_taken_backwards_twice():
     assert first == second != 0
 
 
+@pytest.mark.filterwarnings("ignore:a parameter moves an edge")
 def test_an_impossible_batch_element_spoils_no_other():
     width = torch.tensor([0.01, 9.0], requires_grad=True)
     model = Model(
