@@ -25,6 +25,7 @@ def use_distributions(dry_run: DryRun) -> bool:
     Return False if PyTorch rejected one of them, as it does tensors of another dtype or device.
     """
     outcomes = []
+    terms: list[tuple[Distribution, Tensor | None]]
     for method, returned in dry_run.distributions.items():
         if run := dry_run.runs.get(method):
             terms = [term[:2] for term in (*run.sites.values(), *run.factors.values())]

@@ -4,9 +4,10 @@ Every particle is a draw from `initial` that was pushed through `transition`. A 
 shifted or scaled instead might index a table out of range, which on CUDA ends the process.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Size, Tensor
@@ -90,7 +91,8 @@ def initial_population(dry_run: DryRun) -> Population:
         if returned is None:  # A resumed run has not called it yet.
             returned = dry_run.call("initial", None, validate=False)
         if spec := signature.scripts.get("initial"):
-            returned = run_with_dummy_values(spec, "initial", 0, dry_run.model.initial, shape)
+            initial = cast(Callable[[], object], dry_run.model.initial)
+            returned = run_with_dummy_values(spec, "initial", 0, initial, shape)
         return _draw_states(dry_run, returned, shape)
 
     x = result_or_error(drawn)
