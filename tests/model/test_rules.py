@@ -15,6 +15,13 @@ from torchsmc import BootstrapFilter, learning, smoothing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
+
+def smc2_of_one_filter(pf, y):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the likelihood of these data does not depend on 'a'")
+        return learning.smc2({"a": Normal(0.0, 1.0)}, lambda _: pf, y, num_samples=4)
+
+
 ENTRIES = {
     "run": lambda pf, y: pf.run(y),
     "log_likelihood": lambda pf, y: pf.log_likelihood(y),
@@ -22,7 +29,7 @@ ENTRIES = {
     "marginals": smoothing.smooth_marginals,
     "lagged": lambda pf, y: smoothing.FixedLagSmoother(pf, 1).run(y),
     "pyro": lambda pf, y: torchsmc.pyro.ParticleHMM(pf, len(y)).log_prob(y),
-    "smc2": lambda pf, y: learning.smc2({"a": Normal(0.0, 1.0)}, lambda _: pf, y, num_samples=4),
+    "smc2": smc2_of_one_filter,
 }
 
 
