@@ -38,7 +38,8 @@ def test_the_second_derivative_of_the_likelihood_is_unbiased(gradient, resampler
 def test_every_transform_agrees_with_backward(gradient, compile, resampler):
     total, pull = of_pull(gradient, resampler=resampler, compile=compile), torch.tensor(0.7)
     first = torch.autograd.functional.jacobian(total, pull)
-    second = torch.autograd.functional.hessian(total, pull)
+    x = leaf(0.7)
+    second = gradient_of(torch.autograd.grad(total(x), x, create_graph=True)[0], x)
     found = [torch.func.grad(total)(pull), torch.func.jacfwd(total)(pull).float()]
     found.append(torch.func.jvp(total, (pull,), (torch.tensor(1.0),))[1].float())
     with torch.autograd.forward_ad.dual_level():
