@@ -42,6 +42,8 @@ class ScoreAccumulator:
 
     def add(self, distribution: Distribution, value: Tensor) -> None:
         """Add the log density of a draw from `distribution`."""
+        if not distribution.event_shape.numel():  # The empty value of `pyro.factor` is no draw.
+            return
         if isinstance(distribution, dist.Binomial):  # The number of trials has no derivative.
             distribution = copy.copy(distribution)
             distribution.total_count = distribution.total_count.detach()
