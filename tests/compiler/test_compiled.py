@@ -44,18 +44,18 @@ def test_matches_the_forward_algorithm(device):
     ("kind", "resampler"),
     [(AuxiliaryFilter, "systematic"), (BootstrapFilter, "independent_weighted")],
 )
-def test_score_matches_kalman(kind, resampler, monkeypatch, not_native, request):
+def test_score_matches_kalman(kind, resampler, monkeypatch, request):
     if kind is AuxiliaryFilter:  # Each missing-data pattern is a graph; the other case builds.
         request.getfixturevalue("replayed")
         monkeypatch.setattr("tests.gradients.test_gradients.Y", SERIES)
     assert_mean(
         *weighted_scores(
-            lambda model: kind(model, 15, resampler=resampler, ess_threshold=1, compile=True)
+            lambda model: kind(model, 15, resampler=resampler, ess_threshold=1, compile="inductor")
         )
     )
 
 
-def test_one_program_serves_every_value_length_and_instance(monkeypatch, not_native):
+def test_one_program_serves_every_value_length_and_instance(monkeypatch):
     built = []
     original = torch_compat.compile_function
     monkeypatch.setattr(
@@ -77,12 +77,12 @@ def test_one_program_serves_every_value_length_and_instance(monkeypatch, not_nat
         assert_mean(totals + totals.var() / 2, truth)
         assert pf.log_likelihood(y, seed=1) == pf.log_likelihood(y, seed=1)
 
-    pf = BootstrapFilter(Drifting(0.5, 1.0, torch.tensor(1.0)), 2000, compile=True)
+    pf = BootstrapFilter(Drifting(0.5, 1.0, torch.tensor(1.0)), 2000, compile="inductor")
     check(pf, 7)
     count, pf.model.pull = len(built), -0.9
     pf.model.sensor.fill_(2.0)
     check(pf, 300)
-    check(BootstrapFilter(Drifting(1.0, 0.5, torch.tensor(0.7)), 2000, compile=True), 20)
+    check(BootstrapFilter(Drifting(1.0, 0.5, torch.tensor(0.7)), 2000, compile="inductor"), 20)
     assert len(built) == count > 0
 
 
@@ -156,7 +156,7 @@ def test_what_cannot_be_compiled_warns_once_and_runs_eagerly(transition, reason)
     assert torch.allclose(torch.stack(totals), eager, atol=1e-3)
 
 
-def test_only_a_large_network_needs_a_compiler(tmp_path):
+def test_only_inductor_needs_a_compiler(tmp_path):
     program = """
 import warnings, torch, torchsmc
 y = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -164,10 +164,7 @@ model = torchsmc.models.ARCH(1, 0.1, 3)
 with warnings.catch_warnings(action="error", category=torchsmc.CompileWarning):
     pf = torchsmc.BootstrapFilter(model, 50, compile=True)
     pf.log_likelihood(y, gradient="pathwise").backward()
-weights, sense = torch.full((300, 300), 1e-5), model.likelihood
-wide = lambda x: (x[..., None] * weights[0] @ weights).sum(-1)
-model.likelihood = lambda x, step: sense(x + wide(x), step)
-filters = [torchsmc.BootstrapFilter(model, 50, compile=c) for c in (False, True)]
+filters = [torchsmc.BootstrapFilter(model, 50, compile=c) for c in (False, "inductor")]
 totals = [pf.log_likelihood(y, seed=0, gradient="pathwise") for pf in filters]
 assert totals[0] == totals[1]
 """
@@ -183,7 +180,7 @@ assert totals[0] == totals[1]
     assert "CompileWarning" in done.stderr and "C++ compiler" in done.stderr
 
 
-def test_a_batch_of_four_under_a_gradient_with_two_like_draws(not_native):
+def test_a_batch_of_four_under_a_gradient_with_two_like_draws():
     """Signed overflow in the generator would crash it, and merged draws would cancel."""
     a = torch.full((4,), 0.5, requires_grad=True)
     model = model_with(
@@ -196,5 +193,7 @@ def test_a_batch_of_four_under_a_gradient_with_two_like_draws(not_native):
         )
         return torch.cat([torch.autograd.grad(total, a)[0] for total in totals])
 
-    eager, compiled = (gradients(BootstrapFilter(model, 200, compile=c)) for c in (False, True))
+    eager, compiled = (
+        gradients(BootstrapFilter(model, 200, compile=c)) for c in (False, "inductor")
+    )
     assert_mean(compiled - eager, 0.0)

@@ -8,7 +8,7 @@ from torch import linalg
 from torch.nn import functional
 
 from tests.compiler.run_on_cpu import natively
-from torchsmc.compiler.errors import NeedsInductor, Unsupported
+from torchsmc.compiler.errors import BetterInPyTorch, Unsupported
 from torchsmc.compiler.ir import cost_model, lowering
 
 NAN, INF = math.nan, math.inf
@@ -238,7 +238,7 @@ def test_a_long_step_is_refused_before_it_is_lowered(monkeypatch):
     monkeypatch.setattr(lowering, "Scalarizer", None)
     with pytest.raises(Unsupported, match=f"about .* limit is {cost_model.MAX_TERMS:,}") as caught:
         natively(function, torch.zeros(2, 1000))
-    assert not isinstance(caught.value, NeedsInductor)
+    assert not isinstance(caught.value, BetterInPyTorch)
 
 
 def test_a_step_may_be_deeper_than_the_stack():

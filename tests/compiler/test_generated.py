@@ -30,15 +30,14 @@ def seed(request):
     return request.param
 
 
-@pytest.fixture(params=["native", "inductor"])
-def either_way(request):
-    if request.param == "inductor":
-        request.getfixturevalue("not_native")
+@pytest.fixture(params=[True, "inductor"])
+def compile(request):
+    return request.param
 
 
-def both(case, work, model, *size, kind=torchsmc.BootstrapFilter, **options):
+def both(case, work, model, *size, kind=torchsmc.BootstrapFilter, compile=True, **options):
     print(case.source)
-    return [work(kind(model, *size, compile=compile, **options)) for compile in (False, True)]
+    return [work(kind(model, *size, compile=c, **options)) for c in (False, compile)]
 
 
 def close(found, expected):
@@ -98,10 +97,12 @@ def test_an_invalid_operation_fails_as_eagerly(seed):
     assert issubclass(found, expected)
 
 
-def test_gradients_with_no_noise(seed, either_way):
+def test_gradients_with_no_noise(seed, compile):
     case = Case(seed, noisy=False)
     a = torch.linspace(0.53, 1.41, 40, dtype=case.dtype, requires_grad=True)
-    expected, found = both(case, with_gradient(case, a), case.model(a, spread=False), 4)
+    expected, found = both(
+        case, with_gradient(case, a), case.model(a, spread=False), 4, compile=compile
+    )
     assert close(found, expected).all(-1).sum() >= 39
 
 
@@ -127,9 +128,11 @@ def test_values_in_distribution(seed):
     assert_same_distribution(found, expected)
 
 
-def test_gradients_in_distribution(seed, either_way):
+def test_gradients_in_distribution(seed, compile):
     case = Case(seed, noisy=True)
     a = torch.full((COPIES,), 0.8, dtype=case.dtype, requires_grad=True)
     model = case.model(a, spread=True)
-    expected, found = both(case, with_gradient(case, a), model, 9, **noisy_options(case))
+    expected, found = both(
+        case, with_gradient(case, a), model, 9, compile=compile, **noisy_options(case)
+    )
     assert_same_distribution(found, expected)

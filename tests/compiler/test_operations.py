@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from tests.compiler.run_on_cpu import natively
-from torchsmc.compiler.errors import NeedsInductor, Unsupported
+from torchsmc.compiler.errors import BetterInPyTorch, Unsupported
 
 DTYPES = [torch.float32, torch.float64]
 EDGES = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -2.5, 3.0, 1e-30, 60.0, -60.0, 1e6, math.inf, -math.inf]
@@ -185,6 +185,6 @@ def test_what_cannot_be_lowered_is_refused(function):
         natively(function, torch.randn(5, 3))
 
 
-def test_a_large_product_is_left_to_inductor():
-    with pytest.raises(NeedsInductor):
+def test_a_large_product_is_left_to_pytorch():
+    with pytest.raises(BetterInPyTorch):
         natively(torch.nn.Linear(100, 100), torch.randn(5, 100))

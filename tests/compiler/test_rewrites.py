@@ -92,28 +92,26 @@ def test_values_and_gradients_survive(function, batch):
 
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
-def test_every_pair_can_be_lowered(kind, resampler, not_native):
+def test_every_pair_can_be_lowered(kind, resampler):
     model, y, inputs = exact.skewed(gaps=True)
-    pf = kind(model, 10, resampler=resampler, ess_threshold=0.8, compile=True)
+    pf = kind(model, 10, resampler=resampler, ess_threshold=0.8, compile="inductor")
     exact.assert_matches_kalman(pf, y, inputs, copies=1000)
 
 
-@pytest.mark.parametrize("native", [False, True])
+@pytest.mark.parametrize("compile", [True, "inductor"])
 @pytest.mark.parametrize(
     "make",
     [
-        lambda m: torchsmc.IslandFilter(torchsmc.BootstrapFilter(m, 5, compile=True), 3),
-        lambda m: torchsmc.NestedFilter(m, 5, 3, compile=True),
-        lambda m: torchsmc.GuidedFilter(
-            m, 9, resampler=torchsmc.IndependentResampler(True, 3), compile=True
+        lambda m, c: torchsmc.IslandFilter(torchsmc.BootstrapFilter(m, 5, compile=c), 3),
+        lambda m, c: torchsmc.NestedFilter(m, 5, 3, compile=c),
+        lambda m, c: torchsmc.GuidedFilter(
+            m, 9, resampler=torchsmc.IndependentResampler(True, 3), compile=c
         ),
     ],
 )
-def test_other_filters_can_be_lowered(make, native, request):
-    if not native:
-        request.getfixturevalue("not_native")
+def test_other_filters_can_be_lowered(make, compile):
     model, y, inputs = exact.skewed(gaps=True)
-    exact.assert_matches_kalman(make(model), y, inputs, copies=2000)
+    exact.assert_matches_kalman(make(model, compile), y, inputs, copies=2000)
 
 
 def test_quantiles_and_expectations_inside_the_step():

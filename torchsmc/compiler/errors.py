@@ -14,8 +14,8 @@ class Unsupported(Exception):
     """The step cannot be compiled. The message gives the reason."""
 
 
-class NeedsInductor(Unsupported):
-    """The step should go to Inductor: it is on an accelerator, or has large matrix operations."""
+class BetterInPyTorch(Unsupported):
+    """The step is better left to PyTorch's own kernels, as a large network is. It is no fault."""
 
 
 class CompilationFailed(Unsupported):

@@ -90,6 +90,8 @@ class ModelSignature:
             fit rejects parameters that are out of range in these.
         must_not_draw: The methods that an algorithm relies on to draw nothing by themselves, each
             with the start of the warning to give if it does.
+        workload: A hash of the PyTorch functions that the model called, and of their operands'
+            shapes. Models that share it cost the same to run.
     """
 
     dtype: torch.dtype
@@ -126,6 +128,7 @@ class ModelSignature:
     reads: dict[str, frozenset[int]] = field(default_factory=dict)
     assumed_marginals: tuple[tuple[str | None, int], ...] = ()
     opening_steps: int = 2
+    workload: int = field(default=0, compare=False, repr=False)
 
     def __setstate__(self, fields: dict[str, object]) -> None:
         later = ("scripts", "findings", "must_not_draw", "reads")  # Older pickles lack these.

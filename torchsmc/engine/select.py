@@ -1,6 +1,6 @@
 """Selects the back end. No other module makes that decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +9,8 @@ import torch
 from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
 from ..backends.eager import EagerBackend
 from ..backends.inductor.runner import InductorCompiler
-from ..compiler.errors import CompilationFailed, NeedsInductor, Unsupported, errors_as_unsupported
+from ..compiler.errors import BetterInPyTorch, CompilationFailed, Unsupported, errors_as_unsupported
+from ..compiler.trace.cache import LRUCache
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
 from ..model.locality import check_locality_ahead
@@ -20,6 +21,9 @@ from ..tensors.warn import WarningLog
 from .graph_memory import require_graph_memory
 
 T = TypeVar("T")
+
+_LEFT_TO_PYTORCH: LRUCache[str] = LRUCache()
+"""Why the CPU kernel declined a workload, so that a later run need not trace it to find out."""
 
 
 class BackendChoice(NamedTuple):
@@ -47,8 +51,9 @@ def select_backend(
     | The task | Runs |
     | --- | --- |
     | is not to be compiled, or its tensors hold no values | eagerly |
-    | is on an accelerator, or has large matrix products | through Inductor |
+    | is on an accelerator, or asks for `"inductor"` | through Inductor |
     | is online, and needs Inductor or a gradient | eagerly, with a warning |
+    | has large matrix products or a network's layers | eagerly, with no warning |
     | has a resampler that the CPU kernel implements | in the kernel, with its gradient |
     | has any other resampler | with its moves in the kernel; eagerly for a gradient |
     | is under a transform of `torch.func` | eagerly, with a warning |
@@ -76,39 +81,72 @@ def _fastest_backend(
     warned: WarningLog,
     known: CachedSignature | AnalysedSignature | None,
 ) -> BackendChoice:
-    signature = task.model.signature
-    if not is_host(signature.device):
+    is_for_inductor = _is_for_inductor(task, compile)
+    if is_for_inductor:
         _check_blocks_ahead(task)
     if not compile or not has_values(task.series.y):
         return BackendChoice(EagerBackend(task))
     try:
         if is_transformed():
             raise Unsupported("compiled steps have no derivatives for torch.func or forward mode")
-        if not is_host(signature.device):
-            # Only an online task shows this message. Any other goes to Inductor, below.
-            raise NeedsInductor("live data are compiled only on a CPU")
-        with errors_as_unsupported():
-            from ..backends.cpu import setup  # Imported late, since it imports Numba.
-
-            if not (torch.is_grad_enabled() and signature.differentiable):
-                return BackendChoice(setup.make_cpu_backend(task, known))
-            if task.is_online:
-                raise Unsupported("the run needs a gradient")
-            return BackendChoice(
-                setup.make_cpu_gradient_backend(task, known, partial(warn_eager_fallback, warned))
-            )
+        if not is_for_inductor:
+            make_backend = partial(_make_cpu_backend, task, warned, known)
+            return BackendChoice(_in_kernel(task, "filtering", make_backend))
+        if task.is_online:
+            raise Unsupported("live data are compiled only on a CPU, and not by Inductor")
+        if task.parametric is not None:
+            raise Unsupported("only the CPU kernel takes parameters as inputs")
+        return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
     except Unsupported as reason:
-        if (
-            task.parametric is not None
-        ):  # The caller falls back to ordinary runs, and selects again.
-            return BackendChoice(EagerBackend(task), reason)
-        if isinstance(reason, NeedsInductor) and not task.is_online:
-            if is_host(signature.device):
-                _check_blocks_ahead(task)
-            return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
-        if not isinstance(reason, CompilationFailed):
+        # With parameters as inputs, the caller falls back to ordinary runs, and selects again.
+        if task.parametric is None and not isinstance(reason, CompilationFailed):
             warn_eager_fallback(warned, reason)
         return BackendChoice(EagerBackend(task), reason)
+
+
+def _is_for_inductor(task: Task, compile: bool | str) -> bool:
+    return compile == "inductor" or not is_host(task.model.signature.device)
+
+
+def _make_cpu_backend(
+    task: Task, warned: WarningLog, known: CachedSignature | AnalysedSignature | None
+) -> Backend:
+    from ..backends.cpu import setup  # Imported late, since it imports Numba.
+
+    if not (torch.is_grad_enabled() and task.model.signature.differentiable):
+        return setup.make_cpu_backend(task, known)
+    if task.is_online:
+        raise Unsupported("the run needs a gradient")
+    return setup.make_cpu_gradient_backend(task, known, partial(warn_eager_fallback, warned))
+
+
+def _in_kernel(task: Task, purpose: str, make: Callable[[], T]) -> T:
+    """Return `make()`, unless the kernel has already left the same workload to PyTorch.
+
+    Raises:
+        Unsupported: If the kernel cannot take the task, or would be slower.
+    """
+    key = purpose, _workload(task)
+    if (reason := _LEFT_TO_PYTORCH.get(key)) is not None:
+        raise BetterInPyTorch(reason)
+    try:
+        with errors_as_unsupported():
+            return make()
+    except BetterInPyTorch as error:
+        _LEFT_TO_PYTORCH.put(key, str(error))
+        raise
+
+
+def _workload(task: Task) -> Hashable:
+    """Return a key that is equal for tasks whose steps do the same work on each particle."""
+    config, signature = task.config, task.model.signature
+    parts = config.recipe.propose, config.recipe.lookahead
+    return (
+        signature.workload,
+        (config.name, config.recipe.methods, config.recipe.draws, signature.blocks is None),
+        tuple(getattr(getattr(part, "func", part), "__code__", None) for part in parts),
+        (frozenset(task.series.missingness), len(task.series) == 1, task.parametric is None),
+    )
 
 
 def choose_smoothing_pass(
@@ -119,19 +157,20 @@ def choose_smoothing_pass(
     The kernel is used if the filter is compiled and on a CPU. The reason is as for `BackendChoice`.
     Call it under `model_context`.
     """
-    on_cpu = is_host(task.model.signature.device)
-    if not (task.config.compile and on_cpu and has_values(task.series.y)):
+    compile = task.config.compile
+    if not compile or _is_for_inductor(task, compile) or not has_values(task.series.y):
         return None, None
     try:
-        with errors_as_unsupported():
-            return make_cpu_pass(task), None
+        return _in_kernel(task, "smoothing", partial(make_cpu_pass, task)), None
     except Unsupported as reason:
         return None, reason
 
 
 def warn_eager_fallback(warned: WarningLog, reason: object) -> None:
-    """Issue a `CompileWarning` with this reason, unless `warned` shows that one was issued."""
-    warned.warn_once(CompileWarning, f"compile=True is running eagerly: {reason}", CompileWarning)
+    """Issue a `CompileWarning`, unless one was issued or eager execution is the better choice."""
+    if not isinstance(reason, BetterInPyTorch):
+        message = f"compile=True is running eagerly: {reason}"
+        warned.warn_once(CompileWarning, message, CompileWarning)
 
 
 def _check_blocks_ahead(task: Task) -> None:

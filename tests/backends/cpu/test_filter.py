@@ -192,12 +192,17 @@ def test_what_the_kernel_cannot_take_runs_eagerly(transition, reason):
     assert found == BootstrapFilter(model, 50).log_likelihood(SERIES, seed=0)
 
 
-def test_a_large_network_goes_to_inductor(replayed):
+def test_a_large_network_goes_to_inductor_only_if_asked(replayed):
     net = torch.nn.Sequential(*(torch.nn.Linear(*x) for x in ((1, 80), (80, 80), (80, 1))))
     model = model_with(transition=lambda x, step: Normal(net(x[..., None])[..., 0], 1.0))
     y = repeated(SERIES, 200)
-    eager, compiled = (BootstrapFilter(model, 30, compile=c).run(y) for c in (False, True))
-    assert_mean(eager.log_likelihood - compiled.log_likelihood, 0.0)
+
+    def total(compile):
+        return BootstrapFilter(model, 30, compile=compile).run(y, seed=0).log_likelihood
+
+    eager = total(False)
+    assert total(True).equal(eager) and not replayed
+    assert_mean(eager - total("inductor"), 0.0)
     assert replayed
 
 

@@ -238,8 +238,8 @@ def test_the_automatic_proposal_for_sites_stays_on_the_device():
     assert GuidedFilter(switching(), 4, proposal="auto").run(y).mean["level"].is_meta
 
 
-def test_the_accelerator_code_path_takes_sites(not_native, replayed):
-    pf = BootstrapFilter(switching(), 12, compile=True)
+def test_the_accelerator_code_path_takes_sites(replayed):
+    pf = BootstrapFilter(switching(), 12, compile="inductor")
     y = repeated(torch.stack([READINGS, COUNTS], -1), 2000)
     assert_mean((pf.log_likelihood(y) - enumerated()[0]).exp(), 1.0)
     assert replayed

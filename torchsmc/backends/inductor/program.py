@@ -10,6 +10,7 @@ from ...compiler.errors import Unsupported
 from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.graph import DIRICHLET, Graph
 from ...compiler.trace.validate import Function, as_leaf, trace_and_validate, validate_at_step
+from ...compiler.waits import announced
 from ...tensors.pytree import describe_tree, find_instances, map_instances, requires_grad
 from ...tensors.shapes import reversed_dims
 from . import torch_compat
@@ -83,9 +84,9 @@ class InductorProgram:
             return compiled
         largest = max(math.prod(shape) for node in graph.nodes for shape in node.shapes)
         example = [*map(as_leaf, example)]
-        return _PROGRAMS.put(
-            key, torch_compat.compile_function(lower(graph, batch), example, largest)
-        )
+        with announced("Inductor is building code for this model, which can take minutes"):
+            compiled = torch_compat.compile_function(lower(graph, batch), example, largest)
+        return _PROGRAMS.put(key, compiled)
 
 
 def align_rows(column: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from functools import cache
 
-from ..errors import NeedsInductor, Unsupported
+from ..errors import BetterInPyTorch, Unsupported
 from ..trace.graph import FILL, Constant, Graph, Node, Value
 
 MAX_TERMS = 200_000
@@ -56,7 +56,7 @@ def require_small(graph: Graph, lead: tuple[int, ...], allow_large_products: boo
             of the step would be slow in PyTorch.
 
     Raises:
-        NeedsInductor: If an operation is a large product, a factorisation or a network's layer.
+        BetterInPyTorch: If an operation is a large product, a factorisation or a network's layer.
         Unsupported: If the graph would take more than `MAX_TERMS` terms.
     """
     max_products = MAX_TERMS // 4 if allow_large_products else _MAX_PRODUCTS
@@ -105,26 +105,26 @@ def _estimate_terms(
     if name in PRODUCTS:
         inner = operands[-2][-1]
         if inner * math.prod(node.shapes[0]) > max_products * particles:
-            raise NeedsInductor("the model multiplies large matrices")
+            raise BetterInPyTorch("the model multiplies large matrices")
         return 2 * inner * results
     if name in _CUBIC_COSTS or name in _SOLVERS:
         matrix = operands[1 if name == "cholesky_solve" else 0]
         if matrix[-1] ** 3 > 3 * _MAX_PRODUCTS:
-            raise NeedsInductor("the model factorises large matrices")
+            raise BetterInPyTorch("the model factorises large matrices")
         if name in _SOLVERS:
             return 2 * matrix[-1] * (entries(matrix) + results)
         return _CUBIC_COSTS[name] * matrix[-1] * entries(matrix)
     if name in ("bucketize", "searchsorted"):
         bounds = operands[-1 if name == "bucketize" else 0][-1]
         if bounds > _MAX_PRODUCTS or node.kwargs.get("sorter") is not None:
-            raise NeedsInductor("the model searches a long table")
+            raise BetterInPyTorch("the model searches a long table")
         return 4 * bounds * results
     if name in _SORTS:
         return 4 * entries(operands[0]) * max(operands[0][-1:], default=1)
     if name in ("_cdist_forward", "_euclidean_dist"):
         return 4 * operands[0][-1] * results
     if _is_network_layer(name):
-        raise NeedsInductor(f"the model uses {name}")
+        raise BetterInPyTorch(f"the model uses {name}")
     if name not in ("index", "gather", "index_select", "embedding") and operands:
         results = max(results, entries(operands[0]))  # A reduction has a term for each operand.
     return _COSTS_PER_ENTRY.get(name, _DEFAULT_COST) * results

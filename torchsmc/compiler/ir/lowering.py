@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ...tensors.pytree import find_instances
-from ..errors import NeedsInductor, Unsupported
 from ..gc import gc_paused
 from ..trace.graph import Constant, Graph, Value
 from .checks import Check
@@ -23,8 +22,6 @@ from .terms import Term, TermBuilder
 
 InputSource = int | list[Term]
 """Where an input comes from: the next entries of a segment, or these terms of each particle."""
-
-_MAX_NODES_FOR_INDUCTOR = 2000
 
 
 class LoweredGraph:
@@ -112,19 +109,11 @@ def _lower(
     feeds: list[InputSource],
     allow_large_products: bool,
 ) -> _Scalarized:
+    require_small(graph, lead, allow_large_products)
     try:
-        require_small(graph, lead, allow_large_products)
-        try:
-            return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=True)
-        except MixesParticles:  # A constant index may differ between the batch elements.
-            return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=False)
-    except NeedsInductor as reason:
-        if len(graph.nodes) <= _MAX_NODES_FOR_INDUCTOR:
-            raise
-        raise Unsupported(
-            f"{reason}, in a step of {len(graph.nodes):,} operations, where the limit for such a "
-            f"step is {_MAX_NODES_FOR_INDUCTOR:,}"
-        ) from None
+        return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=True)
+    except MixesParticles:  # A constant index may differ between the batch elements.
+        return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=False)
 
 
 def _scalarize(

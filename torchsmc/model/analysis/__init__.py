@@ -22,7 +22,7 @@ from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
 from .hidden_reads import use_distributions
 from .independence_checks import check_independence
-from .passes import detaching_methods, drawing_methods, parameters_read
+from .passes import detaching_methods, drawing_methods, parameters_read, workload_of
 from .periods import find_periods
 from .population import find_static_coordinates, initial_population, spread_out
 from .pyro_programs import check_predictive_has_factors, classify_programs
@@ -83,6 +83,7 @@ def analyse_model(
     signature.differentiable = bool(parameters) or requires_grad((data.y, data.inputs))
     signature.reads = parameters_read(calls, parameters)
     signature.random = drawing_methods(calls)
+    signature.workload = workload_of(calls)
     if "initial" in signature.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "

@@ -38,6 +38,11 @@ def parameters_read(calls: Iterable[Call], parameters: list[Tensor]) -> dict[str
     return {method: frozenset(read) for method, read in found.items()}
 
 
+def workload_of(calls: Iterable[Call]) -> int:
+    """Return a hash of the functions that the model's methods called, and of the shapes given."""
+    return hash(tuple((x.name, *[v.shape for v in x.inputs]) for x in calls if x.method))
+
+
 def drawing_methods(calls: Iterable[Call]) -> set[str]:
     """Return the methods that drew random numbers outside any site."""
     return {call.method for call in calls if call.method and call.is_own_draw}

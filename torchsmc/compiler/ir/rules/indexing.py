@@ -10,7 +10,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from ...errors import NeedsInductor, Unsupported
+from ...errors import BetterInPyTorch, Unsupported
 from ..checks import BAD_GATHER_INDEX, BAD_INDEX
 from ..dtypes import is_integer
 from ..operation import Operation
@@ -76,7 +76,7 @@ def select(op: Operation) -> list[Tensor]:
     if source.constant and math.prod(sizes) > _FEW_CHOICES:
         return [op.map_entries([choice([0] * len(dims)), *operands], by_lookup)]
     if math.prod(sizes) > _MAX_CHOICES:
-        raise NeedsInductor("the model indexes a large tensor that changes from step to step")
+        raise BetterInPyTorch("the model indexes a large tensor that changes from step to step")
     return [op.map_entries([*operands, *map(choice, product(*map(range, sizes)))], by_where)]
 
 
@@ -145,7 +145,7 @@ def _scattered(op: Operation, old: Tensor, positions: Tensor, new: Tensor, adds:
     size = old.shape[-1]
     count = positions.shape[-1]
     if size * count > 10 * _MAX_CHOICES:
-        raise NeedsInductor("the model scatters many values")
+        raise BetterInPyTorch("the model scatters many values")
 
     def make(*terms: Term) -> list[Term]:
         row = list(terms[:size])
