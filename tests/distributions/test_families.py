@@ -105,7 +105,7 @@ def test_a_derived_predictive_warns_of_another_likelihood():
         def likelihood(self, x, step):
             return dist.StudentT(3.0, x)
 
-    with pytest.warns(UserWarning, match="its own likelihood is not a plain normal"):
+    with pytest.warns(UserWarning, match="does not call its own likelihood"):
         torchsmc.FullyAdaptedFilter(Robust(0.9, 1.0, 1.0, 1.0), 10).run(exact.SERIES)
 
 

@@ -18,8 +18,8 @@ from ..model.adapter import BoundModel
 from ..model.components import STATE_METHODS
 from ..model.joint_density import StepDensity
 from ..model.locality import log_likelihood_by_unit
-from ..model.method_output import MethodOutput
-from ..tensors.pytree import State, UserState, leaves, tree_map
+from ..model.method_output import MethodOutput, components_by_key
+from ..tensors.pytree import State, UserState, flatten_with_paths, leaves, tree_map
 from ..tensors.shapes import pad_right
 from ..tensors.weights import gradient_only
 from .symptoms import Symptom
@@ -294,9 +294,17 @@ def step_density(stage: Stage) -> StepDensity:
     return StepDensity(stage._bound, stage._x, stage.step)
 
 
-def likelihood_draws(stage: Stage) -> bool:
-    """Return whether the model's likelihood draws random numbers of its own."""
-    return "likelihood" in stage._bound.signature.random
+def watch_point_masses(stage: Stage, proposal: object, prior: object, drawn: State) -> None:
+    """Register a check that `proposal` has no point mass where `prior` has a density."""
+    output = stage._output_of(proposal, "propose")
+    proposals, targets = components_by_key(proposal), components_by_key(prior)
+    for key, value in flatten_with_paths(drawn).items():
+        output.watch_point_masses(proposals.get(key), targets.get(key), value)
+
+
+def draws_itself(stage: Stage, *methods: str) -> bool:
+    """Return whether one of these methods of the model draws random numbers of its own."""
+    return not stage._bound.signature.random.isdisjoint(methods)
 
 
 def report_evidence(stage: Stage, symptom: Symptom, evidence: Tensor) -> None:

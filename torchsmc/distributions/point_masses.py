@@ -16,7 +16,14 @@ from ..tensors.linalg import HALF_LOG_TWO_PI, invert_lower, matvec, sum_last
 from ..tensors.pytree import requires_grad
 from ..tensors.shapes import unbroadcast
 from .density_terms import PointMass
-from .families import inner_distributions, pyro_family, unwrap
+from .families import (
+    has_custom_log_prob,
+    inner_distributions,
+    pyro_family,
+    replaces_sampler,
+    unwrap,
+)
+from .supports import support_of
 
 ATOM_SCALE = 1e-12
 """A point mass is treated as a normal of this scale, so the nearest wins if none is hit exactly."""
@@ -106,6 +113,25 @@ def find_point_masses(distribution: Distribution) -> tuple[Tensor, Tensor] | Non
         sizes = unbroadcast(distribution.scale_tril, 2).detach().abs()
         return sizes.sum(-2) == 0, distribution.loc
     return None
+
+
+def unmatched_point_masses(proposal: Distribution, target: Distribution) -> Tensor | None:
+    """Return a mask of the coordinates where `proposal` is a point mass and `target` has a density.
+
+    Return None if there can be none, or if the families do not show it.
+    """
+    proposal, target = unwrap(proposal).base, unwrap(target).base
+    if is_delta(proposal):
+        is_atom = torch.ones((), dtype=torch.bool)
+    elif (found := _transformed_point_masses(proposal)) and not replaces_sampler(proposal):
+        is_atom = found[0]
+    else:
+        return None
+    if found := _transformed_point_masses(target):
+        return is_atom & ~found[0]
+    is_plain = not (has_custom_log_prob(target) or has_point_mass(target))
+    is_simple = is_plain and not isinstance(target, PointMass | dist.MixtureSameFamily)
+    return is_atom if is_simple and not getattr(support_of(target), "is_discrete", True) else None
 
 
 def without_point_masses(distribution: Distribution, is_atom: Tensor) -> Distribution:

@@ -21,6 +21,9 @@ BOUND_TOLERANCE = 1e-6
 TRIAL_COUNT_BOUND = "number of trials"
 """The name of the bound on the number of trials of a binomial draw in float32."""
 
+POINT_MASS_BOUND = "point masses"
+"""The name of the check that a proposal has no point mass where its target has a density."""
+
 _INTEGER = 0  # Replaces the sign of a lower bound, for a parameter that must also be an integer.
 _DIAGONAL = -2  # Replaces the sign of a lower bound that holds only for a matrix's diagonal.
 

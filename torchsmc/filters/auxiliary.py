@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..core.config import filter_needs
 from ..core.recipe import Recipe
-from ..core.stage import Stage
+from ..core.stage import Stage, draws_itself
 from ..distributions.families import is_distribution
 from ..distributions.supports import support_of
 from ..model.base import StateSpaceModel, defines
 from ..model.program_distribution import ProgramDistribution
 from ..model.properties import declare
-from ..tensors.pytree import tree_map
+from ..tensors.pytree import State, tree_map
 from .base import ParticleFilter
 from .guided import GuidedFilter, check_proposal, proposal_methods, propose_guided
 from .laplace_proposal import look_ahead_automatic, propose_automatic, require_autograd
@@ -27,11 +27,10 @@ class AuxiliaryFilter(GuidedFilter):
     """Favours the ancestors likely to explain the next observation, and then corrects the weights.
 
     The first-stage weight is the model's `lookahead`, else the density of its `predictive`, else
-    the likelihood at the transition's mean (or at one draw, for a discrete or simulated state).
-    Particles move by `proposal` if the model has one, and by the transition if not. With
-    `proposal="auto"`, a Laplace approximation also replaces the likelihood at the mean; if the
-    transition makes draws that it cannot guide, such as jumps, no ancestor is favoured. See
-    `GuidedFilter` for the arguments.
+    the likelihood at the transition's mean. Particles move by `proposal` if the model has one,
+    and by the transition if not. With `proposal="auto"`, a Laplace approximation also replaces the
+    likelihood at the mean. If either would rest on a random draw, as with a simulator or a discrete
+    state, no ancestor is favoured. See `GuidedFilter` for the arguments.
 
     Reference:
         Pitt and Shephard (1999), Filtering via simulation: auxiliary particle filters.
@@ -69,14 +68,20 @@ def first_stage(methods: tuple[str, ...], stage: Stage) -> Tensor:
         return stage.log_density(stage.law("predictive"), stage.y)
     if "lookahead" in methods:
         return stage.law("lookahead")
+    mean = None if draws_itself(stage, "transition", "likelihood") else _mean_state(stage)
+    # The move would make any draw again. One unlucky draw here would all but discard an ancestor.
+    return torch.zeros(stage.shape) if mean is None else stage.log_likelihood(mean)
+
+
+def _mean_state(stage: Stage) -> State | None:
+    """Return the transition's mean, or None if a part of the state is discrete or simulated."""
     transition = stage.prior()
     if isinstance(transition, ProgramDistribution):
-        return stage.log_likelihood(transition.mean_state(stage.shape))
+        return transition.mean_state(stage.shape)
     try:
-        typical = tree_map(_mean, transition, stage.x)
-    except NotImplementedError:  # The state is discrete or simulated, so there is no mean.
-        typical = stage.draw(transition)
-    return stage.log_likelihood(typical)
+        return tree_map(_mean, transition, stage.x)
+    except NotImplementedError:
+        return None
 
 
 def _mean(part: object, x: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from ..model.properties import (
     record_finding,
     rely_on,
 )
+from ..models.gaussian import GaussianTransitionModel, is_built_in, warn_of_overrides
 from ..resampling.base import Resampler
 from ..resampling.fully_adapted import not_adaptable_error
 from ..resampling.names import as_filters_resampler
@@ -86,6 +87,10 @@ def _adapted_recipe(pf: ParticleFilter) -> Recipe:
 
 
 def _recipe(model: StateSpaceModel) -> Recipe:
+    if any(is_built_in(model, method) for method in _EXACT):
+        calls_transition = isinstance(model, GaussianTransitionModel)
+        replaced = ("likelihood",) if calls_transition else ("transition", "likelihood")
+        warn_of_overrides(model, replaced, "full adaptation")
     first = ("initial_proposal",) if defines(model, "initial_proposal") else ()
     methods = (*first, *_EXACT)
     return Recipe(

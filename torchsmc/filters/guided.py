@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.config import filter_needs
 from ..core.recipe import Recipe
-from ..core.stage import Stage
+from ..core.stage import Stage, watch_point_masses
 from ..model.base import StateSpaceModel, defines, lacking_method
 from ..model.properties import Property, check_findings, declare
 from ..model.site_proposal import GuideDistribution
@@ -107,5 +107,7 @@ def propose_guided(
         with stage.sparing(method):
             log_ratio = proposal.log_ratio(new)
         return new, log_ratio + stage.log_likelihood(new)
-    log_target = stage.log_density(stage.prior(), new) + stage.log_likelihood(new)
+    prior = stage.prior()
+    log_target = stage.log_density(prior, new) + stage.log_likelihood(new)
+    watch_point_masses(stage, proposal, prior, new)
     return new, log_target - stage.log_density(proposal, new)

@@ -9,7 +9,7 @@ them if the mode is uncertain. No weight then exceeds the likelihood divided by 
 import torch
 from torch import Tensor
 
-from ..core.stage import Stage, likelihood_draws
+from ..core.stage import Stage, draws_itself
 from ..distributions.curvature import QuadraticExpansion, expand_log_likelihood, sum_log_densities
 from ..distributions.density_terms import DensityTerm
 from ..distributions.families import is_distribution, unwrap
@@ -77,7 +77,7 @@ def look_ahead_automatic(stage: Stage) -> Tensor:
     The move would make that draw again. A pilot that missed a rare jump would then discard the
     ancestors whose moves make the jump. Likewise, a likelihood would draw its own noise again.
     """
-    if likelihood_draws(stage):
+    if draws_itself(stage, "likelihood"):
         return torch.zeros(stage.shape)
     coordinates = find_coordinates(stage)
     if coordinates.has_unguided_draws:

@@ -11,7 +11,7 @@ from ..distributions.gaussians import Gaussian
 from ..distributions.sampling import draw
 from ..model.properties import Needs, Property, declare, record_finding
 from ..models.conditional import ConditionallyLinearGaussian
-from ..models.gaussian import as_linear
+from ..models.gaussian import as_linear, warn_of_overrides
 from ..tensors.pytree import State
 from .base import ParticleFilter
 from .options import Options
@@ -47,6 +47,7 @@ class RaoBlackwellizedFilter(ParticleFilter):
         if not isinstance(model, ConditionallyLinearGaussian):
             reason = f"{type(model).__name__} is no torchsmc.models.ConditionallyLinearGaussian"
             raise TypeError(_NEEDS.explain(Property.CONDITIONALLY_LINEAR, reason))
+        warn_of_overrides(model, ("initial", "transition", "likelihood"), _NEEDS.name)
 
     def recipe(self) -> Recipe:
         carried = ("linear_mean", "linear_covariance")

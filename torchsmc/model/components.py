@@ -10,8 +10,9 @@ from ..data.series import Step
 from ..data.signature import PRIOR_OF, PROPAGATION_METHODS, TensorSpec
 from ..distributions.densities import log_density
 from ..distributions.families import is_distribution, unwrap_independent
-from ..distributions.point_masses import PointMassRule, is_delta
+from ..distributions.point_masses import PointMassRule, is_delta, unmatched_point_masses
 from ..distributions.sampling import draw
+from ..distributions.validation import POINT_MASS_BOUND, ParameterBound
 from ..errors import ModelError
 from ..tensors.pytree import requires_grad
 from ..tensors.weights import gradient_only
@@ -99,6 +100,18 @@ class ComponentEvaluator:
             return value
         self.model.watch(self.method, value, len(part.event_shape))
         return value.masked_fill(value.isnan(), 0)
+
+    def watch_point_masses(self, proposal: object, target: object, drawn: Tensor) -> None:
+        """Register a check that `proposal` has no point mass where `target` has a density."""
+        if not (is_distribution(proposal) and is_distribution(target)):
+            return
+        unmatched = unmatched_point_masses(proposal, target)
+        if unmatched is None or (self.model.may_look and not unmatched.any()):
+            return
+        shape = drawn.shape[: drawn.dim() - len(proposal.event_shape)]
+        values = unmatched.to(drawn.device, self.model.signature.dtype).expand(drawn.shape)
+        bound = ParameterBound("", POINT_MASS_BOUND, values, 1, 0.0, len(shape))
+        self.model.watch_limit(self.method, bound, shape)
 
     def needs_score(self, part: object) -> bool:
         """Return whether draws from `part` need a score-function term in their weights."""

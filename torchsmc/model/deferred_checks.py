@@ -11,6 +11,7 @@ from ..data.signature import ModelSignature
 from ..distributions.masked_draws import MaskedDraws
 from ..distributions.validation import (
     BOUND_TOLERANCE,
+    POINT_MASS_BOUND,
     TRIAL_COUNT_BOUND,
     ParameterBound,
     RangeCheck,
@@ -158,6 +159,12 @@ def out_of_range_message(key: RangeCheck, t: int) -> str:
         return (
             f"{key.method} makes a binomial draw from more than 2^24 at step {t}, which float32 "
             f"cannot count one by one. {USE_FLOAT64}"
+        )
+    if key.name == POINT_MASS_BOUND:
+        return (
+            f"{key.method} has a point mass, such as a scale of zero, at step {t}, where the model "
+            "has a density. It cannot propose the other states, so the results from there on are "
+            "biased. Give it noise wherever the model has noise."
         )
     advice = "in range, with exp, sigmoid or clamp"
     if key.name == "total_count" and "Negative" not in key.family:

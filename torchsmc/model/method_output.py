@@ -9,7 +9,16 @@ from torch.distributions import Distribution
 from ..data.series import Step
 from ..data.signature import TensorSpec
 from ..distributions.point_masses import DOMINANT_MASS, PointMassRule
-from ..tensors.pytree import State, UserState, as_dict, leaves, requires_grad, tree_map
+from ..tensors.pytree import (
+    KeyPath,
+    State,
+    UserState,
+    as_dict,
+    flatten_with_paths,
+    leaves,
+    requires_grad,
+    tree_map,
+)
 from ..tensors.weights import gradient_only
 from .components import STATE_METHODS, ComponentEvaluator
 from .deferred_checks import DeferredChecks
@@ -102,6 +111,14 @@ class MethodOutput(ComponentEvaluator):
                 score = self.density_of(unmasked(part), value, None)
                 log_ratios = log_ratios + gradient_only(score)
         return log_ratios
+
+
+def components_by_key(parts: object) -> dict[KeyPath, object]:
+    """Return the distribution of each part of the state; for a program, in its latest run."""
+    if not isinstance(parts, ProgramDistribution):
+        return flatten_with_paths(parts)
+    sites = parts.latest.sites if parts.latest else {}
+    return {key: sites[name].distribution for name, key in parts.spec.keys.items() if name in sites}
 
 
 def components_of(parts: object) -> list[Distribution | Tensor]:

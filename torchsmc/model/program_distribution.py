@@ -139,9 +139,10 @@ class ProgramDistribution(CompoundDistribution):
         expanded = {k: x.expand(run.leading_shape + specs[k].shape) for k, x in run.parts.items()}
         return unflatten_paths({key: x.to(specs[key].dtype) for key, x in expanded.items()})
 
-    def mean_state(self, shape: tuple[int, ...]) -> State:
-        """Return a state in which each continuous site is at its mean. Other sites are drawn."""
-        return self.record_draw(self.execute(shape, partial(self._site_mean, shape)))
+    def mean_state(self, shape: tuple[int, ...]) -> State | None:
+        """Return the state with each site at its mean, or None if a site has to be drawn."""
+        run = self.execute(shape, partial(self._site_mean, shape))
+        return None if run.drawn else self.record_draw(run)
 
     def log_density(self, value: State, mass_rule: PointMassRule = DOMINANT_MASS) -> Tensor:
         """Return the log density of a state. For `initial` and `transition` it includes factors."""

@@ -58,6 +58,10 @@ class GuideDistribution(ProgramDistribution):
         """
         guide_run, prior_run = self._runs_for(value)
         targets = self._used_targets(guide_run, prior_run)
+        for name, target in targets.items():
+            site = guide_run.sites[name]
+            replaced = prior_run.sites[target].distribution
+            self.evaluator.watch_point_masses(site.distribution, replaced, site.value)
         log_f = [self.prior.site_density(prior_run, name, UNIT_MASS) for name in targets.values()]
         log_q = [self.site_density(guide_run, name, UNIT_MASS) for name in targets]
         return self.prior.total(log_f + self.prior.factors(prior_run)) - self.total(log_q)

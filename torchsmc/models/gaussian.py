@@ -1,11 +1,12 @@
 """A base class that derives the fully adapted filter's methods for a Gaussian transition."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ..data.series import Step
-from ..distributions.families import unwrap
 from ..distributions.gaussians import Gaussian, LinearGaussianMap, is_gaussian
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
@@ -56,7 +57,6 @@ class GaussianTransitionModel(StateSpaceModel):
 
     def predictive(self, x: Tensor, step: Step) -> Distribution:
         transition = self.transition(x, step)
-        warn_unless_gaussian(self, "likelihood", x, step)
         scalar = not transition.event_shape
         return (
             as_linear(self.observation(step), x, scalar)
@@ -79,16 +79,20 @@ class GaussianTransitionModel(StateSpaceModel):
         return posterior.state_distribution(scalar, prior)
 
 
-def warn_unless_gaussian(model: StateSpaceModel, method: str, x: Tensor, step: Step) -> None:
-    """Warn if a subclass has replaced a derived method by one that its coefficients cannot give."""
-    function = getattr(model, method)
-    if getattr(function, "__module__", "").startswith("torchsmc."):
-        return
-    if not is_gaussian(distribution := function(x, step)) or unwrap(distribution).mask is not None:
-        warn(
-            f"the Kalman update uses the coefficients of {type(model).__name__}, but its own "
-            f"{method} is not a plain normal distribution. If they differ, use BootstrapFilter."
-        )
+def warn_of_overrides(model: StateSpaceModel, methods: Iterable[str], algorithm: str) -> None:
+    """Warn if the user has replaced one of `methods`, for which `algorithm` has formulas."""
+    for method in methods:
+        if not is_built_in(model, method):
+            warn(
+                f"{algorithm} uses the formulas that {type(model).__name__} inherits, and does not "
+                f"call its own {method}. If they differ, use BootstrapFilter, or change the "
+                "model's coefficients instead."
+            )
+
+
+def is_built_in(model: StateSpaceModel, method: str) -> bool:
+    """Return whether a model's method is inherited from this package."""
+    return (getattr(getattr(model, method), "__module__", None) or "").startswith("torchsmc.")
 
 
 def linear_gaussian(parts: Coefficients, x: Tensor, scalar: bool) -> Gaussian:

@@ -16,7 +16,7 @@ from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.context import model_context, widest_float
 from ..tensors.linalg import cholesky, matvec
-from .gaussian import as_linear
+from .gaussian import as_linear, warn_of_overrides
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -51,6 +51,7 @@ class KalmanResult:
 
 def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
     """Run the Kalman filter on a `LinearGaussian` model, and the smoother too if `smooth`."""
+    warn_of_overrides(model, ("transition", "likelihood"), "the Kalman filter")
     data = Data.read(y, inputs)
     signature = analyse_model(model, data).issue_warnings()
     series, scalar = Series(data, signature), model.scalar

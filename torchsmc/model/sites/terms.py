@@ -7,6 +7,7 @@ from torch.distributions import Distribution, Independent
 from ...data.site_spec import SiteSpec
 from ...distributions.densities import has_marginals, log_density
 from ...distributions.density_terms import DensityTerm, Potential
+from ...distributions.families import unwrap, wrapped_by
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import mask_of
 from .handler import SampleStatement
@@ -19,14 +20,14 @@ def as_event(distribution: Distribution, dims: int) -> Distribution:
 
 def unmasked(distribution: Distribution) -> Distribution:
     """Return the distribution that is drawn from: `distribution` without Pyro's `.mask()`."""
-    if mask_of(distribution) is not None:
-        return unmasked(vars(distribution)["base_dist"])
-    if not isinstance(distribution, Independent):
+    if unwrap(distribution).mask is None:
         return distribution
-    inner = unmasked(distribution.base_dist)
-    if inner is distribution.base_dist:
-        return distribution
-    return as_event(inner, distribution.reinterpreted_batch_ndims)
+    wrapped = wrapped_by(distribution)
+    assert wrapped is not None
+    inner = unmasked(wrapped)
+    if isinstance(distribution, Independent):
+        return as_event(inner, distribution.reinterpreted_batch_ndims)
+    return inner if mask_of(distribution) is not None else inner.expand(distribution.batch_shape)
 
 
 def combine_masks(first: Tensor | None, second: Tensor | None) -> Tensor | None:
