@@ -114,13 +114,19 @@ def replaces_sampler(distribution: Distribution) -> bool:
     )
 
 
-def with_inherited_moments(distribution: Distribution) -> Distribution | None:
-    """Return any component that replaces `log_prob`, but inherits the mean of the old density."""
-    density, mean = family_of(distribution), _defining_class(type(distribution), "mean")  # type: ignore[arg-type]
-    is_replaced = _package(density) not in ("torch", "pyro") and _package(mean) in ("torch", "pyro")
-    if is_replaced and mean is not Distribution:
+def with_inherited(member: str, distribution: Distribution) -> Distribution | None:
+    """Return any component that replaces `log_prob`, but inherits a `member` of the old density.
+
+    The member is `"mean"` or `"sample"`. The latter stands for `rsample` if there is one.
+    """
+    name = "rsample" if member == "sample" and distribution.has_rsample else member
+    density, source = family_of(distribution), _defining_class(type(distribution), name)  # type: ignore[arg-type]
+    libraries = ("torch", "pyro")
+    is_replaced = _package(density) not in libraries and _package(source) in libraries
+    if is_replaced and source is not Distribution:
         return distribution
-    return next(filter(None, map(with_inherited_moments, inner_distributions(distribution))), None)
+    found = (with_inherited(member, inner) for inner in inner_distributions(distribution))
+    return next(filter(None, found), None)
 
 
 def is_distribution(part: object) -> "TypeIs[Distribution]":
