@@ -23,6 +23,8 @@ _NEEDS = declare(
     )
 )
 
+DEPENDENT_PARTS = "one part of the observation depends on another"
+
 LOST_TRACK = Symptom(
     "ensemble lost",
     "the ensemble lost the track by step {t}: at step after step, the observations are far from "
@@ -113,7 +115,7 @@ def _why_no_moments(signature: ModelSignature) -> str | None:
     if spec.has_factors:
         return "it has an obs= or a factor"
     if len(spec.keys) < len(spec.parts) or not spec.read.isdisjoint(spec.keys):
-        return "one part of the observation depends on another"
+        return DEPENDENT_PARTS
     return None
 
 

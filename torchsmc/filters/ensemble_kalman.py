@@ -22,7 +22,7 @@ from ..distributions.ensemble_update import (
     as_ensemble,
     as_particles,
 )
-from ..distributions.families import with_inherited_moments
+from ..distributions.families import with_inherited
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
 from ..model.observation_distribution import ObservationDistribution
@@ -273,7 +273,7 @@ def likelihood_moments(
     terms: list[tuple[Distribution, Tensor | None]] = [(likelihood, None)]
     if isinstance(likelihood, ObservationDistribution):
         terms = _observed_sites(likelihood)
-    for subclass in filter(None, (with_inherited_moments(part) for part, _ in terms)):
+    for subclass in filter(None, (with_inherited("mean", part) for part, _ in terms)):
         reason = (
             f"{type(subclass).__name__} has a log_prob of its own, which is never called. The "
             "result is that of the class which it inherits its mean from"
@@ -296,6 +296,8 @@ def _observed_sites(
     )
     if len(terms) > len(likelihood.spec.keys) or any(term.scale is not None for term in terms):
         raise ModelError(checks.explain_no_moments("it has an obs=, a factor or a scale"))
+    if likelihood.has_late_read:
+        raise ModelError(checks.explain_no_moments(checks.DEPENDENT_PARTS))
     return [(term.distribution, term.seen) for term in terms]
 
 

@@ -7,13 +7,14 @@ from torch.distributions import Distribution
 from ..data.named_observations import concat_observation, split_observation
 from ..data.signature import TensorSpec
 from ..distributions.density_terms import DensityTerm
-from ..distributions.families import unwrap
+from ..distributions.families import unwrap, unwrap_independent
 from ..errors import ModelError
 from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.weights import gradient_only
 from .components import no_density_error
 from .program_distribution import ProgramDistribution, cast, common_shape
 from .sites.execution import Execution
+from .sites.late_reads import mark, reads_marked_value, with_sites_read
 from .sites.terms import combine_masks, unmasked, with_scalar_scale
 
 
@@ -21,7 +22,12 @@ class ObservationDistribution(ProgramDistribution):
     """The joint distribution of the observed sites, whose values are concatenated in `y`.
 
     A missing site is left out of the density. If another site depends on it, its value is drawn.
+
+    Attributes:
+        has_late_read: Whether a site was found to depend on another, unlike at the first step.
     """
+
+    has_late_read = False
 
     def draw_observation(self, shape: tuple[int, ...], seen: Tensor | None = None) -> Tensor:
         """Draw independent observations of shape `(*shape, *obs_event)`, 0 where not `seen`."""
@@ -53,9 +59,15 @@ class ObservationDistribution(ProgramDistribution):
         }
         return concat_observation(unflatten_paths(parts), self.evaluator.model.signature) > 0
 
+    def is_draw_scaled(self) -> bool:
+        """Return whether `poutine.scale` applies to a part of the last drawn observation."""
+        run = self._draws[-1][1]
+        return any(run.sites[name].scale is not None for name in self.spec.keys)
+
     def log_likelihood(self, y: Tensor, seen: Tensor | None) -> Tensor:
         """Return the log density of the `seen` part of `y`, including the factors."""
-        terms, run = self._run_on(y, seen)
+        has_placeholders = seen is not None or bool(self.spec.unread_imputations)
+        terms, run = self._run_on(y, seen, watch_reads=has_placeholders)
         densities = [self.density(term) for term in terms] + self.scores(run)
         if seen is not None and torch.is_grad_enabled():
             densities += self._scores_of_imputed(run, self._split(seen))
@@ -63,7 +75,7 @@ class ObservationDistribution(ProgramDistribution):
 
     def terms(self, y: Tensor, seen: Tensor | None) -> list[DensityTerm]:
         """Return the terms whose log densities add up to `log_likelihood`."""
-        return self._run_on(y, seen)[0]
+        return self._run_on(y, seen, watch_reads=True)[0]
 
     def simplified(self) -> Distribution:
         """Return the distribution of the only site if that is equivalent, and otherwise `self`."""
@@ -79,19 +91,28 @@ class ObservationDistribution(ProgramDistribution):
         spec = self.spec
         if spec.read or spec.has_factors or spec.draws or len(spec.keys) < len(spec.parts):
             return None
-        run = self.execute(
-            self.batch_shape,
-            lambda name, _: torch.ones(spec.sites[name].shape, dtype=spec.sites[name].dtype),
-        )
+
+        def ones(name: str, distribution: Distribution) -> Tensor | None:
+            site = spec.sites.get(name)
+            return None if site is None else torch.ones(site.shape, dtype=site.dtype)
+
+        run = self.execute(self.batch_shape, ones)
         if run.late or run.why_simulated:
             return None
         terms = [run.sites[name] for name in spec.keys]
         is_plain = all(term.seen is None and term.scale is None for term in terms)
         return [term.distribution for term in terms] if is_plain else None
 
-    def _run_on(self, y: Tensor, seen: Tensor | None) -> tuple[list[DensityTerm], Execution]:
-        """Run the program with its sites set from `y`, and return the density terms and the run."""
+    def _run_on(
+        self, y: Tensor, seen: Tensor | None, watch_reads: bool
+    ) -> tuple[list[DensityTerm], Execution]:
+        """Run the program with its sites set from `y`, and return the density terms and the run.
+
+        If `watch_reads`, a step that reads a site which the first step does not is run again. A
+        traced step has the dependencies of the first.
+        """
         spec = self.spec
+        is_watched = watch_reads and len(spec.sites) > 1 and self.evaluator.model.may_look
         if any(source.site is None for source in spec.parts.values()):
             raise no_density_error(self.evaluator.method, "this algorithm")
         values = self._split(y)
@@ -103,6 +124,9 @@ class ObservationDistribution(ProgramDistribution):
         )
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
+            if is_watched and name in spec.unread_imputations:
+                site = spec.sites[name]
+                return mark(torch.ones((), dtype=site.dtype).expand(shape + site.shape))
             if name not in spec.keys:
                 return None
             key, site = spec.keys[name], spec.sites[name]
@@ -112,11 +136,14 @@ class ObservationDistribution(ProgramDistribution):
             if name in spec.read:
                 return value.expand(shape + site.shape)
             if masks and value.is_floating_point():
-                # If a later step does use this missing value, the NaN is reported.
-                return value.where(masks[key], torch.nan)
-            return value
+                value = value.where(masks[key], torch.nan)
+            return mark(value) if is_watched else value
 
         run = self.execute(shape, given)
+        if is_watched and reads_marked_value(run):
+            self.has_late_read = True
+            self.spec = with_sites_read(spec, _imputable_sites(run))
+            return self._run_on(y, seen, watch_reads=False)
         self.require_density(run, given_noise=True)
         terms = []
         for name, key in spec.keys.items():
@@ -141,3 +168,13 @@ class ObservationDistribution(ProgramDistribution):
         if () in self.spec.parts:
             return {(): y}
         return flatten_with_paths(split_observation(y, self.evaluator.model.signature, cast=False))
+
+
+def _imputable_sites(run: Execution) -> list[str]:
+    """Return the sites whose coordinates are independent, so that missing ones can be drawn."""
+    return [
+        name
+        for name, term in run.sites.items()
+        if unwrap_independent(term.distribution).event_shape.numel() == 1
+        or name in run.spec.unread_imputations
+    ]

@@ -24,12 +24,13 @@ def why_degenerate(transition: object) -> str | None:
 def why_no_full_rank(transition: object) -> str | None:
     """Return why a multivariate normal in a result of `transition` has no density, or None.
 
-    A coordinate whose row of `scale_tril` is zero is a point mass, which has one.
+    A coordinate whose row and column of `scale_tril` are zero is a point mass, which has one.
     """
     for part in leaves(transition):
         if isinstance(part, MultivariateNormal):
             factor = part.scale_tril
-            if _any((factor.diagonal(dim1=-2, dim2=-1) == 0) & (factor != 0).any(-1)):
+            is_coupled = (factor != 0).any(-1) | (factor != 0).any(-2)
+            if _any((factor.diagonal(dim1=-2, dim2=-1) == 0) & is_coupled):
                 return "a covariance is singular, as with fewer shocks than coordinates"
         if reason := next(filter(None, map(why_no_full_rank, inner_distributions(part))), None):
             return reason

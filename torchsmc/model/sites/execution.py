@@ -67,6 +67,8 @@ class Execution:
         for key, part in returned.items():
             if is_distribution(part):
                 name = self._name_of_returned(key)
+                if key in self.spec.parts and self.spec.parts[key].site is None:
+                    self.why_simulated = f"at step {self.t} it draws a part that it first computed"
                 returned[key] = self._choose(name, part)
                 self.record_site(name, DensityTerm(part, returned[key]))
         self.finish(returned)
