@@ -63,7 +63,7 @@ class EagerBackend:
         """See `Backend`."""
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
-        self._carry = self._make_carry(particles, log_weights)
+        self._carry = Carry(particles, log_weights, self._is_due(log_weights))
         signature = self._task.model.signature
         if signature.blocks is not None and torch.is_grad_enabled():
             scores = log_weights.new_zeros(*self._shape, len(signature.blocks.lists))
@@ -94,14 +94,11 @@ class EagerBackend:
             report = self._task.summary(self._task.model, generation, y, step) | report
         if "ess" not in report:
             report["ess"] = effective_sample_size(log_weights.detach())
-        carry = self._make_carry(particles, log_weights, report["ess"])
-        return carry._replace(scores=report.pop("scores", None)), report
+        due = self._is_due(log_weights, report["ess"])
+        return Carry(particles, log_weights, due, report.pop("scores", None)), report
 
-    def _make_carry(
-        self, particles: State | None, log_weights: Tensor, ess: Tensor | None = None
-    ) -> Carry:
-        due = self._task.config.policy.due(log_weights, ess) if self._host_decides else None
-        return Carry(particles, log_weights, due)
+    def _is_due(self, log_weights: Tensor, ess: Tensor | None = None) -> Tensor | None:
+        return self._task.config.policy.due(log_weights, ess) if self._host_decides else None
 
     def _run_step_by_step(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator

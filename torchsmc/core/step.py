@@ -61,6 +61,10 @@ def filter_step(
     config, model, *_ = context
     model.check_values = {}
     log_weights = carry.log_weights
+    drops_scores = config.variational and log_weights.requires_grad
+    if drops_scores and config.selector.only_picks_indices and config.recipe.update is None:
+        log_weights = log_weights.detach()
+    is_detached = not log_weights.requires_grad
     log_first_stage = None
     step_data = StepData(carry.particles, y, step, None, log_weights)
     if model.signature.blocks is not None:
@@ -81,8 +85,8 @@ def filter_step(
     if config.recipe.update is not None:
         stage = Stage(model, carry.particles, y, step, log_weights.shape)
         particles, log_weights = config.recipe.update(stage, particles, log_weights)
-    if config.variational and carry.log_weights.requires_grad:
-        log_weights = log_weights - _resampling_scores(carry.log_weights, ancestors)
+    if drops_scores:
+        log_weights = _without_scores(model, log_weights, ancestors, carry.log_weights, is_detached)
     log_weights, increment, inverse_max_weight = normalise_and_bound(log_weights)
     report: StepReport = {"ess": inverse_max_weight.detach().square()} if bounds_ess else {}
 
@@ -115,10 +119,19 @@ def _block_filter_step(
     return (new.particles, log_weights, identity_ancestors(log_weights)), report
 
 
-def _resampling_scores(log_weights: Tensor, ancestors: Tensor) -> Tensor:
-    """Return zeros that carry each particle's resampling score, where the step resampled."""
-    was_resampled = (ancestors != identity_ancestors(ancestors)).any(0)
-    return gradient_only(log_weights.gather(0, ancestors)).where(was_resampled, 0.0)
+def _without_scores(
+    model: BoundModel, log_weights: Tensor, ancestors: Tensor, previous: Tensor, is_detached: bool
+) -> Tensor:
+    """Return log weights that have the gradient of the `previous` ones only where none resampled.
+
+    `is_detached` says that the step ran on detached weights, and so has none of that gradient yet.
+    """
+    was_resampled = (ancestors != model.identity_ancestors(ancestors)).any(0)
+    if not is_detached:
+        return log_weights - gradient_only(previous.gather(0, ancestors)).where(was_resampled, 0.0)
+    if model.may_look and was_resampled.all():
+        return log_weights
+    return log_weights + torch.where(was_resampled, 0.0, gradient_only(previous))
 
 
 def first_stage_log_weights(

@@ -90,7 +90,7 @@ class Summaries:
 
 def ess_only(model: BoundModel, generation: Generation, y: Observation, step: Step) -> StepReport:
     """Report only the ESS, which is enough to detect a collapse. `init` and `step` use it."""
-    return {"ess": effective_sample_size(generation[1])}
+    return {"ess": effective_sample_size(generation[1].detach())}
 
 
 def history_only(

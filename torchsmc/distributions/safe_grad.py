@@ -7,7 +7,7 @@ holds for a root of 0, such as the root of a variance times a time interval of z
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -29,15 +29,21 @@ _GUARD_KEY = "torchsmc.nan_guard"
 _ACTIVE = ContextVar("NaN-safe gradients", default=False)
 
 
-@contextmanager
-def nan_safe_gradients(needed: bool = True) -> Iterator[None]:
-    """If `needed`, let no gradient pass through a value that is not finite inside the block."""
+def nan_safe_gradients(needed: bool = True, may_look: bool = False) -> AbstractContextManager[None]:
+    """If `needed`, let no gradient pass through a value that is not finite inside the block.
+
+    `may_look` lets values be read on the host, so that an operation with safe results runs once.
+    """
     if not needed or _ACTIVE.get() or not torch.is_grad_enabled():
-        yield
-        return
+        return nullcontext()
+    return _guarding(may_look)
+
+
+@contextmanager
+def _guarding(may_look: bool) -> Iterator[None]:
     token = _ACTIVE.set(True)
     try:
-        with _NanSafeMode():
+        with _NanSafeMode(may_look):
             yield
     finally:
         _ACTIVE.reset(token)
@@ -57,6 +63,10 @@ def is_nan_guard(node: Node) -> bool:
 class _NanSafeMode(TorchFunctionMode):
     """Computes each operation twice: once for its value, and on placeholders for its gradient."""
 
+    def __init__(self, may_look: bool) -> None:
+        super().__init__()
+        self._may_look = may_look
+
     def __torch_function__(
         self,
         func: Callable[..., Any],
@@ -75,6 +85,8 @@ class _NanSafeMode(TorchFunctionMode):
         is_safe = _is_finite(value)
         if is_root(name, args):
             is_safe = is_safe & (value != 0)
+        if self._may_look and is_safe.all():
+            return result
 
         def operand(x: object) -> object:
             if not isinstance(x, Tensor) or not x.is_floating_point():

@@ -32,6 +32,7 @@ from ..distributions.score_function import (
 )
 from ..distributions.validation import RangeCheck, parameter_bounds
 from ..errors import ModelError
+from ..tensors.checks import has_nan
 from ..tensors.func_transforms import outside_transforms
 from ..tensors.particles import identity_ancestors
 from ..tensors.pytree import State, leaves, requires_grad, tree_map
@@ -126,11 +127,11 @@ class BoundModel(DeferredChecks):
             return nullcontext()
         inputs = leaves(step.inputs)
         if self.may_look:
-            may_have_nan = any(x.isnan().any() for x in inputs)
+            may_have_nan = any(map(has_nan, inputs))
         else:  # A proposal is computed even for the batch elements whose y is missing.
             is_batched = signature.differentiable and bool(signature.batch)
             may_have_nan = bool(inputs) and (seen is not None or is_batched)
-        return nan_safe_gradients(may_have_nan or method in signature.selecting)
+        return nan_safe_gradients(may_have_nan or method in signature.selecting, self.may_look)
 
     def identity_ancestors(self, like: Tensor) -> Tensor:
         """Return the ancestor indices of a step without resampling. An eager run caches them."""
@@ -179,19 +180,9 @@ class BoundModel(DeferredChecks):
             if method == "lookahead":
                 return MethodOutput(self, method, _lookahead_log_weight(program), step)
             return MethodOutput(self, method, program, step)
-        function = getattr(self.model, method)
-
-        def call() -> Any:
-            # A method may write to its argument, at any step.
-            given = arguments if x is None else (tree_map(torch.clone, x), *arguments)
-            with SiteHandler(
-                lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
-            ):
-                return function(*given)
-
         if method not in signature.random:
             before = self._rng_state_if_watched(method)
-            parts = call()
+            parts = self._call_plain(method, x, arguments, step)
             if before is None or not self._has_drawn(before):
                 return MethodOutput(self, method, parts, step)
             self._report_late_draw(method, step)
@@ -199,10 +190,18 @@ class BoundModel(DeferredChecks):
                 return MethodOutput(self, method, parts, step)
             self._rewind(before)  # The same draws are made again, with their scores.
         with self._monitor_draws(method, x, step) as scores:
-            parts = call()
+            parts = self._call_plain(method, x, arguments, step)
         if scores and scores.is_partial:
             self._warned.warn_once((method, "scores"), lost_gradient_message([method]))
         return MethodOutput(self, method, parts, step, scores.total if scores else None)
+
+    def _call_plain(
+        self, method: str, x: State | None, arguments: tuple[Any, ...], step: Step
+    ) -> Any:
+        """Call a method that has no known sites. It gets a copy of `x`, to which it may write."""
+        given = arguments if x is None else (tree_map(torch.clone, x), *arguments)
+        with SiteHandler(lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)):
+            return getattr(self.model, method)(*given)
 
     def _program_distribution(
         self,

@@ -51,6 +51,7 @@ class ClassicalSelector(Selector):
         super().__init__(resampler)
         plain = type(resampler).resample is ClassicalResampler.resample
         self.scheme = resampler.scheme if plain else None
+        self.only_picks_indices = plain
 
     def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
         if self.scheme is None:

@@ -23,11 +23,14 @@ class Selector(Resampler):
         default_threshold: The value that `ess_threshold=None` means.
         decides_on_weights: Whether the incoming weights alone decide if a step resamples, by
             `ResamplingPolicy.due`.
+        only_picks_indices: Whether the incoming weights pass no gradient to the new generation but
+            the score of each particle's ancestor.
     """
 
     group: "ProcessGroup | None" = None
     default_threshold = 0.5
     decides_on_weights = True
+    only_picks_indices = False
 
     def __init__(self, resampler: Resampler) -> None:
         self.resampler = resampler

@@ -10,8 +10,11 @@ from types import ModuleType
 from typing import SupportsIndex, cast
 
 import torch
+from torch import Tensor
 
 from .torch_compat import has_values
+
+_MAX_SERIAL_NUMEL = 4096  # `equal` is the cheapest call, but is not vectorised.
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -70,3 +73,10 @@ def import_optional(module: str, extra: str) -> ModuleType:
             f"this needs {module.split('.')[0]}: pip install 'torchsmc[{extra}]' "
             f"(in a clone, pip install '.[{extra}]')"
         ) from error
+
+
+def has_nan(values: Tensor) -> bool:
+    """Return whether any value is NaN. This synchronises with the device."""
+    if values.numel() <= _MAX_SERIAL_NUMEL:
+        return not values.equal(values)
+    return math.isnan(values.detach().amax().item())

@@ -44,7 +44,7 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if tree is None:
         return None
     if isinstance(tree, dict):
-        return {k: tree_map(function, v, *(o[k] for o in others)) for k, v in tree.items()}
+        return {k: tree_map(function, v, *[o[k] for o in others]) for k, v in tree.items()}
     return function(tree, *others)
 
 
