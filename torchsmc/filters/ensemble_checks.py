@@ -40,8 +40,16 @@ BLOWN_UP = Symptom(
     "inflation, or a localization that cuts that part off from what does not observe it.",
     threshold=math.log(5.0),
 )
+FEW_MEMBERS = Symptom(
+    "ensemble weighted",
+    "the obs= or pyro.factor in initial or transition has put all the weight on a few members by "
+    "step {t}, and an ensemble is never resampled. Pass those data as a part of y, or use a "
+    "particle filter.",
+    is_degeneracy=True,
+)
 
 _SUSPECT_SQUARED_INNOVATION = 5.0  # A healthy filter has 1 on average.
+_ENOUGH_MEMBERS = 50
 
 
 def check_model(signature: ModelSignature) -> None:
@@ -79,6 +87,12 @@ def evidence_of_lost_track(whitened: Tensor, seen: Tensor | None) -> Tensor:
     squares = torch.cat([squares, squares.sum(-1, keepdim=True) / count], -1)
     evidence = (squares / _SUSPECT_SQUARED_INNOVATION).log().clamp(-1, 1)
     return evidence.where(torch.cat([seen, count > 0], -1), 0.0).nan_to_num(0.0)
+
+
+def evidence_of_few_members(weights: Tensor) -> Tensor:
+    """Return 1, `(*batch, 1)`, where the ESS is small and below a quarter of N, and else 0."""
+    ess = weights.square().sum(0).reciprocal()
+    return (ess < min(len(weights) / 4, _ENOUGH_MEMBERS)).to(weights.dtype)[..., None]
 
 
 def evidence_of_blow_up(

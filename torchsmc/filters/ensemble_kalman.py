@@ -137,6 +137,7 @@ class EnsembleKalmanFilter(ParticleFilter):
         with torch.no_grad():
             lost = checks.evidence_of_lost_track(innovation.whitened[..., 0, :], seen)
             report_evidence(stage, checks.LOST_TRACK, lost)
+            report_evidence(stage, checks.FEW_MEMBERS, checks.evidence_of_few_members(weights))
             if factors is not None:
                 last = members if stage.is_first else _last_ensemble(stage, x)
                 blown_up = checks.evidence_of_blow_up((last, members, updated), factors, prediction)

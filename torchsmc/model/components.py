@@ -8,8 +8,8 @@ from torch.distributions import Categorical, Distribution, Normal
 
 from ..data.series import Step
 from ..data.signature import PRIOR_OF, PROPAGATION_METHODS, TensorSpec
-from ..distributions.densities import log_density
-from ..distributions.families import is_distribution, unwrap_independent
+from ..distributions.densities import has_marginals, log_density
+from ..distributions.families import is_distribution, unwrap, unwrap_independent
 from ..distributions.point_masses import PointMassRule, is_delta, unmatched_point_masses
 from ..distributions.sampling import draw
 from ..distributions.validation import POINT_MASS_BOUND, ParameterBound
@@ -139,11 +139,29 @@ class ComponentEvaluator:
         """Return the log density of the `seen` part of `value`, in the model's dtype."""
         if not is_distribution(part):
             raise no_density_error(self.method, "this algorithm")
+        if seen is not None and self.method == "likelihood" and self.model.may_look:
+            self._check_marginal(part, seen)
         result = log_density(part, value, seen, mass_rule)
         if type(part).log_prob is not Normal.log_prob:  # An invalid Normal gives NaN by itself.
             self.model.watch_ranges(self.method, [part], part.batch_shape, drawn=False)
         dtype = self.model.signature.dtype
         return result if result.dtype == dtype else result.to(dtype)
+
+    def _check_marginal(self, part: Distribution, seen: Tensor) -> None:
+        """Raise if an event that cannot be marginalised is partly missing.
+
+        The data were checked against the first step's distribution, but a later step's may differ.
+        """
+        if has_marginals(part):
+            return
+        base = unwrap(part).base
+        by_event = seen.flatten(-min(len(base.event_shape), seen.dim()))
+        if (by_event.any(-1) & ~by_event.all(-1)).any():
+            raise ModelError(
+                f"y is partly missing at step {self.step.t}, where likelihood gives a "
+                f"{type(base).__name__}, which cannot be marginalised over the missing part. Use "
+                "Independent(...) or a multivariate normal, or make the whole observation NaN."
+            )
 
 
 def no_density_error(method: str, needed_by: str) -> ModelError:

@@ -1,4 +1,4 @@
-"""Programs in which a later step has a dependency, or a draw, that the first step lacks."""
+"""Models in which a later step has a dependency, a draw or a family that the first step lacks."""
 
 import pyro
 import pyro.distributions as dist
@@ -82,3 +82,14 @@ def test_a_smoother_refuses_a_computed_part_that_is_later_drawn():
     )
     with pytest.raises(ModelError, match="at step 2 it draws a part"):
         BootstrapFilter(model, 20).smooth(READINGS)
+
+
+def test_a_partial_gap_is_refused_where_the_likelihood_has_no_marginals():
+    def likelihood(x, step):
+        pair = x[..., None].expand(*x.shape, 2)
+        if step.t == 2:
+            return dist.MultivariateStudentT(torch.tensor(4.0), pair, torch.eye(2))
+        return dist.Normal(pair, 1.0).to_event(1)
+
+    with pytest.raises(ModelError, match="partly missing at step 2"):
+        BootstrapFilter(model_of(likelihood), 20).run(torch.stack([READINGS, ALARMS], -1))
