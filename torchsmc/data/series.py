@@ -27,7 +27,8 @@ from .reading import as_inputs, devices_given, natural_dtype
 from .rounding import PreviousRow, find_lossy_data, rounding_warning
 from .signature import ModelSignature
 
-_PLACEHOLDER = 1.0  # Replaces a missing value, so that no NaN reaches a gradient.
+PLACEHOLDER = 1.0
+"""Replaces a missing value, so that no NaN reaches a gradient."""
 
 
 class Step(NamedTuple):
@@ -230,7 +231,7 @@ class Series:
         if any(kind is not Missingness.NONE for kind in self.missingness):
             _warn_of_assumed_marginals(missing, signature)
             self.seen = (~missing).to(signature.device)
-            y = y.masked_fill(missing, _PLACEHOLDER)
+            y = y.masked_fill(missing, PLACEHOLDER)
         self.y = _cast_if_categorical(y, signature).to(signature.device)
 
     def __len__(self) -> int:
