@@ -8,6 +8,9 @@ from ..tensors.torch_compat import has_values
 from .recipe import Recipe
 from .symptoms import Symptom
 
+UNUSED_PROPOSAL = "unused proposal"
+"""The kind of the warning, in a log of those that have been given."""
+
 _MIN_PARTIAL_ROWS = 5
 _PARTIAL_PER_COMPLETE = 9
 
@@ -30,7 +33,7 @@ class GapMonitor:
         self._steps = range(self._steps.start, start + len(series))
         if series.seen is None or not has_values(series.seen):
             return None
-        if not (unused := _unused_at_gaps(recipe)):
+        if not (unused := unused_at_gaps(recipe)):
             return None
         seen = series.seen[..., None].flatten(-1 - event_dims)
         has_some = seen.any(-1)
@@ -45,7 +48,7 @@ class GapMonitor:
             return None
         which = f" in {int(is_rare.sum())} of {is_rare.numel()} series" if is_rare.dim() else ""
         return Symptom(
-            "unused proposal",
+            UNUSED_PROPOSAL,
             f"the {unused} was never or hardly ever used{which}, up to step {{t}}. It needs a "
             "whole row of y, and nine rows in ten or more are partly missing, so those steps were "
             "the bootstrap filter's. Drop any column that is never observed, or use GuidedFilter "
@@ -53,7 +56,7 @@ class GapMonitor:
         )
 
 
-def _unused_at_gaps(recipe: Recipe) -> str:
+def unused_at_gaps(recipe: Recipe) -> str:
     """Return the names of what the recipe skips at a partly missing row, or an empty string."""
     is_own = not recipe.handles_gaps and recipe.lookahead is None and not recipe.methods
     proposes = is_own or "proposal" in recipe.methods or "optimal_proposal" in recipe.methods

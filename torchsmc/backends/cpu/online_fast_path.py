@@ -7,32 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...compiler.errors import Unsupported
 from ...compiler.ir.step_layout import ESS, INCREMENT, LOST, SUMMARY
 from ...core.accumulator import COLLAPSED_ESS
 from ...core.backend import Task
 from ...core.degeneracy import COLLAPSED, MIN_PARTICLES_TO_WARN, next_stuck_check
+from ...core.gaps import UNUSED_PROPOSAL, unused_at_gaps
 from ...data.columns import ColumnLabels
 from ...data.rounding import LARGE_VALUE, PreviousRow
-from ...data.series import Missingness, Observation, Step
+from ...data.series import Missingness
 from ...model.analysis.rounding import FLOAT32_INTEGER_LIMIT
 from ...results.state import FilterState, stream_of
-from ...tensors.pytree import State, leaves
+from ...tensors.pytree import State
 from ...tensors.rng_streams import Stream, rng_state_hash, use_stream
 from ...tensors.warn import WarningLog
 from .filter import CpuBackend
 from .kernel_config import resampling_settings
 from .launch import prepare_launch
+from .online_rows import RowReader, RowWriter
 from .particle_buffers import ParticleBuffer
 from .records import read_moments
-from .step_inputs import FLOAT64_INTEGER_LIMIT, fill_time_values, pack_step_inputs
-
-_NUMBERS = (float, int, np.floating, np.integer)
-_READABLE = (torch.float32, torch.float64, torch.int64, torch.bool)
 
 
 class OnlineFastPath:
-    """Takes one filter step for a fully observed row of plain numbers.
+    """Takes one filter step for a row of plain numbers, any of which may be missing.
 
     It declines any other row, and any step that might warn or raise, without changing its state.
     The general path then takes that row with the same random numbers, and gives the warnings.
@@ -45,42 +42,30 @@ class OnlineFastPath:
 
     def __init__(self, task: Task, backend: CpuBackend) -> None:
         signature, size, series = task.model.signature, task.config.size, task.series
-        loaded = backend.programs[Missingness.NONE]
         self._signature = signature
         self._kernel_config = backend.kernel_config
         self._size = size
-        self._time_expressions = loaded.time_expressions
-        self._depends_on_t = bool(
-            loaded.time_expressions.operations or loaded.time_expressions.inputs
-        )
         self._dtype = np.float64 if backend.kernel_config.is_f64 else np.float32
         self._is_scalar = (
             not isinstance(signature.state, dict) and not signature.batch + signature.state.shape
         )
 
-        inputs = series.data.inputs
-        self._step_inputs = pack_step_inputs(
-            Observation(series.y), Step(range(1), inputs), loaded.time_expressions, ()
-        )
-        self._keys = list(inputs) if isinstance(inputs, dict) else None
-        largest = float(np.finfo(self._dtype).max)
-        self._input_views = [
-            (
-                part[0, ...],
-                x.is_floating_point(),
-                largest if x.is_floating_point() else FLOAT64_INTEGER_LIMIT,
-            )
-            for part, x in zip(self._step_inputs.parts, [series.y, *leaves(inputs)], strict=True)
-        ]
+        self._reader = RowReader(series, signature)
+        self._writers: dict[Missingness | None, tuple[int, RowWriter]] = {}
+        programs = []
+        for kind, loaded in backend.programs.items():
+            if kind is not None:
+                writer = RowWriter(series, kind, loaded.time_expressions)
+                self._writers[kind] = len(programs), writer
+                programs.append(loaded.with_step_inputs(writer.step_inputs))
+        self._schedule = np.zeros(1, np.int64)
+        self._skips_proposal = bool(unused_at_gaps(task.config.recipe))
 
         resampling = resampling_settings(task.config, signature, backend.kernel_config, size)
         self._generations = ParticleBuffer(
             signature, backend.kernel_config, size, 2, resampling.candidates
         )
-        programs = [loaded.with_step_inputs(self._step_inputs)]
-        self._launch = prepare_launch(
-            self._generations, resampling, programs, np.zeros(1, np.int64), 0
-        )
+        self._launch = prepare_launch(self._generations, resampling, programs, self._schedule, 0)
         # Each slot of the ring has the records of the step that made it.
         self._records = list(np.zeros((2, 1, signature.batch.numel(), self._launch.record_size)))
         self._addresses = [records.ctypes.data for records in self._records]
@@ -92,6 +77,7 @@ class OnlineFastPath:
         self.columns: ColumnLabels | None = None
         self._checks_data = False
         self._declines_next = False
+        self._declines_gaps = False
         self._key = 0
         self._next_check = 0
         self._min_ess = COLLAPSED_ESS
@@ -110,6 +96,8 @@ class OnlineFastPath:
         self._declines_next = (
             self._checks_data and bool(previous.y or previous.inputs) and not was_compared
         )
+        # Until it has warned, the general path counts the rows at which a proposal goes unused.
+        self._declines_gaps = self._skips_proposal and UNUSED_PROPOSAL not in warned
         self._generations.put(self._slot, state.particles, state.log_weights)
         self.stream = stream_of(state)
         with use_stream(self.stream, self._signature.device):
@@ -124,8 +112,14 @@ class OnlineFastPath:
     def take(self, y: object, inputs: object) -> bool:
         """Try to take a step, and return whether it was taken."""
         t = self.t + 1
-        if self._declines_next or not self._write_inputs(y, inputs, t):
+        kind = self._reader.read(y)
+        has_gaps = kind is not Missingness.NONE
+        program, writer = self._writers.get(kind, (0, None))
+        if writer is None or self._declines_next or (has_gaps and self._declines_gaps):
             return False
+        if not writer.write(self._reader, inputs, t):
+            return False
+        self._schedule[0] = program
         new = 1 - self._slot
         records = self._records[new]
         self._launch.advance(t, self._slot, self._key, records, self._addresses[new])
@@ -141,10 +135,12 @@ class OnlineFastPath:
             is_ordinary = is_ordinary and not records[0, :, [LOST, flags]].any()
         if t == self._next_check:
             self._next_check = next_stuck_check(t + 1)
-            is_ordinary = is_ordinary and not self._needs_diagnostics(records)
+            is_ordinary = is_ordinary and not self._needs_diagnostics(records, writer)
         if not is_ordinary:
             records[:] = 0
             return False
+        if has_gaps and not self._signature.has_factors:  # The increment may be rounding error.
+            increment = np.where(self._reader.unobserved(self._signature.batch), 0.0, increment)
         self._total += increment
         self._slot = new
         self.t = t
@@ -174,49 +170,16 @@ class OnlineFastPath:
     def _as_batch(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values.reshape(self._signature.batch))
 
-    def _needs_diagnostics(self, records: np.ndarray) -> bool:
+    def _needs_diagnostics(self, records: np.ndarray, writer: RowWriter) -> bool:
         """Return whether the general path should run its periodic checks on this step.
 
         It should if a part of the state has no noise and may have collapsed, or if the state or the
         data may be too large for float32.
         """
-        if self._checks_data and abs(self._step_inputs.numbers).max() >= LARGE_VALUE:
+        if self._checks_data and (abs(writer.step_inputs.numbers) >= LARGE_VALUE).any():
             return True
         means = records[0, :, SUMMARY : SUMMARY + self._kernel_config.num_moments]
         is_large = (
             not self._kernel_config.is_f64 and abs(means).max(initial=0) >= FLOAT32_INTEGER_LIMIT
         )
         return is_large or self._signature.still is not None
-
-    def _write_inputs(self, y: object, inputs: object, t: int) -> bool:
-        """Write y and the inputs for the program. Return False if they need the general path."""
-        given: tuple[object, ...]
-        if self._keys is None:
-            given = (y,) if inputs is None else (y, inputs)
-        elif type(inputs) is dict and list(inputs) == self._keys:
-            given = (y, *inputs.values())
-        else:
-            return False
-        if len(given) != len(self._input_views):
-            return False
-        for x, (view, is_real, largest) in zip(given, self._input_views, strict=True):
-            if type(x) is Tensor and x.is_cpu and x.dtype in _READABLE:
-                x = x.numpy(force=True) if view.ndim or x.dim() else x.item()
-            if isinstance(x, _NUMBERS) and not view.ndim:
-                if not (-largest < x < largest and (is_real or x == int(x))):
-                    return False
-                view[...] = self._dtype(x) if is_real else x
-            elif type(x) is np.ndarray and x.shape == view.shape and x.dtype.kind in "biuf":
-                view[...] = x
-                if not (abs(view).max() < largest and (is_real or x.dtype.kind != "f")):
-                    return False
-                if is_real:
-                    view[...] = view.astype(self._dtype)
-            else:
-                return False
-        if self._depends_on_t:
-            try:
-                fill_time_values(self._step_inputs, 0, self._time_expressions, t)
-            except Unsupported:
-                return False
-        return True
