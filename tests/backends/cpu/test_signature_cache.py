@@ -17,7 +17,7 @@ from torch.distributions import Normal, Poisson
 import torchsmc
 from tests import exact
 from torchsmc.backends.cpu import programs
-from torchsmc.compiler.trace.cache import LRUCache
+from torchsmc.compiler.trace.cache import LRUCache, VariantCache
 from torchsmc.engine import signatures
 
 Y = torch.full((2,), torch.nan)
@@ -145,7 +145,7 @@ def test_a_seed_gives_the_same_numbers_whatever_was_cached(monkeypatch):
         pf = torchsmc.BootstrapFilter(exact.Level(0.3, 0.7), 50, compile=True)
         return pf.log_likelihood(exact.SERIES, seed=1)
 
-    monkeypatch.setattr(programs, "_PROGRAMS", LRUCache())
+    monkeypatch.setattr(programs, "_PROGRAMS", VariantCache())
     assert total() == total()
 
 

@@ -11,7 +11,7 @@ from ...compiler.ir.lowering import InputSource, LoweredGraph
 from ...compiler.ir.segments import CONSTANTS, STEP_INPUTS
 from ...compiler.ir.smc_step import KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
-from ...compiler.trace.cache import LRUCache
+from ...compiler.trace.cache import VariantCache
 from ...compiler.trace.cache_key import KeyedTrace
 from ...compiler.trace.constants import ConstantExtractor
 from ...compiler.trace.filter_steps import StepArguments, StepTrace
@@ -84,7 +84,7 @@ class LoadedProgram(NamedTuple):
         )
 
 
-_PROGRAMS: LRUCache[CpuProgram] = LRUCache()
+_PROGRAMS: VariantCache[CpuProgram] = VariantCache()
 
 
 def load_program(
@@ -95,12 +95,12 @@ def load_program(
     Programs are cached by structure and `purpose`. `lower` is called if no cached program fits.
     """
     key = (keyed.structure, purpose)
-    program = _PROGRAMS.get(key)
-    constants = None if program is None else program.constants_of(keyed)
-    if program is None or constants is None:
+    for program in _PROGRAMS.get(key):
+        if (constants := program.constants_of(keyed)) is not None:
+            break
+    else:
         graph = Graph.of(keyed, fuse_fills=False)
-        program = _PROGRAMS.put(key, lower(graph))
-        constants = graph.constants
+        program, constants = _PROGRAMS.put(key, lower(graph)), graph.constants
     require_exact_integers(constants)
     return LoadedProgram(
         program,

@@ -1,13 +1,14 @@
 """Creates a CPU back end for a task: traces its steps, lowers them and loads the programs."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 
 from ...compiler.errors import Unsupported, errors_as_unsupported
 from ...compiler.gc import gc_paused
 from ...compiler.ir.step_layout import MOVE_ONLY
 from ...compiler.trace.filter_steps import StepKind, StepTrace, StepTracer, StepTraces
+from ...compiler.waits import announced
 from ...core.backend import Backend, Task
 from ..eager import EagerBackend
 from .filter import CpuBackend, wants_moments
@@ -87,18 +88,20 @@ def _trace_and_load(
     if isinstance(known, CachedSignature) and tracer.differentiable and not known.differentiable:
         # Traces made with autograd on can serve a run without it, but not the reverse.
         known = known.analysed
-    if isinstance(known, CachedSignature):
-        traces = known.traces
-    else:
-        traces = tracer.traces(task.series, task.particles, task.is_online)
+    is_cached = isinstance(known, CachedSignature)
     programs = {}
-    for kind, trace in traces.items():
-        ignored = () if trace.is_needed else (Unsupported,)
-        with suppress(*ignored), errors_as_unsupported():
-            program = load(trace)
-            if not isinstance(known, CachedSignature):
-                tracer.validate(trace)
-            programs[kind] = program
-    if isinstance(known, AnalysedSignature) and len(programs) == len(traces):
-        known.remember(traces, tracer.differentiable)
+    with nullcontext() if is_cached else announced("compiling this model's step for the CPU"):
+        if isinstance(known, CachedSignature):
+            traces = known.traces
+        else:
+            traces = tracer.traces(task.series, task.particles, task.is_online)
+        for kind, trace in traces.items():
+            ignored = () if trace.is_needed else (Unsupported,)
+            with suppress(*ignored), errors_as_unsupported():
+                program = load(trace)
+                if not is_cached:
+                    tracer.validate(trace)
+                programs[kind] = program
+    if isinstance(known, AnalysedSignature):
+        known.remember(tracer, traces, programs)
     return {kind: traces[kind] for kind in programs}, programs

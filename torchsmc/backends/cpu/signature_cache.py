@@ -1,15 +1,16 @@
 """Caches model signatures, so that a new filter of a known structure skips model analysis."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported, errors_as_unsupported
-from ...compiler.trace.cache import LRUCache
-from ...compiler.trace.filter_steps import StepTracer, StepTraces
+from ...compiler.trace.cache import VariantCache
+from ...compiler.trace.filter_steps import StepKind, StepTracer, StepTraces
 from ...core.config import FilterConfig
 from ...core.forecasting import conform_sample
 from ...data.series import Data, Series
@@ -23,13 +24,26 @@ from ...tensors.pytree import leaves, tree_map
 from ...tensors.torch_compat import has_values
 
 
-class _CacheEntry(NamedTuple):
-    signature: ModelSignature  # As the analysis found it, before the filter adjusted it.
-    identities: list[Hashable]  # The identities of the traces that were validated with it.
-    differentiable: bool  # Whether those traces were made with autograd on.
+@dataclass
+class _CacheEntry:
+    """What an earlier run found out about a model.
+
+    Attributes:
+        signature: As the analysis found it, before the filter adjusted it.
+        identities: The identities of the traces that were made with it.
+        compiled: The kinds of step whose traces were lowered and validated.
+        differentiable: Whether the traces were made with autograd on.
+        last_model: The `id` of the model that it served last. It only orders the search.
+    """
+
+    signature: ModelSignature
+    identities: list[Hashable]
+    compiled: frozenset[StepKind]
+    differentiable: bool
+    last_model: int
 
 
-_SIGNATURES: LRUCache[_CacheEntry] = LRUCache()
+_SIGNATURES: VariantCache[_CacheEntry] = VariantCache()
 
 
 class AnalysedSignature(NamedTuple):
@@ -38,15 +52,23 @@ class AnalysedSignature(NamedTuple):
     key: Hashable
     signature: ModelSignature
 
-    def remember(self, traces: StepTraces, differentiable: bool) -> None:
+    def remember(
+        self, tracer: StepTracer, traces: StepTraces, compiled: Iterable[StepKind]
+    ) -> None:
         """Cache the signature, unless the analysis gave warnings.
 
         Such a model is analysed at every call, so that the warnings repeat.
         """
         if not self.signature.remarks:
-            _SIGNATURES.put(
-                self.key, _CacheEntry(self.signature, _identities(traces), differentiable)
+            model = id(tracer.config.model)
+            entry = _CacheEntry(
+                self.signature,
+                _identities(traces),
+                frozenset(compiled),
+                tracer.differentiable,
+                model,
             )
+            _SIGNATURES.put(self.key, entry)
 
 
 class CachedSignature(NamedTuple):
@@ -55,7 +77,7 @@ class CachedSignature(NamedTuple):
     Attributes:
         signature: The signature, adjusted for this filter.
         series: The data, converted for that signature.
-        traces: The fresh traces.
+        traces: The fresh traces, of the kinds of step that can be compiled.
         differentiable: Whether the traces were made with autograd on.
         analysed: The signature as the analysis first found it.
     """
@@ -89,36 +111,55 @@ def signature_cache_key(
         repr(model.state_periods()),
         getattr(model.transition, "__code__", None),
         tuple(x.shape for x in vars(model).values() if isinstance(x, Tensor)),
+        tuple(x.shape for x in model.parameters()),
+        data.y is not None and _kinds_of_gaps(data.y),
     )
+
+
+def _kinds_of_gaps(y: Tensor) -> frozenset[int]:
+    """Return which kinds of row occur: 0 for complete, 1 for partly missing, and 2 for empty."""
+    missing = y.isnan().numpy().reshape(len(y), -1)
+    return frozenset((missing.any(1).astype(int) + missing.all(1)).tolist())
 
 
 def look_up_signature(
     key: Hashable, config: FilterConfig, data: Data, state: FilterState | None, is_online: bool
 ) -> CachedSignature | None:
-    """Return the cached signature if it still holds, and otherwise None.
+    """Return a cached signature that still holds, or None if there is none.
 
     It holds if the model's traces have the same structure as before, and their numbers would pass
     the analysis without a warning.
     """
-    entry = _SIGNATURES.get(key)
-    if entry is None:
-        return None
-    # After any error the model is analysed, and the analysis reports the cause.
-    with suppress(Unsupported), errors_as_unsupported():
-        signature = config.prepare_signature(entry.signature)
-        series = Series(data, signature)
-        with model_context(signature.dtype, signature.device):
-            x = None if state is None else conform_sample(state, signature).particles
-            tracer = StepTracer(config, signature, differentiable=entry.differentiable)
-            traces = tracer.traces(series, x, is_online, validate=True)
-            is_same = _identities(traces) == entry.identities
-            distributions = [x for trace in traces.values() for x in trace.distributions]
-            has_full_rank = not any(map(why_no_full_rank, distributions))
-            is_same &= has_full_rank == properties_of(signature).holds(Property.FULL_RANK)
-            if is_same and not any(map(may_lose_precision, distributions)):
-                analysed = AnalysedSignature(key, entry.signature)
-                return CachedSignature(signature, series, traces, entry.differentiable, analysed)
+    model = id(config.model)
+    for entry in sorted(_SIGNATURES.get(key), key=lambda entry: entry.last_model != model):
+        # After any error the model is analysed, and the analysis reports the cause.
+        with suppress(Unsupported), errors_as_unsupported():
+            signature = config.prepare_signature(entry.signature)
+            series = Series(data, signature)
+            with model_context(signature.dtype, signature.device):
+                x = None if state is None else conform_sample(state, signature).particles
+                tracer = StepTracer(config, signature, differentiable=entry.differentiable)
+                traces = tracer.traces(series, x, is_online, validate=True)
+                if not _is_confirmed(entry, signature, traces):
+                    continue
+            entry.last_model = model
+            _SIGNATURES.put(key, entry)
+            traces = {kind: trace for kind, trace in traces.items() if kind in entry.compiled}
+            analysed = AnalysedSignature(key, entry.signature)
+            return CachedSignature(signature, series, traces, entry.differentiable, analysed)
     return None
+
+
+def _is_confirmed(entry: _CacheEntry, signature: ModelSignature, traces: StepTraces) -> bool:
+    """Return whether fresh traces show the same model as an entry does, but for its numbers."""
+    needed = {kind for kind, trace in traces.items() if trace.is_needed}
+    if _identities(traces) != entry.identities or not needed <= entry.compiled:
+        return False
+    distributions = [x for trace in traces.values() for x in trace.distributions]
+    has_full_rank = not any(map(why_no_full_rank, distributions))
+    if has_full_rank != properties_of(signature).holds(Property.FULL_RANK):
+        return False
+    return not any(map(may_lose_precision, distributions))
 
 
 def _identities(traces: StepTraces) -> list[Hashable]:

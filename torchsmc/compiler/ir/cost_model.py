@@ -119,6 +119,8 @@ def _estimate_terms(
         if bounds > _MAX_PRODUCTS or node.kwargs.get("sorter") is not None:
             raise BetterInPyTorch("the model searches a long table")
         return 4 * bounds * results
+    if name == "multinomial" and operands[0][-1] > _MAX_PRODUCTS:
+        raise BetterInPyTorch("the model draws from thousands of categories")
     if name in _SORTS:
         return 4 * entries(operands[0]) * max(operands[0][-1:], default=1)
     if name in ("_cdist_forward", "_euclidean_dist"):

@@ -101,6 +101,16 @@ class Fetch(NamedTuple):
         return self.offsets.tobytes() != self.offsets[0].tobytes() * len(self.offsets)
 
 
+class _Visit(NamedTuple):
+    """A column that is being followed back: its source, its entries there, and its operands."""
+
+    column: Column
+    source: OpResults | StoredTensor
+    entries: np.ndarray
+    operands: list[Column]
+    unvisited: Iterator[Column]
+
+
 class Scalarizer:
     """Hands out the ids of one graph, and finds the terms that they stand for.
 
@@ -171,8 +181,8 @@ class Scalarizer:
         known = self._known
         pending = [] if wanted in known else [self._expand(wanted)]
         while pending:
-            column, source, entries, operands = pending[-1]
-            for operand in operands:
+            column, source, entries, operands, unvisited = pending[-1]
+            for operand in unvisited:
                 if operand not in known:
                     pending.append(self._expand(operand))
                     break
@@ -184,10 +194,7 @@ class Scalarizer:
                     self._make(column, source, entries, operands)
         return known[wanted]
 
-    def _expand(
-        self, column: Column
-    ) -> tuple[Column, OpResults | StoredTensor, np.ndarray, list[Column]]:
-        """Return a column with its source, its entries in that source, and its operands."""
+    def _expand(self, column: Column) -> _Visit:
         source_index = int.from_bytes(column[:8], sys.byteorder) >> _ENTRY_BITS
         source = self._sources[source_index]
         entries = np.frombuffer(column, np.int64) - (source_index << _ENTRY_BITS)
@@ -196,12 +203,13 @@ class Scalarizer:
         if isinstance(source, StoredTensor) or not len(source.operands):
             if np.count_nonzero(entries >> _ENTRY_BITS):
                 raise MixesParticles
-            return column, source, entries, []
+            return _Visit(column, source, entries, [], iter(()))
         rows = entries if source.width == 1 else entries // source.width
         try:
-            return column, source, entries, self._to_columns(source.operands.take(rows, 1))
+            operands = self._to_columns(source.operands.take(rows, 1))
         except IndexError:  # Some of the entries are another source's.
             raise MixesParticles from None
+        return _Visit(column, source, entries, operands, iter(operands))
 
     def _fetch(self, stored: StoredTensor, entries: np.ndarray) -> Term:
         self.builder.rank = 0

@@ -1,6 +1,7 @@
 """The extra validation that a graph gets when its structure is first seen."""
 
 import numpy as np
+from torch import Tensor
 
 from ..errors import Unsupported
 from .graph import Graph
@@ -8,10 +9,13 @@ from .validate import (
     Arguments,
     Function,
     same_graph,
+    same_values,
     trace_graph,
     trace_unchecked,
     validate_at_step,
 )
+
+_LARGE_TABLE = 2**14
 
 
 def validate_new_graph(
@@ -33,7 +37,7 @@ def validate_new_graph(
         other_parameters: The arguments with other values of the parameters, if there are any.
     """
     validate_at_step(function, arguments, graph, last, fuse_fills=False)
-    if _numbers(trace_graph(function, more_particles, fuse_fills=False)[0]) != _numbers(graph):
+    if not _have_same_numbers(graph, trace_graph(function, more_particles, fuse_fills=False)[0]):
         raise Unsupported("the model's result depends on the number of particles")
     if other_parameters and not same_graph(
         graph, graph.retraced(trace_unchecked(function, other_parameters), False)
@@ -41,9 +45,23 @@ def validate_new_graph(
         raise Unsupported("build uses the parameters in a way that a trace cannot follow")
 
 
-def _numbers(graph: Graph) -> set[float]:
-    """Return the set of numbers in a graph's operations and constants."""
-    plain = {x for _, x in graph.extractor.fixed if type(x) is float}
-    plain |= {x for node in graph.nodes for x in node.kwargs.values() if type(x) is float}
-    held = (np.unique(np.nan_to_num(x.numpy(force=True))).tolist() for x in graph.constants)
-    return plain.union(*held)
+def _have_same_numbers(first: Graph, second: Graph) -> bool:
+    """Return whether the same set of numbers occurs in two graphs' operations and constants.
+
+    A large table that both hold is left out, since sorting it would take long.
+    """
+    large = (x for x in first.constants if x.numel() > _LARGE_TABLE)
+    shared = [x for x in large if _is_among(x, second.constants)]
+    return np.array_equal(_numbers(first, shared), _numbers(second, shared))
+
+
+def _numbers(graph: Graph, left_out: list[Tensor]) -> np.ndarray:
+    """Return the distinct numbers in a graph's operations and constants, sorted."""
+    plain = [x for _, x in graph.extractor.fixed if type(x) is float]
+    plain += [x for node in graph.nodes for x in node.kwargs.values() if type(x) is float]
+    held = (x.numpy(force=True).ravel() for x in graph.constants if not _is_among(x, left_out))
+    return np.unique(np.nan_to_num(np.concatenate([plain, *held], dtype=np.float64)))
+
+
+def _is_among(x: Tensor, others: list[Tensor]) -> bool:
+    return any(x.shape == other.shape and same_values(x, other) for other in others)

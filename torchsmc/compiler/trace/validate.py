@@ -112,7 +112,12 @@ def same_graph(first: Graph, second: Graph) -> bool:
     if one != other and repr(one) != repr(other):  # A NaN is equal only as text.
         return False
     pairs = (x for x in zip(first.constants, second.constants, strict=True) if has_values(x[0]))
-    return all(a.equal(b) or a.nan_to_num().equal(b.nan_to_num()) for a, b in pairs)
+    return all(same_values(*pair) for pair in pairs)
+
+
+def same_values(first: Tensor, second: Tensor) -> bool:
+    """Return whether two tensors are equal, with a NaN taken as zero."""
+    return first.equal(second) or first.nan_to_num().equal(second.nan_to_num())
 
 
 def as_leaf(x: Tensor) -> Tensor:
