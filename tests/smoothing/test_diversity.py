@@ -129,3 +129,44 @@ def test_few_distinct_values_are_no_collapse():
     still = exact.model_with(initial=lambda: torch.tensor(1.0), transition=late_noise)
     pf = BootstrapFilter(still, 100, ess_threshold=1.0, resampler="multinomial")
     assert (pf.smooth(LONG[:64], method="genealogy").paths[:60] == 1).all()
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_an_additive_estimate_on_merged_lineages_is_reported(compile):
+    def smoother(model, size):
+        return AdditiveSmoother(
+            BootstrapFilter(model, size, compile=compile), lambda *args: args[1]
+        )
+
+    with pytest.warns(UserWarning, match="additive estimate rest on too few"):
+        smoother(with_a_lag(), 60).run(LONG)
+    smoother(with_a_lag(), 3000).run(SERIES)
+    with_a_clock = StateSpaceModel.from_functions(
+        lambda: {"level": Normal(0.0, 1.0), "clock": torch.tensor(0.0)},
+        lambda x, step: {"level": Normal(x["level"], 1.0), "clock": Delta(x["clock"] + 1)},
+        lambda x, step: Normal(x["level"], 1.0),
+    )
+    smoother(with_a_clock, 200).run(LONG)
+
+
+@pytest.mark.parametrize("as_site", [False, True])
+def test_a_transition_that_turns_singular_later_is_named(as_site):
+    def build(parameters, size=5):
+        full, singular = (
+            one_shock(root, as_site, parameters["p"])
+            for root in (torch.eye(2), torch.tensor(ROOTS["shared"]))
+        )
+        model = StateSpaceModel.from_functions(
+            full.initial,
+            lambda x, step: (full if step.t < 3 else singular).transition(x, step),
+            full.likelihood,
+        )
+        return BootstrapFilter(model, size)
+
+    with pytest.warns(UserWarning, match="too few distinct.*at step 3.*singular"):
+        build({"p": 0.3}, 40).smooth(LONG[:60])
+    if not as_site:
+        priors = {"p": torch.distributions.Uniform(0.2, 0.3)}
+        with pytest.warns(Warning) as caught:
+            particle_gibbs(priors, build, LONG[:20], num_samples=20, warmup_steps=0, seed=0)
+        assert any("because at step 3" in str(warning.message) for warning in caught)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.signature import ModelSignature
-from ..model.properties import Property, properties_of
+from ..model.analysis.later_steps import why_ever_degenerate
 from ..tensors.particles import gather_particles, identity_ancestors
 from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.torch_compat import has_values
@@ -23,6 +22,7 @@ _POOR_SHARE = 0.1  # The share of the steps that may rest on few particles, as o
 _POOR_STEPS = 3  # The number that may, however short the series.
 _SURE_WEIGHT = 0.95  # The weight on one value at which a filter is sure of the state.
 _PATHS_COMPARED = 32
+_ENOUGH_DEPARTURES = 1.0  # For each particle, after which PaRIS has left the recorded lineages.
 
 
 def check_paths(history: History, indices: Tensor, method: str) -> None:
@@ -84,9 +84,56 @@ class LagCheck(NamedTuple):
 
     def _count_poor(self, log_weights: Tensor) -> Tensor:
         """Return `num_poor` as it would be if the window ended at these weights."""
-        weights = torch.zeros_like(log_weights).scatter_add(0, self.origins, log_weights.exp())
-        is_poor = effective_sample_size(weights.log()) < _too_few(len(weights))
+        is_poor = _have_merged(self.origins, log_weights)
         return self.num_poor + self.age * (is_poor & ~self.is_sure)
+
+
+class AncestryCheck(NamedTuple):
+    """Follows the lineages of PaRIS, for as long as its backward draws fail to leave them.
+
+    Attributes:
+        origins: The index of each particle's ancestor at the start of the lineages, `(N, *batch)`.
+        is_sure: Whether the filter was sure of the state then, of shape `batch`.
+        departures: The share of the particles that left their lineage, summed over the steps since.
+        ages: The number of those steps, of shape `batch`.
+    """
+
+    origins: Tensor
+    is_sure: Tensor
+    departures: Tensor
+    ages: Tensor
+
+    @classmethod
+    def start(cls, x: State, log_weights: Tensor) -> "AncestryCheck":
+        """Start the lineages at this generation."""
+        zeros = torch.zeros_like(log_weights[0])
+        return cls(identity_ancestors(log_weights), _is_sure(x, log_weights), zeros, zeros)
+
+    def advance(self, x: State, log_weights: Tensor, chain: list[Tensor]) -> "AncestryCheck":
+        """Return the check one generation later. `chain` starts with the recorded ancestors."""
+        departures = self.departures + (chain[-1] != chain[0]).sum(0) / len(log_weights)
+        later = self.origins.gather(0, chain[0]), self.is_sure, departures, self.ages + 1
+        starts_anew = (departures >= _ENOUGH_DEPARTURES) | self.is_sure
+        pairs = zip(self.start(x, log_weights), later, strict=True)
+        return AncestryCheck(*(new.where(starts_anew, old) for new, old in pairs))
+
+    def report(self, log_weights: Tensor, warned: WarningLog) -> None:
+        """Warn if the lineages, at these latest weights, have merged."""
+        is_poor = _have_merged(self.origins, log_weights) & (self.ages > _POOR_STEPS)
+        if has_values(is_poor) and is_poor.any():
+            warned.warn_once(
+                AncestryCheck,
+                "the early terms of the additive estimate rest on too few distinct particles, so "
+                "they are noisy. A part of the state gets no noise, so a particle can step back "
+                "only to its own ancestor, and resampling merges those lineages. Use more "
+                "particles, or FixedLagSmoother.",
+            )
+
+
+def _have_merged(origins: Tensor, log_weights: Tensor) -> Tensor:
+    """Return, for each batch element, whether the weight descends from too few origins."""
+    weights = torch.zeros_like(log_weights).scatter_add(0, origins, log_weights.exp())
+    return effective_sample_size(weights.log()) < _too_few(len(weights))
 
 
 def _allowed(num_steps: int) -> float:
@@ -111,7 +158,7 @@ def _check_steps(history: History, is_poor: Tensor, method: str) -> None:
         warn(
             f"the smoothed paths rest on too few distinct particles at {num_poor} of "
             f"{len(is_poor)} steps, so there their mean is noisy and their spread is too small. "
-            + _cause_and_cure(history.model.signature, method)
+            + _cause_and_cure(history, method)
         )
 
 
@@ -124,9 +171,9 @@ def _is_sure(x: State, log_weights: Tensor) -> Tensor:
     return is_repeated & (log_weights.where(same, NEG_INF).exp().sum(0) >= _SURE_WEIGHT)
 
 
-def _cause_and_cure(signature: ModelSignature, method: str) -> str:
+def _cause_and_cure(history: History, method: str) -> str:
     independent_paths = "draw each path from its own filter, with a batch of copies of y"
-    if reason := properties_of(signature).reason(Property.NONDEGENERATE_TRANSITION):
+    if reason := why_ever_degenerate(history.model, history.data, history.particles):
         return (
             f"A path can step back only to its own ancestor, because {reason}, and resampling "
             f"merges those lineages. Use more particles or FixedLagSmoother, or "

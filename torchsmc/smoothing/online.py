@@ -14,11 +14,12 @@ from ..core.config import FilterConfig, FilterLike
 from ..core.step import StepReport
 from ..core.summaries import history_only
 from ..data.series import Data, Observation, Step
+from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.joint_density import StepDensity
-from ..model.properties import Needs, Property, declare, rely_on
+from ..model.properties import Needs, Property, declare, properties_of, rely_on
 from ..resampling.base import Generation
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
@@ -28,7 +29,7 @@ from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_stack
 from ..tensors.pytree import State, UserState, tree_map
-from .diversity import LagCheck
+from .diversity import AncestryCheck, LagCheck
 from .history import BACKWARD_WEIGHTS, only_lineages
 from .paths import metropolis_ancestors
 
@@ -39,6 +40,8 @@ Memory = TypeVar("Memory")
 
 _ParisMemory = tuple[State, Tensor, State]
 """The memory of PaRIS: the last particles, their log weights, and the running sum of each."""
+
+_Check = LagCheck | AncestryCheck | None
 
 _ADDITIVE_NEEDS = declare(
     Needs("AdditiveSmoother", BACKWARD_WEIGHTS, instead="FixedLagSmoother needs no density.")
@@ -58,7 +61,7 @@ class SmootherState:
     filtered: FilterState
     estimate: UserState
     _memory: object
-    _lag_check: LagCheck | None = None
+    _lag_check: _Check = None
 
 
 class _OnlineSmoother(ABC, Generic[Memory]):
@@ -97,8 +100,7 @@ class _OnlineSmoother(ABC, Generic[Memory]):
             model: BoundModel, generation: Generation, y: Observation, step: Step
         ) -> StepReport:
             nonlocal memory, check
-            check = self._advance_check(check, generation)
-            memory, values = self._update(memory, model, generation, y, step)
+            memory, check, values = self._update(memory, check, model, generation, y, step)
             return {"mean": _mean(values, generation[1].exp(), periods)}
 
         filtered, record = run.finish(seed, summary)
@@ -106,10 +108,6 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         if check is not None:
             check.report(filtered.log_weights, run.config.warned)
         return SmootherState(filtered, estimate, memory, check), record["mean"]
-
-    def _advance_check(self, check: LagCheck | None, generation: Generation) -> LagCheck | None:
-        """Return the check of the lineages after this generation, if the smoother has one."""
-        return None
 
     def _periods(self, state_periods: State | None) -> State | None:
         """Return the periods of the values that are averaged, given those of the state."""
@@ -123,12 +121,13 @@ class _OnlineSmoother(ABC, Generic[Memory]):
     def _update(
         self,
         memory: Memory | None,
+        check: _Check,
         model: BoundModel,
         generation: Generation,
         y: Observation,
         step: Step,
-    ) -> tuple[Memory, State]:
-        """Return the new memory, and per-particle values whose weighted mean is the estimate."""
+    ) -> tuple[Memory, _Check, State]:
+        """Return the new memory and check, and values whose weighted mean is the estimate."""
 
 
 class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
@@ -158,7 +157,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
         """Return the estimate after each observation, `(T, *batch, ...)`."""
         run = self._prepare_run(Data.read(y, inputs))
-        if len(run.series) == 1 or only_lineages(run.signature):  # There is nothing to draw.
+        if len(run.series) == 1 or _is_degenerate(run.signature):  # The kernel makes no check.
             return self._advance(run, None, seed)[1]
         with model_context(run.signature.dtype, run.signature.device):
             paris, fallback_reason = choose_smoothing_pass(run.task(None), self._cpu_paris)
@@ -187,15 +186,17 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
     def _update(
         self,
         memory: _ParisMemory | None,
+        check: _Check,
         model: BoundModel,
         generation: Generation,
         y: Observation,
         step: Step,
-    ) -> tuple[_ParisMemory, State]:
+    ) -> tuple[_ParisMemory, _Check, State]:
         x, log_weights, ancestors = generation
         observed = y.with_nans()
         if memory is None:
             sums = self.term(None, x, observed, step)
+            check = AncestryCheck.start(x, log_weights) if _is_degenerate(model.signature) else None
         else:
             before, weights_before, sums_before = memory
 
@@ -210,7 +211,9 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
                     transition, before, weights_before, x, ancestors, self.num_draws - 1
                 )
             sums = tree_map(lambda *draws: sum(draws) / len(draws), *map(extended, chain))
-        return (x, log_weights, sums), sums
+            if isinstance(check, AncestryCheck):
+                check = check.advance(x, log_weights, chain)
+        return (x, log_weights, sums), check, sums
 
 
 class FixedLagSmoother(_OnlineSmoother[list[State]]):
@@ -246,11 +249,6 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
     def _periods(self, state_periods: State | None) -> State | None:
         return state_periods if self.function is _identity else None
 
-    def _advance_check(self, check: LagCheck | None, generation: Generation) -> LagCheck | None:
-        if check is None:
-            return LagCheck.start(*generation[:2]) if self.lag else None
-        return check.advance(*generation, self.lag)
-
     def _check_run(self, run: Run) -> None:
         rely_on(_FIXED_LAG_NEEDS, run.signature)
         steps = min(self.lag, run.series.data.start + len(run.series))
@@ -259,15 +257,24 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
     def _update(
         self,
         memory: list[State] | None,
+        check: _Check,
         model: BoundModel,
         generation: Generation,
         y: Observation,
         step: Step,
-    ) -> tuple[list[State], State]:
-        x, _, ancestors = generation
+    ) -> tuple[list[State], _Check, State]:
+        x, log_weights, ancestors = generation
+        if isinstance(check, LagCheck):
+            check = check.advance(*generation, self.lag)
+        elif self.lag:
+            check = LagCheck.start(x, log_weights)
         kept = memory[-self.lag :] if memory and self.lag else []
         window = [*(gather_particles(values, ancestors) for values in kept), self.function(x)]
-        return window, window[0]
+        return window, check, window[0]
+
+
+def _is_degenerate(signature: ModelSignature) -> bool:
+    return not properties_of(signature).holds(Property.NONDEGENERATE_TRANSITION)
 
 
 def _identity(x: State) -> State:

@@ -6,15 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...data.signature import ModelSignature
 from ...engine.run import Run
 from ...errors import ModelError
 from ...gradients.complete_data import METHODS, complete_data_terms
-from ...model.properties import Needs, Property, properties_of
+from ...model.adapter import BoundModel
+from ...model.analysis.later_steps import why_ever_degenerate
+from ...model.properties import Needs, Property
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ...tensors.warn import warn
+from ..problem import Problem
 from ..results import Chains
 
 _DRAWS_NOTHING = {
@@ -66,7 +68,7 @@ def require_no_noise(
             raise ModelError(needs.explain(_DRAWS_NOTHING[method], reason))
 
 
-def warn_if_stuck(chains: Chains, signature: ModelSignature) -> None:
+def warn_if_stuck(chains: Chains, problem: Problem) -> None:
     """Warn, with the cause, if a parameter or much of the path never moves."""
     num_draws, length = leaves(chains.states)[0].shape[1:3]
     if num_draws < _MIN_DRAWS:
@@ -77,9 +79,11 @@ def warn_if_stuck(chains: Chains, signature: ModelSignature) -> None:
             "posterior. The path fixes a parameter that sets a point mass of a mixture, or the "
             "end of a support, and the others move only with that one. Use pmmh."
         )
-    num_stuck = int(_stuck_steps(chains.states, len(signature.batch)).sum(0).max())
+    num_stuck = int(_stuck_steps(chains.states, len(problem.signature.batch)).sum(0).max())
     if num_stuck > max(_STUCK_SHARE * length, 1):
-        reason = properties_of(signature).reason(Property.NONDEGENERATE_TRANSITION)
+        path = tree_map(lambda x: x[0, -1].unsqueeze(1), chains.states)
+        model = BoundModel(problem.example.model, problem.signature)
+        reason = why_ever_degenerate(model, problem.data, path)
         cause = "Few particles have weight, or the noise of transition is small beside their spread"
         if reason is not None:
             cause = f"Ancestor sampling cannot leave the old path, because {reason}"

@@ -103,7 +103,7 @@ def particle_gibbs(
             record=lambda state: {"states": state.paths},
         )
     if chains.states is not None:
-        warn_if_stuck(chains, problem.signature)
+        warn_if_stuck(chains, problem)
     advice = "Run longer, or use more particles. If a path all but fixes the parameter, use pmmh."
     warn_of_poor_chains(chains, "particle Gibbs", advice)
     return chains
