@@ -17,6 +17,10 @@ from .score_function import is_scored_by_caller
 NONDIFFERENTIABLE_DRAWS = frozenset({"bernoulli", "binomial", "multinomial", "normal", "poisson"})
 """The samplers that take parameters, and pass no gradient to them."""
 
+COMPARISONS = frozenset({"gt", "ge", "lt", "le", "__gt__", "__ge__", "__lt__", "__le__"})
+ROUNDINGS = frozenset({"floor", "ceil", "round", "trunc", "sign", "sgn", "heaviside"})
+"""The functions that stay in autograd's graph, with a derivative of zero."""
+
 _DRAWS = NONDIFFERENTIABLE_DRAWS | {
     *("rand", "randn", "randint", "randperm", "random", "uniform", "exponential"),
     *("cauchy", "geometric", "log_normal", "standard_gamma", "sample_dirichlet"),

@@ -1,8 +1,8 @@
 """Combines the smoothed and the pathwise gradient, for each parameter, by inverse variance.
 
 The difference of the two gradients is a control variate. The result is the smoothed estimate, plus
-a term whose gradient is a multiple of that difference. That term reaches only the leaves of the
-autograd graph, so any other tensor gets the smoothed gradient.
+a term whose gradient is a multiple of that difference. That term reaches only the real, dense
+leaves of the autograd graph, so any other tensor gets the smoothed gradient.
 
 A second derivative comes from one estimator, the less noisy over all parameters, so that a Hessian
 is symmetric.
@@ -19,9 +19,11 @@ from torch.autograd import forward_ad
 from ..tensors.func_transforms import (
     backward_retains_graph,
     has_nonzero,
+    is_batched,
     is_transformed,
     tangent_of,
 )
+from ..tensors.torch_compat import without_hooks
 from ..tensors.weights import gradient_only
 from .autograd_graph import parameters_of
 from .variance import Differentiate, GroupedEstimate, Measured
@@ -30,10 +32,11 @@ _ROUNDING = 64  # A spread within this many rounding errors of a gradient measur
 
 
 class Estimates(NamedTuple):
-    """The two estimates from one run of a filter."""
+    """The two estimates from one run. If the model may jump, the pathwise is biased."""
 
     smoothed: GroupedEstimate
     pathwise: GroupedEstimate
+    may_jump: bool
 
 
 class _Comparison(NamedTuple):
@@ -41,6 +44,7 @@ class _Comparison(NamedTuple):
 
     smoothed: Measured
     pathwise: Measured
+    may_jump: bool
 
     def is_unreached(self) -> Tensor:
         """Return a mask of the entries that log p(x, y) does not read, such as a proposal's."""
@@ -53,6 +57,8 @@ class _Comparison(NamedTuple):
         depend on it. The pathwise gradient then has all the weight.
         """
         gradient, variance = self.smoothed
+        if self.may_jump:
+            return self.is_unreached().to(gradient.dtype)
         rounding = _ROUNDING * torch.finfo(gradient.dtype).eps * gradient
         weight = variance / (variance + self.pathwise.variance)
         weight = weight.where(variance > rounding.square(), 1.0)
@@ -73,7 +79,9 @@ def combine(estimates: Estimates, pilot: Estimates | None) -> Tensor:
     smoothed, pathwise = estimates.smoothed.total, estimates.pathwise.total
     if is_transformed():
         return _combine_under_transform(estimates, pilot)
-    parameters = parameters_of(smoothed + pathwise)
+    parameters = parameters_of(smoothed + pathwise, real_and_dense=True)
+    if not parameters:
+        return smoothed
     return _ControlVariate.apply((estimates, pilot, parameters), smoothed, *parameters)
 
 
@@ -89,11 +97,13 @@ def _compare(
 
     smoothed = estimates.smoothed.measure(negated, pilot.smoothed if pilot else None)
     pathwise = estimates.pathwise.measure(differentiate, pilot.pathwise if pilot else None)
-    return [_Comparison(*pair) for pair in zip(smoothed, pathwise, strict=True)]
+    return [_Comparison(*pair, estimates.may_jump) for pair in zip(smoothed, pathwise, strict=True)]
 
 
 def _prefers_pathwise(comparisons: Sequence[_Comparison]) -> Tensor:
     """Return whether the pathwise variance is the smaller, in the geometric mean of all entries."""
+    if comparisons[0].may_jump:
+        return torch.tensor(False, device="cpu")
     log_ratios = [(x.smoothed.variance / x.pathwise.variance).log() for x in comparisons]
     return torch.stack([x.nan_to_num(0.0, 0.0, 0.0).sum().cpu() for x in log_ratios]).sum() > 0
 
@@ -102,12 +112,15 @@ def _gradients(
     parameters: Sequence[Tensor], adjoint: Tensor, values: Tensor, create_graph: bool = False
 ) -> list[Tensor]:
     """Return the gradients of each row of `values`, stacked by parameter. The graph is kept."""
-    rows = [
-        torch.autograd.grad(
-            row, parameters, adjoint, True, create_graph=create_graph, materialize_grads=True
-        )
-        for row in values
-    ]
+    if not values.requires_grad:
+        return [x.new_zeros(len(values), *x.shape) for x in parameters]
+    with without_hooks(parameters):  # They act once, on the combined gradient.
+        rows = [
+            torch.autograd.grad(
+                row, parameters, adjoint, True, create_graph=create_graph, materialize_grads=True
+            )
+            for row in values
+        ]
     return [torch.stack(by_row) for by_row in zip(*rows, strict=True)]
 
 
@@ -134,6 +147,8 @@ class _ControlVariate(torch.autograd.Function):
         if not backward_retains_graph():
             ctx.held = None
         is_differentiated_again = torch.is_grad_enabled()
+        if is_batched(adjoint):  # A vectorised Jacobian, whose rows cannot be measured.
+            return None, adjoint, *[None] * len(parameters)
         with torch.enable_grad():
             differentiate = partial(_gradients, parameters, adjoint.detach())
             comparisons = _compare(estimates, pilot, differentiate)

@@ -58,8 +58,16 @@ _SMOOTHED_NEEDS = declare(
     )
 )
 declare(Needs("gradient='auto'"))
-declare(Needs("gradient='pathwise'"))
+_PATHWISE_NEEDS = declare(
+    Needs(
+        "gradient='pathwise'",
+        prefers=(Property.NO_INDICATORS,),
+        instead="gradient='smoothed' allows jumps in a model with densities, and pmmh in any.",
+    )
+)
 declare(Needs("gradient='variational'"))
+
+_DENSITIES = (Property.TRANSITION_DENSITY, Property.TRANSITION_DRAWS_NOTHING)
 
 _MIN_PARTICLES_WITHOUT_PILOT = 100
 """With fewer particles, weights that depend on the run's own draws would bias the gradient, so the
@@ -130,9 +138,13 @@ def _variational(run: Run, seed: int | None) -> Tensor:
 
 
 def warn_of_lost_gradients(run: Run) -> None:
-    """Warn of model methods that make random draws through which no gradient passes."""
-    if torch.is_grad_enabled() and run.signature.gradient_lost:
+    """Warn of random draws and of jumps, through which no pathwise gradient passes."""
+    if not torch.is_grad_enabled():
+        return
+    if run.signature.gradient_lost:
         warn(lost_gradient_message(run.signature.gradient_lost))
+    elif run.signature.pathwise or not properties_of(run.signature).holds(*_DENSITIES):
+        check_needs(_PATHWISE_NEEDS, properties_of(run.signature))
 
 
 def _pathwise(run: Run, seed: int | None) -> Tensor:
@@ -161,11 +173,13 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
         sample = _smoothed_paths(run, seed, size)
         if isinstance(sample, SmoothedPaths):
             return sample.estimate()
+        warn_of_lost_gradients(run)
         with _suppress_repeated_warnings():
             return _pathwise(run, seed)
     history = History(run, seed, differentiable=True)
     estimates = _both_estimates(run, history, size)
     if estimates is None:
+        warn_of_lost_gradients(run)
         return watch_for_explosion(history.state.log_likelihood, len(run.series))
     pilot = None
     if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT:
@@ -178,10 +192,12 @@ def _pathwise_may_help(run: Run) -> bool:
     """Return whether the pathwise gradient can add anything to the smoothed one.
 
     With no reparameterised draw and no proposal, it averages the same scores over fewer paths.
+    If the model may jump, it is biased, and is of use only for the parameters of a proposal.
     """
     signature = run.signature
     is_continuous = any(part.dtype.is_floating_point for part in leaves(signature.state))
-    return bool(run.config.recipe.methods) or (is_continuous and signature.pathwise)
+    is_smooth = signature.pathwise and properties_of(signature).holds(Property.NO_JUMPS)
+    return bool(run.config.recipe.methods) or (is_continuous and is_smooth)
 
 
 def _both_fit_in_memory(run: Run) -> bool:
@@ -200,6 +216,7 @@ def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
     return Estimates(
         GroupedEstimate(sample.estimate(), path_groups(sample.log_joint, sample.indices)),
         GroupedEstimate(history.state.log_likelihood, by_family),
+        may_jump=not properties_of(run.signature).holds(Property.NO_JUMPS),
     )
 
 

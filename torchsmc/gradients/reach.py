@@ -14,7 +14,7 @@ from torch.distributions import Distribution, TransformedDistribution
 from ..data.series import Missingness, Step
 from ..data.signature import PRIOR_OF
 from ..distributions.families import inner_distributions, is_distribution
-from ..distributions.recording import Call, Recorder
+from ..distributions.recording import COMPARISONS, ROUNDINGS, Call, Recorder
 from ..distributions.supports import elementwise_support, support_of
 from ..engine.run import Run
 from ..model.adapter import BoundModel
@@ -23,12 +23,12 @@ from ..tensors.context import model_context
 from ..tensors.pytree import State, iter_tensors, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.warn import capture_warnings
-from .autograd_graph import depends_on_parameters, parameters_of
+from .autograd_graph import depends_on_parameters, gradient_masks, parameters_of
 
-_CUTS = frozenset(
-    {"detach", "__get__", "item", "tolist", "numpy", "__array__", "__float__", "__int__", "tensor"}
-    | {"int", "long", "gt", "ge", "lt", "le", "__gt__", "__ge__", "__lt__", "__le__"}
-)
+_CUTS = COMPARISONS | {
+    *("detach", "__get__", "item", "tolist", "numpy", "__array__", "__float__", "__int__"),
+    *("tensor", "int", "long"),
+}
 """The functions whose result depends on a tensor's values, but has no gradient."""
 
 
@@ -77,7 +77,7 @@ def unreached_warnings(run: Run, reach: Reach, gradient: str) -> Iterator[str]:
     if unreached and not run.signature.gradient_lost:  # A lost draw has a warning of its own.
         yield (
             f"{reach.cut[unreached[0]]} reads {_name(run, unreached[0])}, but no gradient reaches "
-            "it: it is detached, turned into a number or an integer, or only compared. Keep it a "
+            "it: it is detached, turned into a number, rounded, or only compared. Keep it a "
             "tensor in smooth operations, or fit it by learning.iterated_filtering or "
             "learning.pmmh. If it is meant to be fixed, turn off its requires_grad."
         )
@@ -115,14 +115,14 @@ class _ReachFinder:
                 output = model.distribution(method, x, y, step)
             new = output.draw((2, *model.signature.batch))
         scores = output.add_factors_and_scores(torch.zeros(()), new)
-        reached = _parameters((new, scores, output.score))
+        results = new, scores, output.score
         parts = [part for part in components_of(output.parts) if is_distribution(part)]
         scored = [part for part in parts if output.needs_score(part)]
         if method in PRIOR_OF:
-            self.reach.by_proposal |= reached
+            self.reach.by_proposal |= _parameters(results)
             self.reach.by_score |= _parameters(scores) if scored else set()
         else:
-            self._record(output, recorder.calls, reached, scored)
+            self._record(output, recorder.calls, results, scored)
         return tree_map(Tensor.detach, new)
 
     def weigh(self, x: State, y: Tensor, seen: Tensor | None, step: Step) -> None:
@@ -131,17 +131,20 @@ class _ReachFinder:
             output = self.model.distribution("likelihood", x, step)
             log_density = output.log_density(y, seen)
         parts = [part for part in components_of(output.parts) if is_distribution(part)]
-        self._record(output, recorder.calls, _parameters((log_density, output.score)), parts)
+        self._record(output, recorder.calls, (log_density, output.score), parts)
 
     def _record(
         self,
         output: MethodOutput,
         calls: list[Call],
-        reached: set[Tensor],
+        results: object,
         evaluated: list[Distribution],
     ) -> None:
         """Record a method of the model. The gradient takes the densities of the `evaluated`."""
-        self.reach.by_model |= reached
+        rounded = _parameters([call.inputs for call in calls if call.name in ROUNDINGS])
+        flat = {x for x in rounded if not _has_gradient(results, x)}
+        self.reach.by_model |= _parameters(results) - flat
+        self.reach.cut |= dict.fromkeys(flat, output.method)
         # A view that is made with autograd off looks like a leaf.
         made = {x for call in calls for x in set(call.outputs) - set(call.inputs)}
         for call in calls:
@@ -174,6 +177,12 @@ def _edges(distribution: Distribution) -> Iterator[Tensor]:
 
 def _parameters(tree: object) -> set[Tensor]:
     return {x for tensor in iter_tensors(tree) for x in parameters_of(tensor)}
+
+
+def _has_gradient(tree: object, parameter: Tensor) -> bool:
+    """Return whether any of these tensors has a nonzero derivative for the parameter."""
+    tensors = (x for x in iter_tensors(tree) if x.requires_grad)
+    return any(gradient_masks(x, [parameter])[0].any() for x in tensors)
 
 
 def _name(run: Run, parameter: Tensor) -> str:

@@ -27,6 +27,8 @@ class Property(Enum):
     FULL_RANK = "each multivariate normal in transition to have a density"
     NO_FACTORS = "a model with no obs= or pyro.factor"
     CONTINUOUS_LIKELIHOOD = "a likelihood that is continuous in the state"
+    NO_JUMPS = "a model with no step function of a continuous state"
+    NO_INDICATORS = "a model with no indicator function of a continuous state"
     FIXED_SUPPORTS = "supports and point masses that do not move with a parameter"
     LIKELIHOOD_MOMENTS = "a likelihood that is described by its mean and covariance"
     UNBOUNDED_STATE = "a state that can be shifted along straight lines"
@@ -99,6 +101,8 @@ def properties_of(signature: ModelSignature) -> ModelProperties:
         Property.PROPOSAL_DRAWS_NOTHING: drawing(signature, PRIOR_OF),
         Property.REPEATABLE: _UNREPEATABLE if signature.unrepeatable else None,
         Property.FULL_RANK: None,  # Unless the analysis finds a singular one.
+        Property.NO_JUMPS: None,  # These two are examined only if there is a gradient.
+        Property.NO_INDICATORS: None,
         Property.NO_FACTORS: _factors(signature),
         Property.CONTINUOUS_LIKELIHOOD: None if signature.pathwise else _DISCONTINUOUS,
         Property.LINEAGES: signature.no_smoothing.removesuffix(".") or None,

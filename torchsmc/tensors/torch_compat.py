@@ -25,6 +25,25 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def has_sparse_gradient(node: object) -> bool:
+    """Return whether a node of autograd's graph gives a sparse gradient, as an embedding may."""
+    return bool(getattr(node, "_saved_sparse", False) or getattr(node, "_saved_sparse_grad", False))
+
+
+@contextlib.contextmanager
+def without_hooks(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """Suspend the hooks that `register_hook` has put on these tensors."""
+    tables = [hooks for x in tensors if (hooks := getattr(x, "_backward_hooks", None))]
+    saved = [dict(hooks) for hooks in tables]
+    try:
+        for hooks in tables:
+            hooks.clear()
+        yield
+    finally:
+        for hooks, entries in zip(tables, saved, strict=True):
+            hooks.update(entries)
+
+
 def version_counters(state: State | None) -> list[int]:
     """Return each leaf's version counter, which increases with every in-place write."""
     return [0 if x.is_inference() else getattr(x, "_version", 0) for x in leaves(state)]

@@ -22,6 +22,7 @@ from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
 from .hidden_reads import use_distributions
 from .independence_checks import check_independence
+from .jumps import find_jumps
 from .passes import detaching_methods, drawing_methods, parameters_read, workload_of
 from .periods import find_periods
 from .population import find_static_coordinates, initial_population, spread_out
@@ -89,8 +90,9 @@ def analyse_model(
             "initial draws random numbers itself, so every particle would get the same draw. "
             "Return a distribution, or draw with pyro.sample."
         )
+    is_learnt = any(x.method in ("initial", "transition") and x.requires_grad for x in calls)
     with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
-        _find_lost_gradients(dry_run)
+        _find_lost_gradients(dry_run, is_learnt)
         classify_programs(signature, dry_run.runs.values(), _has_missing_values(data))
         check_predictive_has_factors(signature, methods)
         with torch.no_grad():
@@ -106,6 +108,8 @@ def analyse_model(
                 record_finding(signature, Property.FULL_RANK, why_no_full_rank(transition))
             if validate and all(map(has_values, leaves(dry_run.x))):
                 _check_values(dry_run, thorough)
+        if signature.differentiable:
+            find_jumps(dry_run, is_learnt)
     signature.remarks = list(dict.fromkeys(signature.remarks))
     return signature
 
@@ -124,7 +128,7 @@ def _check_values(dry_run: DryRun, thorough: bool) -> None:
         check_independence(dry_run, spread_out(dry_run, start))
 
 
-def _find_lost_gradients(dry_run: DryRun) -> None:
+def _find_lost_gradients(dry_run: DryRun, is_learnt: bool) -> None:
     """Fill in `unscored` and `gradient_lost`.
 
     Each method that draws by itself is called with score-function terms on, to see whether they
@@ -132,9 +136,6 @@ def _find_lost_gradients(dry_run: DryRun) -> None:
     """
     signature, recorder = dry_run.signature, dry_run.recorder
     lost = signature.random & detaching_methods(recorder.calls)
-    is_learnt = any(
-        x.method in ("initial", "transition") and x.requires_grad for x in recorder.calls
-    )
     drawing = sorted(signature.random & {*PROPAGATION_METHODS, "likelihood"})
     for method in drawing if signature.differentiable else ():
         leading_shape = torch.Size([2, 3]) + signature.batch
