@@ -21,7 +21,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "_core.moments": ("tensors.moments",),
     "_core.private": ("tensors.torch_compat",),
     "_core.probing": ("model.analysis",),
-    "_core.probing.numbers": ("model.analysis.reductions",),
+    "_core.probing.numbers": ("model.analysis.independence_checks",),
     "_core.probing.shapes": ("model.analysis.shapes",),
     "_core.probing.trial": ("model.analysis.dry_run",),
     "_core.probing.watcher": ("model.analysis.passes",),

@@ -180,12 +180,11 @@ class Scored(torch.distributions.Distribution):
 
 @pytest.mark.parametrize("wrap", [lambda d: d, lambda d: {"y": d}])
 def test_a_tensor_that_only_log_prob_reads_is_found(wrap):
-    slope, gain = (torch.tensor(0.5, requires_grad=True) for _ in range(2))
-    model = model_with(
-        transition=lambda x, step: dist.Normal(slope * x, 1.0),
-        likelihood=lambda x, step: wrap(Scored(x, lambda x: gain * x)),
-    )
-    assert analyse(model).reads == {"transition": {0}, "likelihood": {1}}
+    gain = torch.tensor(0.5)
+    model = model_with(likelihood=lambda x, step: wrap(Scored(x, lambda x: gain * x)))
+    assert not analyse(model).differentiable
+    gain.requires_grad_()
+    assert analyse(model).differentiable
 
 
 def test_the_network_of_a_flow_is_found():
@@ -199,7 +198,10 @@ def test_the_network_of_a_flow_is_found():
     )
     signature = analyse(model)
     assert signature.differentiable and not signature.random
-    assert len(signature.reads["transition"]) == len(list(flow.parameters()))
+    for parameter in flow.parameters():
+        flow.requires_grad_(False)
+        parameter.requires_grad_()
+        assert analyse(model).differentiable
 
 
 def test_a_network_inside_log_prob_can_decide_the_dtype():

@@ -52,13 +52,10 @@ class ModelSignature:
         assumed_marginals: For each part of the observation, its `assumed_marginal_size` unless 0.
         no_smoothing: The reason why the filter's particles cannot be smoothed. Empty if they can.
         simulators: The methods that return sampled values instead of distributions.
-        writers: The methods that were seen to modify `x` in place.
         pathwise: Whether pathwise (reparameterisation) gradients are valid. They are not when the
             likelihood drops to zero at a boundary that depends on the state.
         random: The methods that draw random numbers themselves.
         differentiable: Whether any tensor that the model uses requires a gradient.
-        reads: For each method that uses such tensors, itself or inside its distribution, which
-            ones. They are numbered in the order of their first use.
         gradient_lost: The methods that make a draw which is neither reparameterised nor covered by
             a score-function term, so that part of the gradient is lost.
         complete: Whether the methods of the steps after the first could be analysed too.
@@ -103,7 +100,6 @@ class ModelSignature:
     has_marginals: bool = True
     no_smoothing: str = ""
     simulators: set[str] = field(default_factory=set)
-    writers: set[str] = field(default_factory=set)
     pathwise: bool = True
     random: set[str] = field(default_factory=set)
     differentiable: bool = False
@@ -125,13 +121,12 @@ class ModelSignature:
     unscored: frozenset[str] = frozenset()
     findings: dict[str, str | None] = field(default_factory=dict)
     must_not_draw: dict[str, str] = field(default_factory=dict)
-    reads: dict[str, frozenset[int]] = field(default_factory=dict)
     assumed_marginals: tuple[tuple[str | None, int], ...] = ()
     opening_steps: int = 2
     workload: int = field(default=0, compare=False, repr=False)
 
     def __setstate__(self, fields: dict[str, object]) -> None:
-        later = ("scripts", "findings", "must_not_draw", "reads")  # Older pickles lack these.
+        later = ("scripts", "findings", "must_not_draw")  # Older pickles lack these.
         vars(self).update({name: {} for name in later} | fields)
 
     @property

@@ -1,17 +1,18 @@
 """Model analysis: finds a model's dtype, device, shapes and properties by calling it."""
 
 from collections.abc import Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 
 import torch
-from torch.distributions import Transform
 
 from ...data.series import Data
 from ...data.signature import PROPAGATION_METHODS, ModelSignature
-from ...distributions.densities import assumed_marginal_size
-from ...distributions.families import is_distribution
+from ...distributions.densities import assumed_marginal_size, has_marginals
+from ...distributions.families import is_distribution, unwrap_independent
 from ...distributions.reparam import bijection_to_support, has_batched_bounds
 from ...distributions.score_function import accumulate_scores
+from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.context import model_context
 from ...tensors.pytree import State, as_dict, leaves, requires_grad, tree_map
@@ -21,13 +22,12 @@ from ..properties import Property, record_finding
 from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
 from .hidden_reads import use_distributions
-from .independence_checks import check_independence
+from .independence_checks import check_independence, check_reductions
 from .jumps import find_jumps
-from .passes import detaching_methods, drawing_methods, parameters_read, workload_of
+from .passes import detaching_methods, workload_of
 from .periods import find_periods
-from .population import find_static_coordinates, initial_population, spread_out
+from .population import find_static_coordinates, initial_population
 from .pyro_programs import check_predictive_has_factors, classify_programs
-from .reductions import check_reductions
 from .rounding import check_rounding
 from .shapes import find_shapes
 
@@ -80,10 +80,8 @@ def analyse_model(
     if failure is not None:
         raise failure
     signature, calls = dry_run.signature, dry_run.recorder.calls
-    parameters = [tensor for tensor in dry_run.captured() if tensor.requires_grad]
-    signature.differentiable = bool(parameters) or requires_grad((data.y, data.inputs))
-    signature.reads = parameters_read(calls, parameters)
-    signature.random = drawing_methods(calls)
+    signature.differentiable = requires_grad((dry_run.captured(), data.y, data.inputs))
+    signature.random = {x.method for x in calls if x.method and x.is_own_draw}
     signature.workload = workload_of(calls)
     if "initial" in signature.random:
         raise ModelError(
@@ -93,19 +91,13 @@ def analyse_model(
     is_learnt = any(x.method in ("initial", "transition") and x.requires_grad for x in calls)
     with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
         _find_lost_gradients(dry_run, is_learnt)
-        classify_programs(signature, dry_run.runs.values(), _has_missing_values(data))
+        classify_programs(signature, data.y)
         check_predictive_has_factors(signature, methods)
         with torch.no_grad():
             find_periods(dry_run)
-            sizes = tree_map(
-                assumed_marginal_size, as_dict(dry_run.distributions.get("likelihood"))
-            )
-            signature.assumed_marginals = tuple((key, n) for key, n in sizes.items() if n)
-            signature.maps = _support_bijections(dry_run.distributions.get("transition"))
+            _classify_likelihood(dry_run)
             if (transition := dry_run.distributions.get("transition")) is not None:
-                reason = why_degenerate(transition)
-                record_finding(signature, Property.NONDEGENERATE_TRANSITION, reason)
-                record_finding(signature, Property.FULL_RANK, why_no_full_rank(transition))
+                _classify_transition(signature, transition)
             if validate and all(map(has_values, leaves(dry_run.x))):
                 _check_values(dry_run, thorough)
         if signature.differentiable:
@@ -114,18 +106,52 @@ def analyse_model(
     return signature
 
 
+def _classify_likelihood(dry_run: DryRun) -> None:
+    """Fill in whether the weights are continuous, and what may be missing from an observation."""
+    signature = dry_run.signature
+    returned = as_dict(dry_run.distributions["likelihood"])
+    parts = {key: part for key, part in returned.items() if is_distribution(part)}
+    factors = [term.distribution for run in dry_run.runs.values() for term in run.factors.values()]
+    signature.pathwise = not any(map(support_depends_on_parameters, [*parts.values(), *factors]))
+    sizes = {key: assumed_marginal_size(part) for key, part in parts.items()}
+    signature.assumed_marginals = tuple((key, size) for key, size in sizes.items() if size)
+
+    def may_be_partly_missing(key: str | None) -> bool:
+        spec = signature.scripts.get("likelihood")
+        if spec and spec.parts[() if key is None else (key,)].site in spec.read:
+            # Other sites need draws of the missing coordinates, which must be independent.
+            return unwrap_independent(parts[key]).event_shape.numel() == 1
+        return has_marginals(parts[key])
+
+    indivisible = frozenset(key for key in parts if not may_be_partly_missing(key))
+    if len(returned) == 1:
+        signature.has_marginals = not indivisible
+    else:
+        signature.indivisible = indivisible
+
+
+def _classify_transition(signature: ModelSignature, transition: object) -> None:
+    """Fill in whether the transition is degenerate, and the maps onto its supports."""
+    record_finding(signature, Property.NONDEGENERATE_TRANSITION, why_degenerate(transition))
+    record_finding(signature, Property.FULL_RANK, why_no_full_rank(transition))
+    for key, part in as_dict(transition).items():
+        if is_distribution(part):  # No one map fits bounds that differ between particles.
+            signature.maps[key] = None if has_batched_bounds(part) else bijection_to_support(part)
+
+
 def _check_values(dry_run: DryRun, thorough: bool) -> None:
     """Run the checks that read the values of tensors."""
     signature = dry_run.signature
+    start = cache(lambda: initial_population(dry_run))
+    spread = cache(lambda: start().spread_out())
     if not dry_run.data.start:
         if signature.dtype == torch.float32:
             check_rounding(dry_run)
-        check_reductions(dry_run)
+        check_reductions(dry_run, spread)
     if thorough and signature.complete:
-        start = initial_population(dry_run)
-        still = result_or_error(partial(find_static_coordinates, dry_run, start))
-        signature.still = None if isinstance(still, Exception) else still
-        check_independence(dry_run, spread_out(dry_run, start))
+        with suppress(Exception):
+            signature.still = find_static_coordinates(start())
+        check_independence(dry_run, spread())
 
 
 def _find_lost_gradients(dry_run: DryRun, is_learnt: bool) -> None:
@@ -152,23 +178,6 @@ def _find_lost_gradients(dry_run: DryRun, is_learnt: bool) -> None:
         elif not isinstance(outcome, Exception):
             lost.discard(method)
     signature.gradient_lost = lost
-
-
-def _has_missing_values(data: Data) -> bool:
-    return data.y is not None and has_values(data.y) and bool(data.y.isnan().any())
-
-
-def _support_bijections(distribution: object) -> dict[str | None, Transform | None]:
-    """Return, for each part of the transition, the map from the reals onto its support.
-
-    The map is None if the support's bounds differ between particles.
-    """
-    parts = (distribution if isinstance(distribution, dict) else {None: distribution}).items()
-    return {
-        k: None if has_batched_bounds(x) else bijection_to_support(x)
-        for k, x in parts
-        if is_distribution(x)
-    }
 
 
 def _infer_dtype_and_device(

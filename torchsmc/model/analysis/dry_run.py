@@ -1,11 +1,13 @@
 """Calls a model's methods on dummy particles, and reports any failure with the method's name."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Size, Tensor
+from torch.distributions import Distribution
 from torch.nn import Module
 
 from ...data.named_observations import split_observation
@@ -23,22 +25,21 @@ from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import set_validation
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.shapes import broadcast_shapes
-from ...tensors.torch_compat import collect_distributions, has_values, version_counters
+from ...tensors.torch_compat import collect_distributions, has_values
 from ..sites.execution import Execution
 from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
 from ..sites.late_sites import draw_late_site
 from .passes import captured_tensors, check_common_mistakes, needs_nan_guard
 from .pyro_programs import (
-    DiscoveredProgram,
     as_plain_output,
     discover_program,
     match_guide_sites,
     record_observation_shapes,
     run_with_dummy_values,
 )
+from .site_discovery import SiteDiscovery
 
 FIRST_STEP_METHODS = ("initial", "initial_proposal", "likelihood")
-_METHODS_WITHOUT_X = ("initial", "initial_proposal")
 _METHODS_WITHOUT_Y = ("initial", "transition", "likelihood", "predictive")
 _ONE_DISTRIBUTION = "one distribution, or a dict of them whose keys name the parts of y"
 _EXPECTED_RETURN = {
@@ -103,12 +104,27 @@ class DryRun:
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
         self.without_particle_dim: set[str] = set()
-        self._plain_methods: set[str] = set()
-        self._discovered: dict[str, tuple[object, DiscoveredProgram]] = {}
+        self._initial_batch = Size()
 
     def captured(self) -> list[Tensor]:
         """Return the model's own tensors, as far as the recorded calls have used them."""
         return captured_tensors(self.recorder.calls, self._given)
+
+    @contextmanager
+    def running(self, method: str | None) -> Iterator[None]:
+        """Attribute the calls that are recorded in a `with` block to `method`."""
+        outer, self.recorder.method = self.recorder.method, method
+        try:
+            yield
+        finally:
+            self.recorder.method = outer
+
+    def change_state(self, state: TensorSpec | dict[str, TensorSpec]) -> None:
+        """Give the state another specification, and forget what `transition` did with the last."""
+        if state != self.signature.state:
+            self.signature.state = state
+            for found in (self.signature.scripts, self.distributions, self.runs):
+                found.pop("transition", None)
 
     def states(self, shape: Size) -> State:
         """Return new dummy particles of shape `(*shape, *event)`."""
@@ -124,14 +140,12 @@ class DryRun:
         shapes = tree_map(lambda part: tuple(shape + part.shape), self.signature.state)
         return f"x of shape {shapes}"
 
-    def observation(self, row: int, method: str) -> Tensor | dict[str, Tensor] | None:
-        """Return a row of y in the form that `method` takes, with no value missing."""
-        if (y := self.data.in_site_order(self.signature).y) is None:
-            return None
-        y = y[row].to(self.signature.device, self.signature.dtype).nan_to_num(1, 1, 1)
-        y = y.long() if self.signature.labelled else y
-        given = split_observation(y, self.signature) if method in self.signature.takes_names else y
-        return _into_support(given, self.distributions.get("likelihood"))
+    def step(self, offset: int) -> Step:
+        """Return the step `offset` after the first of the data, whose last inputs are held."""
+        signature, t = self.signature, self.data.start + offset
+        inputs = self.data.step(min(offset, self.data.length - 1)).inputs
+        inputs = to_dtype_and_device(inputs, signature.dtype, signature.device)
+        return Step(StepIndex(t) if signature.clocked else int(t), inputs)
 
     def call(
         self, method: str, x: State | None, validate: bool = True, steps_later: int = 0
@@ -142,179 +156,163 @@ class DryRun:
         are passed as a dict, or as a tensor if the method fails on a dict.
         """
         signature = self.signature
-        if (
-            method in _METHODS_WITHOUT_Y
-            or signature.observed is None
-            or method in self.distributions
-        ):
-            return self._call(method, x, validate, steps_later)
+        call = partial(self._call, method, x, validate, self._offset(method, steps_later))
+        if method in (*_METHODS_WITHOUT_Y, *self.distributions) or signature.observed is None:
+            return call()
         signature.takes_names |= {method}
-        first = result_or_error(partial(self._call, method, x, validate, steps_later))
-        if not isinstance(first, Exception):
-            return first
-        signature.takes_names -= {method}
-        second = result_or_error(partial(self._call, method, x, validate, steps_later))
-        if isinstance(second, Exception):
-            raise first
-        return second
+        try:
+            return call()
+        except Exception:
+            signature.takes_names -= {method}
+            with suppress(Exception):
+                return call()
+            raise
 
-    def _call(self, method: str, x: State | None, validate: bool, steps_later: int) -> object:
+    def _offset(self, method: str, steps_later: int) -> int:
+        """Return the offset of the step that is `steps_later`, or of the nearest usable before it.
+
+        Where y is missing, the inputs may be mere placeholders, which only `transition` gets.
+        """
+        y = self.data.y
+        first = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
+        offset = max(first, min(first + steps_later, self.data.length - 1))
+        if method != "transition" and y is not None and self.data.inputs is not None:
+            while offset > first and y[offset].isnan().any():
+                offset -= 1
+        return offset
+
+    def _observation(self, method: str, offset: int) -> UserState:
+        """Return a row of y in the form that `method` takes, if any, with no value missing."""
+        if method in _METHODS_WITHOUT_Y or (y := self.data.in_site_order(self.signature).y) is None:
+            return None
+        y = y[min(offset, self.data.length - 1)]
+        y = y.to(self.signature.device, self.signature.dtype).nan_to_num(1, 1, 1)
+        y = y.long() if self.signature.labelled else y
+        given = split_observation(y, self.signature) if method in self.signature.takes_names else y
+        return _into_support(given, self.distributions.get("likelihood"))
+
+    def _call(self, method: str, x: State | None, validate: bool, offset: int) -> object:
         """Call `method` once, record what it does, and turn its errors into a `ModelError`."""
-        offset = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
-        offset = max(offset, min(offset + steps_later, self.data.length - 1))
-        row = min(offset, self.data.length - 1)
-        if steps_later and method != "transition" and self._may_lack_inputs(row):
-            return self._call(method, x, validate, steps_later - 1)
-        inputs = to_dtype_and_device(
-            self.data.step(row).inputs, self.signature.dtype, self.signature.device
-        )
-        t = self.data.start + offset
-        step = Step(StepIndex(t) if self.signature.clocked else int(t), inputs)
-        arguments: tuple[object, ...] = () if method == "initial" else (step,)
-        if method not in _METHODS_WITHOUT_Y:
-            arguments = (self.observation(row, method), step)
+        step = self.step(offset)
+        invoke = partial(self._invoke, method, x, self._observation(method, offset), step)
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
         check = check and validate and not self.data.start and method in _METHODS_WITHOUT_Y
-        versions = version_counters(x)
-        invoke = partial(self._invoke, method, x, arguments, step)
         calls, first = self.recorder.calls, len(self.recorder.calls)
-        self.recorder.method = method
         try:
             try:
-                returned = _call_with_validation(invoke, check, step)
+                with self.running(method):
+                    returned = _call_with_validation(invoke, check, step)
+                    is_run = isinstance(returned, Execution)
+                    result = [returned.terms, returned.parts] if is_run else [returned]
+                    self.recorder.record("return", result)  # No call may have touched its tensors.
             finally:
                 check_common_mistakes(calls[first:])
         except (ModelError, NotImplementedError):
             raise
-        except ValueError as error:
-            raise ModelError(
-                f"{method} failed at step {step.t}: {_explain_value_error(error)}"
-            ) from error
-        except (RuntimeError, IndexError, TypeError) as error:
-            if not self.signature.clocked and "where" in str(error) and "bool" in str(error):
+        except (ValueError, RuntimeError, IndexError, TypeError) as error:
+            problem, text = f"{method} failed at step {step.t}", str(error)
+            if isinstance(error, ValueError):
+                raise ModelError(f"{problem}: {_explain_value_error(text)}") from error
+            if not self.signature.clocked and "where" in text and "bool" in text:
                 self.signature.clocked = True
-                return self._call(method, x, validate, steps_later)
-            if step.inputs is None and "NoneType" in str(error):
-                problem = f"{method} failed at step {step.t}: {error}"
-                raise ModelError(
-                    f"{problem}. No inputs= were given, so step.inputs is None."
-                ) from error
+                return self._call(method, x, validate, offset)
+            if step.inputs is None and "NoneType" in text:
+                advice = "No inputs= were given, so step.inputs is None."
+                raise ModelError(f"{problem}: {text}. {advice}") from error
             if not _is_shape_error(error):
                 raise
             given = "" if x is None else f" for x of shape {tree_map(lambda v: tuple(v.shape), x)}"
-            raise ShapeError(f"{method} failed at step {step.t}{given}: {error}") from error
-        finally:
-            self.recorder.method = None
-        if version_counters(x) != versions:
-            self.signature.writers.add(method)
+            raise ShapeError(f"{problem}{given}: {text}") from error
         if needs_nan_guard(calls[first:], has_inputs=step.inputs is not None):
             self.signature.selecting |= {method}
-        if isinstance(returned, Execution):
-            return self._record_run(returned)
-        return self._record_output(method, returned)
+        accept = self._accept_run if is_run else self._accept_output
+        self.distributions[method] = accept(method, returned)
+        return self.distributions[method]
 
-    def _may_lack_inputs(self, row: int) -> bool:
-        """Return whether y is missing in a row, whose inputs may then be mere placeholders."""
-        y = self.data.y
-        return y is not None and self.data.inputs is not None and bool(y[row].isnan().any())
+    def _apply(self, method: str, y: UserState, x: State | None, step: Step) -> object:
+        """Return the result of the model's method, given those arguments that it takes."""
+        function = getattr(self.model, method)
+        if method == "initial":
+            return function()
+        if method == "initial_proposal":
+            return function(y, step)
+        return function(x, step) if method in _METHODS_WITHOUT_Y else function(x, y, step)
 
-    def _invoke(
-        self, method: str, x: State | None, arguments: tuple[object, ...], step: Step
-    ) -> object:
+    def _invoke(self, method: str, x: State | None, y: UserState, step: Step) -> Any:
         """Return the result of a plain method, or the `Execution` of a program.
 
         The first call finds out which of the two the method is.
         """
+        scripts = self.signature.scripts
+        if method not in scripts:
+            with suppress(_IsProgram):
+                return self._invoke_plain(method, x, y, step)
+            scripts[method] = self._find_spec(method, x, y, step)
+        shape = self._initial_batch if method == "initial" else self._leading_shape(x)
+        call = partial(self._apply, method, y, x, step)
+        return run_with_dummy_values(scripts[method], method, step.t, call, shape)
 
-        def call(x: State | None, step: Step = step) -> object:
-            given = (*arguments[:-1], step) if arguments else ()
-            function = getattr(self.model, method)
-            return function(*given) if method in _METHODS_WITHOUT_X else function(x, *given)
+    def _invoke_plain(self, method: str, x: State | None, y: UserState, step: Step) -> object:
+        """Return a method's result. Raise `_IsProgram` if its first call has sites or names."""
+        is_first = method not in self.distributions
 
-        if method in self._plain_methods:
-            with SiteHandler(
-                lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)
-            ):
-                return call(x)
-        if method not in self._discovered:
-            had_pyro, first = is_pyro_imported(), len(self.recorder.calls)
-            plain = _call_until_first_site(call, x)
-            if is_pyro_imported() and not had_pyro:  # The handler missed that call's sites.
-                del self.recorder.calls[first:]
-                plain = _call_until_first_site(call, x)
-            has_names = method in OBSERVATION_METHODS and isinstance(plain, dict)
-            if not (isinstance(plain, _SiteFound) or has_names):
-                self._plain_methods.add(method)
-                return plain
-        if method not in self._discovered or self._discovered[method][0] != self.signature.state:
-            found = self._discover(method, call, x, step)
-            self.signature.scripts[method] = self._match_if_guide(method, found.spec, x, step)
-            self._discovered[method] = self.signature.state, found
-        leading_shape = (
-            self._discovered[method][1].batch if method == "initial" else self._leading_shape(x)
-        )
-        return run_with_dummy_values(
-            self.signature.scripts[method], method, step.t, partial(call, x), leading_shape
-        )
+        def handle_site(site: SampleStatement) -> Tensor | None:
+            if is_first:
+                raise _IsProgram
+            return draw_late_site(method, step.t, self._leading_shape(x), site)
 
-    def _discover(
-        self, method: str, call: Callable[[State | None, Step], object], x: State | None, step: Step
-    ) -> DiscoveredProgram:
+        had_pyro, start = is_pyro_imported(), len(self.recorder.calls)
+        with SiteHandler(handle_site):
+            returned = self._apply(method, y, x, step)
+        if is_pyro_imported() and not had_pyro:  # The handler missed that call's sites.
+            del self.recorder.calls[start:]
+            return self._invoke_plain(method, x, y, step)
+        if is_first and method in OBSERVATION_METHODS and isinstance(returned, dict):
+            raise _IsProgram
+        return returned
+
+    def _find_spec(self, method: str, x: State | None, y: UserState, step: Step) -> ProgramSpec:
+        """Return a program's specification. A proposal's latent sites are matched to its prior."""
+        found = self._discover(method, x, y, step)
+        if method == "initial":
+            self._initial_batch = found.batch
+        if method not in PRIOR_OF or all(site.is_factor for site in found.spec.sites.values()):
+            return found.spec
+        with self.running(None):
+            prior = self._discover(PRIOR_OF[method], x, None, step)
+        return match_guide_sites(method, found.spec, prior.spec)
+
+    def _discover(self, method: str, x: State | None, y: UserState, step: Step) -> SiteDiscovery:
         """Find the sites and outputs of a method that is a program."""
-        leading_shape = self._leading_shape(x)
         used = [*self.captured(), *leaves(x), *leaves(self.data.y), *leaves(step.inputs)]
         taken = {size for tensor in used for size in tensor.shape}
         named = self.data.naming.sites if self.data.naming else set()
         if method == "predictive":
             named = set(self.signature.observed or ())
         states: Callable[[Size], UserState] = (lambda _: None) if x is None else self.states
-        return discover_program(method, step, call, states, leading_shape, taken, named)
-
-    def _match_if_guide(
-        self, method: str, spec: ProgramSpec, x: State | None, step: Step
-    ) -> ProgramSpec:
-        """Return `spec`, matched to its prior's sites if it is a proposal with latent sites."""
-        if method not in PRIOR_OF or all(site.is_factor for site in spec.sites.values()):
-            return spec
-        guided = PRIOR_OF[method]
-        function = getattr(self.model, guided)
-        self.recorder.method = None
-        prior = self._discover(
-            guided,
-            lambda x, step: function() if guided == "initial" else function(x, step),
-            x,
-            step,
-        )
-        self.recorder.method = method
-        return match_guide_sites(method, spec, prior.spec)
+        call = partial(self._apply, method, y)
+        return discover_program(method, step, call, states, self._leading_shape(x), taken, named)
 
     def _leading_shape(self, x: State | None) -> Size:
         """Return the shape of the states `x` without their event dimensions."""
-        if x is None:
-            return Size()
-        shapes = tree_map(
-            lambda v, part: v.shape[: v.dim() - len(part.shape)], x, self.signature.state
-        )
-        return broadcast_shapes(*leaves(shapes))
+        return Size() if x is None else broadcast_shapes(*batch_shapes(x, self.signature.state))
 
-    def _record_run(self, run: Execution) -> object:
+    def _accept_run(self, method: str, run: Execution) -> object:
         """Check and store the run of a program, and return it as a plain output."""
         is_guide = run.spec.prior is not None
-        if not (run.parts or is_guide or run.method in (*OBSERVATION_METHODS, "lookahead")):
+        if not (run.parts or is_guide or method in (*OBSERVATION_METHODS, "lookahead")):
             raise ModelError(
-                f"{run.method} must return the state: the values of its sites, as a tensor or a "
+                f"{method} must return the state: the values of its sites, as a tensor or a "
                 "dict of them. It returned None."
             )
-        if run.method == "likelihood":
-            record_observation_shapes(self.signature, run, self.data)
-        self._record_return(run.method, [*run.sites.values(), *run.factors.values(), run.parts])
-        self.runs[run.method] = run
-        self.distributions[run.method] = as_plain_output(run)
-        return self.distributions[run.method]
+        if method == "likelihood":
+            record_observation_shapes(self.signature, run.spec, self.data)
+        self.runs[method] = run
+        return as_plain_output(run)
 
-    def _record_output(self, method: str, returned: object) -> object:
-        """Check, store and return the result of a plain method, with numbers made tensors."""
+    def _accept_output(self, method: str, returned: object) -> object:
+        """Check and return the result of a plain method, with numbers made tensors."""
         parts = leaves(returned)
         values = [part for part in parts if not is_distribution(part)]
         is_plain = parts and all(isinstance(value, Tensor | int | float) for value in values)
@@ -323,16 +321,22 @@ class DryRun:
             raise ModelError(f"{method} must return {expected}, got {returned!r}")
         if values:
             self.signature.simulators.add(method)
-        self._record_return(method, returned)
-        returned = tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
-        self.distributions[method] = returned
-        return returned
+        return tree_map(lambda p: p if is_distribution(p) else torch.as_tensor(p), returned)
 
-    def _record_return(self, method: str, returned: object) -> None:
-        """Record a method's result as a use of its tensors, which no call may have touched."""
-        self.recorder.method = method
-        self.recorder.record("return", [returned])
-        self.recorder.method = None
+
+class _IsProgram(Exception):
+    """Raised to stop the first call of a method, once it shows itself to be a program."""
+
+
+def batch_shapes(parts: object, specs: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
+    """Return the batch shape of each distribution or value in `parts`."""
+
+    def batch_of(part: Distribution | Tensor, spec: TensorSpec) -> Size:
+        if is_distribution(part):
+            return Size(part.batch_shape)
+        return part.shape[: part.dim() - len(spec.shape)]
+
+    return leaves(tree_map(batch_of, parts, specs))
 
 
 def _into_support(y: Any, likelihood: object) -> Any:
@@ -342,23 +346,6 @@ def _into_support(y: Any, likelihood: object) -> Any:
     if isinstance(y, dict) or not is_distribution(likelihood) or has_batched_bounds(likelihood):
         return y
     return move_into_support(support_of(likelihood), y)[0].to(y.dtype)
-
-
-class _SiteFound(Exception):
-    """Raised to stop the first call of a method at its first site."""
-
-
-def _call_until_first_site(call: Callable[[State | None], object], x: State | None) -> object:
-    """Return `call(x)`, or a `_SiteFound` if the call reaches a site."""
-
-    def handle_site(statement: SampleStatement) -> None:
-        raise _SiteFound
-
-    try:
-        with SiteHandler(handle_site):
-            return call(x)
-    except _SiteFound as found:
-        return found
 
 
 def _call_with_validation(call: Callable[[], T], check: bool, step: Step) -> T:
@@ -385,9 +372,8 @@ def _call_with_validation(call: Callable[[], T], check: bool, step: Step) -> T:
         return returned
 
 
-def _explain_value_error(error: ValueError) -> str:
-    """Return the error's text. For an invalid covariance, advice replaces the printed matrix."""
-    text = str(error)
+def _explain_value_error(text: str) -> str:
+    """Return an error's text. For an invalid covariance, advice replaces the printed matrix."""
     if "LowerCholesky()" not in text and "PositiveDefinite()" not in text:
         return text
     return (

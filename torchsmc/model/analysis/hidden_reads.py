@@ -25,17 +25,13 @@ def use_distributions(dry_run: DryRun) -> bool:
     Return False if PyTorch rejected one of them, as it does tensors of another dtype or device.
     """
     outcomes = []
-    terms: list[tuple[Distribution, Tensor | None]]
     for method, returned in dry_run.distributions.items():
-        if run := dry_run.runs.get(method):
-            terms = [term[:2] for term in (*run.sites.values(), *run.factors.values())]
-        else:
-            terms = [(part, None) for part in leaves(returned)]
-        dry_run.recorder.method = method
-        for distribution, value in terms:
+        run = dry_run.runs.get(method)
+        terms = run.terms if run else [(part, None) for part in leaves(returned)]
+        for distribution, value, *_ in terms:
             if _may_hide_tensors(distribution):
-                outcomes.append(result_or_error(partial(_use, method, distribution, value)))
-    dry_run.recorder.method = None
+                with dry_run.running(method):
+                    outcomes.append(result_or_error(partial(_use, method, distribution, value)))
     return not any(type(outcome) is RuntimeError for outcome in outcomes)
 
 

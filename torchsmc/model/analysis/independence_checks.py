@@ -1,25 +1,28 @@
-"""Warns if a method mixes particles, or changes from call to call.
+"""Finds the methods that mix particles or batch elements, or change from call to call.
 
 Some particles are replaced by copies of another, under fixed random numbers. The results for the
-rest must not change.
+rest must not change. What may be meant gets a warning, and a mistake in the shapes an error.
 """
 
-from collections.abc import Iterator
-from contextlib import nullcontext
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
+from torch.distributions import Distribution
 
 from ...data.signature import PROPAGATION_METHODS
-from ...distributions.noise_replay import draw_recorder, is_smooth, recorded_draws
+from ...distributions.families import is_distribution
+from ...distributions.noise_replay import draw_recorder, recorded_draws
 from ...distributions.rough_samplers import NoRejectionSampling
+from ...errors import ModelError
 from ...tensors.particles import tree_where
 from ...tensors.pytree import State, iter_tensors, leaves, tree_map
 from ...tensors.rng_streams import new_stream, rng_state_bytes, use_stream
-from .dry_run import DryRun, result_or_error
+from .dry_run import DryRun, ShapeError, result_or_error
 from .population import Population
+from .rounding import moment
 
 _STREAM = new_stream(1, "probe")
 
@@ -30,10 +33,74 @@ class _Outcome(NamedTuple):
     Attributes:
         values: All its numbers for each particle, `(N, *batch, -1)`, or None if the call failed.
         rng_state: The random state afterwards, or None for a method that does not draw.
+        draws_for_all: Whether each draw had numbers for all the particles. If a mask picks the
+            particles that get one, the others decide which number a particle gets, although they
+            do not change its distribution.
     """
 
     values: Tensor | None
     rng_state: object = None
+    draws_for_all: bool = True
+
+
+def check_reductions(dry_run: DryRun, population: Callable[[], Population]) -> None:
+    """Raise if a method that draws nothing takes the batch for a vector, or reduces the particles.
+
+    The `population` is made only if the shapes leave room for one of these mistakes.
+    """
+    signature, batch = dry_run.signature, dry_run.signature.batch
+    batched = tree_map(lambda x, part: x.numel() > part.shape.numel(), dry_run.x, signature.state)
+    for method in ["likelihood", "transition"] if signature.complete else ["likelihood"]:
+        spec = signature.scripts.get(method)
+        if method in signature.random or (spec and spec.read):
+            continue
+        if any(leaves(batched)) and _mixes_batch(population(), method):
+            problem = (
+                f"{method} mixes the elements of the batch {tuple(batch)}, which are separate "
+                f"filters; initial declares {dry_run.describe(batch)} with that batch shape"
+            )
+        elif method in dry_run.without_particle_dim and _reduces(population(), method):
+            problem = f"{method} reduces over the particles, as a sum or norm without dim=-1 does"
+        else:
+            continue
+        raise ModelError(str(ShapeError(problem)))
+
+
+def _mixes_batch(population: Population, method: str) -> bool:
+    """Return whether another state for one batch element changes another element's mean."""
+    batch = population.shape[1:]
+
+    def means_for(x: State) -> Iterator[Tensor]:
+        for part in _distributions(population, method, x):
+            if (mean := moment(part, "mean")) is not None:
+                yield mean.expand(batch + Size(part.event_shape)).reshape(*batch, -1)
+
+    lowest, highest, _ = population.extremes()
+    before = list(means_for(lowest))
+    for is_swapped in _end_series(batch):
+        after = means_for(tree_where(is_swapped, highest, lowest))
+        for old, new in zip(before, after, strict=False):
+            if not (torch.isclose(old, new, equal_nan=True).all(-1) | is_swapped).all():
+                return True
+    return False
+
+
+def _reduces(population: Population, method: str) -> bool:
+    """Return whether a result that has no particle dimension depends on the particles."""
+
+    def tensors_for(state: State, count: int) -> Iterator[Tensor]:
+        x = tree_map(lambda leaf: leaf.expand(count, *leaf.shape), state)
+        return iter_tensors(_distributions(population, method, x))
+
+    lowest, highest, _ = population.extremes()
+    pairs = zip(tensors_for(lowest, 2), tensors_for(highest, 3), strict=False)
+    return any(a.shape == b.shape and not torch.allclose(a, b, equal_nan=True) for a, b in pairs)
+
+
+def _distributions(population: Population, method: str, x: State) -> list[Distribution]:
+    """Return the distributions that `method` returns for `x`, or none if it raises."""
+    returned = result_or_error(lambda: population.call(method, x))
+    return [part for part in leaves(returned) if is_distribution(part)]
 
 
 def check_independence(dry_run: DryRun, population: Population) -> None:
@@ -43,7 +110,7 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
     for method in dry_run.methods:
         if method == "initial_proposal":
             continue
-        experiment = _Experiment(dry_run, method, population)
+        experiment = _Experiment(population, method)
         is_changed = any(experiment.changes_the_rest(*half) for half in halves)
         if not (is_changed or experiment.depends_on_count()):
             continue
@@ -55,8 +122,9 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
                     "it keeps state, or makes a draw outside PyTorch that all particles share. "
                     "Keep nothing on self, and draw as torch.randn_like(x) does."
                 )
-        elif experiment.draws_for_all():
-            series = (experiment.changes_the_rest(mask, lowest) for mask in _end_series(is_high))
+        elif experiment.before.draws_for_all:
+            masks = (mask.expand(population.shape) for mask in _end_series(population.shape[1:]))
+            series = (experiment.changes_the_rest(mask, lowest) for mask in masks)
             what = "the series of the batch" if any(series) else "the particles"
             dry_run.signature.remarks.append(
                 f"{method} mixes {what}: changing one particle changes the result for others. Look "
@@ -65,21 +133,20 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
             )
 
 
-def _end_series(like: Tensor) -> Iterator[Tensor]:
-    """Yield the masks of all the particles of the first series of a batch, and of the last."""
-    series = torch.arange(like[0].numel()).view(like[0].shape).expand_as(like)
-    yield series == 0
-    yield series == like[0].numel() - 1
+def _end_series(batch: Size) -> list[Tensor]:
+    """Return the masks of the first series of a batch, and of the last."""
+    series = torch.arange(batch.numel()).view(batch)
+    return [series == 0, series == batch.numel() - 1]
 
 
 class _Experiment:
     """Tests whether a method mixes particles, by calling it again with some of them changed."""
 
-    def __init__(self, dry_run: DryRun, method: str, population: Population) -> None:
-        self._dry_run, self._method, self._population = dry_run, method, population
-        self._draws = method in dry_run.signature.random or method in dry_run.signature.scripts
-        self._is_smooth = is_smooth([x for x in dry_run.recorder.calls if x.method == method])
-        self._before = self._outcome(population.x)
+    def __init__(self, population: Population, method: str) -> None:
+        self._population, self._method = population, method
+        self._signature = signature = population.dry_run.signature
+        self._draws = method in signature.random or method in signature.scripts
+        self.before = self._outcome(population.x)
 
     def changes_the_rest(self, replaced: Tensor, replacement: State) -> bool:
         """Return whether replacing some particles changes the result for another."""
@@ -89,9 +156,9 @@ class _Experiment:
 
     def depends_on_count(self) -> bool:
         """Return whether the number of particles matters, which even equal particles can show."""
-        if self._draws or self._population.is_spread or self._before.values is None:
+        if self._draws or self._population.is_spread or self.before.values is None:
             return False
-        old = self._before.values[:3]
+        old = self.before.values[:3]
         new = self._outcome(tree_map(lambda x: x[:3], self._population.x)).values
         if new is None or new.shape != old.shape:
             return False
@@ -111,44 +178,34 @@ class _Experiment:
         shift = first - second
         return bool(((shift.std(0) < 1e-3 * shift[0].abs()) & (shift[0] % 1 != 0)).any())
 
-    def draws_for_all(self) -> bool:
-        """Return whether each draw has numbers for all the particles.
-
-        If a mask picks the particles that get one, the others decide which number a particle gets,
-        although they do not change its distribution.
-        """
-        with draw_recorder() as recorder:
-            self._outcome(self._population.x)
-        count = self._population.shape[0]
-        return not any(draw.value.numel() % count for draw in recorded_draws(recorder.calls))
-
     def _differs(self, after: _Outcome) -> Tensor | None:
         """Return which particles' results differ by more than rounding, or None if unknown."""
-        (old, old_rng_state), (new, new_rng_state) = self._before, after
+        (old, old_rng_state, _), (new, new_rng_state, _) = self.before, after
         if old is None or new is None or old.shape != new.shape or old_rng_state != new_rng_state:
             return None
         rounding = 1e-6 * (1 + float(self._population.coordinates.abs().max()))
         return ~torch.isclose(old, new, 1e-5, rounding, equal_nan=True).all(-1)
 
     def _outcome(self, x: State) -> _Outcome:
-        outcome = result_or_error(lambda: self._call(x))
-        return _Outcome(None) if isinstance(outcome, Exception) else outcome
+        with suppress(Exception):
+            return self._call(x)
+        return _Outcome(None)
 
     def _call(self, x: State) -> _Outcome:
-        call = partial(self._population.call, self._dry_run, self._method, x)
-        shape = (len(leaves(x)[0]), *self._population.shape[1:])
+        count = len(leaves(x)[0])
+        shape, device = (count, *self._signature.batch), self._signature.device
         if not self._draws:
-            return _Outcome(_by_particle(call(), shape))
-        device, recorder = self._dry_run.signature.device, draw_recorder()
-        with use_stream(_STREAM, device), NoRejectionSampling():
-            with nullcontext() if self._is_smooth else recorder:
-                returned = call()
+            return _Outcome(_by_particle(self._population.call(self._method, x), shape))
+        with use_stream(_STREAM, device), NoRejectionSampling(), draw_recorder() as recorder:
+            returned = self._population.call(self._method, x)
             rng_state = rng_state_bytes(device)
+        draws = recorded_draws(recorder.calls)
         # A count may stay the same when its rate changes a little, so the rates are compared too.
-        arguments = iter_tensors([draw.arguments for draw in recorded_draws(recorder.calls)])
+        arguments = iter_tensors([draw.arguments for draw in draws])
         rates = [x for x in arguments if x.shape[: len(shape)] == shape]
-        rates = [x for x in rates if x.shape.count(shape[0]) == 1]
-        return _Outcome(_by_particle((returned, rates), shape), rng_state)
+        rates = [x for x in rates if x.shape.count(count) == 1]
+        for_all = not any(draw.value.numel() % count for draw in draws)
+        return _Outcome(_by_particle((returned, rates), shape), rng_state, for_all)
 
 
 def _by_particle(tree: object, shape: tuple[int, ...]) -> Tensor | None:

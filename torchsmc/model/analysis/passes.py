@@ -27,25 +27,9 @@ def captured_tensors(calls: Iterable[Call], given: object) -> list[Tensor]:
     return captured
 
 
-def parameters_read(calls: Iterable[Call], parameters: list[Tensor]) -> dict[str, frozenset[int]]:
-    """Return, for each method that uses any of the `parameters`, their positions in that list."""
-    positions = {id(tensor): position for position, tensor in enumerate(parameters)}
-    found: dict[str, set[int]] = {}
-    for call in calls if parameters else ():
-        for tensor in call.inputs:
-            if call.method and id(tensor) in positions:
-                found.setdefault(call.method, set()).add(positions[id(tensor)])
-    return {method: frozenset(read) for method, read in found.items()}
-
-
 def workload_of(calls: Iterable[Call]) -> int:
     """Return a hash of the functions that the model's methods called, and of the shapes given."""
     return hash(tuple((x.name, *[v.shape for v in x.inputs]) for x in calls if x.method))
-
-
-def drawing_methods(calls: Iterable[Call]) -> set[str]:
-    """Return the methods that drew random numbers outside any site."""
-    return {call.method for call in calls if call.method and call.is_own_draw}
 
 
 def detaching_methods(calls: Iterable[Call]) -> set[str]:

@@ -5,6 +5,7 @@ shifted or scaled instead might index a table out of range, which on CUDA ends t
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, cast
@@ -19,7 +20,7 @@ from ...distributions.sampling import draw
 from ...tensors.pytree import State, leaves, tree_map, unflatten_paths
 from ...tensors.shapes import pad_right
 from ..sites.execution import Execution
-from .dry_run import DryRun, result_or_error
+from .dry_run import DryRun
 from .pyro_programs import run_with_dummy_values
 
 _MAX_STEPS = 3  # Noise may reach a coordinate only through others, or after a time step of 0.
@@ -32,25 +33,35 @@ class Population:
     """Some particles, all of one step.
 
     Attributes:
+        dry_run: Calls the model.
         x: The particles, of shape `(*shape, *event)`.
         shape: Their number, then the batch shape.
         steps: How many transitions they have taken.
     """
 
+    dry_run: DryRun
     x: State
     shape: Size
     steps: int = 0
 
-    def call(self, dry_run: DryRun, method: str, x: State) -> Any:
+    def call(self, method: str, x: State) -> Any:
         """Call `method` on a copy of some of these particles, at the step that they belong to."""
         x = tree_map(partial(torch.clone, memory_format=torch.contiguous_format), x)
-        return dry_run.call(method, x, validate=False, steps_later=self.steps)
+        return self.dry_run.call(method, x, validate=False, steps_later=self.steps)
 
-    def moved(self, dry_run: DryRun) -> "Population":
+    def moved(self) -> "Population":
         """Return the particles after one more transition."""
-        returned = self.call(dry_run, "transition", self.x)
+        dry_run, returned = self.dry_run, self.call("transition", self.x)
         x = _draw_states(dry_run, dry_run.runs.get("transition", returned), self.shape)
-        return Population(x, self.shape, self.steps + 1)
+        return Population(dry_run, x, self.shape, self.steps + 1)
+
+    def spread_out(self) -> "Population":
+        """Move the particles until they differ in every coordinate, but for a few steps at most."""
+        population = self
+        with suppress(Exception):
+            while population.steps < _MAX_STEPS and not population.is_spread:
+                population = population.moved()
+        return population
 
     @cached_property
     def coordinates(self) -> Tensor:
@@ -85,31 +96,18 @@ def initial_population(dry_run: DryRun) -> Population:
     signature = dry_run.signature
     count = _MANY if signature.width * signature.batch.numel() <= _SMALL else _FEW
     shape = Size([count]) + signature.batch
-
-    def drawn() -> State:
+    with suppress(Exception):
         returned = dry_run.distributions.get("initial")
         if returned is None:  # A resumed run has not called it yet.
             returned = dry_run.call("initial", None, validate=False)
         if spec := signature.scripts.get("initial"):
             initial = cast(Callable[[], object], dry_run.model.initial)
             returned = run_with_dummy_values(spec, "initial", 0, initial, shape)
-        return _draw_states(dry_run, returned, shape)
-
-    x = result_or_error(drawn)
-    return Population(dry_run.states(shape) if isinstance(x, Exception) else x, shape)
+        return Population(dry_run, _draw_states(dry_run, returned, shape), shape)
+    return Population(dry_run, dry_run.states(shape), shape)
 
 
-def spread_out(dry_run: DryRun, population: Population) -> Population:
-    """Move the particles until they differ in every coordinate, but for a few steps at most."""
-    while population.steps < _MAX_STEPS and not population.is_spread:
-        moved = result_or_error(partial(population.moved, dry_run))
-        if isinstance(moved, Exception):
-            break
-        population = moved
-    return population
-
-
-def find_static_coordinates(dry_run: DryRun, start: Population) -> State | None:
+def find_static_coordinates(start: Population) -> State | None:
     """Return the masks of the coordinates that differ between particles and get no noise, if any.
 
     The same particles are propagated twice, and the results compared.
@@ -128,7 +126,7 @@ def find_static_coordinates(dry_run: DryRun, start: Population) -> State | None:
     while any(mask.any() for mask in leaves(still)):
         if first.steps == _MAX_STEPS:
             return still
-        first, second = first.moved(dry_run), second.moved(dry_run)
+        first, second = first.moved(), second.moved()
         still = tree_map(stays, still, start.x, first.x, second.x)
     return None
 

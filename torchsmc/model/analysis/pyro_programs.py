@@ -1,10 +1,9 @@
 """Analysis of the methods that are Pyro programs, and what the signature records of them."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Size, Tensor
@@ -13,10 +12,7 @@ from torch.distributions import Distribution
 from ...data.series import Data, Step
 from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
 from ...data.site_spec import ProgramSpec, StepNumbers
-from ...distributions.densities import has_marginals
 from ...distributions.density_terms import PointMass
-from ...distributions.families import unwrap_independent
-from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, State, unflatten_paths
 from ...tensors.torch_compat import has_values
@@ -28,13 +24,6 @@ _MAX_TRIES = 7
 _SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, TypeError)
 
 
-class DiscoveredProgram(NamedTuple):
-    """The specification of a program, and the batch shape for which the program ran."""
-
-    spec: ProgramSpec
-    batch: Size
-
-
 def discover_program(
     method: str,
     step: Step,
@@ -43,7 +32,7 @@ def discover_program(
     batch: Size,
     taken: Collection[int],
     named: Collection[str],
-) -> DiscoveredProgram:
+) -> SiteDiscovery:
     """Find a program's sites and outputs.
 
     If a site's name has a number in it, a call at another step shows whether that is the step.
@@ -80,7 +69,7 @@ def discover_program(
                 numbers = find_step_numbers(run.names, discover(step._replace(t=t)).names)
                 run = discover(step, numbers) if numbers else run
                 break
-    return DiscoveredProgram(run.spec, run.leading_shape[NUM_MARKER_DIMS:])
+    return run
 
 
 def _run_discovery(
@@ -155,9 +144,7 @@ def as_plain_output(run: Execution) -> State:
 
 def batch_shapes_of(run: Execution) -> list[Size]:
     """Return the batch shapes of all the sites, observed values and outputs of a run."""
-    shapes = []
-    for term in (*run.sites.values(), *run.factors.values()):
-        shapes.append(Size(term.distribution.batch_shape))
+    shapes = [Size(term.distribution.batch_shape) for term in run.terms]
     for term in run.factors.values():
         event_dims = len(term.distribution.event_shape)
         shapes.append(term.value.shape[: max(term.value.dim() - event_dims, 0)])
@@ -166,12 +153,11 @@ def batch_shapes_of(run: Execution) -> list[Size]:
     return shapes
 
 
-def record_observation_shapes(signature: ModelSignature, run: Execution, data: Data) -> None:
-    """Fill in what `signature` says about an observation, from a run of `likelihood`."""
-    spec = run.spec
+def record_observation_shapes(signature: ModelSignature, spec: ProgramSpec, data: Data) -> None:
+    """Fill in the parts and shape of an observation, from the specification of `likelihood`."""
     specs = {
-        key: TensorSpec(source.shape, _storage_dtype(source.dtype, signature))
-        for key, source in spec.parts.items()
+        key: TensorSpec(x.shape, torch.int64 if x.dtype == torch.int64 else signature.dtype)
+        for key, x in spec.parts.items()
     }
     if any(len(key) > 1 or not all(isinstance(name, str) for name in key) for key in specs):
         raise ModelError(
@@ -184,15 +170,7 @@ def record_observation_shapes(signature: ModelSignature, run: Execution, data: D
     signature.observation_shape = (
         observation_shape(spec) if specs else _unread_observation_shape(signature, spec, data)
     )
-    is_single = len(specs) == 1
-    signature.labelled = is_single and not next(iter(specs.values())).dtype.is_floating_point
-    terms = [*(run.sites[name] for name in spec.keys if name in run.sites), *run.factors.values()]
-    signature.pathwise = not any(support_depends_on_parameters(term.distribution) for term in terms)
-    indivisible_sites = [name for name in spec.keys if not _may_be_partly_missing(run, name)]
-    signature.has_marginals = not (is_single and indivisible_sites)
-    signature.indivisible = (
-        frozenset() if is_single else frozenset(spec.keys[x][0] for x in indivisible_sites)
-    )
+    signature.labelled = [part.dtype for part in specs.values()] == [torch.int64]
 
 
 def observation_shape(spec: ProgramSpec) -> Size:
@@ -265,11 +243,10 @@ def match_guide_sites(method: str, spec: ProgramSpec, prior: ProgramSpec) -> Pro
     return replace(spec, prior=prior, targets=targets)
 
 
-def classify_programs(
-    signature: ModelSignature, runs: Iterable[Execution], has_missing: bool
-) -> None:
+def classify_programs(signature: ModelSignature, y: Tensor | None) -> None:
     """Record which programs are random and which are simulators."""
     scripts = signature.scripts
+    has_missing = y is not None and has_values(y) and bool(y.isnan().any())
     guided = {PRIOR_OF[method] for method, spec in scripts.items() if spec.prior is not None}
     for method, spec in scripts.items():
         imputes = (
@@ -288,9 +265,6 @@ def classify_programs(
                 signature.random.add(method)
             else:
                 signature.simulators.add(method)
-    for run in runs:
-        if any(support_depends_on_parameters(term.distribution) for term in run.factors.values()):
-            signature.pathwise = False
 
 
 def check_predictive_has_factors(signature: ModelSignature, methods: Collection[str]) -> None:
@@ -306,20 +280,3 @@ def check_predictive_has_factors(signature: ModelSignature, methods: Collection[
             f"{of_step[0]} has obs= or pyro.factor, but predictive has neither, and so is not "
             "exact. Give predictive what they add, with x_t integrated out, or use another filter."
         )
-
-
-def _may_be_partly_missing(run: Execution, name: str) -> bool:
-    """Return whether some coordinates of a site may be missing while others are observed.
-
-    If other sites depend on it, the missing coordinates must be drawn, so they must be independent.
-    """
-    if name not in run.sites:
-        return True
-    distribution = run.sites[name].distribution
-    if name in run.spec.read:
-        return unwrap_independent(distribution).event_shape.numel() == 1
-    return has_marginals(distribution)
-
-
-def _storage_dtype(dtype: torch.dtype, signature: ModelSignature) -> torch.dtype:
-    return torch.int64 if dtype == torch.int64 else signature.dtype

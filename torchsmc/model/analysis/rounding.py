@@ -1,15 +1,15 @@
 """Detects state changes that float32 rounds away, such as one fewer in a count of millions."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ...data.rounding import ROUNDING_ADVICE
 from ...data.series import Step
 from ...distributions.families import is_distribution
 from ...distributions.recording import Call, Recorder
 from ...distributions.supports import support_of
-from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import new_stream, use_stream
@@ -17,7 +17,7 @@ from ...tensors.torch_compat import has_values
 from ..adapter import BoundModel
 from ..method_output import components_of
 from ..program_distribution import ProgramDistribution
-from .dry_run import DryRun, result_or_error
+from .dry_run import DryRun
 
 FLOAT32_INTEGER_LIMIT = 2**24
 """Above this, float32 cannot represent every integer."""
@@ -43,10 +43,8 @@ def check_rounding(dry_run: DryRun) -> None:
                 )
     if signature.complete and not signature.remarks:
         particles = dry_run.states(torch.Size([1]) + signature.batch)
-        step = dry_run.data.step(min(1, dry_run.data.length - 1))
-        inputs = to_dtype_and_device(step.inputs, signature.dtype, signature.device)
         model = BoundModel(dry_run.model, signature)
-        if warning := rounding_warning(model, particles, step._replace(inputs=inputs)):
+        if warning := rounding_warning(model, particles, dry_run.step(1)):
             signature.remarks.append(warning)
 
 
@@ -93,29 +91,23 @@ def rounding_warning(model: BoundModel, particles: State, step: Step) -> str | N
         return None
     count = max(2, _SAMPLE_SIZE // signature.batch.numel())
     x = tree_map(lambda leaf: leaf[torch.arange(count, device=leaf.device) % len(leaf)], particles)
+    parts = []
     with (
         model_context(signature.dtype, signature.device),
         use_stream(_STREAM, signature.device),
         model.separate_checks(),
         Recorder(only=_SUMS, copied=_SUMS) as sums,
+        suppress(Exception),
     ):
-        found = result_or_error(
-            lambda: _transition_components(model, x, step._replace(t=max(step.t, 1)))
-        )
-    parts = [] if isinstance(found, Exception) else found
+        transition = model.prior(x, step._replace(t=max(step.t, 1))).parts
+        if isinstance(transition, ProgramDistribution):
+            transition.execute(transition.batch_shape)
+        parts = components_of(transition)
     if not (any(map(_is_rounded_sum, sums.calls)) or any(map(_loses_counts, parts))):
         return None
     return (
         f"float32 cannot hold the state: near {size:.3g} its changes are rounded. {ROUNDING_ADVICE}"
     )
-
-
-def _transition_components(model: BoundModel, x: State, step: Step) -> list[Distribution | Tensor]:
-    """Run the transition from `x`, and return its distributions and values."""
-    transition = model.prior(x, step).parts
-    if isinstance(transition, ProgramDistribution):
-        transition.execute(transition.batch_shape)
-    return components_of(transition)
 
 
 def _loses_counts(part: object) -> bool:

@@ -1,21 +1,19 @@
 """Finds a model's shapes with no particle dimension, then confirms them with two."""
 
 from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
 
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from ...data.signature import OBSERVATION_METHODS, TensorSpec
-from ...distributions.densities import has_marginals
 from ...distributions.families import is_categorical, is_distribution
 from ...distributions.sampling import draw
-from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.pytree import State, as_dict, leaves, tree_map, unflatten_paths
 from ...tensors.shapes import broadcast_shapes
 from ..sites.execution import Execution
-from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, result_or_error
+from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, batch_shapes
 from .pyro_programs import batch_shapes_of, observation_shape
 
 
@@ -24,7 +22,8 @@ def find_shapes(dry_run: DryRun, particles: State | None, batch: Size) -> None:
     if particles is None:
         batch = _state_from_initial(dry_run)
     else:
-        batch = _state_from_particles(dry_run, particles, batch)
+        dry_run.x = tree_map(lambda leaf: leaf[0], particles)
+        _specify_state(dry_run, tree_map(lambda x: x.shape[len(batch) :], dry_run.x))
     _promote_integers(dry_run, batch)
     failures = []
     for guess in _candidate_batch_shapes(batch, dry_run):
@@ -52,7 +51,6 @@ def _known_start_advice(dry_run: DryRun) -> str:
 
 def _state_from_initial(dry_run: DryRun) -> Size:
     """Set the dummy state and its specification from `initial`, and return its batch shape."""
-    signature = dry_run.signature
     initial = dry_run.call("initial", None)
     run = dry_run.runs.get("initial")
     if run is None:
@@ -60,23 +58,20 @@ def _state_from_initial(dry_run: DryRun) -> Size:
     else:  # A program's parts depend on each other, so they are taken from one run.
         parts = {key: x.to(run.spec.parts[key].dtype) for key, x in run.parts.items()}
         dry_run.x = unflatten_paths(parts)
-
-    def spec_of(x: Tensor, event: Size | None) -> TensorSpec:
-        return _tensor_spec(dry_run, x, x.shape if event is None else event)
-
-    events = tree_map(lambda part: getattr(part, "event_shape", None), initial)
-    signature.state = tree_map(spec_of, dry_run.x, events)
+    events = tree_map(lambda p: p.event_shape if is_distribution(p) else p.shape, initial)
+    _specify_state(dry_run, events)
     batch = run.leading_shape if run else Size()
-    return _broadcast_batch("initial", batch, _batch_shapes(initial, signature.state))
+    return _broadcast_batch("initial", batch, batch_shapes(initial, dry_run.signature.state))
 
 
-def _state_from_particles(dry_run: DryRun, particles: State, batch: Size) -> Size:
-    """Set the dummy state and its specification from existing particles, and return `batch`."""
-    dry_run.x = tree_map(lambda leaf: leaf[0], particles)
-    dry_run.signature.state = tree_map(
-        lambda x: _tensor_spec(dry_run, x, x.shape[len(batch) :]), dry_run.x
-    )
-    return batch
+def _specify_state(dry_run: DryRun, events: Size | dict[str, Size]) -> None:
+    """Set the specification of the dummy state, whose parts have these event shapes."""
+
+    def spec_of(x: Tensor, event: Size) -> TensorSpec:
+        dtype = dry_run.signature.dtype if x.is_floating_point() else x.dtype
+        return TensorSpec(Size(event), dtype)
+
+    dry_run.signature.state = tree_map(spec_of, dry_run.x, events)
 
 
 def _promote_integers(dry_run: DryRun, batch: Size) -> None:
@@ -85,21 +80,19 @@ def _promote_integers(dry_run: DryRun, batch: Size) -> None:
     if all(part.dtype.is_floating_point for part in leaves(original)):
         return
 
-    def move() -> State:
-        distribution = dry_run.call("transition", dry_run.states(batch))
-        return tree_map(lambda _, part: _one_draw(part), signature.state, distribution)
-
     def next_state(state: TensorSpec | dict[str, TensorSpec]) -> State | None:
-        signature.state = state
-        moved = result_or_error(move)
-        return None if isinstance(moved, Exception) else moved
+        dry_run.change_state(state)
+        with suppress(Exception):
+            distribution = dry_run.call("transition", dry_run.states(batch))
+            return tree_map(lambda _, part: _one_draw(part), state, distribution)
+        return None
 
     real = tree_map(lambda part: TensorSpec(part.shape, signature.dtype), original)
     drawn = next_state(original)
     drawn = next_state(real) if drawn is None else drawn
     mixed = tree_map(lambda x, a, b: a if x.is_floating_point() else b, drawn, real, original)
     works = mixed is not None and next_state(mixed) is not None
-    signature.state = tree_map(lambda _, part: part, original, mixed) if works else original
+    dry_run.change_state(tree_map(lambda _, part: part, original, mixed) if works else original)
 
 
 def _candidate_batch_shapes(batch: Size, dry_run: DryRun) -> Iterator[Size]:
@@ -117,15 +110,10 @@ def _candidate_batch_shapes(batch: Size, dry_run: DryRun) -> Iterator[Size]:
 
 def _discover_batch_shape(dry_run: DryRun, batch: Size) -> Size:
     """Broadcast `batch` with the batch shapes of the data and of every method's result."""
-
-    def broadcast_with(method: str, batch: Size) -> Size:
-        shapes = _returned_batch_shapes(dry_run, method, batch)
-        return _broadcast_with_data(dry_run, _broadcast_batch(method, batch, shapes))
-
     for method in dry_run.methods:
-        # A failure is not yet an error, because some code needs a particle dimension.
-        result = result_or_error(partial(broadcast_with, method, batch))
-        batch = batch if isinstance(result, Exception) else result
+        with suppress(Exception):  # Not yet an error, because some code needs a particle dimension.
+            shapes = _returned_batch_shapes(dry_run, method, batch)
+            batch = _broadcast_with_data(dry_run, _broadcast_batch(method, batch, shapes))
     return batch
 
 
@@ -160,10 +148,11 @@ def _confirm_batch_shape(dry_run: DryRun, batch: Size) -> Size:
 
 def _returned_batch_shapes(dry_run: DryRun, method: str, shape: Size) -> list[Size]:
     """Return the batch shapes of what `method` returns for states of this shape."""
-    distribution = result_or_error(lambda: dry_run.call(method, dry_run.states(shape)))
-    if isinstance(distribution, Exception):
+    try:
+        distribution = dry_run.call(method, dry_run.states(shape))
+    except Exception:
         if method in FIRST_STEP_METHODS or dry_run.data.start + dry_run.data.length > 1:
-            raise distribution
+            raise
         dry_run.signature.complete = False  # A model need not have a step 1 when y has none.
         return []
     run = dry_run.runs.get(method)
@@ -190,7 +179,7 @@ def _returned_batch_shapes(dry_run: DryRun, method: str, shape: Size) -> list[Si
                 f"{method} returned event shape {tuple(event)} for {dry_run.describe(shape)}, "
                 f"whose event shape is {tuple(spec.shape)}"
             )
-    return _batch_shapes(distribution, state) + (batch_shapes_of(run) if run else [])
+    return batch_shapes(distribution, state) + (batch_shapes_of(run) if run else [])
 
 
 def _check_predictive(dry_run: DryRun, run: Execution) -> None:
@@ -222,16 +211,12 @@ def _observation_batch_shape(
     )
     if method == "likelihood":
         signature.observation_shape, signature.labelled = event, is_categorical(distribution)
-        signature.pathwise = not (
-            is_distribution(distribution) and support_depends_on_parameters(distribution)
-        )
-        signature.has_marginals = not is_distribution(distribution) or has_marginals(distribution)
     elif event != signature.observation_shape:
         raise ShapeError(
             f"{method} returned event shape {tuple(event)}, "
             f"but that of likelihood is {tuple(signature.observation_shape)}"
         )
-    return _batch_shapes(distribution, TensorSpec(event, signature.dtype))[0]
+    return batch_shapes(distribution, TensorSpec(event, signature.dtype))[0]
 
 
 def _broadcast_with_data(dry_run: DryRun, batch: Size) -> Size:
@@ -254,15 +239,6 @@ def _broadcast_with_data(dry_run: DryRun, batch: Size) -> Size:
     return broadcast_shapes(row[:split], batch)
 
 
-def _batch_shapes(distribution: object, state: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
-    def batch_of(part: Distribution | Tensor, spec: TensorSpec) -> Size:
-        if is_distribution(part):
-            return Size(part.batch_shape)
-        return part.shape[: part.dim() - len(spec.shape)]
-
-    return leaves(tree_map(batch_of, distribution, state))
-
-
 def _broadcast_batch(method: str, batch: Size, shapes: list[Size]) -> Size:
     for shape in shapes:
         if not _broadcastable(shape, batch):
@@ -280,10 +256,6 @@ def _broadcastable(first: Size, second: Size) -> bool:
 
 def _one_draw(part: Distribution | Tensor) -> Tensor:
     return draw(part, part.batch_shape) if is_distribution(part) else part
-
-
-def _tensor_spec(dry_run: DryRun, x: Tensor, event: Size) -> TensorSpec:
-    return TensorSpec(Size(event), dry_run.signature.dtype if x.is_floating_point() else x.dtype)
 
 
 def _describe_structure(state: object) -> str:

@@ -73,12 +73,11 @@ class SiteDiscovery(Execution):
         self._found: dict[str, SiteSpec] = {}
         self._loose: set[str] = set()
 
-    def discover(self, call: Callable[[], object], x: State | None) -> ProgramSpec:
-        """Run `call`, whose ancestors are `x`, and return the specification that it shows."""
+    def discover(self, call: Callable[[], object], x: State | None) -> None:
+        """Run `call`, whose ancestors are `x`, and set `spec` to what it shows."""
         self._tracker.mark(x, frozenset({ANCESTOR}))
         with self._tracker.recorder:
             self.run(call)
-        return self.spec
 
     def site_spec_of(self, name: str, statement: SampleStatement) -> SiteSpec | None:
         self.names.append(statement.name)

@@ -60,6 +60,11 @@ class Execution:
         self._versions: dict[str, list[int]] = {}
         self._scaled: dict[str, SiteSpec] = {}
 
+    @property
+    def terms(self) -> list[DensityTerm]:
+        """The terms of all the sites and factors."""
+        return [*self.sites.values(), *self.factors.values()]
+
     def run(self, call: Callable[[], object]) -> None:
         """Call the method. Each distribution that it returns counts as one more, final site."""
         with SiteHandler(self.handle_site):
