@@ -215,3 +215,15 @@ def test_a_network_inside_log_prob_can_decide_the_dtype():
 def test_noise_inside_log_prob_makes_the_likelihood_random():
     model = model_with(likelihood=lambda x, step: Scored(x, lambda x: x + torch.randn_like(x)))
     assert analyse(model).random == {"likelihood"}
+
+
+def test_a_boundary_in_a_factor_of_transition_counts_beside_a_likelihood_with_sites():
+    def transition(x, step):
+        new = pyro.sample("x", dist.Normal(x, 1.0))
+        pyro.sample("near", dist.Uniform(new - 9, new + 9), obs=torch.tensor(0.0))
+        return new
+
+    model = model_with(
+        transition=transition, likelihood=lambda x, step: pyro.sample("y", dist.Normal(x, 1.0))
+    )
+    assert not analyse(model).pathwise

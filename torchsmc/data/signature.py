@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..tensors.pytree import leaves
+from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.shapes import common_shape, without_event
 from ..tensors.warn import warn
 from .partition import BlockPartition
 from .site_spec import ProgramSpec
@@ -157,6 +158,13 @@ class ModelSignature:
         """Whether a transition or proposal is itself random, so its result cannot be reused."""
         random_methods = self.random | self.simulators
         return self.unrepeatable or not PROPAGATION_METHODS.isdisjoint(random_methods)
+
+    def leading_shape(self, x: State | None) -> torch.Size:
+        """Return the shape of the states `x` without their event dimensions, or else the batch."""
+        if x is None:
+            return self.batch
+        shapes = tree_map(lambda value, part: without_event(value, part.shape), x, self.state)
+        return common_shape(leaves(shapes))
 
     def copy(self) -> "ModelSignature":
         """Return a copy that has its own sets, dicts and lists."""

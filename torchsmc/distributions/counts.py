@@ -25,7 +25,6 @@ from ..tensors.linalg import HALF_LOG_TWO_PI
 from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import given_probs
 from ..tensors.weights import NEG_INF
-from .safe_log import log_power, safe_log
 
 SMALL_COUNT = 200
 """Up to this count, the direct Poisson formula is accurate to four decimals in float32."""
@@ -42,6 +41,22 @@ class PyroCompound(Protocol):
     concentration1: Tensor
     rate: Tensor
     total_count: Tensor
+
+
+def safe_log(value: Tensor) -> Tensor:
+    """Return the logarithm, with a finite gradient at zero."""
+    if not value.requires_grad:
+        return value.log()
+    zero = value == 0
+    return torch.where(zero, NEG_INF, torch.where(zero, 1.0, value).log())
+
+
+def log_power(number: Tensor, log_value: Tensor) -> Tensor:
+    """Return `number * log_value`, the log of a power, with 0 times -inf defined as 0."""
+    if not number.requires_grad:
+        return number * log_value.clamp(min=torch.where(number == 0, 0.0, NEG_INF))
+    zero = log_value == NEG_INF
+    return torch.where(zero & (number != 0), NEG_INF, number * torch.where(zero, 0.0, log_value))
 
 
 def poisson(distribution: dist.Poisson, value: Tensor) -> Tensor:

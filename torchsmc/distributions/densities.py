@@ -24,6 +24,7 @@ from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import given_probs, mask_of
 from ..tensors.weights import NEG_INF, log_sum
 from . import counts
+from .counts import safe_log
 from .families import (
     GAUSSIANS,
     family_of,
@@ -44,7 +45,6 @@ from .point_masses import (
     without_point_masses,
 )
 from .safe_grad import nan_safe_gradients
-from .safe_log import safe_log
 from .supports import move_into_support, support_of
 
 _SMALL_COUNTS: ContextVar[Tensor | None] = ContextVar("small counts", default=None)

@@ -11,7 +11,7 @@ from ..tensors.shapes import unbroadcast
 from .families import GAUSSIANS, unwrap, unwrap_independent
 from .point_masses import find_point_masses, is_delta
 from .sampling import draw
-from .supports import support_of
+from .supports import bounds_of, support_of, without_event_dims
 
 HEAVY_TAILED = (dist.StudentT, dist.Cauchy, dist.Laplace)
 _PILOT_DRAWS = 12
@@ -44,10 +44,7 @@ def bijection_to_support(distribution: Distribution) -> Transform | None:
 
 def has_batched_bounds(distribution: Distribution) -> bool:
     """Return whether the bounds of the support may differ across the distribution's batch."""
-    support = support_of(distribution)
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
-    bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+    bounds = bounds_of(without_event_dims(support_of(distribution)))
     return any(isinstance(x, Tensor) and x.dim() > len(distribution.event_shape) for x in bounds)
 
 

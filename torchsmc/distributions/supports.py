@@ -1,11 +1,15 @@
 """The supports of distributions, and a density of zero for values outside them."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints, transform_to
 from torch.distributions.constraints import Constraint
 
 from ..tensors.weights import NEG_INF
+
+S = TypeVar("S", bound=Constraint | None)
 
 
 def support_of(distribution: Distribution) -> Constraint | None:
@@ -23,17 +27,34 @@ def elementwise_support(support: Constraint | None) -> Constraint | None:
     return support
 
 
+def without_event_dims(support: S) -> Constraint | S:
+    """Return a support without the wrappers for event dimensions. That for a mixture stays."""
+    if isinstance(support, constraints.independent):
+        return without_event_dims(support.base_constraint)
+    return support
+
+
+def bounds_of(support: Constraint | None) -> list[Tensor | float]:
+    """Return whichever of a lower and an upper bound the support has."""
+    names = ("lower_bound", "upper_bound")
+    return [bound for name in names if (bound := getattr(support, name, None)) is not None]
+
+
+def has_transformed_support(distribution: Distribution) -> bool:
+    """Return whether the declared support is only the codomain of the distribution's transforms."""
+    return getattr(type(distribution), "support", None) is TransformedDistribution.support
+
+
 def support_depends_on_parameters(distribution: Distribution) -> bool:
     """Return whether the density may drop to zero at a boundary that depends on the parameters."""
     components = getattr(distribution, "component_distribution", None)
     inner = getattr(distribution, "base_dist", components)
-    if getattr(type(distribution), "support", None) is TransformedDistribution.support:
+    if has_transformed_support(distribution):
         # The transforms may move any boundary of the base, but the whole space has none.
         if inner is None or elementwise_support(support_of(inner)) is not constraints.real:
             return True
         return support_depends_on_parameters(inner)
-    support = support_of(distribution)
-    bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+    bounds = bounds_of(support_of(distribution))
     if getattr(distribution, "is_indicator", False) or any(isinstance(b, Tensor) for b in bounds):
         return True
     return inner is not None and support_depends_on_parameters(inner)
@@ -47,15 +68,10 @@ def move_into_support(support: Constraint | None, value: Tensor) -> tuple[Tensor
         elsewhere. The term is None if the support allows every value. Adding the term, instead of
         masking, keeps a NaN in the parameters visible.
     """
-    base = support
-    while isinstance(base, constraints.independent):
-        base = base.base_constraint
-    if (
-        support is None
-        or base is None
-        or base is constraints.real
-        or constraints.is_dependent(base)
-    ):
+    if support is None:
+        return value, None
+    base = without_event_dims(support)
+    if base is constraints.real or constraints.is_dependent(base):
         return value, None
     checked = value
     if isinstance(base, constraints.multinomial) and value.is_floating_point():

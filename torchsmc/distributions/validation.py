@@ -14,6 +14,7 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
 from .families import inner_distributions
+from .supports import without_event_dims
 
 BOUND_TOLERANCE = 1e-6
 """Rounding may take a probability this far outside its range."""
@@ -121,7 +122,7 @@ def _constrained_parameters(
             if constraints.is_dependent(constraint) or (is_lazy and name not in vars(distribution)):
                 continue
             if isinstance(values := getattr(distribution, name, None), Tensor):
-                yield _entrywise(constraint), values
+                yield without_event_dims(constraint), values
 
 
 def _is_on_bound(constraint: Constraint, values: Tensor) -> Tensor | bool:
@@ -152,15 +153,9 @@ def _arg_constraints(owner: object) -> dict[str, Constraint]:
         return {}
 
 
-def _entrywise(constraint: Constraint) -> Constraint:
-    while isinstance(constraint, constraints.independent):
-        constraint = constraint.base_constraint
-    return constraint
-
-
 def _bounds(constraint: Constraint) -> Iterator[tuple[int, Tensor | float]]:
     """Yield (sign, bound) for each bound of a constraint."""
-    constraint = _entrywise(constraint)
+    constraint = without_event_dims(constraint)
     if constraint is constraints.nonnegative_integer:
         yield _INTEGER, 0.0
         return

@@ -45,7 +45,7 @@ def complete_data_terms(
     """
     model = _UncheckedModel(run.model)
     series = run.series
-    shape = model.leading_shape(paths)[1:]
+    shape = run.signature.leading_shape(paths)[1:]
     steps = range(series.data.start, series.data.start + len(series))
     inputs = series.data.inputs
 
@@ -87,18 +87,12 @@ class _UncheckedModel(BoundModel):
     ) -> None:
         return
 
-    def leading_shape(self, x: State) -> Size:
-        """Return the shape of the states `x` without their event dimensions."""
-        shapes = tree_map(
-            lambda part, v: v.shape[: v.dim() - len(part.shape)], self.signature.state, x
-        )
-        return leaves(shapes)[0]
-
     def prior_terms(self, pair: tuple[State | None, State], step: Step) -> CompleteDataTerms:
         """Return the terms of a state given the one before it, which is None at step 0."""
         before, after = pair
         density = StepDensity(self, before, step)
-        return _terms(density.prior, density.log_prior(after).expand(self.leading_shape(after)))
+        shape = self.signature.leading_shape(after)
+        return _terms(density.prior, density.log_prior(after).expand(shape))
 
     def likelihood_terms(
         self, observed: tuple[State, Tensor, Tensor | None], step: Step
@@ -106,7 +100,8 @@ class _UncheckedModel(BoundModel):
         x, y, seen = observed
         with self.sparing("likelihood", step, None, seen):
             output = self.distribution("likelihood", x, step)
-            return _terms(output, output.log_density(y, seen).expand(self.leading_shape(x)))
+            log_density = output.log_density(y, seen)
+            return _terms(output, log_density.expand(self.signature.leading_shape(x)))
 
 
 def _terms(output: MethodOutput, log_density: Tensor) -> CompleteDataTerms:

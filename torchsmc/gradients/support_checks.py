@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import (
-    Distribution,
-    MultivariateNormal,
-    TransformedDistribution,
-    constraints,
-)
+from torch.distributions import Distribution, MultivariateNormal, constraints
 
 from ..distributions.families import has_custom_log_prob, inner_distributions
 from ..distributions.point_masses import find_point_masses, is_delta
-from ..distributions.supports import support_depends_on_parameters, support_of
+from ..distributions.supports import (
+    bounds_of,
+    has_transformed_support,
+    support_depends_on_parameters,
+    support_of,
+    without_event_dims,
+)
 from ..tensors.pytree import iter_tensors
 from ..tensors.torch_compat import has_values
 from .autograd_graph import depends_on_parameters
@@ -49,19 +50,10 @@ def support_bounds_of(distribution: Distribution, is_of_state: bool) -> Iterator
     A reparameterised state distribution with a custom `log_prob` and no declared support could have
     such a bound anywhere, so all its tensors are yielded.
     """
-    support = support_of(distribution)
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    yield from iter_tensors(
-        [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-    )
-    is_transformed = getattr(type(distribution), "support", None) is TransformedDistribution.support
-    if (
-        is_transformed
-        and isinstance(distribution, TransformedDistribution)
-        and support_depends_on_parameters(distribution)
-    ):
-        yield from iter_tensors(distribution.transforms)
+    support = without_event_dims(support_of(distribution))
+    yield from iter_tensors(bounds_of(support))
+    if has_transformed_support(distribution) and support_depends_on_parameters(distribution):
+        yield from iter_tensors(vars(distribution)["transforms"])
     is_unknown = support is None or constraints.is_dependent(support)
     if (
         is_unknown

@@ -43,7 +43,7 @@ from .components import ComponentEvaluator
 from .deferred_checks import DeferredChecks, out_of_range_message
 from .method_output import MethodOutput
 from .observation_distribution import ObservationDistribution
-from .program_distribution import ProgramDistribution, common_shape
+from .program_distribution import ProgramDistribution
 from .properties import draws_by_itself
 from .site_proposal import GuideDistribution
 from .sites.execution import Execution
@@ -200,7 +200,9 @@ class BoundModel(DeferredChecks):
     ) -> Any:
         """Call a method that has no known sites. It gets a copy of `x`, to which it may write."""
         given = arguments if x is None else (tree_map(torch.clone, x), *arguments)
-        with SiteHandler(lambda site: draw_late_site(method, step.t, self._leading_shape(x), site)):
+        with SiteHandler(
+            lambda site: draw_late_site(method, step.t, self.signature.leading_shape(x), site)
+        ):
             return getattr(self.model, method)(*given)
 
     def _program_distribution(
@@ -227,7 +229,7 @@ class BoundModel(DeferredChecks):
                 self._report_late_draw(method, step)
             run.score = scores.total if scores else None
 
-        common = ComponentEvaluator(self, method, step), spec, call, self._leading_shape(x)
+        common = ComponentEvaluator(self, method, step), spec, call, self.signature.leading_shape(x)
         if spec.prior is not None:
             step_only = () if x is None else arguments[-1:]
             prior = self._program_distribution(PRIOR_OF[method], spec.prior, x, step_only, step)
@@ -249,10 +251,10 @@ class BoundModel(DeferredChecks):
         with ExitStack() as stack:
             built = stack.enter_context(collect_distributions())
             if self.masks_draws and is_known:
-                stack.enter_context(self.masking_draws(method, self._leading_shape(x)))
+                stack.enter_context(self.masking_draws(method, self.signature.leading_shape(x)))
             scores = None
             if self._needs_scores(method):
-                scores = stack.enter_context(accumulate_scores(self._leading_shape(x)))
+                scores = stack.enter_context(accumulate_scores(self.signature.leading_shape(x)))
             try:
                 yield scores
             except RuntimeError as error:  # Some samplers raise on a parameter out of range.
@@ -262,13 +264,7 @@ class BoundModel(DeferredChecks):
                         raise _RangeError(out_of_range_message(check, step.t)) from error
                 raise
         if is_known:
-            self.watch_ranges(method, built, self._leading_shape(x))
-
-    def _leading_shape(self, x: State | None) -> Size:
-        """Return the shape of the states `x` without their event dimensions."""
-        if x is None:
-            return self.signature.batch
-        return common_shape(leaves(tree_map(_shape_before_event, x, self.signature.state)))
+            self.watch_ranges(method, built, self.signature.leading_shape(x))
 
     def _rng_state_if_watched(self, method: str) -> object:
         """Return the random state if it matters whether `method` draws by itself, or else None."""
@@ -309,10 +305,6 @@ class BoundModel(DeferredChecks):
         if isinstance(before, Tensor) and isinstance(now, Tensor):
             return not before.equal(now)
         return before != now
-
-
-def _shape_before_event(x: Tensor, part: TensorSpec) -> Size:
-    return x.shape[: x.dim() - len(part.shape)]
 
 
 def _expand_ancestors(leading_shape: Size, x: Tensor, part: TensorSpec) -> Tensor:

@@ -4,17 +4,19 @@ from functools import lru_cache
 
 import torch
 from torch import Size, Tensor
+from torch.distributions import Distribution
 
 from ..data.partition import UnitLists
 from ..data.series import Observation, Series, Step
 from ..data.signature import ModelSignature
-from ..distributions.families import is_distribution
+from ..distributions.densities import log_density
+from ..distributions.families import is_distribution, unwrap
 from ..distributions.rough_samplers import NoRejectionSampling
-from ..distributions.unit_densities import factorises_over_units, log_density_by_unit
 from ..errors import ModelError
 from ..tensors.context import model_context
 from ..tensors.pytree import State, as_dict, leaves, tree_map
 from ..tensors.rng_streams import new_stream, preserve_rng_state, use_stream
+from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
 from .components import no_density_error
@@ -66,12 +68,12 @@ def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: St
         distribution = model.distribution("likelihood", x, step).parts
         if not is_distribution(distribution):
             raise no_density_error("likelihood", "a filter in blocks")
-        if not factorises_over_units(distribution):
+        if not distribution.event_shape or unwrap(distribution).base.event_shape:
             raise ModelError(
                 "a filter in blocks needs a likelihood that is Independent over units, as "
                 f"Independent(Normal(x, 1.0), 1) is, but likelihood returns {distribution!r}"
             )
-        terms = log_density_by_unit(distribution, y.value, y.seen).to(model.signature.dtype)
+        terms = _log_density_by_unit(distribution, y.value, y.seen).to(model.signature.dtype)
     model.watch_ranges("likelihood", [distribution], distribution.batch_shape, drawn=False)
     model.watch("likelihood", terms, 1)
     return terms
@@ -95,7 +97,7 @@ def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> N
     def by_unit(x: State) -> Tensor:
         with preserve_rng_state(signature.device), model.separate_checks():
             distribution = model.distribution("likelihood", x, step).parts
-            terms = log_density_by_unit(distribution, y.value, y.seen)
+            terms = _log_density_by_unit(distribution, y.value, y.seen)
         return terms.expand(*leaves(x)[0].shape[:2], *signature.batch, -1)
 
     def changed(before: Tensor, after: Tensor) -> Tensor:
@@ -146,6 +148,19 @@ def check_locality_ahead(model: BoundModel, series: Series, x: State | None) -> 
                 return
             log_likelihood_by_unit(model, x, y, step)  # Raises if it is not one over units.
             check_locality(model, x, y, step)
+
+
+def _log_density_by_unit(distribution: Distribution, value: Tensor, seen: Tensor | None) -> Tensor:
+    """Return `log_density` without the sum over the units: `(..., U)`.
+
+    The event dimensions must all come from `Independent` wrappers.
+    """
+    base, mask = unwrap(distribution)
+    terms = log_density(base, value, seen)
+    terms = terms if mask is None else torch.where(mask, terms, 0.0)
+    terms = terms.expand(broadcast_shapes(terms.shape, distribution.event_shape))
+    others = tuple(range(-len(distribution.event_shape), -1))
+    return terms.sum(others) if others else terms
 
 
 @lru_cache(maxsize=16)

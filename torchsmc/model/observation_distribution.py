@@ -10,9 +10,10 @@ from ..distributions.density_terms import DensityTerm
 from ..distributions.families import unwrap, unwrap_independent
 from ..errors import ModelError
 from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
+from ..tensors.shapes import common_shape
 from ..tensors.weights import gradient_only
 from .components import no_density_error
-from .program_distribution import ProgramDistribution, cast, common_shape
+from .program_distribution import ProgramDistribution, cast
 from .sites.execution import Execution
 from .sites.late_reads import mark, reads_marked_value, with_sites_read
 from .sites.terms import combine_masks, unmasked, with_scalar_scale

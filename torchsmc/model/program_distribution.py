@@ -1,6 +1,6 @@
 """The distribution of the state that a method written as a Pyro program defines."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -17,7 +17,7 @@ from ..distributions.score_function import draw_scored_by_caller
 from ..distributions.supports import support_of
 from ..errors import ModelError
 from ..tensors.pytree import KeyPath, State, flatten_with_paths, requires_grad, unflatten_paths
-from ..tensors.shapes import broadcast_shapes
+from ..tensors.shapes import common_shape, without_event
 from ..tensors.weights import gradient_only
 from .components import ComponentEvaluator, no_density_error
 from .sites.execution import Execution
@@ -77,7 +77,7 @@ class ProgramDistribution(CompoundDistribution):
         """
         if (run := self.latest) is None:
             return []
-        distributions = [term.distribution for term in (*run.sites.values(), *run.factors.values())]
+        distributions = [term.distribution for term in run.terms]
         for key, source in self.spec.parts.items():
             if source.site is None and run.parts[key].is_floating_point():
                 distributions.append(Normal(run.parts[key], 0.0, validate_args=False))
@@ -217,7 +217,7 @@ class ProgramDistribution(CompoundDistribution):
         otherwise.
         """
         shapes = (
-            _leading_shape(values[key], source.shape) for key, source in self.spec.parts.items()
+            without_event(values[key], source.shape) for key, source in self.spec.parts.items()
         )
         shape = common_shape([self.batch_shape, *shapes])
         noise = self._draws[-1][1] if self._draws else None
@@ -313,12 +313,6 @@ class ProgramDistribution(CompoundDistribution):
         return mean.where(mean.isfinite(), self.sample_site(distribution, shape))
 
 
-def common_shape(shapes: Iterable[Size]) -> Size:
-    """Broadcast `shapes`, with a fast path for the usual case in which they are all equal."""
-    distinct = set(shapes)
-    return distinct.pop() if len(distinct) == 1 else broadcast_shapes(*distinct)
-
-
 def cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     """Return `x.to(dtype)`, without the call if it would do nothing: a trace records every call."""
     return x if x.dtype == dtype else x.to(dtype)
@@ -337,10 +331,6 @@ def _placeholder(shape: tuple[int, ...], site: SiteSpec) -> Tensor:
     """Return a value for a site that nothing reads. If a later step does, its NaN is reported."""
     value = torch.tensor(torch.nan if site.dtype.is_floating_point else 0, dtype=site.dtype)
     return value.expand(*shape, *site.shape)
-
-
-def _leading_shape(x: Tensor, event: Size) -> Size:
-    return x.shape[: x.dim() - len(event)]
 
 
 def _is_close(value: Tensor, computed: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """Broadcasting, and views that change the shape of a tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from torch import Size, Tensor
@@ -12,6 +12,17 @@ def broadcast_shapes(*shapes: Sequence[int]) -> Size:
         return Size(np.broadcast_shapes(*map(tuple, shapes)))
     except ValueError as error:
         raise RuntimeError(str(error)) from None
+
+
+def common_shape(shapes: Iterable[Size]) -> Size:
+    """Broadcast `shapes`, with a fast path for the usual case in which they are all equal."""
+    distinct = set(shapes)
+    return distinct.pop() if len(distinct) == 1 else broadcast_shapes(*distinct)
+
+
+def without_event(tensor: Tensor, event: Sequence[int]) -> Size:
+    """Return the shape of `tensor` before its last dimensions, which are as many as `event` has."""
+    return tensor.shape[: tensor.dim() - len(event)]
 
 
 def pad_right(tensor: Tensor, dims: int) -> Tensor:

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import Distribution
 from torch.nn import Module
 
 from ...data.named_observations import split_observation
@@ -24,7 +23,6 @@ from ...errors import ModelError
 from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import set_validation
 from ...tensors.pytree import State, UserState, leaves, tree_map
-from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import collect_distributions, has_values
 from ..sites.execution import Execution
 from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
@@ -249,7 +247,7 @@ class DryRun:
             with suppress(_IsProgram):
                 return self._invoke_plain(method, x, y, step)
             scripts[method] = self._find_spec(method, x, y, step)
-        shape = self._initial_batch if method == "initial" else self._leading_shape(x)
+        shape = self._initial_batch if method == "initial" else self.signature.leading_shape(x)
         call = partial(self._apply, method, y, x, step)
         return run_with_dummy_values(scripts[method], method, step.t, call, shape)
 
@@ -260,7 +258,7 @@ class DryRun:
         def handle_site(site: SampleStatement) -> Tensor | None:
             if is_first:
                 raise _IsProgram
-            return draw_late_site(method, step.t, self._leading_shape(x), site)
+            return draw_late_site(method, step.t, self.signature.leading_shape(x), site)
 
         had_pyro, start = is_pyro_imported(), len(self.recorder.calls)
         with SiteHandler(handle_site):
@@ -292,11 +290,8 @@ class DryRun:
             named = set(self.signature.observed or ())
         states: Callable[[Size], UserState] = (lambda _: None) if x is None else self.states
         call = partial(self._apply, method, y)
-        return discover_program(method, step, call, states, self._leading_shape(x), taken, named)
-
-    def _leading_shape(self, x: State | None) -> Size:
-        """Return the shape of the states `x` without their event dimensions."""
-        return Size() if x is None else broadcast_shapes(*batch_shapes(x, self.signature.state))
+        shape = self.signature.leading_shape(x)
+        return discover_program(method, step, call, states, shape, taken, named)
 
     def _accept_run(self, method: str, run: Execution) -> object:
         """Check and store the run of a program, and return it as a plain output."""
@@ -326,17 +321,6 @@ class DryRun:
 
 class _IsProgram(Exception):
     """Raised to stop the first call of a method, once it shows itself to be a program."""
-
-
-def batch_shapes(parts: object, specs: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
-    """Return the batch shape of each distribution or value in `parts`."""
-
-    def batch_of(part: Distribution | Tensor, spec: TensorSpec) -> Size:
-        if is_distribution(part):
-            return Size(part.batch_shape)
-        return part.shape[: part.dim() - len(spec.shape)]
-
-    return leaves(tree_map(batch_of, parts, specs))
 
 
 def _into_support(y: Any, likelihood: object) -> Any:

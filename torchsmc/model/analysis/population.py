@@ -17,8 +17,8 @@ from torch.distributions import Distribution
 from ...data.signature import TensorSpec
 from ...distributions.families import is_distribution
 from ...distributions.sampling import draw
+from ...tensors.particles import gather_particles
 from ...tensors.pytree import State, leaves, tree_map, unflatten_paths
-from ...tensors.shapes import pad_right
 from ..sites.execution import Execution
 from .dry_run import DryRun
 from .pyro_programs import run_with_dummy_values
@@ -83,11 +83,9 @@ class Population:
         x = self.coordinates
         height = ((x - x[0]) * torch.linspace(1, 2, x.shape[-1])).sum(-1)
         low, high = height.min(0), height.max(0)
-
-        def pick(index: Tensor, leaf: Tensor) -> Tensor:
-            return leaf.gather(0, pad_right(index[None], leaf.dim()).expand_as(leaf[:1]))[0]
-
-        lowest, highest = (tree_map(partial(pick, end.indices), self.x) for end in (low, high))
+        lowest, highest = (
+            gather_particles(self.x, end.indices, len(self.shape) - 1) for end in (low, high)
+        )
         return lowest, highest, height > (low.values + high.values) / 2
 
 

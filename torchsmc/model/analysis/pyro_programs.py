@@ -15,6 +15,7 @@ from ...data.site_spec import ProgramSpec, StepNumbers
 from ...distributions.density_terms import PointMass
 from ...errors import ModelError
 from ...tensors.pytree import KeyPath, State, unflatten_paths
+from ...tensors.shapes import without_event
 from ...tensors.torch_compat import has_values
 from ..sites.execution import Execution, returned_site_name
 from ..sites.names import find_step_numbers
@@ -148,9 +149,7 @@ def batch_shapes_of(run: Execution) -> list[Size]:
     for term in run.factors.values():
         event_dims = len(term.distribution.event_shape)
         shapes.append(term.value.shape[: max(term.value.dim() - event_dims, 0)])
-    for key, source in run.spec.parts.items():
-        shapes.append(run.parts[key].shape[: run.parts[key].dim() - len(source.shape)])
-    return shapes
+    return shapes + [without_event(run.parts[key], x.shape) for key, x in run.spec.parts.items()]
 
 
 def record_observation_shapes(signature: ModelSignature, spec: ProgramSpec, data: Data) -> None:

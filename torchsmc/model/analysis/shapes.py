@@ -11,9 +11,9 @@ from ...distributions.families import is_categorical, is_distribution
 from ...distributions.sampling import draw
 from ...errors import ModelError
 from ...tensors.pytree import State, as_dict, leaves, tree_map, unflatten_paths
-from ...tensors.shapes import broadcast_shapes
+from ...tensors.shapes import broadcast_shapes, without_event
 from ..sites.execution import Execution
-from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError, batch_shapes
+from .dry_run import FIRST_STEP_METHODS, DryRun, ShapeError
 from .pyro_programs import batch_shapes_of, observation_shape
 
 
@@ -61,7 +61,7 @@ def _state_from_initial(dry_run: DryRun) -> Size:
     events = tree_map(lambda p: p.event_shape if is_distribution(p) else p.shape, initial)
     _specify_state(dry_run, events)
     batch = run.leading_shape if run else Size()
-    return _broadcast_batch("initial", batch, batch_shapes(initial, dry_run.signature.state))
+    return _broadcast_batch("initial", batch, _batch_shapes(initial, dry_run.signature.state))
 
 
 def _specify_state(dry_run: DryRun, events: Size | dict[str, Size]) -> None:
@@ -179,7 +179,7 @@ def _returned_batch_shapes(dry_run: DryRun, method: str, shape: Size) -> list[Si
                 f"{method} returned event shape {tuple(event)} for {dry_run.describe(shape)}, "
                 f"whose event shape is {tuple(spec.shape)}"
             )
-    return batch_shapes(distribution, state) + (batch_shapes_of(run) if run else [])
+    return _batch_shapes(distribution, state) + (batch_shapes_of(run) if run else [])
 
 
 def _check_predictive(dry_run: DryRun, run: Execution) -> None:
@@ -216,7 +216,7 @@ def _observation_batch_shape(
             f"{method} returned event shape {tuple(event)}, "
             f"but that of likelihood is {tuple(signature.observation_shape)}"
         )
-    return batch_shapes(distribution, TensorSpec(event, signature.dtype))[0]
+    return _batch_shapes(distribution, TensorSpec(event, signature.dtype))[0]
 
 
 def _broadcast_with_data(dry_run: DryRun, batch: Size) -> Size:
@@ -237,6 +237,13 @@ def _broadcast_with_data(dry_run: DryRun, batch: Size) -> Size:
             + (f", whose parts are {[*parts]}" if (parts := dry_run.signature.observed) else "")
         )
     return broadcast_shapes(row[:split], batch)
+
+
+def _batch_shapes(parts: object, specs: TensorSpec | dict[str, TensorSpec]) -> list[Size]:
+    def batch_of(part: Distribution | Tensor, spec: TensorSpec) -> Size:
+        return Size(part.batch_shape) if is_distribution(part) else without_event(part, spec.shape)
+
+    return leaves(tree_map(batch_of, parts, specs))
 
 
 def _broadcast_batch(method: str, batch: Size, shapes: list[Size]) -> Size:
