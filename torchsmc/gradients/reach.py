@@ -15,7 +15,12 @@ from ..data.series import Missingness, Step
 from ..data.signature import PRIOR_OF
 from ..distributions.families import inner_distributions, is_distribution
 from ..distributions.recording import COMPARISONS, ROUNDINGS, Call, Recorder
-from ..distributions.supports import elementwise_support, support_of
+from ..distributions.supports import (
+    bounds_of,
+    elementwise_support,
+    has_transformed_support,
+    support_of,
+)
 from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput, components_of
@@ -158,7 +163,7 @@ class _ReachFinder:
 def _edges(distribution: Distribution) -> Iterator[Tensor]:
     """Yield the finite edges of a support. Those of a transform are the images of its base's."""
     inner = [edge for part in inner_distributions(distribution) for edge in _edges(part)]
-    if getattr(type(distribution), "support", None) is TransformedDistribution.support:
+    if has_transformed_support(distribution):
         assert isinstance(distribution, TransformedDistribution)
         base = distribution.base_dist
         for edge in inner:
@@ -168,9 +173,8 @@ def _edges(distribution: Distribution) -> Iterator[Tensor]:
             if edge.isfinite().all():
                 yield edge
         return
-    support = elementwise_support(support_of(distribution))
-    bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-    yield from (torch.as_tensor(bound) * 1.0 for bound in bounds if bound is not None)
+    bounds = bounds_of(elementwise_support(support_of(distribution)))
+    yield from (torch.as_tensor(bound) * 1.0 for bound in bounds)
     if not isinstance(distribution, TransformedDistribution):
         yield from inner
 

@@ -7,24 +7,23 @@ from functools import cache, partial
 import torch
 
 from ...data.series import Data
-from ...data.signature import PROPAGATION_METHODS, ModelSignature
+from ...data.signature import ModelSignature
 from ...distributions.densities import assumed_marginal_size, has_marginals
 from ...distributions.families import is_distribution, unwrap_independent
 from ...distributions.reparam import bijection_to_support, has_batched_bounds
-from ...distributions.score_function import accumulate_scores
 from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.context import model_context
-from ...tensors.pytree import State, as_dict, leaves, requires_grad, tree_map
+from ...tensors.pytree import State, as_dict, leaves, requires_grad
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.torch_compat import has_values
 from ..properties import Property, record_finding
 from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
+from .gradient_checks import find_jumps, find_lost_gradients
 from .hidden_reads import use_distributions
 from .independence_checks import check_independence, check_reductions
-from .jumps import find_jumps
-from .passes import detaching_methods, workload_of
+from .passes import workload_of
 from .periods import find_periods
 from .population import find_static_coordinates, initial_population
 from .pyro_programs import check_predictive_has_factors, classify_programs
@@ -88,9 +87,8 @@ def analyse_model(
             "initial draws random numbers itself, so every particle would get the same draw. "
             "Return a distribution, or draw with pyro.sample."
         )
-    is_learnt = any(x.method in ("initial", "transition") and x.requires_grad for x in calls)
     with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
-        _find_lost_gradients(dry_run, is_learnt)
+        find_lost_gradients(dry_run)
         classify_programs(signature, data.y)
         check_predictive_has_factors(signature, methods)
         with torch.no_grad():
@@ -101,7 +99,7 @@ def analyse_model(
             if validate and all(map(has_values, leaves(dry_run.x))):
                 _check_values(dry_run, thorough)
         if signature.differentiable:
-            find_jumps(dry_run, is_learnt)
+            find_jumps(dry_run)
     signature.remarks = list(dict.fromkeys(signature.remarks))
     return signature
 
@@ -152,32 +150,6 @@ def _check_values(dry_run: DryRun, thorough: bool) -> None:
         with suppress(Exception):
             signature.still = find_static_coordinates(start())
         check_independence(dry_run, spread())
-
-
-def _find_lost_gradients(dry_run: DryRun, is_learnt: bool) -> None:
-    """Fill in `unscored` and `gradient_lost`.
-
-    Each method that draws by itself is called with score-function terms on, to see whether they
-    cover all its draws.
-    """
-    signature, recorder = dry_run.signature, dry_run.recorder
-    lost = signature.random & detaching_methods(recorder.calls)
-    drawing = sorted(signature.random & {*PROPAGATION_METHODS, "likelihood"})
-    for method in drawing if signature.differentiable else ():
-        leading_shape = torch.Size([2, 3]) + signature.batch
-        x = tree_map(torch.Tensor.detach, dry_run.states(leading_shape))
-        if is_learnt:  # The state has a gradient too, and may lose it.
-            x = tree_map(lambda v: v.requires_grad_(v.is_floating_point()).clone(), x)
-        first = len(recorder.calls)
-        with torch.enable_grad(), recorder, accumulate_scores(leading_shape) as scores:
-            outcome = result_or_error(partial(dry_run.call, method, x))
-        if isinstance(outcome, Exception) or scores.is_partial:
-            signature.unscored |= {method}
-        if method in detaching_methods(recorder.calls[first:]) or scores.is_partial:
-            lost.add(method)
-        elif not isinstance(outcome, Exception):
-            lost.discard(method)
-    signature.gradient_lost = lost
 
 
 def _infer_dtype_and_device(

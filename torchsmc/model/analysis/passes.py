@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from ...distributions.recording import NONDIFFERENTIABLE_DRAWS, Call
+from ...distributions.recording import Call
 from ...distributions.safe_grad import is_root
 from ...tensors.pytree import iter_tensors
 
@@ -30,12 +30,6 @@ def captured_tensors(calls: Iterable[Call], given: object) -> list[Tensor]:
 def workload_of(calls: Iterable[Call]) -> int:
     """Return a hash of the functions that the model's methods called, and of the shapes given."""
     return hash(tuple((x.name, *[v.shape for v in x.inputs]) for x in calls if x.method))
-
-
-def detaching_methods(calls: Iterable[Call]) -> set[str]:
-    """Return the methods that used a tensor that requires a gradient, and passed none on."""
-    stopping = (x for x in calls if x.name in NONDIFFERENTIABLE_DRAWS or not x.is_grad_enabled)
-    return {x.method for x in stopping if x.method and x.requires_grad and not x.is_for_site}
 
 
 def needs_nan_guard(calls: Iterable[Call], has_inputs: bool) -> bool:
