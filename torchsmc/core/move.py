@@ -102,7 +102,7 @@ class FilterMove(Move):
         )
 
     def report_lost_track(self, evidence: Tensor) -> None:
-        self.context.model.watch(LOST_TRACK, evidence)
+        self.context.model.keep_maximum(LOST_TRACK, evidence)
 
     def without_resampling(self, log_weights: Tensor) -> Generation:
         new, log_ratios = self._move(lambda values: values, log_weights.shape)

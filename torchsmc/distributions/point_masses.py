@@ -93,6 +93,11 @@ def is_delta(distribution: Distribution) -> bool:
     return pyro_family(distribution) == "Delta"
 
 
+def is_delta_at(distribution: Distribution, value: Tensor) -> bool:
+    """Return whether the distribution is a `Delta` at exactly `value`. This reads the tensors."""
+    return is_delta(distribution) and value.equal(vars(distribution)["v"])
+
+
 def has_point_mass(distribution: Distribution) -> bool:
     """Return whether the distribution has a point mass whatever its parameters are."""
     is_atomic = pyro_family(distribution) in ("Delta", "ZeroInflatedDistribution")

@@ -10,7 +10,13 @@ from ..data.series import Step
 from ..data.signature import PRIOR_OF, PROPAGATION_METHODS, TensorSpec
 from ..distributions.densities import has_marginals, log_density
 from ..distributions.families import is_distribution, unwrap, unwrap_independent
-from ..distributions.point_masses import PointMassRule, is_delta, unmatched_point_masses
+from ..distributions.point_masses import (
+    UNIT_MASS,
+    PointMassRule,
+    is_delta,
+    is_delta_at,
+    unmatched_point_masses,
+)
 from ..distributions.sampling import draw
 from ..distributions.validation import POINT_MASS_BOUND, ParameterBound
 from ..errors import ModelError
@@ -34,6 +40,7 @@ class ComponentEvaluator:
         self.model = model
         self.method = method
         self.step = step
+        self._regular: Distribution | None = None
 
     def draw_part(
         self,
@@ -76,7 +83,8 @@ class ComponentEvaluator:
         inner = unwrap_independent(part)
         if isinstance(inner, Categorical):  # An integer draw cannot show a NaN.
             self.model.watch(self.method, inner.probs, len(part.event_shape) + 1)
-        self.model.watch_ranges(self.method, [part], part.batch_shape)
+        if not self._is_regular_normal(part):
+            self.model.watch_ranges(self.method, [part], part.batch_shape)
         if self._is_reparameterised(part):
             return value
         value = value.detach() if value.requires_grad else value
@@ -105,6 +113,8 @@ class ComponentEvaluator:
         """Register a check that `proposal` has no point mass where `target` has a density."""
         if not (is_distribution(proposal) and is_distribution(target)):
             return
+        if self._is_regular_normal(proposal):
+            return
         unmatched = unmatched_point_masses(proposal, target)
         if unmatched is None or (self.model.may_look and not unmatched.any()):
             return
@@ -118,6 +128,20 @@ class ComponentEvaluator:
         if not is_distribution(part) or self._is_reparameterised(part):
             return False
         return self._collected_scores() is None
+
+    def _is_regular_normal(self, part: Distribution) -> bool:
+        """Return whether `part` is seen to be a normal with every scale positive.
+
+        It then needs no range check, and has no point mass.
+        """
+        if part is not self._regular and self.model.may_look:
+            inner = unwrap_independent(part)
+            is_normal = (
+                isinstance(inner, Normal) and inner.arg_constraints is Normal.arg_constraints
+            )
+            if is_normal and inner.scale.numel() and inner.scale.min().item() > 0:
+                self._regular = part
+        return part is self._regular
 
     def _is_reparameterised(self, part: Distribution) -> bool:
         if not part.has_rsample:
@@ -141,9 +165,16 @@ class ComponentEvaluator:
             raise no_density_error(self.method, "this algorithm")
         if seen is not None and self.method == "likelihood" and self.model.may_look:
             self._check_marginal(part, seen)
-        result = log_density(part, value, seen, mass_rule)
-        if type(part).log_prob is not Normal.log_prob:  # An invalid Normal gives NaN by itself.
-            self.model.watch_ranges(self.method, [part], part.batch_shape, drawn=False)
+        if mass_rule is not None and self._is_regular_normal(part):
+            result = log_density(part, value, seen)
+        elif mass_rule is UNIT_MASS and self.model.may_look and is_delta_at(part, value):
+            result = vars(part)["log_density"]  # No graph is built for a gradient of zero.
+        else:
+            result = log_density(part, value, seen, mass_rule)
+            # An invalid Normal gives NaN by itself, wherever it is seen.
+            inner = unwrap_independent(part) if seen is None else part
+            if type(inner).log_prob is not Normal.log_prob:
+                self.model.watch_ranges(self.method, [part], part.batch_shape, drawn=False)
         dtype = self.model.signature.dtype
         return result if result.dtype == dtype else result.to(dtype)
 

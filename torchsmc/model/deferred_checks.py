@@ -18,6 +18,7 @@ from ..distributions.validation import (
     parameter_bounds,
 )
 from ..errors import ModelError
+from ..tensors.checks import has_nan
 from ..tensors.context import is_host
 from ..tensors.shapes import unbroadcast
 from ..tensors.torch_compat import has_values
@@ -39,8 +40,8 @@ class DeferredChecks:
 
     Attributes:
         check_values: The values gathered since the last `run_checks`.
-        may_look: Whether tensors may be read on the host at once. A range check that passes then
-            needs no check value.
+        may_look: Whether tensors may be read on the host at once. A check that passes then needs
+            no check value.
         masks_draws: Whether a draw with invalid parameters counts as a NaN of its batch element.
             Otherwise PyTorch raises, for the whole batch.
         nonzero_weight_mask: Returns the mask of the current particles whose weight is not zero. The
@@ -52,7 +53,8 @@ class DeferredChecks:
     def __init__(self, signature: ModelSignature) -> None:
         self.signature = signature
         self.check_values: CheckValues = {}
-        self.may_look = is_host(signature.device) and has_values(torch.empty(0))
+        is_real = has_values(torch.empty(0)) and not torch.jit.is_tracing()
+        self.may_look = is_host(signature.device) and is_real
         self.masks_draws = not is_host(signature.device)
         self.nonzero_weight_mask: Callable[[], Tensor] | None = None
         self.proposal_scores: list[tuple[int, Tensor]] | None = None
@@ -93,6 +95,11 @@ class DeferredChecks:
         """Register a check of `values`, which broadcast to `(*anything, *batch, *event)`."""
         if not values.is_floating_point():
             return
+        if not self.may_look or isinstance(method, RangeCheck) or has_nan(values):
+            self.keep_maximum(method, values, event_dims)
+
+    def keep_maximum(self, key: str | RangeCheck, values: Tensor, event_dims: int = 0) -> None:
+        """Add each batch element's largest value to the check values."""
         batch, dims = self.signature.batch, values.dim()
         check_value = values.detach() if values.requires_grad else values
         if not batch:
@@ -100,7 +107,7 @@ class DeferredChecks:
         else:
             reduced = [*range(dims - event_dims - len(batch)), *range(dims - event_dims, dims)]
             check_value = (check_value.amax(reduced) if reduced else check_value).expand(batch)
-        self.merge_checks({method: check_value})
+        self.merge_checks({key: check_value})
 
     @contextmanager
     def masking_draws(

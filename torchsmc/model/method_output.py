@@ -44,9 +44,7 @@ class MethodOutput(ComponentEvaluator):
         step: Step,
         score: Tensor | None = None,
     ) -> None:
-        self.model = model
-        self.method = method
-        self.step = step
+        super().__init__(model, method, step)
         self.parts = parts
         self.score = score
 
@@ -86,10 +84,13 @@ class MethodOutput(ComponentEvaluator):
         if isinstance(whole := as_dict(self.parts).get(None), ProgramDistribution):
             state: UserState = as_dict(value).get(None, value)
             return whole.log_density(state, mass_rule)
-        rule = mass_rule if self.method in STATE_METHODS else None
-        parts = tree_map(unmasked, self.parts) if self.method in STATE_METHODS else self.parts
-        terms = tree_map(lambda part, x: self.density_of(part, x, seen, rule), parts, value)
-        first, *others = leaves(terms)
+
+        def term(part: Distribution, x: Tensor) -> Tensor:
+            if self.method in STATE_METHODS:
+                return self.density_of(unmasked(part), x, seen, mass_rule)
+            return self.density_of(part, x, seen)
+
+        first, *others = leaves(tree_map(term, self.parts, value))
         total = sum(others, first)
         self.model.watch(self.method, total)
         return total
