@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.distributions import Normal
+from torch.utils.checkpoint import checkpoint
 
 from torchsmc import BootstrapFilter, GuidedFilter, StateSpaceModel
 
@@ -75,7 +76,7 @@ def test_a_hook_acts_once_on_the_combined_gradient():
     torch.testing.assert_close(hooked.grad, 3 * plain.grad)
 
 
-def test_sparse_complex_and_vectorised_gradients_agree():
+def test_gradients_that_cannot_be_combined_are_the_smoothed_one():
     p = torch.tensor([0.5, 0.7], requires_grad=True)
     expected = torch.autograd.grad(total(copy := p * 1), copy)[0]
 
@@ -85,5 +86,7 @@ def test_sparse_complex_and_vectorised_gradients_agree():
     number = torch.tensor(0.5 + 0.7j, requires_grad=True)
     total(torch.view_as_real(number)).backward()
     rows = torch.autograd.functional.jacobian(total, p, vectorize=True)
-    for found in (table.weight.grad.to_dense()[:, 0], torch.view_as_real(number.grad), rows):
+    total(checkpoint(torch.clone, p, use_reentrant=True)).backward()
+    by_row = table.weight.grad.to_dense()[:, 0]
+    for found in (by_row, torch.view_as_real(number.grad), rows, p.grad):
         torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)

@@ -1,6 +1,7 @@
 """Queries of autograd's graph: which parameters a tensor depends on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,24 +10,39 @@ from ..tensors.func_transforms import has_nonzero, tangent_of
 from ..tensors.torch_compat import has_sparse_gradient, has_values
 
 
-def parameters_of(tensor: Tensor, real_and_dense: bool = False) -> list[Tensor]:
-    """Return the leaves of the graph of `tensor`, or only those with a real, dense gradient."""
+def parameters_of(tensor: Tensor) -> list[Tensor]:
+    """Return the leaves of the autograd graph of `tensor`."""
     if tensor.grad_fn is None:
         return [tensor] if tensor.requires_grad else []
-    pending = [tensor.grad_fn]
-    visited = set(pending)
-    parameters, sparse = [], set()
-    while pending:
-        node = pending.pop()
+    return [node.variable for node in _nodes(tensor) if hasattr(node, "variable")]
+
+
+def plain_parameters_of(tensor: Tensor) -> list[Tensor]:
+    """Return the leaves for which `torch.autograd.grad` gives a real, dense gradient.
+
+    It refuses a graph that has a reentrant checkpoint, so there are then none.
+    """
+    leaves, sparse = [], set()
+    for node in _nodes(tensor):
+        if (kind := type(node).__name__) == "CheckpointFunctionBackward":
+            return []
+        if kind.startswith(("Embedding", "Gather")) and has_sparse_gradient(node):
+            sparse |= {getattr(parent, "variable", None) for parent, _ in node.next_functions}
         if hasattr(node, "variable"):
-            parameters.append(node.variable)
+            leaves.append(node.variable)
+    return [x for x in leaves if x.layout == torch.strided and not (x.is_complex() or x in sparse)]
+
+
+def _nodes(tensor: Tensor) -> Iterator[Any]:
+    """Yield each node of the autograd graph of `tensor`, once."""
+    pending = [] if tensor.grad_fn is None else [tensor.grad_fn]
+    visited = set(pending)
+    while pending:
+        yield (node := pending.pop())
         for parent, _ in node.next_functions:
-            if real_and_dense and has_sparse_gradient(node):
-                sparse.add(getattr(parent, "variable", None))
             if parent is not None and parent not in visited:
                 visited.add(parent)
                 pending.append(parent)
-    return [x for x in parameters if not (x in sparse or (real_and_dense and x.is_complex()))]
 
 
 def gradient_masks(values: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:

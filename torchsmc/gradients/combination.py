@@ -25,7 +25,7 @@ from ..tensors.func_transforms import (
 )
 from ..tensors.torch_compat import without_hooks
 from ..tensors.weights import gradient_only
-from .autograd_graph import parameters_of
+from .autograd_graph import parameters_of, plain_parameters_of
 from .variance import Differentiate, GroupedEstimate, Measured
 
 _ROUNDING = 64  # A spread within this many rounding errors of a gradient measures nothing.
@@ -79,7 +79,7 @@ def combine(estimates: Estimates, pilot: Estimates | None) -> Tensor:
     smoothed, pathwise = estimates.smoothed.total, estimates.pathwise.total
     if is_transformed():
         return _combine_under_transform(estimates, pilot)
-    parameters = parameters_of(smoothed + pathwise, real_and_dense=True)
+    parameters = plain_parameters_of(smoothed + pathwise)
     if not parameters:
         return smoothed
     return _ControlVariate.apply((estimates, pilot, parameters), smoothed, *parameters)

@@ -17,6 +17,7 @@ from torch import Size, Tensor
 
 from ..data.series import Series
 from ..distributions.families import is_distribution
+from ..filters.abc import ABCFilter
 from ..model.adapter import BoundModel
 from ..model.joint_density import StepDensity
 from ..model.method_output import MethodOutput
@@ -82,9 +83,9 @@ class ModelRecord(NamedTuple):
             return Difference("the state has other parts or shapes", is_certain=False)
         new = self._replay(problem, self.points, self.paths)
         doubt, nudged = None, None
-        for method in ("initial", "transition", "likelihood"):
+        for method in ("initial", "transition", "likelihood", "the ABC kernel"):
             labels = [f"{method} {kind}" for kind in ("density", "parts", "draws")]
-            if not any(label in self.readings for label in labels):
+            if not any(label in self.readings or label in new for label in labels):
                 continue
             label = next((x for x in labels if x in self.readings and x in new), None)
             is_drawn = label == labels[-1]
@@ -121,7 +122,12 @@ def _read(
     """
     states, parts = [], defaultdict(list)
     with suppress(Exception), use_stream(new_stream(0, "model record"), problem.signature.device):
-        model = BoundModel(problem.filter_at(points).model, problem.signature_for(len(points)))
+        pf = problem.filter_at(points)
+        if isinstance(pf, ABCFilter):  # Its kernel is a part of the likelihood.
+            widths = torch.as_tensor(pf.bandwidth).expand(problem.signature.observation_shape)
+            sign = 1 if pf.kernel == "gaussian" else -1
+            parts["the ABC kernel parts"].append(sign * widths.flatten().float())
+        model = BoundModel(pf.model, problem.signature_for(len(points)))
         model.masks_draws = True
         series = Series(problem.rows(len(points)), model.signature)
         with model_context(model.signature.dtype, model.signature.device):
@@ -150,7 +156,11 @@ def _steps(
             readings[f"{method} density"] = [density.log_prior(x).expand(shape)]
         elif method not in signature.random and method not in signature.scripts:
             readings[f"{method} parts"] = _read_parts(prior, x, drawn, shape)
-        if y.seen is None or y.seen.any():
+        is_observed = y.seen is None or y.seen.any()
+        if is_observed and "likelihood" in signature.simulators:
+            likelihood = model.distribution("likelihood", x, step)
+            readings["likelihood draws"] = [likelihood.draw_observation(shape, y.seen)]
+        elif is_observed:
             kind = "draws" if "likelihood" in signature.random else "density"
             readings[f"likelihood {kind}"] = [model.log_likelihood(x, y, step).expand(shape)]
         yield x, {k: torch.cat([x.flatten().float() for x in v]) for k, v in readings.items()}
