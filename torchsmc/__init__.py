@@ -18,6 +18,7 @@ from .filters.fully_adapted import FullyAdaptedFilter
 from .filters.guided import GuidedFilter
 from .filters.islands import IslandFilter
 from .filters.nested import NestedFilter
+from .filters.prepared import PreparedFilter, prepare
 from .filters.rao_blackwellized import RaoBlackwellizedFilter
 from .filters.regularized import RegularizedFilter
 from .filters.rejection import RejectionFilter
@@ -52,6 +53,7 @@ __all__ = [
     "ModelError",
     "NestedFilter",
     "ParticleFilter",
+    "PreparedFilter",
     "RaoBlackwellizedFilter",
     "Recipe",
     "RegularizedFilter",
@@ -66,6 +68,7 @@ __all__ = [
     "learning",
     "models",
     "plot",
+    "prepare",
     "resampling",
     "smoothing",
 ]

@@ -70,14 +70,19 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Backend:
-    """A way to run a filter: its `compile=`, and a context for the cell to run in."""
+    """A way to run a filter: its `compile=`, a context to run in, and whether it is prepared."""
 
     name: str
     compile: bool
     context: Callable = nullcontext
+    is_prepared: bool = False
 
 
-BACKENDS = [Backend("eager", compile=False), Backend("compiled", compile=True)]
+BACKENDS = [
+    Backend("eager", compile=False),
+    Backend("compiled", compile=True),
+    Backend("prepared", compile=True, is_prepared=True),
+]
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class Column:
         measure: Runs the method on a `Cell`, and returns its `Estimate`s.
         methods: The public names that it tests, besides its filter.
         compiles: Whether the method has a `compile=`.
+        prepares: Whether a `PreparedFilter` has the method.
         takes: Whether a row can be put in the form that the method reads.
         cost: Roughly how many runs of a filter it takes.
     """
@@ -122,10 +128,12 @@ class Column:
     compiles: bool = True
     takes: Callable = lambda row: True
     cost: int = 1
+    prepares: bool = False
 
     @property
     def backends(self):
-        return [backend for backend in BACKENDS if self.compiles or not backend.compile]
+        usable = [backend for backend in BACKENDS if self.prepares or not backend.is_prepared]
+        return [backend for backend in usable if self.compiles or not backend.compile]
 
 
 def _named_in(message):
@@ -149,6 +157,15 @@ class Cell:
 
     def filter(self, theta):
         return self.column.filter(self.model(theta), self.backend.compile)
+
+    def call(self, method, theta, **options):
+        """Call a method of the filter on the data. A prepared one was made for another theta."""
+        if not self.backend.is_prepared:
+            return getattr(self.filter(theta), method)(self.y, inputs=self.inputs, **options)
+        other = (theta.detach() + 0.5).requires_grad_(theta.requires_grad)
+        with torch.set_grad_enabled(method == "log_likelihood"):
+            prepared = torchsmc.prepare(self.build, {"theta": other}, self.y, self.inputs)
+        return getattr(prepared, method)({"theta": theta}, **options)
 
     def build(self, parameters):
         return self.filter(parameters["theta"])

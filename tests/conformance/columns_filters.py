@@ -1,5 +1,6 @@
 """The columns of the filters, the smoothers and the gradients."""
 
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
@@ -32,7 +33,7 @@ def means(quantity, by_step, exact, bias):
 
 
 def filtered(cell, copies=COPIES, likelihood_bias=0.0, bandwidth=None):
-    result = cell.filter(cell.theta(copies)).run(cell.y, inputs=cell.inputs)
+    result = cell.call("run", cell.theta(copies))
     exact = answers(cell.row, bandwidth)
     return [
         likelihood(result.log_likelihood, exact.log_likelihood, likelihood_bias),
@@ -50,7 +51,7 @@ def ensemble(cell):
     """The ensemble filter is exact for a linear Gaussian model, and only near for any other."""
     if cell.row.linear_gaussian:
         return biased(cell)
-    result = cell.filter(cell.theta(COPIES)).run(cell.y, inputs=cell.inputs)
+    result = cell.call("run", cell.theta(COPIES))
     return [means("approximate means", cell.read(result.mean), cell.exact.filtered, 0.25)]
 
 
@@ -98,8 +99,7 @@ def _smoothed(cell, by_step):
 
 
 def paths(cell, method):
-    pf = cell.filter(cell.theta(COPIES))
-    result = pf.smooth(cell.y, num_paths=16, method=method, inputs=cell.inputs)
+    result = cell.call("smooth", cell.theta(COPIES), num_paths=16, method=method)
     return _smoothed(cell, cell.read(result.mean))
 
 
@@ -142,8 +142,7 @@ def score(cell, theta, log_likelihoods):
 
 def gradient(cell, kind):
     theta = cell.theta(COPIES).requires_grad_()
-    pf = cell.filter(theta)
-    return score(cell, theta, pf.log_likelihood(cell.y, inputs=cell.inputs, gradient=kind))
+    return score(cell, theta, cell.call("log_likelihood", theta, gradient=kind))
 
 
 def standard_errors(cell):
@@ -181,8 +180,8 @@ FEW_CANDIDATES = resampled_by(IndependentResampler(weighted=True, num_candidates
 _CLASSICAL = ("multinomial", "systematic", "stratified", "residual", "branching")
 _fewer = partial(filtered, copies=96)
 
-FILTERS = [
-    Column("bootstrap", filtered, methods=("run",)),
+_RUNS = [
+    Column("bootstrap", filtered, methods=("run", "prepare")),
     *(Column(name, filtered, resampled_by(name)) for name in _CLASSICAL),
     Column("i-sir", partial(biased, copies=96), I_SIR),
     Column("i-sir-w", _fewer, I_SIR_W),
@@ -223,6 +222,10 @@ FILTERS = [
         Filter("RegularizedFilter", options=options(bandwidth=0.2, ess_threshold=1)),
     ),
     Column("ensemble", ensemble, Filter("EnsembleKalmanFilter")),
+]
+
+FILTERS = [
+    *(replace(column, prepares=True) for column in _RUNS),
     Column("stepwise", stepwise, methods=("init", "step"), compiles=False),
     Column("online", online, methods=("online",)),
     Column("forecast", forecast, methods=("forecast",)),
@@ -231,7 +234,8 @@ FILTERS = [
 
 def _paths(method, name="", pf=None):
     methods = ("smooth", f"smooth(method='{method}')")
-    return Column(f"smooth,{method}{name}", partial(paths, method=method), pf or Filter(), methods)
+    measure = partial(paths, method=method)
+    return Column(f"smooth,{method}{name}", measure, pf or Filter(), methods, prepares=True)
 
 
 SMOOTHERS = [
@@ -247,7 +251,7 @@ SMOOTHERS = [
 def _gradient(kind, name="", pf=None):
     methods = ("log_likelihood", f"gradient='{kind}'")
     measure = partial(gradient, kind=kind)
-    return Column(f"gradient,{kind}{name}", measure, pf or Filter(), methods, cost=3)
+    return Column(f"gradient,{kind}{name}", measure, pf or Filter(), methods, cost=3, prepares=True)
 
 
 # The variational gradient leaves out the terms of resampling, so it is exact only without any.

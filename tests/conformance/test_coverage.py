@@ -33,7 +33,7 @@ def test_every_filter_has_a_column():
 
 def test_every_method_of_a_filter_has_a_column():
     methods = {name for name in vars(torchsmc.ParticleFilter) if name[0] != "_"}
-    assert methods - {"recipe"} <= TESTED
+    assert methods - {"recipe", "explain"} <= TESTED
 
 
 @pytest.mark.parametrize("package", ["smoothing", "learning", "pyro"])

@@ -1,7 +1,7 @@
 """The interface of a back end, and the description of the work that it is given."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -32,7 +32,17 @@ class ParametricFilter(NamedTuple):
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]
     parameters: Parameters
     other_parameters: Parameters
-    rqmc: bool
+    rqmc: bool = False
+
+
+class ProgramStore(Protocol):
+    """Keeps the compiled programs of a prepared filter between its runs."""
+
+    def programs(self, purpose: Hashable, task: "Task", load: "Callable[[Task], Any]") -> Any:
+        """Return the programs of `load`, with the task's parameters. They are its own copies.
+
+        `load` is called once for a `purpose`, with a task that has a `parametric` filter.
+        """
 
 
 class Task(NamedTuple):
@@ -45,7 +55,9 @@ class Task(NamedTuple):
         particles: The particles before the first row, or None at step 0.
         summary: What to report of each step, besides its log-likelihood increment.
         is_online: Whether more rows will follow one at a time, with any pattern of missing data.
-        parametric: For a prepared likelihood, what to trace instead of the recipe and the model.
+        parametric: What to trace instead of the recipe and the model. The `store` sets it.
+        store: For a prepared filter, the programs of its earlier runs.
+        parameters: For a prepared filter, the values of the parameters in this run.
     """
 
     config: FilterConfig
@@ -55,6 +67,8 @@ class Task(NamedTuple):
     summary: Summary | None = None
     is_online: bool = False
     parametric: ParametricFilter | None = None
+    store: ProgramStore | None = None
+    parameters: Parameters | None = None
 
 
 class Backend(Protocol):

@@ -81,6 +81,9 @@ class FilterConfig:
         memory: What is remembered of the filter between its runs.
         warned: The warnings that are given once for the filter, not once for each run.
         variational: Whether gradients leave out the score terms of resampling.
+        qmc: Whether to allow randomised quasi-Monte Carlo draws. They make the particles dependent,
+            and the likelihood estimate less variable but still unbiased. Both estimates in a
+            Metropolis-Hastings ratio must have the same setting.
     """
 
     name: str
@@ -93,6 +96,7 @@ class FilterConfig:
     memory: FilterMemory
     warned: WarningLog
     variational: bool = False
+    qmc: bool = False
 
     @classmethod
     def of(cls, pf: FilterLike) -> "FilterConfig":

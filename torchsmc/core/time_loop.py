@@ -15,8 +15,9 @@ def run_in_chunks(
     series: Series,
     accumulator: LikelihoodAccumulator,
     stop: int | None = None,
+    first: int = 0,
 ) -> Iterator[tuple[range, StepReport]]:
-    """Filter the rows before `stop`, and yield each chunk of rows with its stacked reports.
+    """Filter the rows from `first` up to `stop`, and yield each chunk with its stacked reports.
 
     If a part of the state gets no noise, chunks end at `next_stuck_check`, to check that part for
     sample impoverishment. A distributed run always ends its chunks there, so that all ranks raise
@@ -31,7 +32,7 @@ def run_in_chunks(
         event_dims = len(task.model.signature.observation_shape)
         if unused := memory.gaps.add(task.config.recipe, series, event_dims):
             accumulator.first_steps[unused] = start + len(series) - 1
-    done = 0
+    done = first
     while done < stop:
         pause = min(stop, next_stuck_check(start + done) + 1 - start) if pauses else stop
         rows, reports = backend.take(series, range(done, pause), accumulator)

@@ -1,6 +1,7 @@
 """`Run`: prepares a filter for some data, and filters them on a back end."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
 from ..core.accumulator import LikelihoodAccumulator
-from ..core.backend import Backend, ParametricFilter, Task
+from ..core.backend import Backend, Parameters, ParametricFilter, ProgramStore, Task
 from ..core.config import FilterConfig, FilterLike
 from ..core.forecasting import conform_sample
 from ..core.step import StepReport, Summary
@@ -18,8 +19,10 @@ from ..core.time_loop import run_in_chunks
 from ..data.columns import ColumnLabels
 from ..data.series import Data, Series
 from ..data.signature import ModelSignature
+from ..distributions.validation import RangeCheck
 from ..model.adapter import BoundModel
 from ..model.analysis.rounding import rounding_warning
+from ..model.base import StateSpaceModel
 from ..results.state import FilterState, stream_of
 from ..tensors.checks import check_memory
 from ..tensors.context import is_host, model_context, widest_float
@@ -28,7 +31,7 @@ from ..tensors.pytree import State
 from ..tensors.ranks import broadcast_stream
 from ..tensors.rng_streams import Stream, current_stream, new_stream, use_stream
 from ..tensors.torch_compat import has_values, shallow_copy_module
-from ..tensors.warn import WarningLog
+from ..tensors.warn import WarningLog, capture_warnings
 from ..tensors.weights import NEG_INF
 from .select import BackendChoice, select_backend, warn_eager_fallback
 from .signatures import FoundSignature, find_signature, state_signature_key
@@ -57,6 +60,8 @@ class Run:
         is_online: Whether more rows will follow, one at a time.
         known: The entry of the CPU back end's signature cache that was found, or is to be stored.
         key: The key under which this run's states cache the signature.
+        store: As for `Task`.
+        parameters: As for `Task`.
     """
 
     config: FilterConfig
@@ -67,6 +72,8 @@ class Run:
     is_online: bool
     known: CachedSignature | AnalysedSignature | None
     key: Hashable
+    store: ProgramStore | None = None
+    parameters: Parameters | None = None
 
     @classmethod
     def of(
@@ -90,14 +97,7 @@ class Run:
             found = find_signature(config, data, state, thorough and strict, is_online)
         else:
             found = FoundSignature(signature, Series(data, signature))
-        # A backward pass may call the model again, by when its attributes may have been rebound.
-        replayed = torch.is_grad_enabled() and found.signature.differentiable
-        model = BoundModel(
-            shallow_copy_module(config.model) if replayed else config.model,
-            found.signature,
-            data.columns,
-        )
-        model.masks_draws |= not strict
+        model = bind_model(config.model, found.signature, data.columns, strict)
         key = state_signature_key(config, data)
         run = cls(config, model, found.series, state, strict, is_online, found.known, key)
         advice = "Use fewer particles or a smaller batch."
@@ -155,12 +155,20 @@ class Run:
     def task(self, summary: Summary | None, parametric: ParametricFilter | None = None) -> Task:
         """Return this run as a task for a back end."""
         x = None if self.state is None else conform_sample(self.state, self.signature).particles
-        return Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
+        task = Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
+        return task._replace(store=self.store, parameters=self.parameters)
 
     def choose_backend(self, task: Task, compile: bool | str, warned: WarningLog) -> BackendChoice:
         """Select the back end for a task of this run."""
         with model_context(self.signature.dtype, self.signature.device):
             return select_backend(task, compile, warned, None if task.parametric else self.known)
+
+    def accumulator(self, total: Tensor) -> LikelihoodAccumulator:
+        """Return an accumulator for this run, which starts at the log-likelihood `total`."""
+        signature = self.signature
+        return LikelihoodAccumulator(
+            total, self.config.size, self.strict, signature.dimension, signature.opening_steps
+        )
 
     def advance(
         self,
@@ -177,15 +185,10 @@ class Run:
         """
         signature = self.signature
         warned = WarningLog() if warned is None else warned
-        accumulator = LikelihoodAccumulator(
-            start.log_likelihood,
-            self.config.size,
-            self.strict,
-            signature.dimension,
-            signature.opening_steps,
-        )
+        accumulator = self.accumulator(start.log_likelihood)
         record = ReportBuffer(len(series), keeps_all=task.summary is not None)
         with (
+            analysing_failures(accumulator, lambda: self),
             progress_bar(len(series), progress, self.config.name) as bar,
             model_context(signature.dtype, signature.device),
             use_stream(start.stream, signature.device),
@@ -222,6 +225,40 @@ class Run:
             periods=self.signature.periods,
             columns=columns,
         )
+
+
+def bind_model(
+    model: StateSpaceModel, signature: ModelSignature, columns: ColumnLabels | None, strict: bool
+) -> BoundModel:
+    """Return a model bound to its signature, for one run."""
+    # A backward pass may call the model again, by when its attributes may have been rebound.
+    replayed = torch.is_grad_enabled() and signature.differentiable
+    bound = BoundModel(shallow_copy_module(model) if replayed else model, signature, columns)
+    bound.masks_draws |= not strict
+    return bound
+
+
+@contextmanager
+def analysing_failures(
+    accumulator: LikelihoodAccumulator, get_run: Callable[[], Run]
+) -> Iterator[None]:
+    """Analyse a prepared run's model if the steps in the block fail, or leave a range.
+
+    The analysis that the run skipped is what raises for invalid parameters, and names them.
+    """
+
+    def analyse() -> None:
+        if accumulator.strict and (run := get_run()).store is not None:
+            with capture_warnings(UserWarning):
+                find_signature(run.config, run.series.data, run.state, True, is_online=False)
+
+    try:
+        yield
+    except (ValueError, RuntimeError, IndexError):
+        analyse()
+        raise
+    if any(isinstance(failure, RangeCheck) for failure in accumulator.first_steps):
+        analyse()
 
 
 def _with_block_totals(state: FilterState, start: Position, reports: StepReport) -> FilterState:

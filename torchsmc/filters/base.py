@@ -12,9 +12,11 @@ from ..core.recipe import Recipe
 from ..core.summaries import Summaries, ess_only
 from ..data.series import Data
 from ..engine.online import OnlineFilter
+from ..engine.parameter_sources import ModelTensors
+from ..engine.prepared import Check
 from ..engine.run import Run
-from ..gradients.estimators import Gradient, log_likelihood, warn_of_lost_gradients
-from ..gradients.truncation import detach_if_freed, watch_for_backward
+from ..gradients.estimators import Gradient, log_likelihood
+from ..gradients.truncation import detach_if_freed
 from ..model.base import StateSpaceModel, require_methods
 from ..moved import RETIRED
 from ..resampling.base import Resampler
@@ -25,11 +27,13 @@ from ..results.forecast import Forecast
 from ..results.result import FilterResult
 from ..results.sample import WeightedSample
 from ..results.state import FilterState, check_state, next_step
-from ..smoothing.paths import SmoothingResult, smooth
+from ..smoothing.paths import SmoothingResult, check_smoother, smooth
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_choice, check_count, check_fraction
 from ..tensors.func_transforms import check_not_vmapped, under_transforms
 from ..tensors.pytree import State, UserState
+from .filtering import filter_series
+from .prepared import PreparedFilter, explain_filter
 
 
 class ParticleFilter:
@@ -133,23 +137,7 @@ class ParticleFilter:
         with under_transforms() if differentiable else torch.no_grad():
             data = Data.read(y, inputs, start, columns=None if state is None else state.columns)
             run = Run.of(self, data, detach_if_freed(state))
-            if history:
-                advice = "Leave history off, and ask for quantiles= or expectations= instead."
-                run.require_memory(data.length, "the history of this run", advice)
-            summaries.prepare(run.signature)
-            warn_of_lost_gradients(run)
-            last, record = run.finish(seed, summaries, compile=self.compile, progress=progress)
-        if differentiable:
-            watch_for_backward(last, record)
-        if run.signature.blocks is not None:  # Each block of a particle has an ancestor of its own.
-            record.pop("ancestors", None)
-        return FilterResult(
-            state=last,
-            log_likelihood_increments=record.pop("increment"),
-            index=data.labels,
-            quantile_levels=summaries.levels,
-            **record,
-        )
+            return filter_series(run, seed, summaries, progress)
 
     def log_likelihood(
         self,
@@ -240,7 +228,41 @@ class ParticleFilter:
             inputs: As for `run`.
             seed: As for `run`.
         """
-        return smooth(self, y, num_paths, method, inputs, seed)
+        size = check_smoother(method, num_paths)
+        with torch.no_grad():
+            return smooth(Run.of(self, Data.read(y, inputs)), size, method, seed)
+
+    def prepare(
+        self,
+        y: Observations,
+        inputs: Inputs = None,
+        *,
+        qmc: bool = False,
+        check: Check = "doubling",
+    ) -> PreparedFilter:
+        """Analyse and compile this filter once, for many calls on data such as these.
+
+        Each call reads the model's parameters and buffers by name. All else is fixed from here on.
+
+        Args:
+            y: As for `run`.
+            inputs: As for `run`.
+            qmc: Use randomised quasi-Monte Carlo draws, which make the likelihood estimate less
+                variable. They need the CPU kernel, and a state of one number.
+            check: When to trace the model again, to find a change outside its attributes:
+                `"doubling"` at calls 2, 4, 8, ..., and `"always"` at every call.
+
+        Example:
+            >>> from torchsmc import BootstrapFilter, models
+            >>> f = BootstrapFilter(models.ARCH(1.0, 0.1, 3.0), 500).prepare([0.3, -1.2, 0.8])
+            >>> f.log_likelihood().shape, f.run(y=[0.1, 0.4]).mean.shape
+            (torch.Size([]), torch.Size([2]))
+        """
+        return PreparedFilter(ModelTensors(self), y, inputs, qmc, check)
+
+    def explain(self, y: Observations, inputs: Inputs = None) -> str:
+        """Return what a run on these data would decide and why, with the overriding arguments."""
+        return explain_filter(self, Data.read(y, inputs))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({name: value for name, value in state.items() if name not in RETIRED})

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.config import FilterLike
 from ..data.series import Data
 from ..distributions.score_function import lost_gradient_message
+from ..engine.explanation import Decision
 from ..engine.graph_memory import graph_bytes, require_graph_memory
 from ..engine.run import Run
 from ..engine.select import warn_eager_fallback
@@ -85,19 +86,45 @@ def log_likelihood(
 ) -> Tensor:
     """Implement `ParticleFilter.log_likelihood`. `size` is the number of smoothed paths."""
     check_gradient(gradient)
-    run = Run.of(pf, data)
+    return estimate(Run.of(pf, data), gradient, seed, size)
+
+
+@under_transforms()
+def estimate(run: Run, gradient: Gradient, seed: int | None, size: int | None = None) -> Tensor:
+    """Return the log-likelihood of a run, with a gradient if one is needed."""
     if gradient == "variational":
         run = replace(run, config=replace(run.config, variational=True))
     if not (torch.is_grad_enabled() and run.signature.differentiable):
         return _pathwise(run, seed)
     if torch.jit.is_tracing():
         return _for_jit_trace(run, gradient, seed)
-    total = _estimate(run, gradient, seed, size or num_paths(run.config.size, data.length))
+    total = _estimate(run, gradient, seed, size or num_paths(run.config.size, len(run.series)))
     if ("reach", gradient) not in run.config.warned and _can_find_reach(run):
         run.config.warned.add(("reach", gradient))
         for message in unreached_warnings(run, find_reach(run), gradient):
             warn(message)
     return total
+
+
+def gradient_decision(run: Run) -> Decision:
+    """Return which estimator `gradient="auto"` takes for a run."""
+    properties = properties_of(run.signature)
+    choice = "pathwise"
+    if not (torch.is_grad_enabled() and run.signature.differentiable):
+        choice, reason = "none", "nothing that the model reads requires a gradient"
+    elif lacking := properties.lacking(_SMOOTHED_NEEDS.requires):
+        reason = f"smoothing needs {lacking[0].value}, but {properties.reason(lacking[0])}"
+    elif not targets_the_model(run):
+        reason = "the filter is not known to target the model's own posterior"
+    elif not _pathwise_may_help(run):
+        choice, reason = "smoothed", "no draw has a valid pathwise derivative"
+    elif not _both_fit_in_memory(run):
+        choice, reason = "smoothed", "the graph of the pathwise gradient does not fit in memory"
+    else:
+        choice = "smoothed and pathwise, weighted for each parameter by their measured variances"
+        reason = "both apply, unless a call finds a support that moves with a parameter"
+    override = "gradient='smoothed', 'pathwise' or 'variational', in log_likelihood"
+    return Decision("gradient", choice, reason, override)
 
 
 def _estimate(run: Run, gradient: Gradient, seed: int | None, size: int) -> Tensor:

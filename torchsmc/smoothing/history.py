@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ..backends.access import kernel_of, make_cpu_backward_sampler
 from ..backends.cpu.history import history_in_kernel
 from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
-from ..core.backend import Task
 from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
@@ -29,7 +29,7 @@ from ..tensors.weights import NEG_INF
 
 if TYPE_CHECKING:
     from ..backends.cpu.backward_sampling import CpuBackwardSampler
-    from ..backends.cpu.filter import CpuBackend, KernelHistory
+    from ..backends.cpu.filter import KernelHistory
     from ..backends.cpu.particle_buffers import ParticleBuffer
 
 _CHUNK_ELEMENTS = 2**20  # Elements in one chunk of a table of transition densities.
@@ -95,8 +95,8 @@ class History:
         self._warn_if_eager(fallback_reason)
         self._ran_in_kernel = not isinstance(backend, EagerBackend)
         self.kernel_history: KernelHistory | None = None
-        if "particles" not in self._record:
-            self.kernel_history = cast("CpuBackend", backend).kernel_history()
+        if "particles" not in self._record and (kernel := kernel_of(backend)) is not None:
+            self.kernel_history = kernel.kernel_history()
         self.has_weight = self.state.log_likelihood > NEG_INF
         self._check_values: list[tuple[int, CheckValues]] = []
 
@@ -182,15 +182,3 @@ class History:
     def _warn_if_eager(self, fallback_reason: Unsupported | None) -> None:
         if fallback_reason is not None:
             warn_eager_fallback(self._warned, fallback_reason)
-
-
-def make_cpu_backward_sampler(
-    method: str, task: Task, is_validated: bool = False
-) -> "CpuBackwardSampler":
-    """Build the CPU backward sampler for `choose_smoothing_pass`. This imports Numba.
-
-    `is_validated` says that the filter's own trace has just validated the transition.
-    """
-    from ..backends.cpu.backward_sampling import CpuBackwardSampler
-
-    return CpuBackwardSampler(task, method, is_validated)

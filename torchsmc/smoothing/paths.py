@@ -7,14 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.config import FilterLike
-from ..data.series import Data
 from ..engine.run import Run
 from ..model.joint_density import StepDensity
 from ..model.properties import Needs, Property, declare, rely_on
 from ..results.frames import as_frame
 from ..results.sample import WeightedSample, quantiles_by_step, sample_by_step
-from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_choice, check_count, check_memory
 from ..tensors.particles import gather_particles, nan_where_weights_vanish, tree_stack
 from ..tensors.pytree import State, UserState, leaves, tree_map
@@ -72,15 +69,16 @@ class SmoothingResult:
         return f"SmoothingResult(paths={tree_map(lambda x: tuple(x.shape), self.paths)})"
 
 
-@torch.no_grad()
-def smooth(
-    pf: FilterLike, y: Observations, num_paths: int, method: str, inputs: Inputs, seed: int | None
-) -> SmoothingResult:
-    """Implement `ParticleFilter.smooth`."""
+def check_smoother(method: str, num_paths: int) -> int:
+    """Raise unless these are valid arguments of `smooth`, and return the number of paths."""
     check_choice("method", method, _BACKWARD_STEPS)
-    size = check_count("num_paths", num_paths)
-    data = Data.read(y, inputs)
-    run = Run.of(pf, data)
+    return check_count("num_paths", num_paths)
+
+
+@torch.no_grad()
+def smooth(run: Run, size: int, method: str, seed: int | None) -> SmoothingResult:
+    """Implement `smooth`, of a filter or a prepared one."""
+    data = run.series.data
     rely_on(SMOOTHER_NEEDS[method], run.signature)
     needed = 2 * data.length * run.signature.bytes_for(size)
     check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")

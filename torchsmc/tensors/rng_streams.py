@@ -51,9 +51,9 @@ def current_stream(device: torch.device) -> Stream:
     return stream
 
 
-def rng_state_hash() -> int:
-    """Return a hash of the state of the CPU's generator, without advancing the generator."""
-    return _hash63(torch.get_rng_state().numpy().tobytes())
+def rng_state_hash(stream: Stream | None = None) -> int:
+    """Return a hash of the CPU's state in a stream, or in its generator, which is not advanced."""
+    return _hash63((torch.get_rng_state() if stream is None else stream["cpu"]).numpy().tobytes())
 
 
 def rng_state_bytes(device: torch.device) -> list[bytes]:

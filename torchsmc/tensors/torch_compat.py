@@ -3,7 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Iterable, Iterator
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -61,6 +61,18 @@ def shallow_copy_module(module: M) -> M:
         inner = fields["_modules"].items()
         fields["_modules"] = {k: m if m is None else shallow_copy_module(m) for k, m in inner}
     return copy
+
+
+def registered_tensors(module: Module) -> dict[str, tuple[dict[str, Any], str]]:
+    """Return, by name, the dict that holds each parameter and buffer, and its key there."""
+    return {
+        f"{prefix}.{key}".lstrip("."): (table, key)
+        for prefix, inner in module.named_modules(remove_duplicate=False)
+        for table in (inner._parameters, inner._buffers)
+        if isinstance(table, dict)
+        for key, x in table.items()
+        if x is not None
+    }
 
 
 def real_tensors() -> contextlib.AbstractContextManager[object]:

@@ -14,6 +14,7 @@ from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
 from ...tensors.pytree import State, leaves
 from ...tensors.warn import WarningLog
+from .held_programs import as_numbers
 from .kernel import smoother_state
 from .kernel.backward_sampling import marginals_entry, paths_entry
 from .kernel.smoother_state import SMOOTHER_CONTEXT, SmootherContext
@@ -21,7 +22,7 @@ from .kernel.thread_pool import run_threads
 from .kernel_config import make_kernel_config
 from .launch import MemoryArena, estimate_time, pack_programs, struct_addresses, threading_needs
 from .particle_buffers import ParticleBuffer
-from .programs import LoadedProgram
+from .programs import LoadedProgram, programs_for
 from .records import read_check_values
 from .step_inputs import pack_step_inputs, require_exact_integers
 from .transition_density import TransitionCompiler
@@ -168,17 +169,22 @@ class CpuBackwardSampler:
     def __init__(self, task: Task, method: str, is_validated: bool) -> None:
         require_exact_integers(leaves(task.particles))
         kernel_config = make_kernel_config(task.config, task.model.signature)
-        compiler = TransitionCompiler(
-            task, kernel_config, all_pairs=method == "backward", is_validated=is_validated
-        )
-        needs_density = method != "genealogy" and len(task.series) > 1
-        self.launcher = SmootherLauncher.of(compiler, compiler.load()[0] if needs_density else None)
+        all_pairs = method == "backward"
+
+        def compiler(task: Task) -> TransitionCompiler:
+            return TransitionCompiler(task, kernel_config, all_pairs, is_validated=is_validated)
+
+        program = None
+        if method != "genealogy" and len(task.series) > 1:
+            purpose = (TransitionCompiler, all_pairs)
+            program = programs_for(task, purpose, lambda x: {None: compiler(x).load()[0]})[None]
+        self.launcher = SmootherLauncher.of(compiler(task), program)
         self._method = method
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Replace the values of the parameters of `task.parametric`."""
         if self.launcher.program is not None:
-            numbers = np.concatenate([x.numpy().ravel() for x in parameters.values()])
+            numbers = as_numbers(parameters)
             self.launcher.program.constants[: len(numbers)] = numbers
 
     def paths(

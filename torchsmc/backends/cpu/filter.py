@@ -22,8 +22,9 @@ from ...core.summaries import Summaries, ess_only, history_only
 from ...data.series import Missingness, Observation, Series, Step
 from ...tensors.particles import tree_stack
 from ...tensors.pytree import State, leaves, tree_map
-from ...tensors.rng_streams import rng_state_hash
+from ...tensors.rng_streams import Stream, rng_state_hash
 from ..eager import EagerBackend
+from .held_programs import as_numbers
 from .history import history_in_kernel
 from .kernel_config import resampling_settings
 from .launch import Launch, prepare_launch
@@ -129,7 +130,7 @@ class CpuBackend:
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Replace the values of the parameters of `task.parametric`."""
-        numbers = np.concatenate([x.numpy().ravel() for x in parameters.values()])
+        numbers = as_numbers(parameters)
         for program in self.programs.values():
             program.constants[: len(numbers)] = numbers
 
@@ -145,9 +146,12 @@ class CpuBackend:
         """Return a back end with the same programs and another summary, which needs no moments."""
         return CpuBackend(self._task._replace(summary=summary), self.kernel_config, self.programs)
 
-    def load(self, particles: State | None, log_weights: Tensor | None) -> None:
-        """See `Backend`. The key is a hash of the random state, which does not advance."""
+    def load(
+        self, particles: State | None, log_weights: Tensor | None, stream: Stream | None = None
+    ) -> None:
+        """See `Backend`. The key is a hash of `stream`, or else of the current random state."""
         self._load_slot(0, particles, log_weights)
+        self._key = rng_state_hash(stream)
 
     def take(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
@@ -196,7 +200,6 @@ class CpuBackend:
     def _load_slot(self, slot: int, particles: State | None, log_weights: Tensor | None) -> None:
         self._slot = slot
         self._generations.put(slot, particles, log_weights)
-        self._key = rng_state_hash()
 
     def _take_first_step_eagerly(
         self, series: Series, accumulator: LikelihoodAccumulator
@@ -208,6 +211,7 @@ class CpuBackend:
         eager.load(None, None)
         taken = eager.take(series, range(1), accumulator)
         self._load_slot(1, *eager.latest())
+        self._key = rng_state_hash()
         return taken
 
     def _schedule(self, series: Series) -> _ScheduledSeries:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -19,6 +19,7 @@ from ...compiler.trace.graph import Graph
 from ...compiler.trace.time_expressions import TimeExpressions
 from ...compiler.trace.traced_model import CheckKey
 from ...core.accumulator import ErrorSource, InvalidOperation
+from ...core.backend import Task
 from ...data.series import Missingness
 from ...tensors.pytree import State, find_instances, leaves, replace_instances
 from .block_filter import BlockStepBuilder
@@ -61,14 +62,35 @@ class LoadedProgram(NamedTuple):
     Attributes:
         program: The routines.
         constants: The segment `CONSTANTS`. It starts with the parameters of a parametric filter.
-        time_expressions: The expressions in t whose values end each row of step inputs.
-        captured: The model's tensors, from whose values at the time the constants were computed.
+        keyed: The trace that the constants came from.
     """
 
     program: CpuProgram
     constants: np.ndarray
-    time_expressions: TimeExpressions
-    captured: list[Tensor]
+    keyed: KeyedTrace
+
+    @property
+    def time_expressions(self) -> TimeExpressions:
+        """The expressions in t whose values end each row of step inputs."""
+        return self.keyed.trace.time_expressions
+
+    @property
+    def captured(self) -> list[Tensor]:
+        """The model's tensors, from whose values at the time the constants were computed."""
+        return self.keyed.captured
+
+    def with_parameters(self, numbers: np.ndarray) -> "LoadedProgram":
+        """Return a copy whose constants start with these numbers."""
+        return self._replace(constants=np.concatenate([numbers, self.constants[len(numbers) :]]))
+
+    def equals(self, other: "LoadedProgram") -> bool:
+        """Return whether two programs compute the same, from the same constants."""
+        return (
+            self.keyed.structure == other.keyed.structure
+            and self.program.constants_of(other.keyed) is not None
+            and self.constants.tobytes() == other.constants.tobytes()
+            and repr(self.time_expressions) == repr(other.time_expressions)
+        )
 
     def with_step_inputs(self, step_inputs: StepInputs, is_first: bool = False) -> RunnableProgram:
         """Return the program in the form that `prepare_launch` takes."""
@@ -84,7 +106,14 @@ class LoadedProgram(NamedTuple):
         )
 
 
+Programs = dict[Any, LoadedProgram]
+
 _PROGRAMS: VariantCache[CpuProgram] = VariantCache()
+
+
+def programs_for(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
+    """Return `load(task)`, or the programs that a prepared filter holds for this `purpose`."""
+    return load(task) if task.store is None else task.store.programs(purpose, task, load)
 
 
 def load_program(
@@ -102,12 +131,7 @@ def load_program(
         graph = Graph.of(keyed, fuse_fills=False)
         program, constants = _PROGRAMS.put(key, lower(graph)), graph.constants
     require_exact_integers(constants)
-    return LoadedProgram(
-        program,
-        program.lowered.constant_pool(constants),
-        keyed.trace.time_expressions,
-        keyed.captured,
-    )
+    return LoadedProgram(program, program.lowered.constant_pool(constants), keyed)
 
 
 def load_step_program(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgram:

@@ -1,21 +1,27 @@
 """Creates a CPU back end for a task: traces its steps, lowers them and loads the programs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext, suppress
 from functools import partial
 
 from ...compiler.errors import Unsupported, errors_as_unsupported
 from ...compiler.gc import gc_paused
 from ...compiler.ir.step_layout import MOVE_ONLY
-from ...compiler.trace.filter_steps import StepKind, StepTrace, StepTracer, StepTraces
+from ...compiler.trace.filter_steps import (
+    StepKind,
+    StepTrace,
+    StepTracer,
+    StepTraces,
+    kinds_of_steps,
+)
 from ...compiler.waits import announced
 from ...core.backend import Backend, Task
 from ..eager import EagerBackend
 from .filter import CpuBackend, wants_moments
 from .gradient.backend import CpuGradientBackend
-from .gradient.vjp import load_pullback
+from .gradient.vjp import Pullback, add_draw_columns, load_forward_program, load_pullback, num_draws
 from .kernel_config import make_kernel_config
-from .programs import LoadedProgram, load_step_program
+from .programs import LoadedProgram, Programs, load_step_program, programs_for
 from .propagate import CpuMover
 from .signature_cache import AnalysedSignature, CachedSignature
 
@@ -29,21 +35,22 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
         Unsupported: If a step that the task needs cannot be traced, validated or lowered.
     """
     config, signature = task.config, task.model.signature
-    rqmc = task.parametric is not None and task.parametric.rqmc
+    rqmc = config.qmc or (task.parametric is not None and task.parametric.rqmc)
     kernel_config = make_kernel_config(config, signature, wants_moments(task), rqmc)
-    if kernel_config.scheme != MOVE_ONLY:
-        tracer = StepTracer(config, signature, task.parametric)
-        _, programs = _trace_and_load(
-            task, tracer, partial(load_step_program, kernel_config=kernel_config), known
-        )
-        return CpuBackend(task, kernel_config, programs)
-    if task.parametric is not None:
+    moves_only = kernel_config.scheme == MOVE_ONLY
+    if moves_only and task.parametric is not None:
         raise Unsupported("the resampler is not one of the kernel's")
-    kernel_config = kernel_config._replace(moments=False)
-    tracer = StepTracer(config, signature, with_lookahead=False)
-    _, programs = _trace_and_load(
-        task, tracer, partial(load_step_program, kernel_config=kernel_config), None
-    )
+    if moves_only:
+        kernel_config = kernel_config._replace(moments=False, rqmc=False)
+
+    def load(task: Task) -> Programs:
+        tracer = StepTracer(task.config, signature, task.parametric, with_lookahead=not moves_only)
+        load_step = partial(load_step_program, kernel_config=kernel_config)
+        return _trace_and_load(task, tracer, load_step, None if moves_only else known)[1]
+
+    programs = _programs_of_steps(task, kernel_config, load)
+    if not moves_only:
+        return CpuBackend(task, kernel_config, programs)
     programs.pop(None, None)
     return EagerBackend(task, mover=CpuMover(task, kernel_config, programs))
 
@@ -65,13 +72,28 @@ def make_cpu_gradient_backend(
         raise Unsupported("the run needs a gradient, and the resampler is not one of the kernel's")
     if kernel_config.unit_blocks:
         raise Unsupported("the run needs a gradient, and resamples in blocks")
-    tracer = StepTracer(task.config, task.model.signature, differentiable=True)
-    traces, pullbacks = _trace_and_load(
-        task, tracer, partial(load_pullback, kernel_config=kernel_config), known
-    )
-    if not pullbacks:  # There is only step 0.
+
+    def load(task: Task) -> Programs:
+        tracer = StepTracer(task.config, task.model.signature, task.parametric, differentiable=True)
+        traces, pullbacks = _trace_and_load(
+            task, tracer, partial(load_pullback, kernel_config=kernel_config), known
+        )
+        with_draws = add_draw_columns(kernel_config, num_draws(pullbacks.values()))
+        forward = {kind: load_forward_program(trace, with_draws) for kind, trace in traces.items()}
+        return forward | {(Pullback, kind): program for kind, program in pullbacks.items()}
+
+    programs = _programs_of_steps(task, (Pullback, kernel_config), load)
+    if not programs:  # There is only step 0.
         return EagerBackend(task)
-    return CpuGradientBackend(task, kernel_config, traces, list(pullbacks.values()), warn_fallback)
+    forward = {kind: x for kind, x in programs.items() if not isinstance(x.program, Pullback)}
+    pullbacks = [programs[Pullback, kind] for kind in forward]
+    return CpuGradientBackend(task, kernel_config, forward, pullbacks, warn_fallback)
+
+
+def _programs_of_steps(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
+    if task.store is None:
+        return load(task)
+    return programs_for(task, (purpose, kinds_of_steps(task.series)), load)
 
 
 @gc_paused()

@@ -38,6 +38,7 @@ class LoweredGraph:
     Attributes:
         outputs: For each output, the terms of one particle.
         table: The offset table: for each batch element, where in its segment each `fetch` reads.
+        num_parameters: How many entries at the start of `CONSTANTS` belong to arguments.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class LoweredGraph:
         self._scalarized = _lower(graph, builder, lead, feeds, allow_large_products)
         self.outputs = self._scalarized.outputs
         self.table = _offset_table(self._scalarized.fetched, math.prod(lead[1:]))
+        self.num_parameters = self._scalarized.num_argument_entries
         self._must_be_equal = _per_particle_offsets(self._scalarized.fetched)
 
     def checks_for(self, outputs: list[Term]) -> list[Check]:

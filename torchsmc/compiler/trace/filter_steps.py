@@ -125,7 +125,7 @@ class StepTracer:
         taken eagerly.
         """
         traces: StepTraces = {}
-        is_small = not is_online and bool(series.y.max() <= SMALL_COUNT)
+        is_small = not is_online and _is_small(series)
         for example in _examples(series, is_online):
             with (
                 suppress(*() if example.is_needed else (Unsupported,)),
@@ -221,6 +221,17 @@ class StepTracer:
     def _take_particles(self, leaf: Tensor, order: Tensor) -> Tensor:
         taken = leaf.detach()[order % len(leaf)]
         return taken.requires_grad_(self.differentiable and taken.is_floating_point())
+
+
+def kinds_of_steps(series: Series) -> Hashable:
+    """Return a key that is equal for two series if the traces of one serve the other."""
+    skipped = 1 if series.data.start == 0 else 0
+    first, later = series.missingness[:skipped], series.missingness[skipped:]
+    return *first, *(kind in later for kind in Missingness), _is_small(series)
+
+
+def _is_small(series: Series) -> bool:
+    return bool(series.y.max() <= SMALL_COUNT)
 
 
 class _ExampleStep(NamedTuple):

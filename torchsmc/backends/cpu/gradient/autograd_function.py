@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....compiler.trace.cache_key import KeyedTrace
-from ....compiler.trace.filter_steps import StepTraces
 from ....core.accumulator import LikelihoodAccumulator
 from ....core.backend import Task
 from ....core.time_loop import run_in_chunks
@@ -35,8 +33,7 @@ class FinishedRun:
     Attributes:
         task: The filter and the series.
         kernel_history: The generations and draws that the kernel stored.
-        traces: The trace of each kind of step.
-        pullbacks: The `Pullback` of each trace.
+        pullbacks: The `Pullback` of each kind of step.
         start: The particles and log weights before the first step. Both are None before step 0.
         stream: The random stream before the first step.
         warn_fallback: Called with the reason if a derivative has to be computed eagerly.
@@ -44,7 +41,6 @@ class FinishedRun:
 
     task: Task
     kernel_history: KernelHistory
-    traces: StepTraces
     pullbacks: list[LoadedProgram]
     start: tuple[State | None, Tensor | None]
     stream: Stream
@@ -131,10 +127,6 @@ class FinishedRun:
     def _state(self) -> State:
         return self.task.model.signature.state
 
-    @property
-    def _keyed_traces(self) -> list[KeyedTrace]:
-        return [trace.validated.keyed for trace in self.traces.values()]
-
     @cached_property
     def _prepared_history(self) -> KernelHistory:
         """The history, with the derivatives of its gamma draws computed once, in place."""
@@ -143,16 +135,22 @@ class FinishedRun:
 
     @cached_property
     def _constants(self) -> list[list[Tensor]]:
-        pairs = zip(self.pullbacks, self._keyed_traces, strict=True)
-        return [loaded.program.extractor.constants(keyed) for loaded, keyed in pairs]
+        """For each kind of step, the tensors whose numbers start its constants."""
+        return [
+            leaves(self.task.parameters)
+            if x.program.lowered.num_parameters
+            else x.program.extractor.constants(x.keyed)
+            for x in self.pullbacks
+        ]
 
     @cached_property
     def _inputs(self) -> list[Tensor]:
         """The node's inputs: constants, data, the start, and the sources of the constants."""
         series = self.task.series
         given = find_instances([series.y, series.data.inputs, self.start[::-1]])
-        captured = {id(x): x for keyed in self._keyed_traces for x in _captured_tensors(keyed)}
-        return find_instances([self._constants, given, list(captured.values())])
+        captured = [x for pullback in self.pullbacks for x in pullback.captured]
+        sources = {id(x): x for x in captured + leaves(self.task.parameters) if x.requires_grad}
+        return find_instances([self._constants, given, list(sources.values())])
 
     def _data_gradients(self, by_kind: list[np.ndarray]) -> list[Tensor]:
         """Return the gradients of y and of the inputs, summed over the kinds of step.
@@ -162,8 +160,8 @@ class FinishedRun:
         series = self.task.series
         inputs = leaves(series.data.inputs)
         per_kind = []
-        for numbers, trace in zip(by_kind, self.traces.values(), strict=True):
-            has_missing = trace.arguments.y.missingness is not Missingness.NONE
+        for numbers, kind in zip(by_kind, self.kernel_history.programs, strict=True):
+            has_missing = (kind or series.missingness[0]) is not Missingness.NONE
             y, *rest = split_like(numbers, [series.y] * (1 + has_missing) + inputs, lead=1)
             per_kind.append([y, *rest[has_missing:]])
         return [torch.stack(parts).sum(0) for parts in zip(*per_kind, strict=True)]
@@ -184,13 +182,6 @@ class _RunFunction(torch.autograd.Function):
         compute = run.differentiable_gradients if torch.is_grad_enabled() else run.gradients
         pairs = zip(compute(adjoints), ctx.needs_input_grad[1:], strict=True)
         return None, *(gradient if is_needed else None for gradient, is_needed in pairs)
-
-
-def _captured_tensors(keyed: KeyedTrace) -> list[Tensor]:
-    """Return the tensors that require a gradient and that a trace read but did not create."""
-    trace = keyed.trace
-    made = set(map(id, find_instances([trace.inputs, [call.result for call in trace.calls]])))
-    return [x for x in keyed.tensors if x.requires_grad and id(x) not in made]
 
 
 def _direct_gradients(

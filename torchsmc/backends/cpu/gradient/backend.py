@@ -5,13 +5,12 @@ memory for T N states, and eight more bytes for each draw of each particle at ea
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from ....compiler.ir.smc_step import KernelConfig
-from ....compiler.trace.filter_steps import StepTraces
+from ....compiler.trace.filter_steps import StepKind
 from ....core.accumulator import LikelihoodAccumulator, mask_failed_elements
 from ....core.backend import Task
 from ....core.step import StepReport
@@ -27,19 +26,19 @@ from ..filter import CpuBackend, KernelHistory
 from ..history import history_in_kernel
 from ..programs import LoadedProgram
 from .autograd_function import FinishedRun
-from .vjp import Pullback, add_draw_columns, load_forward_program
+from .vjp import add_draw_columns, num_draws
 
 
 class CpuGradientBackend:
     """A `Backend` that takes all the remaining rows at once, however few it is asked for.
 
-    Step 0 runs eagerly if it has no trace.
+    Step 0 runs eagerly if it has no program.
 
     Args:
         task: The filter and the series.
-        kernel_config: The configuration of the programs.
-        traces: One trace for each kind of step, made with autograd on.
-        pullbacks: The `Pullback` of each trace.
+        kernel_config: The configuration of the pullbacks.
+        programs: The forward program of each kind of step.
+        pullbacks: The `Pullback` of each.
         warn_fallback: Called with the reason if a derivative has to be computed eagerly.
     """
 
@@ -47,24 +46,20 @@ class CpuGradientBackend:
         self,
         task: Task,
         kernel_config: KernelConfig,
-        traces: StepTraces,
+        programs: dict[StepKind, LoadedProgram],
         pullbacks: list[LoadedProgram],
         warn_fallback: Callable[[str], None],
     ) -> None:
         self._first_step: EagerBackend | None = None
-        if task.particles is None and None not in traces:
+        if task.particles is None and None not in programs:
             self._first_step = EagerBackend(task)
             later_rows = Series(task.series.data.rows(1, None), task.model.signature)
             task = task._replace(series=later_rows)
-        draws = max(cast(Pullback, x.program).draws for x in pullbacks)
+        draws = num_draws(pullbacks)
         _check_history_fits(task, draws)
         kernel_config = add_draw_columns(kernel_config, draws)
-        programs = {
-            kind: load_forward_program(trace, kernel_config) for kind, trace in traces.items()
-        }
         self._filter = CpuBackend(task._replace(summary=history_in_kernel), kernel_config, programs)
         self._task = task
-        self._traces = traces
         self._pullbacks = pullbacks
         self._warn_fallback = warn_fallback
         self._latest: tuple[UserState, Tensor] = (None, torch.empty(0))
@@ -112,7 +107,7 @@ class CpuGradientBackend:
         report = tree_map(lambda *parts: torch.cat(parts), *pieces)
         history = backend.kernel_history()
         return report, FinishedRun(
-            task, history, self._traces, self._pullbacks, start, stream, self._warn_fallback
+            task, history, self._pullbacks, start, stream, self._warn_fallback
         )
 
 

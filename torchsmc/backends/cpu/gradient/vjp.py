@@ -1,7 +1,8 @@
 """The two programs of a differentiable step: a forward one that stores its draws, and its VJP."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class Pullback(CpuProgram):
     lookups: np.ndarray
     draws: int
     gammas: list[int]
+
+
+def num_draws(pullbacks: Iterable[LoadedProgram]) -> int:
+    """Return how many columns of draws a particle needs, for the `Pullback` of any kind of step."""
+    return max((cast(Pullback, x.program).draws for x in pullbacks), default=0)
 
 
 def add_draw_columns(kernel_config: KernelConfig, count: int) -> KernelConfig:
@@ -161,9 +167,10 @@ def _differentiable_reads(
 ) -> Iterator[Term]:
     """Yield the terms that read an entry of a tensor that requires a gradient."""
     step_tensors = find_instances((arguments.y, arguments.step))
+    constants = [*find_instances(arguments.parameters), *graph.constants]
     wanted = {
         segment: np.repeat([x.requires_grad for x in tensors], [x.numel() for x in tensors])
-        for segment, tensors in ((CONSTANTS, graph.constants), (STEP_INPUTS, step_tensors))
+        for segment, tensors in ((CONSTANTS, constants), (STEP_INPUTS, step_tensors))
         if tensors
     }
     for term in builder.terms.values():

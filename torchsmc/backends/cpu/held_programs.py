@@ -1,0 +1,119 @@
+"""Keeps the programs of a prepared filter between its calls, and tells if they are out of date."""
+
+from collections.abc import Callable, Collection, Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+
+from ...compiler.errors import CompilationFailed, Unsupported, errors_as_unsupported
+from ...compiler.torch_compat import storage_of
+from ...core.backend import Parameters, ParametricFilter, Task
+from ...tensors.context import model_context
+from ...tensors.snapshot import Snapshot
+
+if TYPE_CHECKING:  # That module imports Numba.
+    from .programs import Programs
+
+Load = Callable[[Task], "Programs"]
+
+
+def as_numbers(parameters: Parameters) -> np.ndarray:
+    """Return the parameters as a program's constants start with them."""
+    return np.concatenate([(), *(x.numpy(force=True).ravel() for x in parameters.values())])
+
+
+class _Entry(NamedTuple):
+    """Some programs, and what it takes to trace them again."""
+
+    programs: "Programs"
+    load: Load
+    task: Task
+    is_grad_enabled: bool
+    captured: Snapshot
+
+    def is_current(self) -> bool:
+        """Return whether a new trace gives the same routines and the same constants."""
+        signature = self.task.model.signature
+        try:
+            with (
+                errors_as_unsupported(),
+                torch.set_grad_enabled(self.is_grad_enabled),
+                model_context(signature.dtype, signature.device),
+            ):
+                fresh = self.load(self.task)
+        except Unsupported:
+            return False
+        return fresh.keys() == self.programs.keys() and all(
+            fresh[key].equals(program) for key, program in self.programs.items()
+        )
+
+
+class HeldPrograms:
+    """The `ProgramStore` of a prepared filter. Programs are traced when they are first needed.
+
+    If they cannot take the parameters as inputs, the filter itself is traced at each call.
+
+    Args:
+        parametric: What to trace.
+        changing: The storages of tensors that may change between calls, so that no program may
+            hold a copy of them.
+
+    Attributes:
+        refusal: Why some programs are traced at each call, or None if all are held.
+    """
+
+    def __init__(self, parametric: ParametricFilter, changing: Collection[int] = ()) -> None:
+        self.refusal: Unsupported | None = None
+        self._parametric = parametric
+        self._changing = changing
+        self._entries: dict[Hashable, _Entry] = {}
+        self._not_parametric: dict[Hashable, Unsupported] = {}
+        self._not_compiled: dict[Hashable, Unsupported] = {}
+
+    def programs(self, purpose: Hashable, task: Task, load: Load) -> "Programs":
+        """See `ProgramStore`."""
+        if purpose not in self._entries and purpose not in self._not_parametric:
+            try:
+                with errors_as_unsupported():
+                    self._entries[purpose] = self._trace(task, load)
+            except Unsupported as reason:
+                self._not_parametric[purpose] = reason
+        if (entry := self._entries.get(purpose)) is None:
+            return self._trace_as_built(purpose, task, load)
+        numbers = as_numbers(task.parameters or {})
+        return {key: x.with_parameters(numbers) for key, x in entry.programs.items()}
+
+    def has_changed_tensor(self) -> bool:
+        """Return whether a tensor that a program holds a copy of has been written to."""
+        return any(entry.captured.has_changed() for entry in [*self._entries.values()])
+
+    def is_current(self) -> bool:
+        """Trace all the programs again, and return whether they are the same."""
+        return all(entry.is_current() for entry in [*self._entries.values()])
+
+    def _trace(self, task: Task, load: Load) -> _Entry:
+        task = task._replace(parametric=self._parametric, store=None)
+        programs = load(task)
+        captured = [x for program in programs.values() for x in program.captured]
+        is_differentiated = torch.is_grad_enabled() and task.model.signature.differentiable
+        for x in captured:
+            if storage_of(x) in self._changing or (is_differentiated and x.requires_grad):
+                raise Unsupported(
+                    "it reads a tensor that may change, other than by its name among the parameters"
+                )
+        return _Entry(programs, load, task, torch.is_grad_enabled(), Snapshot(captured))
+
+    def _trace_as_built(self, purpose: Hashable, task: Task, load: Load) -> "Programs":
+        """Trace the task's own filter, whose parameters are then constants."""
+        if purpose in self._not_compiled:
+            raise self._not_compiled[purpose].with_traceback(None)
+        try:
+            programs = load(task)
+        except CompilationFailed:  # These parameters may be the cause.
+            raise
+        except Unsupported as reason:
+            self._not_compiled[purpose] = reason
+            raise
+        self.refusal = self._not_parametric[purpose]
+        return programs

@@ -1,0 +1,408 @@
+"""`PreparedRuns`: gives each call of a prepared filter a run that is analysed and compiled."""
+
+import itertools
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..core.backend import Parameters
+from ..core.config import FilterLike, copy_with
+from ..data.columns import ColumnLabels
+from ..data.series import Data
+from ..data.signature import ModelSignature
+from ..model.initial_values import find_batched_initial_values, with_initial_event_dims
+from ..results.state import FilterState, check_state, next_step
+from ..tensors.arrays import Inputs, Observations
+from ..tensors.func_transforms import is_transformed
+from ..tensors.pytree import flatten_with_paths, leaves, requires_grad, tree_map
+from ..tensors.rng_streams import new_stream
+from ..tensors.torch_compat import has_values
+from ..tensors.warn import WarningLog, capture_warnings, warn
+from .parameter_sources import Given, ParameterSource
+from .prepared import Check, PreparedRun, is_check_due
+from .run import Run
+
+T = TypeVar("T")
+
+_MAX_VARIANTS = 32
+
+_FACTS = (
+    *("dtype", "batch", "state", "findings", "remarks", "pathwise", "differentiable", "reads"),
+    *("simulators", "random", "writers", "selecting", "gradient_lost", "unrepeatable"),
+)
+"""The fields of a signature that may depend on the values of the parameters."""
+
+
+class Call(NamedTuple):
+    """The arguments of one call. With `as_given`, the parameters go to `build` in their shapes."""
+
+    parameters: Parameters
+    data: Data
+    state: FilterState | None = None
+    as_given: bool = False
+
+
+@dataclass
+class _Variant:
+    """What serves the calls that one analysis covers.
+
+    Attributes:
+        prepared: The analysed run, with its programs.
+        data: The data of that run, as they were read.
+        build: Returns the filter, for the parameters of a call.
+        copies: The size of the dimension that a batch of parameters adds to the data, or None.
+        checked_at: The number of the last call at which the programs were traced.
+        lock: Held while the kernel's buffers are in use.
+    """
+
+    prepared: PreparedRun
+    data: Data
+    build: Callable[[Parameters], FilterLike]
+    copies: int | None
+    checked_at: int
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether a call needs a gradient."""
+        return torch.is_grad_enabled() and self.prepared.run.signature.differentiable
+
+
+class PreparedRuns:
+    """Checks the arguments of each call, and that nothing else has changed, and gives it a run.
+
+    Calls share a `PreparedRun` unless they differ in something that the analysis depends on: the
+    batch shape, what needs a gradient, or which parameters have zeros.
+
+    Args:
+        source: The source of the parameters.
+        data: The data of a call that brings none.
+        qmc: As for `FilterConfig`.
+        check: At which calls to trace the model again.
+
+    Attributes:
+        data: The data of a call that brings none.
+        warned: The warnings that are given once.
+        description: The filter's class and the length of the data.
+    """
+
+    def __init__(self, source: ParameterSource, data: Data, qmc: bool, check: Check) -> None:
+        self._has_live_data = requires_grad((data.y, data.inputs))
+        if not self._has_live_data:
+            y, inputs = (tree_map(Tensor.clone, x) for x in (data.y, data.inputs))
+            data = replace(data, y=y, inputs=inputs)
+        self.data = data
+        self.warned = WarningLog()
+        self._source = source
+        self._qmc = qmc
+        self._check = check
+        self._data_key = _describe(data)
+        self._variants: dict[Hashable, _Variant] = {}
+        self._names: tuple[str, ...] = ()
+        self._calls = 0
+        self._due_at = 0
+        first = self._variant(self.read())[0].prepared
+        self._signature = first.run.signature
+        self.description = f"{first.run.config.name}, {data.length} steps"
+        if not first.uses_qmc and qmc:  # This traces the steps, and so fixes what they read.
+            warn(f"qmc=True has no effect: {first.decisions()[-1].reason}")
+        first.warn_if_traced_again(self.warned)
+        source.accept_changes()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._source, self.data, self._qmc, self._check)
+
+    @property
+    def inputs(self) -> Inputs:
+        """The inputs of a call that brings no data."""
+        return self.data.inputs
+
+    def read(
+        self,
+        params: Given = None,
+        y: Observations | None = None,
+        inputs: Inputs = None,
+        state: FilterState | None = None,
+    ) -> Call:
+        """Return the arguments of a call, or raise an error that names what does not fit."""
+        parameters = self._source.read(params)
+        if (names := tuple(parameters)) != self._names:  # A constant has become a parameter.
+            self._variants = {}
+            self._names = names
+        if y is None and inputs is None and state is None:
+            return Call(parameters, replace(self.data) if self._has_live_data else self.data)
+        start = 0 if state is None else next_step(state)
+        columns = self.data.columns and ColumnLabels(self.data.columns.axes)
+        columns = state.columns if state is not None and state.columns else columns
+        if y is None:
+            data = replace(self.data, start=start)
+            if inputs is not None:
+                given = Data.unobserved(data.length, inputs, columns=columns)
+                data = replace(data, inputs=given.inputs, lossy_in_float32=given.lossy_in_float32)
+        else:
+            data = Data.read(y, inputs, start, columns=columns)
+        return Call(parameters, self._fitted(data), state)
+
+    def filter_at(self, params: Given = None) -> FilterLike:
+        """Return the filter with these parameters."""
+        return self._source.build(self._source.read(params))
+
+    def signature_at(self, call: Call) -> ModelSignature:
+        """Return the model's signature for a call, which is not counted."""
+        return self.prepared_for(call).run.signature
+
+    def prepared_for(self, call: Call) -> PreparedRun:
+        """Return the prepared run that would serve a call, which is not counted."""
+        prepared = self._variant(call)[0].prepared
+        self._source.accept_changes()
+        return prepared
+
+    def apply(
+        self,
+        call: Call,
+        function: Callable[[Run], T],
+        in_kernel: Callable[[PreparedRun], T] | None = None,
+    ) -> T:
+        """Count a call, and return `function` of its run.
+
+        `in_kernel` replaces `function` where `PreparedRun.filter` needs no call of the model.
+        """
+        if is_transformed() or torch.jit.is_tracing():
+            return function(self._fresh_run(call))
+        is_lean = False
+        try:
+            variant, is_analysed = self._checked_variant(call)
+            prepared = variant.prepared
+            if prepared.programs.refusal is not None and not is_analysed:
+                return function(self._fresh_run(call, variant))  # It can use the signature cache.
+            if not is_analysed:
+                prepared.run.signature.issue_warnings()
+            fits_kernel = not is_analysed and call.data is variant.data and not variant.has_gradient
+            if in_kernel and fits_kernel and prepared.in_kernel and variant.lock.acquire(False):
+                is_lean = True
+                try:
+                    if prepared.builds_distributions:
+                        variant.build(call.parameters)
+                    return in_kernel(prepared)
+                finally:
+                    variant.lock.release()
+            data = None if call.data is variant.data else self._batched(call.data, variant.copies)
+            run = prepared.at(call.parameters, data, call.state)
+            if call.state is not None:
+                check_state(call.state, run.config.model, run.config.size)
+            result = function(run)
+            prepared.warn_if_traced_again(self.warned)
+            return result
+        finally:
+            if not is_lean:
+                self._source.accept_changes()
+
+    def log_likelihood(
+        self, call: Call, seed: int | None, general: Callable[[Run], Tensor]
+    ) -> Tensor:
+        """Return `apply(call, general)`, by the shortest way if no gradient is needed."""
+
+        def in_kernel(prepared: PreparedRun) -> Tensor:
+            stream = new_stream(seed, "filter")
+            return prepared.filter(call.parameters, WarningLog(), stream=stream).log_likelihood
+
+        return self.apply(call, general, in_kernel)
+
+    def _checked_variant(self, call: Call) -> tuple[_Variant, bool]:
+        """Count a call. Return what `_variant` does, or raise if it is out of date.
+
+        A variant that a due call does not use is checked when it is next used.
+        """
+        number = self._calls + 1
+        if is_check_due(self._check, number):
+            self._due_at = number
+            for other in [*self._variants.values()] if self._check != "always" else ():
+                other.prepared.require_current(retrace=True)
+        variant, is_analysed = self._variant(call)
+        variant.prepared.require_current(retrace=self._check == "always" and not is_analysed)
+        if variant.checked_at < self._due_at and not is_analysed:
+            fresh = self._fresh_run(call, variant)
+            if _facts(fresh.signature) != _facts(variant.prepared.run.signature):
+                variant.prepared = self._prepare(fresh, variant.build, call.parameters)
+                variant.data = call.data
+            is_analysed = True
+        variant.checked_at = self._calls = number
+        return variant, is_analysed
+
+    def _variant(self, call: Call) -> tuple[_Variant, bool]:
+        """Return the variant for a call, and whether the model had to be analysed for it."""
+        parameters, data, state, as_given = call
+        has_grad = torch.is_grad_enabled()
+        key = (
+            *[(x.shape, has_grad and x.requires_grad, _has_zero(x)) for x in parameters.values()],
+            self._data_key if data is self.data else _describe(data),
+            state and (state.log_weights.shape, requires_grad(state.particles)),
+            has_grad,
+            as_given,
+        )
+        if (variant := self._variants.get(key)) is not None:
+            return variant, False
+        if state is None and not self._has_live_data and _describe(data) == self._data_key:
+            data = self.data  # Only the data that a run was prepared with take the shortest way.
+        run, build, copies = self._analyse(call._replace(data=data))
+        prepared = self._prepare(run, build, parameters)
+        variant = _Variant(prepared, data, build, copies, self._calls)
+        recent = [*self._variants.items()][1 - _MAX_VARIANTS :]
+        self._variants = dict([*recent, (key, variant)])
+        return variant, True
+
+    def _prepare(
+        self, run: Run, build: Callable[[Parameters], FilterLike], parameters: Parameters
+    ) -> PreparedRun:
+        if not torch.is_grad_enabled():
+            parameters = tree_map(Tensor.detach, parameters)
+        changing = self._source.changing_storages(parameters)
+        return PreparedRun(run, build, parameters, qmc=self._qmc, check=None, changing=changing)
+
+    def _fresh_run(self, call: Call, variant: _Variant | None = None) -> Run:
+        """Return the run that a call would have if the filter were not prepared."""
+        if variant is None:
+            return self._analyse(call)[0]
+        return self._run_of(variant.build(call.parameters), call, variant.copies)
+
+    def _run_of(self, pf: FilterLike, call: Call, copies: int | None) -> Run:
+        run = Run.of(pf, self._batched(call.data, copies), call.state)
+        return replace(run, config=replace(run.config, warned=self.warned, qmc=self._qmc))
+
+    def _analyse(self, call: Call) -> tuple[Run, Callable[[Parameters], FilterLike], int | None]:
+        """Analyse the model for a call. Return its run, and a variant's `build` and `copies`."""
+        example = self._source.example
+        leading = {k: x.shape[: x.dim() - example[k].dim()] for k, x in call.parameters.items()}
+        batched = {name: shape for name, shape in leading.items() if shape}
+        if call.as_given or not batched:
+            pf = self._source.build(call.parameters)
+            return self._run_of(pf, call, None), self._source.build, None
+        if len(shapes := set(batched.values())) > 1 or len(shape := shapes.pop()) > 1:
+            found = ", ".join(f"{name!r} has {tuple(x)}" for name, x in batched.items())
+            raise ValueError(
+                "a batch of params has one more leading dimension than this filter was prepared "
+                f"with, of one size, but {found}"
+            )
+        return self._analyse_batch(call, [*batched], shape[0])
+
+    def _analyse_batch(
+        self, call: Call, names: list[str], copies: int
+    ) -> tuple[Run, Callable[[Parameters], FilterLike], int]:
+        """Do `_analyse` for parameters whose leading dimension is the filter's first batch one.
+
+        A parameter that the series share needs a singleton for each of their batch dimensions. One
+        with a value for each series has those already. So each choice is tried in turn.
+        """
+        source, parameters = self._source, call.parameters
+
+        def at(index: Tensor) -> Parameters:
+            return parameters | {name: parameters[name][index] for name in names}
+
+        with capture_warnings(UserWarning):
+            one = Run.of(source.build(at(torch.tensor(0))), call.data, thorough=False).signature
+        event_dims = find_batched_initial_values(
+            lambda index: source.build(at(index)).model, torch.arange(copies)
+        )
+        depth = len(one.batch)
+        choices = [range(depth, max(depth - source.example[k].dim(), 0) - 1, -1) for k in names]
+        errors: list[Exception] = []
+        for choice in itertools.product(*choices):
+            build = _BatchedBuild(source.build, dict(zip(names, choice, strict=True)), event_dims)
+            try:
+                run = self._run_of(build(parameters), call, copies)
+            except (ValueError, RuntimeError, TypeError, IndexError) as error:
+                errors.append(error)
+                continue
+            if run.signature.batch == (copies, *one.batch):
+                return run, build, copies
+        raise ValueError(
+            f"build does not give a batch of {copies} filters for these params. Index a vector "
+            "with [..., i], and scale a matrix by value[..., None, None]. "
+            f"{errors[0] if errors else ''}"
+        ) from (errors[0] if errors else None)
+
+    def _batched(self, data: Data, copies: int | None) -> Data:
+        """Return the data with a new batch dimension of size `copies`, unless that is None."""
+        if copies is None:
+            return data
+        signature = self._signature
+        data = data.in_site_order(signature)
+        assert data.y is not None
+        series_batch = data.y.shape[1 : data.y.dim() - len(signature.observation_shape)]
+        batch = max(series_batch, signature.batch, key=len)
+        return data.replicated(replace(signature, batch=batch), copies)
+
+    def _fitted(self, data: Data) -> Data:
+        """Return new data with their inputs in the prepared order, or raise if they do not fit."""
+        assert data.y is not None
+        event = self._signature.observation_shape
+        if (
+            data.naming is None
+            and data.y.shape[1:][max(0, data.y.dim() - 1 - len(event)) :] != event
+        ):
+            raise ValueError(
+                f"y has rows of the shape {tuple(data.y.shape[1:])}, but this filter was prepared "
+                f"for observations of the shape {tuple(event)}"
+            )
+        found, wanted = (flatten_with_paths(x.inputs) for x in (data, self.data))
+        if found.keys() != wanted.keys():
+            raise ValueError(
+                f"this call has {_names_of(found)}, but this filter was prepared with "
+                f"{_names_of(wanted)}"
+            )
+        assert self.data.y is not None
+        is_same_batch = data.y.shape[1:] == self.data.y.shape[1:]
+        for path, x in found.items():
+            if is_same_batch and x.shape[1:] != wanted[path].shape[1:]:
+                raise ValueError(
+                    f"{_names_of([path])} has rows of the shape {tuple(x.shape[1:])}, but this "
+                    f"filter was prepared with {tuple(wanted[path].shape[1:])}"
+                )
+        return replace(data, inputs=tree_map(lambda _, x: x, self.data.inputs, data.inputs))
+
+
+class _BatchedBuild(NamedTuple):
+    """A `build` that takes parameters with a leading dimension.
+
+    Attributes:
+        singletons: For each such parameter, how many dimensions to insert after that one.
+        event_dims: As for `with_initial_event_dims`.
+    """
+
+    build: Callable[[Parameters], FilterLike]
+    singletons: dict[str, int]
+    event_dims: dict[str | None, int]
+
+    def __call__(self, parameters: Parameters) -> FilterLike:
+        padded = {k: parameters[k][:, *[None] * dims] for k, dims in self.singletons.items()}
+        pf = self.build(parameters | padded)
+        if not self.event_dims:
+            return pf
+        return copy_with(pf, model=with_initial_event_dims(pf.model, self.event_dims))
+
+
+def _describe(data: Data) -> Hashable:
+    """Return a key that is equal for two series if one analysis serves both."""
+    tensors = leaves(data.y) + leaves(data.inputs)
+    rows = [(x.shape[1:], x.dtype, x.device, x.requires_grad) for x in tensors]
+    return (*rows, data.dtype, data.length == 1)
+
+
+def _has_zero(x: Tensor) -> bool:
+    """Return whether a tensor on the CPU has a zero, which may make a distribution degenerate."""
+    if not (x.is_cpu and has_values(x)):
+        return False
+    return x.item() == 0 if x.numel() == 1 else not x.all()
+
+
+def _facts(signature: ModelSignature) -> list[object]:
+    return [signature.still is None, *(getattr(signature, name) for name in _FACTS)]
+
+
+def _names_of(paths: Iterable[tuple[str, ...]]) -> str:
+    names = ["inputs" + "".join(f"[{key!r}]" for key in path) for path in paths]
+    return ", ".join(names) or "no inputs"
