@@ -203,24 +203,27 @@ class _SiteCoordinates(Coordinates):
 
     def move(self, z: Tensor, from_prior: Tensor | None) -> ProposedParticles:
         program, pieces, volumes = self._program, self.split(z), []
+        pilot = self._pilot
+        proposed: dict[str, Tensor] = {}
+        kept = {x for x in pilot.sites if x not in self._dependent and not pilot.is_overwritten(x)}
 
         def given(name: str, distribution: Distribution) -> Tensor | None:
             if name not in pieces:
-                is_drawn_again = name in self._dependent or name not in self._pilot.sites
-                return None if is_drawn_again else self._pilot.sites[name].value
+                return pilot.sites[name].value if name in kept else None
             with torch.no_grad():
                 value, pieces[name], log_volume = self._value_and_coordinates(
                     name, distribution, pieces[name], from_prior
                 )
             volumes.append(log_volume)
-            return (
-                reparameterise_point_masses(distribution, value)
-                if torch.is_grad_enabled()
-                else value
-            )
+            if torch.is_grad_enabled():
+                value = reparameterise_point_masses(distribution, value)
+            proposed[name] = value
+            return value.clone()  # The program may change it in place, at any step.
 
         run = program.execute(self.stage.shape, given, is_proposed=True)
-        run.drawn += [name for name in self._pilot.drawn if name not in self._dependent]
+        run.drawn += [name for name in pilot.drawn if name in kept]
+        for name in filter(run.is_overwritten, proposed):
+            run.record_site(name, run.sites[name]._replace(value=proposed[name]))
         new = program.record_draw(run)
         with self.stage.sparing(program.evaluator.method):
             logs = [

@@ -6,7 +6,13 @@ import pytest
 import torch
 
 from tests.exact import NAN, assert_mean, repeated
-from torchsmc import BootstrapFilter, EnsembleKalmanFilter, ModelError, StateSpaceModel
+from torchsmc import (
+    BootstrapFilter,
+    EnsembleKalmanFilter,
+    GuidedFilter,
+    ModelError,
+    StateSpaceModel,
+)
 
 READINGS = torch.tensor([0.2, -0.4, 2.5])
 ALARMS = torch.tensor([1.0, 0.0, NAN])
@@ -93,3 +99,32 @@ def test_a_partial_gap_is_refused_where_the_likelihood_has_no_marginals():
 
     with pytest.raises(ModelError, match="partly missing at step 2"):
         BootstrapFilter(model_of(likelihood), 20).run(torch.stack([READINGS, ALARMS], -1))
+
+
+def assert_moves_by_two_at_the_last_step(pf):
+    marginals = dist.Normal(torch.tensor([0.0, 0.0, 2.0]), 2**0.5)
+    estimates = pf.log_likelihood(repeated(READINGS, 200), seed=0)
+    assert_mean((estimates - marginals.log_prob(READINGS).sum()).exp(), 1.0)
+
+
+def sensor(x, step):
+    return dist.Normal(x, 1.0)
+
+
+@pytest.mark.parametrize("written", ["noise", "count"])
+def test_an_automatic_proposal_takes_a_site_that_is_later_changed_in_place(written):
+    def transition(x, step):
+        sites = {
+            "count": pyro.sample("count", dist.Bernoulli(0 * x)),
+            "noise": pyro.sample("noise", dist.Normal(0 * x, 1.0)),
+        }
+        if step.t == 2:
+            sites[written] += 2.0
+        return {"level": sites["noise"], "count": sites["count"]}
+
+    model = StateSpaceModel.from_functions(
+        lambda: {"level": fresh(), "count": dist.Bernoulli(0.0)},
+        lambda x, step: transition(x["level"], step),
+        lambda x, step: sensor(x["level"] + x["count"], step),
+    )
+    assert_moves_by_two_at_the_last_step(GuidedFilter(model, 100, proposal="auto"))
