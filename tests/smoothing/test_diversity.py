@@ -63,6 +63,14 @@ def test_every_smoother_takes_noise_of_lower_rank(name, as_site, compile):
     assert_mean(new.transpose(0, 1), means)
 
 
+def test_a_zero_row_whose_column_is_not_zero_is_noise_of_lower_rank():
+    y = SERIES[:4]
+    posterior, to_path = one_shock_posterior(torch.tensor(ROOTS["second only"]), y)
+    pf = BootstrapFilter(one_shock(torch.tensor([[0.0, 0.0], [0.8, 0.6]])), 500)
+    smoothed = pf.smooth(repeated(y, 100), method="mcmc")
+    assert_mean(smoothed.mean.transpose(0, 1), to_path @ posterior.mean, bias=0.01)
+
+
 def test_particle_gibbs_refuses_noise_of_lower_rank():
     def build(parameters):
         return BootstrapFilter(one_shock(torch.tensor(ROOTS["shared"]), sensor=parameters["p"]), 5)
