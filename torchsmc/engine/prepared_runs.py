@@ -30,12 +30,6 @@ T = TypeVar("T")
 
 _MAX_VARIANTS = 32
 
-_FACTS = (
-    *("dtype", "batch", "state", "findings", "remarks", "pathwise", "differentiable", "reads"),
-    *("simulators", "random", "writers", "selecting", "gradient_lost", "unrepeatable"),
-)
-"""The fields of a signature that may depend on the values of the parameters."""
-
 
 class Call(NamedTuple):
     """The arguments of one call. With `as_given`, the parameters go to `build` in their shapes."""
@@ -399,8 +393,14 @@ def _has_zero(x: Tensor) -> bool:
     return x.item() == 0 if x.numel() == 1 else not x.all()
 
 
-def _facts(signature: ModelSignature) -> list[object]:
-    return [signature.still is None, *(getattr(signature, name) for name in _FACTS)]
+def _facts(signature: ModelSignature) -> tuple[object, ...]:
+    """Return the part of a signature that may depend on the values of the parameters."""
+    return (
+        (signature.dtype, signature.batch, signature.state, signature.still is None),
+        (signature.findings, signature.remarks, signature.simulators, signature.random),
+        (signature.differentiable, signature.pathwise, signature.gradient_lost),
+        (signature.writers, signature.selecting, signature.unrepeatable),
+    )
 
 
 def _names_of(paths: Iterable[tuple[str, ...]]) -> str:

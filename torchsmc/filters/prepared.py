@@ -1,7 +1,6 @@
 """`PreparedFilter`: a filter that is analysed and compiled once, and then called many times."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -24,9 +23,6 @@ from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_choice
 from ..tensors.func_transforms import under_transforms
 from .filtering import filter_series
-
-if TYPE_CHECKING:
-    from .base import ParticleFilter
 
 Params = Mapping[str, Array]
 
@@ -118,7 +114,7 @@ class PreparedFilter:
 
 
 def prepare(
-    build: Callable[[Parameters], "ParticleFilter"],
+    build: Callable[[Parameters], FilterLike],
     params: Params,
     y: Observations,
     inputs: Inputs = None,
