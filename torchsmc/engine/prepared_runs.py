@@ -399,7 +399,7 @@ def _facts(signature: ModelSignature) -> tuple[object, ...]:
         (signature.dtype, signature.batch, signature.state, signature.still is None),
         (signature.findings, signature.remarks, signature.simulators, signature.random),
         (signature.differentiable, signature.pathwise, signature.gradient_lost),
-        (signature.writers, signature.selecting, signature.unrepeatable),
+        (signature.selecting, signature.unrepeatable),
     )
 
 
