@@ -76,13 +76,13 @@ def poisson_small_counts(distribution: dist.Poisson, value: Tensor) -> Tensor:
 
 def bernoulli(distribution: dist.Bernoulli, value: Tensor) -> Tensor:
     """Return the Bernoulli log density, which is exact at p = 0 and p = 1."""
-    log_p, log_q = _log_probabilities(distribution)
+    log_p, log_q = log_probabilities(distribution)
     return log_power(value, log_p) + log_power(1 - value, log_q)
 
 
 def geometric(distribution: dist.Geometric, value: Tensor) -> Tensor:
     """Return the log probability of `value` failures before the first success."""
-    log_p, log_q = _log_probabilities(distribution)
+    log_p, log_q = log_probabilities(distribution)
     return log_p + log_power(value, log_q)
 
 
@@ -269,7 +269,7 @@ def _clamp_correction(count: Tensor, logits: Tensor) -> Tensor:
     return log_power(count, torch.where(logits < -_MAX_LOGIT, logits + _MAX_LOGIT, 0.0))
 
 
-def _log_probabilities(distribution: dist.Bernoulli | dist.Geometric) -> tuple[Tensor, Tensor]:
+def log_probabilities(distribution: dist.Bernoulli | dist.Geometric) -> tuple[Tensor, Tensor]:
     """Return log(p) and log(1 - p), with finite gradients at p = 0 and p = 1."""
     probs = given_probs(distribution)
     if probs is None:

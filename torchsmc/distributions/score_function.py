@@ -19,7 +19,9 @@ from torch.overrides import TorchFunctionMode
 
 from ..tensors.global_lock import override_global
 from ..tensors.pytree import requires_grad
+from .counts import log_power, log_probabilities
 from .densities import log_density
+from .families import family_of
 from .point_masses import UNIT_MASS, has_point_mass, reparameterise_point_masses
 from .supports import support_depends_on_parameters
 
@@ -27,7 +29,7 @@ _Samplers = dict[type[Distribution], Callable[..., Tensor]]
 
 
 class ScoreAccumulator:
-    """Sums the log densities of the draws, for each particle.
+    """Sums the log densities of the draws for each particle, for the sake of their gradient.
 
     Attributes:
         total: The sum, of shape `particle_shape`, or None if no draw has a gradient.
@@ -44,11 +46,8 @@ class ScoreAccumulator:
         """Add the log density of a draw from `distribution`."""
         if not distribution.event_shape.numel():  # The empty value of `pyro.factor` is no draw.
             return
-        if isinstance(distribution, dist.Binomial):  # The number of trials has no derivative.
-            distribution = copy.copy(distribution)
-            distribution.total_count = distribution.total_count.detach()
         try:
-            terms = log_density(distribution, value.detach().clone(), None, UNIT_MASS)
+            terms = _score_terms(distribution, value.detach().clone())
         except NotImplementedError:
             self.is_partial = True
             return
@@ -62,6 +61,21 @@ class ScoreAccumulator:
             return
         terms = terms.flatten(dims).sum(-1) if terms.dim() > dims else terms
         self.total = terms if self.total is None else self.total + terms
+
+
+def _score_terms(distribution: Distribution, value: Tensor) -> Tensor:
+    """Return the log density of a draw, up to terms that have no gradient.
+
+    For a binomial count those are most of the work, and a simulator makes many such draws a step.
+    """
+    if isinstance(distribution, dist.Binomial):
+        trials = distribution.total_count.detach()  # Their number has no derivative.
+        if family_of(distribution) is dist.Binomial:
+            log_p, log_q = log_probabilities(distribution)
+            return log_power(value, log_p) + log_power(trials - value, log_q)
+        distribution = copy.copy(distribution)
+        distribution.total_count = trials
+    return log_density(distribution, value, None, UNIT_MASS)
 
 
 _SCORES: ContextVar[ScoreAccumulator | None] = ContextVar("scores", default=None)
