@@ -50,6 +50,8 @@ class Missingness(Enum):
     SOME = 1
     ALL = 2
 
+    __hash__ = object.__hash__  # An enum's own is in Python, and a series hashes one for each step.
+
 
 class Observation(NamedTuple):
     """One row of `y`.

@@ -53,12 +53,15 @@ class DeferredChecks:
     def __init__(self, signature: ModelSignature) -> None:
         self.signature = signature
         self.check_values: CheckValues = {}
-        is_real = has_values(torch.empty(0)) and not torch.jit.is_tracing()
-        self.may_look = is_host(signature.device) and is_real
+        self.may_look = is_host(signature.device) and self._has_readable_values()
         self.masks_draws = not is_host(signature.device)
         self.nonzero_weight_mask: Callable[[], Tensor] | None = None
         self.proposal_scores: list[tuple[int, Tensor]] | None = None
         self._warned = WarningLog()
+
+    def _has_readable_values(self) -> bool:
+        """Return whether new tensors hold values, and no tracer would take those for constants."""
+        return has_values(torch.empty(0)) and not torch.jit.is_tracing()
 
     def watch_ranges(
         self,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...tensors.pytree import describe_tree, find_instances
+from ...tensors.pytree import find_instances, map_instances
 from ...tensors.torch_compat import has_values
 from ..torch_compat import storage_of
 from .recorder import Call
@@ -102,7 +102,9 @@ def key_trace(trace: Trace) -> KeyedTrace:
     for call in trace.calls:
         key.extend((call.target, call.method, call.grad_enabled))
         for position, x in enumerate(call.args):
-            if is_liftable(call, position) or (type(x) is float and x not in _CHEAP_POWERS):
+            if (known := positions.get(id(x))) is not None:  # The usual case, made quick.
+                key.append((known,))
+            elif is_liftable(call, position) or (type(x) is float and x not in _CHEAP_POWERS):
                 key.append(type(x))
                 zeros.append(x != 0)
             else:
@@ -112,7 +114,7 @@ def key_trace(trace: Trace) -> KeyedTrace:
         for x in [call.result] if type(call.result) is Tensor else find_instances(call.result):
             register(x)
     describe(find_instances(trace.result))
-    key.append(describe_tree(trace.result))
+    key.append(repr(map_instances(lambda _: None, trace.result)))
     return KeyedTrace(trace, tuple(key), tensors, tuple(zeros), captured)
 
 

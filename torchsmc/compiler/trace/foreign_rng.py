@@ -20,9 +20,12 @@ from torch import Tensor
 from ..gc import gc_paused
 
 _LIBRARIES = frozenset(
-    {"torch", "torchsmc", "pyro", "contextlib", "functools", "abc", "enum", "threading"}
+    {
+        *("torch", "torchsmc", "pyro", "contextlib", "functools", "abc", "enum", "threading"),
+        *("copy", "copyreg", "typing", "weakref", "_weakrefset"),
+    }
 )
-_NOT_SEARCHED = (type, FunctionType, ModuleType, Tensor, np.ndarray, FrameType, str, int, float)
+_NOT_SEARCHED = (type, FunctionType, ModuleType, Tensor, np.ndarray, FrameType)
 _MAX_DEPTH = 6
 _MAX_REFERENTS = 200  # That are followed from one object.
 
@@ -34,52 +37,80 @@ class CallProfile:
 
     Attributes:
         frames: A frame of each function that it entered, outside PyTorch, Pyro and torchsmc.
-        took_entropy: Whether it asked the system for random bytes, as an unseeded generator does.
     """
 
     def __init__(self) -> None:
         self.frames: list[FrameType] = []
-        self.took_entropy = False
 
     @property
     def code(self) -> frozenset[CodeType]:
         """The code objects of the frames."""
         return frozenset(frame.f_code for frame in self.frames)
 
-    def generators(self) -> list[Generator]:
-        """Return the generators that the frames can reach, and NumPy's and Python's global ones."""
-        roots: list[object] = [np.random.random, random.random]  # Their owners are global.
+    def named_objects(self) -> list[object]:
+        """Return the frames' variables, and the globals and attributes that their code names."""
+        found: list[object] = []
         for frame in self.frames:
             names = frame.f_code.co_names
-            named = [frame.f_globals.get(name) for name in names]
-            named += frame.f_locals.values()
+            named = [*map(frame.f_globals.get, names), *frame.f_locals.values()]
             owners = [x if isinstance(x, type | ModuleType) else type(x) for x in named]
-            roots += named
+            found += named
             for namespace in _namespaces(owners):
-                roots += [namespace[name] for name in names if name in namespace]
-        return list(_reachable_generators(roots))
+                found += map(namespace.get, namespace.keys() & names)
+        return found
 
-    def _on_event(self, frame: FrameType, event: str, called: object) -> None:
+    def _on_event(self, frame: FrameType, event: str, _: object) -> None:
         if event == "call":
             package = frame.f_globals.get("__name__", "").partition(".")[0]
             if package not in _LIBRARIES and not package.startswith("namedtuple_"):
                 self.frames.append(frame)
-        elif called is os.urandom:
-            self.took_entropy = True
 
 
 @contextmanager
 def profile_calls() -> Iterator[CallProfile]:
-    """Record the code that the block runs. Any other profiler is paused meanwhile."""
+    """Record the code that the block runs.
+
+    A trace function is told only of calls, and so costs less than a profile function. If a debugger
+    has taken that hook, the other is used, and any profiler is paused meanwhile.
+    """
     profile = CallProfile()
-    profiler = sys.getprofile()
-    resume: Callable[[], None] = getattr(profiler, "enable", lambda: sys.setprofile(profiler))
+    install = sys.settrace if sys.gettrace() is None else sys.setprofile
+    before = None if install is sys.settrace else sys.getprofile()
+    resume: Callable[[], None] = getattr(before, "enable", lambda: install(before))
     with gc_paused():
-        sys.setprofile(profile._on_event)
+        install(profile._on_event)
         try:
             yield profile
         finally:
             resume()
+
+
+def takes_entropy(named: list[object]) -> bool:
+    """Return whether code asks the system for random bytes, as an unseeded generator does."""
+    return id(os.urandom) in map(id, named)
+
+
+def reachable_generators(named: list[object]) -> list[Generator]:
+    """Return NumPy's and Python's global generators, and those within reach of `named`.
+
+    The search follows attributes and containers. It does not enter functions, since those that ran
+    have frames of their own.
+    """
+    roots = [np.random.random, random.random, *named]  # The first two belong to the global ones.
+    generators: list[Generator] = []
+    seen: set[int] = set()
+    for _ in range(_MAX_DEPTH):
+        containers = filter(gc.is_tracked, roots)  # Any other object refers to no generator.
+        roots = []
+        for x in containers:
+            if id(x) in seen or issubclass(type(x), _NOT_SEARCHED):
+                continue
+            seen.add(id(x))
+            if not issubclass(type(x), Generator):
+                roots += gc.get_referents(x)[:_MAX_REFERENTS]
+            elif type(x) is not random.SystemRandom:
+                generators.append(cast(Generator, x))
+    return generators
 
 
 def states_of(generators: Iterable[Generator]) -> list[object]:
@@ -98,22 +129,3 @@ def _comparable(state: object) -> object:
 def _namespaces(owners: list[type | ModuleType]) -> Iterator[Mapping[str, object]]:
     for owner in set(owners):
         yield from map(vars, owner.__mro__ if isinstance(owner, type) else [owner])
-
-
-def _reachable_generators(roots: list[object]) -> Iterator[Generator]:
-    """Yield the generators that `roots` reach through attributes and containers.
-
-    The search does not enter functions, since those that ran have frames of their own.
-    """
-    seen: set[int] = set()
-    for _ in range(_MAX_DEPTH):
-        fresh = {
-            id(x): x for x in roots if id(x) not in seen and not issubclass(type(x), _NOT_SEARCHED)
-        }
-        seen.update(fresh)
-        roots = []
-        for x in fresh.values():
-            if not issubclass(type(x), Generator):
-                roots += gc.get_referents(x)[:_MAX_REFERENTS]
-            elif type(x) is not random.SystemRandom:
-                yield cast(Generator, x)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.overrides import TorchFunctionMode
 
 from ...tensors.linalg import matvec
@@ -18,7 +19,7 @@ from .symbolic_numbers import TracedNumber
 
 _HOST_READS = {"numpy", "tolist", "__array__", "data_ptr", "__dlpack__", "__repr__"}
 _INTERCEPTED = {*_HOST_READS, "__getitem__", "one_hot", "einsum", "linear", "matmul", "__matmul__"}
-_PLAIN_TYPES = frozenset({Tensor, int, float, torch.Size, torch.dtype})
+_PLAIN_TYPES = frozenset({Tensor, Parameter, int, float, torch.Size, torch.dtype})
 _INDEX_DTYPES = (torch.int64, torch.int32)
 _SMALL_MATRIX = 8
 

@@ -74,13 +74,14 @@ class Recorder(DispatchMode):
         self, target: object, args: tuple[object, ...], kwargs: dict[str, object], result: object
     ) -> None:
         """Append a call, unless recording is paused."""
-        if not self._paused:
-            tensors = [result] if type(result) is Tensor else find_instances(result)
-            shapes = [tuple(x.shape) for x in tensors]
-            strides = [x.stride() if x.layout is torch.strided else () for x in tensors]
-            grad = torch.is_grad_enabled()
-            call = Call(target, args, kwargs, result, shapes, strides, grad, self.method)
-            self.calls.append(call)
+        if self._paused:
+            return
+        shapes, strides = [], []
+        for x in (result,) if type(result) is Tensor else find_instances(result):
+            shapes.append(tuple(x.shape))
+            strides.append(x.stride() if x.layout is torch.strided else ())
+        grad = torch.is_grad_enabled()
+        self.calls.append(Call(target, args, kwargs, result, shapes, strides, grad, self.method))
 
     def unrecorded(
         self, function: Callable[..., Tensor], *args: object, **kwargs: object

@@ -21,7 +21,6 @@ class TracedModel(BoundModel):
 
     def __init__(self, model: StateSpaceModel, signature: ModelSignature, shape: Size) -> None:
         super().__init__(model, signature)
-        self.may_look = False
         self.distributions: list[object] = []
         self._dims = len(shape)
         self._numbers = count()
@@ -29,6 +28,9 @@ class TracedModel(BoundModel):
     def sparing(self, *_: object) -> AbstractContextManager[None]:
         """Do nothing: the IR's derivatives already ignore values that are not used."""
         return nullcontext()
+
+    def _has_readable_values(self) -> bool:
+        return False
 
     def _call_at_step(self, method: str, x: State | None, *arguments: object) -> MethodOutput:
         set_current_method(method)

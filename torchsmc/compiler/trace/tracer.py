@@ -124,15 +124,14 @@ def _sample_von_mises(self: VonMises, sample_shape: tuple[int, ...] = ()) -> Ten
 von_mises.tags = (torch.Tag.nondeterministic_seeded,)  # type: ignore[attr-defined]
 _VON_MISES = VonMises.sample
 
-_Patches = dict[tuple[object, str], object]
-_PATCHES: _Patches = {(math, name): _patched(getattr(math, name)) for name in MATH}
-_PATCHES[VonMises, "sample"] = _sample_von_mises
+_Patches = tuple[dict[str, object], object]  # Functions of `math`, and `VonMises.sample`.
+_PATCHES: _Patches = {name: _patched(getattr(math, name)) for name in MATH}, _sample_von_mises
 
 
 def _installed() -> _Patches:
-    return {attribute: getattr(*attribute) for attribute in _PATCHES}
+    return vars(math).copy(), VonMises.sample
 
 
-def _install(functions: _Patches) -> None:
-    for (owner, name), function in functions.items():
-        setattr(owner, name, function)
+def _install(patches: _Patches) -> None:
+    functions, VonMises.sample = patches  # type: ignore[method-assign, assignment]
+    vars(math).update(functions)

@@ -16,7 +16,7 @@ from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.torch_compat import has_values
 from ..errors import CompilationFailed, Unsupported, errors_as_unsupported
 from .cache_key import KeyedTrace, key_trace
-from .foreign_rng import profile_calls, states_of
+from .foreign_rng import profile_calls, reachable_generators, states_of, takes_entropy
 from .graph import Graph
 from .identity_tests import is_stand_in_tested, tested_variables
 from .tracer import trace
@@ -69,12 +69,13 @@ def trace_and_validate(
     """
     with _isolated(args) as copies, set_validation(validate), profile_calls() as profile:
         expected = function(*copies)
-    generators, code = profile.generators(), profile.code
+    named, code = profile.named_objects(), profile.code
+    generators = reachable_generators(named)
     profile.frames.clear()  # They refer to this frame, and would keep the model alive in a cycle.
     before = states_of(generators)
     may_test_identity = any(map(tested_variables, code))
     keyed = (_trace_watching_identity if may_test_identity else trace_unchecked)(function, args)
-    if profile.took_entropy or states_of(generators) != before:
+    if takes_entropy(named) or states_of(generators) != before:
         raise Unsupported(_FOREIGN_DRAWS)
     if not _agree(keyed.trace.result, expected):
         raise Unsupported(_UNREPEATABLE)
