@@ -63,6 +63,21 @@ def test_a_parameter_that_is_only_rounded_warns():
     BootstrapFilter(wrapped, 100).log_likelihood(Y)
 
 
+def test_a_parameter_that_is_read_late_gets_the_default_gradient():
+    def gradient(from_step):
+        slope = torch.tensor(0.5, requires_grad=True)
+
+        def transition(x, step):
+            if step.t < 3:
+                return Normal((0.5 + (0 * slope if step.t >= from_step else 0)) * x, 0.8)
+            return Normal(slope * x, 0.8)
+
+        BootstrapFilter(model_with(transition), 200).log_likelihood(Y, seed=0).backward()
+        return slope.grad
+
+    torch.testing.assert_close(gradient(from_step=3), gradient(from_step=0))
+
+
 def total(p, gradient="auto"):
     model = model_with(lambda x, step: Normal(p[0] * x, p[1]))
     return BootstrapFilter(model, 200).log_likelihood(Y, gradient=gradient, seed=0)

@@ -13,7 +13,7 @@ from ..data.series import Data
 from ..distributions.score_function import lost_gradient_message
 from ..engine.explanation import Decision
 from ..engine.graph_memory import graph_bytes, require_graph_memory
-from ..engine.run import Run
+from ..engine.run import Run, bind_model
 from ..engine.select import warn_eager_fallback
 from ..errors import DegeneracyWarning, ModelError
 from ..model.properties import (
@@ -95,7 +95,15 @@ def estimate(run: Run, gradient: Gradient, seed: int | None, size: int | None = 
     if gradient == "variational":
         run = replace(run, config=replace(run.config, variational=True))
     if not (torch.is_grad_enabled() and run.signature.differentiable):
-        return _pathwise(run, seed)
+        total = _pathwise(run, seed)
+        if not (total.requires_grad and gradient in ("auto", "smoothed") and _can_smooth(run)):
+            return total
+        # A parameter is read only after the steps that the analysis saw.
+        signature = replace(run.signature, differentiable=True)
+        model = bind_model(run.model.model, signature, run.model.columns, run.strict)
+        run = replace(run, model=model, known=None, store=None)
+        with _suppress_repeated_warnings():
+            return _auto(run, seed, size or num_paths(run.config.size, len(run.series)))
     if torch.jit.is_tracing():
         return _for_jit_trace(run, gradient, seed)
     total = _estimate(run, gradient, seed, size or num_paths(run.config.size, len(run.series)))
@@ -130,13 +138,18 @@ def gradient_decision(run: Run) -> Decision:
 def _estimate(run: Run, gradient: Gradient, seed: int | None, size: int) -> Tensor:
     if gradient == "smoothed":
         return _smoothed(run, seed, size)
-    can_smooth = properties_of(run.signature).holds(*_SMOOTHED_NEEDS.requires)
-    if gradient == "auto" and can_smooth and targets_the_model(run):
+    if gradient == "auto" and _can_smooth(run):
         return _auto(run, seed, size)
     warn_of_lost_gradients(run)
     if gradient == "variational" and run.config.recipe.methods:
         return _variational(run, seed)
     return _pathwise(run, seed)
+
+
+def _can_smooth(run: Run) -> bool:
+    """Return whether the smoothed gradient is known to apply, as far as the analysis can tell."""
+    has_needs = properties_of(run.signature).holds(*_SMOOTHED_NEEDS.requires)
+    return has_needs and targets_the_model(run) and not torch.jit.is_tracing()
 
 
 def _can_find_reach(run: Run) -> bool:
