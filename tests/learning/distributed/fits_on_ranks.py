@@ -208,6 +208,11 @@ def mistakes_are_errors_on_all(group):
     for message, differing in builds.items():
         with pytest.raises(ValueError, match=message):
             learning.smc2(PRIORS, differing, Y, group=group)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        unequal = builds["num_particles is 9, but is 8"]
+        learning.pmmh(PRIORS, unequal, Y, num_samples=2, warmup_steps=2, group=group)
+    assert sum("num_particles is 9, but is 8" in str(x.message) for x in caught) == rank
     with pytest.raises(ValueError, match="warmup_steps is 6, but is 5"):
         learning.pmmh(PRIORS, build, Y, warmup_steps=5 + rank, group=group)
     with pytest.raises(ValueError, match="perturbation is"):

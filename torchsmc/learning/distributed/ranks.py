@@ -18,6 +18,7 @@ from ...filters.base import ParticleFilter
 from ...tensors.progress import ProgressBar, progress_bar
 from ...tensors.pytree import StateT, tree_map
 from ...tensors.ranks import check_group, local_shard
+from ...tensors.warn import warn
 from ..fingerprint import ProblemFingerprint
 from ..model_record import ModelRecord
 from ..priors import Priors
@@ -48,28 +49,35 @@ class Ranks:
         with self._heartbeat or nullcontext(), sampler_context(priors, seed, stream_name):
             yield
 
-    def require_agreement(self, problem: Problem, **settings: object) -> None:
-        """Raise if any rank was given other data, priors, model, filter or settings than rank 0.
+    def require_agreement(
+        self, problem: Problem, *, exchanges_filters: bool = False, **settings: object
+    ) -> None:
+        """Raise if any rank was given other data, priors, model or settings than rank 0.
 
-        The seeds may differ, since each rank has a random stream of its own.
+        Another filter has the same target, so it only warns, unless the fit `exchanges_filters`
+        between ranks. The seeds may differ, since each rank has a random stream of its own.
         """
         if self.size == 1:
             return
         if FilterConfig.of(problem.example).selector.group is not None:
             raise ValueError("give group= to the fit or to the filter that build makes, not both")
         settings = {name: _plain(value) for name, value in settings.items()}
-        settings |= _filter_settings(problem.example, "the filter")
+        of_filter = _filter_settings(problem.example, "the filter")
         own = None
         if self.rank == 0:
             record = ModelRecord.of(problem, problem.example_point, problem.data.length)
-            own = ProblemFingerprint.of(problem, record), settings
+            own = ProblemFingerprint.of(problem, record), settings | of_filter
         first = self.all_gather(own, problem.signature.device)[0]
         assert first is not None
         fingerprint, wanted = first
         fingerprint.require_match(problem, "on rank 0", same_code=True)
-        for name, value in settings.items():
-            if value != wanted.get(name):
-                raise ValueError(f"{name} is {value}, but is {wanted.get(name)} on rank 0")
+        for name, value in (settings | of_filter).items():
+            if value == wanted.get(name):
+                continue
+            difference = f"{name} is {value}, but is {wanted.get(name)} on rank 0"
+            if name in settings or exchanges_filters:
+                raise ValueError(difference)
+            warn(f"{difference}. Each rank keeps its own filter.")
         self.barrier()
 
     def share(self, total: int, what: str) -> slice:

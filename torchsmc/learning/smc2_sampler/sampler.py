@@ -100,6 +100,7 @@ def smc2(
         )
         ranks.require_agreement(
             problem,
+            exchanges_filters=True,
             fit="smc2",
             num_samples=size,
             num_moves=num_moves,
