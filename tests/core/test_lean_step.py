@@ -8,6 +8,7 @@ from torch.distributions import Independent, Normal
 import torchsmc
 from torchsmc.resampling import ClassicalResampler, systematic
 from torchsmc.tensors.checks import has_nan
+from torchsmc.tensors.particles import gather_particles
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning")
 
@@ -75,3 +76,10 @@ def test_has_nan_tells_nan_from_infinity(size):
     assert not has_nan(values)
     values[-1] = torch.nan
     assert has_nan(values)
+
+
+def test_wide_particles_are_gathered_within_their_own_batch_element():
+    x = torch.randn(40, 2, 3, 10, 9)
+    indices = torch.randint(40, (5, 7, 2, 3))
+    expected = x[indices, torch.arange(2)[:, None], torch.arange(3)]
+    assert gather_particles(x, indices, batch_dims=2).equal(expected)

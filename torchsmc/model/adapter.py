@@ -309,7 +309,9 @@ class BoundModel(DeferredChecks):
 
 def _expand_ancestors(leading_shape: Size, x: Tensor, part: TensorSpec) -> Tensor:
     """Return a copy of the ancestors, to which a program may write, in the shape of its draws."""
-    return x.expand(leading_shape + part.shape).clone(memory_format=torch.contiguous_format)
+    if x.shape != (shape := leading_shape + part.shape):
+        x = x.expand(shape)
+    return x.clone(memory_format=torch.contiguous_format)
 
 
 def _lookahead_log_weight(lookahead: ProgramDistribution) -> Tensor:

@@ -6,6 +6,8 @@ from torch import Tensor
 from .pytree import StateT, tree_map
 from .shapes import pad_right
 
+_MIN_NUMEL_BY_ROWS, _MIN_ROW_LENGTH = 2**14, 8
+
 
 def tree_stack(trees: list[StateT]) -> StateT:
     """Stack states along a new first dimension."""
@@ -47,11 +49,29 @@ def gather_particles(state: StateT, indices: Tensor, batch_dims: int | None = No
     def pick(leaf: Tensor) -> Tensor:
         if flat.dim() == 1:
             picked = leaf.index_select(0, flat)
+        elif _has_long_rows(leaf, flat):
+            picked = _gather_rows(leaf, flat)
         else:
             picked = leaf.gather(0, pad_right(flat, leaf.dim()).expand(-1, *leaf.shape[1:]))
         return picked if lead == 1 else picked.view(indices.shape[:lead] + leaf.shape[1:])
 
     return tree_map(pick, state)
+
+
+def _has_long_rows(leaf: Tensor, indices: Tensor) -> bool:
+    """Return whether a CPU copies whole events faster than it gathers their single values."""
+    if not (leaf.is_cpu and leaf.numel() >= _MIN_NUMEL_BY_ROWS and leaf.is_contiguous()):
+        return False
+    batch, event = leaf.shape[1 : indices.dim()], leaf.shape[indices.dim() :]
+    return batch == indices.shape[1:] and event.numel() >= _MIN_ROW_LENGTH
+
+
+def _gather_rows(leaf: Tensor, indices: Tensor) -> Tensor:
+    """Select particles as rows of a matrix that has a row for each particle and batch element."""
+    count = indices.shape[1:].numel()
+    rows = torch.arange(count, device=leaf.device).add(indices.flatten(1), alpha=count)
+    picked = leaf.flatten(0, indices.dim() - 1).index_select(0, rows.flatten())
+    return picked.view(len(indices), *leaf.shape[1:])
 
 
 def identity_ancestors(like: Tensor) -> Tensor:
