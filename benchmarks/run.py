@@ -103,7 +103,7 @@ def main() -> None:
     parser.add_argument(
         "--peers", type=Path, default=Path(".venv-peers"), help="folder for the peers' environments"
     )
-    sections = ["peers", "jobs", "backward", "fits", "ranks", "rest", "costs"]
+    sections = ["peers", "jobs", "backward", "fits", "fivo", "ranks", "rest", "costs"]
     parser.add_argument("--only", choices=sections)
     options = parser.parse_args()
     if options.device == "cuda":
@@ -123,6 +123,8 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "benchmarks.with_gradients"], check=True)
     if options.only in (None, "fits"):
         passed &= fitting_jobs(bench)
+    if options.only in (None, "fivo"):
+        passed &= not subprocess.run([sys.executable, "-m", "benchmarks.fivo"]).returncode
     if options.only in (None, "ranks"):
         torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
         subprocess.run([*torchrun, "--nproc-per-node=2", "-m", "benchmarks.ranks"], check=True)

@@ -92,6 +92,7 @@ _, training = truth.simulate(STEPS, (1024,))
 states, held_out = truth.simulate(STEPS, (options.pick(8, 128),))
 
 pf = torchsmc.GuidedFilter(model, num_particles=8, ess_threshold=1.0)
+prepared = pf.prepare(training[:, :BATCH])
 optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
 updates = options.pick(2, 501)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
@@ -103,7 +104,7 @@ for update in range(updates):
         print(f"update {update}: the held-out bound is {bounds[update]:.2f} nats a step")
     minibatch = training[:, torch.randint(training.shape[1], (BATCH,))]
     optimiser.zero_grad()
-    loss = -pf.log_likelihood(minibatch, gradient="variational").mean() / STEPS
+    loss = -prepared.log_likelihood(y=minibatch, gradient="variational").mean() / STEPS
     loss.backward()
     nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimiser.step()
