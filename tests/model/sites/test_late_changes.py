@@ -128,3 +128,14 @@ def test_an_automatic_proposal_takes_a_site_that_is_later_changed_in_place(writt
         lambda x, step: sensor(x["level"] + x["count"], step),
     )
     assert_moves_by_two_at_the_last_step(GuidedFilter(model, 100, proposal="auto"))
+
+
+def test_a_guide_may_skip_the_site_that_it_returns():
+    def transition(x, step):
+        return pyro.sample("x", dist.Normal(0 * x + 2.0 * (step.t == 2), 1.0))
+
+    def guide(x, y, step):
+        return None if step.t == 2 else pyro.sample("x", dist.Normal(0 * x + y / 2, 1.0))
+
+    model = StateSpaceModel.from_functions(fresh, transition, sensor, proposal=guide)
+    assert_moves_by_two_at_the_last_step(GuidedFilter(model, 100))

@@ -139,7 +139,7 @@ class Execution:
                 self.parts[key] = torch.as_tensor(returned[key])
             elif term is not None:
                 self.parts[key] = term.value
-            else:
+            elif self.spec.prior is None or source.site is None:  # A guide may skip any site.
                 raise _varying_observation_error(self.method, source.site or key, self.t, "lacks")
             if source.site is not None and (
                 term is None
