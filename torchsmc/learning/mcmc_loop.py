@@ -313,7 +313,11 @@ def _require_agreement(options: MCMCOptions, problem: Problem, ranks: Ranks) -> 
         chains = saved["warmup"] if "warmup" in saved else saved["ranks"][0]["chains"]
         settings["resume"] = f"at draw {options.earlier_draws}, at {chains['points'][0].tolist()}"
     ranks.require_agreement(
-        problem, num_samples=options.num_samples, num_chains=options.total_chains, **settings
+        problem,
+        num_samples=options.num_samples,
+        num_chains=options.total_chains,
+        exchanges_filters=False,
+        **settings,
     )
 
 
