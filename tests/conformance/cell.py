@@ -158,7 +158,7 @@ class Cell:
     def filter(self, theta):
         return self.column.filter(self.model(theta), self.backend.compile)
 
-    def call(self, method, theta, **options):
+    def call(self, method, /, theta, **options):
         """Call a method of the filter on the data. A prepared one was made for another theta."""
         if not self.backend.is_prepared:
             return getattr(self.filter(theta), method)(self.y, inputs=self.inputs, **options)
