@@ -25,6 +25,7 @@ PRODUCTS = frozenset({"matvec", "mm", "bmm", "mv", "dot", "addmm", "addmv", "bad
 
 _NODE_OVERHEAD = 3  # Lowering a node takes as long as this many terms, whatever it makes.
 _MAX_PRODUCTS = 2000  # For one particle in one operation. Beyond this, BLAS is faster.
+_FEW_BOUNDS = 32
 _NETWORK_LAYERS = ("convolution", "attention", "_norm", "rnn", "pool", "upsample", "grid_sampler")
 _SORTS = ("sort", "topk", "median", "kthvalue")
 _FREE = MOVES | VIEWS | {FILL, "clone", "copy", "fill", "constant_pad_nd"}
@@ -82,6 +83,11 @@ def too_long_error(size: int) -> Unsupported:
     )
 
 
+def is_bisected(table: object) -> bool:
+    """Return whether a search of this table reads it from memory, and needs no term an entry."""
+    return isinstance(table, Constant) and len(table.shape) == 1 and table.shape[0] > _FEW_BOUNDS
+
+
 @cache
 def full_name(target: object) -> str:
     """Return the name of a node's operation, without its overload."""
@@ -115,8 +121,12 @@ def _estimate_terms(
             return 2 * matrix[-1] * (entries(matrix) + results)
         return _CUBIC_COSTS[name] * matrix[-1] * entries(matrix)
     if name in ("bucketize", "searchsorted"):
+        if node.kwargs.get("sorter") is not None:
+            raise BetterInPyTorch("the model searches a table through a sorter")
         bounds = operands[-1 if name == "bucketize" else 0][-1]
-        if bounds > _MAX_PRODUCTS or node.kwargs.get("sorter") is not None:
+        if is_bisected(node.args[1 if name == "bucketize" else 0]):
+            return 10 * bounds.bit_length() * results
+        if bounds > _MAX_PRODUCTS:
             raise BetterInPyTorch("the model searches a long table")
         return 4 * bounds * results
     if name == "multinomial" and operands[0][-1] > _MAX_PRODUCTS:

@@ -16,7 +16,8 @@ from ..trace.graph import Constant, Node, Value
 from .checks import Check, FailureKind
 from .cost_model import full_name
 from .dtypes import as_stored, converter
-from .scalarize import IdTensor, OpResults, RowFunction, Scalarizer, needs_float64
+from .scalarize import IdTensor, MixesParticles, OpResults, RowFunction, Scalarizer, needs_float64
+from .segments import CONSTANTS
 from .terms import Operand, Term
 
 _TENSORS = Value | Constant
@@ -146,6 +147,13 @@ class Operation:
         if not isinstance(value, Term):
             return self.builder.number(as_stored(value, dtype), needs_float64(dtype))
         return value if dtype == torch.bool else value.to(needs_float64(dtype))
+
+    def look_up(self, first: Term, offset: Term) -> Term:
+        """Return the entry of a constant table that lies `offset` entries after its `first`."""
+        column = first.detail[1]
+        if self.scalarizer.fetched[column].differs_between_particles():
+            raise MixesParticles
+        return self.builder.make("lookup", True, offset, detail=(CONSTANTS, column))
 
     def fail_if(self, condition: Term, kind: FailureKind) -> None:
         """Make the program report a failure for any particle on which `condition` holds."""

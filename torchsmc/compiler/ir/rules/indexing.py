@@ -14,8 +14,7 @@ from ...errors import BetterInPyTorch, Unsupported
 from ..checks import BAD_GATHER_INDEX, BAD_INDEX
 from ..dtypes import is_integer
 from ..operation import Operation
-from ..scalarize import IdTensor, MixesParticles
-from ..segments import CONSTANTS
+from ..scalarize import IdTensor
 from ..terms import Term
 from .integers import ON_INTEGERS
 
@@ -55,13 +54,10 @@ def select(op: Operation) -> list[Tensor]:
         return replayed(source.ids, list(map(torch.full_like, indices, positions)))
 
     def by_lookup(first: Term, *terms: Term) -> Term:
-        column = first.detail[1]
-        if op.scalarizer.fetched[column].differs_between_particles():
-            raise MixesParticles
         offset = op.builder.number(0, True)
         for x, dim in zip(terms, dims, strict=True):
             offset += x * source.ids.stride(dim)
-        return op.as_result(op.builder.make("lookup", True, offset, detail=(CONSTANTS, column)))
+        return op.as_result(op.look_up(first, offset))
 
     def by_where(*terms: Term) -> Term:
         flat = terms[0]

@@ -15,6 +15,7 @@ from ...errors import Unsupported
 from ...trace.graph import Constant
 from ...trace.raising_ops import can_fail
 from ..checks import INVALID_DRAW
+from ..cost_model import is_bisected
 from ..dtypes import converter, is_integer, promoted, wrapped
 from ..operation import Operation
 from ..scalarize import IdTensor, needs_float64
@@ -171,7 +172,10 @@ def layer_norm(op: Operation) -> list[Tensor]:
 
 
 def search(op: Operation) -> list[Tensor]:
-    """Lower `bucketize` or `searchsorted`, by counting the bounds that each value is beyond."""
+    """Lower `bucketize` or `searchsorted`: find how many of the bounds each value is beyond.
+
+    A long constant table is bisected in memory. Any other is compared entry by entry.
+    """
     values, bounds = op.args if op.name == "bucketize" else op.args[::-1]
     if not isinstance(values, IdTensor):
         number = op.builder.number(values, True)
@@ -180,9 +184,24 @@ def search(op: Operation) -> list[Tensor]:
     right = op.kwargs.get("right") or op.kwargs.get("side") == "right"
     common = promoted([values, bounds])
 
-    def make(x: Term, *limits: Term) -> list[Term]:
-        return [op.as_result(total(~(x < b) if right else ~(x <= b) for b in limits))]
+    def is_beyond(x: Term, bound: Term) -> Term:
+        return ~(x < bound) if right else ~(x <= bound)
 
+    def make(x: Term, *limits: Term) -> list[Term]:
+        return [op.as_result(total(is_beyond(x, bound) for bound in limits))]
+
+    def bisect(x: Term, first: Term) -> Term:
+        size = len(bounds.ids)
+        count = op.builder.number(0, True)
+        for power in reversed(range(size.bit_length())):
+            tried = (count + 2**power).minimum(size)
+            stored = op.look_up(first, (tried - 1) * bounds.ids.stride(0))
+            bound = converter(bounds.dtype, common)(stored.to(needs_float64(bounds.dtype)))
+            count = is_beyond(x, bound).where(tried, count)
+        return op.as_result(count)
+
+    if is_bisected(bounds.constant):
+        return [op.map_entries([op.cast(values, common), bounds.ids[0]], bisect)]
     table = op.cast(bounds, common)
     table = table[..., None, :] if table.dim() > 1 else table
     return [op.map_rows([op.cast(values, common)[..., None], table], op.shape, 1, make)[..., 0]]
