@@ -26,6 +26,7 @@ from ..tensors.func_transforms import (
 from ..tensors.torch_compat import without_hooks
 from ..tensors.weights import gradient_only
 from .autograd_graph import parameters_of, plain_parameters_of
+from .kept_weights import KeptWeights
 from .variance import Differentiate, GroupedEstimate, Measured
 
 _ROUNDING = 64  # A spread within this many rounding errors of a gradient measures nothing.
@@ -69,12 +70,16 @@ class _Comparison(NamedTuple):
         return (self.pathwise.gradient - self.smoothed.gradient).nan_to_num(0.0, 0.0, 0.0)
 
 
-def combine(estimates: Estimates, pilot: Estimates | None) -> Tensor:
+def combine(
+    estimates: Estimates, pilot: Estimates | None, kept: KeptWeights | None, uses_kept: bool
+) -> Tensor:
     """Return the log-likelihood with the combined gradient.
 
     Args:
         estimates: The estimates to combine.
         pilot: Those of an independent run, on which to measure the variances, or None.
+        kept: The weights of earlier calls, to which a measurement is added, or None.
+        uses_kept: Whether to use those weights, and measure nothing.
     """
     smoothed, pathwise = estimates.smoothed.total, estimates.pathwise.total
     if is_transformed():
@@ -82,7 +87,9 @@ def combine(estimates: Estimates, pilot: Estimates | None) -> Tensor:
     parameters = plain_parameters_of(smoothed + pathwise)
     if not parameters:
         return smoothed
-    return _ControlVariate.apply((estimates, pilot, parameters), smoothed, *parameters)
+    weights = kept.weights if kept and uses_kept and kept.fit(parameters) else None
+    held = (estimates, pilot, parameters, kept, weights)
+    return _ControlVariate.apply(held, smoothed, *parameters)
 
 
 def _compare(
@@ -143,7 +150,7 @@ class _ControlVariate(torch.autograd.Function):
                 "Trying to backward through the graph a second time. Pass retain_graph=True to "
                 "the first backward pass."
             )
-        (estimates, pilot, parameters), (adjoint,) = ctx.held, adjoints
+        (estimates, pilot, parameters, kept, weights), (adjoint,) = ctx.held, adjoints
         if not backward_retains_graph():
             ctx.held = None
         is_differentiated_again = torch.is_grad_enabled()
@@ -151,9 +158,17 @@ class _ControlVariate(torch.autograd.Function):
             return None, adjoint, *[None] * len(parameters)
         with torch.enable_grad():
             differentiate = partial(_gradients, parameters, adjoint.detach())
+            if weights is not None and not is_differentiated_again:
+                found = differentiate((estimates.pathwise.total - estimates.smoothed.total)[None])
+                pairs = zip(weights, found, strict=True)
+                return None, adjoint, *(w * x[0].nan_to_num(0.0, 0.0, 0.0) for w, x in pairs)
             comparisons = _compare(estimates, pilot, differentiate)
         if not is_differentiated_again:
-            return None, adjoint, *(x.pathwise_weight() * x.difference() for x in comparisons)
+            weights = [x.pathwise_weight() for x in comparisons]
+            if kept is not None:
+                kept.add(weights, [x.is_unreached() for x in comparisons])
+            pairs = zip(weights, (x.difference() for x in comparisons), strict=True)
+            return None, adjoint, *(weight * difference for weight, difference in pairs)
 
         masks = [x.is_unreached() & (x.pathwise.gradient != 0) for x in comparisons]
         masks = [mask | _prefers_pathwise(comparisons) for mask in masks]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Literal, get_args
 
 import torch
@@ -35,6 +36,7 @@ from ..tensors.warn import capture_warnings, warn
 from .applicability import targets_the_model
 from .combination import Estimates, combine
 from .explosion import watch_for_explosion
+from .kept_weights import KEPT_WEIGHTS, KeptWeights
 from .proposal_scores import bound_with_proposal_scores
 from .reach import find_reach, unreached_warnings
 from .smoothed import SmoothedPaths, draw_smoothed_paths, num_paths
@@ -207,9 +209,14 @@ def _smoothed(run: Run, seed: int | None, size: int) -> Tensor:
 
 def _auto(run: Run, seed: int | None, size: int) -> Tensor:
     """Implement `gradient="auto"`: combine the two gradients, or take the one that applies."""
+    kept = _kept_weights(run, seed)
+    known = kept if kept is not None and kept.use() else None
     with outside_transforms():
         seed = resolve_seed(seed)
-    if not (_pathwise_may_help(run) and _both_fit_in_memory(run)):
+    if known and not known.needs_smoothed:
+        return _pathwise(run, seed)
+    needs_pathwise = known.needs_pathwise if known else _pathwise_may_help(run)
+    if not (needs_pathwise and _both_fit_in_memory(run)):
         sample = _smoothed_paths(run, seed, size)
         if isinstance(sample, SmoothedPaths):
             return sample.estimate()
@@ -222,10 +229,21 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
         warn_of_lost_gradients(run)
         return watch_for_explosion(history.state.log_likelihood, len(run.series))
     pilot = None
-    if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT:
+    if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT and not known:
         with _suppress_repeated_warnings():
             pilot = _both_estimates(run, History(run, ~seed, differentiable=True), size)
-    return combine(estimates, pilot)
+    return combine(estimates, pilot, kept, uses_kept=known is not None)
+
+
+def _kept_weights(run: Run, seed: int | None) -> KeptWeights | None:
+    """Return the weights from a prepared filter's earlier calls, or None if they do not apply.
+
+    A call with a seed must be repeatable. If the model may jump, a wrong weight would be a bias.
+    """
+    is_smooth = properties_of(run.signature).holds(Property.NO_JUMPS)
+    if run.store is None or seed is not None or not is_smooth or not has_values(run.series.y):
+        return None
+    return KEPT_WEIGHTS[run.store]
 
 
 def _pathwise_may_help(run: Run) -> bool:
@@ -252,9 +270,10 @@ def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
     if not (isinstance(sample, SmoothedPaths) and sample.log_joint.requires_grad):
         return None
     assert history.differentiable_log_weights is not None
-    by_family = family_groups(history.differentiable_log_weights, history.ancestors)
+    by_path = partial(path_groups, sample.log_joint, sample.indices)
+    by_family = partial(family_groups, history.differentiable_log_weights, history.ancestors)
     return Estimates(
-        GroupedEstimate(sample.estimate(), path_groups(sample.log_joint, sample.indices)),
+        GroupedEstimate(sample.estimate(), by_path),
         GroupedEstimate(history.state.log_likelihood, by_family),
         may_jump=not properties_of(run.signature).holds(Property.NO_JUMPS),
     )

@@ -33,19 +33,19 @@ class GroupedEstimate(NamedTuple):
 
     Attributes:
         total: The estimate, of the batch shape.
-        groups: `(NUM_GROUPS, *batch)`. The gradients of the groups add up to zero, and their
-            squares to the variance of the gradient of `total`, up to Bessel's correction.
+        groups: Returns `(NUM_GROUPS, *batch)`. The gradients of the groups add up to zero, and
+            their squares to the variance of the gradient of `total`, up to Bessel's correction.
     """
 
     total: Tensor
-    groups: Tensor
+    groups: Callable[[], Tensor]
 
     def measure(
         self, differentiate: Differentiate, pilot: "GroupedEstimate | None"
     ) -> list[Measured]:
         """Return the gradient for each parameter, with its variance or else that of a `pilot`."""
         total, groups = pilot or self
-        shares = differentiate(total / NUM_GROUPS + groups)
+        shares = differentiate(total / NUM_GROUPS + groups())
         parts = shares if pilot is None else differentiate(self.total[None])
         pairs = zip(parts, shares, strict=True)
         return [Measured(part.sum(0), NUM_GROUPS * share.var(0)) for part, share in pairs]
