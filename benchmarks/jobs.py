@@ -112,6 +112,8 @@ def backward_jobs(bench: Bench) -> bool:
     table.compare("one draw of Pyro's `PMMH`", "`learning.pmmh`, one chain", "ms", pair, (2, 2))
     pair = [bench.time("programs", "svi", iterations=10, compile=c, **SMALL) for c in (False, True)]
     table.compare("one SVI step, N = 200, T = 100", "eager torchsmc", "ms", pair, (0.01, 0.01))
+    pair[1] = bench.time("programs", "svi", iterations=10, compile=True, prepared=True, **SMALL)
+    table.compare("one SVI step, prepared", "eager torchsmc", "ms", pair, (0.01, 0.01))
     return table.passed
 
 

@@ -30,6 +30,11 @@ def program(y: Tensor, num_particles: int, compile: bool) -> None:
     pyro.sample("y", torchsmc.pyro.ParticleHMM(pf, len(y)), obs=y)
 
 
+def prepared_program(y: Tensor, prepared: torchsmc.PreparedFilter) -> None:
+    params = {name: pyro.sample(name, prior) for name, prior in PRIORS.items()}
+    pyro.sample("y", torchsmc.pyro.ParticleHMM(prepared, len(y), params=params), obs=y)
+
+
 def pmmh(
     num_particles: int, steps: int, draws: int, in_pyro: bool, device: str
 ) -> Callable[[int], float]:
@@ -54,16 +59,29 @@ def pmmh(
 
 
 def svi(
-    num_particles: int, steps: int, iterations: int, compile: bool, device: str
+    num_particles: int,
+    steps: int,
+    iterations: int,
+    compile: bool,
+    device: str,
+    prepared: bool = False,
 ) -> Callable[[int], float]:
     """The first `iterations` steps of a fit. It returns their mean loss."""
     y = series("volatility", steps, device)
 
+    def build(parameters: dict[str, Tensor]) -> torchsmc.ParticleFilter:
+        return torchsmc.BootstrapFilter(Learnt(**parameters), num_particles, compile=compile)
+
+    model = partial(program, y, num_particles, compile)
+    if prepared:
+        means = {name: prior.mean for name, prior in PRIORS.items()}
+        model = partial(prepared_program, y, torchsmc.prepare(build, means, y))
+
     def run(seed: int) -> float:
         pyro.set_rng_seed(seed)
         pyro.clear_param_store()
-        guide = autoguide.AutoNormal(program, init_loc_fn=autoguide.init_to_mean)
-        fit = SVI(program, guide, pyro.optim.Adam({"lr": 0.02}), Trace_ELBO())
-        return sum(fit.step(y, num_particles, compile) for _ in range(iterations)) / iterations
+        guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_mean)
+        fit = SVI(model, guide, pyro.optim.Adam({"lr": 0.02}), Trace_ELBO())
+        return sum(fit.step() for _ in range(iterations)) / iterations
 
     return run

@@ -145,6 +145,14 @@ def hmm(cell):
     return score(cell, theta, _hmm(cell, theta).log_prob(_value(cell)))
 
 
+def prepared_hmm(cell):
+    example = {"theta": torch.tensor(THETA)}
+    prepared = torchsmc.prepare(cell.build, example, cell.y, inputs=cell.inputs)
+    theta = cell.theta(COPIES).requires_grad_()
+    distribution = torchsmc.pyro.ParticleHMM(prepared, STEPS, params={"theta": theta})
+    return score(cell, theta, distribution.log_prob(_value(cell)))
+
+
 def _program(cell, shape=()):
     theta = pyro.sample("theta", PRIOR)
     pyro.sample("data", _hmm(cell, theta.expand(shape)), obs=_value(cell))
@@ -233,6 +241,12 @@ FITS = [
 
 PYRO = [
     Column("pyro.ParticleHMM", hmm, methods=("pyro.ParticleHMM", "gradient='auto'"), cost=3),
+    Column(
+        "pyro.ParticleHMM,prepared",
+        prepared_hmm,
+        methods=("pyro.ParticleHMM", "gradient='auto'"),
+        cost=3,
+    ),
     _column("pyro.PMMH", pyro_pmmh, 200, 100),
     _column(
         "pyro.sample_states",

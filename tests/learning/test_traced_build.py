@@ -1,6 +1,7 @@
 """Samplers trace `build` once, however it makes the model, and stay right when they cannot."""
 
 import copy
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -75,11 +76,13 @@ def test_new_values_give_their_own_likelihood(make, monkeypatch):
         return torchsmc.BootstrapFilter(make(p), 300, compile=True)
 
     problem = Problem(PRIORS, build, SERIES, None)
-    problem.log_likelihood(problem.space.draw(3))
+    warns = pytest.warns(torchsmc.CompileWarning, match="traced at each call")
+    with warns if make in CALLED else nullcontext():
+        problem.estimate_by_series(problem.space.draw(3))
     before = len(calls)
     values = {"pull": [0.8, -0.5, 0.3], "noise": [1.0, 0.4, -0.2]}
     found = torch.stack(
-        [problem.log_likelihood(problem.space.to_points(values, 3)) for _ in range(30)]
+        [problem.estimate_by_series(problem.space.to_points(values, 3)).sum(-1) for _ in range(30)]
     )
     for column, (pull, noise) in enumerate([(0.8, 1.0), (-0.5, 0.4)]):
         truth = exact.Level(pull, noise).kalman_filter(SERIES).log_likelihood

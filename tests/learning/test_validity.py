@@ -58,8 +58,9 @@ def test_an_invalid_draw_is_masked_in_a_single_run(name):
         return BootstrapFilter(model, 3)  # As many particles as points: no mask may be transposed.
 
     problem = Problem({"a": Normal(0.5, 0.01)}, build, Y, None)
+    problem.estimator(3)
     calls.clear()
-    found = problem.log_likelihood(torch.tensor([[0.3], [-0.3], [0.9]]))
+    found = problem.estimate_by_series(torch.tensor([[0.3], [-0.3], [0.9]])).sum(-1)
     assert found.isfinite().tolist() == [True, False, True] and len(calls) == 1
 
 
@@ -75,7 +76,7 @@ def test_a_factor_with_a_negative_diagonal_is_invalid():
         return BootstrapFilter(model, 4)
 
     problem = Problem({"a": Normal(0.5, 0.01)}, build, Y, None)
-    found = problem.log_likelihood(torch.tensor([[0.3], [-0.3]]))
+    found = problem.estimate_by_series(torch.tensor([[0.3], [-0.3]])).sum(-1)
     assert found.isfinite().tolist() == [True, False]
 
 
@@ -88,7 +89,7 @@ def test_a_range_is_checked_at_the_first_observation(compile):
 
     y = torch.tensor([torch.nan, torch.nan, torch.nan, 0.0])
     problem = Problem({"a": Normal(0.5, 0.01)}, build, y, None)
-    found = problem.log_likelihood(torch.tensor([[0.3], [-0.3]]))
+    found = problem.estimate_by_series(torch.tensor([[0.3], [-0.3]])).sum(-1)
     assert found.isfinite().tolist() == [True, False]
 
 
@@ -149,5 +150,5 @@ def test_a_refusal_is_not_taken_for_invalid_parameters():
 
     problem = Problem({"a": Uniform(0.0, 1.0)}, build, Y, None)
     with pytest.raises(ValueError, match="memory"):
-        problem.run(problem.space.draw(20))
+        problem.estimate_by_series(problem.space.draw(20))
     assert problem.rejections.last is None

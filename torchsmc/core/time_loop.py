@@ -24,7 +24,7 @@ def run_in_chunks(
     an error at the same step even if their analyses of the model differ.
     """
     start = series.data.start
-    stop = len(series) if stop is None else stop
+    stop = len(series) if stop is None else min(stop, len(series))
     noise_free = task.model.signature.still if accumulator.strict else None
     pauses = noise_free is not None or task.config.selector.group is not None
     memory = task.config.memory

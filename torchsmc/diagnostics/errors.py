@@ -1,6 +1,7 @@
 """Estimates the Monte Carlo error of a filter, and the number of particles that it needs."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..core.config import FilterConfig, copy_with
 from ..core.step import StepReport
 from ..data.series import Data, Observation, Step
+from ..engine.prepared import PreparedRun
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
@@ -20,7 +22,7 @@ from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_choice, check_count
 from ..tensors.particles import identity_ancestors
 from ..tensors.pytree import State, UserState, tree_map
-from ..tensors.rng_streams import resolve_seed
+from ..tensors.rng_streams import new_stream, resolve_seed, use_stream
 from ..tensors.shapes import pad_right
 from ..tensors.warn import WarningLog, capture_warnings
 
@@ -103,6 +105,7 @@ def choose_num_particles(
     variance: float = 1.0,
     num_replicates: int = 100,
     max_particles: int = 1_000_000,
+    qmc: bool | None = None,
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> int:
@@ -111,6 +114,9 @@ def choose_num_particles(
     The search starts from the filter's own number. It rescales that number by the ratio of the
     variance over replicates to the target, until the two agree. For a batch, the element with the
     largest variance decides. A variance near 1 suits PMMH.
+
+    The estimator is that of `learning.pmmh` with the same `qmc`: by default it uses randomised
+    quasi-Monte Carlo wherever it can. For SMC^2 and ordinary runs, pass `qmc=False`.
 
     Raises:
         ValueError: If more than `max_particles` would be needed.
@@ -122,7 +128,7 @@ def choose_num_particles(
     for attempt in range(12):
         trial = copy_with(pf, num_particles=size)
         with capture_warnings(DegeneracyWarning):
-            log_likelihoods = _run_replicates(trial, data, runs, seed + attempt * runs)[1]
+            log_likelihoods = _log_likelihoods(trial, data, runs, seed + attempt, qmc is not False)
         excess = float(log_likelihoods.var(0).nan_to_num(math.inf, math.inf).max()) / variance
         wanted = max(2, math.ceil(trial.num_particles * min(max(excess, 0.05), 20)))
         if size >= max_particles and excess > 1:
@@ -136,6 +142,25 @@ def choose_num_particles(
     return size
 
 
+def _replicate_runs(pf: ParticleFilter, data: Data, runs: int) -> Iterator[tuple[int, Run]]:
+    """Yield batches of independent copies of the filter, each with the index of its first copy."""
+    signature = Run.of(pf, data, thorough=False).signature
+    size = max(1, min(runs, _BATCH_PARTICLES // (pf.num_particles * signature.batch.numel())))
+    for start in range(0, runs, size):
+        yield start, Run.of(pf, data.replicated(signature, min(size, runs - start)))
+
+
+def _log_likelihoods(pf: ParticleFilter, data: Data, runs: int, seed: int, qmc: bool) -> Tensor:
+    """Return independent estimates of the log-likelihood as PMMH makes them, `(runs, *batch)`."""
+    warned = WarningLog()
+    with use_stream(new_stream(seed, "replicates"), torch.device("cpu")):
+        estimates = [
+            PreparedRun(run, lambda _: pf, {}, qmc=qmc, check=None).filter({}, warned)
+            for _, run in _replicate_runs(pf, data, runs)
+        ]
+    return torch.cat([estimate.log_likelihood for estimate in estimates])
+
+
 def _run_replicates(
     pf: ParticleFilter, data: Data, runs: int, seed: int
 ) -> tuple[State, Tensor, State]:
@@ -145,19 +170,16 @@ def _run_replicates(
         The filtered means `(T, runs, *batch, *event)`, the log-likelihoods `(runs, *batch)`, and
         the periods of the state.
     """
-    signature = Run.of(pf, data, thorough=False).signature
-    size = max(1, min(runs, _BATCH_PARTICLES // (pf.num_particles * signature.batch.numel())))
     means, log_likelihoods = [], []
     warned = WarningLog()
-    for start in range(0, runs, size):
-        run = Run.of(pf, data.replicated(signature, min(size, runs - start)))
+    for start, run in _replicate_runs(pf, data, runs):
         state, record = run.finish(seed + start, _mean_only, compile=pf.compile, warned=warned)
         means.append(record["mean"])
         log_likelihoods.append(state.log_likelihood)
     return (
         tree_map(lambda *parts: torch.cat(parts, 1), *means),
         torch.cat(log_likelihoods),
-        signature.periods,
+        run.signature.periods,
     )
 
 

@@ -31,6 +31,10 @@ T = TypeVar("T")
 _MAX_VARIANTS = 32
 
 
+class AsGiven(dict[str, Tensor]):
+    """Parameters that go to `build` in the shapes that they have, as those of a Pyro program do."""
+
+
 class Call(NamedTuple):
     """The arguments of one call. With `as_given`, the parameters go to `build` in their shapes."""
 
@@ -127,8 +131,10 @@ class PreparedRuns:
         if (names := tuple(parameters)) != self._names:  # A constant has become a parameter.
             self._variants = {}
             self._names = names
+        as_given = isinstance(params, AsGiven)
         if y is None and inputs is None and state is None:
-            return Call(parameters, replace(self.data) if self._has_live_data else self.data)
+            data = replace(self.data) if self._has_live_data else self.data
+            return Call(parameters, data, None, as_given)
         start = 0 if state is None else next_step(state)
         columns = self.data.columns and ColumnLabels(self.data.columns.axes)
         columns = state.columns if state is not None and state.columns else columns
@@ -139,15 +145,11 @@ class PreparedRuns:
                 data = replace(data, inputs=given.inputs, lossy_in_float32=given.lossy_in_float32)
         else:
             data = Data.read(y, inputs, start, columns=columns)
-        return Call(parameters, self._fitted(data), state)
+        return Call(parameters, self._fitted(data), state, as_given)
 
     def filter_at(self, params: Given = None) -> FilterLike:
         """Return the filter with these parameters."""
         return self._source.build(self._source.read(params))
-
-    def signature_at(self, call: Call) -> ModelSignature:
-        """Return the model's signature for a call, which is not counted."""
-        return self.prepared_for(call).run.signature
 
     def prepared_for(self, call: Call) -> PreparedRun:
         """Return the prepared run that would serve a call, which is not counted."""

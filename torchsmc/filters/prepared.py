@@ -12,7 +12,7 @@ from ..data.series import Data
 from ..engine.explanation import format_decisions, model_decisions
 from ..engine.parameter_sources import BuildArguments, ParameterSource
 from ..engine.prepared import CHECKS, Check, PreparedRun
-from ..engine.prepared_runs import Call, PreparedRuns
+from ..engine.prepared_runs import PreparedRuns
 from ..engine.run import Run
 from ..gradients.estimators import Gradient, check_gradient, estimate, gradient_decision
 from ..gradients.truncation import detach_if_freed
@@ -66,7 +66,9 @@ class PreparedFilter:
             y: Other observations.
             inputs: Other inputs.
         """
-        return log_likelihood_of(self._runs, self._runs.read(params, y, inputs), gradient, seed)
+        check_gradient(gradient)
+        call = self._runs.read(params, y, inputs)
+        return self._runs.log_likelihood(call, seed, lambda run: estimate(run, gradient, seed))
 
     def run(
         self,
@@ -159,11 +161,3 @@ def _explain(prepared: PreparedRun) -> str:
 def runs_of(prepared: PreparedFilter) -> PreparedRuns:
     """Return the engine's side of a prepared filter."""
     return prepared._runs
-
-
-def log_likelihood_of(
-    runs: PreparedRuns, call: Call, gradient: Gradient, seed: int | None
-) -> Tensor:
-    """Implement `PreparedFilter.log_likelihood`, for arguments that have been read."""
-    check_gradient(gradient)
-    return runs.log_likelihood(call, seed, lambda run: estimate(run, gradient, seed))

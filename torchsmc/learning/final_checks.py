@@ -55,7 +55,7 @@ def find_failure_at(problem: Problem, points: Tensor) -> FilterFailure | None:
     def run_filter(index: int) -> None:
         pf = problem.filter_at(points[index % len(points)][None])
         run = Run.of(pf, problem.rows(1), thorough=False)
-        run.finish(None, ess_only, compile=problem.uses_cpu_kernel)
+        run.finish(None, ess_only, compile=problem.compiled is not None)
 
     return find_failure(partial(run_filter, index) for index in range(NUM_CHECK_RUNS))
 

@@ -219,6 +219,7 @@ def draw_chains(
         acceptance_rate=torch.cat([state.acceptance_rate for state, _ in ends]),
         columns=problem.data.columns,
         interrupted=len(records) < options.num_samples,
+        explanation=_explanation(problem, ranks),
         bookmark=pack_bookmark(contents),
     )
 
@@ -269,8 +270,17 @@ def _without_new_draws(
         acceptance_rate=torch.full_like(points[:, 0], torch.nan),
         columns=problem.data.columns,
         interrupted=True,
+        explanation="These chains were interrupted in warm-up, before their scheme was decided.",
         bookmark=pack_bookmark(contents),
     )
+
+
+def _explanation(problem: Problem, ranks: Ranks) -> str:
+    """Return the account of the decisions: one for each rank, if their warm-ups differed."""
+    texts = ranks.all_gather(problem.explanation(), problem.signature.device)
+    if len(set(texts)) == 1:
+        return texts[0]
+    return "\n\n".join(f"Rank {rank}\n{text}" for rank, text in enumerate(texts))
 
 
 def _warmup_to_run(

@@ -63,7 +63,8 @@ def forecast(
             size, futures, "this forecast, with a filter for each sample,", advice
         )
         points = space.draw(size)
-        state = problem.run(points)
+        prepared = problem.prepared(len(points))
+        state = prepared.state(problem.estimate(prepared, points))
         kept = _surviving_indices(problem, points, state.log_likelihood)
         if future_inputs is not None:
             particles = tree_map(lambda x: x[:, kept[0]], state.particles)

@@ -3,10 +3,11 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,18 +16,18 @@ from ..core.config import FilterConfig, copy_with
 from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..distributions.masked_draws import MaskedDraws
-from ..engine.prepared import LikelihoodEstimate, PreparedLikelihood
+from ..engine.explanation import Decision, format_decisions
+from ..engine.prepared import Estimate, PreparedRun
 from ..engine.run import Run
 from ..engine.signatures import find_signature
 from ..errors import DegeneracyWarning, ModelError
 from ..filters.base import ParticleFilter
 from ..model.initial_values import find_batched_initial_values, with_initial_event_dims
-from ..results.state import FilterState
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_memory
 from ..tensors.context import full_precision
 from ..tensors.func_transforms import check_not_vmapped
-from ..tensors.pytree import tree_map
+from ..tensors.pytree import State, tree_map
 from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.shapes import pad_right
 from ..tensors.warn import WarningLog
@@ -57,7 +58,7 @@ class Problem:
         rejections: Catches the errors by which the user's code rejects a point.
         singleton_dims: For each parameter, the number of singleton dimensions to insert between the
             dimension of the points and the parameter's own.
-        last_increment: What the last observation of the last `run` added to the log-likelihood.
+        allows_qmc: Whether `estimate_by_series` may use randomised quasi-Monte Carlo.
         warned: The kinds of warning that have been given.
     """
 
@@ -70,8 +71,11 @@ class Problem:
         self.build = build
         self.rejections = Rejections()
         self.warned = WarningLog()
-        self._prepared: dict[tuple[int, bool], PreparedLikelihood | None] = {}
-        self._first_count: int | None = None
+        self.allows_qmc = True
+        self._prepared: dict[tuple[int, bool, bool], PreparedRun] = {}
+        self._first_estimator: PreparedRun | None = None
+        self._decisions: dict[str, Decision] = {}
+        self._kept: dict[Hashable, Any] = {}
         data = Data.read(y, inputs)
         self._find_example(data)
         Run.of(self.example, data, thorough=False, signature=self.signature)  # It may refuse.
@@ -81,9 +85,25 @@ class Problem:
         self._opening_steps = _opening_steps(self.data)
 
     @property
-    def uses_cpu_kernel(self) -> bool:
-        """Whether any of the filters so far has run in the CPU kernel."""
-        return any(prepared is not None for prepared in self._prepared.values())
+    def compiled(self) -> PreparedRun | None:
+        """The first of the prepared filters so far that runs in the CPU kernel, if any does."""
+        return next((x for x in self._prepared.values() if x.in_kernel), None)
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return `make()`, calling it only once for each key. Warm-up and sampling share these."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def record(self, decision: Decision) -> None:
+        """Keep a decision of the sampler for `explanation`, in place of any on its subject."""
+        self._decisions[decision.subject] = decision
+
+    def explanation(self) -> str:
+        """Return the text for a result's `explain`: the back end, then the sampler's decisions."""
+        first = next(iter(self._prepared.values()), None) or self.prepared(1)
+        backend = first.decisions()[0]
+        return format_decisions(list(({backend.subject: backend} | self._decisions).values()))
 
     def build_filter(self, parameters: dict[str, Tensor]) -> ParticleFilter:
         """Call `build`, and check that it returned a filter."""
@@ -116,25 +136,25 @@ class Problem:
         """Sum log-likelihoods over the series, from `(count, *batch of y)` to `(count,)`."""
         return values.reshape(len(values), -1).sum(-1)
 
-    def log_likelihood(self, points: Tensor) -> Tensor:
-        """Estimate the log-likelihood of all the data at each point."""
-        return self.total(self.estimate_by_series(points))
+    def estimator(self, count: int) -> PreparedRun:
+        """Return the filter that `estimate_by_series` runs for `count` points.
+
+        Both estimates in a Metropolis-Hastings ratio must come from the same estimator. So the
+        first call decides for all the others whether to use randomised quasi-Monte Carlo.
+        """
+        if self._first_estimator is None:
+            first = self._first_estimator = self.prepared(count, qmc=self.allows_qmc)
+            self._prepared[count, first.uses_qmc, False] = first
+        return self.prepared(count, qmc=self._first_estimator.uses_qmc)
 
     def estimate_by_series(self, points: Tensor) -> Tensor:
-        """Estimate the log-likelihood of each series at each point, `(count, series)`.
-
-        Both estimates in a Metropolis-Hastings ratio must come from the same estimator. This
-        method may use randomised quasi-Monte Carlo, which `run` does not. So the first call's
-        choice is kept for all later calls, if need be by splitting them into batches of its size.
-        """
+        """Estimate the log-likelihood of each series at each point, `(count, series)`."""
         count = len(points)
-        if self._first_count is None:
-            self._first_count = count
-        batch_size = self._first_count
-        if self._prepare(batch_size, rqmc=True) is None:
-            return self.run(points).log_likelihood.reshape(count, -1)
-        if (prepared := self._prepare(count, rqmc=True)) is not None:
-            return self.run_prepared(prepared, points, None).log_likelihood.reshape(count, -1)
+        prepared, first = self.estimator(count), self._first_estimator
+        assert first is not None
+        if prepared.uses_qmc == first.uses_qmc:
+            return self.estimate(prepared, points).log_likelihood.reshape(count, -1)
+        batch_size = first.run.signature.batch[0]  # Only that size could be compiled.
         padded_count = math.ceil(count / batch_size) * batch_size
         batches = torch.arange(padded_count).remainder(count).split(batch_size)
         return torch.cat([self.estimate_by_series(points[rows]) for rows in batches])[:count]
@@ -159,53 +179,55 @@ class Problem:
         batch = torch.Size([count, *self.signature.batch])
         return replace(self._batched_signature, batch=batch, opening_steps=self._opening_steps)
 
-    def run_of(self, pf: ParticleFilter, data: Data, state: FilterState | None = None) -> Run:
-        """Prepare a filter from `filter_at` for some `rows`, with invalid points masked."""
-        assert data.y is not None
-        return Run.of(pf, data, state, strict=False, signature=self.signature_for(data.y.shape[1]))
+    def run_at(self, points: Tensor, eager: bool = False) -> Run:
+        """Return the run of the filter for `points` on all the data, with invalid points masked."""
+        count, pf = len(points), self._build_for(eager, self.parameters_at(points))
+        return Run.of(pf, self.rows(count), strict=False, signature=self.signature_for(count))
 
-    def run(self, points: Tensor, stop: int | None = None, eager: bool = False) -> FilterState:
+    def prepared(self, count: int, qmc: bool = False, eager: bool = False) -> PreparedRun:
+        """Return the prepared filter for `count` points. If `eager`, it is never compiled."""
+        eager = eager and bool(self.example.compile)
+        if (count, qmc, eager) not in self._prepared:
+            points = self.example_point.expand(count, -1).clone()
+            self._prepared[count, qmc, eager] = PreparedRun(
+                self.run_at(points, eager),
+                partial(self._build_for, eager),
+                *self.examples_at(points),
+                qmc=qmc,
+                check=None,
+            )
+        return self._prepared[count, qmc, eager]
+
+    def examples_at(self, points: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Return the parameters to trace `build` with, and others to validate the trace with."""
+        return self.parameters_at(points), self.parameters_at(points + 1e-3)
+
+    def estimate(
+        self,
+        prepared: PreparedRun,
+        points: Tensor,
+        stop: int | None = None,
+        inputs: State | None = None,
+    ) -> Estimate:
         """Filter the steps before `stop`. An invalid point gets a log-likelihood of -inf."""
-        prepared = None if eager or stop == 1 else self._prepare(len(points), rqmc=False)
-        if prepared is not None:
-            estimate = self.run_prepared(prepared, points, stop)
-            self.last_increment = estimate.last_increment
-            return prepared.state(estimate)
+        run_filter = partial(prepared.filter, warned=self.warned, stop=stop, inputs=inputs)
+        if prepared.in_kernel and not prepared.builds_distributions:
+            return run_filter(self.parameters_at(points))  # None of the user's code is called.
 
-        def run_filter(points: Tensor, is_full_batch: bool) -> FilterState:
-            pf = self.filter_at(points)
-            run = self.run_of(pf, self.rows(len(points), 0, stop))
-            compile = is_full_batch and not eager and pf.compile
-            state, record = run.finish(None, compile=compile, warned=self.warned)
-            self.last_increment = record["increment"][-1]
-            return state
-
-        state, valid = self.call_on_valid_points(run_filter, points)
-        valid = pad_right(valid, state.log_likelihood.dim())
-        return replace(state, log_likelihood=state.log_likelihood.where(valid, NEG_INF))
-
-    def run_prepared(
-        self, prepared: PreparedLikelihood, points: Tensor, stop: int | None
-    ) -> LikelihoodEstimate:
-        """Run a traced filter. A point that `build` rejects gets a log-likelihood of -inf."""
-        if not prepared.builds_distributions:
-            return prepared.filter(self.parameters_at(points), self.warned, stop)
-
-        def checked_parameters(points: Tensor, _: bool) -> dict[str, Tensor]:
+        def attempt(points: Tensor, is_full_batch: bool) -> Estimate | None:
             parameters = self.parameters_at(points)
-            self.build_filter(parameters)
-            return parameters
+            if prepared.in_kernel:
+                self.build_filter(parameters)
+            elif not is_full_batch:
+                self.prepared(len(points), eager=True).filter(parameters, self.warned, stop=stop)
+            return run_filter(parameters) if is_full_batch else None
 
-        parameters, valid = self.call_on_valid_points(checked_parameters, points)
-        estimate = prepared.filter(parameters, self.warned, stop)
+        estimate, valid = self.rejections.call_on_valid_rows(
+            attempt, points, lambda: self.space.draw(1)[0]
+        )
+        assert estimate is not None
         valid = pad_right(valid, estimate.log_likelihood.dim())
         return estimate._replace(log_likelihood=estimate.log_likelihood.where(valid, NEG_INF))
-
-    def call_on_valid_points(
-        self, function: Callable[[Tensor, bool], T], points: Tensor
-    ) -> tuple[T, Tensor]:
-        """Apply `Rejections.call_on_valid_rows` to points."""
-        return self.rejections.call_on_valid_rows(function, points, lambda: self.space.draw(1)[0])
 
     def initial_points(
         self, count: int, given: Mapping[str, Array] | None
@@ -267,21 +289,9 @@ class Problem:
             return pf
         return copy_with(pf, model=with_initial_event_dims(pf.model, self._initial_event_dims))
 
-    def _prepare(self, count: int, rqmc: bool) -> PreparedLikelihood | None:
-        """Return the traced filter for `count` points, or None if `build` must be called."""
-        if not self.example.compile:
-            return None
-        if (count, rqmc) not in self._prepared:
-            points = self.example_point.expand(count, -1).clone()
-            parameters = self.parameters_at(points)
-            other_parameters = self.parameters_at(points + 1e-3)
-            self._prepared[count, rqmc] = None
-            with self.rejections.caught():
-                run = self.run_of(self.build_filter(parameters), self.rows(count))
-                self._prepared[count, rqmc] = PreparedLikelihood.of(
-                    run, self.build_filter, parameters, other_parameters, rqmc
-                )
-        return self._prepared[count, rqmc]
+    def _build_for(self, eager: bool, parameters: dict[str, Tensor]) -> ParticleFilter:
+        pf = self.build_filter(parameters)
+        return copy_with(pf, compile=False) if eager else pf
 
     def _find_singleton_dims(self, point: Tensor) -> ModelSignature:
         """Set `singleton_dims`, by trying each choice until the filter has the right batch shape.

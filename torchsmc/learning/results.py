@@ -21,7 +21,23 @@ _MAX_SHOWN = 6  # The entries of a parameter that a table prints.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Chains:
+class Explained:
+    """A result that keeps an account of what its algorithm decided."""
+
+    explanation: str | None = (
+        None  # A result that a release pickled without one reads this default.
+    )
+
+    def explain(self) -> str:
+        """Return what was decided and why, with the argument that overrides each decision."""
+        return self.explanation or (
+            "This result has no record of what was decided: it was saved by an earlier release, "
+            "or put together by hand."
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chains(Explained):
     """The draws of MCMC chains, after warm-up.
 
     Attributes:
@@ -77,7 +93,7 @@ class Chains:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SMC2Result:
+class SMC2Result(Explained):
     """The posterior of the parameters after each observation, from `smc2`.
 
     Attributes:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 
+import torch
 from torch import Tensor
 
 from ..tensors.rng_streams import new_stream, preserve_rng_state, use_stream
@@ -27,8 +28,13 @@ def find_unread(problem: Problem, points: Tensor, through_priors: bool) -> list[
     stream = new_stream(0, "unread parameters")
 
     def estimate(points: Tensor, stop: int | None) -> Tensor:
+        if stop is None:
+            prepared = problem.prepared(len(points))
+        else:  # A few steps are not worth a new trace.
+            prepared = problem.compiled or problem.prepared(len(points), eager=True)
+            points = points[torch.arange(prepared.run.signature.batch[0]) % len(points)]
         with use_stream(stream, device):
-            return problem.run(points, stop, eager=stop is not None).log_likelihood
+            return problem.estimate(prepared, points, stop).log_likelihood
 
     unchanged = cache(partial(estimate, points))
 

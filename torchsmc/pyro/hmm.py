@@ -1,12 +1,13 @@
 """A state-space model as a Pyro distribution."""
 
 import copy
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from types import EllipsisType
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pyro
 import torch
@@ -20,9 +21,11 @@ from ..core.config import FilterConfig, copy_with
 from ..data.named_observations import concat_observation
 from ..data.series import Data
 from ..distributions.masked_draws import MaskedDraws
+from ..engine.prepared_runs import AsGiven
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
 from ..filters.base import ParticleFilter
+from ..filters.prepared import PreparedFilter, runs_of
 from ..gradients.estimators import Gradient, check_gradient
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
@@ -34,7 +37,7 @@ from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.particles import nan_where_weights_vanish
-from ..tensors.pytree import State, UserState, tree_map
+from ..tensors.pytree import State, UserState, describe_tree, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.warn import capture_warnings, warn
@@ -71,9 +74,11 @@ class ParticleHMM(TorchDistribution):
     `(*batch, duration, *event)`. A tensor, such as `sample` returns, holds them concatenated.
 
     Args:
-        pf: The filter. Building it anew in each call of a Pyro program is cheap.
+        pf: The filter, built anew in each call of a Pyro program. Or a `PreparedFilter`, made once
+            outside the program, whose calls cost less.
         duration: The number of steps.
-        inputs: As for `pf.run`, with time first.
+        params: The parameters of a filter from `torchsmc.prepare`.
+        inputs: As for `pf.run`, with time first. A prepared filter's own are the default.
         gradient: As for `pf.log_likelihood`.
     """
 
@@ -81,32 +86,45 @@ class ParticleHMM(TorchDistribution):
     has_rsample = False
     gradient: Gradient = "auto"
     _source: ParticleFilter | None = None  # The filter as given, if its parameters are read anew.
+    _prepared: PreparedFilter | None = None
+    _given: Mapping[str, Tensor] | None = None  # The parameters of that filter.
     _params: tuple[str, ...] = ()
     _lost_draws: tuple[str, ...] = ()
 
     def __init__(
         self,
-        pf: ParticleFilter,
+        pf: ParticleFilter | PreparedFilter,
         duration: int,
         *,
+        params: Mapping[str, Tensor] | None = None,
         inputs: Inputs = None,
         gradient: Gradient = "auto",
     ) -> None:
-        if not isinstance(pf, ParticleFilter):
+        if not isinstance(pf, ParticleFilter | PreparedFilter):
             raise TypeError(
                 f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
             )
+        if isinstance(pf, PreparedFilter):
+            inputs = runs_of(pf).inputs if inputs is None else inputs
+        elif params is not None:
+            raise TypeError("params are for a filter from torchsmc.prepare(build, params, y)")
         check_gradient(gradient)
         self.gradient = gradient
         self._data = Data.unobserved(check_count("duration", duration), inputs)
         with StatementRecorder() as statements:
-            self.pf = _with_frozen_model(pf)
+            built = runs_of(pf).filter_at(params) if isinstance(pf, PreparedFilter) else pf
+            self.pf, key = _with_frozen_model(built), None
+            # A prepared filter would not repeat Pyro statements, so a model with any runs afresh.
+            has_statements = statements.params or statements.samples or self.pf is not built
+            if isinstance(pf, PreparedFilter) and not has_statements:
+                self._prepared, self._given = pf, params and AsGiven(params)
+                key = weakref.ref(pf), describe_tree((self._given, self._data.inputs))
             # The trace must see any `pyro.param`. Invalid parameters have shapes too.
             with poutine.block(hide_types=["sample"]), MaskedDraws():
-                self._layout = shapes_of(self.pf.model, self._data)
+                self._layout = shapes_of(self.pf.model, self._data, key)
         if not poutine.runtime.am_i_wrapped():
             self._params, self._lost_draws = tuple(statements.params), tuple(statements.samples)
-            self._source = pf if statements.params and not statements.samples else None
+            self._source = built if statements.params and not statements.samples else None
             if statements.samples and not may_be_in_a_program():
                 warn_of_fixed_draws(self._lost_draws)
         self._prefix: Tensor | None = None
@@ -186,7 +204,7 @@ class ParticleHMM(TorchDistribution):
         y, inputs = filter_arguments(self, value)
         with poutine.block():
             # For one path, every method gives the same distribution. This one needs no density.
-            smoothed = self.pf.smooth(y, num_paths=1, method="genealogy", inputs=inputs)
+            smoothed = self._call("smooth", y, num_paths=1, method="genealogy", inputs=inputs)
         return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
 
     def filter_states(self, value: Observations) -> UserState:
@@ -194,7 +212,7 @@ class ParticleHMM(TorchDistribution):
         self._replay_statements(False)
         y, inputs = filter_arguments(self, value)
         with poutine.block():
-            run = self.pf.run(y, inputs=inputs, history=True, progress=False)
+            run = self._call("run", y, inputs=inputs, history=True, progress=False)
         assert run.log_weights is not None
         drawn = sample_by_step(
             FilterConfig.of(self.pf).model_state(run.particles), run.log_weights
@@ -213,7 +231,7 @@ class ParticleHMM(TorchDistribution):
         if past_inputs is not None and inputs is None:
             raise ValueError("this ParticleHMM has inputs, so a forecast needs future inputs too")
         with poutine.block():
-            state = self.pf.run(y, inputs=past_inputs, progress=False).state
+            state = self._call("run", y, inputs=past_inputs, progress=False).state
             state = replace(state, columns=self._data.columns)
             future = self.pf.forecast(state, num_steps, num_samples=num_samples, inputs=inputs)
         dims = y.dim() - self.event_dim
@@ -236,6 +254,12 @@ class ParticleHMM(TorchDistribution):
         new = self._reshaped(self._batch_with(data), self.duration - steps)
         new._prefix = data if self._prefix is None else self._concat_steps(self._prefix, data)
         return new
+
+    def _call(self, method: str, y: Tensor, **options: object) -> Any:
+        """Call a method of the prepared filter if there is one, or else of the ordinary one."""
+        if self._prepared is None:
+            return getattr(self.pf, method)(y, **options)
+        return getattr(self._prepared, method)(self._given, y=y, **options)
 
     def _replay_statements(self, under_pyro: bool) -> None:
         """Repeat the parameter statements made outside any program, and warn of fixed draws."""
@@ -262,7 +286,9 @@ class ParticleHMM(TorchDistribution):
             if _MASKS_INVALID.get():
                 total = _masked_log_likelihood(self.pf, Data.read(y, inputs), seed)
             else:
-                total = self.pf.log_likelihood(y, inputs=inputs, seed=seed, gradient=self.gradient)
+                total = self._call(
+                    "log_likelihood", y, inputs=inputs, seed=seed, gradient=self.gradient
+                )
         return self._to_pyro_order(total, 0, total.dim())
 
     def _check_value(self, value: Observations, steps: int) -> Tensor:

@@ -19,6 +19,7 @@ from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure,
 from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
 from ..learning.mcmc.random_walk import best_initial_points
 from ..learning.parameter_space import Packing
+from ..learning.pmmh_sampler.scheme import warn_if_no_qmc
 from ..learning.rejections import Rejections
 from ..model.properties import Needs, Property, check_findings, declare
 from ..tensors.context import full_precision, widest_float
@@ -56,16 +57,19 @@ class PMMH(MCMCKernel):
     Args:
         pyro_model: A program whose latent sites are continuous, and whose `ParticleHMM` sites use
             an unbiased resampler. As for NUTS, every run must have the same sites and all the data.
+        qmc: As for `learning.pmmh`.
 
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
 
+    qmc: bool | None = None
     _draws: Iterator[Tensor] | None = None
     _traced: TracedDensity | None = None
 
-    def __init__(self, pyro_model: Callable[..., object]) -> None:
+    def __init__(self, pyro_model: Callable[..., object], *, qmc: bool | None = None) -> None:
         self.model = pyro_model
+        self.qmc = qmc
         self.transforms: dict[str, Transform] | None = None
         self._given: dict[str, Tensor] | None = None
         self._start: dict[str, Tensor] | None = None
@@ -96,6 +100,10 @@ class PMMH(MCMCKernel):
         position, log_density = (x[0] for x in start)
         self._start = self._density.packing.unpack(position)
         self._traced = self._trace_at(position)
+        if self.qmc and self._traced is None:
+            warn("qmc=True has no effect: it needs a traced program, with compiled filters")
+        for likelihood in self._traced.likelihoods if self._traced else ():
+            warn_if_no_qmc(self.qmc, likelihood)
         prior_draws = torch.stack(
             [self._density.position(_latent_values(trace)) for trace in traces]
         )
@@ -133,7 +141,7 @@ class PMMH(MCMCKernel):
         """Return the traced density, or None if the program must be called for each proposal."""
         try:
             with self._rejections.caught():  # The model analysis draws other states.
-                return TracedDensity.of(self._density, position)
+                return TracedDensity.of(self._density, position, self.qmc is not False)
         except Unsupported as reason:
             warn(
                 f"PMMH is calling the program for each proposal, which is slower: {reason}",

@@ -28,15 +28,16 @@ _REPLAYED: ContextVar[Iterator[ModelSignature] | None] = ContextVar("given", def
 _RECORDED: ContextVar[list[ModelSignature] | None] = ContextVar("found", default=None)
 
 
-def shapes_of(model: StateSpaceModel, data: Data) -> ModelSignature:
+def shapes_of(model: StateSpaceModel, data: Data, key: Hashable = None) -> ModelSignature:
     """Return a signature with only the dtype, the device, and the batch and observation shapes.
 
     The model analysis takes longer than a compiled filter does. So it is skipped if the model's
-    three methods return the same types and shapes as in an earlier call.
+    three methods return the same types and shapes as in an earlier call. A caller that knows what
+    determines the shapes gives that as the `key`, and the model is then not called at all.
     """
     if (given := _REPLAYED.get()) is not None:
         return next(given)
-    key = result_or_error(lambda: _cache_key(model, data))
+    key = key or result_or_error(lambda: _cache_key(model, data))
     has_key = not isinstance(key, Exception)
     signature = _CACHE.get(key) if has_key else None
     if signature is None:

@@ -1,7 +1,7 @@
 """A Pyro program's joint density, evaluated from a trace instead of by calling the program.
 
 The program is traced with its latent sites as inputs. Each `ParticleHMM` site becomes a
-`PreparedLikelihood`. Everything else, mostly the priors, becomes a `RecordedFunction`.
+`PreparedRun`. Everything else, mostly the priors, becomes a `RecordedFunction`.
 """
 
 import math
@@ -19,9 +19,8 @@ from ..core.backend import Parameters
 from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..distributions.families import unwrap_independent
-from ..engine.prepared import PreparedLikelihood
+from ..engine.prepared import PreparedRun
 from ..engine.run import Run
-from ..errors import CompileWarning
 from ..filters.base import ParticleFilter
 from ..learning.parameter_space import INVALID_PARAMETER_ERRORS
 from ..tensors.context import is_host, set_validation
@@ -60,18 +59,19 @@ class TracedDensity(NamedTuple):
     """A faster equivalent of `PyroJointDensity.log_density`."""
 
     recorded: RecordedFunction[_NonFilterTerms]
-    likelihoods: list[PreparedLikelihood]
+    likelihoods: list[PreparedRun]
     warned: WarningLog
 
     @classmethod
-    def of(cls, density: PyroJointDensity, position: Tensor) -> "TracedDensity | None":
-        """Trace a density, or return None unless every filter gives a `PreparedLikelihood`.
+    def of(cls, density: PyroJointDensity, position: Tensor, qmc: bool) -> "TracedDensity | None":
+        """Trace a density, or return None unless every filter runs in the CPU kernel.
 
         A filter that falls back to eager execution issues its own warning.
 
         Args:
             density: The density.
             position: A position at which the density is not zero.
+            qmc: Whether the filters may use randomised quasi-Monte Carlo.
 
         Raises:
             Unsupported: If the program, or the way it builds a filter, cannot be traced.
@@ -90,15 +90,14 @@ class TracedDensity(NamedTuple):
         for (name, hmm), (y, inputs) in zip(hmms.items(), here.data, strict=True):
             run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
             build = partial(_filter_of, density, signatures, name)
-            likelihood = PreparedLikelihood.of(run, build, here.values, near.values, rqmc=True)
-            if likelihood is None:
-                choice = run.choose_backend(
-                    run.task(None), hmm.pf.compile, WarningLog({CompileWarning})
-                )
-                if choice.fallback_reason is None:
-                    raise Unsupported(f"the filter of {name!r} cannot take parameters as inputs")
+            likelihoods.append(
+                PreparedRun(run, build, here.values, near.values, qmc=qmc, check=None)
+            )
+        for likelihood in likelihoods:
+            if not likelihood.in_kernel:
+                if likelihood.programs.refusal is not None:
+                    raise likelihood.programs.refusal
                 return None
-            likelihoods.append(likelihood)
         return cls(recorded, likelihoods, WarningLog())
 
     def log_densities(self, positions: Tensor) -> list[float]:

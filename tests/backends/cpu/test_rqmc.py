@@ -9,7 +9,6 @@ from tests import exact
 from tests.compiler.run_on_cpu import natively
 from torchsmc import BootstrapFilter
 from torchsmc.backends.cpu.vm.frame import TILE_SIZE
-from torchsmc.engine.prepared import PreparedLikelihood
 from torchsmc.learning.problem import Problem, sampler_context
 from torchsmc.models import LinearGaussian
 
@@ -53,8 +52,8 @@ def estimates(y, copies, size, kind=BootstrapFilter, **options):
     """Return the errors of log-likelihood estimates, made as a sampler makes them."""
     with sampler_context(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: kind(walk(**p), size, **options), y, None)
-        found = problem.log_likelihood(problem.space.to_points({"noise": 0.5}, copies))
-    assert problem.uses_cpu_kernel == options["compile"]
+        found = problem.estimate_by_series(problem.space.to_points({"noise": 0.5}, copies))[:, 0]
+    assert (problem.compiled is not None) == options["compile"]
     return found - walk(0.5).kalman_filter(y).log_likelihood
 
 
@@ -79,10 +78,11 @@ def test_the_estimates_in_an_acceptance_ratio_have_one_distribution(monkeypatch)
     with sampler_context(PRIORS, None, "test"):
         problem = Problem(PRIORS, lambda p: BootstrapFilter(walk(**p), 60, compile=True), y, None)
         points = problem.space.to_points({"noise": 0.5}, 2000)
-        rqmc = problem.log_likelihood(points[:1500])
-        plain = problem.run(points).log_likelihood
-        monkeypatch.setattr(PreparedLikelihood, "of", lambda *args: None)
-        in_parts = problem.log_likelihood(points)
+        rqmc = problem.estimate_by_series(points[:1500])[:, 0]
+        plain = problem.estimate(problem.prepared(2000), points).log_likelihood
+        prepared = problem.prepared
+        monkeypatch.setattr(problem, "prepared", lambda n, qmc: prepared(n, qmc, eager=n > 1500))
+        in_parts = problem.estimate_by_series(points)[:, 0]
     eager = estimates(y, 2000, 60, compile=False)
     exact.assert_mean((plain - plain.mean()).square() - (eager - eager.mean()).square(), 0.0)
     assert in_parts.shape == (2000,) and max(rqmc.var(), in_parts.var()) < plain.var() / 2

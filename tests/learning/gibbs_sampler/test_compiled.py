@@ -184,10 +184,13 @@ def test_a_build_that_cannot_be_traced_is_called():
         pull = torch.as_tensor(parameters["pull"].numpy().copy())
         return BootstrapFilter(exact.Level(pull, sensor=parameters["sensor"]), 5, compile=True)
 
-    with torch.no_grad():
+    with torch.no_grad(), pytest.warns(torchsmc.CompileWarning, match="at each call"):
         chosen, *_ = both_updates(PRIORS, build, Y)
     assert type(chosen) is updates._UntracedUpdates
-    with pytest.warns(torchsmc.DegeneracyWarning, match="has not mixed"):
+    with (
+        pytest.warns(torchsmc.DegeneracyWarning, match="has not mixed"),
+        pytest.warns(torchsmc.CompileWarning, match="at each call"),
+    ):
         chains = particle_gibbs(PRIORS, build, Y, num_samples=8, warmup_steps=2)
     assert (chains.states[:, 0] != chains.states[:, -1]).any()
 

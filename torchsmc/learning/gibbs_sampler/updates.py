@@ -7,32 +7,36 @@ inputs. Otherwise `build` is called each time.
 import copy
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ...backends.cpu.history import history_in_kernel
-from ...core.accumulator import LikelihoodAccumulator
 from ...core.config import FilterConfig
 from ...core.recipe import Recipe
 from ...core.stage import Stage, replace_stage, step_density
-from ...core.time_loop import run_in_chunks
 from ...data.series import Missingness, Observation, Series
-from ...engine.prepared import PreparedLikelihood
+from ...engine.explanation import Decision
+from ...engine.prepared import PreparedRun
 from ...engine.run import Run
-from ...engine.select import choose_smoothing_pass
 from ...filters.base import ParticleFilter
 from ...model.joint_density import StepDensity
-from ...smoothing.history import make_cpu_backward_sampler
 from ...tensors.context import model_context
 from ...tensors.pytree import State, tree_map
-from ...tensors.weights import NEG_INF, draw_indices
+from ...tensors.weights import NEG_INF
 from ..problem import Problem
 from .conditional_smc import ConditionalFilter, redraw_path
 
-if TYPE_CHECKING:
-    from ...backends.cpu.backward_sampling import CpuBackwardSampler
+_TRACED = Decision(
+    "scheme",
+    "conditional SMC with backward sampling, then a random walk given the path",
+    "both updates run in the CPU kernel, with the parameters and the path as inputs",
+    "compile=",
+)
+_UNTRACED = _TRACED._replace(
+    choice="conditional SMC with ancestor sampling, then a random walk given the path",
+    reason="the two updates are not both in the CPU kernel, so each calls build",
+)
 
 
 class GibbsUpdates(Protocol):
@@ -56,7 +60,9 @@ def make_updates(problem: Problem, points: Tensor, path: State, copies: int = 1)
     traced = None
     if problem.example.compile:
         with problem.rejections.caught():  # The model analysis draws other states.
-            traced = TracedUpdates.of(problem, points, path, copies)
+            trace = partial(TracedUpdates.of, problem, points, path, copies)
+            traced = problem.once((TracedUpdates, len(points), copies), trace)
+    problem.record(_TRACED if traced else _UNTRACED)
     return traced or _UntracedUpdates(problem)
 
 
@@ -83,7 +89,7 @@ class _UntracedUpdates(NamedTuple):
     def _follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         """Implement `follow`, unless the user's code raises."""
         problem = self.problem
-        run = problem.run_of(problem.filter_at(points), problem.rows(len(points)))
+        run = problem.run_at(points)
         model, signature = run.model, run.signature
         total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
         states: list[State] = []
@@ -100,116 +106,76 @@ class _UntracedUpdates(NamedTuple):
         return by_chain, tree_map(lambda *steps: torch.cat(steps), *states)
 
 
-class _PathProgram(NamedTuple):
-    """A traced filter that takes a path among its inputs, and keeps its history.
-
-    Attributes:
-        prepared: The traced filter.
-        series: The data, without the path.
-    """
-
-    prepared: PreparedLikelihood
-    series: Series
-
-    @classmethod
-    def of(
-        cls,
-        filter_class: "type[_InputConditionalFilter | _JointDensityFilter]",
-        problem: Problem,
-        points: Tensor,
-        path: State,
-    ) -> "_PathProgram | None":
-        pf = problem.filter_at(points)
-        run = Run.of(ConditionalFilter(pf, True, path), problem.rows(len(points)), thorough=False)
-        series = copy.copy(run.series)
-        series.data = replace(series.data, inputs=_inputs_with_path(run.series, path))
-        if filter_class is _JointDensityFilter:
-            # The kernel adds nothing for an unobserved step, but its transition has a density.
-            series.seen = None
-            series.missingness = [Missingness.NONE] * len(series)
-        path_run = replace(run, config=FilterConfig.of(filter_class(pf)), series=series, known=None)
-        examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-        prepared = PreparedLikelihood.of(
-            path_run, lambda given: filter_class(problem.build_filter(given)), *examples
-        )
-        if prepared is None:
-            return None
-        backend = prepared.backend.with_summary(history_in_kernel)
-        return cls(prepared._replace(backend=backend), run.series)
-
-    def with_path(self, path: State) -> PreparedLikelihood:
-        """Set the path among the inputs, and return the traced filter."""
-        self.prepared.backend.set_inputs(_inputs_with_path(self.series, path))
-        return self.prepared
-
-
 class TracedUpdates(NamedTuple):
-    """Updates that run in the CPU kernel.
+    """Updates that run in the CPU kernel. Both filters take the path among their inputs.
 
     Attributes:
         problem: The problem being sampled.
-        conditional: The conditional filter.
-        backward_sampler: Draws a path from that history.
+        series: The data, without the path.
+        copied_series: The same for the copies of the chains that `follow` takes.
+        conditional: The conditional filter, from whose history a path is drawn backwards.
         joint: A filter of one particle that follows the path. Its likelihood is the joint density.
     """
 
     problem: Problem
-    conditional: _PathProgram
-    backward_sampler: "CpuBackwardSampler"
-    joint: _PathProgram
+    series: Series
+    copied_series: Series
+    conditional: PreparedRun
+    joint: PreparedRun
 
     @classmethod
     def of(
-        cls, problem: Problem, points: Tensor, path: State, copies: int = 1
+        cls, problem: Problem, points: Tensor, path: State, copies: int = 1, strict: bool = True
     ) -> "TracedUpdates | None":
-        """Trace the three programs, or return None if one fails. `copies` is for `follow`."""
-        if (program := _PathProgram.of(_InputConditionalFilter, problem, points, path)) is None:
-            return None
-        joint = _PathProgram.of(
-            _JointDensityFilter, problem, points.repeat(copies, 1), repeat_chains(path, copies)
-        )
-        if joint is None:
-            return None
-        conditional, run = program.prepared, program.prepared.run
+        """Trace the updates, or return None if the kernel cannot run them.
+
+        `copies` is for `follow`. `strict` is as for `Run`, and applies to the conditional filter.
+        """
+        conditional, series = _prepare(_InputConditionalFilter, problem, points, path, strict)
         example = tree_map(lambda x: x[:1], path)
-        task = conditional.task._replace(series=program.series, particles=example)
-        with model_context(run.signature.dtype, run.signature.device):
-            backward_sampler, _ = choose_smoothing_pass(
-                task, partial(make_cpu_backward_sampler, "backward")
-            )
-        if backward_sampler is None:
+        if not (conditional.in_kernel and conditional.prepare_paths(example, series)):
             return None
-        return cls(problem, program, backward_sampler, joint)
+        points, path = points.repeat(copies, 1), repeat_chains(path, copies)
+        joint, copied = _prepare(_JointDensityFilter, problem, points, path, strict=False)
+        return cls(problem, series, copied, conditional, joint) if joint.in_kernel else None
 
     def redraw(self, points: Tensor, path: State) -> State:
-        run, task, backend, _ = self.conditional.with_path(path)
-        parameters = self.problem.parameters_at(points)
-        backend.set_parameters(parameters)
-        backend.load(None, None)
-        accumulator = LikelihoodAccumulator(
-            torch.zeros(run.signature.batch, dtype=torch.float64), run.config.size
-        )
-        for _ in run_in_chunks(backend, task, run.series, accumulator):
-            pass
-        accumulator.close(self.problem.warned)
-        last = draw_indices(backend.latest()[1], 1)  # This advances the random stream.
-        self.backward_sampler.set_parameters(parameters)
-        new, _ = self.backward_sampler.paths(
-            backend.kernel_history().generations, last, 0, accumulator.total > NEG_INF
-        )
-        return tree_map(lambda x: x[:, 0], new)
+        parameters, inputs = self.problem.parameters_at(points), inputs_with_path(self.series, path)
+        estimate = self.conditional.filter(parameters, self.problem.warned, inputs=inputs)
+        return self.conditional.draw_path(estimate)
 
     def follow(self, points: Tensor, path: State) -> tuple[Tensor, State]:
-        problem, prepared = self.problem, self.joint.with_path(path)
-        by_series = None
-        if not prepared.builds_distributions:
-            prepared.backend.set_parameters(problem.parameters_at(points))
-            by_series = prepared.backend.try_log_likelihood()
-        if by_series is None:
-            by_series = problem.run_prepared(prepared, points, None).log_likelihood
-        generations = prepared.backend.kernel_history().generations
-        followed, _, _ = generations.read_slots(range(1, generations.depth))
-        return _sum_by_chain(problem, by_series), tree_map(lambda x: x[:, 0], followed)
+        inputs = inputs_with_path(self.copied_series, path)
+        by_series = self.problem.estimate(self.joint, points, inputs=inputs).log_likelihood
+        followed = tree_map(lambda x: x[:, 0], self.joint.particles())
+        return _sum_by_chain(self.problem, by_series), followed
+
+
+def _prepare(
+    filter_class: "type[_InputConditionalFilter | _JointDensityFilter]",
+    problem: Problem,
+    points: Tensor,
+    path: State,
+    strict: bool,
+) -> tuple[PreparedRun, Series]:
+    """Prepare a filter that takes a path among its inputs. Also return the data without it."""
+    pf = problem.filter_at(points)
+    run = Run.of(ConditionalFilter(pf, True, path), problem.rows(len(points)), thorough=False)
+    series = copy.copy(run.series)
+    series.data = replace(series.data, inputs=inputs_with_path(run.series, path))
+    if filter_class is _JointDensityFilter:
+        # The kernel adds nothing for an unobserved step, but its transition has a density.
+        series.seen = None
+        series.missingness = [Missingness.NONE] * len(series)
+    config = FilterConfig.of(filter_class(pf))
+    prepared = PreparedRun(
+        replace(run, config=config, series=series, strict=strict, known=None),
+        lambda given: filter_class(problem.build_filter(given)),
+        *problem.examples_at(points),
+        history=True,
+        check=None,
+    )
+    return prepared, run.series
 
 
 def repeat_chains(path: State, copies: int) -> State:
@@ -217,7 +183,7 @@ def repeat_chains(path: State, copies: int) -> State:
     return tree_map(lambda x: torch.cat([x] * copies, 1), path)
 
 
-def _inputs_with_path(series: Series, path: State) -> dict[str, State]:
+def inputs_with_path(series: Series, path: State) -> dict[str, State]:
     """Return the inputs of `_InputConditionalFilter` and `_JointDensityFilter`."""
     previous = tree_map(lambda x: x.roll(1, 0), path)
     return {"given": series.data.inputs, "seen": series.seen, "current": path, "previous": previous}

@@ -5,7 +5,6 @@ Following Ionides et al. (2015), the particles' parameter values are called a sw
 
 import math
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +19,8 @@ from ...core.recipe import Recipe
 from ...core.stage import Stage, propose_bootstrap
 from ...data.series import Data, Missingness, Observation, Series, Step
 from ...data.signature import ModelSignature, TensorSpec
-from ...engine.prepared import PreparedLikelihood
+from ...engine.explanation import Decision
+from ...engine.prepared import PreparedRun
 from ...engine.run import Run
 from ...filters.base import ParticleFilter
 from ...model.adapter import BoundModel
@@ -77,9 +77,12 @@ class Swarm:
             periods=None,
             still=None,
         )
-        self.start_only = self._find_start_only() if start_only is None else set(start_only)
-        self._prepared: PreparedLikelihood | None = None
-        self._has_tried_preparing = False
+        self.start_only, reason = set(start_only or ()), "start_only was given"
+        if start_only is None:
+            self.start_only, reason = self._find_start_only()
+        names = ", ".join(sorted(self.start_only)) or "none"
+        problem.record(Decision("perturbed only at step 0", names, reason, "start_only="))
+        self._prepared: PreparedRun | None = None
 
     def filter(self, first: Tensor, later: Tensor, temperature: float) -> Tensor:
         """Filter the data once with perturbed parameters, and update the swarms.
@@ -123,19 +126,14 @@ class Swarm:
         )
 
     def _filter_later_steps(self, scales: Params, state: FilterState) -> FilterState:
-        """Filter steps 1 onwards, with a prepared likelihood if the model allows one."""
-        rest, warned = self._data.rows(1, None), self.problem.warned
-        if not self._has_tried_preparing:
-            run = self._run(scales, rest, state)
+        """Filter steps 1 onwards. Only the scales and the state change between iterations."""
+        if self._prepared is None:
+            run = self._run(scales, self._data.rows(1, None), state)
             others = {"scale": scales["scale"] / 2}
-            self._prepared = PreparedLikelihood.of(
-                run, partial(_PerturbedFilter, self), scales, others
-            )
-            self._has_tried_preparing = True
-        if self._prepared is not None:
-            return self._prepared.state(self._prepared.filter(scales, warned, state=state))
-        run = self._run(scales, rest, state)
-        return run.finish(None, compile=run.config.compile, warned=warned)[0]
+            build = partial(_PerturbedFilter, self)
+            self._prepared = PreparedRun(run, build, scales, others, check=None)
+            self.problem.record(self._prepared.decisions()[0])
+        return self._prepared.state(self._prepared.filter(scales, self.problem.warned, state=state))
 
     def _expand_to_batch(self, name: str, x: Tensor, lead: int) -> Tensor:
         """Give each series a copy of `x`, by adding batch dimensions after the first `lead`."""
@@ -260,8 +258,10 @@ class Swarm:
         new = tree_map(lambda leaf: leaf[0].unflatten(0, shape[:2]), new)
         return new, torch.where(possible, log_ratios, IMPOSSIBLE_LOG_WEIGHT).reshape(shape)
 
-    def _find_start_only(self) -> set[str]:
-        """Return the parameters that a trace of step 1 does not use, or none if tracing fails."""
+    def _find_start_only(self) -> tuple[set[str], str]:
+        """Return the parameters that a trace of step 1 does not use, and that or another reason."""
+        if self._data.length == 1:
+            return set(), "there is no later step"
         signature, params = (
             self._signature,
             tree_map(lambda x: x[:2].to(self._signature.dtype), self.params),
@@ -271,15 +271,14 @@ class Swarm:
         def rows(row: int) -> tuple[Observation, Step]:
             return Observation(series.y[row, :1]), series.data.step(row)
 
-        with (
-            suppress(Unsupported),
-            errors_as_unsupported(),
-            model_context(signature.dtype, signature.device),
-        ):
-            x = self._propagate(params, None, *rows(0), shape)[0]
-            graph, _ = trace_graph(partial(self._propagate, shape=shape), (params, x, *rows(1)))
-            return {name for position, name in enumerate(params) if position not in graph.used}
-        return set()
+        try:
+            with errors_as_unsupported(), model_context(signature.dtype, signature.device):
+                x = self._propagate(params, None, *rows(0), shape)[0]
+                graph, _ = trace_graph(partial(self._propagate, shape=shape), (params, x, *rows(1)))
+        except Unsupported as reason:
+            return set(), f"step 1 could not be traced: {reason}"
+        unused = {name for position, name in enumerate(params) if position not in graph.used}
+        return unused, "a trace of step 1 uses every other parameter"
 
 
 class _PerturbedFilter(ParticleFilter):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...core.config import copy_with
+from ...engine.explanation import Decision
 from ...errors import DegeneracyWarning
 from ...filters.base import ParticleFilter
 from ...model.properties import Needs, declare
@@ -22,7 +23,7 @@ from ..distributed.ranks import Ranks
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..parameter_space import ParameterSpace
 from ..problem import Build, Problem
-from ..results import format_table
+from ..results import Explained, format_table
 from ..unread_parameters import find_unread, warn_of_unread
 from .block import BlockSwarm
 from .ensemble import EnsembleSwarm
@@ -45,7 +46,7 @@ declare(Needs("iterated_filtering"))  # It needs only what its filter does.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+class Fit(Explained):
     """The result of `iterated_filtering`: the estimate from each start, and its log-likelihood.
 
     Attributes:
@@ -276,9 +277,7 @@ def search(
     cooling = 0.05 / length**0.5 if cooling is None else cooling
     if not (0 < cooling <= 1 and all(0 <= factor < math.inf for factor in factors.values())):
         raise ValueError("cooling must be above 0 and at most 1, and perturbation not negative")
-    swarm_class = Swarm if problem.example.recipe().update is None else EnsembleSwarm
-    swarm_class = swarm_class if problem.signature.blocks is None else BlockSwarm
-    swarm = swarm_class(problem, points, held, start_only)
+    swarm = _choose_swarm(problem)(problem, points, held, start_only)
 
     # Scale the perturbations by the spread of the priors, and divide them among the steps.
     draws = space.draw(1000).nan_to_num(0, 0, 0)
@@ -324,8 +323,21 @@ def search(
         traces=space.parameters(results["centres"].transpose(0, 1).contiguous()),
         log_likelihood_traces=results["totals"].T.contiguous(),
         interrupted=ranks.interrupted,
+        explanation=problem.explanation(),
     )
     return fit, ends
+
+
+def _choose_swarm(problem: Problem) -> type[Swarm]:
+    """Return the variant of iterated filtering that follows the filter, and record it."""
+    swarm_class, name = Swarm, "IF2"
+    if problem.signature.blocks is not None:
+        swarm_class, name = BlockSwarm, "the iterated block particle filter"
+    elif problem.example.recipe().update is not None:
+        swarm_class, name = EnsembleSwarm, "iterated ensemble Kalman updates"
+    reason = f"build returns {type(problem.example).__name__}"
+    problem.record(Decision("scheme", name, reason, "another filter from build"))
+    return swarm_class
 
 
 def diagnose_fit(fit: Fit, problem: Problem, ends: Tensor) -> FilterFailure | None:
@@ -384,7 +396,8 @@ def _evaluate(
     """
     runs = []
     for _ in range(replicates):
-        runs.append(problem.run(points).log_likelihood.reshape(len(points), -1))
+        estimate = problem.estimate(problem.prepared(len(points)), points)
+        runs.append(estimate.log_likelihood.reshape(len(points), -1))
         ranks.poll()
     estimates = torch.stack(runs)
     leave_one_out = estimates.masked_fill(

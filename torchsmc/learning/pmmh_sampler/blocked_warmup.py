@@ -7,6 +7,7 @@ filters. The third runs with the final choice. The proposals are tuned throughou
 
 import math
 from dataclasses import replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -18,9 +19,11 @@ from ..problem import Problem
 from .blocked_mh import BlockedMoves, BlockedUpdater
 from .chain_state import PMMHState
 from .parameter_roles import ParameterRoles
-from .path_update import PathFilters
+from .path_update import PathFilters, why_no_paths
 from .recentering import Recentering
 from .tuning_advice import log_likelihood_variance
+
+GlobalUpdate = Literal["auto", "paths", "average"]
 
 _TARGET_VARIANCE = 1.2  # Of the log-likelihood, after averaging several filters.
 _FEW_FILTERS = 5  # Averaging up to this many filters is better than conditioning on paths.
@@ -39,32 +42,45 @@ def warm_up_blocked(
     estimates: Tensor,
     num_steps: int,
     bar: ChainProgress,
-) -> PMMHState:
-    """Run the chains for `num_steps` from `points`, and return them with tuned `BlockedMoves`."""
+    global_update: GlobalUpdate,
+) -> tuple[PMMHState, str]:
+    """Run the chains for `num_steps` from `points`.
+
+    Returns:
+        The chains with tuned `BlockedMoves`, and the reason for their kind of global update.
+    """
     warmup = _BlockedWarmup(problem, roles, points, estimates, bar)
     stage_length = num_steps // 3
     warmup.run(stage_length, reestimate=True)
 
+    reason = f"global_update={global_update!r} was given"
     if "global" in warmup.indices:
         variance = log_likelihood_variance(problem.estimate_by_series, warmup.state.points)
         num_filters = math.ceil(min(variance / _TARGET_VARIANCE, _MAX_FILTERS))
         warmup.moves = warmup.moves._replace(num_filters=max(num_filters, 1))
         warmup.tuners["global"].clear_history()
-        if num_filters > _FEW_FILTERS and stage_length:
-            num_series = estimates.shape[1]
-            warmup.try_paths(max(_MAX_VARIANCE_RATIO * variance, _SMALL_VARIANCE * num_series))
+        noise = f"the log-likelihood has a variance of {variance:.3g}"
+        if global_update == "paths" and (obstacle := warmup.try_paths(math.inf)):
+            raise ValueError(f"global_update='paths' cannot sample paths: {obstacle}")
+        if global_update == "auto":
+            reason = noise
+            if num_filters > _FEW_FILTERS and stage_length:
+                limit = max(_MAX_VARIANCE_RATIO * variance, _SMALL_VARIANCE * estimates.shape[1])
+                if obstacle := warmup.try_paths(limit):
+                    reason = f"{noise}, and paths cannot serve: {obstacle}"
     history = warmup.run(stage_length)
 
-    if warmup.path_filters is not None:
+    if warmup.path_filters is not None and global_update == "auto":
         jump = _slowest_jump(history[stage_length // 2 :, :, warmup.indices["global"]])
         if not jump > _MIN_JUMP:  # It is NaN for a coordinate that never moved.
             warmup.drop_paths()
+            reason += ", and given paths a global parameter hardly moved"
     warmup.run(num_steps - 2 * stage_length)
 
     for tuner in warmup.tuners.values():
         tuner.update()
     proposals = {role: tuner.proposals for role, tuner in warmup.tuners.items()}
-    return warmup.state.restarted(warmup.moves._replace(proposals=proposals))
+    return warmup.state.restarted(warmup.moves._replace(proposals=proposals)), reason
 
 
 class _BlockedWarmup:
@@ -112,17 +128,19 @@ class _BlockedWarmup:
             self.moves = self.moves._replace(recentering=Recentering.of(recent, self.indices))
         return history
 
-    def try_paths(self, max_variance: float) -> None:
-        """Give the chains a path of each series, if the model and the filters' noise allow it."""
+    def try_paths(self, max_variance: float) -> str | None:
+        """Give the chains a path of each series, or return what prevents it."""
         points = self.state.points
         if (filters := PathFilters.of(self.problem, points)) is None:
-            return
+            return why_no_paths(self.problem) or "the CPU kernel cannot run the conditional filter"
         variance = log_likelihood_variance(lambda x: filters.run_unconditional(x)[0], points)
         estimates, paths = filters.run_unconditional(points)
-        if variance <= max_variance and estimates.isfinite().all():
-            paths = tree_map(lambda x: x.movedim(1, 0), paths)
-            self.state = replace(self.state, estimates=estimates, paths=paths)
-            self.path_filters = filters
+        if variance > max_variance or not estimates.isfinite().all():
+            return "the filter that draws them is too noisy"
+        paths = tree_map(lambda x: x.movedim(1, 0), paths)
+        self.state = replace(self.state, estimates=estimates, paths=paths)
+        self.path_filters = filters
+        return None
 
     def drop_paths(self) -> None:
         """Go back to averaging filters.

@@ -5,7 +5,7 @@ be as long as there are series. So entries are changed under fixed random number
 series' likelihoods change.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Literal, NamedTuple
 
@@ -39,13 +39,31 @@ class ParameterRoles(NamedTuple):
         """Find the roles by experiment at valid points. Return None if few parameters are local."""
         if not (candidates := _local_candidates(problem)):
             return None
-        space, experiment = problem.space, _RoleExperiment(problem, points)
+        experiment = _RoleExperiment(problem, points)
         local = tuple(filter(experiment.is_local, candidates))
-        if _num_coordinates(problem, local) <= _FEW_LOCAL:
+        return experiment.roles(local) if _num_coordinates(problem, local) > _FEW_LOCAL else None
+
+    @classmethod
+    def declared(
+        cls, problem: Problem, points: Tensor, names: Collection[str]
+    ) -> "ParameterRoles | None":
+        """Return the roles with exactly these local parameters, or None if there are none.
+
+        Raises:
+            ValueError: If the experiment at these valid points does not show that each is local.
+        """
+        if not names:
             return None
-        rest = [name for name in space.priors if name not in local]
-        hyper = tuple(filter(experiment.affects_no_likelihood, rest)) if space.dependent else ()
-        return cls(local, hyper, tuple(name for name in rest if name not in hyper))
+        experiment = _RoleExperiment(problem, points)
+        local = tuple(name for name in problem.space.priors if name in names)
+        for name in local:
+            if not experiment.is_local(name):
+                raise ValueError(
+                    f"local_params has {name!r}, but changing its entries for some series changes "
+                    "the likelihood or the prior of others, so updating each series alone would "
+                    "be inexact: build mixes the entries, or rejects values that the prior allows"
+                )
+        return experiment.roles(local)
 
     def indices(self, problem: Problem) -> dict[Role, Tensor]:
         """Return the coordinates that each role's update proposes, `(blocks, d)`.
@@ -76,6 +94,30 @@ class ParameterRoles(NamedTuple):
     def from_dict(cls, saved: dict[Role, list[str]]) -> "ParameterRoles":
         """Invert `to_dict`."""
         return cls(tuple(saved["local"]), tuple(saved["hyper"]), tuple(saved["global"]))
+
+
+def check_local_shapes(problem: Problem, names: Collection[str]) -> None:
+    """Raise unless each of `names` is a parameter with an entry for each of several series."""
+    priors, batch = problem.space.priors, problem.signature.batch
+    if unknown := set(names) - set(priors):
+        raise ValueError(
+            f"local_params has {sorted(unknown)}, but the parameters are {sorted(priors)}"
+        )
+    for name in names:
+        if batch.numel() < 2 or name not in _batched_like_series(problem):
+            raise ValueError(
+                f"local_params has {name!r}, which needs an entry for each of several series: its "
+                f"prior has the batch shape {tuple(priors[name].batch_shape)}, and y {tuple(batch)}"
+            )
+
+
+def why_none_local(problem: Problem) -> str:
+    """Return why `ParameterRoles.of` found no roles."""
+    if problem.signature.batch.numel() < 2:
+        return "there is one series"
+    if candidates := _local_candidates(problem):
+        return f"entries of {' or '.join(candidates)} affect other series than their own"
+    return f"at most {_FEW_LOCAL} coordinates belong to a single series"
 
 
 def coupled_parameters(problem: Problem, points: Tensor) -> list[str]:
@@ -134,6 +176,13 @@ class _RoleExperiment:
         self.stream: Stream = new_stream(None, "split")
         self.estimates = self._estimate(points)
         self.series_log_prior, self.other_log_prior = log_prior_by_series(problem, points)
+
+    def roles(self, local: tuple[str, ...]) -> ParameterRoles:
+        """Return the roles of all the parameters, given which are local."""
+        space = self.problem.space
+        rest = [name for name in space.priors if name not in local]
+        hyper = tuple(filter(self.affects_no_likelihood, rest)) if space.dependent else ()
+        return ParameterRoles(local, hyper, tuple(name for name in rest if name not in hyper))
 
     def is_local(self, name: str) -> bool:
         """Return whether changing the entries of some series never affects another series."""

@@ -5,15 +5,12 @@ that the unconditional one has in a stationary PMMH chain, so their estimates ca
 Metropolis-Hastings ratio.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ...backends.cpu.history import history_in_kernel
 from ...core.stage import Stage
-from ...engine.prepared import PreparedLikelihood
+from ...engine.prepared import PreparedRun
 from ...engine.run import Run
 from ...filters.auxiliary import AuxiliaryFilter
 from ...filters.base import ParticleFilter
@@ -24,10 +21,8 @@ from ...model.properties import Property, properties_of
 from ...smoothing.history import BACKWARD_WEIGHTS, History
 from ...smoothing.paths import draw_paths
 from ...tensors.pytree import State, tree_map
-from ...tensors.weights import NEG_INF, draw_indices
-from ..gibbs_sampler.conditional_smc import ConditionalFilter
-from ..gibbs_sampler.updates import TracedUpdates
-from ..parameter_space import INVALID_PARAMETER_ERRORS
+from ..gibbs_sampler.conditional_smc import ConditionalFilter, why_not_conditionable
+from ..gibbs_sampler.updates import TracedUpdates, inputs_with_path
 from ..problem import Problem
 
 _STANDARD_FILTERS = (BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter)
@@ -56,54 +51,60 @@ class PathFilters(NamedTuple):
     """
 
     gibbs: TracedUpdates
-    unconditional: PreparedLikelihood
+    unconditional: PreparedRun
 
     @classmethod
     def of(
         cls, problem: Problem, points: Tensor, path: State | None = None
     ) -> "PathFilters | None":
         """Trace the filters. Return None unless the model compiles and a path has a density."""
-        signature = problem.signature
-        if type(problem.example) not in _STANDARD_FILTERS or not problem.example.compile:
+        if why_no_paths(problem) is not None:
             return None
-        if not properties_of(signature).holds(*_PATH_DENSITY):
-            return None
-        with suppress(
-            *INVALID_PARAMETER_ERRORS
-        ):  # The filter or the model may not allow conditioning.
+        with problem.rejections.caught():  # The model analysis draws other states.
             rows = problem.rows(len(points))
             run = Run.of(_UnconditionalFilter(problem.filter_at(points)), rows, strict=False)
             if path is None:
                 paths = draw_paths(History(run, None, problem.warned), 1, "genealogy")
                 path = tree_map(lambda x: x[:, 0], paths)
-            examples = problem.parameters_at(points), problem.parameters_at(points + 1e-3)
-            gibbs = TracedUpdates.of(problem, points, path)
-            unconditional = PreparedLikelihood.of(
-                run, lambda given: _UnconditionalFilter(problem.build_filter(given)), *examples
+            gibbs = TracedUpdates.of(problem, points, path, strict=False)
+            unconditional = PreparedRun(
+                run,
+                lambda given: _UnconditionalFilter(problem.build_filter(given)),
+                *problem.examples_at(points),
+                history=True,
+                check=None,
             )
-            if gibbs and unconditional:
-                backend = unconditional.backend.with_summary(history_in_kernel)
-                return cls(gibbs, unconditional._replace(backend=backend))
+            example = tree_map(lambda x: x[:1], path)
+            if gibbs and unconditional.in_kernel and unconditional.prepare_paths(example):
+                return cls(gibbs, unconditional)
         return None
 
     def run_unconditional(self, points: Tensor) -> tuple[Tensor, State]:
         """Return the estimated log-likelihood of each series, `(chains, series)`, and a path."""
-        return self._run(self.unconditional, points)
+        return self._run(self.unconditional, points, None)
 
     def run_conditional(self, points: Tensor, path: State) -> tuple[Tensor, State]:
         """Return the same as `run_unconditional`, with one particle fixed to `path`."""
-        return self._run(self.gibbs.conditional.with_path(path), points)
+        return self._run(self.gibbs.conditional, points, inputs_with_path(self.gibbs.series, path))
 
-    def _run(self, prepared: PreparedLikelihood, points: Tensor) -> tuple[Tensor, State]:
-        problem, backward_sampler = self.gibbs.problem, self.gibbs.backward_sampler
-        estimates = problem.run_prepared(prepared, points, None).log_likelihood
-        has_weight = estimates > NEG_INF
-        last = draw_indices(torch.where(has_weight, prepared.backend.latest()[1], 0.0), 1)
-        backward_sampler.set_parameters(problem.parameters_at(points))
-        paths, _ = backward_sampler.paths(
-            prepared.backend.kernel_history().generations, last, 0, has_weight
-        )
-        return estimates.reshape(len(points), -1), tree_map(lambda x: x[:, 0], paths)
+    def _run(
+        self, prepared: PreparedRun, points: Tensor, inputs: State | None
+    ) -> tuple[Tensor, State]:
+        estimate = self.gibbs.problem.estimate(prepared, points, inputs=inputs)
+        return estimate.log_likelihood.reshape(len(points), -1), prepared.draw_path(estimate)
+
+
+def why_no_paths(problem: Problem) -> str | None:
+    """Return why the filter or the model rules out `PathFilters`, or None if neither does."""
+    if type(problem.example) not in _STANDARD_FILTERS:
+        return f"a {type(problem.example).__name__} has no conditional form"
+    if not problem.example.compile:
+        return "the filter is not compiled"
+    properties = properties_of(problem.signature)
+    lacking = next((x for x in _PATH_DENSITY if not properties.holds(x)), None)
+    if lacking is not None:
+        return f"they need {lacking.value}, but {properties.reason(lacking)}"
+    return why_not_conditionable(problem.example)
 
 
 class _UnconditionalFilter(ConditionalFilter):

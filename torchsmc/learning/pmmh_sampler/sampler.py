@@ -1,24 +1,24 @@
 """`pmmh`: particle marginal Metropolis-Hastings, with all the chains in one batch."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...tensors.arrays import Array, Inputs, Observations
 from ..distributed.ranks import Ranks
-from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
+from ..final_checks import find_failure_at, warn_of_failure
 from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
-from ..mcmc_loop import ChainProgress, MCMCOptions, draw_chains, final_points, warn_of_poor_chains
+from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
 from ..priors import Priors
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
 from .blocked_mh import BlockedMoves
-from .blocked_warmup import warm_up_blocked
+from .blocked_warmup import GlobalUpdate
 from .chain_state import PMMHState
-from .joint_mh import JointMoves, warm_up_joint
-from .parameter_roles import ParameterRoles
+from .joint_mh import JointMoves
+from .scheme import Scheme, choose_estimator, record_scheme
 from .tuning_advice import tuning_advice
 
 if TYPE_CHECKING:
@@ -38,6 +38,9 @@ def pmmh(
     warmup_steps: int = 500,
     num_chains: int | None = None,
     initial_params: Mapping[str, Array] | None = None,
+    local_params: Collection[str] | None = None,
+    global_update: GlobalUpdate = "auto",
+    qmc: bool | None = None,
     inputs: Inputs = None,
     seed: int | None = None,
     progress: bool | None = None,
@@ -61,17 +64,26 @@ def pmmh(
         warmup_steps: The number of steps before those, in which the proposals are tuned.
         num_chains: The number of chains, which run as one batch: 4, or as many as `resume` has.
         initial_params: Where to start. By default each chain takes the best of ten prior draws.
+        local_params: The parameters of which each series has its own entry, and updates it on its
+            own likelihood. Each is verified. With `()`, all the parameters move jointly. By default
+            the local ones are found by experiment.
+        global_update: How the other parameters move beside local ones: given sampled `"paths"`, or
+            on the `"average"` of several filters. `"auto"` chooses by the filter's noise.
+        qmc: Whether the filters use randomised quasi-Monte Carlo. By default they do wherever they
+            can. `True` warns if they cannot.
         inputs: As for `ParticleFilter.run`.
         seed: As for `ParticleFilter.run`.
         progress: As for `ParticleFilter.run`. After Ctrl-C, the draws so far are returned.
         resume: Earlier chains, for the same data, priors and model, to add `num_samples` draws to.
-            They keep their proposals, so `warmup_steps` and `initial_params` are not used.
+            They keep their moves, so `warmup_steps`, `initial_params`, `local_params` and
+            `global_update` are not used.
         group: A `torch.distributed` group to spread the chains over. Every rank makes the same
             call, runs the filters of its own chains, and gets the draws of all the chains.
 
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
+    scheme = Scheme.of(local_params, global_update, qmc)
     options = MCMCOptions(
         sampler="pmmh",
         num_samples=num_samples,
@@ -82,6 +94,7 @@ def pmmh(
         progress=progress,
         resume=resume,
         saved=read_bookmark(resume, "pmmh"),
+        settings=scheme._asdict(),
     )
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, options.stream_name):
@@ -91,9 +104,9 @@ def pmmh(
             options,
             problem,
             ranks,
-            warm_up=_warm_up,
+            warm_up=scheme.warm_up,
             from_dict=_state_from_dict,
-            on_resume=partial(_reestimate_if_resized, problem, options),
+            on_resume=partial(_on_resume, problem, options, qmc),
             record=lambda state: {"log_likelihood": state.log_likelihood},
         )
         failure = None
@@ -109,24 +122,6 @@ def pmmh(
     return chains
 
 
-def _warm_up(
-    problem: Problem,
-    num_chains: int,
-    num_steps: int,
-    initial_params: Mapping[str, Array] | None,
-    bar: ChainProgress,
-) -> PMMHState:
-    """Start the chains, and tune blocked moves if there are local parameters, or joint moves."""
-    with reporting_model_errors(problem):
-        points, estimates = problem.initial_points(num_chains, initial_params)
-    if roles := ParameterRoles.of(problem, points):
-        state = warm_up_blocked(problem, roles, points, estimates, num_steps, bar)
-        # The series may affect one another only near the posterior, so the roles are checked again.
-        if ParameterRoles.of(problem, state.points) == roles:
-            return state
-    return warm_up_joint(problem, points, estimates, num_steps, bar)
-
-
 def _state_from_dict(saved: dict[str, Any]) -> PMMHState:
     """Invert `PMMHState.to_dict`."""
     moves_class = JointMoves if saved["moves"]["kind"] == "joint" else BlockedMoves
@@ -134,12 +129,16 @@ def _state_from_dict(saved: dict[str, Any]) -> PMMHState:
     return PMMHState(**fields)
 
 
-def _reestimate_if_resized(problem: Problem, options: MCMCOptions, state: PMMHState) -> PMMHState:
-    """Estimate the likelihood afresh if the number of particles has changed.
+def _on_resume(
+    problem: Problem, options: MCMCOptions, qmc: bool | None, state: PMMHState
+) -> PMMHState:
+    """Record the chains' scheme, and estimate the likelihood afresh if the filter has a new size.
 
     A lucky estimate from a smaller filter would trap its chain.
     """
     assert options.saved is not None
+    choose_estimator(problem, len(state.points), qmc)
+    record_scheme(problem, state, "the resumed fit had it", "the resumed fit had it")
     if options.saved["num_particles"] == problem.example.num_particles:
         return state
     return state.reestimated(problem)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...engine.explanation import Decision
 from ...errors import DegeneracyWarning
 from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...resampling.schemes import systematic
@@ -120,6 +121,8 @@ def smc2(
             if not ranks.interrupted and resume is None:
                 unread = find_unread(problem, points, through_priors=True)
         fingerprint = ProblemFingerprint.of(problem, record, len(records))
+        problem.record(_rejuvenation_decision(records, ess_threshold, num_moves))
+        explanation = problem.explanation()
     interrupted = len(records) < problem.data.length
     if interrupted:
         warn(
@@ -147,6 +150,7 @@ def smc2(
         acceptance_rates={t: rate for t, rate in enumerate(rates) if rate is not None},
         columns=problem.data.columns,
         interrupted=interrupted,
+        explanation=explanation,
         bookmark=pack_bookmark(contents),
     )
 
@@ -164,6 +168,18 @@ def _records_of(result: SMC2Result) -> list[_SMC2Record]:
         _SMC2Record(posterior, result.log_evidence_increments[t], result.acceptance_rates.get(t))
         for t, posterior in enumerate(result.posteriors)
     ]
+
+
+def _rejuvenation_decision(
+    records: list[_SMC2Record], ess_threshold: float, num_moves: int
+) -> Decision:
+    count = sum(record.acceptance_rate is not None for record in records)
+    return Decision(
+        "rejuvenation",
+        f"before {count} of {len(records)} steps, by {num_moves} random-walk PMMH moves each",
+        f"the ESS of the parameter particles had fallen below {ess_threshold:g} of their number",
+        "ess_threshold=, num_moves=",
+    )
 
 
 def _log_evidence(records: list[_SMC2Record]) -> float:

@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...filters.base import ParticleFilter
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
 from ...tensors.particles import tree_where
 from ...tensors.pytree import UserState, tree_map
-from ...tensors.rng_streams import Stream, resolve_seed
+from ...tensors.rng_streams import Stream
 from ...tensors.shapes import pad_right
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
@@ -84,7 +83,6 @@ class ThetaParticles:
         self.log_likelihoods = ranks.concat_shards(self._log_likelihood(state), len(points))
         self.log_weights = torch.full_like(self.log_likelihoods, -math.log(len(points)))
         self._increments = self.log_likelihoods
-        self._pf: ParticleFilter | None = None
         self._unique_ids: Tensor | None = None
         self._ahead: deque[tuple[FilterState, Tensor]] = deque()
 
@@ -93,7 +91,8 @@ class ThetaParticles:
         """Draw points from the priors, and run their filters through step 0."""
         shard = ranks.share(size, "parameter particles")
         local = problem.space.draw(shard.stop - shard.start)
-        theta = cls(problem, ranks, ranks.concat_shards(local, size), problem.run(local, 1))
+        state, _ = _run_filters(problem, local, 1)
+        theta = cls(problem, ranks, ranks.concat_shards(local, size), state)
         theta._replace_invalid_points()
         return theta
 
@@ -113,7 +112,7 @@ class ThetaParticles:
             rows = tree_map(lambda x: x[local].to(points.device), _by_point(saved.filters))
             state = _from_by_point(saved.filters, rows)
         else:
-            state = problem.run(points[shard], saved.filters.t + 1)
+            state, _ = _run_filters(problem, points[shard], saved.filters.t + 1)
         theta = cls(problem, ranks, points, state)
         old = saved.log_likelihoods.to(theta.log_likelihoods)
         theta.log_weights = saved.log_weights.to(old)
@@ -192,8 +191,7 @@ class ThetaParticles:
         num_accepted = torch.zeros_like(increments)
         for _ in range(num_moves):
             proposed = points + torch.randn_like(points) @ factor.mT
-            new_state = problem.run(proposed, t)
-            new_increments = problem.total(problem.last_increment)
+            new_state, new_increments = _run_filters(problem, proposed, t)
             log_ratio = self._log_likelihood(new_state) - self._log_likelihood(state)
             if remaining_power:
                 log_ratio = log_ratio - remaining_power * (new_increments - increments)
@@ -210,7 +208,6 @@ class ThetaParticles:
         self.log_likelihoods, self._increments, num_accepted = joined["scalars"].unbind(1)
         self.log_weights = torch.full_like(self.log_weights, -math.log(size))
         self.state = state
-        self._pf = None
         self._unique_ids = None
         self._ahead.clear()
         return float(num_accepted.mean()) / num_moves
@@ -242,15 +239,14 @@ class ThetaParticles:
         problem, local = self.problem, self.points[self.shard]
         everyone = torch.arange(len(local), device=local.device)
 
-        def advance(indices: Tensor, _: bool) -> FilterState:
-            if indices is everyone:
-                pf = self._pf = self._pf or problem.filter_at(local)
-                start = state
-            else:
-                pf = problem.filter_at(local[indices])
+        def advance(indices: Tensor, is_full_batch: bool) -> FilterState:
+            start = state
+            if indices is not everyone:
                 start = _from_by_point(state, tree_map(lambda x: x[indices], _by_point(state)))
-            run = problem.run_of(pf, problem.rows(len(indices), row, row + 1), start)
-            return run.finish(resolve_seed(None), warned=problem.warned)[0]
+            prepared = problem.prepared(len(indices), eager=not is_full_batch)
+            parameters = problem.parameters_at(local[indices])
+            estimate = prepared.filter(parameters, problem.warned, state=start, stop=row + 1)
+            return prepared.state(estimate)
 
         alive = self._log_likelihood(state) > NEG_INF
         indices = everyone
@@ -290,6 +286,16 @@ def has_saved_filters(problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> b
     shard = ranks.share(len(saved.points), "parameter particles")
     holds = saved.shard.start <= shard.start and shard.stop <= saved.shard.stop
     return holds and len(saved.filters.log_weights) == problem.example.num_particles
+
+
+def _run_filters(problem: Problem, points: Tensor, stop: int) -> tuple[FilterState, Tensor]:
+    """Filter the rows before `stop`. Return the state, and what the last row added for each point.
+
+    It takes no quasi-random draws: the estimates in a ratio must all come from one estimator.
+    """
+    prepared = problem.prepared(len(points))
+    estimate = problem.estimate(prepared, points, stop)
+    return prepared.state(estimate), problem.total(estimate.last_increment)
 
 
 def _by_point(state: FilterState) -> dict[str, UserState]:
