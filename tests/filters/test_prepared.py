@@ -66,11 +66,12 @@ def transitions(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("compile", "resampler"), [(False, "systematic"), (True, "systematic"), (True, "independent")]
+    ("compile", "kind"),
+    [(False, BootstrapFilter), (True, BootstrapFilter), (True, torchsmc.EnsembleKalmanFilter)],
 )
-def test_every_method_follows_parameters_and_buffers(compile, resampler):
+def test_every_method_follows_parameters_and_buffers(compile, kind):
     model = Chain()
-    pf = BootstrapFilter(model, 50, compile=compile, resampler=resampler)
+    pf = kind(model, 50, compile=compile)
     f = pf.prepare(Y)
     changes = [
         lambda: model.slope.mul_(0.5),
@@ -83,7 +84,8 @@ def test_every_method_follows_parameters_and_buffers(compile, resampler):
             change()
             assert_same(f.log_likelihood(seed=1), pf.log_likelihood(Y, seed=1))
         assert_same(f.run(seed=2).mean, pf.run(Y, seed=2).mean)
-        assert_same(f.smooth(seed=3).paths, pf.smooth(Y, seed=3).paths)
+        if kind is BootstrapFilter:
+            assert_same(f.smooth(seed=3).paths, pf.smooth(Y, seed=3).paths)
 
 
 @both
@@ -96,6 +98,21 @@ def test_two_gradients_may_be_pending(compile, gradient):
         pf = chain_filter({"slope": x.sin()}, compile)
         expected = pf.log_likelihood(Y, gradient=gradient, seed=0)
         assert_same(torch.autograd.grad(total, x), torch.autograd.grad(expected, x))
+
+
+def test_inductor_programs_are_built_once_and_follow_the_parameters(replayed):
+    model = Chain()
+    pf = BootstrapFilter(model, 50, compile="inductor")
+    f = pf.prepare(Y)
+    for _ in range(3):
+        with torch.no_grad():
+            model.slope -= 0.2
+        found = f.log_likelihood(gradient="pathwise", seed=0)
+        expected = pf.log_likelihood(Y, gradient="pathwise", seed=0)
+        assert_same(found, expected)
+        assert_same(*(torch.autograd.grad(x, model.slope) for x in (found, expected)))
+    assert len(replayed) == 2  # A step that resamples, and one that does not.
+    assert "back end: Inductor" in f.explain()
 
 
 def test_second_derivative_reaches_the_parameters():
@@ -116,7 +133,7 @@ def test_calls_between_checks_do_not_trace(transitions):
     f = BootstrapFilter(Chain(), 50, compile=True).prepare(Y)
     calls = [f.run, f.smooth, lambda: f.log_likelihood(gradient="pathwise").backward()]
     calls += [torch.no_grad()(f.log_likelihood), lambda: f.run(y=Y[:5])]
-    for call in [*calls, *[f.run] * 3]:
+    for call in calls * 2:
         call()
     transitions.clear()
     for call in calls:
@@ -192,7 +209,6 @@ def test_what_cannot_be_held_is_traced_at_each_call_with_one_warning(kind):
             f = torchsmc.prepare(lambda p: chain_filter({"slope": p["slope"].item()}), params, Y)
         elif kind == "not in params":
             f = torchsmc.prepare(lambda _: chain_filter({"slope": slope}), {"a": 1.0}, Y)
-            f.log_likelihood()
         else:
             model = Chain(slope.view(()))
             model.whole = slope
@@ -255,14 +271,18 @@ def test_run_resumes_and_results_are_not_overwritten(compile):
 @both
 def test_leading_dimension_is_a_batch_of_filters(compile):
     def build(params):
-        model = LinearGaussian(params["slope"], params["noise"], 1.0, 0.5)
+        model = LinearGaussian(params["slope"], params["noise"], 1.0, 0.5, scalar=True)
         return BootstrapFilter(model, 200, compile=compile)
 
     y = torch.stack([Y, Y.flip(0)], 1)
     g = torchsmc.prepare(build, {"slope": 0.5, "noise": [0.3, 0.6]}, y)
     slopes, noises = torch.tensor([0.9, 0.1]), torch.tensor([[0.3, 0.6], [1.0, 0.2]])
     found = g.log_likelihood({"slope": slopes.repeat(100), "noise": noises.repeat(100, 1)}, seed=0)
-    exact = LinearGaussian(slopes[:, None], noises, 1.0, 0.5).kalman_filter(y).log_likelihood
+    exact = (
+        LinearGaussian(slopes[:, None], noises, 1.0, 0.5, scalar=True)
+        .kalman_filter(y)
+        .log_likelihood
+    )
     assert_mean((found.view(100, 2, 2) - exact).exp(), 1.0)
 
 

@@ -3,11 +3,13 @@
 from typing import TYPE_CHECKING, cast
 
 from ..core.backend import Backend, Task
+from ..data.series import Missingness
 from .eager import EagerBackend
 
 if TYPE_CHECKING:  # These modules import Numba.
     from .cpu.backward_sampling import CpuBackwardSampler
     from .cpu.filter import CpuBackend
+    from .cpu.online_fast_path import OnlineFastPath
 
 
 def kernel_of(backend: Backend) -> "CpuBackend | None":
@@ -30,3 +32,15 @@ def make_cpu_backward_sampler(
     from .cpu.backward_sampling import CpuBackwardSampler
 
     return CpuBackwardSampler(task, method, is_validated)
+
+
+def make_online_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | None":
+    """Return the CPU kernel's fast path for online rows, if it applies."""
+    kernel = kernel_of(backend)
+    if kernel is None or Missingness.NONE not in kernel.programs:
+        return None
+    if task.model.signature.blocks is not None:  # The fast path keeps no totals by block.
+        return None
+    from .cpu.online_fast_path import OnlineFastPath
+
+    return OnlineFastPath(task, kernel)

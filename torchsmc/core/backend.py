@@ -36,7 +36,13 @@ class ParametricFilter(NamedTuple):
 
 
 class ProgramStore(Protocol):
-    """Keeps the compiled programs of a prepared filter between its runs."""
+    """Keeps the compiled programs of a prepared filter between its runs.
+
+    Attributes:
+        inductor_programs: The latest programs of `InductorCompiler`, for the next run to rebind.
+    """
+
+    inductor_programs: dict[Hashable, Any]
 
     def programs(self, purpose: Hashable, task: "Task", load: "Callable[[Task], Any]") -> Any:
         """Return the programs of `load`, with the task's parameters. They are its own copies.

@@ -4,48 +4,27 @@ import copy
 import pickle
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
-from ..core.backend import Backend, Task
 from ..core.config import FilterConfig, FilterLike, copy_with
-from ..core.summaries import ess_only
 from ..data.columns import ColumnLabels
-from ..data.series import Data, Missingness, Series
+from ..data.series import Data, Series
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
 from ..tensors.pytree import UserState, tree_map
 from ..tensors.rng_streams import resolve_seed
-from ..tensors.snapshot import Snapshot
 from ..tensors.torch_compat import shallow_copy_module
 from ..tensors.warn import WarningLog
+from .prepared import PreparedRun
 from .run import Position, Run
-from .select import warn_eager_fallback
 
 if TYPE_CHECKING:
-    from ..backends.cpu.filter import CpuBackend
     from ..backends.cpu.online_fast_path import OnlineFastPath
-    from ..backends.cpu.propagate import CpuMover
-
-
-class _PreparedUpdate(NamedTuple):
-    """A run and its back end, which serve every row with these `shapes`.
-
-    A compiled step holds copies of the tensors that the model reads, so it serves only until one of
-    the `captured` tensors changes.
-    """
-
-    shapes: str
-    run: Run
-    task: Task
-    backend: Backend
-    fast_path: "OnlineFastPath | None"
-    captured: Snapshot
 
 
 class OnlineFilter:
@@ -57,7 +36,8 @@ class OnlineFilter:
     """
 
     _has_begun = False
-    _ready: _PreparedUpdate | None = None
+    _prepared: PreparedRun | None = None
+    _shapes = ""  # Those of the rows that `_prepared` serves.
     _ahead: "OnlineFastPath | None" = None  # The fast path, if it took the last step.
 
     def __init__(self, pf: FilterLike, seed: int | None, state: FilterState | None) -> None:
@@ -72,10 +52,10 @@ class OnlineFilter:
 
     def update(self, y_t: Array, inputs: Inputs = None) -> None:
         """Assimilate an observation. Both arguments are single rows of what `run` takes."""
-        if self._ready and self._ready.captured.has_changed():
+        if self._prepared and self._prepared.programs.has_changed_tensor():
             self._state = self._state_if_any()
-            self._ready = self._ahead = None
-        fast_path = self._ready and self._ready.fast_path
+            self._prepared = self._ahead = None
+        fast_path = self._prepared and self._prepared.fast_path
         if fast_path and fast_path.take(y_t, inputs):
             self._ahead = fast_path
             self._state = None
@@ -121,10 +101,11 @@ class OnlineFilter:
         return f"OnlineFilter({self._pf!r}, t={self.t})"
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_state": self._state_if_any(), "_ready": None, "_ahead": None}
+        return vars(self) | {"_state": self._state_if_any(), "_prepared": None, "_ahead": None}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         first = saved.pop("_first", None)  # Release 0.2.0 kept the first row's labels here.
+        saved.pop("_ready", None)  # Releases up to 0.3.0 had this, as None.
         warned = saved.pop("_said", ())  # Releases up to 0.3.0 had this plain set.
         vars(self).update({"_warned": WarningLog(warned)} | saved)
         if first is not None and self._state is not None:
@@ -133,10 +114,10 @@ class OnlineFilter:
 
     def _state_if_any(self) -> FilterState | None:
         """Return the current state, reading it from the fast path if that took the last step."""
-        if self._state is None and self._ahead and self._ready:
+        if self._state is None and self._ahead and self._prepared:
             ahead = self._ahead
             position = Position(*ahead.latest(), ahead.log_likelihood(), ahead.stream)
-            self._state = self._ready.run.state_at(ahead.t, position, ahead.columns)
+            self._state = self._prepared.run.state_at(ahead.t, position, ahead.columns)
         return self._state
 
     @torch.no_grad()
@@ -145,24 +126,25 @@ class OnlineFilter:
         before = self._state_if_any()
         columns = before.columns if before else None
         data = Data.read(y_t, inputs, self.t + 1, one_row=True, columns=columns)
-        ready, state = self._ready, None
-        if ready is not None and ready.shapes == _describe_shapes(data):
+        prepared, shapes, state = self._prepared, _describe_shapes(data), None
+        if prepared is not None and shapes == self._shapes:
             with suppress(Unsupported):  # This row needs another back end.
-                state = self._advance(ready, Series(data, ready.run.signature), before)
-        if state is None:
-            ready, state = self._prepare_and_advance(data, before)
-        if ready is not None and ready.fast_path is not None:
-            ready.fast_path.load(state, self._warned, was_compared=bool(before) and not self._ahead)
-        self._ready = ready
+                series = Series(data, prepared.run.signature)
+                state = prepared.advance(series, before, self._seed, self._warned)
+        if prepared is None or state is None:
+            prepared = self._prepare(data, before)
+            state = prepared.advance(prepared.run.series, before, self._seed, self._warned)
+        if (fast_path := prepared.fast_path) is not None:
+            fast_path.load(state, self._warned, was_compared=bool(before) and not self._ahead)
+        self._prepared = prepared if prepared.run.signature.complete else None
+        self._shapes = shapes
         self._ahead = None
         self._state = state
         self._seed = None
         self._has_begun = True
 
-    def _prepare_and_advance(
-        self, data: Data, before: FilterState | None
-    ) -> tuple[_PreparedUpdate | None, FilterState]:
-        """Prepare a run and a back end for rows like this one, and assimilate the row."""
+    def _prepare(self, data: Data, before: FilterState | None) -> PreparedRun:
+        """Prepare a run for rows like this one."""
         run = Run.of(self._pf, data, before, thorough=not self._has_begun, is_online=True)
         if self._has_begun and run.signature.batch != self.log_likelihood.shape:
             raise ValueError(
@@ -170,44 +152,9 @@ class OnlineFilter:
                 f"of shape {tuple(self.log_likelihood.shape)}. If that is meant, go on with "
                 "pf.online(state=live.state)."
             )
-        task = run.task(ess_only)
-        choice = run.choose_backend(
-            task, run.signature.complete and run.config.compile, self._warned
-        )
-        backend = choice.backend
-        fast_path, captured = _make_fast_path(task, backend), _snapshot_captured(backend)
-        ready = _PreparedUpdate(_describe_shapes(data), run, task, backend, fast_path, captured)
-        state = self._advance(ready, run.series, before)
-        if choice.fallback_reason is not None:
-            warn_eager_fallback(self._warned, choice.fallback_reason)
-        return ready if run.signature.complete else None, state
-
-    def _advance(
-        self, ready: _PreparedUpdate, series: Series, before: FilterState | None
-    ) -> FilterState:
-        start = ready.run.position(before, self._seed)
-        return ready.run.advance(ready.task, ready.backend, series, start, self._warned)[0]
-
-
-def _make_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | None":
-    """Return the CPU back end's fast path for fully observed rows, if it applies."""
-    if isinstance(backend, EagerBackend):
-        return None
-    cpu_backend = cast("CpuBackend", backend)
-    if Missingness.NONE not in cpu_backend.programs:
-        return None
-    if task.model.signature.blocks is not None:  # The fast path keeps no totals by block.
-        return None
-    from ..backends.cpu.online_fast_path import OnlineFastPath
-
-    return OnlineFastPath(task, cpu_backend)
-
-
-def _snapshot_captured(backend: Backend) -> Snapshot:
-    """Return a snapshot of the tensors whose values the back end's compiled steps hold."""
-    compiled = backend.mover if isinstance(backend, EagerBackend) else backend
-    programs = cast("CpuBackend | CpuMover", compiled).programs if compiled else {}
-    return Snapshot(x for program in programs.values() for x in program.captured)
+        if not run.signature.complete:  # The next row is analysed again.
+            run = replace(run, config=replace(run.config, compile=False))
+        return PreparedRun(run, None, {}, check=None)
 
 
 def _describe_shapes(data: Data) -> str:

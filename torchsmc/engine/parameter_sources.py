@@ -38,8 +38,8 @@ class ParameterSource(Protocol):
     def build(self, parameters: Parameters) -> FilterLike:
         """Return the filter with these parameters."""
 
-    def changing_storages(self, parameters: Parameters) -> set[int]:
-        """Return the `changing` of `HeldPrograms`, for programs that take these parameters."""
+    def may_change(self, x: Tensor) -> bool:
+        """Return whether a tensor is meant to change between calls, as one that is trained is."""
 
     def accept_changes(self) -> None:
         """Accept what the model has done to itself in a call, such as filling a cache."""
@@ -80,9 +80,9 @@ class BuildArguments:
             )
         return pf
 
-    def changing_storages(self, parameters: Parameters) -> set[int]:
+    def may_change(self, x: Tensor) -> bool:
         """See `ParameterSource`."""
-        return set()
+        return x.requires_grad
 
     def accept_changes(self) -> None:
         """See `ParameterSource`. Each call has a model of its own."""
@@ -137,9 +137,10 @@ class ModelTensors:
             table[key] = parameters.get(name, table[key])
         return copy_with(self._pf, model=model)
 
-    def changing_storages(self, parameters: Parameters) -> set[int]:
+    def may_change(self, x: Tensor) -> bool:
         """See `ParameterSource`."""
-        return storages_of(self._attributes.modules) - {*map(storage_of, self._constants.values())}
+        constant = {*map(storage_of, self._constants.values())}
+        return x.requires_grad or storage_of(x) in storages_of(self._attributes.modules) - constant
 
     def accept_changes(self) -> None:
         """See `ParameterSource`."""

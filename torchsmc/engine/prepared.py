@@ -1,6 +1,6 @@
 """`PreparedRun`: a run that is repeated with other parameters, at the cost of its arithmetic."""
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from ..backends.access import kernel_of, make_cpu_backward_sampler
+from ..backends.access import kernel_of, make_cpu_backward_sampler, make_online_fast_path
 from ..backends.cpu.held_programs import HeldPrograms
 from ..backends.cpu.history import history_in_kernel
 from ..compiler.errors import Unsupported
@@ -16,6 +16,7 @@ from ..compiler.trace.validate import as_leaf
 from ..core.backend import Parameters, ParametricFilter
 from ..core.config import FilterConfig, FilterLike
 from ..core.recipe import Recipe
+from ..core.summaries import ess_only
 from ..core.time_loop import run_in_chunks
 from ..data.series import Data, Series
 from ..errors import CompileWarning, ModelError
@@ -29,11 +30,12 @@ from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF, draw_indices
 from .explanation import Decision, backend_decision, qmc_decision
 from .run import Position, Run, analysing_failures, bind_model
-from .select import BackendChoice, choose_smoothing_pass
+from .select import BackendChoice, choose_smoothing_pass, warn_eager_fallback
 
 if TYPE_CHECKING:
     from ..backends.cpu.backward_sampling import CpuBackwardSampler
     from ..backends.cpu.filter import CpuBackend
+    from ..backends.cpu.online_fast_path import OnlineFastPath
     from ..backends.cpu.particle_buffers import ParticleBuffer
 
 Check = Literal["doubling", "always"]
@@ -55,14 +57,14 @@ class PreparedRun:
 
     Args:
         run: The run of the filter `build(parameters)`.
-        build: Takes parameters, and returns a filter.
+        build: Takes parameters, and returns a filter. None means that there are no parameters.
         parameters: Example values. Later ones must have their shapes, and require a gradient only
             where they do.
         other_parameters: A second example, to validate the trace. By default, one close by.
         qmc: As for `FilterConfig`.
         history: Whether `filter` keeps every generation in the kernel.
         check: At which calls to check that the programs are up to date. None means at none.
-        changing: As for `HeldPrograms`.
+        may_change: As for `HeldPrograms`.
 
     Attributes:
         run: The run, which holds the programs.
@@ -72,24 +74,28 @@ class PreparedRun:
     def __init__(
         self,
         run: Run,
-        build: Callable[[Parameters], FilterLike],
+        build: Callable[[Parameters], FilterLike] | None,
         parameters: Parameters,
         other_parameters: Parameters | None = None,
         *,
         qmc: bool = False,
         history: bool = False,
         check: Check | None = "doubling",
-        changing: Collection[int] = (),
+        may_change: Callable[[Tensor], bool] | None = None,
     ) -> None:
         self._build = build
-        self._traced_build = _TracedBuild(build, run)
+        self._traced_build = build and _TracedBuild(build, run)
         examples = tree_map(as_leaf, parameters)
         others = tree_map(as_leaf, other_parameters or tree_map(_nearby, examples))
-        parametric = ParametricFilter(self._traced_build, examples, others)
-        self.programs = HeldPrograms(parametric, changing)
+        parametric = self._traced_build and ParametricFilter(self._traced_build, examples, others)
+        self.programs = HeldPrograms(parametric, may_change)
         config = replace(run.config, qmc=qmc)
-        self.run = replace(run, config=config, known=None, store=self.programs, parameters=examples)
-        self._task = self.run.task(history_in_kernel if history else None)
+        known = None if build else run.known  # Cached traces have the parameters as constants.
+        self.run = replace(
+            run, config=config, known=known, store=self.programs, parameters=examples
+        )
+        summary = ess_only if run.is_online else None
+        self._task = self.run.task(history_in_kernel if history else summary)
         self._check = check
         self._calls = 0
         self._state: FilterState | None = None
@@ -112,7 +118,7 @@ class PreparedRun:
 
         The programs do not validate those, so the caller must call `build` to find invalid values.
         """
-        return self.in_kernel and self._traced_build.builds_distributions
+        return bool(self.in_kernel and self._traced_build and self._traced_build.has_built)
 
     @property
     def uses_qmc(self) -> bool:
@@ -133,7 +139,7 @@ class PreparedRun:
         Any other `data` must have the shapes of the run's own, apart from their length.
         """
         run = self.run
-        config = FilterConfig.of(self._build(dict(parameters)))
+        config = FilterConfig.of(self._build(dict(parameters))) if self._build else run.config
         config = replace(config, memory=run.config.memory, warned=run.config.warned)
         signature = run.signature.copy()
         series = run.series if data is None else Series(data, signature)
@@ -190,6 +196,26 @@ class PreparedRun:
         accumulator.close(warned)
         last = run.series.data.start + rows[-1]
         return Estimate(last, accumulator.total, reports["increment"][-1])
+
+    def advance(
+        self, series: Series, state: FilterState | None, seed: int | None, warned: WarningLog
+    ) -> FilterState:
+        """Filter more rows of an online run, on the one back end that serves them all.
+
+        Raises:
+            Unsupported: If that back end has no program for these rows.
+        """
+        backend, fallback_reason = self._choice
+        start = self.run.position(state, seed)
+        state, _ = self.run.advance(self._task, backend, series, start, warned)
+        if fallback_reason is not None:
+            warn_eager_fallback(warned, fallback_reason)
+        return state
+
+    @cached_property
+    def fast_path(self) -> "OnlineFastPath | None":
+        """The kernel's shortcut for the rows of an online run, if it has one."""
+        return make_online_fast_path(self._task, self._choice.backend)
 
     def state(self, last: Estimate) -> FilterState:
         """Return the filter's state at the end of the latest pass, whose result was `last`."""
@@ -288,11 +314,11 @@ class _TracedBuild:
     """Calls `build` within a trace, in the caller's default dtype.
 
     Attributes:
-        builds_distributions: Whether `build` was seen to construct a distribution.
+        has_built: Whether `build` was seen to construct a distribution.
     """
 
     def __init__(self, build: Callable[[Parameters], FilterLike], run: Run) -> None:
-        self.builds_distributions = False
+        self.has_built = False
         self._build = build
         self._placement = torch.get_default_dtype(), run.signature.device
         self._settings: set[Hashable] = set()
@@ -300,7 +326,7 @@ class _TracedBuild:
     def __call__(self, parameters: Parameters) -> tuple[Recipe, StateSpaceModel]:
         with model_context(*self._placement), collect_distributions() as built:
             config = FilterConfig.of(self._build(dict(parameters)))
-        self.builds_distributions = bool(built)
+        self.has_built = bool(built)
         resampler = repr(config.selector.resampler)
         self._settings.add((config.name, config.size, config.policy, resampler))
         if len(self._settings) > 1:

@@ -256,8 +256,8 @@ class PreparedRuns:
     ) -> PreparedRun:
         if not torch.is_grad_enabled():
             parameters = tree_map(Tensor.detach, parameters)
-        changing = self._source.changing_storages(parameters)
-        return PreparedRun(run, build, parameters, qmc=self._qmc, check=None, changing=changing)
+        may_change = self._source.may_change
+        return PreparedRun(run, build, parameters, qmc=self._qmc, check=None, may_change=may_change)
 
     def _fresh_run(self, call: Call, variant: _Variant | None = None) -> Run:
         """Return the run that a call would have if the filter were not prepared."""

@@ -248,7 +248,7 @@ def analysing_failures(
     """
 
     def analyse() -> None:
-        if accumulator.strict and (run := get_run()).store is not None:
+        if accumulator.strict and (run := get_run()).parameters:
             with capture_warnings(UserWarning):
                 find_signature(run.config, run.series.data, run.state, True, is_online=False)
 

@@ -189,4 +189,6 @@ def _make_inductor_compiler(
     replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
     on_capture = config.disable_cuda_graphs if replays else None
-    return InductorCompiler(partial(warn_eager_fallback, warned), signature.batch, last, on_capture)
+    earlier = None if task.store is None else task.store.inductor_programs
+    on_failure = partial(warn_eager_fallback, warned)
+    return InductorCompiler(on_failure, signature.batch, last, on_capture, earlier)

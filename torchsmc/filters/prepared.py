@@ -149,7 +149,7 @@ def prepare(
 
 def explain_filter(pf: FilterLike, data: Data) -> str:
     """Implement `ParticleFilter.explain`."""
-    return _explain(PreparedRun(Run.of(pf, data), lambda _: pf, {}))
+    return _explain(PreparedRun(Run.of(pf, data), None, {}))
 
 
 def _explain(prepared: PreparedRun) -> str:

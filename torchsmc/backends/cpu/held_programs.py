@@ -1,13 +1,13 @@
 """Keeps the programs of a prepared filter between its calls, and tells if they are out of date."""
 
-from collections.abc import Callable, Collection, Hashable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...compiler.errors import CompilationFailed, Unsupported, errors_as_unsupported
-from ...compiler.torch_compat import storage_of
 from ...core.backend import Parameters, ParametricFilter, Task
 from ...tensors.context import model_context
 from ...tensors.snapshot import Snapshot
@@ -55,18 +55,22 @@ class HeldPrograms:
     If they cannot take the parameters as inputs, the filter itself is traced at each call.
 
     Args:
-        parametric: What to trace.
-        changing: The storages of tensors that may change between calls, so that no program may
-            hold a copy of them.
+        parametric: What to trace. None means the filter of the first task, with no parameters.
+        may_change: Tells whether a tensor is meant to change between calls, so that no program may
+            hold a copy of it.
 
     Attributes:
         refusal: Why some programs are traced at each call, or None if all are held.
+        inductor_programs: See `ProgramStore`.
     """
 
-    def __init__(self, parametric: ParametricFilter, changing: Collection[int] = ()) -> None:
+    def __init__(
+        self, parametric: ParametricFilter | None, may_change: Callable[[Tensor], bool] | None
+    ) -> None:
         self.refusal: Unsupported | None = None
         self._parametric = parametric
-        self._changing = changing
+        self._may_change = may_change
+        self.inductor_programs: dict[Hashable, Any] = {}
         self._entries: dict[Hashable, _Entry] = {}
         self._not_parametric: dict[Hashable, Unsupported] = {}
         self._not_compiled: dict[Hashable, Unsupported] = {}
@@ -79,6 +83,8 @@ class HeldPrograms:
                     self._entries[purpose] = self._trace(task, load)
             except Unsupported as reason:
                 self._not_parametric[purpose] = reason
+                if self._parametric is None:
+                    self._not_compiled[purpose] = reason
         if (entry := self._entries.get(purpose)) is None:
             return self._trace_as_built(purpose, task, load)
         numbers = as_numbers(task.parameters or {})
@@ -96,12 +102,10 @@ class HeldPrograms:
         task = task._replace(parametric=self._parametric, store=None)
         programs = load(task)
         captured = [x for program in programs.values() for x in program.captured]
-        is_differentiated = torch.is_grad_enabled() and task.model.signature.differentiable
-        for x in captured:
-            if storage_of(x) in self._changing or (is_differentiated and x.requires_grad):
-                raise Unsupported(
-                    "it reads a tensor that may change, other than by its name among the parameters"
-                )
+        if self._may_change is not None and any(map(self._may_change, captured)):
+            raise Unsupported(
+                "it reads a parameter that is not among its params, or not by its name in the model"
+            )
         return _Entry(programs, load, task, torch.is_grad_enabled(), Snapshot(captured))
 
     def _trace_as_built(self, purpose: Hashable, task: Task, load: Load) -> "Programs":

@@ -1,5 +1,6 @@
 """A function of pytrees, traced, compiled by Inductor and bound to the constants of one run."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,7 +10,13 @@ from torch import Tensor
 from ...compiler.errors import Unsupported
 from ...compiler.trace.cache import LRUCache
 from ...compiler.trace.graph import DIRICHLET, Graph
-from ...compiler.trace.validate import Function, as_leaf, trace_and_validate, validate_at_step
+from ...compiler.trace.validate import (
+    Function,
+    as_leaf,
+    trace_and_validate,
+    trace_unchecked,
+    validate_at_step,
+)
 from ...compiler.waits import announced
 from ...tensors.pytree import describe_tree, find_instances, map_instances, requires_grad
 from ...tensors.shapes import reversed_dims
@@ -51,13 +58,27 @@ class InductorProgram:
         if any(node.target is DIRICHLET and not node.detached for node in self.graph.nodes):
             raise Unsupported("Inductor has no gradient for a beta or Dirichlet draw")
         validate_at_step(function, args, self.graph, last, fuse_fills=True)
-        constants = (x if differentiable else x.detach() for x in self.graph.constants)
-        self.constants = [x.clone() if x.storage_offset() else x for x in constants]
+        self._args = map_instances(as_leaf, args)
+        self._is_differentiable = differentiable
+        self._take_constants()
         self.device = find_instances(args)[0].device
         self.template = map_instances(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), keyed.trace.result
         )
         self._compiled = self._compile(find_instances(args), batch)
+
+    def rebound(self, function: Function) -> "InductorProgram | None":
+        """Return this program with the constants of `function`, or None if its operations differ.
+
+        That takes one trace, and no validation or lowering.
+        """
+        keyed = trace_unchecked(function, self._args)
+        if keyed.structure != self.graph.origin or not self.graph.extractor.fits(keyed):
+            return None
+        other = copy.copy(self)
+        other.graph = self.graph.retraced(keyed, fuse_fills=True)
+        other._take_constants()
+        return other
 
     def time_inputs(self, steps: range) -> list[Tensor]:
         """Return the inputs computed from `step.t`, a row per step. They follow the arguments."""
@@ -65,6 +86,10 @@ class InductorProgram:
 
     def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return self._compiled(self._arguments(key, inputs))
+
+    def _take_constants(self) -> None:
+        constants = (x if self._is_differentiable else x.detach() for x in self.graph.constants)
+        self.constants = [x.clone() if x.storage_offset() else x for x in constants]
 
     def _arguments(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return [key, *[inputs[position] for position in self.graph.used], *self.constants]

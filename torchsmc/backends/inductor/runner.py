@@ -35,6 +35,7 @@ class InductorCompiler:
         last: The number of the run's last step.
         on_capture: Called with the reason if a CUDA graph cannot be captured. None disables CUDA
             graphs.
+        earlier: The programs of a prepared filter's earlier runs, to which this run's are added.
 
     Attributes:
         enabled: Whether calls are compiled. It is false after a failure, and during a trace.
@@ -46,12 +47,14 @@ class InductorCompiler:
         batch: Sequence[int],
         last: int,
         on_capture: FailureCallback | None = None,
+        earlier: dict[Hashable, InductorProgram] | None = None,
     ) -> None:
         self.enabled = on_failure is not None
         self._on_failure = on_failure
         self._on_capture = on_capture
         self._batch = tuple(batch)
         self._last = last
+        self._earlier = {} if earlier is None else earlier
         self._built: dict[Hashable, list[InductorProgram]] = {}
         self._cuda_graphs: dict[InductorProgram, cuda_graphs.CapturedChunk] = {}
 
@@ -142,8 +145,8 @@ class InductorCompiler:
             try:
                 with errors_as_unsupported(), preserve_rng_state(device), own_hooks:
                     self._built[key] = [
-                        InductorProgram(f, args, self._batch, self._last, is_step)
-                        for f in functions
+                        self._program((key, index), f, args, is_step)
+                        for index, f in enumerate(functions)
                     ]
             except Unsupported as error:
                 assert self._on_failure is not None
@@ -151,6 +154,15 @@ class InductorCompiler:
                 return None
             self.enabled = True
         return self._built[key]
+
+    def _program(
+        self, key: Hashable, function: Function, args: object, is_step: bool
+    ) -> InductorProgram:
+        """Return an earlier run's program with this run's constants, or else a new one."""
+        if key in self._earlier and (program := self._earlier[key].rebound(function)):
+            return program
+        self._earlier[key] = InductorProgram(function, args, self._batch, self._last, is_step)
+        return self._earlier[key]
 
 
 def _run_chunk(
