@@ -30,6 +30,7 @@ nav:
   - Learning parameters: learning.md
   - Fitting a simulator: fitting.md
   - Performance and devices: performance.md
+  - Repeated calls: prepared.md
   - Several machines: distributed.md
   - Troubleshooting: troubleshooting.md
   - The papers: papers.md
