@@ -76,7 +76,7 @@ def test_a_start_that_cannot_be_lowered_is_tried_once(work):
     assert set(work) == {"trace"}
 
 
-def test_a_simulator_with_learnt_rates_is_recognised_whatever_it_draws(work):
+def test_a_simulator_with_learnt_rates_is_recognised_in_any_random_state(work):
     rate = nn.Parameter(torch.tensor(0.5))
     model = model_with(
         initial=lambda: 3.0,
@@ -84,7 +84,8 @@ def test_a_simulator_with_learnt_rates_is_recognised_whatever_it_draws(work):
         likelihood=lambda x, step: Poisson(x),
     )
     pf = BootstrapFilter(model, 20, compile=True)
-    for _ in range(10):
+    for seed in range(6):
+        torch.manual_seed(seed)
         pf.log_likelihood(torch.ones(3))
     assert work.count("analyse_model") == 1
 

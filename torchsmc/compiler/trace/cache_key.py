@@ -88,9 +88,8 @@ def key_trace(trace: Trace) -> KeyedTrace:
             key.append(x.device)
             if first is not x:
                 key.append((positions[id(first)], x.storage_offset() - first.storage_offset()))
-            if first is x or any(first is other for other in captured):
-                zeros.append(_count_nonzero(x))
-                captured.append(x)
+            zeros.append(_count_nonzero(x))
+            captured.append(x)
         elif isinstance(x, list | tuple):
             key.append((type(x), len(x)))
             for item in x:

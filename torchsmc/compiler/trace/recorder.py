@@ -1,7 +1,7 @@
 """Records the operations that reach PyTorch's dispatcher."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torch import Tensor
 from ...tensors.pytree import find_instances
 from ..torch_compat import DispatchMode
 from .time_expressions import Scalar, TimeExpressions, TimeOperation, TimeValue
+
+T = TypeVar("T")
 
 HOST_READ = "host read"
 """The target of a call in which Python read the values of a tensor."""
@@ -83,9 +85,7 @@ class Recorder(DispatchMode):
         grad = torch.is_grad_enabled()
         self.calls.append(Call(target, args, kwargs, result, shapes, strides, grad, self.method))
 
-    def unrecorded(
-        self, function: Callable[..., Tensor], *args: object, **kwargs: object
-    ) -> Tensor:
+    def unrecorded(self, function: Callable[..., T], *args: object, **kwargs: object) -> T:
         """Call `function` without recording anything."""
         before = self._paused
         self._paused = True

@@ -13,7 +13,8 @@ from ...model.base import StateSpaceModel
 from ...model.deferred_checks import CheckValues
 from ...model.method_output import MethodOutput
 from ...tensors.pytree import State
-from .tracer import set_current_method
+from ...tensors.rng_streams import rng_state_bytes
+from .tracer import set_current_method, unrecorded
 
 
 class TracedModel(BoundModel):
@@ -31,6 +32,10 @@ class TracedModel(BoundModel):
 
     def _has_readable_values(self) -> bool:
         return False
+
+    def _rng_state(self) -> object:
+        """Read the state outside the trace, which would take it for a tensor of the model's."""
+        return unrecorded(rng_state_bytes, self.signature.device)
 
     def _call_at_step(self, method: str, x: State | None, *arguments: object) -> MethodOutput:
         set_current_method(method)

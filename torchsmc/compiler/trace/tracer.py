@@ -82,6 +82,12 @@ def set_current_method(method: str) -> None:
         _CURRENT.recorder.method = method
 
 
+def unrecorded(function: Callable[..., object], *args: object) -> object:
+    """Return `function(*args)`, and keep the call out of the current trace, if there is one."""
+    recorder = _CURRENT.recorder
+    return function(*args) if recorder is None else recorder.unrecorded(function, *args)
+
+
 def _set_recorder(recorder: Recorder | None) -> None:
     _CURRENT.recorder = recorder
 
@@ -106,7 +112,7 @@ def _as_number(x: object, recorder: Recorder) -> object:
     if not isinstance(x, Tensor) or x.numel() != 1:
         return x
     origin = x.detach().reshape(()).to(widest_float(x.device))
-    return TracedNumber(recorder.unrecorded(Tensor.item, origin), origin, recorder)  # type: ignore[arg-type]
+    return TracedNumber(recorder.unrecorded(Tensor.item, origin), origin, recorder)
 
 
 def von_mises(loc: Tensor, concentration: Tensor) -> Tensor:
