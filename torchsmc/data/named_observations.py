@@ -8,12 +8,11 @@ import torch
 from torch import Size, Tensor
 
 from ..errors import ModelError
-from ..tensors.arrays import Array, as_tensor
+from ..tensors.arrays import Array, as_tensor, natural_dtype
 from ..tensors.context import widest_float
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
 from .labels import align_rows, dimension_names, index_of, labels_of
-from .reading import natural_dtype
 from .signature import ModelSignature
 
 

@@ -8,13 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import Inputs, Observations, as_tensor, to_dtype_and_device
+from ..tensors.arrays import (
+    Array,
+    Inputs,
+    Observations,
+    as_tensor,
+    natural_dtype,
+    to_dtype_and_device,
+)
 from ..tensors.func_transforms import check_not_vmapped
 from ..tensors.pytree import State, as_dict, leaves, tree_map
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
-from .labels import index_of, warn_if_dates_unordered, warn_of_unnamed_column
+from .labels import align_rows, index_of, warn_if_dates_unordered, warn_of_unnamed_column
 from .named_observations import (
     Naming,
     check_named_parts,
@@ -23,7 +30,6 @@ from .named_observations import (
     split_observation,
     to_site_order,
 )
-from .reading import as_inputs, devices_given, natural_dtype
 from .rounding import PreviousRow, find_lossy_data, rounding_warning
 from .signature import ModelSignature
 
@@ -115,7 +121,7 @@ class Data:
         aligner = ColumnAligner(columns, one_row)
         y = aligner.y(y)
         inputs = aligner.inputs(inputs)
-        devices = devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
+        devices = _devices_given(dict(y) if isinstance(y, Mapping) else y, inputs)
         naming: Naming | None
         if isinstance(y, Mapping):
             tensor, naming, dtype, y = read_observation_dict(y, one_row)
@@ -129,7 +135,7 @@ class Data:
             no_columns = len(tensor) and hasattr(y, "columns")
             hint = ". If it was read from a file, check the separator, sep=" if no_columns else ""
             raise ValueError(f"y is empty: its shape is {tuple(tensor.shape)}{hint}")
-        rows = as_inputs(inputs, None) if one_row else as_inputs(inputs, len(tensor), y)
+        rows = _as_inputs(inputs, None) if one_row else _as_inputs(inputs, len(tensor), y)
         index = None if one_row else index_of(y)
         warn_if_dates_unordered(index)
         warn_of_unnamed_column(y, "y")
@@ -148,10 +154,10 @@ class Data:
         """Return steps with inputs but no `y`, for simulation. `columns` is as for `read`."""
         check_not_vmapped()
         aligner = ColumnAligner(columns)
-        rows = as_inputs(aligner.inputs(inputs), length)
+        rows = _as_inputs(aligner.inputs(inputs), length)
         for leaf in leaves(dict(inputs) if isinstance(inputs, Mapping) else inputs):
             warn_if_dates_unordered(index_of(leaf), "inputs")
-        data = cls(None, rows, length, start, torch.get_default_dtype(), devices_given(inputs))
+        data = cls(None, rows, length, start, torch.get_default_dtype(), _devices_given(inputs))
         return data._with_column_labels(aligner, columns, one_row=False)
 
     def _with_column_labels(
@@ -314,3 +320,29 @@ def _cast_if_categorical(y: Tensor, signature: ModelSignature) -> Tensor:
     if has_values(y) and (y != y.round()).any():
         raise ValueError("likelihood is a distribution over whole numbers, but y has fractions")
     return y.long()
+
+
+def _as_inputs(inputs: Inputs, length: int | None, y: Array | None = None) -> State:
+    """Convert `inputs` to tensors of `length` rows. Labelled rows are put in the order of `y`.
+
+    If `length` is None, `inputs` is a single row, and gains a time dimension of size 1.
+    """
+    if isinstance(inputs, Mapping):
+        inputs = dict(inputs)
+    for leaf in leaves(inputs):
+        warn_of_unnamed_column(leaf, "inputs")
+    tensors = tree_map(lambda leaf: as_tensor(align_rows(leaf, y), "inputs"), inputs)
+    if length is None:
+        return tree_map(lambda leaf: leaf[None], tensors)
+    for leaf in leaves(tensors):
+        if leaf.shape[:1] != (length,):
+            raise ValueError(
+                f"inputs must have a row for each step: length {length}, "
+                f"but got {tree_map(lambda x: tuple(x.shape), tensors)}"
+            )
+    return tensors
+
+
+def _devices_given(*data: object) -> list[torch.device]:
+    """Return the devices of the tensors among `data`."""
+    return [leaf.device for tree in data for leaf in leaves(tree) if isinstance(leaf, Tensor)]

@@ -26,6 +26,9 @@ from ..model.properties import (
     declare,
     properties_of,
 )
+from ..resampling.classical import ClassicalResampler
+from ..resampling.independent import IndependentResampler
+from ..resampling.selector import Selector
 from ..smoothing.history import History
 from ..tensors.checks import check_choice, total_memory
 from ..tensors.func_transforms import is_transformed, outside_transforms, under_transforms
@@ -33,7 +36,6 @@ from ..tensors.pytree import leaves
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings, warn
-from .applicability import targets_the_model
 from .combination import Estimates, combine
 from .explosion import watch_for_explosion
 from .kept_weights import KEPT_WEIGHTS, KeptWeights
@@ -124,7 +126,7 @@ def gradient_decision(run: Run) -> Decision:
         choice, reason = "none", "nothing that the model reads requires a gradient"
     elif lacking := properties.lacking(_SMOOTHED_NEEDS.requires):
         reason = f"smoothing needs {lacking[0].value}, but {properties.reason(lacking[0])}"
-    elif not targets_the_model(run):
+    elif not _targets_the_model(run):
         reason = "the filter is not known to target the model's own posterior"
     elif not _pathwise_may_help(run):
         choice, reason = "smoothed", "no draw has a valid pathwise derivative"
@@ -151,7 +153,26 @@ def _estimate(run: Run, gradient: Gradient, seed: int | None, size: int) -> Tens
 def _can_smooth(run: Run) -> bool:
     """Return whether the smoothed gradient is known to apply, as far as the analysis can tell."""
     has_needs = properties_of(run.signature).holds(*_SMOOTHED_NEEDS.requires)
-    return has_needs and targets_the_model(run) and not torch.jit.is_tracing()
+    return has_needs and _targets_the_model(run) and not torch.jit.is_tracing()
+
+
+def _targets_the_model(run: Run) -> bool:
+    """Return whether the filter is known to target the model's own posterior.
+
+    That requires a built-in proposal and resampler, and a model whose analysis gave no warning. A
+    user's own filter may have another target.
+    """
+    propose = run.config.recipe.propose
+    module = getattr(getattr(propose, "func", propose), "__module__", None) or ""
+    resampler = run.config.selector.resampler
+    while isinstance(resampler, Selector):
+        resampler = resampler.resampler
+    return (
+        module.partition(".")[0] == __name__.partition(".")[0]
+        and type(resampler) in (ClassicalResampler, IndependentResampler)
+        and not run.signature.remarks
+        and run.config.selector.group is None
+    )
 
 
 def _can_find_reach(run: Run) -> bool:

@@ -23,7 +23,7 @@ from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings
 from ..tensors.weights import gradient_only
-from .applicability import findings_in_terms
+from .autograd_graph import depends_on_parameters
 from .complete_data import CompleteDataTerms, complete_data_terms
 
 MIN_PATHS = 16
@@ -90,4 +90,19 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
     log_joint = sum(others, first).where(history.has_weight, 0.0)
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
         return {Property.TRANSITION_DENSITY: "that of the paths is not finite"}
-    return findings_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
+    return _findings_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
+
+
+def _findings_in_terms(terms: dict[str, CompleteDataTerms]) -> Findings:
+    """Return why the gradient of log p(x, y) is not the score. The result is empty if it is.
+
+    Fisher's identity exchanges a derivative with an integral over the states. That is invalid if a
+    support or a point mass depends on the parameters.
+    """
+    for method, term in terms.items():
+        if any(map(depends_on_parameters, term.support_bounds)):
+            return {Property.FIXED_SUPPORTS: f"the support of {method} moves, or is not declared"}
+        if any(mass.depends_on_parameters() for mass in term.point_masses):
+            reason = f"{method} has a point mass, such as a known value, that moves"
+            return {Property.FIXED_SUPPORTS: reason}
+    return {}

@@ -8,8 +8,9 @@ from torch.distributions import Distribution
 from ..data.site_spec import ProgramSpec
 from ..distributions.point_masses import DOMINANT_MASS, UNIT_MASS, PointMassRule
 from ..tensors.pytree import KeyPath, State, flatten_with_paths
+from ..tensors.shapes import common_shape
 from .components import ComponentEvaluator, no_density_error
-from .program_distribution import ProgramDistribution, cast, common_shape
+from .program_distribution import ProgramDistribution, cast
 from .sites.execution import Execution
 
 

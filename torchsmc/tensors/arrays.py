@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .pytree import StateT, tree_map
+from .torch_compat import has_values
 
 _NUMERAL = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)?\s*", re.ASCII)
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
@@ -102,6 +103,21 @@ def _not_numeric_error(
     return ValueError(
         f"{name} must be numeric, but holds {kind}{column}: {str(value)!r}{row}. {advice}"
     )
+
+
+def natural_dtype(tensor: Tensor, data: object) -> torch.dtype:
+    """Return the dtype that `data` implies, for a model that has no tensors of its own.
+
+    `tensor` is `data` after conversion.
+    """
+    typed = hasattr(data, "dtype") or hasattr(data, "dtypes")
+    if typed and tensor.dtype in (torch.float32, torch.float64):
+        return tensor.dtype
+    if tensor.is_cpu and has_values(tensor) and tensor.dtype != torch.bool:
+        finite = tensor.double().nan_to_num(0.0, 0.0, 0.0)
+        if (finite.abs() > 2**24).any():  # float32 would round integers this large.
+            return torch.float64
+    return torch.get_default_dtype()
 
 
 def to_dtype_and_device(tree: StateT, dtype: torch.dtype, device: torch.device) -> StateT:
