@@ -269,7 +269,9 @@ def _clamp_correction(count: Tensor, logits: Tensor) -> Tensor:
     return log_power(count, torch.where(logits < -_MAX_LOGIT, logits + _MAX_LOGIT, 0.0))
 
 
-def log_probabilities(distribution: dist.Bernoulli | dist.Geometric) -> tuple[Tensor, Tensor]:
+def log_probabilities(
+    distribution: dist.Bernoulli | dist.Binomial | dist.Geometric,
+) -> tuple[Tensor, Tensor]:
     """Return log(p) and log(1 - p), with finite gradients at p = 0 and p = 1."""
     probs = given_probs(distribution)
     if probs is None:

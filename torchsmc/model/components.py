@@ -136,10 +136,12 @@ class ComponentEvaluator:
         """
         if part is not self._regular and self.model.may_look:
             inner = unwrap_independent(part)
-            is_normal = (
-                isinstance(inner, Normal) and inner.arg_constraints is Normal.arg_constraints
-            )
-            if is_normal and inner.scale.numel() and inner.scale.min().item() > 0:
+            if (
+                isinstance(inner, Normal)
+                and inner.arg_constraints is Normal.arg_constraints
+                and inner.scale.numel()
+                and inner.scale.min().item() > 0
+            ):
                 self._regular = part
         return part is self._regular
 

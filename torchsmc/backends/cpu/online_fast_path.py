@@ -22,7 +22,7 @@ from ...tensors.rng_streams import Stream, rng_state_hash, use_stream
 from ...tensors.warn import WarningLog
 from .filter import CpuBackend
 from .kernel_config import resampling_settings
-from .launch import prepare_launch
+from .launch import RunnableProgram, prepare_launch
 from .online_rows import RowReader, RowWriter
 from .particle_buffers import ParticleBuffer
 from .records import read_moments
@@ -52,7 +52,7 @@ class OnlineFastPath:
 
         self._reader = RowReader(series, signature)
         self._writers: dict[Missingness | None, tuple[int, RowWriter]] = {}
-        programs = []
+        programs: list[RunnableProgram] = []
         for kind, loaded in backend.programs.items():
             if kind is not None:
                 writer = RowWriter(series, kind, loaded.time_expressions)

@@ -74,7 +74,7 @@ def profile_calls() -> Iterator[CallProfile]:
     has taken that hook, the other is used, and any profiler is paused meanwhile.
     """
     profile = CallProfile()
-    install = sys.settrace if sys.gettrace() is None else sys.setprofile
+    install: Callable[..., None] = sys.settrace if sys.gettrace() is None else sys.setprofile
     before = None if install is sys.settrace else sys.getprofile()
     resume: Callable[[], None] = getattr(before, "enable", lambda: install(before))
     with gc_paused():
