@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from types import EllipsisType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import pyro
 import torch
@@ -112,7 +112,10 @@ class ParticleHMM(TorchDistribution):
         self.gradient = gradient
         self._data = Data.unobserved(check_count("duration", duration), inputs)
         with StatementRecorder() as statements:
-            built = runs_of(pf).filter_at(params) if isinstance(pf, PreparedFilter) else pf
+            if isinstance(pf, PreparedFilter):
+                built = cast(ParticleFilter, runs_of(pf).filter_at(params))
+            else:
+                built = pf
             self.pf, key = _with_frozen_model(built), None
             # A prepared filter would not repeat Pyro statements, so a model with any runs afresh.
             has_statements = statements.params or statements.samples or self.pf is not built
@@ -255,11 +258,11 @@ class ParticleHMM(TorchDistribution):
         new._prefix = data if self._prefix is None else self._concat_steps(self._prefix, data)
         return new
 
-    def _call(self, method: str, y: Tensor, **options: object) -> Any:
+    def _call(self, name: str, y: Tensor, /, **options: object) -> Any:
         """Call a method of the prepared filter if there is one, or else of the ordinary one."""
         if self._prepared is None:
-            return getattr(self.pf, method)(y, **options)
-        return getattr(self._prepared, method)(self._given, y=y, **options)
+            return getattr(self.pf, name)(y, **options)
+        return getattr(self._prepared, name)(self._given, y=y, **options)
 
     def _replay_statements(self, under_pyro: bool) -> None:
         """Repeat the parameter statements made outside any program, and warn of fixed draws."""
