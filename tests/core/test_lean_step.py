@@ -1,5 +1,9 @@
 """An eager step on a CPU skips the work of checks that pass, and must give the same results."""
 
+import gc
+import weakref
+
+import pyro
 import pytest
 import torch
 from pyro.distributions import Delta
@@ -83,3 +87,23 @@ def test_wide_particles_are_gathered_within_their_own_batch_element():
     indices = torch.randint(40, (5, 7, 2, 3))
     expected = x[indices, torch.arange(2)[:, None], torch.arange(3)]
     assert gather_particles(x, indices, batch_dims=2).equal(expected)
+
+
+def test_a_run_frees_its_particles_without_the_garbage_collector():
+    drawn = []
+
+    def transition(x, step):
+        new = pyro.sample("x", pyro.distributions.Normal(x, 1.0))
+        if len(new.shape) == 1 and len(new) == 50:
+            drawn.append(weakref.ref(new))
+        return new
+
+    model = torchsmc.StateSpaceModel.from_functions(
+        lambda: Normal(0.0, 1.0), transition, lambda x, step: Normal(x, 1.0)
+    )
+    gc.disable()
+    try:
+        torchsmc.BootstrapFilter(model, 50).log_likelihood(Y[:, 0, 0])
+        assert [reference() for reference in drawn] == [None] * 5
+    finally:
+        gc.enable()

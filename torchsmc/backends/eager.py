@@ -55,8 +55,7 @@ class EagerBackend:
         )
         is_ess_read = task.summary is not None or self._host_decides
         self._bounds_ess = compiler is not None and not is_ess_read
-        policies = (NEVER, ALWAYS) if self._host_decides else (config.policy,)
-        self._steps = [partial(self._step, policy) for policy in policies]
+        self._policies = (NEVER, ALWAYS) if self._host_decides else (config.policy,)
         self._carry = Carry(None, torch.empty(0))
 
     def load(self, particles: State | None, log_weights: Tensor | None) -> None:
@@ -77,7 +76,8 @@ class EagerBackend:
         rows = _leading_similar_rows(series, rows[:longest])
         done = None
         if self._is_one_graph():
-            done = self._compiler.scan(self._steps, self._carry, *series.stacked_rows(rows))
+            steps = [partial(self._step, policy) for policy in self._policies]
+            done = self._compiler.scan(steps, self._carry, *series.stacked_rows(rows))
         self._carry, reports = done or self._run_step_by_step(series, rows, accumulator)
         return rows, accumulator.add_steps(series.data.start + rows.start, reports)
 
@@ -107,7 +107,7 @@ class EagerBackend:
         reports: list[StepReport] = []
         try:
             for row in rows:
-                carry, report = self._steps[bool(carry.due)](carry, *series[row])
+                carry, report = self._step(self._policies[bool(carry.due)], carry, *series[row])
                 reports.append(report)
         except Exception as error:  # Re-raised, unless an earlier NaN is the likely cause.
             first = series.data.start + rows.start

@@ -76,6 +76,7 @@ class Execution:
                     self.why_simulated = f"at step {self.t} it draws a part that it first computed"
                 returned[key] = self._choose(name, part)
                 self.record_site(name, DensityTerm(part, returned[key]))
+        del self._choose  # It may refer to this run, and a cycle would keep the particles alive.
         self.finish(returned)
 
     def handle_site(self, statement: SampleStatement) -> Tensor | None:
