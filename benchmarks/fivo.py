@@ -10,6 +10,7 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,7 @@ from .bench import agree, head, row
 STEPS, SERIES, PARTICLES = 50, 16, (8, 32, 128)
 OBSERVED, LATENT, HIDDEN = 8, 8, 64
 RUNS = 7
+WARM_CALLS = 8  # A prepared filter checks its model again at calls 2, 4, 8, 16 and so on.
 
 Bound = Callable[[], Tensor]
 
@@ -191,7 +193,9 @@ def compare(name: str, model: DeepMarkov | VRNN, y: Tensor, size: int) -> bool:
         lambda: prepared.log_likelihood(gradient="variational"),
         lambda: pf.log_likelihood(y, inputs=inputs, gradient="variational"),
     ]
-    _, *rounds = ([training_step(model, bound) for bound in bounds] for _ in range(1 + RUNS))
+    for bound in [*bounds, *[bounds[1]] * (WARM_CALLS - 1)]:
+        training_step(model, bound)
+    rounds = [[training_step(model, bound) for bound in bounds] for _ in range(RUNS)]
     by_side = list(zip(*rounds, strict=True))
     by_hand, *ours = (statistics.median(seconds for seconds, _ in side) for side in by_side)
     reference, *estimates = ({"values": [value for _, value in side]} for side in by_side)
@@ -201,6 +205,7 @@ def compare(name: str, model: DeepMarkov | VRNN, y: Tensor, size: int) -> bool:
 
 def main() -> None:
     torch.manual_seed(0)
+    warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)  # The networks are untrained.
     Distribution.set_default_validate_args(False)
     y = torch.randn(STEPS, SERIES, OBSERVED)
     y[0] = 0  # `VRNN.initial` cannot read y.
