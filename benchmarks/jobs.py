@@ -1,5 +1,7 @@
 """Times whole tasks, each against what people would otherwise use."""
 
+from typing import Any
+
 from . import cases
 from .bench import Bench, Result, agree, head, row
 
@@ -32,6 +34,11 @@ class Table:
         times = (f"{time:.3g} {unit}" for time in (theirs, ours))
         print(row(job, peer, *times, f"{theirs / ours:.{1 + (theirs < ours)}f}"), flush=True)
 
+    def prepared(self, peer: str, theirs: Result, module: str, task: str, **case: Any) -> None:
+        """Print the row for the task of the row above, with a prepared filter."""
+        pair = self.checked(task, [theirs, self.bench.time(module, task, prepared=True, **case)])
+        self.compare("the same, prepared", peer, "ms", pair, (1e-3, 1e-3))
+
     def both(self, peer: str, task: str, **size: int) -> list[Result]:
         """Time the same task in a peer and in torchsmc."""
         return self.checked(task, [self.bench.time(x, task, **size) for x in (peer, "torchsmc")])
@@ -51,8 +58,10 @@ def forward_jobs(bench: Bench) -> bool:
     for size in (2000, 20_000):
         pair = both("numpy", "outbreak", num_particles=size)
         compare(f"binomial epidemic, N = {size:,}", "NumPy", "ms", pair, (1e-3, 1e-3))
+        table.prepared("NumPy", pair[0], "torchsmc", "outbreak", num_particles=size)
     pair = both("pypomp", "endemic", num_particles=2000)
     compare("Euler scheme, N = 2,000", "`pypomp`", "ms", pair, (1e-3, 1e-3))
+    table.prepared("`pypomp`", pair[0], "torchsmc", "endemic", num_particles=2000)
     compare("Euler scheme, first call", "`pypomp`", "s", _first_calls(pair), (1, 1))
     plain, fit = pair[1], {"num_particles": 2000, "iterations": 50}
     pair = [bench.time(library, "fitting", **fit) for library in ("pypomp", "torchsmc")]
@@ -99,7 +108,8 @@ def backward_jobs(bench: Bench) -> bool:
         pair = table.checked(gradient, [by_hand, ours])
         job = f'log-likelihood and `"{gradient}"` gradient, N = 1,000, T = 500'
         table.compare(job, "JAX", "ms", pair, (1e-3, 1e-3))
-        table.compare("the same, first call", "JAX", "s", _first_calls(pair), (1, 1))
+        table.prepared("JAX", by_hand, "gradients", "value_and_gradient", gradient=gradient, **LONG)
+        table.compare("the same, not prepared, first call", "JAX", "s", _first_calls(pair), (1, 1))
 
     pair = [bench.time("smoothers", "smoothing", paths=count, **LONG) for count in (0, 100)]
     table.compare('`smooth(method="mcmc")`, 100 paths', "filtering alone", "ms", pair, (1e-3, 1e-3))

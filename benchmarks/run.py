@@ -17,13 +17,14 @@ from .jobs import backward_jobs, fitting_jobs, forward_jobs
 
 
 def against_peers(bench: Bench) -> bool:
-    names = ["particles", "smcx", "Pyro", "eager", "compiled"]
+    names = ["particles", "smcx", "Pyro", "eager", "compiled", "prepared"]
     head(
         "model",
         "N",
         *(f"`{n}`" if n in PEERS else n for n in names),
         "eager ratio",
         "compiled ratio",
+        "prepared ratio",
     )
     ratios, details, notes, passed = [], [], [], True
     for model in cases.MODELS:
@@ -35,7 +36,8 @@ def against_peers(bench: Bench) -> bool:
             results += [
                 bench.time("torchsmc", model=model, size=size, compile=c) for c in (False, True)
             ]
-            ratios.append([best / result.get("median", math.nan) for result in results[-2:]])
+            results += [bench.time("torchsmc", model=model, size=size, compile=True, prepared=True)]
+            ratios.append([best / result.get("median", math.nan) for result in results[-3:]])
             times = (cell(result, math.prod(size)) for result in results)
             print(row(model, label, *times, *(f"{ratio:.2f}" for ratio in ratios[-1])), flush=True)
             costs = (
@@ -46,14 +48,15 @@ def against_peers(bench: Bench) -> bool:
             for name, result in zip(names, results, strict=True):
                 if "crash" in result:
                     notes.append(f"{name} crashed on {model}, {label}: {result['crash']}")
-                    passed &= name not in ("eager", "compiled")
+                    passed &= name not in names[-3:]
                 elif (
                     name != "Pyro" and "crash" not in results[-1] and not agree(result, results[-1])
                 ):
                     notes.append(f"{name} DISAGREES on {model}, {label}: {result['values']}")
                     passed = False
-    eager, compiled = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
-    print(f"\nGeometric mean: eager {eager:.2f}, compiled {compiled:.2f}.", *notes, sep="\n")
+    means = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    summary = "\nGeometric mean: eager {:.2f}, compiled {:.2f}, prepared {:.2f}."
+    print(summary.format(*means), *notes, sep="\n")
     print("\nFirst call, and peak memory above that of the imports:")
     head("model", "N", *names)
     print(*details, sep="\n")

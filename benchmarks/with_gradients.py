@@ -43,14 +43,25 @@ class Volatility(torchsmc.StateSpaceModel):
 
 
 def value_and_gradient(
-    num_particles: int, steps: int, device: str, gradient: str = "auto", compile: bool = True
+    num_particles: int,
+    steps: int,
+    device: str,
+    gradient: str = "auto",
+    compile: bool = True,
+    prepared: bool = False,
 ) -> Callable[[int], float]:
     """A run returns the gradient in mu, so that the libraries can be checked to agree."""
     y, model = series("volatility", steps, device), Volatility().to(device)
     pf = torchsmc.BootstrapFilter(model, num_particles, ess_threshold=1.0, compile=compile)
 
+    f = pf.prepare(y) if prepared else None
+
     def run(seed: int) -> float:
-        total = pf.log_likelihood(y, seed=seed, gradient=gradient)
+        if f is None:
+            total = pf.log_likelihood(y, seed=seed, gradient=gradient)
+        else:  # As in a fit, the call has no seed of its own, and so may reuse earlier weights.
+            torch.manual_seed(seed)
+            total = f.log_likelihood(gradient=gradient)
         return torch.autograd.grad(total, list(model.parameters()))[0].item()
 
     return run

@@ -1,5 +1,6 @@
 """The cases in torchsmc, written as a user would write them, in float32."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -72,15 +73,30 @@ def series(model: str, steps: int, device: str, filters: int = 1) -> Tensor:
     return y[:, None].expand(steps, filters, *y.shape[1:]) if filters > 1 else y
 
 
+def likelihood(
+    pf: torchsmc.ParticleFilter, y: Tensor, inputs: Tensor | None, prepared: bool
+) -> Callable[[int], float]:
+    """The first run of a prepared filter includes preparing it."""
+    if not prepared:
+        return lambda seed: pf.log_likelihood(y, inputs=inputs, seed=seed).mean().item()
+    prepare = functools.cache(lambda: pf.prepare(y, inputs))
+    return lambda seed: prepare().log_likelihood(seed=seed).mean().item()
+
+
 def filtering(
-    model: str, size: list[int], device: str, method: str = "log_likelihood", **options: Any
+    model: str,
+    size: list[int],
+    device: str,
+    method: str = "log_likelihood",
+    prepared: bool = False,
+    **options: Any,
 ) -> Callable[[int], float]:
     num_particles, steps, filters = size
     y, options = series(model, steps, device, filters), {"ess_threshold": 1.0, **options}
     pf = torchsmc.BootstrapFilter(MODELS[model]().to(device), num_particles, **options)
     if method == "run":
         return lambda seed: pf.run(y, seed=seed, progress=False).log_likelihood.mean().item()
-    return lambda seed: pf.log_likelihood(y, seed=seed).mean().item()
+    return likelihood(pf, y, None, prepared)
 
 
 def smoothing(
@@ -125,10 +141,10 @@ class Outbreak(torchsmc.StateSpaceModel):
         return Poisson(cases.REPORTED * x["recovered"] + 0.5)
 
 
-def outbreak(num_particles: int, device: str) -> Callable[[int], float]:
+def outbreak(num_particles: int, device: str, prepared: bool = False) -> Callable[[int], float]:
     y = torch.tensor(cases.outbreak(), dtype=torch.float32, device=device)
     pf = torchsmc.BootstrapFilter(Outbreak(), num_particles, ess_threshold=1.0, compile=True)
-    return lambda seed: pf.log_likelihood(y, seed=seed).item()
+    return likelihood(pf, y, None, prepared)
 
 
 class Endemic(torchsmc.StateSpaceModel):
@@ -161,9 +177,9 @@ def _endemic_filter(rates: Any, num_particles: int) -> torchsmc.ParticleFilter:
     return torchsmc.BootstrapFilter(Endemic(rates), num_particles, ess_threshold=1.0, compile=True)
 
 
-def endemic(num_particles: int, device: str) -> Callable[[int], float]:
+def endemic(num_particles: int, device: str, prepared: bool = False) -> Callable[[int], float]:
     (y, inputs), pf = _endemic_data(device), _endemic_filter(cases.RATES, num_particles)
-    return lambda seed: pf.log_likelihood(y, inputs=inputs, seed=seed).item()
+    return likelihood(pf, y, inputs, prepared)
 
 
 def fitting(num_particles: int, iterations: int, device: str) -> Callable[[int], float]:

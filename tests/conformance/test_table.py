@@ -17,6 +17,7 @@ SEED = int(os.environ.get("TORCHSMC_TEST_SEED", "0"))
 PATTERN = os.environ.get("TORCHSMC_CONFORMANCE")
 CHEAP = [column for column in COLUMNS if column.cost <= 3]
 PAIRS_IN_THE_SEEDED_PART = 20
+PREPARED_COLUMNS_IN_THE_SEEDED_PART = 10
 
 pytestmark = pytest.mark.slow
 
@@ -33,6 +34,14 @@ def chosen_cells():
     return [cell for cell in candidates if fnmatchcase(cell.name, PATTERN)]
 
 
+def chosen_columns():
+    """Return each column with each back end, but only some with the prepared one."""
+    pairs = [(column, backend) for column in COLUMNS for backend in column.backends]
+    prepared = [pair for pair in pairs if pair[1].is_prepared]
+    some = random.Random(SEED).sample(prepared, PREPARED_COLUMNS_IN_THE_SEEDED_PART)
+    return [pair for pair in pairs if not pair[1].is_prepared] + some
+
+
 @pytest.mark.parametrize("cell", chosen_cells(), ids=lambda cell: cell.name)
 def test_cell(cell):
     cell.check()
@@ -41,7 +50,7 @@ def test_cell(cell):
 @pytest.mark.skipif(PATTERN is not None, reason="the pattern chooses the cells")
 @pytest.mark.parametrize(
     ("column", "backend"),
-    [(column, backend) for column in COLUMNS for backend in column.backends],
+    chosen_columns(),
     ids=lambda x: x.name,
 )
 def test_column_answers_some_row(column, backend):

@@ -24,15 +24,11 @@ class ParametricFilter(NamedTuple):
         build: Takes parameters, and returns a recipe and its model. It is traced with each step.
         parameters: Example values to trace with.
         other_parameters: A second example, with different values, to validate the trace.
-        rqmc: Whether to allow randomised quasi-Monte Carlo draws. They make the particles
-            dependent, and the likelihood estimate less variable but still unbiased. Both estimates
-            in a Metropolis-Hastings ratio must have the same setting.
     """
 
     build: Callable[[Parameters], tuple[Recipe, StateSpaceModel]]
     parameters: Parameters
     other_parameters: Parameters
-    rqmc: bool = False
 
 
 class ProgramStore(Protocol):

@@ -327,7 +327,7 @@ class _TracedBuild:
         with model_context(*self._placement), collect_distributions() as built:
             config = FilterConfig.of(self._build(dict(parameters)))
         self.has_built = bool(built)
-        resampler = repr(config.selector.resampler)
+        resampler = repr(config.selector.resampler).partition(" object at ")[0]  # Not its address.
         self._settings.add((config.name, config.size, config.policy, resampler))
         if len(self._settings) > 1:
             raise Unsupported("build gives filters with different settings")

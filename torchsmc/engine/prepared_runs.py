@@ -1,27 +1,27 @@
 """`PreparedRuns`: gives each call of a prepared filter a run that is analysed and compiled."""
 
-import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..core.backend import Parameters
-from ..core.config import FilterLike, copy_with
+from ..core.config import FilterLike
 from ..data.columns import ColumnLabels
 from ..data.series import Data
 from ..data.signature import ModelSignature
-from ..model.initial_values import find_batched_initial_values, with_initial_event_dims
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.func_transforms import is_transformed
 from ..tensors.pytree import flatten_with_paths, leaves, requires_grad, tree_map
 from ..tensors.rng_streams import new_stream
 from ..tensors.torch_compat import has_values
-from ..tensors.warn import WarningLog, capture_warnings, warn
+from ..tensors.warn import WarningLog, warn
+from .parameter_batches import Batching, find_batching
 from .parameter_sources import Given, ParameterSource
 from .prepared import Check, PreparedRun, is_check_due
 from .run import Run
@@ -51,16 +51,14 @@ class _Variant:
     Attributes:
         prepared: The analysed run, with its programs.
         data: The data of that run, as they were read.
-        build: Returns the filter, for the parameters of a call.
-        copies: The size of the dimension that a batch of parameters adds to the data, or None.
-        checked_at: The number of the last call at which the programs were traced.
+        batching: Gives the filter and the data of a call.
+        checked_at: The number of the last call at which the model was analysed, if that was due.
         lock: Held while the kernel's buffers are in use.
     """
 
     prepared: PreparedRun
     data: Data
-    build: Callable[[Parameters], FilterLike]
-    copies: int | None
+    batching: Batching
     checked_at: int
     lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -168,13 +166,14 @@ class PreparedRuns:
         `in_kernel` replaces `function` where `PreparedRun.filter` needs no call of the model.
         """
         if is_transformed() or torch.jit.is_tracing():
-            return function(self._fresh_run(call))
+            return function(self._analyse(call)[1])
         is_lean = False
         try:
             variant, is_analysed = self._checked_variant(call)
             prepared = variant.prepared
             if prepared.programs.refusal is not None and not is_analysed:
-                return function(self._fresh_run(call, variant))  # It can use the signature cache.
+                # An ordinary run is the faster, since it can use the signature cache.
+                return function(self._ordinary_run(call, variant.batching))
             if not is_analysed:
                 prepared.run.signature.issue_warnings()
             fits_kernel = not is_analysed and call.data is variant.data and not variant.has_gradient
@@ -182,11 +181,11 @@ class PreparedRuns:
                 is_lean = True
                 try:
                     if prepared.builds_distributions:
-                        variant.build(call.parameters)
+                        variant.batching.filter(call.parameters)
                     return in_kernel(prepared)
                 finally:
                     variant.lock.release()
-            data = None if call.data is variant.data else self._batched(call.data, variant.copies)
+            data = None if call.data is variant.data else variant.batching.data(call.data)
             run = prepared.at(call.parameters, data, call.state)
             if call.state is not None:
                 check_state(call.state, run.config.model, run.config.size)
@@ -211,7 +210,7 @@ class PreparedRuns:
     def _checked_variant(self, call: Call) -> tuple[_Variant, bool]:
         """Count a call. Return what `_variant` does, or raise if it is out of date.
 
-        A variant that a due call does not use is checked when it is next used.
+        A due call traces the programs of every variant, and each is analysed when it is next used.
         """
         number = self._calls + 1
         if is_check_due(self._check, number):
@@ -221,9 +220,9 @@ class PreparedRuns:
         variant, is_analysed = self._variant(call)
         variant.prepared.require_current(retrace=self._check == "always" and not is_analysed)
         if variant.checked_at < self._due_at and not is_analysed:
-            fresh = self._fresh_run(call, variant)
+            fresh = self._ordinary_run(call, variant.batching)
             if _facts(fresh.signature) != _facts(variant.prepared.run.signature):
-                variant.prepared = self._prepare(fresh, variant.build, call.parameters)
+                variant.prepared = self._prepare(fresh, variant.batching, call.parameters)
                 variant.data = call.data
             is_analysed = True
         variant.checked_at = self._calls = number
@@ -233,115 +232,49 @@ class PreparedRuns:
         """Return the variant for a call, and whether the model had to be analysed for it."""
         parameters, data, state, as_given = call
         has_grad = torch.is_grad_enabled()
+        data_key = self._data_key if data is self.data else _describe(data)
         key = (
             *[(x.shape, has_grad and x.requires_grad, _has_zero(x)) for x in parameters.values()],
-            self._data_key if data is self.data else _describe(data),
+            data_key,
             state and (state.log_weights.shape, requires_grad(state.particles)),
             has_grad,
             as_given,
         )
         if (variant := self._variants.get(key)) is not None:
             return variant, False
-        if state is None and not self._has_live_data and _describe(data) == self._data_key:
+        if state is None and not self._has_live_data and data_key == self._data_key:
             data = self.data  # Only the data that a run was prepared with take the shortest way.
-        run, build, copies = self._analyse(call._replace(data=data))
-        prepared = self._prepare(run, build, parameters)
-        variant = _Variant(prepared, data, build, copies, self._calls)
+        batching, run = self._analyse(call._replace(data=data))
+        variant = _Variant(self._prepare(run, batching, parameters), data, batching, self._calls)
         recent = [*self._variants.items()][1 - _MAX_VARIANTS :]
         self._variants = dict([*recent, (key, variant)])
         return variant, True
 
-    def _prepare(
-        self, run: Run, build: Callable[[Parameters], FilterLike], parameters: Parameters
-    ) -> PreparedRun:
+    def _prepare(self, run: Run, batching: Batching, parameters: Parameters) -> PreparedRun:
         if not torch.is_grad_enabled():
             parameters = tree_map(Tensor.detach, parameters)
-        may_change = self._source.may_change
+        build, may_change = batching.filter, self._source.may_change
         return PreparedRun(run, build, parameters, qmc=self._qmc, check=None, may_change=may_change)
 
-    def _fresh_run(self, call: Call, variant: _Variant | None = None) -> Run:
+    def _ordinary_run(self, call: Call, batching: Batching) -> Run:
         """Return the run that a call would have if the filter were not prepared."""
-        if variant is None:
-            return self._analyse(call)[0]
-        return self._run_of(variant.build(call.parameters), call, variant.copies)
-
-    def _run_of(self, pf: FilterLike, call: Call, copies: int | None) -> Run:
-        run = Run.of(pf, self._batched(call.data, copies), call.state)
+        run = Run.of(batching.filter(call.parameters), batching.data(call.data), call.state)
         return replace(run, config=replace(run.config, warned=self.warned, qmc=self._qmc))
 
-    def _analyse(self, call: Call) -> tuple[Run, Callable[[Parameters], FilterLike], int | None]:
-        """Analyse the model for a call. Return its run, and a variant's `build` and `copies`."""
-        example = self._source.example
-        leading = {k: x.shape[: x.dim() - example[k].dim()] for k, x in call.parameters.items()}
-        batched = {name: shape for name, shape in leading.items() if shape}
-        if call.as_given or not batched:
-            pf = self._source.build(call.parameters)
-            return self._run_of(pf, call, None), self._source.build, None
-        if len(shapes := set(batched.values())) > 1 or len(shape := shapes.pop()) > 1:
-            found = ", ".join(f"{name!r} has {tuple(x)}" for name, x in batched.items())
-            raise ValueError(
-                "a batch of params has one more leading dimension than this filter was prepared "
-                f"with, of one size, but {found}"
-            )
-        return self._analyse_batch(call, [*batched], shape[0])
-
-    def _analyse_batch(
-        self, call: Call, names: list[str], copies: int
-    ) -> tuple[Run, Callable[[Parameters], FilterLike], int]:
-        """Do `_analyse` for parameters whose leading dimension is the filter's first batch one.
-
-        A parameter that the series share needs a singleton for each of their batch dimensions. One
-        with a value for each series has those already. So each choice is tried in turn.
-        """
-        source, parameters = self._source, call.parameters
-
-        def at(index: Tensor) -> Parameters:
-            return parameters | {name: parameters[name][index] for name in names}
-
-        with capture_warnings(UserWarning):
-            one = Run.of(source.build(at(torch.tensor(0))), call.data, thorough=False).signature
-        event_dims = find_batched_initial_values(
-            lambda index: source.build(at(index)).model, torch.arange(copies)
-        )
-        depth = len(one.batch)
-        choices = [range(depth, max(depth - source.example[k].dim(), 0) - 1, -1) for k in names]
-        errors: list[Exception] = []
-        for choice in itertools.product(*choices):
-            build = _BatchedBuild(source.build, dict(zip(names, choice, strict=True)), event_dims)
-            try:
-                run = self._run_of(build(parameters), call, copies)
-            except (ValueError, RuntimeError, TypeError, IndexError) as error:
-                errors.append(error)
-                continue
-            if run.signature.batch == (copies, *one.batch):
-                return run, build, copies
-        raise ValueError(
-            f"build does not give a batch of {copies} filters for these params. Index a vector "
-            "with [..., i], and scale a matrix by value[..., None, None]. "
-            f"{errors[0] if errors else ''}"
-        ) from (errors[0] if errors else None)
-
-    def _batched(self, data: Data, copies: int | None) -> Data:
-        """Return the data with a new batch dimension of size `copies`, unless that is None."""
-        if copies is None:
-            return data
-        signature = self._signature
-        data = data.in_site_order(signature)
-        assert data.y is not None
-        series_batch = data.y.shape[1 : data.y.dim() - len(signature.observation_shape)]
-        batch = max(series_batch, signature.batch, key=len)
-        return data.replicated(replace(signature, batch=batch), copies)
+    def _analyse(self, call: Call) -> tuple[Batching, Run]:
+        run_of = partial(self._ordinary_run, call)
+        if call.as_given:
+            return Batching(self._source.build), run_of(Batching(self._source.build))
+        return find_batching(self._source, call.parameters, call.data, run_of)
 
     def _fitted(self, data: Data) -> Data:
         """Return new data with their inputs in the prepared order, or raise if they do not fit."""
         assert data.y is not None
         event = self._signature.observation_shape
-        if (
-            data.naming is None
-            and data.y.shape[1:][max(0, data.y.dim() - 1 - len(event)) :] != event
-        ):
+        rows = data.y.shape[1:]
+        if data.naming is None and rows[max(0, len(rows) - len(event)) :] != event:
             raise ValueError(
-                f"y has rows of the shape {tuple(data.y.shape[1:])}, but this filter was prepared "
+                f"y has rows of the shape {tuple(rows)}, but this filter was prepared "
                 f"for observations of the shape {tuple(event)}"
             )
         found, wanted = (flatten_with_paths(x.inputs) for x in (data, self.data))
@@ -351,7 +284,7 @@ class PreparedRuns:
                 f"{_names_of(wanted)}"
             )
         assert self.data.y is not None
-        is_same_batch = data.y.shape[1:] == self.data.y.shape[1:]
+        is_same_batch = rows == self.data.y.shape[1:]
         for path, x in found.items():
             if is_same_batch and x.shape[1:] != wanted[path].shape[1:]:
                 raise ValueError(
@@ -361,31 +294,12 @@ class PreparedRuns:
         return replace(data, inputs=tree_map(lambda _, x: x, self.data.inputs, data.inputs))
 
 
-class _BatchedBuild(NamedTuple):
-    """A `build` that takes parameters with a leading dimension.
-
-    Attributes:
-        singletons: For each such parameter, how many dimensions to insert after that one.
-        event_dims: As for `with_initial_event_dims`.
-    """
-
-    build: Callable[[Parameters], FilterLike]
-    singletons: dict[str, int]
-    event_dims: dict[str | None, int]
-
-    def __call__(self, parameters: Parameters) -> FilterLike:
-        padded = {k: parameters[k][:, *[None] * dims] for k, dims in self.singletons.items()}
-        pf = self.build(parameters | padded)
-        if not self.event_dims:
-            return pf
-        return copy_with(pf, model=with_initial_event_dims(pf.model, self.event_dims))
-
-
 def _describe(data: Data) -> Hashable:
     """Return a key that is equal for two series if one analysis serves both."""
     tensors = leaves(data.y) + leaves(data.inputs)
     rows = [(x.shape[1:], x.dtype, x.device, x.requires_grad) for x in tensors]
-    return (*rows, data.dtype, data.length == 1)
+    has_gaps = has_values(tensors[0]) and bool(tensors[0].isnan().any())
+    return (*rows, data.dtype, data.length == 1, has_gaps)
 
 
 def _has_zero(x: Tensor) -> bool:

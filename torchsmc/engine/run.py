@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
 from ..core.accumulator import LikelihoodAccumulator
-from ..core.backend import Backend, Parameters, ParametricFilter, ProgramStore, Task
+from ..core.backend import Backend, Parameters, ProgramStore, Task
 from ..core.config import FilterConfig, FilterLike
 from ..core.forecasting import conform_sample
 from ..core.step import StepReport, Summary
@@ -152,16 +152,16 @@ class Run:
         by_block = state.block_log_likelihood
         return Position(sample.particles, sample.log_weights, total, stream, by_block)
 
-    def task(self, summary: Summary | None, parametric: ParametricFilter | None = None) -> Task:
+    def task(self, summary: Summary | None) -> Task:
         """Return this run as a task for a back end."""
         x = None if self.state is None else conform_sample(self.state, self.signature).particles
-        task = Task(self.config, self.model, self.series, x, summary, self.is_online, parametric)
+        task = Task(self.config, self.model, self.series, x, summary, self.is_online)
         return task._replace(store=self.store, parameters=self.parameters)
 
     def choose_backend(self, task: Task, compile: bool | str, warned: WarningLog) -> BackendChoice:
         """Select the back end for a task of this run."""
         with model_context(self.signature.dtype, self.signature.device):
-            return select_backend(task, compile, warned, None if task.parametric else self.known)
+            return select_backend(task, compile, warned, self.known)
 
     def accumulator(self, total: Tensor) -> LikelihoodAccumulator:
         """Return an accumulator for this run, which starts at the log-likelihood `total`."""

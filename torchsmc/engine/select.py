@@ -94,12 +94,9 @@ def _fastest_backend(
             return BackendChoice(_in_kernel(task, "filtering", make_backend))
         if task.is_online:
             raise Unsupported("live data are compiled only on a CPU, and not by Inductor")
-        if task.parametric is not None:
-            raise Unsupported("only the CPU kernel takes parameters as inputs")
         return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
     except Unsupported as reason:
-        # With parameters as inputs, the caller falls back to ordinary runs, and selects again.
-        if task.parametric is None and not isinstance(reason, CompilationFailed):
+        if not isinstance(reason, CompilationFailed):
             warn_eager_fallback(warned, reason)
         return BackendChoice(EagerBackend(task), reason)
 
@@ -145,7 +142,7 @@ def _workload(task: Task) -> Hashable:
         signature.workload,
         (config.name, config.recipe.methods, config.recipe.draws, signature.blocks is None),
         tuple(getattr(getattr(part, "func", part), "__code__", None) for part in parts),
-        (frozenset(task.series.missingness), len(task.series) == 1, task.parametric is None),
+        (frozenset(task.series.missingness), len(task.series) == 1),
     )
 
 

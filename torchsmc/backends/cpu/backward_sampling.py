@@ -182,7 +182,7 @@ class CpuBackwardSampler:
         self._method = method
 
     def set_parameters(self, parameters: Parameters) -> None:
-        """Replace the values of the parameters of `task.parametric`."""
+        """Replace the values of a prepared run's parameters."""
         if self.launcher.program is not None:
             numbers = as_numbers(parameters)
             self.launcher.program.constants[: len(numbers)] = numbers

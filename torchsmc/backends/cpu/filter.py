@@ -8,7 +8,6 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
@@ -17,7 +16,7 @@ from ...compiler.ir.smc_step import KernelConfig
 from ...compiler.trace.filter_steps import StepKind
 from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
-from ...core.step import StepReport, Summary
+from ...core.step import StepReport
 from ...core.summaries import Summaries, ess_only, history_only
 from ...data.series import Missingness, Observation, Series, Step
 from ...tensors.particles import tree_stack
@@ -122,14 +121,12 @@ class CpuBackend:
             signature, kernel_config, size, depth, self._resampling.candidates
         )
         require_exact_integers(leaves(task.particles))
-        if task.parametric is not None and task.particles is None and None not in programs:
-            raise Unsupported("step 0 has no program")
         self._scheduled = self._schedule(task.series)
         self._slot = 0  # The slot of the latest generation.
         self._key = 0
 
     def set_parameters(self, parameters: Parameters) -> None:
-        """Replace the values of the parameters of `task.parametric`."""
+        """Replace the values of a prepared run's parameters."""
         numbers = as_numbers(parameters)
         for program in self.programs.values():
             program.constants[: len(numbers)] = numbers
@@ -141,10 +138,6 @@ class CpuBackend:
         for step_inputs in self._scheduled.step_inputs:
             for part, x in zip(step_inputs.parts[-len(tensors) :], tensors, strict=True):
                 part[...] = x.numpy()
-
-    def with_summary(self, summary: Summary) -> "CpuBackend":
-        """Return a back end with the same programs and another summary, which needs no moments."""
-        return CpuBackend(self._task._replace(summary=summary), self.kernel_config, self.programs)
 
     def load(
         self, particles: State | None, log_weights: Tensor | None, stream: Stream | None = None
@@ -168,23 +161,6 @@ class CpuBackend:
         launch.advance(t, self._slot, self._key, records)
         self._slot = (self._slot + len(rows)) % self._generations.depth
         return rows, accumulator.add_steps(t, self._reports(series, rows, records))
-
-    def try_log_likelihood(self) -> Tensor | None:
-        """Return the log-likelihood of the task's series from step 0, without building reports.
-
-        Returns None if a check failed or the total is not finite. The caller must then run with a
-        `LikelihoodAccumulator`, which raises or warns.
-        """
-        launch = self._scheduled.launch
-        records = np.zeros(
-            (len(self._task.series), self._generations.batch_size, launch.record_size)
-        )
-        self.load(None, None)
-        launch.advance(0, 0, self._key, records)
-        total = records[..., step_layout.INCREMENT].sum(0)
-        if records[..., self.kernel_config.first_flag].any() or not np.isfinite(total).all():
-            return None
-        return torch.from_numpy(total).view(self._task.model.signature.batch)
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""

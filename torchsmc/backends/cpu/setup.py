@@ -35,11 +35,8 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
         Unsupported: If a step that the task needs cannot be traced, validated or lowered.
     """
     config, signature = task.config, task.model.signature
-    rqmc = config.qmc or (task.parametric is not None and task.parametric.rqmc)
-    kernel_config = make_kernel_config(config, signature, wants_moments(task), rqmc)
+    kernel_config = make_kernel_config(config, signature, wants_moments(task), config.qmc)
     moves_only = kernel_config.scheme == MOVE_ONLY
-    if moves_only and task.parametric is not None:
-        raise Unsupported("the resampler is not one of the kernel's")
     if moves_only:
         kernel_config = kernel_config._replace(moments=False, rqmc=False)
 
