@@ -55,8 +55,8 @@ def test_svi_with_a_subsampled_plate_and_vectorised_particles_agrees_with_a_fres
         params = {"pull": pyro.sample("pull", PULL)}
         fresh = torchsmc.BootstrapFilter(Level(**params), 100, compile=True)
         with pyro.plate("series", 3, subsample_size=2) as rows:
-            given = (g, {"params": params}) if is_prepared else (fresh, {})
-            pyro.sample("y", ParticleHMM(given[0], 6, **given[1]), obs=PANEL[rows])
+            pf, given = (g, params) if is_prepared else (fresh, None)
+            pyro.sample("y", ParticleHMM(pf, 6, params=given, gradient="pathwise"), obs=PANEL[rows])
 
     fitted = []
     for is_prepared in (False, True):

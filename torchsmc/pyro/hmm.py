@@ -275,19 +275,18 @@ class ParticleHMM(TorchDistribution):
 
     def _estimate_given_prefix(self, value: Tensor) -> Tensor:
         """Estimate the log density of `value` given the prefix, if there is one."""
-        seed, past = resolve_seed(None), self._prefix
-        if past is None:
-            return self._estimate(value, seed)
+        if (past := self._prefix) is None:
+            return self._estimate(value, None)  # Unseeded, it may reuse its gradient's weights.
         # With one seed, the two runs have the same particles during the prefix.
-        whole = self._concat_steps(past, value)
+        whole, seed = self._concat_steps(past, value), resolve_seed(None)
         return self._estimate(whole, seed) - self._estimate(whole[self._prefix_index(past)], seed)
 
-    def _estimate(self, value: Tensor, seed: int) -> Tensor:
+    def _estimate(self, value: Tensor, seed: int | None) -> Tensor:
         y = self._time_first(value)
         inputs = self._inputs(0, len(y))
         with poutine.block():
             if _MASKS_INVALID.get():
-                total = _masked_log_likelihood(self.pf, Data.read(y, inputs), seed)
+                total = _masked_log_likelihood(self.pf, Data.read(y, inputs), resolve_seed(seed))
             else:
                 total = self._call(
                     "log_likelihood", y, inputs=inputs, seed=seed, gradient=self.gradient
