@@ -103,13 +103,14 @@ def signature_cache_key(
     if not all(is_host(x.device) and has_values(x) for x in leaves(given)):
         return None
     model = config.model
+    methods = model.initial, model.transition, model.likelihood
     return (
         repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.requires_grad), given)),
         (data.dtype, torch.get_default_device(), data.start == 0, data.length == 1),
         (config.recipe.methods, config.recipe.blocks is None),
         (thorough, is_online, torch.is_grad_enabled()),
         repr(model.state_periods()),
-        getattr(model.transition, "__code__", None),
+        tuple(getattr(method, "__code__", None) for method in methods),
         tuple(x.shape for x in vars(model).values() if isinstance(x, Tensor)),
         tuple(x.shape for x in model.parameters()),
         data.y is not None and _kinds_of_gaps(data.y),
