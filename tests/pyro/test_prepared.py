@@ -99,7 +99,8 @@ def test_a_pyro_parameter_inside_build_is_read_at_each_call():
         return Level(pull, sensor=pyro.param("sensor", torch.tensor(1.0)))
 
     pyro.clear_param_store()
-    g = prepare(model=model)
+    with pytest.warns(torchsmc.CompileWarning, match="not among its params"):
+        g = prepare(model=model)
     pyro.get_param_store()["sensor"] = torch.tensor(3.0)
     found = ParticleHMM(g, 6, params={"pull": torch.full((300,), 0.5)}).log_prob(SERIES)
     truth = Level(0.5, sensor=3.0).kalman_filter(SERIES).log_likelihood
