@@ -60,7 +60,7 @@ def value_and_gradient(
         if f is None:
             total = pf.log_likelihood(y, seed=seed, gradient=gradient)
         else:  # As in a fit, the call has no seed of its own, and so may reuse earlier weights.
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
             total = f.log_likelihood(gradient=gradient)
         return torch.autograd.grad(total, list(model.parameters()))[0].item()
 

@@ -1,8 +1,10 @@
 """A prepared filter gives the answers of an ordinary one, and never a stale one."""
 
 import copy
+import gc
 import pickle
 import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -351,6 +353,25 @@ def test_copies_are_independent_and_threads_agree():
         assert_close([*pool.map(call, range(40))], expected)
     for other in (copy.deepcopy(f), pickle.loads(pickle.dumps(f))):
         assert_close(call(0, other), expected[0])
+
+
+def test_dropped_filter_frees_its_model():
+    model = Chain()
+    BootstrapFilter(model, 100, compile=True).prepare(Y).log_likelihood().backward()
+    model = weakref.ref(model)
+    gc.collect()
+    assert model() is None
+
+
+def test_transforms_of_torch_func_apply():
+    g = torchsmc.prepare(chain_filter, {"slope": 0.5}, Y)
+    slope = torch.tensor(0.7, requires_grad=True)
+    with pytest.warns(CompileWarning, match="torch.func"):
+        found = torch.func.grad(
+            lambda x: g.log_likelihood({"slope": x}, gradient="pathwise", seed=0)
+        )(slope)
+    expected = chain_filter({"slope": slope}, False).log_likelihood(Y, gradient="pathwise", seed=0)
+    assert_same(found, torch.autograd.grad(expected, slope)[0])
 
 
 def test_qmc_is_unbiased_and_less_variable():

@@ -56,8 +56,8 @@ def find_batching(
     A parameter that the series share needs a singleton for each of their batch dimensions. One with
     a value for each series has those already. So each choice is tried in turn.
     """
-    leading = {k: x.shape[: x.dim() - source.example[k].dim()] for k, x in parameters.items()}
-    leading = {name: tuple(shape) for name, shape in leading.items() if shape}
+    extra = {k: x.shape[: x.dim() - source.example[k].dim()] for k, x in parameters.items()}
+    leading = {name: tuple(shape) for name, shape in extra.items() if shape}
     if not leading:
         return Batching(source.build), run_of(Batching(source.build))
     copies = next(iter(leading.values()))[0]

@@ -179,11 +179,12 @@ def _require_mapping(params: Given) -> Mapping[str, Array]:
 
 
 def _as_parameter(x: Array, example: Tensor | None = None) -> Tensor:
-    """Return a tensor as it is. Anything else takes the dtype and device of `example`."""
+    """Return a tensor as it is. Other numbers take the precision and the device of `example`."""
     if isinstance(x, Tensor):
         return x
     if example is not None:
-        return torch.as_tensor(x, dtype=example.dtype, device=example.device)
+        dtype = example.dtype if example.is_floating_point() else None  # A fraction is not cut off.
+        return torch.as_tensor(x, dtype=dtype, device=example.device)
     is_typed = isinstance(x, np.ndarray)
     return torch.as_tensor(x, dtype=None if is_typed else torch.get_default_dtype())
 

@@ -84,10 +84,10 @@ class PreparedRun:
         may_change: Callable[[Tensor], bool] | None = None,
     ) -> None:
         self._build = build
-        self._traced_build = build and _TracedBuild(build, run)
+        self._traced_build = traced = _TracedBuild(build, run) if build else None
         examples = tree_map(as_leaf, parameters)
         others = tree_map(as_leaf, other_parameters or tree_map(_nearby, examples))
-        parametric = self._traced_build and ParametricFilter(self._traced_build, examples, others)
+        parametric = ParametricFilter(traced, examples, others) if traced else None
         self.programs = HeldPrograms(parametric, may_change)
         config = replace(run.config, qmc=qmc)
         known = None if build else run.known  # Cached traces have the parameters as constants.
@@ -159,7 +159,7 @@ class PreparedRun:
         *,
         stop: int | None = None,
         state: FilterState | None = None,
-        inputs: State = None,
+        inputs: State | None = None,
         stream: Stream | None = None,
     ) -> Estimate:
         """Filter the run's rows, with no gradient. One thread at a time may call this.
@@ -296,7 +296,7 @@ class PreparedRun:
         first: int,
         stop: int | None,
         state: FilterState | None,
-        inputs: State,
+        inputs: State | None,
     ) -> Estimate:
         if inputs is not None:
             data = replace(self.run.series.data, inputs=inputs)

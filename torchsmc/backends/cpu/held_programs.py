@@ -10,6 +10,7 @@ from torch import Tensor
 from ...compiler.errors import CompilationFailed, Unsupported, errors_as_unsupported
 from ...core.backend import Parameters, ParametricFilter, Task
 from ...tensors.context import model_context
+from ...tensors.pytree import tree_map
 from ...tensors.snapshot import Snapshot
 
 if TYPE_CHECKING:  # That module imports Numba.
@@ -99,7 +100,9 @@ class HeldPrograms:
         return all(entry.is_current() for entry in [*self._entries.values()])
 
     def _trace(self, task: Task, load: Load) -> _Entry:
-        task = task._replace(parametric=self._parametric, store=None)
+        # A run's graph refers to this store, and Python cannot collect a cycle through autograd.
+        particles = tree_map(Tensor.detach, task.particles)
+        task = task._replace(particles=particles, parametric=self._parametric, store=None)
         programs = load(task)
         captured = [x for program in programs.values() for x in program.captured]
         if self._may_change is not None and any(map(self._may_change, captured)):

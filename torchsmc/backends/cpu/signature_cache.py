@@ -20,6 +20,7 @@ from ...model.analysis.rounding import may_lose_precision
 from ...model.properties import Property, properties_of
 from ...results.state import FilterState
 from ...tensors.context import is_host, model_context
+from ...tensors.func_transforms import is_transformed
 from ...tensors.pytree import leaves, tree_map
 from ...tensors.torch_compat import has_values
 
@@ -98,7 +99,7 @@ def signature_cache_key(
     model's code and tensor shapes only reduce collisions, since a hit is validated by retracing.
     """
     given = {"y": data.y, "inputs": data.inputs, "state": state and state.particles}
-    if not config.compile or data.lossy_in_float32:
+    if not config.compile or data.lossy_in_float32 or is_transformed():
         return None
     if not all(is_host(x.device) and has_values(x) for x in leaves(given)):
         return None
