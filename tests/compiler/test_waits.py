@@ -50,6 +50,9 @@ def test_a_large_network_is_traced_once_and_a_small_one_still_compiles(work):
     assert total(large, True) == total(large, False)
     assert "trace" not in work
     assert total(small, True) != total(small, False)
+    work.clear()
+    total(large, True)
+    assert "trace" not in work
 
 
 def test_alternating_models_and_gaps_stay_in_the_caches(work):

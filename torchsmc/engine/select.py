@@ -96,6 +96,8 @@ def _fastest_backend(
             raise Unsupported("live data are compiled only on a CPU, and not by Inductor")
         return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
     except Unsupported as reason:
+        if isinstance(known, AnalysedSignature) and task.parametric is None:
+            known.note_fallback(task.config.model)
         if not isinstance(reason, CompilationFailed):
             warn_eager_fallback(warned, reason)
         return BackendChoice(EagerBackend(task), reason)

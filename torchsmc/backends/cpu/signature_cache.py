@@ -17,11 +17,13 @@ from ...data.series import Data, Series
 from ...data.signature import ModelSignature
 from ...model.analysis.degenerate import why_no_full_rank
 from ...model.analysis.rounding import may_lose_precision
+from ...model.base import StateSpaceModel
 from ...model.properties import Property, properties_of
 from ...results.state import FilterState
 from ...tensors.context import is_host, model_context
 from ...tensors.func_transforms import is_transformed
 from ...tensors.pytree import leaves, tree_map
+from ...tensors.side_table import SideTable
 from ...tensors.torch_compat import has_values
 
 
@@ -45,6 +47,8 @@ class _CacheEntry:
 
 
 _SIGNATURES: VariantCache[_CacheEntry] = VariantCache()
+_NOT_COMPILED: SideTable[set[Hashable]] = SideTable(set)
+"""For each model, the keys under which it last ran eagerly. A trace would match no entry there."""
 
 
 class AnalysedSignature(NamedTuple):
@@ -60,6 +64,7 @@ class AnalysedSignature(NamedTuple):
 
         Such a model is analysed at every call, so that the warnings repeat.
         """
+        _NOT_COMPILED[tracer.config.model].discard(self.key)
         if not self.signature.remarks:
             model = id(tracer.config.model)
             entry = _CacheEntry(
@@ -70,6 +75,10 @@ class AnalysedSignature(NamedTuple):
                 model,
             )
             _SIGNATURES.put(self.key, entry)
+
+    def note_fallback(self, model: StateSpaceModel) -> None:
+        """Note that the model runs eagerly, so that its next run goes straight to the analysis."""
+        _NOT_COMPILED[model].add(self.key)
 
 
 class CachedSignature(NamedTuple):
@@ -132,6 +141,8 @@ def look_up_signature(
     It holds if the model's traces have the same structure as before, and their numbers would pass
     the analysis without a warning.
     """
+    if key in _NOT_COMPILED[config.model]:
+        return None
     model = id(config.model)
     for entry in sorted(_SIGNATURES.get(key), key=lambda entry: entry.last_model != model):
         # After any error the model is analysed, and the analysis reports the cause.
