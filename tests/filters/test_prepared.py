@@ -71,6 +71,7 @@ def transitions(monkeypatch):
     ("compile", "kind"),
     [(False, BootstrapFilter), (True, BootstrapFilter), (True, torchsmc.EnsembleKalmanFilter)],
 )
+@pytest.mark.slow
 def test_every_method_follows_parameters_and_buffers(compile, kind):
     model = Chain()
     pf = kind(model, 50, compile=compile)
@@ -225,6 +226,7 @@ def test_what_cannot_be_held_is_traced_at_each_call_with_one_warning(kind):
 
 
 @both
+@pytest.mark.slow
 def test_minibatches_of_other_lengths_gaps_and_sizes(compile):
     model = Chain()
     pf = BootstrapFilter(model, 50, compile=compile)
@@ -242,17 +244,16 @@ def test_minibatches_of_other_lengths_gaps_and_sizes(compile):
 def test_large_counts_do_not_use_the_program_for_small_ones():
     class Counts(Chain):
         def likelihood(self, x, step):
-            return Poisson(step.inputs["level"] * (0.01 * x).exp())
+            return Poisson(step.inputs["level"] * (1e-4 * x).exp())
 
     def data(level):
         return torch.full((4,), level), {"push": torch.zeros(4), "level": torch.full((4,), level)}
 
     pf = BootstrapFilter(Counts(), 50, compile=True)
     y, inputs = data(3e6)
-    found = pf.prepare(*data(2.0)).run(
-        y=y[:1], inputs={k: x[:1] for k, x in inputs.items()}, seed=0
-    )
-    expected = pf.run(y[:1], inputs={k: x[:1] for k, x in inputs.items()}, seed=0)
+    f = pf.prepare(*data(2.0))
+    f.run()
+    found, expected = f.run(y=y, inputs=inputs, seed=0), pf.run(y, inputs=inputs, seed=0)
     assert_same(found.log_likelihood, expected.log_likelihood)
 
 
@@ -341,6 +342,7 @@ def test_degeneracy_warns_at_every_call():
             g.log_likelihood()
 
 
+@pytest.mark.slow
 def test_copies_are_independent_and_threads_agree():
     f = BootstrapFilter(Chain(), 500, compile=True).prepare(Y)
 
@@ -363,6 +365,7 @@ def test_dropped_filter_frees_its_model():
     assert model() is None
 
 
+@pytest.mark.slow
 def test_transforms_of_torch_func_apply():
     g = torchsmc.prepare(chain_filter, {"slope": 0.5}, Y)
     slope = torch.tensor(0.7, requires_grad=True)
