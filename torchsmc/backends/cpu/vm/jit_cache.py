@@ -16,6 +16,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
+from ....compiler.waits import announced
 from .code_hash import hash_module
 
 EntryPoint = Callable[[int, int], None]
@@ -101,7 +102,8 @@ def _through_cache(function: FunctionType, folder: Path) -> NativeFunction:
 
 
 def _compile(function: FunctionType, cached: bool) -> NativeFunction:
-    owner = numba.cfunc("void(int64, int64)", cache=cached, **_OPTIONS)(function)
+    with announced("building the CPU kernel with Numba, which is done once on a machine"):
+        owner = numba.cfunc("void(int64, int64)", cache=cached, **_OPTIONS)(function)
     assert owner.address is not None
     return NativeFunction(owner.address, owner)
 
