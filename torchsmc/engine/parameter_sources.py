@@ -15,7 +15,12 @@ from ..core.config import FilterLike, copy_with
 from ..errors import ModelError
 from ..tensors.arrays import Array
 from ..tensors.snapshot import Snapshot
-from ..tensors.torch_compat import has_values, registered_tensors, shallow_copy_module
+from ..tensors.torch_compat import (
+    has_values,
+    registered_tensors,
+    shallow_copy_module,
+    tensor_tables,
+)
 from .fixed_attributes import FixedAttributes, storages_of
 from .prepared import stale_error
 
@@ -98,11 +103,12 @@ class ModelTensors:
     def __init__(self, pf: FilterLike) -> None:
         self._pf = pf
         self._attributes = FixedAttributes(pf)
-        self._slots = registered_tensors(pf.model) if isinstance(pf.model, Module) else {}
-        tensors = self._tensors()
-        self.example = {name: torch.empty_like(x, device="meta") for name, x in tensors.items()}
-        self._devices = {name: x.device for name, x in tensors.items()}
-        self._hold_constant({name: x for name, x in tensors.items() if not x.requires_grad})
+        self._tables = tensor_tables(pf.model) if isinstance(pf.model, Module) else []
+        self._slots: dict[str, tuple[dict[str, Any], str]] = {}
+        self.example: Parameters = {}
+        self._devices: dict[str, torch.device] = {}
+        self._add_new_tensors()
+        self._hold_constant({k: x for k, x in self._tensors().items() if not x.requires_grad})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._pf,)
@@ -116,6 +122,7 @@ class ModelTensors:
             )
         if (path := self._attributes.changed_path()) is not None:
             raise stale_error(path)
+        self._add_new_tensors()
         tensors = self._tensors()
         if not self._are_constant(tensors):
             constants = self._constants.items()
@@ -146,6 +153,17 @@ class ModelTensors:
         """See `ParameterSource`."""
         if self._attributes.changed_path() is not None:
             self._attributes = FixedAttributes(self._pf)
+
+    def _add_new_tensors(self) -> None:
+        """Start to follow any tensor that has been registered, or has taken the place of a None."""
+        count = sum(x is not None for table in self._tables for x in table.values())
+        if count == len(self._slots):
+            return
+        for name, (table, key) in registered_tensors(self._pf.model).items():
+            if name not in self._slots:
+                self.example[name] = torch.empty_like(table[key], device="meta")
+                self._devices[name] = table[key].device
+                self._slots[name] = table, key
 
     def _tensors(self) -> Parameters:
         tensors = {name: table.get(key) for name, (table, key) in self._slots.items()}

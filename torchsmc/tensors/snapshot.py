@@ -25,12 +25,13 @@ class Snapshot:
         self._taken = self._take()
 
     def has_changed(self) -> bool:
-        """Return whether any of the tensors has been written to, or given other memory."""
+        """Return whether a tensor has other values, other memory or another `requires_grad`."""
         return self._take() != self._taken
 
     def _take(self) -> list[object]:
         return [
             *map(Tensor.data_ptr, self._tensors),
+            *[x.requires_grad for x in self._tensors],
             *map(np.ndarray.tobytes, self._small),
             *map(version_counters, self._large),
         ]

@@ -75,6 +75,13 @@ def registered_tensors(module: Module) -> dict[str, tuple[dict[str, Any], str]]:
     }
 
 
+def tensor_tables(module: Module) -> list[dict[str, Any]]:
+    """Return the dicts that hold the parameters and buffers of a module and its submodules."""
+    modules = (inner for _, inner in module.named_modules(remove_duplicate=False))
+    tables = (table for inner in modules for table in (inner._parameters, inner._buffers))
+    return [table for table in tables if isinstance(table, dict)]
+
+
 def real_tensors() -> contextlib.AbstractContextManager[object]:
     """Return a context in which new tensors hold data, even under `FakeTensorMode`."""
     return unset_fake_temporarily()
