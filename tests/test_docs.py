@@ -32,6 +32,7 @@ def _apart(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_a_page_runs_from_top_to_bottom(page):
     names = {"__name__": "page"}
@@ -46,6 +47,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_runs_tiny(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script, "--size", "tiny"])

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import pytest
+
 from torchsmc import BootstrapFilter, selfcheck
 from torchsmc.resampling import classical
 
 
+@pytest.mark.slow
 def test_it_passes(capsys):
     assert selfcheck.main() == 0
     assert capsys.readouterr().out.count("| ok |") >= 15

@@ -4,6 +4,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.test_docs import ROOT, code_of
 
 WITHOUT_EXTRAS = """
@@ -12,6 +14,7 @@ sys.modules.update(dict.fromkeys(["arviz", "matplotlib", "pandas", "scipy"]))
 """
 
 
+@pytest.mark.slow
 def test_the_readme_example_runs_from_the_wheel(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)

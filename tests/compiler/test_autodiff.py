@@ -30,6 +30,7 @@ def test_the_second_derivative_of_the_likelihood_is_unbiased(gradient, resampler
     assert_mean(second(total - right.detach(), each), second(right - right.detach(), pull))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("resampler", ["systematic", "independent"])
 @pytest.mark.parametrize(

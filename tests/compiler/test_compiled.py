@@ -18,6 +18,7 @@ from torchsmc import AuxiliaryFilter, BootstrapFilter, FullyAdaptedFilter, Guide
 from torchsmc.backends.inductor import torch_compat
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "resampler", "dtype", "gaps"),
     [
@@ -40,6 +41,7 @@ def test_matches_the_forward_algorithm(device):
     exact.assert_filters_exactly(result, increments, mean, bias=2 / 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "resampler"),
     [(AuxiliaryFilter, "systematic"), (BootstrapFilter, "independent_weighted")],
@@ -55,6 +57,7 @@ def test_score_matches_kalman(kind, resampler, monkeypatch, request):
     )
 
 
+@pytest.mark.slow
 def test_one_program_serves_every_value_length_and_instance(monkeypatch):
     built = []
     original = torch_compat.compile_function
@@ -156,6 +159,7 @@ def test_what_cannot_be_compiled_warns_once_and_runs_eagerly(transition, reason)
     assert torch.allclose(torch.stack(totals), eager, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_only_inductor_needs_a_compiler(tmp_path):
     program = """
 import warnings, torch, torchsmc
@@ -180,6 +184,7 @@ assert totals[0] == totals[1]
     assert "CompileWarning" in done.stderr and "C++ compiler" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_batch_of_four_under_a_gradient_with_two_like_draws():
     """Signed overflow in the generator would crash it, and merged draws would cancel."""
     a = torch.full((4,), 0.5, requires_grad=True)

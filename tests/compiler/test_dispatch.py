@@ -35,6 +35,7 @@ def compared(transition):
     assert torch.allclose(eager, compiled, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*mixes the")
 @pytest.mark.parametrize(("code", "compiles"), CELLS)
 def test_a_cell(code, compiles):

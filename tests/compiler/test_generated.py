@@ -61,6 +61,7 @@ def with_gradient(case, a):
     return work
 
 
+@pytest.mark.slow
 def test_values_with_no_noise(seed):
     case = Case(seed, noisy=False)
     batch = case.pick([(), (3,), (2, 2)])
@@ -80,6 +81,7 @@ def test_values_with_no_noise(seed):
     assert all(torch.allclose(*pair, atol=0.02) for pair in pairs)
 
 
+@pytest.mark.slow
 def test_an_invalid_operation_fails_as_eagerly(seed):
     step = 2 + seed % 3
     case = Case(seed, noisy=False, fails_at=step)
@@ -97,6 +99,7 @@ def test_an_invalid_operation_fails_as_eagerly(seed):
     assert issubclass(found, expected)
 
 
+@pytest.mark.slow
 def test_gradients_with_no_noise(seed, compile):
     case = Case(seed, noisy=False)
     a = torch.linspace(0.53, 1.41, 40, dtype=case.dtype, requires_grad=True)
@@ -114,6 +117,7 @@ def noisy_options(case):
     }
 
 
+@pytest.mark.slow
 def test_values_in_distribution(seed):
     case = Case(seed, noisy=True)
 
@@ -128,6 +132,7 @@ def test_values_in_distribution(seed):
     assert_same_distribution(found, expected)
 
 
+@pytest.mark.slow
 def test_gradients_in_distribution(seed, compile):
     case = Case(seed, noisy=True)
     a = torch.full((COPIES,), 0.8, dtype=case.dtype, requires_grad=True)

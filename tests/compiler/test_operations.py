@@ -28,6 +28,7 @@ def every_size(dtype, count=200_000):
     return torch.cat([bits, *near, torch.tensor([*EDGES, math.nan], dtype=dtype)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("name", "most"),

@@ -90,6 +90,7 @@ def test_values_and_gradients_survive(function, batch):
             assert torch.allclose(*gradients, atol=1e-2, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
 def test_every_pair_can_be_lowered(kind, resampler):
@@ -98,6 +99,7 @@ def test_every_pair_can_be_lowered(kind, resampler):
     exact.assert_matches_kalman(pf, y, inputs, copies=1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [True, "inductor"])
 @pytest.mark.parametrize(
     "make",

@@ -81,6 +81,7 @@ def moves(row, powers, quantity):
     return (getattr(changed, quantity) - getattr(answers(row), quantity)).abs().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0, 2])
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row.__name__)
 def test_dropped_or_doubled_readings_exceed_the_tolerances(row, power):

@@ -172,6 +172,7 @@ def assert_close(found, expected):
     torch.testing.assert_close(found.float(), expected, rtol=1e-4, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_joint_density_of_a_path_is_pyros(seed):
     program = Program(seed)

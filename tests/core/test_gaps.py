@@ -16,6 +16,7 @@ def series(partial, complete):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pf", "unused"),
     [

@@ -22,6 +22,7 @@ def filter_of(propose, **options):
     return type("Own", (torchsmc.ParticleFilter,), recipe)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("replayed")
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("resampler", exact.RESAMPLERS)

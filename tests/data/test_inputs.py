@@ -20,6 +20,7 @@ from torchsmc.models import LinearGaussian
 SIZES = st.integers(1, 3)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     st.sampled_from(FILTERS),
@@ -42,6 +43,7 @@ def test_shapes_whichever_part_has_the_batch(kind, resampler, sizes, batch, batc
     assert result.log_likelihood.shape == tuple(batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_sizes_that_are_all_equal(resampler):
     motion = torch.tensor([[0.5, 0.4, 0], [0, 0.2, -0.6], [0.3, 0, 0.7]])
@@ -162,6 +164,7 @@ def read_only(array):
 VALUES = [1.0, NAN, 3.0, 2.0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "y",

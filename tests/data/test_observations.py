@@ -52,6 +52,7 @@ def test_a_weight_that_underflows_can_recover():
     assert result.state.log_weights.exp().tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", SOME)
 @pytest.mark.parametrize("kind", FILTERS)
 def test_the_last_estimates_are_those_of_the_last_state(kind, resampler):
@@ -88,6 +89,7 @@ def test_an_input_acts_at_its_own_step():
         assert torch.allclose(path, jump, atol=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", exact.RESAMPLERS)
 @pytest.mark.parametrize("kind", FILTERS)
 @pytest.mark.parametrize(("steps", "size"), [(1, 5), (5, 1), (1, 1)])
@@ -147,6 +149,7 @@ def test_an_outlier_collapses_the_sample():
     assert result.mean.isfinite().all() and result.log_likelihood.isfinite()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
 def test_series_with_different_missing_values(kind, resampler):
@@ -207,6 +210,7 @@ def test_an_ordinary_run_is_silent():
         assert BootstrapFilter(exact.Level(), 200).run(SERIES).ess.min() > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [0.5, 1])
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS[2:])

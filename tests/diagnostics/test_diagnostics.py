@@ -10,6 +10,7 @@ from torchsmc import BootstrapFilter
 from torchsmc.diagnostics import choose_num_particles, compare, standard_errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BootstrapFilter, torchsmc.AuxiliaryFilter])
 def test_errors_from_the_genealogy_are_calibrated(kind):
     model, y, inputs = exact.skewed(gaps=True)

@@ -41,6 +41,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("name", FILTERS)
 def test_intervals_of_zero(name, compile):
@@ -95,6 +96,7 @@ def test_the_gradient_of_a_variance_times_an_interval_of_zero(name, root):
     assert_mean(variance.grad, truth[0], bias=0.005)
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("method", ["backward", "mcmc", "marginals"])
 def test_smoothing_over_intervals_of_zero(method, compile):

@@ -35,6 +35,7 @@ def regression(name, b):
     return model_with(likelihood=likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", SENSORS)
 @pytest.mark.parametrize("name", FILTERS)
 def test_inputs_that_are_nan_where_y_is(name, sensor):
@@ -45,6 +46,7 @@ def test_inputs_that_are_nan_where_y_is(name, sensor):
     assert torch.allclose(*(torch.autograd.grad(x, b)[0] for x in (found, truth)), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", ["mean", "rate"])
 def test_the_compiled_proposal_ignores_unused_nan_inputs(sensor):
     pf = GuidedFilter(regression(sensor, 0.8), 50, proposal="auto", compile=True)
@@ -85,6 +87,7 @@ def test_the_other_branch_of_where(name):
     assert torch.allclose(gradient(lambda x: b * x.sqrt()), truth, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_detection_limit_that_is_never_reached(compile):
     class Censored(Normal):

@@ -29,6 +29,7 @@ def assert_follows_run(pf, rows, y, inputs=None):
     torch.testing.assert_close(live.state.particles, result.state.particles, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_is_a_run_one_row_at_a_time(compile):
     model, y, inputs = exact.skewed(gaps=True)
     y, inputs = y.repeat(2, 1), inputs.repeat(2, 1)

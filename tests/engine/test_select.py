@@ -40,6 +40,7 @@ UNCOMPILED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reason", UNCOMPILED)
 @pytest.mark.parametrize("way", WAYS)
 def test_a_fallback_gives_one_warning(way, reason):
@@ -139,6 +140,7 @@ def test_a_collapse_under_log_likelihood_warns_once(compile):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize(
     ("start", "change", "is_lost"),

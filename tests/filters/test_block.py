@@ -30,6 +30,7 @@ def ring_with(**methods):
     return type("Custom", (Ring,), {k: staticmethod(v) for k, v in methods.items()})()
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize(
     ("resampler", "size"),
@@ -60,6 +61,7 @@ def test_the_cut_is_large_enough_to_be_seen():
     assert (cut - whole).abs().max() > 0.08
 
 
+@pytest.mark.slow
 @either_way
 @pytest.mark.parametrize("resampler", ["systematic", "multinomial", "independent_weighted"])
 def test_blocks_that_do_not_interact_are_unbiased(resampler, compile):
@@ -126,6 +128,7 @@ def test_it_goes_on_from_the_weights_of_another_filter(compile):
     exact.assert_mean(mean, model.in_the_limit(SERIES[:2], whole)[0][1], bias=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulated", [False, True])
 @pytest.mark.parametrize(("resampler", "size"), [("systematic", 400), ("independent", 40)])
 def test_the_gradient_where_blocks_do_not_interact(resampler, size, simulated):

@@ -350,6 +350,7 @@ def test_a_labelled_taper_follows_the_columns_of_y():
         EnsembleKalmanFilter(Units(3), 5, 1, frame.rename(columns={"north": "N"})).run(y)
 
 
+@pytest.mark.slow
 def test_an_update_that_cannot_fit_in_memory_is_refused():
     with pytest.raises(ValueError, match=r"1,000,000 observed values, needs [\d,.]+ GB"):
         EnsembleKalmanFilter(Units(10**6), 2).run(torch.zeros(1, 10**6))

@@ -15,6 +15,7 @@ def sized(resampler):
     return (60, 2 / 60) if resampler == "independent" else (12, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("resampler", RESAMPLERS)
 @pytest.mark.parametrize("kind", FILTERS)
@@ -25,6 +26,7 @@ def test_matches_kalman(kind, resampler, dtype, device):
     assert_matches_kalman(pf, y, inputs, copies=400 if bias else 4000, bias=bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("resampler", RESAMPLERS)
 @pytest.mark.parametrize("kind", FILTERS)
@@ -39,6 +41,7 @@ def test_matches_the_forward_algorithm(kind, resampler, dtype, device):
     assert result.mean.dtype == dtype
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("threshold", "criterion"), [(0, "ess"), (0.7, "entropy"), (1, "ess")])
 @pytest.mark.parametrize(
     "resampler", ["systematic", "independent_weighted", torchsmc.IndependentResampler(True, 5)]
@@ -50,6 +53,7 @@ def test_thresholds_with_missing_data(kind, resampler, threshold, criterion, dev
     assert_matches_kalman(pf, y, inputs, copies=3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILTERS[:3])
 def test_a_lone_filter_that_skips_resampling(kind):
     model = exact.model_with(proposal=lambda x, y, step: torch.distributions.Normal(y / 2, 1.5))
@@ -86,6 +90,7 @@ def test_the_comparison_notices_a_wrong_filter():
         assert_matches_kalman(pf, y, inputs, copies=4000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [0.7, 1])
 @pytest.mark.parametrize("kind", FILTERS)
 def test_a_resampler_of_the_users_own(kind, threshold):

@@ -19,6 +19,7 @@ def automatic(model, size, kind=GuidedFilter, **options):
     return kind(model, size, proposal="auto", **options)
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("kind", [GuidedFilter, AuxiliaryFilter])
 @pytest.mark.parametrize("resampler", ["systematic", "branching", "independent_weighted"])
@@ -118,6 +119,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("name", HARD)
 def test_against_quadrature(name, compile):
@@ -165,6 +167,7 @@ def test_dict_states_and_parts_that_move_by_the_transition(compile):
     assert_mean((totals - chain.forward_algorithm(symbols)[0].sum()).exp(), 1.0)
 
 
+@pytest.mark.slow
 @both_paths
 def test_a_bearing_that_crosses_pi(compile):
     start = torch.tensor([-100.0, 0.0, 0.0, 0.0])

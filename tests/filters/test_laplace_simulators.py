@@ -47,6 +47,7 @@ def level(move, sensor=0.05):
     return model
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize("way", WAYS)
 def test_each_way_to_draw_is_guided_and_unbiased(way, compile):
@@ -58,6 +59,7 @@ def test_each_way_to_draw_is_guided_and_unbiased(way, compile):
     assert errors.std() < 0.15
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize(
     ("kind", "resampler"), [(GuidedFilter, "independent_weighted"), (AuxiliaryFilter, "systematic")]
@@ -85,6 +87,7 @@ def follows(x):
     return x + 0.5 * Bernoulli(logits=3 * x).sample() + 0.2 * Gamma(1 + x * x, 2.0).sample()
 
 
+@pytest.mark.slow
 @both_paths
 @pytest.mark.parametrize(
     "move",

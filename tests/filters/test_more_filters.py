@@ -15,6 +15,7 @@ from torchsmc.models import FeynmanKac
 PEAK = -0.5 * math.log(2 * math.pi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interacting", [True, False])
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
@@ -82,12 +83,14 @@ def test_nested(resampler):
     )
 
 
+@pytest.mark.slow
 def test_nested_approaches_optimal_sir():
     model, y = exact.Level(sensor=0.2), repeated(SERIES, 100)
     optimal = torchsmc.GuidedFilter(model.linear(), 20).log_likelihood(y).std()
     assert torchsmc.NestedFilter(model, 20, 3000).log_likelihood(y).std() < 1.5 * optimal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_rao_blackwellised_is_exact_and_less_noisy(resampler):
     model, y = Switching(), torch.tensor([[0.5, -0.2], [1.9, NAN], [NAN, NAN], [0.3, 1.1]])
@@ -129,6 +132,7 @@ class Tube(FeynmanKac):
         return x.abs() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_the_chance_of_staying_in_a_tube(resampler):
     grid = (torch.arange(1000, dtype=torch.float64) + 0.5) * 0.003 - 1.5

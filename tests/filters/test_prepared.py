@@ -144,6 +144,7 @@ def test_calls_between_checks_do_not_trace(transitions):
     assert not transitions
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     ("path", "change"),
@@ -201,6 +202,7 @@ def test_written_tensor_of_a_closure_raises_at_once():
         g.log_likelihood()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["read on the host", "a view of a parameter", "not in params"])
 def test_what_cannot_be_held_is_traced_at_each_call_with_one_warning(kind):
     slope = nn.Parameter(torch.tensor(0.5))

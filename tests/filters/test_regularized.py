@@ -13,6 +13,7 @@ from torchsmc import RegularizedFilter
 pytestmark = pytest.mark.filterwarnings("error::torchsmc.DegeneracyWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_fixed_parameter_far_in_the_tail_of_its_prior(compile):
     y, sd = 3.5 + torch.randn(500), 501**-0.5
@@ -22,6 +23,7 @@ def test_a_fixed_parameter_far_in_the_tail_of_its_prior(compile):
     assert 0.7 < result.variance[-1].sqrt().median() / sd < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_a_positive_parameter_beside_a_count(resampler):
     model = model_with(

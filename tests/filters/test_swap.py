@@ -21,6 +21,7 @@ def assert_same(pf, other):
     assert torch.equal(one.mean, two.mean) and one.log_likelihood == two.log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"ess_threshold": 0.5}, {"compile": True}])
 @pytest.mark.parametrize(
     "kind", [BootstrapFilter, GuidedFilter, AuxiliaryFilter, FullyAdaptedFilter]
@@ -39,6 +40,7 @@ def test_in_islands():
     assert_same(torchsmc.IslandFilter(swapped, 3), torchsmc.IslandFilter(right, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("compile", [False, True])
 def test_under_a_sampler(compile):

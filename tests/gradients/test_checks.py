@@ -96,6 +96,7 @@ def test_the_gradient_of_a_chaotic_map_is_said_to_be_noise(compile):
     (1e30 * gain).backward()  # The check has ended with its backward pass.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("gradient", ["auto", "smoothed", "pathwise", "variational"])
 @pytest.mark.filterwarnings("ignore::torchsmc.CompileWarning")

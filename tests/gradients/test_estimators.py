@@ -227,6 +227,7 @@ def test_a_users_own_weights_are_not_taken_for_the_models():
     )
 
 
+@pytest.mark.slow
 def test_the_default_is_accurate_on_a_long_series():
     pull, each = leaf(0.9), torch.full((8,), 0.9, requires_grad=True)
     y = Level(0.9, 0.5).simulate(600, seed=0)[1]
@@ -256,6 +257,7 @@ def test_a_parameter_of_the_proposal_alone_keeps_its_pathwise_gradient(is_one_te
     assert auto[1].item() == pytest.approx(pathwise[1].item(), abs=1e-5) and pathwise[1] != 0
 
 
+@pytest.mark.slow
 def test_a_proposal_network_comes_close_to_the_optimal_one():
     network = torch.nn.Linear(2, 2)
     torch.nn.init.zeros_(network.weight)

@@ -30,6 +30,7 @@ def weighted_scores(make, copies=3000, gradient="auto"):
     return each.grad, torch.autograd.grad(reference, truth)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
 @pytest.mark.parametrize("resampler", [*RESAMPLERS, torchsmc.IndependentResampler(True, 4)])
 @pytest.mark.parametrize("kind", FILTERS)
@@ -39,11 +40,13 @@ def test_score_matches_kalman(kind, resampler, gradient):
     assert_mean(*weighted_scores(make, copies, gradient), bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FILTERS)
 def test_choosing_the_estimator_adds_no_bias(kind):
     assert_mean(*weighted_scores(lambda m: kind(m, 15, ess_threshold=1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -77,6 +80,7 @@ def test_the_variational_gradient_is_that_without_the_resampling_term(monkeypatc
     assert torch.allclose(variational, gradient("pathwise"), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["auto", "pathwise"])
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
@@ -136,6 +140,7 @@ def test_an_impossible_batch_element_leaves_the_gradient_finite(resampler):
     assert width.grad.isfinite() and width.grad != 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("gradient", ["smoothed", "pathwise"])
 def test_a_likelihood_whose_support_moves_with_the_state(resampler, gradient):

@@ -48,11 +48,13 @@ def assert_resumes_from_a_safe_load(case, fit):
     assert_close(draws_of(case.resume(loaded)), draws_of(case.resume(fit)), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EAGER)
 def test_a_bookmark_loads_with_weights_only_and_resumes(name):
     assert_resumes_from_a_safe_load(EAGER[name], fit_of(name))
 
 
+@pytest.mark.slow
 def test_a_bookmark_with_paths_loads_with_weights_only_and_resumes(monkeypatch):
     monkeypatch.setattr(blocked_warmup, "_FEW_FILTERS", 0)
     monkeypatch.setattr(blocked_warmup, "_MIN_JUMP", 0)
@@ -74,6 +76,7 @@ def entries(saved):
             yield from entries(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SAMPLERS, "pmmh panel"])
 def test_any_missing_or_changed_entry_is_reported_as_damage(name):
     saved = copy.deepcopy(fit_of(name).bookmark)

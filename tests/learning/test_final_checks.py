@@ -24,6 +24,7 @@ def warnings_of(call):
     return [str(w.message) for w in caught if "has not mixed" not in str(w.message)]
 
 
+@pytest.mark.slow
 def test_many_short_series_reach_the_maximum():
     y = Level(0.9, noise=0.5, sensor=0.7).simulate(4, (100,), seed=0)[1]
 
@@ -52,6 +53,7 @@ def spread_of(p):
     return BootstrapFilter(model_with(likelihood=lambda x, step: Normal(0 * x, p["sd"])), 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "last"), [(100, 4.9), (8, 12.0)])
 def test_a_profile_on_a_coarse_or_skewed_grid(size, last):
     y, values = 0.5 * torch.tensor([1.0, -1.0]).repeat(size // 2), np.linspace(0.05, last, 10)
@@ -66,6 +68,7 @@ def test_a_profile_on_a_coarse_or_skewed_grid(size, last):
     assert len(found.values) == len(found.log_likelihoods) == 10
 
 
+@pytest.mark.slow
 def test_a_profile_that_stays_too_coarse_says_so():
     y, priors = 0.5 * torch.tensor([1.0, -1.0]).repeat(100), {"sd": Uniform(0.01, 5e4)}
     values = np.linspace(0.05, 4e4, 8)
@@ -120,6 +123,7 @@ def sensed(p):
     return BootstrapFilter(model, 50, compile=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES | SAMPLERS)
 def test_a_collapse_is_reported_only_where_a_fit_ends(name):
     fit = (SEARCHES | SAMPLERS)[name]

@@ -17,6 +17,7 @@ def builder(size, resampler="systematic"):
     return lambda parameters: BootstrapFilter(Level(**parameters), size, resampler=resampler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_pmmh(resampler):
     chains = pmmh(
@@ -30,6 +31,7 @@ def test_pmmh(resampler):
     assert moved.mean() > 0.3 and "1000 x 300" in repr(chains)
 
 
+@pytest.mark.slow
 def test_a_biased_likelihood_would_be_noticed():
     resampler = torchsmc.IndependentResampler()
     resampler.unbiased = True
@@ -42,6 +44,7 @@ def test_a_biased_likelihood_would_be_noticed():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BootstrapFilter, torchsmc.GuidedFilter])
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampling):
@@ -58,6 +61,7 @@ def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampl
     assert_mean((path.transpose(0, 1) - truth.mean) ** 2, truth.variance)
 
 
+@pytest.mark.slow
 def test_particle_gibbs():
     chains = particle_gibbs(
         PRIORS, builder(2), Y, num_samples=150, warmup_steps=250, num_chains=200
@@ -67,6 +71,7 @@ def test_particle_gibbs():
         assert_mean(moments_by_chain(chains.samples[name]), moments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_smc2(resampler):
     runs = [
@@ -100,6 +105,7 @@ def test_invalid_parameters_are_rejected(sampler):
     assert (draws["noise"] > 0).all() and (draws["sensor"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [pmmh, particle_gibbs, smc2])
 def test_vector_parameters_dict_states_inputs_and_several_series(sampler):
     def build(parameters):

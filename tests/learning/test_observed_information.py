@@ -8,6 +8,7 @@ from tests.exact import SERIES, Level
 from torchsmc import BootstrapFilter, learning
 
 
+@pytest.mark.slow
 def test_the_errors_are_those_of_kalmans_information():
     y = Level(0.8, 1.0, 0.7).simulate(150, seed=0)[1]
     point = torch.tensor([0.8, 1.0])

@@ -71,6 +71,7 @@ def test_a_table_marks_the_entries_that_it_leaves_out():
     assert "..." not in repr(chains_of(torch.randn(2, 8, 6)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", FITS)
 def test_unread_parameters_are_named(fit):
     def build(p):
@@ -148,6 +149,7 @@ def test_future_inputs_are_one_scenario_in_the_order_of_their_dates():
         forecast(pd.Series([1.0, 2.0], pd.date_range("2021-03-01", periods=2)[::-1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [learning.pmmh, learning.particle_gibbs])
 def test_ctrl_c_in_warm_up_keeps_the_positions(sampler):
     seen = []

@@ -35,6 +35,7 @@ def assert_level(draws, mean, variance):
     assert_mean((draws.T - mean[:, 0]) ** 2, variance[:, 0], bias=0.01)
 
 
+@pytest.mark.slow
 def test_forecasts_carry_the_parameters(posterior):
     future = learning.forecast(posterior, build, SERIES, 4, num_samples=2000)
     truth = WHOLE.kalman_filter(torch.cat([SERIES, torch.full((4,), NAN)])[:, None])
@@ -56,6 +57,7 @@ def test_anything_else_is_refused():
         learning.forecast({"drift": 0.0}, build, SERIES, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torchsmc.DegeneracyWarning")
 def test_smc2_tempers_an_observation_far_from_its_prior():
     def sharp(p):

@@ -56,6 +56,7 @@ def counting(seen, stop=None):
     return lambda parameters: BootstrapFilter(Watched(seen, stop, **parameters), 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_resumed_smc2_equals_a_single_run(compile):
     options = {"num_samples": 50, "ess_threshold": 0.9}
@@ -76,6 +77,7 @@ def test_smc2_filters_only_the_new_rows():
     assert set(seen) == {4, 5}
 
 
+@pytest.mark.slow
 def test_smc2_may_resume_with_more_particles():
     def run():
         earlier = smc2(PRIORS, builder(6), Y[:4], num_samples=2000)
@@ -102,6 +104,7 @@ def test_ctrl_c_keeps_the_steps_of_smc2():
         smc2(PRIORS, counting([], stop=1), Y, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", CHAINS)
 def test_chains_resume_from_where_they_were(sampler):
     """One draw at a time from a good start: a fresh start, or a fresh estimate, would show."""
@@ -121,6 +124,7 @@ def test_chains_resume_from_where_they_were(sampler):
         assert_mean(moments_by_chain(chains.samples[name]), moments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", CHAINS)
 def test_ctrl_c_keeps_the_draws_and_there_is_no_new_warm_up(sampler):
     options = {"num_chains": WATCHED, "warmup_steps": 10, "seed": 2}
@@ -147,6 +151,7 @@ def test_pmmh_may_resume_with_more_particles():
     assert (chains.log_likelihood[:, -1] - truth).abs().median() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", BRIEF)
 def test_other_data_or_priors_are_refused(sampler):
     y = Y.clone()
@@ -173,6 +178,7 @@ def test_other_data_or_priors_are_refused(sampler):
         sampler(PRIORS, builder(), Y, resume="fit.pt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", BRIEF)
 def test_the_same_problem_may_be_written_another_way(sampler):
     def build(p):
@@ -215,6 +221,7 @@ def go_on(fits):
     return [sampler(PRIORS, builder(), Y, resume=fit, **BRIEF[sampler]) for sampler, fit in fits]
 
 
+@pytest.mark.slow
 def test_another_process_resumes_as_this_one_would(tmp_path):
     fits = [
         (sampler, sampler(PRIORS, builder(), Y[:3] if sampler is smc2 else Y, **options))

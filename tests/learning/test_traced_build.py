@@ -65,6 +65,7 @@ CALLED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", TRACED + CALLED)
 @torch.no_grad()
 def test_new_values_give_their_own_likelihood(make, monkeypatch):

@@ -93,6 +93,7 @@ def test_a_range_is_checked_at_the_first_observation(compile):
     assert found.isfinite().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_particle_gibbs_masks_a_parameter_that_gives_no_nan():
     def build(p):
         model = model_with(likelihood=lambda x, step: Bernoulli(p["a"] + 0 * x))

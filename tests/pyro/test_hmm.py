@@ -64,6 +64,7 @@ def program(y):
     return pyro.sample("y", hmm(Level(**parameters)), obs=y)
 
 
+@pytest.mark.slow
 def test_svi_with_vectorised_particles_finds_the_posterior():
     guide = autoguide.AutoNormal(program)
     loss = Trace_ELBO(num_particles=32, vectorize_particles=True)
@@ -87,6 +88,7 @@ def test_predictive_under_a_plate(parallel):
     assert torch.allclose(draws["y"][..., 1], draws["pull"] * draws["y"][..., 0], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True])
 def test_pyro_modules_and_params(nested):
     class Learnt(Level, PyroModule):
@@ -115,6 +117,7 @@ def test_pyro_modules_and_params(nested):
     assert values["start"] > 0.5 and values["pull"] > 0.3 and abs(values["sensor"] - 0.7) > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squeeze", [False, True])
 def test_the_forecaster(squeeze):
     class Trend(ForecastingModel):
@@ -135,6 +138,7 @@ def test_the_forecaster(squeeze):
     assert torch.allclose(futures.mean(0), data[:, :3], atol=0.3)
 
 
+@pytest.mark.slow
 def test_states_from_posterior_draws():
     draws = {"pull": torch.full((150,), 0.8), "sensor": torch.ones(150)}
     y = torch.tensor([0.9, 1.8, NAN, 0.6, 2.1, 1.2])

@@ -28,12 +28,14 @@ def sampled(model, *args, steps=60, **options):
     return mcmc
 
 
+@pytest.mark.slow
 def test_against_the_grid():
     draws = sampled(program, grid.Y, steps=3000).get_samples()
     for name, moments in grid.posterior()[1].items():
         assert_mean(grid.moments_by_chain(draws[name].view(20, -1)), moments)
 
 
+@pytest.mark.slow
 def test_several_chains_for_arviz():
     mcmc = sampled(program, grid.Y, "independent_weighted", num_chains=2, mp_context="fork")
     data = arviz.from_pyro(mcmc, log_likelihood=False)
@@ -42,11 +44,13 @@ def test_several_chains_for_arviz():
     assert 0 < mcmc.diagnostics()["acceptance rate"]["chain 1"] < 1
 
 
+@pytest.mark.slow
 def test_impossible_parameters_are_rejected():
     draws = sampled(program, grid.Y, "systematic", dist.Normal(0.0, 1.0)).get_samples()["sensor"]
     assert (draws > 0).all() and len(draws.unique()) > 1
 
 
+@pytest.mark.slow
 def test_a_support_that_depends_on_another_site():
     def nested():
         top = pyro.sample("top", dist.Uniform(1.0, 3.0))
@@ -58,6 +62,7 @@ def test_a_support_that_depends_on_another_site():
     assert_mean(draws["shares"].view(15, -1, 3).mean(1), [0.2, 0.3, 0.5])
 
 
+@pytest.mark.slow
 def test_what_would_be_wrong_is_refused():
     with pytest.raises(ValueError, match=r"biased.*independent_weighted"):
         sampled(program, grid.Y, "independent")

@@ -59,6 +59,7 @@ def test_a_plate_of_the_model_that_the_program_has_too():
         ParticleHMM(pf, 5)
 
 
+@pytest.mark.slow
 def test_a_traced_chain_on_a_frame():
     grid = torch.linspace(0.01, 0.99, 50)
     shares = torch.stack([enumerated(pull=pull)[0] for pull in grid]).softmax(0)

@@ -66,6 +66,7 @@ def oracle():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", [Guide, Empty])
 @pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 20)])
 def test_against_gaussian_hmm(resampler, guide):

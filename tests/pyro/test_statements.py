@@ -68,6 +68,7 @@ def test_a_site_of_only_some_runs_is_refused():
         sampled(program)
 
 
+@pytest.mark.slow
 def test_scales_masks_and_factors_count_under_pmmh():
     def program():
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
@@ -125,6 +126,7 @@ def test_a_prior_drawn_outside_the_program_warns():
         poutine.trace(lambda: pyro.sample("y", kept, obs=SERIES)).get_trace().log_prob_sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize("kind", ["attribute", "PyroParam", "method"])
 def test_a_parameter_read_outside_the_program_is_learnt(kind, whole):

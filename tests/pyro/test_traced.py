@@ -126,11 +126,13 @@ def assert_its_density(body):
     return len(calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("body", [plain, two_sites, a_plate_and_a_factor, by_math])
 def test_a_traced_program_is_not_called(body):
     assert assert_its_density(body) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "reason"),
     [
@@ -150,6 +152,7 @@ def test_what_cannot_be_traced_is_called_with_one_warning(body, reason):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_program_that_changes_from_call_to_call_is_called():
     turns = []
 
@@ -199,6 +202,7 @@ def test_a_batch_of_positions_has_the_density_of_each():
         assert kernel._estimates(positions[:1]) == pytest.approx(called[:1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_traced_chain_against_the_grid():
     model = Drawn()
     model.pull, model.sensor = PyroSample(PULL), PyroSample(dist.LogNormal(0.0, 0.5))
@@ -222,6 +226,7 @@ def test_a_kernel_can_be_pickled_and_run_again():
     assert mcmc.get_samples()["pull"].shape == (5,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["SVI", "PMMH"])
 def test_a_model_that_cannot_be_compiled_is_reported_once_in_each_inference(method):
     class Branching(Level):

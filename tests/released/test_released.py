@@ -25,6 +25,7 @@ def saved_by(release):
     return torch.load(Path(__file__).with_name(f"pickles_{release}.pt"), weights_only=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning")
 @pytest.mark.parametrize(
     ("release", "name"), [(key, name) for key, maker in MAKERS.items() for name in maker.filters()]
@@ -93,6 +94,7 @@ def saved_0_3_0():
     return saved_by("0_3_0")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning", "ignore:.*R-hat")
 @pytest.mark.parametrize("name", EAGER)
 def test_an_eager_fit_resumes_with_the_draws_that_its_release_gave(saved_0_3_0, name):
@@ -102,6 +104,7 @@ def test_an_eager_fit_resumes_with_the_draws_that_its_release_gave(saved_0_3_0, 
         assert_close(draws_of(EAGER[name].resume(fit)), saved["resumed"], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsmc.DegeneracyWarning", "ignore:.*R-hat")
 @pytest.mark.parametrize("name", COMPILED)
 def test_a_compiled_fit_resumes(saved_0_3_0, name):

@@ -18,6 +18,7 @@ from torchsmc.resampling import independent_selector
 from torchsmc.resampling.recycling import recycled_log_weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("resampler", "threshold", "expected"),
     [
@@ -42,6 +43,7 @@ def test_chunks_keep_the_estimate_unbiased(rows, monkeypatch):
     exact.assert_matches_kalman(pf, exact.SERIES, copies=4000)
 
 
+@pytest.mark.slow
 def test_many_rows_of_few_candidates_keep_the_estimate_unbiased():
     pf = BootstrapFilter(exact.Level(), 150, resampler=IndependentResampler(True, 2))
     exact.assert_matches_kalman(pf, exact.SERIES[:3], copies=500)
@@ -130,6 +132,7 @@ def test_the_fully_adapted_filter_takes_the_short_cut(monkeypatch):
     assert pf.run([0.5, 1.0]).ess[-1] == pytest.approx(10**6, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_ten_thousand_particles_fit_in_a_gigabyte():
     program = """
 import resource, torchsmc

@@ -86,6 +86,7 @@ def test_counting_agrees_with_searching():
     assert torch.equal(schemes.count_below(points, limits), torch.searchsorted(points, limits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_more_weights_than_float32_can_count(scheme):
     log_weights = torch.zeros(2**24 + 2)
@@ -94,6 +95,7 @@ def test_more_weights_than_float32_can_count(scheme):
     assert abs(share - 1 / 3) < 5 * math.sqrt(2 / 9 / 10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "steps"), [(1000, 3000), (10**6, 20)])
 def test_long_float32_runs_stay_in_range(size, steps):
     y = exact.Level().simulate(steps)[1]

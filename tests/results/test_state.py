@@ -26,6 +26,7 @@ def assert_same(first, second):
         assert torch.equal(getattr(first, name), getattr(second, name))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     st.sampled_from(FILTERS),
@@ -87,6 +88,7 @@ def test_a_state_is_immutable_even_under_a_simulator_that_works_in_place():
         state.t = 3
 
 
+@pytest.mark.slow
 def test_online_steps_keep_nothing():
     pf = BootstrapFilter(Level(torch.nn.Parameter(torch.tensor(0.8))), 20)
     state, counts = pf.init(0.0), []
@@ -122,6 +124,7 @@ def test_an_interruption_leaves_everything_as_it_was(error):
     assert_same(pf.step(state, y[2], inputs=0), expected)
 
 
+@pytest.mark.slow
 def test_resuming_in_a_new_process(tmp_path):
     pf, y = BootstrapFilter(Level(), 30), torch.arange(10.0).sin()
     torch.save(pf.run(y[:5], seed=4).state.state_dict(), tmp_path / "state.pt")
@@ -185,6 +188,7 @@ def test_a_checkpoint_of_another_filter_is_refused(saved):
         BootstrapFilter(exact.Split(), 8).step(saved, 0.0)
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_nothing():
     program = """
 import sys, torch

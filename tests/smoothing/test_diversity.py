@@ -157,6 +157,7 @@ def test_an_additive_estimate_on_merged_lineages_is_reported(compile):
     smoother(with_a_clock, 200).run(LONG)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_site", [False, True])
 def test_a_transition_that_turns_singular_later_is_named(as_site):
     def build(parameters, size=5):

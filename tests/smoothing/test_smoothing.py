@@ -20,6 +20,7 @@ from torchsmc.smoothing.paths import metropolis_ancestors
 METHODS = ["genealogy", "backward", "mcmc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "resampler", ["multinomial", "systematic", "independent_weighted", "independent"]
 )
@@ -60,6 +61,7 @@ def test_backward_methods_keep_the_early_steps_diverse(monkeypatch):
     assert distinct[0] < 10 < min(distinct[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_marginal_weights_match_rts(resampler):
     model, y, inputs = exact.skewed(gaps=True)
@@ -72,6 +74,7 @@ def test_marginal_weights_match_rts(resampler):
     assert_mean(result.variance.transpose(0, 1), truth.variance, bias=2 / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_paris_matches_rts(resampler):
     model, y, inputs = exact.skewed(gaps=True)
@@ -90,12 +93,14 @@ def test_paris_matches_rts(resampler):
         assert_mean(sums["before"][stop - 1], (truth.mean**2 + truth.variance)[:-1].sum(0), 0.05)
 
 
+@pytest.mark.slow
 def test_paris_is_far_less_noisy_than_ancestral_lineages():
     pf, y = BootstrapFilter(exact.Level(), 30), repeated(exact.Level().simulate(300)[1], 100)
     paris = AdditiveSmoother(pf, lambda x_prev, x, y, step: x).run(y)[-1]
     assert paris.var() < pf.smooth(y, method="genealogy").mean.sum(0).var() / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 @pytest.mark.parametrize("lag", [0, 2, 9])
 def test_fixed_lag_matches_rts(lag, resampler):

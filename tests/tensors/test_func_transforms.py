@@ -41,6 +41,7 @@ def test_vmap_raises_and_suggests_a_batch(call, compile):
         torch.func.vmap(mapped, randomness="different")(PULLS)
 
 
+@pytest.mark.slow
 def test_the_vmap_inside_jacfwd_and_float64_data_under_grad_are_accepted():
     def total(pull):
         return BootstrapFilter(Level(pull), 10).log_likelihood(SERIES.double(), seed=0)

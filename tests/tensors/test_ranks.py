@@ -23,6 +23,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
+@pytest.mark.slow
 def test_two_ranks_have_the_distribution_of_one_process():
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     address = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
@@ -30,6 +31,7 @@ def test_two_ranks_have_the_distribution_of_one_process():
     subprocess.run(command, cwd=ROOT, env=os.environ | LOOPBACK, check=True, timeout=600)
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_ends_the_other():
     """They are started by hand, since torchrun would end the survivor itself."""
     world = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}

@@ -24,6 +24,7 @@ from torchsmc.backends.cpu.kernel import launch_args, thread_pool
 RESAMPLERS = [*exact.RESAMPLERS, IndependentResampler(True, 5), IndependentResampler(True, 300)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [1.0, 0.7])
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
@@ -33,6 +34,7 @@ def test_few_particles_are_unbiased(kind, resampler, threshold):
     exact.assert_matches_kalman(pf, y, inputs, copies=6000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", RESAMPLERS, ids=repr)
 @pytest.mark.parametrize("kind", [BootstrapFilter, AuxiliaryFilter])
 def test_several_tiles_match_kalman(kind, resampler):
@@ -40,6 +42,7 @@ def test_several_tiles_match_kalman(kind, resampler):
     exact.assert_matches_kalman(pf, SERIES, copies=150, bias=2e-3 * (resampler == "independent"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", exact.FILTERS)
 def test_impossible_moves_of_a_discrete_state(kind):
     model, y = exact.chain()
@@ -50,6 +53,7 @@ def test_impossible_moves_of_a_discrete_state(kind):
     exact.assert_filters_exactly(result, increments, beliefs @ torch.arange(3.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", exact.CLASSICAL)
 def test_offspring_have_the_distribution_of_the_scheme(resampler):
     size, copies = 700, 1500
@@ -81,6 +85,7 @@ def test_independent_weights_have_the_eager_distribution_under_a_sharp_sensor(re
     assert_mean(summaries(True) - summaries(False), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (3,)])
 @pytest.mark.parametrize("resampler", RESAMPLERS, ids=repr)
 def test_any_thread_count_and_any_split_give_the_same_numbers(resampler, batch):
@@ -101,6 +106,7 @@ def test_any_thread_count_and_any_split_give_the_same_numbers(resampler, batch):
         assert result.state.particles["level"].equal(results[0].state.particles["level"])
 
 
+@pytest.mark.slow
 def test_summaries_are_those_of_the_history():
     model, y, inputs = exact.skewed(gaps=True)
     pf = GuidedFilter(model, 700, criterion="entropy", ess_threshold=0.9, compile=True)
@@ -222,6 +228,7 @@ expected = pf.log_likelihood(y, seed=0)
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
 def test_it_needs_no_compiler_survives_fork_and_answers_ctrl_c():
     program = """
@@ -263,6 +270,7 @@ assert threading.active_count() == 1
     in_a_process(program, PATH="", CXX="none")
 
 
+@pytest.mark.slow
 def test_it_works_with_no_place_for_a_cache(tmp_path):
     package = Path(torchsmc.__file__).parent
     shutil.copytree(package, tmp_path / "torchsmc", ignore=shutil.ignore_patterns("__pycache__"))

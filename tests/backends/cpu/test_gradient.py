@@ -38,6 +38,7 @@ def pathwise(pf, y, **options):
     return pf.log_likelihood(y, gradient="pathwise", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "residual", "independent_weighted"])
 @pytest.mark.parametrize("kind", FILTERS)
 @pytest.mark.parametrize("threshold", [0.7, 1])
@@ -94,6 +95,7 @@ def smooth_models(p):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["waves", "counts", "spread", "branches", "vectors", "tables"])
 def test_without_resampling_it_is_the_derivative_of_the_value(name):
     def total(p, inputs):
@@ -105,6 +107,7 @@ def test_without_resampling_it_is_the_derivative_of_the_value(name):
     assert torch.autograd.gradcheck(total, (p, inputs), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "move",
     [

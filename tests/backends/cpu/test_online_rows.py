@@ -44,6 +44,7 @@ def general_rows(monkeypatch):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "y", "as_row"),
     [

@@ -57,6 +57,7 @@ def estimates(y, copies, size, kind=BootstrapFilter, **options):
     return found - walk(0.5).kalman_filter(y).log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [*exact.CLASSICAL, "independent_weighted"])
 @pytest.mark.parametrize("kind", exact.FILTERS)
 def test_the_likelihood_is_unbiased(kind, resampler):

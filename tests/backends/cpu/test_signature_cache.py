@@ -70,6 +70,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("setup", "read", "change"), CHANGES)
 def test_a_change_is_seen(setup, read, change, monkeypatch, tmp_path):
     monkeypatch.setattr(exact, "KNOB", 1, raising=False)

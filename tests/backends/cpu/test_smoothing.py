@@ -40,6 +40,7 @@ def by_every_pass(pf, y):
     yield lambda: AdditiveSmoother(pf, lambda before, x, y, step: x).run(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("resampler", "dtype"), [("multinomial", torch.float32), (own_scheme(), torch.float64)]
 )
@@ -106,6 +107,7 @@ def test_metropolis_steps_move_as_eager_ones_do_over_several_tiles():
     assert_mean(features(compiled) - features(eager), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["multinomial", own_scheme()])
 def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
     monkeypatch.setattr(cpu_filter, "_MAX_NUMBERS_PER_CALL", 2 * 8 * 10_000 * 4)  # Two steps.
@@ -133,6 +135,7 @@ def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
         assert_mean((found - eager[key]).transpose(0, 1), 0.0)
 
 
+@pytest.mark.slow
 def test_paris_is_far_less_noisy_than_ancestral_lines_over_several_tiles():
     y = exact.Level().simulate(1000)[1]
     pf, many = BootstrapFilter(exact.Level(), 300, compile=True), repeated(y, 40)

@@ -21,6 +21,7 @@ from torchsmc.resampling.schemes import UNCHECKED_SCHEMES
 from torchsmc.tensors import context, ranks, rng_streams, weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 3)])
 @pytest.mark.parametrize("kind", [BootstrapFilter, torchsmc.AuxiliaryFilter])
 def test_filters_match_kalman(kind, resampler, accelerated):
@@ -70,6 +71,7 @@ def test_no_rounding_and_no_extreme_draw_picks_a_particle_of_zero_weight(end, ac
     assert all((values.gather(0, chosen) > 0).all() for chosen in picks)
 
 
+@pytest.mark.slow
 def test_the_tails_survive_float32(accelerated):
     chances = torch.tensor([1e-5, 0.3, 0.0, 0.7 - 1e-5])
     for picks in (

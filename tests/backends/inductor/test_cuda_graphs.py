@@ -47,6 +47,7 @@ def run(compile, resampler="systematic"):
     return lambda: pf.run(Y, inputs=INPUTS, seed=0, history=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
     graphs = []
@@ -67,6 +68,7 @@ def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
         assert getattr(found, name).equal(getattr(expected, name))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="a capture might succeed")
 def test_a_capture_that_fails_warns_once_and_changes_nothing():
     attempt = run("cuda_graphs")

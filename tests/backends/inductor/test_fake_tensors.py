@@ -28,6 +28,7 @@ def linear(device):
     return LinearGaussian(eye, eye, torch.ones(3, 2, device=device), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 3)])
 @pytest.mark.parametrize("kind", exact.FILTERS)
 def test_every_pair_stays_on_the_device(kind, resampler, fake):
@@ -52,6 +53,7 @@ def test_a_model_of_plain_numbers_follows_y(model, fake):
     assert torchsmc.BootstrapFilter(model, 10).log_likelihood(y).device == fake
 
 
+@pytest.mark.slow
 def test_the_rest_stays_on_the_device(fake):
     pf, y = torchsmc.BootstrapFilter(linear(fake), 10), torch.zeros(2, 3, device=fake)
     outputs = [pf.smooth(y, method=method).mean for method in ("genealogy", "backward", "mcmc")]
@@ -70,6 +72,7 @@ def test_the_automatic_proposal_stays_on_the_device(kind):
     assert pf.run(torch.zeros(2, 2, device="meta")).mean.is_meta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taper", [None, [[1, 0.5, 0], [0, 0.5, 1]]])
 def test_the_ensemble_stays_on_the_device(taper, fake):
     pf = torchsmc.EnsembleKalmanFilter(linear(fake), 6, 1.1, taper)
@@ -79,6 +82,7 @@ def test_the_ensemble_stays_on_the_device(taper, fake):
     assert {tensor.device for tensor in (*outputs, *pf.forecast(result.state, 2))} == {fake}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 3)])
 def test_the_block_filter_stays_on_the_device(resampler, fake):
     pf = torchsmc.BlockFilter(units.Counted(device=fake), 40, units.BLOCKS, resampler=resampler)

@@ -62,6 +62,7 @@ def outcomes(cases, interpret):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cases", BUILT, ids=" ".join)
 def test_kernels_build_and_suit_a_gpu(cases):
     for outcome in outcomes(cases, interpret=False):
@@ -85,6 +86,7 @@ def test_kernels_build_and_suit_a_gpu(cases):
                 assert graph["launches"] <= 8 and graph["largest"] <= 2 * int(size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cases", RUN, ids=" ".join)
 def test_interpreted_kernels_agree_with_the_cpu_and_with_kalman(cases):
     for outcome in outcomes(cases, interpret=True):

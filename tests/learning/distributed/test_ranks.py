@@ -14,6 +14,7 @@ from torchsmc import learning
 PROGRAM = ["-m", "tests.learning.distributed.fits_on_ranks"]
 
 
+@pytest.mark.slow
 def test_two_ranks_fit_as_one_process_does():
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     place = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
@@ -21,6 +22,7 @@ def test_two_ranks_fit_as_one_process_does():
     subprocess.run(command, cwd=ROOT, env=os.environ | LOOPBACK, check=True, timeout=600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", ["smc2", "pmmh"])
 def test_a_rank_that_dies_ends_the_other(fit):
     """They are started by hand, since torchrun would end the survivor itself."""

@@ -74,6 +74,7 @@ def redrawing(kind, **options):
     return partial(conditional_filter, pf, repeated(Y, COPIES), inputs=PUSH, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
 def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampling):
@@ -82,6 +83,7 @@ def test_the_conditional_filter_is_exact_with_two_particles(kind, ancestor_sampl
     )
 
 
+@pytest.mark.slow
 def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
     def refuse(task, known):
         if task.config.size == 2:
@@ -95,6 +97,7 @@ def test_it_is_exact_where_it_falls_back_too_and_warns_once(monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_long_reference_of_integers_is_held():
     model, y = exact.chain()
     y = y.repeat(2)
@@ -115,6 +118,7 @@ def drifting_posterior():
     return {name: torch.stack([weights @ x, weights @ x**2]) for name, x in parameters.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 def test_particle_gibbs_matches_a_grid_and_calls_build_only_to_trace_it(kind):
     calls = []
@@ -130,6 +134,7 @@ def test_particle_gibbs_matches_a_grid_and_calls_build_only_to_trace_it(kind):
         assert_mean(moments_by_chain(chains.samples[name]), moments)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_traced_redraw_follows_parameters_other_than_those_of_the_trace():
     def build(parameters):
@@ -179,6 +184,7 @@ def test_the_traced_joint_density_is_right_with_missing_data_and_invalid_points(
     assert torch.allclose(found, untraced.follow(points, path)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_build_that_cannot_be_traced_is_called():
     def build(parameters):
         pull = torch.as_tensor(parameters["pull"].numpy().copy())

@@ -53,6 +53,7 @@ def highest(y):
     return -loss().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("blocks", "batch"), [(1, ()), ([[2, 0], [1], [3]], (2,))])
 def test_shared_and_unit_specific_parameters_reach_the_maximum(blocks, batch):
     y = Towns(torch.tensor(0.7), LEVELS).simulate(40, batch)[1]

@@ -29,6 +29,7 @@ class Scatter(torchsmc.StateSpaceModel):
         return Independent(Normal(x, 0.5), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("taper", "compile"), [(None, False), (torch.eye(3), True)])
 def test_it_finds_each_unit_s_level_and_a_shared_spread(taper, compile):
     y = torch.tensor([-2.0, 0.0, 1.5]) + 1.2 * torch.randn(16, 3)
@@ -48,6 +49,7 @@ def test_it_finds_each_unit_s_level_and_a_shared_spread(taper, compile):
     assert exactly(best["level"], best["spread"] ** 2 + 0.25) > most - 1.5
 
 
+@pytest.mark.slow
 def test_members_for_which_the_model_fails_are_replaced():
     """A negative variance makes NaN. The series of a batch share the parameter."""
 

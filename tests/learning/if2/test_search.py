@@ -32,6 +32,7 @@ def kalman(level, sensor):
     return local_level(level, sensor).kalman_filter(NILE.double()).log_likelihood
 
 
+@pytest.mark.slow
 def test_the_maximum_on_the_nile():
     fit = learning.iterated_filtering(VARIANCES, nile_filter, NILE)
     truth = kalman(**{name: x.double() for name, x in fit.estimates.items()})
@@ -41,6 +42,7 @@ def test_the_maximum_on_the_nile():
     assert fit.to_frame().iloc[0]["level"] == fit.best["level"] and "12 starts" in repr(fit)
 
 
+@pytest.mark.slow
 def test_the_profile_interval_on_the_nile():
     values = np.geomspace(120, 12_000, 16)
     found = learning.profile("level", values, VARIANCES, nile_filter, NILE, num_starts=2)
@@ -74,6 +76,7 @@ PRIORS = {"mean": Normal(0.0, 10.0), "sd": LogNormal(0.0, 2.0)}
 QUICK = {"num_starts": 3, "num_iterations": 40}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 def test_a_panel_shares_one_parameter_and_not_another(compile):
     y = torch.tensor([-3.0, 1.0, 4.0]) + torch.tensor([0.5, 1.0, 2.0]) * torch.randn(25, 3)
@@ -150,6 +153,7 @@ def test_bad_options(options, words):
         learning.iterated_filtering(PRIORS, iid_normal, [1.0, 2.0], **options)
 
 
+@pytest.mark.slow
 def test_the_plots_show_the_fit():
     y = torch.randn(20)
     fit = learning.iterated_filtering(PRIORS, iid_normal, y, **QUICK)
@@ -163,6 +167,7 @@ def test_the_plots_show_the_fit():
         learning.profile("pull", [0.1, 0.2], PRIORS, lambda p: BootstrapFilter(Level(), 5), y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_a_known_start_may_be_a_parameter_in_any_sampler(batch):
     def build(p):
@@ -183,6 +188,7 @@ def test_a_known_start_may_be_a_parameter_in_any_sampler(batch):
     assert (future.mean((0, 1)) - 2 * half).abs().max() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 1e-4, 1.0])
 def test_a_start_at_a_boundary_and_a_build_that_reuses_its_model(start):
     class Constant(torchsmc.StateSpaceModel):

@@ -42,6 +42,7 @@ def test_a_t_mixture_draws_from_its_density():
     assert_mean((single.log_density(draws) - mixture.log_density(draws)).exp(), 1.0)
 
 
+@pytest.mark.slow
 def test_exact_with_one_particle():
     y = grid.Y[:2] / 2
     build = lambda p: BootstrapFilter(Level(**p), 1, compile=True)  # noqa: E731
@@ -58,6 +59,7 @@ def sampled(mean, scale, observed, **options):
     return pmmh(PRIORS, build, torch.tensor([observed, observed]), num_samples=400, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*has not mixed")
 @pytest.mark.parametrize(
     ("mean", "scale", "observed"),

@@ -77,6 +77,7 @@ def by_paths(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.slow
 def test_exact_with_two_particles_and_after_resuming(by_paths):
     chains = pmmh(NESTED, builder(2), Y, num_samples=5, warmup_steps=120, num_chains=200)
     state = chains.bookmark["ranks"][0]["chains"]
@@ -86,6 +87,7 @@ def test_exact_with_two_particles_and_after_resuming(by_paths):
     assert_exact(chains, *exact(Y))
 
 
+@pytest.mark.slow
 def test_the_spread_of_a_hierarchy_is_exact_when_it_rescales_its_series(by_paths):
     priors = {
         "spread": LogNormal(-1.0, 1.0),
@@ -107,6 +109,7 @@ def test_the_spread_of_a_hierarchy_is_exact_when_it_rescales_its_series(by_paths
     assert_mean(found, [weights @ logs, weights @ logs**2])
 
 
+@pytest.mark.slow
 def test_sixty_series_mix_when_their_centre_trades_off_against_a_global_parameter():
     y = 1.3 * torch.randn(4, 60) + torch.randn(60) + 0.5
     priors = NESTED | {"level": lambda p: Normal(p["top"], 1.0).expand([60])}
@@ -120,6 +123,7 @@ def test_sixty_series_mix_when_their_centre_trades_off_against_a_global_paramete
     assert ((errors.square().mean(0) - 1).abs() < 4.8 * (2 / sizes).sqrt()).all()
 
 
+@pytest.mark.slow
 def test_exact_if_build_mixes_the_series():
     mixing = torch.eye(5)
     mixing[3, 1] = 1.0

@@ -26,6 +26,7 @@ def assert_exact(pf, y=Y, total=TOTAL, last=SMOOTHED, size=2000):
         assert_mean(ratio * (result.mean[name][-1] - mean[-1]), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("resampler", ["systematic", "residual", "independent_weighted"])
 def test_a_switching_model(resampler, compile):
@@ -46,6 +47,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter(name, compile):
@@ -95,6 +97,7 @@ def test_smoothers(method, compile):
         assert_mean(ratio[:, None] * (found.mean[name].T - mean), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["pathwise", "smoothed", "auto"])
 @pytest.mark.parametrize("name", ["bootstrap", "guide", "auto"])
 def test_the_gradient_passes_through_discrete_sites(name, gradient):
@@ -292,6 +295,7 @@ def test_the_fully_adapted_filter_takes_exact_distributions_with_sites():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("sampler", [learning.pmmh, learning.particle_gibbs])
 def test_samplers(sampler, compile):

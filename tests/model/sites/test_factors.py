@@ -42,6 +42,7 @@ def with_counts_in(method):
     return model_of(initial, transition, likelihood, proposal=proposal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 @pytest.mark.parametrize("method", ["transition", "likelihood"])
@@ -64,6 +65,7 @@ def test_a_factor_of_the_old_state_counts_in_a_smoother():
     assert_mean(found.mean[0], torch.tensor(2.0).sigmoid(), bias=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [BootstrapFilter, GuidedFilter])
 def test_the_conditional_filter_weights_its_reference_by_the_factors(kind):
     pf, y = kind(with_counts_in("transition"), 3), repeated(READINGS, 2000)

@@ -204,6 +204,7 @@ def test_functions_are_checked():
         switching(guide=guide)
 
 
+@pytest.mark.slow
 def test_pyro_is_imported_only_by_the_model():
     program = """
 import sys, torch, torchsmc
@@ -222,6 +223,7 @@ assert model.simulate(1, 50)[0].std() > 0
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
 def test_sites_stay_on_the_device(resampler, fake):  # noqa: F811
     y = {name: torch.zeros(3, 2, device=fake) for name in Y}

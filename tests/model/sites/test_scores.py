@@ -75,6 +75,7 @@ def gradients(draw, size=4000, compile=False):
     return a.grad
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "compile"), [*((name, False) for name in CASES), ("poisson", True), ("exits", True)]

@@ -148,6 +148,7 @@ VARYING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsmc.CompileWarning")
 @pytest.mark.parametrize(
     "options", [{}, {"compile": True}, {"resampler": "independent"}], ids=lambda x: "".join(x)

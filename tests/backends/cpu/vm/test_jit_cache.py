@@ -74,6 +74,7 @@ def flipped(data):
 DAMAGES = {"cut": lambda data: data[: len(data) // 2], "empty": lambda _: b"", "flipped": flipped}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc", "nbs"])
 @pytest.mark.parametrize("damage", DAMAGES)
 def test_a_damaged_file_costs_one_build(package, suffix, damage):

@@ -55,12 +55,14 @@ def test_gamma(shape):
     assert_follows(drawn(dist.Gamma, shape, 1.0), stats.gamma(shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("concentration", [1e-12, 1e-3, 0.5, 2, 30, 1e4, 1e10])
 def test_von_mises(concentration):
     distribution = stats.vonmises(concentration) if concentration < 1e6 else stats.norm(0, 1e-5)
     assert_follows(drawn(dist.VonMises, 0.0, concentration), distribution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
     ("make", "parameters", "distribution"),
