@@ -8,7 +8,7 @@ from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..tensors.pytree import iter_tensors
-from .recording import Call, Recorder
+from .recording import CallRecorder, RecordedCall
 
 _NORMAL = {"randn", "randn_like", "normal", "normal_"}
 _STATE_INDEPENDENT = {
@@ -52,12 +52,12 @@ class Draw(NamedTuple):
         return name == self.name and name in _ELEMENTWISE | _BY_ROW and ours == theirs
 
 
-def draw_recorder() -> Recorder:
+def draw_recorder() -> CallRecorder:
     """Return a recorder of just the calls that `recorded_draws` and `is_smooth` look at."""
-    return Recorder(only=_DRAWS | _ROUNDINGS, copied=_DRAWS - _NORMAL)
+    return CallRecorder(only=_DRAWS | _ROUNDINGS, copied=_DRAWS - _NORMAL)
 
 
-def recorded_draws(calls: Sequence[Call]) -> list[Draw]:
+def recorded_draws(calls: Sequence[RecordedCall]) -> list[Draw]:
     """Return the random draws among the calls, in order."""
     draws = []
     for name, args, given, _, outputs, *_ in calls:
@@ -67,7 +67,7 @@ def recorded_draws(calls: Sequence[Call]) -> list[Draw]:
     return draws
 
 
-def is_smooth(calls: Sequence[Call]) -> bool:
+def is_smooth(calls: Sequence[RecordedCall]) -> bool:
     """Return whether no call rounds, or makes a non-normal draw that may depend on the state."""
     return {call.name for call in calls}.isdisjoint(_ROUNDINGS | _ELEMENTWISE | _BY_ROW)
 

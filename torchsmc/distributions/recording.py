@@ -29,7 +29,7 @@ _DRAWS = NONDIFFERENTIABLE_DRAWS | {
 _HOLD_NO_TENSORS = (int, float, torch.Size, torch.dtype, torch.device, type(None))
 
 
-class Call(NamedTuple):
+class RecordedCall(NamedTuple):
     """One call of a PyTorch function.
 
     Attributes:
@@ -66,7 +66,7 @@ class Call(NamedTuple):
         return any(tensor.requires_grad for tensor in self.inputs)
 
 
-class Recorder(TorchFunctionMode):
+class CallRecorder(TorchFunctionMode):
     """Records the calls that are made inside a `with` block, which may be entered again.
 
     Args:
@@ -81,18 +81,20 @@ class Recorder(TorchFunctionMode):
 
     def __init__(self, only: Collection[str] | None = None, copied: Collection[str] = ()) -> None:
         super().__init__()
-        self.calls: list[Call] = []
+        self.calls: list[RecordedCall] = []
         self.method: str | None = None
         self._only = only
         self._copied = copied
 
     def record(
         self, name: str, args: Sequence[object], kwargs: Mapping[str, object] | None = None
-    ) -> Call:
+    ) -> RecordedCall:
         """Append a call, which has no outputs yet. The name need not be one of PyTorch's."""
         inputs = _tensors_in((*args, *kwargs.values()) if kwargs else args)
         is_grad_enabled, is_for_site = torch.is_grad_enabled(), is_scored_by_caller()
-        call = Call(name, args, kwargs or {}, inputs, [], self.method, is_grad_enabled, is_for_site)
+        call = RecordedCall(
+            name, args, kwargs or {}, inputs, [], self.method, is_grad_enabled, is_for_site
+        )
         self.calls.append(call)
         return call
 

@@ -35,7 +35,7 @@ class AsGiven(dict[str, Tensor]):
     """Parameters that go to `build` in the shapes that they have, as those of a Pyro program do."""
 
 
-class Call(NamedTuple):
+class PreparedCall(NamedTuple):
     """The arguments of one call. With `as_given`, the parameters go to `build` in their shapes."""
 
     parameters: Parameters
@@ -123,7 +123,7 @@ class PreparedRuns:
         y: Observations | None = None,
         inputs: Inputs = None,
         state: FilterState | None = None,
-    ) -> Call:
+    ) -> PreparedCall:
         """Return the arguments of a call, or raise an error that names what does not fit."""
         parameters = self._source.read(params)
         if (names := tuple(parameters)) != self._names:  # A constant has become a parameter.
@@ -132,7 +132,7 @@ class PreparedRuns:
         as_given = isinstance(params, AsGiven)
         if y is None and inputs is None and state is None:
             data = replace(self.data) if self._has_live_data else self.data
-            return Call(parameters, data, None, as_given)
+            return PreparedCall(parameters, data, None, as_given)
         start = 0 if state is None else next_step(state)
         columns = self.data.columns and ColumnLabels(self.data.columns.axes)
         columns = state.columns if state is not None and state.columns else columns
@@ -143,13 +143,13 @@ class PreparedRuns:
                 data = replace(data, inputs=given.inputs, lossy_in_float32=given.lossy_in_float32)
         else:
             data = Data.read(y, inputs, start, columns=columns)
-        return Call(parameters, self._fitted(data), state, as_given)
+        return PreparedCall(parameters, self._fitted(data), state, as_given)
 
     def filter_at(self, params: Given = None) -> FilterLike:
         """Return the filter with these parameters."""
         return self._source.build(self._source.read(params))
 
-    def prepared_for(self, call: Call) -> PreparedRun:
+    def prepared_for(self, call: PreparedCall) -> PreparedRun:
         """Return the prepared run that would serve a call, which is not counted."""
         prepared = self._variant(call)[0].prepared
         self._source.accept_changes()
@@ -157,7 +157,7 @@ class PreparedRuns:
 
     def apply(
         self,
-        call: Call,
+        call: PreparedCall,
         function: Callable[[Run], T],
         in_kernel: Callable[[PreparedRun], T] | None = None,
     ) -> T:
@@ -197,7 +197,7 @@ class PreparedRuns:
                 self._source.accept_changes()
 
     def log_likelihood(
-        self, call: Call, seed: int | None, general: Callable[[Run], Tensor]
+        self, call: PreparedCall, seed: int | None, general: Callable[[Run], Tensor]
     ) -> Tensor:
         """Return `apply(call, general)`, by the shortest way if no gradient is needed."""
 
@@ -207,7 +207,7 @@ class PreparedRuns:
 
         return self.apply(call, general, in_kernel)
 
-    def _checked_variant(self, call: Call) -> tuple[_Variant, bool]:
+    def _checked_variant(self, call: PreparedCall) -> tuple[_Variant, bool]:
         """Count a call. Return what `_variant` does, or raise if it is out of date.
 
         A due call traces the programs of every variant, and each is analysed when it is next used.
@@ -228,7 +228,7 @@ class PreparedRuns:
         variant.checked_at = self._calls = number
         return variant, is_analysed
 
-    def _variant(self, call: Call) -> tuple[_Variant, bool]:
+    def _variant(self, call: PreparedCall) -> tuple[_Variant, bool]:
         """Return the variant for a call, and whether the model had to be analysed for it."""
         parameters, data, state, as_given = call
         has_grad = torch.is_grad_enabled()
@@ -256,12 +256,12 @@ class PreparedRuns:
         build, may_change = batching.filter, self._source.may_change
         return PreparedRun(run, build, parameters, qmc=self._qmc, check=None, may_change=may_change)
 
-    def _ordinary_run(self, call: Call, batching: Batching) -> Run:
+    def _ordinary_run(self, call: PreparedCall, batching: Batching) -> Run:
         """Return the run that a call would have if the filter were not prepared."""
         run = Run.of(batching.filter(call.parameters), batching.data(call.data), call.state)
         return replace(run, config=replace(run.config, warned=self.warned, qmc=self._qmc))
 
-    def _analyse(self, call: Call) -> tuple[Batching, Run]:
+    def _analyse(self, call: PreparedCall) -> tuple[Batching, Run]:
         run_of = partial(self._ordinary_run, call)
         if call.as_given:
             return Batching(self._source.build), run_of(Batching(self._source.build))

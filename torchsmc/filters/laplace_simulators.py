@@ -22,7 +22,7 @@ from ..distributions.noise_replay import (
     is_smooth,
     recorded_draws,
 )
-from ..distributions.recording import Call
+from ..distributions.recording import RecordedCall
 from ..distributions.reparam import Standardisation
 from ..distributions.sampling import draw
 from ..model.program_distribution import ProgramDistribution
@@ -56,7 +56,7 @@ def find_coordinates(stage: Stage) -> Coordinates:
 class _NoiseCoordinates(Coordinates):
     """Coordinates for a simulator's last normal draws, among those made for each particle."""
 
-    def __init__(self, stage: Stage, calls: list[Call]) -> None:
+    def __init__(self, stage: Stage, calls: list[RecordedCall]) -> None:
         super().__init__(stage)
         self._draws = recorded_draws(calls)
         self._is_smooth = is_smooth(calls)

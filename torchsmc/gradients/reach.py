@@ -14,7 +14,7 @@ from torch.distributions import Distribution, TransformedDistribution
 from ..data.series import Missingness, Step
 from ..data.signature import PRIOR_OF
 from ..distributions.families import inner_distributions, is_distribution
-from ..distributions.recording import COMPARISONS, ROUNDINGS, Call, Recorder
+from ..distributions.recording import COMPARISONS, ROUNDINGS, CallRecorder, RecordedCall
 from ..distributions.supports import (
     bounds_of,
     elementwise_support,
@@ -111,7 +111,7 @@ class _ReachFinder:
     def draw(self, method: str, x: State | None, step: Step, y: Tensor | None = None) -> State:
         """Draw from a distribution of the state, and return the draw without its gradient."""
         model = self.model
-        with Recorder() as recorder:
+        with CallRecorder() as recorder:
             if y is None:
                 output = model.prior(x, step)
             elif x is None:
@@ -132,7 +132,7 @@ class _ReachFinder:
 
     def weigh(self, x: State, y: Tensor, seen: Tensor | None, step: Step) -> None:
         """Evaluate the likelihood."""
-        with Recorder() as recorder:
+        with CallRecorder() as recorder:
             output = self.model.distribution("likelihood", x, step)
             log_density = output.log_density(y, seen)
         parts = [part for part in components_of(output.parts) if is_distribution(part)]
@@ -141,7 +141,7 @@ class _ReachFinder:
     def _record(
         self,
         output: MethodOutput,
-        calls: list[Call],
+        calls: list[RecordedCall],
         results: object,
         evaluated: list[Distribution],
     ) -> None:

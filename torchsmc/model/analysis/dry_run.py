@@ -15,7 +15,7 @@ from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, Ten
 from ...data.site_spec import ProgramSpec
 from ...data.step_index import StepIndex
 from ...distributions.families import is_distribution
-from ...distributions.recording import Recorder
+from ...distributions.recording import CallRecorder
 from ...distributions.reparam import has_batched_bounds
 from ...distributions.supports import move_into_support, support_of
 from ...distributions.validation import fail_validation_only_on_bounds
@@ -96,7 +96,7 @@ class DryRun:
         self.methods = ["likelihood", "transition", *methods]
         if data.start:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
-        self.recorder = Recorder()
+        self.recorder = CallRecorder()
         self._given = data.y, data.inputs, particles
         self.x: State | None = None
         self.distributions: dict[str, Any] = {}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...data.signature import PROPAGATION_METHODS
 from ...distributions.families import is_distribution
-from ...distributions.recording import COMPARISONS, NONDIFFERENTIABLE_DRAWS, ROUNDINGS, Call
+from ...distributions.recording import COMPARISONS, NONDIFFERENTIABLE_DRAWS, ROUNDINGS, RecordedCall
 from ...distributions.score_function import accumulate_scores
 from ...distributions.supports import support_of
 from ...tensors.pytree import State, flatten_with_paths, tree_map
@@ -46,7 +46,7 @@ def find_lost_gradients(dry_run: DryRun) -> None:
     signature.gradient_lost = lost
 
 
-def _detaching_methods(calls: Iterable[Call]) -> set[str]:
+def _detaching_methods(calls: Iterable[RecordedCall]) -> set[str]:
     """Return the methods that used a tensor that requires a gradient, and passed none on."""
     stopping = (x for x in calls if x.name in NONDIFFERENTIABLE_DRAWS or not x.is_grad_enabled)
     return {x.method for x in stopping if x.method and x.requires_grad and not x.is_for_site}
@@ -74,12 +74,12 @@ def find_jumps(dry_run: DryRun) -> None:
                 record_finding(signature, Property.NO_INDICATORS, reason)
 
 
-def _uses_of_steps(calls: Iterable[Call]) -> Iterator[tuple[Call, Call]]:
+def _uses_of_steps(calls: Iterable[RecordedCall]) -> Iterator[tuple[RecordedCall, RecordedCall]]:
     """Yield each step function whose result becomes a real number, with the call that makes it so.
 
     A comparison that only validates a parameter never does.
     """
-    sources: dict[int, list[Call]] = {}
+    sources: dict[int, list[RecordedCall]] = {}
     for call in calls:
         steps = [step for x in call.inputs for step in sources.get(id(x), ())]
         steps += [call] if call.name in _STEP_FUNCTIONS and not call.is_for_site else []

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from ...distributions.recording import Call
+from ...distributions.recording import RecordedCall
 from ...distributions.safe_grad import is_root
 from ...tensors.pytree import iter_tensors
 
 _SELECTORS = {"where", "masked_fill", "nan_to_num", "nansum", "nanmean", "fmax", "fmin"}
 
 
-def captured_tensors(calls: Iterable[Call], given: object) -> list[Tensor]:
+def captured_tensors(calls: Iterable[RecordedCall], given: object) -> list[Tensor]:
     """Return the model's own tensors: those that the calls used, but neither made nor were `given`.
 
     This finds them wherever they are kept: as attributes, in closures or as globals.
@@ -27,12 +27,12 @@ def captured_tensors(calls: Iterable[Call], given: object) -> list[Tensor]:
     return captured
 
 
-def workload_of(calls: Iterable[Call]) -> int:
+def workload_of(calls: Iterable[RecordedCall]) -> int:
     """Return a hash of the functions that the model's methods called, and of the shapes given."""
     return hash(tuple((x.name, *[v.shape for v in x.inputs]) for x in calls if x.method))
 
 
-def needs_nan_guard(calls: Iterable[Call], has_inputs: bool) -> bool:
+def needs_nan_guard(calls: Iterable[RecordedCall], has_inputs: bool) -> bool:
     """Return whether the calls chose between values, or took a root of what an input may make 0."""
     return any(
         call.name in _SELECTORS
@@ -41,7 +41,7 @@ def needs_nan_guard(calls: Iterable[Call], has_inputs: bool) -> bool:
     )
 
 
-def check_common_mistakes(calls: Iterable[Call]) -> None:
+def check_common_mistakes(calls: Iterable[RecordedCall]) -> None:
     """Raise for a mistake that PyTorch reports obscurely, or not at all."""
     for call in calls:
         if call.name == "__getitem__" and isinstance(call.args[1], str):

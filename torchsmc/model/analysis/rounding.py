@@ -8,7 +8,7 @@ from torch import Tensor
 from ...data.rounding import ROUNDING_ADVICE
 from ...data.series import Step
 from ...distributions.families import is_distribution
-from ...distributions.recording import Call, Recorder
+from ...distributions.recording import CallRecorder, RecordedCall
 from ...distributions.supports import support_of
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
@@ -96,7 +96,7 @@ def rounding_warning(model: BoundModel, particles: State, step: Step) -> str | N
         model_context(signature.dtype, signature.device),
         use_stream(_STREAM, signature.device),
         model.separate_checks(),
-        Recorder(only=_SUMS, copied=_SUMS) as sums,
+        CallRecorder(only=_SUMS, copied=_SUMS) as sums,
         suppress(Exception),
     ):
         transition = model.prior(x, step._replace(t=max(step.t, 1))).parts
@@ -121,7 +121,7 @@ def _loses_counts(part: object) -> bool:
     )
 
 
-def _is_rounded_sum(call: Call) -> bool:
+def _is_rounded_sum(call: RecordedCall) -> bool:
     """Return whether an addition or subtraction is in float32, and rounds one of its terms."""
     if len(call.args) != 2 or call.kwargs or not call.outputs:
         return False

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ...data.site_spec import RAW_DRAW
-from ...distributions.recording import Call, Recorder
+from ...distributions.recording import CallRecorder, RecordedCall
 from ...tensors.pytree import iter_tensors
 
 _CASTS = frozenset(
@@ -21,7 +21,7 @@ class DependencyTracker:
     """
 
     def __init__(self) -> None:
-        self.recorder = Recorder()
+        self.recorder = CallRecorder()
         self._num_followed = 0
         self._names: dict[int, tuple[Tensor, frozenset[str]]] = {}
         self._originals: dict[int, Tensor] = {}
@@ -61,7 +61,7 @@ class DependencyTracker:
             self._follow(call)
         self._num_followed = len(self.recorder.calls)
 
-    def _follow(self, call: Call) -> None:
+    def _follow(self, call: RecordedCall) -> None:
         name, names = call.name, self._parents(call.inputs)
         if call.is_own_draw:
             names |= {RAW_DRAW}
