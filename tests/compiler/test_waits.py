@@ -10,7 +10,7 @@ from torch.distributions import Binomial, Normal, Poisson
 
 from tests.exact import SERIES, model_with
 from torchsmc import BootstrapFilter
-from torchsmc.backends.cpu import programs
+from torchsmc.backends.common import programs
 from torchsmc.compiler import waits
 from torchsmc.compiler.trace import validate
 from torchsmc.engine import signatures

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..backends.access import kernel_of, make_cpu_backward_sampler, make_online_fast_path
-from ..backends.cpu.held_programs import HeldPrograms
-from ..backends.cpu.history import history_in_kernel
+from ..backends.common.held_programs import HeldPrograms
+from ..backends.common.history import history_in_kernel
 from ..compiler.errors import Unsupported
 from ..compiler.trace.validate import as_leaf
 from ..core.backend import Parameters, ParametricFilter

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
+from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
 from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Backend, Parameters, ProgramStore, Task
 from ..core.config import FilterConfig, FilterLike

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from ..backends.cpu.signature_cache import AnalysedSignature, CachedSignature
+from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
 from ..backends.eager import EagerBackend
 from ..backends.inductor.runner import InductorCompiler
 from ..compiler.errors import BetterInPyTorch, CompilationFailed, Unsupported, errors_as_unsupported

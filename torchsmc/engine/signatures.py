@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..backends.cpu.signature_cache import (
+from ..backends.common.signature_cache import (
     AnalysedSignature,
     CachedSignature,
     look_up_signature,

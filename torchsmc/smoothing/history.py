@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.access import kernel_of, make_cpu_backward_sampler
-from ..backends.cpu.history import history_in_kernel
+from ..backends.common.history import history_in_kernel
 from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
 from ..data.signature import ModelSignature

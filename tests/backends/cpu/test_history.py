@@ -6,7 +6,7 @@ from torch.distributions import Normal
 
 from tests import exact
 from torchsmc import BootstrapFilter, GuidedFilter
-from torchsmc.backends.cpu.history import history_in_kernel
+from torchsmc.backends.common.history import history_in_kernel
 from torchsmc.core.summaries import history_only
 from torchsmc.data.series import Data
 from torchsmc.engine.run import Run

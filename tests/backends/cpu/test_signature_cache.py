@@ -16,7 +16,7 @@ from torch.distributions import Normal, Poisson
 
 import torchsmc
 from tests import exact
-from torchsmc.backends.cpu import programs
+from torchsmc.backends.common import programs
 from torchsmc.compiler.trace.cache import LRUCache, VariantCache
 from torchsmc.engine import signatures
 

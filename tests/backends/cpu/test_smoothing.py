@@ -11,7 +11,7 @@ import torchsmc
 from tests import exact
 from tests.exact import NAN, SERIES, assert_mean, repeated
 from torchsmc import BootstrapFilter, CompileWarning
-from torchsmc.backends.cpu import filter as cpu_filter
+from torchsmc.backends.cpu.filter import CpuBackend
 from torchsmc.data.series import Data
 from torchsmc.engine.run import Run
 from torchsmc.resampling import ClassicalResampler, schemes
@@ -110,7 +110,7 @@ def test_metropolis_steps_move_as_eager_ones_do_over_several_tiles():
 @pytest.mark.slow
 @pytest.mark.parametrize("resampler", ["multinomial", own_scheme()])
 def test_paris_matches_rts_with_few_particles(resampler, monkeypatch):
-    monkeypatch.setattr(cpu_filter, "_MAX_NUMBERS_PER_CALL", 2 * 8 * 10_000 * 4)  # Two steps.
+    monkeypatch.setattr(CpuBackend, "max_numbers_per_call", 2 * 8 * 10_000 * 4)  # Two steps.
     model, y, inputs = exact.skewed(gaps=True)
 
     def term(before, x, y, step):

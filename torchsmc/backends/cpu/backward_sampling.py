@@ -14,17 +14,17 @@ from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
 from ...tensors.pytree import State, leaves
 from ...tensors.warn import WarningLog
-from .held_programs import as_numbers
+from ..common.held_programs import as_numbers
+from ..common.kernel_config import make_kernel_config
+from ..common.programs import LoadedProgram, programs_for
+from ..common.records import read_check_values
+from ..common.step_inputs import pack_step_inputs, require_exact_integers
 from .kernel import smoother_state
 from .kernel.backward_sampling import marginals_entry, paths_entry
 from .kernel.smoother_state import SMOOTHER_CONTEXT, SmootherContext
 from .kernel.thread_pool import run_threads
-from .kernel_config import make_kernel_config
 from .launch import MemoryArena, estimate_time, pack_programs, struct_addresses, threading_needs
 from .particle_buffers import ParticleBuffer
-from .programs import LoadedProgram, programs_for
-from .records import read_check_values
-from .step_inputs import pack_step_inputs, require_exact_integers
 from .transition_density import TransitionCompiler
 from .vm.frame import TILE_SIZE
 from .vm.interpreter import interpreter

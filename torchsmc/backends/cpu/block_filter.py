@@ -9,14 +9,17 @@ from ...compiler.ir import step_layout
 from ...compiler.ir.segments import NEW, OLD, PARTIALS, TABLE, WORK
 from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
+from ...compiler.trace.filter_steps import StepArguments
+from ...data.series import Missingness
 from .kernel import launch_args
 
 
 class BlockStepBuilder(StepBuilder):
-    """Builds one program of a block filter. With `is_unobserved`, its steps only move."""
+    """Builds one program of a block filter. A step with no observation only moves."""
 
-    def __init__(self, kernel_config: KernelConfig, is_unobserved: bool) -> None:
+    def __init__(self, kernel_config: KernelConfig, arguments: StepArguments) -> None:
         super().__init__(kernel_config, TermBuilder())
+        is_unobserved = arguments.y.missingness is Missingness.ALL
         self._is_independent = kernel_config.scheme == step_layout.INDEPENDENT and not is_unobserved
 
     @property

@@ -10,6 +10,9 @@ import torch
 
 from ...compiler.ir import step_layout
 from ...compiler.ir.segments import SCALARS, SCRATCH
+from ..common.kernel_config import ResamplingSettings
+from ..common.programs import RunnableProgram
+from ..numerics.vectors import LANES
 from .kernel import launch_args
 from .kernel.independent_resampling import CANDIDATE_STRIDE, TRANSPOSE_ROW_BYTES
 from .kernel.launch_args import JOB, PROGRAM_ARGS, THREAD_CONTEXT, Job, ProgramArgs, ThreadContext
@@ -17,8 +20,7 @@ from .kernel.thread_pool import pause, run_threads
 from .kernel.tiles import item_function
 from .kernel.time_loop import filter_entry
 from .particle_buffers import CACHE_LINE, ParticleBuffer
-from .vm.assembler import Assembly
-from .vm.frame import INSTRUCTION_WORDS, LANES, TILE_SIZE
+from .vm.frame import INSTRUCTION_WORDS, TILE_SIZE
 from .vm.interpreter import interpreter
 from .vm.jit_cache import EntryPoint, callable_from_python
 from .vm.structs import offset_of, struct_at
@@ -34,31 +36,6 @@ _ITEMS_PER_THREAD = 4  # In a shared phase, so that a slow thread delays the oth
 _MAX_TILES_PER_ITEM = 64
 _INSTRUCTION_BYTES = 4 * INSTRUCTION_WORDS
 _SCALARS_OFFSET = offset_of(ThreadContext, "scalars")
-
-
-class ResamplingSettings(NamedTuple):
-    """The resampling settings that no program depends on. `Job` describes the fields."""
-
-    threshold: float
-    candidates: int
-    draws_ancestors: bool
-    group_size: int
-
-
-class RunnableProgram(NamedTuple):
-    """The program for one kind of step, with the arrays that it reads. See `ProgramArgs`.
-
-    The caller may change the arrays in place between calls.
-    """
-
-    code: Assembly
-    table: np.ndarray
-    constants: np.ndarray
-    step_inputs: np.ndarray  # One row for each step, or one row for all steps.
-    is_first: bool
-    has_lookahead: bool
-    num_flags: int  # The number of error flags that the program can set.
-    is_unobserved: bool = False
 
 
 class Launch(NamedTuple):

@@ -20,12 +20,13 @@ from ...results.state import FilterState, stream_of
 from ...tensors.pytree import State
 from ...tensors.rng_streams import Stream, rng_state_hash, use_stream
 from ...tensors.warn import WarningLog
+from ..common.kernel_config import resampling_settings
+from ..common.programs import RunnableProgram
+from ..common.records import read_moments
 from .filter import CpuBackend
-from .kernel_config import resampling_settings
-from .launch import RunnableProgram, prepare_launch
+from .launch import prepare_launch
 from .online_rows import RowReader, RowWriter
 from .particle_buffers import ParticleBuffer
-from .records import read_moments
 
 
 class OnlineFastPath:

@@ -11,7 +11,7 @@ from ...compiler.trace.time_expressions import TimeExpressions
 from ...data.series import PLACEHOLDER, Missingness, Observation, Series, Step
 from ...data.signature import ModelSignature
 from ...tensors.pytree import leaves
-from .step_inputs import FLOAT64_INTEGER_LIMIT, fill_time_values, pack_step_inputs
+from ..common.step_inputs import FLOAT64_INTEGER_LIMIT, fill_time_values, pack_step_inputs
 
 _NUMBERS = (float, int, np.floating, np.integer)
 _READABLE = (torch.float32, torch.float64, torch.int64, torch.bool)

@@ -18,11 +18,11 @@ from ...tensors.particles import nan_where_weights_vanish
 from ...tensors.pytree import State, leaves, tree_map
 from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.weights import NEG_INF
+from ..common.kernel_config import make_kernel_config
+from ..common.step_inputs import require_exact_integers
 from .backward_sampling import SmootherLauncher
 from .kernel import smoother_state
 from .kernel.paris import paris_entry
-from .kernel_config import make_kernel_config
-from .step_inputs import require_exact_integers
 from .transition_density import AdditiveTerm, TransitionCompiler
 
 

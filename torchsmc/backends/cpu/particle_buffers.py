@@ -11,7 +11,8 @@ from ...compiler.ir import step_layout
 from ...compiler.ir.smc_step import KernelConfig
 from ...data.signature import ModelSignature, TensorSpec
 from ...tensors.pytree import State, tree_map
-from .vm.frame import LANES, TILE_SIZE
+from ..numerics.vectors import LANES
+from .vm.frame import TILE_SIZE
 
 CACHE_LINE = 64
 

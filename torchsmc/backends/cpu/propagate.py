@@ -13,12 +13,12 @@ from ...compiler.trace.filter_steps import StepKind
 from ...core.backend import Task
 from ...data.series import Observation, Step
 from ...tensors.pytree import State, leaves, map_instances, tree_map
-from .kernel_config import resampling_settings
+from ..common.kernel_config import resampling_settings
+from ..common.programs import LoadedProgram
+from ..common.records import read_check_values
+from ..common.step_inputs import StepInputs, pack_step_inputs, require_exact_integers
 from .launch import Launch, prepare_launch
 from .particle_buffers import ParticleBuffer
-from .programs import LoadedProgram
-from .records import read_check_values
-from .step_inputs import StepInputs, pack_step_inputs, require_exact_integers
 
 _SINGLE_PROGRAM = np.zeros(1, np.int64)  # The schedule of a launch with one program.
 

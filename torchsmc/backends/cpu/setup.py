@@ -1,29 +1,26 @@
 """Creates a CPU back end for a task: traces its steps, lowers them and loads the programs."""
 
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable
 from functools import partial
 
-from ...compiler.errors import Unsupported, errors_as_unsupported
-from ...compiler.gc import gc_paused
+from ...compiler.errors import Unsupported
 from ...compiler.ir.step_layout import MOVE_ONLY
 from ...compiler.trace.filter_steps import (
-    StepKind,
-    StepTrace,
     StepTracer,
-    StepTraces,
-    kinds_of_steps,
 )
-from ...compiler.waits import announced
 from ...core.backend import Backend, Task
+from ..common.filter import wants_moments
+from ..common.kernel_config import make_kernel_config
+from ..common.programs import Programs, load_step_program, new_step_builder
+from ..common.setup import programs_of_steps, trace_and_load
+from ..common.signature_cache import AnalysedSignature, CachedSignature
 from ..eager import EagerBackend
-from .filter import CpuBackend, wants_moments
+from .block_filter import BlockStepBuilder
+from .filter import CpuBackend
 from .gradient.backend import CpuGradientBackend
 from .gradient.vjp import Pullback, add_draw_columns, load_forward_program, load_pullback, num_draws
-from .kernel_config import make_kernel_config
-from .programs import LoadedProgram, Programs, load_step_program, programs_for
 from .propagate import CpuMover
-from .signature_cache import AnalysedSignature, CachedSignature
+from .vm.assembler import assemble
 
 
 def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | None) -> Backend:
@@ -39,13 +36,19 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
     moves_only = kernel_config.scheme == MOVE_ONLY
     if moves_only:
         kernel_config = kernel_config._replace(moments=False, rqmc=False)
+    new_builder = BlockStepBuilder if kernel_config.unit_blocks else new_step_builder
 
     def load(task: Task) -> Programs:
         tracer = StepTracer(task.config, signature, task.parametric, with_lookahead=not moves_only)
-        load_step = partial(load_step_program, kernel_config=kernel_config)
-        return _trace_and_load(task, tracer, load_step, None if moves_only else known)[1]
+        load_step = partial(
+            load_step_program,
+            kernel_config=kernel_config,
+            translate=assemble,
+            new_builder=new_builder,
+        )
+        return trace_and_load(task, tracer, load_step, None if moves_only else known)[1]
 
-    programs = _programs_of_steps(task, kernel_config, load)
+    programs = programs_of_steps(task, kernel_config, load)
     if not moves_only:
         return CpuBackend(task, kernel_config, programs)
     programs.pop(None, None)
@@ -72,55 +75,16 @@ def make_cpu_gradient_backend(
 
     def load(task: Task) -> Programs:
         tracer = StepTracer(task.config, task.model.signature, task.parametric, differentiable=True)
-        traces, pullbacks = _trace_and_load(
+        traces, pullbacks = trace_and_load(
             task, tracer, partial(load_pullback, kernel_config=kernel_config), known
         )
         with_draws = add_draw_columns(kernel_config, num_draws(pullbacks.values()))
         forward = {kind: load_forward_program(trace, with_draws) for kind, trace in traces.items()}
         return forward | {(Pullback, kind): program for kind, program in pullbacks.items()}
 
-    programs = _programs_of_steps(task, (Pullback, kernel_config), load)
+    programs = programs_of_steps(task, (Pullback, kernel_config), load)
     if not programs:  # There is only step 0.
         return EagerBackend(task)
     forward = {kind: x for kind, x in programs.items() if not isinstance(x.program, Pullback)}
     pullbacks = [programs[Pullback, kind] for kind in forward]
     return CpuGradientBackend(task, kernel_config, forward, pullbacks, warn_fallback)
-
-
-def _programs_of_steps(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
-    if task.store is None:
-        return load(task)
-    return programs_for(task, (purpose, kinds_of_steps(task.series)), load)
-
-
-@gc_paused()
-def _trace_and_load(
-    task: Task,
-    tracer: StepTracer,
-    load: Callable[[StepTrace], LoadedProgram],
-    known: CachedSignature | AnalysedSignature | None,
-) -> tuple[StepTraces, dict[StepKind, LoadedProgram]]:
-    """Return the trace and the program of each kind of step, reusing any cached traces.
-
-    Each trace is lowered before it is validated, since lowering rejects too long a step quickly.
-    """
-    if isinstance(known, CachedSignature) and tracer.differentiable and not known.differentiable:
-        # Traces made with autograd on can serve a run without it, but not the reverse.
-        known = known.analysed
-    is_cached = isinstance(known, CachedSignature)
-    programs = {}
-    with nullcontext() if is_cached else announced("compiling this model's step for the CPU"):
-        if isinstance(known, CachedSignature):
-            traces = known.traces
-        else:
-            traces = tracer.traces(task.series, task.particles, task.is_online)
-        for kind, trace in traces.items():
-            ignored = () if trace.is_needed else (Unsupported,)
-            with suppress(*ignored), errors_as_unsupported():
-                program = load(trace)
-                if not is_cached:
-                    tracer.validate(trace)
-                programs[kind] = program
-    if isinstance(known, AnalysedSignature):
-        known.remember(tracer, traces, programs)
-    return {kind: traces[kind] for kind in programs}, programs

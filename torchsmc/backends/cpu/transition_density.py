@@ -32,8 +32,8 @@ from ...data.series import Observation, Step
 from ...model.deferred_checks import CheckValues
 from ...model.joint_density import StepDensity
 from ...tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
+from ..common.programs import LoadedProgram, Program, load_program
 from .kernel import smoother_state
-from .programs import CpuProgram, LoadedProgram, load_program
 from .vm.assembler import Assembly, assemble
 
 
@@ -98,7 +98,7 @@ class TransitionCompiler:
         else:
             keyed, code = trace_and_validate(self._evaluate, arguments)
 
-        def lower(graph: Graph) -> CpuProgram:
+        def lower(graph: Graph) -> Program:
             program = self._lower(graph, keyed, arguments)
             self._validate(graph, arguments)
             return program
@@ -147,9 +147,7 @@ class TransitionCompiler:
             others,
         )
 
-    def _lower(
-        self, graph: Graph, keyed: KeyedTrace, arguments: _TransitionArguments
-    ) -> CpuProgram:
+    def _lower(self, graph: Graph, keyed: KeyedTrace, arguments: _TransitionArguments) -> Program:
         step_builder = _SmootherBuilder(self.kernel_config, TermBuilder())
         lead = (TRACED_PARTICLES, *self.task.model.signature.batch)
         after = step_builder.shared_state() if self.all_pairs else step_builder.state_per_lane()
@@ -175,7 +173,7 @@ class TransitionCompiler:
         else:
             summands = ParticleTerms(find_instances(term, Term), log_density, [], checks(term))
             code = step_builder.assemble_paris(density, summands, self.additive.draws)
-        return CpuProgram(graph.extractor, lowered, code, step_builder.errors, has_lookahead=False)
+        return Program(graph.extractor, lowered, code, step_builder.errors, has_lookahead=False)
 
 
 def _split_by_leaf(

@@ -67,3 +67,12 @@ LOST = 2  # Whether independent resampling has lost track of the state.
 # From here: the means, the variances, each block's increment and ESS in a block filter, a flag for
 # any error, and a flag for each error.
 SUMMARY = 3
+
+# The counters that derive a seed for each purpose, from the seed of a step or of a row.
+FOR_MOVES = 0
+FOR_ANCESTORS = 1
+FOR_OFFSET = 2  # From the seed of a step.
+FOR_SELECTION = 2  # From the seed of a row.
+FOR_PILOT = 3
+FOR_BLOCKS = 7
+FOR_ROWS = 8  # This counter plus i gives the seed of row i.

@@ -16,9 +16,9 @@ from ....data.series import Missingness
 from ....tensors.context import model_context
 from ....tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
 from ....tensors.rng_streams import Stream, use_stream
+from ...common.programs import LoadedProgram
 from ...eager import EagerBackend
 from ..filter import KernelHistory
-from ..programs import LoadedProgram
 from .backward_launch import compute_gamma_derivatives, run_backward_pass, split_like, zero_adjoints
 
 _SECOND_DERIVATIVE = "a second derivative of the pathwise gradient needs autograd's own graph"

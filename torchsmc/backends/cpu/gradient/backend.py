@@ -21,10 +21,10 @@ from ....tensors.particles import tree_stack
 from ....tensors.pytree import State, UserState, tree_map
 from ....tensors.rng_streams import current_stream
 from ....tensors.weights import NEG_INF
+from ...common.history import history_in_kernel
+from ...common.programs import LoadedProgram
 from ...eager import EagerBackend
 from ..filter import CpuBackend, KernelHistory
-from ..history import history_in_kernel
-from ..programs import LoadedProgram
 from .autograd_function import FinishedRun
 from .vjp import add_draw_columns, num_draws
 

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ....compiler.ir.segments import NEW, OLD, PARTIALS
 from ....compiler.torch_compat import standard_gamma_grad
+from ...common.programs import LoadedProgram
+from ...numerics.vectors import LANES
 from ..filter import KernelHistory
 from ..kernel import backward_pass
 from ..launch import MemoryArena, struct_addresses
 from ..particle_buffers import ParticleBuffer
-from ..programs import LoadedProgram
-from ..vm.frame import LANES, TILE_SIZE
+from ..vm.frame import TILE_SIZE
 from ..vm.interpreter import interpreter
 from ..vm.jit_cache import callable_from_python
 from ..vm.structs import struct_at

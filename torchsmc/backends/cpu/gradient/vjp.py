@@ -16,13 +16,13 @@ from ....compiler.trace.filter_steps import StepArguments, StepTrace
 from ....compiler.trace.graph import Graph
 from ....compiler.trace.stop_gradient import insert_stop_gradients
 from ....tensors.pytree import find_instances, leaves, replace_instances
+from ...common.programs import LoadedProgram, Program, input_sources, load_program, lower_step
 from ..kernel import backward_pass
-from ..programs import CpuProgram, LoadedProgram, input_sources, load_program, lower_step
 from ..vm.assembler import assemble
 
 
 @dataclass(frozen=True)
-class Pullback(CpuProgram):
+class Pullback(Program):
     """A program that recomputes a step from its stored draws, and backpropagates through it.
 
     `kernel.backward_pass` runs it.
@@ -63,10 +63,12 @@ def load_pullback(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgra
 def load_forward_program(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgram:
     """Return the program that takes a step and stores its draws. See `add_draw_columns`."""
 
-    def lower(graph: Graph) -> CpuProgram:
+    def lower(graph: Graph) -> Program:
         builder = _DrawRecorder()
         step_builder = StepBuilder(kernel_config, builder)
-        return lower_step(insert_stop_gradients(graph), trace, step_builder, builder.recorded)
+        return lower_step(
+            insert_stop_gradients(graph), trace, step_builder, assemble, builder.recorded
+        )
 
     purpose = ("forward", kernel_config, trace.arguments.x is None, trace.arguments.y.missingness)
     return load_program(trace.validated.keyed, purpose, lower)

@@ -11,6 +11,11 @@ from ....compiler.ir.step_layout import (
     CDF,
     ESS,
     FINE_SHIFT,
+    FOR_ANCESTORS,
+    FOR_BLOCKS,
+    FOR_MOVES,
+    FOR_OFFSET,
+    FOR_ROWS,
     INDEPENDENT,
     INHERITED,
     LARGEST,
@@ -52,7 +57,7 @@ from .launch_args import (
     write,
 )
 from .resampling import draw_ancestors, find_ordered_ancestors, preselect
-from .rng import FOR_ANCESTORS, FOR_BLOCKS, FOR_MOVES, FOR_OFFSET, FOR_ROWS, derive_seed, uniform
+from .rng import derive_seed, uniform
 
 
 @jitable

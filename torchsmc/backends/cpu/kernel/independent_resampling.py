@@ -10,6 +10,10 @@ from ....compiler.ir.segments import NEW, OLD, PARTIALS, SCRATCH, TABLE, WORK
 from ....compiler.ir.step_layout import (
     ANCESTORS,
     EXTRA_SCALAR,
+    FOR_ANCESTORS,
+    FOR_MOVES,
+    FOR_ROWS,
+    FOR_SELECTION,
     INHERITED,
     LARGEST,
     LOG_WEIGHTS,
@@ -26,7 +30,8 @@ from ....compiler.ir.step_layout import (
 )
 from ....resampling.lost_track import LOST_TRACK_MARGIN, REMOTE_LOG_LIKELIHOOD
 from ....resampling.recycling import MIN_RECYCLED_ROWS
-from ..vm.frame import LANES, TILE_SIZE
+from ...numerics.vectors import LANES
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import jitable
 from ..vm.primitives import call
 from ..vm.structs import CArray
@@ -52,7 +57,7 @@ from .launch_args import (
     write,
 )
 from .resampling import draw_ancestors
-from .rng import FOR_ANCESTORS, FOR_MOVES, FOR_ROWS, FOR_SELECTION, derive_seed, uniform
+from .rng import derive_seed, uniform
 
 CANDIDATE_STRIDE = 4 * TILE_SIZE
 """The bytes in a float32 column of `ThreadContext.candidate_buffer`."""

@@ -6,11 +6,11 @@ at which its offspring end. So each tile of new particles finds its ancestors in
 
 import math
 
-from ....compiler.ir.step_layout import CDF, RESIDUAL, STRATIFIED
-from ..vm.frame import LANES, TILE_SIZE
+from ....compiler.ir.step_layout import CDF, FOR_ANCESTORS, RESIDUAL, STRATIFIED
+from ...numerics.vectors import F64, I32, I64, LANES, Variable, Vector, for_range
+from ..vm.frame import TILE_SIZE
 from ..vm.jit_cache import jitable
 from ..vm.primitives import primitive
-from ..vm.vectors import F64, I32, I64, Variable, Vector, for_range
 from .launch_args import (
     ANCESTORS_OFFSET,
     GUIDE_TABLE,
@@ -21,7 +21,7 @@ from .launch_args import (
     indices,
     work_column,
 )
-from .rng import FOR_ANCESTORS, derive_seed, uniform
+from .rng import derive_seed, uniform
 
 _TILE_BITS = TILE_SIZE.bit_length() - 1
 

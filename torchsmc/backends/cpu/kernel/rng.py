@@ -3,18 +3,9 @@
 Each number is a function of a seed and a counter, so no result depends on the number of threads.
 """
 
+from ...numerics.samplers import nth_output
 from ..vm.jit_cache import jitable
 from ..vm.primitives import primitive
-from ..vm.samplers import nth_output
-
-# The counters that derive a seed for each purpose, from the seed of a step or of a row.
-FOR_MOVES = 0
-FOR_ANCESTORS = 1
-FOR_OFFSET = 2  # From the seed of a step.
-FOR_SELECTION = 2  # From the seed of a row.
-FOR_PILOT = 3
-FOR_BLOCKS = 7
-FOR_ROWS = 8  # This counter plus i gives the seed of row i.
 
 _SIGNIFICAND = 2**52 - 1
 

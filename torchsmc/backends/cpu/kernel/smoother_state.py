@@ -6,13 +6,13 @@ slot, the segment OLD is the generation in the slot before.
 """
 
 from ....compiler.ir.segments import CONSTANTS, FLAGS, NEW, OLD, STEP_INPUTS, WORK
-from ....compiler.ir.step_layout import ANCESTORS
+from ....compiler.ir.step_layout import ANCESTORS, FOR_ANCESTORS, FOR_MOVES
 from ..vm.frame import TILE_SIZE, Frame
 from ..vm.jit_cache import jitable
 from ..vm.primitives import atomic_add, call, struct_viewer
 from ..vm.structs import dtype_of
 from .launch_args import PER_ELEMENT, PER_STEP, as_program, doubles, indices, read
-from .rng import FOR_ANCESTORS, FOR_MOVES, derive_seed, uniform
+from .rng import derive_seed, uniform
 
 # The segments of PaRIS. Each has a float64 column for every component of the additive term.
 OLD_SUMS = 8  # The sums of the previous step's particles.

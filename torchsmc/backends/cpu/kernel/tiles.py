@@ -7,6 +7,8 @@ from ....compiler.ir.step_layout import (
     ANCESTORS,
     EXTRA_SCALAR,
     FINE_SHIFT,
+    FOR_ANCESTORS,
+    FOR_MOVES,
     INHERITED,
     MOVE,
     RECYCLE,
@@ -37,7 +39,7 @@ from .launch_args import (
     work_column,
 )
 from .resampling import draw_ancestors, find_ordered_ancestors
-from .rng import FOR_ANCESTORS, FOR_MOVES, derive_seed
+from .rng import derive_seed
 
 
 def item_function() -> NativeFunction:

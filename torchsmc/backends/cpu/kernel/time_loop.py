@@ -11,6 +11,8 @@ from ....compiler.ir.step_layout import (
     CDF,
     ESS,
     EXCLUDED_WEIGHT,
+    FOR_OFFSET,
+    FOR_PILOT,
     INCREMENT,
     INDEPENDENT,
     LARGEST,
@@ -54,7 +56,7 @@ from .launch_args import (
     write,
 )
 from .resampling import preselect
-from .rng import FOR_OFFSET, FOR_PILOT, derive_seed, uniform
+from .rng import derive_seed, uniform
 from .thread_pool import help_leader, run_phase
 
 _PROGRAM_BYTES = PROGRAM_ARGS.itemsize

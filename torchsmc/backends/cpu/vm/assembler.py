@@ -11,7 +11,8 @@ import numpy as np
 from ....compiler.gc import gc_paused
 from ....compiler.ir.opcodes import BASIC_DRAWS
 from ....compiler.ir.terms import Level, Term
-from .frame import INSTRUCTION_WORDS, LANES, TILE_SIZE
+from ...numerics.vectors import LANES
+from .frame import INSTRUCTION_WORDS, TILE_SIZE
 from .instructions import CODES
 from .interpreter import END
 

@@ -4,10 +4,8 @@ from ctypes import c_double, c_int32, c_int64
 from typing import Annotated
 
 from ....compiler.ir.segments import NUM_SEGMENTS
+from ...numerics.vectors import LANES
 from .structs import CArray, dtype_of
-
-LANES = 16
-"""The particles in a SIMD vector. Every array that a program touches is padded to a multiple."""
 
 TILE_SIZE = 256
 """The particles in a tile, and so in a register."""

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from llvmlite import ir
 
 from ....compiler.splitmix import GOLDEN_GAMMA
-from . import samplers
-from .frame import LANES, OFFSET, OPERANDS, RESULT, SEGMENT, VARYING, Frame
+from ...numerics import samplers
+from ...numerics.vectors import F64, I32, I64, LANES, SIZES, Variable, Vector, for_range
+from .frame import OFFSET, OPERANDS, RESULT, SEGMENT, VARYING, Frame
 from .structs import offset_of
-from .vectors import F64, I32, I64, SIZES, Variable, Vector, for_range
 
 
 class InstructionContext:

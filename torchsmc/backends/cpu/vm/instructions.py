@@ -6,16 +6,26 @@ To add an arithmetic operation, add a line to `OPCODES` and one to `ARITHMETIC`.
 import operator
 from collections.abc import Callable
 from functools import partial
-from itertools import count
 
 from ....compiler.ir.opcodes import OPCODES, Opcode
-from ....compiler.splitmix import GOLDEN_GAMMA, mix64
-from . import count_samplers, elementary, samplers
-from .elementary import INF
-from .frame import LANES
+from ....compiler.splitmix import GOLDEN_GAMMA
+from ...numerics import elementary, samplers
+from ...numerics.elementary import INF
+from ...numerics.rejection import REJECTION
+from ...numerics.vectors import (
+    F32,
+    F64,
+    I32,
+    I64,
+    LANES,
+    Variable,
+    Vector,
+    call_libm,
+    for_range,
+    repeat,
+)
 from .instruction_context import InstructionContext
 from .rqmc import rqmc_normal
-from .vectors import F32, F64, I32, I64, Variable, Vector, call_libm, for_range, repeat
 
 _OPCODES = OPCODES | {"fma": Opcode(3)}  # The assembler fuses a product into a sum.
 
@@ -45,14 +55,6 @@ ARITHMETIC: dict[str, Callable[..., Vector]] = {
     "erfc": lambda a: call_libm("erfc", a),
     "fmod": lambda a, b: call_libm("fmod", a, b),
 }
-
-REJECTION: dict[str, Callable[..., tuple[Vector, Vector]]] = {
-    "poisson": count_samplers.poisson,
-    "binomial": count_samplers.binomial,
-    "gamma": samplers.gamma,
-    "von_mises": samplers.von_mises,
-}
-"""The rejection samplers. Each makes one attempt, in float64."""
 
 
 def _arithmetic(name: str, context: InstructionContext) -> None:
@@ -116,12 +118,6 @@ def _accumulate(context: InstructionContext) -> None:
         before.set(before.get() + sums.lane(LANES - 1))
 
 
-def _bits(state: Vector, offsets: Vector) -> samplers.Bits:
-    """Return a source of random bits. Each call jumps past the states of all the particles."""
-    calls = count()
-    return lambda: mix64(offsets + (state + (next(calls) * GOLDEN_GAMMA << 32) % 2**64))
-
-
 def _lane_offsets(context: InstructionContext) -> Vector:
     """Return each lane's offset from the generator's state for the first lane."""
     return context.lanes().to(I64) * GOLDEN_GAMMA
@@ -132,7 +128,7 @@ def _uniform(context: InstructionContext) -> None:
     is_f64 = context.kind == F64
     context.fill(
         lambda at: samplers.uniform(
-            _bits(state + at * GOLDEN_GAMMA, _lane_offsets(context))(), is_f64
+            samplers.bits_at(state + at * GOLDEN_GAMMA, _lane_offsets(context))(), is_f64
         )
     )
 
@@ -141,7 +137,7 @@ def _normal(context: InstructionContext) -> None:
     state = context.stream()
     with for_range(context.count, 2 * LANES) as at:
         pair = samplers.normal_pair(
-            _bits(state + at * GOLDEN_GAMMA, _lane_offsets(context)), context.kind == F64
+            samplers.bits_at(state + at * GOLDEN_GAMMA, _lane_offsets(context)), context.kind == F64
         )
         for offset, draws in zip((0, LANES), pair, strict=True):
             (context.result + (at + offset) * context.size).write(draws)
@@ -168,7 +164,7 @@ def _rejection(name: str, context: InstructionContext) -> None:
                 for i, operand in enumerate(operands):
                     offsets = (positions.get().to(I64) * 8) & context.masks[i]
                     operand.set((offsets + context.operands[i]).read(F64))
-            bits = _bits(state.get(), positions.get().to(I64) * GOLDEN_GAMMA)
+            bits = samplers.bits_at(state.get(), positions.get().to(I64) * GOLDEN_GAMMA)
             value, accepted = attempt(bits, *(inside.where(x.get(), 1) for x in operands))
             _scatter(context, is_retry.get(), at, size, positions.get(), value)
             failed = (inside & ~accepted).to(I32)
@@ -178,7 +174,7 @@ def _rejection(name: str, context: InstructionContext) -> None:
                     num_rejected.set(num_rejected.get() + failed.lane(lane).to(I64))
         remaining.set(num_rejected.get())
         is_retry.set(is_retry.get().like(1))
-        state.set(state.get() + (GOLDEN_GAMMA << 36) % 2**64)
+        state.set(state.get() + samplers.NEXT_ATTEMPT)
 
 
 def _scatter(

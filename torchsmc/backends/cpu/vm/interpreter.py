@@ -2,12 +2,12 @@
 
 from llvmlite import ir
 
+from ...numerics.vectors import F32, F64, I32, I64, Variable, Vector
 from .frame import INSTRUCTION_WORDS
 from .instruction_context import InstructionContext
 from .instructions import CODES, EMITTERS
 from .jit_cache import NativeFunction, build
 from .primitives import primitive
-from .vectors import F32, F64, I32, I64, Variable, Vector
 
 END = len(CODES)
 """The code that ends a routine."""

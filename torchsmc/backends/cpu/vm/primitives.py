@@ -11,8 +11,8 @@ from numba.core import types
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
+from ...numerics.vectors import I64, Vector
 from .structs import CArray, dtype_of
-from .vectors import I64, Vector
 
 _Viewed = TypeVar("_Viewed")
 

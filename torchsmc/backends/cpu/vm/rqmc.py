@@ -10,21 +10,12 @@ References:
     chains. Gerber and Chopin (2015), Sequential quasi Monte Carlo.
 """
 
-import math
-from functools import cache
-from statistics import NormalDist
-
-import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
-
 from ....compiler.splitmix import mix64
-from .elementary import INF, log_unchecked
-from .frame import BINS, LANES
+from ...numerics.elementary import INF
+from ...numerics.lattice import lattice_normal
+from ...numerics.vectors import I32, I64, LANES, Vector, for_range
+from .frame import BINS
 from .instruction_context import InstructionContext
-from .vectors import I32, I64, Vector, for_range
-
-_SLOPE = (3 - math.sqrt(5)) / 2  # The golden section, the number worst approximated by fractions.
-_DEPTH_OFFSET = 6  # Chosen so that the quantile is nearly a polynomial in the depth.
 
 
 def rqmc_normal(context: InstructionContext) -> None:
@@ -40,47 +31,14 @@ def rqmc_normal(context: InstructionContext) -> None:
         )
 
 
-def quantile(tails: Vector) -> Vector:
-    """Return the z with the sign of `tails` for which P(|Z| > |z|) = `|tails|`, with Z normal.
-
-    The relative error is about 1e-6 in float32, and 1e-12 in float64.
-    """
-    p = abs(tails)
-    series = _series(tails.is_64_bit)
-    offset, scale = series.mapparms()
-    depth = (_DEPTH_OFFSET - log_unchecked(p * (2 - p))).builtin("sqrt")
-    z = (1 - p) * depth.fma(scale, offset).polynomial([float(x.real) for x in series.coef])
-    return z.builtin("copysign", tails)
-
-
-@cache
-def _series(is_f64: bool) -> Polynomial:
-    """Fit z / (1 - p) as a polynomial in the `depth` of `quantile`.
-
-    The fit reaches down to the smallest p, which is half a unit in the last place of a phase.
-    """
-
-    def ratio(depth: float) -> float:
-        product = math.exp(_DEPTH_OFFSET - depth**2)
-        inside = math.sqrt(1 - product)
-        return -NormalDist().inv_cdf(product / (1 + inside) / 2) / inside
-
-    bits, degree = (64, 40) if is_f64 else (32, 15)
-    depths = [math.sqrt(_DEPTH_OFFSET), math.sqrt(_DEPTH_OFFSET + bits * math.log(2))]
-    return Chebyshev.interpolate(np.vectorize(ratio), degree, depths).convert(depths, Polynomial)
-
-
 def _draw_by_rank(context: InstructionContext) -> Vector:
     """Write the draw for each rank, and return the address of the first."""
     draws = context.address_of("draws")
-    bits = 8 * context.size
-    kind = I64 if bits == 64 else I32
+    kind = I64 if context.size == 8 else I32
     shift = mix64(context.stream()).to(kind)
-    slope = round(_SLOPE * 2**bits)
     signs = context.lanes().like([1, -1] * (LANES // 2), context.kind)
     with for_range(context.count, 2 * LANES) as at:
-        phase = (context.lanes().to(kind) + (at >> 1).to(kind)) * slope + shift
-        z = quantile((phase.to(context.kind) + 0.5) * 2.0 ** (1 - bits))
+        z = lattice_normal(context.lanes().to(kind) + (at >> 1).to(kind), shift)
         for first in (0, LANES):
             twice = z.shuffled([(first + lane) // 2 for lane in range(LANES)])
             (draws + (at + first) * context.size).write(twice * signs)

@@ -1,7 +1,7 @@
 """Keeps the programs of a prepared filter between its calls, and tells if they are out of date."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,11 +12,9 @@ from ...core.backend import Parameters, ParametricFilter, Task
 from ...tensors.context import model_context
 from ...tensors.pytree import tree_map
 from ...tensors.snapshot import Snapshot
+from .programs import Programs
 
-if TYPE_CHECKING:  # That module imports Numba.
-    from .programs import Programs
-
-Load = Callable[[Task], "Programs"]
+Load = Callable[[Task], Programs]
 
 
 def as_numbers(parameters: Parameters) -> np.ndarray:
@@ -27,7 +25,7 @@ def as_numbers(parameters: Parameters) -> np.ndarray:
 class _Entry(NamedTuple):
     """Some programs, and what it takes to trace them again."""
 
-    programs: "Programs"
+    programs: Programs
     load: Load
     task: Task
     is_grad_enabled: bool
@@ -76,7 +74,7 @@ class HeldPrograms:
         self._not_parametric: dict[Hashable, Unsupported] = {}
         self._not_compiled: dict[Hashable, Unsupported] = {}
 
-    def programs(self, purpose: Hashable, task: Task, load: Load) -> "Programs":
+    def programs(self, purpose: Hashable, task: Task, load: Load) -> Programs:
         """See `ProgramStore`."""
         if purpose not in self._entries and purpose not in self._not_parametric:
             try:
@@ -111,7 +109,7 @@ class HeldPrograms:
             )
         return _Entry(programs, load, task, torch.is_grad_enabled(), Snapshot(captured))
 
-    def _trace_as_built(self, purpose: Hashable, task: Task, load: Load) -> "Programs":
+    def _trace_as_built(self, purpose: Hashable, task: Task, load: Load) -> Programs:
         """Trace the task's own filter, whose parameters are then constants."""
         if purpose in self._not_compiled:
             raise self._not_compiled[purpose].with_traceback(None)

@@ -1,4 +1,4 @@
-"""The summary that leaves a run's history in the CPU kernel's memory. It needs no Numba."""
+"""The summary that leaves a run's history in the CPU kernel's memory."""
 
 from ...core.step import StepReport
 from ...core.summaries import history_only

@@ -22,20 +22,36 @@ from ...core.accumulator import ErrorSource, InvalidOperation
 from ...core.backend import Task
 from ...data.series import Missingness
 from ...tensors.pytree import State, find_instances, leaves, replace_instances
-from .block_filter import BlockStepBuilder
-from .launch import RunnableProgram
 from .step_inputs import StepInputs, require_exact_integers
-from .vm.assembler import Assembly, assemble
+
+Translate = Callable[[dict[int, list[Term]], int | None], Any]
+"""Turns the phases of a step, and the one that is repeated, into a kernel's routines."""
+
+
+class RunnableProgram(NamedTuple):
+    """The program for one kind of step, with the arrays that it reads.
+
+    The caller may change the arrays in place between calls.
+    """
+
+    code: Any
+    table: np.ndarray
+    constants: np.ndarray
+    step_inputs: np.ndarray  # One row for each step, or one row for all steps.
+    is_first: bool
+    has_lookahead: bool
+    num_flags: int  # The number of error flags that the program can set.
+    is_unobserved: bool = False
 
 
 @dataclass(frozen=True)
-class CpuProgram:
+class Program:
     """The routines for every trace of one structure. A program holds no values of constants.
 
     Attributes:
         extractor: Finds the constants in a trace.
         lowered: Says where the routines fetch each constant from.
-        code: The routines.
+        code: The routines, as the kernel's `Translate` gives them.
         error_sources: The check that each error flag stands for.
         has_lookahead: Whether the routines include a lookahead.
         is_unobserved: Whether the routines are for steps with no observation.
@@ -43,7 +59,7 @@ class CpuProgram:
 
     extractor: ConstantExtractor
     lowered: LoweredGraph
-    code: Assembly
+    code: Any
     error_sources: list[ErrorSource]
     has_lookahead: bool
     is_unobserved: bool = field(default=False, kw_only=True)
@@ -65,7 +81,7 @@ class LoadedProgram(NamedTuple):
         keyed: The trace that the constants came from.
     """
 
-    program: CpuProgram
+    program: Program
     constants: np.ndarray
     keyed: KeyedTrace
 
@@ -108,7 +124,7 @@ class LoadedProgram(NamedTuple):
 
 Programs = dict[Any, LoadedProgram]
 
-_PROGRAMS: VariantCache[CpuProgram] = VariantCache()
+_PROGRAMS: VariantCache[Program] = VariantCache()
 
 
 def programs_for(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
@@ -117,7 +133,7 @@ def programs_for(task: Task, purpose: Hashable, load: Callable[[Task], Programs]
 
 
 def load_program(
-    keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], CpuProgram]
+    keyed: KeyedTrace, purpose: Hashable, lower: Callable[[Graph], Program]
 ) -> LoadedProgram:
     """Return the program for a trace, with the trace's constants.
 
@@ -134,28 +150,39 @@ def load_program(
     return LoadedProgram(program, program.lowered.constant_pool(constants), keyed)
 
 
-def load_step_program(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgram:
+def new_step_builder(kernel_config: KernelConfig, arguments: StepArguments) -> StepBuilder:
+    """Return the builder for a step of a filter that resamples the whole state together."""
+    builder = TermBuilder()
+    step_builder = StepBuilder(kernel_config, builder)
+    if kernel_config.rqmc:
+        is_first = arguments.x is None
+        builder.rqmc_key = builder.number(0, False) if is_first else step_builder.ancestor[0]
+    return step_builder
+
+
+def load_step_program(
+    trace: StepTrace,
+    kernel_config: KernelConfig,
+    translate: Translate,
+    new_builder: Callable[[KernelConfig, StepArguments], StepBuilder] = new_step_builder,
+) -> LoadedProgram:
     """Return the program that takes one filter step."""
-    missingness = trace.arguments.y.missingness
-    is_first = trace.arguments.x is None
+    arguments = trace.arguments
 
-    def lower(graph: Graph) -> CpuProgram:
-        if kernel_config.unit_blocks:
-            is_unobserved = missingness is Missingness.ALL
-            return lower_step(graph, trace, BlockStepBuilder(kernel_config, is_unobserved))
-        builder = TermBuilder()
-        step_builder = StepBuilder(kernel_config, builder)
-        if kernel_config.rqmc:
-            builder.rqmc_key = builder.number(0, False) if is_first else step_builder.ancestor[0]
-        return lower_step(graph, trace, step_builder)
+    def lower(graph: Graph) -> Program:
+        return lower_step(graph, trace, new_builder(kernel_config, arguments), translate)
 
-    purpose = (kernel_config, is_first, missingness)
+    purpose = (kernel_config, translate, arguments.x is None, arguments.y.missingness)
     return load_program(trace.validated.keyed, purpose, lower)
 
 
 def lower_step(
-    graph: Graph, trace: StepTrace, step_builder: StepBuilder, extra_columns: Sequence[Term] = ()
-) -> CpuProgram:
+    graph: Graph,
+    trace: StepTrace,
+    step_builder: StepBuilder,
+    translate: Translate,
+    extra_columns: Sequence[Term] = (),
+) -> Program:
     """Lower the graph of a step to a program.
 
     If the configuration has more columns than the state, they hold `extra_columns`, then zeros.
@@ -188,10 +215,10 @@ def lower_step(
 
     lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
     phases = step_builder.phases(particle_terms(*move), lookahead and particle_terms(*lookahead))
-    code = assemble(phases, step_builder.repeated_phase)
+    code = translate(phases, step_builder.repeated_phase)
     is_unobserved = trace.arguments.y.missingness is Missingness.ALL
     has_lookahead = lookahead is not None
-    return CpuProgram(
+    return Program(
         graph.extractor,
         lowered,
         code,

@@ -17,7 +17,7 @@ from ...data.signature import ModelSignature, TensorSpec
 from ...distributions.validation import RangeCheck
 from ...model.adapter import BoundModel
 from ...tensors.pytree import State, tree_map
-from .programs import CpuProgram
+from .programs import Program
 
 
 def read_field(records: np.ndarray, field: int, batch: torch.Size) -> Tensor:
@@ -62,7 +62,7 @@ def read_block_reports(
 
 def read_check_values(
     records: np.ndarray,
-    programs: Sequence[CpuProgram],
+    programs: Sequence[Program],
     schedule: np.ndarray,
     kernel_config: KernelConfig,
     batch: torch.Size,

@@ -1,4 +1,6 @@
-"""Translates a filter's settings into the CPU kernel's configuration."""
+"""Translates a filter's settings into a kernel's configuration."""
+
+from typing import NamedTuple
 
 from ...compiler.ir import step_layout
 from ...compiler.ir.scalarize import needs_float64
@@ -10,7 +12,6 @@ from ...resampling.classical import ClassicalSelector
 from ...resampling.independent import IndependentResampler
 from ...resampling.independent_selector import IndependentSelector
 from ...tensors.pytree import leaves
-from .launch import ResamplingSettings
 
 _SCHEMES = {
     schemes.systematic: step_layout.SYSTEMATIC,
@@ -19,6 +20,22 @@ _SCHEMES = {
     schemes.residual: step_layout.RESIDUAL,
     schemes.branching: step_layout.BRANCHING,
 }
+
+
+class ResamplingSettings(NamedTuple):
+    """The resampling settings that no program depends on.
+
+    Attributes:
+        threshold: A step resamples if the ESS is below this fraction of the particles.
+        candidates: The number of candidates in a row of independent resampling.
+        draws_ancestors: Whether candidates have random ancestors, and not one ancestor each.
+        group_size: The number of rows that recycle each other's candidates.
+    """
+
+    threshold: float
+    candidates: int
+    draws_ancestors: bool
+    group_size: int
 
 
 def kernel_scheme(config: FilterConfig) -> int:

@@ -7,7 +7,8 @@ from typing import TypeAlias
 from llvmlite import ir
 from numba.core import cgutils
 
-from .frame import LANES
+LANES = 16
+"""The particles in a SIMD vector. The CPU kernel pads every array to a multiple."""
 
 F32, F64 = ir.FloatType(), ir.DoubleType()
 BIT, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
@@ -115,7 +116,9 @@ class Vector:
         return result
 
     def lane(self, index: "Vector | int") -> "Vector":
-        """Return the value in one lane."""
+        """Return the value in one lane. A scalar is its own only lane."""
+        if not self.is_vector:
+            return self
         position = index.value if isinstance(index, Vector) else I32(index)
         return Vector(self.code, self.code.extract_element(self.value, position))
 
@@ -150,6 +153,8 @@ class Vector:
 
     def any(self) -> "Vector":
         """Return whether this mask holds in any lane."""
+        if not self.is_vector:
+            return self
         return Vector(self.code, self.code.bitcast(self.value, ir.IntType(LANES))) != 0
 
     def at_least(self, bound: Operand) -> "Vector":
@@ -259,6 +264,8 @@ def replace_where(value: Vector, mask: Vector, other: Callable[[], Vector]) -> V
 def call_libm(name: str, *operands: Vector) -> Vector:
     """Apply a function of C's math library lane by lane, in float64."""
     first = operands[0]
+    if not first.is_vector:
+        return first.call_external(name, *operands[1:])
     result = Variable(first)
     with for_range(Vector(first.code, I32(LANES)), 1) as index:
         x, *rest = (operand.lane(index).to(F64) for operand in operands)

@@ -7,13 +7,23 @@ a value and whether that is accepted. Invalid parameters give NaN.
 
 import math
 from collections.abc import Callable
+from itertools import count
 
-from ....compiler.splitmix import GOLDEN_GAMMA, mix64
+from ...compiler.splitmix import GOLDEN_GAMMA, mix64
 from .elementary import atan2, exp, log1p, log_unchecked, sine, sine_and_cosine
 from .vectors import F32, I32, Vector, replace_where
 
 Bits = Callable[[], Vector]
 """A source of random bits: each call returns 64 new bits in each lane."""
+
+NEXT_ATTEMPT = (GOLDEN_GAMMA << 36) % 2**64
+"""What a rejection adds to the generator's state. It jumps past the bits of every particle."""
+
+
+def bits_at(state: Vector, offsets: Vector) -> Bits:
+    """Return a source of random bits. Each call jumps past the states of all the particles."""
+    calls = count()
+    return lambda: mix64(offsets + (state + (next(calls) * GOLDEN_GAMMA << 32) % 2**64))
 
 
 def nth_output(seed: Vector, number: Vector) -> Vector:
