@@ -12,7 +12,7 @@ be None is left out. Version 1 has these keys:
   its `chains`: see `PMMHState.to_dict` and `GibbsState.to_dict`;
 - for MCMC that was interrupted in warm-up, `warmup` in place of those: the chains' `points`, and
   the `num_steps` still to take;
-- for SMC^2, `theta_particles`: see `ThetaSnapshot.to_dict`.
+- for SMC^2, `theta_particles`: see `ThetaSnapshot.to_dict`. It may lack the `families`.
 
 To change any of these, raise `VERSION` and add an entry to `bookmark_migration.UPGRADES`.
 """

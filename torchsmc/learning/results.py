@@ -1,5 +1,6 @@
 """The results of the samplers."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -99,6 +100,8 @@ class SMC2Result(Explained):
     Attributes:
         posteriors: For each t, a weighted sample of the parameters given y_0, ..., y_t.
         log_evidence_increments: log p(y_t | y_0, ..., y_{t-1}), `(T,)`.
+        log_evidence_error: The Monte Carlo standard error of `log_evidence`, estimated from this
+            run. It is NaN if a release that had none saved the fit, or the one that it resumed.
         acceptance_rates: The acceptance rate of each rejuvenation, by the step at which it ran.
         columns: As for `Chains`.
         interrupted: Whether Ctrl-C stopped the sampler before the last row of `y`.
@@ -107,6 +110,7 @@ class SMC2Result(Explained):
 
     posteriors: list[WeightedSample]
     log_evidence_increments: Tensor
+    log_evidence_error: float = math.nan
     acceptance_rates: dict[int, float]
     columns: ColumnLabels | None = None
     interrupted: bool = False
@@ -147,6 +151,7 @@ class SMC2Result(Explained):
 
     def __repr__(self) -> str:
         head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
+        head += "" if math.isnan(self.log_evidence_error) else f" ± {self.log_evidence_error:.3f}"
         deviations = tree_map(Tensor.sqrt, self.posterior.variance)
         return format_table(head, {"mean": self.posterior.mean, "sd": deviations})
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -81,6 +81,25 @@ def smc2(
         Chopin, Jacob and Papaspiliopoulos (2013), SMC^2: an efficient algorithm for sequential
         analysis of state space models.
     """
+    settings = num_samples, ess_threshold, num_moves
+    return run_smc2(priors, build, y, inputs, *settings, seed, progress, resume, group)
+
+
+def run_smc2(
+    priors: Mapping[str, Distribution],
+    build: Build,
+    y: Observations,
+    inputs: Inputs,
+    num_samples: int | None,
+    ess_threshold: float,
+    num_moves: int,
+    seed: int | None,
+    progress: bool | None,
+    resume: SMC2Result | None = None,
+    group: "ProcessGroup | None" = None,
+    after_step: Callable[[Problem, ThetaSnapshot], None] | None = None,
+) -> SMC2Result:
+    """Implement `smc2`, and show each step's snapshot to `after_step`."""
     saved = read_bookmark(resume, "smc2")
     start = None if saved is None else ThetaSnapshot.from_dict(saved["theta_particles"])
     earlier_size = None if start is None else len(start.points)
@@ -110,7 +129,7 @@ def smc2(
         )
         with _resumed_stream(start, seed, problem, ranks):
             steps = _steps(problem, ranks, start, size, min_ess, num_moves)
-            end = _run_steps(steps, problem, ranks, size, records, start, progress)
+            end = _run_steps(steps, problem, ranks, size, records, start, progress, after_step)
         points = end.points[systematic(end.log_weights, NUM_CHECK_RUNS)]
         points = points.to(problem.signature.device)
         failure, record, unread = None, None, []
@@ -147,6 +166,7 @@ def smc2(
     return SMC2Result(
         posteriors=[record.posterior for record in records],
         log_evidence_increments=torch.stack([record.log_evidence_increment for record in records]),
+        log_evidence_error=float(end.families.standard_error(end.log_weights)),
         acceptance_rates={t: rate for t, rate in enumerate(rates) if rate is not None},
         columns=problem.data.columns,
         interrupted=interrupted,
@@ -235,6 +255,7 @@ def _steps(
             filters=theta.state,
             stream=current_stream(problem.signature.device),
             collapsed_at=collapsed_at,
+            families=theta.families,
         )
         yield _SMC2Record(posterior, increment, acceptance_rate), snapshot
 
@@ -247,6 +268,7 @@ def _run_steps(
     records: list[_SMC2Record],
     start: ThetaSnapshot | None,
     progress: bool | None,
+    after_step: Callable[[Problem, ThetaSnapshot], None] | None,
 ) -> ThetaSnapshot:
     """Append to `records` the steps that every rank finishes, and return the last's snapshot."""
     max_lag = max_rows_ahead(
@@ -261,6 +283,8 @@ def _run_steps(
         for record, snapshot in steps:
             snapshots.append(snapshot)
             records.append(record)
+            if after_step is not None:
+                after_step(problem, snapshot)
             bar.update()
     del records[ranks.all_min(len(records)) :]
     if not records:

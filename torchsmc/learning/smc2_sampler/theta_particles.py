@@ -19,6 +19,7 @@ from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
 from ..mcmc.random_walk import ImpossibleDataError, metropolis_accept, optimal_step_factor
 from ..problem import Problem
+from .families import Families
 
 _MAX_STAGES = 50  # Of tempering, for one observation.
 _MAX_ROWS_AHEAD = 8  # The rows that a rank may filter between two messages.
@@ -37,6 +38,7 @@ class ThetaSnapshot:
         filters: The state of those filters, with the points as its first batch dimension.
         stream: This rank's random stream.
         collapsed_at: The first step at which the weight fell on a few points, if it has.
+        families: The genealogy of the points. An older bookmark has none.
     """
 
     points: Tensor
@@ -46,18 +48,22 @@ class ThetaSnapshot:
     filters: FilterState
     stream: Stream
     collapsed_at: int | None = None
+    families: Families
 
     def to_dict(self) -> dict[str, Any]:
         """Return the snapshot as it is stored in a bookmark."""
         shard = {"start": self.shard.start, "stop": self.shard.stop}
-        return vars(self) | {"shard": shard, "filters": self.filters.state_dict()}
+        parts = {"filters": self.filters.state_dict(), "families": self.families._asdict()}
+        return vars(self) | {"shard": shard} | parts
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "ThetaSnapshot":
         """Invert `to_dict`."""
         shard = slice(saved["shard"]["start"], saved["shard"]["stop"])
         filters = FilterState.from_state_dict(saved["filters"])
-        fields: dict[str, Any] = saved | {"shard": shard, "filters": filters}
+        families = Families.founded(saved["log_weights"], is_from_priors=False)
+        families = families._replace(**saved.get("families", {}))
+        fields: dict[str, Any] = saved | {"shard": shard, "filters": filters, "families": families}
         return cls(**fields)
 
 
@@ -72,6 +78,7 @@ class ThetaParticles:
         log_likelihoods: The estimates of their filters, `(M,)`.
         shard: The points whose filters this rank holds.
         state: The state of those filters, with the points as its first batch dimension.
+        families: The genealogy of the points.
     """
 
     def __init__(self, problem: Problem, ranks: Ranks, points: Tensor, state: FilterState) -> None:
@@ -82,6 +89,7 @@ class ThetaParticles:
         self.state = state
         self.log_likelihoods = ranks.concat_shards(self._log_likelihood(state), len(points))
         self.log_weights = torch.full_like(self.log_likelihoods, -math.log(len(points)))
+        self.families = Families.founded(self.log_weights)
         self._increments = self.log_likelihoods
         self._unique_ids: Tensor | None = None
         self._ahead: deque[tuple[FilterState, Tensor]] = deque()
@@ -116,6 +124,7 @@ class ThetaParticles:
         theta = cls(problem, ranks, points, state)
         old = saved.log_likelihoods.to(theta.log_likelihoods)
         theta.log_weights = saved.log_weights.to(old)
+        theta.families = Families(*(x.to(old.device) for x in saved.families))
         if not torch.equal(theta.log_likelihoods, old):
             exchange = torch.where(old == NEG_INF, NEG_INF, theta.log_likelihoods - old)
             theta.log_weights = normalise(theta.log_weights + exchange)[0]
@@ -186,7 +195,9 @@ class ThetaParticles:
         covariance = WeightedSample(self.points, self.log_weights.to(self.points)).covariance
         factor = optimal_step_factor(covariance)
         ancestors = systematic(self.log_weights)[self.shard]
-        state = self._gather_filters(self.ranks.concat_shards(ancestors, size))
+        all_ancestors = self.ranks.concat_shards(ancestors, size)
+        self.families = self.families.resampled(self.log_weights, all_ancestors)
+        state = self._gather_filters(all_ancestors)
         points, increments = self.points[ancestors], self._increments[ancestors]
         num_accepted = torch.zeros_like(increments)
         for _ in range(num_moves):
