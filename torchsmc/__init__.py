@@ -7,6 +7,7 @@ from . import diagnostics, learning, models, plot, resampling, smoothing
 from .core.recipe import Recipe
 from .core.stage import Stage
 from .data.series import Step
+from .data.time_series import TimeSeries
 from .errors import CompileWarning, DegeneracyWarning, ModelError
 from .filters.abc import ABCFilter
 from .filters.auxiliary import AuxiliaryFilter
@@ -62,6 +63,7 @@ __all__ = [
     "Stage",
     "StateSpaceModel",
     "Step",
+    "TimeSeries",
     "WeightedSample",
     "diagnostics",
     "importance_resample",

@@ -1,7 +1,7 @@
 """Conversion of users' data (lists, NumPy, pandas, polars, xarray) to tensors."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -25,11 +25,11 @@ Inputs: TypeAlias = Array | Mapping[str, "Inputs"] | None
 """The type of the `inputs=` argument."""
 
 
-def as_tensor(data: object, name: str) -> Tensor:
+def as_tensor(data: object, name: str, locate: Callable[[int], str] = "row {}".format) -> Tensor:
     """Convert a tensor, number, list, NumPy array, series or frame to a tensor.
 
     Missing entries of every kind become NaN. No precision is lost: a list of floats gives float64.
-    `name` is the name of the argument, for error messages.
+    For error messages, `name` is the name of the argument, and `locate` describes a row.
     """
     if isinstance(data, Tensor):
         if data.is_complex():
@@ -46,9 +46,16 @@ def as_tensor(data: object, name: str) -> Tensor:
     except ValueError as error:
         raise ValueError(f"the rows of {name} must all have one shape") from error
     if array.dtype.kind not in "biuf":
-        array = _to_float_array(array, name, list(getattr(data, "columns", ())))
+        array = _to_float_array(array, name, list(getattr(data, "columns", ())), locate)
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "bf" else np.dtype(np.int64)
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def is_missing(cell: object) -> bool:
+    """Return whether a cell of a table is empty: None, NaN, NaT, NA or blank text."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or type(cell).__name__ in ("NAType", "MaskedConstant") or cell != cell
 
 
 def _fill_masked(data: object) -> object:
@@ -60,7 +67,9 @@ def _fill_masked(data: object) -> object:
     return data
 
 
-def _to_float_array(array: np.ndarray, name: str, columns: list[object]) -> np.ndarray:
+def _to_float_array(
+    array: np.ndarray, name: str, columns: list[object], locate: Callable[[int], str]
+) -> np.ndarray:
     """Convert an array of objects to float64, with NaN for the missing entries."""
     if array.dtype.kind in "mMc":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
@@ -69,7 +78,7 @@ def _to_float_array(array: np.ndarray, name: str, columns: list[object]) -> np.n
         if value is None or type(value).__name__ in ("NAType", "MaskedConstant"):
             continue
         if not _is_number(value):
-            raise _not_numeric_error(array, index, name, columns)
+            raise _not_numeric_error(array, index, name, columns, locate)
         numbers[index] = float(value)
     return numbers
 
@@ -79,7 +88,11 @@ def _is_number(value: object) -> bool:
 
 
 def _not_numeric_error(
-    array: np.ndarray, first: tuple[int, ...], name: str, columns: list[object]
+    array: np.ndarray,
+    first: tuple[int, ...],
+    name: str,
+    columns: list[object],
+    locate: Callable[[int], str],
 ) -> ValueError:
     """Return the error for an array whose first non-numeric entry is at index `first`.
 
@@ -93,7 +106,7 @@ def _not_numeric_error(
     value = array[index]
     kind = "text" if isinstance(value, str | bytes) else type(value).__name__
     column = f" in column {columns[index[-1]]!r}" if columns else ""
-    row = f" (row {index[0]})" if index else ""
+    row = f" ({locate(index[0])})" if index else ""
     if hasattr(value, "strftime") or _DATE.match(str(value)):
         advice = "Make the dates the index, with .set_index(...), or leave them out."
     elif _NUMERAL.fullmatch(str(value)):

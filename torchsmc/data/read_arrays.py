@@ -1,0 +1,205 @@
+"""Reading the arrays of a `TimeSeries`, which may be padded, or a list of ragged series."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors.arrays import as_tensor, natural_dtype
+from ..tensors.pytree import State, leaves, tree_map
+from .labels import align_rows, holds_dates, index_of, labels_of
+from .long_table import as_label, padded_rows
+from .named_observations import column_names_of
+from .stamps import Clock, Duration, Stamps, read_stamps
+from .timeline import Label, Timeline
+
+
+class Arrays(NamedTuple):
+    """A series or a panel as arrays with time first. What lies past a unit's end is arbitrary."""
+
+    y: State
+    inputs: State
+    stamps: Stamps | None
+    units: tuple[Label, ...] | None
+    lengths: np.ndarray | None
+    observed: tuple[str, ...] | None
+    time_name: str = "time"
+    unit_name: str = "unit"
+
+    def timeline(self, time_unit: Duration | None) -> Timeline:
+        """Return the labels of the arrays."""
+        has_times = self.stamps is not None
+        stamps = self.stamps or Stamps(np.arange(len(leaves(self.y)[0])))
+        values = stamps.values
+        if self.lengths is not None:
+            rows = np.minimum(np.arange(len(values))[:, None], self.lengths - 1)
+            values = values[rows] if values.ndim == 1 else np.take_along_axis(values, rows, 0)
+        return Timeline(
+            values,
+            Clock.starting_at(Stamps(values[0], stamps.zone), time_unit),
+            units=self.units,
+            lengths=self.lengths,
+            has_times=has_times,
+            observed=self.observed,
+            time_name=self.time_name,
+            unit_name=self.unit_name,
+        )
+
+
+def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable | None) -> Arrays:
+    """Convert the arguments of `TimeSeries`, and check that their shapes agree."""
+    if y is None and times is None:
+        raise ValueError("a TimeSeries needs y or times")
+    given = times if y is None else y
+    if _is_list_of_series(given):
+        if lengths is not None:
+            raise ValueError("lengths is for padded arrays. A list of series has its own lengths.")
+        return _named(_read_ragged(y, times, inputs, given), units)
+    reference = _reference(y)
+    if times is None and holds_dates(index_of(reference)):
+        times = index_of(reference)
+    stamps = None if times is None else read_stamps(times, "times")
+    arrays = Arrays(
+        _convert(y, reference, "y"), _convert(inputs, reference, "inputs"), stamps, None, None, None
+    )
+    shape = _check_rows(arrays)
+    has_own_times = stamps is not None and stamps.values.ndim == 2
+    if lengths is None and units is None and not has_own_times:
+        naming = column_names_of(y, one_row=False)
+        return arrays._replace(observed=naming and naming.names)
+    units = None if units is None else list(units)
+    if lengths is None:
+        lengths = [shape[0]] * (shape[1] if units is None else len(units))
+    arrays = arrays._replace(lengths=_read_lengths(lengths, arrays, shape[0]))
+    axes = labels_of(reference)
+    return _named(arrays, axes[1] if units is None and len(axes) > 1 else units)
+
+
+def is_by_unit(array: Tensor | np.ndarray, num_units: int) -> bool:
+    """Return whether an array is `(T, units, ...)`, and not shared by the units."""
+    return tuple(array.shape[1:2]) == (num_units,)
+
+
+def _reference(y: Any) -> Any:
+    """Return the array of `y` whose row labels set the order of the rows."""
+    parts = list(y.values()) if isinstance(y, Mapping) else [y]
+    return next((part for part in parts if index_of(part) is not None), None)
+
+
+def _convert(arrays: Any, reference: Any, name: str) -> State:
+    """Convert an array or a dict of arrays to tensors, with rows in the order of `reference`."""
+    if isinstance(arrays, Mapping):
+        return {key: _convert(x, reference, f"{name}[{key!r}]") for key, x in arrays.items()}
+    if arrays is None:
+        return None
+    tensor = as_tensor(align_rows(arrays, reference, name), name)
+    is_untyped_y = name.startswith("y") and tensor.is_floating_point() and isinstance(arrays, list)
+    return tensor.to(natural_dtype(tensor, arrays)) if is_untyped_y else tensor
+
+
+def _check_rows(arrays: Arrays) -> tuple[int, ...]:
+    """Raise unless all the arrays have the same rows. Return the shape of the times, or of `y`."""
+    times = arrays.stamps and arrays.stamps.values
+    parts = {"times": times, "y": arrays.y, "inputs": arrays.inputs}
+    shapes = [tuple(x.shape) for part in parts.values() for x in leaves(part)]
+    if len({shape[:1] for shape in shapes}) > 1 or shapes[0][:1] in ((), (0,)):
+        found = {
+            k: tree_map(lambda x: tuple(x.shape), x) for k, x in parts.items() if x is not None
+        }
+        raise ValueError(f"each array needs a row for each time, but the shapes are {found}")
+    if times is not None and times.ndim > 2:
+        raise ValueError(f"times must be (T,) or (T, units), but its shape is {times.shape}")
+    return shapes[0]
+
+
+def _read_lengths(given: Any, arrays: Arrays, num_rows: int) -> np.ndarray:
+    lengths = as_tensor(given, "lengths").cpu().numpy()
+    if lengths.ndim != 1:
+        raise ValueError(f"lengths must have one number for each unit, not shape {lengths.shape}")
+    for unit, length in enumerate(lengths.tolist()):
+        if length not in range(1, num_rows + 1):
+            raise ValueError(f"lengths[{unit}] is {length}, but must be from 1 to {num_rows} rows")
+    own_times = [x for x in leaves(arrays.stamps and arrays.stamps.values) if x.ndim == 2]
+    for array in leaves(arrays.y) + own_times:
+        if not is_by_unit(array, len(lengths)):
+            raise ValueError(
+                f"a panel of {len(lengths)} units needs arrays of shape ({num_rows}, "
+                f"{len(lengths)}, ...), with time first, but one is {tuple(array.shape)}"
+            )
+    return lengths.astype(np.int64)
+
+
+def _named(arrays: Arrays, units: Iterable | None) -> Arrays:
+    """Return a panel with its units' names, which by default are their positions."""
+    assert arrays.lengths is not None
+    count = len(arrays.lengths)
+    names = tuple(range(count) if units is None else map(as_label, units))
+    if not len(names) == len(set(names)) == count:
+        raise ValueError(f"units must be {count} different names, got {list(names)}")
+    return arrays._replace(units=names)
+
+
+def _is_list_of_series(data: object) -> bool:
+    """Return whether `data` is a list with an array, a list or a dict of arrays for each unit."""
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    return isinstance(data[0], list | tuple | Mapping) or len(getattr(data[0], "shape", ())) > 0
+
+
+def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Arrays:
+    """Read lists that have an entry for each unit. Other times and inputs are shared by all."""
+    names = None if y is None else column_names_of(y[0], one_row=False)
+    if names is not None and hasattr(y[0], "columns"):
+        y = [frame[list(y[0].columns)] for frame in y]
+    lengths = np.array([len(leaves(dict(x) if isinstance(x, Mapping) else x)[0]) for x in given])
+    if times is None and all(holds_dates(index_of(_reference(x))) for x in y):
+        times = [index_of(_reference(x)) for x in y]
+    if _is_list_of_series(times):
+        stamps: Stamps | None = _pad_times(times, lengths)
+    else:
+        stamps = None if times is None else read_stamps(times, "times")
+    arrays = Arrays(
+        _pad(y, lengths, "y"), _pad(inputs, lengths, "inputs"), stamps, None, lengths, None
+    )
+    _check_rows(arrays)
+    return arrays._replace(observed=names and names.names)
+
+
+def _pad(series: Any, lengths: np.ndarray, name: str) -> State:
+    """Return the units' arrays as `(T, units, ...)`, with each unit's last row repeated."""
+    if isinstance(series, Mapping):
+        return {key: _pad(x, lengths, f"{name}[{key!r}]") for key, x in series.items()}
+    if not _is_list_of_series(series):
+        return _convert(series, None, name)
+    converted = [_convert(x, None, f"{name}[{unit}]") for unit, x in enumerate(series)]
+    shapes = [tree_map(lambda x: tuple(x.shape[1:]), x) for x in converted]
+    for unit, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ValueError(f"a row of {name}[{unit}] is {shape}, but of {name}[0] {shapes[0]}")
+
+    def pad(*tensors: Tensor) -> Tensor:
+        _check_lengths(tensors, lengths, name)
+        return torch.cat(tensors)[torch.from_numpy(padded_rows(lengths))]
+
+    return tree_map(pad, *converted)
+
+
+def _pad_times(series: Sequence[Any], lengths: np.ndarray) -> Stamps:
+    """Return the units' times as `(T, units)`, with each unit's last time repeated."""
+    _check_lengths(series, lengths, "times")
+    stamps = [read_stamps(x, f"times[{unit}]") for unit, x in enumerate(series)]
+    clock = Clock.starting_at(stamps[0], None)
+    values = [clock.adopt(x, f"times[{unit}]") for unit, x in enumerate(stamps)]
+    return Stamps(np.concatenate(values)[padded_rows(lengths)], clock.zone)
+
+
+def _check_lengths(series: Sequence[Any], lengths: np.ndarray, name: str) -> None:
+    if len(series) != len(lengths):
+        raise ValueError(f"{name} has {len(series)} series, but there are {len(lengths)} units")
+    for unit, (x, length) in enumerate(zip(series, lengths, strict=True)):
+        if not len(x):
+            raise ValueError(f"{name}[{unit}] is empty, and every unit needs a row")
+        if len(x) != length:
+            raise ValueError(f"{name}[{unit}] has {len(x)} rows, but that unit has {length}")
