@@ -138,13 +138,11 @@ def pushed(p):
     return BootstrapFilter(model, 8)
 
 
-def test_future_inputs_are_one_scenario_in_the_order_of_their_dates():
+def test_future_inputs_must_be_in_the_order_of_their_dates():
     def forecast(future):
         options = {"inputs": {"u": Y}, "future_inputs": {"u": future}, "num_samples": 5}
         return learning.forecast(POSTERIOR, pushed, Y, 2, **options)
 
-    with pytest.raises(ValueError, match=r"future_inputs give the forecast the batch shape \(3,\)"):
-        forecast(torch.ones(2, 3))
     with pytest.warns(UserWarning, match="dates of inputs are out of order"):
         forecast(pd.Series([1.0, 2.0], pd.date_range("2021-03-01", periods=2)[::-1]))
 

@@ -1,5 +1,7 @@
 """Forecasts: simulates future states and observations from a filter's particles."""
 
+from contextlib import nullcontext
+
 from torch import Tensor
 from torch.nn import Module
 
@@ -7,6 +9,7 @@ from ..data.columns import ColumnLabels
 from ..data.named_observations import split_observation
 from ..data.series import Data
 from ..data.signature import ModelSignature
+from ..distributions.common_draws import CommonDraws
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
 from ..model.simulation import simulate_forward
@@ -31,7 +34,10 @@ def forecast(
     seed: int | None,
     columns: ColumnLabels | None = None,
 ) -> Forecast:
-    """Draw `size` particles from the sample `now` of step `t`, and simulate each forwards."""
+    """Draw `size` particles from the sample `now` of step `t`, and simulate each forwards.
+
+    A batch dimension that the sample lacks holds scenarios, which share their random numbers.
+    """
     data = Data.unobserved(
         check_count("num_steps", num_steps), inputs, start=t + 1, columns=columns
     )
@@ -41,15 +47,16 @@ def forecast(
     )
     needed = 2 * num_steps * signature.bytes_for(size)
     check_memory(needed, log_weights, "this forecast", "Ask for fewer samples or steps.")
-    now = conform_sample(now, signature)
+    now, shape = conform_sample(now, signature), (size, *signature.batch)
+    given = (1,) * (len(shape) - log_weights.dim()) + log_weights.shape[1:]
+    scenarios = [dim for dim in range(1, len(shape)) if given[dim - 1] != shape[dim]]
     with (
         model_context(signature.dtype, signature.device),
         use_stream(new_stream(seed, "forecast"), signature.device),
+        CommonDraws(shape, scenarios) if scenarios else nullcontext(),
     ):
         x = gather_particles(now.particles, draw_indices(now.log_weights, size))
-        states, y = simulate_forward(
-            BoundModel(model, signature), x, data, (size, *signature.batch)
-        )
+        states, y = simulate_forward(BoundModel(model, signature), x, data, shape)
     has_weight = now.log_weights.amax(0)[None, None] > NEG_INF
     result = Forecast(
         nan_where_weights_vanish(states, has_weight),

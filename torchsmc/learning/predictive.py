@@ -11,6 +11,7 @@ from ..data.series import Data
 from ..model.analysis import analyse_model
 from ..results.forecast import Forecast
 from ..results.sample import WeightedSample, sample_by_step
+from ..results.state import FilterState
 from ..smoothing.paths import SmoothingResult
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
@@ -19,13 +20,17 @@ from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import NEG_INF
 from .final_checks import find_failure_at
+from .if2.profile import Profile
+from .if2.search import Fit
 from .parameter_space import PosteriorSpace
 from .problem import Build, Problem, sampler_context
 from .results import Chains, SMC2Result
 
+AnyFit = Chains | SMC2Result | Fit | Profile
+
 
 def forecast(
-    posterior: Chains | SMC2Result,
+    posterior: AnyFit,
     build: Build,
     y: Observations,
     num_steps: int,
@@ -38,21 +43,23 @@ def forecast(
     """Sample futures after `y`, each from a filter with its own posterior draw of the parameters.
 
     Args:
-        posterior: What `pmmh`, `particle_gibbs` or `smc2` returned.
+        posterior: What `pmmh`, `particle_gibbs` or `smc2` returned. The result of
+            `iterated_filtering` or `profile` stands for its best parameters.
         build: As it was given to the sampler.
         y: As it was given to the sampler. Labelled columns, here and in the inputs, are put in the
             order that the fit used.
         num_steps: How many steps to forecast.
         num_samples: How many futures to sample. Each costs one filter.
         inputs: As they were given to the sampler.
-        future_inputs: A row of inputs for each step to forecast. They describe one scenario.
+        future_inputs: A row of inputs for each step to forecast. Batch dimensions that the data
+            lack hold scenarios, which share their parameters and random numbers. But a dimension
+            of size `num_samples` gives each sample inputs of its own.
         seed: As for `ParticleFilter.run`.
     """
     space = _posterior_space(posterior)
     with sampler_context(space, seed, "posterior forecast"):
-        aligner = ColumnAligner(posterior.columns)
-        problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
-        future_inputs = aligner.inputs(future_inputs)
+        problem = _problem_of(posterior, space, build, y, inputs)
+        future_inputs = ColumnAligner(getattr(posterior, "columns", None)).inputs(future_inputs)
         size, num_steps = (
             check_count("num_samples", num_samples),
             check_count("num_steps", num_steps),
@@ -66,10 +73,14 @@ def forecast(
         prepared = problem.prepared(len(points))
         state = prepared.state(problem.estimate(prepared, points))
         kept = _surviving_indices(problem, points, state.log_likelihood)
-        if future_inputs is not None:
-            particles = tree_map(lambda x: x[:, kept[0]], state.particles)
-            _require_one_scenario(problem, particles, num_steps, future_inputs, size)
-        future = problem.filter_at(points).forecast(
+        count = _count_scenario_dims(problem, state, kept, num_steps, future_inputs)
+        state = replace(
+            state,
+            particles=_room_for_scenarios(state.particles, 1, count),
+            log_weights=_room_for_scenarios(state.log_weights, 1, count),
+        )
+        parameters = _room_for_scenarios(problem.parameters_at(points), 0, count)
+        future = problem.build_filter(parameters).forecast(
             state, num_steps, num_samples=1, inputs=future_inputs, seed=resolve_seed(None)
         )
     result = Forecast(*(_as_samples(part, kept) for part in future))
@@ -78,7 +89,7 @@ def forecast(
 
 
 def smooth(
-    posterior: Chains | SMC2Result,
+    posterior: AnyFit,
     build: Build,
     y: Observations,
     *,
@@ -95,8 +106,7 @@ def smooth(
     """
     space = _posterior_space(posterior)
     with sampler_context(space, seed, "posterior smoothing"):
-        aligner = ColumnAligner(posterior.columns)
-        problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
+        problem = _problem_of(posterior, space, build, y, inputs)
         size = check_count("num_paths", num_paths)
         what, advice = "the history of a filter for each path", "Ask for fewer paths or particles."
         problem.require_memory(size, 0, what, advice, generations=problem.data.length)
@@ -119,37 +129,53 @@ def smooth(
     )
 
 
-def _require_one_scenario(
-    problem: Problem, particles: State, num_steps: int, future_inputs: Inputs, num_samples: int
-) -> None:
-    """Raise if `future_inputs` add a batch dimension, which would be lined up with the draws."""
+def _count_scenario_dims(
+    problem: Problem, state: FilterState, kept: Tensor, num_steps: int, future_inputs: Inputs
+) -> int:
+    """Return how many batch dimensions `future_inputs` add to those of the data."""
+    if future_inputs is None:
+        return 0
     batch = problem.signature.batch
     with capture_warnings(Warning):  # The forecast itself gives them.
-        data = Data.unobserved(num_steps, future_inputs, start=problem.data.length)
+        data = Data.unobserved(num_steps, future_inputs, start=state.t + 1, columns=state.columns)
+        particles = tree_map(lambda x: x[:, kept[0]], state.particles)
         particles = FilterConfig.of(problem.example).model_state(particles)
         model = problem.example.model
         found = analyse_model(model, data, particles=particles, batch=batch, thorough=False).batch
-    if found not in (batch, (1, *batch), (num_samples, *batch)):
-        raise ValueError(
-            f"future_inputs give the forecast the batch shape {tuple(found)}, but the data have "
-            f"{tuple(batch)}. To compare scenarios, forecast each in a call of its own, with the "
-            "same seed."
-        )
+    lines_up_with_draws = found in ((1, *batch), (len(kept), *batch))
+    return 0 if lines_up_with_draws else len(found) - len(batch)
 
 
-def _posterior_space(posterior: object) -> PosteriorSpace:
-    if isinstance(posterior, SMC2Result):
-        return PosteriorSpace(posterior.posterior)
-    if not isinstance(posterior, Chains):
+def _room_for_scenarios(tensors: State, after: int, count: int) -> State:
+    """Insert `count` dimensions of size 1 after the dimension of the draws, `after`."""
+    return tree_map(lambda x: x[(*[slice(None)] * (after + 1), *[None] * count)], tensors)
+
+
+def _posterior_space(fit: object) -> PosteriorSpace:
+    """Return the posterior of a sampler's result, or a point mass at a maximum likelihood."""
+    if isinstance(fit, SMC2Result):
+        return PosteriorSpace(fit.posterior)
+    if isinstance(fit, Chains):
+        samples = tree_map(lambda x: x.flatten(0, 1), fit.samples)
+    elif isinstance(fit, Fit | Profile):
+        samples = tree_map(lambda x: x[fit.log_likelihoods.argmax()][None], fit.estimates)
+    else:
         raise TypeError(
-            f"expected the result of pmmh or smc2, got {type(posterior).__name__}. For the best "
-            "parameters of a fit, use the methods of build(fit.best)."
+            f"expected the result of a fit, such as pmmh's, got {type(fit).__name__}. For given "
+            "parameters, such as fit.best, use the methods of build(fit.best)."
         )
-    samples = tree_map(lambda x: x.flatten(0, 1), posterior.samples)
     first = leaves(samples)[0]
     if not len(first):
         raise ValueError("these chains have no draws yet; continue them with resume=")
     return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))))
+
+
+def _problem_of(
+    fit: AnyFit, space: PosteriorSpace, build: Build, y: Observations, inputs: Inputs
+) -> Problem:
+    """Return the problem, with the columns of its data in the order that the fit used."""
+    aligner = ColumnAligner(getattr(fit, "columns", None))
+    return Problem(space, build, aligner.y(y), aligner.inputs(inputs))
 
 
 def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:
