@@ -115,6 +115,11 @@ class History:
         """The ancestor indices of every step, `(T, N, *batch)`."""
         return self._generations[2]
 
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size of every step, `(T, *batch)`."""
+        return self._record["ess"]
+
     def at(self, t: int) -> State:
         """Return the particles of step `t`."""
         return tree_map(lambda x: x[t], self.particles)

@@ -105,7 +105,7 @@ class SmootherLauncher(NamedTuple):
             context.flags = records.ctypes.data + 8 * self.kernel_config.first_flag
             context.record_bytes = records.strides[1]
             context.registers = memory.allocate(code.registers if code else 0)
-            _set_history(context, history, memory)
+            _set_history(context, history, self.kernel_config, memory)
             _allocate_thread_memory(context, memory)
         return SmootherLaunch(threads, records, is_long, (self, history, memory))
 
@@ -208,8 +208,8 @@ class CpuBackwardSampler:
         launch.threads["moves"] = moves
         launch.run(paths_entry(), paths.rings)
         self.launcher.check(launch.records, self.launcher.task.series.data.start, has_weight)
-        particles, _, chosen = paths.read_slots(range(1, steps + 1))
-        return particles, chosen
+        slots = range(1, steps + 1)
+        return paths.read_particles(slots), paths.read_ancestors(slots)
 
     def marginals(self, history: ParticleBuffer, last: Tensor, has_weight: Tensor) -> Tensor:
         """Return the smoothed log weights, `(T, N, *batch)`, given the last step's log weights."""
@@ -224,12 +224,18 @@ class CpuBackwardSampler:
         return by_step.log().to(last.dtype).reshape(steps, *last.shape)
 
 
-def _set_history(context: SmootherContext, history: ParticleBuffer, memory: MemoryArena) -> None:
+def _set_history(
+    context: SmootherContext,
+    history: ParticleBuffer,
+    kernel_config: KernelConfig,
+    memory: MemoryArena,
+) -> None:
+    """Point a context at a history, which may store draws after the state's columns."""
     context.size = history.size
     context.batch_size = history.batch_size
-    context.is_f64 = history.kernel_config.is_f64
-    context.width = len(history.kernel_config.columns)
-    context.columns = memory.keep(np.array(history.kernel_config.columns, np.int64))
+    context.is_f64 = kernel_config.is_f64
+    context.width = len(kernel_config.columns)
+    context.columns = memory.keep(np.array(kernel_config.columns, np.int64))
     context.rings = history.rings.ctypes.data
     context.ring_bytes = history.rings.strides[0]
     context.generation_bytes = history.rings.strides[1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -87,27 +88,25 @@ class ParticleBuffer:
 
     def read_slots(self, slots: Sequence[int]) -> tuple[State, Tensor, Tensor]:
         """Return stacked copies of the particles, log weights and ancestors of adjacent slots."""
-        # The slots may wrap around the end of the ring.
-        is_contiguous = slots[-1] - slots[0] == len(slots) - 1
-        index = slice(slots[0], slots[-1] + 1) if is_contiguous else list(slots)
+        return self.read_particles(slots), self.read_log_weights(slots), self.read_ancestors(slots)
 
-        def copy_out(spec: TensorSpec, view: np.ndarray) -> Tensor:
-            shape = (len(slots), self.size, *self.signature.batch, *spec.shape)
-            out = torch.empty(shape, dtype=spec.dtype, device="cpu")
-            flat = out.numpy().reshape(len(slots), self.size, self.batch_size, -1)
-            np.copyto(flat, view[:, index].transpose(1, 3, 0, 2), "unsafe")
-            return out
+    def read_particles(self, slots: Sequence[int]) -> State:
+        """Return the first part of `read_slots`."""
+        return tree_map(partial(self._copy_out, slots), self.signature.state, self._state())
 
-        return (
-            tree_map(copy_out, self.signature.state, self._state()),
-            copy_out(TensorSpec(torch.Size(), self.signature.dtype), self._log_weights()),
-            copy_out(TensorSpec(torch.Size(), torch.int64), self.ancestors()),
-        )
+    def read_log_weights(self, slots: Sequence[int]) -> Tensor:
+        """Return the second part of `read_slots`."""
+        spec = TensorSpec(torch.Size(), self.signature.dtype)
+        return self._copy_out(slots, spec, self._log_weights())
+
+    def read_ancestors(self, slots: Sequence[int]) -> Tensor:
+        """Return the third part of `read_slots`."""
+        return self._copy_out(slots, TensorSpec(torch.Size(), torch.int64), self.ancestors())
 
     def at(self, slot: int) -> tuple[State, Tensor]:
         """Return copies of the particles and log weights in one slot."""
-        particles, log_weights, _ = self.read_slots([slot])
-        return tree_map(lambda x: x[0], particles), log_weights[0]
+        particles = tree_map(lambda x: x[0], self.read_particles([slot]))
+        return particles, self.read_log_weights([slot])[0]
 
     def block_log_weights(self) -> Tensor:
         """Return the last move's incremental log weights, `(size, batch_size, blocks)`."""
@@ -117,6 +116,16 @@ class ParticleBuffer:
     def ancestors(self) -> np.ndarray:
         """Return a view of the ancestor indices, `(batch_size, depth, 1, size)`."""
         return self.columns(step_layout.ANCESTORS, 1, False).view(np.int32)
+
+    def _copy_out(self, slots: Sequence[int], spec: TensorSpec, view: np.ndarray) -> Tensor:
+        # The slots may wrap around the end of the ring.
+        is_contiguous = slots[-1] - slots[0] == len(slots) - 1
+        index = slice(slots[0], slots[-1] + 1) if is_contiguous else list(slots)
+        shape = (len(slots), self.size, *self.signature.batch, *spec.shape)
+        out = torch.empty(shape, dtype=spec.dtype, device="cpu")
+        flat = out.numpy().reshape(len(slots), self.size, self.batch_size, -1)
+        np.copyto(flat, view[:, index].transpose(1, 3, 0, 2), "unsafe")
+        return out
 
     def _log_weights(self) -> np.ndarray:
         return self.columns(step_layout.LOG_WEIGHTS, 1, self.kernel_config.is_f64)

@@ -61,9 +61,9 @@ class FinishedRun:
         """
         steps = len(self.task.series)
         first = steps if self.task.summary is None else 1
-        particles, log_weights, _ = self.kernel_history.generations.read_slots(
-            range(first, steps + 1)
-        )
+        generations, slots = self.kernel_history.generations, range(first, steps + 1)
+        particles = generations.read_particles(slots)
+        log_weights = generations.read_log_weights(slots)
         zeros = torch.zeros(steps, *log_weights.shape[2:], dtype=torch.float64, device="cpu")
         return [zeros, log_weights, *leaves(particles)]
 

@@ -89,13 +89,17 @@ class CpuGradientBackend:
         accumulator.add_gradient(before + zeros.sum(0))
         report["increment"] = report["increment"] + zeros
         if self._task.summary is not None:
-            summaries = _summaries(self._task, run.kernel_history, particles, log_weights)
+            summaries = self._summaries(particles, log_weights)
             report |= mask_failed_elements(summaries, has_failed)
         return range(rows.start, len(series)), report
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""
         return self._latest
+
+    def kernel_history(self) -> KernelHistory:
+        """Return the steps that the kernel has just taken."""
+        return self._filter.kernel_history()
 
     @torch.no_grad()
     def _run_forward(self, accumulator: LikelihoodAccumulator) -> tuple[StepReport, FinishedRun]:
@@ -105,26 +109,27 @@ class CpuGradientBackend:
         backend.load(*start)
         pieces = [report for _, report in run_in_chunks(backend, task, task.series, accumulator)]
         report = tree_map(lambda *parts: torch.cat(parts), *pieces)
-        history = backend.kernel_history()
+        history = self.kernel_history()
         return report, FinishedRun(
             task, history, self._pullbacks, start, stream, self._warn_fallback
         )
 
-
-def _summaries(
-    task: Task, history: KernelHistory, particles: State, log_weights: Tensor
-) -> StepReport:
-    """Compute the task's summary of each step in PyTorch, so that it has a gradient."""
-    assert task.summary is not None
-    ancestors = history.generations.read_slots(range(1, len(task.series) + 1))[2]
-    if task.summary is history_in_kernel:  # The generations need no work, and so no loop.
-        return {"particles": particles, "log_weights": log_weights, "ancestors": ancestors}
-    by_step = tree_map(Tensor.unbind, particles)
-    reports = []
-    for row, weights in enumerate(log_weights.unbind()):
-        x = tree_map(lambda steps, row=row: steps[row], by_step)
-        reports.append(task.summary(task.model, (x, weights, ancestors[row]), *task.series[row]))
-    return tree_stack(reports)
+    def _summaries(self, particles: State, log_weights: Tensor) -> StepReport:
+        """Compute the task's summary of each step in PyTorch, so that it has a gradient."""
+        task = self._task
+        assert task.summary is not None
+        if task.summary is history_in_kernel and self._first_step is None:
+            return {"log_weights": log_weights}  # The rest is in `kernel_history`.
+        ancestors = self.kernel_history().generations.read_ancestors(range(1, len(task.series) + 1))
+        if task.summary is history_in_kernel:  # The generations need no work, and so no loop.
+            return {"particles": particles, "log_weights": log_weights, "ancestors": ancestors}
+        by_step = tree_map(Tensor.unbind, particles)
+        reports = []
+        for row, weights in enumerate(log_weights.unbind()):
+            x = tree_map(lambda steps, row=row: steps[row], by_step)
+            generation = x, weights, ancestors[row]
+            reports.append(task.summary(task.model, generation, *task.series[row]))
+        return tree_stack(reports)
 
 
 def _check_history_fits(task: Task, draws: int) -> None:

@@ -20,7 +20,7 @@ from ..vm.frame import TILE_SIZE
 from ..vm.interpreter import interpreter
 from ..vm.jit_cache import callable_from_python
 from ..vm.structs import struct_at
-from .vjp import Pullback
+from .vjp import Pullback, num_draws
 
 
 class KernelGradients(NamedTuple):
@@ -114,6 +114,10 @@ def run_backward_pass(
     args.variational = variational
     args.adjoints = memory.keep(adjoints)
     args.scratch = memory.allocate(adjoints[0].nbytes)
+    args.packed = memory.allocate(args.generation_bytes)
+    args.live = memory.allocate(4 * args.size)
+    args.draws = num_draws(pullbacks)
+    args.first_draw = generations.num_columns - 2 * args.draws
     args.increment_adjoints = memory.keep(np.ascontiguousarray(increment_adjoints, np.float64))
     args.history_adjoints = memory.keep(generation_adjoints) if has_history else 0
 

@@ -3,6 +3,9 @@
 The adjoint of a quantity is the derivative of the caller's loss with respect to it. A generation's
 adjoints are float64 columns: one for the normalised log weights, and one for each coordinate of the
 state. Each step passes its adjoints on to the ancestors, and to the constants and step inputs.
+
+In the gradient of the log-likelihood, only the ancestors of the last particles have adjoints. Their
+lineages soon coalesce, so a step of a long series differentiates few of its particles.
 """
 
 from ctypes import c_double, c_int64
@@ -33,6 +36,8 @@ LOG_SUM_ADJOINT = 0  # In SCALARS: the increment's adjoint, less the sum of the 
 # tile: the adjoints for the ancestors, and then an adjoint and an offset for each lookup.
 OUTPUT_ADJOINTS = SCRATCH
 TILE_STRIDE = 4 * TILE_SIZE
+
+_ROUNDING = 1e-12  # A sum of adjoints that is this small, relative to its terms, is zero.
 
 
 class PullbackArgs:
@@ -68,6 +73,10 @@ class BackwardPassArgs(Frame):
     pitch: int  # The number of entries in a column of adjoints.
     adjoints: int  # The address of the last generation's adjoints, which become the first's.
     scratch: int  # The address of room for one element's adjoints.
+    packed: int  # The address of room for a generation, into which some particles are copied.
+    live: int  # The address of an int32 for each particle that has an adjoint: its index.
+    first_draw: int  # The column of a generation at which the stored draws start, in float64.
+    draws: int  # Their number.
     increment_adjoints: int  # The address of the increments' adjoints, by step and then element.
     history_adjoints: int  # The address of extra adjoints for every step and element, or 0.
     scalars: Annotated[CArray[float], c_double * 1]  # The segment SCALARS.
@@ -120,31 +129,96 @@ def _step_back(
     args.address[NEW] = args.address[OLD] + args.generation_bytes
     args.address[STEP_INPUTS] = pullback.step_inputs + step * pullback.step_bytes
     call(args.interpreter, pullback.routines[PER_STEP], address)
-    ancestors = args.address[NEW] + ANCESTORS * args.stride[NEW]
+    first_column = 1 if args.variational and _has_resampled(args) else 0
 
+    count = _find_live_particles(args)
     log_sum_adjoint = doubles(args.increment_adjoints)[step * args.batch_size + element]
-    moved = 0
-    for i in range(args.size):
-        log_sum_adjoint -= adjoints[i]
-        moved += indices(ancestors)[i] != i
+    magnitude = 0.0
+    for k in range(count):
+        log_sum_adjoint -= adjoints[indices(args.live)[k]]
+        magnitude += abs(adjoints[indices(args.live)[k]])
+    if abs(log_sum_adjoint) <= _ROUNDING * magnitude:
+        log_sum_adjoint = 0.0
     args.scalars[LOG_SUM_ADJOINT] = log_sum_adjoint
-    first_column = 1 if args.variational and moved else 0
+    # If that is not zero, the normalisation of the weights gives every particle an adjoint.
+    if log_sum_adjoint == 0 and 2 * count <= args.size:
+        _pack_live_particles(args, count)
+    else:
+        count = args.size
 
-    for i in range(args.columns * args.pitch):
+    ancestors = args.address[NEW] + ANCESTORS * args.stride[NEW]
+    numbers = args.columns * args.pitch
+    for i in range(numbers):
         earlier[i] = 0.0
-    for start in range(0, args.size, TILE_SIZE):
-        args.count = min(TILE_SIZE, args.size - start)
+    for start in range(0, count, TILE_SIZE):
+        args.count = min(TILE_SIZE, count - start)
         args.first[NEW] = start
         args.first[ADJOINTS] = start
         args.indices = ancestors + 4 * start
         call(args.interpreter, pullback.routines[MOVE], address)
         for column in range(first_column, args.columns):
             outputs = doubles(args.address[OUTPUT_ADJOINTS] + 2 * column * TILE_STRIDE)
+            sums = doubles(args.scratch + 8 * column * args.pitch)
+            parents = indices(args.indices)
             for i in range(args.count):
-                earlier[column * args.pitch + indices(args.indices)[i]] += outputs[i]
+                sums[parents[i]] += outputs[i]
         _add_to_gradients(args, pullback, step)
-    for i in range(args.columns * args.pitch):
+    for i in range(numbers):
         adjoints[i] = earlier[i]
+
+
+@jitable
+def _has_resampled(args: BackwardPassArgs) -> bool:
+    """Return whether any particle of the generation NEW has an ancestor of another index."""
+    ancestors = indices(args.address[NEW] + ANCESTORS * args.stride[NEW])
+    moved = 0
+    for i in range(args.size):
+        moved += ancestors[i] != i
+    return moved > 0
+
+
+@jitable
+def _find_live_particles(args: BackwardPassArgs) -> int:
+    """List in `live` the particles that have a nonzero adjoint, and return their number."""
+    live, size = indices(args.live), args.size
+    for i in range(size):
+        live[i] = 0
+    for column in range(args.columns):
+        adjoints = doubles(args.address[ADJOINTS] + 8 * column * args.pitch)
+        for i in range(size):
+            live[i] |= adjoints[i] != 0
+    count = 0
+    for i in range(size):
+        is_live = live[i]
+        live[count] = i
+        count += is_live
+    return count
+
+
+@jitable
+def _pack_live_particles(args: BackwardPassArgs, count: int) -> None:
+    """Make NEW a generation of only the live particles, and move their adjoints to match.
+
+    Their log weights are left at zero, since those only multiply the adjoint of the log sum.
+    """
+    offset = ANCESTORS * args.stride[NEW]
+    ancestors, live = indices(args.address[NEW] + offset), indices(args.live)
+    for k in range(count):
+        indices(args.packed + offset)[k] = ancestors[live[k]]
+    for draw in range(args.draws):
+        offset = (args.first_draw + 2 * draw) * args.stride[NEW]
+        _take(args.address[NEW] + offset, args.packed + offset, args.live, count)
+    for column in range(args.columns):
+        adjoints = args.address[ADJOINTS] + 8 * column * args.pitch
+        _take(adjoints, adjoints, args.live, count)
+    args.address[NEW] = args.packed
+
+
+@jitable
+def _take(source: int, target: int, chosen: int, count: int) -> None:
+    """Copy the chosen float64 to the front of `target`. The indices rise, so it may be `source`."""
+    for k in range(count):
+        doubles(target)[k] = doubles(source)[indices(chosen)[k]]
 
 
 @jitable
