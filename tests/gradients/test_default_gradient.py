@@ -6,6 +6,7 @@ from torch.distributions import Bernoulli, Exponential, LogNormal, Normal
 
 from tests.exact import SERIES, Level, model_with
 from torchsmc import BootstrapFilter
+from torchsmc.gradients import estimators
 
 
 def logistic_growth(rate, capacity, noise):
@@ -50,6 +51,31 @@ def test_no_parameter_has_twice_the_error_of_the_better_estimator(make, values, 
     auto, smoothed, pathwise = (
         spread(make, values, y, gradient, compile) for gradient in ("auto", "smoothed", "pathwise")
     )
+    assert (auto < 2 * smoothed.minimum(pathwise)).all()
+
+
+@pytest.mark.slow
+def test_a_small_pilot_weights_a_large_run_as_well(monkeypatch):
+    def volatility(level, pull, noise):
+        return model_with(
+            initial=lambda: Normal(level, 0.8),
+            transition=lambda x, step: Normal(level + pull * (x - level), noise),
+            likelihood=lambda x, step: Normal(0.0, (x / 2).exp()),
+        )
+
+    def spread_of(gradient):
+        each = values.repeat(50, 1).requires_grad_()
+        pf = BootstrapFilter(volatility(*each.unbind(-1)), 800, compile=True)
+        return torch.autograd.grad(pf.log_likelihood(y, gradient=gradient).sum(), each)[0].std(0)
+
+    sizes, groups = [], estimators.family_groups
+    monkeypatch.setattr(
+        estimators, "family_groups", lambda *x: sizes.append(x[0].shape[1]) or groups(*x)
+    )
+    values = torch.tensor([-1.0, 0.9, 0.06])  # Each estimator is far the better for one of these.
+    y = volatility(*values).simulate(60)[1]
+    auto, smoothed, pathwise = map(spread_of, ("auto", "smoothed", "pathwise"))
+    assert sizes == [100]
     assert (auto < 2 * smoothed.minimum(pathwise)).all()
 
 

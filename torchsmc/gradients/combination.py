@@ -70,31 +70,26 @@ class _Comparison(NamedTuple):
         return (self.pathwise.gradient - self.smoothed.gradient).nan_to_num(0.0, 0.0, 0.0)
 
 
-def combine(
-    estimates: Estimates, pilot: Estimates | None, kept: KeptWeights | None, uses_kept: bool
-) -> Tensor:
+def combine(estimates: Estimates, kept: KeptWeights | None, uses_kept: bool) -> Tensor:
     """Return the log-likelihood with the combined gradient.
 
     Args:
         estimates: The estimates to combine.
-        pilot: Those of an independent run, on which to measure the variances, or None.
         kept: The weights of earlier calls, to which a measurement is added, or None.
         uses_kept: Whether to use those weights, and measure nothing.
     """
     smoothed, pathwise = estimates.smoothed.total, estimates.pathwise.total
     if is_transformed():
-        return _combine_under_transform(estimates, pilot)
+        return _combine_under_transform(estimates)
     parameters = plain_parameters_of(smoothed + pathwise)
     if not parameters:
         return smoothed
     weights = kept.weights if kept and uses_kept and kept.fit(parameters) else None
-    held = (estimates, pilot, parameters, kept, weights)
+    held = (estimates, parameters, kept, weights)
     return _ControlVariate.apply(held, smoothed, *parameters)
 
 
-def _compare(
-    estimates: Estimates, pilot: Estimates | None, differentiate: Differentiate
-) -> list[_Comparison]:
+def _compare(estimates: Estimates, differentiate: Differentiate) -> list[_Comparison]:
     """Return the two gradients and their variances, for each parameter."""
 
     # Each of these passes adds to the `grad` of a tensor with `retain_grad`. With the smoothed ones
@@ -102,8 +97,8 @@ def _compare(
     def negated(values: Tensor) -> list[Tensor]:
         return [-x for x in differentiate(-values)]
 
-    smoothed = estimates.smoothed.measure(negated, pilot.smoothed if pilot else None)
-    pathwise = estimates.pathwise.measure(differentiate, pilot.pathwise if pilot else None)
+    smoothed = estimates.smoothed.measure(negated)
+    pathwise = estimates.pathwise.measure(differentiate)
     return [_Comparison(*pair, estimates.may_jump) for pair in zip(smoothed, pathwise, strict=True)]
 
 
@@ -150,7 +145,7 @@ class _ControlVariate(torch.autograd.Function):
                 "Trying to backward through the graph a second time. Pass retain_graph=True to "
                 "the first backward pass."
             )
-        (estimates, pilot, parameters, kept, weights), (adjoint,) = ctx.held, adjoints
+        (estimates, parameters, kept, weights), (adjoint,) = ctx.held, adjoints
         if not backward_retains_graph():
             ctx.held = None
         is_differentiated_again = torch.is_grad_enabled()
@@ -162,7 +157,7 @@ class _ControlVariate(torch.autograd.Function):
                 found = differentiate((estimates.pathwise.total - estimates.smoothed.total)[None])
                 pairs = zip(weights, found, strict=True)
                 return None, adjoint, *(w * x[0].nan_to_num(0.0, 0.0, 0.0) for w, x in pairs)
-            comparisons = _compare(estimates, pilot, differentiate)
+            comparisons = _compare(estimates, differentiate)
         if not is_differentiated_again:
             weights = [x.pathwise_weight() for x in comparisons]
             if kept is not None:
@@ -179,7 +174,7 @@ class _ControlVariate(torch.autograd.Function):
         return None, adjoint, *(x[0].where(m, 0.0) for x, m in zip(gradients, masks, strict=True))
 
 
-def _combine_under_transform(estimates: Estimates, pilot: Estimates | None) -> Tensor:
+def _combine_under_transform(estimates: Estimates) -> Tensor:
     """Do `combine` under `torch.func` or in forward mode, where the work cannot be deferred.
 
     The control variate is added as a linear term. In reverse mode a batch gets none, since the
@@ -193,7 +188,7 @@ def _combine_under_transform(estimates: Estimates, pilot: Estimates | None) -> T
     differentiate = (
         _tangents if is_forward else partial(_gradients, parameters, torch.ones_like(smoothed))
     )
-    comparisons = _compare(estimates, pilot, differentiate)
+    comparisons = _compare(estimates, differentiate)
     trains_proposal = any(
         has_nonzero(x.is_unreached() & (x.pathwise.gradient != 0)) for x in comparisons
     )

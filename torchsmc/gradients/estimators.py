@@ -78,6 +78,16 @@ _MIN_PARTICLES_WITHOUT_PILOT = 100
 """With fewer particles, weights that depend on the run's own draws would bias the gradient, so the
 variances are measured on a separate pilot run."""
 
+_PILOT_DIVISOR = 8
+"""A large run measures its pathwise variance on a pilot with this many times fewer particles."""
+
+_PILOT_VARIANCE_RATIO = 6
+"""The pilot's variance over the run's. It is `_PILOT_DIVISOR` for a short series, and less for one
+so long that the pilot's lineages coalesce."""
+
+_MIN_PILOT_ESS = 50  # Weights that have collapsed show too little variance.
+_MIN_PARTICLE_STEPS_FOR_PILOT = 2**18  # Setting up a pilot costs more than it saves a smaller run.
+
 
 def check_gradient(gradient: object) -> None:
     """Raise unless `gradient` is the name of an estimator."""
@@ -164,15 +174,19 @@ def _targets_the_model(run: Run) -> bool:
     """
     propose = run.config.recipe.propose
     module = getattr(getattr(propose, "func", propose), "__module__", None) or ""
-    resampler = run.config.selector.resampler
-    while isinstance(resampler, Selector):
-        resampler = resampler.resampler
     return (
         module.partition(".")[0] == __name__.partition(".")[0]
-        and type(resampler) in (ClassicalResampler, IndependentResampler)
+        and type(_base_resampler(run)) in (ClassicalResampler, IndependentResampler)
         and not run.signature.remarks
         and run.config.selector.group is None
     )
+
+
+def _base_resampler(run: Run) -> object:
+    resampler = run.config.selector.resampler
+    while isinstance(resampler, Selector):
+        resampler = resampler.resampler
+    return resampler
 
 
 def _can_find_reach(run: Run) -> bool:
@@ -249,11 +263,38 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
     if estimates is None:
         warn_of_lost_gradients(run)
         return watch_for_explosion(history.state.log_likelihood, len(run.series))
-    pilot = None
-    if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT and not known:
+    if known is None:
         with _suppress_repeated_warnings():
-            pilot = _both_estimates(run, History(run, ~seed, differentiable=True), size)
-    return combine(estimates, pilot, kept, uses_kept=known is not None)
+            estimates = _with_pilot(estimates, run, history, ~seed, size)
+    return combine(estimates, kept, uses_kept=known is not None)
+
+
+def _with_pilot(
+    estimates: Estimates, run: Run, history: History, seed: int, size: int
+) -> Estimates:
+    """Return the estimates with their variances measured on a pilot run, where that is better."""
+    smoothed, pathwise, _ = estimates
+    if run.config.size < _MIN_PARTICLES_WITHOUT_PILOT:
+        if pilot := _both_estimates(run, History(run, seed, differentiable=True), size):
+            smoothed = smoothed.with_pilot(pilot.smoothed.groups)
+            pathwise = pathwise.with_pilot(pilot.pathwise.groups)
+    elif _suits_small_pilot(run, history):
+        config = replace(run.config, size=run.config.size // _PILOT_DIVISOR)
+        small = History(replace(run, config=config), seed, differentiable=True)
+        pathwise = pathwise.with_pilot(lambda: _family_groups(small) / _PILOT_VARIANCE_RATIO**0.5)
+    return estimates._replace(smoothed=smoothed, pathwise=pathwise)
+
+
+def _suits_small_pilot(run: Run, history: History) -> bool:
+    """Return whether a pilot with fewer particles would save time, and keep enough of them."""
+    if history.kernel_history is None:  # An eager step costs nearly as much with fewer particles.
+        return False
+    harmonic_mean_ess = 1 / history.ess.reciprocal().mean(0)
+    return (
+        type(_base_resampler(run)) is ClassicalResampler
+        and run.config.size * history.ess.numel() >= _MIN_PARTICLE_STEPS_FOR_PILOT
+        and bool((harmonic_mean_ess >= _PILOT_DIVISOR * _MIN_PILOT_ESS).all())
+    )
 
 
 def _kept_weights(run: Run, seed: int | None) -> KeptWeights | None:
@@ -290,14 +331,17 @@ def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
     sample = draw_smoothed_paths(run, history, size)
     if not (isinstance(sample, SmoothedPaths) and sample.log_joint.requires_grad):
         return None
-    assert history.differentiable_log_weights is not None
     by_path = partial(path_groups, sample.log_joint, sample.indices)
-    by_family = partial(family_groups, history.differentiable_log_weights, history.ancestors)
     return Estimates(
         GroupedEstimate(sample.estimate(), by_path),
-        GroupedEstimate(history.state.log_likelihood, by_family),
+        GroupedEstimate(history.state.log_likelihood, partial(_family_groups, history)),
         may_jump=not properties_of(run.signature).holds(Property.NO_JUMPS),
     )
+
+
+def _family_groups(history: History) -> Tensor:
+    assert history.differentiable_log_weights is not None
+    return family_groups(history.differentiable_log_weights, history.ancestors)
 
 
 @contextmanager

@@ -35,18 +35,23 @@ class GroupedEstimate(NamedTuple):
         total: The estimate, of the batch shape.
         groups: Returns `(NUM_GROUPS, *batch)`. The gradients of the groups add up to zero, and
             their squares to the variance of the gradient of `total`, up to Bessel's correction.
+        is_pilot: Whether the groups come from a pilot run, and not from that of `total`.
     """
 
     total: Tensor
     groups: Callable[[], Tensor]
+    is_pilot: bool = False
 
-    def measure(
-        self, differentiate: Differentiate, pilot: "GroupedEstimate | None"
-    ) -> list[Measured]:
-        """Return the gradient for each parameter, with its variance or else that of a `pilot`."""
-        total, groups = pilot or self
-        shares = differentiate(total / NUM_GROUPS + groups())
-        parts = shares if pilot is None else differentiate(self.total[None])
+    def with_pilot(self, groups: Callable[[], Tensor]) -> "GroupedEstimate":
+        """Return this estimate, with its variance measured on the groups of another run."""
+        return GroupedEstimate(self.total, groups, is_pilot=True)
+
+    def measure(self, differentiate: Differentiate) -> list[Measured]:
+        """Return the gradient for each parameter, with its variance."""
+        if self.is_pilot:
+            shares, parts = differentiate(self.groups()), differentiate(self.total[None])
+        else:  # The same passes give the gradient too.
+            shares = parts = differentiate(self.total / NUM_GROUPS + self.groups())
         pairs = zip(parts, shares, strict=True)
         return [Measured(part.sum(0), NUM_GROUPS * share.var(0)) for part, share in pairs]
 
