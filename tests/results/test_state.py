@@ -162,7 +162,8 @@ def test_a_version_1_checkpoint_opens_whole(saved):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda d: d.update(version=2), "newer"),
+        (lambda d: d.update(version=3), "newer"),
+        (lambda d: d.update(version=2), "checksum"),
         (lambda d: d.update(version="1"), "damaged"),
         (lambda d: d.pop("stream"), "lacks stream"),
         (lambda d: d.pop("format"), "not a torchsmc checkpoint"),

@@ -8,10 +8,10 @@ from typing import NamedTuple, overload
 from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.warn import warn
+from .dates import LastDate
 from .labels import dimension_names, holds_dates, labels_of, reorder, transpose_dims
 from .rounding import PreviousRow
-
-Label = str | int
+from .timeline import Label, Timeline, format_labels
 
 
 class Axis(NamedTuple):
@@ -31,10 +31,23 @@ class ColumnLabels:
     Attributes:
         axes: The axes of each labelled array, by name: `y`, `inputs` or `inputs['price']`.
         trail: The last row, for checking that float32 can resolve the change to the next row.
+        end: The last times and the units, if the data were a `TimeSeries`.
+        last_date: The last date, if the data were a plain `y` with an index of dates.
     """
 
     axes: tuple[tuple[str, Axes], ...] = ()
     trail: PreviousRow = field(default=PreviousRow(), compare=False, repr=False)
+    end: Timeline | None = field(default=None, compare=False)
+    last_date: LastDate | None = field(default=None, compare=False)
+
+    @property
+    def units(self) -> Axis | None:
+        """The units of a panel, or else the column names of a plain `y`, which may be units."""
+        if self.end is not None and self.end.units is not None:
+            return Axis(self.end.unit_name, self.end.units)
+        axes = dict(self.axes).get("y")
+        labels = axes[0].labels if axes else self.end and self.end.observed
+        return Axis(None, labels) if labels and isinstance(labels[0], str) else None
 
     @classmethod
     def of_indexes(cls, y: Iterable[object], inputs: Iterable[object]) -> "ColumnLabels":
@@ -48,7 +61,10 @@ class ColumnLabels:
 
     def to_text(self) -> str:
         """Serialise to JSON, for a checkpoint."""
-        return json.dumps({"axes": self.axes, "trail": self.trail})
+        end = self.end and self.end.to_json()
+        return json.dumps(
+            {"axes": self.axes, "trail": self.trail, "end": end, "last_date": self.last_date}
+        )
 
     @classmethod
     def from_text(cls, text: str) -> "ColumnLabels":
@@ -59,7 +75,12 @@ class ColumnLabels:
             for name, given in saved["axes"]
         }
         y, inputs, has_warned = saved["trail"]
-        return cls(tuple(axes.items()), PreviousRow(tuple(y), tuple(inputs), has_warned))
+        return cls(
+            tuple(axes.items()),
+            PreviousRow(tuple(y), tuple(inputs), has_warned),
+            saved["end"] and Timeline.from_json(saved["end"]),
+            saved["last_date"] and LastDate(*saved["last_date"]),
+        )
 
 
 class ColumnAligner:
@@ -136,9 +157,7 @@ class ColumnAligner:
             return current if old is None else expected
         if old is None or new == old or self._are_default_labels(old):
             return current
-        found = (
-            f"{name} has the columns {_format_labels(new)}, but had {_format_labels(old)} before"
-        )
+        found = f"{name} has the columns {format_labels(new)}, but had {format_labels(old)} before"
         positions = {label: at for at, label in enumerate(old) if isinstance(label, str)}
         displaced = any(old[at : at + 1] != (x,) for at, x in enumerate(new) if x in positions)
         if displaced and min(len(new), len(old)) > 1:
@@ -199,10 +218,6 @@ def _permutation(current: Iterable[Hashable], expected: Iterable[Hashable]) -> l
         return None
     positions = {label: at for at, label in enumerate(current)}
     return [positions[label] for label in expected]
-
-
-def _format_labels(labels: tuple[Label, ...]) -> str:
-    return f"[{', '.join(map(repr, labels[:8]))}{', ...' if len(labels) > 8 else ''}]"
 
 
 __getattr__ = old_names(__name__)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 _UNNAMED = re.compile(r"Unnamed: \d+")
+_CALENDAR_FIELD = re.compile(r"(year|quarter|season|month|week|day|date|hour|minute|second|time)s?")
 _FIRST_ROWS = 5
 
 
@@ -67,6 +68,8 @@ def warn_if_dates_unordered(index: "Index | None", name: str = "y") -> None:
     """Warn if dates run backwards or repeat, since rows are filtered in the order given."""
     if index is None:
         return
+    if index.nlevels > 1:
+        return _check_not_a_panel(index, name) if name == "y" else None
     if not holds_dates(index):
         return _warn_of_undated_rows(index, name)
     if not index.is_monotonic_increasing:
@@ -83,6 +86,46 @@ def warn_if_dates_unordered(index: "Index | None", name: str = "y") -> None:
             f"of its own. Merge them with {name}.groupby(level=0).mean(), or drop them "
             f"with {name}[~{name}.index.duplicated()]."
         )
+
+
+def _check_not_a_panel(index: "Index", name: str) -> None:
+    """Raise or warn if an index of several levels is that of a long panel, not of one series.
+
+    Dates that start again show a panel for certain. Otherwise the levels may be a year and a month.
+    """
+    levels = [index.get_level_values(at) for at in range(index.nlevels)]
+    dated = [level for level in levels if holds_dates(level)]
+    fields = [level for level in levels if _is_calendar_field(level)]
+    numbers = [level for level in levels if level.dtype.kind in "iuf"]
+    time = next(iter(dated + fields[::-1] + numbers[::-1]), None)
+    if time is None or (time.is_unique and time.is_monotonic_increasing):
+        return
+    others = [level for level in levels if level is not time and level.nunique() > 1]
+    units = [level for level in others if not _is_calendar_field(level)]
+    if _is_year(time) and time.is_monotonic_increasing:  # Unnamed numbers may be months.
+        units = [level for level in units if level.name or level.dtype.kind not in "iuf"]
+    if not units:
+        return
+    unit, when = (repr(level.name) if level.name else "..." for level in (units[0], time))
+    advice = (
+        f"For a panel, pass TimeSeries.from_frame({name}.reset_index(), unit={unit}, time={when}, "
+        f"observed=...), or a column for each unit. For one series, pass {name}.to_numpy()."
+    )
+    found = f"{name} has an index of units and times, such as {index[0]}"
+    if dated and not (time.is_monotonic_increasing or time.is_unique):
+        step = _first_flagged_step(time[1:] < time[:-1])
+        raise ValueError(
+            f"{found}, and its dates start again at row {step}, {index[step]}. {advice}"
+        )
+    warn(f"{found}, but its rows are filtered as one series. {advice}")
+
+
+def _is_calendar_field(level: "Index") -> bool:
+    return _is_year(level) or bool(_CALENDAR_FIELD.fullmatch(str(level.name).lower()))
+
+
+def _is_year(level: "Index") -> bool:
+    return level.dtype.kind in "iuf" and level.min() >= 1500 and level.max() <= 2200
 
 
 def warn_of_unnamed_column(data: object, name: str) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..tensors.arrays import as_tensor, is_missing
 from ..tensors.warn import warn
 from .stamps import Stamps, read_stamps
-from .timeline import Label, first_flagged, format_labels
+from .timeline import Label, as_label, first_flagged, format_labels
 
 
 class LongTable:
@@ -157,17 +157,6 @@ def padded_rows(lengths: np.ndarray) -> np.ndarray:
     """Return the `(T, units)` index that pads units laid end to end, repeating their last rows."""
     steps = np.minimum(np.arange(lengths.max())[:, None], lengths - 1)
     return lengths.cumsum() - lengths + steps
-
-
-def as_label(value: Any) -> Label:
-    """Return a unit's name as an integer or as text, which a checkpoint can hold.
-
-    A column of integers becomes float if it has an empty row, so a whole float is an integer.
-    """
-    value = value.item() if isinstance(value, np.generic | Tensor) else value
-    if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
-        return int(value)
-    return str(value).strip()
 
 
 def _clean_name(label: object) -> object:

@@ -23,11 +23,13 @@ class Naming(NamedTuple):
         names: The keys of a dict, or the column labels of a frame.
         shapes: For a dict, the shape of one row of each entry, before flattening. Otherwise None.
         is_ordered: Whether `y` has already been put in the order of the model's sites.
+        has_units: Whether `y` is a panel, `(T, units, columns)`.
     """
 
     names: tuple[str, ...]
     shapes: tuple[Size, ...] | None = None
     is_ordered: bool = False
+    has_units: bool = False
 
     @property
     def sites(self) -> set[str]:
@@ -109,7 +111,8 @@ def to_site_order(y: Tensor, naming: Naming, signature: ModelSignature) -> Tenso
             "dict, or name its parts with pyro.sample."
         )
     if naming.shapes is None:
-        parts = _from_columns(y.reshape(len(y), -1), naming.names, signature)
+        table = y if naming.has_units else y.reshape(len(y), -1)
+        parts = _from_columns(table, naming.names, signature)
     else:
         _check_names_match(naming.names, list(signature.observed), "keys")
         pieces = y.split([shape.numel() for shape in naming.shapes], -1)
@@ -196,8 +199,8 @@ def _from_columns(
     _check_names_match(columns, expected, "columns")
     parts = {}
     for name, labels in wanted.items():
-        picked = torch.stack([y[:, columns.index(label)] for label in labels], -1)
-        parts[name] = picked.reshape(len(y), *signature.observed[name].shape)
+        picked = torch.stack([y[..., columns.index(label)] for label in labels], -1)
+        parts[name] = picked.reshape(y.shape[:-1] + signature.observed[name].shape)
     return parts
 
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from ..tensors.arrays import as_tensor, natural_dtype
 from ..tensors.pytree import State, leaves, tree_map
 from .labels import align_rows, holds_dates, index_of, labels_of
-from .long_table import as_label, padded_rows
+from .long_table import padded_rows
 from .named_observations import column_names_of
+from .rows import is_by_unit
 from .stamps import Clock, Duration, Stamps, read_stamps
-from .timeline import Label, Timeline
+from .timeline import Label, Timeline, as_label
 
 
 class Arrays(NamedTuple):
@@ -77,11 +78,6 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     return _named(arrays, axes[1] if units is None and len(axes) > 1 else units)
 
 
-def is_by_unit(array: Tensor | np.ndarray, num_units: int) -> bool:
-    """Return whether an array is `(T, units, ...)`, and not shared by the units."""
-    return tuple(array.shape[1:2]) == (num_units,)
-
-
 def _reference(y: Any) -> Any:
     """Return the array of `y` whose row labels set the order of the rows."""
     parts = list(y.values()) if isinstance(y, Mapping) else [y]
@@ -141,9 +137,9 @@ def _named(arrays: Arrays, units: Iterable | None) -> Arrays:
     return arrays._replace(units=names)
 
 
-def _is_list_of_series(data: object) -> bool:
+def _is_list_of_series(data: Any) -> bool:
     """Return whether `data` is a list with an array, a list or a dict of arrays for each unit."""
-    if not isinstance(data, list | tuple) or not data:
+    if type(data) not in (list, tuple) or not data:
         return False
     return isinstance(data[0], list | tuple | Mapping) or len(getattr(data[0], "shape", ())) > 0
 

@@ -150,6 +150,10 @@ def read_duration(duration: Duration, name: str) -> float | np.timedelta64:
 
 def read_stamps(times: Any, name: str, locate: Locate = "row {}".format) -> Stamps:
     """Convert numbers, dates, durations or their text to stamps. A missing time is NaN or NaT."""
+    if isinstance(times, Stamps):
+        return times
+    if hasattr(times, "to_timestamp") and hasattr(times, "asi8"):  # An index of pandas periods.
+        times = times.to_timestamp()
     if isinstance(times, Tensor):
         times = times.detach().cpu().numpy()
     dtype = getattr(times, "dtype", None)
@@ -157,7 +161,8 @@ def read_stamps(times: Any, name: str, locate: Locate = "row {}".format) -> Stam
     if getattr(dtype, "tz", None):
         zone = _zone_name(times.array.dropna()[0])
         times = times.array.tz_convert(None)
-    values = np.asarray(times.to_numpy() if hasattr(times, "to_numpy") else times)
+    is_array = hasattr(times, "to_numpy") and hasattr(times, "__len__")
+    values = np.asarray(times.to_numpy() if is_array else times)
     if values.dtype.kind in "OUS":
         values, zone = _from_objects(values, name, locate)
     kind = values.dtype.kind

@@ -1,7 +1,6 @@
 """`TimeSeries`: observations with their times, inputs and units."""
 
-import copy
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors.arrays import Inputs, natural_dtype
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.arrays import Inputs
+from ..tensors.pytree import State
 from .covariates import Covariates
-from .long_table import LongTable, as_label
-from .read_arrays import Arrays, is_by_unit, read_arrays
+from .long_table import LongTable
+from .read_arrays import Arrays, read_arrays
+from .rows import Rows, take_rows, take_units
 from .stamps import Clock, Duration, Stamps, read_duration, read_stamps
-from .timeline import Label, Timeline, first_flagged, format_labels
+from .timeline import Label, Timeline, as_label, as_labels, format_labels, positions_of
 
 
-class TimeSeries:
+class TimeSeries(Rows):
     """A series with its times, or a panel of units that each have their own times and length.
 
     It goes wherever `y` does. The units of a panel are the batch dimension. `data[a:b]` takes
@@ -49,9 +49,6 @@ class TimeSeries:
         timeline: The times as they were given, and the units' names.
     """
 
-    y: State
-    inputs: State
-    timeline: Timeline
     covariates: Covariates | None
 
     def __init__(
@@ -151,14 +148,12 @@ class TimeSeries:
                     f"the covariates {list(names)} join the inputs by name, so the inputs must be "
                     "a dict (in from_frame, a list of columns) with other names"
                 )
-        self._check()
-        if timeline.lengths is not None:
-            self._gather(np.zeros_like(timeline.lengths), timeline.lengths)
-
-    def _check(self) -> None:
-        self.timeline.check()
+        timeline.check()
         if self.covariates is not None:
-            self.covariates.check_span(self.timeline)
+            self.covariates.check_span(timeline)
+        if timeline.lengths is not None:
+            padded = take_rows(self, 0 * timeline.lengths, timeline.lengths)
+            self.y, self.inputs, self.timeline = padded.y, padded.inputs, padded.timeline
 
     @property
     def units(self) -> tuple[Label, ...] | None:
@@ -216,166 +211,28 @@ class TimeSeries:
             raise TypeError("a slice counts rows. To cut a TimeSeries at a time, use .split(time).")
         first, stop, _ = rows.indices(len(self))
         lengths = self.timeline.is_present.sum(0)
-        return self._rows(np.minimum(first, lengths), np.minimum(stop, lengths))
+        return take_rows(self, np.minimum(first, lengths), np.minimum(stop, lengths))
 
     def split(self, time: Any) -> tuple["TimeSeries", "TimeSeries"]:
         """Return the rows up to and including `time`, and the later rows."""
         line = self.timeline
         is_early = line.is_present & (line.stamps <= _time_of_each_unit(time, line, "time"))
         cut, lengths = is_early.sum(0), line.is_present.sum(0)
-        return self._rows(0 * cut, cut), self._rows(cut, lengths)
+        return take_rows(self, 0 * cut, cut), take_rows(self, cut, lengths)
 
     def select(self, units: Iterable[Label]) -> "TimeSeries":
         """Return the panel of the named units, in the order given, as long as its longest unit."""
-        named = [units] if isinstance(units, str | int) else units
-        names = [as_label(unit) for unit in named]
-        series = self._with_units(self.timeline.positions_of(names), tuple(names))
+        names = as_labels(units)
+        series = take_units(self, positions_of(names, self.units), names)
         lengths = series.timeline.is_present.sum(0)
-        return series._rows(0 * lengths, lengths)
-
-    def after(self, end: Timeline) -> "TimeSeries":
-        """Return the series as the continuation of one whose last rows were `end`.
-
-        It starts at the last times of `end`, and has its units, clock and order of columns. A unit
-        that has no new rows gets the length 0.
-
-        Raises:
-            ValueError: If a row overlaps the earlier series. A row may tie with the last earlier
-                one only if `start` is that time too.
-        """
-        series = self._like(end)
-        line, last = series.timeline, end.stamps[-1]
-        if line.has_times:
-            zone = line.clock.zone
-            stamps = end.clock.adopt(Stamps(line.stamps, zone), "the times of the new rows")
-            first = end.clock.adopt(Stamps(line.first, zone), "start")
-        elif end.has_times:
-            raise ValueError("the earlier rows had times, so the rows that follow need times too")
-        else:
-            stamps, first = line.stamps - line.stamps[0] + last + 1, last
-        has_rows = line.is_present[0]
-        may_tie = (first == last) & (line.start is not None)
-        overlaps = has_rows & ((stamps[0] < last) | ((stamps[0] == last) & ~may_tie))
-        if at := first_flagged(np.atleast_1d(overlaps)):
-            new, old = (end.clock.format(np.atleast_1d(x)[at]) for x in (stamps[0], last))
-            advice = " If it is a second reading at that time, pass start=." if new == old else ""
-            raise ValueError(
-                f"{line.locate(0, *at)} is at {new}, but the state has already been filtered up "
-                f"to {old}. Give only later rows, as data.split(time)[1] does.{advice}"
-            )
-        series.timeline = replace(
-            line,
-            stamps=np.where(has_rows, stamps, last),
-            clock=end.clock,
-            start=np.asarray(last) if line.has_times or self.times is not None else None,
-            max_dt=end.max_dt if line.max_dt is None else line.max_dt,
-            time_name=end.time_name,
-            unit_name=end.unit_name,
-        )
-        series._check()
-        return series
-
-    def _like(self, end: Timeline) -> "TimeSeries":
-        """Return a copy with the units and the columns of `end`."""
-        series, line = copy.copy(self), self.timeline
-        if line.observed and end.observed and line.observed != end.observed:
-            if sorted(line.observed) != sorted(end.observed):
-                raise ValueError(f"y has the columns {line.observed}, but had {end.observed}")
-            series.y = self.y[..., [line.observed.index(name) for name in end.observed]]
-            series.timeline = line = replace(line, observed=end.observed)
-        if end.units is None:
-            if line.units is not None:
-                raise ValueError("the earlier rows were one series, but the new rows are a panel")
-            return series
-        if line.units is None:  # The units share these times.
-            count = len(end.units)
-            if not all(is_by_unit(part, count) for part in leaves(self.y)):
-                raise ValueError(f"y must have a column for each of {format_labels(end.units)}")
-            stamps = line.stamps[:, None].repeat(count, 1)
-            start = None if line.start is None else np.full(count, line.start)
-            lengths = np.full(count, len(line))
-            line = replace(line, stamps=stamps, start=start, units=end.units, lengths=lengths)
-            series.timeline = line
-            return series
-        positions = np.full(len(end.units), -1)
-        positions[end.positions_of(list(line.units))] = range(len(line.units))
-        series = series._with_units(positions.tolist(), end.units)
-        lengths = np.where(positions < 0, 0, series.timeline.is_present.sum(0))
-        series._gather(0 * lengths, lengths)
-        return series
-
-    def _with_units(self, positions: list[int], names: tuple[Label, ...]) -> "TimeSeries":
-        """Return a copy that has the units at these positions, under these names."""
-        series, line = copy.copy(self), self.timeline
-        assert line.lengths is not None
-        count = len(line.lengths)
-        series.y, series.inputs = (
-            tree_map(lambda x: x[:, positions] if is_by_unit(x, count) else x, part)
-            for part in (self.y, self.inputs)
-        )
-        series.timeline = replace(
-            line,
-            stamps=line.stamps[:, positions],
-            start=None if line.start is None else line.start[positions],
-            units=names,
-            lengths=line.lengths[positions],
-        )
-        return series
-
-    def _rows(self, first: np.ndarray, stop: np.ndarray) -> "TimeSeries":
-        """Return each unit's rows from `first` up to `stop`."""
-        if not np.any(stop > first):
-            raise ValueError(f"that leaves no rows, of a series that has {len(self)}")
-        series = copy.copy(self)
-        series._gather(first, np.maximum(stop - first, 0))
-        if np.any(first > 0):
-            # Only an explicit start lets the first row tie with the last of a state's rows.
-            gaps = np.take_along_axis(self.timeline.gaps, np.minimum(first, len(self) - 1)[None], 0)
-            stamps = series.timeline.stamps
-            start = np.where(first > 0, stamps[0], self.timeline.first)
-            is_needed = np.any((stop > first) & ((gaps == 0) == (first > 0)))
-            series.timeline = replace(series.timeline, start=start if is_needed else None)
-        return series
-
-    def _gather(self, first: np.ndarray, lengths: np.ndarray) -> None:
-        """Keep `lengths` rows of each unit from its row `first`, and pad them to one length."""
-        line, steps = self.timeline, np.arange(lengths.max())
-        if line.lengths is None:
-            window = slice(int(first), int(first + lengths))
-            self.y, self.inputs = (tree_map(lambda x: x[window], x) for x in (self.y, self.inputs))
-            self.timeline = replace(line, stamps=line.stamps[window])
-            return
-        rows = np.maximum(first + np.minimum(steps[:, None], lengths - 1), 0)
-        units = np.arange(len(lengths))
-        self.timeline = replace(line, stamps=line.stamps[rows, units], lengths=lengths)
-        if line.start is not None:  # A unit with no rows stays at its start.
-            stamps = np.where(first + lengths > 0, self.timeline.stamps, line.start)
-            self.timeline = replace(self.timeline, stamps=stamps)
-        index = torch.from_numpy(rows), torch.from_numpy(units)
-        is_past_end = torch.from_numpy(~self.timeline.is_present)
-
-        def take_inputs(x: Tensor) -> Tensor:
-            if is_by_unit(x, len(units)):
-                return x[index]
-            is_aligned = len(set(first[lengths > 0])) == 1
-            return x[index[0][:, lengths.argmax()] if is_aligned else index[0]]
-
-        def take_readings(x: Tensor) -> Tensor:
-            x = x[index]
-            if not is_past_end.any():
-                return x
-            x = x if x.is_floating_point() else x.to(natural_dtype(x, None))
-            mask = is_past_end.reshape(*is_past_end.shape, *[1] * (x.dim() - 2))
-            return x.masked_fill(mask.to(x.device), torch.nan)
-
-        self.y, self.inputs = tree_map(take_readings, self.y), tree_map(take_inputs, self.inputs)
+        return take_rows(series, 0 * lengths, lengths)
 
     def __repr__(self) -> str:
-        line = self.timeline
-        head, lines = f"{len(self)} rows", {}
+        line, lines = self.timeline, {}
+        head = _count(len(self), "row")
         if line.units and line.lengths is not None:
-            span = sorted({line.lengths.min(), line.lengths.max()})
-            head = f"{len(line.units)} units of {' to '.join(map(str, span))} rows"
+            shortest = "" if line.lengths.min() == len(self) else f"{line.lengths.min()} to "
+            head = f"{_count(len(line.units), 'unit')} of {shortest}{head}"
             lines[line.unit_name] = format_labels(line.units)
         if self.times is not None:
             lines[line.time_name] = line.describe_times()
@@ -390,6 +247,10 @@ class TimeSeries:
         return "\n".join([f"TimeSeries: {head}", *rows])
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def _describe(arrays: State) -> str:
     if isinstance(arrays, Tensor):
         return str(tuple(arrays.shape))
@@ -398,12 +259,12 @@ def _describe(arrays: State) -> str:
 
 def _time_of_each_unit(time: Any, timeline: Timeline, name: str) -> np.ndarray:
     """Read one time, one for each unit, or a dict or pandas series by unit, as a row of stamps."""
-    if timeline.units and hasattr(time, "items") and (isinstance(time, Mapping) or time.ndim):
+    if timeline.units and hasattr(time, "items"):
         by_unit = {as_label(unit): value for unit, value in time.items()}
         if absent := [unit for unit in timeline.units if unit not in by_unit]:
             raise ValueError(f"{name} has no entry for {timeline.unit_name} {absent[0]!r}")
         time = [by_unit[unit] for unit in timeline.units]
-    stamps = time if isinstance(time, Stamps) else read_stamps(time, name)
+    stamps = read_stamps(time, name)
     shape = timeline.stamps.shape[1:]
     if stamps.values.shape not in ((), shape):
         raise ValueError(

@@ -1,20 +1,35 @@
 """The labels of a series: when each row was observed, and in which unit."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
-from .stamps import Clock
+from ..tensors.checks import import_optional
+from .spacing import Spacing, find_spacing, following, to_pandas
+from .stamps import Clock, Stamps, kind_of
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 Label = str | int
 
 MAX_SUBSTEPS = 10**7
 """The most sub-steps that `max_dt` may make. More than this is a mistake about the unit of time."""
 
+_PLAIN_FIELDS = ("units", "has_times", "observed", "spacing", "time_name", "unit_name")
+
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class Timeline(Sequence[Any]):
     """The times and units of a series, without its readings. Results, states and fits carry one.
+
+    It is the `index` of a result, and so a sequence of row labels: the times of a single series,
+    or the row numbers of a panel.
 
     Attributes:
         stamps: The times as given, `(T,)`, or `(T, units)` in a panel. Past a unit's end, its last
@@ -25,6 +40,7 @@ class Timeline:
         max_dt: The longest sub-step, as given: in the model's unit of time, or as a timedelta.
         has_times: False if no times were given, and `stamps` counts the rows.
         observed: The names along the last dimension of `y`, if it was given as columns.
+        spacing: The spacing of the earlier rows that these follow, if it was regular.
     """
 
     stamps: np.ndarray
@@ -35,11 +51,38 @@ class Timeline:
     max_dt: float | np.timedelta64 | None = None
     has_times: bool = True
     observed: tuple[str, ...] | None = None
+    spacing: Spacing | None = None
     time_name: str = "time"
     unit_name: str = "unit"
 
     def __len__(self) -> int:
         return len(self.stamps)
+
+    def __getitem__(self, row: Any) -> Any:
+        return np.asarray(self)[row]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        labels = self.stamps if self.units is None else np.arange(len(self))
+        return np.array(labels, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        units = "" if self.units is None else f", {self.unit_name} {format_labels(self.units)}"
+        return f"Timeline({len(self)} rows, {self.describe_times()}{units})"
+
+    def to_pandas(self, unit: Label | None = None) -> "Index":
+        """Return the times of a series, or of one unit, as a pandas index.
+
+        For a whole panel it is a (unit, time) index, with each unit's rows together.
+        """
+        if unit is not None:
+            (at,) = positions_of([unit], self.units)
+            return to_pandas(self.stamps[self.is_present[:, at], at], self.clock, self.time_name)
+        times = to_pandas(self.stamps.T[self.is_present.T], self.clock, self.time_name)
+        if self.units is None:
+            return times
+        pandas = import_optional("pandas", "pandas")
+        units = pandas.Index(self.units, name=self.unit_name).repeat(self.lengths)
+        return pandas.MultiIndex.from_arrays([units, times])
 
     @property
     def first(self) -> np.ndarray:
@@ -68,24 +111,70 @@ class Timeline:
     def end(self) -> "Timeline":
         """Return the timeline of each unit's last row, which is what a state remembers."""
         lengths = None if self.lengths is None else np.ones_like(self.lengths)
-        return replace(self, stamps=self.stamps[-1:].copy(), start=None, lengths=lengths)
+        last = self.stamps[-1:].copy()
+        return replace(self, stamps=last, start=None, lengths=lengths, spacing=self._own_spacing)
 
-    def positions_of(self, units: list[Label]) -> list[int]:
-        """Return the position of each of the named units."""
-        if self.units is None:
-            raise ValueError("the series is not a panel, so it has no units to choose from")
-        positions = {unit: at for at, unit in enumerate(self.units)}
-        for unit in units:
-            if unit not in positions:
-                known = format_labels(self.units)
-                raise ValueError(f"there is no {self.unit_name} {unit!r} among {known}")
-        return [positions[unit] for unit in units]
+    @cached_property
+    def _own_spacing(self) -> Spacing | None:
+        """The spacing that all the units share, or None if there is none."""
+        stamps, is_present = (x.reshape(len(self), -1).T for x in (self.stamps, self.is_present))
+        by_unit = {x[rows].tobytes(): x[rows] for x, rows in zip(stamps, is_present, strict=True)}
+        spacing = self.spacing
+        for order, times in enumerate(sorted(by_unit.values(), key=len, reverse=True)):
+            found = find_spacing(times, self.clock, spacing) if len(times) else spacing
+            if found is None or (order and found != spacing):
+                return None
+            spacing = found
+        return spacing
+
+    def next_times(self, count: int) -> Stamps:
+        """Return the `count` times that follow each unit's last, at the series' regular spacing."""
+        if (spacing := self._own_spacing) is None:
+            raise ValueError(
+                "the times of the series are not regular, so a number of steps does not say when "
+                "to forecast. Give times= instead."
+            )
+        lasts, columns = np.unique(self.stamps[-1], return_inverse=True)
+        times = [following(np.asarray(last), spacing, count, self.clock) for last in lasts]
+        return Stamps(np.stack(times, 1)[:, columns], self.clock.zone)
+
+    def take_units(self, positions: list[int], names: tuple[Label, ...]) -> "Timeline":
+        """Return the timeline of the units at these positions, under these names."""
+        assert self.lengths is not None
+        start = None if self.start is None else self.start[positions]
+        stamps, lengths = self.stamps[:, positions], self.lengths[positions]
+        return replace(self, stamps=stamps, start=start, units=names, lengths=lengths)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the fields of an `end` as lists, numbers and text, for a checkpoint."""
+        arrays = {"stamps": self.stamps, "origin": self.clock.origin, "tick": self.clock.tick}
+        saved = {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        saved |= {name: _array_to_json(np.asarray(array)) for name, array in arrays.items()}
+        return saved | {"zone": self.clock.zone, "max_dt": self.longest_substep}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Timeline":
+        """Invert `to_json`."""
+        stamps, origin, tick = (np.array(*saved[name]) for name in ("stamps", "origin", "tick"))
+        plain = {name: saved[name] for name in _PLAIN_FIELDS}
+        plain |= {name: plain[name] and tuple(plain[name]) for name in ("units", "observed")}
+        lengths = plain["units"] and np.ones(len(plain["units"]), int)
+        clock = Clock(origin[()], tick[()], saved["zone"])
+        return cls(stamps, clock, lengths=lengths, max_dt=saved["max_dt"], **plain)
 
     def locate(self, row: int, unit: int | None = None) -> str:
         """Describe a row of a unit for a message: `row 3 of subject 'b'`."""
         if self.units is None or unit is None:
             return f"row {row}"
         return f"row {row} of {self.unit_name} {self.units[unit]!r}"
+
+    def describe(self, row: int, unit: int = 0) -> str:
+        """Return the time of a row as text, and in a panel its unit."""
+        if self.units is None:
+            return self.clock.format(self.stamps[row])
+        return (
+            f"{self.clock.format(self.stamps[row, unit])} in {self.unit_name} {self.units[unit]!r}"
+        )
 
     def describe_times(self) -> str:
         """Return the span of the times, their gaps and `max_dt`, in a line."""
@@ -121,7 +210,7 @@ class Timeline:
         self._check_number_of_substeps()
 
     def _check_number_of_substeps(self) -> None:
-        if isinstance(self.max_dt, np.timedelta64) and self.clock == Clock():
+        if isinstance(self.max_dt, np.timedelta64) and kind_of(self.stamps) == "numbers":
             raise ValueError("max_dt must be a number, as the times of the series are")
         if (max_dt := self.longest_substep) is None:
             return
@@ -135,6 +224,39 @@ class Timeline:
                 "Check that time, and that max_dt is in the unit of the times (days for dates, "
                 "unless time_unit= says otherwise)."
             )
+
+
+def as_label(value: Any) -> Label:
+    """Return a unit's name as an integer or as text, which a checkpoint can hold.
+
+    A column of integers becomes float if it has an empty row, so a whole float is an integer.
+    """
+    value = value.item() if isinstance(value, np.generic | Tensor) else value
+    if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
+        return int(value)
+    return str(value).strip()
+
+
+def as_labels(units: Iterable[Label] | Label) -> tuple[Label, ...]:
+    """Return the names of some units, or of one."""
+    return tuple(map(as_label, [units] if isinstance(units, str | Integral) else units))  # type: ignore
+
+
+def positions_of(names: Sequence[Label], units: tuple[Label, ...] | None) -> list[int]:
+    """Return the position of each name among a panel's `units`."""
+    if units is None:
+        raise ValueError("this is not a panel with named units, so there are none to choose from")
+    positions = {unit: at for at, unit in enumerate(units)}
+    for name in names:
+        if name not in positions:
+            raise ValueError(f"there is no unit {name!r} among {format_labels(units)}")
+    return [positions[name] for name in names]
+
+
+def _array_to_json(array: np.ndarray) -> tuple[Any, str]:
+    """Return the arguments from which `np.array` makes the array again, exactly."""
+    numbers = array.astype(np.int64) if array.dtype.kind in "mM" else array
+    return numbers.tolist(), array.dtype.name
 
 
 def first_flagged(flags: np.ndarray) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from ..tensors.checks import import_optional
 from ..tensors.particles import tree_stack
 from ..tensors.pytree import UserState, tree_map
 from .bookmark import BookmarkField
+from .entries import Units, entry_names
 from .mcmc import convergence
 
 if TYPE_CHECKING:
@@ -23,11 +24,15 @@ _MAX_SHOWN = 6  # The entries of a parameter that a table prints.
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Explained:
-    """A result that keeps an account of what its algorithm decided."""
+    """A result that keeps an account of what its algorithm decided.
 
-    explanation: str | None = (
-        None  # A result that a release pickled without one reads this default.
-    )
+    Attributes:
+        units: The units' names, for each parameter that has an entry for each unit of a panel.
+    """
+
+    # A result that a release pickled without these reads the defaults.
+    explanation: str | None = None
+    units: Units | None = None
 
     def explain(self) -> str:
         """Return what was decided and why, with the argument that overrides each decision."""
@@ -73,7 +78,7 @@ class Chains(Explained):
 
     def to_arviz(self) -> "DataTree":
         """Return the draws of the parameters in the form that ArviZ takes."""
-        return _to_arviz(self.samples)
+        return _to_arviz(self.samples, self.units)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
@@ -90,7 +95,7 @@ class Chains(Explained):
             "R-hat": tree_map(lambda x: x.round(decimals=2), self.r_hat),
             "effective size": tree_map(Tensor.round, self.effective_size),
         }
-        return format_table(head, columns)
+        return format_table(head, columns, self.units)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -144,7 +149,7 @@ class SMC2Result(Explained):
     def to_arviz(self, *, seed: int | None = None) -> "DataTree":
         """Return equally weighted draws from the last posterior, as one chain for ArviZ."""
         draws = self.posterior.sample(len(self.posterior.log_weights), seed=seed)
-        return _to_arviz(tree_map(lambda x: x[None], draws))
+        return _to_arviz(tree_map(lambda x: x[None], draws), self.units)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
@@ -153,28 +158,45 @@ class SMC2Result(Explained):
         head = f"SMC2Result: {len(self.posteriors)} steps, log evidence {self.log_evidence:.3f}"
         head += "" if math.isnan(self.log_evidence_error) else f" ± {self.log_evidence_error:.3f}"
         deviations = tree_map(Tensor.sqrt, self.posterior.variance)
-        return format_table(head, {"mean": self.posterior.mean, "sd": deviations})
+        return format_table(head, {"mean": self.posterior.mean, "sd": deviations}, self.units)
 
 
-def _to_arviz(samples: dict[str, Tensor]) -> "DataTree":
+def _to_arviz(samples: dict[str, Tensor], units: Units | None) -> "DataTree":
     arviz = import_optional("arviz", "arviz")
     arrays = tree_map(lambda x: x.cpu().numpy(), samples)
+    dims, coords = {}, {}
+    for name, axis in (units or {}).items():
+        dims[name] = [f"{name}_dim_{at}" for at in range(samples[name].dim() - 2)]
+        if axis.name not in (None, "chain", "draw", *samples):
+            dims[name][0] = str(axis.name)
+        coords[dims[name][0]] = list(axis.labels or ())
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=arrays)
-    return arviz.from_dict({"posterior": arrays})
+        return arviz.from_dict(posterior=arrays, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": arrays}, coords=coords, dims=dims)
 
 
-def format_table(head: str, columns: dict[str, dict[str, Tensor]]) -> str:
-    """Format a line for each parameter, with its first few numbers from each column."""
+def format_table(head: str, columns: dict[str, dict[str, Tensor]], units: Units | None) -> str:
+    """Format a line for each parameter, or for each of its first few units if it has them."""
 
-    def line(name: str) -> str:
-        cells = []
-        for label, values in columns.items():
-            numbers = [f"{x:.4g}" for x in values[name].flatten()[:_MAX_SHOWN].tolist()]
-            if (size := values[name].numel()) > _MAX_SHOWN:
-                numbers.append(f"... ({_MAX_SHOWN} of {size})")
-            cells.append(" ".join([label, *numbers]))
-        return f"  {name:<11} {', '.join(cells)}"
+    def cells(name: str, *unit: int) -> str:
+        return ", ".join(
+            f"{label} {_format_numbers(x[name][unit])}" for label, x in columns.items()
+        )
 
-    names = next(iter(columns.values()))
-    return "\n".join([head, *map(line, names)])
+    lines = {}
+    for name in next(iter(columns.values())):
+        if (axis := (units or {}).get(name)) is None:
+            lines[name] = cells(name)
+            continue
+        entries = entry_names(name, (len(axis.labels or ()),), axis)
+        lines |= {entry: cells(name, at) for at, entry in enumerate(entries[:_MAX_SHOWN])}
+        if len(entries) > _MAX_SHOWN:
+            lines[f"{name}[...]"] = f"({_MAX_SHOWN} of {len(entries)} shown)"
+    width = max(11, *map(len, lines))
+    return "\n".join([head, *(f"  {name:<{width}} {text}" for name, text in lines.items())])
+
+
+def _format_numbers(values: Tensor) -> str:
+    numbers = " ".join(f"{x:.4g}" for x in values.flatten()[:_MAX_SHOWN].tolist())
+    is_cut = values.numel() > _MAX_SHOWN
+    return f"{numbers} ... ({_MAX_SHOWN} of {values.numel()})" if is_cut else numbers

@@ -46,7 +46,7 @@ class KalmanResult:
         """Return a pandas frame with a row for each step, like `FilterResult.to_frame`."""
         estimates = {"mean": self.mean, "variance": self.variance}
         estimates["log_likelihood_increment"] = self.log_likelihood_increments
-        return as_frame(estimates, self.index)
+        return as_frame(estimates, self.index, self.log_likelihood.dim())
 
 
 def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:

@@ -1,12 +1,15 @@
 """The result of running a filter over a series."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..data.timeline import Timeline
 from ..tensors.pytree import State, UserState, tree_map
 from ..tensors.torch_compat import has_values
 from .frames import as_frame
@@ -37,7 +40,8 @@ class FilterResult:
         ancestors: `(T, N, *batch)`, with `history=True`. Particle i of step t descends from
             particle `ancestors[t, i]` of step t - 1. Row 0 is meaningless unless the run was
             resumed. A `BlockFilter` has no ancestors.
-        index: The row labels of `y` if it has any, else the step numbers.
+        index: The row labels of `y` if it has any, else the step numbers. For a `TimeSeries`, its
+            `Timeline`.
         block_ess: For a `BlockFilter` with B blocks, each block's ESS, `(T, *batch, B)`. `ess` is
             then the minimum over the blocks.
         block_log_likelihood_increments: Each block's term of the increments, `(T, *batch, B)`.
@@ -73,6 +77,7 @@ class FilterResult:
         """Return a pandas frame with a row for each step, labelled as the rows of `y` were.
 
         A column's name gives its estimate, dict key and position: `mean`, `mean.S`, `mean[0]`.
+        For a `TimeSeries` that is a panel, there is a row for each unit and time.
         """
         estimates = {"mean": self.mean, "variance": self.variance}
         for position, level in enumerate(self.quantile_levels):
@@ -81,7 +86,7 @@ class FilterResult:
         estimates |= {"ess": self.ess, "log_likelihood_increment": self.log_likelihood_increments}
         estimates["block_ess"] = self.block_ess
         estimates["block_log_likelihood_increment"] = self.block_log_likelihood_increments
-        return as_frame(estimates, self.index)
+        return as_frame(estimates, self.index, self.ess.dim() - 1)
 
     def __repr__(self) -> str:
         size, *batch = self.state.log_weights.shape
@@ -89,11 +94,13 @@ class FilterResult:
         head += f", batch {tuple(batch)}" if batch else ""
         if not has_values(self.ess):
             return head
-        lowest = self.ess.reshape(len(self.ess), -1).amin(1)
-        where = self.index[int(lowest.argmin())]
+        ess = self.ess.nan_to_num(math.inf)  # It is NaN past a unit's end.
+        row, *element = map(int, torch.unravel_index(ess.argmin(), ess.shape))
+        is_timeline = isinstance(self.index, Timeline)
+        where = self.index.describe(row, *element[-1:]) if is_timeline else self.index[row]  # type: ignore
         lines = {
             "log-likelihood": _format_values(self.log_likelihood, 3),
-            "ESS": f"median {self.ess.median():.1f}, lowest {lowest.min():.1f} at {where}",
+            "ESS": f"median {self.ess.nanmedian():.1f}, lowest {ess.min():.1f} at {where}",
             "last mean": _format_values(self.state.mean),
             "last sd": _format_values(tree_map(Tensor.sqrt, self.state.variance)),
         }

@@ -55,7 +55,8 @@ class SmoothedMarginals:
 
     def to_frame(self) -> "DataFrame":
         """Return the mean and variance as a pandas frame, with the row labels of `y`."""
-        return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
+        moments = {"mean": self.mean, "variance": self.variance}
+        return as_frame(moments, self.index, self.log_weights.dim() - 2)
 
 
 @torch.no_grad()

@@ -63,7 +63,8 @@ class SmoothingResult:
 
     def to_frame(self) -> "DataFrame":
         """Return the mean and variance as a pandas frame, with the row labels of `y`."""
-        return as_frame({"mean": self.mean, "variance": self.variance}, self.index)
+        moments = {"mean": self.mean, "variance": self.variance}
+        return as_frame(moments, self.index, self.log_likelihood.dim())
 
     def __repr__(self) -> str:
         return f"SmoothingResult(paths={tree_map(lambda x: tuple(x.shape), self.paths)})"

@@ -18,6 +18,7 @@ from ...tensors.checks import check_count
 from ...tensors.pytree import tree_map
 from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
+from ..entries import Units, find_entry, name_entries
 from ..final_checks import find_failure_at, warn_of_failure
 from ..problem import Build, Problem
 from ..unread_parameters import warn_of_unread
@@ -64,6 +65,7 @@ class Profile:
         level: The confidence level.
         cutoff: The interval is where the smoothed profile exceeds this log-likelihood.
         curve: The smoothed profile, as values and log-likelihoods.
+        units: As for a `Fit`.
     """
 
     name: str
@@ -75,6 +77,7 @@ class Profile:
     level: float
     cutoff: float
     curve: tuple[np.ndarray, np.ndarray]
+    units: Units | None = None
 
     @property
     def values(self) -> Tensor:
@@ -84,7 +87,8 @@ class Profile:
     def to_frame(self) -> "DataFrame":
         """Return a pandas frame with a row for each value."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
-        return as_frame({**self.estimates, **scores}, range(len(self.values))).rename_axis(None)
+        estimates = name_entries(self.estimates, self.units)
+        return as_frame({**estimates, **scores}, range(len(self.values))).rename_axis(None)
 
     def __repr__(self) -> str:
         low, high = self.interval
@@ -121,7 +125,8 @@ def profile(
     three times. The added values affect only the curve, the estimate and the interval.
 
     Args:
-        name: The name of a scalar parameter. It need not have a prior.
+        name: The name of a scalar parameter, which need not have a prior. Or one entry of a
+            parameter, by its unit or its position: `"level[north]"`, `"level[0]"`.
         values: Seven or more values, which should reach a little beyond the interval on both sides.
         priors: As for `iterated_filtering`, as are the arguments not listed here.
         level: The confidence level of the interval.
@@ -141,9 +146,11 @@ def profile(
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, "profile"):
         like = next(iter(priors.values())).sample()
+        if entry := find_entry(name, priors, y):
+            build = partial(entry.build_with, build)
         priors = {name: Uniform(*grid[[0, -1]].to(like)), **priors}
         if priors[name].sample().dim():
-            raise ValueError(f"{name} must be a single number; give that entry a name of its own")
+            raise ValueError(f"{name} must be a single number, such as its entry '{name}[0]'")
         problem = problem_for(priors, build, y, inputs, compile, held=name)
         starts = check_count("num_starts", num_starts)
         require_search_memory(problem, ranks, starts * len(grid), num_iterations)
@@ -195,8 +202,11 @@ def profile(
         )
     estimates = tree_map(lambda x: x[found.best], found.fit.estimates)
     estimates[name] = grid.to(estimates[name])
+    if entry:
+        estimates = entry.substitute(estimates)
     return Profile(
         name=name,
+        units=found.fit.units,
         estimates=estimates,
         log_likelihoods=found.fit.log_likelihoods[found.best],
         standard_errors=found.fit.standard_errors[found.best],

@@ -20,6 +20,7 @@ from ...tensors.checks import check_count
 from ...tensors.pytree import tree_map
 from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
+from ..entries import name_entries, units_by_parameter
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..parameter_space import ParameterSpace
 from ..problem import Build, Problem
@@ -84,14 +85,15 @@ class Fit(Explained):
     def to_frame(self) -> "DataFrame":
         """Return a pandas frame with a row for each start, the best first."""
         scores = {"log_likelihood": self.log_likelihoods, "standard_error": self.standard_errors}
-        frame = as_frame({**self.estimates, **scores}, range(len(self.log_likelihoods)))
+        estimates = name_entries(self.estimates, self.units)
+        frame = as_frame({**estimates, **scores}, range(len(self.log_likelihoods)))
         return frame.rename_axis("start").sort_values("log_likelihood", ascending=False)
 
     def __repr__(self) -> str:
         near = int((self.log_likelihoods > self.log_likelihood - _NEAR).sum())
         head = f"Fit: log-likelihood {self.log_likelihood:.2f} ± {self.standard_error:.2f}"
         starts = f"{near} of {len(self.log_likelihoods)} starts within 2 of it"
-        return format_table(f"{head}, {starts}", {"at": self.best})
+        return format_table(f"{head}, {starts}", {"at": self.best}, self.units)
 
 
 def iterated_filtering(
@@ -324,6 +326,7 @@ def search(
         log_likelihood_traces=results["totals"].T.contiguous(),
         interrupted=ranks.interrupted,
         explanation=problem.explanation(),
+        units=units_by_parameter(problem),
     )
     return fit, ends
 

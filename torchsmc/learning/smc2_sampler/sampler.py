@@ -22,6 +22,7 @@ from ...tensors.warn import warn
 from ...tensors.weights import effective_sample_size
 from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
+from ..entries import units_by_parameter
 from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
 from ..fingerprint import ProblemFingerprint
 from ..model_record import ModelRecord
@@ -169,6 +170,7 @@ def run_smc2(
         log_evidence_error=float(end.families.standard_error(end.log_weights)),
         acceptance_rates={t: rate for t, rate in enumerate(rates) if rate is not None},
         columns=problem.data.columns,
+        units=units_by_parameter(problem),
         interrupted=interrupted,
         explanation=explanation,
         bookmark=pack_bookmark(contents),
