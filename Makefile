@@ -26,6 +26,7 @@ test: lint
 CELLS ?= *
 conformance: $(VENV)/dev.installed
 	TORCHSMC_CONFORMANCE='$(CELLS)' $(BIN)/pytest -q -n 2 --dist worksteal tests/conformance
+	TORCHSMC_CONFORMANCE='$(CELLS)' $(BIN)/pytest -q -n 2 --dist worksteal tests/device/test_table.py
 
 # The oldest PyTorch that is accepted, with the vector instructions of an older processor.
 test-oldest:

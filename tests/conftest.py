@@ -4,6 +4,8 @@ import pytest
 
 from torchsmc.backends.inductor import program, torch_compat
 
+collect_ignore = ["device"]  # `test_device.py` runs that folder in a process of its own.
+
 
 @pytest.fixture
 def replayed(monkeypatch):

@@ -14,6 +14,7 @@ from tests.conformance.base import THETA, collected
 from tests.conformance.exact import answers
 from tests.conformance.record import properties_under
 from torchsmc.model.properties import DECLARED, Property
+from torchsmc.tensors.pytree import map_instances
 
 STANDARD_ERRORS = 4.8
 MAX_ROUNDS = 16
@@ -44,7 +45,7 @@ class Estimate:
     @classmethod
     def of(cls, quantity, replicates, exact, bias=0.0):
         """Return the estimate that is the mean of `replicates` over dimension 0."""
-        misses = replicates.detach().double() - exact
+        misses = replicates.detach().cpu().double() - exact
         return cls(quantity, misses.mean(0), misses.std(0) / len(misses) ** 0.5, bias)
 
     @classmethod
@@ -61,21 +62,28 @@ class Estimate:
         return bool((self.tolerance <= RESOLUTION[self.quantity]).all())
 
     def is_right(self):
-        return bool((self.miss.abs() <= self.tolerance).all())
+        return bool((self.miss.cpu().abs() <= self.tolerance).all())
 
     def __str__(self):
-        miss, tolerance = (x.numpy().round(3).tolist() for x in (self.miss, self.tolerance))
+        miss, tolerance = (x.cpu().numpy().round(3).tolist() for x in (self.miss, self.tolerance))
         return f"{self.quantity}: off by {miss}, with a tolerance of {tolerance}"
 
 
 @dataclass(frozen=True)
 class Backend:
-    """A way to run a filter: its `compile=`, a context to run in, and whether it is prepared."""
+    """A way to run a filter.
+
+    Attributes:
+        compile: The filter's `compile=`.
+        context: Makes the context that a cell runs in.
+        device: The device of the data and the parameter.
+    """
 
     name: str
     compile: bool
     context: Callable = nullcontext
     is_prepared: bool = False
+    device: torch.device | str = "cpu"
 
 
 BACKENDS = [
@@ -130,10 +138,12 @@ class Column:
     cost: int = 1
     prepares: bool = False
 
+    def runs_on(self, backend):
+        return (self.prepares or not backend.is_prepared) and (self.compiles or not backend.compile)
+
     @property
     def backends(self):
-        usable = [backend for backend in BACKENDS if self.prepares or not backend.is_prepared]
-        return [backend for backend in usable if self.compiles or not backend.compile]
+        return list(filter(self.runs_on, BACKENDS))
 
 
 def _named_in(message):
@@ -150,7 +160,11 @@ class Cell:
 
     def theta(self, copies):
         """Return copies of the parameter, which make a batch of independent filters."""
-        return torch.full((copies, *[1] * len(self.row.series_shape)), THETA)
+        return self.placed(torch.full((copies, *[1] * len(self.row.series_shape)), THETA))
+
+    def placed(self, tensors):
+        """Return a tensor, a dict of tensors or None on the back end's device."""
+        return map_instances(lambda x: x.to(self.backend.device), tensors)
 
     def model(self, theta):
         return self.column.filter.adapt(self.row)(theta)
@@ -176,11 +190,11 @@ class Cell:
 
     @property
     def y(self):
-        return self.example.y()
+        return self.placed(self.example.y())
 
     @property
     def inputs(self):
-        return self.example.inputs()
+        return self.placed(self.example.inputs())
 
     @property
     def exact(self):

@@ -24,7 +24,8 @@ def bias(cell, size=None):
 
 def likelihood(log_likelihoods, exact, bias=0.0):
     """Compare on the scale of the likelihood, where an unbiased filter has no bias."""
-    return Estimate.of("log-likelihood", (log_likelihoods.double() - exact).exp(), 1.0, bias)
+    ratios = (log_likelihoods.cpu().double() - exact).exp()
+    return Estimate.of("log-likelihood", ratios, 1.0, bias)
 
 
 def means(quantity, by_step, exact, bias):
@@ -59,7 +60,7 @@ def _rows(cell):
     y = cell.y
     for t in range(STEPS):
         y_t = {name: rows[t] for name, rows in y.items()} if isinstance(y, dict) else y[t]
-        yield y_t, cell.example.inputs(t)
+        yield y_t, cell.placed(cell.example.inputs(t))
 
 
 def _last_step(cell, state):
@@ -83,7 +84,7 @@ def online(cell):
 
 
 def future_inputs(cell):
-    return cell.example.inputs(slice(STEPS, None))
+    return cell.placed(cell.example.inputs(slice(STEPS, None)))
 
 
 def forecast(cell):
@@ -109,7 +110,7 @@ def marginals(cell):
 
 
 def additive(cell):
-    read, one_hot = cell.example.read, torch.eye(STEPS)
+    read, one_hot = cell.example.read, cell.placed(torch.eye(STEPS))
 
     def term(x_prev, x, y, step):
         return read(x)[..., None] * one_hot[step.t]
@@ -147,7 +148,7 @@ def gradient(cell, kind):
 
 def standard_errors(cell):
     """The method pools runs until its answer is known to about 5%."""
-    theta = torch.tensor(THETA, requires_grad=True)
+    theta = cell.placed(torch.tensor(THETA)).requires_grad_()
     found = learning.standard_errors(
         cell.filter(theta), cell.y, {"theta": theta}, inputs=cell.inputs
     )["theta"]

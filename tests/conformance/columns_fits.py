@@ -146,7 +146,7 @@ def hmm(cell):
 
 
 def prepared_hmm(cell):
-    example = {"theta": torch.tensor(THETA)}
+    example = cell.placed({"theta": torch.tensor(THETA)})
     prepared = torchsmc.prepare(cell.build, example, cell.y, inputs=cell.inputs)
     theta = cell.theta(COPIES).requires_grad_()
     distribution = torchsmc.pyro.ParticleHMM(prepared, STEPS, params={"theta": theta})

@@ -147,7 +147,7 @@ class Answers:
 
     def log_likelihood_at(self, theta):
         """Return the log-likelihood of all the series together, at each value."""
-        return self.at(theta).log_likelihood.reshape(len(theta), -1).sum(1)
+        return self.at(theta.cpu()).log_likelihood.reshape(len(theta), -1).sum(1)
 
     @cached_property
     def _curve(self):
