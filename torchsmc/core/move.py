@@ -1,13 +1,15 @@
 """The move that a filter hands to its resampler: it propagates and weights chosen ancestors."""
 
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from contextlib import ExitStack, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..data.series import Missingness, Observation, Step
+from ..data.signature import ModelSignature
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, Move
@@ -15,6 +17,7 @@ from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_where
 from ..tensors.pytree import State, UserState, requires_grad
 from ..tensors.ranks import run_sharded
+from ..tensors.rng_streams import current_stream, use_stream
 from ..tensors.shapes import unbroadcast
 from ..tensors.weights import NEG_INF
 from .config import FilterConfig
@@ -122,14 +125,15 @@ class FilterMove(Move):
                 return isolated(self.step_data, log_weights)
             return compiler.call((work, *options), isolated, self.step_data, log_weights)
 
-        def repeatable(log_weights: Tensor) -> tuple[T, CheckValues]:
-            # The backward pass calls this again, from outside the run's own context.
-            with model_context(signature.dtype, signature.device):
-                return run(log_weights)
-
         needs_grad = signature.differentiable or requires_grad((self.step_data, log_weights))
         if torch.is_grad_enabled() and needs_grad:
-            result, check_values = checkpoint(repeatable, log_weights, use_reentrant=False)
+            result, check_values = checkpoint(
+                run,
+                log_weights,
+                use_reentrant=False,
+                preserve_rng_state=False,  # PyTorch's own would miss the generator of MPS.
+                context_fn=lambda: (nullcontext(), _AsOfNow(signature)),
+            )
         else:
             result, check_values = run(log_weights)
         model.merge_checks(check_values)
@@ -225,3 +229,20 @@ def where_complete(
         {method: check_value.where(complete, 0.0) for method, check_value in check_values.items()}
     )
     return complete, result
+
+
+class _AsOfNow(ExitStack):
+    """Restores a run's context and its present random state, each time that it is entered.
+
+    A backward pass recomputes a chunk in it, from outside the run.
+    """
+
+    def __init__(self, signature: ModelSignature) -> None:
+        super().__init__()
+        self._signature = signature
+        self._stream = current_stream(signature.device)
+
+    def __enter__(self) -> Self:
+        self.enter_context(model_context(self._signature.dtype, self._signature.device))
+        self.enter_context(use_stream(self._stream, self._signature.device))
+        return self

@@ -7,7 +7,7 @@ stream in those generators while it works, and restores the caller's state after
 import hashlib
 import operator
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 
 import torch
@@ -44,7 +44,7 @@ def new_stream(seed: int | None, purpose: str) -> Stream:
 
 def current_stream(device: torch.device) -> Stream:
     """Return a copy of the states of the global generators of the CPU and of `device`."""
-    with real_tensors():
+    with _plain_tensors():
         stream = {"cpu": torch.get_rng_state()}
         if module := _accelerator_module(device):
             stream[device.type] = module.get_rng_state(device)
@@ -61,7 +61,7 @@ def rng_state_bytes(device: torch.device) -> list[bytes]:
 
     No device memory is read.
     """
-    with real_tensors(), outside_transforms() if is_transformed() else nullcontext():
+    with _plain_tensors():
         return [state.numpy().tobytes() for state in current_stream(device).values()]
 
 
@@ -88,7 +88,7 @@ def _set_rng_state(stream: Stream, device: torch.device) -> None:
 
     If the stream has no state for the accelerator, one is seeded from the CPU's state.
     """
-    with real_tensors():
+    with _plain_tensors():
         torch.set_rng_state(stream["cpu"])
         if module := _accelerator_module(device):
             state = stream.get(device.type)
@@ -96,6 +96,11 @@ def _set_rng_state(stream: Stream, device: torch.device) -> None:
                 seed = _hash63(stream["cpu"].numpy().tobytes())
                 state = torch.Generator(device).manual_seed(seed).get_state()
             module.set_rng_state(state, device)
+
+
+def _plain_tensors() -> AbstractContextManager[object]:
+    """Return a context in which a generator's state can be read, even under `torch.func`."""
+    return outside_transforms() if is_transformed() else real_tensors()
 
 
 def _accelerator_module(device: torch.device) -> ModuleType | None:

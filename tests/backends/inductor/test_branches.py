@@ -153,20 +153,6 @@ def test_deterministic_mode_changes_nothing(resampler, accelerated):
     assert found.quantiles.equal(expected.quantiles) and found.mean.equal(expected.mean)
 
 
-def test_recomputed_blocks_are_given_a_tensor_on_the_device(monkeypatch, accelerated):
-    """`checkpoint` restores only the generators of the devices of its tensor arguments."""
-    given, original = [], torchsmc.core.move.checkpoint
-    monkeypatch.setattr(
-        "torchsmc.core.move.checkpoint", lambda f, x, **k: given.append(x) or original(f, x, **k)
-    )
-    model = exact.Level(torch.tensor(0.8, requires_grad=True))
-    total = BootstrapFilter(model, 9, resampler="independent").log_likelihood(
-        SERIES, gradient="pathwise"
-    )
-    first, second = (torch.autograd.grad(total, model.pull, retain_graph=True) for _ in range(2))
-    assert given and all(map(torch.is_tensor, given)) and first == second
-
-
 def test_ranks_send_only_what_nccl_carries(monkeypatch):
     """It has no gather of objects, no bool and no int16, and wants equal, contiguous tensors."""
 
