@@ -20,6 +20,7 @@ from ..tensors.weights import (
     fixed_point_cumsum,
     invert_fixed_point_cdf,
     normalise,
+    running_sum,
     uniforms,
     weights_cdf,
 )
@@ -108,7 +109,7 @@ def draw_residual(weights: Tensor, size: int) -> Tensor:
     arrivals = _poisson_arrivals(size, weights)
     points = arrivals[:-1] / arrivals.gather(0, remaining.long().clamp(0, size)) * remaining
     extra = count_below(points, weights_cdf((expected - certain).clamp(min=0) / size) * remaining)
-    return indices_from(certain.long().cumsum(0) + extra, size)
+    return indices_from(running_sum(certain.long()) + extra, size)
 
 
 def draw_branching(weights: Tensor, size: int) -> Tensor:
@@ -124,7 +125,7 @@ def draw_branching(weights: Tensor, size: int) -> Tensor:
     previous = torch.cat([torch.zeros_like(fraction[:1]), fraction[:-1]])
     gained = u * (1 - previous) < fraction - previous
     changed = gained | ((fraction < previous) & (u * previous >= fraction))
-    changes = changed.cumsum(0)  # Each particle is rounded as the latest change decided.
+    changes = running_sum(changed)  # Each particle is rounded as the latest change decided.
     outcomes = changes.new_zeros(len(changes) + 1, *changes.shape[1:])
     outcomes = outcomes.scatter_add(0, changes, gained.long())
     return indices_from(expected.long() + outcomes.gather(0, changes), size)
@@ -171,7 +172,7 @@ def _running_count(values: Tensor, size: int) -> Tensor:
     """For each integer i below `size`, count the `values` that are at most i."""
     marks = values.new_zeros((size + 1, *values.shape[1:]), dtype=torch.int32)
     marks = marks.scatter_add(0, values.clamp(0, size), marks.new_ones(()).expand_as(values))
-    return marks[:size].cumsum(0, dtype=torch.int32).long()
+    return running_sum(marks[:size], torch.int32).long()
 
 
 def _offsets(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -186,7 +187,7 @@ def _poisson_arrivals(size: int, like: Tensor) -> Tensor:
     """
     waits = 2.0**-24 - (1 - uniforms((size + 1, *like.shape[1:]), like)).log()
     if not is_host(like.device):  # A parallel sum of floats can decrease. One of integers cannot.
-        return (waits * 2.0**28).long().cumsum(0).to(widest_float(like.device))
+        return running_sum((waits * 2.0**28).long()).to(widest_float(like.device))
     return waits.cumsum(0, dtype=widest_float(like.device))
 
 

@@ -80,7 +80,17 @@ def weights_cdf(weights: Tensor) -> Tensor:
 
 def exact_running_sum(weights: Tensor) -> Tensor:
     """Return the cumulative sum of the weights in units of 2^-50, added as integers."""
-    return (weights * _FIXED_POINT_ONE).long().cumsum(0).to(widest_float(weights.device))
+    return running_sum((weights * _FIXED_POINT_ONE).long()).to(widest_float(weights.device))
+
+
+def running_sum(values: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Return the cumulative sum along dimension 0.
+
+    CUDA sums in parallel only along the last dimension. Along another, one thread adds a column.
+    """
+    if is_host(values.device):
+        return values.cumsum(0, dtype=dtype)
+    return values.movedim(0, -1).cumsum(-1, dtype=dtype).movedim(-1, 0)
 
 
 def fixed_point_cumsum(weights: Tensor) -> Tensor:
@@ -88,7 +98,7 @@ def fixed_point_cumsum(weights: Tensor) -> Tensor:
 
     Integer addition is exact, so the sum never decreases.
     """
-    return (weights * 2.0**60).long().cumsum(0)
+    return running_sum((weights * 2.0**60).long())
 
 
 def invert_fixed_point_cdf(sums: Tensor, cells: Tensor, offsets: Tensor, count: int) -> Tensor:
