@@ -10,6 +10,8 @@ import torch
 from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..tensors.context import is_host
+
 
 class _Parameter(NamedTuple):
     """The argument that a sampler checks: its position, its keyword, and the test of validity."""
@@ -35,6 +37,12 @@ _CHECKED = {
     "multinomial": _Parameter(0, "input", _are_weights),
 }
 _HARMLESS = 0.5  # It is valid for each of those samplers.
+
+
+def _normal(mean: Tensor | float, std: Tensor) -> Tensor:
+    """Draw as `torch.normal` does, but without its check of `std`, which reads the device."""
+    shape = torch.broadcast_shapes(getattr(mean, "shape", ()), std.shape)
+    return (mean + std * torch.randn(shape, dtype=std.dtype, device=std.device)).detach()
 
 
 class MaskedDraws(TorchFunctionMode):
@@ -88,7 +96,11 @@ class MaskedDraws(TorchFunctionMode):
         by_row = name == "multinomial"
         is_matched = self._keep_mask(~valid, by_row)
         if by_row and not is_matched:  # An integer draw cannot be NaN.
-            return func(*args, **kwargs)
+            if is_host(valid.device):
+                return func(*args, **kwargs)
+            is_matched = self._keep_mask(~valid.all().expand(self.leading_shape), by_row)
+        if name == "normal" and len(args) == 2 and not kwargs and not is_host(valid.device):
+            func = _normal
         harmless = parameter.where(valid[..., None] if by_row else valid, _HARMLESS)
         if is_positional:
             args[checked.position] = harmless

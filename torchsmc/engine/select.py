@@ -185,6 +185,7 @@ def _make_inductor_compiler(
     config, signature, series = task.config, task.model.signature, task.series
     if config.recipe.handles_gaps and not config.recipe.methods and signature.blocks is None:
         series.mask_every_step()
+    task.model.masks_draws = True  # A fused draw checks nothing.
     replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
     on_capture = config.disable_cuda_graphs if replays else None

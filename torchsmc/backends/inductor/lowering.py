@@ -169,6 +169,7 @@ def _cholesky(matrix: Tensor, **kwargs: bool) -> tuple[Tensor, Tensor]:
 
 
 _FASTER: dict[object, Callable[..., Tensor | Sequence[Tensor]]] = {
+    aten.clamp.default: torch.clamp,  # Its bounds may be numbers or tensors.
     aten.cumsum.default: _cumsum,
     aten.scatter_add.default: _scatter_add,
     aten.linalg_cholesky_ex.default: _cholesky,
