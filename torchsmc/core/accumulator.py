@@ -223,10 +223,12 @@ class LikelihoodAccumulator:
     def _read_failures(self) -> None:
         """Read the queue: raise for the first error, and keep the first step of each warning."""
         unread, self._unread = self._unread, []
-        for first, names, flags in unread:
-            if not has_values(flags):
-                continue
-            for row, column in flags.nonzero().tolist():
+        if not unread or not has_values(unread[0][2]):
+            return
+        queued = [flags.flatten() for _, _, flags in unread]
+        on_host = torch.cat(queued).cpu().split([len(flags) for flags in queued])  # One read.
+        for (first, names, _), flags in zip(unread, on_host, strict=True):
+            for row, column in flags.view(-1, len(names)).nonzero().tolist():
                 name, t = names[column], first + row
                 if name == _INFINITE_WEIGHT:
                     raise ModelError(

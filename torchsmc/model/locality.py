@@ -1,6 +1,7 @@
 """What the block particle filter needs of a model: units, each with a local likelihood."""
 
 from functools import lru_cache
+from itertools import compress
 
 import torch
 from torch import Size, Tensor
@@ -87,34 +88,17 @@ def check_locality(model: BoundModel, x: State, y: Observation, step: Step) -> N
     """
     if Property.LOCAL_LIKELIHOOD.name in model.signature.findings or not has_values(y.value):
         return
-    signature = model.signature
-    assert signature.blocks is not None
-    is_kept = _kept_units(signature.blocks.lists, signature.device)
-
-    def by_test(dims: int) -> Tensor:
-        return is_kept.view(len(is_kept), *[1] * (dims - 1), -1)
-
-    def by_unit(x: State) -> Tensor:
-        with preserve_rng_state(signature.device), model.separate_checks():
-            distribution = model.distribution("likelihood", x, step).parts
-            terms = _log_density_by_unit(distribution, y.value, y.seen)
-        return terms.expand(*leaves(x)[0].shape[:2], *signature.batch, -1)
-
-    def changed(before: Tensor, after: Tensor) -> Tensor:
-        tolerance = _TOLERANCE * (1 + before.maximum(after).abs())
-        return ((after - before).abs() > tolerance) & by_test(2 + len(signature.batch))
-
-    few = tree_map(lambda leaf: leaf[:_NUM_PARTICLES], x)
-    mixed = tree_map(lambda leaf: leaf.where(by_test(leaf.dim()), leaf.flip(0)), few)
-    terms = by_unit(mixed)
-    if not changed(terms[0], terms).any():
+    if not _may_be_nonlocal(model, x, y, step):
         return
     # The likelihood's own noise may have made the difference, so compare under the same noise.
+    mixed = _with_blocks_swapped(model, x)
     original = tree_map(lambda leaf: leaf[:1].expand_as(leaf), mixed)
     with NoRejectionSampling():
-        before, again, after = by_unit(original), by_unit(original), by_unit(mixed)
-    units = changed(before, after).nonzero()[:, -1].tolist()
-    if units and not changed(before, again).any():
+        before, again, after = (
+            _terms_by_test(model, states, y, step) for states in (original, original, mixed)
+        )
+    units = _changed(model, before, after).nonzero()[:, -1].tolist()
+    if units and not _changed(model, before, again).any():
         reason = (
             f"at step {step.t} the likelihood of unit {min(units)} depends on the state of a unit "
             "in another block, which the filter would ignore. Put them in one block, or have "
@@ -140,14 +124,52 @@ def check_locality_ahead(model: BoundModel, series: Series, x: State | None) -> 
         use_stream(new_stream(0, "blocks"), signature.device),
     ):
         x = tree_map(lambda leaf: leaf[torch.arange(_NUM_PARTICLES) % len(leaf)], x)
+        visited, suspicions = [], []
         for row in range(len(series)):
             y, step = series[row]
             try:
                 x = model.prior(x, step).draw(shape)
             except ModelError:  # With no data to hold it, the state may leave the model's range.
-                return
+                break
             log_likelihood_by_unit(model, x, y, step)  # Raises if it is not one over units.
-            check_locality(model, x, y, step)
+            visited.append((x, y, step))
+            suspicions.append(_may_be_nonlocal(model, x, y, step))
+        for arguments in compress(visited, torch.stack(suspicions).tolist() if visited else ()):
+            check_locality(model, *arguments)
+
+
+def _may_be_nonlocal(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:
+    """Return whether swapping other blocks changes a unit's likelihood. No value is read."""
+    terms = _terms_by_test(model, _with_blocks_swapped(model, x), y, step)
+    return _changed(model, terms[0], terms).any()
+
+
+def _with_blocks_swapped(model: BoundModel, x: State) -> State:
+    """Return a few particles for each test of `_kept_units`, with the tests as dimension 0."""
+    few = tree_map(lambda leaf: leaf[:_NUM_PARTICLES], x)
+    return tree_map(lambda leaf: leaf.where(_is_kept(model, leaf.dim()), leaf.flip(0)), few)
+
+
+def _terms_by_test(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:
+    """Return the log-likelihood of each unit, `(tests, particles, *batch, U)`."""
+    with preserve_rng_state(model.signature.device), model.separate_checks():
+        distribution = model.distribution("likelihood", x, step).parts
+        terms = _log_density_by_unit(distribution, y.value, y.seen)
+    return terms.expand(*leaves(x)[0].shape[:2], *model.signature.batch, -1)
+
+
+def _changed(model: BoundModel, before: Tensor, after: Tensor) -> Tensor:
+    """Return a mask of the kept units whose terms differ."""
+    tolerance = _TOLERANCE * (1 + before.maximum(after).abs())
+    return ((after - before).abs() > tolerance) & _is_kept(model, after.dim() - 1)
+
+
+def _is_kept(model: BoundModel, dims: int) -> Tensor:
+    """Return `_kept_units`, shaped to broadcast against a tensor of `dims` dimensions."""
+    signature = model.signature
+    assert signature.blocks is not None
+    is_kept = _kept_units(signature.blocks.lists, signature.device)
+    return is_kept.view(len(is_kept), *[1] * (dims - 1), -1)
 
 
 def _log_density_by_unit(distribution: Distribution, value: Tensor, seen: Tensor | None) -> Tensor:
