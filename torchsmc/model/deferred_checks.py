@@ -39,7 +39,7 @@ class DeferredChecks:
     density is reduced to a check value, which the caller reads when convenient.
 
     Attributes:
-        check_values: The values gathered since the last `run_checks`.
+        check_values: The values gathered so far.
         may_look: Whether tensors may be read on the host at once. A check that passes then needs
             no check value.
         masks_draws: Whether a draw with invalid parameters counts as a NaN of its batch element.
@@ -144,18 +144,21 @@ class DeferredChecks:
             failed = failed | check_failed(key, check_value)
         return failed
 
-    def run_checks(self, t: int) -> None:
-        """Examine and clear the check values of step `t`. This synchronises with the device.
+    def run_checks(self, by_step: Iterable[tuple[int, CheckValues]]) -> None:
+        """Examine the check values of some steps, each given with its number.
 
-        A NaN raises. A parameter out of range warns, once for each instance.
+        A NaN raises. A parameter out of range warns, once for each instance. The device is read
+        once, for all the steps.
         """
-        check_values, self.check_values = self.check_values, {}
-        for key, check_value in check_values.items():
-            if not has_values(check_value) or not check_failed(key, check_value).any():
-                continue
-            if not isinstance(key, RangeCheck):
+        checks = [(t, key, value) for t, values in by_step for key, value in values.items()]
+        if not checks or not has_values(checks[0][2]):
+            return
+        failures = torch.stack([check_failed(key, value).any() for _, key, value in checks])
+        for (t, key, _), has_failed in zip(checks, failures.tolist(), strict=True):
+            if has_failed and isinstance(key, RangeCheck):
+                self._warned.warn_once(RangeCheck, out_of_range_message(key, t))
+            elif has_failed:
                 raise nan_error(key, t)
-            self._warned.warn_once(RangeCheck, out_of_range_message(key, t))
 
 
 def check_failed(key: str | RangeCheck, check_value: Tensor) -> Tensor:

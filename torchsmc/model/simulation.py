@@ -27,7 +27,5 @@ def simulate_forward(
             observations.append(model.distribution("likelihood", x, step).draw_observation(shape))
         states.append(x)
         check_values.append(of_step)
-    for row, of_step in enumerate(check_values):
-        model.merge_checks(of_step)
-        model.run_checks(data.start + row)
+    model.run_checks(enumerate(check_values, data.start))
     return tree_stack(states), torch.stack(observations)

@@ -140,11 +140,11 @@ class History:
             start = partial(make_cpu_backward_sampler, method, is_validated=self._ran_in_kernel)
             sampler, fallback_reason = choose_smoothing_pass(task, start)
             yield sampler
-        for t, check_values in reversed(self._check_values):
-            self.model.check_values = {
-                k: v.where(self.has_weight, 0.0) for k, v in check_values.items()
-            }
-            self.model.run_checks(t)
+        by_step, self._check_values, self.model.check_values = self._check_values, [], {}
+        self.model.run_checks(
+            (t, {key: value.where(self.has_weight, 0.0) for key, value in check_values.items()})
+            for t, check_values in reversed(by_step)
+        )
         self._warn_if_eager(fallback_reason)
 
     def particle_buffer(self, sampler: "CpuBackwardSampler") -> "ParticleBuffer":
