@@ -3,7 +3,10 @@
 Neither pandas nor polars is imported: their frames are recognised by their attributes.
 """
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -73,7 +76,10 @@ class LongTable:
 
     def numbers(self, name: str, *, may_be_missing: bool = False) -> Tensor:
         """Return a numeric column, shaped as `rows`."""
-        values = as_tensor(self.column(name), f"the column {name!r}", self.locate)
+        column = self.column(name)
+        if not isinstance(column, Tensor) and np.asarray(column).dtype.kind in "OU":
+            column = np.array([_read_numeral(cell) for cell in _cells(column)], object)
+        values = as_tensor(column, f"the column {name!r}", self.locate)
         values = values[torch.from_numpy(self.rows)]
         is_bad = values.isinf() if may_be_missing else ~values.isfinite()
         if at := first_flagged(is_bad.cpu().numpy()):
@@ -83,6 +89,20 @@ class LongTable:
                 f"{self.locate(self.rows[at])}. {advice}"
             )
         return values
+
+    def warn_if_a_panel(self, used: Collection[object]) -> None:
+        """Warn if most times of a single series tie, and an unused column separates the ties."""
+        times = self.stamps.values.tolist()
+        if self.units is not None or len(set(times)) > len(times) / 2:
+            return
+        for name in (name for name in self.columns if name not in used):
+            cells = np.array(list(map(str, _cells(self.columns[name]))))[self.rows].tolist()
+            is_key = len(set(zip(cells, times, strict=True))) == len(times)
+            if is_key and len(set(cells)) <= len(cells) / 2:
+                return warn(
+                    f"{self.name} has a row for each time and each {name!r}, but is read as one "
+                    f"series. For a panel, pass unit={name!r}. If it is one, drop that column."
+                )
 
     def locate(self, row: int) -> str:
         """Describe a row of the frame, counted from 0, for a message."""
@@ -95,14 +115,7 @@ class LongTable:
         """Return the name of each row's unit, or None where it is missing."""
         cells = _cells(self.column(unit))
         names = {cell: as_label(cell) for cell in set(cells) if not is_missing(cell)}
-        spellings: dict[str, Label] = {}
-        for name in sorted(set(names.values()), key=str):
-            if (other := spellings.setdefault(str(name).casefold(), name)) != name:
-                warn(
-                    f"the column {unit!r} has both {other!r} and {name!r}, which are taken as two "
-                    "units. If they are one, spell them alike."
-                )
-                break
+        _warn_of_two_spellings(set(names.values()), unit)
         return [names.get(cell) for cell in cells]
 
     def _rows_with_labels(self, stamps: np.ndarray, time: str | None) -> np.ndarray:
@@ -166,6 +179,28 @@ def _clean_name(label: object) -> object:
 
 def _cells(column: Any) -> list[Any]:
     return column.to_list() if hasattr(column, "to_list") else list(column)
+
+
+def _read_numeral(cell: object) -> object:
+    """Return text that is plainly a number as a float, a blank as NaN, and the rest unchanged."""
+    if is_missing(cell):
+        return np.nan
+    if isinstance(cell, str):
+        with suppress(ValueError):
+            return float(cell.replace("\N{MINUS SIGN}", "-"))
+    return cell
+
+
+def _warn_of_two_spellings(units: set[Label], column: str) -> None:
+    """Warn if two names differ only in case, spacing or a full stop. Short codes often do."""
+    spellings: dict[str, Label] = {}
+    for name in sorted(units, key=str):
+        key = re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", str(name)).casefold())
+        if len(key) > 2 and (other := spellings.setdefault(key, name)) != name:
+            return warn(
+                f"the column {column!r} has both {other!r} and {name!r}, which are taken as two "
+                "units. If they are one, spell them alike."
+            )
 
 
 def _warn_of_dates_as_digits(stamps: np.ndarray, time: str) -> None:

@@ -38,6 +38,7 @@ _SECONDS = {
 }
 _DURATION = re.compile(rf"(\d+\.?\d*)? *({'|'.join(_SECONDS)})s?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/])(\d\d?)(?:\2(\d\d?))?([T ].*)?")
+_NUMBER_WITH_MARKS = re.compile(r"-?[\d.]+[,' ][\d,.' ]+")
 _KINDS = {"M": "dates", "m": "durations", "i": "numbers", "f": "numbers"}
 
 
@@ -184,10 +185,8 @@ def _from_objects(objects: np.ndarray, name: str, locate: Locate) -> Stamps:
     for at in present:
         if parsed[cells[at]] is None:
             raise ValueError(
-                f"{name} cannot be read as a time at {locate(at)}: {cells[at]!r}. If that row is "
-                "a total, a note or a second header, drop it. Dates as text must start with the "
-                "year: convert others with pandas.to_datetime(..., format=...). For numbers, tell "
-                "read_csv its decimal= or thousands=."
+                f"{name} cannot be read as a time at {locate(at)}: {cells[at]!r}. "
+                + _advice_on_unread(cells[at])
             )
     first = parsed[cells[present[0]]]
     for at in present:
@@ -202,6 +201,17 @@ def _from_objects(objects: np.ndarray, name: str, locate: Locate) -> Stamps:
         found, known = np.full(len(cells), missing), found
         found[present] = known
     return Stamps(found.reshape(objects.shape), first and first.zone)
+
+
+def _advice_on_unread(cell: object) -> str:
+    if _NUMBER_WITH_MARKS.fullmatch(str(cell).strip()):
+        return "Tell read_csv the file's decimal= or thousands=."
+    if len(re.findall(r"\d+", str(cell))) > 1:
+        return (
+            "Dates as text must be year-month-day. Convert others with pandas.to_datetime(..., "
+            "format=...), and clock times with pandas.to_timedelta."
+        )
+    return "If that row is a total, a note or a second header, drop it."
 
 
 def _describe_kind(stamp: Stamps | None) -> str:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import Inputs
-from ..tensors.pytree import State
+from ..tensors.pytree import State, UserState
 from .covariates import Covariates
 from .long_table import LongTable
 from .read_arrays import Arrays, read_arrays
@@ -100,16 +100,16 @@ class TimeSeries(Rows):
                 unit. Each other column is a covariate.
         """
         table = LongTable(frame, time, unit, "the frame")
+        table.warn_if_a_panel([time, *_as_list(observed), *_as_list(inputs)])
         y = names = None
         if isinstance(observed, str):
             y = table.numbers(observed, may_be_missing=True)
         elif observed is not None:
             names = tuple(observed)
             y = torch.stack([table.numbers(x, may_be_missing=True) for x in names], -1)
-        rows: State = None
-        if inputs is not None:
-            is_one = isinstance(inputs, str)
-            rows = table.numbers(inputs) if is_one else {x: table.numbers(x) for x in inputs}  # type: ignore
+        rows: UserState = {name: table.numbers(name) for name in _as_list(inputs)} or None
+        if isinstance(inputs, str):
+            rows = rows[inputs]
         if isinstance(start, str) and start in table.columns:
             starts = read_stamps(table.column(start), f"the column {start!r}", table.locate)
             start = Stamps(np.asarray(np.fmin.reduce(starts.values[table.rows])), starts.zone)
@@ -245,6 +245,10 @@ class TimeSeries(Rows):
         width = max(map(len, lines), default=0) + 2
         rows = (f"  {name:<{width}}{text}" for name, text in lines.items())
         return "\n".join([f"TimeSeries: {head}", *rows])
+
+
+def _as_list(columns: str | Sequence[str] | None) -> list[str]:
+    return [columns] if isinstance(columns, str) else list(() if columns is None else columns)
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """The labels of a series: when each row was observed, and in which unit."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -234,7 +235,7 @@ def as_label(value: Any) -> Label:
     value = value.item() if isinstance(value, np.generic | Tensor) else value
     if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
         return int(value)
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
 
 
 def as_labels(units: Iterable[Label] | Label) -> tuple[Label, ...]:
