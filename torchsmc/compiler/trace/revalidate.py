@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from ...tensors.pytree import find_instances, replace_instances
 from ..errors import Unsupported
 from .graph import Graph
 from .validate import (
@@ -39,9 +40,15 @@ def validate_new_graph(
     validate_at_step(function, arguments, graph, last, fuse_fills=False)
     if not _have_same_numbers(graph, trace_graph(function, more_particles, fuse_fills=False)[0]):
         raise Unsupported("the model's result depends on the number of particles")
-    if other_parameters and not same_graph(
-        graph, graph.retraced(trace_unchecked(function, other_parameters), False)
-    ):
+    if other_parameters is None:
+        return
+    try:
+        other = trace_unchecked(function, other_parameters)
+    except (IndexError, RuntimeError):  # The other integers are made up, and may be bad indices.
+        pairs = zip(find_instances(other_parameters), find_instances(arguments), strict=True)
+        tensors = [new if new.is_floating_point() else old for new, old in pairs]
+        other = trace_unchecked(function, replace_instances(other_parameters, tensors))
+    if not same_graph(graph, graph.retraced(other, False)):
         raise Unsupported("build uses the parameters in a way that a trace cannot follow")
 
 
