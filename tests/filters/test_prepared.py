@@ -415,6 +415,28 @@ def test_kept_weights_give_the_right_gradient(monkeypatch, noise, sensor):
     assert_close(*repeated)
 
 
+def test_a_frame_takes_the_place_of_a_dict_of_inputs():
+    f = BootstrapFilter(Chain(), 50).prepare(Y, {"push": np.zeros(len(Y))})
+    frame = pd.DataFrame({"note": "a", "push": np.linspace(0, 1, len(Y))})
+    expected = f.log_likelihood(y=Y, inputs={"push": frame["push"].to_numpy()}, seed=0)
+    assert_same(f.log_likelihood(y=Y, inputs=frame, seed=0), expected)
+    assert_same(f.log_likelihood(inputs=frame, seed=0), expected)
+    with pytest.raises(ValueError, match=r"prepared with inputs\['push'\]"):
+        f.log_likelihood(inputs=frame.rename(columns={"push": "pull"}).drop(columns="note"))
+
+
+def test_an_index_may_be_a_parameter_at_the_edge_of_its_table():
+    slopes = torch.tensor([0.2, 0.9])
+
+    def build(params):
+        return chain_filter({"slope": slopes[params["regime"]] * params["gain"]})
+
+    given = {"regime": torch.tensor(-1), "gain": torch.tensor(1.0)}
+    g = torchsmc.prepare(build, given, Y)
+    for params in (given, given | {"regime": torch.tensor(0)}):
+        assert_same(g.log_likelihood(params, seed=0), build(params).log_likelihood(Y, seed=0))
+
+
 def test_explain_gives_each_decision_with_its_reason():
     class Simulated(Chain):
         def transition(self, x, step):

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -134,6 +134,8 @@ class PreparedRuns:
             data = replace(self.data) if self._has_live_data else self.data
             return PreparedCall(parameters, data, None, as_given)
         start = 0 if state is None else next_step(state)
+        if isinstance(self.data.inputs, dict):
+            inputs = _columns_by_name(inputs, self.data.inputs)
         columns = self.data.columns and ColumnLabels(self.data.columns.axes)
         columns = state.columns if state is not None and state.columns else columns
         if y is None:
@@ -292,6 +294,13 @@ class PreparedRuns:
                     f"filter was prepared with {tuple(wanted[path].shape[1:])}"
                 )
         return replace(data, inputs=tree_map(lambda _, x: x, self.data.inputs, data.inputs))
+
+
+def _columns_by_name(inputs: Any, names: Iterable[str]) -> Inputs:
+    """Return those of the named columns that a data frame has. Other inputs are left as given."""
+    if not hasattr(inputs, "columns"):
+        return inputs  # type: ignore[no-any-return]
+    return {name: inputs[name] for name in names if name in inputs.columns} or inputs
 
 
 def _describe(data: Data) -> Hashable:
