@@ -22,7 +22,8 @@ def test_the_readme_example_runs_from_the_wheel(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path)
         packed = {name for name in archive.namelist() if ".dist-info" not in name}
-    source = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("torchsmc/**/*.py")}
+    files = [*ROOT.glob("torchsmc/**/*.py"), *ROOT.glob("torchsmc/**/*.cuh")]
+    source = {path.relative_to(ROOT).as_posix() for path in files}
     assert packed == source | {"torchsmc/py.typed"}
 
     program = WITHOUT_EXTRAS + code_of(ROOT / "README.md")[0] + "print(torchsmc.pyro.__file__)"

@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # These modules import Numba.
 
 
 def kernel_of(backend: Backend) -> "CpuBackend | None":
-    """Return the back end of a run with no gradient, if the CPU kernel takes its whole steps."""
+    """Return the back end of a run with no gradient, if a kernel takes its whole steps."""
     return None if isinstance(backend, EagerBackend) else cast("CpuBackend", backend)
 
 

@@ -18,6 +18,10 @@ class BetterInPyTorch(Unsupported):
     """The step is better left to PyTorch's own kernels, as a large network is. It is no fault."""
 
 
+class LeftToInductor(BetterInPyTorch):
+    """The CUDA kernel does not take the step, so Inductor compiles it."""
+
+
 class CompilationFailed(Unsupported):
     """Compiling raised an error. If it is the model's own, the eager run will raise it again."""
 

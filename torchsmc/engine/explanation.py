@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..backends.access import has_mover, kernel_of
-from ..compiler.errors import Unsupported
+from ..compiler.errors import LeftToInductor, Unsupported
 from ..data.signature import ModelSignature
 from ..model.properties import Property, properties_of
+from ..tensors.context import is_cuda, is_host
 from ..tensors.pytree import tree_map
 from .run import Run
 from .select import BackendChoice
@@ -50,9 +51,11 @@ def backend_decision(run: Run, choice: BackendChoice, refusal: Unsupported | Non
     if not compile:
         name, reason = "eager", "the filter has compile=False"
     elif choice.fallback_reason is not None:
-        name, reason = "eager", str(choice.fallback_reason)
-    elif kernel_of(choice.backend) is not None:
-        name, reason = "CPU kernel", "the whole step can be compiled, and the model is on a CPU"
+        name = "Inductor" if isinstance(choice.fallback_reason, LeftToInductor) else "eager"
+        reason = str(choice.fallback_reason)
+    elif (kernel := kernel_of(choice.backend)) is not None:
+        place = "a CPU" if is_host(device) else device
+        name, reason = kernel.name, f"the whole step can be compiled, and the model is on {place}"
     elif has_mover(choice.backend):
         name = "CPU kernel for the moves, and PyTorch for the rest"
         reason = "the kernel does not have this filter's way of resampling"
@@ -60,7 +63,8 @@ def backend_decision(run: Run, choice: BackendChoice, refusal: Unsupported | Non
         name, reason = "Inductor", f"the filter has compile={compile!r}, on the device {device}"
     if refusal is not None:
         name, reason = f"{name}, traced at each call", f"{reason}; but {refusal}"
-    return Decision("back end", name, reason, "compile=False, True or 'inductor', on the filter")
+    last = ", 'inductor' or 'cuda_kernel'" if is_cuda(device) else " or 'inductor'"
+    return Decision("back end", name, reason, f"compile=False, True{last}, on the filter")
 
 
 def qmc_decision(run: Run, choice: BackendChoice, is_used: bool) -> Decision:
@@ -70,7 +74,7 @@ def qmc_decision(run: Run, choice: BackendChoice, is_used: bool) -> Decision:
     elif not run.config.qmc:
         reason = "it was not asked for"
     elif kernel_of(choice.backend) is None:
-        reason = "it needs whole steps in the CPU kernel"
+        reason = "it needs whole steps in a kernel"
     else:
         reason = "it needs a state of one number, and a classical resampler"
     return Decision("quasi-Monte Carlo", "on" if is_used else "off", reason, "qmc=True or False")

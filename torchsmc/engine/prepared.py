@@ -104,7 +104,7 @@ class PreparedRun:
 
     @property
     def in_kernel(self) -> bool:
-        """Whether whole steps run in the CPU kernel, with the parameters as inputs."""
+        """Whether whole steps run in a kernel, with the parameters as inputs."""
         return self._kernel is not None
 
     @property
@@ -185,7 +185,9 @@ class PreparedRun:
             kernel.set_inputs(inputs)
         if state is None:
             kernel.load(None, None, stream)
-            before = torch.zeros(run.signature.batch, dtype=torch.float64, device="cpu")
+            before = torch.zeros(
+                run.signature.batch, dtype=torch.float64, device=run.signature.device
+            )
         else:
             kernel.load(state.particles, state.log_weights, stream)
             before = state.log_likelihood

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
+from importlib.util import find_spec
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -9,12 +10,18 @@ import torch
 from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
 from ..backends.eager import EagerBackend
 from ..backends.inductor.runner import InductorCompiler
-from ..compiler.errors import BetterInPyTorch, CompilationFailed, Unsupported, errors_as_unsupported
+from ..compiler.errors import (
+    BetterInPyTorch,
+    CompilationFailed,
+    LeftToInductor,
+    Unsupported,
+    errors_as_unsupported,
+)
 from ..compiler.trace.cache import LRUCache
 from ..core.backend import Backend, Task
 from ..errors import CompileWarning
 from ..model.locality import check_locality_ahead
-from ..tensors.context import is_host
+from ..tensors.context import is_cuda, is_host
 from ..tensors.func_transforms import is_transformed
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import WarningLog
@@ -23,7 +30,7 @@ from .graph_memory import require_graph_memory
 T = TypeVar("T")
 
 _LEFT_TO_PYTORCH: LRUCache[str] = LRUCache()
-"""Why the CPU kernel declined a workload, so that a later run need not trace it to find out."""
+"""Why a kernel declined a workload, so that a later run need not trace it to find out."""
 
 
 class BackendChoice(NamedTuple):
@@ -33,7 +40,7 @@ class BackendChoice(NamedTuple):
         backend: The back end, with no particles loaded yet.
         fallback_reason: Why the steps are eager, or None if there was no fallback. Pass it to
             `warn_eager_fallback` after the steps have run: until then, it may be an error in the
-            model.
+            model. On a CUDA device, it may instead say why Inductor runs, which gives no warning.
     """
 
     backend: Backend
@@ -51,7 +58,8 @@ def select_backend(
     | The task | Runs |
     | --- | --- |
     | is not to be compiled, or its tensors hold no values | eagerly |
-    | is on an accelerator, or asks for `"inductor"` | through Inductor |
+    | is on a CUDA device, needs no gradient, and fits and pays there | in the CUDA kernel |
+    | is otherwise on an accelerator, or asks for `"inductor"` | through Inductor |
     | is online, and needs Inductor or a gradient | eagerly, with a warning |
     | has large matrix products or a network's layers | eagerly, with no warning |
     | has a resampler that the CPU kernel implements | in the kernel, with its gradient |
@@ -94,7 +102,7 @@ def _fastest_backend(
             return BackendChoice(_in_kernel(task, "filtering", make_backend))
         if task.is_online:
             raise Unsupported("live data are compiled only on a CPU, and not by Inductor")
-        return BackendChoice(EagerBackend(task, _make_inductor_compiler(task, compile, warned)))
+        return _cuda_kernel_or_inductor(task, compile, warned, known)
     except Unsupported as reason:
         if isinstance(known, AnalysedSignature) and task.parametric is None:
             known.note_fallback(task.config.model)
@@ -104,7 +112,46 @@ def _fastest_backend(
 
 
 def _is_for_inductor(task: Task, compile: bool | str) -> bool:
-    return compile == "inductor" or not is_host(task.model.signature.device)
+    device = task.model.signature.device
+    return compile == "inductor" or is_cuda(device) or not is_host(device)
+
+
+def _needs_gradient(task: Task) -> bool:
+    return torch.is_grad_enabled() and task.model.signature.differentiable
+
+
+def _cuda_kernel_or_inductor(
+    task: Task,
+    compile: bool | str,
+    warned: WarningLog,
+    known: CachedSignature | AnalysedSignature | None,
+) -> BackendChoice:
+    declined = None
+    if is_cuda(task.model.signature.device) and compile not in ("inductor", "cuda_graphs"):
+        is_forced = compile == "cuda_kernel"
+        make_backend = partial(_make_cuda_backend, task, known, is_forced)
+        try:
+            return BackendChoice(_in_kernel(task, "CUDA", make_backend))
+        except Unsupported as reason:
+            declined = LeftToInductor(f"the CUDA kernel is not used, since {reason}")
+        if isinstance(known, AnalysedSignature) and task.parametric is None:
+            known.note_fallback(task.config.model)
+        if is_forced:
+            warned.warn_once(compile, f"compile={compile!r}, but {declined}", CompileWarning)
+    backend = EagerBackend(task, _make_inductor_compiler(task, compile, warned))
+    return BackendChoice(backend, declined)
+
+
+def _make_cuda_backend(
+    task: Task, known: CachedSignature | AnalysedSignature | None, is_forced: bool
+) -> Backend:
+    if _needs_gradient(task):
+        raise Unsupported("the run needs a pathwise gradient")
+    if torch.version.hip or not (find_spec("cuda") and find_spec("cuda.bindings")):
+        raise Unsupported("it needs an NVIDIA GPU, and the package cuda-bindings")
+    from ..backends.cuda.filter import make_cuda_backend  # Imported late, since it imports Numba.
+
+    return make_cuda_backend(task, known, is_forced)
 
 
 def _make_cpu_backend(
@@ -112,7 +159,7 @@ def _make_cpu_backend(
 ) -> Backend:
     from ..backends.cpu import setup  # Imported late, since it imports Numba.
 
-    if not (torch.is_grad_enabled() and task.model.signature.differentiable):
+    if not _needs_gradient(task):
         return setup.make_cpu_backend(task, known)
     if task.is_online:
         raise Unsupported("the run needs a gradient")

@@ -51,9 +51,10 @@ class ParticleFilter:
         criterion: How the ESS is measured: `"ess"` for 1 / sum(w^2), `"entropy"` for exp(entropy).
         compile: Compile the step, model included, in every method except `init` and `step`. If that
             is not possible, a `CompileWarning` says why and the filter runs eagerly.
-            On a CPU a large network runs eagerly too, with no warning. `"inductor"` compiles with
-            Inductor on a CPU, as True does on a GPU. `"cuda_graphs"` also replays the steps as CUDA
-            graphs; this has never been tried on a GPU.
+            On a CPU a large network runs eagerly too, with no warning. On a GPU, True chooses
+            between the CUDA kernel and Inductor, and `"cuda_kernel"` or `"inductor"` makes that
+            choice. `"inductor"` works on a CPU too. `"cuda_graphs"` also replays Inductor's steps
+            as CUDA graphs. None of these has been tried on a GPU.
     """
 
     _has_default_threshold = False
@@ -66,7 +67,7 @@ class ParticleFilter:
         resampler: str | Resampler = "systematic",
         ess_threshold: float | None = None,
         criterion: str = "ess",
-        compile: bool | Literal["inductor", "cuda_graphs"] = False,
+        compile: bool | Literal["inductor", "cuda_graphs", "cuda_kernel"] = False,
     ) -> None:
         require_methods(model, type(self).__name__, "initial", "transition", "likelihood")
         check_choice("criterion", criterion, ("ess", "entropy"))

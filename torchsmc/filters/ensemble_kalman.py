@@ -82,7 +82,7 @@ class EnsembleKalmanFilter(ParticleFilter):
         inflation: float = 1.0,
         localization: Array | None = None,
         *,
-        compile: bool | Literal["inductor", "cuda_graphs"] = False,
+        compile: bool | Literal["inductor", "cuda_graphs", "cuda_kernel"] = False,
     ) -> None:
         size = check_count("num_particles", num_particles, least=2)
         super().__init__(model, size, ess_threshold=0.0, compile=compile)

@@ -9,7 +9,7 @@ class RunOptions(TypedDict, total=False):
     """The keyword arguments that do not choose the resampler or its threshold."""
 
     criterion: str
-    compile: bool | Literal["inductor", "cuda_graphs"]
+    compile: bool | Literal["inductor", "cuda_graphs", "cuda_kernel"]
 
 
 class Options(RunOptions, total=False):

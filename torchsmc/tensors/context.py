@@ -10,6 +10,7 @@ from .global_lock import global_lock, override_global
 from .torch_compat import validation_enabled
 
 HOST = "cpu"
+CUDA = "cuda"
 
 
 def is_host(device: torch.device) -> bool:
@@ -18,6 +19,11 @@ def is_host(device: torch.device) -> bool:
     On the CPU, reading a value needs no synchronisation, sums run in order, and float64 is cheap.
     """
     return device.type == HOST
+
+
+def is_cuda(device: torch.device) -> bool:
+    """Return whether `device` is of the type that the CUDA kernel runs on."""
+    return device.type == CUDA
 
 
 def set_validation(enabled: bool) -> AbstractContextManager[None]:

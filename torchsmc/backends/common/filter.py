@@ -17,8 +17,9 @@ from ...core.backend import Parameters, Task
 from ...core.step import StepReport
 from ...core.summaries import Summaries, ess_only, history_only
 from ...data.series import Missingness, Observation, Series, Step
+from ...tensors.context import is_host
 from ...tensors.particles import tree_stack
-from ...tensors.pytree import State, leaves, tree_map
+from ...tensors.pytree import State, leaves, map_instances, tree_map
 from ...tensors.rng_streams import Stream, rng_state_hash
 from ..eager import EagerBackend
 from .held_programs import as_numbers
@@ -247,6 +248,8 @@ class KernelBackend(ABC, Generic[_G]):
         if self.kernel_config.moments:
             report["mean"] = read_moments(records, 0, self.kernel_config, signature)
             report["variance"] = read_moments(records, 1, self.kernel_config, signature)
+        if not is_host(signature.device):
+            report = map_instances(lambda x: x.to(signature.device), report)
         if not self._reports_history:
             return report
         depth = self._generations.depth

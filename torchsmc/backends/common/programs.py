@@ -1,10 +1,11 @@
 """Lowers the trace of a step to a program, and caches programs by the trace's structure."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...compiler.ir.lowering import InputSource, LoweredGraph
@@ -21,6 +22,7 @@ from ...compiler.trace.traced_model import CheckKey
 from ...core.accumulator import ErrorSource, InvalidOperation
 from ...core.backend import Task
 from ...data.series import Missingness
+from ...tensors.context import model_context
 from ...tensors.pytree import State, find_instances, leaves, replace_instances
 from .step_inputs import StepInputs, require_exact_integers
 
@@ -68,7 +70,7 @@ class Program:
         """Return a trace's constants, or None if it differs in a value built into the code."""
         if not self.extractor.fits(keyed):
             return None
-        constants = self.extractor.constants(keyed)
+        constants = [x.cpu() for x in self.extractor.constants(keyed)]
         return constants if self.lowered.fits(constants) else None
 
 
@@ -145,7 +147,9 @@ def load_program(
             break
     else:
         graph = Graph.of(keyed, fuse_fills=False)
-        program, constants = _PROGRAMS.put(key, lower(graph)), graph.constants
+        constants = [x.cpu() for x in graph.constants]
+        with model_context(torch.get_default_dtype(), torch.device("cpu")):  # Lower on the host.
+            program = _PROGRAMS.put(key, lower(replace(graph, constants=constants)))
     require_exact_integers(constants)
     return LoadedProgram(program, program.lowered.constant_pool(constants), keyed)
 

@@ -31,6 +31,7 @@ def read_increments(model: BoundModel, records: np.ndarray, seen: Tensor | None)
     A finite increment at a step with no observation is only rounding error, so it is set to zero.
     """
     increments = read_field(records, step_layout.INCREMENT, model.signature.batch)
+    increments = increments.to(model.signature.device)
     if seen is None:
         return increments
     counts = count_seen(model, Observation(seen, seen))

@@ -20,7 +20,7 @@ from ...model.analysis.rounding import may_lose_precision
 from ...model.base import StateSpaceModel
 from ...model.properties import Property, properties_of
 from ...results.state import FilterState
-from ...tensors.context import is_host, model_context
+from ...tensors.context import is_cuda, is_host, model_context
 from ...tensors.func_transforms import is_transformed
 from ...tensors.pytree import leaves, tree_map
 from ...tensors.side_table import SideTable
@@ -102,7 +102,7 @@ class CachedSignature(NamedTuple):
 def signature_cache_key(
     config: FilterConfig, data: Data, state: FilterState | None, thorough: bool, is_online: bool
 ) -> Hashable | None:
-    """Return the cache key of a model's signature, or None if the CPU back end cannot be used.
+    """Return the cache key of a model's signature, or None if no kernel can be used.
 
     The key holds everything that the analysis depends on and that a trace does not show. The
     model's code and tensor shapes only reduce collisions, since a hit is validated by retracing.
@@ -110,12 +110,12 @@ def signature_cache_key(
     given = {"y": data.y, "inputs": data.inputs, "state": state and state.particles}
     if not config.compile or data.lossy_in_float32 or is_transformed():
         return None
-    if not all(is_host(x.device) and has_values(x) for x in leaves(given)):
+    if not all((is_host(x.device) or is_cuda(x.device)) and has_values(x) for x in leaves(given)):
         return None
     model = config.model
     methods = model.initial, model.transition, model.likelihood
     return (
-        repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.requires_grad), given)),
+        repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.device, x.requires_grad), given)),
         (data.dtype, torch.get_default_device(), data.start == 0, data.length == 1),
         (config.recipe.methods, config.recipe.blocks is None),
         (thorough, is_online, torch.is_grad_enabled()),
@@ -129,7 +129,7 @@ def signature_cache_key(
 
 def _kinds_of_gaps(y: Tensor) -> frozenset[int]:
     """Return which kinds of row occur: 0 for complete, 1 for partly missing, and 2 for empty."""
-    missing = y.isnan().numpy().reshape(len(y), -1)
+    missing = y.isnan().numpy(force=True).reshape(len(y), -1)
     return frozenset((missing.any(1).astype(int) + missing.all(1)).tolist())
 
 

@@ -6,7 +6,7 @@ terms, through the `TermBuilder` that owns them.
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 
 from .opcodes import BASIC_DRAWS, OPCODES
@@ -173,6 +173,18 @@ def stop_gradient(x: Term) -> Term:
     if x.number is not None:
         return x
     return x.builder.make("maximum", x.is_f64, x, x, detail=STOPS_GRADIENT)
+
+
+def dependencies(effects: Iterable[Term]) -> list[Term]:
+    """Return these terms, and all the terms that they depend on."""
+    found = list(dict.fromkeys(effects))
+    seen = set(found)
+    for term in found:
+        for x in term.operands:
+            if x not in seen:
+                seen.add(x)
+                found.append(x)
+    return found
 
 
 class TermBuilder:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....compiler.gc import gc_paused
 from ....compiler.ir.opcodes import BASIC_DRAWS
-from ....compiler.ir.terms import Level, Term
+from ....compiler.ir.terms import Level, Term, dependencies
 from ...numerics.vectors import LANES
 from .frame import INSTRUCTION_WORDS, TILE_SIZE
 from .instructions import CODES
@@ -57,7 +57,7 @@ def assemble(routines: Mapping[Name, Iterable[Term]], repeated: Name | None = No
     `repeated` names a routine that runs many times for one tile of ancestors. Its terms that depend
     on the ancestors alone are hoisted into the routine `Level.ANCESTOR`.
     """
-    needs = {name: _dependencies(effects) for name, effects in routines.items()}
+    needs = {name: dependencies(effects) for name, effects in routines.items()}
     fused = _fusions(list(dict.fromkeys(chain(*needs.values()))))
     hoisted: dict[Level, dict[Term, None]] = {level: {} for level in _HOISTED}
     own: dict[Name, list[Term]] = {name: [] for name in needs}
@@ -80,18 +80,6 @@ def assemble(routines: Mapping[Name, Iterable[Term]], repeated: Name | None = No
     return Assembly(
         np.array(words, np.int32).reshape(-1, INSTRUCTION_WORDS), starts, registers.size, cost
     )
-
-
-def _dependencies(effects: Iterable[Term]) -> list[Term]:
-    """Return these terms, and all the terms that they depend on."""
-    found = list(dict.fromkeys(effects))
-    seen = set(found)
-    for term in found:
-        for x in term.operands:
-            if x not in seen:
-                seen.add(x)
-                found.append(x)
-    return found
 
 
 class _RegisterAllocator:
