@@ -153,6 +153,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "learning.verdict": ("learning.final_checks",),
     "learning.walk": ("learning.mcmc.random_walk",),
     "learning.walkers": ("learning.bookmark_migration", "learning.pmmh_sampler.chain_state"),
+    "pyro.chain": ("pyro.pmmh",),
     "pyro.frozen": ("pyro.freeze_module",),
     "pyro.outside": ("pyro.detached_params",),
     "pyro.table": ("pyro.candidate_plate",),

@@ -25,9 +25,9 @@ def test_an_invalid_draw_is_masked():
     kernel = PMMH(program)
     kernel.setup(0, 5)
     with torch.no_grad():
-        found = kernel._estimates(torch.tensor([[0.5], [-0.5]]))
+        _, found = kernel._estimates(torch.tensor([[0.5], [-0.5]]))
     assert math.isfinite(found[0]) and found[1] == -math.inf
-    assert kernel._rejections.last is None
+    assert kernel._target.rejections.last is None
 
 
 def test_too_many_particles_are_refused():

@@ -79,9 +79,9 @@ def test_pmmh_predictive_and_states_take_it():
 
     kernel, pull = PMMH(program), torch.tensor(0.7)
     kernel.setup(0, SERIES)
-    assert kernel._traced is not None
+    assert kernel._target._traced is not None
     with torch.no_grad():
-        found = torch.tensor(kernel._estimates(kernel.transforms["pull"](pull).expand(50, 1)))
+        _, found = kernel._estimates(kernel.transforms["pull"](pull).expand(50, 1))
     assert_mean((found - exactly(pull) - ((1 - pull**2) / 4).log()).exp(), 1.0)
 
     draws = {"pull": pull.expand(500)}

@@ -121,8 +121,8 @@ def assert_its_density(body):
         with poutine.block():
             truth = body(pull)() + ((1 - pull**2) / 4).log()  # The prior, on the reals.
         with torch.no_grad():
-            found = kernel._estimates(kernel.transforms["pull"](pull).expand(30, 1))
-        assert_mean((torch.tensor(found) - truth).exp(), 1.0)
+            _, found = kernel._estimates(kernel.transforms["pull"](pull).expand(30, 1))
+        assert_mean((found - truth).exp(), 1.0)
     return len(calls)
 
 
@@ -179,9 +179,9 @@ def test_what_a_call_would_refuse_is_impossible(invalid):
 
     kernel = PMMH(program)
     kernel.setup(0)
-    assert kernel._traced is not None
+    assert kernel._target._traced is not None
     with torch.no_grad():
-        found = kernel._estimates(torch.tensor([[0.5], [-0.5]]).repeat(4, 1))
+        _, found = kernel._estimates(torch.tensor([[0.5], [-0.5]]).repeat(4, 1))
     assert [math.isfinite(x) for x in found] == [True, False] * 4
 
 
@@ -194,12 +194,14 @@ def test_a_batch_of_positions_has_the_density_of_each():
 
     kernel = PMMH(program)
     kernel.setup(0)
-    assert kernel._traced is not None
+    assert kernel._target._traced is not None
     positions = torch.rand(20, 4) * 2
     with torch.no_grad():
-        called = [kernel._estimate_by_calling(position) for position in positions]
-        assert kernel._estimates(positions) == pytest.approx(called, abs=1e-4)
-        assert kernel._estimates(positions[:1]) == pytest.approx(called[:1], abs=1e-4)
+        together, alone = (kernel._estimates(x)[1] for x in (positions, positions[:1]))
+        kernel._target._traced = None
+        called = kernel._estimates(positions)[1]
+    assert together.tolist() == pytest.approx(called.tolist(), abs=1e-4)
+    assert alone.tolist() == pytest.approx(called[:1].tolist(), abs=1e-4)
 
 
 @pytest.mark.slow

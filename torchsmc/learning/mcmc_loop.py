@@ -2,11 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import Field, dataclass, field, replace
 from itertools import islice
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -46,9 +46,6 @@ class ChainState(Protocol):
     @property
     def acceptance_rate(self) -> Tensor:
         """The acceptance rate since warm-up, `(chains,)`."""
-
-    def draws(self, problem: Problem) -> Iterator[Self]:
-        """Yield the state after each further draw, without end."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the state as it is stored in a bookmark."""
@@ -126,9 +123,10 @@ def draw_chains(
     problem: Problem,
     ranks: Ranks,
     *,
-    warm_up: Callable[[Problem, int, int, Mapping[str, Array] | None, ChainProgress], S],
+    warm_up: Callable[[int, int, Mapping[str, Array] | None], Generator[Tensor, None, S]],
     from_dict: Callable[[dict[str, Any]], S],
     on_resume: Callable[[S], S],
+    draws: Callable[[S], Iterator[S]],
     record: Callable[[S], dict[str, UserState]],
 ) -> Chains:
     """Run this rank's chains, and return the draws of all the ranks, after any earlier draws.
@@ -139,10 +137,11 @@ def draw_chains(
         options: The sampler's arguments.
         problem: What `make_problem` returned.
         ranks: The processes that share the chains.
-        warm_up: Takes the problem, the numbers of chains and of steps, the initial parameters and
-            the progress, and returns warmed-up chains.
+        warm_up: Takes the numbers of chains and of steps, and the initial parameters. It yields the
+            points after each step, and returns warmed-up chains.
         from_dict: The inverse of `ChainState.to_dict`.
         on_resume: Adapts resumed chains to the settings that this call may have changed.
+        draws: Yields the state after each further draw, without end.
         record: Returns what a draw adds to each field of `Chains` but `samples`, chains first.
     """
     saved, device = options.saved, problem.signature.device
@@ -156,7 +155,7 @@ def draw_chains(
     def draw_until(num_draws: int, bar: ChainProgress, deadline: float = math.inf) -> None:
         nonlocal state
         assert state is not None
-        for new_state in islice(state.draws(problem), num_draws - len(records)):
+        for new_state in islice(draws(state), num_draws - len(records)):
             records.append({"points": new_state.points, **record(new_state)})
             state = new_state
             bar.update(state.points)
@@ -178,7 +177,7 @@ def draw_chains(
                     points = problem.space.to_points(initial_params, options.total_chains)
                     initial_params = problem.space.parameters(points[shard])
                 num_chains = shard.stop - shard.start
-                state = warm_up(problem, num_chains, warmup_steps, initial_params, bar)
+                state = run_to_end(warm_up(num_chains, warmup_steps, initial_params), bar.update)
             else:
                 state = on_resume(state)
             draw_until(options.num_samples, bar)
@@ -210,12 +209,12 @@ def draw_chains(
             for rank, (state, stream) in enumerate(ends)
         },
     }
-    draws = ranks.concat_shards(
+    new = ranks.concat_shards(
         tree_map(lambda *x: torch.stack(x, 1), *records), options.total_chains
     )
-    draws["samples"] = problem.space.parameters(draws.pop("points"))
+    new["samples"] = problem.space.parameters(new.pop("points"))
     return Chains(
-        **_after_earlier_draws(draws, options.resume),
+        **_after_earlier_draws(new, options.resume),
         acceptance_rate=torch.cat([state.acceptance_rate for state, _ in ends]),
         columns=problem.data.columns,
         interrupted=len(records) < options.num_samples,
@@ -224,11 +223,21 @@ def draw_chains(
     )
 
 
-def final_points(chains: Chains, device: torch.device) -> Tensor:
-    """Return the unconstrained parameters at which `draw_chains` stopped, `(chains, d)`."""
+def run_to_end(
+    warmup: Generator[Tensor, None, S], on_step: Callable[[Tensor], None] = lambda _: None
+) -> S:
+    """Run the rest of a warm-up, and return its chains. `on_step` is given each step's points."""
+    while True:
+        try:
+            on_step(next(warmup))
+        except StopIteration as end:
+            return end.value
+
+
+def final_state(chains: Chains, ranks: Ranks, device: torch.device) -> dict[str, Any]:
+    """Return `ChainState.to_dict` for this rank's chains, where `draw_chains` stopped."""
     assert chains.bookmark is not None
-    ranks = chains.bookmark["ranks"].values()
-    return torch.cat([rank["chains"]["points"] for rank in ranks]).to(device)
+    return _saved_chains(chains.bookmark, device)[ranks.rank]
 
 
 def warn_of_poor_chains(chains: Chains, sampler: str, advice: str) -> None:

@@ -48,6 +48,12 @@ class Packing:
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
+    def coordinates(self, device: torch.device) -> dict[str, Tensor]:
+        """Return the index in a vector of each entry of each value."""
+        sizes = [shape.numel() for shape in self.shapes.values()]
+        parts = torch.arange(sum(sizes), device=device).split(sizes)
+        return {name: x.view(self.shapes[name]) for name, x in zip(self.shapes, parts, strict=True)}
+
 
 class ParameterSpace:
     """The unconstrained space of some priors. Its points are the rows of a `(count, d)` tensor.
@@ -105,6 +111,24 @@ class ParameterSpace:
         for _, term in self.log_prior_terms(points):
             total = total + term.reshape(len(points), -1).sum(-1)
         return total.where(total.isfinite(), NEG_INF)
+
+    def log_prior_by_series(self, points: Tensor, batch: torch.Size) -> Tensor:
+        """Split `log_prior` into a column for each of a `batch` of series, and one for the rest."""
+        names = self.batched_like(batch)
+        by_series, rest = (
+            points.new_zeros(len(points), batch.numel()),
+            points.new_zeros(len(points)),
+        )
+        for name, term in self.log_prior_terms(points):
+            if name in names:
+                by_series = by_series + term.reshape(*by_series.shape, -1).sum(-1)
+            else:
+                rest = rest + term.reshape(len(rest), -1).sum(-1)
+        return torch.cat([by_series, rest[:, None]], 1).nan_to_num(NEG_INF, NEG_INF, NEG_INF)
+
+    def batched_like(self, batch: torch.Size) -> list[str]:
+        """Return the parameters whose prior's batch shape starts with `batch`."""
+        return [name for name, x in self.priors.items() if x.batch_shape[: len(batch)] == batch]
 
     def log_prior_terms(self, points: Tensor) -> Iterator[tuple[str, Tensor]]:
         """Yield each term of `log_prior` with its parameter's name, as `(count, *batch, ...)`."""

@@ -1,55 +1,68 @@
 """Particle marginal Metropolis-Hastings as a kernel for Pyro's MCMC."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from itertools import dropwhile, islice
 from typing import cast
 
 import torch
 from pyro import poutine
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import identity_transform
 
 from ..compiler.errors import Unsupported
 from ..core.config import FilterConfig
+from ..engine.explanation import format_decisions
 from ..errors import CompileWarning, DegeneracyWarning
-from ..learning.final_checks import NUM_CHECK_RUNS, FilterFailure, find_failure, warn_of_failure
+from ..learning.final_checks import warn_of_failure
 from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
 from ..learning.mcmc.random_walk import best_initial_points
+from ..learning.mcmc_loop import run_to_end
 from ..learning.parameter_space import Packing
-from ..learning.pmmh_sampler.scheme import warn_if_no_qmc
+from ..learning.pmmh_sampler.chain_state import PMMHState
+from ..learning.pmmh_sampler.scheme import Scheme, warn_if_roles_fail
 from ..learning.rejections import Rejections
 from ..model.properties import Needs, Property, check_findings, declare
-from ..tensors.context import full_precision, widest_float
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.context import full_precision
 from ..tensors.warn import capture_warnings, warn
-from .chain import Chain
-from .hmm import (
-    ParticleHMM,
-    filter_arguments,
-    has_prefix,
-    masking_invalid_parameters,
-    observed_value,
-)
-from .program import PyroJointDensity, PyroProgram, latent_sites, require_same_sites
+from .hmm import has_prefix
+from .program import PyroJointDensity, PyroProgram, hmm_of, latent_sites, require_same_sites
 from .repeated_warnings import once_each
-from .sites import TraceSite, base_distribution, require_no_subsampling, sample_sites
-from .traced_density import TracedDensity
+from .sites import TraceSite, require_no_subsampling, sample_sites
+from .target import PyroTarget
 
 _NUM_PRIOR_DRAWS, _NUM_STARTS, _MAX_TRIES = 20, 10, 200
 
 _NEEDS = declare(Needs("pyro.PMMH", (Property.UNBIASED,), instead="SVI takes a biased filter."))
 
 
+class Chain:
+    """The positions that a kernel has drawn since warm-up, and how many were accepted."""
+
+    def __init__(self) -> None:
+        self.kept: list[Tensor] = []
+        self._accepted = 0.0
+
+    @property
+    def acceptance_rate(self) -> float:
+        """The acceptance rate since warm-up."""
+        return self._accepted / max(len(self.kept), 1)
+
+    def keep(self, state: PMMHState) -> None:
+        """Add a draw."""
+        self.kept.append(state.points[0])
+        self._accepted = float(state.num_accepted)
+
+
 class PMMH(MCMCKernel):
     """Particle marginal Metropolis-Hastings: exact with a particle likelihood, and gradient-free.
 
-    It moves in unconstrained space, with the proposals of `learning.pmmh`, which it learns during
-    warm-up. Parameters that make the model invalid or the data impossible are rejected. It mixes
-    well when the log-likelihood has a variance of about 1: see
-    `torchsmc.diagnostics.choose_num_particles`.
+    It is the sampler of `learning.pmmh`, with one chain. So the latent sites that share a plate
+    with a `ParticleHMM` are updated series by series. Parameters that make the model invalid or the
+    data impossible are rejected. It mixes well when the log-likelihood has a variance of about 1:
+    see `torchsmc.diagnostics.choose_num_particles`.
 
     If the program's filters have `compile=True`, the program is traced once, and is not called for
     each proposal. If it cannot be traced, a `CompileWarning` says why, and it is called each time.
@@ -57,25 +70,35 @@ class PMMH(MCMCKernel):
     Args:
         pyro_model: A program whose latent sites are continuous, and whose `ParticleHMM` sites use
             an unbiased resampler. As for NUTS, every run must have the same sites and all the data.
+        local_params: As for `learning.pmmh`: the names of latent sites.
         qmc: As for `learning.pmmh`.
 
     Reference:
         Andrieu, Doucet and Holenstein (2010), Particle Markov chain Monte Carlo methods.
     """
 
+    local_params: tuple[str, ...] | None = None
     qmc: bool | None = None
     _draws: Iterator[Tensor] | None = None
-    _traced: TracedDensity | None = None
+    _target: PyroTarget | None = None
+    _state: PMMHState | None = None
+    _explanation = "This kernel has decided nothing yet, or did so in another process."
 
-    def __init__(self, pyro_model: Callable[..., object], *, qmc: bool | None = None) -> None:
+    def __init__(
+        self,
+        pyro_model: Callable[..., object],
+        *,
+        local_params: Collection[str] | None = None,
+        qmc: bool | None = None,
+    ) -> None:
         self.model = pyro_model
-        self.qmc = qmc
+        self.local_params, _, self.qmc = Scheme.of(local_params, "auto", qmc)
         self.transforms: dict[str, Transform] | None = None
         self._given: dict[str, Tensor] | None = None
         self._start: dict[str, Tensor] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_draws": None, "_traced": None}
+        return vars(self) | {"_draws": None, "_target": None, "_state": None}
 
     @property
     def initial_params(self) -> dict[str, Tensor] | None:
@@ -92,25 +115,28 @@ class PMMH(MCMCKernel):
         """Find the latent sites and an initial position, and trace the program."""
         program = PyroProgram(self.model, args, kwargs)
         traces = [_prior_trace(program) for _ in range(_NUM_PRIOR_DRAWS)]
-        self._density = _density_of(program, traces)
-        self.transforms = self._density.transforms
-        self._rejections = Rejections()
+        self._density = density = _density_of(program, traces)
+        self.transforms = density.transforms
+        self._prior_draws = torch.stack([density.position(_latent_values(x)) for x in traces])
+        self._target = target = PyroTarget(density, sample_sites(traces[0]))
         min_tries = 1 if self._given else _NUM_STARTS
-        start = best_initial_points(self._start_candidate, min_tries, self._last_error)
-        position, log_density = (x[0] for x in start)
-        self._start = self._density.packing.unpack(position)
-        self._traced = self._trace_at(position)
-        if self.qmc and self._traced is None:
-            warn("qmc=True has no effect: it needs a traced program, with compiled filters")
-        for likelihood in self._traced.likelihoods if self._traced else ():
-            warn_if_no_qmc(self.qmc, likelihood)
-        prior_draws = torch.stack(
-            [self._density.position(_latent_values(trace)) for trace in traces]
-        )
-        self._chain = Chain(
-            self._estimates, position, float(log_density), prior_draws, warmup_steps
-        )
-        self._draws = self._chain.draws()
+        points, estimates = best_initial_points(self._start_candidate, min_tries, self._last_error)
+        self._start = density.packing.unpack(points[0])
+        scheme = Scheme(self.local_params, "auto", self.qmc)
+        self._trace_at(points[0], scheme)
+        self._chain = Chain()
+
+        def draws() -> Iterator[Tensor]:
+            warmup = scheme.warm_up(target, points, estimates, self._prior_draws, warmup_steps)
+            yield from (x[0] for x in islice(warmup, warmup_steps))
+            warmed_up = run_to_end(warmup)
+            self._explanation = format_decisions(target.decisions.values())
+            for state in warmed_up.draws(target):
+                self._state = state
+                self._chain.keep(state)
+                yield state.points[0]
+
+        self._draws = draws()
 
     @torch.no_grad()
     @full_precision()
@@ -119,87 +145,73 @@ class PMMH(MCMCKernel):
         assert self._draws is not None
         return self._density.packing.unpack(next(self._draws))
 
+    @torch.no_grad()
+    @full_precision()
     def cleanup(self) -> None:
         """Warn if the filter fails where the chain ended, or if the chain has not mixed."""
-        has_run = self._draws is not None
-        self._draws = self._traced = None
-        if has_run and self._chain.kept:
-            warn_of_failure(self._find_failure_at(self._chain.position), "where the chain ended")
+        target, state = self._target, self._state
+        self._draws = self._target = self._state = None
+        if target is not None and state is not None:
+            warn_of_failure(target.find_failure_at(state.points[0]), "where the chain ended")
+            warn_if_roles_fail(target, state, self._prior_draws)
             draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
             check_mixing(draws, "PMMH", MIXING_ADVICE)
 
+    def explain(self) -> str:
+        """Return what warm-up decided and why, with the argument that overrides each decision."""
+        return self._explanation
+
     def logging(self) -> dict[str, str]:
         """Return the text for the progress bar."""
-        return {"acc. rate": f"{self._chain.acceptance_rate:.3f}"}
+        return {"acc. rate": f"{self._chain.acceptance_rate:.3f}" if self._chain.kept else "tuning"}
 
     def diagnostics(self) -> dict[str, object]:
         """Return the acceptance rate after warm-up, and an empty `divergences` for ArviZ."""
         return {"acceptance rate": self._chain.acceptance_rate, "divergences": []}
 
     @once_each
-    def _trace_at(self, position: Tensor) -> TracedDensity | None:
-        """Return the traced density, or None if the program must be called for each proposal."""
+    def _trace_at(self, position: Tensor, scheme: Scheme) -> None:
+        """Trace the program, or warn that it must be called for each proposal."""
+        assert self._target is not None
         try:
-            with self._rejections.caught():  # The model analysis draws other states.
-                return TracedDensity.of(self._density, position, self.qmc is not False)
+            likelihoods = self._target.trace_at(position, qmc=self.qmc is not False)
         except Unsupported as reason:
+            likelihoods = []
             warn(
                 f"PMMH is calling the program for each proposal, which is slower: {reason}",
                 CompileWarning,
             )
-        return None
+        if self.qmc and not likelihoods:
+            warn("qmc=True has no effect: it needs a traced program, with compiled filters")
+        for likelihood in likelihoods:
+            scheme.record_estimator(self._target, likelihood)
 
-    def _estimates(self, positions: Tensor) -> list[float]:
-        """Estimate the log posterior density at each of `positions`, `(count, d)`."""
-        if self._traced is not None:
-            with capture_warnings(DegeneracyWarning):
-                return self._traced.log_densities(positions)
-        return [self._estimate_by_calling(position) for position in positions]
+    def _estimates(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log-likelihood estimates at `positions`, and the log posterior densities.
 
-    def _estimate_by_calling(self, position: Tensor) -> float:
-        with (
-            self._rejections.caught(),
-            masking_invalid_parameters(),
-            capture_warnings(DegeneracyWarning),
-        ):
-            return float(self._density.log_density(position))
-        return -math.inf
+        The kernels that earlier releases pickled refer to a method of this name.
+        """
+        assert self._target is not None
+        estimates, log_prior = self._target.evaluate(positions)
+        return estimates, estimates.sum(-1) + log_prior.sum(-1)
 
     def _last_error(self) -> Exception | None:
         """Return the last rejection, or else the error that a masked run did not raise."""
-        if self._rejections.last is not None:
-            return self._rejections.last
-        failure = self._find_failure_at(self._start_candidate()[0][0])
+        assert self._target is not None
+        if self._target.rejections.last is not None:
+            return self._target.rejections.last
+        failure = self._target.find_failure_at(self._start_candidate()[0][0])
         return failure and failure.error
 
     def _start_candidate(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return a candidate initial position and its log density."""
+        """Return a candidate initial point, its log posterior density and its estimates."""
         density = self._density
         if self._given:
             position = density.packing.pack(self._given)
         else:
             position = density.position(_latent_values(_prior_trace(density.program)))
-        dtype = widest_float(position.device)
-        log_density = position.new_tensor([self._estimate_by_calling(position)], dtype=dtype)
-        return position[None], log_density, log_density
-
-    @torch.no_grad()
-    @full_precision()
-    def _find_failure_at(self, position: Tensor) -> FilterFailure | None:
-        """Run the program's filters at a position, and return any failure that they show."""
-
-        def run() -> None:
-            for site in self._density.sites(self._density.values(position)[0]).values():
-                if isinstance(hmm := base_distribution(site["fn"]), ParticleHMM):
-                    y, inputs = filter_arguments(hmm, observed_value(hmm, site))
-                    with poutine.block():
-                        hmm.pf.run(y, inputs=inputs, progress=False)
-
-        with (
-            use_stream(new_stream(0, "verdict"), position.device),
-            capture_warnings(CompileWarning),
-        ):
-            return find_failure([run] * NUM_CHECK_RUNS)
+        estimates, log_density = self._estimates(position[None])
+        return position[None], log_density, estimates
 
 
 def _prior_trace(program: PyroProgram) -> poutine.Trace:
@@ -227,13 +239,24 @@ def _density_of(program: PyroProgram, traces: list[poutine.Trace]) -> PyroJointD
         require_same_sites(draw.keys() ^ draws[0].keys())
     transforms = {name: _to_unconstrained(name, draws) for name in draws[0]}
     free = {name: transforms[name](site["value"]) for name, site in draws[0].items()}
-    return PyroJointDensity(program, transforms, Packing(free))
+    return PyroJointDensity(program, transforms, Packing(free), _series_shape(traces[0]))
+
+
+def _series_shape(trace: poutine.Trace) -> Size:
+    """Return the batch shape that all the filters' sites share, without leading ones, or ()."""
+    shapes = {
+        site["fn"].batch_shape if site["fn"].event_shape == hmm.event_shape else Size()
+        for site in sample_sites(trace).values()
+        if (hmm := hmm_of(site)) is not None
+    }
+    shape = shapes.pop() if len(shapes) == 1 else Size()
+    return Size(dropwhile(lambda size: size == 1, shape))
 
 
 def _check_unbiased(sites: dict[str, TraceSite]) -> None:
     """Raise or warn if the likelihood estimate of a site is biased, which makes PMMH inexact."""
     for name, site in sites.items():
-        if not isinstance(hmm := base_distribution(site["fn"]), ParticleHMM):
+        if (hmm := hmm_of(site)) is None:
             continue
         check_findings(_NEEDS, FilterConfig.of(hmm.pf).findings())
         scaled = bool((torch.as_tensor(site["scale"]) != 1).any())
@@ -249,7 +272,7 @@ def _to_unconstrained(name: str, draws: list[dict[str, TraceSite]]) -> Transform
     """Return the transform from a site's support to the reals."""
     site = draws[0][name]
     support = cast(Constraint, site["fn"].support)
-    if isinstance(base_distribution(site["fn"]), ParticleHMM) or support.is_discrete:
+    if hmm_of(site) is not None or support.is_discrete:
         raise ValueError(f"PMMH samples continuous parameters, and the site {name!r} is not one")
     maps = [biject_to(draw[name]["fn"].support) for draw in draws]
     point = torch.full_like(maps[0].inv(site["value"]), 0.5)

@@ -1,20 +1,22 @@
 """A Pyro program with its arguments, as a density over one unconstrained vector."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from pyro import poutine
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.runtime import Message
-from torch import Tensor
+from torch import Size, Tensor
 from torch.distributions import Transform
 
 from ..learning.parameter_space import Packing
 from ..moved import old_names
 from ..tensors.context import widest_float
-from .sites import TraceSite, sample_sites, site_log_density
+from ..tensors.weights import NEG_INF
+from .hmm import ParticleHMM
+from .sites import TraceSite, base_distribution, sample_sites, site_log_density
 
 
 class _ConditionLatentSites(ConditionMessenger):
@@ -47,25 +49,22 @@ class PyroJointDensity:
         program: The program.
         transforms: For each latent site, the map from its support to the reals.
         packing: Packs the unconstrained values into one vector, called a position.
+        series: The batch shape that all the `ParticleHMM` sites share, or else ().
     """
 
     program: PyroProgram
     transforms: dict[str, Transform]
     packing: Packing
+    series: Size = Size()  # noqa: RUF009 (immutable)
 
     def position(self, values: Mapping[str, Tensor]) -> Tensor:
         """Return the position of these values of the latent sites."""
         return self.packing.pack({name: to(values[name]) for name, to in self.transforms.items()})
 
-    def values(self, position: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Return the values of the latent sites at a position, and the log Jacobian of that map."""
-        values = {}
-        total = position.new_zeros((), dtype=widest_float(position.device))
-        for name, free in self.packing.unpack(position).items():
-            constrain = self.transforms[name].inv
-            values[name] = constrain(free)
-            total = total + constrain.log_abs_det_jacobian(free, values[name]).sum()
-        return values, total
+    def values(self, position: Tensor) -> dict[str, Tensor]:
+        """Return the values of the latent sites at a position."""
+        free = self.packing.unpack(position)
+        return {name: to.inv(free[name]) for name, to in self.transforms.items()}
 
     def sites(self, values: Mapping[str, Tensor]) -> dict[str, TraceSite]:
         """Run the program with these latent values, and return all its sample sites."""
@@ -74,13 +73,38 @@ class PyroJointDensity:
         require_same_sites(latent_sites(trace).keys() | (values.keys() - sites.keys()))
         return sites
 
-    def log_density(self, position: Tensor) -> Tensor:
-        """Estimate the log density by one call of the program, which raises at an invalid point."""
-        values, total = self.values(position)
-        for site in self.sites(values).values():
-            if total.isfinite():  # The priors come first, so a prior of zero skips the filter.
-                total = total + site_log_density(site).sum()
-        return total.where(total.isfinite(), -math.inf)
+    def log_prior(self, position: Tensor, sites: Mapping[str, TraceSite]) -> Tensor:
+        """Return the log density of all sites but the filters', with the log Jacobian.
+
+        `sites` are those at the position. The result is split as by `sum_by_series`.
+        """
+        terms = [site_log_density(site) for site in sites.values() if hmm_of(site) is None]
+        for name, free in self.packing.unpack(position).items():
+            terms.append(self.transforms[name].inv.log_abs_det_jacobian(free, sites[name]["value"]))
+        return self.sum_by_series(terms, position).nan_to_num(NEG_INF, NEG_INF, NEG_INF)
+
+    def sum_by_series(self, terms: Iterable[Tensor], like: Tensor) -> Tensor:
+        """Add up log densities: those of each series, and then in a last entry all the others."""
+        by_series = like.new_zeros(self.series, dtype=widest_float(like.device))
+        rest = by_series.new_zeros(1)
+        for term in terms:
+            if spans(term.shape, self.series):
+                by_series = by_series + term.sum_to_size(self.series)
+            else:
+                rest = rest + term.sum()
+        return torch.cat([by_series.reshape(-1), rest])
+
+
+def spans(batch: Size, series: Size) -> bool:
+    """Return whether a batch shape has all the dimensions of the series, as under their plates."""
+    aligned = zip(reversed(batch), reversed(series), strict=False)
+    return len(batch) >= len(series) and all(size in (1, own) for own, size in aligned)
+
+
+def hmm_of(site: TraceSite) -> ParticleHMM | None:
+    """Return the `ParticleHMM` of a site, if it has one."""
+    distribution = base_distribution(site["fn"])
+    return distribution if isinstance(distribution, ParticleHMM) else None
 
 
 def latent_sites(trace: poutine.Trace) -> dict[str, TraceSite]:

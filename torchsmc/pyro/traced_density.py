@@ -30,9 +30,9 @@ from ..tensors.torch_compat import collect_distributions, validation_enabled
 from ..tensors.warn import WarningLog
 from .graph_replay import RecordedFunction
 from .hmm import ParticleHMM, filter_arguments, has_prefix
-from .program import PyroJointDensity
+from .program import PyroJointDensity, hmm_of
 from .shapes import record_shapes, replay_shapes
-from .sites import TraceSite, base_distribution, site_log_density
+from .sites import TraceSite
 
 _PERTURBATION = 1e-3
 _HOST_READ_ADVICE = (
@@ -46,17 +46,17 @@ class _NonFilterTerms(NamedTuple):
 
     Attributes:
         values: The values of the latent sites.
-        log_density: The log density of all other sites than the filters', with the log Jacobian.
+        log_prior: As `PyroJointDensity.log_prior` returns it.
         data: The observations and the inputs of each filter.
     """
 
     values: Parameters
-    log_density: Tensor
+    log_prior: Tensor
     data: list[tuple[Tensor, State | None]]
 
 
 class TracedDensity(NamedTuple):
-    """A faster equivalent of `PyroJointDensity.log_density`."""
+    """A faster equivalent of calling the program at each position."""
 
     recorded: RecordedFunction[_NonFilterTerms]
     likelihoods: list[PreparedRun]
@@ -77,8 +77,8 @@ class TracedDensity(NamedTuple):
             Unsupported: If the program, or the way it builds a filter, cannot be traced.
         """
         with record_shapes() as signatures:
-            sites = density.sites(density.values(position)[0])
-        hmms = {name: hmm for name, site in sites.items() if (hmm := _hmm_of(site)) is not None}
+            sites = density.sites(density.values(position))
+        hmms = {name: hmm for name, site in sites.items() if (hmm := hmm_of(site)) is not None}
         is_compiled = hmms and all(hmm.pf.compile for hmm in hmms.values())
         if not (is_compiled and is_host(position.device)):
             return None
@@ -100,38 +100,30 @@ class TracedDensity(NamedTuple):
                 return None
         return cls(recorded, likelihoods, WarningLog())
 
-    def log_densities(self, positions: Tensor) -> list[float]:
-        """Estimate the log density at each of `positions`, `(count, d)`; -inf at an invalid one."""
-        return [self._add_likelihoods(*rest) for rest in self._priors_at_each(positions)]
+    def log_priors(self, positions: Tensor, size: int) -> list[tuple[Parameters, Tensor]]:
+        """Return the latent values and the log prior, of that `size`, at each of `positions`.
 
-    def _priors_at_each(self, positions: Tensor) -> list[tuple[Parameters, float]]:
-        """Return `_priors_at` for each position, in one `vmap` call if that works.
-
-        It does not if an operation has no batching rule, or raises.
+        One `vmap` call does it, unless an operation has no batching rule, or raises.
         """
         if len(positions) > 1:
             with suppress(RuntimeError, *INVALID_PARAMETER_ERRORS), without_vmap_fallback():
-                values, totals = torch.vmap(lambda x: self.recorded(x)[:2])(positions)
+                values, log_priors = torch.vmap(lambda x: self.recorded(x)[:2])(positions)
                 return [
-                    ({name: x[index] for name, x in values.items()}, total)
-                    for index, total in enumerate(totals.tolist())
+                    ({name: x[index] for name, x in values.items()}, log_prior)
+                    for index, log_prior in enumerate(log_priors)
                 ]
-        return [*map(self._priors_at, positions)]
+        return [self._log_prior_at(position, size) for position in positions]
 
-    def _priors_at(self, position: Tensor) -> tuple[Parameters, float]:
-        """Return the latent values at a position, and the log density without the filters."""
-        try:
-            rest = self.recorded(position)
-        except INVALID_PARAMETER_ERRORS:
-            return {}, -math.inf
-        return rest.values, float(rest.log_density)
-
-    def _add_likelihoods(self, values: Parameters, total: float) -> float:
-        """Add the filters' estimates to `total`. No filter is run once the total is not finite."""
+    def log_likelihoods(self, values: Parameters) -> Iterator[Tensor]:
+        """Yield the estimate of each filter."""
         for likelihood in self.likelihoods:
-            if math.isfinite(total):
-                total += float(likelihood.filter(values, self.warned).log_likelihood.sum())
-        return total if math.isfinite(total) else -math.inf
+            yield likelihood.filter(values, self.warned).log_likelihood
+
+    def _log_prior_at(self, position: Tensor, size: int) -> tuple[Parameters, Tensor]:
+        try:
+            return self.recorded(position)[:2]
+        except INVALID_PARAMETER_ERRORS:
+            return {}, position.new_full([size], -math.inf, dtype=torch.float64)
 
 
 def _record_program(
@@ -149,7 +141,7 @@ def _record_program(
         raise
     if not recorded.is_fixed(lambda rest: rest.data):
         raise Unsupported("the data or the inputs of a ParticleHMM depend on a latent site")
-    if not torch.allclose(found.log_density, expected.log_density, rtol=1e-6, equal_nan=True):
+    if not torch.allclose(found.log_prior, expected.log_prior, rtol=1e-6):
         raise Unsupported("it changes from call to call")
     return recorded
 
@@ -162,19 +154,15 @@ def _non_filter_terms(
     Validation would read tensors on the host, which cannot be traced. So if `validates`, an invalid
     distribution makes the density zero instead of raising.
     """
-    values, total = density.values(position)
+    values = density.values(position)
     with replay_shapes(signatures), set_validation(False):
         with collect_distributions() as built:
             sites = density.sites(values)
+        log_prior = density.log_prior(position, sites)
         for valid in _constraint_checks(built if validates else ()):
-            total = total.where(valid, -math.inf)
-        data = []
-        for site in sites.values():
-            if (hmm := _hmm_of(site)) is None:
-                total = total + site_log_density(site).sum()
-            else:
-                data.append(filter_arguments(hmm, site["value"]))
-    return _NonFilterTerms(values, total, data)
+            log_prior = log_prior.where(valid, -math.inf)
+        data = [filter_arguments(hmm, x["value"]) for x in sites.values() if (hmm := hmm_of(x))]
+    return _NonFilterTerms(values, log_prior, data)
 
 
 def _constraint_checks(distributions: Iterable[Distribution]) -> Iterator[Tensor]:
@@ -190,14 +178,9 @@ def _filter_of(
 ) -> ParticleFilter:
     """Run the program with these latent values, and return the filter of the site `name`."""
     with replay_shapes(signatures):
-        hmm = _hmm_of(density.sites(values)[name])
+        hmm = hmm_of(density.sites(values)[name])
     assert hmm is not None
     return hmm.pf
-
-
-def _hmm_of(site: TraceSite) -> ParticleHMM | None:
-    distribution = base_distribution(site["fn"])
-    return distribution if isinstance(distribution, ParticleHMM) else None
 
 
 def _require_plain_site(name: str, site: TraceSite) -> None:

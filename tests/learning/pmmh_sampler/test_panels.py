@@ -21,7 +21,8 @@ from torchsmc import BootstrapFilter, DegeneracyWarning
 from torchsmc.learning import pmmh, smc2
 from torchsmc.learning.parameter_space import ParameterSpace
 from torchsmc.learning.pmmh_sampler import blocked_warmup
-from torchsmc.learning.pmmh_sampler.parameter_roles import ParameterRoles
+from torchsmc.learning.pmmh_sampler.parameter_roles import find_roles
+from torchsmc.learning.pmmh_sampler.target import ProblemTarget
 from torchsmc.learning.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has not mixed")
@@ -96,8 +97,7 @@ def test_the_spread_of_a_hierarchy_is_exact_when_it_rescales_its_series(by_paths
     }
     chains = pmmh(priors, builder(3), Y, num_samples=80, warmup_steps=150, num_chains=200)
     state = chains.bookmark["ranks"][0]["chains"]
-    assert state["moves"]["recentering"]["log_scale_slopes"][0, 0] > 0.5
-    assert ("paths" in state) == by_paths
+    assert "standardization" in state["moves"] and ("paths" in state) == by_paths
 
     logs = torch.linspace(-7, 4, 300)
     lags = (torch.arange(3) - torch.arange(3)[:, None]).abs()
@@ -137,7 +137,9 @@ def test_exact_if_build_mixes_the_series():
 def roles_of(priors, build, y=Y):
     with torch.no_grad():
         problem = Problem(priors, build, y, None)
-        return ParameterRoles.of(problem, problem.initial_points(4, None)[0])
+        points, _ = problem.initial_points(4, None)
+        roles = find_roles(ProblemTarget(problem), points, problem.space.draw(100))
+    return None if isinstance(roles, str) else roles
 
 
 def bounded(x):

@@ -1,6 +1,6 @@
 """`particle_gibbs`: particle Gibbs with ancestor sampling, with all the chains in one batch."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,14 +19,15 @@ from ...tensors.particles import tree_where
 from ...tensors.pytree import State, tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
-from ..mcmc.random_walk import AdaptiveRandomWalk, metropolis_accept
-from ..mcmc_loop import ChainProgress, MCMCOptions, draw_chains, warn_of_poor_chains
+from ..mcmc.metropolis import Scored, metropolis_hastings
+from ..mcmc.random_walk import AdaptiveRandomWalk
+from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
 from .checks import before_any_path, require_no_noise, warn_if_stuck
 from .conditional_smc import ANCESTOR_SAMPLING_NEEDS, why_not_conditionable
-from .updates import make_updates, repeat_chains
+from .updates import make_updates, repeat_chains, swap_time_and_chains
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -97,9 +98,10 @@ def particle_gibbs(
             options,
             problem,
             ranks,
-            warm_up=partial(_warm_up, num_moves),
+            warm_up=partial(_warm_up, problem, num_moves),
             from_dict=GibbsState.from_dict,
             on_resume=lambda state: replace(state, walk=state.walk._replace(num_moves=num_moves)),
+            draws=lambda state: state.draws(problem),
             record=lambda state: {"states": state.paths},
         )
     if chains.states is not None:
@@ -151,13 +153,13 @@ class GibbsState:
     def draws(self, problem: Problem) -> Iterator["GibbsState"]:
         """Yield the state after each further draw, without end."""
         state = self
-        path = _swap_time_and_chains(self.paths)
+        path = swap_time_and_chains(self.paths)
         sweeps = _sweeps(problem, self.points, path, self.walk.num_moves, self.walk.step)
         for points, path, acceptance_rate in sweeps:
             state = replace(
                 state,
                 points=points,
-                paths=_swap_time_and_chains(path),
+                paths=swap_time_and_chains(path),
                 num_accepted=state.num_accepted + acceptance_rate,
                 iteration=state.iteration + 1,
             )
@@ -175,13 +177,12 @@ class GibbsState:
 
 
 def _warm_up(
-    num_moves: int,
     problem: Problem,
+    num_moves: int,
     num_chains: int,
     num_steps: int,
     initial_params: Mapping[str, Array] | None,
-    bar: ChainProgress,
-) -> GibbsState:
+) -> Generator[Tensor, None, GibbsState]:
     """Start the chains, and run them for `num_steps` while tuning their random walk."""
     walk = AdaptiveRandomWalk(problem.space.draw(100), num_steps * num_moves, target_rate=0.3)
     with reporting_model_errors(problem):
@@ -190,10 +191,10 @@ def _warm_up(
     sweeps = _sweeps(problem, points, path, num_moves, walk.step, walk.observe)
     for _ in range(num_steps):
         points, path = next(sweeps)[:2]
-        bar.update(points)
+        yield points
     num_accepted = torch.zeros_like(points[:, 0])
     tuned = TunedRandomWalk(walk.scale * walk.factor, num_moves)
-    return GibbsState(points, _swap_time_and_chains(path), num_accepted, tuned)
+    return GibbsState(points, swap_time_and_chains(path), num_accepted, tuned)
 
 
 def _sweeps(
@@ -207,36 +208,44 @@ def _sweeps(
     """Yield the points, the path and the acceptance rate after each Gibbs sweep, without end.
 
     A sweep draws a new path, then takes `num_moves` random-walk Metropolis steps given that path.
-    Two steps can end only at the corners of a parallelogram, so one batch evaluates both.
     """
     updates = make_updates(problem, points, path, _NUM_CORNERS)
-    num_chains = len(points)
-    chains = torch.arange(num_chains, device=points.device)
     while True:
         path = updates.redraw(points, path)
         num_accepted = torch.zeros_like(points[:, 0])
-        for num_done in range(0, num_moves, 2):
+        for num_left in range(num_moves, 0, -2):
             corners = torch.cat([points, points + step(points)])
             corners = torch.cat([corners, corners + step(points).repeat(2, 1)])
             log_joints, paths = updates.follow(corners, repeat_chains(path, _NUM_CORNERS))
-            log_densities = log_joints + problem.space.log_prior(corners)
-            current = chains  # The row of `corners` at which each chain is.
-            for stride in (num_chains, 2 * num_chains)[: num_moves - num_done]:
-                accepted = metropolis_accept(
-                    log_densities[current + stride] - log_densities[current]
-                )
-                current = current + stride * accepted
-                points = corners[current]
-                num_accepted = num_accepted + accepted
-                if observe is not None:
-                    observe(points, accepted)
-            at_corner = tree_map(partial(torch.index_select, dim=1, index=current), paths)
-            path = tree_where((current != chains)[None], at_corner, path)
+            scored = Scored(corners, log_joints + problem.space.log_prior(corners))
+            rows, count = _walk_on_corners(scored, min(num_left, 2), observe)
+            points, num_accepted = corners[rows], num_accepted + count
+            at_corner = tree_map(partial(torch.index_select, dim=1, index=rows), paths)
+            path = tree_where(count[None] > 0, at_corner, path)
         yield points, path, num_accepted / num_moves
 
 
-def _swap_time_and_chains(path: State) -> State:
-    return tree_map(lambda x: x.transpose(0, 1).contiguous(), path)
+def _walk_on_corners(
+    corners: Scored, num_steps: int, observe: Callable[[Tensor, Tensor], None] | None
+) -> tuple[Tensor, Tensor]:
+    """Take up to two steps. Return the row at which each chain ends, and its accepted steps.
+
+    Two steps can end only at the corners of a parallelogram, so one batch has scored them all. Its
+    rows hold the starts, the first step alone, the second alone, and both.
+    """
+    num_chains = len(corners.points) // _NUM_CORNERS
+
+    def score(rows: Tensor) -> Scored:
+        return Scored(rows, corners.log_density[rows])
+
+    end, num_accepted = metropolis_hastings(
+        score(torch.arange(num_chains, device=corners.points.device)),
+        lambda rows, step: (rows + (step + 1) * num_chains, 0.0),
+        score,
+        range(num_steps),
+        observe and (lambda rows, accepted, _: observe(corners.points[rows], accepted)),
+    )
+    return end.points, num_accepted
 
 
 def _initial_path(problem: Problem, points: Tensor) -> State:

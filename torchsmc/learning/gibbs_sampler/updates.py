@@ -183,6 +183,11 @@ def repeat_chains(path: State, copies: int) -> State:
     return tree_map(lambda x: torch.cat([x] * copies, 1), path)
 
 
+def swap_time_and_chains(path: State) -> State:
+    """Convert between a path as the filters take it, and one with a row for each chain."""
+    return tree_map(lambda x: x.transpose(0, 1).contiguous(), path)
+
+
 def inputs_with_path(series: Series, path: State) -> dict[str, State]:
     """Return the inputs of `_InputConditionalFilter` and `_JointDensityFilter`."""
     previous = tree_map(lambda x: x.roll(1, 0), path)

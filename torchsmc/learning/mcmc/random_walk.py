@@ -1,4 +1,4 @@
-"""Random-walk Metropolis: the adaptive proposal, the acceptance step and the starting points."""
+"""Random-walk Metropolis: the adaptive proposal and the starting points."""
 
 import math
 from collections.abc import Callable
@@ -107,11 +107,6 @@ def optimal_step_factor(covariance: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(covariance / scales.mT / scales)
     lengths = values.clamp(min=1e-6).sqrt()[..., None, :]
     return scales * vectors * lengths * 2.38 / values.shape[-1] ** 0.5
-
-
-def metropolis_accept(log_ratio: Tensor) -> Tensor:
-    """Return which proposals Metropolis-Hastings accepts. A NaN ratio is a rejection."""
-    return torch.rand_like(log_ratio).log() < log_ratio
 
 
 def best_initial_points(

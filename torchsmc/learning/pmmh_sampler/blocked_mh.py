@@ -8,21 +8,23 @@ filters. The hyperparameters move with the global ones, and also alone, which ne
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...tensors.particles import tree_where
-from ...tensors.pytree import tree_map
 from ...tensors.weights import draw_indices
+from ..gibbs_sampler.updates import swap_time_and_chains
+from ..mcmc.metropolis import Scored, metropolis_hastings
 from ..mcmc.proposals import ProposalCycle, ProposalTuner
-from ..mcmc.random_walk import metropolis_accept
-from ..problem import Problem
 from .chain_state import PMMHState
-from .parameter_roles import ParameterRoles, Role, log_prior_by_series
+from .parameter_roles import ParameterRoles, Role
 from .path_update import PathFilters
 from .recentering import Recentering
+from .standardization import Standardization
+from .target import Target
 
 _NUM_MOVES = 3  # Metropolis-Hastings steps in an update of global parameters or hyperparameters.
 _MAX_INTERVAL = 8  # Draws between two updates on the mean of several filters.
@@ -34,26 +36,27 @@ class BlockedMoves(NamedTuple):
     Attributes:
         roles: Which parameters have which role.
         proposals: The proposals for each role.
-        recentering: How the local parameters follow a proposal for the global ones.
+        recentering: How the standardised local parameters follow a proposal for the global ones.
         num_filters: How many filters a global update averages, if the chains hold no paths.
+        standardization: If None, the local parameters count as standardised already.
     """
 
     roles: ParameterRoles
     proposals: dict[Role, ProposalCycle]
     recentering: Recentering | None = None
     num_filters: int = 1
+    standardization: Standardization | None = None
 
-    def draws(self, problem: Problem, state: PMMHState) -> Iterator[PMMHState]:
+    def draws(self, target: Target, state: PMMHState) -> Iterator[PMMHState]:
         """Yield the state after each further draw, without end."""
-        path_filters = None
+        filters = None
         if state.paths is not None:
-            paths = tree_map(lambda x: x.movedim(0, 1), state.paths)
-            path_filters = PathFilters.of(problem, state.points, paths)
-            if path_filters is None:
-                raise ValueError(
-                    "these chains need a filter with compile=True, as build returned before"
-                )
-        updater = BlockedUpdater(problem, self, path_filters, tuners={})
+            filters = target.path_filters(state.points, swap_time_and_chains(state.paths))
+        if isinstance(filters, str):
+            raise ValueError(
+                "these chains need a filter with compile=True, as build returned before"
+            )
+        updater = BlockedUpdater(target, self, filters, tuners={})
         while True:
             state = updater.draw(state)
             yield state
@@ -66,6 +69,7 @@ class BlockedMoves(NamedTuple):
             "proposals": {role: cycle.to_dict() for role, cycle in self.proposals.items()},
             "recentering": self.recentering and self.recentering._asdict(),
             "num_filters": self.num_filters,
+            "standardization": self.standardization and self.standardization._asdict(),
         }
 
     @classmethod
@@ -76,14 +80,15 @@ class BlockedMoves(NamedTuple):
             {role: ProposalCycle.from_dict(cycle) for role, cycle in saved["proposals"].items()},
             Recentering(**saved["recentering"]) if "recentering" in saved else None,
             saved["num_filters"],
+            Standardization(**saved["standardization"]) if "standardization" in saved else None,
         )
 
 
 class BlockedUpdater:
-    """Applies `BlockedMoves` to the chains of a problem.
+    """Applies `BlockedMoves` to chains.
 
     Args:
-        problem: The problem being sampled.
+        target: The posterior.
         moves: The moves to apply.
         path_filters: If given, the chains hold paths, and their estimates come from these filters.
         tuners: During warm-up, a tuner for each role. Their proposals replace those of `moves`.
@@ -91,20 +96,19 @@ class BlockedUpdater:
 
     def __init__(
         self,
-        problem: Problem,
+        target: Target,
         moves: BlockedMoves,
         path_filters: PathFilters | None,
         tuners: Mapping[Role, ProposalTuner],
     ) -> None:
-        self.problem = problem
+        self.target = target
         self.moves = moves
         self.path_filters = path_filters
         self.tuners = tuners
-        self.indices = moves.roles.indices(problem)
+        self.indices = moves.roles.indices(target)
 
     def draw(self, state: PMMHState) -> PMMHState:
         """Return the state one draw later."""
-        log_prior = self.problem.space.log_prior
         interval = min(self.moves.num_filters, _MAX_INTERVAL)
         if self.path_filters is not None:
             state = self._update_global_given_paths(state, self.path_filters)
@@ -112,47 +116,85 @@ class BlockedUpdater:
             state = self._update_global_on_mean(state, state.iteration // interval)
         state = self._update_local(state)
         if "hyper" in self.indices:
-            state = replace(state, points=self._move_on_exact_density("hyper", state, log_prior))
-        return replace(state, log_prior=log_prior(state.points), iteration=state.iteration + 1)
+            state = self._update_hyper(state)
+        return replace(state, iteration=state.iteration + 1)
+
+    def local_moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the means and the scales that standardise the local coordinates."""
+        local = self.indices["local"]
+        if self.moves.standardization is None:
+            return torch.zeros_like(points[:, local]), torch.ones_like(points[:, local])
+        return self.moves.standardization.moments(self.target, points, local)
 
     def _update_local(self, state: PMMHState) -> PMMHState:
-        """Take one PMMH step for the local parameters of each series."""
-        problem, num_chains = self.problem, len(state.points)
-        proposed, correction = self._propose("local", state.points, state.iteration)
-        if self.path_filters is None:
-            estimates, paths = problem.estimate_by_series(proposed), None
-        else:
-            estimates, paths = self.path_filters.run_unconditional(proposed)
-        log_priors, _ = log_prior_by_series(problem, torch.cat([proposed, state.points]))
-        log_prior_ratios = log_priors[:num_chains] - log_priors[num_chains:]
-        log_ratios = estimates - state.estimates + log_prior_ratios + correction
-        points, accepted = self._accept(
-            "local", state.points, proposed, log_ratios, state.iteration
+        """Take one PMMH step for the standardised local parameters of each series."""
+        local, new_paths = self.indices["local"], None
+        mean, scale = self.local_moments(state.points)
+
+        def with_local(values: Tensor) -> Tensor:
+            points = state.points.clone()
+            points[:, local] = mean + scale * values
+            return points
+
+        def scored(values: Tensor, estimates: Tensor, log_prior: Tensor) -> Scored:
+            # The terms of no series are constant, unless the model rejects the whole point.
+            is_valid = log_prior[:, -1:].isfinite()
+            log_density = (estimates + log_prior[:, :-1]).where(is_valid, -torch.inf)
+            kept = {"estimates": estimates, "log_prior": log_prior[:, :-1]}
+            return Scored(values, log_density, kept)
+
+        def score(values: Tensor) -> Scored:
+            nonlocal new_paths
+            points = with_local(values)
+            if self.path_filters is None:
+                return scored(values, *self.target.evaluate(points))
+            estimates, new_paths = self.path_filters.run_unconditional(points)
+            return scored(values, estimates, self.target.log_prior(points))
+
+        log_prior = self.target.log_prior(state.points)
+        new, num_accepted = metropolis_hastings(
+            scored((state.points[:, local] - mean) / scale, state.estimates, log_prior),
+            self._proposals("local").propose,
+            score,
+            [state.iteration],
+            partial(self._observe, "local"),
         )
-        if paths is not None:
-            paths = tree_map(lambda x: x.movedim(1, 0), paths)
-            mask = accepted.view(num_chains, 1, *problem.signature.batch)
-            paths = tree_where(mask, paths, state.paths)
+        paths = state.paths
+        if self.path_filters is not None:
+            accepted = num_accepted.bool().view(
+                -1, 1, *self.path_filters.gibbs.problem.signature.batch
+            )
+            paths = tree_where(accepted, swap_time_and_chains(new_paths), paths)
         return replace(
             state,
-            points=points,
-            estimates=estimates.where(accepted, state.estimates),
-            num_accepted=state.num_accepted + accepted.to(state.num_accepted).mean(1),
+            points=with_local(new.points),
+            estimates=new.kept["estimates"],
+            log_prior=new.kept["log_prior"].sum(-1) + log_prior[:, -1],
+            num_accepted=state.num_accepted + num_accepted.to(state.num_accepted).mean(1),
             paths=paths,
         )
 
+    def _update_hyper(self, state: PMMHState) -> PMMHState:
+        """Move the hyperparameters on the prior alone."""
+
+        def score(points: Tensor) -> Scored:
+            return Scored(points, self.target.log_prior(points).sum(-1))
+
+        new = self._move("hyper", Scored(state.points, state.log_prior), score, state.iteration)
+        return replace(state, points=new.points, log_prior=new.log_density)
+
     def _update_global_given_paths(self, state: PMMHState, filters: PathFilters) -> PMMHState:
         """Take a step of particle Gibbs, whose ratio has no noise however many the series are."""
-        paths = tree_map(lambda x: x.movedim(0, 1), state.paths)
+        given = swap_time_and_chains(state.paths)
 
-        def log_density(points: Tensor) -> Tensor:
-            return filters.gibbs.follow(points, paths)[0] + self.problem.space.log_prior(points)
+        def score(points: Tensor) -> Scored:
+            log_joint, paths = filters.gibbs.follow(points, given)
+            log_density = log_joint + self.target.log_prior(points).sum(-1)
+            return Scored(points, log_density, swap_time_and_chains(paths))
 
-        points = self._move_on_exact_density("global", state, log_density)
-        _, paths = filters.gibbs.follow(points, paths)
-        estimates, new_paths = filters.run_conditional(points, paths)
-        new_paths = tree_map(lambda x: x.movedim(1, 0), new_paths)
-        return replace(state, points=points, estimates=estimates, paths=new_paths)
+        points, _, paths = self._move("global", score(state.points), score, state.iteration)
+        estimates, paths = filters.run_conditional(points, swap_time_and_chains(paths))
+        return replace(state, points=points, estimates=estimates, paths=swap_time_and_chains(paths))
 
     def _update_global_on_mean(self, state: PMMHState, num_updates: int) -> PMMHState:
         """Take steps of PMMH on the mean of several likelihood estimates for each series.
@@ -162,63 +204,59 @@ class BlockedUpdater:
         estimates to the chain's, and afterwards keeping one in proportion to its size, leaves the
         target invariant. `num_updates` counts the earlier calls.
         """
-        problem, num_filters = self.problem, self.moves.num_filters
-        points, log_prior = state.points, state.log_prior
-        fresh = [problem.estimate_by_series(points) for _ in range(num_filters - 1)]
-        estimates = torch.stack([state.estimates, *fresh])
-        for iteration in range(_NUM_MOVES * num_updates, _NUM_MOVES * (num_updates + 1)):
-            proposed, correction = self._propose("global", points, iteration)
-            new_estimates = torch.stack(
-                [problem.estimate_by_series(proposed) for _ in range(num_filters)]
-            )
-            new_log_prior = problem.space.log_prior(proposed)
-            log_likelihood_ratio = (new_estimates.logsumexp(0) - estimates.logsumexp(0)).sum(-1)
-            log_ratios = (log_likelihood_ratio + (new_log_prior - log_prior))[:, None] + correction
-            points, accepted = self._accept("global", points, proposed, log_ratios, iteration)
-            estimates = new_estimates.where(accepted, estimates)
-            log_prior = new_log_prior.where(accepted[:, 0], log_prior)
-        kept = draw_indices(estimates.clamp(min=-1e30).log_softmax(0), 1)
-        return replace(state, points=points, estimates=estimates.gather(0, kept)[0])
 
-    def _move_on_exact_density(
-        self, role: Role, state: PMMHState, log_density: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        """Return the points after some Metropolis-Hastings steps on a density with no noise."""
-        points = state.points
-        current = log_density(points)
-        for iteration in range(_NUM_MOVES * state.iteration, _NUM_MOVES * (state.iteration + 1)):
-            proposed, correction = self._propose(role, points, iteration)
-            new = log_density(proposed)
-            log_ratios = (new - current)[:, None] + correction
-            points, accepted = self._accept(role, points, proposed, log_ratios, iteration)
-            current = new.where(accepted[:, 0], current)
-        return points
+        def with_more_filters(points: Tensor, first: Tensor, log_prior: Tensor) -> Scored:
+            more = [self.target.evaluate(points)[0] for _ in range(self.moves.num_filters - 1)]
+            estimates = torch.stack([first, *more], 1)
+            return Scored(points, estimates.logsumexp(1).sum(-1) + log_prior, estimates)
+
+        def score(points: Tensor) -> Scored:
+            estimates, log_prior = self.target.evaluate(points)
+            return with_more_filters(points, estimates, log_prior.sum(-1))
+
+        current = with_more_filters(state.points, state.estimates, state.log_prior)
+        new = self._move("global", current, score, num_updates)
+        estimates = new.kept.movedim(1, 0).contiguous()
+        chosen = draw_indices(estimates.clamp(min=-1e30).log_softmax(0), 1)
+        return replace(state, points=new.points, estimates=estimates.gather(0, chosen)[0])
+
+    def _move(
+        self, role: Role, current: Scored, score: Callable[[Tensor], Scored], num_updates: int
+    ) -> Scored:
+        """Take `_NUM_MOVES` steps for a role that is one block, after that many earlier updates."""
+        indices = self.indices[role]
+
+        def propose(points: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
+            proposed = points.clone()
+            values, correction = self._proposals(role).propose(points[:, indices], iteration)
+            proposed[:, indices] = values
+            if role == "hyper":
+                return proposed, correction[:, 0]
+            proposed[:, self.indices["local"]], log_jacobian = self._carry_local(points, proposed)
+            return proposed, correction[:, 0] + log_jacobian
+
+        def observe(points: Tensor, accepted: Tensor, iteration: int) -> None:
+            self._observe(role, points[:, indices], accepted[:, None], iteration)
+
+        iterations = range(_NUM_MOVES * num_updates, _NUM_MOVES * (num_updates + 1))
+        return metropolis_hastings(current, propose, score, iterations, observe)[0]
+
+    def _carry_local(self, points: Tensor, proposed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the local coordinates that go with a global proposal, and the log Jacobian."""
+        means, scales = self.local_moments(torch.cat([points, proposed]))
+        (mean, new_mean), (scale, new_scale) = means.chunk(2), scales.chunk(2)
+        standardised = (points[:, self.indices["local"]] - mean) / scale
+        log_jacobian = (new_scale / scale).log().sum((1, 2))
+        if self.moves.recentering is not None:
+            step = (proposed - points)[:, self.indices["global"][0]]
+            standardised, log_stretch = self.moves.recentering.apply(standardised, step)
+            log_jacobian = log_jacobian + log_stretch
+        return new_mean + new_scale * standardised, log_jacobian
 
     def _proposals(self, role: Role) -> ProposalCycle:
         return self.tuners[role].proposals if self.tuners else self.moves.proposals[role]
 
-    def _propose(self, role: Role, points: Tensor, iteration: int) -> tuple[Tensor, Tensor]:
-        """Return the points with new values for one role, and each block's Hastings correction."""
-        indices, proposed = self.indices[role], points.clone()
-        values, correction = self._proposals(role).propose(points[:, indices], iteration)
-        proposed[:, indices] = values
-        if role != "global" or self.moves.recentering is None:
-            return proposed, correction
-        local, step = self.indices["local"], (proposed - points)[:, indices[0]]
-        proposed[:, local], log_jacobian = self.moves.recentering.apply(points[:, local], step)
-        return proposed, correction + log_jacobian
-
-    def _accept(
-        self, role: Role, points: Tensor, proposed: Tensor, log_ratios: Tensor, iteration: int
-    ) -> tuple[Tensor, Tensor]:
-        """Accept or reject each block. Return the new points, and a mask `(chains, blocks)`."""
-        indices, accepted = self.indices[role], metropolis_accept(log_ratios)
-        if role == "local":
-            points = points.clone()
-            points[:, indices] = proposed[:, indices].where(accepted[..., None], points[:, indices])
-        else:
-            points = proposed.where(accepted, points)
+    def _observe(self, role: Role, values: Tensor, accepted: Tensor, iteration: int) -> None:
         if self.tuners:
             is_independent = self._proposals(role).independent_left(iteration) > 0
-            self.tuners[role].observe(points[:, indices], accepted, is_independent)
-        return points, accepted
+            self.tuners[role].observe(values, accepted, is_independent)

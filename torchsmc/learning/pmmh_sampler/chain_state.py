@@ -4,16 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from ...tensors.pytree import State
-from ..problem import Problem
+from .target import Target
 
 
 class PMMHMoves(Protocol):
     """Tuned MCMC moves. They are the same for all the chains, and hold no chain's state."""
 
-    def draws(self, problem: Problem, state: "PMMHState") -> Iterator["PMMHState"]:
+    def draws(self, target: Target, state: "PMMHState") -> Iterator["PMMHState"]:
         """Yield the state after each further draw, without end."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -22,7 +23,7 @@ class PMMHMoves(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class PMMHState:
-    """All that the chains need to continue, apart from the problem and a random stream.
+    """All that the chains need to continue, apart from the target and a random stream.
 
     After warm-up the chains are independent. Every tensor here has a row for each chain.
 
@@ -45,6 +46,12 @@ class PMMHState:
     iteration: int = 0
     paths: State | None = None
 
+    @classmethod
+    def at(cls, target: Target, points: Tensor, estimates: Tensor, moves: PMMHMoves) -> "PMMHState":
+        """Return chains that start at `points`."""
+        log_prior = target.log_prior(points).sum(-1)
+        return cls(points, estimates, log_prior, torch.zeros_like(log_prior), moves)
+
     @property
     def log_likelihood(self) -> Tensor:
         """The estimated log-likelihood of all the data, `(chains,)`."""
@@ -55,17 +62,17 @@ class PMMHState:
         """The acceptance rate since warm-up, `(chains,)`."""
         return self.num_accepted / max(self.iteration, 1)
 
-    def draws(self, problem: Problem) -> Iterator["PMMHState"]:
+    def draws(self, target: Target) -> Iterator["PMMHState"]:
         """Yield the state after each further draw, without end. The caller sets the stream."""
-        return self.moves.draws(problem, self)
+        return self.moves.draws(target, self)
 
     def restarted(self, moves: PMMHMoves) -> "PMMHState":
         """Return the same chains with new moves, and with their counts reset to zero."""
         return replace(self, num_accepted=self.num_accepted * 0, moves=moves, iteration=0)
 
-    def reestimated(self, problem: Problem) -> "PMMHState":
+    def reestimated(self, target: Target) -> "PMMHState":
         """Return the same chains with fresh likelihood estimates, wherever those are finite."""
-        fresh = problem.estimate_by_series(self.points)
+        fresh = target.evaluate(self.points)[0]
         return replace(self, estimates=fresh.where(fresh.isfinite(), self.estimates))
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,20 +1,17 @@
 """PMMH that updates all the parameters at once, on the likelihood of all the data."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Generator, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..mcmc.metropolis import Scored, metropolis_hastings
 from ..mcmc.proposals import NUM_INDEPENDENT, ProposalCycle, ProposalTuner, choose_by_rotation
-from ..mcmc.random_walk import metropolis_accept
-from ..mcmc_loop import ChainProgress
-from ..problem import Problem
 from .chain_state import PMMHState
-
-_MAX_BYTES = 2**26  # For the particles of the independence proposals that share one filter.
+from .target import Target
 
 
 class JointMoves(NamedTuple):
@@ -22,13 +19,13 @@ class JointMoves(NamedTuple):
 
     proposals: ProposalCycle
 
-    def draws(self, problem: Problem, state: PMMHState) -> Iterator[PMMHState]:
+    def draws(self, target: Target, state: PMMHState) -> Iterator[PMMHState]:
         """Yield the state after each further draw, without end."""
         while True:
             if num_independent := self.proposals.independent_left(state.iteration):
-                states = self._independence_draws(problem, state)[:num_independent]
+                states = self._independence_draws(target, state)[:num_independent]
             else:
-                states = [self._random_walk_draw(problem, state)]
+                states = [self._random_walk_draw(target, state)]
             yield from states
             state = states[-1]
 
@@ -41,31 +38,30 @@ class JointMoves(NamedTuple):
         """Invert `to_dict`."""
         return cls(ProposalCycle.from_dict(saved["proposals"]))
 
-    def _random_walk_draw(self, problem: Problem, state: PMMHState) -> PMMHState:
-        proposed, _ = self.proposals.propose(state.points[:, None], state.iteration)
-        points = proposed[:, 0]
-        estimates = problem.estimate_by_series(points)
-        log_prior = problem.space.log_prior(points)
-        log_ratio = estimates.sum(-1) - state.log_likelihood + (log_prior - state.log_prior)
-        accepted = metropolis_accept(log_ratio)
-        return replace(
-            state,
-            points=points.where(accepted[:, None], state.points),
-            estimates=estimates.where(accepted[:, None], state.estimates),
-            log_prior=log_prior.where(accepted, state.log_prior),
+    def _random_walk_draw(self, target: Target, state: PMMHState) -> PMMHState:
+        def propose(points: Tensor, iteration: int) -> tuple[Tensor, float]:
+            return self.proposals.propose(points[:, None], iteration)[0][:, 0], 0.0
+
+        current = _scored(state.points, state.estimates, state.log_prior)
+        score = partial(_score, target)
+        new, accepted = metropolis_hastings(current, propose, score, [state.iteration])
+        return PMMHState(
+            new.points,
+            **new.kept,
             num_accepted=state.num_accepted + accepted,
+            moves=self,
             iteration=state.iteration + 1,
         )
 
-    def _independence_draws(self, problem: Problem, state: PMMHState) -> list[PMMHState]:
+    def _independence_draws(self, target: Target, state: PMMHState) -> list[PMMHState]:
         """Evaluate `NUM_INDEPENDENT` proposals for each chain, and return as many draws."""
         num_chains, mixture = len(state.points), self.proposals.mixture
         assert mixture is not None
         proposed = mixture.draw(NUM_INDEPENDENT * num_chains)[:, 0]
-        batches = proposed.split(_batch_size(problem, num_chains))
+        batches = [target.evaluate(x) for x in proposed.split(_batch_size(target, num_chains))]
         points = torch.cat([state.points, proposed])
-        estimates = torch.cat([state.estimates, *map(problem.estimate_by_series, batches)])
-        log_priors = torch.cat([state.log_prior, problem.space.log_prior(proposed)])
+        estimates = torch.cat([state.estimates, *(estimates for estimates, _ in batches)])
+        log_priors = torch.cat([state.log_prior, *(terms.sum(-1) for _, terms in batches)])
         log_weights = estimates.sum(-1) + log_priors - mixture.log_density(points[:, None])[:, 0]
 
         chosen = choose_by_rotation(log_weights.view(-1, num_chains))
@@ -80,30 +76,38 @@ class JointMoves(NamedTuple):
 
 
 def warm_up_joint(
-    problem: Problem, points: Tensor, estimates: Tensor, num_steps: int, bar: ChainProgress
-) -> PMMHState:
-    """Run the chains for `num_steps` from `points`, and return them with tuned `JointMoves`."""
-    tuner = ProposalTuner(problem.space.draw(100)[:, None], num_steps)
-    log_prior = problem.space.log_prior(points)
-    moves = JointMoves(tuner.proposals)
-    state = PMMHState(points, estimates, log_prior, torch.zeros_like(log_prior), moves)
+    target: Target, points: Tensor, estimates: Tensor, prior_draws: Tensor, num_steps: int
+) -> Generator[Tensor, None, PMMHState]:
+    """Yield the points after each step, and return the chains with tuned `JointMoves`."""
+    tuner = ProposalTuner(prior_draws[:, None], num_steps)
+    state = PMMHState.at(target, points, estimates, JointMoves(tuner.proposals))
     remaining = num_steps
     while remaining:
         proposals = tuner.proposals
         state = state.restarted(JointMoves(proposals))
-        for new_state in islice(state.draws(problem), min(proposals.period, remaining)):
+        for new_state in islice(state.draws(target), min(proposals.period, remaining)):
             accepted = new_state.num_accepted > state.num_accepted
             is_independent = proposals.independent_left(state.iteration) > 0
             tuner.observe(new_state.points[:, None], accepted[:, None], is_independent)
             state = new_state
             remaining -= 1
-            bar.update(state.points)
+            yield state.points
     return state.restarted(JointMoves(tuner.proposals))
 
 
-def _batch_size(problem: Problem, num_chains: int) -> int:
+def _score(target: Target, points: Tensor) -> Scored:
+    estimates, log_prior = target.evaluate(points)
+    return _scored(points, estimates, log_prior.sum(-1))
+
+
+def _scored(points: Tensor, estimates: Tensor, log_prior: Tensor) -> Scored:
+    kept = {"estimates": estimates, "log_prior": log_prior}
+    return Scored(points, estimates.sum(-1) + log_prior, kept)
+
+
+def _batch_size(target: Target, num_chains: int) -> int:
     """Return how many independence proposals share a filter: all, unless memory forbids it."""
     per_chain = NUM_INDEPENDENT
-    while per_chain > 1 and problem.bytes_for(per_chain * num_chains) > _MAX_BYTES:
+    while per_chain > 1 and per_chain * num_chains > target.max_count:
         per_chain //= 2
     return per_chain * num_chains

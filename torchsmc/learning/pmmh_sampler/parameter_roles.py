@@ -1,11 +1,11 @@
 """Finds which parameters are local to a series, which are global, and which are hyperparameters.
 
-The shapes do not tell: `build` may mix the entries of a vector, or share a vector that happens to
+The shapes do not tell: a model may mix the entries of a vector, or share a vector that happens to
 be as long as there are series. So entries are changed under fixed random numbers, to see which
 series' likelihoods change.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import nullcontext
 from typing import Literal, NamedTuple
 
@@ -13,12 +13,16 @@ import torch
 from torch import Tensor
 
 from ...distributions.rough_samplers import NoRejectionSampling
-from ...tensors.rng_streams import Stream, new_stream, use_stream
-from ..problem import Problem
+from ...tensors.rng_streams import new_stream, use_stream
+from .target import Target
 
 Role = Literal["local", "hyper", "global"]
 
 _FEW_LOCAL = 4  # Up to this many local coordinates in all are best moved jointly with the rest.
+_NUM_CHANGES = 8  # Of each kind, that a hyperparameter must pass.
+_JITTER = 0.1
+
+COUPLING = "the model mixes the entries, or rejects values that the prior allows"
 
 
 class ParameterRoles(NamedTuple):
@@ -34,53 +38,22 @@ class ParameterRoles(NamedTuple):
     hyper_names: tuple[str, ...]
     global_names: tuple[str, ...]
 
-    @classmethod
-    def of(cls, problem: Problem, points: Tensor) -> "ParameterRoles | None":
-        """Find the roles by experiment at valid points. Return None if few parameters are local."""
-        if not (candidates := _local_candidates(problem)):
-            return None
-        experiment = _RoleExperiment(problem, points)
-        local = tuple(filter(experiment.is_local, candidates))
-        return experiment.roles(local) if _num_coordinates(problem, local) > _FEW_LOCAL else None
-
-    @classmethod
-    def declared(
-        cls, problem: Problem, points: Tensor, names: Collection[str]
-    ) -> "ParameterRoles | None":
-        """Return the roles with exactly these local parameters, or None if there are none.
-
-        Raises:
-            ValueError: If the experiment at these valid points does not show that each is local.
-        """
-        if not names:
-            return None
-        experiment = _RoleExperiment(problem, points)
-        local = tuple(name for name in problem.space.priors if name in names)
-        for name in local:
-            if not experiment.is_local(name):
-                raise ValueError(
-                    f"local_params has {name!r}, but changing its entries for some series changes "
-                    "the likelihood or the prior of others, so updating each series alone would "
-                    "be inexact: build mixes the entries, or rejects values that the prior allows"
-                )
-        return experiment.roles(local)
-
-    def indices(self, problem: Problem) -> dict[Role, Tensor]:
+    def indices(self, target: Target) -> dict[Role, Tensor]:
         """Return the coordinates that each role's update proposes, `(blocks, d)`.
 
         The hyperparameters move both alone and with the global parameters.
         """
-        updated: dict[Role, tuple[str, ...]] = {
-            "local": self.local_names,
-            "hyper": self.hyper_names,
-            "global": self.hyper_names + self.global_names,
-        }
-        num_series = problem.signature.batch.numel()
-        return {
-            role: _indices_of(problem, names, num_series if role == "local" else 1)
-            for role, names in updated.items()
-            if names
-        }
+        by_series = target.series_coordinates()
+        local = torch.cat([by_series[name] for name in self.local_names], 1)
+        coordinates = target.packing.coordinates(local.device)
+        indices: dict[Role, Tensor] = {"local": local}
+        for role, names in (
+            ("hyper", self.hyper_names),
+            ("global", self.hyper_names + self.global_names),
+        ):
+            if names:
+                indices[role] = torch.cat([coordinates[name].view(1, -1) for name in names], 1)
+        return indices
 
     def to_dict(self) -> dict[Role, list[str]]:
         """Return the roles as they are stored in a bookmark."""
@@ -96,125 +69,121 @@ class ParameterRoles(NamedTuple):
         return cls(tuple(saved["local"]), tuple(saved["hyper"]), tuple(saved["global"]))
 
 
-def check_local_shapes(problem: Problem, names: Collection[str]) -> None:
-    """Raise unless each of `names` is a parameter with an entry for each of several series."""
-    priors, batch = problem.space.priors, problem.signature.batch
-    if unknown := set(names) - set(priors):
+def find_roles(
+    target: Target, points: Tensor, prior_draws: Tensor, declared: Collection[str] | None = None
+) -> ParameterRoles | str:
+    """Return the roles, by experiment at valid points, or the reason to move all jointly.
+
+    Raises:
+        ValueError: If a parameter is `declared` to be local, and is not shown to be.
+    """
+    candidates = {name: x for name, x in target.series_coordinates().items() if len(x) > 1}
+    if declared is not None:
+        _check_declared(declared, target.packing.shapes, candidates)
+        candidates = {name: x for name, x in candidates.items() if name in declared}
+        if not candidates:
+            return "local_params is empty"
+    elif not candidates:
+        return "no parameter has an entry for each of several series"
+    elif sum(x.numel() for x in candidates.values()) <= _FEW_LOCAL:
+        return f"at most {_FEW_LOCAL} coordinates belong to a single series"
+
+    experiment = RoleExperiment(target, points, prior_draws)
+    local = tuple(filter(experiment.is_local, candidates))
+    coupled = " and ".join(repr(name) for name in candidates if name not in local)
+    if declared and coupled:
         raise ValueError(
-            f"local_params has {sorted(unknown)}, but the parameters are {sorted(priors)}"
+            f"local_params has {coupled}, but changing the entries of some series changes the "
+            "likelihood or the prior of others, so updating each series alone would be inexact: "
+            + COUPLING
         )
-    for name in names:
-        if batch.numel() < 2 or name not in _batched_like_series(problem):
-            raise ValueError(
-                f"local_params has {name!r}, which needs an entry for each of several series: its "
-                f"prior has the batch shape {tuple(priors[name].batch_shape)}, and y {tuple(batch)}"
-            )
+    if not declared and sum(candidates[name].numel() for name in local) <= _FEW_LOCAL:
+        return f"entries of {coupled} affect other series than their own"
+    rest = [name for name in target.packing.shapes if name not in local]
+    is_hierarchy = any(map(experiment.affects_series_priors, rest))
+    hyper = tuple(filter(experiment.affects_no_likelihood, rest)) if is_hierarchy else ()
+    return ParameterRoles(local, hyper, tuple(name for name in rest if name not in hyper))
 
 
-def why_none_local(problem: Problem) -> str:
-    """Return why `ParameterRoles.of` found no roles."""
-    if problem.signature.batch.numel() < 2:
-        return "there is one series"
-    if candidates := _local_candidates(problem):
-        return f"entries of {' or '.join(candidates)} affect other series than their own"
-    return f"at most {_FEW_LOCAL} coordinates belong to a single series"
+def _check_declared(
+    declared: Collection[str], names: Collection[str], candidates: Collection[str]
+) -> None:
+    """Raise unless each declared name is a parameter with an entry for each of several series."""
+    if unknown := set(declared) - set(names):
+        raise ValueError(
+            f"local_params has {sorted(unknown)}, but the parameters are {sorted(names)}"
+        )
+    if misshapen := set(declared) - set(candidates):
+        raise ValueError(
+            f"local_params has {sorted(misshapen)}, but a local parameter needs an entry for each "
+            "of several series: its prior must have the batch shape of the filter's likelihood"
+        )
 
 
-def coupled_parameters(problem: Problem, points: Tensor) -> list[str]:
-    """Return the parameters that have an entry for each series, but are not local."""
-    roles = ParameterRoles.of(problem, points)
-    local = () if roles is None else roles.local_names
-    return [name for name in _local_candidates(problem) if name not in local]
+class RoleExperiment:
+    """Changes some coordinates of valid points, and reruns the filter on the same random numbers.
 
+    Args:
+        target: The posterior.
+        points: The points, `(count, d)`.
+        prior_draws: Draws from the prior, from which new values are taken.
+    """
 
-def log_prior_by_series(problem: Problem, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Split the log prior into a term for each series, `(count, series)`, and the rest."""
-    names = _batched_like_series(problem)
-    by_series = points.new_zeros(len(points), problem.signature.batch.numel())
-    rest = points.new_zeros(len(points))
-    for name, term in problem.space.log_prior_terms(points):
-        if name in names:
-            by_series = by_series + term.reshape(*by_series.shape, -1).sum(-1)
-        else:
-            rest = rest + term.reshape(len(rest), -1).sum(-1)
-    by_series = by_series.where(by_series.isfinite(), -torch.inf)
-    return by_series, rest.where(rest.isfinite(), -torch.inf)
+    def __init__(self, target: Target, points: Tensor, prior_draws: Tensor) -> None:
+        self._target = target
+        self._points = points
+        self._prior_draws = prior_draws
+        self._coordinates = target.packing.coordinates(points.device)
+        self._stream = new_stream(None, "split")
+        self._estimates = self._estimate(points)
+        self._log_prior = target.log_prior(points)
 
-
-def _batched_like_series(problem: Problem) -> tuple[str, ...]:
-    """Return the parameters whose prior's batch shape starts with that of the series."""
-    batch, priors = problem.signature.batch, problem.space.priors
-    return tuple(name for name in priors if priors[name].batch_shape[: len(batch)] == batch)
-
-
-def _local_candidates(problem: Problem) -> tuple[str, ...]:
-    """Return the parameters that may be local, or none if they are too few to be worth testing."""
-    names = _batched_like_series(problem)
-    has_many_series = problem.signature.batch.numel() > 1
-    return names if has_many_series and _num_coordinates(problem, names) > _FEW_LOCAL else ()
-
-
-def _num_coordinates(problem: Problem, names: Sequence[str]) -> int:
-    return sum(problem.space.packing.shapes[name].numel() for name in names)
-
-
-def _indices_of(problem: Problem, names: Sequence[str], num_blocks: int) -> Tensor:
-    """Return the named parameters' indices in the parameter vector, with a row for each block."""
-    shapes = problem.space.packing.shapes
-    sizes = [shape.numel() for shape in shapes.values()]
-    parts = torch.arange(sum(sizes), device=problem.signature.device).split(sizes)
-    by_name = dict(zip(shapes, parts, strict=True))
-    return torch.cat([by_name[name].view(num_blocks, -1) for name in names], 1)
-
-
-class _RoleExperiment:
-    """Changes some coordinates of the points, and reruns the filter on the same random numbers."""
-
-    def __init__(self, problem: Problem, points: Tensor) -> None:
-        self.problem = problem
-        self.points = points
-        self.stream: Stream = new_stream(None, "split")
-        self.estimates = self._estimate(points)
-        self.series_log_prior, self.other_log_prior = log_prior_by_series(problem, points)
-
-    def roles(self, local: tuple[str, ...]) -> ParameterRoles:
-        """Return the roles of all the parameters, given which are local."""
-        space = self.problem.space
-        rest = [name for name in space.priors if name not in local]
-        hyper = tuple(filter(self.affects_no_likelihood, rest)) if space.dependent else ()
-        return ParameterRoles(local, hyper, tuple(name for name in rest if name not in hyper))
+    def refuted(self, roles: ParameterRoles) -> list[str]:
+        """Return the local parameters and the hyperparameters that affect more than they may."""
+        return [
+            *(name for name in roles.local_names if not self.is_local(name)),
+            *(name for name in roles.hyper_names if not self.affects_no_likelihood(name)),
+        ]
 
     def is_local(self, name: str) -> bool:
-        """Return whether changing the entries of some series never affects another series."""
-        indices = _indices_of(self.problem, [name], self.estimates.shape[1])
+        """Return whether changing the entries of some series never affects anything else.
+
+        The prior's random numbers are not held fixed, so a prior that is noisy fails too.
+        """
+        indices = self._target.series_coordinates()[name]
         for changed in _separating_masks(len(indices), indices.device):
+            may_differ = torch.cat([changed, changed.new_zeros(1)])
             for points in self._with_changes(indices[changed]):
-                series_log_prior, other_log_prior = log_prior_by_series(self.problem, points)
-                same = self._estimate(points) == self.estimates
-                same &= series_log_prior == self.series_log_prior
-                if not (same[:, ~changed].all() and other_log_prior.equal(self.other_log_prior)):
+                same_estimates = (self._estimate(points) == self._estimates) | changed
+                same_prior = (self._target.log_prior(points) == self._log_prior) | may_differ
+                if not (same_estimates.all() and same_prior.all()):
                     return False
-        # Where `build` rejects the points, the estimates are equal only because all are -inf.
-        return bool(self.estimates.isfinite().any(1).all())
+        # Where the model rejects the points, the estimates are equal only because all are -inf.
+        return bool(self._estimates.isfinite().any(1).all())
 
     def affects_no_likelihood(self, name: str) -> bool:
         """Return whether changing the parameter never changes a likelihood estimate."""
-        indices = _indices_of(self.problem, [name], 1)
-        changed = (points for _ in range(8) for points in self._with_changes(indices))
-        return all(self._estimate(points).equal(self.estimates) for points in changed)
+        changes = (self._with_changes(self._coordinates[name]) for _ in range(_NUM_CHANGES))
+        return all(self._estimate(x).equal(self._estimates) for pair in changes for x in pair)
+
+    def affects_series_priors(self, name: str) -> bool:
+        """Return whether changing the parameter changes the prior of some series."""
+        log_priors = map(self._target.log_prior, self._with_changes(self._coordinates[name]))
+        return any(not x[:, :-1].equal(self._log_prior[:, :-1]) for x in log_priors)
 
     def _with_changes(self, indices: Tensor) -> Iterator[Tensor]:
-        """Yield the points with these coordinates from the prior, and then from another point."""
-        sources = [self.problem.space.draw(len(self.points)), self.points.roll(1, 0)]
-        for source in sources:
-            points = self.points.clone()
+        """Yield the points with these coordinates from the prior, and then near another point's."""
+        rows = torch.randint(len(self._prior_draws), self._points.shape[:1], device=indices.device)
+        nearby = self._points.roll(1, 0) + _JITTER * torch.randn_like(self._points)
+        for source in (self._prior_draws[rows], nearby):
+            points = self._points.clone()
             points[:, indices] = source[:, indices]
             yield points
 
     def _estimate(self, points: Tensor) -> Tensor:
-        mode = nullcontext() if self.problem.example.compile else NoRejectionSampling()
-        with use_stream(self.stream, points.device), mode:
-            return self.problem.estimate_by_series(points)
+        mode = nullcontext() if self._target.is_compiled else NoRejectionSampling()
+        with use_stream(self._stream, points.device), mode:
+            return self._target.evaluate(points)[0]
 
 
 def _separating_masks(count: int, device: torch.device) -> Iterator[Tensor]:

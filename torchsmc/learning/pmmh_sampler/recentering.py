@@ -1,16 +1,13 @@
 """A learnt non-centred move: the local parameters follow each proposal for the global ones.
 
-A global parameter may trade off against the levels of all the series at once. And the smaller the
-scale of a hierarchy, the more tightly it holds the local parameters. Neither parameter can move
-far while the local ones stay fixed.
+A global parameter may trade off against the levels of all the series at once, or against their
+spread. It cannot then move far while the local parameters stay fixed.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from .parameter_roles import Role
 
 _AUTOCORRELATION_TIME = 5  # A rough figure for the local parameters.
 
@@ -31,15 +28,12 @@ class Recentering(NamedTuple):
     log_scale_slopes: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, indices: dict[Role, Tensor]) -> "Recentering":
-        """Fit the map to a sample by regression. `indices` are from `ParameterRoles.indices`.
+    def of(cls, local: Tensor, predictors: Tensor) -> "Recentering":
+        """Regress a sample `(count, series, local)` on the global coordinates, `(count, global)`.
 
-        The less the data say about each series, the nearer the map is to a non-centred
-        parameterisation. The mean of the series is better determined than their deviations from
-        it, so the two are fitted separately.
+        The mean of the series is better determined than their deviations from it, so the two are
+        fitted separately.
         """
-        predictors = points[:, indices["global"][0]]
-        local = points[:, indices["local"]]
         means = local.mean(1, keepdim=True)
         spreads = local.std(1, keepdim=True)
         deviations = (local - means) / spreads * spreads.median(0).values
@@ -52,7 +46,7 @@ class Recentering(NamedTuple):
         shift = torch.einsum("slg,cg->csl", self.shift_slopes, step)
         halfway = _scale_about_mean(local, log_scale / 2)
         moved = _scale_about_mean(halfway + shift, log_scale / 2)
-        return moved, (local.shape[1] - 1) * log_scale.sum(1, keepdim=True)
+        return moved, (local.shape[1] - 1) * log_scale.sum(1)
 
 
 def _scale_about_mean(local: Tensor, log_scale: Tensor) -> Tensor:

@@ -1,28 +1,33 @@
 """`pmmh`: particle marginal Metropolis-Hastings, with all the chains in one batch."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Generator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
 
 from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...tensors.arrays import Array, Inputs, Observations
 from ..distributed.ranks import Ranks
-from ..final_checks import find_failure_at, warn_of_failure
+from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
 from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
-from ..mcmc_loop import MCMCOptions, draw_chains, final_points, warn_of_poor_chains
+from ..mcmc_loop import MCMCOptions, draw_chains, final_state, warn_of_poor_chains
 from ..priors import Priors
-from ..problem import Build, Problem
+from ..problem import Build
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
 from .blocked_mh import BlockedMoves
 from .blocked_warmup import GlobalUpdate
 from .chain_state import PMMHState
 from .joint_mh import JointMoves
-from .scheme import Scheme, choose_estimator, record_scheme
+from .scheme import Scheme, record_scheme, warn_if_roles_fail
+from .target import ProblemTarget
 from .tuning_advice import tuning_advice
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+_NUM_PRIOR_DRAWS = 100
 
 _NEEDS = declare(
     Needs("pmmh", (Property.UNBIASED,), instead="iterated_filtering takes a biased filter.")
@@ -100,26 +105,52 @@ def pmmh(
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)
         check_needs(_NEEDS, properties_of(problem.signature))
+        target = ProblemTarget(problem)
         chains = draw_chains(
             options,
             problem,
             ranks,
-            warm_up=scheme.warm_up,
+            warm_up=partial(_warm_up, scheme, target),
             from_dict=_state_from_dict,
-            on_resume=partial(_on_resume, problem, options, qmc),
+            on_resume=partial(_on_resume, scheme, target, options),
+            draws=lambda state: state.draws(target),
             record=lambda state: {"log_likelihood": state.log_likelihood},
         )
         failure = None
         advice = MIXING_ADVICE
         if not chains.interrupted:
             with ranks.until_interrupted():
-                points = final_points(chains, problem.signature.device)
-                failure = find_failure_at(problem, points)
+                state = _state_from_dict(final_state(chains, ranks, problem.signature.device))
+                failure = find_failure_at(problem, state.points)
+                prior_draws = problem.space.draw(_NUM_PRIOR_DRAWS)
+                warn_if_roles_fail(target, state, prior_draws)
                 if unmixed_parameters(chains.samples):
-                    advice = tuning_advice(problem, points)
+                    advice = tuning_advice(target, state.points, prior_draws)
     warn_of_failure(failure, "where the chains ended")
     warn_of_poor_chains(chains, "PMMH", advice)
     return chains
+
+
+def _warm_up(
+    scheme: Scheme,
+    target: ProblemTarget,
+    num_chains: int,
+    num_steps: int,
+    initial_params: Mapping[str, Array] | None,
+) -> Generator[Tensor, None, PMMHState]:
+    """Find a start for each chain, and return the warm-up from there."""
+    problem = target.problem
+    _choose_estimator(scheme, target, num_chains)
+    with reporting_model_errors(problem):
+        points, estimates = problem.initial_points(num_chains, initial_params)
+    prior_draws = problem.space.draw(_NUM_PRIOR_DRAWS)
+    return scheme.warm_up(target, points, estimates, prior_draws, num_steps)
+
+
+def _choose_estimator(scheme: Scheme, target: ProblemTarget, num_chains: int) -> None:
+    """Decide whether the filters use quasi-Monte Carlo."""
+    target.problem.allows_qmc = scheme.qmc is not False
+    scheme.record_estimator(target, target.problem.estimator(num_chains))
 
 
 def _state_from_dict(saved: dict[str, Any]) -> PMMHState:
@@ -130,15 +161,15 @@ def _state_from_dict(saved: dict[str, Any]) -> PMMHState:
 
 
 def _on_resume(
-    problem: Problem, options: MCMCOptions, qmc: bool | None, state: PMMHState
+    scheme: Scheme, target: ProblemTarget, options: MCMCOptions, state: PMMHState
 ) -> PMMHState:
     """Record the chains' scheme, and estimate the likelihood afresh if the filter has a new size.
 
     A lucky estimate from a smaller filter would trap its chain.
     """
     assert options.saved is not None
-    choose_estimator(problem, len(state.points), qmc)
-    record_scheme(problem, state, "the resumed fit had it", "the resumed fit had it")
-    if options.saved["num_particles"] == problem.example.num_particles:
+    _choose_estimator(scheme, target, len(state.points))
+    record_scheme(target, state, "the resumed fit had it", "the resumed fit had it")
+    if options.saved["num_particles"] == target.num_particles:
         return state
-    return state.reestimated(problem)
+    return state.reestimated(target)

@@ -1,27 +1,25 @@
-"""Chooses PMMH's estimator and its scheme of updates, and records why."""
+"""Chooses PMMH's scheme of updates, warms it up, and records why it was chosen."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Generator
 from typing import NamedTuple, get_args
 
 from torch import Tensor
 
 from ...engine.explanation import Decision
 from ...engine.prepared import PreparedRun
-from ...tensors.arrays import Array
 from ...tensors.checks import check_choice
 from ...tensors.warn import warn
-from ..final_checks import reporting_model_errors
-from ..mcmc_loop import ChainProgress
-from ..problem import Problem
+from ..mcmc_loop import run_to_end
 from .blocked_mh import BlockedMoves
-from .blocked_warmup import GlobalUpdate, warm_up_blocked
+from .blocked_warmup import BlockedWarmup, GlobalUpdate
 from .chain_state import PMMHState
 from .joint_mh import warm_up_joint
-from .parameter_roles import ParameterRoles, check_local_shapes, why_none_local
+from .parameter_roles import COUPLING, RoleExperiment, find_roles
+from .target import Target
 
 
 class Scheme(NamedTuple):
-    """The arguments of `pmmh` that override its decisions."""
+    """The arguments that override the decisions of PMMH."""
 
     local_params: tuple[str, ...] | None
     global_update: GlobalUpdate
@@ -39,77 +37,84 @@ class Scheme(NamedTuple):
         return cls(None if names is None else tuple(sorted(names)), global_update, qmc)
 
     def warm_up(
-        self,
-        problem: Problem,
-        num_chains: int,
-        num_steps: int,
-        initial_params: Mapping[str, Array] | None,
-        bar: ChainProgress,
-    ) -> PMMHState:
-        """Start the chains, and tune blocked moves if any parameter is local, or joint moves."""
-        check_local_shapes(problem, self.local_params or ())
-        choose_estimator(problem, num_chains, self.qmc)
-        with reporting_model_errors(problem):
-            points, estimates = problem.initial_points(num_chains, initial_params)
-        is_declared = self.local_params is not None
-        if roles := self._roles(problem, points):
-            state, update_reason = warm_up_blocked(
-                problem, roles, points, estimates, num_steps, bar, self.global_update
-            )
-            # The series may affect one another only near the posterior, so check again there.
-            later = self._roles(problem, state.points)
-            if later == roles:
-                source = "local_params was given" if is_declared else "found by experiment"
-                reason = f"{source}: an entry of a local parameter affects only its own series"
-                record_scheme(problem, state, reason, update_reason)
-                return state
-            reason = "which series a parameter affects changed during warm-up"
-        else:
-            reason = "local_params is empty" if is_declared else why_none_local(problem)
-        if self.global_update == "paths" or self.local_params:
-            raise ValueError(
-                f"pmmh cannot update local and global parameters in turn: {reason}. Leave out "
-                "local_params and global_update, or use particle_gibbs to condition on paths."
-            )
-        state = warm_up_joint(problem, points, estimates, num_steps, bar)
-        record_scheme(problem, state, reason)
+        self, target: Target, points: Tensor, estimates: Tensor, prior_draws: Tensor, num_steps: int
+    ) -> Generator[Tensor, None, PMMHState]:
+        """Tune blocked moves if any parameter is local, or else joint moves.
+
+        Args:
+            target: The posterior.
+            points: Where the chains start, `(chains, d)`.
+            estimates: The log-likelihood estimates there, `(chains, series)`.
+            prior_draws: Draws from the prior, `(count, d)`, which scale the first proposals.
+            num_steps: The number of steps, after each of which the points are yielded.
+
+        Returns:
+            The warmed-up chains.
+        """
+        roles = find_roles(target, points, prior_draws, self.local_params)
+        if isinstance(roles, str):
+            self._allow_joint(target, roles)
+            return (yield from warm_up_joint(target, points, estimates, prior_draws, num_steps))
+
+        warmup = BlockedWarmup(target, roles, points, estimates, prior_draws)
+        state, update_reason = yield from warmup.run(num_steps, self.global_update)
+        # The series may affect one another only near the posterior, so check again there.
+        if refuted := RoleExperiment(target, state.points, prior_draws).refuted(roles):
+            self._allow_joint(target, f"after warm-up, {refuted[0]!r} affects more than it did")
+            return run_to_end(warm_up_joint(target, points, estimates, prior_draws, num_steps))
+        source = "local_params was given" if self.local_params else "found by experiment"
+        reason = f"{source}: an entry of a local parameter affects only its own series"
+        record_scheme(target, state, reason, update_reason)
         return state
 
-    def _roles(self, problem: Problem, points: Tensor) -> ParameterRoles | None:
-        if self.local_params is None:
-            return ParameterRoles.of(problem, points)
-        return ParameterRoles.declared(problem, points, self.local_params)
+    def record_estimator(self, target: Target, prepared: PreparedRun) -> None:
+        """Record whether a filter uses quasi-Monte Carlo. Warn if that was asked for in vain."""
+        decision = prepared.decisions()[1]
+        target.record(decision)
+        if self.qmc and not prepared.uses_qmc:
+            warn(f"qmc=True has no effect: {decision.reason}")
+
+    def _allow_joint(self, target: Target, reason: str) -> None:
+        """Record that the parameters move jointly, or raise if the arguments rule that out."""
+        if self.global_update == "paths" or self.local_params:
+            raise ValueError(
+                f"PMMH cannot update local and global parameters in turn: {reason}. Leave out "
+                "local_params and global_update, or use particle_gibbs to condition on paths."
+            )
+        target.record(_jointly(reason))
 
 
-def choose_estimator(problem: Problem, num_chains: int, qmc: bool | None) -> None:
-    """Decide whether the filters use quasi-Monte Carlo. `qmc` is the argument of `pmmh`."""
-    problem.allows_qmc = qmc is not False
-    prepared = problem.estimator(num_chains)
-    problem.record(prepared.decisions()[1])
-    warn_if_no_qmc(qmc, prepared)
-
-
-def warn_if_no_qmc(qmc: bool | None, prepared: PreparedRun) -> None:
-    """Warn if quasi-Monte Carlo was asked for, and this filter cannot use it."""
-    if qmc and not prepared.uses_qmc:
-        warn(f"qmc=True has no effect: {prepared.decisions()[1].reason}")
-
-
-def record_scheme(problem: Problem, state: PMMHState, reason: str, update_reason: str = "") -> None:
+def record_scheme(target: Target, state: PMMHState, reason: str, update_reason: str) -> None:
     """Record the moves of warmed-up chains, with the reasons for them and their global update."""
     moves = state.moves
     if not isinstance(moves, BlockedMoves):
-        choice = "all the parameters jointly, by independence proposals and a random walk"
-        problem.record(Decision("scheme", choice, reason, "local_params="))
+        target.record(_jointly(reason))
         return
     roles = {role: ", ".join(names) for role, names in moves.roles.to_dict().items() if names}
     partition = "; ".join(f"{role} ({names})" for role, names in roles.items())
-    problem.record(Decision("scheme", f"in turn: {partition}", reason, "local_params="))
+    target.record(Decision("scheme", f"in turn: {partition}", reason, "local_params="))
     if roles.keys() == {"local"}:
         return
     choice = f"on the average of {moves.num_filters} filter{'s' * (moves.num_filters > 1)}"
     if state.paths is not None:
         choice = "given a sampled path of each series"
         unused = "the filters that sample paths need independent particles"
-        problem.record(Decision("quasi-Monte Carlo", "off", unused, "global_update="))
-    problem.record(Decision("global update", choice, update_reason, "global_update="))
+        target.record(Decision("quasi-Monte Carlo", "off", unused, "global_update="))
+    target.record(Decision("global update", choice, update_reason, "global_update="))
+
+
+def warn_if_roles_fail(target: Target, state: PMMHState, prior_draws: Tensor) -> None:
+    """Repeat the experiment on any roles where the chains ended, and warn if it refutes one."""
+    if not isinstance(state.moves, BlockedMoves):
+        return
+    if refuted := RoleExperiment(target, state.points, prior_draws).refuted(state.moves.roles):
+        warn(
+            f"where the chains ended, {refuted[0]!r} affects a likelihood that its update leaves "
+            f"out, so these draws may not be from the posterior: {COUPLING}. Sample again with "
+            "local_params=()."
+        )
+
+
+def _jointly(reason: str) -> Decision:
+    choice = "all the parameters jointly, by independence proposals and a random walk"
+    return Decision("scheme", choice, reason, "local_params=")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..problem import Problem
-from .parameter_roles import coupled_parameters
+from .parameter_roles import COUPLING, RoleExperiment
+from .target import Target
 
 _NUM_RUNS = 8
 _MAX_VARIANCE = 3.0
@@ -22,9 +22,9 @@ def log_likelihood_variance(estimate: Callable[[Tensor], Tensor], points: Tensor
     return float(variances.nan_to_num(math.inf, math.inf).sum(-1).median())
 
 
-def tuning_advice(problem: Problem, points: Tensor) -> str:
+def tuning_advice(target: Target, points: Tensor, prior_draws: Tensor) -> str:
     """Return sentences that say what to change, for chains that ended at `points`."""
-    variance = log_likelihood_variance(problem.estimate_by_series, points)
+    variance = log_likelihood_variance(lambda x: target.evaluate(x)[0], points)
     if variance <= _MAX_VARIANCE:
         advice = (
             f"The log-likelihood has a variance of only {variance:.2g}, so there are enough "
@@ -35,13 +35,13 @@ def tuning_advice(problem: Problem, points: Tensor) -> str:
         noise = f"has a variance of {variance:.3g}" if variance < math.inf else "is at times -inf"
         advice = (
             f"The log-likelihood {noise}, which is too noisy: use more particles than "
-            f"{problem.example.num_particles}, as diagnostics.choose_num_particles advises, or run "
-            "longer."
+            f"{target.num_particles}, as diagnostics.choose_num_particles advises, or run longer."
         )
-    if coupled := coupled_parameters(problem, points):
+    experiment = RoleExperiment(target, points, prior_draws)
+    candidates = [name for name, x in target.series_coordinates().items() if len(x) > 1]
+    if coupled := [name for name in candidates if not experiment.is_local(name)]:
         advice += (
             f" The entries of {' and '.join(coupled)} had to move all at once, since changing one "
-            "affects other series: build mixes the entries, or rejects values that the prior "
-            "allows."
+            f"affects other series: {COUPLING}."
         )
     return advice

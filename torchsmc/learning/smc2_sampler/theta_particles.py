@@ -11,13 +11,13 @@ from torch import Tensor
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
-from ...tensors.particles import tree_where
 from ...tensors.pytree import UserState, tree_map
 from ...tensors.rng_streams import Stream
 from ...tensors.shapes import pad_right
 from ...tensors.weights import NEG_INF, effective_sample_size, normalise
 from ..distributed.ranks import Ranks
-from ..mcmc.random_walk import ImpossibleDataError, metropolis_accept, optimal_step_factor
+from ..mcmc.metropolis import Scored, metropolis_hastings
+from ..mcmc.random_walk import ImpossibleDataError, optimal_step_factor
 from ..problem import Problem
 from .families import Families
 
@@ -198,22 +198,21 @@ class ThetaParticles:
         all_ancestors = self.ranks.concat_shards(ancestors, size)
         self.families = self.families.resampled(self.log_weights, all_ancestors)
         state = self._gather_filters(all_ancestors)
-        points, increments = self.points[ancestors], self._increments[ancestors]
-        num_accepted = torch.zeros_like(increments)
-        for _ in range(num_moves):
-            proposed = points + torch.randn_like(points) @ factor.mT
-            new_state, new_increments = _run_filters(problem, proposed, t)
-            log_ratio = self._log_likelihood(new_state) - self._log_likelihood(state)
+
+        def scored(points: Tensor, filters: FilterState, increments: Tensor) -> Scored:
+            log_density = self._log_likelihood(filters) + space.log_prior(points)
             if remaining_power:
-                log_ratio = log_ratio - remaining_power * (new_increments - increments)
-            accepted = metropolis_accept(
-                log_ratio + space.log_prior(proposed) - space.log_prior(points)
-            )
-            points = proposed.where(accepted[:, None], points)
-            state = _where_filters(accepted, new_state, state)
-            increments = new_increments.where(accepted, increments)
-            num_accepted = num_accepted + accepted
-        scalars = torch.stack([self._log_likelihood(state), increments, num_accepted], 1)
+                log_density = log_density - remaining_power * increments
+            return Scored(points, log_density, _by_point(filters) | {"increments": increments})
+
+        (points, _, kept), num_accepted = metropolis_hastings(
+            scored(self.points[ancestors], state, self._increments[ancestors]),
+            lambda points, _: (points + torch.randn_like(points) @ factor.mT, 0.0),
+            lambda points: scored(points, *_run_filters(problem, points, t)),
+            range(num_moves),
+        )
+        state = _from_by_point(state, kept)
+        scalars = torch.stack([self._log_likelihood(state), kept["increments"], num_accepted], 1)
         joined = self.ranks.concat_shards({"points": points, "scalars": scalars}, size)
         self.points = joined["points"]
         self.log_likelihoods, self._increments, num_accepted = joined["scalars"].unbind(1)
@@ -329,13 +328,4 @@ def _from_by_point(state: FilterState, rows: dict[str, UserState]) -> FilterStat
         particles=tree_map(particles_first, rows["particles"]),
         log_weights=particles_first(rows["log_weights"]),
         log_likelihood=rows["log_likelihood"],
-    )
-
-
-def _where_filters(mask: Tensor, chosen: FilterState, otherwise: FilterState) -> FilterState:
-    return replace(
-        chosen,
-        particles=tree_where(mask[None], chosen.particles, otherwise.particles),
-        log_weights=tree_where(mask[None], chosen.log_weights, otherwise.log_weights),
-        log_likelihood=tree_where(mask, chosen.log_likelihood, otherwise.log_likelihood),
     )
