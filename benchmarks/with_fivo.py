@@ -1,17 +1,13 @@
 """One training step of FIVO in eager torchsmc, beside a plain PyTorch loop.
 
-    python -m benchmarks.fivo
-
 Both sides call the same networks, resample systematically at every step, and leave the resampling
 out of the gradient (Maddison et al., 2017). Neither validates the arguments of its distributions.
 """
 
 import math
-import statistics
-import sys
-import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import pyro
@@ -22,15 +18,11 @@ from torch.distributions import Distribution, Independent, Normal
 
 import torchsmc
 from torchsmc import Step
+from torchsmc.tensors.context import set_validation
 
-from .bench import agree, head, row
-
-STEPS, SERIES, PARTICLES = 50, 16, (8, 32, 128)
+SERIES = 16
 OBSERVED, LATENT, HIDDEN = 8, 8, 64
-RUNS = 7
-WARM_CALLS = 8  # A prepared filter checks its model again at calls 2, 4, 8, 16 and so on.
-
-Bound = Callable[[], Tensor]
+WARM_CALLS = 4  # A prepared filter checks its model again at calls 2, 4, 8, 16 and so on.
 
 
 class Gaussian(nn.Module):
@@ -174,46 +166,42 @@ def systematic(log_weights: Tensor) -> Tensor:
     return torch.searchsorted(cdf, points).clamp(max=size - 1).T[..., None]
 
 
-def training_step(model: nn.Module, bound: Bound) -> tuple[float, float]:
-    """Return the seconds of a forward and a backward pass, and the mean bound."""
-    model.zero_grad()
-    start = time.perf_counter()
-    mean = bound().mean()
-    mean.backward()
-    return time.perf_counter() - start, mean.item()
+MODELS = {"deep Markov model": DeepMarkov, "VRNN": VRNN, "VRNN by `Delta`": DeltaVRNN}
 
 
-def compare(name: str, model: DeepMarkov | VRNN, y: Tensor, size: int) -> bool:
-    """Print a row, from runs that take turns. Return whether the bounds agree."""
-    inputs = model.inputs_for(y) if isinstance(model, VRNN) else None
-    pf = torchsmc.GuidedFilter(model, size, ess_threshold=1.0)
-    prepared = pf.prepare(y, inputs=inputs)
-    bounds: list[Bound] = [
-        lambda: model.by_hand(y, size),
-        lambda: prepared.log_likelihood(gradient="variational"),
-        lambda: pf.log_likelihood(y, inputs=inputs, gradient="variational"),
-    ]
-    for bound in [*bounds, *[bounds[1]] * (WARM_CALLS - 1)]:
-        training_step(model, bound)
-    rounds = [[training_step(model, bound) for bound in bounds] for _ in range(RUNS)]
-    by_side = list(zip(*rounds, strict=True))
-    by_hand, *ours = (statistics.median(seconds for seconds, _ in side) for side in by_side)
-    reference, *estimates = ({"values": [value for _, value in side]} for side in by_side)
-    print(row(name, size, f"{1e3 * by_hand:.0f} ms", *(f"{x / by_hand:.2f}" for x in ours)))
-    return all(agree(reference, estimate) for estimate in estimates)
-
-
-def main() -> None:
+def training(
+    name: str,
+    num_particles: int,
+    steps: int,
+    device: str,
+    by_hand: bool = False,
+    prepared: bool = False,
+) -> Callable[[int], float]:
+    """A run is a forward and a backward pass. It returns the mean bound."""
     torch.manual_seed(0)
-    warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)  # The networks are untrained.
-    Distribution.set_default_validate_args(False)
-    y = torch.randn(STEPS, SERIES, OBSERVED)
+    model = MODELS[name]().to(device)
+    y = torch.randn(steps, SERIES, OBSERVED).to(device)
     y[0] = 0  # `VRNN.initial` cannot read y.
-    models = {"deep Markov model": DeepMarkov(), "VRNN": VRNN(), "VRNN by `Delta`": DeltaVRNN()}
-    head("FIVO step", "N", "by hand", "prepared, in times that", "not prepared")
-    passed = [compare(name, model, y, size) for name, model in models.items() for size in PARTICLES]
-    sys.exit(0 if all(passed) else "the bounds disagree")
+    inputs = model.inputs_for(y) if isinstance(model, VRNN) else None
+    pf = torchsmc.GuidedFilter(model, num_particles, ess_threshold=1.0)
+    f = pf.prepare(y, inputs) if prepared else None
 
+    def bound() -> Tensor:
+        if by_hand:
+            with set_validation(False), nullcontext() if y.is_cpu else y.device:
+                return model.by_hand(y, num_particles)
+        if f is None:
+            return pf.log_likelihood(y, inputs=inputs, gradient="variational")
+        return f.log_likelihood(gradient="variational")
 
-if __name__ == "__main__":
-    main()
+    def run(seed: int) -> float:
+        model.zero_grad()
+        with warnings.catch_warnings():  # The networks are untrained.
+            warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)
+            mean = bound().mean()
+        mean.backward()
+        return mean.item()
+
+    for _ in range(WARM_CALLS - 1 if prepared else 0):
+        run(0)
+    return run
