@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -188,5 +188,6 @@ def _require_plain_site(name: str, site: TraceSite) -> None:
     distribution = unwrap_independent(site["fn"])
     is_scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = site["mask"] is not None
-    if type(distribution) is not ParticleHMM or has_prefix(distribution) or is_scaled or is_masked:
+    is_plain = type(distribution).log_prob is ParticleHMM.log_prob
+    if not is_plain or has_prefix(cast(ParticleHMM, distribution)) or is_scaled or is_masked:
         raise Unsupported(f"the site {name!r} is masked, scaled, transformed or has a prefix")

@@ -77,7 +77,7 @@ def find_roles(
     Raises:
         ValueError: If a parameter is `declared` to be local, and is not shown to be.
     """
-    candidates = {name: x for name, x in target.series_coordinates().items() if len(x) > 1}
+    candidates = _candidates(target)
     if declared is not None:
         _check_declared(declared, target.packing.shapes, candidates)
         candidates = {name: x for name, x in candidates.items() if name in declared}
@@ -103,6 +103,19 @@ def find_roles(
     is_hierarchy = any(map(experiment.affects_series_priors, rest))
     hyper = tuple(filter(experiment.affects_no_likelihood, rest)) if is_hierarchy else ()
     return ParameterRoles(local, hyper, tuple(name for name in rest if name not in hyper))
+
+
+def coupled_parameters(target: Target, points: Tensor, prior_draws: Tensor) -> list[str]:
+    """Return the parameters that have an entry for each series, but are not local."""
+    if not (candidates := _candidates(target)):
+        return []
+    experiment = RoleExperiment(target, points, prior_draws)
+    return [name for name in candidates if not experiment.is_local(name)]
+
+
+def _candidates(target: Target) -> dict[str, Tensor]:
+    """Return the coordinates of the parameters that have an entry for each of several series."""
+    return {name: x for name, x in target.series_coordinates().items() if len(x) > 1}
 
 
 def _check_declared(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .parameter_roles import COUPLING, RoleExperiment
+from .parameter_roles import COUPLING, coupled_parameters
 from .target import Target
 
 _NUM_RUNS = 8
@@ -37,9 +37,7 @@ def tuning_advice(target: Target, points: Tensor, prior_draws: Tensor) -> str:
             f"The log-likelihood {noise}, which is too noisy: use more particles than "
             f"{target.num_particles}, as diagnostics.choose_num_particles advises, or run longer."
         )
-    experiment = RoleExperiment(target, points, prior_draws)
-    candidates = [name for name, x in target.series_coordinates().items() if len(x) > 1]
-    if coupled := [name for name in candidates if not experiment.is_local(name)]:
+    if coupled := coupled_parameters(target, points, prior_draws):
         advice += (
             f" The entries of {' and '.join(coupled)} had to move all at once, since changing one "
             f"affects other series: {COUPLING}."
