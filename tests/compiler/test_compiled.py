@@ -86,6 +86,15 @@ def test_one_program_serves_every_value_length_and_instance(monkeypatch):
     pf.model.sensor.fill_(2.0)
     check(pf, 300)
     check(BootstrapFilter(Drifting(1.0, 0.5, torch.tensor(0.7)), 2000, compile="inductor"), 20)
+
+    def build(parameters):
+        model = Drifting(0.5, 1.0, parameters["log_sensor"].exp())
+        return BootstrapFilter(model, 2000, compile="inductor")
+
+    prepared = torchsmc.prepare(build, {"log_sensor": 0.0}, SERIES)
+    for value in torch.tensor([-0.5, 0.2, 0.9]):
+        expected = build({"log_sensor": value}).log_likelihood(SERIES, seed=1)
+        assert prepared.log_likelihood({"log_sensor": value}, seed=1) == expected
     assert len(built) == count > 0
 
 

@@ -10,6 +10,8 @@ import torchsmc
 from tests import exact
 from torchsmc import Step
 from torchsmc.backends.inductor.runner import InductorCompiler
+from torchsmc.core.config import FilterConfig
+from torchsmc.core.move import RunContext
 
 A, TABLE = torch.randn(3, 3), torch.randn(9, 3, 3)
 NET = torch.nn.Sequential(torch.nn.Linear(3, 20), torch.nn.Tanh(), torch.nn.Linear(20, 3))
@@ -76,6 +78,13 @@ FUNCTIONS = [
 ]
 
 
+def call(compiler, function, *args):
+    """Compile and call a function that needs nothing of a run's context."""
+    config = FilterConfig.of(torchsmc.BootstrapFilter(exact.Level(), 1))
+    context = RunContext(config, None, compiler)
+    return compiler.call("f", lambda _, *args: function(*args), context, *args)
+
+
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_values_and_gradients_survive(function, batch):
@@ -83,7 +92,7 @@ def test_values_and_gradients_survive(function, batch):
     with torchsmc.tensors.context.set_validation(False):
         for t in (2, 5):
             x, step = torch.randn(200, *batch, 3, requires_grad=True), Step(t, torch.randn(()))
-            found, expected = compiler.call("f", function, x, step), function(x, step)
+            found, expected = call(compiler, function, x, step), function(x, step)
             assert found.dtype == expected.dtype
             assert torch.allclose(found, expected, atol=1e-4, rtol=1e-4)
             gradients = [torch.autograd.grad(y.square().sum(), x)[0] for y in (found, expected)]
@@ -135,7 +144,7 @@ def test_quantiles_and_expectations_inside_the_step():
 )
 def test_what_a_tensor_cannot_do_for_an_int_is_noticed(function):
     reasons = []
-    InductorCompiler(reasons.append, (), 5).call("f", function, torch.zeros(200, 3), Step(2))
+    call(InductorCompiler(reasons.append, (), 5), function, torch.zeros(200, 3), Step(2))
     assert len(reasons) == 1
 
 
@@ -143,7 +152,7 @@ def test_an_impure_model_is_noticed_even_if_its_program_is_cached():
     def reasons_for(spread):
         reasons, shifts = [], iter(range(1, 9))
         compiler = InductorCompiler(reasons.append, (), 5)
-        compiler.call("f", lambda x: x + spread * next(shifts), torch.zeros(3))
+        call(compiler, lambda x: x + spread * next(shifts), torch.zeros(3))
         return reasons
 
     assert not reasons_for(0.0) and reasons_for(5.0)

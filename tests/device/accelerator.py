@@ -8,7 +8,8 @@ the CPU's kernel on the same memory, under CUDA's rules:
 - What CUDA checks by a device-side assert is fatal. Every later operation fails too.
 - `counting` shows the launches, the reads that make the host wait, and the copies to the device.
 
-PyTorch cannot unregister a device, so the tests of this folder run in a process of their own.
+PyTorch cannot unregister a device, so the tests of this folder run in a process of their own. A
+Python error inside one of PyTorch's own backward functions aborts that process.
 """
 
 import ctypes

@@ -1,7 +1,7 @@
 """The eager back end, whose time loop is in Python. It is the reference for the others."""
 
 import math
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Task
 from ..core.move import Mover, RunContext
-from ..core.step import Carry, StepReport, filter_step
+from ..core.step import Carry, StepReport, Summary, filter_step
 from ..data.series import Observation, Series, Step
 from ..resampling.base import ALWAYS, NEVER, ResamplingPolicy
 from ..tensors.context import is_host
@@ -45,7 +45,7 @@ class EagerBackend:
         self._context = RunContext(config, task.model, self._compiler, mover)
         self._shape = (config.size, *signature.batch)
         # An unbatched filter on a CPU can read its ESS cheaply, and skip needless resampling.
-        self._host_decides = (
+        host_decides = (
             0 < config.policy.threshold < 1
             and config.selector.decides_on_weights
             and config.recipe.lookahead is None
@@ -53,16 +53,19 @@ class EagerBackend:
             and is_host(signature.device)
             and has_values(task.series.y)
         )
-        is_ess_read = task.summary is not None or self._host_decides
-        self._bounds_ess = compiler is not None and not is_ess_read
-        self._policies = (NEVER, ALWAYS) if self._host_decides else (config.policy,)
+        is_ess_read = task.summary is not None or host_decides
+        bounds_ess = compiler is not None and not is_ess_read
+        self._steps = tuple(
+            _Step(policy, task.summary, bounds_ess, host_decides)
+            for policy in ((NEVER, ALWAYS) if host_decides else (config.policy,))
+        )
         self._carry = Carry(None, torch.empty(0))
 
     def load(self, particles: State | None, log_weights: Tensor | None) -> None:
         """See `Backend`."""
         if log_weights is None:
             log_weights = torch.full(self._shape, -math.log(self._shape[0]))
-        self._carry = Carry(particles, log_weights, self._is_due(log_weights))
+        self._carry = Carry(particles, log_weights, self._steps[0].due(self._context, log_weights))
         signature = self._task.model.signature
         if signature.blocks is not None and torch.is_grad_enabled():
             scores = log_weights.new_zeros(*self._shape, len(signature.blocks.lists))
@@ -76,29 +79,14 @@ class EagerBackend:
         rows = _leading_similar_rows(series, rows[:longest])
         done = None
         if self._is_one_graph():
-            steps = [partial(self._step, policy) for policy in self._policies]
-            done = self._compiler.scan(steps, self._carry, *series.stacked_rows(rows))
+            y, step = series.stacked_rows(rows)
+            done = self._compiler.scan(self._steps, self._context, self._carry, y, step)
         self._carry, reports = done or self._run_step_by_step(series, rows, accumulator)
         return rows, accumulator.add_steps(series.data.start + rows.start, reports)
 
     def latest(self) -> tuple[State, Tensor]:
         """See `Backend`."""
         return self._carry.particles, self._carry.log_weights
-
-    def _step(
-        self, policy: ResamplingPolicy, carry: Carry, y: Observation, step: Step
-    ) -> tuple[Carry, StepReport]:
-        generation, report = filter_step(self._context, policy, carry, y, step, self._bounds_ess)
-        particles, log_weights, _ = generation
-        if self._task.summary is not None:
-            report = self._task.summary(self._task.model, generation, y, step) | report
-        if "ess" not in report:
-            report["ess"] = effective_sample_size(log_weights.detach())
-        due = self._is_due(log_weights, report["ess"])
-        return Carry(particles, log_weights, due, report.pop("scores", None)), report
-
-    def _is_due(self, log_weights: Tensor, ess: Tensor | None = None) -> Tensor | None:
-        return self._task.config.policy.due(log_weights, ess) if self._host_decides else None
 
     def _run_step_by_step(
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
@@ -107,7 +95,7 @@ class EagerBackend:
         reports: list[StepReport] = []
         try:
             for row in rows:
-                carry, report = self._step(self._policies[bool(carry.due)], carry, *series[row])
+                carry, report = self._steps[bool(carry.due)](self._context, carry, *series[row])
                 reports.append(report)
         except Exception as error:  # Re-raised, unless an earlier NaN is the likely cause.
             first = series.data.start + rows.start
@@ -126,6 +114,38 @@ class EagerBackend:
         grad = torch.is_grad_enabled() and signature.differentiable
         width = signature.width * config.recipe.draws
         return config.selector.is_one_graph(self._shape, width, config.policy, grad)
+
+
+class _Step(NamedTuple):
+    """`filter_step`, and then a summary. It holds nothing of a run, so its program serves others.
+
+    Attributes:
+        bounds_ess: As for `filter_step`.
+        host_decides: Whether Python reads from the carry if the next step resamples.
+    """
+
+    policy: ResamplingPolicy
+    summary: Summary | None
+    bounds_ess: bool
+    host_decides: bool
+
+    def __call__(
+        self, context: RunContext, carry: Carry, y: Observation, step: Step
+    ) -> tuple[Carry, StepReport]:
+        generation, report = filter_step(context, self.policy, carry, y, step, self.bounds_ess)
+        particles, log_weights, _ = generation
+        if self.summary is not None:
+            report = self.summary(context.model, generation, y, step) | report
+        if "ess" not in report:
+            report["ess"] = effective_sample_size(log_weights.detach())
+        due = self.due(context, log_weights, report["ess"])
+        return Carry(particles, log_weights, due, report.pop("scores", None)), report
+
+    def due(
+        self, context: RunContext, log_weights: Tensor, ess: Tensor | None = None
+    ) -> Tensor | None:
+        """Return the `due` of a carry."""
+        return context.config.policy.due(log_weights, ess) if self.host_decides else None
 
 
 def _leading_similar_rows(series: Series, rows: range) -> range:

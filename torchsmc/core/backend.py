@@ -32,18 +32,19 @@ class ParametricFilter(NamedTuple):
 
 
 class ProgramStore(Protocol):
-    """Keeps the compiled programs of a prepared filter between its runs.
+    """Keeps the compiled programs of a prepared filter between its runs."""
 
-    Attributes:
-        inductor_programs: The latest programs of `InductorCompiler`, for the next run to rebind.
-    """
-
-    inductor_programs: dict[Hashable, Any]
-
-    def programs(self, purpose: Hashable, task: "Task", load: "Callable[[Task], Any]") -> Any:
+    def programs(
+        self,
+        purpose: Hashable,
+        task: "Task",
+        load: "Callable[[Task], Any]",
+        convert: Callable[[Parameters], Any] = ...,
+    ) -> Any:
         """Return the programs of `load`, with the task's parameters. They are its own copies.
 
         `load` is called once for a `purpose`, with a task that has a `parametric` filter.
+        `convert` puts the parameters in the form that the programs take: by default, one array.
         """
 
 

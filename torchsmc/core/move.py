@@ -38,8 +38,10 @@ Mover = Callable[[State, Tensor, Observation, Step, torch.Size], tuple[State, Te
 class ChunkCompiler(Protocol):
     """Runs the chunks of a step, compiled if possible. The back end supplies it."""
 
-    def call(self, name: Hashable, function: Callable[..., Any], /, *args: object) -> Any:
-        """Return `function(*args)`. Calls with the same `name` may share one compiled program."""
+    def call(
+        self, name: Hashable, function: Callable[..., Any], context: "RunContext", /, *args: object
+    ) -> Any:
+        """Return `function(context, *args)`. Calls with the same `name` may share a program."""
 
 
 class Jitter(Protocol):
@@ -113,17 +115,19 @@ class FilterMove(Move):
 
     def run_chunk(self, work: Callable[..., T], log_weights: Tensor, *options: Hashable) -> T:
         _, model, compiler, _ = self.context
-        signature = model.signature
+        signature, kind = model.signature, type(self)
 
-        def isolated(step_data: StepData, log_weights: Tensor) -> tuple[T, CheckValues]:
-            with model.separate_checks() as check_values:
-                move = type(self)(self.context, step_data)
-                return work(log_weights, move, *options), check_values
+        def isolated(
+            context: RunContext, step_data: StepData, log_weights: Tensor
+        ) -> tuple[T, CheckValues]:
+            with context.model.separate_checks() as check_values:
+                return work(log_weights, kind(context, step_data), *options), check_values
 
         def run(log_weights: Tensor) -> tuple[T, CheckValues]:
+            arguments = self.context, self.step_data, log_weights
             if self.step_data.particles is None:
-                return isolated(self.step_data, log_weights)
-            return compiler.call((work, *options), isolated, self.step_data, log_weights)
+                return isolated(*arguments)
+            return compiler.call((work, *options), isolated, *arguments)
 
         needs_grad = signature.differentiable or requires_grad((self.step_data, log_weights))
         if torch.is_grad_enabled() and needs_grad:

@@ -1,6 +1,6 @@
 """The summaries that a run computes at each step, and the buffer that stores them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from operator import itemgetter
 
 import numpy as np
@@ -44,6 +44,16 @@ class Summaries:
         if not all(0 <= level <= 1 for level in self.levels):
             raise ValueError(f"quantiles must be numbers between 0 and 1, got {quantiles!r}")
         self._levels: Tensor | None = None
+
+    def __eq__(self, other: object) -> bool:
+        """Two that ask for the same may share a compiled program."""
+        return isinstance(other, Summaries) and self._request() == other._request()
+
+    def __hash__(self) -> int:
+        return hash(self._request())
+
+    def _request(self) -> Hashable:
+        return self.history, self.covariance, self.levels, id(self.expectations)
 
     @property
     def has_no_extras(self) -> bool:

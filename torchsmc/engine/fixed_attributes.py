@@ -11,7 +11,6 @@ from torch.nn import Module
 
 from ..compiler.torch_compat import storage_of
 from ..tensors.snapshot import Snapshot
-from ..tensors.torch_compat import has_values
 
 _MAX_DEPTH = 3  # How far to follow containers and plain objects from a module or the filter.
 _MAX_ITEMS = 256  # A longer container, or a larger array, is left to the retrace.
@@ -74,7 +73,6 @@ class FixedAttributes:
             path: x
             for path, x in found
             if isinstance(x, Tensor) and storage_of(x) not in registered
-            if x.is_cpu and has_values(x)
         }
         self._snapshot = Snapshot(self._tensors.values())
         self._each = {path: Snapshot([x]) for path, x in self._tensors.items()}

@@ -16,7 +16,6 @@ from ..errors import ModelError
 from ..tensors.arrays import Array
 from ..tensors.snapshot import Snapshot
 from ..tensors.torch_compat import (
-    has_values,
     registered_tensors,
     shallow_copy_module,
     tensor_tables,
@@ -173,10 +172,9 @@ class ModelTensors:
         return tensors  # type: ignore[return-value]
 
     def _hold_constant(self, constants: Parameters) -> None:
-        on_host = {name: x for name, x in constants.items() if x.is_cpu and has_values(x)}
         self._constants = constants
-        self._snapshot = Snapshot(on_host.values())
-        self._snapshots = {name: Snapshot([x]) for name, x in on_host.items()}
+        self._snapshot = Snapshot(constants.values())
+        self._snapshots = {name: Snapshot([x]) for name, x in constants.items()}
 
     def _are_constant(self, tensors: Parameters) -> bool:
         now = [tensors[name] for name in self._constants]
@@ -184,7 +182,7 @@ class ModelTensors:
         return is_same and not (any(x.requires_grad for x in now) or self._snapshot.has_changed())
 
     def _is_constant(self, name: str, x: Tensor) -> bool:
-        is_written = name in self._snapshots and self._snapshots[name].has_changed()
+        is_written = self._snapshots[name].has_changed()
         return x is self._constants[name] and not (x.requires_grad or is_written)
 
 

@@ -236,6 +236,7 @@ def _make_inductor_compiler(
     replays = compile == "cuda_graphs" and not is_host(signature.device) and config.memory.replays
     last = series.data.start + len(series) - 1
     on_capture = config.disable_cuda_graphs if replays else None
-    earlier = None if task.store is None else task.store.inductor_programs
+    if getattr(task.summary, "expectations", None) or config.selector.group is not None:
+        task = task._replace(store=None)  # Its step has functions that are new at each call.
     on_failure = partial(warn_eager_fallback, warned)
-    return InductorCompiler(on_failure, signature.batch, last, on_capture, earlier)
+    return InductorCompiler(on_failure, signature.batch, last, on_capture, task)

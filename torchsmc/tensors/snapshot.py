@@ -12,16 +12,16 @@ _MAX_COMPARED_BYTES = 2**14
 
 
 class Snapshot:
-    """Remembers enough of some CPU tensors to tell, cheaply, whether one has changed since.
+    """Remembers enough of some tensors to tell, cheaply, whether one has changed since.
 
-    A small tensor's bytes are compared. A large one is judged by its version counter, which misses
-    a write through `.data` or NumPy.
+    The bytes of a small tensor on the CPU are compared. Any other is judged by its version counter,
+    which misses a write through `.data` or NumPy.
     """
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         self._tensors = list({id(x): x for x in tensors if x.layout == torch.strided}.values())
-        self._small = [_as_array(x) for x in self._tensors if x.nbytes <= _MAX_COMPARED_BYTES]
-        self._large = [x for x in self._tensors if x.nbytes > _MAX_COMPARED_BYTES]
+        self._small = [_as_array(x) for x in self._tensors if _is_compared(x)]
+        self._large = [x for x in self._tensors if not _is_compared(x)]
         self._taken = self._take()
 
     def has_changed(self) -> bool:
@@ -35,6 +35,10 @@ class Snapshot:
             *map(np.ndarray.tobytes, self._small),
             *map(version_counters, self._large),
         ]
+
+
+def _is_compared(x: Tensor) -> bool:
+    return x.is_cpu and x.nbytes <= _MAX_COMPARED_BYTES
 
 
 def _as_array(x: Tensor) -> np.ndarray:

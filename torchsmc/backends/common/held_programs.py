@@ -60,7 +60,6 @@ class HeldPrograms:
 
     Attributes:
         refusal: Why some programs are traced at each call, or None if all are held.
-        inductor_programs: See `ProgramStore`.
     """
 
     def __init__(
@@ -69,12 +68,17 @@ class HeldPrograms:
         self.refusal: Unsupported | None = None
         self._parametric = parametric
         self._may_change = may_change
-        self.inductor_programs: dict[Hashable, Any] = {}
         self._entries: dict[Hashable, _Entry] = {}
         self._not_parametric: dict[Hashable, Unsupported] = {}
         self._not_compiled: dict[Hashable, Unsupported] = {}
 
-    def programs(self, purpose: Hashable, task: Task, load: Load) -> Programs:
+    def programs(
+        self,
+        purpose: Hashable,
+        task: Task,
+        load: Load,
+        convert: Callable[[Parameters], Any] = as_numbers,
+    ) -> Programs:
         """See `ProgramStore`."""
         if purpose not in self._entries and purpose not in self._not_parametric:
             try:
@@ -86,8 +90,8 @@ class HeldPrograms:
                     self._not_compiled[purpose] = reason
         if (entry := self._entries.get(purpose)) is None:
             return self._trace_as_built(purpose, task, load)
-        numbers = as_numbers(task.parameters or {})
-        return {key: x.with_parameters(numbers) for key, x in entry.programs.items()}
+        values = convert(task.parameters or {})
+        return {key: x.with_parameters(values) for key, x in entry.programs.items()}
 
     def has_changed_tensor(self) -> bool:
         """Return whether a tensor that a program holds a copy of has been written to."""

@@ -1,10 +1,11 @@
 """Captures chunks of compiled steps as CUDA graphs, to avoid launching each kernel from Python.
 
 A graph replays its kernels on the same memory. So everything that changes between chunks, including
-the random keys and the step numbers, is copied into static buffers.
+the random keys, the step numbers and the constants, is copied into static buffers.
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -12,30 +13,29 @@ from torch import Tensor
 STEPS = 16
 """The number of steps in one graph."""
 
-Chunk = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
-"""Maps a carry, and inputs with a row for each step, to the new carry and the stacked reports."""
+Chunk = Callable[[list[Tensor], list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
+"""Maps a carry, inputs with a row a step, and constants, to the new carry and stacked reports."""
 
 
 class CapturedChunk:
     """A `Chunk` of `STEPS` steps as a CUDA graph, captured on example arguments."""
 
-    def __init__(self, run_chunk: Chunk, carry: list[Tensor], columns: list[Tensor]) -> None:
-        self._carry = [x.clone() for x in carry]
-        self._columns = [x.clone() for x in columns]
+    def __init__(self, run_chunk: Chunk, *arguments: list[Tensor]) -> None:
+        buffers = [[x.clone() for x in tensors] for tensors in arguments]
+        self._carry = buffers[0]
+        self._buffers = list(chain(*buffers))
         self._reports: list[Tensor] = []
 
         def work() -> None:
-            new, self._reports = run_chunk(self._carry, self._columns)
+            new, self._reports = run_chunk(*buffers)
             for buffer, value in zip(self._carry, [x.clone() for x in new], strict=True):
                 buffer.copy_(value)
 
-        self._replay = capture(work, carry[0].device)
+        self._replay = capture(work, self._carry[0].device)
 
-    def __call__(
-        self, carry: list[Tensor], columns: list[Tensor]
-    ) -> tuple[list[Tensor], list[Tensor]]:
+    def __call__(self, *arguments: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
         """Run the chunk. The returned carry is valid only until the next call."""
-        for buffer, value in zip(self._carry + self._columns, carry + columns, strict=True):
+        for buffer, value in zip(self._buffers, chain(*arguments), strict=True):
             if value is not buffer:
                 buffer.copy_(value)
         self._replay()

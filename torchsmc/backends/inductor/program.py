@@ -2,25 +2,31 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
+from ...compiler.torch_compat import storage_of
 from ...compiler.trace.cache import LRUCache
+from ...compiler.trace.cache_key import KeyedTrace, key_trace
 from ...compiler.trace.graph import DIRICHLET, Graph
+from ...compiler.trace.tracer import trace
 from ...compiler.trace.validate import (
     Function,
     as_leaf,
+    same_graph,
     trace_and_validate,
-    trace_unchecked,
     validate_at_step,
 )
 from ...compiler.waits import announced
+from ...core.backend import Parameters
 from ...tensors.pytree import describe_tree, find_instances, map_instances, requires_grad
 from ...tensors.shapes import reversed_dims
 from . import torch_compat
+from .cuda_graphs import CapturedChunk
 from .lowering import lower
 
 _PROGRAMS: LRUCache[torch_compat.Compiled] = LRUCache()
@@ -37,14 +43,23 @@ class InductorProgram:
         batch: The batch shape.
         last: The number of the last step for which it will be called.
         is_step: Whether `function` takes a carry first, and returns a carry and a report.
+        parameters: The tensors that `function` captures, for which `with_parameters` takes others.
 
     Attributes:
         template: The result of the traced call, with its tensors on the meta device.
         constants: The tensors that stay fixed during the run.
+        captured: The other tensors that the function read. The constants hold their old values.
+        cuda_graphs: The graph of a chunk of steps, once it is captured. All copies share the list.
     """
 
     def __init__(
-        self, function: Function, args: Any, batch: tuple[int, ...], last: int, is_step: bool
+        self,
+        function: Function,
+        args: Any,
+        batch: tuple[int, ...],
+        last: int,
+        is_step: bool,
+        parameters: Parameters | None = None,
     ) -> None:
         keyed = trace_and_validate(function, args).keyed
         differentiable = requires_grad(keyed.trace.result)
@@ -58,27 +73,34 @@ class InductorProgram:
         if any(node.target is DIRICHLET and not node.detached for node in self.graph.nodes):
             raise Unsupported("Inductor has no gradient for a beta or Dirichlet draw")
         validate_at_step(function, args, self.graph, last, fuse_fills=True)
-        self._args = map_instances(as_leaf, args)
         self._is_differentiable = differentiable
-        self._take_constants()
+        self.constants = self._as_arguments(self.graph.constants)
         self.device = find_instances(args)[0].device
+        given = list((parameters or {}).values())
+        self.captured = [x for x in keyed.captured if storage_of(x) not in map(storage_of, given)]
+        self._constants_at = _constants_function(keyed, self.graph, given) if given else None
+        self.cuda_graphs: list[CapturedChunk] = []
         self.template = map_instances(
             lambda x: torch.empty(x.shape, dtype=x.dtype, device="meta"), keyed.trace.result
         )
         self._compiled = self._compile(find_instances(args), batch)
 
-    def rebound(self, function: Function) -> "InductorProgram | None":
-        """Return this program with the constants of `function`, or None if its operations differ.
+    def with_parameters(self, parameters: Parameters) -> "InductorProgram":
+        """Return this program with the constants of other parameters. Nothing is traced."""
+        if self._constants_at is None:
+            return self
+        given = [x.to(self.device) for x in parameters.values()]
+        return self.with_constants(self._as_arguments(self._constants_at(given)))
 
-        That takes one trace, and no validation or lowering.
-        """
-        keyed = trace_unchecked(function, self._args)
-        if keyed.structure != self.graph.origin or not self.graph.extractor.fits(keyed):
-            return None
+    def with_constants(self, constants: list[Tensor]) -> "InductorProgram":
+        """Return a copy that reads these tensors as its constants."""
         other = copy.copy(self)
-        other.graph = self.graph.retraced(keyed, fuse_fills=True)
-        other._take_constants()
+        other.constants = constants
         return other
+
+    def equals(self, other: "InductorProgram") -> bool:
+        """Return whether two programs were traced with the same operations and constants."""
+        return same_graph(self.graph, other.graph)
 
     def time_inputs(self, steps: range) -> list[Tensor]:
         """Return the inputs computed from `step.t`, a row per step. They follow the arguments."""
@@ -87,9 +109,9 @@ class InductorProgram:
     def __call__(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return self._compiled(self._arguments(key, inputs))
 
-    def _take_constants(self) -> None:
-        constants = (x if self._is_differentiable else x.detach() for x in self.graph.constants)
-        self.constants = [x.clone() if x.storage_offset() else x for x in constants]
+    def _as_arguments(self, constants: list[Tensor]) -> list[Tensor]:
+        given = (x if self._is_differentiable else x.detach() for x in constants)
+        return [x.clone() if x.storage_offset() else x for x in map(Tensor.contiguous, given)]
 
     def _arguments(self, key: Tensor, inputs: list[Tensor]) -> list[Tensor]:
         return [key, *[inputs[position] for position in self.graph.used], *self.constants]
@@ -112,6 +134,29 @@ class InductorProgram:
         with announced("Inductor is building code for this model, which can take minutes"):
             compiled = torch_compat.compile_function(lower(graph, batch), example, largest)
         return _PROGRAMS.put(key, compiled)
+
+
+def _constants_function(
+    keyed: KeyedTrace, graph: Graph, parameters: list[Tensor]
+) -> Callable[[list[Tensor]], list[Tensor]]:
+    """Return the function from `parameters`, which the trace captured, to the graph's constants.
+
+    It repeats the traced operations that lead from the one to the other, with their gradient.
+
+    Raises:
+        Unsupported: If those cannot be repeated, as when Python read the value of a parameter.
+    """
+    extraction = trace(lambda *_: graph.extractor.constants(keyed), tuple(parameters))
+    whole = extraction._replace(calls=keyed.trace.calls + extraction.calls)
+    prologue = Graph.of(key_trace(whole), fuse_fills=True)
+    function = lower(prologue, batch=())
+    unused_key = parameters[0].new_zeros((), dtype=torch.int64)
+
+    def constants_at(given: list[Tensor]) -> list[Tensor]:
+        inputs = (reversed_dims(given[position]) for position in prologue.used)
+        return [reversed_dims(x) for x in function(unused_key, *inputs, *prologue.constants)]
+
+    return constants_at
 
 
 def align_rows(column: Tensor) -> Tensor:

@@ -10,9 +10,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchsmc
 from tests import exact
+from tests.device.accelerator import DEVICE
 from torchsmc.backends.inductor import cuda_graphs
-
-pytestmark = pytest.mark.usefixtures("accelerated", "replayed")
 
 
 class MockGraph(TorchDispatchMode):
@@ -39,7 +38,8 @@ class MockGraph(TorchDispatchMode):
 MODEL = exact.model_with(
     transition=lambda x, step: Normal(0.8 * x + math.cos(step.t) + step.inputs, 1.0)
 )
-Y, INPUTS = exact.repeated(exact.SERIES.repeat(9), 2), torch.linspace(-1, 1, 54)
+Y = exact.repeated(exact.SERIES.repeat(6), 2).to(DEVICE)
+INPUTS = torch.linspace(-1, 1, 36, device=DEVICE)
 
 
 def run(compile, resampler="systematic"):
@@ -47,9 +47,9 @@ def run(compile, resampler="systematic"):
     return lambda: pf.run(Y, inputs=INPUTS, seed=0, history=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
-def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
+@pytest.fixture
+def graphs(monkeypatch):
+    """The graphs that have been captured."""
     graphs = []
 
     def capture(work, device):
@@ -60,16 +60,31 @@ def test_a_replay_gives_the_numbers_of_the_steps(resampler, monkeypatch):
         return graph.replay
 
     monkeypatch.setattr(cuda_graphs, "capture", capture)
+    return graphs
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
+def test_a_replay_gives_the_numbers_of_the_steps(resampler, graphs):
     expected = run(True, resampler)()
     assert not graphs
     found = run("cuda_graphs", resampler)()
-    assert [graph.replays for graph in graphs] == [53 // cuda_graphs.STEPS]
+    assert [graph.replays for graph in graphs] == [35 // cuda_graphs.STEPS]
     for name in ("particles", "ancestors", "log_weights", "mean", "log_likelihood"):
         assert getattr(found, name).equal(getattr(expected, name))
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(torch.cuda.is_available(), reason="a capture might succeed")
+def test_a_prepared_filter_captures_one_graph_for_all_parameters(graphs):
+    def build(parameters, compile="cuda_graphs"):
+        return torchsmc.BootstrapFilter(exact.Level(parameters["pull"].tanh()), 30, compile=compile)
+
+    calls = [{"pull": torch.tensor(pull, device=DEVICE)} for pull in (0.2, 0.9, -0.5)]
+    prepared = torchsmc.prepare(build, calls[0], Y)
+    for parameters in calls:
+        expected = build(parameters, compile=True).log_likelihood(Y, seed=0)
+        assert prepared.log_likelihood(parameters, seed=0).equal(expected)
+    assert [graph.replays for graph in graphs] == [3 * (35 // cuda_graphs.STEPS)]
+
+
 def test_a_capture_that_fails_warns_once_and_changes_nothing():
     attempt = run("cuda_graphs")
     with pytest.warns(torchsmc.CompileWarning, match="without CUDA graphs") as caught:
