@@ -41,6 +41,8 @@ def make_online_fast_path(task: Task, backend: Backend) -> "OnlineFastPath | Non
         return None
     if task.model.signature.blocks is not None:  # The fast path keeps no totals by block.
         return None
+    if task.series.given.spacing is not None or task.series.reads_previous_y:
+        return None
     from .cpu.online_fast_path import OnlineFastPath
 
     return OnlineFastPath(task, kernel)

@@ -1,7 +1,8 @@
 """Sums a run's log-likelihood, and turns its failed checks into errors and warnings."""
 
 import math
-from collections.abc import Hashable
+from bisect import bisect_left
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import torch
@@ -91,6 +92,7 @@ class LikelihoodAccumulator:
 
     Attributes:
         first_steps: For each kind of failure that only warns, the step at which it first occurred.
+        step_at: Gives `step.t` for what the methods here call a step, which counts sub-steps too.
     """
 
     def __init__(
@@ -109,6 +111,7 @@ class LikelihoodAccumulator:
         self._unread: list[tuple[int, list[ErrorSource], Tensor]] = []
         self._evidence: list[tuple[int, dict[Symptom, Tensor]]] = []
         self.first_steps: dict[Hashable, int] = {}
+        self.step_at: Callable[[int], int] = int
 
     def add_steps(self, t: int, reports: StepReport) -> StepReport:
         """Add the stacked reports of the steps from `t` on, and return them as users see them."""
@@ -152,6 +155,7 @@ class LikelihoodAccumulator:
     def raise_if_nan(self, t: int, check_values: CheckValues) -> None:
         """Raise for the first NaN so far, if any, including those of the unfinished step `t`."""
         self._read_failures()
+        t = self.step_at(t)
         for key, check_value in check_values.items():
             is_method = not isinstance(key, RangeCheck) and key != LOST_TRACK
             if self.strict and is_method and has_values(check_value) and check_value.isnan().any():
@@ -183,7 +187,8 @@ class LikelihoodAccumulator:
         fails_now = increments == NEG_INF
         if not self.strict:
             steps = torch.arange(t, t + len(fails_now), device=fails_now.device)
-            is_start = pad_right(steps < self.opening_steps, fails_now.dim())
+            opening = bisect_left(range(t, t + len(steps)), self.opening_steps, key=self.step_at)
+            is_start = pad_right(steps < t + opening, fails_now.dim())
             for key, mask in failures.items():
                 fails_now = fails_now | (mask & is_start if isinstance(key, RangeCheck) else mask)
         failed = torch.cat([(self.total == NEG_INF)[None], fails_now]).cumsum(0) > 0
@@ -229,7 +234,7 @@ class LikelihoodAccumulator:
         on_host = torch.cat(queued).cpu().split([len(flags) for flags in queued])  # One read.
         for (first, names, _), flags in zip(unread, on_host, strict=True):
             for row, column in flags.view(-1, len(names)).nonzero().tolist():
-                name, t = names[column], first + row
+                name, t = names[column], self.step_at(first + row)
                 if name == _INFINITE_WEIGHT:
                     raise ModelError(
                         f"a weight is infinite at step {t}: likelihood or transition gave an "

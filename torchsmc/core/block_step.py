@@ -11,7 +11,6 @@ import torch
 from torch import Size, Tensor
 
 from ..data.partition import BlockPartition
-from ..data.series import Missingness
 from ..data.signature import ModelSignature
 from ..model.locality import check_locality
 from ..resampling.base import ALWAYS, Generation
@@ -54,7 +53,7 @@ def step_in_blocks(
 
     # With no observation, resampling would only lose the dependence between blocks.
     # Systematic resampling of equal weights keeps every particle where it is.
-    scheme = systematic if step_data.y.missingness is Missingness.ALL else None
+    scheme = None if step_data.y.missingness.has_a_whole_row else systematic
     if scheme is None and isinstance(selector, ClassicalSelector):
         scheme = selector.scheme
     if scheme is None:  # The resampler makes the moves, and may leave unequal weights.
@@ -65,7 +64,7 @@ def step_in_blocks(
         particles, log_ratios = move.move_whole_states(step_data.particles, log_weights.shape[:-1])
         log_weights = log_weights + log_ratios
 
-    if context.model.may_look and step_data.y.missingness is not Missingness.ALL:
+    if context.model.may_look and step_data.y.missingness.has_a_whole_row:
         x = context.config.model_state(particles)
         check_locality(context.model, x, step_data.y, step_data.step)
 

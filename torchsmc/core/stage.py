@@ -9,8 +9,9 @@ import torch
 from torch import Size, Tensor
 
 from ..data.partition import BlockPartition
-from ..data.series import Observation, Step
+from ..data.series import Missingness, Observation, Step
 from ..data.signature import ModelSignature, TensorSpec
+from ..data.step import is_still
 from ..distributions.families import is_distribution
 from ..distributions.point_masses import UNIT_MASS
 from ..errors import ModelError
@@ -263,6 +264,16 @@ def propose_bootstrap(stage: Stage) -> tuple[State, Tensor]:
     """Draw from the transition and weight by the likelihood, as the bootstrap filter does."""
     new = stage.draw(stage.prior())
     return new, stage.log_likelihood(new)
+
+
+def observation_of(stage: Stage) -> Observation:
+    """Return the stage's `y` and `seen`, with their `Missingness`."""
+    return stage._observation
+
+
+def has_nothing_to_guide(stage: Stage) -> bool:
+    """Return whether the step is a sub-step before an observation, or moves nothing."""
+    return stage._observation.missingness is Missingness.BETWEEN or is_still(stage.step)
 
 
 def count_seen(model: BoundModel, y: Observation) -> Tensor:

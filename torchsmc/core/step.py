@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from ..data.series import Missingness, Observation, Step
+from ..data.step import as_moving, idle_units, tied_units, without_idle
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, ResamplingPolicy
 from ..tensors.particles import gather_particles, identity_ancestors, tree_where
-from ..tensors.pytree import State, UserState
+from ..tensors.pytree import State, UserState, tree_map
+from ..tensors.shapes import pad_right
 from ..tensors.weights import NEG_INF, gradient_only, log_sum, normalise, normalise_and_bound
 from .block_step import step_in_blocks
-from .move import FilterMove, RunContext, StepData, count_seen, where_complete
+from .move import FilterMove, RunContext, StepData, count_seen
 from .recipe import Recipe
-from .stage import Stage
+from .stage import Stage, flat_seen
 
 StepReport = dict[str, Any]
 """The outputs of a step, by name. Those of several steps are stacked along dimension 0."""
@@ -51,13 +53,50 @@ def filter_step(
     step: Step,
     bounds_ess: bool = False,
 ) -> tuple[Generation, StepReport]:
-    """Assimilate one observation.
+    """Assimilate one observation, or take one sub-step. An idle unit keeps its sample.
 
     Returns:
         The new generation, with normalised weights, and a report with the log-likelihood increment
         and the check values. With `bounds_ess` the report also has an upper bound on the ESS, which
         reveals a collapse without another pass over the weights.
     """
+    generation, report = _step_of_every_unit(
+        context, policy, carry, y, without_idle(step), bounds_ess
+    )
+    idle = idle_units(step)
+    if idle is None or carry.particles is None or (context.model.may_look and not idle.any()):
+        return generation, report
+    return _undone_where(idle.expand(carry.log_weights.shape[1:]), carry, generation, report)
+
+
+def _undone_where(
+    idle: Tensor, carry: Carry, generation: Generation, report: StepReport
+) -> tuple[Generation, StepReport]:
+    """Return the results of a step, as they would be had the `idle` batch elements not taken it."""
+
+    def replaced(x: Tensor, value: float) -> Tensor:
+        return torch.where(pad_right(idle, max(x.dim(), idle.dim())), value, x)
+
+    before = carry.particles, carry.log_weights, identity_ancestors(carry.log_weights)
+    pairs = zip(generation, before, strict=True)
+    particles, log_weights, ancestors = (tree_where(~idle[None], *pair) for pair in pairs)
+    for name in report.keys() & {"increment", "check_values", "block_log_likelihood_increments"}:
+        report[name] = tree_map(lambda x: replaced(x, 0.0), report[name])
+    for name in report.keys() & {"ess", "block_ess"}:
+        report[name] = replaced(report[name], len(log_weights))
+    if report.get("scores") is not None:
+        report["scores"] = tree_where(idle[None], carry.scores, report["scores"])
+    return (particles, log_weights, ancestors), report
+
+
+def _step_of_every_unit(
+    context: RunContext,
+    policy: ResamplingPolicy,
+    carry: Carry,
+    y: Observation,
+    step: Step,
+    bounds_ess: bool,
+) -> tuple[Generation, StepReport]:
     config, model, *_ = context
     model.check_values = {}
     log_weights = carry.log_weights
@@ -70,7 +109,9 @@ def filter_step(
     if model.signature.blocks is not None:
         return _block_filter_step(context, step_data, carry)
     first = carry.particles is None
-    if config.recipe.lookahead is not None and not first and y.missingness is not Missingness.ALL:
+    is_between = y.missingness is Missingness.BETWEEN
+    policy = config.selector.policy_between(policy) if is_between else policy
+    if config.recipe.lookahead is not None and not first and y.missingness.has_a_whole_row:
         step_data, log_weights, log_first_stage = _apply_first_stage(
             context, step_data, log_weights, policy
         )
@@ -81,8 +122,11 @@ def filter_step(
     with checks as move_checks:
         move = FilterMove(context, step_data)
         choose = config.selector.start if first else config.selector.advance
-        particles, log_weights, ancestors = choose(log_weights, move, policy)
-    if config.recipe.update is not None:
+        if is_between and _keeps_ancestors(model, policy, log_weights):
+            particles, log_weights, ancestors = move.without_resampling(log_weights)
+        else:
+            particles, log_weights, ancestors = choose(log_weights, move, policy)
+    if config.recipe.update is not None and not is_between:
         stage = Stage(model, carry.particles, y, step, log_weights.shape)
         particles, log_weights = config.recipe.update(stage, particles, log_weights)
     if drops_scores:
@@ -100,6 +144,11 @@ def filter_step(
         increment = torch.where(count_seen(model, y) > 0, increment, gradient_only(increment))
     report |= {"increment": increment, "check_values": model.check_values}
     return (particles, log_weights, ancestors), report
+
+
+def _keeps_ancestors(model: BoundModel, policy: ResamplingPolicy, log_weights: Tensor) -> bool:
+    """Return whether it is known that no batch element resamples."""
+    return policy.threshold == 0 or (model.may_look and not policy.due(log_weights).any())
 
 
 def _block_filter_step(
@@ -142,19 +191,23 @@ def first_stage_log_weights(
     step: Step,
     shape: torch.Size,
 ) -> Tensor:
-    """Return the recipe's log first-stage weights, or 0 where `y` has missing values."""
+    """Return the recipe's log first-stage weights, or 0 where `y` is incomplete or tied."""
 
     def given(y: Observation) -> Tensor:
         assert recipe.lookahead is not None
-        lookahead = recipe.lookahead(Stage(model, x, y, step, shape)).to(model.signature.dtype)
+        lookahead = recipe.lookahead(Stage(model, x, y, as_moving(step), shape)).to(
+            model.signature.dtype
+        )
         if "predictive" not in recipe.methods:
             model.watch("lookahead", lookahead)
         return lookahead.expand(shape)
 
-    if y.missingness is Missingness.NONE:
+    if y.missingness is Missingness.NONE and tied_units(step) is None:
         return given(y)
-    complete, lookahead = where_complete(model, y, given)
-    return lookahead.where(complete, 0.0)
+    applies = torch.tensor(True) if y.seen is None else flat_seen(model, y).all(-1)
+    applies = applies if (tied := tied_units(step)) is None else applies & ~tied
+    with model.checks_only_where(applies):
+        return given(Observation(y.value)).where(applies, 0.0)
 
 
 def _apply_first_stage(

@@ -28,10 +28,13 @@ def run_in_chunks(
     noise_free = task.model.signature.still if accumulator.strict else None
     pauses = noise_free is not None or task.config.selector.group is not None
     memory = task.config.memory
+    if series.data.has_substeps:
+        steps = series.data.steps
+        accumulator.step_at = lambda t: steps[t - start]
     if accumulator.strict:
         event_dims = len(task.model.signature.observation_shape)
         if unused := memory.gaps.add(task.config.recipe, series, event_dims):
-            accumulator.first_steps[unused] = start + len(series) - 1
+            accumulator.first_steps[unused] = series.data.steps[-1]
     done = first
     while done < stop:
         pause = min(stop, next_stuck_check(start + done) + 1 - start) if pauses else stop

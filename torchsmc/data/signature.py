@@ -88,6 +88,8 @@ class ModelSignature:
             fit rejects parameters that are out of range in these.
         must_not_draw: The methods that an algorithm relies on to draw nothing by themselves, each
             with the start of the warning to give if it does.
+        reads_previous_y: Whether a method was seen to read `step.previous_y`. Only then does a
+            compiled step receive it.
         workload: A hash of the PyTorch functions that the model called, and of their operands'
             shapes. Models that share it cost the same to run.
     """
@@ -124,6 +126,7 @@ class ModelSignature:
     must_not_draw: dict[str, str] = field(default_factory=dict)
     assumed_marginals: tuple[tuple[str | None, int], ...] = ()
     opening_steps: int = 2
+    reads_previous_y: bool = False
     workload: int = field(default=0, compare=False, repr=False)
 
     def __setstate__(self, fields: dict[str, object]) -> None:

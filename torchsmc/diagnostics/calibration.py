@@ -38,7 +38,7 @@ def predictive_quantiles(
         Dunn and Smyth (1996), Randomized quantile residuals.
     """
     run = Run.of(pf, Data.read(y, inputs))
-    run.require_memory(len(run.series), "the history of this run", "Use fewer particles.")
+    run.require_memory(run.series.given.length, "the history of this run", "Use fewer particles.")
     state, history = run.finish(seed, history_only, compile=run.config.compile)
     model, signature, levels = run.model, run.signature, []
     x, log_weights = None, torch.zeros_like(state.log_weights)
@@ -48,9 +48,10 @@ def predictive_quantiles(
         model_context(signature.dtype, signature.device),
         use_stream(stream_of(state), signature.device),
     ):
-        for row in range(len(run.series)):
-            observed, step = run.series[row]
-            x = model.prior(x, step).draw(shape, run.config.model_state(signature.state))
+        for row in range(run.series.given.length):
+            for substep in run.series.data.rows_of(row):
+                observed, step = run.series[substep]
+                x = model.propagate(x, step, shape, run.config.model_state(signature.state))
             draws = model.distribution("likelihood", x, step).draw_observation(shape)
             weights = pad_right(log_weights.softmax(0), draws.dim())
             # The observation counts as one more draw, with a typical weight.

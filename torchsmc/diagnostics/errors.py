@@ -73,10 +73,12 @@ def standard_errors(
     config = FilterConfig.of(pf)
     scheme = getattr(config.selector, "scheme", None) if config.recipe.blocks is None else None
     genealogy_applies = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
+    genealogy_applies &= data.spacing is None or not (data.has_substeps or data.spacing.ended.any())
     if method == "genealogy" and not genealogy_applies:
         raise ValueError(
             "one run's genealogy gives the error only with resampler='multinomial' and "
-            "ess_threshold=1, and not in blocks; use method='replicates'"
+            "ess_threshold=1, and not in blocks, with sub-steps or with units that end early; "
+            "use method='replicates'"
         )
     if genealogy_applies and method != "replicates":
         errors, families = _from_genealogy(pf, data, seed)

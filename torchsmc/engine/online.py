@@ -126,6 +126,7 @@ class OnlineFilter:
         before = self._state_if_any()
         columns = before.columns if before else None
         data = Data.read(y_t, inputs, self.t + 1, one_row=True, columns=columns)
+        data = data.after(before and before.previous_y)
         prepared, shapes, state = self._prepared, _describe_shapes(data), None
         if prepared is not None and shapes == self._shapes:
             with suppress(Unsupported):  # This row needs another back end.
@@ -161,7 +162,7 @@ def _describe_shapes(data: Data) -> str:
     """Return a string that is equal for two rows if one prepared run serves both."""
     given = {"y": data.y, "inputs": data.inputs}
     kinds = tree_map(Tensor.is_floating_point, data.inputs)
-    return repr((tree_map(lambda x: (x.shape, x.device), given), kinds))
+    return repr((tree_map(lambda x: (x.shape, x.device), given), kinds, data.kind_of_times))
 
 
 def _copy_model(model: Module) -> Module:

@@ -14,6 +14,7 @@ from ..backends.common.history import history_in_kernel
 from ..compiler.errors import Unsupported
 from ..compiler.trace.validate import as_leaf
 from ..core.backend import Parameters, ParametricFilter
+from ..core.by_observation import by_observation
 from ..core.config import FilterConfig, FilterLike
 from ..core.recipe import Recipe
 from ..core.summaries import ess_only
@@ -142,7 +143,11 @@ class PreparedRun:
         config = FilterConfig.of(self._build(dict(parameters))) if self._build else run.config
         config = replace(config, memory=run.config.memory, warned=run.config.warned)
         signature = run.signature.copy()
-        series = run.series if data is None else Series(data, signature)
+        series = (
+            run.series
+            if data is None
+            else Series(data.after(state and state.previous_y), signature)
+        )
         return replace(
             run,
             config=replace(config, qmc=run.config.qmc),
@@ -167,7 +172,7 @@ class PreparedRun:
         Args:
             parameters: The values of the parameters.
             warned: The kinds of warning that have been given.
-            stop: The row before which to stop.
+            stop: The observation before which to stop.
             state: The state to go on from, at the row that follows it.
             inputs: Other values for the inputs. They stay for later calls.
             stream: For the kernel, the random numbers. By default, the current stream is advanced.
@@ -193,8 +198,11 @@ class PreparedRun:
             before = state.log_likelihood
         accumulator = run.accumulator(before)
         with analysing_failures(accumulator, lambda: self.at(parameters, state=state)):
+            data = run.series.data
+            first = data.rows_of(first).start
+            stop = stop and data.rows_of(min(stop, run.series.given.length) - 1).stop
             chunks = run_in_chunks(kernel, self._task, run.series, accumulator, stop, first)
-            *_, (rows, reports) = chunks
+            *_, (rows, reports) = by_observation(chunks, run.series)
         accumulator.close(warned)
         last = run.series.data.start + rows[-1]
         return Estimate(last, accumulator.total, reports["increment"][-1])
@@ -303,7 +311,7 @@ class PreparedRun:
         if inputs is not None:
             data = replace(self.run.series.data, inputs=inputs)
             self.run = replace(self.run, series=Series(data, self.run.signature))
-        rows = self.run.series.data.rows(first, stop) if first or stop is not None else None
+        rows = self.run.series.given.rows(first, stop) if first or stop is not None else None
         run = self.at(self._parameters, rows, state)
         self._state, reports = run.finish(
             resolve_seed(None), compile=run.config.compile, warned=warned

@@ -139,6 +139,8 @@ class PreparedRuns:
         columns = self.data.columns and ColumnLabels(self.data.columns.axes)
         columns = state.columns if state is not None and state.columns else columns
         if y is None:
+            if state is not None and self.data.spacing is not None:
+                raise ValueError("the prepared data have times, so give the y that follows a state")
             data = replace(self.data, start=start)
             if inputs is not None:
                 given = Data.unobserved(data.length, inputs, columns=columns)
@@ -308,7 +310,7 @@ def _describe(data: Data) -> Hashable:
     tensors = leaves(data.y) + leaves(data.inputs)
     rows = [(x.shape[1:], x.dtype, x.device, x.requires_grad) for x in tensors]
     has_gaps = has_values(tensors[0]) and bool(tensors[0].isnan().any())
-    return (*rows, data.dtype, data.length == 1, has_gaps)
+    return (*rows, data.dtype, data.length == 1, has_gaps, data.kind_of_times, data.has_substeps)
 
 
 def _has_zero(x: Tensor) -> bool:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backends.common.history import history_in_kernel
 from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
 from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Backend, Parameters, ProgramStore, Task
+from ..core.by_observation import blank_past_the_end, by_observation
 from ..core.config import FilterConfig, FilterLike
 from ..core.forecasting import conform_sample
 from ..core.step import StepReport, Summary
@@ -93,6 +95,7 @@ class Run:
         If a `signature` is given, the model is not analysed.
         """
         config = FilterConfig.of(pf)
+        data = data.after(state and state.previous_y)
         if signature is None:
             found = find_signature(config, data, state, thorough and strict, is_online)
         else:
@@ -108,6 +111,11 @@ class Run:
     def signature(self) -> ModelSignature:
         """The model's signature."""
         return self.model.signature
+
+    def without_padding(self) -> "Run":
+        """Return the run with each batch element idle after its last observed value."""
+        series = self.series.without_padding()
+        return self if series is self.series else replace(self, series=series)
 
     def require_memory(self, generations: int, what: str, advice: str) -> None:
         """Raise now if that many generations of particles cannot fit in memory."""
@@ -181,37 +189,43 @@ class Run:
     ) -> tuple[FilterState, StepReport]:
         """Filter `series` from `start` on a given back end, and return what `finish` does.
 
-        `series` may be any series with the signature of the run's own.
+        `series` may be any series with the signature of the run's own. The reports have a row for
+        each observation, unless they are the history of a smoother, which needs every sub-step.
         """
         signature = self.signature
         warned = WarningLog() if warned is None else warned
         accumulator = self.accumulator(start.log_likelihood)
-        record = ReportBuffer(len(series), keeps_all=task.summary is not None)
+        keeps_substeps = task.summary is history_in_kernel
+        length = len(series) if keeps_substeps else series.given.length
+        record = ReportBuffer(length, keeps_all=task.summary is not None)
         with (
             analysing_failures(accumulator, lambda: self),
-            progress_bar(len(series), progress, self.config.name) as bar,
+            progress_bar(length, progress, self.config.name) as bar,
             model_context(signature.dtype, signature.device),
             use_stream(start.stream, signature.device),
         ):
             backend.load(start.particles, start.log_weights)
-            for rows, reports in run_in_chunks(backend, task, series, accumulator):
+            chunks = run_in_chunks(backend, task, series, accumulator)
+            for rows, reports in chunks if keeps_substeps else by_observation(chunks, series):
                 record.write(rows, reports)
                 bar.update(len(rows))
             end = Position(*backend.latest(), accumulator.total, current_stream(signature.device))
         accumulator.close(warned)
         if self.strict and not signature.remarks and "rounding" not in warned:
-            step = series.data.step(len(series) - 1)
+            step = series.step(len(series) - 1)
             particles = self.config.model_state(end.particles)
             if message := rounding_warning(self.model, particles, step):
                 warned.warn_once("rounding", message)
-        last = series.data.start + len(series) - 1
-        state = self.state_at(last, end, series.data.columns)
+        state = self.state_at(series.data.steps[-1], end, series.data.columns, series.last_y())
         if signature.blocks is not None and record.keeps_all:
             state = _with_block_totals(state, start, record.tensors)
-        return state, record.tensors
+        is_whole = record.keeps_all and not keeps_substeps
+        return state, blank_past_the_end(record.tensors, series.ended() if is_whole else None)
 
-    def state_at(self, t: int, position: Position, columns: ColumnLabels | None) -> FilterState:
-        """Return `position` as the `FilterState` after step `t`."""
+    def state_at(
+        self, t: int, position: Position, columns: ColumnLabels | None, y: Tensor | None = None
+    ) -> FilterState:
+        """Return `position` as the `FilterState` after step `t`, whose latest values are `y`."""
         particles, log_weights, total, stream, _ = position
         assert log_weights is not None
         return FilterState(
@@ -224,6 +238,7 @@ class Run:
             (self.key, self.signature),
             periods=self.signature.periods,
             columns=columns,
+            previous_y=y,
         )
 
 
@@ -250,7 +265,7 @@ def analysing_failures(
     def analyse() -> None:
         if accumulator.strict and (run := get_run()).parameters:
             with capture_warnings(UserWarning):
-                find_signature(run.config, run.series.data, run.state, True, is_online=False)
+                find_signature(run.config, run.series.given, run.state, True, is_online=False)
 
     try:
         yield

@@ -32,7 +32,8 @@ class FoundSignature(NamedTuple):
 def state_signature_key(config: FilterConfig, data: Data) -> Hashable:
     """Return the key of a state's cached signature. Runs with equal keys share the signature."""
     given = leaves(data.y) + leaves(data.inputs)
-    return config.memory.token, tuple((x.shape[1:], x.dtype, x.device) for x in given)
+    rows = tuple((x.shape[1:], x.dtype, x.device) for x in given)
+    return config.memory.token, rows, data.kind_of_times
 
 
 def find_signature(

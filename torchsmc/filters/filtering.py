@@ -15,7 +15,7 @@ def filter_series(
     """Implement `run`, of a filter or a prepared one. The result has a graph if autograd is on."""
     if summaries.history:
         advice = "Leave history off, and ask for quantiles= or expectations= instead."
-        run.require_memory(len(run.series), "the history of this run", advice)
+        run.require_memory(run.series.given.length, "the history of this run", advice)
     summaries.prepare(run.signature)
     warn_of_lost_gradients(run)
     last, record = run.finish(seed, summaries, compile=run.config.compile, progress=progress)
@@ -26,7 +26,7 @@ def filter_series(
     return FilterResult(
         state=last,
         log_likelihood_increments=record.pop("increment"),
-        index=run.series.data.labels,
+        index=run.series.given.labels,
         quantile_levels=summaries.levels,
         **record,
     )

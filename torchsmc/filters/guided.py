@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.config import filter_needs
 from ..core.recipe import Recipe
-from ..core.stage import Stage, watch_point_masses
+from ..core.stage import Stage, has_nothing_to_guide, watch_point_masses
 from ..model.base import StateSpaceModel, defines, lacking_method
 from ..model.properties import Property, check_findings, declare
 from ..model.site_proposal import GuideDistribution
@@ -97,7 +97,7 @@ def propose_guided(
     `pin` may replace some of the draws before they are weighted.
     """
     method = "initial_proposal" if stage.is_first else "proposal"
-    from_prior = method not in methods or stage.seen is not None
+    from_prior = method not in methods or stage.seen is not None or has_nothing_to_guide(stage)
     proposal = stage.prior() if from_prior else stage.law(method)
     new = stage.draw(proposal)
     new = new if pin is None else stage.pin(new, pin)

@@ -105,6 +105,9 @@ class _IslandSelector(Selector):
             local_shard(self.islands, self.group, "islands") if spread else range(self.islands)
         )
 
+    def policy_between(self, policy: ResamplingPolicy) -> ResamplingPolicy:
+        return self.inner.policy_between(policy)
+
     def check_size(self, num_particles: int) -> None:
         """Do nothing: the limits apply to one island, whose filter has checked them."""
 

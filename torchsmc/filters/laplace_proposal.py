@@ -9,7 +9,7 @@ them if the mode is uncertain. No weight then exceeds the likelihood divided by 
 import torch
 from torch import Tensor
 
-from ..core.stage import Stage, draws_itself
+from ..core.stage import Stage, draws_itself, has_nothing_to_guide, propose_bootstrap
 from ..distributions.curvature import QuadraticExpansion, expand_log_likelihood, sum_log_densities
 from ..distributions.density_terms import DensityTerm
 from ..distributions.families import is_distribution, unwrap
@@ -46,6 +46,8 @@ def require_autograd() -> None:
 
 def propose_automatic(pf: ParticleFilter, stage: Stage) -> tuple[State, Tensor]:
     """Draw from the Laplace approximation or the defensive mixture, and weight by f g / q."""
+    if has_nothing_to_guide(stage):
+        return propose_bootstrap(stage)
     coordinates = find_coordinates(stage)
     if not coordinates.standardisations:
         if not stage.is_first:

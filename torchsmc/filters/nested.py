@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.config import filter_needs
 from ..core.recipe import Recipe
-from ..core.stage import Propose, Stage
+from ..core.stage import Propose, Stage, has_nothing_to_guide
 from ..model.base import StateSpaceModel
 from ..model.properties import declare
 from ..tensors.checks import check_count
@@ -57,6 +57,8 @@ class NestedFilter(ParticleFilter):
 
     def _best_of(self, propose: Propose, stage: Stage) -> tuple[State, Tensor]:
         """Draw K candidates by `propose`. Return one, sampled by weight, and their mean weight."""
+        if has_nothing_to_guide(stage):
+            return propose(stage)
         candidates, log_ratios = stage.repeat(propose, self.num_candidates)
         shares, log_total = normalise(log_ratios.detach())
         kept = draw_index(shares.exp())[None]

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..core.recipe import Recipe
 from ..core.stage import Stage
 from ..data.signature import ModelSignature, TensorSpec
+from ..data.step import is_still
 from ..distributions.gaussians import Gaussian
 from ..distributions.sampling import draw
 from ..model.properties import Needs, Property, declare, record_finding
@@ -74,6 +75,8 @@ def _kalman_step(stage: Stage) -> tuple[State, Tensor]:
     if x is None:
         outer = stage.draw(model.outer_initial(), part="outer", name="outer_initial")
         belief = Gaussian.of(model.linear_initial())
+    elif is_still(step):
+        outer, belief = x["outer"], Gaussian(x["linear_mean"], x["linear_covariance"])
     else:
         outer = stage.draw(stage.law("outer_transition", x["outer"]), part="outer")
         belief = Gaussian(x["linear_mean"], x["linear_covariance"])

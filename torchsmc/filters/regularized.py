@@ -101,7 +101,7 @@ class _RegularizedSelector(Selector):
     def advance(self, log_weights: Tensor, move: Move, policy: ResamplingPolicy) -> Generation:
         assert isinstance(move, FilterMove)
         signature = move.context.model.signature
-        self._maps = self._maps or self._find_maps(move.context.model)
+        self._maps = self._maps or self._find_maps(move.context.model, move.step_data.step)
         if policy.threshold == 0:
             return move.without_resampling(log_weights)
         due = policy.due(log_weights) if self.decides_on_weights and policy.threshold < 1 else None
@@ -119,12 +119,12 @@ class _RegularizedSelector(Selector):
         best = (4 / (count * (size + 2))) ** (1 / (size + 4))
         return min(best if signature.still is None else 2 * best, 1.0)
 
-    def _find_maps(self, model: BoundModel) -> dict[str | None, Transform]:
+    def _find_maps(self, model: BoundModel, step: Step) -> dict[str | None, Transform]:
         """Return, for each part to smooth, the bijection from the reals to its range."""
         signature, periods = model.signature, as_dict(model.signature.periods)
         maps = {
             key: bijection_to_support(distribution)
-            for key, distribution in as_dict(_initial_distributions(model)).items()
+            for key, distribution in as_dict(_initial_distributions(model, step)).items()
         }
         maps |= {key: x for key, x in signature.maps.items() if not isinstance(x, UnknownSupport)}
         usable = {key: x for key, x in maps.items() if x and periods.get(key) is None}
@@ -263,10 +263,10 @@ class _SmoothingKernel(NamedTuple):
         return parts.get(None, parts)
 
 
-def _initial_distributions(model: BoundModel) -> State:
+def _initial_distributions(model: BoundModel, step: Step) -> State:
     """Return the initial distribution of each part of the state, or its value if it has none."""
     with model.separate_checks():
-        initial = model.prior(None, Step(0)).parts
+        initial = model.prior(None, step).parts
         if not isinstance(initial, ProgramDistribution):
             return initial
         run = initial.execute(model.signature.batch)

@@ -8,6 +8,7 @@ from torch import Size, Tensor
 
 from ..compiler.trace.vmap_time import map_over_steps
 from ..data.series import Series, Step
+from ..data.step import idle_units
 from ..distributions.families import is_distribution
 from ..distributions.validation import RangeCheck
 from ..engine.run import Run
@@ -46,21 +47,19 @@ def complete_data_terms(
     model = _UncheckedModel(run.model)
     series = run.series
     shape = run.signature.leading_shape(paths)[1:]
-    steps = range(series.data.start, series.data.start + len(series))
-    inputs = series.data.inputs
 
     by_method: dict[str, list[CompleteDataTerms]] = {}
     if "initial" in methods:
         first = tree_map(lambda x: x[0], paths)
-        by_method["initial"] = [model.prior_terms((None, first), series.data.step(0))]
+        by_method["initial"] = [model.prior_terms((None, first), series.step(0))]
     if "transition" in methods and len(series) > 1:
         before = tree_map(lambda x: x[:-1], paths)
-        after, later_inputs = map_instances(lambda x: x[1:], (paths, inputs))
-        pairs = (before, after)
-        by_method["transition"] = map_over_steps(model.prior_terms, pairs, steps[1:], later_inputs)
+        pairs = (before, tree_map(lambda x: x[1:], paths))
+        by_method["transition"] = map_over_steps(model.prior_terms, pairs, series, slice(1, None))
     if "likelihood" in methods:
-        observed = (paths, *_aligned_observations(series, run))
-        by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, steps, inputs)
+        rows = series.data.observed_rows
+        observed = map_instances(lambda x: x[rows], (paths, *_aligned_observations(series, run)))
+        by_method["likelihood"] = map_over_steps(model.likelihood_terms, observed, series, rows)
     return {method: _sum_over_time(terms, shape) for method, terms in by_method.items()}
 
 
@@ -101,6 +100,8 @@ class _UncheckedModel(BoundModel):
         with self.sparing("likelihood", step, None, seen):
             output = self.distribution("likelihood", x, step)
             log_density = output.log_density(y, seen)
+            if (idle := idle_units(step)) is not None:  # A factor needs no observation.
+                log_density = log_density.where(~idle, 0.0)
             return _terms(output, log_density.expand(self.signature.leading_shape(x)))
 
 

@@ -106,6 +106,7 @@ def log_likelihood(
 @under_transforms()
 def estimate(run: Run, gradient: Gradient, seed: int | None, size: int | None = None) -> Tensor:
     """Return the log-likelihood of a run, with a gradient if one is needed."""
+    run = run.without_padding()
     if gradient == "variational":
         run = replace(run, config=replace(run.config, variational=True))
     if not (torch.is_grad_enabled() and run.signature.differentiable):

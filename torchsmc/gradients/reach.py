@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 
-from ..data.series import Missingness, Step
+from ..data.series import Step
 from ..data.signature import PRIOR_OF
+from ..data.step import as_moving
 from ..distributions.families import inner_distributions, is_distribution
 from ..distributions.recording import COMPARISONS, ROUNDINGS, CallRecorder, RecordedCall
 from ..distributions.supports import (
@@ -67,9 +68,9 @@ def find_reach(run: Run) -> Reach:
     ):
         x = None
         for row in range(min(2, len(series))):
-            y, step = series[row]
+            y, step = series[row][0], as_moving(series.step(row))
             proposal = "proposal" if row else "initial_proposal"
-            if proposal in methods and y.missingness is not Missingness.ALL:
+            if proposal in methods and y.missingness.has_a_whole_row:
                 finder.draw(proposal, x, step, y.value)
             x = finder.draw("transition" if row else "initial", x, step)
             finder.weigh(x, y.value, y.seen, step)

@@ -268,7 +268,9 @@ class Problem:
         """
         self._initial_event_dims: dict[str | None, int] = {}
         dims_by_key = find_batched_initial_values(
-            lambda x: self.build(self.space.parameters(x)).model, point
+            lambda x: self.build(self.space.parameters(x)).model,
+            point,
+            data.expanded().to(point.dtype, point.device).step(0),
         )
         unbatched = self.build_filter(self.space.parameters(point[0]))
         errors = []

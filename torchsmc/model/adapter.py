@@ -14,7 +14,7 @@ from torch import Size, Tensor
 
 from ..data.columns import ColumnLabels
 from ..data.named_observations import split_observation
-from ..data.series import Observation, Step
+from ..data.series import Missingness, Observation, Step
 from ..data.signature import (
     OBSERVATION_METHODS,
     PRIOR_OF,
@@ -23,6 +23,7 @@ from ..data.signature import (
     TensorSpec,
 )
 from ..data.site_spec import ProgramSpec
+from ..data.step import as_moving, is_still, resting_units
 from ..data.step_index import StepIndex
 from ..distributions.safe_grad import nan_safe_gradients
 from ..distributions.score_function import (
@@ -34,13 +35,14 @@ from ..distributions.validation import RangeCheck, parameter_bounds
 from ..errors import ModelError
 from ..tensors.checks import has_nan
 from ..tensors.func_transforms import outside_transforms
-from ..tensors.particles import identity_ancestors
+from ..tensors.particles import identity_ancestors, tree_where
 from ..tensors.pytree import State, leaves, requires_grad, tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import collect_distributions
 from ..tensors.weights import gradient_only
 from .components import ComponentEvaluator
 from .deferred_checks import DeferredChecks, out_of_range_message
+from .initial_call import takes_step
 from .method_output import MethodOutput
 from .observation_distribution import ObservationDistribution
 from .program_distribution import ProgramDistribution
@@ -82,8 +84,25 @@ class BoundModel(DeferredChecks):
         """Return the transition from `x`, or the initial distribution if `x` is None."""
         if x is None:
             with self.sparing("initial", step, None):
-                return self._call_method("initial", None, (), step)
-        return self.distribution("transition", x, step)
+                given = (self.wrap_step(step),) if takes_step(self.model.initial) else ()
+                return self._call_method("initial", None, given, step)
+        return self.distribution("transition", x, as_moving(step))
+
+    def propagate(
+        self, x: State | None, step: Step, shape: tuple[int, ...], specs: Any = None
+    ) -> State:
+        """Draw from `prior`, as `MethodOutput.draw` does. A resting unit keeps its state."""
+        if x is None or (resting := resting_units(step)) is None:
+            return self.prior(x, step).draw(shape, specs)
+        with self.checks_only_where(~resting):
+            return tree_where(~resting.expand(shape), self.prior(x, step).draw(shape, specs), x)
+
+    @contextmanager
+    def checks_only_where(self, mask: Tensor) -> Iterator[None]:
+        """Count the checks that fail in a `with` block only for the batch elements in `mask`."""
+        with self.separate_checks() as check_values:
+            yield
+        self.merge_checks({key: value.where(mask, 0.0) for key, value in check_values.items()})
 
     def initial_proposal(self, y: Tensor, step: Step) -> MethodOutput:
         """Call the model's `initial_proposal` and wrap its result."""
@@ -94,17 +113,19 @@ class BoundModel(DeferredChecks):
 
         The result broadcasts to the shape of `x` without its event dimensions.
         """
+        if y.missingness is Missingness.BETWEEN:
+            return torch.zeros(())
         with self.sparing("likelihood", step, x, y.seen):
             likelihood = self._call_at_step("likelihood", x, step)
             total = likelihood.log_density(y.value, y.seen)
         return total if likelihood.score is None else total + gradient_only(likelihood.score)
 
-    def check_initial(self) -> None:
+    def check_initial(self, step: Step) -> None:
         """Build the distributions of `initial`, so that they validate their parameters.
 
         The random state and the check values are left as they were.
         """
-        initial = self.prior(None, Step(0))
+        initial = self.prior(None, step)
         if isinstance(initial.parts, ProgramDistribution):
             with self.separate_checks(), preserve_rng_state(self.signature.device):
                 initial.draw(self.signature.batch)
@@ -160,6 +181,8 @@ class BoundModel(DeferredChecks):
     def _call_at_step(self, method: str, x: State | None, *arguments: Any) -> MethodOutput:
         """Call `method(x, *arguments)`, with `wrap_step` applied to the last argument."""
         step = arguments[-1]
+        if method == "transition" and is_still(step):
+            return MethodOutput(self, method, x, step)
         if self.signature.clocked:
             arguments = (*arguments[:-1], self.wrap_step(step))
         return self._call_method(method, x, arguments, step)
@@ -231,7 +254,7 @@ class BoundModel(DeferredChecks):
 
         common = ComponentEvaluator(self, method, step), spec, call, self.signature.leading_shape(x)
         if spec.prior is not None:
-            step_only = () if x is None else arguments[-1:]
+            step_only = arguments[-1:] if x is not None or takes_step(self.model.initial) else ()
             prior = self._program_distribution(PRIOR_OF[method], spec.prior, x, step_only, step)
             return GuideDistribution(*common, prior)
         if method in OBSERVATION_METHODS:

@@ -10,14 +10,17 @@ from torch import Tensor
 
 from ..data.named_observations import split_observation
 from ..data.series import Data, Step
+from ..data.time_series import TimeSeries
 from ..errors import ModelError
 from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.pytree import UserState
 from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.shapes import broadcast_shapes
 from .adapter import BoundModel
 from .analysis import analyse_model
+from .initial_call import call_initial, takes_step
 from .simulation import simulate_forward
 
 _METHOD_HINTS = {
@@ -65,7 +68,7 @@ class StateSpaceModel(torch.nn.Module):
     @classmethod
     def from_functions(
         cls,
-        initial: Callable[[], object],
+        initial: Callable[..., object],
         transition: Callable[[UserState, Step], object],
         likelihood: Callable[[UserState, Step], object],
         **other_methods: Callable[..., object],
@@ -91,8 +94,10 @@ class StateSpaceModel(torch.nn.Module):
                 model.add_module(f"{name}_module", function)
         return model
 
-    def initial(self) -> Any:
-        """Return p(x_0). `y[0]` observes x_0: no transition comes before it.
+    def initial(self, *step: Any) -> Any:
+        """Return p(x_0). `y[0]` observes x_0, unless a `TimeSeries` has an earlier `start`.
+
+        Write it as `initial(self)`, or as `initial(self, step)` to read the first row's inputs.
 
         A tensor in place of a distribution is a known initial state. All its dimensions are event
         dimensions.
@@ -100,7 +105,11 @@ class StateSpaceModel(torch.nn.Module):
         raise _missing_method_error(self, "initial")
 
     def transition(self, x: UserState, step: Step) -> Any:
-        """Return p(x_t | x_{t-1} = x) for t >= 1. A simulator returns the next state itself."""
+        """Return p(x_t | x_{t-1} = x). A simulator returns the next state itself.
+
+        It moves the state from `step.time - step.dt` to `step.time`. With a `max_dt`, that is one
+        sub-step. `proposal`, `lookahead` and `predictive` are then called for the last one only.
+        """
         raise _missing_method_error(self, "transition")
 
     def likelihood(self, x: UserState, step: Step) -> Any:
@@ -113,7 +122,7 @@ class StateSpaceModel(torch.nn.Module):
 
     def initial_proposal(self, y: Tensor, step: Step) -> Any:
         """Return q(x_0 | y_0 = y). The default is `initial`."""
-        return self.initial()
+        return call_initial(self, step)
 
     def lookahead(self, x: UserState, y: Tensor, step: Step) -> Tensor:
         """Return the log first-stage weight of x_{t-1} = x, for `AuxiliaryFilter`.
@@ -143,17 +152,24 @@ class StateSpaceModel(torch.nn.Module):
 
     def simulate(
         self,
-        num_steps: int,
+        num_steps: int | None = None,
         sample_shape: Sequence[int] = (),
         *,
+        times: Any = None,
+        start: Any = None,
+        max_dt: Any = None,
         inputs: Inputs = None,
         seed: int | None = None,
     ) -> tuple[UserState, UserState]:
         """Draw a series from the model.
 
         Args:
-            num_steps: The length T of the series.
+            num_steps: The length T of the series, unless `times` are given.
             sample_shape: The shape of the independent copies.
+            times: The times of the observations, as for `TimeSeries`. Or a `TimeSeries`, whose
+                times, inputs and covariates are used. Past a unit's end the results are NaN.
+            start: As for `TimeSeries`.
+            max_dt: As for `TimeSeries`.
             inputs: A tensor or a dict of tensors with T rows, handed to the model row by row.
             seed: Makes the draw repeatable. None uses PyTorch's global generator.
 
@@ -161,15 +177,35 @@ class StateSpaceModel(torch.nn.Module):
             States `(T, *sample_shape, *batch, *event)` and observations
             `(T, *sample_shape, *batch, *obs_event)`. Named observations come as a dict.
         """
-        data = Data.unobserved(check_count("num_steps", num_steps), inputs)
+        data = Data.unobserved(*steps_to_simulate(num_steps, inputs, times, start, max_dt))
         require_methods(self, "simulate", "initial", "transition", "likelihood")
         signature = analyse_model(self, data).issue_warnings()
+        if data.units is not None:
+            signature.batch = broadcast_shapes(signature.batch, (data.units,))
         stream = new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         shape = (*copies, *signature.batch)
         with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
             states, y = simulate_forward(BoundModel(self, signature), None, data, shape)
         return states, split_observation(y, signature)
+
+
+def steps_to_simulate(
+    num_steps: int | None, inputs: Inputs, times: Any, start: Any = None, max_dt: Any = None
+) -> tuple[int | TimeSeries, Inputs]:
+    """Check the arguments of `simulate` or `forecast`, and return those of `Data.unobserved`."""
+    if (num_steps is None) == (times is None):
+        raise TypeError("give either num_steps or times")
+    if isinstance(times, TimeSeries):
+        if start is not None or max_dt is not None:
+            raise ValueError("a TimeSeries holds its own start and max_dt: give them to it")
+        return times, inputs
+    if times is None:
+        count = check_count("num_steps", num_steps)
+        if start is None and max_dt is None:
+            return count, inputs
+        times = torch.arange(count)
+    return TimeSeries(None, times, inputs, start=start, max_dt=max_dt), None
 
 
 def defines(model: StateSpaceModel, method: str) -> bool:
@@ -205,6 +241,8 @@ def _check_function(name: str, function: object) -> None:
     if name not in _METHODS:
         raise TypeError(f"a model has no method {name!r}; its methods are {list(_METHODS)}")
     arguments = list(inspect.signature(getattr(StateSpaceModel, name)).parameters)[1:]
+    if name == "initial" and not takes_step(function):
+        arguments = []
     problem = f"{name} must be a function of ({', '.join(arguments)})"
     if not callable(function):
         raise TypeError(f"{problem}, got {function!r}")

@@ -11,11 +11,13 @@ from typing import Protocol, TypeVar
 
 from torch import Size, Tensor
 
+from ..data.step import Step
 from ..distributions.density_terms import PointMass
 from ..tensors.pytree import as_dict
 from .analysis.dry_run import result_or_error
 from .analysis.site_dependencies import DependencyTracker
 from .analysis.site_discovery import dummy_value
+from .initial_call import call_initial
 from .sites.handler import SampleStatement, SiteHandler
 
 
@@ -30,13 +32,14 @@ M = TypeVar("M", bound=HasInitial)
 
 
 def find_batched_initial_values(
-    model_at: Callable[[Tensor], HasInitial], point: Tensor
+    model_at: Callable[[Tensor], HasInitial], point: Tensor, step: Step
 ) -> dict[str | None, int]:
     """Find the tensors in `initial()` that gain dimensions when the parameters are a batch.
 
     Args:
         model_at: Builds the model from one vector of parameters, or from a batch of them.
         point: A batch of parameter vectors.
+        step: The first step of the data.
 
     Returns:
         For the key of each such tensor, its number of event dimensions. The dict is empty if the
@@ -44,14 +47,14 @@ def find_batched_initial_values(
     """
 
     def compare() -> dict[str | None, int]:
-        one, many = (_deterministic_parts(model_at(x)) for x in (point[0], point))
+        one, many = (_deterministic_parts(model_at(x), step) for x in (point[0], point))
         return {key: x.dim() for key, x in one.items() if many[key].dim() > x.dim()}
 
     event_dims = result_or_error(compare)
     return {} if isinstance(event_dims, Exception) else event_dims
 
 
-def _deterministic_parts(model: HasInitial) -> dict[str | None, Tensor]:
+def _deterministic_parts(model: HasInitial, step: Step) -> dict[str | None, Tensor]:
     """Return the tensors in `initial()` that depend on no site."""
     tracker = DependencyTracker()
 
@@ -63,15 +66,15 @@ def _deterministic_parts(model: HasInitial) -> dict[str | None, Tensor]:
         return value
 
     with tracker.recorder, SiteHandler(handle_site):
-        parts = as_dict(model.initial())
+        parts = as_dict(call_initial(model, step))
     return {k: x for k, x in parts.items() if isinstance(x, Tensor) and not tracker.parents(x)}
 
 
 def with_initial_event_dims(model: M, event_dims: dict[str | None, int]) -> M:
     """Return a copy of `model` whose initial values have these numbers of event dimensions."""
 
-    def initial() -> object:
-        parts = as_dict(model.initial())
+    def initial(step: Step) -> object:
+        parts = as_dict(call_initial(model, step))
         parts = parts | {key: PointMass(parts[key], dims) for key, dims in event_dims.items()}
         return parts.get(None, parts)
 

@@ -37,6 +37,9 @@ class Property(Enum):
     UNITS = "a likelihood that is Independent over units"
     LOCAL_LIKELIHOOD = "each unit's likelihood to read only its own block"
 
+    # A property of the data.
+    NO_SUBSTEPS = "one transition for each observation"
+
     # Properties of the filter.
     UNBIASED = "an unbiased likelihood estimate"
     LINEAGES = "a filter whose particles can be smoothed"

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..data.previous_y import as_previous_y
 from ..data.series import Data
-from ..tensors.particles import tree_stack
+from ..data.step import idle_units
+from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
 from ..tensors.pytree import State
 from .adapter import BoundModel
 
@@ -16,16 +18,30 @@ def simulate_forward(
     """Simulate states and observations for the steps of `data`.
 
     The simulation continues from `x`, or starts from the initial distribution if `x` is None. Both
-    results have time first, then `shape`, which ends with the batch shape.
+    results have a row for each observation, and then `shape`, which ends with the batch shape.
+    Past a unit's end they are NaN, unless they are integers.
     """
-    data = data.cast_inputs(model.signature)
+    signature, rows = model.signature, data.cast_inputs(model.signature)
+    y = data.previous_rows(signature)[0]
     states, observations, check_values = [], [], []
-    for row in range(data.length):
-        step = data.step(row)
+    for index in range(data.length):
+        previous_y = as_previous_y(y, signature)
         with model.separate_checks() as of_step:
-            x = model.prior(x, step).draw(shape)
-            observations.append(model.distribution("likelihood", x, step).draw_observation(shape))
+            for row in rows.rows_of(index):
+                step = rows.step(row)._replace(previous_y=previous_y)
+                x = model.propagate(x, step, shape)
+            drawn = model.distribution("likelihood", x, step).draw_observation(shape)
+        y = (
+            drawn
+            if (idle := idle_units(step)) is None
+            else tree_where(~idle.expand(shape), drawn, y)
+        )
         states.append(x)
+        observations.append(drawn)
         check_values.append(of_step)
     model.run_checks(enumerate(check_values, data.start))
-    return tree_stack(states), torch.stack(observations)
+    results = {"states": tree_stack(states), "observations": torch.stack(observations)}
+    if data.spacing is not None and data.spacing.ended.any():
+        is_present = ~data.spacing.ended.to(signature.device)[:, *[None] * (len(shape) - 1)]
+        results = nan_where_weights_vanish(results, is_present)
+    return results["states"], results["observations"]

@@ -10,6 +10,7 @@ from ..data.series import Step
 from ..distributions.gaussians import Gaussian, LinearGaussianMap, is_gaussian
 from ..errors import ModelError
 from ..model.base import StateSpaceModel
+from ..model.initial_call import call_initial
 from ..tensors.warn import warn
 from .parameters import parameter_tensor
 
@@ -51,7 +52,7 @@ class GaussianTransitionModel(StateSpaceModel):
         )
 
     def likelihood(self, x: Tensor, step: Step) -> Distribution:
-        initial = self.initial()
+        initial = call_initial(self, step)
         scalar = not getattr(initial, "event_shape", getattr(initial, "shape", ()))
         return linear_gaussian(self.observation(step), x, scalar).distribution(scalar)
 
@@ -68,7 +69,7 @@ class GaussianTransitionModel(StateSpaceModel):
         return self._posterior(self.transition(x, step), y, step)
 
     def initial_proposal(self, y: Tensor, step: Step) -> Distribution:
-        initial = self.initial()
+        initial = call_initial(self, step)
         return self._posterior(initial, y, step) if is_gaussian(initial) else initial
 
     def _posterior(self, prior: Distribution, y: Tensor, step: Step) -> Distribution:

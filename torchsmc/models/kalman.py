@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from ..data.series import Data, Series
+from ..data.step import Step, as_moving, resting_units
 from ..distributions.densities import log_density
 from ..distributions.gaussians import Gaussian, LinearGaussianMap
 from ..distributions.safe_grad import nan_safe_gradients
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
+from ..model.initial_call import call_initial
 from ..results.frames import as_frame
 from ..tensors.arrays import Array, Inputs
 from ..tensors.context import model_context, widest_float
 from ..tensors.linalg import cholesky, matvec
+from ..tensors.particles import nan_where_weights_vanish
 from .gaussian import as_linear, warn_of_overrides
 
 if TYPE_CHECKING:
@@ -58,15 +61,16 @@ def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
     beliefs: list[Gaussian] = []
     transition_maps, increments = [], []
     with model_context(signature.dtype, signature.device):
-        belief = Gaussian.of(model.initial())
+        belief = Gaussian.of(call_initial(model, series.step(0)))
         for row in range(len(series)):
             (value, seen, _), step = series[row]
             step = BoundModel(model, signature).wrap_step(step)
             if scalar:
                 value, seen = value[..., None], None if seen is None else seen[..., None]
             if row:
-                transition_maps.append(as_linear(model.dynamics(step), belief.mean, scalar))
-                belief = transition_maps[-1].predict(belief)
+                dynamics = model.dynamics(as_moving(step))
+                transition_maps.append(as_linear(dynamics, belief.mean, scalar))
+                belief = _unless_resting(step, transition_maps[-1].predict(belief), belief)
             with nan_safe_gradients(seen is not None and step.inputs is not None):
                 observation_map = as_linear(
                     model.observation(step), belief.mean, scalar
@@ -76,11 +80,16 @@ def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
             )
             beliefs.append(belief := observation_map.condition(belief, value, seen))
         for row in reversed(range(len(transition_maps) if smooth else 0)):
-            beliefs[row] = _smoothing_step(beliefs[row], transition_maps[row], beliefs[row + 1])
+            smoothed = _smoothing_step(beliefs[row], transition_maps[row], beliefs[row + 1])
+            beliefs[row] = _unless_resting(series.step(row + 1), smoothed, beliefs[row + 1])
+    observed = [series.data.rows_of(index)[-1] for index in range(data.length)]
+    beliefs, increments = [beliefs[x] for x in observed], [increments[x] for x in observed]
 
     size, batch = belief.mean.shape[-1], signature.batch
     mean = torch.stack([belief.mean.expand(*batch, size) for belief in beliefs])
     covariance = torch.stack([belief.covariance.expand(*batch, size, size) for belief in beliefs])
+    if (ended := series.ended()) is not None:
+        mean, covariance = (nan_where_weights_vanish(x, ~ended) for x in (mean, covariance))
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     if scalar:
         mean, variance, covariance = mean[..., 0], variance[..., 0], covariance[..., 0, 0]
@@ -88,6 +97,16 @@ def kalman(model: Any, y: Array, inputs: Inputs, smooth: bool) -> KalmanResult:
         widest_float(signature.device)
     )
     return KalmanResult(mean, variance, covariance, terms, terms.sum(0), data.labels)
+
+
+def _unless_resting(step: Step, moved: Gaussian, kept: Gaussian) -> Gaussian:
+    """Return `moved`, but `kept` for the units whose state the step leaves as it is."""
+    if (resting := resting_units(step)) is None:
+        return moved
+    return Gaussian(
+        torch.where(resting[..., None], kept.mean, moved.mean),
+        torch.where(resting[..., None, None], kept.covariance, moved.covariance),
+    )
 
 
 def _smoothing_step(

@@ -12,6 +12,8 @@ from .schemes import MAX_PARTICLES
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
+_NEARLY_EQUAL = 0.999  # Weights whose ESS is this fraction of N are equal but for rounding.
+
 
 class Selector(Resampler):
     """Wraps a `Resampler`, and decides at each step whether to call it.
@@ -47,6 +49,15 @@ class Selector(Resampler):
         if policy.threshold == 1:
             return self.resample(log_weights, move)
         return self.where(policy.due(log_weights), log_weights, move)
+
+    def policy_between(self, policy: ResamplingPolicy) -> ResamplingPolicy:
+        """Return the policy of a sub-step that has no observation.
+
+        It resamples at most once in a gap, and early, so that the copies have time to part. A
+        resampler that compares candidates by their weights has nothing to compare.
+        """
+        limit = _NEARLY_EQUAL if self.decides_on_weights else 0.0
+        return policy._replace(threshold=min(policy.threshold, limit))
 
     def where(self, due: Tensor, log_weights: Tensor, move: Move) -> Generation:
         """Resample the batch elements that are `due`, and move the others without resampling."""

@@ -8,6 +8,7 @@ Each of the optional `EXTRAS` comes with a checksum of its own, under `<name>_ch
 
     periods     if the state has periodic coordinates
     columns     the labels of the data so far, as JSON: its columns, units and last times
+    previous_y  the latest observed value of each entry of y
     `BY_BLOCK`  the two per-block fields of a block particle filter
 
 Tensors are stored on the CPU, so that any machine can load them. A state from another device adds
@@ -30,7 +31,7 @@ from ..tensors.pytree import tree_map
 FORMAT, VERSION = "torchsmc.FilterState", 2
 FIELDS = ("particles", "log_weights", "t", "log_likelihood", "stream", "model")
 BY_BLOCK = ("block_ess", "block_log_likelihood")
-EXTRAS = ("periods", "columns", *BY_BLOCK)
+EXTRAS = ("periods", "columns", "previous_y", *BY_BLOCK)
 
 
 def pack(**given: object) -> dict[str, object]:

@@ -25,6 +25,7 @@ class FilterState(WeightedSample):
         t: The index of the last observation processed.
         log_likelihood: The estimate of log p(y_0, ..., y_t), of shape `batch`.
         columns: The column labels of the data so far. Later data are reordered to match them.
+        previous_y: The latest observed value of each entry of y, for the next `step.previous_y`.
         block_ess: For a `BlockFilter` with B blocks, each block's effective sample size before
             resampling, `(*batch, B)`.
         block_log_likelihood: Each block's term of `log_likelihood`, `(*batch, B)`.
@@ -36,6 +37,7 @@ class FilterState(WeightedSample):
     _model: str
     _probed: tuple[object, ModelSignature] | None = field(default=None)
     columns: ColumnLabels | None = field(default=None, kw_only=True)
+    previous_y: Tensor | None = field(default=None, kw_only=True)
     block_ess: Tensor | None = field(default=None, kw_only=True)
     block_log_likelihood: Tensor | None = field(default=None, kw_only=True)
 
@@ -64,6 +66,7 @@ class FilterState(WeightedSample):
             model=self._model,
             periods=self.periods,
             columns=self.columns and self.columns.to_text(),
+            previous_y=self.previous_y,
             block_ess=self.block_ess,
             block_log_likelihood=self.block_log_likelihood,
         )
@@ -80,8 +83,8 @@ class FilterState(WeightedSample):
         saved = checkpoint.unpack(state_dict)
         columns = saved["columns"] and ColumnLabels.from_text(saved["columns"])
         fields = [saved[name] for name in checkpoint.FIELDS]
-        by_block = {name: saved[name] for name in checkpoint.BY_BLOCK}
-        return cls(*fields, periods=saved["periods"], columns=columns, **by_block)
+        extras = {name: saved[name] for name in checkpoint.EXTRAS} | {"columns": columns}
+        return cls(*fields, **extras)
 
 
 def stream_of(state: FilterState) -> Stream:

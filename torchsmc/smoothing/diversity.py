@@ -150,6 +150,7 @@ def _check_steps(history: History, is_poor: Tensor, method: str) -> None:
     """Warn if a batch element has too many steps that are poor. The mask is `(T, *batch)`."""
     limit = _allowed(len(is_poor))
     is_poor = is_poor & history.has_weight
+    is_poor = is_poor if history.idle is None else is_poor & ~history.idle
     if not has_values(is_poor) or is_poor.sum(0).max() <= limit:
         return
     by_particle = tree_map(lambda x: x.transpose(0, 1), history.particles)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,9 +13,11 @@ from ..backends.access import kernel_of, make_cpu_backward_sampler
 from ..backends.common.history import history_in_kernel
 from ..backends.eager import EagerBackend
 from ..compiler.errors import Unsupported
+from ..data.series import Series
 from ..data.signature import ModelSignature
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
+from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..model.joint_density import StepDensity
 from ..model.properties import Property, properties_of
@@ -22,8 +25,9 @@ from ..resampling.base import Generation
 from ..results.state import stream_of
 from ..tensors.context import model_context
 from ..tensors.func_transforms import outside_transforms
+from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
 from ..tensors.pytree import State, tree_map
-from ..tensors.rng_streams import use_stream
+from ..tensors.rng_streams import new_stream, rng_state_hash, use_stream
 from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 
@@ -62,6 +66,8 @@ class History:
         differentiable: Whether `state` and `differentiable_log_weights` have a pathwise gradient.
 
     Attributes:
+        data: The data, with a row for each sub-step, as every tensor here has.
+        idle: As for `Series.idle`.
         state: The filter's final state.
         has_weight: A mask of the batch elements whose final weights are not all zero.
         kernel_history: The history in the CPU kernel's buffers, if the kernel ran whole steps. It
@@ -76,7 +82,7 @@ class History:
         warned: WarningLog | None = None,
         differentiable: bool = False,
     ) -> None:
-        self.model, self.data = run.model, run.series.data
+        self.model, self.data, self.idle = run.model, run.series.data, run.series.idle()
         run.require_memory(
             self.data.length,
             "the history that smoothing keeps",
@@ -155,12 +161,43 @@ class History:
         buffer.fill(1, *self._generations)
         return buffer
 
+    def as_results(self, states: State, whole: Series) -> State:
+        """Turn smoothed states of every row, `(rows, M, *batch, *event)`, into those of `whole`.
+
+        The history's own series is `whole.without_padding()`. The result has a row for each
+        observation. It is NaN past a unit's end, and a prediction wherever the padding was cut.
+        """
+        series = self._run.series
+        if series is not whole:
+            states = self._predicted_through_padding(states, whole)
+        states = tree_map(lambda x: x[series.data.observed_rows], states)
+        ended = whole.ended()
+        return states if ended is None else nan_where_weights_vanish(states, ~ended[:, None])
+
+    def _predicted_through_padding(self, states: State, whole: Series) -> State:
+        """Continue the states through the rows that were cut. Nothing depends on their values."""
+        signature, is_cut = self.model.signature, self._run.series.idle()
+        assert is_cut is not None
+        is_cut = is_cut.flip(0).cummin(0).values.flip(0)  # Not the idle rows within a gap.
+        first = int(is_cut.reshape(len(is_cut), -1).any(1).int().argmax())
+        model = BoundModel(self.model.model, signature)
+        model.masks_draws = True
+        rows = [tree_map(itemgetter(first - 1), states)]
+        shape = signature.leading_shape(rows[0])
+        stream = new_stream(rng_state_hash(stream_of(self.state)), "forecast")
+        with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
+            for row in range(first, len(whole)):
+                predicted = model.propagate(rows[-1], whole.step(row), shape)
+                kept = tree_map(itemgetter(row), states)
+                rows.append(tree_where(is_cut[row][None], predicted, kept))
+        return tree_map(lambda a, b: torch.cat([a[: first - 1], b]), states, tree_stack(rows))
+
     def transition(self, x: State, t: int) -> StepDensity:
         """Return the density of the state at step `t`, given the previous states `x`."""
         if not self._check_values or self._check_values[-1][0] != t:
             self.model.check_values = {}
             self._check_values.append((t, self.model.check_values))
-        return StepDensity(self.model, x, self.data.step(t))
+        return StepDensity(self.model, x, self._run.series.step(t))
 
     def backward_weights(
         self, t: int, following: State, size: int

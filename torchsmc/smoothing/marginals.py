@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..core.by_observation import blank_past_the_end
 from ..core.config import FilterLike
 from ..data.series import Data
 from ..engine.run import Run
@@ -79,16 +80,18 @@ def smooth_marginals(
     data = Data.read(y, inputs)
     run = Run.of(pf, data)
     rely_on(_NEEDS, run.signature)
-    history = History(run, seed)
+    history = History(run.without_padding(), seed)
     reweight = _reweight_by_lineages if only_lineages(run.signature) else _reweight
     log_weights = reweight(history).where(history.has_weight, NEG_INF)
     check_marginals(history, log_weights)
-    sample = sample_by_step(history.particles, log_weights, run.signature.periods)
+    particles = history.as_results(history.particles, run.series)
+    log_weights = log_weights[history.data.observed_rows]
+    sample = sample_by_step(particles, log_weights, run.signature.periods)
+    moments = {"mean": sample.mean, "variance": sample.variance}
     return SmoothedMarginals(
-        particles=history.particles,
+        particles=particles,
         log_weights=log_weights,
-        mean=sample.mean,
-        variance=sample.variance,
+        **blank_past_the_end(moments, run.series.ended()),
         index=data.labels,
         periods=run.signature.periods,
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..core.by_observation import blank_past_the_end
 from ..engine.run import Run
 from ..model.joint_density import StepDensity
 from ..model.properties import Needs, Property, declare, rely_on
@@ -83,9 +84,10 @@ def smooth(run: Run, size: int, method: str, seed: int | None) -> SmoothingResul
     rely_on(SMOOTHER_NEEDS[method], run.signature)
     needed = 2 * data.length * run.signature.bytes_for(size)
     check_memory(needed, run.series.y, "this number of paths", "Ask for fewer.")
-    history = History(run, seed)
+    history = History(run.without_padding(), seed)
     paths, indices = draw_paths_and_indices(history, size, method)
     check_paths(history, indices, method)
+    paths = history.as_results(paths, run.series)
     log_likelihood, periods = history.state.log_likelihood, run.signature.periods
     as_floats = tree_map(lambda x: x.to(run.signature.dtype), paths)
     as_floats = nan_where_weights_vanish(as_floats, history.has_weight[None, None])
@@ -96,10 +98,9 @@ def smooth(run: Run, size: int, method: str, seed: int | None) -> SmoothingResul
         mean, variance = sample.mean, sample.variance
     return SmoothingResult(
         paths=paths,
-        mean=mean,
-        variance=variance,
+        **blank_past_the_end({"mean": mean, "variance": variance}, run.series.ended()),
         log_likelihood=log_likelihood,
-        index=data.labels,
+        index=run.series.given.labels,
         periods=periods,
     )
 

@@ -2,7 +2,7 @@
 
 A state, and anything shaped like one, nests only dicts, so a tuple in it is a leaf. The arguments
 of a traced function also nest tuples and lists, so `find_instances` and `map_instances` search
-those too.
+those too. A tuple that holds more than its items lists everything in `pytree_children`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -96,7 +96,8 @@ def map_instances(
         return [map_instances(function, item, kind) for item in tree]
     if isinstance(tree, tuple):
         rebuild = getattr(tree, "_make", tuple)  # A named tuple keeps its class.
-        return rebuild([map_instances(function, item, kind) for item in tree])
+        items = getattr(tree, "pytree_children", tree)
+        return rebuild([map_instances(function, item, kind) for item in items])
     return tree
 
 
@@ -110,7 +111,7 @@ def find_instances(tree: object, kind: type | UnionType = Tensor) -> list[Any]:
         if isinstance(item, kind):
             found.append(item)
         elif isinstance(item, (tuple, list)):
-            pending += item
+            pending += getattr(item, "pytree_children", item)
         elif isinstance(item, dict):
             pending += item.values()
     return found[::-1]

@@ -11,14 +11,15 @@ from torch import Tensor
 from ...compiler.errors import Unsupported
 from ...compiler.ir import step_layout
 from ...compiler.ir.smc_step import KernelConfig
-from ...compiler.trace.filter_steps import StepKind
+from ...compiler.trace.filter_steps import StepKind, layout_of_steps
 from ...core.accumulator import LikelihoodAccumulator
 from ...core.backend import Parameters, Task
+from ...core.by_observation import stack_summaries
 from ...core.step import StepReport
 from ...core.summaries import Summaries, ess_only, history_only
-from ...data.series import Missingness, Observation, Series, Step
+from ...data.series import Missingness, Observation, Series
+from ...data.step import without_idle
 from ...tensors.context import is_host
-from ...tensors.particles import tree_stack
 from ...tensors.pytree import State, leaves, map_instances, tree_map
 from ...tensors.rng_streams import Stream, rng_state_hash
 from ..eager import EagerBackend
@@ -166,6 +167,8 @@ class KernelBackend(ABC, Generic[_G]):
         if t == 0 and None not in self.programs:
             return self._take_first_step_eagerly(series, accumulator)
         if series is not self._scheduled.series:
+            if layout_of_steps(series) != layout_of_steps(self._task.series):
+                raise Unsupported("these steps hold other tensors than the programs read")
             self._scheduled = self._schedule(series)
         launch = self._scheduled.launch
         rows = rows[: min(self._max_steps, launch.max_steps())]
@@ -184,9 +187,12 @@ class KernelBackend(ABC, Generic[_G]):
 
     @abstractmethod
     def _prepare_launch(
-        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, start: int
+        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, series: Series
     ) -> KernelLaunch:
-        """Return a launch in which step `start + i` runs `programs[schedule[i]]`."""
+        """Return a launch in which row i of the series runs `programs[schedule[i]]`.
+
+        The launch must skip `series.idle()`, and seed each row as `SUBSTEP_COUNTER` describes.
+        """
 
     def _load_slot(self, slot: int, particles: State | None, log_weights: Tensor | None) -> None:
         self._slot = slot
@@ -214,7 +220,7 @@ class KernelBackend(ABC, Generic[_G]):
         if set(kinds) - {None} - set(self.programs):
             raise Unsupported("this kind of step has no program")
         schedule = np.zeros(len(series), np.int64)
-        step = Step(range(start, start + len(series)), series.data.inputs)
+        step = without_idle(series.stacked_steps())
         runnables = []
         all_step_inputs = []
         for index, (kind, program) in enumerate(self.programs.items()):
@@ -225,7 +231,7 @@ class KernelBackend(ABC, Generic[_G]):
             step_inputs = pack_step_inputs(y, step, program.time_expressions, used)
             all_step_inputs.append(step_inputs)
             runnables.append(program.with_step_inputs(step_inputs, is_first=kind is None))
-        launch = self._prepare_launch(runnables, schedule, start)
+        launch = self._prepare_launch(runnables, schedule, series)
         return _ScheduledSeries(series, schedule, launch, all_step_inputs)
 
     def _reports(self, series: Series, rows: range, records: np.ndarray) -> StepReport:
@@ -263,4 +269,4 @@ class KernelBackend(ABC, Generic[_G]):
             summaries.append(
                 self._summary_by_step(model, (x, log_weights, ancestors), *series[row])
             )
-        return report | tree_stack(summaries) | {"ess": report["ess"]}
+        return report | stack_summaries(summaries) | {"ess": report["ess"]}

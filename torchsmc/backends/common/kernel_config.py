@@ -36,6 +36,7 @@ class ResamplingSettings(NamedTuple):
     candidates: int
     draws_ancestors: bool
     group_size: int
+    threshold_between: float
 
 
 def kernel_scheme(config: FilterConfig) -> int:
@@ -93,8 +94,15 @@ def resampling_settings(
     """Return the settings with which the kernel resamples `size` particles."""
     selector = config.selector
     threshold = config.policy.threshold
+    between = selector.policy_between(config.policy).threshold
     if kernel_config.scheme != step_layout.INDEPENDENT:
-        return ResamplingSettings(threshold, candidates=1, draws_ancestors=False, group_size=size)
+        return ResamplingSettings(
+            threshold,
+            candidates=1,
+            draws_ancestors=False,
+            group_size=size,
+            threshold_between=between,
+        )
     assert isinstance(selector, IndependentSelector)
     group_size = size
     if kernel_config.weighted:
@@ -105,4 +113,5 @@ def resampling_settings(
         candidates=selector.num_candidates or size,
         draws_ancestors=bool(selector.num_candidates),
         group_size=group_size,
+        threshold_between=between,
     )

@@ -15,13 +15,12 @@ from ...compiler.ir.terms import Term, TermBuilder
 from ...compiler.trace.cache import VariantCache
 from ...compiler.trace.cache_key import KeyedTrace
 from ...compiler.trace.constants import ConstantExtractor
-from ...compiler.trace.filter_steps import StepArguments, StepTrace
+from ...compiler.trace.filter_steps import StepArguments, StepTrace, layout_of_steps
 from ...compiler.trace.graph import Graph
 from ...compiler.trace.time_expressions import TimeExpressions
 from ...compiler.trace.traced_model import CheckKey
 from ...core.accumulator import ErrorSource, InvalidOperation
 from ...core.backend import Task
-from ...data.series import Missingness
 from ...tensors.context import model_context
 from ...tensors.pytree import State, find_instances, leaves, replace_instances
 from .step_inputs import StepInputs, require_exact_integers
@@ -131,7 +130,9 @@ _PROGRAMS: VariantCache[Program] = VariantCache()
 
 def programs_for(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
     """Return `load(task)`, or the programs that a prepared filter holds for this `purpose`."""
-    return load(task) if task.store is None else task.store.programs(purpose, task, load)
+    if task.store is None:
+        return load(task)
+    return task.store.programs((purpose, layout_of_steps(task.series)), task, load)
 
 
 def load_program(
@@ -220,7 +221,7 @@ def lower_step(
     lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
     phases = step_builder.phases(particle_terms(*move), lookahead and particle_terms(*lookahead))
     code = translate(phases, step_builder.repeated_phase)
-    is_unobserved = trace.arguments.y.missingness is Missingness.ALL
+    is_unobserved = not trace.arguments.y.missingness.has_a_whole_row
     has_lookahead = lookahead is not None
     return Program(
         graph.extractor,

@@ -117,6 +117,7 @@ def signature_cache_key(
     return (
         repr(tree_map(lambda x: (x.shape[1:], x.dtype, x.device, x.requires_grad), given)),
         (data.dtype, torch.get_default_device(), data.start == 0, data.length == 1),
+        (data.kind_of_times, data.has_substeps),
         (config.recipe.methods, config.recipe.blocks is None),
         (thorough, is_online, torch.is_grad_enabled()),
         repr(model.state_periods()),

@@ -10,7 +10,6 @@ from ...compiler.ir.segments import NEW, OLD, PARTIALS, TABLE, WORK
 from ...compiler.ir.smc_step import LAST_RANK, NEG_INF, KernelConfig, ParticleTerms, StepBuilder
 from ...compiler.ir.terms import Term, TermBuilder
 from ...compiler.trace.filter_steps import StepArguments
-from ...data.series import Missingness
 from .kernel import launch_args
 
 
@@ -19,7 +18,7 @@ class BlockStepBuilder(StepBuilder):
 
     def __init__(self, kernel_config: KernelConfig, arguments: StepArguments) -> None:
         super().__init__(kernel_config, TermBuilder())
-        is_unobserved = arguments.y.missingness is Missingness.ALL
+        is_unobserved = not arguments.y.missingness.has_a_whole_row
         self._is_independent = kernel_config.scheme == step_layout.INDEPENDENT and not is_unobserved
 
     @property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiler.trace.filter_steps import StepKind
+from ...data.series import Series
 from ..common.filter import KernelBackend
 from ..common.history import history_in_kernel
 from ..common.programs import LoadedProgram, RunnableProgram
@@ -58,6 +59,6 @@ class CpuBackend(KernelBackend[ParticleBuffer]):
         )
 
     def _prepare_launch(
-        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, start: int
+        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, series: Series
     ) -> Launch:
-        return prepare_launch(self._generations, self._resampling, programs, schedule, start)
+        return prepare_launch(self._generations, self._resampling, programs, schedule, series)

@@ -10,6 +10,7 @@ import torch
 
 from ...compiler.ir import step_layout
 from ...compiler.ir.segments import SCALARS, SCRATCH
+from ...data.series import Series
 from ..common.kernel_config import ResamplingSettings
 from ..common.programs import RunnableProgram
 from ..numerics.vectors import LANES
@@ -99,12 +100,12 @@ def prepare_launch(
     resampling: ResamplingSettings,
     programs: Sequence[RunnableProgram],
     schedule: np.ndarray,
-    start: int,
+    series: Series | None = None,
 ) -> Launch:
-    """Return a launch in which step `start + i` runs `programs[schedule[i]]`.
+    """Return a launch in which row i of the series runs `programs[schedule[i]]`.
 
-    A schedule of length 1 applies to every step. Either each thread leads its own job and takes
-    whole batch elements, or one thread leads and the others help it.
+    With no series, a schedule of length 1 applies to every step. Either each thread leads its own
+    job and takes whole batch elements, or one thread leads and the others help it.
     """
     cost = max(sum(program.code.cost.values()) for program in programs)
     element_time = estimate_time(cost, generations.size * resampling.candidates)
@@ -127,7 +128,8 @@ def prepare_launch(
     _set_resampling(job, generations, resampling)
     _set_blocks(job, generations, memory)
     job.programs = pack_programs(programs, memory)
-    job.start = start
+    if series is not None:
+        _set_rows(job, series, memory)
     job.kinds = memory.keep(schedule)
     job.kind_bytes = schedule.strides[0] if len(schedule) > 1 else 0
     job.record_bytes = 8 * record_size
@@ -207,6 +209,14 @@ def pack_programs(programs: Sequence[RunnableProgram], memory: MemoryArena) -> i
     return address
 
 
+def _set_rows(job: Job, series: Series, memory: MemoryArena) -> None:
+    job.start = series.data.start
+    if (idle := series.idle()) is not None:
+        job.idle = memory.keep(np.ascontiguousarray(idle.numpy()))
+    if (grid := series.data.grid) is not None:
+        job.counters = memory.keep((grid.t + step_layout.SUBSTEP_COUNTER * grid.remaining).numpy())
+
+
 def _set_functions(job: Job) -> None:
     job.interpreter = interpreter().address
     job.item_function = item_function().address
@@ -235,6 +245,7 @@ def _set_resampling(job: Job, generations: ParticleBuffer, resampling: Resamplin
     job.by_entropy = generations.kernel_config.entropy
     job.weighted = generations.kernel_config.weighted
     job.threshold = resampling.threshold
+    job.threshold_between = resampling.threshold_between
     job.candidates = resampling.candidates
     job.draws_ancestors = resampling.draws_ancestors
     job.group_size = resampling.group_size

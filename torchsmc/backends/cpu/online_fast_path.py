@@ -66,7 +66,7 @@ class OnlineFastPath:
         self._generations = ParticleBuffer(
             signature, backend.kernel_config, size, 2, resampling.candidates
         )
-        self._launch = prepare_launch(self._generations, resampling, programs, self._schedule, 0)
+        self._launch = prepare_launch(self._generations, resampling, programs, self._schedule)
         # Each slot of the ring has the records of the step that made it.
         self._records = list(np.zeros((2, 1, signature.batch.numel(), self._launch.record_size)))
         self._addresses = [records.ctypes.data for records in self._records]

@@ -46,8 +46,7 @@ class CpuMover:
         if y.missingness not in self.programs:
             raise Unsupported("this kind of step has no program")
         signature, loaded = self._task.model.signature, self.programs[y.missingness]
-        stacked_y, stacked_inputs = map_instances(lambda v: v[None], (y, step.inputs))
-        steps = Step(range(step.t, step.t + 1), stacked_inputs)
+        stacked_y, steps = map_instances(lambda v: v[None], (y, step._replace(t=[step.t])))
         given = pack_step_inputs(stacked_y, steps, loaded.time_expressions, [0])
         size = math.prod(shape[: len(shape) - len(signature.batch)])
         key = (size, y.missingness)
@@ -78,6 +77,6 @@ class CpuMover:
         resampling = resampling_settings(self._task.config, signature, self._kernel_config, size)
         generations = ParticleBuffer(signature, self._kernel_config, size, 2, resampling.candidates)
         launch = prepare_launch(
-            generations, resampling, [loaded.with_step_inputs(step_inputs)], _SINGLE_PROGRAM, 0
+            generations, resampling, [loaded.with_step_inputs(step_inputs)], _SINGLE_PROGRAM
         )
         return generations, launch, step_inputs

@@ -83,11 +83,10 @@ class TransitionCompiler:
     def stacked_inputs(self) -> tuple[Observation, Step]:
         """Return the observations and steps that the program reads, stacked over the series."""
         series = self.task.series
-        steps = range(series.data.start, series.data.start + len(series))
         y = series.y.new_empty(len(series), 0)  # Only an additive term reads y.
         if self.additive is not None:
             y = Observation(series.y, series.seen).with_nans()
-        return Observation(y), Step(steps, series.data.inputs)
+        return Observation(y), series.stacked_steps()
 
     @torch.no_grad()
     def load(self) -> tuple[LoadedProgram, State]:
@@ -113,7 +112,7 @@ class TransitionCompiler:
         x = tree_map(lambda _, leaf: leaf[order % len(leaf)], state, self.task.particles)
         y = self.stacked_inputs()[0].value[1]
         return _TransitionArguments(
-            parametric and parametric.parameters, x, x, y, self.task.series.data.step(1)
+            parametric and parametric.parameters, x, x, y, self.task.series.step(1)
         )
 
     def _evaluate(
@@ -136,7 +135,7 @@ class TransitionCompiler:
     def _validate(self, graph: Graph, arguments: _TransitionArguments) -> None:
         """Check a new graph at the last step, with more particles and with other parameters."""
         series, parametric = self.task.series, self.task.parametric
-        last = series.data.start + len(series) - 1
+        last = series.data.steps[-1]
         others = parametric and arguments._replace(parameters=parametric.other_parameters)
         validate_new_graph(
             self._evaluate,

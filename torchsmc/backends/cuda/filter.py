@@ -11,6 +11,7 @@ from ...compiler.ir.smc_step import KernelConfig
 from ...compiler.trace.filter_steps import StepTracer
 from ...core.backend import Task
 from ...core.summaries import history_only
+from ...data.series import Series
 from ..common.filter import KernelBackend, wants_moments
 from ..common.history import history_in_kernel
 from ..common.kernel_config import make_kernel_config, resampling_settings
@@ -46,8 +47,11 @@ class CudaBackend(KernelBackend[DeviceBuffer]):
         return DeviceBuffer(task.model.signature, self.kernel_config, task.config.size, depth)
 
     def _prepare_launch(
-        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, start: int
+        self, programs: Sequence[RunnableProgram], schedule: np.ndarray, series: Series
     ) -> CudaLaunch:
+        if series.data.has_substeps or series.idle() is not None:
+            raise Unsupported("the CUDA kernel takes no sub-steps or padding")
+        start = series.data.start
         return CudaLaunch(self._generations, self._resampling, programs, schedule, start)
 
 

@@ -76,3 +76,7 @@ FOR_SELECTION = 2  # From the seed of a row.
 FOR_PILOT = 3
 FOR_BLOCKS = 7
 FOR_ROWS = 8  # This counter plus i gives the seed of row i.
+
+# A step's counter seeds its random numbers. It is `step.t`, plus this for each sub-step that is
+# left before the observation. So it does not depend on the step at which a run starts.
+SUBSTEP_COUNTER = 2**32

@@ -15,12 +15,13 @@ from ...core.move import move_particles
 from ...core.step import first_stage_log_weights
 from ...data.series import Missingness, Observation, Series, Step
 from ...data.signature import ModelSignature
+from ...data.step import without_idle
 from ...distributions.counts import SMALL_COUNT
 from ...distributions.densities import assume_small_counts
 from ...model.adapter import BoundModel
 from ...model.deferred_checks import CheckValues
 from ...tensors.context import set_validation
-from ...tensors.pytree import State, tree_map
+from ...tensors.pytree import State, describe_tree, tree_map
 from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.shapes import pad_right
 from ..errors import Unsupported, errors_as_unsupported
@@ -172,7 +173,7 @@ class StepTracer:
         if example.is_followed:
             # Step 0 runs once only. Validating a later step reveals any hidden state or draws.
             with set_validation(validate):
-                BoundModel(self.config.model, self.signature).check_initial()
+                BoundModel(self.config.model, self.signature).check_initial(example.step)
             found = ValidatedTrace(trace_unchecked(function, arguments), frozenset())
         else:
             found = trace_and_validate(function, arguments, validate)
@@ -198,8 +199,8 @@ class StepTracer:
         shape = indices.shape
         model = TracedModel(user_model, self.signature, shape)
         look = None
-        is_observed = y.missingness is not Missingness.ALL
-        if self.with_lookahead and recipe.lookahead and x is not None and is_observed:
+        looks_ahead = self.with_lookahead and recipe.lookahead and y.missingness.has_a_whole_row
+        if looks_ahead and x is not None:
             with model.separate_checks() as check_values:
                 lookahead = first_stage_log_weights(recipe, model, x, y, step, shape)
                 look = ParticleUpdate(None, lookahead, check_values)
@@ -216,7 +217,8 @@ class StepTracer:
             x = tree_map(lambda _, leaf: self._take_particles(leaf, order), self.signature.state, x)
         batch = self.signature.batch
         indices = pad_right(order, 1 + len(batch)).expand(size, *batch)
-        return StepArguments(self.parametric and self.parametric.parameters, x, y, step, indices)
+        parameters = self.parametric and self.parametric.parameters
+        return StepArguments(parameters, x, y, without_idle(step), indices)
 
     def _take_particles(self, leaf: Tensor, order: Tensor) -> Tensor:
         taken = leaf.detach()[order % len(leaf)]
@@ -228,6 +230,12 @@ def kinds_of_steps(series: Series) -> Hashable:
     skipped = 1 if series.data.start == 0 else 0
     first, later = series.missingness[:skipped], series.missingness[skipped:]
     return *first, *(kind in later for kind in Missingness), _is_small(series)
+
+
+def layout_of_steps(series: Series) -> Hashable:
+    """Return a key that is equal for two series if their steps hold the same kinds of tensor."""
+    is_plain = series.data.grid is None and not series.reads_previous_y
+    return None if is_plain else describe_tree(series.step(0)._replace(t=0))
 
 
 def _is_small(series: Series) -> bool:
@@ -245,6 +253,13 @@ class _ExampleStep(NamedTuple):
     is_followed: bool = False  # Whether it is step 0, and another kind comes after it.
 
 
+def _may_come(missingness: Missingness, series: Series) -> bool:
+    """Return whether later rows of an online series may be of this kind."""
+    if missingness is Missingness.BETWEEN:
+        return series.given.spacing is not None and series.given.spacing.max_dt is not None
+    return missingness is not Missingness.SOME or series.y[0].numel() > 1
+
+
 def _examples(series: Series, is_online: bool) -> Iterator[_ExampleStep]:
     """Yield an example of each kind of step.
 
@@ -260,11 +275,11 @@ def _examples(series: Series, is_online: bool) -> Iterator[_ExampleStep]:
         )
     for missingness in Missingness:
         if missingness in later:
-            last = start + len(series) - 1 - later[::-1].index(missingness) + is_online
+            last = series.data.steps[-1 - later[::-1].index(missingness)] + is_online
             yield _ExampleStep(
                 missingness, *series[skipped + later.index(missingness)], last, is_needed=True
             )
-        elif is_online and (missingness is not Missingness.SOME or series.y[0].numel() > 1):
+        elif is_online and _may_come(missingness, series):
             y, step = series[0]
             seen = torch.full(y.value.shape, missingness is Missingness.SOME)
             made_up = Observation(

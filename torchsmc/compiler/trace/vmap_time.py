@@ -1,15 +1,16 @@
 """Evaluates a function of one step at many steps at once, without a graph or a Python loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from operator import itemgetter
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ...data.series import Step
+from ...data.series import Series, Step
 from ...tensors.func_transforms import GradTrackingMode, without_vmap_fallback
-from ...tensors.pytree import State, find_instances, map_instances, replace_instances
+from ...tensors.pytree import find_instances, map_instances, replace_instances
 from ..errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
 from .function_rewrites import FunctionRewriter
 from .recorder import Recorder
@@ -22,57 +23,59 @@ Result = TypeVar("Result")
 
 
 def map_over_steps(
-    function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
+    function: Callable[[Rows, Step], Result], rows: Rows, series: Series, which: Tensor | slice
 ) -> list[Result]:
-    """Evaluate `function(row, step)` at all the steps, vectorised if possible.
+    """Evaluate `function(row, step)` at some rows of a series, vectorised if possible.
 
     Args:
         function: Returns a pytree of tensors, and accepts any leading dimensions in `row`.
         rows: A pytree of tensors, with a row for each step.
-        steps: The steps' indices.
-        inputs: The steps' inputs.
+        series: The series.
+        which: The index that selects the steps among its rows.
 
     Returns:
         A list of one result with time as its first dimension or, if the function could not be
         vectorised, of one result for each step.
     """
+    positions = range(len(series))[which] if isinstance(which, slice) else which.tolist()
+    every_t = series.data.steps
+    steps = map_instances(lambda x: x[which], series.stacked_steps()._replace(t=None))
+    ts = [every_t[row] for row in positions]
     # An error of the model's own is suppressed here, and raised by the loop below.
-    for strategy in (_directly, _mapped) if inputs is None else (_mapped,):
+    for strategy in (_mapped,) if find_instances(steps) else (_directly, _mapped):
         with suppress(Unsupported), errors_as_unsupported():
-            return [strategy(function, rows, steps, inputs)]
-
-    def at(position: int) -> Result:
-        row, given = map_instances(lambda x: x[position], (rows, inputs))
-        return function(row, Step(steps[position], given))
-
-    return [at(position) for position in range(len(steps))]
+            return [strategy(function, rows, ts, steps)]
+    return [
+        function(map_instances(itemgetter(position), rows), series.step(row))
+        for position, row in enumerate(positions)
+    ]
 
 
 def _directly(
-    function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: None
+    function: Callable[[Rows, Step], Result], rows: Rows, ts: Sequence[int], steps: Step
 ) -> Result:
     """Treat time as one more leading dimension, for a function that ignores the step."""
-    recorder = _VmapRecorder(steps, find_instances(rows)[0].device)
-    result = function(rows, Step(TracedNumber(steps[0], TimeValue(0), recorder)))
+    recorder = _VmapRecorder(ts, find_instances(rows)[0].device)
+    result = function(rows, Step(TracedNumber(ts[0], TimeValue(0), recorder)))
     recorder.require_unread()
     return result
 
 
 def _mapped(
-    function: Callable[[Rows, Step], Result], rows: Rows, steps: range, inputs: State
+    function: Callable[[Rows, Step], Result], rows: Rows, ts: Sequence[int], steps: Step
 ) -> Result:
     """Map the function over time with `vmap`, keeping `step.t` symbolic."""
-    tensors = find_instances((rows, inputs))
-    recorder = _VmapRecorder(steps, tensors[0].device)
+    tensors = find_instances((rows, steps))
+    recorder = _VmapRecorder(ts, tensors[0].device)
 
     def at(position: Tensor, *row_tensors: Tensor) -> Result:
         recorder.position = position
-        row, given = replace_instances((rows, inputs), row_tensors)
+        row, step = replace_instances((rows, steps), row_tensors)
         with GradTrackingMode(), patch_functions(recorder), FunctionRewriter(recorder):
-            return function(row, Step(TracedNumber(steps[0], TimeValue(0), recorder), given))
+            return function(row, step._replace(t=TracedNumber(ts[0], TimeValue(0), recorder)))
 
     with without_vmap_fallback():
-        result = torch.func.vmap(at)(torch.arange(len(steps), device=recorder.device), *tensors)
+        result = torch.func.vmap(at)(torch.arange(len(ts), device=recorder.device), *tensors)
     recorder.require_unread()
     return result
 
@@ -84,7 +87,7 @@ class _VmapRecorder(Recorder):
         position: The index among the steps, which `vmap` maps over.
     """
 
-    def __init__(self, steps: range, device: torch.device) -> None:
+    def __init__(self, steps: Sequence[int], device: torch.device) -> None:
         super().__init__(device)
         self.is_for_gradients = False
         self.steps = steps

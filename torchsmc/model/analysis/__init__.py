@@ -31,6 +31,7 @@ from .rounding import check_rounding
 from .shapes import find_shapes
 
 _STREAM = new_stream(0, "probe")
+_SUBSTEPS = "max_dt, or a start before the first time, puts states between the observations"
 
 
 def analyse_model(
@@ -56,6 +57,7 @@ def analyse_model(
         validate: Whether the distributions validate their parameters.
         thorough: Whether to look for dependence between particles, and for static coordinates.
     """
+    data = data.expanded()
     dtype = data.dtype
     device = data.devices[0] if data.devices else torch.get_default_device()
     if particles is not None:
@@ -82,6 +84,7 @@ def analyse_model(
     signature.differentiable = requires_grad((dry_run.captured(), data.y, data.inputs))
     signature.random = {x.method for x in calls if x.method and x.is_own_draw}
     signature.workload = workload_of(calls)
+    record_finding(signature, Property.NO_SUBSTEPS, _SUBSTEPS if data.has_substeps else None)
     if "initial" in signature.random:
         raise ModelError(
             "initial draws random numbers itself, so every particle would get the same draw. "

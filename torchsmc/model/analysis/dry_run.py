@@ -10,9 +10,11 @@ from torch import Size, Tensor
 from torch.nn import Module
 
 from ...data.named_observations import split_observation
+from ...data.previous_y import as_previous_y, guess_previous_y
 from ...data.series import Data, Step
 from ...data.signature import OBSERVATION_METHODS, PRIOR_OF, ModelSignature, TensorSpec
 from ...data.site_spec import ProgramSpec
+from ...data.step import as_moving, with_lazy_previous_y, without_idle
 from ...data.step_index import StepIndex
 from ...distributions.families import is_distribution
 from ...distributions.recording import CallRecorder
@@ -20,10 +22,10 @@ from ...distributions.reparam import has_batched_bounds
 from ...distributions.supports import move_into_support, support_of
 from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
-from ...tensors.arrays import to_dtype_and_device
 from ...tensors.context import set_validation
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.torch_compat import collect_distributions, has_values
+from ..initial_call import call_initial
 from ..sites.execution import Execution
 from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
 from ..sites.late_sites import draw_late_site
@@ -97,7 +99,10 @@ class DryRun:
         if data.start:
             self.methods = [method for method in self.methods if method != "initial_proposal"]
         self.recorder = CallRecorder()
-        self._given = data.y, data.inputs, particles
+        self._cast = data.to(signature.dtype, signature.device)
+        cast_data = self._cast.inputs, self._cast.grid and self._cast.grid.extras
+        self._given = data.y, data.previous_y, data.earlier_y, cast_data, particles
+        self._guess: UserState = None  # For `previous_y`, until `likelihood` shows its form.
         self.x: State | None = None
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
@@ -139,11 +144,41 @@ class DryRun:
         return f"x of shape {shapes}"
 
     def step(self, offset: int) -> Step:
-        """Return the step `offset` after the first of the data, whose last inputs are held."""
-        signature, t = self.signature, self.data.start + offset
-        inputs = self.data.step(min(offset, self.data.length - 1)).inputs
-        inputs = to_dtype_and_device(inputs, signature.dtype, signature.device)
-        return Step(StepIndex(t) if signature.clocked else int(t), inputs)
+        """Return the step `offset` rows after the first, with every unit moving.
+
+        Past the data their last row is held, with a `dt` that is not 0.
+        """
+        row = min(offset, self.data.length - 1)
+        step = as_moving(without_idle(self._cast.step(row)))
+        if row < offset and self.data.grid is not None:
+            step = step._replace(dt=step.dt + (step.dt == 0))
+        t = step.t + offset - row
+        step = step._replace(t=StepIndex(t) if self.signature.clocked else int(t))
+        return with_lazy_previous_y(step, partial(self._previous_y, offset))
+
+    def _previous_y(self, offset: int) -> UserState:
+        signature = self.signature
+        signature.reads_previous_y = True
+        with self.running(None):
+            if "likelihood" not in self.distributions:
+                return next(self._guesses()) if self._guess is None else self._guess
+            rows = self.data.previous_rows(signature)
+            return as_previous_y(rows[min(offset, self.data.length)], signature)
+
+    def _guesses(self) -> Iterator[UserState]:
+        return guess_previous_y(self.data.y, self.data.naming)
+
+    def _call_with_each_guess(self, call: Callable[[], T]) -> T:
+        """Call `likelihood` for the first time. It may read the `previous_y` that it describes."""
+        try:
+            return call()
+        except Exception:
+            for guess in self._guesses() if self.signature.reads_previous_y else ():
+                self._guess = guess
+                with suppress(Exception):
+                    return call()
+            self._guess = None
+            raise
 
     def call(
         self, method: str, x: State | None, validate: bool = True, steps_later: int = 0
@@ -155,6 +190,8 @@ class DryRun:
         """
         signature = self.signature
         call = partial(self._call, method, x, validate, self._offset(method, steps_later))
+        if method == "likelihood" and method not in self.distributions:
+            return self._call_with_each_guess(call)
         if method in (*_METHODS_WITHOUT_Y, *self.distributions) or signature.observed is None:
             return call()
         signature.takes_names |= {method}
@@ -173,6 +210,8 @@ class DryRun:
         """
         y = self.data.y
         first = 0 if method in FIRST_STEP_METHODS or self.data.start else 1
+        if method == "likelihood":
+            first = self.data.rows_of(0)[-1]
         offset = max(first, min(first + steps_later, self.data.length - 1))
         if method != "transition" and y is not None and self.data.inputs is not None:
             while offset > first and y[offset].isnan().any():
@@ -232,7 +271,7 @@ class DryRun:
         """Return the result of the model's method, given those arguments that it takes."""
         function = getattr(self.model, method)
         if method == "initial":
-            return function()
+            return call_initial(self.model, step)
         if method == "initial_proposal":
             return function(y, step)
         return function(x, step) if method in _METHODS_WITHOUT_Y else function(x, y, step)

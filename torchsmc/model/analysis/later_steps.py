@@ -26,7 +26,7 @@ def why_ever_degenerate(model: BoundModel, data: Data, states: State) -> str | N
         model.separate_checks(),
     ):
         series = Series(data, signature)
-        for row in range(1, len(series)):
+        for row in range(1, len(series)):  # `data` are expanded, as those of a history are.
             x, step = tree_map(lambda v, t=row - 1: v[t, :2], states), series[row][1]
             output = model.prior(x, step)
             output.draw((len(leaves(x)[0]), *signature.batch))  # A program has to run first.

@@ -4,11 +4,10 @@ Every particle is a draw from `initial` that was pushed through `transition`. A 
 shifted or scaled instead might index a table out of range, which on CUDA ends the process.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Size, Tensor
@@ -19,6 +18,7 @@ from ...distributions.families import is_distribution
 from ...distributions.sampling import draw
 from ...tensors.particles import gather_particles
 from ...tensors.pytree import State, leaves, tree_map, unflatten_paths
+from ..initial_call import call_initial
 from ..sites.execution import Execution
 from .dry_run import DryRun
 from .pyro_programs import run_with_dummy_values
@@ -99,7 +99,7 @@ def initial_population(dry_run: DryRun) -> Population:
         if returned is None:  # A resumed run has not called it yet.
             returned = dry_run.call("initial", None, validate=False)
         if spec := signature.scripts.get("initial"):
-            initial = cast(Callable[[], object], dry_run.model.initial)
+            initial = partial(call_initial, dry_run.model, dry_run.step(0))
             returned = run_with_dummy_values(spec, "initial", 0, initial, shape)
         return Population(dry_run, _draw_states(dry_run, returned, shape), shape)
     return Population(dry_run, dry_run.states(shape), shape)

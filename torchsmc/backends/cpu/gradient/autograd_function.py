@@ -13,6 +13,7 @@ from ....core.accumulator import LikelihoodAccumulator
 from ....core.backend import Task
 from ....core.time_loop import run_in_chunks
 from ....data.series import Missingness
+from ....data.step import without_idle
 from ....tensors.context import model_context
 from ....tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
 from ....tensors.rng_streams import Stream, use_stream
@@ -147,7 +148,7 @@ class FinishedRun:
     def _inputs(self) -> list[Tensor]:
         """The node's inputs: constants, data, the start, and the sources of the constants."""
         series = self.task.series
-        given = find_instances([series.y, series.data.inputs, self.start[::-1]])
+        given = find_instances([series.y, without_idle(series.stacked_steps()), self.start[::-1]])
         captured = [x for pullback in self.pullbacks for x in pullback.captured]
         sources = {id(x): x for x in captured + leaves(self.task.parameters) if x.requires_grad}
         return find_instances([self._constants, given, list(sources.values())])
@@ -158,7 +159,7 @@ class FinishedRun:
         In a step with missing values, the observed mask lies between y and the inputs.
         """
         series = self.task.series
-        inputs = leaves(series.data.inputs)
+        inputs = find_instances(without_idle(series.stacked_steps()))
         per_kind = []
         for numbers, kind in zip(by_kind, self.kernel_history.programs, strict=True):
             has_missing = (kind or series.missingness[0]) is not Missingness.NONE

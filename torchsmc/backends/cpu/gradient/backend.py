@@ -13,11 +13,11 @@ from ....compiler.ir.smc_step import KernelConfig
 from ....compiler.trace.filter_steps import StepKind
 from ....core.accumulator import LikelihoodAccumulator, mask_failed_elements
 from ....core.backend import Task
+from ....core.by_observation import stack_summaries
 from ....core.step import StepReport
 from ....core.time_loop import run_in_chunks
 from ....data.series import Series
 from ....tensors.checks import check_memory
-from ....tensors.particles import tree_stack
 from ....tensors.pytree import State, UserState, tree_map
 from ....tensors.rng_streams import current_stream
 from ....tensors.weights import NEG_INF
@@ -129,7 +129,7 @@ class CpuGradientBackend:
             x = tree_map(lambda steps, row=row: steps[row], by_step)
             generation = x, weights, ancestors[row]
             reports.append(task.summary(task.model, generation, *task.series[row]))
-        return tree_stack(reports)
+        return stack_summaries(reports)
 
 
 def _check_history_fits(task: Task, draws: int) -> None:

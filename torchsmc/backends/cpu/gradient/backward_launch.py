@@ -111,6 +111,7 @@ def run_backward_pass(
     args.rings = memory.keep(generations.rings)
     args.ring_bytes, args.generation_bytes = generations.rings.strides[:2]
     args.pullbacks = memory.keep(np.array(struct_addresses(structs), np.int64)[history.schedule])
+    args.idle = history.launch.job_views[0].idle
     args.variational = variational
     args.adjoints = memory.keep(adjoints)
     args.scratch = memory.allocate(adjoints[0].nbytes)

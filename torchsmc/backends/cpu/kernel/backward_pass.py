@@ -27,7 +27,7 @@ from ..vm.frame import TILE_SIZE, Frame
 from ..vm.jit_cache import NativeFunction, build, jitable
 from ..vm.primitives import call, struct_viewer
 from ..vm.structs import CArray, dtype_of, offset_of
-from .launch_args import PER_ELEMENT, PER_STEP, doubles, indices, longs
+from .launch_args import PER_ELEMENT, PER_STEP, doubles, indices, longs, octets
 
 # The routine MOVE of a pullback reads the generations OLD and NEW, and these two inputs.
 ADJOINTS = WORK  # The adjoints of the new generation.
@@ -69,6 +69,7 @@ class BackwardPassArgs(Frame):
     generation_bytes: int  # The stride of `rings` between steps.
     ring_bytes: int  # The stride of `rings` between elements.
     pullbacks: int  # The address of an int64 for each step: the address of its `PullbackArgs`.
+    idle: int  # As for `Job`. An idle step passes its adjoints on unchanged.
     variational: bool  # Whether a step that resampled passes no adjoint to the earlier weights.
     pitch: int  # The number of entries in a column of adjoints.
     adjoints: int  # The address of the last generation's adjoints, which become the first's.
@@ -109,6 +110,8 @@ def _reverse(address: int, _: int) -> None:
                 extra = doubles(args.history_adjoints + offset)
                 for i in range(numbers):
                     adjoints[i] += extra[i]
+            if args.idle and octets(args.idle)[step * args.batch_size + element]:
+                continue
             pullback = _as_pullback(longs(args.pullbacks)[step])
             if prepared != longs(args.pullbacks)[step]:
                 prepared = longs(args.pullbacks)[step]

@@ -109,6 +109,7 @@ class Job:
     # Resampling.
     scheme: int
     threshold: float  # A step resamples if `diversity` is below this fraction of `size`.
+    threshold_between: float  # The same for a sub-step with no observation.
     by_entropy: bool  # Whether `diversity` is the exponential of the entropy, and not the ESS.
     candidates: int  # The number of candidates in a row of independent resampling.
     draws_ancestors: bool  # Whether candidates have random ancestors, and not one ancestor each.
@@ -128,6 +129,8 @@ class Job:
     start: int  # The step at which `kinds` and each program's `step_inputs` start.
     kinds: int  # The address of an int64 for each step: the index of the step's program.
     kind_bytes: int  # The stride of `kinds`. With 0, all steps run the same program.
+    counters: int  # The address of an int64 for each step, or 0. See SUBSTEP_COUNTER.
+    idle: int  # The address of a byte for each step and element that says to skip it, or 0.
     num_moments: int  # The number of coordinates whose moments are recorded: all, or none.
     record_bytes: int  # The bytes in a record.
     flags_offset: int  # The byte at which a record's flags start.
@@ -160,6 +163,7 @@ class Job:
     old: int  # The address of the generation that the step starts from.
     new: int  # The address of the generation that the step makes.
     seed: int  # The seed of the step's random numbers.
+    is_between: bool  # Whether the step is a sub-step with no observation.
     step_scheme: int  # The resampling scheme in use, or NO_RESAMPLING.
     num_preselected: int  # The number of ancestors in the column SELECTED.
     offset: float  # The one uniform draw of systematic resampling.
@@ -222,6 +226,7 @@ singles = array_viewer("float32", float)
 doubles = array_viewer("float64", float)
 indices = array_viewer("int32", int)
 longs = array_viewer("int64", int)
+octets = array_viewer("uint8", int)
 
 
 @jitable

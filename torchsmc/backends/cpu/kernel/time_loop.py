@@ -7,6 +7,7 @@ not depend on the number of threads.
 import math
 
 from ....compiler.ir.step_layout import (
+    ANCESTORS,
     APPLY_LOOKAHEAD,
     CDF,
     ESS,
@@ -28,6 +29,7 @@ from ....compiler.ir.step_layout import (
     RELATIVE_SUM,
     RESIDUAL,
     SQUARES,
+    SUBSTEP_COUNTER,
     SUMMARY,
     SYSTEMATIC,
     WEIGHT,
@@ -51,7 +53,9 @@ from .launch_args import (
     as_program,
     as_thread,
     doubles,
+    indices,
     longs,
+    octets,
     work_column,
     write,
 )
@@ -86,6 +90,7 @@ def _run_time_loop(job: Job, thread: ThreadContext) -> None:
         job.element = atomic_add(job.next_element, 1)
         if job.element >= job.batch_size:
             break
+        num_idle = 0  # The number of steps that have just been skipped.
         for step in range(job.steps):
             _select_step(job, step)
             if job.scheme == MOVE_ONLY:
@@ -93,7 +98,14 @@ def _run_time_loop(job: Job, thread: ThreadContext) -> None:
                 continue
             if step == 0:
                 _normalise_old(job, thread, NORMALISE, 0.0, 0.0)
-            if not job.stop:
+            row = job.t - job.start
+            if job.idle and octets(job.idle)[row * job.batch_size + job.element]:
+                if num_idle < job.depth:  # After that, every slot of the ring is the same.
+                    _keep_generation(job)
+                num_idle += 1
+                doubles(job.record)[ESS] = job.size
+            elif not job.stop:
+                num_idle = 0
                 doubles(job.record)[INCREMENT] = _filter_step(job, thread)
 
 
@@ -107,7 +119,9 @@ def _select_step(job: Job, step: int) -> None:
     ring = job.rings + job.element * job.depth * job.generation_bytes
     job.old = ring + (job.start_slot + step) % job.depth * job.generation_bytes
     job.new = ring + (job.start_slot + step + 1) % job.depth * job.generation_bytes
-    job.seed = derive_seed(derive_seed(job.key, job.t), job.element)
+    counter = longs(job.counters)[job.t - job.start] if job.counters else job.t
+    job.is_between = counter >= SUBSTEP_COUNTER
+    job.seed = derive_seed(derive_seed(job.key, counter), job.element)
     job.step_scheme = NO_RESAMPLING
 
 
@@ -157,13 +171,14 @@ def _block_filter_step(job: Job, thread: ThreadContext) -> float:
 def _should_resample(job: Job, thread: ThreadContext) -> bool:
     """Return whether this step resamples."""
     independent = job.scheme == INDEPENDENT
-    if job.threshold <= 0 or (as_program(job.program).is_first and not independent):
+    threshold = job.threshold_between if job.is_between else job.threshold
+    if threshold <= 0 or (as_program(job.program).is_first and not independent):
         return False
-    if job.threshold >= 1:
+    if threshold >= 1:
         return True
     if independent:
         return _pilot_calls_for_resampling(job, thread)
-    return job.diversity < job.threshold * job.size
+    return job.diversity < threshold * job.size
 
 
 @jitable
@@ -320,8 +335,18 @@ def _record_moments(job: Job) -> None:
 @jitable
 def _skip_step(job: Job) -> None:
     """Copy the old particles with zero weights, for a batch element that has no weight left."""
-    for word in range(job.generation_bytes // 8):
-        longs(job.new)[word] = longs(job.old)[word]
+    _keep_generation(job)
     for i in range(job.size):
         write(job.new + LOG_WEIGHTS * job.stride, i, job.is_f64, -math.inf)
     job.total = 0.0
+
+
+@jitable
+def _keep_generation(job: Job) -> None:
+    """Copy the old generation to the new one, with each particle as its own ancestor."""
+    old, new = longs(job.old), longs(job.new)
+    for word in range(job.generation_bytes // 8):
+        new[word] = old[word]
+    ancestors = indices(job.new + ANCESTORS * job.stride)
+    for i in range(job.size):
+        ancestors[i] = i
