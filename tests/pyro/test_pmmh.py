@@ -38,9 +38,10 @@ def test_against_the_grid():
 @pytest.mark.slow
 def test_several_chains_for_arviz():
     mcmc = sampled(program, grid.Y, "independent_weighted", num_chains=2, mp_context="fork")
-    data = arviz.from_pyro(mcmc, log_likelihood=False)
-    assert data.posterior["pull"].shape == (2, 60)
-    assert (data.posterior["pull"][0] != data.posterior["pull"][1]).all()
+    by_chain = mcmc.get_samples(group_by_chain=True)
+    pull = arviz.convert_to_dataset({name: x.numpy() for name, x in by_chain.items()})["pull"]
+    assert dict(pull.sizes) == {"chain": 2, "draw": 60}
+    assert (pull[0] != pull[1]).all()
     assert 0 < mcmc.diagnostics()["acceptance rate"]["chain 1"] < 1
 
 

@@ -1,10 +1,13 @@
-"""Tells the user what is being built, if that takes long."""
+"""Tells the user what is being built, if that takes long or cannot be kept."""
 
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+
+from ..tensors.warn import warn
 
 PATIENCE = 2.0
 """The seconds after which a wait is announced."""
@@ -41,3 +44,12 @@ def announced(what: str) -> Iterator[None]:
         timer.join()
         if is_continued or time.monotonic() > start + PATIENCE:
             _LastWait.end = time.monotonic()
+
+
+@cache
+def warn_of_no_cache(what: str, variable: str) -> None:
+    """Warn, once in a process, that `what` cannot be stored. `variable` chooses the folder."""
+    warn(
+        f"there is no folder in which {what} can be cached, so each process builds it again. "
+        f"Set {variable} to a folder that can be written to."
+    )

@@ -6,11 +6,11 @@ So a damaged file is a miss, and processes that write at once do not disturb eac
 
 import hashlib
 import os
-import sys
 import tempfile
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
+
+from ...compiler.waits import warn_of_no_cache
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -35,7 +35,7 @@ def write(key: object, contents: bytes) -> None:
             file.write(hashlib.sha256(contents).digest() + contents)
         os.replace(partial, path)
     except OSError:
-        _say_unwritable(path.parent)
+        warn_of_no_cache("the CUDA kernel", "TORCHSMC_CACHE_DIR")
         if partial is not None:
             with suppress(OSError):
                 os.unlink(partial)
@@ -45,12 +45,3 @@ def _path(key: object) -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.environ.get("TORCHSMC_CACHE_DIR") or os.path.join(home, "torchsmc")
     return Path(folder, "cuda", hashlib.sha256(repr(key).encode()).hexdigest())
-
-
-@cache
-def _say_unwritable(folder: Path) -> None:
-    print(
-        f"torchsmc: {folder} cannot be written to, so each process checks the GPU and builds its "
-        "CUDA kernels again. Set TORCHSMC_CACHE_DIR to another folder.",
-        file=sys.stderr,
-    )

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from typing import TypeAlias
 
 from llvmlite import ir
-from numba.core import cgutils
+
+from .numba_compat import alloca_once, get_or_insert_function
 
 LANES = 16
 """The particles in a SIMD vector. The CPU kernel pads every array to a multiple."""
@@ -174,7 +175,7 @@ class Vector:
         """Call an external function whose arguments and result all have this type."""
         values = [self.value, *(self.like(x).value for x in others)]
         signature = ir.FunctionType(self.value.type, [x.type for x in values])
-        function = cgutils.get_or_insert_function(self.code.module, signature, name)
+        function = get_or_insert_function(self.code.module, signature, name)
         return Vector(self.code, self.code.call(function, values))
 
     def fma(self, factor: Operand, term: Operand) -> "Vector":
@@ -221,7 +222,7 @@ class Variable:
 
     def __init__(self, first: Vector) -> None:
         self.code = first.code
-        self.address = cgutils.alloca_once(first.code, first.value.type)
+        self.address = alloca_once(first.code, first.value.type)
         self.set(first)
 
     def get(self) -> Vector:

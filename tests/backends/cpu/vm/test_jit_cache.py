@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
 
 from torchsmc.backends.cpu.kernel import independent_resampling, time_loop
 from torchsmc.backends.cpu.vm.code_hash import hash_module
 from torchsmc.backends.cpu.vm.jit_cache import build, callable_from_python
+from torchsmc.backends.numerics.numba_compat import global_compiler_lock
+from torchsmc.compiler.waits import warn_of_no_cache
 
 SOURCES = {
     "__init__": "",
@@ -112,7 +113,20 @@ def test_a_cache_that_cannot_be_read_is_done_without(package):
     (file,) = package.parent.rglob("*.nbi")
     file.unlink()
     file.mkdir()
-    assert outcome(afresh()) == (21, False)
+    warn_of_no_cache.cache_clear()
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
+        assert outcome(afresh()) == (21, False)
+
+
+def test_no_folder_to_cache_in_costs_one_warning(package, monkeypatch):
+    (in_the_way := package / "__pycache__").touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(in_the_way))
+    for variable in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(variable, str(in_the_way))
+    warn_of_no_cache.cache_clear()
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR") as caught:
+        assert [outcome(afresh()), outcome(afresh())] == [(21, False)] * 2
+    assert len(caught) == 1
 
 
 def test_threads_that_ask_at_once_get_one_build(package):

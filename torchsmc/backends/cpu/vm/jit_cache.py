@@ -8,25 +8,20 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from ....compiler.waits import announced
+from ....compiler.waits import announced, warn_of_no_cache
+from ...numerics.numba_compat import NO_REFERENCE_COUNTS, CFunc, FunctionCache, global_compiler_lock
 from .code_hash import hash_module
 
 EntryPoint = Callable[[int, int], None]
 """A function of two addresses or integers. Every function that is built has this signature."""
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
-_OPTIONS: dict[str, Any] = {
-    "_nrt": False,  # No reference counts.
-    "error_model": "numpy",  # No exceptions.
-}
+_OPTIONS = NO_REFERENCE_COUNTS | {"error_model": "numpy"}  # No exceptions either.
 
 
 class NativeFunction(NamedTuple):
@@ -72,14 +67,14 @@ def _build_once(function: EntryPoint) -> NativeFunction:
     # Numba names its files after the function, so the hash in this name is part of their key.
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}.of_{hash_module(function.__module__)}"
-    try:
+    folder = None
+    with suppress(RuntimeError):  # No folder can be written to.
         folder = Path(FunctionCache(named).cache_path)
-    except RuntimeError:  # No folder can be written to.
-        return _compile(named, cached=False)
-    try:
-        return _through_cache(named, folder)
-    except OSError:  # The disk is full, say, or the files are another user's.
-        return _compile(named, cached=False)
+    if folder is not None:
+        with suppress(OSError):  # The disk is full, say, or the files are another user's.
+            return _through_cache(named, folder)
+    warn_of_no_cache("the CPU kernel", "NUMBA_CACHE_DIR")
+    return _compile(named, cached=False)
 
 
 def _through_cache(function: FunctionType, folder: Path) -> NativeFunction:

@@ -7,10 +7,10 @@ from typing import TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import types
-from numba.core.base import BaseContext
+from numba import types
 from numba.extending import intrinsic
 
+from ...numerics.numba_compat import BaseContext
 from ...numerics.vectors import I64, Vector
 from .structs import CArray, dtype_of
 
