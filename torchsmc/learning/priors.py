@@ -1,13 +1,18 @@
 """Priors as users give them: distributions, or functions of the earlier parameters."""
 
+import copy
 from collections.abc import Callable, Mapping
-from typing import TypeGuard
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
+from ..data.time_series import TimeSeries
 from ..distributions.families import unwrap_independent
+from ..tensors.pytree import device_of, iter_tensors
 from ..tensors.rng_streams import preserve_rng_state
 
 DependentPrior = Callable[[dict[str, Tensor]], Distribution]
@@ -36,6 +41,43 @@ def example_priors(priors: Priors) -> dict[str, Distribution]:
                 "fixed one, and shift or scale the parameter in build."
             )
     return first
+
+
+def beside_data(priors: Priors, build: Callable[..., Any], y: object, inputs: object) -> Priors:
+    """Return the priors on the accelerator that the filters will run on, if there is one.
+
+    That is the device of the data. If no tensor was given for those, it is that of the model.
+    """
+    if not isinstance(priors, Mapping):
+        return priors
+    device = device_of_data(y, inputs)
+    if device.type == "cpu" and not any(True for _ in iter_tensors([y, inputs])):
+        with suppress(Exception), preserve_rng_state(device):  # The sampler will report an error.
+            values = {k: _point_in_support(x, 0.0) for k, x in example_priors(priors).items()}
+            device = device_of([vars(module) for module in build(values).model.modules()])
+    if device.type == "cpu":
+        return priors
+    return {
+        name: partial(_call_on, device, prior) if is_dependent(prior) else moved(prior, device)
+        for name, prior in priors.items()
+    }
+
+
+def device_of_data(*data: object) -> torch.device:
+    """Return the accelerator that some of the data are on, or else the CPU."""
+    return device_of([(x.y, x.inputs) if isinstance(x, TimeSeries) else x for x in data])
+
+
+def moved(distribution: Any, device: torch.device) -> Any:
+    """Return a distribution with its tensors on `device`. The original is not changed."""
+    if all(x.device == device for x in iter_tensors(distribution)):
+        return distribution
+    return copy.deepcopy(distribution, {id(x): x.to(device) for x in iter_tensors(distribution)})
+
+
+def _call_on(device: torch.device, prior: DependentPrior, earlier: dict[str, Tensor]) -> Any:
+    with device:
+        return moved(prior(earlier), device)
 
 
 def dependent_log_density(
@@ -80,5 +122,5 @@ def _priors_at(priors: Priors, unconstrained: float) -> dict[str, Distribution]:
 def _point_in_support(distribution: Distribution, unconstrained: float) -> Tensor:
     """Return the point of the support whose unconstrained coordinates all have one value."""
     to_support = biject_to(distribution.support)
-    with preserve_rng_state(torch.device("cpu")):
+    with preserve_rng_state(device_of(distribution)):
         return to_support(torch.full_like(to_support.inv(distribution.sample()), unconstrained))

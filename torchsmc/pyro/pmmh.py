@@ -113,7 +113,7 @@ class PMMH(MCMCKernel):
     @full_precision()
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
         """Find the latent sites and an initial position, and trace the program."""
-        program = PyroProgram(self.model, args, kwargs)
+        program = PyroProgram(self.model, args, kwargs).beside_data()
         traces = [_prior_trace(program) for _ in range(_NUM_PRIOR_DRAWS)]
         self._density = density = _density_of(program, traces)
         self.transforms = density.transforms
@@ -207,7 +207,7 @@ class PMMH(MCMCKernel):
         """Return a candidate initial point, its log posterior density and its estimates."""
         density = self._density
         if self._given:
-            position = density.packing.pack(self._given)
+            position = density.packing.pack(self._given).to(self._prior_draws.device)
         else:
             position = density.position(_latent_values(_prior_trace(density.program)))
         estimates, log_density = self._estimates(position[None])

@@ -1,19 +1,24 @@
 """A Pyro program with its arguments, as a density over one unconstrained vector."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from pyro import poutine
 from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Size, Tensor
 from torch.distributions import Transform
 
 from ..learning.parameter_space import Packing
+from ..learning.priors import device_of_data, moved
 from ..moved import old_names
 from ..tensors.context import widest_float
+from ..tensors.pytree import device_of
+from ..tensors.rng_streams import preserve_rng_state
 from ..tensors.weights import NEG_INF
 from .hmm import ParticleHMM
 from .sites import TraceSite, base_distribution, sample_sites, site_log_density
@@ -27,17 +32,47 @@ class _ConditionLatentSites(ConditionMessenger):
             super()._pyro_sample(msg)
 
 
+class _MoveSites(Messenger):
+    """Moves the distribution and any value of each site to a device, unless it is a filter's."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if not isinstance(base_distribution(msg["fn"]), ParticleHMM):
+            msg["fn"] = moved(msg["fn"], self.device)
+            if isinstance(msg["value"], Tensor):
+                msg["value"] = msg["value"].to(self.device)
+
+
 class PyroProgram(NamedTuple):
     """A Pyro program with its arguments."""
 
     function: Callable[..., object]
     args: tuple[object, ...]
     kwargs: Mapping[str, object]
+    device: torch.device | None = None
+    """The accelerator that the data are on, if any. Priors of plain numbers follow them there."""
+
+    def beside_data(self) -> "PyroProgram":
+        """Return the program with its `device`: that of its arguments, or else of what it observes.
+
+        The random state is left as it was.
+        """
+        device = device_of_data(*self.args, *self.kwargs.values())
+        if device.type == "cpu":
+            with suppress(Exception), preserve_rng_state(device):  # A later run reports an error.
+                sites = sample_sites(self.trace({})).values()
+                device = device_of([site["value"] for site in sites if site["is_observed"]])
+        return self if device.type == "cpu" else self._replace(device=device)
 
     def trace(self, values: Mapping[str, Tensor]) -> poutine.Trace:
         """Trace a run with `values` at its latent sites, hidden from any outer handlers."""
         conditioned = _ConditionLatentSites(dict(values))(self.function)
-        with poutine.block():
+        if self.device is not None:
+            conditioned = _MoveSites(self.device)(conditioned)
+        with poutine.block(), self.device or nullcontext():
             return poutine.trace(conditioned).get_trace(*self.args, **self.kwargs)
 
 

@@ -101,7 +101,7 @@ def _sites_by_draw(
     program: PyroProgram, draws: Mapping[str, Tensor], needed_by: str
 ) -> Iterator[HMMSites]:
     """Run the program at each posterior draw, and yield its `ParticleHMM` sites."""
-    first = None
+    first, program = None, program.beside_data()
     for index in range(_num_draws(draws)):
         trace = program.trace({name: values[index] for name, values in draws.items()})
         first = trace if first is None else first

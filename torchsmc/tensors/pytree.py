@@ -130,6 +130,11 @@ def describe_tree(tree: object) -> str:
     return repr(map_instances(lambda x: (tuple(x.shape), x.dtype, x.device, x.requires_grad), tree))
 
 
+def device_of(tree: object) -> torch.device:
+    """Return the device of the first tensor in `tree` that is not on the CPU, or else the CPU."""
+    return next((x.device for x in iter_tensors(tree) if not x.is_cpu), torch.device("cpu"))
+
+
 def iter_tensors(tree: object) -> Iterator[Tensor]:
     """Yield the tensors in `tree`, including the parameters of distributions and transforms."""
     pending, visited = [tree], set()

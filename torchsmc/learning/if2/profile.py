@@ -20,6 +20,7 @@ from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..entries import Units, find_entry, name_entries
 from ..final_checks import find_failure_at, warn_of_failure
+from ..priors import beside_data
 from ..problem import Build, Problem
 from ..unread_parameters import warn_of_unread
 from .mcap import MIN_VALUES, ProfilePoints, SmoothedProfile, best_curve
@@ -143,6 +144,7 @@ def profile(
         raise ValueError(f"a profile needs at least {MIN_VALUES} different finite values")
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level}")
+    priors = beside_data(priors, lambda given: build({name: grid[0].float()} | given), y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, "profile"):
         like = next(iter(priors.values())).sample()

@@ -23,6 +23,7 @@ from ..distributed.ranks import Ranks
 from ..entries import name_entries, units_by_parameter
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..parameter_space import ParameterSpace
+from ..priors import beside_data
 from ..problem import Build, Problem
 from ..results import Explained, format_table
 from ..unread_parameters import find_unread, warn_of_unread
@@ -151,6 +152,7 @@ def iterated_filtering(
         models via iterated, perturbed Bayes maps.
     """
     options = perturbation, cooling, start_only
+    priors = beside_data(priors, build, y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, "iterated filtering"):
         problem = problem_for(priors, build, y, inputs, compile)

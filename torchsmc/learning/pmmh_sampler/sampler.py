@@ -12,7 +12,7 @@ from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
 from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
 from ..mcmc_loop import MCMCOptions, draw_chains, final_state, warn_of_poor_chains
-from ..priors import Priors
+from ..priors import Priors, beside_data
 from ..problem import Build
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
@@ -101,6 +101,7 @@ def pmmh(
         saved=read_bookmark(resume, "pmmh"),
         settings=scheme._asdict(),
     )
+    priors = beside_data(priors, build, y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)

@@ -26,6 +26,7 @@ from ..entries import units_by_parameter
 from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
 from ..fingerprint import ProblemFingerprint
 from ..model_record import ModelRecord
+from ..priors import beside_data
 from ..problem import Build, Problem
 from ..results import SMC2Result
 from ..resuming import make_problem, read_bookmark, resolve_count
@@ -108,6 +109,7 @@ def run_smc2(
     num_moves = check_count("num_moves", num_moves)
     min_ess = check_fraction("ess_threshold", ess_threshold) * size
     records = [] if resume is None else _records_of(resume)
+    priors = beside_data(priors, build, y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, f"smc2 from step {len(records)}" if records else "smc2"):
         problem = make_problem(priors, build, y, inputs, resume, saved)
