@@ -157,7 +157,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "pyro.frozen": ("pyro.freeze_module",),
     "pyro.outside": ("pyro.detached_params",),
     "pyro.table": ("pyro.candidate_plate",),
-    "pyro.tape": ("pyro.graph_replay",),
+    "pyro.tape": ("compiler.trace.replay",),
     "pyro.traced": ("pyro.traced_density",),
     "pyro.voice": ("pyro.repeated_warnings",),
     "resampling.adapting": ("resampling.fully_adapted",),

@@ -3,9 +3,10 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from ..core.backend import Parameters
 from ..core.config import FilterLike, copy_with
@@ -15,6 +16,8 @@ from ..model.initial_values import find_batched_initial_values, with_initial_eve
 from ..tensors.warn import capture_warnings
 from .parameter_sources import ParameterSource
 from .run import Run
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,7 @@ class Batching:
 def find_batching(
     source: ParameterSource, parameters: Parameters, data: Data, run_of: Callable[[Batching], Run]
 ) -> tuple[Batching, Run]:
-    """Return the batching for these parameters, and the result of `run_of` for it.
-
-    A parameter that the series share needs a singleton for each of their batch dimensions. One with
-    a value for each series has those already. So each choice is tried in turn.
-    """
+    """Return the batching for these parameters, and the result of `run_of` for it."""
     extra = {k: x.shape[: x.dim() - source.example[k].dim()] for k, x in parameters.items()}
     leading = {name: tuple(shape) for name, shape in extra.items() if shape}
     if not leading:
@@ -74,20 +73,45 @@ def find_batching(
     with capture_warnings(UserWarning):
         single = Run.of(filter_at(torch.tensor(0)), data, thorough=False).signature
     event_dims = find_batched_initial_values(lambda x: filter_at(x).model, torch.arange(copies))
-    depth = len(single.batch)
-    choices = [range(depth, max(depth - source.example[k].dim(), 0) - 1, -1) for k in leading]
+
+    def attempt(singletons: dict[str, int]) -> tuple[Size, tuple[Batching, Run]]:
+        batching = Batching(source.build, singletons, event_dims, copies, single)
+        run = run_of(batching)
+        return run.signature.batch, (batching, run)
+
+    example = {name: source.example[name] for name in leading}
+    return find_singletons(example, Size([copies, *single.batch]), attempt)
+
+
+def find_singletons(
+    example: Parameters, batch: Size, attempt: Callable[[dict[str, int]], tuple[Size, T]]
+) -> T:
+    """Find how many singleton dimensions each parameter needs after its leading one.
+
+    A parameter that the series share needs a singleton for each of their batch dimensions. One with
+    a value for each series has those already. So each choice is tried in turn.
+
+    Args:
+        example: The parameters of one filter.
+        batch: The number of filters, followed by the batch shape of one.
+        attempt: Builds the filters with a choice. Returns their batch shape, and any result.
+
+    Returns:
+        The result of the first choice that gives `batch`.
+    """
+    depth = len(batch) - 1
+    choices = [range(depth, max(depth - x.dim(), 0) - 1, -1) for x in example.values()]
     first_error = None
     for choice in itertools.product(*choices):
-        singletons = dict(zip(leading, choice, strict=True))
-        batching = Batching(source.build, singletons, event_dims, copies, single)
         try:
-            run = run_of(batching)
+            found, result = attempt(dict(zip(example, choice, strict=True)))
         except (ValueError, RuntimeError, TypeError, IndexError) as error:
             first_error = first_error or error
             continue
-        if run.signature.batch == (copies, *single.batch):
-            return batching, run
+        if found == batch:
+            return result
     raise ValueError(
-        f"build does not give a batch of {copies} filters for these params. Index a vector with "
+        "build works for one set of parameters, but must take a batch of them, in a first "
+        "dimension that becomes the filter's first batch dimension. Index a vector with "
         f"[..., i], and scale a matrix by value[..., None, None]. {first_error or ''}"
     ) from first_error

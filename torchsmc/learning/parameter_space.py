@@ -107,18 +107,13 @@ class ParameterSpace:
 
     def log_prior(self, points: Tensor) -> Tensor:
         """Return the log prior density in the unconstrained space, with its Jacobian."""
-        total = torch.zeros_like(points[:, 0])
-        for _, term in self.log_prior_terms(points):
-            total = total + term.reshape(len(points), -1).sum(-1)
-        return total.where(total.isfinite(), NEG_INF)
+        return self.log_prior_by_series(points, torch.Size())[:, 0]
 
     def log_prior_by_series(self, points: Tensor, batch: torch.Size) -> Tensor:
         """Split `log_prior` into a column for each of a `batch` of series, and one for the rest."""
         names = self.batched_like(batch)
-        by_series, rest = (
-            points.new_zeros(len(points), batch.numel()),
-            points.new_zeros(len(points)),
-        )
+        by_series = points.new_zeros(len(points), batch.numel())
+        rest = points.new_zeros(len(points))
         for name, term in self.log_prior_terms(points):
             if name in names:
                 by_series = by_series + term.reshape(*by_series.shape, -1).sum(-1)

@@ -1,10 +1,9 @@
 """An inference problem: priors, a `build` function and data, evaluated at a batch of parameters."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -12,11 +11,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..compiler.errors import Unsupported, errors_as_unsupported
+from ..compiler.trace.replay import RecordedFunction
 from ..core.config import FilterConfig, copy_with
 from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..distributions.masked_draws import MaskedDraws
 from ..engine.explanation import Decision, format_decisions
+from ..engine.parameter_batches import find_singletons
 from ..engine.prepared import Estimate, PreparedRun
 from ..engine.run import Run
 from ..engine.signatures import find_signature
@@ -135,6 +137,21 @@ class Problem:
     def total(self, values: Tensor) -> Tensor:
         """Sum log-likelihoods over the series, from `(count, *batch of y)` to `(count,)`."""
         return values.reshape(len(values), -1).sum(-1)
+
+    def log_prior_by_series(self, points: Tensor) -> Tensor:
+        """Return what the space's method does. Beside a compiled filter, a trace computes it.
+
+        That halves its time, which is otherwise near that of the filter itself.
+        """
+        function = partial(self.space.log_prior_by_series, batch=self.signature.batch)
+
+        def trace() -> Callable[[Tensor], Tensor]:
+            if self.example.compile and points.is_cpu:
+                with suppress(Unsupported), errors_as_unsupported():
+                    return RecordedFunction(function, points)
+            return function
+
+        return self.once((RecordedFunction, len(points)), trace)(points)
 
     def estimator(self, count: int) -> PreparedRun:
         """Return the filter that `estimate_by_series` runs for `count` points.
@@ -296,37 +313,19 @@ class Problem:
         return copy_with(pf, compile=False) if eager else pf
 
     def _find_singleton_dims(self, point: Tensor) -> ModelSignature:
-        """Set `singleton_dims`, by trying each choice until the filter has the right batch shape.
-
-        A parameter that the series share needs a singleton for each of their batch dimensions. A
-        parameter with a value for each series has those dimensions already.
-
-        Returns:
-            The signature of the model for a batch of points.
-        """
+        """Set `singleton_dims`, and return the signature of the model for a batch of points."""
         batch = self.signature.batch
         example = self.space.parameters(point[0])
         sizes = [size for x in example.values() for size in x.shape]
         count = max([2, *batch, *sizes]) + 1  # No other dimension can be mistaken for this one.
-        choices = [
-            range(len(batch), max(len(batch) - x.dim(), 0) - 1, -1) for x in example.values()
-        ]
-        last_error = None
-        for choice in itertools.product(*choices):
-            self.singleton_dims = dict(zip(example, choice, strict=True))
-            try:
-                pf = self.filter_at(point.expand(count, -1))
-                signature = _signature_of(pf, self.rows(count), thorough=True)
-            except (ValueError, RuntimeError, TypeError, IndexError) as error:
-                last_error = error
-                continue
-            if signature.batch == (count, *batch):
-                return signature
-        raise ValueError(
-            "build works for one set of parameters, but must take a batch of them, in a first "
-            "dimension that becomes the filter's first batch dimension. Index a vector with "
-            f"[..., i], and scale a matrix by value[..., None, None]. {last_error or ''}"
-        ) from last_error
+
+        def attempt(singletons: dict[str, int]) -> tuple[torch.Size, ModelSignature]:
+            self.singleton_dims = singletons
+            pf = self.filter_at(point.expand(count, -1))
+            signature = _signature_of(pf, self.rows(count), thorough=True)
+            return signature.batch, signature
+
+        return find_singletons(example, torch.Size([count, *batch]), attempt)
 
 
 def _opening_steps(data: Data) -> int:

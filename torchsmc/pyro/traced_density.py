@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..compiler.errors import HOST_READ_MESSAGE, Unsupported, errors_as_unsupported
+from ..compiler.trace.replay import RecordedFunction
 from ..core.backend import Parameters
 from ..data.series import Data
 from ..data.signature import ModelSignature
@@ -28,7 +29,6 @@ from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
 from ..tensors.torch_compat import collect_distributions, validation_enabled
 from ..tensors.warn import WarningLog
-from .graph_replay import RecordedFunction
 from .hmm import ParticleHMM, filter_arguments, has_prefix
 from .program import PyroJointDensity, hmm_of
 from .shapes import record_shapes, replay_shapes

@@ -22,7 +22,7 @@ def test_the_steps_of_gibbs_preserve_the_distribution_given_a_path(moves, monkey
         follow=lambda points, path: (Normal(points[:, 0], 1.0).log_prob(path[0]), path),
     )
     monkeypatch.setattr(sampler, "make_updates", lambda *args: halves)
-    problem = SimpleNamespace(space=SimpleNamespace(log_prior=lambda x: -(x[:, 0] ** 2) / 2))
+    problem = SimpleNamespace(log_prior_by_series=lambda x: -(x**2) / 2)
     start = 0.5 + 0.5**0.5 * torch.randn(200_000, 1)
     sweeps = sampler._sweeps(problem, start, torch.ones(1, len(start)), moves, torch.randn_like)
     points, _, share = next(sweeps)

@@ -1,5 +1,7 @@
 """`particle_gibbs`: particle Gibbs with ancestor sampling, with all the chains in one batch."""
 
+import itertools
+import math
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +22,7 @@ from ...tensors.pytree import State, tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
 from ..mcmc.metropolis import Scored, metropolis_hastings
-from ..mcmc.random_walk import AdaptiveRandomWalk
+from ..mcmc.proposals import ProposalTuner
 from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
 from ..problem import Build, Problem
 from ..results import Chains
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 _NUM_CORNERS = 4  # The points at which two random-walk steps can end.
+_TARGET_RATE = 0.3
 
 _NEEDS = declare(
     Needs(
@@ -183,18 +186,31 @@ def _warm_up(
     num_steps: int,
     initial_params: Mapping[str, Array] | None,
 ) -> Generator[Tensor, None, GibbsState]:
-    """Start the chains, and run them for `num_steps` while tuning their random walk."""
-    walk = AdaptiveRandomWalk(problem.space.draw(100), num_steps * num_moves, target_rate=0.3)
+    """Start the chains, and run them for `num_steps` while tuning their random walk.
+
+    Given a path, the parameters vary less than in the posterior. So the steps, whose shape is the
+    posterior's, are also scaled to an acceptance rate.
+    """
+    tuner = ProposalTuner(problem.space.draw(100)[:, None], fits_mixture=False)
+    scale, counts = 1.0, itertools.count(1)
+
+    def walk() -> TunedRandomWalk:
+        return TunedRandomWalk(scale * tuner.proposals.step_factor[0], num_moves)
+
+    def observe(points: Tensor, accepted: Tensor) -> None:
+        nonlocal scale
+        tuner.observe(points[:, None], accepted[:, None], is_independent=False)
+        scale *= math.exp((float(accepted.float().mean()) - _TARGET_RATE) / next(counts) ** 0.5)
+
     with reporting_model_errors(problem):
         points, _ = problem.initial_points(num_chains, initial_params)
     path = _initial_path(problem, points)
-    sweeps = _sweeps(problem, points, path, num_moves, walk.step, walk.observe)
+    sweeps = _sweeps(problem, points, path, num_moves, lambda x: walk().step(x), observe)
     for _ in range(num_steps):
         points, path = next(sweeps)[:2]
         yield points
     num_accepted = torch.zeros_like(points[:, 0])
-    tuned = TunedRandomWalk(walk.scale * walk.factor, num_moves)
-    return GibbsState(points, swap_time_and_chains(path), num_accepted, tuned)
+    return GibbsState(points, swap_time_and_chains(path), num_accepted, walk())
 
 
 def _sweeps(
@@ -217,7 +233,7 @@ def _sweeps(
             corners = torch.cat([points, points + step(points)])
             corners = torch.cat([corners, corners + step(points).repeat(2, 1)])
             log_joints, paths = updates.follow(corners, repeat_chains(path, _NUM_CORNERS))
-            scored = Scored(corners, log_joints + problem.space.log_prior(corners))
+            scored = Scored(corners, log_joints + problem.log_prior_by_series(corners).sum(-1))
             rows, count = _walk_on_corners(scored, min(num_left, 2), observe)
             points, num_accepted = corners[rows], num_accepted + count
             at_corner = tree_map(partial(torch.index_select, dim=1, index=rows), paths)

@@ -1,4 +1,4 @@
-"""The proposals of PMMH, and their tuning during warm-up.
+"""The proposals of the samplers, and their tuning during warm-up.
 
 Two kinds alternate. Independence proposals come from a mixture fitted to the posterior. They do
 not depend on the chain's position, so many can be evaluated in one batch, and they cross the bulk
@@ -106,9 +106,13 @@ class ProposalTuner:
     Args:
         prior_draws: Draws from the prior, `(count, blocks, d)`.
         num_iterations: The number of times that `observe` will be called, if that is known.
+        fits_mixture: Whether to learn independence proposals as well as the random walk.
     """
 
-    def __init__(self, prior_draws: Tensor, num_iterations: int | None = None) -> None:
+    def __init__(
+        self, prior_draws: Tensor, num_iterations: int | None = None, fits_mixture: bool = True
+    ) -> None:
+        self._fits_mixture = fits_mixture
         self._covariance = initial_covariance(prior_draws)
         self.proposals = ProposalCycle(optimal_step_factor(self._covariance))
         # A component as broad as the prior bounds the time spent stuck in a tail, and may find
@@ -149,7 +153,7 @@ class ProposalTuner:
         self._covariance = updated_covariance(self._covariance, recent, num_accepted, stuck)
         step_factor = optimal_step_factor(self._covariance)
         median_accepted = float(num_accepted.median())
-        if median_accepted < _MIN_ACCEPTED * recent.shape[-1]:
+        if not self._fits_mixture or median_accepted < _MIN_ACCEPTED * recent.shape[-1]:
             self.proposals = self.proposals._replace(step_factor=step_factor)
             return
         thinning = 1 + recent.shape[:2].numel() // _MAX_FITTED_POINTS

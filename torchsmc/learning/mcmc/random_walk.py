@@ -1,4 +1,4 @@
-"""Random-walk Metropolis: the adaptive proposal and the starting points."""
+"""Random-walk Metropolis: the covariance of its steps, and the starting points."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ...tensors.shapes import pad_right
 
-_UPDATE_EVERY = 20
 _MAX_TRIES = 200
 
 
@@ -22,57 +21,6 @@ class ImpossibleDataError(ValueError):
     def __init__(self, summary: str, advice: str = "") -> None:
         super().__init__(f"{summary}; {advice}" if advice else summary)
         self.summary = summary
-
-
-class AdaptiveRandomWalk:
-    """Gaussian steps whose covariance is learnt during warm-up, and fixed afterwards.
-
-    A step has 2.38^2 / d times the covariance of the chains (Haario, Saksman and Tamminen, 2001).
-    It is not tuned to an acceptance rate by default: a noisy likelihood caps that rate whatever
-    the step, so tuning would shrink the step to nothing.
-
-    Args:
-        prior_draws: Draws from the prior, `(count, d)`, which set the size of the first steps.
-        warmup_steps: The number of calls of `observe` to learn from.
-        target_rate: An acceptance rate to tune to as well, for a density that has no noise.
-    """
-
-    def __init__(
-        self, prior_draws: Tensor, warmup_steps: int, target_rate: float | None = None
-    ) -> None:
-        self.covariance = initial_covariance(prior_draws)
-        self.factor = optimal_step_factor(self.covariance)
-        self.scale = 1.0
-        self.warmup_steps = warmup_steps
-        self.target_rate = target_rate
-        self._positions: list[Tensor] = []
-        self._num_accepted: list[float] = []
-
-    def step(self, positions: Tensor) -> Tensor:
-        """Draw a step for each of `positions`, `(..., d)`."""
-        return self.scale * torch.randn_like(positions) @ self.factor.mT
-
-    def observe(self, positions: Tensor, accepted: Tensor) -> None:
-        """Learn from the positions after a step, `(chains, d)`, and which chains accepted it."""
-        if len(self._positions) == self.warmup_steps:
-            return
-        self._positions.append(positions)
-        self._num_accepted.append(float(accepted.sum()))
-        num_steps = len(self._positions)
-        if self.target_rate is not None:
-            rate = self._num_accepted[-1] / len(positions)
-            self.scale *= math.exp((rate - self.target_rate) / num_steps**0.5)
-        if num_steps % max(_UPDATE_EVERY, self.warmup_steps // 100) == 0:
-            self._update_covariance()
-
-    def _update_covariance(self) -> None:
-        """Estimate the covariance from the later half of the chains, which forgets their start."""
-        half = len(self._positions) // 2
-        recent = torch.stack(self._positions[half:])
-        num_accepted = recent.new_tensor(sum(self._num_accepted[half:]))
-        stuck = torch.tensor(not any(self._num_accepted[-_UPDATE_EVERY:]), device=recent.device)
-        self.covariance = updated_covariance(self.covariance, recent, num_accepted, stuck)
-        self.factor = optimal_step_factor(self.covariance)
 
 
 def initial_covariance(prior_draws: Tensor) -> Tensor:
@@ -102,7 +50,11 @@ def updated_covariance(
 
 
 def optimal_step_factor(covariance: Tensor) -> Tensor:
-    """Return a square root of 2.38^2 / d times the target's `covariance`."""
+    """Return a square root of 2.38^2 / d times the target's `covariance`.
+
+    That is the rule of Haario, Saksman and Tamminen (2001). PMMH tunes to no acceptance rate: a
+    noisy likelihood caps that rate whatever the step, so tuning would shrink the step to nothing.
+    """
     scales = covariance.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=1e-12)[..., None]
     values, vectors = torch.linalg.eigh(covariance / scales.mT / scales)
     lengths = values.clamp(min=1e-6).sqrt()[..., None, :]

@@ -79,7 +79,7 @@ class ProblemTarget(NamedTuple):
         return {name: coordinates[name].view(batch.numel(), -1) for name in names}
 
     def log_prior(self, points: Tensor) -> Tensor:
-        return self.problem.space.log_prior_by_series(points, self.problem.signature.batch)
+        return self.problem.log_prior_by_series(points)
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self.problem.estimate_by_series(points), self.log_prior(points)

@@ -5,12 +5,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..compiler.errors import Unsupported
-from ..compiler.torch_compat import storage_of
-from ..compiler.trace.liveness import is_random, live_calls, tensors_read
-from ..compiler.trace.recorder import Call
-from ..compiler.trace.validate import trace_and_validate
-from ..tensors.pytree import find_instances, map_instances
+from ...tensors.pytree import find_instances, map_instances
+from ..errors import Unsupported
+from ..torch_compat import storage_of
+from .liveness import is_random, live_calls, tensors_read
+from .recorder import Call
+from .validate import trace_and_validate
 
 T = TypeVar("T")
 
