@@ -102,7 +102,7 @@ class EagerBackend:
             if reports:
                 accumulator.add_steps(first, _stack_reports(reports))
             accumulator.raise_if_nan(first + len(reports), self._task.model.check_values)
-            error.add_note(f"The filter was at step {first + len(reports)}.")
+            error.add_note(f"The filter was at step {accumulator.step_at(first + len(reports))}.")
             raise
         return carry, _stack_reports(reports)
 

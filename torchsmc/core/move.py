@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..data.series import Missingness, Observation, Step
 from ..data.signature import ModelSignature
+from ..data.step import as_moving, as_still, is_still, tied_units
 from ..model.adapter import BoundModel
 from ..model.deferred_checks import CheckValues
 from ..resampling.base import Generation, Move
@@ -18,7 +19,7 @@ from ..tensors.particles import gather_particles, tree_where
 from ..tensors.pytree import State, UserState, requires_grad
 from ..tensors.ranks import run_sharded
 from ..tensors.rng_streams import current_stream, use_stream
-from ..tensors.shapes import unbroadcast
+from ..tensors.shapes import pad_right, unbroadcast
 from ..tensors.weights import NEG_INF
 from .config import FilterConfig
 from .degeneracy import LOST_TRACK
@@ -207,32 +208,33 @@ def move_particles(
     def move_by(propose: Propose, y: Observation) -> tuple[State, Tensor]:
         return call_propose(propose, Stage(model, x, y, step, shape, indices))
 
-    if y.missingness is Missingness.NONE or recipe.handles_gaps:
+    if x is not None and (tied := tied_units(step)) is not None:
+        with model.checks_only_where(~tied):
+            moved = move_particles(recipe, model, x, y, as_moving(step), shape, indices)
+        if y.missingness is Missingness.BETWEEN or (model.may_look and not tied.any()):
+            return moved
+        with model.checks_only_where(tied):
+            kept = move_particles(recipe, model, x, y, as_still(step), shape, indices)
+        return _either(tied.expand(shape), kept, moved)
+    if recipe.handles_gaps or (y.missingness is Missingness.NONE and not is_still(step)):
         return move_by(recipe.propose, y)
     # The proposal needs all of y, so batch elements with missing values move by the transition.
-    new, log_ratios = move_by(propose_bootstrap, y)
-    if y.missingness is Missingness.ALL:
-        return new, log_ratios
-    complete, proposed = where_complete(model, y, lambda y: move_by(recipe.propose, y))
-    guided, guided_log_ratios = proposed
-    complete = complete.expand(shape)
-    return tree_where(complete, guided, new), guided_log_ratios.where(complete, log_ratios)
-
-
-def where_complete(
-    model: BoundModel, y: Observation, work: Callable[[Observation], T]
-) -> tuple[Tensor, T]:
-    """Return a mask of the batch elements with all of `y`, and `work(y)` as if none were missing.
-
-    Checks that fail inside `work` count only for the elements in the mask.
-    """
+    unguided = move_by(propose_bootstrap, y)
+    if is_still(step) or not y.missingness.has_a_whole_row:
+        return unguided
     complete = flat_seen(model, y).all(-1)
-    with model.separate_checks() as check_values:
-        result = work(Observation(y.value))
-    model.merge_checks(
-        {method: check_value.where(complete, 0.0) for method, check_value in check_values.items()}
-    )
-    return complete, result
+    with model.checks_only_where(complete):
+        guided = move_by(recipe.propose, Observation(y.value))
+    return _either(complete.expand(shape), guided, unguided)
+
+
+def _either(
+    mask: Tensor, chosen: tuple[State, Tensor], otherwise: tuple[State, Tensor]
+) -> tuple[State, Tensor]:
+    """Choose between two moves, for each particle. A block filter's weights have one more axis."""
+    dims = max(mask.dim(), chosen[1].dim())
+    log_ratios = torch.where(pad_right(mask, dims), chosen[1], otherwise[1])
+    return tree_where(mask, chosen[0], otherwise[0]), log_ratios
 
 
 class _AsOfNow(ExitStack):

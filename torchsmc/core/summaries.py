@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 from torch import Tensor
 
-from ..data.series import Observation, Step
+from ..data.series import Missingness, Observation, Step
 from ..data.signature import ModelSignature
 from ..model.adapter import BoundModel
 from ..resampling.base import Generation
@@ -72,6 +72,8 @@ class Summaries:
         self, model: BoundModel, generation: Generation, y: Observation, step: Step
     ) -> StepReport:
         particles, log_weights, ancestors = generation
+        if y.missingness is Missingness.BETWEEN:  # Nothing else is kept of a sub-step.
+            return {"ancestors": ancestors} if self.history else {}
         weights = log_weights.exp()
 
         def each(estimate: Callable[..., object], *rest: Tensor) -> State:

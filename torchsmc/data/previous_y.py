@@ -1,8 +1,6 @@
 """Computes `step.previous_y`: the latest value of each entry of y that was not missing."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,8 +41,22 @@ def guess_previous_y(y: Tensor | None, naming: Naming | None) -> Iterator[UserSt
     if naming is not None and naming.shapes is not None:
         parts = dict(zip(naming.names, map(torch.zeros, naming.shapes), strict=True))
         yield parts if len(parts) > 1 else parts[naming.names[0]]
-    elif y is not None:
+    yield _ZerosByName(())  # Before any tensor, since PyTorch warns if text indexes one.
+    if y is not None:
         yield torch.zeros(y.shape[1:])
-    for shape in [(), *((size,) for size in range(1, _MAX_GUESSED_SIZE + 1))]:
-        yield torch.zeros(shape)
-        yield defaultdict(partial(torch.zeros, shape))
+    yield torch.zeros(())
+    for size in range(1, _MAX_GUESSED_SIZE + 1):
+        yield _ZerosByName((size,))
+        yield torch.zeros(size)
+
+
+class _ZerosByName(dict[str, Tensor]):
+    """Gives zeros of one shape for any name."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+
+    def __missing__(self, name: object) -> Tensor:
+        if not isinstance(name, str):
+            raise KeyError(name)
+        return torch.zeros(self._shape)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.by_observation import blank_past_the_end
 from ..core.config import FilterConfig, copy_with
 from ..core.step import StepReport
 from ..data.series import Data, Observation, Step
@@ -176,7 +177,7 @@ def _run_replicates(
     warned = WarningLog()
     for start, run in _replicate_runs(pf, data, runs):
         state, record = run.finish(seed + start, _mean_only, compile=pf.compile, warned=warned)
-        means.append(record["mean"])
+        means.append(blank_past_the_end(record, run.series.ended())["mean"])
         log_likelihoods.append(state.log_likelihood)
     return (
         tree_map(lambda *parts: torch.cat(parts, 1), *means),

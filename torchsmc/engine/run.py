@@ -16,7 +16,7 @@ from ..core.by_observation import blank_past_the_end, by_observation
 from ..core.config import FilterConfig, FilterLike
 from ..core.forecasting import conform_sample
 from ..core.step import StepReport, Summary
-from ..core.summaries import ReportBuffer
+from ..core.summaries import ReportBuffer, Summaries
 from ..core.time_loop import run_in_chunks
 from ..data.columns import ColumnLabels
 from ..data.series import Data, Series
@@ -219,8 +219,8 @@ class Run:
         state = self.state_at(series.data.steps[-1], end, series.data.columns, series.last_y())
         if signature.blocks is not None and record.keeps_all:
             state = _with_block_totals(state, start, record.tensors)
-        is_whole = record.keeps_all and not keeps_substeps
-        return state, blank_past_the_end(record.tensors, series.ended() if is_whole else None)
+        ended = series.ended() if isinstance(task.summary, Summaries) else None
+        return state, blank_past_the_end(record.tensors, ended)
 
     def state_at(
         self, t: int, position: Position, columns: ColumnLabels | None, y: Tensor | None = None

@@ -174,11 +174,16 @@ def _require_same_rows(name: str, new: Tensor, old: Tensor, where: str) -> None:
 
 
 def _data_of(problem: Problem) -> dict[str, Tensor]:
-    """Return `y` and each input, on the CPU and in the model's dtype."""
+    """Return `y` and each input, on the CPU and in the model's dtype, and any times."""
     y, dtype = problem.data.y, problem.signature.dtype
     assert y is not None
     inputs = to_dtype_and_device(problem.data.inputs, dtype, torch.device("cpu"))
-    return {"y": y[:, 0].detach().to("cpu", dtype)} | _labelled_tensors("inputs", inputs)
+    tensors = {"y": y[:, 0].detach().to("cpu", dtype)} | _labelled_tensors("inputs", inputs)
+    if (spacing := problem.data.spacing) is not None and spacing.times is not None:
+        tensors |= {"the gap": spacing.gaps, "the time": spacing.times}
+        tensors["the number of sub-steps"] = spacing.counts
+        tensors |= _labelled_tensors("covariates", spacing.covariates_at(spacing.times))
+    return tensors
 
 
 def _labelled_tensors(label: str, inputs: object) -> dict[str, Tensor]:

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ..core.backend import Task
+from ..core.by_observation import blank_past_the_end
 from ..core.config import FilterConfig, FilterLike
 from ..core.step import StepReport
 from ..core.summaries import history_only
-from ..data.series import Data, Observation, Step
+from ..data.series import Data, Missingness, Observation, Step
 from ..data.signature import ModelSignature
+from ..data.step import idle_units
 from ..engine.run import Run
 from ..engine.select import choose_smoothing_pass, warn_eager_fallback
 from ..model.adapter import BoundModel
@@ -27,7 +29,7 @@ from ..tensors import circular, moments
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
-from ..tensors.particles import gather_particles, tree_stack
+from ..tensors.particles import gather_particles, tree_stack, tree_where
 from ..tensors.pytree import State, UserState, tree_map
 from .diversity import AncestryCheck, LagCheck
 from .history import BACKWARD_WEIGHTS, only_lineages
@@ -101,6 +103,8 @@ class _OnlineSmoother(ABC, Generic[Memory]):
         ) -> StepReport:
             nonlocal memory, check
             memory, check, values = self._update(memory, check, model, generation, y, step)
+            if y.missingness is Missingness.BETWEEN:
+                return {}
             return {"mean": _mean(values, generation[1].exp(), periods)}
 
         filtered, record = run.finish(seed, summary)
@@ -141,7 +145,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
         pf: The filter. Its model needs a transition density.
         term: `term(x_prev, x, y, step)` gives the summand of a step for each particle, as a tensor
             `(N, *batch, ...)` or a dict of them. `x_prev` is None at step 0, and `y` is NaN where
-            it is missing.
+            it is missing. It is called at every sub-step, and not past a unit's end.
         num_draws: How many ancestors each particle averages over, at least 2.
 
     Reference:
@@ -155,7 +159,10 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
 
     @torch.no_grad()
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
-        """Return the estimate after each observation, `(T, *batch, ...)`."""
+        """Return the estimate after each observation, `(T, *batch, ...)`.
+
+        Past its end a unit keeps its last estimate, so the last row has the whole sum of each.
+        """
         run = self._prepare_run(Data.read(y, inputs))
         if len(run.series) == 1 or _is_degenerate(run.signature):  # The kernel makes no check.
             return self._advance(run, None, seed)[1]
@@ -178,7 +185,18 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
     def _cpu_paris(self, task: Task) -> "CpuParis":
         from ..backends.cpu.paris import AdditiveTerm, CpuParis  # It imports Numba.
 
-        return CpuParis(task, AdditiveTerm(self.term, self.num_draws))
+        term = partial(self._summand, task.model.signature)
+        return CpuParis(task, AdditiveTerm(term, self.num_draws))
+
+    def _summand(
+        self, signature: ModelSignature, x_prev: State | None, x: State, y: Tensor, step: Step
+    ) -> State:
+        """Return the term, with 0 for the units that are idle."""
+        term = self.term(x_prev, x, y, step)
+        if (idle := idle_units(step)) is None:
+            return term
+        is_active = ~idle.expand(signature.leading_shape(x))
+        return tree_where(is_active, term, tree_map(torch.zeros_like, term))
 
     def _check_run(self, run: Run) -> None:
         rely_on(_ADDITIVE_NEEDS, run.signature)
@@ -201,7 +219,8 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
             before, weights_before, sums_before = memory
 
             def extended(indices: Tensor) -> State:
-                term = self.term(gather_particles(before, indices), x, observed, step)
+                x_prev = gather_particles(before, indices)
+                term = self._summand(model.signature, x_prev, x, observed, step)
                 return tree_map(torch.add, gather_particles(sums_before, indices), term)
 
             chain = [ancestors]
@@ -223,7 +242,7 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
 
     Args:
         pf: The filter.
-        lag: How many steps to look back. Memory is N times this.
+        lag: How many observations to look back. Memory is N times this.
         function: Estimate the mean of this function of the state, rather than of the state.
 
     Reference:
@@ -238,20 +257,22 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
 
     def run(self, y: Observations, *, inputs: Inputs = None, seed: int | None = None) -> UserState:
         """Return the estimates. Row t is for x_t, given y up to step t + lag or to its end."""
-        state, estimates = self._advance(self._prepare_run(Data.read(y, inputs)), None, seed)
+        run = self._prepare_run(Data.read(y, inputs))
+        state, estimates = self._advance(run, None, seed)
         log_weights, periods = state.filtered.log_weights, self._periods(state.filtered.periods)
         window = cast(list[State], state._memory)
         tail = tree_stack(
             [WeightedSample(values, log_weights, periods=periods).mean for values in window]
         )
-        return tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
+        means = tree_map(lambda a, b: torch.cat([a[self.lag : -1], b]), estimates, tail)
+        return blank_past_the_end({"mean": means}, run.series.ended())["mean"]
 
     def _periods(self, state_periods: State | None) -> State | None:
         return state_periods if self.function is _identity else None
 
     def _check_run(self, run: Run) -> None:
         rely_on(_FIXED_LAG_NEEDS, run.signature)
-        steps = min(self.lag, run.series.data.start + len(run.series))
+        steps = min(self.lag, run.series.data.steps[-1] + 1)
         run.require_memory(2 * steps, "a window of this lag", "Use a shorter lag.")
 
     def _update(
@@ -264,6 +285,10 @@ class FixedLagSmoother(_OnlineSmoother[list[State]]):
         step: Step,
     ) -> tuple[list[State], _Check, State]:
         x, log_weights, ancestors = generation
+        if y.missingness is Missingness.BETWEEN:  # A sub-step only passes the lineages on.
+            if isinstance(check, LagCheck):
+                check = check._replace(origins=check.origins.gather(0, ancestors))
+            return [gather_particles(values, ancestors) for values in memory or ()], check, x
         if isinstance(check, LagCheck):
             check = check.advance(*generation, self.lag)
         elif self.lag:

@@ -138,7 +138,10 @@ class _ParisBackend(NamedTuple):
         self, series: Series, rows: range, accumulator: LikelihoodAccumulator
     ) -> tuple[range, StepReport]:
         rows, reports = self.filtering.take(series, rows, accumulator)
-        return rows, {"mean": self.sums.means(series, rows, reports)}
+        return rows, {
+            "mean": self.sums.means(series, rows, reports),
+            "increment": reports["increment"],
+        }
 
     def latest(self) -> tuple[State, Tensor]:
         return self.filtering.latest()

@@ -96,7 +96,7 @@ class InductorCompiler:
         Returns:
             The last carry and the stacked reports, or None if the steps cannot be compiled.
         """
-        first = map_instances(lambda x: x[0], (y, step._replace(t=step.t.start)))
+        first = map_instances(lambda x: x[0], (y, step._replace(t=step.t[0])))
         programs = self._prepare(steps, steps, context, (carry, *first), True)
         if programs is None:
             return None

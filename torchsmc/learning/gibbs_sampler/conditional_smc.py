@@ -34,7 +34,7 @@ from ...resampling.selector import Selector
 from ...smoothing.history import BACKWARD_WEIGHTS, History, only_lineages
 from ...smoothing.paths import draw_paths_and_indices
 from ...tensors.arrays import Inputs, Observations, as_tensor
-from ...tensors.particles import tree_where
+from ...tensors.particles import gather_particles, tree_where
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.rng_streams import resolve_seed
 from ...tensors.warn import WarningLog
@@ -43,6 +43,7 @@ from .checks import before_any_path, require_no_noise
 
 _CONDITIONING = (
     Property.CONDITIONABLE,
+    Property.NO_SUBSTEPS,
     Property.LIKELIHOOD_DENSITY,
     Property.LIKELIHOOD_DRAWS_NOTHING,
     Property.PROPOSAL_DENSITIES,
@@ -109,7 +110,7 @@ def redraw_path(
     conditional = ConditionalFilter(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
     run = Run.of(conditional, data, thorough=thorough)
-    conditional.check_reference(run.signature, data.length)
+    conditional.check_reference(run.signature, data.length, run.series.ended())
     if thorough:
         methods = conditional.weighing_methods(run.signature)
         require_no_noise(conditional.needs, run, conditional.reference, methods)
@@ -163,12 +164,20 @@ class ConditionalFilter(ParticleFilter):
         self.ancestor_sampling = ancestor_sampling
         self.reference = tree_map(lambda x: as_tensor(x, "reference").contiguous(), reference)
 
-    def check_reference(self, signature: ModelSignature, length: int) -> None:
-        """Check the reference's shape and values, and give it the model's dtypes and device."""
+    def check_reference(self, signature: ModelSignature, length: int, ended: Tensor | None) -> None:
+        """Check the reference's shape and values, and give it the model's dtypes and device.
+
+        Where a unit has `ended`, the reference is given its last state.
+        """
         expected = tree_map(lambda part: (length, *signature.batch, *part.shape), signature.state)
         if (found := tree_map(lambda x: tuple(x.shape), self.reference)) != expected:
             raise ValueError(
                 f"reference must have shape (T, *batch, *event) = {expected}, got {found}"
+            )
+        if ended is not None:
+            last_rows = (~ended).cumsum(0) - 1
+            self.reference = tree_map(
+                lambda x: gather_particles(x, last_rows.to(x.device)), self.reference
             )
         if any(x.isnan().any() for x in leaves(self.reference)):
             raise ValueError("reference contains NaN")

@@ -16,9 +16,10 @@ from ...compiler.trace.validate import trace_graph
 from ...core.config import FilterConfig
 from ...core.move import move_particles
 from ...core.recipe import Recipe
-from ...core.stage import Stage, propose_bootstrap
+from ...core.stage import Stage, observation_of, propose_bootstrap
 from ...data.series import Data, Missingness, Observation, Series, Step
 from ...data.signature import ModelSignature, TensorSpec
+from ...data.step import without_idle
 from ...engine.explanation import Decision
 from ...engine.prepared import PreparedRun
 from ...engine.run import Run
@@ -205,15 +206,21 @@ class Swarm:
         return Recipe(partial(self.propose, scales), handles_gaps=True)
 
     def propose(self, scales: Params, stage: Stage) -> tuple[dict[str, State], Tensor]:
-        """Perturb each particle's parameters, and propagate its state under them."""
+        """Perturb each particle's parameters, and propagate its state under them.
+
+        The parameters are perturbed once for each observation, however many sub-steps it has.
+        """
+        is_between = observation_of(stage).missingness is Missingness.BETWEEN
         before = self.params if stage.is_first else self._from_particles(stage.x["params"])
         params = {}
         for name, scale in self.problem.space.packing.unpack(scales["scale"]).items():
             x = before[name]
-            if name not in self.held and (stage.is_first or name not in self.start_only):
+            is_due = stage.is_first or not (is_between or name in self.start_only)
+            if is_due and name not in self.held:
                 x = x + self._expand_to_batch(name, scale, 0) * torch.randn_like(x)
             params[name] = x
         missingness = Missingness.NONE if stage.seen is None else Missingness.SOME
+        missingness = Missingness.BETWEEN if is_between else missingness
         y = Observation(stage.y[:1], None if stage.seen is None else stage.seen[:1], missingness)
         new, log_ratios = self._propagate(
             params, stage.x and stage.x["state"], y, stage.step, stage.shape
@@ -269,7 +276,7 @@ class Swarm:
         series, shape = Series(self._data, signature), Size([2, *signature.batch])
 
         def rows(row: int) -> tuple[Observation, Step]:
-            return Observation(series.y[row, :1]), series.data.step(row)
+            return Observation(series.y[row, :1]), without_idle(series.step(row))
 
         try:
             with errors_as_unsupported(), model_context(signature.dtype, signature.device):

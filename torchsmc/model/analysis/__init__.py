@@ -16,6 +16,7 @@ from ...errors import ModelError
 from ...tensors.context import model_context
 from ...tensors.pytree import State, as_dict, leaves, requires_grad
 from ...tensors.rng_streams import new_stream, use_stream
+from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import has_values
 from ..properties import Property, record_finding
 from .degenerate import why_degenerate, why_no_full_rank
@@ -57,7 +58,7 @@ def analyse_model(
         validate: Whether the distributions validate their parameters.
         thorough: Whether to look for dependence between particles, and for static coordinates.
     """
-    data = data.expanded()
+    units, data = data.units, data.expanded()
     dtype = data.dtype
     device = data.devices[0] if data.devices else torch.get_default_device()
     if particles is not None:
@@ -83,6 +84,8 @@ def analyse_model(
     signature, calls = dry_run.signature, dry_run.recorder.calls
     signature.differentiable = requires_grad((dry_run.captured(), data.y, data.inputs))
     signature.random = {x.method for x in calls if x.method and x.is_own_draw}
+    if units is not None and data.y is None:  # Nothing else need show that there are several.
+        signature.batch = broadcast_shapes(signature.batch, (units,))
     signature.workload = workload_of(calls)
     record_finding(signature, Property.NO_SUBSTEPS, _SUBSTEPS if data.has_substeps else None)
     if "initial" in signature.random:
