@@ -63,28 +63,18 @@ class ParticleBuffer:
 
         If `particles` is None, the slot keeps its own. If `log_weights` is None, they are equal.
         """
-
-        def copy_in(view: np.ndarray, x: Tensor) -> None:
-            by_particle = x.detach().numpy().reshape(self.size, self.batch_size, -1)
-            np.copyto(view[:, slot], by_particle.transpose(1, 2, 0), "unsafe")
-
         if log_weights is None:
             self._log_weights()[:, slot] = -math.log(self.size)
         else:
-            copy_in(self._log_weights(), log_weights)
+            self._copy_in(slot, self._log_weights(), log_weights[None])
         if particles is not None:
-            tree_map(copy_in, self._state(), particles)
+            tree_map(lambda view, x: self._copy_in(slot, view, x[None]), self._state(), particles)
 
     def fill(self, first: int, particles: State, log_weights: Tensor, ancestors: Tensor) -> None:
         """Write consecutive slots from `first` on, given tensors stacked as by `read_slots`."""
-
-        def copy_in(view: np.ndarray, x: Tensor) -> None:
-            by_step = x.detach().numpy().reshape(len(x), self.size, self.batch_size, -1)
-            np.copyto(view[:, first : first + len(x)], by_step.transpose(2, 0, 3, 1), "unsafe")
-
-        tree_map(copy_in, self._state(), particles)
-        copy_in(self._log_weights(), log_weights)
-        copy_in(self.ancestors(), ancestors)
+        tree_map(partial(self._copy_in, first), self._state(), particles)
+        self._copy_in(first, self._log_weights(), log_weights)
+        self._copy_in(first, self.ancestors(), ancestors)
 
     def read_slots(self, slots: Sequence[int]) -> tuple[State, Tensor, Tensor]:
         """Return stacked copies of the particles, log weights and ancestors of adjacent slots."""
@@ -116,6 +106,10 @@ class ParticleBuffer:
     def ancestors(self) -> np.ndarray:
         """Return a view of the ancestor indices, `(batch_size, depth, 1, size)`."""
         return self.columns(step_layout.ANCESTORS, 1, False).view(np.int32)
+
+    def _copy_in(self, first: int, view: np.ndarray, x: Tensor) -> None:
+        by_step = x.detach().numpy().reshape(len(x), self.size, self.batch_size, -1)
+        np.copyto(view[:, first : first + len(x)], by_step.transpose(2, 0, 3, 1), "unsafe")
 
     def _copy_out(self, slots: Sequence[int], spec: TensorSpec, view: np.ndarray) -> Tensor:
         # The slots may wrap around the end of the ring.
