@@ -61,6 +61,7 @@ class Task(NamedTuple):
         parametric: What to trace instead of the recipe and the model. The `store` sets it.
         store: For a prepared filter, the programs of its earlier runs.
         parameters: For a prepared filter, the values of the parameters in this run.
+        is_retrace: Whether the programs will only be compared with ones that were validated.
     """
 
     config: FilterConfig
@@ -72,6 +73,7 @@ class Task(NamedTuple):
     parametric: ParametricFilter | None = None
     store: ProgramStore | None = None
     parameters: Parameters | None = None
+    is_retrace: bool = False
 
 
 class Backend(Protocol):

@@ -40,12 +40,10 @@ class _Entry(NamedTuple):
                 torch.set_grad_enabled(self.is_grad_enabled),
                 model_context(signature.dtype, signature.device),
             ):
-                fresh = self.load(self.task)
+                fresh = self.load(self.task._replace(is_retrace=True))
         except Unsupported:
             return False
-        return fresh.keys() == self.programs.keys() and all(
-            fresh[key].equals(program) for key, program in self.programs.items()
-        )
+        return all(key in fresh and fresh[key].equals(x) for key, x in self.programs.items())
 
 
 class HeldPrograms:

@@ -50,7 +50,7 @@ def trace_and_load(
             ignored = () if trace.is_needed else (Unsupported,)
             with suppress(*ignored), errors_as_unsupported():
                 program = load(trace)
-                if not is_cached:
+                if not (is_cached or task.is_retrace):
                     tracer.validate(trace)
                 programs[kind] = program
     if isinstance(known, AnalysedSignature):
