@@ -1,20 +1,24 @@
 """Forecasts: simulates future states and observations from a filter's particles."""
 
 from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 from torch.nn import Module
 
 from ..data.columns import ColumnLabels
 from ..data.named_observations import split_observation
+from ..data.new_rows import dated_indexes, future_series
 from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..distributions.common_draws import CommonDraws
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
 from ..model.simulation import simulate_forward
-from ..results.forecast import Forecast
+from ..results.forecast import Forecast, label_forecast
 from ..results.sample import WeightedSample
+from ..results.state import FilterState
 from ..tensors.arrays import Inputs, to_dtype_and_device
 from ..tensors.checks import check_count, check_memory
 from ..tensors.context import model_context
@@ -24,28 +28,41 @@ from ..tensors.rng_streams import new_stream, use_stream
 from ..tensors.weights import NEG_INF, draw_indices
 
 
+def future_data(
+    state: FilterState, num_steps: int | None = None, times: Any = None, inputs: Inputs = None
+) -> Data:
+    """Return the rows that a forecast from `state` simulates, labelled by their dates if known."""
+    start, columns = state.t + 1, state.columns
+    if (series := future_series(num_steps, times, inputs, columns)) is not None:
+        return Data.unobserved(series, None, start, columns=columns).after(state.previous_y)
+    assert num_steps is not None
+    data = Data.unobserved(int(num_steps), inputs, start, columns=columns).after(state.previous_y)
+    if columns is None or columns.last_date is None:
+        return data
+    consequence = "They are taken as the future all the same. If that is meant, pass .to_numpy()."
+    dates = next(iter(dated_indexes(inputs)), None)
+    if dates is None or columns.last_date.warn_if_not_before(dates, "inputs", consequence):
+        dates = columns.last_date.next_dates(start, data.length)
+    return replace(data, index=dates)
+
+
 def forecast(
     model: Module,
     now: WeightedSample,
-    t: int,
-    num_steps: int,
+    data: Data,
     size: int,
-    inputs: Inputs,
     seed: int | None,
-    columns: ColumnLabels | None = None,
+    columns: ColumnLabels | None,
 ) -> Forecast:
-    """Draw `size` particles from the sample `now` of step `t`, and simulate each forwards.
+    """Draw `size` particles from the sample `now`, and simulate each through the rows of `data`.
 
     A batch dimension that the sample lacks holds scenarios, which share their random numbers.
     """
-    data = Data.unobserved(
-        check_count("num_steps", num_steps), inputs, start=t + 1, columns=columns
-    )
     size, log_weights = check_count("num_samples", size), now.log_weights
     signature = analyse_model(
         model, data, particles=now.particles, batch=log_weights.shape[1:], thorough=False
     )
-    needed = 2 * num_steps * signature.bytes_for(size)
+    needed = 2 * data.length * signature.bytes_for(size)
     check_memory(needed, log_weights, "this forecast", "Ask for fewer samples or steps.")
     now, shape = conform_sample(now, signature), (size, *signature.batch)
     given = (1,) * (len(shape) - log_weights.dim()) + log_weights.shape[1:]
@@ -64,6 +81,7 @@ def forecast(
     )
     periods = {"states": signature.periods, "observations": signature.observation_periods}
     result.periods = {name: value for name, value in periods.items() if value is not None}
+    label_forecast(result, data.index, columns, signature.batch)
     return result
 
 

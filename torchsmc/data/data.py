@@ -21,6 +21,7 @@ from ..tensors.pytree import State, leaves, tree_map
 from ..tensors.shapes import unbroadcast
 from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
+from .dates import LastDate, dates_of, last_date_after
 from .grid import Grid, Spacing
 from .labels import align_rows, index_of, warn_if_dates_unordered, warn_of_unnamed_column
 from .named_observations import (
@@ -29,6 +30,7 @@ from .named_observations import (
     read_observation_dict,
     to_site_order,
 )
+from .new_rows import follow, timed_row
 from .previous_y import carry_forward
 from .rounding import PreviousRow, find_lossy_data, rounding_warning
 from .signature import ModelSignature
@@ -85,6 +87,14 @@ class Data:
         Labelled data are reordered to match `columns`, the labels of the earlier data.
         """
         check_not_vmapped()
+        end = columns.end if columns and start else None
+        if end is not None and not isinstance(y, TimeSeries):
+            y = (
+                timed_row(y, inputs, None, end)
+                if one_row
+                else TimeSeries(_as_array(y), None, inputs)
+            )
+            inputs = None
         if isinstance(y, TimeSeries):
             if y.y is None:
                 raise ValueError("this TimeSeries has times, but no observations")
@@ -111,7 +121,8 @@ class Data:
         warn_if_dates_unordered(index)
         warn_of_unnamed_column(y, "y")
         data = cls(tensor, rows, len(tensor), start, dtype, devices, index, naming=naming)
-        return data._with_column_labels(aligner, columns, one_row)
+        last_date = last_date_after(dates_of(y, one_row), start, columns and columns.last_date)
+        return data._with_column_labels(aligner, columns, one_row, last_date)
 
     @classmethod
     def unobserved(
@@ -142,6 +153,8 @@ class Data:
     ) -> "Data":
         if inputs is not None:
             raise ValueError("a TimeSeries holds its own inputs: give them to it, not as inputs=")
+        series = follow(series, start, columns)
+        columns = replace(columns or ColumnLabels(), end=None, last_date=None)
         if series.y is None:
             data = cls.unobserved(len(series), series.inputs, start, columns=columns)
         else:
@@ -150,22 +163,28 @@ class Data:
         return replace(
             data,
             devices=[device for device in data.devices if device.type != "cpu"],
+            dtype=series.dtype,
             index=series.timeline,
+            columns=replace(data.columns or ColumnLabels(), end=series.timeline.end()),
             naming=Naming(names, has_units=series.units is not None) if names else data.naming,
             spacing=Spacing.of(series, is_resumed=start > 0),
         )
 
     def _with_column_labels(
-        self, aligner: ColumnAligner, before: ColumnLabels | None, one_row: bool
+        self,
+        aligner: ColumnAligner,
+        before: ColumnLabels | None,
+        one_row: bool,
+        last_date: LastDate | None = None,
     ) -> "Data":
         """Return the data with `columns` and `lossy_in_float32` filled in, if either is needed."""
         previous = before.trail if before else PreviousRow()
         lossy_in_float32, previous = find_lossy_data(
             leaves(self.y), _leaves_sorted_by_key(self.inputs), previous, one_row
         )
-        if not aligner.axes and not lossy_in_float32 and previous == PreviousRow():
+        if not (aligner.axes or lossy_in_float32 or last_date) and previous == PreviousRow():
             return self
-        columns = ColumnLabels(tuple(aligner.axes.items()), previous)
+        columns = ColumnLabels(tuple(aligner.axes.items()), previous, last_date=last_date)
         return replace(self, columns=columns, lossy_in_float32=lossy_in_float32)
 
     def cast_inputs(self, signature: ModelSignature) -> "Data":
@@ -304,6 +323,11 @@ class Data:
             return Step(self.start + row, inputs)
         extras = {name: x[row] for name, x in self.grid.extras.items()}
         return Step(self.grid.steps[row], inputs, **extras)
+
+
+def _as_array(y: Observations) -> Observations:
+    """Return a list of rows as a tensor, since a `TimeSeries` would take them for its units."""
+    return as_tensor(y, "y") if isinstance(y, list | tuple) else y
 
 
 def _spread_over_rows(grid: Grid, y: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..tensors.arrays import as_tensor, natural_dtype
 from ..tensors.pytree import State, leaves, tree_map
-from .labels import align_rows, holds_dates, index_of, labels_of
+from .columns import ColumnAligner
+from .labels import align_rows, holds_dates, index_of, labels_of, warn_if_dates_unordered
 from .long_table import padded_rows
 from .named_observations import column_names_of
 from .rows import is_by_unit
@@ -26,6 +27,8 @@ class Arrays(NamedTuple):
     units: tuple[Label, ...] | None
     lengths: np.ndarray | None
     observed: tuple[str, ...] | None
+    dtype: torch.dtype | None = None
+    input_columns: dict[str, list[str]] | None = None
     time_name: str = "time"
     unit_name: str = "unit"
 
@@ -44,6 +47,7 @@ class Arrays(NamedTuple):
             lengths=self.lengths,
             has_times=has_times,
             observed=self.observed,
+            input_columns=self.input_columns or {},
             time_name=self.time_name,
             unit_name=self.unit_name,
         )
@@ -57,8 +61,12 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     if _is_list_of_series(given):
         if lengths is not None:
             raise ValueError("lengths is for padded arrays. A list of series has its own lengths.")
-        return _named(_read_ragged(y, times, inputs, given), units)
-    reference = _reference(y)
+        arrays = _named(_read_ragged(y, times, inputs, given), units)
+        return arrays if y is None else arrays._replace(dtype=implied_dtype(arrays.y, y[0]))
+    aligner = ColumnAligner(None)
+    y, inputs, reference = aligner.y(y), aligner.inputs(inputs), _reference(y)
+    if getattr(index_of(reference), "nlevels", 1) > 1 and times is None:
+        warn_if_dates_unordered(index_of(reference))
     if times is None and holds_dates(index_of(reference)):
         times = index_of(reference)
     stamps = None if times is None else read_stamps(times, "times")
@@ -66,16 +74,33 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
         _convert(y, reference, "y"), _convert(inputs, reference, "inputs"), stamps, None, None, None
     )
     shape = _check_rows(arrays)
+    arrays = arrays._replace(dtype=implied_dtype(arrays.y, y))
     has_own_times = stamps is not None and stamps.values.ndim == 2
     if lengths is None and units is None and not has_own_times:
         naming = column_names_of(y, one_row=False)
-        return arrays._replace(observed=naming and naming.names)
+        return arrays._replace(
+            observed=naming and naming.names, input_columns=_column_names(inputs)
+        )
     units = None if units is None else list(units)
     if lengths is None:
         lengths = [shape[0]] * (shape[1] if units is None else len(units))
     arrays = arrays._replace(lengths=_read_lengths(lengths, arrays, shape[0]))
     axes = labels_of(reference)
     return _named(arrays, axes[1] if units is None and len(axes) > 1 else units)
+
+
+def implied_dtype(tensors: State, given: Any) -> torch.dtype:
+    """Return the widest dtype that the arrays imply, for a model with no tensors of its own."""
+    originals = leaves(dict(given) if isinstance(given, Mapping) else given)
+    dtypes = map(natural_dtype, leaves(tensors), originals)
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=torch.get_default_dtype())
+
+
+def _column_names(inputs: Any) -> dict[str, list[str]]:
+    """Return the `input_columns` of a `Timeline`."""
+    frames = inputs if isinstance(inputs, Mapping) else {"": inputs}
+    found = {key: column_names_of(frame, one_row=False) for key, frame in frames.items()}
+    return {key: list(naming.names) for key, naming in found.items() if naming}
 
 
 def _reference(y: Any) -> Any:
@@ -90,9 +115,7 @@ def _convert(arrays: Any, reference: Any, name: str) -> State:
         return {key: _convert(x, reference, f"{name}[{key!r}]") for key, x in arrays.items()}
     if arrays is None:
         return None
-    tensor = as_tensor(align_rows(arrays, reference, name), name)
-    is_untyped_y = name.startswith("y") and tensor.is_floating_point() and isinstance(arrays, list)
-    return tensor.to(natural_dtype(tensor, arrays)) if is_untyped_y else tensor
+    return as_tensor(align_rows(arrays, reference, name), name)
 
 
 def _check_rows(arrays: Arrays) -> tuple[int, ...]:
@@ -147,8 +170,7 @@ def _is_list_of_series(data: Any) -> bool:
 def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Arrays:
     """Read lists that have an entry for each unit. Other times and inputs are shared by all."""
     names = None if y is None else column_names_of(y[0], one_row=False)
-    if names is not None and hasattr(y[0], "columns"):
-        y = [frame[list(y[0].columns)] for frame in y]
+    y, inputs = _with_common_columns(y), _with_common_columns(inputs)
     lengths = np.array([len(leaves(dict(x) if isinstance(x, Mapping) else x)[0]) for x in given])
     if times is None and all(holds_dates(index_of(_reference(x))) for x in y):
         times = [index_of(_reference(x)) for x in y]
@@ -161,6 +183,14 @@ def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Array
     )
     _check_rows(arrays)
     return arrays._replace(observed=names and names.names)
+
+
+def _with_common_columns(series: Any) -> Any:
+    """Return a list of frames with the columns of each in the order of the first's."""
+    if not _is_list_of_series(series):
+        return series
+    aligner = ColumnAligner(None)
+    return [aligner.y(frame) for frame in series]
 
 
 def _pad(series: Any, lengths: np.ndarray, name: str) -> State:

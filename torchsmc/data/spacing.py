@@ -30,7 +30,8 @@ def find_spacing(stamps: np.ndarray, clock: Clock, earlier: Spacing | None) -> S
         return earlier
     gap = float((stamps[-1] - stamps[0]) / clock.tick / count)
     if kind_of(stamps) == "dates" and count > 1 and find_spec("pandas"):
-        return to_pandas(stamps, clock).inferred_freq
+        pandas = import_optional("pandas", "pandas")
+        return pandas.DatetimeIndex(to_pandas(stamps, clock), freq="infer").freqstr
     return gap if gap > 0 and _fits(stamps, gap, clock) else None
 
 

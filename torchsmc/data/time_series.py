@@ -12,7 +12,7 @@ from ..tensors.arrays import Inputs
 from ..tensors.pytree import State, UserState
 from .covariates import Covariates
 from .long_table import LongTable
-from .read_arrays import Arrays, read_arrays
+from .read_arrays import Arrays, implied_dtype, read_arrays
 from .rows import Rows, take_rows, take_units
 from .stamps import Clock, Duration, Stamps, read_duration, read_stamps
 from .timeline import Label, Timeline, as_label, as_labels, format_labels, positions_of
@@ -46,6 +46,7 @@ class TimeSeries(Rows):
     Attributes:
         y: The observations as tensors, with NaN past a unit's end.
         inputs: The inputs as tensors. Past a unit's end, its last row is held.
+        dtype: The dtype that `y` implies, for a model that has no tensors of its own.
         timeline: The times as they were given, and the units' names.
     """
 
@@ -138,11 +139,13 @@ class TimeSeries(Rows):
         if max_dt is not None:
             timeline = replace(timeline, max_dt=read_duration(max_dt, "max_dt"))
         self.y, self.inputs, self.timeline = arrays.y, arrays.inputs, timeline
+        self.dtype = arrays.dtype or implied_dtype(self.y, self.y)
         self.covariates = None
         if covariates is not None:
             unit = timeline.unit_name if timeline.units else None
             self.covariates = Covariates.read(covariates, interpolate, timeline.time_name, unit)
             names = self.covariates.values.keys()
+            self.timeline = timeline = replace(timeline, covariates=tuple(names))
             if isinstance(self.inputs, Tensor) or names & (self.inputs or {}).keys():
                 raise ValueError(
                     f"the covariates {list(names)} join the inputs by name, so the inputs must be "

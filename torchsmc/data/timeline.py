@@ -22,7 +22,16 @@ Label = str | int
 MAX_SUBSTEPS = 10**7
 """The most sub-steps that `max_dt` may make. More than this is a mistake about the unit of time."""
 
-_PLAIN_FIELDS = ("units", "has_times", "observed", "spacing", "time_name", "unit_name")
+_PLAIN_FIELDS = (
+    "units",
+    "has_times",
+    "observed",
+    "input_columns",
+    "covariates",
+    "spacing",
+    "time_name",
+    "unit_name",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +50,8 @@ class Timeline(Sequence[Any]):
         max_dt: The longest sub-step, as given: in the model's unit of time, or as a timedelta.
         has_times: False if no times were given, and `stamps` counts the rows.
         observed: The names along the last dimension of `y`, if it was given as columns.
+        input_columns: The column names of each frame of inputs, by its key. A lone frame's is "".
+        covariates: The names of the covariates.
         spacing: The spacing of the earlier rows that these follow, if it was regular.
     """
 
@@ -52,6 +63,8 @@ class Timeline(Sequence[Any]):
     max_dt: float | np.timedelta64 | None = None
     has_times: bool = True
     observed: tuple[str, ...] | None = None
+    input_columns: dict[str, list[str]] = field(default_factory=dict)
+    covariates: tuple[str, ...] = ()
     spacing: Spacing | None = None
     time_name: str = "time"
     unit_name: str = "unit"
@@ -118,6 +131,8 @@ class Timeline(Sequence[Any]):
     @cached_property
     def _own_spacing(self) -> Spacing | None:
         """The spacing that all the units share, or None if there is none."""
+        if len(self) == 1:
+            return self.spacing
         stamps, is_present = (x.reshape(len(self), -1).T for x in (self.stamps, self.is_present))
         by_unit = {x[rows].tobytes(): x[rows] for x, rows in zip(stamps, is_present, strict=True)}
         spacing = self.spacing
@@ -130,7 +145,7 @@ class Timeline(Sequence[Any]):
 
     def next_times(self, count: int) -> Stamps:
         """Return the `count` times that follow each unit's last, at the series' regular spacing."""
-        if (spacing := self._own_spacing) is None:
+        if (spacing := self._own_spacing if self.has_times else 1.0) is None:
             raise ValueError(
                 "the times of the series are not regular, so a number of steps does not say when "
                 "to forecast. Give times= instead."
@@ -158,7 +173,7 @@ class Timeline(Sequence[Any]):
         """Invert `to_json`."""
         stamps, origin, tick = (np.array(*saved[name]) for name in ("stamps", "origin", "tick"))
         plain = {name: saved[name] for name in _PLAIN_FIELDS}
-        plain |= {name: plain[name] and tuple(plain[name]) for name in ("units", "observed")}
+        plain |= {name: tuple(x) for name, x in plain.items() if isinstance(x, list)}
         lengths = plain["units"] and np.ones(len(plain["units"]), int)
         clock = Clock(origin[()], tick[()], saved["zone"])
         return cls(stamps, clock, lengths=lengths, max_dt=saved["max_dt"], **plain)

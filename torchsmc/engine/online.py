@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,9 @@ from torch.nn import Module
 from ..compiler.errors import Unsupported
 from ..core.config import FilterConfig, FilterLike, copy_with
 from ..data.columns import ColumnLabels
+from ..data.new_rows import timed_row
 from ..data.series import Data, Series
+from ..data.time_series import TimeSeries
 from ..results.state import FilterState, check_state, next_step
 from ..tensors.arrays import Array, Inputs
 from ..tensors.pytree import UserState, tree_map
@@ -36,31 +39,39 @@ class OnlineFilter:
     """
 
     _has_begun = False
+    _has_times = False
+    _timing: Mapping[str, Any] = {}  # The options of `TimeSeries`, for the first update.
     _prepared: PreparedRun | None = None
     _shapes = ""  # Those of the rows that `_prepared` serves.
     _ahead: "OnlineFastPath | None" = None  # The fast path, if it took the last step.
 
-    def __init__(self, pf: FilterLike, seed: int | None, state: FilterState | None) -> None:
+    def __init__(
+        self, pf: FilterLike, seed: int | None, state: FilterState | None, **timing: Any
+    ) -> None:
         FilterConfig.of(pf)  # Raises if `pf` is not a filter.
         if state is not None:
             next_step(state)
             check_state(state, pf.model, pf.num_particles)
         self._pf = copy_with(pf, model=_copy_model(pf.model))
         self._state = state
+        self._timing = {name: value for name, value in timing.items() if value is not None}
         self._warned = WarningLog()
         self._seed = None if seed is None and state is not None else resolve_seed(seed)
 
-    def update(self, y_t: Array, inputs: Inputs = None) -> None:
-        """Assimilate an observation. Both arguments are single rows of what `run` takes."""
+    def update(self, y_t: Array, inputs: Inputs = None, *, time: Any = None) -> None:
+        """Assimilate an observation. `y_t` and `inputs` are single rows of what `run` takes.
+
+        `time` is its time: one, or one for each unit. It may be that of the last update.
+        """
         if self._prepared and self._prepared.programs.has_changed_tensor():
             self._state = self._state_if_any()
             self._prepared = self._ahead = None
         fast_path = self._prepared and self._prepared.fast_path
-        if fast_path and fast_path.take(y_t, inputs):
+        if fast_path and time is None and not self._has_times and fast_path.take(y_t, inputs):
             self._ahead = fast_path
             self._state = None
         else:
-            self._general_update(y_t, inputs)
+            self._general_update(y_t, inputs, time)
 
     @property
     def t(self) -> int:
@@ -121,11 +132,10 @@ class OnlineFilter:
         return self._state
 
     @torch.no_grad()
-    def _general_update(self, y_t: Array, inputs: Inputs) -> None:
+    def _general_update(self, y_t: Array, inputs: Inputs, time: Any) -> None:
         """Assimilate a row that the fast path cannot take."""
         before = self._state_if_any()
-        columns = before.columns if before else None
-        data = Data.read(y_t, inputs, self.t + 1, one_row=True, columns=columns)
+        data = read_row(y_t, inputs, time, before, **self._timing)
         data = data.after(before and before.previous_y)
         prepared, shapes, state = self._prepared, _describe_shapes(data), None
         if prepared is not None and shapes == self._shapes:
@@ -143,6 +153,8 @@ class OnlineFilter:
         self._state = state
         self._seed = None
         self._has_begun = True
+        self._has_times = bool(data.columns and data.columns.end)
+        self._timing = {}
 
     def _prepare(self, data: Data, before: FilterState | None) -> PreparedRun:
         """Prepare a run for rows like this one."""
@@ -156,6 +168,19 @@ class OnlineFilter:
         if not run.signature.complete:  # The next row is analysed again.
             run = replace(run, config=replace(run.config, compile=False))
         return PreparedRun(run, None, {}, check=None)
+
+
+def read_row(
+    y: Array, inputs: Inputs, time: Any, before: FilterState | None, **timing: Any
+) -> Data:
+    """Read the observation that follows the state `before`. `timing` is as for `TimeSeries`."""
+    start, columns = (0, None) if before is None else (before.t + 1, before.columns)
+    if isinstance(y, TimeSeries):
+        if len(y) != 1 or time is not None or timing:
+            raise ValueError("a TimeSeries here must have one row, and holds its own times")
+    elif time is not None or timing:
+        y, inputs = timed_row(y, inputs, time, columns and columns.end, **timing), None
+    return Data.read(y, inputs, start, one_row=True, columns=columns)
 
 
 def _describe_shapes(data: Data) -> str:

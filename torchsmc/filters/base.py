@@ -1,17 +1,18 @@
 """`ParticleFilter`: the base class, with the methods that every filter has."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
 from ..core.config import FilterConfig, adapted_recipe
-from ..core.forecasting import forecast
+from ..core.forecasting import forecast, future_data
 from ..core.recipe import Recipe
 from ..core.summaries import Summaries, ess_only
 from ..data.series import Data
-from ..engine.online import OnlineFilter
+from ..data.stamps import Duration
+from ..engine.online import OnlineFilter, read_row
 from ..engine.parameter_sources import ModelTensors
 from ..engine.prepared import Check
 from ..engine.run import Run
@@ -164,21 +165,38 @@ class ParticleFilter:
         return log_likelihood(self, Data.read(y, inputs), gradient, seed)
 
     @torch.no_grad()
-    def init(self, y0: Array, *, inputs: Inputs = None, seed: int | None = None) -> FilterState:
-        """Return the state after the first observation. `y0` and `inputs` are single rows."""
-        return Run.of(self, Data.read(y0, inputs, one_row=True)).finish(seed, ess_only)[0]
+    def init(
+        self, y0: Array, *, inputs: Inputs = None, time: Any = None, seed: int | None = None
+    ) -> FilterState:
+        """Return the state after the first observation. `y0` and `inputs` are single rows.
+
+        `time` is the observation's time. For a `start` or a `max_dt`, pass a `TimeSeries` of one
+        row as `y0`.
+        """
+        return Run.of(self, read_row(y0, inputs, time, None)).finish(seed, ess_only)[0]
 
     @torch.no_grad()
-    def step(self, state: FilterState, y_t: Array, *, inputs: Inputs = None) -> FilterState:
+    def step(
+        self, state: FilterState, y_t: Array, *, inputs: Inputs = None, time: Any = None
+    ) -> FilterState:
         """Return the state after one more observation, exactly as an eager `run` would."""
-        data = Data.read(y_t, inputs, next_step(state), one_row=True, columns=state.columns)
-        return Run.of(self, data, state).finish(None, ess_only)[0]
+        next_step(state)
+        return Run.of(self, read_row(y_t, inputs, time, state), state).finish(None, ess_only)[0]
 
-    def online(self, seed: int | None = None, state: FilterState | None = None) -> OnlineFilter:
+    def online(
+        self,
+        seed: int | None = None,
+        state: FilterState | None = None,
+        *,
+        start: Any = None,
+        max_dt: Duration | None = None,
+        time_unit: Duration | None = None,
+    ) -> OnlineFilter:
         """Return an `OnlineFilter`, which takes one observation at each call of its `update`.
 
         Under `compile=True` it is much faster than `step`, because it treats the model and its
-        parameters as fixed from this call on. The arguments are as for `run`.
+        parameters as fixed from this call on. `seed` and `state` are as for `run`. The other
+        arguments are as for `TimeSeries`, and a `state` remembers them.
 
         Example:
             >>> from torchsmc import BootstrapFilter, models
@@ -189,25 +207,34 @@ class ParticleFilter:
             (1, torch.Size([]))
         """
         check_not_vmapped()
-        return OnlineFilter(self, seed, state)
+        return OnlineFilter(self, seed, state, start=start, max_dt=max_dt, time_unit=time_unit)
 
     def forecast(
         self,
         state: FilterState,
-        num_steps: int,
+        num_steps: int | None = None,
         *,
+        times: Any = None,
         num_samples: int = 1000,
         inputs: Inputs = None,
         seed: int | None = None,
     ) -> Forecast:
         """Simulate `num_samples` paths of the states and observations that follow `state`.
 
-        `inputs` has one row for each of the `num_steps` future steps.
+        Args:
+            state: The state to start from. Its dates, units and `max_dt` carry on.
+            num_steps: How many steps to simulate. If the data had times, they must be regular.
+            times: In place of `num_steps`, the times to simulate to: for all the units, a dict of
+                each unit's, or a `TimeSeries`, which may hold inputs and covariates.
+            num_samples: How many paths to draw.
+            inputs: One row for each future step.
+            seed: As for `run`.
         """
-        t = next_step(state) - 1
+        next_step(state)
         check_state(state, self.model, self.num_particles)
         now = WeightedSample(FilterConfig.of(self).model_state(state.particles), state.log_weights)
-        return forecast(self.model, now, t, num_steps, num_samples, inputs, seed, state.columns)
+        data = future_data(state, num_steps, times, inputs)
+        return forecast(self.model, now, data, num_samples, seed, state.columns)
 
     def smooth(
         self,

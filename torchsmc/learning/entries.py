@@ -1,16 +1,20 @@
 """The names of a parameter's entries, such as `level[north]` for one unit of a panel."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..data.columns import Axis
+from ..data.columns import Axis, ColumnLabels
+from ..data.continuation import arrange_like
+from ..data.named_observations import column_names_of
 from ..data.series import Data
-from ..data.timeline import format_labels
+from ..data.time_series import TimeSeries
+from ..data.timeline import Label, format_labels
 from ..filters.base import ParticleFilter
 from ..tensors.arrays import Observations
 from ..tensors.pytree import State
@@ -35,6 +39,33 @@ def units_by_parameter(problem: Problem) -> dict[str, Axis]:
     example = problem.space.parameters(problem.example_point[0])
     own = [name for name, num_dims in problem.singleton_dims.items() if num_dims == 0]
     return {name: axis for name in own if example[name].shape[:1] == size}
+
+
+def named_units(y: Any) -> tuple[Label, ...] | None:
+    """Return the units of a `TimeSeries`, or the names of the columns of a frame or a series."""
+    if isinstance(y, TimeSeries):
+        return y.units or y.timeline.observed
+    if hasattr(y, "to_frame"):
+        return (y.name,) if isinstance(y.name, str) else None
+    naming = None if isinstance(y, Mapping) else column_names_of(y, one_row=False)
+    return naming and naming.names
+
+
+def arrange_for_fit(y: Any, columns: ColumnLabels | None, units: Units | None) -> Any:
+    """Return `y` with the units of a fit that has parameters by unit. One that it lacks is empty.
+
+    If no parameter is by unit, the units need not be the fit's, and any new ones stay as they are.
+    """
+    axis = next(iter((units or {}).values()), None)
+    given, fitted = named_units(y), axis and axis.labels
+    if isinstance(y, TimeSeries):
+        like = (columns and columns.end) or y.timeline
+        if like.units and set(given or ()) <= set(like.units):
+            fitted = fitted or like.units
+        return arrange_like(y, replace(like, units=fitted))
+    if not (given and fitted and hasattr(y, "iloc") and set(given) <= set(fitted)):
+        return y
+    return (y.to_frame() if y.ndim == 1 else y).reindex(columns=fitted)
 
 
 def entry_names(name: str, shape: tuple[int, ...], axis: Axis | None) -> list[str]:

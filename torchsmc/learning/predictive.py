@@ -1,24 +1,30 @@
 """Forecasts and smoothed paths that include the posterior uncertainty of the parameters."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.config import FilterConfig
+from ..core.forecasting import future_data
 from ..data.columns import ColumnAligner
-from ..data.series import Data
+from ..data.new_rows import future_series, with_covariates
+from ..data.time_series import TimeSeries
+from ..engine.run import Run
 from ..model.analysis import analyse_model
-from ..results.forecast import Forecast
+from ..results.forecast import Forecast, map_draws
 from ..results.sample import WeightedSample, sample_by_step
 from ..results.state import FilterState
-from ..smoothing.paths import SmoothingResult
+from ..smoothing.paths import SmoothingResult, check_smoother
+from ..smoothing.paths import smooth as smooth_run
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import StateT, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import NEG_INF
+from .entries import arrange_for_fit, named_units
 from .final_checks import find_failure_at
 from .if2.profile import Profile
 from .if2.search import Fit
@@ -33,8 +39,9 @@ def forecast(
     posterior: AnyFit,
     build: Build,
     y: Observations,
-    num_steps: int,
+    num_steps: int | None = None,
     *,
+    times: Any = None,
     num_samples: int = 1000,
     inputs: Inputs = None,
     future_inputs: Inputs = None,
@@ -47,8 +54,10 @@ def forecast(
             `iterated_filtering` or `profile` stands for its best parameters.
         build: As it was given to the sampler.
         y: As it was given to the sampler. Labelled columns, here and in the inputs, are put in the
-            order that the fit used.
+            order that the fit used. It may have only some of a panel's units, to forecast those.
         num_steps: How many steps to forecast.
+        times: In place of `num_steps`, as for `ParticleFilter.forecast`. The covariates of `y`
+            carry on.
         num_samples: How many futures to sample. Each costs one filter.
         inputs: As they were given to the sampler.
         future_inputs: A row of inputs for each step to forecast. Batch dimensions that the data
@@ -60,11 +69,13 @@ def forecast(
     with sampler_context(space, seed, "posterior forecast"):
         problem = _problem_of(posterior, space, build, y, inputs)
         future_inputs = ColumnAligner(getattr(posterior, "columns", None)).inputs(future_inputs)
-        size, num_steps = (
-            check_count("num_samples", num_samples),
-            check_count("num_steps", num_steps),
-        )
-        futures = 2 * num_steps * problem.signature.bytes_for(size)
+        size = check_count("num_samples", num_samples)
+        series = future_series(num_steps, times, future_inputs, problem.data.columns)
+        if series is not None and isinstance(y, TimeSeries):
+            series = with_covariates(series, y)
+        when: dict[str, Any] = {"num_steps": num_steps, "inputs": future_inputs}
+        when = when if series is None else {"times": series}
+        futures = 2 * (num_steps or len(series or ())) * problem.signature.bytes_for(size)
         advice = "Ask for fewer samples or steps, or use fewer particles."
         problem.require_memory(
             size, futures, "this forecast, with a filter for each sample,", advice
@@ -73,19 +84,20 @@ def forecast(
         prepared = problem.prepared(len(points))
         state = prepared.state(problem.estimate(prepared, points))
         kept = _surviving_indices(problem, points, state.log_likelihood)
-        count = _count_scenario_dims(problem, state, kept, num_steps, future_inputs)
+        count = _count_scenario_dims(problem, state, kept, when)
         state = replace(
             state,
             particles=_room_for_scenarios(state.particles, 1, count),
             log_weights=_room_for_scenarios(state.log_weights, 1, count),
+            previous_y=_room_for_scenarios(state.previous_y, 0, count),
         )
         parameters = _room_for_scenarios(problem.parameters_at(points), 0, count)
-        future = problem.build_filter(parameters).forecast(
-            state, num_steps, num_samples=1, inputs=future_inputs, seed=resolve_seed(None)
-        )
-    result = Forecast(*(_as_samples(part, kept) for part in future))
-    result.periods = future.periods
-    return result
+        pf = problem.build_filter(parameters)
+        future = pf.forecast(state, **when, num_samples=1, seed=resolve_seed(None))
+    result = map_draws(future, lambda x: x[:, 0, kept], dims_removed=1)
+    given = named_units(y)
+    is_part = given is not None and set(given) < set(result.units or ())
+    return result.select(given or ()) if is_part else result
 
 
 def smooth(
@@ -112,10 +124,9 @@ def smooth(
         problem.require_memory(size, 0, what, advice, generations=problem.data.length)
         points = space.draw(size)
         rows, pf = problem.rows(size), problem.filter_at(points)
-        assert rows.y is not None
-        smoothed = pf.smooth(rows.y, num_paths=1, method=method, inputs=rows.inputs)
+        smoothed = smooth_run(Run.of(pf, rows), check_smoother(method, 1), method, None)
         kept = _surviving_indices(problem, points, smoothed.log_likelihood)
-    paths = _as_samples(smoothed.paths, kept)
+    paths = tree_map(lambda x: x[:, 0, kept], smoothed.paths)
     total = smoothed.log_likelihood[kept].mean(0)
     log_weights = leaves(smoothed.mean)[0].new_zeros(rows.length, size, *total.shape)
     sample = sample_by_step(paths, log_weights, smoothed.periods)
@@ -130,14 +141,15 @@ def smooth(
 
 
 def _count_scenario_dims(
-    problem: Problem, state: FilterState, kept: Tensor, num_steps: int, future_inputs: Inputs
+    problem: Problem, state: FilterState, kept: Tensor, when: dict[str, Any]
 ) -> int:
-    """Return how many batch dimensions `future_inputs` add to those of the data."""
-    if future_inputs is None:
-        return 0
+    """Return how many batch dimensions the future inputs add to those of the data."""
     batch = problem.signature.batch
     with capture_warnings(Warning):  # The forecast itself gives them.
-        data = Data.unobserved(num_steps, future_inputs, start=state.t + 1, columns=state.columns)
+        first = replace(state, previous_y=tree_map(lambda y: y[0], state.previous_y))
+        data = future_data(first, **when)
+        if data.inputs is None:
+            return 0
         particles = tree_map(lambda x: x[:, kept[0]], state.particles)
         particles = FilterConfig.of(problem.example).model_state(particles)
         model = problem.example.model
@@ -146,7 +158,7 @@ def _count_scenario_dims(
     return 0 if lines_up_with_draws else len(found) - len(batch)
 
 
-def _room_for_scenarios(tensors: State, after: int, count: int) -> State:
+def _room_for_scenarios(tensors: StateT, after: int, count: int) -> StateT:
     """Insert `count` dimensions of size 1 after the dimension of the draws, `after`."""
     return tree_map(lambda x: x[(*[slice(None)] * (after + 1), *[None] * count)], tensors)
 
@@ -173,9 +185,20 @@ def _posterior_space(fit: object) -> PosteriorSpace:
 def _problem_of(
     fit: AnyFit, space: PosteriorSpace, build: Build, y: Observations, inputs: Inputs
 ) -> Problem:
-    """Return the problem, with the columns of its data in the order that the fit used."""
-    aligner = ColumnAligner(getattr(fit, "columns", None))
-    return Problem(space, build, aligner.y(y), aligner.inputs(inputs))
+    """Return the problem, with the columns and units of its data in the order that the fit used."""
+    columns = getattr(fit, "columns", None)
+    aligner = ColumnAligner(columns)
+    y = arrange_for_fit(y, columns, fit.units)
+    problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
+    assert problem.data.y is not None
+    batch = problem.signature.batch
+    if problem.data.y.shape[2 : 2 + len(batch)] != batch:
+        warn(
+            f"the model has a batch of {tuple(batch)} series, but y has fewer, so each of them is "
+            "given the same readings. If the fit was of a panel, pass all of it, or name the "
+            "columns that you pass."
+        )
+    return problem
 
 
 def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:
@@ -193,8 +216,3 @@ def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor
         reason = cause or "use more particles"
         warn(f"only {len(survivors)} of {len(points)} filters explained y; {reason}")
     return survivors[torch.arange(len(points), device=survivors.device) % len(survivors)]
-
-
-def _as_samples(draws: State, kept: Tensor) -> State:
-    """Turn one draw from each kept filter, `(T, 1, filters, ...)`, into `(T, samples, ...)`."""
-    return tree_map(lambda x: x[:, 0, kept], draws)
