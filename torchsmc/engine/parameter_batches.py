@@ -72,7 +72,9 @@ def find_batching(
 
     with capture_warnings(UserWarning):
         single = Run.of(filter_at(torch.tensor(0)), data, thorough=False).signature
-    event_dims = find_batched_initial_values(lambda x: filter_at(x).model, torch.arange(copies))
+    first = data.expanded().to(single.dtype, single.device).step(0)
+    indices = torch.arange(copies)
+    event_dims = find_batched_initial_values(lambda x: filter_at(x).model, indices, first)
 
     def attempt(singletons: dict[str, int]) -> tuple[Size, tuple[Batching, Run]]:
         batching = Batching(source.build, singletons, event_dims, copies, single)
