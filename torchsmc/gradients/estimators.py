@@ -282,7 +282,9 @@ def _with_pilot(
     elif _suits_small_pilot(run, history):
         config = replace(run.config, size=run.config.size // _PILOT_DIVISOR)
         small = History(replace(run, config=config), seed, differentiable=True)
-        pathwise = pathwise.with_pilot(lambda: _family_groups(small) / _PILOT_VARIANCE_RATIO**0.5)
+        if small.has_weight.all():
+            scale = _PILOT_VARIANCE_RATIO**-0.5
+            pathwise = pathwise.with_pilot(lambda: scale * _family_groups(small))
     return estimates._replace(smoothed=smoothed, pathwise=pathwise)
 
 
