@@ -44,6 +44,7 @@ ON_REQUEST: dict[str, Section] = {
     "proposals": script("benchmarks.proposals"),
     "choosing": script("benchmarks.choosing"),
     "blocks": script("benchmarks.blocks"),
+    "times": script("benchmarks.times"),
     "ranks": script(*_TWO_RANKS, "benchmarks.ranks", tiny=()),
 }
 

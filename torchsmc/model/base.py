@@ -17,7 +17,6 @@ from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.pytree import UserState
 from ..tensors.rng_streams import new_stream, use_stream
-from ..tensors.shapes import broadcast_shapes
 from .adapter import BoundModel
 from .analysis import analyse_model
 from .initial_call import call_initial, takes_step
@@ -180,8 +179,6 @@ class StateSpaceModel(torch.nn.Module):
         data = Data.unobserved(*steps_to_simulate(num_steps, inputs, times, start, max_dt))
         require_methods(self, "simulate", "initial", "transition", "likelihood")
         signature = analyse_model(self, data).issue_warnings()
-        if data.units is not None:
-            signature.batch = broadcast_shapes(signature.batch, (data.units,))
         stream = new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         shape = (*copies, *signature.batch)

@@ -20,6 +20,7 @@ from ..compiler.errors import Unsupported
 from ..core.config import FilterConfig, copy_with
 from ..data.named_observations import concat_observation
 from ..data.series import Data
+from ..data.time_series import TimeSeries
 from ..distributions.masked_draws import MaskedDraws
 from ..engine.prepared_runs import AsGiven
 from ..engine.run import Run
@@ -41,7 +42,6 @@ from ..tensors.pytree import State, UserState, describe_tree, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.warn import capture_warnings, warn
-from ..tensors.weights import NEG_INF
 from .detached_params import (
     StatementRecorder,
     calling_modules,
@@ -55,9 +55,11 @@ from .freeze_module import freeze_module
 from .repeated_warnings import once_each
 from .shapes import is_being_traced, shapes_of
 from .sites import TraceSite, masked_as_nan
-from .values import RealOrMissing, as_value
+from .values import RealOrMissing, as_value, is_at_times_of, with_readings
 
 declare(Needs("pyro.ParticleHMM"))  # It needs only what its filter and gradient do.
+
+_GIVE_SERIES = "Give the TimeSeries in place of the duration: ParticleHMM(pf, data)."
 
 _MASKS_INVALID: ContextVar[bool] = ContextVar("masks_invalid", default=False)
 
@@ -76,7 +78,8 @@ class ParticleHMM(TorchDistribution):
     Args:
         pf: The filter, built anew in each call of a Pyro program. Or a `PreparedFilter`, made once
             outside the program, whose calls cost less.
-        duration: The number of steps.
+        duration: The number of steps, or a `TimeSeries`, which gives the times, inputs and units.
+            It may be the value too: `pyro.sample("y", ParticleHMM(pf, data), obs=data)`.
         params: The parameters of a filter from `torchsmc.prepare`.
         inputs: As for `pf.run`, with time first. A prepared filter's own are the default.
         gradient: As for `pf.log_likelihood`.
@@ -88,13 +91,14 @@ class ParticleHMM(TorchDistribution):
     _source: ParticleFilter | None = None  # The filter as given, if its parameters are read anew.
     _prepared: PreparedFilter | None = None
     _given: Mapping[str, Tensor] | None = None  # The parameters of that filter.
+    _series: TimeSeries | None = None  # Gives the times of a value, if it has any.
     _params: tuple[str, ...] = ()
     _lost_draws: tuple[str, ...] = ()
 
     def __init__(
         self,
         pf: ParticleFilter | PreparedFilter,
-        duration: int,
+        duration: int | TimeSeries,
         *,
         params: Mapping[str, Tensor] | None = None,
         inputs: Inputs = None,
@@ -104,13 +108,21 @@ class ParticleHMM(TorchDistribution):
             raise TypeError(
                 f"ParticleHMM takes a filter, as in BootstrapFilter(model, 1000): {pf!r}"
             )
-        if isinstance(pf, PreparedFilter):
-            inputs = runs_of(pf).inputs if inputs is None else inputs
-        elif params is not None:
+        if params is not None and not isinstance(pf, PreparedFilter):
             raise TypeError("params are for a filter from torchsmc.prepare(build, params, y)")
+        if isinstance(duration, TimeSeries):
+            self._series = duration
+        else:
+            duration = check_count("duration", duration)
+            if isinstance(pf, PreparedFilter):
+                if runs_of(pf).data.spacing is not None:
+                    raise ValueError(
+                        f"this filter was prepared with times or units. {_GIVE_SERIES}"
+                    )
+                inputs = runs_of(pf).inputs if inputs is None else inputs
         check_gradient(gradient)
         self.gradient = gradient
-        self._data = Data.unobserved(check_count("duration", duration), inputs)
+        self._data = Data.unobserved(duration, inputs)
         with StatementRecorder() as statements:
             if isinstance(pf, PreparedFilter):
                 built = cast(ParticleFilter, runs_of(pf).filter_at(params))
@@ -121,7 +133,8 @@ class ParticleHMM(TorchDistribution):
             has_statements = statements.params or statements.samples or self.pf is not built
             if isinstance(pf, PreparedFilter) and not has_statements:
                 self._prepared, self._given = pf, params and AsGiven(params)
-                key = weakref.ref(pf), describe_tree((self._given, self._data.inputs))
+                given = describe_tree((self._given, self._data.inputs))
+                key = weakref.ref(pf), given, self._data.units, self._data.kind_of_times
             # The trace must see any `pyro.param`. Invalid parameters have shapes too.
             with poutine.block(hide_types=["sample"]), MaskedDraws():
                 self._layout = shapes_of(self.pf.model, self._data, key)
@@ -132,7 +145,7 @@ class ParticleHMM(TorchDistribution):
                 warn_of_fixed_draws(self._lost_draws)
         self._prefix: Tensor | None = None
         self._trailing = 0  # Batch dimensions that Pyro has added to the right of the model's.
-        event = Size([duration, *self._layout.observation_shape])
+        event = Size([self._data.length, *self._layout.observation_shape])
         super().__init__(self._layout.batch, event, validate_args=False)
 
     def __repr__(self) -> str:
@@ -192,9 +205,15 @@ class ParticleHMM(TorchDistribution):
                     y = simulate_forward(model, None, self._data, (size, *signature.batch))[1]
             else:
                 past = self._time_first(self._prefix)
-                state = self.pf.run(past, inputs=self._inputs(0, len(past)), progress=False).state
-                inputs = self._inputs(len(past), None)
-                ahead = self.pf.forecast(state, self.duration, num_samples=size, inputs=inputs)
+                given, inputs = with_times(self, past)
+                state = self.pf.run(given, inputs=inputs, progress=False).state
+                if self._series is None:
+                    inputs = self._inputs(len(past), None)
+                    ahead = self.pf.forecast(state, self.duration, num_samples=size, inputs=inputs)
+                else:
+                    ahead = self.pf.forecast(
+                        state, times=self._series[len(past) :], num_samples=size
+                    )
                 y = concat_observation(ahead.observations, self._layout)
         if warnings and (not poutine.runtime.am_i_wrapped() or y.isnan().any()):
             warn(warnings[0], DegeneracyWarning)
@@ -204,39 +223,45 @@ class ParticleHMM(TorchDistribution):
     def sample_states(self, value: Observations) -> UserState:
         """Draw a path of the hidden state given `value`, of shape `(*batch, duration, *event)`."""
         self._replay_statements(False)
-        y, inputs = filter_arguments(self, value)
+        y = filter_arguments(self, value)[0]
         with poutine.block():
             # For one path, every method gives the same distribution. This one needs no density.
-            smoothed = self._call("smooth", y, num_paths=1, method="genealogy", inputs=inputs)
+            smoothed = self._call("smooth", y, num_paths=1, method="genealogy")
         return self._time_last(tree_map(lambda x: x[:, 0], smoothed.paths), y)
 
     def filter_states(self, value: Observations) -> UserState:
         """Draw the state of each step given `value` up to that step, in the shape of a path."""
         self._replay_statements(False)
-        y, inputs = filter_arguments(self, value)
+        y = filter_arguments(self, value)[0]
         with poutine.block():
-            run = self._call("run", y, inputs=inputs, history=True, progress=False)
+            run = self._call("run", y, history=True, progress=False)
         assert run.log_weights is not None
         drawn = sample_by_step(
             FilterConfig.of(self.pf).model_state(run.particles), run.log_weights
         ).sample(1)
         drawn = tree_map(lambda x: x[0], drawn)
-        return self._time_last(
-            nan_where_weights_vanish(drawn, run.log_weights.amax(1) > NEG_INF), y
-        )
+        return self._time_last(nan_where_weights_vanish(drawn, run.ess > 0), y)
 
     def forecast(
-        self, value: Observations, num_steps: int, *, num_samples: int = 1000, inputs: Inputs = None
+        self,
+        value: Observations,
+        num_steps: int | None = None,
+        *,
+        times: Any = None,
+        num_samples: int = 1000,
+        inputs: Inputs = None,
     ) -> Forecast:
         """Forecast after `value`, as `pf.forecast` does. `inputs` are those of the future steps."""
         self._replay_statements(False)
         y, past_inputs = filter_arguments(self, value)
-        if past_inputs is not None and inputs is None:
+        if past_inputs is not None and inputs is None and not isinstance(times, TimeSeries):
             raise ValueError("this ParticleHMM has inputs, so a forecast needs future inputs too")
         with poutine.block():
-            state = self._call("run", y, inputs=past_inputs, progress=False).state
+            state = self._call("run", y, progress=False).state
             state = replace(state, columns=self._data.columns)
-            future = self.pf.forecast(state, num_steps, num_samples=num_samples, inputs=inputs)
+            future = self.pf.forecast(
+                state, num_steps, times=times, num_samples=num_samples, inputs=inputs
+            )
         dims = y.dim() - self.event_dim
         result = Forecast(
             *(tree_map(lambda x: self._to_pyro_order(x, 2, dims), part) for part in future)
@@ -260,9 +285,10 @@ class ParticleHMM(TorchDistribution):
 
     def _call(self, name: str, y: Tensor, /, **options: object) -> Any:
         """Call a method of the prepared filter if there is one, or else of the ordinary one."""
+        given, inputs = with_times(self, y)
         if self._prepared is None:
-            return getattr(self.pf, name)(y, **options)
-        return getattr(self._prepared, name)(self._given, y=y, **options)
+            return getattr(self.pf, name)(given, inputs=inputs, **options)
+        return getattr(self._prepared, name)(self._given, y=given, inputs=inputs, **options)
 
     def _replay_statements(self, under_pyro: bool) -> None:
         """Repeat the parameter statements made outside any program, and warn of fixed draws."""
@@ -283,18 +309,21 @@ class ParticleHMM(TorchDistribution):
 
     def _estimate(self, value: Tensor, seed: int | None) -> Tensor:
         y = self._time_first(value)
-        inputs = self._inputs(0, len(y))
         with poutine.block():
             if _MASKS_INVALID.get():
-                total = _masked_log_likelihood(self.pf, Data.read(y, inputs), resolve_seed(seed))
+                data = Data.read(*with_times(self, y))
+                total = _masked_log_likelihood(self.pf, data, resolve_seed(seed))
             else:
-                total = self._call(
-                    "log_likelihood", y, inputs=inputs, seed=seed, gradient=self.gradient
-                )
+                total = self._call("log_likelihood", y, seed=seed, gradient=self.gradient)
         return self._to_pyro_order(total, 0, total.dim())
 
+    def _as_value(self, value: Observations) -> Tensor:
+        if isinstance(value, TimeSeries) and not is_at_times_of(value, self._series):
+            raise ValueError(f"the value has other times than this ParticleHMM. {_GIVE_SERIES}")
+        return as_value(value, self._layout)
+
     def _check_value(self, value: Observations, steps: int) -> Tensor:
-        value = as_value(value, self._layout)
+        value = self._as_value(value)
         event = (steps, *self.event_shape[1:])
         if value.shape[-self.event_dim :] != event:
             raise ValueError(
@@ -389,7 +418,7 @@ def has_prefix(hmm: ParticleHMM) -> bool:
 
 def observed_value(hmm: ParticleHMM, site: TraceSite) -> Tensor:
     """Return the value of a site of `hmm`, with NaN wherever a mask leaves it out."""
-    return masked_as_nan(site, as_value(site["value"], hmm._layout))
+    return masked_as_nan(site, hmm._as_value(site["value"]))
 
 
 def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, State | None]:
@@ -397,6 +426,13 @@ def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, Sta
     value = hmm._check_value(value, hmm.duration)
     whole = value if hmm._prefix is None else hmm._concat_steps(hmm._prefix, value)
     return hmm._time_first(whole), hmm._data.inputs
+
+
+def with_times(hmm: ParticleHMM, y: Tensor) -> tuple[Observations, Inputs]:
+    """Return a filter's `y` and `inputs` arguments for the first rows `y` of a series."""
+    if hmm._series is None:
+        return y, hmm._inputs(0, len(y))
+    return with_readings(hmm._series, y), None
 
 
 def _with_frozen_model(pf: ParticleFilter) -> ParticleFilter:

@@ -9,16 +9,17 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..compiler.trace.cache import LRUCache
-from ..data.series import Data, Step
+from ..data.series import Data
 from ..data.signature import ModelSignature
+from ..data.step import as_moving
 from ..data.step_index import StepIndex
 from ..distributions.sampling import draw
 from ..model.analysis import analyse_model
 from ..model.analysis.dry_run import result_or_error
 from ..model.analysis.site_discovery import dummy_value
 from ..model.base import StateSpaceModel
+from ..model.initial_call import call_initial
 from ..model.sites.handler import SampleStatement, SiteHandler
-from ..tensors.arrays import to_dtype_and_device
 from ..tensors.context import model_context
 from ..tensors.pytree import iter_tensors, leaves, map_instances, tree_map
 from ..tensors.rng_streams import preserve_rng_state
@@ -94,7 +95,9 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
     held = (*leaves(data.inputs), *vars(model).values(), *model.buffers(), *model.parameters())
     tensors = [x for x in held if isinstance(x, Tensor)]
     device = next((x.device for x in tensors if not x.is_cpu), torch.get_default_device())
-    first = Step(StepIndex(0), to_dtype_and_device(data.step(0).inputs, data.dtype, device))
+    rows = data.rows(0, 2).expanded().to(data.dtype, device)
+    first, second = (as_moving(rows.step(row)) for row in (0, min(1, rows.length - 1)))
+    first, second = (step._replace(t=StepIndex(step.t)) for step in (first, second))
     sites: list[object] = []
 
     def handle_site(statement: SampleStatement) -> Tensor | None:
@@ -110,13 +113,10 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
         preserve_rng_state(device),
         SiteHandler(handle_site),
     ):
-        returned = [model.initial()]
+        returned = [call_initial(model, first)]
         x = tree_map(_one_draw, returned[0])
         returned.append(model.likelihood(x, first))
         if data.length > 1:
-            second = Step(
-                StepIndex(1), to_dtype_and_device(data.step(1).inputs, data.dtype, device)
-            )
             returned.append(model.transition(x, second))
     code = [getattr(method, "__code__", None) for method in (model.transition, model.likelihood)]
     kinds = [
@@ -124,7 +124,7 @@ def _cache_key(model: StateSpaceModel, data: Data) -> Hashable:
         [*map(_describe, tensors)],
         map_instances(_describe, returned, Distribution | Tensor),
     ]
-    return *code, data.dtype, device, repr(map_instances(lambda _: float, kinds, float))
+    return *code, data.dtype, device, data.units, repr(map_instances(lambda _: float, kinds, float))
 
 
 def _one_draw(part: Distribution | Tensor | float) -> Tensor:

@@ -1,6 +1,7 @@
 """Draws of the hidden states and of forecasts, from posterior draws of the parameters."""
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -72,7 +73,8 @@ def forecast(
     pyro_model: Callable[..., object],
     posterior_samples: Mapping[str, Tensor],
     *args: object,
-    num_steps: int,
+    num_steps: int | None = None,
+    future_times: Any = None,
     num_samples: int = 1000,
     future_inputs: Inputs = None,
     **kwargs: object,
@@ -82,6 +84,7 @@ def forecast(
     Args:
         pyro_model: As for `sample_states`, as are `posterior_samples`, `args` and `kwargs`.
         num_steps: The number of steps to forecast.
+        future_times: In place of `num_steps`, the `times` of `ParticleFilter.forecast`.
         num_samples: The number of paths, rounded up to a multiple of the number of draws.
         future_inputs: A row for each of the steps to come, if there are inputs. If several
             sites have different ones, a dict with those of each site under its name.
@@ -92,7 +95,9 @@ def forecast(
     for run in _sites_by_draw(PyroProgram(pyro_model, args, kwargs), posterior_samples, "forecast"):
         by_site = _inputs_by_site(future_inputs, run)
         for name, (hmm, y) in run.items():
-            future = hmm.forecast(y, num_steps, num_samples=per_draw, inputs=by_site.get(name))
+            future = hmm.forecast(
+                y, num_steps, times=future_times, num_samples=per_draw, inputs=by_site.get(name)
+            )
             futures.setdefault(name, []).append(future)
     return {name: _concat_forecasts(parts) for name, parts in futures.items()}
 

@@ -29,7 +29,7 @@ from ..tensors.func_transforms import without_vmap_fallback
 from ..tensors.pytree import State
 from ..tensors.torch_compat import collect_distributions, validation_enabled
 from ..tensors.warn import WarningLog
-from .hmm import ParticleHMM, filter_arguments, has_prefix
+from .hmm import ParticleHMM, filter_arguments, has_prefix, with_times
 from .program import PyroJointDensity, hmm_of
 from .shapes import record_shapes, replay_shapes
 from .sites import TraceSite
@@ -87,8 +87,8 @@ class TracedDensity(NamedTuple):
         recorded = _record_program(density, signatures, position)
         here, near = recorded(position), recorded(position + _PERTURBATION)
         likelihoods = []
-        for (name, hmm), (y, inputs) in zip(hmms.items(), here.data, strict=True):
-            run = Run.of(hmm.pf, Data.read(y, inputs), strict=False)
+        for (name, hmm), (y, _) in zip(hmms.items(), here.data, strict=True):
+            run = Run.of(hmm.pf, Data.read(*with_times(hmm, y)), strict=False)
             build = partial(_filter_of, density, signatures, name)
             likelihoods.append(
                 PreparedRun(run, build, here.values, near.values, qmc=qmc, check=None)
