@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...compiler.errors import Unsupported
+from ...compiler.ir.step_layout import SUBSTEP_COUNTER
 from ...compiler.trace.time_expressions import TimeExpressions
-from ...data.series import Observation, Step
+from ...data.series import Observation, Series, Step
 from ...tensors.pytree import find_instances
 
 FLOAT64_INTEGER_LIMIT = 2**53
@@ -66,6 +67,13 @@ def fill_time_values(
         if dtype is torch.int64 and abs(int(value)) >= FLOAT64_INTEGER_LIMIT:
             raise Unsupported(_TOO_LARGE)
     step_inputs.time_values[row] = values
+
+
+def row_counters(series: Series) -> np.ndarray:
+    """Return the counter that seeds each row of a series. See `SUBSTEP_COUNTER`."""
+    if (grid := series.data.grid) is None:
+        return series.data.start + np.arange(len(series), dtype=np.int64)
+    return (grid.t + SUBSTEP_COUNTER * grid.remaining).numpy(force=True)
 
 
 def require_exact_integers(tensors: Sequence[Tensor]) -> None:

@@ -13,6 +13,7 @@ from ...compiler.ir.segments import SCALARS, SCRATCH
 from ...data.series import Series
 from ..common.kernel_config import ResamplingSettings
 from ..common.programs import RunnableProgram
+from ..common.step_inputs import row_counters
 from ..numerics.vectors import LANES
 from .kernel import launch_args
 from .kernel.independent_resampling import CANDIDATE_STRIDE, TRANSPOSE_ROW_BYTES
@@ -213,8 +214,7 @@ def _set_rows(job: Job, series: Series, memory: MemoryArena) -> None:
     job.start = series.data.start
     if (idle := series.idle()) is not None:
         job.idle = memory.keep(np.ascontiguousarray(idle.numpy()))
-    if (grid := series.data.grid) is not None:
-        job.counters = memory.keep((grid.t + step_layout.SUBSTEP_COUNTER * grid.remaining).numpy())
+    job.counters = memory.keep(row_counters(series))
 
 
 def _set_functions(job: Job) -> None:

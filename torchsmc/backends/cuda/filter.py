@@ -49,10 +49,7 @@ class CudaBackend(KernelBackend[DeviceBuffer]):
     def _prepare_launch(
         self, programs: Sequence[RunnableProgram], schedule: np.ndarray, series: Series
     ) -> CudaLaunch:
-        if series.data.has_substeps or series.idle() is not None:
-            raise Unsupported("the CUDA kernel takes no sub-steps or padding")
-        start = series.data.start
-        return CudaLaunch(self._generations, self._resampling, programs, schedule, start)
+        return CudaLaunch(self._generations, self._resampling, programs, schedule, series)
 
 
 def make_cuda_backend(

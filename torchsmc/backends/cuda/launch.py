@@ -11,8 +11,11 @@ import torch
 from torch import Tensor
 
 from ...compiler.ir.smc_step import KernelConfig
+from ...compiler.ir.step_layout import SUBSTEP_COUNTER
+from ...data.series import Series
 from ..common.kernel_config import ResamplingSettings
 from ..common.programs import RunnableProgram
+from ..common.step_inputs import row_counters
 from .driver import Kernel, kind_of
 from .particle_buffers import WARP, DeviceBuffer
 from .source import ENTRY_POINT, MAX_THREADS, WORK_COLUMNS, StepCode, kernel_file, kernel_source
@@ -38,7 +41,7 @@ class Arguments(ctypes.Structure):
 
 
 class CudaLaunch:
-    """The `KernelLaunch` in which step `start + i` runs `programs[schedule[i]]`.
+    """The `KernelLaunch` in which row i of the series runs `programs[schedule[i]]`.
 
     The caller may change the programs' constants and step inputs between calls.
     """
@@ -49,7 +52,7 @@ class CudaLaunch:
         resampling: ResamplingSettings,
         programs: Sequence[RunnableProgram],
         schedule: np.ndarray,
-        start: int,
+        series: Series,
     ) -> None:
         config = generations.kernel_config
         self.record_size = config.first_flag + 1 + max(x.num_flags for x in programs)
@@ -57,12 +60,21 @@ class CudaLaunch:
         self._resampling = resampling
         self._programs = programs
         self._schedule = schedule
-        self._start = start
+        self._start = series.data.start
         self._device = generations.signature.device
         code = tuple(StepCode(x.code, x.is_first) for x in programs)
         self._kernel = load_kernel(config, code, self._device)
         self._tables = self._to_device(_stack_padded([x.table for x in programs]))
-        self._thresholds = self._to_device(np.full(len(programs), float(resampling.threshold)))
+        counters = row_counters(series)
+        is_between = counters >= SUBSTEP_COUNTER
+        thresholds = np.where(is_between, resampling.threshold_between, float(resampling.threshold))
+        self._by_row = {
+            "kinds": self._to_device(schedule),
+            "counters": self._to_device(counters),
+            "thresholds": self._to_device(thresholds),
+        }
+        if (idle := series.idle()) is not None:
+            self._by_row["idle"] = idle.to(self._device).contiguous()
 
     def max_steps(self) -> int:
         """See `KernelLaunch`."""
@@ -76,7 +88,6 @@ class CudaLaunch:
         """See `KernelLaunch`. Copying the records back is its one read of the device."""
         generations = self._generations
         rows = slice(t - self._start, t - self._start + len(records))
-        kinds = self._schedule[rows]
         constants = _stack_padded([x.constants for x in self._programs])
         step_inputs = self._step_inputs(rows)
         written = torch.zeros(records.shape, dtype=torch.float64, device=self._device)
@@ -98,15 +109,13 @@ class CudaLaunch:
             "num_constants": constants.shape[-1],
             "tables": self._tables,
             "num_fetches": self._tables.shape[-1],
-            "thresholds": self._thresholds,
             "steps": len(records),
             "start_slot": start_slot,
             "key": key,
-            "kinds": self._to_device(kinds),
-            "counters": self._to_device(np.arange(t, t + len(records), dtype=np.int64)),
             "step_inputs": self._to_device(step_inputs),
             "num_step_inputs": step_inputs.shape[-1],
             "idle": 0,
+            **{name: x[rows] for name, x in self._by_row.items()},
             "records": written,
             "record_size": self.record_size,
         }

@@ -9,7 +9,7 @@
 #define __global__
 #define __shared__
 #define __constant__ const
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define __noinline__ __attribute__((noinline))
 #define __syncthreads() wait_for_block(__FILE__, __LINE__)
 

@@ -17,11 +17,10 @@ struct Arguments {
   i64 group_size;       // The number of rows that recycle each other's candidates.
 
   // The programs, one for each kind of step.
-  const double* constants;   // (programs, num_constants)
+  const double* constants;  // (programs, num_constants)
   i64 num_constants;
-  const i64* tables;         // (programs, filters, num_fetches): where each fetch reads.
+  const i64* tables;        // (programs, filters, num_fetches): where each fetch reads.
   i64 num_fetches;
-  const double* thresholds;  // (programs,): resample below this fraction of effective particles.
 
   // The steps of this launch.
   i64 steps;
@@ -29,6 +28,7 @@ struct Arguments {
   u64 key;                    // With a step's counter and the filter, it gives every random number.
   const i64* kinds;           // (steps,): the program of each step.
   const i64* counters;        // (steps,)
+  const double* thresholds;   // (steps,): resample below this fraction of effective particles.
   const double* step_inputs;  // (steps, num_step_inputs)
   i64 num_step_inputs;
   const char* idle;           // (steps, filters): whether a filter sits a step out. It may be null.

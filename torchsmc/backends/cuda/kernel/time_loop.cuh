@@ -76,7 +76,7 @@ bool should_resample(double threshold, Weights weights) {
 }
 
 // Make the new generation, update `weights`, and return the increment of the log-likelihood.
-double filter_step(const Arguments& args, Weights& weights) {
+double filter_step(const Arguments& args, double threshold, Weights& weights) {
   double increment = 0;
   if (HAS_LOOKAHEAD && LOOKS_AHEAD[step.kind] && weights.total > 0)
     increment = weigh_first_stage(weights);
@@ -85,7 +85,7 @@ double filter_step(const Arguments& args, Weights& weights) {
     weights.total = 0;
     return increment != 0 ? increment : -INF;
   }
-  bool resamples = should_resample(args.thresholds[step.kind], weights);
+  bool resamples = should_resample(threshold, weights);
   LogSum sum;
   if (SCHEME == INDEPENDENT && resamples) {
     sum = resample_independently(args, weights.total);
@@ -100,7 +100,8 @@ double filter_step(const Arguments& args, Weights& weights) {
   return increment;
 }
 
-extern "C" __global__ void __launch_bounds__(MAX_THREADS) run_filters(const Arguments args) {
+// Asking for only one block on a multiprocessor lets the compiler take registers before it spills.
+extern "C" __global__ void __launch_bounds__(MAX_THREADS, 1) run_filters(const Arguments args) {
   Weights weights;
   for (i64 s = 0; s < args.steps; s++) {
     bool is_idle = args.idle && args.idle[s * gridDim.x + blockIdx.x];
@@ -112,9 +113,9 @@ extern "C" __global__ void __launch_bounds__(MAX_THREADS) run_filters(const Argu
     if (s == 0) weights = normalise(old_column<real>(LOG_WEIGHTS), NORMALISED, step.cdf);
     if (is_idle) {
       copy_generation(true);
-      record_summary(weights);
+      if (threadIdx.x == 0) step.record[ESS] = step.size;
     } else {
-      double increment = filter_step(args, weights);
+      double increment = filter_step(args, args.thresholds[s], weights);
       if (threadIdx.x == 0) step.record[INCREMENT] = increment;
     }
     __syncthreads();  // Thread 0 is about to overwrite them.
