@@ -19,6 +19,7 @@ from ..tensors.rng_streams import current_stream, use_stream
 from ..tensors.warn import warn
 from .bookmark import pack_bookmark
 from .distributed.ranks import Ranks
+from .entries import units_by_parameter
 from .fingerprint import ProblemFingerprint
 from .mcmc.convergence import check_mixing
 from .model_record import ModelRecord
@@ -217,6 +218,7 @@ def draw_chains(
         **_after_earlier_draws(new, options.resume),
         acceptance_rate=torch.cat([state.acceptance_rate for state, _ in ends]),
         columns=problem.data.columns,
+        units=units_by_parameter(problem),
         interrupted=len(records) < options.num_samples,
         explanation=_explanation(problem, ranks),
         bookmark=pack_bookmark(contents),
@@ -278,6 +280,7 @@ def _without_new_draws(
         samples=tree_map(lambda x: x[:, None][:, :0], problem.space.parameters(points)),
         acceptance_rate=torch.full_like(points[:, 0], torch.nan),
         columns=problem.data.columns,
+        units=units_by_parameter(problem),
         interrupted=True,
         explanation="These chains were interrupted in warm-up, before their scheme was decided.",
         bookmark=pack_bookmark(contents),

@@ -6,6 +6,7 @@ from ..data.columns import ColumnAligner
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
 from .bookmark import unpack_bookmark
+from .entries import arrange_for_fit
 from .fingerprint import ProblemFingerprint
 from .priors import Priors
 from .problem import Build, Problem
@@ -59,6 +60,7 @@ def make_problem(
     if set(priors) == set(earlier.priors):
         priors = {name: priors[name] for name in earlier.priors}
     aligner = ColumnAligner(resume.columns)
+    y = arrange_for_fit(y, resume.columns, resume.units)
     problem = Problem(priors, build, aligner.y(y), aligner.inputs(inputs))
     earlier.require_match(problem, "in the fit to resume", may_grow=isinstance(resume, SMC2Result))
     return problem
