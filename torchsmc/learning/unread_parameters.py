@@ -1,5 +1,6 @@
-"""Finds the parameters that the likelihood never reads, about which a fit can learn nothing."""
+"""Finds the parameters that the likelihood never reads, or cannot identify."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 
@@ -12,6 +13,7 @@ from .problem import Problem
 
 _NUM_POINTS = 4
 _NUM_CHANGES = 4
+_ROUNDING = 1e-4
 _FIRST_STEPS = 3  # Most parameters show in these, so only the others cost a whole run.
 
 
@@ -58,6 +60,42 @@ def find_unread(problem: Problem, points: Tensor, through_priors: bool) -> list[
             if (through_priors and changes_priors(name, read)) or changes_likelihood(name):
                 read.append(name)
     return [name for name in space.priors if name not in read]
+
+
+def find_redundant_scales(problem: Problem, points: Tensor) -> list[str]:
+    """Return the shared parameters that only scale a parameter with an entry for each series.
+
+    That is a non-centred random effect, whose spread only the prior of the entries identifies.
+    Doubling the entries is then undone by halving the spread, which may be given as a standard
+    deviation, a variance or a log. The arguments are as for `find_unread`.
+    """
+    space, signature = problem.space, problem.signature
+    local = space.batched_like(signature.batch) if signature.batch.numel() > 1 else []
+    points = points[:_NUM_POINTS].to(signature.device)
+    values, stream = space.parameters(points), new_stream(0, "redundant scales")
+
+    def estimate(changes: dict[str, Tensor]) -> Tensor:
+        moved = {name: space.transforms[name].inv(x) for name, x in changes.items()}
+        changed = space.packing.pack(space.packing.unpack(points) | moved)
+        changed = changed.where(changed.isfinite(), points)
+        with use_stream(stream, signature.device), capture_warnings(Warning):
+            return problem.estimate(problem.prepared(len(points)), changed).log_likelihood
+
+    unchanged = cache(partial(estimate, {}))
+
+    def changes_nothing(changes: dict[str, Tensor]) -> bool:
+        """Rounding may change an ancestor in a few series."""
+        return bool(((estimate(changes) - unchanged()).abs() < _ROUNDING).float().mean() > 0.5)
+
+    found = []
+    for doubled in ({name: 2 * values[name]} for name in local):
+        if changes_nothing(doubled):
+            continue
+        for name, x in values.items():
+            halved = () if name in local else (x / 2, x / 4, x - math.log(2))
+            if any(changes_nothing(doubled | {name: new}) for new in halved):
+                found.append(name)
+    return found
 
 
 def warn_of_unread(names: Sequence[str], consequence: str) -> None:

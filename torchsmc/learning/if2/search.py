@@ -26,7 +26,7 @@ from ..parameter_space import ParameterSpace
 from ..priors import beside_data
 from ..problem import Build, Problem
 from ..results import Explained, format_table
-from ..unread_parameters import find_unread, warn_of_unread
+from ..unread_parameters import find_redundant_scales, find_unread, warn_of_unread
 from .block import BlockSwarm
 from .ensemble import EnsembleSwarm
 from .perturbed_filter import Swarm
@@ -39,10 +39,11 @@ if TYPE_CHECKING:
 _NEAR = 2  # Log-likelihoods closer than this fit about as well.
 _LOGISTIC_IQR = 2 * math.log(3)  # The interquartile range of an unconstrained uniform prior.
 
-NO_ESTIMATE = (
-    "the values found there mean nothing. The priors do not enter a search, so a parameter that "
-    "only another prior reads needs pmmh"
+_RANDOM_EFFECTS = (
+    "The priors do not enter a search, so it cannot estimate the spread of a parameter that each "
+    "series has. Use pmmh, or have initial draw that effect as a part of the state"
 )
+NO_ESTIMATE = f"the values found there mean nothing. {_RANDOM_EFFECTS}"
 
 declare(Needs("iterated_filtering"))  # It needs only what its filter does.
 
@@ -187,12 +188,18 @@ def iterated_filtering(
             progress,
             *options,
         )
-        failure, unread = None, []
+        failure, unread, scales = None, [], []
         with ranks.until_interrupted():
             failure = diagnose_fit(fit, problem, ends)
             unread = unread_in_fit(fit, problem, ends)
+            scales = [] if fit.interrupted else find_redundant_scales(problem, ends)
     warn_if_unreliable(fit, failure)
     warn_of_unread(unread, NO_ESTIMATE)
+    if scales:
+        warn(
+            f"the likelihood reads {', '.join(map(repr, scales))} only as the scale of a parameter "
+            f"of each series, so the values found for both mean nothing. {_RANDOM_EFFECTS}."
+        )
     return fit
 
 
