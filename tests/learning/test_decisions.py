@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.distributions import Normal, Uniform
 
+from tests import grid
 from tests.exact import SERIES, Level, assert_mean
 from torchsmc import BootstrapFilter, StateSpaceModel, learning
 from torchsmc.diagnostics import choose_num_particles
@@ -74,6 +75,19 @@ def test_qmc_changes_the_estimator_and_the_advice_follows_it():
     assert advised[None] < 0.7 * advised[False]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("qmc", "state"), [(True, "on"), (False, "off")])
+def test_either_estimator_has_the_exact_posterior(qmc, state):
+    def build(p):
+        return BootstrapFilter(Level(**p), 6, compile=True)
+
+    sizes = {"num_samples": 100, "warmup_steps": 150, "num_chains": 200}
+    chains = learning.pmmh(grid.PRIORS, build, grid.Y, qmc=qmc, **sizes)
+    assert choices(chains)["quasi-Monte Carlo"] == state
+    for name, moments in grid.posterior()[1].items():
+        assert_mean(grid.moments_by_chain(chains.samples[name]), moments)
+
+
 def test_qmc_that_cannot_be_had_gets_a_warning():
     with pytest.warns(UserWarning, match="qmc=True has no effect"):
         learning.pmmh(PULL, level(False), SERIES, qmc=True, **SHORT)
@@ -114,6 +128,15 @@ def test_a_declared_scheme_has_the_exact_posterior(update, words):
 def test_a_wrong_declaration_is_refused(mix, options, message):
     with pytest.raises(ValueError, match=message):
         learning.pmmh(*panel(mix=mix), **options, **SHORT)
+
+
+def test_series_that_affect_each_other_only_later_get_a_warning():
+    strength = [0.0]
+    priors, build, y = panel(6, mix=lambda own: own + strength[0] * own.flip(-1))
+    chains = learning.pmmh(priors, build, y, **SHORT)
+    strength[0] = 1e-5  # Too little for resuming to see another model.
+    with pytest.warns(UserWarning, match="'own' affects a likelihood that its update leaves out"):
+        learning.pmmh(priors, build, y, num_samples=1, resume=chains)
 
 
 @pytest.mark.slow

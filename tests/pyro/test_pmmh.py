@@ -29,13 +29,6 @@ def sampled(model, *args, steps=60, **options):
 
 
 @pytest.mark.slow
-def test_against_the_grid():
-    draws = sampled(program, grid.Y, steps=3000).get_samples()
-    for name, moments in grid.posterior()[1].items():
-        assert_mean(grid.moments_by_chain(draws[name].view(20, -1)), moments)
-
-
-@pytest.mark.slow
 def test_several_chains_for_arviz():
     mcmc = sampled(program, grid.Y, "independent_weighted", num_chains=2, mp_context="fork")
     by_chain = mcmc.get_samples(group_by_chain=True)

@@ -160,7 +160,7 @@ class BlockedUpdater:
             partial(self._observe, "local"),
         )
         paths = state.paths
-        if self.path_filters is not None:
+        if self.path_filters is not None and new_paths is not None:
             accepted = num_accepted.bool().view(
                 -1, 1, *self.path_filters.gibbs.problem.signature.batch
             )
@@ -185,6 +185,7 @@ class BlockedUpdater:
 
     def _update_global_given_paths(self, state: PMMHState, filters: PathFilters) -> PMMHState:
         """Take a step of particle Gibbs, whose ratio has no noise however many the series are."""
+        assert state.paths is not None
         given = swap_time_and_chains(state.paths)
 
         def score(points: Tensor) -> Scored:

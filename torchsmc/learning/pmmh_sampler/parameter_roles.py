@@ -47,10 +47,11 @@ class ParameterRoles(NamedTuple):
         local = torch.cat([by_series[name] for name in self.local_names], 1)
         coordinates = target.packing.coordinates(local.device)
         indices: dict[Role, Tensor] = {"local": local}
-        for role, names in (
-            ("hyper", self.hyper_names),
-            ("global", self.hyper_names + self.global_names),
-        ):
+        updated: dict[Role, tuple[str, ...]] = {
+            "hyper": self.hyper_names,
+            "global": self.hyper_names + self.global_names,
+        }
+        for role, names in updated.items():
             if names:
                 indices[role] = torch.cat([coordinates[name].view(1, -1) for name in names], 1)
         return indices
