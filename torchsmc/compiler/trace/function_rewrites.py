@@ -124,6 +124,8 @@ def _indexed(tensor: Tensor, index: Any, copies: list[Tensor]) -> Tensor:
     dim = 0
     for position, part in enumerate(parts):
         if isinstance(part, Tensor) and not part.dim() and part.dtype in _INDEX_DTYPES:
+            if tensor.is_cpu:  # Eagerly, a table on the host can give a device its scalars.
+                tensor = tensor.to(part.device)
             tensor = tensor[(slice(None),) * dim + (part[None],)]
             copies.append(tensor)
             parts[position] = 0
