@@ -129,6 +129,8 @@ _TORCH_CUDA = SimpleNamespace(
     ),
     current_stream=lambda device: SimpleNamespace(cuda_stream=STREAM),
 )
+TORCH = SimpleNamespace(cuda=_TORCH_CUDA)
+"""What the back end's `driver` module asks of PyTorch."""
 
 
 @contextmanager
@@ -147,7 +149,7 @@ def emulated(device_type="cpu", run=run_on_fibres, is_checked=True):
         patch.setenv("TORCHSMC_CACHE_DIR", scratch_folder())
         patch.setattr(context, "CUDA", device_type)
         patch.setattr(driver, "driver", stand_in)
-        patch.setattr(driver, "torch", SimpleNamespace(cuda=_TORCH_CUDA))
+        patch.setattr(driver, "torch", TORCH)
         patch.setattr(nvrtc, "build", lambda source, _: nvrtc.Built(source.encode(), ""))
         patch.setattr(first_use, "_verdicts", {})
         forget_devices()
