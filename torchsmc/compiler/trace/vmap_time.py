@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import itemgetter
 from typing import TypeVar
 
@@ -23,7 +24,11 @@ Result = TypeVar("Result")
 
 
 def map_over_steps(
-    function: Callable[[Rows, Step], Result], rows: Rows, series: Series, which: Tensor | slice
+    function: Callable[[Rows, Step], Result],
+    rows: Rows,
+    series: Series,
+    which: Tensor | slice,
+    randomness: str = "error",
 ) -> list[Result]:
     """Evaluate `function(row, step)` at some rows of a series, vectorised if possible.
 
@@ -32,6 +37,7 @@ def map_over_steps(
         rows: A pytree of tensors, with a row for each step.
         series: The series.
         which: The index that selects the steps among its rows.
+        randomness: As for `torch.func.vmap`.
 
     Returns:
         A list of one result with time as its first dimension or, if the function could not be
@@ -42,7 +48,8 @@ def map_over_steps(
     steps = map_instances(lambda x: x[which], series.stacked_steps()._replace(t=None))
     ts = [every_t[row] for row in positions]
     # An error of the model's own is suppressed here, and raised by the loop below.
-    for strategy in (_mapped,) if find_instances(steps) else (_directly, _mapped):
+    mapped = partial(_mapped, randomness=randomness)
+    for strategy in (mapped,) if find_instances(steps) else (_directly, mapped):
         with suppress(Unsupported), errors_as_unsupported():
             return [strategy(function, rows, ts, steps)]
     return [
@@ -62,7 +69,11 @@ def _directly(
 
 
 def _mapped(
-    function: Callable[[Rows, Step], Result], rows: Rows, ts: Sequence[int], steps: Step
+    function: Callable[[Rows, Step], Result],
+    rows: Rows,
+    ts: Sequence[int],
+    steps: Step,
+    randomness: str,
 ) -> Result:
     """Map the function over time with `vmap`, keeping `step.t` symbolic."""
     tensors = find_instances((rows, steps))
@@ -75,7 +86,8 @@ def _mapped(
             return function(row, step._replace(t=TracedNumber(ts[0], TimeValue(0), recorder)))
 
     with without_vmap_fallback():
-        result = torch.func.vmap(at)(torch.arange(len(ts), device=recorder.device), *tensors)
+        positions = torch.arange(len(ts), device=recorder.device)
+        result = torch.func.vmap(at, randomness=randomness)(positions, *tensors)
     recorder.require_unread()
     return result
 
