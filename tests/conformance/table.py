@@ -6,6 +6,7 @@ import random
 from tests.conformance import rows_states, rows_weights
 from tests.conformance.base import Plain, Sites, compatible, pair
 from tests.conformance.cell import Cell
+from tests.conformance.columns_checks import CHECKS
 from tests.conformance.columns_filters import FILTERS, GRADIENTS, SMOOTHERS
 from tests.conformance.columns_fits import FITS, PYRO
 
@@ -17,7 +18,7 @@ def _defined_in(module):
 
 ROWS = [Plain, Sites, *_defined_in(rows_states), *_defined_in(rows_weights)]
 PAIRS = [pair(*two) for two in itertools.combinations(ROWS, 2) if compatible(*two)]
-COLUMNS = [*FILTERS, *SMOOTHERS, *GRADIENTS, *FITS, *PYRO]
+COLUMNS = [*FILTERS, *SMOOTHERS, *GRADIENTS, *FITS, *CHECKS, *PYRO]
 
 
 def cells(rows, columns):

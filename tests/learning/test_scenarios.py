@@ -1,5 +1,6 @@
 """Scenarios keep their own distributions, and share their random numbers."""
 
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -7,7 +8,7 @@ from scipy import stats
 from torch.distributions import Bernoulli, Beta, Binomial, Gamma, NegativeBinomial, Normal, Poisson
 
 from tests.exact import NAN, SERIES, assert_mean, model_with, repeated
-from torchsmc import BootstrapFilter, learning
+from torchsmc import BootstrapFilter, TimeSeries, learning
 from torchsmc.models import LinearGaussian
 
 LEVELS = torch.tensor([30.0, 28.0, 30.0, 3.0])
@@ -90,3 +91,25 @@ def test_a_site_that_reads_only_parameters_is_shared():
     options = {"inputs": torch.zeros(6), "future_inputs": torch.zeros(1, 3), "num_samples": 20}
     draws = learning.forecast(chains_of(torch.ones(2)), build, SERIES, 1, **options).states[0]
     assert (draws == draws[:, :1]).all() and len(draws.unique()) == 20
+
+
+@pytest.mark.parametrize("is_time_series", [False, True])
+def test_a_branch_starts_from_the_earlier_rows(is_time_series):
+    dates = pd.date_range("2021-01-04", periods=6, freq="W-MON")
+    pushes = torch.tensor([0.0, 1.0, -1.0, 2.0, -3.0, 0.5])
+    y, fit = pd.Series(SERIES.numpy(), dates), chains_of(torch.ones(2))
+    options = {"start": "2021-01-20", "inputs": pushes}
+    if is_time_series:
+        y = TimeSeries(y, inputs=options.pop("inputs"))
+    hidden = torch.cat([SERIES[:3], torch.full((3,), NAN)])
+    truth = Pushed(0.8, 0.25, 1.0, 1.0, scalar=True).kalman_filter(hidden, inputs=pushes).mean[3:]
+    as_it_was = learning.forecast(fit, pushed, y, **options)
+    assert_mean(as_it_was.states.T, truth, bias=0.02)
+    assert as_it_was.to_frame().index.equals(dates[3:])
+    plans = torch.tensor([[2.0, 0.0]])
+    both = learning.forecast(fit, pushed, y, 1, future_inputs=plans, **options).states[0]
+    assert_mean(both, truth[0] - torch.tensor([0.0, 2.0]), bias=0.02)
+    with pytest.raises(ValueError, match="only 3 rows from start on"):
+        learning.forecast(fit, pushed, y, 4, **options)
+    with pytest.raises(ValueError, match="start must be a row from 1 to 6"):
+        learning.forecast(fit, pushed, y, 1, **options | {"start": 7})

@@ -242,6 +242,7 @@ class ParticleFilter:
         *,
         num_paths: int = 100,
         method: str = "backward",
+        impute: bool = False,
         inputs: Inputs = None,
         seed: int | None = None,
     ) -> SmoothingResult:
@@ -253,12 +254,13 @@ class ParticleFilter:
             method: `"backward"` is backward simulation, at a cost of N M a step. `"mcmc"` is its
                 Metropolis form, at a cost of M. `"genealogy"` traces the ancestral lineages; it
                 needs no transition density, but its early steps rest on few distinct particles.
+            impute: Also draw the missing values of `y`, as the result's `observations`.
             inputs: As for `run`.
             seed: As for `run`.
         """
         size = check_smoother(method, num_paths)
         with torch.no_grad():
-            return smooth(Run.of(self, Data.read(y, inputs)), size, method, seed)
+            return smooth(Run.of(self, Data.read(y, inputs)), size, method, seed, impute)
 
     def prepare(
         self,

@@ -100,12 +100,13 @@ class PreparedFilter:
         inputs: Inputs = None,
         num_paths: int = 100,
         method: str = "backward",
+        impute: bool = False,
         seed: int | None = None,
     ) -> SmoothingResult:
         """Draw paths, as `ParticleFilter.smooth` does. `params` is as for `log_likelihood`."""
         size = check_smoother(method, num_paths)
         call = self._runs.read(params, y, inputs)
-        return self._runs.apply(call, lambda run: smooth(run, size, method, seed))
+        return self._runs.apply(call, lambda run: smooth(run, size, method, seed, impute))
 
     def explain(self) -> str:
         """Return what was decided for this filter and why, with the arguments that override it."""

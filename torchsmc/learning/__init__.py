@@ -5,13 +5,14 @@ parameters to a filter. `build` is called with a whole batch of parameters at on
 batch of series, they share each parameter, unless its prior has that batch shape too.
 """
 
+from .backtesting import backtest
 from .gibbs_sampler.conditional_smc import conditional_filter
 from .gibbs_sampler.sampler import particle_gibbs
 from .if2.profile import Profile, profile
 from .if2.search import Fit, iterated_filtering
 from .observed_information import standard_errors
 from .pmmh_sampler.sampler import pmmh
-from .predictive import forecast, smooth
+from .predictive import forecast, posterior_predictive, smooth
 from .results import Chains, SMC2Result
 from .smc2_sampler.sampler import smc2
 
@@ -20,11 +21,13 @@ __all__ = [
     "Fit",
     "Profile",
     "SMC2Result",
+    "backtest",
     "conditional_filter",
     "forecast",
     "iterated_filtering",
     "particle_gibbs",
     "pmmh",
+    "posterior_predictive",
     "profile",
     "smc2",
     "smooth",

@@ -20,16 +20,18 @@ from ..smoothing.paths import SmoothingResult, check_smoother
 from ..smoothing.paths import smooth as smooth_run
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
-from ..tensors.pytree import StateT, leaves, tree_map
+from ..tensors.pytree import StateT, UserState, leaves, tree_map
 from ..tensors.rng_streams import resolve_seed
 from ..tensors.warn import capture_warnings, warn
 from ..tensors.weights import NEG_INF
-from .entries import arrange_for_fit, named_units
+from .branching import Branch, branch_at
+from .entries import named_units
 from .final_checks import find_failure_at
 from .if2.profile import Profile
 from .if2.search import Fit
 from .parameter_space import PosteriorSpace
 from .problem import Build, Problem, sampler_context
+from .replicates import problem_after, replicate
 from .results import Chains, SMC2Result
 
 AnyFit = Chains | SMC2Result | Fit | Profile
@@ -42,6 +44,7 @@ def forecast(
     num_steps: int | None = None,
     *,
     times: Any = None,
+    start: Any = None,
     num_samples: int = 1000,
     inputs: Inputs = None,
     future_inputs: Inputs = None,
@@ -58,6 +61,8 @@ def forecast(
         num_steps: How many steps to forecast.
         times: In place of `num_steps`, as for `ParticleFilter.forecast`. The covariates of `y`
             carry on.
+        start: Branch from this row or date of `y`, with the state given only the earlier rows. The
+            later rows are the default for the steps, their times and their inputs.
         num_samples: How many futures to sample. Each costs one filter.
         inputs: As they were given to the sampler.
         future_inputs: A row of inputs for each step to forecast. Batch dimensions that the data
@@ -66,8 +71,11 @@ def forecast(
         seed: As for `ParticleFilter.run`.
     """
     space = _posterior_space(posterior)
+    if start is not None:
+        whole = Branch(y, inputs, num_steps, times, future_inputs)
+        y, inputs, num_steps, times, future_inputs = branch_at(start, whole)
     with sampler_context(space, seed, "posterior forecast"):
-        problem = _problem_of(posterior, space, build, y, inputs)
+        problem = problem_after(posterior, space, build, y, inputs)
         future_inputs = ColumnAligner(getattr(posterior, "columns", None)).inputs(future_inputs)
         size = check_count("num_samples", num_samples)
         series = future_series(num_steps, times, future_inputs, problem.data.columns)
@@ -107,6 +115,7 @@ def smooth(
     *,
     num_paths: int = 100,
     method: str = "genealogy",
+    impute: bool = False,
     inputs: Inputs = None,
     seed: int | None = None,
 ) -> SmoothingResult:
@@ -118,13 +127,13 @@ def smooth(
     """
     space = _posterior_space(posterior)
     with sampler_context(space, seed, "posterior smoothing"):
-        problem = _problem_of(posterior, space, build, y, inputs)
+        problem = problem_after(posterior, space, build, y, inputs)
         size = check_count("num_paths", num_paths)
         what, advice = "the history of a filter for each path", "Ask for fewer paths or particles."
         problem.require_memory(size, 0, what, advice, generations=problem.data.length)
         points = space.draw(size)
         rows, pf = problem.rows(size), problem.filter_at(points)
-        smoothed = smooth_run(Run.of(pf, rows), check_smoother(method, 1), method, None)
+        smoothed = smooth_run(Run.of(pf, rows), check_smoother(method, 1), method, None, impute)
         kept = _surviving_indices(problem, points, smoothed.log_likelihood)
     paths = tree_map(lambda x: x[:, 0, kept], smoothed.paths)
     total = smoothed.log_likelihood[kept].mean(0)
@@ -133,11 +142,40 @@ def smooth(
     return replace(
         smoothed,
         paths=paths,
+        observations=tree_map(lambda x: x[:, 0, kept], smoothed.observations),
         log_likelihood=total,
         index=problem.data.labels,
         mean=sample.mean,
         variance=sample.variance,
     )
+
+
+def posterior_predictive(
+    posterior: AnyFit,
+    build: Build,
+    y: Observations,
+    *,
+    num_samples: int = 200,
+    inputs: Inputs = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> UserState:
+    """Simulate new series like `y`, each with its own draw of the parameters and new states.
+
+    They have the length, times, inputs and units of `y`, and none of its gaps. If a feature of `y`
+    is unusual among them, the model misses that feature. The arguments are as for `forecast`.
+
+    Returns:
+        `(num_samples, T, *batch, *obs_event)`, or a dict of such tensors. Past a unit's end they
+        are NaN, unless they are integers.
+    """
+    space = _posterior_space(posterior)
+    with sampler_context(space, seed, "posterior predictive"):
+        problem = problem_after(posterior, space, build, y, inputs)
+        size = check_count("num_samples", num_samples)
+        needed = 2 * problem.data.length * problem.signature.bytes_for(size)
+        problem.require_memory(0, needed, "this number of series", "Ask for fewer.")
+        return replicate(problem, space.draw(size), progress)
 
 
 def _count_scenario_dims(
@@ -180,25 +218,6 @@ def _posterior_space(fit: object) -> PosteriorSpace:
     if not len(first):
         raise ValueError("these chains have no draws yet; continue them with resume=")
     return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))))
-
-
-def _problem_of(
-    fit: AnyFit, space: PosteriorSpace, build: Build, y: Observations, inputs: Inputs
-) -> Problem:
-    """Return the problem, with the columns and units of its data in the order that the fit used."""
-    columns = getattr(fit, "columns", None)
-    aligner = ColumnAligner(columns)
-    y = arrange_for_fit(y, columns, fit.units)
-    problem = Problem(space, build, aligner.y(y), aligner.inputs(inputs))
-    assert problem.data.y is not None
-    batch = problem.signature.batch
-    if problem.data.y.shape[2 : 2 + len(batch)] != batch:
-        warn(
-            f"the model has a batch of {tuple(batch)} series, but y has fewer, so each of them is "
-            "given the same readings. If the fit was of a panel, pass all of it, or name the "
-            "columns that you pass."
-        )
-    return problem
 
 
 def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:

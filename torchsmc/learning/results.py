@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..data.columns import ColumnLabels
 from ..results.sample import WeightedSample
-from ..tensors.checks import import_optional
+from ..tensors.arrays import Inputs, Observations
 from ..tensors.particles import tree_stack
 from ..tensors.pytree import UserState, tree_map
+from .arviz_export import to_arviz
 from .bookmark import BookmarkField
 from .entries import Units, entry_names
 from .mcmc import convergence
+from .problem import Build
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -76,9 +78,22 @@ class Chains(Explained):
         """The effective sample size of each parameter, over all the chains."""
         return tree_map(convergence.effective_size, self.samples)
 
-    def to_arviz(self) -> "DataTree":
-        """Return the draws of the parameters in the form that ArviZ takes."""
-        return _to_arviz(self.samples, self.units)
+    def to_arviz(
+        self,
+        build: Build | None = None,
+        y: Observations | None = None,
+        *,
+        inputs: Inputs = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> "DataTree":
+        """Return the draws of the parameters in the form that ArviZ takes.
+
+        Given the sampler's `build`, `y` and `inputs`, it runs a filter for each draw, and adds
+        three groups: `observed_data`, `posterior_predictive` and `log_likelihood`. The last holds
+        log p(y_t | y_0, ..., y_{t-1}). Rows of `y` with nothing observed are left out.
+        """
+        return to_arviz(self, self.samples, build, y, inputs, seed, progress)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
@@ -146,10 +161,22 @@ class SMC2Result(Explained):
         """The effective sample size of the parameter particles at each step, `(T,)`."""
         return torch.stack([posterior.ess for posterior in self.posteriors])
 
-    def to_arviz(self, *, seed: int | None = None) -> "DataTree":
-        """Return equally weighted draws from the last posterior, as one chain for ArviZ."""
+    def to_arviz(
+        self,
+        build: Build | None = None,
+        y: Observations | None = None,
+        *,
+        inputs: Inputs = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> "DataTree":
+        """Return equally weighted draws from the last posterior, as one chain for ArviZ.
+
+        The arguments are as for `Chains.to_arviz`.
+        """
         draws = self.posterior.sample(len(self.posterior.log_weights), seed=seed)
-        return _to_arviz(tree_map(lambda x: x[None], draws), self.units)
+        chain = tree_map(lambda x: x[None], draws)
+        return to_arviz(self, chain, build, y, inputs, seed, progress)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bookmark": self.bookmark}  # Reading it converts an old bookmark.
@@ -159,20 +186,6 @@ class SMC2Result(Explained):
         head += "" if math.isnan(self.log_evidence_error) else f" ± {self.log_evidence_error:.3f}"
         deviations = tree_map(Tensor.sqrt, self.posterior.variance)
         return format_table(head, {"mean": self.posterior.mean, "sd": deviations}, self.units)
-
-
-def _to_arviz(samples: dict[str, Tensor], units: Units | None) -> "DataTree":
-    arviz = import_optional("arviz", "arviz")
-    arrays = tree_map(lambda x: x.cpu().numpy(), samples)
-    dims, coords = {}, {}
-    for name, axis in (units or {}).items():
-        dims[name] = [f"{name}_dim_{at}" for at in range(samples[name].dim() - 2)]
-        if axis.name not in (None, "chain", "draw", *samples):
-            dims[name][0] = str(axis.name)
-        coords[dims[name][0]] = list(axis.labels or ())
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=arrays, coords=coords, dims=dims)
-    return arviz.from_dict({"posterior": arrays}, coords=coords, dims=dims)
 
 
 def format_table(head: str, columns: dict[str, dict[str, Tensor]], units: Units | None) -> str:

@@ -18,9 +18,8 @@ from ..tensors.context import model_context
 from ..tensors.pytree import UserState
 from ..tensors.rng_streams import new_stream, use_stream
 from .adapter import BoundModel
-from .analysis import analyse_model
 from .initial_call import call_initial, takes_step
-from .simulation import simulate_forward
+from .simulation import analyse_for_simulation, simulate_forward
 
 _METHOD_HINTS = {
     "initial": ("self", "the distribution of x_0"),
@@ -99,7 +98,7 @@ class StateSpaceModel(torch.nn.Module):
         Write it as `initial(self)`, or as `initial(self, step)` to read the first row's inputs.
 
         A tensor in place of a distribution is a known initial state. All its dimensions are event
-        dimensions.
+        dimensions. Only if the model does not fit that way does `simulate` read some as a batch.
         """
         raise _missing_method_error(self, "initial")
 
@@ -178,7 +177,7 @@ class StateSpaceModel(torch.nn.Module):
         """
         data = Data.unobserved(*steps_to_simulate(num_steps, inputs, times, start, max_dt))
         require_methods(self, "simulate", "initial", "transition", "likelihood")
-        signature = analyse_model(self, data).issue_warnings()
+        signature = analyse_for_simulation(self, data).issue_warnings()
         stream = new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         shape = (*copies, *signature.batch)

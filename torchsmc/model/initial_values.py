@@ -6,7 +6,7 @@ the two kinds apart.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol, TypeVar
 
 from torch import Size, Tensor
@@ -52,6 +52,16 @@ def find_batched_initial_values(
 
     event_dims = result_or_error(compare)
     return {} if isinstance(event_dims, Exception) else event_dims
+
+
+def readings_as_batches(model: M, step: Step) -> Iterator[M]:
+    """Yield copies of `model` that read leading dimensions of its initial values as a batch."""
+    parts = result_or_error(lambda: _deterministic_parts(model, step))
+    shapes = {} if isinstance(parts, Exception) else {key: x.shape for key, x in parts.items()}
+    batches = {shape[: dims + 1] for shape in shapes.values() for dims in range(len(shape))}
+    for batch in sorted(batches, key=lambda batch: (len(batch), batch)):
+        batched = {key: x for key, x in shapes.items() if x[: len(batch)] == batch}
+        yield with_initial_event_dims(model, {k: len(x) - len(batch) for k, x in batched.items()})
 
 
 def _deterministic_parts(model: HasInitial, step: Step) -> dict[str | None, Tensor]:

@@ -1,19 +1,42 @@
 """Simulation of states and observations from a model."""
 
+from contextlib import suppress
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..data.previous_y import as_previous_y
 from ..data.series import Data
+from ..data.signature import ModelSignature
 from ..data.step import idle_units
+from ..errors import ModelError
 from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
+from ..tensors.progress import with_progress
 from ..tensors.pytree import State
 from .adapter import BoundModel
+from .analysis import analyse_model
+from .initial_values import readings_as_batches
+
+
+def analyse_for_simulation(model: Any, data: Data) -> ModelSignature:
+    """Analyse a model, whose known initial values may be a batch, as at draws of its parameters."""
+    try:
+        return analyse_model(model, data)
+    except ModelError:
+        for reading in readings_as_batches(model, data.expanded().step(0)):
+            with suppress(ModelError):
+                return analyse_model(reading, data)
+        raise
 
 
 @torch.no_grad()
 def simulate_forward(
-    model: BoundModel, x: State | None, data: Data, shape: tuple[int, ...]
+    model: BoundModel,
+    x: State | None,
+    data: Data,
+    shape: tuple[int, ...],
+    progress: bool | None = False,
 ) -> tuple[State, Tensor]:
     """Simulate states and observations for the steps of `data`.
 
@@ -24,7 +47,7 @@ def simulate_forward(
     signature, rows = model.signature, data.cast_inputs(model.signature)
     y = data.previous_rows(signature)[0]
     states, observations, check_values = [], [], []
-    for index in range(data.length):
+    for index in with_progress(range(data.length), progress, "simulation"):
         previous_y = as_previous_y(y, signature)
         with model.separate_checks() as of_step:
             for row in rows.rows_of(index):

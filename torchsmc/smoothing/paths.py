@@ -19,6 +19,7 @@ from ..tensors.pytree import State, UserState, leaves, tree_map
 from ..tensors.weights import NEG_INF, clamp_neg_inf, draw_index, draw_indices
 from .diversity import check_paths
 from .history import BACKWARD_WEIGHTS, History, only_lineages
+from .imputation import impute_observations
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,6 +47,8 @@ class SmoothingResult:
         log_likelihood: The estimate of the underlying filter, of shape `batch`.
         index: The row labels of `y` if it has any, else the step numbers.
         periods: The periods of the state's periodic coordinates.
+        observations: With `impute=True`, a copy of `y` for each path, whose gaps are filled with
+            draws: `(T, num_paths, *batch, *obs_event)`.
     """
 
     paths: UserState
@@ -54,6 +57,7 @@ class SmoothingResult:
     log_likelihood: Tensor
     index: Iterable[object]
     periods: Tensor | dict[str, Tensor] | None = None
+    observations: UserState = None
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> UserState:
         """Return the quantiles of each step, `(T, Q, *batch, *event)`. A scalar `q` has no Q."""
@@ -78,7 +82,9 @@ def check_smoother(method: str, num_paths: int) -> int:
 
 
 @torch.no_grad()
-def smooth(run: Run, size: int, method: str, seed: int | None) -> SmoothingResult:
+def smooth(
+    run: Run, size: int, method: str, seed: int | None, impute: bool = False
+) -> SmoothingResult:
     """Implement `smooth`, of a filter or a prepared one."""
     data = run.series.data
     rely_on(SMOOTHER_NEEDS[method], run.signature)
@@ -102,6 +108,7 @@ def smooth(run: Run, size: int, method: str, seed: int | None) -> SmoothingResul
         log_likelihood=log_likelihood,
         index=run.series.given.labels,
         periods=periods,
+        observations=impute_observations(run, paths, seed) if impute else None,
     )
 
 

@@ -1,5 +1,6 @@
 """Progress bars."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
@@ -29,3 +30,11 @@ def progress_bar(total: int, show: bool | None, name: str) -> AbstractContextMan
     if show is None:
         return tqdm(total=total, desc=name, disable=None, delay=2.0, leave=False)
     return tqdm(total=total, desc=name) if show else _SILENT
+
+
+def with_progress(steps: range, show: bool | None, name: str) -> Iterator[int]:
+    """Yield the steps, and count each on a `progress_bar`."""
+    with progress_bar(len(steps), show, name) as bar:
+        for step in steps:
+            yield step
+            bar.update()
