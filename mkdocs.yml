@@ -20,6 +20,7 @@ markdown_extensions:
 nav:
   - Getting started: index.md
   - Writing a model: models.md
+  - Irregular times and panels: times.md
   - Which filter, which fit?: choosing.md
   - What works with what: compatibility.md
   - Many dimensions: dimensions.md

@@ -135,6 +135,7 @@ def test_a_forecast_for_chosen_times_and_units():
     "index",
     [
         pd.date_range("2023-11-30", periods=12, freq="ME"),
+        pd.date_range("2023-11-01", periods=12, freq="2MS") + pd.Timedelta(days=14),
         pd.bdate_range("2024-02-01", periods=12),
         pd.date_range("2024-03-22", periods=12, tz="Europe/Rome"),
         pd.period_range("2001Q3", periods=12, freq="Q"),
@@ -148,6 +149,11 @@ def test_a_forecast_carries_regular_dates_on(index):
     if isinstance(index, pd.DatetimeIndex):
         state = through_a_file(PF.run(TimeSeries(y)).state)
         assert PF.forecast(state, 3).to_frame().index.tolist() == list(index[9:])
+
+
+def test_weekly_units_go_on_from_their_own_weekdays():
+    state = PF.run(wells("aaabbb", (0, 7, 14, 2, 9, 16))).state
+    assert PF.forecast(state, 1).index.to_pandas().levels[1].tolist() == list(dates(21, 23))
 
 
 def test_old_dates_warn_after_a_plain_series_and_are_refused_after_a_timed_one():

@@ -1,7 +1,8 @@
 """Finding the regular spacing of some times, and carrying it on into the future.
 
-A spacing is the name of a pandas frequency, which knows months and business days. For times that
-are not dates, or without pandas, it is a constant gap in the model's unit of time.
+A spacing of dates is text: a number of months, such as "3 months", or the name of a pandas
+frequency, which knows month ends and business days. For other times, or without pandas, it is a
+constant gap in the model's unit of time.
 """
 
 from importlib.util import find_spec
@@ -30,8 +31,7 @@ def find_spacing(stamps: np.ndarray, clock: Clock, earlier: Spacing | None) -> S
         return earlier
     gap = float((stamps[-1] - stamps[0]) / clock.tick / count)
     if kind_of(stamps) == "dates" and count > 1 and find_spec("pandas"):
-        pandas = import_optional("pandas", "pandas")
-        return pandas.DatetimeIndex(to_pandas(stamps, clock), freq="infer").freqstr
+        return _spacing_of_dates(stamps, clock)
     return gap if gap > 0 and _fits(stamps, gap, clock) else None
 
 
@@ -41,7 +41,9 @@ def following(last: np.ndarray, spacing: Spacing, count: int, clock: Clock) -> n
         gap = int(spacing) if spacing.is_integer() else spacing
         return last + np.arange(1, count + 1) * gap * clock.tick
     pandas = import_optional("pandas", "pandas")
-    dates = pandas.date_range(to_pandas(last[None], clock)[0], periods=count + 1, freq=spacing)
+    months = spacing.removesuffix(" months")
+    frequency = pandas.DateOffset(months=int(months)) if months.isdigit() else spacing
+    dates = pandas.date_range(to_pandas(last[None], clock)[0], periods=count + 1, freq=frequency)
     stamps = read_stamps(dates, "dates").values
     return stamps[stamps > last][:count]
 
@@ -50,6 +52,18 @@ def to_pandas(stamps: np.ndarray, clock: Clock, name: str | None = None) -> "Ind
     """Return a vector of stamps as a pandas index, in the clock's time zone."""
     index = import_optional("pandas", "pandas").Index(stamps, name=name)
     return index.tz_localize("UTC").tz_convert(time_zone(clock.zone)) if clock.zone else index
+
+
+def _spacing_of_dates(stamps: np.ndarray, clock: Clock) -> str | None:
+    """Return the spacing of three or more dates. It names no weekday, in which units may differ."""
+    dates = to_pandas(stamps, clock)
+    months = np.diff(12 * dates.year + dates.month)
+    is_monthly = months.min() == months.max() > 0 and dates.day.min() == dates.day.max() <= 28
+    if is_monthly:
+        return f"{months[0]} months"
+    frequency = import_optional("pandas", "pandas").DatetimeIndex(dates, freq="infer").freq
+    is_weekly = type(frequency).__name__ == "Week"
+    return f"{7 * frequency.n}D" if is_weekly else frequency and frequency.freqstr
 
 
 def _fits(stamps: np.ndarray, spacing: Spacing, clock: Clock) -> bool:
