@@ -72,6 +72,7 @@ class BoundModel(DeferredChecks):
         super().__init__(signature)
         self.model = model
         self.columns = columns
+        self.no_weight: Tensor | None = None  # The zero that `log_likelihood` last gave a sub-step.
         self._drew: bool | None = None
         self._identity: Tensor | None = None
 
@@ -114,7 +115,8 @@ class BoundModel(DeferredChecks):
         The result broadcasts to the shape of `x` without its event dimensions.
         """
         if y.missingness is Missingness.BETWEEN:
-            return torch.zeros(())
+            self.no_weight = torch.zeros(())
+            return self.no_weight
         with self.sparing("likelihood", step, x, y.seen):
             likelihood = self._call_at_step("likelihood", x, step)
             total = likelihood.log_density(y.value, y.seen)

@@ -43,6 +43,7 @@ class RunnableProgram(NamedTuple):
     has_lookahead: bool
     num_flags: int  # The number of error flags that the program can set.
     is_unobserved: bool = False
+    keeps_weights: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Program:
         error_sources: The check that each error flag stands for.
         has_lookahead: Whether the routines include a lookahead.
         is_unobserved: Whether the routines are for steps with no observation.
+        keeps_weights: As for `StepBuilder`.
     """
 
     extractor: ConstantExtractor
@@ -64,6 +66,7 @@ class Program:
     error_sources: list[ErrorSource]
     has_lookahead: bool
     is_unobserved: bool = field(default=False, kw_only=True)
+    keeps_weights: bool = field(default=False, kw_only=True)
 
     def constants_of(self, keyed: KeyedTrace) -> list[Tensor] | None:
         """Return a trace's constants, or None if it differs in a value built into the code."""
@@ -120,6 +123,7 @@ class LoadedProgram(NamedTuple):
             has_lookahead=self.program.has_lookahead,
             num_flags=len(self.program.error_sources),
             is_unobserved=self.program.is_unobserved,
+            keeps_weights=self.program.keeps_weights,
         )
 
 
@@ -177,7 +181,14 @@ def load_step_program(
     def lower(graph: Graph) -> Program:
         return lower_step(graph, trace, new_builder(kernel_config, arguments), translate)
 
-    purpose = (kernel_config, translate, arguments.x is None, arguments.y.missingness)
+    keeps_weights = trace.validated.keyed.trace.result.move.keeps_weights
+    purpose = (
+        kernel_config,
+        translate,
+        arguments.x is None,
+        arguments.y.missingness,
+        keeps_weights,
+    )
     return load_program(trace.validated.keyed, purpose, lower)
 
 
@@ -203,14 +214,17 @@ def lower_step(
     )
 
     def particle_terms(
-        new: State, log_ratio: list[Term], check_values: dict[CheckKey, list[Term]]
+        new: State,
+        log_ratio: list[Term],
+        check_values: dict[CheckKey, list[Term]],
+        keeps_weights: bool,
     ) -> ParticleTerms:
         checks = lowered.checks_for(find_instances((new, log_ratio, check_values), Term))
         columns = [*(x for leaf in leaves(new) for x in leaf), *extra_columns]
         spare = len(step_builder.ancestor) - len(columns)
         return ParticleTerms(
             new=columns + [step_builder.builder.number(0, True)] * spare,
-            log_ratio=log_ratio[0],
+            log_ratio=step_builder.builder.number(0, False) if keeps_weights else log_ratio[0],
             check_values=[(key, x) for key, (x,) in check_values.items()],
             checks=[
                 (InvalidOperation(check.method, *check.kind), check.failed) for check in checks
@@ -230,6 +244,7 @@ def lower_step(
         step_builder.errors,
         has_lookahead,
         is_unobserved=is_unobserved,
+        keeps_weights=step_builder.keeps_weights,
     )
 
 

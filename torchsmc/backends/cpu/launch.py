@@ -207,6 +207,7 @@ def pack_programs(programs: Sequence[RunnableProgram], memory: MemoryArena) -> i
         args.is_first = bool(program.is_first)
         args.has_lookahead = bool(program.has_lookahead)
         args.is_unobserved = program.is_unobserved
+        args.keeps_weights = program.keeps_weights
     return address
 
 

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 from ...compiler.errors import Unsupported
+from ...compiler.ir.smc_step import KernelConfig, StepBuilder
 from ...compiler.ir.step_layout import MOVE_ONLY
 from ...compiler.trace.filter_steps import (
+    StepArguments,
     StepTracer,
 )
 from ...core.backend import Backend, Task
+from ...data.series import Missingness
 from ..common.filter import wants_moments
 from ..common.kernel_config import make_kernel_config
 from ..common.programs import Programs, load_step_program, new_step_builder
@@ -36,7 +39,7 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
     moves_only = kernel_config.scheme == MOVE_ONLY
     if moves_only:
         kernel_config = kernel_config._replace(moments=False, rqmc=False)
-    new_builder = BlockStepBuilder if kernel_config.unit_blocks else new_step_builder
+    new_builder = BlockStepBuilder if kernel_config.unit_blocks else _new_step_builder
 
     def load(task: Task) -> Programs:
         tracer = StepTracer(task.config, signature, task.parametric, with_lookahead=not moves_only)
@@ -88,3 +91,10 @@ def make_cpu_gradient_backend(
     forward = {kind: x for kind, x in programs.items() if not isinstance(x.program, Pullback)}
     pullbacks = [programs[Pullback, kind] for kind in forward]
     return CpuGradientBackend(task, kernel_config, forward, pullbacks, warn_fallback)
+
+
+def _new_step_builder(kernel_config: KernelConfig, arguments: StepArguments) -> StepBuilder:
+    """Return a builder that spares a sub-step the work on weights, which is half of its time."""
+    builder = new_step_builder(kernel_config, arguments)
+    builder.may_keep_weights = arguments.y.missingness is Missingness.BETWEEN
+    return builder

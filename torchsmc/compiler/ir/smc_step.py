@@ -98,12 +98,15 @@ class StepBuilder:
     Attributes:
         ancestor: The terms of the coordinates of a particle's ancestor.
         errors: The error that each of the program's flags stands for.
+        may_keep_weights: Whether the back end can skip the normalisation of unchanged weights.
+        keeps_weights: Whether it may, and the move changes no weight. MOVE then sums nothing.
     """
 
     def __init__(self, config: KernelConfig, builder: TermBuilder) -> None:
         self.config = config
         self.builder = builder
         self.errors: list[ErrorSource] = []
+        self.may_keep_weights = self.keeps_weights = False
         self.ancestor = [
             builder.get("gather", is_f64, OLD, column) for column, is_f64 in config.columns
         ]
@@ -151,6 +154,9 @@ class StepBuilder:
             effects.append(x.to(is_f64).put("store", NEW, column))
         if config.scheme == step_layout.MOVE_ONLY:
             return [*effects, log_weight.put("store", NEW, step_layout.LOG_WEIGHTS)]
+        if self.may_keep_weights and log_weight.number == 0:
+            self.keeps_weights = True
+            return [*effects, inherited.put("store", NEW, step_layout.LOG_WEIGHTS)]
 
         log_weight = log_weight + inherited
         largest, scaled = self._scaled(log_weight)

@@ -57,11 +57,13 @@ class ParticleUpdate(NamedTuple):
         new: The new state. A lookahead has none.
         log_ratio: The incremental log weight, or the log lookahead.
         check_values: The values of the deferred NaN and range checks.
+        keeps_weights: Whether `log_ratio` is 0 whatever the numbers in the trace are.
     """
 
     new: State | None
     log_ratio: Tensor
     check_values: CheckValues
+    keeps_weights: bool = False
 
 
 class StepOutput(NamedTuple):
@@ -207,8 +209,9 @@ class StepTracer:
         with assume_small_counts(y.value if is_small else None):
             new, log_ratio = move_particles(recipe, model, x, y, step, shape, indices)
         distributions[:] = model.distributions
+        keeps_weights = log_ratio is model.no_weight
         log_ratio = log_ratio.expand(shape + self.signature.ratio_shape)
-        return StepOutput(look, ParticleUpdate(new, log_ratio, model.check_values))
+        return StepOutput(look, ParticleUpdate(new, log_ratio, model.check_values, keeps_weights))
 
     def _arguments(self, x: State | None, y: Observation, step: Step, size: int) -> StepArguments:
         """Return the arguments of a step with `size` particles, which are taken from `x`."""

@@ -66,11 +66,14 @@ def load_forward_program(trace: StepTrace, kernel_config: KernelConfig) -> Loade
     def lower(graph: Graph) -> Program:
         builder = _DrawRecorder()
         step_builder = StepBuilder(kernel_config, builder)
+        step_builder.may_keep_weights = keeps_weights
         return lower_step(
             insert_stop_gradients(graph), trace, step_builder, assemble, builder.recorded
         )
 
-    purpose = ("forward", kernel_config, trace.arguments.x is None, trace.arguments.y.missingness)
+    keeps_weights = trace.validated.keyed.trace.result.move.keeps_weights
+    kind = trace.arguments.x is None, trace.arguments.y.missingness, keeps_weights
+    purpose = ("forward", kernel_config, kind)
     return load_program(trace.validated.keyed, purpose, lower)
 
 

@@ -81,6 +81,7 @@ class ProgramArgs:
     is_first: bool  # Whether the program draws the initial state.
     has_lookahead: bool
     is_unobserved: bool  # Whether the program is for steps with no observation.
+    keeps_weights: bool  # Whether MOVE only passes the weights on, and leaves no partials.
 
 
 class Job:

@@ -93,18 +93,17 @@ def _run_time_loop(job: Job, thread: ThreadContext) -> None:
         num_idle = 0  # The number of steps that have just been skipped.
         for step in range(job.steps):
             _select_step(job, step)
+            row = job.t - job.start
             if job.scheme == MOVE_ONLY:
                 _run_on_tiles(job, thread, MOVE)
-                continue
-            if step == 0:
-                _normalise_old(job, thread, NORMALISE, 0.0, 0.0)
-            row = job.t - job.start
-            if job.idle and octets(job.idle)[row * job.batch_size + job.element]:
+            elif job.idle and octets(job.idle)[row * job.batch_size + job.element]:
                 if num_idle < job.depth:  # After that, every slot of the ring is the same.
                     _keep_generation(job)
                 num_idle += 1
                 doubles(job.record)[ESS] = job.size
             elif not job.stop:
+                if num_idle == step:  # It is the first step that this call takes.
+                    _normalise_old(job, thread, NORMALISE, 0.0, 0.0)
                 num_idle = 0
                 doubles(job.record)[INCREMENT] = _filter_step(job, thread)
 
@@ -144,7 +143,11 @@ def _filter_step(job: Job, thread: ThreadContext) -> float:
         if resamples:
             _prepare_resampling(job, thread, job.scheme)
         _run_on_tiles(job, thread, MOVE)
-        largest, log_sum = _log_total(job)
+        if not as_program(job.program).keeps_weights:
+            largest, log_sum = _log_total(job)
+        elif not resamples:  # The CDF and the ESS are still those of the last step.
+            doubles(job.record)[ESS] = job.ess
+            return 0.0
         increment += largest + log_sum
     _normalise(job, thread, NORMALISE, largest, log_sum if log_sum != -math.inf else 0.0)
     _record_moments(job)
