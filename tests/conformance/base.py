@@ -11,6 +11,7 @@ Two rows that override different methods make a pair, whose exact answer comes f
 """
 
 import math
+from types import SimpleNamespace
 
 import pyro
 import torch
@@ -43,6 +44,9 @@ class Plain(torchsmc.StateSpaceModel):
     """Whether the state and the readings are jointly Gaussian."""
     has_inputs = False
     has_plates = False
+    has_times = False
+    ended = None
+    """The mask of the steps past the end of their series, at which the results are NaN."""
     series_shape = ()
     masked_steps = ()
     """The steps whose readings are given, and must not count."""
@@ -115,6 +119,13 @@ class Plain(torchsmc.StateSpaceModel):
 
     # What the exact solver reads.
 
+    def true_step(self, t):
+        """Return the step from one observation to the next. Where it `rests`, the state stays."""
+        previous_y = torch.zeros(self.series_shape)
+        for y in self.seen_readings()[:t, ..., 0]:
+            previous_y = torch.where(y.isnan(), previous_y, y)
+        return SimpleNamespace(t=t, inputs=self.inputs(t), previous_y=previous_y, rests=None)
+
     def true_start(self):
         return self.start()
 
@@ -152,6 +163,14 @@ class Plain(torchsmc.StateSpaceModel):
 
     def inputs(self, rows=slice(STEPS)):
         return {"push": PUSH[rows], "seen": SEEN[rows]} if self.has_inputs else None
+
+    def future(self):
+        """Return the arguments that ask for a forecast of one step."""
+        return {"num_steps": 1}
+
+    def is_observed(self, step):
+        """Return whether a step ends at an observation, and not between two."""
+        return True
 
 
 class Sites(Plain):

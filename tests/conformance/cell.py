@@ -44,8 +44,12 @@ class Estimate:
 
     @classmethod
     def of(cls, quantity, replicates, exact, bias=0.0):
-        """Return the estimate that is the mean of `replicates` over dimension 0."""
+        """Return the estimate that is the mean of `replicates` over dimension 0.
+
+        There is nothing to compare where `exact` is NaN, past the end of a series.
+        """
         misses = replicates.detach().cpu().double() - exact
+        misses = misses.masked_fill(torch.as_tensor(exact).isnan(), 0.0)
         return cls(quantity, misses.mean(0), misses.std(0) / len(misses) ** 0.5, bias)
 
     @classmethod

@@ -59,12 +59,15 @@ def ensemble(cell):
 def _rows(cell):
     y = cell.y
     for t in range(STEPS):
-        y_t = {name: rows[t] for name, rows in y.items()} if isinstance(y, dict) else y[t]
+        if cell.row.has_times:
+            y_t = y[t : t + 1]
+        else:
+            y_t = {name: rows[t] for name, rows in y.items()} if isinstance(y, dict) else y[t]
         yield y_t, cell.placed(cell.example.inputs(t))
 
 
 def _last_step(cell, state):
-    last = Estimate.of("filtered means", cell.read(state.mean), cell.exact.filtered[-1], bias(cell))
+    last = Estimate.of("filtered means", cell.read(state.mean), cell.exact.last, bias(cell))
     return [likelihood(state.log_likelihood, cell.exact.log_likelihood), last]
 
 
@@ -90,7 +93,7 @@ def future_inputs(cell):
 def forecast(cell):
     pf = cell.filter(cell.theta(COPIES))
     state = pf.run(cell.y, inputs=cell.inputs).state
-    future = pf.forecast(state, 1, num_samples=32, inputs=future_inputs(cell))
+    future = pf.forecast(state, **cell.example.future(), num_samples=32, inputs=future_inputs(cell))
     replicates = cell.read(future.states)[0].double().mean(0)
     return [Estimate.of("forecast", replicates, cell.exact.forecast, bias(cell))]
 
@@ -110,10 +113,10 @@ def marginals(cell):
 
 
 def additive(cell):
-    read, one_hot = cell.example.read, cell.placed(torch.eye(STEPS))
+    row, one_hot = cell.example, cell.placed(torch.eye(STEPS))
 
     def term(x_prev, x, y, step):
-        return read(x)[..., None] * one_hot[step.t]
+        return (row.read(x) * row.is_observed(step))[..., None] * one_hot[step.t]
 
     smoother = smoothing.AdditiveSmoother(cell.filter(cell.theta(COPIES)), term)
     return _smoothed(cell, smoother.run(cell.y, inputs=cell.inputs)[-1].movedim(-1, 0))

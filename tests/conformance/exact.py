@@ -7,7 +7,6 @@ trapezoid rule to be good to about four decimals. Tensors have the shape
 
 import itertools
 from functools import cache, cached_property
-from types import SimpleNamespace
 
 import pyro
 import torch
@@ -74,9 +73,12 @@ class Solution:
         old = None
         with pyro.validation_enabled(False):
             for t in range(STEPS + 1):
-                step = SimpleNamespace(t=t, inputs=model.inputs(t))
+                step = model.true_step(t)
                 law = model.true_start() if old is None else model.true_move(old, step)
                 new, log_kernel = _kernel(law, old, theta)
+                if t and step.rests is not None:
+                    stays = torch.eye(len(new)).log().view(len(new), -1, *[1] * theta.dim())
+                    log_kernel = torch.where(step.rests, stays, log_kernel)
                 if t < STEPS:
                     log_kernel = log_kernel + powers[-1] * model.log_factor(old, new, step)
                 if t < STEPS and t not in row.masked_steps:
@@ -139,8 +141,13 @@ class Answers:
         self.log_likelihood = centre
         self.gradient = (above - below).sum() / 0.02
         self.information = (2 * centre - above - below).sum() / 0.01**2
-        self.filtered, self.filtered_sd = near.filtered[:, 0], near.filtered_sd[:, 0]
-        self.smoothed, self.forecast = near.smoothed[:, 0], near.forecast[0]
+        self.filtered = self._blanked(near.filtered[:, 0])
+        self.filtered_sd = self._blanked(near.filtered_sd[:, 0])
+        self.smoothed = self._blanked(near.smoothed[:, 0])
+        self.last, self.forecast = near.filtered[-1, 0], near.forecast[0]
+
+    def _blanked(self, by_step):
+        return by_step if self.row.ended is None else by_step.masked_fill(self.row.ended, torch.nan)
 
     def at(self, theta):
         return Solution(self.row, theta.double(), **self.changes)
@@ -172,7 +179,7 @@ class Answers:
     @cached_property
     def posterior_smoothed(self):
         """The smoothed means, with the parameter integrated out."""
-        return self.at(THETAS).smoothed.movedim(1, -1) @ self._log_joint.softmax(0)
+        return self._blanked(self.at(THETAS).smoothed.movedim(1, -1) @ self._log_joint.softmax(0))
 
     @property
     def maximiser(self):

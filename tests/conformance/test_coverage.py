@@ -78,7 +78,7 @@ def test_grid_agrees_with_a_dense_gaussian_computation():
 
 def moves(row, powers, quantity):
     changed = Answers(row, powers=powers)
-    return (getattr(changed, quantity) - getattr(answers(row), quantity)).abs().max()
+    return (getattr(changed, quantity) - getattr(answers(row), quantity)).nan_to_num().abs().max()
 
 
 @pytest.mark.slow
