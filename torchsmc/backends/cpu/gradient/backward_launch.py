@@ -117,8 +117,8 @@ def run_backward_pass(
     args.scratch = memory.allocate(adjoints[0].nbytes)
     args.packed = memory.allocate(args.generation_bytes)
     args.live = memory.allocate(4 * args.size)
-    args.draws = num_draws(pullbacks)
-    args.first_draw = generations.num_columns - 2 * args.draws
+    args.num_draws = num_draws(pullbacks)
+    args.first_draw = generations.num_columns - 2 * args.num_draws
     args.increment_adjoints = memory.keep(np.ascontiguousarray(increment_adjoints, np.float64))
     args.history_adjoints = memory.keep(generation_adjoints) if has_history else 0
 

@@ -77,7 +77,7 @@ class BackwardPassArgs(Frame):
     packed: int  # The address of room for a generation, into which some particles are copied.
     live: int  # The address of an int32 for each particle that has an adjoint: its index.
     first_draw: int  # The column of a generation at which the stored draws start, in float64.
-    draws: int  # Their number.
+    num_draws: int
     increment_adjoints: int  # The address of the increments' adjoints, by step and then element.
     history_adjoints: int  # The address of extra adjoints for every step and element, or 0.
     scalars: Annotated[CArray[float], c_double * 1]  # The segment SCALARS.
@@ -208,7 +208,7 @@ def _pack_live_particles(args: BackwardPassArgs, count: int) -> None:
     ancestors, live = indices(args.address[NEW] + offset), indices(args.live)
     for k in range(count):
         indices(args.packed + offset)[k] = ancestors[live[k]]
-    for draw in range(args.draws):
+    for draw in range(args.num_draws):
         offset = (args.first_draw + 2 * draw) * args.stride[NEW]
         _take(args.address[NEW] + offset, args.packed + offset, args.live, count)
     for column in range(args.columns):
