@@ -1,7 +1,6 @@
 """The Nile, from filtering through smoothing to a forecast."""
 
 import matplotlib.pyplot as plt
-import pandas as pd
 
 import torchsmc
 from examples.nile import FLOW, MAXIMUM_LIKELIHOOD, local_level
@@ -27,6 +26,6 @@ figure, axes = plt.subplots(
 )
 plot.estimates(filtered, FLOW, ax=axes[0]).set(title="The Nile at Aswan", ylabel="flow")
 plot.estimates(smoothed, FLOW, ax=axes[1]).set(ylabel="flow")
-plot.forecast(future, pd.period_range("1971", periods=20, freq="Y"), ax=axes[1])
+plot.forecast(future, ax=axes[1])
 plot.ess(filtered, ax=axes[2]).set(ylabel="ESS")
 options.save(figure, "nile")

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -136,6 +137,7 @@ def test_a_forecast_for_chosen_times_and_units():
     [
         pd.date_range("2023-11-30", periods=12, freq="ME"),
         pd.date_range("2023-11-01", periods=12, freq="2MS") + pd.Timedelta(days=14),
+        pd.period_range("1990", periods=60, freq="Y")[::5],
         pd.bdate_range("2024-02-01", periods=12),
         pd.date_range("2024-03-22", periods=12, tz="Europe/Rome"),
         pd.period_range("2001Q3", periods=12, freq="Q"),
@@ -149,6 +151,19 @@ def test_a_forecast_carries_regular_dates_on(index):
     if isinstance(index, pd.DatetimeIndex):
         state = through_a_file(PF.run(TimeSeries(y)).state)
         assert PF.forecast(state, 3).to_frame().index.tolist() == list(index[9:])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-01-01", periods=5)[::-1],
+        pd.date_range("2024-01-01", periods=5, freq=pd.offsets.CDay(holidays=["2024-01-03"])),
+    ],
+)
+def test_a_forecast_after_irregular_dates_counts_from_1(index):
+    with warnings.catch_warnings(action="ignore"):  # Dates out of order get a warning.
+        state = PF.run(pd.Series(0.0, index)).state
+    assert PF.forecast(state, 2).to_frame().index.tolist() == [1, 2]
 
 
 def test_weekly_units_go_on_from_their_own_weekdays():

@@ -1,5 +1,6 @@
 """What a filter remembers of the dates that label a plain `y`, whose rows are one step apart."""
 
+import re
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +15,9 @@ from .stamps import Clock, Stamps, kind_of, read_stamps
 if TYPE_CHECKING:
     from pandas import Index
 
-_RECENT = 400  # The spacing is found from at most this many of the last dates.
+_RECENT = 200  # The spacing is found from at most this many of the last dates.
+# The names of other frequencies leave out their holidays or opening hours.
+_SIMPLE_FREQUENCY = re.compile(r"\d*(B|D|h|min|s|W-\w+|B?[MQY][ES](-\w+)?)")
 
 
 class LastDate(NamedTuple):
@@ -23,7 +26,7 @@ class LastDate(NamedTuple):
     Attributes:
         step: Its step.
         date: Its date in ISO format, in UTC if there is a time `zone`.
-        spacing: The spacing of the dates, if they are regular.
+        spacing: The spacing of the dates, if they are regular. For periods, how many make a step.
         period: The frequency of the labels, if they are pandas periods.
         name: The name of the index.
     """
@@ -37,18 +40,17 @@ class LastDate(NamedTuple):
 
     def next_dates(self, start: int, count: int) -> "Index | None":
         """Return the labels of `count` steps from step `start`, or None if they are unknown."""
-        last, clock = np.array(self.date, "M8"), _clock(self.zone)
+        if self.spacing is None or not find_spec("pandas"):
+            return None
         skipped = start - self.step - 1
-        if not find_spec("pandas"):
-            return None
-        if self.period is not None and self.spacing is not None:
+        if self.period is not None:
             pandas = import_optional("pandas", "pandas")
-            first = pandas.Period(self.date, self.period) + skipped + 1
-            return pandas.period_range(first, periods=count, name=self.name)
-        if self.spacing is None:
-            return None
-        dates = following(last, self.spacing, skipped + count, clock)[skipped:]
-        return to_pandas(dates, clock, self.name)
+            last = pandas.Period(self.date, self.period)
+            ahead = range(skipped + 1, skipped + count + 1)
+            return pandas.PeriodIndex([last + n * int(self.spacing) for n in ahead], name=self.name)
+        clock = _clock(self.zone)
+        dates = following(np.array(self.date, "M8"), self.spacing, skipped + count, clock)
+        return to_pandas(dates[skipped:], clock, self.name)
 
     def warn_if_not_before(self, index: "Index | None", name: str, consequence: str) -> bool:
         """Warn, and return True, if the rows of `index` start on or before this date."""
@@ -87,12 +89,14 @@ def last_date_after(index: "Index | None", start: int, before: LastDate | None) 
             index, "y", "Rows that were filtered before count twice: give only the later ones."
         )
     frequency = getattr(index, "freqstr", None)
-    is_periods = hasattr(index, "to_timestamp")
-    spacing = None if is_periods else frequency
-    if spacing is None or spacing.startswith("C"):  # The name leaves out a calendar's holidays.
-        spacing = find_spacing(recent.values, _clock(recent.zone), before and before.spacing)
+    period = frequency if hasattr(index, "to_timestamp") else None
+    earlier = before.spacing if before is not None and before.period == period else None
+    spacing: Spacing | None = frequency
+    if period is not None:
+        spacing = find_spacing(index.asi8 // index.freq.n, Clock(), earlier)
+    elif not _SIMPLE_FREQUENCY.fullmatch(frequency or ""):
+        spacing = find_spacing(recent.values, _clock(recent.zone), earlier)
     name = index.name if isinstance(index.name, str) else None
-    period = frequency if is_periods else None
     step = start + len(index) - 1
     return LastDate(step, str(recent.values[-1]), recent.zone, spacing, period, name)
 

@@ -63,6 +63,8 @@ class LongTable:
 
     def column(self, name: str) -> Any:
         """Return a column, or raise with the likely reason why the frame has none of this name."""
+        if isinstance(name, list):
+            raise TypeError(f"expected the name of one column, got {name}. Join them into one.")
         if _clean_name(name) in self.columns:
             return self.columns[_clean_name(name)]
         names = [str(label) for label in self.columns]
@@ -71,6 +73,7 @@ class LongTable:
             hint = " If they are run together, give read_csv the file's separator, sep=."
         elif not any(label.lower() == str(name).lower() for label in names):
             hint = " If they are not the file's headings, give read_csv skiprows= or names=."
+            hint += " An index counts as a column only if it has a name."
         found = format_labels(tuple(names))
         raise ValueError(f"{self.name} has no column {name!r}. Its columns are {found}.{hint}")
 

@@ -91,6 +91,8 @@ def future_series(
         times = end.next_times(num_steps)
     elif times is None:
         return None
+    elif isinstance(times, str) or not hasattr(times, "__len__"):
+        times = [times]
     series = TimeSeries(None, times, inputs, units=units)
     if end is not None and units is None and series.units and end.units:
         series = TimeSeries(None, times, inputs, units=end.units)

@@ -58,11 +58,13 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     if y is None and times is None:
         raise ValueError("a TimeSeries needs y or times")
     given = times if y is None else y
+    given = next(iter(given.values()), None) if isinstance(given, Mapping) else given
     if _is_list_of_series(given):
         if lengths is not None:
             raise ValueError("lengths is for padded arrays. A list of series has its own lengths.")
         arrays = _named(_read_ragged(y, times, inputs, given), units)
-        return arrays if y is None else arrays._replace(dtype=implied_dtype(arrays.y, y[0]))
+        dtype = implied_dtype(arrays.y, tree_map(lambda series: series[0], y))
+        return arrays._replace(dtype=dtype)
     aligner = ColumnAligner(None)
     y, inputs, reference = aligner.y(y), aligner.inputs(inputs), _reference(y)
     if getattr(index_of(reference), "nlevels", 1) > 1 and times is None:
@@ -86,7 +88,10 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
         lengths = [shape[0]] * (shape[1] if units is None else len(units))
     arrays = arrays._replace(lengths=_read_lengths(lengths, arrays, shape[0]))
     axes = labels_of(reference)
-    return _named(arrays, axes[1] if units is None and len(axes) > 1 else units)
+    columns = list(axes[1]) if len(axes) > 1 and axes[1] is not None else None
+    if units and columns and units != columns and set(units) == set(columns):
+        raise ValueError(f"units is {units}, but the columns of y are in the order {columns}")
+    return _named(arrays, columns if units is None else units)
 
 
 def implied_dtype(tensors: State, given: Any) -> torch.dtype:
@@ -127,7 +132,8 @@ def _check_rows(arrays: Arrays) -> tuple[int, ...]:
         found = {
             k: tree_map(lambda x: tuple(x.shape), x) for k, x in parts.items() if x is not None
         }
-        raise ValueError(f"each array needs a row for each time, but the shapes are {found}")
+        hint = "" if arrays.lengths is None else ". A list is read as one series for each unit."
+        raise ValueError(f"each array needs a row for each time, but the shapes are {found}{hint}")
     if times is not None and times.ndim > 2:
         raise ValueError(f"times must be (T,) or (T, units), but its shape is {times.shape}")
     return shapes[0]
@@ -169,11 +175,11 @@ def _is_list_of_series(data: Any) -> bool:
 
 def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Arrays:
     """Read lists that have an entry for each unit. Other times and inputs are shared by all."""
-    names = None if y is None else column_names_of(y[0], one_row=False)
+    names = column_names_of(y[0], one_row=False) if _is_list_of_series(y) else None
     y, inputs = _with_common_columns(y), _with_common_columns(inputs)
     lengths = np.array([len(leaves(dict(x) if isinstance(x, Mapping) else x)[0]) for x in given])
-    if times is None and all(holds_dates(index_of(_reference(x))) for x in y):
-        times = [index_of(_reference(x)) for x in y]
+    if times is None and all(holds_dates(index_of(_reference(x))) for x in given):
+        times = [index_of(_reference(x)) for x in given]
     if _is_list_of_series(times):
         stamps: Stamps | None = _pad_times(times, lengths)
     else:

@@ -27,12 +27,14 @@ def find_spacing(stamps: np.ndarray, clock: Clock, earlier: Spacing | None) -> S
     count = len(stamps) - 1
     if not count:
         return earlier
+    if not (stamps[1:] > stamps[:-1]).all():
+        return None
     if earlier is not None and _fits(stamps, earlier, clock):
         return earlier
     gap = float((stamps[-1] - stamps[0]) / clock.tick / count)
     if kind_of(stamps) == "dates" and count > 1 and find_spec("pandas"):
         return _spacing_of_dates(stamps, clock)
-    return gap if gap > 0 and _fits(stamps, gap, clock) else None
+    return gap if _fits(stamps, gap, clock) else None
 
 
 def following(last: np.ndarray, spacing: Spacing, count: int, clock: Clock) -> np.ndarray:

@@ -7,6 +7,7 @@ had a time zone) or timedelta64. Differences are taken between stamps, so they a
 import datetime
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -37,6 +38,7 @@ _SECONDS = {
     "year": 365.25 * 86400,
 }
 _DURATION = re.compile(rf"(\d+\.?\d*)? *({'|'.join(_SECONDS)})s?")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/])(\d\d?)(?:\2(\d\d?))?([T ].*)?")
 _NUMBER_WITH_MARKS = re.compile(r"-?[\d.]+[,' ][\d,.' ]+")
 _KINDS = {"M": "dates", "m": "durations", "i": "numbers", "f": "numbers"}
@@ -178,12 +180,19 @@ def read_stamps(times: Any, name: str, locate: Locate = "row {}".format) -> Stam
 def _from_objects(objects: np.ndarray, name: str, locate: Locate) -> Stamps:
     """Convert an array of Python objects or of text, all of which must be one kind of time."""
     cells = objects.ravel().tolist()
+    if all(isinstance(cell, str) and _PLAIN_ISO.fullmatch(cell) for cell in cells):
+        with suppress(ValueError):  # NumPy is faster, but does not say which date is impossible.
+            return Stamps(objects.astype("M8[us]"))
     parsed = {cell: _parse(cell) for cell in set(cells) if not is_missing(cell)}
     present = [at for at, cell in enumerate(cells) if cell in parsed]
     if not present:
         return Stamps(np.full(objects.shape, np.nan))
     for at in present:
         if parsed[cells[at]] is None:
+            if not objects.ndim:
+                raise ValueError(
+                    f"{name}={cells[at]!r} is not a number, or a date as year-month-day"
+                )
             raise ValueError(
                 f"{name} cannot be read as a time at {locate(at)}: {cells[at]!r}. "
                 + _advice_on_unread(cells[at])
