@@ -55,4 +55,6 @@ print(future.to_frame().loc["Dominica", ["state.mean", "state.q0.05", "state.q0.
 figure, axes = plt.subplots(2, 3, sharex=True, sharey=True, figsize=(11, 6), layout="constrained")
 plot.estimates(smoothed, data, ax=axes)
 plot.forecast(future, ax=axes)
+for ax in axes[:, 0]:
+    ax.set(ylabel="births per woman")
 options.save(figure, "fertility")

@@ -121,7 +121,8 @@ class Data:
         warn_if_dates_unordered(index)
         warn_of_unnamed_column(y, "y")
         data = cls(tensor, rows, len(tensor), start, dtype, devices, index, naming=naming)
-        last_date = last_date_after(dates_of(y, one_row), start, columns and columns.last_date)
+        before = columns.last_date if columns else None
+        last_date = last_date_after(dates_of(y, one_row), start, before)
         return data._with_column_labels(aligner, columns, one_row, last_date)
 
     @classmethod
@@ -218,6 +219,7 @@ class Data:
             inputs = tree_map(lambda x: x[grid.t - self.start], inputs)
             y = tree_map(partial(_spread_over_rows, grid), y)
         if "time" in grid.extras and (found := self.spacing.covariates_at(grid.extras["time"])):
+            assert not isinstance(inputs, Tensor)  # A TimeSeries refuses that.
             inputs = {**(inputs or {}), **found}
         return replace(self, y=y, inputs=inputs, length=len(grid.t), spacing=None, grid=grid)
 

@@ -34,7 +34,7 @@ def follow(series: TimeSeries, start: int, columns: ColumnLabels | None) -> Time
             "dates to follow. Filter a TimeSeries from the first row, or give this one the "
             "state's time as its start=."
         )
-    units = columns and columns.units
+    units = columns.units if columns else None
     names = units and units.labels
     labels = {"observed": names} if line.units is None else {"units": names or line.units}
     shape = () if line.units is None else (len(labels["units"] or ()),)
@@ -73,7 +73,7 @@ def future_series(
     if (num_steps is None) == (times is None):
         raise TypeError("give either num_steps or times")
     num_steps = None if num_steps is None else check_count("num_steps", num_steps)
-    end = columns and columns.end
+    end = columns.end if columns else None
     if isinstance(times, TimeSeries):
         if inputs is not None:
             raise ValueError("a TimeSeries holds its own inputs: give them to it, not as inputs=")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.arrays import as_tensor, natural_dtype
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, UserState, leaves, tree_map
 from .columns import ColumnAligner
 from .labels import align_rows, holds_dates, index_of, labels_of, warn_if_dates_unordered
 from .long_table import padded_rows
@@ -21,8 +21,8 @@ from .timeline import Label, Timeline, as_label
 class Arrays(NamedTuple):
     """A series or a panel as arrays with time first. What lies past a unit's end is arbitrary."""
 
-    y: State
-    inputs: State
+    y: State | None
+    inputs: State | None
     stamps: Stamps | None
     units: tuple[Label, ...] | None
     lengths: np.ndarray | None
@@ -57,7 +57,7 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     """Convert the arguments of `TimeSeries`, and check that their shapes agree."""
     if y is None and times is None:
         raise ValueError("a TimeSeries needs y or times")
-    given = times if y is None else y
+    given: Any = times if y is None else y
     given = next(iter(given.values()), None) if isinstance(given, Mapping) else given
     if _is_list_of_series(given):
         if lengths is not None:
@@ -94,7 +94,7 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     return _named(arrays, columns if units is None else units)
 
 
-def implied_dtype(tensors: State, given: Any) -> torch.dtype:
+def implied_dtype(tensors: State | None, given: Any) -> torch.dtype:
     """Return the widest dtype that the arrays imply, for a model with no tensors of its own."""
     originals = leaves(dict(given) if isinstance(given, Mapping) else given)
     dtypes = map(natural_dtype, leaves(tensors), originals)
@@ -114,7 +114,7 @@ def _reference(y: Any) -> Any:
     return next((part for part in parts if index_of(part) is not None), None)
 
 
-def _convert(arrays: Any, reference: Any, name: str) -> State:
+def _convert(arrays: Any, reference: Any, name: str) -> UserState:
     """Convert an array or a dict of arrays to tensors, with rows in the order of `reference`."""
     if isinstance(arrays, Mapping):
         return {key: _convert(x, reference, f"{name}[{key!r}]") for key, x in arrays.items()}
@@ -199,7 +199,7 @@ def _with_common_columns(series: Any) -> Any:
     return [aligner.y(frame) for frame in series]
 
 
-def _pad(series: Any, lengths: np.ndarray, name: str) -> State:
+def _pad(series: Any, lengths: np.ndarray, name: str) -> UserState:
     """Return the units' arrays as `(T, units, ...)`, with each unit's last row repeated."""
     if isinstance(series, Mapping):
         return {key: _pad(x, lengths, f"{name}[{key!r}]") for key, x in series.items()}

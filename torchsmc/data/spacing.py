@@ -29,7 +29,8 @@ def find_spacing(stamps: np.ndarray, clock: Clock, earlier: Spacing | None) -> S
         return earlier
     if not (stamps[1:] > stamps[:-1]).all():
         return None
-    if earlier is not None and _fits(stamps, earlier, clock):
+    is_usable = find_spec("pandas") if isinstance(earlier, str) else True
+    if earlier is not None and is_usable and _fits(stamps, earlier, clock):
         return earlier
     gap = float((stamps[-1] - stamps[0]) / clock.tick / count)
     if kind_of(stamps) == "dates" and count > 1 and find_spec("pandas"):

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -148,7 +148,7 @@ def read_duration(duration: Duration, name: str) -> float | np.timedelta64:
     length = read_stamps(duration, name).values
     if length.ndim or kind_of(length) == "dates" or not length.astype(float) > 0:
         raise ValueError(f"{name} must be one positive length of time, got {duration}")
-    return float(length) if kind_of(length) == "numbers" else length[()]
+    return float(length) if kind_of(length) == "numbers" else cast(np.timedelta64, length[()])
 
 
 def read_stamps(times: Any, name: str, locate: Locate = "row {}".format) -> Stamps:

@@ -203,6 +203,10 @@ class TimeSeries(Rows):
     def __len__(self) -> int:
         return len(self.timeline)
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Refuse, since the times would be lost. A type checker then takes a series for a `y`."""
+        raise TypeError("one array is needed here, not a TimeSeries. Its readings alone are .y")
+
     def __getitem__(self, rows: slice) -> "TimeSeries":
         """Return consecutive rows of every unit. A unit that has ended stays, with no rows."""
         if not isinstance(rows, slice) or rows.step not in (None, 1):

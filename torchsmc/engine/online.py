@@ -136,7 +136,7 @@ class OnlineFilter:
         """Assimilate a row that the fast path cannot take."""
         before = self._state_if_any()
         data = read_row(y_t, inputs, time, before, **self._timing)
-        data = data.after(before and before.previous_y)
+        data = data.after(before.previous_y if before else None)
         prepared, shapes, state = self._prepared, _describe_shapes(data), None
         if prepared is not None and shapes == self._shapes:
             with suppress(Unsupported):  # This row needs another back end.
@@ -179,7 +179,7 @@ def read_row(
         if len(y) != 1 or time is not None or timing:
             raise ValueError("a TimeSeries here must have one row, and holds its own times")
     elif time is not None or timing:
-        y, inputs = timed_row(y, inputs, time, columns and columns.end, **timing), None
+        y, inputs = timed_row(y, inputs, time, columns.end if columns else None, **timing), None
     return Data.read(y, inputs, start, one_row=True, columns=columns)
 
 

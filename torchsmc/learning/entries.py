@@ -30,7 +30,7 @@ Units = Mapping[str, Axis]
 def units_by_parameter(problem: Problem) -> dict[str, Axis]:
     """Return the `Units` of a problem, which are empty if its data do not name any."""
     columns, signature = problem.data.columns, problem.signature
-    axis = columns and columns.units
+    axis = columns.units if columns else None
     if axis is None or axis.labels is None:
         return {}
     size = (len(axis.labels),)
@@ -59,7 +59,7 @@ def arrange_for_fit(y: Any, columns: ColumnLabels | None, units: Units | None) -
     axis = next(iter((units or {}).values()), None)
     given, fitted = named_units(y), axis and axis.labels
     if isinstance(y, TimeSeries):
-        like = (columns and columns.end) or y.timeline
+        like = (columns.end if columns else None) or y.timeline
         if like.units and set(given or ()) <= set(like.units):
             fitted = fitted or like.units
         return arrange_like(y, replace(like, units=fitted))
@@ -122,7 +122,7 @@ def find_entry(name: str, priors: Priors, y: Observations) -> Entry | None:
         raise ValueError(f"the entries of {parameter} constrain one another, so none can be fixed")
     with capture_warnings(Warning):  # The fit itself gives them.
         columns = Data.read(y).columns
-    axis = columns and columns.units
+    axis = columns.units if columns else None
     is_by_unit = axis is not None and example.shape[:1] == (len(axis.labels or ()),)
     by_unit = entry_names(parameter, example.shape, axis if is_by_unit else None)
     for names in (by_unit, entry_names(parameter, example.shape, None)):

@@ -41,7 +41,8 @@ class Forecast(_Futures):
         """Return the forecast of the named units of a panel, in the order given."""
         names = as_labels(units)
         positions = positions_of(names, self.units)
-        taken = map_draws(self, lambda x: x[(*[slice(None)] * (1 + self._batch_dims), positions)])
+        dim = 1 + self._batch_dims
+        taken = map_draws(self, lambda x: x.movedim(dim, 0)[positions].movedim(0, dim))
         taken.units = names
         if isinstance(self.index, Timeline) and self.index.units:
             taken.index = self.index.take_units(positions, names)
@@ -79,7 +80,7 @@ def label_forecast(
     forecast: Forecast, index: object, columns: ColumnLabels | None, batch: Size
 ) -> None:
     """Give a forecast the labels of its rows, and the names of its units if `columns` has them."""
-    axis = columns and columns.units
+    axis = columns.units if columns else None
     forecast.index, forecast._batch_dims = index, len(batch)
     if axis is not None and axis.labels is not None and batch[-1:] == (len(axis.labels),):
         forecast.units = axis.labels
