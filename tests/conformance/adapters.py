@@ -6,7 +6,7 @@ import pyro
 import torch
 from pyro import poutine
 
-from tests.conformance.base import overrides
+from tests.conformance.base import STEPS, overrides
 
 _LEAVES_THE_LAWS_ALONE = {"start", "push", "has_inputs", "missing", "readings", "series_shape"}
 
@@ -77,9 +77,14 @@ def _as_site(law):
     """Return a distribution that `pyro.sample` takes."""
     if isinstance(law, pyro.distributions.Distribution):
         return law
-    mixin = pyro.distributions.torch_distribution.TorchDistributionMixin
-    law.__class__ = type(type(law).__name__, (type(law), mixin), {})
+    law.__class__ = _with_mixin(type(law))
     return law
+
+
+@cache
+def _with_mixin(kind):
+    mixin = pyro.distributions.torch_distribution.TorchDistributionMixin
+    return type(kind.__name__, (kind, mixin), {})
 
 
 def _sampled(name, output):
@@ -120,3 +125,51 @@ class Program:
             for name, law in (output if isinstance(output, dict) else {"y": output}).items():
                 if isinstance(law, torch.distributions.Distribution) and name in seen:
                     pyro.sample(name, _as_site(law))
+
+
+def as_one_loop(model):
+    """Run a row as a Pyro user would write it: one `pyro.markov` loop, with `obs=`."""
+    y = model.y() if isinstance(model.y(), dict) else {"y": model.y()}
+    given = {
+        f"{name}_{t}": row
+        for name, rows in y.items()
+        for t, row in enumerate(rows)
+        if not row.isnan().any()
+    }
+    state = None
+    with poutine.condition(data=given):
+        for t in pyro.markov(range(STEPS)):
+            with _Numbered(t):
+                step = _step(model, t)
+                state = _sampled("x", model.transition(state, step) if t else model.initial())
+                output = model.likelihood(state, step)
+                for name, law in (output if isinstance(output, dict) else {"y": output}).items():
+                    if isinstance(law, torch.distributions.Distribution):
+                        pyro.sample(name, _as_site(law))
+
+
+@cache
+def fits_a_loop(row):
+    """Return whether Pyro's density of `as_one_loop` is the row's.
+
+    It is not if the row draws outside its sites, or masks a latent one.
+    """
+    if not fits_a_program(row):
+        return False
+    model = row(torch.tensor(0.0))
+    first = poutine.trace(as_one_loop).get_trace(model)
+    second = poutine.trace(poutine.replay(as_one_loop, first)).get_trace(model)
+    latent = [first.nodes[name] for name in first.stochastic_nodes if "_unobserved" not in name]
+    is_masked = any(site["mask"] is not None or hasattr(site["fn"], "_mask") for site in latent)
+    return not is_masked and bool(first.log_prob_sum() == second.log_prob_sum())
+
+
+class _Numbered(poutine.messenger.Messenger):
+    """Adds the step to the names of sites."""
+
+    def __init__(self, t):
+        super().__init__()
+        self.t = t
+
+    def _pyro_sample(self, message):
+        message["name"] += f"_{self.t}"

@@ -11,7 +11,7 @@ import torch
 from pyro.infer import MCMC
 
 import torchsmc
-from tests.conformance.adapters import Program, fits_a_program, guided
+from tests.conformance.adapters import Program, as_one_loop, fits_a_loop, fits_a_program, guided
 from tests.conformance.base import PRIOR, STEPS, THETA
 from tests.conformance.cell import Column, Estimate, Filter
 from tests.conformance.columns_filters import (
@@ -184,6 +184,22 @@ def pyro_forecast(cell):
     return [Estimate.of("forecast", by_copy, cell.exact.forecast, bias(cell))]
 
 
+def marginalized(cell):
+    """The first call has another parameter, so the second is one that is recognised."""
+
+    def program(theta):
+        with pyro.plate("copies", COPIES):
+            as_one_loop(cell.model(theta))
+
+    size, theta = cell.column.filter.size, cell.theta(COPIES).requires_grad_()
+    marginal = pyro.poutine.trace(
+        torchsmc.pyro.marginalize(program, size, compile=cell.backend.compile)
+    )
+    marginal.get_trace((theta.detach() + 0.3).requires_grad_())
+    site = marginal.get_trace(theta).nodes["markov"]
+    return score(cell, theta, site["fn"].log_prob(site["value"]))
+
+
 def smcfilter(cell, size, resampler):
     program = Program(cell.example, size)
     totals, lasts = [], []
@@ -246,6 +262,13 @@ PYRO = [
         prepared_hmm,
         methods=("pyro.ParticleHMM", "gradient='auto'"),
         cost=3,
+    ),
+    Column(
+        "pyro.marginalize",
+        marginalized,
+        methods=("pyro.marginalize", "gradient='auto'"),
+        takes=fits_a_loop,
+        cost=4,
     ),
     _column("pyro.PMMH", pyro_pmmh, 200, 100),
     _column(

@@ -13,7 +13,14 @@ try:
 except ImportError:
     DispatchMode = object  # type: ignore
 
-__all__ = ["DispatchMode", "is_mutable", "standard_gamma_grad", "storage_of", "written_by"]
+__all__ = [
+    "DispatchMode",
+    "is_in_custom_function",
+    "is_mutable",
+    "standard_gamma_grad",
+    "storage_of",
+    "written_by",
+]
 
 
 def storage_of(tensor: Tensor) -> int:
@@ -24,6 +31,11 @@ def storage_of(tensor: Tensor) -> int:
 def standard_gamma_grad(shape: Tensor, draw: Tensor) -> Tensor:
     """Return the derivative of a standard gamma draw in its shape, as `rsample` defines it."""
     return torch._standard_gamma_grad(shape, draw)
+
+
+def is_in_custom_function() -> bool:
+    """Return whether the `forward` of a `torch.autograd.Function` is running."""
+    return not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
 
 
 def is_mutable(target: object) -> bool:

@@ -52,8 +52,7 @@ class RecordedCall(NamedTuple):
     @property
     def is_draw(self) -> bool:
         """Whether it drew random numbers."""
-        is_sampler = self.name.strip("_").removesuffix("_like") in _DRAWS
-        return is_sampler and bool(self.kwargs.get("training", True))
+        return is_draw(self.name, self.kwargs)
 
     @property
     def is_own_draw(self) -> bool:
@@ -116,6 +115,12 @@ class CallRecorder(TorchFunctionMode):
         result = func(*args, **kwargs)
         call.outputs.extend(_tensors_in([_copies(result) if is_copied else result]))
         return result
+
+
+def is_draw(name: str, kwargs: Mapping[str, Any]) -> bool:
+    """Return whether a call of the PyTorch function of this name draws random numbers."""
+    is_sampler = name.strip("_").removesuffix("_like") in _DRAWS
+    return is_sampler and bool(kwargs.get("training", True))
 
 
 def _tensors_in(values: Sequence[object]) -> list[Tensor]:

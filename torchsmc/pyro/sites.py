@@ -56,12 +56,16 @@ def base_distribution(fn: Distribution) -> Distribution:
 
 def masked_as_nan(site: TraceSite, value: Tensor) -> Tensor:
     """Return `value` with NaN wherever a mask of the site leaves it out of the density."""
-    masks = [(site["mask"], site["fn"]), *((mask_of(fn), fn) for fn in _layers(site["fn"]))]
-    for mask, fn in masks:
-        if mask is not None:
-            mask = torch.as_tensor(mask, device=value.device)
-            value = value.where(mask[(..., *[None] * len(fn.event_shape))], torch.nan)
+    for mask, fn in masks_of(site):
+        mask = torch.as_tensor(mask, device=value.device)
+        value = value.where(mask[(..., *[None] * len(fn.event_shape))], torch.nan)
     return value
+
+
+def masks_of(site: TraceSite) -> list[tuple[Tensor | bool, Distribution]]:
+    """Return each mask of a site, with the distribution whose batch it applies to."""
+    masks = [(site["mask"], site["fn"]), *((mask_of(fn), fn) for fn in _layers(site["fn"]))]
+    return [(mask, fn) for mask, fn in masks if mask is not None]
 
 
 def require_no_subsampling(traces: Sequence[Trace], needed_by: str) -> None:

@@ -152,7 +152,8 @@ def _following(function: Callable[..., object]) -> Callable[..., object]:
 
 _LOG = math.log  # PyTorch has no logarithm to a given base.
 _SPECIAL_METHODS = {
-    **{f.__name__: _reading(f) for f in (bool, float, hash)},
+    "bool": lambda self: bool(_read(self != 0)),  # A branch reads no more than that.
+    **{f.__name__: _reading(f) for f in (float, hash)},
     **{f.__name__: _naming(f) for f in (int, repr, str, format)},
     **{f.__name__: _following(f) for f in (round, math.floor, math.ceil, math.trunc)},
     "index": _naming(operator.index, by_operator=True),

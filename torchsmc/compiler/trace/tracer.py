@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, cast
 
@@ -71,9 +71,14 @@ def patch_functions(recorder: Recorder) -> Iterator[None]:
     """Patch `math` and `VonMises.sample` in the block, so that `recorder` sees their calls."""
     with (
         override_global(lambda: _CURRENT.recorder, _set_recorder, cast(Recorder | None, recorder)),
-        override_global(_installed, _install, _PATCHES),
+        patch_math(),
     ):
         yield
+
+
+def patch_math() -> AbstractContextManager[None]:
+    """Patch `math` in a block, so that its functions follow a `TracedNumber`."""
+    return override_global(_installed, _install, _PATCHES)
 
 
 def set_current_method(method: str) -> None:

@@ -22,7 +22,7 @@ from ...tensors.torch_compat import mask_of
 
 _RUNTIME = "pyro.poutine.runtime"
 _INTERCEPTED_TYPES = ("sample", "subsample", "inspect")
-_NAME_BLIND_HANDLERS = ("plate", "MaskMessenger", "ScaleMessenger")
+_NAME_BLIND_HANDLERS = ("plate", "MaskMessenger", "ScaleMessenger", "InferConfigMessenger")
 
 
 class _Plate(Protocol):
@@ -80,10 +80,10 @@ def is_pyro_imported() -> bool:
 
 
 def are_site_names_unread() -> bool:
-    """Return whether a site's name would reach a `SiteHandler`, unread by other handlers."""
+    """Return whether a site's name would reach one of our handlers, unread by any other."""
     for handler in reversed(sys.modules[_RUNTIME]._PYRO_STACK):
         if type(handler).__name__ not in _NAME_BLIND_HANDLERS:
-            return isinstance(handler, SiteHandler)
+            return getattr(handler, "ignores_site_names", False)
     return False
 
 
@@ -95,6 +95,7 @@ class SiteHandler:
     """
 
     __slots__ = ("_handle_site", "_outer", "_runtime")
+    ignores_site_names = True
 
     def __init__(self, handle_site: Callable[[SampleStatement], Tensor | None]) -> None:
         self._handle_site = handle_site
@@ -124,7 +125,7 @@ class SiteHandler:
     def _process_message(self, message: _Message) -> None:
         if message["type"] not in _INTERCEPTED_TYPES:
             return
-        caller, has_obs_mask = _find_caller(sys._getframe(1))
+        caller, has_obs_mask = find_caller(sys._getframe(1))
         if caller.f_globals.get("__name__") == "pyro.nn.module":
             return
         message["stop"] = True
@@ -153,7 +154,7 @@ def _allocate(allocator: _Allocator, outer: list[str | None], name: str, dim: in
     return type(allocator).allocate(allocator, name, dim)  # type: ignore[arg-type, call-arg]
 
 
-def _find_caller(frame: FrameType) -> tuple[FrameType, bool]:
+def find_caller(frame: FrameType) -> tuple[FrameType, bool]:
     """Return the nearest frame outside Pyro's primitives, and whether it passed `obs_mask=`."""
     has_obs_mask = False
     while frame.f_back and frame.f_globals.get("__name__") in (_RUNTIME, "pyro.primitives"):
