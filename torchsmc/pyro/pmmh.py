@@ -17,12 +17,13 @@ from ..core.config import FilterConfig
 from ..engine.explanation import format_decisions
 from ..errors import CompileWarning, DegeneracyWarning
 from ..learning.final_checks import warn_of_failure
-from ..learning.mcmc.convergence import MIXING_ADVICE, check_mixing
+from ..learning.mcmc.convergence import check_mixing, unmixed_parameters
 from ..learning.mcmc.random_walk import best_initial_points
 from ..learning.mcmc_loop import run_to_end
 from ..learning.parameter_space import Packing
 from ..learning.pmmh_sampler.chain_state import PMMHState
 from ..learning.pmmh_sampler.scheme import Scheme, warn_if_roles_fail
+from ..learning.pmmh_sampler.tuning_advice import tuning_advice
 from ..learning.rejections import Rejections
 from ..model.properties import Needs, Property, check_findings, declare
 from ..tensors.context import full_precision
@@ -155,7 +156,8 @@ class PMMH(MCMCKernel):
             warn_of_failure(target.find_failure_at(state.points[0]), "where the chain ended")
             warn_if_roles_fail(target, state, self._prior_draws)
             draws = self._density.packing.unpack(torch.stack(self._chain.kept)[None])
-            check_mixing(draws, "PMMH", MIXING_ADVICE)
+            if unmixed_parameters(draws):
+                check_mixing(draws, "PMMH", tuning_advice(target, state.points, self._prior_draws))
 
     def explain(self) -> str:
         """Return what warm-up decided and why, with the argument that overrides each decision."""

@@ -22,6 +22,7 @@ from torchsmc.learning import pmmh, smc2
 from torchsmc.learning.parameter_space import ParameterSpace
 from torchsmc.learning.pmmh_sampler import blocked_warmup
 from torchsmc.learning.pmmh_sampler.parameter_roles import find_roles
+from torchsmc.learning.pmmh_sampler.recentering import Recentering
 from torchsmc.learning.pmmh_sampler.target import ProblemTarget
 from torchsmc.learning.problem import Problem
 
@@ -132,6 +133,15 @@ def test_exact_if_build_mixes_the_series():
     assert_exact(chains, *exact(Y, mixing))
     with pytest.warns(DegeneracyWarning, match="entries of level had to move all at once"):
         pmmh(NESTED, build, Y, num_samples=5, warmup_steps=0)
+
+
+def test_recentering_is_invertible_and_has_its_jacobian():
+    recentering = Recentering(torch.randn(5, 2, 3), torch.randn(2, 3) / 3)
+    local, step = torch.randn(1, 5, 2), torch.randn(1, 3)
+    moved, log_jacobian = recentering.apply(local, step)
+    torch.testing.assert_close(recentering.apply(moved, -step)[0], local, rtol=0, atol=1e-3)
+    jacobian = torch.func.jacrev(lambda x: recentering.apply(x, step)[0])(local).view(10, 10)
+    torch.testing.assert_close(jacobian.logdet()[None], log_jacobian, rtol=0, atol=1e-3)
 
 
 def roles_of(priors, build, y=Y):

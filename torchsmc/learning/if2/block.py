@@ -4,9 +4,6 @@ A parameter whose last dimension indexes the units is resampled with those units
 own copy of any other parameter. The copies are pooled after each iteration, as they are for the
 series of a panel.
 
-A parameter whose last dimension is the units goes with them. Of any other, each block has a copy,
-and the copies are pooled after each pass, as those of the series in a panel are.
-
 Reference:
     Ionides, Ning and Wheeler (2024), An iterated block particle filter for inference on coupled
     dynamic systems with shared and unit-specific parameters.

@@ -17,11 +17,6 @@ _MAX_R_HAT = 1.2
 _MIN_EFFECTIVE_SIZE = 20
 _MIN_DRAWS = 4  # Each half of a chain needs two draws for a variance.
 
-MIXING_ADVICE = (
-    "If few proposals are accepted, the likelihood estimate is too noisy: use more particles, as "
-    "diagnostics.choose_num_particles advises. Otherwise run longer."
-)
-
 
 def r_hat(draws: Tensor) -> Tensor:
     """Return the R-hat of draws `(chains, draws, *shape)`. It is near 1 if the chains agree.

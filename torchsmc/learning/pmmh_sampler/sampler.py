@@ -10,7 +10,7 @@ from ...model.properties import Needs, Property, check_needs, declare, propertie
 from ...tensors.arrays import Array, Inputs, Observations
 from ..distributed.ranks import Ranks
 from ..final_checks import find_failure_at, reporting_model_errors, warn_of_failure
-from ..mcmc.convergence import MIXING_ADVICE, unmixed_parameters
+from ..mcmc.convergence import unmixed_parameters
 from ..mcmc_loop import MCMCOptions, draw_chains, final_state, warn_of_poor_chains
 from ..priors import Priors, beside_data
 from ..problem import Build
@@ -118,7 +118,7 @@ def pmmh(
             record=lambda state: {"log_likelihood": state.log_likelihood},
         )
         failure = None
-        advice = MIXING_ADVICE
+        advice = "Run longer."
         if not chains.interrupted:
             with ranks.until_interrupted():
                 state = _state_from_dict(final_state(chains, ranks, problem.signature.device))

@@ -1,6 +1,6 @@
 """The posterior as PMMH sees it, whether it comes from priors and `build` or a Pyro program."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
@@ -17,23 +17,18 @@ class Target(Protocol):
     """A posterior over unconstrained points, `(count, d)`, whose likelihood is estimated.
 
     A log prior is `(count, series + 1)`: the terms of each series, then all the other terms.
+
+    Attributes:
+        packing: The names and the shapes of the parameters in a point.
+        is_compiled: Whether the filters were asked to compile.
+        num_particles: The size of the filter, for advice.
+        max_count: How many points may be evaluated at once.
     """
 
-    @property
-    def packing(self) -> Packing:
-        """The names and the shapes of the parameters in a point."""
-
-    @property
-    def is_compiled(self) -> bool:
-        """Whether the filters were asked to compile."""
-
-    @property
-    def num_particles(self) -> int:
-        """The size of the filter, for advice."""
-
-    @property
-    def max_count(self) -> int:
-        """How many points are worth evaluating at once."""
+    packing: Packing
+    is_compiled: bool
+    num_particles: int
+    max_count: int
 
     def series_coordinates(self) -> dict[str, Tensor]:
         """Return the coordinates, `(series, k)`, of each parameter with entries for each series."""
@@ -51,26 +46,15 @@ class Target(Protocol):
         """Keep a decision of the sampler, for `explain`."""
 
 
-class ProblemTarget(NamedTuple):
+class ProblemTarget:
     """The `Target` of priors and `build`. One batched filter evaluates all the points."""
 
-    problem: Problem
-
-    @property
-    def packing(self) -> Packing:
-        return self.problem.space.packing
-
-    @property
-    def is_compiled(self) -> bool:
-        return bool(self.problem.example.compile)
-
-    @property
-    def num_particles(self) -> int:
-        return self.problem.example.num_particles
-
-    @property
-    def max_count(self) -> int:
-        return _MAX_BYTES // max(self.problem.bytes_for(1), 1)
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.packing = problem.space.packing
+        self.is_compiled = bool(problem.example.compile)
+        self.num_particles = problem.example.num_particles
+        self.max_count = _MAX_BYTES // max(problem.bytes_for(1), 1)
 
     def series_coordinates(self) -> dict[str, Tensor]:
         batch = self.problem.signature.batch
