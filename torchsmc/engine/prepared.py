@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import torch
@@ -17,7 +18,7 @@ from ..core.backend import Parameters, ParametricFilter
 from ..core.by_observation import by_observation
 from ..core.config import FilterConfig, FilterLike
 from ..core.recipe import Recipe
-from ..core.summaries import ess_only
+from ..core.summaries import ess_only, history_only
 from ..core.time_loop import run_in_chunks
 from ..data.series import Data, Series
 from ..errors import CompileWarning, ModelError
@@ -206,6 +207,31 @@ class PreparedRun:
         accumulator.close(warned)
         last = run.series.data.start + rows[-1]
         return Estimate(last, accumulator.total, reports["increment"][-1])
+
+    @torch.no_grad()
+    def filter_states(
+        self, parameters: Parameters, warned: WarningLog, state: FilterState, stop: int
+    ) -> list[FilterState]:
+        """Go on from `state` as `filter` does, and return the state after each observation.
+
+        It is one pass, which reads an accelerator no more often than one observation would.
+        """
+        first = state.t + 1 - self.run.series.data.start
+        run = self.at(parameters, self.run.series.given.rows(first, stop), state)
+        seed, compile = resolve_seed(None), run.config.compile
+        last, record = run.finish(seed, history_only, compile=compile, warned=warned)
+        totals = state.log_likelihood + record["increment"].to(state.log_likelihood).cumsum(0)
+        return [
+            replace(
+                last,
+                particles=tree_map(itemgetter(row), record["particles"]),
+                log_weights=record["log_weights"][row],
+                t=state.t + 1 + row,
+                log_likelihood=total,
+                previous_y=None,
+            )
+            for row, total in enumerate(totals)
+        ]
 
     def advance(
         self, series: Series, state: FilterState | None, seed: int | None, warned: WarningLog

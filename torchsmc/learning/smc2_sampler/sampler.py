@@ -19,7 +19,6 @@ from ...tensors.arrays import Inputs, Observations
 from ...tensors.checks import check_count, check_fraction
 from ...tensors.rng_streams import current_stream, use_stream
 from ...tensors.warn import warn
-from ...tensors.weights import effective_sample_size
 from ..bookmark import pack_bookmark
 from ..distributed.ranks import Ranks
 from ..entries import units_by_parameter
@@ -244,10 +243,10 @@ def _steps(
         theta = ThetaParticles.from_snapshot(problem, ranks, start)
     collapsed_at = None if start is None else start.collapsed_at
     for t in range(first, problem.data.length):
-        is_degenerate = t > 0 and effective_sample_size(theta.log_weights) < min_ess
+        is_degenerate = t > 0 and theta.ess < min_ess
         acceptance_rate = theta.rejuvenate(t, num_moves) if is_degenerate else None
         increment = theta.absorb(t, _TEMPER_BELOW * min_ess, num_moves)
-        if collapsed_at is None and size >= 20 and theta.num_distinct() < _MIN_DISTINCT:
+        if collapsed_at is None and size >= 20 and theta.num_distinct < _MIN_DISTINCT:
             collapsed_at = t
         parameters = problem.space.parameters(theta.points)
         posterior = WeightedSample(parameters, theta.log_weights.to(theta.points))

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ...resampling.schemes import systematic
 from ...results.sample import WeightedSample
 from ...results.state import FilterState
+from ...tensors.context import is_host
 from ...tensors.pytree import UserState, tree_map
 from ...tensors.rng_streams import Stream
 from ...tensors.shapes import pad_right
@@ -23,6 +25,7 @@ from .families import Families
 
 _MAX_STAGES = 50  # Of tempering, for one observation.
 _MAX_ROWS_AHEAD = 8  # The rows that a rank may filter between two messages.
+_MAX_ROWS_UNREAD = 256  # The rows that an accelerator may filter between two reads.
 _MAX_BYTES_AHEAD = 2**25  # For the particles of those rows.
 
 
@@ -79,6 +82,8 @@ class ThetaParticles:
         shard: The points whose filters this rank holds.
         state: The state of those filters, with the points as its first batch dimension.
         families: The genealogy of the points.
+        ess: The ESS of the weights, after the latest observation.
+        num_distinct: The effective number of distinct points at that time.
     """
 
     def __init__(self, problem: Problem, ranks: Ranks, points: Tensor, state: FilterState) -> None:
@@ -92,7 +97,8 @@ class ThetaParticles:
         self.families = Families.founded(self.log_weights)
         self._increments = self.log_likelihoods
         self._unique_ids: Tensor | None = None
-        self._ahead: deque[tuple[FilterState, Tensor]] = deque()
+        self._ahead: deque[tuple[FilterState, Tensor, list[float]]] = deque()
+        self.ess = self.num_distinct = float(len(points))
 
     @classmethod
     def from_priors(cls, problem: Problem, ranks: Ranks, size: int) -> "ThetaParticles":
@@ -128,6 +134,7 @@ class ThetaParticles:
         if not torch.equal(theta.log_likelihoods, old):
             exchange = torch.where(old == NEG_INF, NEG_INF, theta.log_likelihoods - old)
             theta.log_weights = normalise(theta.log_weights + exchange)[0]
+        theta.ess = float(effective_sample_size(theta.log_weights))
         return theta
 
     def absorb(self, t: int, min_ess: float, num_moves: int) -> Tensor:
@@ -137,7 +144,11 @@ class ThetaParticles:
             The estimate of log p(y_t | y_0, ..., y_{t-1}).
         """
         if t:
-            self._advance(t)
+            ess, num_distinct = self._advance(t)
+            if min_ess <= ess < math.inf:  # The usual case, which reads nothing more.
+                self.log_weights, increment = normalise(self.log_weights + self._increments)
+                self.ess, self.num_distinct = ess, num_distinct
+                return increment
         if (self.log_weights + self._increments).max() == NEG_INF:
             raise ImpossibleDataError(
                 f"no parameter particle can explain step {t}",
@@ -156,6 +167,7 @@ class ThetaParticles:
             if remaining <= 0:
                 break
             self.rejuvenate(t + 1, num_moves, remaining)
+        self.ess, self.num_distinct = self._sizes(self.log_weights[:, None])[0]
         return log_evidence
 
     def _ess_at(self, power: float) -> float:
@@ -178,13 +190,13 @@ class ThetaParticles:
                 high = middle
         return math.exp(low)
 
-    def num_distinct(self) -> float:
-        """Return the effective number of distinct points."""
+    def _sizes(self, log_weights: Tensor) -> list[list[float]]:
+        """Return the ESS and the effective number of distinct points, for each column."""
         if self._unique_ids is None:  # Cached: `unique` is slow, and every rank runs it in full.
             self._unique_ids = self.points.unique(dim=0, return_inverse=True)[1]
-        weights = torch.zeros_like(self.log_weights)
-        weights.index_add_(0, self._unique_ids, self.log_weights.exp())
-        return float(weights.square().sum().reciprocal())
+        weights = normalise(log_weights)[0].exp()
+        merged = torch.zeros_like(weights).index_add_(0, self._unique_ids, weights)
+        return torch.stack([weights, merged], -1).square().sum(0).reciprocal().tolist()
 
     def rejuvenate(self, t: int, num_moves: int, remaining_power: float = 0.0) -> float:
         """Resample, move by PMMH on the first `t` observations, and return the acceptance rate.
@@ -222,27 +234,44 @@ class ThetaParticles:
         self._ahead.clear()
         return float(num_accepted.mean()) / num_moves
 
-    def _advance(self, t: int) -> None:
-        """Advance this rank's filters through row `t`, and get the increments of all filters."""
+    def _advance(self, t: int) -> list[float]:
+        """Advance this rank's filters through row `t`, and get the increments of all filters.
+
+        Returns:
+            The `_sizes` that the weights will have after those increments.
+        """
         if not self._ahead:
             self._filter_ahead(t)
-        self.state, log_likelihoods = self._ahead.popleft()
+        self.state, log_likelihoods, sizes = self._ahead.popleft()
         self._increments = torch.where(
             log_likelihoods == NEG_INF, NEG_INF, log_likelihoods - self.log_likelihoods
         )
         self.log_likelihoods = log_likelihoods
+        return sizes
 
     def _filter_ahead(self, t: int) -> None:
-        """Filter several rows from `t` on, and exchange all their likelihoods in one message."""
-        state, states = self.state, []
+        """Filter several rows from `t` on. Their likelihoods share one message, and one read."""
         # Rows beyond a rejuvenation are wasted, and those come less often as the data grow.
-        ahead = min(1 + t // 6, max_rows_ahead(self.problem, self.ranks, len(self.points)))
-        for row in range(t, min(t + ahead, self.problem.data.length)):
-            state = self._filter_row(state, row)
-            states.append(state)
+        ahead = 1 + t // (6 if is_host(self.points.device) else 2)
+        ahead = min(ahead, max_rows_ahead(self.problem, self.ranks, len(self.points)))
+        states = self._filter_rows(range(t, min(t + ahead, self.problem.data.length)))
         likelihoods = torch.stack([self._log_likelihood(state) for state in states], 1)
         joined = self.ranks.concat_shards(likelihoods, len(self.points))
-        self._ahead.extend(zip(states, joined.unbind(1), strict=True))
+        log_weights = (self.log_weights - self.log_likelihoods)[:, None] + joined
+        sizes = self._sizes(log_weights.where(joined > NEG_INF, NEG_INF))
+        self._ahead.extend(zip(states, joined.unbind(1), sizes, strict=True))
+
+    def _filter_rows(self, rows: range) -> list[FilterState]:
+        """Return the state of this rank's filters after each row.
+
+        An accelerator takes the rows in one pass, unless the model rejects points by raising.
+        """
+        problem, local = self.problem, self.points[self.shard]
+        if not is_host(local.device) and problem.rejections.last is None:
+            with problem.rejections.caught():
+                prepared, parameters = problem.prepared(len(local)), problem.parameters_at(local)
+                return prepared.filter_states(parameters, problem.warned, self.state, rows.stop)
+        return list(accumulate(rows, self._filter_row, initial=self.state))[1:]
 
     def _filter_row(self, state: FilterState, row: int) -> FilterState:
         """Advance this rank's filters by a row. One that the model rejects gets -inf."""
@@ -284,11 +313,13 @@ class ThetaParticles:
 
 
 def max_rows_ahead(problem: Problem, ranks: Ranks, size: int) -> int:
-    """Return how many rows may share a message. Its cost matters only for small filters."""
-    if ranks.size == 1:
+    """Return how many rows may share a message or a read. Those matter only for small filters."""
+    is_on_host = is_host(problem.signature.device)
+    if ranks.size == 1 and is_on_host:
         return 1
+    most = _MAX_ROWS_AHEAD if is_on_host else _MAX_ROWS_UNREAD
     bytes_per_row = problem.bytes_for(math.ceil(size / ranks.size))
-    return max(1, min(_MAX_ROWS_AHEAD, _MAX_BYTES_AHEAD // bytes_per_row))
+    return max(1, min(most, _MAX_BYTES_AHEAD // bytes_per_row))
 
 
 def has_saved_filters(problem: Problem, ranks: Ranks, saved: ThetaSnapshot) -> bool:
