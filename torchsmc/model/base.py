@@ -19,6 +19,7 @@ from ..tensors.pytree import UserState
 from ..tensors.rng_streams import new_stream, use_stream
 from .adapter import BoundModel
 from .initial_call import call_initial, takes_step
+from .placement import record_move
 from .simulation import analyse_for_simulation, simulate_forward
 
 _METHOD_HINTS = {
@@ -91,6 +92,11 @@ class StateSpaceModel(torch.nn.Module):
             if isinstance(function, torch.nn.Module):
                 model.add_module(f"{name}_module", function)
         return model
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Make `to` and `cuda` move a model of plain numbers too. Both call this method."""
+        record_move(self, fn)
+        return super()._apply(fn, recurse)
 
     def initial(self, *step: Any) -> Any:
         """Return p(x_0). `y[0]` observes x_0, unless a `TimeSeries` has an earlier `start`.

@@ -122,7 +122,7 @@ def signature_cache_key(
         (thorough, is_online, torch.is_grad_enabled()),
         repr(model.state_periods()),
         tuple(getattr(method, "__code__", None) for method in methods),
-        tuple(x.shape for x in vars(model).values() if isinstance(x, Tensor)),
+        tuple((x.shape, x.device) for x in vars(model).values() if isinstance(x, Tensor)),
         tuple(x.shape for x in model.parameters()),
         data.y is not None and _kinds_of_gaps(data.y),
     )

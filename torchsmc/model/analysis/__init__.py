@@ -18,6 +18,7 @@ from ...tensors.pytree import State, as_dict, leaves, requires_grad
 from ...tensors.rng_streams import new_stream, use_stream
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import has_values
+from ..placement import moved_to
 from ..properties import Property, record_finding
 from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
@@ -60,7 +61,7 @@ def analyse_model(
     """
     units, data = data.units, data.expanded()
     dtype = data.dtype
-    device = data.devices[0] if data.devices else torch.get_default_device()
+    device = data.devices[0] if data.devices else moved_to(model) or torch.get_default_device()
     if particles is not None:
         dtype = next((x.dtype for x in leaves(particles) if x.is_floating_point()), dtype)
         device = device if data.devices else leaves(particles)[0].device
@@ -106,6 +107,11 @@ def analyse_model(
                 _check_values(dry_run, thorough)
         if signature.differentiable:
             find_jumps(dry_run)
+    if moved_to(model) not in (None, device):
+        signature.remarks.append(
+            f"the model was moved to {moved_to(model)}, but it holds only plain numbers and the "
+            f"data are on {device}, so it runs there. Move y and the inputs with .to(...)."
+        )
     signature.remarks = list(dict.fromkeys(signature.remarks))
     return signature
 
