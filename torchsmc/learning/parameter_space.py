@@ -18,6 +18,7 @@ from ..results.sample import WeightedSample
 from ..tensors.arrays import Array
 from ..tensors.context import set_validation
 from ..tensors.func_transforms import check_not_vmapped
+from ..tensors.pytree import device_of
 from ..tensors.weights import NEG_INF
 from .priors import Priors, dependent_log_density, draw_dependent, example_priors, is_dependent
 
@@ -69,6 +70,7 @@ class ParameterSpace:
         dependent: For each such prior, the function from the earlier parameters to it.
         transforms: For each parameter, the bijection from unconstrained values to its support.
         packing: Converts between a point and the unconstrained values by name.
+        device: The device of the points.
     """
 
     def __init__(self, priors: Priors, confined: Collection[str] = ()) -> None:
@@ -82,6 +84,7 @@ class ParameterSpace:
             for name, prior in self.priors.items()
         }
         self.packing = Packing(self._draw_unconstrained(()))
+        self.device = device_of(self.priors)
 
     def draw(self, size: int) -> Tensor:
         """Draw `size` points from the priors."""
@@ -154,6 +157,7 @@ class PosteriorSpace(ParameterSpace):
 
     def __init__(self, sample: WeightedSample) -> None:
         self.packing = Packing({name: x[0] for name, x in sample.particles.items()})
+        self.device = sample.log_weights.device
         self._sample = sample
 
     def draw(self, size: int) -> Tensor:

@@ -63,6 +63,11 @@ def beside_data(priors: Priors, build: Callable[..., Any], y: object, inputs: ob
     }
 
 
+def device_of_priors(priors: Priors) -> torch.device:
+    """Return the accelerator that the priors are on, or else the CPU."""
+    return device_of(example_priors(priors) if isinstance(priors, Mapping) else None)
+
+
 def device_of_data(*data: object) -> torch.device:
     """Return the accelerator that some of the data are on, or else the CPU."""
     return device_of([(x.y, x.inputs) if isinstance(x, TimeSeries) else x for x in data])

@@ -36,7 +36,7 @@ from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 from .mcmc.random_walk import best_initial_points
 from .parameter_space import INVALID_PARAMETER_ERRORS, ParameterSpace, as_space
-from .priors import Priors
+from .priors import Priors, device_of_priors
 from .rejections import Rejections
 
 Build = Callable[[dict[str, Tensor]], ParticleFilter]
@@ -346,8 +346,7 @@ def sampler_context(
     """Run a sampler with its own random stream, no gradients and no degeneracy warnings."""
     check_not_vmapped()
     stream = new_stream(seed, purpose)
-    with use_stream(stream, torch.device("cpu")):
-        device = as_space(priors).draw(1).device
+    device = priors.device if isinstance(priors, ParameterSpace) else device_of_priors(priors)
     with use_stream(stream, device), torch.no_grad(), full_precision(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DegeneracyWarning)
         yield

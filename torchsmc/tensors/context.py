@@ -10,6 +10,7 @@ from .global_lock import global_lock, override_global
 from .torch_compat import validation_enabled
 
 HOST = "cpu"
+WITHOUT_FLOAT64 = ("mps",)
 CUDA = "cuda"
 
 
@@ -77,4 +78,4 @@ def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
 
 def widest_float(device: torch.device) -> torch.dtype:
     """Return float64, or float32 on a device that has no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64

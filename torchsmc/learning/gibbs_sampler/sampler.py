@@ -24,6 +24,7 @@ from ..final_checks import reporting_model_errors
 from ..mcmc.metropolis import Scored, metropolis_hastings
 from ..mcmc.proposals import ProposalTuner
 from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
+from ..priors import beside_data
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
@@ -88,6 +89,7 @@ def particle_gibbs(
         settings={"num_moves": num_moves},
     )
     num_moves = check_count("num_moves", num_moves)
+    priors = beside_data(priors, build, y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, options.stream_name):
         problem = make_problem(priors, build, y, inputs, resume, options.saved)

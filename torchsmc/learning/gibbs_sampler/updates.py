@@ -21,7 +21,7 @@ from ...engine.prepared import PreparedRun
 from ...engine.run import Run
 from ...filters.base import ParticleFilter
 from ...model.joint_density import StepDensity
-from ...tensors.context import model_context
+from ...tensors.context import model_context, widest_float
 from ...tensors.pytree import State, tree_map
 from ...tensors.weights import NEG_INF
 from ..problem import Problem
@@ -91,7 +91,9 @@ class _UntracedUpdates(NamedTuple):
         problem = self.problem
         run = problem.run_at(points)
         model, signature = run.model, run.signature
-        total = torch.zeros(signature.batch, dtype=torch.float64, device=signature.device)
+        total = torch.zeros(
+            signature.batch, dtype=widest_float(signature.device), device=signature.device
+        )
         states: list[State] = []
         with model_context(signature.dtype, signature.device):
             for row in range(len(run.series)):

@@ -22,6 +22,7 @@ from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..entries import name_entries, units_by_parameter
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
+from ..mcmc.random_walk import quantiles_of_draws
 from ..parameter_space import ParameterSpace
 from ..priors import beside_data
 from ..problem import Build, Problem
@@ -215,7 +216,8 @@ def _starting_points(
     on a wrong answer.
     """
     points, draws = space.to_points(given, starts), space.draw(1000)
-    far = (points < draws.quantile(0.01, 0)) | (points > draws.quantile(0.99, 0))
+    low, high = quantiles_of_draws(draws, 0.01, 0.99)
+    far = (points < low) | (points > high)
     flags = space.packing.unpack(far & (points == points[0]).all(0))
     for name, part in flags.items():
         part *= _factors(perturbation, space).get(name, 1) != 0
@@ -291,8 +293,8 @@ def search(
     swarm = _choose_swarm(problem)(problem, points, held, start_only)
 
     # Scale the perturbations by the spread of the priors, and divide them among the steps.
-    draws = space.draw(1000).nan_to_num(0, 0, 0)
-    spreads = (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / _LOGISTIC_IQR
+    low, high = quantiles_of_draws(space.draw(1000), 0.25, 0.75)
+    spreads = (high - low) / _LOGISTIC_IQR
     per_iteration = {
         k: 0.6 * factors.get(k, 1) * x for k, x in space.packing.unpack(spreads).items()
     }

@@ -23,10 +23,18 @@ class ImpossibleDataError(ValueError):
         self.summary = summary
 
 
+def quantiles_of_draws(draws: Tensor, *levels: float) -> Tensor:
+    """Return quantiles along dimension 0, with 0 in place of a draw that is not finite.
+
+    They are found on the CPU, since `torch.quantile` may need float64.
+    """
+    on_host = draws.nan_to_num(0, 0, 0).cpu()
+    return on_host.quantile(on_host.new_tensor(levels), 0).to(draws.device)
+
+
 def initial_covariance(prior_draws: Tensor) -> Tensor:
     """Return a small diagonal covariance to start from, given prior draws `(count, ..., d)`."""
-    levels = prior_draws.new_tensor([0.25, 0.75])
-    low, high = prior_draws.nan_to_num(0, 0, 0).quantile(levels, 0)
+    low, high = quantiles_of_draws(prior_draws, 0.25, 0.75)
     return (0.1 * (high - low)).clamp(min=1e-6).square().diag_embed()
 
 

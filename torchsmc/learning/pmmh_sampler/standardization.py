@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..mcmc.random_walk import quantiles_of_draws
 from .target import Target
 
 _NUM_FILTERS = 16  # For each point of the log-likelihood's parabola.
@@ -38,7 +39,7 @@ class Standardization(NamedTuple):
     @classmethod
     def without_data(cls, local: Tensor) -> "Standardization":
         """Return the fully non-centred one, for a sample `(count, series, local)`."""
-        low, centre, high = local.nan_to_num(0, 0, 0).quantile(local.new_tensor([0.1, 0.5, 0.9]), 0)
+        low, centre, high = quantiles_of_draws(local, 0.1, 0.5, 0.9)
         zeros = torch.zeros_like(centre)
         return cls(centre, (high - low).clamp(min=1e-6), zeros, zeros)
 
