@@ -19,9 +19,12 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from torchsmc.tensors import context
 
 NAME = "pretend"
 
@@ -73,7 +76,7 @@ class Counts:
         return self.uploaded_at.total()
 
 
-state = SimpleNamespace(counts=Counts(), has_float64=True, failure=None)
+state = SimpleNamespace(counts=Counts(), failure=None)
 _generator = torch.Generator()
 
 
@@ -89,12 +92,9 @@ def counting():
 
 @contextmanager
 def without_float64():
-    """Refuse float64 inside the block, as Apple's MPS does."""
-    state.has_float64 = False
-    try:
+    """Refuse float64 inside the block, as Apple's MPS does, and let torchsmc know."""
+    with mock.patch.object(context, "WITHOUT_FLOAT64", (NAME,)):
         yield
-    finally:
-        state.has_float64 = True
 
 
 def reset():
@@ -143,7 +143,7 @@ def _to_device(value):
         return type(value)(map(_to_device, value))
     if not isinstance(value, torch.Tensor):
         return value
-    if value.dtype == torch.float64 and not state.has_float64:
+    if value.dtype == torch.float64 and NAME in context.WITHOUT_FLOAT64:
         raise TypeError("the pretend accelerator has no float64")
     return _relabelled(value, _DLPACK_OTHER)
 
@@ -254,7 +254,11 @@ def _unobserved(kernel):
 
 def _register_kernels(library):
     """Give the device each operation for which the CPU has a kernel of its own."""
-    own = {"aten::copy_": _copy, "aten::resize_": _resize}
+    own = {
+        "aten::copy_": _copy,
+        "aten::resize_": _resize,
+        "aten::_efficientzerotensor": torch.zeros,
+    }
     for full_name in {*torch._C._dispatch_get_registrations_for_dispatch_key("CPU"), *own}:
         namespace, _, overloaded = full_name.partition("::")
         if namespace != "aten":

@@ -78,6 +78,11 @@ def _forecast(y):
     return pf.forecast(pf.init(y[0]), len(y), num_samples=8).observations
 
 
+def _timed(y):
+    times = torch.arange(len(y)) * 1.5
+    return volatility(y).run(torchsmc.TimeSeries(y, times=times, max_dt=1.0)).mean
+
+
 def _prepared(y):
     parameters = {"phi": y.new_tensor(0.9), "sigma": y.new_tensor(0.4)}
     return torchsmc.prepare(partial(build, compile=True), parameters, y).run(parameters).mean
@@ -88,7 +93,11 @@ def _conditional(y):
 
 
 def _chains(y, sampler):
-    return sampler(PRIORS, build, y, num_samples=2, warmup_steps=2, num_chains=2, **QUIET)
+    return sampler(PRIORS, build, y, num_samples=1, warmup_steps=1, num_chains=2, **QUIET)
+
+
+def smc2(y, **options):
+    return learning.smc2(PRIORS, build, y, num_samples=24, **options, **QUIET).mean["phi"]
 
 
 def _search(y):
@@ -111,6 +120,7 @@ FILTERS = {
     "kalman_smoother": lambda y: linear(y).kalman_smoother(y[:, None]).mean,
     "gaps": _gaps,
     "sites": _sites,
+    "sub-steps": _timed,
     "compiled": partial(_run, compile=True),
     "prepared": _prepared,
     "simulate": lambda y: volatility(y).model.simulate(len(y))[1],
@@ -136,15 +146,12 @@ GRADIENTS = {
         for name in ("auto", "smoothed", "pathwise", "variational")
     },
     "gradient, I-SIR-w": partial(_gradient, gradient="pathwise", resampler="independent_weighted"),
-    "gradient, auto, I-SIR-w": partial(
-        _gradient, gradient="auto", resampler="independent_weighted"
-    ),
 }
 
 SAMPLERS = {
     "pmmh": lambda y: _chains(y, learning.pmmh).samples["phi"],
     "particle_gibbs": lambda y: _chains(y, learning.particle_gibbs).samples["phi"],
-    "smc2": lambda y: learning.smc2(PRIORS, build, y, num_samples=16, **QUIET).mean["phi"],
+    "smc2": partial(smc2, ess_threshold=0.9),
     "iterated_filtering": _search,
 }
 

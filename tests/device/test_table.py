@@ -1,8 +1,8 @@
 """The conformance table on the pretend accelerator.
 
-By default each cheap column runs on one row and one back end, which the seed chooses. So do a
-few in the emulated CUDA kernel.
-`TORCHSMC_CONFORMANCE` selects cells, as in `tests/conformance`.
+By default the seed chooses some cheap columns, with a row and a back end for each, and a few cells
+in the emulated CUDA kernel. `TORCHSMC_CONFORMANCE` selects cells, as in `tests/conformance`. Every
+operation costs a call of Python here, so a costly column takes one row, and Pyro's chain none.
 """
 
 import random
@@ -25,13 +25,15 @@ BACKENDS = [
 ]
 AS_CUDA = {"compile": True, "context": partial(emulated, NAME), "device": DEVICE}
 CUDA_BACKENDS = [Backend("cuda", **AS_CUDA), Backend("cuda,prepared", is_prepared=True, **AS_CUDA)]
+COLUMNS_IN_THE_SEEDED_PART = 10
 CUDA_CELLS_IN_THE_SEEDED_PART = 3
 
 
 def cells_of(column, backends=BACKENDS):
+    rows = ROWS if column in CHEAP else ROWS[:1] if column.cost < 100 else []
     backends = list(filter(column.runs_on, backends))
     return [
-        Cell(row, column, backend) for row in filter(column.takes, ROWS) for backend in backends
+        Cell(row, column, backend) for row in filter(column.takes, rows) for backend in backends
     ]
 
 
@@ -41,8 +43,9 @@ def chosen_cells():
         return [cell for cell in every if fnmatchcase(cell.name, PATTERN)]
     columns = [x for x in CHEAP if x not in FITS + PYRO]
     in_cuda = [cell for x in columns for cell in cells_of(x, CUDA_BACKENDS)]
+    some = random.Random(SEED).sample(columns, COLUMNS_IN_THE_SEEDED_PART)
     return [
-        *(random.Random(f"{SEED} {x.name}").choice(cells_of(x)) for x in columns),
+        *(random.Random(f"{SEED} {x.name}").choice(cells_of(x)) for x in some),
         *random.Random(SEED).sample(in_cuda, CUDA_CELLS_IN_THE_SEEDED_PART),
     ]
 

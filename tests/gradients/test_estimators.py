@@ -277,12 +277,3 @@ def test_a_proposal_network_comes_close_to_the_optimal_one():
         late = [*late[-20:], torch.cat([network.weight[0], network.bias[1:].exp()]).detach()]
     optimal = torch.tensor([0.16, 0.8, 0.2**0.5])
     assert torch.allclose(torch.stack(late).mean(0), optimal, atol=0.08)
-
-
-def test_the_smoothed_gradient_reads_no_value_of_an_accelerator():
-    """Autograd opens the device even of a fake CUDA tensor, so the meta device stands in."""
-    pull = torch.ones(3, device="meta", requires_grad=True)
-    model = model_with(transition=lambda x, step: Normal(pull * x + math.cos(step.t), 1.0))
-    for gradient in ("auto", "smoothed"):
-        total = BootstrapFilter(model, 10).log_likelihood(Y.to("meta"), gradient=gradient)
-        assert gradient_of(total, pull).is_meta

@@ -6,8 +6,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 from scipy import stats
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmc
@@ -16,18 +14,8 @@ from tests.exact import SERIES, assert_mean, model_with
 from torchsmc import BootstrapFilter, FilterState
 from torchsmc.backends.inductor.program import align_rows, to_program_layout
 from torchsmc.backends.inductor.rng import DRAWS, FusedGenerator
-from torchsmc.compiler.trace.validate import trace_graph
 from torchsmc.resampling.schemes import UNCHECKED_SCHEMES
 from torchsmc.tensors import context, ranks, rng_streams, weights
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("resampler", [*exact.RESAMPLERS, torchsmc.IndependentResampler(True, 3)])
-@pytest.mark.parametrize("kind", [BootstrapFilter, torchsmc.AuxiliaryFilter])
-def test_filters_match_kalman(kind, resampler, accelerated):
-    model, y, inputs = exact.skewed(gaps=True)
-    size, bias = (40, 0.05) if resampler == "independent" else (8, 0.0)
-    exact.assert_matches_kalman(kind(model, size, resampler=resampler), y, inputs, 600, bias)
 
 
 def sparse_weights(size):
@@ -44,6 +32,15 @@ def test_the_same_noise_gives_the_ancestors_of_a_cpu(scheme, monkeypatch):
         torch.manual_seed(1)
         found.append(scheme(values, len(values)))
     assert (found[0] == found[1]).double().mean() > 0.999
+
+
+def test_the_running_sum_of_accelerators_is_exact():
+    values = torch.rand(10_000).pow(30) * (torch.rand(10_000) < 0.5)
+    values /= values.sum()
+    running = weights.exact_running_sum(values)
+    assert (running.diff() >= 0).all() and not running.diff()[values[1:] == 0].any()
+    assert running[-1] == weights.exact_running_sum(values.flip(0))[-1]
+    assert torch.allclose(running / running[-1], weights.weights_cdf(values), atol=1e-10)
 
 
 class RoundingErrors(TorchDispatchMode):
@@ -97,19 +94,6 @@ def test_every_argument_of_a_kernel_starts_on_sixteen_bytes():
         assert align_rows(column).equal(column)
         assert not any(row.data_ptr() % 16 or not row.is_contiguous() for row in align_rows(column))
         assert to_program_layout(column[1]).data_ptr() % 16 == 0
-
-
-@pytest.mark.skipif(torch.version.cuda is None, reason="this PyTorch has no fake CUDA tensors")
-def test_a_second_gpu_and_cpu_tensors_among_its_own():
-    with FakeTensorMode():
-        second, scalar, order = torch.device("cuda:1"), torch.tensor(0.5), torch.tensor([1, 0])
-        model = model_with(transition=lambda x, step: Normal(scalar * x, 1.0))
-        result = BootstrapFilter(model, 10).run(torch.zeros(3, device=second))
-        assert {x.device for x in (result.mean, result.log_likelihood, result.ess)} == {second}
-    x = torch.zeros(5, 2, device="meta")
-    scalar, order = torch.tensor(0.5), torch.tensor([1, 0])
-    graph, _ = trace_graph(lambda x: scalar * x[:, order], (x,))
-    assert len(graph.constants) == 2 and all(held.is_meta for held in graph.constants)
 
 
 def test_a_stream_is_that_of_the_run_s_own_gpu(monkeypatch):

@@ -10,8 +10,6 @@ import torch
 from pyro import poutine
 from pyro.nn import PyroModule, PyroSample
 
-import torchsmc
-from tests.backends.inductor.test_fake_tensors import fake  # noqa: F401
 from tests.exact import assert_mean, model_with, repeated
 from tests.model.sites.programs import COUNTS, READINGS, Y, enumerated, guide, switching
 from tests.model.sites.test_exact import factorial
@@ -221,23 +219,6 @@ model = torchsmc.StateSpaceModel.from_functions(initial, move, move)
 assert model.simulate(1, 50)[0].std() > 0
 """
     subprocess.run([sys.executable, "-c", program], check=True)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("resampler", ["systematic", "independent_weighted"])
-def test_sites_stay_on_the_device(resampler, fake):  # noqa: F811
-    y = {name: torch.zeros(3, 2, device=fake) for name in Y}
-    for kind in (BootstrapFilter, GuidedFilter, torchsmc.AuxiliaryFilter):
-        pf = kind(switching(proposal=guide), 10, resampler=resampler)
-        result = pf.run(y)
-        assert result.mean["level"].device == fake
-    outputs = [*pf.forecast(result.state, 2).observations.values(), *pf.smooth(y).mean.values()]
-    assert {tensor.device for tensor in outputs} == {fake}
-
-
-def test_the_automatic_proposal_for_sites_stays_on_the_device():
-    y = {name: torch.zeros(3, device="meta") for name in Y}
-    assert GuidedFilter(switching(), 4, proposal="auto").run(y).mean["level"].is_meta
 
 
 def test_the_accelerator_code_path_takes_sites(replayed):

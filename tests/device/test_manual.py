@@ -1,0 +1,54 @@
+"""The manual's code runs with the pretend accelerator as PyTorch's default device.
+
+The README always runs, and the other pages under `TORCHSMC_CONFORMANCE`. Every operation costs a
+call of Python here, so the fits are cut to a few iterations.
+"""
+
+from functools import wraps
+
+import pyro
+import pytest
+import torch
+
+from tests.conformance.test_table import PATTERN
+from tests.device.accelerator import DEVICE
+from tests.test_docs import PAGES, _apart, code_of  # noqa: F401
+from torchsmc import learning
+
+LIMITS = {"num_samples": 4, "warmup_steps": 2, "num_iterations": 2, "num_replicates": 2}
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def shortened(function, *names):
+    @wraps(function)
+    def call(*args, **options):
+        return function(*args, **options | {name: LIMITS[name] for name in names})
+
+    return call
+
+
+@pytest.fixture(autouse=True)
+def _short_fits(monkeypatch):
+    for owner, name, limited in [
+        (learning, "pmmh", ("num_samples", "warmup_steps")),
+        (learning, "particle_gibbs", ("num_samples", "warmup_steps")),
+        (learning, "iterated_filtering", ("num_iterations", "num_replicates")),
+        (learning, "profile", ("num_iterations", "num_replicates")),
+        (pyro.infer, "MCMC", ("num_samples", "warmup_steps")),
+    ]:
+        monkeypatch.setattr(owner, name, shortened(getattr(owner, name), *limited))
+
+
+def pages():
+    return [page for page in (PAGES if PATTERN == "*" else PAGES[:1]) if code_of(page)]
+
+
+@pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page):
+    names = {"__name__": "page", "few": lambda count: range(min(count, 2))}
+    with DEVICE:
+        for block in code_of(page):
+            block = block.replace("for _ in range(", "for _ in few(")
+            exec(compile(block, str(page), "exec"), names)
+    assert any(torch.is_tensor(x) and x.device == DEVICE for x in names.values())
