@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from torch.distributions import LogNormal, Uniform
+from torch.distributions import LogNormal, Normal, Uniform
 
 import torchsmc
+from tests import exact
 from tests.backends.cuda import stand_in
 from tests.device import accelerator, tasks
 from tests.device.accelerator import DEVICE
@@ -69,7 +70,15 @@ def _sites(y):
     return pf.run(readings, quantiles=[0.5]).quantiles
 
 
+def _host_table(y):
+    """Eagerly, an entry of a table on the host is a scalar, which any device accepts."""
+    pushes = torch.linspace(0, 1, len(y))
+    model = exact.model_with(transition=lambda x, step: Normal(x + pushes[step.t], 1.0))
+    return torchsmc.BootstrapFilter(model, 12, compile=True).log_likelihood(y)
+
+
 METHODS = {
+    "a table on the host": _host_table,
     "gaps": lambda y: build(PARAMETERS).run(y.where(y < 0.5, torch.nan)).mean,
     "Pyro sites": _sites,
     "smooth": lambda y: build(PARAMETERS).smooth(y).mean,

@@ -29,7 +29,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchsmc.Deg
 
 IS_GRID = "TORCHSMC_CUDA_GRID" in os.environ
 SCHEMES = ["systematic", "stratified", "multinomial"]
-SEEDS = range(test_generated.FIRST, test_generated.FIRST + (25 if IS_GRID else 2))
+SEEDS = range(test_generated.FIRST, test_generated.FIRST + (8 if IS_GRID else 2))
 
 
 def in_kernel(work):

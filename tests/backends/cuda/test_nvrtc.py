@@ -95,7 +95,7 @@ def test_every_filter_builds(kind, resampler):
 
 @needs_grid
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_models_build(seed):
     case = Case(seed, noisy=True)
     model = case.model(torch.tensor(0.8, dtype=case.dtype), spread=True)

@@ -12,15 +12,17 @@ from ...compiler.ir.terms import Level, Term, dependencies
 from ..numerics.rejection import REJECTION
 from .c_text import float_literal, float_type
 
-_FUNCTIONS = (
-    *("fmod", "atan2", "copysign", "sqrt", "floor", "trunc", "exp", "expm1", "log"),
-    *("log1p", "tanh", "sin", "cos", "lgamma", "erf", "erfc"),
+_SHORT_FUNCTIONS = ("copysign", "sqrt", "floor", "trunc")
+_LONG_FUNCTIONS = (
+    *("fmod", "atan2", "exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "lgamma"),
+    *("erf", "erfc"),
 )
 
 # In the C of each operation, `{0}` is an operand, and `{slot}` a column, a slot or a draw's number.
 # `n` is the particle or candidate, `ancestor` its ancestor, and `place` where to store it.
 EXPRESSIONS = {
-    **{name: name + "({operands})" for name in _FUNCTIONS},
+    **{name: name + "({operands})" for name in _SHORT_FUNCTIONS},
+    **{name: f"call_{name}({{operands}})" for name in _LONG_FUNCTIONS},
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
     "mul": "{0} * {1}",

@@ -15,7 +15,7 @@ T nth_uniform(u64 seed, u64 number) {
 
 // Two particles that are LANES apart share a pair of normals, as two vectors do on a CPU.
 template <class T>
-T normal(u64 seed, int number, int n) {
+__noinline__ T normal(u64 seed, int number, int n) {
   u64 state = state_of(seed, number, n & ~LANES);
   bool is_second = n & LANES;
   return sizeof(T) == 8 ? (T)normal64(state, is_second) : (T)normal32(state, is_second);
