@@ -30,6 +30,7 @@ nav:
   - Smoothing and forecasting: smoothing.md
   - Learning parameters: learning.md
   - Fitting a simulator: fitting.md
+  - Checking and comparing models: checking.md
   - Performance and devices: performance.md
   - Repeated calls: prepared.md
   - Several machines: distributed.md

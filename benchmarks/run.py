@@ -43,6 +43,7 @@ ON_REQUEST: dict[str, Section] = {
     "options": jobs.options,
     "proposals": script("benchmarks.proposals"),
     "choosing": script("benchmarks.choosing"),
+    "backtests": script("benchmarks.backtests"),
     "blocks": script("benchmarks.blocks"),
     "times": script("benchmarks.times"),
     "ranks": script(*_TWO_RANKS, "benchmarks.ranks", tiny=()),

@@ -12,6 +12,7 @@ from tests.conformance.cell import Column, Estimate, Filter
 from tests.conformance.columns_filters import COPIES, bias, future_inputs, likelihood
 from tests.conformance.columns_fits import PRIORS, _at_theta
 from tests.conformance.exact import Answers
+from tests.conformance.rows_weights import Inputs
 from torchsmc import diagnostics, learning
 from torchsmc.tensors.pytree import tree_map
 
@@ -103,5 +104,7 @@ CHECKS = [
     _column("learning.posterior_predictive", posterior_predictive),
     _column("smooth,impute", imputed, methods=("smooth(method='genealogy')",)),
     _column("to_arviz", arviz_groups),
-    _column("learning.forecast,scenarios", scenarios, 96, takes=lambda row: row.has_inputs),
+    _column(
+        "learning.forecast,scenarios", scenarios, 96, takes=lambda row: row.push is Inputs.push
+    ),
 ]
