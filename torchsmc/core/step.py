@@ -148,7 +148,9 @@ def _step_of_every_unit(
 
 def _keeps_ancestors(model: BoundModel, policy: ResamplingPolicy, log_weights: Tensor) -> bool:
     """Return whether it is known that no batch element resamples."""
-    return policy.threshold == 0 or (model.may_look and not policy.due(log_weights).any())
+    if policy.threshold in (0, 1):
+        return policy.threshold == 0
+    return model.may_look and not policy.due(log_weights).any()
 
 
 def _block_filter_step(

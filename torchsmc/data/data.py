@@ -17,7 +17,7 @@ from ..tensors.arrays import (
 )
 from ..tensors.context import widest_float
 from ..tensors.func_transforms import check_not_vmapped
-from ..tensors.pytree import State, leaves, tree_map
+from ..tensors.pytree import State, as_dict, leaves, tree_map
 from ..tensors.shapes import unbroadcast
 from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
@@ -220,7 +220,7 @@ class Data:
             y = tree_map(partial(_spread_over_rows, grid), y)
         if "time" in grid.extras and (found := self.spacing.covariates_at(grid.extras["time"])):
             assert not isinstance(inputs, Tensor)  # A TimeSeries refuses that.
-            inputs = {**(inputs or {}), **found}
+            inputs = found if inputs is None else as_dict(inputs) | found
         return replace(self, y=y, inputs=inputs, length=len(grid.t), spacing=None, grid=grid)
 
     def after(self, previous_y: Tensor | None) -> "Data":

@@ -111,6 +111,7 @@ class Spacing:
             if start == 0:
                 dt[0] = 0.0
             extras |= {"time": time, "dt": dt, "substep": (counts - 1 - to_go).clamp(min=0)}
+            extras["row"] = torch.arange(len(owners), device="cpu")
             if tied.any():
                 extras |= {"tied": tied, "moving_dt": dt.where(~tied, spare)}
         return Grid(start + owners, remaining, extras, self.needs_float64)

@@ -29,6 +29,7 @@ class Step(_Pair):
     """
 
     # Besides the public attributes, the engine keeps these among the extras:
+    #   row         the index of the row among those of the series, which counts sub-steps too
     #   idle        the mask of the units for which the row is padding
     #   tied        the mask of the units that are observed again at the time of their last row
     #   moving_dt   beside `tied`: `dt`, with a positive stand-in for those units
@@ -109,6 +110,11 @@ def with_lazy_previous_y(step: Step, find: Callable[[], UserState] | None) -> St
     """Make `step` call `find` if its `previous_y` is read, and return it. A trace drops `find`."""
     step._find_previous_y = find
     return step
+
+
+def row_of(step: Step) -> Any:
+    """Return the index of the step's row, in a series that begins with step 0."""
+    return step._extras.get("row", step.t)
 
 
 def idle_units(step: Step) -> Tensor | None:

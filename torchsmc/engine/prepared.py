@@ -147,7 +147,7 @@ class PreparedRun:
         series = (
             run.series
             if data is None
-            else Series(data.after(state and state.previous_y), signature)
+            else Series(data.after(state.previous_y if state else None), signature)
         )
         return replace(
             run,

@@ -95,7 +95,7 @@ class Run:
         If a `signature` is given, the model is not analysed.
         """
         config = FilterConfig.of(pf)
-        data = data.after(state and state.previous_y)
+        data = data.after(state.previous_y if state else None)
         if signature is None:
             found = find_signature(config, data, state, thorough and strict, is_online)
         else:

@@ -1,9 +1,12 @@
 """Filters a whole series, and collects the estimates of every step."""
 
+from dataclasses import replace
+
 import torch
 
 from ..core.summaries import Summaries
-from ..engine.run import Run
+from ..data.signature import OBSERVATION_METHODS, PROPAGATION_METHODS
+from ..engine.run import Run, bind_model
 from ..gradients.estimators import warn_of_lost_gradients
 from ..gradients.truncation import watch_for_backward
 from ..results.result import FilterResult
@@ -17,6 +20,12 @@ def filter_series(
         advice = "Leave history off, and ask for quantiles= or expectations= instead."
         run.require_memory(run.series.given.length, "the history of this run", advice)
     summaries.prepare(run.signature)
+    if torch.is_grad_enabled() and run.without_padding() is not run:
+        # The predictions through trailing NaN are wanted, but they may overflow.
+        guarded = replace(run.signature, selecting=PROPAGATION_METHODS | OBSERVATION_METHODS)
+        run = replace(
+            run, model=bind_model(run.config.model, guarded, run.model.columns, run.strict)
+        )
     warn_of_lost_gradients(run)
     last, record = run.finish(seed, summaries, compile=run.config.compile, progress=progress)
     if torch.is_grad_enabled():

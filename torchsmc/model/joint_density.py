@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from ..data.series import Observation, Step
 from ..data.signature import TensorSpec
 from ..data.site_spec import ProgramSpec
-from ..data.step import idle_units, resting_units
+from ..data.step import idle_units, is_still, resting_units
 from ..distributions.families import is_distribution
 from ..distributions.point_masses import move_to_point_masses
 from ..tensors.particles import tree_where
@@ -58,6 +58,8 @@ class StepDensity:
 
         A part of the first state that `initial` gives as a known value adds nothing.
         """
+        if is_still(self.step):
+            return torch.zeros(())
         if self._resting is None:
             return self._log_density(x)
         with self._checking_moves():
@@ -88,7 +90,7 @@ class StepDensity:
         Each coordinate that gets no noise is set to the value that the model gives it.
         """
         moved = self._onto_point_masses(x)
-        if self._resting is None:
+        if self._resting is None or self._previous is None:
             return moved
         resting = self._resting.expand(self.model.signature.leading_shape(moved))
         return tree_where(~resting, moved, self._previous)

@@ -54,16 +54,16 @@ def simulate_forward(
                 step = rows.step(row)._replace(previous_y=previous_y)
                 x = model.propagate(x, step, shape)
             drawn = model.distribution("likelihood", x, step).draw_observation(shape)
-        y = (
-            drawn
-            if (idle := idle_units(step)) is None
-            else tree_where(~idle.expand(shape), drawn, y)
-        )
+        idle = idle_units(step)
+        y = drawn if idle is None else tree_where(~idle.expand(shape), drawn, y)
         states.append(x)
         observations.append(drawn)
         check_values.append(of_step)
     model.run_checks(enumerate(check_values, data.start))
-    results = {"states": tree_stack(states), "observations": torch.stack(observations)}
+    results: dict[str, Any] = {
+        "states": tree_stack(states),
+        "observations": torch.stack(observations),
+    }
     if data.spacing is not None and data.spacing.ended.any():
         is_present = ~data.spacing.ended.to(signature.device)[:, *[None] * (len(shape) - 1)]
         results = nan_where_weights_vanish(results, is_present)

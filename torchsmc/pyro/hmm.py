@@ -428,7 +428,7 @@ def filter_arguments(hmm: ParticleHMM, value: Observations) -> tuple[Tensor, Sta
     return hmm._time_first(whole), hmm._data.inputs
 
 
-def with_times(hmm: ParticleHMM, y: Tensor) -> tuple[Observations, Inputs]:
+def with_times(hmm: ParticleHMM, y: Tensor) -> tuple[Any, Inputs]:
     """Return a filter's `y` and `inputs` arguments for the first rows `y` of a series."""
     if hmm._series is None:
         return y, hmm._inputs(0, len(y))

@@ -27,12 +27,15 @@ class Selector(Resampler):
             `ResamplingPolicy.due`.
         only_picks_indices: Whether the incoming weights pass no gradient to the new generation but
             the score of each particle's ancestor.
+        resamples_substeps: Whether sub-steps follow the policy of other steps, as they must for
+            conditional SMC to be exact.
     """
 
     group: "ProcessGroup | None" = None
     default_threshold = 0.5
     decides_on_weights = True
     only_picks_indices = False
+    resamples_substeps = False
 
     def __init__(self, resampler: Resampler) -> None:
         self.resampler = resampler
@@ -56,6 +59,8 @@ class Selector(Resampler):
         It resamples at most once in a gap, and early, so that the copies have time to part. A
         resampler that compares candidates by their weights has nothing to compare.
         """
+        if self.resamples_substeps:
+            return policy
         limit = _NEARLY_EQUAL if self.decides_on_weights else 0.0
         return policy._replace(threshold=min(policy.threshold, limit))
 

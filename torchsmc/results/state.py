@@ -83,8 +83,8 @@ class FilterState(WeightedSample):
         saved = checkpoint.unpack(state_dict)
         columns = saved["columns"] and ColumnLabels.from_text(saved["columns"])
         fields = [saved[name] for name in checkpoint.FIELDS]
-        extras = {name: saved[name] for name in checkpoint.EXTRAS} | {"columns": columns}
-        return cls(*fields, **extras)
+        extras = {name: saved[name] for name in checkpoint.EXTRAS if name != "columns"}
+        return cls(*fields, columns=columns, **extras)
 
 
 def stream_of(state: FilterState) -> Stream:

@@ -23,7 +23,14 @@ from .kernel import smoother_state
 from .kernel.backward_sampling import marginals_entry, paths_entry
 from .kernel.smoother_state import SMOOTHER_CONTEXT, SmootherContext
 from .kernel.thread_pool import run_threads
-from .launch import MemoryArena, estimate_time, pack_programs, struct_addresses, threading_needs
+from .launch import (
+    MemoryArena,
+    estimate_time,
+    idle_flags,
+    pack_programs,
+    struct_addresses,
+    threading_needs,
+)
 from .particle_buffers import ParticleBuffer
 from .transition_density import TransitionCompiler
 from .vm.frame import TILE_SIZE
@@ -46,7 +53,8 @@ class SmootherLauncher(NamedTuple):
         kernel_config: The configuration of the stored generations.
         program: None if no density is needed.
         address: The address of the kernel's `ProgramArgs`, or 0.
-        memory: The arrays that those arguments point to.
+        idle: The address of the flags of the series' idle rows, or 0.
+        memory: The arrays that those addresses point to.
         warned: The kinds of warning that have been given.
     """
 
@@ -54,6 +62,7 @@ class SmootherLauncher(NamedTuple):
     kernel_config: KernelConfig
     program: LoadedProgram | None
     address: int
+    idle: int
     memory: MemoryArena
     warned: WarningLog
 
@@ -67,7 +76,10 @@ class SmootherLauncher(NamedTuple):
             used = range(1, len(compiler.task.series))
             step_inputs = pack_step_inputs(y, step, program.time_expressions, used)
             address = pack_programs([program.with_step_inputs(step_inputs)], memory)
-        return cls(compiler.task, compiler.kernel_config, program, address, memory, WarningLog())
+        idle = idle_flags(compiler.task.series, memory)
+        return cls(
+            compiler.task, compiler.kernel_config, program, address, idle, memory, WarningLog()
+        )
 
     def new_buffer(self, size: int, steps: int) -> ParticleBuffer:
         """Return an empty buffer for `steps` generations of `size` particles, from slot 1 on."""
@@ -100,6 +112,7 @@ class SmootherLauncher(NamedTuple):
             context.interpreter = interpreter().address
             context.program = self.address
             context.steps = steps
+            context.idle = self.idle
             context.key = key
             context.outputs = outputs
             context.flags = records.ctypes.data + 8 * self.kernel_config.first_flag

@@ -211,10 +211,15 @@ def pack_programs(programs: Sequence[RunnableProgram], memory: MemoryArena) -> i
     return address
 
 
+def idle_flags(series: Series, memory: MemoryArena) -> int:
+    """Return the address of a flag for each row and element, or 0 if none is idle."""
+    idle = series.idle()
+    return 0 if idle is None else memory.keep(np.ascontiguousarray(idle.numpy()))
+
+
 def _set_rows(job: Job, series: Series, memory: MemoryArena) -> None:
     job.start = series.data.start
-    if (idle := series.idle()) is not None:
-        job.idle = memory.keep(np.ascontiguousarray(idle.numpy()))
+    job.idle = idle_flags(series, memory)
     job.counters = memory.keep(row_counters(series))
 
 

@@ -83,7 +83,10 @@ def warn_if_stuck(chains: Chains, problem: Problem) -> None:
     if num_stuck > max(_STUCK_SHARE * length, 1):
         path = tree_map(lambda x: x[0, -1].unsqueeze(1), chains.states)
         model = BoundModel(problem.example.model, problem.signature)
-        reason = why_ever_degenerate(model, problem.data, path)
+        # The recorded path has no sub-steps, so the state of the coming observation stands in.
+        data = problem.data.expanded()
+        path = tree_map(lambda x: x[list(data.steps)], path)
+        reason = why_ever_degenerate(model, data, path)
         cause = "Few particles have weight, or the noise of transition is small beside their spread"
         if reason is not None:
             cause = f"Ancestor sampling cannot leave the old path, because {reason}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -13,6 +14,7 @@ from ...core.recipe import Recipe
 from ...core.stage import Stage, particle_indices, replace_stage
 from ...data.series import Data
 from ...data.signature import PRIOR_OF, ModelSignature
+from ...data.step import row_of
 from ...engine.run import Run
 from ...filters.abc import ABCFilter
 from ...filters.base import ParticleFilter
@@ -23,7 +25,9 @@ from ...model.properties import (
     Needs,
     Property,
     check_findings,
+    check_needs,
     declare,
+    properties_of,
     record_finding,
     rely_on,
 )
@@ -110,7 +114,10 @@ def redraw_path(
     conditional = ConditionalFilter(pf, ancestor_sampling, reference)
     seed = resolve_seed(seed)
     run = Run.of(conditional, data, thorough=thorough)
-    conditional.check_reference(run.signature, data.length, run.series.ended())
+    if thorough:  # The reference is the user's, and has a state for each observation only.
+        check_needs(before_any_path(conditional.needs), properties_of(run.signature))
+    ended = run.series.ended() if thorough else None
+    conditional.check_reference(run.signature, len(run.series), ended)
     if thorough:
         methods = conditional.weighing_methods(run.signature)
         require_no_noise(conditional.needs, run, conditional.reference, methods)
@@ -201,15 +208,15 @@ class ConditionalFilter(ParticleFilter):
             prepare=self._prepare,
         )
 
-    def reference_at(self, t: int) -> State:
-        """Return the reference at step `t`, as one particle."""
-        return tree_map(lambda path: path[t][None], self.reference)
+    def reference_at(self, row: int) -> State:
+        """Return the reference at a row, as one particle."""
+        return tree_map(lambda path: path[row][None], self.reference)
 
     def propose(self, stage: Stage) -> tuple[State, Tensor]:
         """Return the new particles and their incremental log weights."""
-        t = stage.step.t
+        row = row_of(stage.step)
         return self.propose_with_reference(
-            stage, self.reference_at(t), lambda: self.reference_at(t - 1)
+            stage, self.reference_at(row), lambda: self.reference_at(row - 1)
         )
 
     def propose_with_reference(
@@ -224,7 +231,12 @@ class ConditionalFilter(ParticleFilter):
 
     def _prepare(self, signature: ModelSignature) -> None:
         record_finding(signature, Property.CONDITIONABLE, None)
-        rely_on(before_any_path(self.needs), signature)
+        rely_on(before_any_path(through_substeps(self.needs)), signature)
+
+
+def through_substeps(needs: Needs) -> Needs:
+    """Return the needs of a method whose reference has a state for every sub-step."""
+    return replace(needs, requires=tuple(x for x in needs.requires if x != Property.NO_SUBSTEPS))
 
 
 def _unsorted_multinomial() -> ClassicalSelector:
@@ -233,6 +245,7 @@ def _unsorted_multinomial() -> ClassicalSelector:
     Particle 0 discards its draw. If the draws were sorted, that would always be the lowest index.
     """
     selector = ClassicalSelector(ClassicalResampler(_independent_draws))
+    selector.resamples_substeps = True
     selector.scheme = multinomial  # The kernel recognises this scheme, and does not sort.
     return selector
 
@@ -243,6 +256,8 @@ def _independent_draws(log_weights: Tensor) -> Tensor:
 
 class _ConditionalSelector(Selector):
     """Draws the other ancestors multinomially, and the reference's by ancestor sampling."""
+
+    resamples_substeps = True
 
     def __init__(self, pf: ConditionalFilter) -> None:
         super().__init__(pf.resampler)
@@ -255,7 +270,7 @@ class _ConditionalSelector(Selector):
             assert isinstance(move, FilterMove)
             x, _, step, *_ = move.step_data
             density = StepDensity(move.context.model, x, step)
-            log_transition = density.log_prior(self.pf.reference_at(step.t))
+            log_transition = density.log_prior(self.pf.reference_at(row_of(step)))
             reference_ancestor = draw_indices(normalise(log_weights + log_transition)[0], 1)
         ancestors = torch.cat([reference_ancestor, others])
         particles, log_ratios = move(ancestors)

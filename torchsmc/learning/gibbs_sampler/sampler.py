@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...data.series import Series
 from ...engine.run import Run
 from ...model.properties import Needs, Property, check_needs, declare, properties_of
 from ...smoothing.history import History
 from ...smoothing.paths import draw_paths
 from ...tensors.arrays import Array, Inputs, Observations
 from ...tensors.checks import check_count, check_memory
-from ...tensors.particles import tree_where
+from ...tensors.particles import nan_where_weights_vanish, tree_where
 from ...tensors.pytree import State, tree_map
 from ..distributed.ranks import Ranks
 from ..final_checks import reporting_model_errors
@@ -29,7 +30,7 @@ from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
 from .checks import before_any_path, require_no_noise, warn_if_stuck
-from .conditional_smc import ANCESTOR_SAMPLING_NEEDS, why_not_conditionable
+from .conditional_smc import ANCESTOR_SAMPLING_NEEDS, through_substeps, why_not_conditionable
 from .updates import make_updates, repeat_chains, swap_time_and_chains
 
 if TYPE_CHECKING:
@@ -41,7 +42,11 @@ _TARGET_RATE = 0.3
 _NEEDS = declare(
     Needs(
         "particle_gibbs",
-        (*ANCESTOR_SAMPLING_NEEDS.requires, Property.INITIAL_DRAWS_NOTHING, Property.FULL_RANK),
+        (
+            *through_substeps(ANCESTOR_SAMPLING_NEEDS).requires,
+            Property.INITIAL_DRAWS_NOTHING,
+            Property.FULL_RANK,
+        ),
         instead="pmmh needs only an unbiased filter, as with resampler='independent_weighted'.",
     )
 )
@@ -107,13 +112,21 @@ def particle_gibbs(
             from_dict=GibbsState.from_dict,
             on_resume=lambda state: replace(state, walk=state.walk._replace(num_moves=num_moves)),
             draws=lambda state: state.draws(problem),
-            record=lambda state: {"states": state.paths},
+            record=partial(_record, Series(problem.rows(1), problem.signature_for(1))),
         )
     if chains.states is not None:
         warn_if_stuck(chains, problem)
     advice = "Run longer, or use more particles. If a path all but fixes the parameter, use pmmh."
     warn_of_poor_chains(chains, "particle Gibbs", advice)
     return chains
+
+
+def _record(series: Series, state: "GibbsState") -> dict[str, State]:
+    """Return the paths at the observations, with NaN past a unit's end."""
+    paths = tree_map(lambda x: x[:, series.data.observed_rows], state.paths)
+    if (ended := series.ended()) is not None:
+        paths = nan_where_weights_vanish(paths, ~ended.transpose(0, 1))
+    return {"states": paths}
 
 
 class TunedRandomWalk(NamedTuple):
@@ -138,7 +151,7 @@ class GibbsState:
 
     Attributes:
         points: The unconstrained parameters, `(chains, d)`.
-        paths: The paths of the state, `(chains, T, *batch, *event)`.
+        paths: The paths of the state, `(chains, T, *batch, *event)`. T counts sub-steps too.
         num_accepted: The sum over the draws of the fraction of steps accepted, `(chains,)`.
         walk: The random walk that warm-up has tuned.
         iteration: The number of draws since warm-up.

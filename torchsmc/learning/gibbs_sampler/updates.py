@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...core.config import FilterConfig
 from ...core.recipe import Recipe
-from ...core.stage import Stage, replace_stage, step_density
-from ...data.series import Missingness, Observation, Series
+from ...core.stage import Stage, observation_of, replace_stage, step_density
+from ...data.series import Missingness, Series
 from ...engine.explanation import Decision
 from ...engine.prepared import PreparedRun
 from ...engine.run import Run
@@ -102,7 +102,7 @@ class _UntracedUpdates(NamedTuple):
                 given = tree_map(lambda leaf, row=row: leaf[row][None], path)
                 states.append(density.onto_point_masses(given))
                 total = total + density.log_joint(states[-1], y)
-                if row < signature.opening_steps:
+                if step.t < signature.opening_steps:
                     total = total.masked_fill(model.failed_elements(), NEG_INF)
         by_chain = _sum_by_chain(problem, total.reshape(signature.batch))
         return by_chain, tree_map(lambda *steps: torch.cat(steps), *states)
@@ -168,7 +168,9 @@ def _prepare(
     if filter_class is _JointDensityFilter:
         # The kernel adds nothing for an unobserved step, but its transition has a density.
         series.seen = None
-        series.missingness = [Missingness.NONE] * len(series)
+        series.missingness = [
+            kind if kind is Missingness.BETWEEN else Missingness.NONE for kind in series.missingness
+        ]
     config = FilterConfig.of(filter_class(pf))
     prepared = PreparedRun(
         replace(run, config=config, series=series, strict=strict, known=None),
@@ -223,7 +225,7 @@ class _JointDensityFilter(ParticleFilter):
         super().__init__(pf.model, 1, ess_threshold=0.0, compile=pf.compile)
 
     def recipe(self) -> Recipe:
-        return Recipe(self._follow)
+        return Recipe(self._follow, handles_gaps=True)
 
     def _follow(self, stage: Stage) -> tuple[State, Tensor]:
         seen = stage.step.inputs["seen"]
@@ -231,7 +233,7 @@ class _JointDensityFilter(ParticleFilter):
         x = tree_map(lambda leaf: leaf.expand(stage.shape[0], *leaf.shape[1:]).clone(), current)
         density = step_density(stage)
         x = density.onto_point_masses(x)
-        return x, density.log_joint(x, Observation(stage.y, seen))
+        return x, density.log_joint(x, observation_of(stage)._replace(seen=seen))
 
 
 def _sum_by_chain(problem: Problem, by_series: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from .smoother_state import (
     claim_element,
     column,
     generation,
+    is_idle,
     move_chains,
     recorded_ancestors,
     result,
@@ -95,6 +96,8 @@ def _step_back(smoother: SmootherContext, slot: int) -> None:
     recorded = indices(recorded_ancestors(smoother, slot))
     for path in range(smoother.outputs):
         indices(chosen)[path] = recorded[following[path]]
+    if is_idle(smoother, slot):
+        return
     if smoother.method == METROPOLIS:
         accumulate_weights(smoother)
         for start in range(0, smoother.outputs, TILE_SIZE):
@@ -167,6 +170,10 @@ def _weight_marginals(address: int, _: int) -> None:
         for slot in range(smoother.steps, 1, -1):
             if smoother.stop:
                 return
+            if is_idle(smoother, slot):
+                for i in range(smoother.size):
+                    doubles(result(smoother, slot - 1))[i] = doubles(result(smoother, slot))[i]
+                continue
             select_step(smoother, slot)
             smoother.address[NEW] = generation(smoother, slot)
             for start in range(0, smoother.size, TILE_SIZE):

@@ -11,7 +11,7 @@ from ..vm.frame import TILE_SIZE, Frame
 from ..vm.jit_cache import jitable
 from ..vm.primitives import atomic_add, call, struct_viewer
 from ..vm.structs import dtype_of
-from .launch_args import PER_ELEMENT, PER_STEP, as_program, doubles, indices, read
+from .launch_args import PER_ELEMENT, PER_STEP, as_program, doubles, indices, octets, read
 from .rng import derive_seed, uniform
 
 # The segments of PaRIS. Each has a float64 column for every component of the additive term.
@@ -65,6 +65,7 @@ class SmootherContext(Frame):
     # The steps.
     first_row: int  # The row of the series that slot 1 holds.
     steps: int  # The number of slots that are filled, from slot 1.
+    idle: int  # As for `Job`.
     key: int  # With the row and the element, the key determines every random number.
     flags: int  # The address of the error flags, by step and then by element.
     record_bytes: int  # The stride of `flags` between elements.
@@ -143,6 +144,13 @@ def select_step(smoother: SmootherContext, slot: int) -> None:
         program = as_program(smoother.program)
         smoother.address[STEP_INPUTS] = program.step_inputs + row * program.step_bytes
         run_routine(smoother, PER_STEP)
+
+
+@jitable
+def is_idle(smoother: SmootherContext, slot: int) -> bool:
+    """Return whether the generation in a slot is only a copy of the one before."""
+    flag = (smoother.first_row + slot - 1) * smoother.batch_size + smoother.element
+    return smoother.idle != 0 and octets(smoother.idle)[flag] != 0
 
 
 @jitable
