@@ -31,7 +31,8 @@ nav:
   - Learning parameters: learning.md
   - Fitting a simulator: fitting.md
   - Checking and comparing models: checking.md
-  - Performance and devices: performance.md
+  - Performance: performance.md
+  - CUDA: cuda.md
   - Repeated calls: prepared.md
   - Several machines: distributed.md
   - Troubleshooting: troubleshooting.md
