@@ -1,6 +1,7 @@
 """A marginal program under Pyro's inference, and under the functions that follow a fit."""
 
 import pickle
+import warnings
 from functools import partial
 
 import pyro
@@ -67,6 +68,18 @@ def test_pmmh_traces_the_program_and_finds_the_posterior():
     mcmc.run(DATA + 1)
     stretches = mcmc.get_samples()["level"].view(40, -1).mean(1)
     assert_mean(stretches, gaussian_posterior(offset_chain, DATA + 1)[1]["level"])
+
+
+def test_pmmh_traces_a_program_that_multiplies_a_parameter_by_a_covariate():
+    def program(data):
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        for t in pyro.markov(range(len(data))):
+            x = pyro.sample(f"x_{t}", dist.Normal(slope * PANEL[t, 0], 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(x, 1.0), obs=data[t])
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", torchsmc.CompileWarning)
+        PMMH(marginalize(program, 10, compile=True)).setup(10, DATA)
 
 
 def test_svi_with_vectorised_particles_finds_the_posterior_mean():

@@ -158,6 +158,7 @@ class _Merger:
         for t, one in enumerate(self.recording.passes):
             counts: Counter[Hashable] = Counter()
             for node in one.nodes:
+                call: Hashable
                 if isinstance(node.source, Operation):
                     call = node.source.function, node.place, *node.source[3:6]
                 elif node not in self.labels:
@@ -167,7 +168,8 @@ class _Merger:
                 counts[call] += 1
                 self.labels[node] = call, counts[call]
                 self.labelled[call, counts[call]][t] = node
-            for user in [*one.nodes, *one.statements]:
+            users: list[Any] = [*one.nodes, *one.statements]
+            for user in users:
                 used_later |= {
                     x for x in user.fields if type(x) is Node and x.step not in (None, t)
                 }

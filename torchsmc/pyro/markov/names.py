@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from itertools import chain, pairwise
+from typing import Any
 
 from ...model.sites.names import find_step_numbers, without_step
 from .nodes import Statement, without_digits
@@ -40,7 +41,7 @@ def sites_by_name(recording: Recording, names: list[list[str]]) -> dict[str, dic
         [*zip(x, y.statements, strict=True)] for x, y in zip(names, recording.passes, strict=True)
     ]
     observed = {name for one in by_pass for name, x in one if x.kind in ("observed", "factor")}
-    users = [x for one in recording.passes for x in chain(one.nodes, one.statements)]
+    users: list[Any] = [x for one in recording.passes for x in chain(one.nodes, one.statements)]
     used = {field for user in users for field in user.fields}
     sites: dict[str, dict[int, Statement]] = defaultdict(dict)
     variants: dict[str, dict[Hashable, int]] = defaultdict(dict)

@@ -142,7 +142,9 @@ class Recording:
     def field(self, x: Any) -> Any:
         """Return the node of a tensor or of a stand-in, and a plain number as it is."""
         if type(x) is TracedNumber:
-            return self._numbers[x.origin.position] if x.recorder is self else +x.real  # type: ignore[union-attr]
+            if x.recorder is not self or not isinstance(x.origin, TimeValue):
+                return x.real  # This tells its own recorder that it was read.
+            return self._numbers[x.origin.position]
         if type(x) is np.ndarray:
             self._arrays.append(x)  # This keeps its id from being reused.
             return self.add_leaf(torch.as_tensor(x.copy(), device=self.device), False, id(x))
@@ -246,7 +248,7 @@ class Recording:
 
     def _transpose(self, items: Any) -> Any:
         """Fill in `series`, and return an item that has the position of each part in its place."""
-        kinds = {Tensor} if isinstance(items, Tensor) else {int}
+        kinds: set[type] = {Tensor} if isinstance(items, Tensor) else {int}
         if not isinstance(items, Tensor | range):
             kinds = set(map(type, items))
         if kinds == {tuple} and len(set(map(len, items))) == 1:

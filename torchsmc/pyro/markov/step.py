@@ -220,7 +220,7 @@ def _sample_in_pyro(site: Site) -> Tensor:
         for dim, size in enumerate(reversed(site.plates)):
             stack.enter_context(pyro.plate(f"plate {'i' * dim} of a step", size))
         if site.mask is not None:
-            stack.enter_context(poutine.mask(mask=site.mask))
+            stack.enter_context(poutine.mask(mask=site.mask))  # type: ignore[call-overload]
         if site.scale is not None:
             stack.enter_context(_Scale(site.scale))
         return pyro.sample(site.name, site.distribution, obs=site.value)  # type: ignore[arg-type]

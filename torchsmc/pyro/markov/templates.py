@@ -13,7 +13,8 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Size, Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-Template = Hashable
+Template = Any
+"""Nested tuples, which can be hashed."""
 
 _FIELD = object()
 _HOLDERS = (Distribution, Transform, constraints.Constraint)

@@ -81,12 +81,12 @@ class Watcher(Messenger):
         """Run the program."""
         self.streams[None] = _stream()
 
-        def iterate(markov: MarkovMessenger) -> Iterator[object]:
+        def iterate(markov: MarkovMessenger) -> Iterator[Any]:
             frame = sys._getframe(1)
             is_wrapped = dis.opname[frame.f_code.co_code[frame.f_lasti]] != "GET_ITER"
             return self._iterate(markov, frame, is_wrapped)
 
-        with override_global(lambda: MarkovMessenger.__iter__, _set_iterate, iterate):
+        with override_global(_get_iterate, _set_iterate, iterate):
             with self, self._calls, self._settings:
                 program()
             if self._loop is not None:
@@ -203,7 +203,7 @@ class Watcher(Messenger):
         if msg["type"] == "sample" and self.loops:
             self._check_later_site(msg)
         self._open_statements += 1
-        msg["is_outside_the_loop"] = True
+        msg["has_own_data"] = msg["is_observed"]  # A sampler may yet condition the site.
 
     def _is_in_a_pass(self, msg: Any, caller: FrameType) -> bool:
         """Return whether a site belongs to a loop. The first site of a first pass opens one."""
@@ -223,13 +223,13 @@ class Watcher(Messenger):
         return True
 
     def _postprocess_message(self, msg: Any) -> None:
-        if not msg.pop("is_outside_the_loop", False):
-            return
+        if (has_own_data := msg.pop("has_own_data", None)) is None:
+            return  # It is a site of a loop.
         self._open_statements -= 1
         value = self.values[msg["name"]] = msg["value"]
         with self._calls.suspended():
             self.streams[msg["name"]] = _stream()
-        if isinstance(value, Tensor) and not msg["is_observed"] and not site_is_subsample(msg):
+        if isinstance(value, Tensor) and not has_own_data and not site_is_subsample(msg):
             self._learnt[id(value)] = value
             if self._loop is not None:
                 self._loop.add_leaf(value, True, (msg["type"], msg["name"]))
@@ -304,6 +304,10 @@ def only_plates(start: int) -> Iterator[None]:
 
 def _tensors_of(msg: Any) -> Iterator[Tensor]:
     return iter_tensors([msg["fn"], msg["value"], msg["mask"], msg["scale"]])
+
+
+def _get_iterate() -> Any:
+    return MarkovMessenger.__iter__
 
 
 def _set_iterate(function: Any) -> None:
