@@ -37,6 +37,7 @@ SECTIONS: dict[str, Section] = {
     "gradients": jobs.gradients,
     "samplers": jobs.samplers,
     "fits": jobs.fits,
+    "marginal": script("benchmarks.marginal"),
     "first-calls": jobs.first_calls,
 }
 ON_REQUEST: dict[str, Section] = {
