@@ -181,15 +181,8 @@ def load_step_program(
     def lower(graph: Graph) -> Program:
         return lower_step(graph, trace, new_builder(kernel_config, arguments), translate)
 
-    keeps_weights = trace.validated.keyed.trace.result.move.keeps_weights
-    purpose = (
-        kernel_config,
-        translate,
-        arguments.x is None,
-        arguments.y.missingness,
-        keeps_weights,
-    )
-    return load_program(trace.validated.keyed, purpose, lower)
+    purpose = kernel_config, translate, arguments.x is None, arguments.y.missingness
+    return load_program(trace.keyed, purpose, lower)
 
 
 def lower_step(
@@ -232,7 +225,7 @@ def lower_step(
             by_unit=log_ratio,
         )
 
-    lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
+    lookahead, move = replace_instances(trace.keyed.trace.result, lowered.outputs)
     phases = step_builder.phases(particle_terms(*move), lookahead and particle_terms(*lookahead))
     code = translate(phases, step_builder.repeated_phase)
     is_unobserved = not trace.arguments.y.missingness.has_a_whole_row

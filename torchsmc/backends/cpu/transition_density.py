@@ -25,7 +25,7 @@ from ...compiler.trace.filter_steps import TRACED_PARTICLES
 from ...compiler.trace.graph import Graph
 from ...compiler.trace.revalidate import validate_new_graph
 from ...compiler.trace.traced_model import TracedModel
-from ...compiler.trace.validate import ValidatedTrace, trace_and_validate, trace_unchecked
+from ...compiler.trace.validate import trace_and_validate, trace_unchecked
 from ...core.accumulator import InvalidOperation
 from ...core.backend import Parameters, Task
 from ...data.series import Observation, Step
@@ -92,10 +92,8 @@ class TransitionCompiler:
     def load(self) -> tuple[LoadedProgram, State]:
         """Return the program, and the additive term's value for the particles that were traced."""
         arguments = self._example_arguments(TRACED_PARTICLES)
-        if self.is_validated:
-            keyed, code = ValidatedTrace(trace_unchecked(self._evaluate, arguments), frozenset())
-        else:
-            keyed, code = trace_and_validate(self._evaluate, arguments)
+        trace = trace_unchecked if self.is_validated else trace_and_validate
+        keyed = trace(self._evaluate, arguments)
 
         def lower(graph: Graph) -> Program:
             program = self._lower(graph, keyed, arguments)
@@ -103,7 +101,7 @@ class TransitionCompiler:
             return program
 
         draws = self.additive and self.additive.draws
-        purpose = (TransitionCompiler, self.kernel_config, self.all_pairs, draws, code)
+        purpose = (TransitionCompiler, self.kernel_config, self.all_pairs, draws, keyed.code)
         return load_program(keyed, purpose, lower), keyed.trace.result.term
 
     def _example_arguments(self, size: int) -> _TransitionArguments:

@@ -61,14 +61,14 @@ class InductorProgram:
         is_step: bool,
         parameters: Parameters | None = None,
     ) -> None:
-        keyed = trace_and_validate(function, args).keyed
+        keyed = trace_and_validate(function, args)
         differentiable = requires_grad(keyed.trace.result)
         if differentiable and is_step:  # Later steps receive a carry with gradients.
             carry = map_instances(
                 lambda x: x.detach().requires_grad_(x.is_floating_point()), args[0]
             )
             args = (carry, *args[1:])
-            keyed = trace_and_validate(function, args).keyed
+            keyed = trace_and_validate(function, args)
         self.graph = Graph.of(keyed, fuse_fills=True)
         if any(node.target is DIRICHLET and not node.detached for node in self.graph.nodes):
             raise Unsupported("Inductor has no gradient for a beta or Dirichlet draw")

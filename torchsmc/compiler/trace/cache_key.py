@@ -1,5 +1,6 @@
 """Computes the cache key of a trace in one pass: its structure, without its numeric values."""
 
+from types import CodeType
 from typing import NamedTuple
 
 import torch
@@ -35,6 +36,7 @@ class KeyedTrace(NamedTuple):
         tensors: Every tensor of the trace, in an order that the structure decides.
         zeros: The number of nonzero entries in each captured tensor and Python number.
         captured: The tensors that the function used, but neither made nor was given.
+        code: The user's code that ran, if the trace was validated against a plain call.
     """
 
     trace: Trace
@@ -42,6 +44,7 @@ class KeyedTrace(NamedTuple):
     tensors: list[Tensor]
     zeros: tuple[int, ...]
     captured: list[Tensor]
+    code: frozenset[CodeType] = frozenset()
 
 
 def overload_packet(call: Call) -> object:

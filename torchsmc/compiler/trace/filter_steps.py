@@ -25,10 +25,11 @@ from ...tensors.pytree import State, describe_tree, tree_map
 from ...tensors.rng_streams import preserve_rng_state
 from ...tensors.shapes import pad_right
 from ..errors import Unsupported, errors_as_unsupported
+from .cache_key import KeyedTrace
 from .graph import Graph
 from .revalidate import validate_new_graph
 from .traced_model import TracedModel
-from .validate import ValidatedTrace, trace_and_validate, trace_unchecked
+from .validate import trace_and_validate, trace_unchecked
 
 TRACED_PARTICLES = 2
 """The number of particles in a trace."""
@@ -85,7 +86,7 @@ class StepTrace(NamedTuple):
     """
 
     arguments: StepArguments
-    validated: ValidatedTrace
+    keyed: KeyedTrace
     last: int
     is_needed: bool
     distributions: list[object]
@@ -94,7 +95,7 @@ class StepTrace(NamedTuple):
     @property
     def identity(self) -> Hashable:
         """A key that is equal for traces with the same code, structure and counts of zeros."""
-        return self.validated.keyed.structure, self.validated.keyed.zeros, self.validated.code
+        return self.keyed.structure, self.keyed.zeros, self.keyed.code
 
 
 StepTraces = dict[StepKind, StepTrace]
@@ -137,7 +138,7 @@ class StepTracer:
             ):
                 traces[example.kind] = self._trace(example, x, validate, is_small)
             if x is None and None in traces:
-                x = traces[None].validated.keyed.trace.result.move.new
+                x = traces[None].keyed.trace.result.move.new
             elif x is None:
                 with preserve_rng_state(self.signature.device), torch.no_grad():
                     arguments = self._arguments(x, example.y, example.step, TRACED_PARTICLES)
@@ -150,7 +151,7 @@ class StepTracer:
         """Check a trace of a new structure against further traces. See `validate_new_graph`."""
         arguments, parametric = trace.arguments, self.parametric
         with torch.set_grad_enabled(self.differentiable):
-            graph = Graph.of(trace.validated.keyed, fuse_fills=False)
+            graph = Graph.of(trace.keyed, fuse_fills=False)
             more_particles = self._arguments(
                 arguments.x, arguments.y, arguments.step, TRACED_PARTICLES + 1
             )
@@ -176,7 +177,7 @@ class StepTracer:
             # Step 0 runs once only. Validating a later step reveals any hidden state or draws.
             with set_validation(validate):
                 BoundModel(self.config.model, self.signature).check_initial(example.step)
-            found = ValidatedTrace(trace_unchecked(function, arguments), frozenset())
+            found = trace_unchecked(function, arguments)
         else:
             found = trace_and_validate(function, arguments, validate)
         return StepTrace(arguments, found, example.last, example.is_needed, distributions, is_small)

@@ -36,7 +36,7 @@ class RecordedFunction(Generic[T]):
     """
 
     def __init__(self, function: Callable[[Tensor], T], example: Tensor) -> None:
-        trace = trace_and_validate(function, (example,)).keyed.trace
+        trace = trace_and_validate(function, (example,)).trace
         if any(map(is_random, trace.calls)):
             raise Unsupported("it draws random numbers outside pyro.sample")
         # A failed factorisation raises in a separate call that has no result. Keep those calls.

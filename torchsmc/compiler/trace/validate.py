@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,13 +37,6 @@ _IDENTITY_TEST = (
 )
 
 
-class ValidatedTrace(NamedTuple):
-    """A trace that a plain call agreed with, and the user's code that ran in that call."""
-
-    keyed: KeyedTrace
-    code: frozenset[CodeType]
-
-
 def trace_unchecked(function: Function, args: Arguments) -> KeyedTrace:
     """Return the trace of `function(*args)`. The random number generator is left as it was."""
     with _isolated(args) as copies:
@@ -57,9 +49,7 @@ def trace_graph(function: Function, args: Arguments, fuse_fills: bool = True) ->
     return Graph.of(keyed, fuse_fills), keyed.trace.result
 
 
-def trace_and_validate(
-    function: Function, args: Arguments, validate: bool = False
-) -> ValidatedTrace:
+def trace_and_validate(function: Function, args: Arguments, validate: bool = False) -> KeyedTrace:
     """Return the trace of `function(*args)`, after checking it against a plain call.
 
     With `validate`, the distributions of the plain call check their parameters.
@@ -79,7 +69,7 @@ def trace_and_validate(
         raise Unsupported(_FOREIGN_DRAWS)
     if not _agree(keyed.trace.result, expected):
         raise Unsupported(_UNREPEATABLE)
-    return ValidatedTrace(keyed, code)
+    return keyed._replace(code=code)
 
 
 def _trace_watching_identity(function: Function, args: Arguments) -> KeyedTrace:
@@ -100,9 +90,9 @@ def validate_at_step(
     later = map_instances(lambda step: step._replace(t=last), args, Step)
     try:
         with errors_as_unsupported():
-            keyed = trace_and_validate(function, later).keyed
+            keyed = trace_and_validate(function, later)
     except CompilationFailed:  # The run will raise that step's error when it gets there.
-        keyed = trace_and_validate(function, args).keyed
+        keyed = trace_and_validate(function, args)
     if not same_graph(graph, graph.retraced(keyed, fuse_fills)):
         raise Unsupported(_UNREPEATABLE)
 

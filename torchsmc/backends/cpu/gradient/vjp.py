@@ -56,7 +56,7 @@ def load_pullback(trace: StepTrace, kernel_config: KernelConfig) -> LoadedProgra
     """Return the `Pullback` of a trace."""
     purpose = ("pullback", kernel_config, trace.arguments.x is None, trace.arguments.y.missingness)
     return load_program(
-        trace.validated.keyed, purpose, lambda graph: _lower_pullback(graph, trace, kernel_config)
+        trace.keyed, purpose, lambda graph: _lower_pullback(graph, trace, kernel_config)
     )
 
 
@@ -66,15 +66,13 @@ def load_forward_program(trace: StepTrace, kernel_config: KernelConfig) -> Loade
     def lower(graph: Graph) -> Program:
         builder = _DrawRecorder()
         step_builder = StepBuilder(kernel_config, builder)
-        step_builder.may_keep_weights = keeps_weights
+        step_builder.may_keep_weights = trace.keyed.trace.result.move.keeps_weights
         return lower_step(
             insert_stop_gradients(graph), trace, step_builder, assemble, builder.recorded
         )
 
-    keeps_weights = trace.validated.keyed.trace.result.move.keeps_weights
-    kind = trace.arguments.x is None, trace.arguments.y.missingness, keeps_weights
-    purpose = ("forward", kernel_config, kind)
-    return load_program(trace.validated.keyed, purpose, lower)
+    purpose = ("forward", kernel_config, trace.arguments.x is None, trace.arguments.y.missingness)
+    return load_program(trace.keyed, purpose, lower)
 
 
 class _DrawRecorder(TermBuilder):
@@ -129,7 +127,7 @@ def _lower_pullback(graph: Graph, trace: StepTrace, kernel_config: KernelConfig)
     lowered = LoweredGraph(
         insert_stop_gradients(graph), builder, lead, input_sources(trace.arguments, ancestor)
     )
-    lookahead, move = replace_instances(trace.validated.keyed.trace.result, lowered.outputs)
+    lookahead, move = replace_instances(trace.keyed.trace.result, lowered.outputs)
     fetched = list(_differentiable_reads(builder, lowered, graph, trace.arguments))
 
     builder.rank = max(term.rank for term in builder.terms.values()) + 1
