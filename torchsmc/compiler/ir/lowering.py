@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,6 +40,7 @@ class LoweredGraph:
         num_parameters: How many entries at the start of `CONSTANTS` belong to arguments.
     """
 
+    @gc_paused()
     def __init__(
         self,
         graph: Graph,
@@ -50,11 +50,13 @@ class LoweredGraph:
         allow_large_products: bool = False,
     ) -> None:
         feeds = [*feeds, *[STEP_INPUTS] * len(graph.time_expressions.inputs)]
-        self._scalarized = _lower(graph, builder, lead, feeds, allow_large_products)
-        self.outputs = self._scalarized.outputs
-        self.table = _offset_table(self._scalarized.fetched, math.prod(lead[1:]))
-        self.num_parameters = self._scalarized.num_argument_entries
-        self._must_be_equal = _per_particle_offsets(self._scalarized.fetched)
+        require_small(graph, lead, allow_large_products)
+        try:
+            fetched = self._scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=True)
+        except MixesParticles:  # A constant index may differ between the batch elements.
+            fetched = self._scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=False)
+        self.table = _offset_table(fetched, math.prod(lead[1:]))
+        self._must_be_equal = _per_particle_offsets(fetched)
 
     def checks_for(self, outputs: list[Term]) -> list[Check]:
         """Return the checks of the operations that lead up to `outputs`, in the model's order.
@@ -64,109 +66,72 @@ class LoweredGraph:
         """
         given = set(outputs)
         is_given = [given.issuperset(terms) for terms in self.outputs]
-        return list(
-            dict.fromkeys(check for owner, check in self._scalarized.checks if is_given[owner])
-        )
+        return list(dict.fromkeys(check for owner, check in self._checks if is_given[owner]))
 
     def fits(self, constants: Sequence[Tensor]) -> bool:
         """Return whether a run's constants have the index values that were built into the terms."""
-        return all(constants[slot].equal(value) for slot, value in self._scalarized.baked.items())
+        return all(constants[slot].equal(value) for slot, value in self._baked.items())
 
     def constant_pool(self, constants: Sequence[Tensor]) -> np.ndarray:
         """Return the segment `CONSTANTS` of a run. The caller fills in the arguments' part."""
         parts = [x.detach().numpy().ravel() for x in constants]
-        pool = np.concatenate(
-            [np.zeros(self._scalarized.num_argument_entries), *parts, [0.0]], dtype=np.float64
-        )
+        pool = np.concatenate([np.zeros(self.num_parameters), *parts, [0.0]], dtype=np.float64)
         if self._must_be_equal is not None:  # Every particle is given the first one's numbers.
             values = pool[self._must_be_equal].view(np.int64)
-            if (
-                values != values[0]
-            ).any() or self._must_be_equal.min() < self._scalarized.num_argument_entries:
+            if (values != values[0]).any() or self._must_be_equal.min() < self.num_parameters:
                 raise MixesParticles
         return pool
 
+    def _scalarize(
+        self, graph: Graph, scalarizer: Scalarizer, feeds: list[InputSource], bake_indices: bool
+    ) -> list[Fetch]:
+        """Apply each node's rule, find the terms of the outputs, and return what they fetch.
 
-class _Scalarized(NamedTuple):
-    """The result of scalarizing a graph.
+        With `bake_indices`, indexing by a constant is resolved here, and costs nothing at run time.
+        """
+        filled = {CONSTANTS: 0, STEP_INPUTS: 0}
 
-    Attributes:
-        checks: Each check, paired with the index of the output that it belongs to.
-        baked: The constants whose values were built into the terms, by slot.
-        num_argument_entries: How many entries of `CONSTANTS` belong to arguments.
-    """
+        def fetched(segment: int, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+            start = filled[segment]
+            filled[segment] += math.prod(shape)
+            return scalarizer.add_stored(StoredTensor(segment, start, dtype), shape)
 
-    outputs: list[list[Term]]
-    fetched: list[Fetch]
-    checks: list[tuple[int, Check]]
-    baked: dict[int, Tensor]
-    num_argument_entries: int
+        values: dict[int, IdTensor] = {}
+        for number, ((shape, dtype), feed) in enumerate(zip(graph.inputs, feeds, strict=True)):
+            if isinstance(feed, int):
+                values[number] = IdTensor(fetched(feed, shape, dtype), dtype)
+            else:
+                values[number] = IdTensor(scalarizer.add_input(feed, shape), dtype)
+        self.num_parameters = filled[CONSTANTS]
+        slots = [fetched(CONSTANTS, x.shape, x.dtype) for x in graph.constants]
+        self._baked: dict[int, Tensor] = {}  # The constants that are built into the terms, by slot.
 
+        def ids_of(x: Value | Constant) -> IdTensor:
+            if isinstance(x, Value):
+                return values[x.number]
+            return IdTensor(x.resolve(slots), graph.constants[x.slot].dtype, x)
 
-@gc_paused()
-def _lower(
-    graph: Graph,
-    builder: TermBuilder,
-    lead: tuple[int, ...],
-    feeds: list[InputSource],
-    allow_large_products: bool,
-) -> _Scalarized:
-    require_small(graph, lead, allow_large_products)
-    try:
-        return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=True)
-    except MixesParticles:  # A constant index may differ between the batch elements.
-        return _scalarize(graph, Scalarizer(builder, lead), feeds, bake_indices=False)
+        def constant_value(index: Constant) -> Tensor:
+            if index.slot not in self._baked:
+                self._baked[index.slot] = graph.constants[index.slot].clone()
+            return index.resolve(graph.constants)
 
+        readers = [[x.args for x in graph.nodes], graph.outputs]
+        used = {x.number for x in find_instances(readers, Value)}
+        ranks: dict[Value | Constant, int] = {}
+        for rank, node in enumerate(graph.nodes, 1):
+            operation = Operation(scalarizer, node, rank, ids_of, used)
+            results = results_of(operation, constant_value if bake_indices else None)
+            for value, ids, dtype in zip(node.results, results, node.dtypes, strict=True):
+                values[value.number] = IdTensor(ids, dtype)
+                ranks[value] = rank
 
-def _scalarize(
-    graph: Graph, scalarizer: Scalarizer, feeds: list[InputSource], bake_indices: bool
-) -> _Scalarized:
-    """Apply each node's rule, and find the terms of the outputs.
-
-    With `bake_indices`, indexing by a constant is resolved here, and costs nothing at run time.
-    """
-    filled = {CONSTANTS: 0, STEP_INPUTS: 0}
-
-    def fetched(segment: int, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-        start = filled[segment]
-        filled[segment] += math.prod(shape)
-        return scalarizer.add_stored(StoredTensor(segment, start, dtype), shape)
-
-    values: dict[int, IdTensor] = {}
-    for number, ((shape, dtype), feed) in enumerate(zip(graph.inputs, feeds, strict=True)):
-        ids = (
-            fetched(feed, shape, dtype)
-            if isinstance(feed, int)
-            else scalarizer.add_input(feed, shape)
-        )
-        values[number] = IdTensor(ids, dtype)
-    num_argument_entries = filled[CONSTANTS]
-    slots = [fetched(CONSTANTS, x.shape, x.dtype) for x in graph.constants]
-    baked: dict[int, Tensor] = {}
-
-    def ids_of(x: Value | Constant) -> IdTensor:
-        if isinstance(x, Value):
-            return values[x.number]
-        return IdTensor(x.resolve(slots), graph.constants[x.slot].dtype, x)
-
-    def constant_value(index: Constant) -> Tensor:
-        if index.slot not in baked:
-            baked[index.slot] = graph.constants[index.slot].clone()
-        return index.resolve(graph.constants)
-
-    used = {x.number for x in find_instances([[x.args for x in graph.nodes], graph.outputs], Value)}
-    ranks: dict[Value | Constant, int] = {}
-    for rank, node in enumerate(graph.nodes, 1):
-        operation = Operation(scalarizer, node, rank, ids_of, used)
-        results = results_of(operation, constant_value if bake_indices else None)
-        for value, ids, dtype in zip(node.results, results, node.dtypes, strict=True):
-            values[value.number] = IdTensor(ids, dtype)
-            ranks[value] = rank
-    outputs = [_output_terms(scalarizer, ids_of(x)) for x in graph.outputs]
-    scalarizer.check_unused_results()
-    owner = _next_output([ranks.get(x, 0) for x in graph.outputs])
-    checks = [(owner(rank), x) for rank, x in sorted(scalarizer.checks, key=lambda pair: pair[0])]
-    return _Scalarized(outputs, scalarizer.fetched, checks, baked, num_argument_entries)
+        self.outputs = [_output_terms(scalarizer, ids_of(x)) for x in graph.outputs]
+        scalarizer.check_unused_results()
+        owner = _next_output([ranks.get(x, 0) for x in graph.outputs])
+        in_order = sorted(scalarizer.checks, key=lambda pair: pair[0])
+        self._checks = [(owner(rank), check) for rank, check in in_order]
+        return scalarizer.fetched
 
 
 def _output_terms(scalarizer: Scalarizer, output: IdTensor) -> list[Term]:
