@@ -38,8 +38,8 @@ def natively(function, *args, examples=None, rqmc=False):
     builder.rqmc_key = feeds[0][0] if rqmc else None
     lowered = LoweredGraph(graph, builder, (2,), feeds)
     stores = [x.to(True).put("store", OUT, 2 * i) for i, x in enumerate(lowered.outputs[0])]
-    checks = lowered.checks_for([x for output in lowered.outputs for x in output])
-    effects = [check.failed.put("flag", FLAGS, slot) for slot, check in enumerate(checks, 1)]
+    checks = lowered.checks_for(lowered.outputs)
+    effects = [failed.put("flag", FLAGS, slot) for slot, (_, failed) in enumerate(checks, 1)]
     code, constants = assemble({"main": stores + effects}), lowered.constant_pool(graph.constants)
     flags = np.zeros(1 + len(checks))
 
@@ -55,7 +55,7 @@ def natively(function, *args, examples=None, rqmc=False):
     for start in range(0, size, TILE_SIZE):
         frame["start"], frame["first"], frame["count"] = start, start, min(TILE_SIZE, size - start)
         run(code.address("main"), frame.ctypes.data)
-    for check, is_raised in zip(checks, flags[1:], strict=True):
+    for (operation, _), is_raised in zip(checks, flags[1:], strict=True):
         if is_raised:
-            raise check.kind.error(check.kind.description)
+            raise operation.error(operation.description)
     return torch.from_numpy(found[:, :size].T).reshape(size, *result.shape[1:]).to(result.dtype)

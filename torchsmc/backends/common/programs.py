@@ -19,7 +19,7 @@ from ...compiler.trace.filter_steps import StepArguments, StepTrace, layout_of_s
 from ...compiler.trace.graph import Graph
 from ...compiler.trace.time_expressions import TimeExpressions
 from ...compiler.trace.traced_model import CheckKey
-from ...core.accumulator import ErrorSource, InvalidOperation
+from ...core.accumulator import ErrorSource
 from ...core.backend import Task
 from ...tensors.context import model_context
 from ...tensors.pytree import State, find_instances, leaves, replace_instances
@@ -212,16 +212,13 @@ def lower_step(
         check_values: dict[CheckKey, list[Term]],
         keeps_weights: bool,
     ) -> ParticleTerms:
-        checks = lowered.checks_for(find_instances((new, log_ratio, check_values), Term))
         columns = [*(x for leaf in leaves(new) for x in leaf), *extra_columns]
         spare = len(step_builder.ancestor) - len(columns)
         return ParticleTerms(
             new=columns + [step_builder.builder.number(0, True)] * spare,
             log_ratio=step_builder.builder.number(0, False) if keeps_weights else log_ratio[0],
             check_values=[(key, x) for key, (x,) in check_values.items()],
-            checks=[
-                (InvalidOperation(check.method, *check.kind), check.failed) for check in checks
-            ],
+            checks=lowered.checks_for((new, log_ratio, check_values)),
             by_unit=log_ratio,
         )
 

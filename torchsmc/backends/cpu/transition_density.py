@@ -26,7 +26,6 @@ from ...compiler.trace.graph import Graph
 from ...compiler.trace.revalidate import validate_new_graph
 from ...compiler.trace.traced_model import TracedModel
 from ...compiler.trace.validate import trace_and_validate, trace_unchecked
-from ...core.accumulator import InvalidOperation
 from ...core.backend import Parameters, Task
 from ...data.series import Observation, Step
 from ...model.deferred_checks import CheckValues
@@ -156,19 +155,17 @@ class TransitionCompiler:
         ]
         lowered = LoweredGraph(graph, step_builder.builder, lead, sources)
 
-        def checks(outputs: object) -> list[tuple[InvalidOperation, Term]]:
-            found = lowered.checks_for(find_instances(outputs, Term))
-            return [(InvalidOperation(check.method, *check.kind), check.failed) for check in found]
-
         (log_density,), check_values, term = replace_instances(keyed.trace.result, lowered.outputs)
         keyed_checks = [(key, x) for key, (x,) in check_values.items()]
-        density = ParticleTerms([], log_density, keyed_checks, checks((log_density, check_values)))
+        checks = lowered.checks_for((log_density, check_values))
+        density = ParticleTerms([], log_density, keyed_checks, checks)
         if self.all_pairs:
             code = step_builder.assemble_backward_weights(density)
         elif self.additive is None:
             code = step_builder.assemble_chains(density)
         else:
-            summands = ParticleTerms(find_instances(term, Term), log_density, [], checks(term))
+            term_checks = lowered.checks_for(term)
+            summands = ParticleTerms(find_instances(term, Term), log_density, [], term_checks)
             code = step_builder.assemble_paris(density, summands, self.additive.draws)
         return Program(graph.extractor, lowered, code, step_builder.errors, has_lookahead=False)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from ...core.accumulator import InvalidOperation
 from .terms import Term
 
 
@@ -19,13 +20,8 @@ class FailureKind(NamedTuple):
     description: str
 
 
-class Check(NamedTuple):
-    """A term that is nonzero for each particle on which an operation in `method` fails."""
-
-    method: str | None
-    failed: Term
-    kind: FailureKind
-
+Check = tuple[InvalidOperation, Term]
+"""An operation, and a term that is nonzero for each particle on which it fails."""
 
 BAD_INDEX = FailureKind(IndexError, "an index out of range")
 BAD_GATHER_INDEX = FailureKind(RuntimeError, "an index out of range")  # Also for `scatter`.

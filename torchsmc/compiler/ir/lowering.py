@@ -58,13 +58,13 @@ class LoweredGraph:
         self.table = _offset_table(fetched, math.prod(lead[1:]))
         self._must_be_equal = _per_particle_offsets(fetched)
 
-    def checks_for(self, outputs: list[Term]) -> list[Check]:
-        """Return the checks of the operations that lead up to `outputs`, in the model's order.
+    def checks_for(self, outputs: object) -> list[Check]:
+        """Return the checks of the operations that lead up to a pytree of outputs, in order.
 
         A check belongs to the first output that is computed after it, whether or not that output
         depends on the checked operation.
         """
-        given = set(outputs)
+        given = set(find_instances(outputs, Term))
         is_given = [given.issuperset(terms) for terms in self.outputs]
         return list(dict.fromkeys(check for owner, check in self._checks if is_given[owner]))
 

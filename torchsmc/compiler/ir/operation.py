@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.accumulator import InvalidOperation
 from ...tensors.pytree import map_instances
 from ..errors import Unsupported
 from ..trace.graph import Constant, Node, Value
-from .checks import Check, FailureKind
+from .checks import FailureKind
 from .cost_model import full_name
 from .dtypes import as_stored, converter
 from .scalarize import IdTensor, MixesParticles, OpResults, RowFunction, Scalarizer, needs_float64
@@ -157,7 +158,8 @@ class Operation:
 
     def fail_if(self, condition: Term, kind: FailureKind) -> None:
         """Make the program report a failure for any particle on which `condition` holds."""
-        self.scalarizer.checks.append((self.rank, Check(self.node.method, condition, kind)))
+        check = InvalidOperation(self.node.method, *kind), condition
+        self.scalarizer.checks.append((self.rank, check))
 
     def _results(
         self, table: np.ndarray, width: int, make: RowFunction, is_random: bool, can_fail: bool

@@ -9,10 +9,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...core.accumulator import ErrorSource, InvalidOperation
+from ...core.accumulator import ErrorSource
 from ...distributions.validation import BOUND_TOLERANCE, RangeCheck
 from ..trace.traced_model import CheckKey
 from . import step_layout
+from .checks import Check
 from .segments import FLAGS, NEW, OLD, PARTIALS, SCALARS, SCRATCH, TABLE, WORK
 from .terms import Term, TermBuilder
 
@@ -36,7 +37,7 @@ class ParticleTerms(NamedTuple):
     new: Sequence[Term]
     log_ratio: Term
     check_values: Sequence[tuple[CheckKey, Term]]
-    checks: Sequence[tuple[InvalidOperation, Term]]
+    checks: Sequence[Check]
     by_unit: Sequence[Term] = ()
 
 
