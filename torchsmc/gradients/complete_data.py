@@ -77,12 +77,7 @@ class _UncheckedModel(BoundModel):
         return
 
     def watch_ranges(
-        self,
-        method: str,
-        distributions: Iterable[object],
-        shape: Size,
-        event: tuple[int, ...] = (),
-        drawn: bool = True,
+        self, method: str, distributions: Iterable[object], shape: Size, drawn: bool = True
     ) -> None:
         return
 

@@ -18,7 +18,7 @@ from ..smoothing.paths import draw_paths_and_indices
 from ..tensors.context import model_context
 from ..tensors.func_transforms import has_nonzero, outside_transforms
 from ..tensors.particles import tree_where
-from ..tensors.pytree import State, tree_map
+from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import preserve_rng_state, rng_state_bytes
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings
@@ -37,17 +37,13 @@ class SmoothedPaths(NamedTuple):
 
     Attributes:
         history: The run from which the paths were drawn.
-        paths: `(T, M, *batch, *event)`.
         indices: The particle index of each path at each step, `(T, M, *batch)`.
-        terms: The parts of `log_joint`, by method name.
         log_joint: log p(x, y) of each path, `(M, *batch)`. It is 0 for a batch element whose
             weights are all zero.
     """
 
     history: History
-    paths: State
     indices: Tensor
-    terms: dict[str, CompleteDataTerms]
     log_joint: Tensor
 
     def estimate(self) -> Tensor:
@@ -90,7 +86,7 @@ def draw_smoothed_paths(run: Run, history: History, size: int) -> SmoothedPaths 
     log_joint = sum(others, first).where(history.has_weight, 0.0)
     if has_values(log_joint) and has_nonzero(~log_joint.detach().amax(0).isfinite()):
         return {Property.TRANSITION_DENSITY: "that of the paths is not finite"}
-    return _findings_in_terms(terms) or SmoothedPaths(history, paths, indices, terms, log_joint)
+    return _findings_in_terms(terms) or SmoothedPaths(history, indices, log_joint)
 
 
 def _findings_in_terms(terms: dict[str, CompleteDataTerms]) -> Findings:

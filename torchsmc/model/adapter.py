@@ -89,14 +89,12 @@ class BoundModel(DeferredChecks):
                 return self._call_method("initial", None, given, step)
         return self.distribution("transition", x, as_moving(step))
 
-    def propagate(
-        self, x: State | None, step: Step, shape: tuple[int, ...], specs: Any = None
-    ) -> State:
+    def propagate(self, x: State | None, step: Step, shape: tuple[int, ...]) -> State:
         """Draw from `prior`, as `MethodOutput.draw` does. A resting unit keeps its state."""
         if x is None or (resting := resting_units(step)) is None:
-            return self.prior(x, step).draw(shape, specs)
+            return self.prior(x, step).draw(shape)
         with self.checks_only_where(~resting):
-            return tree_where(~resting.expand(shape), self.prior(x, step).draw(shape, specs), x)
+            return tree_where(~resting.expand(shape), self.prior(x, step).draw(shape), x)
 
     @contextmanager
     def checks_only_where(self, mask: Tensor) -> Iterator[None]:

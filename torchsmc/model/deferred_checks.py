@@ -64,17 +64,12 @@ class DeferredChecks:
         return has_values(torch.empty(0)) and not torch.jit.is_tracing()
 
     def watch_ranges(
-        self,
-        method: str,
-        distributions: Iterable[object],
-        shape: Size,
-        event: tuple[int, ...] = (),
-        drawn: bool = True,
+        self, method: str, distributions: Iterable[object], shape: Size, drawn: bool = True
     ) -> None:
         """Register range checks of the parameters of `distributions`, for particles of `shape`."""
         for bound in parameter_bounds(distributions, drawn):
             if not (self.may_look and bound.is_satisfied()):
-                self.watch_limit(method, bound, shape[: len(shape) - len(event)])
+                self.watch_limit(method, bound, shape)
 
     def watch_limit(self, method: str, bound: ParameterBound, leading_shape: Size) -> None:
         """Register the check of one bound of one parameter."""

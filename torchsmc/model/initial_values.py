@@ -7,9 +7,10 @@ the two kinds apart.
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from torch import Size, Tensor
+from torch.nn import Module
 
 from ..data.step import Step
 from ..distributions.density_terms import PointMass
@@ -20,19 +21,11 @@ from .analysis.site_discovery import dummy_value
 from .initial_call import call_initial
 from .sites.handler import SampleStatement, SiteHandler
 
-
-class HasInitial(Protocol):
-    """The part of a model that this module uses."""
-
-    def initial(self) -> object:
-        """Return a distribution, a tensor or a dict of them."""
-
-
-M = TypeVar("M", bound=HasInitial)
+M = TypeVar("M", bound=Module)
 
 
 def find_batched_initial_values(
-    model_at: Callable[[Tensor], HasInitial], point: Tensor, step: Step
+    model_at: Callable[[Tensor], Module], point: Tensor, step: Step
 ) -> dict[str | None, int]:
     """Find the tensors in `initial()` that gain dimensions when the parameters are a batch.
 
@@ -64,7 +57,7 @@ def readings_as_batches(model: M, step: Step) -> Iterator[M]:
         yield with_initial_event_dims(model, {k: len(x) - len(batch) for k, x in batched.items()})
 
 
-def _deterministic_parts(model: HasInitial, step: Step) -> dict[str | None, Tensor]:
+def _deterministic_parts(model: Module, step: Step) -> dict[str | None, Tensor]:
     """Return the tensors in `initial()` that depend on no site."""
     tracker = DependencyTracker()
 

@@ -117,12 +117,10 @@ def find_instances(tree: object, kind: type | UnionType = Tensor) -> list[Any]:
     return found[::-1]
 
 
-def replace_instances(
-    tree: object, replacements: Iterable[object], kind: type | UnionType = Tensor
-) -> Any:
-    """Return `tree` with its instances of `kind` replaced, in order."""
+def replace_instances(tree: object, replacements: Iterable[object]) -> Any:
+    """Return `tree` with its tensors replaced, in order."""
     supply = iter(replacements)
-    return map_instances(lambda _: next(supply), tree, kind)
+    return map_instances(lambda _: next(supply), tree)
 
 
 def describe_tree(tree: object) -> str:
