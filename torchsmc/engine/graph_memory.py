@@ -61,8 +61,7 @@ def _saved_bytes(task: Task, steps: int) -> int:
     with (
         model_context(signature.dtype, signature.device),
         use_stream(new_stream(0, "probe"), signature.device),
-        capture_warnings(UserWarning),
-        capture_warnings(DegeneracyWarning),
+        capture_warnings(UserWarning, DegeneracyWarning),
         torch.autograd.graph.saved_tensors_hooks(record, lambda saved: saved),
     ):
         backend = EagerBackend(task)

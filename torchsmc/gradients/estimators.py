@@ -1,7 +1,5 @@
 """The log-likelihood estimate, with the gradient estimator that `gradient=` selects."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Literal, get_args
@@ -72,6 +70,7 @@ _PATHWISE_NEEDS = declare(
 )
 declare(Needs("gradient='variational'"))
 
+_REPEATED = (DegeneracyWarning, UserWarning)  # A second run would only repeat these warnings.
 _DENSITIES = (Property.TRANSITION_DENSITY, Property.TRANSITION_DRAWS_NOTHING)
 
 _MIN_PARTICLES_WITHOUT_PILOT = 100
@@ -117,7 +116,7 @@ def estimate(run: Run, gradient: Gradient, seed: int | None, size: int | None = 
         signature = replace(run.signature, differentiable=True)
         model = bind_model(run.model.model, signature, run.model.columns, run.strict)
         run = replace(run, model=model, known=None, store=None)
-        with _suppress_repeated_warnings():
+        with capture_warnings(*_REPEATED):
             return _auto(run, seed, size or num_paths(run.config.size, len(run.series)))
     if torch.jit.is_tracing():
         return _for_jit_trace(run, gradient, seed)
@@ -257,7 +256,7 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
         if isinstance(sample, SmoothedPaths):
             return sample.estimate()
         warn_of_lost_gradients(run)
-        with _suppress_repeated_warnings():
+        with capture_warnings(*_REPEATED):
             return _pathwise(run, seed)
     history = History(run, seed, differentiable=True)
     estimates = _both_estimates(run, history, size)
@@ -265,7 +264,7 @@ def _auto(run: Run, seed: int | None, size: int) -> Tensor:
         warn_of_lost_gradients(run)
         return watch_for_explosion(history.state.log_likelihood, len(run.series))
     if known is None:
-        with _suppress_repeated_warnings():
+        with capture_warnings(*_REPEATED):
             estimates = _with_pilot(estimates, run, history, ~seed, size)
     return combine(estimates, kept, uses_kept=known is not None)
 
@@ -345,13 +344,6 @@ def _both_estimates(run: Run, history: History, size: int) -> Estimates | None:
 def _family_groups(history: History) -> Tensor:
     assert history.differentiable_log_weights is not None
     return family_groups(history.differentiable_log_weights, history.ancestors)
-
-
-@contextmanager
-def _suppress_repeated_warnings() -> Iterator[None]:
-    """Suppress the warnings of a second run, which the first run has already given."""
-    with capture_warnings(DegeneracyWarning), capture_warnings(UserWarning):
-        yield
 
 
 def _smoothed_paths(run: Run, seed: int | None, size: int) -> SmoothedPaths | Findings:

@@ -28,7 +28,7 @@ def bound_with_proposal_scores(run: Run, seed: int | None) -> Tensor:
     total = state.log_likelihood
     if not scores:
         return total
-    with outside_transforms(), capture_warnings(DegeneracyWarning), capture_warnings(UserWarning):
+    with outside_transforms(), capture_warnings(DegeneracyWarning, UserWarning):
         baseline = run.finish(~seed, ess_only)[1]["increment"]
     excess = (reports["increment"].detach() - baseline).nan_to_num(0.0, 0.0, 0.0)
     later_excess = excess.flip(0).cumsum(0).flip(0)

@@ -18,9 +18,8 @@ _LIBRARY_PATHS = (
     str(Path(torch.__file__).parent) + os.sep,
     contextmanager.__code__.co_filename,
 )
-_CAPTURES: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
-    "captures", default=()
-)
+_Capture = tuple[tuple[type[Warning], ...], list[str]]
+_CAPTURES: ContextVar[tuple[_Capture, ...]] = ContextVar("captures", default=())
 
 
 class WarningLog(set[Hashable]):
@@ -45,8 +44,8 @@ def warning_log_of(owner: object) -> WarningLog:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning, attributed to the first caller outside torchsmc and PyTorch."""
-    for captured_category, messages in _CAPTURES.get():
-        if category is captured_category:
+    for categories, messages in _CAPTURES.get():
+        if category in categories:
             messages.append(message)
             return
     frame, level = sys._getframe(), 1
@@ -56,14 +55,14 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextmanager
-def capture_warnings(category: type[Warning]) -> Iterator[list[str]]:
-    """Collect the messages that `warn` is given in this category, instead of issuing them.
+def capture_warnings(*categories: type[Warning]) -> Iterator[list[str]]:
+    """Collect the messages that `warn` is given in these categories, instead of issuing them.
 
     Unlike `warnings.catch_warnings`, this does not affect other threads, and does not reset
     Python's record of the warnings that it has shown.
     """
     messages: list[str] = []
-    token = _CAPTURES.set(((category, messages), *_CAPTURES.get()))
+    token = _CAPTURES.set(((categories, messages), *_CAPTURES.get()))
     try:
         yield messages
     finally:
