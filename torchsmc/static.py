@@ -12,14 +12,13 @@ from .distributions.densities import log_density as density_of
 from .distributions.families import is_distribution
 from .distributions.sampling import draw
 from .errors import DegeneracyWarning, ModelError
-from .resampling.base import Generation, Move, Resampler
+from .resampling.base import Move, Resampler
 from .resampling.names import as_resampler
 from .resampling.selector import selector_of
 from .results.sample import WeightedSample
 from .tensors.checks import check_count, check_memory
 from .tensors.context import model_context
 from .tensors.func_transforms import check_not_vmapped
-from .tensors.particles import identity_ancestors
 from .tensors.pytree import State, UserState, iter_tensors, leaves, tree_map
 from .tensors.ranks import broadcast_stream
 from .tensors.rng_streams import new_stream, use_stream
@@ -125,8 +124,3 @@ class _StaticMove(Move):
         log_ratios = target - sum(leaves(tree_map(density_of, self.proposal, x)))
         self.largest = self.largest.maximum(log_ratios.amax())
         return x, log_ratios
-
-    def without_resampling(self, log_weights: Tensor) -> Generation:
-        ancestors = identity_ancestors(log_weights)
-        particles, log_ratios = self(ancestors)
-        return particles, log_weights + log_ratios, ancestors

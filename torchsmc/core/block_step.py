@@ -13,10 +13,10 @@ from torch import Size, Tensor
 from ..data.partition import BlockPartition
 from ..data.signature import ModelSignature
 from ..model.locality import check_locality
-from ..resampling.base import ALWAYS, Generation
+from ..resampling.base import ALWAYS, Move
 from ..resampling.classical import ClassicalSelector, draw_ancestors
 from ..resampling.schemes import systematic
-from ..tensors.particles import gather_particles, identity_ancestors
+from ..tensors.particles import gather_particles
 from ..tensors.pytree import State, tree_map
 from ..tensors.shapes import unbroadcast
 from ..tensors.weights import NEG_INF, effective_sample_size, gradient_only, normalise
@@ -99,6 +99,7 @@ class _BlockMove(FilterMove):
     """
 
     in_blocks = True
+    without_resampling = Move.without_resampling  # That of `FilterMove` would not split the state.
 
     @property
     def blocks(self) -> BlockPartition:
@@ -123,11 +124,6 @@ class _BlockMove(FilterMove):
             x = tree_map(lambda leaf: leaf.unflatten(0, ancestors.shape[:lead]), x)
         new, log_ratios = self.move_whole_states(x, shape)
         return tree_map(lambda x: self.blocks.split(x).movedim(-2, len(shape)), new), log_ratios
-
-    def without_resampling(self, log_weights: Tensor) -> Generation:
-        ancestors = identity_ancestors(log_weights)
-        parts, log_ratios = self(ancestors)
-        return parts, log_weights + log_ratios, ancestors
 
     def report_lost_track(self, evidence: Tensor) -> None:
         super().report_lost_track(evidence.amax(-1))

@@ -196,11 +196,6 @@ class _IslandMove(Move):
     def report_lost_track(self, evidence: Tensor) -> None:
         self.move.report_lost_track(evidence.amin(0))
 
-    def without_resampling(self, log_weights: Tensor) -> Generation:
-        ancestors = identity_ancestors(log_weights)
-        particles, log_ratios = self(ancestors)
-        return particles, log_weights + log_ratios, ancestors
-
     def run_chunk(self, work: Callable[..., T], log_weights: Tensor, *options: object) -> T:
         return self.move.run_chunk(_on_islands, log_weights, work, options, self.size, self.own)
 

@@ -10,7 +10,7 @@ from pyro.infer import smcfilter
 from torch import Tensor
 
 from ..errors import ModelError
-from ..resampling.base import Generation, Move
+from ..resampling.base import Move
 from ..tensors.checks import check_memory
 from ..tensors.particles import gather_particles
 
@@ -92,6 +92,3 @@ class SingleCallMove(Move):
 
     def report_lost_track(self, evidence: Tensor) -> None:
         self.lost = bool(evidence > 0)
-
-    def without_resampling(self, log_weights: Tensor) -> Generation:
-        raise NotImplementedError

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from ..tensors.particles import identity_ancestors
 from ..tensors.pytree import UserState
 from ..tensors.ranks import run_sharded
 from ..tensors.weights import effective_sample_size
@@ -38,9 +39,11 @@ class Move(ABC):
     def __call__(self, ancestors: Tensor) -> tuple[UserState, Tensor]:
         """Return a new particle for each entry of `ancestors`, and its incremental log weight."""
 
-    @abstractmethod
     def without_resampling(self, log_weights: Tensor) -> Generation:
         """Move each particle once, and multiply its weight by the incremental weight."""
+        ancestors = identity_ancestors(log_weights)
+        particles, log_ratios = self(ancestors)
+        return particles, log_weights + log_ratios, ancestors
 
     @property
     def may_look(self) -> bool:
