@@ -27,16 +27,17 @@ class ResamplingSettings(NamedTuple):
 
     Attributes:
         threshold: A step resamples if the ESS is below this fraction of the particles.
+        threshold_between: The same for a sub-step.
+        group_size: The number of rows that recycle each other's candidates.
         candidates: The number of candidates in a row of independent resampling.
         draws_ancestors: Whether candidates have random ancestors, and not one ancestor each.
-        group_size: The number of rows that recycle each other's candidates.
     """
 
     threshold: float
-    candidates: int
-    draws_ancestors: bool
-    group_size: int
     threshold_between: float
+    group_size: int
+    candidates: int = 1
+    draws_ancestors: bool = False
 
 
 def kernel_scheme(config: FilterConfig) -> int:
@@ -96,22 +97,11 @@ def resampling_settings(
     threshold = config.policy.threshold
     between = selector.policy_between(config.policy).threshold
     if kernel_config.scheme != step_layout.INDEPENDENT:
-        return ResamplingSettings(
-            threshold,
-            candidates=1,
-            draws_ancestors=False,
-            group_size=size,
-            threshold_between=between,
-        )
+        return ResamplingSettings(threshold, between, size)
     assert isinstance(selector, IndependentSelector)
     group_size = size
     if kernel_config.weighted:
         width = signature.width * config.recipe.draws
         group_size = selector.rows_per_chunk((size, *signature.batch), width, size)
-    return ResamplingSettings(
-        threshold,
-        candidates=selector.num_candidates or size,
-        draws_ancestors=bool(selector.num_candidates),
-        group_size=group_size,
-        threshold_between=between,
-    )
+    drawn = selector.num_candidates
+    return ResamplingSettings(threshold, between, group_size, drawn or size, bool(drawn))
