@@ -105,4 +105,5 @@ def test_torch_func_gives_the_gradient_of_autograd():
     phi = torch.tensor(0.8, device=DEVICE, requires_grad=True)
     (expected,) = torch.autograd.grad(total(phi), phi)
     torch.testing.assert_close(torch.func.grad(total)(phi.detach()), expected)
-    torch.testing.assert_close(torch.func.jacfwd(total, randomness="same")(phi.detach()), expected)
+    forward = torch.func.jacfwd(total, randomness="same")(phi.detach())
+    torch.testing.assert_close(forward.float(), expected)

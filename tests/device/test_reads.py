@@ -1,5 +1,7 @@
 """No loop over time reads the device, and no method needs float64 on it."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -25,9 +27,13 @@ def test_a_longer_series_takes_no_more_reads(name):
 
 def test_smc2_reads_once_for_a_stretch_that_grows_with_the_series():
     """It must read to decide when to rejuvenate."""
-    longer, shorter = (reads_of(lambda y: tasks.smc2(y, ess_threshold=0), n) for n in (39, 17))
+    longer, shorter = (reads_of(partial(tasks.smc2, ess_threshold=0), n) for n in (39, 17))
     assert longer.total() - shorter.total() <= 6
-    assert reads_of(tasks.TASKS["smc2"], 6).total() > shorter.total()
+
+
+def test_each_rejuvenation_of_smc2_reads():
+    always, never = (reads_of(partial(tasks.smc2, ess_threshold=x), 3) for x in (1, 0))
+    assert always.total() > never.total()
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "multinomial", "residual", "branching"])
