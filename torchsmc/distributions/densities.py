@@ -19,9 +19,10 @@ from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
+from ..tensors.pyro_compat import mask_of
 from ..tensors.pytree import requires_grad
 from ..tensors.shapes import unbroadcast
-from ..tensors.torch_compat import given_probs, mask_of
+from ..tensors.torch_compat import given_probs
 from ..tensors.weights import NEG_INF, log_sum
 from . import counts
 from .counts import safe_log

@@ -18,7 +18,7 @@ from torch.distributions import (
     Normal,
 )
 
-from ..tensors.torch_compat import mask_of
+from ..tensors.pyro_compat import mask_of
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs

@@ -153,9 +153,15 @@ class ParameterSpace:
 
 
 class PosteriorSpace(ParameterSpace):
-    """A space that draws from a posterior sample. Its points are untransformed parameters."""
+    """A space that draws from a posterior sample. Its points are untransformed parameters.
 
-    def __init__(self, sample: WeightedSample) -> None:
+    If the data are on an accelerator, the sample follows them there.
+    """
+
+    def __init__(self, sample: WeightedSample, data_device: torch.device | None = None) -> None:
+        if data_device is not None and data_device.type != "cpu":
+            particles = {name: x.to(data_device) for name, x in sample.particles.items()}
+            sample = WeightedSample(particles, sample.log_weights.to(data_device))
         self.packing = Packing({name: x[0] for name, x in sample.particles.items()})
         self.device = sample.log_weights.device
         self._sample = sample

@@ -30,6 +30,7 @@ from .final_checks import find_failure_at
 from .if2.profile import Profile
 from .if2.search import Fit
 from .parameter_space import PosteriorSpace
+from .priors import device_of_data
 from .problem import Build, Problem, sampler_context
 from .replicates import problem_after, replicate
 from .results import Chains, SMC2Result
@@ -70,7 +71,7 @@ def forecast(
             of size `num_samples` gives each sample inputs of its own.
         seed: As for `ParticleFilter.run`.
     """
-    space = _posterior_space(posterior)
+    space = _posterior_space(posterior, device_of_data(y, inputs))
     if start is not None:
         whole = Branch(y, inputs, num_steps, times, future_inputs)
         y, inputs, num_steps, times, future_inputs = branch_at(start, whole)
@@ -125,7 +126,7 @@ def smooth(
     transition density, and loses nothing when each filter gives a single path. The result's
     `log_likelihood` is the mean over the filters.
     """
-    space = _posterior_space(posterior)
+    space = _posterior_space(posterior, device_of_data(y, inputs))
     with sampler_context(space, seed, "posterior smoothing"):
         problem = problem_after(posterior, space, build, y, inputs)
         size = check_count("num_paths", num_paths)
@@ -169,7 +170,7 @@ def posterior_predictive(
         `(num_samples, T, *batch, *obs_event)`, or a dict of such tensors. Past a unit's end they
         are NaN, unless they are integers.
     """
-    space = _posterior_space(posterior)
+    space = _posterior_space(posterior, device_of_data(y, inputs))
     with sampler_context(space, seed, "posterior predictive"):
         problem = problem_after(posterior, space, build, y, inputs)
         size = check_count("num_samples", num_samples)
@@ -201,10 +202,10 @@ def _room_for_scenarios(tensors: StateT, after: int, count: int) -> StateT:
     return tree_map(lambda x: x[(*[slice(None)] * (after + 1), *[None] * count)], tensors)
 
 
-def _posterior_space(fit: object) -> PosteriorSpace:
+def _posterior_space(fit: object, device: torch.device) -> PosteriorSpace:
     """Return the posterior of a sampler's result, or a point mass at a maximum likelihood."""
     if isinstance(fit, SMC2Result):
-        return PosteriorSpace(fit.posterior)
+        return PosteriorSpace(fit.posterior, device)
     if isinstance(fit, Chains):
         samples = tree_map(lambda x: x.flatten(0, 1), fit.samples)
     elif isinstance(fit, Fit | Profile):
@@ -217,7 +218,7 @@ def _posterior_space(fit: object) -> PosteriorSpace:
     first = leaves(samples)[0]
     if not len(first):
         raise ValueError("these chains have no draws yet; continue them with resume=")
-    return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))))
+    return PosteriorSpace(WeightedSample(samples, first.new_zeros(len(first))), device)
 
 
 def _surviving_indices(problem: Problem, points: Tensor, log_likelihoods: Tensor) -> Tensor:

@@ -12,12 +12,13 @@ from itertools import islice
 from types import FrameType
 
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK, Message
+from pyro.poutine.runtime import Message
 from pyro.poutine.trace_messenger import TraceMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..tensors.pyro_compat import handler_stack, is_guessing_plate_nesting
 from ..tensors.warn import warn
 from .freeze_module import tensor_attributes
 
@@ -61,13 +62,11 @@ def may_be_in_a_program() -> bool:
 
 def svi_saw_no_parameter() -> bool:
     """Return whether an SVI step is running whose model and guide have read no parameter."""
-    is_guessing_nesting = any(
-        frame.f_code.co_name == "_guess_max_plate_nesting" for frame in frames()
-    )
+    is_guessing_nesting = any(map(is_guessing_plate_nesting, frames()))
     # Pyro's run to guess the plate nesting hides the statements, as does any other handler.
-    if is_guessing_nesting or len(_PYRO_STACK) != 1:
+    if is_guessing_nesting or len(handler_stack()) != 1:
         return False
-    capture = _PYRO_STACK[0]
+    capture = handler_stack()[0]
     return isinstance(capture, TraceMessenger) and capture.param_only and not capture.trace.nodes
 
 

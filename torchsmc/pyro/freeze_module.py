@@ -1,11 +1,12 @@
-"""Freezes the attributes of a `PyroModule`. Only this module uses that class's private names."""
+"""Freezes the attributes of a `PyroModule`."""
 
-from contextlib import nullcontext
 from typing import TypeVar
 
 import pyro
 from pyro.nn import PyroModule
 from torch import Tensor, nn
+
+from ..tensors.pyro_compat import lazy_attributes, sampling_once
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -24,10 +25,10 @@ def freeze_module(module: Module) -> Module:
         return module
     copy = object.__new__(type(module))
     fields = vars(module)
-    with fields.get("_pyro_context") or nullcontext():  # Within it a name is sampled only once.
+    with sampling_once(module):
         for name in fields["_modules"]:
             getattr(module, name)
-        lazy = [*fields.get("_pyro_samples", ()), *fields.get("_pyro_params", ())]
+        lazy = lazy_attributes(module)
         lazy += [name for name in fields["_parameters"] if not name.endswith("_unconstrained")]
         lazy += _declared_on_class(type(module))
         values = {name: getattr(module, name) for name in lazy}

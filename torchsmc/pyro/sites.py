@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from ..distributions.densities import log_density
 from ..tensors.context import set_validation
-from ..tensors.torch_compat import mask_of
+from ..tensors.pyro_compat import mask_of
 
 
 class TraceSite(TypedDict):

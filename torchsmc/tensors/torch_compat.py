@@ -98,13 +98,6 @@ def given_probs(distribution: object) -> Tensor | None:
     return probs if getattr(distribution, "_param", probs) is probs else None
 
 
-def mask_of(distribution: object) -> Tensor | bool | None:
-    """Return the mask of Pyro's `MaskedDistribution`, or None for any other distribution."""
-    if type(distribution).__name__ != "MaskedDistribution":
-        return None
-    return getattr(distribution, "_mask", None)
-
-
 class _RecordingFlag:
     """A descriptor that replaces `Distribution._validate_args` and records who reads it.
 

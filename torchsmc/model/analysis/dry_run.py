@@ -23,11 +23,12 @@ from ...distributions.supports import move_into_support, support_of
 from ...distributions.validation import fail_validation_only_on_bounds
 from ...errors import ModelError
 from ...tensors.context import set_validation
+from ...tensors.pyro_compat import is_pyro_imported
 from ...tensors.pytree import State, UserState, leaves, tree_map
 from ...tensors.torch_compat import collect_distributions, has_values
 from ..initial_call import call_initial
 from ..sites.execution import Execution
-from ..sites.handler import SampleStatement, SiteHandler, is_pyro_imported
+from ..sites.handler import SampleStatement, SiteHandler
 from ..sites.late_sites import draw_late_site
 from .passes import captured_tensors, check_common_mistakes, needs_nan_guard
 from .pyro_programs import (

@@ -1,13 +1,7 @@
-"""The Pyro handler that intercepts a method's sites and plates, and hides them from its caller.
-
-This module uses Pyro's private stacks. It never imports Pyro: a model that has sites has already
-done so.
-"""
+"""The Pyro handler that intercepts a method's sites and plates, and hides them from its caller."""
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
-from types import FrameType
 from typing import NamedTuple, Protocol, TypedDict
 
 import torch
@@ -17,10 +11,16 @@ from torch.distributions import Distribution
 from ...distributions.density_terms import Potential
 from ...distributions.families import is_distribution
 from ...errors import ModelError
+from ...tensors.pyro_compat import (
+    draws_plate_indices,
+    find_caller,
+    handler_stack,
+    is_pyro_imported,
+    mask_of,
+    restart_plate_dims,
+)
 from ...tensors.shapes import broadcast_shapes
-from ...tensors.torch_compat import mask_of
 
-_RUNTIME = "pyro.poutine.runtime"
 _INTERCEPTED_TYPES = ("sample", "subsample", "inspect")
 _NAME_BLIND_HANDLERS = ("plate", "MaskMessenger", "ScaleMessenger", "InferConfigMessenger")
 
@@ -30,11 +30,6 @@ class _Plate(Protocol):
     dim: int | None
     size: int
     full_size: int | None
-
-
-class _Allocator(Protocol):
-    _stack: list[str | None]
-    allocate: Callable[[str, int | None], int]
 
 
 class _Message(TypedDict):
@@ -74,14 +69,9 @@ class SampleStatement(NamedTuple):
     is_imputed: bool
 
 
-def is_pyro_imported() -> bool:
-    """Return whether Pyro has been imported. If not, no method can have a site."""
-    return _RUNTIME in sys.modules
-
-
 def are_site_names_unread() -> bool:
     """Return whether a site's name would reach one of our handlers, unread by any other."""
-    for handler in reversed(sys.modules[_RUNTIME]._PYRO_STACK):
+    for handler in reversed(handler_stack()):
         if type(handler).__name__ not in _NAME_BLIND_HANDLERS:
             return getattr(handler, "ignores_site_names", False)
     return False
@@ -94,33 +84,24 @@ class SiteHandler:
     `PyroSample` attributes of modules still reach the outer handlers.
     """
 
-    __slots__ = ("_handle_site", "_outer", "_runtime")
+    __slots__ = ("_handle_site", "_restore_plates", "_stack")
     ignores_site_names = True
 
     def __init__(self, handle_site: Callable[[SampleStatement], Tensor | None]) -> None:
         self._handle_site = handle_site
-        self._runtime = sys.modules.get(_RUNTIME)
-        self._outer: dict[str, object] | None = None
+        self._stack = handler_stack() if is_pyro_imported() else None
+        self._restore_plates: Callable[[], None] | None = None
 
     def __enter__(self) -> None:
-        if self._runtime is None:
-            return
-        self._runtime._PYRO_STACK.append(self)
-        allocator: _Allocator = self._runtime._DIM_ALLOCATOR
-        if allocator._stack:  # The method's plates count their dimensions from -1 again.
-            self._outer = dict(vars(allocator))
-            allocator.allocate = partial(_allocate, allocator, allocator._stack)
-            allocator._stack = []
+        if self._stack is not None:
+            self._stack.append(self)
+            self._restore_plates = restart_plate_dims()
 
     def __exit__(self, *_: object) -> None:
-        if self._runtime is None:
-            return
-        stack = self._runtime._PYRO_STACK
-        del stack[stack.index(self) :]
-        if self._outer is not None:
-            fields = vars(self._runtime._DIM_ALLOCATOR)
-            fields.clear()
-            fields.update(self._outer)
+        if self._stack is not None:
+            del self._stack[self._stack.index(self) :]
+        if self._restore_plates is not None:
+            self._restore_plates()
 
     def _process_message(self, message: _Message) -> None:
         if message["type"] not in _INTERCEPTED_TYPES:
@@ -141,34 +122,12 @@ class SiteHandler:
         pass
 
 
-def _allocate(allocator: _Allocator, outer: list[str | None], name: str, dim: int | None) -> int:
-    """Allocate the dimension of a model's plate. Raise if it collides with an outer plate."""
-    holder = outer[-1 - dim] if dim is not None and 0 < -dim <= len(outer) else None
-    if name in outer or holder is not None:
-        how = "has that name too" if name in outer else f"holds dim={dim} for {holder!r}"
-        advice = "Rename one of them." if name in outer else "Leave dim= out of the model's plate."
-        raise ModelError(
-            f"the model's plate {name!r} collides with a plate of the Pyro program around it, "
-            f"which {how}. {advice}"
-        )
-    return type(allocator).allocate(allocator, name, dim)  # type: ignore[arg-type, call-arg]
-
-
-def find_caller(frame: FrameType) -> tuple[FrameType, bool]:
-    """Return the nearest frame outside Pyro's primitives, and whether it passed `obs_mask=`."""
-    has_obs_mask = False
-    while frame.f_back and frame.f_globals.get("__name__") in (_RUNTIME, "pyro.primitives"):
-        has_obs_mask |= frame.f_code.co_name == "_masked_observe"
-        frame = frame.f_back
-    return frame, has_obs_mask
-
-
 def _is_density_term(message: _Message) -> bool:
     """Return whether a sample message is a term of the model's density.
 
     The indices of a plate are not, nor `pyro.deterministic`, nor a value that a handler has set.
     """
-    if type(message["fn"]).__name__ == "_Subsample":
+    if draws_plate_indices(message["fn"]):
         return False
     if not message["is_observed"]:
         return message["value"] is None

@@ -8,8 +8,8 @@ from ...data.site_spec import SiteSpec
 from ...distributions.densities import has_marginals, log_density
 from ...distributions.density_terms import DensityTerm, Potential
 from ...distributions.families import unwrap, wrapped_by
+from ...tensors.pyro_compat import mask_of
 from ...tensors.shapes import broadcast_shapes
-from ...tensors.torch_compat import mask_of
 from .handler import SampleStatement
 
 

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from ...compiler.trace.tracer import unrecorded
 from ...distributions.masked_draws import MaskedDraws
+from ...tensors.pyro_compat import is_deterministic
 from ...tensors.shapes import broadcast_shapes
 from ..sites import masks_of
 from .errors import refusal
@@ -64,7 +65,7 @@ def record_site(
 def _kind(msg: Any) -> Any:
     if msg["value"] is None:
         return "latent"
-    if msg["infer"].get("_deterministic"):
+    if is_deterministic(msg):
         return "deterministic"
     return "factor" if isinstance(msg["fn"], Unit) else "observed"
 

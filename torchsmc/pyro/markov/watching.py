@@ -12,16 +12,15 @@ import torch
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...compiler.trace.symbolic_numbers import TracedNumber
 from ...compiler.trace.tracer import patch_math, unrecorded
-from ...model.sites.handler import find_caller
 from ...tensors.context import set_validation
 from ...tensors.global_lock import override_global
+from ...tensors.pyro_compat import find_caller, handler_stack, is_deterministic
 from ...tensors.pytree import find_instances, iter_tensors
 from .errors import refusal
 from .nodes import without_digits
@@ -115,19 +114,19 @@ class Watcher(Messenger):
     @contextmanager
     def unwatched(self) -> Iterator[None]:
         """Enter a block whose sites meet, of the program's own handlers, only the plates."""
-        with only_plates(_PYRO_STACK.index(self)), self._calls.suspended():
+        with only_plates(handler_stack().index(self)), self._calls.suspended():
             yield
 
     def own_plates(self) -> set[str]:
         """Return the names of the program's plates that are open."""
-        handlers = _PYRO_STACK[_PYRO_STACK.index(self) :]
+        handlers = handler_stack()[handler_stack().index(self) :]
         return {x.name for x in handlers if isinstance(x, IndepMessenger)}
 
     def _open(self, frame: FrameType, plates: set[str]) -> Recording:
         """Return the recording of the loop that begins here, inside these plates of the program."""
         inner = self.own_plates() - plates
         around: list[Any] = [
-            x for x in _PYRO_STACK if isinstance(x, IndepMessenger) and x.name not in inner
+            x for x in handler_stack() if isinstance(x, IndepMessenger) and x.name not in inner
         ]
         sizes = {x: getattr(x, "subsample_size", x.size) for x in around}
         by_dim = {x.dim: size for x, size in sizes.items() if x.dim is not None}
@@ -143,7 +142,7 @@ class Watcher(Messenger):
 
     def _iterate(self, markov: Any, frame: FrameType, is_wrapped: bool) -> Iterator[object]:
         is_inner = self._loop is not None and self._loop.has_started  # It is part of the step.
-        if is_inner or self not in _PYRO_STACK:
+        if is_inner or self not in handler_stack():
             yield from _ITERATE(markov)
             return
         items = markov._iterable
@@ -238,7 +237,7 @@ class Watcher(Messenger):
         """Raise if a site outside the loops depends on one. Hide it if it only reports a value."""
         if not any(id(x) in self._from_loops for x in _tensors_of(msg)):
             self._require_no_read(f"the site {msg['name']!r}")
-        elif msg["infer"].get("_deterministic"):
+        elif is_deterministic(msg):
             msg["stop"] = True
         else:
             raise refusal(
@@ -294,12 +293,12 @@ class _Calls(TorchFunctionMode):
 @contextmanager
 def only_plates(start: int) -> Iterator[None]:
     """Remove from Pyro's stack, for a block, the handlers from `start` on that are not plates."""
-    saved = _PYRO_STACK[start:]
-    _PYRO_STACK[start:] = [x for x in saved if isinstance(x, IndepMessenger)]
+    saved = handler_stack()[start:]
+    handler_stack()[start:] = [x for x in saved if isinstance(x, IndepMessenger)]
     try:
         yield
     finally:
-        _PYRO_STACK[start:] = saved
+        handler_stack()[start:] = saved
 
 
 def _tensors_of(msg: Any) -> Iterator[Tensor]:
