@@ -28,6 +28,12 @@ def test_a_model_of_plain_numbers_follows_y(model):
     assert BootstrapFilter(model, 10).log_likelihood(y).device == DEVICE
 
 
+def test_a_run_on_the_meta_device_gives_the_shapes():
+    y = torch.zeros(2, 3, device="meta")
+    mean = BootstrapFilter(exact.Level(), 10).smooth(y).mean
+    assert mean.is_meta and mean.shape == (2, 3)
+
+
 def test_to_moves_a_model_of_plain_numbers():
     model = pickle.loads(pickle.dumps(exact.Level().to(DEVICE).float()))
     pf = BootstrapFilter(model, 10)
