@@ -30,7 +30,7 @@ def kind_of(device: torch.device) -> DeviceKind:
         properties.name,
         f"sm_{properties.major}{properties.minor}",
         properties.multi_processor_count,
-        *_call("cuDriverGetVersion"),
+        _call("cuDriverGetVersion")[0],
         nvrtc.version(),
     )
 

@@ -93,7 +93,7 @@ def _constants(config: KernelConfig, programs: Sequence[StepCode]) -> str:
         "HAS_LOOKAHEAD": int(any(looks_ahead)),
         "MAX_HOISTED": max(1, *(x.routines.num_hoisted for x in programs)),
     }
-    arrays = {
+    arrays: dict[str, Sequence[int]] = {
         "STATE_COLUMNS": [column for column, _ in config.columns],
         "STATE_IS_F64": [is_f64 for _, is_f64 in config.columns],
         "IS_FIRST": [x.is_first for x in programs],
