@@ -7,6 +7,7 @@ import torch
 from pyro import poutine
 
 from tests.conformance.base import STEPS, overrides
+from torchsmc.model.initial_call import call_initial
 
 _LEAVES_THE_LAWS_ALONE = {"start", "push", "has_inputs", "missing", "readings", "series_shape"}
 
@@ -21,7 +22,7 @@ def guided(row):
             self.guide = row(theta, nudge=0.2)
 
         def initial_proposal(self, y, step):
-            return self.guide.initial()
+            return call_initial(self.guide, step)
 
         def proposal(self, state, y, step):
             return self.guide.transition(state, step)
@@ -57,20 +58,18 @@ def fits_a_program(row):
     """Return whether `Program` can express the row.
 
     Pyro's filter takes one series, has its particles left of any plate, and cannot integrate out a
-    part of a site. An observation needs a site.
+    part of a site. An observation needs a site, and the steps have no times.
     """
+    if row.has_times:
+        return False
     model = row(torch.tensor(0.0))
     gaps = model.seen_readings().isnan()
     splits_a_site = not isinstance(model.y(), dict) and (gaps.any(-1) != gaps.all(-1)).any()
     with poutine.trace() as traced:
-        step = _step(model, 0)
-        law = model.likelihood(_sampled("x", model.initial()), step)
+        step = model.true_step(0)
+        law = model.likelihood(_sampled("x", call_initial(model, step)), step)
     has_site = not isinstance(law, torch.Tensor) or "y" in traced.trace
     return has_site and not (row.series_shape or row.has_plates or splits_a_site)
-
-
-def _step(model, t):
-    return type("Step", (), {"t": t, "inputs": model.inputs(t)})
 
 
 def _as_site(law):
@@ -103,11 +102,11 @@ class Program:
         self.y = y if isinstance(y, dict) else {"y": y}
 
     def init(self, state):
-        self._store(state, _sampled("state", self.model.initial()))
+        self._store(state, _sampled("state", call_initial(self.model, self.model.true_step(0))))
         self._observe(state, 0)
 
     def step(self, state, t):
-        following = self.model.transition(self.load(state), _step(self.model, t))
+        following = self.model.transition(self.load(state), self.model.true_step(t))
         self._store(state, _sampled("state", following))
         self._observe(state, t)
 
@@ -121,7 +120,7 @@ class Program:
     def _observe(self, state, t):
         seen = {name: rows[t] for name, rows in self.y.items() if not rows[t].isnan().any()}
         with poutine.condition(data=seen):
-            output = self.model.likelihood(self.load(state), _step(self.model, t))
+            output = self.model.likelihood(self.load(state), self.model.true_step(t))
             for name, law in (output if isinstance(output, dict) else {"y": output}).items():
                 if isinstance(law, torch.distributions.Distribution) and name in seen:
                     pyro.sample(name, _as_site(law))
@@ -140,8 +139,10 @@ def as_one_loop(model):
     with poutine.condition(data=given):
         for t in pyro.markov(range(STEPS)):
             with _Numbered(t):
-                step = _step(model, t)
-                state = _sampled("x", model.transition(state, step) if t else model.initial())
+                step = model.true_step(t)
+                state = _sampled(
+                    "x", model.transition(state, step) if t else call_initial(model, step)
+                )
                 output = model.likelihood(state, step)
                 for name, law in (output if isinstance(output, dict) else {"y": output}).items():
                     if isinstance(law, torch.distributions.Distribution):

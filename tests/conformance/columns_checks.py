@@ -12,8 +12,10 @@ from tests.conformance.cell import Column, Estimate, Filter
 from tests.conformance.columns_filters import COPIES, bias, future_inputs, likelihood
 from tests.conformance.columns_fits import PRIORS, _at_theta
 from tests.conformance.exact import Answers
+from tests.conformance.rows_times import PreviousReading
 from tests.conformance.rows_weights import Inputs
 from torchsmc import diagnostics, learning
+from torchsmc.pyro.values import with_readings
 from torchsmc.tensors.pytree import tree_map
 
 
@@ -55,6 +57,7 @@ def one_step_ahead(cell):
 
 def _filter_again(cell, series, exact):
     """Filter drawn series. The mean of the last estimates is the mean that the draws imply."""
+    series = with_readings(cell.y, series) if cell.row.has_times else series
     result = cell.filter(cell.theta(COPIES)).run(series, inputs=cell.inputs)
     return [Estimate.of("forecast", cell.read(result.mean)[-1], exact.filtered[-1], bias(cell))]
 
@@ -92,7 +95,8 @@ def scenarios(cell):
 
 def _column(name, measure, size=128, cost=2, takes=lambda row: True, methods=None):
     def is_taken(row):
-        return row.log_factor is Plain.log_factor and takes(row)
+        is_solved = not issubclass(row, PreviousReading)  # The solver cannot redraw its readings.
+        return row.log_factor is Plain.log_factor and is_solved and takes(row)
 
     return Column(name, measure, Filter(size=size), methods or (name,), takes=is_taken, cost=cost)
 

@@ -97,7 +97,9 @@ def posterior_paths(cell):
 
 def posterior_forecast(cell):
     inputs = {"inputs": cell.inputs, "future_inputs": future_inputs(cell)}
-    future = learning.forecast(_at_theta(), cell.build, cell.y, 1, num_samples=2000, **inputs)
+    future = learning.forecast(
+        _at_theta(), cell.build, cell.y, **cell.example.future(), num_samples=2000, **inputs
+    )
     return [Estimate.of("forecast", cell.read(future.states)[0], cell.exact.forecast, bias(cell))]
 
 
@@ -131,12 +133,18 @@ def profile(cell):
     return [likelihood(curve.log_likelihoods, exact)]
 
 
+def _duration(cell):
+    return cell.y if cell.row.has_times else STEPS
+
+
 def _hmm(cell, theta):
-    return torchsmc.pyro.ParticleHMM(cell.filter(theta), STEPS, inputs=cell.inputs)
+    return torchsmc.pyro.ParticleHMM(cell.filter(theta), _duration(cell), inputs=cell.inputs)
 
 
 def _value(cell):
     """Return the data with time after the batch, as Pyro has it."""
+    if cell.row.has_times:
+        return cell.y
     return tree_map(lambda rows: rows.movedim(0, len(cell.row.series_shape)), cell.y)
 
 
@@ -149,7 +157,7 @@ def prepared_hmm(cell):
     example = cell.placed({"theta": torch.tensor(THETA)})
     prepared = torchsmc.prepare(cell.build, example, cell.y, inputs=cell.inputs)
     theta = cell.theta(COPIES).requires_grad_()
-    distribution = torchsmc.pyro.ParticleHMM(prepared, STEPS, params={"theta": theta})
+    distribution = torchsmc.pyro.ParticleHMM(prepared, _duration(cell), params={"theta": theta})
     return score(cell, theta, distribution.log_prob(_value(cell)))
 
 
@@ -178,7 +186,9 @@ def pyro_states(cell, function, quantity):
 
 
 def pyro_forecast(cell):
-    sizes = {"num_steps": 1, "num_samples": 1, "future_inputs": future_inputs(cell)}
+    sizes = {"num_samples": 1, "future_inputs": future_inputs(cell)}
+    when = cell.example.future()
+    sizes |= {"num_steps": when.get("num_steps"), "future_times": when.get("times")}
     future = _after_a_fit(cell, torchsmc.pyro.forecast, **sizes)
     by_copy = cell.read(future.states)[0, 0]
     return [Estimate.of("forecast", by_copy, cell.exact.forecast, bias(cell))]

@@ -3,7 +3,7 @@
 import itertools
 import random
 
-from tests.conformance import rows_states, rows_weights
+from tests.conformance import rows_states, rows_times, rows_weights
 from tests.conformance.base import Plain, Sites, compatible, pair
 from tests.conformance.cell import Cell
 from tests.conformance.columns_checks import CHECKS
@@ -16,7 +16,13 @@ def _defined_in(module):
     return [row for row in classes if row.__module__ == module.__name__]
 
 
-ROWS = [Plain, Sites, *_defined_in(rows_states), *_defined_in(rows_weights)]
+ROWS = [
+    Plain,
+    Sites,
+    *_defined_in(rows_states),
+    *_defined_in(rows_weights),
+    *_defined_in(rows_times),
+]
 PAIRS = [pair(*two) for two in itertools.combinations(ROWS, 2) if compatible(*two)]
 COLUMNS = [*FILTERS, *SMOOTHERS, *GRADIENTS, *FITS, *CHECKS, *PYRO]
 
