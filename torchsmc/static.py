@@ -21,7 +21,7 @@ from .tensors.context import model_context
 from .tensors.func_transforms import check_not_vmapped
 from .tensors.pytree import State, UserState, iter_tensors, leaves, tree_map
 from .tensors.ranks import broadcast_stream
-from .tensors.rng_streams import new_stream, use_stream
+from .tensors.rng_streams import new_stream
 from .tensors.shapes import broadcast_shapes
 from .tensors.torch_compat import has_values
 from .tensors.warn import warn
@@ -80,7 +80,7 @@ def importance_resample(
     like = next((x for x in iter_tensors(proposal) if x.is_floating_point()), torch.empty(0))
     group = None if selector is None else selector.group
     stream = broadcast_stream(new_stream(seed, "static"), group, like.device)
-    with model_context(like.dtype, like.device), use_stream(stream, like.device):
+    with model_context(like.dtype, like.device, stream):
         move = _StaticMove(log_density, proposal)
         needed = 4 * (size + candidates) * move.batch.numel() * move.width * like.element_size()
         check_memory(needed, like, "this sample", "Ask for fewer samples or candidates.")

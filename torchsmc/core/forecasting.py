@@ -24,7 +24,7 @@ from ..tensors.checks import check_count, check_memory
 from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, nan_where_weights_vanish
 from ..tensors.pytree import tree_map
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.rng_streams import new_stream
 from ..tensors.weights import NEG_INF, draw_indices
 
 
@@ -68,8 +68,7 @@ def forecast(
     given = (1,) * (len(shape) - log_weights.dim()) + log_weights.shape[1:]
     scenarios = [dim for dim in range(1, len(shape)) if given[dim - 1] != shape[dim]]
     with (
-        model_context(signature.dtype, signature.device),
-        use_stream(new_stream(seed, "forecast"), signature.device),
+        model_context(signature.dtype, signature.device, new_stream(seed, "forecast")),
         CommonDraws(shape, scenarios) if scenarios else nullcontext(),
     ):
         x = gather_particles(now.particles, draw_indices(now.log_weights, size))

@@ -18,7 +18,7 @@ from ..tensors.context import model_context
 from ..tensors.particles import gather_particles, tree_where
 from ..tensors.pytree import State, UserState, requires_grad
 from ..tensors.ranks import run_sharded
-from ..tensors.rng_streams import current_stream, use_stream
+from ..tensors.rng_streams import current_stream
 from ..tensors.shapes import pad_right, unbroadcast
 from ..tensors.weights import NEG_INF
 from .config import FilterConfig
@@ -249,6 +249,6 @@ class _AsOfNow(ExitStack):
         self._stream = current_stream(signature.device)
 
     def __enter__(self) -> Self:
-        self.enter_context(model_context(self._signature.dtype, self._signature.device))
-        self.enter_context(use_stream(self._stream, self._signature.device))
+        signature = self._signature
+        self.enter_context(model_context(signature.dtype, signature.device, self._stream))
         return self

@@ -13,7 +13,7 @@ from ..model.adapter import BoundModel
 from ..tensors.checks import check_memory
 from ..tensors.context import model_context
 from ..tensors.func_transforms import is_transformed
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.rng_streams import new_stream
 from ..tensors.torch_compat import has_values
 from ..tensors.warn import capture_warnings
 
@@ -59,8 +59,7 @@ def _saved_bytes(task: Task, steps: int) -> int:
         return saved.detach()
 
     with (
-        model_context(signature.dtype, signature.device),
-        use_stream(new_stream(0, "probe"), signature.device),
+        model_context(signature.dtype, signature.device, new_stream(0, "probe")),
         capture_warnings(UserWarning, DegeneracyWarning),
         torch.autograd.graph.saved_tensors_hooks(record, lambda saved: saved),
     ):

@@ -31,7 +31,7 @@ from ..tensors.context import is_host, model_context, widest_float
 from ..tensors.progress import progress_bar
 from ..tensors.pytree import State
 from ..tensors.ranks import broadcast_stream
-from ..tensors.rng_streams import Stream, current_stream, new_stream, use_stream
+from ..tensors.rng_streams import Stream, current_stream, new_stream
 from ..tensors.torch_compat import has_values, shallow_copy_module
 from ..tensors.warn import WarningLog, capture_warnings
 from ..tensors.weights import NEG_INF
@@ -201,8 +201,7 @@ class Run:
         with (
             analysing_failures(accumulator, lambda: self),
             progress_bar(length, progress, self.config.name) as bar,
-            model_context(signature.dtype, signature.device),
-            use_stream(start.stream, signature.device),
+            model_context(signature.dtype, signature.device, start.stream),
         ):
             backend.load(start.particles, start.log_weights)
             chunks = run_in_chunks(backend, task, series, accumulator)

@@ -27,7 +27,7 @@ from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput, components_of
 from ..tensors.context import model_context
 from ..tensors.pytree import State, iter_tensors, tree_map
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.rng_streams import new_stream
 from ..tensors.warn import capture_warnings
 from .autograd_graph import depends_on_parameters, gradient_masks, parameters_of
 
@@ -62,8 +62,7 @@ def find_reach(run: Run) -> Reach:
     signature, series, methods = run.signature, run.series, run.config.recipe.methods
     finder = _ReachFinder(BoundModel(run.model.model, signature))
     with (
-        model_context(signature.dtype, signature.device),
-        use_stream(new_stream(0, "probe"), signature.device),
+        model_context(signature.dtype, signature.device, new_stream(0, "probe")),
         capture_warnings(UserWarning),
     ):
         x = None

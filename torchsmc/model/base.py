@@ -16,7 +16,7 @@ from ..tensors.arrays import Array, Inputs
 from ..tensors.checks import check_count
 from ..tensors.context import model_context
 from ..tensors.pytree import UserState
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.rng_streams import new_stream
 from .adapter import BoundModel
 from .initial_call import call_initial, takes_step
 from .placement import record_move
@@ -187,7 +187,7 @@ class StateSpaceModel(torch.nn.Module):
         stream = new_stream(seed, "simulate")
         copies = (int(sample_shape),) if isinstance(sample_shape, Integral) else tuple(sample_shape)
         shape = (*copies, *signature.batch)
-        with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
+        with model_context(signature.dtype, signature.device, stream):
             states, y = simulate_forward(BoundModel(self, signature), None, data, shape)
         return states, split_observation(y, signature)
 

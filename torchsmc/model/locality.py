@@ -16,7 +16,7 @@ from ..distributions.rough_samplers import NoRejectionSampling
 from ..errors import ModelError
 from ..tensors.context import model_context
 from ..tensors.pytree import State, as_dict, leaves, tree_map
-from ..tensors.rng_streams import new_stream, preserve_rng_state, use_stream
+from ..tensors.rng_streams import new_stream, preserve_rng_state
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
 from .adapter import BoundModel
@@ -119,10 +119,7 @@ def check_locality_ahead(model: BoundModel, series: Series, x: State | None) -> 
         return
     model = BoundModel(model.model, signature)  # Keeps these check values out of the run's.
     shape = Size([_NUM_PARTICLES, *signature.batch])
-    with (
-        model_context(signature.dtype, signature.device),
-        use_stream(new_stream(0, "blocks"), signature.device),
-    ):
+    with model_context(signature.dtype, signature.device, new_stream(0, "blocks")):
         x = tree_map(lambda leaf: leaf[torch.arange(_NUM_PARTICLES) % len(leaf)], x)
         visited, suspicions = [], []
         for row in range(len(series)):

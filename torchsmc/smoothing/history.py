@@ -27,7 +27,7 @@ from ..tensors.context import model_context
 from ..tensors.func_transforms import outside_transforms
 from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
 from ..tensors.pytree import State, tree_map
-from ..tensors.rng_streams import new_stream, rng_state_hash, use_stream
+from ..tensors.rng_streams import new_stream, rng_state_hash
 from ..tensors.warn import WarningLog
 from ..tensors.weights import NEG_INF
 
@@ -139,10 +139,7 @@ class History:
         """
         signature = self.model.signature
         task = self._run.task(None)._replace(particles=self.state.particles)
-        with (
-            model_context(signature.dtype, signature.device),
-            use_stream(stream_of(self.state), signature.device),
-        ):
+        with model_context(signature.dtype, signature.device, stream_of(self.state)):
             start = partial(make_cpu_backward_sampler, method, is_validated=self._ran_in_kernel)
             sampler, fallback_reason = choose_smoothing_pass(task, start)
             yield sampler
@@ -185,7 +182,7 @@ class History:
         rows = [tree_map(itemgetter(first - 1), states)]
         shape = signature.leading_shape(rows[0])
         stream = new_stream(rng_state_hash(stream_of(self.state)), "forecast")
-        with model_context(signature.dtype, signature.device), use_stream(stream, signature.device):
+        with model_context(signature.dtype, signature.device, stream):
             for row in range(first, len(whole)):
                 predicted = model.propagate(rows[-1], whole.step(row), shape)
                 kept = tree_map(itemgetter(row), states)

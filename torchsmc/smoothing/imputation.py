@@ -16,7 +16,7 @@ from ..tensors.context import model_context
 from ..tensors.linalg import keep_seen
 from ..tensors.particles import nan_where_weights_vanish, tree_where
 from ..tensors.pytree import State, UserState, as_dict, leaves, tree_map
-from ..tensors.rng_streams import new_stream, use_stream
+from ..tensors.rng_streams import new_stream
 from ..tensors.warn import WarningLog
 
 
@@ -28,10 +28,7 @@ def impute_observations(run: Run, paths: State, seed: int | None) -> UserState:
     if ended is not None:  # A path is NaN past its unit's end, and the likelihood needs a state.
         paths = tree_where(ended[:, None], tree_map(lambda x: x[:1], paths), paths)
     rows = []
-    with (
-        model_context(signature.dtype, signature.device),
-        use_stream(new_stream(seed, "impute"), signature.device),
-    ):
+    with model_context(signature.dtype, signature.device, new_stream(seed, "impute")):
         for t in range(series.given.length):
             y, step = series[series.data.rows_of(t)[-1]]
             x = tree_map(itemgetter(t), paths)

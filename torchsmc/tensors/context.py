@@ -7,6 +7,7 @@ import torch
 from torch.distributions import Distribution
 
 from .global_lock import global_lock, override_global
+from .rng_streams import Stream, use_stream
 from .torch_compat import validation_enabled
 
 HOST = "cpu"
@@ -64,15 +65,18 @@ def _without_tf32() -> Iterator[None]:
 
 
 @contextmanager
-def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
+def model_context(
+    dtype: torch.dtype, device: torch.device, stream: Stream | None = None
+) -> Iterator[None]:
     """Set the default dtype and device, and turn off validation, autocast and TF32.
 
     A model's methods run in this context, so that their plain numbers become tensors of this
-    dtype on this device.
+    dtype on this device. If a `stream` is given, they draw from it, as under `use_stream`.
     """
     with override_global(torch.get_default_dtype, torch.set_default_dtype, dtype):
         placement = nullcontext() if device == torch.get_default_device() else device
-        with placement, set_validation(False), full_precision():
+        drawing = nullcontext() if stream is None else use_stream(stream, device)
+        with placement, set_validation(False), full_precision(), drawing:
             yield
 
 

@@ -15,7 +15,7 @@ from ...distributions.supports import support_depends_on_parameters
 from ...errors import ModelError
 from ...tensors.context import model_context
 from ...tensors.pytree import State, as_dict, leaves, requires_grad
-from ...tensors.rng_streams import new_stream, use_stream
+from ...tensors.rng_streams import new_stream
 from ...tensors.shapes import broadcast_shapes
 from ...tensors.torch_compat import has_values
 from ..placement import moved_to
@@ -69,7 +69,7 @@ def analyse_model(
     while (dtype, device) not in tried:  # A wrong guess still shows which tensors the model holds.
         tried.add((dtype, device))
         dry_run = DryRun(model, data, methods, ModelSignature(dtype, device), validate, particles)
-        with model_context(dtype, device), use_stream(_STREAM, device), dry_run.recorder:
+        with model_context(dtype, device, _STREAM), dry_run.recorder:
             failure = result_or_error(partial(find_shapes, dry_run, particles, torch.Size(batch)))
             held = dry_run.captured()
             # What only a distribution reads has a say only if that distribution fails.
@@ -94,7 +94,7 @@ def analyse_model(
             "initial draws random numbers itself, so every particle would get the same draw. "
             "Return a distribution, or draw with pyro.sample."
         )
-    with model_context(signature.dtype, signature.device), use_stream(_STREAM, signature.device):
+    with model_context(signature.dtype, signature.device, _STREAM):
         find_lost_gradients(dry_run)
         classify_programs(signature, data.y)
         check_predictive_has_factors(signature, methods)

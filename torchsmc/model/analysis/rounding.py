@@ -12,7 +12,7 @@ from ...distributions.recording import CallRecorder, RecordedCall
 from ...distributions.supports import support_of
 from ...tensors.context import model_context
 from ...tensors.pytree import State, leaves, tree_map
-from ...tensors.rng_streams import new_stream, use_stream
+from ...tensors.rng_streams import new_stream
 from ...tensors.torch_compat import has_values
 from ..adapter import BoundModel
 from ..method_output import components_of
@@ -93,8 +93,7 @@ def rounding_warning(model: BoundModel, particles: State, step: Step) -> str | N
     x = tree_map(lambda leaf: leaf[torch.arange(count, device=leaf.device) % len(leaf)], particles)
     parts = []
     with (
-        model_context(signature.dtype, signature.device),
-        use_stream(_STREAM, signature.device),
+        model_context(signature.dtype, signature.device, _STREAM),
         model.separate_checks(),
         CallRecorder(only=_SUMS, copied=_SUMS) as sums,
         suppress(Exception),

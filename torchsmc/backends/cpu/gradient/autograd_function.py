@@ -16,7 +16,7 @@ from ....data.series import Missingness
 from ....data.step import without_idle
 from ....tensors.context import model_context
 from ....tensors.pytree import State, find_instances, leaves, replace_instances, tree_map
-from ....tensors.rng_streams import Stream, use_stream
+from ....tensors.rng_streams import Stream
 from ...common.programs import LoadedProgram
 from ...eager import EagerBackend
 from ..filter import KernelHistory
@@ -111,10 +111,7 @@ class FinishedRun:
         accumulator = LikelihoodAccumulator(
             torch.zeros(signature.batch, dtype=torch.float64), task.config.size, strict=False
         )
-        with (
-            model_context(signature.dtype, signature.device),
-            use_stream(self.stream, signature.device),
-        ):
+        with model_context(signature.dtype, signature.device, self.stream):
             eager = EagerBackend(task)
             eager.load(*self.start)
             pieces = [
