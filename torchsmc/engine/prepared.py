@@ -244,8 +244,7 @@ class PreparedRun:
         backend, fallback_reason = self._choice
         start = self.run.position(state, seed)
         state, _ = self.run.advance(self._task, backend, series, start, warned)
-        if fallback_reason is not None:
-            warn_eager_fallback(warned, fallback_reason)
+        warn_eager_fallback(warned, fallback_reason)
         return state
 
     @cached_property

@@ -141,8 +141,7 @@ class Run:
         task = self.task(summary)
         choice = self.choose_backend(task, compile, compile_warnings)
         outcome = self.advance(task, choice.backend, self.series, start, warned, progress)
-        if choice.fallback_reason is not None:
-            warn_eager_fallback(compile_warnings, choice.fallback_reason)
+        warn_eager_fallback(compile_warnings, choice.fallback_reason)
         return outcome
 
     def position(self, state: FilterState | None, seed: int | None) -> Position:

@@ -213,8 +213,8 @@ def choose_smoothing_pass(
 
 
 def warn_eager_fallback(warned: WarningLog, reason: object) -> None:
-    """Issue a `CompileWarning`, unless one was issued or eager execution is the better choice."""
-    if not isinstance(reason, BetterInPyTorch):
+    """Issue a `CompileWarning`, unless one was issued, `reason` is None, or eager is better."""
+    if reason is not None and not isinstance(reason, BetterInPyTorch):
         message = f"compile=True is running eagerly: {reason}"
         warned.warn_once(CompileWarning, message, CompileWarning)
 

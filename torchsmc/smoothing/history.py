@@ -12,7 +12,6 @@ from torch import Tensor
 from ..backends.access import kernel_of, make_cpu_backward_sampler
 from ..backends.common.history import history_in_kernel
 from ..backends.eager import EagerBackend
-from ..compiler.errors import Unsupported
 from ..data.series import Series
 from ..data.signature import ModelSignature
 from ..engine.run import Run
@@ -98,7 +97,7 @@ class History:
         self.differentiable_log_weights = record["log_weights"] if differentiable else None
         with outside_transforms():
             self._record = tree_map(Tensor.detach, record)
-        self._warn_if_eager(fallback_reason)
+        warn_eager_fallback(self._warned, fallback_reason)
         self._ran_in_kernel = not isinstance(backend, EagerBackend)
         self.kernel_history: KernelHistory | None = None
         if "particles" not in self._record and (kernel := kernel_of(backend)) is not None:
@@ -148,7 +147,7 @@ class History:
             (t, {key: value.where(self.has_weight, 0.0) for key, value in check_values.items()})
             for t, check_values in reversed(by_step)
         )
-        self._warn_if_eager(fallback_reason)
+        warn_eager_fallback(self._warned, fallback_reason)
 
     def particle_buffer(self, sampler: "CpuBackwardSampler") -> "ParticleBuffer":
         """Return the history as a buffer that the CPU kernel can read."""
@@ -217,7 +216,3 @@ class History:
         if self.kernel_history is None:
             return self._record["particles"], self._record["log_weights"], self._record["ancestors"]
         return self.kernel_history.generations.read_slots(range(1, self.data.length + 1))
-
-    def _warn_if_eager(self, fallback_reason: Unsupported | None) -> None:
-        if fallback_reason is not None:
-            warn_eager_fallback(self._warned, fallback_reason)

@@ -178,8 +178,7 @@ class AdditiveSmoother(_OnlineSmoother[_ParisMemory]):
             )
             _, record = run.advance(task, paris.wrap(backend), run.series, start, None)
             estimates = record["mean"]
-        if fallback_reason is not None:
-            warn_eager_fallback(run.config.warned, fallback_reason)
+        warn_eager_fallback(run.config.warned, fallback_reason)
         return estimates
 
     def _cpu_paris(self, task: Task) -> "CpuParis":
