@@ -262,7 +262,11 @@ class Discrete(Plain):
 
     linear_gaussian = False
     lacks = (Property.CONTINUOUS_PART,)
-    levels = torch.tensor([-0.5, 0.4, 1.2, 2.1])
+
+    @property
+    def levels(self):
+        """It is made anew, so that it is on the device of the run."""
+        return torch.tensor([-0.5, 0.4, 1.2, 2.1])
 
     def level(self, x):
         return self.levels[x]

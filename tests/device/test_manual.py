@@ -4,6 +4,7 @@ The README always runs, and the other pages under `TORCHSMC_CONFORMANCE`. Every 
 call of Python here, so the fits are cut to a few iterations.
 """
 
+import re
 from functools import wraps
 
 import pyro
@@ -16,6 +17,11 @@ from tests.test_docs import PAGES, _apart, code_of  # noqa: F401
 from torchsmc import learning
 
 LIMITS = {"num_samples": 4, "warmup_steps": 2, "num_iterations": 2, "num_replicates": 2}
+SHORTER = {
+    r"for _ in range\(\d\d+\)": "for _ in range(2)",
+    r"get_samples\(\d+\)": "get_samples(2)",
+    r"returns = Volatility\(\)\.simulate\(200": "returns = Volatility().simulate(8",
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -46,9 +52,10 @@ def pages():
 
 @pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page):
-    names = {"__name__": "page", "few": lambda count: range(min(count, 2))}
+    names = {"__name__": "page"}
     with DEVICE:
         for block in code_of(page):
-            block = block.replace("for _ in range(", "for _ in few(")
+            for pattern, shorter in SHORTER.items():
+                block = re.sub(pattern, shorter, block)
             exec(compile(block, str(page), "exec"), names)
     assert any(torch.is_tensor(x) and x.device == DEVICE for x in names.values())
