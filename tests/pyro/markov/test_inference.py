@@ -175,6 +175,20 @@ def test_a_forecast_feeds_its_observations_back_and_reads_later_covariates():
         forecast(marginal, {}, DATA, push, num_steps=4, num_samples=1)
 
 
+def test_a_forecast_updates_a_memory_with_each_simulated_observation():
+    def program(data):
+        weight, memory = pyro.param("weight", torch.tensor(0.9)), torch.tensor(0.0)
+        for t, y in pyro.markov(enumerate(data)):
+            y = pyro.sample(f"y_{t}", dist.Normal(memory, 1.0), obs=y)
+            x = pyro.sample(f"x_{t}", dist.Normal(y, 1e-3))
+            memory = pyro.deterministic(f"memory_{t}", 0.5 * memory + weight * x)
+
+    future = forecast(marginalize(program, 5), {}, DATA, num_steps=2, num_samples=2000)["markov"]
+    y, memory = future.observations["y"], future.states["memory"]
+    torch.testing.assert_close(memory[1], 0.5 * memory[0] + 0.9 * y[1], atol=0.01, rtol=0)
+    assert_mean((y[1] - memory[0]) ** 2, 1.0)
+
+
 @pytest.mark.parametrize("name", ["held_notes", "tunes_together", "deep Markov"])
 def test_a_forecast_has_a_batch_for_the_plate_around_the_loop(name):
     if name == "deep Markov":

@@ -73,6 +73,11 @@ MEANS = {
     "a branch on t": (lambda t, _: 3.0 if t == SETTINGS.value else 0.0, 99, 20),
     "a branch on a datum": (lambda t, data: 3.0 if data[t] > SETTINGS.value else 0.0, 5.0, 0.8),
     "a datum as a number": (lambda t, _: SETTINGS.value[t].item(), 0 * LONG, LONG.relu()),
+    "the width of a window": (
+        lambda t, _: LONG.repeat(2)[t : t + SETTINGS.value[t]].sum(),
+        torch.full((30,), 2),
+        torch.tensor([2] * 25 + [3] * 5),
+    ),
     "a function": (lambda t, data: SETTINGS.value(data[t]), torch.sin, torch.cos),
 }
 

@@ -179,8 +179,11 @@ def _get_item(x: Tensor, index: Any, shape: Size | None = None) -> Tensor:
     for i, part in enumerate(parts):
         if isinstance(part, slice) and isinstance(part.start, Tensor) and shape is not None:
             one = x[(*parts[:i], slice(1), *parts[i + 1 :])]
-            offsets = torch.arange(shape.numel() // one.numel(), device=x.device)
-            parts[i] = part.start + offsets * (part.step or 1)
+            count, stride = shape.numel() // one.numel(), part.step or 1
+            parts[i] = part.start + stride * torch.arange(count, device=x.device)
+            if part.stop is not None:  # A slice of another length is moved out of range.
+                is_other = (part.start - part.stop) // stride != -count
+                parts[i] = parts[i] + is_other * 2 * x.numel()
             return x[tuple(parts)].reshape(shape)
     return x[index]
 

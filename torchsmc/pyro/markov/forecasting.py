@@ -1,7 +1,6 @@
 """Runs the step of a loop past its end, and feeds the simulated observations back."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Size, Tensor
 
 from ...distributions.sampling import draw
 from ...model.sites.terms import unmasked
+from ...tensors.pytree import iter_tensors
 from .batching import apply, expanded, leading
 from .columns import Address, Column, as_tensor
 from .nodes import Node
@@ -49,24 +49,20 @@ class Future:
         data, length = self.data, self.data.recording.length
         transition, likelihood = data.plan.methods[1:]
         lead = transition.leading_shape(state)
-        shape = lead + transition.batch
+        values = {name: y[-1] for name, y in data.observations.items()}
         for t in range(length, length + count):
-            observed = self._observed[t] = {}
-            parts = transition.run(
-                data.parameters, _Row(self, transition, t), state, partial(draw_site, shape, {})
-            )
-            state = transition.broadcast(parts, lead)
-            likelihood.run(
-                data.parameters,
-                _Row(self, likelihood, t),
-                state,
-                partial(draw_site, shape, observed),
-            )
+            values = self._observed[t] = dict(values)  # The last step's stand in until drawn.
+            draws, previous = _Draws(lead + transition.batch, values), state
+            while draws.has_changed:
+                draws.has_changed = False
+                parts = transition.run(data.parameters, _Row(self, transition, t), previous, draws)
+                state = transition.broadcast(parts, lead)
+                likelihood.run(data.parameters, _Row(self, likelihood, t), state, draws)
             for node, line in data.recording.passes[-1].reads:
                 if not torch.as_tensor(self._field(node, t) == node.value).all():
                     where = data.recording.where(line)
                     raise ValueError(f"a forecast would take another branch at {where}")
-            yield state, observed
+            yield state, {name: values[name] for name in data.observations}
 
     def row(self, column: Column, t: int) -> Tensor:
         """Return a column's row for a later step, with any particle dimensions that it needs."""
@@ -141,6 +137,32 @@ class Future:
                 is_alike = _calls(observed) == _calls(node)
                 if is_alike and torch.allclose(own.to(y.dtype), lagged, 0, 0, equal_nan=True):
                     yield name, lag
+
+
+class _Draws:
+    """Draws each site of a step, and again whenever its distribution has changed.
+
+    The transition runs first, but may read the step's own observations, as an RNN's update does.
+    So a step is repeated until nothing changes. Each site then has a draw given its parents.
+    """
+
+    def __init__(self, shape: Size, values: dict[str, Tensor]) -> None:
+        self.has_changed = True
+        self._shape = shape
+        self._values = values
+        self._parameters: dict[str, list[Tensor]] = {}
+
+    def __call__(self, site: Site) -> Tensor | None:
+        parameters, before = [*iter_tensors(site.distribution)], self._parameters.get(site.name)
+        if before is None or not all(map(_are_equal, parameters, before)):
+            self._parameters[site.name] = parameters
+            self.has_changed = True
+            draw_site(self._shape, self._values, site)
+        return self._values.get(site.name)
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first, second, 0, 0, equal_nan=True)
 
 
 class _Row(Mapping[str, Tensor]):
