@@ -38,13 +38,13 @@ SECTIONS: dict[str, Section] = {
     "samplers": jobs.samplers,
     "fits": jobs.fits,
     "marginal": script("benchmarks.marginal"),
+    "backtests": script("benchmarks.backtests"),
     "first-calls": jobs.first_calls,
 }
 ON_REQUEST: dict[str, Section] = {
     "options": jobs.options,
     "proposals": script("benchmarks.proposals"),
     "choosing": script("benchmarks.choosing"),
-    "backtests": script("benchmarks.backtests"),
     "blocks": script("benchmarks.blocks"),
     "times": script("benchmarks.times"),
     "ranks": script(*_TWO_RANKS, "benchmarks.ranks", tiny=()),

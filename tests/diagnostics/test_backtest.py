@@ -11,7 +11,7 @@ from torch import distributions as dist
 from torch.distributions import Normal, Poisson
 
 from tests import exact
-from torchsmc import ABCFilter, BootstrapFilter, TimeSeries, learning
+from torchsmc import ABCFilter, BootstrapFilter, RaoBlackwellizedFilter, TimeSeries, learning
 from torchsmc.diagnostics import Backtest, backtest, one_step_ahead, past_forecasts
 from torchsmc.distributions.cdf import marginal_cdf
 from torchsmc.models import LinearGaussian
@@ -156,6 +156,25 @@ def test_a_simulated_likelihood_has_no_log_score():
     model = exact.model_with(likelihood=lambda x, step: x + torch.randn_like(x))
     found = backtest(ABCFilter(model, 50, bandwidth=0.5), exact.SERIES)
     assert found.log_score.isnan().all() and found.crps.isfinite().all()
+
+
+def test_the_inputs_of_a_gap_may_be_nan():
+    model = exact.model_with(likelihood=lambda x, step: Poisson(step.inputs * x.exp()))
+    pf, y = BootstrapFilter(model, 20), torch.tensor([2.0, exact.NAN, 1.0, 4.0])
+    found = backtest(pf, y, horizons=2, inputs=y + 1)
+    assert found.crps[:, 0].isfinite().tolist() == [True, True, False]
+    with pytest.raises(ValueError, match="both missing at row 1"):
+        one_step_ahead(pf, y, inputs=y + 1)
+
+
+def test_a_filter_that_carries_a_state_of_its_own():
+    model = exact.Switching()
+    y = exact.repeated(model.simulate(3)[1], COPIES)
+    first, second = (
+        backtest(kind(model, 300), y, start=0, horizons=2, num_samples=200).crps[:2, 0]
+        for kind in (RaoBlackwellizedFilter, BootstrapFilter)
+    )
+    exact.assert_mean((first - second).transpose(0, 1), 0.0)
 
 
 def test_one_step_ahead():

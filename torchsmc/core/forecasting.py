@@ -26,6 +26,7 @@ from ..tensors.particles import gather_particles, nan_where_weights_vanish
 from ..tensors.pytree import tree_map
 from ..tensors.rng_streams import new_stream
 from ..tensors.weights import NEG_INF, draw_indices
+from .config import FilterConfig
 
 
 def future_data(
@@ -82,6 +83,11 @@ def forecast(
     result.periods = {name: value for name, value in periods.items() if value is not None}
     label_forecast(result, data.index, columns, signature.batch)
     return result
+
+
+def bind_for_simulation(config: FilterConfig, signature: ModelSignature) -> BoundModel:
+    """Return a filter's model, bound to a signature without the state that the filter carries."""
+    return BoundModel(config.model, replace(signature, state=config.model_state(signature.state)))
 
 
 def conform_sample(sample: WeightedSample, signature: ModelSignature) -> WeightedSample:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.config import FilterLike
+from ..core.forecasting import bind_for_simulation
 from ..data.named_observations import concat_observation, split_observation
 from ..data.origins import labels_from, row_of
 from ..data.series import Data, Series
@@ -20,6 +21,7 @@ from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
 from ..model.observation_distribution import ObservationDistribution
 from ..model.properties import Property, properties_of
+from ..model.simulation import require_inputs_at_gaps
 from ..results.forecast import Forecast, label_forecast
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count, check_memory, has_nan
@@ -66,7 +68,7 @@ def backtest(
     with _simulating(run, seed):
         scorer = Scorer(run.series, run.signature, start, horizons)
         for origins, x in rolling.origins(scorer.start, size):
-            scorer.add(run.model, origins, x, size)
+            scorer.add(bind_for_simulation(run.config, run.signature), origins, x, size)
     return scorer.result(rolling.increments, rolling.has_weight)
 
 
@@ -110,11 +112,13 @@ def one_step_ahead(
     run, seed = Run.of(pf, Data.read(y, inputs)), resolve_seed(seed)
     size, rolling = check_count("num_samples", num_samples), RollingFilter(run, seed, progress)
     signature, data = run.signature, run.series.given
+    require_inputs_at_gaps(data)
+    model = bind_for_simulation(run.config, signature)
     needed = 2 * data.length * signature.bytes_for(size)
     check_memory(needed, run.series.y, "these forecasts", "Ask for fewer samples.")
     with _simulating(run, seed):
         blocks = [
-            next(simulate_ahead(run.model, run.series, origins, x, size, {1: None}))[1]
+            next(simulate_ahead(model, run.series, origins, x, size, {1: None}))[1]
             for origins, x in rolling.origins(0, size)
         ]
     draws = tree_map(lambda *parts: torch.cat(parts), *blocks)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..compiler.trace.vmap_time import map_over_steps
 from ..core.summaries import history_only
 from ..data.previous_y import as_previous_y
-from ..data.series import Series, Step
+from ..data.series import PLACEHOLDER, Series, Step
 from ..engine.run import Run
 from ..engine.select import warn_eager_fallback
 from ..model.adapter import BoundModel
@@ -117,6 +117,9 @@ def simulate_ahead(
     signature = model.signature
     ends = torch.arange(len(series), device="cpu")[series.data.observed_rows]
     reached = ends[origins.start - 1 : origins.stop - 1] if origins.start else ends[:1] * 0
+    has_gap = None
+    if series.seen is not None and series.data.inputs is not None:
+        has_gap = ~series.seen.reshape(len(series), -1).all(1)[series.data.observed_rows]
     if x is None:
         with model.separate_checks():
             x = tree_stack([model.propagate(None, series.step(0), (size, *signature.batch))])
@@ -125,6 +128,9 @@ def simulate_ahead(
         return model.propagate(now["states"], step, signature.leading_shape(now["states"]))
 
     def observe(describe: Describe | None, now: dict[str, Any], step: Step) -> dict[str, Tensor]:
+        if now["has_gap"] is not None:  # The inputs of a gap may be NaN, which no sampler takes.
+            fill = partial(_with_placeholders, now["has_gap"])
+            step = step._replace(inputs=tree_map(fill, step.inputs))
         likelihood = model.distribution("likelihood", now["states"], step)
         shape = signature.leading_shape(now["states"])
         drawn = {"observations": likelihood.draw_observation(shape)}
@@ -145,11 +151,16 @@ def simulate_ahead(
             now = map_instances(itemgetter(behind), now)
             moved = _at_rows(model, move, now, series, reached[behind])
             x = tree_map(lambda old, new, at=behind: old.index_put((at,), new), x, moved)
-        now = {"states": x, "y": y, "row": map_instances(itemgetter(targets), rows)}
+        of_targets = map_instances(itemgetter(targets), {"row": rows, "has_gap": has_gap})
+        now = {"states": x, "y": y, **of_targets}
         found = _at_rows(model, partial(observe, describers.get(horizon)), now, series, reached)
         y = found["observations"]
         if horizon in describers:
             yield horizon, found | {"states": x}
+
+
+def _with_placeholders(has_gap: Tensor, inputs: Tensor) -> Tensor:
+    return inputs.masked_fill(has_gap & inputs.isnan(), PLACEHOLDER)
 
 
 def _at_rows(

@@ -8,10 +8,10 @@ import torch
 from torch.distributions import Distribution
 
 from ..core.config import FilterConfig
+from ..core.forecasting import bind_for_simulation
 from ..data.series import Series
 from ..diagnostics.backtesting import Scorer
 from ..diagnostics.scores import Backtest
-from ..model.adapter import BoundModel
 from ..resampling.schemes import systematic
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
@@ -72,10 +72,11 @@ def backtest(
 def _add_forecasts(scorer: Scorer, problem: Problem, snapshot: ThetaSnapshot) -> None:
     """Resample the parameter particles, and forecast from a few states of each one's filter."""
     chosen, filters = systematic(snapshot.log_weights), snapshot.filters
-    pf, signature = problem.filter_at(snapshot.points[chosen]), problem.signature_for(len(chosen))
+    config = FilterConfig.of(problem.filter_at(snapshot.points[chosen]))
+    signature = problem.signature_for(len(chosen))
     size, origin = math.ceil(_MIN_FUTURES / len(chosen)), filters.t + 1
-    x = tree_map(lambda x: x[:, chosen], FilterConfig.of(pf).model_state(filters.particles))
+    x = tree_map(lambda x: x[:, chosen], config.model_state(filters.particles))
     x = gather_particles(x, draw_indices(filters.log_weights[:, chosen], size))
     with model_context(signature.dtype, signature.device):
         x = tree_map(lambda x: x[None], x)
-        scorer.add(BoundModel(pf.model, signature), range(origin, origin + 1), x, size)
+        scorer.add(bind_for_simulation(config, signature), range(origin, origin + 1), x, size)

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.config import FilterConfig
+from ..core.forecasting import bind_for_simulation
 from ..core.summaries import ess_only
 from ..data.columns import ColumnAligner
 from ..data.named_observations import split_observation
-from ..model.adapter import BoundModel
-from ..model.simulation import simulate_forward
+from ..model.simulation import require_inputs_at_gaps, simulate_forward
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import model_context
 from ..tensors.progress import progress_bar
@@ -44,8 +45,9 @@ def problem_after(
 
 def replicate(problem: Problem, points: Tensor, progress: bool | None) -> UserState:
     """Simulate a new series at each point, with the data's inputs and times: `(points, T, ...)`."""
+    require_inputs_at_gaps(problem.data)
     signature = problem.signature_for(len(points))
-    model = BoundModel(problem.filter_at(points).model, signature)
+    model = bind_for_simulation(FilterConfig.of(problem.filter_at(points)), signature)
     with model_context(signature.dtype, signature.device):
         y = simulate_forward(model, None, problem.data, signature.batch, progress)[1]
     return split_observation(y.transpose(0, 1), signature)

@@ -13,7 +13,7 @@ from ..data.step import idle_units
 from ..errors import ModelError
 from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
 from ..tensors.progress import with_progress
-from ..tensors.pytree import State
+from ..tensors.pytree import State, leaves
 from .adapter import BoundModel
 from .analysis import analyse_model
 from .initial_values import readings_as_batches
@@ -28,6 +28,18 @@ def analyse_for_simulation(model: Any, data: Data) -> ModelSignature:
             with suppress(ModelError):
                 return analyse_model(reading, data)
         raise
+
+
+def require_inputs_at_gaps(data: Data) -> None:
+    """Raise if a row with a gap has NaN inputs. A filter skips those, but a draw would use them."""
+    assert data.y is not None
+    has_gap = data.y.isnan().reshape(data.length, -1).any(1).cpu()
+    for x in leaves(data.inputs):
+        if len(rows := (x.isnan().reshape(data.length, -1).any(1).cpu() & has_gap).nonzero()):
+            raise ValueError(
+                f"y and the inputs are both missing at row {int(rows[0])}, so no observation can "
+                "be drawn there. Fill in those inputs."
+            )
 
 
 @torch.no_grad()

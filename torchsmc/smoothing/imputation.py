@@ -12,6 +12,7 @@ from ..distributions.families import GAUSSIANS, family_of, is_distribution, unwr
 from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.observation_distribution import ObservationDistribution
+from ..model.simulation import require_inputs_at_gaps
 from ..tensors.context import model_context
 from ..tensors.linalg import keep_seen
 from ..tensors.particles import nan_where_weights_vanish, tree_where
@@ -22,6 +23,7 @@ from ..tensors.warn import WarningLog
 
 def impute_observations(run: Run, paths: State, seed: int | None) -> UserState:
     """Return a copy of y for each path, `(T, M, *batch, *obs_event)`, with its gaps filled."""
+    require_inputs_at_gaps(run.series.given)
     signature, series, warned = run.signature, run.series, WarningLog()
     model, ended = BoundModel(run.model.model, signature), series.ended()
     shape = (leaves(paths)[0].shape[1], *signature.batch)
