@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.common.history import history_in_kernel
-from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
+from ..backends.common.signature_cache import KnownSignature
 from ..core.accumulator import LikelihoodAccumulator
 from ..core.backend import Backend, Parameters, ProgramStore, Task
 from ..core.by_observation import blank_past_the_end, by_observation
@@ -72,7 +72,7 @@ class Run:
     state: FilterState | None
     strict: bool
     is_online: bool
-    known: CachedSignature | AnalysedSignature | None
+    known: KnownSignature | None
     key: Hashable
     store: ProgramStore | None = None
     parameters: Parameters | None = None

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 
-from ..backends.common.signature_cache import AnalysedSignature, CachedSignature
+from ..backends.common.signature_cache import KnownSignature
 from ..backends.eager import EagerBackend
 from ..backends.inductor.runner import InductorCompiler
 from ..compiler.errors import (
@@ -48,10 +48,7 @@ class BackendChoice(NamedTuple):
 
 
 def select_backend(
-    task: Task,
-    compile: bool | str,
-    warned: WarningLog,
-    known: CachedSignature | AnalysedSignature | None,
+    task: Task, compile: bool | str, warned: WarningLog, known: KnownSignature | None
 ) -> BackendChoice:
     """Return the fastest back end that matches eager execution. Call it under `model_context`.
 
@@ -84,10 +81,7 @@ def select_backend(
 
 
 def _fastest_backend(
-    task: Task,
-    compile: bool | str,
-    warned: WarningLog,
-    known: CachedSignature | AnalysedSignature | None,
+    task: Task, compile: bool | str, warned: WarningLog, known: KnownSignature | None
 ) -> BackendChoice:
     is_for_inductor = _is_for_inductor(task, compile)
     if is_for_inductor:
@@ -104,7 +98,7 @@ def _fastest_backend(
             raise Unsupported("live data are compiled only on a CPU, and not by Inductor")
         return _cuda_kernel_or_inductor(task, compile, warned, known)
     except Unsupported as reason:
-        if isinstance(known, AnalysedSignature) and task.parametric is None:
+        if known and task.parametric is None:
             known.note_fallback(task.config.model)
         if not isinstance(reason, CompilationFailed):
             warn_eager_fallback(warned, reason)
@@ -121,10 +115,7 @@ def _needs_gradient(task: Task) -> bool:
 
 
 def _cuda_kernel_or_inductor(
-    task: Task,
-    compile: bool | str,
-    warned: WarningLog,
-    known: CachedSignature | AnalysedSignature | None,
+    task: Task, compile: bool | str, warned: WarningLog, known: KnownSignature | None
 ) -> BackendChoice:
     declined = None
     if is_cuda(task.model.signature.device) and compile not in ("inductor", "cuda_graphs"):
@@ -134,7 +125,7 @@ def _cuda_kernel_or_inductor(
             return BackendChoice(_in_kernel(task, "CUDA", make_backend))
         except Unsupported as reason:
             declined = LeftToInductor(f"the CUDA kernel is not used, since {reason}")
-        if isinstance(known, AnalysedSignature) and task.parametric is None:
+        if known and task.parametric is None:
             known.note_fallback(task.config.model)
         if is_forced:
             warned.warn_once(compile, f"compile={compile!r}, but {declined}", CompileWarning)
@@ -142,9 +133,7 @@ def _cuda_kernel_or_inductor(
     return BackendChoice(backend, declined)
 
 
-def _make_cuda_backend(
-    task: Task, known: CachedSignature | AnalysedSignature | None, is_forced: bool
-) -> Backend:
+def _make_cuda_backend(task: Task, known: KnownSignature | None, is_forced: bool) -> Backend:
     if _needs_gradient(task):
         raise Unsupported("the run needs a pathwise gradient")
     if torch.version.hip or not (find_spec("cuda") and find_spec("cuda.bindings")):
@@ -154,9 +143,7 @@ def _make_cuda_backend(
     return make_cuda_backend(task, known, is_forced)
 
 
-def _make_cpu_backend(
-    task: Task, warned: WarningLog, known: CachedSignature | AnalysedSignature | None
-) -> Backend:
+def _make_cpu_backend(task: Task, warned: WarningLog, known: KnownSignature | None) -> Backend:
     from ..backends.cpu import setup  # Imported late, since it imports Numba.
 
     if not _needs_gradient(task):

@@ -3,12 +3,7 @@
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from ..backends.common.signature_cache import (
-    AnalysedSignature,
-    CachedSignature,
-    look_up_signature,
-    signature_cache_key,
-)
+from ..backends.common.signature_cache import KnownSignature, look_up_signature, signature_cache_key
 from ..core.config import FilterConfig
 from ..data.series import Data, Series
 from ..data.signature import ModelSignature
@@ -26,7 +21,7 @@ class FoundSignature(NamedTuple):
 
     signature: ModelSignature
     series: Series
-    known: CachedSignature | AnalysedSignature | None = None
+    known: KnownSignature | None = None
 
 
 def state_signature_key(config: FilterConfig, data: Data) -> Hashable:
@@ -49,7 +44,7 @@ def find_signature(
         check_state(state, config.model, config.size)
     cache_key = signature_cache_key(config, data, state, thorough, is_online)
     if cache_key and (cached := look_up_signature(cache_key, config, data, state, is_online)):
-        return FoundSignature(cached.signature, cached.series, cached)
+        return FoundSignature(*cached)
     analysed = analyse_model(
         config.model,
         data,
@@ -61,5 +56,5 @@ def find_signature(
     signature = config.prepare_signature(analysed)
     if thorough:
         signature.issue_warnings()
-    to_cache = AnalysedSignature(cache_key, analysed) if cache_key else None
+    to_cache = KnownSignature(cache_key, analysed) if cache_key else None
     return FoundSignature(signature, Series(data, signature), to_cache)

@@ -15,7 +15,7 @@ from ...compiler.trace.filter_steps import (
 from ...compiler.waits import announced
 from ...core.backend import Task
 from .programs import LoadedProgram, Programs, programs_for
-from .signature_cache import AnalysedSignature, CachedSignature
+from .signature_cache import KnownSignature
 
 
 def programs_of_steps(task: Task, purpose: Hashable, load: Callable[[Task], Programs]) -> Programs:
@@ -30,21 +30,18 @@ def trace_and_load(
     task: Task,
     tracer: StepTracer,
     load: Callable[[StepTrace], LoadedProgram],
-    known: CachedSignature | AnalysedSignature | None,
+    known: KnownSignature | None,
 ) -> tuple[StepTraces, dict[StepKind, LoadedProgram]]:
     """Return the trace and the program of each kind of step, reusing any cached traces.
 
     Each trace is lowered before it is validated, since lowering rejects too long a step quickly.
     """
-    if isinstance(known, CachedSignature) and tracer.differentiable and not known.differentiable:
-        # Traces made with autograd on can serve a run without it, but not the reverse.
-        known = known.analysed
-    is_cached = isinstance(known, CachedSignature)
+    # Traces made with autograd on can serve a run without it, but not the reverse.
+    traces = known.traces if known and (known.differentiable or not tracer.differentiable) else None
+    is_cached = traces is not None
     programs = {}
     with nullcontext() if is_cached else announced("compiling this model's step"):
-        if isinstance(known, CachedSignature):
-            traces = known.traces
-        else:
+        if traces is None:
             traces = tracer.traces(task.series, task.particles, task.is_online)
         for kind, trace in traces.items():
             ignored = () if trace.is_needed else (Unsupported,)
@@ -53,6 +50,6 @@ def trace_and_load(
                 if not (is_cached or task.is_retrace):
                     tracer.validate(trace)
                 programs[kind] = program
-    if isinstance(known, AnalysedSignature):
+    if known and not is_cached:
         known.remember(tracer, traces, programs)
     return {kind: traces[kind] for kind in programs}, programs

@@ -51,11 +51,19 @@ _NOT_COMPILED: SideTable[set[Hashable]] = SideTable(set)
 """For each model, the keys under which it last ran eagerly. A trace would match no entry there."""
 
 
-class AnalysedSignature(NamedTuple):
-    """A signature from model analysis, to be cached under `key` once its traces are validated."""
+class KnownSignature(NamedTuple):
+    """A signature as the analysis found it, and its key in the cache.
+
+    Attributes:
+        traces: If it came from the cache, the fresh traces that confirmed it, of the kinds of step
+            that can be compiled. Otherwise None, and it is cached once its traces are validated.
+        differentiable: Whether those traces were made with autograd on.
+    """
 
     key: Hashable
     signature: ModelSignature
+    traces: StepTraces | None = None
+    differentiable: bool = False
 
     def remember(
         self, tracer: StepTracer, traces: StepTraces, compiled: Iterable[StepKind]
@@ -78,25 +86,8 @@ class AnalysedSignature(NamedTuple):
 
     def note_fallback(self, model: StateSpaceModel) -> None:
         """Note that the model runs eagerly, so that its next run goes straight to the analysis."""
-        _NOT_COMPILED[model].add(self.key)
-
-
-class CachedSignature(NamedTuple):
-    """A signature from the cache, which fresh traces of the model have confirmed.
-
-    Attributes:
-        signature: The signature, adjusted for this filter.
-        series: The data, converted for that signature.
-        traces: The fresh traces, of the kinds of step that can be compiled.
-        differentiable: Whether the traces were made with autograd on.
-        analysed: The signature as the analysis first found it.
-    """
-
-    signature: ModelSignature
-    series: Series
-    traces: StepTraces
-    differentiable: bool
-    analysed: AnalysedSignature
+        if self.traces is None:
+            _NOT_COMPILED[model].add(self.key)
 
 
 def signature_cache_key(
@@ -136,8 +127,8 @@ def _kinds_of_gaps(y: Tensor) -> frozenset[int]:
 
 def look_up_signature(
     key: Hashable, config: FilterConfig, data: Data, state: FilterState | None, is_online: bool
-) -> CachedSignature | None:
-    """Return a cached signature that still holds, or None if there is none.
+) -> tuple[ModelSignature, Series, KnownSignature] | None:
+    """Return any cached signature that still holds, adjusted to the filter, with its series.
 
     It holds if the model's traces have the same structure as before, and their numbers would pass
     the analysis without a warning.
@@ -159,8 +150,8 @@ def look_up_signature(
             entry.last_model = model
             _SIGNATURES.put(key, entry)
             traces = {kind: trace for kind, trace in traces.items() if kind in entry.compiled}
-            analysed = AnalysedSignature(key, entry.signature)
-            return CachedSignature(signature, series, traces, entry.differentiable, analysed)
+            known = KnownSignature(key, entry.signature, traces, entry.differentiable)
+            return signature, series, known
     return None
 
 

@@ -16,7 +16,7 @@ from ..common.filter import wants_moments
 from ..common.kernel_config import make_kernel_config
 from ..common.programs import Programs, load_step_program, new_step_builder
 from ..common.setup import programs_of_steps, trace_and_load
-from ..common.signature_cache import AnalysedSignature, CachedSignature
+from ..common.signature_cache import KnownSignature
 from ..eager import EagerBackend
 from .block_filter import BlockStepBuilder
 from .filter import CpuBackend
@@ -26,7 +26,7 @@ from .propagate import CpuMover
 from .vm.assembler import assemble
 
 
-def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | None) -> Backend:
+def make_cpu_backend(task: Task, known: KnownSignature | None) -> Backend:
     """Return a back end that runs whole steps in the kernel, if the kernel has the resampler.
 
     For any other resampler, return an eager back end that runs only the moves in the kernel.
@@ -60,7 +60,7 @@ def make_cpu_backend(task: Task, known: CachedSignature | AnalysedSignature | No
 
 def make_cpu_gradient_backend(
     task: Task,
-    known: CachedSignature | AnalysedSignature | None,
+    known: KnownSignature | None,
     warn_fallback: Callable[[str], None],
 ) -> Backend:
     """Return a back end that runs both the filter and its backward pass in the kernel.

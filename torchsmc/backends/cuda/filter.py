@@ -17,7 +17,7 @@ from ..common.history import history_in_kernel
 from ..common.kernel_config import make_kernel_config, resampling_settings
 from ..common.programs import Programs, RunnableProgram, load_step_program
 from ..common.setup import programs_of_steps, trace_and_load
-from ..common.signature_cache import AnalysedSignature, CachedSignature
+from ..common.signature_cache import KnownSignature
 from .driver import kind_of
 from .first_use import require_checked
 from .launch import MAX_HOISTED, CudaLaunch
@@ -52,9 +52,7 @@ class CudaBackend(KernelBackend[DeviceBuffer]):
         return CudaLaunch(self._generations, self._resampling, programs, schedule, series)
 
 
-def make_cuda_backend(
-    task: Task, known: CachedSignature | AnalysedSignature | None, is_forced: bool
-) -> CudaBackend:
+def make_cuda_backend(task: Task, known: KnownSignature | None, is_forced: bool) -> CudaBackend:
     """Return the back end for a task with no gradient. With `is_forced`, it need not pay.
 
     Raises:
