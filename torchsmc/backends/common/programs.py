@@ -35,15 +35,10 @@ class RunnableProgram(NamedTuple):
     The caller may change the arrays in place between calls.
     """
 
-    code: Any
-    table: np.ndarray
+    program: "Program"
     constants: np.ndarray
     step_inputs: np.ndarray  # One row for each step, or one row for all steps.
     is_first: bool
-    has_lookahead: bool
-    num_flags: int  # The number of error flags that the program can set.
-    is_unobserved: bool = False
-    keeps_weights: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,17 +109,7 @@ class LoadedProgram(NamedTuple):
 
     def with_step_inputs(self, step_inputs: StepInputs, is_first: bool = False) -> RunnableProgram:
         """Return the program in the form that `prepare_launch` takes."""
-        return RunnableProgram(
-            code=self.program.code,
-            table=self.program.lowered.table,
-            constants=self.constants,
-            step_inputs=step_inputs.numbers,
-            is_first=is_first,
-            has_lookahead=self.program.has_lookahead,
-            num_flags=len(self.program.error_sources),
-            is_unobserved=self.program.is_unobserved,
-            keeps_weights=self.program.keeps_weights,
-        )
+        return RunnableProgram(self.program, self.constants, step_inputs.numbers, is_first)
 
 
 Programs = dict[Any, LoadedProgram]

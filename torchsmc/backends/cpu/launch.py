@@ -108,7 +108,7 @@ def prepare_launch(
     With no series, a schedule of length 1 applies to every step. Either each thread leads its own
     job and takes whole batch elements, or one thread leads and the others help it.
     """
-    cost = max(sum(program.code.cost.values()) for program in programs)
+    cost = max(sum(x.program.code.cost.values()) for x in programs)
     element_time = estimate_time(cost, generations.size * resampling.candidates)
     num_threads = torch.get_num_threads()
     by_element = generations.batch_size >= num_threads or element_time < _MIN_SHARED_STEP_TIME
@@ -120,7 +120,7 @@ def prepare_launch(
     job_addresses = struct_addresses(jobs)
     job_views = tuple(struct_at(Job, address) for address in job_addresses)
     next_element = np.zeros(1, np.int64)
-    num_flags = 1 + max(program.num_flags for program in programs)
+    num_flags = 1 + max(len(x.program.error_sources) for x in programs)
     record_size = generations.kernel_config.first_flag + num_flags
 
     job = job_views[0]
@@ -144,7 +144,7 @@ def prepare_launch(
 
     threads = np.zeros(num_threads, THREAD_CONTEXT)
     thread_addresses = struct_addresses(threads)
-    registers = max(program.code.registers for program in programs)
+    registers = max(x.program.code.registers for x in programs)
     for number, address in enumerate(thread_addresses):
         thread = struct_at(ThreadContext, address)
         thread.self_address = address
@@ -194,17 +194,17 @@ def struct_addresses(structs: np.ndarray) -> range:
 def pack_programs(programs: Sequence[RunnableProgram], memory: MemoryArena) -> int:
     """Fill in a `ProgramArgs` for each program, and return the address of the first."""
     address = memory.keep(np.zeros(len(programs), PROGRAM_ARGS))
-    for index, program in enumerate(programs):
+    for index, (program, constants, step_inputs, is_first) in enumerate(programs):
         args = struct_at(ProgramArgs, address + index * PROGRAM_ARGS.itemsize)
         instructions = memory.keep(program.code.code)
         for routine, row in program.code.starts.items():
             args.routines[cast(int, routine)] = instructions + row * _INSTRUCTION_BYTES
-        args.constants = memory.keep(program.constants)
-        args.table = memory.keep(program.table)
-        args.table_bytes = program.table.strides[0]
-        args.step_inputs = memory.keep(program.step_inputs)
-        args.step_bytes = program.step_inputs.strides[0] if len(program.step_inputs) > 1 else 0
-        args.is_first = bool(program.is_first)
+        args.constants = memory.keep(constants)
+        args.table = memory.keep(program.lowered.table)
+        args.table_bytes = program.lowered.table.strides[0]
+        args.step_inputs = memory.keep(step_inputs)
+        args.step_bytes = step_inputs.strides[0] if len(step_inputs) > 1 else 0
+        args.is_first = bool(is_first)
         args.has_lookahead = bool(program.has_lookahead)
         args.is_unobserved = program.is_unobserved
         args.keeps_weights = program.keeps_weights

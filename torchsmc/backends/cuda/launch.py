@@ -55,16 +55,18 @@ class CudaLaunch:
         series: Series,
     ) -> None:
         config = generations.kernel_config
-        self.record_size = config.first_flag + 1 + max(x.num_flags for x in programs)
+        self.record_size = (
+            config.first_flag + 1 + max(len(x.program.error_sources) for x in programs)
+        )
         self._generations = generations
         self._resampling = resampling
         self._programs = programs
         self._schedule = schedule
         self._start = series.data.start
         self._device = generations.signature.device
-        code = tuple(StepCode(x.code, x.is_first) for x in programs)
+        code = tuple(StepCode(x.program.code, x.is_first) for x in programs)
         self._kernel = load_kernel(config, code, self._device)
-        self._tables = self._to_device(_stack_padded([x.table for x in programs]))
+        self._tables = self._to_device(_stack_padded([x.program.lowered.table for x in programs]))
         counters = row_counters(series)
         is_between = counters >= SUBSTEP_COUNTER
         thresholds = np.where(is_between, resampling.threshold_between, float(resampling.threshold))
@@ -79,7 +81,7 @@ class CudaLaunch:
     def max_steps(self) -> int:
         """See `KernelLaunch`."""
         generations = self._generations
-        terms = _KERNEL_TERMS + max(x.code.num_terms for x in self._programs)
+        terms = _KERNEL_TERMS + max(x.program.code.num_terms for x in self._programs)
         moves = generations.size * self._resampling.candidates
         rounds = math.ceil(generations.batch_size / kind_of(self._device).multiprocessors)
         return max(1, int(_MAX_TERMS_PER_LAUNCH / (terms * moves * rounds)))
