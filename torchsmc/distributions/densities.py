@@ -7,8 +7,8 @@ here, so that work on a value or a parameter that all particles share is done on
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
+from ..tensors.context import set_variable
 from ..tensors.linalg import HALF_LOG_TWO_PI, cholesky, gaussian_log_density, keep_seen, sum_last
 from ..tensors.pyro_compat import mask_of
 from ..tensors.pytree import requires_grad
@@ -108,17 +109,12 @@ def assumed_marginal_size(distribution: object) -> int:
     return max(map(assumed_marginal_size, inner_distributions(distribution)), default=0)
 
 
-@contextmanager
-def assume_small_counts(value: Tensor | None) -> Iterator[None]:
+def assume_small_counts(value: Tensor | None) -> AbstractContextManager[None]:
     """Assume inside the block that the tensor `value` holds no count above `counts.SMALL_COUNT`.
 
     The assumption applies to that tensor object alone, and selects a cheaper Poisson formula.
     """
-    token = _SMALL_COUNTS.set(value)
-    try:
-        yield
-    finally:
-        _SMALL_COUNTS.reset(token)
+    return set_variable(_SMALL_COUNTS, value)
 
 
 def _full_log_density(distribution: Distribution, value: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
+from ..tensors.context import set_variable
+
 _ENTRYWISE_NAMES = (
     "mul rmul multiply div rdiv truediv rtruediv divide true_divide reciprocal addcmul addcdiv "
     "lerp pow rpow square sqrt rsqrt hypot exp exp2 expm1 log log2 log10 log1p xlogy logaddexp "
@@ -41,12 +43,8 @@ def nan_safe_gradients(needed: bool = True, may_look: bool = False) -> AbstractC
 
 @contextmanager
 def _guarding(may_look: bool) -> Iterator[None]:
-    token = _ACTIVE.set(True)
-    try:
-        with _NanSafeMode(may_look):
-            yield
-    finally:
-        _ACTIVE.reset(token)
+    with set_variable(_ACTIVE, True), _NanSafeMode(may_look):
+        yield
 
 
 def is_root(name: str, args: Sequence[object]) -> bool:

@@ -17,6 +17,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from ..tensors.context import set_variable
 from ..tensors.global_lock import override_global
 from ..tensors.pytree import requires_grad
 from .counts import log_power, log_probabilities
@@ -89,14 +90,11 @@ def accumulate_scores(particle_shape: Size) -> Iterator[ScoreAccumulator]:
     This covers `Distribution.sample` and functions such as `torch.poisson`.
     """
     scores = ScoreAccumulator(particle_shape)
-    token = _SCORES.set(scores)
     originals = _sample_methods()
     scored = {kind: _with_scoring(sample) for kind, sample in originals.items()}
-    try:
-        with override_global(lambda: originals, _set_sample_methods, scored), _ScoringMode():
-            yield scores
-    finally:
-        _SCORES.reset(token)
+    scoring = override_global(lambda: originals, _set_sample_methods, scored)
+    with set_variable(_SCORES, scores), scoring, _ScoringMode():
+        yield scores
 
 
 def lost_gradient_message(methods: Iterable[str]) -> str:

@@ -2,8 +2,8 @@
 
 import copy
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import replace
 from types import EllipsisType
@@ -36,7 +36,7 @@ from ..results.forecast import Forecast
 from ..results.sample import sample_by_step
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count
-from ..tensors.context import model_context
+from ..tensors.context import model_context, set_variable
 from ..tensors.particles import nan_where_weights_vanish
 from ..tensors.pytree import State, UserState, describe_tree, tree_map
 from ..tensors.rng_streams import resolve_seed
@@ -395,14 +395,9 @@ def _add_time_dimension(hmm: ParticleHMM, batch_shape: Sequence[int]) -> Particl
     return new
 
 
-@contextmanager
-def masking_invalid_parameters() -> Iterator[None]:
+def masking_invalid_parameters() -> AbstractContextManager[None]:
     """Enter a block in which `log_prob` is -inf for invalid parameters, instead of raising."""
-    token = _MASKS_INVALID.set(True)
-    try:
-        yield
-    finally:
-        _MASKS_INVALID.reset(token)
+    return set_variable(_MASKS_INVALID, True)
 
 
 def _masked_log_likelihood(pf: ParticleFilter, data: Data, seed: int) -> Tensor:

@@ -1,7 +1,7 @@
 """Finds and caches the shapes of a `ParticleHMM`, which a program needs in each of its calls."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 import torch
@@ -20,7 +20,7 @@ from ..model.analysis.site_discovery import dummy_value
 from ..model.base import StateSpaceModel
 from ..model.initial_call import call_initial
 from ..model.sites.handler import SampleStatement, SiteHandler
-from ..tensors.context import model_context
+from ..tensors.context import model_context, set_variable
 from ..tensors.pytree import iter_tensors, leaves, map_instances, tree_map
 from ..tensors.rng_streams import preserve_rng_state
 
@@ -54,21 +54,13 @@ def shapes_of(model: StateSpaceModel, data: Data, key: Hashable = None) -> Model
 def record_shapes() -> Iterator[list[ModelSignature]]:
     """Collect the signatures that `shapes_of` returns in a block."""
     found: list[ModelSignature] = []
-    token = _RECORDED.set(found)
-    try:
+    with set_variable(_RECORDED, found):
         yield found
-    finally:
-        _RECORDED.reset(token)
 
 
-@contextmanager
-def replay_shapes(signatures: Iterable[ModelSignature]) -> Iterator[None]:
+def replay_shapes(signatures: Iterable[ModelSignature]) -> AbstractContextManager[None]:
     """Make `shapes_of` return these in turn, without calling a model, in a block being traced."""
-    token = _REPLAYED.set(iter(signatures))
-    try:
-        yield
-    finally:
-        _REPLAYED.reset(token)
+    return set_variable(_REPLAYED, iter(signatures))
 
 
 def is_being_traced() -> bool:

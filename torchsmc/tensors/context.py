@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import TypeVar
 
 import torch
 from torch.distributions import Distribution
@@ -9,6 +11,8 @@ from torch.distributions import Distribution
 from .global_lock import global_lock, override_global
 from .rng_streams import Stream, use_stream
 from .torch_compat import validation_enabled
+
+T = TypeVar("T")
 
 HOST = "cpu"
 WITHOUT_FLOAT64 = ("mps",)
@@ -26,6 +30,16 @@ def is_host(device: torch.device) -> bool:
 def is_cuda(device: torch.device) -> bool:
     """Return whether `device` is of the type that the CUDA kernel runs on."""
     return device.type == CUDA
+
+
+@contextmanager
+def set_variable(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable a value inside a `with` block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def set_validation(enabled: bool) -> AbstractContextManager[None]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from .context import set_variable
 from .side_table import SideTable
 
 # Decorators and context managers put PyTorch's and contextlib's stack frames between torchsmc's.
@@ -62,8 +63,5 @@ def capture_warnings(*categories: type[Warning]) -> Iterator[list[str]]:
     Python's record of the warnings that it has shown.
     """
     messages: list[str] = []
-    token = _CAPTURES.set(((categories, messages), *_CAPTURES.get()))
-    try:
+    with set_variable(_CAPTURES, ((categories, messages), *_CAPTURES.get())):
         yield messages
-    finally:
-        _CAPTURES.reset(token)
