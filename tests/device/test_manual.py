@@ -1,6 +1,6 @@
 """The manual's code runs with the pretend accelerator as PyTorch's default device.
 
-The README always runs, and the other pages under `TORCHSMC_CONFORMANCE`. Every operation costs a
+The README always runs, and the other pages under `TORCHSMC_CONFORMANCE=*`. Every operation costs a
 call of Python here, so the fits are cut to a few iterations.
 """
 

@@ -1,7 +1,7 @@
 """The eager back end, whose time loop is in Python. It is the reference for the others."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -116,7 +116,8 @@ class EagerBackend:
         return config.selector.is_one_graph(self._shape, width, config.policy, grad)
 
 
-class _Step(NamedTuple):
+@dataclass(frozen=True)
+class _Step:
     """`filter_step`, and then a summary. It holds nothing of a run, so its program serves others.
 
     Attributes:

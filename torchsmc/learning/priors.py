@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,8 @@ DependentPrior = Callable[[dict[str, Tensor]], Distribution]
 """A function from one unbatched value of each earlier parameter to a prior."""
 
 Priors = Mapping[str, Distribution | DependentPrior]
+
+P = TypeVar("P", bound=Priors)
 
 
 def is_dependent(prior: object) -> TypeGuard[DependentPrior]:
@@ -43,7 +45,7 @@ def example_priors(priors: Priors) -> dict[str, Distribution]:
     return first
 
 
-def beside_data(priors: Priors, build: Callable[..., Any], y: object, inputs: object) -> Priors:
+def beside_data(priors: P, build: Callable[..., Any], y: object, inputs: object) -> P:
     """Return the priors on the accelerator that the filters will run on, if there is one.
 
     That is the device of the data. If no tensor was given for those, it is that of the model.
@@ -57,10 +59,11 @@ def beside_data(priors: Priors, build: Callable[..., Any], y: object, inputs: ob
             device = device_of([vars(module) for module in build(values).model.modules()])
     if device.type == "cpu":
         return priors
-    return {
+    placed = {
         name: partial(_call_on, device, prior) if is_dependent(prior) else moved(prior, device)
         for name, prior in priors.items()
     }
+    return cast(P, placed)
 
 
 def device_of_priors(priors: Priors) -> torch.device:

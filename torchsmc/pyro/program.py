@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from pyro import poutine
@@ -11,7 +11,7 @@ from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Size, Tensor
-from torch.distributions import Transform
+from torch.distributions import Distribution, Transform
 
 from ..learning.parameter_space import Packing
 from ..learning.priors import device_of_data, moved
@@ -40,7 +40,7 @@ class _MoveSites(Messenger):
         self.device = device
 
     def _pyro_sample(self, msg: Message) -> None:
-        if not isinstance(base_distribution(msg["fn"]), ParticleHMM):
+        if not isinstance(base_distribution(cast(Distribution, msg["fn"])), ParticleHMM):
             msg["fn"] = moved(msg["fn"], self.device)
             if isinstance(msg["value"], Tensor):
                 msg["value"] = msg["value"].to(self.device)

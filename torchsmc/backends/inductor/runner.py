@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -174,7 +174,8 @@ class InductorCompiler:
         return self._built[key]
 
 
-class _Loader(NamedTuple):
+@dataclass(frozen=True)
+class _Loader:
     """Traces and compiles some functions. It holds no graph of autograd's, so it may be kept.
 
     Its fields are as for `InductorProgram`, but each function takes `context` first.

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 from numba.extending import register_jitable
@@ -21,7 +21,7 @@ EntryPoint = Callable[[int, int], None]
 """A function of two addresses or integers. Every function that is built has this signature."""
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
-_OPTIONS = NO_REFERENCE_COUNTS | {"error_model": "numpy"}  # No exceptions either.
+_OPTIONS: dict[str, Any] = NO_REFERENCE_COUNTS | {"error_model": "numpy"}  # Nor exceptions.
 
 
 class NativeFunction(NamedTuple):
