@@ -39,6 +39,7 @@ SECTIONS: dict[str, Section] = {
     "fits": jobs.fits,
     "marginal": script("benchmarks.marginal"),
     "backtests": script("benchmarks.backtests"),
+    "times": script("benchmarks.times"),
     "first-calls": jobs.first_calls,
 }
 ON_REQUEST: dict[str, Section] = {
@@ -46,7 +47,6 @@ ON_REQUEST: dict[str, Section] = {
     "proposals": script("benchmarks.proposals"),
     "choosing": script("benchmarks.choosing"),
     "blocks": script("benchmarks.blocks"),
-    "times": script("benchmarks.times"),
     "ranks": script(*_TWO_RANKS, "benchmarks.ranks", tiny=()),
 }
 
