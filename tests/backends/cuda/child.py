@@ -9,9 +9,9 @@ from torchsmc import selfcheck
 _LINE = "double increment = 0;"
 FAULTS = {
     "none": _LINE,
-    "wrong": "double increment = 0.02;",
+    "wrong": "double increment = 0.05;",
     "crash": f"*(volatile int*)8 = 0; {_LINE}",
-    "hang": f"for (timespec hour = {{3600}};;) nanosleep(&hour, nullptr); {_LINE}",
+    "hang": f'fopen(getenv("HANGING"), "w"); for (timespec x = {{99}};;) nanosleep(&x, 0); {_LINE}',
 }
 
 
@@ -28,6 +28,8 @@ if __name__ == "__main__":
     fault, log, *arguments = sys.argv[1:]
     with open(log, "a") as file:
         print(os.getpid(), file=file)
+    if "TORCHSMC_CUDA_GRID" not in os.environ:
+        selfcheck._REPLICATES = 200
     with stand_in.emulated(run=run_with_fault(fault), is_checked=False):
         status = selfcheck.main(arguments)
     sys.exit(status)

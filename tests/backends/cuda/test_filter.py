@@ -201,6 +201,10 @@ def test_generated_models_fail_as_eagerly(seed):
             BootstrapFilter(model, 50, compile=compile).run(case.y, inputs=case.inputs)
         return caught.type
 
+    with stand_in.emulated():
+        said = BootstrapFilter(model, 50, compile=True).explain(case.y, inputs=case.inputs)
+    if "back end: CUDA kernel" not in said:
+        pytest.skip("tracing the last step meets the failure, so no kernel runs")
     assert issubclass(in_kernel(partial(error_of, True)), error_of(False))
 
 

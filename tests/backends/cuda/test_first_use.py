@@ -1,6 +1,8 @@
 """The kernel runs only after a child process has checked it. A bad kernel costs one warning."""
 
 import os
+import subprocess
+import time
 import warnings
 from contextlib import contextmanager
 
@@ -51,13 +53,27 @@ def test_a_good_kernel_is_checked_once_and_then_used(children):
     assert len(children.read_text().split()) == 1
 
 
+def start_the_clock_at_the_hang(monkeypatch, marker):
+    """Make the time limit short, and count it from when the kernel has created `marker`."""
+    wait = subprocess.Popen.wait
+
+    def wait_from_the_hang(child, timeout=None):
+        while timeout == first_use.TIME_LIMIT and child.poll() is None and not marker.exists():
+            time.sleep(0.05)
+        return wait(child, timeout)
+
+    monkeypatch.setenv("HANGING", str(marker))
+    monkeypatch.setattr(first_use, "TIME_LIMIT", 0.3)
+    monkeypatch.setattr(subprocess.Popen, "wait", wait_from_the_hang)
+
+
 @pytest.mark.parametrize(
     ("fault", "said"),
     [("wrong", "systematic: a wrong result"), ("crash", "status -11"), ("hang", "did not end")],
 )
 def test_a_bad_kernel_costs_one_warning(fault, said, children, monkeypatch, capfd):
     if fault == "hang":
-        monkeypatch.setattr(first_use, "TIME_LIMIT", 12)
+        start_the_clock_at_the_hang(monkeypatch, children.parent / "hanging")
     for _ in range(2):
         with new_process(fault, children) as driver:
             (warning,) = filter_twice()
@@ -69,7 +85,7 @@ def test_a_bad_kernel_costs_one_warning(fault, said, children, monkeypatch, capf
     for child in children.read_text().split():
         with pytest.raises(ProcessLookupError):
             os.kill(int(child), 0)
-    assert len(children.read_text().split()) <= 1
+    assert len(children.read_text().split()) == 1
 
 
 def test_a_child_that_cannot_start_costs_one_warning(children, monkeypatch):
