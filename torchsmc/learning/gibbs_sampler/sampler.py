@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ...data.series import Series
 from ...engine.run import Run
@@ -25,7 +24,7 @@ from ..final_checks import reporting_model_errors
 from ..mcmc.metropolis import Scored, metropolis_hastings
 from ..mcmc.proposals import ProposalTuner
 from ..mcmc_loop import MCMCOptions, draw_chains, warn_of_poor_chains
-from ..priors import beside_data
+from ..priors import Priors, beside_data
 from ..problem import Build, Problem
 from ..results import Chains
 from ..resuming import make_problem, read_bookmark
@@ -53,7 +52,7 @@ _NEEDS = declare(
 
 
 def particle_gibbs(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     *,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Uniform
+from torch.distributions import Uniform
 
 from ...model.properties import Needs, declare
 from ...results.frames import as_frame
@@ -20,7 +20,7 @@ from ...tensors.warn import warn
 from ..distributed.ranks import Ranks
 from ..entries import Units, find_entry, name_entries
 from ..final_checks import find_failure_at, warn_of_failure
-from ..priors import beside_data
+from ..priors import Priors, beside_data, example_priors
 from ..problem import Build, Problem
 from ..unread_parameters import warn_of_unread
 from .mcap import MIN_VALUES, ProfilePoints, SmoothedProfile, best_curve
@@ -100,7 +100,7 @@ class Profile:
 def profile(
     name: str,
     values: Array,
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     *,
@@ -147,11 +147,11 @@ def profile(
     priors = beside_data(priors, lambda given: build({name: grid[0].float()} | given), y, inputs)
     ranks = Ranks(group)
     with ranks.sampling(priors, seed, "profile"):
-        like = next(iter(priors.values())).sample()
+        like = next(iter(example_priors(priors).values())).sample()
         if entry := find_entry(name, priors, y):
             build = partial(entry.build_with, build)
         priors = {name: Uniform(*grid[[0, -1]].to(like)), **priors}
-        if priors[name].sample().dim():
+        if example_priors(priors)[name].sample().dim():
             raise ValueError(f"{name} must be a single number, such as its entry '{name}[0]'")
         problem = problem_for(priors, build, y, inputs, compile, held=name)
         starts = check_count("num_starts", num_starts)

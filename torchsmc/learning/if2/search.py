@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ...core.config import copy_with
 from ...engine.explanation import Decision
@@ -24,7 +23,7 @@ from ..entries import name_entries, units_by_parameter
 from ..final_checks import FilterFailure, find_failure_at, warn_of_failure
 from ..mcmc.random_walk import quantiles_of_draws
 from ..parameter_space import ParameterSpace
-from ..priors import beside_data
+from ..priors import Priors, beside_data
 from ..problem import Build, Problem
 from ..results import Explained, format_table
 from ..unread_parameters import find_redundant_scales, find_unread, warn_of_unread
@@ -100,7 +99,7 @@ class Fit(Explained):
 
 
 def iterated_filtering(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     *,
@@ -234,7 +233,7 @@ def _factors(
 
 
 def problem_for(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     inputs: Inputs,

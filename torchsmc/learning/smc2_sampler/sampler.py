@@ -2,13 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ...engine.explanation import Decision
 from ...errors import DegeneracyWarning
@@ -25,7 +24,7 @@ from ..entries import units_by_parameter
 from ..final_checks import NUM_CHECK_RUNS, find_failure_at, reporting_model_errors, warn_of_failure
 from ..fingerprint import ProblemFingerprint
 from ..model_record import ModelRecord
-from ..priors import beside_data
+from ..priors import Priors, beside_data
 from ..problem import Build, Problem
 from ..results import SMC2Result
 from ..resuming import make_problem, read_bookmark, resolve_count
@@ -44,7 +43,7 @@ _NEEDS = declare(
 
 
 def smc2(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     *,
@@ -87,7 +86,7 @@ def smc2(
 
 
 def run_smc2(
-    priors: Mapping[str, Distribution],
+    priors: Priors,
     build: Build,
     y: Observations,
     inputs: Inputs,
