@@ -17,7 +17,9 @@ from tests.test_docs import PAGES, _apart, code_of  # noqa: F401
 from torchsmc import learning
 
 LIMITS = {"num_samples": 4, "warmup_steps": 2, "num_iterations": 2, "num_replicates": 2}
-SHORTER = {
+REWRITES = {
+    r'"cuda" if .* else "cpu"': f'"{DEVICE}"',
+    r"y = torch\.randn\(200, device": "y = torch.randn(8, device",
     r"for _ in range\(\d\d+\)": "for _ in range(2)",
     r"get_samples\(\d+\)": "get_samples(2)",
     r"returns = Volatility\(\)\.simulate\(200": "returns = Volatility().simulate(8",
@@ -55,7 +57,7 @@ def test_a_page_runs_from_top_to_bottom(page):
     names = {"__name__": "page"}
     with DEVICE:
         for block in code_of(page):
-            for pattern, shorter in SHORTER.items():
-                block = re.sub(pattern, shorter, block)
+            for pattern, text in REWRITES.items():
+                block = re.sub(pattern, text, block)
             exec(compile(block, str(page), "exec"), names)
     assert any(torch.is_tensor(x) and x.device == DEVICE for x in names.values())
