@@ -15,6 +15,7 @@ import torch
 from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO, TraceEnum_ELBO, autoguide
 from pyro.ops.stats import effective_sample_size
+from pyro.optim import PyroOptim
 from torch import Tensor
 
 import torchsmc
@@ -87,7 +88,12 @@ def time_per_step(program: Program, returns: Tensor, count: int) -> tuple[float,
     pyro.clear_param_store()
     kernel = PMMH(program)
     kernel.setup(10 * count, returns)
-    svi = SVI(program, autoguide.AutoNormal(program), pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    svi = SVI(
+        program,
+        autoguide.AutoNormal(program),
+        PyroOptim(torch.optim.Adam, {"lr": 0.01}),
+        Trace_ELBO(),
+    )
     draw = milliseconds(lambda: kernel.sample({}), 10 * count)
     return draw, milliseconds(lambda: svi.step(returns), count)
 
@@ -106,7 +112,7 @@ def sample(kernel: Any, returns: Tensor, draws: int, warmup: int) -> tuple[float
 def fit_regimes(program: Program, loss: Any, series: Tensor, count: int) -> dict[str, str]:
     """Return the time of an SVI step, and the exact log-likelihood where the steps end."""
     pyro.clear_param_store()
-    svi = SVI(program, lambda _: None, pyro.optim.Adam({"lr": 0.05}), loss)
+    svi = SVI(program, lambda _: None, PyroOptim(torch.optim.Adam, {"lr": 0.05}), loss)
     step = milliseconds(lambda: svi.step(series), count)
     exact = -TraceEnum_ELBO(max_plate_nesting=1).loss(regimes, lambda _: None, series)
     return {"SVI step, ms": f"{step:.1f}", "exact log-likelihood of the fit": f"{exact:.1f}"}
@@ -116,7 +122,7 @@ def main() -> None:
     options = Options(__doc__)
     warnings.simplefilter("ignore", UserWarning)  # A short chain says that it has not mixed.
     steps, count = options.pick((5, 2), (100, 70))
-    simulated = poutine.trace(poutine.condition(volatility, TRUTH)).get_trace([None] * steps)
+    simulated: Any = poutine.trace(poutine.condition(volatility, TRUTH)).get_trace([None] * steps)
     returns = torch.stack([simulated.nodes[f"y_{t}"]["value"] for t in range(steps)])
 
     by_hand = time_per_step(split_by_hand(returns), returns, count)

@@ -220,7 +220,18 @@ def two_voices(tunes):
                 pyro.sample(f"notes_{t}", sounding, obs=tunes[:, t].T)
 
 
+def by_logits(tunes):
+    """A draw from these distributions computes their probabilities, and keeps them."""
+    chord, loud = 0, torch.tensor(0.0)
+    for t in pyro.markov(range(tunes.shape[1])):
+        moves = dist.Categorical(logits=3 * MOVES.log()[chord])
+        chord = pyro.sample(f"chord_{t}", moves, infer=_ENUMERATE)
+        loud = pyro.sample(f"loud_{t}", dist.Bernoulli(logits=6 * loud - 3), infer=_ENUMERATE)
+        pyro.sample(f"y_{t}", dist.Normal(chord + loud, 0.7), obs=tunes[0, t].sum() - 2)
+
+
 DISCRETE = {
+    by_logits: (TUNES,),
     tune_by_tune: (TUNES, LENGTHS),
     tunes_together: (TUNES, LENGTHS),
     held_notes: (TUNES,),

@@ -91,6 +91,13 @@ def test_a_change_of_a_global_is_followed(name):
         assert_exact(marginal, program, LONG)
 
 
+def test_a_branch_that_only_new_data_take_is_followed():
+    program = with_mean(lambda t, data: 3.0 if data[t] > 5 else 0.0)
+    marginal = marginalize(program, 2)
+    for data in (LONG, LONG, LONG + 9 * (torch.arange(30) == 20), LONG):
+        assert_exact(marginal, program, data)
+
+
 def test_a_branch_on_a_counter_of_the_programs_own_is_followed():
     def program(data, start):
         for t, y in enumerate(pyro.markov(data)):

@@ -44,7 +44,7 @@ class Future:
 
     def steps(
         self, state: Mapping[str, Tensor], count: int
-    ) -> Iterator[tuple[dict[str, Tensor], dict[str, Tensor]]]:
+    ) -> Iterator[tuple[Mapping[str, Tensor], dict[str, Tensor]]]:
         """Yield the state and the observations of each of `count` further steps."""
         data, length = self.data, self.data.recording.length
         transition, likelihood = data.plan.methods[1:]

@@ -1,5 +1,6 @@
 """Turns Pyro's message for a site of a loop into a `Statement` of the recording."""
 
+import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial, reduce
@@ -70,15 +71,23 @@ def _kind(msg: Any) -> Any:
     return "factor" if isinstance(msg["fn"], Unit) else "observed"
 
 
+def _copy(distribution: Distribution) -> Distribution:
+    """Return a copy of a distribution and of those inside it, which shares their tensors."""
+    new = copy.copy(distribution)
+    vars(new).update({k: _copy(x) for k, x in vars(new).items() if isinstance(x, Distribution)})
+    return new
+
+
 def _draw(distribution: Any, batch: Size) -> Tensor:
+    # A draw may cache a parameter, such as `probs`, and the recording would take that for data.
+    distribution = _copy(distribution)
     if distribution.batch_shape != batch:
         distribution = distribution.expand(batch)
     with torch.no_grad():
         try:
             return distribution().clone()  # type: ignore[no-any-return]
-        except (
-            RuntimeError
-        ):  # A path from the prior may overflow. The filter judges the parameters.
+        except RuntimeError:
+            # A path from the prior may overflow. It is for the filter to judge the parameters.
             with MaskedDraws():
                 return distribution().clone()  # type: ignore[no-any-return]
 
