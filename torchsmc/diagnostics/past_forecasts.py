@@ -4,7 +4,7 @@ An *origin* is the first row that a forecast has not seen. Consecutive origins a
 together, so that the cost of Python is spread over them, as it is in a compiled filter.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -97,7 +97,7 @@ def simulate_ahead(
     origins: range,
     x: State | None,
     size: int,
-    describers: dict[int, Describe | None],
+    describers: Mapping[int, Describe | None],
     rows: object = None,
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Simulate from each origin, and yield each horizon of `describers` with tensors by name.

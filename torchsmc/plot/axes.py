@@ -73,15 +73,15 @@ def times_of(index: Any, unit: int | None = None) -> tuple[np.ndarray, str]:
             return np.arange(len(index)), "row"
         name = index.time_name if index.has_times else None
         if index.clock.zone:
-            index = index.to_pandas(index.units and index.units[unit or 0])
+            index = index.to_pandas(index.units[unit or 0] if index.units else None)
         elif index.units:
             index = index.stamps[index.is_present[:, unit], unit]
     if getattr(index, "tz", None) is not None:
         index = index.tz_localize(None)  # The axis shows the local time.
     times = np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
     if times.dtype.kind == "m":
-        unit_name = "days" if times.max() > np.timedelta64(3, "D") else "hours"
-        return times / np.timedelta64(1, {"days": "D", "hours": "h"}[unit_name]), unit_name
+        hours = times / np.timedelta64(1, "h")
+        return (hours / 24, "days") if hours.max() > 72 else (hours, "hours")
     return times, str(name or {"M": "date", "i": "step"}.get(times.dtype.kind, "time"))
 
 
@@ -89,11 +89,12 @@ def space_ticks(ax: "Axes") -> None:
     """Give the horizontal axis as many ticks as there is room for, with dates in a short form."""
     dates, ticker = (import_optional(f"matplotlib.{name}", "plot") for name in ("dates", "ticker"))
     room = max(3, round(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 1.3))
-    locator = ax.xaxis.get_major_locator()
-    if type(locator) is dates.AutoDateLocator:
+    locator: Any = ax.xaxis.get_major_locator()
+    kind = type(locator).__name__  # A locator that the user chose is left as it is.
+    if kind == "AutoDateLocator":
         locator = dates.AutoDateLocator(minticks=2, maxticks=room + 2)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-    elif type(locator).__name__ == "StrCategoryLocator":
+    elif kind == "StrCategoryLocator":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(room * 2 // 3, integer=True))
-    elif type(locator) is ticker.AutoLocator:
+    elif kind == "AutoLocator":
         locator.set_params(integer=True)

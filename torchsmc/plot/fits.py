@@ -10,7 +10,7 @@ from ..diagnostics import Backtest
 from ..learning import Chains, Fit, Profile
 from ..learning.entries import entry_names
 from ..tensors.checks import check_count
-from ..tensors.pytree import UserState
+from ..tensors.pytree import UserState, tree_map
 from .axes import MAX_PANELS, axes_or_new, grid_or_new, name_axes
 from .components import Component, array_and_indices
 
@@ -55,7 +55,7 @@ def _lines_by_name(fit: Fit | Chains) -> dict[str, np.ndarray]:
             "traces takes the result of pmmh, particle_gibbs or iterated_filtering, "
             f"not a {type(fit).__name__}"
         )
-    panels = {}
+    panels: dict[str, np.ndarray] = {}
     for name, values in by_name.items():
         assert values is not None
         names = entry_names(name, values.shape[2:], (fit.units or {}).get(name))
@@ -78,14 +78,15 @@ def pit(
     are, then ends in the band with a probability of about 95%. A U shape means forecasts that are
     too narrow. By default `horizon` is the first, and what `component` leaves open is pooled.
     """
-    bins, is_backtest = check_count("bins", bins), isinstance(scores, Backtest)
-    levels, indices = array_and_indices(scores.pit if is_backtest else scores, component)
-    if is_backtest:
+    bins = check_count("bins", bins)
+    if isinstance(scores, Backtest):
         horizon = scores.horizons[0] if horizon is None else horizon
         if horizon not in scores.horizons:
             raise ValueError(f"the backtest has the horizons {scores.horizons}, not {horizon}")
-        levels = levels[:, scores.horizons.index(horizon)]
-    levels = levels[:, *indices]
+        column = scores.horizons.index(horizon)
+        scores = tree_map(lambda x: x[:, column], scores.pit)
+    levels, indices = array_and_indices(scores, component)
+    levels = np.moveaxis(levels, 0, -1)[indices]
     ax, levels = axes_or_new(ax, (4.5, 3.5)), levels[~np.isnan(levels)]
     ax.hist(levels, bins, range=(0, 1), density=True, edgecolor="white")
     ax.axhline(1, color="0.3", linestyle=":", linewidth=1)
