@@ -10,7 +10,7 @@ import torch
 from tests.conformance.base import STEPS, Plain
 from tests.conformance.cell import Column, Estimate, Filter
 from tests.conformance.columns_filters import COPIES, bias, future_inputs, likelihood
-from tests.conformance.columns_fits import PRIORS, _at_theta
+from tests.conformance.columns_fits import PRIORS, at_theta
 from tests.conformance.exact import Answers
 from tests.conformance.rows_times import PreviousReading
 from tests.conformance.rows_weights import Inputs
@@ -64,7 +64,7 @@ def _filter_again(cell, series, exact):
 
 def posterior_predictive(cell):
     options = {"num_samples": COPIES, "inputs": cell.inputs}
-    series = learning.posterior_predictive(_at_theta(), cell.build, cell.y, **options)
+    series = learning.posterior_predictive(at_theta(), cell.build, cell.y, **options)
     by_step = tree_map(lambda x: x.transpose(0, 1), series)
     return _filter_again(cell, by_step, without(cell.row, *range(STEPS)))
 
@@ -87,9 +87,9 @@ def scenarios(cell):
     """The second scenario is the row's own."""
     plans = future_inputs(cell)
     padding = [1] * len(cell.row.series_shape)
-    plans["push"] = (plans["push"] + torch.tensor([1.0, 0.0])).view(1, 2, *padding)
+    plans["push"] = (plans["push"] + cell.placed(torch.tensor([1.0, 0.0]))).view(1, 2, *padding)
     options = {"inputs": cell.inputs, "future_inputs": plans, "num_samples": 2000}
-    states = learning.forecast(_at_theta(), cell.build, cell.y, 1, **options).states
+    states = learning.forecast(at_theta(), cell.build, cell.y, 1, **options).states
     return [Estimate.of("forecast", cell.read(states)[0, :, 1], cell.exact.forecast, bias(cell))]
 
 

@@ -83,7 +83,7 @@ def smc2(cell):
     ]
 
 
-def _at_theta():
+def at_theta():
     """Return a posterior that is certain of `THETA`."""
     return learning.Chains(
         samples={"theta": torch.full((2, 2), THETA)}, acceptance_rate=torch.ones(2)
@@ -91,14 +91,14 @@ def _at_theta():
 
 
 def posterior_paths(cell):
-    result = learning.smooth(_at_theta(), cell.build, cell.y, num_paths=2000, inputs=cell.inputs)
+    result = learning.smooth(at_theta(), cell.build, cell.y, num_paths=2000, inputs=cell.inputs)
     return [means("smoothed means", cell.read(result.paths), cell.exact.smoothed, bias(cell))]
 
 
 def posterior_forecast(cell):
     inputs = {"inputs": cell.inputs, "future_inputs": future_inputs(cell)}
     future = learning.forecast(
-        _at_theta(), cell.build, cell.y, **cell.example.future(), num_samples=2000, **inputs
+        at_theta(), cell.build, cell.y, **cell.example.future(), num_samples=2000, **inputs
     )
     return [Estimate.of("forecast", cell.read(future.states)[0], cell.exact.forecast, bias(cell))]
 

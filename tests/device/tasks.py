@@ -125,6 +125,8 @@ FILTERS = {
     "prepared": _prepared,
     "simulate": lambda y: volatility(y).model.simulate(len(y))[1],
     "forecast": _forecast,
+    "backtest": lambda y: torchsmc.diagnostics.backtest(volatility(y), y, num_samples=8).crps,
+    "one step ahead": lambda y: torchsmc.diagnostics.one_step_ahead(volatility(y), y).states,
 }
 
 SMOOTHERS = {
