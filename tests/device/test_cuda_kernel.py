@@ -72,8 +72,8 @@ def _sites(y):
 
 def _host_table(y):
     """Eagerly, an entry of a table on the host is a scalar, which any device accepts."""
-    pushes = torch.linspace(0, 1, len(y))
-    model = exact.model_with(transition=lambda x, step: Normal(x + pushes[step.t], 1.0))
+    pushes, scale = torch.linspace(0, 1, len(y)), y.new_ones(())
+    model = exact.model_with(transition=lambda x, step: Normal(x + pushes[step.t], scale))
     return torchsmc.BootstrapFilter(model, 12, compile=True).log_likelihood(y)
 
 
