@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torch.distributions import Normal, Uniform
 
-from torchsmc import BootstrapFilter, FilterState, StateSpaceModel, TimeSeries, learning, smoothing
+from torchsmc import (
+    BootstrapFilter,
+    FilterState,
+    StateSpaceModel,
+    TimeSeries,
+    learning,
+    plot,
+    smoothing,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchsmc.DegeneracyWarning")
 
@@ -146,7 +155,9 @@ def test_a_forecast_for_chosen_times_and_units():
 def test_a_forecast_carries_regular_dates_on(index):
     y = pd.Series(0.0, pd.Index(list(index[:9])))
     state = through_a_file(PF.run(y[7:], state=PF.run(y[:7]).state).state)
-    assert PF.forecast(state, 3).to_frame().index.tolist() == list(index[9:])
+    future = PF.forecast(state, 3)
+    assert future.to_frame().index.tolist() == [1, 2, 3]
+    assert future.to_frame(future.index).index.tolist() == list(index[9:])
     assert PF.forecast(PF.step(state, 0.0), 2).index.tolist() == list(index[10:])
     if isinstance(index, pd.DatetimeIndex):
         state = through_a_file(PF.run(TimeSeries(y)).state)
@@ -190,13 +201,27 @@ def test_a_long_panel_is_not_taken_for_one_series():
         index = pd.MultiIndex.from_product(levels, names=names)
         return PF.run(pd.Series(0.0, index))
 
-    with pytest.raises(ValueError, match=r"start again at row 2.*unit='well', time='date'"):
-        run([4, 5], dates(0, 1), names=["well", "date"])
+    with pytest.warns(UserWarning, match=r"one series.*unit='well', time='date'"):
+        assert len(run([4, 5], dates(0, 1), names=["well", "date"]).ess) == 4
     for levels in ([dates(0, 1), ["a", "b"]], [["a", "b"], [1, 2]], [[4, 5], [1990, 1991]]):
         with pytest.warns(UserWarning, match="filtered as one series"):
             run(*levels)
     assert len(run([1990, 1991], [1, 2, 3]).ess) == 6
     assert len(run(dates(0, 1), [0, 12], names=["date", "hour"]).ess) == 4
+
+
+def test_an_optional_argument_of_initial_keeps_its_default():
+    for initial in (lambda step=3.0: step, lambda size=3.0, step=None: size):
+        model = StateSpaceModel.from_functions(initial, lambda x, _: x, lambda x, _: Normal(x, 1.0))
+        assert model.simulate(1)[0].tolist() == [3.0]
+
+
+def test_a_forecast_of_a_plain_series_is_plotted_by_date_only_beside_dates():
+    y = pd.Series(0.0, pd.date_range("2022-10-01", periods=3))
+    future = PF.forecast(PF.run(y).state, 2, num_samples=5)
+    alone, beside = Figure().subplots(2)
+    assert plot.forecast(future, ax=alone).lines[-1].get_xdata().tolist() == [1, 2]
+    assert np.array_equal(plot.forecast(future, y=y, ax=beside).lines[-1].get_xdata(), future.index)
 
 
 def build(parameters):
@@ -220,6 +245,9 @@ def test_a_fit_names_its_units_and_forecasts_one(y, elm):
     fit = learning.smc2(PRIORS, build, y, num_samples=400, seed=0)
     assert "  level[oak]  mean " in repr(fit)
     draws = fit.to_arviz(seed=0).posterior["level"]
+    if y is WIDE:
+        assert draws.sel(level_dim_0=2)["level_unit"] == "oak"
+        draws = draws.swap_dims(level_dim_0="level_unit")
     assert draws.sel({draws.dims[-1]: "oak"}).mean() == pytest.approx(7, abs=0.3)
     future = learning.forecast(fit, build, elm, 1, num_samples=300, seed=0)
     assert (future.units, future.observations.shape) == (("elm",), (1, 300, 1))

@@ -12,6 +12,7 @@ from ..data.named_observations import split_observation
 from ..data.new_rows import dated_indexes, future_series
 from ..data.series import Data
 from ..data.signature import ModelSignature
+from ..data.timeline import Timeline
 from ..distributions.common_draws import CommonDraws
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
@@ -82,6 +83,7 @@ def forecast(
     periods = {"states": signature.periods, "observations": signature.observation_periods}
     result.periods = {name: value for name, value in periods.items() if value is not None}
     label_forecast(result, data.index, columns, signature.batch)
+    result._counts_from_1 = not isinstance(data.index, Timeline)
     return result
 
 

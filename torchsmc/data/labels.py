@@ -69,7 +69,7 @@ def warn_if_dates_unordered(index: "Index | None", name: str = "y") -> None:
     if index is None:
         return
     if index.nlevels > 1:
-        return _check_not_a_panel(index, name) if name == "y" else None
+        return _warn_if_a_panel(index, name) if name == "y" else None
     if not holds_dates(index):
         return _warn_of_undated_rows(index, name)
     if not index.is_monotonic_increasing:
@@ -88,11 +88,8 @@ def warn_if_dates_unordered(index: "Index | None", name: str = "y") -> None:
         )
 
 
-def _check_not_a_panel(index: "Index", name: str) -> None:
-    """Raise or warn if an index of several levels is that of a long panel, not of one series.
-
-    Dates that start again show a panel for certain. Otherwise the levels may be a year and a month.
-    """
+def _warn_if_a_panel(index: "Index", name: str) -> None:
+    """Warn if an index of several levels is that of a long panel, and not a year and a month."""
     levels = [index.get_level_values(at) for at in range(index.nlevels)]
     dated = [level for level in levels if holds_dates(level)]
     fields = [level for level in levels if _is_calendar_field(level)]
@@ -107,17 +104,12 @@ def _check_not_a_panel(index: "Index", name: str) -> None:
     if not units:
         return
     unit, when = (repr(level.name) if level.name else "..." for level in (units[0], time))
-    advice = (
-        f"For a panel, pass TimeSeries.from_frame({name}.reset_index(), unit={unit}, time={when}, "
-        f"observed=...), or a column for each unit. For one series, pass {name}.to_numpy()."
+    warn(
+        f"{name} has an index of units and times, such as {index[0]}, but its rows are filtered as "
+        f"one series. For a panel, pass TimeSeries.from_frame({name}.reset_index(), unit={unit}, "
+        f"time={when}, observed=...), or a column for each unit. For one series, pass "
+        f"{name}.to_numpy()."
     )
-    found = f"{name} has an index of units and times, such as {index[0]}"
-    if dated and not (time.is_monotonic_increasing or time.is_unique):
-        step = _first_flagged_step(time[1:] < time[:-1])
-        raise ValueError(
-            f"{found}, and its dates start again at row {step}, {index[step]}. {advice}"
-        )
-    warn(f"{found}, but its rows are filtered as one series. {advice}")
 
 
 def _is_calendar_field(level: "Index") -> bool:

@@ -36,10 +36,14 @@ def to_arviz(
     if (build is None) != (y is None):
         raise TypeError("give to_arviz both build and y, or neither")
     groups, dims, coords = {"posterior": samples}, {}, {}
+    column_names = {}
     for name, axis in (fit.units or {}).items():
         dims[name] = [f"{name}_dim_{at}" for at in range(samples[name].dim() - 2)]
-        dims[name][0] = _free_name(axis.name, samples, dims[name][0])
-        coords[dims[name][0]] = list(axis.labels or ())
+        if axis.name is None:  # The columns of a plain `y`, which programs select by position.
+            column_names[f"{name}_unit"] = dims[name][0], list(axis.labels or ())
+        else:
+            dims[name][0] = _free_name(axis.name, samples, dims[name][0])
+            coords[dims[name][0]] = list(axis.labels or ())
     if build is not None and y is not None:
         flat = tree_map(lambda x: x.flatten(0, 1), samples)
         first = leaves(samples)[0]
@@ -55,8 +59,11 @@ def to_arviz(
         groups, coords = groups | of_data, coords | own_coords
     arrays = tree_map(lambda x: x.cpu().numpy(), groups)
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**arrays, coords=coords, dims=dims)
-    return arviz.from_dict(arrays, coords=coords, dims=dims)
+        tree = arviz.from_dict(**arrays, coords=coords, dims=dims)
+    else:
+        tree = arviz.from_dict(arrays, coords=coords, dims=dims)
+    tree["posterior"].coords.update({k: x for k, x in column_names.items() if k not in samples})
+    return tree
 
 
 def _groups_of_data(

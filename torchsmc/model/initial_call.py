@@ -13,7 +13,7 @@ def call_initial(model: Any, step: Step) -> Any:
 
 
 def takes_step(initial: Any) -> bool:
-    """Return whether the first argument of `initial` has no default, or is called `step`."""
+    """Return whether the first argument of `initial` has no default, or is `step=None`."""
     function = initial.__func__ if (is_bound := isinstance(initial, MethodType)) else initial
     is_plain = isinstance(function, FunctionType) and not hasattr(function, "__wrapped__")
     if is_plain and not function.__defaults__:  # `inspect` is slow, and some models ask often.
@@ -25,4 +25,4 @@ def takes_step(initial: Any) -> bool:
     first = next(iter(parameters), None)
     if first is None or first.kind not in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD):
         return False
-    return first.default is first.empty or first.name == "step"
+    return first.default is first.empty or (first.name == "step" and first.default is None)

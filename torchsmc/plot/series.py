@@ -113,8 +113,8 @@ def forecast(
 
     Args:
         future: The forecast.
-        index: Labels for the steps ahead. By default they are the forecast's own times. If it has
-            none, they go on from the dates or estimates on `ax`, or else count from 1.
+        index: Labels for the steps ahead. By default they are the times that follow a
+            `TimeSeries`. Otherwise they go on from the dates or estimates on `ax`, or count from 1.
         states: Whether to plot the states.
         component: The number to plot, within a scenario.
         levels: The probabilities of the bands: 50%, 80% and 95%, or 80% alone for scenarios.
@@ -133,18 +133,19 @@ def forecast(
         left = left[1:]
     levels = levels or ((0.5, 0.8, 0.95) if len(names) == 1 else (0.8,))
     bands = ", ".join(f"{level:.0%}" for level in levels)
-    index = future.index if index is None else index
     default = "state" if states else _name_of_data(y) or "observation"
 
     def draw(ax: "Axes", unit: int | None) -> "Axes":
         within = component if unit is None else with_batch_index(component, unit)
         unit = _unit_in(within) if future.units else None
         _draw_data(ax, y, unit, component)
+        uses_own_index = not future._counts_from_1 or ax.xaxis.have_units()
+        labels = future.index if index is None and uses_own_index else index
         for scenario, name in enumerate(names):
             chosen = within if isinstance(label, str) else with_batch_index(within, scenario)
             draws = pick(values, chosen, 2, ", or name the scenarios with label=[...]")
             times, time_name = (
-                _steps_ahead(ax, len(draws)) if index is None else times_of(index, unit)
+                _steps_ahead(ax, len(draws)) if labels is None else times_of(labels, unit)
             )
             period = period_of(periods, values, chosen, 2)
             _draw_fan(ax, times, draws[: len(times)], period, levels, f"{name} ({bands})")

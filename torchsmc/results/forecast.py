@@ -36,6 +36,7 @@ class Forecast(_Futures):
     index: Any = None  # type: ignore[assignment]
     units: tuple[Label, ...] | None = None
     _batch_dims: int = 1
+    _counts_from_1: bool = False  # Whether frames and plots number the steps, despite `index`.
 
     def select(self, units: Iterable[Label]) -> "Forecast":
         """Return the forecast of the named units of a panel, in the order given."""
@@ -53,9 +54,9 @@ class Forecast(_Futures):
     ) -> "DataFrame":
         """Return a pandas frame of the means, variances and quantiles, with a row for each step.
 
-        The frame covers both the states and the observations. Its rows are labelled by the
-        forecast's dates or times, and in a panel by unit too. If those are unknown, they count
-        from 1. `index` gives other labels, one for each step.
+        The frame covers both the states and the observations. After a `TimeSeries` its rows are
+        labelled by time, and in a panel by unit too. After a plain `y` they count from 1. `index`
+        gives other labels, one for each step: `future.to_frame(future.index)` has the dates.
         """
         draws = self._asdict()
         first = leaves(self.observations)[0]
@@ -72,7 +73,7 @@ class Forecast(_Futures):
                 columns[f"{part[:-1]}.{name}"] = tree_map(
                     lambda x, mask: x.masked_fill(mask, torch.nan), estimate[part], has_nan
                 )
-        labels = range(1, steps + 1) if self.index is None else self.index
+        labels = range(1, steps + 1) if self.index is None or self._counts_from_1 else self.index
         return as_frame(columns, labels if index is None else index, self._batch_dims)
 
 
