@@ -78,8 +78,8 @@ def test_a_model_that_changes_with_the_step(way, monkeypatch):
     how, expected = WAYS[way]
     succeeded = []
 
-    def watched(original, function, *rest):
-        result = original(function, *rest)
+    def watched(original, function, *rest, **options):
+        result = original(function, *rest, **options)
         succeeded.append((function.__name__, original.__name__))
         return result
 
