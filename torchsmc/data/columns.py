@@ -1,7 +1,7 @@
 """Remembering the column labels of the data, so that later data can be reordered to match."""
 
 import json
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, overload
 
@@ -9,7 +9,7 @@ from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.warn import warn
 from .dates import LastDate
-from .labels import dimension_names, holds_dates, labels_of, reorder, transpose_dims
+from .labels import dimension_names, holds_dates, labels_of, order_of, reorder, transpose_dims
 from .rounding import PreviousRow
 from .timeline import Label, Timeline, format_labels
 
@@ -46,7 +46,7 @@ class ColumnLabels:
         if self.end is not None and self.end.units is not None:
             return Axis(self.end.unit_name, self.end.units)
         axes = dict(self.axes).get("y")
-        labels = axes[0].labels if axes else self.end and self.end.observed
+        labels = axes[0].labels if axes else self.end and self.end.observed_names
         return Axis(None, labels) if labels and isinstance(labels[0], str) else None
 
     @classmethod
@@ -207,17 +207,10 @@ def _align_right(axes: Axes, count: int) -> Axes:
     return ((Axis(),) * count + axes)[len(axes) :]
 
 
-def _permutation(current: Iterable[Hashable], expected: Iterable[Hashable]) -> list[int] | None:
-    """Return the position in `current` of each item of `expected`.
-
-    Return None unless both hold the same items, each once, in different orders.
-    """
-    current, expected = list(current), list(expected)
-    are_unique = len(current) == len(expected) == len(set(current))
-    if current == expected or not are_unique or set(current) != set(expected):
-        return None
-    positions = {label: at for at, label in enumerate(current)}
-    return [positions[label] for label in expected]
+def _permutation(current: Sequence[Hashable], expected: Sequence[Hashable]) -> list[int] | None:
+    """Return `order_of(current, expected)` if they differ only in order, and otherwise None."""
+    is_candidate = len(current) == len(expected) and current != expected
+    return order_of(current, expected) if is_candidate else None
 
 
 __getattr__ = old_names(__name__)

@@ -1,15 +1,16 @@
 """Joining new rows to the end of an earlier series, for a resumed run or a forecast."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
-from ..tensors.pytree import leaves
+from ..tensors.pytree import UserState, leaves
+from .labels import are_positions, order_of
 from .rows import is_by_unit, take_rows, take_units
-from .stamps import Stamps
+from .stamps import DAY, Stamps, kind_of
 from .time_series import TimeSeries
 from .timeline import Label, Timeline, first_flagged, format_labels, positions_of
 
@@ -27,6 +28,7 @@ def continue_after(series: TimeSeries, end: Timeline) -> TimeSeries:
     series = arrange_like(series, end)
     line, last = series.timeline, end.stamps[-1]
     if line.has_times:
+        _check_time_unit(line, end)
         stamps = end.clock.adopt(Stamps(line.stamps, line.clock.zone), "the new times")
         first = end.clock.adopt(Stamps(line.first, line.clock.zone), "start")
     elif end.has_times:
@@ -72,19 +74,23 @@ def continue_after(series: TimeSeries, end: Timeline) -> TimeSeries:
     return series
 
 
+def _check_time_unit(line: Timeline, end: Timeline) -> None:
+    """Raise if the new rows were given a `time_unit` other than that of the earlier ones."""
+    new, old = line.clock, end.clock
+    if kind_of(new.tick) == kind_of(old.tick) == "durations" and new.tick not in (DAY, old.tick):
+        raise ValueError(
+            f"the new times count in{new.unit_name}, but the earlier ones in{old.unit_name}. "
+            "Give them the same time_unit."
+        )
+
+
 def arrange_like(series: TimeSeries, other: Timeline) -> TimeSeries:
     """Return a copy with the columns and units of `other`. A unit that it lacks has no rows."""
     series, line = copy.copy(series), series.timeline
     if line.units is None and other.units is not None:
         return _as_panel(series, other)
     series.y = _in_order(series.y, line.observed, other.observed, "y")
-    for key, names in line.input_columns.items():
-        earlier = other.input_columns.get(key)
-        if key:
-            reordered = _in_order(series.inputs[key], names, earlier, f"inputs[{key!r}]")
-            series.inputs = series.inputs | {key: reordered}
-        else:
-            series.inputs = _in_order(series.inputs, names, earlier, "inputs")
+    series.inputs = _inputs_in_order(series, lambda key, _: other.input_columns.get(key))
     series.timeline = replace(
         line,
         observed=other.observed or line.observed,
@@ -100,24 +106,49 @@ def arrange_like(series: TimeSeries, other: Timeline) -> TimeSeries:
 
 
 def _in_order(
-    values: Tensor, names: Sequence[Label] | None, earlier: Sequence[Label] | None, name: str
+    values: Tensor, labels: Sequence[Label] | None, wanted: Sequence[Label] | None, name: str
 ) -> Tensor:
-    """Return `values`, whose last dimension has these `names`, in the `earlier` order."""
-    if not names or not earlier or list(names) == list(earlier):
+    """Return `values`, whose last dimension has these `labels`, with the `wanted` columns."""
+    if not labels or not wanted or list(labels) == list(wanted):
         return values
-    if set(names) != set(earlier):
-        raise ValueError(f"{name} has the columns {list(names)}, but had {list(earlier)} before")
-    return values[..., [names.index(column) for column in earlier]]
+    drops_readings = name == "y" and len(labels) > len(wanted)
+    if not drops_readings and (order := order_of(labels, wanted)) is not None:
+        return values[..., order]
+    if are_positions(labels) or are_positions(wanted):
+        return values
+    raise ValueError(f"{name} has the columns {list(labels)}, but had {list(wanted)} before")
+
+
+def _inputs_in_order(
+    series: TimeSeries, wanted: Callable[[str, Sequence[Label]], Sequence[Label] | None]
+) -> UserState:
+    """Return the inputs, in which each frame has the columns `wanted(key, its columns)`."""
+    inputs = series.inputs
+    for key, labels in series.timeline.input_columns.items():
+        if key:
+            name = f"inputs[{key!r}]"
+            inputs = inputs | {key: _in_order(inputs[key], labels, wanted(key, labels), name)}
+        else:
+            inputs = _in_order(inputs, labels, wanted(key, labels), "inputs")
+    return inputs
 
 
 def _as_panel(series: TimeSeries, other: Timeline) -> TimeSeries:
     """Return a series whose columns share their times as a panel with the units of `other`."""
     assert other.units is not None
-    line, units = series.timeline, other.units
-    if line.observed and set(line.observed) <= set(units):
-        units, line = line.observed, replace(line, observed=None, input_columns={})
-    elif line.observed and not other.observed:
+    line, known = series.timeline, other.units
+
+    def are_units(labels: Sequence[Label]) -> bool:
+        is_default = len(labels) < len(known) and are_positions(labels)
+        return set(labels) <= set(known) and not is_default
+
+    units = known
+    if line.observed and are_units(line.observed):
+        units, line = line.observed, replace(line, observed=None)
+    elif line.observed and not other.observed and not are_positions(line.observed):
         positions_of(line.observed, units)  # It raises, and names the column that is no unit.
+    series.inputs = _inputs_in_order(series, lambda _, labels: units if are_units(labels) else None)
+    features = {key: x for key, x in line.input_columns.items() if not are_units(x)}
     if not all(is_by_unit(part, len(units)) for part in leaves(series.y)):
         raise ValueError(
             f"the earlier rows were a panel of {format_labels(other.units)}, so y needs a column "
@@ -128,6 +159,8 @@ def _as_panel(series: TimeSeries, other: Timeline) -> TimeSeries:
         stamps=line.stamps[:, None].repeat(len(units), 1),
         start=None if line.start is None else np.full(len(units), line.start),
         units=units,
+        observed=line.observed_names,
+        input_columns=features,
         lengths=np.full(len(units), len(line)),
     )
     return arrange_like(series, other)

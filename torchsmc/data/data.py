@@ -160,7 +160,7 @@ class Data:
             data = cls.unobserved(len(series), series.inputs, start, columns=columns)
         else:
             data = cls.read(series.y, series.inputs, start, columns=columns)
-        names = series.timeline.observed
+        names = series.timeline.observed_names
         return replace(
             data,
             devices=[device for device in data.devices if device.type != "cpu"],

@@ -6,12 +6,14 @@ None of those packages is imported: their objects are recognised by their attrib
 import datetime
 import re
 from collections import namedtuple
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..tensors.arrays import Array
 from ..tensors.warn import warn
+from .timeline import Label, as_label
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -47,6 +49,39 @@ def reorder(data: Any, dim: int, order: list[int]) -> Array:
         row = {data._fields[at]: data[at] for at in order}
         return _named_row(row)
     return getattr(data, "iloc", data)[(*[slice(None)] * dim, order)]
+
+
+def order_of(labels: Sequence[Hashable], wanted: Sequence[Hashable]) -> list[int] | None:
+    """Return the position among `labels` of each of `wanted`, or None unless each is there once.
+
+    There may be more labels than are wanted, unless they are a frame's default 0, 1, ...
+    """
+    positions = {label: at for at, label in enumerate(labels)}
+    is_unique = len(positions) == len(labels) and len(set(wanted)) == len(wanted)
+    if not is_unique or any(label not in positions for label in wanted):
+        return None
+    if len(labels) > len(wanted) and are_positions(labels):
+        return None
+    return [positions[label] for label in wanted]
+
+
+def are_positions(labels: Sequence[Hashable]) -> bool:
+    """Return whether the labels are a frame's default 0, 1, ..."""
+    return list(labels) == list(range(len(labels)))
+
+
+def labels_along(data: object, dim: int) -> tuple[Label, ...] | None:
+    """Return the labels of one dimension as units would be named, or None if it has none."""
+    axes = labels_of(data)
+    return None if dim >= len(axes) or axes[dim] is None else tuple(map(as_label, axes[dim]))
+
+
+def align_units(data: Any, units: Sequence[Label] | None, dim: int = 1) -> Any:
+    """Return an array, or each in a dict, in the order of `units` if they label dimension `dim`."""
+    if isinstance(data, Mapping):
+        return {key: align_units(part, units, dim) for key, part in data.items()}
+    order = units and order_of(labels_along(data, dim) or (), units)
+    return reorder(data, dim, order) if order else data
 
 
 def _named_row(values: dict[str, object]) -> Array:

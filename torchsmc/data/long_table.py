@@ -199,7 +199,8 @@ def _warn_of_two_spellings(units: set[Label], column: str) -> None:
     spellings: dict[str, Label] = {}
     for name in sorted(units, key=str):
         key = re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", str(name)).casefold())
-        if len(key) > 2 and (other := spellings.setdefault(key, name)) != name:
+        other = spellings.setdefault(key, name)
+        if other != name and (len(key) > 2 or str(other) == str(name)):
             return warn(
                 f"the column {column!r} has both {other!r} and {name!r}, which are taken as two "
                 "units. If they are one, spell them alike."

@@ -16,7 +16,7 @@ from .dates import dates_of
 from .labels import holds_dates, index_of
 from .stamps import Stamps, kind_of, read_stamps
 from .time_series import TimeSeries
-from .timeline import Timeline
+from .timeline import Label, Timeline, as_label, positions_of
 
 
 def follow(series: TimeSeries, start: int, columns: ColumnLabels | None) -> TimeSeries:
@@ -51,16 +51,20 @@ def timed_row(
     """
     if time is None and end is not None and end.has_times and holds_dates(dates_of(y, True)):
         time = dates_of(y, True)[0]  # type: ignore[index]
+    known = end.units if end is not None else None
     times = units = None
+    if known and hasattr(time, "items"):
+        by_unit = {as_label(unit): value for unit, value in time.items()}
+        units = tuple(known[at] for at in sorted(positions_of(list(by_unit), known)))
+        time = [by_unit[unit] for unit in units]
     if time is not None:
-        if end is not None and end.units and hasattr(time, "items"):
-            time = [time[unit] for unit in end.units]
         stamps = read_stamps(time, "time")
         times = Stamps(stamps.values[None], stamps.zone)
         if end is not None:
             options["start"] = stamps
-            units = end.units if stamps.values.ndim and not hasattr(y, "iloc") else None
-    series = TimeSeries(_as_rows(y), times, _as_rows(inputs), units=units, **options)
+        if units is None and stamps.values.ndim and not hasattr(y, "iloc"):
+            units = known
+    series = TimeSeries(_as_rows(y, known), times, _as_rows(inputs, known), units=units, **options)
     if not isinstance(y, Mapping) and not hasattr(y, "iloc"):
         series.dtype = natural_dtype(series.y, y)
     return series
@@ -118,12 +122,13 @@ def dated_indexes(inputs: Inputs) -> list[Any]:
     return [index for index in map(index_of, arrays) if holds_dates(index)]
 
 
-def _as_rows(row: Any) -> Any:
-    """Give a row, or a dict of rows, a time dimension of size 1."""
+def _as_rows(row: Any, units: tuple[Label, ...] | None) -> Any:
+    """Give a row, or a dict of rows, a time dimension of size 1. Names and units label columns."""
     if isinstance(row, Mapping):
-        return {key: _as_rows(part) for key, part in row.items()}
+        return {key: _as_rows(part, units) for key, part in row.items()}
     if hasattr(row, "iloc"):
-        is_named = row.ndim == 1 and all(isinstance(label, str) for label in row.index)
+        known = set(units or ())
+        is_named = row.ndim == 1 and all(isinstance(x, str) or x in known for x in row.index)
         if is_named or (row.ndim == 2 and len(row) == 1):
             return (row.to_frame().T if is_named else row).reset_index(drop=True).infer_objects()
     return None if row is None else as_tensor(row, "the row")[None]

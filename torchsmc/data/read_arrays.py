@@ -10,7 +10,14 @@ from torch import Tensor
 from ..tensors.arrays import as_tensor, natural_dtype
 from ..tensors.pytree import State, UserState, leaves, tree_map
 from .columns import ColumnAligner
-from .labels import align_rows, holds_dates, index_of, labels_of, warn_if_dates_unordered
+from .labels import (
+    align_rows,
+    align_units,
+    holds_dates,
+    index_of,
+    labels_along,
+    warn_if_dates_unordered,
+)
 from .long_table import padded_rows
 from .named_observations import column_names_of
 from .rows import is_by_unit
@@ -26,9 +33,9 @@ class Arrays(NamedTuple):
     stamps: Stamps | None
     units: tuple[Label, ...] | None
     lengths: np.ndarray | None
-    observed: tuple[str, ...] | None
+    observed: tuple[Label, ...] | None
     dtype: torch.dtype | None = None
-    input_columns: dict[str, list[str]] | None = None
+    input_columns: dict[str, list[Label]] | None = None
     time_name: str = "time"
     unit_name: str = "unit"
 
@@ -57,16 +64,24 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     """Convert the arguments of `TimeSeries`, and check that their shapes agree."""
     if y is None and times is None:
         raise ValueError("a TimeSeries needs y or times")
+    units = None if units is None else tuple(map(as_label, units))
     given: Any = times if y is None else y
     given = next(iter(given.values()), None) if isinstance(given, Mapping) else given
     if _is_list_of_series(given):
         if lengths is not None:
             raise ValueError("lengths is for padded arrays. A list of series has its own lengths.")
-        arrays = _named(_read_ragged(y, times, inputs, given), units)
+        arrays = _named(_read_ragged(y, times, align_units(inputs, units), given), units)
         dtype = implied_dtype(arrays.y, tree_map(lambda series: series[0], y))
         return arrays._replace(dtype=dtype)
+    names = units or labels_along(_reference(y), 1) or labels_along(times, 1)
+    has_own_times = times is not None and read_stamps(times, "times").values.ndim == 2
+    is_panel = lengths is not None or units is not None or has_own_times
+    if is_panel:
+        y, times, inputs = (align_units(x, names) for x in (y, times, inputs))
+        lengths = align_units(lengths, names, dim=0)
     aligner = ColumnAligner(None)
     y, inputs, reference = aligner.y(y), aligner.inputs(inputs), _reference(y)
+    times = align_rows(times, reference, "times")
     if getattr(index_of(reference), "nlevels", 1) > 1 and times is None:
         warn_if_dates_unordered(index_of(reference))
     if times is None and holds_dates(index_of(reference)):
@@ -77,21 +92,12 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
     )
     shape = _check_rows(arrays)
     arrays = arrays._replace(dtype=implied_dtype(arrays.y, y))
-    has_own_times = stamps is not None and stamps.values.ndim == 2
-    if lengths is None and units is None and not has_own_times:
-        naming = column_names_of(y, one_row=False)
-        return arrays._replace(
-            observed=naming and naming.names, input_columns=_column_names(inputs)
-        )
-    units = None if units is None else list(units)
+    if not is_panel:
+        return arrays._replace(observed=_columns_of(y), input_columns=input_columns_of(inputs))
     if lengths is None:
         lengths = [shape[0]] * (shape[1] if units is None else len(units))
     arrays = arrays._replace(lengths=_read_lengths(lengths, arrays, shape[0]))
-    axes = labels_of(reference)
-    columns = list(axes[1]) if len(axes) > 1 and axes[1] is not None else None
-    if units and columns and units != columns and set(units) == set(columns):
-        raise ValueError(f"units is {units}, but the columns of y are in the order {columns}")
-    return _named(arrays, columns if units is None else units)
+    return _named(arrays, names)
 
 
 def implied_dtype(tensors: State | None, given: Any) -> torch.dtype:
@@ -101,11 +107,18 @@ def implied_dtype(tensors: State | None, given: Any) -> torch.dtype:
     return max(dtypes, key=lambda dtype: dtype.itemsize, default=torch.get_default_dtype())
 
 
-def _column_names(inputs: Any) -> dict[str, list[str]]:
+def input_columns_of(inputs: Any) -> dict[str, list[Label]]:
     """Return the `input_columns` of a `Timeline`."""
     frames = inputs if isinstance(inputs, Mapping) else {"": inputs}
-    found = {key: column_names_of(frame, one_row=False) for key, frame in frames.items()}
-    return {key: list(naming.names) for key, naming in found.items() if naming}
+    return {key: list(labels) for key, x in frames.items() if (labels := _columns_of(x))}
+
+
+def _columns_of(frame: Any) -> tuple[Label, ...] | None:
+    """Return the column labels of a frame, if all are names or all are integers."""
+    if naming := column_names_of(frame, one_row=False):
+        return naming.names
+    labels = labels_along(frame, 1) if getattr(frame, "ndim", 0) == 2 else None
+    return labels if labels and all(isinstance(label, int) for label in labels) else None
 
 
 def _reference(y: Any) -> Any:
@@ -156,11 +169,11 @@ def _read_lengths(given: Any, arrays: Arrays, num_rows: int) -> np.ndarray:
     return lengths.astype(np.int64)
 
 
-def _named(arrays: Arrays, units: Iterable | None) -> Arrays:
+def _named(arrays: Arrays, units: tuple[Label, ...] | None) -> Arrays:
     """Return a panel with its units' names, which by default are their positions."""
     assert arrays.lengths is not None
     count = len(arrays.lengths)
-    names = tuple(range(count) if units is None else map(as_label, units))
+    names = tuple(range(count)) if units is None else units
     if not len(names) == len(set(names)) == count:
         raise ValueError(f"units must be {count} different names, got {list(names)}")
     return arrays._replace(units=names)
@@ -175,37 +188,49 @@ def _is_list_of_series(data: Any) -> bool:
 
 def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Arrays:
     """Read lists that have an entry for each unit. Other times and inputs are shared by all."""
-    names = column_names_of(y[0], one_row=False) if _is_list_of_series(y) else None
     y, inputs = _with_common_columns(y), _with_common_columns(inputs)
     lengths = np.array([len(leaves(dict(x) if isinstance(x, Mapping) else x)[0]) for x in given])
-    if times is None and all(holds_dates(index_of(_reference(x))) for x in given):
-        times = [index_of(_reference(x)) for x in given]
+    references = [_reference(x) for x in given]
+    if times is None and all(holds_dates(index_of(x)) for x in references):
+        times = [index_of(x) for x in references]
     if _is_list_of_series(times):
-        stamps: Stamps | None = _pad_times(times, lengths)
+        stamps: Stamps | None = _pad_times(times, references, lengths)
     else:
         stamps = None if times is None else read_stamps(times, "times")
-    arrays = Arrays(
-        _pad(y, lengths, "y"), _pad(inputs, lengths, "inputs"), stamps, None, lengths, None
-    )
+    padded = _pad(y, references, lengths, "y"), _pad(inputs, references, lengths, "inputs")
+    arrays = Arrays(*padded, stamps, None, lengths, _columns_of(_first_unit(y)))
     _check_rows(arrays)
-    return arrays._replace(observed=names and names.names)
+    return arrays._replace(input_columns=input_columns_of(_first_unit(inputs)))
+
+
+def _first_unit(series: Any) -> Any:
+    """Return the first unit's part of a list of series, or of each list in a dict."""
+    if isinstance(series, Mapping):
+        return {key: _first_unit(x) for key, x in series.items()}
+    return series[0] if _is_list_of_series(series) else None
 
 
 def _with_common_columns(series: Any) -> Any:
     """Return a list of frames with the columns of each in the order of the first's."""
+    if isinstance(series, Mapping):
+        return {key: _with_common_columns(x) for key, x in series.items()}
     if not _is_list_of_series(series):
         return series
     aligner = ColumnAligner(None)
     return [aligner.y(frame) for frame in series]
 
 
-def _pad(series: Any, lengths: np.ndarray, name: str) -> UserState:
-    """Return the units' arrays as `(T, units, ...)`, with each unit's last row repeated."""
+def _pad(series: Any, references: Sequence[Any], lengths: np.ndarray, name: str) -> UserState:
+    """Return the units' arrays as `(T, units, ...)`, with each unit's last row repeated.
+
+    Labelled rows are put in the order of the unit's entry of `references`.
+    """
     if isinstance(series, Mapping):
-        return {key: _pad(x, lengths, f"{name}[{key!r}]") for key, x in series.items()}
+        return {key: _pad(x, references, lengths, f"{name}[{key!r}]") for key, x in series.items()}
     if not _is_list_of_series(series):
         return _convert(series, None, name)
-    converted = [_convert(x, None, f"{name}[{unit}]") for unit, x in enumerate(series)]
+    _check_count(series, lengths, name)
+    converted = [_convert(x, references[at], f"{name}[{at}]") for at, x in enumerate(series)]
     shapes = [tree_map(lambda x: tuple(x.shape[1:]), x) for x in converted]
     for unit, shape in enumerate(shapes):
         if shape != shapes[0]:
@@ -218,18 +243,23 @@ def _pad(series: Any, lengths: np.ndarray, name: str) -> UserState:
     return tree_map(pad, *converted)
 
 
-def _pad_times(series: Sequence[Any], lengths: np.ndarray) -> Stamps:
+def _pad_times(series: Sequence[Any], references: Sequence[Any], lengths: np.ndarray) -> Stamps:
     """Return the units' times as `(T, units)`, with each unit's last time repeated."""
+    _check_count(series, lengths, "times")
     _check_lengths(series, lengths, "times")
+    series = [align_rows(x, references[unit], f"times[{unit}]") for unit, x in enumerate(series)]
     stamps = [read_stamps(x, f"times[{unit}]") for unit, x in enumerate(series)]
     clock = Clock.starting_at(stamps[0], None)
     values = [clock.adopt(x, f"times[{unit}]") for unit, x in enumerate(stamps)]
     return Stamps(np.concatenate(values)[padded_rows(lengths)], clock.zone)
 
 
-def _check_lengths(series: Sequence[Any], lengths: np.ndarray, name: str) -> None:
+def _check_count(series: Sequence[Any], lengths: np.ndarray, name: str) -> None:
     if len(series) != len(lengths):
         raise ValueError(f"{name} has {len(series)} series, but there are {len(lengths)} units")
+
+
+def _check_lengths(series: Sequence[Any], lengths: np.ndarray, name: str) -> None:
     for unit, (x, length) in enumerate(zip(series, lengths, strict=True)):
         if not len(x):
             raise ValueError(f"{name}[{unit}] is empty, and every unit needs a row")

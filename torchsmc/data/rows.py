@@ -2,14 +2,14 @@
 
 import copy
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..tensors.arrays import natural_dtype
-from ..tensors.pytree import UserState, tree_map
+from ..tensors.pytree import KeyPath, UserState, flatten_with_paths, tree_map, unflatten_paths
 from .timeline import Label, Timeline
 
 
@@ -19,6 +19,8 @@ class Rows:
     y: UserState
     inputs: UserState
     timeline: Timeline
+    # The inputs that are known to be shared. Once some units are taken, shapes no longer tell.
+    _shared: frozenset[KeyPath] = frozenset()
 
 
 RowsT = TypeVar("RowsT", bound=Rows)
@@ -31,11 +33,10 @@ def is_by_unit(array: Tensor | np.ndarray, num_units: int) -> bool:
 
 def take_units(panel: RowsT, positions: list[int], names: tuple[Label, ...]) -> RowsT:
     """Return a copy that has the units at these positions, under these names."""
-    taken, count = copy.copy(panel), len(panel.timeline.units or ())
-    taken.y, taken.inputs = (
-        tree_map(lambda x: x[:, positions] if is_by_unit(x, count) else x, part)
-        for part in (panel.y, panel.inputs)
-    )
+    taken = copy.copy(panel)
+    taken._shared = _shared_inputs(panel)
+    taken.y = tree_map(lambda x: x[:, positions], panel.y)
+    taken.inputs = _index_inputs(panel, own=(slice(None), positions), shared=slice(None))
     taken.timeline = panel.timeline.take_units(positions, names)
     return taken
 
@@ -63,12 +64,24 @@ def take_rows(series: RowsT, first: np.ndarray, stop: np.ndarray) -> RowsT:
     index = torch.from_numpy(rows), torch.arange(len(lengths))
     are_aligned = len(set(first[lengths > 0])) == 1
     shared = index[0][:, lengths.argmax()] if are_aligned else index[0]
-    taken.inputs = tree_map(
-        lambda x: x[index] if is_by_unit(x, len(lengths)) else x[shared], series.inputs
-    )
+    taken.inputs = _index_inputs(series, own=index, shared=shared)
+    taken._shared = series._shared if are_aligned else frozenset()
     is_past_end = torch.from_numpy(~taken.timeline.is_present)
     taken.y = tree_map(lambda x: _with_nans(x[index], is_past_end), series.y)
     return taken
+
+
+def _shared_inputs(panel: Rows) -> frozenset[KeyPath]:
+    """Return the paths of the inputs that have no dimension of units."""
+    inputs, count = flatten_with_paths(panel.inputs), len(panel.timeline.units or ())
+    return panel._shared | {path for path, x in inputs.items() if not is_by_unit(x, count)}
+
+
+def _index_inputs(panel: Rows, own: Any, shared: Any) -> UserState:
+    """Index the inputs that are by unit with `own`, and the others with `shared`."""
+    inputs, paths = flatten_with_paths(panel.inputs), _shared_inputs(panel)
+    taken = {path: x[shared if path in paths else own] for path, x in inputs.items()}
+    return unflatten_paths(taken) if taken else panel.inputs
 
 
 def _start_of_rows(

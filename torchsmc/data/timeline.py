@@ -49,8 +49,8 @@ class Timeline(Sequence[Any]):
         lengths: The number of rows of each unit of a panel. It may be 0.
         max_dt: The longest sub-step, as given: in the model's unit of time, or as a timedelta.
         has_times: False if no times were given, and `stamps` counts the rows.
-        observed: The names along the last dimension of `y`, if it was given as columns.
-        input_columns: The column names of each frame of inputs, by its key. A lone frame's is "".
+        observed: The labels along the last dimension of `y`, if it was given as columns.
+        input_columns: The column labels of each frame of inputs, by its key. A lone frame's is "".
         covariates: The names of the covariates.
         spacing: The spacing of the earlier rows that these follow, if it was regular.
     """
@@ -62,8 +62,8 @@ class Timeline(Sequence[Any]):
     lengths: np.ndarray | None = None
     max_dt: float | np.timedelta64 | None = None
     has_times: bool = True
-    observed: tuple[str, ...] | None = None
-    input_columns: dict[str, list[str]] = field(default_factory=dict)
+    observed: tuple[Label, ...] | None = None
+    input_columns: dict[str, list[Label]] = field(default_factory=dict)
     covariates: tuple[str, ...] = ()
     spacing: Spacing | None = None
     time_name: str = "time"
@@ -99,6 +99,11 @@ class Timeline(Sequence[Any]):
         return pandas.MultiIndex.from_arrays([units, times])
 
     @property
+    def observed_names(self) -> tuple[str, ...] | None:
+        """The labels of the columns of `y`, if they are text."""
+        return tuple(label for label in self.observed or () if isinstance(label, str)) or None
+
+    @property
     def first(self) -> np.ndarray:
         """The stamp of the initial state, shaped as a row of `stamps`."""
         return np.asarray(self.stamps[0]) if self.start is None else self.start
@@ -106,7 +111,9 @@ class Timeline(Sequence[Any]):
     @property
     def gaps(self) -> np.ndarray:
         """The length of the interval that ends at each row, in the model's unit of time."""
-        return np.diff(self.stamps, axis=0, prepend=self.first[None]) / self.clock.tick
+        # A float `start` must not make floats of integer times, which may be too large for them.
+        differences = self.stamps[:1] - self.first, np.diff(self.stamps, axis=0)
+        return np.concatenate(differences) / self.clock.tick
 
     @property
     def longest_substep(self) -> float | None:
@@ -255,7 +262,11 @@ def as_label(value: Any) -> Label:
 
 def as_labels(units: Iterable[Label] | Label) -> tuple[Label, ...]:
     """Return the names of some units, or of one."""
-    return tuple(map(as_label, [units] if isinstance(units, str | Integral) else units))  # type: ignore
+    given: Any = [units] if isinstance(units, str | Integral) else units
+    given = given.tolist() if hasattr(given, "tolist") else list(given)
+    if any(isinstance(name, bool | np.bool_) for name in given):
+        raise TypeError("units are chosen by their names, not by a mask of True and False")
+    return tuple(map(as_label, given))
 
 
 def positions_of(names: Sequence[Label], units: tuple[Label, ...] | None) -> list[int]:

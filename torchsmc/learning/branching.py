@@ -1,9 +1,12 @@
 """Cuts data at a past row, for a forecast that branches from there."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..data.labels import align_units
 from ..data.origins import row_of
+from ..data.read_arrays import input_columns_of
 from ..data.series import Data
 from ..data.time_series import TimeSeries
 from ..tensors.arrays import Inputs, Observations
@@ -44,7 +47,10 @@ def branch_at(start: Any, whole: Branch) -> Branch:
         return past._replace(num_steps=count, future_inputs=planned)
     series = y[later]
     if future_inputs is not None:
+        future_inputs = align_units(future_inputs, series.units)
         series.inputs = Data.unobserved(len(series), future_inputs, columns=data.columns).inputs
+        labels = {} if series.units else input_columns_of(future_inputs)
+        series.timeline = replace(series.timeline, input_columns=labels)
     return past._replace(num_steps=None, times=series, future_inputs=None)
 
 

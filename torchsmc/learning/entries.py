@@ -44,7 +44,7 @@ def units_by_parameter(problem: Problem) -> dict[str, Axis]:
 def named_units(y: Any) -> tuple[Label, ...] | None:
     """Return the units of a `TimeSeries`, or the names of the columns of a frame or a series."""
     if isinstance(y, TimeSeries):
-        return y.units or y.timeline.observed
+        return y.units or y.timeline.observed_names
     if hasattr(y, "to_frame"):
         return (y.name,) if isinstance(y.name, str) else None
     naming = None if isinstance(y, Mapping) else column_names_of(y, one_row=False)

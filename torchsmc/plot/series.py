@@ -248,7 +248,7 @@ def _by_name(y: Any, unit: int | None) -> dict[str, np.ndarray]:
     if y is None:
         return {}
     if isinstance(y, TimeSeries):
-        names, y = y.timeline.observed, y.y
+        names, y = y.timeline.observed_names, y.y
     else:
         naming = None if isinstance(y, Mapping) or unit is not None else column_names_of(y, False)
         names = naming.names if naming and len(naming.names) > 1 else None
