@@ -29,7 +29,9 @@ class Recipe:
             checked before a run. If `"predictive"` is among them, the lookahead counts as exact.
             Otherwise it is an approximation, and a value of zero does not exclude an ancestor.
         handles_gaps: Whether `propose` accepts an observation with missing values. If not,
-            particles move by the transition wherever a value is missing.
+            particles move by the transition wherever a value is missing. If so, it also takes each
+            sub-step, where all of y is missing, and each further reading at one time, where
+            `stage.prior()` is the ancestors themselves and has no density.
         unbiased: Whether the likelihood estimate is unbiased, as PMMH requires.
         adapted: Whether the filter is fully adapted: the incremental weights are constant once the
             lookahead is divided out, and `propose` returns them already divided.

@@ -132,6 +132,8 @@ class Stage:
         state = self._bound.signature.state
         if output.method == "likelihood":
             value = output.draw_observation(self.shape, self.seen)
+            if is_substep(self):
+                return value  # Its factors count once, at the observation.
             if output.score is not None:
                 self._scores.append(output.score)
         elif part is not None or output.method in STATE_METHODS:
@@ -158,6 +160,8 @@ class Stage:
     ) -> Tensor:
         """Return the log density of the `seen` part of `value`: -inf outside the support."""
         output = self._output_of(law, name)
+        if output.method == "likelihood" and is_substep(self):
+            return torch.zeros(())  # Its factors count once, at the observation.
         with self.sparing(output.method):
             return output.log_density(value, seen, UNIT_MASS)
 
@@ -271,9 +275,14 @@ def observation_of(stage: Stage) -> Observation:
     return stage._observation
 
 
+def is_substep(stage: Stage) -> bool:
+    """Return whether the step is a sub-step before an observation, and so has no likelihood."""
+    return stage._observation.missingness is Missingness.BETWEEN
+
+
 def has_nothing_to_guide(stage: Stage) -> bool:
     """Return whether the step is a sub-step before an observation, or moves nothing."""
-    return stage._observation.missingness is Missingness.BETWEEN or is_still(stage.step)
+    return is_substep(stage) or is_still(stage.step)
 
 
 def count_seen(model: BoundModel, y: Observation) -> Tensor:

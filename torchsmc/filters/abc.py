@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Independent, Normal, Uniform
 
 from ..core.recipe import Recipe
-from ..core.stage import Stage
+from ..core.stage import Stage, is_substep, propose_bootstrap
 from ..data.signature import ModelSignature
 from ..distributions.families import is_distribution, unwrap, with_inherited
 from ..model.base import StateSpaceModel
@@ -78,6 +78,8 @@ class ABCFilter(ParticleFilter):
 
     def _by_kernel(self, stage: Stage) -> tuple[State, Tensor]:
         """Draw from the transition, simulate an observation, and weight by the kernel."""
+        if is_substep(stage):
+            return propose_bootstrap(stage)
         new = stage.draw(stage.prior())
         likelihood = stage.law("likelihood", new)
         simulated = stage.draw(likelihood)

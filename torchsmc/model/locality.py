@@ -8,7 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from ..data.partition import UnitLists
-from ..data.series import Observation, Series, Step
+from ..data.series import Missingness, Observation, Series, Step
 from ..data.signature import ModelSignature
 from ..distributions.densities import log_density
 from ..distributions.families import is_distribution, unwrap
@@ -65,6 +65,8 @@ def why_no_units(signature: ModelSignature) -> str | None:
 
 def log_likelihood_by_unit(model: BoundModel, x: State, y: Observation, step: Step) -> Tensor:
     """Return log p(y_u | x) for each unit u, in the last dimension. It is 0 where y is missing."""
+    if y.missingness is Missingness.BETWEEN:
+        return torch.zeros(model.signature.observation_shape[-1:])
     with model.sparing("likelihood", step, x, y.seen):
         distribution = model.distribution("likelihood", x, step).parts
         if not is_distribution(distribution):

@@ -24,7 +24,7 @@ from .degenerate import why_degenerate, why_no_full_rank
 from .dry_run import DryRun, result_or_error
 from .gradient_checks import find_jumps, find_lost_gradients
 from .hidden_reads import use_distributions
-from .independence_checks import check_independence, check_reductions
+from .independence_checks import check_independence, check_reductions, check_times_by_unit
 from .passes import workload_of
 from .periods import find_periods
 from .population import find_static_coordinates, initial_population
@@ -162,6 +162,7 @@ def _check_values(dry_run: DryRun, thorough: bool) -> None:
         with suppress(Exception):
             signature.still = find_static_coordinates(start())
         check_independence(dry_run, spread())
+        check_times_by_unit(dry_run, spread())
 
 
 def _infer_dtype_and_device(

@@ -84,6 +84,7 @@ class DryRun:
         distributions: What each method last returned. For a program, `as_plain_output` of its run.
         runs: The last run of each method that is a program.
         without_particle_dim: The methods that returned something with no particle dimension.
+        retimed: A mask of the units whose times are to be changed in each step, for an experiment.
     """
 
     def __init__(
@@ -108,6 +109,7 @@ class DryRun:
         self.distributions: dict[str, Any] = {}
         self.runs: dict[str, Execution] = {}
         self.without_particle_dim: set[str] = set()
+        self.retimed: Tensor | None = None
         self._initial_batch = Size()
 
     def captured(self) -> list[Tensor]:
@@ -153,6 +155,10 @@ class DryRun:
         step = as_moving(without_idle(self._cast.step(row)))
         if row < offset and self.data.grid is not None:
             step = step._replace(dt=step.dt + (step.dt == 0))
+        if self.retimed is not None:
+            dt = step.dt.where(~self.retimed, step.dt / 2)
+            step = step._replace(dt=dt, time=step.time - (step.dt - dt))
+            step = step._replace(substep=step.substep.where(~self.retimed, step.substep == 0))
         t = step.t + offset - row
         step = step._replace(t=StepIndex(t) if self.signature.clocked else int(t))
         return with_lazy_previous_y(step, partial(self._previous_y, offset))
@@ -236,6 +242,8 @@ class DryRun:
         check = self.validate and all(map(has_values, [torch.empty(0), *leaves(self.data.y)]))
         # A particle of weight zero need not be valid, nor a proposal from one that y rules out.
         check = check and validate and not self.data.start and method in _METHODS_WITHOUT_Y
+        # Nor need an initial state that is earlier than the first observation suit `likelihood`.
+        check = check and not (method == "likelihood" and self.data.rows_of(0)[-1])
         calls, first = self.recorder.calls, len(self.recorder.calls)
         try:
             try:

@@ -133,6 +133,24 @@ def check_independence(dry_run: DryRun, population: Population) -> None:
             )
 
 
+def check_times_by_unit(dry_run: DryRun, population: Population) -> None:
+    """Record a warning for each method in which one unit's times change another unit's result.
+
+    The shapes show that mistake, unless an event has a dimension as long as the number of units.
+    """
+    signature, units = dry_run.signature, dry_run.step(0).dt.shape
+    events = [signature.observation_shape, *(part.shape for part in leaves(signature.state))]
+    if units.numel() == 1 or not any(units[0] in event for event in events):
+        return
+    for method in ("transition", "likelihood"):
+        if any(map(_Experiment(population, method).retiming_changes_the_rest, _end_series(units))):
+            dry_run.signature.remarks.append(
+                f"{method} mixes the units: one unit's times change the result for others, so the "
+                "estimates are wrong. step.dt, step.time and step.substep have an entry for each "
+                "unit. Beside a vector, write step.dt[..., None]."
+            )
+
+
 def _end_series(batch: Size) -> list[Tensor]:
     """Return the masks of the first series of a batch, and of the last."""
     series = torch.arange(batch.numel()).view(batch)
@@ -153,6 +171,14 @@ class _Experiment:
         after = self._outcome(tree_where(~replaced, self._population.x, replacement))
         differs = self._differs(after)
         return differs is not None and bool((differs & ~replaced).any())
+
+    def retiming_changes_the_rest(self, units: Tensor) -> bool:
+        """Return whether changing the times of some units changes the result for another."""
+        dry_run = self._population.dry_run
+        dry_run.retimed = units
+        differs = self._differs(self._outcome(self._population.x))
+        dry_run.retimed = None
+        return differs is not None and bool((differs & ~units).any()) and self.is_repeatable()
 
     def depends_on_count(self) -> bool:
         """Return whether the number of particles matters, which even equal particles can show."""
