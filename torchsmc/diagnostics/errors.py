@@ -10,7 +10,8 @@ from torch import Tensor
 from ..core.by_observation import blank_past_the_end
 from ..core.config import FilterConfig, copy_with
 from ..core.step import StepReport
-from ..data.series import Data, Observation, Step
+from ..data.series import Data, Missingness, Observation, Step
+from ..data.step import idle_units
 from ..engine.prepared import PreparedRun
 from ..engine.run import Run
 from ..errors import DegeneracyWarning
@@ -74,12 +75,10 @@ def standard_errors(
     config = FilterConfig.of(pf)
     scheme = getattr(config.selector, "scheme", None) if config.recipe.blocks is None else None
     genealogy_applies = scheme is multinomial and pf.ess_threshold == 1 and pf.num_particles > 1
-    genealogy_applies &= data.spacing is None or not (data.has_substeps or data.spacing.ended.any())
     if method == "genealogy" and not genealogy_applies:
         raise ValueError(
             "one run's genealogy gives the error only with resampler='multinomial' and "
-            "ess_threshold=1, and not in blocks, with sub-steps or with units that end early; "
-            "use method='replicates'"
+            "ess_threshold=1, and not in blocks; use method='replicates'"
         )
     if genealogy_applies and method != "replicates":
         errors, families = _from_genealogy(pf, data, seed)
@@ -197,9 +196,10 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
     """Return the standard errors from one run, and the effective number of families.
 
     A family is the descendants of one initial particle, which Lee and Whiteley (2018) call their
-    Eve. Families can be treated as independent.
+    Eve. Families can be treated as independent. The variance is corrected by N / (N - 1) for each
+    generation: the first, and each that was resampled.
     """
-    eve_indices = torch.empty(0)
+    eve_indices = generations = torch.empty(0)
     log_correction = math.log(pf.num_particles / (pf.num_particles - 1))
 
     def sum_by_family(values: Tensor) -> Tensor:
@@ -209,23 +209,40 @@ def _from_genealogy(pf: ParticleFilter, data: Data, seed: int) -> tuple[Standard
     def summary(
         model: BoundModel, generation: Generation, y: Observation, step: Step
     ) -> StepReport:
-        nonlocal eve_indices
+        nonlocal eve_indices, generations
         particles, log_weights, ancestors = generation
-        eve_indices = eve_indices.gather(0, ancestors) if step.t else identity_ancestors(ancestors)
+        if len(eve_indices):
+            eve_indices = eve_indices.gather(0, ancestors)
+            generations = generations + _was_resampled(ancestors, y, step)
+        else:
+            eve_indices = identity_ancestors(ancestors)
+            generations = torch.ones_like(log_weights[0])
         weights = log_weights.exp()
+        correction = (log_correction * generations).clamp(max=80).exp()
 
         def error(x: Tensor, periods: Tensor | None) -> Tensor:
             deviations = circular.difference(x, circular.mean(x, weights, periods), periods)
             weighted = pad_right(weights, x.dim()) * deviations
             variance_sum = sum_by_family(weighted.nan_to_num(0.0)).square().sum(0)
-            return (variance_sum * math.exp(min(log_correction * (step.t + 1), 80))).sqrt()
+            return (variance_sum * pad_right(correction, variance_sum.dim())).sqrt()
 
         return {"mean": circular.map_with_periods(error, particles, model.signature.periods)}
 
-    state, record = Run.of(pf, data).finish(seed, summary)
+    run = Run.of(pf, data)
+    state, record = run.finish(seed, summary)
     overlap = sum_by_family(state.log_weights.exp()).square().sum(0).to(state.log_likelihood)
-    variance = -(1 - overlap).clamp(min=0).log() - log_correction * data.length
+    variance = -(1 - overlap).clamp(min=0).log() - log_correction * generations.to(overlap)
     errors = StandardErrors(
-        mean=record["mean"], log_likelihood=variance.clamp(min=0).sqrt(), method="genealogy"
+        mean=blank_past_the_end(record, run.series.ended())["mean"],
+        log_likelihood=variance.clamp(min=0).sqrt(),
+        method="genealogy",
     )
     return errors, 1 / overlap
+
+
+def _was_resampled(ancestors: Tensor, y: Observation, step: Step) -> Tensor | bool:
+    """Return which batch elements resampled at a row, in a filter whose threshold is 1."""
+    if y.missingness is Missingness.BETWEEN:  # A sub-step resamples only unequal weights.
+        return (ancestors != identity_ancestors(ancestors)).any(0)
+    idle = idle_units(step)
+    return True if idle is None else ~idle
