@@ -11,7 +11,7 @@ from functools import partial
 
 import pytest
 import torch
-from torch.distributions import Normal, Uniform
+from torch.distributions import Binomial, Normal, Uniform
 
 import torchsmc
 from tests import exact
@@ -81,6 +81,20 @@ def test_independent_resampling_leaves_substeps_alone():
 def test_every_sampler_matches_the_cpu_kernel():
     pf = BootstrapFilter(models.EveryDraw(), 5000, ess_threshold=1.0, compile=True)
     assert_same_runs(partial(pf.run, exact.SERIES[:3].double(), seed=2, history=True))
+
+
+class Teeming(exact.Level):
+    """The state is the share that survives of so many that their mean can round either way."""
+
+    def transition(self, x, step):
+        count = 1e40 * (1 + torch.rand_like(x))
+        return Binomial(count, x.new_tensor(0.375)).sample() / count
+
+
+def test_a_binomial_draw_of_a_huge_count_ends():
+    pf = BootstrapFilter(Teeming(), 200, compile=True)
+    shares = in_kernel(partial(pf.run, exact.SERIES[:2].double(), seed=0)).state.particles
+    torch.testing.assert_close(shares, torch.full_like(shares, 0.375))
 
 
 class Gated(exact.Level):

@@ -63,7 +63,8 @@ def binomial(bits: Bits, count: Vector, probs: Vector) -> tuple[Vector, Vector]:
         )
         hat = v * b.fma(2.83, 5.1) * spread / (b * derivative)
         # The density at k over that at the mode, by Stirling's formula for four factorials.
-        j, i = k.at_least(0).at_most(n) + 1, ((n + 1) * p).builtin("floor") + 1
+        # The mode must round as the centre does: at a huge count, one ulp is far in the tail.
+        j, i = k.at_least(0).at_most(n) + 1, n.fma(p, p).builtin("floor") + 1
         rest_j, rest_i, distance = n + 2 - j, n + 2 - i, j - i
         ratio = distance * log_unchecked(p * rest_i / (i * (1 - p)))
         ratio -= (j - 0.5) * log1p(distance / i) + (rest_j - 0.5) * log1p(-distance / rest_i)
