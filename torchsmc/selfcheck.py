@@ -30,6 +30,7 @@ _PARTICLES = 40  # More than one warp of threads.
 _MAX_Z_SCORE = 5.0
 _MAX_STANDARD_ERROR = 0.2  # Wild results would otherwise hide behind their own spread.
 _SERIES = (0.9, 1.8, math.nan, 0.6, 2.1, 1.2) * 3
+_FIRST_USE_BYTES = 2**26
 _CPU = torch.device("cpu")
 
 Check = Callable[[torch.device, Any], Tensor]
@@ -176,7 +177,7 @@ def _run_check(check: Check, device: torch.device, compile: bool | str, calls: i
     seconds = []
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", torchsmc.DegeneracyWarning)
+            warnings.simplefilter("ignore")  # PYTHONWARNINGS must not decide a verdict.
             warnings.simplefilter("error", torchsmc.CompileWarning)
             for _ in range(calls):
                 start = time.perf_counter()
@@ -194,6 +195,9 @@ def _first_use(device: torch.device) -> int:
     """Make the checks of a first use in this process. Print the verdict, and return the status."""
     from .backends.cuda import first_use
 
+    # PyTorch's allocator keeps this memory for the checks, so a full device fails here.
+    torch.empty(_FIRST_USE_BYTES, dtype=torch.uint8, device=device)
+    print(first_use.STARTED, flush=True)
     first_use.trust(device)
     for name, check in _FIRST_USE.items():
         if failure := _run_check(check, device, "cuda_kernel", calls=1).failure:

@@ -88,11 +88,20 @@ def test_a_bad_kernel_costs_one_warning(fault, said, children, monkeypatch, capf
     assert len(children.read_text().split()) == 1
 
 
-def test_a_child_that_cannot_start_costs_one_warning(children, monkeypatch):
-    monkeypatch.setattr("sys.executable", str(children.parent / "no python"))
-    with new_process("none", children) as driver:
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("sys.executable", "/no/python"),
+        ("sys.frozen", True),
+        (f"{first_use.__name__}._CHILD", ("-c", "raise MemoryError('the device is full')")),
+    ],
+)
+def test_a_check_that_cannot_start_costs_one_warning_and_is_not_kept(name, value, children):
+    with new_process("none", children) as driver, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(name, value, raising=False)
         (warning,) = filter_twice()
     assert "could not start" in warning and not driver.loaded
+    assert list(children.parent.iterdir()) == [children]
 
 
 def test_selfcheck_renews_a_verdict_and_skips_a_kernel_that_fails(children, monkeypatch, capsys):

@@ -25,11 +25,22 @@ from .driver import DeviceKind, kind_of
 PASSED = "passed"
 """The verdict on a good device, which the child prints on a line of its own."""
 
+STARTED = "started"
+"""The line that the child prints once it has memory on the device."""
+
 TIME_LIMIT = 180.0
 """The seconds after which the child is taken to hang."""
 
 _CHILD = ("-m", "torchsmc.selfcheck", "--first-use")
-_BACKENDS = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
+_CHECKED_FILES = (
+    "backends/cuda/*.py",
+    "backends/cuda/kernel/*.cuh",
+    "backends/numerics/*.py",
+    "backends/common/*.py",
+    "compiler/ir/**/*.py",
+    "selfcheck.py",
+)
 
 _verdicts: dict[DeviceKind, str] = {}
 _lock = threading.Lock()
@@ -53,14 +64,18 @@ def require_checked(device: torch.device) -> None:
 
 
 def check_in_child(device: torch.device) -> str:
-    """Run the check whatever the stored verdict is. Store and return `PASSED`, or what failed."""
+    """Run the check whatever the stored verdict is. Return `PASSED`, or what failed.
+
+    A check that could not start says nothing of the kernel, so its verdict is not kept on disk.
+    """
+    kind = kind_of(device)
     with announced("checking the CUDA kernel, which is done once for a kind of device"):
         try:
             verdict = _run_child(device)
         except OSError as error:
             verdict = f"the check could not start ({error})"
-    kind = kind_of(device)
-    disk_cache.write(_key(kind), verdict.encode())
+        else:
+            disk_cache.write(_key(kind), verdict.encode())
     _verdicts[kind] = verdict
     return verdict
 
@@ -71,8 +86,9 @@ def trust(device: torch.device) -> None:
 
 
 def _run_child(device: torch.device) -> str:
+    """Return the child's verdict. Raise an `OSError` if it does not get as far as the kernel."""
     if getattr(sys, "frozen", False) or not sys.executable:
-        return "this program has no Python interpreter to run the check in"
+        raise OSError("this program has no Python interpreter to run it in")
     # With -P and this path, the child imports the same packages as this process.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command = [sys.executable, "-P", *_CHILD, str(device)]
@@ -81,24 +97,28 @@ def _run_child(device: torch.device) -> str:
             command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
         )
         try:
-            status = child.wait(TIME_LIMIT)
+            ending = f"ended with status {child.wait(TIME_LIMIT)}"
         except subprocess.TimeoutExpired:
-            return f"the check did not end in {TIME_LIMIT:g} seconds"
+            ending = f"did not end in {TIME_LIMIT:g} seconds"
         finally:
             child.kill()
             with suppress(subprocess.TimeoutExpired):  # It may be stuck in the driver.
                 child.wait(5)
         output.seek(0)
         lines = output.read().decode(errors="replace").strip().splitlines()
-    if status == 0 and PASSED in lines:
+    if child.returncode == 0 and PASSED in lines:
         return PASSED
-    return f"the check ended with status {status}" + (f" ({lines[-1]})" if lines else "")
+    if lines and lines[-1] != STARTED:
+        ending += f": {lines[-1]}"
+    if STARTED not in lines:
+        raise OSError(f"its process {ending}")
+    return f"the check {ending}"
 
 
 def _key(kind: DeviceKind) -> object:
-    """Return all that a verdict depends on: the device, PyTorch, and this back end's own code."""
+    """Return all that a verdict depends on: the device, PyTorch, and the code that is checked."""
     digest = hashlib.sha256()
-    for pattern in ("cuda/*.py", "cuda/kernel/*.cuh", "numerics/*.py", "common/*.py"):
-        for path in sorted(_BACKENDS.glob(pattern)):
+    for pattern in _CHECKED_FILES:
+        for path in sorted(_PACKAGE.glob(pattern)):
             digest.update(path.read_bytes())
     return "verdict", kind, torch.__version__, digest.hexdigest()
