@@ -83,6 +83,11 @@ def _timed(y):
     return volatility(y).run(torchsmc.TimeSeries(y, times=times, max_dt=1.0)).mean
 
 
+def _ragged(y):
+    panel = torchsmc.TimeSeries([y, y[:2]])
+    return volatility(y).smooth(panel).mean[:2]
+
+
 def _prepared(y):
     parameters = {"phi": y.new_tensor(0.9), "sigma": y.new_tensor(0.4)}
     return torchsmc.prepare(partial(build, compile=True), parameters, y).run(parameters).mean
@@ -108,6 +113,7 @@ def _search(y):
 FILTERS = {
     **{name: partial(_run, resampler=name) for name in exact.RESAMPLERS},
     **{kind.__name__: partial(_run, kind=kind) for kind in exact.FILTERS[1:]},
+    "adaptive I-SIR": partial(_run, resampler="independent", ess_threshold=0.5),
     "automatic proposal": lambda y: (
         volatility(y, torchsmc.GuidedFilter, proposal="auto").run(y).ess
     ),
@@ -121,6 +127,7 @@ FILTERS = {
     "gaps": _gaps,
     "sites": _sites,
     "sub-steps": _timed,
+    "ragged panel": _ragged,
     "compiled": partial(_run, compile=True),
     "prepared": _prepared,
     "simulate": lambda y: volatility(y).model.simulate(len(y))[1],

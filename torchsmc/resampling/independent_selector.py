@@ -73,9 +73,13 @@ class IndependentSelector(Selector):
         with torch.no_grad():
             pilot, log_total = normalise(move.without_resampling(log_weights)[1])
             due = policy.due(pilot) | (log_total == NEG_INF)
-        if has_values(due) and due.numel() == 1:
+        # Reading `due` makes the host wait for an accelerator, which pays only for a large table.
+        size = len(log_weights)
+        is_large = self.rows_per_chunk(log_weights.shape, move.width, size) < size
+        may_read = has_values(due) and (is_host(due.device) or is_large)
+        if may_read and due.numel() == 1:
             return self.resample(log_weights, move) if due else move.without_resampling(log_weights)
-        if has_values(due) and not due.any():
+        if may_read and not due.any():
             return move.without_resampling(log_weights)
         return self.where(due, log_weights, move)
 
