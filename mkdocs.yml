@@ -22,21 +22,21 @@ nav:
   - Writing a model: models.md
   - Irregular times and panels: times.md
   - Which filter, which fit?: choosing.md
-  - What works with what: compatibility.md
-  - Many dimensions: dimensions.md
-  - Independent resampling: independent.md
-  - Writing a filter: extending.md
-  - Pyro: pyro.md
   - Smoothing and forecasting: smoothing.md
   - Learning parameters: learning.md
   - Fitting a simulator: fitting.md
   - Checking and comparing models: checking.md
+  - Pyro: pyro.md
+  - Coming from Pyro, NumPyro, particles or pomp: migrating.md
   - Performance: performance.md
-  - CUDA: cuda.md
   - Repeated calls: prepared.md
+  - CUDA: cuda.md
   - Several machines: distributed.md
+  - Many dimensions: dimensions.md
+  - Independent resampling: independent.md
+  - Writing a filter: extending.md
+  - What works with what: compatibility.md
   - Troubleshooting: troubleshooting.md
   - The papers: papers.md
-  - Coming from Pyro, NumPyro, particles or pomp: migrating.md
   - Architecture: architecture.md
   - API reference: api.md
