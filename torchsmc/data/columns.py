@@ -9,7 +9,7 @@ from ..moved import old_names
 from ..tensors.arrays import Array, Inputs, Observations
 from ..tensors.warn import warn
 from .dates import LastDate
-from .labels import dimension_names, holds_dates, labels_of, order_of, reorder, transpose_dims
+from .labels import dimension_names, holds_dates, labels_of, order_of, reorder
 from .rounding import PreviousRow
 from .timeline import Label, Timeline, format_labels
 
@@ -137,8 +137,7 @@ class ColumnAligner:
             return data
         names = [axis.name for axis in self._axes_of(data)]
         if order := _permutation(names, [axis.name for axis in expected]):
-            row_dims = [self._time_dims + dim for dim in order]
-            data = transpose_dims(data, [*range(self._time_dims), *row_dims])
+            data = data.transpose(..., *(names[dim] for dim in order))  # type: ignore
         current = self._axes_of(data)
         pairs = zip(current, _align_right(expected, len(current)), strict=True)
         for dim, (axis, other) in enumerate(pairs):

@@ -1,7 +1,7 @@
 """Joining new rows to the end of an earlier series, for a resumed run or a forecast."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -89,8 +89,10 @@ def arrange_like(series: TimeSeries, other: Timeline) -> TimeSeries:
     series, line = copy.copy(series), series.timeline
     if line.units is None and other.units is not None:
         return _as_panel(series, other)
-    series.y = _in_order(series.y, line.observed, other.observed, "y")
-    series.inputs = _inputs_in_order(series, lambda key, _: other.input_columns.get(key))
+    if line.observed and other.observed and len(line.observed) > len(other.observed):
+        _refuse_other_columns("y", line.observed, other.observed)  # Readings would be dropped.
+    series.y = _in_order(series.y, "y", line.observed, other.observed)
+    series.inputs = _inputs_in_order(series, other.input_columns)
     series.timeline = replace(
         line,
         observed=other.observed or line.observed,
@@ -106,31 +108,32 @@ def arrange_like(series: TimeSeries, other: Timeline) -> TimeSeries:
 
 
 def _in_order(
-    values: Tensor, labels: Sequence[Label] | None, wanted: Sequence[Label] | None, name: str
+    values: Tensor, name: str, labels: Sequence[Label] | None, wanted: Sequence[Label] | None
 ) -> Tensor:
     """Return `values`, whose last dimension has these `labels`, with the `wanted` columns."""
     if not labels or not wanted or list(labels) == list(wanted):
         return values
-    drops_readings = name == "y" and len(labels) > len(wanted)
-    if not drops_readings and (order := order_of(labels, wanted)) is not None:
+    if (order := order_of(labels, wanted)) is not None:
         return values[..., order]
-    if are_positions(labels) or are_positions(wanted):
-        return values
-    raise ValueError(f"{name} has the columns {list(labels)}, but had {list(wanted)} before")
+    _refuse_other_columns(name, labels, wanted)
+    return values
 
 
-def _inputs_in_order(
-    series: TimeSeries, wanted: Callable[[str, Sequence[Label]], Sequence[Label] | None]
-) -> UserState:
-    """Return the inputs, in which each frame has the columns `wanted(key, its columns)`."""
-    inputs = series.inputs
-    for key, labels in series.timeline.input_columns.items():
-        if key:
-            name = f"inputs[{key!r}]"
-            inputs = inputs | {key: _in_order(inputs[key], labels, wanted(key, labels), name)}
-        else:
-            inputs = _in_order(inputs, labels, wanted(key, labels), "inputs")
-    return inputs
+def _refuse_other_columns(name: str, labels: Sequence[Label], wanted: Sequence[Label]) -> None:
+    """Raise, unless either has a frame's default labels, which are matched by position."""
+    if not (are_positions(labels) or are_positions(wanted)):
+        raise ValueError(f"{name} has the columns {list(labels)}, but had {list(wanted)} before")
+
+
+def _inputs_in_order(series: TimeSeries, wanted: Mapping[str, Sequence[Label]]) -> UserState:
+    """Return the inputs with the `wanted` columns, which are keyed as `input_columns` is."""
+    labels = series.timeline.input_columns
+    if not isinstance(series.inputs, dict):
+        return _in_order(series.inputs, "inputs", labels.get(""), wanted.get(""))
+    return {
+        key: _in_order(x, f"inputs[{key!r}]", labels.get(key), wanted.get(key))
+        for key, x in series.inputs.items()
+    }
 
 
 def _as_panel(series: TimeSeries, other: Timeline) -> TimeSeries:
@@ -147,8 +150,8 @@ def _as_panel(series: TimeSeries, other: Timeline) -> TimeSeries:
         units, line = line.observed, replace(line, observed=None)
     elif line.observed and not other.observed and not are_positions(line.observed):
         positions_of(line.observed, units)  # It raises, and names the column that is no unit.
-    series.inputs = _inputs_in_order(series, lambda _, labels: units if are_units(labels) else None)
-    features = {key: x for key, x in line.input_columns.items() if not are_units(x)}
+    by_unit = {key: units for key, labels in line.input_columns.items() if are_units(labels)}
+    series.inputs = _inputs_in_order(series, by_unit)
     if not all(is_by_unit(part, len(units)) for part in leaves(series.y)):
         raise ValueError(
             f"the earlier rows were a panel of {format_labels(other.units)}, so y needs a column "
@@ -160,7 +163,7 @@ def _as_panel(series: TimeSeries, other: Timeline) -> TimeSeries:
         start=None if line.start is None else np.full(len(units), line.start),
         units=units,
         observed=line.observed_names,
-        input_columns=features,
+        input_columns={k: x for k, x in line.input_columns.items() if k not in by_unit},
         lengths=np.full(len(units), len(line)),
     )
     return arrange_like(series, other)

@@ -23,7 +23,8 @@ from ..tensors.warn import warn
 from .columns import ColumnAligner, ColumnLabels
 from .dates import LastDate, dates_of, last_date_after
 from .grid import Grid, Spacing
-from .labels import align_rows, index_of, warn_if_dates_unordered, warn_of_unnamed_column
+from .label_warnings import warn_if_dates_unordered, warn_of_unnamed_column
+from .labels import align_rows, index_of
 from .named_observations import (
     Naming,
     column_names_of,

@@ -12,7 +12,7 @@ from ..tensors.arrays import Array, as_tensor, natural_dtype
 from ..tensors.context import widest_float
 from ..tensors.shapes import broadcast_shapes
 from ..tensors.torch_compat import has_values
-from .labels import align_rows, dimension_names, index_of, labels_of
+from .labels import align_rows, dimension_names, first_labelled, labels_of
 from .signature import ModelSignature
 
 
@@ -41,13 +41,13 @@ class DictObservations(NamedTuple):
     """A dict of observations, concatenated into one tensor.
 
     Attributes:
-        reference: The entry whose row labels set the order of the rows.
+        reference: The entry whose row labels set the order of the rows, if there is one.
     """
 
     y: Tensor
     naming: Naming
     dtype: torch.dtype
-    reference: Array
+    reference: Array | None
 
 
 def read_observation_dict(y: Mapping[str, Array], one_row: bool) -> DictObservations:
@@ -58,7 +58,7 @@ def read_observation_dict(y: Mapping[str, Array], one_row: bool) -> DictObservat
     """
     if not y:
         raise ValueError("y is empty: it is a dict with no keys")
-    reference = next((x for x in y.values() if index_of(x) is not None), next(iter(y.values())))
+    reference = first_labelled(y)
     tensors, dtypes = {}, []
     for key in sorted(y, key=str):
         name = f"y[{key!r}]"

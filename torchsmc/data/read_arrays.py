@@ -10,14 +10,8 @@ from torch import Tensor
 from ..tensors.arrays import as_tensor, natural_dtype
 from ..tensors.pytree import State, UserState, leaves, tree_map
 from .columns import ColumnAligner
-from .labels import (
-    align_rows,
-    align_units,
-    holds_dates,
-    index_of,
-    labels_along,
-    warn_if_dates_unordered,
-)
+from .label_warnings import warn_if_dates_unordered
+from .labels import align_rows, align_units, first_labelled, holds_dates, index_of, labels_along
 from .long_table import padded_rows
 from .named_observations import column_names_of
 from .rows import is_by_unit
@@ -73,14 +67,14 @@ def read_arrays(y: Any, times: Any, inputs: Any, lengths: Any, units: Iterable |
         arrays = _named(_read_ragged(y, times, align_units(inputs, units), given), units)
         dtype = implied_dtype(arrays.y, tree_map(lambda series: series[0], y))
         return arrays._replace(dtype=dtype)
-    names = units or labels_along(_reference(y), 1) or labels_along(times, 1)
+    names = units or labels_along(first_labelled(y), 1) or labels_along(times, 1)
     has_own_times = times is not None and read_stamps(times, "times").values.ndim == 2
     is_panel = lengths is not None or units is not None or has_own_times
     if is_panel:
         y, times, inputs = (align_units(x, names) for x in (y, times, inputs))
         lengths = align_units(lengths, names, dim=0)
     aligner = ColumnAligner(None)
-    y, inputs, reference = aligner.y(y), aligner.inputs(inputs), _reference(y)
+    y, inputs, reference = aligner.y(y), aligner.inputs(inputs), first_labelled(y)
     times = align_rows(times, reference, "times")
     if getattr(index_of(reference), "nlevels", 1) > 1 and times is None:
         warn_if_dates_unordered(index_of(reference))
@@ -119,12 +113,6 @@ def _columns_of(frame: Any) -> tuple[Label, ...] | None:
         return naming.names
     labels = labels_along(frame, 1) if getattr(frame, "ndim", 0) == 2 else None
     return labels if labels and all(isinstance(label, int) for label in labels) else None
-
-
-def _reference(y: Any) -> Any:
-    """Return the array of `y` whose row labels set the order of the rows."""
-    parts = list(y.values()) if isinstance(y, Mapping) else [y]
-    return next((part for part in parts if index_of(part) is not None), None)
 
 
 def _convert(arrays: Any, reference: Any, name: str) -> UserState:
@@ -190,7 +178,7 @@ def _read_ragged(y: Any, times: Any, inputs: Any, given: Sequence[Any]) -> Array
     """Read lists that have an entry for each unit. Other times and inputs are shared by all."""
     y, inputs = _with_common_columns(y), _with_common_columns(inputs)
     lengths = np.array([len(leaves(dict(x) if isinstance(x, Mapping) else x)[0]) for x in given])
-    references = [_reference(x) for x in given]
+    references = [first_labelled(x) for x in given]
     if times is None and all(holds_dates(index_of(x)) for x in references):
         times = [index_of(x) for x in references]
     if _is_list_of_series(times):
