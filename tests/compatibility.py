@@ -3,6 +3,7 @@
 Run `python -m tests.compatibility` after changing a declaration.
 """
 
+from collections import defaultdict
 from pathlib import Path
 
 import torchsmc.pyro  # noqa: F401  (Importing an algorithm declares its needs.)
@@ -32,9 +33,13 @@ def table(title, headings, rows):
     return f"\n## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def row_of(needs):
-    listed = [*map(label, needs.requires), *(f"{label(x)} (warns)" for x in needs.prefers)]
-    return [f"`{needs.name}`", ", ".join(listed) or "nothing of its own", needs.instead]
+def rows_of(declared):
+    """Return a row for each set of needs, with all the methods that have it."""
+    names = defaultdict(list)
+    for needs in declared:
+        listed = [*map(label, needs.requires), *(f"{label(x)} (warns)" for x in needs.prefers)]
+        names[", ".join(listed) or "nothing of its own", needs.instead].append(f"`{needs.name}`")
+    return [[", ".join(methods), *cells] for cells, methods in names.items()]
 
 
 def generated():
@@ -43,7 +48,7 @@ def generated():
         table(
             section,
             ["Method", "Needs", "Alternative"],
-            [row_of(needs) for needs in declared if section_of(needs.name) == section],
+            rows_of(needs for needs in declared if section_of(needs.name) == section),
         )
         for section in SECTIONS
     ]
