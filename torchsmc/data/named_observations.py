@@ -1,7 +1,7 @@
 """Observations given by name, and their conversion to and from one concatenated tensor."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,7 +47,7 @@ class DictObservations(NamedTuple):
     y: Tensor
     naming: Naming
     dtype: torch.dtype
-    reference: Array | None
+    reference: Any
 
 
 def read_observation_dict(y: Mapping[str, Array], one_row: bool) -> DictObservations:
