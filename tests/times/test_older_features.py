@@ -5,7 +5,7 @@ from functools import partial
 import pyro
 import pytest
 import torch
-from torch.distributions import Independent, Normal
+from torch.distributions import Independent, Normal, Uniform
 
 import torchsmc
 from tests.times.processes import READINGS, OrnsteinUhlenbeck, panel
@@ -107,3 +107,19 @@ def test_the_genealogy_gives_the_errors_of_a_ragged_panel(max_dt):
     assert errors.mean.isnan().equal(result.mean.isnan())
     ratios = errors.log_likelihood.square().mean(0) / result.log_likelihood.var(0)
     assert ratios.tolist() == pytest.approx([1, 1, 1], abs=0.25)
+
+
+def test_iterated_filtering_reads_previous_y_after_an_early_start():
+    def build(parameters):
+        model = StateSpaceModel.from_functions(
+            lambda: torch.tensor(0.0),
+            lambda x, step: x + step.dt,
+            lambda x, step: Normal(x + parameters["pull"] * step.previous_y, 1.0),
+        )
+        return BootstrapFilter(model, 4)
+
+    priors = {"pull": Uniform(0.4999, 0.5001)}
+    options = {"num_starts": 2, "num_iterations": 1, "num_replicates": 2, "compile": False}
+    fit = torchsmc.learning.iterated_filtering(priors, build, panel(0.3), seed=0, **options)
+    exact = build({"pull": 0.5}).log_likelihood(panel(0.3)).sum().item()
+    assert fit.log_likelihood_traces.flatten().tolist() == pytest.approx([exact] * 2, abs=1e-2)

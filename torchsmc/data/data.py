@@ -335,7 +335,7 @@ def _as_array(y: Observations) -> Observations:
 
 def _spread_over_rows(grid: Grid, y: Tensor) -> Tensor:
     """Return `y` with a row of NaN for each row of the grid that has no observation."""
-    distinct = y if len(y) == 1 else unbroadcast(y.movedim(0, -1), 1).movedim(-1, 0)
+    distinct = unbroadcast(y.movedim(0, -1), 1).movedim(-1, 0)
     distinct = distinct if y.is_floating_point() else distinct.to(widest_float(y.device))
     rows = distinct.new_full((len(grid.t), *distinct.shape[1:]), torch.nan)
     rows[grid.observed] = distinct
