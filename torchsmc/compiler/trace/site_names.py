@@ -7,6 +7,7 @@ makes it. Any use that is not recognised here counts as a read of `step.t`.
 
 import dis
 from functools import lru_cache
+from itertools import pairwise
 from types import CodeType, FrameType
 
 from ...model.sites.handler import are_site_names_unread
@@ -41,6 +42,9 @@ def _is_pyro_primitive(frame: FrameType, callee: _Callee) -> bool:
 @lru_cache(256)
 def _callees_of_result(code: CodeType, offset: int, by_operator: bool) -> list[_Callee] | None:
     instructions = [x for x in dis.get_instructions(code) if x.opname not in _BOOKKEEPING]
+    # From Python 3.13, the constant that is loaded just before such a call lists its keywords.
+    keywords = {x.offset for x, after in pairwise(instructions) if after.opname == "CALL_KW"}
+    instructions = [x for x in instructions if x.offset not in keywords]
     index = next(i for i, x in enumerate(instructions) if x.offset >= offset)
     if by_operator and instructions[index].opname != "BINARY_OP":
         return None
@@ -61,7 +65,8 @@ def _follow(
             names = load.argval if isinstance(load.argval, tuple) else (load.argval,)
             if "LOAD_FAST" in load.opname and following.argval in names:
                 found = _follow(instructions, i, variables | {following.argval})
-                if found is None or len(names) > 1:
+                # An instruction that loads two variables has the source position of the first only.
+                if found is None or following.argval in names[1:]:
                     return None
                 callees += found
         return callees
