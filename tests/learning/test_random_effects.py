@@ -121,8 +121,6 @@ def test_a_search_says_that_it_cannot_estimate_the_spread_of_a_parameter(prior, 
     ],
     ids=["particle_gibbs", "pmmh"],
 )
-def test_paths_take_ties_and_unequal_lengths_and_refuse_substeps(fit, priors, build):
-    chains = fit(priors, build, panel(None), num_samples=30, warmup_steps=45, num_chains=100)
+def test_paths_take_ties_unequal_lengths_and_substeps(fit, priors, build):
+    chains = fit(priors, build, panel(), num_samples=30, warmup_steps=45, num_chains=100)
     assert_mean(moments_by_chain(chains.samples["spread"].log()), posterior()[0])
-    with pytest.raises(ValueError, match="one transition for each observation"):
-        fit(priors, build, panel(), warmup_steps=0)
