@@ -81,6 +81,11 @@ def is_deterministic(message: Mapping[str, Any]) -> bool:
     return bool(message["infer"].get("_deterministic"))
 
 
+def enumerated_dim(message: Mapping[str, Any]) -> int:
+    """Return the batch dimension in which a site is enumerated, which is negative, or else 0."""
+    return int(message["infer"].get("_enumerate_dim") or 0)
+
+
 def draws_plate_indices(distribution: object) -> bool:
     """Return whether a site's distribution is the one that gives a plate its indices."""
     return type(distribution).__name__ == "_Subsample"

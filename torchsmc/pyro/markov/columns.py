@@ -1,7 +1,8 @@
 """Computes, for all the steps at once, the values of a loop that change from step to step.
 
 The last recorded pass stands for all the later steps. That is right if each of those would take
-the same branches, which `differing_line` tells.
+the same branches, which `differing_line` tells. The pass before the last must have taken them too,
+because a branch may set a Python variable that only the next pass uses.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import torch
 from torch import Size, Tensor
 
 from .batching import Operation, apply, expanded
-from .nodes import Node
+from .nodes import Node, Opaque
 from .recording import Recording
 
 UNFOLLOWED = (RuntimeError, IndexError, TypeError, ValueError, ArithmeticError)
@@ -77,9 +78,10 @@ class Formulas:
 
     def differing_line(self) -> int | None:
         """Return a line at which a later step may branch otherwise than the last pass, or None."""
-        for node, line in self.recording.passes[-1].reads:
+        before, last = self.recording.passes[-2:]
+        for (earlier, _), (node, line) in zip(before.reads, last.reads, strict=True):
             try:
-                if not self._is_constant(node):
+                if not (_all_equal([earlier.value], node.value) and self._is_constant(node)):
                     return line
             except UNFOLLOWED:
                 return line
@@ -125,11 +127,17 @@ class Formulas:
         if not node.is_formula:
             return False
         rows = self.rows(node.index, *self._later_steps(self._head - 1 - node.step))
-        if isinstance(node.value, Tensor):
-            return bool((rows == node.value).all())
-        if isinstance(node.value, tuple):  # A part of the item that is not followed.
-            return all(x is node.value[0] for x in rows)
-        return rows.count(node.value) == len(rows)
+        return _all_equal(rows, node.value)
+
+
+def _all_equal(rows: Any, value: object) -> bool:
+    """Return whether each row of a tensor, or each item of a sequence, equals a node's value."""
+    if isinstance(value, Tensor):
+        rows = rows if isinstance(rows, Tensor) else torch.stack(rows)
+        return bool((rows == value).all())
+    if isinstance(value, Opaque):
+        return all((x.value if isinstance(x, Opaque) else x) is value.value for x in rows)
+    return bool(rows.count(value) == len(rows))
 
 
 def as_tensor(x: Any, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -8,9 +8,11 @@ import torch
 from pyro import poutine
 from torch import Size, Tensor
 
+from ...core.config import FilterConfig
 from ...filters.prepared import PreparedFilter
 from ...gradients.estimators import Gradient
 from ...results.forecast import Forecast
+from ...results.sample import WeightedSample
 from ...tensors.arrays import Inputs, Observations
 from ...tensors.checks import check_count
 from ...tensors.particles import tree_stack
@@ -76,17 +78,20 @@ class LoopHMM(ParticleHMM):
                 f"this loop cannot be continued, because {self.irregularity}. Append NaN to the "
                 "data, and use Predictive."
             )
-        paths = self._paths(value, num_samples)
-        steps = Future(self.loop).steps(
-            {name: x[-1] for name, x in paths.items()}, check_count("num_steps", num_steps)
-        )
+        with poutine.block():
+            end = self._call("run", filter_arguments(self, value)[0], progress=False).state
+        particles = FilterConfig.of(self.pf).model_state(end.particles)
+        last = WeightedSample(particles, end.log_weights).sample(num_samples)
+        steps = Future(self.loop).steps(last, check_count("num_steps", num_steps))
         states, observations = (tree_stack([*part]) for part in zip(*steps, strict=True))
         return Forecast(named(self.loop, states), named(self.loop, observations))
 
     def posterior_predictive(self, value: Observations) -> dict[str, Tensor]:
         """Return a path of the states given the data, and the data with a draw in each gap."""
-        loop = self.loop
-        path = {name: x[:, 0] for name, x in self._paths(value, 1).items()}
+        loop, y = self.loop, filter_arguments(self, value)[0]
+        with poutine.block():
+            paths = self._call("smooth", y, num_paths=1, method="genealogy").paths
+        path = {name: x[:, 0] for name, x in paths.items()}
         rows: list[dict[str, Tensor]] = []
         for t in range(loop.recording.length):
             rows.append({name: x[t] for name, x in loop.observations.items()})
@@ -96,12 +101,6 @@ class LoopHMM(ParticleHMM):
                 fill = partial(_fill_gaps, loop, t, state, rows[-1])
                 loop.plan.methods.likelihood.run(loop.parameters, loop.row(t), state, fill)
         return named(loop, path | tree_stack(rows))
-
-    def _paths(self, value: Observations, count: int) -> dict[str, Tensor]:
-        """Draw paths of the whole state, `(T, count, *batch, *event)`."""
-        y = filter_arguments(self, value)[0]
-        with poutine.block():
-            return dict(self._call("smooth", y, num_paths=count, method="genealogy").paths)
 
 
 def prior_predictive(loop: LoopData) -> dict[str, Tensor]:

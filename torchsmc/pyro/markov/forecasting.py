@@ -1,6 +1,7 @@
 """Runs the step of a loop past its end, and feeds the simulated observations back."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Size, Tensor
 from ...distributions.sampling import draw
 from ...model.sites.terms import unmasked
 from ...tensors.pytree import iter_tensors
-from .batching import apply, expanded, leading
+from .batching import Operation, apply, expanded, leading
 from .columns import Address, Column, as_tensor
 from .nodes import Node
 from .series import LoopData
@@ -31,8 +32,8 @@ def draw_site(lead: Size, drawn: dict[str, Tensor], site: Site) -> Tensor | None
 class Future:
     """Simulates the steps after the data.
 
-    The inputs of such a step are computed as those of the last pass were. A value that has been
-    an observation at every step, such as `data[t - 1]`, is taken from the simulation.
+    The inputs of such a step are computed as those of the last pass were. A value that is computed
+    as an earlier step's observation was, such as `data[t - 1]`, is taken from the simulation.
     """
 
     def __init__(self, data: LoopData) -> None:
@@ -121,22 +122,31 @@ class Future:
         return self._lags[node.index]
 
     def _matches(self, node: Node) -> Iterator[tuple[str, int]]:
-        recording, rows = self.data.recording, self.data.formulas.rows
+        if not isinstance(node.value, Tensor):
+            return
+        t = self.data.recording.length + _MAX_LAG
+        own = self._expression(node.index, t)
         for name, (column, _) in self.data.plan.observations.items():
-            if (later := column.later_row()) is None or not isinstance(node.value, Tensor):
-                continue
-            observed = self._nodes[later[0]]
-            if observed.value.shape != node.value.shape or _roots(observed) != _roots(node):
-                continue
-            y = self.data.observations[name]
-            own = self.data.plan.observations[name][1].to_filter(
-                rows(node.index, self._last, recording.length), node.value.dim()
-            )
-            for lag in range(min(self._last + 1, _MAX_LAG)):
-                lagged = y[self._last - lag : recording.length - lag]
-                is_alike = _calls(observed) == _calls(node)
-                if is_alike and torch.allclose(own.to(y.dtype), lagged, 0, 0, equal_nan=True):
-                    yield name, lag
+            if (later := column.later_row()) is not None:
+                for lag in range(_MAX_LAG):
+                    if self._expression(later[0], t - lag - later[1]) == own:
+                        yield name, lag
+
+    def _expression(self, index: int, t: int) -> object:
+        """Describe how a node is computed at a later step, whatever values the data have."""
+        node = self._nodes[index]
+        if not isinstance(node.value, Tensor):
+            with suppress(IndexError):
+                return self._value(index, t)
+        if not isinstance(node.source, Operation):
+            return node.source, t
+        fields = [
+            self._expression(x.index, t - (self._last - x.step))
+            if type(x) is Node and x.step is not None
+            else x
+            for x in node.fields
+        ]
+        return node.source, fields
 
 
 class _Draws:
@@ -198,21 +208,6 @@ def _needed_columns(method: Method) -> set[str]:
         elif position in needed and isinstance(instruction, Load):
             names.add(instruction.name)
     return names
-
-
-def _roots(node: Node) -> set[object]:
-    """Return the tensors from outside the loop that a node is computed from."""
-    if not isinstance(node.value, Tensor):
-        return set()
-    if node.step is None or isinstance(node.source, int):
-        return {node if node.step is None else node.source}
-    return set().union(*(_roots(x) for x in node.fields if type(x) is Node))
-
-
-def _calls(node: Node) -> list[object]:
-    """Return the functions that lead to a tensor."""
-    inner = (x for x in node.fields if type(x) is Node and isinstance(x.value, Tensor))
-    return [getattr(node.source, "function", None), *map(_calls, inner)]
 
 
 def _continued(items: Any, t: int) -> int:

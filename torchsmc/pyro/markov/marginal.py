@@ -8,6 +8,7 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
+from pyro.poutine import Trace
 from torch import Tensor
 
 from ...compiler.trace.cache import LRUCache
@@ -27,7 +28,7 @@ from .columns import UNFOLLOWED, Formulas
 from .distribution import LoopHMM, prior_predictive
 from .errors import refusal
 from .merging import Plan, merge
-from .proof import Replay, have_same_densities, prove, written_names
+from .proof import Replay, have_same_densities, moved_from_round_numbers, prove, written_names
 from .recording import Recording
 from .regularity import find_first_sites, find_head, python_state
 from .series import LoopData
@@ -138,12 +139,16 @@ class _Marginal:
         if self._first_sites is None:
             with preserve_rng_state(torch.get_default_device()):
                 self._first_sites = find_first_sites(program)
-        watcher = Watcher(partial(self._run_loop, proofs), self._first_sites)
+        watcher = self._watcher(proofs)
         watcher.run(program)
         if not watcher.loops:
-            raise refusal("it has no loop `for t in pyro.markov(...)`. Put pyro.markov in its loop")
+            raise refusal(
+                "it has no loop over pyro.markov. Write `for t in pyro.markov(range(...))`, or "
+                "`for t, datum in pyro.markov(enumerate(data))`"
+            )
         if proofs:
             with only_plates(0), torch.no_grad(), preserve_rng_state(proofs[0].data.device):
+                self._prove_at_other_values(program, watcher)
                 self._prove(program, watcher, proofs)
         if error := next((proof.error for proof in proofs if proof.error), None):
             raise error
@@ -159,6 +164,7 @@ class _Marginal:
             yield loop.begin_pass()
         watcher.end_loop(loop)
         if any(one.statements for one in loop.passes):
+            watcher.require_no_outer_values(loop)
             found = found or self._study(loop, states, proofs, watcher.scale)
             count = sum(any(one.statements for one in x.passes) for x in watcher.loops[:-1])
             try:
@@ -244,10 +250,7 @@ class _Marginal:
 
     def _prove(self, program: Callable[[], object], watcher: Watcher, proofs: list[_Proof]) -> None:
         """Prove the loops of a run, and keep them for later runs."""
-        with set_validation(False), MaskedDraws():
-            traces = [poutine.trace(Replay(watcher, seed)(program)).get_trace() for seed in (0, 1)]
-            for proof in proofs:
-                prove(proof.data, proof.written, traces, proof.scale)
+        whole = _prove_loops(program, watcher, proofs)
         for proof in proofs:
             proof.loop.length = max(proof.loop.length, proof.data.recording.length)
             self._loops.put(proof.key, proof.loop)
@@ -255,14 +258,38 @@ class _Marginal:
         self._heads |= heads
         if heads and self._may_stop_early and not any(proof.error for proof in proofs):
             # The code after a loop may need all its passes, as to stack or to count them.
-            shortened = Replay(watcher, 0)(
-                Watcher(partial(self._run_loop, []), self._first_sites or {}).run
-            )
+            shortened = Replay(watcher, 0)(self._watcher([]).run)
             try:
                 trace = poutine.trace(shortened).get_trace(program)
-                self._may_stop_early = have_same_densities(trace, traces[0])
+                self._may_stop_early = have_same_densities(trace, whole)
             except Exception:
                 self._may_stop_early = False
+
+    def _prove_at_other_values(self, program: Callable[[], object], watcher: Watcher) -> None:
+        """Repeat a run away from any round values of its parameters, and prove its loops there."""
+        if not (moved := moved_from_round_numbers(watcher)):
+            return
+        proofs: list[_Proof] = []
+        other = self._watcher(proofs)
+        try:
+            with set_validation(False), MaskedDraws():
+                Replay(watcher, 0, moved)(other.run)(program)
+        except Exception:  # The program need not be valid at those values.
+            return
+        _prove_loops(program, other, proofs)
+
+    def _watcher(self, proofs: list[_Proof]) -> Watcher:
+        """Return a handler for one run, which appends to `proofs` the loops that need one."""
+        return Watcher(partial(self._run_loop, proofs), self._first_sites or {})
+
+
+def _prove_loops(program: Callable[[], object], watcher: Watcher, proofs: list[_Proof]) -> Trace:
+    """Prove the loops of a run against two traces of the program itself. Return the first."""
+    with set_validation(False), MaskedDraws():
+        traces = [poutine.trace(Replay(watcher, seed)(program)).get_trace() for seed in (0, 1)]
+        for proof in proofs:
+            prove(proof.data, proof.written, traces, proof.scale)
+    return traces[0]
 
 
 def _key(head: Recording, irregularity: str | None) -> Hashable:

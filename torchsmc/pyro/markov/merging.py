@@ -345,7 +345,8 @@ class _MethodMerger:
         masks = {t: x.mask or True for t, x in statements.items()}
         masks |= {t: False for t in self.steps if t not in statements and values is not None}
         mask = self.merge(masks)
-        scale = self.merge({t: x.scale or 1.0 for t, x in statements.items()})
+        scales = {t: x.scale or 1.0 for t, x in statements.items()}
+        scale = self.merge(dict.fromkeys(self.steps, 1.0) | scales)
         value = None if values is None else self.merge(values)
         mask, scale = (x if type(x) is Result else None for x in (mask, scale))
         sample = Sample(

@@ -54,6 +54,12 @@ class Node:
         return self.is_formula and not self.is_learnt
 
 
+class Opaque(NamedTuple):
+    """The value of a node for a part of the loop's item that is neither a tensor nor a number."""
+
+    value: object
+
+
 class Statement(NamedTuple):
     """One site of a pass. Its tensors are given as nodes.
 
@@ -108,6 +114,11 @@ class Pass(NamedTuple):
     statements: list[Statement]
     reads: list[tuple[Node, int]]
     log: list[Hashable]
+
+
+def has_digits(name: str) -> bool:
+    """Return whether a site's name may have a step in it."""
+    return _DIGITS.search(name) is not None
 
 
 def without_digits(name: str) -> str:

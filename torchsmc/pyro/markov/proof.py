@@ -1,6 +1,6 @@
 """Checks the model of a loop against Pyro's own density of the program, on random paths."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain, repeat
 from typing import Any
@@ -11,6 +11,7 @@ from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
 from torch import Size, Tensor
 
+from ...tensors.pyro_compat import is_deterministic
 from ..sites import sample_sites, site_log_density
 from .batching import Layout
 from .errors import refusal
@@ -123,22 +124,49 @@ def have_same_densities(first: Trace, second: Trace) -> bool:
     )
 
 
-class Replay(Messenger):
-    """Repeats what a watched run did outside its loops, and draws a new path inside them."""
+def moved_from_round_numbers(watcher: Watcher) -> dict[str, Tensor]:
+    """Return other values for the parameters and latent sites that have entries at 0, 1/2 or 1.
 
-    def __init__(self, watcher: Watcher, seed: int) -> None:
+    A fit often starts there. A coefficient of zero would hide from `prove` whatever it multiplies.
+    """
+    moved = {}
+    for name in watcher.continuous:
+        x = watcher.values[name]
+        is_round = ((x - 0.5).abs() < 0.01) | (x.abs() < 0.01) | ((x - 1).abs() < 0.01)
+        if x.is_floating_point() and is_round.any():
+            moved[name] = torch.where(is_round, 0.22 + 0.7 * x, x)  # This lies in (0, 1).
+    return moved
+
+
+class Replay(Messenger):
+    """Repeats what a watched run did outside its loops, and draws a new path inside them.
+
+    Args:
+        watcher: The run.
+        seed: The seed of the path.
+        changes: Values that replace those of the run, by name.
+    """
+
+    def __init__(
+        self, watcher: Watcher, seed: int, changes: Mapping[str, Tensor] | None = None
+    ) -> None:
         super().__init__()
         self._watcher = watcher
         self._seed: int | None = seed
+        self._values = {**watcher.values, **(changes or {})}
 
     def __enter__(self) -> Any:
         torch.set_rng_state(self._watcher.streams[None])
         return super().__enter__()
 
     def _process_message(self, msg: Any) -> None:
-        if msg["name"] in self._watcher.values and msg["type"] in ("sample", "param"):
-            msg["value"] = self._watcher.values[msg["name"]]
-            torch.set_rng_state(self._watcher.streams[msg["name"]])  # For draws outside any site.
+        name = msg["name"]
+        if name in self._values and msg["type"] in ("sample", "param"):
+            if msg["type"] == "param" or not is_deterministic(msg):
+                msg["value"] = self._values[name]
+            if name in self._watcher.enumerated:
+                msg["infer"] = self._watcher.enumerated[name]["infer"]
+            torch.set_rng_state(self._watcher.streams[name])  # For draws outside any site.
         elif self._seed is not None and msg["type"] == "sample":
             torch.default_generator.manual_seed(self._seed)
             self._seed = None

@@ -8,7 +8,7 @@ import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,8 +21,10 @@ from ...distributions.recording import is_draw
 from ...tensors.pytree import find_instances
 from .batching import Operation, set_item
 from .errors import refusal
-from .nodes import MAX_REACH, Node, Pass, Statement, shape_of, without_digits
+from .nodes import MAX_REACH, Node, Opaque, Pass, Statement, shape_of, without_digits
 from .templates import fill, split
+
+_IN_PLACE_OPERATORS = {"__iand__", "__ior__", "__ixor__", "__ipow__", "__ifloordiv__", "__imod__"}
 
 
 class Recording:
@@ -262,7 +264,7 @@ class Recording:
         position, is_followed = item
         value = self.series[position][len(self.passes) - 1]
         if not is_followed:  # Python may do anything with it, unseen.
-            self._read(self.add(_Opaque(value), position))
+            self._read(self.add(Opaque(value), position))
             return value
         node = self.add(value, position)
         if isinstance(value, Tensor):
@@ -271,26 +273,12 @@ class Recording:
         return TracedNumber(value, TimeValue(len(self._numbers) - 1), self)
 
 
-class _Opaque(NamedTuple):
-    """A part of an item that is neither a tensor nor a number."""
-
-    value: object
-
-
 def _type_of(value: object) -> object:
     return value.dtype if isinstance(value, Tensor) else type(value)
 
 
 def _is_in_place(name: str) -> bool:
-    is_operator = name in (
-        "__iand__",
-        "__ior__",
-        "__ixor__",
-        "__ipow__",
-        "__ifloordiv__",
-        "__imod__",
-    )
-    return is_operator or (name.endswith("_") and not name.endswith("__"))
+    return name in _IN_PLACE_OPERATORS or (name.endswith("_") and not name.endswith("__"))
 
 
 @cache

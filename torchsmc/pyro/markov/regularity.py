@@ -1,16 +1,19 @@
 """Finds the first passes of a loop, and whether they stand for all the others."""
 
-from collections.abc import Callable, Iterator
+import dis
+from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 from numbers import Real
 from types import FrameType, ModuleType
 from typing import Any
 
+from torch import Tensor
+
 from ...compiler.trace.symbolic_numbers import TracedNumber
 from ...distributions.masked_draws import MaskedDraws
 from ...tensors.context import set_validation
 from .columns import Formulas
-from .nodes import without_digits
+from .nodes import has_digits, without_digits
 from .recording import Recording
 from .watching import Watcher, only_plates
 
@@ -47,21 +50,40 @@ def find_head(loop: Recording, states: list[dict[str, Any]]) -> tuple[Recording,
 
 
 def python_state(frame: FrameType) -> dict[str, Any]:
-    """Describe the numbers and iterators in a frame's variables, and in their attributes.
+    """Describe what may count the passes in a frame, unseen by a recording.
 
-    No recording follows these. An iterator is described as if it had changed.
+    That is any number or iterator in a variable, an attribute or an entry of a dict or a list, and
+    any length that the frame's code takes. An iterator is described as if it had changed.
     """
-    names = frame.f_code.co_names
-    variables = {name: frame.f_globals.get(name) for name in names} | frame.f_locals
+    variables = {name: frame.f_globals.get(name) for name in frame.f_code.co_names} | frame.f_locals
     variables = {name: x for name, x in variables.items() if type(x) is not TracedNumber}
     for name, x in [*variables.items()]:
         if not isinstance(x, ModuleType | type):
             variables |= {f"{name}.{key}": y for key, y in getattr(x, "__dict__", {}).items()}
+    measured = _arguments_of_len(frame)
+    for name, x in [*variables.items()]:
+        if type(x) is TracedNumber or isinstance(x, Tensor):
+            continue
+        if isinstance(x, Sized) and name.rpartition(".")[2] in measured:
+            variables[f"len({name})"] = len(x)
+        if isinstance(x, dict | list):
+            entries = x.items() if isinstance(x, dict) else enumerate(x)
+            variables |= {f"{name}[{key!r}]": y for key, y in entries}
     return {
         name: object() if isinstance(x, Iterator) else repr(x)
         for name, x in variables.items()
         if type(x) is not TracedNumber and isinstance(x, Real | Iterator)
     }
+
+
+def _arguments_of_len(frame: FrameType) -> set[str]:
+    """Return the names inside each `len(...)` in a frame's code."""
+    found, is_argument = set(), False
+    for x in dis.get_instructions(frame.f_code):
+        is_argument = x.argval == "len" or (is_argument and not x.opname.startswith("CALL"))
+        if is_argument and isinstance(x.argval, str):
+            found.add(x.argval)
+    return found
 
 
 def find_first_sites(program: Callable[[], object]) -> dict[str, set[str]]:
@@ -72,7 +94,7 @@ def find_first_sites(program: Callable[[], object]) -> dict[str, set[str]]:
     found: dict[str, set[str]] = {}
 
     def run_loop(watcher: Watcher, loop: Recording) -> Iterator[object]:
-        before = {without_digits(x) for x in watcher.values if x != without_digits(x)}
+        before = {without_digits(x) for x in watcher.values if has_digits(x)}
         while len(loop.passes) < min(loop.length, 2):
             yield loop.begin_pass()
         watcher.end_loop(loop)

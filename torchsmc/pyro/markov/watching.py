@@ -9,6 +9,9 @@ from types import FrameType
 from typing import Any
 
 import torch
+from pyro.params import user_param_name
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.messenger import Messenger
@@ -20,10 +23,10 @@ from ...compiler.trace.symbolic_numbers import TracedNumber
 from ...compiler.trace.tracer import patch_math, unrecorded
 from ...tensors.context import set_validation
 from ...tensors.global_lock import override_global
-from ...tensors.pyro_compat import find_caller, handler_stack, is_deterministic
+from ...tensors.pyro_compat import enumerated_dim, find_caller, handler_stack, is_deterministic
 from ...tensors.pytree import find_instances, iter_tensors
 from .errors import refusal
-from .nodes import without_digits
+from .nodes import has_digits, without_digits
 from .recording import Recording
 from .statements import record_site
 from .templates import fill, split
@@ -35,6 +38,7 @@ _READ_NO_VALUES = frozenset(
         *("__repr__", "__format__", "__set__", "requires_grad_", "_set_grad_enabled"),
     }
 )
+_GIVE_VALUES = ConditionMessenger, DoMessenger
 _ITERATE = MarkovMessenger.__iter__
 
 RunLoop = Callable[["Watcher", Recording], Iterator[object]]
@@ -55,7 +59,9 @@ class Watcher(Messenger):
     Attributes:
         loops: The recordings so far.
         values: The value of each statement outside the loops, by name.
-        streams: The state of the generator at the start, under None, and after each of those.
+        continuous: The names of the parameters and the continuous latent sites among those.
+        enumerated: The message of each latent site that Pyro enumerates in parallel, by name.
+        streams: The state of the generator at the start, under None, and after each statement.
     """
 
     ignores_site_names = True
@@ -64,6 +70,8 @@ class Watcher(Messenger):
         super().__init__()
         self.loops: list[Recording] = []
         self.values: dict[str, Any] = {}
+        self.continuous: set[str] = set()
+        self.enumerated: dict[str, Any] = {}
         self.streams: dict[str | None, Tensor] = {}
         self._run_loop = run_loop
         self._first_sites = first_sites
@@ -103,6 +111,18 @@ class Watcher(Messenger):
         loop.has_ended, self._loop = True, None
         self._settings.close()
 
+    def require_no_outer_values(self, loop: Recording) -> None:
+        """Raise if a handler outside the program, such as `condition`, names a site of a loop."""
+        outside = handler_stack()[: handler_stack().index(self)]
+        given = (name for x in outside if isinstance(x, _GIVE_VALUES) for name in x.data)
+        for name in filter(has_digits, given):
+            sites = (without_digits(x.name) for one in loop.passes for x in one.statements)
+            if name not in self.values and without_digits(name) in sites:
+                raise refusal(
+                    f"the site {name!r} is given a value from outside, where the loop's sites are "
+                    "hidden. Apply poutine.condition or poutine.do first, and then marginalize"
+                )
+
     def hide(self, loop: Recording, everything: bool) -> None:
         """Note that no later site may use what a loop drew, or `everything` that it made."""
         for key, (x, node) in loop.nodes.items():
@@ -130,6 +150,7 @@ class Watcher(Messenger):
         ]
         sizes = {x: getattr(x, "subsample_size", x.size) for x in around}
         by_dim = {x.dim: size for x, size in sizes.items() if x.dim is not None}
+        by_dim |= self._enumerated_sizes({x.name for x in around})
         batch = Size(max(by_dim.get(dim, 1), 1) for dim in range(min(by_dim, default=0), 0))
         scale = math.prod(x.size / size for x, size in sizes.items() if x.name in plates)
         if self._loop is None:
@@ -139,6 +160,19 @@ class Watcher(Messenger):
         elif (batch, scale) != (self._loop.batch, self._scale):
             raise refusal("the loop is in other plates than the first step, which comes before it")
         return self._loop
+
+    def _enumerated_sizes(self, plates: set[str]) -> dict[int, int]:
+        """Return the size of each enumerated dimension. Each of its values has its own filter."""
+        sizes = {}
+        for name, msg in self.enumerated.items():
+            if any(x.name not in plates for x in msg["cond_indep_stack"] if x.vectorized):
+                raise refusal(
+                    f"the site {name!r} is enumerated in a plate that is not around the loop. Put "
+                    "the loop in that plate, or the site after the loop"
+                )
+            dim = enumerated_dim(msg)
+            sizes[dim] = msg["value"].shape[dim - len(msg["fn"].event_shape)]
+        return sizes
 
     def _iterate(self, markov: Any, frame: FrameType, is_wrapped: bool) -> Iterator[object]:
         is_inner = self._loop is not None and self._loop.has_started  # It is part of the step.
@@ -209,8 +243,8 @@ class Watcher(Messenger):
         loop = self._loop
         if loop and loop.has_started and caller.f_globals["__name__"] != "pyro.nn.module":
             return True
-        text = without_digits(msg["name"])
-        plates = self._first_sites.get(text) if text != msg["name"] else None
+        name = msg["name"]
+        plates = self._first_sites.get(without_digits(name)) if has_digits(name) else None
         if loop is not None:
             nodes = (loop.nodes.get(id(x)) for x in _tensors_of(msg))
             return plates is not None or any(found and found[1].is_random for found in nodes)
@@ -230,6 +264,10 @@ class Watcher(Messenger):
             self.streams[msg["name"]] = _stream()
         if isinstance(value, Tensor) and not has_own_data and not site_is_subsample(msg):
             self._learnt[id(value)] = value
+            if msg["type"] == "sample" and enumerated_dim(msg):
+                self.enumerated[msg["name"]] = msg
+            elif _is_continuous(msg):
+                self.continuous.add(msg["name"])
             if self._loop is not None:
                 self._loop.add_leaf(value, True, (msg["type"], msg["name"]))
 
@@ -299,6 +337,16 @@ def only_plates(start: int) -> Iterator[None]:
         yield
     finally:
         handler_stack()[start:] = saved
+
+
+def _is_continuous(msg: Any) -> bool:
+    """Return whether a statement is a parameter, or a site without a discrete support."""
+    if msg["type"] == "param":
+        return bool(user_param_name(msg["name"]) == msg["name"])  # A module keeps its own tensors.
+    try:
+        return not msg["fn"].support.is_discrete
+    except (AttributeError, NotImplementedError):  # It declares no support.
+        return False
 
 
 def _tensors_of(msg: Any) -> Iterator[Tensor]:
