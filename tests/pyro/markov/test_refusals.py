@@ -58,11 +58,11 @@ def written_after_use():
         pyro.sample(f"y_{t}", dist.Normal(level, 1.0), obs=DATA[t])
 
 
-def subsampled_inside():
+def subsampled_inside(obs=None):
     rows = pyro.plate("rows", 9, subsample_size=3)
     for t in pyro.markov(range(5)):
         with rows:
-            pyro.sample(f"x_{t}", dist.Normal(0.0, 1.0))
+            pyro.sample(f"x_{t}", dist.Normal(0.0, 1.0), obs=obs)
 
 
 class Rounded(torch.autograd.Function):
@@ -102,6 +102,7 @@ REFUSED = {
     "a masked state": (masked_gap, "'x' is masked"),
     "a write after a site": (written_after_use, "density at the site 'y_0'"),
     "a subsample in the loop": (subsampled_inside, "'x_0' is in a plate that subsamples"),
+    "a subsample of the data": (lambda: subsampled_inside(DATA[:3]), "'x_0' is in a plate that"),
 }
 
 

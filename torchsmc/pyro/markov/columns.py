@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Size, Tensor
 
-from .batching import Operation, apply, expanded
+from .batching import apply, expanded
 from .nodes import Node, Opaque
 from .recording import Recording
 
@@ -117,7 +117,11 @@ class Formulas:
         if node.source.dtype is None:
             lists = (x if isinstance(x, Sequence) else repeat(x) for x in fields)
             return [*map(node.source.function, *lists)]
-        return apply(node.source, with_tensors(node.source, node.fields, fields, node.value.device))
+        for i, x in enumerate(fields):
+            if isinstance(x, Sequence):  # A number for each step.
+                dtype = number_dtype(node.fields[i].value, node.source.dtype)
+                fields[i] = as_tensor(x, dtype, node.value.device)
+        return apply(node.source, fields)
 
     def _later_steps(self, lag: int) -> tuple[int, int]:
         return self._head - lag, self.recording.length - lag
@@ -157,15 +161,3 @@ def number_dtype(number: object, result: torch.dtype | None) -> torch.dtype:
         return torch.int64
     is_real = result is not None and result.is_floating_point
     return result if result and is_real else torch.get_default_dtype()
-
-
-def with_tensors(
-    operation: Operation, nodes: Sequence[Any], fields: Sequence[Any], device: torch.device
-) -> list[Any]:
-    """Return the fields of a call, with a tensor for each sequence of numbers."""
-    return [
-        as_tensor(x, number_dtype(node.value, operation.dtype), device)
-        if isinstance(x, Sequence)
-        else x
-        for node, x in zip(nodes, fields, strict=True)
-    ]

@@ -17,10 +17,10 @@ from ...tensors.arrays import Inputs, Observations
 from ...tensors.checks import check_count
 from ...tensors.particles import tree_stack
 from ..hmm import ParticleHMM, filter_arguments
-from .forecasting import Future, draw_site
+from .forecasting import Future
 from .names import IMPUTED, site_names
 from .series import LoopData
-from .step import Site
+from .step import Site, draw_site
 
 
 class LoopHMM(ParticleHMM):
@@ -106,7 +106,7 @@ class LoopHMM(ParticleHMM):
 def prior_predictive(loop: LoopData) -> dict[str, Tensor]:
     """Return one path of a loop that observes nothing, with time first."""
     initial, transition, _ = loop.plan.methods
-    choose = partial(draw_site, loop.recording.batch, {})
+    choose = partial(draw_site, loop.recording.batch)
     states = [initial.run(loop.parameters, {}, {}, choose)]
     for t in range(1, loop.recording.length):
         states.append(transition.run(loop.parameters, loop.row(t), states[-1], choose))
@@ -149,4 +149,4 @@ def _fill_gaps(
     if _imputed(site.name) in present:
         row[site.name] = torch.where(missing, state[_imputed(site.name)], y)
     elif site.name in present:
-        row[site.name] = torch.where(missing, draw_site(loop.recording.batch, {}, site), y)  # type: ignore[arg-type]
+        row[site.name] = torch.where(missing, draw_site(loop.recording.batch, site), y)  # type: ignore[arg-type]

@@ -8,25 +8,14 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from ...distributions.sampling import draw
-from ...model.sites.terms import unmasked
 from ...tensors.pytree import iter_tensors
 from .batching import Operation, apply, expanded, leading
 from .columns import Address, Column, as_tensor
 from .nodes import Node
 from .series import LoopData
-from .step import Call, Load, Method, Result, Sample, Site
+from .step import Call, Load, Method, Result, Sample, Site, draw_site
 
 _MAX_LAG = 64
-
-
-def draw_site(lead: Size, drawn: dict[str, Tensor], site: Site) -> Tensor | None:
-    """Draw a site for particles of the shape `lead`, unless it is only a weight, and note it."""
-    if site.value is not None:
-        return None
-    distribution = unmasked(site.distribution)
-    drawn[site.name] = draw(distribution, lead + site.plates)
-    return drawn[site.name]
 
 
 class Future:
@@ -167,7 +156,8 @@ class _Draws:
         if before is None or not all(map(_are_equal, parameters, before)):
             self._parameters[site.name] = parameters
             self.has_changed = True
-            draw_site(self._shape, self._values, site)
+            if (value := draw_site(self._shape, site)) is not None:
+                self._values[site.name] = value
         return self._values.get(site.name)
 
 

@@ -165,7 +165,7 @@ class _Marginal:
         watcher.end_loop(loop)
         if any(one.statements for one in loop.passes):
             watcher.require_no_outer_values(loop)
-            found = found or self._study(loop, states, proofs, watcher.scale)
+            found = found or self._study(watcher, loop, states, proofs)
             count = sum(any(one.statements for one in x.passes) for x in watcher.loops[:-1])
             try:
                 with watcher.unwatched():
@@ -193,7 +193,7 @@ class _Marginal:
             return None
 
     def _study(
-        self, loop: Recording, states: list[dict[str, Any]], proofs: list[_Proof], scale: float
+        self, watcher: Watcher, loop: Recording, states: list[dict[str, Any]], proofs: list[_Proof]
     ) -> tuple[_ProvedLoop, LoopData]:
         """Find the plan of a loop that was recorded in full, and note if it needs a proof."""
         head, irregularity = find_head(loop, states)
@@ -206,7 +206,14 @@ class _Marginal:
             data = LoopData.of(known.plan, Formulas(head))
         if known.length < loop.length:
             written = written_names(known.plan, loop)
-            proofs.append(_Proof(_key(head, irregularity), known, data, written, scale))
+            proofs.append(_Proof(_key(head, irregularity), known, data, written, watcher.scale))
+        if watcher.is_scaled_by_hand():
+            warning_log_of(self).warn_once(
+                "scaled",
+                "poutine.scale around a pyro.markov loop raises its densities to a power before "
+                "the states are integrated out, which changes the model. To scale the "
+                "log-likelihood, apply poutine.scale to the result of marginalize.",
+            )
         if irregularity is not None and self._is_compiled and loop.length > _SHORT:
             warning_log_of(self).warn_once(
                 "irregular",

@@ -15,11 +15,10 @@ from ...tensors.pyro_compat import is_deterministic
 from ..sites import sample_sites, site_log_density
 from .batching import Layout
 from .errors import refusal
-from .forecasting import draw_site
 from .merging import Plan
 from .recording import Recording
 from .series import LoopData
-from .step import Site
+from .step import Site, draw_site
 from .watching import Watcher
 
 _TOLERANCE = 1e-3
@@ -65,7 +64,7 @@ def _check_site(
     batch = data.recording.batch
     if site.name not in names:  # This pass lacks it, so any value will do.
         is_observed = site.name in data.observations
-        return None if is_observed else draw_site(Size([2, *batch]), {}, site)
+        return None if is_observed else draw_site(Size([2, *batch]), site)
     name = names[site.name]
     if not all(name in trace for trace in traces):
         raise refusal(f"only some runs of the program have the site {name!r}")

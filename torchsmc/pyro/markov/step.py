@@ -12,7 +12,9 @@ from torch.distributions import Distribution
 
 from ...data.series import Step
 from ...distributions.density_terms import PointMass
+from ...distributions.sampling import draw
 from ...model.base import StateSpaceModel
+from ...model.sites.terms import unmasked
 from ...tensors.shapes import broadcast_shapes
 from .batching import Layout, Operation, apply, leading
 from .columns import UNFOLLOWED
@@ -200,6 +202,11 @@ class LoopModel(StateSpaceModel):
 
     def likelihood(self, x: Values, step: Step) -> None:
         self.methods.likelihood.run(self.values, step.inputs or {}, x, _sample_in_pyro)
+
+
+def draw_site(lead: Size, site: Site) -> Tensor | None:
+    """Draw a site for particles of the shape `lead`. Return None if the site is only a weight."""
+    return draw(unmasked(site.distribution), lead + site.plates) if site.value is None else None
 
 
 def _call(call: Call, results: list[Any]) -> Tensor:

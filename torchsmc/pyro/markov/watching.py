@@ -15,6 +15,7 @@ from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Size, Tensor
 from torch.overrides import TorchFunctionMode
@@ -58,6 +59,7 @@ class Watcher(Messenger):
 
     Attributes:
         loops: The recordings so far.
+        scale: The scale from subsampling in the program's plates around the latest loop.
         values: The value of each statement outside the loops, by name.
         continuous: The names of the parameters and the continuous latent sites among those.
         enumerated: The message of each latent site that Pyro enumerates in parallel, by name.
@@ -69,6 +71,7 @@ class Watcher(Messenger):
     def __init__(self, run_loop: RunLoop, first_sites: Mapping[str, set[str]]) -> None:
         super().__init__()
         self.loops: list[Recording] = []
+        self.scale = 1.0
         self.values: dict[str, Any] = {}
         self.continuous: set[str] = set()
         self.enumerated: dict[str, Any] = {}
@@ -78,7 +81,6 @@ class Watcher(Messenger):
         self._calls = _Calls(self._on_call)
         self._loop: Recording | None = None
         self._settings = ExitStack()  # Those that hold during a loop.
-        self._scale = 1.0
         self._learnt: dict[int, Tensor] = {}
         self._from_loops: dict[int, Tensor] = {}
         self._has_read_a_loop = False
@@ -100,11 +102,6 @@ class Watcher(Messenger):
                 raise refusal(
                     f"the loop in {self._loop.file} is skipped or left early, as by `break`"
                 )
-
-    @property
-    def scale(self) -> float:
-        """The scale that the program's plates around the latest loop have, from subsampling."""
-        return self._scale
 
     def end_loop(self, loop: Recording) -> None:
         """Stop recording."""
@@ -142,6 +139,12 @@ class Watcher(Messenger):
         handlers = handler_stack()[handler_stack().index(self) :]
         return {x.name for x in handlers if isinstance(x, IndepMessenger)}
 
+    def is_scaled_by_hand(self) -> bool:
+        """Return whether a `poutine.scale` of the program's is open, with a scale other than 1."""
+        handlers = handler_stack()[handler_stack().index(self) :]
+        scales = (x.scale for x in handlers if isinstance(x, ScaleMessenger))
+        return any(bool((torch.as_tensor(x) != 1).any()) for x in scales)
+
     def _open(self, frame: FrameType, plates: set[str]) -> Recording:
         """Return the recording of the loop that begins here, inside these plates of the program."""
         inner = self.own_plates() - plates
@@ -155,9 +158,9 @@ class Watcher(Messenger):
         scale = math.prod(x.size / size for x, size in sizes.items() if x.name in plates)
         if self._loop is None:
             self._require_no_read("a second loop")
-            self._loop, self._scale = Recording(frame, batch, self._is_learnt), scale
+            self._loop, self.scale = Recording(frame, batch, self._is_learnt), scale
             self.loops.append(self._loop)
-        elif (batch, scale) != (self._loop.batch, self._scale):
+        elif (batch, scale) != (self._loop.batch, self.scale):
             raise refusal("the loop is in other plates than the first step, which comes before it")
         return self._loop
 
@@ -289,15 +292,16 @@ class Watcher(Messenger):
 
     def _own_scale(self, msg: Any) -> Tensor | None:
         """Return the scale of a site without that of the plates around the loop, or None for 1."""
-        scale = msg["scale"] / self._scale
+        scale = msg["scale"] / self.scale
         if type(scale) is float and math.isclose(scale, 1):
             return None
         plates = msg["cond_indep_stack"]
         subsampled = math.prod((x.full_size or x.size) / x.size for x in plates)
-        if msg["value"] is None and not math.isclose(subsampled, self._scale):
+        if not is_deterministic(msg) and not math.isclose(subsampled, self.scale):
+            # The integral of a scaled subsample's density is on average too large, even in logs.
             raise refusal(
-                f"the latent site {msg['name']!r} is in a plate that subsamples inside the loop. "
-                "Put that plate around the loop"
+                f"the site {msg['name']!r} is in a plate that subsamples inside the loop. Put that "
+                "plate around the loop, or leave out its subsample"
             )
         return torch.as_tensor(scale)
 
