@@ -87,7 +87,7 @@ def test_a_scaled_site_has_no_weight_in_the_passes_that_lack_it():
 
 def test_a_scale_around_the_whole_loop_gets_a_warning():
     with pytest.warns(UserWarning, match="scale to the result of marginalize"):
-        marginalize(poutine.scale(chain, scale=0.1), 2)()
+        trace_of(marginalize(poutine.scale(chain, scale=0.1), 2))
 
 
 def test_a_branch_whose_effect_starts_after_the_recorded_passes_is_followed():

@@ -244,7 +244,7 @@ class Watcher(Messenger):
     def _is_in_a_pass(self, msg: Any, caller: FrameType) -> bool:
         """Return whether a site belongs to a loop. The first site of a first pass opens one."""
         loop = self._loop
-        if loop and loop.has_started and caller.f_globals["__name__"] != "pyro.nn.module":
+        if loop and loop.has_started and caller.f_globals.get("__name__") != "pyro.nn.module":
             return True
         name = msg["name"]
         plates = self._first_sites.get(without_digits(name)) if has_digits(name) else None
