@@ -41,7 +41,8 @@ def test_every_public_algorithm_declares_its_needs():
     filters = {x.__name__ for x in classes if issubclass(x, torchsmc.ParticleFilter)}
     smoothers = set(smoothing.__all__) - {"SmoothedMarginals", "SmootherState", "SmoothingResult"}
     functions = {name for name in learning.__all__ if name.islower()}
-    of_results = {"forecast", "smooth", "standard_errors"}
+    of_results = {"forecast", "smooth", "standard_errors", "posterior_predictive"}
+    functions -= {"backtest"}  # It runs `smc2`, which checks its own needs.
     gradients = {f"gradient={x!r}" for x in ("auto", "smoothed", "pathwise", "variational")}
     public = (filters - {"ParticleFilter"}) | smoothers | (functions - of_results) | gradients
     assert public - set(DECLARED) == set()
@@ -105,7 +106,7 @@ def test_a_filter_of_ones_own_needs_densities_unless_it_prepares():
     assert pf.log_likelihood(exact.SERIES) == pytest.approx(0, abs=1e-5)
 
 
-def test_a_batch_of_known_starts_is_explained():
+def test_a_batch_of_known_starts_is_simulated():
     doses = torch.linspace(1.0, 2.0, 7)
 
     def model(start):
@@ -113,6 +114,5 @@ def test_a_batch_of_known_starts_is_explained():
             initial=lambda: start, transition=lambda x, step: Normal(x / doses, 1.0)
         )
 
-    with pytest.raises(ModelError, match=r"initial returns the state .* \(7,\).*Delta"):
-        model(doses).simulate(3)
+    assert model(doses).simulate(3)[0][0].equal(doses)
     assert model(Delta(doses)).simulate(3)[0][0].equal(doses)
