@@ -1,7 +1,9 @@
 """Models, priors and random streams go where the data are."""
 
 import pickle
+from contextlib import nullcontext
 
+import pandas as pd
 import pyro
 import pytest
 import torch
@@ -42,6 +44,24 @@ def test_to_moves_a_model_of_plain_numbers():
     with pytest.warns(UserWarning, match="the model was moved to pretend:0"):
         assert pf.run(Y.cpu()).mean.is_cpu
     assert model.cpu().simulate(2)[1].is_cpu
+
+
+def test_a_model_of_plain_numbers_follows_a_series_with_times():
+    data = torchsmc.TimeSeries([Y, Y[:2]], [[0.5, 1, 3], [1, 1]], start=0, max_dt=1.0)
+    assert BootstrapFilter(exact.Level(), 10).log_likelihood(data).device == DEVICE
+
+
+@pytest.mark.parametrize("is_default", [True, False])
+def test_a_panel_from_a_frame_goes_to_the_default_device_or_the_models(is_default):
+    frame = pd.DataFrame({"unit": list("aabb"), "time": [1, 3, 2, 4], "y": 0.5, "dose": 2.0})
+    weather = {"time": [0, 4], "rain": Y[:2]}
+    columns = {"unit": "unit", "time": "time", "observed": "y", "inputs": ["dose"]}
+    model = exact.Level() if is_default else exact.Level().to(DEVICE)
+    with DEVICE if is_default else nullcontext():
+        panel = torchsmc.TimeSeries.from_frame(frame, **columns, covariates=weather)
+        pf = BootstrapFilter(model, 10)
+        early, late = panel.split(2.5)
+        assert pf.run(late, state=pf.run(early).state).mean.device == DEVICE
 
 
 def test_a_model_of_tensors_does_not_follow_y():

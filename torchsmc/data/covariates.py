@@ -19,7 +19,7 @@ class Covariates:
 
     Attributes:
         stamps: The K times of the table, `(K,)`, or `(K, units)` if each unit has its own.
-        values: Each covariate at those times.
+        values: Each covariate at those times, on the CPU.
         interpolated: The covariates that are linear between the times. The rest are held.
         units: The names of the units, if each has its own covariates.
     """
@@ -43,7 +43,8 @@ class Covariates:
         if unit not in columns_of(frame, "covariates"):
             unit = None
         table = LongTable(frame, time, unit, "covariates")
-        values = {name: table.numbers(name) for name in table.columns if name not in (time, unit)}
+        names = [name for name in table.columns if name not in (time, unit)]
+        values = {name: table.numbers(name).cpu() for name in names}
         if not values:
             raise ValueError(f"covariates has no column of values, only {list(table.columns)}")
         if isinstance(interpolate, bool):

@@ -61,7 +61,7 @@ def take_rows(series: RowsT, first: np.ndarray, stop: np.ndarray) -> RowsT:
         window = slice(int(first), int(stop))
         taken.y, taken.inputs = (tree_map(lambda x: x[window], x) for x in (taken.y, taken.inputs))
         return taken
-    index = torch.from_numpy(rows), torch.arange(len(lengths))
+    index = torch.from_numpy(rows), torch.arange(len(lengths), device="cpu")
     are_aligned = len(set(first[lengths > 0])) == 1
     shared = index[0][:, lengths.argmax()] if are_aligned else index[0]
     taken.inputs = _index_inputs(series, own=index, shared=shared)

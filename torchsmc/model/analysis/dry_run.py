@@ -103,7 +103,8 @@ class DryRun:
         self.recorder = CallRecorder()
         self._cast = data.to(signature.dtype, signature.device)
         cast_data = self._cast.inputs, self._cast.grid and self._cast.grid.extras
-        self._given = data.y, data.previous_y, data.earlier_y, cast_data, particles
+        rows = data.grid and (data.grid.t, data.grid.remaining, data.grid.observed)
+        self._given = data.y, data.previous_y, data.earlier_y, cast_data, rows, particles
         self._guess: UserState = None  # For `previous_y`, until `likelihood` shows its form.
         self.x: State | None = None
         self.distributions: dict[str, Any] = {}
