@@ -39,7 +39,6 @@ _READ_NO_VALUES = frozenset(
         *("__repr__", "__format__", "__set__", "requires_grad_", "_set_grad_enabled"),
     }
 )
-_GIVE_VALUES = ConditionMessenger, DoMessenger
 _ITERATE = MarkovMessenger.__iter__
 
 RunLoop = Callable[["Watcher", Recording], Iterator[object]]
@@ -111,8 +110,10 @@ class Watcher(Messenger):
     def require_no_outer_values(self, loop: Recording) -> None:
         """Raise if a handler outside the program, such as `condition`, names a site of a loop."""
         outside = handler_stack()[: handler_stack().index(self)]
-        given = (name for x in outside if isinstance(x, _GIVE_VALUES) for name in x.data)
-        for name in filter(has_digits, given):
+        handlers: list[Any] = [
+            x for x in outside if isinstance(x, ConditionMessenger | DoMessenger)
+        ]
+        for name in (name for x in handlers for name in x.data if has_digits(name)):
             sites = (without_digits(x.name) for one in loop.passes for x in one.statements)
             if name not in self.values and without_digits(name) in sites:
                 raise refusal(
