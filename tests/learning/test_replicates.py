@@ -60,9 +60,15 @@ def test_arviz_gets_one_step_log_likelihoods_by_date():
 
 
 def test_arviz_gets_the_units_of_a_panel():
-    y = TimeSeries([exact.SERIES, exact.SERIES[:4]], units=["north", "south"])
-    data = chains_of(torch.zeros(1, 3)).to_arviz(offset, y)
-    assert data.log_likelihood["y"].sel(unit="south", row=5).values.tolist() == [[0, 0, 0]]
+    fit, units = chains_of(0.1 * torch.randn(2, 50)), ["north", "south"]
+    data = fit.to_arviz(offset, TimeSeries([exact.SERIES] * 2, units=units))
+    assert data.log_likelihood["y"].sel(unit="south").dims == ("chain", "draw", "row")
+    ragged = TimeSeries([exact.SERIES, exact.SERIES[:4]], [DATES, DATES[2:]], units=units)
+    data = fit.to_arviz(offset, ragged)
+    south = data.observed_data["y"][data.observed_data["unit"] == "south"]
+    assert south.values.tolist() == exact.SERIES[:4].tolist()
+    assert (south[ragged.timeline.time_name].values == DATES[2:]).all()
+    assert arviz.loo(data).n_data_points == 10
     with pytest.raises(TypeError, match="both build and y"):
         chains_of(torch.zeros(1, 3)).to_arviz(offset)
 

@@ -91,7 +91,8 @@ class Chains(Explained):
 
         Given the sampler's `build`, `y` and `inputs`, it runs a filter for each draw, and adds
         three groups: `observed_data`, `posterior_predictive` and `log_likelihood`. The last holds
-        log p(y_t | y_0, ..., y_{t-1}). Rows of `y` with nothing observed are left out.
+        log p(y_t | y_0, ..., y_{t-1}). Rows of `y` with nothing observed are left out. If a
+        batch of series have different such rows, their observations are listed along one dimension.
         """
         return to_arviz(self, self.samples, build, y, inputs, seed, progress)
 
