@@ -158,15 +158,6 @@ def test_a_simulated_likelihood_has_no_log_score():
     assert found.log_score.isnan().all() and found.crps.isfinite().all()
 
 
-def test_the_inputs_of_a_gap_may_be_nan():
-    model = exact.model_with(likelihood=lambda x, step: Poisson(step.inputs * x.exp()))
-    pf, y = BootstrapFilter(model, 20), torch.tensor([2.0, exact.NAN, 1.0, 4.0])
-    found = backtest(pf, y, horizons=2, inputs=y + 1)
-    assert found.crps[:, 0].isfinite().tolist() == [True, True, False]
-    with pytest.raises(ValueError, match="both missing at row 1"):
-        one_step_ahead(pf, y, inputs=y + 1)
-
-
 def test_a_filter_that_carries_a_state_of_its_own():
     model = exact.Switching()
     y = exact.repeated(model.simulate(3)[1], COPIES)

@@ -105,7 +105,7 @@ def test_a_branch_starts_from_the_earlier_rows(is_time_series):
     truth = Pushed(0.8, 0.25, 1.0, 1.0, scalar=True).kalman_filter(hidden, inputs=pushes).mean[3:]
     as_it_was = learning.forecast(fit, pushed, y, **options)
     assert_mean(as_it_was.states.T, truth, bias=0.02)
-    assert as_it_was.to_frame().index.equals(dates[3:])
+    assert (as_it_was.index[:] == dates[3:]).all()
     plans = torch.tensor([[2.0, 0.0]])
     both = learning.forecast(fit, pushed, y, 1, future_inputs=plans, **options).states[0]
     assert_mean(both, truth[0] - torch.tensor([0.0, 2.0]), bias=0.02)

@@ -16,7 +16,7 @@ from ..data.timeline import Timeline
 from ..distributions.common_draws import CommonDraws
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
-from ..model.simulation import simulate_forward
+from ..model.simulation import guarding_binomials, simulate_forward
 from ..results.forecast import Forecast, label_forecast
 from ..results.sample import WeightedSample
 from ..results.state import FilterState
@@ -61,9 +61,10 @@ def forecast(
     A batch dimension that the sample lacks holds scenarios, which share their random numbers.
     """
     size, log_weights = check_count("num_samples", size), now.log_weights
-    signature = analyse_model(
-        model, data, particles=now.particles, batch=log_weights.shape[1:], thorough=False
-    )
+    with guarding_binomials():
+        signature = analyse_model(
+            model, data, particles=now.particles, batch=log_weights.shape[1:], thorough=False
+        )
     needed = 2 * data.length * signature.bytes_for(size)
     check_memory(needed, log_weights, "this forecast", "Ask for fewer samples or steps.")
     now, shape = conform_sample(now, signature), (size, *signature.batch)

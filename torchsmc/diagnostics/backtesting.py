@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -19,20 +20,21 @@ from ..distributions.cdf import marginal_cdf
 from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
-from ..model.observation_distribution import ObservationDistribution
+from ..model.observation_distribution import ObservationDistribution, mask_of_draw, why_draws_differ
 from ..model.properties import Property, properties_of
-from ..model.simulation import require_inputs_at_gaps
+from ..model.simulation import gaps_without_inputs
 from ..results.forecast import Forecast, label_forecast
+from ..tensors import circular
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.checks import check_count, check_memory, has_nan
 from ..tensors.context import model_context, widest_float
 from ..tensors.particles import nan_where_weights_vanish
 from ..tensors.pytree import State, UserState, as_dict, tree_map
 from ..tensors.rng_streams import new_stream, resolve_seed, use_stream
-from ..tensors.shapes import pad_right
-from ..tensors.warn import warn
+from ..tensors.shapes import pad_right, unbroadcast
+from ..tensors.warn import WarningLog, warn
 from .past_forecasts import RollingFilter, simulate_ahead
-from .scores import Backtest, crps_of_sample, rank_in_sample
+from .scores import Backtest, circular_crps, crps_of_sample, rank_in_sample
 
 
 @torch.no_grad()
@@ -66,7 +68,7 @@ def backtest(
     size, rolling = check_count("num_samples", num_samples, 2), RollingFilter(run, seed, progress)
     run.require_memory(8 * size // run.config.size, "these forecasts", "Ask for fewer samples.")
     with _simulating(run, seed):
-        scorer = Scorer(run.series, run.signature, start, horizons)
+        scorer = Scorer(run.series, run.signature, start, horizons, has_increments=True)
         for origins, x in rolling.origins(scorer.start, size):
             scorer.add(bind_for_simulation(run.config, run.signature), origins, x, size)
     return scorer.result(rolling.increments, rolling.has_weight)
@@ -112,7 +114,6 @@ def one_step_ahead(
     run, seed = Run.of(pf, Data.read(y, inputs)), resolve_seed(seed)
     size, rolling = check_count("num_samples", num_samples), RollingFilter(run, seed, progress)
     signature, data = run.signature, run.series.given
-    require_inputs_at_gaps(data)
     model = bind_for_simulation(run.config, signature)
     needed = 2 * data.length * signature.bytes_for(size)
     check_memory(needed, run.series.y, "these forecasts", "Ask for fewer samples.")
@@ -122,7 +123,8 @@ def one_step_ahead(
             for origins, x in rolling.origins(0, size)
         ]
     draws = tree_map(lambda *parts: torch.cat(parts), *blocks)
-    draws["observations"] = split_observation(draws["observations"], signature)
+    is_complete = gaps_without_inputs(data, signature) is None
+    draws["observations"] = split_observation(draws["observations"], signature, cast=is_complete)
     ended = run.series.ended()
     is_known = rolling.has_weight if ended is None else rolling.has_weight & ~ended
     result = Forecast(**nan_where_weights_vanish(draws, is_known[:, None]))
@@ -148,6 +150,7 @@ class Scorer:
         start: As for `backtest`.
         horizons: As for `backtest`.
         first: The earliest `start` that is allowed.
+        has_increments: Whether `result` is sure to get the log scores of one step ahead.
     """
 
     def __init__(
@@ -157,12 +160,19 @@ class Scorer:
         start: Any,
         horizons: int | Sequence[int],
         first: int = 0,
+        has_increments: bool = False,
     ) -> None:
         self.length = length = series.given.length
         self.start = row_of(start, series.given.labels, first, length - 1)
         self._horizons = _check_horizons(horizons, length - self.start)
         self._series, self._signature = series, signature
         self._has_density = properties_of(signature).holds(Property.LIKELIHOOD_DENSITY)
+        self._has_increments, self._warned = has_increments, WarningLog()
+        if signature.has_factors:
+            warn(
+                "the model has factors or sites with obs=. They count in a backtest's log score, "
+                "but its forecasts ignore them, so the CRPS and the PIT may be of another model."
+            )
         shape = (*signature.batch, *signature.observation_shape)
         self._y, self._seen = (
             tree_map(lambda x: _expand_rows(x[series.data.observed_rows], shape), part)
@@ -173,6 +183,7 @@ class Scorer:
         self._uniforms = torch.rand(length, *shape, **wide)  # type: ignore[call-overload]
         self._pit = torch.full(table + shape, torch.nan, **wide)  # type: ignore[call-overload]
         self._crps = self._pit.to(signature.dtype, copy=True)
+        self._is_masked = torch.zeros_like(self._crps, dtype=torch.bool)
         self._log_score = self._crps.new_full(table + signature.batch, torch.nan)
 
     def add(self, model: BoundModel, origins: range, x: State | None, size: int) -> None:
@@ -185,7 +196,7 @@ class Scorer:
             lambda x: x[:, *[None] * pooled],
             {"y": self._y, "seen": self._seen, "uniform": self._uniforms},
         )
-        describers = dict.fromkeys(self._horizons, self._evaluate)
+        describers = {horizon: partial(self._evaluate, horizon) for horizon in self._horizons}
         ahead = simulate_ahead(model, self._series, origins, x, size, describers, rows)
         for horizon, found in ahead:
             del found["states"]
@@ -193,11 +204,16 @@ class Scorer:
             self._score(samples, origins.start, horizon)
 
     def _evaluate(
-        self, likelihood: MethodOutput, shape: tuple[int, ...], row: dict[str, Tensor]
+        self, horizon: int, likelihood: MethodOutput, shape: tuple[int, ...], row: dict[str, Tensor]
     ) -> dict[str, Tensor]:
-        """Return, for each state, the CDF and the log density at the real y."""
-        found = {"cdf": _cdf(likelihood, shape, row["y"].to(row["uniform"].dtype), row["uniform"])}
-        if self._has_density:
+        """Return, for each state, the CDF, the likelihood's mask and the log density at y."""
+        if reason := why_draws_differ(likelihood.parts):
+            message = f"{reason}, so this backtest's CRPS and PIT are not those of the density."
+            self._warned.warn_once("draws differ", message)
+        mask = mask_of_draw(likelihood.parts)
+        cdf = _cdf(likelihood, shape, row["y"].to(row["uniform"].dtype), row["uniform"])
+        found = {"cdf": cdf, "mask": (torch.tensor(True) if mask is None else mask).expand_as(cdf)}
+        if self._has_density and not (horizon == 1 and self._has_increments):
             found["log_density"] = likelihood.log_density(row["y"], row["seen"]).expand(shape)
         return found
 
@@ -208,10 +224,16 @@ class Scorer:
         first = origin - self.start
         entries = slice(first, first + len(draws)), self._horizons.index(horizon)
         y, pit = self._y[rows].to(draws.dtype), samples["cdf"].mean(-1)
+        crps = crps_of_sample(draws, y)
+        if self._signature.observation_periods is not None:
+            periods = _periods_of_coordinates(self._signature)
+            crps = circular_crps(draws, y, periods).where(periods > 0, crps)
+            draws, y = _about_their_mean(draws, y, periods)
         if has_nan(pit):
             pit = pit.where(~pit.isnan(), rank_in_sample(draws, y, self._uniforms[rows]))
-        self._crps[entries], self._pit[entries] = crps_of_sample(draws, y), pit
-        if self._has_density:
+        self._crps[entries], self._pit[entries] = crps, pit
+        self._is_masked[entries] = ~unbroadcast(samples["mask"]).expand(*y.shape, -1).any(-1)
+        if "log_density" in samples:
             self._log_score[entries] = samples["log_density"].logsumexp(-1) - math.log(
                 draws.shape[-1]
             )
@@ -231,7 +253,7 @@ class Scorer:
             log_score[:, self._horizons.index(1)] = increments[self.start :]
         targets = torch.arange(self.start, length)[:, None] + torch.tensor(self._horizons) - 1
         targets = targets.to(signature.device)
-        is_scored = pad_right(targets < length, self._crps.dim()).expand_as(self._crps)
+        is_scored = pad_right(targets < length, self._crps.dim()) & ~self._is_masked
         if self._seen is not None:
             is_scored = is_scored & self._seen[targets.clamp(max=length - 1)]
         is_scored = is_scored & pad_right(has_forecast[self.start :, None], is_scored.dim())
@@ -245,7 +267,10 @@ class Scorer:
             split_observation(x.where(is_scored, torch.nan), signature, cast=False)
             for x in (self._crps, self._pit)
         )
+        y = self._y.to(signature.dtype)
+        y = y if self._seen is None else y.where(self._seen, torch.nan)
         return Backtest(
+            _y=y.reshape(length, *signature.batch, -1)[self.start :].sort().values,
             log_score=log_score.where(is_scored.reshape(*log_score.shape, -1).any(-1), torch.nan),
             crps=crps,
             pit=pit,
@@ -266,6 +291,25 @@ def _check_horizons(horizons: int | Sequence[int], num_rows: int) -> tuple[int, 
             "on. Use an earlier start, or shorter horizons."
         )
     return steps
+
+
+def _periods_of_coordinates(signature: ModelSignature) -> Tensor:
+    """Return the period of each coordinate of an observation, or 0 if it has none."""
+    zeros = torch.zeros(signature.observation_shape, device=signature.device)
+    periods = circular.map_with_periods(
+        lambda zero, period: zero if period is None else zero + period.to(zero),
+        split_observation(zeros, signature, cast=False),
+        signature.observation_periods,
+    )
+    return concat_observation(periods, signature)
+
+
+def _about_their_mean(draws: Tensor, y: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
+    """Measure the draws and y from the draws' mean, so that a circle is cut opposite it."""
+    weights = draws.new_full(draws.shape[-1:], 1 / draws.shape[-1])
+    mean = circular.mean(draws.movedim(-1, 0), weights, periods)
+    centred = circular.difference(draws, mean[..., None], periods[..., None])
+    return centred, circular.difference(y, mean, periods)
 
 
 def _expand_rows(rows: Tensor, shape: tuple[int, ...]) -> Tensor:

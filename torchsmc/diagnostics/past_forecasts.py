@@ -5,6 +5,7 @@ together, so that the cost of Python is spread over them, as it is in a compiled
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from ..compiler.trace.vmap_time import map_over_steps
 from ..core.summaries import history_only
+from ..data.named_observations import concat_observation
 from ..data.previous_y import as_previous_y
-from ..data.series import PLACEHOLDER, Series, Step
+from ..data.series import Series, Step
 from ..engine.run import Run
 from ..engine.select import warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
+from ..model.simulation import allowing_nan, gaps_without_inputs, guarding_binomials
 from ..resampling.schemes import draw_systematic
 from ..tensors.particles import gather_particles, tree_stack, tree_where
 from ..tensors.progress import progress_bar
@@ -117,24 +120,26 @@ def simulate_ahead(
     signature = model.signature
     ends = torch.arange(len(series), device="cpu")[series.data.observed_rows]
     reached = ends[origins.start - 1 : origins.stop - 1] if origins.start else ends[:1] * 0
-    has_gap = None
-    if series.seen is not None and series.data.inputs is not None:
-        has_gap = ~series.seen.reshape(len(series), -1).all(1)[series.data.observed_rows]
+    unknown = gaps_without_inputs(series.given, signature)
     if x is None:
-        with model.separate_checks():
+        with model.separate_checks(), guarding_binomials():
             x = tree_stack([model.propagate(None, series.step(0), (size, *signature.batch))])
 
     def move(now: dict[str, Any], step: Step) -> State:
         return model.propagate(now["states"], step, signature.leading_shape(now["states"]))
 
     def observe(describe: Describe | None, now: dict[str, Any], step: Step) -> dict[str, Tensor]:
-        if now["has_gap"] is not None:  # The inputs of a gap may be NaN, which no sampler takes.
-            fill = partial(_with_placeholders, now["has_gap"])
-            step = step._replace(inputs=tree_map(fill, step.inputs))
-        likelihood = model.distribution("likelihood", now["states"], step)
         shape = signature.leading_shape(now["states"])
-        drawn = {"observations": likelihood.draw_observation(shape)}
-        return drawn | (describe(likelihood, shape, now["row"]) if describe else {})
+        with nullcontext() if unknown is None else allowing_nan(model):
+            likelihood = model.distribution("likelihood", now["states"], step)
+            drawn = likelihood.draw_observation(shape)
+            found = describe(likelihood, shape, now["row"]) if describe else {}
+        if unknown is not None:
+            if signature.reads_previous_y:
+                before = concat_observation(step.previous_y, signature)
+                found["latest"] = drawn.where(~now["unknown"], before)
+            drawn = drawn.where(~now["unknown"], torch.nan)
+        return found | {"observations": drawn}
 
     y = None
     for horizon in range(1, max(describers) + 1):
@@ -151,16 +156,12 @@ def simulate_ahead(
             now = map_instances(itemgetter(behind), now)
             moved = _at_rows(model, move, now, series, reached[behind])
             x = tree_map(lambda old, new, at=behind: old.index_put((at,), new), x, moved)
-        of_targets = map_instances(itemgetter(targets), {"row": rows, "has_gap": has_gap})
+        of_targets = map_instances(itemgetter(targets), {"row": rows, "unknown": unknown})
         now = {"states": x, "y": y, **of_targets}
         found = _at_rows(model, partial(observe, describers.get(horizon)), now, series, reached)
-        y = found["observations"]
+        y = found.pop("latest", found["observations"])
         if horizon in describers:
             yield horizon, found | {"states": x}
-
-
-def _with_placeholders(has_gap: Tensor, inputs: Tensor) -> Tensor:
-    return inputs.masked_fill(has_gap & inputs.isnan(), PLACEHOLDER)
 
 
 def _at_rows(
@@ -175,7 +176,7 @@ def _at_rows(
     def call(now: dict[str, Any], step: Step) -> State:
         if now["y"] is not None:
             step = step._replace(previous_y=as_previous_y(now["y"], model.signature))
-        with model.separate_checks():
+        with model.separate_checks(), guarding_binomials():
             return function(now, step)
 
     if len(rows) == 1:

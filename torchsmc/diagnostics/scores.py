@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from ..results.frames import as_frame
+from ..tensors import circular
 from ..tensors.checks import check_choice, import_optional
 from ..tensors.pytree import UserState, flatten_with_paths, tree_map
+from ..tensors.warn import warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -51,6 +53,7 @@ class Backtest:
     start: int
     horizons: tuple[int, ...]
     index: Sequence[object]
+    _y: Tensor | None = None  # What was scored, `(origins, *batch, values)`, in increasing order.
 
     def compare(
         self, other: "Backtest", score: str = "log_score", *, pool: bool = False
@@ -71,6 +74,11 @@ class Backtest:
         if ours != theirs:
             raise ValueError(
                 f"the backtests must be of the same rows, but have {ours} and {theirs}"
+            )
+        if self._y is not None and other._y is not None and _differ(self._y, other._y):
+            warn(
+                "the backtests scored different values of y, so their difference does not say "
+                "which model is better. Give both the same data, on the same scale."
             )
         last_batch_dim = self.log_score.dim() - 1
 
@@ -110,21 +118,50 @@ class Backtest:
         return "\n".join(lines)
 
 
+def _differ(first: Tensor, second: Tensor) -> bool:
+    """Return whether two series differ in an observation of which each has some value."""
+    if first.shape != second.shape:
+        return True
+    second = second.to(first)
+    is_shared = ~(first.isnan().all(-1) | second.isnan().all(-1))
+    return not first[is_shared].allclose(second[is_shared], atol=0, equal_nan=True)
+
+
 def _mean_and_error(values: Tensor, horizon: int) -> Tensor:
     """Return the mean of `(origins, series, ...)` over two dimensions, stacked on its error."""
-    count, mean = values.isnan().logical_not().sum((0, 1)), values.nanmean((0, 1))
-    centred = (values - mean).where(~values.isnan(), 0.0)
+    is_scored, mean = ~values.isnan(), values.nanmean((0, 1))
+    count, centred = is_scored.sum((0, 1)), (values - mean).where(is_scored, 0.0)
     # Forecasts overlap for `horizon` steps, and a wrong model errs alike for longer.
     width = min(len(values), math.ceil(1.3 * len(values) ** 0.5) + 2 * (horizon - 1))
-    share = width / len(values)
-    # Bartlett's weights on the autocovariances are the squares of moving sums.
-    padding = centred.new_zeros(width - 1, *centred.shape[1:])
-    sums = torch.cat([padding, centred, padding]).unfold(0, width, 1).sum(-1)
-    lost_to_centring = share - share**2 / 3
-    together = sums.sum(1).square().sum(0) / width / (1 - lost_to_centring)
+    lost_to_centring = _bartlett_sum(is_scored.to(values), width) / count.square()
+    together = _bartlett_sum(centred, width) / (1 - lost_to_centring).clamp(min=1e-6)
     apart = centred.sum(0).square().sum(0)  # It serves for many short, independent series.
     error = together.maximum(apart).sqrt() / count
     return torch.stack([mean, error.where(count > 1, torch.nan)])
+
+
+def _bartlett_sum(values: Tensor, width: int) -> Tensor:
+    """Sum the products of all pairs of origins' totals, with weights that fall to 0 at `width`.
+
+    Those weights, Bartlett's, are what the squares of moving sums give.
+    """
+    totals = values.sum(1)
+    padding = totals.new_zeros(width - 1, *totals.shape[1:])
+    sums = torch.cat([padding, totals, padding]).unfold(0, width, 1).sum(-1)
+    return sums.square().sum(0) / width
+
+
+def circular_crps(draws: Tensor, value: Tensor, periods: Tensor) -> Tensor:
+    """Estimate the CRPS with the distance round a circle, from random pairs of the draws.
+
+    Reference:
+        Grimit, Gneiting, Berrocal and Johnson (2006), The continuous ranked probability score for
+        circular variables and its application to mesoscale forecast ensemble verification.
+    """
+    draws, periods = draws[..., torch.randperm(draws.shape[-1])], periods[..., None]
+    error = circular.difference(draws, value[..., None], periods).abs()
+    spread = circular.difference(draws, draws.roll(1, -1), periods).abs()
+    return (error - spread / 2).mean(-1)
 
 
 def crps_of_sample(draws: Tensor, value: Tensor) -> Tensor:

@@ -7,7 +7,14 @@ import torch
 import torch.distributions as dist
 from torch import Tensor
 
-from .families import GAUSSIANS, family_of, is_distribution, pyro_family, unwrap
+from .families import (
+    GAUSSIANS,
+    family_of,
+    inner_distributions,
+    is_distribution,
+    pyro_family,
+    unwrap,
+)
 
 _MAX_TERMS = 500  # Of a continued fraction, which needs about the root of its larger parameter.
 
@@ -32,14 +39,20 @@ def marginal_cdf(distribution: object, value: Tensor, uniform: Tensor) -> Tensor
         z, df = (value - base.loc) / base.scale, base.df.to(value)
         tail = _incomplete_beta(df / 2, torch.full_like(df, 0.5), df / (df + z * z)) / 2
         return torch.where(z < 0, tail, 1 - tail)
-    # A subclass that replaces the density inherits a `cdf` of another distribution.
-    source = family_of(base, "cdf")
-    if base.event_shape or not (family and source and issubclass(source, family)):
+    if base.event_shape or _inherits_cdf(base):
         return None
     try:
         return None if base.support.is_discrete else base.cdf(value).clamp(0, 1)
     except NotImplementedError:
         return None
+
+
+def _inherits_cdf(distribution: dist.Distribution) -> bool:
+    """Return whether this or a component replaces the density, but keeps the old one's `cdf`."""
+    family, source = family_of(distribution), family_of(distribution, "cdf")
+    if source is not dist.Distribution and not (family and source and issubclass(source, family)):
+        return True
+    return any(map(_inherits_cdf, inner_distributions(distribution)))
 
 
 def _normal(error: Tensor, scale: Tensor) -> Tensor:

@@ -65,9 +65,9 @@ class CommonDraws(TorchFunctionMode):
         """Find the scenarios in the shape of a draw, by their position or else by their sizes."""
         count, sizes = len(self._shape), [self._shape[dim] for dim in self._dims]
         starts = [at for at in range(len(shape)) if shape[at : at + count] == self._shape]
-        if len(starts) == 1:
+        # `sampling.draw` may put the dimensions in another order, and then leaves one of size 1.
+        if len(starts) == 1 and 1 not in shape[starts[0] + count :]:
             return [starts[0] + dim for dim in self._dims]
-        # A sampler may have put the dimensions in another order.
         has_all = all(shape.count(x) >= self._shape.count(x) for x in self._shape if x != 1)
         is_clear = has_all and all(shape.count(size) == 1 for size in sizes)
         return [shape.index(size) for size in sizes] if is_clear else []

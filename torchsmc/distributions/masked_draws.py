@@ -3,7 +3,7 @@
 On CUDA that error is a device-side assert, after which every CUDA call of the process fails.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +35,7 @@ _CHECKED = {
     "bernoulli": _Parameter(0, "input", _is_probability),
     "bernoulli_": _Parameter(1, "p", _is_probability),
     "multinomial": _Parameter(0, "input", _are_weights),
+    "binomial": _Parameter(0, "count", lambda count: ~count.isnan()),  # It would loop for ever.
 }
 _HARMLESS = 0.5  # It is valid for each of those samplers.
 
@@ -55,6 +56,7 @@ class MaskedDraws(TorchFunctionMode):
         leading_shape: The shape of the particles, without their event dimensions.
         may_look: Whether tensors may be read on the host. A valid draw then needs no mask.
         matches_entries: If false, only the rows of `multinomial` are matched to `leading_shape`.
+        samplers: The names of the samplers to guard. By default all are guarded.
 
     Attributes:
         invalid: Masks of shape `leading_shape`.
@@ -66,11 +68,13 @@ class MaskedDraws(TorchFunctionMode):
         leading_shape: Sequence[int] = (),
         may_look: bool = False,
         matches_entries: bool = True,
+        samplers: Collection[str] = tuple(_CHECKED),
     ) -> None:
         super().__init__()
         self.leading_shape = Size(leading_shape)
         self.may_look = may_look
         self.matches_entries = matches_entries
+        self.samplers = samplers
         self.invalid: list[Tensor] = []
         self.may_be_nan = False
 
@@ -82,9 +86,9 @@ class MaskedDraws(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         name = getattr(func, "__name__", "")
-        if (checked := _CHECKED.get(name)) is None:
+        if name not in self.samplers:
             return func(*args, **(kwargs or {}))
-        args, kwargs = list(args), dict(kwargs or {})
+        checked, args, kwargs = _CHECKED[name], list(args), dict(kwargs or {})
         is_positional = checked.position < len(args)
         parameter = args[checked.position] if is_positional else kwargs.get(checked.keyword)
         if not isinstance(parameter, Tensor) or (name == "bernoulli" and len(args) > 1):

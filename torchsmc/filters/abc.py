@@ -9,9 +9,8 @@ from torch.distributions import Independent, Normal, Uniform
 from ..core.recipe import Recipe
 from ..core.stage import Stage, is_substep, propose_bootstrap
 from ..data.signature import ModelSignature
-from ..distributions.families import is_distribution, unwrap, with_inherited
 from ..model.base import StateSpaceModel
-from ..model.observation_distribution import ObservationDistribution
+from ..model.observation_distribution import mask_of_draw, why_draws_differ
 from ..model.properties import Needs, declare
 from ..model.sites.terms import combine_masks
 from ..tensors.checks import check_choice
@@ -83,32 +82,15 @@ class ABCFilter(ParticleFilter):
         new = stage.draw(stage.prior())
         likelihood = stage.law("likelihood", new)
         simulated = stage.draw(likelihood)
-        if reason := _why_draws_differ(likelihood):
+        if reason := why_draws_differ(likelihood):
             message = (
                 f"ABCFilter only draws from likelihood, but {reason}. The result is that of the "
                 "draws. BootstrapFilter uses the density."
             )
             warning_log_of(self).warn_once("draws differ", message)
-        seen = combine_masks(stage.seen, _mask_of_draw(likelihood))
+        seen = combine_masks(stage.seen, mask_of_draw(likelihood))
         event = simulated.shape[len(stage.shape) :]
         width = torch.as_tensor(self.bandwidth, dtype=torch.get_default_dtype()).expand(event)
         kernel = Independent(_KERNELS[self.kernel](width), len(event))
         residual = (stage.y - simulated).to(width.dtype)
         return new, stage.log_density(kernel, residual, seen, name="likelihood")
-
-
-def _why_draws_differ(likelihood: object) -> str | None:
-    """Return why the likelihood's draws may not follow its density, or None."""
-    if isinstance(likelihood, ObservationDistribution) and likelihood.is_draw_scaled():
-        return "poutine.scale changes only the density of an observation"
-    subclass = with_inherited("sample", likelihood) if is_distribution(likelihood) else None
-    if subclass is None:
-        return None
-    return f"{type(subclass).__name__} has a log_prob of its own, and its parent's sampler"
-
-
-def _mask_of_draw(likelihood: object) -> Tensor | None:
-    """Return where the likelihood's masks let an observation count, or None for everywhere."""
-    if isinstance(likelihood, ObservationDistribution):
-        return likelihood.mask_of_draw()
-    return unwrap(likelihood).mask if is_distribution(likelihood) else None

@@ -13,6 +13,7 @@ from ..data.new_rows import future_series, with_covariates
 from ..data.time_series import TimeSeries
 from ..engine.run import Run
 from ..model.analysis import analyse_model
+from ..model.simulation import guarding_binomials
 from ..results.forecast import Forecast, map_draws
 from ..results.sample import WeightedSample, sample_by_step
 from ..results.state import FilterState
@@ -184,7 +185,7 @@ def _count_scenario_dims(
 ) -> int:
     """Return how many batch dimensions the future inputs add to those of the data."""
     batch = problem.signature.batch
-    with capture_warnings(Warning):  # The forecast itself gives them.
+    with capture_warnings(Warning), guarding_binomials():  # The forecast itself warns.
         first = replace(state, previous_y=tree_map(lambda y: y[0], state.previous_y))
         data = future_data(first, **when)
         if data.inputs is None:

@@ -11,7 +11,7 @@ from ..core.forecasting import bind_for_simulation
 from ..core.summaries import ess_only
 from ..data.columns import ColumnAligner
 from ..data.named_observations import split_observation
-from ..model.simulation import require_inputs_at_gaps, simulate_forward
+from ..model.simulation import gaps_without_inputs, simulate_forward
 from ..tensors.arrays import Inputs, Observations
 from ..tensors.context import model_context
 from ..tensors.progress import progress_bar
@@ -45,12 +45,12 @@ def problem_after(
 
 def replicate(problem: Problem, points: Tensor, progress: bool | None) -> UserState:
     """Simulate a new series at each point, with the data's inputs and times: `(points, T, ...)`."""
-    require_inputs_at_gaps(problem.data)
     signature = problem.signature_for(len(points))
     model = bind_for_simulation(FilterConfig.of(problem.filter_at(points)), signature)
+    unknown = gaps_without_inputs(problem.data, signature)
     with model_context(signature.dtype, signature.device):
-        y = simulate_forward(model, None, problem.data, signature.batch, progress)[1]
-    return split_observation(y.transpose(0, 1), signature)
+        y = simulate_forward(model, None, problem.data, signature.batch, progress, unknown)[1]
+    return split_observation(y.transpose(0, 1), signature, cast=unknown is None)
 
 
 def one_step_log_likelihoods(problem: Problem, points: Tensor, progress: bool | None) -> Tensor:

@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 from ..data.named_observations import concat_observation, split_observation
 from ..data.signature import TensorSpec
 from ..distributions.density_terms import DensityTerm
-from ..distributions.families import unwrap, unwrap_independent
+from ..distributions.families import is_distribution, unwrap, unwrap_independent, with_inherited
 from ..errors import ModelError
 from ..tensors.pytree import KeyPath, flatten_with_paths, requires_grad, unflatten_paths
 from ..tensors.shapes import common_shape
@@ -169,6 +169,23 @@ class ObservationDistribution(ProgramDistribution):
         if () in self.spec.parts:
             return {(): y}
         return flatten_with_paths(split_observation(y, self.evaluator.model.signature, cast=False))
+
+
+def why_draws_differ(likelihood: object) -> str | None:
+    """Return why the likelihood's draws may not follow its density, or None."""
+    if isinstance(likelihood, ObservationDistribution) and likelihood.is_draw_scaled():
+        return "poutine.scale changes only the density of an observation"
+    subclass = with_inherited("sample", likelihood) if is_distribution(likelihood) else None
+    if subclass is None:
+        return None
+    return f"{type(subclass).__name__} has a log_prob of its own, and its parent's sampler"
+
+
+def mask_of_draw(likelihood: object) -> Tensor | None:
+    """Return where the likelihood's masks let an observation count, or None for everywhere."""
+    if isinstance(likelihood, ObservationDistribution):
+        return likelihood.mask_of_draw()
+    return unwrap(likelihood).mask if is_distribution(likelihood) else None
 
 
 def _imputable_sites(run: Execution) -> list[str]:

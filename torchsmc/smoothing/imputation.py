@@ -1,5 +1,6 @@
 """Fills the gaps in y with draws given smoothed paths, which makes them draws given all of y."""
 
+from contextlib import nullcontext
 from operator import itemgetter
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..distributions.families import GAUSSIANS, family_of, is_distribution, unwr
 from ..engine.run import Run
 from ..model.adapter import BoundModel
 from ..model.observation_distribution import ObservationDistribution
-from ..model.simulation import require_inputs_at_gaps
+from ..model.simulation import allowing_nan, gaps_without_inputs
 from ..tensors.context import model_context
 from ..tensors.linalg import keep_seen
 from ..tensors.particles import nan_where_weights_vanish, tree_where
@@ -23,20 +24,21 @@ from ..tensors.warn import WarningLog
 
 def impute_observations(run: Run, paths: State, seed: int | None) -> UserState:
     """Return a copy of y for each path, `(T, M, *batch, *obs_event)`, with its gaps filled."""
-    require_inputs_at_gaps(run.series.given)
     signature, series, warned = run.signature, run.series, WarningLog()
     model, ended = BoundModel(run.model.model, signature), series.ended()
     shape = (leaves(paths)[0].shape[1], *signature.batch)
     if ended is not None:  # A path is NaN past its unit's end, and the likelihood needs a state.
         paths = tree_where(ended[:, None], tree_map(lambda x: x[:1], paths), paths)
-    rows = []
+    rows, unknown = [], gaps_without_inputs(series.given, signature)
     with model_context(signature.dtype, signature.device, new_stream(seed, "impute")):
         for t in range(series.given.length):
             y, step = series[series.data.rows_of(t)[-1]]
             x = tree_map(itemgetter(t), paths)
-            row = y.value if y.seen is None else _filled(model, x, y, step, shape, warned)
+            with nullcontext() if unknown is None else allowing_nan(model):
+                row = y.value if y.seen is None else _filled(model, x, y, step, shape, warned)
+            row = row if unknown is None else row.where(~unknown[t], torch.nan)
             rows.append(row.expand(*shape, *signature.observation_shape))
-    filled = split_observation(torch.stack(rows), signature)
+    filled = split_observation(torch.stack(rows), signature, cast=unknown is None)
     return filled if ended is None else nan_where_weights_vanish(filled, ~ended[:, None])
 
 
@@ -56,7 +58,8 @@ def _filled(
     draws, values, masks = (
         as_dict(split_observation(row, signature, cast=False)) for row in (drawn, y.value, y.seen)
     )
-    is_exact = parts is not None and is_distribution(whole)
+    # A likelihood's own draws, such as a random effect, may be shared by the parts of the row.
+    is_exact = parts is not None and is_distribution(whole) and "likelihood" not in signature.random
     for name, part in zip(draws, parts or (), strict=False):
         base: Any = unwrap(part).base if is_distribution(part) else None
         if family_of(base) in GAUSSIANS:
