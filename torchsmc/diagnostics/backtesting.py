@@ -232,7 +232,7 @@ class Scorer:
         if has_nan(pit):
             pit = pit.where(~pit.isnan(), rank_in_sample(draws, y, self._uniforms[rows]))
         self._crps[entries], self._pit[entries] = crps, pit
-        self._is_masked[entries] = ~unbroadcast(samples["mask"]).expand(*y.shape, -1).any(-1)
+        self._is_masked[entries] = ~unbroadcast(samples["mask"]).any(-1)
         if "log_density" in samples:
             self._log_score[entries] = samples["log_density"].logsumexp(-1) - math.log(
                 draws.shape[-1]
