@@ -79,6 +79,12 @@ def arviz_groups(cell):
     chains = learning.Chains(samples=draws, acceptance_rate=torch.ones(2))
     data = chains.to_arviz(cell.build, cell.y, inputs=cell.inputs)
     (by_step,) = data.log_likelihood.data_vars.values()
+    if "observation" in by_step.dims:  # The series have different gaps or lengths.
+        series = [name for name in by_step.coords if name.startswith(("series_dim", "unit"))]
+        by_step = by_step.set_index(
+            observation=["row" if "row" in by_step.coords else "time", *series]
+        )
+        by_step = by_step.unstack(fill_value=0.0)
     totals = torch.tensor(by_step.values).flatten(0, 1).sum(1)
     return [likelihood(totals, cell.exact.log_likelihood)]
 
