@@ -77,6 +77,15 @@ def test_a_binomial_of_a_nan_count_raises():
         pf.forecast(pf.run(exact.SERIES[:2]).state, 2)
 
 
+def test_a_returned_binomial_of_a_nan_count_raises():
+    model = exact.model_with(transition=lambda x, step: Binomial(step.inputs, logits=x))
+    inputs = torch.tensor([3.0, 3.0, 3.0, 3.0, 3.0, NAN])
+    with pytest.raises(ModelError, match="NaN at step 5"):
+        model.simulate(6, inputs=inputs)
+    with pytest.raises(ModelError, match="NaN at step 5"):
+        BootstrapFilter(model, 5).run(exact.SERIES, inputs=inputs)
+
+
 def test_a_masked_value_is_not_scored():
     pf = filter_with(lambda x, step: pyro.distributions.Normal(x, 1.0).mask(step.inputs > 0))
     y = torch.tensor([0.1, 0.3, -999.0, 0.2])

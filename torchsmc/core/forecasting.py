@@ -14,9 +14,10 @@ from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..data.timeline import Timeline
 from ..distributions.common_draws import CommonDraws
+from ..distributions.masked_draws import guarding_binomials
 from ..model.adapter import BoundModel
 from ..model.analysis import analyse_model
-from ..model.simulation import guarding_binomials, simulate_forward
+from ..model.simulation import simulate_forward
 from ..results.forecast import Forecast, label_forecast
 from ..results.sample import WeightedSample
 from ..results.state import FilterState

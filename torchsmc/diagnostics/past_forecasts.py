@@ -18,11 +18,12 @@ from ..core.summaries import history_only
 from ..data.named_observations import concat_observation
 from ..data.previous_y import as_previous_y
 from ..data.series import Series, Step
+from ..distributions.masked_draws import guarding_binomials
 from ..engine.run import Run
 from ..engine.select import warn_eager_fallback
 from ..model.adapter import BoundModel
 from ..model.method_output import MethodOutput
-from ..model.simulation import allowing_nan, gaps_without_inputs, guarding_binomials
+from ..model.simulation import allowing_nan, gaps_without_inputs
 from ..resampling.schemes import draw_systematic
 from ..tensors.particles import gather_particles, tree_stack, tree_where
 from ..tensors.progress import progress_bar

@@ -126,3 +126,8 @@ class MaskedDraws(TorchFunctionMode):
         if is_matched:
             self.invalid.append(invalid.reshape(*shape, -1).any(-1))
         return is_matched
+
+
+def guarding_binomials() -> MaskedDraws:
+    """Return a context in which a binomial draw from a NaN count is NaN, and does not hang."""
+    return MaskedDraws(matches_entries=False, samplers=("binomial",))

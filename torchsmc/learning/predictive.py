@@ -11,9 +11,9 @@ from ..core.forecasting import future_data
 from ..data.columns import ColumnAligner
 from ..data.new_rows import future_series, with_covariates
 from ..data.time_series import TimeSeries
+from ..distributions.masked_draws import guarding_binomials
 from ..engine.run import Run
 from ..model.analysis import analyse_model
-from ..model.simulation import guarding_binomials
 from ..results.forecast import Forecast, map_draws
 from ..results.sample import WeightedSample, sample_by_step
 from ..results.state import FilterState

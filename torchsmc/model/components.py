@@ -10,6 +10,7 @@ from ..data.series import Step
 from ..data.signature import PRIOR_OF, PROPAGATION_METHODS, TensorSpec
 from ..distributions.densities import has_marginals, log_density
 from ..distributions.families import is_distribution, unwrap, unwrap_independent
+from ..distributions.masked_draws import guarding_binomials
 from ..distributions.point_masses import (
     UNIT_MASS,
     PointMassRule,
@@ -73,6 +74,9 @@ class ComponentEvaluator:
         try:
             if self.model.masks_draws:
                 value = self._masked_sample(part, shape, sampler)
+            elif self.model.may_look and not part.has_rsample:
+                with guarding_binomials():
+                    value = sampler(part, shape)
             else:
                 value = sampler(part, shape)
         except RuntimeError as error:  # Some samplers raise on a NaN rather than return one.

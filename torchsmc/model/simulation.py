@@ -12,7 +12,7 @@ from ..data.rows import is_by_unit
 from ..data.series import Data
 from ..data.signature import ModelSignature
 from ..data.step import idle_units
-from ..distributions.masked_draws import MaskedDraws
+from ..distributions.masked_draws import MaskedDraws, guarding_binomials
 from ..errors import ModelError
 from ..tensors.particles import nan_where_weights_vanish, tree_stack, tree_where
 from ..tensors.progress import with_progress
@@ -63,11 +63,6 @@ def allowing_nan(model: BoundModel) -> Iterator[None]:
         yield
 
 
-def guarding_binomials() -> MaskedDraws:
-    """Return a context in which a binomial draw from a NaN count is NaN, and does not hang."""
-    return MaskedDraws(matches_entries=False, samplers=("binomial",))
-
-
 @torch.no_grad()
 def simulate_forward(
     model: BoundModel,
@@ -86,10 +81,11 @@ def simulate_forward(
     """
     signature, rows = model.signature, data.cast_inputs(model.signature)
     y = data.previous_rows(signature)[0]
+    guard = guarding_binomials if signature.random else nullcontext  # It slows every operation.
     states, observations, check_values = [], [], []
     for index in with_progress(range(data.length), progress, "simulation"):
         previous_y = as_previous_y(y, signature)
-        with model.separate_checks() as of_step, guarding_binomials():
+        with model.separate_checks() as of_step, guard():
             for row in rows.rows_of(index):
                 step = rows.step(row)._replace(previous_y=previous_y)
                 x = model.propagate(x, step, shape)
