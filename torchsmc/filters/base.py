@@ -278,7 +278,7 @@ class ParticleFilter:
             y: As for `run`.
             inputs: As for `run`.
             qmc: Use randomised quasi-Monte Carlo draws, which make the likelihood estimate less
-                variable. They need the CPU kernel, and a state of one number.
+                variable. They need a compiled kernel, and a state of one number.
             check: When to trace the model again, to find a change outside its attributes:
                 `"doubling"` at calls 2, 4, 8, ..., and `"always"` at every call.
 
