@@ -1,6 +1,7 @@
 """Settings for every test, the examples in docstrings among them."""
 
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ import torchsmc
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+if find_spec("cuda") is None:  # A CPU build of PyTorch does not bring `cuda.bindings`.
+    collect_ignore = ["torchsmc/backends/cuda"]
 
 
 @pytest.fixture(autouse=True)
